@@ -14,13 +14,14 @@ Axams in Austria. The parts are:
     unseen      Temperature at stations that were left out of training (Northwest)
     axams       Rain from 80 predictors, with shrinkage priors (Axams)
 
-`load_task` returns a data set with fixed `folds`, which are pairs of training and test rows. In
-these, `obs` is the observation, `fc` is the weather model's raw forecast and `spread` is the
-ensemble's standard deviation. The models are ensemble model output statistics (EMOS), which are
-distributional regressions with formulas of the form `response ~ location terms | log scale terms`.
-They are fitted by maximum likelihood, or with `method="mcmc"` by the No-U-Turn Sampler (NUTS). The
-score is the continuous ranked probability score (CRPS), for which lower is better. `valid_time` is
-the time that is forecast, and `init_time` is the start of the weather model's run.
+`load_task` returns a data set with fixed `folds`, each of which is a `Split`, or a pair of tables
+of training and test rows. In these, `obs` is the observation, `fc` is the weather model's raw
+forecast and `spread` is the ensemble's standard deviation. The models are ensemble model output
+statistics (EMOS), which are distributional regressions with formulas of the form
+`response ~ location terms | log scale terms`. They are fitted by maximum likelihood
+(`method="ml"`), or with `method="mcmc"` by the No-U-Turn Sampler (NUTS). The score is the
+continuous ranked probability score (CRPS), for which lower is better. `valid_time` is the time that
+is forecast, and `init_time` is the start of the weather model's run.
 """
 
 import runpy
@@ -66,7 +67,8 @@ UNSEEN_STATION_MODELS = {
         f"{LOCATION_WITH_DAYS} | random(valid_time) + random(station)"
     ),
 }
-# `shrink(*)` uses all predictors, with a ridge penalty or, under NUTS, with a horseshoe prior.
+# `shrink(*)` uses all predictors, with a ridge penalty or, under NUTS, with a horseshoe prior. The
+# family `censored_normal` is a normal distribution that is censored at zero rain.
 SHRINKAGE_MODELS = {
     "ridge": bpp.EMOS("obs ~ shrink(*)", family="censored_normal"),
     "ridge in location and scale": bpp.EMOS(
@@ -141,6 +143,7 @@ def evaluate_unseen_stations(data_folder: Path) -> None:
     )
     print_scores("Northwest, at unseen stations", UNSEEN_STATION_MODELS, [(train, test)])
     fit = UNSEEN_STATION_MODELS["spatial field"].fit(train)
+    # `effects` plots what each term of the formula contributes, such as a map of the spatial field.
     bpp.plots.effects(fit).savefig(output_path("northwest_field.png"), dpi=110)
 
 
@@ -160,6 +163,7 @@ def estimate_bias_jump(data_folder: Path) -> None:
     train = train.assign(upgraded=train.init_time >= "2010-01-26")
     programs = runpy.run_path(str(ROOT / "models" / "programs" / "programs.py"))
     # `with_a_jump` adds the parameter "jump" to the location of the rows where `upgraded` is true.
+    # `columns` lists the columns that this function receives.
     model = bpp.Program(
         programs["with_a_jump"], "obs ~ fc + cyclic(valid_time) | spread", columns=["upgraded"]
     )
@@ -188,7 +192,8 @@ def compare_variance_components(data_folder: Path) -> None:
     train[["obs", "centred_fc", "station", "valid_time"]].to_csv(csv_path, index=False)
     for bayespp_terms, lme4_terms in RANDOM_EFFECT_TERMS:
         fit = bpp.EMOS(f"obs ~ centred_fc + {bayespp_terms}").fit(train)
-        # `smooths` has one row per penalized term, which here is a random effect.
+        # `fit.smooths` is a table with one row per random effect, and `sd` is its estimated
+        # standard deviation. `fit.parameters` is the table of the other coefficients.
         sd = fit.smooths.sd
         sd["residual"] = np.exp(fit.parameters.estimate["log_scale:intercept"])
         reference = lme4_variances(f"obs ~ centred_fc + {lme4_terms}", csv_path)

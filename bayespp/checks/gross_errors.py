@@ -1,16 +1,22 @@
 """The check for gross errors: observations that are too wrong to be weather or measurement noise.
 
 An observation is a gross error if it is the sum of all the others, if it is far from all the
-others, if it is a negative value of an amount such as rain, or if it is far from its forecast. This
-module applies the first three rules, and `departures.py` the last. Each rule ignores the values
-that an earlier one found.
+others, if it is a negative value of an *amount* (a quantity such as rain, which cannot be negative
+and is often 0), or if it is far from its forecast. This module applies the first three rules, and
+`departures.py` the last. Each rule ignores the values that an earlier one found.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. Its `response` names the column of observations, which are
 called `y`. Some files mark a missing observation with a number. The most common ones, such as
 -9999, are called missing-value codes, and have their own warning when a table is read. Others, such
 as 9999, are called fill values and are detected here. A site is a station or, if the statistical
-model is fitted separately to groups of rows, one station within one group.
+model is fitted separately to groups of rows, one station within one group. `data.site_codes`
+numbers the site of each row.
+
+A value is *isolated* if it is a fill value, or if a wide gap separates it from most other values. A
+*departure* is the difference between an observation and its forecast. A `Finding` is a problem to
+report to the user, with a short name for its cause, a message, and the columns and rows concerned.
+`set_missing` returns an array with NaN where a mask is true.
 """
 
 import math
@@ -39,7 +45,7 @@ _MAX_ISOLATED_SHARE = 0.1  # A larger share of values beyond a gap is a second p
 # lognormal rain leaves the wider gap for amounts about as often.
 _GAP_RATIO = 8.0
 _AMOUNT_GAP_RATIO = 25.0
-_SMALL_SAMPLE_FACTOR = 1e6  # With k distinct values before it, the gap must be 1e6^(1/k) as wide.
+_SMALL_SAMPLE_FACTOR = 1e6  # After only k distinct values, the ratio is multiplied by 1e6^(1/k).
 _MIN_ZERO_SHARE = 0.1  # An amount such as rain is exactly 0 in at least this share of the rows.
 # In an amount, zeros outnumber the negative values, and each positive value, by this factor.
 _MIN_ZERO_RATIO = 5
@@ -143,6 +149,7 @@ def find_isolated_values(values: np.ndarray) -> np.ndarray:
         return np.zeros(len(values), dtype=bool)
     limit = _limit_below_fill_values(ordered)
     ordered = ordered[ordered.searchsorted(-limit) : ordered.searchsorted(limit, side="right")]
+    # `is_amount_like` tests whether the values are concentrated at one end, as those of rain are.
     gap_ratio = _AMOUNT_GAP_RATIO if is_amount_like(ordered) else _GAP_RATIO
     low = _last_value_before_gap(ordered[::-1], gap_ratio)
     high = _last_value_before_gap(ordered, gap_ratio)
@@ -189,7 +196,7 @@ def _find_unusual_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarra
     Such a site is a mountain top, or measures another variable. Its values are not errors.
     `is_isolated` is the result of `find_isolated_values`.
     """
-    counts = group_counts(y, sites)
+    counts = group_counts(y, sites)  # The number of observations at each site.
     isolated = pd.Series(y[is_isolated]).groupby(sites[is_isolated]).agg(["size", "nunique"])
     is_unusual = (isolated["size"] > counts[isolated.index] / 2) & (isolated["nunique"] > 1)
     return np.isin(sites, isolated.index[is_unusual])

@@ -10,8 +10,8 @@ written as JSON. The docstrings and variables use these terms:
 - A model's `KeyColumns`, which it keeps in `_key_columns`, say how it identifies rows. They hold
   the aliases of each role, and the columns `by` that divide the rows into groups to be fitted
   separately.
-- A grid is weather-model output at many spatial points. It is interpolated to the stations that
-  the flag `--at` gives.
+- A grid is weather-model output at many spatial points. It is interpolated to the stations that the
+  flag `--at` gives, by the method that `--interpolate` names.
 - A source is one or more data files. `open_source` opens them without loading their values, and
   `read_opened_source` reads them into a table with the standard names of the roles.
   `add_alias_columns` makes those columns available under their aliases too.
@@ -80,8 +80,8 @@ def run_check(arguments: Namespace) -> None:
 def run_compare(arguments: Namespace) -> None:
     """Fit the models of several specs, and score them on the same held-out rows.
 
-    A single model is compared with a simpler baseline, which is then the default reference for the
-    skill scores.
+    A single model is compared with a simpler baseline model, which is then the default reference
+    for the skill scores.
     """
     check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
     spec_paths = _name_files(arguments.specs)
@@ -98,12 +98,12 @@ def run_compare(arguments: Namespace) -> None:
         result = compare(
             models,
             table,
-            holdout=arguments.holdout,
+            holdout=arguments.holdout,  # A condition or a fraction that selects the test rows.
             block=arguments.block,  # Rows with the same value in this column share a fold.
             folds=arguments.folds,
-            repeats=arguments.repeats,
+            repeats=arguments.repeats,  # The number of times to run the cross-validation.
             reference=reference,
-            thresholds=arguments.thresholds,
+            thresholds=arguments.thresholds,  # The probability of exceeding each is scored too.
             by=arguments.by,  # Here `by` groups the scores, and does not affect the fitting.
             # These are the times at which a model that combines weather models makes its forecasts.
             issue_times=expand_issue_times(arguments),
@@ -138,14 +138,17 @@ def run_verify(arguments: Namespace) -> None:
         observed = read_opened_source(open_observations(arguments.observations, options), stations)
         data = join_observations(data, observed, [response])
     all_columns = [name for table in (data, *forecast_tables.values()) for name in table]
-    # This warns if the flag `--units` names a column that none of the tables has.
+    # The flag `--units` gives the physical units of columns. This warns if it names a column that
+    # none of the tables has.
     warn_of_unused_units(all_columns, options)
+    # `filter_rows` keeps the rows that meet the conditions of the flag `--where`.
     data = add_alias_columns(filter_rows(data, arguments, options.roles), options.roles)
     if not arguments.response:
         response = _response_name_in_data(response, data)
 
     # The layout says whether the files hold ensemble members, the parameters of a family of
-    # distributions or, if neither flag is given, quantiles.
+    # distributions or, if neither flag is given, quantiles. `lower` and `upper` are the bounds of
+    # the forecast distribution, such as 0 for rain.
     layout = ForecastLayout(
         arguments.members, arguments.family, arguments.lower, arguments.upper, key_columns
     )

@@ -1,11 +1,13 @@
 """Make out-of-sample forecasts, by fitting models to some rows and predicting others.
 
-This is the only loop over folds in the package. `compare` uses it to score models, `Combination` to
-learn the weights of a mixture of models, and `Auto` to select a model. Each chooses its own folds,
-and says what to keep of every forecast.
+A model describes a statistical method, and a fit is the result of fitting it. This is the only loop
+over folds in the package. The function `compare` uses it to score models, the model `Combination`
+to learn the weights with which it averages other models, and the model `Auto` to select among
+candidates. Each chooses its own folds, and says what to keep of every forecast.
 
 The tables here are prepared, which means that they have standard column names, times and dtypes. A
-`Context` carries the Dask client and the checkpoint folder of the calling fit.
+`Context` carries the settings of the user's call. They include the Dask client, and the checkpoint,
+which is a folder of finished fits from which an interrupted call can resume.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -40,10 +42,11 @@ class Trial:
         model: the model.
         table: the table, of which the fold selects rows.
         fold: boolean masks of the training rows and the test rows.
-        schema: the description of the table's columns. If given, the fold is treated like a user's
-            own call of `fit` and `predict`: implausible observations are omitted if the model says
-            so, the forecast is checked, and the fit gets a schema. Leave it out inside another
-            model's fit, which has done that already.
+        schema: the types and ranges of the table's columns. If given, the fold is treated like a
+            user's own call of `fit` and `predict`: implausible observations are omitted if the
+            model's options ask for that, the forecast is checked, and the fit records a schema.
+            Leave it out if the trial is part of fitting an enclosing model, such as a
+            `Combination`, which has done that already.
         issue_times: for a model that combines all the weather model runs available at a given
             time, those times. They are used only if `schema` is given.
         name: the model's name, which is put before the message of an error.
@@ -59,11 +62,14 @@ class Trial:
     def run(self, context: Context) -> tuple[Fit, Forecast]:
         """Fit the model to the training rows, and return the fit and its test forecast."""
         train, test = self.table[self.fold.train], self.table[self.fold.test]
-        if self.schema is None:  # The `_within` methods skip the preparation and the checks.
+        if self.schema is None:
+            # The `_within` methods are the forms of `fit` and `predict` that an enclosing model
+            # calls. They skip the preparation and the checks.
             fit = self.model.fit_within(train, context)
             return fit, fit.predict_within(test, context)
         options = {} if self.issue_times is None else {"issue_times": self.issue_times}
-        # Silence the data checks that the model's `checks` option turns off.
+        # Fitting warns about suspicious data, except where the model's option `checks` turns such a
+        # warning off.
         with disable_warnings(disabled_checks(self.model)):
             training = training_subset(TrainingSet(self.model, self.table, self.schema), train)
             fit = fit_training_set(training, context)
@@ -113,7 +119,8 @@ def try_trials(
 
     The arguments are those of `run_trials`.
     """
-    # The trials get no client or checkpoint, only the columns by which the table is already split.
+    # The trials get no client or checkpoint. They get only `by`, the columns (such as `station`) by
+    # which the caller has already split its data into separately fitted groups.
     inner = Context(by=context.by)
     factories = [partial(_TrialTask, trial, summarize, inner) for trial in trials]
     return run_tasks(factories, label, context.client, threads=True)

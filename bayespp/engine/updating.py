@@ -1,17 +1,20 @@
 """Add new rows to the history of a model that learns over time, and check what is new.
 
-Such a model keeps its training rows as its history. It learns from the rows that `Fit.update` adds,
-and also from any observations in a table that it is asked to predict.
+Such a statistical model keeps its training rows as its history. It learns from the rows that the
+user passes to the method `update` of the fitted model, and also from any observations in a table
+that it is asked to predict.
 
-The tables here are prepared: they have standard names for the columns in `ROLES`, such as `station`
-and `valid_time`. The response is the observed column, and a `Schema` records the types and training
-ranges of the columns. A model's gross error policy says what to do with implausible observations:
-"warn" about them, "omit" them, or "keep" them silently.
+A table is a pandas DataFrame with one row per weather forecast. A *role* is a column with a
+standard name that says which forecast a row belongs to, such as `station` or `valid_time`, and
+`ROLES` lists these names. The tables here are *prepared*, which means that they already use them.
+The response is the observed column, and a `Schema` records the types and training ranges of the
+columns. A *gross error* is an implausible observation, and a model's gross error policy says what
+to do with such observations: "warn" about them, "omit" them, or "keep" them silently.
 
 A finding is a problem that a data check found. It has a mask of the `rows` at fault, and a `code`
-by which its warning can be turned off. `by` names the columns whose values divide the rows into
-groups that are fitted separately. `find_column` looks up a name regardless of case and spacing, and
-gives None if it is absent.
+by which its warning can be turned off. `disabled_codes` returns those that are turned off. `by`
+names the columns whose values divide the rows into groups that are fitted separately. `find_column`
+looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Sequence
@@ -52,6 +55,8 @@ def updated_training_set(
     The data checks run on the merged table. The result holds the model, that table and its schema.
     """
     new = drop_duplicate_forecasts(new, schema.by)
+    # A new row replaces an old one for the same forecast, and a new observation replaces the old
+    # one for the same station and valid time.
     table = update_history(old, new, schema.response, schema.by)
     _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
     schema = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
@@ -62,6 +67,7 @@ def updated_training_set(
             continue
         is_new = finding.rows & _has_new_values(table, old, [schema.response, *finding.columns])
         if is_new.any():
+            # This is a phrase that names the row by its station, times and so on.
             keys = describe_first_row(table, is_new, [role for role in ROLES if role in table])
             example = f" The first new row with this fault has {keys}." if keys else ""
             warn(
@@ -139,6 +145,7 @@ def check_new_observations(
     """
     response = model.response_column
     both = pd.concat([table, history], ignore_index=True)
+    # `_key_columns.by` has the `by` columns of the model and of any models inside it.
     is_gross_error = find_gross_error_rows(both, response, model._key_columns.by)[: len(table)]
     if gross_error_policy(model) == "omit":
         table, findings = omit_observations(model, table, is_gross_error)

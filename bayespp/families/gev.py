@@ -1,9 +1,10 @@
 """The generalized extreme value (GEV) family of distributions.
 
 The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters are
-`eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ. The last entry, which
-can take any real value, is called the shape predictor. `standardize(y, μ, log σ)` returns (y − μ) /
-σ.
+`eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ. Each entry can take
+any real value, so that a regression can model it by a linear predictor. The last entry, atanh ξ, is
+therefore called the shape predictor. `standardize(y, μ, log σ)` returns (y − μ) / σ, and
+`log1p_ratio(x)` returns log(1 + x) / x.
 """
 
 from dataclasses import dataclass

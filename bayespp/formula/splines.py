@@ -1,8 +1,9 @@
 """Penalized B-spline bases for the `spline`, `cyclic` and `tensor` terms of a formula.
 
-A *formula* lists the terms of a regression, as in `obs ~ spline(x)`. The *basis* of a term computes
-its columns of the design matrix from a *table*, which is a pandas DataFrame with one row per
-forecast case.
+A *formula* lists the terms of a regression, as in `obs ~ spline(x)`. `cyclic(x)` is a periodic
+spline, and `tensor(x, y)` is a tensor product of two splines. The *basis* of a term, a subclass of
+`SmoothBasis`, computes its columns of the design matrix from a *table*, which is a pandas DataFrame
+with one row per forecast case.
 
 These terms are P-splines (Eilers and Marx 1996): cubic B-splines on evenly spaced knots, with a
 penalty on the squared differences of neighbouring coefficients. Each basis is reparameterized as in
@@ -16,6 +17,8 @@ the function repeats with period 1. The argument `term` is the parsed call, such
 and `term.label` is the whole call as text. A `MatrixPart` holds a term's columns of the design
 matrix, and `UniquePoints` lets them be computed once per distinct position. `EffectPoints` pairs
 the columns on a grid with the grid's values, for plotting a fitted effect.
+`evaluate(term.variable, table)` computes a variable, which is a column (a `Name`) or an arithmetic
+expression of columns.
 """
 
 from dataclasses import dataclass, field, replace
@@ -80,8 +83,9 @@ def _penalized_directions(size: int, cyclic: bool, order: int = 2) -> np.ndarray
     """Return the transform that turns a difference penalty into a sum of squares.
 
     Let D take the differences of the given order, and let DᵀD = U Λ Uᵀ. The result is U Λ^(-1/2)
-    without the columns for the eigenvalue 0, which span the null space of the penalty. It has the
-    shape (size, directions), and the smoothest direction comes first.
+    without the columns for the eigenvalue 0, which span the null space of the penalty. Each of its
+    columns, or *directions*, holds the B-spline coefficients of one function. It has the shape
+    (size, directions), and the smoothest direction comes first.
     """
     identity = np.eye(size)
     # In a cyclic basis, the last coefficients are followed by the first ones.
@@ -182,7 +186,7 @@ class SplineBasis(SmoothBasis):
 
     transform: np.ndarray
     span: tuple[float, float] = (0.0, 1.0)
-    # The metadata gives the field's key in a saved fit.
+    # The metadata gives the key under which the field is stored when a fitted model is saved.
     constant_outside: bool = field(default=False, metadata={"saved_as": "level_beyond"})
 
     @classmethod
@@ -290,7 +294,8 @@ class TensorBasis(SmoothBasis):
     variables. Their main effects are separate terms of the formula.
 
     Attributes:
-        margins: the marginal bases, in the same order as the one-dimensional `term.margins`.
+        margins: the marginal bases, in the same order as `term.margins`, which holds a `spline` or
+            `cyclic` term for each of the two variables.
     """
 
     margins: tuple[TensorMarginBasis, ...]
@@ -338,7 +343,7 @@ class TensorBasis(SmoothBasis):
         return EffectPoints(grid.index, MatrixPart.from_basis(columns))
 
     def state(self) -> State:
-        """Return the dictionary that a saved fit stores, with a nested one for each margin."""
+        """Return the dictionary that is saved to disk, with a nested one for each margin."""
         return {**super().state(), "margins": tuple(margin.state() for margin in self.margins)}
 
     @classmethod

@@ -7,12 +7,15 @@ one row per forecast case. The operators `+`, `-`, `:` and `*` follow the rules 
 formulas.
 
 A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
-of variables. A *smooth term* is any penalized term, such as `spline(x)` or `random(station)`. An
-*offset* is a variable whose coefficient is fixed at 1.
+of variables. A *smooth term* is any penalized term, such as the spline `spline(x)`, the random
+effect `random(station)`, or `shrink(...)`, which gives many columns a shared penalty. An *offset*
+is a variable whose coefficient is fixed at 1.
 
 The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
-module interprets. An invalid formula raises a `SpecError`. Parsing needs no data.
-`bayespp.formula.design` later turns the terms into a design matrix.
+module interprets. A `Call` has a function's name, its positional arguments and its keyword
+arguments. An `Operation` has an operator and its operands. An invalid formula raises a `SpecError`,
+the error for a mistake in a model's specification. Parsing needs no data. `bayespp.formula.design`
+later turns the terms into a design matrix.
 """
 
 import math
@@ -127,7 +130,7 @@ class Formula:
         """List the smooth terms, offsets and shape terms, as phrases for an error message.
 
         The list is empty if the formula has only linear terms in the location and the log scale,
-        which is all that most methods support.
+        which is all that most of the package's statistical methods support.
         """
         features = [f"`{smooth.label}`" for smooth in self.smooths]
         for predictor in self.predictors:
@@ -151,7 +154,8 @@ class Formula:
     def regressors(self) -> list[str]:
         """Return the distinct column names on the right side of the formula.
 
-        The columns that a `shrink` term selects by pattern depend on the table, and are left out.
+        The columns that a `shrink` term selects by a glob pattern depend on the table, and are left
+        out.
         """
         variables = self.variables
         variables += [variable for smooth in self.smooths for variable in smooth.variables]
@@ -211,7 +215,8 @@ def factor_column(variable: Expression) -> str | None:
 
 def _parse_response(expression: Expression) -> Response:
     """Interpret the left side of a formula as a column with an optional power or logarithm."""
-    # The arguments of `PowerTransform` are a power and an offset. The power 0 means the logarithm.
+    # `PowerTransform(p, c)` is (y + c)^p, or log(y + c) for p = 0. Its constant c is called
+    # `offset` here, and is unrelated to an offset term.
     match expression:
         case Name(name):
             return Response(name, PowerTransform())
@@ -270,10 +275,11 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
     for term in linear:
         for variable in term:
             if factor_column(variable) is None:
-                check_arithmetic(variable)  # This refuses unknown functions and nested terms.
+                check_arithmetic(variable)  # This refuses anything but arithmetic on columns.
 
-    # `tensor(a, b)` holds only the interaction of a and b. Add the main effect of each variable,
-    # which is the spline in its `margins`, unless the formula already has it.
+    # `tensor(a, b)` is a tensor product spline, and holds only the interaction of a and b. Its
+    # `margins` are the one-dimensional splines of a and of b. Add each as a main effect, unless the
+    # formula already has it.
     main_effects = [margin for smooth in smooths for margin in smooth.margins]
     for main_effect in main_effects:
         if not any(main_effect.is_same_effect(smooth) for smooth in smooths):

@@ -2,8 +2,13 @@
 
 A model holds the settings of a statistical method, and a fit is the result of fitting it. A model
 class registers itself under its `kind`, a name such as "emos", when its module is imported.
-`from_spec` builds a model from a dictionary or a TOML file, and `load` opens a saved fit. Both look
-the class up by its `kind`, so they are exported from here, where all built-in classes are known.
+`from_spec` builds a model from its specification, which is a dictionary or a TOML file, and `load`
+opens a saved fit. Both look the class up by its `kind`, so they are exported from here, where all
+built-in classes are known.
+
+`Model` and `Fit` are the base classes, and a `Context` holds the settings of one call to fit or
+predict. Every other class is a method for calibrating weather forecasts, and its docstring
+describes it. In their names, MOS stands for model output statistics, and EMOS for ensemble MOS.
 """
 
 from bayespp.engine.context import Context

@@ -15,11 +15,14 @@ the station and times.
 
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
-than the table. The flag `issues_forecasts` in a model's `_requirements` marks such a model.
+than the table. The flag `issues_forecasts` in a model's `_requirements`, the record of its needs
+and properties, marks such a model.
 
-The base classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
-`predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
-the settings of the user's call as `context`.
+A *fit* is the result of fitting a model. The base classes `Model` and `Fit` provide the public
+`fit`, `predict`, `save` and `summary`, which call `fit_table`, `distribution`, `state` and
+`details`. `kind` is the name of the model in a saved file, and `SpecError` is the error for an
+invalid option. `fit_within` and `predict_within` are the forms of `fit` and `predict` with which
+one model calls another, passing on the settings of the user's call as `context`.
 """
 
 from collections.abc import Sequence
@@ -69,8 +72,9 @@ class Combination(Model, SupportsColdStart[Fit]):
     """A model that combines the forecasts of several models with weights wᵢ.
 
     It either averages their quantile functions, Q = Σ wᵢ Qᵢ, or mixes their distribution functions,
-    F = Σ wᵢ Fᵢ. If any of the models has a bound, such as 0 for rain, all forecasts are clipped to
-    it. The fit has the attributes `weights` and `fits`, with one entry for each model.
+    F = Σ wᵢ Fᵢ. If any of the models puts a bound on the response, such as 0 for rain, all
+    forecasts are clipped to it. The fit has the attributes `weights` and `fits`, with one entry for
+    each model.
 
     Args:
         models: one or more models of the same response.
@@ -172,8 +176,10 @@ class Combination(Model, SupportsColdStart[Fit]):
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
         """Return an untrained fit for the rows of, say, a station that training never saw.
 
-        This is possible only if the weights are not learned, and every component can learn from the
-        earlier rows of the table that it forecasts. Otherwise, the result is None.
+        Such a *cold start* is needed if a separate fit is made for each station, and a new station
+        appears. It is possible only if the weights are not learned, and every component can learn
+        from the observations in the earlier rows of the table that it forecasts. Otherwise, the
+        result is None.
         """
         fits = tuple(filter(None, (cold_start_fit(model, table) for model in self.models)))
         if self.weights == "learned" or len(fits) < len(self.models):
@@ -188,7 +194,8 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     def _learn_weights(self, table: pd.DataFrame, context: Context) -> np.ndarray:
         """Return the weights that minimize the mean CRPS of cross-validated forecasts."""
-        # Sorting makes the result independent of the order in which the rows were given.
+        # Sorting by station and time makes the result independent of the order in which the rows
+        # were given.
         table = table.take(standard_order(table))
         forecasts = self._cross_validate(table, context)
         y = numbers(table, self.response_column)
@@ -209,8 +216,8 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
         """Return each model's out-of-fold forecasts for the rows of the table."""
-        # `each` lists the folds, which have masks of their training and test rows. `run_trials`
-        # fits every model on every fold, and forecasts the test rows.
+        # The attribute `each` lists the folds, which have masks of their training and test rows.
+        # `run_trials` fits every model on every fold, and forecasts the test rows.
         folds = make_folds(table, self.response_column, self.folds, self.block).each
         trials = [Trial(model, table, fold) for model in self.models for fold in folds]
         with collect_warnings():  # The fits to all rows have already issued these warnings.
@@ -302,8 +309,9 @@ class CombinationFit(Fit):
         `indices` are positions in `fits`, and `weights` has the shape (rows, len(indices)).
         """
         forecasts = []
-        # Components often warn about the same rows. Dropping duplicates keeps these rows from being
-        # counted several times. The dictionary serves as an ordered set.
+        # Components often warn about the same rows. The warnings are collected and issued again
+        # afterwards, with their row counts added up, so duplicates must be dropped. The dictionary
+        # serves as an ordered set.
         distinct_warnings: dict[WarningRecord, None] = {}
         for index, has_weight in zip(indices, weights.T > 0, strict=True):
             rows = table if has_weight.all() else table[has_weight]

@@ -6,13 +6,15 @@ distribution of past observations. `baseline_for` chooses a reference for a give
 Each model class holds the settings of a statistical method. The base classes call its `fit_table`,
 which returns the fitted model (the *fit*), and the fit's `distribution`, which forecasts the rows
 of a table. Their `context` argument is not needed here. A fit's `state` is the dictionary that is
-saved to disk, and the model's `restore` rebuilds the fit from it.
+saved to disk, together with the model's name `kind`, and the model's `restore` rebuilds the fit
+from it. `SpecError` is the error for an invalid option, and `Count` is an integer of at least 1.
 
 A *table* is a pandas DataFrame of weather forecasts and observations. `numbers` reads one of its
 columns as floats, and `numbers_or_missing` also accepts an absent column, for which it gives NaN.
 The *response* is the observed column. Every model inherits the option `members`, which names the
-columns of an ensemble, and `member_power`, an exponent to which they are raised. A `Stack` holds
-one forecast distribution per row, or the reason why that row has none.
+columns of an ensemble, and `member_power`, an exponent to which they are raised, such as 0.5 for a
+response that holds the square root of rain. A `Stack` holds one forecast distribution per row, or
+the reason why that row has none.
 """
 
 import math
@@ -100,7 +102,10 @@ class RawEnsemble(Model):
         )
 
     def _declare_requirements(self) -> Requirements:
-        """Tell the base class that this model reads individual members, and fits no parameters."""
+        """Tell the base class that this model reads individual members, and fits no parameters.
+
+        Without `needs_each_member`, it might be given only statistics such as their mean.
+        """
         return replace(
             super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
         )
@@ -312,8 +317,9 @@ def baseline_for(model: Model) -> dict[str, Model]:
 
     - `Blend`, which combines the runs of several weather models, is compared with the same runs
       without any correction.
-    - A regression whose formula has regressors is compared with ensemble model output statistics
-      (EMOS) of the same formula, unless it is EMOS itself.
+    - A regression whose formula, such as `obs ~ x`, has regressors is compared with ensemble model
+      output statistics (EMOS), the plain distributional regression of the same formula, unless it
+      is EMOS itself.
     - Any other model is compared with the climatology.
 
     Returns:
@@ -327,13 +333,13 @@ def baseline_for(model: Model) -> dict[str, Model]:
         formula = model._formula
         if formula.regressors and not formula.is_response_only:
             # `family` is the assumed distribution, and `lower` and `upper` bound the response. `by`
-            # and `roles` are described below.
+            # names the columns for whose values separate fits are made. `roles` maps standard
+            # column names, such as `station` and `valid_time`, to the names in the user's data.
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
-    # The climatology is fitted separately for the same subsets of rows (`by`), and reads the same
-    # names for columns such as the station and the times (`roles`). `_key_columns` holds those two
-    # options of the model.
+    # The climatology gets the same `by` and `roles` too. `_key_columns` holds those two options,
+    # merged over the model and any models inside it.
     by, roles = model._key_columns.by, model._key_columns.roles
     climatology = Climatology(model.response_column, by=by or None, roles=roles or None)
     return {"the climatology": climatology}

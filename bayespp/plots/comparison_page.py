@@ -3,14 +3,16 @@
 A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
 method is the reference, against which the others are measured by the continuous ranked probability
 score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
-fits (trained models) of the last split. A grouped fit holds a separate fit for each group of rows
-that share their values in the model's `by` columns.
+fits (trained models) of the last split into training and test rows. A fit's `model` holds the
+settings of its method. A grouped fit holds a separate fit for each group of rows that share their
+values in the columns, such as `station`, that the model's option `by` names.
 
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
 start of its run), `valid_time` and `lead_hours`. A forecast has these columns in its `keys`. A
 `ReportItem` is a figure, a table or a list, with its caption. The functions that are imported from
 the other modules of `bayespp.plots`, such as `skill`, `pit` and `by_lead`, each draw the figure
-that its caption here describes.
+that its caption here describes. An *effect* is the contribution of one term or predictor to a
+regression.
 """
 
 from collections.abc import Iterator, Sequence
@@ -80,7 +82,7 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
         # These sentences say how the rows were split for testing, and how many were scored.
         description=f"{comparison.design} {comparison.rows_text}",
         conclusion=comparison.verdict,  # This names the best method and tests it against the next.
-        warnings=comparison.notes,  # These are the messages of the warnings that it gave.
+        warnings=comparison.notes,  # The messages of the warnings from the comparison.
         sections=sections,
         fits=comparison.fits,
     )
@@ -149,7 +151,8 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
     fits_with_paths = {}
     for name, full_fit in comparison.fits.items():
         # Some models combine the runs of several weather models into one forecast per valid time,
-        # instead of forecasting each input row. They declare it with `issues_forecasts`.
+        # instead of forecasting each input row. They declare it with `issues_forecasts` in
+        # `_requirements`, the record of a model's needs and properties.
         combines_runs = full_fit.model._requirements.issues_forecasts
         if combines_runs:
             yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
@@ -165,6 +168,7 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         else:
             fit = full_fit
             yield from _fit_items(fit, test_rows, name)
+        # `HasCoefficients` marks the fits that can report regression coefficients for each row.
         if isinstance(fit, HasCoefficients) and fit._is_time_varying:
             fits_with_paths[name] = full_fit
     if fits_with_paths and "valid_time" in test_rows:
@@ -190,18 +194,20 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
         for item in network_items(fit, _sample_rows(test_rows, _MAX_NETWORK_ROWS)):
             yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
     elif isinstance(fit, AutoFit):
-        # Auto selects and combines models automatically, and records the reasons for its choices.
+        # The method `Auto` selects and combines models automatically, and records the reasons for
+        # its choices.
         yield list_item(
             f"{name}: the decisions that were based on the training rows.", fit.decisions
         )
-    elif isinstance(fit, TreeFit):
+    elif isinstance(fit, TreeFit):  # This is a single decision tree.
         # A binary tree with n leaves has 2n − 1 nodes.
         if len(fit.nodes) < 2 * _MAX_TREE_LEAVES:
             yield figure_item(f"{name}: the fitted tree.", tree(fit))
     elif isinstance(fit, BaggedFit):  # This is the base class of all random forests.
         yield from _forest_items(fit, test_rows, name)
     elif isinstance(fit, BoostingFit):
-        # `selected` is a table of the effects that boosting added, with the largest gain first.
+        # This regression selects its predictors by gradient boosting. `selected` is a table of the
+        # effects that it added, with the largest gain in log-likelihood first.
         selected = fit.selected.head(_MAX_BOOSTING_EFFECTS)
         if len(selected):
             caption = f"{name}: the effects with the largest gain in log-likelihood."
@@ -215,8 +221,9 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
 def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
     """Yield the permutation importance of any type of random forest.
 
-    If the forest predicts regression coefficients, also yield their partial dependence on the
-    most important predictor.
+    Some forests predict the coefficients of a regression, which then depend on the variables on
+    which the trees split. For these, also yield their partial dependence on the most important
+    predictor.
     """
     if not fit.predictors.names:  # These are the variables on which the trees can split.
         return

@@ -90,13 +90,14 @@ def describe_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) 
 def warn_about_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) -> None:
     """Warn about new labels that differ from known ones only in leading zeros."""
     if message := describe_lost_zeros(new_labels, known_labels):
-        warn(message, code="lost_leading_zeros")
+        warn(message, code="lost_leading_zeros")  # Users can filter warnings by this name.
 
 
 def group_rows(table: pd.DataFrame, by: Sequence[str]) -> dict[tuple[str, ...], np.ndarray]:
     """Return the row positions for each combination of labels in the columns `by`.
 
-    These groups are sorted by `natural_order`. A missing value has the label "".
+    Each such set of rows is a group, and the groups are sorted by `natural_order` of their labels.
+    A missing value has the label "".
     """
     if not len(table):
         return {}

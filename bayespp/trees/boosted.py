@@ -7,9 +7,9 @@ model and forecasting from it do not depend on LightGBM. A *row* is one observat
 matrix of the input variables (predictors) of all rows.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
-function calls it once per tuple of arguments. `pad` extends the first axis of an array with a given
-value, or else with copies of its first row. `map_threads` is a `map` that runs on threads and keeps
-the order of the results.
+function calls it once per tuple of arguments. `padded_length` rounds a length up to one of a few
+sizes, and `pad` extends the first axis of an array with a given value, or else with copies of its
+first row. `map_threads` is a `map` that runs on threads and keeps the order of the results.
 """
 
 from collections.abc import Mapping, Sequence

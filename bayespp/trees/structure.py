@@ -12,7 +12,8 @@ categorical variable are coded in it as 0, 1, 2 and so on, and missing values ar
 A tree's *sample* is the set of training rows that was drawn at random to grow it.
 `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `split_by_total(sizes, total)` divides the indices of `sizes` into consecutive groups
-whose sizes add up to about `total`.
+whose sizes add up to about `total`. `map_threads` is a `map` that runs on threads and keeps the
+order of the results.
 """
 
 from collections.abc import Sequence
@@ -33,7 +34,7 @@ LEAF = -1  # The entry of `Trees.variable` that marks a leaf.
 # values. It is just below the midpoint, since for values on a regular grid the midpoint can itself
 # occur, and rounding would decide its side.
 THRESHOLD_POSITION = 0.499
-# About this many pairs of a row and a tree are routed together, which fits the processor's cache.
+# About this many pairs of a row and a tree descend together, which fits the processor's cache.
 _PAIRS_PER_TASK = 2**15
 # Removing the pairs that have reached a leaf takes time too, so it is done only when the fraction
 # of unfinished pairs falls below this.
@@ -249,8 +250,9 @@ class Trees:
         """Divide the rows into consecutive chunks, to limit the memory that `weights` needs.
 
         Each chunk is an array of indices into `leaves`, and has up to about `BATCH_ROWS` nonzero
-        weights in total. That is as many weighted rows as the regression solver fits efficiently in
-        one call.
+        weights in total. Callers may use each row's weights to fit a weighted regression to the
+        training data, and `BATCH_ROWS` is the number of weighted rows that their solver handles
+        efficiently in one call.
         """
         total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
         max_neighbours = np.minimum(total_leaf_sizes, self.training_rows)

@@ -9,9 +9,11 @@ Most statistical models give one forecast for each row. The model `Blend` instea
 forecast service: at each of a series of issue times, it combines all the runs that are available by
 then into one forecast for the following days.
 
-A `Fold` is a pair of boolean masks, `train` and `test`. `run_and_valid_seconds` returns the
-`init_time` and the `valid_time` of each row in seconds since 1970, `from_seconds` converts such
-values back to times, and `DAY` is one day in seconds. `Times` is one time or a list of times.
+A `Fold` is a pair of boolean masks, `train` and `test`, and `make_folds` returns the purged folds
+of one cross-validation. `SpecError` is the error for an invalid argument. `run_and_valid_seconds`
+returns the `init_time` and the `valid_time` of each row in seconds since 1970, `from_seconds`
+converts such values back to times, and `DAY` is one day in seconds. `Times` is one time or a list
+of times.
 """
 
 from dataclasses import dataclass, replace
@@ -58,7 +60,7 @@ class ValidationDesign(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter:
-    """A rule for splitting tables, which is made from the arguments of `bayespp.compare`.
+    """A rule for splitting tables, with which `bayespp.compare` scores several models.
 
     It gives a cross-validation if `block` or `folds` is set, and otherwise a single hold-out.
 
@@ -108,7 +110,8 @@ class Splitter:
     def split(self, table: pd.DataFrame) -> ValidationDesign:
         """Return the splits of a table. If it has times, rows that lack one are left out."""
         # `time_step_codes` numbers the days in order, or the distinct times if there are only a few
-        # days. A row without a time gets `NO_TIME_CODE`. `warn` issues nothing if `rows` is 0.
+        # days. A row without a time gets `NO_TIME_CODE`. `warn` adds the count `rows` to its
+        # message, and issues nothing if that is 0.
         warn(
             "These rows have no time, so they were left out of both training and testing. Fill in "
             "their times to use them.",
@@ -124,7 +127,7 @@ class Splitter:
                 f"`repeats` is {self.repeats!r}, but only a cross-validation can be repeated. Give "
                 "`block` or `folds` too, or leave out `repeats`."
             )
-        steps = time_step_codes(table)  # These usually number the days in order.
+        steps = time_step_codes(table)  # The index of each row's day (or time), as in `split`.
         has_time = steps != NO_TIME_CODE
         if isinstance(self.holdout, str):
             label = self.holdout

@@ -7,13 +7,17 @@ whereas a "grid row" is a line of points across the map.
 
 A chunk is a range of consecutive rows, which is read and forecast as one task. The grid's
 `geometry` describes its points. A model, by itself, means the statistical model, which may have
-other models nested in it. Its `members` names the raw ensemble that it uses, and its
-`response_column` the observed variable. `find_column` looks up a name regardless of case and
-spacing, and gives None if it is absent.
+other models nested in it. Its `members` names the raw ensemble that it uses, which is the weather
+model's uncalibrated set of alternative forecasts. Its `response_column` names the observed
+variable, and `walk_models` yields a model and all the models nested in it. A model with
+`learns_over_time` updates itself from earlier observations while it forecasts. `find_column` looks
+up a name regardless of case and spacing, and gives None if it is absent.
 
-`Fit.predict` calls `predict_grid` when its input is a grid. A small grid is forecast at once. A
-large grid is forecast lazily: each chunk is computed when the forecast is written, so that the
-memory needed does not grow with the grid.
+The `predict` method of a fitted model calls `predict_grid` when its input is a grid. The result is
+a `Forecast`, which holds one predictive distribution per row. The argument `predictor` is a
+`GridPredictor`, and not an explanatory variable. A small grid is forecast at once. A large grid is
+forecast lazily: each chunk is computed when the forecast is written, so that the memory needed does
+not grow with the grid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -88,6 +92,7 @@ class GridPredictor:
 
     def _make_task(self, chunk: GridChunk, request: GridOutputRequest | None) -> GridChunkTask:
         """Return the task that reads and forecasts one chunk."""
+        # `chunk_request` says which values to read, and `request` says which outputs to compute.
         chunk_request = self.grid.request_chunk(chunk)
         return GridChunkTask(self.model, self.predict, self.include_members, chunk_request, request)
 
@@ -107,7 +112,7 @@ class GridPredictor:
         outcomes = iterate_outcomes(
             task_factories, "Forecasting the grid", self.client, threads=False
         )
-        for index, outcome in outcomes:
+        for index, outcome in outcomes:  # An outcome holds the results and warnings of one task.
             (result,) = outcome.results
             warning_records += outcome.warnings
             yield chunks[index], result
@@ -149,9 +154,11 @@ def predict_grid(
         names = [variable.name for variable in predictor.grid.variables]
         if model.learns_over_time and find_column(names, model.response_column):
             # Such a model updates itself from the observations at earlier times of the same grid,
-            # so the chunks cannot be forecast independently.
+            # so the chunks cannot be forecast independently. Without `stations` to interpolate to,
+            # the table has all grid points.
             table = predictor.grid.read_table(stations=None)
     if table is not None:
+        # `attach_coordinates` labels the rows of the forecast with their grid points.
         return GridForecast(predictor, attach_coordinates(predictor.predict(table), table))
     if predictor.grid.n_rows <= _MAX_EAGER_ROWS:
         return GridForecast(predictor, predictor.forecast_all())
@@ -184,9 +191,10 @@ def _restrict_to_model_inputs(
 def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
     """Return whether a model needs the individual ensemble members, and not just their statistics.
 
-    It does if it, or a model nested within it, uses the members directly, raises them to a power,
-    takes its `members` from anything but exactly one ensemble of the grid, or has a single member
-    such as "t2m[1]" as an input. `table` only has to have the columns of the grid.
+    It does if it, or a model nested within it, uses the members directly, raises them to a power
+    (its option `member_power`) before their statistics are computed, takes its `members` from
+    anything but exactly one ensemble of the grid, or has a single member such as "t2m[1]" as an
+    input. `table` only has to have the columns of the grid.
     """
     for nested in walk_models(model):
         if nested._requirements.needs_each_member or nested.member_power != 1:
@@ -287,7 +295,7 @@ class GridForecast(Forecast):
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
         # The layout gives the dimensions, coordinates and attributes of the output variables.
-        time_coordinates = input_time_coordinates(grid)
+        time_coordinates = input_time_coordinates(grid)  # The times as the input stores them.
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
         arrays = {
             name: np.full(tuple(variable.sizes.values()), np.nan)
@@ -346,7 +354,7 @@ class GridForecast(Forecast):
         """
         grid = self._predictor.grid
         ensemble_grid = None
-        if request.ensemble:
+        if request.ensemble:  # This is the name of the raw ensemble, if members are requested.
             ensemble_grid = grid.select_columns([request.ensemble])
             ensemble_grid = replace(ensemble_grid, selected_times=grid.time_keys)
         for chunk in grid.chunks():
@@ -378,8 +386,9 @@ class GridForecast(Forecast):
         """Return the input ensemble whose rank order the calibrated members take.
 
         This is the ensemble that the model names in `members`, or else the only ensemble that the
-        model uses. A set of quantiles does not count, because it has no meaningful rank order.
-        Raise an error if there is no single such ensemble.
+        model uses. A variable whose members are really quantiles, as their column names reveal,
+        does not count, because it has no meaningful rank order. Raise an error if there is no
+        single such ensemble.
         """
         ensembles = {
             variable.name: variable

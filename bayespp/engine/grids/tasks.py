@@ -6,7 +6,10 @@ reads its chunk, divides it into smaller blocks of rows, and forecasts the block
 threads.
 
 A task returns either the predictive distributions, or only the outputs that are to be written:
-the mean, quantiles, exceedance probabilities and calibrated ensemble members.
+the mean, quantiles, exceedance probabilities and calibrated ensemble members. The *raw ensemble* is
+the weather model's own set of members, and the *calibrated members* are quantiles of the predictive
+distribution that take their place. A `Forecast` holds one predictive distribution per row.
+`map_threads` is a `map` that runs on threads and keeps the order of the results.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -37,8 +40,10 @@ ChunkOutputs = dict[str, np.ndarray]
 class GridChunkTask(Task[Forecast | ChunkOutputs]):
     """A task that reads and forecasts one chunk of a grid.
 
-    The base class is designed for several independent groups of rows, such as stations, of which
-    some may fail. A chunk counts as a single group, and its failure is always an error.
+    The base class `Task` is a unit of parallel work on several independent groups of rows, such as
+    stations, of which some may fail. Normally its `run_isolating_failures` finds the groups that
+    fail, and substitutes their `failure_results`. A chunk counts as a single group, and its failure
+    is always an error.
 
     Attributes:
         model: the description of the statistical method that was fitted.
@@ -158,9 +163,10 @@ def unify_warning_messages(records: Iterable[WarningRecord]) -> list[WarningReco
     """Give all warnings of the same code, columns and category the message of the first.
 
     Each block of a grid reports a problem with its own example values, so the messages differ.
-    Once they are equal, the caller can issue a single warning and sum the row counts. A code is
-    the stable name of a warning's cause. Warnings without a code keep their messages, and so do
-    those about missing forecasts, whose messages give different reasons.
+    Once they are equal, the caller can issue a single warning and sum the row counts. A code is the
+    stable name of a warning's cause, its columns are those of the table that it concerns, and its
+    category is its class. Warnings without a code keep their messages, and so do those about
+    missing forecasts, whose messages give different reasons.
     """
     first_messages: dict[tuple[str, tuple[str, ...], type], str] = {}
     unified = []

@@ -1,14 +1,16 @@
-"""The tasks that fit some of a model's groups.
+"""The units of parallel work that fit a statistical model to groups of a table's rows.
 
-A group is the rows that share their values in the statistical model's `by` columns. Each task
-returns `GroupedFit` objects, which hold a fit or an error message for each of its groups, and which
-the caller then joins. If a task fails, the base class `Task` splits it with `select` until it has
-found the groups at fault, and calls `failure_results` for each. A prepared table is one with
-standard column names, times and dtypes.
+A group is the rows that share their values in the statistical model's `by` columns, such as
+`station`. Each group gets a separate fit, which is a fitted copy of the model. Each task returns
+`GroupedFit` objects, which hold a fit or an error message for each of its groups, and which the
+caller then joins. If a task fails, the method `run_isolating_failures` of the base class `Task`
+splits it with `select` until it has found the groups at fault, and calls `failure_results` for
+each. A prepared table is one with standard column names, times and dtypes.
 
 A `GroupBatch` is a table of consecutive groups, with their `lengths` and each row's group number
-(`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call. A `Context`
-carries the settings of the call to `fit`.
+(`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call. That number is in
+`model._requirements`, where a model declares how it must be treated. A `Context` carries the
+settings of the user's call to `model.fit`.
 """
 
 from abc import abstractmethod
@@ -46,7 +48,7 @@ class FitTask(Task[GroupedFit]):
 
     @abstractmethod
     def data_hash(self) -> bytes:
-        """Return a hash of the task's data, by which an interrupted run finds its stored result."""
+        """Return a hash of the task's data, under which its result is stored on disk."""
 
 
 @dataclass(frozen=True)
@@ -82,17 +84,22 @@ class TableFitTask(FitTask):
         model, (table, lengths) = self.model, self.batch
         if not isinstance(model, Batched) or model._requirements.groups_per_task == 1:
             return []
-        # Sort by station and time within each group, and add `ens_mean` and the like.
+        # Sort by station and time within each group, and add columns with statistics of the weather
+        # ensemble, such as its mean.
         order = standard_order(table, self.batch.codes, self.by)
         table = add_member_statistics(model, reorder_rows(table, order))
-        is_observed = has_observation(model, table)
+        is_observed = has_observation(model, table)  # The rows whose observation is not missing.
         fits = list(model._fit_batch(GroupBatch(table, lengths)) or ())
         if fits:  # Store the row counts and the time of the last observation in each fit.
             record_training(fits, table, lengths, is_observed)
         return fits
 
     def failure_results(self, reason: str) -> list[GroupedFit]:
-        """Record why the group failed. Its rows are kept if a later update could add to them."""
+        """Record why the group failed.
+
+        A model with `keeps_history` stores its training rows, so that it can be fitted again when
+        more rows arrive. For such a model, the rows of the failed group are stored too.
+        """
         keeps_history = self.model._requirements.keeps_history
         rows = self.batch.table.reset_index(drop=True) if keeps_history else None
         return [GroupedFit(self.model, self.by, self.keys, (reason,), rows)]
@@ -112,8 +119,8 @@ class PartitionFitTask(FitTask):
     Each partition is a subfolder such as `station=A`, and holds whole groups.
     """
 
-    partitions: PartitionBatch
-    disabled_codes: frozenset[str]  # The warnings that the caller has turned off.
+    partitions: PartitionBatch  # Its `keys` hold one mapping per partition, like {"station": "A"}.
+    disabled_codes: frozenset[str]  # The names of the warnings that the caller has turned off.
 
     def __len__(self) -> int:
         return len(self.partitions.keys)
@@ -128,7 +135,9 @@ class PartitionFitTask(FitTask):
             prepared = prepare_for_models(self.partitions.read(), self.model)
             if not len(prepared.table):
                 return []
-            # The returned model has its ensemble members and units filled in from the table.
+            # `infer_training_set` fills in, from the table, the model's options that name the
+            # columns of ensemble members and the physical units. `check_training_set` warns of
+            # suspicious data.
             model, table, schema = check_training_set(infer_training_set(self.model, prepared))
         by = group_columns(model, table)
         rows = group_rows(table, by)

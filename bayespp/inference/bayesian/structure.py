@@ -10,7 +10,9 @@ are *unpenalized*.
 Computation uses *standardized coefficients*, which do not depend on the units of the data. The
 unpenalized columns are orthonormalized, and the columns of the location are multiplied by the size
 of a typical residual. The *original coefficients* are those of the design matrix before these
-changes, and are the ones that users see.
+changes, and are the ones that users see. A block's sd likewise has a standardized and an original
+value. A `UserPrior` is a prior distribution that the user has specified in place of the default
+one.
 
 The description is divided between two tuples. `RegressionStructure` is hashable, and JAX compiles
 code for each value of it. `RegressionArrays` holds the numbers. Fits of the same regression to
@@ -81,8 +83,9 @@ class RegressionStructure(NamedTuple):
         unpenalized_columns: the indices of the unpenalized columns, in increasing order.
         blocks: the prior of each block.
         coefficient_priors: the priors that the user has given to coefficients.
-        user_function: a NumPyro function of the user's that modifies the location and the log
-            scale, or None.
+        user_function: a NumPyro function that the user has written to extend the regression, or
+            None. It takes the linear predictors of the location and the log scale, and returns
+            modified ones.
     """
 
     family: Family
@@ -107,8 +110,11 @@ class RegressionStructure(NamedTuple):
 class FieldSpectrum(NamedTuple):
     """The dependence of a spatial term's prior sds on its correlation range.
 
-    The term's columns are eigenvectors of its covariance at a reference range. At another range,
-    the eigenvectors are kept, and the sd of each coefficient is multiplied by a factor.
+    A spatial term is a Gaussian process (a random *field*), and its range is the distance over
+    which its correlation decays. The term's columns are the eigenvectors of its covariance at the
+    *reference range*, a point estimate of the range that is made before sampling. The prior sds of
+    their coefficients are called the *spectrum*. At another range, the eigenvectors are kept, and
+    each of these sds is multiplied by a factor.
 
     Attributes:
         log_prior_median: the logarithm of the median of the default prior of the range.
@@ -132,7 +138,8 @@ class RegressionArrays(NamedTuple):
             predictors, of shape (linear predictors, rows).
         y: the observations, of shape (rows,).
         weights: the case weights, of shape (rows,). Rows of padding have a weight of zero.
-        columns: the input variables that the user's function reads, each of shape (rows,).
+        columns: the input variables that `RegressionStructure.user_function` reads, each of shape
+            (rows,). They are not columns of the design matrix.
         residual_scale: the size of a typical residual, as a scalar array.
         basis: the matrix that converts the unpenalized coefficients from standardized to original,
             of shape (unpenalized columns, unpenalized columns).
@@ -182,11 +189,12 @@ class RegressionArrays(NamedTuple):
 def _pad_part(part: MatrixPart, length: int) -> MatrixPart:
     """Pad one group of columns of the design matrix to `length` rows.
 
-    `part.columns` holds the indices of these columns in the whole matrix. Row i of the group is
-    `part.basis[part.key[i]] * part.multiplier[i]`. This `basis` is unrelated to that of
-    `RegressionArrays`, and holds the `key_count` distinct rows. A `key` of None means that `basis`
-    has one row per row of the data. A `basis` of None is the identity matrix, and a `multiplier` of
-    None is 1. The number of distinct rows depends on the data too, so it is also padded.
+    `part.columns` holds the indices of these columns in the whole matrix. Repeated rows are stored
+    only once, so row i of the group is `part.basis[part.key[i]] * part.multiplier[i]`. This `basis`
+    is unrelated to that of `RegressionArrays`, and holds the `key_count` distinct rows. A `key` of
+    None means that `basis` has one row per row of the data. A `basis` of None is the identity
+    matrix, and a `multiplier` of None is 1. The number of distinct rows depends on the data too, so
+    it is also padded.
     """
     stored_rows = length if part.key is None else padded_length(part.key_count)
     return MatrixPart(

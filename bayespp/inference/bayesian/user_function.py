@@ -1,15 +1,16 @@
 """The wrapper around a NumPyro function with which a user extends a Bayesian regression.
 
-The user passes the function to the class `Program`, whose option `columns` lists the columns of the
-*table* that it reads. The table is the user's data frame, with one row per forecast. The function
-has the signature
+The class `Program` describes such an extended regression. The user passes it the function, and
+lists in the option `columns` the columns of the *table* that the function reads. The table is the
+user's data frame, with one row per forecast. The function has the signature
 
     (x, location, log_scale) -> (location, log_scale).
 
 It receives columns of the table as `x`, and the two linear predictors for the location and the log
-scale of the response's distribution. These come from the *formula*, which is the ordinary
-regression that the function extends. It samples parameters of its own with `numpyro.sample`, and
-returns the modified linear predictors. bayespp then adds the likelihood.
+scale of the response's distribution. These come from the *formula*, such as `obs ~ forecast`, which
+defines the ordinary regression that the function extends. The function samples parameters of its
+own with `numpyro.sample`, and returns the modified linear predictors. bayespp then adds the
+likelihood.
 
 The same function later forecasts new rows, so each row's result must depend on that row alone, and
 the parameters must not depend on the number of rows. This module checks those rules, and evaluates
@@ -120,8 +121,10 @@ class UserFunction:
         recorded_sites: the names of the sites whose draws the fitted model keeps. They are the
             latent sites, and the deterministic sites whose shape does not depend on the number of
             rows.
-        may_be_padded: whether rows of zero weight can be added to the data without changing the
-            posterior. That is true unless the function has an observed site or a `numpyro.factor`.
+        may_be_padded: whether the data can be padded with rows that have zero weight in the
+            likelihood, without changing the posterior. That is true unless the function has an
+            observed site or a `numpyro.factor`. Padding to a standard length lets JAX reuse
+            compiled code.
     """
 
     function: Callable[..., object] = field(compare=False)

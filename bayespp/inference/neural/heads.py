@@ -1,9 +1,10 @@
 """Output heads, which turn a network's outputs into a forecast distribution and a training loss.
 
-The networks that users fit with the class `Network` do not predict from scratch. Their outputs are
-corrections to the *baseline*, a linear regression that was fitted beforehand, and outputs of zero
-leave it as it is. `FamilyHead` corrects the parameters of a parametric distribution.
-`BernsteinHead` builds a flexible quantile function around the baseline's location and scale.
+The neural networks that users fit with the class `Network` forecast an observed variable, the
+*response*, but do not predict it from scratch. Their outputs are corrections to the *baseline*, a
+linear regression that was fitted beforehand, and outputs of zero leave it as it is. `FamilyHead`
+corrects the parameters of a parametric distribution. `BernsteinHead` builds a flexible quantile
+function around the baseline's location and scale.
 
 The methods of a head share these arguments:
 
@@ -14,8 +15,9 @@ The methods of a head share these arguments:
 - `residual_scale` is the size of a typical residual of the baseline. Corrections to the location
   are in this unit, so that training does not depend on the units of the response.
 
-Each row is one forecast. A *level* is the probability that belongs to a quantile, and CRPS stands
-for the continuous ranked probability score.
+Each row is one forecast, and a `Distribution` holds the forecast distributions of many rows. A
+*level* is the probability that belongs to a quantile, and CRPS stands for the continuous ranked
+probability score.
 """
 
 import math
@@ -59,7 +61,7 @@ class NetworkHead(ABC):
 
     @property
     def score(self) -> str:
-        """Return the name of the loss: "crps", or "ml" for the negative log-likelihood."""
+        """Return the name of the loss: "crps", or "ml" (maximum likelihood)."""
         return "crps"
 
     @abstractmethod
@@ -148,10 +150,11 @@ class BernsteinHead(NetworkHead):
 
         Q(τ) = median + Σₖ incrementₖ · basisₖ(τ),
 
-    where the basis is `_scaled_basis`. The increments are positive, so the coefficients of the
-    polynomial increase and quantiles never cross. Output 0 shifts the median from the baseline's
-    location. Output 1 is added to the logarithm of every increment, and each further output to the
-    logarithm of one. Outputs of zero give a nearly normal distribution with the baseline's scale.
+    where the basis is `_scaled_basis`. The *increments* are the differences between consecutive
+    coefficients of the polynomial, up to fixed factors. They are positive, so the coefficients
+    increase and quantiles never cross. Output 0 shifts the median from the baseline's location.
+    Output 1 is added to the logarithm of every increment, and each further output to the logarithm
+    of one. Outputs of zero give a nearly normal distribution with the baseline's scale.
 
     Attributes:
         lower: the lower bound of the response, or −inf. Probability below it becomes a point mass

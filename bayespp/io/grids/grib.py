@@ -278,7 +278,9 @@ def _build_source_variable(
         step_type=key.step_type,
         accumulation_starts=[start or 0 for start in starts.values()] if is_accumulated else None,
     )
-    # This renames the terrain, and marks land masks as static and directions as angles.
+    # This renames the weather model's terrain height to `grid_elevation`, marks it and land-sea
+    # masks as constant in time, and marks directions as angles. GRIB has no `standard_name`, which
+    # is an attribute of NetCDF variables.
     return recognize_special_variable(
         source, standard_name="", is_at_surface=key.level == "surface"
     )
@@ -301,14 +303,15 @@ class _GribFieldReader(FieldReader):
 
     @property
     def storage_chunk_shape(self) -> None:
-        """Return None to tell callers that a field has no chunks and is decoded as a whole."""
+        """Return None, because a field is stored whole, and not in chunks as in NetCDF or Zarr."""
         return None
 
     def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
         """Return a function that reads all members at some times and points.
 
-        `time_indices` selects rows of `offsets`. The `box` of the selection has one slice per
-        dimension of a field, and its `indices` select points from the flattened box.
+        `time_indices` selects rows of `offsets`. `selection` says which grid points to read. Its
+        `box` is a rectangle of the grid, with one slice per dimension of a field, and its `indices`
+        select points from the flattened box.
         """
         # The loader may be sent to a Dask worker, so it holds only the offsets that it needs.
         offsets = [self.offsets[index] for index in time_indices]

@@ -3,11 +3,11 @@
 ecCodes computes the longitude and latitude of every point. This module arranges them as xarray
 variables that follow the Climate and Forecast (CF) conventions, so that the rest of the package can
 treat a GRIB grid like a NetCDF grid. The resulting `GridGeometry` holds the `sizes` of the
-dimensions, these `variables`, and the names under which each coordinate is found among them. Its
-`mapping_name` is the name of the CF grid mapping, a variable whose attributes define the
-projection. `LATITUDE` and `LONGITUDE` are the CF attributes of those two coordinates.
-`import_optional` imports a module, or raises an error that says for what `purpose` it must be
-installed.
+dimensions, these `variables`, and the names under which each coordinate is found among them
+(`lon_name`, `lat_name`, `x_name` and `y_name`). Its `mapping_name` is the name of the CF grid
+mapping, a variable whose attributes define the projection. `LATITUDE` and `LONGITUDE` are the CF
+attributes of those two coordinates. `import_optional` imports a module, or raises an error that
+says for what `purpose` it must be installed.
 """
 
 from collections.abc import Mapping

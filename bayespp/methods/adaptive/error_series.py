@@ -6,16 +6,19 @@ errors from its recent ones. This module connects its tables to the filter in
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
   is known, the matching observation.
-- A *run* is one start of the weather model, at the row's `init_time`.
+- A *run* is one start of the weather model, at the row's `init_time`. The column `model` names the
+  weather model.
 - The *spread* of a forecast is its root mean square deviation from its median.
 - The *response* `y` is the observed column. It is *bounded* if it has a lower or an upper limit, as
-  rain does.
-- A *group* is the rows that share their values in the columns of the base model's `by` option.
+  rain does. A *bounded row* is a row with such a response.
+- A *group* is the rows that share their values in the columns of the base model's `by` option. The
+  base is fitted to each group separately.
 - A *series* is the set of rows that share one filter. They have the same station, weather model,
   ensemble member, lead time, group and time of day of the run.
 - A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the
   probability of exactly a value) and `quantile` take and return arrays with one row per forecast
-  and one column per value. They give NaN for a row that has no forecast.
+  and one column per value. They give NaN for a row that has no forecast. Its method `take` selects
+  rows.
 """
 
 from collections.abc import Sequence
@@ -58,8 +61,8 @@ class StandardizedErrors(NamedTuple):
     normal CDF. If y lies on a point mass, such as zero rain, then F jumps at y, and the normal
     score is only known to lie in an interval.
 
-    Each array has the shape (rows,). The field names are keys in saved fits, so they must not
-    change.
+    Each array has the shape (rows,). The field names are written to the file when a fitted model is
+    saved, so they must not change.
 
     Attributes:
         low: the lower end of the error's interval. It is NaN if the row has no observation, no
@@ -96,9 +99,10 @@ def find_bounded_rows(
 ) -> np.ndarray:
     """Return a mask of the training rows whose group has a bounded response.
 
-    A group is bounded if any of its forecasts has a bounded support. An uncorrected ensemble
-    forecast declares no bounds, so a group is also bounded if many of its observations are exactly
-    0, hardly any is negative, and none of its forecasts extends below 0.
+    A group is bounded if any of its forecasts has a bounded support. A base that just returns the
+    weather model's raw ensemble declares no bounds. A group is therefore also bounded if many of
+    its observations are exactly 0 and hardly any is negative (`looks_like_rain`), and none of its
+    forecasts extends below 0.
 
     Args:
         table: the training table.
@@ -218,8 +222,9 @@ def predict_new_errors(
     rows_with_spread = np.flatnonzero(spread > 0)
     rows_by_series = []
     filter_inputs = []
-    # Each pass of the loop handles the rows of one series. A `ForecastSeries` joins its past errors
-    # with the times and spreads of the rows to predict.
+    # `positions_by_code` lists the positions of each distinct value, so each pass of the loop
+    # handles the rows of one series. A `ForecastSeries` joins its past errors with the times and
+    # spreads of the rows to predict.
     for positions in positions_by_code(series[rows_with_spread]):
         rows = rows_with_spread[positions]
         history = histories.get(series[rows[0]])

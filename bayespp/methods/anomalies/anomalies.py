@@ -8,15 +8,17 @@ or SAMOS (Dabernig et al. 2017).
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
 the base is the model that is fitted to the anomalies. Members are the individual forecasts of an
-ensemble. Each climatology is a normal regression that is fitted with `EMOS` (ensemble model output
-statistics). A `Blend`, which cannot be the base, is the model that merges the latest runs of
-several weather models.
+ensemble. A model's option `members` gives the names or glob patterns of their columns, and
+`ens_mean` is their mean. Each climatology is a normal regression that is fitted with `EMOS`
+(ensemble model output statistics). A `Blend`, which cannot be the base, is the model that merges
+the latest runs of several weather models.
 
 A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
-model file is a fit saved to disk. `State` is the dictionary that such a file stores. The base
-classes `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which call the
-methods that are overridden here. They pass a `Context` with the settings of the call. A model that
-contains another one fits it with `fit_within`, and forecasts with `predict_within`.
+model file is a fit saved to disk, in which `kind` names the type of model. `State` is the
+dictionary that such a file stores. The base classes `Model` and `Fit` provide the public `fit`,
+`predict`, `save` and `summary`, which call the methods that are overridden here. They pass a
+`Context` with the settings of the call. A model that contains another one fits it with
+`fit_within`, and forecasts with `predict_within`.
 
 `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a column,
 ignoring letter case and spacing. `walk_models` yields a model and all the models inside it.
@@ -84,12 +86,13 @@ class Anomalies(Model):
     every place and season. The fit has the fit of the base as `base`, and the `climatologies`.
 
     Args:
-        base: any model except a `Blend`. If it has the lower bound 0, or the response looks like
-            rain, values are only divided by their standard deviation. It cannot have other bounds.
+        base: any model except a `Blend`. If it has the lower bound 0, or the response has many
+            exact zeros, as rain does, values are only divided by their standard deviation. It
+            cannot have other bounds.
         formula: the terms of the climatologies, written as in EMOS: those of the mean, then `|`,
             then those of the log standard deviation. They may use the derived columns `season_cos`,
-            `season_sin` and `hour_of_day`. The default has the season, the hour, a spatial field
-            and the elevation, as far as the table supports them.
+            `season_sin` and `hour_of_day`. The default has the season, the hour, a smooth function
+            of longitude and latitude, and the elevation, as far as the table has the data for them.
         columns: names or globs of the forecasts to standardize, in addition to the base's members.
             The default is those predictors of the base that are correlated with the response.
 
@@ -111,7 +114,8 @@ class Anomalies(Model):
         """Raise a `SpecError`, the error for invalid options, if the base or formula is wrong."""
         super().__post_init__()
         # A model's requirements say what it needs from a table, and which bounds its response has.
-        # Only a Blend issues forecasts, which means that it makes new rows from several runs.
+        # `issues_forecasts` marks a Blend, which merges several runs instead of giving
+        # one forecast per row of the table.
         is_blend = self.base._requirements.issues_forecasts
         if is_blend:
             raise SpecError(
@@ -172,11 +176,13 @@ class Anomalies(Model):
         response = str(get_column(table, self.response_column).name)
         y = numbers(table, response)
         # Sorting by station and time makes the result independent of the order of the rows.
+        # The calendar columns are `season_cos`, `season_sin` and `hour_of_day`.
         table = add_calendar_columns(table.take(standard_order(table)))
         members = self._base_members()
         if members:
             ensemble_mean, *_ = compute_member_statistics(member_values(table, members), len(table))
-            table[MEMBERS_KEY] = ensemble_mean  # All members share the climatology of their mean.
+            # All members share the climatology of their mean. `MEMBERS_KEY` is "(members)".
+            table[MEMBERS_KEY] = ensemble_mean
 
         terms = self._formula_terms or default_climatology_terms(table)
         observed = _one_row_per_observation(table, response)
@@ -195,6 +201,8 @@ class Anomalies(Model):
             name: fraction * float(np.nanmean(climatological_moments(climatology, table).sd))
             for name, climatology in climatologies.items()
         }
+        # This object's `standardize` returns a table of anomalies, and the climatological mean and
+        # standard deviation of the response in each row.
         return AnomalyTransform(climatologies, min_sds, members, is_centered)
 
     def _base_members(self) -> tuple[str, ...]:
@@ -215,8 +223,9 @@ class Anomalies(Model):
 
         Unless the user gave `columns`, these are the numeric predictors of the base that are
         correlated with the response. Columns that describe the place or the time do not count, nor
-        do those with only two values or with a name like that of a spread or an error. If there are
-        no members, the most correlated predictor is always included.
+        do those with only two values or with a name like that of a spread or an error
+        (`is_difference_name`). If there are no members, the most correlated predictor is always
+        included.
         """
         excluded = {response}
         if members:  # Statistics such as `ens_mean` are computed from the standardized members.

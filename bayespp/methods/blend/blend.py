@@ -2,8 +2,9 @@
 
 The method is that of Kirkwood et al. (2021). Quantile regression forests learn the recent errors of
 each weather model, and the resulting quantiles are averaged. If the observed variable (the
-*response*) has a point mass on a bound, as rain has at 0, the forecast is a mixture distribution
-instead. Each station is fitted separately.
+*response*) has a point mass on a bound, as rain has at 0, the forecast is instead a mixture of the
+forests' distributions, the climatology and the uncorrected forecasts (`MixtureBlend`). Each station
+is fitted separately.
 
 A *table* is a pandas DataFrame with one row for each weather model, run, valid time and ensemble
 member. `numbers` reads one of its columns as floats, and `numbers_or_missing` also accepts an
@@ -14,16 +15,23 @@ the following terms:
 - A *raw forecast* is a weather model's uncorrected forecast of the response.
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available, `delay_hours` later.
-- The *issue time* is the time at which a blended forecast is made. It uses the *current rows*,
+- The *issue time* is the time at which the combined forecast is made. It uses the *current rows*,
   which are the forecasts for later valid times from each weather model's latest run that has
   arrived.
 - A row is *verified* once its run has arrived and its valid time has passed with an observation.
   The *training window* is the set of verified rows from the `days` before the issue time.
 - A `BlendStation` holds all rows of one station. Its attribute `runs` has them as arrays, with the
   times in seconds since 1970.
+- *Held-out days* are days of the training window that are forecast by trees grown without them, as
+  in cross-validation.
 
-The base classes `Model` and `Fit` call the methods that are not called here. Their `context`
-argument holds the settings of the user's call, such as the requested issue times.
+A *fit* is the result of fitting a model. The base classes `Model` and `Fit` provide the public
+`fit`, `predict`, `save` and `summary`, which call `fit_table`, `distribution`, `state` and
+`details`. Their `context` argument holds the settings of the user's call, such as the requested
+issue times. `NonparametricModel` adds the options `predictors`, `lower` and `upper`, and
+`IssuesForecasts` marks a model that accepts issue times. `SupportsColdStart` marks one that can
+forecast a station that training did not see. `kind` names the model in a saved file, and
+`SpecError` is the error for an invalid option.
 """
 
 import math
@@ -100,8 +108,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         forecast: the name of the column of raw forecasts.
         days: the number of days before the issue time from which the errors are learned.
         weights: "skill" weights each weather model by its continuous ranked probability score
-            (CRPS) on held-out days. "equal" gives equal weights, as in the paper, where each member
-            of an ensemble counts as a separate weather model.
+            (CRPS) on held-out days. "equal" gives equal weights, as in Kirkwood et al., where each
+            member of an ensemble counts as a separate weather model.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
             learned from held-out days.
         delay_hours: the time from the start of a run until it is available. This is one number, or
@@ -134,7 +142,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     """
 
     kind = "blend"
-    learns_over_time = True  # This makes the base class attach the history to the fit.
+    learns_over_time = True  # The base class stores the history in the fit of such a model.
 
     response: str = "obs"
     forecast: str = "forecast"
@@ -241,7 +249,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
                     )
 
     def _issue_forecast(self, station: BlendStation, issue_time: float) -> _IssuedForecast:
-        """Blend the current rows by averaging their quantiles, or as a mixture for a point mass.
+        """Average the quantiles of the current rows, or mix them if there is a point mass.
 
         With `raw`, the rows are pooled into an uncorrected ensemble instead. If there are no
         current rows, this warns and returns a forecast without valid times.
@@ -268,7 +276,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     def _grow_latest_forests(self, station: BlendStation) -> list[AssignedForest]:
         """Grow forests on the training window of the last run to arrive, without holding out days.
 
-        Each forest is returned together with the numbers of the weather models that it serves.
+        Each `AssignedForest` is a pair of the integer codes of some weather models and the forest
+        that predicts their errors. `window` gives the rows to train on, and `rows` those that the
+        forests must be able to predict.
         """
         issue_time = station.runs.arrival_time.max(initial=-math.inf)
         bounds = self._infer_bounds(station, issue_time)
@@ -348,6 +358,8 @@ class BlendFit(Fit):
         with merge_warnings_and_limit_threads():
             station = self._make_station(self._deduplicated_history())
             for weather_models, forest in self.model._grow_latest_forests(station):
+                # The result has the training `rows` of these weather models, and whether each
+                # interval contains each row's error.
                 coverage = forest.out_of_bag_coverage(weather_models, intervals)
                 lead_hours.append(forest.runs.lead_hours(coverage.rows))
                 is_covered.append(coverage.is_covered)
@@ -375,7 +387,8 @@ class BlendFit(Fit):
         """
         model = self.model
         history = self._deduplicated_history()
-        # A new row replaces the row of the history that describes the same raw forecast.
+        # A new row replaces the row of the history that describes the same raw forecast. `by` would
+        # name further columns that identify a row.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
         if self.sorts_rows:
             # The standard order sorts by time, and then by all other columns.
@@ -394,8 +407,9 @@ class BlendFit(Fit):
             else:
                 pieces.append((rows, forecast.distribution))
 
-        # These columns label the rows of the forecast. The table was split by station and by the
-        # columns of the `by` option, so each of those has a single value here.
+        # These columns label the rows of the forecast. The table was split by station and by any
+        # columns in the model's option `by`, which asks for separate fits, so each of those has a
+        # single value here.
         group_names = group_columns(model, table) if len(table) else ()
         keys = {name: get_column(table, name).iloc[-1] for name in group_names}
         keys["init_time"] = from_seconds(np.repeat(issue_times, lengths))
@@ -412,8 +426,7 @@ class BlendFit(Fit):
 
     def _deduplicated_history(self) -> pd.DataFrame:
         """Return the history without duplicate rows, or an empty table for a new station."""
-        # `_history` is the form in which the base class stores the history.
-        if self._history is None:
+        if self._history is None:  # The base class has stored no training rows.
             return pd.DataFrame()
         with collect_warnings():  # The warning about duplicates was issued by `fit`.
             return drop_duplicate_rows(self.kept_rows)  # `kept_rows` is the history as a table.

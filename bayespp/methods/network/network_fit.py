@@ -1,10 +1,12 @@
 """The fitted `Network` model, which makes forecasts and describes what its networks have learned.
 
-A forecast starts from the *baseline*, a linear regression whose regressors are named by the model's
-formula. The baseline has one linear predictor for each parameter of its distribution: the location,
-the log scale and any shape parameters. Each network of the ensemble outputs corrections to the
-baseline. The model's *output head*, `_head`, turns them into the parameters of a distribution,
-which are averaged over networks.
+A `Network` is an ensemble of neural networks that forecasts a probability distribution. A forecast
+starts from the *baseline*, a linear regression whose regressors are named by the model's formula,
+such as `obs ~ ens_mean`, where `ens_mean` is the mean of the weather model's ensemble. The
+*predictors* are all the columns that the networks receive as inputs. The baseline has one linear
+predictor for each parameter of its distribution: the location, the log scale and any shape
+parameters. Each network of the ensemble outputs corrections to the baseline. The model's *output
+head*, `_head`, turns them into the parameters of a distribution, which are averaged over networks.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -20,7 +22,8 @@ which call `distribution`, `state`, `details` and `concerns`.
 
 `numbers` reads a column as floats, and `numbers_or_missing` gives NaN if the column is absent.
 `find_column` and `get_column` look up a name, ignoring letter case and spacing. A `Context` holds
-the settings of one call, and a `Source` is a table or a file to read one from.
+the settings of one call, and a `Source` is a table or a file to read one from. `SpecError` is the
+error for an invalid option or argument.
 """
 
 from dataclasses import dataclass
@@ -96,7 +99,7 @@ class _RowsToForecast(NamedTuple):
 
     Attributes:
         table: all the rows, with their time features.
-        has_regressors: a mask of the rows that have all the regressors of the formula.
+        has_regressors: a mask of the rows in which no regressor of the formula is missing.
         linear_predictors: the baseline's linear predictors for the rows in that mask, of shape
             (selected rows, linear predictors).
         codes: the indices of these rows' levels in the embedding table, of shape
@@ -179,6 +182,7 @@ class NetworkFit(Fit):
                 forecast by the networks that held out its fold, or by all networks if none did.
         """
         positions = np.flatnonzero(rows.has_regressors)
+        # `NO_FOLD` marks a row that no network held out.
         folds = np.full(len(positions), NO_FOLD) if folds is None else folds[positions]
         chunks = np.array_split(np.arange(len(positions)), len(positions) // _MAX_CHUNK_ROWS + 1)
         parameters = [
@@ -208,6 +212,7 @@ class NetworkFit(Fit):
         fold, or over all networks if none did.
         """
         head = self.model._head
+        # The baseline's location is an input of the networks too.
         features = self.encoder.numeric_features(table, linear_predictors[:, LOCATION])
         held_out_folds = np.arange(len(self.weights)) % self.fold_count
         row_masks = out_of_fold_mask(held_out_folds, folds)  # The shape is (networks, rows).
@@ -246,7 +251,7 @@ class NetworkFit(Fit):
             >>> fit.importance(data[500:]).index[0]
             'wind_south'
         """
-        # Within this block, repeated warnings are merged into one.
+        # Within this block, repeated warnings are merged into one, and BLAS uses one thread.
         with merge_warnings_and_limit_threads():
             table = self.sample if data is None else self._prepare_importance_data(data)
             folds = self.sample_folds if data is None else None
@@ -366,7 +371,8 @@ class NetworkFit(Fit):
             },
             index=pd.Index(steps, name="step"),
         )
-        # In training, the CRPS is divided by the size of a typical residual.
+        # `score` names the loss. In training, the CRPS is divided by the size of a typical
+        # residual.
         is_crps = self.model._head.score == "crps"
         return losses * self.baseline.residual_scale if is_crps else losses
 
@@ -384,7 +390,8 @@ class NetworkFit(Fit):
         networks = [shape.unpack(weights) for weights in self.weights]
         tables = {}
         for factor, (name, levels) in enumerate(self.encoder.levels.items()):
-            # A factor's codes follow its code for an unknown level.
+            # All factors share one embedding table. Each has a row for levels that training did not
+            # see, at the index in `unknown_codes`, followed by the rows of its known levels.
             codes = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
             # A network's inputs are `shape.numbers` numeric features, and then for each factor an
             # embedding of length `shape.embedding`.
@@ -459,8 +466,9 @@ class NetworkFit(Fit):
             f"Embedded inputs: {format_list(factors, 20) or 'none'}",
             self._describe_held_out_loss(),
         ]
-        if self.model.output == "quantiles":  # Otherwise, the heading names the family.
-            # These are the bounds of the response.
+        if self.model.output == "quantiles":
+            # The networks forecast a quantile function, and not a parametric distribution that the
+            # heading could name. The lower and upper bound of the response are shown instead.
             lower, upper = self.model._requirements.bounds
             lines.append(f"Bounds: {lower:g} to {upper:g}")
         return lines

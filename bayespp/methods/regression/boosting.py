@@ -1,15 +1,22 @@
 """The model `Boosting`, a distributional regression that selects its predictors by boosting.
 
 The location and the log scale of the response's distribution start as linear regressions on the
-terms of a *formula*, such as `obs ~ ens_mean | log(ens_sd)`. These two sums are the *linear
-predictors*. The *predictors*, in contrast, are further columns of the training *table*, which is a
-pandas DataFrame with one row per forecast case. Each predictor has one *base learner*, which is a
-ridge regression on a few columns that represent it, called its *basis*. Each iteration adds a small
-multiple of one base learner to either the location or the log scale.
+terms of a *formula*, such as `obs ~ ens_mean | log(ens_sd)`, which uses the mean and the standard
+deviation of a weather model's ensemble. These two sums are the *linear predictors*. The
+*predictors*, in contrast, are further columns of the training *table*, which is a pandas DataFrame
+with one row per forecast case. Each predictor has one *base learner*, which is a ridge regression
+on a few columns that represent it, called its *basis*. Each iteration adds a small multiple of one
+base learner to either the location or the log scale. The sum of these additions for one predictor
+and one parameter is an *effect*.
 
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
-predictor as the index of its level and a missing value as NaN.
+predictor as the index of its level and a missing value as NaN. `theta` holds the coefficients of
+the formula's terms.
+
+A *fit* is the result of fitting a model. The base class `Regression` supplies the parsed formula
+(`_formula`) and the parametric family of the response's distribution (`_family`). A *design* builds
+the design matrix of the formula from a table.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -139,8 +146,9 @@ class Boosting(Regression):
         formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
             linear terms only.
         predictors: the names or globs of the columns to select from. The default is all columns
-            except those of the formula, the ensemble members, the columns named in `by` or `block`,
-            those that identify a forecast (such as `station` and `lead_hours`), and those that hold
+            except those of the formula, the ensemble members, the columns named in `block` or in
+            `by` (the inherited option that asks for a separate fit for each of their values), those
+            that identify a forecast (such as `station` and `lead_hours`), and those that hold
             dates.
         exclude: the names or globs of columns that are never used as predictors.
         learner: the base learner of a numeric predictor. It is "spline", for a penalized spline
@@ -234,14 +242,15 @@ class Boosting(Regression):
         iterations if there are no predictors, or if the formula alone has no finite optimum.
         `context` holds settings for models that contain other models, and is not used here.
         """
-        usable = self._usable_rows(table)
+        usable = self._usable_rows(table)  # These rows, their design and the number left out.
         # This drops constant columns, and records the levels of the categorical ones.
         predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
         bases = tuple(
             BoostingBasis.from_values(values, level_count, self.learner)
             for values, level_count in zip(z.T, predictors.level_counts, strict=True)
         )
-        # `scaling` converts standardized coefficients back to the units of the data, and
+        # The columns of the design matrix are standardized, so that fitting does not depend on
+        # their units. `scaling` converts the coefficients back to the units of the data, and
         # `residual_scale` is the size of a typical residual.
         data, scaling, residual_scale = standardize_regression(
             self._observed_regression_data(usable), self._family
@@ -252,6 +261,7 @@ class Boosting(Regression):
         weights = resampling.weights
         is_used = weights > 0
         # A `Tiling` lists the rows and weights of each of these fits, in chunks of a fixed length.
+        # `RegressionBatch.gather` collects the data of those rows, so that `solve` fits them all.
         _, row_indices = np.nonzero(is_used)
         tiling = Tiling.from_lengths(is_used.sum(axis=1), row_indices, weights[is_used])
         loss = Loss(self._family)  # This is the negative log-likelihood of the distribution family.
@@ -307,6 +317,8 @@ class Boosting(Regression):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BoostingFit(Fit, HasCoefficients):
     """A boosted regression, at the number of iterations that was chosen.
+
+    The base class `HasCoefficients` lets users ask for the coefficients that apply to each row.
 
     Attributes:
         design: the formula, with the factor levels that training learned.
@@ -382,6 +394,7 @@ class BoostingFit(Fit, HasCoefficients):
 
         `context` holds settings for models that contain other models, and is not used here.
         """
+        # Here the method `predictors` multiplies the design matrix by the coefficients.
         linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
         linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
         return self.model._distribution(linear_predictors)
