@@ -11,9 +11,12 @@ the section "The league" of `docs/results.md`.
 
 A task is a real data set with fixed training and test rows, in which `obs` is the observation, `fc`
 is the weather model's raw forecast and `spread`, if present, is the ensemble's standard deviation.
-Its `folds` are the pairs of training and test rows, and `valid_time` is the time that is forecast.
+The column `valid_time` is the time that is forecast, and `init_time` is the start of the weather
+model's run. A task's `folds` are its pairs of training and test rows, each of which is a `Split`,
+and its `lower` is the lower bound of the observations, or None.
+
 The script needs the data sets of the tasks that it runs. The method "quantile-forest" needs the
-optional dependencies `bayespp[peers]`.
+package of that name, which `pip install bayespp[peers]` installs.
 
 The score is the continuous ranked probability score (CRPS), for which lower is better. EMOS stands
 for ensemble model output statistics, which is a distributional regression on the raw forecast.
@@ -49,8 +52,9 @@ QuantileRegressor = Callable[[pd.DataFrame, np.ndarray, pd.DataFrame], np.ndarra
 
 QUANTILE_LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
 # This is the CRPS on each task of the best model of the older version 1.0.0 of bayespp, chosen
-# after seeing the test scores. Most tasks are named after a region or a station network. Those that
-# end in "unseen" test at stations that are not in the training rows.
+# after seeing the test scores. The tasks forecast rain (Axams in Austria, and East Africa), solar
+# irradiance (the SURFRAD station network), Nordic wind, or temperature (all others, of which
+# "northwest" is in the US). Those that end in "unseen" test at stations that are not in training.
 REFERENCE_CRPS = {
     "axams": 0.648,
     "seoul": 0.896,

@@ -15,7 +15,8 @@ range is the distance between the 10 % and 90 % quantiles of the observations' a
 is a non-negative, strongly skewed variable such as rain. The argument `data` wraps the training
 table, a pandas DataFrame with one row per forecast, and caches arrays that are derived from it. Its
 cleaned columns have NaN for infinite values and for numbers such as -9999 that mark a missing
-value. `Rows` is an array or slice of positions in that table.
+value. Its `site_codes` number the site of each row. `Rows` is an array or slice of positions in the
+table.
 """
 
 from typing import NamedTuple
@@ -52,7 +53,8 @@ _T3_TAIL_CONSTANT = 4.93
 _MAX_FLAGGED_SHARE = 0.05  # A larger share of large errors is a property of the data.
 # Real weather extremes lie at most this many central ranges beyond the 0.1 % and 99.9 % quantiles.
 _EXTREME_MARGIN = 0.6
-# Tails are uneven if one is this many times as long as the other, as for rain but not for wind.
+# Tails are uneven if one is this many times as long as the other, as for rain but not for wind. The
+# length of a tail is the distance from the median to the 10 % or the 90 % quantile.
 _SKEW_RATIO = 2.5
 
 
@@ -112,7 +114,7 @@ def _rank_forecasts(
     sites = data.site_codes[rows]
     # Sites with only one or two rows in the sample are pooled, under the code 0.
     sites = np.where(np.bincount(sites)[sites] > 2, sites + 1, 0)
-    anomalies = values - group_medians(values, sites)
+    anomalies = values - group_medians(values, sites)  # Each row gets the medians of its site.
     ranked = ranks(anomalies)
     is_known = ~np.isnan(anomalies[:, :-1])
     coverage = is_known.sum(axis=0) / len(rows)
@@ -129,6 +131,7 @@ def _rank_forecasts(
 
 def _winsorize(values: np.ndarray) -> np.ndarray:
     """Clip a vector to its 10 % and 90 % quantiles, and subtract the mean."""
+    # `nearest_quantiles` picks elements of a sorted vector, without interpolating between them.
     low, high = nearest_quantiles(np.sort(values), 0.1, 0.9)
     clipped = values.clip(low, high)
     return clipped - clipped.mean()
@@ -280,7 +283,11 @@ def _error_limit(scaled: np.ndarray, count: int) -> float:
 
 
 def is_amount_like(ordered: np.ndarray) -> bool:
-    """Return whether sorted values are concentrated at one end, as rain and visibility are."""
+    """Return whether sorted values are concentrated at one end, as rain and visibility are.
+
+    They are if the median equals the 10 % or the 90 % quantile. They also are if the tails are
+    uneven, and the 10 % quantile lies between 0 and half of the 90 % quantile.
+    """
     low, middle, high = nearest_quantiles(ordered, 0.1, 0.5, 0.9)
     return middle in (low, high) or (0 <= low <= high / 2 and _has_uneven_tails(ordered))
 

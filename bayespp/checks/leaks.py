@@ -3,7 +3,8 @@
 Such a predictor is not known when a forecast is made, and it makes a model look better than it is.
 The rules look for relations that are too exact for a real forecast. A predictor leaks if it
 
-- is a copy or any other monotone function of the observation, such as a threshold flag or a class;
+- is a copy or any other monotone function of the observation, such as a flag for exceeding a
+  threshold, or a class such as light, moderate or heavy rain;
 - is a station anomaly, that is, the observation minus a constant for each station;
 - is computed from a forecast's error, as a bias, an absolute error or a score is; or
 - adds up to the observation together with other predictors.
@@ -33,6 +34,7 @@ from bayespp.errors import format_list
 _SAMPLE_ROWS = 1000
 # The residual of an exact relation, in standard deviations. It allows for rounding to float32.
 _TOLERANCE = 1e-4
+# A copy is an exact linear function of `y`, of rounded `y`, or of the square root or log of |y|.
 _MIN_COPIED_VALUES = 5  # A copy must agree with this many distinct observations.
 _MIN_EXACT_ROWS = 20  # In fewer rows, a good forecast may match up to rounding or constants.
 # A column counts as a monotone function only if it keeps the order of this many rows. Even noise of
@@ -74,7 +76,10 @@ class Leak(NamedTuple):
 
 
 def check_leaks(data: CheckedTable) -> list[Finding]:
-    """Report each leak among the model's predictors."""
+    """Report each leak among the statistical model's predictors.
+
+    A `Finding` holds the name of the problem, the message for the user and the affected columns.
+    """
     findings = []
     for columns, evidence in detect_leaks(data):
         subject = "it is" if len(columns) == 1 else "one of these columns is"
@@ -150,6 +155,7 @@ def _count_outside_mode(values: np.ndarray) -> int:
 
 def _has_station(data: CheckedTable, rows: np.ndarray) -> np.ndarray:
     """Return a mask of the rows that have a station. It is all true if there is no such column."""
+    # `station_codes` numbers the station of each row, with 0 for a missing one.
     return (data.station_codes[rows] > 0) | ("station" not in data)
 
 
@@ -161,7 +167,7 @@ def _find_monotone_candidates(
     A copy, a station anomaly and a monotone function all meet this condition. It rules out nearly
     all other columns at once, and so saves testing each of them.
     """
-    sites = data.site_codes[rows]
+    sites = data.site_codes[rows]  # These are integers that identify each row's site.
     order = np.lexsort((y, sites))
     lower, upper = order[:-1], order[1:]
     is_pair = (sites[lower] == sites[upper]) & (y[lower] < y[upper])
@@ -258,8 +264,9 @@ def _find_error_functions(
 
     The forecast may be any numeric column, whether the model uses it or not.
     """
-    # The check for gross errors has already compared `y` with each numeric column. Its result,
-    # `departures`, ranks the columns by how well they follow `y`.
+    # The check for gross errors has already compared `y` with each numeric column, and
+    # `compute_once` returns its cached result. `departures` describes the differences between the
+    # observations and the best column, and ranks the columns by their correlation with `y`.
     forecasts = data.compute_once(detect_gross_errors).departures.ranked_columns[:_MAX_FORECASTS]
     if not forecasts or not predictors:
         return {}
@@ -273,7 +280,7 @@ def _find_error_functions(
             columns = _find_sign_functions(x, error) + _find_size_functions(x, forecast, error)
             candidates += [(column, forecast) for column in columns]
     # A forecast must rise with `y`. If b = y - a, then also a = y - b, and of two such columns the
-    # one that follows `y` better is taken as the forecast.
+    # one with the higher rank correlation with `y` (its `skill`) is taken as the forecast.
     skill = {forecast: _spearman(x[:, forecast], y) for _, forecast in candidates}
     candidates = [pair for pair in candidates if skill[pair[1]] > 0]
     candidates.sort(key=lambda pair: -skill[pair[1]])
@@ -307,7 +314,8 @@ def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
 
     The neutral values are `_NEUTRAL_VALUES`. A column with only one value on either side is not
     returned, because it may be a flag that marks a change of bias. No column is returned if no
-    error is near 0, because the sign then shows a regime that may be known in advance.
+    error is near 0, because the sign then separates two kinds of situation, such as day and night,
+    that may be known in advance.
     """
     positive, negative = x.T.compress(error > 0, axis=1), x.T.compress(error < 0, axis=1)
     minima = np.array([np.fmin.reduce(positive, axis=1), np.fmin.reduce(negative, axis=1)])

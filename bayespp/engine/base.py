@@ -3,16 +3,18 @@
 A model is a frozen dataclass that describes a statistical forecasting method, and a fit is the
 result of fitting it. A spec is a model written as a dictionary or TOML file, and a model file is a
 fit saved to disk. A model's fields may hold other models, which are its children: in
-`Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias correction `Adaptive`.
+`Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias correction `Adaptive`. A model
+*learns over time* if, like `Adaptive`, it goes on learning from new observations after training.
 
 `ModelBase` holds the fields that all models share. Its subclass `Model`, in `model.py`, adds the
 code that fits; the two are separate because that code depends on `Fit`, which in turn refers to its
 model.
 
 A table is a DataFrame of weather forecasts and observations, and a `Source` is anything that can be
-read as one. A `Context` carries the Dask client and other settings of one call. `Requirements` says
-what a model needs from its table. A `Recorded` object can be saved in a model file, as a `Record`
-of a type name and a dictionary of fields.
+read as one. A group is the rows that share their values in the columns of a model's option `by`. A
+`Context` carries the Dask client and other settings of one call. `Requirements` says what a model
+needs from its table, and how it behaves. A `Recorded` object can be saved in a model file, as a
+`Record` of a type name and a dictionary of fields.
 """
 
 import dataclasses
@@ -48,7 +50,8 @@ if TYPE_CHECKING:
 FitType_co = TypeVar("FitType_co", covariant=True)
 ModelType = TypeVar("ModelType", bound="ModelBase")
 
-MODEL_CLASSES: dict[str, type["ModelBase"]] = {}  # Every model class, by its `kind`.
+# Every model class, by its `kind`, which is its name in specs and model files.
+MODEL_CLASSES: dict[str, type["ModelBase"]] = {}
 
 _ARGS_SECTION = re.compile(r"^Args:\n((?: {4}.*(?:\n|$))+)", re.MULTILINE)
 _ARGS_ENTRY = re.compile(r"^ {4}(\w+):.*(?:\n {5,}.*)*", re.MULTILINE)
@@ -61,8 +64,9 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     Args:
         by: the columns to group by. Rows that share their values in them are fitted separately.
         roles: the table's own names for the role columns, which identify a forecast: `station`,
-            `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
-            An example is `{"valid_time": "date"}`.
+            `init_time` (the start of the weather model's run), `valid_time` (the time that is
+            forecast), `lead_hours`, `model` (the weather model) and `member` (of an ensemble). An
+            example is `{"valid_time": "date"}`.
         members: the names or glob patterns of the columns of ensemble members. If the table has
             one row per member, name the one column of values. The columns `ens_mean`, `ens_sd`,
             `ens_min` and `ens_max` are computed from the members.
@@ -74,10 +78,11 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
             another is converted. Training adds the units that its table declares.
         column_types: for each column, "number" or "category", to override the type that is
             guessed from its values. It applies to all models that are nested in one another.
-        gross_errors: what to do with observations that look like gross errors: "warn" about them,
-            "omit" them from training, or "keep" them without a warning.
-        checks: True runs all checks of the data, and False none. A list of warning codes, such as
-            `["gross_error"]`, turns those off. Checks only warn, and never change a forecast.
+        gross_errors: what to do with observations that are too implausible to be real: "warn" about
+            them, "omit" them from training, or "keep" them without a warning.
+        checks: True runs all checks for suspicious data, and False none. A list of warning codes,
+            which are short names such as `"gross_error"`, turns off the checks that give those
+            warnings. Checks only warn, and never change a forecast.
     """
 
     kind: ClassVar[str]  # The name of the model type in specs and model files.
@@ -125,7 +130,10 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     def fit(
         self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
     ) -> FitType_co:
-        """Fit the model to a user's data. `Model` implements and documents these four methods."""
+        """Fit the model to a user's data. `Model` documents this method and the next three.
+
+        `client` is a Dask client, and `checkpoint` is a folder in which finished work is stored.
+        """
 
     @abstractmethod
     def fit_table(self, table: pd.DataFrame, context: Context) -> FitType_co:
@@ -133,7 +141,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @abstractmethod
     def fit_within(self, table: pd.DataFrame, context: Context) -> FitType_co:
-        """Fit each group of a table on behalf of a model that holds this one."""
+        """Fit each group of a table. A model calls this to fit one of its children."""
 
     @abstractmethod
     def restore(self, state: State) -> FitType_co:
@@ -190,7 +198,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         do. The bounds of its response are the intersection of theirs.
         """
         children = [child._requirements for child in self.children]
-        # `keeps_history` means that the fit keeps its training rows for later updates.
+        # `keeps_history` means that the fit keeps its training rows for later updates, and
+        # `excludes_leaks` that the model drops predictors that were computed from the observation.
         return Requirements(
             needs_each_member=not is_built_in(type(self)),
             keeps_history=self.learns_over_time,
@@ -231,7 +240,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @cached_property
     def _key_columns(self) -> KeyColumns:
-        """The `roles` and `by` of this model and of all models inside it."""
+        """The options `roles` and `by` of this model and its descendants, which identify rows."""
         declared = KeyColumns(role_aliases(self.roles), tuple(self.by or ()))
         return KeyColumns.merge([declared, *(child._key_columns for child in self.children)])
 
@@ -286,7 +295,7 @@ def group_columns(model: ModelBase, table: pd.DataFrame) -> tuple[str, ...]:
 
 
 def user_functions(model: ModelBase) -> dict[str, Function]:
-    """Return the user's functions in a model and in the models inside it, by name."""
+    """Return the user's Python functions in the fields of a model and its descendants, by name."""
     return functions_by_name(
         function
         for nested in walk_models(model)

@@ -1,12 +1,15 @@
 """Fit a model to a table that is too large to be prepared in memory at once.
 
-The table is read twice, in chunks. The first pass draws a random sample. The data checks run on it,
-and it determines the schema, which records the columns' types, units and ranges. The second pass
-hands the model one chunk at a time. Each is first prepared, which gives it standard column names,
-times and dtypes.
+A model is a statistical forecasting method, and a `Fit` is the result of fitting it. The table
+holds weather forecasts and observations, and a row is observed if it has an observation. To prepare
+a table is to give it standard column names, UTC times and NumPy dtypes.
 
-The table holds weather forecasts and observations, and a row is observed if it has an observation.
-A `ChunkedTable` knows its numbers of `rows` and `columns`, and its `read` yields the chunks.
+The table is read twice, in chunks. The first pass draws a random sample. The sample is checked for
+suspicious values, and determines the schema, which records the columns' types, units and ranges.
+The second pass prepares one chunk at a time, and hands it to the model.
+
+A `ChunkedTable` knows its numbers of `rows` and `columns`, and its `read` yields the chunks. A
+`Context` holds the settings of the user's call, such as a folder for checkpoints.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +46,7 @@ SAMPLE_CELLS = 2**22  # The approximate size of the sample, in rows times column
 class TrainingStream(NamedTuple):
     """A large training table, as a sorted sample and a sequence of unsorted chunks.
 
-    Both are prepared, and have the ensemble statistics such as `ens_mean`.
+    Both are prepared, and have the statistics of the ensemble members, such as the mean `ens_mean`.
     """
 
     sample: pd.DataFrame  # Random rows, and an observed row for each category of a predictor.
@@ -73,6 +76,7 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     sample = None if source is None else _draw_sample(model, source)
     if source is None or sample is None:
         return None
+    # This checks the sample, and returns it together with the model and the schema.
     training = make_training_set(sample.model, sample.table)
     model = training.model
     # The standard order is by station, then by time.
@@ -81,7 +85,9 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
     fit = cast(SupportsStreaming, model)._fit_stream(stream, context)
     issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
-    # The zeros do not replace the row counts that the model has put in its fit.
+    # This records the time of the last observation in the fit. The fit already has its counts of
+    # the rows that were used and left out, and the zeros do not replace them. `history=None` means
+    # that the fit keeps no training rows for later updates.
     fit._set_training_facts(rows=0, left_out=0, last_observed=reader.last_observed, history=None)
     return fit._set_schema(reader.schema)
 
@@ -89,7 +95,8 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
 class _RowSample(NamedTuple):
     """The result of the first pass."""
 
-    model: ModelBase[Fit]  # Its ensemble members and units are filled in from the first chunk.
+    # The names of the member columns and the units are filled in from the first chunk.
+    model: ModelBase[Fit]
     table: pd.DataFrame
     rows: int  # The number of rows in all chunks.
 
@@ -109,10 +116,13 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
     with progress_bar(source.rows, "Sampling rows") as advance, collect_warnings():
         for chunk in filter(len, source.read()):
             prepared = prepare_for_models(chunk, model)
-            # `unpivoted` is the chunk before any rows of members were turned into columns.
+            # Preparation pivots a table with one row per member to one column per member.
+            # `unpivoted` is the chunk before that step. `model.members` names the columns of
+            # ensemble forecasts that the model uses, if there are any.
             if "member" in prepared.unpivoted and model.members:
                 return None
             if not parts:
+                # This completes the model's member columns and units from the data.
                 model = infer_training_set(model, prepared).model
             table = prepared.table
             is_drawn = rng.random(len(table)) < fraction
@@ -132,7 +142,7 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
 
 @dataclass
 class _ChunkReader:
-    """The second pass, which also gathers the training ranges and the last observation time."""
+    """The second pass, which also finds each column's range and the last observation time."""
 
     sample: TrainingSet[ModelBase[Fit]]  # The model, the sampled rows and their schema.
     source: ChunkedTable
@@ -148,7 +158,8 @@ class _ChunkReader:
                 absent = [name for name in self.columns if name not in table]
                 warn_of_absent_columns(absent)
                 table = table.assign(**dict.fromkeys(absent, np.nan))
-                # This finds the chunk's ranges, and omits implausible observations on request.
+                # This gives a schema with the ranges of the chunk's columns. It also omits
+                # implausible observations if the model's options ask for that.
                 model, table, schema = training_subset(self.sample, table)
                 self.schema = merge_schemas(self.schema or schema, schema)
                 times = observation_times(table, has_observation(model, table))

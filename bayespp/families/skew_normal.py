@@ -5,8 +5,8 @@ CDF of the standard normal. Azzalini's parameter α is called `skew` here, which
 the skewness (the third standardized moment). The forecast variable Y is a shifted and scaled Z.
 
 The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
-are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor can take any real
-value, and `_skew_from_predictor` maps it to α.
+are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor is α under a link
+function, so that a regression can give it any real value. `_skew_from_predictor` maps it back to α.
 
 `normal_log_survival(z)` is log(1 − Φ(z)), and the normal's hazard is φ(z) / (1 − Φ(z)). `ArrayT`
 stands for either a JAX array or a NumPy array.

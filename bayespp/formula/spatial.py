@@ -14,8 +14,9 @@ site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T =
 Independent standard normal coefficients then give the knots exactly the correlation K.
 
 The argument `term` is the parsed call, such as `spatial(lon, lat, k=100)`. `term.size` is its
-maximum number of knots, k, and `term.label` is its text. The *range* of the field is the distance
-over which its correlation decays, and is fixed within a basis.
+maximum number of knots, k, and `term.label` is its text. `term.variables` are the expressions for
+the coordinates, which the function `evaluate` computes from a table. The *range* of the field is
+the distance over which its correlation decays, and is fixed within a basis.
 `bayespp.inference.penalized.spatial_range` estimates it.
 """
 
@@ -167,7 +168,7 @@ class MaternBasis(SmoothBasis):
     transform: np.ndarray
     distance: float
     height: float
-    # The metadata gives the field's key in a saved fit.
+    # `saved_as` is the key under which this attribute is stored when a fitted model is saved.
     max_training_variance: float = field(metadata={"saved_as": "absorbed"})
 
     @classmethod
@@ -242,7 +243,8 @@ class MaternBasis(SmoothBasis):
 
         There is one value for each row. It is a *loading*, which means that it multiplies the
         field's standard deviation. Only the kriging variance in excess of `max_training_variance`
-        counts, because the fitted scale or a random effect has already absorbed that much.
+        counts. That much was also present at the training sites, so it is already part of the
+        regression's residual variance or of a random effect.
         """
         sites = _unique_sites(term, table)
         variance = self._kriging_variance_at(term, sites.values)

@@ -4,9 +4,10 @@
 the reader of every file format. The functions here interpret the options `units` and `table`, so
 that they mean the same for all formats.
 
-A role is a column with a standard meaning and name: `station`, `init_time`, `valid_time`,
-`lead_hours`, `model` (the weather model) or `member` (of an ensemble). `role_aliases` returns, for
-each role, the other names that the user's files have for it. A grid is weather-model output at many
+A role is a column with a standard meaning and name: `station`, `init_time` (the start of the
+weather model's run), `valid_time` (the time that is forecast), `lead_hours` (the time between the
+two), `model` (the weather model) or `member` (of an ensemble). `role_aliases` returns, for each
+role, the other names that the user's files have for it. A grid is weather-model output at many
 spatial points, as opposed to a table of values at weather stations.
 """
 

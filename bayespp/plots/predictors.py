@@ -1,10 +1,11 @@
 """Figures of permutation importance and partial dependence, for forests and neural networks.
 
 A fit is a trained model. Partial dependence needs a single fit, as opposed to a collection of
-separate fits to groups of rows. A `MOSForest` (MOS stands for model output statistics) predicts the
-coefficients of a distributional regression, and a `DistributionalForest` does the same for a
-regression with only intercepts. Both give a `ForestFit`, whose partial dependence is shown for each
-coefficient. For a neural network (`NetworkFit`), it is shown for the quantiles of the forecast.
+separate fits to groups of rows, such as one per station. A `MOSForest` (MOS stands for model output
+statistics) is a random forest that predicts the coefficients of a distributional regression, and a
+`DistributionalForest` does the same for a regression with only intercepts. Both give a `ForestFit`,
+whose partial dependence is shown for each coefficient. For the neural network model `Network`,
+which gives a `NetworkFit`, it is shown for the quantiles of the forecast.
 
 Importance is measured with the continuous ranked probability score (CRPS).
 

@@ -33,9 +33,10 @@ _MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 
 
 def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """Return the minimum and maximum of each named column, ignoring implausible values.
+    """Return the minimum and maximum of each named column of the training data.
 
-    A column is left out if it is not numeric, is constant or empty, or has an infinite value.
+    Implausible values are ignored. A column is left out if it is not numeric, is constant or empty,
+    or has an infinite value.
     """
     ranges = {}
     # Each batch has the names of several columns, and their values with axes (columns, rows).
@@ -93,7 +94,8 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
         values = columns[index]
         low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
         is_outlier = (values < low) | (values > high)
-        # `ELEVATIONS` lists lower-case column names such as "elevation" and "altitude".
+        # `normalize_name` puts a name in lower case, with underscores for spaces. `ELEVATIONS`
+        # lists such names for an elevation, including "elevation" and "altitude".
         if normalize_name(names[index]) in ELEVATIONS:
             is_outlier &= (values < _LAND_ELEVATIONS[0]) | (values > _LAND_ELEVATIONS[1])
         if is_outlier.any():
@@ -141,7 +143,8 @@ def replace_invalid_with_nan(values: np.ndarray) -> np.ndarray:
     itself if nothing needs to change.
     """
     values = values.astype(float, copy=False)
-    # This cheap test for values below -900 or above 9e19 covers all three cases.
+    # This cheap test for values below -900 or above 9e19 finds every infinite value, missing-value
+    # code and huge value.
     if not has_extreme_magnitude(values).any():
         return values
     is_invalid = np.isinf(values) | is_missing_code(values)
@@ -150,7 +153,7 @@ def replace_invalid_with_nan(values: np.ndarray) -> np.ndarray:
 
 def is_missing_code(values: np.ndarray) -> np.ndarray:
     """Return a mask of the values that are missing-value codes."""
-    is_code = has_extreme_magnitude(values)
+    is_code = has_extreme_magnitude(values)  # Every code is below -900 or above 9e19.
     if is_code.any():
         is_code[is_code] = equals_any(values[is_code], MISSING_CODES)
     return is_code

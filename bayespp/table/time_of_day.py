@@ -5,7 +5,8 @@ of the weather model's run, or `valid_time` for the time that is forecast. `lead
 between the two.
 
 Column names are compared after `normalize_name`, which puts them in lower case with underscores for
-spaces. `find_column` looks up a name in that way.
+spaces. `find_column` looks up a name in that way. The `code` of a warning is a short name for its
+type. `HOUR` is the number of seconds in an hour.
 """
 
 import re
@@ -63,7 +64,9 @@ def add_time_of_day(
 
     A column of minutes is added too. The table is returned unchanged, sometimes with a warning, if
     the dates already have a time of day, if the hours could be lead times, or if none of them is a
-    time of day. Raise an error if only some of them are not.
+    time of day. It is also unchanged if nothing in the column names ties the hours to the dates,
+    and the hours do not tell repeated rows apart. An error is raised if only some of the hours are
+    times of day.
 
     Args:
         table: the table. Its column of hours is kept.
@@ -126,7 +129,8 @@ def _find_hour_column(table: pd.DataFrame, role: str, prefix: str) -> str | None
     """Return the column that is named like the hour of `role`, or None if there is none.
 
     The name is `prefix` followed by a word for the hour. That word alone counts too, unless the
-    table has both time roles. A column of full timestamps gives None.
+    table has both `init_time` and `valid_time`. If the prefix is empty, "init_hour" or "valid_hour"
+    is sought first. A column of full timestamps gives None.
     """
     if prefix:
         candidates = [prefix + name for name in HOUR_NAMES]

@@ -104,7 +104,8 @@ def grow_regression_trees(
         with sklearn.config_context(skip_parameter_validation=True):
             for tree_index in range(first_tree, min(first_tree + trees_per_task, n_trees)):
                 # This draws row indices. The sampler needs the tree's position in the forest,
-                # because it may restrict each share of the trees to its own subset of the rows.
+                # because it may divide the trees into sets that each avoid different rows, as in
+                # cross-validation.
                 sample = sampler.draw(rng, tree_index, n_trees)
                 if has_small_samples:
                     rows, weights = sample, None

@@ -47,14 +47,14 @@ class Comparison:
         thresholds: the thresholds for the Brier score and the threshold-weighted CRPS.
         block: the name of a column of `keys`, such as the year, or None. Rows with the same value
             in it are treated as dependent in tests and confidence intervals, as the rows of one day
-            always are.
+            always are. The block bootstrap resamples such sets of rows as a whole.
         rows_left_out: the number of rows that lacked an observation or some method's forecast.
         reasons_left_out: the number of those rows for each reason. A row can have several reasons.
         design: sentences that say how the forecasts were obtained, such as by cross-validation.
         fits: each method's fitted model from the last train-test split of `compare`.
         test_data: the test rows of that split, or None if there was no split.
         notes: the full text of each distinct warning that was issued during the comparison,
-            including the number of affected rows and the code that identifies the type of warning.
+            including the number of affected rows and a short name for the type of warning.
 
     Example:
         >>> import bayespp as bpp
@@ -85,7 +85,8 @@ class Comparison:
     def scores(self) -> dict[str, pd.DataFrame]:
         """The scores of each method, as a DataFrame with one row per case and one column per score.
 
-        The user's own scores come after the built-in ones.
+        The built-in scores, such as `crps`, come first. They are followed by the user's own scores,
+        which are the results of any scoring functions that the user supplied.
         """
         tables = {}
         for method, forecast in self.forecasts.items():
@@ -107,7 +108,7 @@ class Comparison:
 
     @property
     def _breakdown_columns(self) -> list[str]:
-        """The columns by which to break down scores: `lead_hours` and `station`, if they vary."""
+        """The lead time (`lead_hours`) and `station`, if they vary. Scores are split by them."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 

@@ -2,6 +2,9 @@
 
 A task works on one or more independent groups of rows, such as stations. If it fails, it is split
 in half repeatedly until the failing groups are found, so that the others still get their results.
+
+`collect_warnings` holds back the warnings of a block of code, and gathers them in a list of
+`WarningRecord` objects. `replay_warnings` issues the warnings in such a list.
 """
 
 from abc import ABC, abstractmethod
@@ -49,7 +52,8 @@ class Task(ABC, Generic[Result]):
     def source_hashes(self) -> dict[str, str]:
         """Return a hash of the source file of each user's class that the task runs, by name.
 
-        A Dask worker compares them with its own, to detect that it has different code.
+        These are the classes of any forecasting methods that the user has written. A Dask worker
+        compares the hashes with its own, to detect that it has different code.
         """
         return {}
 

@@ -1,13 +1,17 @@
-"""The fit of a model with `by`, which holds one fit per group and uses it for that group's rows.
+"""A collection of separate fits to groups of rows, each of which forecasts its own group's rows.
 
-A group is the part of a table that has one value in each of the `by` columns, and its key is the
-tuple of those values as text. A group that cannot be fitted or predicted does not stop the others:
-its rows get missing forecasts, with the reason.
+A model is a statistical forecasting method, and a fit is the result of fitting it to a table (a
+DataFrame). The model's option `by` names the columns to group by. A group is the part of a table
+that has one value in each of them, and its key is the tuple of those values as text. A group that
+cannot be fitted or predicted does not stop the others: its rows get missing forecasts, with the
+reason.
 
 `GroupedFit` overrides the methods of `Fit`, the base class of fitted models, so that they cover all
-groups. Two special sorts of model occur here. One that `keeps_history` stores its training rows, so
-that it can be updated. One that `issues_forecasts`, such as `Blend`, combines several weather model
-runs, so the rows of its forecast are not those of the table.
+groups. A model's `_requirements` mark two special sorts of model. One that `keeps_history` stores
+its training rows, so that its fit can later be updated with new ones. One that `issues_forecasts`,
+such as `Blend`, combines the rows of several weather models into one forecast, so the rows of its
+result are not those of the table. A model may also have other models as options, as a bias
+correction has the model that it corrects. These nested models are its `children`.
 
 A `Distribution` holds one predictive distribution per row, and a `Forecast` adds `keys`, the
 columns that identify those rows. A `Context` carries the Dask client. A fit's `_schema` describes
@@ -83,7 +87,7 @@ class PredictTask(Task[GroupPrediction]):
 
     groups: list[int]  # Positions in the caller's list of matched groups.
     fits: list[Fit]
-    batch: GroupBatch
+    batch: GroupBatch  # A table of these groups' rows, with the number of rows in each group.
     context: Context
 
     def __len__(self) -> int:
@@ -104,11 +108,12 @@ class PredictTask(Task[GroupPrediction]):
         if len(self) == 1:
             return [GroupPrediction(self.groups, self.fits[0]._forecast(table, self.context))]
         model = self.fits[0].model
-        # Groups that were fitted from different files may have different ensemble members.
+        # `members` names the columns of ensemble members. It may differ between groups that were
+        # fitted from different files.
         has_same_members = all(fit.model.members == model.members for fit in self.fits)
         # A `Batched` model can predict many groups in one call.
         if isinstance(model, Batched) and has_same_members:
-            # The statistics of the members are the columns `ens_mean`, `ens_sd` and the like.
+            # This adds the members' mean, standard deviation and similar statistics as columns.
             batch = self.batch._replace(table=add_member_statistics(model, table))
             if (distribution := model._predict_batch(self.fits, batch)) is not None:
                 return [GroupPrediction(self.groups, distribution)]
@@ -205,6 +210,7 @@ class GroupedFit(Fit):
             return super().kept_rows
         histories = [fit._history for fit in self._group_fits() if fit._history is not None]
         if self.unfitted is not None:
+            # A `History` may store `observations` separately, but these rows contain their own.
             histories.append(
                 History(
                     self.unfitted, observations=pd.DataFrame(), start=0, stop=len(self.unfitted)
@@ -273,7 +279,8 @@ class GroupedFit(Fit):
         self, matches: list[MatchedGroup], table: pd.DataFrame, context: Context
     ) -> list[GroupPrediction]:
         """Run the prediction of the matched groups as tasks."""
-        # The Dask client goes either to these groups (`outer`) or to those of a nested model.
+        # Only one level of grouping can use the Dask client. `contexts.outer` is for these groups,
+        # and `contexts.inner` is for the groups into which a nested model divides each of them.
         contexts = assign_resources(self.model, table, self.by, len(matches), context)
 
         def make_task(groups: list[int]) -> PredictTask:
@@ -284,6 +291,7 @@ class GroupedFit(Fit):
 
         batches = split_into_batches(self.model, [match.rows for match in matches])
         factories = [partial(make_task, groups.tolist()) for groups in batches]
+        # Threads are used only for a model that can process several groups in one call.
         use_threads = self.model._requirements.groups_per_task > 1
         return run_tasks(factories, "Predicting groups", contexts.outer.client, use_threads)
 
@@ -335,7 +343,11 @@ class GroupedFit(Fit):
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
-        """Return the groups' warnings, merged into one per cause (`code`) that names the groups."""
+        """Return warnings about problems with the groups' fits, such as a failure to converge.
+
+        A warning's `code` is a short name for its cause. The warnings of each class and code are
+        merged into one, which names the groups.
+        """
         groups_by_text: dict[tuple[type[BayesppWarning], str], dict[str, list[str]]] = {}
         for key, fit in zip(self.keys, self.fits, strict=True):
             if isinstance(fit, str):
@@ -375,7 +387,7 @@ class GroupedFit(Fit):
         return [fit for fit in self.fits if not isinstance(fit, str)]
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        """Skip the check for forecasts within the training period, which each group makes."""
+        """Do nothing, because each group's fit warns of forecasts within its training period."""
         return context
 
     def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -394,7 +406,7 @@ class GroupedFit(Fit):
         return pd.concat(parts).reindex(np.arange(len(table)))
 
     def _record(self) -> Record:
-        """Return what is written to disk when this fit is saved."""
+        """Return the type name and the fields that are written to disk when this fit is saved."""
         fields = {
             "model": self.model,
             "by": self.by,
@@ -412,10 +424,11 @@ def _defines(fit: Fit, name: str) -> bool:
 
 
 def cold_start_fit(model: ModelBase[Fit], table: pd.DataFrame) -> Fit | None:
-    """Return an untrained fit of a model inside another, or None if the model needs training.
+    """Return an untrained fit of a nested model, or None if the model needs training.
 
-    If the model has groups of its own, the result is a `GroupedFit` without any keys, which treats
-    every group as new.
+    Such a fit learns only from the earlier observations in the table that it forecasts, which is
+    called a cold start. If the model has groups of its own, the result is a `GroupedFit` without
+    any keys, which treats every group as new.
     """
     fit = model._cold_start_fit(table) if isinstance(model, SupportsColdStart) else None
     by = group_columns(model, table)

@@ -1,6 +1,8 @@
 """The architecture, the input arrays and the training hyperparameters of a forecasting network.
 
-Users fit such networks with the class `Network`. The network is a multilayer perceptron in float32.
+Users fit such networks with the class `Network`, which trains an ensemble of several of them to
+forecast a probability distribution. Each network is a multilayer perceptron in float32.
+
 Its inputs are numeric features and a learned embedding of each *factor*, which is a categorical
 variable such as the weather station. The *levels* of a factor are its categories. A skip connection
 also leads directly from the inputs to the outputs. The outputs are corrections to the *baseline*, a

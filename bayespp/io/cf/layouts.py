@@ -1,7 +1,7 @@
-"""Rules for the NetCDF layouts of particular programs and data sets, beyond the CF conventions.
+"""Rules for the NetCDF layouts of particular programs and data sets.
 
-`bayespp.io.cf.stations` calls these functions while it converts an xarray Dataset to a table.
-They cover four layouts:
+`bayespp.io.cf.stations` calls these functions while it converts an xarray Dataset to a table. They
+cover four layouts that go beyond the Climate and Forecast (CF) metadata conventions:
 
 - verif, a program for forecast verification, stores its data on the dimensions `time`, `leadtime`
   and `location`.
@@ -13,7 +13,7 @@ They cover four layouts:
 
 A table is a DataFrame with one row for each station, run, lead time and ensemble member. Its column
 `init_time` is the start of the weather model's run, and `lead_hours` is the time from then until
-`valid_time`.
+`valid_time`, the time that is forecast.
 """
 
 import re
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 _VERIF_SCORE_NAME = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
 # These variables are in the unit of the forecast quantity. `obs` holds the observations, `fcst` a
-# deterministic forecast and `x` the quantiles.
+# deterministic forecast, `x` the quantiles and `ensemble` the ensemble members.
 _VERIF_PHYSICAL_VARIABLES = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
 _VERIF_DIMENSIONS = ("time", "leadtime", "location")
 # In a verif file, a value is missing if it equals the first number or exceeds the second.

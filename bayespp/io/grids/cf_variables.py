@@ -8,7 +8,8 @@ Climate and Forecast (CF) conventions. It uses these terms:
 - A time key consists of the weather model, initialization time, lead time (`lead`, in seconds) and
   valid time.
 - A role is the standard meaning of a coordinate: "station", "model" (the weather model),
-  "init_time", "lead_hours", "valid_time" or "member".
+  "init_time" (the start of its run), "lead_hours" (the lead time), "valid_time" (the time that is
+  forecast) or "member" (of an ensemble).
 - A static variable, such as the terrain, has one field that holds for all times.
 - A loader is a function without arguments that reads an array of shape (members, times, points).
   A `FieldReader` makes the loaders of one source variable.
@@ -59,7 +60,8 @@ _FORECAST_COLUMN_NAMERS = {"quantiles": quantile_column_name, "exceedance": thre
 # A variable is described as a sum over time if the pattern occurs in one of these attributes.
 _ACCUMULATION_PATTERN = re.compile(r"(?i)accum|time: sum|^integral_of_")
 _ACCUMULATION_ATTRIBUTES = ("GRIB_stepType", "cell_methods", "long_name", "standard_name")
-_DEFAULT_CHUNK_SHAPE = (32, 256)  # This is assumed for a variable that is not stored in chunks.
+# This horizontal shape of chunks is assumed for a variable that is not stored in chunks.
+_DEFAULT_CHUNK_SHAPE = (32, 256)
 _DECODING_BATCH_SIZE = 2**22  # Values are unpacked in batches, to limit the temporary arrays.
 
 Indexers = Mapping[str, int | slice | np.ndarray]  # The argument of xarray's `isel`.
@@ -149,6 +151,7 @@ def dataset_source_variables(
                 chunk_sizes=variable.encoding.get("preferred_chunks") or {},
             )
             source_name, level = _name_and_level(dataset, str(name), level_indices)
+            # `is_labelled_accumulation` means that the attributes describe a sum over time.
             source = SourceVariable(
                 name=source_name,
                 unit=variable_unit(variable),
@@ -162,7 +165,8 @@ def dataset_source_variables(
                 is_labelled_accumulation=is_accumulation,
                 time_coordinates=times.coordinates,
             )
-            # This renames the terrain, and marks land masks as static and directions as angles.
+            # This renames the terrain height, and marks land masks as static and directions as
+            # angles. A geopotential counts as the terrain only if it is at the surface.
             yield recognize_special_variable(
                 source,
                 standard_name=attributes.get("standard_name", ""),

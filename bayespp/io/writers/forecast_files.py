@@ -1,9 +1,10 @@
 """Write a table of forecasts as CSV, Parquet, NetCDF or Zarr, and read its provenance back.
 
 A forecast table is a DataFrame with one forecast per row. It has columns that identify each row,
-such as `station` and `valid_time`, followed by `mean`, quantiles such as `q0.1`, and exceedance
-probabilities such as `p_gt_5`. Its provenance is a dictionary of strings that describes where the
-forecasts came from, including the statistical model and the `units`.
+such as `station` and `valid_time` (the time that is forecast). They are followed by `mean`,
+quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the probability of a value
+greater than 5. Its provenance is a dictionary of strings that describes where the forecasts came
+from, including the statistical model and the `units`.
 
 `atomic_write` and `atomic_write_folder` yield a temporary path and rename it afterwards, so an
 interrupted write leaves any existing file intact. `forecast_dataset` converts a table and its

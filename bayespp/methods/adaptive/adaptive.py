@@ -17,12 +17,14 @@ following terms:
   forecast's CDF, y is the observation and Φ is the standard normal CDF.
 - A *group* is the rows that share their values in the columns of a model's `by` option. Each group
   is fitted separately. A model stores that option as `_key_columns.by`.
-- The *history* is the training table, which the base class `Fit` keeps as `kept_rows`. The
-  attribute `_history` is its stored form, and is None if there is no history.
+- A *fit* is a fitted model. Its *history* is the training table, which the parent class `Fit` keeps
+  as `kept_rows`. The attribute `_history` is its stored form, and is None if there is no history.
+- A *cold start* is a forecast for a group that was not in the training table, by a model that can
+  learn from the earlier observations in the table that it forecasts.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
   The result of `predict_within` has one as its attribute `_stack`.
 
-The base classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
+The parent classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
 `predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
 the settings of the user's call as `context`.
 """
@@ -90,8 +92,8 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         True
     """
 
-    kind = "adaptive"
-    learns_over_time = True  # This makes the base class attach the history to the fit.
+    kind = "adaptive"  # This names the type of model in saved files.
+    learns_over_time = True  # This makes the parent class attach the history to the fit.
 
     base: Model
     _: KW_ONLY
@@ -112,6 +114,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         replay_warnings(record for record in records if record.category is GroupWarning)
         by = self.base._key_columns.by
         y = numbers_or_missing(table, self.response_column)
+        # `errors` holds normal scores in the bounded rows, and standardized errors in the others.
         errors, _ = standardize_errors(hindcast, y, find_bounded_rows(table, by, hindcast, y))
         # `rows` and `left_out` count the training rows that the base used and did not use.
         return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
@@ -122,8 +125,9 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         return AdaptiveFit(self, state["base"], state["series_by"], errors)
 
     def _declare_requirements(self) -> Requirements:
-        """Tell the base class that the table needs `init_time`, `valid_time` and `lead_hours`.
+        """Tell the parent class that the table needs `init_time`, `valid_time` and `lead_hours`.
 
+        `roles` lists the standard columns that are required, and `TIME_ROLES` names these three.
         `has_fixed_parameters` says whether some part is fitted once to all training rows, and has
         therefore seen the observations that follow a forecast within the training period.
         """
@@ -253,6 +257,7 @@ class AdaptiveFit(Fit, HasCoefficients):
         A group that occurs in `history` is bounded if it was in training, so that all its errors
         are on one scale. A row of a new group is bounded if the support of its base forecast is.
         """
+        # `hash_groups` gives each row a number that identifies its group.
         training_groups = hash_groups(history, self.series_by)
         groups = hash_groups(table, self.series_by)
         return np.where(
@@ -287,12 +292,12 @@ class AdaptiveFit(Fit, HasCoefficients):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether a report can plot coefficients over time, which every base fit must then have."""
-        # `_group_fits` lists the base's fit for each group.
+        """Whether a report can plot coefficients over time, as it can if the base has any."""
+        # `_group_fits` lists the base's fit for each group, and all of them must have coefficients.
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:
-        """Return the values that are saved with the fit. The base class saves the history."""
+        """Return the values that are saved with the fit. The parent class saves the history."""
         return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}
 
     def details(self) -> list[str]:

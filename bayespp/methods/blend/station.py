@@ -1,10 +1,11 @@
 """Blend the weather models of one station at one issue time, as in Kirkwood et al. (2021).
 
-The `Blend` model has three stages. First, quantile regression forests learn the recent errors of
-each weather model, which turns its uncorrected (*raw*) forecast into quantiles of the observed
-variable (the *response*). Second, the quantiles of the weather models are averaged. Third, the
-averaged quantiles are interpolated to a full distribution. This module selects the rows for those
-stages and carries them out. It uses the following terms:
+The class `Blend` combines the forecasts of several weather models into one probability forecast, in
+three stages. First, quantile regression forests (of the class `ErrorForest`) learn the recent
+errors of each weather model, which turns its uncorrected (*raw*) forecast into quantiles of the
+observed variable (the *response*). Second, the quantiles of the weather models are averaged. Third,
+the averaged quantiles are interpolated to a full distribution. This module selects the rows for
+those stages and carries them out. It uses the following terms:
 
 - A *row* of the input table (a pandas DataFrame) is the raw forecast of one weather model and
   ensemble member for one *valid time*, which is the time that is forecast.
@@ -20,8 +21,9 @@ stages and carries them out. It uses the following terms:
   and a correction of the *spread*, which is the width of the forecast distribution, are learned
   from it.
 
-All times are in seconds since 1970. Arrays of rows hold positions in the station's `runs`, and
-`model` is the number of a weather model, which is its position in `runs.model_names`.
+All times are in seconds since 1970. The attribute `runs` holds all of a station's rows as arrays,
+and an array of rows holds positions in them. `model` is the number of a weather model, which is its
+position in `runs.model_names`. `LEVELS` holds the probabilities of the quantiles that are averaged.
 """
 
 from collections.abc import Mapping, Sequence
@@ -52,7 +54,8 @@ from bayespp.table.times import DAY, HOUR, to_seconds
 HOUR_OF_DAY = "hour_of_day"  # The name of a predictor that is derived from the valid time, in UTC.
 
 _MIN_TRAINING_ROWS = 20  # No forest is grown on a window with fewer rows.
-_MIN_ROWS_FOR_SEPARATE_FOREST = 100  # A weather model with fewer rows uses the shared forest.
+# A weather model with fewer rows uses a forest that is trained on other weather models as well.
+_MIN_ROWS_FOR_SEPARATE_FOREST = 100
 _MIN_BACKTEST_VALID_TIMES = 10  # A backtest with fewer distinct valid times is not used.
 
 # This reason for a missing forecast appears in a warning, and in the `reason` column of the output.
@@ -68,7 +71,7 @@ class BlendSettings(Protocol):
 
     Attributes:
         forecast: the name of the column of raw forecasts.
-        days: the length of the window.
+        days: the length of the window, in days.
         weights: whether the weather models are weighted equally, or by their skill in the backtest.
         correct_spread: whether the spread of the average is corrected with the backtest.
         delay_hours: the time from the start of a run until it arrives, for all or each weather
@@ -126,8 +129,9 @@ class BlendStation(NamedTuple):
         predictor_table: each row's predictors, apart from the weather model and the lead time,
             which the forests always use.
         is_probabilistic: whether each row is from a probabilistic weather model.
-        member_levels: the `member` column as numbers, which gives the quantile levels of the
-            probabilistic rows. It is NaN throughout if there are no such rows.
+        member_levels: the `member` column as numbers. That column normally labels the ensemble
+            member, but in a probabilistic row it gives the probability (level) of the quantile. The
+            array is NaN throughout if there are no such rows.
     """
 
     settings: BlendSettings
@@ -296,8 +300,9 @@ class BlendStation(NamedTuple):
     ) -> np.ndarray:
         """Average over the weather models, and return quantiles of shape (valid times, levels).
 
-        Without a backtest, every ensemble member has the same weight and the spread is not
-        corrected.
+        `current` holds each weather model's quantiles for the current rows, and `backtest` holds
+        the held-out ones (`forecasts`) with their observations. Without a backtest, every ensemble
+        member has the same weight and the spread is not corrected.
         """
         if backtest is None:
             # `average` takes the weight of each weather model at each valid time.
@@ -305,6 +310,7 @@ class BlendStation(NamedTuple):
         if self.settings.weights == "skill":
             weights = skill_weights(backtest, current)
         else:
+            # This pairs the weights for the backtest with those for the current forecast.
             weights = AveragingWeights(
                 equal_member_weights(backtest.forecasts), equal_member_weights(current)
             )

@@ -19,7 +19,8 @@ This module uses the following terms:
 - *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
   scaled, so that fitting does not depend on the units of the data.
 - A row is *complete* if it has the response and all regressors of the formula.
-- A `Tiling` lists the rows and weights of several regressions that are solved together.
+- A `Tiling` lists the rows and weights of several regressions that are solved together. It pads the
+  rows of each to a whole number of tiles, which are blocks of a fixed size.
 - A *role column* has a standard name that says which forecast a row belongs to, such as `station`
   or `valid_time`.
 
@@ -27,7 +28,9 @@ A *model* holds the settings of a statistical method, and a *fit* is the result 
 base classes call the methods that are not called here. `Regression` also supplies the parsed
 `_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts. Its
 `_regression_data` and `_observed_regression_data` build a design matrix, without and with the
-response. The `context` argument holds the settings of the user's call, and is not needed here.
+response. That object's method `predictors` computes the linear predictors from coefficients, and is
+unrelated to the split variables. The `context` argument holds the settings of the user's call, and
+is not needed here.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -173,10 +176,11 @@ class PartitioningModel(Regression):
 
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
-            used except those of the formula, the role columns, dates, the ensemble `members`, and
-            the `by` columns, which divide the table into separate fits. `station` is a role column,
-            so name it here if the trees should distinguish stations. Constant columns are always
-            dropped. A row with a missing value follows the larger side of a split.
+            used except those of the formula, those that identify a forecast (the role columns),
+            dates, the columns of ensemble `members`, and the `by` columns, which divide the table
+            into separate fits. `station` is a role column, so name it here if the trees should
+            distinguish stations. Constant columns are always dropped. A row with a missing value
+            follows the larger side of a split.
         exclude: the names or glob patterns of columns that are never used as split variables.
         min_split: the minimum number of rows that a node needs in order to be split.
         min_leaf: the minimum number of rows on each side of a split.
@@ -230,6 +234,7 @@ class PartitioningModel(Regression):
             theta=estimate.solution.coefficients[0],
             information=(hessian + estimate.prior_precision[0]) / n_rows,
         )
+        # `sampling_units` numbers the clusters of correlated rows, which are usually days.
         clusters = sampling_units(complete.table, self.response_column)
         return PartitioningInput(root, predictors, z, complete.used, clusters)
 
@@ -244,8 +249,9 @@ class PartitioningModel(Regression):
             alpha: the significance level that a split must reach, or None to split regardless.
         """
         root = training.root
-        # Every coefficient gets a very weak prior. Standardization sets collinear (aliased) columns
-        # to 0, so they get a further precision of 1, which keeps the Hessian invertible.
+        # `VAGUE_PRECISION.diagonal` gives the precision matrix of a very weak prior on every
+        # coefficient. Standardization sets collinear (aliased) columns to 0, so they get a further
+        # precision of 1, which keeps the Hessian invertible.
         base_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         # This is a normal prior with the given mean and precision matrix.
         prior = BatchPrior(root.theta, base_precision + self.prior_strength * root.information)
@@ -289,8 +295,9 @@ class PartitionedFit(Fit, HasCoefficients):
     Attributes:
         root: the regression on all training rows.
         predictors: the names and levels of the split variables.
-        trees: the grown trees, whose nodes are numbered together. Their arrays `variable` and
-            `leaf_sizes` have one entry per node, and the size is 0 for an inner node.
+        trees: the grown trees, whose nodes are numbered together. For each node, their array
+            `variable` gives its split variable, and `leaf_sizes` its number of training rows if it
+            is a leaf, or else 0.
     """
 
     model: PartitioningModel

@@ -11,8 +11,9 @@ distributed over shards in a temporary file.
 
 The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, with a `Context` that
 holds settings such as the checkpoint folder. The result is a fit, which records the number of
-`rows` that it used and the number that it `left_out` as incomplete. A model file is a fit saved to
-disk. The model's options are declared in `NetworkSettings`.
+`rows` that it used and the number that it `left_out` as incomplete, because they lack the
+observation or a variable of the regression. A model file is a fit saved to disk. The model's
+options are declared in `NetworkSettings`.
 """
 
 import hashlib
@@ -45,10 +46,12 @@ SHARD_CELLS = 2**23
 class Network(NetworkSettings, SupportsStreaming):
     """An ensemble of neural networks that corrects a linear regression.
 
-    The regression is given by the formula, `response ~ regressors`, and by default the networks use
-    all predictors. One model serves all stations and lead times. It derives the hour and the day of
-    the year from the table's times. The fit has `importance`, `dependence`, `learning_curve` and
-    `embeddings`, which show what the networks have learned.
+    The regression is given by the formula, `response ~ regressors`, in which the response is the
+    observed column. By default the networks use all predictor columns of the table. One model
+    serves all stations and lead times. It derives the hour and the day of the year from the table's
+    times. The fit shows what the networks have learned, through the permutation `importance` and
+    partial `dependence` of the predictors, the `learning_curve`, and the `embeddings`, which are
+    the learned vectors that represent stations and other categories.
 
     Example:
         >>> import bayespp as bpp
@@ -58,14 +61,14 @@ class Network(NetworkSettings, SupportsStreaming):
         'wind_south'
     """
 
-    kind = "network"
+    kind = "network"  # This names the type of model in model files.
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Train the networks on a table that is in memory."""
         # The setup holds the fitted regression, and the `encoder` that converts rows to examples.
         setup = NetworkTrainingSetup.from_table(self, table, len(table))
-        # The setup has encoded the complete rows as one shard. Checkpoints already depend on these
-        # examples, so no hash of the shards is needed.
+        # The setup has encoded the complete rows as one shard. A checkpoint's file name is a hash
+        # of the training data. It already covers these examples, so `shards_hash` can be empty.
         fit = setup.train(shards=[lambda: setup.examples], shards_hash="", context=context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
@@ -85,8 +88,8 @@ class Network(NetworkSettings, SupportsStreaming):
 
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the categorical inputs, so that the sample can include each of their levels."""
-        # The dtype kind "O" is text or categories. The embedded columns, such as `station`, are
-        # categorical even if they hold numbers.
+        # The dtype kind "O" is text or categories. `_embedded_columns` gives the columns, such as
+        # `station`, that get a learned embedding and so are categorical even if they hold numbers.
         text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
         # The inputs are the columns that the model reads. They may include statistics of a weather
         # ensemble, such as `ens_mean`. Only names are needed, so these are added to just one row.

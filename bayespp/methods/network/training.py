@@ -1,8 +1,11 @@
 """Prepare the training data of a `Network` model, train its networks, and assemble the fit.
 
-The steps are as follows:
+A `Network` is an ensemble of neural networks that forecasts a probability distribution. The steps
+are as follows:
 
-1. The *baseline* is fitted. It is the linear regression whose forecast the networks correct.
+1. The *baseline* is fitted. It is the linear regression whose forecast the networks correct, and is
+   given by the model's *formula*, such as `rain ~ ens_mean`. It has one linear predictor for each
+   parameter of the forecast distribution: the location, the log scale and any shape parameters.
 2. The rows are encoded as *examples*: arrays of numeric features, integer codes for the levels of
    categorical columns, the baseline's linear predictors and the observations.
 3. Short periods of consecutive days are assigned to validation folds in rotation. Each network of
@@ -12,10 +15,10 @@ The steps are as follows:
    rounds, a checkpoint can be saved, from which an interrupted run resumes.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
-the regressors are the columns in the baseline's formula. A *factor* is a categorical input. The
-model's *head* turns a network's outputs into a distribution and a loss. The *fit* is the trained
-model. `numbers` reads a column as floats. `find_column` and `get_column` look up a name, ignoring
-letter case and spacing.
+the regressors are the columns on the right of the formula. A *factor* is a categorical input, and
+the networks learn an embedding of its levels. The model's *head* turns a network's outputs into a
+distribution and a loss. The *fit* is the trained model. The function `numbers` reads a column as
+floats. `find_column` and `get_column` look up a name, ignoring letter case and spacing.
 
 The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
 because it imports Optax, which is slow to load and is not needed for prediction.
@@ -73,7 +76,8 @@ if TYPE_CHECKING:
 
 _MIN_FOLDS = 5  # Even in a small ensemble, each network trains on about 80 % of the rows.
 _EMBEDDING_SIZE = 8  # This is the length of the vector that represents one level.
-_MAX_STORED_ROWS = 2000  # The fit keeps this many rows for its `importance` and `dependence`.
+# The fit keeps this many rows, to compute permutation importance and partial dependence.
+_MAX_STORED_ROWS = 2000
 _MAX_OUTPUT_RANGE_ROWS = 20_000  # The range of the networks' outputs is measured on this many rows.
 # For that measurement, this fraction of the levels is replaced by the code for an unknown level, so
 # that the range also covers the forecasts for new stations and other new levels.
@@ -88,7 +92,8 @@ class NetworkTrainingSetup:
     If the table is too large for memory, the setup is made from a random sample of its rows.
 
     Attributes:
-        model: the model, with `lower=0` if that bound was inferred from the observations.
+        model: the model. The lower bound of its response, `lower`, is set to 0 if that bound was
+            inferred from the observations.
         has_inferred_bound: whether it was inferred. Negative observations are then set to 0.
         total_rows: the number of complete rows in the whole table, estimated from the sample if
             there is one. A row is complete if it has the observation and the formula's regressors.
@@ -127,11 +132,13 @@ class NetworkTrainingSetup:
         complete = model._usable_rows(table)
         total_rows = round(total_rows * complete.used.mean())
 
+        # These are the columns that the user's option `exclude` keeps from being inputs.
         excluded = find_excluded_columns(model, table, model.exclude)
         # These are the hour and the day of the year, as far as the table supports them.
         time_features = select_calendar_features(complete.table, excluded)
         # The table may spell the name of a regressor differently from the formula.
         regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
+        # `_predictor_names` gives the further columns that the model selects as network inputs.
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
         table = add_calendar_features(complete.table, time_column(table) or "", time_features)
 
@@ -141,6 +148,7 @@ class NetworkTrainingSetup:
         baseline = LinearBaseline.fit(complete.design, regression_data, model._family)
         location = regression_data.predictors(baseline.coefficients)[LOCATION]
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
+        # The `_embedded_columns`, such as `station`, are factors even if they hold numbers.
         return cls(
             model=model,
             has_inferred_bound=has_inferred_bound,
@@ -182,6 +190,7 @@ class NetworkTrainingSetup:
     def _encode(self, table: pd.DataFrame, folds: np.ndarray) -> NetworkExamples:
         """Encode complete rows that already have their columns for the hour and day of the year."""
         linear_predictors = self.baseline.predict(table, self.model)
+        # `numbers` holds the numeric features, which also use the baseline's predicted location.
         return NetworkExamples(
             numbers=self.encoder.numeric_features(table, linear_predictors[:, LOCATION]),
             codes=self.encoder.level_codes(table),
@@ -193,8 +202,9 @@ class NetworkTrainingSetup:
     def training_plan(self, shards: int) -> TrainingPlan:
         """Return the hyperparameters for training on the given number of shards.
 
-        They are the defaults for the table's size, except where the model sets `networks` or
-        `hidden`. A `DataError` is raised if there are fewer than two folds.
+        They are the defaults for the table's size, except where the model sets the number of
+        `networks` or the sizes of the `hidden` layers. A `DataError` is raised if there are fewer
+        than two folds.
         """
         model = self.model
         if self._fold_count < 2:
@@ -203,7 +213,8 @@ class NetworkTrainingSetup:
                 f"`{model.response_column}`, so none can be held out for early stopping. Give a "
                 "training table with more days."
             )
-        # In a table with only a few days, each distinct time counts as a day.
+        # `time_step_codes` numbers each row's day or, in a table with only a few days, its time.
+        # `inputs_per_day`, the ratio of numeric inputs to days, measures the risk of overfitting.
         days = len(np.unique(time_step_codes(self.table)))
         plan = default_training_plan(
             self.total_rows,
@@ -353,8 +364,10 @@ class NetworkTrainingSetup:
 def _needs_lower_bound_of_zero(model: NetworkSettings, table: pd.DataFrame) -> bool:
     """Return whether a model forecasts quantiles of rain, but has not been given a lower bound.
 
-    A `family` other than the default, "normal", counts as giving bounds. The response counts as
-    rain if many observations are exactly 0 and hardly any are negative.
+    The option `output` says whether the networks forecast quantiles, or the parameters of the
+    distribution that `family` names. A `family` other than the default, "normal", counts as giving
+    bounds. The response counts as rain if many observations are exactly 0 and hardly any are
+    negative.
     """
     if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
         return False

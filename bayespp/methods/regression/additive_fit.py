@@ -5,7 +5,7 @@ Both are distributional regressions. The location, the log scale and any shape p
 response's distribution each have a *linear predictor*, which is a sum of linear terms and of
 penalized (*smooth*) terms such as `spline(x)` and `random(station)`. A *formula* lists those terms,
 as in `obs ~ ens_mean | log(ens_sd)`. A *table* is a pandas DataFrame with one row per forecast
-case. A *fit* is a fitted model.
+case. A *fit* is a fitted model. The *response* is the observed column that is forecast.
 
 The *basis* of a penalized term computes its columns of the design matrix, and a *part*
 (`MatrixPart`) holds such columns together with the indices of their coefficients. A *block* is a
@@ -13,6 +13,9 @@ set of such columns whose coefficients share a prior standard deviation (sd). In
 `spline(x, by=z)`, the *`by` variable* z multiplies the term. If z is a factor, the term has one
 block per level, and otherwise it has a single block. This is unrelated to the model's own option
 `by`, which splits the table into groups of rows that are fitted separately.
+
+Other penalized terms are `cyclic`, a periodic spline such as one of the day of the year, and
+`spatial`, a Gaussian random field that is interpolated between some training locations (its knots).
 
 This module computes the estimated effects and their credible bands. A subclass describes the
 uncertainty of the coefficients, either by a normal approximation or by posterior draws.
@@ -200,7 +203,11 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
     @property
     def _predictive_check(self) -> PredictiveCheck:
-        """The posterior draws together with the training rows, which the fit must have kept."""
+        """An object that compares the posterior predictive distribution with the training rows.
+
+        The fit must have kept those rows. The object's method `thinned_to_fit_memory` drops some of
+        the posterior draws if there are too many to evaluate for all rows.
+        """
         if self.training is None:
             raise SpecError(
                 "A predictive check such as `loo_pit` needs the training rows, but this fit did "
@@ -245,7 +252,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
         points = as_whole_number(points, "points")
         effects = {}
         for block in self.design.layout.blocks:
-            # This holds the values at which the effect is shown, and the block's columns there.
+            # `block.term` is the parsed term of the formula. The result holds the values at which
+            # its effect is shown, and the block's columns there.
             effect_points = block.basis.effect_points(block.term, points)
             main_effects = self._tensor_main_effects(block, points)
             effects[block.name] = self._effect_band(block, effect_points, level, main_effects)
@@ -297,9 +305,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
         point_count = len(effect_points.index)
         parts = [block.to_design_columns(effect_points.part), *added_parts]
         matrix = single_predictor_matrix(parts, point_count)
-        # An effect that training could not estimate, as of a spatial field far from its knots,
-        # widens the band. Its sd is a multiple of this block's prior sd, so the multipliers
-        # (loadings) of all other blocks are zero.
+        # The columns cannot represent all of an effect, as for a spatial field far from its knots.
+        # The remainder widens the band. Its sd is `unseen_effect_loadings` times this block's prior
+        # sd, so the multipliers (loadings) of all other blocks are zero.
         is_this_block = np.array([other is block for other in self.design.layout.blocks])
         loadings = np.outer(
             np.broadcast_to(effect_points.unseen_effect_loadings, point_count), is_this_block
@@ -307,8 +315,10 @@ class AdditiveFit(Fit, HasCoefficientBands):
         lower, upper = self._posterior_quantiles(
             LinearFunctions(matrix, loadings), [(1 - coverage) / 2, (1 + coverage) / 2]
         )
+        # The matrix has a single linear predictor, so `predictor(0, theta)` is matrix times theta.
         band = {"estimate": matrix.predictor(0, self.theta), "lower": lower, "upper": upper}
-        # The columns multiply the standardized `by` variable, whose sd is `by_sd` (or else 1).
+        # The design matrix uses a numeric `by` variable after centring it and dividing it by its sd
+        # in training, `by_sd`. That attribute is 1 for a block without such a variable.
         return pd.DataFrame(band, effect_points.index) / block.basis.by_sd
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -6,6 +6,10 @@ the *linear predictors* of the location and the log scale that the model's *form
 `obs ~ ens_mean`, gives. It samples parameters, which NumPyro calls *sites*, and returns new values
 of those two linear predictors. The *levels* of a categorical column are its distinct values in
 training.
+
+A *draw* is one sample from the posterior. The base class `RegressionDraws` holds the draws of a
+regression's parameters in its dictionary `sites`, each of shape (chains, draws, ...). The base
+class `ParameterDraws` is the interface for draws of the linear predictors of some rows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,7 +36,7 @@ class ProgramColumnEncoding:
     """The conversion of columns to the arrays that the user's function receives.
 
     A time becomes days since 1970, and a categorical value becomes the index of its level. Any
-    other column becomes floats. A saved fit stores the fields under these names.
+    other column becomes floats. The attribute names are also the keys in a saved fitted model.
 
     Attributes:
         names: the names of all the columns.
@@ -156,12 +160,14 @@ class ProgramDraws(RegressionDraws):
     def dimensions(self) -> dict[str, tuple[str, Sequence[object]]]:
         """Map the name of each vector parameter to the name and the labels of its last axis.
 
-        A site of the function is labelled with the levels of a categorical column, if exactly one
-        such column has as many levels as the site has elements.
+        They become the dimensions and coordinates of the posterior in ArviZ. A site of the function
+        is labelled with the levels of a categorical column, if exactly one such column has as many
+        levels as the site has elements.
         """
         dimensions = super().dimensions()
         level_counts = self.encoding.level_counts
-        # The recorded sites are the sampled (latent) ones and the deterministic ones that are kept.
+        # `recorded_sites` names the sites whose draws are stored. They are the sampled ones, and
+        # any `numpyro.deterministic` ones that are kept with them.
         for site in self.user_function.recorded_sites:
             shape = self.sites[site].shape[2:]  # The first two axes are the chains and the draws.
             columns = [column for column, count in level_counts.items() if shape == (count,)]

@@ -5,7 +5,7 @@ forecast case. It also receives the *linear predictors* of the location and the 
 model's *formula*, such as `obs ~ ens_mean`, gives. The *regressors* are the columns that the
 formula reads. The function samples parameters, which NumPyro calls *sites*, and returns new values
 of those two linear predictors. A forecast applies the function to the new rows once for each
-posterior draw.
+posterior draw. The *response* is the observed column, and the *family* is its assumed distribution.
 
 A categorical column reaches the function as integer codes, one for each of its *levels*. A *new
 level* is a value that training never saw, such as a new station. It can be forecast only if the
@@ -39,8 +39,9 @@ from bayespp.methods.regression.program_draws import (
 if TYPE_CHECKING:
     from bayespp.inference.bayesian.user_function import UserFunction
 
-# The tests of the function's behaviour use at most this many training rows and posterior draws.
-# Saved fits hold results for them, so changing either number would make old files fail to load.
+# To detect a change in the function's results, it is evaluated on at most this many training rows
+# and posterior draws. Saved fits hold these reference results, so changing either number would make
+# old files fail to load.
 _REFERENCE_ROWS = 256
 _REFERENCE_DRAWS = 3
 _LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
@@ -89,6 +90,7 @@ class ProgramFit(BayesianFit):
         draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
         distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
         log_densities = distribution.log_density(self.model._observations(self.training))
+        # These are the weights that the user gave to the rows, or None if there are none.
         weights = self.model._case_weights(self.training)
         return float(log_densities.sum() if weights is None else log_densities @ weights)
 
@@ -101,10 +103,12 @@ class ProgramFit(BayesianFit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Return each row's posterior predictive distribution. `predict` calls this.
 
-        `context` holds settings for models that contain other models, and is not used here.
+        `context` holds the settings of the user's call, such as a Dask client. It is not used here.
         """
         # The forecast is assembled from pieces. Each pairs the positions of some rows with either
         # their distributions or the reason why they have no forecast, which also causes a warning.
+        # A `Stack` joins the pieces into one object that covers all rows. A row is complete if it
+        # has all regressors, which `design` lists, and all columns that the function receives.
         is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
         rows = np.flatnonzero(is_complete)
@@ -161,6 +165,7 @@ class ProgramFit(BayesianFit):
             draws: the draws of the linear predictors of those rows.
         """
         is_finite = draws.finite_rows()
+        # This is the equally weighted mixture of the family's distributions under all the draws.
         mixture = PredictiveMixture(self.model._family, draws.take(np.flatnonzero(is_finite)))
         # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         return [
@@ -263,6 +268,7 @@ class ProgramFit(BayesianFit):
                 "improving when it stopped. Increase `steps`."
             )
             return [ConvergenceWarning(message, code="fit_not_converged")]
+        # Pareto k is the tail index of the importance weights. A large value makes them unreliable.
         if diagnostics["pareto_k"] <= MAX_PARETO_K or diagnostics["efficiency"] > _GOOD_EFFICIENCY:
             return []
         message = (
