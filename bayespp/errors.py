@@ -42,7 +42,7 @@ class BayesppWarning(UserWarning):
     """The base class of every warning that bayespp issues.
 
     Attributes:
-        code: a short name for the cause, such as "cache_not_private". Codes stay the same
+        code: a short name for the cause, such as "unit_overridden". Codes stay the same
             between releases, while the text of a message may change.
         columns: the columns of the table that the warning is about, if any.
     """
@@ -62,7 +62,7 @@ class ConvergenceWarning(BayesppWarning):
 
 
 class GroupWarning(BayesppWarning):
-    """A model failed for some of its groups of rows. The other groups are complete."""
+    """A model that treats groups of rows separately, such as stations, failed for some of them."""
 
 
 class WarningRecord(NamedTuple):

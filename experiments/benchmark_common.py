@@ -38,10 +38,10 @@ def simulate_normal_forecasts() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def simulate_blend_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return two weeks of past forecasts from seven weather models, and the models' latest runs."""
-    # A blend is a method that merges the runs of several weather models into one forecast. A run
-    # starts at `init_time`, and forecasts the weather at `valid_time`.
+    # A blend is a method that merges the runs of several weather models into one forecast, which is
+    # made at `issue_time`. A run starts at `init_time`, and forecasts the weather at `valid_time`.
     issue_time = pd.Timestamp("2020-01-22", tz="UTC")  # The last day on which runs start.
-    data = bpp.simulate.multi_model()
+    data = bpp.simulate.multi_model()  # These are hourly temperatures at one station.
     window_start = issue_time - pd.Timedelta(days=14)
     is_recent = data.valid_time.between(window_start, issue_time, inclusive="right")
     return data[is_recent], data[data.init_time == issue_time]

@@ -6,7 +6,8 @@
 
 JOB is a key of `JOBS`, followed by any arguments after colons, as in `stations:1000`. FOLDER holds
 the input files from `benchmark_data.py`, and REPEATS is the number of calls after the first one.
-The script prints its measurements as JSON. The jobs for other packages are in `benchmark_peers.py`.
+The script prints its measurements as JSON. The jobs that do the same work with other packages (the
+peers), such as SciPy or quantile-forest (`qf`), are in `benchmark_peers.py`.
 
 A job is a function that takes the folder, prepares its data, and returns the workload, which is the
 function to be timed. If the workload returns another function, that one is called after the timing
@@ -23,8 +24,8 @@ a formula of the form `response ~ location terms | log scale terms`. In it, `ran
 intercept for each value of g, and `random(g, by=x)` is a random slope of x. The model option
 `by="station"` instead fits each station separately. A MOS forest is a random forest with a
 regression in each node. A spec is a TOML file in `models/` with a model's settings, which
-`load_model` reads. NUTS is the No-U-Turn Sampler, and CRPS is the continuous ranked probability
-score.
+`load_model` reads. Its keyword arguments override those settings. NUTS is the No-U-Turn Sampler,
+which `method="mcmc"` selects, and CRPS is the continuous ranked probability score.
 """
 
 # Annotations must not be evaluated, because bayespp 1.0.0 lacks some of the classes that they name.
@@ -77,7 +78,7 @@ MIXED_MODEL_FORMULAS = {
 
 def axams_rain(folder: Path, spec_name: str, **overrides: object) -> Workload:
     """Time fitting a model from `models/` to the rain at Axams, and forecasting 123 days."""
-    # The benchmark's table already lacks the columns that the spec excludes.
+    # `exclude` lists columns that must not be predictors. This table already lacks them.
     model = load_model(spec_name, exclude=[], **overrides)
     rows = read_table(folder, "axams")
     train, test = rows[:AXAMS_TRAINING_ROWS], rows[AXAMS_TRAINING_ROWS:]
@@ -105,6 +106,7 @@ def station_network_forests(folder: Path) -> Workload:
     """Time reading a CSV file of many stations, and forecasting each with a default MOS forest."""
 
     def workload() -> None:
+        # This is simulated rain at a network of weather stations, with the column names of Axams.
         rows = bpp.read(folder / "network.csv")
         is_train = rows.groupby("station").cumcount() < AXAMS_TRAINING_ROWS
         model = load_model("axams_default_forest", exclude=[], by="station")
@@ -115,13 +117,14 @@ def station_network_forests(folder: Path) -> Workload:
 
 def large_forest(folder: Path, rows: int) -> Workload:
     """Time a MOS forest on `rows` rows with 50 predictors, forecasting a tenth as many."""
+    # `noise_columns` adds that many predictors that carry no information.
     data = bpp.simulate.rain(days=rows * 11 // 10, noise_columns=47)
     model = bpp.MOSForest("rain ~ ens_mean", family="censored_normal", trees=100)
     return lambda: model.fit(data[:rows]).predict(data[rows:])
 
 
 def blend(folder: Path, spec_name: str = "blend_paper") -> Workload:
-    """Time combining the runs of seven simulated weather models into one forecast."""
+    """Time a blend, which combines the runs of seven simulated weather models into one forecast."""
     past, latest = simulate_blend_tables()
     model = load_model(spec_name)  # "blend_paper" has the settings of Kirkwood et al. (2021).
     return lambda: model.fit(past).predict(latest).quantile(PERCENTILE_LEVELS)
@@ -135,7 +138,7 @@ def sliding_windows(folder: Path) -> Workload:
 
 
 def adaptive_regressions(folder: Path) -> Workload:
-    """Time EMOS with a filter of its recent errors, at 200 simulated stations with 1,000 days."""
+    """Time EMOS that is corrected by its recent errors, at 200 stations with 1,000 days each."""
     rows = bpp.simulate.temperature(200, 1000)
     is_train = rows.valid_time < rows.valid_time.quantile(0.8)
     model = bpp.Adaptive(bpp.EMOS("obs ~ ens_mean | ens_sd", by="station"))
@@ -164,7 +167,8 @@ def station_regressions(folder: Path, stations: int) -> Workload:
 
 def seasonal_regression(folder: Path) -> Workload:
     """Time a maximum likelihood fit at Hannover, with coefficients that vary with the season."""
-    # The spec fits each group of rows separately, and `by=None` turns that off.
+    # The spec "smooth" is an EMOS whose coefficients are periodic splines of the time of year. It
+    # fits each station and lead time separately, and `by=None` turns that off.
     train = read_table(folder, "hannover")[:-HANNOVER_TEST_ROWS]
     model = load_model("smooth", by=None)
     return lambda: model.fit(train)
@@ -180,7 +184,8 @@ def seasonal_regression_nuts(folder: Path) -> Workload:
     def count_effective_draws(fit: bpp.Fit) -> dict[str, float]:
         """Report the smallest effective sample size of any training row's location or scale."""
         chains, draws, _ = fit.draws.shape
-        # This is the design matrix. The second argument is the number of shape parameters.
+        # `fit.design` builds the formula's design matrix. The second argument is the number of
+        # parameters that the distribution has besides its location and scale.
         matrix = fit.design.full_matrix(train, 0)
         # The linear predictors have the shape (2, rows, chains × draws).
         predictors = matrix.predictors(np.concatenate(fit.draws).T)
@@ -283,9 +288,11 @@ def pytorch_network(folder: Path, output: NetworkOutput, mode: str) -> Workload:
     model = surfrad_network_model(output)
     rows = read_table(folder, "surfrad")
     fit = model.fit(rows)
-    # The setup holds the encoded training rows. `_prepare` converts the table as `fit` did.
+    # The setup holds the training rows as numeric arrays. `_prepare` standardizes the table's
+    # column names and dtypes, and the last argument is the total number of training rows.
     setup = NetworkTrainingSetup.from_table(model, fit._prepare(rows), len(rows))
-    # The loss is recorded before training, and after each round of a fixed number of steps.
+    # The learning curve has the loss before training, and after each round, which is a fixed number
+    # of optimizer steps. `fit.shape` below holds the sizes of the layers.
     rounds = len(fit.learning_curve) - 1
 
     def workload() -> ExtraMeasurements:
@@ -325,7 +332,8 @@ JOBS: dict[str, Callable[..., Workload]] = {
     "cached": with_compilation_cache,
     "quantile_forest": partial(axams_rain, spec_name="axams_quantile_forest", trees=100),
     "qf_axams": peers.quantile_forest_axams,
-    # With this patience, boosting never stops early.
+    # This boosts a generalized additive model for location, scale and shape (GAMLSS). `patience` is
+    # the number of iterations without improvement after which it stops, so it never stops early.
     "boosting": partial(axams_rain, spec_name="axams_boosted_gamlss", iterations=200, patience=200),
     "ngboost_axams": peers.ngboost_axams,
     "surfrad": surfrad_forest,
@@ -346,7 +354,7 @@ JOBS: dict[str, Callable[..., Workload]] = {
     "nuts": seasonal_regression_nuts,
     "fifty_stations": repeated_nuts,
     "censored_nuts": censored_nuts,
-    "pooled": mixed_model,
+    "pooled": mixed_model,  # The stations are partially pooled through random effects.
     "pooled_nuts": mixed_model_nuts,
     "numpyro_pooled": peers.numpyro_random_intercepts,
     "stations": large_mixed_model,

@@ -2,9 +2,10 @@
 
 The data checks look for faults in the training table, such as implausible observations. EMOS
 (ensemble model output statistics) is a regression of the observation on the weather model's
-forecast, and the solver maximizes its likelihood. Each table has about 3,000 rows. The two
-functions are timed inside repeated fits, after a first fit has compiled the solver, and the medians
-are printed. The real tables are read from the folder `--data`.
+forecast, and the solver maximizes its likelihood. Each table has about 3,000 rows. The checks
+(`run_checks`) and the solver (`solve`) are timed inside repeated fits, after a first fit has
+compiled the solver, and the medians are printed. The real tables hold temperatures at Hannover and
+Magdeburg, and are read from the folder `--data`.
 
     python experiments/check_cost.py
 """
@@ -26,7 +27,8 @@ from bayespp.methods.regression import emos
 
 ROWS = 3000
 REPEATS = 100
-# The location depends on the ensemble's mean, and the log scale on its standard deviation.
+# The observation `obs` has a normal distribution. Its mean depends on the ensemble's mean (before
+# the bar), and its log standard deviation on the ensemble's log standard deviation (after the bar).
 FORMULA = "obs ~ ens_mean | log(ens_sd)"
 
 
@@ -65,7 +67,7 @@ def main() -> None:
     cases = {
         "simulated": (bpp.EMOS(FORMULA), bpp.simulate.temperature(stations=3, days=ROWS // 3)),
         "Hannover": (bpp.EMOS(FORMULA), hannover[:ROWS]),
-        # The pattern selects the columns of the ensemble members.
+        # `members` selects the columns from which `ens_mean` and `ens_sd` are computed.
         "Magdeburg, 50 members": (bpp.EMOS(FORMULA, members="m[0-9]*"), magdeburg[:ROWS]),
     }
     results = pd.DataFrame({name: median_milliseconds(*case) for name, case in cases.items()}).T

@@ -14,7 +14,9 @@ way of splitting the data into training and test rows, the script asks two quest
 The script needs no data. Its results are in the section "Honest verification" of `docs/results.md`.
 CRPS stands for the continuous ranked probability score, MOS for model output statistics, and EMOS
 for ensemble MOS, which is a distributional regression. A model's first argument is either the
-observed column `obs`, or a formula such as `obs ~ a`, which regresses it on the column `a`.
+observed column `obs`, or a formula such as `obs ~ a`, which regresses it on the column `a`. A MOS
+tree or forest has such a regression in each node, and a distributional forest has a distribution
+without regressors.
 """
 
 import warnings
@@ -31,7 +33,8 @@ LEAD_HOURS = [0, 24, 48, 72, 96, 120]
 # These are the arguments of `bpp.compare` for each split. With `block`, the rows that have the same
 # value in that column stay in one fold. With `holdout`, the rows that meet the condition are the
 # test set. A run is the set of forecasts with one start time, `init_time`, and `valid_time` is the
-# time that is forecast.
+# time that is forecast. `folds` alone cross-validates on that many consecutive periods, and
+# `repeats` repeats a cross-validation with different random folds.
 SPLITS: dict[str, dict[str, Any]] = {
     "last quarter": {},  # By default, the last quarter of the period is the test set.
     "late runs": {"holdout": "init_time >= 2020-09-01"},
@@ -55,11 +58,12 @@ METHODS = FORESTS | {
     "EMOS": REGRESSION,
     "tree": bpp.MOSTree("obs ~ a", predictors=PREDICTORS),
     "boosting": bpp.Boosting("obs ~ a", iterations=200, predictors=PREDICTORS),
-    "network": bpp.Network("obs ~ a", predictors=PREDICTORS),
+    "network": bpp.Network("obs ~ a", predictors=PREDICTORS),  # This is a neural network.
+    # This predicts quantiles with boosted trees. Its second argument is the forecast to correct.
     "boosted quantiles": bpp.BoostedQuantiles("obs", "a", predictors=PREDICTORS),
     "sliding window": bpp.SlidingWindow("obs ~ a"),  # This is refitted to the most recent days.
     "adaptive": bpp.Adaptive(REGRESSION),  # This corrects a model by its recent errors.
-    # This averages two models, with weights from an inner cross-validation.
+    # This averages two models, with weights from a cross-validation within the training rows.
     "learned combination": bpp.Combination(
         [REGRESSION, FORESTS["quantile forest"]], weights="learned"
     ),
@@ -67,7 +71,7 @@ METHODS = FORESTS | {
 
 
 def create_forecast_rows(stations: int) -> pd.DataFrame:
-    """Return one row per valid day, station and lead time, sorted in that order.
+    """Return one row per `valid_time` (a day), station and lead time, sorted in that order.
 
     The table also has each forecast's `init_time`, and the `month` and `week` of that time.
     """
@@ -80,7 +84,7 @@ def create_forecast_rows(stations: int) -> pd.DataFrame:
 def simulate_without_signal(seed: int) -> pd.DataFrame:
     """Simulate standard normal observations at one station, with three independent predictors.
 
-    The predictors are nearly equal for all lead times of a valid day. A flexible model can thus
+    The predictors are nearly equal for all forecasts of the same day. A flexible model can thus
     recognize the day, and would recall its observation if that had been used for training.
     """
     rng = np.random.default_rng(seed)
@@ -96,7 +100,7 @@ def skill_over_true_distribution(forecast: bpp.Forecast, observed: np.ndarray) -
     Without a leak, this can be positive only by chance.
     """
     truth = bpp.Forecast.from_parameters("normal", np.zeros(len(observed)), 1)
-    has_forecast = ~forecast.missing
+    has_forecast = ~forecast.missing  # `missing` marks the rows that the model could not forecast.
     crps = forecast.crps(observed)[has_forecast].mean()
     return 1 - crps / truth.crps(observed)[has_forecast].mean()
 
@@ -146,7 +150,7 @@ def draw_correlated_noise(rng: np.random.Generator, stations: int) -> np.ndarray
 
 
 def simulate_equally_good_forecasts(seed: int) -> pd.DataFrame:
-    """Simulate two raw forecasts, `a` and `b`, whose errors have the same distribution."""
+    """Simulate two weather models' forecasts, `a` and `b`, with equally distributed errors."""
     stations = 10
     rng = np.random.default_rng(seed)
     table = create_forecast_rows(stations)

@@ -14,8 +14,13 @@ and at US airports. The models only need to cover bayespp's features, so their s
 speed. A formula has the form `observation ~ location terms | log scale terms`, and `ens_mean` and
 `ens_sd` are an ensemble's mean and standard deviation. EMOS (ensemble model output statistics) is a
 distributional regression, and `by` fits each value of a column separately. MOS trees and forests
-have such a regression in each node. `init_time` is the start of a weather model's run, and
-`valid_time` is the time that it forecasts, `lead_hours` later.
+have such a regression in each node, whereas distributional ones have a distribution without
+regressors. `init_time` is the start of a weather model's run, and `valid_time` is the time that it
+forecasts, `lead_hours` later.
+
+A model that takes no formula gets the name of the observed column, and then possibly that of the
+weather model's forecast. In a formula, `cyclic` is a periodic spline of the time of year, `random`
+is a random intercept, and `spatial` is a Gaussian random field.
 """
 
 import argparse
@@ -51,7 +56,10 @@ def read_table(name: str) -> pd.DataFrame:
 
 
 def spread_widens_scale(x, location, log_scale):
-    """Add the ensemble spread to the log scale, as an example of a user's NumPyro function."""
+    """Add a multiple of the ensemble spread to the log scale, as a user's NumPyro function might.
+
+    `x` maps column names to arrays. `location` and `log_scale` come from the regression formula.
+    """
     import numpyro
     import numpyro.distributions as dist
 
@@ -68,12 +76,14 @@ def make_cases(
 
 def rain_cases() -> Iterator[Case]:
     """Yield models of censored rain amounts with 80 predictors, at one station."""
+    # The two dropped columns concern solar radiation, and are not among the usual 80 predictors.
     table = read_table("axams_precipitation").drop(columns=["dswrf_mean_min", "dswrf_sprd_min"])
     formula = "robs ~ tppow_mean"  # These are the observed rain and the ensemble's mean rain.
     rain = {"family": "censored_normal"}
-    without_dates = {"exclude": ["year", "day"]}
+    without_dates = {"exclude": ["year", "day"]}  # All other columns are predictors by default.
     models = {
         "emos": bpp.EMOS(f"{formula} | tppow_sprd", **rain),  # "sprd" is the ensemble's spread.
+        # This minimizes the continuous ranked probability score instead of using the likelihood.
         "emos_crps": bpp.EMOS(formula, family="censored_logistic", method="crps"),
         "emos_spline": bpp.EMOS("robs ~ spline(tppow_mean)", **rain),
         "mos_tree": bpp.MOSTree(formula, **rain, **without_dates),
@@ -82,7 +92,9 @@ def rain_cases() -> Iterator[Case]:
         "distributional_forest": bpp.DistributionalForest(
             "robs", trees=20, **rain, **without_dates
         ),
+        # `lower` is the lower bound of the forecasts.
         "quantile_forest": bpp.QuantileForest("robs", trees=20, lower=0, **without_dates),
+        # These boost the parameters of a distribution, and its quantiles, respectively.
         "boosting": bpp.Boosting(formula, iterations=100, **rain, **without_dates),
         "boosted_quantiles": bpp.BoostedQuantiles("robs", "tppow_mean", lower=0, **without_dates),
         # `Auto` selects and combines other models, and `effort=1` is its fastest setting.
@@ -102,14 +114,18 @@ def daily_temperature_cases() -> Iterator[Case]:
         "emos": emos,
         "emos_seasonal": bpp.EMOS("obs ~ ens_mean + cyclic(valid_time) | ens_sd"),
         "emos_mcmc": bpp.EMOS(formula, method="mcmc", **sampler),
-        # A `Program` is a regression that a user's NumPyro function extends.
+        # A `Program` is a regression that a user's NumPyro function extends. `columns` names the
+        # columns that the function receives.
         "program": bpp.Program(spread_widens_scale, "obs ~ ens_mean", columns="ens_sd", **sampler),
-        # These refit the regression to the most recent days.
+        # These refit the regression to the most recent days. The "regularized" scheme takes only
+        # one optimizer step per day, starting from the previous day's coefficients.
         "window": bpp.SlidingWindow(formula, by="lead_hours"),
         "window_regularized": bpp.SlidingWindow(formula, scheme="regularized", by="lead_hours"),
         "adaptive": bpp.Adaptive(emos),  # This corrects a model by its recent errors.
-        "anomalies": bpp.Anomalies(emos),  # This fits a model to standardized anomalies.
+        # This fits a model to (value − climatological mean) / climatological standard deviation.
+        "anomalies": bpp.Anomalies(emos),
         "climatology": bpp.Climatology("obs"),
+        # This averages two models' quantiles, with weights that are learned by cross-validation.
         "combination": bpp.Combination([emos, bpp.Climatology("obs")], weights="learned"),
     }
     yield from make_cases("hannover", models, table, table.valid_time >= "2020-01-01")
@@ -117,7 +133,7 @@ def daily_temperature_cases() -> Iterator[Case]:
 
 def ensemble_cases() -> Iterator[Case]:
     """Yield models that read ensemble members, at four stations with many lead times."""
-    # The two `deppr` columns are not ensemble members, and are not used.
+    # The two dropped columns hold a statistical forecast by the data's authors, and are not used.
     table = read_table("knmi_temperature").drop(columns=["deppr_mu", "deppr_sigma"])
     table = table[table.lead_hours % 12 == 0]
     formula = "obs ~ ens_mean | ens_sd"
@@ -127,6 +143,7 @@ def ensemble_cases() -> Iterator[Case]:
         "emos_grouped": bpp.EMOS(formula, by=["station", "lead_hours"], **members),
         "emos_random": bpp.EMOS("obs ~ ens_mean + random(station) | ens_sd", **members),
         "adaptive": bpp.Adaptive(bpp.EMOS(formula), by="station", **members),
+        # This is an ensemble of two neural networks.
         "network": bpp.Network("obs ~ ens_mean", networks=2, **members),
         "auto": bpp.Auto("obs", "ens_mean", effort=1, **members),
     }
@@ -151,7 +168,11 @@ def network_of_stations_cases() -> Iterator[Case]:
 
 
 def blend_cases() -> Iterator[Case]:
-    """Yield a model that merges three weather models, one of which does not match the stations."""
+    """Yield a `Blend`, which merges three weather models into one forecast.
+
+    It learns their errors with random forests. The forecasts of one weather model, GFS, are faulty
+    in this table, and are hardly correlated with the observations.
+    """
     table = read_table("us_airports_temperature").query("lead_hours <= 48")
     is_last_run = table.init_time == table.init_time.max()
     yield from make_cases("airports", {"blend": bpp.Blend(trees=20)}, table, is_last_run)
@@ -163,6 +184,7 @@ def forecast_quantiles(case: Case) -> Iterator[tuple[str, np.ndarray]]:
     yield case.name, fit.predict(case.test).quantile(QUANTILE_LEVELS)
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "model.bpp")
+        # A saved model holds only the name of a user's function, so the function is passed again.
         loaded = bpp.load(Path(folder) / "model.bpp", functions=[spread_widens_scale])
     yield f"{case.name}/loaded", loaded.predict(case.test).quantile(QUANTILE_LEVELS)
     if fit.model.learns_over_time:  # Only such a model can be updated with new observations.

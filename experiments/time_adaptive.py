@@ -2,7 +2,8 @@
 
 Which training scheme best follows the seasons, and which copes with a change of the weather model?
 The paper's 15 stations are not available, so Hannover and Magdeburg take their place. All schemes
-regress the location on the ensemble mean, and the log scale on the ensemble's standard deviation:
+forecast a normal distribution. They regress its mean (location) on the ensemble mean, and its log
+standard deviation (log scale) on the ensemble's standard deviation:
 
     window_classic      Refit every day to the last 40 days. This is the reference.
     window_regularized  Take one optimizer step on that window from the previous day's fit.
@@ -46,7 +47,8 @@ class SchemeScores(NamedTuple):
     """The results of testing several schemes on the same period.
 
     Attributes:
-        comparison: the result of `bpp.compare`, which includes the fitted models.
+        comparison: the result of `bpp.compare`, which trains and scores several models. It has the
+            fitted models (`fits`) and the scored rows (`test_data`).
         crps: the mean CRPS, with one row per lead time and one column per scheme.
         skill: the skill over the classic window in percent, with the same layout.
     """
@@ -60,6 +62,7 @@ def score_schemes(
     models: Mapping[str, bpp.Model], data: pd.DataFrame, test_start: str
 ) -> SchemeScores:
     """Train the models on the rows that are valid before `test_start`, and score the others."""
+    # `holdout` selects the test rows, and `reference` is the model that skill is measured against.
     comparison = bpp.compare(
         models, data, holdout=f"valid_time >= {test_start}", reference="window_classic"
     )
@@ -77,8 +80,8 @@ def plot_hannover(comparison: bpp.verify.Comparison) -> None:
     fits = {name.removeprefix("window_"): comparison.fits[name] for name in WINDOW_SCHEMES}
     fits["smooth model"] = bayesian_fit
     test_rows = comparison.test_data.query("lead_hours == 24")
-    # The first plot shows how the coefficients change over the year, and the second shows the
-    # splines of the smooth model.
+    # The first plot shows how the coefficients change over the year (their paths), and the second
+    # shows the splines of the smooth model. `group` returns the fit for one station and lead time.
     plots.coefficient_paths(fits, test_rows).savefig(output_path("hannover_paths.png"))
     plots.effects(bayesian_fit.group("Hannover", 24)).savefig(output_path("hannover_effects.png"))
 
@@ -109,7 +112,8 @@ def evaluate_hannover(data: pd.DataFrame) -> None:
 
 def evaluate_magdeburg(data: pd.DataFrame) -> None:
     """Score all schemes in periods around ECMWF's upgrade, each after four years of training."""
-    # The ensemble's mean and standard deviation are computed from the columns m01 to m50.
+    # `members` matches the columns of the ensemble members, m01 to m50, from which the ensemble's
+    # mean and standard deviation are computed.
     models = {name: load_model(name, members="m??") for name in SCHEMES}
     year = pd.DateOffset(years=1)
     # Each test period has a start and a length in years. A, B and C are the paper's data sets.
@@ -138,10 +142,13 @@ def evaluate_pooling(data: pd.DataFrame, draws: int = 10) -> None:
     data = data.dropna()
     is_test = pd.to_datetime(data.valid_date).dt.year == 2017
     history, test = data[~is_test], data[is_test]
-    formula = "Next_Tmax ~ LDAPS_Tmax_lapse"  # The observed and the forecast daily maximum.
+    # This regresses the next day's observed maximum temperature on its forecast by LDAPS, a Korean
+    # weather model, which has been adjusted for elevation with a lapse rate.
+    formula = "Next_Tmax ~ LDAPS_Tmax_lapse"
     # These terms add a random intercept and a random slope for each station.
     hierarchical_formula = f"{formula} + random(station) + random(station, by=LDAPS_Tmax_lapse)"
-    # EMOS, or ensemble model output statistics, is bayespp's distributional regression.
+    # EMOS, or ensemble model output statistics, is bayespp's distributional regression. Its option
+    # `by="station"` fits each station separately, whereas `by=` inside `random` makes a slope.
     models = {
         "one for all stations": bpp.EMOS(formula),
         "one per station": bpp.EMOS(formula, by="station"),

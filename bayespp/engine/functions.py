@@ -1,9 +1,10 @@
 """Refer to a user's Python functions by name.
 
-Some models, such as the Bayesian regression `Program`, hold a function that the user wrote. A spec
-(a model written as a dictionary or TOML file) and a model file (a fit saved to disk) store only its
-name, so that opening a file never runs code. The user supplies the function again when loading, and
-this module matches it to the stored name.
+Some statistical models, such as the Bayesian regression `Program`, hold a function that the user
+wrote. A spec (a model's settings as a dictionary or TOML file) and a model file (a fitted model
+saved to disk) store only its name, so that opening a file never runs code. The user supplies the
+function again to `bayespp.from_spec` or `bayespp.load`, which read these two forms, and this module
+matches it to the stored name. Mistakes raise `SpecError`, the exception for an invalid argument.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping

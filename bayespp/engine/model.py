@@ -5,9 +5,14 @@ written as a dictionary or TOML file, and a model file is a fit saved to disk.
 
 `Model.fit` first prepares and checks the user's table. A prepared table has UTC times, NumPy dtypes
 and standard names for its role columns, which identify a forecast, such as `station` and
-`valid_time`. The rows that share their values in the model's `by` columns form a group, and the
-method's `fit_table` is called for each group. The fields that all models share, including `by` and
-`members` (the columns of ensemble members), are inherited from `ModelBase`.
+`valid_time`. The model's option `roles` maps the user's own column names to these. The rows that
+share their values in the model's `by` columns form a group, and the method's `fit_table` is called
+for each group. The fields that all models share, including `roles`, `by` and `members` (the columns
+of ensemble members), are inherited from `ModelBase`.
+
+A model can hold other models in its fields, which are then nested in it. For example, `Combination`
+averages the forecasts of several models, and `Adaptive` corrects one by its recent errors. A
+`Context` carries the Dask client and the checkpoint folder from `fit` to the nested models.
 """
 
 from abc import abstractmethod
@@ -45,9 +50,9 @@ class Model(ModelBase[Fit]):
 
     For a method of your own, subclass it as a frozen dataclass. Give it a `kind`, which names it in
     specs and model files; a field `response`, which names the observed column; `fit_table`; and
-    `restore`, if it is to be saved. It then has groups, Dask, checkpoints and specs. It can also be
-    nested in other models, such as `Combination` and `Adaptive`, and be scored by `compare`.
-    `bayespp.testing.check_model` tests it.
+    `restore`, if it is to be saved. It can then be fitted to groups of rows, run on Dask, resumed
+    after an interruption and written as a spec. It can also be nested in other models, and be
+    scored on held-out rows by `bayespp.compare`. `bayespp.testing.check_model` tests it.
 
     Example:
         >>> import bayespp as bpp
@@ -107,22 +112,25 @@ class Model(ModelBase[Fit]):
         for nested in walk_models(self):
             validate_fields(nested)  # A user's `__post_init__` may not have called its base's.
         if not isinstance(data, pd.DataFrame) and is_folder(data):
-            # An `Archive` is a folder that has not been read yet. Reading it needs the `roles` and
-            # `by` of this model and of all models inside it.
+            # An `Archive` is a folder of data files that has not been read yet. Reading it needs
+            # the options `roles` and `by` of this model and all nested ones (`_key_columns`).
             roles, by = self._key_columns
             data = Archive(cast(PathLike, data), ReadOptions(roles, by))
-        # This merges repeated warnings, silences the checks that the model turns off, and limits
-        # the threads of BLAS.
+        # This merges repeated warnings, silences the warnings about faulty data that the user has
+        # turned off for this model, and limits the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self)):
             # Data that is too large for memory is read in chunks, or a few groups at a time.
             if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
                 return fit
             if isinstance(data, Archive):
-                # If subfolders hold whole groups, each task reads and fits a few of them.
+                # If the subfolders (partitions) hold whole groups, each parallel task reads and
+                # fits a few of them. `_requirements` holds what the method declares about itself,
+                # such as how many groups to fit in one task.
                 groups_per_task = self._requirements.groups_per_task
                 if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
                     fit = fit_partitions(self, partitions, context)
-                    issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
+                    # A concern is a warning about the fit itself, such as a failure to converge.
+                    issue_concerns(fit.concerns())
                     return fit
                 data = data.read()
             # The training set is the prepared and checked table, with a description of its columns.
@@ -134,9 +142,10 @@ class Model(ModelBase[Fit]):
 
         Args:
             table: at least one row. Role columns have their standard names, times are complete
-                and in UTC, and with `members` it has `ens_mean` and the like. Rows with missing
-                values are still in it. It is sorted by station and time, unless it has no times
-                or the model holds other models. Do not change its values.
+                and in UTC, and with `members` it has statistics of the members, such as their mean
+                `ens_mean`. Rows with missing values are still in it. It is sorted by station and
+                time, unless it has no times or the model holds other models. Do not change its
+                values.
             context: the context, to pass on to `fit_within` of any models inside this one.
 
         Returns:
@@ -154,7 +163,7 @@ class Model(ModelBase[Fit]):
         """Rebuild a saved fit. A method implements this together with `Fit.state`.
 
         Args:
-            state: what `Fit.state` returned when the file was written.
+            state: the dictionary of fitted values that `Fit.state` returned when it was saved.
 
         Returns:
             The fit, as `fit_table` returned it.
@@ -173,7 +182,7 @@ class Model(ModelBase[Fit]):
             context: the context that it received, which carries the client and the checkpoint.
 
         Returns:
-            The fit, for `Fit.predict_within`.
+            The fit. The outer model's fit gets forecasts from it with `Fit.predict_within`.
 
         Example:
             >>> def fit_table(self, table, context):
@@ -183,7 +192,7 @@ class Model(ModelBase[Fit]):
             raise DataError(NO_ROWS)
         # Raise an error if the table lacks a role column that this method needs.
         require_roles(table, self._requirements.roles, type(self).__name__)
-        # Expand the glob patterns in `members`, and pass shared settings down to nested models.
+        # Expand the glob patterns in `members`, and let nested models inherit the outer's options.
         model = resolve_model(self, table)
         fit_model = fit_groups if group_columns(model, table) else fit_single_group
         fit = fit_model(model, table, context)
@@ -198,7 +207,8 @@ def from_spec(spec: Spec | PathLike, functions: Functions = ()) -> Model:
         spec: a dictionary, or the path of a TOML file. A model within a model is a spec too.
             For a method of your own, import the module that defines it first.
         functions: your own Python functions that the spec refers to by name, as a list or a
-            dictionary. Only a model that holds a function, such as `Program`, needs them.
+            dictionary. Only a model that holds a function needs them. An example is `Program`, a
+            regression that is extended by a NumPyro function.
 
     Returns:
         The model. `model.to_spec()` is the inverse.

@@ -1,14 +1,18 @@
 """Figures of forecasts, fitted models and verification scores, and HTML reports of them.
 
-`report` and `fit_report` write a file. Every other function returns a matplotlib Figure, which
-you can save with its `savefig` method.
+`report` writes an HTML file that compares the scores of several forecasting methods, and
+`fit_report` writes one about a single fitted model. Every other function returns a matplotlib
+Figure, which you can save with its `savefig` method.
 
 Some names need a word of explanation. `by_lead` and `by_station` plot scores against the lead time
 and the weather station. `skill` plots the improvement in score over a reference method. `pit` is a
 histogram of the probability integral transform, and `qq` a quantile-quantile plot.
 `coefficient_paths` shows regression coefficients over the year, `effects` the smooth terms of a
-regression, and `dependence` partial dependence. `leaves` shows the data in each leaf of a `tree`,
-and `embeddings` the vectors that a neural network learned for the levels of a category.
+regression, `dependence` partial dependence, and `importance` the importance of each predictor.
+`tree` draws a decision tree, and `leaves` the data in each of its leaves. `embeddings` shows the
+vectors that a neural network learned for the values of a categorical column.
+`out_of_bag_coverage` shows how often the out-of-bag prediction intervals of a random forest
+contained the errors of a weather model.
 """
 
 from bayespp.plots.coefficients import coefficient_paths

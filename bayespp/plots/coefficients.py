@@ -2,9 +2,10 @@
 
 A fit is a trained model. Some fits have coefficients that are smooth functions of the season,
 with uncertainty bands, and have the type `HasCoefficientBands`. An example is ensemble model output
-statistics (EMOS), an additive regression (`AdditiveFit`), with `cyclic` (periodic) terms.
-Others, such as a sliding window, re-estimate their coefficients as observations arrive, and so
-follow a different path in each year. They are called adaptive here.
+statistics (EMOS), an additive regression (`AdditiveFit`), when it has periodic splines of the time
+of year. Others re-estimate their coefficients as observations arrive, and so follow a different
+path in each year. They are called adaptive here. An example is the sliding window, a regression
+that is refitted to the most recent days.
 
 `fit.coefficients(data)` returns a table with one row per row of the data, and one column per
 coefficient. With a probability as its second argument, it returns that posterior quantile.
@@ -43,8 +44,8 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
     """Plot the coefficients over the year, for one station and lead time.
 
     The layout follows Figure 3 of Lang et al. (2020). Each fit that re-estimates its coefficients
-    over time, such as a sliding window, gets a column with one line per year. EMOS fits are drawn
-    in every column, with their uncertainty bands.
+    over time, such as a sliding window, gets a column with one line per year. Fits that have
+    uncertainty bands, such as EMOS, are drawn in every column with those bands.
 
     Args:
         fits: a fit that has coefficients, or a mapping from names to such fits.
@@ -61,7 +62,7 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         >>> figure = bpp.plots.coefficient_paths(fit, data[100:])
     """
     named_fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
-    # The first fit reads the data, which gives its time column the standard name `valid_time`.
+    # `_prepare` reads the data as a DataFrame with standard column names, such as `valid_time`.
     table = next(iter(named_fits.values()))._prepare(data)
     if "valid_time" not in table or table["valid_time"].duplicated().any():
         raise DataError(
@@ -69,8 +70,8 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
             "each time. Select one station and one lead time."
         )
     paths = {name: fit.coefficients(data) for name, fit in named_fits.items()}
-    # A fit may consist of separate fits to groups of rows, such as stations. These all have the
-    # same class, so the first one is representative.
+    # A fit may consist of separate fits to groups of rows, such as stations, which `_group_fits`
+    # lists. These all have the same class, so the first one is representative.
     with_bands = [
         name
         for name, fit in named_fits.items()
@@ -106,7 +107,7 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
 
     for ax, term in zip(axes_grid[:, 0], terms, strict=True):
-        # A name such as "location:ens_mean" is broken after the distribution parameter.
+        # A name has the form "distribution parameter:regressor", and is broken after the colon.
         ax.set_ylabel(escape_text(term).replace(":", ":\n", 1), fontsize=9)
     _set_month_axis(axes_grid[0, 0], season.min() - 0.01, season.max() + 0.01)
     add_legend(figure, *axes)

@@ -6,13 +6,14 @@ statistics), and `Program`, which extends it with the user's NumPyro function.
 Each penalised term of the regression formula has a block of columns in the design matrix, or one
 block per factor level if the term varies by a category. `fit.design.layout.blocks` lists them. Each
 is a `SmoothBlock`, with its `name`, its `term` and the `basis` that computes its columns. A term's
-`kind` is the function that it calls in the formula, such as `spline` or `cyclic` (a periodic
-spline). The fit reports each block's effect as a table with the columns `estimate`, `lower` and
-`upper`, indexed by the values of the term's `variables`.
+`kind` is the function that it calls in the formula, such as `spline`, `cyclic` (a periodic spline)
+or `random` (a random effect). A block's *effect* is its contribution to the linear predictor, and
+its *band* is a pointwise uncertainty interval. The fit reports them as a table with the columns
+`estimate`, `lower` and `upper`, indexed by the values of the term's `variables`.
 
 A spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
-optionally elevation. Its basis is a `MaternBasis`, whose `sites` array has these coordinates for
-each training station.
+optionally elevation. A *site* is the location of a weather station in the training data. The
+term's basis is a `MaternBasis`, whose `sites` array has one row of these coordinates per site.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
@@ -57,12 +58,13 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
     is interpolated from the nearest ones.
 
     Args:
-        fit: a single fit of an EMOS or Program model whose formula has terms such as `spline`,
-            `cyclic`, `random` or `spatial`.
+        fit: a fit of an EMOS or Program model whose formula has terms such as `spline`, `cyclic`,
+            `random` or `spatial`. It must not consist of several separate fits, such as one for
+            each station.
         level: the probability that the bands cover.
 
     Returns:
-        A Figure with one or two panels per term.
+        A Figure with one or two panels per term, or per category if a term varies by category.
 
     Example:
         >>> import bayespp as bpp
@@ -155,8 +157,8 @@ def _draw_spatial_field(
     """Draw the estimate and the half-width of a spatial term as two maps.
 
     The field is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
-    which are coloured by their rows of `site_effect`. `field` is the basis of the `block`, and
-    `coverage` is the probability that the band covers.
+    which are coloured by `site_effect`, the table of the effect at each site. `field` is the basis
+    of the `block`, and `coverage` is the probability that the band covers.
     """
     # Unwrapping adds multiples of 360 degrees, so that the date line does not split the map.
     site_lon = unwrap_longitudes(field.sites[:, 0])

@@ -6,12 +6,14 @@ The content depends on the model:
   penalised terms. It is either `EMOS`, or a `Program`, which extends EMOS with a NumPyro function.
 - A neural `Network` gets its learning curve, and figures of its predictors and embeddings.
 - `Auto` selects models automatically. It tests candidate models on held-out parts of the training
-  data, and chooses a weighted combination. Its report has the leaderboard (a table of the
-  candidates' scores), the reasons for its decisions, and calibration checks.
+  data, and chooses a weighted combination of them, the *chosen model*. Its report has the
+  leaderboard (a table of the candidates' scores), its decisions (sentences that say what it found
+  in the data and did about it), and calibration checks.
 
-EMOS stands for ensemble model output statistics, which is a distributional regression on the raw
-forecast. CRPS is the continuous ranked probability score, for which lower is better. A
-`ReportItem` is a figure, a table or a list, with its caption. The response is the observed column.
+EMOS stands for ensemble model output statistics, which is a distributional regression on a weather
+model's uncorrected forecast. *Basic EMOS* is a plain version that Auto uses as a baseline. CRPS is
+the continuous ranked probability score, for which lower is better. A `ReportItem` is a figure, a
+table or a list, with its caption. The response is the observed column.
 The functions that are imported from the other modules of `bayespp.plots` draw the figures that the
 captions here describe. Those named `*_items` yield several `ReportItem` objects.
 """
@@ -61,7 +63,8 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
     the decisions and calibration checks.
 
     Args:
-        fit: a single fit of an EMOS, Program, Network or Auto model.
+        fit: a fit of an EMOS, Program, Network or Auto model. It must not consist of several
+            separate fits, such as one for each station.
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
 
@@ -110,7 +113,8 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
         conclusion=conclusion,
         warnings=[
             *warnings,
-            *map(str, fit.concerns()),  # These are problems such as collinearity or divergences.
+            # A concern is a warning about the fit itself, such as collinearity or divergences.
+            *map(str, fit.concerns()),
             *(record.message for record in report_warnings),
         ],
         sections=sections,
@@ -193,8 +197,8 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
     The seasonal cycle is shown only if there is a seasonal term and the fit kept its training rows.
     """
-    # Each penalised term of the regression formula, such as a spline, has one or more blocks of
-    # columns in the design matrix. `design.layout` describes these columns.
+    # A block is a set of columns of the design matrix that belongs to one penalised `term` of the
+    # regression formula, such as a spline. `design.layout` describes the matrix's columns.
     blocks = fit.design.layout.blocks
     if blocks:
         yield figure_item("The effect of each penalised term, with its 95% band.", effects(fit))
@@ -274,8 +278,9 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
 def _held_out_comparison(fit: AutoFit) -> Comparison:
     """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
 
-    The sample stores each model's forecasts as quantiles of shape (rows, quantile levels). They are
-    sorted and clipped to the `bounds` of the response to make valid distributions. The result, a
+    Auto keeps a sample of the rows on which it tested the candidates. The sample stores each
+    model's forecasts as quantiles of shape (rows, quantile levels). They are sorted and clipped to
+    the lower and upper `bounds` of the response to make valid distributions. The result, a
     `Comparison`, holds the forecasts with their observations and scores.
     """
     sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
@@ -284,9 +289,9 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
         distribution = QuantileDistribution.from_unsorted(
             sample.levels, quantiles, fit._choice.bounds
         )
-        # A Forecast holds its rows' distributions in a stack, which can join several batches of
-        # them, and `as_stack` wraps a single batch. `keys` is the table of each row's station and
-        # times.
+        # A Forecast has one distribution per row, and `as_stack` puts them in the container that it
+        # expects. `keys` is a DataFrame with each row's weather station and times.
         forecasts[name] = Forecast(as_stack(distribution), sample.keys)
-    # Basic EMOS comes last. If the sample lacks it, the chosen model is its own reference.
+    # Skill is measured against the `reference`, which is the last model. That is basic EMOS, or the
+    # chosen model itself if the sample lacks basic EMOS.
     return score(forecasts, sample.observed, reference=list(forecasts)[-1])

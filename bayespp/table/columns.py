@@ -1,10 +1,13 @@
-"""Find a table's columns by name, and read them as checked numbers.
+"""Find a table's columns by name, and read them as floats after checking for invalid values.
 
 Column names are matched without regard to letter case or spacing, because spreadsheets change
 both. A missing-value code is a number such as -9999 that a file uses in place of a missing value.
 
 A table is a DataFrame of weather forecasts and observations, to which a statistical model is
-fitted. A formula specifies a regression, as in "obs ~ ens_mean", and `read` is `bayespp.read`.
+fitted. Its column `station` names each row's weather station. A model's option `members` names the
+columns of an ensemble's members, from which `ens_mean`, `ens_sd`, `ens_min` and `ens_max` are
+computed. A formula specifies a regression, as in "obs ~ ens_mean", and its term `cyclic(x)` is a
+periodic spline. `read` is `bayespp.read`, which reads a data file as a table.
 """
 
 import fnmatch
@@ -59,7 +62,8 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     """Return the column that `name` refers to, or raise an error that suggests a remedy."""
     actual_name = find_column(table.columns, name)
     if actual_name is None:
-        # Prediction catches this subclass, and then names the stations by their coordinates.
+        # The code that makes forecasts catches `NoStationError`, and tries again with a `station`
+        # column that it builds from each row's longitude and latitude.
         error_class = NoStationError if name == "station" else DataError
         raise error_class(f"The data has no column `{name}`. {_absent_column_hint(table, name)}")
     return table[actual_name]
@@ -69,6 +73,7 @@ def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
     """Return a sentence that explains the likeliest reason why a column was not found."""
     if "~" in str(name):
         return "This argument takes a column's name, not a formula."
+    # A column `x` that held all ensemble members may have been split into `x[0]`, `x[1]` and so on.
     if any(str(column).startswith(f"{name}[") for column in table.columns):
         return (
             "It was split into one column per ensemble member, because one of the models that "
@@ -228,9 +233,9 @@ def as_numbers(values: pd.Series) -> np.ndarray:
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column as checked numbers, in the way that the built-in methods read it.
+    """Return a column as checked numbers, in the way that bayespp's own models read it.
 
-    Text, times and infinite values raise an error that names the rows.
+    A column of times raises an error. So do text and infinite values, and their rows are named.
 
     Args:
         table: the table.

@@ -8,10 +8,11 @@ together. There are two sources of dependence:
   lead time, their run of the weather model or their ensemble member.
 - The observations of one day are correlated, because the stations experience the same weather.
 
-Most functions here return one integer code per row, and rows with equal codes belong together.
-They rely on the columns in `ROLES`, which identify a forecast by standard names such as `station`,
+A table is a pandas DataFrame with one row per weather forecast. Most functions here return one
+integer code per row, and rows with equal codes belong together. They rely on the columns that
+identify a forecast, whose standard names are listed in `ROLES`. These include `station`,
 `valid_time` and `init_time` (the start of the run). If those are absent, other columns are examined
-instead. `hash_rows` gives rows the same integer if they agree in the named columns.
+instead. `hash_rows` gives rows the same integer if they agree in a list of columns, called a key.
 """
 
 from contextlib import suppress
@@ -174,6 +175,7 @@ def row_times_in_seconds(table: pd.DataFrame) -> np.ndarray | None:
     or index of times that is filled in most rows and that varies within the stations. A missing
     time is NaN.
     """
+    # `time_column` gives the first of those two standard names that holds any time, or None.
     if (time := time_column(table)) is not None:
         return to_seconds(table[time])
     table = _add_index_time(table)
@@ -237,7 +239,7 @@ def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarr
             "Rows without a time may repeat the observations of other rows without this being "
             "detected, which makes out-of-bag scores too optimistic. Fill in the times, or drop "
             "those rows.",
-            rows=rows_without_time,
+            rows=rows_without_time,  # This count is shown before the message.
             code="sampled_rows_without_time",
         )
     if time_column(table) is None:

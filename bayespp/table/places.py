@@ -50,7 +50,7 @@ def match_training_coordinates(
     to `lon` together with its unit. The input is not modified.
 
     Args:
-        table: the table to predict.
+        table: the table to predict. Its `attrs["units"]`, if present, maps column names to units.
         ranges: the minimum and maximum of each numeric column in training.
     """
     new_columns = {}

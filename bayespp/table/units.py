@@ -1,8 +1,9 @@
 """Record the physical units of a table's columns, convert between units, and detect mix-ups.
 
-A unit is declared if a data file or the user states it. A table keeps its declared units in
-`attrs["units"]`, a dictionary with one entry per column. Units are parsed and converted by the
-UDUNITS library, through the package `cf_units`. Values without a declared unit are never converted.
+A unit is declared if a data file states it, or the user does so in the option `units` of
+`bayespp.read`. A table, which is a pandas DataFrame, keeps its declared units in `attrs["units"]`,
+a dictionary with one entry per column. Units are parsed and converted by the UDUNITS library,
+through the package `cf_units`. Values without a declared unit are never converted.
 The `differ_by_*` functions only recognize a likely mistake, so that their callers can warn of it.
 """
 
@@ -94,7 +95,7 @@ class DeclaredUnit(str):
         return declared
 
     def is_stale(self, values: np.ndarray) -> bool:
-        """Return whether the column's present `values` seem to have been converted.
+        """Return whether the column's current `values` seem to have been converted.
 
         They do if their median lies outside the recorded range by more than its width, or if their
         largest magnitude has grown by more than `_UNIT_FACTOR`.
@@ -142,7 +143,7 @@ def declared_units(table: pd.DataFrame) -> dict[str, str]:
 
 
 def unit_still_applies(unit: object, values: np.ndarray) -> bool:
-    """Return whether an entry of `attrs["units"]` can be trusted for a column's present values.
+    """Return whether an entry of `attrs["units"]` can be trusted for a column's current values.
 
     A `DeclaredUnit` is checked against the values. Any other string is trusted unless it is blank.
     """
@@ -284,7 +285,7 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
     # The rounding error of a sum is relative to its larger term, and not to the result.
     magnitudes = np.maximum(np.abs(scaled), abs(offset)) / target_factor
     converted = (scaled + offset) / target_factor
-    # The digits are counted from `magnitudes`, and not from each converted value.
+    # Each value is rounded at the decimal place of the last significant digit of its magnitude.
     return round_significant(converted, _SIGNIFICANT_DIGITS, magnitudes) + 0.0  # Turns -0 into 0.
 
 

@@ -1,4 +1,4 @@
-"""The split variables of a tree, in the forms that growing the tree needs.
+"""The split variables of a decision tree, in the forms that growing the tree needs.
 
 A split variable is a column on which the nodes of a tree can be split. It is either numeric or
 categorical. Each row is one training observation. The levels (categories) of a categorical variable
@@ -25,13 +25,13 @@ class SplitVariables(NamedTuple):
         values: the values, of shape (variables, rows). This order keeps the values of one variable
             together in the processor's cache.
         level_counts: the number of levels of each variable, or 0 for a numeric variable.
-        centred: a JAX array of the values minus each variable's lower median, with 0 for missing
-            values.
+        centred: a JAX array of the values minus each variable's median, with 0 for missing values.
+            For an even count, the lower of the two middle values is used (the lower median).
         ranks: the rank of each value among the distinct values of its variable, of shape
             (variables, rows). Ranks start at 0, and missing values rank above all others.
         missing: a JAX array with 1 for missing values and 0 for the others, or None if no value
             is missing.
-        off_median_counts: the number of observed values of each variable that differ from its
+        off_median_counts: the number of non-missing values of each variable that differ from its
             median. It is small for a variable that seldom changes, such as a rare flag.
     """
 

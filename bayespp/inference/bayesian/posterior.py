@@ -8,13 +8,15 @@ a position to the parameters of the model:
    sites. The vectors `origin` and `scale` are fixed before sampling.
 2. NumPyro maps each site to its support, for example by exponentiating a log standard deviation.
 3. One site holds *whitened* coordinates, in which the coefficients are nearly standard normal.
-   `reparameterization.py` maps them to the standardized coefficients `theta`, which belong to a
-   rescaled design matrix. A linear map then gives the *original coefficients* that users see.
+   `reparameterization.py` maps them to the *standardized coefficients* `theta`, which belong to a
+   rescaled design matrix. A linear map then gives the *original coefficients*, which belong to the
+   columns before rescaling and are the ones that users see.
 
 Each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
-such as a random effect. Each block has a site for its prior standard deviation (sd), and a spatial
-term also has one for its correlation range. A user can extend the regression with a NumPyro
-function (`user_function`), which adds sites of its own.
+such as a random effect or a spline, in the design matrix. Each block has a site for the prior
+standard deviation (sd) of its coefficients. A spatial term, which is a Gaussian random field, also
+has one for its *range*, the distance over which its correlation decays. A user can extend the
+regression with a NumPyro function (`user_function`), which adds sites of its own.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy.
@@ -75,7 +77,9 @@ class PosteriorData(NamedTuple):
     """The numerical part of a posterior.
 
     Attributes:
-        arrays: the data and the default priors.
+        arrays: the design matrix, the observations `y`, the `weights` by which the rows'
+            log-likelihoods are multiplied, and the constants of the default priors, which apply
+            where the user has given none.
         whitening: the constants of the map from whitened coordinates to coefficients.
         origin: the unconstrained values of the sites at the position zero, of shape (parameters,).
         scale: the change in those values per unit of the position, of shape (parameters,).
@@ -102,7 +106,8 @@ def _reparameterized_model(
     )
     z = numpyro.sample(_WHITENED_SITE, flat_prior)
     unwhitened = unwhiten(regression, whitening, z, prior_sds)
-    # A coefficient whose prior is bounded, such as a uniform one, is mapped into those bounds.
+    # `whitening.bounded` describes the coefficients whose priors are bounded, such as uniform ones.
+    # Each of them is mapped into its bounds.
     constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
     theta = constrained.values
     original = numpyro.deterministic(
@@ -118,10 +123,10 @@ def _reparameterized_model(
         value = jnp.clip(original[coefficient.column], *coefficient.prior.bounds)
         log_prior += coefficient.prior.to_numpyro().log_prob(value)
 
-    # These give the location, the log scale and any shapes of each row's response distribution.
+    # These are the location, the log scale and any shape parameters of each row's distribution.
     eta = linear_predictors(regression, arrays, theta)
-    # The loss includes a small penalty that keeps the scale from collapsing to zero, relative to
-    # `residual_scale`, the size of a typical residual.
+    # `Loss` gives each row's negative log-likelihood, plus a small penalty that keeps the scale
+    # from collapsing to zero relative to `residual_scale`, the size of a typical residual.
     negative_log_likelihoods = Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
     log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
     log_density = log_prior + log_jacobian - negative_log_likelihoods @ arrays.weights

@@ -6,8 +6,10 @@ to NumPyro and SciPy distributions. It also approximates a prior by a normal dis
 by the optimizer that finds the posterior mode before sampling.
 
 A parameter is a regression coefficient such as `ens_mean` (that of the ensemble mean), the standard
-deviation of a random effect or spline such as `sd(random(station))`, or the correlation range of a
-spatial term such as `range(spatial(lon, lat))`.
+deviation of a random effect or spline, or the distance over which the correlation of a spatial
+random field decays, which is its range. The last two are named after the terms of the regression
+formula. For example, `sd(random(station))` belongs to a random intercept for each weather station,
+and `range(spatial(lon, lat))` to a field over longitude and latitude.
 
 Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
 exception for an invalid argument. The keys of `priors` are names of parameters, or *globs*, which
@@ -35,7 +37,7 @@ _SIGNED_ARGUMENTS = ("loc", "low", "high")  # Every other argument of a prior mu
 # time on an interval that is adapted to the last result, so that it also resolves a narrow peak.
 _GRID_EDGES = 2001
 _GRID_PASSES = 4
-# The approximation has at least this fraction of the precision of the likelihood.
+# The result of `approximate_prior` has at least this fraction of the likelihood's precision.
 _MIN_RELATIVE_PRECISION = 0.05
 
 

@@ -1,10 +1,10 @@
 """The loss of one observation, and its derivatives with respect to the linear predictors.
 
-The regressions of bayespp minimize a weighted sum of this loss. The *family*, which is the
-parametric family of distributions for the response, has one linear predictor for each parameter:
-the location, the log scale, and then any shape parameters. `eta` is the sequence of these
-predictors, and `unit` is the size of a typical residual, in the units of the location. A *row* is
-one observation.
+The loss is the negative log-likelihood or the continuous ranked probability score, and the
+regressions of bayespp minimize a weighted sum of it. The *family*, which is the parametric family
+of distributions for the response `y`, has one linear predictor for each parameter: the location,
+the log scale, and then any shape parameters. `eta` is the sequence of these predictors, and `unit`
+is the size of a typical residual, in the units of the location. A *row* is one observation.
 
 The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
 `row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length, by way of
@@ -28,7 +28,7 @@ from bayespp.families.base import Family
 # The positions of the first two linear predictors. Those of any shape parameters follow.
 LOCATION = 0
 LOG_SCALE = 1
-# The scale, as a fraction of a typical residual, at which `scale_barrier` takes effect.
+# The penalty `scale_barrier` keeps the scale above about this fraction of a typical residual.
 SCALE_FLOOR = 1e-6
 # The step of central differences. It is near the cube root of the precision of float64.
 _DIFFERENCE_STEP = 1e-5

@@ -1,24 +1,26 @@
 """The entry point for fitting a batch of weighted distributional regressions.
 
-Ensemble model output statistics (EMOS), sliding windows, the nodes of trees and the predictions of
-forests all use this solver. They differ only in which observations (*rows*) each regression has,
-and their weights. The *loss* of a row is its negative log-likelihood or its continuous ranked
-probability score.
+All of these use this solver: ensemble model output statistics (EMOS), regressions on a sliding
+window of recent days, and trees and forests with a regression in each node. They differ only in
+which observations (*rows*) each regression has, and their weights. The *loss* of a row is its
+negative log-likelihood or its continuous ranked probability score.
 
 This module uses the following terms:
 
 - A *problem* is one regression, and a *batch* is a set of problems that are solved together. The
-  batch's `tiling` holds the row weights, with 0 for padding, and its length is the number of
-  problems.
+  rows of each problem are stored in *tiles* of a fixed length, and its last tile is padded with
+  rows of weight 0. The batch's `tiling` holds the row weights, of shape (tiles, rows per tile), and
+  `len(tiling)` is the number of problems.
 - A regression has one linear predictor each for the location, the log scale and any shape
   parameters of the response's parametric family of distributions (the *family*). `sizes` gives
   their numbers of columns, and `predictor_slices(sizes)` their slices of the coefficients.
   `LOG_SCALE` (1) is the index of the log scale's linear predictor.
-- *Standardized coefficients* belong to orthonormal columns, with the location measured in typical
-  residuals. One row then has a Fisher information of about 1 for each coefficient, so a precision
-  can be read as a number of rows.
-- The *fallback prior* is about as informative as one row. A problem is fitted again under it if its
-  data alone do not determine a finite optimum, as with a rain record that is always dry.
+- A *standardized* batch has orthonormalized design columns, and measures the location in units of a
+  typical residual. One row then has a Fisher information of about 1 for each of its *standardized
+  coefficients*, so a precision can be read as a number of rows.
+- The coefficients have a normal prior that is nearly flat by default. The *fallback prior* adds
+  about the information of one row to it. A problem is fitted again under that prior if its data
+  alone do not determine a finite optimum, as with a rain record that is always dry.
 - A row is *censored* if its response lies on a point mass of the family, such as zero rain.
 """
 
@@ -93,7 +95,7 @@ VAGUE_PRECISION = PredictorConstants(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
 def fallback_prior_precision(family: Family) -> PredictorConstants:
-    """Return the precision that the fallback prior adds to that of the ordinary prior.
+    """Return the precision that the fallback prior adds to that of the first attempt's prior.
 
     It is the information of one row, except for families that declare a prior standard deviation
     below the default for their shape parameters. Such a shape can move the end of the
@@ -155,7 +157,8 @@ def solve(
         tolerance: the squared Newton decrement below which a problem has converged.
     """
     n_problems = len(batch.tiling)
-    # Collinear (aliased) columns are all 0, so only a prior keeps the Hessian invertible in them.
+    # `scaling.aliased` marks the collinear columns. Standardization has set them to 0, so only a
+    # prior keeps the Hessian invertible in them.
     aliased_precision = scaling.aliased[..., None] * np.eye(batch.n_columns)
     total_precision = VAGUE_PRECISION.diagonal(batch.sizes) + precision + aliased_precision
     prior = BatchPrior(scaling.centre, total_precision).broadcast(n_problems)

@@ -1,9 +1,10 @@
 """Training of an ensemble of neural networks with AdamW and early stopping.
 
 Users fit these networks with the class `Network`. They learn corrections to the *baseline*, a
-linear regression that was fitted beforehand, and they start with outputs of zero. A *head* turns
-the outputs into a loss. Each *factor*, or categorical input, has an embedding of its *levels*, or
-categories. Each *row* of the data is one observation with its inputs.
+linear regression that was fitted beforehand, and they start with outputs of zero. A *head* applies
+the outputs to the baseline's forecast, and computes the loss of the result. Each *factor*, or
+categorical input, has an embedding of its *levels*, or categories. Each *row* of the data is one
+observation with its inputs.
 
 Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
 steps, with one thread per network. After each round, the held-out loss is averaged over the
@@ -18,7 +19,8 @@ NumPy. The `each` method of such a function calls it once per tuple of arguments
 `NetworkExamples` holds, for each row, the numeric features (`numbers`), the integer levels of the
 factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`) and
 the `fold`. `forward` computes a network's outputs, of which the one at the index `LOG_SCALE`
-corrects the logarithm of the forecast distribution's scale.
+corrects the logarithm of the forecast distribution's scale. `STEPS_PER_CALL` is the fixed number of
+optimizer steps in one call of compiled code.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -215,8 +217,8 @@ class NetworkTrainer:
         plan: the hyperparameters of the training, such as the numbers of networks, folds and
             rounds. Network k holds out the fold `k % plan.folds`, and `plan.dropout` is the
             probability that a numeric feature is set to zero during training.
-        residual_scale: the size of a typical residual of the baseline.
-        unknown_codes: the code that stands for an unknown level, for each factor.
+        residual_scale: the size of a typical residual of the baseline, which gives the loss a unit.
+        unknown_codes: for each factor, the integer that stands for a level not seen in training.
         shards: functions that each load one shard. The rounds cycle through them.
         sample: the rows on which the held-out loss is measured. Each network uses those of the
             fold that it holds out.

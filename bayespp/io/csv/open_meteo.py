@@ -5,9 +5,9 @@ locations, with their coordinates and offsets from UTC. Each later table holds t
 time resolution, which Open-Meteo calls "minutely_15", "hourly" or "daily", or the "current"
 conditions. An export in JSON has one object per location, with an entry for each resolution.
 
-If there are several resolutions, the user must choose one with `options.table`. Otherwise
-`choose_table` raises an error. The current conditions are read only from CSV or Excel, and only if
-there is no other table.
+If there are several resolutions, the user must name one in the option `table`, or `choose_table`
+raises an error. The current conditions are read only from CSV or Excel, and only if there is no
+other table of values.
 
 Each table is read as a DataFrame. A `CsvLine` holds the text of one line's `cells`. `ReadOptions`
 holds the user's arguments of `bayespp.read`, which include the `decimal` mark, the `time_format`,
@@ -129,9 +129,9 @@ def _standardize_export(
     """Add each row's coordinates, convert its local time to UTC, and record the units.
 
     Dates without a time of day are not shifted, and Unix times are already in UTC. The columns
-    `time` and `location_id` become bayespp's standard columns `valid_time` and `station`, unless
-    the user has named other columns for these in `options.roles`. Units that are not recognized as
-    physical units, such as "iso8601", are dropped.
+    `time` and `location_id` get bayespp's standard names `valid_time` and `station`. Such a name is
+    called a role, and the user can assign it to another column in the mapping `options.roles`.
+    Units that are not recognized as physical units, such as "iso8601", are dropped.
     """
     if _LOCATION_COLUMN in table:
         row_locations = locations.set_index(_LOCATION_COLUMN).reindex(table[_LOCATION_COLUMN])
@@ -150,8 +150,7 @@ def _standardize_export(
         times -= pd.to_timedelta(offsets.to_numpy(float), unit="s")
     location_columns = {name: row_locations[name].to_numpy(float) for name in _COORDINATE_COLUMNS}
     table = table.assign(time=times, **location_columns)
-    # A role is a standard column name. `apply_default_roles` renames each column to its role,
-    # unless the user has chosen another column for that role.
+    # Each column is renamed to its role, unless the user has chosen another column for that role.
     default_roles = {"valid_time": "time", "station": _LOCATION_COLUMN}
     table = apply_default_roles(table, default_roles, options.roles)
     table.attrs["units"] = {name: unit for name, unit in units.items() if is_unit(unit)}

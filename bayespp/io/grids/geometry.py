@@ -132,8 +132,9 @@ class GridGeometry:
     def coordinate_values(self) -> dict[str, np.ndarray]:
         """Return the values of each coordinate by its name, as float64.
 
-        `restore_decimals` turns a single-precision 0.1 into 0.1 rather than 0.10000000149.
-        Projection axes that have a unit of length are converted to metres.
+        `restore_decimals` removes the rounding error of single precision, so that a value that was
+        stored as the float32 0.1 becomes 0.1 rather than 0.10000000149. Projection axes that have a
+        unit of length are converted to metres.
         """
         names = filter(None, (self.lon_name, self.lat_name, self.x_name, self.y_name))
         values = {
@@ -142,6 +143,7 @@ class GridGeometry:
         for name in filter(None, (self.x_name, self.y_name)):
             unit = str(self.variables[name].attrs.get("units", ""))
             if is_convertible(unit, "m"):
+                # `wanted` is the unit to convert to, and `name` identifies the variable.
                 values[name] = convert_units(values[name], unit, wanted="m", name=name)
         return values
 

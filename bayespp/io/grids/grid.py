@@ -2,7 +2,8 @@
 
 This module uses these terms:
 
-- A time key consists of the weather model, initialization time, lead time and valid time.
+- A time key identifies one forecast field. It consists of the weather model, initialization time,
+  lead time and valid time.
 - The table of a grid is a DataFrame with one row for each time key and grid point, ordered by time
   key and then by point. A chunk is a range of consecutive rows of that table.
 - A grid row is one index along the first horizontal dimension. It is not a row of the table. A
@@ -10,12 +11,16 @@ This module uses these terms:
 - A geometry holds the shape of a grid and the `locations` (longitudes and latitudes) of its points.
 - A variable's `sources` are its parts in the individual files, and its `members` are the labels of
   its ensemble members. A static variable, such as the terrain, has the same values at all times.
-  `name_with_level` includes the vertical level, as in "t_850" for the variable "t" at 850 hPa.
+  `name_with_level` includes the vertical level, as in "t_850" for the variable "t" at 850 hPa. Its
+  `columns` are the names of its table columns, one per member.
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
   `SUMMARY_SUFFIXES` holds these two suffixes.
 - A loader is a function without arguments that reads an array of shape (members, time keys,
   points). A loader factory makes one for a source and for indices into the source's time keys.
-- A `ChunkRequest` holds the loaders and column names of a chunk. Its `read` calls the loaders.
+- A `ChunkRequest` holds the instructions for reading a chunk, with a `VariableRequest` (a loader
+  and column names) for each variable. Its `read` calls the loaders.
+- An accumulated variable is a running total, such as the rain since the start of the forecast. A
+  `Deaccumulation` is a plan for converting it to amounts per time step.
 """
 
 import fnmatch
@@ -90,8 +95,8 @@ class Grid:
         variables = time_dependent or self.variables
         sources = [source for variable in variables for source in variable.sources]
         keys = list(dict.fromkeys(key for source in sources for key in source.time_keys))
-        # The sources from one xarray Dataset share one list of keys. `time_coordinates` is empty
-        # for a source from GRIB.
+        # The sources from one xarray Dataset share one list of keys. `time_coordinates` says how
+        # the Dataset stores its times, and is empty for a source from GRIB.
         is_one_dataset = all(
             source.time_keys is sources[0].time_keys and source.time_coordinates
             for source in sources
@@ -217,15 +222,17 @@ class Grid:
         points = np.arange(
             chunk.grid_rows.start * points_per_grid_row, chunk.grid_rows.stop * points_per_grid_row
         )
-        # The selection is a box with one slice per horizontal dimension.
+        # The points to read form a rectangle, given by one slice per horizontal dimension.
         selection = PointSelection((chunk.grid_rows, *(slice(None) for _ in geometry.shape[1:])))
 
         def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
+            # `reader` is the object that reads this source's file format.
             load = source.reader.make_loader(time_indices, selection)
             return partial(_load_and_mask_missing, self.read_options, load)
 
         time_keys = self.time_keys[chunk.times]
         request = self._build_request(time_keys, geometry.locations(points), loader_factory)
+        # `first_row` is the position of the chunk in the table of the whole grid.
         return request._replace(first_row=self.table_rows(chunk).start)
 
     def read_table(self, stations: StationInterpolator | None) -> pd.DataFrame:

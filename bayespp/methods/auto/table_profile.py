@@ -10,10 +10,11 @@ Several rows can share one observation, for example if they differ only in lead 
 observations count it once. An observation is censored if it lies on a bound of the response, as the
 zero of a dry day does.
 
-The adaptive filter is a model that corrects each forecast by the errors of recent forecasts. The
-argument `model` is the Auto model, whose fields hold the user's options. `numbers` reads a column
-as floats, with NaN for missing values. `get_column` looks up a column, ignoring letter case and
-spacing.
+The adaptive filter (the class `Adaptive`) is a Kalman filter that corrects each forecast by the
+errors of recent forecasts. A spatial field is a regression term that is a smooth random function of
+the stations' coordinates. The argument `model` is the Auto model, whose fields hold the user's
+options. `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a
+column, ignoring letter case and spacing.
 """
 
 import math
@@ -45,10 +46,11 @@ _MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is c
 _MAX_INCOMPLETE_SHARE = 0.02  # A regression may lose this share of rows to missing predictors.
 _MIN_SPATIAL_STATIONS = 15  # This many stations are needed to estimate a spatial field.
 _MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptive filter.
-# A categorical column counts as an identifier if most of its values occur in only one of this many
-# folds of the table.
+# A categorical column counts as an identifier, which merely labels rows and is useless as a
+# predictor, if most of its values occur in only one of this many cross-validation folds.
 _IDENTIFIER_FOLDS = 5
-# A minimum or maximum may be an undeclared bound if it occurs in this share and number of rows.
+# The response's minimum or maximum may be a bound that the user did not declare (with the options
+# `lower` and `upper`) if it occurs in at least this share and this number of rows.
 _MIN_BOUND_SHARE = 0.05
 _MIN_BOUND_ROWS = 20
 
@@ -151,7 +153,8 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
 
     Args:
         model: the Auto model, whose fields name the response, the raw forecast, the predictors and
-            the bounds. If it has ensemble `members`, the default raw forecast is their mean.
+            the bounds. If its option `members` names the columns of an ensemble's members, the
+            default raw forecast is their mean.
         table: the training table.
     """
     response = str(get_column(table, model.response_column).name)
@@ -177,6 +180,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     response_profile = _profile_response(y, *bounds)
     _warn_about_undeclared_bounds(y, response_profile, response)
 
+    # The option `exclude` has names or glob patterns of columns that must not be predictors.
     excluded_by_user = find_excluded_columns(model, table, model.exclude)
     roles = [name for name in ("station", "model", "lead_hours") if name in table]
     factors = [name for name in roles if name not in excluded_by_user and table[name].nunique() > 1]
@@ -190,7 +194,8 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     n_uncensored = n_observations * (1 - response_profile.censored_share)
     filter_obstacle = _explain_unusable_filter(table, n_uncensored)
 
-    are_bounds_given = bounds == model._requirements.bounds  # The latter are the user's bounds.
+    # `_requirements.bounds` holds the bounds exactly as the user gave them.
+    are_bounds_given = bounds == model._requirements.bounds
     decisions = [
         f"The table has {format_count(n_observations, 'observation')} in "
         f"{format_count(len(table), 'training row')}, with {format_count(n_stations, 'station')} "
@@ -223,7 +228,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
 def _screen_predictors(
     model: ForecastCorrectionModel, table: pd.DataFrame, response: str, forecast: str | None
 ) -> tuple[list[str], list[str], list[str]]:
-    """Drop the predictors that leak the observation, identify rows or are constant.
+    """Drop the predictors that were computed from the observation, identify rows or are constant.
 
     Returns:
         The remaining predictors, the columns that were dropped for the first two reasons, and
@@ -264,7 +269,8 @@ def _warn_about_undeclared_bounds(y: np.ndarray, profile: ResponseProfile, respo
     sides = ("lower", profile.lower, y.min(), "below"), ("upper", profile.upper, y.max(), "above")
     for argument, bound, extreme, direction in sides:
         is_common = np.count_nonzero(y == extreme) >= min_count
-        # A point mass is too common, compared with the nearest other value, to be due to rounding.
+        # `has_point_mass_at` tests whether the value is too common, compared with the nearest other
+        # value, to be due to rounding.
         if is_common and has_point_mass_at(y, extreme) and math.isinf(bound):
             warn(
                 f"Many values of `{response}` are exactly {extreme:g}, and none is {direction} it. "

@@ -1,11 +1,13 @@
 """Blend weather models as a mixture, for a response with a point mass on a bound, such as rain.
 
 The *response* is the observed variable, and a *raw forecast* is a weather model's uncorrected
-forecast of it. The `Blend` model normally adds predicted errors to each raw forecast, and averages
-the quantiles of the weather models. Neither step suits rain. Its errors are not additive, and an
-averaged quantile is zero only if that of every weather model is. Here the quantile regression
-forests therefore predict the response itself, and the blend is a mixture of their distributions,
-the climatology and the raw forecasts. This module uses the following terms:
+forecast of it. `Blend` is a statistical model that combines several weather models into one
+probability forecast. It normally predicts each one's errors with a quantile regression forest (an
+`ErrorForest`), adds them to the raw forecast, and averages the quantiles of the weather models.
+Neither step suits rain. Its errors are not additive, and an averaged quantile is zero only if that
+of every weather model is. Here the forests therefore predict the response itself, and the blend is
+a mixture of their distributions, the climatology and the raw forecasts. This module uses the
+following terms:
 
 - A *row* of the station's data is the raw forecast of one ensemble member, or of a deterministic
   weather model. A *run* is one start of a weather model.
@@ -21,8 +23,11 @@ the climatology and the raw forecasts. This module uses the following terms:
 - The *shrinkage factor* of a weather model is the weight α in α · F + (1 − α) · C, where F is the
   CDF of its forecast and C is that of the climatology. It is 0 if the forecast has no skill.
 - A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
-- A `BlendStation` holds one station's rows as arrays in `runs`, and the options of the `Blend` in
-  `settings`. Its `grow_forests` pairs each forest with the weather models that it predicts.
+- A `BlendStation` holds one station's rows as arrays in `runs` (a `StationRuns`), and the options
+  of the `Blend` in `settings`. Its `grow_forests` returns `AssignedForest` pairs, each of which has
+  the numbers of some weather models and the forest that predicts them.
+- The option `correct_spread` says whether to apply the shrinkage factors. The option
+  `weights="skill"` gives more weight to the weather models with larger factors.
 
 In the code, `model` is the number of a weather model. All times are in seconds since 1970.
 """
@@ -49,8 +54,8 @@ _COMPONENT_LEVELS = (np.arange(200) + 0.5) / 200
 # The window covers the number of days in the option `days`. It is extended back in time until it
 # holds this many events, or the whole record.
 _MIN_WINDOW_EVENTS = 40
-# A leaf must be large enough to expect this many events, but need not hold more than the following
-# fraction of its tree's sample.
+# A leaf of a tree must be large enough to expect this many events, but need not hold more than the
+# following fraction of the rows that the tree is grown on.
 _MIN_EVENTS_PER_LEAF = 3
 _MAX_REQUIRED_LEAF_FRACTION = 0.25
 
@@ -68,7 +73,7 @@ _RAW_FORECAST_OBSERVATIONS = 0.5
 # The next two constants are used by `_response_scale`. This offset is added before taking
 # logarithms, so that a forecast of 0 has a finite logarithm.
 _LOG_OFFSET = 0.3
-# The exponent is shrunk toward 0 by a prior that has the weight of this many events.
+# That function's exponent is shrunk toward 0 by a prior that has the weight of this many events.
 _EXPONENT_PRIOR_EVENTS = 5
 
 
@@ -163,6 +168,7 @@ class MixtureBlend(NamedTuple):
         forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
         if not station.can_forecast(rows, self.window, forests):
             return TOO_LITTLE_HISTORY  # This text is the reason why there is no forecast.
+        # An unverified weather model is one that has no verified case in the window.
         station.warn_about_unverified_models(rows, self.window)
 
         shrinkage, model_weights = self._shrinkage_and_weights(forests)
@@ -331,7 +337,7 @@ def _average_members(station: BlendStation) -> BlendStation:
     runs = station.runs
     _, first_members = np.unique(runs.case, return_index=True)
     n_cases = len(first_members)
-    forecast_name = station.settings.forecast
+    forecast_name = station.settings.forecast  # This is the name of the raw forecast's column.
     # `predictor_table` is a DataFrame of each row's predictors. It may spell the name with other
     # capitals or spaces, so `find_column` returns its spelling, or None if it lacks the column.
     forecast_name = find_column(station.predictor_table.columns, forecast_name) or forecast_name

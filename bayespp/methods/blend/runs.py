@@ -1,8 +1,11 @@
 """The raw forecasts of several weather models for one station, stored as arrays.
 
-The `Blend` model takes a long table (a pandas DataFrame), with one row for each weather model, run,
-valid time and ensemble member. A *raw forecast* is a weather model's uncorrected value in such a
-row. This module validates that table and converts it. It uses the following terms:
+`Blend` is a statistical model that corrects the forecasts of several weather models, and combines
+(blends) them into one probability forecast. It takes a long table (a pandas DataFrame), with one
+row for each weather model, run, valid time and ensemble member. These are in the columns `model`,
+`init_time`, `valid_time` and `member`, and the user's option `roles` can map other column names to
+those standard ones. A *raw forecast* is a weather model's uncorrected value in such a row. This
+module validates that table and converts it. It uses the following terms:
 
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available to the forecaster, after a delay that the user can set.
@@ -58,7 +61,7 @@ def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
     """Return the time at which each row's run arrived, given the delay of the weather models."""
-    init_time, _ = run_and_valid_seconds(table)
+    init_time, _ = run_and_valid_seconds(table)  # These are each row's run start and valid time.
     return init_time + _delay_seconds(encode_weather_models(table), delay_hours)
 
 
@@ -200,7 +203,8 @@ def probabilistic_quantiles(
     Args:
         runs: the rows of the station.
         rows: the rows of the probabilistic weather models.
-        member_levels: the `member` column as numbers, for every row of `runs`.
+        member_levels: the `member` column as numbers, for every row of `runs`. A weather model that
+            supplies quantiles uses that column for their probabilities, such as 0.1 or 0.9.
         levels: the quantile levels to interpolate to.
 
     Returns:

@@ -1,5 +1,6 @@
 """Train and evaluate the two stages of gradient-boosted trees behind `BoostedQuantiles`.
 
+`BoostedQuantiles` is a statistical model that predicts quantiles of an observed weather variable.
 The first stage predicts the *centre* of the distribution, which is a robust point forecast:
 
     centre = median regression on the raw forecast + category effects + boosted trees
@@ -19,11 +20,13 @@ This module uses the following terms:
 - A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
   is a shrunken mean residual. Effects are added to the centre, and also stand for their factor
   among the inputs of the trees.
-- The *features* are the encoded predictors. They consist of the matrix `numeric`, which includes
+- The *features* are the predictors as arrays. They consist of the matrix `numeric`, which includes
   the centred `raw_forecast`, and the integer `category_codes`, of shape (factors, rows).
 - A *booster* (a `TreeSum`) is a sum of regression trees. The training rows are divided into
   *folds*, and booster k is trained without fold k, which is used for early stopping. A new row gets
   the mean of all boosters. A training row can instead be predicted by the booster that held it out.
+- A *correction* is one fold's category effects and first-stage booster, which are added to the
+  median regression. An *offset* is the second stage's model of one quantile minus the centre.
 - A `state` is the dictionary in which parameters are saved to disk.
 """
 
@@ -44,8 +47,8 @@ _QUANTILE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _LARGE_TRAINING_SET = 9000
 # This many held-out rows are enough to decide when the boosters of a quantile stop growing.
 _EARLY_STOPPING_ROWS = 8000
-# A quantile is learned only if this many observations are expected in the tail beyond it. The
-# leaves of its trees are made large enough to expect this many rows there too.
+# A quantile outside the levels 0.3 to 0.7 is learned only if this many observations are expected in
+# the tail beyond it. The leaves of its trees are made large enough to expect this many rows there.
 _MIN_TAIL_OBSERVATIONS = 2
 # The slope of a quantile's linear function of the centre is shrunk toward that of the median. It is
 # moved halfway if the quantile has this many observations in its tail.
@@ -300,7 +303,8 @@ def _train_corrections(
         training_sets.append(BoosterTrainingSet(inputs, targets, held_out))
     settings = _first_stage_settings(data, clipped_residuals.std())
     versions = [
-        # This grows one booster per training set, and also returns their held-out `loss`.
+        # This grows one booster per training set. It returns the boosters (`sums`), their held-out
+        # `loss` and the settings (`growth`). `random_cuts` selects random split points.
         grow_tree_sums(training_sets, settings._replace(random_cuts=is_random))
         for is_random in (False, True)
     ]

@@ -1,10 +1,11 @@
 """The linear regression whose forecast the neural networks of a `Network` model correct.
 
-This regression is called the *baseline*. It is fitted to the model's formula by maximum likelihood,
-before the networks are trained. It has one linear predictor for each parameter of the forecast
-distribution: the location, the logarithm of the scale, and any shape parameters, in that order. The
-formula names the observed column, or response, and the regressors of each linear predictor. A table
-is a pandas DataFrame with one row per forecast. A model file is a fitted model saved to disk.
+`Network` is the class that holds the user's settings for an ensemble of neural networks. These
+include an R-style formula, which names the observed column, or response, and the regressors. The
+regression that it describes is called the *baseline*, and is fitted by maximum likelihood before
+the networks are trained. It has one linear predictor for each parameter of the forecast
+distribution: the location, the logarithm of the scale, and any shape parameters, in that order. A
+table is a pandas DataFrame with one row per forecast. A model file is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -68,8 +69,9 @@ class LinearBaseline(NamedTuple):
         if not has_categorical_regressors:
             rows = rows[:_MAX_FITTING_ROWS]
 
-        # The solver fits a batch of regressions, whose rows are listed by a `Tiling`. This batch
-        # has only one. It is solved for standardized columns, and `scaling` converts the result.
+        # The solver fits a batch of regressions at once, and a `Tiling` records which rows belong
+        # to each. This batch has only one regression. `standardize` orthonormalizes its columns,
+        # and `scaling` converts the fitted coefficients back to those of the original columns.
         tiling = Tiling.from_lengths(np.array([len(rows)]), np.sort(rows))
         batch, scaling = standardize(data, tiling, family)
         negative_log_likelihood = Loss(family)
@@ -77,7 +79,8 @@ class LinearBaseline(NamedTuple):
         (coefficients,) = scaling.coefficients(solution.coefficients)
 
         log_scale = data.predictors(coefficients)[LOG_SCALE]
-        is_collinear = scaling.aliased[0]  # This marks the collinear columns of the design matrix.
+        # As in R, a column is called aliased if it is collinear with earlier columns.
+        is_collinear = scaling.aliased[0]
         return cls(
             design=design,
             coefficients=coefficients,

@@ -1,8 +1,10 @@
 """Prior and posterior predictive checks of a regression, and the export of draws to ArviZ.
 
 The training *table* is a pandas DataFrame with one row per forecast case, and the *response* is its
-observed column. The regression's *formula* may transform it, as in `sqrt(rain) ~ ens_mean`. An
-*ArviZ group* is a set of variables such as `prior`, and is unrelated to a group of rows.
+observed column. The regression's *formula* may transform it, as in `sqrt(rain) ~ ens_mean`, where
+`ens_mean` is the mean of a weather ensemble. A *model* is a regression's settings before it is
+fitted. Its option `by` names columns that split the table into *groups* of rows, which are fitted
+separately. An *ArviZ group* is something else: a set of variables, such as `prior`.
 
 Each draw of the parameters gives every training row a distribution. This module uses those
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
@@ -76,7 +78,8 @@ class PredictiveCheck(NamedTuple):
         The function receives the rows' distributions under every draw, after any transform of the
         response has been undone.
         """
-        # These linear predictors are lazy. `values` computes them for one chunk at a time.
+        # There is one linear predictor for each parameter of the parametric `family` of
+        # distributions. They are evaluated only when `values` is called, one chunk at a time.
         predictors = self.draws.predictors(self.table)
         row_count = len(self.table)
         chunk_count = math.ceil(math.prod(self.draws.sample_shape) * row_count / _CHUNK_SIZE)
@@ -95,6 +98,7 @@ class PredictiveCheck(NamedTuple):
     def _log_likelihood_function(self) -> _ChunkFunction:
         """Return a function that computes the log density of each row, times its case weight."""
         y = self.observed[:, None]
+        # A case weight says how many times a row counts. They are None if the user gave none.
         case_weights = self.model._case_weights(self.table)
         weights = np.ones_like(y) if case_weights is None else case_weights[:, None]
         return lambda distribution, rows: weights[rows] * distribution.log_density(y[rows])
@@ -183,6 +187,7 @@ class PriorPredictiveRegression(AdditiveRegression):
                     f"`prior_predictive` into {group_count:,} groups, but the default priors are "
                     "scaled separately for each group. Pass the rows of a single group."
                 )
+            # `as_whole_number` checks that the argument `draws` is an integer of at least 2.
             prior_draws = model._sample_prior(usable, as_whole_number(draws, "draws", 2))
             return prior_to_arviz(model, prior_draws, usable.table)
 
@@ -190,8 +195,9 @@ class PriorPredictiveRegression(AdditiveRegression):
         """Read and check a user's table as `fit` does, but without sorting or grouping it.
 
         Returns:
-            The model with the fields that were inferred from the table, such as its units, and the
-            usable rows, which have an observation, all regressors and a positive weight.
+            The model with the settings that were inferred from the table, such as the physical
+            units of its columns, and the usable rows, which have an observation, all regressors
+            and a positive weight.
         """
         model, table, _ = make_training_set(self, data)
         # The formula may use statistics of the ensemble members, such as `ens_mean`.
