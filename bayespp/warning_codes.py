@@ -83,6 +83,7 @@ NOTICE_CODES = {
     ),
     "absent_members": "Some of the `members` are not in the table, so only the others are used.",
     "absent_predictor": "The rows that were given to `update` lack a predictor.",
+    "absent_response": "The rows given to `update` may hold the response under another name.",
     "absent_role": "An entry of `roles` names no column of the table.",
     "accumulation_decreases": (
         "A running total decreases by more than rounding can explain, and the negative amounts "

@@ -38,6 +38,7 @@ from bayespp.checks.statistics import (
 
 _SAMPLE_ROWS = 400  # The forecast is chosen and scaled on this many rows.
 _MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
+_COPY_CORRELATION = 0.9999  # A column with a higher one is probably a copy of the observations.
 _MIN_ROWS = 10  # Fewer observations say too little about the usual error.
 _MIN_GROUP_ROWS = 5  # A site or lead time needs this many rows for its own median.
 _MIN_LIMIT = 21.0  # This many median errors are 14 standard deviations of normal errors.
@@ -86,10 +87,9 @@ def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
     is_known = ~np.isnan(y)
     if np.count_nonzero(is_known) < _MIN_ROWS:
         return Departures(bad_observations, bad_forecasts, None, [])
-    ranking, slope = _rank_forecasts(data, y, data.sample_rows(is_known, _SAMPLE_ROWS))
-    forecast, departures = None, y
-    if slope is not None:
-        forecast = ranking[0]
+    ranking, forecast, slope = _rank_forecasts(data, y, data.sample_rows(is_known, _SAMPLE_ROWS))
+    departures = y
+    if forecast is not None:
         departures = -slope * data.cleaned_column(forecast)
         departures += y  # Adding in place saves memory in a large table.
     rows = _select_rows(departures, data.site_codes) if len(y) > LARGE_TABLE_ROWS else ALL_ROWS
@@ -101,15 +101,20 @@ def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
 
 def _rank_forecasts(
     data: CheckedTable, y: np.ndarray, rows: np.ndarray
-) -> tuple[list[str], float | None]:
+) -> tuple[list[str], str | None, float]:
     """Order the numeric columns by how well their anomalies follow those of `y` in some rows.
 
     The score is the absolute rank correlation times the square root of the share of rows with a
-    value. Also return the slope of `y` on the best column, or None if its score is too low.
+    value. A copy of the observations, such as one in another unit, shares their errors and so
+    cannot reveal them. It serves as the forecast only if no other column's score is high enough.
+
+    Returns:
+        The ordered names; the column that serves as the forecast, or None if every score is too
+        low; and the slope of `y` on that column.
     """
     names = data.numeric_names
     if not names:
-        return [], None
+        return [], None, 0.0
     values = np.vstack([data.cleaned_columns(names, rows).T, y[rows]]).T  # (rows, columns + 1)
     sites = data.site_codes[rows]
     # Sites with only one or two rows in the sample are pooled, under the code 0.
@@ -118,15 +123,19 @@ def _rank_forecasts(
     ranked = ranks(anomalies)
     is_known = ~np.isnan(anomalies[:, :-1])
     coverage = is_known.sum(axis=0) / len(rows)
-    scores = np.abs(correlations(ranked[:, :-1], ranked[:, -1])) * np.sqrt(coverage)
+    strengths = np.abs(correlations(ranked[:, :-1], ranked[:, -1]))
+    scores = strengths * np.sqrt(coverage)
     order = (-scores).argsort(kind="stable")
-    ranking, best = [names[column] for column in order], order[0]
-    if scores[best] < _MIN_CORRELATION:
-        return ranking, None
+    ranking = [names[column] for column in order]
+    candidates = order[scores[order] >= _MIN_CORRELATION]
+    if not len(candidates):
+        return ranking, None, 0.0
+    independent = candidates[strengths[candidates] <= _COPY_CORRELATION]
+    best = independent[0] if len(independent) else candidates[0]
     forecast = _winsorize(anomalies[:, best][is_known[:, best]])
     observed = _winsorize(anomalies[:, -1][is_known[:, best]])
     variance = forecast @ forecast
-    return ranking, float(forecast @ observed / variance) if variance > 0 else 0.0
+    return ranking, names[best], float(forecast @ observed / variance) if variance > 0 else 0.0
 
 
 def _winsorize(values: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ if it is absent. A table declares the units of its columns in `attrs["units"]`. 
 warning is the name by which users can turn it off.
 """
 
+import fnmatch
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -213,9 +214,13 @@ def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema)
     If the response cannot be converted to the schema's unit, it is left out with a warning.
     """
     targets: dict[str, str] = {}
-    for name, unit in schema.units.items():
+    # The unit of an exact name takes precedence over that of a glob, so those names come first.
+    for name, unit in sorted(schema.units.items(), key=lambda item: item[0] not in table):
         # The unit of an ensemble such as `t2m` also applies to `t2m[0]`, `t2m[1]` and so on.
-        members = [] if name in table else find_pivoted_columns(table, [name])
+        # A glob such as `m*` gives the unit of every column that it matches.
+        members = []
+        if name not in table:
+            members = find_pivoted_columns(table, [name]) or fnmatch.filter(units, name)
         for column in filter(None, [*members, find_column(table.columns, name)]):
             targets.setdefault(column, unit)
     response = schema.response

@@ -57,6 +57,7 @@ from bayespp.table.columns import (
     describe_rows,
     find_column,
     guess_column_type,
+    is_categorical,
     normalize_name,
 )
 from bayespp.table.history import History
@@ -170,7 +171,26 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
-    return TrainingSet(model, cast_columns(table, schema), schema)
+    table = cast_columns(table, schema)
+    _require_declared_types(model, table)
+    return TrainingSet(model, table, schema)
+
+
+def _require_declared_types(model: ModelBase, table: pd.DataFrame) -> None:
+    """Raise an error if a column cannot have the type that `column_types` declares for it."""
+    for declared_name, column_type in declared_schema(model).column_types.items():
+        name = find_column(table.columns, declared_name)
+        if name == model.response_column and column_type == "category":
+            raise SpecError(
+                f"`column_types` makes `{name}` a category, but the response must hold numbers. "
+                "Remove that entry."
+            )
+        if name and column_type == "number" and is_categorical(table[name]):
+            raise SpecError(
+                f"`column_types` makes `{name}` a number, but it holds labels such as "
+                f"{format_list(factorize(table[name]).levels, 3)}. Remove that entry, or convert "
+                "the labels to numbers."
+            )
 
 
 def infer_schema(

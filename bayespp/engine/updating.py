@@ -59,6 +59,7 @@ def updated_training_set(
     # one for the same station and valid time.
     table = update_history(old, new, schema.response, schema.by)
     _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
+    _warn_about_renamed_response(schema.response, old, new)
     schema = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
     table = cast_columns(table, schema)
     training, findings = run_training_checks(TrainingSet(model, table, schema))
@@ -115,6 +116,25 @@ def _warn_about_absent_columns(
             rows=added_rows,
             code="absent_predictor",
             columns=absent,
+        )
+
+
+def _warn_about_renamed_response(response: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Warn if the new table lacks the response, but has a numeric column that the history lacks.
+
+    Forecasts often arrive before their observations, so an absent response alone is no fault.
+    """
+    if response in new or not len(old):
+        return
+    numeric = new.select_dtypes("number").columns
+    unknown = [name for name in numeric if name not in ROLES and not find_column(old.columns, name)]
+    if unknown:
+        warn(
+            f"The table has no `{response}`, so it adds no observations, but it has columns that "
+            f"the model has not seen: {format_list(unknown)}. If one of them holds the "
+            f"observations, rename it to `{response}` and update again.",
+            code="absent_response",
+            columns=[response, *unknown],
         )
 
 

@@ -337,9 +337,12 @@ def baseline_for(model: Model) -> dict[str, Model]:
             # column names, such as `station` and `valid_time`, to the names in the user's data.
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
+            settings |= {"checks": model.checks, "column_types": model.column_types}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
     # The climatology gets the same `by` and `roles` too. `_key_columns` holds those two options,
     # merged over the model and any models inside it.
     by, roles = model._key_columns.by, model._key_columns.roles
-    climatology = Climatology(model.response_column, by=by or None, roles=roles or None)
+    climatology = Climatology(
+        model.response_column, by=by or None, roles=roles or None, checks=model.checks
+    )
     return {"the climatology": climatology}

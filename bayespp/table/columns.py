@@ -218,7 +218,8 @@ def as_numbers(values: pd.Series) -> np.ndarray:
                 f"`{values.name}` should hold numbers but has text such as "
                 f"{values[is_text].iloc[0]!r} {describe_rows(values.index, is_text)}. Correct it, "
                 "declare it with the option `missing` or `trace` (for trace precipitation) of "
-                "`read`, or, if the values are labels, make the column categorical."
+                "`read`, or, if the values are labels, make the column categorical with the "
+                "model's `column_types`."
             )
         values = converted
     floats = values.to_numpy() if values.dtype == float else to_float_array(values)

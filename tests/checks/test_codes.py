@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 import bayespp as bpp
 from bayespp.checks.runner import CHECKS
 from bayespp.cli.main import main
+from bayespp.methods.references import baseline_for
 from bayespp.warning_codes import CHECK_CODES, NOTICE_CODES
 
 PACKAGE = Path(bpp.__file__).parent
@@ -115,3 +116,18 @@ def test_commands_take_checks(command, tmp_path, capsys, monkeypatch):
         assert main([*arguments, *(["--checks", *flags] if flags else [])]) == 0
         assert ("99.9" in "".join(capsys.readouterr())) == is_reported
     assert main([*arguments, "--checks", "nonsense"]) == 2
+
+
+def test_an_unused_copy_of_the_response_does_not_hide_a_gross_error():
+    table = bpp.simulate.temperature(stations=2, days=120)
+    table.loc[7, "obs"] = 99.9
+    table["fahrenheit"] = (table["obs"] * 1.8 + 32).round(1)
+    with pytest.warns(bpp.BayesppWarning, match="left out as a gross error"):
+        fit = bpp.EMOS("obs ~ ens_mean", gross_errors="omit").fit(table)
+    assert fit.rows == len(table) - 1
+
+
+@pytest.mark.parametrize("model", [bpp.EMOS, bpp.SlidingWindow])
+def test_the_automatic_baseline_has_the_checks_of_its_model(model):
+    (baseline,) = baseline_for(model("obs ~ ens_mean", checks=False)).values()
+    assert baseline.checks is False

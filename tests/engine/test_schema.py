@@ -105,3 +105,31 @@ def test_a_fit_without_checks_runs_code_in_few_files():
         sys.setprofile(None)
     assert 10 < len(files) <= 30, sorted(files)
     assert not [name for name in files if Path(name).parent.name == "checks"]
+
+
+@pytest.mark.parametrize(
+    ("types", "message"),
+    [({"regime": "number"}, "labels such as"), ({"obs": "category"}, "must hold numbers")],
+)
+def test_a_type_that_a_column_cannot_have_is_an_error(types, message):
+    with pytest.raises(bpp.SpecError, match=message):
+        bpp.EMOS("obs ~ ens_mean + regime", column_types=types).fit(DATA)
+
+
+def test_a_glob_in_column_units_converts_every_column_that_it_matches():
+    celsius = DATA[["obs"]].assign(m0=DATA["ens_mean"] - 1, m1=DATA["ens_mean"] + DATA["ens_sd"])
+    kelvin = bpp.read(celsius.add([0, 273.15, 273.15]), units={"m*": "K"})
+    model = bpp.EMOS("obs ~ ens_mean", members="m*", column_units={"m*": "degC"})
+    fit = model.fit(kelvin)
+    assert fit.schema.units["m0"] == fit.schema.units["m1"] == "degC"
+    assert_allclose(fit.schema.ranges["m0"], (celsius["m0"].min(), celsius["m0"].max()))
+    assert_allclose(fit.predict(kelvin).mean(), model.fit(celsius).predict(celsius).mean())
+
+
+def test_an_update_warns_if_the_response_may_have_another_name():
+    table = bpp.simulate.temperature(days=100)
+    fit = bpp.SlidingWindow("obs ~ ens_mean").fit(table[:90])
+    assert fit.update(table[90:].drop(columns="obs")).rows == 90
+    with pytest.warns(bpp.BayesppWarning, match="has not seen: observed") as caught:
+        fit.update(table[90:].rename(columns={"obs": "observed"}))
+    assert [warning.message.code for warning in caught] == ["absent_response"]

@@ -55,6 +55,13 @@ def test_a_zipped_table():
     assert len(bpp.read("a.zip", table="more.csv")) == 1
 
 
+def test_a_zipped_table_of_metar_reports_is_not_taken_for_metadata():
+    with zipfile.ZipFile("a.zip", "w") as archive:
+        archive.writestr("metar.csv", f"{HEADER}\n{BODY}")
+        archive.writestr("metadata.txt", "About")
+    assert_frame_equal(bpp.read("a.zip"), CLEAN, check_dtype=False)
+
+
 UNIT_LINE = ",,h,°C,[°C],K"
 DESCRIPTION_LINE = "Site,Day,Lead,Observed temperature,Mean,Spread"
 

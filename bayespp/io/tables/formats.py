@@ -1,12 +1,13 @@
 """Detect the format of a data file, and read it into a DataFrame.
 
 The formats are Parquet, Excel, R data, zip archives and delimited text such as CSV. NetCDF files
-arrive here only from inside a zip archive, since others are opened earlier. The format is detected
-from the first bytes of the file. Only R data is recognized by its extension.
+and GRIB files arrive here only from inside a zip archive, because `bayespp.read` opens the others
+itself. The format is detected from the first bytes of the file, or for R data from the extension.
 
 The tables that are returned have the file's column names. `bayespp.io.read` standardizes them.
-Of the user's `ReadOptions`, two appear here. `table` names the table to read from a file that has
-several, and `roles` maps standard column names, such as `valid_time`, to the names in the file.
+A *role* is the standard name of a column that identifies a forecast, such as `valid_time`. Of the
+user's `ReadOptions`, two appear here. `roles` maps each role to the column's name in the file, and
+`table` names the table to read from a file that has several: a sheet, an R object or a zipped file.
 """
 
 import re
@@ -42,8 +43,9 @@ _ZIP_SIGNATURE = b"PK\x03\x04"  # An .xlsx workbook is also a zip archive.
 _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 # This matches the names of hidden files and documentation, which are skipped in a zip archive.
+# A name that begins with "metar" is not metadata, because METAR reports are observations.
 _NON_DATA_NAME = re.compile(
-    r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta)|\.(md|pdf|html?)$"
+    r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta(?!r))|\.(md|pdf|html?)$"
 )
 # This many lines of each sheet in a workbook are read to decide which sheet holds the data.
 _SHEET_SAMPLE_LINES = 50
@@ -94,9 +96,9 @@ def _damaged_file_message(error: Exception) -> str:
 def _restore_forecast_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Set the units of the mean and quantile columns, if the file is a forecast from bayespp.
 
-    CSV cannot hold units, so bayespp records them in a JSON file next to the forecast, which
-    `read_provenance` reads. The quantile columns have names such as `q0.1`, which match the pattern
-    `QUANTILE_COLUMN`. `parse_column_names` finds the columns whose names match it.
+    The units go into `table.attrs["units"]`. CSV cannot hold them, so bayespp records them in a
+    JSON file next to the forecast, which `read_provenance` reads. The quantile columns are those
+    with names such as `q0.1`.
     """
     if unit := read_provenance(path).get("units"):
         table.attrs["units"] = dict.fromkeys(
@@ -168,7 +170,8 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Read an .xlsx workbook, or one data file from any other zip archive.
 
     If `options.table` names a file in the archive, that file is read. Otherwise the archive must
-    contain exactly one data file, and `options.table` selects a table inside that file.
+    contain exactly one data file, and `options.table` selects a table inside that file. A saved
+    model or an office document of another format is an error.
     """
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
@@ -221,7 +224,8 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
         sheets = {name: lines for name, lines in sheets.items() if scores[name] == best_score}
     if len(sheets) == 1:
         (lines,) = sheets.values()
-        # In an export from the weather service Open-Meteo, `table` selects a time resolution.
+        # An export from the weather service Open-Meteo has several tables on its one sheet, such as
+        # "hourly" and "daily". The option `table` then names one of those, and not the sheet.
         if open_meteo.is_csv_export(lines):
             return open_meteo.read_csv_export(lines, _SHEET_SEPARATOR, options)
     # This returns the named sheet, or else the only one, and raises an error if there is neither.
@@ -243,7 +247,7 @@ def _sheet_lines(cells: pd.DataFrame) -> list[CsvLine]:
 
 
 def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
-    """Rate how much a sheet looks like forecast data.
+    """Rate how much the first lines of a sheet look like forecast data.
 
     The score is 2 if the sheet has numbers and times, 1 if it has numbers but no times, and 0 if
     it has no numeric column or cannot be parsed.
