@@ -8,7 +8,7 @@ timing has ended, and returns further measurements to report.
 Every job imports its package itself, so that the other jobs neither need it nor pay for loading it.
 The table "axams" is from a station in Austria. Its column `robs` is the observed rain, and all
 other columns are predictors. The tables "hannover" and "northwest" (the Pacific Northwest) have the
-observed temperature `obs`. `centred_fc` is the weather model's forecast minus its mean.
+observed temperature `obs`. In the latter, `centred_fc` is the forecast minus its overall mean.
 """
 
 from pathlib import Path
@@ -54,14 +54,15 @@ def quantile_forest_axams(folder: Path) -> Workload:
 
 
 def quantile_forest_blend(folder: Path) -> Workload:
-    """Time the error forest of Kirkwood et al. (2021), with the package `quantile-forest`.
+    """Time a quantile forest of forecast errors, with the package `quantile-forest`.
 
-    The forest learns a forecast's error from two predictors: its lead time, and an integer code for
-    its weather model and ensemble member.
+    This is the first step of the method of Kirkwood et al. (2021) for blending, or averaging, the
+    forecasts of several weather models. The forest learns a forecast's error from two predictors:
+    its lead time, and an integer code for its weather model and ensemble member.
     """
     from quantile_forest import RandomForestQuantileRegressor
 
-    # These are past forecasts of several weather models, and the latest runs, which are corrected.
+    # These are past forecasts of several weather models, and the latest runs.
     past, latest = simulate_blend_tables()
     rows = pd.concat([past, latest])
     # The column `model` names the weather model, and `forecast` holds its forecast of `obs`.
@@ -79,7 +80,10 @@ def quantile_forest_blend(folder: Path) -> Workload:
 
 
 def ngboost_axams(folder: Path) -> Workload:
-    """Time NGBoost for rain at Axams, with 200 iterations in each of five folds and a final fit."""
+    """Time NGBoost for rain at Axams, with 200 iterations in each of five folds and a final fit.
+
+    The folds match the cross-validation by which bayespp's boosting chooses its iteration count.
+    """
     from ngboost import NGBRegressor
 
     train = read_table(folder, "axams")[:AXAMS_TRAINING_ROWS]
@@ -215,8 +219,8 @@ def numpyro_random_intercepts(folder: Path) -> Workload:
 def xarray_grid(folder: Path, leads: str) -> Workload:
     """Time xarray reading a gridded ensemble with `leads` lead times, and writing five fields.
 
-    The fields are the ensemble's mean and spread, and three cheap combinations of the two. bayespp
-    writes the same number of fields, so this is about the least work that its job could take.
+    The fields are the ensemble's mean and standard deviation, and the mean plus 0, 1 and 2 standard
+    deviations. bayespp's forecast of the grid has as many fields, and can hardly take less work.
     """
     import xarray
 

@@ -153,8 +153,8 @@ def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
         name: (parameter_draws[name] < value).sum() for name, value in trial.true_parameters.items()
     }
     first_and_last = [0, -1]
-    # These are the linear predictors of the location and the log scale, whose values have the shape
-    # (2, rows, draws).
+    # `values` has the axes (parameters, rows, draws), and the first parameter is the location,
+    # which is the mean of the response.
     location_draws = sampled.predictors(trial.rows.iloc[first_and_last]).values()[0]
     true_locations = trial.true_location.to_numpy()[first_and_last, None]
     known_rank, new_rank = (location_draws < true_locations).sum(axis=1)

@@ -15,7 +15,10 @@ The reference is ensemble model output statistics (EMOS), a regression on the en
 spread. Skill is 1 − CRPS / (the CRPS of EMOS), where CRPS is the continuous ranked probability
 score. MOS stands for model output statistics, and GAMLSS for a generalized additive model for
 location, scale and shape. A MOS forest is a random forest with a regression on the forecast rain in
-each node, whereas the nodes of a distributional forest have only a location and a scale.
+each node, whereas the nodes of a distributional forest have only a location and a scale. One MOS
+forest has the settings of Muschinski et al., and the other has the defaults of bayespp. The
+predictors of the prespecified GAMLSS were chosen in advance, as by Schlosser et al., whereas the
+boosted GAMLSS selects its own.
 
 `bpp.compare` fits and scores several models. With `block="year"` it cross-validates on folds of
 whole years, and with `holdout` it tests on the rows that meet a condition. The model option
@@ -35,8 +38,8 @@ from bayespp import plots
 # is the reference.
 METHOD_LABELS = {
     "emos": "EMOS",
-    "mos_forest": "MOS forest, the paper's settings",
-    "default_forest": "MOS forest, our defaults",
+    "mos_forest": "MOS forest, published settings",
+    "default_forest": "MOS forest, default settings",
     "distributional_forest": "Distributional forest",
     "quantile_forest": "Quantile forest",
     "gamlss": "Prespecified GAMLSS",
@@ -88,13 +91,14 @@ def cross_validate(data: pd.DataFrame, repeats: int) -> None:
         METHOD_LABELS[name]: forecast[is_first_repeat]
         for name, forecast in comparison.forecasts.items()
     }
-    fixed_folds = bpp.verify.score(
+    # `groups` gives the keys of the rows, and the confidence intervals resample whole years.
+    fixed_fold_scores = bpp.verify.score(
         forecasts,
         comparison.observed[is_first_repeat],
         groups=comparison.keys[is_first_repeat],
         block="year",
     )
-    plots.skill(fixed_folds).savefig(output_path("axams_skill.png"), dpi=110)
+    plots.skill(fixed_fold_scores).savefig(output_path("axams_skill.png"), dpi=110)
 
 
 def compare_seeds(data: pd.DataFrame) -> None:
@@ -108,7 +112,7 @@ def compare_seeds(data: pd.DataFrame) -> None:
 
 
 def evaluate_combinations(data: pd.DataFrame) -> None:
-    """Print the skill of two weighted averages of the methods' quantiles, on the fixed folds.
+    """Print the CRPS and skill of two averages of the methods' quantiles, on the fixed folds.
 
     One averages all methods, with weights that are learned by an inner cross-validation of each
     fold's training years. The other gives equal weights to all methods except EMOS.
@@ -128,7 +132,8 @@ def evaluate_combinations(data: pd.DataFrame) -> None:
 def evaluate_holdout(data: pd.DataFrame) -> None:
     """Print the CRPS in the hold-out period after training on the previous 24, 12, 6 or 3 years.
 
-    Each value is the mean of three random seeds. One comparison is also saved as an HTML report.
+    Each value is the mean of three random seeds. The comparison for 24 years and the first seed
+    is also saved as an HTML report.
     """
     mean_crps = {}
     for years in 24, 12, 6, 3:
@@ -177,8 +182,9 @@ def interpret_models(data: pd.DataFrame) -> None:
     rows = data[data.station == station]
     train, test = rows[rows.year < FIRST_TEST_YEAR], rows[rows.year >= FIRST_TEST_YEAR]
 
-    tree = load_model("axams_mos_tree").fit(train)
+    tree = load_model("axams_mos_tree").fit(train)  # This is one tree of the kind in a MOS forest.
     plots.tree(tree).savefig(output_path("axams_tree.png"))
+    # This shows the training rows and the fitted regression of each leaf.
     plots.leaves(tree, train).savefig(output_path("axams_leaves.png"))
 
     distributional_forest = load_model("axams_distributional_forest").fit(train)

@@ -5,17 +5,13 @@ that it has UTC times, NumPy dtypes and standard names for the columns that iden
 (`station`, `valid_time`, `lead_hours` and so on). The response is the column of observations that a
 statistical model is fitted to. No check changes the table or raises an error.
 
-Each check returns `Finding` records, which hold a warning's code and message. The codes are:
+Each check takes a `CheckedTable`, which wraps the table, and returns `Finding` records that hold a
+warning's code and message. `CHECKS` lists the checks by their codes. A gross error is an
+observation that is too wrong to be weather or measurement noise. A leak is a predictor that was
+computed from the observation, so that a real forecast could not use it. A feed is the series of
+forecasts from one weather model, and it is broken if it does not follow the observations.
 
-- "gross_error": an observation is too wrong to be weather or measurement noise.
-- "implausible_predictor": a predictor has such a value.
-- "leak": a predictor was computed from the observation, so a real forecast could not use it.
-- "moved_station": a station's coordinates or elevation change within the table.
-- "unnamed_lead": a column looks like the lead time, but was not declared as `lead_hours`.
-- "broken_feed": the forecasts of one of several weather models do not follow the observations.
-
-To add a check, write a function that takes a `CheckedTable` and returns a list of `Finding`, and
-add it to `CHECKS` under the code of its findings. `check_moved_stations` is a short example.
+`docs/architecture.md` explains how to add a check.
 """
 
 from collections.abc import Callable, Collection, Sequence

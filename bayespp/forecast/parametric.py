@@ -212,9 +212,10 @@ class PredictiveMixture(Distribution):
 
         For each of several levels p, the p-quantile is computed for an evenly spaced subset of
         the components. The knot is the empirical p-quantile of those values, so the outermost
-        knots come from the most extreme components.
+        knots come from the most extreme components of the subset.
         """
-        # These 11 quantile levels cover ±7 standard deviations of a normal distribution.
+        # `KNOT_LEVELS` has the shape (1, 21), and holds probabilities evenly spaced over ±7
+        # standard deviations of a normal distribution. Taking every second one halves the work.
         levels = KNOT_LEVELS[:, ::2, None]
         eta = self._components.eta
         stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)
@@ -224,7 +225,7 @@ class PredictiveMixture(Distribution):
         return np.take_along_axis(quantiles, ranks, axis=-1)[..., 0]
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
-        """Convert uniform random numbers to samples, without inverting the mixture's CDF.
+        """Convert uniform numbers in [0, 1) to samples, without inverting the mixture's CDF.
 
         Each number is multiplied by the number of components. The integer part then selects a
         component, and the fractional part is the level of the quantile that is taken from it.

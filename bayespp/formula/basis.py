@@ -59,6 +59,10 @@ class EffectPoints(NamedTuple):
 class SmoothBasis(ABC):
     """The basis of a smooth term.
 
+    The formula has its own intercept, so the columns of a curve or surface should be centred on
+    the training rows. Otherwise the term is confounded with the intercept, and the confidence band
+    of its effect is far too wide.
+
     A saved fit stores each dataclass field under its name, or under the key that the field's
     metadata gives as "saved_as".
 
@@ -81,7 +85,10 @@ class SmoothBasis(ABC):
 
     @abstractmethod
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
-        """Return the term's columns for a table, before any `by` variable multiplies them."""
+        """Return the term's columns for a table, before any `by` variable multiplies them.
+
+        A row with a missing input must be NaN, so that it is left out of the fit.
+        """
 
     @abstractmethod
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:

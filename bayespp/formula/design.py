@@ -489,7 +489,8 @@ def _learn_basis(
         case "shrink":
             names = select_shrinkage_columns(term, predictor, formula, table, reserved)
             return ShrinkageBasis.from_table(term, table, names, weights)
-    # The remaining types are `spline` and `cyclic`.
+    if term.kind not in {"spline", "cyclic"}:
+        raise NotImplementedError(f"`_learn_basis` has no basis for the term `{term.kind}`.")
     # The straight line in `spline(x)` is the term `x`, and the one in `spline(x, by=z)` is `x:z`.
     line = frozenset(variable for variable in (term.variable, term.by) if variable is not None)
     has_linear_term = line in map(frozenset, predictor.linear)

@@ -22,7 +22,6 @@ from typing import NamedTuple
 from bayespp.errors import SpecError, suggest_name
 from bayespp.formula.expressions import Call, Expression, Name, Number, check_arithmetic
 
-_MIN_BASIS_SIZE = 4  # One cubic polynomial already takes four B-splines.
 _MATERN_SMOOTHNESS_VALUES = (0.5, 1.5, 2.5)  # The correlation has a simple closed form for these.
 
 
@@ -34,6 +33,7 @@ class _SmoothSignature(NamedTuple):
         variable_counts: the allowed numbers of positional arguments.
         example: a valid call, for error messages.
         default_size: the default of the option `k`.
+        min_size: the smallest `k`. One cubic polynomial already takes four B-splines.
         max_size: the largest `k`. It bounds the cost of a fit, which grows with the cube of the
             number of coefficients.
     """
@@ -42,6 +42,7 @@ class _SmoothSignature(NamedTuple):
     variable_counts: range
     example: str
     default_size: int = 10
+    min_size: int = 4
     max_size: int = 200
 
 
@@ -111,11 +112,11 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
 
     options = dict(call.options)
     size = options.get("k", Number(signature.default_size))
-    allowed_sizes = range(_MIN_BASIS_SIZE, signature.max_size + 1)
+    allowed_sizes = range(signature.min_size, signature.max_size + 1)
     if not isinstance(size, Number) or size.value not in allowed_sizes:
         raise SpecError(
-            f"In the term `{call}`, the option `k` must be a whole number from {_MIN_BASIS_SIZE} "
-            f"to {signature.max_size}."
+            f"In the term `{call}`, the option `k` must be a whole number from "
+            f"{signature.min_size} to {signature.max_size}."
         )
     term = SmoothTerm(str(call), call.function, call.arguments, options.get("by"), int(size.value))
     if call.function == "tensor":

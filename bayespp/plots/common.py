@@ -63,6 +63,7 @@ def create_panels(
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     width, height = size
+    # The extra 0.4 inches leave room for the labels at the edges.
     figure = Figure(figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for unused in range(count, len(axes)):
@@ -105,15 +106,19 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
 def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:
     """Return the one fit that a figure should show, after checking its class.
 
-    A fit is a trained model. A model with the option `by` is trained separately on each group of
-    rows that share their values in those columns. Its fit is accepted if it has exactly one group,
-    and the fit of that group is returned. Several groups, or a fit of another class, raise a
-    `SpecError`, which is the error for an invalid argument.
+    A fit is a trained model. The option `by` names columns of the training data, and the model is
+    trained separately on each group of rows that share their values in them. Such a fit is accepted
+    if it has exactly one group, and the fit of that group is returned. Several groups, or a fit of
+    another class, raise a `SpecError`, which is the error for an invalid argument.
+
+    Some models are built from others. The fit of one that corrects another model has that model's
+    fit as `base`, and the fit of one that averages several has their fits as `fits`.
 
     Args:
         fit: the argument that the user passed.
-        fit_class: the required class. It is annotated as a callable so that it can be abstract.
-        models: a description of the accepted models for the error message, such as "a Network".
+        fit_class: the required class. It is annotated as a callable, because mypy does not accept
+            an abstract class for `type[...]`.
+        models: a description of the accepted models for the error message, such as "a forest".
     """
     # For a model without groups, `_group_fits` returns a list that holds only the fit itself.
     group_fits = fit._group_fits() if isinstance(fit, Fit) else []

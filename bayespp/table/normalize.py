@@ -1,12 +1,23 @@
 """Convert values from any container or dtype to the few that the rest of the package handles.
 
 Every table and array that a user passes goes through this module once. Afterwards, numbers are
-float64, int64 or bool in NumPy arrays, and a value that was masked, null or NetCDF's fill value is
-NaN. Floats are also restored to the decimals that they stand for: the float32 nearest to 0.1 is
-slightly more than 0.1, and would otherwise count as exceeding a threshold of 0.1.
+float64, int64 or bool in NumPy arrays. Masked and null values are NaN, and so is the fill value
+that marks missing data in NetCDF files.
 
-Some files pack each value into a 16-bit integer n, which is unpacked as n * scale + offset. The
-rounding errors of that arithmetic are removed too. A fill value marks missing data in NetCDF.
+The module also removes the rounding errors that storage adds to decimal numbers. A measurement of
+0.1 that was stored as float32 becomes 0.10000000149 when it is converted to float64, and would then
+count as exceeding a threshold of 0.1. *Restoring the decimals* means replacing such a value by the
+float64 nearest to the decimal number that was originally written, here 0.1. Two kinds of storage
+cause these errors:
+
+- Conversion to float32 or float16.
+- *Packing*, in which a file stores each value as a 16-bit integer n. Unpacking computes
+  n * scale + offset, and that arithmetic leaves errors in the last bits.
+
+The rules depend on the dtype in which the values arrive. A float64 value may be an exact result
+that must not change, so each one is tested alone and strictly. A float32 array has too few digits
+for one value to show whether it was packed, so that is decided for the array as a whole. A single
+Python float, such as a threshold, is assumed not to have been packed.
 """
 
 import decimal
@@ -32,12 +43,16 @@ _POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64
 _PACKED_DIGITS = 5  # The significant digits that such an integer holds.
 _PACKED_DECIMALS = 6  # The most decimal places that a scale is assumed to have.
 _UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
-_SMALL_VALUE = 5e-5  # Below this, values come from a smaller scale and are judged by their digits.
-_MIN_PACKED_VALUES = 8  # Fewer distinct values could lie near short decimals by chance.
+# A value smaller than this is rounded to significant digits instead of decimal places.
+_SMALL_VALUE = 5e-5
+_MIN_PACKED_VALUES = 8  # Fewer distinct values could look like packed ones by chance.
 
 
 def is_arrow_table(data: object) -> bool:
-    """Return whether `data` is a table of Polars, Arrow or another Arrow-compatible library."""
+    """Return whether `data` is a Polars LazyFrame or exports an Arrow stream, and is not pandas.
+
+    This is true for the tables of Polars and Arrow, and also for their single columns.
+    """
     is_lazy = type(data).__name__ == "LazyFrame" and hasattr(data, "collect")
     return not isinstance(data, pd.DataFrame) and (is_lazy or hasattr(data, "__arrow_c_stream__"))
 
@@ -166,7 +181,7 @@ def _convert_objects(values: pd.Series) -> np.ndarray | None:
 def _normalize_numbers(array: np.ndarray) -> np.ndarray:
     """Widen integers to int64 and floats to float64, with NaN for NetCDF's fill value.
 
-    Floats are restored to their decimals. Other dtypes, and integers too large for int64, are kept.
+    The floats' decimals are restored. Other dtypes, and integers too large for int64, are kept.
     """
     if array.dtype.kind in "iu":
         fits_int64 = array.dtype != np.uint64 or array.max(initial=0) < 2**63
@@ -181,7 +196,7 @@ def _normalize_numbers(array: np.ndarray) -> np.ndarray:
 
 
 def _is_netcdf_fill(values: np.ndarray | float) -> np.ndarray:
-    """Return where values equal the fill value, which text files often round to a few digits."""
+    """Return where values are within 0.1 % of ± the fill value, which text files often round."""
     return np.abs(np.abs(values) / _NETCDF_FILL - 1) < 1e-3
 
 
@@ -192,7 +207,7 @@ def _max_magnitude(array: np.ndarray) -> float:
 
 
 def _objects_to_floats(objects: np.ndarray) -> np.ndarray:
-    """Convert an object array to floats. Raise TypeError or ValueError for a non-number."""
+    """Convert numbers and numeric text to floats. Raise TypeError or ValueError for all else."""
 
     def to_float(value: object) -> float:
         if value is None or value is pd.NA or value is np.ma.masked:
@@ -222,7 +237,11 @@ def to_float_array(values: Container) -> np.ndarray:
 
 
 def _to_numpy(values: Container) -> np.ndarray:
-    """Extract a container's values, with NaN for masked or null ones, keeping the floats' width."""
+    """Extract a container's values as an array, with NaN for masked or null ones.
+
+    A float32 array is either returned as float32 or has its decimals restored. It is never merely
+    cast to float64, which would hide how it was stored.
+    """
     if isinstance(values, np.ma.MaskedArray):
         dtype = values.dtype if values.dtype.kind == "f" else float
         return np.ma.filled(values.astype(dtype), np.nan)
@@ -243,14 +262,14 @@ def _to_numpy(values: Container) -> np.ndarray:
 
 
 def restore_decimal(value: float) -> float:
-    """Return a number unchanged, unless it is the float32 form of a decimal of up to six digits."""
-    short = float(f"{value:.6g}")
-    was_float32 = abs(value) < 1e30 and float(np.float32(short)) == value
-    return short if was_float32 else float(value)
+    """Round one number to six significant digits, if it equals that rounded number in float32."""
+    six_digits = float(f"{value:.6g}")
+    was_float32 = abs(value) < 1e30 and float(np.float32(six_digits)) == value
+    return six_digits if was_float32 else float(value)
 
 
 def restore_decimals(values: np.ndarray) -> np.ndarray:
-    """Return floats of any width as the float64 decimals that they stand for.
+    """Convert floats of any dtype to float64, and remove the rounding errors of their storage.
 
     A float64 array in which nothing changes is returned itself, not copied.
     """
@@ -273,19 +292,22 @@ def restore_decimals(values: np.ndarray) -> np.ndarray:
 def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of the float64 values that need restoring, and their new values.
 
-    Each value is judged alone, so the result never depends on the other rows. There are two cases:
-    a value within rounding error of a short decimal, as unpacking leaves it, becomes that decimal;
-    and so does a value that is exactly the float32 form of a decimal of up to six digits.
+    Each value is tested alone, so the result never depends on the other rows. A value is replaced
+    by a decimal number in two cases:
+
+    - It is within `_UNPACKING_ERROR` of a number with at most `_PACKED_DECIMALS` decimal places.
+    - It is exactly the float32 nearest to a number with at most six significant digits.
     """
     rounded = values.round(_PACKED_DECIMALS)
     tolerance = np.full(len(values), _UNPACKING_ERROR)
     small = np.flatnonzero((np.abs(values) < _SMALL_VALUE) & (values != 0))
     if len(small):
-        # A small value is compared with a decimal of its own size, unless it has very few
-        # significant bits. Then it is the difference of two nearly equal numbers, and stands for 0.
+        # A small value is rounded to significant digits, and its tolerance is relative. The
+        # exception is a value with very few significant bits. That is what cancellation leaves when
+        # n * scale + offset should be 0, so it keeps the absolute tolerance and may become 0.
         mantissas, _ = np.frexp(values[small])
-        is_residue = mantissas * 2**4 % 1 == 0  # The mantissa has at most four bits.
-        small = small[~is_residue]
+        is_cancellation = mantissas * 2**4 % 1 == 0  # The mantissa has at most four bits.
+        small = small[~is_cancellation]
         rounded[small] = round_significant(values[small], _PACKED_DIGITS)
         tolerance[small] *= np.abs(values[small])
     is_near_decimal = (rounded != values) & (np.abs(rounded - values) <= tolerance)
@@ -296,18 +318,19 @@ def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     old = values[positions]
     if not len(old):
         return positions, old
-    short = round_significant(old, 6)
-    new = np.where(short.astype(np.float32) == old, short, old)
+    six_digits = round_significant(old, 6)
+    new = np.where(six_digits.astype(np.float32) == old, six_digits, old)
     # Adding 0.0 turns -0.0 into 0.0.
     new = np.where(is_near_decimal[positions], rounded[positions] + 0.0, new)
     return positions[new != old], new[new != old]
 
 
 def _restore_float32(values: np.ndarray) -> np.ndarray:
-    """Widen a flat float32 array to the decimals that it stands for.
+    """Convert a flat float32 array to float64, and restore its decimals.
 
     If the whole array looks like unpacked 16-bit integers, the rounding errors of unpacking are
-    removed. Otherwise each value becomes the shortest decimal with the same float32 form.
+    removed. Otherwise each value becomes the decimal number with the fewest digits that
+    converts to the same float32.
     """
     wide = values.astype(float)
     # Without an offset, each error is relative to its own value. With one, it is relative to the
@@ -337,7 +360,7 @@ def _are_near_packed_values(values: np.ndarray, magnitudes: np.ndarray, toleranc
 
 
 def _shortest_decimals(values: np.ndarray) -> np.ndarray:
-    """Round each widened float32 to the fewest digits that keep its float32 form, at most nine."""
+    """Round each value to the fewest digits, from six to nine, that give the same float32."""
     result = values.copy()
     remaining = np.flatnonzero(np.isfinite(values))
     for digits in range(6, 10):

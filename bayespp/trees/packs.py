@@ -12,7 +12,7 @@ to a fixed shape:
 While trees grow, the row indices of all their nodes are kept in one array, the *row list*, in which
 each node is a contiguous segment.
 
-`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
+The imported `starts_from_lengths` gives the starts of consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `pad` extends the first axis of an array to a given length with the value `fill`.
 """
 
@@ -29,7 +29,7 @@ from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import AnyArray, pad
 
 TILE_SIZE = 8  # Tiles are short because most nodes have few rows.
-# The length of the axis of nodes in compiled code. The last node is reserved for the spare tiles.
+# Compiled code has room for this many nodes. The last one is reserved for the spare tiles.
 NODES_PER_PACK = 1024
 _TILES_PER_PACK = 2048  # The capacity of a pack, unless a single node needs more.
 
@@ -138,7 +138,7 @@ class NodePack:
 
 
 def fills_half_a_pack(lengths: np.ndarray) -> bool:
-    """Return whether nodes with these numbers of rows would fill at least half of a pack.
+    """Return whether nodes with these numbers of rows would fill half of a pack of the usual size.
 
     Compiled code takes equally long for every pack, so a nearly empty one wastes time.
     """
@@ -160,6 +160,7 @@ def select_nodes_for_pack(lengths: np.ndarray) -> np.ndarray:
     is_selected = np.zeros(len(lengths), dtype=bool)
     free_tiles = _pack_capacity(max_tiles)
     free_nodes = NODES_PER_PACK - 1
+    # Each pass drops the nodes that are too large, and takes as many of the next ones as fit.
     while free_nodes:
         remaining = remaining[tile_counts[remaining] <= free_tiles]
         if not len(remaining):

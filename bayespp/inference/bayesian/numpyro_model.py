@@ -16,8 +16,11 @@ Its `sd` and `range` are the user's priors, or None.
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
 The *original coefficients* are those of the design matrix before that change, and are the ones that
-users see. In all functions, `structure` describes the regression and the user's priors, and
-`arrays` holds the data and the numbers that define the default priors.
+users see. A block's *standardized sd* is the prior sd of its standardized coefficients.
+
+In all functions, `structure` describes the regression and the user's priors, and `arrays` holds the
+data and the numbers that define the default priors. `arrays.y` is the response, and
+`arrays.weights` has the weight with which each row enters the log likelihood.
 
 The names of the sample sites are visible to users and are saved with the draws.
 """
@@ -200,11 +203,14 @@ def _default_sd_prior(
 def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
     """Sample a spatial term's correlation range, and return the factor on each coefficient's sd.
 
+    The term's basis was computed for one fixed correlation range, the *reference range*. Another
+    range is represented by multiplying the prior sd of each coefficient by a factor.
+
     The logarithm of each factor is a Chebyshev series Σₖ cₖ cos(k arccos x). Its variable x is the
     log range, rescaled and clipped so that the interval on which the series is valid is (−1, 1).
     That interval extends `LOG_RANGE_SPAN` to each side of the reference range, at which all factors
-    are 1. `spectrum` holds the cₖ, the log of the reference range and the log of the range's
-    default prior median.
+    are 1. The argument `spectrum`, so called because the factors scale the eigenvalues of the
+    covariance, holds the cₖ and the logarithms of the reference range and the default prior median.
     """
     # `LOG_RANGE_PRIOR_SD` is the sd of the log range under the default prior.
     default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)

@@ -151,7 +151,7 @@ def _variable_columns(
     four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, which bayespp uses internally in place
     of the members. In both cases, the columns `x_mean` and `x_sd`, which a user can name as
     predictors, are added if they were requested. `restore_decimals` converts values to float64
-    such that a float32 0.1 stays 0.1.
+    such that a float32 0.1 stays 0.1. It is not applied to members that are left out.
     """
     if len(values) == 1:
         return {variable.name: restore_decimals(values[0])}
@@ -162,7 +162,8 @@ def _variable_columns(
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
-        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]".
+        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]". They tell a model that
+        # these statistics have already been computed, so that it does not look for the members.
         names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
     # `SUMMARY_SUFFIXES` are "_mean" and "_sd", so they pair with the first two statistics.
