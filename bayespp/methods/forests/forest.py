@@ -77,7 +77,8 @@ class PartitioningForestModel(PartitioningModel):
         mtry: the number of predictors that are drawn as candidates at each node. By default it is a
             third of all predictors, rounded up.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
-            rows of one day are correlated, so they are sampled together.
+            rows of one day are correlated, so they are sampled together. A table with few days
+            is sampled by time instead, and one without times by observation.
         bootstrap: whether the samples are drawn with replacement.
         aggregate: how the trees are combined. "weights" refits the regression for each new row,
             with weights on the training rows that share its leaves. "coefficients" averages the
