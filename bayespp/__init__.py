@@ -18,7 +18,8 @@ such as stations, to which a model is fitted separately.
 
 Among the functions, `read` reads data files, `check` summarizes a table and reports its problems,
 and `numbers` returns a column as floats. `compare` scores models on held-out data. `add_family`
-registers a family of distributions, and `keep_compiled` caches JAX's compiled code on disk.
+registers a family of distributions, and `keep_compiled` caches JAX's compiled code on disk. The
+module `simulate` makes synthetic tables, and `testing` checks a method that a user has written.
 `copula_coupling` and `schaake_shuffle` draw scenarios, which are samples from a forecast with a
 realistic dependence between times and places.
 """

@@ -98,7 +98,7 @@ class RawEnsemble(Model):
         return RawEnsembleFit(
             self,
             lower=state.get("lower", -math.inf),
-            recognizes_quantiles=state.get("knows_levels", False),
+            recognizes_quantiles=state.get("recognizes_quantiles", False),
         )
 
     def _declare_requirements(self) -> Requirements:
@@ -182,7 +182,7 @@ class RawEnsembleFit(Fit):
 
     def state(self) -> State:
         """Return the values to save, under the keys that the file format uses."""
-        return {"lower": self.lower, "knows_levels": self.recognizes_quantiles}
+        return {"lower": self.lower, "recognizes_quantiles": self.recognizes_quantiles}
 
 
 @dataclass(frozen=True)
@@ -254,7 +254,7 @@ class Climatology(Model):
         return ClimatologyFit(
             self,
             observed=state["observed"],
-            day_of_year=state["season"],
+            day_of_year=state["day_of_year"],
             lower=state.get("lower", -math.inf),
         )
 
@@ -276,7 +276,7 @@ class ClimatologyFit(Fit):
 
     def state(self) -> State:
         """Return the values to save, under the keys that the file format uses."""
-        return {"observed": self.observed, "season": self.day_of_year, "lower": self.lower}
+        return {"observed": self.observed, "day_of_year": self.day_of_year, "lower": self.lower}
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         """Return the ensemble of each row's season.

@@ -11,7 +11,10 @@ A forecast also records how it was made. Its `provenance` has the name and unit 
 and `_units` is that unit. Its `_key_columns` have the user's names for columns such as `station`,
 and the columns `by` that divided the rows into groups to be fitted separately.
 
-A `Source` is a table, or the path of a data file. `find_column` returns the name that matches a
+A `Source` is a table, or the path of a data file. `prepare_to_match` reads one, and gives it the
+column names and units of a forecast.
+
+`find_column` returns the name that matches a
 given one, ignoring case and spacing, or None. `numbers` returns a column of a table as an array of
 floats. `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a
 dashed guide line, and `escape_text` stops matplotlib from reading text as markup.
@@ -56,7 +59,8 @@ def fan_chart(
     Args:
         forecast: a Forecast with exactly one row for each `valid_time`.
         data: a table from which to add the observations and the raw forecasts. If it has several
-            weather models, the latest run of each is drawn.
+            weather models, the latest run of each that had started by the forecast's `init_time` is
+            drawn. If the forecast has no `init_time`, the mean of all runs is drawn.
         raw: the column of `data` that holds the raw forecasts.
         below: a threshold. A second panel shows the probability of a value at or below it.
         above: a threshold. A second panel shows the probability of a value above it. Give only
@@ -68,7 +72,7 @@ def fan_chart(
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.multi_model(days=2)
-        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)
+        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)  # It blends uncorrected runs.
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
     threshold = _choose_threshold(below, above)
@@ -241,7 +245,7 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
 
     Example:
         >>> import bayespp as bpp
-        >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))
+        >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))  # One per station.
         >>> figure = bpp.plots.out_of_bag_coverage(fit.group("S01").out_of_bag_coverage())
     """
     figure, (ax,) = create_panels(1, size=(7.0, 3.2))

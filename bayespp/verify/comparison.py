@@ -2,8 +2,11 @@
 
 A method is a named source of forecasts, such as a statistical model or a raw ensemble. All methods
 are scored on the same rows, and a row is one forecast case, such as a station at a certain time.
-The main score is the continuous ranked probability score (CRPS). One method is the reference, and
-the skill of a method is 1 − its mean CRPS / the mean CRPS of the reference.
+Methods are ranked by the continuous ranked probability score (CRPS). One method is the reference,
+and the skill of a method is 1 − its mean CRPS / the mean CRPS of the reference.
+
+The day of a row is the date of its `valid_time`. Without times, a row's position takes its place.
+The built-in scores are those that are computed without being asked for, such as the CRPS.
 
 The probability integral transform (PIT) of a row is the forecast's cumulative distribution function
 at the observation. On a point mass it is randomised over the range of the jump.
@@ -36,7 +39,7 @@ class Comparison:
     """The forecasts of several methods for the same rows, with their scores.
 
     It is returned by `bayespp.compare` and `bayespp.verify.score`. Printing it shows a table of the
-    main scores.
+    mean scores, the skill and its significance.
 
     Attributes:
         forecasts: each method's Forecast for the scored rows, by the name of the method.
@@ -47,14 +50,15 @@ class Comparison:
         thresholds: the thresholds for the Brier score and the threshold-weighted CRPS.
         block: the name of a column of `keys`, such as the year, or None. Rows with the same value
             in it are treated as dependent in tests and confidence intervals, as the rows of one day
-            always are. The block bootstrap resamples such sets of rows as a whole.
+            always are. The block bootstrap resamples such sets of rows as a whole. A column with
+            fewer than ten distinct values is not used in this way.
         rows_left_out: the number of rows that lacked an observation or some method's forecast.
         reasons_left_out: the number of those rows for each reason. A row can have several reasons.
         design: sentences that say how the forecasts were obtained, such as by cross-validation.
         fits: each method's fitted model from the last train-test split of `compare`.
         test_data: the test rows of that split, or None if there was no split.
         notes: the full text of each distinct warning that was issued during the comparison,
-            including the number of affected rows and a short name for the type of warning.
+            including the number of affected rows and the warning's code, such as `[leak]`.
 
     Example:
         >>> import bayespp as bpp
@@ -284,7 +288,7 @@ class Comparison:
         return text
 
     def readable(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Format the main columns of `table`, and the user's own scores, as text.
+        """Format the columns of `table` that a printed comparison shows, as text.
 
         Args:
             by: one or more columns of `keys`. Each combination of their values is scored

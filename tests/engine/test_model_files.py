@@ -48,6 +48,22 @@ def test_a_migrated_model_is_whole(path, tmp_path):
         assert_allclose(*(fit.predict(test).quantile(LEVELS) for fit in fits), atol=1e-6)
 
 
+def keys_and_flags(state):
+    if isinstance(state, dict):
+        return {key: keys_and_flags(value) for key, value in state.items()}
+    return state if isinstance(state, bool) else None
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v2_final/*.bpp")), ids=lambda path: path.stem)
+def test_migration_loses_no_optional_key(path):
+    """Release 1.1.0 wrote these files, with optional keys that those in `v2` lack.
+
+    Such a key would silently take its default if the migration did not rename it.
+    """
+    old, new = bpp.load(path), bpp.load(SAVED / "v3" / path.name)
+    assert keys_and_flags(old.state()) == keys_and_flags(new.state())
+
+
 def test_the_pin_of_the_saved_blend_notices_other_weights():
     fit = bpp.load(SAVED / "v1" / "blend.bpp").group("S01")
     pinned = json.loads((SAVED / "v1" / "quantiles.json").read_text())["blend"]

@@ -19,6 +19,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.storage.renamed_keys import rename_version_2_keys
 from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 from bayespp.table.columns import find_column
 
@@ -103,11 +104,14 @@ def _from_version_2(record: Record) -> Record:
     """Rewrite a record of format version 2 as version 3.
 
     Version 3 has a schema, and its history stores forecasts and observations in separate tables.
+    Some keys of the built-in methods' states have new names.
     """
     name, fields = record
     if name not in ("fit", "groups"):
         return record
     fields = {**fields, "schema": None}
+    if name == "fit":
+        fields["state"] = rename_version_2_keys(fields["model"], fields["state"])
     # Version 2 saved only the ranges of the observed column and of the numeric predictors.
     if ranges := dict(fields.pop("ranges", {})):
         response = fields["model"].response_column

@@ -2,8 +2,8 @@
 
 The model has several linear predictors: the location, the log scale and any shape parameters of the
 response's distribution. Each row of the data is one observation. The solver works with
-*standardized coefficients*, in which tolerances, step lengths and default priors mean the same for
-any data:
+*standardized coefficients*, in which tolerances, step lengths and prior standard deviations mean
+the same for any data:
 
 - Within each linear predictor, the unpenalized columns are orthonormalized by Gram-Schmidt. A
   column that the earlier ones already span is *aliased*, as in R, and its coefficient is set to 0.
@@ -82,7 +82,7 @@ class PenalizedScaling(NamedTuple):
         original[..., self.unpenalized] = standardized[..., self.unpenalized] @ self.basis.T
         return original
 
-    def directions(self, columns: np.ndarray) -> np.ndarray:
+    def basis_rows(self, columns: np.ndarray) -> np.ndarray:
         """Return the rows of `basis` that give the original coefficients of the given columns.
 
         The columns must be unpenalized. The result has the shape (len(columns), unpenalized).
@@ -122,8 +122,8 @@ class StandardizedProblem(NamedTuple):
     Attributes:
         data: the training data, with the standardized design matrix.
         scaling: the map back to the original coefficients.
-        centre: the starting coefficients, of shape (columns,). They are the least-squares fit of
-            the unpenalized columns with a constant scale, and 0 for the penalized columns.
+        centre: the standardized starting values, of shape (columns,). They are the least-squares
+            fit of the unpenalized columns with a constant scale, and 0 for the penalized ones.
         residual_scale: the size of a typical residual of that least-squares fit.
         block: the block of each column, or -1 if it is unpenalized, of shape (columns,).
         predictor: the index of the linear predictor of each column, of shape (columns,).

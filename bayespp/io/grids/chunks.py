@@ -162,8 +162,8 @@ def _variable_columns(
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
-        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]". They tell a model that
-        # these statistics have already been computed, so that it does not look for the members.
+        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]". They tell a statistical
+        # model that these values have already been computed, so that it needs no members.
         names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
     # `SUMMARY_SUFFIXES` are "_mean" and "_sd", so they pair with the first two statistics.

@@ -68,12 +68,12 @@ class Grid:
             values, and `accumulated`, which says whether to keep running totals such as
             precipitation ("totals") or to convert them to amounts per time step ("steps").
         summary_columns: the summary columns to produce, as names that `normalize_name` has put in
-            lower case with uniform underscores. Other names in the collection are ignored. The
-            default produces all of them.
+            lower case, with one underscore for each run of spaces or underscores. Other names in
+            the collection are ignored. The default produces all of them.
         selected_times: the time keys to use. The default uses all of them.
-        expects_accumulations: whether to warn if the option `accumulated` is given but no
-            variable is accumulated. It is False for a grid of observations, because the option may
-            have been meant only for the forecasts.
+        expects_accumulations: whether to warn if the option `accumulated` is "steps" but no
+            variable is accumulated. It is False if the grid holds observed values, such as an
+            analysis, because the option may have been meant only for the forecasts.
     """
 
     variables: Sequence[GridVariable]
@@ -184,8 +184,10 @@ class Grid:
     def chunks(self) -> list[GridChunk]:
         """Divide the table into chunks, in the order of its rows.
 
-        A chunk holds as many whole times as fit. If one time is too large, it is divided along the
-        first horizontal dimension. The division depends only on the data, so that results do not
+        A chunk holds all points of as many time keys as fit. If one time key has too many points,
+        they are divided along the first horizontal dimension.
+
+        The division depends only on the data, so that results do not
         vary with the number of threads or workers.
         """
         n_times, n_points = len(self.time_keys), len(self.geometry)

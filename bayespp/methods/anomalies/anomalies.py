@@ -144,9 +144,9 @@ class Anomalies(Model):
         """Rebuild a fit from the contents of a model file."""
         transform = AnomalyTransform(
             climatologies=state["climatologies"],
-            min_sds=state["least_sds"],
+            min_sds=state["min_sds"],
             members=state["members"],
-            is_centered=state["is_centred"],
+            is_centered=state["is_centered"],
         )
         return AnomaliesFit(self, state["base"], transform)
 
@@ -331,9 +331,9 @@ class AnomaliesFit(Fit):
         return {
             "base": self.base,
             "climatologies": self._transform.climatologies,
-            "least_sds": self._transform.min_sds,
+            "min_sds": self._transform.min_sds,
             "members": self._transform.members,
-            "is_centred": self._transform.is_centered,
+            "is_centered": self._transform.is_centered,
         }
 
     def details(self) -> list[str]:

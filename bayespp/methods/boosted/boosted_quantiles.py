@@ -142,10 +142,10 @@ class BoostedQuantiles(ForecastCorrectionModel):
         """Rebuild a saved fit from the result of `BoostedQuantilesFit.state`."""
         return BoostedQuantilesFit(
             model=self,
-            encoder=BoosterFeatureEncoder.restore(state["features"]),
+            encoder=BoosterFeatureEncoder.restore(state["encoder"]),
             stages=TwoStageBoosters.restore(state["stages"]),
-            y_median=state["origin"],
-            y_scale=state["unit"],
+            y_median=state["y_median"],
+            y_scale=state["y_scale"],
             bounds=state["bounds"],
         )
 
@@ -256,10 +256,10 @@ class BoostedQuantilesFit(Fit):
     def state(self) -> State:
         """Return the values to save, under the keys that the file format uses."""
         return {
-            "features": self.encoder.state(),
+            "encoder": self.encoder.state(),
             "stages": self.stages.state(),
-            "origin": self.y_median,
-            "unit": self.y_scale,
+            "y_median": self.y_median,
+            "y_scale": self.y_scale,
             "bounds": self.bounds,
         }
 

@@ -150,15 +150,15 @@ class BoosterFeatureEncoder(NamedTuple):
     def state(self) -> State:
         """Return the dictionary (a `State`) that is written to disk when a fitted model is saved.
 
-        Its keys belong to the file format and must not change, so some differ from the field names.
+        Its keys belong to the file format and must not change.
         """
         return {
             "time": self.time,
             "predictors": self.predictors.state(),
             "slopes": self.slopes,
-            "usual": self.means,
-            "usual_raw": self.raw_forecast_mean,
-            "has_gaps": self.had_missing,
+            "means": self.means,
+            "raw_forecast_mean": self.raw_forecast_mean,
+            "had_missing": self.had_missing,
         }
 
     @classmethod
@@ -168,9 +168,9 @@ class BoosterFeatureEncoder(NamedTuple):
             time=state["time"],
             predictors=Predictors.restore(state["predictors"]),
             slopes=state["slopes"],
-            means=state["usual"],
-            raw_forecast_mean=state["usual_raw"],
-            had_missing=state["has_gaps"],
+            means=state["means"],
+            raw_forecast_mean=state["raw_forecast_mean"],
+            had_missing=state["had_missing"],
         )
 
 

@@ -100,12 +100,12 @@ class CentreCorrection(NamedTuple):
 
     def state(self) -> State:
         """Return the values to save. The keys belong to the file format, and must not change."""
-        return {"effects": self.effects, "trees": self.booster._asdict()}
+        return {"effects": self.effects, "booster": self.booster._asdict()}
 
     @classmethod
     def restore(cls, state: State) -> "CentreCorrection":
         """Rebuild the correction from the result of `state`."""
-        return cls(state["effects"], TreeSum(**state["trees"]))
+        return cls(state["effects"], TreeSum(**state["booster"]))
 
 
 class QuantileOffset(NamedTuple):
@@ -129,13 +129,13 @@ class QuantileOffset(NamedTuple):
             "level": self.level,
             "intercept": self.intercept,
             "slope": self.slope,
-            "sums": [booster._asdict() for booster in self.boosters],
+            "boosters": [booster._asdict() for booster in self.boosters],
         }
 
     @classmethod
     def restore(cls, state: State) -> "QuantileOffset":
         """Rebuild the offset from the result of `state`."""
-        boosters = tuple(TreeSum(**booster) for booster in state["sums"])
+        boosters = tuple(TreeSum(**booster) for booster in state["boosters"])
         return cls(state["level"], state["intercept"], state["slope"], boosters)
 
 
@@ -220,20 +220,20 @@ class TwoStageBoosters(NamedTuple):
     def state(self) -> State:
         """Return the values to save. The keys belong to the file format, and must not change."""
         return {
-            "line": self.median_line,
-            "centres": [correction.state() for correction in self.corrections],
-            "reach": self.centre_range,
-            "levels": [offset.state() for offset in self.offsets],
+            "median_line": self.median_line,
+            "corrections": [correction.state() for correction in self.corrections],
+            "centre_range": self.centre_range,
+            "offsets": [offset.state() for offset in self.offsets],
         }
 
     @classmethod
     def restore(cls, state: State) -> "TwoStageBoosters":
         """Rebuild both stages from the result of `state`."""
         return cls(
-            median_line=state["line"],
-            corrections=tuple(map(CentreCorrection.restore, state["centres"])),
-            centre_range=state["reach"],
-            offsets=tuple(map(QuantileOffset.restore, state["levels"])),
+            median_line=state["median_line"],
+            corrections=tuple(map(CentreCorrection.restore, state["corrections"])),
+            centre_range=state["centre_range"],
+            offsets=tuple(map(QuantileOffset.restore, state["offsets"])),
         )
 
 

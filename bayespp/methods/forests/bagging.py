@@ -99,7 +99,7 @@ class ForestTrainingRows(NamedTuple):
             "z": self.z,
             "positions": self.positions,
             "training_keys": self.keys,
-            "whole_cases": self.sampled_in_clusters,
+            "sampled_in_clusters": self.sampled_in_clusters,
         }
 
     @classmethod
@@ -109,7 +109,7 @@ class ForestTrainingRows(NamedTuple):
             z=state["z"],
             positions=state["positions"],
             keys=state["training_keys"],
-            sampled_in_clusters=state.get("whole_cases", False),
+            sampled_in_clusters=state.get("sampled_in_clusters", False),
         )
 
 

@@ -78,7 +78,7 @@ class PartitioningForestModel(PartitioningModel):
             third of all predictors, rounded up.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
             rows of one day are correlated, so they are sampled together. A table with few days
-            is sampled by time instead, and one without times by observation.
+            is sampled by time step, and one with few or no times by observation.
         bootstrap: whether the samples are drawn with replacement.
         aggregate: how the trees are combined. "weights" refits the regression for each new row,
             with weights on the training rows that share its leaves. "coefficients" averages the

@@ -68,7 +68,7 @@ class QuantileForest(NonparametricModel):
         min_leaf: the minimum number of rows in a leaf.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
             rows of one day are correlated, so they are sampled together. A table with few days
-            is sampled by time instead, and one without times by observation.
+            is sampled by time step, and one with few or no times by observation.
         bootstrap: whether the samples are drawn with replacement.
 
     Example:

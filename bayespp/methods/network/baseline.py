@@ -112,10 +112,10 @@ class LinearBaseline(NamedTuple):
         """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
             "design": self.design.state(),
-            "theta": self.coefficients,
-            "aliased": self.collinear_terms,
-            "log_scales": self.log_scale_range,
-            "unit": self.residual_scale,
+            "coefficients": self.coefficients,
+            "collinear_terms": self.collinear_terms,
+            "log_scale_range": self.log_scale_range,
+            "residual_scale": self.residual_scale,
         }
 
     @classmethod
@@ -123,8 +123,8 @@ class LinearBaseline(NamedTuple):
         """Rebuild a baseline from the dictionary that `state` returned."""
         return cls(
             design=FormulaDesign.restore(state["design"]),
-            coefficients=state["theta"],
-            collinear_terms=state["aliased"],
-            log_scale_range=state["log_scales"],
-            residual_scale=state["unit"],
+            coefficients=state["coefficients"],
+            collinear_terms=state["collinear_terms"],
+            log_scale_range=state["log_scale_range"],
+            residual_scale=state["residual_scale"],
         )

@@ -277,9 +277,9 @@ class NetworkInputEncoder:
         """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
             "time": self.time_column,
-            "names": self.numeric_columns,
+            "numeric_columns": self.numeric_columns,
             "levels": self.levels,
-            "scalings": tuple(scaler._asdict() for scaler in self.scalers),
+            "scalers": tuple(scaler._asdict() for scaler in self.scalers),
         }
 
     @classmethod
@@ -287,9 +287,9 @@ class NetworkInputEncoder:
         """Rebuild an encoder from the dictionary that `state` returned."""
         return cls(
             time_column=state["time"],
-            numeric_columns=state["names"],
+            numeric_columns=state["numeric_columns"],
             levels=state["levels"],
-            scalers=tuple(ResidualScaler(**fields) for fields in state["scalings"]),
+            scalers=tuple(ResidualScaler(**fields) for fields in state["scalers"]),
         )
 
 

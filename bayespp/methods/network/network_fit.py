@@ -82,16 +82,18 @@ class NetworkLossHistory(NamedTuple):
     def state(self) -> State:
         """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
-            "steps_a_round": self.steps_per_round,
+            "steps_per_round": self.steps_per_round,
             "training": self.training_loss,
             "held_out": self.held_out_loss,
-            "kept": self.best_round,
+            "best_round": self.best_round,
         }
 
     @classmethod
     def restore(cls, state: State) -> "NetworkLossHistory":
         """Rebuild the history from the dictionary that `state` returned."""
-        return cls(state["steps_a_round"], state["training"], state["held_out"], state["kept"])
+        return cls(
+            state["steps_per_round"], state["training"], state["held_out"], state["best_round"]
+        )
 
 
 class _RowsToForecast(NamedTuple):
@@ -413,16 +415,16 @@ class NetworkFit(Fit):
     def state(self) -> State:
         """Return the dictionary that a model file stores. Its keys are part of the file format."""
         return {
-            "start": self.baseline.state(),
-            "inputs": self.encoder.state(),
+            "baseline": self.baseline.state(),
+            "encoder": self.encoder.state(),
             "shape": self.shape._asdict(),
-            "curve": self.loss_history.state(),
+            "loss_history": self.loss_history.state(),
             "weights": self.weights,
-            "reach": self.output_limits,
-            "folds": self.fold_count,
+            "output_limits": self.output_limits,
+            "fold_count": self.fold_count,
             "sample": self.sample,
             "sample_folds": self.sample_folds,
-            "places": self.station_coordinates,
+            "station_coordinates": self.station_coordinates,
         }
 
     @classmethod
@@ -430,16 +432,16 @@ class NetworkFit(Fit):
         """Rebuild a fit from the dictionary that `state` returned."""
         return cls(
             model=model,
-            baseline=LinearBaseline.restore(state["start"]),
-            encoder=NetworkInputEncoder.restore(state["inputs"]),
+            baseline=LinearBaseline.restore(state["baseline"]),
+            encoder=NetworkInputEncoder.restore(state["encoder"]),
             shape=NetworkShape(**state["shape"]),
-            loss_history=NetworkLossHistory.restore(state["curve"]),
+            loss_history=NetworkLossHistory.restore(state["loss_history"]),
             weights=state["weights"],
-            output_limits=state["reach"],
-            fold_count=state["folds"],
+            output_limits=state["output_limits"],
+            fold_count=state["fold_count"],
             sample=state["sample"],
             sample_folds=state["sample_folds"],
-            station_coordinates=state["places"],
+            station_coordinates=state["station_coordinates"],
         )
 
     def details(self) -> list[str]:

@@ -41,7 +41,7 @@ from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import AdditiveRegression
-from bayespp.methods.regression.draws import RegressionDraws, term_multiplier_sds
+from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability, as_whole_number
@@ -54,10 +54,10 @@ MAX_KEPT_ROWS = 100_000
 
 
 class OptimumSummary(NamedTuple):
-    """The outcome of estimating a regression.
+    """The outcome of estimating a regression. The names of the fields are keys in saved fits.
 
     Attributes:
-        log_likelihood: the log-likelihood at the optimum.
+        log_likelihood: the log-likelihood at the optimum, which is also found before sampling.
         converged: whether the optimizer, or the sampler if one was used, converged.
         iterations: the number of the optimizer's iterations, or of the sampler's draws per chain.
         used_fallback_prior: whether the data alone had no finite optimum, so that a weak prior was
@@ -72,10 +72,6 @@ class OptimumSummary(NamedTuple):
     aliased: tuple[str, ...]
 
 
-# A saved fit stores the fields of `OptimumSummary` under these keys, which are in the same order.
-_OPTIMUM_KEYS = ("log_likelihood", "converged", "iterations", "rescued", "aliased")
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AdditiveFit(Fit, HasCoefficientBands):
     """A fitted regression whose formula may have penalized terms.
@@ -83,8 +79,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
     Attributes:
         design: the formula, with the factor levels and the bases that training learned. Its
             `layout` lists the names of the linear coefficients, and the blocks.
-        theta: the estimated coefficients of all linear predictors, of shape (columns,). Each shape
-            parameter that has no terms in the formula has one of the last coefficients.
+        theta: the estimated coefficients of all linear predictors, of shape (columns,). For MCMC,
+            they are posterior means. Each shape parameter that has no terms in the formula has one
+            of the last coefficients.
         optimum: the outcome of the estimation.
         smooth_sd: the estimated sd of each block, of shape (blocks,). For a block with a numeric
             `by` variable, it is the sd of the effect of one unit of that variable.
@@ -121,7 +118,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
     ) -> np.ndarray:
         """Return quantiles of linear functions of `theta`, of shape (probabilities, rows).
 
-        Each row of the design matrix `functions.matrix` defines one function.
+        Each row of the design matrix `functions.matrix` defines one function. `functions` also
+        holds, for each row and block, the multiple of the block's prior sd that is the sd of an
+        independent normal term. That term stands for an effect that training could not estimate.
         """
 
     @abstractmethod
@@ -273,7 +272,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
         # The margins are the one-dimensional spline terms of the two variables.
         for margin, positions in zip(block.term.margins, grid.T, strict=True):
             for other in self.design.layout.blocks:
-                # Look for the same spline in the same linear predictor and `by` factor level.
+                # Look for a spline with the same type, variable and `by` variable as the margin, in
+                # the same linear predictor and `by` factor level.
                 if (
                     isinstance(other.basis, SplineBasis)
                     and other.term.is_same_effect(margin)
@@ -305,9 +305,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
         point_count = len(effect_points.index)
         parts = [block.to_design_columns(effect_points.part), *added_parts]
         matrix = single_predictor_matrix(parts, point_count)
-        # The columns cannot represent all of an effect, as for a spatial field far from its knots.
-        # The remainder widens the band. Its sd is `unseen_effect_loadings` times this block's prior
-        # sd, so the multipliers (loadings) of all other blocks are zero.
+        # Training cannot estimate all of an effect: a spatial field far from its knots is partly
+        # unknown, and so is the effect of a new factor level. That *unseen effect* widens the band.
+        # Its sd is a number (the loading) times this block's prior sd, and other blocks load 0.
         is_this_block = np.array([other is block for other in self.design.layout.blocks])
         loadings = np.outer(
             np.broadcast_to(effect_points.unseen_effect_loadings, point_count), is_this_block
@@ -350,19 +350,19 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether a report should plot the coefficients over time, as it does for cyclic terms."""
+        """Whether any term is cyclic, in which case `plots.report` plots coefficients over time."""
         return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
 
     def state(self) -> State:
         """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
         # `smooth_sd` refers to one unit of a numeric `by` variable. It is saved per standard
-        # deviation of that variable, which `term_multiplier_sds` gives (or 1 if there is none).
+        # deviation of that variable, which `by_variable_sds` gives (or 1 if there is none).
         state = {
             "design": self.design.state(),
-            "optimum": dict(zip(_OPTIMUM_KEYS, self.optimum, strict=True)),
+            "optimum": self.optimum._asdict(),
             "theta": self.theta,
-            "smooth_sd": self.smooth_sd * term_multiplier_sds(self.design),
-            "smooth_freedom": self.effective_df,
+            "smooth_sd": self.smooth_sd * by_variable_sds(self.design),
+            "effective_df": self.effective_df,
         }
         return state if self.training is None else {**state, "training": self.training}
 
@@ -372,10 +372,10 @@ class AdditiveFit(Fit, HasCoefficientBands):
         design = FormulaDesign.restore(state["design"])
         return {
             "design": design,
-            "optimum": OptimumSummary(*(state["optimum"][key] for key in _OPTIMUM_KEYS)),
+            "optimum": OptimumSummary(**state["optimum"]),
             "theta": state["theta"],
-            "smooth_sd": state["smooth_sd"] / term_multiplier_sds(design),
-            "effective_df": state["smooth_freedom"],
+            "smooth_sd": state["smooth_sd"] / by_variable_sds(design),
+            "effective_df": state["effective_df"],
             "training": state.get("training"),
         }
 

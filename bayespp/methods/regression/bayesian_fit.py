@@ -16,7 +16,7 @@ to a row is a known multiplier, its *loading*, times a normal variable with its 
 
 In a formula, `random(station)` is a random intercept for each station, and `random(station, by=x)`
 is a random slope of x. The design matrix holds x divided by its sample standard deviation in
-training. `term_multiplier_sds` returns that divisor for each block, or 1 if the block has no such
+training. `by_variable_sds` returns that divisor for each block, or 1 if the block has no such
 x.
 """
 
@@ -40,8 +40,8 @@ from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warn
 from bayespp.methods.regression.draws import (
     LinearPredictorDraws,
     RegressionDraws,
+    by_variable_sds,
     merge_chains,
-    term_multiplier_sds,
 )
 
 # Vehtari et al. (2021) recommend these limits for R-hat and for the effective sample size.
@@ -141,7 +141,7 @@ class BayesianFit(AdditiveFit):
         theta = np.ascontiguousarray(merge_chains(self.draws).T)  # The shape is (columns, draws).
         # For a term with `by=x`, convert the sd of the slope of x to that of the coefficients in
         # `theta`, which are slopes of x divided by its sample standard deviation.
-        coefficient_sd = merge_chains(self.sd_draws) * term_multiplier_sds(self.design)
+        coefficient_sd = merge_chains(self.sd_draws) * by_variable_sds(self.design)
         # The functions are stored as a single linear predictor, so all blocks add to predictor 0.
         predictor = np.zeros(coefficient_sd.shape[1], dtype=int)
         draws = LinearPredictorDraws(functions.matrix, theta).with_normal_effects(
@@ -182,11 +182,11 @@ class BayesianFit(AdditiveFit):
             **super().state(),
             "draws": self.draws,
             "sample_stats": self.sample_stats,
-            "worst_r_hat": self.max_r_hat,
-            "least_effective": self.min_effective_size,
+            "max_r_hat": self.max_r_hat,
+            "min_effective_size": self.min_effective_size,
             # For a term such as `random(station, by=x)`, the saved sd is that of the effect of one
             # sample standard deviation of x, instead of one unit.
-            "sd_draws": self.sd_draws * term_multiplier_sds(self.design),
+            "sd_draws": self.sd_draws * by_variable_sds(self.design),
             "sites": self.sites,
         }
 
@@ -197,9 +197,9 @@ class BayesianFit(AdditiveFit):
         return fields | {
             "draws": state["draws"],
             "sample_stats": state["sample_stats"],
-            "max_r_hat": state["worst_r_hat"],
-            "min_effective_size": state["least_effective"],
-            "sd_draws": state["sd_draws"] / term_multiplier_sds(fields["design"]),
+            "max_r_hat": state["max_r_hat"],
+            "min_effective_size": state["min_effective_size"],
+            "sd_draws": state["sd_draws"] / by_variable_sds(fields["design"]),
             "sites": state.get("sites", {}),
         }
 

@@ -178,7 +178,7 @@ class BayesianProblem(NamedTuple):
         coefficient_priors = self.structure.coefficient_priors
         # Row i of this matrix maps the standardized `theta` to the original coefficient of prior i.
         directions = np.zeros((len(coefficient_priors), self.structure.column_count))
-        directions[:, problem.scaling.unpenalized] = problem.scaling.directions(
+        directions[:, problem.scaling.unpenalized] = problem.scaling.basis_rows(
             self.structure.user_prior_columns
         )
         prior = self._normal_prior(directions)

@@ -123,16 +123,16 @@ class BoostingBasis(NamedTuple):
     def state(self) -> State:
         """Return the dictionary that represents this basis in a saved fit."""
         return {
-            "shape": self.basis_type,
-            "low": self.offset,
-            "width": self.scale,
+            "basis_type": self.basis_type,
+            "offset": self.offset,
+            "scale": self.scale,
             "transform": self.transform,
         }
 
     @classmethod
     def restore(cls, state: State) -> "BoostingBasis":
         """Rebuild a basis from the result of `state`."""
-        return cls(state["shape"], state["low"], state["width"], state["transform"])
+        return cls(state["basis_type"], state["offset"], state["scale"], state["transform"])
 
 
 @dataclass(frozen=True)

@@ -130,7 +130,7 @@ class RegressionDraws:
         # The full design matrix includes the penalized terms and the offsets.
         matrix = design.full_matrix(table, len(self.family.shape_names))
         estimated = LinearPredictorDraws(matrix, np.ascontiguousarray(merge_chains(self.theta).T))
-        coefficient_sd = merge_chains(self.sd) * term_multiplier_sds(design)
+        coefficient_sd = merge_chains(self.sd) * by_variable_sds(design)
         return estimated.with_normal_effects(
             design.unseen_effect_loadings(table), block_predictors(design), coefficient_sd.T
         )
@@ -178,7 +178,7 @@ def block_predictors(design: FormulaDesign) -> np.ndarray:
     return np.array([block.predictor for block in design.layout.blocks], dtype=int)
 
 
-def term_multiplier_sds(design: FormulaDesign) -> np.ndarray:
+def by_variable_sds(design: FormulaDesign) -> np.ndarray:
     """Return the training sd of each block's numeric `by` variable, or 1 if it has none.
 
     The design matrix uses the standardized `by` variable. Multiplying by the result therefore

@@ -75,8 +75,8 @@ from bayespp.methods.regression.draws import (
     LinearPredictorDraws,
     RegressionDraws,
     block_predictors,
+    by_variable_sds,
     constant_shape_parameters,
-    term_multiplier_sds,
 )
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
@@ -489,7 +489,7 @@ class EMOSFit(AdditiveFit):
         """
         # In a term such as `random(station, by=x)`, `smooth_sd` refers to one unit of x, but the
         # coefficients refer to one sd of x. The last factor converts between them.
-        return np.square(loadings * self.smooth_sd * term_multiplier_sds(self.design))
+        return np.square(loadings * self.smooth_sd * by_variable_sds(self.design))
 
     def _posterior_quantiles(
         self, functions: LinearFunctions, probabilities: list[float]
@@ -556,19 +556,19 @@ class EMOSFit(AdditiveFit):
         """Return the dictionary that is stored when the fit is saved."""
         state = {**super().state(), "covariance": self.dense_covariance}
         if self.adds_estimation_variance:
-            state["allows_for_error"] = True  # The file format fixes the names of the keys.
+            state["adds_estimation_variance"] = True
         if self.random_effect_covariance is not None:
-            state["levels"] = self.random_effect_covariance._asdict()
+            state["random_effect_covariance"] = self.random_effect_covariance._asdict()
         return state
 
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
         """Convert the result of `state` to the constructor's arguments, apart from `model`."""
-        effects = state.get("levels")
+        effects = state.get("random_effect_covariance")
         return super()._restored_fields(state) | {
             "dense_covariance": state["covariance"],
             "random_effect_covariance": RandomEffectCovariance(**effects) if effects else None,
-            "adds_estimation_variance": state.get("allows_for_error", False),
+            "adds_estimation_variance": state.get("adds_estimation_variance", False),
         }
 
     def _describe_estimation(self) -> str:

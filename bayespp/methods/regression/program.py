@@ -240,17 +240,16 @@ class Program(PriorPredictiveRegression):
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit, and check that the function gives the results that it gave then."""
-        # `state` is the dictionary of saved values. The file format fixes its keys: "coding" is the
-        # encoding of the columns, "training" the training rows, "approximation" the diagnostics of
-        # variational inference, and "probe" the function's results for a few rows and draws.
-        encoding = ProgramColumnEncoding(**state["coding"])
+        # `state` is the dictionary of saved values. Its "reference_predictors" are the function's
+        # results for a few rows and draws.
+        encoding = ProgramColumnEncoding(**state["encoding"])
         fit = ProgramFit(
             model=self,
             **ProgramFit._restored_fields(state),
             user_function=self._trace_function(encoding, state["training"]),
             encoding=encoding,
-            variational_diagnostics=state["approximation"],
-            reference_predictors=state["probe"],
+            variational_diagnostics=state["variational_diagnostics"],
+            reference_predictors=state["reference_predictors"],
         )
         fit._check_function_is_unchanged(name_of_function(self.function))
         return fit

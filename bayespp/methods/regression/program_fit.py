@@ -216,9 +216,9 @@ class ProgramFit(BayesianFit):
         """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
         return {
             **super().state(),
-            "coding": asdict(self.encoding),
-            "approximation": self.variational_diagnostics,
-            "probe": self.reference_predictors,
+            "encoding": asdict(self.encoding),
+            "variational_diagnostics": self.variational_diagnostics,
+            "reference_predictors": self.reference_predictors,
         }
 
     def _check_function_is_unchanged(self, function_name: str) -> None:

@@ -1,0 +1,93 @@
+"""The keys of saved fits that were renamed between format versions 2 and 3 of the model file.
+
+A fitted statistical model is saved as nested dictionaries, which are called its state. In version
+3, a key has the name of the attribute that it stores. The old keys appear only in this file, as
+labels to be replaced, and their new names say what they mean.
+"""
+
+from collections.abc import Mapping
+
+from bayespp.io.storage.records import State
+
+# Each entry maps the path to an old key, with dots between the levels, to the key's new name. A
+# path also passes through every item of a list. Inner keys come first, because paths use old names.
+_REGRESSION = {
+    "optimum.rescued": "used_fallback_prior",
+    "smooth_freedom": "effective_df",
+    "worst_r_hat": "max_r_hat",
+    "least_effective": "min_effective_size",
+    "allows_for_error": "adds_estimation_variance",
+    "levels": "random_effect_covariance",
+    "coding": "encoding",
+    "approximation": "variational_diagnostics",
+    "probe": "reference_predictors",
+}
+_FOREST = {"whole_cases": "sampled_in_clusters"}
+
+_RENAMED_BY_MODEL_CLASS: dict[str, Mapping[str, str]] = {
+    "EMOS": _REGRESSION,
+    "Program": _REGRESSION,
+    "MOSForest": _FOREST,
+    "DistributionalForest": _FOREST,
+    "QuantileForest": _FOREST,
+    "RawEnsemble": {"knows_levels": "recognizes_quantiles"},
+    "Climatology": {"season": "day_of_year"},
+    "Anomalies": {"least_sds": "min_sds", "is_centred": "is_centered"},
+    "Boosting": {"bases.shape": "basis_type", "bases.low": "offset", "bases.width": "scale"},
+    "BoostedQuantiles": {
+        "features.usual": "means",
+        "features.usual_raw": "raw_forecast_mean",
+        "features.has_gaps": "had_missing",
+        "features": "encoder",
+        "stages.centres.trees": "booster",
+        "stages.centres": "corrections",
+        "stages.levels.sums": "boosters",
+        "stages.levels": "offsets",
+        "stages.line": "median_line",
+        "stages.reach": "centre_range",
+        "origin": "y_median",
+        "unit": "y_scale",
+    },
+    "Network": {
+        "start.theta": "coefficients",
+        "start.aliased": "collinear_terms",
+        "start.log_scales": "log_scale_range",
+        "start.unit": "residual_scale",
+        "start": "baseline",
+        "inputs.names": "numeric_columns",
+        "inputs.scalings": "scalers",
+        "inputs": "encoder",
+        "curve.steps_a_round": "steps_per_round",
+        "curve.kept": "best_round",
+        "curve": "loss_history",
+        "reach": "output_limits",
+        "folds": "fold_count",
+        "places": "station_coordinates",
+    },
+}
+
+
+def rename_version_2_keys(model: object, state: State) -> State:
+    """Return the state of a fit of `model` with the keys of version 3.
+
+    The keys are chosen by the built-in class of which the model is an instance. The state of a
+    method that a user wrote from scratch is unchanged.
+    """
+    for cls in type(model).__mro__:
+        if cls.__module__.startswith("bayespp."):
+            for path, new_key in _RENAMED_BY_MODEL_CLASS.get(cls.__name__, {}).items():
+                state = _rename(state, path, new_key)
+    return state
+
+
+def _rename(state: State, path: str, new_key: str) -> State:
+    """Return a copy of nested dictionaries in which the key at `path`, if any, is renamed."""
+    key, _, inner_path = path.partition(".")
+    if key not in state:
+        return state
+    if not inner_path:
+        return {new_key if name == key else name: value for name, value in state.items()}
+    inner = state[key]
+    if isinstance(inner, list | tuple):
+        return {**state, key: type(inner)(_rename(item, inner_path, new_key) for item in inner)}
+    return {**state, key: _rename(inner, inner_path, new_key)}
