@@ -77,7 +77,7 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
             "Drop those rows or members, or use `schaake_shuffle`, which needs no members."
         )
     tie_breakers = np.random.default_rng(seed).random(template.shape)
-    distributions = forecast._stack  # This holds the distribution of each row.
+    distributions = forecast._distributions  # This holds the distribution of each row.
     return quantiles_in_rank_order(distributions, template, tie_breakers)
 
 

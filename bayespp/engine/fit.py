@@ -308,9 +308,11 @@ class Fit(Recorded, ABC):
             return Forecast.from_members(np.empty((0, 1)), keys)
         issued = self._forecast(table, replace(context, issue_times=runs))
         forecast = reindex_forecast(issued, keys)
-        # `_stack.reasons` says why each row has no forecast, which is `NOT_ISSUED` for a row
-        # without a match. If there is no such row, there is no warning.
-        warn_missing_forecast(NOT_ISSUED, rows=int((forecast._stack.reasons == NOT_ISSUED).sum()))
+        # `_distributions.reasons` says why each row has no forecast, which is `NOT_ISSUED` for a
+        # row without a match. If there is no such row, there is no warning.
+        warn_missing_forecast(
+            NOT_ISSUED, rows=int((forecast._distributions.reasons == NOT_ISSUED).sum())
+        )
         return forecast
 
     def coefficients(self, data: Source, quantile: float | None = None) -> pd.DataFrame:

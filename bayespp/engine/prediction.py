@@ -9,8 +9,8 @@ is checked, and gets its keys, which are the columns that identify each row, suc
 
 The response is the observed column that is forecast. A group is the rows that share their values in
 the columns of a model's option `by`, and each group is fitted separately. A `Schema` records the
-training table's columns and their ranges. A forecast's `_stack` holds the predictive distributions
-of its rows.
+training table's columns and their ranges. A forecast's `_distributions` is a `Stack`, which holds
+the predictive distributions of its rows.
 """
 
 import json
@@ -93,7 +93,7 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
             f"`distribution` of {fit_name} returned its rows in another order than the table's. "
             "Keep the table's order, or restore it before returning."
         )
-    stack = result._stack if isinstance(result, Forecast) else as_stack(result)
+    stack = result._distributions if isinstance(result, Forecast) else as_stack(result)
     # `_labels` keeps the table's index, to check the order of observations that are given later.
     return Forecast(stack, keys, _key_columns=key_columns, _labels=table.index)
 
@@ -109,10 +109,10 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
         return
     low, high = schema.ranges[schema.response]
     # If no scale parameter exceeds the range, the costly quantiles need not be computed.
-    if forecast._stack.largest_log_scale <= np.log(high - low):
+    if forecast._distributions.largest_log_scale <= np.log(high - low):
         return
     with np.errstate(over="ignore", invalid="ignore"):
-        widths = np.diff(forecast._stack.quantile(np.array([[0.05, 0.95]])))
+        widths = np.diff(forecast._distributions.quantile(np.array([[0.05, 0.95]])))
     # No warning is issued if the count of rows is 0.
     warn(
         f"The 90 % interval is over {_MAX_INTERVAL_WIDTH:g} times as wide as the range of "

@@ -2,10 +2,12 @@
 
 A `Forecast` holds one distribution for each row (forecast case). Its `keys` are a table that
 identifies the rows, with columns such as `station`, `init_time` (the start of the weather model's
-run) and `valid_time`. Internally, `_stack` holds the distributions and the reasons why any rows
-have none, and `_labels` is the index of the table that the forecast was made from. The functions
-here drop that index, because it does not describe the new rows. `Forecast._with` returns a copy
-with some fields replaced.
+run) and `valid_time`. Internally, `_distributions` is a `Stack`, which holds the distributions and
+the reasons why any rows have none. `_labels` is the index of the table that the forecast was made
+from.
+
+The functions here drop that index, because it does not describe the new rows. `Forecast._with`
+returns a copy with some fields replaced.
 
 A new `Stack` is built from pieces. Each `StackPiece` pairs row positions in the result with either
 the distributions of those rows, or the reason why they have none.
@@ -50,11 +52,11 @@ def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     positions = row_hashes.get_indexer(hash_rows(keys, columns))
     is_matched = positions >= 0
     pieces: list[StackPiece] = [
-        (np.flatnonzero(is_matched), forecast._stack.take(positions[is_matched])),
+        (np.flatnonzero(is_matched), forecast._distributions.take(positions[is_matched])),
         (np.flatnonzero(~is_matched), NOT_ISSUED),
     ]
     stack = Stack.from_pieces(len(keys), pieces)
-    return forecast._with(_stack=stack, keys=keys.reset_index(drop=True), _labels=None)
+    return forecast._with(_distributions=stack, keys=keys.reset_index(drop=True), _labels=None)
 
 
 def union_of_keys(forecasts: Sequence[Forecast]) -> pd.DataFrame:
@@ -68,9 +70,11 @@ def concatenate_forecasts(forecasts: Sequence[Forecast]) -> Forecast:
     pieces: list[StackPiece] = []
     n_rows = 0
     for forecast in forecasts:
-        pieces.append((np.arange(n_rows, n_rows + len(forecast)), forecast._stack))
+        pieces.append((np.arange(n_rows, n_rows + len(forecast)), forecast._distributions))
         n_rows += len(forecast)
     # Empty tables are left out, because they could change the dtypes of the result.
     tables = [forecast.keys for forecast in forecasts if len(forecast)] or [forecasts[0].keys]
     keys = pd.concat(tables, ignore_index=True)
-    return forecasts[0]._with(_stack=Stack.from_pieces(n_rows, pieces), keys=keys, _labels=None)
+    return forecasts[0]._with(
+        _distributions=Stack.from_pieces(n_rows, pieces), keys=keys, _labels=None
+    )

@@ -101,7 +101,7 @@ class Forecast:
         1
     """
 
-    _stack: Stack
+    _distributions: Stack
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
     # The user's own names for the role columns, and the `by` columns, for matching other tables.
@@ -307,7 +307,7 @@ class Forecast:
                 "finite weight for each forecast, with none negative and at least one above 0."
             )
         require_same_rows(forecasts)
-        stack = combine_stacks([forecast._stack for forecast in forecasts], weights, how)
+        stack = combine_stacks([forecast._distributions for forecast in forecasts], weights, how)
         # This pools the forecasts' names for the role columns, and their `by` columns.
         key_columns = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
         # Only the name of the observed column ("response") and its units are kept. The rest of the
@@ -319,7 +319,7 @@ class Forecast:
         return cls(stack, most_complete_keys(forecasts), provenance, key_columns, first_labels)
 
     def __len__(self) -> int:
-        return len(self._stack)
+        return len(self._distributions)
 
     def __repr__(self) -> str:
         n_missing = int(self.missing.sum())
@@ -334,17 +334,19 @@ class Forecast:
         positions = as_row_positions(rows, len(self))
         labels = None if self._labels is None else self._labels[positions]
         keys = self.keys.iloc[positions].reset_index(drop=True)
-        return self._with(_stack=self._stack.take(positions), keys=keys, _labels=labels)
+        return self._with(
+            _distributions=self._distributions.take(positions), keys=keys, _labels=labels
+        )
 
     @property
     def missing(self) -> np.ndarray:
         """A boolean mask of the rows that have no forecast. `to_frame` gives the reasons."""
-        return ~self._stack.present
+        return ~self._distributions.present
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The smallest and the largest possible value over all rows, which may be infinite."""
-        return self._stack.support
+        return self._distributions.support
 
     def _with(self, **changes: object) -> "Forecast":
         """Return a copy with some fields replaced, as a `Forecast` and never a subclass."""
@@ -403,7 +405,7 @@ class Forecast:
                 "a score needs finite observations. Correct those values, or set them to NaN."
             )
         column = np.clip(values[:, None], -_HUGE, _HUGE)
-        stack = self._stack.mask_rows(np.isnan(values))  # The masked rows give NaN.
+        stack = self._distributions.mask_rows(np.isnan(values))  # The masked rows give NaN.
         return getattr(stack, method)(column, *arguments)[:, 0]
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
@@ -421,7 +423,7 @@ class Forecast:
             >>> forecast.quantile([0.25, 0.9])
             array([[1., 6.]])
         """
-        values = self._stack.quantile(validate_levels(levels)[None])
+        values = self._distributions.quantile(validate_levels(levels)[None])
         return values if np.ndim(levels) else values[:, 0]
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
@@ -470,7 +472,7 @@ class Forecast:
             >>> forecast.mean()
             array([3.])
         """
-        return self._stack.mean()[:, 0]
+        return self._distributions.mean()[:, 0]
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """Draw random samples, which are independent both within a row and between rows.
@@ -491,7 +493,7 @@ class Forecast:
         shape = (len(self), as_whole_number(n, "n", least=0))
         # The level 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
-        return self._stack.draw(uniform)  # This turns uniform random numbers into samples.
+        return self._distributions.draw(uniform)  # This turns uniform random numbers into samples.
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
         """Compute the continuous ranked probability score (CRPS). Lower is better.
@@ -583,7 +585,7 @@ class Forecast:
         for threshold in thresholds:
             columns[threshold_column_name(threshold)] = self.exceedance(threshold)
         if self.missing.any():
-            columns["reason"] = self._stack.reasons
+            columns["reason"] = self._distributions.reasons
         return pd.concat([self.keys, pd.DataFrame(columns)], axis=1)
 
     def to_xarray(

@@ -16,7 +16,8 @@ deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its 
 smooth term `shrink(t_*)` regresses on all columns that match its patterns, and shrinks their
 coefficients toward 0.
 
-The *regressors* are the columns of the table that the terms read. A *part* (`MatrixPart`) holds the
+A *variable* is a column or an expression such as `log(x)`, and its name is that text. The
+*regressors* are the columns of the table that the terms read. A *part* (`MatrixPart`) holds the
 values of some columns of a design matrix, and their indices as `columns`. The *family* is the type
 of the forecast distribution, such as the normal.
 """
@@ -156,7 +157,7 @@ def complete_rows(names: Iterable[str], table: pd.DataFrame) -> np.ndarray:
 
 
 def factor_variables(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Series]:
-    """Return the column of each categorical variable of the linear terms, keyed by its text."""
+    """Map each categorical variable of the linear terms, as it is written, to its column."""
     factors = {}
     for variable in formula.variables:
         if name := factor_column(variable):  # The variable is written as `factor(name)`.
@@ -174,7 +175,7 @@ class FormulaDesign:
 
     Attributes:
         text: the formula.
-        levels: the levels of each categorical variable of the linear terms, keyed by its text.
+        levels: the levels of each categorical variable of the linear terms, under its name.
         bases: the basis of each smooth term, in the order of `formula.smooths`.
         shapes: the names of the linear predictors for shape parameters that the formula contains.
     """

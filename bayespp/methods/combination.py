@@ -10,8 +10,8 @@ its columns as floats. A *model* here is a statistical method, and the *response
 column that it forecasts. A `Stack` holds one forecast distribution for each row, and is built from
 *pieces*, which pair row positions with their distributions. A row may instead have no forecast. Its
 entry in the stack's `reasons` is then a clause that says why, and is otherwise "". A `Forecast`
-consists of a stack (`_stack`) and of *keys*, which are the columns that identify its rows, such as
-the station and times.
+consists of a stack (`_distributions`) and of *keys*, which are the columns that identify its rows,
+such as the station and times.
 
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
@@ -230,7 +230,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
 def _held_out_piece(trial: Trial, fit: Fit, forecast: Forecast) -> StackPiece:
     """Return the held-out rows of a trial, which is one model on one fold, and their forecasts."""
-    return np.flatnonzero(trial.fold.test), forecast._stack
+    return np.flatnonzero(trial.fold.test), forecast._distributions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -260,7 +260,9 @@ class CombinationFit(Fit):
         forecasts = self._predict_components(used, weights, table, context)
         if context.issue_times is None:  # The components give one forecast per row of the table.
             components = [
-                Stack.from_pieces(len(table), [(np.flatnonzero(row_weights), forecast._stack)])
+                Stack.from_pieces(
+                    len(table), [(np.flatnonzero(row_weights), forecast._distributions)]
+                )
                 for row_weights, forecast in zip(weights.T, forecasts, strict=True)
             ]
             return self._combine(components, weights)
@@ -268,7 +270,7 @@ class CombinationFit(Fit):
         # `issue_times` lists the times at which `Blend` models must issue forecasts. Their rows may
         # differ, so they are matched by station and times.
         keys = union_of_keys(forecasts)
-        components = [reindex_forecast(forecast, keys)._stack for forecast in forecasts]
+        components = [reindex_forecast(forecast, keys)._distributions for forecast in forecasts]
         weights = np.tile(self.weights[used], (len(keys), 1))
         return Forecast(self._combine(components, weights), keys)
 

@@ -367,9 +367,9 @@ class _ModelEvaluator:
             if name not in self.issuing_models:
                 continue
             aligned[name] = reindex_forecast(forecast, keys)
-            # A forecast's `_stack.reasons` say why rows have no distribution. `reindex_forecast`
+            # `_distributions.reasons` says why rows have no distribution. `reindex_forecast`
             # records the reason `NOT_ISSUED` for each row that it cannot match.
-            if (aligned[name]._stack.reasons == NOT_ISSUED).all():
+            if (aligned[name]._distributions.reasons == NOT_ISSUED).all():
                 raise SpecError(
                     f"No issue time of the model `{name}` equals the `init_time` of a test row, so "
                     "it shares no row with the other models. Give `issue_times` at which runs of "

@@ -18,7 +18,7 @@ def test_learned_weights_match_a_grid_search(how):
     ]
     grid = np.linspace(0, 1, 51)
     scores = [bpp.Forecast.combine(forecasts, how, [w, 1 - w]).crps(y).mean() for w in grid]
-    weights = minimum_crps_weights([forecast._stack for forecast in forecasts], y, how)
+    weights = minimum_crps_weights([forecast._distributions for forecast in forecasts], y, how)
     assert weights[0] == pytest.approx(grid[np.argmin(scores)], abs=0.02)
 
 

@@ -142,6 +142,8 @@ def predict_grid(
 ) -> "GridForecast":
     """Forecast a grid, lazily if it is large.
 
+    The whole grid is read at once if the model learns over time and the grid holds observations.
+
     Args:
         predictor: the fitted model and the grid.
         training_columns: columns that the model used in training, which are therefore read.
@@ -247,9 +249,9 @@ class GridForecast(Forecast):
         return "_full_forecast" in vars(self)
 
     @property
-    def _stack(self) -> Stack:  # type: ignore[override]
+    def _distributions(self) -> Stack:  # type: ignore[override]
         """Return the predictive distributions of all rows."""
-        return self._full_forecast._stack
+        return self._full_forecast._distributions
 
     @property
     def keys(self) -> pd.DataFrame:  # type: ignore[override]

@@ -126,12 +126,15 @@ def _block_outputs(
     outputs = {"mean": forecast.mean()[None]}
     if request.quantiles:
         outputs["quantiles"] = forecast.quantile(request.quantiles).T
-    if request.thresholds:  # A forecast's `_stack` holds the distributions of its rows.
-        outputs["exceedance"] = forecast._stack.survival(np.array([request.thresholds])).T
-    if request.ensemble and values is not None:  # This is the name of the raw ensemble, if any.
+    if request.thresholds:
+        outputs["exceedance"] = forecast._distributions.survival(np.array([request.thresholds])).T
+    # `request.ensemble` names the raw ensemble, and is set only if calibrated members are wanted.
+    if request.ensemble and values is not None:
         raw_members = values.arrays[request.ensemble][:, block].T  # (rows, members)
         tie_breakers = _tie_breakers(forecast, raw_members.shape[1])
-        outputs["members"] = quantiles_in_rank_order(forecast._stack, raw_members, tie_breakers).T
+        outputs["members"] = quantiles_in_rank_order(
+            forecast._distributions, raw_members, tie_breakers
+        ).T
     return outputs
 
 

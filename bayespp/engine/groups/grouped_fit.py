@@ -221,7 +221,7 @@ class GroupedFit(Fit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
         """Forecast each group with its own fit, and put the rows back in the table's order."""
         # A piece pairs row positions with their distributions, or with the reason for having none.
-        # A `Stack`, such as a forecast's `_stack`, combines pieces into one distribution per row.
+        # A `Stack` combines pieces into one distribution per row, as a forecast holds them.
         matches, pieces = self._match_groups(table)
         predictions = self._predict_groups(matches, table, context)
         self._report_failures(matches, predictions)
@@ -232,7 +232,9 @@ class GroupedFit(Fit):
             if isinstance(result, str):
                 pieces.append((rows, f"its group failed: {result}"))
             else:
-                pieces.append((rows, result._stack if isinstance(result, Forecast) else result))
+                pieces.append(
+                    (rows, result._distributions if isinstance(result, Forecast) else result)
+                )
         return Stack.from_pieces(len(table), pieces)
 
     def _match_groups(self, table: pd.DataFrame) -> tuple[list[MatchedGroup], list[StackPiece]]:

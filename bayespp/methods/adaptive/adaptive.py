@@ -22,7 +22,7 @@ following terms:
 - A *cold start* is a forecast for a group that was not in the training table, by a model that can
   learn from the earlier observations in the table that it forecasts.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
-  The result of `predict_within` has one as its attribute `_stack`.
+  The result of `predict_within` has one as its attribute `_distributions`.
 
 The parent classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
 `predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
@@ -108,7 +108,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         # A hindcast is a forecast of the training rows. The flag asks a base such as a forest to
         # make it out of bag, so that its errors are not too small.
         with collect_warnings() as records:
-            hindcast = base.predict_within(table, replace(context, hindcast=True))._stack
+            hindcast = base.predict_within(table, replace(context, hindcast=True))._distributions
         # The user did not ask for these forecasts, so their warnings are dropped, except for a
         # `GroupWarning`, which says that a whole group could not be forecast.
         replay_warnings(record for record in records if record.category is GroupWarning)
@@ -245,7 +245,7 @@ class AdaptiveFit(Fit, HasCoefficients):
         """Forecast the table with the base model, and filter the training errors and new ones."""
         history = table[:0] if self._history is None else self.kept_rows  # A new group has none.
         check_station_names(table, history)  # This warns if, say, "0123" has become "123".
-        base = self.base.predict_within(table, context)._stack
+        base = self.base.predict_within(table, context)._distributions
         training_y = numbers_or_missing(history, self.model.response_column)
         training_errors = make_error_table(history, self.series_by, training_y, self.errors)
         bounded = self._is_bounded(table, history, base)

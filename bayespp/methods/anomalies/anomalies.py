@@ -308,7 +308,7 @@ class AnomaliesFit(Fit):
         has_climatology = ~np.isnan(mean + sd)
         rows = np.flatnonzero(has_climatology)
         usable = anomalies if has_climatology.all() else anomalies[has_climatology]
-        anomaly_forecast = self.base.predict_within(usable, context)._stack
+        anomaly_forecast = self.base.predict_within(usable, context)._distributions
 
         # Without centering, the mean is 0, and `ScaledDistribution` preserves a lower bound of 0.
         rescale = AffineTransformed if self._transform.is_centered else ScaledDistribution

@@ -358,8 +358,7 @@ def _forecast_quantiles(trial: Trial, fit: Fit, forecast: Forecast) -> np.ndarra
 
     `try_trials` calls this with these three arguments, and records any error as a `FailedTrial`.
     """
-    # `_stack` is the forecast's internal array of distributions, which has one for each row.
-    quantiles = forecast._stack.quantile(MIDPOINT_LEVELS)
+    quantiles = forecast._distributions.quantile(MIDPOINT_LEVELS)
     if not np.isfinite(quantiles[~forecast.missing]).all():
         raise DataError("The model's forecasts of the held-out rows have non-finite quantiles.")
     return quantiles
