@@ -90,7 +90,7 @@ def test_generic_code_names_no_kind():
     assert named == []
 
 
-def test_arviz_and_jit_each_have_one_door():
+def test_arviz_and_jit_are_each_used_in_one_module():
     sources = list(PACKAGE.rglob("*.py"))
     assert [p.name for p in sources if any(parts[0] == "arviz" for parts in imported(p))] == [
         "diagnostics.py"

@@ -57,6 +57,7 @@ def test_every_command_prints_its_help(command, capsys):
     assert capsys.readouterr().out.startswith(f"usage: bayespp {command}")
 
 
+@pytest.mark.slow
 def test_a_fit_loads_no_optional_package_and_keeps_its_cache_private(run, tmp_path, with_own_cache):
     heavy = "{'numpyro', 'arviz', 'matplotlib', 'dask', 'sklearn', 'optax', 'xarray', 'lightgbm'}"
     code = (
@@ -115,6 +116,7 @@ def test_verify_reads_members_and_parameters(run):
         assert results["methods"][0]["crps"] == pytest.approx(forecast.crps(RAIN.rain).mean())
 
 
+@pytest.mark.slow
 def test_demo_ends_with_a_report(run):
     assert "Simulated" in run("demo").out
     assert "the chosen model had a mean CRPS" in Path("bayespp-demo/report.html").read_text()
@@ -156,6 +158,7 @@ def test_updating_a_fit_equals_fitting_all_rows_at_once(run):
     assert run("inspect a.bpp").out == run("inspect b.bpp").out
 
 
+@pytest.mark.slow
 def test_blend_over_many_issue_times(run):
     data = bpp.simulate.multi_model(days=12).query("model in ['local', 'regional_b']")
     data.to_parquet("runs.parquet")
@@ -168,6 +171,7 @@ def test_blend_over_many_issue_times(run):
     assert results["reference"] == "raw runs" and results["methods"][0]["skill"] > 0.1
 
 
+@pytest.mark.slow
 def test_real_files_can_be_fitted_predicted_and_verified(run, shared):
     raw = shared / "data" / "raw"
     khlc = [raw / "KHLC_HRRR.csv", "--observations", raw / "KHLC_obs.csv"]
@@ -185,6 +189,7 @@ def test_real_files_can_be_fitted_predicted_and_verified(run, shared):
         assert results["methods"][0]["crps"] < max_crps
 
 
+@pytest.mark.slow
 def test_every_northwest_station_gets_a_forecast_or_a_reason(run, shared):
     path = shared / "data" / "northwest_temperature.parquet"
     run("fit", MODELS / "northwest_emos.toml", path, "-o", "m.bpp", "--missing", "-9999", status=3)

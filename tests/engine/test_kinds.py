@@ -69,6 +69,7 @@ def test_model_is_frozen_and_survives_a_spec_round_trip(name):
         bpp.from_spec({**SPECS[name], "sede": 1})
 
 
+@pytest.mark.slow
 @for_each_spec
 def test_fit_on_one_thread_is_identical_and_has_no_side_effects(name, monkeypatch):
     _, train, test, expected = reference_case(name)

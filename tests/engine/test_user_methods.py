@@ -262,6 +262,7 @@ def test_rows_in_another_order_are_refused(monkeypatch):
         Shift().fit(TRAIN).predict(TEST)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_follows_the_code_that_ran_not_the_file_as_it_is_now(tmp_path):
     (tmp_path / "analogues.py").write_text(ANALOGUES)
     edit = "path.write_text(path.read_text().replace('observed[known])', 'observed[known] + 9)'))"

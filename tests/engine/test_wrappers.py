@@ -173,6 +173,7 @@ def test_a_bound_of_one_model_censors_the_mixture():
     assert forecast.quantile(0.01)[0] == 0
 
 
+@pytest.mark.slow
 def test_out_of_bag_rows_and_posterior_rows_keep_the_users_order():
     order = np.random.default_rng(0).permutation(len(TRAIN))
     shuffled = TRAIN.take(order)
@@ -252,6 +253,7 @@ def test_a_users_jax_options_change_nothing():
     assert_array_equal(found, scores())
 
 
+@pytest.mark.slow
 def test_scripts_and_commands_share_a_cache_that_mends_itself(tmp_path, with_own_cache):
     TRAIN.to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "spec.toml").write_text('kind = "emos"\nformula = "obs ~ ens_mean"')

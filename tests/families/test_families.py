@@ -306,6 +306,7 @@ def test_a_users_shifted_gamma_takes_precedence_over_the_built_in_one(monkeypatc
     assert get_family("truncated_shifted_gamma").base is custom
 
 
+@pytest.mark.slow
 def test_a_users_family_can_be_fitted_saved_and_censored(tmp_path):
     """Register the Gumbel distribution, and compare its fit with SciPy's."""
     bpp.add_family(
@@ -330,6 +331,7 @@ def test_a_users_family_can_be_fitted_saved_and_censored(tmp_path):
     assert_allclose(by_crps.parameters.estimate, [1.0, math.log(2)], atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_family_without_a_hessian_is_fitted_by_lbfgs():
     """JAX cannot differentiate `gammainc` twice, so Newton's method cannot fit this family."""
 

@@ -221,6 +221,7 @@ def test_an_offset_is_a_term_whose_coefficient_is_one():
     assert_allclose(bpp.EMOS("y ~ 0 + offset(x)").fit(DATA).predict(DATA).mean(), DATA.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "crps"])
 @pytest.mark.parametrize("formula", ["y ~ x | z", "y ~ random(station, by=x) + shrink(z, field)"])
 def test_integer_weights_equal_repeated_rows(formula, method):
@@ -311,6 +312,7 @@ def test_invalid_or_unsupported_terms_raise_an_error(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_shrink_at_axams(axams):
     data = axams.drop(columns=["day"]).select_dtypes("number")
     model = bpp.EMOS("robs ~ shrink(*, -year) | shrink(*, -year)", family="censored_normal")
@@ -353,6 +355,7 @@ def test_a_tensor_stays_bounded_in_corners_without_data():
     assert surface.estimate.abs().max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x | 1 | x"])
 def test_nearly_dry_records_with_gev_and_hurdle_families(formula):
     dry = bpp.EMOS(formula, family="censored_gev").fit(DATA[:100].assign(y=0.0)).predict(DATA[:1])

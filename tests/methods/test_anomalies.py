@@ -25,6 +25,7 @@ def simulate_varied_climates(places=22, days=400):
     return table.assign(obs=mean + sd * (0.8 * anomaly + 0.6 * noise)), truth
 
 
+@pytest.mark.slow
 def test_one_small_model_approaches_the_truth_at_new_places():
     table, truth = simulate_varied_climates()
     is_new = (table.station > "S20").to_numpy()

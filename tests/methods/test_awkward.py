@@ -43,6 +43,7 @@ def test_dry_records_give_finite_forecasts_with_little_rain(model_class, wet_day
     assert forecast.quantile(0.99).max() < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["censored_student_t", "censored_shifted_gamma"])
 def test_dry_records_can_be_fitted_by_families_with_a_shape_parameter(family):
     forecast = forecast_last_rows(

@@ -112,6 +112,7 @@ def test_a_fit_to_a_similar_table_reuses_the_compiled_sampler(hierarchical_fit, 
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_priors_from_the_user_are_applied_and_validated():
     """A prior as precise as the data moves the estimate halfway to the prior's mean."""
     unconstrained = (
@@ -138,6 +139,7 @@ def test_priors_from_the_user_are_applied_and_validated():
         bpp.EMOS("obs ~ 1", method="mcmc", priors={"*": distributions.Normal(np.zeros(2), 1)})
 
 
+@pytest.mark.slow
 def test_convergence_warnings_name_the_options_to_change():
     with pytest.warns(bpp.ConvergenceWarning) as caught:
         TOO_SHORT.fit(DATA)

@@ -160,6 +160,7 @@ def test_forecasts_stay_within_inferred_and_given_bounds():
     assert (capped.exceedance(4.0) == 0).all()
 
 
+@pytest.mark.slow
 def test_rain_keeps_its_probability_of_a_dry_day_and_beats_climatology():
     data = simulate_rain(400, wet_fraction=0.2)
     test = data[data.model == "a"][-40:]

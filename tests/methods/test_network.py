@@ -149,6 +149,7 @@ def test_one_outlier_in_training_is_reported_and_does_no_harm(fit, name):
         assert mean_crps(fit_with_outlier) < 1.04 * mean_crps(fit)
 
 
+@pytest.mark.slow
 def test_new_stations_are_calibrated_after_training_on_many_stations():
     rng = np.random.default_rng(0)
     table, _ = simulate_weather(0, days=30, stations=200)
@@ -343,6 +344,7 @@ def small_chunks(monkeypatch, tmp_path):
     assert not list(temporary_folder.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["frame", "by station", "one file"])
 def test_fit_from_chunks_is_as_good_as_a_fit_in_memory(fit, small_chunks, tmp_path, layout):
     without_last_day = TRAIN.assign(obs=TRAIN.obs.mask(TRAIN.index % 400 == 399))

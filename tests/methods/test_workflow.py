@@ -14,6 +14,7 @@ DATA = bpp.simulate.temperature(stations=6, days=100)
 RAIN = bpp.simulate.rain(days=600)
 
 
+@pytest.mark.slow
 def test_default_priors_give_plausible_weather():
     formula = "obs ~ ens_mean + cyclic(valid_time) + random(station) | ens_sd + cyclic(valid_time)"
     prior = bpp.EMOS(formula, method="mcmc").prior_predictive(DATA)

@@ -85,6 +85,7 @@ def test_levels_are_partitioned_and_new_levels_follow_the_majority(rule, levels)
     assert len(set(fit.leaf(pd.DataFrame({"sky": ["s0", "new", None]})))) == 1
 
 
+@pytest.mark.slow
 def test_irrelevant_variables_rarely_cause_a_split():
     """About 5 of 100 trees split if the regression is the same everywhere, as `alpha` implies."""
     data = pd.concat([two_regimes(120, seed).assign(station=seed) for seed in range(100)])
@@ -112,6 +113,7 @@ def test_forest_is_a_weighted_fit_on_neighbours(options):
 
 
 # Without `max_depth`, a large node chooses its split from a subsample. With it, all rows are used.
+@pytest.mark.slow
 @pytest.mark.parametrize("max_depth", [None, 6])
 def test_large_nodes_send_each_row_where_predictions_do(max_depth):
     """Every training row is stored in the leaf that it reaches when it is predicted."""
@@ -133,6 +135,7 @@ def test_large_nodes_send_each_row_where_predictions_do(max_depth):
     assert coefficients.x[data.z < 0].mean() == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_large_nodes_find_rare_flags_levels_and_events():
     """Choosing splits from a subsample does not hide effects that occur in only a few rows."""
     rng = np.random.default_rng(0)

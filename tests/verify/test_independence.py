@@ -68,6 +68,7 @@ def test_a_split_that_must_share_every_observation_is_refused(split):
         bpp.compare({"emos": METHODS["emos"]}, DATA, **split)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
 @pytest.mark.parametrize("split", ["late runs", "runs", "days"])
 def test_no_method_beats_the_truth_without_a_signal(split):

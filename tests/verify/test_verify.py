@@ -103,6 +103,7 @@ def test_energy_score_of_one_row_is_the_crps():
     )
 
 
+@pytest.mark.slow
 def test_tests_and_intervals_hold_their_level_under_autocorrelation():
     rejected, missed = [], []
     keys = pd.DataFrame({"valid_time": pd.date_range("2020", periods=500)})
