@@ -160,6 +160,10 @@ NOTICE_CODES = {
     "forecasts_without_observation": (
         "Some forecast rows match no row of the observations that were joined to them."
     ),
+    "forecasts_without_run": (
+        "Rows that were given to a model that learns over time name no run, so only their "
+        "observations were used."
+    ),
     "grib_without_coordinates": (
         "GRIB variables were left out because they are spectral fields or lie on an unstructured "
         "grid without coordinates."
@@ -294,6 +298,7 @@ NOTICE_CODES = {
     "unmatched_observations": (
         "Observations that were given to `update` match no forecast that the model holds."
     ),
+    "unmatched_withdrawal": "The model does not hold an observation that was to be withdrawn.",
     "unreliable_loo_pit": (
         "The leave-one-out PIT is inaccurate for rows that have a strong influence on the "
         "posterior."

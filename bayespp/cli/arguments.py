@@ -240,7 +240,24 @@ def _define_update(parser: ArgumentParser) -> None:
     """Add the arguments of `bayespp update`."""
     add = parser.add_argument
     add("model", metavar="MODEL.bpp", help=_MODEL_HELP)
-    add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
+    data = add(
+        "data",
+        nargs="+",
+        default=[],
+        metavar="DATA",
+        help="files of forecasts, observations or both, of which later ones correct earlier ones; "
+        "not needed with --observations or --withdraw",
+    )
+    # With `nargs="*"`, argparse would not accept the files after a flag.
+    data.required = False
+    add(
+        "--withdraw",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="remove the observations at the stations and valid times in this file from the model; "
+        "may be repeated",
+    )
     add(
         "-o",
         "--output",
@@ -356,7 +373,7 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         "--observations",
         action="append",
         metavar="FILE",
-        help="join the observations in this file on station and valid time; may be repeated",
+        help="take observations from this file, by station and valid time; may be repeated",
     )
     add(
         "--where",

@@ -18,10 +18,12 @@ an input.
 """
 
 import json
+import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from types import UnionType
 from typing import cast
@@ -29,6 +31,7 @@ from typing import cast
 import pandas as pd
 import tomli_w
 
+from bayespp.cli.new_data import read_update
 from bayespp.cli.options import (
     build_model,
     build_read_options,
@@ -45,6 +48,7 @@ from bayespp.inference.bayesian.diagnostics import write_arviz
 from bayespp.io.archive import Archive
 from bayespp.io.sources import is_folder
 from bayespp.io.storage.atomic import write_text
+from bayespp.io.storage.locking import lock_file
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
@@ -73,7 +77,7 @@ def run_auto(arguments: Namespace, report_title: str = "") -> None:
             "see the choice for a group."
         )
     table = _read_training_table(model, arguments)
-    fit = _fit_and_save(model.fit, table, arguments.output, arguments)
+    fit = _fit_and_save(partial(model.fit, table), arguments.output, arguments)
     if arguments.spec:
         chosen_spec = cast(AutoFit, fit).spec
         write_text(arguments.spec, tomli_w.dumps(chosen_spec))
@@ -96,16 +100,25 @@ def run_fit(arguments: Namespace) -> None:
         data = Archive(first_path, read_options, arguments.where)
     else:
         data = _read_training_table(model, arguments)
-    _fit_and_save(model.fit, data, arguments.output, arguments)
+    _fit_and_save(partial(model.fit, data), arguments.output, arguments)
 
 
 def run_update(arguments: Namespace) -> None:
-    """Update a saved fit with new rows, and save it, by default to the same file."""
+    """Update a saved fit with new data, and save it, by default to the same file."""
+    if not (arguments.data or arguments.observations or arguments.withdraw):
+        raise SpecError("There is nothing to update with. Give DATA, --observations or --withdraw.")
     output = arguments.output or arguments.model
-    check_outputs([output], data_paths(arguments))
-    old_fit = load(arguments.model)
-    table = _read_training_table(old_fit.model, arguments)
-    _fit_and_save(old_fit.update, table, output, arguments)
+    check_outputs([output], [*data_paths(arguments), *arguments.withdraw])
+
+    def report_waiting() -> None:
+        print(f"Waiting for another update of {output} to finish.", file=sys.stderr)
+
+    # The file is loaded only once it is locked, so that it has the rows of any earlier update.
+    with lock_file(output, on_wait=report_waiting):
+        old_fit = load(arguments.model)
+        held = old_fit._held_data()  # These are the forecasts and observations that the fit keeps.
+        new_data, withdrawn = read_update(held, arguments)
+        _fit_and_save(partial(old_fit._update, held, new_data, withdrawn), output, arguments)
 
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
@@ -113,10 +126,8 @@ def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame
     return read_data(arguments, model._key_columns, model.response_column)
 
 
-def _fit_and_save(
-    train: Callable[..., Fit], data: pd.DataFrame | Archive, output: str, arguments: Namespace
-) -> Fit:
-    """Call `train`, which is `model.fit` or `fit.update`, and save and summarize the new fit.
+def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) -> Fit:
+    """Call `train`, which fits or updates a model, and save and summarize the new fit.
 
     Finished work is kept in a checkpoint folder, so that an interrupted command can resume. Unless
     the user chose that folder, it is cleaned up once the fit has been saved to `output`.
@@ -124,7 +135,7 @@ def _fit_and_save(
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
     # `client` is a Dask client, or None if neither flag is given.
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
-        fit = train(data, client=client, checkpoint=checkpoint)
+        fit = train(client=client, checkpoint=checkpoint)
     fit.save(output)
     if not arguments.checkpoint and checkpoint.is_dir():
         # `SUFFIX` is the extension of checkpoint files. The pattern also finds half-written ones.

@@ -23,6 +23,7 @@ conditions that select rows, and `--units` states the physical units of columns.
 """
 
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -30,6 +31,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from bayespp.cli.new_data import read_prediction
 from bayespp.cli.options import (
     build_read_options,
     check_outputs,
@@ -45,7 +47,7 @@ from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.opening import OpenedInputs
 from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.options import warn_of_unused_units
-from bayespp.io.read import open_source
+from bayespp.io.read import Source, open_source, read_observation_tables
 from bayespp.io.storage.atomic import atomic_write
 from bayespp.io.writers.forecast_files import output_format
 from bayespp.methods.catalogue import Fit, load
@@ -81,7 +83,7 @@ def run_predict(arguments: Namespace) -> None:
         # that divide the rows into groups that were fitted separately.
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
-            _predict_grid(fit, _filter_times(opened.grid, arguments), opened, arguments, client)
+            _predict_grid(fit, _filter_times(opened.grid, arguments), arguments, client)
         else:
             _predict_table(fit, opened, arguments, client)
 
@@ -145,18 +147,12 @@ def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
     return grid
 
 
-def _predict_grid(
-    fit: Fit, grid: Grid, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
-) -> None:
-    """Predict a grid and write the forecast.
-
-    `grid` is the grid of the `opened` files, restricted to the selected times.
-    """
+def _predict_grid(fit: Fit, grid: Grid, arguments: Namespace, client: "Client | None") -> None:
+    """Predict a grid and write the forecast."""
     model = fit.model
-    table = None
+    observations = []
     if arguments.observations and model.learns_over_time:
-        # Such a model learns from the observations as it predicts, so they must be joined first.
-        table = read_opened_data(opened, arguments, model.response_column)
+        observations = read_observation_tables(arguments.observations, grid.read_options)
     elif not arguments.observations:
         # Warn if `--units` names none of the variables in the grid's files. With `--observations`
         # this is skipped, because `--units` may name their columns. A variable's `sources` describe
@@ -165,7 +161,7 @@ def _predict_grid(
         sources = [source for variable in grid.variables for source in variable.sources]
         names = [name for source in sources for name in source.names]
         warn_of_unused_units(names, grid.read_options)
-    forecast = fit._predict_grid(grid, client, table)
+    forecast = fit._predict_grid(grid, client, observations)
     forecast.write(
         arguments.output, arguments.quantiles, arguments.thresholds, members=arguments.members
     )
@@ -179,7 +175,11 @@ def _predict_table(
     fit: Fit, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
 ) -> None:
     """Read the `opened` files into a table, predict it, and write the forecast."""
-    data = read_opened_data(opened, arguments, fit.model.response_column)
+    observations: Sequence[Source] = []
+    if fit.model.learns_over_time:  # The observations also verify the rows that the model holds.
+        data, observations = read_prediction(fit, opened, arguments)
+    else:
+        data = read_opened_data(opened, arguments, fit.model.response_column)
     issue_times = expand_issue_times(arguments)
     # `_prepare` standardizes names and units, and can merge the rows of an ensemble's members into
     # one. The columns of `--keep` are taken from its result, whose rows match the forecast's.
@@ -190,7 +190,7 @@ def _predict_table(
         for name in arguments.keep
     }
     options = {"issue_times": issue_times} if issue_times else {}
-    forecast = fit._predict_table(prepared, client, options)
+    forecast = fit._predict_table(prepared, client, options, observations)
     # The `keys` are the columns that identify the rows, and are written with the forecast.
     # `_with` returns a copy of the forecast in which they are replaced.
     forecast = forecast._with(keys=forecast.keys.assign(**kept_columns))

@@ -31,6 +31,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -43,6 +45,7 @@ from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk
 from bayespp.engine.context import Context
 from bayespp.engine.fields import flatten_lists
 from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
+from bayespp.engine.new_data import HeldData, NewData
 from bayespp.engine.prediction import (
     Times,
     attach_keys,
@@ -57,15 +60,20 @@ from bayespp.engine.preparation import (
     schema_spellings,
     warn_about_absent_roles,
 )
-from bayespp.engine.training import TrainingSet
-from bayespp.engine.updating import (
+from bayespp.engine.recent_observations import (
+    FROM_HISTORY,
     check_new_observations,
+    forecast_with_history_rows,
     may_hold_gross_errors,
-    updated_training_set,
+    share_observations,
 )
+from bayespp.engine.training import TrainingSet
+from bayespp.engine.updating import add_new_data, updated_training_set
 from bayespp.errors import (
     BayesppWarning,
     ConvergenceWarning,
+    DataError,
+    ModelFileError,
     NoStationError,
     SpecError,
     disable_warnings,
@@ -78,9 +86,12 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.io.grids.grid import Grid
+from bayespp.io.grids.opening import OpenedInputs
+from bayespp.io.grids.stations import StationInterpolator
 from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, open_source, read_opened_source, reject_grid_options
 from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.locking import FileVersion, lock_file
 from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers, numbers_or_missing
@@ -140,6 +151,11 @@ class Fit(Recorded, ABC):
     _last_observed: float = field(default=math.nan, init=False, repr=False)  # Seconds since 1970.
     _history: History | None = field(default=None, init=False, repr=False)
     _schema: Schema | None = field(default=None, init=False, repr=False)  # None in a nested fit.
+    # The observations that `update` received before their forecasts. The outermost fit keeps them.
+    _unmatched_observations: pd.DataFrame | None = field(default=None, init=False, repr=False)
+    # The model file that this fit came from, and whether it has been updated since it was loaded.
+    _origin: FileVersion | None = field(default=None, init=False, repr=False)
+    _is_updated: bool = field(default=False, init=False, repr=False)
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
@@ -239,6 +255,7 @@ class Fit(Recorded, ABC):
         self,
         data: Source,
         *,
+        observations: Source | None = None,
         client: "Client | None" = None,
         accumulated: Literal["steps", "totals"] | None = None,
         **options: Times | None,
@@ -248,6 +265,8 @@ class Fit(Recorded, ABC):
         Args:
             data: a table, as for `Model.fit`, or a grid. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
+            observations: for a model that learns over time, further observations, as for `update`.
+                They are used for this forecast only, and nothing is fitted again.
             client: a Dask client, to distribute the groups of `by`, or the chunks of a grid.
             accumulated: whether a grid's accumulated variables, such as precipitation, are read
                 as amounts per time step or as running totals. See `bayespp.read`.
@@ -267,6 +286,12 @@ class Fit(Recorded, ABC):
         # This merges repeated warnings, silences the checks that the model turns off, and limits
         # the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            if observations is not None and not self.model._requirements.keeps_history:
+                raise SpecError(
+                    f"{type(self.model).__name__} does not learn over time, so `predict` has no "
+                    "use for `observations`. Remove them, or wrap the model in `Adaptive`."
+                )
+            sources = [] if observations is None else [observations]
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 roles, by = self.model._key_columns
                 opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
@@ -276,12 +301,13 @@ class Fit(Recorded, ABC):
                     opened.table_parts or options or self.model._requirements.issues_forecasts
                 )
                 if opened.grid and not needs_table:
-                    return self._predict_grid(opened.grid, client)
-                data = read_opened_source(opened, stations=None)
+                    return self._predict_grid(opened.grid, client, sources)
+                data, separate = self._read_rows_to_predict(opened, stations=None)
+                sources = [*separate, *sources]
                 accumulated = None if opened.grid else accumulated
             # This raises an error if `accumulated` was given for data that is not a grid.
             reject_grid_options(accumulated=accumulated)
-            return self._predict_table(self._prepare(data), client, options)
+            return self._predict_table(self._prepare(data), client, options, sources)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Forecast on behalf of a fit that holds this one. This model's own `by` applies.
@@ -345,13 +371,25 @@ class Fit(Recorded, ABC):
             return self._apply_by_group(function, table).set_axis(table.index)
 
     def update(
-        self, data: Source, *, client: "Client | None" = None, checkpoint: PathLike | None = None
+        self,
+        data: Source | None = None,
+        *,
+        observations: Source | None = None,
+        withdraw: Source | None = None,
+        client: "Client | None" = None,
+        checkpoint: PathLike | None = None,
     ) -> "Fit":
-        """Add rows to a model that learns over time.
+        """Add forecasts and observations to a model that learns over time.
+
+        An observation applies to every run and lead with its station and valid time, even if those
+        arrive later. A new value replaces an old one, but a blank erases nothing.
 
         Args:
-            data: new rows, which replace old ones with the same keys, or observations alone. An
-                observation applies to every run and lead with its station and valid time.
+            data: forecast rows, observations or both. Several files are applied in order.
+            observations: a table or files with `station`, `valid_time` and the response. They are
+                applied after `data`.
+            withdraw: a table or files with the `station` and `valid_time` of observations to
+                remove from the model. This is done last.
             client: a Dask client, as for `Model.fit`.
             checkpoint: a folder that stores finished groups, so that interrupted work can resume.
 
@@ -361,14 +399,40 @@ class Fit(Recorded, ABC):
         Example:
             >>> import bayespp as bpp
             >>> data = bpp.simulate.temperature(days=100)
-            >>> bpp.SlidingWindow("obs ~ ens_mean").fit(data[:90]).update(data[90:]).rows
-            100
+            >>> fit = bpp.SlidingWindow("obs ~ ens_mean").fit(data[:90]).update(data[90:])
+            >>> fit.rows, fit.update(withdraw=data[["station", "valid_time"]][-3:]).rows
+            (100, 97)
         """
-        old = self._history_table()
+        held = self._held_data()
+        if data is None and observations is None and withdraw is None:
+            raise SpecError("`update` needs at least one of `data`, `observations` and `withdraw`.")
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
-            training = updated_training_set(self.model, self.schema, old, self._prepare(data))
+            sources: list[Source] = []
+            if not (data is None or isinstance(data, pd.DataFrame) or is_arrow_table(data)):
+                opened = open_source(data, ReadOptions(*self.model._key_columns))
+                data, separate = held.read(opened, stations=None, is_update=True)
+                sources += separate
+            sources += [] if observations is None else [observations]
+            new_data = NewData(data, sources)
+            return self._update(held, new_data, withdraw, client=client, checkpoint=checkpoint)
+
+    def _update(
+        self,
+        held: HeldData,
+        new_data: NewData,
+        withdraw: Source | None,
+        client: "Client | None",
+        checkpoint: PathLike | None,
+    ) -> "Fit":
+        """Add new data to the data that this fit holds, and fit the model to the result."""
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
+            updated = add_new_data(self.model, held, table, new_data.observations, withdraw)
+            training = updated_training_set(self.model, updated, old=held.history)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
-            return fit_training_set(training, context)
+            fit = fit_training_set(training, context)
+        unmatched = updated.unmatched.reset_index(drop=True) if len(updated.unmatched) else None
+        return fit._set(_unmatched_observations=unmatched, _origin=self._origin, _is_updated=True)
 
     def summary(self) -> str:
         """Describe the fit.
@@ -386,6 +450,9 @@ class Fit(Recorded, ABC):
             f"{type(self.model).__name__}: {self.model._title}",
             f"{format_count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
         ]
+        if self._unmatched_observations is not None:
+            count = format_count(len(self._unmatched_observations), "observation")
+            lines.append(f"{count} kept for forecasts that have not arrived")
         if self.model.members:
             lines.append(f"Members: {format_list(self.model.members, 60)}")
         lines += self.details()
@@ -394,6 +461,9 @@ class Fit(Recorded, ABC):
 
     def save(self, path: PathLike) -> None:
         """Write a model file, which `bayespp.load` opens.
+
+        If this fit was loaded from the same file and then updated, and something else has replaced
+        the file in the meantime, a `ModelFileError` is raised so that no rows are lost.
 
         Args:
             path: the file, usually ending in `.bpp`. An old one is replaced whole or not at all.
@@ -404,7 +474,19 @@ class Fit(Recorded, ABC):
             ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
         """
         user_functions(self.model)  # This raises an error if two functions have the same name.
-        write_records(path, self)
+        origin = self._origin
+        if origin and origin.path != Path(path).resolve():
+            origin = None
+        with lock_file(path):
+            if origin and self._is_updated and origin.is_outdated():
+                raise ModelFileError(
+                    f"{path} has been replaced since this model was loaded from it, probably by "
+                    "another update, whose rows would be lost. Nothing was written. Load the file "
+                    "again and repeat the update, or save to another name."
+                )
+            write_records(path, self)
+            if origin:
+                origin.refresh()
 
     def __repr__(self) -> str:
         name = type(self.model).__name__
@@ -424,33 +506,60 @@ class Fit(Recorded, ABC):
             check_against_training(prepared.table, prepared.units, schema)
         return prepared.table
 
+    def _read_rows_to_predict(
+        self, opened: OpenedInputs, stations: StationInterpolator | None
+    ) -> NewData:
+        """Read the rows of opened files, and separately any files that hold only observations.
+
+        Only a model that learns over time accepts those. A grid is interpolated to `stations`.
+        """
+        part_count = len(opened.table_parts) + bool(opened.grid)
+        if part_count < 2 or not self.model._requirements.keeps_history:
+            return NewData(read_opened_source(opened, stations), [])
+        new_data = self._held_data().read(opened, stations, is_update=False)
+        if new_data.forecasts is None:
+            raise DataError(
+                "The files have no forecast to predict, because no row has an `init_time` or a "
+                "`lead_hours`. Add one of those columns, or name it in `roles`."
+            )
+        return new_data
+
     def _predict_grid(
-        self, grid: Grid, client: "Client | None", table: pd.DataFrame | None = None
+        self, grid: Grid, client: "Client | None", observations: Sequence[Source] = ()
     ) -> GridForecast:
-        """Forecast a grid. `table` holds its rows, if observations have been joined to them."""
-        predictor = GridPredictor(self.model, self._predict_grid_rows, grid, client)
+        """Forecast a grid. If there are `observations`, all its rows are read at once."""
+        predict_rows = partial(self._predict_grid_rows, observations=observations)
+        predictor = GridPredictor(self.model, predict_rows, grid, client)
+        table = grid.read_table(stations=None) if observations else None
         return predict_grid(predictor, training_columns=list(self.schema.ranges), table=table)
 
-    def _predict_grid_rows(self, table: pd.DataFrame) -> Forecast:
+    def _predict_grid_rows(self, table: pd.DataFrame, observations: Sequence[Source]) -> Forecast:
         """Forecast the rows of part of a grid. This may run later, or on a Dask worker."""
         with disable_warnings(disabled_checks(self.model)):
             table = self._prepare(table, is_normalized=True)
-            return self._predict_prepared(table, client=None, options={})
+            return self._predict_prepared(table, None, options={}, observations=observations)
 
     def _predict_table(
-        self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
+        self,
+        table: pd.DataFrame,
+        client: "Client | None",
+        options: Mapping[str, Times | None],
+        observations: Sequence[Source] = (),
     ) -> Forecast:
         """Forecast a prepared table. Rows without a station are identified by their coordinates.
 
         If the model turns out to need a `station` column, each pair of coordinates becomes a new
         station, with a warning. That is not done if the model is grouped by station.
         """
+        predict = partial(
+            self._predict_prepared, client=client, options=options, observations=observations
+        )
         # These are the names of the longitude and latitude columns, if the table has both.
         coordinates = [] if "station" in table else coordinate_columns(table)
         if not coordinates or self.model._requirements.issues_forecasts:
-            return self._predict_prepared(table, client, options)
+            return predict(table)
         try:
-            forecast = self._predict_prepared(table, client, options)
+            forecast = predict(table)
         except NoStationError:
             if "station" in (self.model.by or ()):
                 raise
@@ -459,17 +568,22 @@ class Fit(Recorded, ABC):
                 code="places_without_station",
             )
             stations = place_names(*(numbers(table, name) for name in coordinates)).to_numpy()
-            forecast = self._predict_prepared(table.assign(station=stations), client, options)
+            forecast = predict(table.assign(station=stations))
         return forecast._with_key_columns(table[coordinates])
 
     def _predict_prepared(
-        self, table: pd.DataFrame, client: "Client | None", options: Mapping[str, Times | None]
+        self,
+        table: pd.DataFrame,
+        client: "Client | None",
+        options: Mapping[str, Times | None],
+        observations: Sequence[Source] = (),
     ) -> Forecast:
         """Forecast a prepared table, with the steps that are not repeated for nested fits.
 
         A model that learns over time first screens the table's observations for implausible values
-        (gross errors). Warnings are issued for an MCMC sampler that did not converge and for
-        implausibly wide intervals. The result records how it was made in `provenance`.
+        (gross errors), and then shares them and the separate `observations` with its history.
+        Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
+        intervals. The result records how it was made in `provenance`.
         """
         model, schema = self.model, self.schema
         if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
@@ -486,10 +600,23 @@ class Fit(Recorded, ABC):
                     ConvergenceWarning,
                     code="sampler_not_converged",
                 )
-        forecast = self._forecast(table, context)
+        forecast = self._forecast_with_observations(table, observations, context)
         check_interval_widths(forecast, schema)
         # `_with` returns a copy in which the given fields are replaced.
         return forecast._with(provenance=provenance)
+
+    def _forecast_with_observations(
+        self, table: pd.DataFrame, observations: Sequence[Source], context: Context
+    ) -> Forecast:
+        """Forecast a table, after giving each observation to all the rows that it verifies."""
+        forecast = partial(self._forecast, context=context)
+        if not self._refit_model._requirements.keeps_history:  # For Auto, this is its choice.
+            return forecast(table)
+        table, changed = share_observations(self.model, self._held_data(), table, observations)
+        if not len(changed):
+            return forecast(table)
+        keeps_rows = not self.model._requirements.issues_forecasts
+        return forecast_with_history_rows(forecast, table, changed, keeps_rows)
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Call the method's `distribution`, and attach the columns that identify each row."""
@@ -511,13 +638,15 @@ class Fit(Recorded, ABC):
         # `has_fixed_parameters` says that some part of the model is fitted only once.
         if requirements.has_fixed_parameters and all(role in table for role in TIME_ROLES):
             run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
-            # `observation_cutoff` is the last time whose observations a forecast may use. No
-            # warning is issued if the count of rows is 0.
-            warn(
+            # `observation_cutoff` is the last time whose observations a forecast may use.
+            is_early = observation_cutoff(run, valid) < self._last_observed
+            if FROM_HISTORY in table:  # The forecasts of the rows with this mark are discarded.
+                is_early &= ~table[FROM_HISTORY].to_numpy(bool)
+            warn(  # No warning is issued if the count of rows is 0.
                 "These forecasts were issued before the last observation that trained a part of "
                 "the model, which is fitted only once. To evaluate them out of sample, end the "
                 "training period before the first run.",
-                rows=int((observation_cutoff(run, valid) < self._last_observed).sum()),
+                rows=int(is_early.sum()),
                 code="look_ahead",
             )
         return replace(context, look_ahead_checked=True)
@@ -551,6 +680,12 @@ class Fit(Recorded, ABC):
 
     # Bookkeeping.
 
+    def _held_data(self) -> HeldData:
+        """Return the history, the observations that match none of its rows, and the schema."""
+        unmatched = self._unmatched_observations
+        unmatched = pd.DataFrame() if unmatched is None else unmatched
+        return HeldData(self._history_table(), unmatched, self.schema)
+
     def _history_table(self) -> pd.DataFrame:
         """Return the kept rows in the form of a prepared table, without ensemble statistics."""
         derived = list(MEMBER_STATISTICS) if self.model.members else []
@@ -571,14 +706,17 @@ class Fit(Recorded, ABC):
         facts = {"_last_observed": last_observed, "_history": history}
         if not self.rows + self.left_out:
             facts |= {"rows": rows, "left_out": left_out}
-        for name, value in facts.items():
+        return self._set(**facts)
+
+    def _set(self, **fields: object) -> Self:
+        """Set fields of this new fit, although it is a frozen dataclass, and return it."""
+        for name, value in fields.items():
             object.__setattr__(self, name, value)
         return self
 
     def _set_schema(self, schema: Schema | None) -> Self:
         """Store the schema in this fit, and return the fit."""
-        object.__setattr__(self, "_schema", schema)
-        return self
+        return self._set(_schema=schema)
 
     def _record(self) -> Record:
         """Return what a model file stores about this fit. `write_records` calls this."""
@@ -589,6 +727,7 @@ class Fit(Recorded, ABC):
             "last_observed": self._last_observed,
             "history": None if self._history is None else self._history._asdict(),
             "schema": self._schema and schema_state(self._schema),
+            "unmatched_observations": self._unmatched_observations,
             "state": self.state(),
         }
         return Record("fit", fields)

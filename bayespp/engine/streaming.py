@@ -36,7 +36,7 @@ from bayespp.errors import DataError, collect_warnings
 from bayespp.io.archive import ChunkedTable, split_into_chunks
 from bayespp.io.sources import warn_of_absent_columns
 from bayespp.runtime import progress_bar
-from bayespp.table.history import concat_rows
+from bayespp.table.merging import concat_rows
 from bayespp.table.rows import drop_duplicate_forecasts, reorder_rows, standard_order
 from bayespp.table.schema import Schema, merge_schemas
 

@@ -1,19 +1,20 @@
 """Add new rows to the history of a model that learns over time, and check what is new.
 
-Such a statistical model keeps its training rows as its history. It learns from the rows that the
-user passes to the method `update` of the fitted model, and also from any observations in a table
-that it is asked to predict.
+Such a statistical model keeps its training rows as its history. The method `update` of the fitted
+model adds forecasts and observations to them, and fits the model again. The result does not depend
+on how the data is divided among updates, or on their order, except that the last correction of a
+value wins. An observation whose forecasts have not arrived is therefore kept too, and is called
+unmatched. `HeldData` holds the history and the unmatched observations.
 
 A table is a pandas DataFrame with one row per weather forecast. A *role* is a column with a
 standard name that says which forecast a row belongs to, such as `station` or `valid_time`, and
 `ROLES` lists these names. The tables here are *prepared*, which means that they already use them.
 The response is the observed column, and a `Schema` records the types and training ranges of the
-columns. A *gross error* is an implausible observation, and a model's gross error policy says what
-to do with such observations: "warn" about them, "omit" them, or "keep" them silently.
+columns. An `ObservationLayout` says which rows share an observation: those that agree in its `key`,
+which is usually the station and the valid time. Its method `join` copies observations into them.
 
 A finding is a problem that a data check found. It has a mask of the `rows` at fault, and a `code`
-by which its warning can be turned off. `disabled_codes` returns those that are turned off. `by`
-names the columns whose values divide the rows into groups that are fitted separately. `find_column`
+by which its warning can be turned off. `warn` is silent if its count of `rows` is 0. `find_column`
 looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
@@ -22,21 +23,21 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.checks.runner import find_gross_error_rows
 from bayespp.engine.base import ModelBase, ModelType
+from bayespp.engine.new_data import HeldData
 from bayespp.engine.preparation import cast_columns
 from bayespp.engine.training import (
     TrainingSet,
-    gross_error_policy,
     infer_schema,
-    omit_observations,
     predictor_columns,
     run_training_checks,
 )
-from bayespp.errors import disabled_codes, format_list, warn
-from bayespp.table.columns import describe_rows, find_column, is_categorical, numbers_or_missing
-from bayespp.table.history import update_history
+from bayespp.errors import format_list, warn
+from bayespp.io.read import Source
+from bayespp.table.columns import find_column, is_categorical, numbers_or_missing
 from bayespp.table.members import source_column
+from bayespp.table.merging import replace_rows, with_names_of
+from bayespp.table.observations import NO_OBSERVATION, ObservationLayout
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import (
     HASH_MULTIPLIER,
@@ -44,23 +45,114 @@ from bayespp.table.rows import (
     drop_duplicate_forecasts,
     hash_rows,
 )
-from bayespp.table.schema import Schema
+
+
+def add_new_data(
+    model: ModelBase,
+    held: HeldData,
+    table: pd.DataFrame | None,
+    observation_sources: Sequence[Source],
+    withdrawn: Source | None,
+) -> HeldData:
+    """Return the history and the unmatched observations after an update.
+
+    Args:
+        model: the model that holds the data.
+        held: the data before the update.
+        table: prepared forecast rows, observations, or both.
+        observation_sources: tables or files of observations, which are applied next, in order.
+        withdrawn: a table or file with the keys of observations to remove, which is done last.
+    """
+    old, schema = held.history, held.schema
+    table = old[:0] if table is None else with_names_of(table, old)
+    layout = held.layout(table)
+    forecasts, own_observations = held.separate(table, layout)
+    forecasts = held.identify_forecasts(held.drop_renamed_response(forecasts))
+    forecasts = drop_duplicate_forecasts(forecasts, schema.by)
+    held.warn_about_conflicts(forecasts, layout)
+    separate = [held.prepare_observations(source, layout) for source in observation_sources]
+    observations = layout.latest([own_observations, *separate])
+
+    history = replace_rows(old, forecasts, schema.response, schema.by) if len(forecasts) else old
+    _warn_about_absent_columns(model, old, forecasts, added_rows=len(history) - len(old))
+    # The observations are applied from the oldest to the newest.
+    history = layout.join(history, held.unmatched, overwrite=False)
+    history = layout.join(history, layout.shared_observations(forecasts))
+    history = layout.join(history, observations)
+    history = _fill_from_other_leads(history, layout)
+    _warn_about_unmatched(history, observations, layout)
+    unmatched = layout.latest([held.unmatched, observations])
+    unmatched = unmatched[~layout.is_matched(history, unmatched)]
+
+    updated = HeldData(history.reset_index(drop=True), unmatched, schema)
+    if withdrawn is None:
+        return updated
+    keys = updated.prepare_observations(withdrawn, layout, has_values=False)
+    return _withdraw_observations(updated, keys, layout)
+
+
+def _fill_from_other_leads(history: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
+    """Give each row without an observation the one that other rows with its key have."""
+    if "valid_time" not in history:
+        return history
+    is_unobserved = np.isnan(numbers_or_missing(history, layout.response))
+    times = history["valid_time"]
+    known = layout.shared_observations(
+        history[times.isin(times[is_unobserved].unique())], with_weights=True
+    )
+    return layout.join(history, known, overwrite=False, rows=is_unobserved)
+
+
+def _warn_about_unmatched(
+    history: pd.DataFrame, observations: pd.DataFrame, layout: ObservationLayout
+) -> None:
+    """Warn about new observations that verify no forecast, in case their keys are wrong."""
+    is_unmatched = ~layout.is_matched(history, observations)
+    if is_unmatched.any():
+        key = [name for name in layout.key if name in observations]
+        warn(
+            "These observations match no forecast that the model holds. They are kept, and will be "
+            "used if such a forecast arrives. The first has "
+            f"{describe_first_row(observations, is_unmatched, key)}. If they should have matched, "
+            "check their stations and their time zone.",
+            rows=int(is_unmatched.sum()),
+            code="unmatched_observations",
+            columns=[layout.response],
+        )
+
+
+def _withdraw_observations(
+    held: HeldData, keys: pd.DataFrame, layout: ObservationLayout
+) -> HeldData:
+    """Remove the observations with the given keys, and warn about keys that the model lacks."""
+    history, unmatched = held.history, held.unmatched
+    is_held = layout.is_matched(history, keys) | layout.is_matched(unmatched, keys)
+    if not is_held.all():
+        warn(
+            "These observations could not be withdrawn, because the model does not hold them. The "
+            f"first has {describe_first_row(keys, ~is_held, list(keys.columns))}. Check their "
+            "stations and their time zone.",
+            rows=int((~is_held).sum()),
+            code="unmatched_withdrawal",
+        )
+    is_withdrawn = layout.match(history, keys) != NO_OBSERVATION
+    remaining = np.where(is_withdrawn, np.nan, numbers_or_missing(history, layout.response))
+    return HeldData(
+        history.assign(**{layout.response: remaining}),
+        unmatched[layout.match(unmatched, keys) == NO_OBSERVATION],
+        held.schema,
+    )
 
 
 def updated_training_set(
-    model: ModelType, schema: Schema, old: pd.DataFrame, new: pd.DataFrame
+    model: ModelType, held: HeldData, old: pd.DataFrame
 ) -> TrainingSet[ModelType]:
-    """Merge new prepared rows into the `old` history, warning only about faults in new values.
+    """Check an updated history, and warn only about faults in values that `old` does not have.
 
-    The data checks run on the merged table. The result holds the model, that table and its schema.
+    The result holds the model, the table to fit it to, and that table's schema.
     """
-    new = drop_duplicate_forecasts(new, schema.by)
-    # A new row replaces an old one for the same forecast, and a new observation replaces the old
-    # one for the same station and valid time.
-    table = update_history(old, new, schema.response, schema.by)
-    _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
-    _warn_about_renamed_response(schema.response, old, new)
-    schema = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
+    table = held.history
+    schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
     table = cast_columns(table, schema)
     training, findings = run_training_checks(TrainingSet(model, table, schema))
     for finding in findings:
@@ -117,66 +209,3 @@ def _warn_about_absent_columns(
             code="absent_predictor",
             columns=absent,
         )
-
-
-def _warn_about_renamed_response(response: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
-    """Warn if the new table lacks the response, but has a numeric column that the history lacks.
-
-    Forecasts often arrive before their observations, so an absent response alone is no fault.
-    """
-    if response in new or not len(old):
-        return
-    numeric = new.select_dtypes("number").columns
-    unknown = [name for name in numeric if name not in ROLES and not find_column(old.columns, name)]
-    if unknown:
-        warn(
-            f"The table has no `{response}`, so it adds no observations, but it has columns that "
-            f"the model has not seen: {format_list(unknown)}. If one of them holds the "
-            f"observations, rename it to `{response}` and update again.",
-            code="absent_response",
-            columns=[response, *unknown],
-        )
-
-
-def may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema) -> bool:
-    """Return whether `check_new_observations` has anything to do for a table to predict.
-
-    That is so if the model wants gross errors found, and an observation lies more than half the
-    width of the training range outside that range.
-    """
-    policy = gross_error_policy(model)
-    is_wanted = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
-    if not is_wanted or schema.response not in schema.ranges:
-        return False
-    low, high = schema.ranges[schema.response]
-    distances = np.abs(numbers_or_missing(table, schema.response) - (low + high) / 2)
-    return bool((distances > high - low).any())
-
-
-def check_new_observations(
-    model: ModelBase, history: pd.DataFrame, table: pd.DataFrame
-) -> pd.DataFrame:
-    """Warn about gross errors among the observations of a table to predict, or omit them.
-
-    They are detected in the table and the history together, as they would be in training.
-
-    Returns:
-        The table, with those observations set to missing if the model omits gross errors.
-    """
-    response = model.response_column
-    both = pd.concat([table, history], ignore_index=True)
-    # `_key_columns.by` has the `by` columns of the model and of any models inside it.
-    is_gross_error = find_gross_error_rows(both, response, model._key_columns.by)[: len(table)]
-    if gross_error_policy(model) == "omit":
-        table, findings = omit_observations(model, table, is_gross_error)
-        for finding in findings:
-            warn(finding.message, code=finding.code, columns=finding.columns)
-    elif is_gross_error.any():
-        warn(
-            f"The model learns from `{response}`, which looks like a gross error "
-            f"{describe_rows(table.index, is_gross_error)}. Correct it, or fit with "
-            '`gross_errors="omit"`.',
-            code="gross_error",
-            columns=[response],
-        )
-    return table

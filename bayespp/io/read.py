@@ -200,6 +200,16 @@ def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
     return opened._replace(grid=replace(opened.grid, expects_accumulations=False))
 
 
+def read_observation_tables(
+    source: Source, options: ReadOptions, stations: StationInterpolator | None = None
+) -> list[pd.DataFrame]:
+    """Read a source of observations as one table per file, each of which declares its units."""
+    tables, units = read_each_part(open_observations(source, options), stations)
+    for table in tables:
+        declare_units(table, units)
+    return tables
+
+
 def read_stations(
     source: Source | None, interpolate: str, options: ReadOptions
 ) -> StationInterpolator | None:
@@ -231,16 +241,24 @@ def read_with_observations(
     source is a grid, it is interpolated to `stations`. If neither is, it is an error to give
     `stations` or any other option that applies only to grids.
     """
-    options = opened.read_options
-    opened_observations = None if observations is None else open_observations(observations, options)
-    if not (opened.grid or (opened_observations and opened_observations.grid)):
-        reject_grid_options(
-            at=stations, variables=options.variables, accumulated=options.accumulated
-        )
+    reject_options_without_grid(opened, observations, stations)
     table = read_opened_source(opened, stations)
-    if opened_observations is None:
+    if observations is None:
         return table
+    opened_observations = open_observations(observations, opened.read_options)
     return join_observations(table, read_opened_source(opened_observations, stations), observed)
+
+
+def reject_options_without_grid(
+    opened: OpenedInputs, observations: Source | None, stations: StationInterpolator | None
+) -> None:
+    """Raise an error if an option for grids is set, but neither of the two sources is a grid."""
+    options = opened.read_options
+    given = {"at": stations, "variables": options.variables, "accumulated": options.accumulated}
+    if opened.grid or not any(given.values()):
+        return
+    if observations is None or not open_observations(observations, options).grid:
+        reject_grid_options(**given)
 
 
 def reject_grid_options(**grid_options: object) -> None:
@@ -266,11 +284,25 @@ def read_parts(parts: Sequence[SourcePart], options: ReadOptions) -> pd.DataFram
 def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | None) -> pd.DataFrame:
     """Read all parts of an opened source, concatenate them, and drop duplicate forecasts.
 
-    A grid is interpolated to `stations`, or read at all its points if that is None. Column names
-    that differ only in case or spacing take the spelling of the first part. Each column is
-    converted to the unit of the first part that declares one. A duplicate forecast is a row that
-    repeats an earlier row in its values, its role columns and the columns of `options.by` (see
-    `as_table`). If only its values differ, an error is raised.
+    A grid is interpolated to `stations`, or read at all its points if that is None. A duplicate
+    forecast is a row that repeats an earlier row in its values, its role columns and the columns of
+    the option `by` (see `as_table`). If only its values differ, an error is raised.
+    """
+    tables, units = read_each_part(opened, stations)
+    table = drop_duplicate_forecasts(_concatenate(tables), opened.read_options.by)
+    table.index = pd.RangeIndex(len(table))
+    declare_units(table, units)
+    return table
+
+
+def read_each_part(
+    opened: OpenedInputs, stations: StationInterpolator | None
+) -> tuple[list[pd.DataFrame], dict[str, str]]:
+    """Read each part of an opened source as a table, and return those and their columns' units.
+
+    All gridded files together give the first table. Column names that differ only in case or
+    spacing take the spelling of the first part. Each column is converted to the unit of the first
+    part that declares one.
     """
     options = opened.read_options
     parts = []
@@ -301,10 +333,7 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     warn_of_undeclared_units(columns_without_unit & set(units))
     if not tables:
         raise DataError("The list of data sources is empty. Give at least one file or table.")
-    table = drop_duplicate_forecasts(_concatenate(tables), options.by)
-    table.index = pd.RangeIndex(len(table))
-    declare_units(table, units)
-    return table
+    return tables, units
 
 
 def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -51,6 +51,14 @@ def factorize(values: pd.Series) -> FactorizedColumn:
     return FactorizedColumn(new_codes[codes], levels)
 
 
+def is_blank(values: pd.Series) -> np.ndarray:
+    """Return a mask of the values that are missing, or are text without any visible character."""
+    if values.dtype.kind != "O":  # "O" stands for text, categoricals and other objects.
+        return values.isna().to_numpy()
+    codes, levels = factorize(values)
+    return np.array([*(level == "" for level in levels), True])[codes]  # -1 selects the last.
+
+
 def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     """Return each value's position in `levels`, -1 if it is missing, or else `UNSEEN_LEVEL`.
 

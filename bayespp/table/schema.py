@@ -54,6 +54,7 @@ class Schema:
     response_unit: str | None = None
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: tuple[str, ...] = ()
+    weights: str | None = None
     ensembles: tuple[tuple[str, ...], ...] = ()
     predictors: tuple[str, ...] = ()
     column_types: Mapping[str, ColumnType] = field(default_factory=dict)

@@ -130,6 +130,6 @@ def test_an_update_warns_if_the_response_may_have_another_name():
     table = bpp.simulate.temperature(days=100)
     fit = bpp.SlidingWindow("obs ~ ens_mean").fit(table[:90])
     assert fit.update(table[90:].drop(columns="obs")).rows == 90
-    with pytest.warns(bpp.BayesppWarning, match="has not seen: observed") as caught:
+    with pytest.warns(bpp.BayesppWarning, match="were ignored: observed") as caught:
         fit.update(table[90:].rename(columns={"obs": "observed"}))
     assert [warning.message.code for warning in caught] == ["absent_response"]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
 from bayespp.table.history import History
+from bayespp.table.observations import ObservationLayout
 
 ONE_LEAD = bpp.simulate.temperature(stations=2, days=80).drop(columns="init_time")
 DATA = bpp.read(
@@ -20,6 +21,11 @@ KEY = ["station", "valid_time", "lead_hours"]
 
 def sorted_rows(table):
     return table.sort_values(KEY, ignore_index=True)
+
+
+def with_shared_observations(table, by):
+    layout = ObservationLayout.infer(table, table[:0], "obs", None, by)
+    return layout.join(table, layout.shared_observations(table))
 
 
 def test_each_observation_is_stored_once():
@@ -43,14 +49,10 @@ def test_values_that_cannot_be_shared_stay_with_their_rows():
 def test_a_gap_is_not_filled_from_another_quantity_or_place(rename):
     table = pd.concat([DATA.assign(name="t2m"), DATA.assign(name="dew", obs=np.nan)])
     table = table.rename(columns=rename)
-    assert_array_equal(
-        History.from_table(table, "obs", ["name"], fill_gaps=True).table.obs, table.obs
-    )
+    assert_array_equal(with_shared_observations(table, ["name"]).obs, table.obs)
     one_place = DATA.rename(columns={"station": "site"})
     one_place = one_place.assign(obs=one_place.obs.where(one_place.site == "S01"))
-    assert_array_equal(
-        History.from_table(one_place, "obs", (), fill_gaps=True).table.obs, one_place.obs
-    )
+    assert_array_equal(with_shared_observations(one_place, []).obs, one_place.obs)
 
 
 @pytest.mark.parametrize("by", [None, ["station"], ["station", "lead_hours"]])
@@ -71,6 +73,14 @@ def test_observations_that_depend_on_the_lead_are_not_shared():
     is_new = np.random.default_rng(0).random(len(totals)) < 0.2
     updated = bpp.SlidingWindow("obs ~ ens_mean").fit(totals[~is_new]).update(totals[is_new])
     assert_allclose(sorted_rows(updated.kept_rows).obs, sorted_rows(totals).obs)
+
+
+def test_totals_at_a_new_lead_are_not_taken_for_corrections():
+    totals = DATA.assign(obs=DATA.obs + DATA.lead_hours / 24)
+    fit = bpp.SlidingWindow("obs ~ ens_mean").fit(totals[totals.lead_hours == 24])
+    for lead in 48, 72:
+        fit = fit.update(totals[totals.lead_hours == lead])
+    assert_allclose(sorted_rows(fit.kept_rows).obs, sorted_rows(totals).obs)
 
 
 def test_a_late_run_gets_the_observation_that_is_already_known():

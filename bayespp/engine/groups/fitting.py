@@ -25,8 +25,8 @@ from bayespp.engine.groups.tasks import FitTask, PartitionFitTask, TableFitTask
 from bayespp.engine.storage.checkpoint import Checkpoint
 from bayespp.errors import DataError, disabled_codes, format_list
 from bayespp.io.archive import PartitionBatch
-from bayespp.table.history import concat_rows
 from bayespp.table.labels import group_rows, natural_order
+from bayespp.table.merging import concat_rows
 from bayespp.table.schema import merge_schemas
 from bayespp.table.units import same_unit
 

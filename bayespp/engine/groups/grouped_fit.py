@@ -415,6 +415,7 @@ class GroupedFit(Fit):
             "keys": self.keys,
             "fits": self.fits,
             "unfitted": self.unfitted,
+            "unmatched_observations": self._unmatched_observations,
             "schema": self._schema and schema_state(self._schema),
         }
         return Record("groups", fields)

@@ -23,6 +23,7 @@ from bayespp.engine.spec import build_model
 from bayespp.engine.storage.migrations import migrate
 from bayespp.errors import ModelFileError
 from bayespp.io.storage.atomic import PathLike
+from bayespp.io.storage.locking import FileVersion
 from bayespp.io.storage.records import Record, State, read_records
 from bayespp.table.history import History
 from bayespp.table.schema import Schema
@@ -49,11 +50,12 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
         ...     bpp.load(f"{folder}/m.bpp")
         <Climatology fit of obs on 1,096 rows>
     """
+    origin = FileVersion.of(path)  # `save` uses this to notice that the file has been replaced.
     with provide_functions(functions):
         fit = read_records(path, rebuild_record)
     if not isinstance(fit, Fit):
         raise ModelFileError(f"{path} does not hold a fitted model. Write one with `fit.save`.")
-    return fit
+    return fit._set(_origin=origin)
 
 
 def rebuild_record(format_version: int, record: Record) -> object:
@@ -71,12 +73,12 @@ def rebuild_record(format_version: int, record: Record) -> object:
                 "`--import FILE.py`. If a newer version wrote the file, upgrade bayespp."
             )
         case "fit":
-            return _rebuild_fit(fields)._set_schema(_rebuild_schema(fields))
+            return _with_outer_fields(_rebuild_fit(fields), fields)
         case "groups":
             # `by` names the grouping columns, `keys` holds each group's values in them, and
             # `unfitted` holds the rows of the groups that failed.
             arguments = {key: fields[key] for key in ("model", "by", "keys", "fits", "unfitted")}
-            return GroupedFit(**arguments)._set_schema(_rebuild_schema(fields))
+            return _with_outer_fields(GroupedFit(**arguments), fields)
     raise ModelFileError(
         f"The file holds a `{record_type}`, which bayespp {__version__} does not know. If a newer "
         "version wrote it, upgrade bayespp."
@@ -104,6 +106,12 @@ def _rebuild_fit(fields: State) -> Fit:
     return fit._set_training_facts(
         fields["rows"], fields["left_out"], fields["last_observed"], history
     )
+
+
+def _with_outer_fields(fit: Fit, fields: State) -> Fit:
+    """Add what only an outermost fit has: the schema, and observations without a forecast."""
+    unmatched = fields.get("unmatched_observations")  # Formats 1 and 2 did not keep those.
+    return fit._set(_schema=_rebuild_schema(fields), _unmatched_observations=unmatched)
 
 
 def _rebuild_schema(fields: State) -> Schema | None:

@@ -59,7 +59,7 @@ from bayespp.methods.adaptive.error_series import (
     standardize_errors,
 )
 from bayespp.table.columns import numbers_or_missing
-from bayespp.table.history import check_station_names
+from bayespp.table.merging import check_station_names
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 
 

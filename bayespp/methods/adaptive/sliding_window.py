@@ -64,8 +64,9 @@ from bayespp.methods.regression.base import (
 )
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.columns import get_column
-from bayespp.table.history import join_histories, replace_rows
+from bayespp.table.history import join_histories
 from bayespp.table.labels import encode_levels
+from bayespp.table.merging import replace_rows
 from bayespp.table.roles import TIME_ROLES, observation_cutoff, run_and_valid_seconds
 from bayespp.table.rows import find_duplicate_forecasts, hash_rows
 

@@ -64,7 +64,7 @@ from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability
 from bayespp.table.columns import get_column, numbers, numbers_or_missing
-from bayespp.table.history import replace_rows
+from bayespp.table.merging import replace_rows
 from bayespp.table.outliers import has_point_mass_at
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 from bayespp.table.rows import reorder_rows, standard_order

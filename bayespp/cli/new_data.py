@@ -1,0 +1,120 @@
+"""Read the files that `bayespp update` and `bayespp predict` give to a model that keeps learning.
+
+Such a statistical model holds its past forecast rows. New observations mostly verify those, and not
+the forecasts that are given in the same command. So unlike other commands, these two do not just
+join `--observations` to the data, but also pass them on as tables of their own.
+
+In every function, `arguments` is the parsed command line. The response is the observed column.
+`opened` holds the data files before their values are loaded, and its `read_options` come from the
+flags. `stations` interpolates gridded files to the stations of `--at`, and is None without that
+flag. `--where` gives conditions that rows must meet. A table declares the units of its columns in
+`attrs["units"]`.
+"""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
+
+import pandas as pd
+
+from bayespp.cli.options import build_read_options, filter_rows
+from bayespp.engine.new_data import HeldData, NewData, name_observed_column
+from bayespp.engine.preparation import key_columns_of
+from bayespp.errors import DataError, disable_warnings
+from bayespp.io.grids.opening import OpenedInputs
+from bayespp.io.grids.stations import StationInterpolator
+from bayespp.io.options import ReadOptions, warn_of_unused_units
+from bayespp.io.read import (
+    open_source,
+    read_observation_tables,
+    read_stations,
+    reject_options_without_grid,
+)
+from bayespp.methods.catalogue import Fit
+from bayespp.table.join import join_observations
+from bayespp.table.roles import add_alias_columns
+from bayespp.table.selection import rows_where
+from bayespp.table.units import declare_units, declared_units
+
+
+def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.DataFrame] | None]:
+    """Read the files of `bayespp update`, for a model that holds the data `held`.
+
+    Returns:
+        The new forecasts and observations, and the tables of `--withdraw` if it was given.
+    """
+    options = build_read_options(arguments, key_columns_of(held.schema))
+    stations = read_stations(arguments.at, arguments.interpolate, options)
+    new_data = NewData(None, [])
+    if arguments.data:
+        opened = open_source(arguments.data, options)
+        reject_options_without_grid(opened, arguments.observations, stations)
+        new_data = held.read(opened, stations, is_update=True)
+    new_data = _add_observation_files(new_data, held.schema.response, arguments, options, stations)
+    if not arguments.withdraw:
+        return new_data, None
+    return new_data, read_observation_tables(arguments.withdraw, options)
+
+
+def read_prediction(fit: Fit, opened: OpenedInputs, arguments: Namespace) -> NewData:
+    """Read the files of `bayespp predict` as the rows to forecast and separate observations."""
+    options = opened.read_options
+    stations = read_stations(arguments.at, arguments.interpolate, options)
+    reject_options_without_grid(opened, arguments.observations, stations)
+    new_data = fit._read_rows_to_predict(opened, stations)
+    return _add_observation_files(new_data, fit.model.response_column, arguments, options, stations)
+
+
+def _add_observation_files(
+    new_data: NewData,
+    response: str,
+    arguments: Namespace,
+    options: ReadOptions,
+    stations: StationInterpolator | None,
+) -> NewData:
+    """Read the files of `--observations` into `new_data`, and apply `--where` to all its tables."""
+    forecasts = new_data.forecasts
+    tables = [table for table in new_data.observations if isinstance(table, pd.DataFrame)]
+    if arguments.observations:
+        files = read_observation_tables(arguments.observations, options, stations)
+        files = [name_observed_column(file, response) for file in files]
+        tables += files
+        if forecasts is not None:
+            forecasts = _join_where_possible(forecasts, files, response)
+    all_tables = tables if forecasts is None else [forecasts, *tables]
+    # This warns if `--units` names a column that does not exist.
+    names = [name for table in all_tables for name in table]
+    warn_of_unused_units([*names, response.removesuffix("_obs")], options)
+    if forecasts is None:
+        return NewData(None, [filter_rows(table, arguments, options.roles) for table in tables])
+    return NewData(
+        filter_rows(forecasts, arguments, options.roles),
+        [_filter_observations(table, arguments.where, options) for table in tables],
+    )
+
+
+def _join_where_possible(
+    forecasts: pd.DataFrame, files: Sequence[pd.DataFrame], response: str
+) -> pd.DataFrame:
+    """Join observations to the forecasts, so that `--where`, `--keep` and `--verif` can use them.
+
+    A failure is no error here. Today's run has no observations yet, and the model itself reports
+    any fault in the files.
+    """
+    observations = pd.concat(files, ignore_index=True)
+    declare_units(
+        observations, {name: unit for file in files for name, unit in declared_units(file).items()}
+    )
+    with disable_warnings(["forecasts_without_observation", "duplicate_rows"]), suppress(DataError):
+        return join_observations(forecasts, observations, [response])
+    return forecasts
+
+
+def _filter_observations(
+    table: pd.DataFrame, conditions: Sequence[str], options: ReadOptions
+) -> pd.DataFrame:
+    """Keep the observations that meet those conditions whose columns the table has."""
+    for condition in conditions:
+        with suppress(DataError):  # A condition on the lead time, say, concerns only forecasts.
+            table = table[rows_where(add_alias_columns(table, options.roles), condition)]
+    return table
