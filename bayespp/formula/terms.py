@@ -4,7 +4,7 @@ A formula has the form `response ~ location terms | log-scale terms | shape term
 right lists the terms of one linear predictor, which determines one parameter of the forecast
 distribution. The *response* is the observed column of a *table*, which is a pandas DataFrame with
 one row per forecast case. The operators `+`, `-`, `:` and `*` follow the rules of R's model
-formulas.
+formulas. A part has an intercept unless `0` or `- 1` removes it, and `1` puts it back.
 
 A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
 of variables. A *smooth term* is any penalized term, such as the spline `spline(x)`, the random
@@ -47,8 +47,6 @@ _MAX_TERMS = 2000
 # A linear term is the tuple of the variables that are multiplied together.
 LinearTerm = tuple[Expression, ...]
 INTERCEPT_TERM: LinearTerm = ()
-# While a formula is expanded, this placeholder records that `0` or `- 1` removed the intercept.
-_NO_INTERCEPT: LinearTerm = (Number(0),)
 
 
 @dataclass(frozen=True)
@@ -249,16 +247,10 @@ def _constant_value(expression: Expression) -> float:
 
 def _parse_predictor(expression: Expression) -> PredictorTerms:
     """Expand one part of the right side, and sort it into linear terms, smooths and offsets."""
-    terms = _expand_terms(expression)
-    if _NO_INTERCEPT in terms:
-        terms = [term for term in terms if term not in (INTERCEPT_TERM, _NO_INTERCEPT)]
-    else:
-        terms = [INTERCEPT_TERM, *terms]
-
     linear: list[LinearTerm] = []
     smooths = []
     offsets = []
-    for term in terms:
+    for term in list_terms(expression):
         match term:
             case (Call(function) as call,) if function in SMOOTH_FUNCTIONS:
                 smooth = parse_smooth_term(call)
@@ -291,37 +283,72 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
             f"The part `{expression}` of the formula has {reason}, so it needs an intercept. "
             "Remove the `0` or `- 1`."
         )
-    return PredictorTerms(tuple(_unique_terms(linear)), tuple(smooths), tuple(offsets))
+    return PredictorTerms(tuple(unique_terms(linear)), tuple(smooths), tuple(offsets))
+
+
+def list_terms(expression: Expression) -> list[LinearTerm]:
+    """Return the terms of one part of the right side, beginning with the intercept if it has one.
+
+    At this stage, a smooth term or an offset is treated like any other variable.
+    """
+    terms = [term for term in _expand_terms(expression) if term != INTERCEPT_TERM]
+    return [INTERCEPT_TERM, *terms] if _keeps_intercept(expression) else terms
+
+
+def _keeps_intercept(expression: Expression) -> bool:
+    """Return whether an expression leaves the intercept in place. Its last `0` or `1` decides."""
+    requests = _intercept_requests(expression)
+    return requests[-1] if requests else True
+
+
+def _intercept_requests(expression: Expression) -> list[bool]:
+    """Return whether each `0` or `1` among the terms adds the intercept, from left to right.
+
+    As in R, `1` adds the intercept and `0` removes it, even inside brackets or an interaction. Each
+    minus sign that applies to the number reverses its meaning.
+    """
+    match expression:
+        case Number(value):
+            has_minus_sign = math.copysign(1, value) < 0  # This also tells `-0` from `0`.
+            return [(value != 0) != has_minus_sign]
+        case Operation("-", (first, *subtracted)):
+            negated = [not adds for operand in subtracted for adds in _intercept_requests(operand)]
+            return _intercept_requests(first) + negated
+        case Operation(_, operands):
+            return [adds for operand in operands for adds in _intercept_requests(operand)]
+    return []
 
 
 def _expand_terms(expression: Expression) -> list[LinearTerm]:
     """Apply the operators of a model formula, so that `a * b` becomes `a`, `b` and `a:b`.
 
-    At this stage, a smooth term or an offset is treated like any other variable.
+    The number 1 stays in the result as the empty product, so that `(1 + a):b` is `b + a:b`. This
+    does not decide whether the linear predictor has an intercept.
     """
     match expression:
         case Number(1):
             return [INTERCEPT_TERM]
         case Number(0 | -1):
-            return [_NO_INTERCEPT]
+            return []
         case Name() | Call():
             return [(expression,)]
         case Operation("+", operands):
-            return _unique_terms([term for operand in operands for term in _expand_terms(operand)])
+            terms = unique_terms([term for operand in operands for term in _expand_terms(operand)])
+            return terms if _keeps_intercept(expression) else _remove_terms(terms, [INTERCEPT_TERM])
         case Operation("-", (first, *subtracted)) if subtracted:
             removed = [term for operand in subtracted for term in _expand_terms(operand)]
             return _remove_terms(_expand_terms(first), removed)
         case Operation(":", operands):
-            return reduce(_interaction_terms, map(_expand_terms, operands))
+            return reduce(interaction_terms, map(_expand_terms, operands))
         case Operation("*", operands):
-            return reduce(_crossed_terms, map(_expand_terms, operands))
+            return reduce(crossed_terms, map(_expand_terms, operands))
     raise SpecError(
         f"`{expression}` is not a term of a formula. To use it as arithmetic, "
         f"write `I({expression})`."
     )
 
 
-def _unique_terms(terms: list[LinearTerm]) -> list[LinearTerm]:
+def unique_terms(terms: list[LinearTerm]) -> list[LinearTerm]:
     """Drop repeated terms, where `a:b` equals `b:a`, and enforce the limit on their number."""
     if len(terms) > _MAX_TERMS:
         raise SpecError(
@@ -334,19 +361,19 @@ def _unique_terms(terms: list[LinearTerm]) -> list[LinearTerm]:
     return list(first_occurrence.values())
 
 
-def _interaction_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
+def interaction_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
     """Return the terms of `left:right`, which are the products of one term from each side."""
     products: list[LinearTerm] = []
     for left_term in left:
         products += [tuple(dict.fromkeys(left_term + right_term)) for right_term in right]
         if len(products) > _MAX_TERMS:
-            break  # `_unique_terms` raises the error.
-    return _unique_terms(products)
+            break  # `unique_terms` raises the error.
+    return unique_terms(products)
 
 
-def _crossed_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
+def crossed_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
     """Return the terms of `left * right`, which means `left + right + left:right`."""
-    return _unique_terms(left + right + _interaction_terms(left, right))
+    return unique_terms(left + right + interaction_terms(left, right))
 
 
 def _remove_terms(terms: list[LinearTerm], removed: list[LinearTerm]) -> list[LinearTerm]:
@@ -363,5 +390,4 @@ def _remove_terms(terms: list[LinearTerm], removed: list[LinearTerm]) -> list[Li
                     f"In a formula, a minus removes a term, so `- {variable}` would do nothing. "
                     "To subtract an offset, put the sign inside, as in `+ offset(-x)`."
                 )
-    kept = [term for term in terms if frozenset(term) not in removed_sets]
-    return [*kept, _NO_INTERCEPT] if INTERCEPT_TERM in removed else kept
+    return [term for term in terms if frozenset(term) not in removed_sets]

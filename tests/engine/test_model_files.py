@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,9 @@ from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
+from bayespp.engine.base import MODEL_CLASSES
 from bayespp.engine.storage import migrations
+from bayespp.engine.storage.old_formulas import rewrite_old_formula
 from bayespp.io.storage import records
 
 SAVED = Path(__file__).parents[1] / "saved_models"
@@ -96,6 +99,64 @@ def rewrite(path, name, change):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         for entry, content in entries.items():
             archive.writestr(entry, change(content) if entry == name else content)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("y ~ 0 + 1 + x", "y ~ 0 + x"),
+        ("y ~ x | 0 + s + 1", "y ~ x | 0 + s"),
+        ("y^0.5 ~ (x - 1) * z", "y^0.5 ~ 0 + x + z + x:z + I(0):z"),
+        ("y ~ (0 + a):b", "y ~ 1 + I(0):b + a:b"),
+        ("0 + x + 1 | 1", "0 + x | 1"),  # The formula of `Anomalies` has no response.
+        ("y~x-1|(a+b)*c", "y~x-1|(a+b)*c"),
+        ("log(y + 1)", "log(y + 1)"),
+        (
+            "y ~ x - 1 + 1 + log(`a|b` + 0.1234567890123456) + offset((-2)^x / -(x - 1))",
+            "y ~ 0 + x + log(`a|b` + 0.1234567890123456) + offset(((-2) ^ x) / (-(x - 1)))",
+        ),
+        (
+            "y ~ x:0 + spline(x, k=5) + shrink(t_*, -t_1)",
+            "y ~ 1 + x:I(0) + spline(x, k=5) + shrink(`t_*`, `-t_1`)",
+        ),
+    ],
+)
+def test_an_old_formula_is_rewritten_to_its_old_terms(old, new):
+    assert rewrite_old_formula(old) == new
+
+
+def test_a_model_with_an_old_formula_updates_as_its_release_did():
+    """Release 1.1.0 wrote the files in `v2_formulas`, and made the expected forecasts."""
+    expected = json.loads((SAVED / "v2_formulas" / "quantiles.json").read_text())
+    _, test = split("adaptive")
+    fit = bpp.load(SAVED / "v2_formulas" / "adaptive.bpp").update(test[:-4])
+    assert fit.model.base.formula == "obs ~ 0 + ens_mean"
+    assert_allclose(
+        fit.predict(test[-4:]).quantile(LEVELS), expected["adaptive_updated"], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("name", ["emos", "mos_tree", "boosting", "sliding_window"])
+def test_a_formula_of_format_1_keeps_its_meaning(name, tmp_path):
+    """Subtracting `1:x` changed nothing in old releases, but removes the intercept today."""
+    original, path = SAVED / "v1" / f"{name}.bpp", tmp_path / "model.bpp"
+    path.write_bytes(original.read_bytes())
+    rewrite(path, "model.json", lambda text: text.replace(b"~ ens_mean", b"~ ens_mean - 1:x"))
+    fit = bpp.load(path)
+    assert fit.model.formula.startswith("obs ~ 1 + ens_mean")
+    expected = json.loads((SAVED / "v1" / "quantiles.json").read_text())[name]
+    assert_allclose(fit.predict(original.with_suffix(".csv")).quantile(LEVELS), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("base", "expected"), [(bpp.EMOS, "y ~ 0 + x"), (object, "y ~ 0 + x + 1")])
+def test_a_users_formula_is_rewritten_only_if_bayespp_parses_it(base, expected, monkeypatch):
+    @dataclass(frozen=True)
+    class UserModel(base):
+        formula: str
+
+    monkeypatch.setitem(MODEL_CLASSES, "user", UserModel)
+    record = records.Record("model", {"kind": "user", "fields": {"formula": "y ~ 0 + x + 1"}})
+    assert migrations.migrate(2, record).fields["fields"]["formula"] == expected
 
 
 def as_npy(array):

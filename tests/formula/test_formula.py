@@ -49,6 +49,52 @@ def test_terms_expand_to_named_columns(right_side, names, last_column):
     assert_allclose(design.matrix(TABLE)[:, -2], last_column)
 
 
+# The expected terms are those that `terms` gives in R 4.6.
+@pytest.mark.parametrize(
+    ("right_side", "expected"),
+    [
+        ("0 + 1 + a", "intercept a"),
+        ("0 + a + 1", "intercept a"),
+        ("1 + a + 0", "a"),
+        ("a - 1 + 1", "intercept a"),
+        ("-1 + a", "a"),
+        ("a + -1", "a"),
+        ("a - 1 - 0", "intercept a"),
+        ("0 + a - (-1)", "intercept a"),
+        ("-0 + a", "intercept a"),
+        ("a - (1 + b)", "a"),
+        ("0 + a - (b - 1)", "intercept a"),
+        ("0 + a - (0 + b)", "intercept a"),
+        ("1 + (a - 1)", "a"),
+        ("(a - 1) * b", "a b a:b"),
+        ("(0 + a) * b", "a b a:b"),
+        ("(0 + a) * (b + 1)", "intercept a b a:b"),
+        ("(1 + a) * (b - 1)", "a b a:b"),
+        ("(a - 1) * b + 1", "intercept a b a:b"),
+        ("a:(b - 1)", "a:b"),
+        ("(1 + a + 0):b", "a:b"),
+        ("a + 0:b", "a"),
+        ("a * 0", "a"),
+        ("0 + 1", "intercept"),
+    ],
+)
+def test_the_last_zero_or_one_decides_the_intercept(right_side, expected):
+    design = FormulaDesign.from_table(f"y ~ {right_side} | {right_side}", TABLE)
+    names = expected.split()
+    assert design.layout.names == [*names, *(f"log_scale:{name}" for name in names)]
+    columns = {"intercept": np.ones(3), "a": TABLE.a, "b": TABLE.b, "a:b": TABLE.a * TABLE.b}
+    assert_allclose(design.matrix(TABLE).T, [columns[name] for name in names] * 2)
+
+
+@pytest.mark.parametrize(
+    ("right_side", "expected"), [("1 * a", "a"), ("1:a", "a"), ("(1 + a):b", "b a:b")]
+)
+def test_multiplying_by_one_drops_no_variable(right_side, expected):
+    """This agrees with patsy. R drops the product of a variable and a number."""
+    names = FormulaDesign.from_table(f"y ~ {right_side}", TABLE).layout.names
+    assert names == ["intercept", *expected.split(), "log_scale:intercept"]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -19,6 +19,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.base import MODEL_CLASSES, is_built_in
+from bayespp.engine.storage.old_formulas import rewrite_old_formula
 from bayespp.engine.storage.renamed_keys import rename_version_2_keys
 from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 from bayespp.table.columns import find_column
@@ -104,14 +106,22 @@ def _from_version_2(record: Record) -> Record:
     """Rewrite a record of format version 2 as version 3.
 
     Version 3 has a schema, and its history stores forecasts and observations in separate tables.
-    Some keys of the built-in methods' states have new names.
+    Some keys of the built-in methods' states have new names, and `0` and `1` in a formula follow
+    other rules.
     """
     name, fields = record
+    if name == "model" and _has_built_in_formula(fields["kind"]):
+        settings = dict(fields["fields"])
+        if formula := settings.get("formula"):
+            settings["formula"] = rewrite_old_formula(formula)
+        return Record(name, {**fields, "fields": settings})
     if name not in ("fit", "groups"):
         return record
     fields = {**fields, "schema": None}
     if name == "fit":
         fields["state"] = rename_version_2_keys(fields["model"], fields["state"])
+        if _has_built_in_formula(fields["model"].kind):
+            fields["state"] = _rewrite_design_formulas(fields["state"])
     # Version 2 saved only the ranges of the observed column and of the numeric predictors.
     if ranges := dict(fields.pop("ranges", {})):
         response = fields["model"].response_column
@@ -132,6 +142,33 @@ def _from_version_2(record: Record) -> Record:
             "stop": history["stop"],
         }
     return Record(name, fields)
+
+
+def _has_built_in_formula(kind: str) -> bool:
+    """Return whether the model with this name has a field `formula` that bayespp interprets.
+
+    A user's subclass of a built-in model has, but a user's own field of that name is left alone.
+    """
+    classes = MODEL_CLASSES.get(kind, object).__mro__
+    return any(
+        is_built_in(cls) and "formula" in getattr(cls, "__dataclass_fields__", ())
+        for cls in classes
+    )
+
+
+def _rewrite_design_formulas(state: State) -> State:
+    """Return a copy of a fit's state in which each design has its formula rewritten.
+
+    A design describes the columns of a regression, and holds a copy of the model's formula as its
+    `text`. It may be nested, as it is in the regression at the root of a tree.
+    """
+    rewritten = {
+        key: _rewrite_design_formulas(value) if isinstance(value, dict) else value
+        for key, value in state.items()
+    }
+    if isinstance(design := state.get("design"), dict) and "text" in design:
+        rewritten["design"] = {**design, "text": rewrite_old_formula(design["text"])}
+    return rewritten
 
 
 _STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}

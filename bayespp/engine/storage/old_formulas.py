@@ -1,0 +1,103 @@
+"""Rewrite the formulas in model files of format versions 1 and 2, so that they keep their meaning.
+
+Releases 1.0.0 and 1.1.0 treated `0` and `- 1` as a variable that is always 0. If that variable was
+among the terms, the intercept was removed, whatever followed, so `0 + 1 + x` had no intercept. The
+variable also took part in interactions, so `(x - 1) * z` had a column of zeros, `0:z`.
+
+Today's formulas follow R instead. Saved coefficients are matched to columns by their position, so
+an old formula whose meaning has changed is replaced by an explicit list of its old terms. The two
+examples become `0 + x` and `0 + x + z + x:z + I(0):z`.
+"""
+
+import re
+from functools import lru_cache, reduce
+
+from bayespp.errors import SpecError
+from bayespp.formula.expressions import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    Operation,
+    parse_expression,
+    quote_name,
+)
+from bayespp.formula.terms import (
+    INTERCEPT_TERM,
+    LinearTerm,
+    crossed_terms,
+    interaction_terms,
+    list_terms,
+    unique_terms,
+)
+
+# This matches the text between the separators `~` and `|`, which can also occur in a quoted name.
+_PART_PATTERN = re.compile(r"(?=\S)(?:`[^`]*`|[^~|`])+(?<=\S)")
+_ZERO_TERM: LinearTerm = (Call("I", (Number(0),)),)
+
+
+@lru_cache(maxsize=256)
+def rewrite_old_formula(text: str) -> str:
+    """Return a formula that has the terms today that `text` had in format versions 1 and 2.
+
+    The parts whose meaning has not changed keep their text.
+
+    >>> rewrite_old_formula("y ~ 0 + 1 + x | s - 1")
+    'y ~ 0 + x | s - 1'
+    """
+    return _PART_PATTERN.sub(lambda match: _rewrite_part(match[0]), text)
+
+
+def _rewrite_part(text: str) -> str:
+    """Rewrite the terms of one linear predictor, if their meaning has changed."""
+    try:
+        expression = parse_expression(text)
+        current_terms = list_terms(expression)
+    except SpecError:  # The text is a response such as `y ^ 0.5`, and not a list of terms.
+        return text
+    expanded = _expand_old_terms(expression)
+    has_intercept = _ZERO_TERM not in expanded
+    terms = [term for term in expanded if term not in (INTERCEPT_TERM, _ZERO_TERM)]
+    if current_terms == ([INTERCEPT_TERM, *terms] if has_intercept else terms):
+        return text
+    term_texts = [":".join(map(_to_text, term)) for term in terms]
+    return " + ".join(["1" if has_intercept else "0", *term_texts])
+
+
+def _expand_old_terms(expression: Expression) -> list[LinearTerm]:
+    """Apply the operators of a formula as the old releases did."""
+    match expression:
+        case Number(value):
+            return [INTERCEPT_TERM if value == 1 else _ZERO_TERM]
+        case Operation("+", operands):
+            return unique_terms([term for part in operands for term in _expand_old_terms(part)])
+        case Operation("-", (first, *subtracted)):
+            removed = {frozenset(term) for part in subtracted for term in _expand_old_terms(part)}
+            kept = [term for term in _expand_old_terms(first) if frozenset(term) not in removed]
+            return [*kept, _ZERO_TERM] if frozenset(INTERCEPT_TERM) in removed else kept
+        case Operation(":", operands):
+            return reduce(interaction_terms, map(_expand_old_terms, operands))
+        case Operation("*", operands):
+            return reduce(crossed_terms, map(_expand_old_terms, operands))
+    return [(expression,)]
+
+
+def _to_text(expression: Expression) -> str:
+    """Return text that parses to exactly this expression.
+
+    `str` is meant for labels and would not do, because it drops back quotes and rounds numbers.
+    """
+    match expression:
+        case Name(name):
+            return quote_name(name)
+        case Number(value):
+            number = repr(value).removesuffix(".0")
+            return f"({number})" if number.startswith("-") else number
+        case Call(function, arguments, options):
+            keywords = [f"{key}={_to_text(value)}" for key, value in options]
+            return f"{function}({', '.join([*map(_to_text, arguments), *keywords])})"
+    operands = [
+        f"({_to_text(operand)})" if isinstance(operand, Operation) else _to_text(operand)
+        for operand in expression.operands
+    ]
+    return f"-{operands[0]}" if len(operands) == 1 else f" {expression.operator} ".join(operands)
