@@ -10,6 +10,7 @@ A table is the user's data, as a DataFrame whose rows are weather forecasts or o
 """
 
 import difflib
+import errno
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -163,6 +164,16 @@ def replay_warnings(records: Iterable[WarningRecord]) -> None:
         warn(
             record.message, record.category, rows or None, code=record.code, columns=record.columns
         )
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Return whether an error means that a disk is full, or a quota or size limit was reached."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def format_on_one_line(error: BaseException) -> str:
+    """Return the message of another library's exception, without its line breaks."""
+    return " ".join(str(error).split())
 
 
 def format_count(number: int, noun: str) -> str:

@@ -7,6 +7,7 @@ Two environment variables apply. `BAYESPP_THREADS` sets the number of threads, a
 import importlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -15,7 +16,14 @@ from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
 
-from bayespp.errors import BayesppError, collect_warnings, disable_warnings, replay_warnings
+from bayespp.cancellation import cancellation_event, raise_if_cancelled
+from bayespp.errors import (
+    BayesppError,
+    collect_warnings,
+    disable_warnings,
+    format_on_one_line,
+    replay_warnings,
+)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,7 +33,17 @@ _BAR_DELAY_SECONDS = 2.0  # Work that finishes sooner than this shows no progres
 _TERMINAL_REFRESH_SECONDS = 0.2
 _LOG_REFRESH_SECONDS = 5.0  # A log file keeps every refresh, so it gets fewer of them.
 
-_in_worker_thread: ContextVar[bool] = ContextVar("in_worker_thread", default=False)
+# These are the remedies for packages that depend on a library that `pip` may not install.
+_ECCODES_REMEDY = "Install the ecCodes library, for example with: pip install eccodeslib"
+_SYSTEM_LIBRARY_REMEDIES = {
+    "lightgbm": (
+        "LightGBM needs the system's OpenMP library. Install it with `apt install libgomp1` or "
+        "`dnf install libgomp` on Linux, or with `brew install libomp` on macOS."
+    ),
+    "cfgrib": _ECCODES_REMEDY,
+    "eccodes": _ECCODES_REMEDY,
+}
+
 _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 
 
@@ -47,14 +65,20 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> It
 
     Each call sees a copy of the caller's context variables. If `function` itself calls
     `map_threads`, that inner call runs serially, so the number of threads does not multiply.
+
+    If the caller stops early, because of an error or Ctrl-C, the remaining items are dropped, and
+    the calls in progress end at their next call of `raise_if_cancelled`.
     """
     items = list(items)
-    if len(items) < 2 or _in_worker_thread.get() or thread_count() == 1:
-        yield from map(function, items)
+    if len(items) < 2 or _is_worker_thread() or thread_count() == 1:
+        for item in items:
+            raise_if_cancelled()
+            yield function(item)
         return
+    is_cancelled = threading.Event()
 
     def run_in_worker(item: Item) -> Result:
-        _in_worker_thread.set(True)
+        cancellation_event.set(is_cancelled)
         return function(item)
 
     pool = ThreadPoolExecutor(thread_count())
@@ -65,7 +89,13 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> It
         while futures:
             yield futures.pop().result()
     finally:
+        is_cancelled.set()
         pool.shutdown(cancel_futures=True)
+
+
+def _is_worker_thread() -> bool:
+    """Return whether this code runs in one of the threads of `map_threads`."""
+    return cancellation_event.get() is not None
 
 
 @cache
@@ -85,7 +115,7 @@ def single_blas_thread() -> Iterator[None]:
     Between small matrix products, idle BLAS threads busy-wait and occupy the cores that JAX needs.
     The limit applies to the whole process, so a worker thread of `map_threads` leaves it alone.
     """
-    if _in_worker_thread.get():
+    if _is_worker_thread():
         yield
         return
     with _blas_controller().limit(limits=1, user_api="blas"):
@@ -148,7 +178,9 @@ def map_with_progress(
 
 
 def import_optional(module: str, purpose: str, package: str | None = None) -> ModuleType:
-    """Import an optional dependency, or raise a `BayesppError` that says how to install it.
+    """Import a package on first use, or raise a `BayesppError` that gives the cause and remedy.
+
+    Use this for a package that may not be installed, and for one that loads a system library.
 
     Args:
         module: the name to import.
@@ -157,8 +189,18 @@ def import_optional(module: str, purpose: str, package: str | None = None) -> Mo
     """
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    # A package that cannot load its system library may raise `OSError` or `RuntimeError` as well.
+    except Exception as error:
+        name = module.partition(".")[0]
+        if isinstance(error, ModuleNotFoundError) and error.name in (name, module):
+            raise BayesppError(
+                f"{purpose} needs the package {name}, which is not installed. "
+                f"To install it, run: pip install {package or name}"
+            ) from error
+        remedy = _SYSTEM_LIBRARY_REMEDIES.get(
+            name, f"To repair it, run: pip install --force-reinstall {package or name}"
+        )
         raise BayesppError(
-            f"{purpose} needs the package {module}, which could not be imported. "
-            f"To install it, run: pip install {package or module}"
+            f"{purpose} needs the package {name}, which is installed but could not be loaded "
+            f"({format_on_one_line(error)}). {remedy}"
         ) from error

@@ -101,8 +101,10 @@ def iterate_outcomes(
     indices = range(len(factories))
     with progress_bar(len(factories), label) as advance:
         if client is None:
-            outcomes = map_threads(run_locally, indices) if threads else map(run_locally, indices)
-            for index, outcome in enumerate(outcomes):
+            apply_to_each = map_threads if threads else map
+            # The iterator is not kept in a variable. A traceback would keep that alive after an
+            # error or Ctrl-C, and its threads would go on working.
+            for index, outcome in enumerate(apply_to_each(run_locally, indices)):
                 yield index, outcome
                 advance(1)
         else:
