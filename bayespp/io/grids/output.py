@@ -33,9 +33,10 @@ from bayespp.io.grids.chunks import GridChunk
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.time_keys import TimeCoordinate, time_key_table
-from bayespp.io.storage.atomic import PathLike, atomic_write, atomic_write_folder
+from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers import cf_dataset
 from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
+from bayespp.io.writers.dataset_files import atomic_write_netcdf, atomic_write_zarr
 from bayespp.runtime import import_optional
 from bayespp.table.roles import complete_times
 from bayespp.table.times import HOUR
@@ -355,7 +356,7 @@ def create_netcdf_arrays(
     `chunk_height` is the size of a forecast chunk along the first horizontal dimension.
     """
     netcdf = import_optional("netCDF4", purpose="Writing NetCDF")
-    with atomic_write(path) as temporary:
+    with atomic_write_netcdf(path) as temporary:
         layout.template.reset_coords().to_netcdf(temporary, engine="netcdf4")
         with netcdf.Dataset(temporary, "a") as file:
             for name, variable in layout.variables.items():
@@ -379,7 +380,7 @@ def create_zarr_arrays(
     forecast chunk along the first horizontal dimension.
     """
     zarr = import_optional("zarr", purpose="Writing Zarr")
-    with atomic_write_folder(path) as temporary:
+    with atomic_write_zarr(path) as temporary:
         layout.template.reset_coords().to_zarr(temporary, zarr_format=2, consolidated=False)
         group = zarr.open_group(temporary, mode="a", zarr_format=2)
         arrays = {}

@@ -1,7 +1,7 @@
 """Write files atomically, so that a write either completes or leaves the old file unchanged.
 
-The content is written to a hidden temporary file in the same folder, which is then renamed to the
-target. The temporary file is called `.<target name>.<host>-<process>-<random>.part`. If the writing
+The content is written to a hidden temporary file or folder next to the target, which is then
+renamed to the target. Its name is `.<target name>.<host>-<process>-<random>.part`. If the writing
 process is killed, the next write to the same target uses this name to find and remove what it left
 behind.
 """
@@ -12,13 +12,14 @@ import secrets
 import shutil
 import socket
 import stat
-import tempfile
 import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from bayespp.errors import is_disk_full
 
 PathLike = str | os.PathLike[str]
 
@@ -28,8 +29,13 @@ _ACL_ATTRIBUTE = "system.posix_acl_access"
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 # Most file systems limit a name to 255 bytes. This leaves room for the temporary file's suffix.
 _MAX_TARGET_NAME_BYTES = 200
-# This matches the part of a temporary file's name that follows the name of the target.
-_TEMPORARY_SUFFIX_PATTERN = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-f]{8}\.part"
+# This matches the part of a temporary name that follows the name of the target. Earlier releases
+# did not always include the host and the process.
+_TEMPORARY_SUFFIX_PATTERN = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-z_]{8}\.part"
+# While a folder is replaced, its new and old versions have these names in the temporary folder.
+_NEW_FOLDER = "new"
+_OLD_FOLDER = "old"
+_FULL_DISK_REMEDY = "Free some space, or write to another disk"
 
 
 class _FilePermissions(NamedTuple):
@@ -56,19 +62,15 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write to {target}, which is a folder. Give a file name.")
     if target.exists() and not target.is_file():
-        yield target
+        with _explain_full_disk(path):
+            yield target
         return
     target = target.resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
     permissions = _read_permissions(target) or _read_permissions(Path(like or target))
-    short_name = os.fsencode(target.name)[:_MAX_TARGET_NAME_BYTES].decode(errors="ignore")
-    prefix = f".{short_name}."
-    _remove_abandoned_files(target.parent, prefix)
-    temporary = target.with_name(f"{prefix}{_host_id()}-{os.getpid()}-{secrets.token_hex(4)}.part")
-    # If permissions are to be copied, the file stays private until then. Otherwise it gets the
-    # default permissions, which the umask determines.
-    temporary.touch(0o600 if permissions else 0o666, exist_ok=False)
-    try:
+    with _explain_full_disk(path), _temporary_path(target) as temporary:
+        # If permissions are to be copied, the file stays private until then. Otherwise it gets the
+        # default permissions, which the umask determines.
+        temporary.touch(0o600 if permissions else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as file:
             if permissions:
@@ -76,8 +78,6 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
             os.fsync(file.fileno())
         temporary.replace(target)
         _sync_folder(target.parent)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -85,30 +85,55 @@ def atomic_write_folder(path: PathLike) -> Iterator[Path]:
     """Yield a path at which to create a folder, and move that to `path` if the block succeeds.
 
     A folder cannot be replaced in a single step. Any existing folder is moved aside first, and is
-    moved back if the new one cannot take its place. The new folder gets the permission bits of the
-    old one. Temporary folders that a killed process has left behind are not removed.
+    moved back if the new one does not take its place. If the process is killed between the two
+    steps, the next write moves it back before it begins. The new folder gets the permission bits of
+    the old one.
     """
     target = Path(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(
-        suffix=".part", prefix=f".{target.name}.", dir=target.parent
-    ) as scratch:
-        new_folder, old_folder = Path(scratch, "new"), Path(scratch, "old")
+    with _explain_full_disk(path), _temporary_path(target) as temporary:
+        temporary.mkdir(0o700)
+        new_folder = temporary / _NEW_FOLDER
         yield new_folder
         if target.exists():
             shutil.copymode(target, new_folder)
-            target.rename(old_folder)
-        try:
-            new_folder.rename(target)
-        finally:
-            if old_folder.exists() and not target.exists():
-                old_folder.rename(target)
+            target.rename(temporary / _OLD_FOLDER)
+        new_folder.rename(target)
 
 
 def write_text(path: PathLike, text: str) -> None:
     """Write text to a file atomically, in UTF-8."""
     with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def _temporary_path(target: Path) -> Iterator[Path]:
+    """Yield an unused hidden path next to the target, and remove whatever is there afterwards.
+
+    What earlier writers of the target have abandoned is removed first, which also frees its space.
+    """
+    target.parent.mkdir(parents=True, exist_ok=True)
+    short_name = os.fsencode(target.name)[:_MAX_TARGET_NAME_BYTES].decode(errors="ignore")
+    prefix = f".{short_name}."
+    _remove_abandoned(target, prefix)
+    temporary = target.with_name(f"{prefix}{_host_id()}-{os.getpid()}-{secrets.token_hex(4)}.part")
+    try:
+        yield temporary
+    finally:
+        _remove_temporary(temporary, target)
+
+
+@contextmanager
+def _explain_full_disk(path: PathLike) -> Iterator[None]:
+    """Add the path and a remedy to the error for a full disk, which rarely names a useful file."""
+    try:
+        yield
+    except OSError as error:
+        # If one write is nested in another, the inner one has already named the file that failed.
+        if not is_disk_full(error) or _FULL_DISK_REMEDY in str(error):
+            raise
+        reason = f"{os.strerror(error.errno or 0)}. {_FULL_DISK_REMEDY}"
+        raise OSError(error.errno, reason, os.fspath(path)) from error
 
 
 def _read_permissions(path: Path) -> _FilePermissions | None:
@@ -163,20 +188,37 @@ def _host_id() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
 
 
-def _remove_abandoned_files(folder: Path, prefix: str) -> None:
-    """Remove the temporary files with the given prefix that killed processes have left behind.
+def _remove_temporary(temporary: Path, target: Path) -> None:
+    """Remove a temporary file or folder, after moving back any old folder that it still holds."""
+    if temporary.is_symlink() or not temporary.is_dir():
+        temporary.unlink(missing_ok=True)
+        return
+    # If only the old folder is left, it was replaced successfully and may be partly deleted.
+    old_folder = temporary / _OLD_FOLDER
+    if old_folder.exists() and (temporary / _NEW_FOLDER).exists() and not target.exists():
+        old_folder.rename(target)
+    shutil.rmtree(temporary, ignore_errors=True)
 
-    A file is removed if it is more than a day old, or if the process that wrote it ran on this
-    machine and has exited. Errors are ignored.
+
+def _remove_abandoned(target: Path, prefix: str) -> None:
+    """Remove the target's temporary files and folders that killed processes have left behind.
+
+    Their names start with `prefix`. One is removed if the process that wrote it ran on this machine
+    and has exited, or if it has not been modified for a day. Errors are ignored.
     """
     pattern = re.compile(re.escape(prefix) + _TEMPORARY_SUFFIX_PATTERN)
     with suppress(OSError):
-        for match in filter(None, map(pattern.fullmatch, os.listdir(folder))):
+        for match in filter(None, map(pattern.fullmatch, os.listdir(target.parent))):
             with suppress(OSError):
-                temporary = folder / match.string
-                is_old = time.time() - temporary.stat().st_mtime > _ABANDONED_AFTER_SECONDS
-                if is_old or (match["host"] == _host_id() and _has_exited(int(match["process"]))):
-                    temporary.unlink()
+                temporary = target.with_name(match.string)
+                has_exited = match["host"] == _host_id() and _has_exited(int(match["process"]))
+                if has_exited or _seconds_since_modified(temporary) > _ABANDONED_AFTER_SECONDS:
+                    _remove_temporary(temporary, target)
+
+
+def _seconds_since_modified(path: Path) -> float:
+    """Return the time since a file, or anything in a folder, was last modified."""
+    return time.time() - max(entry.lstat().st_mtime for entry in [path, *path.rglob("*")])
 
 
 def _has_exited(process_id: int) -> bool:

@@ -6,7 +6,7 @@ quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the pro
 greater than 5. Its provenance is a dictionary of strings that describes where the forecasts came
 from, including the statistical model and the `units`.
 
-`atomic_write` and `atomic_write_folder` yield a temporary path and rename it afterwards, so an
+`atomic_write` and its variants yield a temporary path and rename it afterwards, so an
 interrupted write leaves any existing file intact. `forecast_dataset` converts a table and its
 provenance to an xarray Dataset, and `recorded_provenance` reads the provenance back from one.
 """
@@ -21,9 +21,10 @@ import pandas as pd
 from bayespp.errors import SpecError
 from bayespp.io.cf.stations import open_lazily
 from bayespp.io.sources import is_zarr
-from bayespp.io.storage.atomic import PathLike, atomic_write, atomic_write_folder
+from bayespp.io.storage.atomic import PathLike, atomic_write
 from bayespp.io.writers.cf_dataset import forecast_dataset, recorded_provenance
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
+from bayespp.io.writers.dataset_files import atomic_write_netcdf, atomic_write_zarr
 from bayespp.runtime import import_optional
 from bayespp.version import __version__
 
@@ -88,10 +89,10 @@ def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: Pat
         with atomic_write(path) as temporary:
             _write_parquet(table, provenance, temporary)
     elif file_format == "netcdf":
-        with atomic_write(path) as temporary:
+        with atomic_write_netcdf(path) as temporary:
             forecast_dataset(table, provenance).to_netcdf(temporary, engine="netcdf4")
     else:
-        with atomic_write_folder(path) as temporary:
+        with atomic_write_zarr(path) as temporary:
             forecast_dataset(table, provenance).to_zarr(temporary, zarr_format=2)
 
 

@@ -26,10 +26,10 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.io.storage.atomic import PathLike, atomic_write
+from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers import cf_dataset
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, THRESHOLD_COLUMN, parse_column_names
-from bayespp.runtime import import_optional
+from bayespp.io.writers.dataset_files import atomic_write_netcdf
 from bayespp.table.columns import describe_rows, find_column, numbers
 from bayespp.table.labels import format_label
 from bayespp.table.normalize import normalize_table
@@ -70,11 +70,10 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
         provenance: the description of the forecasts, which is written as global attributes.
         path: the file to write. An existing file is replaced.
     """
-    import_optional("netCDF4", purpose="Writing NetCDF")  # This raises if it is not installed.
     # Convert the columns to NumPy dtypes, and derive any absent time column from the other two.
     table = complete_times(normalize_table(table))
     dataset = _verif_dataset(table, provenance)
-    with atomic_write(path) as temporary:
+    with atomic_write_netcdf(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
 
 
