@@ -7,21 +7,31 @@ have to wait for pandas and JAX.
 
 import importlib
 import importlib.util
-import io
-import os
+import signal
 import sys
 import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from types import ModuleType
+from typing import TextIO, cast
 
 from bayespp.cache import keep_compiled
 from bayespp.cli.arguments import build_parser
+from bayespp.cli.signals import StoppedBySignal, report_stop, stop_on_signals
+from bayespp.cli.streams import GuardedStream
 from bayespp.engine.functions import Function, provide_functions
-from bayespp.errors import BayesppError, BayesppWarning, GroupWarning, SpecError, disable_warnings
+from bayespp.errors import (
+    BayesppError,
+    BayesppWarning,
+    GroupWarning,
+    SpecError,
+    disable_warnings,
+    format_on_one_line,
+)
 from bayespp.warning_codes import codes_turned_off
 
 EXIT_SUCCESS = 0
@@ -29,7 +39,6 @@ EXIT_ERROR = 2  # argparse uses the same status for a wrong command line.
 # A statistical model can be fitted separately to each group of rows in the data, such as each
 # weather station. A `GroupWarning` reports that some groups failed, and leads to this status.
 EXIT_SOME_GROUPS_FAILED = 3
-EXIT_INTERRUPTED = 130  # The shell's convention for Ctrl-C.
 
 # The module of `bayespp.cli` that defines each command, as the function `run_<command>`.
 _MODULE_OF_COMMAND = {
@@ -48,10 +57,51 @@ _MODULE_OF_COMMAND = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default the process's arguments, and return its exit status.
 
-    Each distinct warning is printed once. Errors that the user can fix, including those of the
-    operating system, are printed without a traceback.
+    Errors that the user can fix, including those of the operating system, are printed without a
+    traceback. As usual with argparse, `--help` and a wrong command line raise `SystemExit`.
     """
-    arguments = build_parser().parse_args(argv)
+    stdout, stderr = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
+    with redirect_stdout(cast(TextIO, stdout)), redirect_stderr(cast(TextIO, stderr)):
+        try:
+            with stop_on_signals():
+                try:
+                    return _run_printing_warnings(build_parser().parse_args(argv))
+                finally:
+                    _flush_output(stdout)
+        except (BayesppError, OSError, ImportError) as error:
+            print(f"error: {_describe_error(error)}", file=sys.stderr)
+            return EXIT_ERROR
+        except KeyboardInterrupt as stop:
+            return report_stop(stop.args[0] if isinstance(stop, StoppedBySignal) else signal.SIGINT)
+
+
+def _flush_output(stdout: GuardedStream) -> None:
+    """Flush the standard output, and raise an error if any of it was lost.
+
+    A closed pipe is not an error, because it means that a reader such as `head` has seen enough.
+    """
+    stdout.flush()
+    if stdout.error and not isinstance(stdout.error, BrokenPipeError):
+        raise BayesppError(
+            f"The standard output could not be written ({stdout.error.strerror}). Redirect it to "
+            "another place."
+        )
+
+
+def _describe_error(error: Exception) -> str:
+    """Return the message for an error that ends a command."""
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    if isinstance(error, ImportError):
+        return (
+            f"A package that this command needs could not be loaded ({format_on_one_line(error)}). "
+            "Install the missing package or system library, or reinstall bayespp."
+        )
+    return str(error)
+
+
+def _run_printing_warnings(arguments: Namespace) -> int:
+    """Run the command, print each distinct warning once, and return the exit status."""
     arguments.warnings = []  # The commands copy these messages into their reports.
     status = EXIT_SUCCESS
 
@@ -66,30 +116,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.warnings.append(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A station name that the terminal cannot encode must not stop the command.
-        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", BayesppWarning)
         warnings.showwarning = show_warning  # type: ignore[assignment]
         if not arguments.no_cache:
             keep_compiled()  # This turns on JAX's cache of compiled code on disk.
-        try:
-            _run_command(arguments)
-            sys.stdout.flush()
-        except BrokenPipeError:
-            # The program that reads the output, such as `head`, has closed the pipe. Redirecting
-            # the output keeps Python from failing again when it flushes the stream on exit.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except (BayesppError, OSError) as error:
-            message = str(error)
-            if isinstance(error, OSError) and error.filename:
-                message = f"{error.filename}: {error.strerror}."
-            print(f"error: {message}", file=sys.stderr)
-            return EXIT_ERROR
-        except KeyboardInterrupt:
-            print("The command was interrupted. No file was left half written.", file=sys.stderr)
-            return EXIT_INTERRUPTED
+        _run_command(arguments)
     return status
 
 

@@ -7,12 +7,15 @@ that cannot run bayespp or the user's model returns an explanation as a string, 
 as an error.
 """
 
+import asyncio
 import importlib
 import pickle
+import signal
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from multiprocessing import resource_tracker
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -24,7 +27,7 @@ from bayespp.runtime import import_optional, thread_count
 from bayespp.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client, Future, as_completed
+    from distributed import Client, Future, LocalCluster, as_completed
 
 _WORKER_DIED = (
     "Its worker died each time that it ran, perhaps for lack of memory. Give the workers more "
@@ -33,6 +36,7 @@ _WORKER_DIED = (
 _LOCAL_CLUSTER_NAME = "bayespp"  # This marks a cluster that `connect_to_cluster` started.
 _POLL_SECONDS = 0.005
 _LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer to fetch is lost.
+_KILL_SECONDS = 0.5  # After an interrupt, a busy worker has this long to exit before it is killed.
 
 
 def _import_distributed() -> ModuleType:
@@ -222,23 +226,51 @@ def connect_to_cluster(workers: int | None, scheduler: str | None) -> Iterator["
 
     # JAX runs threads of its own, so a forked worker could deadlock.
     with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):
-        local = distributed.LocalCluster(
-            name=_LOCAL_CLUSTER_NAME,
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=50,
-            # The workers share the available threads equally, and show no progress bars.
-            env={
-                "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
-                "BAYESPP_PROGRESS": "0",
-            },
-        )
+        with _hide_ctrl_c_from_new_processes():
+            local = distributed.LocalCluster(
+                name=_LOCAL_CLUSTER_NAME,
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=50,
+                # The workers share the available threads equally, and show no progress bars.
+                env={
+                    "BAYESPP_THREADS": str(max(thread_count() // workers, 1)),
+                    "BAYESPP_PROGRESS": "0",
+                },
+            )
         try:
             with distributed.Client(local) as client:
                 yield client
+        except KeyboardInterrupt:
+            local.sync(_kill_workers, local)
+            raise
         finally:
             with suppress(TimeoutError):  # A worker that is slow to exit must not lose the result.
                 local.close()
+
+
+@contextmanager
+def _hide_ctrl_c_from_new_processes() -> Iterator[None]:
+    """Block SIGINT in the threads and processes that are started inside the `with` block.
+
+    A terminal sends Ctrl-C to the workers too, and each would print a traceback. Only this process
+    should react to it, by stopping the workers.
+    """
+    if not hasattr(signal, "pthread_sigmask"):  # Windows has no signal masks.
+        yield
+        return
+    resource_tracker.ensure_running()  # If this process started later, it would undo the mask.
+    previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous_mask)
+
+
+async def _kill_workers(cluster: "LocalCluster") -> None:
+    """Stop the workers of a local cluster, without waiting for their tasks to finish."""
+    closings = [worker.close(timeout=_KILL_SECONDS) for worker in cluster.workers.values()]
+    await asyncio.gather(*closings, return_exceptions=True)
