@@ -17,8 +17,9 @@ from bayespp.errors import BayesppWarning, warn
 
 _CACHE_DIR_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _GROUP_AND_OTHER_PERMISSIONS = 0o077
-# JAX issues this warning for a damaged cache entry. The group captures the function's name.
-_DAMAGED_ENTRY_WARNING = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
+# JAX issues this warning for a cache entry that is damaged, or that it could not finish because the
+# disk is full. The group captures the function's name.
+_DAMAGED_ENTRY_WARNING = re.compile(r"Error \w+ persistent compilation cache entry for '(\w+)'")
 
 
 def keep_compiled() -> Path | None:

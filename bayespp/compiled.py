@@ -19,6 +19,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from bayespp.cancellation import raise_if_cancelled
+
 AnyArray = jax.Array | np.ndarray  # An array is JAX's inside a kernel, and NumPy's outside one.
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # The same array type throughout a signature.
 
@@ -141,6 +143,7 @@ class Kernel:
 
         The result can be passed to another kernel, or to `wait_for_kernel`.
         """
+        raise_if_cancelled()  # This ends a worker thread's loop after Ctrl-C.
         with fixed_jax_config():
             return self._jitted(*arguments)
 

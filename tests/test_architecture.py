@@ -14,7 +14,7 @@ import bayespp as bpp
 
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
-    {"errors", "version", "arrays"},
+    {"errors", "version", "arrays", "cancellation"},
     {"warning_codes"},
     {"runtime", "compiled", "cache"},
     {"families", "table"},

@@ -35,6 +35,7 @@ exit status:
   2    The command stopped with an error, which is explained in its message.
   3    The command finished, but some groups of a model with `by` failed.
   130  The command was interrupted.
+  143  The command was terminated, as by `kill`.
 
 Run `bayespp COMMAND --help` for the options of a command.
 Run `bayespp demo` for a complete example on simulated data."""

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayespp.cancellation import raise_if_cancelled
 from bayespp.compiled import kernel, pad, padded_length
-from bayespp.runtime import map_threads
+from bayespp.runtime import import_optional, map_threads
 
 # JAX compiles a function anew for every array shape, so each call is padded to these sizes.
 _ROWS_PER_CALL = 1024
@@ -186,6 +187,7 @@ def grow_tree_sums(
     All boosters keep the same number of trees, which is the number that gives the lowest total
     held-out loss. It can be 0.
     """
+    import_optional("lightgbm", purpose="BoostedQuantiles")  # This explains a failure to load it.
     import lightgbm
 
     common_parameters = _FIXED_PARAMETERS | {
@@ -222,6 +224,7 @@ def grow_tree_sums(
         lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED_PARAMETERS).construct()
         losses = []
         for _ in range(growth.patience):
+            raise_if_cancelled()
             booster.update()
             losses.append(mean_held_out_loss(booster))
         return losses

@@ -20,7 +20,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayespp.arrays import starts_from_lengths
-from bayespp.runtime import map_with_progress
+from bayespp.cancellation import raise_if_cancelled
+from bayespp.runtime import import_optional, map_with_progress
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import LEAF, THRESHOLD_POSITION, Trees
 
@@ -79,7 +80,7 @@ def grow_regression_trees(
             a sample.
         seed: the seed of all random choices.
     """
-    import sklearn
+    sklearn = import_optional("sklearn", purpose="Growing a forest", package="scikit-learn")
     from sklearn.tree import DecisionTreeRegressor
 
     # The response is standardized and rounded to float32, so that its units hardly affect a split.
@@ -103,6 +104,7 @@ def grow_regression_trees(
         grown = []
         with sklearn.config_context(skip_parameter_validation=True):
             for tree_index in range(first_tree, min(first_tree + trees_per_task, n_trees)):
+                raise_if_cancelled()
                 # This draws row indices. The sampler needs the tree's position in the forest,
                 # because it may divide the trees into sets that each avoid different rows, as in
                 # cross-validation.

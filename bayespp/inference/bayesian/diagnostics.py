@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayespp.inference import array_tuples
-from bayespp.io.storage.atomic import PathLike, atomic_write
-from bayespp.runtime import import_optional, map_threads
+from bayespp.io.storage.atomic import PathLike
+from bayespp.io.writers.dataset_files import atomic_write_netcdf
+from bayespp.runtime import map_threads
 
 MAX_PARETO_K = 0.7  # Importance sampling is unreliable above this k (Vehtari et al. 2024).
 _QUANTITIES_PER_TASK = 256  # A thread diagnoses up to this many quantities at a time.
@@ -130,8 +131,6 @@ def to_arviz(
 
 def write_arviz(draws: Any, path: PathLike) -> None:
     """Write a result of `to_arviz` atomically to a NetCDF file for `arviz.from_netcdf`."""
-    # If netCDF4 is missing, the error begins with `purpose` and says how to install the package.
-    import_optional("netCDF4", purpose="Writing a posterior")
     # The temporary file replaces `path` only once it has been written completely.
-    with atomic_write(path) as temporary:
+    with atomic_write_netcdf(path) as temporary:
         draws.to_netcdf(str(temporary), engine="netcdf4")

@@ -17,6 +17,7 @@ import pandas as pd
 
 from bayespp.io.grids.geometry import LonLat
 from bayespp.io.grids.source_variable import GRID_ELEVATION, ArrayLoader
+from bayespp.io.tables.formats import report_damaged_file
 from bayespp.table.members import PRECOMPUTED_SUFFIXES, SUMMARY_SUFFIXES, compute_member_statistics
 from bayespp.table.normalize import restore_decimals
 from bayespp.table.places import place_names
@@ -74,10 +75,11 @@ class ChunkRequest(NamedTuple):
 
     def read(self) -> "ChunkValues":
         """Read the values of all the variables."""
-        arrays = {
-            variable.name: variable.load().reshape(len(variable.columns), -1)
-            for variable in self.variables
-        }
+        with report_damaged_file():
+            arrays = {
+                variable.name: variable.load().reshape(len(variable.columns), -1)
+                for variable in self.variables
+            }
         return ChunkValues(self, arrays)
 
 

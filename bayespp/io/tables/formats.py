@@ -25,7 +25,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespp.errors import BayesppError, DataError, collect_warnings
+from bayespp.errors import BayesppError, DataError, collect_warnings, is_disk_full
 from bayespp.io.cf.stations import dataset_to_table, is_dataset_file, open_lazily
 from bayespp.io.csv import open_meteo
 from bayespp.io.csv.headers import CsvLine, cell_to_text
@@ -85,6 +85,8 @@ def report_damaged_file() -> Iterator[None]:
     except (BayesppError, Warning):  # A warning is raised if the user has made warnings errors.
         raise
     except Exception as error:  # Each library raises different exceptions for a damaged file.
+        if isinstance(error, ImportError) or is_disk_full(error):  # The file is not at fault.
+            raise
         raise DataError(_damaged_file_message(error)) from error
 
 
