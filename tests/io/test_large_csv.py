@@ -135,3 +135,19 @@ def test_parsers_agree_with_options_and_a_decimal_comma_beyond_the_sample(compar
     compare_parsers(
         "\n".join(thousands).replace(",2", ";2").replace(",b", ";b").replace(',"', ';"')
     )
+
+
+def test_parsers_agree_on_legends_and_intervals(compare_parsers):
+    legend = "".join(f"V{n} = a, b{', c' * (n % 9)}\n" for n in range(20))
+    assert compare_parsers(legend + "\n" + CLEAN)
+    compare_parsers(CLEAN + "\n" + legend)
+    starts = pd.date_range("2020", periods=ROWS, freq="h")
+    rows = starts.strftime("%Y-%m-%d %H:%M-") + starts.shift().strftime("%H:%M,1.5\n")
+    assert compare_parsers("valid_time,obs\n" + "".join(rows))
+    rows = starts.strftime("%Y-%m-%d,%H:%M,1.5\n")
+    assert compare_parsers("valid_time,Hour Beginning,obs\n" + "".join(rows))
+
+
+@pytest.mark.parametrize("row", [",NA", ",nan", "NA,"])
+def test_a_row_of_missing_values_is_kept(row, compare_parsers):
+    compare_parsers("\n".join(["sky,obs", *["clear,1.5"] * ROWS, row, *["clear,1.5"] * ROWS]))

@@ -34,20 +34,19 @@ import pyarrow.csv
 
 from bayespp.errors import DataError, collect_warnings
 from bayespp.io.csv.column_types import (
-    DEFAULT_MISSING_STRINGS,
     detect_decimal_mark,
     infer_column_types,
     names_for_parsing,
 )
 from bayespp.io.csv.headers import (
     CsvHeader,
-    CsvLine,
     build_text_table,
     find_header,
     find_notes,
     lines_below_header,
     warn_of_skipped_lines,
 )
+from bayespp.io.csv.lines import DEFAULT_MISSING_STRINGS, CsvLine
 from bayespp.io.options import ReadOptions
 from bayespp.runtime import thread_count
 from bayespp.table.roles import ROLES
@@ -152,7 +151,7 @@ def read_regular_csv(
     header_names = dict(zip(plan.names, plan.header.names, strict=True))
     table.columns = [header_names[name] for name in table]
     table.attrs["units"] = plan.header.units
-    warn_of_skipped_lines(plan.header.skipped)  # This does nothing if no line was skipped.
+    warn_of_skipped_lines(plan.header)  # This does nothing if no line was skipped.
     return table
 
 
@@ -173,10 +172,10 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
     except (DataError, ValueError) as error:
         raise _IrregularCsvError from error
-    # A note is a line that is not data: a comment, a footnote or a row of totals. `find_notes`
-    # recognizes one partly by its having fewer non-empty cells than a full row (`max_filled`).
-    head_has_notes = len(cells) != len(lines_below_header(sample.head, header))
-    tail_has_notes = bool(find_notes(sample.tail, max_filled=len(cells.columns)))
+    # A note is a line that is not data: a comment, a line of a legend or a row of totals.
+    head_rows = lines_below_header(sample.head, header)
+    head_has_notes = len(cells) != len(head_rows)
+    tail_has_notes = bool(find_notes([*head_rows, *sample.tail], header))
     tail_has_other_width = any(len(line.cells) != len(names) for line in sample.tail)
     has_unnamed_column = not all(names[1:])
     if head_has_notes or tail_has_notes or tail_has_other_width or has_unnamed_column:
@@ -234,6 +233,8 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
     is_nonempty = _find_nonempty_rows(list(columns.values()))
     line_numbers = pd.RangeIndex(len(is_nonempty)) + plan.header.lines[-1].number + 1
     if not is_nonempty.all():
+        if plan.float_columns:
+            _check_lines_are_empty(source, line_numbers, is_nonempty, plan.separator)
         rows = np.flatnonzero(is_nonempty)
         line_numbers = line_numbers[rows]
         columns = {name: column.take(rows) for name, column in columns.items()}
@@ -315,10 +316,26 @@ def _find_nonempty_rows(columns: list[np.ndarray | _DictionaryColumn]) -> np.nda
         is_empty = is_empty & is_cell_empty
         if not is_empty.any():
             break
-    if is_empty.any() and not any(isinstance(column, _DictionaryColumn) for column in columns):
-        # With only float columns, a row of "NA", which must be kept, looks like an empty line.
-        raise _IrregularCsvError
     return ~is_empty
+
+
+def _check_lines_are_empty(
+    source: Path | bytes, line_numbers: pd.Index, is_nonempty: np.ndarray, separator: str
+) -> None:
+    """Raise `_IrregularCsvError` unless the rows that seem empty have no text in the file.
+
+    Arrow gives NaN for both an empty cell and "NA" in a column of floats, but a row such as ",NA"
+    is data and must be kept.
+    """
+    content = source.read_bytes() if isinstance(source, Path) else source
+    newlines = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n"))
+    starts = np.concatenate([[0], newlines + 1, [] if content.endswith(b"\n") else [len(content)]])
+    if len(starts) - 1 != line_numbers[-1]:  # Some row is not one line of the file.
+        raise _IrregularCsvError
+    for number in line_numbers[~is_nonempty]:
+        line = content[int(starts[number - 1]) : int(starts[number])]
+        if line.strip(f' "\r\n{separator}'.encode()):
+            raise _IrregularCsvError
 
 
 def _convert_simple_column(

@@ -25,16 +25,12 @@ import pandas as pd
 
 from bayespp.errors import DataError
 from bayespp.io.csv.headers import ROW_NUMBER_NAMES, cell_to_text
+from bayespp.io.csv.lines import DEFAULT_MISSING_STRINGS
 from bayespp.io.options import ReadOptions
 from bayespp.table.columns import MISSING_CODES
 from bayespp.table.normalize import reject_duplicate_names
 from bayespp.table.roles import ROLES, Roles, find_role_columns
 
-# These strings mean that a value is missing, ignoring case. Those with "#" are Excel's errors.
-DEFAULT_MISSING_STRINGS = {
-    "", "na", "n/a", "nan", "null", "none", "nat", "<na>", "#n/a", "#nv", "-", "--", "–", "—", ".",
-    "?", "#div/0!", "#value!", "#ref!", "#num!",
-}  # fmt: skip
 _TEXT_ROLES = ("station", "model", "member", "init_time", "valid_time")
 # This replaces typographic minus signs, and removes spaces and apostrophes that group thousands.
 _NUMBER_TRANSLATION = str.maketrans(

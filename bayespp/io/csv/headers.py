@@ -3,15 +3,15 @@
 Files that people prepare by hand often have titles above the header, a header of several lines (for
 example names, descriptions and units), repetitions of the header, and notes or totals. The
 heuristics here separate these from the data. `build_text_table` applies them all and returns a
-table (DataFrame) of strings, which the module `column_types` then parses.
+table (DataFrame) of strings, which the module `column_types` then parses. Longer legends around the
+table are found by the module `legends`.
 
 The input is a list of lines that are already split into cells, without the empty lines. A cell is
 "filled" if it has anything but whitespace. `max_filled` is the largest number of filled cells in
-any line near the top of the file, and serves as an estimate of the number of columns.
+any line near the top of the table, and serves as an estimate of the number of columns.
 """
 
-import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
@@ -19,28 +19,29 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_count, warn
-from bayespp.table.columns import normalize_name
-from bayespp.table.roles import ROLES
-from bayespp.table.units import is_unit
+from bayespp.io.csv.legends import (
+    find_row_pattern,
+    find_table_end,
+    find_table_start,
+    warn_of_time_zone_in_legend,
+)
+from bayespp.io.csv.lines import (
+    HEADER_SEARCH_LINES,
+    CsvLine,
+    could_be_header,
+    count_common_names,
+    count_filled,
+    count_units,
+    has_no_numbers,
+    is_number_or_time,
+    strip_brackets,
+)
 
 # A column of row numbers has no name, or the name that pandas gives to a column without one.
 ROW_NUMBER_NAMES = ("", "Unnamed: 0")
 # A line at the end of the file that begins with one of these words may be a row of totals.
 _TOTAL_LABELS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
-_NUMBER_OR_TIME = re.compile(r"[-+]?[.,]?\d[\d\s.,:/TZ+-]*(UTC)?$")
-# These names identify the line of column names in a header of several lines. `ROLES` are the
-# standard column names of bayespp, such as "station" and "valid_time".
-_COMMON_NAMES = {*ROLES, "obs", "date", "time"}
-# The header must lie within this many lines of the top, and may have up to `_MAX_HEADER_LINES`.
-_HEADER_SEARCH_LINES = 300
 _MAX_HEADER_LINES = 4
-
-
-class CsvLine(NamedTuple):
-    """A line of a file, with its line number (from 1) and the text of its cells."""
-
-    number: int
-    cells: Sequence[str]
 
 
 class CsvHeader(NamedTuple):
@@ -52,12 +53,14 @@ class CsvHeader(NamedTuple):
         lines: all the lines of the header.
         skipped: the numbers of the header's lines that did not contribute to the names. They
             include the line of units.
+        legend: the lines above the header.
     """
 
     names: list[str]
     units: dict[str, str]
     lines: list[CsvLine]
     skipped: list[int]
+    legend: Sequence[CsvLine] = ()
 
 
 def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
@@ -69,8 +72,8 @@ def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
     header = find_header(lines)
     names = header.names
     body = lines_below_header(lines, header)
-    note_lines = find_notes(body, _max_filled(lines))
-    warn_of_skipped_lines([*header.skipped, *note_lines])
+    note_lines = find_notes(body, header)
+    warn_of_skipped_lines(header, note_lines)
     body = [line for line in body if line.number not in note_lines]
 
     # R writes row numbers as a first column that has no cell in the header. The first 50 rows show
@@ -96,7 +99,16 @@ def find_header(lines: Sequence[CsvLine]) -> CsvHeader:
     """
     if not lines:
         raise DataError("The file is empty. It needs a line of column names and rows of data.")
-    top = lines[:_HEADER_SEARCH_LINES]
+    top = lines[:HEADER_SEARCH_LINES]
+    pattern = find_row_pattern(top)
+    top = top[find_table_start(top, pattern) or 0 :]
+    header = _read_header(top[: find_table_end(top, pattern)])
+    legend = takewhile(lambda line: line.number < header.lines[0].number, lines)
+    return header._replace(legend=list(legend))
+
+
+def _read_header(top: Sequence[CsvLine]) -> CsvHeader:
+    """Find and parse the header in the first lines of a table, which may begin with titles."""
     max_filled = _max_filled(top)
     start = _find_header_start(top, max_filled)
     first_line = top[start]
@@ -109,10 +121,10 @@ def find_header(lines: Sequence[CsvLine]) -> CsvHeader:
     # The next few lines belong to the header if they have no numbers, but only if the rows after
     # them are mostly numeric. In a table of text, they could just as well be data.
     below = [line for line in top[start + 1 :] if line.cells != first_line.cells]
-    text_lines = list(takewhile(lambda line: _has_no_numbers(line.cells), below))
+    text_lines = list(takewhile(lambda line: has_no_numbers(line.cells), below))
     first_rows = below[len(text_lines) : len(text_lines) + 20]
     has_numeric_row = any(
-        sum(map(_is_number_or_time, cells)) > max(max_filled / 2, 1) for _, cells in first_rows
+        sum(map(is_number_or_time, cells)) > max(max_filled / 2, 1) for _, cells in first_rows
     )
     if not (text_lines and has_numeric_row and len(text_lines) < _MAX_HEADER_LINES):
         return CsvHeader(_header_cells(first_line), units={}, lines=[first_line], skipped=[])
@@ -130,12 +142,12 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
     for position, ((_, cells), (_, next_cells)) in enumerate(pairwise([*lines, end_of_file])):
         if _starts_multilevel_header(cells, next_cells):
             return position
-        names_follow = _count_filled(next_cells) == max_filled and _has_no_numbers(next_cells)
+        names_follow = count_filled(next_cells) == max_filled and has_no_numbers(next_cells)
         is_comment = cells[0].startswith("#") and (next_cells[0].startswith("#") or names_follow)
-        is_title = _count_filled(cells) < max_filled and names_follow
+        is_title = count_filled(cells) < max_filled and names_follow
         # One cell may be empty, because a column of row numbers has no name. At least two cells
         # must be filled, however, unless the table has only one column.
-        is_nearly_full = _count_filled(cells) >= max(max_filled - 1, min(max_filled, 2))
+        is_nearly_full = count_filled(cells) >= max(max_filled - 1, min(max_filled, 2))
         if is_nearly_full and not (is_comment or is_title):
             return position
     return 0
@@ -148,31 +160,19 @@ def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -
     """
     return (
         len(cells) == len(next_cells)
-        and _count_filled(cells) == _count_filled(next_cells) > 1
+        and count_filled(cells) == count_filled(next_cells) > 1
         and not cells[0].strip()
         and not next_cells[0].strip()
-        and _has_no_numbers(next_cells)
+        and has_no_numbers(next_cells)
     )
-
-
-def could_be_header(cells: Sequence[str]) -> bool:
-    """Return whether the cells of a line could be column names rather than data.
-
-    Times count as numbers here. A line of only numbers is data. So is a text cell followed by one
-    or two numbers. A text cell followed by more numbers could be a header, because the columns of
-    an ensemble forecast's members are often named by their numbers.
-    """
-    is_number = [_is_number_or_time(cell) for cell in cells if cell.strip()]
-    is_short_data_row = 1 < len(is_number) < 4 and all(is_number[1:])
-    return not all(is_number) and not is_short_data_row
 
 
 def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvHeader:
     """Decide which lines of a header give the names and which gives the units.
 
-    The line with the most recognized units gives the units, provided that it has none of the
-    `_COMMON_NAMES`. Of the other lines that name every column, the one with the largest number of
-    `_COMMON_NAMES` gives the names. If no line names every column, the names are spread over the
+    The line with the most recognized units gives the units, provided that it has no common name
+    such as "time". Of the other lines that name every column, the one with the largest number of
+    common names gives the names. If no line names every column, the names are spread over the
     lines, and their pieces are joined with underscores.
     """
     cells_by_line = {line.number: _header_cells(line) for line in header_lines}
@@ -180,9 +180,9 @@ def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvH
         return CsvHeader(_header_cells(header_lines[0]), units={}, lines=header_lines, skipped=[])
 
     unit_counts = {
-        number: _count_units(cells)
+        number: count_units(cells)
         for number, cells in cells_by_line.items()
-        if _count_units(cells) and not _count_common_names(cells)
+        if count_units(cells) and not count_common_names(cells)
     }
     # Among lines with equally many units, the one that is closest to the data is taken.
     unit_line = max(reversed(unit_counts), key=unit_counts.__getitem__, default=None)
@@ -191,7 +191,7 @@ def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvH
         number for number, cells in other_lines.items() if _names_every_column(cells, first_row)
     ]
     if complete_lines:
-        name_line = max(complete_lines, key=lambda number: _count_common_names(other_lines[number]))
+        name_line = max(complete_lines, key=lambda number: count_common_names(other_lines[number]))
         names = other_lines[name_line]
         skipped = [number for number in cells_by_line if number != name_line]
     else:
@@ -202,7 +202,7 @@ def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvH
     unit_cells = [] if unit_line is None else cells_by_line[unit_line]
     units = {
         name: unit
-        for name, unit in zip(names, map(_strip_brackets, unit_cells), strict=False)
+        for name, unit in zip(names, map(strip_brackets, unit_cells), strict=False)
         if unit.strip("-–")  # A dash means that the column has no unit.
     }
     return CsvHeader(names, units, header_lines, skipped)
@@ -218,7 +218,7 @@ def _names_every_column(names: Sequence[str], first_row: CsvLine) -> bool:
     first_cell = first_row.cells[0].strip()
     names_needed = width - 1 if not first_cell or first_cell.isdigit() else width
     are_distinct = len(set(filled_names)) == len(filled_names)
-    has_unnamed_values = _count_filled(first_row.cells[width:]) > 0
+    has_unnamed_values = count_filled(first_row.cells[width:]) > 0
     return are_distinct and len(filled_names) >= names_needed and not has_unnamed_values
 
 
@@ -234,11 +234,7 @@ def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvL
     if header.units:
         for previous, line in pairwise(lines):
             follows_repetition = previous.number > header_end and previous.cells in header_cells
-            if (
-                follows_repetition
-                and line.cells not in header_cells
-                and _has_no_numbers(line.cells)
-            ):
+            if follows_repetition and line.cells not in header_cells and has_no_numbers(line.cells):
                 raise DataError(
                     f"The header is repeated above line {line.number}, but with other units. Save "
                     "each section as a separate file, and pass the files together as a list."
@@ -246,32 +242,40 @@ def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvL
     return [line for line in lines if line.number > header_end and line.cells not in header_cells]
 
 
-def find_notes(body: Sequence[CsvLine], max_filled: int) -> set[int]:
-    """Return the numbers of the lines below the header that are comments, footnotes or totals.
+def find_notes(body: Sequence[CsvLine], header: CsvHeader) -> set[int]:
+    """Return the numbers of the lines below the header that are comments, totals or a legend.
 
     A comment begins with "#", has at least two filled cells fewer than a full row, and may be
-    anywhere. Footnotes and totals are recognized only at the end of the file. A footnote is a line
-    whose only filled cell is a phrase of several words. A total begins with one of the
+    anywhere. Totals are recognized only below the last row. A total begins with one of the
     `_TOTAL_LABELS` and has some empty cell.
     """
-    note_lines = {
+    end = find_table_end(body, find_row_pattern(body))
+    note_lines = {line.number for line in body[end:]}
+    body = body[:end]
+    max_filled = _max_filled([*header.lines, *body[:HEADER_SEARCH_LINES]])
+    note_lines |= {
         number
         for number, cells in body
-        if cells[0].startswith("#") and _count_filled(cells) < max_filled - 1
+        if cells[0].startswith("#") and count_filled(cells) < max_filled - 1
     }
     for number, cells in reversed(body):
-        first_cell = cells[0].strip()
-        is_phrase = " " in first_cell and not first_cell[0].isdigit()
-        is_footnote = is_phrase and _count_filled(cells) == 1 and max_filled > 2
-        is_total = first_cell.lower() in _TOTAL_LABELS and _count_filled(cells) < max_filled
-        if not (is_footnote or is_total):
+        if cells[0].strip().lower() not in _TOTAL_LABELS or count_filled(cells) >= max_filled:
             break
         note_lines.add(number)
     return note_lines
 
 
-def warn_of_skipped_lines(line_numbers: Sequence[int]) -> None:
-    """Warn that the given lines were not read as data, if there are any."""
+def warn_of_skipped_lines(header: CsvHeader, note_lines: Collection[int] = ()) -> None:
+    """Warn about the lines that were not read as data, if there are any.
+
+    These are the `note_lines` and the header's lines other than the names. A line of the legend
+    above the header counts only if it has enough numbers to be mistaken for a row.
+    """
+    warn_of_time_zone_in_legend(header.legend)
+    line_numbers = [*header.skipped, *note_lines]
+    for number, cells in header.legend:
+        if sum(map(is_number_or_time, cells)) > max(count_filled(cells) / 2, 1):
+            line_numbers.append(number)
     if line_numbers:
         warn(
             "These lines of the file were not read as data, because each looks like a note, a "
@@ -289,7 +293,7 @@ def _lines_to_dataframe(names: list[str], body: Sequence[CsvLine]) -> pd.DataFra
     """
     width = max(position for position, name in enumerate(names) if name) + 1
     for number, cells in body:
-        if len(cells) < width or (len(cells) > width and _count_filled(cells[width:])):
+        if len(cells) < width or (len(cells) > width and count_filled(cells[width:])):
             raise DataError(
                 f"Line {number} has {format_count(len(cells), 'cell')}, but the header has "
                 f"{width}. Check whether the file is cut short, or whether a value contains the "
@@ -324,34 +328,5 @@ def _header_cells(line: CsvLine) -> list[str]:
     return [first.strip().lstrip("# "), *(cell.strip() for cell in others)]
 
 
-def _is_number_or_time(cell: str) -> bool:
-    """Return whether a cell looks like a number, or like a date or time in digits."""
-    return bool(_NUMBER_OR_TIME.match(cell.strip()))
-
-
-def _has_no_numbers(cells: Sequence[str]) -> bool:
-    """Return whether no cell looks like a number, a date or a time."""
-    return not any(map(_is_number_or_time, cells))
-
-
-def _count_filled(cells: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in cells)
-
-
 def _max_filled(lines: Sequence[CsvLine]) -> int:
-    return max(_count_filled(cells) for _, cells in lines[:_HEADER_SEARCH_LINES])
-
-
-def _count_common_names(names: Sequence[str]) -> int:
-    """Count the distinct `_COMMON_NAMES` among the names, ignoring case and spacing."""
-    return len(set(map(normalize_name, names)) & _COMMON_NAMES)
-
-
-def _count_units(cells: Sequence[str]) -> int:
-    """Count the cells that hold a known physical unit, with or without brackets."""
-    return sum(is_unit(_strip_brackets(cell)) for cell in cells)
-
-
-def _strip_brackets(cell: str) -> str:
-    """Remove the parentheses or square brackets around a cell such as "[mm]"."""
-    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
+    return max(count_filled(cells) for _, cells in lines[:HEADER_SEARCH_LINES])

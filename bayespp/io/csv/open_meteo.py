@@ -23,7 +23,8 @@ import pandas as pd
 
 from bayespp.errors import DataError
 from bayespp.io.csv.column_types import infer_column_types
-from bayespp.io.csv.headers import CsvLine, build_text_table
+from bayespp.io.csv.headers import build_text_table
+from bayespp.io.csv.lines import CsvLine
 from bayespp.io.options import ReadOptions, choose_table
 from bayespp.table.roles import apply_default_roles
 from bayespp.table.times import to_utc

@@ -34,17 +34,19 @@ import pandas as pd
 from bayespp.errors import DataError, warn
 from bayespp.io.csv import open_meteo
 from bayespp.io.csv.column_types import parse_text_table
-from bayespp.io.csv.headers import CsvLine, build_text_table, could_be_header
+from bayespp.io.csv.headers import build_text_table
+from bayespp.io.csv.legends import find_row_pattern, find_table_start
+from bayespp.io.csv.lines import HEADER_SEARCH_LINES, CsvLine, could_be_header
 from bayespp.io.options import ReadOptions
 
 # These separators are tried first. If none fits, the cells are taken to be separated by spaces.
 _SEPARATORS = "\t;,|"
 # A separator fits if at least this share of the lines has the same number of cells.
 _MIN_CONSISTENT_SHARE = 0.5
-# The separators are compared on this many lines from the top of the file.
-_SEPARATOR_SAMPLE_LINES = 300
+# If a separator fits a smaller share of the lines than this, the others may be a legend.
+_CLEAR_SHARE = 0.9
 # The Arrow parser is tried for files of more than this many bytes or characters. It infers its
-# settings from this much of each end of the file, of which it uses at most `_SAMPLE_LINES` lines.
+# settings from this much of each end of the file, and from `_SAMPLE_LINES` lines of the tail.
 _SAMPLE_SIZE = 100_000
 _SAMPLE_LINES = 60
 
@@ -126,7 +128,7 @@ def _try_arrow(
     last_lines = "\n".join(tail.rstrip().split("\n")[-_SAMPLE_LINES:])
     # The Arrow parser infers its settings from these first and last lines.
     sample = CsvSample(
-        head=_split_lines(head, separator, _SAMPLE_LINES),
+        head=_sample_head(_split_lines(head, separator, HEADER_SEARCH_LINES)),
         tail=_split_lines(last_lines, separator, _SAMPLE_LINES),
         has_quotes='"' in head + tail,
     )
@@ -134,6 +136,11 @@ def _try_arrow(
     if not sample.head or not sample.tail or is_open_meteo:
         return None
     return read_regular_csv(source, sample, separator, options)  # This is the Arrow parser.
+
+
+def _sample_head(lines: list[CsvLine]) -> list[CsvLine]:
+    """Keep any legend at the top of a file, and the first `_SAMPLE_LINES` lines of the table."""
+    return lines[: (find_table_start(lines, find_row_pattern(lines)) or 0) + _SAMPLE_LINES]
 
 
 def _decompress(content: bytes) -> bytes:
@@ -196,15 +203,28 @@ def _detect_separator(text: str) -> tuple[str, str]:
     if declaration := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
         return text[declaration.end() :], declaration[1]
     head = text[: 2 * _SAMPLE_SIZE]
-    scores = {
-        candidate: _score_separator(_split_lines(head, candidate, _SEPARATOR_SAMPLE_LINES))
-        for candidate in _SEPARATORS
+    samples = {
+        candidate: _split_lines(head, candidate, HEADER_SEARCH_LINES) for candidate in _SEPARATORS
     }
+    scores = {candidate: _score_separator(lines) for candidate, lines in samples.items()}
     separator = max(scores, key=scores.__getitem__)
     consistent_share, _ = scores[separator]
     # An Open-Meteo export consists of tables of different widths, so its share may be low.
-    is_open_meteo = open_meteo.UTC_OFFSET_COLUMN in text[:200]
-    return text, separator if consistent_share >= _MIN_CONSISTENT_SHARE or is_open_meteo else " "
+    if consistent_share >= _CLEAR_SHARE or open_meteo.UTC_OFFSET_COLUMN in text[:200]:
+        return text, separator
+    counts = {candidate: _count_table_numbers(lines) for candidate, lines in samples.items()}
+    if any(counts.values()):
+        return text, max(counts, key=counts.__getitem__)
+    return text, separator if consistent_share >= _MIN_CONSISTENT_SHARE else " "
+
+
+def _count_table_numbers(lines: list[CsvLine]) -> int:
+    """Count the numbers in the rows of a table within a legend, or return 0 if there is none."""
+    pattern = find_row_pattern(lines)
+    start = find_table_start(lines, pattern)
+    if pattern is None or start is None:
+        return 0
+    return len(pattern.numeric) * sum(pattern.matches(cells) for _, cells in lines[start:])
 
 
 def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
@@ -233,7 +253,7 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
 
 
 def _split_lines(text: str, separator: str, max_lines: int | None = None) -> list[CsvLine]:
-    """Split text into lines of cells, and leave out the lines whose cells are all empty.
+    """Split text into lines of cells, and leave out the lines that are empty or have only a "#".
 
     Giving `max_lines` reads only a sample from the top. A sample that cannot be parsed gives an
     empty list instead of an error, since the separator may be only a guess.
@@ -245,7 +265,7 @@ def _split_lines(text: str, separator: str, max_lines: int | None = None) -> lis
         return [
             CsvLine(reader.line_num, cells)
             for cells in islice(reader, max_lines)
-            if any(map(str.strip, cells))
+            if any(map(str.strip, cells)) and (len(cells) > 1 or cells[0].strip() != "#")
         ]
     except csv.Error as error:
         if max_lines:

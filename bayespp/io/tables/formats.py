@@ -28,7 +28,8 @@ from numpy.typing import ArrayLike
 from bayespp.errors import BayesppError, DataError, collect_warnings
 from bayespp.io.cf.stations import dataset_to_table, is_dataset_file, open_lazily
 from bayespp.io.csv import open_meteo
-from bayespp.io.csv.headers import CsvLine, cell_to_text
+from bayespp.io.csv.headers import cell_to_text
+from bayespp.io.csv.lines import HEADER_SEARCH_LINES, CsvLine
 from bayespp.io.csv.reader import read_delimited, table_from_lines
 from bayespp.io.options import ReadOptions, choose_table
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
@@ -47,8 +48,6 @@ _XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _NON_DATA_NAME = re.compile(
     r"(?i)^(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|meta(?!r))|\.(md|pdf|html?)$"
 )
-# This many lines of each sheet in a workbook are read to decide which sheet holds the data.
-_SHEET_SAMPLE_LINES = 50
 # A sheet is parsed as if it were comma-separated, which implies that its decimal mark is a point.
 _SHEET_SEPARATOR = ","
 # This maps the units of R's class `difftime` to those of pandas.
@@ -254,7 +253,7 @@ def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     """
     try:
         with collect_warnings():  # The chosen sheet is parsed again, and issues its warnings then.
-            table = table_from_lines(lines[:_SHEET_SAMPLE_LINES], _SHEET_SEPARATOR, options)
+            table = table_from_lines(lines[:HEADER_SEARCH_LINES], _SHEET_SEPARATOR, options)
     except DataError:
         return 0
     columns = [values for _, values in table.items()]

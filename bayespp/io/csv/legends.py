@@ -1,0 +1,233 @@
+"""Separate a table from the legend that a data provider has written above or below it.
+
+A legend is free text about the site and the variables. It can be longer than the table, and its
+lines can have any number of separators, so it cannot be recognized by counting cells. Instead, the
+rows of data are found first, by the columns in which they have numbers. The header is then the last
+line of names before the first row, and a legend below begins after the last row.
+
+A line that could be a damaged or incomplete row is never counted as part of a legend. It stays
+among the rows, where it causes an error. The input is a list of lines without the empty ones, so a
+gap in the line numbers shows where an empty line was.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from bayespp.errors import warn
+from bayespp.io.csv.lines import (
+    DEFAULT_MISSING_STRINGS,
+    HEADER_SEARCH_LINES,
+    CsvLine,
+    could_be_header,
+    count_common_names,
+    count_filled,
+    count_units,
+    has_no_numbers,
+    is_missing,
+    is_number_or_time,
+)
+
+_SAMPLE_ROWS = 30  # This many lines with numbers show what a row looks like.
+# This finds the signs of free text in a line's first cell: "name = text", "name: text", a ruled
+# line, or at least six words, which is more than names of columns and stations have.
+_PROSE = re.compile(r"\S\s*=|:(\s|$)|^[-=*]{3}|(\S+\s+){5}\S")
+_TIME = re.compile(r"\d:\d|\d[-./]\d+[-./]\d")
+_TIME_ZONE = re.compile(r"time[ _]?zone|\bLST\b|local (standard |solar )?time", re.IGNORECASE)
+
+
+class RowPattern(NamedTuple):
+    """The layout of a typical row of data.
+
+    Attributes:
+        cells: the cells of one such row.
+        numeric: the positions of the cells that hold numbers or times. There is at least one.
+    """
+
+    cells: Sequence[str]
+    numeric: tuple[int, ...]
+
+    def matches(self, cells: Sequence[str]) -> bool:
+        """Return whether a line has a time where the rows have their first, or enough numbers."""
+        first = self.numeric[0]
+        if first >= len(cells) or not is_number_or_time(cells[first]):
+            return False
+        if _TIME.search(self.cells[first]):
+            return bool(_TIME.search(cells[first]))
+        numbers = sum(map(is_number_or_time, cells))
+        return len(cells) == len(self.cells) or numbers > count_filled(cells) / 2
+
+    def has_most_numbers(self, cells: Sequence[str]) -> bool:
+        """Return whether a line has as many cells as a row, and most of a row's numbers."""
+        if len(cells) != len(self.cells):
+            return False
+        return sum(is_number_or_time(cells[i]) for i in self.numeric) > len(self.numeric) / 2
+
+    def could_be_names(self, cells: Sequence[str]) -> bool:
+        """Return whether a line could name the columns of such rows.
+
+        One name may be absent, because a column of row numbers has none.
+        """
+        first = self.numeric[0]
+        has_missing_value = first < len(cells) and cells[first].strip() and is_missing(cells[first])
+        return (
+            count_filled(cells) >= max(_used_width(self.cells) - 1, 2)
+            and _used_width(cells) <= len(self.cells)
+            and not has_missing_value
+            and not _is_prose(cells)
+            and could_be_header(cells)
+        )
+
+
+def find_row_pattern(lines: Sequence[CsvLine]) -> RowPattern | None:
+    """Return the layout that holds the most numbers near the top of a file, or None if none does.
+
+    The sample is taken as far down as the header can lie, and so below any legend at the top.
+    """
+    top = reversed(lines[:HEADER_SEARCH_LINES])
+    rows = (cells for _, cells in top if not (has_no_numbers(cells) or _is_prose(cells)))
+    counts: Counter[tuple[int, ...]] = Counter()
+    examples = {}
+    for cells in islice(rows, _SAMPLE_ROWS):
+        numeric = tuple(position for position, cell in enumerate(cells) if is_number_or_time(cell))
+        counts[numeric] += len(numeric)
+        examples[numeric] = cells
+    if not counts:
+        return None
+    numeric = max(counts, key=counts.__getitem__)
+    return RowPattern(examples[numeric], numeric)
+
+
+def find_table_start(lines: Sequence[CsvLine], pattern: RowPattern | None) -> int | None:
+    """Return the position of the first line below any legend, or None if no header is found."""
+    if pattern is None:
+        return None
+    names: int | None = None
+    for position, (_, cells) in enumerate(lines[:HEADER_SEARCH_LINES]):
+        if pattern.matches(cells):
+            if names is not None:
+                return _extend_header_upwards(lines, names, pattern)
+            if pattern.has_most_numbers(cells):
+                return None  # The rows begin without a header.
+            continue
+        # A line with numbers may be a damaged row, and a repeated header may follow one.
+        is_new = names is None or (has_no_numbers(cells) and cells != lines[names].cells)
+        if is_new and pattern.could_be_names(cells):
+            names = position
+    return None
+
+
+def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: RowPattern) -> int:
+    """Return the position of the first line of a header that includes the line at `position`.
+
+    A header can have several lines, such as names, descriptions and units. Until a line has named
+    the columns, any line above may belong to it. After that, only one of the same shape does.
+    """
+    width = common_names = 0
+    while position:
+        (number_above, above), (number, cells) = lines[position - 1 : position + 1]
+        common_names = max(common_names, count_common_names(cells))
+        is_units = not common_names and count_units(cells) >= count_filled(cells) / 2
+        if not width and cells[0].strip() and pattern.could_be_names(cells) and not is_units:
+            width = _used_width(cells)
+        if width:
+            is_adjacent_text = has_no_numbers(above) and number == number_above + 1
+            has_better_names = count_common_names(above) > common_names
+            has_same_shape = width <= _used_width(above) <= len(pattern.cells)
+            belongs = (
+                has_same_shape and (is_adjacent_text or has_better_names) and not _is_prose(above)
+            )
+        else:
+            is_narrow_text = not _is_prose(above) and _used_width(above) <= len(pattern.cells)
+            belongs = is_narrow_text or (is_units and len(above) == len(cells))
+        if not belongs:
+            break
+        position -= 1
+    return position
+
+
+def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
+    """Return how many of the lines below the header come before any legend or footnotes.
+
+    The legend begins with a line of prose, or with one that is set apart by an empty line or is too
+    short to be a row. No line after that may look like a row or like the beginning of one.
+    """
+    if not body or (pattern and pattern.matches(body[-1].cells)):
+        return len(body)
+    typical_cells = pattern.cells if pattern else body[0].cells
+    if len(typical_cells) < 2:
+        return len(body)
+    rows = (cells for _, cells in body if (pattern.matches(cells) if pattern else cells[1:]))
+    first_cells = {cells[0].strip() for cells in rows}
+    labels = {*map(_label_form, first_cells), *DEFAULT_MISSING_STRINGS}
+    starts_with_number = pattern is not None and pattern.numeric[0] == 0
+    start = len(body)  # The lines from here on do not look like any known row.
+    while start > 1 and not _resembles_row(body[start - 1].cells, pattern, labels):
+        start -= 1
+    end = len(body)
+    for position in range(start, len(body)):
+        number, cells = body[position]
+        is_set_apart = number - body[position - 1].number > 1
+        could_be_row = _has_only_values(cells, pattern)  # It may be cut short, at a new station.
+        if _is_prose(cells) and (is_set_apart or end < position or not could_be_row):
+            return min(end, position)
+        is_phrase = " " in cells[0].strip() and count_filled(cells) == 1 and len(typical_cells) > 2
+        is_short_text = has_no_numbers(cells) and count_filled(cells) < len(typical_cells)
+        if could_be_row:
+            end = len(body)
+        elif is_set_apart or is_phrase or (starts_with_number and is_short_text):
+            end = min(end, position)
+    return end
+
+
+def _resembles_row(cells: Sequence[str], pattern: RowPattern | None, labels: set[str]) -> bool:
+    """Return whether a line has the numbers of a row, or begins like one of the `labels`."""
+    first = _label_form(cells[0].strip())
+    if first and (is_number_or_time(cells[0]) or any(label.startswith(first) for label in labels)):
+        return True
+    return pattern is not None and pattern.has_most_numbers(cells)
+
+
+def _label_form(text: str) -> str:
+    """Return the form in which first cells are compared, so that "9 Mar" equals "8 Apr".
+
+    Text with a digit is reduced to its pattern of digits and letters. Other text is kept.
+    """
+    if not re.search(r"\d", text):
+        return text.lower()
+    return re.sub(r"\d", "0", re.sub(r"[^\W\d]", "a", text))
+
+
+def _has_only_values(cells: Sequence[str], pattern: RowPattern | None) -> bool:
+    """Return whether a line has numbers or words such as "NA" wherever the rows have numbers."""
+    if pattern is None:
+        return count_filled(cells) > 1
+    values = [cells[position] for position in pattern.numeric if position < len(cells)]
+    are_values = all(is_number_or_time(cell) or is_missing(cell) for cell in values)
+    return are_values and count_filled(values) > 0
+
+
+def warn_of_time_zone_in_legend(legend: Sequence[CsvLine]) -> None:
+    """Warn if a legend mentions a time zone or local time, unless it says that this is UTC."""
+    for number, cells in legend:
+        text = " ".join(cells)
+        if (match := _TIME_ZONE.search(text)) and not re.search(r"\b(UTC|GMT)\b(?! ?[-+])", text):
+            warn(
+                f"Line {number} of the file mentions {match[0]!r}, but a time without an offset of "
+                "its own is read as UTC. If the times are local, convert them.",
+                code="time_zone_in_header",
+            )
+            return
+
+
+def _is_prose(cells: Sequence[str]) -> bool:
+    """Return whether the first filled cell of a line is free text, and not a name or a value."""
+    first = next((cell.strip() for cell in cells if cell.strip()), "")
+    return bool(_PROSE.search(first)) and not is_number_or_time(first)
+
+
+def _used_width(cells: Sequence[str]) -> int:
+    """Count the cells up to the last one that is filled."""
+    return max((count for count, cell in enumerate(cells, 1) if cell.strip()), default=0)
