@@ -20,8 +20,9 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, format_list, suggest_name, warn
+from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
 from bayespp.table.columns import equals_any, match_columns
+from bayespp.table.intervals import IntervalLabel
 from bayespp.table.members import source_column
 from bayespp.table.roles import Roles, role_aliases
 
@@ -42,6 +43,8 @@ class ReadOptions:
         units: a mapping from column names or glob patterns to units. It overrides the units that
             the files declare, and does not convert any values.
         time_format: a `strptime` pattern, "unix" or "excel". None detects the format.
+        interval_label: the end of an interval, such as 10:00-11:00, that becomes the row's time:
+            "start" or "end". None takes the end, with a warning.
         decimal: the decimal mark, "." or ",". None detects it.
         encoding: the encoding of text files. None detects it.
         table: the name of the table to read from a file that contains several.
@@ -63,6 +66,13 @@ class ReadOptions:
     table: str | None = None
     variables: Sequence[str] = ()
     accumulated: str | None = None
+    interval_label: IntervalLabel | None = None
+
+    def __post_init__(self) -> None:
+        if self.interval_label not in (None, "start", "end"):
+            raise SpecError(
+                f"`interval_label` must be 'start' or 'end', not {self.interval_label!r}."
+            )
 
     @property
     def missing_strings(self) -> list[str]:

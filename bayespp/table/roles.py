@@ -27,10 +27,12 @@ from bayespp.table.columns import (
     as_numbers,
     describe_rows,
     find_column,
-    normalize_name,
     select_columns,
 )
-from bayespp.table.time_of_day import HOUR_NAMES, add_time_of_day
+from bayespp.table.date_parts import add_dates_from_parts
+from bayespp.table.intervals import IntervalLabel
+from bayespp.table.time_of_day import add_time_of_day
+from bayespp.table.time_parsing import UTC_DTYPE
 from bayespp.table.times import HOUR, round_to_seconds, to_seconds, to_utc
 
 TIME_ROLES = ("init_time", "valid_time", "lead_hours")
@@ -41,8 +43,6 @@ LATITUDES = ("lat", "latitude", "station_latitude")
 ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
 _DURATION_TEXT = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
-# This finds a word such as "hour", "hh" or "time" in a column's name.
-_HOUR_WORD = re.compile(rf"(?<![a-z])(?:{'|'.join(HOUR_NAMES)})(?![a-z])")
 _TIME_TOLERANCE = 60  # Seconds by which the valid time may differ from run plus lead.
 
 Roles = Mapping[str, str | Sequence[str]]  # For each role, one alias or several.
@@ -122,10 +122,8 @@ def apply_default_roles(
     }
     renamed = table.rename(columns=role_of_column)
     if "date" in role_of_column:
-        # This adds the table's column of hours, if it has one, to the dates.
-        renamed = add_time_of_day(
-            renamed, role_of_column["date"], original_name="date", time_format=None
-        )
+        role = role_of_column["date"]
+        renamed = add_time_of_day(renamed.assign(**{role: to_utc(renamed[role])}), role, ["date"])
     return renamed
 
 
@@ -144,22 +142,37 @@ def add_alias_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
 
 
 def complete_times(
-    table: pd.DataFrame, time_format: str | None = None, roles: Roles | None = None
+    table: pd.DataFrame,
+    time_format: str | None = None,
+    roles: Roles | None = None,
+    column_roles: Mapping[str, str] | None = None,
+    interval_label: IntervalLabel | None = None,
 ) -> pd.DataFrame:
     """Parse the time roles, and derive the third of run, valid time and lead from any two.
 
-    Times are converted to UTC and rounded to seconds. A separate column of hours is added to the
-    dates that it belongs to. If all three roles are present, missing valid times are filled in.
+    Times are converted to UTC and rounded to seconds. Those that are spread over several columns
+    are put together. If all three roles are present, missing valid times are filled in.
+
+    Args:
+        table: a table whose role columns have their standard names.
+        time_format: the format of the times, or None to detect it.
+        roles: the user's aliases, after which a column of hours may be named.
+        column_roles: the result of `find_role_columns` before the columns were renamed. Their
+            original names may mention a time zone.
+        interval_label: the end by which the user has chosen to label intervals, if any.
     """
-    table = table.copy(deep=False)
-    other_names = (normalize_name(name) for name in table.columns.tolist() if name not in ROLES)
-    may_have_hours = any(map(_HOUR_WORD.search, other_names))
+    aliases = role_aliases(roles)
+    headers = {role: name for name, role in (column_roles or {}).items()}
+    table, part_prefixes = add_dates_from_parts(table.copy(deep=False), aliases)
     for role in "init_time", "valid_time":
-        if role in table:
-            table[role] = round_to_seconds(to_utc(table[role], time_format))
-            if may_have_hours:  # The column of hours may be named after any alias of the role.
-                for name in (*role_aliases(roles).get(role, ()), role):
-                    table = add_time_of_day(table, role, name, time_format)
+        if role not in table:
+            continue
+        is_from_parts = role in part_prefixes
+        may_be_complete = table[role].dtype == UTC_DTYPE and not is_from_parts
+        times = to_utc(table[role], time_format, interval_label, headers.get(role, ""))
+        table[role] = round_to_seconds(times)
+        names = [part_prefixes[role] + "date"] if is_from_parts else aliases.get(role, ())
+        table = add_time_of_day(table, role, names, interval_label, may_be_complete)
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _to_hours(table["lead_hours"])
     absent = [role for role in TIME_ROLES if role not in table]

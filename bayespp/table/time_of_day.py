@@ -1,192 +1,333 @@
-"""Combine a column of dates with a separate column of hours, as many station files have them.
+"""Combine a column of dates with a separate column that gives the time of day.
+
+Station files have columns such as `date` and `hour`. Energy data have "Hour Ending", ranges such as
+"10:00-11:00", a start and an end, or numbered periods. Such a column is called a clock column here.
+It is added to the dates if its name ties it to them, or if the rows of a date repeat and it tells
+them apart. In the second case it is never passed over in silence.
 
 The dates are in a column with one of two standard names, called its role: `init_time` for the start
 of the weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time
-between the two.
-
-Column names are compared after `normalize_name`, which puts them in lower case with underscores for
-spaces. `find_column` looks up a name in that way. The `code` of a warning is a short name for its
-type. `HOUR` is the number of seconds in an hour.
+between the two. `HOUR` and `DAY` are in seconds.
 """
 
 import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, warn
-from bayespp.table.columns import as_numbers, describe_rows, find_column, normalize_name
-from bayespp.table.labels import format_label
-from bayespp.table.times import HOUR, to_utc
-
-HOUR_NAMES = ("hour", "hr", "hh", "time", "stunde", "uhrzeit", "zeit")  # In English and German.
-
-_DATE_NAME = re.compile(r"(.*_)?(date|datum|day)")  # The group is a prefix such as "init_".
-_MINUTE_NAMES = ("minute", "minutes", "min", "mn", "mi", "mm")
-# This matches an offset such as "UTC+2" or "+01:00", the word "local", an abbreviation such as
-# "CET", "PDT" or the German "MESZ", or a name such as "Europe/Vienna".
-_NON_UTC_ZONE = re.compile(
-    r"(?<![a-z])(?:(?:utc|gmt) ?[-+] ?0?[1-9][\d:]*|[-+](?!00:00)\d\d:\d\d|local|me[s]?z"
-    r"|(?:[cew]es?|[a-z][sd]|(?:a[cekw]|nz)[sd])t|(?:africa|america|asia|australia|europe|pacific)/\w+)"
-    r"(?![a-z])",
-    re.IGNORECASE,
+from bayespp.errors import DataError, format_list, warn
+from bayespp.table.clock_columns import (
+    HOUR_NAMES,
+    ClockKind,
+    distinguishes_rows,
+    find_clock_columns,
+    is_hour_name,
+    is_interval_name,
+    name_words,
 )
-_ZONE_SUFFIX = re.compile(rf"[\s_(\[]+(?:{_NON_UTC_ZONE.pattern}|utc|gmt|z)[)\]]?$", re.IGNORECASE)
-# The groups are the hour, the minute, the second, and the A or P of AM or PM.
-_CLOCK_TIME = re.compile(r"(\d{1,2})(?::?(\d\d)(?::(\d\d))?)?\s*(?:Z|UTC|h|([AaPp])[Mm])?")
+from bayespp.table.clock_times import parse_clock_column, parse_range_column
+from bayespp.table.columns import as_numbers, describe_rows, evenly_spaced, find_column
+from bayespp.table.intervals import (
+    IntervalLabel,
+    Intervals,
+    extend_inclusive_ends,
+    warn_about_label,
+)
+from bayespp.table.time_zones import warn_about_time_zone
+from bayespp.table.times import DAY, HOUR, to_utc
 
-
-def _name_without_zone(name: str) -> str:
-    """Normalize a column name, and drop a time zone at its end, as in "Time (UTC)"."""
-    return normalize_name(_ZONE_SUFFIX.sub("", name))
-
-
-def is_hour_name(name: str) -> bool:
-    """Return whether a column is named like a time of day."""
-    return _name_without_zone(name) in HOUR_NAMES
-
-
-def warn_about_time_zone(name: str, unit: str = "") -> None:
-    """Warn if a time column's name or unit mentions a time zone other than UTC."""
-    if zone := _NON_UTC_ZONE.search(f"{name} {unit}"):
-        warn(
-            f"The header says that `{name}` is in the time zone {zone[0]}, but a time without an "
-            "offset of its own is read as UTC. Convert the times, or write them with their offset.",
-            code="time_zone_in_header",
-            columns=[name],
-        )
+_DATE_NAME = re.compile(
+    r"(.* )?(date|datum|day|yyyymmdd)"
+)  # The group is a prefix such as "init ".
+_BOUND_NAME = re.compile(
+    r"((time|interval|period) )?(start|end|from|to)( time)?|von|bis|anfang|ende"
+)
+_MINUTE_NAMES = ("minute", "minutes", "min", "mn", "mi", "mm")
+_SECOND_NAMES = ("second", "seconds", "sec", "ss")
+_PERIOD_SECONDS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 12)  # The periods of electricity markets.
+_SAMPLE_ROWS = 100  # This many rows show whether a column of times could be one of dates.
 
 
 def add_time_of_day(
-    table: pd.DataFrame, role: str, original_name: str, time_format: str | None
+    table: pd.DataFrame,
+    role: str,
+    date_names: Sequence[str],
+    interval_label: IntervalLabel | None = None,
+    may_be_complete: bool = False,
 ) -> pd.DataFrame:
-    """Add a column of hours to the dates in `table[role]`, if the table has one that belongs there.
-
-    A column of minutes is added too. The table is returned unchanged, sometimes with a warning, if
-    the dates already have a time of day, if the hours could be lead times, or if none of them is a
-    time of day. It is also unchanged if nothing in the column names ties the hours to the dates,
-    and the hours do not tell repeated rows apart. An error is raised if only some of the hours are
-    times of day.
+    """Add the time of day to the dates in `table[role]`, if the table has it in other columns.
 
     Args:
-        table: the table. Its column of hours is kept.
-        role: "init_time" for the start of the weather model's run, or "valid_time".
-        original_name: the name that the column `role` had in the user's table.
-        time_format: the format of the dates, if they are still text.
+        table: the table, in which `role` is already parsed. Its clock columns are kept.
+        role: "init_time" or "valid_time".
+        date_names: the names that the column `role` may have had in the user's table.
+        interval_label: the end by which the user has chosen to label intervals, if any.
+        may_be_complete: whether the times may be the result of an earlier call. Those of rows for
+            24:00 look like dates, and must not move by another day.
     """
-    # The hours of "run_date" are sought as "run_hour" and the like. If the name does not end in a
-    # word for a date, the prefix is "init_" or "valid_".
-    date_name = _DATE_NAME.fullmatch(normalize_name(original_name))
-    prefix = (date_name[1] or "") if date_name else role.removesuffix("time")
-    hour_name = _find_hour_column(table, role, prefix)
-    if hour_name is None:
+    dates = table[role]
+    # Local midnights have up to two times of day in UTC, one in summer and one in winter.
+    if len(_times_of_day(evenly_spaced(dates.array.asi8, _SAMPLE_ROWS))) > 2:
         return table
-    dates = to_utc(table[role], time_format)
-    if (dates.dropna() != dates.dropna().dt.floor("D")).any():
-        if date_name and dates.dt.time.nunique() == 1 and table[hour_name].nunique() > 1:
-            reason = f"`{original_name}` has a time of day or an offset, so `{hour_name}`"
-            _warn_unused(f"{reason} was not added to it.", hour_name)
+    # If there are two columns of dates, the run's is given only a column that is named after it.
+    is_other_role = role == "init_time" and "valid_time" in table
+    kinds = {} if is_other_role else find_clock_columns(table, role)
+    named = _find_named_column(table, role, date_names, kinds)
+    name = named or _choose_clock_column(table, role, kinds)
+    if name is None or not _can_be_added(table, role, name, named is not None):
         return table
-    if role == "init_time" and "lead_hours" not in table and is_hour_name(hour_name):
-        if _distinguishes_rows(table, role, hour_name):
-            _warn_unused(
-                f"`{hour_name}` may be the run's hour or the lead, so it was not used. Call it "
-                f"`{prefix or 'init_'}hour`, or give it the role `lead_hours`.",
-                hour_name,
-            )
+    times = _combine(table, role, name, kinds, interval_label, may_be_complete)
+    if times is None:
         return table
-    # Hours whose name does not tie them to the dates are used only if they tell rows apart.
-    belongs_by_name = date_name or normalize_name(hour_name).startswith(prefix)
-    if not belongs_by_name and not _distinguishes_rows(table, role, hour_name):
-        return table
-    seconds = _seconds_since_midnight(table[hour_name])
-    is_unreadable = np.isnan(seconds) & dates.notna().to_numpy()
-    if is_unreadable.any():
-        if is_unreadable.all():
-            _warn_unused(
-                f"`{hour_name}` is not a time of day, so it was not added to `{original_name}`.",
-                hour_name,
-            )
-            return table
-        raise DataError(
-            f"`{hour_name}` gives the hour of `{original_name}`, but is not a time of day "
-            f"{describe_rows(table.index, is_unreadable)}. Correct those values, or rename the "
-            "column if it means something else."
+    warn_about_time_zone(name)
+    is_self_explanatory = kinds.get(name) == ClockKind.HOUR and role == _only_time_role(table)
+    if not (named or is_self_explanatory):
+        warn(
+            f"The rows of a date repeat and differ in `{name}`, so that column was taken as the "
+            f"time of day of `{role}`. Call it `{_hour_name(role)}` to confirm this, and to have "
+            "it used in a table with one row per date too.",
+            code="assumed_hour_column",
+            columns=[name],
         )
-    warn_about_time_zone(hour_name)
-    minute_name = _find_minute_column(table, hour_name)
-    if minute_name and not (seconds % HOUR > 0).any():
-        seconds = seconds + 60 * as_numbers(table[minute_name])
-    return table.assign(**{role: dates + pd.to_timedelta(seconds, unit="s")})
+    table = table.assign(**{role: times})
+    for other in kinds:
+        if other != name and distinguishes_rows(table, role, other):
+            _warn_unused(f"Rows with the same `{name}` differ in `{other}`", other, role)
+    return table
 
 
-def _warn_unused(message: str, hour_name: str) -> None:
-    """Warn that the column `hour_name` was not added to the dates."""
-    warn(message, code="unused_hour_column", columns=[hour_name])
+def _times_of_day(microseconds: np.ndarray) -> np.ndarray:
+    """Return the distinct times of day among times in microseconds since 1970."""
+    return pd.unique(microseconds[microseconds != pd.NaT.value] % (DAY * 10**6))
 
 
-def _find_hour_column(table: pd.DataFrame, role: str, prefix: str) -> str | None:
-    """Return the column that is named like the hour of `role`, or None if there is none.
+def _only_time_role(table: pd.DataFrame) -> str | None:
+    """Return whichever of `init_time` and `valid_time` the table has, or None if it has both."""
+    roles = [role for role in ("init_time", "valid_time") if role in table]
+    return roles[0] if len(roles) == 1 else None
 
-    The name is `prefix` followed by a word for the hour. That word alone counts too, unless the
-    table has both `init_time` and `valid_time`. If the prefix is empty, "init_hour" or "valid_hour"
-    is sought first. A column of full timestamps gives None.
+
+def _hour_name(role: str) -> str:
+    """Return the name that always ties a column of hours to a role."""
+    return role.removesuffix("time") + "hour"
+
+
+def _warn_unused(reason: str, name: str, role: str) -> None:
+    """Warn that the column `name` was not added to the dates, for the given reason."""
+    warn(
+        f"{reason}, so `{name}` was not added to `{role}`. If it gives the time of day, put the "
+        f"hours or clock times in a column `{_hour_name(role)}`, beside dates without a time.",
+        code="unused_hour_column",
+        columns=[name],
+    )
+
+
+def _find_named_column(
+    table: pd.DataFrame, role: str, date_names: Sequence[str], kinds: Mapping[str, ClockKind]
+) -> str | None:
+    """Return the clock column that its name ties to the dates, if there is one.
+
+    `init_hour` belongs to `init_time`, and `run_hour` to dates that were called `run_date`. A plain
+    `hour` belongs to dates with a name such as `date`, if they are the table's only ones. A name
+    such as "Hour Ending", or a pair such as "From" and "To", belongs to `valid_time`.
     """
-    if prefix:
-        candidates = [prefix + name for name in HOUR_NAMES]
-    else:
-        candidates = [role.removesuffix("time") + "hour"]
-    if "init_time" not in table or "valid_time" not in table:  # A bare "hour" is unambiguous.
-        candidates += HOUR_NAMES
-    columns = {_name_without_zone(name): name for name in reversed(table.columns.tolist())}
-    for name in map(columns.get, candidates):
-        if name not in (None, "init_time", "valid_time"):
-            return None if table[name].dtype.kind == "M" else name
-    return None
+    matches = [_DATE_NAME.fullmatch(name_words(name)) for name in date_names]
+    prefixes = [match[1] for match in matches if match and match[1]]
+    prefixes.append(role.removesuffix("_time") + " ")
+    if any(matches) and _only_time_role(table):
+        prefixes.append("")
+    columns = {name_words(name): name for name in reversed(table.columns.tolist())}
+    for prefix in prefixes:
+        for hour_name in HOUR_NAMES:
+            name = columns.get(prefix + hour_name.replace("_", " "))
+            if name not in (None, "init_time", "valid_time") and table[name].dtype.kind != "M":
+                return name
+    if role != "valid_time":
+        return None
+    names = list(filter(is_interval_name, kinds))
+    bounds = [name for name in kinds if _BOUND_NAME.fullmatch(name_words(name))]
+    if {kinds[name] for name in bounds} == {ClockKind.START, ClockKind.END}:
+        names += bounds
+    return min(names, key=kinds.__getitem__, default=None)
 
 
-def _find_minute_column(table: pd.DataFrame, hour_name: str) -> str | None:
-    """Return the column of minutes, if there is one.
+def _choose_clock_column(
+    table: pd.DataFrame, role: str, kinds: Mapping[str, ClockKind]
+) -> str | None:
+    """Return the clock column that tells apart the rows of a date, if there is one."""
+    candidates = [name for name in kinds if distinguishes_rows(table, role, name)]
+    if not candidates:
+        return None
+    best_kind = min(kinds[name] for name in candidates)
+    best = [name for name in candidates if kinds[name] == best_kind]
+    if best_kind == ClockKind.UNCLEAR:
+        reason = f"The rows of a date repeat and differ in `{best[0]}`, whose meaning is unclear"
+        _warn_unused(reason, best[0], role)
+        return None
+    if len(best) > 1 and best_kind != ClockKind.HOUR:
+        raise DataError(
+            f"`{role}` has dates whose rows repeat, and each of the columns "
+            f"{format_list(f'`{name}`' for name in best)} could give their time of day. Call the "
+            f"right one `{_hour_name(role)}`. If the rows are different stations, name the station "
+            "column in `roles`."
+        )
+    return best[0]
+
+
+def _can_be_added(table: pd.DataFrame, role: str, name: str, is_named: bool) -> bool:
+    """Return whether the column `name` can be added to the dates, and warn if that is in doubt."""
+    times_of_day = _times_of_day(table[role].array.asi8)
+    if times_of_day.any():
+        reason = f"`{role}` has a time of day or a UTC offset already"
+        if is_named and distinguishes_rows(table, role, name):
+            raise DataError(
+                f"The rows of a date repeat and differ in `{name}`, but {reason}. Write the dates "
+                "without a time or zone, or give whole times in one column."
+            )
+        if not is_named or (len(times_of_day) == 1 and table[name].nunique() > 1):
+            _warn_unused(reason, name, role)
+        return False
+    is_about_run = is_named and not is_hour_name(name)  # It has a prefix, as `init_hour` has.
+    if role == "init_time" and "lead_hours" not in table and not is_about_run:
+        if distinguishes_rows(table, role, name):
+            warn(
+                f"`{name}` may be the run's hour or the lead, so it was not used. Call it "
+                "`init_hour`, or give it the role `lead_hours`.",
+                code="unused_hour_column",
+                columns=[name],
+            )
+        return False
+    return True
+
+
+def _combine(
+    table: pd.DataFrame,
+    role: str,
+    name: str,
+    kinds: Mapping[str, ClockKind],
+    interval_label: IntervalLabel | None,
+    may_be_complete: bool,
+) -> pd.Series | None:
+    """Return the dates plus the clock column `name`, or None if they are to be left unchanged."""
+    dates, kind = table[role], kinds.get(name, ClockKind.HOUR)
+    start, end = _read_clock_column(table, role, name, kinds)
+    # A column that names one end of an hour is taken as it is written, unless the user chooses.
+    is_start = kind == ClockKind.START and parse_range_column(table[name]) is None
+    written = start if is_start else end
+    if not _are_times_of_day(table, role, name, written):
+        return None
+    if may_be_complete and (written[dates.notna()] == DAY).all():
+        return None
+    start_times, end_times = (
+        to_utc(dates + pd.to_timedelta(seconds, unit="s")) for seconds in (start, end)
+    )
+    if not np.isnan(end - start).all() and not (is_start and interval_label is None):
+        remark = ""
+        if kind == ClockKind.PERIOD_NUMBER:
+            minutes = np.nanmax(end - start) / 60
+            remark = f"The periods were taken to last {minutes:g} minutes, from midnight in UTC."
+        intervals = extend_inclusive_ends(Intervals(start_times, end_times))
+        return intervals.label(name, interval_label, remark)
+    label: IntervalLabel = "start" if is_start else "end"
+    if kind in (ClockKind.START, ClockKind.END) and interval_label != label:
+        if interval_label is not None:
+            raise DataError(
+                f"`{name}` gives the {label} of each interval but not its length, so the rows "
+                f"cannot be labelled by the {interval_label}. Add a column `{interval_label}`, or "
+                "leave out `interval_label`."
+            )
+        warn_about_label(name, label)
+    return start_times if is_start else end_times
+
+
+def _read_clock_column(
+    table: pd.DataFrame, role: str, name: str, kinds: Mapping[str, ClockKind]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the seconds since midnight at which each row's interval starts and ends.
+
+    An end that the table does not give is NaN. A plain time of day counts as an end.
+    """
+    values, kind = table[name], kinds.get(name)
+    if kind == ClockKind.PERIOD_NUMBER and values.dtype.kind != "m":
+        return _read_period_numbers(values)
+    if ranges := parse_range_column(values):
+        start, end = ranges
+        return start, np.where(end <= start, end + DAY, np.where(np.isnan(start), np.nan, end))
+    seconds = _add_minutes(parse_clock_column(values), table, name)
+    is_hourly = is_interval_name(name) and not (seconds % HOUR > 0).any()
+    length = HOUR if is_hourly else np.nan
+    if kind == ClockKind.START:
+        return seconds, seconds + length
+    if kind != ClockKind.END:
+        return np.full(len(table), np.nan), seconds
+    starts = [other for other in kinds if kinds[other] == ClockKind.START]
+    if len(starts) == 1:
+        start = parse_clock_column(table[starts[0]])
+        return start, np.where(seconds <= start, seconds + DAY, seconds)
+    if _days_end_with_zero(table[role], seconds):
+        seconds = np.where(seconds == 0, DAY, seconds)
+    return seconds - length, seconds
+
+
+def _days_end_with_zero(dates: pd.Series, seconds: np.ndarray) -> bool:
+    """Return whether the times of each date run upwards and then end with 00:00, meaning 24:00."""
+    rows = pd.DataFrame({"date": dates.array, "seconds": seconds}).dropna().drop_duplicates()
+    steps = rows["seconds"].replace(0, DAY).groupby(rows["date"]).diff().dropna()
+    # After a time before noon, 00:00 is more likely to be the next row in descending order.
+    steps_to_zero = steps[rows["seconds"] == 0]
+    return bool(len(steps_to_zero) and (steps > 0).all() and (steps_to_zero <= DAY / 2).all())
+
+
+def _read_period_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and end of periods that are numbered from 1, with NaN if they are unclear.
+
+    Their length follows from the highest number, allowing for days of 23 and 25 hours. Settlement
+    periods are half hours, as in Great Britain, unless there are too many for that.
+    """
+    numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
+    highest = np.nanmax(numbers)
+    lengths = [length for length in _PERIOD_SECONDS if abs(highest * length - DAY) <= HOUR]
+    if is_interval_name(str(values.name)) and highest <= 50:
+        lengths = [HOUR // 2]
+    end = numbers * (lengths[0] if lengths and np.nanmin(numbers) >= 1 else np.nan)
+    end[end > DAY] = np.nan
+    return end - end / numbers, end
+
+
+def _add_minutes(seconds: np.ndarray, table: pd.DataFrame, hour_name: str) -> np.ndarray:
+    """Add the table's columns of minutes and seconds to whole hours.
 
     Names such as `min` and `mm` could also mean a minimum or a month, so they count only in the
     column right after the hour.
     """
-    for name in table.columns[table.columns.get_loc(hour_name) + 1 :][:1]:
-        if normalize_name(name) in _MINUTE_NAMES and table[name].isin(range(60)).all():
-            return name
-    return find_column(table.columns, "minute")
+    previous = hour_name
+    for names, unit in (_MINUTE_NAMES, 60), (_SECOND_NAMES, 1):
+        following = table.columns[table.columns.get_loc(previous) + 1 :][:1]
+        name = next((name for name in following if name_words(name) in names), None)
+        if name is None or not pd.to_numeric(table[name], errors="coerce").isin(range(60)).all():
+            name = find_column(table.columns, names[0])
+        if name is None or (seconds % (60 * unit) > 0).any():
+            break
+        seconds, previous = seconds + unit * as_numbers(table[name]), name
+    return seconds
 
 
-def _distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
-    """Return whether the column `name` tells apart most of the rows that are otherwise repeats.
+def _are_times_of_day(table: pd.DataFrame, role: str, name: str, seconds: np.ndarray) -> bool:
+    """Return True if every date has a time of day, and warn if none has. Otherwise raise an error.
 
-    Rows are repeats if they agree in date, station, lead time, weather model and ensemble member.
+    `seconds` are those that were read from the column `name`, with NaN where that failed.
     """
-    key = [role, *(key for key in ("station", "lead_hours", "model", "member") if key in table)]
-    return table.duplicated([*key, name]).sum() < table.duplicated(key).sum() / 2
-
-
-def _seconds_since_midnight(hours: pd.Series) -> np.ndarray:
-    """Convert durations, or clock times such as 6, 06, 0600 or 6:00 AM, with NaN for all else."""
-    if hours.dtype.kind == "m":
-        return hours.dt.total_seconds().to_numpy()
-    codes, distinct = pd.factorize(hours)
-    # `format_label` strips spaces, and writes a whole float such as 6.0 without ".0".
-    texts = [format_label(value) for value in distinct]
-    if any(text.isdigit() and len(text) > 2 for text in texts):  # HHMM, without leading zeros.
-        texts = [text.zfill(4) for text in texts]
-    # The code -1 of a missing value selects the final NaN.
-    return np.array([*map(_parse_clock_time, texts), np.nan])[codes]
-
-
-def _parse_clock_time(text: str) -> float:
-    """Return the seconds since midnight of one clock time, or NaN if it is not one."""
-    match = _CLOCK_TIME.fullmatch(text)
-    if match is None:
-        return np.nan
-    *parts, half_of_day = match.groups()
-    hour, minute, second = (int(part or 0) for part in parts)
-    if half_of_day:
-        hour = hour % 12 + 12 * (half_of_day in "Pp")
-    seconds = hour * HOUR + minute * 60 + second
-    return seconds if minute < 60 and seconds <= 24 * HOUR else np.nan
+    has_date = table[role].notna().to_numpy()
+    is_unreadable = np.isnan(seconds) & has_date
+    if not is_unreadable.any():
+        return True
+    if is_unreadable[has_date].all():
+        _warn_unused(f"`{name}` does not hold times of day", name, role)
+        return False
+    raise DataError(
+        f"`{name}` gives the hour of `{role}`, but is not a time of day "
+        f"{describe_rows(table.index, is_unreadable)}. Correct those values, or rename the column "
+        "if it means something else. If a day has 25 hours because the clocks went back, convert "
+        "the times to UTC."
+    )

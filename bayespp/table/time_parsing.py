@@ -16,7 +16,14 @@ _SECONDS_PER_DAY = 86400
 _FORMAT_BY_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # The groups are the first number, the separator, the second number, the year and the rest.
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}),?(?!\d)(.*)")
-_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}T\d")
+_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}[T:_ ]\d")
+# The groups are the year, month and day of times such as "20240315:0010" and "20240315 10:00".
+_COMPACT_DATE = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[T:_ ](?=\d\d)|(?=\d\d:\d\d$))")
+# This finds the hour of 24, 2400 or 24:00:00 at the end of a time, or of 24:00 anywhere.
+_HOUR_24 = re.compile(
+    r"24(?=(?:[:.h]?00){0,2}(?:\.0+)?h?\s*(?:Z|UTC|GMT|[-+]\d[\d:]*)?$)"
+    r"|(?<![\d:])24(?=:00(?::00)?(?![:\d]))"
+)
 _MONTH_NAME = re.compile(r"(?i)(?=.*\d{4}).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
 
 
@@ -42,16 +49,40 @@ def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
     if parsed is None:
         # `format_label` strips spaces, and writes a whole float such as 20040101.0 without ".0".
         texts = pd.Series([format_label(value) for value in distinct], dtype=object)
-        parsed = _parse_texts(texts, time_format, str(values.name)).astype(UTC_DTYPE)
+        parsed = parse_texts(texts, time_format, str(values.name)).astype(UTC_DTYPE)
     times = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
     if parsed.hasnans:
-        failed = (times.isna() & values.notna()).to_numpy()
+        reject_unparsed_times(values, times)
+    return times
+
+
+def reject_unparsed_times(values: pd.Series, times: pd.Series) -> None:
+    """Raise an error if any of the `values` is present, but its parsed time is missing."""
+    failed = (times.isna() & values.notna()).to_numpy()
+    if failed.any():
         raise DataError(
             f"`{values.name}` has text that is not a time, such as "
             f"{format_label(values[failed].iloc[0])!r}, {describe_rows(values.index, failed)}. "
             "Correct it, or give `time_format`: a pattern such as '%d/%m/%y %H:%M', or 'unix' or "
             "'excel'."
         )
+
+
+def parse_with_pattern(texts: pd.Series, pattern: str) -> pd.Series:
+    """Parse texts with a `format` of `pandas.to_datetime`, and give NaT where that fails.
+
+    Unlike pandas, this reads the hour 24 as the midnight at the end of the day. A pattern for a
+    whole interval, such as "%d/%m/%Y %H:%M-%H:%M", is cut where it begins to describe the end.
+    """
+    if repeated := re.match(r"(.*?(%\w)(?:.*?%\w)??)[^%]*(?=\2)", pattern):
+        pattern = repeated[1]
+    times = pd.to_datetime(texts, format=pattern, utc=True, errors="coerce").astype(UTC_DTYPE)
+    failed = texts[times.isna()].dropna()
+    if len(failed):
+        day_starts = failed.map(lambda text: _HOUR_24.sub("00", text, count=1))
+        day_starts = day_starts[day_starts != failed]
+        parsed = pd.to_datetime(day_starts, format=pattern, utc=True, errors="coerce")
+        times[day_starts.index] = (parsed + pd.Timedelta(days=1)).astype(UTC_DTYPE)
     return times
 
 
@@ -67,7 +98,7 @@ def _parse_iso_8601(texts: pd.Index) -> pd.Series | None:
     return None
 
 
-def _parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:
+def parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:
     """Parse the texts of the column `name`, with NaT for each that is not a time."""
     if time_format in ("unix", "excel"):
         elapsed = pd.to_numeric(texts, errors="coerce")
@@ -75,9 +106,9 @@ def _parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Ser
             elapsed = ((elapsed - _EXCEL_DAY_OF_1970) * _SECONDS_PER_DAY).round()
         return pd.to_datetime(elapsed, unit="s", utc=True, errors="coerce")
     if time_format:
-        parsed = pd.to_datetime(texts, format=time_format, utc=True, errors="coerce")
+        parsed = parse_with_pattern(texts, time_format)
         # The pattern may be meant for another of the files being read, so fall back to detection.
-        return parsed if parsed.notna().any() else _parse_texts(texts, None, name)
+        return parsed if parsed.notna().any() else parse_texts(texts, None, name)
     if len(texts) and texts.str.fullmatch(r"\d{8,14}").all():
         return _parse_digits(texts, name)
     return _parse_written_dates(texts, name)
@@ -91,8 +122,8 @@ def _parse_digits(texts: pd.Series, name: str) -> pd.Series:
     pattern = _FORMAT_BY_DIGITS.get(len(texts[0]))
     starts_with_year = texts.str.match("1[89]|2[01]").all()  # From 1800 to 2199.
     if pattern and starts_with_year and texts.str.len().nunique() == 1:
-        return pd.to_datetime(texts, format=pattern, utc=True, errors="coerce")
-    return _parse_texts(texts.where(texts.str.fullmatch(r"\d{9,10}")), "unix", name)
+        return parse_with_pattern(texts, pattern)
+    return parse_texts(texts.where(texts.str.fullmatch(r"\d{9,10}")), "unix", name)
 
 
 def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
@@ -103,18 +134,18 @@ def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
     """
     # People mean two hours ahead by "UTC+2", but pandas reads it as two hours behind.
     texts = texts.str.replace(r"\s*\b(UTC|GMT)\b(?=[-+]|$)", "", regex=True)
-    texts = _move_year_to_front(texts, name)
+    texts = _move_year_to_front(texts.str.replace(_COMPACT_DATE, r"\1-\2-\3T", regex=True), name)
     has_date = texts.map(lambda text: bool(_YEAR_FIRST.match(text) or _MONTH_NAME.match(text)))
     has_zone_name = texts.str.contains(r"\d\s*(?![AP]M$)[A-Z]{2,5}$")
     texts = texts.where(has_date.astype(bool) & ~has_zone_name)
-    has_offset = texts.str.contains(r":\d\d.*(?:Z|[-+]\d)", na=False)
+    has_offset = texts.str.contains(r"[:T]\d\d.*(?:Z|[-+]\d)", na=False)
     times = pd.Series(pd.NaT, texts.index, dtype=UTC_DTYPE)
     # If they were parsed together, times without an offset would inherit that of the others.
     for part in texts[has_offset], texts[~has_offset]:
-        parsed = pd.to_datetime(part, format="ISO8601", utc=True, errors="coerce")
+        parsed = parse_with_pattern(part, "ISO8601")
         if parsed.isna().any():
-            parsed = pd.to_datetime(part, format="mixed", utc=True, errors="coerce")
-        times[part.index] = parsed.astype(UTC_DTYPE)
+            parsed = parse_with_pattern(part, "mixed")
+        times[part.index] = parsed
     return times
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import cache_sized_slices
+from bayespp.table.intervals import IntervalLabel, Intervals, parse_intervals
 from bayespp.table.time_parsing import UTC_DTYPE, parse_times, starts_with_date
+from bayespp.table.time_zones import warn_about_time_zone
 
 HOUR = 3600  # Seconds.
 DAY = 24 * HOUR
@@ -22,16 +24,36 @@ def holds_times(values: pd.Series) -> bool:
     return bool(texts) and all(map(starts_with_date, texts))
 
 
-def to_utc(values: pd.Series, time_format: str | None = None) -> pd.Series:
-    """Return a column as UTC times. A time without a time zone is taken to be in UTC.
+def to_utc(
+    values: pd.Series,
+    time_format: str | None = None,
+    interval_label: IntervalLabel | None = None,
+    header: str = "",
+) -> pd.Series:
+    """Return a column as UTC times, or raise an error. A time without a zone is taken to be in UTC.
 
-    `time_format` is a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
-    numbers. By default it is detected. Values that cannot be parsed raise an error.
+    Args:
+        values: times, or their text or numbers. The text may give intervals.
+        time_format: a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
+            numbers. By default it is detected.
+        interval_label: the end of an interval that is returned. By default it is the later end,
+            and a warning says so.
+        header: the column's name in the user's data, which is checked for a time zone.
     """
     if values.dtype == UTC_DTYPE:
         return values
     if pd.api.types.is_datetime64_any_dtype(values):
         return pd.to_datetime(values, utc=True).astype(UTC_DTYPE)
+    name = header or str(values.name)
+    if isinstance(values.dtype, pd.IntervalDtype):
+        start, end = (
+            pd.Series(ends, values.index) for ends in (values.array.left, values.array.right)
+        )
+        return Intervals(to_utc(start), to_utc(end)).label(name, interval_label)
+    labels = parse_intervals(values, time_format, interval_label, name)
+    if labels is not None:
+        return labels
+    warn_about_time_zone(header)
     return parse_times(values, time_format)
 
 

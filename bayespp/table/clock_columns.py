@@ -1,0 +1,196 @@
+"""Recognize the columns that could give the time of day of a column of dates.
+
+A column is recognized by its name, such as "Hour Ending", or by values such as "10:00". The module
+`time_of_day` decides whether to add it to the dates.
+
+The dates are in a column with one of two standard names, called its role: `init_time` for the start
+of the weather model's run, or `valid_time` for the time that is forecast. The other roles are
+`lead_hours` (the time between the two), `station`, `model` and `member` (of an ensemble).
+"""
+
+import re
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, collect_warnings
+from bayespp.table.clock_times import parse_clock_column
+from bayespp.table.columns import columns_with_dtype, evenly_spaced
+from bayespp.table.labels import format_label
+from bayespp.table.time_parsing import starts_with_date
+from bayespp.table.time_zones import name_without_zone
+from bayespp.table.times import DAY, to_utc
+
+HOUR_NAMES = (
+    "hour", "hr", "hh", "time", "stunde", "uhrzeit", "zeit",
+    "hhmm", "hrmn", "time_of_day", "hour_of_day", "heure", "hora", "uur",
+)  # fmt: skip
+
+_ROLES = ("station", "init_time", "valid_time", "lead_hours", "model", "member")
+_SHORTEST_STEP = 300  # Seconds. Numbers such as 101, 102 and 103 are not taken for HHMM.
+_SAMPLE_ROWS = 20  # This many rows show whether a column of text holds clock times.
+
+
+class ClockKind(IntEnum):
+    """The ways in which a column can give the time of day. The lowest kind present is used."""
+
+    HOUR = 1  # It has one of the `HOUR_NAMES`.
+    END = 2  # It is named like the end of an interval, as "Hour Ending" and "To" are.
+    START = 3
+    CLOCK_TEXT = 4  # It has another name, and values such as "10:00" or "10:00-11:00".
+    HOUR_NUMBER = 5  # It holds numbers, and has a name such as "Delivery Hour".
+    PERIOD_NUMBER = 6  # It numbers the intervals of a day from 1, as "Settlement Period" does.
+    UNCLEAR = 7  # Its values could be times of day, but it may well mean something else.
+
+
+# These are searched for in the lower-case words of a name, which are separated by single spaces.
+_KIND_PATTERNS = {
+    ClockKind.END: re.compile(r"\b(end(ing|e)?|hourending)\b|^(he|(time )?(to|until)|bis)$"),
+    ClockKind.START: re.compile(
+        r"\b(start(ing)?|(hour)?begin(n|ning)?|anfang)\b|^(hb|(time )?from|von)$"
+    ),
+    ClockKind.PERIOD_NUMBER: re.compile(
+        r"period|interval|half hour|quarter hour|^(sp|ptu|isp|mtu)$"
+    ),
+    ClockKind.HOUR_NUMBER: re.compile(r"\b(hour|hr|hh|time|clock)\b|^h$"),
+}
+_RUN_WORD = re.compile(r"\b(init\w*|run|issued?|cycle|base|reference|created|published)\b")
+_LEAD_WORD = re.compile(r"\b(lead\w*|forecast|fc|fcst|step|horizon|ahead)\b")
+# These names refer to the intervals of a day even if the table has only one row for each date.
+_INTERVAL_NAME = re.compile(r"(hour|hr) ?(end|begin|start)\w*|he|hb|settlement ?period")
+# This finds the format at the end of a name such as "Date (MM/DD/YYYY)" or "Time [hh:mm]".
+_FORMAT_SUFFIX = re.compile(r"(?i)\s*[(\[][ymdhs:./-]{5,}[)\]]$")
+
+
+@lru_cache(maxsize=4096)
+def name_words(name: str) -> str:
+    """Return the words of a name in lower case, so that "HourEnding (EST)" gives "hour ending"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
+    without_format = _FORMAT_SUFFIX.sub("", spaced)
+    return " ".join(re.findall(r"[^\W_]+", name_without_zone(without_format)))
+
+
+def is_hour_name(name: str) -> bool:
+    """Return whether a column is named like a time of day."""
+    return name_words(name).replace(" ", "_") in HOUR_NAMES
+
+
+def is_interval_name(name: str) -> bool:
+    """Return whether a name, such as "Hour Ending", always refers to the intervals of a day."""
+    return bool(_INTERVAL_NAME.fullmatch(name_words(name)))
+
+
+@lru_cache(maxsize=4096)
+def _kind_by_name(name: str) -> ClockKind | None:
+    """Return the kind of column that a name suggests, if any."""
+    if is_hour_name(name):
+        return ClockKind.HOUR
+    words = name_words(name)
+    return next((kind for kind, pattern in _KIND_PATTERNS.items() if pattern.search(words)), None)
+
+
+def find_clock_columns(table: pd.DataFrame, role: str) -> dict[str, ClockKind]:
+    """Return the columns that could give the time of day of the dates in `table[role]`."""
+    kinds = {}
+    for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True):
+        # Floats are many and are rarely times, so they are examined only if their name suggests it.
+        if name in _ROLES or (dtype.kind not in "OimM" and not _kind_by_name(name)):
+            continue
+        if kind := _classify(table[name], table[role]):
+            kinds[name] = kind
+    return kinds
+
+
+def _classify(values: pd.Series, dates: pd.Series) -> ClockKind | None:
+    """Return the kind of one column, judged by its name and a sample of its values."""
+    name = str(values.name)
+    kind, words = _kind_by_name(name), name_words(name)
+    belongs_to_run = dates.name == "valid_time" and _RUN_WORD.search(words)
+    rows = evenly_spaced(np.arange(len(values)), _SAMPLE_ROWS)
+    texts = [format_label(value) for value in values.array[rows].tolist() if not pd.isna(value)]
+    if texts and starts_with_date(texts[0]):  # Whole times are never added to dates.
+        is_same_day = not belongs_to_run and _fall_on_dates(values.iloc[rows], dates.iloc[rows])
+        return ClockKind.UNCLEAR if is_same_day else None
+    if kind == ClockKind.HOUR:
+        return kind
+    if values.dtype.kind == "O" and sum(map(_resembles_clock_time, texts)) > len(texts) / 2:
+        if belongs_to_run or "lead" in words:
+            return ClockKind.UNCLEAR
+        return kind if kind in (ClockKind.END, ClockKind.START) else ClockKind.CLOCK_TEXT
+    if belongs_to_run or _LEAD_WORD.search(words):
+        return None
+    if values.dtype.kind == "m":
+        return (kind or ClockKind.CLOCK_TEXT) if values.max() <= pd.Timedelta(days=1) else None
+    numbers = [int(text) for text in texts if text.isdecimal()]
+    if len(numbers) <= len(texts) / 2 or max(numbers) > 2400:  # 2400 is the largest HHMM.
+        return None
+    return kind or (ClockKind.UNCLEAR if _counts_through_day(values) else None)
+
+
+def _resembles_clock_time(text: str) -> bool:
+    """Return whether text has a time such as "10:00", "10h30", "6 PM", "HE01" or "10-11"."""
+    return bool(re.search(r"\b\d\d?(?:[:h]\d\d| ?[AaPp][Mm]\b)|^HE ?\d|^\d\d? ?[-–] ?\d\d?$", text))
+
+
+def _fall_on_dates(values: pd.Series, dates: pd.Series) -> bool:
+    """Return whether values are times that lie within the day that begins at each date."""
+    try:
+        with collect_warnings():
+            elapsed = to_utc(values) - dates
+    except DataError:
+        return False
+    return bool(elapsed.between(pd.Timedelta(0), pd.Timedelta(days=1)).all())
+
+
+def _counts_through_day(values: pd.Series) -> bool:
+    """Return whether whole numbers step evenly through a day, as hours, HHMM or numbered periods.
+
+    A part of a day counts too, unless the numbers start at 0 or 1, as those of stations often do.
+    """
+    distinct = pd.unique(np.asarray(values))
+    if not 2 < len(distinct) <= DAY // _SHORTEST_STEP + 1:
+        return False
+    numbers = np.unique(pd.to_numeric(distinct, errors="coerce"))
+    numbers = numbers[~np.isnan(numbers)]
+    if 24 < numbers[-1] < 100:  # These are neither hours nor HHMM.
+        return len(numbers) in (48, 96) and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
+    steps = np.diff(parse_clock_column(pd.Series(numbers)))
+    if not (len(steps) > 1 and steps[0] >= _SHORTEST_STEP and (steps == steps[0]).all()):
+        return False
+    return bool(steps[0] * len(numbers) == DAY or numbers[0] > 1)
+
+
+def distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
+    """Return whether the rows of a date repeat, and the column `name` tells them apart.
+
+    Rows are repeats if they agree in all role columns. In a table without `station`, a column of
+    recurring labels that tells all repeats apart is taken to name the stations. There are then no
+    repeats, so that a time of sunrise at each station is not taken for the time of the row.
+    """
+    key = [key for key in _ROLES if key in table]
+    if "init_time" in key and "valid_time" in key and "lead_hours" in key:
+        key.remove("lead_hours")  # It would tell apart the hours that the dates lack.
+    repeats = int(table.duplicated(key).sum())
+    if not repeats:
+        return False
+    resolved = repeats - int(table.duplicated([*key, name]).sum())
+    # The column must resolve most repeats. Some remain if further columns identify the rows, so it
+    # is also enough if it gives most dates a second time.
+    if resolved <= min(repeats, len(table) - repeats) / 2:
+        return False
+    if "station" in table:
+        return True
+    clocks = find_clock_columns(table, role)
+    labels = [other for other in columns_with_dtype(table, "O") if other not in (*key, *clocks)]
+    return not any(_names_stations(table, key, other, name) for other in labels)
+
+
+def _names_stations(table: pd.DataFrame, key: list[str], name: str, clock_name: str) -> bool:
+    """Return whether a text column tells all repeats apart with fewer labels than the clock has.
+
+    A column that only renames the times, such as "morning" and "evening", has just as many.
+    """
+    has_fewer_labels = table[name].nunique() < table[clock_name].nunique()
+    return has_fewer_labels and not table.duplicated([*key, name]).any()

@@ -1,0 +1,238 @@
+"""Parse time intervals, such as "2024-03-15 10:00-11:00", and label each by one of its ends.
+
+Energy data often give the interval that a row covers. bayespp needs one instant per row, and takes
+the end by default, because that is how weather models and rain gauges label an amount. The option
+`interval_label` of `bayespp.read` chooses "start" or "end". Without it, a warning says which.
+"""
+
+import re
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, warn
+from bayespp.table.clock_times import (
+    CLOCK_PATTERN,
+    RANGE_SEPARATOR_PATTERN,
+    are_ranges,
+    is_plainly_offset,
+)
+from bayespp.table.columns import describe_rows, evenly_spaced
+from bayespp.table.labels import format_label
+from bayespp.table.time_parsing import (
+    UTC_DTYPE,
+    parse_texts,
+    parse_with_pattern,
+    reject_unparsed_times,
+)
+from bayespp.table.time_zones import (
+    OFFSET_BY_LABEL,
+    find_european_zone,
+    local_intervals_to_utc,
+    warn_about_time_zone,
+)
+
+IntervalLabel = Literal["start", "end"]
+
+_SAMPLE_ROWS = 30  # A column is examined in full only if one of this many rows is an interval.
+_DATE = (
+    r"(?:\d{4}[./ -](?:\d{1,2}|[A-Za-z]{3,9})[./ -]\d{1,2}|\d{8}"
+    r"|(?:[A-Za-z]{3,9},? )?(?:\d{1,2}[./ -] ?(?:\d{1,2}|[A-Za-z]{3,9})[./ -]"
+    r"|[A-Za-z]{3,9}\.? \d{1,2},?) ?(?:\d\d){1,2})"
+)
+_ZONE = r"Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|" + "|".join(map(re.escape, OFFSET_BY_LABEL))
+# The end is a duration in ISO 8601, a date with an optional time, or a time on the start's date.
+_INTERVAL = re.compile(
+    rf"(?P<date>{_DATE})(?:(?P<gap>[T:_]|,? +|(?<=\d{{8}}))(?P<clock>{CLOCK_PATTERN}))?"
+    rf"(?: ?(?P<zone>{_ZONE}))??(?P<separator>{RANGE_SEPARATOR_PATTERN})"
+    r"(?:(?P<duration>P(?=.*\d)(?:\d+W|(?:\d+D)?(?:T(?:\d+H)?(?:\d+M)?(?:\d+S)?)?))"
+    rf"|(?P<end>{_DATE}(?:(?:[T:_]|,? +|(?<=\d{{8}})){CLOCK_PATTERN})?)"
+    rf"|(?(clock)T?(?P<end_clock>{CLOCK_PATTERN})|(?!)))"
+    rf"(?: ?(?:h|Uhr))?(?: ?(?P<end_zone>{_ZONE}))?"
+)
+_ONE_DAY = np.timedelta64(1, "D")
+
+
+class Intervals(NamedTuple):
+    """The times at which the interval of each row starts and ends."""
+
+    start: pd.Series
+    end: pd.Series
+
+    def label(self, name: str, choice: IntervalLabel | None, remark: str = "") -> pd.Series:
+        """Return the chosen end of each interval. Without a choice, warn and return the ends.
+
+        `name` is the column that gave the intervals, and `remark` is added to the warning.
+        """
+        if choice is None:
+            warn_about_label(name, "end", remark)
+        return self.start if choice == "start" else self.end
+
+
+def warn_about_label(name: str, label: IntervalLabel, remark: str = "") -> None:
+    """State which end of the intervals in the column `name` became the time of the rows."""
+    warn(
+        f"`{name}` refers to intervals of time, and each row was given the {label} of its "
+        f"interval. {remark + ' ' if remark else ''}Forecasts and observations must be labelled "
+        'alike. To choose, read the data with `interval_label="start"` or `"end"`.',
+        code="interval_label",
+        columns=[name],
+    )
+
+
+def extend_inclusive_ends(intervals: Intervals) -> Intervals:
+    """Move an end such as that of 10:00-10:59 or 10:00:00-10:14:59 to the next interval's start."""
+    start, end = intervals
+    seconds = (end - start).dt.total_seconds()
+    shortfall = -seconds % (15 * 60)  # Intervals that are written so last whole quarter hours.
+    extension = pd.to_timedelta(shortfall.where(shortfall.isin([1, 60]), 0), unit="s")
+    return Intervals(start, (end + extension).astype(UTC_DTYPE))
+
+
+def parse_intervals(
+    values: pd.Series, time_format: str | None, choice: IntervalLabel | None, header: str
+) -> pd.Series | None:
+    """Return the UTC time that labels each interval, or None if the column holds no intervals.
+
+    Args:
+        values: a column of any dtype. A single time among the intervals is its own label.
+        time_format: a `strptime` pattern for one end of an interval, or None to detect it.
+        choice: the end that labels an interval, if the user has chosen one.
+        header: the column's name in the user's data, which may mention a time zone.
+    """
+    if values.dtype.kind != "O":
+        return None
+    sample = values.iloc[evenly_spaced(np.arange(len(values)), _SAMPLE_ROWS)].dropna()
+    sample = sample if len(sample) else values.dropna().head(_SAMPLE_ROWS)
+    if not any(_could_be_interval(format_label(value)) for value in sample):
+        return None
+    codes, distinct = pd.factorize(values)
+    texts = pd.Series([format_label(value) for value in distinct], dtype=object)
+    if time_format and parse_with_pattern(texts, time_format).notna().all():
+        return None  # The user's pattern describes single times, for example with "%z".
+    matches = [_INTERVAL.fullmatch(text) for text in texts]
+    if not _are_intervals([match for match in matches if match], choice, header):
+        return None
+
+    parts = pd.DataFrame(
+        _split(match) if match else _IntervalText(text, text)
+        for match, text in zip(matches, texts, strict=True)
+    )
+    ends = _parse_ends(parts, time_format, header)
+    start, end = (
+        pd.Series(times.array.take(codes, allow_fill=True), values.index, name=values.name)
+        for times in ends
+    )
+    reject_unparsed_times(values, end.where(start.notna()))
+    # The code -1 of a missing value selects the value that is appended.
+    is_local = np.append(parts["offset"] == "", False)[codes]
+    labels = {match[group] or "" for match in matches if match for group in ("zone", "end_zone")}
+    zone, remark = find_european_zone(header, labels), ""
+    if zone and is_local.any():
+        utc_start, utc_end = local_intervals_to_utc(start[is_local], end[is_local], zone)
+        start[is_local], end[is_local] = utc_start.array, utc_end.array
+        remark = f"The times were converted to UTC from the local time of {zone}."
+    elif is_local.any():
+        warn_about_time_zone(header)
+    if (is_reversed := (end < start).to_numpy()).any():
+        raise DataError(
+            f"`{header}` has an interval that ends before it starts, such as "
+            f"{values[is_reversed].iloc[0]!r}, {describe_rows(values.index, is_reversed)}. Correct "
+            "it. If the clocks went back, write the times in UTC or with their offset."
+        )
+    return extend_inclusive_ends(Intervals(start, end)).label(header, choice, remark)
+
+
+def _could_be_interval(text: str) -> bool:
+    """Return whether text could be an interval, which "2024-03-15 10:00:00-05:00" could not."""
+    match = _INTERVAL.fullmatch(text)
+    if match and _could_be_offset(match) and match["separator"].lstrip() == "-":
+        return not is_plainly_offset(match["clock"], match["end_clock"])
+    return match is not None
+
+
+def _could_be_offset(match: re.Match[str]) -> bool:
+    """Return whether the end of a matched interval is a bare time of day, as an offset is."""
+    return bool(match["end_clock"]) and not (match["zone"] or match["end_zone"])
+
+
+def _are_intervals(matches: list[re.Match[str]], choice: IntervalLabel | None, name: str) -> bool:
+    """Decide whether the matched texts of a column are intervals, or times with UTC offsets.
+
+    If every row has the same time, such as 04:00-05:00, the data cannot show which. The texts are
+    then intervals if the user has chosen a label for intervals, or if they would last an hour and
+    lack the "T" of ISO 8601. Otherwise they have offsets, and a warning says so.
+    """
+    if not all(map(_could_be_offset, matches)):
+        return True
+    verdict = are_ranges(
+        (match["clock"], match["separator"], match["end_clock"]) for match in matches
+    )
+    if verdict is not None:
+        return verdict
+    example = matches[0]
+    start_hour, end_hour = (
+        int(example[group].split(":")[0][:2]) for group in ("clock", "end_clock")
+    )
+    is_short, is_iso = (end_hour - start_hour) % 24 <= 1, example["gap"] == "T"
+    is_interval = choice is not None or (is_short and not is_iso)
+    if choice is None and (is_short or not is_iso):
+        warn(
+            f"In `{name}`, {example[0]!r} could be an interval or a time with a UTC offset, and it "
+            f"was read as the {'former' if is_interval else 'latter'}. To decide, read the data "
+            "with `interval_label` for intervals, or with a `time_format` that ends in '%z'.",
+            code="interval_or_offset",
+            columns=[name],
+        )
+    return is_interval
+
+
+class _IntervalText(NamedTuple):
+    """The two ends of an interval as texts that can each be parsed as a single time."""
+
+    start: str
+    end: str
+    offset: str = ""  # The UTC offset of the start, if the text has one.
+    end_offset: str = ""
+    duration: str | None = None  # If there is a duration, `end` repeats `start`.
+    has_end_date: bool = True  # If not, `end` has the date of `start`.
+
+
+def _split(match: re.Match[str]) -> _IntervalText:
+    """Split a matched interval. An offset that is written at only one end applies to both."""
+    date = match["date"] + (match["gap"] or "")
+    start = date + (match["clock"] or "")
+    end = date + match["end_clock"] if match["end_clock"] else match["end"] or start
+    zone, end_zone = match["zone"] or match["end_zone"], match["end_zone"] or match["zone"]
+    offset, end_offset = (OFFSET_BY_LABEL.get(text, text or "") for text in (zone, end_zone))
+    return _IntervalText(start, end, offset, end_offset, match["duration"], not match["end_clock"])
+
+
+def _parse_ends(parts: pd.DataFrame, time_format: str | None, name: str) -> Intervals:
+    """Parse a table whose columns are the fields of `_IntervalText`, with NaT for bad text."""
+    # Both ends are parsed together, so that they agree on the order of day and month.
+    texts = pd.concat([parts["start"], parts["end"]], ignore_index=True).astype(object)
+    pattern = time_format and time_format.replace("%z", "").strip()
+    times = parse_texts(texts, pattern, name).astype(UTC_DTYPE)
+    start, end = times[: len(parts)], times[len(parts) :].reset_index(drop=True)
+    # An interval that ends at midnight is often written with the date on which it started.
+    is_midnight = (end == start.dt.floor("D")) & (end < start)
+    crosses_midnight = ~parts["has_end_date"] & (end <= start)
+    crosses_midnight &= parts["offset"] == parts["end_offset"]  # Otherwise the clocks went back.
+    end = end.mask(is_midnight | crosses_midnight, end + _ONE_DAY)
+    durations = {text: pd.Timedelta(text) for text in parts["duration"].dropna().unique()}
+    if durations:
+        end += pd.to_timedelta(parts["duration"].map(durations)).fillna(pd.Timedelta(0))
+    return Intervals(
+        start - _parse_offsets(parts["offset"]), end - _parse_offsets(parts["end_offset"])
+    )
+
+
+def _parse_offsets(offsets: pd.Series) -> pd.Series:
+    """Convert texts such as "+01:00", "UTC-05", "Z" or "" to the durations ahead of UTC."""
+    minutes = dict.fromkeys(offsets.unique(), 0)
+    for text in minutes:
+        if match := re.search(r"([-+])(\d\d):?(\d\d)?", text):
+            minutes[text] = int(match[1] + "1") * (60 * int(match[2]) + int(match[3] or 0))
+    return pd.to_timedelta(offsets.map(minutes).astype(int), unit="min").dt.as_unit("us")
