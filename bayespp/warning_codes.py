@@ -97,6 +97,9 @@ NOTICE_CODES = {
         "A variable called `time` was read as the initialization time, although the Dataset has "
         "only one lead time and it could be the valid time."
     ),
+    "assumed_hour_column": (
+        "A column was taken as the time of day, because it tells apart the rows of a date."
+    ),
     "boosting_iteration_limit": (
         "`Boosting` reached its limit of `iterations` while the held-out loss was still falling."
     ),
@@ -124,6 +127,10 @@ NOTICE_CODES = {
     ),
     "conflicting_rows": (
         "`check` found rows with the same station, times, model and member, but different values."
+    ),
+    "date_in_several_columns": (
+        "Columns for the year, month and day have no role. The message says whether they became "
+        "`valid_time`."
     ),
     "divergent_transitions": (
         "The No-U-Turn Sampler had divergent transitions, which may bias the posterior."
@@ -181,6 +188,13 @@ NOTICE_CODES = {
     "inconvertible_response_unit": (
         "The response's unit cannot be converted to the model's `units`, so its values were only "
         "relabelled."
+    ),
+    "interval_label": (
+        "The rows refer to intervals of time, and the message says which end became their time."
+    ),
+    "interval_or_offset": (
+        "Times such as 04:00-05:00 could be intervals or have a UTC offset, and the message says "
+        "how they were read."
     ),
     "invalid_numbers": "`check` found text or infinite values in a numeric column.",
     "invalid_times": (

@@ -407,6 +407,11 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         help="the format of the times: a pattern such as '%%d/%%m/%%Y %%H:%%M', unix or excel",
     )
     add(
+        "--interval-label",
+        choices=["start", "end"],
+        help="the end of an interval such as 10:00-11:00 that becomes the row's time",
+    )
+    add(
         "--decimal",
         choices=[".", ","],
         metavar="MARK",

@@ -82,6 +82,7 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
         trace=dict(arguments.trace),  # These amounts replace the codes for a trace of rain.
         units=dict(arguments.units),  # This maps column names to their physical units.
         time_format=arguments.time_format,
+        interval_label=arguments.interval_label,
         decimal=arguments.decimal,
         encoding=arguments.encoding,
         table=arguments.table,  # This selects one table, such as a sheet, from a file with several.

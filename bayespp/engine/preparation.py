@@ -48,6 +48,7 @@ from bayespp.table.roles import (
     KeyColumns,
     add_alias_columns,
     complete_times,
+    find_role_columns,
     rename_role_columns,
 )
 from bayespp.table.schema import Schema
@@ -130,10 +131,12 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
     units = declared_units(table) if table.attrs else {}
+    column_roles = find_role_columns(table.columns, keys.roles)
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.
+    table = complete_times(table, roles=keys.roles, column_roles=column_roles)
     # Each role column is also copied to its aliases, so that a model can use either name.
-    table = add_alias_columns(complete_times(table, roles=keys.roles), keys.roles)
+    table = add_alias_columns(table, keys.roles)
     if new_names := schema_spellings(table, schema):
         table = table.rename(columns=new_names)
         units = {new_names.get(name, name): unit for name, unit in units.items()}

@@ -47,6 +47,7 @@ from bayespp.io.sources import (
 from bayespp.io.tables.formats import original_column_order, read_file, report_damaged_file
 from bayespp.io.tables.layouts import convert_known_layout
 from bayespp.table.arguments import as_single_number
+from bayespp.table.clock_columns import is_hour_name
 from bayespp.table.columns import as_numbers, find_column, warn_about_missing_codes
 from bayespp.table.join import join_observations
 from bayespp.table.labels import factorize, format_label
@@ -60,7 +61,7 @@ from bayespp.table.roles import (
     role_aliases,
 )
 from bayespp.table.rows import drop_duplicate_forecasts
-from bayespp.table.time_of_day import is_hour_name, warn_about_time_zone
+from bayespp.table.time_zones import warn_about_time_zone
 from bayespp.table.units import convert_units, declare_units, declared_units, is_unit, lead_in_hours
 
 
@@ -72,6 +73,7 @@ def read(
     roles: Roles | None = None,
     missing: Sequence[float | str] | float | str = (),
     time_format: str | None = None,
+    interval_label: Literal["start", "end"] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     table: str | None = None,
@@ -94,6 +96,8 @@ def read(
         missing: the codes that stand for a missing value, such as −9999 or "M".
         time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel". It is needed only if the
             format of the times is ambiguous.
+        interval_label: the end of an interval, such as 10:00-11:00 or an "Hour Ending", that
+            becomes the row's time. By default it is the end, and a warning says so.
         decimal: the decimal mark, "." or ",". It is needed only if the numbers are ambiguous.
         encoding: the encoding of text files that are not in UTF-8, UTF-16 or Windows-1252.
         table: the name of the table to read if a file contains several: an Excel sheet, an R
@@ -140,6 +144,7 @@ def read(
         },
         units=units or {},
         time_format=time_format,
+        interval_label=interval_label,
         decimal=decimal,
         encoding=encoding,
         table=table,
@@ -357,7 +362,10 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
         table = _restore_column_order(table.assign(**part.columns), part.source, options.roles)
     # `complete_times` parses the times. From any two of `init_time`, `valid_time` and `lead_hours`,
     # it derives the third.
-    table = complete_times(_clean_values(table, options), options.time_format, options.roles)
+    table = _clean_values(table, options)
+    table = complete_times(
+        table, options.time_format, options.roles, column_roles, options.interval_label
+    )
     numeric_units = {
         name: unit for name, unit in units.items() if name in table and _is_numeric(table[name])
     }
@@ -390,15 +398,15 @@ def _load_part(part: SourcePart, options: ReadOptions) -> pd.DataFrame:
 def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> None:
     """Warn if a header puts times in a zone other than UTC, since they are still read as UTC.
 
-    This checks the names and units of the time columns that are not yet parsed, and of any
+    This checks the units of the time columns that are not yet parsed, and of any
     separate column of hours that has a unit.
     """
     if not time_columns:
         return
     units = table.attrs.get("units", {})
     for name in time_columns:
-        if table[name].dtype.kind != "M":  # "M" is the kind of datetime dtypes.
-            warn_about_time_zone(name, units.get(name, ""))
+        if table[name].dtype.kind != "M" and units.get(name):  # "M" is the kind of datetimes.
+            warn_about_time_zone(name, units[name])
     for name in filter(is_hour_name, units):
         warn_about_time_zone(name, units[name])
 

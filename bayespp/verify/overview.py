@@ -244,11 +244,12 @@ def build_overview(
         # `sources` maps each role to the name of its column in the user's data. Reading may have
         # renamed a role column already, and its original name is then the first one in `roles`.
         sources = {role: names[0] for role, names in roles.items()}
-        for name, role in find_role_columns(raw_table.columns, roles).items():
+        column_roles = find_role_columns(raw_table.columns, roles)
+        for name, role in column_roles.items():
             if name != role or role not in roles:
                 sources[role] = name
         # Given two of `init_time`, `valid_time` and `lead_hours`, this derives the third.
-        table = complete_times(rename_role_columns(raw_table, roles), roles=roles)
+        table = complete_times(rename_role_columns(raw_table, roles), None, roles, column_roles)
         table.attrs = {}  # pandas would otherwise copy this metadata in every operation.
         response = str(get_column(table, response).name) if response else _guess_response(table)
         findings = list(_find_invalid_values(table))
