@@ -83,10 +83,15 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         checks: True runs all checks for suspicious data, and False none. A list of warning codes,
             which are short names such as `"gross_error"`, turns off the checks that give those
             warnings. Checks only warn, and never change a forecast.
+        weights: the name of a column of case weights. A row with the weight 2 counts as two rows,
+            and one with the weight 0 is treated as if its observation were missing. The column
+            applies to all models that are nested in one another, and is not needed to predict.
     """
 
     kind: ClassVar[str]  # The name of the model type in specs and model files.
     _source_hash: ClassVar[str]  # A hash of the file that defines a user's class, taken at import.
+    # The name of the field that names the column of case weights, which is usually "weights".
+    _weights_field: ClassVar[str | None] = None
 
     by: Names | None = None
     roles: Mapping[str, Names] | None = None
@@ -98,6 +103,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     gross_errors: Literal["warn", "omit", "keep"] = "warn"
     column_types: Mapping[str, ColumnType] | None = None
     checks: bool | Names = True
+    if TYPE_CHECKING:  # `Model.__init_subclass__` adds this field, and says why.
+        weights: str | None = None
 
     def __init_subclass__(cls) -> None:
         """Complete a subclass's docstring, hash its source file, and register its `kind`."""
@@ -217,9 +224,14 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         By default these are all the strings in the fields that a subclass adds. Those that name no
         column are ignored by the caller.
         """
-        shared = {field.name for field in dataclasses.fields(ModelBase)}
+        shared = {self._weights_field, *(field.name for field in dataclasses.fields(ModelBase))}
         values = [value for name, value in _field_values(self).items() if name not in shared]
         return [item for item in flatten_lists(values) if isinstance(item, str)]
+
+    @property
+    def _weight_column(self) -> str | None:
+        """The name of this model's column of case weights, or None if it names none."""
+        return getattr(self, self._weights_field) if self._weights_field else None
 
     @property
     def _title(self) -> str:

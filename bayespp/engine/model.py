@@ -15,10 +15,12 @@ averages the forecasts of several models, and `Adaptive` corrects one by its rec
 `Context` carries the Dask client and the checkpoint folder from `fit` to the nested models.
 """
 
+import inspect
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, disabled_checks, group_columns, walk_models
@@ -30,6 +32,7 @@ from bayespp.engine.groups.fitting import NO_ROWS, fit_groups, fit_partitions
 from bayespp.engine.spec import Spec, read_spec
 from bayespp.engine.streaming import SupportsStreaming, fit_in_chunks
 from bayespp.engine.training import make_training_set, resolve_model
+from bayespp.engine.weights import read_weights
 from bayespp.errors import DataError, SpecError
 from bayespp.io.archive import Archive
 from bayespp.io.options import ReadOptions
@@ -75,6 +78,23 @@ class Model(ModelBase[Fit]):
         >>> Bell("obs", by="station").fit(data).predict(data)
         <Forecast of 100 rows, 0 missing>
     """
+
+    def __init_subclass__(cls) -> None:
+        """Give a subclass the field that names its column of case weights, unless it inherits one.
+
+        The field is called `weights`, or `case_weights` if the subclass uses that name for
+        something else, as `Combination` does. It cannot be an ordinary inherited field, because a
+        dataclass that declares such a field again moves it before all its other arguments.
+        """
+        super().__init_subclass__()
+        annotations = inspect.get_annotations(cls)
+        if cls._weights_field or not annotations.keys() - {"kind"}:  # It may not be a dataclass.
+            return
+        name = "case_weights" if "weights" in annotations or hasattr(cls, "weights") else "weights"
+        if name not in annotations and not hasattr(cls, name):
+            cls._weights_field = name
+            cls.__annotations__ = {**annotations, name: str | None}
+            setattr(cls, name, field(default=None, kw_only=True))
 
     if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
 
@@ -145,7 +165,8 @@ class Model(ModelBase[Fit]):
                 and in UTC, and with `members` it has statistics of the members, such as their mean
                 `ens_mean`. Rows with missing values are still in it. It is sorted by station and
                 time, unless it has no times or the model holds other models. Do not change its
-                values.
+                values. A row with the weight 0 has no observation, and `row_weights` returns the
+                weights of all rows.
             context: the context, to pass on to `fit_within` of any models inside this one.
 
         Returns:
@@ -158,6 +179,25 @@ class Model(ModelBase[Fit]):
             ...     errors = bpp.numbers(table, self.response) - bpp.numbers(table, "ens_mean")
             ...     return ShiftFit(self, np.nanmean(errors), np.nanstd(errors))
         """
+
+    def row_weights(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the case weight of each row. A method calls this to support `weights`.
+
+        Args:
+            table: a table that the method received in `fit_table` or `Fit.distribution`, some of
+                its rows, or a fit's `kept_rows`.
+
+        Returns:
+            One number per row, which says how many times the row counts. It is 1 if the model has
+            no `weights`, or if the table gives the row no weight.
+
+        Example:
+            >>> import bayespp as bpp, pandas as pd
+            >>> table = pd.DataFrame({"obs": [3.0, 5.0], "w": [1.0, 2.5]})
+            >>> bpp.Climatology("obs", weights="w").row_weights(table)
+            array([1. , 2.5])
+        """
+        return read_weights(self, table)
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit. A method implements this together with `Fit.state`.

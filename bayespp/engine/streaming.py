@@ -32,6 +32,7 @@ from bayespp.engine.training import (
     prepare_for_models,
     training_subset,
 )
+from bayespp.engine.weights import omit_zero_weights, validate_training_weights
 from bayespp.errors import DataError, collect_warnings
 from bayespp.io.archive import ChunkedTable, split_into_chunks
 from bayespp.io.sources import warn_of_absent_columns
@@ -80,7 +81,8 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     training = make_training_set(sample.model, sample.table)
     model = training.model
     # The standard order is by station, then by time.
-    sorted_sample = reorder_rows(training.table, standard_order(training.table))
+    counted = omit_zero_weights(model, training.table)
+    sorted_sample = reorder_rows(counted, standard_order(counted))
     reader = _ChunkReader(training, source, list(sample.table.columns))
     stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
     fit = cast(SupportsStreaming, model)._fit_stream(stream, context)
@@ -126,7 +128,8 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
                 model = infer_training_set(model, prepared).model
             table = prepared.table
             is_drawn = rng.random(len(table)) < fraction
-            is_observed = has_observation(model, table)
+            counted = omit_zero_weights(model, validate_training_weights(model, table))
+            is_observed = has_observation(model, counted)
             for name in cast(SupportsStreaming, model)._label_columns(table):
                 seen = seen_values.setdefault(name, set())
                 values = table[name].reset_index(drop=True)[is_observed].dropna().drop_duplicates()
@@ -158,9 +161,11 @@ class _ChunkReader:
                 absent = [name for name in self.columns if name not in table]
                 warn_of_absent_columns(absent)
                 table = table.assign(**dict.fromkeys(absent, np.nan))
+                table = validate_training_weights(self.sample.model, table)
                 # This gives a schema with the ranges of the chunk's columns. It also omits
                 # implausible observations if the model's options ask for that.
                 model, table, schema = training_subset(self.sample, table)
+                table = omit_zero_weights(model, table)
                 self.schema = merge_schemas(self.schema or schema, schema)
                 times = observation_times(table, has_observation(model, table))
                 self.last_observed = float(np.fmax.reduce(times, initial=self.last_observed))

@@ -41,6 +41,12 @@ from bayespp.engine.preparation import (
     prepare,
     warn_about_absent_roles,
 )
+from bayespp.engine.weights import (
+    inherit_weight_column,
+    omit_zero_weights,
+    resolve_weight_column,
+    validate_training_weights,
+)
 from bayespp.errors import (
     BayesppError,
     SpecError,
@@ -171,7 +177,7 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
-    table = cast_columns(table, schema)
+    table = validate_training_weights(model, cast_columns(table, schema))
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)
 
@@ -225,8 +231,12 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
     A column that is added to a later table then cannot become a member by accident, and a child's
     fit reads a table as the whole model does, even when it is used alone.
     """
+    model = resolve_weight_column(model)
     if model.members:
-        members = resolve_member_names(table, model.members, model.response_column)
+        # A glob such as `m*` must not make the column of case weights a member.
+        weights = find_column(table.columns, model._weight_column) if model._weight_column else None
+        candidates = table[:0].drop(columns=weights) if weights else table
+        members = resolve_member_names(candidates, model.members, model.response_column)
         model = replace_fields(model, members=members)
     return map_children(model, lambda child: resolve_model(inherit_fields(model, child), table))
 
@@ -234,13 +244,13 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     """Return a child model with its parent's settings for reading tables.
 
-    The parent's `roles` and `column_units` take precedence. The other settings, including `seed`
-    and `checks` (which data checks to run), are inherited only where the child has the default.
-    `member_power`, the power to which the members are raised, is inherited only if the child uses
-    members.
+    The parent's `roles` and `column_units` take precedence. The other settings, including `seed`,
+    `weights` and `checks` (which data checks to run), are inherited only where the child has the
+    default. `member_power`, the power to which the members are raised, is inherited only if the
+    child uses members.
     """
     inherited = replace_fields(
-        child,
+        inherit_weight_column(parent, child),
         roles=parent._key_columns.roles or None,
         column_units=parent.column_units or child.column_units,
         column_types=child.column_types or parent.column_types,
@@ -334,6 +344,8 @@ def run_training_checks(
 ) -> tuple[TrainingSet[ModelType], list[Finding]]:
     """Run the data checks other than those in `skip`, and make the table ready for fitting.
 
+    The checks and the ranges ignore observations with the weight 0, which stay in the table.
+
     Returns:
         The training set, without its gross errors if the model omits them, and with the training
         levels and ranges in its schema; and the findings, for the caller to warn about.
@@ -346,14 +358,17 @@ def run_training_checks(
     # A leak is a predictor that was computed from the response. Some models drop those themselves.
     skip |= {"leak"} if model._requirements.excludes_leaks else set()
     findings = []
+    weighted_model = resolve_weight_column(model)
+    counted = omit_zero_weights(weighted_model, table)
     if not skip.issuperset(CHECK_CODES):
-        findings = run_checks(table, response, schema.predictors, schema.by, skip)
+        findings = run_checks(counted, response, schema.predictors, schema.by, skip)
     if response and policy == "omit":
         table, omitted = omit_observations(
-            model, table, find_gross_error_rows(table, response, schema.by)
+            model, table, find_gross_error_rows(counted, response, schema.by)
         )
+        counted = omit_zero_weights(weighted_model, table)
         findings = omitted + findings
-    return TrainingSet(model, table, _record_training_values(schema, table)), findings
+    return TrainingSet(model, table, _record_training_values(schema, counted)), findings
 
 
 def training_subset(training: TrainingSet[ModelType], rows: pd.DataFrame) -> TrainingSet[ModelType]:

@@ -34,6 +34,7 @@ class Schema:
         roles: for each standard column that identifies a forecast, such as `station` or
             `valid_time`, the names that it may have in the user's table.
         by: the columns to group by. Rows that share their values in them are fitted separately.
+        weights: the name of the column of case weights, or None if every row counts once.
         ensembles: for each ensemble of forecasts that the model uses, the names of its columns.
         predictors: the columns that the model forecasts from, apart from those in `roles`.
         column_types: for each predictor that does not hold times, "number" or "category".
@@ -54,6 +55,7 @@ class Schema:
     response_unit: str | None = None
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: tuple[str, ...] = ()
+    weights: str | None = None
     ensembles: tuple[tuple[str, ...], ...] = ()
     predictors: tuple[str, ...] = ()
     column_types: Mapping[str, ColumnType] = field(default_factory=dict)
@@ -76,6 +78,8 @@ class Schema:
         for heading, names in ("Roles", roles), ("Groups", self.by), ("Members", self.members):
             if names:
                 lines.append(f"{heading}: {format_list(names, _MAX_SHOWN)}")
+        if self.weights:
+            lines.append(f"Weights: {self.weights}")
         predictors = [name for name in self.predictors if name not in self.members]
         if predictors:
             lines.append("Predictors:")

@@ -28,6 +28,7 @@ from bayespp.engine.groups.batches import Batched, GroupBatch, GroupKey
 from bayespp.engine.groups.grouped_fit import GroupedFit
 from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.training import check_training_set, infer_training_set, prepare_for_models
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import DataError, disable_warnings, format_list
 from bayespp.io.archive import PartitionBatch
 from bayespp.io.storage.records import digest
@@ -86,10 +87,11 @@ class TableFitTask(FitTask):
             return []
         # Sort by station and time within each group, and add columns with statistics of the weather
         # ensemble, such as its mean.
-        order = standard_order(table, self.batch.codes, self.by)
+        order = standard_order(omit_zero_weights(model, table), self.batch.codes, self.by)
         table = add_member_statistics(model, reorder_rows(table, order))
-        is_observed = has_observation(model, table)  # The rows whose observation is not missing.
-        fits = list(model._fit_batch(GroupBatch(table, lengths)) or ())
+        counted = omit_zero_weights(model, table)  # The history keeps the omitted observations.
+        is_observed = has_observation(model, counted)  # The rows whose observation is not missing.
+        fits = list(model._fit_batch(GroupBatch(counted, lengths)) or ())
         if fits:  # Store the row counts and the time of the last observation in each fit.
             record_training(fits, table, lengths, is_observed)
         return fits
