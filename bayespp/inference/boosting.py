@@ -56,7 +56,7 @@ class BoostingWeights(NamedTuple):
 
     Attributes:
         weights: the training weight of each row, of shape (fits, rows).
-        held_out: whether each row counts toward the held-out loss, of shape (fits, rows).
+        held_out: the weight of each row in the held-out loss, of shape (fits, rows).
     """
 
     weights: np.ndarray
@@ -152,16 +152,18 @@ def boost(
         patience: boosting stops once the held-out loss has not improved for this many iterations.
             With None or 0, it runs all the iterations.
     """
-    weights, is_held_out = row_weights
+    weights, held_out = row_weights
+    is_held_out = held_out > 0
+    held_out_weights = held_out[is_held_out]
     selector = _LearnerSelector(learners, weights)
     state = _BoostingState(loss, rows, residual_scale, theta, weights, learning_rate)
-    held_out_count = is_held_out.sum()
-    held_out_totals = [state.row_losses.value[is_held_out].sum()]
+    held_out_count = held_out_weights.sum()
+    held_out_totals = [(state.row_losses.value[is_held_out] * held_out_weights).sum()]
     steps: list[_BoostingStep] = []
     with progress_bar(iterations, "Boosting") as advance:
         while len(steps) < iterations:
             steps.append(state.step(selector))
-            held_out_totals.append(state.row_losses.value[is_held_out].sum())
+            held_out_totals.append((state.row_losses.value[is_held_out] * held_out_weights).sum())
             advance(1)
             if patience and held_out_count and len(steps) - np.argmin(held_out_totals) >= patience:
                 break

@@ -22,6 +22,10 @@ which corrects a spread that is too small or too large.
 An error may be interval-censored, which means that it is only known to lie between two values.
 That happens when the observation falls on a point mass of the forecast, such as zero rain.
 
+An error with the case weight w counts as w measurements of the state, so the variance of its white
+noise is divided by w. In the weights of the filters and in the variance factor it counts at most
+once, because copies of one error say no more about the size of the errors than the first does.
+
 `AnyArray` is a NumPy or JAX array. `@kernel()` applies `jax.jit`, and converts the results to
 NumPy. `pad` extends the first axis of an array with copies of its first row. `array_tuples` indexes
 or joins all the arrays of a named tuple at once. `map_threads` is a `map` that runs on threads and
@@ -103,12 +107,14 @@ class ErrorHistory(NamedTuple):
         spread: the spread of each forecast.
         low: the lower bound of each error, in spreads.
         high: the upper bound of each error. It equals `low` unless the error is censored.
+        weight: the positive case weight of each error.
     """
 
     day: np.ndarray
     spread: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    weight: np.ndarray
 
 
 class ForecastSeries(NamedTuple):
@@ -147,6 +153,7 @@ class _FilterObservation(NamedTuple):
     spread: AnyArray
     low: AnyArray
     high: AnyArray
+    weight: AnyArray
 
 
 class _FilterState(NamedTuple):
@@ -291,7 +298,7 @@ def _run_filter(
 def _padded_observations(history: ErrorHistory, length: int) -> _FilterObservation:
     """Return the observations of a history, truncated or padded to the given length."""
     elapsed_days = np.diff(history.day, prepend=history.day[0])
-    arrays = elapsed_days, history.spread, history.low, history.high
+    arrays = elapsed_days, history.spread, history.low, history.high, history.weight
     return _FilterObservation(*(pad(array[:length], length) for array in arrays))
 
 
@@ -374,19 +381,23 @@ def _filter_step(
     innovation, and the covariance falls by KSKᵀ(1 − Var z). Here z is the standardized innovation,
     whose variance given the observation is 0 unless the error is censored. The weights of the
     filters are updated by Bayes' rule, and then relax toward their prior weights. Both running
-    means of the variance ratio are updated too.
+    means of the variance ratio are updated too. A case weight w replaces the white noise variance R
+    in S by R / w.
     """
     prediction = _predict_step(jnp, parameters, state, observation.elapsed_days, observation.spread)
     variance_factor = state.variance_factor
     sd = jnp.sqrt(prediction.error_variance * variance_factor)
     z = _standardize_innovation(observation, prediction.error_mean, sd)
 
-    gain = prediction.cross_covariance / prediction.error_variance[:, None]
+    noise_change = (1 - _TRANSIENT_VARIANCES) * (1 / observation.weight - 1)
+    weighted_variance = prediction.error_variance + noise_change
+    gain = prediction.cross_covariance / weighted_variance[:, None]
     innovation = sd * jnp.clip(z.mean, -_MAX_INNOVATION_FOR_STATE, _MAX_INNOVATION_FOR_STATE)
     z_variance = z.mean_square - z.mean**2
-    explained_variance = prediction.error_variance * jnp.clip(1 - z_variance, 0, 1)
+    explained_variance = weighted_variance * jnp.clip(1 - z_variance, 0, 1)
 
-    weights = jax.nn.softmax(jnp.log(state.weights) + z.log_likelihood)
+    count = jnp.minimum(observation.weight, 1)
+    weights = jax.nn.softmax(jnp.log(state.weights) + count * z.log_likelihood)
     clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
     # z was divided by `sd`, which includes the variance factor. Multiplying z² by that factor
     # therefore gives the variance ratio.
@@ -395,9 +406,11 @@ def _filter_step(
         mean=prediction.mean + gain * innovation[:, None],
         covariance=prediction.covariance
         - gain[:, :, None] * gain[:, None, :] * explained_variance[:, None, None],
-        weights=weights + (_PRIOR_WEIGHTS - weights) / _OBSERVATIONS_PER_SWITCH,
-        long_term_ratio=_update_ratio(state.long_term_ratio, ratio, parameters.spread_half_life),
-        short_term_ratio=_update_ratio(state.short_term_ratio, ratio, _SHORT_TERM_HALF_LIFE),
+        weights=weights + count * (_PRIOR_WEIGHTS - weights) / _OBSERVATIONS_PER_SWITCH,
+        long_term_ratio=_update_ratio(
+            state.long_term_ratio, ratio, count, parameters.spread_half_life
+        ),
+        short_term_ratio=_update_ratio(state.short_term_ratio, ratio, count, _SHORT_TERM_HALF_LIFE),
     )
 
 
@@ -431,7 +444,7 @@ def _truncated_normal_moments(low: Array, high: Array) -> _StandardizedInnovatio
     )
 
 
-def _update_ratio(running_mean: AnyArray, ratio: Array, half_life: float) -> Array:
-    """Add one variance ratio to an exponentially weighted mean, and apply the floor."""
-    rate = 1 - 0.5 ** (1 / half_life)
+def _update_ratio(running_mean: AnyArray, ratio: Array, count: Array, half_life: float) -> Array:
+    """Add a variance ratio, which counts `count` ≤ 1 times, to an exponentially weighted mean."""
+    rate = count * (1 - 0.5 ** (1 / half_life))
     return jnp.maximum(running_mean + (ratio - running_mean) * rate, _MIN_VARIANCE_RATIO)

@@ -41,6 +41,7 @@ from bayespp.engine.groups.grouped_fit import cold_start_fit
 from bayespp.engine.model import Model
 from bayespp.engine.requirements import Requirements
 from bayespp.engine.resampling import Trial, run_trials
+from bayespp.engine.weights import reject_column_as_weights
 from bayespp.errors import (
     DataError,
     SpecError,
@@ -81,6 +82,8 @@ class Combination(Model, SupportsColdStart[Fit]):
         how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
+        case_weights: the name of a column of case weights, which other models call `weights`. By
+            default it is the column that the `models` name.
         folds: the number of cross-validation folds with which the weights are learned.
         block: a column, such as `station`, whose distinct values are divided among those folds, so
             that rows with the same value are held out together. By default, each fold is a
@@ -99,11 +102,13 @@ class Combination(Model, SupportsColdStart[Fit]):
     """
 
     kind = "combination"
+    _weights_field = "case_weights"
 
     models: Sequence[Model]
     _: KW_ONLY
     how: Literal["quantile", "mixture"] = "quantile"
-    weights: Literal["equal", "learned"] | Sequence[NonNegative] | None = "equal"
+    weights: Literal["equal", "learned"] | Sequence[NonNegative] | None = "equal"  # type: ignore[assignment]
+    case_weights: str | None = None
     folds: FoldCount = 5
     block: str | None = None
     new_station_weights: Sequence[NonNegative] | None = None
@@ -111,6 +116,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     def __post_init__(self) -> None:
         """Check that the models share their response, and that any given weights match them."""
+        reject_column_as_weights(self, ("equal", "learned"))
         super().__post_init__()  # This also converts lists in the fields to tuples.
         responses = [model.response_column for model in self.models]
         # The names are compared without regard to case and spacing.
@@ -212,7 +218,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         clipped = clip_to_shared_bounds(
             [forecast.take(rows) for forecast in forecasts], self._requirements.bounds
         )
-        return minimum_crps_weights(clipped, y[rows], self.how)
+        return minimum_crps_weights(clipped, y[rows], self.how, self.row_weights(table)[rows])
 
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
         """Return each model's out-of-fold forecasts for the rows of the table."""

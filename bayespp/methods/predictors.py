@@ -96,12 +96,15 @@ def pooled_predictor_names(
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
     """Return the names that are not predictors by default, because they have another purpose.
 
-    They are the names in `used`, the role columns and their aliases, the model's `by` columns, and
-    the ensemble members. The members are those in the option `members`, and any column such as
-    `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in the table too.
+    They are the names in `used`, the role columns and their aliases, the model's `by` columns, the
+    case weights and the ensemble members. The members are those in the option `members`, and any
+    column such as `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in
+    the table too.
     """
     # `members_with_summaries` finds the columns such as `t2m[3]`.
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
+    if model._weight_column:
+        reserved.append(model._weight_column)
     for aliases in model._key_columns.roles.values():
         reserved.extend(aliases)
     if model.members:

@@ -29,11 +29,13 @@ from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
 from bayespp.engine.preparation import to_response_units
 from bayespp.engine.requirements import Requirements
+from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.ensemble import EnsembleDistribution
 from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
+from bayespp.inference.case_weights import none_if_unweighted, systematic_sample
 from bayespp.io.storage.records import State
 from bayespp.methods.blend.blend import Blend
 from bayespp.methods.regression.base import Regression
@@ -244,6 +246,7 @@ class Climatology(Model):
             observed=np.maximum(y[sorted_rows], lower),
             day_of_year=day_of_year[sorted_rows],
             lower=lower,
+            weights=none_if_unweighted(self.row_weights(table)[sorted_rows]),
             # These two count the training rows that were used and that were not.
             rows=len(sorted_rows),
             left_out=len(y) - len(sorted_rows),
@@ -256,6 +259,7 @@ class Climatology(Model):
             observed=state["observed"],
             day_of_year=state["day_of_year"],
             lower=state.get("lower", -math.inf),
+            weights=state.get("weights"),
         )
 
 
@@ -267,16 +271,19 @@ class ClimatologyFit(Fit):
         observed: the training observations, in increasing order.
         day_of_year: the day of the year of each observation, or 0 if the model has no `days`.
         lower: the lower bound of the response, which is 0 or −∞.
+        weights: the case weight of each observation, or None if each counts once.
     """
 
     model: Climatology
     observed: np.ndarray
     day_of_year: np.ndarray
     lower: float
+    weights: np.ndarray | None = None
 
     def state(self) -> State:
         """Return the values to save, under the keys that the file format uses."""
-        return {"observed": self.observed, "day_of_year": self.day_of_year, "lower": self.lower}
+        state = {"observed": self.observed, "day_of_year": self.day_of_year, "lower": self.lower}
+        return state | ({} if self.weights is None else {"weights": self.weights})
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         """Return the ensemble of each row's season.
@@ -299,17 +306,24 @@ class ClimatologyFit(Fit):
     def _members_for_day(self, day: float) -> np.ndarray:
         """Return the sorted observations within the seasonal window around a day of the year.
 
-        If there are more than `_MAX_CLIMATOLOGY_MEMBERS`, they are thinned to that number.
+        An observation is repeated as often as its weight says. If that gives more than
+        `_MAX_CLIMATOLOGY_MEMBERS` members, or if a weight is fractional, the members are that many
+        quantiles of the weighted observations instead.
         """
         # The distance is measured around the year, so that December is next to January.
         half_year = _DAYS_PER_YEAR // 2
         distance = np.abs((self.day_of_year - day + half_year) % _DAYS_PER_YEAR - half_year)
-        members = self.observed[distance <= (self.model.days or 0)]
-        limit = _MAX_CLIMATOLOGY_MEMBERS
-        if len(members) <= limit:
+        in_window = distance <= (self.model.days or 0)
+        members = self.observed[in_window]
+        size = _MAX_CLIMATOLOGY_MEMBERS
+        if not len(members) or (self.weights is None and len(members) <= size):
             return members
-        # These are the empirical quantiles at the evenly spaced levels (k + 1/2) / limit.
-        return members[(2 * np.arange(limit) + 1) * len(members) // (2 * limit)]
+        weights = np.ones(len(members)) if self.weights is None else self.weights[in_window]
+        if not (weights % 1).any():
+            size = min(size, int(weights.sum()))
+        # These are the empirical quantiles at the evenly spaced levels (k + 1/2) / size. The small
+        # constant keeps a rounding error from selecting the preceding observation.
+        return members[systematic_sample(weights, size, offset=0.5 + 1e-9)]
 
 
 def baseline_for(model: Model) -> dict[str, Model]:
@@ -338,11 +352,16 @@ def baseline_for(model: Model) -> dict[str, Model]:
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             settings |= {"checks": model.checks, "column_types": model.column_types}
+            settings |= {"weights": model.weights}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
     # The climatology gets the same `by` and `roles` too. `_key_columns` holds those two options,
     # merged over the model and any models inside it.
     by, roles = model._key_columns.by, model._key_columns.roles
     climatology = Climatology(
-        model.response_column, by=by or None, roles=roles or None, checks=model.checks
+        model.response_column,
+        by=by or None,
+        roles=roles or None,
+        checks=model.checks,
+        weights=shared_weight_column(model),
     )
     return {"the climatology": climatology}

@@ -75,11 +75,13 @@ class BoosterTrainingSet(NamedTuple):
         z: the predictors, of shape (rows, predictors).
         residuals: the values that the booster learns to predict, of shape (rows,).
         held_out: a mask of the rows that are used for early stopping instead of for training.
+        weights: the case weight of each row, or None if every row counts once.
     """
 
     z: np.ndarray
     residuals: np.ndarray
     held_out: np.ndarray
+    weights: np.ndarray | None = None
 
 
 class TreeSum(NamedTuple):
@@ -201,11 +203,14 @@ def grow_tree_sums(
 
     def create_booster(index: int) -> lightgbm.Booster:
         """Return a booster without trees for one of the training sets."""
-        z, residuals, held_out = training_sets[index]
+        z, residuals, held_out, weights = training_sets[index]
         seed = (growth.seed * len(training_sets) + index) % 2**31
         parameters = common_parameters | {"seed": seed}
         training = lightgbm.Dataset(z[~held_out], residuals[~held_out], params=parameters)
         validation = training.create_valid(z[held_out], residuals[held_out], params=parameters)
+        if weights is not None:
+            training.set_weight(weights[~held_out])
+            validation.set_weight(weights[held_out])
         return lightgbm.Booster(parameters, training).add_valid(validation, "held out")
 
     def mean_held_out_loss(booster: lightgbm.Booster) -> float:
@@ -227,7 +232,13 @@ def grow_tree_sums(
         return losses
 
     boosters = list(map_threads(create_booster, range(len(training_sets))))
-    n_held_out = np.array([training_set.held_out.sum() for training_set in training_sets])
+    # This is the number of held-out rows of each training set, or the sum of their weights.
+    n_held_out = np.array(
+        [
+            held_out.sum() if weights is None else weights[held_out].sum()
+            for _, _, held_out, weights in training_sets
+        ]
+    )
     # `total_losses[k]` is the total held-out loss with k trees.
     total_losses = [n_held_out @ list(map(mean_held_out_loss, boosters))]
     best_count = 0

@@ -199,6 +199,8 @@ class TreeGrower:
             likelihood rule), instead of by the score contributions.
         units: the sampling unit of each training row, numbered from 0. A unit is a cluster of
             correlated rows, such as those of one day. With `alpha`, the tests allow for this.
+        has_case_weights: whether case weights have repeated some rows in the samples. The copies of
+            a row are in one unit, so the tests do not take them for independent evidence.
     """
 
     model: NodeModel
@@ -210,6 +212,7 @@ class TreeGrower:
     alpha: float | None
     refit: bool
     units: np.ndarray
+    has_case_weights: bool = False
 
     @cached_property
     def _max_subsample_size(self) -> int:
@@ -328,7 +331,7 @@ class TreeGrower:
     @cached_property
     def _has_clustered_rows(self) -> bool:
         """Return whether any sampling unit has more than one row."""
-        return self.units.max() + 1 < len(self.units)
+        return self.has_case_weights or self.units.max() + 1 < len(self.units)
 
     def _rank_candidates(
         self, candidates: np.ndarray, tests: AssociationTests

@@ -84,7 +84,7 @@ def grow_regression_trees(
 
     # The response is standardized and rounded to float32, so that its units hardly affect a split.
     target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
-    ranks, rank_tables = _encode_as_ranks(z, level_counts, target)
+    ranks, rank_tables = _encode_as_ranks(z, level_counts, target, sampler.weights)
     has_missing = bool(np.isnan(ranks).any())
     n_trees = trees
     # With small samples, most of the time is spent in Python code, which cannot run in parallel.
@@ -123,12 +123,13 @@ def grow_regression_trees(
 
 
 def _encode_as_ranks(
-    z: np.ndarray, level_counts: np.ndarray, y: np.ndarray
+    z: np.ndarray, level_counts: np.ndarray, y: np.ndarray, weights: np.ndarray | None
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Replace numeric values by their ranks, and categories by the ranks of their mean `y`.
 
     scikit-learn converts its input to float32, and treats nearly equal values as equal. Ranks keep
     values apart that would be merged otherwise, such as pressures in pascals or values near 1e-6.
+    `weights` holds the case weights for the means, or is None.
 
     Returns:
         The ranks, of the same shape as `z` and with NaN for missing values, and a lookup table for
@@ -139,13 +140,14 @@ def _encode_as_ranks(
     # Without any variables, the result is one constant column, because scikit-learn needs a column.
     ranks = np.full((len(z), max(z.shape[1], 1)), np.nan if z.size else 0, dtype=np.float32)
     rank_tables = []
+    weights = np.ones(len(y)) if weights is None else weights
     for j, n_categories in enumerate(level_counts):
         is_observed = ~np.isnan(z[:, j])
         if n_categories:
             codes = z[is_observed, j].astype(int)
-            counts = np.bincount(codes, minlength=n_categories)
-            sums = np.bincount(codes, y[is_observed], n_categories)
-            means = np.where(counts > 0, sums / np.maximum(counts, 1), np.inf)
+            counts = np.bincount(codes, weights[is_observed], n_categories)
+            sums = np.bincount(codes, (weights * y)[is_observed], n_categories)
+            means = np.divide(sums, counts, out=np.full(n_categories, np.inf), where=counts > 0)
             table = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
             ranks[is_observed, j] = table[codes]
         else:

@@ -19,6 +19,7 @@ from functools import cached_property
 import numpy as np
 
 from bayespp.arrays import concatenate_ranges, starts_from_lengths
+from bayespp.inference.case_weights import systematic_sample
 from bayespp.trees.variables import SplitVariables
 
 # Candidates are drawn for this many nodes at a time, which takes little longer than for a few.
@@ -31,6 +32,9 @@ _MIN_EVENTS = 32
 # A subsample should be expected to have this many rows in which a rarely changing split variable,
 # such as a flag, differs from its median.
 _MIN_RARE_VALUES = 8
+# Case weights make a tree's sample at most this many times as long, which limits the time and the
+# memory that it needs. Larger weights are scaled down together.
+_MAX_MEAN_REPEATS = 10
 
 
 @dataclass(frozen=True)
@@ -46,18 +50,23 @@ class TreeRowSampler:
         replace: whether the units are drawn with replacement.
         pools: optional arrays of unit numbers that restrict what a tree can draw. With k pools, the
             first 1/k of the trees draw only from the first pool, and so on.
+        weights: the case weight of each training row, or None if every row counts once. The rows
+            that are drawn are repeated in proportion to it, by `repeat_by_weight`.
     """
 
     units: np.ndarray
     size: int
     replace: bool
     pools: Sequence[np.ndarray] = ()
+    weights: np.ndarray | None = None
 
     @classmethod
-    def from_fraction(cls, units: np.ndarray, share: float, replace: bool) -> "TreeRowSampler":
+    def from_fraction(
+        cls, units: np.ndarray, share: float, replace: bool, weights: np.ndarray | None = None
+    ) -> "TreeRowSampler":
         """Create a sampler that draws the fraction `share` of all units, but at least one."""
         n_units = int(units.max()) + 1
-        return cls(units, max(round(n_units * share), 1), replace)
+        return cls(units, max(round(n_units * share), 1), replace, weights=weights)
 
     @cached_property
     def _unit_sizes(self) -> np.ndarray:
@@ -88,10 +97,29 @@ class TreeRowSampler:
             drawn = pool[drawn]
         if len(unit_sizes) == len(self.units):
             # Every unit is a single row, so the numbers of the units are those of the rows.
-            return np.sort(drawn)
+            return repeat_by_weight(np.sort(drawn), self.weights, rng)
         # Each unit is a range of positions in `_rows_by_unit`. Those of the drawn units are joined.
         positions = concatenate_ranges(starts_from_lengths(unit_sizes)[drawn], unit_sizes[drawn])
-        return np.sort(self._rows_by_unit[positions])
+        return repeat_by_weight(np.sort(self._rows_by_unit[positions]), self.weights, rng)
+
+
+def repeat_by_weight(
+    rows: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
+    """Repeat the row indices of a tree's sample as often as their case weights say.
+
+    A fractional weight is rounded up or down at random, so that it is right on average over the
+    trees. The result is never shorter than Kish's effective sample size (Σ w)² / Σ w², so that
+    weights which are all small lose no data. `weights` covers all training rows, or is None.
+    """
+    if weights is None:
+        return rows
+    drawn = weights[rows]
+    total = drawn.sum()
+    size = min(max(total, total**2 / (drawn @ drawn)), _MAX_MEAN_REPEATS * len(rows))
+    # Whole numbers need no rounding, and then give exactly the tree of a table with repeated rows.
+    offset = 0.5 if size == total and not (drawn % 1).any() else rng.random()
+    return rows[systematic_sample(drawn, round(size), offset)]
 
 
 class CandidateSampler:

@@ -108,14 +108,14 @@ class Tiling:
 
     @classmethod
     def from_lengths(
-        cls, lengths: np.ndarray, rows: np.ndarray, weights: np.ndarray | float = 1.0
+        cls, lengths: np.ndarray, rows: np.ndarray, weights: np.ndarray | None = None
     ) -> "Tiling":
         """Divide a list of rows into problems, and pad each problem to whole tiles.
 
         Args:
             lengths: the number of rows of each problem, which must be at least 1.
             rows: the row indices of all problems, one problem after another.
-            weights: one weight for each entry of `rows`, or a single weight for all.
+            weights: one weight for each entry of `rows`, or None to give each the weight 1.
         """
         tile_counts = -(-lengths // TILE_SIZE)  # This division rounds up.
         # These are the positions of the real rows among all the padded rows.
@@ -123,7 +123,7 @@ class Tiling:
         padded_rows = np.repeat(rows[starts_from_lengths(lengths)], tile_counts * TILE_SIZE)
         padded_weights = np.zeros(len(padded_rows))
         padded_rows[positions] = rows
-        padded_weights[positions] = weights
+        padded_weights[positions] = 1.0 if weights is None else weights
         return cls(
             padded_rows.reshape(-1, TILE_SIZE), padded_weights.reshape(-1, TILE_SIZE), tile_counts
         )
@@ -321,9 +321,7 @@ def standardize_regression(
     `weights` has shape (rows,), and `offsets` has shape (predictors, rows).
     """
     all_rows = np.arange(len(rows.y))
-    tiling = Tiling.from_lengths(
-        np.array([len(all_rows)]), all_rows, 1.0 if weights is None else weights
-    )
+    tiling = Tiling.from_lengths(np.array([len(all_rows)]), all_rows, weights)
     offsets = offsets[:, tiling.rows] if offsets is not None and offsets.any() else None
     batch, scaling = standardize(rows, tiling, family, offsets)
     padded, _ = batch.problem(0)

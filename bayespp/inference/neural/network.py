@@ -42,6 +42,7 @@ class NetworkExamples(NamedTuple):
             shape parameters of its forecast distribution. The shape is (rows, linear predictors).
         y: the observations, of shape (rows,).
         fold: the cross-validation fold of each row, of shape (rows,).
+        case_weight: the number of times that each row counts, of shape (rows,).
     """
 
     numbers: np.ndarray
@@ -49,6 +50,7 @@ class NetworkExamples(NamedTuple):
     baseline: np.ndarray
     y: np.ndarray
     fold: np.ndarray
+    case_weight: np.ndarray
 
     def take(self, rows: np.ndarray) -> "NetworkExamples":
         """Select rows by index. The axes of `rows` replace the first axis of every array."""

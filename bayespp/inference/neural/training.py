@@ -17,10 +17,10 @@ A run that resumes from a saved `EnsembleState` therefore gives the same result 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy. The `each` method of such a function calls it once per tuple of arguments. A
 `NetworkExamples` holds, for each row, the numeric features (`numbers`), the integer levels of the
-factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`) and
-the `fold`. `forward` computes a network's outputs, of which the one at the index `LOG_SCALE`
-corrects the logarithm of the forecast distribution's scale. `STEPS_PER_CALL` is the fixed number of
-optimizer steps in one call of compiled code.
+factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`),
+the `fold` and the `case_weight`. `forward` computes a network's outputs, of which the one at the
+index `LOG_SCALE` corrects the logarithm of the forecast distribution's scale. `STEPS_PER_CALL` is
+the fixed number of optimizer steps in one call of compiled code.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -35,6 +35,7 @@ import optax
 from jax import Array
 
 from bayespp.compiled import kernel
+from bayespp.inference.case_weights import relative_weights, systematic_sample
 from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.neural.heads import NetworkHead
 from bayespp.inference.neural.network import (
@@ -187,6 +188,14 @@ def _train_steps(
     return state, losses.mean()
 
 
+def _draw_rows(case_weights: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `size` row indices in random order, which occur in proportion to the case weights."""
+    if (case_weights != case_weights[0]).any():
+        return rng.permutation(systematic_sample(case_weights, size, rng.random()))
+    epochs = -(-size // len(case_weights))  # This division rounds up.
+    return rng.permuted(np.tile(np.arange(len(case_weights)), (epochs, 1)), axis=1).ravel()[:size]
+
+
 def _replace_non_finite(losses: Array) -> Array:
     """Replace infinite and NaN losses by a large constant."""
     return jnp.where(jnp.isfinite(losses), losses, _NON_FINITE_LOSS)
@@ -313,8 +322,8 @@ class NetworkTrainer:
         rng = np.random.default_rng([self.seed, network, 1 + ensemble.rounds])
         training_rows = np.flatnonzero(shard.fold != network % plan.folds)
         rows_needed = plan.steps_per_round * plan.batch_size
-        epochs = -(-rows_needed // len(training_rows))  # This division rounds up.
-        shuffled = rng.permuted(np.tile(training_rows, (epochs, 1)), axis=1).ravel()[:rows_needed]
+        drawn = _draw_rows(shard.case_weight[training_rows], rows_needed, rng)
+        shuffled = training_rows[drawn]
 
         state = ensemble.network_states[network]
         losses = []
@@ -378,7 +387,7 @@ class NetworkTrainer:
         return float(np.mean(losses))
 
     def _held_out_loss(self, network: int, flat_weights: np.ndarray) -> float:
-        """Return the mean loss of one network on the fold that it holds out."""
+        """Return the weighted mean loss of one network on the fold that it holds out."""
         examples = self._held_out_examples[network % self.plan.folds]
         row_count = len(examples.y)
         chunk_count = -(-row_count // _HELD_OUT_CHUNK_ROWS)  # This division rounds up.
@@ -388,4 +397,5 @@ class NetworkTrainer:
             (self.shape, self.head, flat_weights, examples.take(rows), self.residual_scale)
             for rows in chunks
         )
-        return float(np.concatenate(_evaluate_losses.each(calls))[:row_count].mean())
+        losses = np.concatenate(_evaluate_losses.each(calls))[:row_count]
+        return float((relative_weights(examples.case_weight).astype(losses.dtype) * losses).mean())

@@ -43,6 +43,7 @@ from bayespp.engine.fit import Fit, coefficients_of
 from bayespp.engine.groups.grouped_fit import cold_start_fit
 from bayespp.engine.model import Model
 from bayespp.engine.requirements import Requirements
+from bayespp.engine.weights import given_weights
 from bayespp.errors import GroupWarning, collect_warnings, replay_warnings
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.derived import AffineTransformed, ProbitAdjusted
@@ -159,7 +160,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
         # This labels each error with its times, and with the filter that it belongs to.
-        new_errors = make_error_table(table, by, y, errors)
+        new_errors = make_error_table(table, by, y, given_weights(self, table), errors)
         if training_errors is None:
             training_errors = new_errors[:0]  # This is an empty table with the same columns.
         parameters = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
@@ -247,7 +248,10 @@ class AdaptiveFit(Fit, HasCoefficients):
         check_station_names(table, history)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._distributions
         training_y = numbers_or_missing(history, self.model.response_column)
-        training_errors = make_error_table(history, self.series_by, training_y, self.errors)
+        weights = given_weights(self.model, history)
+        training_errors = make_error_table(
+            history, self.series_by, training_y, weights, self.errors
+        )
         bounded = self._is_bounded(table, history, base)
         return self.model._adjustment(base, table, bounded, self.series_by, training_errors)
 

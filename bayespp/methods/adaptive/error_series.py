@@ -172,7 +172,11 @@ def _median_and_spread(forecast: Stack) -> tuple[np.ndarray, np.ndarray]:
 
 
 def make_error_table(
-    table: pd.DataFrame, by: Sequence[str], y: np.ndarray, errors: StandardizedErrors
+    table: pd.DataFrame,
+    by: Sequence[str],
+    y: np.ndarray,
+    weights: np.ndarray,
+    errors: StandardizedErrors,
 ) -> pd.DataFrame:
     """Label the error of each row of `table` with its series and its times.
 
@@ -185,6 +189,7 @@ def make_error_table(
           start of the run, or just before that if the lead time is 0.
         - `day`: the valid time.
         - `y`: the observation.
+        - `weight`: the case weight, which is NaN if the row has been given none.
     """
     # These are the start of the run and the time that is forecast, in seconds since 1970.
     init_time, valid_time = run_and_valid_seconds(table)
@@ -197,6 +202,7 @@ def make_error_table(
             "cutoff_day": observation_cutoff(init_time, valid_time) / DAY,
             "day": valid_time / DAY,
             "y": y,
+            "weight": weights,
             **errors._asdict(),
         }
     )
@@ -239,13 +245,29 @@ def predict_new_errors(
     return result
 
 
+def _share_weights(
+    training: pd.DataFrame, new: pd.DataFrame, key: Sequence[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give rows with the same `key` the last weight that either error table states, or else 1.
+
+    Rows whose weight is then 0 are dropped.
+    """
+    if training["weight"].isna().all() and new["weight"].isna().all():
+        return training.assign(weight=1.0), new.assign(weight=1.0)
+    both = pd.concat([training, new], ignore_index=True)
+    weights = both.groupby(list(key))["weight"].transform("last").fillna(1.0).to_numpy()
+    training = training.assign(weight=weights[: len(training)])
+    new = new.assign(weight=weights[len(training) :])
+    return training[training["weight"] > 0], new[new["weight"] > 0]
+
+
 def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, ErrorHistory]:
     """Merge two error tables, and return the errors of each series in time order, by its hash.
 
     If both tables have a row for the same series and valid time, the training error is kept,
     because a base such as a random forest computes it out of bag. It is replaced only if the
     observation differs, which means that the observation has been revised. Rows without an error
-    are dropped.
+    or with the weight 0 are dropped.
     """
 
     def hash_columns(errors: pd.DataFrame, *names: str) -> pd.Series:
@@ -253,6 +275,7 @@ def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, Err
         return pd.util.hash_pandas_object(errors[list(names)], index=False)
 
     key = ("series", "day")
+    training, new = _share_weights(training, new, key)
     training = training.dropna(subset="low")
     new = new.dropna(subset="low").drop_duplicates()
     is_repeated = hash_columns(new, *key, "y").isin(hash_columns(training, *key, "y"))
@@ -262,7 +285,7 @@ def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, Err
     merged = pd.concat([training[~is_revised], new]).sort_values(["day", "low"])
 
     series = merged["series"].to_numpy()
-    # The fields of `ErrorHistory` are named after the columns `day`, `spread`, `low` and `high`.
+    # The fields of `ErrorHistory` are named after the columns that they come from.
     columns = [merged[name].to_numpy(float) for name in ErrorHistory._fields]
     return {
         series[rows[0]]: ErrorHistory(*(values[rows] for values in columns))

@@ -44,6 +44,7 @@ from bayespp.table.rows import time_column
 CALENDAR_COLUMNS = ("season_cos", "season_sin", "hour_of_day")
 # All members of an ensemble share the climatology of their mean, which is stored under this name.
 MEMBERS_KEY = "(members)"
+_WEIGHT_COLUMN = "(weights)"  # The regression of a climatology finds its case weights here.
 
 _MIN_SPATIAL_LOCATIONS = 10  # This many distinct locations are needed to estimate a spatial field.
 _MEAN_FIELD_KNOTS = 100  # The spatial field of the annual mean has this many knots.
@@ -179,14 +180,19 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     return f"{mean_formula} | {sd_formula}"
 
 
-def fit_climatology(column: str, terms: str, table: pd.DataFrame) -> EMOSFit:
+def fit_climatology(column: str, terms: str, table: pd.DataFrame, weights: np.ndarray) -> EMOSFit:
     """Fit the regression `column ~ terms` to a table that already has the calendar columns.
 
-    The fit's copy of the training rows is dropped, because it is not needed for forecasting.
+    `weights` holds the positive case weight of each row. The fit's copy of the training rows is
+    dropped, because it is not needed for forecasting.
     """
+    model = EMOS(f"{quote_name(column)} ~ {terms}")
+    if (weights != 1).any():
+        model = replace(model, weights=_WEIGHT_COLUMN)
+        table = table.assign(**{_WEIGHT_COLUMN: weights})
     # Unlike `fit`, `fit_within` does not convert and check the table again. An empty `Context`
     # means that no cluster and no checkpoint folder is used.
-    fit = EMOS(f"{quote_name(column)} ~ {terms}").fit_within(table, Context())
+    fit = model.fit_within(table, Context())
     return replace(cast(EMOSFit, fit), training=None)
 
 

@@ -36,7 +36,7 @@ from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
-from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
+from bayespp.methods.auto.validation import ValidationResults
 from bayespp.methods.combination import Combination
 from bayespp.table.roles import select_keys
 
@@ -118,10 +118,10 @@ def choose_model(results: ValidationResults) -> ModelChoice:
     decisions.append(_describe_weights(results, weights))
 
     if results.profile.allows_adaptive_filter:
-        adaptive = Adaptive(model)
+        adaptive = Adaptive(model, weights=results.profile.weights)
         filtered = _apply_filter(results, adaptive, quantiles)
-        crps_without = crps_from_quantiles(quantiles, results.observed).mean()
-        crps_with = crps_from_quantiles(filtered, results.observed).mean()
+        crps_without = results.mean_crps(quantiles)
+        crps_with = results.mean_crps(filtered)
         uses_filter = crps_with <= crps_without * (1 + _MAX_FILTER_LOSS)
         decisions.append(_describe_filter(uses_filter, crps_without, crps_with))
         if uses_filter:
@@ -223,10 +223,14 @@ def _build_leaderboard(
     Skill is 1 − CRPS / CRPS of climatology. The failed candidates come last.
     """
     forecasts = {CHOSEN: chosen_quantiles, **results.quantiles}
-    scores = pd.DataFrame(
-        {name: crps_from_quantiles(values, results.observed) for name, values in forecasts.items()}
-    )
-    crps = scores[results.is_known_station].mean()
+
+    def mean_scores(rows: np.ndarray) -> pd.Series:
+        """Return each forecast's mean CRPS over a mask of the validation rows."""
+        return pd.Series(
+            {name: results.mean_crps(values, rows) for name, values in forecasts.items()}
+        )
+
+    crps = mean_scores(results.is_known_station)
     # Skill is undefined if climatology has failed, or has a CRPS of 0.
     reference_crps = crps.get(CLIMATOLOGY) or np.nan
     leaderboard = pd.DataFrame({"crps": crps})
@@ -234,7 +238,7 @@ def _build_leaderboard(
     leaderboard["weight"] = weights.known_stations
     has_new_stations = results.is_new_station.any()
     if has_new_stations:
-        new_station_crps = scores[results.is_new_station].mean()
+        new_station_crps = mean_scores(results.is_new_station)
         # A candidate that is fitted per station cannot forecast a new one, so it gets no score.
         leaderboard["new_station_crps"] = new_station_crps.drop(
             results.per_station_candidates, errors="ignore"

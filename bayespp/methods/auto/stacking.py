@@ -29,6 +29,7 @@ import pandas as pd
 from bayespp.forecast.combine import minimum_crps_weights
 from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
 from bayespp.forecast.stack import as_stack
+from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.table_profile import TableProfile
 from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
@@ -111,7 +112,7 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     quantiles = np.stack([results.quantiles[name][rows] for name in names])
     # This numbers each row's day from 0. If there are only a few days, it numbers the times.
     days = time_step_codes(results.table)[rows]
-    weights = shrunk_weights(quantiles, results.observed[rows], days)
+    weights = shrunk_weights(quantiles, results.observed[rows], days, results.row_weights[rows])
     if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
         n_uncensored = results.profile.n_uncensored
         share = round(_CLIMATOLOGY_PRIOR_COUNT / (n_uncensored + _CLIMATOLOGY_PRIOR_COUNT), 3)
@@ -134,7 +135,9 @@ def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
     return weights
 
 
-def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np.ndarray:
+def shrunk_weights(
+    quantiles: np.ndarray, y: np.ndarray, days: np.ndarray, row_weights: np.ndarray | None = None
+) -> np.ndarray:
     """Compute the minimum-CRPS weights of a quantile average, with shrinkage.
 
     The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
@@ -146,21 +149,25 @@ def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np
             `MIDPOINT_LEVELS`.
         y: the observations, of shape (rows,).
         days: each row's day as an integer that increases with time, of shape (rows,).
+        row_weights: the case weight of each row, or None for equal weights.
 
     Returns:
         The weights, of shape (models,).
     """
+    row_weights = np.ones(len(y)) if row_weights is None else relative_weights(row_weights)
     stride = len(y) // _MAX_OPTIMIZER_ROWS + 1
     # The optimizer takes each model's forecast as a stack, which holds one distribution per row.
     forecasts = [
         as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], values[::stride])) for values in quantiles
     ]
-    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile")  # Average the quantiles.
+    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile", row_weights[::stride])
 
     distinct_days, day_ranks = np.unique(days, return_inverse=True)
     n_days = len(distinct_days)
     blocks = day_ranks * _N_BLOCKS // n_days  # The blocks have about equal numbers of days.
-    plausibility = _plausibility_of_being_best(crps_from_quantiles(quantiles, y), blocks)
+    plausibility = _plausibility_of_being_best(
+        crps_from_quantiles(quantiles, y), blocks, row_weights
+    )
 
     optimal_share = n_days / (n_days + _HALF_SHRINKAGE_DAYS)
     weights = optimal_share * optimal + (1 - optimal_share) * plausibility / plausibility.sum()
@@ -168,7 +175,9 @@ def shrunk_weights(quantiles: np.ndarray, y: np.ndarray, days: np.ndarray) -> np
     return (weights / weights.sum()).round(3)
 
 
-def _plausibility_of_being_best(scores: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+def _plausibility_of_being_best(
+    scores: np.ndarray, blocks: np.ndarray, row_weights: np.ndarray
+) -> np.ndarray:
     """Return exp(−d² / (2v)) for each model, where d is its mean score minus that of the best.
 
     The result is 1 for the best model, and near 0 for one that is worse by more than chance can
@@ -179,11 +188,15 @@ def _plausibility_of_being_best(scores: np.ndarray, blocks: np.ndarray) -> np.nd
     Args:
         scores: the CRPS, of shape (models, rows).
         blocks: the number of each row's block of days, of shape (rows,).
+        row_weights: the case weights, which have the mean 1.
     """
+    scores = scores * row_weights
     mean_scores = scores.mean(axis=1)
     differences = scores - scores[mean_scores.argmin()]
     # The sums have the shape (models, blocks).
-    block_sums = np.array([np.bincount(blocks, values - values.mean()) for values in differences])
+    block_sums = np.array(
+        [np.bincount(blocks, values - row_weights * values.mean()) for values in differences]
+    )
     sampling_variance = np.square(block_sums).sum(axis=1) / len(blocks) ** 2
     variance = sampling_variance + np.square(_SEASONAL_VARIATION * mean_scores.min())
     # The lower limit avoids 0 / 0 if the best model has a score of 0.

@@ -89,6 +89,7 @@ class TableProfile(NamedTuple):
         response: the name of the observed column.
         forecast: the name of the raw forecast, or None if the table has none.
         response_profile: the bounds and the shape of the response.
+        weights: the name of the column of case weights, or None.
         n_observations: the number of distinct observations in `table`.
         excluded: the columns that are left out because they were computed from the observation, or
             because they merely identify rows.
@@ -109,6 +110,7 @@ class TableProfile(NamedTuple):
     response: str
     forecast: str | None
     response_profile: ResponseProfile
+    weights: str | None
     n_observations: int
     excluded: list[str]
     predictors: list[str]
@@ -213,6 +215,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
         response=response,
         forecast=forecast,
         response_profile=response_profile,
+        weights=model.weights,
         n_observations=n_observations,
         excluded=excluded,
         predictors=predictors,

@@ -38,6 +38,7 @@ from bayespp.engine.training import inherit_fields
 from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import MIDPOINT_LEVELS, pinball_loss
+from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import (
     Candidate,
     EffortLevel,
@@ -103,6 +104,7 @@ class ValidationResults:
     Attributes:
         profile: the summary of the training table.
         table: the validation rows of all splits.
+        row_weights: the case weight of each of those rows.
         is_new_station: whether each row's station was absent from the training rows of its split.
         candidates: all candidates that were tried, by name.
         quantiles: the forecasts of each candidate that has not failed, of shape (rows, levels).
@@ -112,6 +114,7 @@ class ValidationResults:
 
     profile: TableProfile
     table: pd.DataFrame
+    row_weights: np.ndarray
     is_new_station: np.ndarray
     candidates: Mapping[str, Candidate]
     quantiles: Mapping[str, np.ndarray]
@@ -139,6 +142,14 @@ class ValidationResults:
             for name, candidate in self.candidates.items()
             if not candidate.supports_new_stations
         ]
+
+    def mean_crps(self, quantiles: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
+        """Return the weighted mean CRPS of some rows, given the quantiles of all the rows."""
+        scores = crps_from_quantiles(quantiles[rows], self.observed[rows])
+        has_score = ~np.isnan(scores)  # No candidate may be able to forecast some rows.
+        if not has_score.any():
+            return math.nan
+        return float(np.average(scores[has_score], weights=self.row_weights[rows][has_score]))
 
     def drop_failed(self, name: str, reason: str) -> "ValidationResults":
         """Warn that a candidate failed with the message `reason`, and return results without it.
@@ -178,13 +189,16 @@ def validate_candidates(
     plan = plan_validation(profile, effort)
     table = plan.table.take(plan.validation_rows)
     y = numbers(table, profile.response)
+    row_weights = relative_weights(auto.row_weights(table))
 
     # These are the families that suit the bounds and the shape of the response's distribution.
     families = family_options(profile.response_profile)
     baselines = [basic_emos(profile, family) for family in families]
     baseline_outcomes = _run_candidates(auto, baselines, plan, context, "Trying families")
     scores = [
-        np.inf if isinstance(outcome, FailedTrial) else crps_from_quantiles(outcome, y).mean()
+        np.inf
+        if isinstance(outcome, FailedTrial)
+        else (row_weights * crps_from_quantiles(outcome, y)).mean()
         for outcome in baseline_outcomes
     ]
     best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
@@ -207,6 +221,7 @@ def validate_candidates(
     results = ValidationResults(
         profile=profile,
         table=table,
+        row_weights=row_weights,
         is_new_station=plan.is_new_station[plan.validation_rows],
         candidates=candidates,
         quantiles=_fill_missing_forecasts(quantiles),

@@ -141,10 +141,12 @@ class BlendBacktest(NamedTuple):
     Attributes:
         forecasts: the quantiles of each weather model.
         observed: the observation of each target.
+        case_weights: how much each target counts. These weights have the mean 1.
     """
 
     forecasts: ModelQuantiles
     observed: np.ndarray
+    case_weights: np.ndarray
 
 
 class AveragingWeights(NamedTuple):
@@ -176,13 +178,13 @@ def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> Averaging
     past = backtest.forecasts
     # The tiny constant prevents a division by zero if all forecasts are perfect.
     scores = _crps(past.quantiles, backtest.observed[:, None]) + 1e-300  # (targets, models)
-    past_ratios = _relative_expected_scores(past, scores, forecasts=past)
-    current_ratios = _relative_expected_scores(past, scores, forecasts=current)
+    past_ratios = _relative_expected_scores(backtest, scores, forecasts=past)
+    current_ratios = _relative_expected_scores(backtest, scores, forecasts=current)
 
     def backtest_crps(power: float) -> float:
         """Return the mean CRPS of the weighted average in the backtest for one power."""
         average = past.average(_normalize_rows(past_ratios**-power))
-        return _crps(average, backtest.observed).mean()
+        return (backtest.case_weights * _crps(average, backtest.observed)).mean()
 
     power = min(_CANDIDATE_POWERS, key=backtest_crps)
     return AveragingWeights(
@@ -192,16 +194,17 @@ def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> Averaging
 
 
 def _relative_expected_scores(
-    past: ModelQuantiles, past_scores: np.ndarray, forecasts: ModelQuantiles
+    backtest: BlendBacktest, past_scores: np.ndarray, forecasts: ModelQuantiles
 ) -> np.ndarray:
     """Estimate each weather model's CRPS for each target of `forecasts`, relative to the lowest.
 
     The estimate is a kernel-weighted mean of the weather model's past scores sᵢ, shrunk toward a
     poor prior score s₀ that has the weight n₀. It is (Σ kᵢ sᵢ + n₀ s₀) / (Σ kᵢ + n₀), where the
     kernel weight kᵢ falls as the run lead time of past forecast i departs from that of the target.
+    It is multiplied by the case weight.
 
     Args:
-        past: the forecasts of the backtest.
+        backtest: the past forecasts and their case weights.
         past_scores: their CRPS, of shape (past targets, models).
         forecasts: the forecasts whose scores are to be estimated.
 
@@ -209,7 +212,9 @@ def _relative_expected_scores(
         Ratios of shape (targets, models). They are 1 for the best weather model of each target, and
         infinite for one without a forecast, which therefore gets no weight.
     """
-    prior_score = _PRIOR_SCORE_MULTIPLE * past_scores[past.member_counts > 0].mean()
+    past, case_weights = backtest.forecasts, backtest.case_weights
+    weighted_scores = case_weights[:, None] * past_scores
+    prior_score = _PRIOR_SCORE_MULTIPLE * weighted_scores[past.member_counts > 0].mean()
     expected = np.full_like(forecasts.member_counts, np.inf)
     for model in range(expected.shape[1]):
         has_score = past.member_counts[:, model] > 0
@@ -224,8 +229,8 @@ def _relative_expected_scores(
         offset_leads = np.abs(leads[:, None]) + _LEAD_OFFSET_HOURS
         ratio = offset_leads / (np.abs(past_leads) + _LEAD_OFFSET_HOURS)
         kernel = np.exp(-0.5 * (np.log(ratio) / _LEAD_BANDWIDTH) ** 2)  # (leads, past leads)
-        score_sums = kernel @ np.bincount(past_lead_index, past_scores[has_score, model])
-        counts = kernel @ np.bincount(past_lead_index)
+        score_sums = kernel @ np.bincount(past_lead_index, weighted_scores[has_score, model])
+        counts = kernel @ np.bincount(past_lead_index, case_weights[has_score])
         means = (score_sums + _PRIOR_TARGET_COUNT * prior_score) / (counts + _PRIOR_TARGET_COUNT)
         expected[has_forecast, model] = means[lead_index]
     return expected / expected.min(axis=1, keepdims=True)
@@ -331,11 +336,13 @@ def average_with_corrected_spread(
     past = _CentredAverage.from_forecasts(backtest.forecasts, weights.backtest, max_issue_lead)
     if not _forecast_widths(past.deviations).any():  # There is no spread to learn a factor for.
         return current.average(weights.current)
-    coefficients = _fit_spread_coefficients(past, backtest.observed, bounds)
+    coefficients = _fit_spread_coefficients(past, backtest, bounds)
 
     errors = backtest.observed - past.median.ravel()
     scaled_errors = errors / _forecast_widths(past.scaled_deviations(coefficients))
-    degrees_of_freedom = _degrees_of_freedom(scaled_errors, backtest.forecasts.valid_day)
+    degrees_of_freedom = _degrees_of_freedom(
+        scaled_errors, backtest.case_weights, backtest.forecasts.valid_day
+    )
     # The t and normal quantiles are both 0 at the median, where 1e-9 prevents a division by zero.
     t_factors = np.abs(stdtrit(degrees_of_freedom, LEVELS)) / np.maximum(_ABS_Z, 1e-9)
 
@@ -350,20 +357,22 @@ def _forecast_widths(deviations: np.ndarray) -> np.ndarray:
 
 
 def _fit_spread_coefficients(
-    average: _CentredAverage, y: np.ndarray, bounds: tuple[float, float]
+    average: _CentredAverage, backtest: BlendBacktest, bounds: tuple[float, float]
 ) -> _SpreadCoefficients:
     """Minimize the weighted pinball loss of the rescaled quantiles, plus a ridge penalty.
 
     The expected pinball loss of a normal forecast is proportional to its width and to exp(−z² / 2).
     Each loss is divided by both, so that narrow forecasts and levels in the tails count as much as
     the others. The quantiles are clipped to `bounds` before they are compared with the observations
-    `y`.
+    of the backtest, whose case weights multiply the losses.
     """
     from scipy.optimize import minimize
 
+    y = backtest.observed
     penalties = np.array(_RIDGE_PENALTIES)
     widths = _forecast_widths(average.deviations)[:, None]
     loss_weights = _LEVEL_WIDTHS * np.exp(_ABS_Z**2 / 2) / (widths * len(y))  # (targets, levels)
+    loss_weights *= backtest.case_weights[:, None]
 
     def loss_and_gradient(theta: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the penalized loss of a vector of coefficients, and its gradient."""
@@ -394,7 +403,9 @@ def _fit_spread_coefficients(
     return _SpreadCoefficients(*result.x)
 
 
-def _degrees_of_freedom(scaled_errors: np.ndarray, valid_day: np.ndarray) -> float:
+def _degrees_of_freedom(
+    scaled_errors: np.ndarray, case_weights: np.ndarray, valid_day: np.ndarray
+) -> float:
     """Return the effective degrees of freedom of the mean absolute error as an estimate of scale.
 
     This follows Satterthwaite's approximation. An estimate of scale with ν degrees of freedom has a
@@ -406,11 +417,13 @@ def _degrees_of_freedom(scaled_errors: np.ndarray, valid_day: np.ndarray) -> flo
 
     Args:
         scaled_errors: each target's observation minus its median, divided by the forecast's width.
+        case_weights: the weight of each target, with the mean 1.
         valid_day: the day of each target.
     """
-    absolute_errors = np.abs(scaled_errors)
+    absolute_errors = case_weights * np.abs(scaled_errors)
     _, day_index = np.unique(valid_day, return_inverse=True)
-    daily_sums = np.bincount(day_index, absolute_errors - absolute_errors.mean())  # (days,)
+    deviations = absolute_errors - case_weights * absolute_errors.mean()
+    daily_sums = np.bincount(day_index, deviations)  # (days,)
     n_days = len(daily_sums)
     if n_days < _MIN_DAYS_FOR_VARIANCE or not daily_sums.any():
         return max(n_days, _MIN_DEGREES_OF_FREEDOM)

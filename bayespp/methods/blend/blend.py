@@ -51,6 +51,7 @@ from bayespp.engine.fields import Count, Names, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.preparation import to_response_units
 from bayespp.engine.requirements import Requirements
+from bayespp.engine.weights import omit_zero_weights, reject_column_as_weights
 from bayespp.errors import DataError, SpecError, collect_warnings, format_list, suggest_name, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.ensemble import EnsembleDistribution
@@ -110,6 +111,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         weights: "skill" weights each weather model by its continuous ranked probability score
             (CRPS) on held-out days. "equal" gives equal weights, as in Kirkwood et al., where each
             member of an ensemble counts as a separate weather model.
+        case_weights: the name of a column of case weights, which other models call `weights`. Only
+            their ratios matter.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
             learned from held-out days.
         delay_hours: the time from the start of a run until it is available. This is one number, or
@@ -142,6 +145,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     """
 
     kind = "blend"
+    _weights_field = "case_weights"
     learns_over_time = True  # The base class stores the history in the fit of such a model.
 
     response: str = "obs"
@@ -149,6 +153,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     _: KW_ONLY
     days: Count = 14
     weights: Literal["equal", "skill"] = "skill"
+    case_weights: str | None = None
     correct_spread: bool = True
     delay_hours: NonNegative | Mapping[str, NonNegative] = 0.0
     max_lead_hours: NonNegative | None = None
@@ -162,6 +167,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 
     def __post_init__(self) -> None:
         """Validate the options, and reject `members`."""
+        reject_column_as_weights(self, ("equal", "skill"))
         super().__post_init__()
         if self.members:
             raise SpecError(
@@ -390,6 +396,7 @@ class BlendFit(Fit):
         # A new row replaces the row of the history that describes the same raw forecast. `by` would
         # name further columns that identify a row.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
+        merged = omit_zero_weights(model, merged)  # A new row may have taken an old weight.
         if self.sorts_rows:
             # The standard order sorts by time, and then by all other columns.
             merged = reorder_rows(merged, standard_order(merged))
@@ -429,7 +436,8 @@ class BlendFit(Fit):
         if self._history is None:  # The base class has stored no training rows.
             return pd.DataFrame()
         with collect_warnings():  # The warning about duplicates was issued by `fit`.
-            return drop_duplicate_rows(self.kept_rows)  # `kept_rows` is the history as a table.
+            # `kept_rows` is the history as a table.
+            return drop_duplicate_rows(omit_zero_weights(self.model, self.kept_rows))
 
     def state(self) -> State:
         """Return the values that are saved with the fit. The base class saves the history."""

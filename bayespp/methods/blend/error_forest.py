@@ -27,6 +27,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.arrays import UniqueRows, starts_from_lengths
+from bayespp.inference.case_weights import none_if_unweighted, relative_weights
 from bayespp.methods.blend.runs import StationRuns
 from bayespp.table.predictors import Predictors
 from bayespp.table.times import HOUR
@@ -223,6 +224,7 @@ class ErrorForest:
             size=sample_size,
             replace=True,
             pools=blocks.positions_outside(valid_time) if blocks.n_blocks > 1 else (),
+            weights=none_if_unweighted(relative_weights(runs.weight[training_rows])),
         )
         trees = grow_regression_trees(
             x,

@@ -40,6 +40,7 @@ import numpy as np
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.ensemble import EnsembleDistribution
 from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
+from bayespp.inference.case_weights import none_if_unweighted, relative_weights
 from bayespp.methods.blend.error_forest import ErrorForest
 from bayespp.methods.blend.runs import StationRuns, probabilistic_quantiles
 from bayespp.methods.blend.station import TOO_LITTLE_HISTORY, AssignedForest, BlendStation
@@ -90,6 +91,7 @@ class MixtureBlend(NamedTuple):
         window: the positions in `cases` of the training rows.
         observations: the observation at each distinct valid time of the window, clipped to
             `bounds`.
+        observation_weights: the case weights of those observations, with the mean 1.
         bounds: the lower and upper bound of the response.
     """
 
@@ -99,6 +101,7 @@ class MixtureBlend(NamedTuple):
     scale: np.ndarray
     window: np.ndarray
     observations: np.ndarray
+    observation_weights: np.ndarray
     bounds: tuple[float, float]
 
     @classmethod
@@ -128,6 +131,7 @@ class MixtureBlend(NamedTuple):
             scale=scale,
             window=window,
             observations=observations[in_window].clip(*bounds),
+            observation_weights=relative_weights(cases.weight[past_rows[first_of_time]][in_window]),
             bounds=bounds,
         )
 
@@ -139,7 +143,10 @@ class MixtureBlend(NamedTuple):
     @property
     def _climatology(self) -> np.ndarray:
         """The quantiles of the climatology at `_COMPONENT_LEVELS`."""
-        return np.quantile(self.observations, _COMPONENT_LEVELS, method="inverted_cdf")
+        weights = none_if_unweighted(self.observation_weights)
+        return np.quantile(
+            self.observations, _COMPONENT_LEVELS, method="inverted_cdf", weights=weights
+        )
 
     def grow_forests(self, rows: np.ndarray, hold_out: bool) -> list[AssignedForest]:
         """Grow the forests for the weather models of the cases at the positions `rows`.
@@ -254,7 +261,8 @@ class MixtureBlend(NamedTuple):
         # The integral of the CRPS is approximated on the intervals between climatological values.
         edges = np.unique(self._climatology)
         thresholds = edges[:-1]
-        climatology_cdf = (self.observations[:, None] <= thresholds).mean(axis=0)
+        is_below = self.observations[:, None] <= thresholds
+        climatology_cdf = (self.observation_weights[:, None] * is_below).mean(axis=0)
         data_weight = self._n_events / (self._n_events + _SHRINKAGE_PRIOR_EVENTS)
         prior_term = (1 - data_weight) * _PRIOR_SHRINKAGE_FACTOR
         for models, forest in forests:
@@ -265,9 +273,11 @@ class MixtureBlend(NamedTuple):
                     quantiles = self._forest_quantiles(forest, rows, held_out=True)
                     forecast_cdf = EnsembleDistribution(quantiles).cdf(thresholds[None])
                     observed_cdf = cases.observed[rows, None] <= thresholds
+                    # Multiplying both differences by √w gives weighted least squares.
+                    root_weights = np.sqrt(cases.weight[rows, None])
                     estimate = _least_squares_shrinkage(
-                        forecast_cdf - climatology_cdf,
-                        observed_cdf - climatology_cdf,
+                        root_weights * (forecast_cdf - climatology_cdf),
+                        root_weights * (observed_cdf - climatology_cdf),
                         np.diff(edges),
                     )
                 shrinkage[model] = data_weight * np.clip(estimate, 0, 1) + prior_term
@@ -321,7 +331,7 @@ def _response_scale(
         log_forecast = np.log(forecast / forecast[rows].mean() + _LOG_OFFSET)  # (all cases,)
         log_observed = np.log(cases.observed[rows] / cases.observed[rows].mean() + _LOG_OFFSET)
         n_events = len(np.unique(cases.valid_time[rows]))
-        slope, _ = np.polyfit(log_forecast[rows], log_observed, 1)
+        slope, _ = np.polyfit(log_forecast[rows], log_observed, 1, w=np.sqrt(cases.weight[rows]))
         exponent = slope.clip(0, 1) * n_events / (n_events + _EXPONENT_PRIOR_EVENTS)
         scale = np.where(cases.model == model, np.exp(exponent * log_forecast), scale)
     return scale

@@ -98,6 +98,7 @@ class StationRuns(NamedTuple):
         valid_time: the time that the forecast is for.
         forecast: the raw forecast.
         observed: the observation, or NaN if there is none.
+        weight: the case weight. It is positive in every row that has an observation.
         case: the number of the row's case, counted from 0.
         relative_rank: the rank of the forecast within its case, scaled to lie between 0 and 1. The
             k-th lowest of n members has the value (k − 0.5) / n.
@@ -111,6 +112,7 @@ class StationRuns(NamedTuple):
     valid_time: np.ndarray
     forecast: np.ndarray
     observed: np.ndarray
+    weight: np.ndarray
     case: np.ndarray
     relative_rank: np.ndarray
     ensemble_size: np.ndarray
@@ -121,11 +123,12 @@ class StationRuns(NamedTuple):
         table: pd.DataFrame,
         forecast: np.ndarray,
         observed: np.ndarray,
+        weight: np.ndarray,
         delay_hours: float | Mapping[str, float],
     ) -> "StationRuns":
         """Read the weather models and times from a table, and rank the members of each case.
 
-        `forecast` and `observed` have one value for each row of the table.
+        `forecast`, `observed` and `weight` have one value for each row of the table.
         """
         models = encode_weather_models(table)
         init_time, valid_time = run_and_valid_seconds(table)
@@ -145,6 +148,7 @@ class StationRuns(NamedTuple):
             valid_time=valid_time,
             forecast=forecast,
             observed=observed,
+            weight=weight,
             case=case,
             relative_rank=(rank + 0.5) / ensemble_size,
             ensemble_size=ensemble_size,

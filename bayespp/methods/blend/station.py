@@ -36,6 +36,7 @@ import pandas as pd
 from bayespp.errors import DataError, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import QuantileDistribution
+from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.blend.averaging import (
     LEVELS,
     AveragingWeights,
@@ -103,6 +104,9 @@ class BlendSettings(Protocol):
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         """Return the response column, after checking it against the bounds of the response."""
 
+    def row_weights(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the case weight of each row."""
+
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the names of the columns that the user's settings select as predictors."""
 
@@ -151,11 +155,17 @@ class BlendStation(NamedTuple):
         # An observation in any row also verifies the other rows with the same valid time.
         response = pd.Series(settings._observations(table))
         observed = response.fillna(response.groupby(valid_time).transform("first")).to_numpy()
+        weight = settings.row_weights(table)
+        observed = np.where(weight > 0, observed, np.nan)
         forecast = numbers(table, settings.forecast)  # This reads the column as floats.
         has_forecast = ~np.isnan(forecast)
         table = table.assign(**{HOUR_OF_DAY: valid_time % DAY / HOUR})[has_forecast]
         runs = StationRuns.from_table(
-            table, forecast[has_forecast], observed[has_forecast], settings.delay_hours
+            table,
+            forecast[has_forecast],
+            observed[has_forecast],
+            weight[has_forecast],
+            settings.delay_hours,
         )
         predictor_names = [
             name for name in settings._predictor_names(table) if name not in ("model", "lead_hours")
@@ -383,4 +393,5 @@ class BlendStation(NamedTuple):
             forests, rows[is_used], issue_times[is_used], held_out=True
         )
         # `first_row` holds one row for each pair of an issue time and a valid time.
-        return BlendBacktest(forecasts, runs.observed[forecasts.first_row])
+        case_weights = relative_weights(runs.weight[forecasts.first_row])
+        return BlendBacktest(forecasts, runs.observed[forecasts.first_row], case_weights)

@@ -40,6 +40,7 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import format_list
 from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
 from bayespp.forecast.stack import Stack
+from bayespp.inference.case_weights import relative_weights
 from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import BoosterFeatureEncoder
 from bayespp.methods.boosted.stages import TwoStageBoosters, TwoStageTrainingData
@@ -122,6 +123,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
             category_counts=encoder.level_counts,
             y=(y - y_median) / y_scale,
             latent_y=(latent_y - y_median) / y_scale,
+            weights=relative_weights(self.row_weights(complete_table)),
             folds=folds,
             n_observations=n_observations,
             seed=self.seed,

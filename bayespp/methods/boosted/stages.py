@@ -35,6 +35,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bayespp.inference.case_weights import none_if_unweighted, relative_weights, weighted_quantile
 from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import BoosterFeatures
 from bayespp.runtime import map_with_progress
@@ -72,6 +73,7 @@ class TwoStageTrainingData(NamedTuple):
         latent_y: the response from which the quantiles are learned. It equals `y`, except that
             values on a bound, such as the zeros of rain, are spread out at random beyond it, as if
             they were censored values of a latent variable.
+        weights: the case weight of each row. The weights have the mean 1.
         folds: the fold of each row, numbered from 0.
         n_observations: the number of distinct observations. It is below the number of rows if
             several forecasts, such as those of different lead times, share an observation.
@@ -82,6 +84,7 @@ class TwoStageTrainingData(NamedTuple):
     category_counts: np.ndarray
     y: np.ndarray
     latent_y: np.ndarray
+    weights: np.ndarray
     folds: np.ndarray
     n_observations: int
     seed: int
@@ -159,7 +162,9 @@ class TwoStageBoosters(NamedTuple):
     def train(cls, data: TwoStageTrainingData) -> "TwoStageBoosters":
         """Train the first stage, and then the second stage on the first one's held-out errors."""
         raw_forecast = data.features.raw_forecast
-        median_line = _fit_quantile_line(clip_outliers(raw_forecast), data.y, level=0.5)
+        median_line = _fit_quantile_line(
+            clip_outliers(raw_forecast), data.y, data.weights, level=0.5
+        )
         intercept, slope = median_line
         corrections, settings = _train_corrections(data, data.y - intercept - slope * raw_forecast)
         centre = _predict_centre(median_line, corrections, data.features, data.folds)
@@ -294,13 +299,18 @@ def _train_corrections(
     for fold in range(data.folds.max() + 1):
         held_out = data.folds == fold
         effects = _estimate_effects(
-            codes[:, ~held_out], data.category_counts, clipped_residuals[~held_out]
+            codes[:, ~held_out],
+            data.category_counts,
+            clipped_residuals[~held_out],
+            data.weights[~held_out],
         )
         effects_by_fold.append(effects)
         row_effects = _look_up_effects(effects, codes)
         inputs = np.hstack([numeric, row_effects])
         targets = residuals - row_effects.sum(axis=1)
-        training_sets.append(BoosterTrainingSet(inputs, targets, held_out))
+        training_sets.append(
+            BoosterTrainingSet(inputs, targets, held_out, none_if_unweighted(data.weights))
+        )
     settings = _first_stage_settings(data, clipped_residuals.std())
     versions = [
         # This grows one booster per training set. It returns the boosters (`sums`), their held-out
@@ -349,21 +359,25 @@ def _train_offsets(
         _second_stage_inputs(data.features, correction, centre)
         for correction in corrections[:n_boosters]
     ]
-    _, median_slope = _fit_quantile_line(clipped_centre, errors, level=0.5)
+    _, median_slope = _fit_quantile_line(clipped_centre, errors, data.weights, level=0.5)
 
     def train_offset(level: float) -> QuantileOffset:
         """Fit the linear function for one quantile, and then boosters to its residuals."""
         tail_probability = min(level, 1 - level)
         tail_count = data.n_observations * tail_probability
-        _, fitted_slope = _fit_quantile_line(clipped_centre, errors, level)
+        _, fitted_slope = _fit_quantile_line(clipped_centre, errors, data.weights, level)
         weight = tail_count / (tail_count + _SLOPE_PRIOR_OBSERVATIONS)
         slope = weight * fitted_slope + (1 - weight) * median_slope
         # The Weibull method puts the k-th of n values at the level k / (n + 1), which is the
         # probability that a new value falls below it.
-        intercept = np.quantile(errors - slope * clipped_centre, level, method="weibull")
+        intercept = weighted_quantile(
+            errors - slope * clipped_centre, level, data.weights, "weibull"
+        )
         residuals = errors - intercept - slope * clipped_centre
         training_sets = [
-            BoosterTrainingSet(inputs, residuals, data.folds == fold)
+            BoosterTrainingSet(
+                inputs, residuals, data.folds == fold, none_if_unweighted(data.weights)
+            )
             for fold, inputs in enumerate(inputs_by_fold)
         ]
         min_leaf_for_tail = round(_MIN_TAIL_OBSERVATIONS / tail_probability)
@@ -383,7 +397,7 @@ def _train_offsets(
 
 
 def _estimate_effects(
-    codes: np.ndarray, category_counts: np.ndarray, residuals: np.ndarray
+    codes: np.ndarray, category_counts: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Estimate the effects of each factor in turn, from what the earlier factors left unexplained.
 
@@ -397,19 +411,24 @@ def _estimate_effects(
         category_counts: the number of categories of each factor, which is also the code of an
             unknown category.
         residuals: the values to explain, of shape (rows,).
+        weights: the case weights. They are scaled to the mean 1, and then count as numbers of rows.
 
     Returns:
         For each factor, the effect of each category, followed by a 0 for unknown categories.
     """
     n_rows = len(residuals)
+    weights = relative_weights(weights)
     effects_by_factor = []
     for factor_codes, n_categories in zip(codes, category_counts, strict=True):
-        counts = np.bincount(factor_codes, minlength=n_categories + 1)
-        sums = np.bincount(factor_codes, residuals - residuals.mean(), n_categories + 1)
-        means = sums / np.maximum(counts, 1)
+        counts = np.bincount(factor_codes, weights, n_categories + 1)
+        centred = residuals - (weights * residuals).mean()
+        sums = np.bincount(factor_codes, weights * centred, n_categories + 1)
+        means = sums / np.where(counts > 0, counts, 1)
         n_present = int(np.count_nonzero(counts))
         degrees_of_freedom = max(n_rows - n_present, 1)
-        sum_of_squares = float(np.var(residuals - means[factor_codes])) * n_rows
+        remainders = residuals - means[factor_codes]
+        squares = np.square(remainders - (weights * remainders).mean())
+        sum_of_squares = float((weights * squares).mean()) * n_rows
         variance_within = sum_of_squares / degrees_of_freedom or 1.0
         variance_between = (float(counts @ means**2) - n_present * variance_within) / n_rows
         variance_between = max(variance_between, _MIN_VARIANCE_RATIO * variance_within)
@@ -437,20 +456,23 @@ def _second_stage_inputs(
     return np.column_stack([features.numeric, row_effects, centre])
 
 
-def _fit_quantile_line(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:
+def _fit_quantile_line(
+    x: np.ndarray, y: np.ndarray, case_weights: np.ndarray, level: float
+) -> np.ndarray:
     """Return the intercept and slope of a linear quantile regression of `y` on `x`.
 
     It is fitted by iteratively reweighted least squares. A residual r gets the weight level / |r|
     if it is positive and (1 − level) / |r| if not, so that weight × r² equals its quantile loss.
-    Long inputs are thinned to `_MAX_LINE_ROWS` rows at most. The slope is 0 if `x` or `y` is
-    constant.
+    That weight is multiplied by the row's case weight. Long inputs are thinned to `_MAX_LINE_ROWS`
+    rows at most. The slope is 0 if `x` or `y` is constant.
     """
     stride = len(x) // _MAX_LINE_ROWS + 1
     x = x[::stride]
     y = y[::stride]
+    case_weights = case_weights[::stride]
     if not varies(x) or not varies(y):
-        return np.array([np.quantile(y, level), 0.0])
-    weights = np.ones(len(x))
+        return np.array([weighted_quantile(y, level, case_weights), 0.0])
+    weights = case_weights
     for _ in range(_LINE_ITERATIONS):
         mean_x, mean_y = np.average([x, y], axis=1, weights=weights)
         slope = weights @ ((x - mean_x) * (y - mean_y)) / (weights @ np.square(x - mean_x))
@@ -458,4 +480,5 @@ def _fit_quantile_line(x: np.ndarray, y: np.ndarray, level: float) -> np.ndarray
         # The floor keeps a point that lies on the line from getting an infinite weight.
         floor = 1e-3 * np.abs(residuals).mean() or 1.0
         weights = np.where(residuals > 0, level, 1 - level) / np.maximum(np.abs(residuals), floor)
+        weights *= case_weights
     return np.array([mean_y - slope * mean_x, slope])

@@ -31,6 +31,7 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
+from bayespp.engine.weights import read_weights
 from bayespp.errors import SpecError, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
@@ -42,6 +43,7 @@ from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.independence import sampling_units, shares_observation
 from bayespp.table.predictors import Predictors
 from bayespp.table.roles import select_keys
+from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
 
@@ -70,16 +72,26 @@ class ForestTrainingRows(NamedTuple):
         keys: the keys of that whole table, including the rows that were left out.
         sampled_in_clusters: whether correlated rows, such as those of one day, were sampled
             together. It is false in fits that older versions saved, whose trees drew single rows.
+        weights: the case weight of each row that was used, or None if every row counts once.
+        clusters: the cluster of each of those rows, or None without weights. A tree may omit a row
+            with a small weight from a cluster that it drew, but that row is not out of bag.
     """
 
     z: np.ndarray
     positions: np.ndarray
     keys: pd.DataFrame
     sampled_in_clusters: bool = True
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
 
     @classmethod
     def from_table(
-        cls, z: np.ndarray, used_rows: np.ndarray, table: pd.DataFrame, context: Context
+        cls,
+        z: np.ndarray,
+        used_rows: np.ndarray,
+        table: pd.DataFrame,
+        sampler: TreeRowSampler,
+        context: Context,
     ) -> "ForestTrainingRows":
         """Record the training rows, and their places in the table as the user gave it.
 
@@ -87,19 +99,24 @@ class ForestTrainingRows(NamedTuple):
             z: the predictors of the rows that were used.
             used_rows: the position of each of those rows in `table`.
             table: the training table, which bayespp sorted before fitting.
+            sampler: the sampler that drew each tree's rows.
             context: the settings of the user's call. Its `given_order` holds the position that each
                 row of `table` had before sorting.
         """
         keys = select_keys(table).take(np.argsort(context.given_order)).reset_index(drop=True)
-        return cls(z, context.given_order[used_rows], keys)
+        clusters = None if sampler.weights is None else sampler.units
+        positions = context.given_order[used_rows]
+        return cls(z, positions, keys, weights=sampler.weights, clusters=clusters)
 
     def state(self) -> State:
         """Return the values to save for these rows, under the keys that the file format uses."""
+        weighted = {"weights": self.weights, "clusters": self.clusters}
         return {
             "z": self.z,
             "positions": self.positions,
             "training_keys": self.keys,
             "sampled_in_clusters": self.sampled_in_clusters,
+            **({} if self.weights is None else weighted),
         }
 
     @classmethod
@@ -110,6 +127,8 @@ class ForestTrainingRows(NamedTuple):
             positions=state["positions"],
             keys=state["training_keys"],
             sampled_in_clusters=state.get("sampled_in_clusters", False),
+            weights=state.get("weights"),
+            clusters=state.get("clusters"),
         )
 
 
@@ -199,18 +218,23 @@ class BaggedFit(Fit):
         with merge_warnings_and_limit_threads():
             if data is None:
                 self._warn_if_out_of_bag_is_optimistic()
-                table, z = None, self.training.z
+                table, z, weights = None, self.training.z, self.training.weights
             else:
                 # Read and check the table, and add ensemble statistics such as `ens_mean`.
                 table = self._add_statistics(self._prepare(data))
                 self._warn_about_training_observations(table)
-                z = self.predictors.matrix(table)
+                z, weights = self.predictors.matrix(table), read_weights(self.model, table)
             y, x = self._scoring_data(table)
+            weights = np.ones(len(y)) if weights is None else weights
 
             def find_leaves(z: np.ndarray) -> np.ndarray:
                 """Return the leaves of all rows, which for training rows must be out of bag."""
                 leaves = self.trees.leaves(z)
-                return self.trees.out_of_bag(leaves) if table is None else leaves
+                return (
+                    self.trees.out_of_bag(leaves, self.training.clusters)
+                    if table is None
+                    else leaves
+                )
 
             def crps(leaves: np.ndarray, rows: np.ndarray) -> np.ndarray:
                 """Return the CRPS of each of the selected rows, given the leaves of all rows."""
@@ -219,7 +243,7 @@ class BaggedFit(Fit):
                 return distribution.crps(y[rows, None])[:, 0]
 
             original_leaves = find_leaves(z)
-            is_complete = ~np.isnan(y + x.sum(axis=1))
+            is_complete = ~np.isnan(y + x.sum(axis=1)) & (weights > 0)
             scored_rows = np.flatnonzero(is_complete & (original_leaves >= 0).any(axis=1))
             if not len(scored_rows):
                 raise SpecError(
@@ -239,7 +263,7 @@ class BaggedFit(Fit):
                 has_moved = (leaves != original_leaves).any(axis=1)
                 moved_rows = scored_rows[has_moved[scored_rows]]
                 increases = crps(leaves, moved_rows) - original_crps[moved_rows]
-                return float(increases.sum()) / len(scored_rows)
+                return float((weights[moved_rows] * increases).sum() / weights[scored_rows].sum())
 
             names = self.predictors.names
             return compute_permutation_importance(crps_increase, names, repeats, seed)
@@ -298,7 +322,7 @@ class BaggedFit(Fit):
 
         The rows are in the user's order. A warning counts those that are in every tree's sample.
         """
-        leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z))
+        leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z), self.training.clusters)
         is_forecast = (leaves >= 0).any(axis=1)
         x = self._scoring_data(None).x
         distribution = self._distribution_from_leaves(leaves[is_forecast], x[is_forecast])

@@ -110,7 +110,7 @@ class PartitioningForestModel(PartitioningModel):
         # The grower is an object that grows one tree on each sample of rows that it is given.
         grower = self._make_grower(training, mtry, self.alpha)
         sampler = TreeRowSampler.from_fraction(
-            training.clusters, self.sample_fraction, self.bootstrap
+            training.clusters, self.sample_fraction, self.bootstrap, training.weights
         )
 
         def grow_batch(tree_numbers: np.ndarray) -> Trees:
@@ -133,7 +133,7 @@ class PartitioningForestModel(PartitioningModel):
             root=training.root,
             predictors=training.predictors,
             trees=trees,
-            training=ForestTrainingRows.from_table(training.z, used_rows, table, context),
+            training=ForestTrainingRows.from_table(training.z, used_rows, table, sampler, context),
         )
 
     def restore(self, state: State) -> Fit:

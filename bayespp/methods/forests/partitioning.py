@@ -161,6 +161,7 @@ class PartitioningInput(NamedTuple):
         is_complete: a mask of the complete rows in the training table.
         clusters: the cluster of each complete row, numbered from 0. A cluster is a set of
             correlated rows, such as those of one day, which are sampled together.
+        weights: the case weight of each complete row, or None if every row counts once.
     """
 
     root: RootRegression
@@ -168,6 +169,7 @@ class PartitioningInput(NamedTuple):
     z: np.ndarray
     is_complete: np.ndarray
     clusters: np.ndarray
+    weights: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -217,9 +219,9 @@ class PartitioningModel(Regression):
         predictors, z = Predictors.learn(complete.table, self._predictor_names(complete.table))
         n_rows = len(z)
         data, scaling, unit = standardize_regression(
-            self._observed_regression_data(complete), self._family
+            self._observed_regression_data(complete), self._family, complete.weights
         )
-        all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows))
+        all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows), complete.weights)
         estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
         # The solver returns a batch with one regression. `prior_precision` is that of the weak
         # normal prior that it used, and adding this makes the information positive definite.
@@ -232,11 +234,11 @@ class PartitioningModel(Regression):
             unit=unit,
             basis=scaling.basis,
             theta=estimate.solution.coefficients[0],
-            information=(hessian + estimate.prior_precision[0]) / n_rows,
+            information=(hessian + estimate.prior_precision[0]) / all_rows.weights.sum(),
         )
         # `sampling_units` numbers the clusters of correlated rows, which are usually days.
         clusters = sampling_units(complete.table, self.response_column)
-        return PartitioningInput(root, predictors, z, complete.used, clusters)
+        return PartitioningInput(root, predictors, z, complete.used, clusters, complete.weights)
 
     def _make_grower(
         self, training: PartitioningInput, mtry: int, alpha: float | None
@@ -267,6 +269,7 @@ class PartitioningModel(Regression):
             alpha=alpha,
             refit=self.split_rule == "likelihood",  # This refits both sides of each possible split.
             units=training.clusters,  # The grower calls the clusters of rows `units`.
+            has_case_weights=training.weights is not None,
         )
 
 
@@ -298,12 +301,15 @@ class PartitionedFit(Fit, HasCoefficients):
         trees: the grown trees, whose nodes are numbered together. For each node, their array
             `variable` gives its split variable, and `leaf_sizes` its number of training rows if it
             is a leaf, or else 0.
+        leaf_row_weights: the weight of each training row in the regression of its leaf, or None. A
+            forest needs none, because its leaves list a row as often as its case weight says.
     """
 
     model: PartitioningModel
     root: RootRegression
     predictors: Predictors
     trees: Trees
+    leaf_row_weights: np.ndarray | None = None
 
     @cached_property
     def _leaf_coefficients(self) -> np.ndarray:
@@ -321,7 +327,8 @@ class PartitionedFit(Fit, HasCoefficients):
             # `trees.members` lists the training rows of one leaf after another.
             start = starts[batch[0]]
             rows = self.trees.members[start : start + sizes[batch].sum()]
-            tiling = Tiling.from_lengths(sizes[batch], rows)
+            weights = None if self.leaf_row_weights is None else self.leaf_row_weights[rows]
+            tiling = Tiling.from_lengths(sizes[batch], rows, weights)
             coefficients[leaves[batch]] = self.root.refit(
                 loss, tiling, self.model.prior_strength, _LEAF_TOLERANCE
             )

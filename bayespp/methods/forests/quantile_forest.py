@@ -32,6 +32,7 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import DataError, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
+from bayespp.inference.case_weights import none_if_unweighted
 from bayespp.io.storage.records import State
 from bayespp.methods.forests.bagging import (
     BaggedFit,
@@ -110,6 +111,8 @@ class QuantileForest(NonparametricModel):
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
         units = sampling_units(used_table, self.response)
+        weights = none_if_unweighted(self.row_weights(used_table))
+        sampler = TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap, weights)
         trees = grow_regression_trees(
             z,
             predictors.level_counts,  # This is the number of categories, or 0 for a numeric column.
@@ -117,7 +120,7 @@ class QuantileForest(NonparametricModel):
             trees=self.trees,
             mtry=resolve_mtry(self.mtry, default_mtry, n_predictors),
             min_leaf=self.min_leaf,
-            sampler=TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap),
+            sampler=sampler,
             seed=self.seed,
         )
         # Unless the user gave `lower`, it is 0 for observations with many zeros and hardly any
@@ -128,7 +131,7 @@ class QuantileForest(NonparametricModel):
             predictors=predictors,
             trees=trees,
             # This records the training rows, for out-of-bag forecasts.
-            training=ForestTrainingRows.from_table(z, used_rows, table, context),
+            training=ForestTrainingRows.from_table(z, used_rows, table, sampler, context),
             y=np.maximum(y, lower),
             lower=lower,
         )

@@ -15,7 +15,7 @@ object stores trees as arrays with one entry per node, and here holds a single t
 """
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ from bayespp.methods.forests.partitioning import (
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.predictors import Predictors
+from bayespp.trees.sampling import repeat_by_weight
 from bayespp.trees.structure import LEAF, Trees
 
 # These are the positions of a node's two children in `Trees.children`.
@@ -65,8 +66,20 @@ class SingleTreeModel(PartitioningModel):
         n_rows, n_variables = training.z.shape
         # `mtry` is the number of split variables that are tested at each node.
         grower = self._make_grower(training, mtry=n_variables, alpha=self.alpha)
-        samples = [np.arange(n_rows)]  # There is one tree, and it gets all rows.
-        trees, log_p = grower.grow(samples, np.random.default_rng(self.seed))
+        rng = np.random.default_rng(self.seed)
+        # There is one tree, and it gets all rows.
+        trees, log_p = grower.grow(
+            [repeat_by_weight(np.arange(n_rows), training.weights, rng)], rng
+        )
+        if training.weights is not None:
+            # The splits were chosen with weights that are rounded to whole rows. Each leaf now
+            # lists its rows once, so that its regression can use the exact weights.
+            leaves = trees.leaves(training.z)[:, 0]
+            trees = replace(
+                trees,
+                leaf_sizes=np.bincount(leaves, minlength=len(trees.variable)).astype(np.int32),
+                members=np.argsort(leaves, kind="stable").astype(np.int32),
+            )
         return TreeFit(
             model=self,
             # These two count the training rows that were used and that were not.
@@ -75,6 +88,7 @@ class SingleTreeModel(PartitioningModel):
             root=training.root,
             predictors=training.predictors,
             trees=trees,
+            leaf_row_weights=training.weights,
             log_p=log_p,
         )
 
@@ -85,6 +99,7 @@ class SingleTreeModel(PartitioningModel):
             root=RootRegression.restore(state["root"]),
             predictors=Predictors.restore(state["predictors"]),
             trees=Trees.restore(state["trees"]),
+            leaf_row_weights=state.get("leaf_row_weights"),
             log_p=state["log_p"],
         )
 
@@ -236,7 +251,10 @@ class TreeFit(PartitionedFit):
 
     def state(self) -> State:
         """Return the values that are stored when the fit is saved, including the p-values."""
-        return {**super().state(), "log_p": self.log_p}
+        state = {**super().state(), "log_p": self.log_p}
+        if self.leaf_row_weights is not None:
+            state["leaf_row_weights"] = self.leaf_row_weights
+        return state
 
     def details(self) -> list[str]:
         """Return the lines of the fit's summary, which draw the tree with one line per node.

@@ -48,7 +48,9 @@ class LinearBaseline(NamedTuple):
     residual_scale: float
 
     @classmethod
-    def fit(cls, design: FormulaDesign, data: RegressionData, family: Family) -> "LinearBaseline":
+    def fit(
+        cls, design: FormulaDesign, data: RegressionData, weights: np.ndarray, family: Family
+    ) -> "LinearBaseline":
         """Fit the regression by maximum likelihood.
 
         Rows in which a regressor is an outlier are left out, because a single such row could pull
@@ -58,6 +60,7 @@ class LinearBaseline(NamedTuple):
             design: the object that built the design matrix.
             data: the design matrix `x`, of shape (rows, columns), and the observations `y`. Its
                 method `predictors` computes the linear predictors, of shape (parameters, rows).
+            weights: the case weight of each row.
             family: the parametric family of distributions for the observations.
         """
         has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
@@ -68,11 +71,12 @@ class LinearBaseline(NamedTuple):
         has_categorical_regressors = bool(design.levels)
         if not has_categorical_regressors:
             rows = rows[:_MAX_FITTING_ROWS]
+        rows = np.sort(rows)
 
         # The solver fits a batch of regressions at once, and a `Tiling` records which rows belong
         # to each. This batch has only one regression. `standardize` orthonormalizes its columns,
         # and `scaling` converts the fitted coefficients back to those of the original columns.
-        tiling = Tiling.from_lengths(np.array([len(rows)]), np.sort(rows))
+        tiling = Tiling.from_lengths(np.array([len(rows)]), rows, weights[has_no_outlier][rows])
         batch, scaling = standardize(data, tiling, family)
         negative_log_likelihood = Loss(family)
         solution = solve(negative_log_likelihood, batch, scaling).solution

@@ -34,9 +34,11 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import BayesppWarning, SpecError, format_count, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
+from bayespp.inference.case_weights import relative_weights
 from bayespp.inference.likelihood.loss import LOCATION
 from bayespp.inference.neural.network import NetworkShape, evaluate_network
 from bayespp.io.read import Source
@@ -258,10 +260,11 @@ class NetworkFit(Fit):
             table = self.sample if data is None else self._prepare_importance_data(data)
             folds = self.sample_folds if data is None else None
             observed = numbers(table, self.model.response_column)[:, None]
+            case_weights = relative_weights(self.model.row_weights(table))[:, None]
 
             def mean_crps(inputs: pd.DataFrame) -> float:
                 forecast = self._forecast_rows(self._prepare_rows(inputs), folds)
-                return float(forecast.crps(observed).mean())
+                return float((case_weights * forecast.crps(observed)).mean())
 
             unshuffled_crps = mean_crps(table)
 
@@ -292,6 +295,7 @@ class NetworkFit(Fit):
         response = self.model.response_column
         # As in `predict`, read and convert the data, and add the ensemble's mean and spread.
         table = self._add_time_features(self._add_statistics(self._prepare(data)))
+        table = omit_zero_weights(self.model, table)
         table = table[self.baseline.find_complete_rows(table, self.model)]
         if not len(table):
             raise SpecError(

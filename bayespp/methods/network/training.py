@@ -145,7 +145,9 @@ class NetworkTrainingSetup:
         # This holds the design matrix and the observations. Its method `predictors` computes the
         # linear predictors, of which the first is the location.
         regression_data = model._observed_regression_data(complete)
-        baseline = LinearBaseline.fit(complete.design, regression_data, model._family)
+        baseline = LinearBaseline.fit(
+            complete.design, regression_data, model.row_weights(table), model._family
+        )
         location = regression_data.predictors(baseline.coefficients)[LOCATION]
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
         # The `_embedded_columns`, such as `station`, are factors even if they hold numbers.
@@ -197,6 +199,7 @@ class NetworkTrainingSetup:
             baseline=linear_predictors,
             y=self.model._observations(table),
             fold=folds.astype(np.int8),
+            case_weight=self.model.row_weights(table),
         )
 
     def training_plan(self, shards: int) -> TrainingPlan:
@@ -335,9 +338,10 @@ class NetworkTrainingSetup:
         return np.stack([outputs.min(axis=0) - margin, outputs.max(axis=0) + margin])
 
     def _select_needed_columns(self) -> pd.DataFrame:
-        """Return `table` with only the response, the inputs and the columns that identify a row."""
+        """Return `table` with only the response, the inputs, the weights and the key columns."""
         table = self.table
         formula_names = [self.model.response_column, *self.model._regressors(table)]
+        formula_names += [self.model.weights] if self.model.weights else []
         needed = {find_column(table.columns, name) for name in formula_names}
         identifying_columns = select_keys(table[:0]).columns  # These include `station` and times.
         needed.update(self.encoder.columns, identifying_columns)

@@ -17,9 +17,9 @@ constant or collinear with earlier terms.
 
 A `SpecError` reports an invalid option of a model, and a `DataError` an unsuitable table.
 `Regression` supports linear terms, and is the base of boosting, regressions on a sliding window of
-recent days, trees, forests and neural networks. `AdditiveRegression` adds penalized terms, case
-weights and priors for `EMOS` (ensemble model output statistics) and `Program` (a regression that a
-user extends with a NumPyro function). A term such as `random(station)` is a random effect.
+recent days, trees, forests and neural networks. `AdditiveRegression` adds penalized terms and
+priors for `EMOS` (ensemble model output statistics) and `Program` (a regression that a user extends
+with a NumPyro function). A term such as `random(station)` is a random effect.
 """
 
 import math
@@ -51,16 +51,17 @@ from bayespp.forecast.stack import Stack
 from bayespp.formula.design import FormulaDesign, complete_rows, regressor_names
 from bayespp.formula.terms import Formula, formula_structure_error, parse_formula
 from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
+from bayespp.inference.case_weights import none_if_unweighted
 from bayespp.inference.likelihood.batch import RegressionData
 from bayespp.methods.predictors import reserved_names
-from bayespp.table.columns import describe_rows, get_column, numbers
+from bayespp.table.columns import describe_rows, get_column
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
 
 
 class UsableRows(NamedTuple):
-    """The training rows that have an observation, all regressors and a positive weight.
+    """The training rows that have an observation and all regressors.
 
     Attributes:
         design: the design that was learned from these rows.
@@ -204,14 +205,10 @@ class Regression(Model):
         """Return the names of the columns that a row needs in order to be fitted or predicted."""
         return self._formula.regressors
 
-    def _case_weights(self, table: pd.DataFrame) -> np.ndarray | None:
-        """Return the weight of each row, or None if every row counts once."""
-        return None
-
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
         """Learn the design from the usable training rows and their case weights.
 
-        The weights are ignored here, because only `AdditiveRegression` supports them.
+        The weights are ignored here, because only the design of penalized terms depends on them.
         """
         return FormulaDesign.from_table(self._formula_text, table)
 
@@ -222,19 +219,27 @@ class Regression(Model):
             DataError: there are too few such rows, or an observation or a weight is invalid.
         """
         y = self._observations(table)
-        weights = self._case_weights(table)
         used = complete_rows(self._regressors(table), table) & ~np.isnan(y)
-        if weights is not None:
-            used &= weights > 0
         if not used.any():
             raise self._no_usable_rows_error(table)
         if not used.all():
             table = table[used]
             y = y[used]
-            weights = None if weights is None else weights[used]
+        weights = none_if_unweighted(self.row_weights(table))
         design = self._learn_design(table, weights)
         check_enough_rows(len(y), design, self._family)
+        if weights is not None:
+            self._check_total_weight(weights.sum(), design)
         return UsableRows(design, table, y, weights, used)
+
+    def _check_total_weight(self, total: float, design: FormulaDesign) -> None:
+        """Raise a `DataError` unless the case weights add up to more than `parameter_count`."""
+        if total <= parameter_count(design, self._family):
+            raise DataError(
+                f"The column of case weights `{self.weights}` adds up to only {total:.3g}. A "
+                "weight is read as a number of rows, so that is too little data for the model's "
+                "coefficients. Divide it by its mean."
+            )
 
     def _no_usable_rows_error(self, table: pd.DataFrame) -> DataError:
         """Return the error for a table in which every row lacks a value that the fit needs."""
@@ -244,6 +249,11 @@ class Regression(Model):
                 "The formula uses the ensemble spread `ens_sd`, which needs at least two members, "
                 "but no row has values for that many. Add columns to `members`, or remove `ens_sd` "
                 "from the formula."
+            )
+        if self.weights and not self.row_weights(table).any():
+            return DataError(
+                f"The case weight `{self.weights}` is 0 in every row, so there is nothing to learn "
+                "from. Give some rows a positive weight."
             )
         names = format_list([self.response_column, *self._regressors(table)], 10)
         return DataError(
@@ -289,11 +299,9 @@ class Regression(Model):
 
 @dataclass(frozen=True)
 class AdditiveRegression(Regression):
-    """A regression that also supports penalized terms, offsets, case weights and priors.
+    """A regression that also supports penalized terms, offsets and priors.
 
     Args:
-        weights: the name of a column of case weights. A row with the weight 2 counts as two rows,
-            and a row with the weight 0 is left out.
         priors: the priors, keyed by a parameter's name or by a glob. Each is a text such as
             "normal(1, 0.2)", or a NumPyro distribution.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
@@ -304,7 +312,6 @@ class AdditiveRegression(Regression):
     """
 
     _: KW_ONLY
-    weights: str | None = None
     priors: Mapping[str, str] | None = None
     # A `Count` is a positive integer. It and each `Range` are checked when a model is created.
     chains: Count = 4
@@ -348,47 +355,23 @@ class AdditiveRegression(Regression):
         """
         if not any(term.kind == "shrink" for term in self._formula.smooths):
             return []
-        weights = [self.weights] if self.weights else []
-        return reserved_names(self, table, [*weights, *self._extra_columns()])
+        return reserved_names(self, table, self._extra_columns())
 
     def _regressors(self, table: pd.DataFrame) -> list[str]:
         """Return the formula's regressors, the columns that `shrink` selects and the extra ones."""
         names = regressor_names(self._formula, table, self._excluded_from_shrink(table))
         return list(dict.fromkeys([*names, *self._extra_columns()]))
 
-    def _case_weights(self, table: pd.DataFrame) -> np.ndarray | None:
-        """Return the column that `weights` names, or None. A negative weight is a `DataError`."""
-        if self.weights is None:
-            return None
-        weights = numbers(table, self.weights)
-        is_negative = weights < 0
-        if is_negative.any():
-            raise DataError(
-                f"The column of case weights `{self.weights}` is negative "
-                f"{describe_rows(table.index, is_negative)}. Correct those weights, or set them to "
-                "0 to leave the rows out."
-            )
-        return weights
-
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
-        """Learn the design, and raise an error if the case weights have too small a sum."""
-        family = self._family
-        design = FormulaDesign.from_table(
+        """Learn the design, including the bases of its penalized terms."""
+        return FormulaDesign.from_table(
             self._formula_text,
             table,
             # These name the linear predictors of the shape parameters.
-            family.predictor_names,
+            self._family.predictor_names,
             weights,
             self._excluded_from_shrink(table),
         )
-        # A table that has too few rows, whatever their weights, gets another error from the caller.
-        if weights is not None and weights.sum() <= parameter_count(design, family) < len(table):
-            raise DataError(
-                f"The column of case weights `{self.weights}` adds up to only {weights.sum():.3g}. "
-                "A weight is read as a number of rows, so that is too little data for the model's "
-                "coefficients. Divide it by its mean."
-            )
-        return design
 
     def _training_table_to_keep(self, usable: UsableRows, context: Context) -> pd.DataFrame:
         """Return the rows and columns that were used, which a fit keeps for predictive checks.

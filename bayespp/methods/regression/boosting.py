@@ -41,6 +41,7 @@ from bayespp.inference.boosting import (
     boost,
     ridge_penalty,
 )
+from bayespp.inference.case_weights import relative_weights, systematic_sample
 from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standardize_regression
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.likelihood.solver import solve
@@ -87,23 +88,31 @@ class BoostingBasis(NamedTuple):
     transform: np.ndarray
 
     @classmethod
-    def from_values(cls, z: np.ndarray, level_count: int, learner: str) -> "BoostingBasis":
+    def from_values(
+        cls, z: np.ndarray, weights: np.ndarray, level_count: int, learner: str
+    ) -> "BoostingBasis":
         """Learn a basis from the training values of one predictor.
 
         Args:
             z: the values, of shape (rows,).
+            weights: the case weights of the rows, by which the columns are centred.
             level_count: the number of levels of a categorical predictor, or 0 for a numeric one.
             learner: the type of basis for a numeric predictor, which is "spline" or "linear".
         """
+        weights = relative_weights(weights[~np.isnan(z)])
         z = z[~np.isnan(z)]
         if level_count:
-            frequencies = np.bincount(z.astype(int), minlength=level_count) / len(z)
+            frequencies = np.bincount(z.astype(int), weights, level_count) / len(z)
             return cls("levels", 0.0, 1.0, frequencies)
         if learner == "linear":
-            return cls("linear", float(z.mean()), float(z.std()), np.ones(1))
+            return cls("linear", float((weights * z).mean()), float(z.std()), np.ones(1))
         minimum = float(z.min())
         value_range = float(np.ptp(z))
-        transform = spline_transform((z - minimum) / value_range, _B_SPLINE_COUNT)
+        # The spline is centred on a sample in which the rows repeat in proportion to their weights.
+        # The sample must vary, so with very uneven weights the rows are used as they are.
+        sample = z[systematic_sample(weights, len(z), offset=0.5)]
+        sample = sample if np.ptp(sample) else z
+        transform = spline_transform((sample - minimum) / value_range, _B_SPLINE_COUNT)
         return cls("spline", minimum, value_range, transform)
 
     def columns(self, z: np.ndarray) -> np.ndarray:
@@ -219,10 +228,13 @@ class Boosting(Regression):
             times_drawn = rng.multinomial(unit_count, probabilities, self.folds)[:, unit_of_row]
             weights += list(times_drawn)
             held_out += list(times_drawn == 0)
-        return BoostingWeights(np.array(weights, dtype=float), np.array(held_out))
+        case_weights = self.row_weights(table)
+        return BoostingWeights(np.array(weights) * case_weights, np.array(held_out) * case_weights)
 
-    def _base_learner(self, basis: BoostingBasis, z: np.ndarray) -> BaseLearner:
-        """Return the ridge regression on one predictor's basis, given its training values.
+    def _base_learner(
+        self, basis: BoostingBasis, z: np.ndarray, weights: np.ndarray
+    ) -> BaseLearner:
+        """Return the ridge regression on one predictor's basis, given its values and their weights.
 
         The penalty gives all learners the same degrees of freedom where that is possible, so that
         flexible ones are not favoured. A numeric predictor's straight line is not penalized.
@@ -232,7 +244,10 @@ class Boosting(Regression):
         if basis.basis_type != "levels":
             is_penalized[0] = False
         degrees_of_freedom = _SPLINE_DEGREES_OF_FREEDOM if self.learner == "spline" else 1
-        return BaseLearner(columns, ridge_penalty(columns, is_penalized, degrees_of_freedom))
+        weighted_columns = columns * np.sqrt(relative_weights(weights))[:, None]
+        return BaseLearner(
+            columns, ridge_penalty(weighted_columns, is_penalized, degrees_of_freedom)
+        )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the formula by maximum likelihood, and then boost that fit.
@@ -245,15 +260,16 @@ class Boosting(Regression):
         usable = self._usable_rows(table)  # These rows, their design and the number left out.
         # This drops constant columns, and records the levels of the categorical ones.
         predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
+        case_weights = self.row_weights(usable.table)
         bases = tuple(
-            BoostingBasis.from_values(values, level_count, self.learner)
+            BoostingBasis.from_values(values, case_weights, level_count, self.learner)
             for values, level_count in zip(z.T, predictors.level_counts, strict=True)
         )
         # The columns of the design matrix are standardized, so that fitting does not depend on
         # their units. `scaling` converts the coefficients back to the units of the data, and
         # `residual_scale` is the size of a typical residual.
         data, scaling, residual_scale = standardize_regression(
-            self._observed_regression_data(usable), self._family
+            self._observed_regression_data(usable), self._family, usable.weights
         )
 
         # The formula is fitted to all rows and to each fold or bootstrap sample, in one batch.
@@ -272,7 +288,8 @@ class Boosting(Regression):
         has_finite_optimum = not start.used_fallback_prior[0]
 
         learners = [
-            self._base_learner(basis, values) for basis, values in zip(bases, z.T, strict=True)
+            self._base_learner(basis, values, case_weights)
+            for basis, values in zip(bases, z.T, strict=True)
         ]
         if learners and has_finite_optimum:
             result = boost(

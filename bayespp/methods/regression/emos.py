@@ -23,7 +23,7 @@ probability score. This module also uses these terms:
 `EMOS.fit_table` takes one of three routes:
 
 - A formula with only linear terms is fitted by Newton's method, for many groups at once if needed.
-- A model with smooth terms, offsets, shape terms or case weights is fitted by `find_mode`.
+- A model with smooth terms, offsets or shape terms is fitted by `find_mode`.
 - With `method="mcmc"`, the No-U-Turn Sampler (NUTS) draws from the posterior.
 
 The first two give an `EMOSFit`, and the last gives a `BayesianFit`.
@@ -223,10 +223,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
 
     @property
     def _uses_linear_solver(self) -> bool:
-        """Whether `_fit_linear` applies: no MCMC, no case weights and only linear terms."""
-        return not (
-            self.method == "mcmc" or self._formula.smooth_offset_and_shape_terms or self.weights
-        )
+        """Whether `_fit_linear` applies: no MCMC, and only linear terms."""
+        return not (self.method == "mcmc" or self._formula.smooth_offset_and_shape_terms)
 
     def _declare_requirements(self) -> Requirements:
         """Tell `fit` whether a sampler is used, and how many groups `_fit_batch` may receive."""
@@ -281,7 +279,9 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         check_enough_rows(int(used_counts.min()), design, self._family)
         data = self._observed_regression_data(usable)
         # The solver stores each group's rows in chunks of a fixed length, which it calls tiles.
-        tiling = Tiling.from_lengths(used_counts, np.arange(len(data.y)))
+        tiling = Tiling.from_lengths(used_counts, np.arange(len(data.y)), usable.weights)
+        if usable.weights is not None:
+            self._check_total_weight(tiling.sum_by_problem(tiling.weights.sum(1)).min(), design)
         # `batch` holds the standardized data, and `scaling` converts coefficients back.
         batch, scaling = standardize(data, tiling, self._family)
 
@@ -327,7 +327,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         return fits
 
     def _fit_penalized(self, usable: UsableRows) -> "EMOSFit":
-        """Fit one group by penalized optimization, which supports any formula and case weights.
+        """Fit one group by penalized optimization, which supports any formula.
 
         The likelihood always chooses the strength of the penalties. With `method="crps"`, the
         coefficients are then fitted again under the CRPS, with penalties of the same strength.
@@ -618,12 +618,15 @@ def _base_family(family: Family) -> Family:
 
 
 def _sum_gradient_products(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
-    """Return Σ g gᵀ for each group, where g is the gradient of one row's loss.
+    """Return Σ w g gᵀ for each group, where g is the gradient of one row's loss and w its weight.
 
     `theta` has the shape (groups, columns), and the result (groups, columns, columns). The batch
     stores each group's rows in chunks of a fixed length (tiles), and calls a group a problem.
     """
     gradients = batch_score_contributions(loss, batch, theta)  # (tiles, columns, rows per tile)
+    # These gradients are already multiplied by the weights, which are 0 in the padding of a tile.
+    weights = batch.tiling.weights
+    gradients = gradients / np.sqrt(np.where(weights > 0, weights, 1.0))[:, None]
     return batch.tiling.sum_by_problem(gradients @ gradients.transpose(0, 2, 1))
 
 

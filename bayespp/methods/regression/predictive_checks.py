@@ -23,6 +23,7 @@ import pandas as pd
 
 from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.training import make_training_set
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import ConvergenceWarning, SpecError, format_list, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
@@ -98,9 +99,7 @@ class PredictiveCheck(NamedTuple):
     def _log_likelihood_function(self) -> _ChunkFunction:
         """Return a function that computes the log density of each row, times its case weight."""
         y = self.observed[:, None]
-        # A case weight says how many times a row counts. They are None if the user gave none.
-        case_weights = self.model._case_weights(self.table)
-        weights = np.ones_like(y) if case_weights is None else case_weights[:, None]
+        weights = self.model.row_weights(self.table)[:, None]
         return lambda distribution, rows: weights[rows] * distribution.log_density(y[rows])
 
     def log_likelihood(self) -> dict[str, np.ndarray]:
@@ -200,6 +199,7 @@ class PriorPredictiveRegression(AdditiveRegression):
             and a positive weight.
         """
         model, table, _ = make_training_set(self, data)
+        table = omit_zero_weights(model, table)
         # The formula may use statistics of the ensemble members, such as `ens_mean`.
         return model, model._usable_rows(add_member_statistics(model, table))
 

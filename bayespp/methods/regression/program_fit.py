@@ -90,9 +90,7 @@ class ProgramFit(BayesianFit):
         draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
         distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
         log_densities = distribution.log_density(self.model._observations(self.training))
-        # These are the weights that the user gave to the rows, or None if there are none.
-        weights = self.model._case_weights(self.training)
-        return float(log_densities.sum() if weights is None else log_densities @ weights)
+        return float((log_densities * self.model.row_weights(self.training)).sum())
 
     @property
     def _posterior_draws(self) -> ProgramDraws:
