@@ -43,6 +43,7 @@ from bayespp.cli.options import (
 )
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.engine.spec import key_columns_in_spec
+from bayespp.engine.weights import weight_columns
 from bayespp.errors import SpecError, collect_warnings
 from bayespp.io.options import warn_of_unused_units
 from bayespp.io.read import open_observations, open_source, read_opened_source, read_stations
@@ -93,7 +94,12 @@ def run_compare(arguments: Namespace) -> None:
         models = baseline_for(first_model) | models
         reference = reference or next(iter(models))
     key_columns = KeyColumns.merge(model._key_columns for model in models.values())
-    table = read_data(arguments, key_columns, first_model.response_column)
+    names = [
+        arguments.weights,
+        *(name for model in models.values() for name in weight_columns(model)),
+    ]
+    weights = list(dict.fromkeys(filter(None, names)))  # These may come with the observations.
+    table = read_data(arguments, key_columns, first_model.response_column, weights)
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         result = compare(
             models,
@@ -105,6 +111,7 @@ def run_compare(arguments: Namespace) -> None:
             reference=reference,
             thresholds=arguments.thresholds,  # The probability of exceeding each is scored too.
             by=arguments.by,  # Here `by` groups the scores, and does not affect the fitting.
+            weights=arguments.weights,  # Nor do these weights, which apply to the scores.
             # These are the times at which a model that combines weather models makes its forecasts.
             issue_times=expand_issue_times(arguments),
             seed=arguments.seed,
@@ -136,7 +143,9 @@ def run_verify(arguments: Namespace) -> None:
     data = read_opened_source(open_source(arguments.data, options), stations)
     if arguments.observations:
         observed = read_opened_source(open_observations(arguments.observations, options), stations)
-        data = join_observations(data, observed, [response])
+        lacks_weights = arguments.weights and not find_column(data.columns, arguments.weights)
+        names = [response, arguments.weights] if lacks_weights else [response]
+        data = join_observations(data, observed, names)
     all_columns = [name for table in (data, *forecast_tables.values()) for name in table]
     # The flag `--units` gives the physical units of columns. This warns if it names a column that
     # none of the tables has.
@@ -160,6 +169,7 @@ def run_verify(arguments: Namespace) -> None:
         arguments.reference,
         arguments.thresholds,
         arguments.by,
+        arguments.weights,
     )
     _present_scores(result, arguments, "Forecast verification")
 

@@ -24,6 +24,7 @@ from scipy.special import ndtri
 
 from bayespp.forecast.forecast import Forecast
 from bayespp.table.arguments import as_whole_number, pair_with_observations
+from bayespp.verify.weights import as_case_weights, weighted_group_means
 
 _PIT_MARGIN = 1e-15  # The PIT is kept this far from 0 and 1, so that its normal quantile is finite.
 _BIN_EDGE_TOLERANCE = 1e-9  # A value this many bin widths below an edge counts as on the edge.
@@ -42,7 +43,14 @@ _MAX_POOLS = 20_000  # This is the approximate limit on the number of pools.
 _UNPOOLED_AT_EACH_END = 1000  # This many of the lowest and highest probabilities are not merged.
 
 
-def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 0) -> np.ndarray:
+def pit_histogram(
+    forecast: Forecast,
+    y: ArrayLike,
+    bins: int = 10,
+    seed: int = 0,
+    *,
+    weights: ArrayLike | None = None,
+) -> np.ndarray:
     """Compute the histogram of the randomised probability integral transform (PIT).
 
     A calibrated forecast has a relative frequency of about 1 / `bins` in every bin.
@@ -52,6 +60,7 @@ def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 
         y: the observations, as a number or one value for each row, paired by position.
         bins: the number of equally wide bins between 0 and 1.
         seed: the seed of the random numbers that are used at point masses.
+        weights: the case weight of each row. By default every row counts once.
 
     Returns:
         The relative frequency of each bin, of the shape (bins,). Rows without a forecast or an
@@ -64,12 +73,19 @@ def pit_histogram(forecast: Forecast, y: ArrayLike, bins: int = 10, seed: int = 
         array([0.5, 0. , 0.5])
     """
     pit = forecast.pit(y, seed)
-    counts = np.bincount(_bin_indices(pit[~np.isnan(pit)], bins), minlength=bins)
-    return counts / max(counts.sum(), 1)
+    is_complete = ~np.isnan(pit)
+    row_weights = as_case_weights(weights, len(pit))[is_complete]
+    counts = np.bincount(_bin_indices(pit[is_complete], bins), row_weights, bins)
+    return counts / (counts.sum() or 1)
 
 
 def rank_histogram(
-    members: ArrayLike | Forecast, y: ArrayLike, size: int = 9, seed: int = 0
+    members: ArrayLike | Forecast,
+    y: ArrayLike,
+    size: int = 9,
+    seed: int = 0,
+    *,
+    weights: ArrayLike | None = None,
 ) -> np.ndarray:
     """Compute the histogram of the ranks of the observations among the members of an ensemble.
 
@@ -82,6 +98,7 @@ def rank_histogram(
         size: the number of members by which a Forecast is represented. They are its quantiles at
             the levels 1/(size + 1), 2/(size + 1) and so on. It is ignored for an array of members.
         seed: the seed of the random numbers that break ties.
+        weights: the case weight of each row. By default every row counts once.
 
     Returns:
         The relative frequency of each rank, starting with the lowest. The shape is (members + 1,),
@@ -94,14 +111,15 @@ def rank_histogram(
     """
     if isinstance(members, Forecast):
         # The rank among evenly spaced quantiles equals the bin of the PIT.
-        return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed)
+        return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed, weights=weights)
     # This returns both arguments as floats in the same units, after checking their shapes.
     values, observed = pair_with_observations(members, y, "members")
     is_complete = ~np.isnan(values.sum(axis=1) + observed)
     n_below = (values < observed[:, None])[is_complete].sum(axis=1)
     n_tied = (values == observed[:, None])[is_complete].sum(axis=1)
     ranks = n_below + np.random.default_rng(seed).integers(n_tied + 1)
-    return np.bincount(ranks, minlength=values.shape[1] + 1) / max(len(ranks), 1)
+    row_weights = as_case_weights(weights, len(observed))[is_complete]
+    return np.bincount(ranks, row_weights, values.shape[1] + 1) / (row_weights.sum() or 1)
 
 
 def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.ndarray:
@@ -128,7 +146,12 @@ def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.nd
 
 
 def reliability(
-    forecast: Forecast, y: ArrayLike, threshold: ArrayLike, bins: int = 10
+    forecast: Forecast,
+    y: ArrayLike,
+    threshold: ArrayLike,
+    bins: int = 10,
+    *,
+    weights: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Tabulate how often a threshold was exceeded, in bins of the forecast probability.
 
@@ -137,12 +160,13 @@ def reliability(
         y: the observations, as a number or one value for each row, paired by position.
         threshold: a number, or one value for each row. The event is y > threshold.
         bins: the number of equally wide bins between 0 and 1.
+        weights: the case weight of each row. By default every row counts once.
 
     Returns:
         A DataFrame with one row for each bin that is not empty. The index `bin` counts from 0. The
         columns are the mean probability (`forecast`), the relative frequency of the event
-        (`observed`) and the number of `rows`. Rows without a forecast, an observation or a
-        threshold are left out.
+        (`observed`) and the number of `rows`. Rows without a forecast, an observation, a
+        threshold or a positive weight are left out.
 
     Example:
         >>> import bayespp as bpp
@@ -152,12 +176,12 @@ def reliability(
     """
     y = forecast._values_per_row(y)
     threshold = forecast._values_per_row(threshold, "threshold")
-    cases = pd.DataFrame({"probability": forecast.exceedance(threshold), "event": y > threshold})
-    cases = cases[~np.isnan(y)].dropna()
-    cases = cases.assign(bin=_bin_indices(cases["probability"].to_numpy(), bins))
-    return cases.groupby("bin").agg(
-        forecast=("probability", "mean"), observed=("event", "mean"), rows=("event", "size")
-    )
+    row_weights = as_case_weights(weights, len(y))
+    cases = pd.DataFrame({"forecast": forecast.exceedance(threshold), "observed": y > threshold})
+    cases = cases[~np.isnan(y) & (row_weights > 0)].dropna()
+    bin_of_row = pd.Index(_bin_indices(cases["forecast"].to_numpy(), bins), name="bin")
+    means = weighted_group_means(cases, bin_of_row, row_weights[cases.index])
+    return means.assign(rows=cases.groupby(bin_of_row).size())
 
 
 def _bin_indices(probabilities: np.ndarray, bins: int) -> np.ndarray:
@@ -186,7 +210,11 @@ class ReliabilityCurve(NamedTuple):
 
 
 def reliability_curve(
-    probabilities: np.ndarray, outcomes: np.ndarray, observation_ids: np.ndarray, seed: int = 0
+    probabilities: np.ndarray,
+    outcomes: np.ndarray,
+    observation_ids: np.ndarray,
+    seed: int = 0,
+    weights: np.ndarray | None = None,
 ) -> ReliabilityCurve:
     """Estimate a reliability curve by isotonic regression, with a pointwise consistency band.
 
@@ -202,12 +230,14 @@ def reliability_curve(
             are forecasts of the same observation, for example at different lead times. Their
             outcomes are simulated from the same random number.
         seed: the seed of the simulations.
+        weights: the positive case weight of each row, or None if every row counts once.
     """
     order = np.argsort(probabilities)
     probabilities = probabilities[order].round(_TIE_DECIMALS)
     observation_ids = observation_ids[order]
+    weights = None if weights is None else weights[order]
     distinct, first_rows, counts = np.unique(probabilities, return_index=True, return_counts=True)
-    frequency = _isotonic_frequencies(outcomes[order], first_rows)
+    frequency = _isotonic_frequencies(outcomes[order], first_rows, weights)
 
     # `band_indices` are the probabilities at which the band is computed, and `pool_indices` those
     # that start a pool. Both index `distinct`, and each of the former is also one of the latter.
@@ -222,7 +252,7 @@ def reliability_curve(
     curves = []
     for _ in range(np.clip(n_simulations, _MIN_SIMULATIONS, _MAX_SIMULATIONS)):
         simulated = rng.random(n_observations)[observation_ids] < probabilities
-        curves.append(_isotonic_frequencies(simulated, pool_first_rows)[band_pools])
+        curves.append(_isotonic_frequencies(simulated, pool_first_rows, weights)[band_pools])
     # With Weibull's plotting positions, k / (n + 1), a new curve lies inside the band with the
     # nominal probability even if there are few simulations.
     tail = (1 - BAND_LEVEL) / 2
@@ -233,16 +263,23 @@ def reliability_curve(
     )
 
 
-def _isotonic_frequencies(outcomes: np.ndarray, first_rows: np.ndarray) -> np.ndarray:
+def _isotonic_frequencies(
+    outcomes: np.ndarray, first_rows: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
     """Fit non-decreasing event frequencies to pools of consecutive rows, and return one per pool.
 
     `outcomes` is sorted by forecast probability, and `first_rows` has the first row of each pool.
+    `weights` holds the case weights in the same order, or is None.
     """
     from scipy.optimize import isotonic_regression  # This module is slow to import.
 
-    pool_sizes = np.diff(first_rows, append=len(outcomes))
-    frequencies = np.add.reduceat(outcomes, first_rows, dtype=int) / pool_sizes
-    return isotonic_regression(frequencies, weights=pool_sizes).x
+    if weights is None:
+        pool_sizes = np.diff(first_rows, append=len(outcomes))
+        events = np.add.reduceat(outcomes, first_rows, dtype=int)
+    else:
+        pool_sizes = np.add.reduceat(weights, first_rows)
+        events = np.add.reduceat(weights * outcomes, first_rows)
+    return isotonic_regression(events / pool_sizes, weights=pool_sizes).x
 
 
 def _select_band_points(distinct: np.ndarray) -> np.ndarray:

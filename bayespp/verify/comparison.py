@@ -25,6 +25,7 @@ import pandas as pd
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, format_count, suggest_name
 from bayespp.forecast.forecast import Forecast
+from bayespp.inference.case_weights import relative_weights
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
@@ -59,6 +60,8 @@ class Comparison:
         test_data: the test rows of that split, or None if there was no split.
         notes: the full text of each distinct warning that was issued during the comparison,
             including the number of affected rows and the warning's code, such as `[leak]`.
+        weights: the case weight of each scored row, or None if every row counts once. It applies to
+            all means, tests and histograms, but not to `scores`, which has one row per case.
 
     Example:
         >>> import bayespp as bpp
@@ -81,6 +84,7 @@ class Comparison:
     fits: dict[str, Fit] = field(default_factory=dict)
     test_data: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    weights: np.ndarray | None = None
     # The values of the user's own scores, by the name of the score. Each table has one column per
     # method, and a row is NaN either for all methods or for none.
     _user_scores: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -104,6 +108,11 @@ class Comparison:
         """The ways of clustering rows whose scores are correlated: by day, and maybe by `block`."""
         # A `Clustering` assigns each row to a cluster. Tests use the total score of each cluster.
         return find_clusterings(self.keys, self.block)
+
+    @cached_property
+    def _row_weights(self) -> np.ndarray:
+        """The case weight of each scored row, scaled to the mean 1."""
+        return np.ones(len(self.keys)) if self.weights is None else relative_weights(self.weights)
 
     @property
     def _units(self) -> str | None:
@@ -143,7 +152,7 @@ class Comparison:
                 hint = suggest_name(name, self.forecasts)
                 raise SpecError(f"The comparison has no method `{name}`. {hint}")
         differences = self.scores[first]["crps"] - self.scores[second]["crps"]
-        return clustered_p_value(differences.to_numpy(), self._clusterings)
+        return clustered_p_value(differences.to_numpy() * self._row_weights, self._clusterings)
 
     def table(
         self, by: str | Sequence[str] | None = None, *, intervals: bool = True
@@ -185,7 +194,12 @@ class Comparison:
         """Return the columns of `table` for each method and each array of row positions."""
         clusterings = self._clusterings if intervals else None
         return skill_table(
-            self.scores, self.reference, groups, clusterings, list(self._user_scores)
+            self.scores,
+            self.reference,
+            groups,
+            clusterings,
+            list(self._user_scores),
+            self._row_weights,
         )
 
     def pit_histograms(self, bins: int = 10) -> dict[str, np.ndarray]:
@@ -206,7 +220,7 @@ class Comparison:
             {'raw': array([0.5, 0. , 0.5])}
         """
         return {
-            name: pit_histogram(forecast, self.observed, bins)
+            name: pit_histogram(forecast, self.observed, bins, weights=self.weights)
             for name, forecast in self.forecasts.items()
         }
 
@@ -250,14 +264,17 @@ class Comparison:
             {'forecast': [0.5], 'observed': [0.5], 'rows': [2]}
         """
         return {
-            name: reliability(forecast, self.observed, threshold)
+            name: reliability(forecast, self.observed, threshold, weights=self.weights)
             for name, forecast in self.forecasts.items()
         }
 
     @property
     def verdict(self) -> str:
         """Sentences that name the method with the lowest CRPS, and test it against the second."""
-        mean_crps = {name: scores["crps"].mean() for name, scores in self.scores.items()}
+        mean_crps = {
+            name: (scores["crps"] * self._row_weights).mean()
+            for name, scores in self.scores.items()
+        }
         best, *others = sorted(mean_crps, key=lambda name: mean_crps[name])
         if not others:
             return f"{best} has a mean CRPS of {mean_crps[best]:.4g}."
@@ -278,6 +295,8 @@ class Comparison:
         text = f"{format_count(len(self.keys), 'row')} scored, {self.rows_left_out:,} left out"
         reasons = [f"{count:,} with {reason}" for reason, count in self.reasons_left_out.items()]
         text += f" ({'; '.join(reasons)})." if reasons else "."
+        if self.weights is not None:
+            text += " The scores are weighted."
         for name, values in self._user_scores.items():
             n_defined = len(values.dropna())
             if n_defined < len(values):

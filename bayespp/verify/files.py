@@ -25,6 +25,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.weights import checked_weights
 from bayespp.errors import DataError, format_list
 from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.join import look_up_observations, observation_key
@@ -39,7 +40,7 @@ from bayespp.verify.layouts import (
     find_forecast_unit,
     to_one_row_per_forecast,
 )
-from bayespp.verify.matching import observations
+from bayespp.verify.matching import look_up_weights, observations
 from bayespp.verify.scoring import score
 
 
@@ -51,6 +52,7 @@ def score_tables(
     reference: str | None,
     thresholds: Sequence[float],
     by: Sequence[str],
+    weights: str | None = None,
 ) -> Comparison:
     """Score tables of forecasts on the rows that all of them have.
 
@@ -67,6 +69,7 @@ def score_tables(
             probability score that lies above them.
         by: the columns by which the scores will be grouped, which need not be the model's. They are
             taken from the first table of forecasts, or from `data` if that table lacks them.
+        weights: the name of a column of case weights in `data`, or None to count every row once.
     """
     key_columns = layout.key_columns
     column_units = {name: declared_units(table) for name, table in tables.items()}
@@ -97,7 +100,9 @@ def score_tables(
     absent = [name for name in wanted if find_column(first_table.columns, name) is None]
     extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
     if "valid_time" in first_table:
-        y = observations(next(iter(forecasts.values())), data, response)
+        first_forecast = next(iter(forecasts.values()))
+        y = observations(first_forecast, data, response)
+        row_weights = look_up_weights(first_forecast, data, response, weights) if weights else None
         # The extra columns are matched like the observations, usually by station and valid time.
         # `observation_key` chooses those columns, and `look_up_observations` does a left join.
         join_columns = observation_key(first_table, data, key_columns.by, response)
@@ -112,6 +117,7 @@ def score_tables(
     else:
         positions = _match_rows_without_times(first_table, data, response)
         y = np.where(positions < 0, np.nan, observed.values[positions])
+        row_weights = checked_weights(data, weights)[positions] if weights else None
         matched_columns = extra_columns.reset_index(drop=True).reindex(positions)
         sentences.append(
             "The forecasts have no valid times, so they were matched with the observations by "
@@ -125,7 +131,9 @@ def score_tables(
     groups = pd.concat(
         [part.reset_index(drop=True) for part in (first_table, matched_columns)], axis=1
     )
-    comparison = score(forecasts, y, reference=reference, thresholds=thresholds, groups=groups)
+    comparison = score(
+        forecasts, y, reference=reference, thresholds=thresholds, groups=groups, weights=row_weights
+    )
     reasons_left_out = dict(comparison.reasons_left_out)
     if n_unshared:
         reasons_left_out["no line in some file"] = n_unshared

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.preparation import prepare_to_match
+from bayespp.engine.weights import checked_weights
 from bayespp.errors import SpecError
 from bayespp.forecast.forecast import DEFAULT_LEVELS, Forecast
 from bayespp.io.read import Source
@@ -61,6 +62,27 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
     return look_up_observations(forecast.keys, observed, ["_y"], join_columns)["_y"].to_numpy()
+
+
+def look_up_weights(forecast: Forecast, data: Source, response: str, name: str) -> np.ndarray:
+    """Look up the case weight for each row of a forecast in the column `name`, or else give NaN.
+
+    The rows are matched as in `observations`. If several rows of `data` match, as the runs that
+    share one observation do, their mean weight is used. The rows of the forecast's own run take
+    precedence, so that the weights can depend on the lead time.
+    """
+    table = prepare_to_match(data, forecast._key_columns)
+    join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
+    table = table.assign(_weight=checked_weights(table, name))
+
+    def mean_weights(columns: list[str]) -> pd.Series:
+        means = table.groupby(columns, as_index=False, observed=True)["_weight"].mean()
+        return look_up_observations(forecast.keys, means, ["_weight"], columns)["_weight"]
+
+    weights = mean_weights(join_columns)
+    if "init_time" in forecast.keys and "init_time" in table:
+        weights = mean_weights(list(dict.fromkeys([*join_columns, "init_time"]))).fillna(weights)
+    return weights.to_numpy()
 
 
 def write_verif(

@@ -41,6 +41,7 @@ from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.significance import add_time_from_index
 from bayespp.verify.tables import built_in_column_names
+from bayespp.verify.weights import as_case_weights
 
 # A user score takes a forecast and its observations, and returns one number for each row.
 ScoreFunction = Callable[[Forecast, np.ndarray], ArrayLike]
@@ -57,6 +58,7 @@ def score(
     scores: Mapping[str, ScoreFunction] | None = None,
     groups: pd.DataFrame | None = None,
     block: str | None = None,
+    weights: ArrayLike | None = None,
 ) -> Comparison:
     """Score one or more forecasts for the same rows against the observations.
 
@@ -80,6 +82,9 @@ def score(
         block: the name of a column, such as the year. Rows with the same value in it are treated as
             dependent. Confidence intervals and p-values allow for this if the column has at least
             ten distinct values. They always allow for the dependence between the rows of one day.
+        weights: the case weight of each row, paired by position. A row with the weight 2 counts
+            twice in the mean scores and in the histograms. A row whose weight is 0 or missing is
+            left out.
 
     Returns:
         A Comparison, which also counts the rows that were left out.
@@ -111,7 +116,10 @@ def score(
         keys = _collect_keys(all_forecasts, y, groups)
         functions = validate_user_scores(scores, threshold_values, keys.columns)
 
-        is_scored, reasons_left_out = _find_complete_rows(methods, observed)
+        row_weights = as_case_weights(weights, len(observed))
+        if weights is not None:
+            all_forecasts[0]._check_order(weights, "weights")
+        is_scored, reasons_left_out = _find_complete_rows(methods, observed, row_weights)
         methods = {name: forecast[is_scored] for name, forecast in methods.items()}
         observed = observed[is_scored]
         _warn_about_units(methods, observed)
@@ -131,6 +139,7 @@ def score(
         rows_left_out=int((~is_scored).sum()),
         reasons_left_out=reasons_left_out,
         notes=notes,
+        weights=None if weights is None else row_weights[is_scored],
         _user_scores=user_scores,
     )
 
@@ -218,9 +227,9 @@ def _collect_keys(
 
 
 def _find_complete_rows(
-    methods: Mapping[str, Forecast], observed: np.ndarray
+    methods: Mapping[str, Forecast], observed: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, dict[str, int]]:
-    """Find the rows that have an observation and a forecast from every method.
+    """Find the rows that have an observation, a positive weight and a forecast from every method.
 
     Returns:
         A boolean mask of these rows, and the number of other rows for each reason.
@@ -229,9 +238,10 @@ def _find_complete_rows(
         DataError: if there is no such row.
     """
     is_unobserved = np.isnan(observed)
-    masks = {"no observation": is_unobserved}
+    is_wanted = ~is_unobserved & (weights > 0)
+    masks = {"no observation": is_unobserved, "no weight above 0": ~is_unobserved & ~is_wanted}
     for name, forecast in methods.items():
-        masks[f"no forecast from {name}"] = forecast.missing & ~is_unobserved
+        masks[f"no forecast from {name}"] = forecast.missing & is_wanted
     counts = {reason: int(mask.sum()) for reason, mask in masks.items() if mask.any()}
     is_complete = ~np.any(list(masks.values()), axis=0)
     if not is_complete.any():

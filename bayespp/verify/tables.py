@@ -18,6 +18,7 @@ import pandas as pd
 
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import pinball_loss
+from bayespp.inference.case_weights import relative_weights
 from bayespp.verify.scores import brier_score, coverage, threshold_weighted_crps
 from bayespp.verify.significance import Clustering, bootstrap_totals, clustered_p_value
 
@@ -74,6 +75,7 @@ def skill_table(
     groups: Sequence[np.ndarray],
     clusterings: Sequence[Clustering] | None,
     user_score_names: Sequence[str],
+    weights: np.ndarray,
 ) -> pd.DataFrame:
     """Compute the mean scores and the skill of each method, within each group of rows.
 
@@ -86,6 +88,7 @@ def skill_table(
             these out.
         user_score_names: the columns whose means skip NaN. Each must be NaN in the same rows for
             all methods.
+        weights: the positive case weight of each row.
 
     Returns:
         A table with one row for each group and, within the group, for each method. Its index holds
@@ -97,12 +100,15 @@ def skill_table(
     values = np.stack([table.to_numpy() for table in scores.values()])  # (methods, rows, scores)
     # The reference may have a CRPS of 0, and a user score may be NaN throughout a group.
     with np.errstate(divide="ignore", invalid="ignore"):
-        group_means = [values[:, rows].mean(axis=1) for rows in groups]
+        group_means = [
+            (values[:, rows] * relative_weights(weights[rows])[:, None]).mean(axis=1)
+            for rows in groups
+        ]
         means = pd.DataFrame(np.vstack(group_means), columns=score_names)
         for name in user_score_names:
             user_values = values[..., score_names.index(name)]
             means[name] = np.concatenate(
-                [_mean_without_nan(user_values[:, rows]) for rows in groups]
+                [_mean_without_nan(user_values[:, rows], weights[rows]) for rows in groups]
             )
         mean_crps = means["crps"].to_numpy().reshape(len(groups), len(methods))
         first_columns = {
@@ -111,7 +117,8 @@ def skill_table(
             "skill": (1 - mean_crps / mean_crps[:, [reference_index]]).ravel(),
         }
         if clusterings is not None:
-            crps = values[..., score_names.index("crps")]
+            # The tests and intervals work on totals, to which a row adds its weight times its CRPS.
+            crps = values[..., score_names.index("crps")] * weights
             results = []
             for rows in groups:
                 group_clusterings = [clustering.take(rows) for clustering in clusterings]
@@ -125,12 +132,12 @@ def skill_table(
     return table.set_axis(pd.Index(methods * len(groups), name="method"))
 
 
-def _mean_without_nan(values: np.ndarray) -> np.ndarray:
-    """Average an array of the shape (methods, rows) over the rows that are not NaN.
+def _mean_without_nan(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of an array of the shape (methods, rows), skipping rows of NaN.
 
     Unlike `np.nanmean`, this gives NaN without a Python warning if there are no such rows.
     """
-    return np.nansum(values, axis=1) / np.count_nonzero(~np.isnan(values), axis=1)
+    return np.nansum(values * weights, axis=1) / (~np.isnan(values) @ weights)
 
 
 class _SkillUncertainty(NamedTuple):

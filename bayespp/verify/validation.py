@@ -27,18 +27,21 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.abilities import DefaultSkillReference
-from bayespp.engine.base import disabled_checks, replace_fields
+from bayespp.engine.base import disabled_checks, replace_fields, walk_models
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
 from bayespp.engine.prediction import Times
+from bayespp.engine.preparation import PreparedTable
 from bayespp.engine.resampling import Trial, naming_errors, run_trials
 from bayespp.engine.training import (
     TrainingSet,
     check_training_set,
     infer_training_set,
+    input_columns,
     prepare_for_models,
 )
+from bayespp.engine.weights import checked_weights, weight_columns
 from bayespp.errors import SpecError, collect_warnings, disable_warnings, format_list
 from bayespp.forecast.alignment import (
     NOT_ISSUED,
@@ -50,13 +53,13 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
-from bayespp.table.columns import get_column, numbers
+from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.folds import Fold
 from bayespp.table.independence import day_codes
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
 from bayespp.table.rows import time_column
 from bayespp.verify.comparison import Comparison
-from bayespp.verify.matching import observations
+from bayespp.verify.matching import look_up_weights, observations
 from bayespp.verify.scoring import (
     ScoreFunction,
     issue_warnings,
@@ -85,6 +88,7 @@ def compare(
     thresholds: Sequence[float] = (),
     scores: Mapping[str, ScoreFunction] | None = None,
     by: Sequence[str] = (),
+    weights: str | None = None,
     issue_times: Times | None = None,
     seed: int = 0,
     client: "Client | None" = None,
@@ -118,6 +122,9 @@ def compare(
             model is left out of that score for all models, with a warning.
         by: further columns of `data` to keep, so that `Comparison.table` can group by them. This is
             unrelated to the `by` option of a model.
+        weights: a column of case weights for the scores. A row with the weight 2 counts twice, and
+            one whose weight is 0 or missing is not scored. By default every row counts once, even
+            if the models have `weights`. Each model is trained with its own `weights` in any case.
         issue_times: the times at which a `Blend` issues its forecasts. The default is the first run
             of each test day. If it is compared with other types of model, it is scored on those of
             their rows that have the same station, initialization time and valid time.
@@ -144,7 +151,7 @@ def compare(
     # so a check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
     with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
-        evaluator = _ModelEvaluator(models, data, splitter, by)
+        evaluator = _ModelEvaluator(models, data, splitter, by, weights)
         # `score` checks this too, but a mistake should be reported before the models are trained.
         validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
         results, last_fits = evaluator.run(issue_times, Context(client=client))
@@ -167,11 +174,18 @@ def compare(
             # Here `block` names the column whose equal values mark dependent rows, for confidence
             # intervals. The rows of issuing models need not have that column.
             block=None if evaluator.has_only_issuing_models else block,
+            weights=np.concatenate([result.weights for result in results]) if weights else None,
         )
     # The design consists of a sentence that describes the validation, and the train-test splits.
     description, splits = evaluator.design
     if comparison._units:
         description += f" Scores and thresholds are in {comparison._units}."
+    training_weights = [name for model in models.values() for name in weight_columns(model)]
+    if training_weights and not weights:
+        description += (
+            f" The case weights `{training_weights[0]}` were used only in training. To weight the "
+            "scores too, give that column as `weights` or `--weights`."
+        )
     return replace(
         comparison,
         design=description,
@@ -206,17 +220,35 @@ def _default_reference(models: Mapping[str, Model]) -> str:
     return next(marked, next(iter(models)))
 
 
+def _hide_from_default_predictors(
+    model: Model, prepared: PreparedTable, name: str
+) -> PreparedTable:
+    """Drop the column that weights the scores, if a model would take it as a predictor unasked."""
+    table = prepared.table_for(model)
+    column = get_column(table, name).name
+    without = prepared._replace(
+        table=prepared.table.drop(columns=column), unpivoted=prepared.unpivoted.drop(columns=column)
+    )
+    named = [*weight_columns(model), *input_columns(model, without.table_for(model))]
+    for nested in walk_models(model):
+        named += getattr(nested, "predictors", None) or ()
+    is_default = find_column(input_columns(model, table), name) and not find_column(named, name)
+    return without if is_default else prepared
+
+
 class _SplitForecasts(NamedTuple):
     """The forecasts of all models for one train-test split, aligned to the same rows.
 
     Attributes:
         forecasts: each model's forecast, by name.
         observed: the observations, of the shape (rows,).
+        weights: the weight of each row's score, which is 1 if the scores are not weighted.
         groups: the columns by which the scores of these rows can later be grouped.
     """
 
     forecasts: dict[str, Forecast]
     observed: np.ndarray
+    weights: np.ndarray
     groups: pd.DataFrame
 
 
@@ -237,10 +269,16 @@ class _ModelEvaluator:
         design: a pair of a sentence that describes the validation, and the `splits` of `table`.
             Each split has the masks `train` and `test`, and the number of its `repeat`.
         group_columns: the columns of `table` that are kept for grouping the scores.
+        weights: the name of the column that weights the scores, or None.
     """
 
     def __init__(
-        self, models: Mapping[str, Model], data: Source, splitter: Splitter, by: Sequence[str]
+        self,
+        models: Mapping[str, Model],
+        data: Source,
+        splitter: Splitter,
+        by: Sequence[str],
+        weights: str | None,
     ) -> None:
         """Prepare, check and split the table. `by` names the columns to keep for grouping."""
         self.key_columns = KeyColumns.merge(model._key_columns for model in models.values())
@@ -248,13 +286,19 @@ class _ModelEvaluator:
         self.table = prepared.table
         # `unpivoted` is the table before any ensemble members were moved from rows into columns.
         self.is_pivoted = prepared.table is not prepared.unpivoted
+        self.weights = weights
+        if weights:  # An invalid column should be reported before the models are trained.
+            checked_weights(self.table, weights)
         self.training_sets: dict[str, TrainingSet[Model]] = {}
         for name, model in models.items():
             # `naming_errors` puts the model's name before the message of any error.
             with naming_errors(name), disable_warnings(disabled_checks(model)):
                 # This copy of the model knows every model's names for the role columns.
                 with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
-                self.training_sets[name] = infer_training_set(with_shared_roles, prepared)
+                visible = prepared
+                if weights:
+                    visible = _hide_from_default_predictors(with_shared_roles, prepared, weights)
+                self.training_sets[name] = infer_training_set(with_shared_roles, visible)
                 # The data checks run once on the whole table, instead of in every fold.
                 check_training_set(self.training_sets[name])
         # A model's `_requirements` are flags that say how it must be trained and called.
@@ -376,7 +420,8 @@ class _ModelEvaluator:
                     "the weather model start."
                 )
         observed = numbers(test_rows, self.splitter.response)
-        return _SplitForecasts(aligned, observed, test_rows[self.group_columns])
+        weights = numbers(test_rows, self.weights) if self.weights else np.ones(len(observed))
+        return _SplitForecasts(aligned, observed, weights, test_rows[self.group_columns])
 
     def _align_to_issued_rows(
         self, forecasts: dict[str, Forecast], test_rows: pd.DataFrame
@@ -384,8 +429,15 @@ class _ModelEvaluator:
         """Extend the forecasts to all rows that any model issued, and look up the observations."""
         keys = union_of_keys(list(forecasts.values()))
         aligned = {name: reindex_forecast(forecast, keys) for name, forecast in forecasts.items()}
-        observed = observations(next(iter(aligned.values())), test_rows, self.splitter.response)
-        return _SplitForecasts(aligned, observed, self._add_station_columns(complete_times(keys)))
+        forecast = next(iter(aligned.values()))
+        response = self.splitter.response
+        observed = observations(forecast, test_rows, response)
+        weights = np.ones(len(observed))
+        if self.weights:
+            weights = look_up_weights(forecast, test_rows, response, self.weights)
+        return _SplitForecasts(
+            aligned, observed, weights, self._add_station_columns(complete_times(keys))
+        )
 
     def _add_station_columns(self, keys: pd.DataFrame) -> pd.DataFrame:
         """Add to the keys of issued rows those `group_columns` that are constant per station.
