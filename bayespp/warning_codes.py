@@ -128,6 +128,10 @@ NOTICE_CODES = {
     "divergent_transitions": (
         "The No-U-Turn Sampler had divergent transitions, which may bias the posterior."
     ),
+    "different_weights": (
+        "The models inside another one name different columns of case weights, so what it learns "
+        "from their forecasts is not weighted."
+    ),
     "duplicate_rows": "Rows that repeat other rows exactly were dropped.",
     "empty_table": "The table that was given to `check` has no rows.",
     "fan_chart_no_matching_rows": (
@@ -197,6 +201,7 @@ NOTICE_CODES = {
         "NaN."
     ),
     "missing_station": "`check` found rows in which `station` is missing.",
+    "missing_weight": "A training row has an observation but no case weight, so it was left out.",
     "mtry_too_large": (
         "A forest's `mtry` is larger than the number of predictors that are not constant, so all "
         "of them are used."

@@ -482,6 +482,7 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
     """Add the flags that choose the scores of `compare` and `verify`, and their output."""
     add = parser.add_argument_group("scores").add_argument
     add("--reference", metavar="NAME", help="the model or forecast that skill is measured against")
+    add("--weights", metavar="COLUMN", help="weight the scores by this column of the data")
     add(
         "--thresholds",
         type=_parse_numbers,

@@ -40,6 +40,7 @@ from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.engine.groups.grouped_fit import GroupedFit
 from bayespp.engine.storage.checkpoint import SUFFIX
+from bayespp.engine.weights import weight_columns
 from bayespp.errors import SpecError
 from bayespp.inference.bayesian.diagnostics import write_arviz
 from bayespp.io.archive import Archive
@@ -110,7 +111,7 @@ def run_update(arguments: Namespace) -> None:
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
     """Read the command's data, using the model's names for the times, stations and observations."""
-    return read_data(arguments, model._key_columns, model.response_column)
+    return read_data(arguments, model._key_columns, model.response_column, weight_columns(model))
 
 
 def _fit_and_save(

@@ -90,25 +90,28 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
     )
 
 
-def read_data(arguments: Namespace, key_columns: KeyColumns, response: str | None) -> pd.DataFrame:
+def read_data(
+    arguments: Namespace, key_columns: KeyColumns, response: str | None, weights: Sequence[str] = ()
+) -> pd.DataFrame:
     """Open the command's data files, and read them into one table with `read_opened_data`."""
     opened = open_source(arguments.data, build_read_options(arguments, key_columns))
-    return read_opened_data(opened, arguments, response)
+    return read_opened_data(opened, arguments, response, weights)
 
 
 def read_opened_data(
-    opened: OpenedInputs, arguments: Namespace, response: str | None
+    opened: OpenedInputs, arguments: Namespace, response: str | None, weights: Sequence[str] = ()
 ) -> pd.DataFrame:
     """Read opened files into one table, join `--observations`, and apply `--where`.
 
     `opened` is the result of `open_source`, which lists the files but does not load their values.
     Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
     column is taken from the observations. Their other columns are unknown when a forecast is made,
-    but a model that uses all columns by default would take them as predictors.
+    but a model that uses all columns by default would take them as predictors. The exceptions are
+    the columns of case weights that `weights` names.
     """
     observed = [response] if response else None
     stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
-    table = read_with_observations(opened, arguments.observations, observed, stations)
+    table = read_with_observations(opened, arguments.observations, observed, stations, weights)
     # This warns if `--units` names a column that does not exist.
     warn_of_unused_units(table.columns, opened.read_options)
     return filter_rows(table, arguments, opened.read_options.roles)

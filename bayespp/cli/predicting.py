@@ -39,6 +39,7 @@ from bayespp.cli.options import (
 )
 from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.weights import weight_columns
 from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.grids.grid import Grid
@@ -156,7 +157,7 @@ def _predict_grid(
     table = None
     if arguments.observations and model.learns_over_time:
         # Such a model learns from the observations as it predicts, so they must be joined first.
-        table = read_opened_data(opened, arguments, model.response_column)
+        table = read_opened_data(opened, arguments, model.response_column, weight_columns(model))
     elif not arguments.observations:
         # Warn if `--units` names none of the variables in the grid's files. With `--observations`
         # this is skipped, because `--units` may name their columns. A variable's `sources` describe
@@ -179,7 +180,7 @@ def _predict_table(
     fit: Fit, opened: OpenedInputs, arguments: Namespace, client: "Client | None"
 ) -> None:
     """Read the `opened` files into a table, predict it, and write the forecast."""
-    data = read_opened_data(opened, arguments, fit.model.response_column)
+    data = read_opened_data(opened, arguments, fit.model.response_column, weight_columns(fit.model))
     issue_times = expand_issue_times(arguments)
     # `_prepare` standardizes names and units, and can merge the rows of an ensemble's members into
     # one. The columns of `--keep` are taken from its result, whose rows match the forecast's.

@@ -26,6 +26,7 @@ weather model output at many points of a map. `numbers(table, name)` reads a col
 times. A model's `members` names the columns that hold an ensemble forecast.
 """
 
+import copy
 import dataclasses
 import math
 from abc import ABC, abstractmethod
@@ -63,6 +64,7 @@ from bayespp.engine.updating import (
     may_hold_gross_errors,
     updated_training_set,
 )
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import (
     BayesppWarning,
     ConvergenceWarning,
@@ -140,6 +142,7 @@ class Fit(Recorded, ABC):
     _last_observed: float = field(default=math.nan, init=False, repr=False)  # Seconds since 1970.
     _history: History | None = field(default=None, init=False, repr=False)
     _schema: Schema | None = field(default=None, init=False, repr=False)  # None in a nested fit.
+    _omits_zero_weights: bool = field(default=False, init=False, repr=False)  # From `kept_rows`.
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
@@ -225,7 +228,8 @@ class Fit(Recorded, ABC):
                 f"{type(self.model).__name__} does not learn over time, so it keeps no history. "
                 "Fit it again, or wrap it in `Adaptive`."
             )
-        return self._history.table
+        table = self._history.table
+        return omit_zero_weights(self.model, table) if self._omits_zero_weights else table
 
     @property
     def failures(self) -> pd.DataFrame:
@@ -421,7 +425,8 @@ class Fit(Recorded, ABC):
         with disable_warnings(disabled_checks(self.model)):
             prepared = prepare(data, schema, is_normalized)
             warn_about_absent_roles(prepared.table, schema)
-            check_against_training(prepared.table, prepared.units, schema)
+            counted = omit_zero_weights(self.model, prepared.table)
+            check_against_training(counted, prepared.units, schema)
         return prepared.table
 
     def _predict_grid(
@@ -472,8 +477,10 @@ class Fit(Recorded, ABC):
         implausibly wide intervals. The result records how it was made in `provenance`.
         """
         model, schema = self.model, self.schema
+        table = omit_zero_weights(model, table)
         if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
-            table = check_new_observations(model, self._history_table(), table)
+            history = omit_zero_weights(model, self._history_table())
+            table = check_new_observations(model, history, table)
         context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
         provenance = describe_provenance(model, self.rows)
         if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
@@ -494,7 +501,12 @@ class Fit(Recorded, ABC):
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Call the method's `distribution`, and attach the columns that identify each row."""
         context = self._check_look_ahead(table, context)
-        result = self.distribution(self._add_statistics(table), context)
+        fit = self
+        if self.model._weight_column and self._history is not None:
+            fit = copy.copy(self)  # The method sees no observation of weight 0 in this copy.
+            object.__setattr__(fit, "_omits_zero_weights", True)
+        table = omit_zero_weights(self.model, table)
+        result = fit.distribution(self._add_statistics(table), context)
         return attach_keys(result, table, self.model, type(self).__name__)
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
@@ -605,11 +617,13 @@ def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Contex
     The rows are sorted by station and time. A model that holds other models gets them unsorted, and
     each of those sorts them itself. Raise an error if `fit_table` returns no fit of this model.
     """
-    order = np.arange(len(table)) if model.children else standard_order(table)
+    counted = omit_zero_weights(model, table)
+    order = np.arange(len(table)) if model.children else standard_order(counted)
     table = add_member_statistics(model, reorder_rows(table, order))
-    is_observed = has_observation(model, table)
+    counted = omit_zero_weights(model, table)  # The history keeps the omitted observations.
+    is_observed = has_observation(model, counted)
     # `given_order` holds the position that each row had before sorting.
-    fit = model.fit_table(table.copy(deep=False), replace(context, given_order=order))
+    fit = model.fit_table(counted.copy(deep=False), replace(context, given_order=order))
     if not isinstance(fit, Fit) or type(fit.model) is not type(model):
         raise SpecError(
             f"`fit_table` of {type(model).__name__} must return a subclass of `bayespp.Fit` whose "

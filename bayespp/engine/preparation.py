@@ -30,6 +30,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, walk_models
+from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
@@ -86,6 +87,7 @@ def declared_schema(*models: ModelBase) -> Schema:
         response_unit=next(filter(None, (nested.units for nested in all_models)), None),
         roles=keys.roles,
         by=keys.by,
+        weights=shared_weight_column(models[0]),
         ensembles=tuple(
             dict.fromkeys(tuple(nested.members) for nested in all_models if nested.members)
         ),
@@ -165,7 +167,7 @@ def prepare_to_match(
 
 def schema_spellings(table: pd.DataFrame, schema: Schema) -> dict[str, str]:
     """Map the columns that differ from the schema's only in case or spacing to its spelling."""
-    known = dict.fromkeys([schema.response, *schema.predictors])
+    known = dict.fromkeys([schema.response, schema.weights, *schema.predictors])
     present = set(table.columns.tolist())
     variants = {find_column(present, name): name for name in known if name and name not in present}
     return {variant: name for variant, name in variants.items() if variant and variant not in known}

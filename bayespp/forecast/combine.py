@@ -133,7 +133,9 @@ class MixtureDistribution(Distribution):
         return self._weighted_average([component.mean() for component in self.components])
 
 
-def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np.ndarray:
+def minimum_crps_weights(
+    stacks: Sequence[Stack], y: np.ndarray, how: str, row_weights: np.ndarray | None = None
+) -> np.ndarray:
     """Return the weights that minimize the mean CRPS of the combination.
 
     Each forecast is represented by its quantiles at 100 evenly spaced levels, `MIDPOINT_LEVELS`.
@@ -143,6 +145,7 @@ def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np
         stacks: the forecasts, none of which may lack a forecast for any row.
         y: the observations, of the shape (rows,), with no NaN.
         how: "quantile" or "mixture".
+        row_weights: the case weight of each row in the mean CRPS, or None for equal weights.
 
     Returns:
         One weight for each forecast. The weights are not negative, and they sum to 1.
@@ -151,6 +154,8 @@ def minimum_crps_weights(stacks: Sequence[Stack], y: np.ndarray, how: str) -> np
 
     quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
     errors = quantiles - y[:, None]  # (forecasts, rows, levels)
+    if row_weights is not None:  # Multiplying a row's errors by w multiplies its CRPS by w.
+        errors *= row_weights[:, None]
     errors /= np.abs(errors).mean() or 1.0  # The tolerance is then independent of the units.
     result = minimize(
         _mixture_objective(errors) if how == "mixture" else _quantile_average_objective(errors),

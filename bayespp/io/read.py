@@ -224,12 +224,14 @@ def read_with_observations(
     observations: Source | None,
     observed: Sequence[str] | None,
     stations: StationInterpolator | None,
+    optional: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read an opened source of forecasts, and join the observations to it if there are any.
 
     `observed` names the columns to take from the observations, and None takes all. If either
     source is a grid, it is interpolated to `stations`. If neither is, it is an error to give
-    `stations` or any other option that applies only to grids.
+    `stations` or any other option that applies only to grids. The `optional` columns, such as case
+    weights, are taken too if the observations have them and the forecasts do not.
     """
     options = opened.read_options
     opened_observations = None if observations is None else open_observations(observations, options)
@@ -240,7 +242,10 @@ def read_with_observations(
     table = read_opened_source(opened, stations)
     if opened_observations is None:
         return table
-    return join_observations(table, read_opened_source(opened_observations, stations), observed)
+    observed_table = read_opened_source(opened_observations, stations)
+    extra = [name for name in optional if not find_column(table.columns, name)]
+    extra = [name for name in extra if find_column(observed_table.columns, name)]
+    return join_observations(table, observed_table, observed and [*observed, *extra])
 
 
 def reject_grid_options(**grid_options: object) -> None:

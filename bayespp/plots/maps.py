@@ -39,6 +39,7 @@ from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.roles import coordinate_columns
 from bayespp.table.times import to_utc
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.weights import weighted_group_means
 
 
 def forecast_map(
@@ -213,7 +214,7 @@ def skill_map(comparison: Comparison) -> Figure:
         )
     crps = pd.DataFrame({name: scores.crps for name, scores in comparison.scores.items()})
     # `locations` is a pair of arrays, so the index of the means is (longitude, latitude).
-    mean_crps = crps.groupby(list(locations)).mean()
+    mean_crps = weighted_group_means(crps, list(locations), comparison._row_weights)
     lon, lat = (mean_crps.index.get_level_values(i).to_numpy() for i in (0, 1))
     canvas = MapCanvas(lon, lat)
     figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))

@@ -82,7 +82,12 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         counts = f"Above {threshold:g} in {event_count:,} of {observation_count:,} cases"
         for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
             # `exceedance` is the forecast probability of a value above the threshold.
-            curve = reliability_curve(forecast.exceedance(threshold), exceeded, observation_ids)
+            curve = reliability_curve(
+                forecast.exceedance(threshold),
+                exceeded,
+                observation_ids,
+                weights=comparison.weights,
+            )
             _draw_diagram(ax, curve, colour(index))
             set_panel_title(ax, f"{name}\n{counts}")
             ax.set_xlabel("Forecast probability")

@@ -25,6 +25,7 @@ from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr, ndtri
 
 from bayespp.errors import DataError
+from bayespp.inference.case_weights import weighted_quantile
 from bayespp.plots.canvas import MapCanvas, row_locations
 from bayespp.plots.common import (
     COLOURS,
@@ -37,6 +38,7 @@ from bayespp.plots.common import (
     wrap_text,
 )
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.weights import weighted_group_means
 
 # When there are more methods than colours, each repetition of the palette gets the next marker.
 _MARKERS = ".x^s"
@@ -140,7 +142,9 @@ def qq(comparison: Comparison) -> Figure:
     theoretical = np.linspace(-limit, limit, 120)
     for index, (ax, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
         for residuals in randomisations:
-            empirical = np.quantile(residuals[name], ndtr(theoretical), method="hazen")
+            empirical = weighted_quantile(
+                residuals[name], ndtr(theoretical), comparison._row_weights, "hazen"
+            )
             ax.plot(theoretical, empirical, color=colour(index), alpha=0.5, linewidth=1.2)
         ax.axline((0, 0), slope=1, **REFERENCE_LINE)
         ax.set_ylim(-limit - 1.5, limit + 1.5)
@@ -178,7 +182,10 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         hours = 6 * np.ceil(np.nanmax(lead) / (6 * _MAX_LEAD_TIMES))
     if hours:
         lead = np.ceil(lead / hours) * hours  # Each bin is plotted at its upper edge.
-    means = {name: scores.groupby(lead).mean() for name, scores in comparison.scores.items()}
+    means = {
+        name: weighted_group_means(scores, lead, comparison._row_weights)
+        for name, scores in comparison.scores.items()
+    }
     figure, axes = create_panels(4, columns=2, size=(4.8, 2.5), sharex=True)
     crps_ax, skill_ax, error_ax, coverage_ax = axes
     for index, (name, table) in enumerate(means.items()):

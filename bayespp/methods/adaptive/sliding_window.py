@@ -44,6 +44,7 @@ from bayespp.engine.fields import Count
 from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import ConvergenceWarning, warn
 from bayespp.families.base import Family
 from bayespp.forecast.stack import Stack, missing_piece
@@ -179,6 +180,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         history = join_histories(fit._history for fit in fits if fit._history is not None)
         # The merged table holds the history, without rows that `table` repeats, and then `table`.
         merged = replace_rows(history, table, self.response_column, self.by or ())
+        merged = omit_zero_weights(self, merged)
         targets = np.arange(len(merged) - len(table), len(merged))
         design = FormulaDesign.from_table(self._formula_text, merged)
         y = self._observations(merged)
@@ -191,6 +193,9 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         min_rows = max(min_rows, parameter_count(design, self._family) + 1)
 
         assignment = self._assign_windows(merged, data, targets, min_rows)
+        if self.weights:
+            windows = assignment.windows._replace(row_weights=self.row_weights(merged))
+            assignment = assignment._replace(windows=windows)
         has_window = assignment.window_of_target != NO_WINDOW
         window_numbers = assignment.window_of_target[has_window]
         theta = np.full((len(table), data.x.shape[1]), np.nan)
@@ -395,4 +400,6 @@ def _tile_windows(windows: TrainingWindows, window_numbers: np.ndarray) -> Tilin
 
     A `Tiling` cuts the rows of each window into blocks of equal size (tiles), and pads the last.
     """
-    return Tiling.from_lengths(windows.sizes[window_numbers], windows.table_rows(window_numbers))
+    rows = windows.table_rows(window_numbers)
+    weights = None if windows.row_weights is None else windows.row_weights[rows]
+    return Tiling.from_lengths(windows.sizes[window_numbers], rows, weights)

@@ -39,11 +39,13 @@ class TrainingWindows(NamedTuple):
         timeline_rows: the position in the table of each row of the timeline.
         starts: the position in the timeline at which each range starts, of shape (windows, ranges).
         lengths: the number of rows in each range, of shape (windows, ranges).
+        row_weights: the case weight of each row of the table, or None if every row counts once.
     """
 
     timeline_rows: np.ndarray
     starts: np.ndarray
     lengths: np.ndarray
+    row_weights: np.ndarray | None = None
 
     @property
     def sizes(self) -> np.ndarray:
