@@ -4,7 +4,8 @@ Such a statistical model holds its past forecast rows. New observations mostly v
 the forecasts that are given in the same command. So unlike other commands, these two do not just
 join `--observations` to the data, but also pass them on as tables of their own.
 
-In every function, `arguments` is the parsed command line. The response is the observed column.
+In every function, `arguments` is the parsed command line. A `Schema` names the observed column
+(the response) and any column of case weights.
 `opened` holds the data files before their values are loaded, and its `read_options` come from the
 flags. `stations` interpolates gridded files to the stations of `--at`, and is None without that
 flag. `--where` gives conditions that rows must meet. A table declares the units of its columns in
@@ -33,6 +34,7 @@ from bayespp.io.read import (
 from bayespp.methods.catalogue import Fit
 from bayespp.table.join import join_observations
 from bayespp.table.roles import add_alias_columns
+from bayespp.table.schema import Schema
 from bayespp.table.selection import rows_where
 from bayespp.table.units import declare_units, declared_units
 
@@ -50,7 +52,7 @@ def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.
         opened = open_source(arguments.data, options)
         reject_options_without_grid(opened, arguments.observations, stations)
         new_data = held.read(opened, stations, is_update=True)
-    new_data = _add_observation_files(new_data, held.schema.response, arguments, options, stations)
+    new_data = _add_observation_files(new_data, held.schema, arguments, options, stations)
     if not arguments.withdraw:
         return new_data, None
     return new_data, read_observation_tables(arguments.withdraw, options)
@@ -62,25 +64,25 @@ def read_prediction(fit: Fit, opened: OpenedInputs, arguments: Namespace) -> New
     stations = read_stations(arguments.at, arguments.interpolate, options)
     reject_options_without_grid(opened, arguments.observations, stations)
     new_data = fit._read_rows_to_predict(opened, stations)
-    return _add_observation_files(new_data, fit.model.response_column, arguments, options, stations)
+    return _add_observation_files(new_data, fit.schema, arguments, options, stations)
 
 
 def _add_observation_files(
     new_data: NewData,
-    response: str,
+    schema: Schema,
     arguments: Namespace,
     options: ReadOptions,
     stations: StationInterpolator | None,
 ) -> NewData:
     """Read the files of `--observations` into `new_data`, and apply `--where` to all its tables."""
-    forecasts = new_data.forecasts
+    forecasts, response = new_data.forecasts, schema.response
     tables = [table for table in new_data.observations if isinstance(table, pd.DataFrame)]
     if arguments.observations:
         files = read_observation_tables(arguments.observations, options, stations)
         files = [name_observed_column(file, response) for file in files]
         tables += files
         if forecasts is not None:
-            forecasts = _join_where_possible(forecasts, files, response)
+            forecasts = _join_where_possible(forecasts, files, schema)
     all_tables = tables if forecasts is None else [forecasts, *tables]
     # This warns if `--units` names a column that does not exist.
     names = [name for table in all_tables for name in table]
@@ -94,7 +96,7 @@ def _add_observation_files(
 
 
 def _join_where_possible(
-    forecasts: pd.DataFrame, files: Sequence[pd.DataFrame], response: str
+    forecasts: pd.DataFrame, files: Sequence[pd.DataFrame], schema: Schema
 ) -> pd.DataFrame:
     """Join observations to the forecasts, so that `--where`, `--keep` and `--verif` can use them.
 
@@ -105,8 +107,11 @@ def _join_where_possible(
     declare_units(
         observations, {name: unit for file in files for name, unit in declared_units(file).items()}
     )
+    names = [schema.response]
+    if schema.weights in observations and schema.weights not in forecasts:
+        names.append(str(schema.weights))
     with disable_warnings(["forecasts_without_observation", "duplicate_rows"]), suppress(DataError):
-        return join_observations(forecasts, observations, [response])
+        return join_observations(forecasts, observations, names)
     return forecasts
 
 

@@ -273,7 +273,8 @@ class HeldData:
         if not has_values:
             table = table.drop(columns=layout.value_columns, errors="ignore")
         observations = self._select_observations(table, layout)
-        check_against_training(observations, prepared.units, self.schema)
+        is_counted = numbers_or_missing(observations, layout.weights or "") != 0
+        check_against_training(observations[is_counted], prepared.units, self.schema)
         return observations
 
     def _select_observations(self, table: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:

@@ -29,6 +29,7 @@ from bayespp.checks.runner import find_gross_error_rows
 from bayespp.engine.base import ModelBase, group_columns
 from bayespp.engine.new_data import HeldData
 from bayespp.engine.training import gross_error_policy, omit_observations
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import collect_warnings, disabled_codes, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import is_missing_forecast_warning, warn_missing_forecast
@@ -68,8 +69,9 @@ def share_observations(
     separate = layout.latest(
         [held.prepare_observations(source, layout) for source in observation_sources]
     )
+    separate = omit_zero_weights(model, separate)  # This blanks observations with the weight 0.
     if len(separate) and may_hold_gross_errors(model, separate, held.schema):
-        separate = check_new_observations(model, history, separate)
+        separate = check_new_observations(model, omit_zero_weights(model, history), separate)
     arrived = layout.latest([layout.shared_observations(table), separate])
 
     # Only the rows of the history at these times can give or receive an observation.

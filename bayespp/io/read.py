@@ -239,19 +239,24 @@ def read_with_observations(
     observations: Source | None,
     observed: Sequence[str] | None,
     stations: StationInterpolator | None,
+    optional: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read an opened source of forecasts, and join the observations to it if there are any.
 
     `observed` names the columns to take from the observations, and None takes all. If either
     source is a grid, it is interpolated to `stations`. If neither is, it is an error to give
-    `stations` or any other option that applies only to grids.
+    `stations` or any other option that applies only to grids. The `optional` columns, such as case
+    weights, are taken too if the observations have them and the forecasts do not.
     """
     reject_options_without_grid(opened, observations, stations)
     table = read_opened_source(opened, stations)
     if observations is None:
         return table
     opened_observations = open_observations(observations, opened.read_options)
-    return join_observations(table, read_opened_source(opened_observations, stations), observed)
+    observed_table = read_opened_source(opened_observations, stations)
+    extra = [name for name in optional if not find_column(table.columns, name)]
+    extra = [name for name in extra if find_column(observed_table.columns, name)]
+    return join_observations(table, observed_table, observed and [*observed, *extra])
 
 
 def reject_options_without_grid(
