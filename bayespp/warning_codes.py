@@ -314,6 +314,10 @@ NOTICE_CODES = {
         "The `probabilistic` or `delay_hours` of a `Blend` names a weather model that a station's "
         "rows do not have."
     ),
+    "unidentified_series": (
+        "`Adaptive` could not match rows with their past errors, because only one of the two "
+        "tables names the station, weather model or member."
+    ),
     "unmatched_observations": (
         "Observations that were given to `update` match no forecast that the model holds."
     ),

@@ -59,6 +59,7 @@ from bayespp.methods.adaptive.error_series import (
     predict_new_errors,
     standardize_errors,
 )
+from bayespp.methods.adaptive.identifiers import match_identifier_columns, without_unidentified_rows
 from bayespp.table.columns import numbers_or_missing
 from bayespp.table.merging import check_station_names
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
@@ -247,6 +248,8 @@ class AdaptiveFit(Fit, HasCoefficients):
         history = table[:0] if self._history is None else self.kept_rows  # A new group has none.
         check_station_names(table, history)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._distributions
+        base = without_unidentified_rows(base, table, history)
+        table, history = match_identifier_columns(table, history)
         training_y = numbers_or_missing(history, self.model.response_column)
         weights = given_weights(self.model, history)
         training_errors = make_error_table(

@@ -38,6 +38,7 @@ from bayespp.inference.error_filter import (
     PredictedErrors,
     predict_errors,
 )
+from bayespp.methods.adaptive.identifiers import IDENTIFIERS
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
 from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
@@ -50,7 +51,7 @@ _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _MAX_NORMAL_SCORE = 8.0
 # A forecast counts as non-negative if its quantile at this level is not below 0.
 _LOWER_TAIL_LEVEL = np.array([[1e-4]])
-_SERIES_COLUMNS = ("station", "model", "member", "lead_hours")
+_SERIES_COLUMNS = (*IDENTIFIERS, "lead_hours")
 
 
 class StandardizedErrors(NamedTuple):
