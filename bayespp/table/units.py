@@ -1,41 +1,28 @@
 """Record the physical units of a table's columns, convert between units, and detect mix-ups.
 
-A unit is declared if a data file states it, or the user does so in the option `units` of
-`bayespp.read`. A table, which is a pandas DataFrame, keeps its declared units in `attrs["units"]`,
-a dictionary with one entry per column. Units are parsed and converted by the UDUNITS library,
-through the package `cf_units`. Values without a declared unit are never converted.
-The `differ_by_*` functions only recognize a likely mistake, so that their callers can warn of it.
+A unit is declared if a data file states it, if it ends the column's name as in `Load [MW]`, or if
+the user gives it in the option `units` of `bayespp.read`. A table, which is a pandas DataFrame,
+keeps its declared units in `attrs["units"]`, a dictionary with one entry per column. Values without
+a declared unit are never converted. The `differ_by_*` functions only recognize a likely mistake, so
+that their callers can warn of it.
 """
 
 import re
-from collections.abc import Mapping
-from functools import cache
-from typing import TYPE_CHECKING, Self
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
-from bayespp.table.columns import find_column
+from bayespp.table.columns import find_column, normalize_name
+from bayespp.table.header_units import header_unit, header_units, name_without_unit
 from bayespp.table.normalize import round_significant
-
-if TYPE_CHECKING:
-    from cf_units import Unit
+from bayespp.table.unit_parsing import PhysicalUnit, has_dimension_of, parse_unit
 
 KELVIN_OFFSET = 273.15  # 0 °C in kelvins.
 
-# Patterns for common spellings that UDUNITS does not know or reads as something else, such as "C"
-# for coulombs, and the spelling that it needs.
-_SPELLINGS = {
-    r"(deg(rees?)?|°|º)?[ _]?c(elsius)?": "degC",
-    r"(deg(rees?)?|°|º)?[ _]?f(ahrenheit)?": "degF",
-    r"(deg(rees?)?|°|º)[ _]?k(elvin)?": "K",
-    r"mph|mp/h": "mi/h",
-    r"kph|kmh": "km/h",
-    r"kn|kts": "knot",
-    r"mb": "mbar",
-    r"\(0 ?- ?1\)|fraction": "1",
-}
 # Patterns for the units of a lead time, and their lengths in hours.
 _HOURS_PER_UNIT = {
     r"s|secs?|seconds?": 1 / 3600,
@@ -61,7 +48,6 @@ _DIFFERENCE_NAME = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-_UNIT_WITH_FACTOR = re.compile(r"(\d*\.?\d+)(?:/(\d+))? *([A-Za-z°º].*)")  # "0.1 degC", "1/10 mm"
 
 _SIGNIFICANT_DIGITS = 12  # Converted values are rounded to this, so that 50 °F is exactly 10 °C.
 _MIN_WEATHER_KELVINS = 100.0  # No air is this cold, so smaller values must be differences.
@@ -124,15 +110,19 @@ def declare_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
 
 
 def declared_units(table: pd.DataFrame) -> dict[str, str]:
-    """Return the declared unit of each numeric column, if that unit still applies to its values."""
-    units = table.attrs.get("units")
-    if not isinstance(units, Mapping):
+    """Return the declared unit of each numeric column, if that unit still applies to its values.
+
+    An entry of `attrs["units"]` takes precedence over a unit in the column's name.
+    """
+    units: dict[str, object] = dict(header_units(table.columns.tolist()))
+    if isinstance(recorded := table.attrs.get("units"), Mapping):
+        # `find_column` ignores letter case and spacing, so a column that is renamed only in those
+        # keeps its unit.
+        units |= {find_column(table.columns, name) or name: unit for name, unit in recorded.items()}
+    if not units:
         return {}
     table = table.copy(deep=False)
     table.attrs = {}  # pandas would otherwise copy them for every column that is fetched.
-    # `find_column` ignores letter case and spacing, so a column that is renamed only in those
-    # keeps its unit.
-    units = {find_column(table.columns, name) or name: unit for name, unit in units.items()}
     return {
         name: str(unit)
         for name, unit in units.items()
@@ -152,86 +142,79 @@ def unit_still_applies(unit: object, values: np.ndarray) -> bool:
     return isinstance(unit, str) and bool(unit.strip())
 
 
-def _split_factor(unit: str) -> tuple[float, str]:
-    """Split a unit such as "0.1 degC" into its leading factor, by default 1, and the rest.
-
-    The factor is applied separately because UDUNITS loses the offset of °C when it scales that
-    unit. A factor in exponent notation, as in "1e-3 m", is left to UDUNITS.
-    """
-    match = _UNIT_WITH_FACTOR.fullmatch(unit.strip())
-    if match is None:
-        return 1.0, unit.strip()
-    numerator, denominator, rest = match.groups()
-    if re.match(r"[eE][-+]?\d", rest):
-        return 1.0, unit.strip()
-    return float(numerator) / float(denominator or 1), rest
-
-
-@cache
-def _parse_unit(text: str) -> "Unit | None":
-    """Parse a unit with UDUNITS, or return None if it is unknown or would be misread."""
-    import cf_units
-
-    factor, text = _split_factor(text)
-    if factor != 1:
-        unit = _parse_unit(text)
-        return None if unit is None else unit * factor
-    for pattern, spelling in _SPELLINGS.items():
-        if re.fullmatch(pattern, text, re.IGNORECASE):
-            text = spelling
-            break
-    if re.search(r"/\s*\d", text):  # UDUNITS would read "mm/6h" as (mm / 6) × h.
-        return None
-    try:
-        with cf_units.suppress_errors():
-            unit = cf_units.Unit(text)
-    except ValueError:
-        return None
-    return unit if unit.is_udunits() else None
-
-
 def is_unit(text: str) -> bool:
-    """Return whether text is a known unit. A plain number is not, although UDUNITS accepts it."""
-    return bool(re.search(r"[^\d\s.,+-]", text)) and _parse_unit(text) is not None
+    """Return whether text is a known unit. A plain number is not, although it can be parsed."""
+    return bool(re.search(r"[^\d\s.,+/-]", text)) and parse_unit(text) is not None
 
 
 def same_unit(first: str, second: str) -> bool:
     """Return whether two units are spelled identically, or are two spellings of one known unit."""
     if first.strip() == second.strip():
         return True
-    first_factor, first_base = _split_factor(first)
-    second_factor, second_base = _split_factor(second)
-    parsed = _parse_unit(first_base)
-    same_base = parsed is not None and parsed == _parse_unit(second_base)
-    return same_base and first_factor == second_factor
+    first_unit, second_unit = parse_unit(first), parse_unit(second)
+    return first_unit is not None and second_unit is not None and first_unit.equals(second_unit)
 
 
-def _conversion_pair(unit: str, wanted: str) -> "tuple[Unit, Unit] | None":
-    """Parse two units into a pair that UDUNITS can convert, or return None if there is none.
+def _conversion_pair(unit: str, wanted: str) -> tuple[PhysicalUnit, PhysicalUnit] | None:
+    """Parse two units into a pair with the same dimension, or return None if there is none.
 
-    Precipitation is given either as a depth or as a mass per area. For such units, the first is
-    multiplied or divided by the density of water if necessary, so that 1 mm equals 1 kg m-2.
+    Precipitation is given either as a depth or as a mass per area. If only one of the units is a
+    mass per area, it is divided by the density of water, so that 1 mm equals 1 kg m-2.
     """
-    source, target = _parse_unit(unit), _parse_unit(wanted)
+    source, target = parse_unit(unit), parse_unit(wanted)
     if source is None or target is None:
         return None
-    has_mass_per_area = any(
-        parsed.is_convertible("kg m-2") or parsed.is_convertible("kg m-2 s-1")
-        for parsed in (source, target)
-    )
-    candidates = [source]
-    if has_mass_per_area:
-        water_density = _parse_unit("1000 kg m-3")
-        candidates += [source * water_density, source / water_density]
-    for candidate in candidates:
-        if candidate.is_convertible(target):
-            return candidate, target
-    return None
+    if source.dimension != target.dimension:
+        source, target = _as_depth_of_water(source), _as_depth_of_water(target)
+    return (source, target) if source.dimension == target.dimension else None
+
+
+def _as_depth_of_water(unit: PhysicalUnit) -> PhysicalUnit:
+    """Express a mass per area, or a rate of one, as a depth. Other units are returned unchanged."""
+    volume_per_mass = parse_unit("L/kg")
+    if volume_per_mass and has_dimension_of(unit, "kg m-2", "kg m-2 s-1"):
+        return unit.times(volume_per_mass)
+    return unit
 
 
 def is_convertible(unit: str, wanted: str) -> bool:
     """Return whether values in `unit` can be converted to the unit `wanted`."""
     return same_unit(unit, wanted) or _conversion_pair(unit, wanted) is not None
+
+
+def match_across_units(
+    columns: Iterable[str], units: Mapping[str, str], wanted: Mapping[str, str]
+) -> dict[str, str]:
+    """Map columns to the wanted names that they stand for, as `Load [kW]` does for `Load [MW]`.
+
+    Only wanted names that are not among the columns are looked for. A pair is left out if its units
+    cannot be converted, as those of `Wind [m/s]` and `Wind [°]` cannot, or if either of its names
+    could also be paired with another.
+
+    Args:
+        columns: the names of all columns of a table.
+        units: the declared units of those columns. A column without one is never matched.
+        wanted: the names to look for, with their units. A name whose unit is an empty string
+            accepts any unit, so that `Load` finds `Load [MW]`.
+    """
+    if not any(map(header_unit, [*units, *wanted])):
+        return {}
+    present = set(columns)
+    found = {name: find_column(present, name) for name in wanted}
+    taken = set(found.values())
+    wanted_by_stem: dict[str, list[str]] = {}
+    for name in wanted:
+        if found[name] is None:
+            wanted_by_stem.setdefault(normalize_name(name_without_unit(name)), []).append(name)
+    pairs = [
+        (name, new_name)
+        for name, unit in units.items()
+        if name not in taken
+        for new_name in wanted_by_stem.get(normalize_name(name_without_unit(name)), ())
+        if not wanted[new_name] or is_convertible(unit, wanted[new_name])
+    ]
+    counts = Counter(name for pair in pairs for name in pair)
+    return {name: new_name for name, new_name in pairs if counts[name] == counts[new_name] == 1}
 
 
 def warn_about_overridden_unit(name: str, declared: str, unit: str) -> None:
@@ -247,44 +230,48 @@ def warn_about_overridden_unit(name: str, declared: str, unit: str) -> None:
 
 def is_difference_name(name: str) -> bool:
     """Return whether a column's name suggests a spread or a difference, as `ens_sd` does."""
-    return bool(_DIFFERENCE_NAME.match(name))
+    return bool(_DIFFERENCE_NAME.match(name_without_unit(name)))
 
 
 def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.ndarray:
     """Convert an array of any shape from `unit` to the unit `wanted`, as slope × value + offset.
 
     Only temperatures have an offset, and it must not be added to a spread or a difference: a
-    standard deviation of 2 K is 2 °C. If the unit is kelvins and any value is positive, the values
-    are taken for differences if they are all too small to be temperatures. In all other cases the
-    column's `name` decides. Raise an error if the units cannot be converted.
+    standard deviation of 2 K is 2 °C. If the unit is kelvins or a multiple of them and any value is
+    positive, the values are taken for differences if they are all too small to be temperatures. In
+    all other cases the column's `name` decides.
+
+    Raise an error if the units cannot be converted. If `unit` is the one in the column's name, the
+    values are instead kept with a warning, because a name is weaker evidence than metadata.
     """
     if same_unit(unit, wanted):
         return values
-    source_factor, source_base = _split_factor(unit)
-    target_factor, target_base = _split_factor(wanted)
-    pair = _conversion_pair(source_base, target_base)
+    pair = _conversion_pair(unit, wanted)
     if pair is None:
-        raise DataError(
-            f"`{name}` is in {unit}, which cannot be converted to {wanted}. Convert the values "
-            f"yourself, and declare the new unit with `read(..., units={{'{name}': '{wanted}'}})` "
-            "or with `--units`."
+        problem = f"`{name}` is in {unit}, which cannot be converted to {wanted}."
+        remedy = (
+            f"Convert the values yourself, and declare the new unit with "
+            f"`read(..., units={{'{name}': '{wanted}'}})` or with `--units`."
         )
+        if unit != header_unit(name):
+            raise DataError(f"{problem} {remedy}")
+        message = f"{problem} Its values were used as they are. {remedy}"
+        warn(message, code="unit_mismatch", columns=[name])
+        return values
     source, target = pair
-    values = values * source_factor
-    # The slope is measured over a wide interval, so that subtracting the offset loses no precision.
-    offset, far_point = source.convert(np.array([0.0, 1e9]), target)
-    scaled = values * ((far_point - offset) / 1e9)
-
-    if source == _parse_unit("K") and np.fmax.reduce(values, None, initial=0) > 0:
-        is_difference = np.fmax.reduce(values, None) < _MIN_WEATHER_KELVINS
-    else:
-        is_difference = is_difference_name(name)
-    if is_difference:
-        offset = 0.0
+    scaled = values * (source.scale / target.scale)
+    offset = (source.zero - target.zero) / target.scale
+    if offset:
+        largest = np.fmax.reduce(values, None, initial=0) * source.scale
+        if not source.zero and largest > 0:
+            is_difference = largest < _MIN_WEATHER_KELVINS
+        else:
+            is_difference = is_difference_name(name)
+        offset = 0.0 if is_difference else offset
 
     # The rounding error of a sum is relative to its larger term, and not to the result.
-    magnitudes = np.maximum(np.abs(scaled), abs(offset)) / target_factor
-    converted = (scaled + offset) / target_factor
+    magnitudes = np.maximum(np.abs(scaled), abs(offset))
+    converted = scaled + offset
     # Each value is rounded at the decimal place of the last significant digit of its magnitude.
     return round_significant(converted, _SIGNIFICANT_DIGITS, magnitudes) + 0.0  # Turns -0 into 0.
 

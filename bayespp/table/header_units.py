@@ -1,0 +1,102 @@
+"""Recognize a unit at the end of a column's name, as in `Load [MW]` or `Temp (°C)`.
+
+Such a column keeps its full name. The unit counts as declared, just like one in a file's metadata,
+and it lets `Load [kW]` in one table stand for `Load [MW]` in another.
+
+Brackets hold many other things, such as an ensemble member in `t2m[m2]`, a height in `Temp (2 m)`
+or a lag in `Load (t-1)`, and these often happen to be valid units. Taking one for a unit could
+change values silently, whereas overlooking a unit only leaves two columns with different names. So
+a doubtful text is not taken for a unit.
+"""
+
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+
+from bayespp.table.unit_parsing import formal_spelling, has_dimension_of, parse_unit
+
+# The groups are the text before the brackets, their content, and the suffix that an observed column
+# gets when it is joined to forecasts of the same name. The content may have parentheses of its own.
+_NAME_WITH_BRACKETS = re.compile(
+    r"(.*?\S)[ _]*(?:\[([^][]+)\]|\(((?:[^()]|\([^()]*\))+)\))(_obs)?\s*"
+)
+# Most combinations of one or two letters are labels, such as (N), (pm) or the country code (PL).
+_SHORT_UNITS = {
+    "C", "F", "K", "m", "mm", "MM", "cm", "km", "in", "ft", "mi", "ha", "Pa", "mb", "kt", "kn",
+    "W", "kW", "kw", "KW", "MW", "GW", "TW", "Wh", "kJ", "MJ", "GJ", "TJ", "kV", "Hz", "kg", "lx",
+    "DU", "m2", "m3", "km2", "km3", "hm3",
+}  # fmt: skip
+# These are short words, numbered labels such as (pm10), lags such as (t-1), and ordinary words that
+# are also units, as in `Temp (min °C)` and `Level (water)`.
+_LIKELY_LABEL = re.compile(
+    r"[A-Za-z]{1,2}|[A-Za-z]+\d+|[A-Za-z][-+]\d+[a-z]*|min .*|(?i:water|gravity|count)"
+)
+# In `Load (in MW)` the word "in" is a preposition, whereas in "in Hg" and "in h-1" it is the inch.
+_PREPOSITION = re.compile(r"^in (?!Hg|H2O|per |of |/|(?:h|hr|hour|d|day)\W*-1)")
+# bayespp names ensemble members in this way, as in `t2m[C]` and `t2m[m2]`, and their minimum too.
+_MEMBER_NAME = re.compile(r".*\S\[(?:[A-Za-z]\d*|min)\]")
+# In a name without such a word, a duration is a label, as in `Temp (min)` or `Rain (day)`.
+_DURATION_WORD = re.compile(r"lead|step|horizon|time|duration|period|sun", re.IGNORECASE)
+# These are the factors of scaled units. Any other number is a height, level or threshold, and so
+# is any multiple of the metre or the percent, as in `Soil temperature (0.1 m)`.
+_DECIMAL_FACTOR = re.compile(r"\b(?:0\.0*1|1e-\d+|10(?:\^|\*\*)-\d+)(?!\d)|\b1?/10*\b|\b1(?=/)")
+_NUMBER_THAT_IS_NO_EXPONENT = re.compile(r"(?<![\w^+-])(?<!\*\*)\d")
+# A unit that is written like this can also be one of a set of labels, such as (A), (B) and (C).
+_POSSIBLE_LABEL = re.compile(r"[A-Za-z]|in|out")
+
+
+@lru_cache(maxsize=4096)
+def split_brackets(name: str) -> tuple[str, str]:
+    """Split `Load [MW]` into `Load` and `MW`. Without final brackets, the second part is empty."""
+    match = _NAME_WITH_BRACKETS.fullmatch(name) if ")" in name or "]" in name else None
+    if match is None:
+        return name, ""
+    stem, in_brackets, in_parentheses, suffix = match.groups("")
+    return stem + suffix, _PREPOSITION.sub("", (in_brackets or in_parentheses).strip())
+
+
+@lru_cache(maxsize=4096)
+def header_unit(name: str) -> str:
+    """Return the unit in a column's name, or an empty string if there is none."""
+    stem, text = split_brackets(name)
+    if not re.search(r"[^\W\d]|[%°℃℉]", text) or _MEMBER_NAME.fullmatch(name):
+        return ""
+    unit = parse_unit(text)
+    if unit is None:
+        return ""
+    spelling = formal_spelling(text)
+    unscaled = _DECIMAL_FACTOR.sub("", spelling).strip(" *")
+    is_depth_or_quantile = unscaled in ("m", "%") and spelling != unscaled
+    if is_depth_or_quantile or (spelling != "1" and _NUMBER_THAT_IS_NO_EXPONENT.search(unscaled)):
+        return ""
+    if has_dimension_of(unit, "s"):
+        return text if _DURATION_WORD.search(stem) else ""
+    return text if text in _SHORT_UNITS or not _LIKELY_LABEL.fullmatch(text) else ""
+
+
+def name_without_unit(name: str) -> str:
+    """Return `Load` for `Load [MW]`. A name without a unit is returned unchanged."""
+    return split_brackets(name)[0] if header_unit(name) else name
+
+
+def header_units(names: Iterable[object]) -> dict[str, str]:
+    """Return the unit of each of a table's columns that has one in its name.
+
+    The other names are taken into account: `Model (C)` has no unit next to `Model (A)`, and neither
+    has `Temp (in)` next to `Temp (out)`.
+    """
+    parts = {
+        name: split_brackets(name)
+        for name in names
+        if isinstance(name, str) and name.endswith((")", "]", "_obs"))
+    }
+    labelled_stems = {
+        stem
+        for name, (stem, text) in parts.items()
+        if _POSSIBLE_LABEL.fullmatch(text) and not header_unit(name)
+    }
+    return {
+        name: text
+        for name, (stem, text) in parts.items()
+        if header_unit(name) and not (stem in labelled_stems and _POSSIBLE_LABEL.fullmatch(text))
+    }
