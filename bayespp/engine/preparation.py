@@ -18,12 +18,13 @@ fields, and afterwards also what was inferred from the training table. In a prep
 
 `KeyColumns` pairs the aliases with `by`, the columns whose values divide the rows into groups that
 are fitted separately. `find_column` looks up a name regardless of case and spacing, and gives None
-if it is absent. A table declares the units of its columns in `attrs["units"]`. The `code` of a
-warning is the name by which users can turn it off.
+if it is absent. A table declares the units of its columns in `attrs["units"]`, or in names such as
+`Load [MW]`. The `code` of a warning is the name by which users can turn it off.
 """
 
 import fnmatch
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from bayespp.engine.base import ModelBase, walk_models
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
+from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.members import (
     assign_member_statistics,
     find_pivoted_columns,
@@ -51,7 +53,13 @@ from bayespp.table.roles import (
     rename_role_columns,
 )
 from bayespp.table.schema import Schema
-from bayespp.table.units import convert_units, declared_units, is_convertible, same_unit
+from bayespp.table.units import (
+    convert_units,
+    declared_units,
+    is_convertible,
+    match_across_units,
+    same_unit,
+)
 
 
 class PreparedTable(NamedTuple):
@@ -129,15 +137,19 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
     if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
-    units = declared_units(table) if table.attrs else {}
+    units = declared_units(table)
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.
     # Each role column is also copied to its aliases, so that a model can use either name.
     table = add_alias_columns(complete_times(table, roles=keys.roles), keys.roles)
-    if new_names := schema_spellings(table, schema):
+    units = {name: unit for name, unit in units.items() if name in table}
+    new_names = schema_spellings(table, schema)
+    if units:
+        names_in_other_units, schema = _match_header_units(table, units, schema)
+        new_names |= names_in_other_units
+    if new_names:
         table = table.rename(columns=new_names)
         units = {new_names.get(name, name): unit for name, unit in units.items()}
-    units = {name: unit for name, unit in units.items() if name in table}
     if units:
         table, units = _convert_units(table, units, schema)
     table = cast_columns(table, schema)
@@ -146,8 +158,75 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if names := list(filter(None, value_columns)):
         # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
-        return PreparedTable(pivoted, table, units)
-    return PreparedTable(table, table, units)
+        return PreparedTable(_overrule_names(pivoted, units), _overrule_names(table, units), units)
+    return PreparedTable(_overrule_names(table, units), table, units)
+
+
+def _match_header_units(
+    table: pd.DataFrame, units: Mapping[str, str], schema: Schema
+) -> tuple[dict[str, str], Schema]:
+    """Find the columns that the schema names with another unit, as `Load [MW]` for `Load [kW]`.
+
+    Returns:
+        The schema's name for each such column, and a schema that has a unit for those names. That
+        unit is the one in the name if none was recorded, as in models saved by earlier releases.
+    """
+    # A schema without a response comes from `prepare_to_match`, and names columns only in `units`.
+    names = list(schema.predictors if schema.response else schema.units)
+    if "member" in table:  # The predictors are pivoted from a single column, which `members` names.
+        names += [members[0] for members in schema.ensembles if len(members) == 1]
+    if not any(map(header_unit, [*units, *names, schema.response])):
+        return {}, schema
+    recorded = {name: _recorded_unit(schema.units, name) for name in names}
+    if schema.response:
+        recorded[schema.response] = schema.units.get(schema.response, schema.response_unit)
+    wanted = {name: unit or header_unit(name) for name, unit in recorded.items()}
+    new_names = match_across_units(table.columns, units, wanted)
+    targets = {
+        name: unit
+        for name, unit in wanted.items()
+        if unit and (name in new_names.values() or (recorded[name] and name != schema.response))
+    }
+    return new_names, replace(schema, units={**schema.units, **targets})
+
+
+def _recorded_unit(units: Mapping[str, str], name: str) -> str | None:
+    """Look up a predictor in a model's `column_units`, and return None if it is not there.
+
+    A member such as `t2m[3]` has the unit of `t2m`. Earlier releases took `Load [MW]` for a member
+    too, so their models list it as `Load`.
+    """
+    ensemble = name_without_unit(name) if name.endswith("]") else name
+    candidates = (find_column(units, key) for key in (source_column(name), ensemble))
+    return units.get(next(filter(None, candidates), ""))
+
+
+def prepare_named_inputs(
+    prepared: PreparedTable, schema: Schema, inputs: Sequence[str]
+) -> PreparedTable:
+    """Give the columns of a training table the names by which a model refers to its `inputs`.
+
+    A formula can then say `Load` for the column `Load [MW]`.
+    """
+    schema = replace(schema, predictors=tuple(inputs))
+    new_names, _ = _match_header_units(prepared.unpivoted, prepared.units, schema)
+    if not new_names:
+        return prepared
+    table = prepared.unpivoted.copy(deep=False)
+    table.attrs = {"units": prepared.units}
+    return prepare(table, schema, is_normalized=True)
+
+
+def _overrule_names(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
+    """Record, in place, the unit of each column whose name states another one.
+
+    A model may take the column `Load [MW]` in kW. Without this record, the values would be
+    converted a second time if the prepared table were prepared again.
+    """
+    overruled = {name: unit for name, unit in units.items() if header_unit(name) not in ("", unit)}
+    if overruled:
+        table.attrs = {"units": overruled}
+    return table
 
 
 def prepare_to_match(
@@ -271,6 +350,6 @@ def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.nda
     unit of `t2m`.
     """
     units = model.column_units or {}
-    unit = units.get(find_column(units, source_column(name)) or "")
+    unit = _recorded_unit(units, name)
     target = units.get(find_column(units, model.response_column) or "", model.units)
     return convert_units(values, unit, target, name) if unit and target else values

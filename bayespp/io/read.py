@@ -21,7 +21,6 @@ arguments of `read` that control how files are parsed. A `SourcePart` has the pa
 `source`, and the values of its partition keys as its `columns`.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -48,6 +47,7 @@ from bayespp.io.tables.formats import original_column_order, read_file, report_d
 from bayespp.io.tables.layouts import convert_known_layout
 from bayespp.table.arguments import as_single_number
 from bayespp.table.columns import as_numbers, find_column, warn_about_missing_codes
+from bayespp.table.header_units import split_brackets
 from bayespp.table.join import join_observations
 from bayespp.table.labels import factorize, format_label
 from bayespp.table.normalize import from_arrow, is_arrow_table, normalize_table
@@ -61,7 +61,14 @@ from bayespp.table.roles import (
 )
 from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.time_of_day import is_hour_name, warn_about_time_zone
-from bayespp.table.units import convert_units, declare_units, declared_units, is_unit, lead_in_hours
+from bayespp.table.units import (
+    convert_units,
+    declare_units,
+    declared_units,
+    is_unit,
+    lead_in_hours,
+    match_across_units,
+)
 
 
 def read(
@@ -100,7 +107,8 @@ def read(
             object, a file in a zip archive, or a time resolution such as "hourly" in a download
             from the weather service Open-Meteo.
         units: a mapping from column names or glob patterns to units, as in `{"m*": "K"}`. It
-            overrides the units that the source declares, and does not convert any values.
+            overrides the units that the source declares, including those in names such as
+            `Load [MW]`, and does not convert any values.
         trace: a mapping from each code for a trace (an amount of precipitation that is too small
             to measure) to the amount that replaces it, as in `{"T": 0.05}`.
         at: the stations at which a grid is read, as a table or file with the columns `station`,
@@ -267,10 +275,10 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     """Read all parts of an opened source, concatenate them, and drop duplicate forecasts.
 
     A grid is interpolated to `stations`, or read at all its points if that is None. Column names
-    that differ only in case or spacing take the spelling of the first part. Each column is
-    converted to the unit of the first part that declares one. A duplicate forecast is a row that
-    repeats an earlier row in its values, its role columns and the columns of `options.by` (see
-    `as_table`). If only its values differ, an error is raised.
+    that differ only in case, spacing or the unit at their end take the spelling of the first part.
+    Each column is converted to the unit of the first part that declares one. A duplicate forecast
+    is a row that repeats an earlier row in its values, its role columns and the columns of
+    `options.by` (see `as_table`). If only its values differ, an error is raised.
     """
     options = opened.read_options
     parts = []
@@ -289,6 +297,7 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
                 # `find_column` returns the name that matches a given one, ignoring case and
                 # spacing, or None.
                 new_names = {name: find_column(tables[0].columns, name) or name for name in table}
+                new_names |= match_across_units(table.columns, part_units, wanted=units)
                 table = table.rename(columns=new_names)
                 part_units = {new_names[name]: unit for name, unit in part_units.items()}
             for name, unit in part_units.items():
@@ -404,9 +413,12 @@ def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> Non
 
 
 def _unit_in_column_name(name: str) -> str:
-    """Return the unit in brackets at the end of a name such as "lead (min)", or "" if none."""
-    match = re.fullmatch(r".*[(\[](.+)[)\]]", name)
-    return match[1] if match and is_unit(match[1]) else ""
+    """Return the unit at the end of a role column's name, such as "lead (min)", or "" if none.
+
+    The role says what the column holds, so any unit is accepted, even one that could be a label.
+    """
+    _, text = split_brackets(name)
+    return text if is_unit(text) else ""
 
 
 def _restore_column_order(table: pd.DataFrame, source: Source, roles: Roles | None) -> pd.DataFrame:
