@@ -62,6 +62,9 @@ CHECK_CODES = {
         "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
     ),
     "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
+    "time_step_mismatch": (
+        "Observations that may be amounts over a period have another time step than the forecasts."
+    ),
     "time_zone_in_header": "The name or unit of a time column mentions a time zone other than UTC.",
     "undeclared_bound": (
         "Many observations equal their minimum or maximum, but the model has no bound on that side."

@@ -39,6 +39,7 @@ from bayespp.engine.preparation import (
     cast_columns,
     declared_schema,
     prepare,
+    prepare_named_inputs,
     warn_about_absent_roles,
 )
 from bayespp.errors import (
@@ -60,6 +61,7 @@ from bayespp.table.columns import (
     is_categorical,
     normalize_name,
 )
+from bayespp.table.header_units import header_unit
 from bayespp.table.history import History
 from bayespp.table.labels import factorize
 from bayespp.table.members import (
@@ -101,6 +103,9 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     """
     schema = declared_schema(*models)
     prepared = prepare(data, replace(schema, column_types={}))  # Each model casts for itself.
+    if any(map(header_unit, prepared.units)):  # A formula may say `Load` for `Load [MW]`.
+        inputs = [name for model in models for name in input_columns(model, prepared.table)]
+        prepared = prepare_named_inputs(prepared, replace(schema, column_types={}), inputs)
     warn_about_absent_roles(prepared.table, schema)
     for name in schema.column_types:
         if find_column(prepared.unpivoted.columns, name) is None:

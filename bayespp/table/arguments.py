@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, warn
 from bayespp.table.columns import warn_about_missing_codes
+from bayespp.table.header_units import header_unit
 from bayespp.table.normalize import to_float_array
 from bayespp.table.units import convert_units, unit_still_applies
 
@@ -53,9 +54,13 @@ def as_floats(values: ArrayLike, name: str, units: str | None = None) -> np.ndar
 def _unit_attribute(values: object) -> str | None:
     """Return the unit in the `attrs` of a pandas or xarray object, or None if there is none."""
     units = getattr(values, "attrs", {}).get("units")
-    if isinstance(units, Mapping):  # A Series inherits the units of all columns of its DataFrame.
-        return units.get(values.name) if isinstance(values, pd.Series) else None
-    return units if isinstance(units, str) else None
+    if isinstance(units, str):
+        return units
+    if not isinstance(values, pd.Series):
+        return None
+    # A Series inherits the units of all columns of its DataFrame. Its name may state one too.
+    recorded = units.get(values.name) if isinstance(units, Mapping) else None
+    return recorded or header_unit(str(values.name)) or None
 
 
 def declared_unit_of(values: ArrayLike) -> str | None:

@@ -24,6 +24,7 @@ from bayespp.table.labels import describe_lost_zeros, factorize
 from bayespp.table.members import members_with_summaries, source_column
 from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import drop_duplicates, hash_rows
+from bayespp.table.time_steps import warn_about_time_steps
 from bayespp.table.units import declare_units, declared_units, is_near_kelvin_offset
 
 
@@ -128,6 +129,7 @@ def join_observations(
 
     forecast_units, observation_units = declared_units(forecasts), declared_units(observations)
     for name in names:
+        warn_about_time_steps(forecasts, observations, name)
         if name not in observation_units or not forecast_units:  # The units cannot be compared.
             _warn_about_kelvin_offset(forecasts, observed[name])
     result = pd.concat([forecasts, observed.rename(columns=new_names)], axis=1)

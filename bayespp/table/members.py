@@ -35,6 +35,7 @@ from bayespp.table.columns import (
     numbers,
     select_columns,
 )
+from bayespp.table.header_units import header_unit
 from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import drop_duplicates
@@ -124,8 +125,11 @@ def pivot_members(
 
 
 def source_column(name: str) -> str:
-    """Return a column's name without any member label, so that `t2m[3]` becomes `t2m`."""
-    return re.sub(r"\[[^][]*\]$", "", name)
+    """Return a column's name without any member label, so that `t2m[3]` becomes `t2m`.
+
+    A unit, as in `Load [MW]`, is not a label.
+    """
+    return name if header_unit(name) else re.sub(r"\[[^][]*\]$", "", name)
 
 
 def members_with_summaries(table: pd.DataFrame) -> list[str]:
@@ -153,8 +157,10 @@ def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[st
     """Return the columns `name[...]` if `members` is a single name, and otherwise no columns."""
     if len(members) != 1:
         return []
-    pattern = f"{members[0]}[[]*]"  # In a glob pattern, "[[]" matches a literal "[".
-    return match_columns(table, [pattern], required=False)
+    # In a glob pattern, "[[]" matches a literal "[".
+    pattern = f"{members[0]}[*]".replace("[", "[[]")
+    matches = match_columns(table, [pattern], required=False)
+    return [name for name in matches if not header_unit(name)]
 
 
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:

@@ -20,6 +20,7 @@ import pandas as pd
 from bayespp.errors import DataError, format_list
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, THRESHOLD_COLUMN, parse_column_names
 from bayespp.table.normalize import normalize_column
+from bayespp.table.unit_parsing import udunits_spelling
 from bayespp.table.units import same_unit
 
 if TYPE_CHECKING:
@@ -54,8 +55,6 @@ _MEAN_LONG_NAME_PREFIX = "forecast mean of "
 _RESERVED_NAMES = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
 # NetCDF allows 256 characters. The rest is left for the prefix and suffix that may be added.
 _MAX_NAME_LENGTH = 200
-# These are the UDUNITS spellings of common units that users often spell in other ways.
-_UDUNITS_SPELLINGS = ("degC", "degF", "K", "mi/h", "km/h", "knot", "mbar", "1")
 _DEFAULT_GLOBAL_ATTRIBUTES = {
     "Conventions": "CF-1.10",
     "title": "Post-processed forecasts",
@@ -166,14 +165,11 @@ def unit_attributes(unit: str) -> dict[str, str]:
     """
     if not unit.strip():
         return {}
-    # `same_unit` knows informal spellings, such as "C" for degrees Celsius, but not inside
-    # parentheses, where it follows the rules of UDUNITS. If adding parentheses does not change the
-    # meaning, then UDUNITS reads the unit as the user intended.
-    if same_unit(unit, f"({unit})"):
+    spelling = udunits_spelling(unit)
+    if spelling == unit:
         return {"units": unit}
-    for spelling in _UDUNITS_SPELLINGS:
-        if same_unit(unit, spelling):
-            return {"units": spelling, ORIGINAL_UNITS: unit}
+    if spelling:
+        return {"units": spelling, ORIGINAL_UNITS: unit}
     return {ORIGINAL_UNITS: unit}
 
 
