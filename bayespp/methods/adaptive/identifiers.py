@@ -51,7 +51,7 @@ def without_unidentified_rows(base: Stack, table: pd.DataFrame, history: pd.Data
     """Make the forecast missing, with a warning, in the rows whose station or model is blank.
 
     `base` holds one forecast distribution for each row of `table`. A column that was never filled
-    in identifies nothing, and is ignored. So is `member`, which a deterministic run may leave blank.
+    in identifies nothing, and is ignored. So is `member`, which a single run may leave blank.
     """
     for name in "station", "model":
         if name not in table:
