@@ -7,9 +7,11 @@ The values are read later, one chunk at a time.
 - `opening` is the entry point. It opens files and xarray Datasets as one `Grid`.
 - `grib` and `cf_variables` list the variables of a single file, each on one vertical level.
   `source_variable` describes such a variable, and `time_keys` describes its times.
+- `grib_identity` and `cf_identity` read which quantity and statistic a variable holds.
 - `grib_geometry` and `cf_geometry` find where the grid points lie, as described in `geometry`.
-- `grid_variable` combines the parts of a variable that are spread over several files.
-- `accumulation` converts accumulated amounts, such as precipitation, to amounts per time step.
+- `naming` finds and names the parts of a variable in several files, and `grid_variable` joins them.
+- `accumulation` gives each period of a sum or mean its own column, and converts running totals to
+  amounts per time step. It relies on `periods`, or on `total_guessing` if no periods are declared.
 - `grid` holds all the variables and divides them into chunks, which `chunks` turns into tables.
 - `stations` and `interpolation` read a grid at the locations of stations.
 - `output` arranges a forecast on the grid, and writes it as NetCDF or Zarr.

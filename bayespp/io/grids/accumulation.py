@@ -1,276 +1,270 @@
-"""Detect accumulated variables in a grid, and convert them to amounts per step.
+"""Give each period of a sum, mean or maximum its own column, and convert running values to steps.
 
-Many weather models give precipitation and radiation as running totals, accumulated since the start
-of the run or of a period within it. A run is one forecast of a weather model from one
-initialization time. A step is the interval between two consecutive lead times of a run. The amount
-in a step is the difference of the totals at its two ends, and computing it is called
-deaccumulation. The user asks for it with `accumulated="steps"`.
+A run is one forecast of a weather model from one initialization time, and a step is the interval
+between two consecutive lead times of a run. Many weather models give precipitation and radiation as
+running totals or running means, which cover the time since the start of the run or of a period
+within it. The value for a step follows from those at its two ends. Computing it is called
+deaccumulation, and the user asks for it with `accumulated="steps"`.
 
-A `TimeKey` identifies a field (the values at all grid points) by the name of its weather model
-(`model`) and by its `init_time`, `lead` and `valid_time` in seconds, any of which may be None. A
-`GridVariable` has `sources`, which are its parts in the individual files, and `sources_by_time`
-maps each time key to pairs of a source and the key's index in the source's `time_keys`. A source's
-`geometry` describes its grid, and has the number of grid points as its length. A static variable,
-such as the terrain, does not depend on time.
+A `GridVariable` has all the fields (arrays over the grid points) of one quantity, and its `sources`
+are its parts in the individual files. This module turns it into one or more `TableVariable`s. A
+`PeriodValue` names the one or two stored fields from which the value for a period is obtained, and
+a `TimeKey` holds the weather model and the times of a row.
 
-A loader (`ArrayLoader`) is a function without arguments that reads an array of shape (ensemble
-members, time keys, grid points). A source's `reader` makes loaders for the points in a
-`PointSelection`. A loader factory makes the loader for one source, and decides which points are
-read.
+A loader is a function without arguments that reads an array of shape (ensemble members, time keys,
+grid points). A loader factory makes the loader for one source, and decides which points are read.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespp.errors import DataError, format_list, warn
 from bayespp.io.grids.grid_variable import GridVariable, LoaderFactory
-from bayespp.io.grids.source_variable import ArrayLoader, PointSelection, SourceVariable
-from bayespp.io.grids.time_keys import TimeKey
-from bayespp.table.times import HOUR  # The number of seconds in an hour.
-from bayespp.table.units import is_convertible
-
-# These short names of precipitation and radiation denote accumulations even where the metadata
-# does not say so, as in the GRIB 1 files of ECMWF.
-_ACCUMULATED_NAMES = (
-    *("tp", "cp", "lsp", "sf", "apcp", "rainc", "rainnc"),
-    *("ssrd", "strd", "ssr", "str"),
+from bayespp.io.grids.periods import (
+    Period,
+    PeriodValue,
+    RunFields,
+    StoredField,
+    find_running_fields,
+    group_by_length,
+    group_into_runs,
+    time_in_run,
 )
-# Values are rounded when they are packed into a file, so a running total can seem to decrease. A
-# change of less than this fraction of the largest absolute value is attributed to that rounding.
-_PACKING_TOLERANCE = 1e-3
-# `_looks_accumulated` needs at least this many sampled increases, non-zero values or distinct
-# changes before it relies on them.
-_MIN_EVIDENCE_COUNT = 10
-# A variable that sometimes decreases may be a total that is reset periodically. This is suspected
-# if at least this fraction of its steps have no decrease at any point.
-_MIN_GROWING_FRACTION = 0.4
-# The sample from which a variable is judged has at most `_SAMPLED_TIMES` times and about
-# `_SAMPLED_POINTS` grid points.
-_SAMPLED_TIMES = 24
-_SAMPLED_POINTS = 10_000
+from bayespp.io.grids.source_variable import MEAN, SUM, ArrayLoader
+from bayespp.io.grids.time_keys import TimeKey
+from bayespp.io.grids.total_guessing import PACKING_TOLERANCE, looks_like_running_total
+
+_SUMMATION = "sum"  # This is entry 11 of GRIB 2 code table 4.10, which adds up like `SUM`.
+# The amounts of a quantity with such a name can be negative even where all its totals are positive.
+_SIGNED_NAME = re.compile(r"(?i)(\b|_)net(\b|_)|heat.flux|stress|momentum|evapo|tendency|vergence")
 
 
-class Deaccumulation(NamedTuple):
-    """A plan for converting the running totals of one variable to amounts per step.
+class TableVariable(NamedTuple):
+    """A variable as it appears in the table, with at most one period.
 
     Attributes:
-        previous: for a time key, the earlier key whose total must be subtracted. A key is absent
-            if it is the first of its run or of its accumulation period.
-        undetermined: the time keys whose amount cannot be computed. Each is the first of its run,
-            and its total may cover more than one step.
-        step_hours: the distinct lengths of the steps, in hours.
+        variable: the variable, under the name that it has in the table.
+        values: the stored fields that give its value at each time. It is missing at other times.
+            If this is None, the variable has no known periods and is read as it is stored.
+        period: a description such as "accum over 6h", or "" if the period is unknown.
+        is_deaccumulated: whether it is the result of the option `accumulated="steps"`.
     """
 
-    previous: Mapping[TimeKey, TimeKey]
-    undetermined: frozenset[TimeKey]
-    step_hours: frozenset[float]
+    variable: GridVariable
+    values: Mapping[TimeKey, PeriodValue] | None = None
+    period: str = ""
+    is_deaccumulated: bool = False
 
     def make_loader(
-        self,
-        variable: GridVariable,
-        time_keys: Sequence[TimeKey],
-        n_points: int,
-        loader_factory: LoaderFactory,
+        self, time_keys: Sequence[TimeKey], n_points: int, loader_factory: LoaderFactory
     ) -> ArrayLoader:
-        """Return a loader of the amounts per step, which are NaN for undetermined time keys.
+        """Return a loader of the values. `n_points` is how many the factory's loaders return."""
+        variable = self.variable
+        if self.values is None:
+            return variable.make_loader(time_keys, n_points, loader_factory)
 
-        `n_points` is the number of points that the factory's loaders return. A time key of None
-        makes `variable.make_loader` give NaN.
-        """
-        current_keys = [None if key in self.undetermined else key for key in time_keys]
-        previous_keys = [self.previous.get(key) for key in time_keys]
-        has_previous = np.array([key is not None for key in previous_keys])
-        load_current = variable.make_loader(current_keys, n_points, loader_factory)
-        load_previous = variable.make_loader(previous_keys, n_points, loader_factory)
-        return partial(_load_differences, variable.name, load_current, load_previous, has_previous)
+        def load_fields(fields: Sequence[StoredField | None]) -> ArrayLoader:
+            keys = [field.time_key if field else None for field in fields]
+            periods = [field.period if field else None for field in fields]
+            return variable.make_loader(keys, n_points, loader_factory, periods)
 
-    def check_steps(self, name: str) -> None:
-        """Raise an error if no step is known, and warn about missing or unequal steps."""
-        if not self.step_hours:
-            raise DataError(
-                f"The accumulated variable `{name}` has only one lead time, so the amount in its "
-                "last step cannot be computed. Include the preceding lead time, or keep the total "
-                'with `accumulated="totals"`.'
-            )
-        if self.undetermined:
-            warn(
-                f"The total of `{name}` at the first lead time of a run covers more than one "
-                "step, so the amount for that lead time is missing. Include the preceding lead "
-                "time to obtain it.",
-                code="first_step_unknown",
-                columns=[name],
-            )
-        if len(self.step_hours) > 1:
-            lengths = format_list(f"{hours:g}" for hours in sorted(self.step_hours))
-            warn(
-                f"The steps of `{name}` differ in length ({lengths} hours), so its amounts cover "
-                "different durations. Use evenly spaced lead times if they must be comparable.",
-                code="unequal_step_lengths",
-                columns=[name],
-            )
+        values = [self.values.get(time_key) for time_key in time_keys]
+        load_current = load_fields([value.field if value else None for value in values])
+        if not (self.is_deaccumulated or any(value and value.earlier for value in values)):
+            return load_current
+        load_earlier = load_fields([value.earlier if value else None for value in values])
+        source = variable.sources[0]
+        is_mean = source.step_type == MEAN
+        weights = np.array([_earlier_weight(value, is_mean) for value in values])
+        is_signed = is_mean or bool(_SIGNED_NAME.search(f"{source.name} {source.long_name}"))
+        difference = _Difference(variable.name, weights, is_mean, is_signed)
+        return partial(difference.load, load_current, load_earlier)
 
 
-def _load_differences(
-    name: str, load_current: ArrayLoader, load_previous: ArrayLoader, has_previous: np.ndarray
-) -> np.ndarray:
-    """Return the current totals minus the previous totals, as (members, time keys, points).
+def _earlier_weight(value: PeriodValue | None, is_mean: bool) -> float:
+    """Return the entry of `_Difference.weights` for one value."""
+    if value is None or value.earlier is None:
+        return 0
+    return value.earlier.period.length / value.period.length if is_mean else 1
 
-    Nothing is subtracted for time keys at which `has_previous` is False. Negative differences are
-    set to 0, unless the totals themselves can be negative, as those of a net flux can. There is a
-    warning if a difference that is set to 0 is more than ten times the rounding error.
+
+class _Difference(NamedTuple):
+    """The computation of the values for periods from two running values with a common start.
+
+    For totals x₁ and x₂ over the durations t₁ < t₂, the amount in between is x₂ − x₁. For means it
+    is (t₂ x₂ − t₁ x₁) / (t₂ − t₁), which equals x₂ + w (x₂ − x₁) with w = t₁ / (t₂ − t₁).
+
+    Attributes:
+        name: the name of the variable, for warnings.
+        weights: for each time, w for a mean, 1 for a total, or 0 if nothing is to be subtracted.
+        is_mean: whether the stored values are means.
+        is_signed: whether the result can be negative even if no stored value is.
     """
-    totals = load_current()
-    amounts = totals - np.where(has_previous[:, None], load_previous(), 0)
-    rounding_error = _PACKING_TOLERANCE * np.fmax.reduce(np.abs(totals), axis=None, initial=0)
-    if np.fmin.reduce(totals, axis=None, initial=0) < -rounding_error:
-        return amounts
-    if (amounts < -10 * rounding_error).any():
-        warn(
-            f"The running total `{name}` decreases from one lead time to the next, by more than "
-            "rounding can explain. The negative amounts were set to 0. If the variable is not "
-            'accumulated, keep its values with `accumulated="totals"`.',
-            code="accumulation_decreases",
-            columns=[name],
-        )
-    return np.maximum(amounts, 0)
+
+    name: str
+    weights: np.ndarray
+    is_mean: bool
+    is_signed: bool
+
+    def load(self, load_current: ArrayLoader, load_earlier: ArrayLoader) -> np.ndarray:
+        """Read both running values, and return the result as (members, time keys, points).
+
+        If no stored value is negative, results that rounding has left below 0 are set to 0. So are
+        any others of a quantity that is not signed, with a warning.
+        """
+        current, weights = load_current(), self.weights[:, None]
+        result = current - np.where(weights > 0, load_earlier(), 0)
+        if self.is_mean:
+            result = current + weights * result
+        rounding_error = PACKING_TOLERANCE * np.fmax.reduce(np.abs(current), axis=None, initial=0)
+        if np.fmin.reduce(current, axis=None, initial=0) < -rounding_error:
+            return result
+        if self.is_signed:
+            return np.where(result < -rounding_error, result, np.maximum(result, 0))
+        if (result < -10 * rounding_error).any():
+            warn(
+                f"The running total `{self.name}` decreases from one lead time to the next, by "
+                "more than rounding can explain. The negative amounts were set to 0. If the "
+                'variable is not accumulated, keep its values with `accumulated="totals"`.',
+                code="accumulation_decreases",
+                columns=[self.name],
+            )
+        return np.maximum(result, 0)
 
 
-def plan_deaccumulation(variable: GridVariable) -> Deaccumulation | None:
-    """Return the plan for deaccumulating a variable, or None if it is not a running total.
+def separate_periods(variable: GridVariable, accumulated: str | None) -> list[TableVariable]:
+    """Return the variables that a grid variable contributes to the table.
 
-    The start of each accumulation is taken from the files if they give it. Otherwise the variable
-    is judged by its name and a sample of its values, and is assumed to accumulate from the start
-    of the run. The result is also None if every value already covers a single step.
+    A variable with one period keeps its name, and one with several gives names such as "tp_1h" and
+    "tp_6h". Running values keep the name too. They are converted to steps if `accumulated` is
+    "steps", and cause a warning if it is None. If the variable has a `requested_period`, the result
+    has just that period, or is empty if it is not available.
+    """
+    may_guess = accumulated != "totals" or bool(variable.requested_period)
+    runs = group_into_runs(_stored_fields(variable, may_guess))
+    is_additive = _is_additive(variable)
+    if label := variable.requested_period:
+        values = [value for run in runs for value in run.find_period(label, is_additive)]
+        is_derived = any(value.earlier for value in values)
+        return [_table_variable(variable, values, label, is_derived)] if values else []
+    if not runs:
+        return [TableVariable(variable)]
+
+    running = find_running_fields(runs)
+    if is_additive and running and accumulated == "steps":
+        return _convert_to_steps(variable, runs)
+    if not is_additive and (accumulated != "totals" or any(f.period.start for f in running)):
+        running = []  # These could never be converted to steps, so each length gets a column.
+    fields = [field for run in runs for field in run.fields]
+    groups = group_by_length(map(PeriodValue, fields))
+    if not running and len(groups) == 1:
+        return [_table_variable(variable, values, label) for label, values in groups.items()]
+    other_labels = group_by_length(map(PeriodValue, set(fields) - set(running)))
+    result = [
+        _table_variable(variable.rename(f"{variable.name}_{label}"), groups[label], label)
+        for label in groups
+        if label in other_labels
+    ]
+    if not running:
+        return result
+    if accumulated is None:
+        _warn_of_running_values(variable)
+    return [_table_variable(variable, map(PeriodValue, running), "a growing period"), *result]
+
+
+def _is_additive(variable: GridVariable) -> bool:
+    """Return whether the value for a period follows from those for two periods with one start."""
+    step_types = {source.step_type for source in variable.sources}
+    return not step_types.isdisjoint([SUM, _SUMMATION, MEAN, ""]) and all(
+        source.is_linear and not source.is_categorical and not source.is_direction
+        for source in variable.sources
+    )
+
+
+def _stored_fields(variable: GridVariable, may_guess: bool) -> set[StoredField]:
+    """Return the time key and period of each field, or nothing if the periods are not known.
+
+    A sum without a declared period is taken to begin with the run, if other files declare periods
+    for it or if it looks like a running total.
     """
     if variable.is_static:
-        return None
-    runs = _group_into_runs(variable)
-    # `accumulation_starts` gives the lead time in seconds at which each total began. It is None if
-    # the file does not say.
-    starts = {
-        time_key: start
+        return set()
+    is_declared = any(source.periods for source in variable.sources)
+    if not (is_declared or (may_guess and looks_like_running_total(variable))):
+        return set()
+    return {
+        StoredField(key, source.periods[index] if source.periods else Period(0, time_in_run(key)))
         for source in variable.sources
-        for time_key, start in zip(source.time_keys, source.accumulation_starts or (), strict=False)
+        for index, key in enumerate(source.time_keys)
     }
-    if not runs or not (starts or _looks_accumulated(variable, max(runs, key=len))):
-        return None
-
-    previous = {}
-    undetermined = set()
-    step_seconds = set()
-    has_isolated_total = False  # Whether some run has only one time, whose amount is undetermined.
-    for run in runs:
-        first = run[0]
-        first_start = starts.get(first, 0)
-        first_period = None if first.lead is None else first.lead - first_start
-        next_step = _time_in_run(run[1]) - _time_in_run(first) if len(run) > 1 else 0
-        # If the first total began with the run (`first_start` is 0) and covers a longer period than
-        # the next step, then earlier lead times are probably absent and it spans several steps.
-        if first_period is None or (first_period > next_step and not first_start):
-            undetermined.add(first)
-            has_isolated_total |= len(run) == 1
-        else:
-            step_seconds.add(first_period)
-        for earlier, later in pairwise(run):
-            start = starts.get(later, 0)
-            if start == starts.get(earlier, 0):
-                previous[later] = earlier
-                step_seconds.add(_time_in_run(later) - _time_in_run(earlier))
-            else:  # The total was reset, so it already is the amount of one step.
-                step_seconds.add(_time_in_run(later) - start)
-    if not (previous or has_isolated_total):
-        return None
-    step_hours = frozenset(seconds / HOUR for seconds in step_seconds - {0})
-    return Deaccumulation(previous, frozenset(undetermined), step_hours)
 
 
-def _group_into_runs(variable: GridVariable) -> list[list[TimeKey]]:
-    """Return the time keys of each run in temporal order, omitting keys without a time."""
-    runs = defaultdict(list)
-    for time_key in variable.sources_by_time:
-        if time_key.lead is not None or time_key.valid_time is not None:
-            runs[time_key.model, time_key.init_time].append(time_key)
-    return [sorted(run, key=_time_in_run) for run in runs.values()]
+def _table_variable(
+    variable: GridVariable,
+    values: Iterable[PeriodValue],
+    period_label: str,
+    is_deaccumulated: bool = False,
+) -> TableVariable:
+    """Return a table variable with the given values, each in the row at which its period ends."""
+    step_type = next((source.step_type for source in variable.sources if source.periods), SUM)
+    by_time = {value.field.time_key: value for value in values}
+    return TableVariable(variable, by_time, f"{step_type} over {period_label}", is_deaccumulated)
 
 
-def _time_in_run(time_key: TimeKey) -> int:
-    """Return the lead time in seconds, or the valid time if the lead time is unknown."""
-    return (time_key.valid_time or 0) if time_key.lead is None else time_key.lead
+def _convert_to_steps(variable: GridVariable, runs: Sequence[RunFields]) -> list[TableVariable]:
+    """Return the values for the steps of all runs, with one table variable for each step length.
 
-
-def _looks_accumulated(variable: GridVariable, run: list[TimeKey]) -> bool:
-    """Guess from the time keys of one run whether a variable is a running total.
-
-    A variable qualifies if its name or attributes describe an accumulation, or if it is an amount
-    of water or energy per area that is seen to increase. In both cases, the magnitude of its
-    sampled values must never decrease. With a single time, the name or attributes decide, provided
-    that the lead time is known and is not 0. There is a warning if the variable seems to be reset
-    periodically, or if the guess rests on few values.
+    The most common length keeps the name of the variable, so that a few absent lead times do not
+    change it.
     """
-    first = variable.sources[0]
-    # `is_labelled_accumulation` says whether the CF attributes describe a sum over time.
-    is_labelled = first.is_labelled_accumulation or first.name.lower() in _ACCUMULATED_NAMES
-    is_water = is_convertible(variable.unit, "kg m-2")
-    is_energy = is_convertible(variable.unit, "J m-2")
-    if len(run) == 1 or not (is_labelled or is_water or is_energy):
-        return is_labelled and bool(run[0].lead)
-
-    magnitudes = np.abs(_sample_values(variable, run))  # (members, times, points)
-    changes = np.diff(magnitudes, axis=1)
-    rounding_error = _PACKING_TOLERANCE * np.fmax.reduce(magnitudes, axis=None, initial=0)
-    step_decreases = (changes < -rounding_error).any(axis=(0, 2))
-    if step_decreases.any():
-        # A step that starts from zero everywhere cannot decrease, so it is no evidence.
-        n_nonzero = (magnitudes[:, :-1] > rounding_error).sum(axis=(0, 2))
-        step_grows = ~step_decreases & (n_nonzero >= _MIN_EVIDENCE_COUNT)
-        if is_labelled and is_water and step_grows.mean() >= _MIN_GROWING_FRACTION:
-            warn(
-                f"The variable `{variable.name}` seems to be a running total that is reset "
-                "periodically, but the data does not say when, so its values are left unchanged. "
-                "Read the original GRIB file, or add CF bounds to the time coordinate.",
-                code="accumulation_resets_unknown",
-                columns=[variable.name],
-            )
-        return False
-    if not (is_labelled or (changes > rounding_error).sum() >= _MIN_EVIDENCE_COUNT):
-        return False
-    if len(np.unique(changes)) < _MIN_EVIDENCE_COUNT:
-        warn(
-            f"The variable `{variable.name}` is taken to be a running total, but this is a guess "
-            "from few distinct values. Read the original GRIB file, which says whether it is "
-            "accumulated.",
-            code="accumulation_guessed",
-            columns=[variable.name],
+    name = variable.name
+    steps = [step for run in runs for step in run.find_steps()]
+    if not any(step.period.length for step in steps):
+        raise DataError(
+            f"The accumulated variable `{name}` has only one lead time, so the amount in its "
+            "last step cannot be computed. Include the preceding lead time, or keep the total "
+            'with `accumulated="totals"`.'
         )
-    return True
+    if len(steps) < sum(len(run.by_time) for run in runs):
+        warn(
+            f"The total of `{name}` at the first lead time of a run covers more than one "
+            "step, so the amount for that lead time is missing. Include the preceding lead "
+            "time to obtain it.",
+            code="first_step_unknown",
+            columns=[name],
+        )
+    groups = group_by_length(steps)
+    most_common = max(groups, key=lambda label: len(groups[label]))
+    names = {label: name if label == most_common else f"{name}_{label}" for label in groups}
+    if len(groups) > 1:
+        others = [names[label] for label in groups if label != most_common]
+        warn(
+            f"The steps of `{name}` differ in length. `{name}` has those of {most_common} and is "
+            f"missing at other lead times, whose values are in {format_list(others)}. To get one "
+            f"period at as many lead times as possible, use the name `{name}_{[*groups][-1]}` in "
+            "`variables` and in the model.",
+            code="unequal_step_lengths",
+            columns=[name],
+        )
+    return [
+        _table_variable(variable.rename(names[label]), values, label, is_deaccumulated=True)
+        for label, values in groups.items()
+    ]
 
 
-def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
-    """Read the middle rows of the grid at the first times of a run, as (members, times, points).
-
-    Times that are on a different grid from the first time are skipped.
-    """
-    geometries = {
-        time_key: source.geometry
-        for time_key in run
-        for source, _ in variable.sources_by_time[time_key]
-    }
-    geometry = geometries[run[0]]
-    n_grid_points = len(geometry)
-    n_rows = max(_SAMPLED_POINTS * geometry.shape[0] // n_grid_points, 1)
-    first_row = max(geometry.shape[0] - n_rows, 0) // 2
-    # The box has one slice for each horizontal dimension, and restricts only the first.
-    box = slice(first_row, first_row + n_rows), *(slice(None) for _ in geometry.shape[1:])
-    n_points = np.broadcast_to(0, geometry.shape)[box].size
-    time_keys = [key for key in run if geometries[key].has_same_points(geometry)][:_SAMPLED_TIMES]
-
-    def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
-        return source.reader.make_loader(time_indices, PointSelection(box))
-
-    load = variable.make_loader(time_keys, n_points, loader_factory)
-    return load()
+def _warn_of_running_values(variable: GridVariable) -> None:
+    """Warn that a variable holds running values, and that the user has not said what to do."""
+    is_mean = variable.sources[0].step_type == MEAN
+    description, plural = ("a running mean", "means") if is_mean else ("accumulated", "amounts")
+    warn(
+        f"The variable `{variable.name}` is {description} from the start of the model run, or of "
+        f"a period within it, so its values are not the {plural} of single steps. Pass "
+        f'`accumulated="steps"` to convert it to those {plural}, or `accumulated="totals"` to '
+        "keep it as it is.",
+        code="accumulated_variable",
+        columns=[variable.name],
+    )

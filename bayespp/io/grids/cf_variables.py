@@ -10,14 +10,13 @@ Climate and Forecast (CF) conventions. It uses these terms:
 - A role is the standard meaning of a coordinate: "station", "model" (the weather model),
   "init_time" (the start of its run), "lead_hours" (the lead time), "valid_time" (the time that is
   forecast) or "member" (of an ensemble).
-- A static variable, such as the terrain, has one field that holds for all times.
+- A static variable, such as the terrain, has fields that also apply at other times.
 - A loader is a function without arguments that reads an array of shape (members, times, points).
   A `FieldReader` makes the loaders of one source variable.
 - A `TrackedFile` is a path whose method `verified_path` raises an error if the file has changed.
 """
 
 import itertools
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -31,8 +30,21 @@ from bayespp.io.cf.roles import find_roles
 from bayespp.io.cf.stations import dataset_to_table, open_lazily
 from bayespp.io.cf.times import decode_lead_hours, decode_times, has_time_units
 from bayespp.io.cf.values import decode_numbers, decode_strings
+from bayespp.io.grids.cf_identity import (
+    grib_keys,
+    holds_linear_values,
+    is_unmarked_total,
+    read_step_type,
+)
 from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.grib_identity import (
+    ensemble_statistic,
+    may_be_deterministic,
+    unit_of_statistic,
+)
+from bayespp.io.grids.periods import Period, time_in_run
 from bayespp.io.grids.source_variable import (
+    INSTANT,
     NO_MEMBER,
     ArrayLoader,
     FieldReader,
@@ -47,7 +59,6 @@ from bayespp.io.writers.column_names import quantile_column_name, threshold_colu
 from bayespp.table.labels import format_label
 from bayespp.table.normalize import restore_decimal
 from bayespp.table.roles import Roles
-from bayespp.table.times import HOUR  # The number of seconds in an hour.
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -57,9 +68,8 @@ _LEVEL_NAMES = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricI
 # When a forecast that bayespp wrote is read back, these functions name the column of each quantile
 # level or exceedance threshold, as in "q0.9" or "p_gt_5". The keys are the names of the variables.
 _FORECAST_COLUMN_NAMERS = {"quantiles": quantile_column_name, "exceedance": threshold_column_name}
-# A variable is described as a sum over time if the pattern occurs in one of these attributes.
-_ACCUMULATION_PATTERN = re.compile(r"(?i)accum|time: sum|^integral_of_")
-_ACCUMULATION_ATTRIBUTES = ("GRIB_stepType", "cell_methods", "long_name", "standard_name")
+# A variable with one of these attributes holds codes (CF section 3.5).
+_FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
 # This horizontal shape of chunks is assumed for a variable that is not stored in chunks.
 _DEFAULT_CHUNK_SHAPE = (32, 256)
 _DECODING_BATCH_SIZE = 2**22  # Values are unpacked in batches, to limit the temporary arrays.
@@ -76,15 +86,14 @@ class _DatasetTimes(NamedTuple):
         indices: for each time dimension, the index of every key along that dimension.
         coordinates: for each role, the name of its coordinate, whether that is a dimension, and
             whether it holds timedeltas.
-        period_starts: for each key, the lead time in seconds at which the period that its values
-            cover (such as an accumulation) begins. It is None if the times have no CF bounds or the
-            lead times are unknown.
+        periods: for each key, the period that a sum or other statistic covers. It is None if the
+            times have no CF bounds.
     """
 
     keys: list[TimeKey]
     indices: dict[str, np.ndarray]
     coordinates: dict[str, TimeCoordinate]
-    period_starts: list[int] | None
+    periods: list[Period] | None
 
 
 def dataset_source_variables(
@@ -120,6 +129,8 @@ def dataset_source_variables(
     times = _read_times(dataset, roles)
     # If all times are scalars, a variable without a time dimension still belongs to that time.
     has_scalar_times = bool(roles) and not times.indices
+    time_names = {*roles.values(), *times.indices}
+    member_names = [name for name in (member_name, member_dim) if name]
 
     for name, variable in dataset.variables.items():
         is_gridded = set(geometry.sizes) <= set(variable.dims) and name not in geometry.variables
@@ -132,14 +143,18 @@ def dataset_source_variables(
         if is_ensemble or (has_scalar_member and not is_static):
             members = _member_labels(dataset, str(member_name))
         attributes = {key: str(value) for key, value in variable.attrs.items()}
-        is_accumulation = any(
-            _ACCUMULATION_PATTERN.search(attributes.get(key, ""))
-            for key in _ACCUMULATION_ATTRIBUTES
-        )
+        grib = grib_keys(dataset.attrs, variable.attrs)  # These are empty unless cfgrib was used.
+        statistic = ensemble_statistic(grib)
+        step_type = read_step_type(attributes, grib, time_names)
+        periods = None if step_type == INSTANT else times.periods
+        if not periods and is_unmarked_total(grib) and times.keys[0].lead is not None:
+            periods = [Period(0, time_in_run(key)) for key in times.keys]
         may_be_at_surface = attributes.get("GRIB_typeOfLevel") == "surface" or is_static
 
         known_dims = (*geometry.sizes, *time_indices, member_dim)
         level_dims = [dim for dim in variable.dims if dim not in known_dims]
+        descriptive_names = [str(label) for label in (name, *level_dims, *member_names)]
+        is_linear = holds_linear_values(descriptive_names, attributes, grib, member_names)
         for indices in itertools.product(*(range(dataset.sizes[dim]) for dim in level_dims)):
             level_indices = dict(zip(map(str, level_dims), indices, strict=True))
             reader = _DatasetFieldReader(
@@ -151,22 +166,30 @@ def dataset_source_variables(
                 chunk_sizes=variable.encoding.get("preferred_chunks") or {},
             )
             source_name, level = _name_and_level(dataset, str(name), level_indices)
-            # `is_labelled_accumulation` means that the attributes describe a sum over time.
             source = SourceVariable(
                 name=source_name,
-                unit=variable_unit(variable),
+                unit=unit_of_statistic(statistic, variable_unit(variable)),
                 geometry=geometry,
                 reader=reader,
                 time_keys=times.keys,
                 members=members,
                 level=level,
+                layer=_layer_label(dataset, str(name), level_indices),
+                step_type=step_type,
+                periods=periods if step_type else None,
+                qualifiers={"ensemble_statistic": statistic} if statistic else {},
+                long_name=attributes.get("long_name", attributes.get("standard_name", "")),
+                is_linear=is_linear,
                 is_static=is_static,
-                accumulation_starts=times.period_starts if is_accumulation else None,
-                is_labelled_accumulation=is_accumulation,
+                is_categorical=(
+                    variable.dtype == bool or any(key in attributes for key in _FLAG_ATTRIBUTES)
+                ),
+                data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
+                may_be_deterministic=members == ("0",) and may_be_deterministic(grib),
                 time_coordinates=times.coordinates,
             )
-            # This renames the terrain height, and marks land masks as static and directions as
-            # angles. A geopotential counts as the terrain only if it is at the surface.
+            # This renames the terrain height, and marks static fields, directions and codes.
+            # A geopotential counts as the terrain only if it is at the surface.
             yield recognize_special_variable(
                 source,
                 standard_name=attributes.get("standard_name", ""),
@@ -183,7 +206,7 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
     import xarray
 
     if not roles:
-        return _DatasetTimes(keys=[TimeKey()], indices={}, coordinates={}, period_starts=None)
+        return _DatasetTimes(keys=[TimeKey()], indices={}, coordinates={}, periods=None)
     variables = {name: dataset[name].variable for name in roles.values()}
     used_dims = {dim for variable in variables.values() for dim in variable.dims}
     stored_dims = max((variable.dims for variable in dataset.data_vars.values()), key=len)
@@ -211,22 +234,22 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
             name, is_dimension=name in dims, is_timedelta=is_timedelta
         )
     keys = time_keys_from_table(table)
-    return _DatasetTimes(keys, indices, coordinates, _period_starts(dataset, roles, keys, indices))
+    return _DatasetTimes(keys, indices, coordinates, _read_periods(dataset, roles, keys, indices))
 
 
-def _period_starts(
+def _read_periods(
     dataset: "Dataset",
     roles: Mapping[str, str],
     time_keys: list[TimeKey],
     time_indices: Mapping[str, np.ndarray],
-) -> list[int] | None:
-    """Return the lead time in seconds at which the period of each time key begins.
+) -> list[Period] | None:
+    """Return the period of each time key, or None if the times have no CF bounds.
 
-    The length of the period comes from the CF bounds of the lead time, or else of the valid time.
-    The result is None if neither has bounds, or if the lead times are unknown.
+    The periods come from the bounds of the lead time, or else of the valid time. The time itself
+    may lie anywhere in its period.
     """
     for role in "lead_hours", "valid_time":
-        if role not in roles or time_keys[0].lead is None:
+        if role not in roles:
             continue
         coordinate = dataset[roles[role]].variable
         bounds_name = (coordinate.encoding | coordinate.attrs).get("bounds")
@@ -237,10 +260,14 @@ def _period_starts(
         holds_dates = has_time_units(bounds) or bounds.dtype.kind == "M"
         decode = decode_times if holds_dates else decode_lead_hours
         ends = decode(bounds, bounds_name)  # The last axis has the two ends of each period.
+        offsets = np.sort(ends, axis=-1) - decode(coordinate, roles[role])[..., None]
+        # The offsets are timedeltas or hours. Rounding to minutes removes the noise of floats.
+        minutes = offsets / np.timedelta64(1, "m") if offsets.dtype.kind == "m" else offsets * 60
         index_of_each_key = tuple(time_indices[str(dim)] for dim in coordinate.dims)
-        lengths = np.ptp(ends, axis=-1)[index_of_each_key]  # These are timedeltas or hours.
-        seconds = lengths / np.timedelta64(1, "s") if lengths.dtype.kind == "m" else lengths * HOUR
-        return np.rint([key.lead for key in time_keys] - seconds).astype(int).tolist()
+        seconds = 60 * np.rint(minutes[index_of_each_key])
+        if np.isfinite(seconds).all():
+            times = np.array([time_in_run(key) for key in time_keys])
+            return [Period(*row) for row in (times[:, None] + seconds).astype(int).tolist()]
     return None
 
 
@@ -277,14 +304,43 @@ def _name_and_level(
         is_scalar = level_name in dataset.variables and not dataset[level_name].ndim
         if is_scalar and level_name in coordinate_names:
             levels[level_name] = dataset[level_name].values[()]
-    labels = []
-    for level_name, value in levels.items():
-        # These helpers write 850.0 as "850", and a float32 0.1 as "0.1".
-        label = format_label(
-            restore_decimal(float(value)) if isinstance(value, np.floating) else value
-        )
-        labels.append(f"{label}m" if level_name == "height" else label)
+    labels = [
+        _format_level(value) + ("m" if level_name == "height" else "")
+        for level_name, value in levels.items()
+    ]
     return name, "_".join(labels)
+
+
+def _layer_label(dataset: "Dataset", name: str, level_indices: Mapping[str, int]) -> str:
+    """Return a variable's vertical position in detail, such as "0_0.1" for a layer with bounds.
+
+    Besides the dimensions in `level_indices`, this includes the scalar coordinates that are
+    vertical or give the threshold of a probability.
+    """
+    variable = dataset.variables[name]
+    listed = (variable.encoding | variable.attrs).get("coordinates")
+    indices: dict[str, int | tuple[()]] = dict(level_indices)
+    indices.pop("expver", None)
+    for candidate in listed.split() if listed else map(str, dataset.coords):
+        scalar = dataset.variables.get(candidate)
+        if scalar is None or scalar.ndim:
+            continue
+        is_vertical = "positive" in scalar.attrs or scalar.attrs.get("axis") == "Z"
+        if is_vertical or candidate in (*_LEVEL_NAMES, "threshold"):
+            indices[candidate] = ()
+    labels = []
+    for level_name, index in indices.items():
+        coordinate = dataset[level_name]
+        bounds_name = (coordinate.encoding | coordinate.attrs).get("bounds")
+        values = dataset[bounds_name] if bounds_name in dataset.variables else coordinate
+        label = "_".join(map(_format_level, np.ravel(values.values[index])))
+        labels.append(f"{label}m" if level_name.startswith("height") else label)
+    return "_".join(labels)
+
+
+def _format_level(value: object) -> str:
+    """Return a coordinate value as text, so that 850.0 is "850" and a float32 0.1 is "0.1"."""
+    return format_label(restore_decimal(float(value)) if isinstance(value, np.floating) else value)
 
 
 class _DimensionNames(NamedTuple):

@@ -10,8 +10,8 @@ This module uses these terms:
   `GridChunk` consists of a slice of the time keys (`times`) and a slice of the `grid_rows`.
 - A geometry holds the shape of a grid and the `locations` (longitudes and latitudes) of its points.
 - A variable's `sources` are its parts in the individual files, and its `members` are the labels of
-  its ensemble members. A static variable, such as the terrain, has the same values at all times.
-  `name_with_level` includes the vertical level, as in "t_850" for the variable "t" at 850 hPa. Its
+  its ensemble members. A static variable, such as the terrain, also applies at times for which it
+  is not given. A variable's `aliases` are longer names, such as "t_850" for "t" at 850 hPa. Its
   `columns` are the names of its table columns, one per member.
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
   `SUMMARY_SUFFIXES` holds these two suffixes.
@@ -19,13 +19,14 @@ This module uses these terms:
   points). A loader factory makes one for a source and for indices into the source's time keys.
 - A `ChunkRequest` holds the instructions for reading a chunk, with a `VariableRequest` (a loader
   and column names) for each variable. Its `read` calls the loaders.
-- An accumulated variable is a running total, such as the rain since the start of the forecast. A
-  `Deaccumulation` is a plan for converting it to amounts per time step.
+- A `TableVariable` is a variable as it appears in the table. A sum, mean or maximum that is stored
+  for several periods gives one for each period, such as "tp_1h" and "tp_6h".
 """
 
 import fnmatch
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -33,10 +34,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
-from bayespp.io.grids.accumulation import Deaccumulation, plan_deaccumulation
+from bayespp.io.grids.accumulation import TableVariable, separate_periods
 from bayespp.io.grids.chunks import ChunkRequest, GridChunk, VariableRequest
 from bayespp.io.grids.geometry import GridGeometry, LonLat
 from bayespp.io.grids.grid_variable import GridVariable, LoaderFactory
+from bayespp.io.grids.periods import PERIOD_LABEL
 from bayespp.io.grids.source_variable import (
     GRID_ELEVATION,
     MAX_VALUES_PER_READ,
@@ -56,6 +58,8 @@ _MAX_ROWS_PER_CHUNK = 2**20  # This limits the size of a chunk's table if it has
 # interpolated value is therefore counted as this many values against `MAX_VALUES_PER_READ`, which
 # limits the memory that one read may use.
 _INTERPOLATION_OVERHEAD = 8
+# This splits a column such as "tp_6h" or "tp_6h_mean" into the variable and the period.
+_NAME_WITH_PERIOD = re.compile(f"(.+)_({PERIOD_LABEL})(?:{'|'.join(SUMMARY_SUFFIXES)})?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +71,9 @@ class Grid:
         read_options: the user's arguments of `bayespp.read`. They include the codes for missing
             values, and `accumulated`, which says whether to keep running totals such as
             precipitation ("totals") or to convert them to amounts per time step ("steps").
-        summary_columns: the summary columns to produce, as names that `normalize_name` has put in
-            lower case, with one underscore for each run of spaces or underscores. Other names in
-            the collection are ignored. The default produces all of them.
+        needed_columns: the columns that the caller needs, as names that `normalize_name` has put in
+            lower case, with one underscore for each run of spaces or underscores. Summary columns
+            and further periods that are not among them are left out. The default produces all.
         selected_times: the time keys to use. The default uses all of them.
         expects_accumulations: whether to warn if the option `accumulated` is "steps" but no
             variable is accumulated. It is False if the grid holds observed values, such as an
@@ -78,7 +82,7 @@ class Grid:
 
     variables: Sequence[GridVariable]
     read_options: ReadOptions
-    summary_columns: Collection[str] | None = None
+    needed_columns: Collection[str] | None = None
     selected_times: Sequence[TimeKey] | None = None
     expects_accumulations: bool = True
 
@@ -135,27 +139,33 @@ class Grid:
     @property
     def _values_per_row(self) -> int:
         """Return the number of values that are read for one row of the table."""
-        return sum(len(variable.members) for variable in self.variables)
+        return max(sum(len(item.variable.members) for item in self._table_variables), 1)
 
     def select_variables(self, patterns: Sequence[str]) -> "Grid":
         """Return a grid with only the terrain and the variables that match some names or globs.
 
-        A variable that is present on a single vertical level can also be selected by its exact name
-        with that level, such as "t_850". It is an error if a pattern matches nothing.
+        A variable can also be selected by an alias such as "t_850", or with one period, as in
+        "tp_6h". It is an error if a pattern matches nothing.
         """
         names = [variable.name for variable in self.variables]
-        names_with_level = [variable.name_with_level for variable in self.variables]
         selected = [GRID_ELEVATION]  # This is the name of the weather model's terrain height.
         for pattern in patterns:
             if matches := fnmatch.filter(names, pattern):
                 selected += matches
-            elif pattern in names or pattern in names_with_level:
-                selected.append(pattern)
-            else:
+                continue
+            found = self._find_variables({normalize_name(pattern)})
+            if not any(variable.name == pattern for variable in found):
                 raise DataError(
                     f"The grid has no variable `{pattern}`. {suggest_name(pattern, names)}"
                 )
-        return replace(self.select_columns(selected), summary_columns=None)
+            if found[0].requested_period and not separate_periods(found[0], "totals"):
+                raise DataError(
+                    f"The grid has no values of `{pattern}`, because that period is not stored "
+                    "and cannot be derived from those that are. Include further lead times, or "
+                    "leave the period out of the name to see which ones are available."
+                )
+            selected.append(pattern)
+        return replace(self.select_columns(selected), needed_columns=None)
 
     def select_columns(self, columns: Collection[str]) -> "Grid":
         """Return a grid that reads only what is needed to produce the given table columns.
@@ -171,15 +181,28 @@ class Grid:
         needed = {normalize_name(source_column(name)) for name in columns}
         if "elevation" in needed:  # At a grid point, the terrain height supplies this column.
             needed.add(GRID_ELEVATION)
-        variables = []
-        for variable in self.variables:
-            for name in dict.fromkeys([variable.name, variable.name_with_level]):
-                if needed & {normalize_name(name + suffix) for suffix in ("", *SUMMARY_SUFFIXES)}:
-                    variables.append(replace(variable, name=name))
+        variables = self._find_variables(needed)
         if all(variable.is_static for variable in variables):
             variables = variables or list(self.variables)
             return replace(self, variables=variables, selected_times=self.time_keys)
-        return replace(self, variables=variables, summary_columns=needed)
+        return replace(self, variables=variables, needed_columns=needed)
+
+    def _find_variables(self, needed: Collection[str]) -> list[GridVariable]:
+        """Return the variables that supply some normalized column names, under those names."""
+        stored_names = {normalize_name(variable.name) for variable in self.variables}
+        matches = filter(None, map(_NAME_WITH_PERIOD.fullmatch, needed))
+        periods = sorted({(match[1], match[2]) for match in matches})
+        variables = []
+        for variable in self.variables:
+            for name in variable.name, *variable.aliases:
+                if _is_needed(name, needed):
+                    variables.append(variable.rename(name))
+                variables += [
+                    replace(variable.rename(f"{name}_{period}"), requested_period=period)
+                    for base, period in periods
+                    if base == normalize_name(name) and f"{base}_{period}" not in stored_names
+                ]
+        return variables
 
     def chunks(self) -> list[GridChunk]:
         """Divide the table into chunks, in the order of its rows.
@@ -287,7 +310,7 @@ class Grid:
         if not any(variable.name in table for variable in self.variables):
             return self
         variables = [
-            replace(variable, name=f"grid_{variable.name}") if variable.name in table else variable
+            variable.rename(f"grid_{variable.name}") if variable.name in table else variable
             for variable in self.variables
         ]
         return replace(self, variables=variables)._avoid_column_names(table)
@@ -313,11 +336,9 @@ class Grid:
         """
         n_points = len(locations.lon if isinstance(locations, LonLat) else locations)
         requests = []
-        for variable in self.variables:
-            if deaccumulation := self._deaccumulations.get(variable.name):
-                load = deaccumulation.make_loader(variable, time_keys, n_points, loader_factory)
-            else:
-                load = variable.make_loader(time_keys, n_points, loader_factory)
+        for table_variable in self._table_variables:
+            variable = table_variable.variable
+            load = table_variable.make_loader(time_keys, n_points, loader_factory)
             suffixes = [
                 suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
             ]
@@ -335,48 +356,41 @@ class Grid:
         name = variable.name + suffix
         if len(variable.members) <= 1 or any(other.name == name for other in self.variables):
             return False
-        return self.summary_columns is None or normalize_name(name) in self.summary_columns
+        return self.needed_columns is None or normalize_name(name) in self.needed_columns
 
     @cached_property
-    def _deaccumulations(self) -> Mapping[str, Deaccumulation]:
-        """Return the plans for converting running totals to amounts per step, by variable name.
+    def _table_variables(self) -> list[TableVariable]:
+        """Return the variables of the table, after periods have been separated or converted.
 
-        The result is empty unless the user gave `accumulated="steps"`. If the option was not given
-        at all, each running total causes a warning. `plan_deaccumulation` gives None for a variable
-        that is not a running total.
+        This issues the warnings about running totals, once and only for the selected variables.
         """
         choice = self.read_options.accumulated
         if choice not in (None, "steps", "totals"):
             raise SpecError(f"`accumulated` must be 'steps' or 'totals', not {choice!r}.")
-        if choice == "totals":
-            return {}
-        plans = {
-            variable.name: plan
-            for variable in self.variables
-            if (plan := plan_deaccumulation(variable))
-        }
-        if choice is None:
-            for name in plans:
-                warn(
-                    f"The variable `{name}` is accumulated from the start of the model run, or of "
-                    "a period within it, so its values are not the amounts of single steps. Pass "
-                    '`accumulated="steps"` to convert it to those amounts, or '
-                    '`accumulated="totals"` to keep it as it is.',
-                    code="accumulated_variable",
-                    columns=[name],
-                )
-            return {}
-        for name, plan in plans.items():
-            plan.check_steps(name)  # This raises or warns if steps are unknown or differ in length.
-        if self.expects_accumulations and not plans:
-            names = [variable.name for variable in self.variables]
+        names = [variable.name for variable in self.variables]
+        result = []
+        for variable in self.variables:
+            separated = separate_periods(variable, choice)
+            same_name = [item for item in separated if item.variable.name == variable.name]
+            result += same_name
+            # A caller that needs particular columns has requested each further period by its name.
+            if not same_name or self.needed_columns is None:
+                result += [item for item in separated if item.variable.name not in names]
+        has_effect = any(item.is_deaccumulated or item.variable.requested_period for item in result)
+        if choice == "steps" and self.expects_accumulations and not has_effect:
             warn(
                 "The option `accumulated` had no effect, because none of the variables "
-                f"{format_list(names)} is a running total. You can leave it out.",
+                f"{format_list(names)} is a running total or mean that can be converted to steps. "
+                "You can leave it out.",
                 code="no_accumulated_variable",
                 columns=names,
             )
-        return plans
+        return result
+
+
+def _is_needed(name: str, needed: Collection[str]) -> bool:
+    """Return whether a variable or one of its summary columns is among some normalized names."""
+    return any(normalize_name(name + suffix) in needed for suffix in ("", *SUMMARY_SUFFIXES))
 
 
 def _load_and_mask_missing(options: ReadOptions, load: ArrayLoader) -> np.ndarray:

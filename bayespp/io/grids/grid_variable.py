@@ -3,18 +3,17 @@
 A source variable, or source for short, is one variable on one vertical level in one file or xarray
 Dataset. Each file may hold only some of the ensemble members and some of the time keys, where a
 time key consists of the weather model, initialization time, lead time and valid time. This module
-groups the source variables into `GridVariable`s, names them, and assembles their values into single
-arrays.
+joins the source variables into `GridVariable`s, and assembles their values into single arrays.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, grid
-points) when it is called. A static variable, such as the terrain, has one field (an array over the
-grid points) that holds for all times. A geometry gives the shape of a grid and the location of its
-points. A source variable that is not part of an ensemble has one member, whose label is the empty
-string `NO_MEMBER`.
+points) when it is called. A static variable, such as the terrain, has fields (arrays over the
+grid points) that also apply at times for which none is given. A geometry gives the shape of a grid
+and the location of its points. A period is the interval that a sum, mean or maximum covers.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -23,7 +22,9 @@ import numpy as np
 
 from bayespp.errors import DataError
 from bayespp.io.grids.geometry import GridGeometry
-from bayespp.io.grids.source_variable import NO_MEMBER, ArrayLoader, SourceVariable
+from bayespp.io.grids.naming import name_sources
+from bayespp.io.grids.periods import Period
+from bayespp.io.grids.source_variable import ArrayLoader, SourceVariable
 from bayespp.io.grids.time_keys import TimeKey
 from bayespp.io.sources import warn_of_undeclared_units
 from bayespp.table.labels import natural_order
@@ -32,6 +33,9 @@ from bayespp.table.units import convert_units
 # A loader factory takes a source variable and indices into its time keys, and returns a loader.
 # The factory decides which points are read, and whether they are interpolated to stations.
 LoaderFactory = Callable[[SourceVariable, np.ndarray], ArrayLoader]
+
+# The sorted times of static fields, as `_run_order` gives them, and the source and index of each.
+_StaticFields = tuple[list[tuple[int, int]], dict[tuple[int, int], tuple[SourceVariable, int]]]
 
 # Two values for the same member, time and point must agree within this relative tolerance.
 _DUPLICATE_TOLERANCE = 1e-6
@@ -44,6 +48,7 @@ class _SourceContribution(NamedTuple):
         load: the loader of the values.
         member_indices: the indices along the member axis of the assembled array that they fill.
         time_indices: the indices along its time axis that they fill.
+        loaded_indices: for each of those, the index along the time axis of the loaded values.
         unit: the unit of the values after scaling, or "" if it is unknown.
         scale_factor: the factor by which the loaded values must be multiplied, for example to turn
             a geopotential into a height.
@@ -52,6 +57,7 @@ class _SourceContribution(NamedTuple):
     load: ArrayLoader
     member_indices: np.ndarray
     time_indices: np.ndarray
+    loaded_indices: np.ndarray
     unit: str
     scale_factor: float
 
@@ -65,11 +71,15 @@ class GridVariable:
         sources: its parts in the individual files.
         geometry_by_time: the grid geometry of the time-dependent data at each time key. If the
             files are on several grids, this selects the static field that belongs to a time.
+        aliases: longer names by which it may be requested, such as "t_850" for "t".
+        requested_period: a period such as "6h", if the variable was requested as in "tp_6h".
     """
 
     name: str
     sources: Sequence[SourceVariable]
     geometry_by_time: Mapping[TimeKey, GridGeometry]
+    aliases: Sequence[str] = ()
+    requested_period: str = ""
 
     @property
     def unit(self) -> str:
@@ -81,16 +91,9 @@ class GridVariable:
         """Return whether the variable does not depend on time."""
         return all(source.is_static for source in self.sources)
 
-    @property
-    def name_with_level(self) -> str:
-        """Return the name with the vertical level, such as "t_850", unless it has been renamed.
-
-        The result is `name` itself if that differs from the name in the file, or there is no level.
-        """
-        first = self.sources[0]
-        if first.level and self.name == first.name:
-            return f"{first.name}_{first.level}"
-        return self.name
+    def rename(self, name: str) -> "GridVariable":
+        """Return the variable under another name, and without aliases."""
+        return self if name == self.name else replace(self, name=name, aliases=())
 
     @cached_property
     def members(self) -> list[str]:
@@ -115,7 +118,11 @@ class GridVariable:
         return dict(sources)
 
     def make_loader(
-        self, time_keys: Sequence[TimeKey | None], n_points: int, loader_factory: LoaderFactory
+        self,
+        time_keys: Sequence[TimeKey | None],
+        n_points: int,
+        loader_factory: LoaderFactory,
+        periods: Sequence[Period | None] | None = None,
     ) -> ArrayLoader:
         """Return a loader that assembles the values of all members from all sources.
 
@@ -124,21 +131,24 @@ class GridVariable:
                 any member and time that no source has.
             n_points: the number of points or stations that the factory's loaders return.
             loader_factory: the function that makes the loader of each source.
+            periods: for each time key, the period to read, if the sources declare periods.
         """
         # For each source, this maps an index in the result to an index in the source.
         index_maps: dict[SourceVariable, dict[int, int]] = defaultdict(dict)
         for result_index, time_key in enumerate(time_keys):
             if time_key is not None:
-                for source, source_index in self._sources_to_read(time_key):
+                period = periods[result_index] if periods else None
+                for source, source_index in self._sources_to_read(time_key, period):
                     index_maps[source][result_index] = source_index
         contributions = []
         for source, index_map in index_maps.items():
-            # A static field is read once, and is broadcast over the times.
-            source_indices = [0] if source.is_static else list(index_map.values())
+            # A static field may serve many times, but is read only once.
+            source_indices, loaded_indices = np.unique([*index_map.values()], return_inverse=True)
             contribution = _SourceContribution(
-                load=loader_factory(source, np.array(source_indices)),
+                load=loader_factory(source, source_indices),
                 member_indices=np.array([self.members.index(label) for label in source.members]),
                 time_indices=np.array(list(index_map)),
+                loaded_indices=loaded_indices,
                 unit=source.unit,
                 scale_factor=source.scale_factor,
             )
@@ -146,23 +156,59 @@ class GridVariable:
         shape = len(self.members), len(time_keys), n_points
         return partial(_assemble_values, self.name, self.unit, shape, contributions)
 
-    def _sources_to_read(self, time_key: TimeKey) -> list[tuple[SourceVariable, int]]:
-        """Return pairs of a source that supplies a time key and the index at which to read it.
-
-        A static variable is read from a single source. The first choice is one whose file has this
-        time key, the second is one on the same grid as the other data of this time, and the last
-        resort is the first source.
-        """
+    def _sources_to_read(
+        self, time_key: TimeKey, period: Period | None
+    ) -> list[tuple[SourceVariable, int]]:
+        """Return pairs of a source that supplies a field and the index at which to read it."""
         sources = self.sources_by_time.get(time_key, [])
-        if not self.is_static:
-            return sources
-        if sources:
-            return sources[:1]
-        if geometry := self.geometry_by_time.get(time_key):
-            for source in self.sources:
-                if source.geometry.has_same_points(geometry):
-                    return [(source, 0)]
-        return [(self.sources[0], 0)]
+        if self.is_static:
+            return sources[:1] or self._closest_static_field(time_key)
+        return [
+            (source, index)
+            for source, index in sources
+            if period is None or source.periods is None or source.periods[index] == period
+        ]
+
+    def _closest_static_field(self, time_key: TimeKey) -> list[tuple[SourceVariable, int]]:
+        """Return the source and index of the static field for a time that has none of its own.
+
+        This is the latest field up to that time, with runs ordered by their initialization, so that
+        each run keeps its own. If there is none, it is the next field. Fields on the same grid as
+        the other data of that time are preferred. Those of other weather models are never used.
+        """
+        geometry = self.geometry_by_time.get(time_key)
+        if (time_key.model, geometry) not in self._static_fields:
+            fields = [
+                (key, source, index)
+                for key, sources in self.sources_by_time.items()
+                if key.model == time_key.model or None in (key.model, time_key.model)
+                for source, index in sources
+            ]
+            grids = {source.geometry for source in self.sources}
+            same_grids = {grid for grid in grids if geometry and grid.has_same_points(geometry)}
+            fields = [field for field in fields if field[1].geometry in same_grids] or fields
+            fields = [field for field in fields if field[0].model == time_key.model] or fields
+            # Of several fields for one time, the first is kept.
+            by_time = {_run_order(key): (source, index) for key, source, index in reversed(fields)}
+            self._static_fields[time_key.model, geometry] = sorted(by_time), by_time
+        times, by_time = self._static_fields[time_key.model, geometry]
+        run, lead = _run_order(time_key)
+        position = bisect_right(times, (run, lead))
+        # A field for a later lead time of the same run is better than that of an earlier run.
+        has_later_field = position < len(times) and times[position][0] == run
+        if position and (times[position - 1][0] == run or not has_later_field):
+            position -= 1
+        return [by_time[times[position]]] if times else []
+
+    @cached_property
+    def _static_fields(self) -> dict[tuple[str | None, GridGeometry | None], _StaticFields]:
+        """Return a cache of the static fields that suit each weather model and grid."""
+        return {}
+
+
+def _run_order(time_key: TimeKey) -> tuple[int, int]:
+    """Return a sort key of the initialization time, or else the valid time, and the lead time."""
+    return time_key.init_time or time_key.valid_time or 0, time_key.lead or 0
 
 
 def _assemble_values(
@@ -176,6 +222,8 @@ def _assemble_values(
     result = None
     for contribution in contributions:
         values = contribution.load()
+        if not np.array_equal(contribution.loaded_indices, np.arange(values.shape[1])):
+            values = values[:, contribution.loaded_indices]
         if contribution.scale_factor != 1:
             values = values * contribution.scale_factor
         if contribution.unit:
@@ -200,77 +248,40 @@ def _assemble_values(
 
 
 def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
-    """Group source variables into grid variables, and give each a unique name.
+    """Group source variables into grid variables, each of which has a unique name.
 
-    A name gets a suffix only where it would otherwise be ambiguous:
-
-    - the level, as in "t_850", if the variable is present on several levels;
-    - GRIB's step type, which names a statistic such as the maximum over a forecast interval, as in
-      "t_max", if the variable has several step types on one level;
-    - "single", as in "t2m_single", for a deterministic forecast beside an ensemble.
-
+    If all the data came from GRIB, whose messages have no meaningful order, the result is sorted.
     There is a warning if only some of a variable's sources state a unit.
     """
+    is_from_grib = all(source.data_type and not source.time_coordinates for source in sources)
+    if is_from_grib:
+        sources = sorted(sources, key=_source_order)
     geometry_by_time = {
         time_key: source.geometry
         for source in sources
         if not source.is_static
         for time_key in source.time_keys
     }
-    groups = defaultdict(list)
-    for name, same_name in _group_by(sources, lambda source: source.name).items():
-        has_several_levels = len({source.level for source in same_name} - {""}) > 1
-        by_level = {"": same_name}
-        if has_several_levels:
-            by_level = _group_by(same_name, lambda source: source.level)
-        for level, same_level in by_level.items():
-            for source, suffix in zip(same_level, _name_suffixes(same_level), strict=True):
-                groups["_".join(filter(None, [name, level, suffix]))].append(source)
-
+    variables = [
+        GridVariable(group.names[0], group.sources, geometry_by_time, aliases=group.names[1:])
+        for group in name_sources(sources)
+    ]
+    if is_from_grib:
+        variables.sort(key=lambda variable: (variable.is_static, variable.name))
     partly_without_unit = [
-        name for name, group in groups.items() if len({bool(source.unit) for source in group}) > 1
+        variable.name
+        for variable in variables
+        if len({bool(source.unit) for source in variable.sources}) > 1
     ]
     warn_of_undeclared_units(partly_without_unit)  # This does nothing if the list is empty.
-    return [
-        GridVariable(name, _drop_single_member_label(group), geometry_by_time)
-        for name, group in groups.items()
-    ]
+    return variables
 
 
-def _name_suffixes(sources: Sequence[SourceVariable]) -> list[str]:
-    """Return for each source of one name and level the suffix that distinguishes it, or ""."""
-    has_several_step_types = len({source.step_type for source in sources}) > 1
-    labels = {member for source in sources for member in source.members}
-    # This matters only if there is a deterministic source. Its empty label and two labelled members
-    # then make at least three labels.
-    has_ensemble = not sources[0].is_static and len(labels) > 2
-    suffixes = []
-    for source in sources:
-        if has_several_step_types and source.step_type:
-            suffixes.append(source.step_type)
-        elif has_ensemble and source.members == (NO_MEMBER,):
-            suffixes.append("single")
-        else:
-            suffixes.append("")
-    return suffixes
+def _source_order(source: SourceVariable) -> tuple:
+    """Return a sort key for sources that does not depend on how they are divided among files.
 
-
-def _drop_single_member_label(sources: list[SourceVariable]) -> list[SourceVariable]:
-    """Remove the member labels if the variable is static or has fewer than two labelled members.
-
-    Such a variable is not an ensemble, and all its sources then fill the same single member.
+    The first source determines a variable's unit. If several sources have a static field for the
+    same time, the first of them is read.
     """
-    labels = {member for source in sources for member in source.members}
-    if len(labels - {NO_MEMBER}) > 1 and not sources[0].is_static:
-        return sources
-    return [replace(source, members=(NO_MEMBER,) * len(source.members)) for source in sources]
-
-
-def _group_by(
-    sources: Iterable[SourceVariable], key: Callable[[SourceVariable], str]
-) -> dict[str, list[SourceVariable]]:
-    """Group the sources by a key, in the order in which the keys first appear."""
-    groups = defaultdict(list)
-    for source in sources:
-        groups[key(source)].append(source)
-    return groups
+    earliest = (0, 0) if source.is_static else _run_order(source.time_keys[0])
+    return earliest, source.unit, source.data_type, source.scale_factor, source.members

@@ -87,16 +87,21 @@ def compute_weights(
     also accepts stations up to half a cell beyond the edge of the grid.
     """
     points, weights, distance_outside = _enclosing_cells(geometry, stations, method)
-    max_distance = _EDGE_TOLERANCE
-    if method == "nearest":
-        corner_vectors = geometry.locations(points).unit_vectors
-        cosines = (corner_vectors * stations.unit_vectors[:, None]).sum(axis=-1)
-        points = np.take_along_axis(points, cosines.argmax(axis=1)[:, None], axis=1)
-        weights = np.ones(points.shape)
-        max_distance += 0.5
-    is_covered = distance_outside <= max_distance
-    weights = np.where(is_covered[:, None], weights, np.nan)
-    return InterpolationWeights(points, weights, distance_outside)
+    is_covered = distance_outside <= _EDGE_TOLERANCE + (0.5 if method == "nearest" else 0)
+    weights = np.where(is_covered[:, None], np.nan_to_num(weights), np.nan)
+    cells = InterpolationWeights(points, weights, distance_outside)
+    return keep_nearest_corner(geometry, stations, cells) if method == "nearest" else cells
+
+
+def keep_nearest_corner(
+    geometry: GridGeometry, stations: LonLat, cells: InterpolationWeights
+) -> InterpolationWeights:
+    """Give the whole weight of each station to the corner of its cell that is closest to it."""
+    corner_vectors = geometry.locations(cells.points).unit_vectors
+    cosines = (corner_vectors * stations.unit_vectors[:, None]).sum(axis=-1)
+    points = np.take_along_axis(cells.points, cosines.argmax(axis=1)[:, None], axis=1)
+    weights = np.where(np.isnan(cells.weights[:, :1]), np.nan, 1.0)
+    return InterpolationWeights(points, weights, cells.distance_outside)
 
 
 def _enclosing_cells(

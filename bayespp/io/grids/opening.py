@@ -144,5 +144,6 @@ def _apply_folder_labels(variable: SourceVariable, part: SourcePart) -> SourceVa
         time_keys = [key._replace(model=model) for key in variable.time_keys]
         variable = replace(variable, time_keys=time_keys)
     if "member" in part.columns and len(variable.members) == 1:
-        variable = replace(variable, members=(str(part.columns["member"]),))
+        members = (str(part.columns["member"]),)
+        variable = replace(variable, members=members, may_be_deterministic=False)
     return variable

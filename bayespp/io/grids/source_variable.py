@@ -19,12 +19,21 @@ import numpy as np
 
 from bayespp.errors import DataError
 from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.periods import Period
 from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey
 from bayespp.table.units import convert_units, is_convertible
 
 MAX_VALUES_PER_READ = 2**25  # This limits one read to 256 MiB in double precision.
 GRID_ELEVATION = "grid_elevation"  # The name given to the terrain height of the weather model.
 NO_MEMBER = ""  # The member label of a variable that is not part of an ensemble.
+
+# These are ecCodes' names for an instantaneous value, and for a sum and a mean over time.
+INSTANT, SUM, MEAN = "instant", "accum", "avg"
+# These short names of precipitation and radiation denote sums over time by their definition.
+ACCUMULATED_NAMES = (
+    *("tp", "cp", "lsp", "sf", "apcp", "rainc", "rainnc"),
+    *("ssrd", "strd", "ssr", "str"),
+)
 
 _STANDARD_GRAVITY = 9.80665  # In m/s². A geopotential divided by this is a height.
 # These are names of the terrain height (orography) that the weather model uses.
@@ -39,9 +48,17 @@ _MODEL_TERRAIN_NAMES = {
 # A variable with one of these names may hold a finer terrain than that of the weather model.
 _OTHER_TERRAIN_NAMES = {"elevation", "altitude"}
 _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
-# This matches the standard names of the Climate and Forecast (CF) conventions and the usual short
-# names of wind and wave directions.
-_DIRECTION_NAME = re.compile(r"dir($|ection)|^(mwd|mdts|mdww|dd|wd)\d*$")
+# This matches the standard names of the Climate and Forecast (CF) conventions, and the usual short
+# and long names of the directions of winds, waves and currents.
+_DIRECTION_NAME = re.compile(r"dir($|[\d_ ]|ection(?!al))|azimuth|^(mwd|mdts|mdww|dd|wd)($|[\d_])")
+_DISPERSION_NAME = re.compile(r"spread|width|deviation|variance|error|_sd$|_derived7$")
+# ecCodes gives most code figures a unit such as "(Code table 4.201)". The parameters of local
+# tables, and CF variables without flags, have no unit and can be recognized only by their names.
+_CATEGORY_UNIT = re.compile(r"table|categor|integer|boolean")
+_CATEGORY_NAME = re.compile(
+    r"categor|binary_mask|weather[ _](code|interpretation)|(^|[ _])(type|class|flag)($| of| ?\()"
+)
+_NO_UNIT = ("", "1", "numeric", "index", "dimensionless", "non-dim")
 
 # A loader returns an array of shape (members, time keys, points).
 ArrayLoader = Callable[[], np.ndarray]
@@ -94,14 +111,24 @@ class SourceVariable:
             the time keys of its file.
         members: the labels of the ensemble members.
         level: the vertical level as text, such as "850" or "2m", or "" if there is none.
-        step_type: GRIB's statistic over the time step, such as "max" or "avg". It is "" for
-            instantaneous values and for accumulations.
-        is_static: whether one field holds for all times, as the terrain height does.
-        accumulation_starts: for each time key, the lead time in seconds at which the accumulation
-            began. It is None if the variable is not accumulated or the file does not say.
-        is_labelled_accumulation: whether the NetCDF attributes describe the variable as a sum over
-            time. This is a weaker indication than `accumulation_starts`.
-        is_direction: whether the values are compass directions in degrees.
+        layer: the vertical position in more detail, such as "0_10cm". It separates sources with
+            the same `level`.
+        step_type: the statistic over time, by ecCodes' name for it, such as "instant", "accum",
+            "avg" or "max". It is "" if the file does not say.
+        periods: for each time key, the period that the statistic covers. It is None if the values
+            are instantaneous or the file does not say. A time key may occur with several periods.
+        qualifiers: labels for any other properties that distinguish it from variables of the same
+            name, such as a chemical constituent, under the name of each property.
+        long_name: the file's description of the variable in words.
+        is_linear: whether the values are single forecasts or their mean. If they are percentiles,
+            spreads or probabilities, the difference of two periods has no meaning.
+        is_static: whether a field holds until the next one is given, as the terrain height does.
+        is_direction: whether the values are compass directions.
+        is_categorical: whether the values are codes, such as those of the type of precipitation.
+        data_type: the ecCodes key `dataType`, such as "fc" (forecast) or "pf" (perturbed forecast).
+            It is "" if the data did not come from GRIB.
+        member_type: the entry of GRIB 2 code table 4.6 for all the members, if the file has one.
+        may_be_deterministic: whether the only member is "0" and no ensemble is declared.
         scale_factor: a factor by which the values are multiplied after reading, to convert the
             terrain to metres. It is unrelated to the NetCDF attribute of the same name.
         time_coordinates: how the Dataset stores its coordinates for the weather model and the times
@@ -117,29 +144,37 @@ class SourceVariable:
     time_keys: Sequence[TimeKey]
     members: tuple[str, ...] = (NO_MEMBER,)
     level: str = ""
+    layer: str = ""
     step_type: str = ""
+    periods: Sequence[Period] | None = None
+    qualifiers: Mapping[str, str] = field(default_factory=dict)
+    long_name: str = ""
+    is_linear: bool = True
     is_static: bool = False
-    accumulation_starts: Sequence[int] | None = None
-    is_labelled_accumulation: bool = False
     is_direction: bool = False
+    is_categorical: bool = False
+    data_type: str = ""
+    member_type: int | None = None
+    may_be_deterministic: bool = False
     scale_factor: float = 1.0
     time_coordinates: Mapping[str, TimeCoordinate] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
         """Return the names by which a user may refer to the variable, such as "t" and "t_850"."""
-        return (self.name, f"{self.name}_{self.level}") if self.level else (self.name,)
+        levels = dict.fromkeys(filter(None, [self.level, self.layer]))
+        return (self.name, *(f"{self.name}_{level}" for level in levels))
 
 
 def recognize_special_variable(
     source: SourceVariable, standard_name: str, is_at_surface: bool
 ) -> SourceVariable:
-    """Recognize terrain, land masks and directions by name, and mark them as such.
+    """Recognize terrain, land masks, directions and codes, and mark them as such.
 
     The terrain of the weather model, given as a height or as a surface geopotential, becomes the
     static variable `grid_elevation` in metres. Land masks, and terrain heights that may not be the
-    weather model's own, become static, which means that one field holds for all times. Directions
-    are flagged so that they are interpolated as angles. Anything else is unchanged.
+    weather model's own, become static, so that they also apply at times for which they are not
+    given. Directions and codes are marked because they cannot be interpolated like other numbers.
 
     Args:
         source: the variable as the file describes it.
@@ -149,7 +184,9 @@ def recognize_special_variable(
     """
     name = source.name.lower()
     names = {name, standard_name}
-    terrain = replace(source, name=GRID_ELEVATION, unit="m", level="", is_static=True)
+    terrain = replace(
+        source, name=GRID_ELEVATION, unit="m", level="", layer="", step_type="", is_static=True
+    )
 
     is_surface_geopotential = "surface_geopotential" in names or (is_at_surface and "z" in names)
     if is_surface_geopotential and is_convertible(source.unit, "m2 s-2"):
@@ -161,11 +198,32 @@ def recognize_special_variable(
                 np.ones(1), source.unit, wanted="m", name=source.name
             ).item()
         return replace(terrain, scale_factor=metres_per_unit)
-    if source.unit.lower().startswith("deg") and any(map(_DIRECTION_NAME.search, names)):
-        return replace(source, is_direction=True)
-    if names & (_LAND_MASK_NAMES | _OTHER_TERRAIN_NAMES):
-        return replace(source, is_static=True)
-    return source
+    descriptions = {*names, source.long_name.lower()}
+    return replace(
+        source,
+        is_static=source.is_static or bool(names & (_LAND_MASK_NAMES | _OTHER_TERRAIN_NAMES)),
+        is_direction=_is_direction(source.unit.lower(), standard_name, descriptions),
+        is_categorical=source.is_categorical or _is_categorical(source, descriptions),
+    )
+
+
+def _is_direction(unit: str, standard_name: str, descriptions: set[str]) -> bool:
+    """Return whether a unit and some names, all in lower case, describe a compass direction."""
+    if any(map(_DISPERSION_NAME.search, descriptions)):
+        return False
+    if not unit:
+        return standard_name.endswith(("_from_direction", "_to_direction"))
+    is_angle = unit.startswith(("deg", "°", "rad"))
+    return is_angle and ("true" in unit or any(map(_DIRECTION_NAME.search, descriptions)))
+
+
+def _is_categorical(source: SourceVariable, descriptions: set[str]) -> bool:
+    """Return whether a variable holds codes, judging by its unit and its names in lower case."""
+    if source.name.endswith(("_mean", "_sd")):  # The mean of yes and no is a fraction.
+        return False
+    unit = source.unit.lower()
+    has_category_name = unit in _NO_UNIT and any(map(_CATEGORY_NAME.search, descriptions))
+    return has_category_name or bool(_CATEGORY_UNIT.search(unit))
 
 
 class TrackedFile(NamedTuple):

@@ -11,7 +11,7 @@ arguments of `bayespp.read`, and `LonLat` is a pair of arrays of longitudes and 
 """
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from bayespp.io.grids.interpolation import (
     InterpolationMethod,
     InterpolationWeights,
     compute_weights,
+    keep_nearest_corner,
 )
 from bayespp.io.grids.source_variable import (
     MAX_VALUES_PER_READ,
@@ -107,13 +108,17 @@ class StationInterpolator:
         """Return a function without arguments that reads and interpolates a source variable."""
         return partial(self._interpolate, options, source, time_indices)
 
+    @cached_property
+    def _locations(self) -> LonLat:
+        """Return the longitudes and latitudes of the stations."""
+        return LonLat(*(numbers(self.table, name) for name in coordinate_columns(self.table)))
+
     def _weights_for(self, geometry: GridGeometry) -> InterpolationWeights:
         """Return the interpolation weights for a grid, and warn once about stations outside it."""
         for cached_geometry, weights in self._weights_cache.items():
             if cached_geometry.has_same_points(geometry):
                 return weights
-        locations = LonLat(*(numbers(self.table, name) for name in coordinate_columns(self.table)))
-        weights = compute_weights(geometry, locations, self.method)
+        weights = compute_weights(geometry, self._locations, self.method)
         self._weights_cache[geometry] = weights
         # The weights have the shape (stations, corners), and are NaN for a station outside the
         # grid.
@@ -134,11 +139,14 @@ class StationInterpolator:
 
         The bilinear value is v₀ + Σᵢ wᵢ (vᵢ − v₀), where vᵢ are the values at the corners of the
         surrounding grid cell that have a positive weight wᵢ, and v₀ is the first of them. This
-        equals Σᵢ wᵢ vᵢ, but keeps a constant field exactly constant. For a compass direction, such
-        as that of the wind, each difference is wrapped to ±180 degrees. The result is NaN outside
-        the grid, and where one of those corners is missing.
+        equals Σᵢ wᵢ vᵢ, but keeps a constant field exactly constant. A compass direction is
+        interpolated the short way round, and a code takes the value of the nearest corner. The
+        result is NaN outside the grid, and where one of the corners in use is missing.
         """
-        corner_points, weights, _ = self._weights_for(source.geometry)
+        cells = self._weights_for(source.geometry)
+        if source.is_categorical and self.method == "bilinear":
+            cells = keep_nearest_corner(source.geometry, self._locations, cells)
+        corner_points, weights, _ = cells
         is_used = weights > 0  # (stations, corners)
         # Each used pair of a station and a corner has one entry in the following index arrays.
         station_indices, corner_indices = np.nonzero(is_used)
@@ -149,7 +157,7 @@ class StationInterpolator:
         values = options.mask_missing_codes(_read_points(source, time_indices, points))
         warn_about_missing_codes(values.ravel(), source.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
-        if self.method == "nearest":
+        if self.method == "nearest" or source.is_categorical:
             result[..., station_indices] = values[..., value_indices]
             return result
         if not len(station_indices):
@@ -159,15 +167,27 @@ class StationInterpolator:
         # positions at which each station's entries begin, and `reduceat` sums from one to the next.
         first_entries = np.flatnonzero(np.diff(station_indices, prepend=-1))
         inside_stations = station_indices[first_entries]
-        first_values = values[..., value_indices[first_entries]].astype(float)
         n_corners = is_used.sum(axis=1)[inside_stations]
-        differences = values[..., value_indices] - np.repeat(first_values, n_corners, axis=-1)
+        corner_values = values[..., value_indices]
+
+        def weighted_sum(terms: np.ndarray) -> np.ndarray:
+            weighted = terms * weights[station_indices, corner_indices]
+            return np.add.reduceat(weighted, first_entries, axis=-1)
+
+        turn = 2 * np.pi if source.unit.lower().startswith("rad") else 360
         if source.is_direction:
-            differences = (differences + 180) % 360 - 180
-        weighted = differences * weights[station_indices, corner_indices]
-        interpolated = first_values + np.add.reduceat(weighted, first_entries, axis=-1)
+            # Each direction is shifted by whole turns to within half a turn of the mean vector.
+            mean_vector = weighted_sum(np.exp(2j * np.pi / turn * corner_values))
+            centres = np.repeat(np.angle(mean_vector) * turn / (2 * np.pi), n_corners, axis=-1)
+            corner_values = corner_values + turn * np.round((centres - corner_values) / turn)
+        first_values = corner_values[..., first_entries].astype(float)
+        differences = corner_values - np.repeat(first_values, n_corners, axis=-1)
+        interpolated = first_values + weighted_sum(differences)
         result = result.astype(float)
-        result[..., inside_stations] = interpolated % 360 if source.is_direction else interpolated
+        # Rounding must not turn north into a tiny negative number, which would become a full turn.
+        result[..., inside_stations] = (
+            interpolated.round(10) % turn if source.is_direction else interpolated
+        )
         return result
 
 
