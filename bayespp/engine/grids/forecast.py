@@ -185,7 +185,10 @@ def _restrict_to_model_inputs(
     columns |= set(predictor_columns(model, dummy_table))  # The model's explanatory variables.
     if set(map(normalize_name, columns)) & set(ELEVATIONS):
         columns.add("elevation")  # The model may know it by a synonym, such as "altitude".
-    if not model.learns_over_time:  # Only a model that updates itself reads the observations.
+    # Only a model that updates itself reads the observations, and only if the grid has them under
+    # that very name. A response such as `tp_24h` must not be derived from the forecast `tp`.
+    grid_names = [name for item in predictor.grid.variables for name in (item.name, *item.aliases)]
+    if not (model.learns_over_time and find_column(grid_names, model.response_column)):
         columns.discard(find_column(columns, model.response_column) or "")
     return replace(predictor, grid=predictor.grid.select_columns(columns))
 

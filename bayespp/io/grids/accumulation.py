@@ -34,11 +34,12 @@ from bayespp.io.grids.periods import (
     group_into_runs,
     time_in_run,
 )
-from bayespp.io.grids.source_variable import MEAN, SUM, ArrayLoader
+from bayespp.io.grids.source_variable import INSTANT, MEAN, SUM, ArrayLoader
 from bayespp.io.grids.time_keys import TimeKey
 from bayespp.io.grids.total_guessing import PACKING_TOLERANCE, looks_like_running_total
 
 _SUMMATION = "sum"  # This is entry 11 of GRIB 2 code table 4.10, which adds up like `SUM`.
+_GROWING_PERIOD = "a growing period"  # This describes the period of running values.
 # The amounts of a quantity with such a name can be negative even where all its totals are positive.
 _SIGNED_NAME = re.compile(r"(?i)(\b|_)net(\b|_)|heat.flux|stress|momentum|evapo|tendency|vergence")
 
@@ -50,13 +51,14 @@ class TableVariable(NamedTuple):
         variable: the variable, under the name that it has in the table.
         values: the stored fields that give its value at each time. It is missing at other times.
             If this is None, the variable has no known periods and is read as it is stored.
-        period: a description such as "accum over 6h", or "" if the period is unknown.
-        is_deaccumulated: whether it is the result of the option `accumulated="steps"`.
+        descriptions: texts such as "accum over 6h" that state its statistic and period, from the
+            most to the least precise. There are none if the period is unknown.
+        is_deaccumulated: whether it was converted from running values.
     """
 
     variable: GridVariable
     values: Mapping[TimeKey, PeriodValue] | None = None
-    period: str = ""
+    descriptions: tuple[str, ...] = ()
     is_deaccumulated: bool = False
 
     def make_loader(
@@ -150,9 +152,10 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
     if label := variable.requested_period:
         values = [value for run in runs for value in run.find_period(label, is_additive)]
         is_derived = any(value.earlier for value in values)
-        return [_table_variable(variable, values, label, is_derived)] if values else []
+        return [_table_variable(variable, values, [label], is_derived)] if values else []
     if not runs:
-        return [TableVariable(variable)]
+        is_instant = all(source.step_type == INSTANT for source in variable.sources)
+        return [TableVariable(variable, descriptions=(INSTANT,) if is_instant else ())]
 
     running = find_running_fields(runs)
     if is_additive and running and accumulated == "steps":
@@ -162,18 +165,20 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
     fields = [field for run in runs for field in run.fields]
     groups = group_by_length(map(PeriodValue, fields))
     if not running and len(groups) == 1:
-        return [_table_variable(variable, values, label) for label, values in groups.items()]
+        return [_table_variable(variable, values, [label]) for label, values in groups.items()]
     other_labels = group_by_length(map(PeriodValue, set(fields) - set(running)))
     result = [
-        _table_variable(variable.rename(f"{variable.name}_{label}"), groups[label], label)
+        _table_variable(variable.rename(f"{variable.name}_{label}"), groups[label], [label])
         for label in groups
         if label in other_labels
     ]
     if not running:
         return result
+    labels = [*groups, _GROWING_PERIOD] if len(groups) == 1 else [_GROWING_PERIOD]
     if accumulated is None:
         _warn_of_running_values(variable)
-    return [_table_variable(variable, map(PeriodValue, running), "a growing period"), *result]
+        labels = []  # This avoids a second warning that the period differs from that in training.
+    return [_table_variable(variable, map(PeriodValue, running), labels), *result]
 
 
 def _is_additive(variable: GridVariable) -> bool:
@@ -206,13 +211,14 @@ def _stored_fields(variable: GridVariable, may_guess: bool) -> set[StoredField]:
 def _table_variable(
     variable: GridVariable,
     values: Iterable[PeriodValue],
-    period_label: str,
+    period_labels: Sequence[str],
     is_deaccumulated: bool = False,
 ) -> TableVariable:
     """Return a table variable with the given values, each in the row at which its period ends."""
     step_type = next((source.step_type for source in variable.sources if source.periods), SUM)
     by_time = {value.field.time_key: value for value in values}
-    return TableVariable(variable, by_time, f"{step_type} over {period_label}", is_deaccumulated)
+    descriptions = tuple(f"{step_type} over {label}" for label in period_labels)
+    return TableVariable(variable, by_time, descriptions, is_deaccumulated)
 
 
 def _convert_to_steps(variable: GridVariable, runs: Sequence[RunFields]) -> list[TableVariable]:
@@ -251,7 +257,7 @@ def _convert_to_steps(variable: GridVariable, runs: Sequence[RunFields]) -> list
             columns=[name],
         )
     return [
-        _table_variable(variable.rename(names[label]), values, label, is_deaccumulated=True)
+        _table_variable(variable.rename(names[label]), values, [label], is_deaccumulated=True)
         for label, values in groups.items()
     ]
 

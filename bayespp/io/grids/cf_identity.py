@@ -28,6 +28,8 @@ _SUM_STANDARD_NAME = re.compile(
     r"^integral_(wrt_time_of_|of_.*_wrt_time)|^duration_of_"
     r"|(precipitation|fall|runoff|evaporation|transpiration|sublimation|melt)_amount"
 )
+# Any other standard name is instantaneous by default. Files often misuse these for totals, however.
+_INCONCLUSIVE_STANDARD_NAME = re.compile(r"^unknown$|precipitation|rain|runoff|evapo|flux")
 _NONLINEAR_NAME = re.compile(
     r"(?i)probability|percentile|quantile|spread|standard[ _]deviation|median|_(sd|std|p\d+)$"
 )
@@ -59,12 +61,13 @@ def is_unmarked_total(grib: GribMessage) -> bool:
 
 
 def read_step_type(
-    attributes: Mapping[str, str], grib: GribMessage, time_names: Collection[str]
+    name: str, attributes: Mapping[str, str], grib: GribMessage, time_names: Collection[str]
 ) -> str:
     """Return a variable's statistic over time, or "" if its attributes do not determine it.
 
     Args:
-        attributes: the attributes of the variable.
+        name: the name of the variable.
+        attributes: its attributes.
         grib: its ecCodes keys, if it came from GRIB.
         time_names: the names of the Dataset's coordinates and dimensions for times.
     """
@@ -81,9 +84,9 @@ def read_step_type(
         return SUM
     if methods:
         return INSTANT
-    if "accum" in attributes.get("long_name", "").lower():
+    if "accum" in attributes.get("long_name", "").lower() or name.lower() in ACCUMULATED_NAMES:
         return SUM
-    return "" if standard_name == "unknown" else INSTANT
+    return "" if _INCONCLUSIVE_STANDARD_NAME.search(standard_name) else INSTANT
 
 
 def holds_linear_values(

@@ -145,7 +145,7 @@ def dataset_source_variables(
         attributes = {key: str(value) for key, value in variable.attrs.items()}
         grib = grib_keys(dataset.attrs, variable.attrs)  # These are empty unless cfgrib was used.
         statistic = ensemble_statistic(grib)
-        step_type = read_step_type(attributes, grib, time_names)
+        step_type = read_step_type(str(name), attributes, grib, time_names)
         periods = None if step_type == INSTANT else times.periods
         if not periods and is_unmarked_total(grib) and times.keys[0].lead is not None:
             periods = [Period(0, time_in_run(key)) for key in times.keys]
@@ -256,19 +256,28 @@ def _read_periods(
         if bounds_name not in dataset.variables:
             continue
         bounds = dataset.variables[bounds_name].to_base_variable().copy(deep=False)
-        bounds.attrs = coordinate.attrs | bounds.attrs  # Bounds inherit the unit and the calendar.
-        holds_dates = has_time_units(bounds) or bounds.dtype.kind == "M"
-        decode = decode_times if holds_dates else decode_lead_hours
-        ends = decode(bounds, bounds_name)  # The last axis has the two ends of each period.
-        offsets = np.sort(ends, axis=-1) - decode(coordinate, roles[role])[..., None]
-        # The offsets are timedeltas or hours. Rounding to minutes removes the noise of floats.
-        minutes = offsets / np.timedelta64(1, "m") if offsets.dtype.kind == "m" else offsets * 60
+        # Bounds inherit the unit and the calendar, which xarray may have moved to the encoding.
+        if bounds.dtype.kind in "iuf":
+            bounds.attrs = coordinate.encoding | coordinate.attrs | bounds.attrs
+        ends = np.sort(_decode_minutes(bounds, bounds_name))  # The last axis has the two ends.
+        offsets = ends - _decode_minutes(coordinate, roles[role])[..., None]
         index_of_each_key = tuple(time_indices[str(dim)] for dim in coordinate.dims)
-        seconds = 60 * np.rint(minutes[index_of_each_key])
+        seconds = 60 * np.rint(offsets[index_of_each_key])  # Rounding removes the noise of floats.
         if np.isfinite(seconds).all():
             times = np.array([time_in_run(key) for key in time_keys])
             return [Period(*row) for row in (times[:, None] + seconds).astype(int).tolist()]
     return None
+
+
+def _decode_minutes(variable: "Variable", name: str) -> np.ndarray:
+    """Return lead times in minutes, or dates in minutes since 1970. Text gives NaN."""
+    holds_dates = has_time_units(variable) or variable.dtype.kind in "MO"
+    values = np.asarray((decode_times if holds_dates else decode_lead_hours)(variable, name))
+    if values.dtype.kind == "M":
+        values = values - np.datetime64(0, "s")
+    if values.dtype.kind == "m":
+        return np.asarray(values / np.timedelta64(1, "m"))
+    return np.asarray(values * 60) if values.dtype.kind in "iuf" else np.full(values.shape, np.nan)
 
 
 def _member_labels(dataset: "Dataset", name: str) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from bayespp.io.grids.source_variable import GRID_ELEVATION, ArrayLoader
 from bayespp.table.members import PRECOMPUTED_SUFFIXES, SUMMARY_SUFFIXES, compute_member_statistics
 from bayespp.table.normalize import restore_decimals
 from bayespp.table.places import place_names
+from bayespp.table.statistic_periods import Periods, declare_periods
 
 
 class GridChunk(NamedTuple):
@@ -63,6 +64,7 @@ class ChunkRequest(NamedTuple):
             interpolated to stations, this is instead a table with one row per station.
         n_points: the number of grid points or stations.
         variables: the variables to read.
+        periods: descriptions of the statistic and period of each variable that has known ones.
         first_row: the index of the chunk's first row in the table of the whole grid.
     """
 
@@ -70,6 +72,7 @@ class ChunkRequest(NamedTuple):
     locations: LonLat | pd.DataFrame
     n_points: int
     variables: Sequence[VariableRequest]
+    periods: Periods
     first_row: int = 0
 
     def read(self) -> "ChunkValues":
@@ -139,7 +142,7 @@ class ChunkValues(NamedTuple):
                 units |= dict.fromkeys(columns, variable.unit)
         table = pd.concat(frames, axis=1)
         table.attrs["units"] = units
-        return table
+        return declare_periods(table, request.periods)
 
 
 def _variable_columns(

@@ -84,7 +84,7 @@ _QUALIFIER_CODES = {
 
 
 class FieldIdentity(NamedTuple):
-    """What a GRIB message holds, apart from its times and the number of its ensemble member.
+    """A description of the field in a GRIB message, without its times and its member number.
 
     Attributes:
         parameter: the short name of the parameter.
@@ -112,7 +112,6 @@ def read_identity(message: GribMessage) -> FieldIdentity:
     parameter = _parameter_name(message)
     statistic = ensemble_statistic(message)
     level, layer = _level_labels(message)
-    unit = message.get("units")
     return FieldIdentity(
         parameter=parameter,
         ensemble_statistic=statistic,
@@ -120,7 +119,7 @@ def read_identity(message: GribMessage) -> FieldIdentity:
         layer=layer,
         step_type=_step_type(message, parameter),
         qualifiers=_qualifiers(message, parameter),
-        unit=unit_of_statistic(statistic, "" if unit in _UNKNOWN_VALUES else str(unit)),
+        unit=unit_of_statistic(statistic, _parameter_unit(message)),
     )
 
 
@@ -174,6 +173,16 @@ def _parameter_name(message: GribMessage) -> str:
     return f"parameter_{code}"
 
 
+def _parameter_unit(message: GribMessage) -> str:
+    """Return the unit of a message's parameter, or "" if it is unknown."""
+    if (unit := message.get("units")) not in _UNKNOWN_VALUES:
+        return str(unit)
+    # Code table 4.2 has many parameters that ecCodes does not name. Its units do not allow for a
+    # sum over time, so only those that mark codes and directions are used.
+    unit = str(message.get("parameterUnits"))
+    return unit if "table" in unit.lower() or "true" in unit.lower() else ""
+
+
 def _number_label(value: float | None) -> str:
     """Return a number as text without the noise of decimal scaling, or "" if it is missing."""
     return "" if value in (None, _MISSING_INTEGER, _MISSING_FLOAT) else f"{value:.10g}"
@@ -225,7 +234,7 @@ def _step_type(message: GribMessage, parameter: str) -> str:
     if message["edition"] == 2:
         codes = np.ravel(message.get("typeOfStatisticalProcessing:int", []))  # Code table 4.10.
         # Nested statistics, such as the mean of daily maxima, have a code for each time range.
-        if len(set(codes)) > 1 or (len(codes) and step_type == "unknown"):
+        if len(set(codes)) > 1 or (len(codes) and message.get("stepType") in _UNKNOWN_VALUES):
             return "statistic" + "_".join(map(str, codes))
         return step_type
     # GRIB 1 often leaves the statistic to the definition of the parameter. ECMWF marks its totals

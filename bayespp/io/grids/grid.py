@@ -52,6 +52,7 @@ from bayespp.io.options import ReadOptions
 from bayespp.runtime import progress_bar
 from bayespp.table.columns import normalize_name
 from bayespp.table.members import SUMMARY_SUFFIXES, source_column
+from bayespp.table.statistic_periods import Periods
 
 _MAX_ROWS_PER_CHUNK = 2**20  # This limits the size of a chunk's table if it has few columns.
 # Interpolation reads up to four grid points per station and makes temporary copies of them. Each
@@ -135,6 +136,12 @@ class Grid:
     def n_rows(self) -> int:
         """Return the number of rows in the table of the grid."""
         return len(self.time_keys) * len(self.geometry)  # A geometry's length counts its points.
+
+    @property
+    def periods(self) -> Periods:
+        """Return descriptions such as "accum over 6h" for the variables whose period is known."""
+        variables = self._table_variables
+        return {item.variable.name: item.descriptions for item in variables if item.descriptions}
 
     @property
     def _values_per_row(self) -> int:
@@ -346,7 +353,7 @@ class Grid:
                 VariableRequest(variable.name, variable.columns, variable.unit, suffixes, load)
             )
         # `time_key_table` gives a DataFrame with one row for each time key.
-        return ChunkRequest(time_key_table(time_keys), locations, n_points, requests)
+        return ChunkRequest(time_key_table(time_keys), locations, n_points, requests, self.periods)
 
     def _needs_summary(self, variable: GridVariable, suffix: str) -> bool:
         """Return whether to compute the summary column of a variable that has the given suffix.

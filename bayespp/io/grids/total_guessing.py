@@ -18,7 +18,6 @@ from bayespp.errors import warn
 from bayespp.io.grids.grid_variable import GridVariable
 from bayespp.io.grids.periods import time_in_run
 from bayespp.io.grids.source_variable import (
-    ACCUMULATED_NAMES,
     INSTANT,
     SUM,
     ArrayLoader,
@@ -43,6 +42,8 @@ _SAMPLED_TIMES = 24
 _SAMPLED_POINTS = 10_000
 # A growing amount with such a name is a total. With another name, it could be the depth of snow.
 _AMOUNT_NAME = re.compile(r"(?i)rain|prec|snow_?fall|runoff|radiation")
+# Some parameters have a period by definition, as "10 metre wind gust in the last 6 hours" does.
+_FIXED_PERIOD_NAME = re.compile(r"last (\d+ )?hour")
 
 
 def looks_like_running_total(variable: GridVariable) -> bool:
@@ -65,11 +66,12 @@ def looks_like_running_total(variable: GridVariable) -> bool:
     has_uneven_leads = len(set(np.diff(leads))) > 1
     may_be_running = len(leads) > 1 and bool(first.data_type)
     if step_types - {SUM, INSTANT} or not first.is_linear:
-        if step_types and (may_be_running or has_uneven_leads):
+        has_fixed_period = _FIXED_PERIOD_NAME.search(first.long_name)
+        if step_types and not has_fixed_period and (may_be_running or has_uneven_leads):
             _warn_of_unknown_periods(variable, "is a statistic over periods that may differ")
         return False
 
-    is_sum = SUM in step_types or first.name.lower() in ACCUMULATED_NAMES
+    is_sum = SUM in step_types
     is_water = is_convertible(variable.unit, "kg m-2")
     is_energy = is_convertible(variable.unit, "J m-2")
     if len(run) == 1 or not (is_sum or is_water or is_energy):
@@ -125,7 +127,8 @@ def _longest_run(variable: GridVariable) -> list[TimeKey]:
     for time_key in variable.sources_by_time:
         if time_key.lead is not None or time_key.valid_time is not None:
             runs[time_key.model, time_key.init_time].append(time_key)
-    return sorted(max(runs.values(), key=len, default=[]), key=time_in_run)
+    longest: list[TimeKey] = max(runs.values(), key=len, default=[])
+    return sorted(longest, key=time_in_run)
 
 
 def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
