@@ -13,11 +13,11 @@ from bayespp.errors import SpecError, suggest_name
 
 CHECK_CODES = {
     "accumulated_variable": (
-        "A gridded variable is a running total, and the option `accumulated` was not given."
+        "A gridded variable is a running total or mean, and the option `accumulated` was not given."
     ),
-    "accumulation_guessed": "A variable was judged to be a running total from few distinct values.",
+    "accumulation_guessed": "A variable was judged to be a running total on weak evidence.",
     "accumulation_resets_unknown": (
-        "A variable looks like a running total that is reset at unknown times, so it was left "
+        "The periods of a sum, mean or maximum are not declared and may differ, so it was left "
         "unchanged."
     ),
     "broken_feed": (
@@ -58,6 +58,7 @@ CHECK_CODES = {
     "moved_station": "The position or elevation of a station changes within the table.",
     "observation_unit_mismatch": "Observations and their forecasts seem to be in different units.",
     "outside_training_range": "A predictor has a value that lies far outside its training range.",
+    "period_mismatch": "A gridded variable covers another period than it did in training.",
     "possibly_wrong_encoding": (
         "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
     ),
@@ -68,8 +69,8 @@ CHECK_CODES = {
     ),
     "undeclared_missing_code": "A column has a value such as -9999, which often means missing.",
     "unequal_step_lengths": (
-        "The steps of a deaccumulated variable differ in length, so its amounts cover different "
-        "durations."
+        "The steps of a deaccumulated variable differ in length, so each length has its own "
+        "column."
     ),
     "unit_mismatch": (
         "A column of the table to predict seems to be in other units than in training."

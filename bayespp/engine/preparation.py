@@ -51,6 +51,7 @@ from bayespp.table.roles import (
     rename_role_columns,
 )
 from bayespp.table.schema import Schema
+from bayespp.table.statistic_periods import Periods, declared_periods, warn_about_changed_periods
 from bayespp.table.units import convert_units, declared_units, is_convertible, same_unit
 
 
@@ -60,6 +61,7 @@ class PreparedTable(NamedTuple):
     table: pd.DataFrame  # One row per forecast, with ensemble members in columns.
     unpivoted: pd.DataFrame  # The same, except that members which came as rows are still rows.
     units: dict[str, str]  # The unit of each column that the user's table declared one for.
+    periods: Periods  # The statistic and period of each variable that was read from a grid.
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
         """Return the form of the table that a model takes.
@@ -125,6 +127,8 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
+    periods = declared_periods(table)
+    warn_about_changed_periods(periods, schema.periods)
     # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
     # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
     if schema.ranges:
@@ -146,8 +150,8 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if names := list(filter(None, value_columns)):
         # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
-        return PreparedTable(pivoted, table, units)
-    return PreparedTable(table, table, units)
+        return PreparedTable(pivoted, table, units, periods)
+    return PreparedTable(table, table, units, periods)
 
 
 def prepare_to_match(

@@ -73,6 +73,7 @@ from bayespp.table.outliers import training_ranges
 from bayespp.table.roles import ROLES, role_aliases
 from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.schema import Schema
+from bayespp.table.statistic_periods import periods_of_columns
 from bayespp.table.times import holds_times, to_utc
 from bayespp.table.units import same_unit
 from bayespp.warning_codes import CHECK_CODES
@@ -171,6 +172,8 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
+    periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
+    schema = replace(schema, periods=periods)
     table = cast_columns(table, schema)
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)

@@ -18,6 +18,7 @@ looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,8 @@ def updated_training_set(
     table = update_history(old, new, schema.response, schema.by)
     _warn_about_absent_columns(model, old, new, added_rows=len(table) - len(old))
     _warn_about_renamed_response(schema.response, old, new)
-    schema = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
+    inferred = infer_schema(model, table, predictor_columns(model, table), schema.column_types)
+    schema = replace(inferred, periods=schema.periods)
     table = cast_columns(table, schema)
     training, findings = run_training_checks(TrainingSet(model, table, schema))
     for finding in findings:

@@ -60,6 +60,7 @@ from bayespp.table.roles import (
     role_aliases,
 )
 from bayespp.table.rows import drop_duplicate_forecasts
+from bayespp.table.statistic_periods import declare_periods, declared_periods
 from bayespp.table.time_of_day import is_hour_name, warn_about_time_zone
 from bayespp.table.units import convert_units, declare_units, declared_units, is_unit, lead_in_hours
 
@@ -108,8 +109,8 @@ def read(
         interpolate: how a grid's values are interpolated to the stations in `at`.
         variables: the names or glob patterns of the variables to read from a grid. By default all
             are read.
-        accumulated: how to return a grid's variables that accumulate from the start of the
-            forecast, such as precipitation: as amounts per time step ("steps") or unchanged
+        accumulated: how to return a grid's running totals and running means, such as the
+            precipitation since the start of the forecast: per time step ("steps") or unchanged
             ("totals"). By default they are unchanged, and a warning is issued.
 
     Returns:
@@ -240,7 +241,8 @@ def read_with_observations(
     table = read_opened_source(opened, stations)
     if opened_observations is None:
         return table
-    return join_observations(table, read_opened_source(opened_observations, stations), observed)
+    joined = join_observations(table, read_opened_source(opened_observations, stations), observed)
+    return declare_periods(joined, declared_periods(table))
 
 
 def reject_grid_options(**grid_options: object) -> None:
@@ -304,7 +306,7 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     table = drop_duplicate_forecasts(_concatenate(tables), options.by)
     table.index = pd.RangeIndex(len(table))
     declare_units(table, units)
-    return table
+    return declare_periods(table, opened.grid.periods if opened.grid else {})
 
 
 def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -41,6 +41,8 @@ class Schema:
         levels: the distinct values that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
             outliers and missing-value codes such as -9999. A constant column has none.
+        periods: for each variable that was read from a grid, descriptions of its statistic over
+            time, such as "accum over 6h" for a six-hour sum.
 
     Example:
         >>> import bayespp as bpp
@@ -60,6 +62,7 @@ class Schema:
     units: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     ranges: Ranges = field(default_factory=dict)
+    periods: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def members(self) -> tuple[str, ...]:
