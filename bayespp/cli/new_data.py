@@ -36,6 +36,7 @@ from bayespp.table.join import join_observations
 from bayespp.table.roles import add_alias_columns
 from bayespp.table.schema import Schema
 from bayespp.table.selection import rows_where
+from bayespp.table.statistic_periods import declare_periods, declared_periods
 from bayespp.table.units import declare_units, declared_units
 
 
@@ -111,7 +112,8 @@ def _join_where_possible(
     if schema.weights in observations and schema.weights not in forecasts:
         names.append(str(schema.weights))
     with disable_warnings(["forecasts_without_observation", "duplicate_rows"]), suppress(DataError):
-        return join_observations(forecasts, observations, names)
+        joined = join_observations(forecasts, observations, names)
+        return declare_periods(joined, declared_periods(forecasts))
     return forecasts
 
 

@@ -33,7 +33,8 @@ from bayespp.io.grids.stations import StationInterpolator
 from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, as_table, read_each_part, read_observation_tables
 from bayespp.io.sources import warn_of_absent_columns
-from bayespp.table.columns import find_column, numbers, numbers_or_missing
+from bayespp.table.columns import find_column, normalize_name, numbers, numbers_or_missing
+from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.labels import is_blank
 from bayespp.table.members import source_column
 from bayespp.table.merging import check_station_names, merge_in_order, with_names_of
@@ -41,7 +42,8 @@ from bayespp.table.observations import NO_OBSERVATION, ObservationLayout, Observ
 from bayespp.table.roles import ROLES, coordinate_columns, elevation_columns
 from bayespp.table.rows import describe_first_row, drop_duplicate_forecasts, hash_rows
 from bayespp.table.schema import Schema
-from bayespp.table.units import declare_units, declared_units
+from bayespp.table.statistic_periods import declare_periods
+from bayespp.table.units import convert_units, declare_units, declared_units, match_across_units
 
 _IDENTIFIERS = ("station", "model", "member")  # These roles hold names, and not times.
 
@@ -102,6 +104,7 @@ class HeldData:
         arrived: list[pd.DataFrame] = []  # The observations of both sorts of rows, in order.
         for table in tables:
             table = with_names_of(table, self.history).reset_index(drop=True)
+            table = self._rename_response_in_other_unit(table, units)
             forecasts, observations = self.separate(table, layout)
             # Other columns, such as a quality flag, are kept for the command line's `--where`.
             other_columns = table.loc[observations.index].dropna(axis="columns", how="all")
@@ -127,7 +130,24 @@ class HeldData:
         forecasts = self._merge_forecasts(forecast_tables or [tables[0][:0]])
         forecasts = layout.join(forecasts, latest)
         declare_units(forecasts, units)
+        declare_periods(forecasts, opened.grid.periods if opened.grid else {})
         return NewData(forecasts, separate_observations)
+
+    def _rename_response_in_other_unit(
+        self, table: pd.DataFrame, units: dict[str, str]
+    ) -> pd.DataFrame:
+        """Convert a column such as `Load [kW]` to the response `Load [MW]`, and rename it.
+
+        `units` has the units of the columns of all files, and the response's is added to it.
+        """
+        response = self.schema.response
+        model_unit = self.schema.response_unit or header_unit(response)
+        own_units = {name: unit for name, unit in units.items() if name in table}
+        for name in match_across_units(table.columns, own_units, {response: model_unit}):
+            unit = units.setdefault(response, model_unit or units[name])
+            values = convert_units(numbers(table, name), units[name], unit, name)
+            table = table.drop(columns=name).assign(**{response: values})
+        return table
 
     def _merge_forecasts(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """Merge the forecast rows of several files, and warn about gaps from absent columns."""
@@ -201,11 +221,11 @@ class HeldData:
         response = self.schema.response
         if _has_values(forecasts, [response]).any():
             return forecasts
-        known = {*ROLES, *map(source_column, self.history.columns)}
+        known = set(map(_quantity_name, [*ROLES, *self.history.columns]))
         unknown = [
             name
             for name in forecasts.select_dtypes("number")
-            if not find_column(known, source_column(name)) and forecasts[name].notna().any()
+            if _quantity_name(name) not in known and forecasts[name].notna().any()
         ]
         if unknown:
             warn(
@@ -272,6 +292,9 @@ class HeldData:
         table = with_names_of(prepared.table, self.history)
         if not has_values:
             table = table.drop(columns=layout.value_columns, errors="ignore")
+        elif layout.response not in table:
+            hint = suggest_name(layout.response, table.columns)
+            raise DataError(f"The observations have no column `{layout.response}`. {hint}")
         observations = self._select_observations(table, layout)
         is_counted = numbers_or_missing(observations, layout.weights or "") != 0
         check_against_training(observations[is_counted], prepared.units, self.schema)
@@ -334,7 +357,7 @@ class HeldData:
 
 
 def name_observed_column(observations: pd.DataFrame, response: str) -> pd.DataFrame:
-    """Return a table of observations in which the observed column is called `response`.
+    """Give the observed column of a table of observations the name `response`, if it has one.
 
     When `bayespp.read` joins observations to forecasts that have a column of the same name, such as
     `t2m`, the observed one becomes `t2m_obs`. The files of observations still call it `t2m`.
@@ -342,9 +365,7 @@ def name_observed_column(observations: pd.DataFrame, response: str) -> pd.DataFr
     columns = observations.columns
     name = find_column(columns, response) or find_column(columns, response.removesuffix("_obs"))
     if name is None:
-        raise DataError(
-            f"The observations have no column `{response}`. {suggest_name(response, columns)}"
-        )
+        return observations
     units = declared_units(observations)
     renamed = observations.rename(columns={name: response})
     declare_units(renamed, {response if key == name else key: unit for key, unit in units.items()})
@@ -352,12 +373,18 @@ def name_observed_column(observations: pd.DataFrame, response: str) -> pd.DataFr
 
 
 def _has_values(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return a mask of the rows that have a value in any of the named columns that are present.
+    """Return a mask of the rows that have a value in any of the named columns that are present."""
+    wanted = set(map(_quantity_name, names))
+    present = [name for name in table if _quantity_name(name) in wanted]
+    return table[present].notna().to_numpy().any(axis=1)
 
-    A column of ensemble members, such as `t2m[3]`, is also found as one column `t2m`.
+
+def _quantity_name(column: str) -> str:
+    """Return a column's name in a form that ignores case, spacing, members and units.
+
+    For example, `t2m[3]` and `T2m [K]` give the same result as `t2m`.
     """
-    wanted = {*names, *map(source_column, names)}
-    return table[[name for name in table if name in wanted]].notna().to_numpy().any(axis=1)
+    return normalize_name(name_without_unit(source_column(column)))
 
 
 def _warn_about_repeated_observations(

@@ -55,6 +55,7 @@ from bayespp.table.roles import (
     rename_role_columns,
 )
 from bayespp.table.schema import Schema
+from bayespp.table.statistic_periods import Periods, declared_periods, warn_about_changed_periods
 from bayespp.table.units import (
     convert_units,
     declared_units,
@@ -70,6 +71,7 @@ class PreparedTable(NamedTuple):
     table: pd.DataFrame  # One row per forecast, with ensemble members in columns.
     unpivoted: pd.DataFrame  # The same, except that members which came as rows are still rows.
     units: dict[str, str]  # The unit of each column that the user's table declared one for.
+    periods: Periods  # The statistic and period of each variable that was read from a grid.
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
         """Return the form of the table that a model takes.
@@ -136,6 +138,8 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
+    periods = declared_periods(table)
+    warn_about_changed_periods(periods, schema.periods)
     # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
     # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
     if schema.ranges:
@@ -163,8 +167,9 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if names := list(filter(None, value_columns)):
         # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
-        return PreparedTable(_overrule_names(pivoted, units), _overrule_names(table, units), units)
-    return PreparedTable(_overrule_names(table, units), table, units)
+        pivoted = _overrule_names(pivoted, units)
+        return PreparedTable(pivoted, _overrule_names(table, units), units, periods)
+    return PreparedTable(_overrule_names(table, units), table, units, periods)
 
 
 def _match_header_units(
@@ -219,7 +224,7 @@ def prepare_named_inputs(
         return prepared
     table = prepared.unpivoted.copy(deep=False)
     table.attrs = {"units": prepared.units}
-    return prepare(table, schema, is_normalized=True)
+    return prepare(table, schema, is_normalized=True)._replace(periods=prepared.periods)
 
 
 def _overrule_names(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:

@@ -19,6 +19,7 @@ looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,10 @@ from bayespp.table.rows import (
     drop_duplicate_forecasts,
     hash_rows,
 )
+from bayespp.table.time_steps import warn_about_time_steps
+
+# The forecasts within this time of the observations are enough to show their time step.
+_MARGIN = pd.Timedelta(days=7)
 
 
 def add_new_data(
@@ -75,6 +80,7 @@ def add_new_data(
 
     history = replace_rows(old, forecasts, schema.response, schema.by) if len(forecasts) else old
     _warn_about_absent_columns(model, old, forecasts, added_rows=len(history) - len(old))
+    _check_time_steps(history, observations, layout, schema.response_unit)
     # The observations are applied from the oldest to the newest.
     history = layout.join(history, held.unmatched, overwrite=False)
     history = layout.join(history, layout.shared_observations(forecasts))
@@ -89,6 +95,22 @@ def add_new_data(
         return updated
     keys = updated.prepare_observations(withdrawn, layout, has_values=False)
     return _withdraw_observations(updated, keys, layout)
+
+
+def _check_time_steps(
+    history: pd.DataFrame, observations: pd.DataFrame, layout: ObservationLayout, unit: str | None
+) -> None:
+    """Warn if new observations may be amounts over other periods than the forecasts near them.
+
+    Corrections of known values are left out, because their times are irregular.
+    """
+    if not len(observations) or layout.response not in observations:
+        return
+    observed = history[~np.isnan(numbers_or_missing(history, layout.response))]
+    if len(new := observations[~layout.is_matched(observed, observations)]):
+        times = new["valid_time"]
+        is_near = history["valid_time"].between(times.min() - _MARGIN, times.max() + _MARGIN)
+        warn_about_time_steps(history[is_near], new, layout.response, unit)
 
 
 def _fill_from_other_leads(history: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
@@ -153,6 +175,7 @@ def updated_training_set(
     """
     table = held.history
     schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
+    schema = replace(schema, periods=held.schema.periods)  # The history does not record these.
     table = cast_columns(table, schema)
     training, findings = run_training_checks(TrainingSet(model, table, schema))
     for finding in findings:

@@ -61,6 +61,7 @@ from bayespp.table.roles import (
     role_aliases,
 )
 from bayespp.table.rows import drop_duplicate_forecasts
+from bayespp.table.statistic_periods import declare_periods, declared_periods
 from bayespp.table.time_zones import warn_about_time_zone
 from bayespp.table.units import (
     convert_units,
@@ -120,8 +121,8 @@ def read(
         interpolate: how a grid's values are interpolated to the stations in `at`.
         variables: the names or glob patterns of the variables to read from a grid. By default all
             are read.
-        accumulated: how to return a grid's variables that accumulate from the start of the
-            forecast, such as precipitation: as amounts per time step ("steps") or unchanged
+        accumulated: how to return a grid's running totals and running means, such as the
+            precipitation since the start of the forecast: per time step ("steps") or unchanged
             ("totals"). By default they are unchanged, and a warning is issued.
 
     Returns:
@@ -264,7 +265,8 @@ def read_with_observations(
     observed_table = read_opened_source(opened_observations, stations)
     extra = [name for name in optional if not find_column(table.columns, name)]
     extra = [name for name in extra if find_column(observed_table.columns, name)]
-    return join_observations(table, observed_table, observed and [*observed, *extra])
+    joined = join_observations(table, observed_table, observed and [*observed, *extra])
+    return declare_periods(joined, declared_periods(table))
 
 
 def reject_options_without_grid(
@@ -310,7 +312,7 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     table = drop_duplicate_forecasts(_concatenate(tables), opened.read_options.by)
     table.index = pd.RangeIndex(len(table))
     declare_units(table, units)
-    return table
+    return declare_periods(table, opened.grid.periods if opened.grid else {})
 
 
 def read_each_part(

@@ -265,6 +265,27 @@ def test_separate_observations_are_converted_and_may_have_the_forecasts_name():
     assert_array_equal(kept.sort_values(KEY).t2m, HELD.sort_values(KEY).t2m)
 
 
+def test_files_may_name_their_columns_with_other_units():
+    def with_unit(table, unit, factor):
+        scaled = {name: table[name] * factor for name in ("t2m", "obs") if name in table}
+        names = {"t2m": f"Forecast [{unit}]", "obs": f"Load [{unit}]"}
+        return table.assign(**scaled).rename(columns=names)
+
+    fit = bpp.SlidingWindow("`Load [MW]` ~ `Forecast [MW]`").fit(with_unit(HELD, "MW", 1))
+    run, latest = with_unit(TODAY, "kW", 1e3), with_unit(LATEST, "GW", 1e-3)
+    expected = with_unit(pd.concat([with_observations(HELD, LATEST), TODAY]), "MW", 1)
+    assert_holds(fit.update([run, latest]), expected)
+    assert_holds(fit.update(run, observations=latest), expected)
+
+
+def test_quarter_hourly_amounts_for_daily_forecasts_are_reported():
+    fit = bpp.SlidingWindow("rain ~ t2m").fit(HELD.rename(columns={"obs": "rain"}))
+    times = pd.date_range(end=NOW, periods=8, freq="15min")
+    with pytest.warns(bpp.DataWarning) as caught:
+        fit.update(pd.DataFrame({"station": "A", "valid_time": times, "rain": 9.0}))
+    assert {item.message.code for item in caught} == {"time_step_mismatch", "unmatched_observations"}
+
+
 @pytest.fixture
 def daily_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
