@@ -11,14 +11,23 @@ projection.
 """
 
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
-from bayespp.errors import collect_warnings
+from bayespp.errors import collect_warnings, warn
+from bayespp.io.cf.coordinates import (
+    is_grid_mapping,
+    is_in_radians,
+    named_grid_mappings,
+    radians_to_degrees,
+)
 from bayespp.io.cf.roles import find_roles
 from bayespp.io.cf.values import decode_numbers
+from bayespp.io.grids.cfgrib_datasets import axis_mapping_from_cfgrib, warn_if_misplaced_by_cfgrib
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
 from bayespp.table.roles import Roles
+from bayespp.table.units import is_convertible
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -26,42 +35,148 @@ if TYPE_CHECKING:
 # Reduced grids (whose rows differ in length) and unstructured grids list their points along one
 # dimension, with one of these names.
 _POINT_DIMENSIONS = {"values", "ncells", "cell", "cells", "rgrid"}
-_X_STANDARD_NAMES = ("projection_x_coordinate", "grid_longitude")
-_Y_STANDARD_NAMES = ("projection_y_coordinate", "grid_latitude")
+_X_STANDARD_NAMES = ("projection_x_coordinate", "projection_x_angular_coordinate", "grid_longitude")
+_Y_STANDARD_NAMES = ("projection_y_coordinate", "projection_y_angular_coordinate", "grid_latitude")
 # These attributes describe how the input file stores a variable, and do not apply to a copy.
 _STORAGE_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates")
 
 
-def dataset_geometry(dataset: "Dataset", user_roles: Roles | None) -> GridGeometry | None:
-    """Return the dimensions and horizontal coordinates of a Dataset, or None if it is not a grid.
+class DatasetGrid(NamedTuple):
+    """The geometry of one grid in a Dataset, and the Dataset without the data of other grids."""
 
-    A Dataset is a grid if its horizontal coordinates span two dimensions, or one dimension with a
-    name from `_POINT_DIMENSIONS`. It must have more than one point, and no station identifier,
-    time, weather model or ensemble member may vary along those dimensions.
+    dataset: "Dataset"
+    geometry: GridGeometry
+
+
+def find_grids(dataset: "Dataset", user_roles: Roles | None) -> list[DatasetGrid]:
+    """Return the grids of a Dataset. The list is empty if the Dataset is not gridded.
+
+    There are several grids if the data variables name different grid mappings (CF section 5.6). A
+    variable that names none belongs to the first grid whose dimensions it has.
 
     Args:
         dataset: the Dataset to inspect.
         user_roles: the user's names for the variables that hold the station, the times, the
             weather model and the member, as in `{"valid_time": "date"}`. The keys are called roles.
     """
+    names_by_mapping: dict[tuple[str, tuple[str, ...]], list[Hashable]] = {}
+    for name, variable in dataset.data_vars.variables.items():
+        if named := _named_mapping(dataset, variable):
+            names_by_mapping.setdefault(named, []).append(name)
+    if not names_by_mapping:
+        geometry = _build_geometry(dataset, dataset.variables, _guess_mapping(dataset), user_roles)
+        return [DatasetGrid(dataset, geometry)] if geometry else []
+
+    grids = []
+    unassigned = set(dataset.data_vars).difference(*names_by_mapping.values())
+    for (mapping_name, listed), names in names_by_mapping.items():
+        # Coordinates along other dimensions belong to another grid.
+        dims = {dim for name in names for dim in dataset.variables[name].dims}
+        candidates = {key: var for key, var in dataset.variables.items() if set(var.dims) <= dims}
+        axes = {key: var for key, var in candidates.items() if key in listed or not listed}
+        geometry = _build_geometry(dataset, candidates, _with_axes(mapping_name, axes), user_roles)
+        if geometry is None:
+            continue
+        on_grid = {
+            name
+            for name in dataset.data_vars
+            if set(geometry.sizes) <= set(dataset.variables[name].dims)
+            and name not in geometry.variables
+        }
+        grids.append(DatasetGrid(dataset.drop_vars(on_grid - unassigned - set(names)), geometry))
+        unassigned -= on_grid
+    return grids
+
+
+class _MappingAndAxes(NamedTuple):
+    """The names of a grid mapping and of the axes to which it applies, or "" for absent ones."""
+
+    name: str = ""
+    x: str = ""
+    y: str = ""
+
+
+def _named_mapping(dataset: "Dataset", variable: "Variable") -> tuple[str, tuple[str, ...]] | None:
+    """Return the grid mapping that a data variable names, and the coordinates listed with it.
+
+    If the variable names several, the one that applies to projection axes is preferred to one that
+    only gives the datum of the longitude and latitude. The result is None if the variable names no
+    mapping that exists in the Dataset.
+    """
+    mappings = [
+        (name, tuple(sorted(listed)))
+        for name, listed in named_grid_mappings(variable).items()
+        if name in dataset.variables
+    ]
+    for name, listed in mappings:
+        coordinates = {key: var for key, var in dataset.variables.items() if key in listed}
+        if _with_axes(name, coordinates).x:
+            return name, listed
+    return mappings[0] if mappings else None
+
+
+def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
+    """Choose a grid mapping for a Dataset in which no data variable names one that exists.
+
+    The first map projection is taken. There is a warning if the choice locates the axes, and either
+    there were other choices or the data refers to an absent mapping.
+    """
+    mappings = {str(name): var for name, var in dataset.variables.items() if is_grid_mapping(var)}
+    projections = [
+        name
+        for name, variable in mappings.items()
+        if variable.attrs.get("grid_mapping_name") != "latitude_longitude"
+    ]
+    if not mappings:
+        return _MappingAndAxes()
+    mapping = _with_axes((projections or list(mappings))[0], dataset.variables)
+    names_absent_mapping = any(map(named_grid_mappings, dataset.data_vars.variables.values()))
+    if mapping.x and (len(projections) > 1 or names_absent_mapping):
+        warn(
+            f"The grid mapping `{mapping.name}` was used to locate the grid, although no variable "
+            "refers to it. Name the right one in the attribute `grid_mapping` of each variable.",
+            code="grid_mapping_guessed",
+        )
+    return mapping
+
+
+def _with_axes(mapping_name: str, candidates: Mapping[Hashable, "Variable"]) -> _MappingAndAxes:
+    """Return a grid mapping with its axes among the candidates, provided that both are found."""
+    x = _find_projection_axis(candidates, _X_STANDARD_NAMES, ("x", "rlon"), "X")
+    y = _find_projection_axis(candidates, _Y_STANDARD_NAMES, ("y", "rlat"), "Y")
+    return _MappingAndAxes(mapping_name, x, y) if x and y else _MappingAndAxes(mapping_name)
+
+
+def _build_geometry(
+    dataset: "Dataset",
+    candidates: Mapping[Hashable, "Variable"],
+    mapping: _MappingAndAxes,
+    user_roles: Roles | None,
+) -> GridGeometry | None:
+    """Return the dimensions and horizontal coordinates of a Dataset, or None if it is not a grid.
+
+    A Dataset is a grid if its horizontal coordinates span two dimensions, or one dimension with a
+    name from `_POINT_DIMENSIONS`. It must have more than one point, and no station identifier,
+    time, weather model or ensemble member may vary along those dimensions. The longitude and
+    latitude are sought among the variables in `candidates`.
+    """
     import xarray
 
-    lon = _find_geographic_coordinate(dataset, "longitude", "east", ("lon", "nav_lon", "xlong"))
-    lat = _find_geographic_coordinate(dataset, "latitude", "north", ("lat", "nav_lat", "xlat"))
-    mapping = _find_grid_mapping(dataset)
-    x = _find_projection_axis(dataset, _X_STANDARD_NAMES, ("x", "rlon")) if mapping else ""
-    y = _find_projection_axis(dataset, _Y_STANDARD_NAMES, ("y", "rlat")) if mapping else ""
+    lon = _find_geographic_coordinate(candidates, "longitude", "east", ("lon", "nav_lon", "xlong"))
+    lat = _find_geographic_coordinate(candidates, "latitude", "north", ("lat", "nav_lat", "xlat"))
     names: dict[str, str] = {}  # These are the keyword arguments of `GridGeometry` for coordinates.
     if lon and lat:
         names |= {"lon_name": lon, "lat_name": lat}
-    if x and y:
-        names |= {"x_name": x, "y_name": y}
+    if mapping.x:
+        names |= {"x_name": mapping.x, "y_name": mapping.y}
 
     # The first variable that has all the horizontal dimensions determines their order.
     dims = {str(dim) for name in names.values() for dim in dataset.variables[name].dims}
-    dims_of_data = (variable.dims for variable in dataset.data_vars.values())
-    stored_dims = next((data_dims for data_dims in dims_of_data if dims <= set(data_dims)), ())
-    sizes = {str(dim): dataset.sizes[dim] for dim in stored_dims if dim in dims}
+    data_variables = dataset.data_vars.variables.values()
+    first = next((variable for variable in data_variables if dims <= set(variable.dims)), None)
+    if first is None:
+        return None
+    sizes = {str(dim): dataset.sizes[dim] for dim in first.dims if dim in dims}
     if not sizes or len(sizes) > 2 or max(sizes.values()) == 1:
         return None
     if _has_identifier_along(dataset, dims, user_roles):
@@ -69,25 +184,33 @@ def dataset_geometry(dataset: "Dataset", user_roles: Roles | None) -> GridGeomet
     if len(dims) != 2 and not dims <= _POINT_DIMENSIONS:
         return None
 
-    standard_attributes = {lon: LONGITUDE, lat: LATITUDE}  # The CF `standard_name` and `units`.
-    variables = {}
+    variables: dict[str, Variable] = {}
+    mapping_attributes = dataset.variables[mapping.name].attrs if mapping.name else {}
+    # The axes of a geostationary satellite are angles too, but its projection expects radians.
+    is_satellite_view = mapping_attributes.get("grid_mapping_name") == "geostationary"
     for name in names.values():
-        coordinate = _decoded_copy(dataset.variables[name], name)
-        coordinate.attrs |= standard_attributes.get(name, {})
-        variables[name] = coordinate
-        bounds = coordinate.attrs.pop("bounds", None)
-        if bounds in dataset.variables:  # A reference to absent cell bounds is dropped.
-            coordinate.attrs["bounds"] = bounds
-            variables[bounds] = _decoded_copy(dataset.variables[bounds], bounds)
-    if mapping:
+        standard_attributes = {lon: LONGITUDE, lat: LATITUDE}.get(name, {})
+        keep_radians = is_satellite_view and not standard_attributes
+        variables |= _copy_coordinate(dataset, name, standard_attributes, keep_radians)
+    if mapping.name:
         # A CF grid mapping is a scalar whose value is irrelevant. Only its attributes are used.
-        variables[mapping] = xarray.Variable((), 0, dataset.variables[mapping].attrs).astype("i4")
-        variables[mapping].attrs.pop("coordinates", None)
-    return GridGeometry(sizes=sizes, variables=variables, mapping_name=mapping, **names)
+        variables[mapping.name] = xarray.Variable((), 0, mapping_attributes).astype("i4")
+        variables[mapping.name].attrs.pop("coordinates", None)
+    warn_if_misplaced_by_cfgrib(first)
+    return GridGeometry(
+        sizes=sizes,
+        variables=variables,
+        mapping_name=mapping.name,
+        axis_mapping=axis_mapping_from_cfgrib(first),
+        **names,
+    )
 
 
 def _find_geographic_coordinate(
-    dataset: "Dataset", standard_name: str, direction: str, common_names: tuple[str, ...]
+    candidates: Mapping[Hashable, "Variable"],
+    standard_name: str,
+    direction: str,
+    common_names: tuple[str, ...],
 ) -> str:
     """Return the name of the longitude or latitude variable, or "" if there is none.
 
@@ -96,18 +219,17 @@ def _find_geographic_coordinate(
     projection never qualify.
 
     Args:
-        dataset: the Dataset to search.
+        candidates: the variables to search, by name.
         standard_name: "longitude" or "latitude".
         direction: "east" or "north", as in the unit "degrees_east" or "degreeE".
         common_names: other names that the variable often has, in lower case.
     """
     bounds_names = {
-        (variable.encoding | variable.attrs).get("bounds")
-        for variable in dataset.variables.values()
+        (variable.encoding | variable.attrs).get("bounds") for variable in candidates.values()
     }
     unit_pattern = f"degrees?_?{direction[0]}({direction[1:]})?"
     preference = {}
-    for name, variable in dataset.variables.items():
+    for name, variable in candidates.items():
         declared_name = variable.attrs.get("standard_name")
         if variable.ndim not in (1, 2) or variable.dtype.kind not in "iuf":
             continue
@@ -116,28 +238,34 @@ def _find_geographic_coordinate(
         has_common_name = str(name).lower() in (standard_name, *common_names)
         has_standard_name = declared_name == standard_name
         has_unit = re.fullmatch(unit_pattern, str(variable.attrs.get("units")), re.IGNORECASE)
-        if has_common_name or has_standard_name or has_unit:
+        # Files often give the axes of a rotated grid the unit of a true longitude or latitude.
+        if has_common_name or has_standard_name or (has_unit and name not in ("rlon", "rlat")):
             preference[str(name)] = has_common_name, has_standard_name
     return max(preference, key=preference.__getitem__, default="")
 
 
-def _find_grid_mapping(dataset: "Dataset") -> str:
-    """Return the name of the first variable whose attributes define a projection, or ""."""
-    for name, variable in dataset.variables.items():
-        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(variable.attrs):
-            return str(name)
-    return ""
-
-
 def _find_projection_axis(
-    dataset: "Dataset", standard_names: tuple[str, ...], common_names: tuple[str, ...]
+    candidates: Mapping[Hashable, "Variable"],
+    standard_names: tuple[str, ...],
+    common_names: tuple[str, ...],
+    axis_letter: str,
 ) -> str:
-    """Return the name of the first one-dimensional variable with one of the names, or ""."""
-    for name, variable in dataset.variables.items():
-        if variable.ndim == 1 and (
-            variable.attrs.get("standard_name") in standard_names or name in common_names
+    """Return the name of the first one-dimensional variable that is a projection's axis, or "".
+
+    A variable qualifies by its CF standard name or its name. Failing that, one qualifies if its
+    attribute `axis` is `axis_letter` and its unit is a length.
+    """
+    axes = {
+        str(name): variable.attrs for name, variable in candidates.items() if variable.ndim == 1
+    }
+    for name, attributes in axes.items():
+        if attributes.get("standard_name") in standard_names or name in common_names:
+            return name
+    for name, attributes in axes.items():
+        if attributes.get("axis") == axis_letter and is_convertible(
+            str(attributes.get("units", "")), "m"
         ):
-            return str(name)
+            return name
     return ""
 
 
@@ -151,6 +279,27 @@ def _has_identifier_along(dataset: "Dataset", dims: set[str], user_roles: Roles 
     with collect_warnings():  # The roles are found again, with warnings, when the data is read.
         roles = find_roles(dataset, user_roles)
     return any(dims & set(dataset[name].dims) for name in roles.values())
+
+
+def _copy_coordinate(
+    dataset: "Dataset", name: str, standard_attributes: Mapping[str, str], keep_radians: bool
+) -> dict[str, "Variable"]:
+    """Return decoded copies of the coordinate `name` and of its cell bounds, if it has any.
+
+    The coordinate gets the `standard_attributes`. Radians become degrees, unless `keep_radians`.
+    """
+    copies = {name: _decoded_copy(dataset.variables[name], name)}
+    bounds = copies[name].attrs.pop("bounds", None)
+    if bounds in dataset.variables:  # A reference to absent cell bounds is dropped.
+        copies[name].attrs["bounds"] = bounds
+        copies[bounds] = _decoded_copy(dataset.variables[bounds], bounds)
+    if is_in_radians(copies[name]) and not keep_radians:
+        unit = standard_attributes.get("units", "degrees")
+        copies = {key: radians_to_degrees(variable, unit) for key, variable in copies.items()}
+        for variable in copies.values():
+            variable.encoding["_FillValue"] = None
+    copies[name].attrs |= standard_attributes
+    return copies
 
 
 def _decoded_copy(variable: "Variable", name: str) -> "Variable":

@@ -5,22 +5,27 @@ The readers of GRIB and of CF (Climate and Forecast conventions) files both prod
 forecast the same coordinates as its input.
 """
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayespp.errors import DataError
-from bayespp.runtime import import_optional
+from bayespp.errors import BayesppError, DataError
+from bayespp.io.cf.coordinates import RANGE_ATTRIBUTES
+from bayespp.io.grids.projection import (
+    GridMapping,
+    GridProjection,
+    import_pyproj,
+    offsets_in_axis_units,
+)
 from bayespp.table.normalize import restore_decimals
 from bayespp.table.places import place_names
-from bayespp.table.units import convert_units, is_convertible
 
 if TYPE_CHECKING:
-    from pyproj import CRS, Transformer
     from xarray import Variable
 
 # Points that are closer than this fraction of the Earth's radius (100 m) count as the same point.
@@ -65,6 +70,8 @@ class GridGeometry:
         x_name: the name of the projection's x axis.
         y_name: the name of the projection's y axis.
         mapping_name: the name of the CF grid mapping, whose attributes define the projection.
+        axis_mapping: for a grid from GRIB that has no axes x and y, the attributes of a grid
+            mapping that give the directions of its axes, if they are known. It is not written.
     """
 
     sizes: Mapping[str, int]
@@ -74,6 +81,7 @@ class GridGeometry:
     x_name: str = ""
     y_name: str = ""
     mapping_name: str = ""
+    axis_mapping: GridMapping | None = None
 
     def __len__(self) -> int:
         """Return the number of grid points."""
@@ -133,19 +141,10 @@ class GridGeometry:
         """Return the values of each coordinate by its name, as float64.
 
         `restore_decimals` removes the rounding error of single precision, so that a value that was
-        stored as the float32 0.1 becomes 0.1 rather than 0.10000000149. Projection axes that have a
-        unit of length are converted to metres.
+        stored as the float32 0.1 becomes 0.1 rather than 0.10000000149.
         """
         names = filter(None, (self.lon_name, self.lat_name, self.x_name, self.y_name))
-        values = {
-            name: restore_decimals(self.variables[name].values.astype(float)) for name in names
-        }
-        for name in filter(None, (self.x_name, self.y_name)):
-            unit = str(self.variables[name].attrs.get("units", ""))
-            if is_convertible(unit, "m"):
-                # `wanted` is the unit to convert to, and `name` identifies the variable.
-                values[name] = convert_units(values[name], unit, wanted="m", name=name)
-        return values
+        return {name: restore_decimals(self.variables[name].values.astype(float)) for name in names}
 
     def coordinate_at(self, name: str, points: np.ndarray) -> np.ndarray:
         """Return the values of the coordinate `name` at an array of point indices."""
@@ -165,29 +164,81 @@ class GridGeometry:
             return LonLat(lon, lat)
         x = self.coordinate_at(self.x_name, points)
         y = self.coordinate_at(self.y_name, points)
-        degrees = np.array(self.projection.transform(x, y, direction="INVERSE"))
-        return LonLat(*np.where(np.isfinite(degrees), degrees, np.nan))
+        return LonLat(*self.projection.invert(x, y))
 
     @cached_property
-    def projection(self) -> "Transformer":
+    def projection(self) -> GridProjection:
         """Return the transformation from longitude and latitude to the grid's x and y.
 
         A `DataError` is raised if the grid mapping does not define a valid projection.
         """
-        # If pyproj is not installed, the error message says that `purpose` needs it.
-        pyproj = import_optional("pyproj", purpose="A projected grid")
+        with self.report_invalid_mapping():
+            return GridProjection.from_grid_mapping(
+                self.variables[self.mapping_name].attrs,
+                self.variables[self.x_name],
+                self.variables[self.y_name],
+            )
+
+    @contextlib.contextmanager
+    def report_invalid_mapping(self) -> Iterator[None]:
+        """Turn the errors of reading the grid mapping in the `with` block into a `DataError`."""
+        pyproj = import_pyproj()
         try:
-            return transformer_to(pyproj.CRS.from_cf(self.variables[self.mapping_name].attrs))
-        except (pyproj.exceptions.ProjError, KeyError) as error:
+            yield
+        except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
             raise DataError(
                 f"The projection in the grid mapping `{self.mapping_name}` cannot be read "
                 f"({error}). Correct its attributes, or add the coordinates `lat` and `lon` of "
                 "every grid point."
             ) from error
 
+    def output_variables(self) -> dict[str, "Variable"]:
+        """Return the `variables` in the form that the CF conventions require of a written file.
 
-def transformer_to(crs: "CRS") -> "Transformer":
-    """Return the transformation from longitude and latitude to a coordinate reference system."""
-    pyproj = import_optional("pyproj", purpose="A projected grid")
-    # A rotated-pole system is itself geographic, and its `source_crs` has the true coordinates.
-    return pyproj.Transformer.from_crs(crs.source_crs or crs.geodetic_crs, crs, always_xy=True)
+        An axis of longitudes that jumps by 360 degrees is made monotonic (section 1.3), together
+        with its cell bounds. The false easting and northing get the unit of their axes.
+        """
+        variables = dict(self.variables)
+        is_x_in_degrees = self.x_name and (
+            str(variables[self.x_name].attrs.get("units")).lower().startswith("deg")
+            or variables[self.x_name].attrs.get("standard_name") == "grid_longitude"
+        )
+        for name in self.lon_name, self.x_name if is_x_in_degrees else "":
+            if name and variables[name].ndim == 1 and len(self.shape) == 2:
+                variables |= _unwrap_longitudes(variables, name)
+        if self.x_name:
+            mapping, x, y = (variables[n] for n in (self.mapping_name, self.x_name, self.y_name))
+            # A mapping that cannot be read is copied as it is.
+            with contextlib.suppress(BayesppError), self.report_invalid_mapping():
+                offsets = offsets_in_axis_units(mapping.attrs, x, y)
+                variables[self.mapping_name] = mapping.copy()
+                variables[self.mapping_name].attrs |= offsets
+        return variables
+
+
+def _unwrap_longitudes(variables: Mapping[str, "Variable"], name: str) -> dict[str, "Variable"]:
+    """Shift the axis `name` and its cell bounds by whole turns, so that the axis is monotonic.
+
+    For example, 350, 355, 0, 5 becomes -10, -5, 0, 5, and 170, 180, -170 becomes 170, 180, 190.
+    Return the changed variables, of which there are none if the axis is monotonic already.
+    """
+    axis = variables[name]
+    lon = restore_decimals(axis.values.astype(float))
+    steps = np.diff(lon)
+    if (steps > 0).all() or (steps < 0).all():
+        return {}
+    lon = np.unwrap(lon, period=360)
+    if lon.max() >= 360 and lon.min() >= 180:
+        lon -= 360
+    elif lon.min() < -180:
+        lon += 360
+    changed = {name: axis.copy(data=lon.round(10))}
+    if bounds_name := axis.attrs.get("bounds"):
+        bounds = variables[bounds_name].transpose(*axis.dims, ...)
+        values = restore_decimals(bounds.values.astype(float))
+        values = values + 360 * np.rint((lon[:, None] - values) / 360)
+        changed[bounds_name] = bounds.copy(data=values.round(10))
+    for variable in changed.values():
+        for key in RANGE_ATTRIBUTES:
+            variable.attrs.pop(key, None)
+    return changed

@@ -1,39 +1,37 @@
 """Build the grid geometry (dimensions, coordinates and projection) of a GRIB message.
 
-ecCodes computes the longitude and latitude of every point. This module arranges them as xarray
-variables that follow the Climate and Forecast (CF) conventions, so that the rest of the package can
-treat a GRIB grid like a NetCDF grid. The resulting `GridGeometry` holds the `sizes` of the
-dimensions, these `variables`, and the names under which each coordinate is found among them
-(`lon_name`, `lat_name`, `x_name` and `y_name`). Its `mapping_name` is the name of the CF grid
-mapping, a variable whose attributes define the projection. `LATITUDE` and `LONGITUDE` are the CF
-attributes of those two coordinates. `import_optional` imports a module, or raises an error that
-says for what `purpose` it must be installed.
+A message declares its first point, the spacing or the last point, and a scanning mode. That mode
+(flag table 3.4 of GRIB 2, and table 8 of GRIB 1) gives the direction of each axis, and says whether
+rows or columns are stored consecutively. This module computes the axes from those keys, because the
+longitudes and latitudes that ecCodes offers ignore the scanning mode on most types of grid. Rows
+that alternate in direction are reversed when the values are decoded, so they need no care here.
+
+The coordinates become xarray variables that follow the Climate and Forecast (CF) conventions, so
+that the rest of the package can treat a GRIB grid like a NetCDF grid.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayespp.io.grids.geometry import GridGeometry, transformer_to
+from bayespp.errors import DataError
+from bayespp.io.grids.geometry import GridGeometry
+from bayespp.io.grids.grib_projections import GribMessage, grib_grid_mapping
+from bayespp.io.grids.projection import GridMapping, GridProjection, crs_from_grid_mapping
 from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
-from bayespp.runtime import import_optional
 
 if TYPE_CHECKING:
-    from pyproj import CRS
     from xarray import Variable
-
-GribMessage = Mapping[str, Any]  # A cfgrib message, which maps ecCodes keys to their values.
 
 # The following are values of the ecCodes key `gridType`. "sh" stands for spherical harmonics, "ll"
 # for a latitude-longitude grid and "gg" for a Gaussian grid.
 _TYPES_WITHOUT_COORDINATES = ("sh", "unstructured_grid")
 _REGULAR_TYPES = ("regular_ll", "regular_gg")
-_PROJECTED_TYPES = ("lambert", "polar_stereographic", "mercator", "lambert_azimuthal_equal_area")
+_REDUCED_GAUSSIAN_TYPES = ("reduced_gg", "reduced_rotated_gg")
 
-# A row or column of projected points counts as straight if it deviates by less than this fraction
-# of the smallest grid spacing.
-_STRAIGHTNESS_TOLERANCE = 0.05
+_STAGGERING_BITS = 0b1111  # These bits of GRIB 2's scanning mode shift points by half a cell.
+_DECIMALS = 12  # Degrees are rounded to this, so that 50 - 0.1 is exactly 49.9.
 
 # Files that are read together usually share one grid, so the most recent geometry is cached.
 _latest_geometry: dict[str, GridGeometry | None] = {}
@@ -41,6 +39,8 @@ _latest_geometry: dict[str, GridGeometry | None] = {}
 
 def message_geometry(message: GribMessage, grid_hash: str) -> GridGeometry | None:
     """Return the geometry of a message, or None for a spectral field or an unstructured grid.
+
+    A `DataError` is raised if the grid's definition contradicts itself or is not supported.
 
     Args:
         message: the GRIB message.
@@ -55,102 +55,253 @@ def message_geometry(message: GribMessage, grid_hash: str) -> GridGeometry | Non
 
 
 def _build_geometry(message: GribMessage) -> GridGeometry | None:
-    """Build the geometry of a message, or return None if its points have no coordinates.
-
-    A regular grid gets one-dimensional longitudes and latitudes. Any other grid gets the longitude
-    and latitude of each point, and also projection axes if its projection is supported.
-    """
-    if message["gridType"] in _TYPES_WITHOUT_COORDINATES:
+    """Build the geometry of a message, or return None if its points have no coordinates."""
+    grid_type = message["gridType"]
+    if grid_type in _TYPES_WITHOUT_COORDINATES:
         return None
-    lon, lat = np.atleast_1d(message["longitudes"], message["latitudes"])
-    sizes = {"y": message.get("Ny", 0), "x": message.get("Nx", 0)}
-    if sizes["y"] * sizes["x"] != len(lon):  # The rows of a reduced grid differ in length.
-        sizes = {"values": len(lon)}
-    elif message.get("jPointsAreConsecutive"):  # The values are stored column by column.
-        sizes = dict(reversed(sizes.items()))
-    lon, lat = lon.reshape(*sizes.values()), lat.reshape(*sizes.values())
-    dims = tuple(sizes)
+    if message["edition"] == 2 and message.get("scanningMode", 0) & _STAGGERING_BITS:
+        raise _unsupported_grid(message, "its points are staggered")
+    if grid_type in _REGULAR_TYPES:
+        return _regular_geometry(message)
+    mapping = grib_grid_mapping(message)
+    if grid_type in _REDUCED_GAUSSIAN_TYPES:
+        if _has_complete_rows(message):
+            return _reduced_gaussian_geometry(message, mapping)
+    elif mapping:
+        return _projected_geometry(message, mapping)
+    return _geometry_from_eccodes(message)
 
-    if message["gridType"] in _REGULAR_TYPES and len(dims) == 2:
-        # All rows have the same longitudes and all columns the same latitudes, so the first is
-        # used.
-        variables = {
-            "longitude": _cf_variable(("longitude",), lon.take(0, dims.index("y")), LONGITUDE),
-            "latitude": _cf_variable(("latitude",), lat.take(0, dims.index("x")), LATITUDE),
-        }
-        dim_names = {"x": "longitude", "y": "latitude"}
-        return GridGeometry(
-            sizes={dim_names[dim]: size for dim, size in sizes.items()},
-            variables=variables,
-            lon_name="longitude",
-            lat_name="latitude",
-        )
 
-    variables = {
-        "longitude": _cf_variable(dims, lon, LONGITUDE),
-        "latitude": _cf_variable(dims, lat, LATITUDE),
-    }
-    crs = _message_crs(message) if len(dims) == 2 else None
-    projection = _projection_variables(crs, lon, lat, dims) if crs else {}
-    names = {"x_name": "x", "y_name": "y", "mapping_name": "crs"} if projection else {}
-    return GridGeometry(
-        sizes=sizes,
-        variables=variables | projection,
-        lon_name="longitude",
-        lat_name="latitude",
-        **names,
+def _unsupported_grid(message: GribMessage, reason: str) -> DataError:
+    """Return the error for a grid that cannot be located, where `reason` is a clause."""
+    return DataError(
+        f"The GRIB grid of type `{message['gridType']}` cannot be read, because {reason}. Convert "
+        "the file to a regular grid, for example with CDO or wgrib2."
     )
 
 
-def _message_crs(message: GribMessage) -> "CRS | None":
-    """Return the coordinate reference system of a projected or rotated grid, and otherwise None."""
-    if message["gridType"] in _PROJECTED_TYPES:
-        return import_optional("pyproj", purpose="A projected grid").CRS(message["projString"])
-    if message["gridType"] != "rotated_ll":
-        return None
-    # GRIB gives the south pole of a rotated grid, whereas CF expects the north pole.
-    grid_mapping = {
-        "grid_mapping_name": "rotated_latitude_longitude",
-        "grid_north_pole_latitude": -message["latitudeOfSouthernPoleInDegrees"],
-        "grid_north_pole_longitude": message["longitudeOfSouthernPoleInDegrees"] % 360 - 180,
-    }
-    return import_optional("pyproj", purpose="A rotated grid").CRS.from_cf(grid_mapping)
+def _contradictory_grid(message: GribMessage, keys: list[str]) -> DataError:
+    """Return the error for a grid whose `keys` cannot all be right."""
+    values = ", ".join(f"{key} = {message[key]:g}" for key in keys)
+    return DataError(
+        f"The definition of the GRIB grid contradicts itself ({values}), so its points cannot be "
+        "located. Correct the key that is wrong, for example with the ecCodes command `grib_set`."
+    )
 
 
-def _projection_variables(
-    crs: "CRS", lon: np.ndarray, lat: np.ndarray, dims: tuple[str, ...]
-) -> dict[str, "Variable"]:
-    """Return the grid mapping `crs` and the one-dimensional projection axes `x` and `y`.
+def _sizes(message: GribMessage) -> dict[str, int]:
+    """Return the sizes of the dimensions "x" and "y", in the order of storage."""
+    if message["Nx"] * message["Ny"] != message["numberOfPoints"]:
+        raise _contradictory_grid(message, ["Nx", "Ny", "numberOfPoints"])
+    dims = "xy" if message.get("jPointsAreConsecutive") else "yx"
+    return {dim: message[f"N{dim}"] for dim in dims}
 
-    The axes are found by projecting all points and averaging over each row or column. The result
-    is empty if the projected points do not form straight rows and columns, because the projection
-    then does not describe the grid.
 
-    Args:
-        crs: the coordinate reference system.
-        lon: the longitude of each point, as a two-dimensional array.
-        lat: the latitude of each point, in the same shape.
-        dims: the dimensions of those arrays, which are "x" and "y" in either order.
+def _scanning_directions(message: GribMessage) -> tuple[int, int]:
+    """Return, for x and for y, 1 if the coordinate increases in storage and -1 if it decreases."""
+    return -1 if message["iScansNegatively"] else 1, 1 if message["jScansPositively"] else -1
+
+
+def _longitude_axis(message: GribMessage) -> np.ndarray:
+    """Return the longitudes of the columns, which are monotonic even if they cross 0 or 180.
+
+    They are spaced evenly between the first and the last point, because the declared increment is
+    optional, and GRIB 1 rounds it to a thousandth of a degree.
     """
-    if crs.is_geographic:  # The grid has a rotated pole.
-        standard_names = {"x": "grid_longitude", "y": "grid_latitude"}
-        unit = "degrees"
+    keys = ["longitudeOfFirstGridPointInDegrees", "longitudeOfLastGridPointInDegrees"]
+    first, last = (message[key] for key in keys)
+    direction, _ = _scanning_directions(message)
+    width = round(direction * (last - first), _DECIMALS) % 360 or 360
+    # The increment shows whether the grid overlaps itself, or runs against its scanning mode.
+    # ecCodes gives a negative number for an increment that is missing.
+    increment = message["iDirectionIncrementInDegrees"]
+
+    def fits_increment(candidate_width: float) -> bool:
+        return abs(candidate_width - increment * (message["Nx"] - 1)) < increment / 2
+
+    if fits_increment(width + 360):
+        width += 360
+    elif width < 360 and fits_increment(360 - width) and not fits_increment(width):
+        keys += ["iDirectionIncrementInDegrees", "Nx", "iScansNegatively"]
+        raise _contradictory_grid(message, keys)
+    lon = np.linspace(first, first + direction * width, message["Nx"])
+    if lon.max() > 360 and lon.min() >= 180:
+        lon -= 360
+    elif lon.min() < -180:
+        lon += 360
+    return lon.round(_DECIMALS)
+
+
+def _latitude_axis(message: GribMessage) -> np.ndarray:
+    """Return the latitudes of the rows of a latitude-longitude or Gaussian grid."""
+    keys = ["latitudeOfFirstGridPointInDegrees", "latitudeOfLastGridPointInDegrees"]
+    first, last = (message[key] for key in keys)
+    n_rows = message["Ny"]
+    _, direction = _scanning_directions(message)
+    if n_rows > 1 and direction * (last - first) <= 0:
+        raise _contradictory_grid(message, [*keys, "jScansPositively"])
+    if not message["gridType"].endswith("_gg"):
+        return np.linspace(first, last, n_rows).round(_DECIMALS)
+
+    from scipy.special import roots_legendre
+
+    # The sines of the Gaussian latitudes are the roots of the Legendre polynomial of degree 2 N.
+    latitudes = np.degrees(np.arcsin(roots_legendre(2 * message["N"])[0]))[::direction]
+    latitudes = latitudes[np.abs(latitudes - first).argmin() :][:n_rows]
+    if len(latitudes) < n_rows:
+        raise _contradictory_grid(message, [*keys, "N", "Ny"])
+    return latitudes
+
+
+def _projection_axes(
+    message: GribMessage, projection: GridProjection
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x and y axes of a projected grid, in metres.
+
+    The grid lengths are taken to be distances in the plane of the projection, as ecCodes does.
+    """
+    if message["gridType"] == "transverse_mercator":
+        first = message["X1"] / 100, message["Y1"] / 100  # These keys are in centimetres.
+        keys = ["DiInMetres", "DjInMetres"]
     else:
-        standard_names = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
-        unit = "m"
-    variables = {"crs": _cf_variable((), np.array(0, "i4"), crs.to_cf())}
-    # `transformer_to` gives the pyproj transformation from longitude and latitude to `crs`.
-    x_and_y = transformer_to(crs).transform(lon, lat)
-    for dim, projected in zip("xy", x_and_y, strict=True):
-        other_axis = 1 - dims.index(dim)
-        axis_values = projected.mean(axis=other_axis)
-        deviation = np.ptp(projected, axis=other_axis).max()
-        spacing = np.abs(np.diff(axis_values)).min(initial=np.inf)
-        if not deviation < _STRAIGHTNESS_TOLERANCE * spacing:  # This also rejects NaN.
-            return {}
-        attributes = {"standard_name": standard_names[dim], "units": unit, "axis": dim.upper()}
-        variables[dim] = _cf_variable((dim,), axis_values, attributes)
-    return variables
+        first = projection.transform(
+            message["longitudeOfFirstGridPointInDegrees"],
+            message["latitudeOfFirstGridPointInDegrees"],
+        )
+        keys = ["DxInMetres", "DyInMetres"]
+    # Template 3.10 allows angles up to 90 degrees. NOAA stores a central longitude here instead.
+    is_mercator = message["gridType"].startswith("mercator")
+    if is_mercator and 0 < message["orientationOfTheGridInDegrees"] <= 90:
+        raise _unsupported_grid(message, "its rows lie at an angle to the equator")
+    axes = []
+    for dim, start, direction, key in zip(
+        "xy", first, _scanning_directions(message), keys, strict=True
+    ):
+        size = message[f"N{dim}"]
+        if size > 1 and message[key] <= 0:
+            raise _contradictory_grid(message, [f"N{dim}", key])
+        axes.append(start + direction * message[key] * np.arange(size))
+    return axes[0], axes[1]
+
+
+def _regular_geometry(message: GribMessage) -> GridGeometry:
+    """Build the geometry of a grid whose axes are the longitude and the latitude."""
+    lon = _longitude_axis(message)
+    lon[lon > 360] -= 360  # Tables have longitudes up to 360. A written axis is unwrapped again.
+    names = {"x": "longitude", "y": "latitude"}
+    return GridGeometry(
+        sizes={names[dim]: size for dim, size in _sizes(message).items()},
+        variables={
+            "longitude": _cf_variable(("longitude",), lon, LONGITUDE),
+            "latitude": _cf_variable(("latitude",), _latitude_axis(message), LATITUDE),
+        },
+        lon_name="longitude",
+        lat_name="latitude",
+    )
+
+
+def _projected_geometry(message: GribMessage, mapping: GridMapping) -> GridGeometry:
+    """Build the geometry of a projected or rotated grid, with the location of every point."""
+    sizes = _sizes(message)
+    crs = crs_from_grid_mapping(mapping)
+    projection = GridProjection(crs)
+    is_rotated = crs.is_geographic
+    if is_rotated:
+        x, y = _longitude_axis(message), _latitude_axis(message)
+        x -= 360 * (x.mean() > 180)  # Rotated longitudes are customarily centred on 0.
+    else:
+        x, y = _projection_axes(message, projection)
+    lon, lat = projection.invert(
+        *np.meshgrid(x, y, indexing="ij" if next(iter(sizes)) == "x" else "xy")
+    )
+    # Grid points are named after their coordinates. Following ecCodes in the range of longitudes
+    # and in its rounding gives them the same names as in a Dataset that cfgrib has opened.
+    if is_rotated:
+        lon, lat = np.rint(1e6 * np.array([lon, lat]), dtype=np.float32).astype(float) / 1e6
+        standard_names, unit = ("grid_longitude", "grid_latitude"), "degrees"
+    else:
+        lon, lat = lon.round(_DECIMALS) % 360, lat.round(_DECIMALS)
+        standard_names, unit = ("projection_x_coordinate", "projection_y_coordinate"), "m"
+
+    variables = _location_variables(tuple(sizes), lon, lat)
+    variables["crs"] = _cf_variable((), np.array(0, "i4"), {**mapping, **crs.to_cf()})
+    for dim, axis, standard_name in zip("xy", (x, y), standard_names, strict=True):
+        attributes = {"standard_name": standard_name, "units": unit, "axis": dim.upper()}
+        variables[dim] = _cf_variable((dim,), axis, attributes)
+    return GridGeometry(
+        sizes=sizes,
+        variables=variables,
+        lon_name="longitude",
+        lat_name="latitude",
+        x_name="x",
+        y_name="y",
+        mapping_name="crs",
+    )
+
+
+def _has_complete_rows(message: GribMessage) -> bool:
+    """Return whether each row of a reduced grid goes all the way round the globe."""
+    row_lengths = np.atleast_1d(message["pl"])
+    direction, _ = _scanning_directions(message)
+    width = direction * (
+        message["longitudeOfLastGridPointInDegrees"] - message["longitudeOfFirstGridPointInDegrees"]
+    )
+    gap_in_cells = (360 - width % 360) * row_lengths.max() / 360
+    return row_lengths.sum() == message["numberOfPoints"] and round(gap_in_cells) == 1
+
+
+def _reduced_gaussian_geometry(message: GribMessage, rotation: GridMapping | None) -> GridGeometry:
+    """Build the geometry of a Gaussian grid whose complete rows differ in length.
+
+    `rotation` is the grid mapping of its rotated pole, if it has one.
+    """
+    row_lengths = np.atleast_1d(message["pl"])
+    direction, _ = _scanning_directions(message)
+    offsets = np.concatenate([np.arange(length) * 360 / length for length in row_lengths])
+    lon = (message["longitudeOfFirstGridPointInDegrees"] + direction * offsets) % 360
+    lat = np.repeat(_latitude_axis(message), row_lengths)
+    if rotation:
+        lon, lat = GridProjection(crs_from_grid_mapping(rotation)).invert(lon, lat)
+    return GridGeometry(
+        sizes={"values": len(lon)},
+        variables=_location_variables(("values",), lon, lat),
+        lon_name="longitude",
+        lat_name="latitude",
+        axis_mapping=rotation,
+    )
+
+
+def _geometry_from_eccodes(message: GribMessage) -> GridGeometry:
+    """Build the geometry of any other grid, such as a satellite view, from ecCodes' coordinates."""
+    grid_type = message["gridType"]
+    if "stretched" in grid_type or "rotated" in grid_type:
+        raise _unsupported_grid(message, "ecCodes does not locate its points correctly")
+    if grid_type == "reduced_gg" and message["scanningMode"]:
+        raise _unsupported_grid(message, "it is regional and does not start in the north-west")
+    if grid_type == "reduced_ll" and message["iScansNegatively"]:
+        raise _unsupported_grid(message, "its rows differ in length and run westward")
+    if (longitudes := message.get("longitudes")) is None:
+        raise _unsupported_grid(message, "ecCodes cannot locate its points")
+    lon, lat = np.atleast_1d(longitudes, message["latitudes"])
+    has_equal_rows = message.get("Nx", 0) * message.get("Ny", 0) == len(lon)
+    sizes = _sizes(message) if has_equal_rows else {"values": len(lon)}
+    lon, lat = lon.reshape(*sizes.values()), lat.reshape(*sizes.values())
+    return GridGeometry(
+        sizes=sizes,
+        variables=_location_variables(tuple(sizes), lon, lat),
+        lon_name="longitude",
+        lat_name="latitude",
+    )
+
+
+def _location_variables(
+    dims: tuple[str, ...], lon: np.ndarray, lat: np.ndarray
+) -> dict[str, "Variable"]:
+    """Return the variables `longitude` and `latitude`, which have one value per grid point."""
+    return {
+        "longitude": _cf_variable(dims, lon, LONGITUDE),
+        "latitude": _cf_variable(dims, lat, LATITUDE),
+    }
 
 
 def _cf_variable(dims: tuple[str, ...], values: np.ndarray, attributes: Mapping) -> "Variable":
