@@ -22,6 +22,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, format_list, warn
 from bayespp.io.cf import layouts
+from bayespp.io.cf.coordinates import is_in_radians, radians_to_degrees
 from bayespp.io.cf.roles import (
     STATION_INDEX_VARIABLES,
     explicit_roles,
@@ -30,15 +31,18 @@ from bayespp.io.cf.roles import (
 )
 from bayespp.io.cf.times import decode_lead_hours, decode_times, has_time_units
 from bayespp.io.cf.values import decode_numbers, decode_strings
+from bayespp.io.grids.components import warn_about_components_at_stations
 from bayespp.io.sources import is_zarr
 from bayespp.io.writers.cf_dataset import (
     BOOLEAN_FLAG_MEANINGS,
+    LATITUDE,
+    LONGITUDE,
     ORIGINAL_NAME,
     is_forecast_dataset,
     variable_unit,
 )
 from bayespp.runtime import import_optional
-from bayespp.table.roles import Roles
+from bayespp.table.roles import LATITUDES, LONGITUDES, Roles
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -89,6 +93,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     dropped, and so are variables that only number the stations. A file of forecasts that bayespp
     wrote is restored by `_restore_forecast_table` instead.
     """
+    warn_about_components_at_stations(dataset)
     dataset = _decode_dataset(dataset)
     if is_forecast_dataset(dataset):  # It was written by bayespp.
         return _restore_forecast_table(dataset, user_roles)
@@ -145,8 +150,9 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
 def _decode_dataset(dataset: "Dataset") -> "Dataset":
     """Return a Dataset whose numbers are masked and unpacked, and whose bytes are strings.
 
-    Cell bounds and grid mappings are dropped, because they only describe other variables. Times
-    are decoded later, when the roles are known.
+    Cell bounds and grid mappings are dropped, because they only describe other variables.
+    Longitudes and latitudes are converted to degrees. Times are decoded later, when the roles are
+    known.
     """
     import xarray
 
@@ -173,9 +179,20 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
             values = decode_numbers(variable, str(name))  # This unpacks and masks them.
         elif values.dtype.kind in "SO":  # Bytes or Python objects.
             values = decode_strings(values)
-        variables[name] = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
+        decoded = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
+        variables[name] = _location_in_degrees(decoded, str(name))
     coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
     return xarray.Dataset(variables, coords, dataset.attrs)
+
+
+def _location_in_degrees(variable: "Variable", name: str) -> "Variable":
+    """Convert a longitude or latitude from radians to degrees. Other variables are unchanged."""
+    if is_in_radians(variable):
+        for attributes, common_names in (LONGITUDE, LONGITUDES), (LATITUDE, LATITUDES):
+            has_standard_name = variable.attrs.get("standard_name") == attributes["standard_name"]
+            if has_standard_name or name.lower() in common_names:
+                return radians_to_degrees(variable, attributes["units"])
+    return variable
 
 
 def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
