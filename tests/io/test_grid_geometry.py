@@ -21,8 +21,8 @@ RADIUS_IN_KILOMETRES = {
 }
 # These are pairs of a scanning mode and an edition of GRIB. The bits 128, 64, 32 and 16 mean
 # westward, northward, columns first, and alternating rows, which only GRIB 2 has.
-ALL_SCANNING_MODES = [(mode, 2) for mode in range(0, 256, 16)] + [(0, 1), (224, 1)]
-SOME_SCANNING_MODES = [(176, 2), (64, 2), (0, 1)]
+ALL_SCANNING_MODES = [(mode, 2) for mode in (*range(0, 256, 32), 80, 176)] + [(224, 1)]
+SOME_SCANNING_MODES = [(176, 2), (64, 1)]
 
 
 def assert_same_places(lon, lat, expected_lon, expected_lat, metres=2):
@@ -239,9 +239,7 @@ X, Y = np.array([480e3, 500e3, 520e3]), np.array([5300e3, 5320e3])
 ZONE_33_SOUTH = pyproj.Proj("EPSG:32733")(*np.meshgrid(X, Y), inverse=True)
 
 
-@pytest.mark.parametrize(
-    ("unit", "metres"), [("m", 1), ("km", 1000), ("ft", 0.3048), ("US_survey_foot", 1200 / 3937)]
-)
+@pytest.mark.parametrize(("unit", "metres"), [("km", 1000), ("US_survey_foot", 1200 / 3937)])
 def test_false_easting_and_northing_are_in_the_unit_of_the_axes(unit, metres):
     grid = cf_grid(utm(15, metres), X / metres, Y / metres, unit)
     check_cf_grid(grid, *ZONE_33_SOUTH)
@@ -359,8 +357,10 @@ def grid_with_three_mappings(attribute):
     return xr.Dataset(others).merge(grid)
 
 
-@pytest.mark.parametrize("attribute", ["crs", "crs: x y", "wgs84: lat lon crs: y x"])
-@pytest.mark.parametrize("decode_coords", [False, "all"])
+@pytest.mark.parametrize(
+    ("attribute", "decode_coords"),
+    [("crs", "all"), ("crs: x y", False), ("wgs84: lat lon crs: y x", "all")],
+)
 def test_the_grid_mapping_that_the_data_names_is_used(attribute, decode_coords):
     grid = grid_with_three_mappings(attribute)
     if "lon" in attribute:

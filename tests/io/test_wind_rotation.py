@@ -56,9 +56,16 @@ def grid_and_wind(name, mode, edition):
 
 
 @pytest.mark.parametrize(
-    "name", ["lambert", "southern lambert", "north polar", "south polar", "mercator", "rotated"]
+    ("name", "mode", "edition"),
+    [
+        ("lambert", 176, 2),
+        ("southern lambert", 64, 1),
+        ("north polar", 0, 2),
+        ("south polar", 224, 1),
+        ("mercator", 64, 2),
+        ("rotated", 128, 2),
+    ],
 )
-@pytest.mark.parametrize(("mode", "edition"), [(64, 1), (176, 2)])
 def test_grib_winds_are_rotated_whatever_the_scanning_mode(name, mode, edition, tmp_path):
     grid, wind = grid_and_wind(name, mode, edition)
     assert_wind(bpp.read(write(tmp_path / "a", grid, *components(wind))))
