@@ -72,8 +72,7 @@ CHECK_CODES = {
     ),
     "undeclared_missing_code": "A column has a value such as -9999, which often means missing.",
     "unequal_step_lengths": (
-        "The steps of a deaccumulated variable differ in length, so each length has its own "
-        "column."
+        "The steps of a deaccumulated variable differ in length, so each length has its own column."
     ),
     "unit_mismatch": (
         "A column of the table to predict seems to be in other units than in training."
@@ -117,6 +116,9 @@ NOTICE_CODES = {
     ),
     "candidate_failed": (
         "One of Auto's candidate models could not be fitted, so Auto continued without it."
+    ),
+    "cfgrib_wrong_coordinates": (
+        "cfgrib has opened a type of GRIB grid for which it gives wrong coordinates."
     ),
     "collinear_terms": (
         "Terms of a formula are constant or collinear with earlier terms, so their coefficients "
@@ -182,6 +184,9 @@ NOTICE_CODES = {
     "grib_without_coordinates": (
         "GRIB variables were left out because they are spectral fields or lie on an unstructured "
         "grid without coordinates."
+    ),
+    "grid_mapping_guessed": (
+        "No variable of a grid names a grid mapping that exists, so the first projection was used."
     ),
     "gross_error_omitted": (
         'Observations were left out of training because the model has `gross_errors="omit"`.'
@@ -354,6 +359,9 @@ NOTICE_CODES = {
     "variable_with_unknown_dimension": (
         "A variable of a Dataset was left out, because none of its dimensions is a station, time, "
         "lead time or member."
+    ),
+    "vector_not_rotated": (
+        "A wind component follows an axis of its grid, and could not be rotated to east or north."
     ),
     "window_not_converged": (
         "The regression on a training window of `SlidingWindow` did not converge."

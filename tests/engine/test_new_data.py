@@ -283,7 +283,10 @@ def test_quarter_hourly_amounts_for_daily_forecasts_are_reported():
     times = pd.date_range(end=NOW, periods=8, freq="15min")
     with pytest.warns(bpp.DataWarning) as caught:
         fit.update(pd.DataFrame({"station": "A", "valid_time": times, "rain": 9.0}))
-    assert {item.message.code for item in caught} == {"time_step_mismatch", "unmatched_observations"}
+    assert {item.message.code for item in caught} == {
+        "time_step_mismatch",
+        "unmatched_observations",
+    }
 
 
 @pytest.fixture

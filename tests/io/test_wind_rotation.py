@@ -155,6 +155,20 @@ def test_a_component_without_its_partner_is_unchanged_and_causes_a_warning(tmp_p
     assert "t2m" in bpp.read(path, variables="t2m")  # This gives no warning.
 
 
+def test_partners_have_the_same_layer(tmp_path):
+    def layer(top):
+        keys = {"typeOfFirstFixedSurface": 103, "typeOfSecondFixedSurface": 103}
+        keys |= {"scaleFactorOfFirstFixedSurface": 0, "scaledValueOfFirstFixedSurface": 0}
+        return keys | {"scaleFactorOfSecondFixedSurface": 0, "scaledValueOfSecondFixedSurface": top}
+
+    shear = [{"parameterCategory": 2, "parameterNumber": number} for number in (15, 16)]
+    low = components(LAMBERT_WIND, *shear, **layer(1000))
+    deep = components(2 * LAMBERT_WIND, *shear, **layer(6000))
+    table = bpp.read(write(tmp_path / "a", LAMBERT, low[0], deep[1], deep[0], low[1]))
+    assert_wind(table, WIND, "vucsh_0_1000m", "vvcsh_0_1000m")
+    assert_wind(table, 2 * WIND, "vucsh_0_6000m", "vvcsh_0_6000m")
+
+
 def test_an_ensemble_mean_is_rotated(tmp_path):
     messages = components(LAMBERT_WIND, productDefinitionTemplateNumber=2, derivedForecast=0)
     assert_wind(bpp.read(write(tmp_path / "a", LAMBERT, *messages)), WIND, "u10_mean", "v10_mean")

@@ -9,6 +9,9 @@ The values are read later, one chunk at a time.
   `source_variable` describes such a variable, and `time_keys` describes its times.
 - `grib_identity` and `cf_identity` read which quantity and statistic a variable holds.
 - `grib_geometry` and `cf_geometry` find where the grid points lie, as described in `geometry`.
+  They use `grib_projections`, `cfgrib_datasets` and `projection` for projected and rotated grids.
+- `components` recognizes winds along a grid's axes, `orientation` finds the directions of those
+  axes, and `rotation` rotates the winds to east and north.
 - `naming` finds and names the parts of a variable in several files, and `grid_variable` joins them.
 - `accumulation` gives each period of a sum or mean its own column, and converts running totals to
   amounts per time step. It relies on `periods`, or on `total_guessing` if no periods are declared.

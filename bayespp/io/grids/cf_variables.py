@@ -36,6 +36,7 @@ from bayespp.io.grids.cf_identity import (
     is_unmarked_total,
     read_step_type,
 )
+from bayespp.io.grids.components import dataset_component
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.grib_identity import (
     ensemble_statistic,
@@ -186,6 +187,7 @@ def dataset_source_variables(
                 ),
                 data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
                 may_be_deterministic=members == ("0",) and may_be_deterministic(grib),
+                component=dataset_component(dataset, str(name)),
                 time_coordinates=times.coordinates,
             )
             # This renames the terrain height, and marks static fields, directions and codes.

@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.errors import BayesppError, DataError, format_list, warn
+from bayespp.io.grids.components import GridComponent, grib_component
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.grib_geometry import GribMessage, message_geometry
 from bayespp.io.grids.grib_identity import (
@@ -87,6 +88,7 @@ class _GribVariableKey(NamedTuple):
             (control forecast) or "pf" (perturbed forecast).
         member_type: the entry of code table 4.6, or None if the messages have none.
         may_be_deterministic: whether they have the member number 0, but declare no ensemble.
+        component: the component of a vector along the grid's axes, or None for any other field.
     """
 
     identity: FieldIdentity
@@ -94,6 +96,7 @@ class _GribVariableKey(NamedTuple):
     data_type: str
     member_type: int | None
     may_be_deterministic: bool
+    component: GridComponent | None
 
 
 class _GribIndexEntry(NamedTuple):
@@ -164,6 +167,7 @@ def _variable_key(message: GribMessage) -> _GribVariableKey:
         data_type=str(message.get("dataType")),
         member_type=message.get("typeOfEnsembleForecast:int"),
         may_be_deterministic=message.get("number") == 0 and may_be_deterministic(message),
+        component=grib_component(message),
     )
 
 
@@ -238,6 +242,7 @@ def _build_source_variable(
         data_type=key.data_type,
         member_type=key.member_type,
         may_be_deterministic=key.may_be_deterministic,
+        component=key.component,
     )
     # This renames the weather model's terrain height to `grid_elevation`, and marks static fields,
     # directions and codes. GRIB has no `standard_name`, which is an attribute of NetCDF variables.

@@ -23,11 +23,12 @@ from typing import NamedTuple
 
 from bayespp.errors import DataError
 from bayespp.io.cf.stations import is_dataset_file, open_lazily
-from bayespp.io.grids.cf_geometry import dataset_geometry
+from bayespp.io.grids.cf_geometry import DatasetGrid, find_grids
 from bayespp.io.grids.cf_variables import dataset_source_variables
 from bayespp.io.grids.grib import grib_source_variables, is_grib
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.grid_variable import combine_sources
+from bayespp.io.grids.rotation import rotate_vectors
 from bayespp.io.grids.source_variable import SourceVariable, TrackedFile
 from bayespp.io.options import ReadOptions, match_user_units
 from bayespp.io.sources import SourcePart, warn_if_unit_overridden
@@ -75,7 +76,7 @@ def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInput
             "selection from the Dataset, include the variables that you need."
         )
     # `combine_sources` joins the source variables that hold the same quantity and level.
-    grid = Grid(combine_sources(variables), options)
+    grid = Grid(combine_sources(rotate_vectors(variables, options)), options)
     if options.variables:
         grid = grid.select_variables(options.variables)
     return OpenedInputs(grid, table_parts, options)
@@ -92,11 +93,8 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
     if hasattr(source, "to_dataset") and getattr(source, "name", None):  # A named DataArray.
         source = source.to_dataset()
     if hasattr(source, "data_vars"):  # A Dataset.
-        # The geometry is the shape and coordinates of the grid, or None if there is no grid.
-        geometry = dataset_geometry(source, options.roles)
-        if geometry is None:
-            return part
-        return list(dataset_source_variables(source, geometry, options.roles, file=None))
+        grids = find_grids(source, options.roles)
+        return _list_variables(grids, options, file=None) if grids else part
 
     if not isinstance(source, Path) or not (source.is_file() or source.is_dir()):
         return part
@@ -105,13 +103,23 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
     with report_damaged_file():  # This turns unexpected exceptions into a `DataError`.
         dataset = open_lazily(source)  # This gives an xarray Dataset whose values are not loaded.
     with dataset:
-        geometry = dataset_geometry(dataset, options.roles)
-        if geometry is None:
+        grids = find_grids(dataset, options.roles)
+        if not grids:
             with report_damaged_file():
                 return part._replace(dataset=dataset.load())
         # The values are read later by reopening the file, after a check that it has not changed.
-        file = TrackedFile.from_path(source)
-        return list(dataset_source_variables(dataset, geometry, options.roles, file))
+        return _list_variables(grids, options, TrackedFile.from_path(source))
+
+
+def _list_variables(
+    grids: Sequence[DatasetGrid], options: ReadOptions, file: TrackedFile | None
+) -> list[SourceVariable]:
+    """Return the source variables on all the grids of one Dataset, which came from `file`."""
+    return [
+        variable
+        for dataset, geometry in grids
+        for variable in dataset_source_variables(dataset, geometry, options.roles, file)
+    ]
 
 
 def _apply_user_units(

@@ -221,7 +221,7 @@ def _horizontal_variables(geometry: GridGeometry) -> dict[str, "Variable"]:
     """Return the variables that locate the grid, with the latitude and longitude that CF needs."""
     import xarray
 
-    variables = dict(geometry.variables)
+    variables = geometry.output_variables()
     if not geometry.lon_name:
         # A projected grid may lack the latitude and longitude, so they are computed for every point
         # index.

@@ -113,9 +113,10 @@ def _choose_partner(name: str, n_alike: int, candidates: Sequence[str]) -> str:
 
 
 def _time_identity(source: SourceVariable, time_index: int) -> Hashable:
-    """Return what two fields must share to be of the same time: the time key and the period."""
-    starts = source.accumulation_starts
-    return source.time_keys[time_index], starts[time_index] if starts else None
+    """Return the time key, the period and the other details that two partners must share."""
+    period = source.periods[time_index] if source.periods else None
+    details = source.layer, source.member_type, frozenset(source.qualifiers.items())
+    return source.time_keys[time_index], period, details
 
 
 def _index_by_time(sources: Sequence[SourceVariable]) -> SourcesByTime:

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.errors import DataError
+from bayespp.io.grids.components import GridComponent
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.periods import Period
 from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey
@@ -129,6 +130,7 @@ class SourceVariable:
             It is "" if the data did not come from GRIB.
         member_type: the entry of GRIB 2 code table 4.6 for all the members, if the file has one.
         may_be_deterministic: whether the only member is "0" and no ensemble is declared.
+        component: which component of which vector the variable is, if it follows the grid's axes.
         scale_factor: a factor by which the values are multiplied after reading, to convert the
             terrain to metres. It is unrelated to the NetCDF attribute of the same name.
         time_coordinates: how the Dataset stores its coordinates for the weather model and the times
@@ -156,6 +158,7 @@ class SourceVariable:
     data_type: str = ""
     member_type: int | None = None
     may_be_deterministic: bool = False
+    component: GridComponent | None = None
     scale_factor: float = 1.0
     time_coordinates: Mapping[str, TimeCoordinate] = field(default_factory=dict)
 
