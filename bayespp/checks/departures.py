@@ -35,10 +35,10 @@ from bayespp.checks.statistics import (
     ranks,
     sort_without_nan,
 )
+from bayespp.table.outliers import COPY_CORRELATION
 
 _SAMPLE_ROWS = 400  # The forecast is chosen and scaled on this many rows.
 _MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
-_COPY_CORRELATION = 0.9999  # A column with a higher one is probably a copy of the observations.
 _MIN_ROWS = 10  # Fewer observations say too little about the usual error.
 _MIN_GROUP_ROWS = 5  # A site or lead time needs this many rows for its own median.
 _MIN_LIMIT = 21.0  # This many median errors are 14 standard deviations of normal errors.
@@ -75,6 +75,11 @@ class Departures(NamedTuple):
     bad_forecasts: np.ndarray
     forecast: str | None
     ranked_columns: list[str]
+
+    @property
+    def best_column(self) -> str | None:
+        """The forecast, or else the numeric column that comes closest to being one."""
+        return self.forecast or next(iter(self.ranked_columns), None)
 
 
 def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
@@ -130,7 +135,7 @@ def _rank_forecasts(
     candidates = order[scores[order] >= _MIN_CORRELATION]
     if not len(candidates):
         return ranking, None, 0.0
-    independent = candidates[strengths[candidates] <= _COPY_CORRELATION]
+    independent = candidates[strengths[candidates] <= COPY_CORRELATION]
     best = independent[0] if len(independent) else candidates[0]
     forecast = _winsorize(anomalies[:, best][is_known[:, best]])
     observed = _winsorize(anomalies[:, -1][is_known[:, best]])

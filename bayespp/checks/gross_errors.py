@@ -3,7 +3,8 @@
 An observation is a gross error if it is the sum of all the others, if it is far from all the
 others, if it is a negative value of an *amount* (a quantity such as rain, which cannot be negative
 and is often 0), or if it is far from its forecast. This module applies the first three rules, and
-`departures.py` the last. Each rule ignores the values that an earlier one found.
+`departures.py` the last. Each rule ignores the values that an earlier one found. An extreme
+observation is no gross error if its forecast is about as extreme.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. Its `response` names the column of observations, which are
@@ -13,10 +14,11 @@ as 9999, are called fill values and are detected here. A site is a station or, i
 model is fitted separately to groups of rows, one station within one group. `data.site_codes`
 numbers the site of each row.
 
-A value is *isolated* if it is a fill value, or if a wide gap separates it from most other values. A
-*departure* is the difference between an observation and its forecast. A `Finding` is a problem to
-report to the user, with a short name for its cause, a message, and the columns and rows concerned.
-`set_missing` returns an array with NaN where a mask is true.
+A value is *isolated* if it is a fill value, if a wide gap separates it from most other values, or
+if it is in kelvins among degrees Celsius or the reverse. A *departure* is the difference between an
+observation and its forecast. A `Finding` is a problem to report to the user, with a short name for
+its cause, a message, and the columns and rows concerned. `set_missing` returns an array with NaN
+where a mask is true.
 """
 
 import math
@@ -30,15 +32,20 @@ from bayespp.checks.departures import Departures, find_departures, is_amount_lik
 from bayespp.checks.findings import Finding
 from bayespp.checks.statistics import group_counts, sort_without_nan
 from bayespp.errors import format_list
-from bayespp.table.columns import describe_rows, equals_any
-from bayespp.table.outliers import is_missing_code, set_missing
+from bayespp.table.columns import describe_rows
+from bayespp.table.outliers import (
+    FILL_VALUES,
+    find_confirmed,
+    find_temperature_unit_errors,
+    is_fill_value,
+    is_missing_code,
+    set_missing,
+)
 
 # Up to this many missing-value codes are checked like any other number. If there are more, they are
 # evidently how the file marks its gaps, and count as missing.
 _MAX_RARE_CODES = 3
 _MIN_SUMMED_VALUES = 10  # Among fewer values, one can equal the sum of the others by chance.
-_FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
-_HUGE = 1e15  # No weather variable is this large in any usual unit.
 _MAX_ISOLATED_SHARE = 0.1  # A larger share of values beyond a gap is a second population.
 # The width of a gap that isolates the values beyond it, as a multiple of the range of the values
 # before it. Student's t with 3 degrees of freedom leaves such a gap in one table in 1,000, and
@@ -105,9 +112,17 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     is_isolated = find_isolated_values(y)
     if is_isolated.any():
         is_isolated &= ~_find_unusual_sites(y, is_isolated, data.site_codes)
-    y = set_missing(y, is_isolated)
-    is_negative = _find_negative_amounts(y)
-    departures = find_departures(data, set_missing(y, is_negative))
+    ordinary = set_missing(y, is_isolated)
+    is_negative = _find_negative_amounts(ordinary)
+    departures = find_departures(data, set_missing(ordinary, is_negative))
+    is_suspect = is_isolated | departures.bad_observations
+    if departures.best_column and is_suspect.any():
+        forecasts = data.cleaned_column(departures.best_column)
+        is_confirmed = find_confirmed(
+            set_missing(data.observations, is_total), is_suspect, forecasts
+        )
+        is_isolated &= ~is_confirmed
+        departures.bad_observations[is_confirmed] = False
     expected = f"what `{departures.forecast}` suggests" if departures.forecast else "its median"
     rows_by_reason = {
         "the sum of all its other values, as in a row of totals,": is_total,
@@ -143,7 +158,7 @@ def _find_row_of_totals(y: np.ndarray) -> np.ndarray:
 
 
 def find_isolated_values(values: np.ndarray) -> np.ndarray:
-    """Return a mask of the fill values in a vector, and of the few values beyond a wide gap."""
+    """Return a mask of a vector's fill values, and of a few beyond a wide gap or in kelvins."""
     ordered = sort_without_nan(values)
     if not len(ordered):
         return np.zeros(len(values), dtype=bool)
@@ -153,7 +168,8 @@ def find_isolated_values(values: np.ndarray) -> np.ndarray:
     gap_ratio = _AMOUNT_GAP_RATIO if is_amount_like(ordered) else _GAP_RATIO
     low = _last_value_before_gap(ordered[::-1], gap_ratio)
     high = _last_value_before_gap(ordered, gap_ratio)
-    return (values < low) | (values > high)
+    is_isolated = (values < low) | (values > high)
+    return is_isolated | find_temperature_unit_errors(set_missing(values, is_isolated))
 
 
 def _limit_below_fill_values(ordered: np.ndarray) -> float:
@@ -162,10 +178,10 @@ def _limit_below_fill_values(ordered: np.ndarray) -> float:
     A pressure can really be 999, so a fill value must be over twice as large as any other value.
     The limit is infinite if no element is large enough, or if at least half look like fill values.
     """
-    if max(-ordered[0], ordered[-1]) < min(_FILL_VALUES):
+    if max(-ordered[0], ordered[-1]) < min(FILL_VALUES):
         return np.inf
     magnitudes = np.abs(ordered)
-    is_ordinary = ~equals_any(magnitudes, _FILL_VALUES) & (magnitudes < _HUGE)
+    is_ordinary = ~is_fill_value(magnitudes)
     if np.count_nonzero(is_ordinary) <= len(ordered) / 2:
         return np.inf
     return 2 * float(magnitudes.max(where=is_ordinary, initial=0))

@@ -13,19 +13,20 @@ import numpy as np
 
 from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.findings import Finding
-from bayespp.checks.gross_errors import detect_gross_errors
+from bayespp.checks.gross_errors import detect_gross_errors, observations_without_gross_errors
 from bayespp.table.columns import describe_rows
-from bayespp.table.outliers import find_outliers
+from bayespp.table.outliers import find_confirmed, find_outliers
 
 
 def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     """Report predictors with extreme outliers, and a forecast that is far from its observation.
 
-    The second rule finds errors that are too small for the first, such as one value in kelvins
-    among degrees Celsius. It applies only to the column that has the strongest rank correlation
-    with the observations, which is taken to be the weather model's forecast. Rows whose observation
-    is a gross error are left out, because another check reports them. Nothing is reported if the
-    table has no response.
+    The second rule finds errors that are too small for the first, such as one value in degrees
+    Fahrenheit among degrees Celsius. It applies only to the column that has the strongest rank
+    correlation with the observations, which is taken to be the weather model's forecast. Rows whose
+    observation is a gross error are left out, because another check reports them. So are rows whose
+    observation is extreme too, and confirms the predictor. Nothing is reported if the table has no
+    response.
     """
     if data.response is None or not data.predictors:
         return []
@@ -38,7 +39,7 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
 
     gross_errors = data.compute_once(detect_gross_errors)
     suspects = [
-        (name, "far from all its other values", rows & ~gross_errors.rows)
+        (name, "implausibly far from all its other values", rows & ~gross_errors.rows)
         for name, rows in outliers.items()
     ]
     # `departures` is the result of comparing the observations with that forecast. It has the
@@ -48,7 +49,15 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     if forecast is not None and forecast in data.predictors:
         unreported = rows & ~outliers[forecast] if forecast in outliers else rows
         suspects.append((forecast, "implausibly far from its observation", unreported))
-    return [_describe(data, name, reason, rows) for name, reason, rows in suspects if rows.any()]
+    findings = []
+    for name, reason, rows in suspects:
+        if not rows.any():
+            continue
+        observed = observations_without_gross_errors(data)
+        unconfirmed = rows & ~find_confirmed(data.cleaned_column(name), rows, observed)
+        if unconfirmed.any():
+            findings.append(_describe(data, name, reason, unconfirmed))
+    return findings
 
 
 def _describe(data: CheckedTable, name: str, reason: str, rows: np.ndarray) -> Finding:

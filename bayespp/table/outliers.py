@@ -6,8 +6,9 @@ where the span is the distance between these quantiles. Counting each value once
 zeros of rain do not make every wet day an outlier.
 
 A missing-value code is a number such as -9999 that files commonly use for a missing value. An
-extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans. A value is implausible if it
-is such a code or an extreme outlier.
+extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans, or is a temperature in the
+wrong unit. A value is implausible if it is such a code or an extreme outlier. An extreme forecast
+and an extreme observation in the same row confirm each other, and are not implausible.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from bayespp.table.columns import (
     numeric_column_batches,
 )
 from bayespp.table.roles import ELEVATIONS
+from bayespp.table.units import KELVIN_OFFSET
 
 IMPLAUSIBLE_SPANS = 30.0  # Not even a downpour lies this many spans beyond the other values.
 _CLIPPING_SPANS = 3.0  # `clip_outliers` limits values to this many spans beyond the others.
@@ -31,17 +33,38 @@ _SAMPLE_ROWS = 2000  # Extreme outliers are first sought with the fences of this
 _LAND_ELEVATIONS = (-450.0, 8850.0)  # These are the Dead Sea's shore and Mount Everest, in metres.
 _MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 
+FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
+_HUGE = 1e15  # No weather variable is this large in any usual unit.
+COPY_CORRELATION = 0.9999  # A column with a higher correlation is probably a copy of the other.
+# A forecast of a downpour is often wrong by the first factor. The second applies to distances in
+# spans, and also allows for the error of both spans.
+_MAX_DIRECT_RATIO, _MAX_SCALED_RATIO = 3.0, 10.0
+_AIR_TEMPERATURES = (-90.0, 70.0)  # These enclose the records of the air and of roads, in °C.
+_TEMPERATURE_MARGIN = 25.0  # A new temperature lies within this many degrees of the earlier ones.
+_MAX_WRONG_UNIT_SHARE = 0.1  # A larger share of distant values is a second population.
 
-def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tuple[float, float]]:
+
+def training_ranges(
+    table: pd.DataFrame, names: Sequence[str], response: str | None = None
+) -> dict[str, tuple[float, float]]:
     """Return the minimum and maximum of each named column of the training data.
 
-    Implausible values are ignored. A column is left out if it is not numeric, is constant or empty,
-    or has an infinite value.
+    Implausible values are ignored. An extreme predictor and an extreme value of the `response` in
+    the same row confirm each other, and both count. A column is left out if it is not numeric, is
+    constant or empty, or has an infinite value.
     """
     ranges = {}
     # Each batch has the names of several columns, and their values with axes (columns, rows).
     for batch_names, values, *_ in numeric_column_batches(table, names):
-        is_implausible = _find_implausible_values(values, batch_names)
+        is_implausible = is_missing_code(values)
+        cleaned = replace_invalid_with_nan(values)
+        for name, rows in find_outliers(cleaned, batch_names).items():
+            index = batch_names.index(name)
+            others = [other for other in names if (other == response) != (name == response)]
+            for batch in numeric_column_batches(table, others):
+                for other_values in replace_invalid_with_nan(batch.values):
+                    rows = rows & ~find_confirmed(cleaned[index], rows, other_values)
+            is_implausible[index] |= rows
         minima, maxima = _extremes(set_missing(values, is_implausible))
         for name, low, high in zip(batch_names, minima.tolist(), maxima.tolist(), strict=True):
             if -np.inf < low < high < np.inf:
@@ -49,23 +72,96 @@ def training_ranges(table: pd.DataFrame, names: Sequence[str]) -> dict[str, tupl
     return ranges
 
 
-def find_implausible_rows(column: pd.Series) -> np.ndarray:
-    """Return a mask of a column's implausible values.
+def find_implausible_rows(column: pd.Series, observed: np.ndarray | None = None) -> np.ndarray:
+    """Return a mask of a column's implausible values, except those that `observed` confirms.
 
     The mask is all False unless the column holds floats or signed integers.
     """
     if column.dtype.kind not in "fi":
         return np.zeros(len(column), dtype=bool)
     values = column.to_numpy(float, na_value=np.nan)
-    return _find_implausible_values(values[None], [str(column.name)])[0]
-
-
-def _find_implausible_values(values: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    """Return a mask of the implausible values in an array with axes (columns, rows)."""
-    is_implausible = is_missing_code(values)
-    for name, rows in find_outliers(replace_invalid_with_nan(values), names).items():
-        is_implausible[names.index(name)] |= rows
+    is_implausible, cleaned = is_missing_code(values), replace_invalid_with_nan(values)
+    for rows in find_outliers(cleaned[None], [str(column.name)]).values():
+        if observed is not None:
+            rows = rows & ~find_confirmed(cleaned, rows, replace_invalid_with_nan(observed))
+        is_implausible |= rows
     return is_implausible
+
+
+def find_confirmed(values: np.ndarray, is_suspect: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return a mask of the suspect values that another column confirms, by being extreme too.
+
+    One column is the observation and the other a forecast, in either order. They come from separate
+    sources, so both are hardly ever wrong in the same row. The other column confirms a value if it
+    lies at least one span from its median, in the direction that their correlation implies, and the
+    two distances are comparable. The exceptions are faults that do affect whole rows, which are
+    fill values and a wrong temperature unit. A copy of the column confirms nothing either.
+
+    Args:
+        values: floats without infinities or missing-value codes.
+        is_suspect: a mask of those that look too extreme.
+        other: the other column, in the same form.
+    """
+    is_confirmed = np.zeros(len(values), dtype=bool)
+    if not is_suspect.any():
+        return is_confirmed
+    pair = np.array([values, other])  # The axes are (2, rows).
+    ordinary = pair[:, ~is_suspect & ~np.isnan(values + other)]
+    if ordinary.shape[1] < _MIN_DISTINCT_VALUES:
+        return is_confirmed
+    lows, highs = _inner_ranges(ordinary)
+    spans = np.where(np.isfinite(lows), highs - lows, np.ptp(ordinary, axis=1))
+    distances = pair[:, is_suspect] - np.median(ordinary, axis=1, keepdims=True)
+    # A constant column, such as a gauge that is otherwise dry, has no correlation and no span.
+    with np.errstate(all="ignore"):
+        correlation = np.corrcoef(ordinary)[0, 1]
+        size, other_size = np.abs(distances) / spans[:, None]
+        ratios = distances[1] / distances[0]
+    if abs(correlation) > COPY_CORRELATION:
+        return is_confirmed
+    # A span of a few showers is a poor scale, so the values may also agree as they are.
+    agrees = (ratios >= 1 / _MAX_DIRECT_RATIO) & (ratios <= _MAX_DIRECT_RATIO)
+    is_comparable = (other_size >= size / _MAX_SCALED_RATIO) & ((ratios < 0) == (correlation < 0))
+    is_confirmed[is_suspect] = (other_size >= 1) & (agrees | is_comparable)
+    for column in pair:
+        is_confirmed &= ~is_fill_value(column) & ~find_temperature_unit_errors(column)
+    return is_confirmed
+
+
+def is_fill_value(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the values such as 9999 that may mark a missing value, and of huge ones."""
+    magnitudes = np.abs(values)
+    return equals_any(magnitudes, FILL_VALUES) | (magnitudes >= _HUGE)
+
+
+def is_in_other_temperature_unit(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Return a mask of the values in kelvins if the range [low, high] is in °C, or the reverse.
+
+    Such a value is only a few widths of the range away from it, which other rules must allow.
+    """
+    coldest, hottest = _AIR_TEMPERATURES
+    if coldest <= low and high <= hottest:
+        converted = values - KELVIN_OFFSET
+    elif coldest <= low - KELVIN_OFFSET and high - KELVIN_OFFSET <= hottest:
+        converted = values + KELVIN_OFFSET
+    else:
+        return np.zeros(len(values), dtype=bool)
+    fits = (converted >= low - _TEMPERATURE_MARGIN) & (converted <= high + _TEMPERATURE_MARGIN)
+    return fits & (np.maximum(low - values, values - high) > high - low)
+
+
+def find_temperature_unit_errors(values: np.ndarray) -> np.ndarray:
+    """Return a mask of the few values of a vector that are in kelvins among °C, or the reverse."""
+    is_high, is_low = values > KELVIN_OFFSET / 2, values <= KELVIN_OFFSET / 2
+    counts = np.count_nonzero(is_high), np.count_nonzero(is_low)
+    if 0 < min(counts) <= _MAX_WRONG_UNIT_SHARE * sum(counts):
+        usual = values[is_high if counts[0] > counts[1] else is_low]
+        low, high = usual.min(), usual.max()
+        is_wrong = is_in_other_temperature_unit(values, low, high)
+        # Temperatures are roughly symmetric, while rain and wind have their median near one end.
+        if is_wrong.any() and abs(np.median(usual) - (low + high) / 2) < (high - low) / 4:
+            return is_wrong
+    return np.zeros(len(values), dtype=bool)
 
 
 def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -89,11 +185,17 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
     stride = (columns.shape[1] // _SAMPLE_ROWS + 1) | 1
     lows, highs = _fences(columns[:, ::stride], IMPLAUSIBLE_SPANS)
     minima, maxima = _extremes(columns)
+    coldest, hottest = _AIR_TEMPERATURES
+    may_mix_units = (minima <= hottest) & (maxima >= KELVIN_OFFSET + coldest)
+    may_mix_units &= (minima >= coldest) & (maxima <= KELVIN_OFFSET + hottest)
+    is_beyond = (minima < lows) | (maxima > highs)
     outliers = {}
-    for index in np.flatnonzero((minima < lows) | (maxima > highs)).tolist():
+    for index in np.flatnonzero(is_beyond | may_mix_units).tolist():
         values = columns[index]
-        low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
-        is_outlier = (values < low) | (values > high)
+        is_outlier = find_temperature_unit_errors(values)
+        if is_beyond[index]:
+            low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
+            is_outlier |= (values < low) | (values > high)
         # `normalize_name` puts a name in lower case, with underscores for spaces. `ELEVATIONS`
         # lists such names for an elevation, including "elevation" and "altitude".
         if normalize_name(names[index]) in ELEVATIONS:
@@ -114,6 +216,13 @@ def _fences(columns: np.ndarray, spans: float) -> tuple[np.ndarray, np.ndarray]:
 
     NaN is ignored. The fences of a column with few distinct values are infinite.
     """
+    low, high = _inner_ranges(columns)
+    margin = spans * (high - low)
+    return low - margin, high + margin
+
+
+def _inner_ranges(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the 1 % and 99 % quantiles of each column's distinct values, or −∞ and ∞."""
     ordered = np.sort(columns, axis=1)
     is_new = ~np.isnan(ordered)
     is_new[:, 1:] &= ordered[:, 1:] != ordered[:, :-1]
@@ -126,8 +235,7 @@ def _fences(columns: np.ndarray, spans: float) -> tuple[np.ndarray, np.ndarray]:
     low, high = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
     low[has_fences] = distinct[(starts + trimmed)[has_fences]]
     high[has_fences] = distinct[(stops - 1 - trimmed)[has_fences]]
-    margin = spans * (high - low)
-    return low - margin, high + margin
+    return low, high
 
 
 def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
