@@ -9,7 +9,8 @@ Each check takes a `CheckedTable`, which wraps the table, and returns `Finding` 
 warning's code and message. `CHECKS` lists the checks by their codes. A gross error is an
 observation that is too wrong to be weather or measurement noise. A leak is a predictor that was
 computed from the observation, so that a real forecast could not use it. A feed is the series of
-forecasts from one weather model, and it is broken if it does not follow the observations.
+forecasts from one weather model, and it is broken if it does not follow the observations. A stuck
+sensor repeats one value, and shifted observations have times that are wrong by some hours or a day.
 
 `docs/architecture.md` explains how to add a check.
 """
@@ -26,6 +27,8 @@ from bayespp.checks.gross_errors import check_gross_errors, detect_gross_errors
 from bayespp.checks.leaks import Leak, check_leaks, detect_leaks
 from bayespp.checks.metadata import check_moved_stations, check_unnamed_lead
 from bayespp.checks.predictors import check_implausible_predictors
+from bayespp.checks.stuck_sensors import check_stuck_sensors
+from bayespp.checks.time_shifts import check_shifted_observations
 
 CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     "gross_error": check_gross_errors,
@@ -34,6 +37,8 @@ CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     "moved_station": check_moved_stations,
     "unnamed_lead": check_unnamed_lead,
     "broken_feed": check_broken_feeds,
+    "stuck_sensor": check_stuck_sensors,
+    "shifted_observations": check_shifted_observations,
 }
 
 

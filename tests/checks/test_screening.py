@@ -345,7 +345,8 @@ def test_gross_errors_are_sought_once_and_only_if_a_check_needs_them(monkeypatch
         departures, "_rank_forecasts", lambda *args: calls.append(args) or rank_forecasts(*args)
     )
     table = faulty_table()
-    run_checks(table, "obs", list(table), skip={"gross_error", "implausible_predictor", "leak"})
+    needs_them = {"gross_error", "implausible_predictor", "leak", "shifted_observations"}
+    run_checks(table, "obs", list(table), skip=needs_them)
     assert len(calls) == 0
     run_checks(table, "obs", list(table))
     assert len(calls) == 1

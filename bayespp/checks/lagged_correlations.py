@@ -1,0 +1,137 @@
+"""Correlate short blocks of a time series of observations with a forecast at several lags.
+
+`series` holds a table's observations as one time series per station, and an *entry* is one valid
+time of such a series. A *block* is a few days of one series, on a regular grid of times. Arrays of
+blocks have the axes (time steps, blocks), with NaN for missing values.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.checks.series import ObservationSeries, segment_bounds
+from bayespp.checks.statistics import nearest_quantiles
+from bayespp.table.columns import evenly_spaced
+from bayespp.table.times import DAY, HOUR
+
+# A block lasts about as long as a weather system takes to pass, so that the forecast's bias is
+# nearly constant within it. It is longer if that is needed for `_MIN_BLOCK_STEPS` time steps.
+_BLOCK_DURATION = 4 * DAY
+_MIN_BLOCK_STEPS = 10
+_MIN_PAIRS = 5  # A correlation of fewer pairs of observation and forecast means nothing.
+_SAMPLE_ENTRIES = 2000  # The time step is estimated from this many intervals.
+_CHUNK_VALUES = 2**15  # Blocks with this many values fit in the processor's cache together.
+
+
+class Blocks(NamedTuple):
+    """The blocks of all series, one series after another and each in order of time.
+
+    Attributes:
+        step: the time step in seconds.
+        stations: the number of each block's series.
+        entries: the entry at each step of each block, or -1 if there is none.
+        observed: the observation at each step of each block.
+    """
+
+    step: float
+    stations: np.ndarray
+    entries: np.ndarray
+    observed: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """The number of blocks."""
+        return len(self.stations)
+
+    def select(self, numbers: np.ndarray) -> "Blocks":
+        """Return the blocks with the given numbers."""
+        return Blocks(
+            self.step, self.stations[numbers], self.entries[:, numbers], self.observed[:, numbers]
+        )
+
+    def forecasts(self, series: ObservationSeries, name: str) -> np.ndarray:
+        """Return the values of one of the table's columns, arranged like the observations."""
+        values = series.forecasts(name, np.maximum(self.entries.ravel(), 0))
+        return np.where(self.entries >= 0, values.reshape(self.entries.shape), np.nan)
+
+
+def arrange_blocks(series: ObservationSeries) -> Blocks | None:
+    """Cut the series into blocks, or return None if they are too short or less than daily.
+
+    The time step is the lower quartile of the intervals between entries, which gaps do not affect.
+    It is at least an hour, and only the first entry of each step is used.
+    """
+    times = series.times
+    intervals = evenly_spaced(times[1:], _SAMPLE_ENTRIES) - evenly_spaced(
+        times[:-1], _SAMPLE_ENTRIES
+    )
+    intervals = np.sort(intervals[intervals > 0])
+    if len(intervals) < _MIN_BLOCK_STEPS:
+        return None
+    step = float(max(round(nearest_quantiles(intervals, 0.25)[0] / HOUR), 1) * HOUR)
+    if step > DAY:
+        return None
+    length = max(int(_BLOCK_DURATION // step), _MIN_BLOCK_STEPS)
+    steps = ((times - times.min()) / step + 0.5).astype(int)
+    block_numbers = steps // length
+    is_new_block = block_numbers[1:] != block_numbers[:-1]
+    is_new_block[series.bounds[1:-1] - 1] = True
+    bounds = segment_bounds(is_new_block)
+    sizes = bounds[1:] - bounds[:-1]
+    is_kept = sizes >= _MIN_PAIRS  # Leaving out the others also limits the memory for sparse data.
+    count = np.count_nonzero(is_kept)
+    if not count:
+        return None
+    is_used = is_kept.repeat(sizes)
+    is_used[1:] &= is_new_block | (steps[1:] != steps[:-1])
+    positions = (steps - block_numbers * length) * count + (is_kept.cumsum() - 1).repeat(sizes)
+    entries = np.full((length, count), -1)
+    entries.ravel()[positions[is_used]] = np.flatnonzero(is_used)
+    observed = np.where(entries >= 0, series.observed[entries], np.nan)
+    stations = series.bounds.searchsorted(bounds[:-1][is_kept], side="right") - 1
+    return Blocks(step, stations, entries, observed)
+
+
+def lagged_correlations(
+    y: np.ndarray, x: np.ndarray, lags: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the correlation of y[t] with x[t − lag] in each block, and its number of pairs.
+
+    Both results have the axes (lags, blocks). The correlation is 0 if there are too few pairs, or
+    if either side is constant.
+    """
+    length, count = y.shape
+    correlations, pairs = np.empty((2, len(lags), count))
+    width = _CHUNK_VALUES // length
+    for start in range(0, count, width):
+        chunk = np.s_[:, start : start + width]
+        y_powers, x_powers = _powers(y[chunk]), _powers(x[chunk])
+        # sums[i, j] is the sum of yⁱ xʲ over the steps that have both values.
+        sums = np.empty((3, 3, len(lags), y_powers.shape[2]))
+        for index, lag in enumerate(lags):
+            y_part = y_powers[:, max(lag, 0) : length + min(lag, 0)]
+            x_part = x_powers[:, max(-lag, 0) : length + min(-lag, 0)]
+            sums[:, :, index] = np.einsum("itb,jtb->ijb", y_part, x_part)
+        n = sums[0, 0]
+        covariance = n * sums[1, 1] - sums[1, 0] * sums[0, 1]
+        y_variance, x_variance = n * sums[2, 0] - sums[1, 0] ** 2, n * sums[0, 2] - sums[0, 1] ** 2
+        # The factor 1e-9 keeps rounding errors from passing for variance.
+        is_valid = (y_variance > 1e-9 * sums[2, 0]) & (x_variance > 1e-9 * sums[0, 2])
+        is_valid &= n >= _MIN_PAIRS
+        norms = np.sqrt(np.where(is_valid, y_variance * x_variance, np.inf))
+        correlations[chunk] = covariance / norms
+        pairs[chunk] = n
+    return correlations, pairs
+
+
+def _powers(values: np.ndarray) -> np.ndarray:
+    """Stack the powers 0, 1 and 2 of blocks of values, with zeros where a value is missing.
+
+    Each block's minimum is subtracted first, so that sums of squares lose no precision.
+    """
+    powers = np.empty((3, *values.shape))
+    powers[0] = ~np.isnan(values)
+    np.fmax(values - np.fmin.reduce(values, axis=0), 0.0, out=powers[1])
+    np.square(powers[1], out=powers[2])
+    return powers

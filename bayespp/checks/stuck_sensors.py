@@ -1,0 +1,240 @@
+"""The check for a stuck sensor, which repeats one value for longer than the weather does.
+
+A *streak* is a sequence of equal observations at one station, however many missing ones lie between
+them. Its *evidence* is minus the logarithm of its probability for a working sensor. There are two
+ways to estimate that probability:
+
+- Weather can stay at a *resting value* for a long time. Examples are no rain, calm, darkness, full
+  power, saturated air and the largest visibility that is reported. A streak at such a value is
+  reported only if it lasts for weeks, and the forecast said otherwise on many of its days.
+- Any other value is repeated only because observations are rounded. The station's other streaks
+  show how often that happens, so that coarse rounding allows longer streaks.
+
+The argument `data` wraps the training table. `series` holds its observations as one time series per
+station, and an *entry* is one valid time of such a series.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.checks.checked_table import CheckedTable
+from bayespp.checks.findings import Finding
+from bayespp.checks.gross_errors import detect_gross_errors
+from bayespp.checks.series import ObservationSeries, Period, observation_series, segment_bounds
+from bayespp.checks.statistics import correlations, nearest_quantiles
+from bayespp.table.columns import evenly_spaced
+from bayespp.table.times import DAY
+
+_FALSE_ALARM_RATE = 1e-3  # The evidence that is required allows for this share of correct tables.
+_MIN_LENGTH = 5  # Fewer equal observations are never reported.
+# Fog, calm and overcast can defy the forecast for as long as one anticyclone lasts, which is up to
+# about ten days. A streak at a resting value must cover this many calendar days.
+_MIN_RESTING_DAYS = 14
+# A value is a resting value if at most the first share of the observations lies beyond it, as
+# readings slightly above 100 % humidity do, or if the second share of them is equal to it.
+_MAX_SHARE_BEYOND = 0.02
+_MIN_RESTING_SHARE = 0.2
+_MAX_LIMIT_DISTANCE = 0.25  # A physical limit is within this many ranges of the other observations.
+_MIN_REFERENCE = 10  # A streak is not judged if the table has fewer other observations.
+_MIN_STATION_REFERENCE = 60  # With fewer other observations at its station, all stations are used.
+_SAMPLE_SIZE = 5000  # The observations of all stations are represented by this many.
+_FORECAST_CLASSES = 10  # Forecasts are divided at their deciles.
+_MIN_CORRELATION = 0.25  # A column that follows the observations less well contradicts nothing.
+# A forecast confirms a streak if it changes by less than this share of its usual changes.
+_FLAT_FORECAST_RATIO = 0.2
+
+
+class _Streaks(NamedTuple):
+    """The streaks that need a closer look. Each array has one element per streak.
+
+    Attributes:
+        starts: the position of the streak's first observation among all that are not missing.
+        stops: the position after its last one.
+        stations: the number of its time series.
+        is_long: whether it spans `_MIN_RESTING_DAYS`.
+        is_improbable: whether rounding cannot explain it.
+        min_evidence: the evidence that is required in a table of this size.
+    """
+
+    starts: np.ndarray
+    stops: np.ndarray
+    stations: np.ndarray
+    is_long: np.ndarray
+    is_improbable: np.ndarray
+    min_evidence: float
+
+
+def check_stuck_sensors(data: CheckedTable) -> list[Finding]:
+    """Report the periods in which a station repeats one observation, all in one finding."""
+    series = data.compute_once(observation_series)
+    if series is None or data.response is None:
+        return []
+    entries = np.flatnonzero(~np.isnan(series.observed))
+    if len(entries) < _MIN_LENGTH + _MIN_REFERENCE:
+        return []
+    bounds = entries.searchsorted(series.bounds)
+    streaks = _screen_streaks(series.observed[entries], series.times[entries], bounds)
+    if streaks is None or not (periods := _find_stuck_periods(series, entries, bounds, streaks)):
+        return []
+    message = (
+        f"`{data.response}` repeats one value for too long {series.describe(periods)}. The sensor "
+        "is probably stuck, and a model that learns from it will be biased or far too confident. "
+        "Set these observations to missing."
+    )
+    return [Finding("stuck_sensor", message, (data.response,), series.row_mask(periods))]
+
+
+def _screen_streaks(y: np.ndarray, times: np.ndarray, bounds: np.ndarray) -> _Streaks | None:
+    """Find the streaks that are long or improbable, or return None if there are none.
+
+    `y` and `times` have no missing values, and `bounds` says where each station starts in them.
+
+    If each observation repeats the previous one with probability p, then p is also the share of
+    streaks that are longer than one observation. Unlike the share of repeated observations, that
+    estimate is not inflated by the faults that are sought. Steady weather persists, so a streak of
+    n observations is given the probability p^((n − 1) / 2) and not p^(n − 1).
+    """
+    is_change = y[1:] != y[:-1]
+    is_change[bounds[(bounds > 0) & (bounds < len(y))] - 1] = True
+    edges = segment_bounds(is_change)
+    lengths = edges[1:] - edges[:-1]
+    numbers = np.flatnonzero(lengths >= _MIN_LENGTH)
+    if not len(numbers):
+        return None
+    starts, stops = edges[numbers], edges[numbers + 1]
+    stations = bounds.searchsorted(starts, side="right") - 1
+
+    first_streaks, is_repeated = edges.searchsorted(bounds), lengths > 1
+
+    def repeat_rates(is_counted: np.ndarray) -> np.ndarray:
+        """Estimate p from some streaks, at the station of each long streak."""
+        repeats = np.diff(np.flatnonzero(is_counted & is_repeated).searchsorted(first_streaks))
+        counts = np.diff(np.flatnonzero(is_counted).searchsorted(first_streaks))
+        # The rate of the whole table counts as two more streaks, for stations that have few.
+        overall_rate = (repeats.sum() + 1) / (counts.sum() + 2)
+        return (repeats[stations] + 2 * overall_rate) / (counts[stations] + 2)
+
+    # Dry spells and nights say nothing about how often other values are repeated.
+    is_zero = y[edges[:-1]] == 0
+    rates = np.where(is_zero[numbers], repeat_rates(np.ones_like(is_zero)), repeat_rates(~is_zero))
+    min_evidence = float(np.log(len(lengths) / _FALSE_ALARM_RATE))
+    evidence = -np.log(rates) * (lengths[numbers] - 1) / 2
+    first_times, last_times = times[starts], times[stops - 1]
+    # A streak that ends within a day has not outlasted the daily cycle.
+    is_improbable = (evidence > min_evidence) & (last_times - first_times >= DAY)
+    is_long = last_times // DAY - first_times // DAY + 1 >= _MIN_RESTING_DAYS
+    keep = is_long | is_improbable
+    if not keep.any():
+        return None
+    return _Streaks(
+        starts[keep], stops[keep], stations[keep], is_long[keep], is_improbable[keep], min_evidence
+    )
+
+
+def _find_stuck_periods(
+    series: ObservationSeries, entries: np.ndarray, bounds: np.ndarray, streaks: _Streaks
+) -> list[Period]:
+    """Compare each streak with other observations, and return those that are faults.
+
+    `entries` lists the entries that have an observation. `bounds` and `streaks` refer to positions
+    in that list.
+    """
+    y, days = series.observed[entries], series.times[entries] // DAY
+    name = series.data.compute_once(detect_gross_errors).departures.best_column
+    forecasts = series.forecasts(name, entries) if name else np.full(len(y), np.nan)
+    is_ordinary = np.ones(len(y), dtype=bool)
+    for start, stop in zip(streaks.starts.tolist(), streaks.stops.tolist(), strict=True):
+        is_ordinary[start:stop] = False
+    overall = evenly_spaced(np.arange(len(y)), _SAMPLE_SIZE)
+
+    periods = []
+    station_edges = segment_bounds(np.diff(streaks.stations) > 0).tolist()
+    for first, last in pairwise(station_edges):
+        station = streaks.stations[first]
+        reference = np.arange(bounds[station], bounds[station + 1])
+        longest = (streaks.stops[first:last] - streaks.starts[first:last]).max()
+        if len(reference) - longest < _MIN_STATION_REFERENCE:
+            reference = overall
+        ordinary = reference[is_ordinary[reference]]
+        if len(ordinary) < _MIN_REFERENCE:
+            continue
+        ordered = np.sort(y[ordinary])
+        numbers = np.arange(first, last)
+        is_resting = _is_resting_value(y[streaks.starts[numbers]], ordered)
+        is_suspect = np.where(is_resting, streaks.is_long[numbers], streaks.is_improbable[numbers])
+        for number in numbers[is_suspect].tolist():
+            start, stop = int(streaks.starts[number]), int(streaks.stops[number])
+            if is_resting[number - first]:
+                others = reference[(reference < start) | (reference >= stop)]
+                others = evenly_spaced(others, _SAMPLE_SIZE)
+                chances = _chances(y[start], forecasts[start:stop], y[others], forecasts[others])
+                is_stuck = _daily_evidence(chances, days[start:stop]) > streaks.min_evidence
+            else:
+                is_stuck = not _is_flat(forecasts[start:stop], forecasts[ordinary])
+            if is_stuck:
+                fault = f"stuck on {y[start]:g}"
+                periods.append(Period(int(entries[start]), int(entries[stop - 1]) + 1, fault))
+    return periods
+
+
+def _is_resting_value(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """Return which values lie at either end of some sorted observations, or are very common."""
+    low, high = nearest_quantiles(ordered, _MAX_SHARE_BEYOND, 1 - _MAX_SHARE_BEYOND)
+    margin = _MAX_LIMIT_DISTANCE * (ordered[-1] - ordered[0])
+    is_near = (ordered[0] - margin <= values) & (values <= ordered[-1] + margin)
+    counts = ordered.searchsorted(values, side="right") - ordered.searchsorted(values)
+    is_common = counts >= _MIN_RESTING_SHARE * len(ordered)
+    # Most bounded variables start at 0, however far above it a short record has stayed.
+    is_zero_bound = (values == 0) & (0 <= ordered[0] <= ordered[-1] / 2)
+    return (is_near & ((values <= low) | (values >= high))) | is_common | is_zero_bound
+
+
+def _chances(
+    value: float, forecasts: np.ndarray, other_y: np.ndarray, other_forecasts: np.ndarray
+) -> np.ndarray:
+    """Estimate the probability of observing a resting value, given each of some forecasts.
+
+    It is the share of that value among the other observations whose forecast is in the same decile.
+    The probability is 1 where the forecast is missing, and in the decile that is nearest to the
+    value, which also holds the forecasts that are more extreme than all others. It is 1 everywhere
+    if the forecasts have no skill.
+    """
+    is_known = ~np.isnan(other_forecasts)
+    other_y, other_forecasts = other_y[is_known], other_forecasts[is_known]
+    if len(other_y) < _MIN_REFERENCE:
+        return np.ones(len(forecasts))
+    positions = np.arange(1, _FORECAST_CLASSES) * len(other_y) // _FORECAST_CLASSES
+    deciles = np.sort(other_forecasts)[positions]
+    other_classes = deciles.searchsorted(other_forecasts)
+    correlation = correlations(other_classes[:, None].astype(float), other_y)[0]
+    if abs(correlation) < _MIN_CORRELATION:
+        return np.ones(len(forecasts))
+    matches = np.bincount(other_classes, other_y == value, _FORECAST_CLASSES)
+    counts = np.bincount(other_classes, minlength=_FORECAST_CLASSES)
+    chances = ((matches + 0.5) / (counts + 1))[deciles.searchsorted(forecasts)]
+    is_lowest = (value < other_y.mean()) == (correlation > 0)
+    is_informative = forecasts > deciles[0] if is_lowest else forecasts < deciles[-1]
+    return np.where(is_informative, chances, 1.0)
+
+
+def _daily_evidence(chances: np.ndarray, days: np.ndarray) -> float:
+    """Sum the evidence against a streak over its days, given each observation's probability.
+
+    Errors within a day are related, so a day counts only with its least probable observation. Its
+    probability is doubled, because forecasts may be biased in the season of a real dry spell. A day
+    on which the value was as likely as not then adds nothing, however many such days there are.
+    """
+    daily = np.minimum.reduceat(chances, segment_bounds(days[1:] != days[:-1])[:-1])
+    if len(daily) < _MIN_RESTING_DAYS / 2:  # The streak consists mostly of gaps.
+        return 0.0
+    return float(-np.log(np.minimum(2 * daily, 1.0)).sum())
+
+
+def _is_flat(forecasts: np.ndarray, other_forecasts: np.ndarray) -> bool:
+    """Return whether consecutive forecasts change far less than the others do."""
+    changes = [np.abs(np.diff(x[~np.isnan(x)])) for x in (forecasts, other_forecasts)]
+    if not all(map(len, changes)):
+        return False
+    return bool(changes[0].mean() < _FLAT_FORECAST_RATIO * np.median(changes[1]))

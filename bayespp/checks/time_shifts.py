@@ -1,0 +1,256 @@
+"""The check for observations whose times are wrong by some hours, or by a day.
+
+This happens when local time is taken for UTC, or when an interval is labelled by its start in one
+file and by its end in another. The method is:
+
+1. Cut each station's record into *blocks* of a few days.
+2. In each block, regress the observations on the forecast at each of several *lags*. At a lag of k
+   time steps, an observation is paired with the forecast that is valid k steps before it.
+3. Score each lag by the log likelihood ratio (n / 2) · log(u₀ / (c · uₖ)). Here u is the share of
+   variance that is unexplained, n counts the independent observations, and c is `_MIN_GAIN`.
+4. Report the consecutive blocks whose scores add up to more than chance allows. This is Page's
+   cumulative sum test, and it finds a fault that covers only part of a record.
+
+The argument `data` wraps the training table. `series` holds its observations as one time series per
+station, and an *entry* is one valid time of such a series. Arrays of blocks have the axes (time
+steps, blocks), with NaN for missing values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.checks.checked_table import CheckedTable
+from bayespp.checks.findings import Finding
+from bayespp.checks.gross_errors import detect_gross_errors
+from bayespp.checks.lagged_correlations import Blocks, arrange_blocks, lagged_correlations
+from bayespp.checks.series import ObservationSeries, Period, observation_series, segment_bounds
+from bayespp.errors import format_count
+from bayespp.table.columns import evenly_spaced
+from bayespp.table.times import DAY, HOUR
+
+_FALSE_ALARM_RATE = 1e-3  # The score that is required allows for this share of correct tables.
+_MAX_OFFSET = 14 * HOUR  # No time zone is further from UTC.
+# A lag must divide the unexplained variance by this factor. A weather model's daily cycle can be
+# half a time step early or late, which makes a neighbouring lag about as good as the right one.
+_MIN_GAIN = 1.25
+_INDEPENDENT_TIME = 6 * HOUR  # Forecast errors that are this far apart count as independent.
+# A mistimed weather system can touch two blocks, so a block gives at most this share of the score
+# that is required.
+_MAX_BLOCK_SHARE = 0.4
+# A smaller unexplained share counts as this one. A single shower that matches a single forecast
+# shower is a perfect fit, but weak evidence.
+_MIN_UNEXPLAINED = 0.005
+_CLEAR_CORRELATION = 0.7  # A forecast with this correlation explains half of the variance.
+_COPY_UNEXPLAINED = 1e-6  # Only a copy of the observations leaves less unexplained.
+_SAMPLE_BLOCKS = 40  # The forecast column is chosen on this many blocks.
+_MAX_COLUMNS = 6  # It is chosen among this many columns, unless most of the table is shifted.
+_EXCLUDED = -1e9  # No period can contain a block with this score.
+
+
+class _Shift(NamedTuple):
+    """Consecutive blocks of one station, and the lag at which they match the forecast."""
+
+    start: int
+    stop: int  # The block after the last one.
+    lag: int  # In time steps. It is positive if the observations are late.
+
+
+def check_shifted_observations(data: CheckedTable) -> list[Finding]:
+    """Report the periods in which observations are out of step with the forecast, in one finding.
+
+    The forecast is the numeric column that follows the observations best. A shift can make that the
+    wrong column, so the choice is made again at all lags if no column is good or if most of the
+    table is shifted.
+    """
+    series = data.compute_once(observation_series)
+    if series is None or data.response is None or not data.numeric_names:
+        return []
+    blocks = arrange_blocks(series)
+    if blocks is None:
+        return []
+    departures = data.compute_once(detect_gross_errors).departures
+    name, columns = departures.forecast, departures.ranked_columns
+    sample = evenly_spaced(np.arange(blocks.size), _SAMPLE_BLOCKS)
+    if name is None:
+        name = _choose_forecast(series, blocks.select(sample), columns[:_MAX_COLUMNS])
+    if name is None or not (shifts := _find_shifts(blocks, blocks.forecasts(series, name))):
+        return []
+    shifted_share = sum(shift.stop - shift.start for shift in shifts) / blocks.size
+    candidates = columns if shifted_share > 0.5 else [name]
+    name = _choose_forecast(series, blocks.select(sample), candidates)
+    if name is None:
+        return []
+    forecasts = blocks.forecasts(series, name)
+    periods = [_locate(series, blocks, forecasts, item) for item in _find_shifts(blocks, forecasts)]
+    if not periods:
+        return []
+    message = (
+        f"`{data.response}` is out of step with `{name}` {series.describe(periods)}. If `{name}` "
+        "is a forecast for the valid time, check the time zone and daylight saving time of both, "
+        "and whether their times mark the start or the end of an interval."
+    )
+    return [
+        Finding("shifted_observations", message, (data.response, name), series.row_mask(periods))
+    ]
+
+
+def _lags(step: float) -> tuple[list[int], list[int]]:
+    """Return the lags that are tried in every block, and those that are tried only if needed.
+
+    The first are 0, one time step and one day. The others are the remaining offsets of time zones.
+    """
+    day = round(DAY / step)
+    near = list(dict.fromkeys([0, -1, 1, -day, day]))
+    largest = min(int(_MAX_OFFSET // step), day - 1)
+    return near, [sign * lag for lag in range(2, largest + 1) for sign in (-1, 1)]
+
+
+def _unexplained_shares(correlations: np.ndarray) -> np.ndarray:
+    """Return 1 − r² for correlations r whose first axis is the lag, starting with the lag 0.
+
+    A negative correlation counts only at the lag 0. At other lags it explains nothing, because a
+    daily cycle mirrors itself after half a day.
+    """
+    return 1 - np.vstack([correlations[:1], np.maximum(correlations[1:], 0)]) ** 2
+
+
+def _choose_forecast(series: ObservationSeries, sample: Blocks, names: list[str]) -> str | None:
+    """Return the column that fits some blocks best at any lag, or None if none can be a forecast.
+
+    A column of earlier observations is rightly out of step, and one that repeats every day, such as
+    the cosine of the hour, can have any phase. Neither is chosen.
+    """
+    if not names:
+        return None
+    columns = [sample.forecasts(series, name) for name in names]
+    near, far = _lags(sample.step)
+    correlations, _ = lagged_correlations(
+        np.tile(sample.observed, len(names)), np.hstack(columns), near + far
+    )
+    shares = _unexplained_shares(correlations).reshape(-1, len(names), sample.size)
+    day = round(DAY / sample.step)
+    for index in shares.min(axis=0).mean(axis=1).argsort(kind="stable").tolist():
+        values = columns[index]
+        is_copy = (shares[:, index] < _COPY_UNEXPLAINED).mean(axis=1).max() > 0.5
+        is_periodic = not (np.abs(values[day:] - values[:-day]) > 0).any()
+        if not (is_copy or is_periodic or _is_latest_observation(series, sample, values)):
+            return names[index]
+    return None
+
+
+def _is_latest_observation(series: ObservationSeries, blocks: Blocks, values: np.ndarray) -> bool:
+    """Return whether most values equal the observation at, or just before, their run's start."""
+    if "lead_hours" not in series.data:
+        return False
+    lead_steps = np.ceil(blocks.forecasts(series, "lead_hours") * HOUR / blocks.step)
+    run_steps = np.arange(len(values))[:, None] - lead_steps
+    # The lowest value is ignored, because a real forecast of no rain is often right.
+    is_compared = (values > np.fmin.reduce(values, axis=None)) & (lead_steps > 0) & (run_steps >= 1)
+    steps, numbers = np.nonzero(is_compared)
+    starts = run_steps[steps, numbers].astype(int)
+    for delay in 0, 1:
+        differences = np.abs(values[steps, numbers] - blocks.observed[starts - delay, numbers])
+        if np.count_nonzero(differences == 0) > np.count_nonzero(differences > 0):
+            return True
+    return False
+
+
+def _score_lags(blocks: Blocks, forecasts: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the lags other than 0, and their scores with axes (lags, blocks)."""
+    y = blocks.observed
+    near, far = _lags(blocks.step)
+    correlations, pairs = lagged_correlations(y, forecasts, near)
+    if far:
+        # If a block fits well at the lag 0 and worse next to it, it fits worse still further away.
+        neighbors = correlations[1:3]
+        is_unclear = correlations[0] < np.maximum(neighbors.max(axis=0), _CLEAR_CORRELATION)
+        far_correlations = np.tile(neighbors.min(axis=0), (len(far), 1))
+        far_pairs = np.tile(pairs[0], (len(far), 1))
+        if is_unclear.any():
+            far_correlations[:, is_unclear], far_pairs[:, is_unclear] = lagged_correlations(
+                y[:, is_unclear], forecasts[:, is_unclear], far
+            )
+        correlations = np.vstack([correlations, far_correlations])
+        pairs = np.vstack([pairs, far_pairs])
+    # Observations at a bound, such as dry days, agree with the forecast at almost any lag.
+    above_lowest = (y > np.fmin.reduce(y, axis=0)).sum(axis=0)
+    below_highest = (y < np.fmax.reduce(y, axis=0)).sum(axis=0)
+    counts = np.minimum(
+        np.minimum(pairs[1:], pairs[0]) - 2, np.minimum(above_lowest, below_highest)
+    )
+    counts = np.maximum(counts, 0) * min(blocks.step / _INDEPENDENT_TIME, 1.0)
+    logs = np.log(np.maximum(_unexplained_shares(correlations), _MIN_UNEXPLAINED))
+    return near[1:] + far, counts / 2 * (logs[0] - logs[1:] - np.log(_MIN_GAIN))
+
+
+def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
+    """Return the stretches of blocks in which a lag other than 0 fits significantly better."""
+    lags, scores = _score_lags(blocks, forecasts)
+    # By chance, the sum of log likelihood ratios from a given block on exceeds h with a probability
+    # of at most exp(−h). There is one such sum for each lag and block.
+    min_score = np.log(scores.size / _FALSE_ALARM_RATE)
+    scores = scores.clip(-_MAX_BLOCK_SHARE * min_score, _MAX_BLOCK_SHARE * min_score)
+    bounds = segment_bounds(blocks.stations[1:] != blocks.stations[:-1])
+    largest_sums = np.add.reduceat(np.maximum(scores, 0), bounds[:-1], axis=1).max(axis=0)
+    shifts = []
+    for station in np.flatnonzero(largest_sums > min_score).tolist():
+        first = int(bounds[station])
+        remaining = scores[:, first : bounds[station + 1]]
+        while (best := _largest_sum(remaining))[0] > min_score:
+            _, index, start, stop = best
+            # Two summers of daylight saving time can outweigh the correct winter between them.
+            deficit, _, gap_start, gap_stop = _largest_sum(-remaining[None, index, start:stop])
+            if deficit > min_score:
+                remaining[index, start + gap_start : start + gap_stop] = _EXCLUDED
+            else:
+                shifts.append(_Shift(first + start, first + stop, lags[index]))
+                remaining[:, start:stop] = _EXCLUDED
+    return [_choose_lag(blocks, forecasts, shift, lags) for shift in shifts]
+
+
+def _choose_lag(blocks: Blocks, forecasts: np.ndarray, shift: _Shift, lags: list[int]) -> _Shift:
+    """Give a shift the lag that fits best. Clipped scores cannot tell good lags from the best."""
+    period = np.s_[:, shift.start : shift.stop]
+    correlations, _ = lagged_correlations(blocks.observed[period], forecasts[period], lags)
+    return shift._replace(lag=lags[correlations.mean(axis=1).argmax()])
+
+
+def _largest_sum(values: np.ndarray) -> tuple[float, int, int, int]:
+    """Find the consecutive elements of any row of a matrix that have the largest sum.
+
+    Returns:
+        The sum, the row, and the start and stop of the elements.
+    """
+    totals = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=totals[:, 1:])
+    sums = totals - np.minimum.accumulate(totals, axis=1)
+    row, stop = divmod(int(sums.argmax()), sums.shape[1])
+    return float(sums[row, stop]), row, int(totals[row, : stop + 1].argmin()), stop
+
+
+def _locate(
+    series: ObservationSeries, blocks: Blocks, forecasts: np.ndarray, shift: _Shift
+) -> Period:
+    """Find the first and last entry of a shift, which lie within a block of its ends.
+
+    They are the change points that minimize the sum of the absolute errors.
+    """
+    station = blocks.stations[shift.start]
+    first, last = blocks.stations.searchsorted([station, station + 1])
+    nearby = np.s_[:, max(shift.start - 1, first) : min(shift.stop + 1, last)]
+    y, x = blocks.observed[nearby].T.ravel(), forecasts[nearby].T.ravel()
+    lagged = np.roll(x, shift.lag)
+    is_pair = ~np.isnan(y + lagged)
+    slope, intercept = np.polyfit(lagged[is_pair] - lagged[is_pair].mean(), y[is_pair], 1)
+    errors = np.abs(y - intercept - slope * (np.array([x, lagged]) - lagged[is_pair].mean()))
+    gains = np.nan_to_num(errors[0] - errors[1])
+    totals = np.concatenate([[0.0], gains.cumsum()])
+    reach = min(2 * len(blocks.observed), len(gains) // 2)
+    start, stop = totals[:reach].argmin(), len(gains) - totals[::-1][:reach].argmax()
+    entries = blocks.entries[nearby].T.ravel()[start:stop]
+    entries = entries[entries >= 0]
+    hours = round(abs(shift.lag) * blocks.step / HOUR)
+    size = "1 day" if hours == 24 else format_count(hours, "hour")
+    fault = f"about {size} {'late' if shift.lag > 0 else 'early'}"
+    return Period(int(entries[0]), int(entries[-1]) + 1, fault)
