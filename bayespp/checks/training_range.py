@@ -1,9 +1,9 @@
 """Compare the values in a table to predict with their ranges in the training table.
 
 There are two checks. A column whose values as a whole have moved is probably in other units
-("unit_mismatch"). A few values far outside the range are probably errors or missing-value codes
-("outside_training_range"). These two names are the codes of the warnings, by which a user can turn
-them off. A missing-value code is a number such as -9999 that stands for a missing value.
+("unit_mismatch"). Single values far outside the range are errors, or cases that the model has not
+learned ("outside_training_range"). These two names are the codes of the warnings, by which a user
+can turn them off. This module makes the first check, and calls `extrapolation.py` for the second.
 
 A table is a pandas DataFrame with one row per forecast. A column's unit is declared if the user or
 the metadata of a file has stated it. `Ranges` maps column names to pairs (minimum, maximum).
@@ -16,10 +16,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from bayespp.checks.extrapolation import warn_about_leads, warn_about_predictors
 from bayespp.errors import disabled_codes, warn
 from bayespp.table.columns import evenly_spaced, find_column, numeric_column_batches
 from bayespp.table.members import PRECOMPUTED_SUFFIXES, source_column
-from bayespp.table.outliers import IMPLAUSIBLE_SPANS, without_codes
 from bayespp.table.schema import Ranges, Schema, merge_ranges
 from bayespp.table.units import KELVIN_OFFSET, is_convertible
 
@@ -39,7 +39,7 @@ _MAX_SHIFT_IF_TEMPERATURE = 2.0
 
 
 def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> None:
-    """Warn about columns that seem to be in other units, and about extreme predictor values.
+    """Warn about columns that seem to be in other units, and about extreme predictors and leads.
 
     Args:
         table: the table to predict, already converted to the training units where both are
@@ -49,6 +49,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             (low, high) and the `units` of the columns, and names the observed column as `response`.
             That column is checked only for its units.
     """
+    warn_about_leads(table, schema)
     # `disabled_codes` returns the set of warnings that are turned off.
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
         return
@@ -59,9 +60,13 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     }
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}
+    extremes: dict[str, tuple[float, float]] = {}
     # A batch has the `names` of some columns, their `values` with axes (columns, rows), and the
     # `minimum` and `maximum` of each.
     for batch in numeric_column_batches(table, ranges):
+        extremes.update(
+            zip(batch.names, zip(batch.minimum, batch.maximum, strict=True), strict=True)
+        )
         # The extremes alone show that most columns need no closer look.
         lows, highs = np.array([ranges[name] for name in batch.names]).T
         middles = (lows + highs) / 2
@@ -80,11 +85,9 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
                     f"`{name}` lay between {low:.4g} and {high:.4g} in training, but now between "
                     f"{batch.minimum[index]:.4g} and {batch.maximum[index]:.4g}."
                 )
-            elif name != schema.response and is_far[index]:
-                # `without_codes` sets the usual missing-value codes to NaN, since they have their
-                # own warning.
-                finite_values = without_codes(values[np.isfinite(values)])
-                _warn_about_outliers(name, finite_values, low, high)
+    for name in schema.response, *mismatches:
+        extremes.pop(name, None)
+    warn_about_predictors(table, schema, ranges, extremes)
     if mismatches:
         first, *others = mismatches.values()
         more = f" The same holds for {len(others)} more columns." if others else ""
@@ -154,18 +157,3 @@ def _looks_converted(values: np.ndarray, low: float, high: float) -> bool:
     has_shrunk = sizes.max() < low / _MIN_UNIT_FACTOR and high < _MIN_UNIT_FACTOR * low
     is_tiny = len(np.unique(sizes)) >= _MIN_TINY_VALUES and sizes.max() < largest / _TINY_FACTOR
     return bool(is_shifted or has_grown or has_shrunk or is_tiny)
-
-
-def _warn_about_outliers(name: str, values: np.ndarray, low: float, high: float) -> None:
-    """Warn about the values of a predictor that lie many range widths outside [low, high]."""
-    max_distance = IMPLAUSIBLE_SPANS * (high - low)  # The constant is a number of range widths.
-    outliers = values[np.abs(values - (low + high) / 2) > max_distance]
-    if len(outliers):
-        warn(
-            f"`{name}` is far beyond its training range of {low:.4g} to {high:.4g}, for example "
-            f"{outliers[0]:g}, so the forecast may be implausible. If that is a code for a missing "
-            "value, set it to missing.",
-            rows=len(outliers),
-            code="outside_training_range",
-            columns=[name],
-        )

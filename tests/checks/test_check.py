@@ -248,7 +248,10 @@ def test_a_scale_that_has_run_away_is_named(by, response):
     data = pd.DataFrame({"station": ["a", "b"] * 200, "x": x, "obs": y})
     fit = bpp.EMOS(f"{response} ~ 1 | x", by=by).fit(data)
     fit.predict(data[:4].assign(x=[0, 1, 2, 2]))
-    with pytest.warns(bpp.DataWarning, match="2 rows: The 90 % interval is over 10 times as wide"):
+    with (
+        pytest.warns(bpp.DataWarning, match="2 rows: `x` is far beyond its training range"),
+        pytest.warns(bpp.DataWarning, match="2 rows: The 90 % interval is over 10 times as wide"),
+    ):
         fit.predict(data[:4].assign(x=[0, 1, 8, 9]))
 
 

@@ -56,6 +56,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Stack, StackPiece, warn_missing_forecast
 from bayespp.io.storage.records import Record
 from bayespp.table.columns import get_column
+from bayespp.table.group_ranges import select_group_ranges
 from bayespp.table.history import History, join_histories
 from bayespp.table.labels import BOOLEAN_SYNONYMS, format_label, group_rows, warn_about_lost_zeros
 from bayespp.table.schema import schema_state
@@ -182,14 +183,19 @@ class GroupedFit(Fit):
             <EMOS fit of obs on 50 rows>
         """
         # `format_label` writes a value as text, in the same way as for the stored keys.
-        fit = self._fit_of_key.get(tuple(map(format_label, key)))
+        labels = tuple(map(format_label, key))
+        fit = self._fit_of_key.get(labels)
         if fit is None:
             raise SpecError(
                 f"There is no group {key}. Give {format_list(self.by)}, as in {self.keys[0]}."
             )
         if isinstance(fit, str):
             raise DataError(f"The group {key} has no fit. {fit}")
-        return fit._set_schema(self._schema)
+        if self._schema is None:
+            return fit
+        # This fit forecasts any row that it is given, so it is checked against its own ranges.
+        ranges = select_group_ranges(self._schema.group_ranges, labels)
+        return fit._set_schema(replace(self._schema, group_ranges=ranges))
 
     if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
 
