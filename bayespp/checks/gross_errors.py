@@ -117,10 +117,7 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     departures = find_departures(data, set_missing(ordinary, is_negative))
     is_suspect = is_isolated | departures.bad_observations
     if departures.best_column and is_suspect.any():
-        forecasts = data.cleaned_column(departures.best_column)
-        is_confirmed = find_confirmed(
-            set_missing(data.observations, is_total), is_suspect, forecasts
-        )
+        is_confirmed = _find_confirmed_observations(data, is_suspect, departures.best_column)
         is_isolated &= ~is_confirmed
         departures.bad_observations[is_confirmed] = False
     expected = f"what `{departures.forecast}` suggests" if departures.forecast else "its median"
@@ -132,6 +129,18 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     }
     rows = is_total | is_isolated | is_negative | departures.bad_observations
     return GrossErrors(rows, rows_by_reason, departures)
+
+
+def _find_confirmed_observations(
+    data: CheckedTable, is_suspect: np.ndarray, forecast: str
+) -> np.ndarray:
+    """Return a mask of the suspect observations that a forecast confirms, at any lead time."""
+    is_confirmed = find_confirmed(data.observations, is_suspect, data.cleaned_column(forecast))
+    if is_confirmed.any():
+        rows = np.flatnonzero(is_suspect)
+        hashes = data.observation_hashes(rows)  # Rows that share an observation have equal hashes.
+        is_confirmed[rows] = np.isin(hashes, hashes[is_confirmed[rows]])
+    return is_confirmed
 
 
 def _observations_with_rare_codes(data: CheckedTable) -> np.ndarray:

@@ -15,7 +15,7 @@ from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.findings import Finding
 from bayespp.checks.gross_errors import detect_gross_errors, observations_without_gross_errors
 from bayespp.table.columns import describe_rows
-from bayespp.table.outliers import find_confirmed, find_outliers
+from bayespp.table.outliers import find_confirmed, find_outliers, find_temperature_unit_errors
 
 
 def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
@@ -39,7 +39,7 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
 
     gross_errors = data.compute_once(detect_gross_errors)
     suspects = [
-        (name, "implausibly far from all its other values", rows & ~gross_errors.rows)
+        (name, _describe_outliers(data.cleaned_column(name), rows), rows & ~gross_errors.rows)
         for name, rows in outliers.items()
     ]
     # `departures` is the result of comparing the observations with that forecast. It has the
@@ -58,6 +58,13 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         if unconfirmed.any():
             findings.append(_describe(data, name, reason, unconfirmed))
     return findings
+
+
+def _describe_outliers(values: np.ndarray, rows: np.ndarray) -> str:
+    """Return the words that say what is wrong with a column's extreme outliers."""
+    if find_temperature_unit_errors(values)[rows].all():
+        return "implausibly far from its other values, as kelvins are from °C,"
+    return "far from all its other values"
 
 
 def _describe(data: CheckedTable, name: str, reason: str, rows: np.ndarray) -> Finding:

@@ -142,6 +142,13 @@ def test_an_extreme_without_confirmation_is_reported(forecast, observed, code):
     assert finding.code == code and np.flatnonzero(finding.rows).tolist() == [400]
 
 
+def test_a_downpour_that_only_the_short_lead_forecast_is_kept_at_all_leads():
+    times = pd.date_range("2020", periods=700, tz="UTC")
+    short, long = desert(120, 150).assign(lead_hours=24), desert(0.5, 150).assign(lead_hours=240)
+    table = pd.concat([short.assign(valid_time=times), long.assign(valid_time=times)])
+    assert not find_gross_error_rows(table, "obs").any()
+
+
 def test_a_forecast_storm_is_kept_but_a_row_in_kelvins_is_not():
     rng = np.random.default_rng(0)
     wind = 5 * rng.weibull(2, 2000)
