@@ -57,10 +57,17 @@ CHECK_CODES = {
     ),
     "moved_station": "The position or elevation of a station changes within the table.",
     "observation_unit_mismatch": "Observations and their forecasts seem to be in different units.",
-    "outside_training_range": "A predictor has a value that lies far outside its training range.",
+    "outside_training_range": (
+        "A predictor or a lead time lies far outside its training range, in the group that makes "
+        "the forecast."
+    ),
     "possibly_wrong_encoding": (
         "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
     ),
+    "shifted_observations": (
+        "A station's observations match the forecast of some hours, or a day, earlier or later."
+    ),
+    "stuck_sensor": "A station repeats one observation for longer than the weather can explain.",
     "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
     "time_zone_in_header": "The name or unit of a time column mentions a time zone other than UTC.",
     "undeclared_bound": (

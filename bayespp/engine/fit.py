@@ -43,6 +43,7 @@ from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk
 from bayespp.engine.context import Context
 from bayespp.engine.fields import flatten_lists
 from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
+from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.prediction import (
     Times,
     attach_keys,
@@ -366,7 +367,10 @@ class Fit(Recorded, ABC):
         """
         old = self._history_table()
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
-            training = updated_training_set(self.model, self.schema, old, self._prepare(data))
+            # New training rows extend the ranges, and the data checks look for errors in them.
+            with disable_warnings(["outside_training_range"]):
+                new = self._prepare(data)
+            training = updated_training_set(self.model, self.schema, old, new)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
             return fit_training_set(training, context)
 
@@ -596,7 +600,8 @@ class Fit(Recorded, ABC):
 
 def fit_training_set(training: TrainingSet, context: Context) -> Fit:
     """Fit a model to its prepared and checked table, and store the schema in the fit."""
-    return training.model.fit_within(training.table, context)._set_schema(training.schema)
+    fit = training.model.fit_within(training.table, context)
+    return fit._set_schema(with_group_ranges(training.schema, training.table, [fit]))
 
 
 def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:

@@ -23,6 +23,7 @@ import pandas as pd
 from bayespp.engine.base import ModelBase
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit, has_observation, issue_concerns, observation_times
+from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.groups.fitting import NO_ROWS
 from bayespp.engine.preparation import add_member_statistics, prepare
 from bayespp.engine.training import (
@@ -89,7 +90,9 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     # the rows that were used and left out, and the zeros do not replace them. `history=None` means
     # that the fit keeps no training rows for later updates.
     fit._set_training_facts(rows=0, left_out=0, last_observed=reader.last_observed, history=None)
-    return fit._set_schema(reader.schema)
+    return fit._set_schema(
+        reader.schema and with_group_ranges(reader.schema, training.table, [fit])
+    )
 
 
 class _RowSample(NamedTuple):

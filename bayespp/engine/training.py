@@ -390,5 +390,5 @@ def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
         for name in schema.predictors
         if schema.column_types.get(name) == "category"
     }
-    ranges = training_ranges(table, [*schema.predictors, schema.response])
+    ranges = training_ranges(table, [*schema.predictors, schema.response], schema.response)
     return replace(schema, levels=levels, ranges=ranges)

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from bayespp.errors import format_list
 from bayespp.table.columns import ColumnType
+from bayespp.table.group_ranges import GroupRanges, concatenate_group_ranges
 
 Ranges = Mapping[str, tuple[float, float]]  # For each column, its minimum and maximum.
 
@@ -41,6 +42,8 @@ class Schema:
         levels: the distinct values that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
             outliers and missing-value codes such as -9999. A constant column has none.
+        group_ranges: the ranges of the predictors and the lead time in each group, against which
+            `predict` checks its rows. Their layout is internal.
 
     Example:
         >>> import bayespp as bpp
@@ -60,6 +63,7 @@ class Schema:
     units: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     ranges: Ranges = field(default_factory=dict)
+    group_ranges: tuple[GroupRanges, ...] = field(default=(), compare=False)
 
     @property
     def members(self) -> tuple[str, ...]:
@@ -129,4 +133,5 @@ def merge_schemas(first: Schema, *others: Schema) -> Schema:
         column_types={key: value for part in parts for key, value in part.column_types.items()},
         levels=levels,
         ranges=merge_ranges(*(part.ranges for part in parts)),
+        group_ranges=concatenate_group_ranges(item for part in parts for item in part.group_ranges),
     )

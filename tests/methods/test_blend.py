@@ -57,6 +57,7 @@ def simulate_rain(days, wet_fraction, seed=0):
     return pd.concat(table.assign(model=name, forecast=raw) for name, raw in forecasts.items())
 
 
+@pytest.mark.filterwarnings("ignore:.*stuck on 99")
 def test_observations_and_runs_after_the_issue_time_are_not_used():
     corrupted = DATA.assign(obs=DATA.obs.where(DATA.valid_time <= ISSUE_TIME, 99.0))
     expected = blend(DATA).quantile([0.1, 0.9])
@@ -64,6 +65,7 @@ def test_observations_and_runs_after_the_issue_time_are_not_used():
     assert_array_equal(blend(DATA[DATA.init_time <= ISSUE_TIME]).quantile([0.1, 0.9]), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*stuck on 99")
 def test_observations_before_the_window_are_not_used():
     is_old = DATA.valid_time <= ISSUE_TIME - pd.Timedelta(days=5)
     corrupted = DATA.assign(obs=DATA.obs.mask(is_old, 99.0))
@@ -199,6 +201,7 @@ def test_rounded_temperatures_with_a_minimum_of_zero_are_not_mistaken_for_rain()
     assert blend(shifted).cdf(-0.1).max() > 0
 
 
+@pytest.mark.filterwarnings("ignore:.*stuck on 99")
 def test_the_window_for_rain_extends_back_to_wet_days_but_never_ahead():
     data = simulate_rain(200, wet_fraction=0.2).drop(columns="dry_probability")
     data.loc[data.valid_time.between("2020-05-01", "2020-06-01"), "obs"] = 0.0

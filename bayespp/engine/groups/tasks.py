@@ -24,6 +24,7 @@ from bayespp.engine.base import ModelBase, group_columns, source_hashes
 from bayespp.engine.context import Context
 from bayespp.engine.execution.tasks import Task
 from bayespp.engine.fit import Fit, fit_single_group, has_observation, record_training
+from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.groups.batches import Batched, GroupBatch, GroupKey
 from bayespp.engine.groups.grouped_fit import GroupedFit
 from bayespp.engine.preparation import add_member_statistics
@@ -145,6 +146,7 @@ class PartitionFitTask(FitTask):
         fits = TableFitTask(model, self.context, by, tuple(rows), batch).run_isolating_failures()
         # The schema describes the columns of these partitions. The caller merges those of all
         # tasks.
+        schema = with_group_ranges(schema, table, fits)
         return [fit._set_schema(schema) for fit in fits]
 
     def failure_results(self, reason: str) -> list[GroupedFit]:

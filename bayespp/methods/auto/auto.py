@@ -127,8 +127,8 @@ class Auto(ForecastCorrectionModel):
         """Replace values that could ruin a regression even if they are rare, and warn about them.
 
         Implausible predictors, which are extreme outliers and missing-value codes such as -9999,
-        become missing. If the lower bound in `bounds` was inferred to be 0, as it is for rain, then
-        negative observations become 0.
+        become missing. An outlier that its observation confirms is kept. If the lower bound in
+        `bounds` was inferred to be 0, as it is for rain, then negative observations become 0.
         """
         # The inputs are the raw forecast, the predictors and any ensemble members.
         inputs = list(self._input_columns(table))
@@ -139,7 +139,7 @@ class Auto(ForecastCorrectionModel):
         columns = dict.fromkeys(find_column(table.columns, name) for name in inputs)
         cleaned_columns = {}
         for name in filter(None, columns):
-            is_implausible = find_implausible_rows(table[name])
+            is_implausible = find_implausible_rows(table[name], numbers(table, self.response))
             if is_implausible.any():
                 warn(
                     f"Auto treated implausible values of `{name}` as missing. A model that is "
