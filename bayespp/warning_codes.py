@@ -57,11 +57,18 @@ CHECK_CODES = {
     ),
     "moved_station": "The position or elevation of a station changes within the table.",
     "observation_unit_mismatch": "Observations and their forecasts seem to be in different units.",
-    "outside_training_range": "A predictor has a value that lies far outside its training range.",
+    "outside_training_range": (
+        "A predictor or a lead time lies far outside its training range, in the group that makes "
+        "the forecast."
+    ),
     "period_mismatch": "A gridded variable covers another period than it did in training.",
     "possibly_wrong_encoding": (
         "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
     ),
+    "shifted_observations": (
+        "A station's observations match the forecast of some hours, or a day, earlier or later."
+    ),
+    "stuck_sensor": "A station repeats one observation for longer than the weather can explain.",
     "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
     "time_step_mismatch": (
         "Observations that may be amounts over a period have another time step than the forecasts."

@@ -46,6 +46,7 @@ from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk
 from bayespp.engine.context import Context
 from bayespp.engine.fields import flatten_lists
 from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
+from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.new_data import HeldData, NewData
 from bayespp.engine.prediction import (
     Times,
@@ -430,7 +431,9 @@ class Fit(Recorded, ABC):
     ) -> "Fit":
         """Add new data to the data that this fit holds, and fit the model to the result."""
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
-            table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
+            # New training rows extend the ranges, and the data checks look for errors in them.
+            with disable_warnings(["outside_training_range"]):
+                table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
             updated = add_new_data(self.model, held, table, new_data.observations, withdraw)
             training = updated_training_set(self.model, updated, old=held.history)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
@@ -747,7 +750,8 @@ class Fit(Recorded, ABC):
 
 def fit_training_set(training: TrainingSet, context: Context) -> Fit:
     """Fit a model to its prepared and checked table, and store the schema in the fit."""
-    return training.model.fit_within(training.table, context)._set_schema(training.schema)
+    fit = training.model.fit_within(training.table, context)
+    return fit._set_schema(with_group_ranges(training.schema, training.table, [fit]))
 
 
 def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:
