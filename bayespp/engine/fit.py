@@ -1,4 +1,4 @@
-"""The base class of fitted models, and the fitting of a single group.
+"""The base class of fitted models.
 
 A model describes a statistical method, and a fit is the result of fitting it. Each statistical
 method has a subclass of `Fit` that implements `distribution` (and `state`, to be saved to disk as a
@@ -39,7 +39,6 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 import pandas as pd
 
-from bayespp.arrays import starts_from_lengths
 from bayespp.checks.training_range import check_against_training
 from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients
 from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk_models
@@ -64,9 +63,8 @@ from bayespp.engine.preparation import (
 )
 from bayespp.engine.recent_observations import (
     FROM_HISTORY,
-    check_new_observations,
     forecast_with_history_rows,
-    may_hold_gross_errors,
+    screen_observations,
     share_observations,
 )
 from bayespp.engine.training import TrainingSet
@@ -97,7 +95,7 @@ from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.locking import FileVersion, lock_file
 from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.runtime import merge_warnings_and_limit_threads
-from bayespp.table.columns import numbers, numbers_or_missing
+from bayespp.table.columns import numbers
 from bayespp.table.history import History
 from bayespp.table.members import MEMBER_STATISTICS
 from bayespp.table.normalize import is_arrow_table
@@ -109,7 +107,6 @@ from bayespp.table.roles import (
     run_and_valid_seconds,
     select_keys,
 )
-from bayespp.table.rows import reorder_rows, standard_order
 from bayespp.table.schema import Schema, schema_state
 from bayespp.table.times import to_seconds
 
@@ -588,16 +585,12 @@ class Fit(Recorded, ABC):
     ) -> Forecast:
         """Forecast a prepared table, with the steps that are not repeated for nested fits.
 
-        A model that learns over time first screens the table's observations for implausible values
-        (gross errors), and then shares them and the separate `observations` with its history.
+        A model that learns over time also uses the separate `observations`, and those in the table.
         Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
         intervals. The result records how it was made in `provenance`.
         """
         model, schema = self.model, self.schema
         table = omit_zero_weights(model, table)
-        if model._requirements.keeps_history and may_hold_gross_errors(model, table, schema):
-            history = omit_zero_weights(model, self._history_table())
-            table = check_new_observations(model, history, table)
         context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
         provenance = describe_provenance(model, self.rows)
         if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
@@ -622,7 +615,9 @@ class Fit(Recorded, ABC):
         forecast = partial(self._forecast, context=context)
         if not self._refit_model._requirements.keeps_history:  # For Auto, this is its choice.
             return forecast(table)
-        table, changed = share_observations(self.model, self._held_data(), table, observations)
+        held = self._held_data()
+        table, changed = share_observations(self.model, held, table, observations)
+        table, changed = screen_observations(self.model, held, table, changed)
         if not len(changed):
             return forecast(table)
         keeps_rows = not self.model._requirements.issues_forecasts
@@ -752,60 +747,6 @@ def fit_training_set(training: TrainingSet, context: Context) -> Fit:
     """Fit a model to its prepared and checked table, and store the schema in the fit."""
     fit = training.model.fit_within(training.table, context)
     return fit._set_schema(with_group_ranges(training.schema, training.table, [fit]))
-
-
-def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:
-    """Sort one group's rows and call the method's `fit_table`.
-
-    The rows are sorted by station and time. A model that holds other models gets them unsorted, and
-    each of those sorts them itself. Raise an error if `fit_table` returns no fit of this model.
-    """
-    counted = omit_zero_weights(model, table)
-    order = np.arange(len(table)) if model.children else standard_order(counted)
-    table = add_member_statistics(model, reorder_rows(table, order))
-    counted = omit_zero_weights(model, table)  # The history keeps the omitted observations.
-    is_observed = has_observation(model, counted)
-    # `given_order` holds the position that each row had before sorting.
-    fit = model.fit_table(counted.copy(deep=False), replace(context, given_order=order))
-    if not isinstance(fit, Fit) or type(fit.model) is not type(model):
-        raise SpecError(
-            f"`fit_table` of {type(model).__name__} must return a subclass of `bayespp.Fit` whose "
-            f"`model` is that model, not {repr(fit)[:100]}."
-        )
-    record_training([fit], table, np.array([len(table)]), is_observed)
-    return fit
-
-
-def has_observation(model: ModelBase, table: pd.DataFrame) -> np.ndarray:
-    """Return a mask of the rows with an observation. It is all false without a response column."""
-    return ~np.isnan(numbers_or_missing(table, model.response_column))
-
-
-def observation_times(table: pd.DataFrame, is_observed: np.ndarray) -> np.ndarray:
-    """Return the valid times of the observed rows in seconds since 1970, and NaN for the others."""
-    valid = to_seconds(table["valid_time"]) if "valid_time" in table else np.nan
-    return np.where(is_observed, valid, np.nan)
-
-
-def record_training(
-    fits: Sequence[Fit], table: pd.DataFrame, lengths: np.ndarray, is_observed: np.ndarray
-) -> None:
-    """Store each new fit's row counts, last observation time and, if it keeps one, history.
-
-    The rows of the fits follow one another in `table`, and `lengths` gives their numbers.
-    """
-    model = fits[0].model
-    starts = starts_from_lengths(lengths)
-    last_times = np.fmax.reduceat(observation_times(table, is_observed), starts).tolist()
-    observed_counts = np.add.reduceat(is_observed.astype(int), starts).tolist()
-    shared = None
-    if model._requirements.keeps_history:
-        shared = History.from_table(table, model.response_column, model._key_columns.by)
-    groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
-    for fit, start, length, observed, last_time in groups:
-        # All the fits refer to one history, and each owns a range of its rows.
-        history = None if shared is None else shared._replace(start=start, stop=start + length)
-        fit._set_training_facts(observed, length - observed, last_time, history)
 
 
 def tidy_failures(failures: pd.DataFrame) -> pd.DataFrame:

@@ -26,9 +26,10 @@ import pandas as pd
 from bayespp.engine.base import ModelBase, disabled_checks, group_columns, walk_models
 from bayespp.engine.context import Context
 from bayespp.engine.fields import validate_fields
-from bayespp.engine.fit import Fit, fit_single_group, fit_training_set, issue_concerns
+from bayespp.engine.fit import Fit, fit_training_set, issue_concerns
 from bayespp.engine.functions import Functions, provide_functions
 from bayespp.engine.groups.fitting import NO_ROWS, fit_groups, fit_partitions
+from bayespp.engine.single_group import fit_single_group
 from bayespp.engine.spec import Spec, read_spec
 from bayespp.engine.streaming import SupportsStreaming, fit_in_chunks
 from bayespp.engine.training import make_training_set, resolve_model

@@ -25,7 +25,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.checks.runner import find_gross_error_rows
+from bayespp.checks.runner import CHECKS, find_gross_error_rows, run_checks
 from bayespp.engine.base import ModelBase, group_columns
 from bayespp.engine.new_data import HeldData
 from bayespp.engine.training import gross_error_policy, omit_observations
@@ -43,6 +43,8 @@ from bayespp.table.schema import Schema
 
 # The name of a boolean column that marks the rows which were appended from the history.
 FROM_HISTORY = "_is_from_history"
+# These are the codes of the data checks that look at a station's observations over time.
+_SENSOR_CHECKS = frozenset({"stuck_sensor", "shifted_observations"})
 
 
 def share_observations(
@@ -69,9 +71,6 @@ def share_observations(
     separate = layout.latest(
         [held.prepare_observations(source, layout) for source in observation_sources]
     )
-    separate = omit_zero_weights(model, separate)  # This blanks observations with the weight 0.
-    if len(separate) and may_hold_gross_errors(model, separate, held.schema):
-        separate = check_new_observations(model, omit_zero_weights(model, history), separate)
     arrived = layout.latest([layout.shared_observations(table), separate])
 
     # Only the rows of the history at these times can give or receive an observation.
@@ -178,8 +177,53 @@ def forecast_with_history_rows(
     return result._with(_labels=table.index)  # `_labels` records the index of the user's table.
 
 
-def may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema) -> bool:
-    """Return whether `check_new_observations` has anything to do for a table to predict.
+def screen_observations(
+    model: ModelBase, held: HeldData, table: pd.DataFrame, changed: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Check the observations that a model is about to learn from, together with its history.
+
+    Args:
+        model: the model that holds the data.
+        held: the data that it holds.
+        table: the rows to predict.
+        changed: the rows of the history that have a new observation.
+
+    Returns:
+        `table` and `changed`, without their gross errors if the model omits those.
+    """
+    table, changed = omit_zero_weights(model, table), omit_zero_weights(model, changed)
+    if not len(changed) and np.isnan(numbers_or_missing(table, held.schema.response)).all():
+        return table, changed
+    history = omit_zero_weights(model, held.history)
+    table, changed = (
+        _screen_gross_errors(model, history, rows, remark)
+        if _may_hold_gross_errors(model, rows, held.schema)
+        else rows
+        for rows, remark in ((table, ""), (changed, " The index refers to the model's history."))
+    )
+    _warn_about_faulty_sensors(
+        held, history, concat_rows([table, changed]) if len(changed) else table
+    )
+    return table, changed
+
+
+def _warn_about_faulty_sensors(held: HeldData, history: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Warn if the observations in `new` belong to a stuck sensor, or are shifted in time."""
+    skip = (CHECKS.keys() - _SENSOR_CHECKS) | disabled_codes()
+    if skip >= CHECKS.keys() or not (key := forecast_key(history, new, held.by)):
+        return
+    both = concat_rows([new, history[~hash_rows(history, key).isin(hash_rows(new, key))]])
+    schema = held.schema
+    predictors = [name for name in schema.predictors if name in both]
+    is_new = np.arange(len(both)) < len(new)
+    is_new &= ~np.isnan(numbers_or_missing(both, schema.response))
+    for finding in run_checks(both, schema.response, predictors, schema.by, skip):
+        if finding.rows is not None and (finding.rows & is_new).any():
+            warn(finding.message, code=finding.code, columns=finding.columns)
+
+
+def _may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema) -> bool:
+    """Return whether a table's observations need to be searched for gross errors.
 
     That is so if the model wants gross errors found, and an observation lies more than half the
     width of the training range outside that range.
@@ -193,10 +237,10 @@ def may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema)
     return bool((distances > high - low).any())
 
 
-def check_new_observations(
-    model: ModelBase, history: pd.DataFrame, table: pd.DataFrame
+def _screen_gross_errors(
+    model: ModelBase, history: pd.DataFrame, table: pd.DataFrame, remark: str
 ) -> pd.DataFrame:
-    """Warn about gross errors among the observations of a table to predict, or omit them.
+    """Warn about gross errors among a table's observations, and end the warning with `remark`.
 
     They are detected in the table and the history together, as they would be in training.
 
@@ -210,12 +254,12 @@ def check_new_observations(
     if gross_error_policy(model) == "omit":
         table, findings = omit_observations(model, table, is_gross_error)
         for finding in findings:
-            warn(finding.message, code=finding.code, columns=finding.columns)
+            warn(finding.message + remark, code=finding.code, columns=finding.columns)
     elif is_gross_error.any():
         warn(
             f"The model learns from `{response}`, which looks like a gross error "
             f"{describe_rows(table.index, is_gross_error)}. Correct it, or fit with "
-            '`gross_errors="omit"`.',
+            f'`gross_errors="omit"`.{remark}',
             code="gross_error",
             columns=[response],
         )

@@ -22,10 +22,11 @@ import pandas as pd
 
 from bayespp.engine.base import ModelBase
 from bayespp.engine.context import Context
-from bayespp.engine.fit import Fit, has_observation, issue_concerns, observation_times
+from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.groups.fitting import NO_ROWS
 from bayespp.engine.preparation import add_member_statistics, prepare
+from bayespp.engine.single_group import has_observation, observation_times
 from bayespp.engine.training import (
     TrainingSet,
     infer_training_set,

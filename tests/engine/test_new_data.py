@@ -185,6 +185,21 @@ def test_rows_of_the_history_cause_no_warnings_in_predict():
         bpp.EMOS("obs ~ t2m").fit(HELD).predict(TODAY, observations=LATEST)
 
 
+def test_observations_in_predict_are_checked_together_with_the_history():
+    fit = WINDOW.fit(HELD)
+    is_recent = (DATA.station == "A") & DATA.valid_time.between(NOW - pd.Timedelta(days=20), NOW)
+    stuck = DATA.loc[is_recent, OBSERVATION_KEY].drop_duplicates().assign(obs=9.25)
+    with pytest.warns(bpp.DataWarning) as caught:
+        fit.predict(TODAY, observations=stuck)
+    assert "stuck_sensor" in {item.message.code for item in caught}
+
+    omitting = bpp.SlidingWindow("obs ~ t2m", gross_errors="omit").fit(HELD)
+    with pytest.warns(bpp.DataWarning) as caught:
+        forecast = omitting.predict(TODAY, observations=LATEST.assign(obs=[999.9, None]))
+    assert "gross_error_omitted" in {item.message.code for item in caught}
+    assert_allclose(forecast.mean(), omitting.predict(TODAY).mean())
+
+
 def test_a_withdrawn_observation_leaves_every_lead_until_it_is_sent_again():
     fit = WINDOW.fit(HELD)
     row = HELD.iloc[[100]]

@@ -23,11 +23,12 @@ import pandas as pd
 from bayespp.engine.base import ModelBase, group_columns, source_hashes
 from bayespp.engine.context import Context
 from bayespp.engine.execution.tasks import Task
-from bayespp.engine.fit import Fit, fit_single_group, has_observation, record_training
+from bayespp.engine.fit import Fit
 from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.groups.batches import Batched, GroupBatch, GroupKey
 from bayespp.engine.groups.grouped_fit import GroupedFit
 from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.single_group import fit_single_group, has_observation, record_training
 from bayespp.engine.training import check_training_set, infer_training_set, prepare_for_models
 from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import DataError, disable_warnings, format_list
