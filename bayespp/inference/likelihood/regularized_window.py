@@ -11,6 +11,10 @@ corrects the bias almost fully and moves the other coefficients by about a hundr
 This module applies those two step sizes to standardized coefficients, and so behaves alike in any
 units.
 
+At that rate, poor coefficients would persist for months, for example the steep slope that a dry
+season can give. The chain of daily steps therefore restarts from a window's own fit whenever a
+likelihood-ratio test on that window rejects the chain's coefficients.
+
 This module uses the following terms:
 
 - A *batch* holds the training rows of several windows, one window per day. It stores them in
@@ -32,22 +36,30 @@ This module uses the following terms:
 NumPy. `pad` extends the first axis of an array with copies of its first row.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import chdtri
 
 from bayespp.compiled import AnyArray, kernel, pad, padded_length
+from bayespp.families.base import Family
+from bayespp.inference import array_tuples
 from bayespp.inference.likelihood.batch import (
     TILE_SIZE,
     CoefficientScaling,
     RegressionBatch,
+    RegressionData,
+    Tiling,
     predictor_slices,
+    standardize,
 )
 from bayespp.inference.likelihood.kernels import WideProblem
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
+from bayespp.inference.likelihood.small_sample import CoefficientPosterior
 from bayespp.inference.likelihood.solver import UNIT_INFORMATION
 
 # All coefficients but the location's intercept move by about this fraction of a Newton step.
@@ -68,8 +80,32 @@ _LINE_SEARCH_TRIALS = 6
 _LINE_SEARCH_FACTOR = 0.2
 # A step must achieve this fraction of the decrease that the gradient predicts (Armijo's condition).
 _SUFFICIENT_DECREASE = 1e-4
+# The significance level of the test that restarts the chain. It is small because the test is made
+# every day, and each restart makes the coefficients jump.
+_RESTART_LEVEL = 0.001
 # Every call of compiled code handles this many days, so that JAX need not compile for each number.
 _DAYS_PER_CALL = 128
+
+
+class Restarts(NamedTuple):
+    """When the chain restarts, and from which coefficients. A single day lacks the first axis.
+
+    Attributes:
+        theta: the coefficients of each window's own fit, of shape (days, columns).
+        max_excess_loss: the chain restarts if its mean loss exceeds that of those coefficients by
+            more than this, of shape (days,). With −∞ it always restarts, and with ∞ it never does.
+    """
+
+    theta: AnyArray
+    max_excess_loss: AnyArray
+
+    @classmethod
+    def from_test(cls, posterior: CoefficientPosterior, is_forced: np.ndarray) -> "Restarts":
+        """Restart on the days that `is_forced` marks, and where the window rejects the chain."""
+        # Twice the log likelihood ratio is χ², with one degree of freedom per coefficient.
+        critical_values = chdtri((~posterior.aliased).sum(axis=1), _RESTART_LEVEL)
+        max_excess_loss = critical_values / (2 * posterior.effective_rows)
+        return cls(posterior.theta, np.where(is_forced, -np.inf, max_excess_loss))
 
 
 class _DailyWindows(NamedTuple):
@@ -90,7 +126,57 @@ class _DailyWindows(NamedTuple):
     inverse_hessian: AnyArray
 
 
-def fit_first_window(loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling) -> np.ndarray:
+def follow_windows(
+    family: Family, data: RegressionData, batches: Iterable[Tiling], restarts: Restarts
+) -> np.ndarray:
+    """Take one optimizer step on each window, starting from the previous window's coefficients.
+
+    Args:
+        family: the response distribution.
+        data: the rows that the windows refer to.
+        batches: the rows of the windows of one chain in order of time, a batch at a time.
+        restarts: the rule for restarting on each of those windows.
+
+    Returns:
+        The coefficients, of shape (days, columns).
+    """
+    loss = Loss(family)
+    paths: list[np.ndarray] = []
+    for tiling in batches:
+        # These are the same windows, first with their original and then standardized columns.
+        original = RegressionBatch.gather(data, tiling)
+        standardized, scaling = standardize(data, tiling, family)
+        days = sum(map(len, paths)) + np.arange(len(tiling))
+        if paths:
+            theta = paths[-1][-1]
+        elif restarts.max_excess_loss[0] == -np.inf:
+            theta = np.asarray(restarts.theta[0])
+        else:
+            theta = _fit_first_window(loss, standardized, scaling)
+        paths.append(
+            _step_through_windows(
+                loss, original, standardized.unit, scaling, array_tuples.take(restarts, days), theta
+            )
+        )
+    return np.vstack(paths)
+
+
+def remaining_error_share(path: np.ndarray, restarts: Restarts) -> np.ndarray:
+    """Return each day's error variance of a chain, as a fraction of that of a window's own fit.
+
+    The error of the last restart decays by `_SLOW_RATE` per day. The location's intercept always
+    follows the window, so its share of the error remains. `path` holds the chain's coefficients,
+    and has the shape (days, columns).
+    """
+    days = np.arange(len(path))
+    has_restarted = (path == restarts.theta).all(axis=1)
+    days_since_restart = days - np.maximum.accumulate(days * has_restarted)
+    return np.maximum((1 - _SLOW_RATE) ** (2 * days_since_restart), 1 / path.shape[1])
+
+
+def _fit_first_window(
+    loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling
+) -> np.ndarray:
     """Run a few BFGS iterations on the first window of a standardized batch.
 
     Returns:
@@ -144,11 +230,12 @@ def _published_start(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.
     return start
 
 
-def step_through_windows(
+def _step_through_windows(
     loss: Loss,
     raw: RegressionBatch,
     unit: np.ndarray,
     scaling: CoefficientScaling,
+    restarts: Restarts,
     theta: np.ndarray,
 ) -> np.ndarray:
     """Take one step on each window in turn, and return the coefficients after each step.
@@ -158,6 +245,7 @@ def step_through_windows(
         raw: the windows in order of time, with their original columns.
         unit: the unit of each window, of shape (days,).
         scaling: the standardization of each window.
+        restarts: the rule for restarting on each window.
         theta: the original coefficients before the first step, of shape (columns,).
 
     Returns:
@@ -168,8 +256,10 @@ def step_through_windows(
     paths = []
     for first_day in range(0, n_days, _DAYS_PER_CALL):
         days = np.arange(first_day, min(first_day + _DAYS_PER_CALL, n_days))
-        windows = _gather_windows(raw, unit, inverse_hessians, pad(days, _DAYS_PER_CALL))
-        path = _scan_days(loss, raw.sizes, theta, windows)[: len(days)]
+        padded_days = pad(days, _DAYS_PER_CALL)
+        windows = _gather_windows(raw, unit, inverse_hessians, padded_days)
+        padded_restarts = array_tuples.take(restarts, padded_days)
+        path = _scan_days(loss, raw.sizes, theta, windows, padded_restarts)[: len(days)]
         paths.append(path)
         theta = path[-1]
     return np.vstack(paths)
@@ -211,22 +301,26 @@ def _gather_windows(
 
 
 @kernel(static=2)
-def _scan_days(loss: Loss, sizes: tuple[int, ...], theta: Array, windows: _DailyWindows) -> Array:
+def _scan_days(
+    loss: Loss, sizes: tuple[int, ...], theta: Array, windows: _DailyWindows, restarts: Restarts
+) -> Array:
     """Apply `_daily_step` to each window in a compiled loop, and return all coefficients."""
 
-    def step(theta: Array, window: _DailyWindows) -> tuple[Array, Array]:
-        theta = _daily_step(loss, sizes, theta, window)
+    def step(theta: Array, day: tuple[_DailyWindows, Restarts]) -> tuple[Array, Array]:
+        theta = _daily_step(loss, sizes, theta, *day)
         return theta, theta
 
-    _, path = jax.lax.scan(step, theta, windows)
+    _, path = jax.lax.scan(step, theta, (windows, restarts))
     return path
 
 
-def _daily_step(loss: Loss, sizes: tuple[int, ...], theta: Array, window: _DailyWindows) -> Array:
-    """Return the coefficients after one BFGS step with a backtracking line search.
+def _daily_step(
+    loss: Loss, sizes: tuple[int, ...], theta: Array, window: _DailyWindows, restart: Restarts
+) -> Array:
+    """Return the coefficients after one BFGS step with a backtracking line search, or a restart.
 
     The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest trial
-    that satisfies Armijo's condition. If no trial does, `theta` is returned unchanged.
+    that satisfies Armijo's condition. If no trial does, no step is taken.
     """
 
     def mean_loss(theta: Array) -> Array:
@@ -242,5 +336,11 @@ def _daily_step(loss: Loss, sizes: tuple[int, ...], theta: Array, window: _Daily
     step_lengths = _LINE_SEARCH_FACTOR ** jnp.arange(_LINE_SEARCH_TRIALS, dtype=float)
     trials = theta + step_lengths[:, None] * direction  # (trials, columns)
     required_loss = value + _SUFFICIENT_DECREASE * step_lengths * (gradient @ direction)
-    is_sufficient = jax.vmap(mean_loss)(trials) <= required_loss
-    return jnp.where(is_sufficient.any(), trials[is_sufficient.argmax()], theta)
+    # The losses of the trials and of the window's own fit are computed together.
+    losses = jax.vmap(mean_loss)(jnp.vstack([trials, restart.theta]))
+    is_sufficient = losses[:-1] <= required_loss
+    stepped = jnp.where(is_sufficient.any(), trials[is_sufficient.argmax()], theta)
+    stepped_loss = jnp.where(is_sufficient.any(), losses[is_sufficient.argmax()], value)
+    # A loss that has overflowed becomes the largest finite number.
+    excess_loss = jnp.nan_to_num(stepped_loss - losses[-1], nan=jnp.finfo(float).max)
+    return jnp.where(excess_loss > restart.max_excess_loss, restart.theta, stepped)

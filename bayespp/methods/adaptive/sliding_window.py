@@ -5,7 +5,8 @@ is known, the matching observation. The model implements three training schemes 
 (2020), which the class docstring describes. The regression is distributional: the observed column
 (the *response*) follows a parametric family of distributions, whose location and log scale each
 have a linear predictor. `theta` is the vector of all their coefficients, followed by any constant
-shape parameters.
+shape parameters. Where a window holds too little information for those schemes, the module
+`weak_windows` corrects the forecast.
 
 Fitting only stores the training table, which is called the *history*, and which the base class
 `Fit` keeps as `kept_rows`, and in a compact form as `_history`. The regressions are fitted during
@@ -32,7 +33,7 @@ forecast a group that it was not trained on. `Count` is a positive integer.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -45,15 +46,21 @@ from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import ConvergenceWarning, warn
-from bayespp.families.base import Family
 from bayespp.forecast.stack import Stack, missing_piece
 from bayespp.formula.design import FormulaDesign, complete_rows, factor_variables
-from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, Tiling, standardize
+from bayespp.inference import array_tuples
+from bayespp.inference.likelihood.batch import RegressionData, standardize
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.likelihood.regularized_window import fit_first_window, step_through_windows
+from bayespp.inference.likelihood.regularized_window import (
+    Restarts,
+    follow_windows,
+    remaining_error_share,
+)
 from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
+from bayespp.methods.adaptive.weak_windows import WindowRegressions, correct_weak_windows
+from bayespp.methods.adaptive.window_data import WindowData
 from bayespp.methods.adaptive.windows import NO_WINDOW, Timeline, TrainingWindows, WindowAssignment
 from bayespp.methods.regression.base import (
     Regression,
@@ -70,6 +77,15 @@ from bayespp.table.roles import TIME_ROLES, observation_cutoff, run_and_valid_se
 from bayespp.table.rows import find_duplicate_forecasts, hash_rows
 
 _DEFAULT_MIN_ROWS = 10
+_EXTENSION_DAYS = 365  # An uninformative window is extended by a year, which covers every season.
+
+
+class _TargetTimes(NamedTuple):
+    """The group number, the time of the last usable observation and the valid time of targets."""
+
+    group: np.ndarray
+    cutoff: np.ndarray
+    valid_time: np.ndarray
 
 
 class _WindowEstimates(NamedTuple):
@@ -77,15 +93,21 @@ class _WindowEstimates(NamedTuple):
 
     Attributes:
         design: the formula with its factor levels, which defines the columns of the design matrix.
+        source: the rows from which the windows are taken.
+        assignment: the windows, and the number of each target's window.
+        target_times: the groups and times of the targets.
         target_data: the design matrix `x` and the response `y` of the targets.
-        theta: the coefficients, of shape (targets, columns). They are NaN for a target whose window
+        regressions: the regression of each target. Its coefficients `theta` are NaN if the window
             has too few rows, or lacks the target's level of a factor.
         window_sizes: the number of rows in each target's window.
     """
 
     design: FormulaDesign
+    source: WindowData
+    assignment: WindowAssignment
+    target_times: _TargetTimes
     target_data: RegressionData
-    theta: np.ndarray
+    regressions: WindowRegressions
     window_sizes: np.ndarray
 
 
@@ -94,6 +116,9 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """A distributional regression that is refitted for each forecast on a window of recent days.
 
     The three training schemes are those of Lang et al. (2020). All of them use the likelihood.
+    If a window has few days for its coefficients, the forecast is widened to allow for their
+    estimation error. If it cannot support a forecast at all, as when rain is forecast after a dry
+    season, it is extended by the preceding year.
 
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
@@ -130,7 +155,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit. The loader attaches the history afterwards."""
-        return WindowFit(self)
+        return WindowFit(self, corrects_weak_windows=state.get("corrects_weak_windows", False))
 
     def _declare_requirements(self) -> Requirements:
         """Require `init_time`, `valid_time` and `lead_hours`, and fit up to 256 groups at once."""
@@ -163,13 +188,18 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         """Forecast several groups together, or return None if they must be predicted one by one."""
         if factor_variables(self._formula, groups.table):
             return None  # The groups may have different factor levels, and so different designs.
-        return self._forecast_targets(self._estimate_coefficients(fits, groups.table))
+        window_fits = cast(Sequence[WindowFit], fits)
+        if len({fit.corrects_weak_windows for fit in window_fits}) > 1:
+            return None  # A model from an older file has met a new group.
+        return self._forecast_targets(window_fits, groups.table)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
         """Return a fit without history, for a group that did not occur in training."""
         return WindowFit(self)
 
-    def _estimate_coefficients(self, fits: Sequence[Fit], table: pd.DataFrame) -> _WindowEstimates:
+    def _estimate_coefficients(
+        self, fits: Sequence["WindowFit"], table: pd.DataFrame
+    ) -> _WindowEstimates:
         """Fit a regression to the window of each row of `table`.
 
         `fits` are the fits of the groups in `table`, which supply their histories.
@@ -190,29 +220,48 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         min_rows = self.min_rows or min(_DEFAULT_MIN_ROWS, self.days)
         min_rows = max(min_rows, parameter_count(design, self._family) + 1)
 
-        assignment = self._assign_windows(merged, data, targets, min_rows)
+        timeline, target_times = self._build_timeline(merged, data, targets)
+        source = WindowData(self._family, self._formula.response.transform, data, timeline)
+        if self.scheme == "regularized":
+            group, cutoff, _ = target_times
+            assignment = timeline.daily_windows(group, cutoff, self.days, min_rows)
+            can_restart = fits[0].corrects_weak_windows
+            by_window, is_aliased = _fit_regularized(source, assignment, can_restart)
+        else:
+            assignment = timeline.sliding_windows(*target_times, self.days, self._earlier_years)
+            by_window, is_aliased = _maximize_likelihood(source, assignment.windows, min_rows)
+        issue_concerns(collinearity_warnings(aliased_names(design, is_aliased)))
+
         has_window = assignment.window_of_target != NO_WINDOW
         window_numbers = assignment.window_of_target[has_window]
-        theta = np.full((len(table), data.x.shape[1]), np.nan)
-        theta[has_window] = self._fit_windows(design, data, assignment, min_rows)[window_numbers]
+        regressions = WindowRegressions.empty(len(table), data.x.shape[1])
+        for target_values, window_values in zip(regressions, by_window, strict=True):
+            target_values[has_window] = window_values[window_numbers]
         # A window cannot estimate the effect of a factor level that it does not contain.
         for name, values in factor_variables(self._formula, merged).items():
             level_codes = encode_levels(values, design.levels[name])
-            theta[~assignment.contains_target_level(level_codes, targets)] = np.nan
+            regressions.theta[~assignment.contains_target_level(level_codes, targets)] = np.nan
         window_sizes = np.zeros(len(table), dtype=int)
         window_sizes[has_window] = assignment.windows.sizes[window_numbers]
-        return _WindowEstimates(design, data.take(targets), theta, window_sizes)
+        target_data = data.take(targets)
+        return _WindowEstimates(
+            design, source, assignment, target_times, target_data, regressions, window_sizes
+        )
 
-    def _assign_windows(
-        self, merged: pd.DataFrame, data: RegressionData, targets: np.ndarray, min_rows: int
-    ) -> WindowAssignment:
-        """Select the window of each target from the complete rows of its group.
+    @property
+    def _earlier_years(self) -> int:
+        """The number of earlier years whose season a window includes."""
+        return self.years if self.scheme == "plus" else 0
+
+    def _build_timeline(
+        self, merged: pd.DataFrame, data: RegressionData, targets: np.ndarray
+    ) -> tuple[Timeline, _TargetTimes]:
+        """Sort the complete rows by group and valid time, and find the times of the targets.
 
         Args:
             merged: the history followed by the targets.
             data: the design matrix and the response of `merged`.
             targets: the positions of the targets in `merged`.
-            min_rows: the number of rows that a window needs.
         """
         init_time, valid_time = run_and_valid_seconds(merged)
         # The table may spell the names of these columns with other capitals or spaces.
@@ -222,52 +271,54 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         # A duplicated target is predicted like any other, but must not count twice in a window.
         complete_targets = targets[can_train[targets]]
         can_train[complete_targets] = ~find_duplicate_forecasts(merged.take(complete_targets), by)
-        # The timeline sorts the training rows by group and valid time. A target's cutoff is the
-        # time of the last observation that it may use.
         timeline = Timeline.from_rows(np.flatnonzero(can_train), group, valid_time)
-        cutoff = observation_cutoff(init_time, valid_time)[targets]
-        if self.scheme == "regularized":
-            return timeline.daily_windows(group[targets], cutoff, self.days, min_rows)
-        years = self.years if self.scheme == "plus" else 0
-        return timeline.sliding_windows(
-            group[targets], cutoff, valid_time[targets], self.days, years
-        )
+        cutoff = observation_cutoff(init_time, valid_time)
+        return timeline, _TargetTimes(group[targets], cutoff[targets], valid_time[targets])
 
-    def _fit_windows(
-        self,
-        design: FormulaDesign,
-        data: RegressionData,
-        assignment: WindowAssignment,
-        min_rows: int,
-    ) -> np.ndarray:
-        """Return the coefficients of every window, of shape (windows, columns).
+    def _forecast_targets(self, fits: Sequence["WindowFit"], table: pd.DataFrame) -> Stack:
+        """Return the distribution of each row of `table`, and warn about rows that have none."""
+        estimates = self._estimate_coefficients(fits, table)
+        theta, converged = estimates.regressions.theta, estimates.regressions.converged
+        is_fitted = ~np.isnan(theta[:, 0])
+        # These are the linear predictors. They are NaN without coefficients or a regressor.
+        eta = estimates.target_data.predictors(theta)
+        rows = np.flatnonzero(~np.isnan(eta).any(axis=0))
 
-        The classic and "plus" schemes warn about terms that are collinear in every window.
-        """
-        if self.scheme == "regularized":
-            return _fit_regularized(self._family, data, assignment.windows, assignment.sequences)
-        theta, is_aliased = _maximize_likelihood(self._family, data, assignment.windows, min_rows)
-        collinear_terms = aliased_names(design, is_aliased)
-        issue_concerns(collinearity_warnings(collinear_terms))  # This issues the warnings.
-        return theta
+        def extend(positions: np.ndarray) -> WindowAssignment:
+            """Return longer windows for the targets at the given positions in `rows`."""
+            group, cutoff, valid_time = (times[rows[positions]] for times in estimates.target_times)
+            return estimates.source.timeline.sliding_windows(
+                group, cutoff, valid_time, self.days + _EXTENSION_DAYS, self._earlier_years
+            )
 
-    def _forecast_targets(self, estimates: _WindowEstimates) -> Stack:
-        """Return each target's distribution, and warn about targets without coefficients."""
-        is_fitted = ~np.isnan(estimates.theta[:, 0])
-        fitted_data = estimates.target_data.take(is_fitted)
-        linear_predictors = fitted_data.predictors(estimates.theta[is_fitted])
+        if fits[0].corrects_weak_windows and len(rows):
+            eta[:, rows], converged[rows] = correct_weak_windows(
+                estimates.source,
+                estimates.assignment.take(rows),
+                estimates.target_data.take(rows),
+                array_tuples.take(estimates.regressions, rows),
+                extend,
+            )
+        _warn_if_not_converged(converged[rows])
         # Each piece pairs row positions with their distributions. `missing_piece` pairs them with a
         # reason instead, and issues the warning.
-        fitted = (np.flatnonzero(is_fitted), self._distribution(linear_predictors))
+        fitted = (np.flatnonzero(is_fitted), self._distribution(eta[:, is_fitted]))
         missing = missing_piece(np.flatnonzero(~is_fitted), "the window has too little history")
         return Stack.from_pieces(len(is_fitted), [fitted, missing])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WindowFit(Fit, HasCoefficients):
-    """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand."""
+    """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand.
+
+    Attributes:
+        corrects_weak_windows: whether short and uninformative windows are corrected, and whether
+            the regularized scheme restarts. It is false in a fit that release 1.0.0 or 1.1.0 saved,
+            which forecasts as it did until it is updated.
+    """
 
     model: SlidingWindow
+    corrects_weak_windows: bool = True
     _is_time_varying = True  # The coefficients change with time, so a report plots them.
 
     def training_rows(self, data: Source) -> np.ndarray:
@@ -292,16 +343,17 @@ class WindowFit(Fit, HasCoefficients):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         """Fit the window of each row of the table, and return the rows' forecasts."""
-        return self.model._forecast_targets(self.model._estimate_coefficients([self], table))
+        return self.model._forecast_targets([self], table)
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the coefficients of each row's window, with one column per coefficient."""
         estimates = self.model._estimate_coefficients([self], table)
-        return coefficient_table(estimates.design, estimates.theta)
+        _warn_if_not_converged(estimates.regressions.converged)
+        return coefficient_table(estimates.design, estimates.regressions.theta)
 
     def state(self) -> State:
-        """Return no values to save, because the base class saves the history."""
-        return {}
+        """Return the values to save besides the history, which the base class saves."""
+        return {"corrects_weak_windows": self.corrects_weak_windows}
 
     def details(self) -> list[str]:
         """Return the line of the fit's summary that describes the window and the history."""
@@ -312,87 +364,84 @@ class WindowFit(Fit, HasCoefficients):
         ]
 
 
-def _maximize_likelihood(
-    family: Family, data: RegressionData, windows: TrainingWindows, min_rows: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit each window by maximum likelihood, as the classic and "plus" schemes do.
+def _warn_if_not_converged(converged: np.ndarray) -> None:
+    """Warn about the targets whose regression did not converge, if there are any."""
+    warn(
+        "The regression on the training window did not converge. Look for outliers in the data, or "
+        "increase `days`.",
+        ConvergenceWarning,
+        rows=int((~converged).sum()),
+        code="window_not_converged",
+    )
 
-    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all. A warning
-    counts the windows whose fit did not converge.
+
+def _maximize_likelihood(
+    source: WindowData, windows: TrainingWindows, min_rows: int
+) -> tuple[WindowRegressions, np.ndarray]:
+    """Fit each window of at least `min_rows` rows, as the classic and "plus" schemes do.
+
+    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all.
 
     Returns:
-        The coefficients, of shape (windows, columns), which are NaN for a window with fewer than
-        `min_rows` rows; and a mask of the columns that were aliased (collinear with earlier
-        columns) in every window that was fitted.
+        The regression of each window, and a mask of the columns that were aliased (collinear with
+        earlier columns) in every window that was fitted.
     """
     fitted_windows = np.flatnonzero(windows.sizes >= min_rows)
-    n_columns = data.x.shape[1]
-    theta = np.full((len(windows.sizes), n_columns), np.nan)
+    n_columns = source.data.x.shape[1]
+    regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
 
     def fit_batch(positions: np.ndarray) -> np.ndarray:
-        """Store one batch's coefficients in `theta`, and return its mask of aliased columns."""
+        """Store one batch's results, and return its mask of aliased columns."""
         window_numbers = fitted_windows[positions]
         # The solver works on standardized columns, and `scaling` converts its coefficients back.
         # `Loss` is the negative log-likelihood of one row, and `scaling.aliased` marks the aliased
         # columns of each window.
-        batch, scaling = standardize(data, _tile_windows(windows, window_numbers), family)
-        solution = solve(Loss(family), batch, scaling, tolerance=1e-6).solution
-        theta[window_numbers] = scaling.coefficients(solution.coefficients)
-        # `rows` is the count that the warning reports, and no warning is issued if it is 0. Users
-        # can turn the warning off by its `code`.
-        warn(
-            "The regression on the training window did not converge. Look for outliers in the "
-            "data, or increase `days`.",
-            ConvergenceWarning,
-            rows=int((~solution.converged).sum()),
-            code="window_not_converged",
-        )
+        batch, scaling = standardize(source.data, windows.tile(window_numbers), source.family)
+        solution = solve(Loss(source.family), batch, scaling, tolerance=1e-6).solution
+        regressions.theta[window_numbers] = scaling.coefficients(solution.coefficients)
+        regressions.converged[window_numbers] = solution.converged
+        regressions.n_coefficients[window_numbers] = (~scaling.aliased).sum(axis=1)
+        regressions.residual_size[window_numbers] = batch.unit
         return np.logical_and.reduce(scaling.aliased)
 
     batches = split_by_total(windows.sizes[fitted_windows], BATCH_ROWS)
     aliased_by_batch = map_with_progress(fit_batch, batches, "Fitting windows")
     if not aliased_by_batch:
-        return theta, np.zeros(n_columns, dtype=bool)
-    return theta, np.all(aliased_by_batch, axis=0)
+        return regressions, np.zeros(n_columns, dtype=bool)
+    return regressions, np.all(aliased_by_batch, axis=0)
 
 
 def _fit_regularized(
-    family: Family, data: RegressionData, windows: TrainingWindows, sequences: list[np.ndarray]
-) -> np.ndarray:
-    """Take one optimizer step on each window, starting from the previous window's coefficients.
+    source: WindowData, assignment: WindowAssignment, can_restart: bool
+) -> tuple[WindowRegressions, np.ndarray]:
+    """Follow the daily windows of each group with a chain of single optimizer steps.
 
     Args:
-        family: the response distribution.
-        data: the rows that the windows refer to.
-        windows: the windows, which are numbered by group and then by time.
-        sequences: the numbers of each group's windows, in time order. The starting coefficients of
-            a group come from a few iterations on its first window.
+        source: the rows that the windows refer to.
+        assignment: the `windows`, and the `sequences` of each group's window numbers in time order.
+        can_restart: whether a chain takes a window's own fit while the window is still growing, and
+            whenever the window rejects the chain's coefficients.
 
     Returns:
-        The coefficients, of shape (windows, columns).
+        The regression of each window, and a mask of the columns that are aliased in every window.
     """
-    loss = Loss(family)
-    coefficients = [np.empty((0, data.x.shape[1]))]  # This lets `vstack` work without any windows.
-    for sequence in sequences:
-        theta = None
-        for positions in split_by_total(windows.sizes[sequence], BATCH_ROWS):
-            # These are the same windows, first with their original and then standardized columns.
-            # A batch's `tiling` lists the rows of its windows.
-            original = RegressionBatch.gather(data, _tile_windows(windows, sequence[positions]))
-            standardized, scaling = standardize(data, original.tiling, family)
-            if theta is None:
-                theta = fit_first_window(loss, standardized, scaling)
-            residual_sizes = standardized.unit  # This is a typical residual of each window.
-            coefficients.append(
-                step_through_windows(loss, original, residual_sizes, scaling, theta)
-            )
-            theta = coefficients[-1][-1]  # The next batch starts from the last window's result.
-    return np.vstack(coefficients)
-
-
-def _tile_windows(windows: TrainingWindows, window_numbers: np.ndarray) -> Tiling:
-    """List the rows of some windows in the form that the solver needs.
-
-    A `Tiling` cuts the rows of each window into blocks of equal size (tiles), and pads the last.
-    """
-    return Tiling.from_lengths(windows.sizes[window_numbers], windows.table_rows(window_numbers))
+    windows = assignment.windows
+    n_columns = source.data.x.shape[1]
+    regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
+    if not assignment.sequences:
+        return regressions, np.zeros(n_columns, dtype=bool)
+    own_fits = source.fit_with_prior(windows)
+    regressions.n_coefficients[:] = (~own_fits.aliased).sum(axis=1)
+    regressions.residual_size[:] = own_fits.residual_size
+    for sequence in assignment.sequences:
+        # A window that starts where the first one does holds the rows of all the earlier windows.
+        is_growing = windows.starts[sequence, 0] == windows.starts[sequence[0], 0]
+        restarts = Restarts.from_test(array_tuples.take(own_fits, sequence), is_forced=is_growing)
+        if not can_restart:
+            restarts = restarts._replace(max_excess_loss=np.full(len(sequence), np.inf))
+        batches = split_by_total(windows.sizes[sequence], BATCH_ROWS)
+        tilings = (windows.tile(sequence[positions]) for positions in batches)
+        path = follow_windows(source.family, source.data, tilings, restarts)
+        regressions.theta[sequence] = path
+        regressions.error_share[sequence] = remaining_error_share(path, restarts)
+    return regressions, own_fits.aliased.all(axis=0)

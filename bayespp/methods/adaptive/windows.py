@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.arrays import UniqueRows, concatenate_ranges, positions_by_code
+from bayespp.inference.likelihood.batch import Tiling
 from bayespp.table.times import DAY
 
 NO_WINDOW = -1  # The window number of a target that has no window.
@@ -57,6 +58,48 @@ class TrainingWindows(NamedTuple):
         # `concatenate_ranges` joins `arange(start, start + length)` for all the ranges.
         return self.timeline_rows[concatenate_ranges(starts, lengths)]
 
+    def tile(self, window_numbers: np.ndarray) -> Tiling:
+        """List the rows of some windows in the form that the solver needs.
+
+        A `Tiling` cuts the rows of each window into blocks of equal size, and pads the last.
+        """
+        return Tiling.from_lengths(self.sizes[window_numbers], self.table_rows(window_numbers))
+
+    def count_days(self, day: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+        """Return the number of days on which each window has a row that is counted.
+
+        Both arguments have one value per row of the timeline, and `day` never decreases. A day that
+        is divided between two ranges of a window counts twice.
+        """
+        positions = np.flatnonzero(is_counted)
+        if not len(positions):
+            return np.zeros(len(self.starts), dtype=int)
+        day_ranks = np.cumsum(np.diff(day[positions], prepend=day[positions[0]]) != 0)
+        # These are the first and the last counted row of each range, as indices into `positions`.
+        first = np.searchsorted(positions, self.starts)
+        last = np.searchsorted(positions, self.starts + self.lengths) - 1
+        days = day_ranks[last] - day_ranks.take(first, mode="clip") + 1
+        return np.where(last >= first, days, 0).sum(axis=1)
+
+    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the minimum and the maximum of each column of `values` in each window.
+
+        `values` has one row per row of the timeline, and both results are (windows, columns).
+        """
+        # `reduceat` reduces the rows between each index and the next, so every second result
+        # belongs to a range. The others cost little, because ranges of the same age are adjacent.
+        bounds = np.stack([self.starts.T, (self.starts + self.lengths).T], axis=-1).ravel()
+        # A range can stop at the end of the timeline, and `reduceat` needs a row at every index.
+        columns = np.pad(values, ((0, 1), (0, 0))).T.copy()
+        shape = (len(columns), *self.starts.T.shape)  # (columns, ranges, windows)
+        has_rows = self.lengths.T > 0
+        low = np.minimum.reduceat(columns, bounds, axis=1)[:, ::2].reshape(shape)
+        high = np.maximum.reduceat(columns, bounds, axis=1)[:, ::2].reshape(shape)
+        return (
+            low.min(axis=1, where=has_rows, initial=np.inf).T,
+            high.max(axis=1, where=has_rows, initial=-np.inf).T,
+        )
+
 
 class WindowAssignment(NamedTuple):
     """The distinct windows that must be fitted, and the one that each target uses.
@@ -73,6 +116,13 @@ class WindowAssignment(NamedTuple):
     windows: TrainingWindows
     window_of_target: np.ndarray
     sequences: list[np.ndarray]
+
+    def take(self, targets: np.ndarray) -> "WindowAssignment":
+        """Return the assignment of some targets that have a window, without the other windows."""
+        numbers, window_of_target = np.unique(self.window_of_target[targets], return_inverse=True)
+        rows, starts, lengths = self.windows
+        windows = TrainingWindows(rows, starts[numbers], lengths[numbers])
+        return WindowAssignment(windows, window_of_target, sequences=[])
 
     def contains_target_level(self, level_codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return whether each target's window has a row with the target's level of a factor.
@@ -127,6 +177,12 @@ class Timeline(NamedTuple):
         keys = _sort_keys(group[rows], valid_time[rows])
         order = np.argsort(keys, kind="stable")
         return cls(rows[order], group[rows][order], keys[order])
+
+    @property
+    def days(self) -> np.ndarray:
+        """A number for each row that increases with its group and its calendar day."""
+        group_offsets = self.group.astype(np.int64) * _GROUP_KEY_SPACING
+        return group_offsets + (self.keys - group_offsets) // DAY
 
     def _position_after(self, keys: np.ndarray) -> np.ndarray:
         """Return the position in the timeline of the first row that is later than each key."""
@@ -185,10 +241,7 @@ class Timeline(NamedTuple):
             days: the length of a window.
             min_rows: windows with fewer rows than this are left out.
         """
-        # Rows get the same `day_keys` if they have the same group and calendar day.
-        group_offsets = self.group.astype(np.int64) * _GROUP_KEY_SPACING
-        day_keys = group_offsets + (self.keys - group_offsets) // DAY
-        _, first_of_day = np.unique(day_keys, return_index=True)
+        _, first_of_day = np.unique(self.days, return_index=True)
         starts = self._position_after(self.keys[first_of_day] - days * DAY)
         lengths = self._position_after(self.keys[first_of_day]) - starts
         is_kept = lengths >= min_rows

@@ -1,0 +1,313 @@
+"""Correct the forecasts of `SlidingWindow` whose training windows hold too little information.
+
+The schemes of Lang et al. (2020) treat the coefficients of a window as known. That works for the 40
+days of temperature that they studied, and such forecasts are left as they are. This module corrects
+the others in two steps:
+
+1. A *short* window has few informative days for its coefficients, or gives a scale that is far from
+   the size of its residuals. It is fitted again under a weak prior, and its forecasts are widened
+   to allow for the estimation error.
+2. An *uninformative* window cannot support the forecast at all. Its observations hardly vary, as in
+   a dry season or with a stuck sensor, or the regressors or the forecast lie far outside its range.
+   It is extended by the preceding year, and is then treated like a short one. If that is still not
+   enough, the forecast is restrained, with a warning.
+
+`WindowContents` holds the counts and ranges on which these decisions rest.
+
+A *target* is a row that is to be predicted. `theta` holds coefficients. `eta` holds the linear
+predictors of the location, the log scale and any shape parameters, and has the shape
+(predictors, targets). The *raw forecast* is taken to be the first regressor of the location.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.errors import warn
+from bayespp.inference import array_tuples
+from bayespp.inference.likelihood.batch import RegressionData
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.inference.likelihood.small_sample import log_widening
+from bayespp.methods.adaptive.window_data import RAW_FORECAST, WindowContents, WindowData
+from bayespp.methods.adaptive.windows import WindowAssignment
+
+# A window is short with fewer informative days per coefficient than this. The windows of Lang et
+# al. have 10 days per coefficient, and the margin allows for a few missing or repeated values.
+_SHORT_DAYS_PER_COEFFICIENT = 8
+# With fewer than this, and mostly repeated values, the window hardly determines a scale at all.
+_MIN_DAYS_PER_COEFFICIENT = 2
+# A scale is implausible if it differs from the window's typical residual by more than this factor.
+# The spread of an ensemble varies far less from day to day.
+_MAX_SCALE_RATIO = 10.0
+# A regression is extrapolated by at most this many widths of a regressor's range in the window. The
+# 40-day windows of temperature at Hannover need up to 1.5 in six years.
+_MAX_EXTRAPOLATION = 1.5
+_REFERENCE_DAYS = 40
+# A scale is widened by at most this factor, and by all of it beyond that limit. A row at the edge
+# of the smallest possible window needs about this much.
+_MAX_WIDENING = 4.0
+# A forecast's 95 % quantile may exceed the largest observation by this many widths of their range.
+# That is twice the limit on the regressors, to leave room for the spread of the forecast.
+_MAX_EXCESS_OVER_RECORD = 2 * _MAX_EXTRAPOLATION
+_NORMAL_QUANTILE_95 = 1.645
+_RANGE_PER_SD = 4.0  # A few dozen normal values span about this many standard deviations.
+# The error of a rain forecast is typically at least this fraction of the amount.
+_RELATIVE_ERROR_OF_AMOUNT = 0.5
+# A line can pass through the errors of two days, and two more days are needed for a t distribution
+# with a usable number of degrees of freedom. A window with fewer days causes a warning.
+_MIN_DAYS = 4
+
+
+class WindowRegressions(NamedTuple):
+    """The regressions that a training scheme gives to several windows, or to several targets.
+
+    Attributes:
+        theta: the coefficients, of shape (regressions, columns).
+        converged: whether their optimizer converged.
+        n_coefficients: the number of coefficients, without those of collinear columns.
+        residual_size: the size of a typical residual in the window.
+        error_share: the variance of their estimation error, as a fraction of that of a fit to the
+            window alone. It is below 1 only if the regularized scheme has drawn on earlier windows.
+    """
+
+    theta: np.ndarray
+    converged: np.ndarray
+    n_coefficients: np.ndarray
+    residual_size: np.ndarray
+    error_share: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int, n_columns: int) -> "WindowRegressions":
+        """Return regressions whose coefficients are NaN, to be filled in."""
+        theta = np.full((count, n_columns), np.nan)
+        return cls(theta, np.ones(count, dtype=bool), *np.ones((3, count)))
+
+
+def correct_weak_windows(
+    source: WindowData,
+    assignment: WindowAssignment,
+    targets: RegressionData,
+    fits: WindowRegressions,
+    extend: Callable[[np.ndarray], WindowAssignment],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Forecast the targets, with corrections for those whose window is short or uninformative.
+
+    Args:
+        source: the rows of the windows.
+        assignment: the windows, and the number of each target's window.
+        targets: the design matrix of the targets, which must be complete.
+        fits: the regression of each target.
+        extend: a function that returns the extended windows of the targets at some positions.
+
+    Returns:
+        The linear predictors `eta`, and whether the regression behind each forecast converged.
+    """
+    contents = source.summarize(assignment)
+    eta, converged = targets.predictors(fits.theta), fits.converged.copy()
+    is_stuck = _is_stuck(source, contents)
+    is_uninformative = is_stuck | _is_mostly_repeats(contents, fits.n_coefficients)
+    is_uninformative |= _is_far_outside(contents, targets.x).any(axis=1)
+
+    is_short = contents.informative_days < _SHORT_DAYS_PER_COEFFICIENT * fits.n_coefficients
+    is_short |= eta[LOG_SCALE] < _min_log_scale(source, eta, fits.residual_size)
+    is_short |= eta[LOG_SCALE] > np.log(fits.residual_size * _MAX_SCALE_RATIO)
+    if len(rows := np.flatnonzero(is_short & ~is_uninformative)):
+        eta[:, rows], converged[rows] = _forecast_with_prior(
+            source, assignment.take(rows), targets.take(rows), array_tuples.take(fits, rows)
+        )
+
+    is_uninformative |= _upper_quantile(eta) > _upper_limit(source, contents)
+    days = contents.days.copy()
+    if len(rows := np.flatnonzero(is_uninformative)):
+        extended = extend(rows)
+        eta[:, rows], converged[rows] = _forecast_with_prior(source, extended, targets.take(rows))
+        extended_contents = source.summarize(extended)
+        x, n_coefficients = targets.x[rows], fits.n_coefficients[rows]
+        widened = _ensure_spread(source, extended_contents, x, eta[:, rows], n_coefficients)
+        eta[:, rows] = _restrain(source, extended_contents, x, widened)
+        days[rows] = extended_contents.days
+
+    warn(
+        "The observations in the training window hardly change, or are copies of the forecast. If "
+        "a sensor is stuck or a gap was filled, set those values to missing. For dry spells and "
+        "calms, use a censored family.",
+        rows=int(is_stuck.sum()),
+        code="unreliable_window",
+    )
+    warn(
+        f"The training window has rows on fewer than {_MIN_DAYS} days, which cannot show how the "
+        "error varies from day to day, so the forecast may be too narrow or too wide. Increase "
+        "`days` or `min_rows`.",
+        rows=int((days < _MIN_DAYS).sum()),
+        code="unreliable_window",
+    )
+    return eta, converged
+
+
+def _forecast_with_prior(
+    source: WindowData,
+    assignment: WindowAssignment,
+    targets: RegressionData,
+    fits: WindowRegressions | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `eta` for forecasts that allow for estimation error, and whether each converged.
+
+    The coefficients are the posterior mode of the target's window, unless `fits` holds more
+    accurate ones.
+    """
+    window = assignment.window_of_target
+    posterior = source.fit_with_prior(assignment.windows)
+    theta, error_share = posterior.theta[window], np.ones(len(window))
+    if fits is not None:
+        error_share = fits.error_share
+        theta = np.where(error_share[:, None] < 1, fits.theta, theta)
+
+    # The scale is exponential in its regressors, so it is not extrapolated at all.
+    contents = source.summarize(assignment)
+    is_location = np.arange(targets.x.shape[1]) < targets.sizes[LOCATION]
+    widths = _extrapolation_limit(contents) * is_location
+    clipped = targets._replace(x=contents.clip(targets.x, widths))
+    eta = clipped.predictors(theta)
+    widening = error_share * log_widening(source.family, clipped, eta, posterior, window)
+    # With hardly any wet days, the prior already keeps the chance of rain near 1 / days, and the
+    # normal approximation would raise it far too much. A dry forecast is therefore widened less.
+    family = source.family
+    is_censored = np.isin(np.clip(eta[LOCATION], *family.support), family.point_masses)
+    n_coefficients = np.minimum((~posterior.aliased[window]).sum(axis=1), contents.days)
+    widening[is_censored] *= np.minimum(contents.informative_days / n_coefficients, 1)[is_censored]
+    widening[_is_far_outside(contents, targets.x).any(axis=1)] = np.inf
+    min_log_scale = _min_log_scale(source, eta, posterior.residual_size[window])
+    eta[LOG_SCALE] = np.maximum(eta[LOG_SCALE], min_log_scale)
+    eta[LOG_SCALE] += np.minimum(widening, np.log(_MAX_WIDENING))
+    return eta, posterior.converged[window]
+
+
+def _restrain(
+    source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
+) -> np.ndarray:
+    """Keep forecasts near the range of their windows, and warn about any that lie far outside it.
+
+    `x` is the design matrix of the targets, and `contents` describes their extended windows.
+    """
+    eta = eta.copy()
+    limit = _upper_limit(source, contents)
+    is_too_high = _upper_quantile(eta) > limit
+    # No distribution between the smallest observation and the limit has a larger sd than this.
+    max_scale = (limit - source.family.to_location_units(contents.y_low)) / 2
+    eta[LOG_SCALE] = np.fmin(eta[LOG_SCALE], np.log(max_scale))
+    eta[LOCATION] -= np.maximum(_upper_quantile(eta) - limit, 0)
+    # A far regressor of the scale needs no warning, because it has only made the forecast wide.
+    is_clipped = _is_far_outside(contents, x)[:, : source.data.sizes[LOCATION]].any(axis=1)
+    warn(
+        "A regressor, or the forecast itself, lies far outside its range in the training window "
+        "and in the year before it. The forecast was kept close to that range, so it may be much "
+        "too moderate. Check the units of the regressors, or supply a longer history.",
+        rows=int((is_clipped | is_too_high).sum()),
+        code="unreliable_window",
+    )
+    return eta
+
+
+def _ensure_spread(
+    source: WindowData,
+    contents: WindowContents,
+    x: np.ndarray,
+    eta: np.ndarray,
+    n_coefficients: np.ndarray,
+) -> np.ndarray:
+    """Return `eta` with a usable scale for the targets whose windows show no errors to learn from.
+
+    `x` is the design matrix of the targets, and `contents` describes their extended windows.
+    """
+    eta = eta.copy()
+    family = source.family
+    scale = np.full(len(x), np.nan)
+    if family.point_masses:
+        # A line can pass through a few wet days, so the scale follows the forecast amount instead.
+        dry_value = min(family.point_masses)
+        amount = eta[LOCATION] - family.to_location_units(np.array(dry_value))
+        is_dry = _is_mostly_repeats(contents, n_coefficients) & (contents.y_low == dry_value)
+        scale = np.where(is_dry & (amount > 0), _RELATIVE_ERROR_OF_AMOUNT * amount, np.nan)
+    if source.has_raw_forecast:
+        # If the observations are stuck, the variation of the raw forecast takes their place.
+        sd = (contents.x_high - contents.x_low)[:, RAW_FORECAST] / _RANGE_PER_SD
+        y = family.to_location_units(contents.y_high)
+        is_stuck = _is_stuck(source, contents)
+        scale[is_stuck] = (family.to_location_units(contents.y_high + sd) - y)[is_stuck]
+    eta[LOG_SCALE] = np.fmax(eta[LOG_SCALE], np.log(scale))
+
+    if family.point_masses and source.has_raw_forecast:
+        # A record that is always dry says nothing about a wet forecast, so rain gets an even
+        # chance. Its scale is the raw forecast's excess, but at most 1 in case their units differ.
+        excess = (x - contents.x_high)[:, RAW_FORECAST]
+        is_unknown = (contents.y_high == dry_value) & ~np.isnan(y) & (excess > 0)
+        is_unknown &= _is_far_outside(contents, x)[:, RAW_FORECAST]
+        eta[LOCATION, is_unknown] = y[is_unknown]
+        eta[LOG_SCALE, is_unknown] = np.log(np.minimum(excess[is_unknown], 1))
+    return eta
+
+
+def _is_mostly_repeats(contents: WindowContents, n_coefficients: np.ndarray) -> np.ndarray:
+    """Return whether most days of a window are not informative, and too few others remain."""
+    needed_days = np.minimum(_MIN_DAYS_PER_COEFFICIENT * n_coefficients, contents.days / 2)
+    return contents.informative_days < needed_days
+
+
+def _extrapolation_limit(contents: WindowContents) -> np.ndarray:
+    """Return by how many widths of its range a regressor is extrapolated, of shape (targets, 1).
+
+    A few days span less of the usual weather than `_REFERENCE_DAYS` do, so their limit is higher.
+    """
+    return _MAX_EXTRAPOLATION * np.sqrt(np.maximum(_REFERENCE_DAYS / contents.days, 1))[:, None]
+
+
+def _is_far_outside(contents: WindowContents, x: np.ndarray) -> np.ndarray:
+    """Return a mask of the values in the design matrix `x` that need too much extrapolation."""
+    return contents.clip(x, _extrapolation_limit(contents)) != x
+
+
+def _is_stuck(source: WindowData, contents: WindowContents) -> np.ndarray:
+    """Return whether a window has almost no informative days, without a natural reason.
+
+    Such a reason is that the observations lie on a point mass, as in a dry spell, or that the raw
+    forecast is constant too, as for sunshine at night.
+    """
+    # The first appearance of a repeated value is informative, and a sensor can flicker between two.
+    is_stuck = contents.informative_days <= np.minimum(2, contents.days / _MIN_DAYS)
+    masses = source.family.point_masses
+    is_stuck &= ~np.isin(contents.y_low, masses) & ~np.isin(contents.y_high, masses)
+    if source.has_raw_forecast:
+        is_stuck &= (contents.x_high > contents.x_low)[:, RAW_FORECAST]
+    return is_stuck
+
+
+def _min_log_scale(source: WindowData, eta: np.ndarray, residual_size: np.ndarray) -> np.ndarray:
+    """Return the smallest plausible log scale of each target.
+
+    There is no limit if the forecast is close to 0 or to a point mass, because a value such as the
+    sunshine at night can be certain.
+    """
+    family = source.family
+    bounds = np.array([0.0, *family.point_masses])
+    distance = np.abs(np.clip(eta[LOCATION], *family.support)[:, None] - bounds).min(axis=1)
+    return np.where(distance < residual_size, -np.inf, np.log(residual_size / _MAX_SCALE_RATIO))
+
+
+def _upper_quantile(eta: np.ndarray) -> np.ndarray:
+    """Approximate each forecast's 95 % quantile, in the units of the location."""
+    with np.errstate(over="ignore"):
+        return eta[LOCATION] + _NORMAL_QUANTILE_95 * np.exp(eta[LOG_SCALE])
+
+
+def _upper_limit(source: WindowData, contents: WindowContents) -> np.ndarray:
+    """Return the largest plausible 95 % quantile of each target, in the units of the location.
+
+    The limit is set in the units of the observed column, because a modest extrapolation of its
+    logarithm can give an absurd amount. There is no limit if the observations are all equal, or if
+    the family has an upper bound that is low enough.
+    """
+    low, high = source.transform.inverse(contents.y_low), source.transform.inverse(contents.y_high)
+    limit = source.transform.forward(high + _MAX_EXCESS_OVER_RECORD * (high - low))
+    has_limit = (high > low) & (limit < source.family.support[1])
+    return np.where(has_limit, source.family.to_location_units(limit), np.inf)

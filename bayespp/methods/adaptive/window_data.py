@@ -1,0 +1,119 @@
+"""The data in the training windows of `SlidingWindow`, and summaries of how much they hold.
+
+The *timeline* lists the rows that can be trained on, sorted by group and valid time, and a window
+consists of ranges of it. A *target* is a row that is to be predicted, and a `WindowAssignment`
+gives each target its window. The *raw forecast* is taken to be the first regressor of the location.
+
+An observation is *informative* if it shows the size of a forecast error. It is not if it repeats a
+recent value, as with a stuck sensor or with several lead times that share one observation. Nor is
+it if it lies on a point mass such as zero rain, or is a copy of the raw forecast.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.arrays import split_by_total
+from bayespp.families.base import Family
+from bayespp.families.transform import PowerTransform
+from bayespp.inference import array_tuples
+from bayespp.inference.likelihood.batch import RegressionData
+from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.likelihood.small_sample import CoefficientPosterior, fit_with_prior
+from bayespp.inference.likelihood.solver import BATCH_ROWS
+from bayespp.methods.adaptive.windows import Timeline, TrainingWindows, WindowAssignment
+from bayespp.runtime import map_with_progress
+
+RAW_FORECAST = 1  # The raw forecast's column of the design matrix, which follows the intercept.
+# An observation is a repeat if it equals one of this many before it. Looking further back than one
+# also covers a sensor that flickers between two values.
+_REPEAT_LAGS = 4
+# Values that differ by less than this fraction are equal apart from single-precision rounding.
+_ROUNDING_TOLERANCE = 1e-6
+
+
+class WindowContents(NamedTuple):
+    """A summary of the window of each target.
+
+    Attributes:
+        days: the number of days that have a row.
+        informative_days: the number of days that have an informative observation.
+        x_low: the minimum of each column of the design matrix, of shape (targets, columns).
+        x_high: the maximum of each column.
+        y_low: the smallest response.
+        y_high: the largest response.
+    """
+
+    days: np.ndarray
+    informative_days: np.ndarray
+    x_low: np.ndarray
+    x_high: np.ndarray
+    y_low: np.ndarray
+    y_high: np.ndarray
+
+    def clip(self, x: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
+        """Clip the targets' design matrix to the ranges, extended by `widths` times their width."""
+        margin = widths * (self.x_high - self.x_low) + _ROUNDING_TOLERANCE * np.abs(self.x_high)
+        return np.clip(x, self.x_low - margin, self.x_high + margin)
+
+
+@dataclass(frozen=True)
+class WindowData:
+    """The rows from which windows are taken.
+
+    Attributes:
+        family: the distribution of the response.
+        transform: the function, such as a square root, that turns observations into responses.
+        data: the design matrix `x` and the response `y` of the whole table.
+        timeline: the rows of the table that can be trained on.
+    """
+
+    family: Family
+    transform: PowerTransform
+    data: RegressionData
+    timeline: Timeline
+
+    @property
+    def has_raw_forecast(self) -> bool:
+        """Whether the location has a regressor besides its intercept."""
+        return self.data.sizes[LOCATION] > RAW_FORECAST
+
+    @cached_property
+    def _is_informative(self) -> np.ndarray:
+        """Whether each observation of the timeline is informative."""
+        rows, group = self.timeline.rows, self.timeline.group
+        y = self.data.y[rows]
+        is_informative = ~np.isin(y, self.family.point_masses)
+        if self.has_raw_forecast:
+            is_informative &= y != self.data.x[rows, RAW_FORECAST]
+        for lag in range(1, _REPEAT_LAGS + 1):
+            is_informative[lag:] &= (y[lag:] != y[:-lag]) | (group[lag:] != group[:-lag])
+        return is_informative
+
+    def summarize(self, assignment: WindowAssignment) -> WindowContents:
+        """Count the days of each target's window, and find the ranges of its values."""
+        windows, day = assignment.windows, self.timeline.days
+        training = self.data.take(self.timeline.rows)
+        low, high = windows.extremes(np.column_stack([training.x, training.y]))
+        contents = WindowContents(
+            days=windows.count_days(day, np.ones(len(day), dtype=bool)),
+            informative_days=windows.count_days(day, self._is_informative),
+            x_low=low[:, :-1],
+            x_high=high[:, :-1],
+            y_low=low[:, -1],
+            y_high=high[:, -1],
+        )
+        return array_tuples.take(contents, assignment.window_of_target)
+
+    def fit_with_prior(self, windows: TrainingWindows) -> CoefficientPosterior:
+        """Approximate the posterior of the coefficients of each of one or more windows."""
+        day = np.zeros(len(self.data.y), dtype=np.int64)
+        day[self.timeline.rows] = self.timeline.days
+
+        def fit_batch(numbers: np.ndarray) -> CoefficientPosterior:
+            return fit_with_prior(self.family, self.data, windows.tile(numbers), day)
+
+        batches = split_by_total(windows.sizes, BATCH_ROWS)
+        return array_tuples.concatenate(map_with_progress(fit_batch, batches, "Fitting windows"))
