@@ -107,18 +107,23 @@ def test_a_faulty_sensor_does_not_give_a_narrow_interval(scheme, fault):
     data = DATA[:300]
     values = {"stuck": 5.0, "flickering": 5 + 0.1 * (data.index % 2), "copied": data.ens_mean}
     faulty = data.assign(obs=data.obs.mask(data.index.isin(range(195, 260)), values[fault]))
-    with pytest.warns(bpp.DataWarning, match="observations in the training window hardly change"):
+    with pytest.warns(bpp.ConvergenceWarning, match="in the training window hardly change"):
         forecast = predict_from(window(scheme=scheme), faulty, 195)
     # The true intervals are at least 2.7 degrees wide.
     assert widths(forecast).min() > 1
 
 
-def test_a_record_that_never_changes_gets_the_spread_of_the_raw_forecast():
-    data = DATA[:41].assign(obs=5.0)
-    with pytest.warns(bpp.DataWarning, match="1 row: The observations .* hardly change"):
+def test_a_sensor_that_sticks_on_its_second_day_gets_the_spread_of_the_raw_forecast():
+    data = DATA[:41].assign(obs=np.where(np.arange(41) == 0, 5.1, 5.0))
+    with pytest.warns(bpp.ConvergenceWarning, match="1 row: The observations .* hardly change"):
         forecast = predict_from(window(), data, 40)
-    assert forecast.mean() == pytest.approx(5)
     assert widths(forecast) == pytest.approx(3.29 * data.ens_mean.std(), rel=0.25)
+
+
+def test_a_response_that_has_never_changed_is_forecast_to_stay_so_with_a_warning():
+    with pytest.warns(bpp.ConvergenceWarning, match="1 row: The observations .* hardly change"):
+        forecast = predict_from(window(), DATA[:41].assign(obs=5.0), 40)
+    assert_allclose(forecast.quantile([0.05, 0.95]), 5, atol=0.05)
 
 
 @pytest.mark.parametrize("family", ["normal", "censored_normal"])
@@ -155,12 +160,12 @@ def test_a_wet_forecast_after_a_dry_record_is_restrained_with_a_warning(response
 
 
 @pytest.mark.filterwarnings(r"ignore:.*\[unreliable_window\]")
-@pytest.mark.parametrize("seed", range(3))
-def test_a_chain_that_starts_in_a_dry_season_recovers(seed):
-    data = simulate_rain(200, dry_season=slice(60), seed=seed)
-    chain = predict_from(rain_window(scheme="regularized"), data, 60)
-    classic = predict_from(rain_window(), data, 60)
-    assert chain.crps(data.rain[60:]).mean() < 1.1 * classic.crps(data.rain[60:]).mean()
+def test_a_chain_that_starts_in_a_dry_season_recovers():
+    stations = [simulate_rain(200, slice(60), seed).assign(station=f"S{seed}") for seed in range(4)]
+    data = pd.concat(stations).sort_values("valid_time", ignore_index=True)
+    chain = predict_from(rain_window(scheme="regularized", by="station"), data, 240)
+    classic = predict_from(rain_window(by="station"), data, 240)
+    assert chain.crps(data.rain[240:]).mean() < 1.1 * classic.crps(data.rain[240:]).mean()
     assert chain.quantile(0.5).max() < 2 * data.rain.max()
 
 

@@ -12,8 +12,9 @@ This module applies those two step sizes to standardized coefficients, and so be
 units.
 
 At that rate, poor coefficients would persist for months, for example the steep slope that a dry
-season can give. The chain of daily steps therefore restarts from a window's own fit whenever a
-likelihood-ratio test on that window rejects the chain's coefficients.
+season can give. The chain of daily steps is therefore pulled toward a window's own fit whenever a
+likelihood-ratio test on that window rejects the chain's coefficients. The pull grows with the
+evidence: a narrow rejection changes little, and a clear one *restarts* the chain from that fit.
 
 This module uses the following terms:
 
@@ -80,8 +81,8 @@ _LINE_SEARCH_TRIALS = 6
 _LINE_SEARCH_FACTOR = 0.2
 # A step must achieve this fraction of the decrease that the gradient predicts (Armijo's condition).
 _SUFFICIENT_DECREASE = 1e-4
-# The significance level of the test that restarts the chain. It is small because the test is made
-# every day, and each restart makes the coefficients jump.
+# The significance level of the test of the chain's coefficients. It is small because the test is
+# made every day, and each pull makes the coefficients jump.
 _RESTART_LEVEL = 0.001
 # Every call of compiled code handles this many days, so that JAX need not compile for each number.
 _DAYS_PER_CALL = 128
@@ -92,8 +93,8 @@ class Restarts(NamedTuple):
 
     Attributes:
         theta: the coefficients of each window's own fit, of shape (days, columns).
-        max_excess_loss: the chain restarts if its mean loss exceeds that of those coefficients by
-            more than this, of shape (days,). With −∞ it always restarts, and with ∞ it never does.
+        max_excess_loss: the chain is pulled toward those coefficients if its mean loss exceeds
+            theirs by more than this, of shape (days,). −∞ forces a restart, and ∞ prevents a pull.
     """
 
     theta: AnyArray
@@ -101,7 +102,7 @@ class Restarts(NamedTuple):
 
     @classmethod
     def from_test(cls, posterior: CoefficientPosterior, is_forced: np.ndarray) -> "Restarts":
-        """Restart on the days that `is_forced` marks, and where the window rejects the chain."""
+        """Restart on the days that `is_forced` marks, and apply the test on the others."""
         # Twice the log likelihood ratio is χ², with one degree of freedom per coefficient.
         critical_values = chdtri((~posterior.aliased).sum(axis=1), _RESTART_LEVEL)
         max_excess_loss = critical_values / (2 * posterior.effective_rows)
@@ -126,9 +127,31 @@ class _DailyWindows(NamedTuple):
     inverse_hessian: AnyArray
 
 
+class ChainPath(NamedTuple):
+    """The results of a chain's daily steps. A single day lacks the first axis.
+
+    Attributes:
+        theta: the coefficients after each step, of shape (days, columns).
+        pull: the fraction of the way by which they were pulled to the window's own fit.
+    """
+
+    theta: AnyArray
+    pull: AnyArray
+
+    def remaining_error_share(self) -> np.ndarray:
+        """Return each day's error variance, as a fraction of that of the window's own fit.
+
+        The error of the last restart, which is a pull by more than half, decays by `_SLOW_RATE` per
+        day. The location's intercept always follows the window, so its share of the error remains.
+        """
+        days = np.arange(len(self.pull))
+        days_since_restart = days - np.maximum.accumulate(np.where(self.pull > 0.5, days, 0))
+        return np.maximum((1 - _SLOW_RATE) ** (2 * days_since_restart), 1 / self.theta.shape[1])
+
+
 def follow_windows(
     family: Family, data: RegressionData, batches: Iterable[Tiling], restarts: Restarts
-) -> np.ndarray:
+) -> ChainPath:
     """Take one optimizer step on each window, starting from the previous window's coefficients.
 
     Args:
@@ -136,19 +159,16 @@ def follow_windows(
         data: the rows that the windows refer to.
         batches: the rows of the windows of one chain in order of time, a batch at a time.
         restarts: the rule for restarting on each of those windows.
-
-    Returns:
-        The coefficients, of shape (days, columns).
     """
     loss = Loss(family)
-    paths: list[np.ndarray] = []
+    paths: list[ChainPath] = []
     for tiling in batches:
         # These are the same windows, first with their original and then standardized columns.
         original = RegressionBatch.gather(data, tiling)
         standardized, scaling = standardize(data, tiling, family)
-        days = sum(map(len, paths)) + np.arange(len(tiling))
+        days = sum(len(path.pull) for path in paths) + np.arange(len(tiling))
         if paths:
-            theta = paths[-1][-1]
+            theta = np.asarray(paths[-1].theta[-1])
         elif restarts.max_excess_loss[0] == -np.inf:
             theta = np.asarray(restarts.theta[0])
         else:
@@ -158,26 +178,15 @@ def follow_windows(
                 loss, original, standardized.unit, scaling, array_tuples.take(restarts, days), theta
             )
         )
-    return np.vstack(paths)
-
-
-def remaining_error_share(path: np.ndarray, restarts: Restarts) -> np.ndarray:
-    """Return each day's error variance of a chain, as a fraction of that of a window's own fit.
-
-    The error of the last restart decays by `_SLOW_RATE` per day. The location's intercept always
-    follows the window, so its share of the error remains. `path` holds the chain's coefficients,
-    and has the shape (days, columns).
-    """
-    days = np.arange(len(path))
-    has_restarted = (path == restarts.theta).all(axis=1)
-    days_since_restart = days - np.maximum.accumulate(days * has_restarted)
-    return np.maximum((1 - _SLOW_RATE) ** (2 * days_since_restart), 1 / path.shape[1])
+    return array_tuples.concatenate(paths)
 
 
 def _fit_first_window(
     loss: Loss, batch: RegressionBatch, scaling: CoefficientScaling
 ) -> np.ndarray:
     """Run a few BFGS iterations on the first window of a standardized batch.
+
+    This is how a chain starts if it does not take the window's own fit, as in older saved models.
 
     Returns:
         The coefficients of the original columns, of shape (columns,). They are those of least
@@ -237,7 +246,7 @@ def _step_through_windows(
     scaling: CoefficientScaling,
     restarts: Restarts,
     theta: np.ndarray,
-) -> np.ndarray:
+) -> ChainPath:
     """Take one step on each window in turn, and return the coefficients after each step.
 
     Args:
@@ -247,9 +256,6 @@ def _step_through_windows(
         scaling: the standardization of each window.
         restarts: the rule for restarting on each window.
         theta: the original coefficients before the first step, of shape (columns,).
-
-    Returns:
-        The original coefficients, of shape (days, columns).
     """
     inverse_hessians = _initial_inverse_hessians(raw.sizes, scaling)
     n_days = len(raw.tiling)
@@ -259,10 +265,10 @@ def _step_through_windows(
         padded_days = pad(days, _DAYS_PER_CALL)
         windows = _gather_windows(raw, unit, inverse_hessians, padded_days)
         padded_restarts = array_tuples.take(restarts, padded_days)
-        path = _scan_days(loss, raw.sizes, theta, windows, padded_restarts)[: len(days)]
-        paths.append(path)
-        theta = path[-1]
-    return np.vstack(paths)
+        path = _scan_days(loss, raw.sizes, theta, windows, padded_restarts)
+        paths.append(array_tuples.take(path, slice(len(days))))
+        theta = paths[-1].theta[-1]
+    return array_tuples.concatenate(paths)
 
 
 def _initial_inverse_hessians(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.ndarray:
@@ -303,12 +309,12 @@ def _gather_windows(
 @kernel(static=2)
 def _scan_days(
     loss: Loss, sizes: tuple[int, ...], theta: Array, windows: _DailyWindows, restarts: Restarts
-) -> Array:
+) -> ChainPath:
     """Apply `_daily_step` to each window in a compiled loop, and return all coefficients."""
 
-    def step(theta: Array, day: tuple[_DailyWindows, Restarts]) -> tuple[Array, Array]:
-        theta = _daily_step(loss, sizes, theta, *day)
-        return theta, theta
+    def step(theta: Array, day: tuple[_DailyWindows, Restarts]) -> tuple[Array, ChainPath]:
+        result = _daily_step(loss, sizes, theta, *day)
+        return jnp.asarray(result.theta), result
 
     _, path = jax.lax.scan(step, theta, (windows, restarts))
     return path
@@ -316,11 +322,12 @@ def _scan_days(
 
 def _daily_step(
     loss: Loss, sizes: tuple[int, ...], theta: Array, window: _DailyWindows, restart: Restarts
-) -> Array:
-    """Return the coefficients after one BFGS step with a backtracking line search, or a restart.
+) -> ChainPath:
+    """Take one BFGS step with a backtracking line search, and then apply any pull.
 
     The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest trial
-    that satisfies Armijo's condition. If no trial does, no step is taken.
+    that satisfies Armijo's condition. If no trial does, no step is taken. The pull grows from 0 at
+    the limit on the excess loss to 1 at twice that limit.
     """
 
     def mean_loss(theta: Array) -> Array:
@@ -343,4 +350,6 @@ def _daily_step(
     stepped_loss = jnp.where(is_sufficient.any(), losses[is_sufficient.argmax()], value)
     # A loss that has overflowed becomes the largest finite number.
     excess_loss = jnp.nan_to_num(stepped_loss - losses[-1], nan=jnp.finfo(float).max)
-    return jnp.where(excess_loss > restart.max_excess_loss, restart.theta, stepped)
+    limit = restart.max_excess_loss
+    pull = jnp.where(limit < 0, 1.0, jnp.clip(excess_loss / limit - 1, 0, 1))
+    return ChainPath((1 - pull) * stepped + pull * restart.theta, pull)

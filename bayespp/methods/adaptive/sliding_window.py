@@ -54,7 +54,6 @@ from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.likelihood.regularized_window import (
     Restarts,
     follow_windows,
-    remaining_error_share,
 )
 from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
 from bayespp.io.read import Source
@@ -420,7 +419,7 @@ def _fit_regularized(
         source: the rows that the windows refer to.
         assignment: the `windows`, and the `sequences` of each group's window numbers in time order.
         can_restart: whether a chain takes a window's own fit while the window is still growing, and
-            whenever the window rejects the chain's coefficients.
+            is pulled toward that fit whenever the window rejects the chain's coefficients.
 
     Returns:
         The regression of each window, and a mask of the columns that are aliased in every window.
@@ -442,6 +441,6 @@ def _fit_regularized(
         batches = split_by_total(windows.sizes[sequence], BATCH_ROWS)
         tilings = (windows.tile(sequence[positions]) for positions in batches)
         path = follow_windows(source.family, source.data, tilings, restarts)
-        regressions.theta[sequence] = path
-        regressions.error_share[sequence] = remaining_error_share(path, restarts)
-    return regressions, own_fits.aliased.all(axis=0)
+        regressions.theta[sequence] = path.theta
+        regressions.error_share[sequence] = path.remaining_error_share()
+    return regressions, np.logical_and.reduce(own_fits.aliased)

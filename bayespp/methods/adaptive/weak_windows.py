@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.errors import warn
+from bayespp.errors import ConvergenceWarning, warn
 from bayespp.inference import array_tuples
 from bayespp.inference.likelihood.batch import RegressionData
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
@@ -44,11 +44,11 @@ _MAX_SCALE_RATIO = 10.0
 # 40-day windows of temperature at Hannover need up to 1.5 in six years.
 _MAX_EXTRAPOLATION = 1.5
 _REFERENCE_DAYS = 40
-# A scale is widened by at most this factor, and by all of it beyond that limit. A row at the edge
-# of the smallest possible window needs about this much.
+# A scale is widened by at most this factor, and by all of it if a regressor is beyond the limit on
+# extrapolation. A row at the edge of the smallest possible window needs about this much.
 _MAX_WIDENING = 4.0
 # A forecast's 95 % quantile may exceed the largest observation by this many widths of their range.
-# That is twice the limit on the regressors, to leave room for the spread of the forecast.
+# That is twice the limit on extrapolation, to leave room for the spread of the forecast.
 _MAX_EXCESS_OVER_RECORD = 2 * _MAX_EXTRAPOLATION
 _NORMAL_QUANTILE_95 = 1.645
 _RANGE_PER_SD = 4.0  # A few dozen normal values span about this many standard deviations.
@@ -132,6 +132,7 @@ def correct_weak_windows(
         "The observations in the training window hardly change, or are copies of the forecast. If "
         "a sensor is stuck or a gap was filled, set those values to missing. For dry spells and "
         "calms, use a censored family.",
+        ConvergenceWarning,
         rows=int(is_stuck.sum()),
         code="unreliable_window",
     )
@@ -230,10 +231,11 @@ def _ensure_spread(
         is_dry = _is_mostly_repeats(contents, n_coefficients) & (contents.y_low == dry_value)
         scale = np.where(is_dry & (amount > 0), _RELATIVE_ERROR_OF_AMOUNT * amount, np.nan)
     if source.has_raw_forecast:
-        # If the observations are stuck, the variation of the raw forecast takes their place.
+        # If the observations are stuck, the variation of the raw forecast takes their place. A
+        # response that has never changed at all is forecast to stay so, as in every other model.
         sd = (contents.x_high - contents.x_low)[:, RAW_FORECAST] / _RANGE_PER_SD
         y = family.to_location_units(contents.y_high)
-        is_stuck = _is_stuck(source, contents)
+        is_stuck = _is_stuck(source, contents) & (contents.y_high > contents.y_low)
         scale[is_stuck] = (family.to_location_units(contents.y_high + sd) - y)[is_stuck]
     eta[LOG_SCALE] = np.fmax(eta[LOG_SCALE], np.log(scale))
 
@@ -304,10 +306,10 @@ def _upper_limit(source: WindowData, contents: WindowContents) -> np.ndarray:
     """Return the largest plausible 95 % quantile of each target, in the units of the location.
 
     The limit is set in the units of the observed column, because a modest extrapolation of its
-    logarithm can give an absurd amount. There is no limit if the observations are all equal, or if
-    the family has an upper bound that is low enough.
+    logarithm can give an absurd amount. There is no limit if the observations are all equal or
+    stuck, or if the family has an upper bound that is low enough.
     """
     low, high = source.transform.inverse(contents.y_low), source.transform.inverse(contents.y_high)
     limit = source.transform.forward(high + _MAX_EXCESS_OVER_RECORD * (high - low))
-    has_limit = (high > low) & (limit < source.family.support[1])
+    has_limit = (high > low) & ~_is_stuck(source, contents) & (limit < source.family.support[1])
     return np.where(has_limit, source.family.to_location_units(limit), np.inf)
