@@ -298,6 +298,10 @@ NOTICE_CODES = {
         "The leave-one-out PIT is inaccurate for rows that have a strong influence on the "
         "posterior."
     ),
+    "unreliable_window": (
+        "A training window of `SlidingWindow` has constant observations or very few days, or a "
+        "regressor lies far outside its range there."
+    ),
     "unseen_level": (
         "A categorical predictor is missing or has a level that did not occur in training, so the "
         "forecast does not use it."

@@ -7,4 +7,5 @@ is the entry point that chooses the prior and handles fits without a finite opti
 
 `loss` defines the loss of one row. `lbfgs` is the optimizer for losses without an exact Hessian,
 and `regularized_window` updates a sliding-window regression by one gradient step per day.
+`small_sample` fits a regression to few rows, and widens its forecasts for the estimation error.
 """
