@@ -36,3 +36,12 @@ def test_a_saved_model_warns_about_another_period_under_the_same_name(tmp_path):
     for data in late, bpp.read(late):
         with pytest.warns(bpp.DataWarning, match="'accum over 1h' in training, .* over 6h"):
             fit.predict(data)
+
+
+@pytest.mark.parametrize("accumulated", [None, "totals", "steps"])
+@pytest.mark.filterwarnings("ignore:.*accumulated")
+def test_hourly_sums_that_overlap_longer_ones_are_not_running_totals(tmp_path, accumulated):
+    path = write_rain(tmp_path / "run", (0, 1), (1, 2), (2, 3), (3, 4), (3, 6), (6, 9))
+    table = bpp.read(path, accumulated=accumulated).groupby("lead_hours").first()
+    assert table.tp_1h.dropna().to_dict() == {1: 1, 2: 1, 3: 1, 4: 1}
+    assert table.tp_3h.dropna().to_dict() == {6: 3, 9: 3}

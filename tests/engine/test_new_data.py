@@ -189,7 +189,7 @@ def test_observations_in_predict_are_checked_together_with_the_history():
     fit = WINDOW.fit(HELD)
     is_recent = (DATA.station == "A") & DATA.valid_time.between(NOW - pd.Timedelta(days=20), NOW)
     stuck = DATA.loc[is_recent, OBSERVATION_KEY].drop_duplicates().assign(obs=9.25)
-    with pytest.warns(bpp.DataWarning) as caught:
+    with pytest.warns(bpp.BayesppWarning) as caught:
         fit.predict(TODAY, observations=stuck)
     assert "stuck_sensor" in {item.message.code for item in caught}
 

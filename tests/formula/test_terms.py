@@ -128,6 +128,7 @@ def test_effects_on_the_scale_are_recoverage():
     assert 0.9 < ((band.lower < log_scale) & (log_scale < band.upper)).mean() < 0.99
 
 
+@pytest.mark.filterwarnings("ignore:.*`lon` is far beyond its training range")
 def test_a_field_forecasts_as_kriging_does(tmp_path):
     new = DATA.station >= "S050"
     train, test = DATA[~new], DATA[new & (DATA.day == "d0")]
@@ -168,6 +169,7 @@ def test_a_field_learned_at_one_elevation_holds_at_any():
     assert not design.unseen_effect_loadings(sites.assign(elevation=124.0)).any()
 
 
+@pytest.mark.filterwarnings("ignore:.*`lon` is far beyond its training range")
 def test_a_field_is_continuous_across_the_date_line_and_at_the_pole():
     model = bpp.EMOS("y ~ x + spatial(lon, lat)")
     expected = model.fit(DATA).predict(DATA).mean()

@@ -132,3 +132,14 @@ def test_a_damaged_table_is_refused_with_or_without_a_legend(damaged, read):
 def test_rows_without_numbers_are_not_taken_for_a_header_or_a_legend(read):
     table = read(LABELLED.replace("De Bilt", "a,b,c\nDe Bilt") + "\nOslo,NA,NA\n")
     assert list(table.station) == ["New York", "a", "De Bilt", "Oslo"]
+
+
+def test_names_and_units_may_both_be_written_as_comments(tmp_path):
+    header = ["#YY  MM DD hh mm WDIR WSPD  ATMP  WTMP", "#yr  mo dy hr mn degT  m/s  degC  degC"]
+    rows = [f"2023 12 31 {hour} 50 200 4.5 5.{hour % 10} 9.5" for hour in range(20, 24)]
+    (tmp_path / "buoy.txt").write_text("\n".join([*header, *rows]))
+    with pytest.warns(bpp.DataWarning, match="valid_time|row of units"):
+        table = bpp.read(tmp_path / "buoy.txt")
+    assert table.ATMP.tolist() == [5.0, 5.1, 5.2, 5.3]
+    assert table.attrs["units"]["WSPD"] == "m/s"
+    assert str(table.valid_time[3]) == "2023-12-31 23:50:00+00:00"

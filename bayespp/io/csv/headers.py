@@ -128,7 +128,11 @@ def _read_header(top: Sequence[CsvLine]) -> CsvHeader:
     )
     if not (text_lines and has_numeric_row and len(text_lines) < _MAX_HEADER_LINES):
         return CsvHeader(_header_cells(first_line), units={}, lines=[first_line], skipped=[])
-    extra_lines = [line for line in text_lines if not line.cells[0].startswith("#")]
+    extra_lines = [
+        line
+        for line in text_lines
+        if not line.cells[0].startswith("#") or _is_line_of_units(line.cells, first_line.cells)
+    ]
     return _parse_header_lines([first_line, *extra_lines], first_rows[0])
 
 
@@ -144,6 +148,7 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
             return position
         names_follow = count_filled(next_cells) == max_filled and has_no_numbers(next_cells)
         is_comment = cells[0].startswith("#") and (next_cells[0].startswith("#") or names_follow)
+        is_comment &= not _is_line_of_units(next_cells, cells)  # Buoy files put "#" before both.
         is_title = count_filled(cells) < max_filled and names_follow
         # One cell may be empty, because a column of row numbers has no name. At least two cells
         # must be filled, however, unless the table has only one column.
@@ -151,6 +156,12 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
         if is_nearly_full and not (is_comment or is_title):
             return position
     return 0
+
+
+def _is_line_of_units(cells: Sequence[str], names: Sequence[str]) -> bool:
+    """Return whether a line has a cell for each of the names, and units in more cells than they."""
+    has_more_units = count_units(cells) > max(count_units(names), 1)
+    return len(cells) == len(names) and has_more_units and not count_common_names(cells)
 
 
 def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -> bool:

@@ -182,7 +182,8 @@ def find_running_fields(runs: Sequence[RunFields]) -> list[StoredField]:
     ]
     continuations = sum(later.start == earlier.start for earlier, later in pairs)
     resets = sum(later.start >= earlier.end for earlier, later in pairs)
-    if continuations and continuations + resets == len(pairs):
+    # A lone continuation, as where hourly sums overlap the first three-hourly one, is no pattern.
+    if 2 * continuations > resets and continuations + resets == len(pairs):
         return fields
     if 2 * len(from_start) > len({field.time_key for field in nonempty}):
         return [field for field in fields if field.period.start == 0]
