@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from bayespp.cancellation import raise_if_cancelled
+from bayespp.runtime import raise_if_cancelled
 
 AnyArray = jax.Array | np.ndarray  # An array is JAX's inside a kernel, and NumPy's outside one.
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # The same array type throughout a signature.

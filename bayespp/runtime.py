@@ -16,7 +16,6 @@ from functools import cache
 from types import ModuleType
 from typing import Any, TypeVar
 
-from bayespp.cancellation import cancellation_event, raise_if_cancelled
 from bayespp.errors import (
     BayesppError,
     collect_warnings,
@@ -45,6 +44,31 @@ _SYSTEM_LIBRARY_REMEDIES = {
 }
 
 _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
+# In a worker thread, this holds an event that is set when the thread's work is cancelled. In any
+# other thread it holds None.
+cancellation_event: ContextVar[threading.Event | None] = ContextVar(
+    "cancellation_event", default=None
+)
+
+
+class WorkCancelled(BaseException):
+    """The work of this thread is no longer needed.
+
+    Like `KeyboardInterrupt`, this is not an `Exception`, so that code that recovers from a failed
+    fit does not catch it and carry on.
+    """
+
+
+def raise_if_cancelled() -> None:
+    """Raise `WorkCancelled` if this is a worker thread whose work has been cancelled.
+
+    Python delivers Ctrl-C only to the main thread, and cannot stop a thread from outside, so a
+    worker has to check whether it should go on. Every call of compiled JAX code does so, as does
+    every step of `map_threads`. Only a long loop that uses neither needs a check of its own.
+    """
+    event = cancellation_event.get()
+    if event is not None and event.is_set():
+        raise WorkCancelled
 
 
 def thread_count() -> int:

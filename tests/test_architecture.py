@@ -14,9 +14,10 @@ import bayespp as bpp
 
 PACKAGE = Path(bpp.__file__).parent
 LAYERS = [
-    {"errors", "version", "arrays", "cancellation"},
+    {"errors", "version", "arrays"},
     {"warning_codes"},
-    {"runtime", "compiled", "cache"},
+    {"runtime"},
+    {"compiled", "cache"},
     {"families", "table"},
     {"io", "simulate"},
     {"forecast", "formula", "checks"},

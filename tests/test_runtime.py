@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import bayespp as bpp
-from bayespp.cancellation import WorkCancelled, cancellation_event
 from bayespp.compiled import Kernel
-from bayespp.runtime import import_optional, map_threads
+from bayespp.runtime import WorkCancelled, cancellation_event, import_optional, map_threads
 
 DATA = bpp.simulate.temperature(days=150)
 

@@ -78,6 +78,7 @@ from bayespp.errors import (
     NoStationError,
     SpecError,
     disable_warnings,
+    disabled_codes,
     format_count,
     format_list,
     warn,
@@ -746,6 +747,8 @@ class Fit(Recorded, ABC):
 def fit_training_set(training: TrainingSet, context: Context) -> Fit:
     """Fit a model to its prepared and checked table, and store the schema in the fit."""
     fit = training.model.fit_within(training.table, context)
+    if "outside_training_range" in disabled_codes():  # No other check uses the groups' ranges.
+        return fit._set_schema(training.schema)
     return fit._set_schema(with_group_ranges(training.schema, training.table, [fit]))
 
 

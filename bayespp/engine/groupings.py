@@ -14,7 +14,6 @@ import pandas as pd
 from bayespp.checks.extrapolation import record_group_ranges
 from bayespp.engine.base import ModelBase, group_columns
 from bayespp.engine.training import predictor_columns
-from bayespp.errors import disabled_codes
 from bayespp.table.schema import Schema
 
 
@@ -37,8 +36,6 @@ def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[Nested
 
     `fits` holds the fit of one model to the training table, or its fits to some groups each.
     """
-    if "outside_training_range" in disabled_codes():
-        return schema
     groupings: dict[tuple[str, ...], dict[str, None]] = {}
     seen: list[tuple[ModelBase, tuple[str, ...]]] = []
     for fit in fits:

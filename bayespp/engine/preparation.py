@@ -138,13 +138,15 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
-    periods = declared_periods(table)
-    warn_about_changed_periods(periods, schema.periods)
+    if periods := declared_periods(table) if table.attrs else {}:
+        warn_about_changed_periods(periods, schema.periods)
     # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
     # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
     if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
-    units = declared_units(table)
+    # A unit is declared in `attrs`, or in brackets in a column's name.
+    has_brackets = not {"(", "["}.isdisjoint("".join(map(str, table.columns.tolist())))
+    units = declared_units(table) if table.attrs or has_brackets else {}
     column_roles = find_role_columns(table.columns, keys.roles)
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.

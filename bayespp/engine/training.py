@@ -183,8 +183,9 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
-    periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
-    schema = replace(schema, periods=periods)
+    if prepared.periods:  # Only a table that was read from a grid has them.
+        periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
+        schema = replace(schema, periods=periods)
     table = validate_training_weights(model, cast_columns(table, schema))
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)

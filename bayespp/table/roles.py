@@ -23,10 +23,12 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, suggest_name
+from bayespp.table.clock_columns import HOUR_NAMES
 from bayespp.table.columns import (
     as_numbers,
     describe_rows,
     find_column,
+    normalize_name,
     select_columns,
 )
 from bayespp.table.date_parts import add_dates_from_parts
@@ -43,6 +45,8 @@ LATITUDES = ("lat", "latitude", "station_latitude")
 ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
 _DURATION_TEXT = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
+# This finds a word such as "hour", "hh" or "HE" (hour ending) in a column's lower-case name.
+_HOUR_WORD = re.compile(rf"hour|(?<![a-z])(?:{'|'.join(HOUR_NAMES)}|he|hb|period)(?![a-z])")
 _TIME_TOLERANCE = 60  # Seconds by which the valid time may differ from run plus lead.
 
 Roles = Mapping[str, str | Sequence[str]]  # For each role, one alias or several.
@@ -161,18 +165,13 @@ def complete_times(
             original names may mention a time zone.
         interval_label: the end by which the user has chosen to label intervals, if any.
     """
-    aliases = role_aliases(roles)
-    headers = {role: name for name, role in (column_roles or {}).items()}
-    table, part_prefixes = add_dates_from_parts(table.copy(deep=False), aliases)
-    for role in "init_time", "valid_time":
-        if role not in table:
-            continue
-        is_from_parts = role in part_prefixes
-        may_be_complete = table[role].dtype == UTC_DTYPE and not is_from_parts
-        times = to_utc(table[role], time_format, interval_label, headers.get(role, ""))
-        table[role] = round_to_seconds(times)
-        names = [part_prefixes[role] + "date"] if is_from_parts else aliases.get(role, ())
-        table = add_time_of_day(table, role, names, interval_label, may_be_complete)
+    table = table.copy(deep=False)
+    if _has_parsed_times(table):
+        for role in "init_time", "valid_time":
+            table[role] = round_to_seconds(table[role])
+    else:
+        headers = {role: name for name, role in (column_roles or {}).items()}
+        table = _parse_times(table, time_format, role_aliases(roles), headers, interval_label)
     if "lead_hours" in table and table["lead_hours"].dtype != np.int64:
         table["lead_hours"] = _to_hours(table["lead_hours"])
     absent = [role for role in TIME_ROLES if role not in table]
@@ -185,6 +184,43 @@ def complete_times(
     elif not absent and table["valid_time"].hasnans:
         derived = to_utc(table["init_time"] + _lead_durations(table))
         table["valid_time"] = table["valid_time"].fillna(derived)
+    return table
+
+
+def _has_parsed_times(table: pd.DataFrame) -> bool:
+    """Return whether a table has all three times, as from `read`, and no column of hours to add.
+
+    If a clock column with an unusual name were overlooked here, the rows of each date would be
+    refused as conflicting duplicates.
+    """
+    if not all(role in table for role in TIME_ROLES):
+        return False
+    other_names = (normalize_name(name) for name in table.columns.tolist() if name not in ROLES)
+    is_utc = table["init_time"].dtype == UTC_DTYPE and table["valid_time"].dtype == UTC_DTYPE
+    return is_utc and not any(map(_HOUR_WORD.search, other_names))
+
+
+def _parse_times(
+    table: pd.DataFrame,
+    time_format: str | None,
+    aliases: Mapping[str, Sequence[str]],
+    headers: Mapping[str, str],
+    interval_label: IntervalLabel | None,
+) -> pd.DataFrame:
+    """Convert the run and valid times to UTC, with any parts of them that other columns hold.
+
+    `headers` has each role's name in the user's table. The rest is as for `complete_times`.
+    """
+    table, part_prefixes = add_dates_from_parts(table, aliases)
+    for role in "init_time", "valid_time":
+        if role not in table:
+            continue
+        is_from_parts = role in part_prefixes
+        may_be_complete = table[role].dtype == UTC_DTYPE and not is_from_parts
+        times = to_utc(table[role], time_format, interval_label, headers.get(role, ""))
+        table[role] = round_to_seconds(times)
+        names = [part_prefixes[role] + "date"] if is_from_parts else aliases.get(role, ())
+        table = add_time_of_day(table, role, names, interval_label, may_be_complete)
     return table
 
 

@@ -19,9 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.cancellation import raise_if_cancelled
 from bayespp.compiled import kernel, pad, padded_length
-from bayespp.runtime import import_optional, map_threads
+from bayespp.runtime import import_optional, map_threads, raise_if_cancelled
 
 # JAX compiles a function anew for every array shape, so each call is padded to these sizes.
 _ROWS_PER_CALL = 1024

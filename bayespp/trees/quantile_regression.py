@@ -20,8 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bayespp.arrays import starts_from_lengths
-from bayespp.cancellation import raise_if_cancelled
-from bayespp.runtime import import_optional, map_with_progress
+from bayespp.runtime import import_optional, map_with_progress, raise_if_cancelled
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import LEAF, THRESHOLD_POSITION, Trees
 

@@ -225,7 +225,7 @@ class Regression(Model):
         if not used.all():
             table = table[used]
             y = y[used]
-        weights = none_if_unweighted(self.row_weights(table))
+        weights = none_if_unweighted(self.row_weights(table)) if self.weights else None
         design = self._learn_design(table, weights)
         check_enough_rows(len(y), design, self._family)
         if weights is not None:
