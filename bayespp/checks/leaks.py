@@ -185,7 +185,7 @@ def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
     if len(distinct_labels) > _MAX_CLASSES:
         return np.full(len(y), np.nan)
     means = np.bincount(codes + 1, y)[1:] / np.bincount(codes + 1)[1:]
-    return np.append(means, np.nan)[codes]  # A missing label has the code -1.
+    return np.append(means, [np.nan])[codes]  # A missing label has the code -1.
 
 
 def _is_linear(x: np.ndarray, target: np.ndarray) -> bool:

@@ -152,7 +152,7 @@ class MapCanvas:
             )
         else:
             # Pixels outside the grid have the index −1, which selects the appended NaN.
-            image = np.append(values, np.nan)[self._pixel_points]
+            image = np.append(values, [np.nan])[self._pixel_points]
             mappable = ax.imshow(image, origin="lower", extent=self._extent, **colour_options)
         ax.set_facecolor("0.92")
         format_map_axes(ax, self._lat, "Longitude", "Latitude")

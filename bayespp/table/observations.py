@@ -224,7 +224,7 @@ class ObservationLayout(NamedTuple):
             is_last = ~hashes.duplicated(keep="last")
             found = hashes[is_last].get_indexer(hash_rows(candidate_keys, names))
             # `found` is -1 where there is no match, which selects the appended element.
-            matches = np.append(rows[is_last], NO_OBSERVATION)[found]
+            matches = np.append(rows[is_last], [NO_OBSERVATION])[found]
             positions[candidates] = np.maximum(positions[candidates], matches)
         return positions
 

@@ -132,7 +132,7 @@ class NodePack:
         or a segment sum in JAX.
         """
         n_tiles = len(self.node_of_tile)
-        index_pointers = np.append(self.first_slots // TILE_SIZE, n_tiles)
+        index_pointers = np.append(self.first_slots // TILE_SIZE, [n_tiles])
         entries = (np.ones(n_tiles), np.arange(n_tiles), index_pointers)
         return csr_array(entries, (len(self), n_tiles))
 

@@ -181,7 +181,7 @@ def _convert_trees(
 
     # For a categorical split, `Trees` stores its row of `left_levels` in place of a threshold.
     # `LEAF` is −1, so leaves select the appended 0.
-    categorical_nodes = np.flatnonzero(np.append(level_counts, 0)[variable])
+    categorical_nodes = np.flatnonzero(np.append(level_counts, [0])[variable])
     threshold = np.zeros(len(variable))
     threshold[categorical_nodes] = np.arange(len(categorical_nodes))
     left_levels = np.zeros((len(categorical_nodes), level_counts.max(initial=0)), dtype=bool)

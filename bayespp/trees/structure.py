@@ -230,7 +230,7 @@ class Trees:
     def _leaf_weights(self) -> csr_array:
         """Return a sparse (nodes, training rows) matrix with 1 / (leaf size) for a leaf's rows."""
         weights = np.repeat(1 / np.maximum(self.leaf_sizes, 1), self.leaf_sizes)
-        index_pointers = np.append(0, np.cumsum(self.leaf_sizes, dtype=np.int32)).astype(np.int32)
+        index_pointers = np.append([0], np.cumsum(self.leaf_sizes)).astype(np.int32)
         shape = (len(self.variable), self.training_rows)
         return csr_array((weights, self.members, index_pointers), shape)
 
@@ -241,7 +241,7 @@ class Trees:
         every row needs at least one tree whose entry is not −1. The weights of each row sum to 1.
         """
         n_trees = (leaves >= 0).sum(axis=1)
-        index_pointers = np.append(0, np.cumsum(n_trees)).astype(np.int32)
+        index_pointers = np.append([0], np.cumsum(n_trees)).astype(np.int32)
         entries = (np.repeat(1 / n_trees, n_trees), leaves[leaves >= 0], index_pointers)
         mean_over_trees = csr_array(entries, (len(leaves), len(self.variable)))
         return mean_over_trees @ self._leaf_weights

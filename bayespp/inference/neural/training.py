@@ -284,8 +284,8 @@ class NetworkTrainer:
                 network_states=network_states,
                 best_weights=best_weights,
                 best_round=best_round,
-                training_loss=np.append(state.training_loss, training_loss),
-                held_out_loss=np.append(state.held_out_loss, held_out_loss),
+                training_loss=np.append(state.training_loss, [training_loss]),
+                held_out_loss=np.append(state.held_out_loss, [held_out_loss]),
             )
             yield state
 

@@ -203,7 +203,7 @@ class TreeFit(PartitionedFit):
         # The root's parent and a leaf's variable (`LEAF`) are both −1. That index selects the last
         # entry of an array, so the values for these cases (0, None and False) are appended.
         variable = trees.variable[order]
-        parent_numbers = np.append(self._node_numbers(), 0)[[visit.parent for visit in visits]]
+        parent_numbers = np.append(self._node_numbers(), [0])[[visit.parent for visit in visits]]
         variable_names = np.array([*self.predictors.names, None], dtype=object)[variable]
         is_numeric_split = np.append(~trees.is_category, False)[variable]
         is_leaf = variable == LEAF

@@ -372,7 +372,7 @@ class NetworkFit(Fit):
         steps = history.steps_per_round * np.arange(len(history.held_out_loss))
         losses = pd.DataFrame(
             {
-                "training": np.append(np.nan, history.training_loss),
+                "training": np.append([np.nan], history.training_loss),
                 "held_out": history.held_out_loss,
             },
             index=pd.Index(steps, name="step"),
