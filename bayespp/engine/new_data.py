@@ -5,12 +5,16 @@ data reaches it through the methods `update` and `predict`, as weather forecasts
 or as both, in any number of files. This module separates the two sorts of rows, and makes sure that
 each row says which station and time it belongs to.
 
-A role is a column with a standard name that identifies a forecast, such as `station`, `init_time`
-(the start of the weather model's run) or `valid_time`. `ROLES` lists these names, and the user's
+A role is a column with a standard name that identifies a forecast: `station`, `init_time` (the
+start of the weather model's run), `valid_time`, `lead_hours` (the time between those two), `model`
+(the weather model) or `member` (one run of an ensemble). `ROLES` lists these names, and the user's
 own names for them are aliases. The response is the observed column. A `Schema` describes the
-columns of the training table, and `prepare` gives another table the same names and units. An
-`ObservationLayout` holds the `key`, which is the columns that identify an observation, and copies
-observations into the forecast rows that share them.
+columns of the training table, and `prepare` gives another table the same names and units.
+
+An `ObservationLayout` holds the `key`, which is the columns that identify an observation, and the
+`value_columns`, which are the response and any case weights. Its `latest` keeps the last value of
+each key. Its `join(table, observations)` overwrites the table's values with those observations, and
+its `match` gives each row's position among observations, or `NO_OBSERVATION`.
 
 A table declares the units of its columns in `attrs["units"]`. `find_column` looks up a name
 regardless of case and spacing, and gives None if it is absent. `hash_rows` gives rows the same
@@ -62,6 +66,7 @@ class HeldData:
     Attributes:
         history: the forecast rows, each with its observation if that is known.
         unmatched: a table of the observations whose forecasts have not arrived. It may be empty.
+            The callers of this class join them to the new rows.
         schema: the description of the history's columns.
     """
 
@@ -90,7 +95,7 @@ class HeldData:
         """Read files of forecasts and observations, as if they had arrived one after another.
 
         Args:
-            opened: the files, in the order in which later ones correct earlier ones.
+            opened: at least one file, in the order in which later ones correct earlier ones.
             stations: the stations to which gridded files are interpolated, or None.
             is_update: whether the rows are to be added to the history, and not just predicted.
         """
@@ -120,6 +125,7 @@ class HeldData:
             observation_tables.append(observations)
             arrived += [layout.shared_observations(forecasts), observations]
 
+        # The last value of an observation applies everywhere, whichever sort of row brought it.
         latest = layout.latest(arrived)
         observations = layout.join(layout.latest(observation_tables), latest)
         declare_units(observations, units)
@@ -130,6 +136,7 @@ class HeldData:
         forecasts = self._merge_forecasts(forecast_tables or [tables[0][:0]])
         forecasts = layout.join(forecasts, latest)
         declare_units(forecasts, units)
+        # A gridded sum or maximum records the period that it covers, to be checked later.
         declare_periods(forecasts, opened.grid.periods if opened.grid else {})
         return NewData(forecasts, separate_observations)
 
@@ -153,8 +160,11 @@ class HeldData:
         """Merge the forecast rows of several files, and warn about gaps from absent columns."""
         response = self.schema.response
         merged = merge_in_order(tables, response, self.by).reset_index(drop=True)
-        partial = set(merged.columns) - set(merged.columns).intersection(*tables) - {response}
-        warn_of_absent_columns([name for name in partial if merged[name].hasnans])
+        partial = [name for name in merged if not all(name in table for table in tables)]
+        warn_of_absent_columns(
+            [name for name in partial if name != response and merged[name].hasnans]
+        )
+        # `merge_in_order` adds an empty response column if no table has one.
         if response in merged and not any(response in table for table in tables):
             merged = merged.drop(columns=response)
         return merged
@@ -169,9 +179,10 @@ class HeldData:
         forecasts, observations = table[~is_observation], table[is_observation]
         if layout.response not in table:
             warn(
-                f"The table has neither forecasts nor `{layout.response}`, so it brought no "
-                f"observations. Its columns are {format_list(table.columns, 8)}. Rename the one "
-                f"that holds the observations to `{layout.response}`, and give the table again.",
+                f"Rows of the table name no run and have no `{layout.response}`, so they brought "
+                f"no observations and no forecasts. The columns are "
+                f"{format_list(table.columns, 8)}. Rename the one that holds the observations to "
+                f"`{layout.response}`, or add `init_time` to forecasts, and give the table again.",
                 code="absent_response",
                 columns=[layout.response],
             )
@@ -204,8 +215,10 @@ class HeldData:
             return np.zeros(len(table), dtype=bool)
         has_forecast = _has_values(table, self._forecast_columns)
         if "init_time" not in self.history or self.history["init_time"].hasnans:
-            is_bare = bool(layout.key and self._forecast_columns) and not has_forecast.any()
-            return np.full(len(table), is_bare) & ~_has_values(table, ["init_time"])
+            # A single row without forecast values could be a forecast with gaps, so only the
+            # table as a whole can show that it holds observations.
+            lacks_forecasts = bool(layout.key and self._forecast_columns) and not has_forecast.any()
+            return np.full(len(table), lacks_forecasts) & ~_has_values(table, ["init_time"])
         # A forecast that lacks its valid time too is left for the model to refuse.
         return ~_has_values(table, ["init_time"]) & (
             _has_values(table, ["valid_time"]) | ~has_forecast
@@ -229,9 +242,10 @@ class HeldData:
         ]
         if unknown:
             warn(
-                f"The table has no `{response}`, so it brought no observations. It has columns "
-                f"that the model does not know, which were ignored: {format_list(unknown)}. If one "
-                f"of them holds the observations, rename it to `{response}` and update again.",
+                f"The table has no values of `{response}`, so it brought no observations. It has "
+                f"columns that the model does not know, which were ignored: "
+                f"{format_list(unknown)}. If one of them holds the observations, rename it to "
+                f"`{response}` and update again.",
                 code="absent_response",
                 columns=[response, *unknown],
             )
@@ -245,7 +259,7 @@ class HeldData:
         return self._complete_key(forecasts, key, "new rows")
 
     def _complete_key(self, table: pd.DataFrame, key: Sequence[str], noun: str) -> pd.DataFrame:
-        """Add the absent columns of `key` that have only one value in the history.
+        """Add an absent `station`, `model` or `member` if it has only one value in the history.
 
         Raise an error if the history needs any other absent column to tell its rows apart. `noun`
         describes the table in that message.
@@ -296,8 +310,10 @@ class HeldData:
             hint = suggest_name(layout.response, table.columns)
             raise DataError(f"The observations have no column `{layout.response}`. {hint}")
         observations = self._select_observations(table, layout)
-        is_counted = numbers_or_missing(observations, layout.weights or "") != 0
-        check_against_training(observations[is_counted], prepared.units, self.schema)
+        counted = observations
+        if layout.weights:
+            counted = observations[numbers_or_missing(observations, layout.weights) != 0]
+        check_against_training(counted, prepared.units, self.schema)
         return observations
 
     def _select_observations(self, table: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
@@ -335,7 +351,7 @@ class HeldData:
     def warn_about_conflicts(self, forecasts: pd.DataFrame, layout: ObservationLayout) -> None:
         """Warn about new forecast rows that disagree on an observation that they should share.
 
-        A conflict between values that the history already has is not reported again.
+        There is no warning if the history already has all the conflicting values.
         """
         is_conflicting = layout.find_conflicts(forecasts)
         if not is_conflicting.any():

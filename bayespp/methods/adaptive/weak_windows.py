@@ -1,18 +1,24 @@
 """Correct the forecasts of `SlidingWindow` whose training windows hold too little information.
 
-The schemes of Lang et al. (2020) treat the coefficients of a window as known. That works for the 40
-days of temperature that they studied, and such forecasts are left as they are. This module corrects
-the others in two steps:
+A sliding window fits a regression to the most recent days. The training schemes of Lang et al.
+(2020) treat its coefficients as known. That works for the 40 days of temperature that they studied,
+and such forecasts are left as they are. This module corrects the others in two steps. A day counts
+as *informative* if its observation shows the size of a forecast error, so that it is not a repeated
+value, a point mass such as zero rain, or a copy of the raw forecast.
 
 1. A *short* window has few informative days for its coefficients, or gives a scale that is far from
-   the size of its residuals. It is fitted again under a weak prior, and its forecasts are widened
-   to allow for the estimation error.
+   the size of its residuals. It is fitted again under the weak prior of
+   `inference/likelihood/small_sample.py`, and its forecasts are widened for the estimation error.
 2. An *uninformative* window cannot support the forecast at all. Its observations hardly vary, as in
    a dry season or with a stuck sensor, or the regressors or the forecast lie far outside its range.
    It is extended by the preceding year, and is then treated like a short one. If that is still not
    enough, the forecast is restrained, with a warning.
 
 `WindowContents` holds the counts and ranges on which these decisions rest.
+
+Values come in three units. `transform.forward` turns an observation into the response `y`, for
+example by a square root. `family.to_location_units` turns `y` into the units of the distribution's
+location, which is a logarithm for the lognormal and changes nothing for most families.
 
 A *target* is a row that is to be predicted. `theta` holds coefficients. `eta` holds the linear
 predictors of the location, the log scale and any shape parameters, and has the shape
@@ -45,7 +51,7 @@ _MAX_SCALE_RATIO = 10.0
 _MAX_EXTRAPOLATION = 1.5
 _REFERENCE_DAYS = 40
 # A scale is widened by at most this factor, and by all of it if a regressor is beyond the limit on
-# extrapolation. A row at the edge of the smallest possible window needs about this much.
+# extrapolation. In a window of `_MIN_DAYS`, a row at the edge of the range needs about this much.
 _MAX_WIDENING = 4.0
 # A forecast's 95 % quantile may exceed the largest observation by this many widths of their range.
 # That is twice the limit on extrapolation, to leave room for the spread of the forecast.
@@ -54,9 +60,11 @@ _NORMAL_QUANTILE_95 = 1.645
 _RANGE_PER_SD = 4.0  # A few dozen normal values span about this many standard deviations.
 # The error of a rain forecast is typically at least this fraction of the amount.
 _RELATIVE_ERROR_OF_AMOUNT = 0.5
-# A line can pass through the errors of two days, and two more days are needed for a t distribution
-# with a usable number of degrees of freedom. A window with fewer days causes a warning.
+# A line can pass through the errors of two days, and two more days are needed to estimate the
+# scatter around it. A window with fewer days causes a warning.
 _MIN_DAYS = 4
+# A stuck sensor gives at most two informative days, and they are at most this fraction of all days.
+_MAX_STUCK_FRACTION = 0.25
 
 
 class WindowRegressions(NamedTuple):
@@ -68,7 +76,8 @@ class WindowRegressions(NamedTuple):
         n_coefficients: the number of coefficients, without those of collinear columns.
         residual_size: the size of a typical residual in the window.
         error_share: the variance of their estimation error, as a fraction of that of a fit to the
-            window alone. It is below 1 only if the regularized scheme has drawn on earlier windows.
+            window alone. It is below 1 only for the regularized scheme, which starts each fit from
+            the coefficients of the previous day and so draws on earlier windows.
     """
 
     theta: np.ndarray
@@ -125,6 +134,7 @@ def correct_weak_windows(
         extended_contents = source.summarize(extended)
         x, n_coefficients = targets.x[rows], fits.n_coefficients[rows]
         widened = _ensure_spread(source, extended_contents, x, eta[:, rows], n_coefficients)
+        widened = _allow_first_rain(source, extended_contents, x, widened)
         eta[:, rows] = _restrain(source, extended_contents, x, widened)
         days[rows] = extended_contents.days
 
@@ -160,19 +170,23 @@ def _forecast_with_prior(
     window = assignment.window_of_target
     posterior = source.fit_with_prior(assignment.windows)
     theta, error_share = posterior.theta[window], np.ones(len(window))
+    converged = posterior.converged[window]
     if fits is not None:
         error_share = fits.error_share
+        converged = np.where(error_share < 1, fits.converged, converged)
         theta = np.where(error_share[:, None] < 1, fits.theta, theta)
 
     # The scale is exponential in its regressors, so it is not extrapolated at all.
     contents = source.summarize(assignment)
-    is_location = np.arange(targets.x.shape[1]) < targets.sizes[LOCATION]
+    n_location_columns = targets.sizes[LOCATION]
+    is_location = np.arange(targets.x.shape[1]) < n_location_columns
     widths = _extrapolation_limit(contents) * is_location
     clipped = targets._replace(x=contents.clip(targets.x, widths))
     eta = clipped.predictors(theta)
     widening = error_share * log_widening(source.family, clipped, eta, posterior, window)
-    # With hardly any wet days, the prior already keeps the chance of rain near 1 / days, and the
-    # normal approximation would raise it far too much. A dry forecast is therefore widened less.
+    # With hardly any wet days, the prior acts like one more wet day, and widening would raise the
+    # chance of rain far above that. A dry forecast gets the full widening only when the window has
+    # one wet day for each coefficient that is not aliased (collinear with others).
     family = source.family
     is_censored = np.isin(np.clip(eta[LOCATION], *family.support), family.point_masses)
     n_coefficients = np.minimum((~posterior.aliased[window]).sum(axis=1), contents.days)
@@ -181,14 +195,15 @@ def _forecast_with_prior(
     min_log_scale = _min_log_scale(source, eta, posterior.residual_size[window])
     eta[LOG_SCALE] = np.maximum(eta[LOG_SCALE], min_log_scale)
     eta[LOG_SCALE] += np.minimum(widening, np.log(_MAX_WIDENING))
-    return eta, posterior.converged[window]
+    return eta, converged
 
 
 def _restrain(
     source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
 ) -> np.ndarray:
-    """Keep forecasts near the range of their windows, and warn about any that lie far outside it.
+    """Cap forecasts that lie far above the range of their windows, and warn about extrapolation.
 
+    Only the upper side is capped, because undoing a root or a logarithm magnifies high values.
     `x` is the design matrix of the targets, and `contents` describes their extended windows.
     """
     eta = eta.copy()
@@ -238,15 +253,30 @@ def _ensure_spread(
         is_stuck = _is_stuck(source, contents) & (contents.y_high > contents.y_low)
         scale[is_stuck] = (family.to_location_units(contents.y_high + sd) - y)[is_stuck]
     eta[LOG_SCALE] = np.fmax(eta[LOG_SCALE], np.log(scale))
+    return eta
 
-    if family.point_masses and source.has_raw_forecast:
-        # A record that is always dry says nothing about a wet forecast, so rain gets an even
-        # chance. Its scale is the raw forecast's excess, but at most 1 in case their units differ.
-        excess = (x - contents.x_high)[:, RAW_FORECAST]
-        is_unknown = (contents.y_high == dry_value) & ~np.isnan(y) & (excess > 0)
-        is_unknown &= _is_far_outside(contents, x)[:, RAW_FORECAST]
-        eta[LOCATION, is_unknown] = y[is_unknown]
-        eta[LOG_SCALE, is_unknown] = np.log(np.minimum(excess[is_unknown], 1))
+
+def _allow_first_rain(
+    source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
+) -> np.ndarray:
+    """Give rain an even chance where the window is all dry, but the raw forecast is clearly wet.
+
+    Such a window says nothing about a wet forecast. The location is put on the dry value, and the
+    scale is the excess of the raw forecast over its range, but at most 1 in case the units differ.
+    """
+    family = source.family
+    if not (family.point_masses and source.has_raw_forecast):
+        return eta
+    dry_value = min(family.point_masses)
+    dry_location = family.to_location_units(np.array(dry_value))
+    if np.isnan(dry_location):  # The family models the dry days apart from its location.
+        return eta
+    excess = (x - contents.x_high)[:, RAW_FORECAST]
+    is_unknown = (contents.y_high == dry_value) & (excess > 0)
+    is_unknown &= _is_far_outside(contents, x)[:, RAW_FORECAST]
+    eta = eta.copy()
+    eta[LOCATION, is_unknown] = dry_location
+    eta[LOG_SCALE, is_unknown] = np.log(np.minimum(excess[is_unknown], 1))
     return eta
 
 
@@ -276,7 +306,7 @@ def _is_stuck(source: WindowData, contents: WindowContents) -> np.ndarray:
     forecast is constant too, as for sunshine at night.
     """
     # The first appearance of a repeated value is informative, and a sensor can flicker between two.
-    is_stuck = contents.informative_days <= np.minimum(2, contents.days / _MIN_DAYS)
+    is_stuck = contents.informative_days <= np.minimum(2, _MAX_STUCK_FRACTION * contents.days)
     masses = source.family.point_masses
     is_stuck &= ~np.isin(contents.y_low, masses) & ~np.isin(contents.y_high, masses)
     if source.has_raw_forecast:
@@ -287,12 +317,14 @@ def _is_stuck(source: WindowData, contents: WindowContents) -> np.ndarray:
 def _min_log_scale(source: WindowData, eta: np.ndarray, residual_size: np.ndarray) -> np.ndarray:
     """Return the smallest plausible log scale of each target.
 
-    There is no limit if the forecast is close to 0 or to a point mass, because a value such as the
-    sunshine at night can be certain.
+    There is no limit if the forecast is close to a point mass or to 0, because a value such as the
+    sunshine at night can be certain, even if the family has no point mass there.
     """
     family = source.family
-    bounds = np.array([0.0, *family.point_masses])
-    distance = np.abs(np.clip(eta[LOCATION], *family.support)[:, None] - bounds).min(axis=1)
+    with np.errstate(divide="ignore"):  # A logarithmic location is never close to 0.
+        bounds = family.to_location_units(np.array([0.0, *family.point_masses]))
+        support = family.to_location_units(np.array(family.support))
+    distance = np.abs(np.clip(eta[LOCATION], *support)[:, None] - bounds).min(axis=1)
     return np.where(distance < residual_size, -np.inf, np.log(residual_size / _MAX_SCALE_RATIO))
 
 
