@@ -176,6 +176,9 @@ class PartitioningInput(NamedTuple):
 class PartitioningModel(Regression):
     """A regression whose coefficients differ between the leaves of one or more trees.
 
+    With case weights, a tree's sample repeats each row in proportion to its weight, and `min_split`
+    and `min_leaf` count those repeats.
+
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
             used except those of the formula, those that identify a forecast (the role columns),

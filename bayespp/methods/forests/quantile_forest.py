@@ -61,6 +61,9 @@ class QuantileForest(NonparametricModel):
     The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit's method
     `out_of_bag` gives out-of-bag forecasts, and `importance` gives permutation importances.
 
+    The categories of a predictor are ordered by their mean response. A missing value goes to the
+    side of a split that fitted better, or to the larger side if training had none at that node.
+
     Args:
         response: the name of the observed column.
         trees: the number of trees.

@@ -53,6 +53,14 @@ class Network(NetworkSettings, SupportsStreaming):
     partial `dependence` of the predictors, the `learning_curve`, and the `embeddings`, which are
     the learned vectors that represent stations and other categories.
 
+    A missing numeric predictor is replaced by the value that the regression's forecast suggests,
+    and the networks are told of the gap if that column had gaps in training. Categories are hidden
+    in a tenth of the training rows, which teaches the networks to forecast for a new one. With case
+    weights, rows are drawn in proportion to their weights. With `output="quantiles"`, a point mass
+    above 99.9 % counts as certain, so the log score can be infinite. For a table that is read in
+    chunks, the order of the rows affects the result as the seed does, and repeated rows are found
+    only within a chunk.
+
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.rain(stations=3, days=400)

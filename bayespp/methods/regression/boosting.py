@@ -149,7 +149,8 @@ class Boosting(Regression):
     """A regression that adds effects of predictors to its location and log scale in small steps.
 
     Each iteration adds the one base learner that lowers the negative log-likelihood most, so
-    predictors that do not help are rarely selected. The fit has `iterations` and `selected`.
+    predictors that do not help are rarely selected. The fit has `iterations` and `selected`. In its
+    `coefficients`, the boosted effects count toward the intercepts.
 
     Args:
         formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
