@@ -191,6 +191,8 @@ class RawEnsembleFit(Fit):
 class Climatology(Model):
     """A forecast that uses the training observations as the members of an ensemble.
 
+    A long record, or one with fractional case weights, is represented by 2,000 of its quantiles.
+
     Args:
         response: the name of the observed column.
         days: the half-width of a seasonal window. A row is forecast from the observations of any

@@ -95,6 +95,10 @@ class Comparison:
 
         The built-in scores, such as `crps`, come first. They are followed by the user's own scores,
         which are the results of any scoring functions that the user supplied.
+
+        A number in a column's name is a threshold, as in `brier_5`, or a level in percent, as in
+        `quantile_score_95` and `coverage_90`. `width_90` is the width of the central 90% interval.
+        `bias` is the error of the median, and `mae` is its absolute value.
         """
         tables = {}
         for method, forecast in self.forecasts.items():

@@ -119,7 +119,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
             a dictionary with a number for each weather model.
         max_lead_hours: the longest lead time to forecast, counted from the issue time.
         probabilistic: the weather models that already give quantiles, and so need no forest. They
-            have one row per quantile, with its level in the `member` column.
+            have one row per quantile, with its level in the `member` column. Values of `member`
+            that are not levels mark equally likely draws.
         raw: whether to return the latest runs as an uncorrected ensemble, which is a reference
             against which to measure skill.
         forest_per_model: whether each weather model with at least 100 training rows gets a separate
