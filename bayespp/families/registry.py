@@ -52,13 +52,13 @@ def add_family(
     """Register a family of distributions, together with its censored and truncated versions.
 
     A statistical model's `family` option then accepts the name on its own, or with the prefix
-    "censored_" or "truncated_". Both functions must be written in JAX, take
+    `censored_` or `truncated_`. Both functions must be written in JAX, take
     `(y, location, scale, *shapes)` and work element by element. A fitted model that is saved to
     disk stores only the name, so add the family before you load such a model.
 
     Args:
         name: the name of the family. It must not be "normal", "logistic", "student_t", "lognormal",
-            "censored" or "truncated", or start with "censored_" or "truncated_". Using any other
+            "censored" or "truncated", or start with `censored_` or `truncated_`. Using any other
             existing name replaces that family.
         log_density: a function that returns the log density at y.
         cdf: a function that returns P(Y ≤ y).

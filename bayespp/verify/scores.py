@@ -240,14 +240,14 @@ def variogram_score(
     """Compute the variogram score, which judges the dependence between rows. Lower is better.
 
     A scenario is one joint sample of all rows, such as a possible time series. The score is
-    Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)², where the sum is over ordered pairs of rows, and E is the mean
-    over the scenarios X (Scheuerer and Hamill 2015).
+    `Σᵢⱼ (|yᵢ − yⱼ|ᵖ − E|Xᵢ − Xⱼ|ᵖ)²`, where the sum is over ordered pairs of rows, and E is the
+    mean over the scenarios X (Scheuerer and Hamill 2015).
 
     Args:
         scenarios: the scenarios, of the shape (rows, scenarios).
         y: the observations, of the shape (rows,). Rows in which it is NaN are left out.
         order: the exponent p, which must be above 0.
-        max_lag: if given, only pairs with |i − j| ≤ `max_lag` count. Rows are numbered after those
+        max_lag: if given, only pairs with `|i − j| ≤ max_lag` count. Rows are numbered after those
             without an observation have been left out.
 
     Returns:

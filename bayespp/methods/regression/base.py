@@ -91,7 +91,7 @@ class Regression(Model):
 
     Args:
         family: the distribution of the response. It may be "normal", "logistic", "student_t",
-            "skew_normal" or "gev", each with an optional prefix "censored_" or "truncated_". The
+            "skew_normal" or "gev", each with an optional prefix `censored_` or `truncated_`. The
             other choices are "lognormal", "censored_shifted_gamma", "hurdle_gamma" and any family
             that was registered with `add_family`.
         lower: the lower bound of a censored or truncated family, in the units of the response
