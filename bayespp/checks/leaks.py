@@ -9,6 +9,11 @@ The rules look for relations that are too exact for a real forecast. A predictor
 - is computed from a forecast's error, as a bias, an absolute error or a score is; or
 - adds up to the observation together with other predictors.
 
+A leak is missed if noise was added to it, or if it holds in only some rows. So are anomalies that
+are rounded, standardized or relative to a seasonal climate, classes that join both extremes, and
+flags for the sign or size of an error. Another observation of the same time, such as the day's
+minimum, cannot be told from a good forecast.
+
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. Its cleaned columns have NaN for infinite values and for
 numbers such as -9999 that mark a missing value. The rules run on a sample of rows. Throughout,

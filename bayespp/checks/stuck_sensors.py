@@ -10,6 +10,9 @@ ways to estimate that probability:
 - Any other value is repeated only because observations are rounded. The station's other streaks
   show how often that happens, so that coarse rounding allows longer streaks.
 
+A sensor that is stuck at a resting value is therefore missed if the forecast has little skill. A
+table in which every observation is equal is not reported either.
+
 The argument `data` wraps the training table. `series` holds its observations as one time series per
 station, and an *entry* is one valid time of such a series.
 """
@@ -196,10 +199,13 @@ def _chances(
 ) -> np.ndarray:
     """Estimate the probability of observing a resting value, given each of some forecasts.
 
-    It is the share of that value among the other observations whose forecast is in the same decile.
-    The probability is 1 where the forecast is missing, and in the decile that is nearest to the
-    value, which also holds the forecasts that are more extreme than all others. It is 1 everywhere
-    if the forecasts have no skill.
+    The other observations are divided at the deciles of their forecasts, and the share of that
+    value is found in each class. A forecast at the near edge of its class can favour the value far
+    more than the class as a whole does, so the share is interpolated: it is that of the class itself
+    only at the far edge, and that of the neighbouring class at the near edge. The probability is 1
+    where the forecast is missing, and in the class that is nearest to the value, which also holds
+    the forecasts that are more extreme than all others. It is 1 everywhere if the forecasts have no
+    skill.
     """
     is_known = ~np.isnan(other_forecasts)
     other_y, other_forecasts = other_y[is_known], other_forecasts[is_known]
@@ -213,8 +219,9 @@ def _chances(
         return np.ones(len(forecasts))
     matches = np.bincount(other_classes, other_y == value, _FORECAST_CLASSES)
     counts = np.bincount(other_classes, minlength=_FORECAST_CLASSES)
-    chances = ((matches + 0.5) / (counts + 1))[deciles.searchsorted(forecasts)]
+    shares = (matches + 0.5) / (counts + 1)
     is_lowest = (value < other_y.mean()) == (correlation > 0)
+    chances = np.interp(forecasts, deciles, shares[:-1] if is_lowest else shares[1:])
     is_informative = forecasts > deciles[0] if is_lowest else forecasts < deciles[-1]
     return np.where(is_informative, chances, 1.0)
 

@@ -11,6 +11,10 @@ file and by its end in another. The method is:
 4. Report the consecutive blocks whose scores add up to more than chance allows. This is Page's
    cumulative sum test, and it finds a fault that covers only part of a record.
 
+A shift is missed if it hardly affects the errors, as is usual for one or two hours of wind and
+common for one hour of temperature. Conversely, a weather model whose daily cycle is an hour early
+at some station looks like a shift, and so can a table whose best predictor is not a forecast.
+
 The argument `data` wraps the training table. `series` holds its observations as one time series per
 station, and an *entry* is one valid time of such a series. Arrays of blocks have the axes (time
 steps, blocks), with NaN for missing values.
