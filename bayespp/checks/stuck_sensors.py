@@ -201,11 +201,12 @@ def _chances(
 
     The other observations are divided at the deciles of their forecasts, and the share of that
     value is found in each class. A forecast at the near edge of its class can favour the value far
-    more than the class as a whole does, so the share is interpolated: it is that of the class itself
-    only at the far edge, and that of the neighbouring class at the near edge. The probability is 1
-    where the forecast is missing, and in the class that is nearest to the value, which also holds
-    the forecasts that are more extreme than all others. It is 1 everywhere if the forecasts have no
-    skill.
+    more than the whole class does. The share is therefore interpolated, from that of the
+    neighbouring class at the near edge to that of the class itself at the far edge.
+
+    The probability is 1 where the forecast is missing, and in the class that is nearest to the
+    value, which also holds the forecasts that are more extreme than all others. It is 1 everywhere
+    if the forecasts have no skill.
     """
     is_known = ~np.isnan(other_forecasts)
     other_y, other_forecasts = other_y[is_known], other_forecasts[is_known]

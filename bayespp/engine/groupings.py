@@ -14,6 +14,7 @@ import pandas as pd
 from bayespp.checks.extrapolation import record_group_ranges
 from bayespp.engine.base import ModelBase, group_columns
 from bayespp.engine.training import predictor_columns
+from bayespp.engine.weights import omit_zero_weights, resolve_weight_column
 from bayespp.table.schema import Schema
 
 
@@ -34,7 +35,8 @@ class NestedFit(Protocol):
 def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[NestedFit]) -> Schema:
     """Add to the schema the range of each predictor in every group that forecasts from it.
 
-    `fits` holds the fit of one model to the training table, or its fits to some groups each.
+    `fits` holds the fit of one model to the training table, or its fits to some groups each. Rows
+    with the case weight 0 do not count.
     """
     groupings: dict[tuple[str, ...], dict[str, None]] = {}
     seen: list[tuple[ModelBase, tuple[str, ...]]] = []
@@ -45,6 +47,8 @@ def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[Nested
                 names = predictor_columns(model, table) if seen else schema.predictors
                 groupings.setdefault(by, {}).update(dict.fromkeys(names))
                 seen.append((model, by))
+    if seen:
+        table = omit_zero_weights(resolve_weight_column(seen[0][0]), table)
     return record_group_ranges(schema, table, groupings)
 
 

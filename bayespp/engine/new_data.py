@@ -37,7 +37,13 @@ from bayespp.io.grids.stations import StationInterpolator
 from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, as_table, read_each_part, read_observation_tables
 from bayespp.io.sources import warn_of_absent_columns
-from bayespp.table.columns import find_column, normalize_name, numbers, numbers_or_missing
+from bayespp.table.columns import (
+    find_column,
+    guess_column_type,
+    normalize_name,
+    numbers,
+    numbers_or_missing,
+)
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.labels import is_blank
 from bayespp.table.members import source_column
@@ -237,8 +243,10 @@ class HeldData:
         known = set(map(_quantity_name, [*ROLES, *self.history.columns]))
         unknown = [
             name
-            for name in forecasts.select_dtypes("number")
-            if _quantity_name(name) not in known and forecasts[name].notna().any()
+            for name in forecasts.select_dtypes(exclude=["datetime", "datetimetz", "bool"])
+            if _quantity_name(name) not in known
+            and forecasts[name].notna().any()
+            and guess_column_type(forecasts[name]) == "number"
         ]
         if unknown:
             warn(

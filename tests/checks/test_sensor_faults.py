@@ -212,3 +212,14 @@ def test_update_warns_while_the_sensor_is_stuck_and_not_afterwards():
         fit = fit.update(table[122:140])
     assert fit.update(table[140:]).rows == 160
     assert bpp.check(table).findings.rows.tolist() == [list(range(120, 140))]
+
+
+def test_a_dry_season_that_was_forecast_is_not_a_stuck_sensor():
+    for seed in range(40):
+        rng, is_wet = np.random.default_rng(seed), np.arange(200) >= 120
+        forecast = np.where(is_wet, rng.gamma(1.5, 8, 200), rng.gamma(0.5, 0.04, 200))
+        rain = np.maximum(forecast + (1 + 0.3 * forecast) * rng.normal(size=200), 0) * is_wet
+        rain[[95, 110]] = 0.1, 0.3
+        times = pd.date_range("2024", periods=200)
+        table = pd.DataFrame({"valid_time": times, "fc": forecast, "obs": rain.round(1)})
+        assert "stuck_sensor" not in set(bpp.check(table, "obs").findings.code), seed

@@ -357,3 +357,10 @@ def test_an_update_does_not_overwrite_one_that_it_has_not_seen():
     first.update(LATEST).save("model.bpp")  # A program may overwrite what it wrote itself.
     second.save("model.bpp")  # It may also restore an old model on purpose.
     assert_holds(bpp.load("model.bpp"), HELD)
+
+
+def test_a_misnamed_response_is_reported_although_one_cell_is_text():
+    observed = ["M", *np.linspace(5.1, 9.9, len(TODAY) - 1).astype(str)]
+    table = TODAY.drop(columns="obs", errors="ignore").assign(observed=observed)
+    with pytest.warns(bpp.DataWarning, match="brought no observations.*observed"):
+        WINDOW.fit(HELD).update(table)

@@ -198,3 +198,11 @@ def test_weight_zero_applies_to_a_table_that_is_read_in_chunks(monkeypatch, tmp_
     model = bpp.Network(FORMULA, networks=2, weights="w")
     weighted, expected = (model.fit(tmp_path / f"{name}.parquet") for name in ("spoiled", "blank"))
     assert_allclose(quantiles(weighted, data[:5]), quantiles(expected, data[:5]))
+
+
+def test_a_row_of_weight_zero_does_not_widen_the_training_range():
+    data = DATA.assign(w=1.0)
+    data.loc[50, ["ens_mean", "w"]] = 200.0, 0.0
+    fit = bpp.EMOS("obs ~ ens_mean", weights="w", checks=["implausible_predictor"]).fit(data)
+    with pytest.warns(bpp.DataWarning, match="outside_training_range"):
+        fit.predict(data[-1:].assign(ens_mean=200.0))

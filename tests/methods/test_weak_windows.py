@@ -227,3 +227,15 @@ def test_counts_and_extremes_of_windows_equal_a_direct_calculation():
         rows = windows.table_rows(np.array([number]))
         assert days == len(set(day[rows][is_counted[rows]]))
         assert_array_equal([low[number], high[number]], [values[rows].min(0), values[rows].max(0)])
+
+
+@pytest.mark.parametrize(("heavy", "light"), [(1.0, 0.0), (4.0, 0.0), (1.0, 1e-6), (1e-3, 1e-9)])
+def test_a_window_is_as_short_as_its_uneven_weights_make_it(heavy, light):
+    """Ten of the 40 days carry the weight, whatever its size and whether the others have any."""
+    is_heavy = DATA.index % 4 == 0
+    data = DATA.assign(w=np.where(is_heavy, heavy, light))
+    forecast = predict_from(window("obs ~ ens_mean", weights="w", min_rows=5), data, 50)
+    assert coverage(forecast, DATA.obs[50:]) == pytest.approx(0.9, abs=0.04)
+    thinned = DATA.assign(obs=DATA.obs.where(is_heavy))
+    expected = predict_from(window("obs ~ ens_mean", min_rows=5), thinned, 50)
+    assert np.median(widths(forecast) / widths(expected)) == pytest.approx(1, abs=0.05)

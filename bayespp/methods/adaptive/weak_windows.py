@@ -118,7 +118,8 @@ def correct_weak_windows(
     is_uninformative = is_stuck | _is_mostly_repeats(contents, fits.n_coefficients)
     is_uninformative |= _is_far_outside(contents, targets.x).any(axis=1)
 
-    is_short = contents.informative_days < _SHORT_DAYS_PER_COEFFICIENT * fits.n_coefficients
+    effective_days = contents.efficiency * contents.informative_days
+    is_short = effective_days < _SHORT_DAYS_PER_COEFFICIENT * fits.n_coefficients
     is_short |= eta[LOG_SCALE] < _min_log_scale(source, eta, fits.residual_size)
     is_short |= eta[LOG_SCALE] > np.log(fits.residual_size * _MAX_SCALE_RATIO)
     if len(rows := np.flatnonzero(is_short & ~is_uninformative)):
@@ -127,7 +128,7 @@ def correct_weak_windows(
         )
 
     is_uninformative |= _upper_quantile(eta) > _upper_limit(source, contents)
-    days = contents.days.copy()
+    days = contents.efficiency * contents.days
     if len(rows := np.flatnonzero(is_uninformative)):
         extended = extend(rows)
         eta[:, rows], converged[rows] = _forecast_with_prior(source, extended, targets.take(rows))
@@ -136,7 +137,7 @@ def correct_weak_windows(
         widened = _ensure_spread(source, extended_contents, x, eta[:, rows], n_coefficients)
         widened = _allow_first_rain(source, extended_contents, x, widened)
         eta[:, rows] = _restrain(source, extended_contents, x, widened)
-        days[rows] = extended_contents.days
+        days[rows] = extended_contents.efficiency * extended_contents.days
 
     warn(
         "The observations in the training window hardly change, or are copies of the forecast. If "
@@ -147,10 +148,10 @@ def correct_weak_windows(
         code="unreliable_window",
     )
     warn(
-        f"The training window has rows on fewer than {_MIN_DAYS} days, which cannot show how the "
-        "error varies from day to day, so the forecast may be too narrow or too wide. Increase "
-        "`days` or `min_rows`.",
-        rows=int((days < _MIN_DAYS).sum()),
+        f"The training window has rows on fewer than {_MIN_DAYS} days, or nearly all its weight on "
+        "so few. That cannot show how the error varies from day to day, so the forecast may be too "
+        "narrow or too wide. Increase `days` or `min_rows`.",
+        rows=int((days.round() < _MIN_DAYS).sum()),
         code="unreliable_window",
     )
     return eta, converged

@@ -40,6 +40,8 @@ class WindowContents(NamedTuple):
     Attributes:
         days: the number of days that have a row.
         informative_days: the number of days that have an informative observation.
+        efficiency: the fraction of the window's information that uneven case weights leave. It is
+            (Σ w)² / (n Σ w²) for n rows, and 1 without weights.
         x_low: the minimum of each column of the design matrix, of shape (targets, columns).
         x_high: the maximum of each column.
         y_low: the smallest response.
@@ -48,6 +50,7 @@ class WindowContents(NamedTuple):
 
     days: np.ndarray
     informative_days: np.ndarray
+    efficiency: np.ndarray
     x_low: np.ndarray
     x_high: np.ndarray
     y_low: np.ndarray
@@ -99,9 +102,14 @@ class WindowData:
         windows, day = assignment.windows, self.timeline.days
         training = self.data.take(self.timeline.rows)
         low, high = windows.extremes(np.column_stack([training.x, training.y]))
+        efficiency = np.ones(len(low))
+        if self.weights is not None:
+            weights = self.weights[self.timeline.rows]
+            efficiency = windows.sums(weights) ** 2 / (windows.sizes * windows.sums(weights**2))
         contents = WindowContents(
             days=windows.count_days(day, np.ones(len(day), dtype=bool)),
             informative_days=windows.count_days(day, self._is_informative),
+            efficiency=efficiency,
             x_low=low[:, :-1],
             x_high=high[:, :-1],
             y_low=low[:, -1],

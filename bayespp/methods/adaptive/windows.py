@@ -84,6 +84,11 @@ class TrainingWindows(NamedTuple):
         days = day_ranks[last] - day_ranks.take(first, mode="clip") + 1
         return np.where(last >= first, days, 0).sum(axis=1)
 
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of `values`, which has one entry per row of the timeline, per window."""
+        totals = np.append([0.0], np.cumsum(values))
+        return (totals[self.starts + self.lengths] - totals[self.starts]).sum(axis=1)
+
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the minimum and the maximum of each column of `values` in each window.
 
