@@ -51,20 +51,17 @@ ForecastMethod = Callable[[pd.DataFrame, pd.DataFrame, float | None], bpp.Foreca
 QuantileRegressor = Callable[[pd.DataFrame, np.ndarray, pd.DataFrame], np.ndarray]
 
 QUANTILE_LEVELS = np.array([0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-# This is the CRPS on each task of the best model of the older version 1.0.0 of bayespp, chosen
-# after seeing the test scores. The tasks forecast rain (Axams in Austria, and East Africa), solar
-# irradiance (the SURFRAD station network), Nordic wind, or temperature (all others, of which
-# "northwest" is in the US). Those that end in "unseen" test at stations that are not in training.
-REFERENCE_CRPS = {
-    "axams": 0.648,
-    "seoul": 0.896,
-    "magdeburg": 0.706,
-    "northwest": 1.528,
-    "northwest_unseen": 1.805,
-    "wind_unseen": 0.796,
-    "surfrad": 49.8,
-    "us_cities": 1.337,
-    "east_africa": 1.659,
+# Each task has a name for the command line, and a description for the figure.
+TASKS = {
+    "axams": "Axams, rain",
+    "seoul": "Seoul, daily highs",
+    "magdeburg": "Magdeburg, temperature",
+    "northwest": "US Northwest, temperature",
+    "northwest_unseen": "US Northwest, at new stations",
+    "wind_unseen": "Nordic wind, at new stations",
+    "surfrad": "SURFRAD, solar irradiance",
+    "us_cities": "US cities, daily highs",
+    "east_africa": "East Africa, rain",
 }
 RESULTS_FILE = "league.csv"
 SMALL_SAMPLE_SIZES = (30, 100, 300)
@@ -228,7 +225,7 @@ def record_result(data_folder: Path, method: str, task_name: str) -> None:
     The peak memory is that of the whole process so far.
     """
     task = load_task(data_folder, task_name)
-    start = time.perf_counter()
+    start = time.process_time()
     crps, is_covered = [], []
     for train, test in task.folds:
         forecast = METHODS[method](train, test, task.lower)
@@ -239,7 +236,7 @@ def record_result(data_folder: Path, method: str, task_name: str) -> None:
         "task": task_name,
         "crps": np.concatenate(crps).mean(),
         "90 % coverage": np.concatenate(is_covered).mean(),
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - start,
         "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,  # Linux reports kB.
     }
     print(result, flush=True)
@@ -258,7 +255,7 @@ def plot_skill(skill: pd.DataFrame) -> None:
     ax.invert_yaxis()
     ax.grid(axis="y", color="0.92")
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
-    ax.set_xlabel("CRPS saved over the best model of 1.0.0, chosen with hindsight")
+    ax.set_xlabel("CRPS skill over one EMOS for all stations")
     add_legend(figure, ax)
     figure.savefig(output_path("league.png"), dpi=130)
 
@@ -266,19 +263,21 @@ def plot_skill(skill: pd.DataFrame) -> None:
 def report_results() -> None:
     """Print and plot the latest result in `RESULTS_FILE` for each method and task.
 
-    Skill is 1 − CRPS / `REFERENCE_CRPS`. The overall skill uses the geometric mean of that ratio,
+    Skill is 1 − CRPS / the CRPS of EMOS. The overall skill uses the geometric mean of that ratio,
     which gives all tasks the same weight whatever their units.
     """
     results = pd.read_csv(output_path(RESULTS_FILE))
     results = results.drop_duplicates(["method", "task"], keep="last")
     crps = results.pivot(index="task", columns="method", values="crps")
-    crps = crps.reindex(list(REFERENCE_CRPS))
-    crps["best of 1.0.0"] = REFERENCE_CRPS
+    crps = crps.reindex(list(TASKS)).rename(index=TASKS)
     print_table("Mean CRPS", crps)
-    print_table("Total time, in seconds", results.groupby("method").seconds.sum(), 0)
-    skill = 1 - crps.div(crps["best of 1.0.0"], axis=0)
-    skill.loc["geometric mean"] = 1 - np.exp(np.log(1 - skill).mean())
-    print_table("CRPS skill over the best model of 1.0.0, in %", 100 * skill, 1)
+    print_table("Total CPU time, in seconds", results.groupby("method").seconds.sum(), 0)
+    if "EMOS" not in crps:
+        print("Run the method EMOS too, to see the skill of the others over it.")
+        return
+    skill = 1 - crps.div(crps["EMOS"], axis=0)
+    skill.loc["Geometric mean"] = 1 - np.exp(np.log(1 - skill).mean())
+    print_table("CRPS skill over EMOS, in %", 100 * skill, 1)
     plot_skill(skill)
 
 
@@ -333,8 +332,8 @@ def main() -> None:
     parser.add_argument(
         "--tasks",
         nargs="*",
-        default=list(REFERENCE_CRPS),
-        help=f"default: {', '.join(REFERENCE_CRPS)}",
+        default=list(TASKS),
+        help=f"default: {', '.join(TASKS)}",
     )
     parser.add_argument(
         "--draws",
