@@ -303,7 +303,18 @@ class AdditiveRegression(Regression):
 
     Args:
         priors: the priors, keyed by a parameter's name or by a glob. Each is a text such as
-            "normal(1, 0.2)", or a NumPyro distribution.
+            "normal(1, 0.2)", or a NumPyro distribution. The glob "*" matches all coefficients, and
+            "sd(*)" the standard deviations (sds) of all penalized terms. A collinear term is kept
+            if it has a prior. The defaults depend on r, the residual sd of a least-squares fit.
+            Coefficients of orthonormalized columns are normal around the maximum-likelihood fit,
+            with the sd 2r in the location, 0.7 for the log scale's intercept and 0.35 for its
+            slopes. If a linear predictor has more than four columns, its slopes' priors are
+            narrowed so that their total variance stops growing. A shape's linear predictor, such
+            as `log_df`, is normal around its starting value with the sd 1.5, or 0.3 for "gev". A
+            term's sd is `half_t(3, r)` in the location, and `half_normal(0.4)` elsewhere. The
+            global scale of `shrink` is `half_cauchy(r / (4 √rows))`. A field's range, such as
+            `range(spatial(lon, lat))`, is lognormal around a quarter of the region's width, with a
+            log sd of 1.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
         draws: the number of draws that each chain keeps.
         warmup: the number of warm-up iterations that each chain runs before those draws.
