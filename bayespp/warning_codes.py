@@ -1,381 +1,536 @@
-"""The stable code of every warning that bayespp issues, with a description of its cause.
+"""The stable code of every warning that bayespp issues, with its cause and its remedy.
 
 There are two sorts. A check is a guess that the data is wrong; it changes nothing, and a model's
 `checks=False` turns off all of them. A notice reports something that bayespp did or could not do.
 A list of codes in `checks` turns off warnings of either sort.
 
-Users' scripts refer to these codes, so one may be added but never renamed or removed.
+Users' scripts refer to these codes, so one may be added but never renamed or removed. After a
+change, run `tests/write_reference.py`, which writes the manual's page of warning codes from them.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from bayespp.errors import SpecError, suggest_name
 
+
+class Explanation(NamedTuple):
+    """What a warning means and what the user can do about it, in sentences of Markdown."""
+
+    cause: str
+    remedy: str
+
+
 CHECK_CODES = {
-    "accumulated_variable": (
-        "A gridded variable is a running total or mean, and the option `accumulated` was not given."
+    "accumulated_variable": Explanation(
+        "A gridded variable is a running total or mean.",
+        'Pass `accumulated="steps"` to convert it to single steps, or `accumulated="totals"` to '
+        "keep it.",
     ),
-    "accumulation_guessed": "A variable was judged to be a running total on weak evidence.",
-    "accumulation_resets_unknown": (
-        "The periods of a sum, mean or maximum are not declared and may differ, so it was left "
-        "unchanged."
+    "accumulation_guessed": Explanation(
+        "A variable was taken as a running total only because it never decreases.",
+        "Read the original GRIB file, or give an instantaneous variable the attribute "
+        '`cell_methods="time: point"`.',
     ),
-    "broken_feed": (
-        "The forecasts of one weather model follow the observations far less well than those of "
-        "another."
+    "accumulation_resets_unknown": Explanation(
+        "The periods of a sum, mean or maximum are unknown, so it was left unchanged.",
+        "Read the original GRIB file, or add bounds to the time coordinate.",
     ),
-    "conflicting_observations": "One station and valid time have different observations.",
-    "fan_chart_several_stations": (
-        "The forecast that was passed to `fan_chart` has rows of several stations."
+    "broken_feed": Explanation(
+        "One weather model follows the observations far less well than another.",
+        "Check its stations, times and variable, or drop its rows.",
     ),
-    "gross_error": (
-        "An observation is a filler value, or is implausibly far from the other observations or "
-        "from its forecast."
+    "conflicting_observations": Explanation(
+        "One station and valid time have different observations.",
+        "Check that `valid_time` is not the start of the run, or give `update` the right value "
+        "in `observations`.",
     ),
-    "implausible_predictor": (
+    "fan_chart_several_stations": Explanation(
+        "A fan chart mixes several stations.",
+        "Select one with `forecast[mask]`.",
+    ),
+    "gross_error": Explanation(
+        "An observation is a filler value, or is implausibly far from the others or from its "
+        "forecast.",
+        'Correct it, or set `gross_errors` to `"omit"`, or to `"keep"` if the value is right.',
+    ),
+    "implausible_predictor": Explanation(
         "A predictor has a value far from all its others, or a forecast is implausibly far from "
-        "its observation."
+        "its observation.",
+        "Correct the value, or set it to missing.",
     ),
-    "implausible_spread": (
-        "A forecast interval is many times as wide as the range of the training observations."
+    "implausible_spread": Explanation(
+        "A forecast interval is many times as wide as the range of the training observations.",
+        "Look for gross errors. If a predictor of the scale is outside its training range, train "
+        "on more rows or use its logarithm.",
     ),
-    "labels_out_of_order": (
-        "The row labels of an argument are in a different order from those of the rows that it is "
-        "paired with by position."
+    "labels_out_of_order": Explanation(
+        "Two arguments are paired by position, but their row labels are in different orders.",
+        "Sort them alike, or pass `.to_numpy()` if the positions are right.",
     ),
-    "leak": "A predictor seems to have been computed from the observation.",
-    "look_ahead": (
-        "A forecast was issued before the last observation that trained a part of a model that "
-        "learns over time."
+    "leak": Explanation(
+        "A predictor seems to have been computed from the observation.",
+        "If it is unknown when a forecast is made, name it in `exclude` or remove it from the "
+        "formula.",
     ),
-    "lost_leading_zeros": (
-        "Identifiers fail to match only because one of them has lost its leading zeros."
+    "look_ahead": Explanation(
+        "A part of a time-adaptive model that is fitted only once was trained on observations "
+        "later than the forecast's run.",
+        "For an honest evaluation, end the training period before the first run.",
     ),
-    "member_power_mismatch": (
+    "lost_leading_zeros": Explanation(
+        "Identifiers do not match because one has lost its leading zeros.",
+        "Restore the zeros, and store identifiers as text.",
+    ),
+    "member_power_mismatch": Explanation(
         "The members of a `RawEnsemble` are raised to `member_power`, but the response does not "
-        "seem to be."
+        "seem to be.",
+        "Remove `member_power`, or transform the response too.",
     ),
-    "moved_station": "The position or elevation of a station changes within the table.",
-    "observation_unit_mismatch": "Observations and their forecasts seem to be in different units.",
-    "outside_training_range": (
-        "A predictor or a lead time lies far outside its training range, in the group that makes "
-        "the forecast."
+    "moved_station": Explanation(
+        "The position or elevation of a station changes.",
+        "Give each place its own `station`, or correct the values.",
     ),
-    "period_mismatch": "A gridded variable covers another period than it did in training.",
-    "possibly_wrong_encoding": (
-        "A file that is not UTF-8 was read as Windows-1252, and some of its text looks garbled."
+    "observation_unit_mismatch": Explanation(
+        "Observations and their forecasts seem to be in different units.",
+        "Convert one, or declare both with `read(..., units=...)`.",
     ),
-    "shifted_observations": (
-        "A station's observations match the forecast of some hours, or a day, earlier or later."
+    "outside_training_range": Explanation(
+        "A predictor or lead time lies far outside its group's training range.",
+        "Check its unit and missing-value codes. If the value is right, train on more rows or "
+        "larger groups.",
     ),
-    "stuck_sensor": "A station repeats one observation for longer than the weather can explain.",
-    "suspect_member": "One of the `members` is far from the others, or unrelated to them.",
-    "time_step_mismatch": (
-        "Observations that may be amounts over a period have another time step than the forecasts."
+    "period_mismatch": Explanation(
+        "A gridded variable covers another period than in training.",
+        "Use the same period and the same setting of `accumulated`.",
     ),
-    "time_zone_in_header": "The name or unit of a time column mentions a time zone other than UTC.",
-    "undeclared_bound": (
-        "Many observations equal their minimum or maximum, but the model has no bound on that side."
+    "possibly_wrong_encoding": Explanation(
+        "A file was read as Windows-1252, and some text looks garbled.",
+        "Give the correct `encoding`.",
     ),
-    "undeclared_missing_code": "A column has a value such as -9999, which often means missing.",
-    "unequal_step_lengths": (
-        "The steps of a deaccumulated variable differ in length, so each length has its own column."
+    "shifted_observations": Explanation(
+        "A station's observations match the forecasts for an earlier or later time.",
+        "Check time zones, daylight saving time, and which end of an interval the times mark.",
     ),
-    "unit_mismatch": (
-        "A column of the table to predict seems to be in other units than in training."
+    "stuck_sensor": Explanation(
+        "A station repeats one observation for longer than the weather can explain.",
+        "Set those observations to missing.",
     ),
-    "unnamed_lead": "A column looks like the lead time, but does not have that role.",
+    "suspect_member": Explanation(
+        "One of the `members` is far from the others, or unrelated to them.",
+        "If it is not a member, narrow the pattern or list the members by name.",
+    ),
+    "time_step_mismatch": Explanation(
+        "Observations and forecasts have different time steps.",
+        "If they are amounts, means or extremes over a period, aggregate both to the same periods.",
+    ),
+    "time_zone_in_header": Explanation(
+        "A header mentions a time zone, but times without an offset are read as UTC.",
+        "Convert the times, or write them with their offset.",
+    ),
+    "undeclared_bound": Explanation(
+        "Many observations equal their minimum or maximum, but `Auto` has no bound there.",
+        "If it is a bound, give it as `lower` or `upper`.",
+    ),
+    "undeclared_missing_code": Explanation(
+        "A column has a value such as -9999, which often means missing.",
+        "If it does, declare it with `read(..., missing=[-9999])`.",
+    ),
+    "unequal_step_lengths": Explanation(
+        "The steps of an accumulated variable differ in length, so each length has its own column.",
+        "Use the column that the message names.",
+    ),
+    "unit_mismatch": Explanation(
+        "A column seems to be in other units than in training.",
+        "Convert it, or declare the units of both tables with `read(..., units=...)`.",
+    ),
+    "unnamed_lead": Explanation(
+        "A column looks like the lead time, but does not have that role.",
+        "Name it as `lead_hours` in `roles`.",
+    ),
 }
 
 NOTICE_CODES = {
-    "absent_excluded_column": (
-        "A name that is to be excluded from the predictors is not a column of the table."
+    "absent_excluded_column": Explanation(
+        "A name in `exclude` is not a column.",
+        "Correct or remove it.",
+    ),
+    "absent_members": Explanation(
+        "Some `members` are not in the table, so only the others are used.",
+        "Supply them if they exist.",
+    ),
+    "absent_predictor": Explanation(
+        "The rows given to `update` lack a predictor.",
+        "Give them again with all their columns.",
+    ),
+    "absent_response": Explanation(
+        "The rows given to `update` lack the response.",
+        "If another column holds it, rename that and update again.",
+    ),
+    "absent_role": Explanation(
+        "An entry of `roles` names no column.",
+        "Correct or remove it.",
+    ),
+    "accumulation_decreases": Explanation(
+        "A running total decreases, and the negative amounts were set to 0.",
+        'If it is not accumulated, pass `accumulated="totals"`.',
+    ),
+    "ambiguous_station_variable": Explanation(
+        "Two variables of a Dataset could identify the stations.",
+        "Choose one in `roles`.",
+    ),
+    "ambiguous_time_variable": Explanation(
+        "The variable `time` was read as the initialization time, but could be the valid time.",
+        "Say which in `roles`.",
+    ),
+    "assumed_hour_column": Explanation(
+        "A column was taken as the time of day, because it distinguishes the rows of a date.",
+        "Confirm this by renaming it as the message says.",
+    ),
+    "boosting_iteration_limit": Explanation(
+        "`Boosting` stopped while the held-out loss was still falling.",
+        "Increase `iterations`.",
+    ),
+    "byte_default_fill_value": Explanation(
+        "Bytes equal to NetCDF's default fill value were read as missing.",
+        "If they are data, set another `_FillValue`.",
+    ),
+    "cache_not_private": Explanation(
+        "The cache folder is not private, so compiled code is not kept.",
+        "Make sure that you own it, and run `chmod 700` on it.",
+    ),
+    "candidate_failed": Explanation(
+        "`Auto` continued without a candidate model that failed.",
+        "To include it, fix the error that the message quotes.",
+    ),
+    "cfgrib_wrong_coordinates": Explanation(
+        "cfgrib gives wrong coordinates for this type of grid.",
+        "Pass the path of the GRIB file instead of the Dataset.",
+    ),
+    "collinear_terms": Explanation(
+        "Terms are constant or collinear with earlier ones, so their coefficients were set to 0.",
+        "Remove them from the formula.",
+    ),
+    "column_absent_from_some_files": Explanation(
+        "Some files lack a column, so it is missing in their rows.",
+        "Check that all files spell it alike.",
+    ),
+    "combination_incomplete": Explanation(
+        "Some models of a `Combination` have no forecast for a row, so the others forecast it.",
+        "Supply the inputs that those models lack.",
+    ),
+    "conflicting_rows": Explanation(
+        "`check` found rows with the same station, times, model and member, but different values.",
+        "Drop the wrong rows, or name the column that distinguishes them in `by`.",
+    ),
+    "date_in_several_columns": Explanation(
+        "Columns for the year, month and day have no role, and may have been taken as "
+        "`valid_time`.",
+        "Give the year column the role `valid_time` or `init_time`.",
+    ),
+    "different_weights": Explanation(
+        "Nested models name different columns of case weights, so the outer model is not weighted.",
+        "Use one column for all.",
+    ),
+    "divergent_transitions": Explanation(
+        "The sampler had divergent transitions, which may bias the posterior.",
+        "Increase `target_accept` toward 0.99, or give narrower `priors`.",
+    ),
+    "duplicate_rows": Explanation(
+        "Exact duplicates of other rows were dropped.",
+        "Check whether a file was given twice.",
+    ),
+    "empty_table": Explanation(
+        "The table given to `check` has no rows.",
+        "Check the file and any filter.",
+    ),
+    "fan_chart_no_matching_rows": Explanation(
+        "The `data` of a fan chart lacks the forecast's station and times.",
+        "Pass a table that covers them.",
+    ),
+    "fan_chart_no_raw_column": Explanation(
+        "The `data` of a fan chart lacks the column that `raw` names.",
+        "Correct `raw`.",
+    ),
+    "fan_chart_two_thresholds": Explanation(
+        "`fan_chart` was given both `below` and `above`, and ignored `above`.",
+        "Draw one chart for each.",
     ),
-    "absent_members": "Some of the `members` are not in the table, so only the others are used.",
-    "absent_predictor": "The rows that were given to `update` lack a predictor.",
-    "absent_response": "The rows given to `update` may hold the response under another name.",
-    "absent_role": "An entry of `roles` names no column of the table.",
-    "accumulation_decreases": (
-        "A running total decreases by more than rounding can explain, and the negative amounts "
-        "were set to 0."
+    "fan_chart_without_data": Explanation(
+        "`fan_chart` was given `raw` without `data`.",
+        "Pass the table of raw forecasts as `data`.",
     ),
-    "ambiguous_station_variable": (
-        "Two variables of a Dataset could identify the stations, and the one with a generic name "
-        "such as `station` was used."
+    "few_rows_per_coefficient": Explanation(
+        "An `EMOS` fit has fewer than three rows per coefficient, so it may be overconfident.",
+        "Use fewer terms, or pool the stations with `random(station)`.",
     ),
-    "ambiguous_time_variable": (
-        "A variable called `time` was read as the initialization time, although the Dataset has "
-        "only one lead time and it could be the valid time."
+    "first_step_unknown": Explanation(
+        "The first total of a run covers several steps, so its amount per step is missing.",
+        "Include the preceding lead time.",
     ),
-    "assumed_hour_column": (
-        "A column was taken as the time of day, because it tells apart the rows of a date."
-    ),
-    "boosting_iteration_limit": (
-        "`Boosting` reached its limit of `iterations` while the held-out loss was still falling."
-    ),
-    "byte_default_fill_value": (
-        "A byte variable has values equal to NetCDF's default fill value, which were read as "
-        "missing."
-    ),
-    "cache_not_private": (
-        "The folder for compiled code belongs to another user or is accessible to other users, so "
-        "compiled code is not kept between runs."
-    ),
-    "candidate_failed": (
-        "One of Auto's candidate models could not be fitted, so Auto continued without it."
-    ),
-    "cfgrib_wrong_coordinates": (
-        "cfgrib has opened a type of GRIB grid for which it gives wrong coordinates."
-    ),
-    "collinear_terms": (
-        "Terms of a formula are constant or collinear with earlier terms, so their coefficients "
-        "were set to 0."
-    ),
-    "column_absent_from_some_files": (
-        "Some of the files lack a column, so its values are missing in their rows."
-    ),
-    "combination_incomplete": (
-        "Some models of a Combination with `skip_missing` have no forecast for a row, so the "
-        "remaining models forecast it."
-    ),
-    "conflicting_rows": (
-        "`check` found rows with the same station, times, model and member, but different values."
-    ),
-    "date_in_several_columns": (
-        "Columns for the year, month and day have no role. The message says whether they became "
-        "`valid_time`."
-    ),
-    "divergent_transitions": (
-        "The No-U-Turn Sampler had divergent transitions, which may bias the posterior."
-    ),
-    "different_weights": (
-        "The models inside another one name different columns of case weights, so what it learns "
-        "from their forecasts is not weighted."
-    ),
-    "duplicate_rows": "Rows that repeat other rows exactly were dropped.",
-    "empty_table": "The table that was given to `check` has no rows.",
-    "fan_chart_no_matching_rows": (
-        "The `data` of `fan_chart` has no row for the forecast's station and times."
-    ),
-    "fan_chart_no_raw_column": (
-        "The `data` of `fan_chart` does not have the column that `raw` names."
-    ),
-    "fan_chart_two_thresholds": (
-        "`fan_chart` was given both `below` and `above`, and ignored `above`."
-    ),
-    "fan_chart_without_data": (
-        "`fan_chart` was given `raw` but no `data`, so it drew no raw forecasts."
-    ),
-    "few_rows_per_coefficient": (
-        "An EMOS fit has fewer than three rows per coefficient, so its forecasts may be "
-        "overconfident."
-    ),
-    "first_step_unknown": (
-        "The total at the first lead time of a run covers more than one step, so its amount per "
-        "step is missing."
-    ),
-    "fit_not_converged": (
-        "The optimizer of an EMOS fit, or variational inference, stopped before it had converged."
-    ),
-    "folder_not_partitioned": (
-        "A folder is not partitioned consistently by any column of `by`, so all of it is read at "
-        "once."
-    ),
-    "forecasts_without_observation": (
-        "Some forecast rows match no row of the observations that were joined to them."
-    ),
-    "forecasts_without_run": (
-        "Rows that were given to a model that learns over time name no run, so only their "
-        "observations were used."
-    ),
-    "grib_without_coordinates": (
-        "GRIB variables were left out because they are spectral fields or lie on an unstructured "
-        "grid without coordinates."
-    ),
-    "grid_mapping_guessed": (
-        "No variable of a grid names a grid mapping that exists, so the first projection was used."
-    ),
-    "gross_error_omitted": (
-        'Observations were left out of training because the model has `gross_errors="omit"`.'
-    ),
-    "group_failed": (
-        "Some groups of a model with `by` could not be fitted or predicted. This cannot be turned "
-        "off."
-    ),
-    "group_without_fit": "Some rows have no forecast, because their group has no fit.",
-    "implausible_predictor_omitted": (
-        "Auto treated extreme outliers or missing-value codes in a predictor as missing."
-    ),
-    "importance_on_training_rows": (
-        "Permutation importance was measured on rows whose observations were used in training."
-    ),
-    "inconvertible_response_unit": (
-        "The response's unit cannot be converted to the model's `units`, so its values were only "
-        "relabelled."
-    ),
-    "interval_label": (
-        "The rows refer to intervals of time, and the message says which end became their time."
-    ),
-    "interval_or_offset": (
-        "Times such as 04:00-05:00 could be intervals or have a UTC offset, and the message says "
-        "how they were read."
-    ),
-    "invalid_numbers": "`check` found text or infinite values in a numeric column.",
-    "invalid_times": (
-        "`check` found a missing time, a negative lead time, or time columns that disagree."
-    ),
-    "leak_excluded": (
-        "Auto left out a predictor that seems to have been computed from the observation."
-    ),
-    "low_effective_sample_size": (
-        "The effective sample size of a parameter's posterior draws is below 400."
-    ),
-    "missing_forecast": (
-        "Some rows have no forecast, for the reason that the message gives, so their results are "
-        "NaN."
-    ),
-    "missing_station": "`check` found rows in which `station` is missing.",
-    "missing_weight": "A training row has an observation but no case weight, so it was left out.",
-    "mtry_too_large": (
-        "A forest's `mtry` is larger than the number of predictors that are not constant, so all "
-        "of them are used."
-    ),
-    "negative_response_clipped": (
-        "Auto replaced negative observations by 0, because the many zeros of the response suggest "
-        "that lower bound."
-    ),
-    "netcdf_rows_without_station": (
-        "Rows of a Dataset that have values but no station identifier were left out."
-    ),
-    "netcdf_rows_without_time": "Rows of a Dataset that have values but no time were left out.",
-    "no_accumulated_variable": (
-        'The option `accumulated="steps"` had no effect, because no variable of the grid is a '
-        "running total."
-    ),
-    "no_run_available": (
-        "No run was available at an issue time, so a `Blend` gave no rows for that time."
-    ),
-    "optimistic_out_of_bag": (
-        "A forest from an older model file sampled correlated rows individually, so its out-of- "
-        "bag scores are too optimistic."
-    ),
-    "outside_valid_range": (
-        "A NetCDF variable has values outside its declared valid range, which were read as missing."
-    ),
-    "partial_members": (
-        "Only some members of a forecast were given again, so the columns averaged over members "
-        "changed."
-    ),
-    "places_without_station": (
-        "The table to predict has coordinates but no `station`, so each place was forecast as a "
-        "new station."
-    ),
-    "poor_variational_approximation": (
-        "The variational approximation of a posterior has a Pareto k above 0.7, so it may "
-        "understate the uncertainty."
-    ),
-    "rows_without_time_excluded": (
-        "Rows without a time were left out of both training and testing in a comparison."
-    ),
-    "sampled_rows_without_time": (
-        "Some rows have no time, so a random sample cannot keep them with the other rows of their "
-        "observation."
-    ),
-    "sampler_not_converged": "A sampler did not converge, so its draws cannot be trusted.",
-    "several_observed_columns": (
-        "Several columns of the observations were joined to the forecasts, because `observed` was "
-        "not given."
-    ),
-    "shrink_skips_categorical": (
-        "A `shrink` term matches categorical columns, which it leaves out because it takes only "
-        "numbers."
-    ),
-    "skipped_lines": (
-        "Lines of a CSV file or spreadsheet are not read as data because they look like notes, "
-        "totals, units or descriptions."
-    ),
-    "station_outside_grid": (
-        "Stations in `at` lie outside the grid, so their gridded values are missing."
-    ),
-    "stations_identified_by_position": (
-        "A Dataset has no station identifier, so each station's position in the file was used."
-    ),
-    "superseded_met_office_rows": (
-        "Rows of a Met Office forecast table are dropped because a later row has the same keys."
-    ),
-    "superseded_reforecast": (
-        "A Dataset has two different reforecasts of the same run, and the one with the earlier "
-        "`time` was dropped."
-    ),
-    "too_few_verified_forecasts": (
-        "A `Blend` had too few verified forecasts to learn its weights and spread, so it averaged "
-        "the quantiles with equal weights."
-    ),
-    "undefined_score": (
-        "One of the user's `scores` is NaN in some rows, which were left out of that score for "
-        "every method."
-    ),
-    "unexpected_missing_predictor": (
-        "A numeric predictor is missing in rows to forecast, although it had no missing values in "
-        "training."
-    ),
-    "unit_declared_in_some_files": (
-        "Only some of the files declare a column's unit, and the others are assumed to use the "
-        "same unit."
-    ),
-    "unit_overridden": (
-        "The option `units` gives a column a different unit from the one that its file declares."
-    ),
-    "unknown_weather_model": (
-        "The `probabilistic` or `delay_hours` of a `Blend` names a weather model that a station's "
-        "rows do not have."
-    ),
-    "unidentified_series": (
-        "`Adaptive` could not match rows with their past errors, because only one of the two "
-        "tables names the station, weather model or member."
-    ),
-    "unmatched_observations": (
-        "Observations that were given to `update` match no forecast that the model holds."
-    ),
-    "unmatched_withdrawal": "The model does not hold an observation that was to be withdrawn.",
-    "unreliable_loo_pit": (
-        "The leave-one-out PIT is inaccurate for rows that have a strong influence on the "
-        "posterior."
-    ),
-    "unreliable_window": (
-        "A training window of `SlidingWindow` has constant observations or very few days, or a "
-        "regressor lies far outside its range there."
-    ),
-    "unseen_level": (
-        "A categorical predictor is missing or has a level that did not occur in training, so the "
-        "forecast does not use it."
-    ),
-    "unseen_station": (
-        "A station is missing or new, and the training data had too few stations to show how "
-        "stations differ."
-    ),
-    "unused_hour_column": (
-        "A column of hours was not added to the dates, because its meaning is unclear."
-    ),
-    "unused_option": "An option has no effect in combination with the others.",
-    "unused_unit": "A name or pattern in `units` matches no column of the data, so it is ignored.",
-    "unverified_weather_model": (
-        "A weather model has no verified forecast in the training window of a `Blend`, so the "
-        "errors of the other models were used for it."
-    ),
-    "valid_range_not_applied": (
-        "Values outside a variable's valid range were kept, because the range may be in packed "
-        "units and the Dataset no longer records the packing."
-    ),
-    "variable_with_unknown_dimension": (
-        "A variable of a Dataset was left out, because none of its dimensions is a station, time, "
-        "lead time or member."
-    ),
-    "vector_not_rotated": (
-        "A wind component follows an axis of its grid, and could not be rotated to east or north."
-    ),
-    "window_not_converged": (
-        "The regression on a training window of `SlidingWindow` did not converge."
+    "fit_not_converged": Explanation(
+        "The optimizer of `EMOS`, or variational inference, did not converge.",
+        "Look for outliers, or use fewer terms or another family. For variational inference, "
+        "increase `steps`.",
+    ),
+    "folder_not_partitioned": Explanation(
+        "A folder is not partitioned by a `by` column, so all of it is read at once.",
+        "Partition it to save memory.",
+    ),
+    "forecasts_without_observation": Explanation(
+        "Some forecast rows match no observation.",
+        "If they should, check the stations and times of both tables.",
+    ),
+    "forecasts_without_run": Explanation(
+        "New rows name no run, so only their observations were used.",
+        "Add `init_time` or `lead_hours`.",
+    ),
+    "grib_without_coordinates": Explanation(
+        "GRIB variables that are spectral or lie on an unstructured grid were left out.",
+        "Convert them to a grid with coordinates.",
+    ),
+    "grid_mapping_guessed": Explanation(
+        "No variable names an existing grid mapping, so the first was used.",
+        "Set each variable's attribute `grid_mapping`.",
+    ),
+    "gross_error_omitted": Explanation(
+        'Observations were left out of training because of `gross_errors="omit"`.',
+        "Check that they really are errors.",
+    ),
+    "group_failed": Explanation(
+        "Some groups could not be fitted or predicted. This warning cannot be turned off.",
+        "Fix or drop the groups that the message or `fit.failures` lists.",
+    ),
+    "group_without_fit": Explanation(
+        "Some rows have no forecast, because their group is new or failed in training.",
+        "Fit again with enough rows for it.",
+    ),
+    "implausible_predictor_omitted": Explanation(
+        "`Auto` treated implausible values of a predictor as missing.",
+        "Correct them before you reuse the fit's `spec`, which would keep them.",
+    ),
+    "importance_on_training_rows": Explanation(
+        "Importance was measured on training rows, so irrelevant predictors seem important.",
+        "Pass other rows, or omit `data`.",
+    ),
+    "inconvertible_response_unit": Explanation(
+        "The response cannot be converted to the model's `units`, so it was only relabelled.",
+        "Correct one of the two units.",
+    ),
+    "interval_label": Explanation(
+        "The rows refer to intervals, and one end was taken as their time.",
+        "Choose it with `interval_label`, alike for forecasts and observations.",
+    ),
+    "interval_or_offset": Explanation(
+        "Times such as 04:00-05:00 could be intervals or have a UTC offset.",
+        "Give `interval_label` for intervals, or a `time_format` that ends in `%z`.",
+    ),
+    "invalid_numbers": Explanation(
+        "`check` found text or infinite values in a numeric column.",
+        "Correct them, or declare missing-value codes in `missing`.",
+    ),
+    "invalid_times": Explanation(
+        "`check` found a missing time, a negative lead time, or time columns that disagree.",
+        "Correct or drop those rows.",
+    ),
+    "leak_excluded": Explanation(
+        "`Auto` left out a predictor that seems to have been computed from the observation.",
+        "Name it in `exclude`.",
+    ),
+    "low_effective_sample_size": Explanation(
+        "A parameter's effective sample size is below 400.",
+        "Increase `draws`.",
+    ),
+    "missing_forecast": Explanation(
+        "Some rows have no forecast, so their results are NaN.",
+        "Supply what the message names, or drop the rows that `forecast.missing` marks.",
+    ),
+    "missing_station": Explanation(
+        "`check` found rows without a `station`.",
+        "Fill it in, or drop them.",
+    ),
+    "missing_weight": Explanation(
+        "A training row has no case weight, so it was left out.",
+        "Give it the weight 1 or 0.",
+    ),
+    "mtry_too_large": Explanation(
+        "A forest's `mtry` exceeds the number of predictors that are not constant.",
+        "Lower `mtry`.",
+    ),
+    "negative_response_clipped": Explanation(
+        "`Auto` replaced negative observations by 0, because many zeros suggest that bound.",
+        "If they are correct, give the true bound as `lower`.",
+    ),
+    "netcdf_rows_without_station": Explanation(
+        "Rows of a Dataset without a station identifier were left out.",
+        "In `roles`, name a variable that identifies every station.",
+    ),
+    "netcdf_rows_without_time": Explanation(
+        "Rows of a Dataset without a time were left out.",
+        "Fill in their times.",
+    ),
+    "no_accumulated_variable": Explanation(
+        '`accumulated="steps"` had no effect, because no variable is a running total.',
+        "Leave it out.",
+    ),
+    "no_run_available": Explanation(
+        "A `Blend` had no run available at an issue time, and gave no rows for it.",
+        "Check `issue_times`, `delay_hours` and `max_lead_hours`.",
+    ),
+    "optimistic_out_of_bag": Explanation(
+        "A forest from an older model file sampled correlated rows individually, so its "
+        "out-of-bag scores are too optimistic.",
+        "Fit it again.",
+    ),
+    "outside_valid_range": Explanation(
+        "Values outside a NetCDF variable's valid range were read as missing.",
+        "If the range is wrong, remove that attribute.",
+    ),
+    "partial_members": Explanation(
+        "Only some members of a forecast were given again, so averages over members changed.",
+        "Send all members together.",
+    ),
+    "places_without_station": Explanation(
+        "The table has coordinates but no `station`, so each place was forecast as a new station.",
+        "If the places are known stations, add `station`.",
+    ),
+    "poor_variational_approximation": Explanation(
+        "A variational approximation has a Pareto k above 0.7, so it may understate the "
+        "uncertainty.",
+        'Compare it with `method="mcmc"`.',
+    ),
+    "rows_without_time_excluded": Explanation(
+        "Rows without a time were left out of a comparison.",
+        "Fill in their times.",
+    ),
+    "sampled_rows_without_time": Explanation(
+        "Rows without a time may repeat other rows' observations, which makes out-of-bag scores "
+        "too optimistic.",
+        "Fill in their times, or drop them.",
+    ),
+    "sampler_not_converged": Explanation(
+        "The sampler's chains disagree, so its draws cannot be trusted.",
+        "Increase `warmup` and `draws`.",
+    ),
+    "several_observed_columns": Explanation(
+        "Several observed columns were joined to the forecasts, and could become predictors.",
+        "Name the one that you need in `observed`.",
+    ),
+    "shrink_skips_categorical": Explanation(
+        "A `shrink` term left out categorical columns.",
+        "Add them with `random(column)`, or exclude them with `shrink(*, -column)`.",
+    ),
+    "skipped_lines": Explanation(
+        "Lines that look like notes, totals, units or descriptions were not read as data.",
+        "Check that they hold no data.",
+    ),
+    "station_outside_grid": Explanation(
+        "Stations lie outside the grid, so their gridded values are missing.",
+        "Check the coordinates in `at`.",
+    ),
+    "stations_identified_by_position": Explanation(
+        "A Dataset has no station identifier, so positions were used, which may differ between "
+        "files.",
+        "Name an identifier in `roles`.",
+    ),
+    "superseded_met_office_rows": Explanation(
+        "Rows of a Met Office table were dropped because a later row has the same keys.",
+        "To keep the earlier rows, remove the later ones.",
+    ),
+    "superseded_reforecast": Explanation(
+        "The earlier of two reforecasts of one run was dropped.",
+        "To keep it, select along `time` with xarray first.",
+    ),
+    "too_few_verified_forecasts": Explanation(
+        "A `Blend` had too few verified forecasts to learn from, so it used equal weights.",
+        "Supply more history, or increase `days`.",
+    ),
+    "undefined_score": Explanation(
+        "One of your `scores` is NaN in some rows, which were left out of it for every method.",
+        "Make the function return a number there.",
+    ),
+    "unexpected_missing_predictor": Explanation(
+        "A predictor that was complete in training is missing, so a typical value is assumed.",
+        "Supply it, or train on data with such gaps.",
+    ),
+    "unidentified_series": Explanation(
+        "`Adaptive` cannot match rows with their past errors, because only one table names the "
+        "station, weather model or member.",
+        "Give both tables that column.",
+    ),
+    "unit_declared_in_some_files": Explanation(
+        "Only some files declare a column's unit, and it is assumed for the others.",
+        "If their unit differs, read them separately with `units`.",
+    ),
+    "unit_overridden": Explanation(
+        "`units` relabels a column whose file declares another unit.",
+        "If the file is right, remove that entry.",
+    ),
+    "unknown_weather_model": Explanation(
+        "The `probabilistic` or `delay_hours` of a `Blend` names a weather model that a station "
+        "lacks.",
+        "Check the name against the column `model`.",
+    ),
+    "unmatched_observations": Explanation(
+        "Observations given to `update` match no forecast yet, or lack a station or time.",
+        "If they should match, check their stations and time zone.",
+    ),
+    "unmatched_withdrawal": Explanation(
+        "The model does not hold an observation that was to be withdrawn.",
+        "Check its station and time zone.",
+    ),
+    "unreliable_loo_pit": Explanation(
+        "The leave-one-out probability integral transform is inaccurate for very influential rows.",
+        "Increase `draws`, or cross-validate with `compare`.",
+    ),
+    "unreliable_window": Explanation(
+        "A window of `SlidingWindow` has constant observations or very few days, or a regressor "
+        "lies far outside its range.",
+        "Check the sensor and the units, or increase `days`. For dry spells, use a censored "
+        "family.",
+    ),
+    "unseen_level": Explanation(
+        "A categorical predictor is missing or has a new level, so the forecast ignores it.",
+        "Check the labels, or train on data that includes them.",
+    ),
+    "unseen_station": Explanation(
+        "A station is missing or new, and training had too few stations to show how they differ.",
+        "Include its rows in training.",
+    ),
+    "unused_hour_column": Explanation(
+        "A column of hours was not added to the dates, because its meaning is unclear.",
+        "Rename it as the message says.",
+    ),
+    "unused_option": Explanation(
+        "An option has no effect in combination with the others.",
+        "Remove it, or add the option that it needs.",
+    ),
+    "unused_unit": Explanation(
+        "A name or pattern in `units` matches no column.",
+        "Correct or remove it.",
+    ),
+    "unverified_weather_model": Explanation(
+        "A `Blend` has no verified forecast of a weather model, so it borrowed the errors of the "
+        "others.",
+        "Unless the weather model is new, check that its past rows have observations.",
+    ),
+    "valid_range_not_applied": Explanation(
+        "A Dataset's valid range was not applied, because it may be in packed units.",
+        "Read the file directly, or remove that attribute.",
+    ),
+    "variable_with_unknown_dimension": Explanation(
+        "A variable was left out, because it has a dimension that is not a station, time, lead "
+        "time or member.",
+        "Name the dimension in `roles`, or select along it with xarray.",
+    ),
+    "vector_not_rotated": Explanation(
+        "A wind component follows an axis of its grid, and could not be rotated to east or north.",
+        "Read both components together from the original file, with their projection. Compute "
+        "spreads and maxima only after the rotation.",
+    ),
+    "window_not_converged": Explanation(
+        "The regression on a window of `SlidingWindow` did not converge.",
+        "Look for outliers, or increase `days`.",
     ),
 }
 

@@ -1,135 +1,56 @@
-"""Write `docs/reference.md` from the docstrings, and the list of public names."""
+"""Write the manual's page of warning codes, and the list of public names.
 
-import inspect
-import re
+Run this after changing a warning code, a flag of the command line or a public signature.
+"""
+
 from pathlib import Path
+from textwrap import fill
 
-from kinds import BUILT_IN
-from public import NAMES, documented, public_names
+from public import NAMES, public_names
 
-import bayespp as bpp
 from bayespp.warning_codes import CHECK_CODES, NOTICE_CODES
 
-REFERENCE = Path(__file__).parents[1] / "docs" / "reference.md"
-SECTIONS = (
-    "Functions", "Model", "Kinds of model", "Fit", "Fits of some kinds", "Forecast", "verify",
-    "plots", "simulate", "testing", "Errors and warnings",
-)  # fmt: skip
-HEAD = """# Reference
+WARNINGS_PAGE = Path(__file__).parents[1] / "docs" / "reference" / "warnings.md"
 
-Every public name, made from the docstrings by `tests/write_reference.py`. `help(name)` adds an
-example. Each kind of model also takes the arguments of [`Model`](#model). Commands have their
-[own page](commands.md).
+INTRODUCTION = """\
+# Warning codes
+
+<!-- tests/write_reference.py writes this page from bayespp/warning_codes.py. -->
+
+Every warning ends with a code in brackets, such as `[gross_error]`, which stays the same between
+releases. This page gives the cause and the remedy for each code.
+
+If a warning does not apply to your data, turn it off with `checks=["gross_error"]` on the model, or
+with `--checks gross_error`. [Checking the data](../guide/checks.md) has examples, and the
+[glossary](glossary.md) explains the terms.
 """
-FITS = {  # whose fits these internal classes are
-    "AdditiveFit": "`EMOS` and `Program`",
-    "AnomaliesFit": "`Anomalies`",
-    "AutoFit": "`Auto`",
-    "BaggedFit": "the three forests",
-    "BayesianFit": "`EMOS` with NUTS",
-    "BlendFit": "`Blend`",
-    "BoostingFit": "`Boosting`",
-    "EMOSFit": "`EMOS` without NUTS",
-    "ForestFit": "`MOSForest` and `DistributionalForest`",
-    "GroupedFit": "any model with `by`",
-    "NetworkFit": "`Network`",
-    "ProgramFit": "`Program`",
-    "TreeFit": "`MOSTree` and `DistributionalTree`",
-    "WindowFit": "`SlidingWindow`",
-}
-SHARED = inspect.signature(bpp.Model).parameters
+CHECKS_INTRODUCTION = """\
+## Checks
+
+A check is a guess that the data is wrong. It never changes a forecast, and `checks=False` turns off
+all checks.
+"""
+NOTICES_INTRODUCTION = """\
+## Notices
+
+A notice reports something that bayespp did or could not do. It is turned off only by its code.
+"""
 
 
-def place_of(name, value):
-    """The section and the heading; None for what another entry covers."""
-    *owners, own = name.removeprefix("bayespp.").split(".")
-    owner = owners[0] if owners else None
-    if inspect.ismodule(value):
-        return None
-    if "Schema" in (owner, own):
-        return "Fit", name.removeprefix("bayespp.")
-    if owner in SECTIONS:
-        return owner, f"{owner}.{own}"
-    if owner == "Comparison":
-        return "verify", f"verify.{name}"
-    if value in BUILT_IN.values() or getattr(bpp, str(owner), None) in BUILT_IN.values():
-        return "Kinds of model", ".".join([*owners, own])
-    if owner:
-        return (
-            None
-            if hasattr(bpp.Fit, own) or not value.__doc__
-            else ("Fits of some kinds", f"fit.{own}")
-        )
-    if inspect.isclass(value) and issubclass(value, Exception):
-        return "Errors and warnings", own
-    return {"Context": "Model"}.get(own, own if own in SECTIONS else "Functions"), own
-
-
-def call(value, hidden):
-    parameters = [
-        parameter.replace(annotation=parameter.empty)
-        for name, parameter in inspect.signature(value).parameters.items()
-        if name not in {"self", *hidden}
-    ]
-    return str(inspect.Signature(parameters))
-
-
-def entry(heading, value, note=""):
-    hidden = SHARED if value in BUILT_IN.values() else ()
-    text = inspect.getdoc(value).partition("\nExample:\n")[0]
-    lines = [f"### `{heading}`", ""]
-    if (inspect.isroutine(value) and callable(value)) or "Args:" in text:
-        lines += [f"`{heading.split('.')[-1]}{call(value, hidden)}`", ""]
-    prose, *parts = re.split(r"^(Args|Attributes|Returns|Raises):\n", text, flags=re.MULTILINE)
-    lines += [f"{note}{prose.strip()}", ""]
-    for title, body in zip(parts[::2], parts[1::2], strict=True):
-        if title == "Returns":
-            lines += [f"Returns: {' '.join(body.split())}", ""]
-            continue
-        items = re.findall(r"^    \**(\w[\w, ]*): (.*(?:\n {5,}.*)*)", body, re.MULTILINE)
-        lines += [f"- `{key}`: {' '.join(own.split())}" for key, own in items if key not in hidden]
-        lines += [""]
-    return re.sub(r"\n{3,}", "\n\n", "\n".join(lines))
-
-
-def reference():
-    sections = {title: [] for title in SECTIONS}
-    for name, value in documented().items():
-        if place := place_of(name, value):
-            title, heading = place
-            is_special = title == "Fits of some kinds"
-            note = f"*Of {FITS[name.split('.')[0]]}.* " if is_special else ""
-            sections[title].append(entry(heading, value, note))
-    contents = " · ".join(
-        f"[{title}](#{title.lower().replace(' ', '-')})" for title in (*SECTIONS, "Warning codes")
-    )
-    parts = [HEAD, contents + "\n"]
-    for title, entries in sections.items():
-        is_class = f"### `{title}`"
-        entries.sort(
-            key=lambda text: (not text.startswith(is_class), text.replace("`", " ").lower())
-        )
-        parts += [f"## {title}\n", *entries]
-    return "\n".join([*parts, warning_codes()])
-
-
-def warning_codes():
-    lines = ["## Warning codes", ""]
+def warnings_page() -> str:
+    """Return the page that gives the cause and the remedy of every warning code."""
+    parts = [INTRODUCTION]
     for introduction, codes in (
-        (
-            "These are the checks, which [`checks=False`](check.md#turning-checks-off) turns off.",
-            CHECK_CODES,
-        ),
-        (
-            "These are the notices, which are turned off only by naming them in `checks`.",
-            NOTICE_CODES,
-        ),
+        (CHECKS_INTRODUCTION, CHECK_CODES),
+        (NOTICES_INTRODUCTION, NOTICE_CODES),
     ):
-        lines += [introduction, "", "| Code | Cause |", "|---|---|"]
-        lines += [*(f"| `{code}` | {cause} |" for code, cause in codes.items()), ""]
-    return "\n".join(lines)
+        parts.append(introduction)
+        for code, (cause, remedy) in sorted(codes.items()):
+            text = fill(f"{cause} **Remedy:** {remedy}", 100, break_on_hyphens=False)
+            parts.append(f"### `{code}`\n\n{text}\n")
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":
-    REFERENCE.write_text(reference(), encoding="utf-8")
+    WARNINGS_PAGE.write_text(warnings_page(), encoding="utf-8")
     NAMES.write_text("\n".join(sorted(set(public_names()))) + "\n")
