@@ -156,7 +156,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def response_column(self) -> str:
-        """The observed column's name: by default the field `response`, or the first child's."""
+        """The observed column's name, by default the field `response` or the first child's."""
         if isinstance(response := getattr(self, "response", None), str):
             return response
         if self.children:
@@ -172,7 +172,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def learns_over_time(self) -> bool:
-        """Whether the fit can `update` itself with new rows: by default, whether a child can."""
+        """Whether the fit can `update` itself with new rows, by default if a child can."""
         return any(child.learns_over_time for child in self.children)
 
     def to_spec(self) -> dict[str, object]:

@@ -182,8 +182,9 @@ class Fit(Recorded, ABC):
         """Return what a model file must hold, in the form that `Model.restore` reads back.
 
         Returns:
-            Values by name: numbers, text, times, arrays, Series, DataFrames, other fits, and
+            A dictionary of numbers, text, times, arrays, Series, DataFrames, other fits, and
             lists, tuples and dictionaries of them. The model and the row counts are saved anyway.
+            Other objects in a DataFrame are saved as text, and times with a zone as UTC.
 
         Example:
             >>> def state(self):
@@ -353,7 +354,7 @@ class Fit(Recorded, ABC):
                 estimate. The quantiles 0.025 and 0.975 give a 95 % band.
 
         Returns:
-            One column per coefficient: those of the distribution's location and then those of its
+            One column per coefficient. Those of the distribution's location precede those of its
             log scale, in the order of the terms in the model's regression formula.
 
         Example:
@@ -443,7 +444,7 @@ class Fit(Recorded, ABC):
         """Describe the fit.
 
         Returns:
-            Text for reading: the model, its rows, what it learned, and any warnings.
+            Text that describes the model, its rows, what it learned, and any warnings.
 
         Example:
             >>> import bayespp as bpp
