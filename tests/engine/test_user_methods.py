@@ -17,7 +17,7 @@ import bayespp as bpp
 
 DATA = bpp.simulate.temperature(stations=2, days=100)
 TRAIN, TEST = DATA[DATA.valid_time < "2020-04"], DATA[DATA.valid_time >= "2020-04"]
-MANUAL = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs/guide/extending.md").read_text(encoding="utf-8")
 ANALOGUES = re.search(r"```python\n(# analogues.py\n.*?)```", MANUAL, re.DOTALL)[1]
 
 
