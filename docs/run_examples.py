@@ -87,8 +87,9 @@ def _are_close(first: re.Match[str], second: re.Match[str]) -> bool:
 
 
 def figures_of(page: Path) -> list[str]:
-    """Return the names of the files in `docs/figures` that a page shows."""
-    return _FIGURE_LINK.findall(page.read_text(encoding="utf-8"))
+    """Return the names of the files in `docs/figures` that a page both shows and saves."""
+    text = page.read_text(encoding="utf-8")
+    return [name for name in _FIGURE_LINK.findall(text) if f'"{name}"' in text]
 
 
 def run_page(page: Path, folder: Path, data: Path | None = None) -> list[Example]:
@@ -119,7 +120,7 @@ def run_page(page: Path, folder: Path, data: Path | None = None) -> list[Example
             examples.append(Example(block, "".join(f"{line.rstrip()}\n" for line in lines)))
     for name in figures_of(page):
         if not (folder / name).exists():
-            raise FileNotFoundError(f"{page.name} shows {name}, but none of its examples saves it.")
+            raise FileNotFoundError(f"{page.name} shows {name}, but its examples did not save it.")
     return examples
 
 

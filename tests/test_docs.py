@@ -1,60 +1,80 @@
-"""Every Python block, spec and `bayespp` command in the docs runs, page by page in order."""
+"""Test that the manual's examples run, and that its pages show what those examples produce."""
 
 import dataclasses
 import re
-import shlex
-import shutil
-from pathlib import Path
 
 import pytest
 from kinds import BUILT_IN
-from write_reference import REFERENCE, reference
+from run_examples import DOCS, FIGURES, PAGES, ROOT, figures_of, run_page, with_new_output
 
 import bayespp as bpp
-from bayespp.cli.main import main
-from bayespp.engine.base import MODEL_CLASSES
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = ("README", "bayesian", "extending", "networks", "programs", "tutorial")
 
 
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
+def run_text(text, folder):
+    (folder / "page.md").write_text(text, encoding="utf-8")
+    (folder / "run").mkdir()
+    return run_page(folder / "page.md", folder / "run")
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_a_page_shows_what_its_examples_print(page, tmp_path):
+    for example in run_page(page, tmp_path):
+        assert example.is_current, (
+            f"Run `python docs/run_examples.py {name_of(page)}`. The page shows\n{example.shown}"
+            f"but the example prints\n{example.printed}"
+        )
+
+
 @pytest.mark.parametrize(
-    "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in PAGES],
-    ids=lambda page: page.name,
+    ("fence", "shown", "is_current"),
+    [
+        ("output", "CRPS 1.50", True),
+        ("output", "CRPS 1.51", True),
+        ("output", "CRPS 1.60", False),
+        ("output", "CRPS -1.50", False),
+        ("output", "MAE 1.50", False),
+        ("output varies", "CRPS 1.60", True),
+        ("output varies", "MAE 1.50", False),
+    ],
 )
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    shutil.copytree(ROOT / "models", "models")
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python" and (module := re.match(r"# (\w+)\.py\n", code)):
-            Path(f"{module[1]}.py").write_text(code, encoding="utf-8")
-        elif language == "python":
-            exec(code, names)
-        elif language == "toml":
-            path = Path(code.splitlines()[0].removeprefix("# "))
-            path.write_text(code, encoding="utf-8")
-            assert bpp.from_spec(path).kind in MODEL_CLASSES
-        elif language == "sh":
-            for line in code.replace("\\\n", " ").splitlines():
-                if line.startswith("bayespp "):
-                    assert main(shlex.split(line, comments=True)[1:]) == 0, line
-    for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+def test_outdated_output_is_detected_and_replaced(fence, shown, is_current, tmp_path):
+    page = 'Text.\n\n```python\nprint("CRPS 1.50")\n```\n\n```{}\n{}\n```\n\nMore text.\n'
+    examples = run_text(page.format(fence, shown), tmp_path)
+    assert [example.is_current for example in examples] == [is_current]
+    assert with_new_output(page.format(fence, shown), examples) == page.format(fence, "CRPS 1.50")
 
 
-def test_every_field_is_documented():
-    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES if page != REFERENCE)
-    fields = {field.name for model in BUILT_IN.values() for field in dataclasses.fields(model)}
-    assert {name for name in fields | set(BUILT_IN) if f"`{name}`" not in text} == set()
+def test_a_failing_command_fails_its_page(tmp_path):
+    with pytest.raises(RuntimeError, match="exited with 2"):
+        run_text("```sh\nbayespp inspect absent.bpp\n```\n", tmp_path)
 
 
-def test_the_reference_follows_the_docstrings():
-    assert REFERENCE.read_text(encoding="utf-8") == reference(), "run tests/write_reference.py"
+def test_each_figure_comes_from_exactly_one_page():
+    saved = sorted(name for page in PAGES for name in figures_of(page))
+    assert saved == sorted(path.name for path in FIGURES.iterdir())
+
+
+def test_the_readme_links_to_files_that_exist():
+    """Sphinx checks the links of the other pages."""
+    links = re.findall(r"\]\((?!http|#)([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_every_model_is_in_the_user_guide():
+    text = " ".join(page.read_text(encoding="utf-8") for page in DOCS.glob("guide/*.md"))
+    assert [model.__name__ for model in BUILT_IN.values() if model.__name__ not in text] == []
+
+
+def test_every_field_of_a_model_is_in_its_docstring():
+    for model in BUILT_IN.values():
+        fields = [field.name for field in dataclasses.fields(model)]
+        assert [name for name in fields if not re.search(rf"\b{name}\b", model.__doc__)] == []
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -71,7 +91,7 @@ def test_shipped_specs_load(path):
 
 
 def test_the_architecture_page_names_only_files_and_code_that_exist():
-    text = re.sub(r"```.*?```", "", (ROOT / "docs" / "architecture.md").read_text(), flags=re.S)
+    text = re.sub(r"```.*?```", "", (DOCS / "architecture.md").read_text(), flags=re.S)
     source = " ".join(path.read_text(encoding="utf-8") for path in ROOT.glob("bayespp/**/*.py"))
     absent = []
     for name in re.findall(r"`([\w./]+)`", text):
