@@ -26,6 +26,7 @@ import argparse
 import math
 import re
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
 
 from bayespp.version import __version__
 
@@ -365,6 +366,7 @@ def _define_inspect(parser: ArgumentParser) -> None:
         metavar="FILE.html",
         help="write a report of the model's diagnostics, checks and estimated effects",
     )
+    _add_raw_flag(add)
 
 
 def _add_reading_flags(parser: ArgumentParser) -> None:
@@ -521,7 +523,19 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
         help="also give the scores for each combination of values in these columns",
     )
     add("--report", metavar="FILE.html", help="write a report with the scores and figures")
+    _add_raw_flag(add)
     _add_json_flag(parser)
+
+
+def _add_raw_flag(add_argument: Callable[..., object]) -> None:
+    """Add `--raw`, which names the raw forecast that a report uses as a reference."""
+    add_argument(
+        "--raw",
+        type=_parse_names,
+        metavar="COLUMNS",
+        help="the column of raw forecasts, or the ensemble's members, that the report uses as a "
+        "reference (default: found from the models' settings)",
+    )
 
 
 def _add_bounds(parser: ArgumentParser) -> None:

@@ -34,6 +34,7 @@ from bayespp.cli.options import (
     build_model,
     build_read_options,
     check_outputs,
+    check_raw_flag,
     data_paths,
     expand_issue_times,
     filter_rows,
@@ -54,6 +55,7 @@ from bayespp.table.join import join_observations
 from bayespp.table.roles import KeyColumns, add_alias_columns
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import score_tables
+from bayespp.verify.inputs import match_input_rows
 from bayespp.verify.layouts import ForecastLayout
 from bayespp.verify.overview import build_overview
 from bayespp.verify.validation import compare
@@ -85,6 +87,7 @@ def run_compare(arguments: Namespace) -> None:
     for the skill scores.
     """
     check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
+    check_raw_flag(arguments)
     spec_paths = _name_files(arguments.specs)
     models = {name: build_model(path, arguments) for name, path in spec_paths.items()}
     first_model = next(iter(models.values()))
@@ -125,6 +128,7 @@ def run_verify(arguments: Namespace) -> None:
     check_outputs(
         [arguments.report, arguments.json], [*arguments.forecasts, *data_paths(arguments)]
     )
+    check_raw_flag(arguments)
     # A forecast file from bayespp records its model's spec, as JSON, and its response. This
     # provenance supplies the names of the columns, so that the user does not have to repeat them.
     provenance = read_provenance(arguments.forecasts[0])
@@ -171,7 +175,26 @@ def run_verify(arguments: Namespace) -> None:
         arguments.by,
         arguments.weights,
     )
+    if arguments.report:
+        result = _add_report_details(result, arguments.forecasts, data, key_columns, response)
     _present_scores(result, arguments, "Forecast verification")
+
+
+def _add_report_details(
+    result: Comparison,
+    paths: Sequence[str],
+    data: pd.DataFrame,
+    key_columns: KeyColumns,
+    response: str,
+) -> Comparison:
+    """Attach the models that the forecast files record, and the data with the raw forecast."""
+    forecasts = {}
+    for name, path in _name_files(paths).items():
+        forecast = result.forecasts[name]
+        recorded = {"response": response, "model": read_provenance(path).get("model", "")}
+        forecasts[name] = forecast._with(provenance={**recorded, **forecast.provenance})
+    inputs = match_input_rows(result.keys, data, key_columns.by)
+    return replace(result, forecasts=forecasts, _inputs=inputs)
 
 
 def _name_files(paths: Sequence[str]) -> dict[str, str]:
@@ -220,6 +243,6 @@ def _present_scores(result: Comparison, arguments: Namespace, title: str) -> Non
     if arguments.report:
         from bayespp.plots.comparison_page import report  # matplotlib is slow to import.
 
-        report(result, arguments.report, title)
+        report(result, arguments.report, title, raw=arguments.raw)
         if prints_text:
             print(f"Wrote {arguments.report}.")

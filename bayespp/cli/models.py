@@ -36,6 +36,7 @@ from bayespp.cli.options import (
     build_model,
     build_read_options,
     check_outputs,
+    check_raw_flag,
     data_paths,
     read_data,
 )
@@ -157,6 +158,7 @@ def run_inspect(arguments: Namespace) -> None:
     columns of its table) and any groups that could not be fitted.
     """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
+    check_raw_flag(arguments)
     fit = load(arguments.model)
     # Only the outermost fit stores the schema, so it is read before a group is selected.
     schema = fit.schema
@@ -176,7 +178,7 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.report:
         fit_classes = AdditiveFit | NetworkFit | AutoFit
         reported = _find_single_fit(fit, fit_classes, "a report", "EMOS, Program, Network and Auto")
-        _write_report(reported, arguments, Path(arguments.model).name)
+        _write_report(reported, arguments, Path(arguments.model).name, arguments.raw)
 
 
 def _print_failures(failures: pd.DataFrame) -> None:
@@ -190,12 +192,12 @@ def _print_failures(failures: pd.DataFrame) -> None:
         print(f"  {labels}: {reason}")
 
 
-def _write_report(fit: Fit, arguments: Namespace, title: str) -> None:
+def _write_report(fit: Fit, arguments: Namespace, title: str, raw: list[str] | None = None) -> None:
     """Write the HTML report of a fit to the file of `--report`, with the command's warnings."""
     from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to import.
 
     # `arguments.warnings` is not a flag. It lists the warnings that have been printed so far.
-    write_fit_report(fit, arguments.report, title, arguments.warnings)
+    write_fit_report(fit, arguments.report, title, arguments.warnings, raw)
     print(f"Wrote {arguments.report}.")
 
 

@@ -163,6 +163,15 @@ def data_paths(arguments: Namespace) -> list[str | None]:
     return [*data, *(arguments.observations or []), arguments.at]
 
 
+def check_raw_flag(arguments: Namespace) -> None:
+    """Raise an error if `--raw` is given without `--report`, where it would have no effect."""
+    if arguments.raw and not arguments.report:
+        raise SpecError(
+            "`--raw` names the raw forecast for the HTML report, but no report was requested. Add "
+            "`--report FILE.html`."
+        )
+
+
 def check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
     """Raise an error if an output cannot be written, or would overwrite an input or another output.
 

@@ -19,7 +19,7 @@ from scipy.spatial import KDTree
 
 from bayespp.errors import DataError
 from bayespp.io.grids.geometry import LonLat
-from bayespp.plots.common import create_panels, escape_text, set_panel_title
+from bayespp.plots.common import create_panels, set_panel_title, wrap_text
 from bayespp.table.roles import coordinate_columns
 
 _IMAGE_SIZE = 500  # A grid is resampled to an image with this many pixels along each side.
@@ -54,12 +54,12 @@ def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
     return (lon % 360 - west) % 360 + (west - 360 if west >= 180 else west)
 
 
-def format_map_axes(ax: Axes, lat: np.ndarray, x_label: object, y_label: object) -> None:
+def format_map_axes(ax: Axes, lat: np.ndarray) -> None:
     """Label the axes of a map, and scale them so that distances are equal in both directions."""
     ax.locator_params(nbins=5)
     ax.set_aspect(1 / _longitude_scale(lat))
-    ax.set_xlabel(escape_text(x_label), fontsize=9)
-    ax.set_ylabel(escape_text(y_label), fontsize=9)
+    ax.set_xlabel("Longitude (°E)", fontsize=9)
+    ax.set_ylabel("Latitude (°N)", fontsize=9)
 
 
 def _longitude_scale(lat: np.ndarray) -> float:
@@ -125,13 +125,14 @@ class MapCanvas:
         columns = 2 if count == 4 or height_ratio < 0.6 else 3
         inches = 3.9 if columns == 2 else 2.7
         # The extra space is for the colour bar, the title and the axis labels.
-        return create_panels(count, columns, size=(inches + 1.2, inches * height_ratio + 0.7))
+        return create_panels(count, columns, size=(inches + 1.4, inches * height_ratio + 0.7))
 
     def draw_values(
         self,
         ax: Axes,
         values: np.ndarray,
         title: str,
+        label: str,
         colorbar_options: dict | None = None,
         **colour_options: Any,
     ) -> None:
@@ -141,6 +142,7 @@ class MapCanvas:
             ax: the panel to draw in.
             values: one value for each point that was passed to the constructor.
             title: the title of the panel.
+            label: the name and unit of the values, for the colour bar.
             colorbar_options: keyword arguments for `Figure.colorbar`.
             **colour_options: matplotlib's `cmap`, `norm`, `vmin` and `vmax`.
         """
@@ -155,9 +157,10 @@ class MapCanvas:
             image = np.append(values, [np.nan])[self._pixel_points]
             mappable = ax.imshow(image, origin="lower", extent=self._extent, **colour_options)
         ax.set_facecolor("0.92")
-        format_map_axes(ax, self._lat, "Longitude", "Latitude")
+        format_map_axes(ax, self._lat)
         colorbar = ax.figure.colorbar(mappable, shrink=0.85, **(colorbar_options or {}))
         colorbar.ax.tick_params(labelsize=9)
+        colorbar.set_label(wrap_text(label, 2.0), fontsize=9)
         set_panel_title(ax, title)
 
     def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, title: str) -> None:
@@ -169,7 +172,9 @@ class MapCanvas:
         limit = np.fmax(skills.abs().quantile(0.95).max(), 1e-9).clip(max=1)
         colorbar_options = {"format": PercentFormatter(1), "extend": "both"}
         values = skills[name].to_numpy()
-        self.draw_values(ax, values, title, colorbar_options, cmap="RdBu", vmin=-limit, vmax=limit)
+        self.draw_values(
+            ax, values, title, "CRPS skill", colorbar_options, cmap="RdBu", vmin=-limit, vmax=limit
+        )
 
 
 def _grid_spacing(tree: KDTree) -> float | None:

@@ -29,12 +29,18 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import DataError
 from bayespp.io.read import Source
 from bayespp.methods.regression.additive_fit import AdditiveFit
-from bayespp.plots.common import add_legend, colour, create_panels, escape_text, set_panel_title
+from bayespp.plots.common import (
+    add_legend,
+    colour,
+    create_panels,
+    escape_text,
+    label_axes,
+    set_panel_title,
+)
+from bayespp.plots.labels import coefficient_label, set_season_axis
 from bayespp.table.times import year_fraction
 
 _YEAR_LINESTYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
-# These are the first days of the months, as fractions of the year.
-_MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30]) / 365
 # A line is broken at a longer gap than this fraction of a year. Monthly rows are still joined.
 _MAX_GAP = 0.1
 _MAX_SEASONAL_PANELS = 12
@@ -82,7 +88,7 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
 
     columns = max(len(adaptive), 1)
-    size = (3.6 if columns > 1 else 6.5, 1.7)
+    size = (3.6 if columns > 1 else 6.5, 1.9)
     figure, axes = create_panels(len(terms) * columns, columns, size, sharex=True, sharey="row")
     axes_grid = np.array(axes, dtype=object).reshape(len(terms), columns)
 
@@ -107,9 +113,11 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
 
     for ax, term in zip(axes_grid[:, 0], terms, strict=True):
-        # A name has the form "distribution parameter:regressor", and is broken after the colon.
-        ax.set_ylabel(escape_text(term).replace(":", ":\n", 1), fontsize=9)
-    _set_month_axis(axes_grid[0, 0], season.min() - 0.01, season.max() + 0.01)
+        fit = next(named_fits[name] for name, path in paths.items() if term in path)
+        label_axes(ax, y=coefficient_label(fit, term))
+    for ax in axes_grid[-1]:
+        label_axes(ax, x="Time of year")
+    set_season_axis(axes_grid[0, 0], max(season.min() - 0.01, 0), min(season.max() + 0.01, 1))
     add_legend(figure, *axes)
     return figure
 
@@ -144,12 +152,6 @@ def _break_at_gaps(season: np.ndarray, *curves: pd.Series) -> list[np.ndarray]:
     return [np.insert(np.asarray(values, float), gaps, np.nan) for values in (season, *curves)]
 
 
-def _set_month_axis(ax: Axes, start: float, end: float) -> None:
-    """Set the limits of an x-axis in fractions of the year, and label it with the months."""
-    ax.set_xticks(_MONTH_STARTS, list("JFMAMJJASOND"))
-    ax.set_xlim(max(start, 0), min(end, 1))
-
-
 def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series) -> Figure:
     """Plot the coefficients of an additive model that vary over the year, with 95% bands.
 
@@ -166,11 +168,12 @@ def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series)
     lower, upper = (fit._coefficient_quantiles(rows, q) for q in (0.025, 0.975))
     varying = [name for name in paths if np.ptp(paths[name]) > 0]
     names = varying[:_MAX_SEASONAL_PANELS] or list(paths)[:1]
-    figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.2), sharex=True)
+    figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.5))
     season = year_fraction(days)
     for ax, name in zip(axes, names, strict=True):
         ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)
         ax.plot(season, paths[name], color=colour(0))
         set_panel_title(ax, name)
-    _set_month_axis(axes[0], 0, 1)
+        set_season_axis(ax)
+        label_axes(ax, "Time of year", coefficient_label(fit, name))
     return figure

@@ -4,6 +4,7 @@ Figures are created directly rather than through pyplot, so that they need no di
 matplotlib's global state unchanged. A panel is one Axes in a grid of subplots.
 """
 
+import io
 import math
 import textwrap
 from collections.abc import Callable
@@ -22,6 +23,16 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 # This is the style of a line that is drawn for orientation, such as zero or the diagonal.
 REFERENCE_LINE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
 _CHARACTERS_PER_INCH = 13  # This is typical of 10-point text.
+
+
+class NotebookFigure(Figure):
+    """A matplotlib Figure that a Jupyter notebook shows as a picture, even without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        """Return the figure as a PNG image. IPython calls this to display it."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def colour(index: int) -> str:
@@ -64,7 +75,9 @@ def create_panels(
     columns = math.ceil(count / rows)
     width, height = size
     # The extra 0.4 inches leave room for the labels at the edges.
-    figure = Figure(figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained")
+    figure = NotebookFigure(
+        figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for unused in range(count, len(axes)):
         axes[unused].remove()
@@ -83,6 +96,16 @@ def set_panel_title(ax: Axes, text: object) -> None:
     ax.set_title(wrap_text(text, panel_inches - 0.4), fontsize=10, loc="left")
 
 
+def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
+    """Label the axes of a panel with plain text, which is wrapped to the size of the panel."""
+    rows, columns = ax.get_gridspec().get_geometry()  # type: ignore[union-attr]
+    width, height = ax.figure.bbox.size / ax.figure.dpi / (columns, rows)
+    if x is not None:
+        ax.set_xlabel(wrap_text(x, max(width - 0.4, 1.5)), fontsize=9)
+    if y is not None:
+        ax.set_ylabel(wrap_text(y, max(height - 0.5, 1.4)), fontsize=9)
+
+
 def add_legend(figure: Figure, *axes: Axes) -> None:
     """Add one legend below the figure, with an entry for each distinct label in the given Axes."""
     handles = {
@@ -90,10 +113,12 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
         for ax in axes
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
+    if not handles:
+        return
     # An entry needs about 0.7 inches for its symbol and padding, and 0.075 inches per character.
     entry_inches = 0.7 + 0.075 * max(map(len, handles), default=1)
     max_columns = max(1, int(figure.get_figwidth() / entry_inches))
-    figure.legend(
+    legend = figure.legend(
         handles.values(),
         handles.keys(),
         loc="outside lower center",
@@ -101,6 +126,8 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
         frameon=False,
         fontsize=9,
     )
+    for line in legend.get_lines():  # The colour of a thin or faint line is hard to recognize.
+        line.set(linewidth=max(line.get_linewidth(), 1.2), alpha=1)
 
 
 def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:

@@ -10,7 +10,7 @@ values in the columns, such as `station`, that the model's option `by` names.
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
 start of its run), `valid_time` and `lead_hours`. A forecast has these columns in its `keys`. A
 `ReportItem` is a figure, a table or a list, with its caption. The functions that are imported from
-the other modules of `bayespp.plots`, such as `skill`, `pit` and `by_lead`, each draw the figure
+the other modules of `bayespp.plots`, such as `skill`, `pit` and `by_station`, each draw the figure
 that its caption here describes. An *effect* is the contribution of one term or predictor to a
 regression.
 """
@@ -22,7 +22,7 @@ import pandas as pd
 from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups.grouped_fit import GroupedFit
-from bayespp.errors import collect_warnings
+from bayespp.errors import collect_warnings, format_list
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.atomic import PathLike
 from bayespp.methods.auto.auto import AutoFit
@@ -33,15 +33,27 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.boosting import BoostingFit
 from bayespp.plots.coefficients import coefficient_paths
-from bayespp.plots.effects import effects
+from bayespp.plots.effects import EFFECTS_GUIDE, effects
 from bayespp.plots.fan import fan_chart
+from bayespp.plots.labels import response_unit, with_unit
 from bayespp.plots.maps import last_time_map, skill_map
 from bayespp.plots.networks import network_items
-from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
-from bayespp.plots.predictors import dependence, importance
+from bayespp.plots.page import ReportItem, figure_item, write_page
+from bayespp.plots.predictors import IMPORTANCE_GUIDE, dependence, importance_figure
+from bayespp.plots.raw_section import (
+    RAW_HEADING,
+    RawReference,
+    compare_with_raw,
+    model_specs,
+    raw_conclusion,
+    raw_items,
+)
 from bayespp.plots.reliability_diagram import reliability
+from bayespp.plots.rows import describe_period, describe_values, most_common_rows, sample_rows
+from bayespp.plots.settings import ModelSpec
 from bayespp.plots.trees import tree
-from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
+from bayespp.plots.verification import by_station, lead_time_figure, pit, qq, skill
+from bayespp.table.labels import format_label
 from bayespp.verify.comparison import Comparison
 
 # Permutation importance is slow, so it is measured on a sample of at most this many test rows.
@@ -51,16 +63,29 @@ _MAX_TREE_LEAVES = 16  # A larger tree is too wide for the page.
 _MAX_BOOSTING_EFFECTS = 10
 
 
-def report(comparison: Comparison, path: PathLike, title: str = "Forecast comparison") -> None:
+def report(
+    comparison: Comparison,
+    path: PathLike,
+    title: str = "Forecast comparison",
+    *,
+    raw: str | Sequence[str] | None = None,
+) -> None:
     """Write an HTML report that compares forecast methods.
 
-    The report ranks the methods, checks their calibration, breaks their scores down by lead time
-    and station, and shows what each model learned.
+    The report ranks the methods, compares them with the weather model's raw forecast, checks their
+    calibration, breaks their scores down by lead time and station, and shows what each model
+    learned and its settings.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
+        raw: the column of raw forecasts, or the names or glob patterns of the columns of an
+            ensemble's members. They are looked up in the `data` of `compare`, or in the `groups`
+            of `verify.score`. By default, the raw forecast is a `RawEnsemble` among the methods,
+            or else the models' `members` or `forecast`, or else their regressor that is closest to
+            the observations. A column is chosen only if its values follow the observations on the
+            same scale. The report says which one it used.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -70,36 +95,78 @@ def report(comparison: Comparison, path: PathLike, title: str = "Forecast compar
     """
     # The warnings are discarded, because they were already issued when the comparison was made.
     with collect_warnings():
+        raw_reference = compare_with_raw(comparison, raw)
+        conclusion = f"{comparison.verdict} {raw_conclusion(raw_reference)}".strip()
         sections = {
             "Ranking of the methods": list(_ranking_items(comparison)),
+            RAW_HEADING: list(raw_items(raw_reference)),
             "Calibration": list(calibration_items(comparison)),
-            "Scores by lead time and location": list(breakdown_items(comparison)),
+            "Scores by lead time and place": list(breakdown_items(comparison, raw_reference)),
             "What the models learned": list(_model_items(comparison)),
         }
     write_page(
         path,
         title=title,
         # These sentences say how the rows were split for testing, and how many were scored.
-        description=f"{comparison.design} {comparison.rows_text}",
-        conclusion=comparison.verdict,  # This names the best method and tests it against the next.
+        description=f"{comparison.design} {comparison.rows_text} {describe_coverage(comparison.keys)}",
+        conclusion=conclusion,
         warnings=comparison.notes,  # The messages of the warnings from the comparison.
         sections=sections,
-        fits=comparison.fits,
+        specs=_specs_to_show(comparison),
     )
+
+
+def describe_coverage(keys: pd.DataFrame) -> str:
+    """Return a sentence that names the stations and the period of some rows, if they have any."""
+    phrases = []
+    if "valid_time" in keys and keys["valid_time"].notna().any():
+        phrases.append(describe_period(keys["valid_time"]))
+    if "station" in keys and (count := keys["station"].nunique()):
+        names = format_list(map(format_label, keys["station"].dropna().unique()))
+        phrases.append(
+            f"at the station {names}" if count == 1 else f"at {count:,} stations ({names})"
+        )
+    return f"The observations were made {' '.join(phrases)}." if phrases else ""
+
+
+def _specs_to_show(comparison: Comparison) -> dict[str, ModelSpec]:
+    """Return each method's specification, followed by that of the chosen model if it is Auto."""
+    specs = {}
+    for name, spec in model_specs(comparison).items():
+        specs[name] = spec
+        if isinstance(fit := comparison.fits.get(name), AutoFit):
+            specs[f"The model that {name} chose"] = fit.chosen.model.to_spec()
+    return specs
 
 
 def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
     """Yield the table of scores, and a figure of the skill if there are several methods."""
-    yield ReportItem(
+    headings = {
+        "CRPS": with_unit("CRPS", comparison._units),
+        "MAE": with_unit("MAE", comparison._units),
+        "p": "p-value",
+        "90% covers": "coverage of the 90% interval",
+    }
+    caption = (
         "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
         f"which a method reduces the CRPS of {comparison.reference}. Its confidence interval comes "
-        "from a block bootstrap, and its p-value from a Diebold-Mariano test.",
-        # `readable` returns the scores formatted as text, with one row per method.
-        table=comparison.readable().rename_axis("method").reset_index(),
+        "from a block bootstrap, and its p-value from a Diebold-Mariano test. The log score (the "
+        "negative log density at the observation) and the mean absolute error (MAE) of the median "
+        "are also better when lower, and the coverage should be close to 90%."
     )
+    if comparison.thresholds:
+        caption += (
+            " A Brier score is the mean squared error of the probability of exceeding a threshold."
+        )
+    # `readable` returns the scores formatted as text, with one row per method.
+    table = comparison.readable().rename(columns=headings)
+    yield ReportItem(caption, table=table.rename_axis("method").reset_index())
     if len(comparison.forecasts) > 1:
-        caption = "The skill of each method, with its 95% confidence interval."
-        yield figure_item(caption, skill(comparison))
+        yield figure_item(
+            "The skill of each method, with its 95% confidence interval. A method is clearly "
+            f"better than {comparison.reference} if its whole interval is to the right of zero.",
+            skill(comparison),
+        )
 
 
 def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
@@ -112,7 +179,8 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
         pit(comparison),
     )
     yield figure_item(
-        "Q-Q plots of the quantile residuals, which show the tails more clearly. A calibrated "
+        "Quantile-quantile plots of the quantile residuals, which are the PIT values on the scale "
+        "of a standard normal distribution. They show the tails more clearly. A calibrated "
         "forecast follows the diagonal. The curve of an ensemble leaves the diagonal steeply where "
         "the observations lie outside the range of its members.",
         qq(comparison),
@@ -125,18 +193,36 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
     )
 
 
-def breakdown_items(comparison: Comparison) -> Iterator[ReportItem]:
-    """Yield figures of the scores by lead time and by location, if there are several of each."""
+def breakdown_items(
+    comparison: Comparison, raw_reference: RawReference | None
+) -> Iterator[ReportItem]:
+    """Yield figures of the scores by lead time and by place, if there are several of each."""
     # `_breakdown_columns` lists those of `lead_hours` and `station` that have several values.
     if "lead_hours" in comparison._breakdown_columns:
-        yield figure_item("The scores at each lead time.", by_lead(comparison))
+        with_raw = raw_reference.comparison if raw_reference else None
+        yield figure_item(
+            "The scores at each lead time. A lower CRPS, a lower error and a higher skill are "
+            "better. Each line of the coverage should be close to the grey line at its nominal "
+            "level.",
+            lead_time_figure(comparison, with_raw=with_raw),
+        )
     grid_figure = last_time_map(comparison)  # This is None unless the rows lie on a grid.
     if grid_figure is not None:
-        yield figure_item("The scores at each grid point.", skill_map(comparison))
-        caption = "The observations and the mean forecasts at the last time that was scored."
-        yield figure_item(caption, grid_figure)
+        yield figure_item(
+            "The scores at each grid point. A lower CRPS is better. In a map of skill, a method is "
+            f"better than {comparison.reference} in the blue areas and worse in the red ones.",
+            skill_map(comparison),
+        )
+        yield figure_item(
+            "The observations and the mean forecasts at the last time that was scored. The maps "
+            "share their colour scale, so a good forecast looks like the observations.",
+            grid_figure,
+        )
     elif "station" in comparison._breakdown_columns:
-        yield figure_item("The scores at each station.", by_station(comparison))
+        guide = "A lower CRPS is better."
+        if len(comparison.forecasts) > 1:
+            guide = f"A dot to the right of zero is better than {comparison.reference}."
+        yield figure_item(f"The scores at each station. {guide}", by_station(comparison))
 
 
 def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
@@ -162,9 +248,8 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
             # The second result lists the groups that have no fit.
             matches, _ = full_fit._match_groups(test_rows)
             key, fit, rows = max(matches, key=lambda match: len(match.rows))
-            yield from _fit_items(
-                fit, test_rows.take(rows), f"{name} ({full_fit._describe_group(key)})"
-            )
+            group = describe_values(full_fit.by, key)
+            yield from _fit_items(fit, test_rows.take(rows), f"{name} ({group})")
         else:
             fit = full_fit
             yield from _fit_items(fit, test_rows, name)
@@ -177,11 +262,17 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         by_columns = [
             name for fit in fits_with_paths.values() for name in fit.model._key_columns.by
         ]
-        series, suffix = _most_common_rows(
+        series, suffix = most_common_rows(
             test_rows, ["station", "lead_hours", "model", *by_columns]
         )
         figure = coefficient_paths(fits_with_paths, series.drop_duplicates("valid_time"))
-        yield figure_item(f"How the coefficients change over the test period{suffix}.", figure)
+        yield figure_item(
+            f"How the coefficients change over the test period{suffix}, "
+            f"{describe_period(series['valid_time'])}. The location is the centre of the forecast, "
+            "and the log scale sets its width. A smooth path that repeats each year shows a "
+            "seasonal error of the weather model, while an erratic path is mostly noise.",
+            figure,
+        )
 
 
 def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
@@ -191,18 +282,22 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
     regression that has no selected or penalised effects.
     """
     if isinstance(fit, NetworkFit):  # This is a neural network.
-        for item in network_items(fit, _sample_rows(test_rows, _MAX_NETWORK_ROWS)):
+        for item in network_items(fit, sample_rows(test_rows, _MAX_NETWORK_ROWS)):
             yield item._replace(caption=f"{name}: {item.caption[0].lower()}{item.caption[1:]}")
     elif isinstance(fit, AutoFit):
         # The method `Auto` selects and combines models automatically, and records the reasons for
         # its choices.
-        yield list_item(
-            f"{name}: the decisions that were based on the training rows.", fit.decisions
+        yield ReportItem(
+            f"{name}: the decisions that were based on the training rows.", bullets=fit.decisions
         )
     elif isinstance(fit, TreeFit):  # This is a single decision tree.
         # A binary tree with n leaves has 2n − 1 nodes.
         if len(fit.nodes) < 2 * _MAX_TREE_LEAVES:
-            yield figure_item(f"{name}: the fitted tree.", tree(fit))
+            yield figure_item(
+                f"{name}: the fitted tree. Follow the rules from the top to the box that holds the "
+                "number of training rows (n) and the coefficients for that weather situation.",
+                tree(fit),
+            )
     elif isinstance(fit, BaggedFit):  # This is the base class of all random forests.
         yield from _forest_items(fit, test_rows, name)
     elif isinstance(fit, BoostingFit):
@@ -215,7 +310,8 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
     elif isinstance(fit, AdditiveFit) and fit.design.bases:
         # `design` describes the design matrix of this additive regression. Its `bases` hold the
         # basis functions of each penalised term, such as a spline.
-        yield figure_item(f"{name}: the effects of penalised terms, with 95% bands.", effects(fit))
+        caption = f"{name}: the effects of penalised terms, with 95% bands. {EFFECTS_GUIDE}"
+        yield figure_item(caption, effects(fit))
 
 
 def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
@@ -227,18 +323,16 @@ def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterato
     """
     if not fit.predictors.names:  # These are the variables on which the trees can split.
         return
-    values = fit.importance(_sample_rows(test_rows, _MAX_FOREST_ROWS))
-    caption = f"{name}: the predictors that matter most on the test rows."
-    yield figure_item(caption, importance(values))
+    values = fit.importance(sample_rows(test_rows, _MAX_FOREST_ROWS))
+    caption = f"{name}: the predictors that matter most on the test rows. {IMPORTANCE_GUIDE}"
+    yield figure_item(caption, importance_figure(values, response_unit(fit)))
     if isinstance(fit, ForestFit):  # This type of forest predicts regression coefficients.
         top_predictor = values.index[0]  # The values are sorted by decreasing importance.
-        caption = f"{name}: how the coefficients change with {top_predictor}."
+        caption = (
+            f"{name}: how the coefficients change with {top_predictor}, averaged over the other "
+            "predictors. A flat line means that the coefficient does not depend on it."
+        )
         yield figure_item(caption, dependence(fit, top_predictor))
-
-
-def _sample_rows(table: pd.DataFrame, max_rows: int) -> pd.DataFrame:
-    """Return a reproducible random sample of at most `max_rows` rows."""
-    return table.sample(min(len(table), max_rows), random_state=0)
 
 
 def _fan_chart_items(
@@ -252,24 +346,12 @@ def _fan_chart_items(
     if getattr(fit.model, "raw", False):
         return
     columns = ["station", *fit.model._key_columns.by, "init_time"]
-    rows, suffix = _most_common_rows(forecast.keys, columns)
+    rows, suffix = most_common_rows(forecast.keys, columns)
     example = forecast[rows.drop_duplicates("valid_time").index.to_numpy()]
     # The model's `forecast` field names the column of raw forecasts.
     figure = fan_chart(example, test_rows, raw=getattr(fit.model, "forecast", "forecast"))
-    yield figure_item(f"{name}{suffix}: an example forecast, with the raw model runs.", figure)
-
-
-def _most_common_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, str]:
-    """Select the rows that have the most common combination of values in the given columns.
-
-    Columns that are absent or constant are ignored.
-
-    Returns:
-        The rows, and a suffix for a caption that names the values, as in " (station S01)".
-    """
-    names = [name for name in dict.fromkeys(columns) if name in table and table[name].nunique() > 1]
-    if not names:
-        return table, ""
-    key = table[names].value_counts(sort=False).idxmax()
-    description = ", ".join(f"{name} {value}" for name, value in zip(names, key, strict=True))
-    return table[(table[names] == list(key)).all(axis=1)], f" ({description})"
+    yield figure_item(
+        f"{name}{suffix}: an example forecast, with the raw model runs. The observations should "
+        "usually lie inside the grey bands.",
+        figure,
+    )

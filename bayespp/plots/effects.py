@@ -20,9 +20,12 @@ colour of the palette. `escape_text` stops matplotlib from reading text as marku
 is the style of a dashed grey guide line.
 """
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
@@ -38,10 +41,19 @@ from bayespp.plots.common import (
     colour,
     create_panels,
     escape_text,
+    label_axes,
     require_single_fit,
     set_panel_title,
+    wrap_text,
+)
+from bayespp.plots.labels import column_label, location_unit, set_season_axis, slope_unit, with_unit
+
+EFFECTS_GUIDE = (
+    "An effect is what a term adds to the location (the centre of the forecast), to the log scale "
+    "(its width) or to a coefficient. It is clear only where its band excludes zero."
 )
 
+_SEASON_INDEX = "day of year"  # `fit.effects` gives this name to the index of a seasonal term.
 _MAX_LABELLED_FACTOR_LEVELS = 30  # The labels of more factor levels than this would overlap.
 # A `shrink` term is a ridge regression on many columns. Only the largest coefficients are shown.
 _MAX_SHRINK_COEFFICIENTS = 15
@@ -83,7 +95,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
     blocks = fit.design.layout.blocks
     multivariate = [block for block in blocks if tables[block.name].index.nlevels > 1]
     univariate = [block for block in blocks if tables[block.name].index.nlevels == 1]
-    columns, size = (2, (5.0, 3.6)) if multivariate else (3, (3.9, 2.6))
+    columns, size = (2, (5.0, 3.6)) if multivariate else (3, (3.9, 2.9))
     figure, axes = create_panels(2 * len(multivariate) + len(univariate), columns, size)
     remaining_axes = iter(axes)
     for block in multivariate:
@@ -91,7 +103,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         if isinstance(block.basis, MaternBasis):
             _draw_spatial_field(pair, fit, block, block.basis, tables[block.name], level)
         else:
-            _draw_surface(pair, tables[block.name])
+            _draw_surface(pair, fit, block, tables[block.name])
         set_panel_title(pair[0], block.name)
         set_panel_title(pair[1], f"Half the width of the {level:.0%} band")
     for block, ax in zip(univariate, remaining_axes, strict=True):
@@ -104,8 +116,38 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         else:
             _draw_factor_levels(ax, table)
         set_panel_title(ax, block.name)
-        ax.set_xlabel(escape_text(table.index.name), fontsize=9)
+        label_axes(ax, y=_effect_label(fit, block))
+        if block.term.kind == "shrink":
+            label_axes(ax, x="Predictor, raised by one standard deviation")
+        elif len(ax.get_xticks()):
+            _label_variable(ax, "x", fit, table.index.name)
+        else:
+            label_axes(ax, x=f"{table.index.name} ({len(table):,} levels, sorted by their effect)")
     return figure
+
+
+def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
+    """Say what a term's effect is added to, as in "Effect on the location (°C)"."""
+    prefix = fit.design.prefixes[block.predictor]
+    target = prefix.rstrip(":").replace("_", " ") or "location"
+    unit = location_unit(fit)
+    if block.term.by is not None and block.by_level is None:  # The term varies a coefficient.
+        target = f"coefficient of {block.term.by} in the {target}"
+        unit = slope_unit(fit, block.term.by)
+    return with_unit(f"Effect on the {target}", None if prefix else unit)
+
+
+def _label_variable(ax: Axes, axis: Literal["x", "y"], fit: AdditiveFit, name: object) -> None:
+    """Label the axis that shows a term's variable, with months if that is the time of year."""
+    if name == _SEASON_INDEX:
+        set_season_axis(ax, axis=axis, days=True)
+    label = "Time of year" if name == _SEASON_INDEX else column_label(fit, name)
+    label_axes(ax, **{axis: label})
+
+
+def _add_colour_bar(mesh: QuadMesh, ax: Axes, label: str) -> None:
+    """Add a labelled colour bar beside a heat map."""
+    ax.figure.colorbar(mesh).set_label(wrap_text(label, 2.6), fontsize=9)
 
 
 def _draw_curve(ax: Axes, effect: pd.DataFrame) -> None:
@@ -125,7 +167,10 @@ def _draw_factor_levels(ax: Axes, effect: pd.DataFrame) -> None:
     ax.vlines(x, effect["lower"], effect["upper"], color=colour(0), alpha=alpha)
     ax.plot(x, effect["estimate"], ".", color=colour(0), markersize=6 if show_labels else 2)
     if show_labels:
-        ax.set_xticks(x, map(escape_text, effect.index), rotation=90, fontsize=7)
+        rotation = 90 if sum(len(str(level)) + 2 for level in effect.index) > 40 else 0
+        ax.set_xticks(x, map(escape_text, effect.index), rotation=rotation, fontsize=8)
+    else:
+        ax.set_xticks([])
 
 
 def _estimate_and_half_width(effect: pd.DataFrame) -> list[pd.Series]:
@@ -133,7 +178,9 @@ def _estimate_and_half_width(effect: pd.DataFrame) -> list[pd.Series]:
     return [effect["estimate"], (effect["upper"] - effect["lower"]) / 2]
 
 
-def _draw_surface(axes: tuple[Axes, Axes], effect: pd.DataFrame) -> None:
+def _draw_surface(
+    axes: tuple[Axes, Axes], fit: AdditiveFit, block: SmoothBlock, effect: pd.DataFrame
+) -> None:
     """Draw the estimate and the half-width of a tensor product term as two heat maps."""
     colour_options = [{"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"}]
     panels = zip(axes, _estimate_and_half_width(effect), colour_options, strict=True)
@@ -141,9 +188,9 @@ def _draw_surface(axes: tuple[Axes, Axes], effect: pd.DataFrame) -> None:
         # Repeated points are averaged, and the first variable is moved to the columns.
         grid = values.groupby(level=[0, 1]).mean().unstack(0)
         mesh = ax.pcolormesh(grid.columns, grid.index, grid, **options)  # type: ignore[arg-type]
-        ax.figure.colorbar(mesh)
-        ax.set_xlabel(escape_text(grid.columns.name), fontsize=9)
-        ax.set_ylabel(escape_text(grid.index.name), fontsize=9)
+        _add_colour_bar(mesh, ax, _effect_label(fit, block))
+        _label_variable(ax, "x", fit, grid.columns.name)
+        _label_variable(ax, "y", fit, grid.index.name)
 
 
 def _draw_spatial_field(
@@ -185,8 +232,8 @@ def _draw_spatial_field(
         ax.scatter(
             site_lon, site_lat, size, site_values, edgecolors="0.15", linewidths=0.25, **options
         )
-        ax.figure.colorbar(mesh)
-        format_map_axes(ax, grid_lat, *block.term.variables[:2])
+        _add_colour_bar(mesh, ax, _effect_label(fit, block))
+        format_map_axes(ax, grid_lat)
 
 
 def _padded_range(degrees: np.ndarray) -> np.ndarray:

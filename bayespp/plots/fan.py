@@ -27,6 +27,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from bayespp.engine.preparation import prepare_to_match
 from bayespp.errors import DataError, SpecError, warn
@@ -35,11 +36,15 @@ from bayespp.io.read import Source
 from bayespp.plots.common import (
     COLOURS,
     REFERENCE_LINE,
+    NotebookFigure,
     add_legend,
     colour,
     create_panels,
     escape_text,
+    set_panel_title,
 )
+from bayespp.plots.labels import format_quantity, with_unit
+from bayespp.plots.rows import describe_values
 from bayespp.table.columns import find_column, numbers
 from bayespp.table.labels import format_label
 
@@ -78,17 +83,19 @@ def fan_chart(
     threshold = _choose_threshold(below, above)
     forecast = _sort_by_valid_time(forecast)
     times = forecast.keys["valid_time"]
-    figure = Figure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
+    figure = NotebookFigure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
     heights = [3] if threshold is None else [3, 1]
     axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
 
     fan_ax = axes[0]
-    lower_95, lower_80, median, upper_80, upper_95 = forecast.quantile(
-        [0.025, 0.1, 0.5, 0.9, 0.975]
-    ).T
-    fan_ax.fill_between(times, lower_95, upper_95, color="0.87", linewidth=0, label="95% interval")
-    fan_ax.fill_between(times, lower_80, upper_80, color="0.72", linewidth=0, label="80% interval")
-    fan_ax.plot(times, median, "--", color="0.25", linewidth=1.2, label="Median", zorder=3)
+    _draw_intervals(fan_ax, forecast, times)
+    constant = [
+        name
+        for name in ("station", "init_time", "lead_hours")
+        if name in forecast.keys and forecast.keys[name].nunique(dropna=False) == 1
+    ]
+    title = describe_values(constant, [forecast.keys[name].iloc[0] for name in constant])
+    set_panel_title(fan_ax, title[:1].upper() + title[1:])
     response = forecast.provenance.get("response", "obs")
     if data is not None:
         table = _matching_rows(forecast, data, response, raw)
@@ -100,21 +107,52 @@ def fan_chart(
             code="fan_chart_without_data",
             columns=[raw],
         )
-    units = forecast.provenance.get("units")
-    fan_ax.set_ylabel(escape_text(f"{response} ({units})" if units else response))
 
     if threshold is not None:
         probability = forecast.exceedance(threshold) if below is None else forecast.cdf(threshold)
         relation = ">" if below is None else "≤"
         fan_ax.axhline(threshold, **REFERENCE_LINE)
         axes[1].fill_between(times, probability, color=colour(1), alpha=0.6, linewidth=0)
-        axes[1].set(ylim=(0, 1), ylabel=f"Probability\nof {relation} {threshold:g}")
-    axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-    axes[-1].set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
+        label = f"Probability\nof {relation} {format_quantity(threshold, forecast._units)}"
+        axes[1].set(ylim=(0, 1), ylabel=escape_text(label))
+    _format_time_axis(axes[-1], times)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
     add_legend(figure, fan_ax)
     return figure
+
+
+def series_fan_chart(
+    forecast: Forecast, times: pd.Series, observed: np.ndarray, raw: np.ndarray, raw_label: str
+) -> Figure:
+    """Draw a fan chart from arrays that have one value for each of the increasing `times`."""
+    figure, (ax,) = create_panels(1, size=(9.0, 3.2))
+    _draw_intervals(ax, forecast, times)
+    ax.plot(times, raw, color=colour(1), linewidth=1.1, label=raw_label)
+    ax.plot(times, observed, ".", color="black", markersize=5, label="Observed", zorder=4)
+    _format_time_axis(ax, times)
+    add_legend(figure, ax)
+    return figure
+
+
+def _draw_intervals(ax: Axes, forecast: Forecast, times: pd.Series) -> None:
+    """Draw a forecast's median and its 80% and 95% intervals, and label the y-axis."""
+    lower_95, lower_80, median, upper_80, upper_95 = forecast.quantile(
+        [0.025, 0.1, 0.5, 0.9, 0.975]
+    ).T
+    ax.fill_between(times, lower_95, upper_95, color="0.87", linewidth=0, label="95% interval")
+    ax.fill_between(times, lower_80, upper_80, color="0.72", linewidth=0, label="80% interval")
+    ax.plot(times, median, "--", color="0.25", linewidth=1.2, label="Median", zorder=3)
+    response = forecast.provenance.get("response", "obs")
+    ax.set_ylabel(escape_text(with_unit(response, forecast._units)))
+
+
+def _format_time_axis(ax: Axes, times: pd.Series) -> None:
+    """Label the x-axis with dates, from the first of the `times` to the last."""
+    locator = AutoDateLocator()
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
 
 
 def _choose_threshold(below: float | None, above: float | None) -> float | None:
@@ -254,5 +292,6 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
         ax.axhline(nominal, **REFERENCE_LINE | {"color": colour(index)})
         ax.plot(values, color=colour(index), linewidth=1.1, label=f"{nominal:.0%} interval")
     ax.set(xlabel="Lead time (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     add_legend(figure, ax)
     return figure

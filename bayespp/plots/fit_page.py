@@ -19,14 +19,17 @@ captions here describe. Those named `*_items` yield several `ReportItem` objects
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.errors import collect_warnings
+from bayespp.engine.prediction import describe_provenance
+from bayespp.errors import SpecError, collect_warnings, format_warning
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.forecast.stack import as_stack
@@ -39,34 +42,55 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.coefficients import seasonal_coefficients
 from bayespp.plots.common import REFERENCE_LINE, colour, create_panels, require_single_fit
-from bayespp.plots.comparison_page import breakdown_items, calibration_items
-from bayespp.plots.effects import effects
+from bayespp.plots.comparison_page import breakdown_items, calibration_items, describe_coverage
+from bayespp.plots.effects import EFFECTS_GUIDE, effects
+from bayespp.plots.labels import coefficient_label, format_quantity, response_unit, with_unit
 from bayespp.plots.networks import network_items
-from bayespp.plots.page import ReportItem, figure_item, list_item, write_page
+from bayespp.plots.page import ReportItem, figure_item, write_page
 from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
+from bayespp.plots.raw_forecast import RawColumns
+from bayespp.plots.raw_section import (
+    RAW_HEADING,
+    RawReference,
+    compare_with_raw,
+    missing_raw_item,
+    raw_conclusion,
+    raw_items,
+    raw_table_item,
+)
+from bayespp.plots.rows import sample_rows
 from bayespp.runtime import merge_warnings_and_limit_threads
+from bayespp.table.columns import numbers
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.inputs import InputRows, match_input_rows
 from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
 _MAX_TRACES = 24
+_MAX_SCORED_ROWS = 2000  # A regression is compared with the raw forecast on at most this many rows.
+_MAX_LISTED_LEVELS = 30  # A vector of parameters with more elements is left out of the table.
 # The bar of a candidate with lower skill is cut off here, so that the others stay visible.
 _MIN_PLOTTED_SKILL = -0.25
 
 
-def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
+def fit_report(
+    fit: Fit, path: PathLike, title: str = "Fit report", *, raw: str | Sequence[str] | None = None
+) -> None:
     """Write an HTML report that shows what a model learned and whether it can be trusted.
 
     For EMOS and Program, the report has the parameters, convergence diagnostics, trace plots,
     predictive checks, effects and seasonal coefficients. For a Network, it has the learning curve,
     permutation importance, partial dependence and embeddings. For Auto, it has the leaderboard,
-    the decisions and calibration checks.
+    the decisions and calibration checks. Every report lists the model's settings, and compares the
+    fit with the weather model's raw forecast if that is among the rows that the fit kept.
 
     Args:
         fit: a fit of an EMOS, Program, Network or Auto model. It must not consist of several
             separate fits, such as one for each station.
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
+        raw: the column of raw forecasts, which must be one that the model uses. By default it is
+            found from the model's settings, as in `report`.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -74,10 +98,12 @@ def fit_report(fit: Fit, path: PathLike, title: str = "Fit report") -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     bpp.plots.fit_report(fit, f"{folder}/fit.html")
     """
-    write_fit_report(fit, path, title)
+    write_fit_report(fit, path, title, raw=raw)
 
 
-def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = ()) -> None:
+def write_fit_report(
+    fit: Fit, path: PathLike, title: str, warnings: Sequence[str] = (), raw: RawColumns = None
+) -> None:
     """Write the report of `fit_report`, and list in it the `warnings` that training gave."""
     models = "an EMOS, Program, Network or Auto model"
     # This rejects a fit that consists of separate fits to several groups of rows. The second call
@@ -88,64 +114,146 @@ def write_fit_report(fit: Fit, path: PathLike, title: str, warnings: Sequence[st
     # The second context manager merges repeated ones, and limits linear algebra to one thread.
     with collect_warnings() as report_warnings, merge_warnings_and_limit_threads():
         if isinstance(fit, AutoFit):
-            sections = _auto_sections(fit)
-            conclusion = _auto_conclusion(fit)
+            sections, conclusion = _auto_content(fit, raw)
         elif isinstance(fit, NetworkFit):
-            sections = {"What the network learned": list(network_items(fit))}
-            conclusion = f"{fit._describe_held_out_loss()}."
+            raw_item, raw_sentence = _raw_content(fit, raw)
+            sections = {
+                RAW_HEADING: [raw_item],
+                "What the network learned": list(network_items(fit)),
+            }
+            conclusion = f"{fit._describe_held_out_loss()}. {raw_sentence}"
         else:
             fit = require_single_fit(fit, AdditiveFit, models)
+            raw_item, raw_sentence = _raw_content(fit, raw)
             sections = {
+                RAW_HEADING: [raw_item],
                 "Parameters": list(_parameter_items(fit)),
                 "Predictive checks": list(_predictive_check_items(fit)),
                 "Effects": list(_effect_items(fit)),
             }
             # This line of text names the estimation method and says whether it converged.
-            conclusion = fit._describe_estimation()
+            conclusion = f"{fit._describe_estimation()} {raw_sentence}"
             if fit.training is None:  # `training` is the table of training rows.
                 remark = " There are no predictive checks, because the fit did not keep its rows."
     # The first two lines of the summary name the model and describe the training rows.
     model_line, rows_line, *_ = fit.summary().splitlines()
+    specs = {"The model as it was specified": fit.model.to_spec()}
+    if isinstance(fit, AutoFit):
+        remark = f" {describe_coverage(fit.kept_rows)}"
+        specs["The model that Auto chose"] = fit.chosen.model.to_spec()
     write_page(
         path,
         title=title,
         description=f"{model_line}. {rows_line}.{remark}",
-        conclusion=conclusion,
+        conclusion=conclusion.strip(),
         warnings=[
             *warnings,
             # A concern is a warning about the fit itself, such as collinearity or divergences.
             *map(str, fit.concerns()),
-            *(record.message for record in report_warnings),
+            *map(format_warning, report_warnings),
         ],
         sections=sections,
-        # The page ends with the model's settings. For Auto, they are those of its chosen model.
-        fits={type(fit.model).__name__: fit.chosen if isinstance(fit, AutoFit) else fit},
+        specs=specs,
     )
 
 
+def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[ReportItem, str]:
+    """Compare a fit with the raw forecast on the training rows that it kept.
+
+    Returns:
+        A table of the scores, and a sentence for the report's conclusion.
+    """
+    if isinstance(fit, NetworkFit):
+        table = fit.sample
+        rows_used = "On held-out training rows"
+        note = (
+            f"The scores are for {len(table):,} training rows, each of which is forecast by the "
+            "networks that held it out. Those rows also decided when training stopped, so the "
+            "skill is slightly optimistic."
+        )
+        stack = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds)
+    elif fit.training is None:
+        reason = "the fit did not keep its training rows. Use `bayespp.compare` to score it"
+        return _unavailable_raw_item(reason, raw), ""
+    else:
+        table = sample_rows(fit.training, _MAX_SCORED_ROWS)
+        rows_used = "On the training rows"
+        note = (
+            f"The scores are for {len(table):,} of the rows that the model was fitted to, so the "
+            "skill is optimistic. Use `bayespp.compare` to measure it on new data."
+        )
+        stack = as_stack(fit.distribution(table, Context()))
+    table = table.reset_index(drop=True)
+    forecast = Forecast(stack, table[[]], describe_provenance(fit.model, fit.rows))
+    name = type(fit.model).__name__
+    with collect_warnings():  # Training has already warned about these rows.
+        comparison = score(
+            {name: forecast},
+            numbers(table, fit.model.response_column),
+            groups=pd.DataFrame({"position": table.index}),
+            weights=fit.model.row_weights(table),
+        )
+        inputs = InputRows(table, comparison.keys["position"].to_numpy())
+        reference = compare_with_raw(replace(comparison, fits={name: fit}, _inputs=inputs), raw)
+    if reference is None:
+        return missing_raw_item(), ""
+    sentence = raw_conclusion(reference, "the fit", f"{rows_used}, the")
+    return raw_table_item(reference, note, intervals=False), sentence
+
+
+def _unavailable_raw_item(reason: str, raw: RawColumns) -> ReportItem:
+    """Return a paragraph that says why the raw forecast cannot be scored, unless it was named."""
+    if raw is not None:
+        raise SpecError(f"The argument `raw` cannot be used, because {reason}.")
+    return missing_raw_item(reason)
+
+
+def _scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:
+    """Return the draws of the parameters to list, each of shape (chains, draws).
+
+    A short vector of a Program's parameters is listed by the names of its levels, such as stations.
+    The coefficients of penalised terms are left out, because the figure of the effects shows them.
+    """
+    dimensions = fit._posterior_draws.dimensions()
+    penalised = {block.name for block in fit.design.layout.blocks}
+    scalars = {}
+    for name, draws in fit._posterior_draws.variables().items():
+        if draws.ndim == 2:
+            scalars[name] = draws
+        elif draws.ndim == 3 and name not in penalised and draws.shape[2] <= _MAX_LISTED_LEVELS:
+            levels = dimensions[name][1] if name in dimensions else range(draws.shape[2])
+            scalars |= {f"{name}[{level}]": draws[..., i] for i, level in enumerate(levels)}
+    return scalars
+
+
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
-    """Yield a posterior summary of the scalar parameters, with diagnostics if MCMC was used."""
-    # The draws of a scalar parameter have the shape (chains, draws).
-    scalars = {
-        name: draws for name, draws in fit._posterior_draws.variables().items() if draws.ndim == 2
-    }
+    """Yield a posterior summary of the parameters, with diagnostics if MCMC was used."""
+    scalars = _scalar_draws(fit)
     if not scalars:
         return
     draws = np.stack(list(scalars.values()), axis=-1)  # The shape is (chains, draws, parameters).
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     columns = {
         "mean": draws.mean(axis=(0, 1)),
-        "sd": draws.std(axis=(0, 1)),
+        "standard deviation": draws.std(axis=(0, 1)),
         "2.5%": lower,
         "97.5%": upper,
     }
     table = pd.DataFrame(columns).map("{:.4g}".format)
     table.insert(0, "parameter", list(scalars))
+    guide = (
+        "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%. A "
+        "name that starts with `log_scale:` is a coefficient of the log scale, which sets the width "
+        "of the forecast. A coefficient without a prefix belongs to the location, which is its "
+        "centre."
+    )
+    if fit.design.layout.blocks:
+        guide += " A parameter `sd(term)` measures how much that penalised term is allowed to vary."
     # Only a fit by MCMC has sampler statistics.
     if not fit._sampler_statistics:
         caption = (
-            "These estimates come from a normal approximation to the posterior, so there are no "
-            "chains to diagnose."
+            f"{guide} These estimates come from a normal approximation to the posterior, so there "
+            "are no chains to diagnose."
         )
         yield ReportItem(caption, table=table)
         return
@@ -156,13 +264,21 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     table["R-hat"] = table["effective sample size"] = ""
     table.loc[varies, "R-hat"] = [f"{value:.3f}" for value in r_hat]
     table.loc[varies, "effective sample size"] = [f"{value:,.0f}" for value in effective_size]
-    caption = "R-hat should be at most 1.01, and the effective sample size should be at least 400."
+    caption = (
+        f"{guide} R-hat, the potential scale reduction factor, compares the chains and should be "
+        "at most 1.01. The effective sample size is the number of independent draws that they are "
+        "worth, and should be at least 400."
+    )
     yield ReportItem(caption, table=table)
 
     plotted = dict(list(scalars.items())[-_MAX_TRACES:])
     subset = f" of the last {len(plotted)} parameters" if len(plotted) < len(scalars) else ""
     caption = f"Traces{subset}. The chains should overlap each other and should not drift."
-    yield figure_item(caption, trace_figure(plotted))
+    labels = {
+        name: coefficient_label(fit, name) if name in fit.design.layout.names else "Value"
+        for name in plotted
+    }
+    yield figure_item(caption, trace_figure(plotted, labels))
 
 
 def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
@@ -181,8 +297,11 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     ((response, simulated),) = thinned.simulate().items()
     yield figure_item(
         "A posterior predictive check. The observations should look like one of the data sets "
-        "that were simulated from the fit.",
-        predictive_check_figure(response, predictive.observed, simulated[0], "posterior"),
+        "that were simulated from the fit. A black line far outside the blue values shows a "
+        "feature of the data that the model does not reproduce.",
+        predictive_check_figure(
+            response, response_unit(fit), predictive.observed, simulated[0], "posterior"
+        ),
     )
     yield figure_item(
         "A histogram of the leave-one-out probability integral transform (PIT), which is "
@@ -201,7 +320,8 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     # regression formula, such as a spline. `design.layout` describes the matrix's columns.
     blocks = fit.design.layout.blocks
     if blocks:
-        yield figure_item("The effect of each penalised term, with its 95% band.", effects(fit))
+        caption = f"The effect of each penalised term, with its 95% band. {EFFECTS_GUIDE}"
+        yield figure_item(caption, effects(fit))
     # A cyclic term is a periodic spline of its `variable`. Without an explicit period, it is a
     # function of the time of year.
     seasonal_terms = [
@@ -213,7 +333,10 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     days = pd.Series(pd.date_range("2001", periods=365, tz="UTC"))
     rows = fit.training.iloc[[0] * len(days)].reset_index(drop=True)
     rows = rows.assign(**{str(term.variable): days for term in seasonal_terms})
-    caption = "How the coefficients change over the year, with 95% bands."
+    caption = (
+        "How the coefficients change over the year, with 95% bands. If a horizontal line fits "
+        "inside a band, there is little evidence that the coefficient has a seasonal cycle."
+    )
     if len(seasonal_terms) < len(blocks):
         caption += " The other variables are held at their values in the first training row."
     yield figure_item(caption, seasonal_coefficients(fit, rows, days))
@@ -224,38 +347,64 @@ def _auto_conclusion(fit: AutoFit) -> str:
     # These constants name rows of the leaderboard. `CHOSEN` is the chosen combination, `BASIC_EMOS`
     # is a plain regression, and `CLIMATOLOGY` is the distribution of past observations.
     crps = fit.leaderboard["crps"].dropna()
+    unit = response_unit(fit)
     baselines = [
-        f"{crps[name]:.4g} for {name}" for name in (BASIC_EMOS, CLIMATOLOGY) if name in crps
+        f"{format_quantity(crps[name], unit)} for {name}"
+        for name in (BASIC_EMOS, CLIMATOLOGY)
+        if name in crps
     ]
     compared = f", compared with {' and '.join(baselines)}" if baselines else ""
     return (
-        f"On held-out training rows, the chosen model had a mean CRPS of {crps[CHOSEN]:.4g}"
-        f"{compared}. The same rows were used to choose its weights, so expect a slightly smaller "
-        "improvement on new data."
+        f"On held-out training rows, the chosen model had a mean CRPS of "
+        f"{format_quantity(crps[CHOSEN], unit)}{compared}. The same rows were used to choose its "
+        "weights, so expect a slightly smaller improvement on new data."
     )
 
 
-def _auto_sections(fit: AutoFit) -> dict[str, list[ReportItem]]:
-    """Return the sections of the report about an Auto fit."""
+def _auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportItem]], str]:
+    """Return the sections and the conclusion of the report about an Auto fit."""
     leaderboard = fit.leaderboard
     caption = (
         "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
-        "which a model reduces the CRPS of climatology."
+        "which a model reduces the CRPS of climatology, which is the distribution of past "
+        "observations. The chosen model combines the candidates with the weights that are shown."
     )
-    leaderboard_items = [ReportItem(caption, table=format_leaderboard(leaderboard).reset_index())]
+    headings = {"CRPS": with_unit("CRPS", response_unit(fit))}
+    table = format_leaderboard(leaderboard).rename(columns=headings).reset_index()
+    leaderboard_items = [ReportItem(caption, table=table)]
     if leaderboard["crps"].get(BASIC_EMOS, 0) > 0:
         caption = (
             "The percentage by which each model reduces the CRPS of basic ensemble model output "
-            "statistics (EMOS), at stations that were seen in training."
+            "statistics (EMOS), at stations that were seen in training. A bar to the right "
+            "means that the model is better than this simple regression."
         )
         leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
     comparison = _held_out_comparison(fit)
-    return {
+    raw_reference: RawReference | None = None
+    if comparison._inputs is None:
+        reason = "the held-out rows cannot be identified by station and time. Use `bayespp.compare`"
+        raw_section = [_unavailable_raw_item(reason, raw)]
+    else:
+        raw_reference = compare_with_raw(comparison, raw)
+        note = (
+            f"The scores are for the {len(comparison.keys):,} held-out rows that the fit keeps for "
+            "this report, so they can differ from those on the leaderboard."
+        )
+        raw_section = list(raw_items(raw_reference, note))
+    decisions = ReportItem("What Auto found and decided, with its reasons.", bullets=fit.decisions)
+    sections = {
         "Leaderboard": leaderboard_items,
-        "Decisions": [list_item("What Auto found and decided, with its reasons.", fit.decisions)],
+        RAW_HEADING: raw_section,
+        "Decisions": [decisions],
         "Calibration on a sample of the held-out rows": list(calibration_items(comparison)),
-        "Scores by lead time and location on the same sample": list(breakdown_items(comparison)),
+        "Scores by lead time and place on the same sample": list(
+            breakdown_items(comparison, raw_reference)
+        ),
     }
+    raw_sentence = raw_conclusion(
+        raw_reference, "the chosen model", "On a sample of those rows, the"
+    )
+    return sections, f"{_auto_conclusion(fit)} {raw_sentence}"
 
 
 def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
@@ -272,6 +421,7 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
     ax.use_sticky_edges = False
     ax.margins(x=0.12)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="CRPS skill relative to basic EMOS", ylabel="Candidate")
     return figure
 
 
@@ -284,6 +434,7 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     `Comparison`, holds the forecasts with their observations and scores.
     """
     sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
+    provenance = describe_provenance(fit.model, fit.rows)
     forecasts = {}
     for name, quantiles in sample.quantiles.items():
         distribution = QuantileDistribution.from_unsorted(
@@ -291,7 +442,10 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
         )
         # A Forecast has one distribution per row, and `as_stack` puts them in the container that it
         # expects. `keys` is a DataFrame with each row's weather station and times.
-        forecasts[name] = Forecast(as_stack(distribution), sample.keys)
+        forecasts[name] = Forecast(as_stack(distribution), sample.keys, provenance)
     # Skill is measured against the `reference`, which is the last model. That is basic EMOS, or the
     # chosen model itself if the sample lacks basic EMOS.
-    return score(forecasts, sample.observed, reference=list(forecasts)[-1])
+    comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
+    # The raw forecast is looked up in the training rows, by the settings of Auto's chosen model.
+    inputs = match_input_rows(comparison.keys, fit.kept_rows)
+    return replace(comparison, fits={CHOSEN: fit}, _inputs=inputs)

@@ -33,6 +33,7 @@ from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.read import Source, as_table
 from bayespp.plots.canvas import MapCanvas, row_locations
 from bayespp.plots.common import escape_text
+from bayespp.plots.labels import CRPS_NAME, unit_symbol, with_unit
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import numbers
 from bayespp.table.labels import encode_levels, factorize
@@ -88,21 +89,29 @@ def forecast_map(
 
     figure, axes = canvas.create_figure(len(fields) + 1 + len(threshold_values))
     remaining_axes = iter(axes)
-    unit_suffix = f" ({forecast._units})" if forecast._units else ""
+    label = _response_label(forecast)
     colour_options = _shared_colour_scale(list(fields.values()))
     for title, values in fields.items():
-        canvas.draw_values(next(remaining_axes), values, title + unit_suffix, **colour_options)
+        canvas.draw_values(next(remaining_axes), values, title, label, **colour_options)
     # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
-    title = f"Width of the 80% interval{unit_suffix}"
-    canvas.draw_values(next(remaining_axes), upper - lower, title, cmap="YlOrBr", vmin=0)
+    title = "Width of the 80% interval"
+    label = with_unit("Width", forecast._units)
+    canvas.draw_values(next(remaining_axes), upper - lower, title, label, cmap="YlOrBr", vmin=0)
     relation = "at most" if below else "more than"
     for threshold, ax in zip(threshold_values, remaining_axes, strict=True):
         probability = forecast.cdf(threshold) if below else forecast.exceedance(threshold)
-        title = f"Probability of {relation} {threshold:g} {forecast._units or ''}"
+        title = f"Probability of {relation} {threshold:g} {unit_symbol(forecast._units)}"
         colorbar_options = {"format": PercentFormatter(1)}
-        canvas.draw_values(ax, probability, title, colorbar_options, cmap="Blues", vmin=0, vmax=1)
+        canvas.draw_values(
+            ax, probability, title, "Probability", colorbar_options, cmap="Blues", vmin=0, vmax=1
+        )
     figure.suptitle(escape_text(_figure_title(forecast)), fontsize=11)
     return figure
+
+
+def _response_label(forecast: Forecast) -> str:
+    """Return the name and the unit of the variable that is forecast."""
+    return with_unit(forecast.provenance.get("response", "Value"), forecast._units)
 
 
 def _shared_colour_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
@@ -220,7 +229,8 @@ def skill_map(comparison: Comparison) -> Figure:
     figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))
     reference_crps = mean_crps.pop(comparison.reference)
     title = f"CRPS of {comparison.reference}"
-    canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, cmap="magma_r")
+    label = with_unit(CRPS_NAME, comparison._units)
+    canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, label, cmap="magma_r")
     # The skill is undefined (NaN) where the reference has a CRPS of 0.
     skills = 1 - mean_crps.div(reference_crps.mask(reference_crps == 0), axis=0)
     for ax, name in zip(skill_axes, skills, strict=True):
@@ -248,8 +258,8 @@ def last_time_map(comparison: Comparison) -> Figure | None:
     fields |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
     figure, axes = canvas.create_figure(len(fields))
     colour_options = _shared_colour_scale(list(fields.values()))
-    for ax, (title, values) in zip(axes, fields.items(), strict=True):
-        canvas.draw_values(ax, values, title, **colour_options)
     first_forecast = next(iter(forecasts.values()))
+    for ax, (title, values) in zip(axes, fields.items(), strict=True):
+        canvas.draw_values(ax, values, title, _response_label(first_forecast), **colour_options)
     figure.suptitle(escape_text(_figure_title(first_forecast)), fontsize=11)
     return figure

@@ -32,11 +32,13 @@ from bayespp.plots.common import (
     colour,
     create_panels,
     escape_text,
+    label_axes,
     require_single_fit,
     set_panel_title,
 )
+from bayespp.plots.labels import CRPS_NAME, response_unit
 from bayespp.plots.page import ReportItem, figure_item
-from bayespp.plots.predictors import dependence, importance
+from bayespp.plots.predictors import IMPORTANCE_GUIDE, dependence, importance_figure
 from bayespp.table.columns import find_column
 
 _MAX_LABELLED_LEVELS = 40  # The labels of more levels than this would overlap.
@@ -67,7 +69,8 @@ def learning_curve(fit: Fit) -> Figure:
     ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss.
-    ax.set_ylabel("CRPS" if fit.model._head.score == "crps" else "Negative log-likelihood")
+    is_crps = fit.model._head.score == "crps"
+    label_axes(ax, y=CRPS_NAME if is_crps else "Mean negative log-likelihood")
     add_legend(figure, ax)
     return figure
 
@@ -130,7 +133,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         for map_ax, (number, values) in zip(map_axes, components.items(), strict=True):
             norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
             title = f"Principal component {number}"
-            canvas.draw_values(map_ax, values.to_numpy(), title, cmap="RdBu_r", norm=norm)
+            canvas.draw_values(map_ax, values.to_numpy(), title, title, cmap="RdBu_r", norm=norm)
     return figure
 
 
@@ -140,18 +143,25 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
     Permutation importance is measured on `test_rows`, or by default on held-out training rows.
     """
     yield figure_item(
-        "The learning curve, averaged over the networks of the ensemble.", learning_curve(fit)
+        "The learning curve, averaged over the networks of the ensemble. Lower is better. If the "
+        "loss on held-out days never falls below its starting value, the networks add nothing to "
+        "the linear regression.",
+        learning_curve(fit),
     )
     # `_importance_predictors` lists the inputs whose importance can be measured, which are those
     # that are not also in the linear regression.
     if fit._importance_predictors:
         values = fit.importance(test_rows)
         row_type = "held-out" if test_rows is None else "test"
-        caption = f"The predictors that matter most on the {row_type} rows."
-        yield figure_item(caption, importance(values))
+        caption = f"The predictors that matter most on the {row_type} rows. {IMPORTANCE_GUIDE}"
+        yield figure_item(caption, importance_figure(values, response_unit(fit)))
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
-            yield figure_item(f"How the forecast changes with {name}.", dependence(fit, name))
+            yield figure_item(
+                f"How the forecast changes with {name}, averaged over the other predictors. The line "
+                "or dot is the median, and the band or bar is the 80% interval.",
+                dependence(fit, name),
+            )
     # The encoder turns a table into the network's inputs. Its `levels` map each categorical column
     # to its levels.
     categorical_inputs = list(fit.encoder.levels)

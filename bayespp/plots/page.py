@@ -6,7 +6,7 @@ that of a report about one trained model. The layout is in the Jinja template `r
 
 import base64
 import io
-import json
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -14,17 +14,42 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayespp.engine.fit import Fit
 from bayespp.io.storage.atomic import PathLike, write_text
+from bayespp.plots.settings import ModelSpec, setting_rows
 from bayespp.version import __version__
 
 # A figure is rendered at a higher resolution than it is displayed at, so that it looks sharp.
 _RENDER_DPI = 130
 _DISPLAY_DPI = 88
+# A page ends with those of these terms that it uses.
+_GLOSSARY = {
+    "CRPS": "The continuous ranked probability score measures the distance between a forecast "
+    "distribution and the observation, in the unit of the observation. Lower is better. For a "
+    "forecast of a single value, it is the absolute error.",
+    "MAE": "The mean absolute error is the average distance between the forecast's median and the "
+    "observation.",
+    "PIT": "The probability integral transform is the probability that the forecast gave to values "
+    "at or below the observation. For a calibrated forecast, it is uniform between 0 and 1.",
+    "Raw forecast": "The raw forecast is the weather model's output before any calibration.",
+    "EMOS": "Ensemble model output statistics is a regression that predicts the distribution of "
+    "the observation from the raw forecast.",
+    "MOS": "Model output statistics is a regression of the observation on a weather model's "
+    "output.",
+    "Formula": "A formula has the form observed column ~ terms of the location | terms of the log "
+    "scale.",
+    "Location": "The location is the centre of the forecast distribution, such as the mean of a "
+    "normal distribution.",
+    "Log scale": "The log scale is the logarithm of the width of the forecast distribution, such "
+    "as its standard deviation. Adding 0.1 to it makes the forecast about 10% wider.",
+    "NUTS": "The No-U-Turn Sampler is a Markov chain Monte Carlo method that draws parameters from "
+    "their posterior distribution. A divergence is a step that failed, and there should be none.",
+    "R-hat": "The potential scale reduction factor compares the sampler's chains with each other. "
+    "It is close to 1 if they agree.",
+}
 
 
 class ReportItem(NamedTuple):
-    """A figure, a table or a bulleted list in a report. Only one of the three is set.
+    """A figure, a table or a bulleted list in a report, or a paragraph if it has none of them.
 
     Attributes:
         caption: the text that is shown above the item.
@@ -50,11 +75,6 @@ def figure_item(caption: str, figure: Figure) -> ReportItem:
     return ReportItem(caption, png_base64, round(figure.get_figwidth() * _DISPLAY_DPI))
 
 
-def list_item(caption: str, entries: Sequence[str]) -> ReportItem:
-    """Return a bulleted list, without the backticks that mark names in terminal output."""
-    return ReportItem(caption, bullets=[entry.replace("`", "") for entry in entries])
-
-
 def write_page(
     path: PathLike,
     *,
@@ -63,7 +83,7 @@ def write_page(
     conclusion: str,
     warnings: Sequence[str],
     sections: Mapping[str, Sequence[ReportItem]],
-    fits: Mapping[str, Fit],
+    specs: Mapping[str, ModelSpec],
 ) -> None:
     """Write a report. All text is escaped, because it can contain names from the user's data.
 
@@ -74,15 +94,19 @@ def write_page(
         conclusion: the main result, which is highlighted.
         warnings: the warnings to list below the conclusion.
         sections: the items under each heading. A section without items is omitted.
-        fits: the trained models by name. Their settings are listed as JSON at the end.
+        specs: the specifications of the models by name, which are shown as tables of settings.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayespp.plots", "."), autoescape=True
     )
-    # A spec is a dictionary of a model's settings.
-    specs = {
-        name: json.dumps(fit.model.to_spec(), ensure_ascii=False, default=repr)
-        for name, fit in fits.items()
+    settings = {name: list(setting_rows(spec)) for name, spec in specs.items()}
+    texts = [description, conclusion, *warnings]
+    texts += [item.caption for items in sections.values() for item in items]
+    texts += [f"{row.name} {row.value}" for rows in settings.values() for row in rows]
+    glossary = {
+        term: meaning
+        for term, meaning in _GLOSSARY.items()
+        if re.search(rf"\b{term}\b", " ".join(texts), re.IGNORECASE)
     }
     html = environment.get_template("report.html").render(
         title=title,
@@ -90,7 +114,8 @@ def write_page(
         conclusion=conclusion,
         warnings=warnings,
         sections=sections,
-        specs=specs,
+        settings=settings,
+        glossary=glossary,
         version=__version__,
     )
     write_text(path, html)

@@ -20,7 +20,15 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayespp.errors import SpecError
-from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
+from bayespp.plots.common import (
+    REFERENCE_LINE,
+    add_legend,
+    colour,
+    create_panels,
+    label_axes,
+    set_panel_title,
+)
+from bayespp.plots.labels import format_quantity, with_unit
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -63,16 +71,18 @@ def predictive_check(draws: "DataTree") -> Figure:
     ((response, values),) = draws[f"{source}_predictive"].data_vars.items()
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
-    return predictive_check_figure(str(response), observed, simulated, source)
+    unit = draws["observed_data"][response].attrs.get("units")
+    return predictive_check_figure(str(response), unit, observed, simulated, source)
 
 
 def predictive_check_figure(
-    response: str, observed: np.ndarray, simulated: np.ndarray, source: str
+    response: str, unit: str | None, observed: np.ndarray, simulated: np.ndarray, source: str
 ) -> Figure:
     """Draw the figure of `predictive_check` from arrays.
 
     Args:
         response: the name of the observed variable.
+        unit: its unit, or None if that is unknown.
         observed: the observations, of shape (rows,).
         simulated: the simulated data sets, of shape (data sets, rows).
         source: "prior" or "posterior", for the legend.
@@ -82,12 +92,14 @@ def predictive_check_figure(
         "Standard deviation": np.std,
         "Maximum": np.max,
     }
+    x_labels = [with_unit(f"{name} of {response}", unit) for name in statistics]
     minimum = observed.min()
     if (observed == minimum).mean() > _POINT_MASS_FRACTION:
-        label = f"Fraction of values ≤ {minimum:g}"
+        label = f"Fraction of values ≤ {format_quantity(minimum, unit)}"
+        x_labels.append("Fraction of the rows")
         statistics[label] = lambda values, axis: np.mean(values <= minimum, axis=axis)
     figure, (cdf_ax, *statistic_axes) = create_panels(
-        1 + len(statistics), columns=5, size=(2.8, 2.5)
+        1 + len(statistics), columns=4, size=(2.8, 2.6)
     )
 
     plotted = simulated[:: max(len(simulated) // _PLOTTED_DATASETS, 1)]
@@ -95,10 +107,13 @@ def predictive_check_figure(
     lines = cdf_ax.plot(quantiles, _CDF_LEVELS, color=colour(0), alpha=0.25, linewidth=0.8)
     lines[0].set_label(f"Simulated from the {source}")
     cdf_ax.plot(np.quantile(observed, _CDF_LEVELS), _CDF_LEVELS, color="black", label="Observed")
-    set_panel_title(cdf_ax, f"Distribution function of {response}")
-    for ax, (label, statistic) in zip(statistic_axes, statistics.items(), strict=True):
+    set_panel_title(cdf_ax, "Distribution function")
+    label_axes(cdf_ax, with_unit(response, unit), "Cumulative probability")
+    panels = zip(statistic_axes, statistics.items(), x_labels, strict=True)
+    for ax, (label, statistic), x_label in panels:
         _draw_statistic(ax, statistic(simulated, axis=1), float(statistic(observed, axis=0)))
         set_panel_title(ax, label)
+        label_axes(ax, x_label, "Number of simulated data sets")
     add_legend(figure, cdf_ax)
     return figure
 
@@ -110,17 +125,23 @@ def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:
     limits = min(lower, observed), max(upper, observed)
     ax.hist(simulated, 25, range=limits, color=colour(0), alpha=0.5)
     ax.axvline(observed, color="black")
-    ax.set_yticks([])
+    ax.locator_params(axis="y", integer=True, nbins=5)
     ax.locator_params(axis="x", nbins=4)
 
 
-def trace_figure(draws: Mapping[str, np.ndarray]) -> Figure:
-    """Draw a trace plot for each named parameter, from its draws of shape (chains, draws)."""
-    figure, axes = create_panels(len(draws), columns=3, size=(3.8, 1.5), sharex=True)
+def trace_figure(draws: Mapping[str, np.ndarray], labels: Mapping[str, str]) -> Figure:
+    """Draw a trace plot for each named parameter, from its draws of shape (chains, draws).
+
+    `labels` has the label of the y-axis for each parameter.
+    """
+    figure, axes = create_panels(len(draws), columns=3, size=(3.8, 2.0))
     for ax, (name, chains) in zip(axes, draws.items(), strict=True):
         for index, chain in enumerate(chains):
-            ax.plot(chain, color=colour(index), linewidth=0.4, alpha=0.7)
+            style = {"color": colour(index), "linewidth": 0.5, "alpha": 0.7}
+            ax.plot(np.arange(1, len(chain) + 1), chain, label=f"Chain {index + 1}", **style)
         set_panel_title(ax, name)
+        label_axes(ax, "Draw after warm-up", labels[name])
+    add_legend(figure, axes[0])
     return figure
 
 
@@ -136,5 +157,6 @@ def loo_pit_figure(pit: np.ndarray) -> Figure:
     lower, upper = counts * _PIT_BINS / len(pit)
     ax.axhspan(lower, upper, color="0.3", alpha=0.2, linewidth=0)
     ax.axhline(1, **REFERENCE_LINE)
-    ax.set(xlim=(0, 1), xlabel="Leave-one-out PIT", ylabel="Density")
+    ax.set(xlim=(0, 1))
+    label_axes(ax, "Leave-one-out probability integral transform (PIT)", "Density")
     return figure

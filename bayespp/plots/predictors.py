@@ -26,8 +26,14 @@ from bayespp.plots.common import (
     colour,
     create_panels,
     escape_text,
+    label_axes,
     require_single_fit,
     set_panel_title,
+)
+from bayespp.plots.labels import coefficient_label, column_label, with_unit
+
+IMPORTANCE_GUIDE = (
+    "The longer the bar, the worse the forecasts become when that predictor's values are shuffled."
 )
 
 _MAX_LABELLED_LEVELS = 40  # The labels of more factor levels than this would overlap.
@@ -48,11 +54,17 @@ def importance(values: pd.Series, top: int = 10) -> Figure:
         >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=200))
         >>> figure = bpp.plots.importance(fit.importance())
     """
+    return importance_figure(values, None, top)
+
+
+def importance_figure(values: pd.Series, unit: str | None, top: int = 10) -> Figure:
+    """Draw the figure of `importance`, with the unit of the observations if it is known."""
     largest = values.nlargest(top)[::-1]
-    figure, (ax,) = create_panels(1, size=(6.0, 0.27 * len(largest) + 0.5))
+    figure, (ax,) = create_panels(1, size=(6.0, 0.27 * len(largest) + 0.7))
     labels = [escape_text(name) for name in largest.index]
     ax.barh(range(len(largest)), largest, color=colour(0), tick_label=labels)
-    ax.set_xlabel("Increase in mean CRPS when the predictor is shuffled")
+    x_label = "Increase in the mean continuous ranked probability score when shuffled"
+    label_axes(ax, with_unit(x_label, unit), "Predictor")
     return figure
 
 
@@ -76,24 +88,24 @@ def dependence(fit: Fit, predictor: str) -> Figure:
     # This call rejects a collection of fits, and the next one rejects the other types of model.
     fit = require_single_fit(fit, Fit, models)
     if isinstance(fit, NetworkFit):
-        return _quantile_dependence(fit.dependence(predictor))
+        return _quantile_dependence(fit, fit.dependence(predictor))
     forest_fit = require_single_fit(fit, ForestFit, models)
-    return _coefficient_dependence(forest_fit.dependence(predictor), predictor)
+    return _coefficient_dependence(fit, forest_fit.dependence(predictor))
 
 
-def _coefficient_dependence(table: pd.DataFrame, predictor: str) -> Figure:
+def _coefficient_dependence(fit: Fit, table: pd.DataFrame) -> Figure:
     """Plot a table that has one row per value of the predictor and one column per coefficient."""
-    figure, axes = create_panels(table.shape[1], sharex=True)
+    figure, axes = create_panels(table.shape[1], size=(3.2, 2.6))
     is_numeric = pd.api.types.is_numeric_dtype(table.index)
     x = table.index if is_numeric else [escape_text(level) for level in table.index]
     for ax, (name, values) in zip(axes, table.items(), strict=True):
         ax.plot(x, values, ".-" if is_numeric else "o", color=colour(0))
         set_panel_title(ax, name)
-    figure.supxlabel(escape_text(predictor), fontsize=10)
+        label_axes(ax, column_label(fit, table.index.name), coefficient_label(fit, str(name)))
     return figure
 
 
-def _quantile_dependence(table: pd.DataFrame) -> Figure:
+def _quantile_dependence(fit: Fit, table: pd.DataFrame) -> Figure:
     """Plot a table that has one row per value of the predictor, and three forecast quantiles.
 
     The columns `q0.1`, `q0.5` and `q0.9` hold the quantiles. A numeric predictor gives a line with
@@ -115,6 +127,11 @@ def _quantile_dependence(table: pd.DataFrame) -> Figure:
         ax.plot(x, table["q0.5"], ".", color=colour(0), markersize=7 if show_labels else 2)
         if show_labels:
             ax.set_xticks(x, map(escape_text, table.index), rotation=90, fontsize=8)
-    ax.set_xlabel(escape_text(table.index.name))
-    ax.set_ylabel("Median and 80% interval")
+        else:
+            ax.set_xticks([])
+    x_label = column_label(fit, table.index.name)
+    if not len(ax.get_xticks()):
+        x_label += f" ({len(table):,} levels, sorted by their median)"
+    response = column_label(fit, fit.model.response_column)
+    label_axes(ax, x_label, f"Median and 80% interval of {response}")
     return figure

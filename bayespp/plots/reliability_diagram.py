@@ -19,6 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
+from bayespp.plots.labels import unit_symbol
 from bayespp.table.arguments import as_number_list
 from bayespp.verify.calibration import BAND_LEVEL, ReliabilityCurve, reliability_curve
 from bayespp.verify.comparison import Comparison
@@ -79,7 +80,8 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
     for threshold, axes in zip(threshold_values, axes_by_threshold, strict=True):
         exceeded = comparison.observed > threshold
         event_count = len(np.unique(observation_ids[exceeded]))
-        counts = f"Above {threshold:g} in {event_count:,} of {observation_count:,} cases"
+        amount = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
+        counts = f"Above {amount} in {event_count:,} of {observation_count:,} cases"
         for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
             # `exceedance` is the forecast probability of a value above the threshold.
             curve = reliability_curve(

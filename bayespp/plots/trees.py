@@ -30,6 +30,7 @@ from bayespp.formula.design import factor_variables
 from bayespp.io.read import Source
 from bayespp.methods.forests.tree import TreeFit
 from bayespp.plots.common import (
+    NotebookFigure,
     colour,
     create_panels,
     escape_text,
@@ -37,6 +38,7 @@ from bayespp.plots.common import (
     set_panel_title,
     wrap_text,
 )
+from bayespp.plots.labels import column_label, column_unit, format_quantity
 from bayespp.table.columns import numbers
 
 _TREE_MODELS = "a MOSTree or a DistributionalTree"
@@ -84,7 +86,7 @@ def tree(fit: Fit) -> Figure:
         f"β{j}" if j < location_count else f"γ{j - location_count}" for j in range(len(names))
     ]
 
-    figure = Figure(
+    figure = NotebookFigure(
         figsize=(max(1.45 * leaf_count, 6), 1.15 * max_depth + 1.4 + 0.17 * len(names)),
         layout="constrained",
     )
@@ -93,7 +95,8 @@ def tree(fit: Fit) -> Figure:
         if node.parent:
             branch_x = [x[node.parent], x[number], x[number]]
             branch_y = [y[node.parent], -node.depth, y[number]]
-            _draw_branch(ax, branch_x, branch_y, node.rule, nodes.threshold[node.parent])
+            unit = column_unit(fit, nodes.variable[node.parent])
+            _draw_branch(ax, branch_x, branch_y, node.rule, nodes.threshold[node.parent], unit)
         if is_leaf[number]:
             coefficients = zip(symbols, node.iloc[-len(names) :], strict=True)
             lines = [f"{symbol} = {value:.3g}" for symbol, value in coefficients]
@@ -112,7 +115,9 @@ def tree(fit: Fit) -> Figure:
     return figure
 
 
-def _draw_branch(ax: Axes, x: list[float], y: list[float], rule: str, threshold: float) -> None:
+def _draw_branch(
+    ax: Axes, x: list[float], y: list[float], rule: str, threshold: float, unit: str | None
+) -> None:
     """Draw the line from a parent to its child, and write the rule on its first segment.
 
     `x` and `y` hold three points: the parent, a bend at the child's depth, and the child. The rule
@@ -123,7 +128,7 @@ def _draw_branch(ax: Axes, x: list[float], y: list[float], rule: str, threshold:
         label = escape_text(textwrap.fill(rule, 16))
     else:
         operator = rule.split()[0].replace("<=", "≤")
-        label = f"{operator} {threshold:.4g}"
+        label = escape_text(f"{operator} {format_quantity(threshold, unit)}")
     midpoint = (x[0] + x[1]) / 2, (y[0] + y[1]) / 2
     ax.text(*midpoint, label, ha="center", va="center", size=8, bbox=_RULE_BOX)
 
@@ -193,8 +198,10 @@ def leaves(fit: Fit, data: Source) -> Figure:
             ax.plot(y_grid, fitted.cdf(y_grid[:, None]), color=colour(0))
             ax.ecdf(y[rows][~np.isnan(y[rows])], color="0.15", linewidth=1)
         set_panel_title(ax, f"Node {number}, n = {nodes.n[number]}")
-    y_label = response if regressor else "Fitted (blue) and empirical (black) CDF"
-    figure.supxlabel(escape_text(regressor or response), fontsize=10)
+    y_label = column_label(fit, response)
+    if not regressor:
+        y_label = "Cumulative probability\n(blue: fitted, black: observed)"
+    figure.supxlabel(escape_text(column_label(fit, regressor or response)), fontsize=10)
     figure.supylabel(escape_text(y_label), fontsize=10)
     return figure
 

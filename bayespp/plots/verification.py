@@ -34,9 +34,12 @@ from bayespp.plots.common import (
     colour,
     create_panels,
     escape_text,
+    label_axes,
     set_panel_title,
     wrap_text,
 )
+from bayespp.plots.labels import CRPS_NAME, with_unit
+from bayespp.table.labels import format_label
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.weights import weighted_group_means
 
@@ -44,6 +47,7 @@ from bayespp.verify.weights import weighted_group_means
 _MARKERS = ".x^s"
 # If there are more lead times than this, they are put in at most about this many bins by default.
 _MAX_LEAD_TIMES = 30
+_MAX_NAMED_STATIONS = 30  # Up to this many stations each get a row with their name.
 _QQ_RANDOMISATIONS = 5  # Quantile residuals are random at point masses, so several sets are drawn.
 
 
@@ -61,11 +65,11 @@ def skill(comparison: Comparison) -> Figure:
         >>> wide = bpp.Forecast.from_members([[0, 4]])
         >>> sharp = bpp.Forecast.from_members([[1, 3]])
         >>> result = bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0])
-        >>> bpp.plots.skill(result).axes[0].get_xlabel()
+        >>> bpp.plots.skill(result).axes[0].get_xlabel().splitlines()[0]
         'CRPS skill relative to wide'
     """
     table = comparison.table()
-    figure, (ax,) = create_panels(1, size=(7.0, 0.36 * len(table) + 0.6))
+    figure, (ax,) = create_panels(1, size=(7.0, 0.36 * len(table) + 0.8))
     colours = [_method_colour(comparison, name) for name in table.index]
     y = np.arange(len(table))
     ax.axvline(0, **REFERENCE_LINE)
@@ -109,7 +113,7 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         )
         ax.axhline(1, **REFERENCE_LINE)
         set_panel_title(ax, name)
-    figure.supxlabel("PIT", fontsize=10)
+    figure.supxlabel("Probability integral transform (PIT)", fontsize=10)
     figure.supylabel("Density", fontsize=10)
     return figure
 
@@ -175,6 +179,17 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         >>> len(bpp.plots.by_lead(result).axes)
         4
     """
+    return lead_time_figure(comparison, hours)
+
+
+def lead_time_figure(
+    comparison: Comparison, hours: float | None = None, with_raw: Comparison | None = None
+) -> Figure:
+    """Draw the figure of `by_lead`.
+
+    `with_raw` is a copy of the comparison whose reference is the weather model's raw forecast. Its
+    CRPS and error are added as dashed lines, provided that it covers the same rows.
+    """
     _require_key(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
     if hours is None and len(np.unique(lead)) > _MAX_LEAD_TIMES:
@@ -186,7 +201,7 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         name: weighted_group_means(scores, lead, comparison._row_weights)
         for name, scores in comparison.scores.items()
     }
-    figure, axes = create_panels(4, columns=2, size=(4.8, 2.5), sharex=True)
+    figure, axes = create_panels(4, columns=2, size=(4.8, 2.7), sharex=True)
     crps_ax, skill_ax, error_ax, coverage_ax = axes
     for index, (name, table) in enumerate(means.items()):
         # Markers would clutter a long line, so they are used there only if its colour repeats.
@@ -203,7 +218,17 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         for percent, linestyle in (50, ":"), (80, "--"), (95, "-"):
             coverage_ax.plot(table[f"coverage_{percent}"], linestyle=linestyle, **style)
             coverage_ax.axhline(percent / 100, color="0.8", linewidth=0.8, zorder=0)
-    set_panel_title(crps_ax, "CRPS")
+    if with_raw and with_raw.reference not in means and len(with_raw.keys) == len(lead):
+        raw = weighted_group_means(with_raw.scores[with_raw.reference], lead, with_raw._row_weights)
+        crps_ax.plot(raw.crps, label=escape_text(with_raw.reference), **REFERENCE_LINE)
+        error_ax.plot(raw.mae, **REFERENCE_LINE)
+    unit = comparison._units
+    y_labels = with_unit("CRPS", unit), "Skill", with_unit("Error", unit), "Observations inside"
+    for ax, y_label in zip(axes, y_labels, strict=True):
+        label_axes(ax, y=y_label)
+    if len(distinct_leads := np.unique(lead[~np.isnan(lead)])) <= 10:
+        crps_ax.set_xticks(distinct_leads)
+    set_panel_title(crps_ax, f"{CRPS_NAME} (CRPS)")
     set_panel_title(skill_ax, f"CRPS skill relative to {comparison.reference}")
     set_panel_title(error_ax, "Mean absolute error of the median")
     set_panel_title(
@@ -212,7 +237,7 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     for ax in skill_ax, coverage_ax:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     for ax in error_ax, coverage_ax:
-        ax.set_xlabel("Lead time (hours)")
+        label_axes(ax, x="Lead time (hours)")
     add_legend(figure, crps_ax)
     return figure
 
@@ -225,8 +250,9 @@ def by_station(comparison: Comparison) -> Figure:
             include `station`.
 
     Returns:
-        A Figure with one dot for each station and each method other than the reference. If the
-        keys include `lon` and `lat`, or `longitude` and `latitude`, it also has a map for the
+        A Figure with one dot for each station and each method other than the reference. Up to 30
+        stations are each named. If there are more, each method's best and worst are. If the keys
+        include `lon` and `lat`, or `longitude` and `latitude`, the figure also has a map for the
         method with the highest median skill.
 
     Example:
@@ -236,7 +262,7 @@ def by_station(comparison: Comparison) -> Figure:
         >>> raw = bpp.Forecast.from_members([[0, 2], [1, 3]], keys)
         >>> result = bpp.verify.score({"raw": raw}, [1.5, 0.5])
         >>> bpp.plots.by_station(result).axes[0].get_xlabel()
-        'CRPS'
+        'Mean continuous ranked probability score'
     """
     _require_key(comparison, "station")
     other_methods = [name for name in comparison.forecasts if name != comparison.reference]
@@ -249,7 +275,8 @@ def by_station(comparison: Comparison) -> Figure:
     # The first keys of each station supply its coordinates, if there are any.
     stations = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
     locations = row_locations(stations)
-    height = 0.5 * len(values.columns) + 1
+    names_stations = len(values) <= _MAX_NAMED_STATIONS
+    height = 0.22 * len(values) + 1.3 if names_stations else 0.7 * len(values.columns) + 1.2
     if locations is None:
         figure, (dots_ax,) = create_panels(1, size=(7.0, height))
     else:
@@ -261,17 +288,44 @@ def by_station(comparison: Comparison) -> Figure:
             # This colours each station by the column `best`, on a scale that is centred on zero.
             canvas.draw_skill(map_ax, values[[best]], best, title)
         else:
-            canvas.draw_values(map_ax, values[best].to_numpy(), f"CRPS of {best}", cmap="magma_r")
-    _draw_station_dots(dots_ax, comparison, values, is_skill)
+            label = with_unit("CRPS", comparison._units)
+            crps = values[best].to_numpy()
+            canvas.draw_values(map_ax, crps, f"CRPS of {best}", label, cmap="magma_r")
+    if names_stations:
+        _draw_station_rows(dots_ax, comparison, values)
+        add_legend(figure, dots_ax)
+    else:
+        _draw_station_dots(dots_ax, comparison, values)
+    if is_skill:
+        dots_ax.axvline(0, **REFERENCE_LINE)
+        _format_skill_axis(dots_ax, comparison)
+    else:
+        label_axes(dots_ax, x=with_unit(CRPS_NAME, comparison._units))
+    notes = [] if names_stations else ["Each dot is a station, and the black line is the median."]
+    if (values < -1).any(axis=None):
+        notes.append("Skill below −100% is drawn at −100%.")
+    set_panel_title(dots_ax, "\n".join(notes))
     return figure
 
 
-def _draw_station_dots(
-    ax: Axes, comparison: Comparison, values: pd.DataFrame, is_skill: bool
-) -> None:
+def _draw_station_rows(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
+    """Draw a named row of dots for each station. `values` has the shape (stations, methods)."""
+    y = np.arange(len(values))
+    for name in values:
+        style = {"color": _method_colour(comparison, name), "label": escape_text(name)}
+        ax.scatter(values[name].clip(lower=-1), y, s=24, alpha=0.8, linewidths=0, **style)
+    ax.set_yticks(y, [escape_text(format_label(station)) for station in values.index])
+    ax.set_ylim(len(values) - 0.4, -0.6)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    label_axes(ax, y="Station")
+
+
+def _draw_station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
     """Draw a strip plot of skill or CRPS. `values` has the shape (stations, methods).
 
-    A black line marks each method's median. Skill below −100% is drawn at −100%.
+    A black line marks each method's median, and its two most extreme stations are named. Skill
+    below −100% is drawn at −100%.
     """
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(values))
     for y, name in enumerate(values):
@@ -284,15 +338,12 @@ def _draw_station_dots(
             linewidths=0,
         )
         ax.vlines(values[name].median(), y - 0.35, y + 0.35, color="black", zorder=0)
+        known = values[name].clip(lower=-1).dropna()
+        extremes = {"left": known.idxmin(), "right": known.idxmax()} if len(known) else {}
+        for side, station in extremes.items():
+            label = escape_text(format_label(station))
+            ax.text(known[station], y - 0.3, label, ha=side, va="bottom", fontsize=8)
     _label_methods(ax, values.columns)
-    title = "Each dot is a station, and the black line is the median."
-    if is_skill:
-        title += "\nSkill below −100% is drawn at −100%."
-        ax.axvline(0, **REFERENCE_LINE)
-        _format_skill_axis(ax, comparison)
-    else:
-        ax.set_xlabel("CRPS")
-    set_panel_title(ax, title)
 
 
 def _require_key(comparison: Comparison, name: str) -> None:
@@ -314,9 +365,11 @@ def _label_methods(ax: Axes, methods: pd.Index) -> None:
     # The names are wrapped to a width of 2 inches.
     ax.set_yticks(range(len(methods)), [wrap_text(name, 2.0) for name in methods])
     ax.set_ylim(len(methods) - 0.4, -0.6)
+    label_axes(ax, y="Method")
 
 
 def _format_skill_axis(ax: Axes, comparison: Comparison) -> None:
     """Label the x-axis as skill, and show its ticks as percentages."""
-    ax.set_xlabel(escape_text(f"CRPS skill relative to {comparison.reference}"))
+    meaning = "(reduction in the continuous ranked probability score)"
+    label_axes(ax, x=f"CRPS skill relative to {comparison.reference}\n{meaning}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))

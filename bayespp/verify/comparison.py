@@ -29,6 +29,7 @@ from bayespp.inference.case_weights import relative_weights
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
+from bayespp.verify.inputs import InputRows
 from bayespp.verify.significance import Clustering, clustered_p_value, find_clusterings
 from bayespp.verify.tables import built_in_scores, format_p_value, format_skill_table, skill_table
 
@@ -88,6 +89,15 @@ class Comparison:
     # The values of the user's own scores, by the name of the score. Each table has one column per
     # method, and a row is NaN either for all methods or for none.
     _user_scores: dict[str, pd.DataFrame] = field(default_factory=dict)
+    # The data from which the scored rows were forecast, where reports look for the raw forecast.
+    _inputs: InputRows | None = None
+
+    def _input_rows(self) -> pd.DataFrame:
+        """Return the keys of the scored rows, with the models' input columns if they are known."""
+        if self._inputs is None:
+            return self.keys
+        table = self._inputs.to_frame()
+        return table.assign(**{name: self.keys[name] for name in self.keys if name not in table})
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:

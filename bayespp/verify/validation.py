@@ -59,6 +59,7 @@ from bayespp.table.independence import day_codes
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
 from bayespp.table.rows import time_column
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.inputs import InputRows
 from bayespp.verify.matching import look_up_weights, observations
 from bayespp.verify.scoring import (
     ScoreFunction,
@@ -74,6 +75,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _REPEAT_COLUMN = "repeat"  # The key that numbers the repeats of a cross-validation, from 1.
+# This temporary key holds each row's position in the table, while unscored rows are dropped.
+_INPUT_ROW_COLUMN = "_input_row"
 
 
 def compare(
@@ -186,8 +189,14 @@ def compare(
             f" The case weights `{training_weights[0]}` were used only in training. To weight the "
             "scores too, give that column as `weights` or `--weights`."
         )
+    keys, inputs = comparison.keys, None
+    if _INPUT_ROW_COLUMN in keys:
+        inputs = InputRows(evaluator.table, keys[_INPUT_ROW_COLUMN].to_numpy())
+        keys = keys.drop(columns=_INPUT_ROW_COLUMN)
     return replace(
         comparison,
+        keys=keys,
+        _inputs=inputs,
         design=description,
         fits=last_fits,
         test_data=evaluator.table[splits[-1].test],
@@ -390,6 +399,8 @@ class _ModelEvaluator:
         else:
             result = self._align_to_test_rows(forecasts, test_rows)
         groups = result.groups.assign(**{_REPEAT_COLUMN: split.repeat})
+        if not self.has_only_issuing_models:
+            groups[_INPUT_ROW_COLUMN] = np.arange(len(self.table))[split.test]
         if time_column(self.table) is None:
             # Significance tests sum the scores of each day. Without times, `day_codes` takes the
             # consecutive rows of a station for consecutive days. The tests read these day numbers

@@ -257,7 +257,10 @@ def _groups_to_arviz(
         for group, variables in groups.items()
         if variables
     }
-    return to_arviz(escaped_groups, coordinates, dimensions)
+    result = to_arviz(escaped_groups, coordinates, dimensions)
+    if model.units and "observed_data" in escaped_groups:  # Figures label their axes with it.
+        result["observed_data"][_escape_name(model.response_column)].attrs["units"] = model.units
+    return result
 
 
 def _escape_name(name: str) -> str:

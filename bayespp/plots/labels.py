@@ -1,0 +1,138 @@
+"""The names and units that label the axes of figures.
+
+A regression forecasts the parameters of a distribution, which are its location, the logarithm of
+its scale and any shape parameters. A coefficient of the location is named after its regressor, as
+in `ens_mean`. The others have a prefix, as in `log_scale:ens_sd`.
+"""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayespp.engine.base import walk_models
+from bayespp.engine.fit import Fit
+from bayespp.formula.design import INTERCEPT
+from bayespp.methods.anomalies.anomalies import Anomalies
+from bayespp.methods.regression.base import Regression
+from bayespp.table.columns import find_column
+from bayespp.table.times import year_fraction
+
+CRPS_NAME = "Mean continuous ranked probability score"
+
+_UNIT_SYMBOLS = {"degc": "°C", "deg_c": "°C", "celsius": "°C", "degf": "°F", "fahrenheit": "°F"}
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+# In these families, the location is in the unit of the response. In the others, such as the
+# lognormal, it may be a logarithm.
+_LOCATION_SCALE_FAMILIES = ("normal", "logistic", "student_t", "gev", "skew_normal")
+_DAYS_PER_YEAR = 365
+
+
+def unit_symbol(unit: str | None) -> str:
+    """Return a unit as it is printed, such as "°C" for "degC", or "" if it is unknown."""
+    return _UNIT_SYMBOLS.get(unit.lower(), unit) if unit else ""
+
+
+def with_unit(name: object, unit: str | None) -> str:
+    """Return a label such as "obs (°C)", or only the name if the unit is unknown."""
+    return f"{name} ({unit_symbol(unit)})" if unit else str(name)
+
+
+def format_quantity(value: float, unit: str | None) -> str:
+    """Return a value with four significant digits and its unit, as in "1.25 mm"."""
+    return f"{value:.4g} {unit_symbol(unit)}".rstrip()
+
+
+def response_unit(fit: Fit) -> str | None:
+    """Return the unit of the column that a fit forecasts, or None if it is unknown."""
+    return next(filter(None, (model.units for model in walk_models(fit.model))), None)
+
+
+def column_unit(fit: Fit, name: object) -> str | None:
+    """Return the unit of a column of a fit's training table, or None if it is unknown."""
+    if name == fit.model.response_column:
+        return response_unit(fit)
+    units = fit.schema.units
+    return units.get(find_column(units, str(name)) or "")
+
+
+def column_label(fit: Fit, name: object) -> str:
+    """Return the axis label of a column of a fit's training table."""
+    if name == "lead_hours":
+        return "Lead time (hours)"
+    return with_unit(name, column_unit(fit, name))
+
+
+def location_unit(fit: Fit) -> str | None:
+    """Return the unit of a regression's location, if it is known to be that of the response."""
+    for model in walk_models(fit.model):
+        if isinstance(model, Anomalies):  # Its regression forecasts standardized values.
+            return None
+        if isinstance(model, Regression):
+            family = model.family.removeprefix("censored_").removeprefix("truncated_")
+            is_transformed = model._formula.response.transform.changes_values
+            if is_transformed or family not in _LOCATION_SCALE_FAMILIES:
+                return None
+    return response_unit(fit)
+
+
+def slope_unit(fit: Fit, regressor: object) -> str | None:
+    """Return the unit of a regressor's coefficient in the location, such as "mm per K"."""
+    numerator, denominator = location_unit(fit), column_unit(fit, regressor)
+    if not numerator or not denominator:
+        return None
+    return f"{unit_symbol(numerator)} per {unit_symbol(denominator)}"
+
+
+def coefficient_label(fit: Fit, name: str) -> str:
+    """Describe a coefficient in words, as in "Intercept of the location (°C)"."""
+    prefix, _, term = name.partition(":")
+    # An interaction of two regressors, such as `a:b`, has a colon too.
+    has_prefix = prefix == "log_scale" or term == INTERCEPT
+    parameter = prefix.replace("_", " ") if has_prefix else "location"
+    term = term if has_prefix else name
+    if term == INTERCEPT:
+        label, unit = f"Intercept of the {parameter}", location_unit(fit)
+    elif has_prefix or not _has_shape_terms(fit) or ":" not in name:
+        label, unit = f"Coefficient of {term} in the {parameter}", slope_unit(fit, term)
+    else:  # The prefix may be the name of a shape parameter.
+        return f"Coefficient {name}"
+    return with_unit(label, None if has_prefix else unit)
+
+
+def _has_shape_terms(fit: Fit) -> bool:
+    """Return whether a formula has a third part, after those of the location and the log scale."""
+    regressions = (model for model in walk_models(fit.model) if isinstance(model, Regression))
+    return any(len(model._formula.predictors) > 2 for model in regressions)
+
+
+def set_season_axis(
+    ax: Axes, start: float = 0, end: float = 1, *, axis: Literal["x", "y"] = "x", days: bool = False
+) -> None:
+    """Limit an axis to a part of the year, and label its ticks with months or dates.
+
+    Args:
+        ax: the panel.
+        start: the lower limit, as a fraction of the year.
+        end: the upper limit, as a fraction of the year.
+        axis: the axis that shows the time of year.
+        days: whether the plotted values are days of the year, which start at 1, instead of
+            fractions of the year.
+    """
+    dates = pd.Series(pd.date_range("2001", periods=_DAYS_PER_YEAR, tz="UTC"))
+    season = year_fraction(dates)
+    dates = dates[(season >= start) & (season <= end)]
+    month_starts = dates[dates.dt.day == 1]
+    if len(month_starts) >= 3:
+        # The names of more than six months would overlap in a small panel.
+        ticks = month_starts.iloc[:: 1 if len(month_starts) <= 6 else 2]
+        labels = [_MONTHS[date.month - 1] for date in ticks]
+    else:
+        ticks = dates.iloc[:: len(dates) // 5 + 1]
+        labels = [f"{date.day} {_MONTHS[date.month - 1]}" for date in ticks]
+    positions = np.array([start, end, *season[ticks.index]])
+    if days:
+        positions = 1 + _DAYS_PER_YEAR * positions
+    getattr(ax, f"{axis}axis").set_ticks(positions[2:], labels)
+    ax.set(**{f"{axis}lim": tuple(positions[:2])})

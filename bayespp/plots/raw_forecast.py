@@ -1,0 +1,213 @@
+"""Find the raw forecast in a table, so that a report can use it as a reference.
+
+The raw forecast is the weather model's own forecast of the observed column, before any calibration.
+It is either one column, or the columns of an ensemble's members. The user can name them. Otherwise
+they are taken from the models' settings, and are accepted only if their values look like a forecast
+of the observations. A regression can use a column in any unit, so its settings alone prove nothing.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.context import Context
+from bayespp.errors import BayesppError, DataError, SpecError, format_list
+from bayespp.forecast.forecast import Forecast
+from bayespp.formula.expressions import Expression, Name, column_names
+from bayespp.formula.terms import parse_formula
+from bayespp.methods.references import RawEnsemble, RawEnsembleFit
+from bayespp.plots.settings import ModelSpec, walk_specs
+from bayespp.table.columns import find_column, numbers
+from bayespp.table.members import member_columns, source_column
+from bayespp.table.units import convert_units
+
+RawColumns = str | Sequence[str] | None
+
+# A column looks like a forecast of the observations if it passes three tests. The limits are wide
+# enough for a poor forecast of rain, and exclude kelvins for °C, °F for °C and metres for mm.
+_MIN_CORRELATION = 0.3
+_MAX_BIAS = 1.5  # This is in standard deviations of the observations.
+_MAX_SD_RATIO = 1.7  # The standard deviations in °F and in °C differ by a factor of 1.8.
+_MIN_SD_RATIO = 0.4  # An ensemble mean varies less than the observations do.
+
+
+class RawForecast(NamedTuple):
+    """The raw forecast for each row of a table.
+
+    Attributes:
+        forecast: the forecast, which is missing where the table has no value.
+        description: sentences that say which columns were used, and why.
+    """
+
+    forecast: Forecast
+    description: str
+
+
+class _Candidate(NamedTuple):
+    """Column names or patterns that may hold the raw forecast, and a power to raise them to."""
+
+    names: tuple[str, ...]
+    power: float = 1.0
+
+
+def find_raw_forecast(
+    table: pd.DataFrame,
+    observed: np.ndarray,
+    specs: Iterable[ModelSpec],
+    raw: RawColumns,
+    unit: str | None,
+    column_units: Mapping[str, str],
+) -> RawForecast | None:
+    """Return the raw forecast, or None if the user named none and none can be recognized.
+
+    Args:
+        table: the models' input, with one row for each observation.
+        observed: the observations, of shape (rows,).
+        specs: the specifications of the models.
+        raw: the columns that the user named, or None to take them from the models.
+        unit: the unit of the observations, if it is known.
+        column_units: the unit of each column of `table` that has a known one.
+
+    Raises:
+        SpecError: if the columns in `raw` cannot be used.
+    """
+    all_specs = [nested for spec in specs for nested in walk_specs(spec)]
+
+    def read(candidate: _Candidate) -> tuple[list[str], Forecast]:
+        """Return the columns that a candidate selects, and their forecast."""
+        columns = _select_columns(table, candidate.names)
+        members = pd.DataFrame(
+            {name: _values_in_unit(table, name, unit, column_units) for name in columns}
+        )
+        if np.array_equal(members.iloc[:, 0], observed) and len(columns) == 1:
+            raise DataError(f"The column `{columns[0]}` holds the observations.")
+        if members.isna().all(axis=None):
+            raise DataError("It has no values for the rows that were scored.")
+        return columns, _as_forecast(members**candidate.power)
+
+    if raw is not None:
+        candidate = _Candidate((raw,) if isinstance(raw, str) else tuple(raw))
+        try:
+            columns, forecast = read(candidate)
+        except BayesppError as error:
+            raise SpecError(
+                f"The argument `raw` ({format_list(candidate.names)}) must name the column of raw "
+                f"forecasts, or the columns of an ensemble's members. {error}"
+            ) from error
+        description = f"{_describe_columns(columns, 1)}, as requested."
+        if not _resembles_observations(forecast, observed):
+            description += (
+                " Its values differ greatly from the observations, so check that it is the same "
+                "quantity in the same unit."
+            )
+        return RawForecast(forecast, description)
+
+    sources = {
+        "which a model names in its settings": _declared_candidates(all_specs),
+        "which is the models' regressor that is closest to the observations": (
+            _regressor_candidates(all_specs)
+        ),
+    }
+    for reason, candidates in sources.items():
+        accepted = []
+        for candidate in dict.fromkeys(candidates):
+            try:
+                columns, forecast = read(candidate)
+            except BayesppError:  # The column is absent, not numeric, or another quantity.
+                continue
+            if _resembles_observations(forecast, observed):
+                description = f"{_describe_columns(columns, candidate.power)}, {reason}."
+                accepted.append(RawForecast(forecast, description))
+        if accepted:  # The best candidate is the hardest to beat, so skill is not overstated.
+            return min(accepted, key=lambda item: np.nanmean(item.forecast.crps(observed)))
+    return None
+
+
+def _declared_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
+    """Yield the columns in the models' options `members` and `forecast`."""
+    for spec in specs:
+        if members := spec.get("members"):
+            names = (members,) if isinstance(members, str) else tuple(members)
+            # `member_power` matches either a transform in the formula, which forecasts undo, or a
+            # response column that was transformed beforehand. Only the data can tell which.
+            yield _Candidate(names)
+            yield _Candidate(names, spec.get("member_power", 1.0))
+        if isinstance(spec.get("forecast"), str):
+            yield _Candidate((spec["forecast"],))
+
+
+def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
+    """Yield the columns on which the location depends in the models' formulas."""
+    for spec in specs:
+        if not isinstance(spec.get("formula"), str):
+            continue
+        try:
+            formula = parse_formula(spec["formula"])
+        except SpecError:  # A user's own method may have a formula in another language.
+            continue
+        for location in formula.predictors[:1]:
+            variables: list[Expression] = [
+                *location.offsets,
+                *(term[0] for term in location.linear if len(term) == 1),
+                *(term.variable for term in location.smooths if term.kind == "spline"),
+            ]
+            for variable in variables:
+                # In `sqrt(rain) ~ x`, the column x may already hold square roots.
+                if formula.response.transform.changes_values and isinstance(variable, Name):
+                    continue
+                if len(names := set(column_names(variable))) == 1:
+                    yield _Candidate(tuple(names))
+
+
+def _select_columns(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    """Return the columns that the names or glob patterns select."""
+    if len(names) == 1 and (column := find_column(table.columns, names[0])):
+        return [column]
+    columns = member_columns(table, names)
+    if not columns:
+        raise DataError(f"The data has the columns {format_list(table.columns, 20)}.")
+    return columns
+
+
+def _values_in_unit(
+    table: pd.DataFrame, name: str, unit: str | None, column_units: Mapping[str, str]
+) -> np.ndarray:
+    """Return a column as floats, which are converted to `unit` if both units are known."""
+    values = numbers(table, name)
+    # A member such as `t2m[3]` has the unit of `t2m`.
+    column_unit = column_units.get(name) or column_units.get(source_column(name))
+    if unit and column_unit:
+        values = convert_units(values, column_unit, unit, name)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _as_forecast(members: pd.DataFrame) -> Forecast:
+    """Return an ensemble forecast, or a quantile forecast if the columns are named like `q0.1`."""
+    if members.shape[1] == 1:
+        return Forecast.from_members(members.to_numpy())
+    fit = RawEnsembleFit(RawEnsemble(members=tuple(members)), lower=-np.inf)
+    return Forecast(fit.distribution(members, Context()), members[[]])
+
+
+def _resembles_observations(forecast: Forecast, observed: np.ndarray) -> bool:
+    """Return whether a forecast's means follow the observations, on the same scale."""
+    means = forecast.mean()
+    is_known = np.isfinite(means + observed)
+    means, observed = means[is_known], observed[is_known]
+    if len(means) < 3 or not means.std() * observed.std() > 0:
+        return False
+    return bool(
+        np.corrcoef(means, observed)[0, 1] > _MIN_CORRELATION
+        and abs(means.mean() - observed.mean()) < _MAX_BIAS * observed.std()
+        and _MIN_SD_RATIO < means.std() / observed.std() < _MAX_SD_RATIO
+    )
+
+
+def _describe_columns(columns: Sequence[str], power: float) -> str:
+    """Return the start of a sentence that says which columns hold the raw forecast."""
+    names = format_list([f"`{name}`" for name in columns], 3)
+    source = f"the column {names}" if len(columns) == 1 else f"the ensemble in the columns {names}"
+    transform = f", raised to the power {power:g}" if power != 1 else ""
+    return f"The raw forecast is {source}{transform}"

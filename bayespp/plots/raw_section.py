@@ -1,0 +1,239 @@
+"""The section of a report that shows how much the methods improve on the raw forecast.
+
+The raw forecast is the weather model's own forecast, before any calibration. It is added to a copy
+of a `Comparison`, in which it is the reference. The user's comparison does not change.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.forecast.forecast import Forecast
+from bayespp.methods.auto.auto import AutoFit
+from bayespp.plots.fan import series_fan_chart
+from bayespp.plots.labels import format_quantity, with_unit
+from bayespp.plots.page import ReportItem, figure_item
+from bayespp.plots.raw_forecast import RawColumns, find_raw_forecast
+from bayespp.plots.rows import describe_period, most_common_rows
+from bayespp.plots.settings import ModelSpec
+from bayespp.plots.verification import by_station, skill
+from bayespp.table.units import declared_units
+from bayespp.verify.comparison import Comparison
+
+RAW_HEADING = "Improvement on the raw forecast"
+
+_RAW_NAME = "raw forecast"
+_EXAMPLE_TIMES = 60  # More valid times than this could not be told apart in the example forecast.
+
+
+class RawReference(NamedTuple):
+    """The methods' scores relative to the raw forecast.
+
+    Attributes:
+        comparison: a comparison whose reference is the raw forecast.
+        description: sentences that say where the raw forecast came from.
+    """
+
+    comparison: Comparison
+    description: str
+
+
+def model_specs(comparison: Comparison) -> dict[str, ModelSpec]:
+    """Return the specification of each method's model, where a fit or a forecast records it."""
+    specs: dict[str, ModelSpec] = {}
+    for name, forecast in comparison.forecasts.items():
+        if name in comparison.fits:
+            specs[name] = comparison.fits[name].model.to_spec()
+        elif spec := _recorded_spec(forecast):
+            specs[name] = spec
+    return specs
+
+
+def _recorded_spec(forecast: Forecast) -> ModelSpec | None:
+    """Return the specification in a forecast's provenance, or None if it has no valid one."""
+    try:
+        spec = json.loads(forecast.provenance.get("model", ""))
+    except (TypeError, ValueError):
+        return None
+    return spec if isinstance(spec, dict) and isinstance(spec.get("kind"), str) else None
+
+
+def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | None:
+    """Score the methods against the raw forecast. Return None if it cannot be identified.
+
+    `raw` names the columns of the raw forecast. If it is None, the models' settings are used.
+    """
+    specs = model_specs(comparison)
+    for name, spec in specs.items():
+        is_raw = spec["kind"] == "raw_ensemble" or (spec["kind"] == "blend" and spec.get("raw"))
+        if is_raw and raw is None:
+            description = f"The raw forecast is the method {name}."
+            return RawReference(replace(comparison, reference=name), description)
+
+    fits = comparison.fits.values()
+    # Auto may have found the raw forecast by itself, in which case only its chosen model names it.
+    chosen = [fit.chosen.model.to_spec() for fit in fits if isinstance(fit, AutoFit)]
+    table = comparison._input_rows()
+    column_units = declared_units(table)
+    for fit in fits:
+        column_units |= fit.schema.units
+    found = find_raw_forecast(
+        table,
+        comparison.observed,
+        [*specs.values(), *chosen],
+        raw,
+        comparison._units,
+        column_units,
+    )
+    if found is None:
+        return None
+
+    name = _RAW_NAME
+    while name in comparison.forecasts:
+        name += " (from the data)"
+    description = found.description
+    rows = ~found.forecast.missing
+    if not rows.all():
+        description += (
+            f" It is known for {rows.sum():,} of the {len(rows):,} rows, and only those rows are "
+            "compared with it."
+        )
+    forecasts = comparison.forecasts | {name: found.forecast}
+    with_raw = replace(
+        comparison,
+        forecasts={method: forecast[rows] for method, forecast in forecasts.items()},
+        observed=comparison.observed[rows],
+        keys=comparison.keys[rows].reset_index(drop=True),
+        weights=None if comparison.weights is None else comparison.weights[rows],
+        reference=name,
+        _user_scores={},
+        _inputs=None,
+    )
+    return RawReference(with_raw, description)
+
+
+def raw_conclusion(
+    reference: RawReference | None, subject: str | None = None, opening: str = "The"
+) -> str:
+    """Return a sentence that compares the best method, or the first, with the raw forecast.
+
+    If `subject` is given, the sentence is about the first method, and calls it by those words.
+    `opening` holds the words that come before "raw forecast".
+    """
+    if reference is None or len(reference.comparison.forecasts) < 2:
+        return ""
+    comparison = reference.comparison
+    table = comparison.table(intervals=False)
+    best = table.index.drop(comparison.reference)[0]
+    method = next(iter(comparison.forecasts)) if subject else best
+    raw_crps = format_quantity(table["crps"][comparison.reference], comparison._units)
+    sentence = f"{opening} raw forecast has a mean CRPS of {raw_crps}"
+    gain = table["skill"][method]
+    if not np.isfinite(gain):
+        return f"{sentence}."
+    direction = "lower" if gain >= 0 else "higher"
+    return f"{sentence}, and that of {subject or method} is {abs(gain):.1%} {direction}."
+
+
+def missing_raw_item(reason: str = "") -> ReportItem:
+    """Return a paragraph that says why a report lacks the raw forecast."""
+    reason = reason or (
+        "the data has no column that the models name and that clearly forecasts the observations "
+        "on the same scale. To name the column, use the argument `raw` in Python, or `--raw` with "
+        "`bayespp compare`, `verify` or `inspect`"
+    )
+    return ReportItem(f"The raw forecast is not shown, because {reason}.")
+
+
+def raw_table_item(reference: RawReference, note: str = "", intervals: bool = True) -> ReportItem:
+    """Return a table of the scores relative to the raw forecast.
+
+    Args:
+        reference: the scores.
+        note: sentences for the caption, which say what rows were scored.
+        intervals: whether to show confidence intervals, which need the rows' times.
+    """
+    comparison = reference.comparison
+    unit = comparison._units
+    text = comparison.readable()
+    errors = comparison.table(intervals=False)["mae"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error_skill = 1 - errors / errors[comparison.reference]
+    columns = {
+        with_unit("CRPS", unit): text["CRPS"],
+        "CRPS skill": text["skill"],
+        **({"95% interval": text["95% interval"]} if intervals else {}),
+        with_unit("MAE", unit): text["MAE"],
+        "MAE skill": error_skill.map(lambda value: f"{value:+.1%}" if np.isfinite(value) else "-"),
+    }
+    sentences = [
+        reference.description,
+        note,
+        "Skill is the percentage by which a method reduces the raw forecast's continuous ranked "
+        "probability score (CRPS), or the mean absolute error (MAE) of its median.",
+    ]
+    if _is_single_value(comparison):
+        sentences.append(
+            "The raw forecast is a single value, so its CRPS equals its MAE. Part of the CRPS "
+            "skill therefore comes from stating the uncertainty at all, while the MAE skill shows "
+            "how much the central forecast improved."
+        )
+    table = pd.DataFrame(columns).rename_axis("method").reset_index()
+    return ReportItem(" ".join(filter(None, sentences)), table=table)
+
+
+def _is_single_value(comparison: Comparison) -> bool:
+    """Return whether the reference forecast has no spread."""
+    return not comparison.scores[comparison.reference]["width_90"].any()
+
+
+def raw_items(reference: RawReference | None, note: str = "") -> Iterator[ReportItem]:
+    """Yield the table and the figures that compare several methods with the raw forecast."""
+    if reference is None:
+        yield missing_raw_item()
+        return
+    comparison = reference.comparison
+    yield raw_table_item(reference, note)
+    if len(comparison.forecasts) < 2:
+        return
+    if "station" in comparison._breakdown_columns:
+        yield figure_item(
+            "The skill relative to the raw forecast at each station. A method improves on the raw "
+            "forecast where its dot is to the right of the dashed line.",
+            by_station(comparison),
+        )
+    else:
+        yield figure_item(
+            "The skill relative to the raw forecast, with its 95% confidence interval. A method "
+            "clearly improves on the raw forecast if its whole interval is to the right of zero.",
+            skill(comparison),
+        )
+    yield from _example_items(comparison)
+
+
+def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
+    """Yield the last forecasts of the best method at one station, with the raw forecast."""
+    if "valid_time" not in comparison.keys:
+        return
+    method = comparison.table(intervals=False).index.drop(comparison.reference)[0]
+    forecast = comparison.forecasts[method]
+    columns = ["station", "lead_hours", "model", *forecast._key_columns.by]
+    keys, suffix = most_common_rows(comparison.keys.dropna(subset="valid_time"), columns)
+    keys = keys.drop_duplicates("valid_time").sort_values("valid_time").tail(_EXAMPLE_TIMES)
+    if len(keys) < 2:
+        return
+    rows = keys.index.to_numpy()
+    raw_median = comparison.forecasts[comparison.reference][rows].quantile([0.5]).ravel()
+    raw_label = "Raw forecast" if _is_single_value(comparison) else "Median of the raw forecast"
+    figure = series_fan_chart(
+        forecast[rows], keys["valid_time"], comparison.observed[rows], raw_median, raw_label
+    )
+    yield figure_item(
+        f"Example forecasts of {method}{suffix}, {describe_period(keys['valid_time'])}. About 80% "
+        "of the observations should lie in the dark band, and 95% within the light one.",
+        figure,
+    )
