@@ -176,22 +176,18 @@ def run_verify(arguments: Namespace) -> None:
         arguments.weights,
     )
     if arguments.report:
-        result = _add_report_details(result, arguments.forecasts, data, key_columns, response)
+        result = _add_report_details(result, arguments.forecasts, data, key_columns)
     _present_scores(result, arguments, "Forecast verification")
 
 
 def _add_report_details(
-    result: Comparison,
-    paths: Sequence[str],
-    data: pd.DataFrame,
-    key_columns: KeyColumns,
-    response: str,
+    result: Comparison, paths: Sequence[str], data: pd.DataFrame, key_columns: KeyColumns
 ) -> Comparison:
     """Attach the models that the forecast files record, and the data with the raw forecast."""
     forecasts = {}
     for name, path in _name_files(paths).items():
         forecast = result.forecasts[name]
-        recorded = {"response": response, "model": read_provenance(path).get("model", "")}
+        recorded = {"model": read_provenance(path).get("model", "")}
         forecasts[name] = forecast._with(provenance={**recorded, **forecast.provenance})
     inputs = match_input_rows(result.keys, data, key_columns.by)
     return replace(result, forecasts=forecasts, _inputs=inputs)

@@ -7,7 +7,7 @@ matplotlib's global state unchanged. A panel is one Axes in a grid of subplots.
 import io
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar, cast
 
 from matplotlib.axes import Axes
@@ -104,6 +104,14 @@ def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
         ax.set_xlabel(wrap_text(x, max(width - 0.4, 1.5)), fontsize=9)
     if y is not None:
         ax.set_ylabel(wrap_text(y, max(height - 0.5, 1.4)), fontsize=9)
+
+
+def label_levels(ax: Axes, levels: Iterable[object]) -> None:
+    """Label the positions 0, 1, 2 and so on of the x-axis with the levels of a factor."""
+    labels = [escape_text(level) for level in levels]
+    # About 45 characters fit side by side under a small panel. Longer names are turned upright.
+    fits_across = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
+    ax.set_xticks(range(len(labels)), labels, rotation=0 if fits_across else 90, fontsize=8)
 
 
 def add_legend(figure: Figure, *axes: Axes) -> None:

@@ -99,16 +99,17 @@ def report(
         conclusion = f"{comparison.verdict} {raw_conclusion(raw_reference)}".strip()
         sections = {
             "Ranking of the methods": list(_ranking_items(comparison)),
-            RAW_HEADING: list(raw_items(raw_reference)),
+            RAW_HEADING: list(raw_items(comparison, raw_reference)),
             "Calibration": list(calibration_items(comparison)),
             "Scores by lead time and place": list(breakdown_items(comparison, raw_reference)),
             "What the models learned": list(_model_items(comparison)),
         }
+    # These sentences say how the rows were split for testing, and which were scored.
+    description = [comparison.design, comparison.rows_text, describe_coverage(comparison.keys)]
     write_page(
         path,
         title=title,
-        # These sentences say how the rows were split for testing, and how many were scored.
-        description=f"{comparison.design} {comparison.rows_text} {describe_coverage(comparison.keys)}",
+        description=" ".join(description),
         conclusion=conclusion,
         warnings=comparison.notes,  # The messages of the warnings from the comparison.
         sections=sections,
@@ -123,9 +124,8 @@ def describe_coverage(keys: pd.DataFrame) -> str:
         phrases.append(describe_period(keys["valid_time"]))
     if "station" in keys and (count := keys["station"].nunique()):
         names = format_list(map(format_label, keys["station"].dropna().unique()))
-        phrases.append(
-            f"at the station {names}" if count == 1 else f"at {count:,} stations ({names})"
-        )
+        noun = "the station" if count == 1 else "the stations"
+        phrases.append(f"at {noun} {names}")
     return f"The observations were made {' '.join(phrases)}." if phrases else ""
 
 

@@ -40,8 +40,8 @@ from bayespp.plots.common import (
     REFERENCE_LINE,
     colour,
     create_panels,
-    escape_text,
     label_axes,
+    label_levels,
     require_single_fit,
     set_panel_title,
     wrap_text,
@@ -145,8 +145,10 @@ def _label_variable(ax: Axes, axis: Literal["x", "y"], fit: AdditiveFit, name: o
     label_axes(ax, **{axis: label})
 
 
-def _add_colour_bar(mesh: QuadMesh, ax: Axes, label: str) -> None:
-    """Add a labelled colour bar beside a heat map."""
+def _add_colour_bar(mesh: QuadMesh, ax: Axes, label: str, is_half_width: bool) -> None:
+    """Add a colour bar beside a heat map of an effect, or of half the width of its band."""
+    if is_half_width:
+        label = f"Uncertainty of the {label[0].lower()}{label[1:]}"
     ax.figure.colorbar(mesh).set_label(wrap_text(label, 2.6), fontsize=9)
 
 
@@ -167,8 +169,7 @@ def _draw_factor_levels(ax: Axes, effect: pd.DataFrame) -> None:
     ax.vlines(x, effect["lower"], effect["upper"], color=colour(0), alpha=alpha)
     ax.plot(x, effect["estimate"], ".", color=colour(0), markersize=6 if show_labels else 2)
     if show_labels:
-        rotation = 90 if sum(len(str(level)) + 2 for level in effect.index) > 40 else 0
-        ax.set_xticks(x, map(escape_text, effect.index), rotation=rotation, fontsize=8)
+        label_levels(ax, effect.index)
     else:
         ax.set_xticks([])
 
@@ -188,7 +189,7 @@ def _draw_surface(
         # Repeated points are averaged, and the first variable is moved to the columns.
         grid = values.groupby(level=[0, 1]).mean().unstack(0)
         mesh = ax.pcolormesh(grid.columns, grid.index, grid, **options)  # type: ignore[arg-type]
-        _add_colour_bar(mesh, ax, _effect_label(fit, block))
+        _add_colour_bar(mesh, ax, _effect_label(fit, block), is_half_width=ax is axes[1])
         _label_variable(ax, "x", fit, grid.columns.name)
         _label_variable(ax, "y", fit, grid.index.name)
 
@@ -232,7 +233,7 @@ def _draw_spatial_field(
         ax.scatter(
             site_lon, site_lat, size, site_values, edgecolors="0.15", linewidths=0.25, **options
         )
-        _add_colour_bar(mesh, ax, _effect_label(fit, block))
+        _add_colour_bar(mesh, ax, _effect_label(fit, block), is_half_width=ax is axes[1])
         format_map_axes(ax, grid_lat)
 
 

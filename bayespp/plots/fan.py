@@ -151,7 +151,11 @@ def _format_time_axis(ax: Axes, times: pd.Series) -> None:
     """Label the x-axis with dates, from the first of the `times` to the last."""
     locator = AutoDateLocator()
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    formatter = ConciseDateFormatter(locator)
+    # These are the formats of ticks that are days apart. By default they lack the month.
+    formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    ax.xaxis.set_major_formatter(formatter)
     ax.set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
 
 

@@ -5,15 +5,11 @@ The content depends on the model:
 - An additive regression gets a summary of its posterior, predictive checks and the effects of its
   penalised terms. It is either `EMOS`, or a `Program`, which extends EMOS with a NumPyro function.
 - A neural `Network` gets its learning curve, and figures of its predictors and embeddings.
-- `Auto` selects models automatically. It tests candidate models on held-out parts of the training
-  data, and chooses a weighted combination of them, the *chosen model*. Its report has the
-  leaderboard (a table of the candidates' scores), its decisions (sentences that say what it found
-  in the data and did about it), and calibration checks.
+- `Auto` gets the content that `auto_sections` provides.
 
 EMOS stands for ensemble model output statistics, which is a distributional regression on a weather
-model's uncorrected forecast. *Basic EMOS* is a plain version that Auto uses as a baseline. CRPS is
-the continuous ranked probability score, for which lower is better. A `ReportItem` is a figure, a
-table or a list, with its caption. The response is the observed column.
+model's raw (uncorrected) forecast. A `ReportItem` is a figure, a table or a list, with its caption.
+The response is the observed column.
 The functions that are imported from the other modules of `bayespp.plots` draw the figures that the
 captions here describe. Those named `*_items` yield several `ReportItem` objects.
 """
@@ -23,54 +19,45 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.prediction import describe_provenance
-from bayespp.errors import SpecError, collect_warnings, format_warning
+from bayespp.errors import collect_warnings, format_warning
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.quantiles import QuantileDistribution
 from bayespp.forecast.stack import as_stack
 from bayespp.inference.bayesian.diagnostics import diagnose_chains
 from bayespp.io.storage.atomic import PathLike
 from bayespp.methods.auto.auto import AutoFit
-from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
-from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.plots.auto_sections import auto_content
 from bayespp.plots.coefficients import seasonal_coefficients
-from bayespp.plots.common import REFERENCE_LINE, colour, create_panels, require_single_fit
-from bayespp.plots.comparison_page import breakdown_items, calibration_items, describe_coverage
+from bayespp.plots.common import require_single_fit
+from bayespp.plots.comparison_page import describe_coverage
 from bayespp.plots.effects import EFFECTS_GUIDE, effects
-from bayespp.plots.labels import coefficient_label, format_quantity, response_unit, with_unit
+from bayespp.plots.labels import coefficient_label, response_unit
 from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, write_page
 from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
 from bayespp.plots.raw_forecast import RawColumns
 from bayespp.plots.raw_section import (
     RAW_HEADING,
-    RawReference,
     compare_with_raw,
     missing_raw_item,
     raw_conclusion,
-    raw_items,
     raw_table_item,
 )
 from bayespp.plots.rows import sample_rows
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers
-from bayespp.verify.comparison import Comparison
-from bayespp.verify.inputs import InputRows, match_input_rows
+from bayespp.verify.inputs import InputRows
 from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
 _MAX_TRACES = 24
 _MAX_SCORED_ROWS = 2000  # A regression is compared with the raw forecast on at most this many rows.
 _MAX_LISTED_LEVELS = 30  # A vector of parameters with more elements is left out of the table.
-# The bar of a candidate with lower skill is cut off here, so that the others stay visible.
-_MIN_PLOTTED_SKILL = -0.25
 
 
 def fit_report(
@@ -114,7 +101,7 @@ def write_fit_report(
     # The second context manager merges repeated ones, and limits linear algebra to one thread.
     with collect_warnings() as report_warnings, merge_warnings_and_limit_threads():
         if isinstance(fit, AutoFit):
-            sections, conclusion = _auto_content(fit, raw)
+            sections, conclusion = auto_content(fit, raw)
         elif isinstance(fit, NetworkFit):
             raw_item, raw_sentence = _raw_content(fit, raw)
             sections = {
@@ -164,25 +151,30 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
         A table of the scores, and a sentence for the report's conclusion.
     """
     if isinstance(fit, NetworkFit):
-        table = fit.sample
+        # Network i holds out fold i, so a single network leaves some folds that none held out.
+        is_held_out = (fit.sample_folds >= 0) & (fit.sample_folds < len(fit.weights))
+        table = fit.sample[is_held_out]
+        if table.empty:
+            return missing_raw_item("the networks held out no rows to score", raw), ""
         rows_used = "On held-out training rows"
         note = (
             f"The scores are for {len(table):,} training rows, each of which is forecast by the "
             "networks that held it out. Those rows also decided when training stopped, so the "
             "skill is slightly optimistic."
         )
-        stack = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds)
+        stack = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds[is_held_out])
     elif fit.training is None:
         reason = "the fit did not keep its training rows. Use `bayespp.compare` to score it"
-        return _unavailable_raw_item(reason, raw), ""
+        return missing_raw_item(reason, raw), ""
     else:
         table = sample_rows(fit.training, _MAX_SCORED_ROWS)
         rows_used = "On the training rows"
         note = (
-            f"The scores are for {len(table):,} of the rows that the model was fitted to, so the "
+            f"The scores are for {len(table):,} rows that the model was fitted to, so the "
             "skill is optimistic. Use `bayespp.compare` to measure it on new data."
         )
-        stack = as_stack(fit.distribution(table, Context()))
+        result = fit.distribution(table, Context())
+        stack = result._distributions if isinstance(result, Forecast) else as_stack(result)
     table = table.reset_index(drop=True)
     forecast = Forecast(stack, table[[]], describe_provenance(fit.model, fit.rows))
     name = type(fit.model).__name__
@@ -199,13 +191,6 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
         return missing_raw_item(), ""
     sentence = raw_conclusion(reference, "the fit", f"{rows_used}, the")
     return raw_table_item(reference, note, intervals=False), sentence
-
-
-def _unavailable_raw_item(reason: str, raw: RawColumns) -> ReportItem:
-    """Return a paragraph that says why the raw forecast cannot be scored, unless it was named."""
-    if raw is not None:
-        raise SpecError(f"The argument `raw` cannot be used, because {reason}.")
-    return missing_raw_item(reason)
 
 
 def _scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:
@@ -243,9 +228,9 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     table.insert(0, "parameter", list(scalars))
     guide = (
         "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%. A "
-        "name that starts with `log_scale:` is a coefficient of the log scale, which sets the width "
-        "of the forecast. A coefficient without a prefix belongs to the location, which is its "
-        "centre."
+        "name that starts with `log_scale:` is a coefficient of the log scale, which sets the "
+        "width of the forecast. A coefficient without a prefix belongs to the location, which is "
+        "its centre."
     )
     if fit.design.layout.blocks:
         guide += " A parameter `sd(term)` measures how much that penalised term is allowed to vary."
@@ -340,112 +325,3 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     if len(seasonal_terms) < len(blocks):
         caption += " The other variables are held at their values in the first training row."
     yield figure_item(caption, seasonal_coefficients(fit, rows, days))
-
-
-def _auto_conclusion(fit: AutoFit) -> str:
-    """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
-    # These constants name rows of the leaderboard. `CHOSEN` is the chosen combination, `BASIC_EMOS`
-    # is a plain regression, and `CLIMATOLOGY` is the distribution of past observations.
-    crps = fit.leaderboard["crps"].dropna()
-    unit = response_unit(fit)
-    baselines = [
-        f"{format_quantity(crps[name], unit)} for {name}"
-        for name in (BASIC_EMOS, CLIMATOLOGY)
-        if name in crps
-    ]
-    compared = f", compared with {' and '.join(baselines)}" if baselines else ""
-    return (
-        f"On held-out training rows, the chosen model had a mean CRPS of "
-        f"{format_quantity(crps[CHOSEN], unit)}{compared}. The same rows were used to choose its "
-        "weights, so expect a slightly smaller improvement on new data."
-    )
-
-
-def _auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportItem]], str]:
-    """Return the sections and the conclusion of the report about an Auto fit."""
-    leaderboard = fit.leaderboard
-    caption = (
-        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
-        "which a model reduces the CRPS of climatology, which is the distribution of past "
-        "observations. The chosen model combines the candidates with the weights that are shown."
-    )
-    headings = {"CRPS": with_unit("CRPS", response_unit(fit))}
-    table = format_leaderboard(leaderboard).rename(columns=headings).reset_index()
-    leaderboard_items = [ReportItem(caption, table=table)]
-    if leaderboard["crps"].get(BASIC_EMOS, 0) > 0:
-        caption = (
-            "The percentage by which each model reduces the CRPS of basic ensemble model output "
-            "statistics (EMOS), at stations that were seen in training. A bar to the right "
-            "means that the model is better than this simple regression."
-        )
-        leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
-    comparison = _held_out_comparison(fit)
-    raw_reference: RawReference | None = None
-    if comparison._inputs is None:
-        reason = "the held-out rows cannot be identified by station and time. Use `bayespp.compare`"
-        raw_section = [_unavailable_raw_item(reason, raw)]
-    else:
-        raw_reference = compare_with_raw(comparison, raw)
-        note = (
-            f"The scores are for the {len(comparison.keys):,} held-out rows that the fit keeps for "
-            "this report, so they can differ from those on the leaderboard."
-        )
-        raw_section = list(raw_items(raw_reference, note))
-    decisions = ReportItem("What Auto found and decided, with its reasons.", bullets=fit.decisions)
-    sections = {
-        "Leaderboard": leaderboard_items,
-        RAW_HEADING: raw_section,
-        "Decisions": [decisions],
-        "Calibration on a sample of the held-out rows": list(calibration_items(comparison)),
-        "Scores by lead time and place on the same sample": list(
-            breakdown_items(comparison, raw_reference)
-        ),
-    }
-    raw_sentence = raw_conclusion(
-        raw_reference, "the chosen model", "On a sample of those rows, the"
-    )
-    return sections, f"{_auto_conclusion(fit)} {raw_sentence}"
-
-
-def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
-    """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
-    skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
-    skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
-    figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
-    blue, grey = colour(0), colour(-1)
-    colours = [blue if name == CHOSEN else grey for name in skills.index]
-    bars = ax.barh(list(skills.index), skills.clip(lower=_MIN_PLOTTED_SKILL), color=colours)
-    ax.bar_label(bars, [f"{skill:.1%}" for skill in skills], padding=3, fontsize=9)
-    ax.axvline(0, **REFERENCE_LINE)
-    # The labels need a margin on both sides, even if all the bars point the same way.
-    ax.use_sticky_edges = False
-    ax.margins(x=0.12)
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="CRPS skill relative to basic EMOS", ylabel="Candidate")
-    return figure
-
-
-def _held_out_comparison(fit: AutoFit) -> Comparison:
-    """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
-
-    Auto keeps a sample of the rows on which it tested the candidates. The sample stores each
-    model's forecasts as quantiles of shape (rows, quantile levels). They are sorted and clipped to
-    the lower and upper `bounds` of the response to make valid distributions. The result, a
-    `Comparison`, holds the forecasts with their observations and scores.
-    """
-    sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
-    provenance = describe_provenance(fit.model, fit.rows)
-    forecasts = {}
-    for name, quantiles in sample.quantiles.items():
-        distribution = QuantileDistribution.from_unsorted(
-            sample.levels, quantiles, fit._choice.bounds
-        )
-        # A Forecast has one distribution per row, and `as_stack` puts them in the container that it
-        # expects. `keys` is a DataFrame with each row's weather station and times.
-        forecasts[name] = Forecast(as_stack(distribution), sample.keys, provenance)
-    # Skill is measured against the `reference`, which is the last model. That is basic EMOS, or the
-    # chosen model itself if the sample lacks basic EMOS.
-    comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
-    # The raw forecast is looked up in the training rows, by the settings of Auto's chosen model.
-    inputs = match_input_rows(comparison.keys, fit.kept_rows)
-    return replace(comparison, fits={CHOSEN: fit}, _inputs=inputs)

@@ -36,7 +36,7 @@ from bayespp.plots.common import (
     require_single_fit,
     set_panel_title,
 )
-from bayespp.plots.labels import CRPS_NAME, response_unit
+from bayespp.plots.labels import CRPS_NAME, location_unit, response_unit, with_unit
 from bayespp.plots.page import ReportItem, figure_item
 from bayespp.plots.predictors import IMPORTANCE_GUIDE, dependence, importance_figure
 from bayespp.table.columns import find_column
@@ -69,8 +69,9 @@ def learning_curve(fit: Fit) -> Figure:
     ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss.
+    crps_label = with_unit(CRPS_NAME, location_unit(fit))
     is_crps = fit.model._head.score == "crps"
-    label_axes(ax, y=CRPS_NAME if is_crps else "Mean negative log-likelihood")
+    label_axes(ax, y=crps_label if is_crps else "Mean negative log-likelihood")
     add_legend(figure, ax)
     return figure
 
@@ -158,8 +159,8 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(
-                f"How the forecast changes with {name}, averaged over the other predictors. The line "
-                "or dot is the median, and the band or bar is the 80% interval.",
+                f"How the forecast changes with {name}, averaged over the other predictors. "
+                "The line or dot is the median, and the band or bar is the 80% interval.",
                 dependence(fit, name),
             )
     # The encoder turns a table into the network's inputs. Its `levels` map each categorical column

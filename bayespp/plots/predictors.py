@@ -27,6 +27,7 @@ from bayespp.plots.common import (
     create_panels,
     escape_text,
     label_axes,
+    label_levels,
     require_single_fit,
     set_panel_title,
 )
@@ -126,7 +127,7 @@ def _quantile_dependence(fit: Fit, table: pd.DataFrame) -> Figure:
         ax.vlines(x, table["q0.1"], table["q0.9"], color=colour(0), alpha=alpha)
         ax.plot(x, table["q0.5"], ".", color=colour(0), markersize=7 if show_labels else 2)
         if show_labels:
-            ax.set_xticks(x, map(escape_text, table.index), rotation=90, fontsize=8)
+            label_levels(ax, table.index)
         else:
             ax.set_xticks([])
     x_label = column_label(fit, table.index.name)

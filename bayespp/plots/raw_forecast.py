@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
-from bayespp.errors import BayesppError, DataError, SpecError, format_list
+from bayespp.errors import BayesppError, DataError, SpecError, collect_warnings, format_list
 from bayespp.forecast.forecast import Forecast
 from bayespp.formula.expressions import Expression, Name, column_names
 from bayespp.formula.terms import parse_formula
 from bayespp.methods.references import RawEnsemble, RawEnsembleFit
 from bayespp.plots.settings import ModelSpec, walk_specs
 from bayespp.table.columns import find_column, numbers
-from bayespp.table.members import member_columns, source_column
+from bayespp.table.members import MEMBER_STATISTICS, member_columns, source_column
 from bayespp.table.units import convert_units
 
 RawColumns = str | Sequence[str] | None
@@ -85,7 +85,8 @@ def find_raw_forecast(
             raise DataError(f"The column `{columns[0]}` holds the observations.")
         if members.isna().all(axis=None):
             raise DataError("It has no values for the rows that were scored.")
-        return columns, _as_forecast(members**candidate.power)
+        with collect_warnings():  # The report itself says how many rows lack a raw forecast.
+            return columns, _as_forecast(members**candidate.power)
 
     if raw is not None:
         candidate = _Candidate((raw,) if isinstance(raw, str) else tuple(raw))
@@ -105,8 +106,9 @@ def find_raw_forecast(
         return RawForecast(forecast, description)
 
     sources = {
-        "which a model names in its settings": _declared_candidates(all_specs),
-        "which is the models' regressor that is closest to the observations": (
+        "A model names it in its settings": _declared_candidates(all_specs),
+        "It was chosen as the regressor that is closest to the observations. If it is not a "
+        "weather model's forecast, name another column with `raw` or `--raw`": (
             _regressor_candidates(all_specs)
         ),
     }
@@ -118,10 +120,10 @@ def find_raw_forecast(
             except BayesppError:  # The column is absent, not numeric, or another quantity.
                 continue
             if _resembles_observations(forecast, observed):
-                description = f"{_describe_columns(columns, candidate.power)}, {reason}."
+                description = f"{_describe_columns(columns, candidate.power)}. {reason}."
                 accepted.append(RawForecast(forecast, description))
         if accepted:  # The best candidate is the hardest to beat, so skill is not overstated.
-            return min(accepted, key=lambda item: np.nanmean(item.forecast.crps(observed)))
+            return min(accepted, key=lambda item: _mean_crps(item.forecast, observed))
     return None
 
 
@@ -157,7 +159,11 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
                 # In `sqrt(rain) ~ x`, the column x may already hold square roots.
                 if formula.response.transform.changes_values and isinstance(variable, Name):
                     continue
-                if len(names := set(column_names(variable))) == 1:
+                names = set(column_names(variable))
+                # With `member_power`, a statistic such as `ens_mean` is of transformed members.
+                if spec.get("member_power", 1) != 1 and names.intersection(MEMBER_STATISTICS):
+                    continue
+                if len(names) == 1:
                     yield _Candidate(tuple(names))
 
 
@@ -191,11 +197,16 @@ def _as_forecast(members: pd.DataFrame) -> Forecast:
     return Forecast(fit.distribution(members, Context()), members[[]])
 
 
+def _mean_crps(forecast: Forecast, observed: np.ndarray) -> float:
+    """Return the mean continuous ranked probability score of the rows that have a forecast."""
+    is_known = ~forecast.missing
+    return float(forecast[is_known].crps(observed[is_known]).mean())
+
+
 def _resembles_observations(forecast: Forecast, observed: np.ndarray) -> bool:
     """Return whether a forecast's means follow the observations, on the same scale."""
-    means = forecast.mean()
-    is_known = np.isfinite(means + observed)
-    means, observed = means[is_known], observed[is_known]
+    is_known = ~forecast.missing
+    means, observed = forecast[is_known].mean(), observed[is_known]
     if len(means) < 3 or not means.std() * observed.std() > 0:
         return False
     return bool(

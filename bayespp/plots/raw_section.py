@@ -12,8 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.base import MODEL_CLASSES
+from bayespp.errors import SpecError
 from bayespp.forecast.forecast import Forecast
 from bayespp.methods.auto.auto import AutoFit
+from bayespp.methods.blend.blend import Blend
+from bayespp.methods.references import RawEnsemble
 from bayespp.plots.fan import series_fan_chart
 from bayespp.plots.labels import format_quantity, with_unit
 from bayespp.plots.page import ReportItem, figure_item
@@ -21,6 +25,7 @@ from bayespp.plots.raw_forecast import RawColumns, find_raw_forecast
 from bayespp.plots.rows import describe_period, most_common_rows
 from bayespp.plots.settings import ModelSpec
 from bayespp.plots.verification import by_station, skill
+from bayespp.table.roles import coordinate_columns
 from bayespp.table.units import declared_units
 from bayespp.verify.comparison import Comparison
 
@@ -28,6 +33,7 @@ RAW_HEADING = "Improvement on the raw forecast"
 
 _RAW_NAME = "raw forecast"
 _EXAMPLE_TIMES = 60  # More valid times than this could not be told apart in the example forecast.
+_MAX_GAP_RATIO = 10  # The example starts after any gap of this many times the usual time step.
 
 
 class RawReference(NamedTuple):
@@ -62,6 +68,11 @@ def _recorded_spec(forecast: Forecast) -> ModelSpec | None:
     return spec if isinstance(spec, dict) and isinstance(spec.get("kind"), str) else None
 
 
+def _describes(spec: ModelSpec, model_class: type) -> bool:
+    """Return whether a specification is that of a model of the given class."""
+    return MODEL_CLASSES.get(spec["kind"]) is model_class
+
+
 def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | None:
     """Score the methods against the raw forecast. Return None if it cannot be identified.
 
@@ -69,7 +80,7 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
     """
     specs = model_specs(comparison)
     for name, spec in specs.items():
-        is_raw = spec["kind"] == "raw_ensemble" or (spec["kind"] == "blend" and spec.get("raw"))
+        is_raw = _describes(spec, RawEnsemble) or (_describes(spec, Blend) and spec.get("raw"))
         if is_raw and raw is None:
             description = f"The raw forecast is the method {name}."
             return RawReference(replace(comparison, reference=name), description)
@@ -135,17 +146,33 @@ def raw_conclusion(
     gain = table["skill"][method]
     if not np.isfinite(gain):
         return f"{sentence}."
-    direction = "lower" if gain >= 0 else "higher"
-    return f"{sentence}, and that of {subject or method} is {abs(gain):.1%} {direction}."
+    sentence += f", and that of {subject or method} is {_describe_gain(gain)}."
+    if _is_single_value(comparison):  # The CRPS alone would flatter any probabilistic forecast.
+        error_gain = 1 - table["mae"][method] / table["mae"][comparison.reference]
+        sentence += f" The error of its median is {_describe_gain(error_gain)}."
+    return sentence
 
 
-def missing_raw_item(reason: str = "") -> ReportItem:
-    """Return a paragraph that says why a report lacks the raw forecast."""
+def _describe_gain(gain: float) -> str:
+    """Describe the relative reduction of a score, as in "12.5% lower"."""
+    if round(gain, 3) == 0:
+        return "about the same"
+    return f"{abs(gain):.1%} {'lower' if gain > 0 else 'higher'}"
+
+
+def missing_raw_item(reason: str = "", raw: RawColumns = None) -> ReportItem:
+    """Return a paragraph that says why a report lacks the raw forecast.
+
+    Raises:
+        SpecError: if the user asked for the raw forecast by naming its columns in `raw`.
+    """
     reason = reason or (
-        "the data has no column that the models name and that clearly forecasts the observations "
-        "on the same scale. To name the column, use the argument `raw` in Python, or `--raw` with "
-        "`bayespp compare`, `verify` or `inspect`"
+        "no column that the models name could be matched with the scored rows and recognized as a "
+        "forecast of the observations on the same scale. To name the column, use the argument "
+        "`raw` in Python, or `--raw` with `bayespp compare`, `verify` or `inspect`"
     )
+    if raw is not None:
+        raise SpecError(f"The argument `raw` cannot be used, because {reason}.")
     return ReportItem(f"The raw forecast is not shown, because {reason}.")
 
 
@@ -191,10 +218,21 @@ def _is_single_value(comparison: Comparison) -> bool:
     return not comparison.scores[comparison.reference]["width_90"].any()
 
 
-def raw_items(reference: RawReference | None, note: str = "") -> Iterator[ReportItem]:
-    """Yield the table and the figures that compare several methods with the raw forecast."""
+def raw_items(
+    original: Comparison, reference: RawReference | None, note: str = ""
+) -> Iterator[ReportItem]:
+    """Yield the table and the figures that compare the methods of `original` with the raw forecast.
+
+    `note` holds sentences for the table's caption, which say what rows were scored.
+    """
     if reference is None:
-        yield missing_raw_item()
+        if any(_describes(spec, Blend) for spec in model_specs(original).values()):
+            yield missing_raw_item(
+                "a Blend combines several runs of weather models. To score those runs, add "
+                "`Blend(raw=True)` to the methods"
+            )
+        else:
+            yield missing_raw_item()
         return
     comparison = reference.comparison
     yield raw_table_item(reference, note)
@@ -221,9 +259,13 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
         return
     method = comparison.table(intervals=False).index.drop(comparison.reference)[0]
     forecast = comparison.forecasts[method]
-    columns = ["station", "lead_hours", "model", *forecast._key_columns.by]
+    place = ["station"] if "station" in comparison.keys else coordinate_columns(comparison.keys)
+    columns = [*place, "lead_hours", "model", *forecast._key_columns.by]
     keys, suffix = most_common_rows(comparison.keys.dropna(subset="valid_time"), columns)
     keys = keys.drop_duplicates("valid_time").sort_values("valid_time").tail(_EXAMPLE_TIMES)
+    steps = keys["valid_time"].diff()
+    period = (steps > _MAX_GAP_RATIO * steps.median()).cumsum()
+    keys = keys[period == period.max()]
     if len(keys) < 2:
         return
     rows = keys.index.to_numpy()
@@ -233,7 +275,8 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
         forecast[rows], keys["valid_time"], comparison.observed[rows], raw_median, raw_label
     )
     yield figure_item(
-        f"Example forecasts of {method}{suffix}, {describe_period(keys['valid_time'])}. About 80% "
-        "of the observations should lie in the dark band, and 95% within the light one.",
+        f"The latest forecasts by the method {method}{suffix}, "
+        f"{describe_period(keys['valid_time'])}. About 80% of the observations should lie in the "
+        "dark band, and 95% within the light one.",
         figure,
     )

@@ -97,7 +97,7 @@ def _nested_specs(option: str, value: object) -> dict[str, ModelSpec]:
     elif isinstance(value, Mapping):
         entries = {f"{option}: {key}": item for key, item in value.items()}
     elif isinstance(value, list):
-        entries = {f"{option}: {i} of {len(value)}": item for i, item in enumerate(value, 1)}
+        entries = {f"{option} ({i} of {len(value)})": item for i, item in enumerate(value, 1)}
     else:
         entries = {}
     return {

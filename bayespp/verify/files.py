@@ -137,8 +137,14 @@ def score_tables(
     reasons_left_out = dict(comparison.reasons_left_out)
     if n_unshared:
         reasons_left_out["no line in some file"] = n_unshared
+    # Figures label their axes with the name and the unit that a forecast records.
+    provenance = {"response": response} | ({"units": unit} if unit else {})
     return replace(
         comparison,
+        forecasts={
+            name: forecast._with(provenance=provenance)
+            for name, forecast in comparison.forecasts.items()
+        },
         design=" ".join(sentences),
         rows_left_out=comparison.rows_left_out + n_unshared,
         reasons_left_out=reasons_left_out,

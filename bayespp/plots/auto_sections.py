@@ -1,0 +1,151 @@
+"""The content of the HTML report about a fit of `Auto`, which selects models automatically.
+
+Auto tests candidate models on held-out parts of the training data, and chooses a weighted
+combination of them, the *chosen model*. The report has the leaderboard (a table of the candidates'
+scores), the improvement on the raw forecast, Auto's decisions, and checks of calibration.
+
+*Basic EMOS* (ensemble model output statistics) is a plain regression on the raw forecast, which
+Auto uses as a baseline. CRPS is the continuous ranked probability score, for which lower is better.
+"""
+
+from dataclasses import replace
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bayespp.engine.prediction import describe_provenance
+from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.quantiles import QuantileDistribution
+from bayespp.forecast.stack import as_stack
+from bayespp.methods.auto.auto import AutoFit
+from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
+from bayespp.plots.common import REFERENCE_LINE, colour, create_panels
+from bayespp.plots.comparison_page import breakdown_items, calibration_items
+from bayespp.plots.labels import format_quantity, response_unit, with_unit
+from bayespp.plots.page import ReportItem, figure_item
+from bayespp.plots.raw_forecast import RawColumns
+from bayespp.plots.raw_section import (
+    RAW_HEADING,
+    RawReference,
+    compare_with_raw,
+    missing_raw_item,
+    raw_conclusion,
+    raw_items,
+)
+from bayespp.verify.comparison import Comparison
+from bayespp.verify.inputs import match_input_rows
+from bayespp.verify.scoring import score
+
+# The bar of a candidate with lower skill is cut off here, so that the others stay visible.
+_MIN_PLOTTED_SKILL = -0.25
+
+
+def _auto_conclusion(fit: AutoFit) -> str:
+    """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
+    # These constants name rows of the leaderboard. `CHOSEN` is the chosen combination, `BASIC_EMOS`
+    # is a plain regression, and `CLIMATOLOGY` is the distribution of past observations.
+    crps = fit.leaderboard["crps"].dropna()
+    unit = response_unit(fit)
+    baselines = [
+        f"{format_quantity(crps[name], unit)} for {name}"
+        for name in (BASIC_EMOS, CLIMATOLOGY)
+        if name in crps
+    ]
+    compared = f", compared with {' and '.join(baselines)}" if baselines else ""
+    return (
+        f"On held-out training rows, the chosen model had a mean CRPS of "
+        f"{format_quantity(crps[CHOSEN], unit)}{compared}. The same rows were used to choose its "
+        "weights, so expect a slightly smaller improvement on new data."
+    )
+
+
+def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportItem]], str]:
+    """Return the sections and the conclusion of the report about an Auto fit."""
+    leaderboard = fit.leaderboard
+    caption = (
+        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
+        "which a model reduces the CRPS of climatology, which is the distribution of past "
+        "observations. The chosen model combines the candidates with the weights that are shown."
+    )
+    headings = {"CRPS": with_unit("CRPS", response_unit(fit))}
+    table = format_leaderboard(leaderboard).rename(columns=headings).reset_index()
+    leaderboard_items = [ReportItem(caption, table=table)]
+    if leaderboard["crps"].get(BASIC_EMOS, 0) > 0:
+        caption = (
+            "The percentage by which each model reduces the CRPS of basic ensemble model output "
+            "statistics (EMOS), at stations that were seen in training. A bar to the right "
+            "means that the model is better than this simple regression."
+        )
+        leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
+    comparison = _held_out_comparison(fit)
+    raw_reference: RawReference | None = None
+    if comparison._inputs is None:
+        reason = "the held-out rows cannot be identified by station and time. Use `bayespp.compare`"
+        raw_section = [missing_raw_item(reason, raw)]
+    else:
+        raw_reference = compare_with_raw(comparison, raw)
+        note = (
+            f"The scores are for the {len(comparison.keys):,} held-out rows that the fit keeps for "
+            "this report, so they can differ from those on the leaderboard."
+        )
+        raw_section = list(raw_items(comparison, raw_reference, note))
+    decisions = ReportItem("What Auto found and decided, with its reasons.", bullets=fit.decisions)
+    sections = {
+        "Leaderboard": leaderboard_items,
+        RAW_HEADING: raw_section,
+        "Decisions": [decisions],
+        "Calibration on a sample of the held-out rows": list(calibration_items(comparison)),
+        "Scores by lead time and place on the same sample": list(
+            breakdown_items(comparison, raw_reference)
+        ),
+    }
+    raw_sentence = raw_conclusion(
+        raw_reference, "the chosen model", "On a sample of those rows, the"
+    )
+    return sections, f"{_auto_conclusion(fit)} {raw_sentence}"
+
+
+def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
+    """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
+    skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
+    skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
+    figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
+    blue, grey = colour(0), colour(-1)
+    colours = [blue if name == CHOSEN else grey for name in skills.index]
+    bars = ax.barh(list(skills.index), skills.clip(lower=_MIN_PLOTTED_SKILL), color=colours)
+    ax.bar_label(bars, [f"{skill:.1%}" for skill in skills], padding=3, fontsize=9)
+    ax.axvline(0, **REFERENCE_LINE)
+    # The labels need a margin on both sides, even if all the bars point the same way.
+    ax.use_sticky_edges = False
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="CRPS skill relative to basic EMOS", ylabel="Candidate")
+    return figure
+
+
+def _held_out_comparison(fit: AutoFit) -> Comparison:
+    """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
+
+    Auto keeps a sample of the rows on which it tested the candidates. The sample stores each
+    model's forecasts as quantiles of shape (rows, quantile levels). They are sorted and clipped to
+    the lower and upper `bounds` of the response to make valid distributions. The result, a
+    `Comparison`, holds the forecasts with their observations and scores.
+    """
+    sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
+    provenance = describe_provenance(fit.model, fit.rows)
+    forecasts = {}
+    for name, quantiles in sample.quantiles.items():
+        distribution = QuantileDistribution.from_unsorted(
+            sample.levels, quantiles, fit._choice.bounds
+        )
+        # A Forecast has one distribution per row, and `as_stack` puts them in the container that it
+        # expects. `keys` is a DataFrame with each row's weather station and times.
+        forecasts[name] = Forecast(as_stack(distribution), sample.keys, provenance)
+    # Skill is measured against the `reference`, which is the last model. That is basic EMOS, or the
+    # chosen model itself if the sample lacks basic EMOS.
+    comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
+    # The raw forecast is looked up in the training rows, by the settings of Auto's chosen model.
+    inputs = match_input_rows(comparison.keys, fit.kept_rows)
+    return replace(comparison, fits={CHOSEN: fit}, _inputs=inputs)
