@@ -4,9 +4,10 @@ Figures are created directly rather than through pyplot, so that they need no di
 matplotlib's global state unchanged. A panel is one Axes in a grid of subplots.
 """
 
+import io
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TypeVar, cast
 
 from matplotlib.axes import Axes
@@ -22,6 +23,16 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 # This is the style of a line that is drawn for orientation, such as zero or the diagonal.
 REFERENCE_LINE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
 _CHARACTERS_PER_INCH = 13  # This is typical of 10-point text.
+
+
+class NotebookFigure(Figure):
+    """A matplotlib Figure that a Jupyter notebook shows as a picture, even without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        """Return the figure as a PNG image. IPython calls this to display it."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
 
 
 def colour(index: int) -> str:
@@ -64,7 +75,9 @@ def create_panels(
     columns = math.ceil(count / rows)
     width, height = size
     # The extra 0.4 inches leave room for the labels at the edges.
-    figure = Figure(figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained")
+    figure = NotebookFigure(
+        figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained"
+    )
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
     for unused in range(count, len(axes)):
         axes[unused].remove()
@@ -83,6 +96,24 @@ def set_panel_title(ax: Axes, text: object) -> None:
     ax.set_title(wrap_text(text, panel_inches - 0.4), fontsize=10, loc="left")
 
 
+def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
+    """Label the axes of a panel with plain text, which is wrapped to the size of the panel."""
+    rows, columns = ax.get_gridspec().get_geometry()  # type: ignore[union-attr]
+    width, height = ax.figure.bbox.size / ax.figure.dpi / (columns, rows)
+    if x is not None:
+        ax.set_xlabel(wrap_text(x, max(width - 0.4, 1.5)), fontsize=9)
+    if y is not None:
+        ax.set_ylabel(wrap_text(y, max(height - 0.5, 1.4)), fontsize=9)
+
+
+def label_levels(ax: Axes, levels: Iterable[object]) -> None:
+    """Label the positions 0, 1, 2 and so on of the x-axis with the levels of a factor."""
+    labels = [escape_text(level) for level in levels]
+    # About 45 characters fit side by side under a small panel. Longer names are turned upright.
+    fits_across = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
+    ax.set_xticks(range(len(labels)), labels, rotation=0 if fits_across else 90, fontsize=8)
+
+
 def add_legend(figure: Figure, *axes: Axes) -> None:
     """Add one legend below the figure, with an entry for each distinct label in the given Axes."""
     handles = {
@@ -90,10 +121,12 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
         for ax in axes
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
+    if not handles:
+        return
     # An entry needs about 0.7 inches for its symbol and padding, and 0.075 inches per character.
     entry_inches = 0.7 + 0.075 * max(map(len, handles), default=1)
     max_columns = max(1, int(figure.get_figwidth() / entry_inches))
-    figure.legend(
+    legend = figure.legend(
         handles.values(),
         handles.keys(),
         loc="outside lower center",
@@ -101,6 +134,8 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
         frameon=False,
         fontsize=9,
     )
+    for line in legend.get_lines():  # The colour of a thin or faint line is hard to recognize.
+        line.set(linewidth=max(line.get_linewidth(), 1.2), alpha=1)
 
 
 def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:
