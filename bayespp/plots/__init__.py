@@ -15,6 +15,7 @@ vectors that a neural network learned for the values of a categorical column.
 contained the errors of a weather model.
 """
 
+from bayespp.plots.chains import traces
 from bayespp.plots.coefficients import coefficient_paths
 from bayespp.plots.comparison_page import report
 from bayespp.plots.effects import effects
@@ -49,5 +50,6 @@ __all__ = [
     "report",
     "skill",
     "skill_map",
+    "traces",
     "tree",
 ]

@@ -32,14 +32,15 @@ from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.auto_sections import auto_content
+from bayespp.plots.chains import MAX_TRACES, scalar_draws, traces
 from bayespp.plots.coefficients import seasonal_coefficients
 from bayespp.plots.common import require_single_fit
 from bayespp.plots.comparison_page import describe_coverage
 from bayespp.plots.effects import EFFECTS_GUIDE, effects
-from bayespp.plots.labels import coefficient_label, response_unit
+from bayespp.plots.labels import response_unit
 from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, write_page
-from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure, trace_figure
+from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure
 from bayespp.plots.raw_forecast import RawColumns
 from bayespp.plots.raw_section import (
     RAW_HEADING,
@@ -55,9 +56,7 @@ from bayespp.verify.inputs import InputRows
 from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
-_MAX_TRACES = 24
 _MAX_SCORED_ROWS = 2000  # A regression is compared with the raw forecast on at most this many rows.
-_MAX_LISTED_LEVELS = 30  # A vector of parameters with more elements is left out of the table.
 
 
 def fit_report(
@@ -193,27 +192,9 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
     return raw_table_item(reference, note, intervals=False), sentence
 
 
-def _scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:
-    """Return the draws of the parameters to list, each of shape (chains, draws).
-
-    A short vector of a Program's parameters is listed by the names of its levels, such as stations.
-    The coefficients of penalised terms are left out, because the figure of the effects shows them.
-    """
-    dimensions = fit._posterior_draws.dimensions()
-    penalised = {block.name for block in fit.design.layout.blocks}
-    scalars = {}
-    for name, draws in fit._posterior_draws.variables().items():
-        if draws.ndim == 2:
-            scalars[name] = draws
-        elif draws.ndim == 3 and name not in penalised and draws.shape[2] <= _MAX_LISTED_LEVELS:
-            levels = dimensions[name][1] if name in dimensions else range(draws.shape[2])
-            scalars |= {f"{name}[{level}]": draws[..., i] for i, level in enumerate(levels)}
-    return scalars
-
-
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield a posterior summary of the parameters, with diagnostics if MCMC was used."""
-    scalars = _scalar_draws(fit)
+    scalars = scalar_draws(fit)
     if not scalars:
         return
     draws = np.stack(list(scalars.values()), axis=-1)  # The shape is (chains, draws, parameters).
@@ -256,14 +237,9 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     )
     yield ReportItem(caption, table=table)
 
-    plotted = dict(list(scalars.items())[-_MAX_TRACES:])
-    subset = f" of the last {len(plotted)} parameters" if len(plotted) < len(scalars) else ""
+    subset = f" of the last {MAX_TRACES} parameters" if len(scalars) > MAX_TRACES else ""
     caption = f"Traces{subset}. The chains should overlap each other and should not drift."
-    labels = {
-        name: coefficient_label(fit, name) if name in fit.design.layout.names else "Value"
-        for name in plotted
-    }
-    yield figure_item(caption, trace_figure(plotted, labels))
+    yield figure_item(caption, traces(fit))
 
 
 def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:

@@ -1,4 +1,4 @@
-"""Figures for checking a Bayesian model: predictive checks, trace plots and a PIT histogram.
+"""Figures for checking a Bayesian model: predictive checks and a PIT histogram.
 
 A predictive check compares the observations with data sets that are simulated from the prior or
 the posterior. Each draw of the parameters gives one simulated value for every row. The probability
@@ -11,7 +11,7 @@ A row is one case in its training data, and the response is the observed variabl
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -127,22 +127,6 @@ def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:
     ax.axvline(observed, color="black")
     ax.locator_params(axis="y", integer=True, nbins=5)
     ax.locator_params(axis="x", nbins=4)
-
-
-def trace_figure(draws: Mapping[str, np.ndarray], labels: Mapping[str, str]) -> Figure:
-    """Draw a trace plot for each named parameter, from its draws of shape (chains, draws).
-
-    `labels` has the label of the y-axis for each parameter.
-    """
-    figure, axes = create_panels(len(draws), columns=3, size=(3.8, 2.0))
-    for ax, (name, chains) in zip(axes, draws.items(), strict=True):
-        for index, chain in enumerate(chains):
-            style = {"color": colour(index), "linewidth": 0.5, "alpha": 0.7}
-            ax.plot(np.arange(1, len(chain) + 1), chain, label=f"Chain {index + 1}", **style)
-        set_panel_title(ax, name)
-        label_axes(ax, "Draw after warm-up", labels[name])
-    add_legend(figure, axes[0])
-    return figure
 
 
 def loo_pit_figure(pit: np.ndarray) -> Figure:

@@ -26,7 +26,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError, format_list, warn
+from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.table.columns import (
     columns_with_dtype,
     describe_rows,
@@ -163,11 +163,17 @@ def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[st
     return [name for name in matches if not header_unit(name)]
 
 
+def _is_mean_alone(members: Sequence[str]) -> bool:
+    """Return whether the table's own `ens_mean` is the only member, as a single-valued forecast."""
+    return list(members) == ["ens_mean"]
+
+
 def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
     """Return the columns that `members` selects in a table in wide form.
 
-    Role columns and `MEMBER_STATISTICS` are never members. Entries that match no column cause a
-    warning if other entries do match, and an error if none does.
+    Role columns and `MEMBER_STATISTICS` are not members, except that `ens_mean` can be named as
+    the only one. Entries that match no column cause a warning if other entries do match, and an
+    error if none does.
     """
     if pivoted := find_pivoted_columns(table, members):
         return pivoted
@@ -180,7 +186,7 @@ def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
             columns=absent,
         )
         members = [name for name in members if name not in absent]
-    reserved = (*ROLES, *MEMBER_STATISTICS)
+    reserved = () if _is_mean_alone(members) else (*ROLES, *MEMBER_STATISTICS)
     return [name for name in match_columns(table, members) if name not in reserved]
 
 
@@ -264,6 +270,13 @@ def assign_member_statistics(
     table has the columns `t2m[mean]`, `t2m[sd]` and so on instead of members, those are copied as
     they are. Raise an error if `power` is not 1 and a member is negative.
     """
+    if _is_mean_alone(members):
+        if power != 1:
+            raise SpecError(
+                "`member_power` cannot be applied to `ens_mean`, because the power of a mean is "
+                "not the mean of the powers. Name the individual members in `members`."
+            )
+        return table  # Its statistics were computed elsewhere, and must not be overwritten.
     pivoted = find_pivoted_columns(table, members)
     suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
     if suffixes == PRECOMPUTED_SUFFIXES:

@@ -14,6 +14,7 @@ at the observation. On a point mass it is randomised over the range of the jump.
 
 import json
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +35,8 @@ from bayespp.verify.significance import Clustering, clustered_p_value, find_clus
 from bayespp.verify.tables import built_in_scores, format_p_value, format_skill_table, skill_table
 
 _SIGNIFICANCE_LEVEL = 0.05
+
+_LINE_WIDTH = 100  # The sentences of a printed Comparison are wrapped at this many characters.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -341,7 +344,11 @@ class Comparison:
         return format_skill_table(self.table(by), self.thresholds, list(self._user_scores))
 
     def __repr__(self) -> str:
-        parts = [self.design, self.rows_text, self.readable().to_string(), self.verdict]
+        design, rows, verdict = (
+            textwrap.fill(text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+            for text in (self.design, self.rows_text, self.verdict)
+        )
+        parts = [design, rows, self.readable().to_string(), verdict]
         return "\n".join(filter(None, parts))
 
     def to_dict(self, by: Sequence[str] = ()) -> dict[str, Any]:

@@ -172,3 +172,24 @@ def test_stations_are_named_and_a_notebook_can_show_the_figure():
     assert [label.get_text() for label in ax.get_yticklabels()] == ["Axams", "Hannover"]
     assert_allclose(ax.collections[0].get_offsets(), [[1, 0], [3, 1]])
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_traces_show_each_chains_draws():
+    data = bpp.simulate.temperature(days=100)
+    fit = bpp.EMOS("obs ~ ens_mean", method="mcmc").fit(data)
+    (ax,) = bpp.plots.traces(fit, "ens_mean").axes
+    drawn = [line.get_ydata() for line in ax.lines]
+    np.testing.assert_allclose(drawn, fit.posterior["posterior"]["ens_mean"])
+    with pytest.raises(bpp.SpecError, match="Did you mean `ens_mean`"):
+        bpp.plots.traces(fit, "ens_meen")
+    with pytest.raises(bpp.SpecError, match="no chains"):
+        bpp.plots.traces(bpp.EMOS("obs ~ ens_mean").fit(data))
+
+
+def test_the_ensemble_mean_can_be_scored_as_the_raw_forecast():
+    data = bpp.simulate.temperature(days=100)
+    forecast = bpp.RawEnsemble("obs", members="ens_mean").fit(data).predict(data)
+    np.testing.assert_allclose(forecast.crps(data.obs), (data.ens_mean - data.obs).abs())
+    with pytest.raises(bpp.SpecError, match="power of a mean"):
+        bpp.RawEnsemble("obs", members="ens_mean", member_power=0.5).fit(data)

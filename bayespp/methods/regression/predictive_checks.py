@@ -141,7 +141,7 @@ class PredictiveCheck(NamedTuple):
         pit, pareto_k = self._map_chunks(pit_and_pareto_k, "Computing the leave-one-out PIT").T
         # `warn` puts the number of affected rows before the message, and does nothing if it is 0.
         warn(
-            "The leave-one-out PIT is inaccurate for these rows, because each has a strong "
+            "The leave-one-out PIT is inaccurate for a row that has a strong "
             f"influence on the posterior (its Pareto k is above {MAX_PARETO_K}). Increase `draws`, "
             "or cross-validate the model with `bayespp.compare`.",
             ConvergenceWarning,
