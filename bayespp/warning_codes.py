@@ -234,7 +234,7 @@ NOTICE_CODES = {
     ),
     "divergent_transitions": Explanation(
         "The sampler had divergent transitions, which may bias the posterior.",
-        "Increase `target_accept` toward 0.99, or give narrower `priors`.",
+        "Increase `target_accept` toward 0.99, lengthen a short `warmup`, or narrow the `priors`.",
     ),
     "duplicate_rows": Explanation(
         "Exact duplicates of other rows were dropped.",

@@ -2,10 +2,12 @@
 
     python docs/run_examples.py [PAGE ...]
 
-Each Markdown page runs from top to bottom in an empty folder. What a code block prints is written
-into an `output` block directly below it, and the pictures that the page links from `docs/figures`
-are copied there. `tests/test_docs.py` runs the pages in the same way, and fails if the text on a
-page no longer matches. `docs/writing-docs.md` describes the types of block.
+Each Markdown page runs from top to bottom in a new folder that holds only a copy of `models`, the
+example specs. What a code block prints is written into an `output` block directly below it. The
+pictures that the page saves and shows are copied into `docs/figures`.
+
+`tests/test_docs.py` runs the pages in the same way, and fails if the text on a page no longer
+matches. `docs/writing-docs.md` describes the types of block.
 """
 
 import argparse
@@ -21,6 +23,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
+from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -44,7 +47,7 @@ _BLOCK = re.compile(
 )
 _FILE_NAME = re.compile(r"# (\w+\.(?:py|toml))\n")
 _FIGURE_LINK = re.compile(r"!\[[^\]]*\]\((?:[\w./]*/)?figures/([\w-]+\.png)\)")
-_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:,\d{3})*(?:\.(\d*))?(?:e[-+]?\d+)?")
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+(?:,\d{3})*(?:\.\d*)?(?:e[-+]?\d+)?")
 _RELATIVE_TOLERANCE = 0.02  # Processors round differently, which moves an optimum slightly.
 
 
@@ -73,17 +76,21 @@ class Example(NamedTuple):
         """
         shown_words, words = (_NUMBER.sub("#", text).split() for text in (self.shown, self.printed))
         if self.block["varies"]:
-            return set(shown_words) == set(words)
+            return sorted(shown_words) == sorted(words)
         numbers = zip(_NUMBER.finditer(self.shown), _NUMBER.finditer(self.printed), strict=False)
         return shown_words == words and all(_are_close(*pair) for pair in numbers)
 
 
 def _are_close(first: re.Match[str], second: re.Match[str]) -> bool:
-    """Return whether two printed numbers differ only by the tolerance and their rounding."""
-    a, b = (float(number[0].replace(",", "")) for number in (first, second))
-    decimals = len(first[1] or "")
-    rounding = 1.5 * 10.0**-decimals if decimals else 0
-    return abs(a - b) <= rounding + _RELATIVE_TOLERANCE * max(abs(a), abs(b))
+    """Return whether two printed numbers agree. Integers, such as counts and years, must be equal.
+
+    Other numbers may differ by the tolerance, plus one in their last printed digit.
+    """
+    a, b = (Decimal(number[0].replace(",", "")) for number in (first, second))
+    if first[0].lstrip("+-").replace(",", "").isdigit():
+        return a == b
+    last_digit = 10.0 ** int(a.as_tuple().exponent)
+    return float(abs(a - b)) <= 1.01 * last_digit + _RELATIVE_TOLERANCE * float(max(abs(a), abs(b)))
 
 
 def figures_of(page: Path) -> list[str]:
@@ -98,7 +105,7 @@ def run_page(page: Path, folder: Path, data: Path | None = None) -> list[Example
     Args:
         page: the Markdown file.
         folder: the empty folder in which the examples run and write their files.
-        data: a folder of real data sets for the case studies, or None to simulate their data.
+        data: a folder of real data sets for the case studies, which they otherwise simulate.
     """
     shutil.copytree(ROOT / "models", folder / "models")
     if data is not None:
@@ -188,7 +195,7 @@ def main() -> None:
             for figure in figures_of(page):
                 shutil.copyfile(Path(name) / figure, figures / figure)
         new_page.write_text(with_new_output(text, examples), encoding="utf-8")
-        print(f"{new_page.relative_to(ROOT)} took {time.perf_counter() - start:.0f} s.", flush=True)
+        print(f"{os.path.relpath(new_page)} took {time.perf_counter() - start:.0f} s.", flush=True)
 
 
 if __name__ == "__main__":

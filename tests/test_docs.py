@@ -38,6 +38,8 @@ def test_a_page_shows_what_its_examples_print(page, tmp_path):
         ("output", "CRPS 1.51", True),
         ("output", "CRPS 1.60", False),
         ("output", "CRPS -1.50", False),
+        ("output", "CRPS 1.5e-08", False),
+        ("output", "CRPS 2", False),
         ("output", "MAE 1.50", False),
         ("output varies", "CRPS 1.60", True),
         ("output varies", "MAE 1.50", False),

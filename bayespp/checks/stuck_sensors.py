@@ -6,7 +6,8 @@ ways to estimate that probability:
 
 - Weather can stay at a *resting value* for a long time. Examples are no rain, calm, darkness, full
   power, saturated air and the largest visibility that is reported. A streak at such a value is
-  reported only if it lasts for weeks, and the forecast said otherwise on many of its days.
+  reported only if the forecast said otherwise on many of its days. It must last for two weeks, or
+  for one if the station never reports that value at other times.
 - Any other value is repeated only because observations are rounded. The station's other streaks
   show how often that happens, so that coarse rounding allows longer streaks.
 
@@ -165,8 +166,11 @@ def _find_stuck_periods(
             continue
         ordered = np.sort(y[ordinary])
         numbers = np.arange(first, last)
-        is_resting = _is_resting_value(y[streaks.starts[numbers]], ordered)
-        is_suspect = np.where(is_resting, streaks.is_long[numbers], streaks.is_improbable[numbers])
+        values = y[streaks.starts[numbers]]
+        is_resting = _is_resting_value(values, ordered)
+        is_familiar = is_resting & np.isin(values, ordered)
+        is_suspect = is_resting & streaks.is_long[numbers]
+        is_suspect |= ~is_familiar & streaks.is_improbable[numbers]
         for number in numbers[is_suspect].tolist():
             start, stop = int(streaks.starts[number]), int(streaks.stops[number])
             if is_resting[number - first]:

@@ -218,6 +218,8 @@ def breakdown_items(
             "share their colour scale, so a good forecast looks like the observations.",
             grid_figure,
         )
+    elif raw_reference and raw_reference.comparison.reference == comparison.reference:
+        return  # The section on the raw forecast already has the figure of the stations.
     elif "station" in comparison._breakdown_columns:
         guide = "A lower CRPS is better."
         if len(comparison.forecasts) > 1:

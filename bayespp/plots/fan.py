@@ -248,7 +248,8 @@ def _draw_raw_and_observed(
         rows = table.merge(keys[time_keys])  # This keeps the rows with the forecast's times.
         # An ensemble has several rows for each time, and is drawn as its mean.
         means = pd.Series(numbers(rows, raw), rows["valid_time"]).groupby(level=0).mean()
-        ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(raw))
+        label = "Raw forecast" if raw == _DEFAULT_RAW_COLUMN else raw
+        ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(label))
     if find_column(table.columns, response):
         observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
         ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="Observed")

@@ -76,7 +76,8 @@ def fit_report(
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
         raw: the column of raw forecasts, which must be one that the model uses. By default it is
-            found from the model's settings, as in `report`.
+            found from the model's settings, as in `report`. A regression does not keep the members
+            of an ensemble, so it is compared with their mean.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -172,6 +173,9 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             f"The scores are for {len(table):,} rows that the model was fitted to, so the "
             "skill is optimistic. Use `bayespp.compare` to measure it on new data."
         )
+        if fit.model.members:
+            rows_used += ", and without the spread of the raw ensemble"
+            note += " A fit does not keep the members, so only `compare` can score the ensemble."
         result = fit.distribution(table, Context())
         stack = result._distributions if isinstance(result, Forecast) else as_stack(result)
     table = table.reset_index(drop=True)
@@ -235,6 +239,10 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
         "at most 1.01. The effective sample size is the number of independent draws that they are "
         "worth, and should be at least 400."
     )
+    if fit.design.layout.blocks:
+        caption += (
+            " The warnings also cover the penalised terms' coefficients, which are not listed."
+        )
     yield ReportItem(caption, table=table)
 
     subset = f" of the last {MAX_TRACES} parameters" if len(scalars) > MAX_TRACES else ""

@@ -50,7 +50,8 @@ def predictive_check(draws: "DataTree") -> Figure:
     Returns:
         A Figure with panels for the distribution function, the mean, the standard deviation and
         the maximum. If many observations equal the smallest value, as on dry days, another panel
-        shows the fraction of such values.
+        shows the fraction of such values. The histograms leave out the most extreme 1% of the
+        simulated values on each side.
 
     Example:
         >>> import bayespp as bpp

@@ -26,7 +26,7 @@ from bayespp.table.units import convert_units
 RawColumns = str | Sequence[str] | None
 
 # A column looks like a forecast of the observations if it passes three tests. The limits are wide
-# enough for a poor forecast of rain, and exclude kelvins for °C, °F for °C and metres for mm.
+# enough for a poor forecast of rain, and exclude kelvins for °C, metres for mm and often °F for °C.
 _MIN_CORRELATION = 0.3
 _MAX_BIAS = 1.5  # This is in standard deviations of the observations.
 _MAX_SD_RATIO = 1.7  # The standard deviations in °F and in °C differ by a factor of 1.8.
@@ -64,8 +64,8 @@ def find_raw_forecast(
 
     Args:
         table: the models' input, with one row for each observation.
-        observed: the observations, of shape (rows,).
-        specs: the specifications of the models.
+        observed: the observations, of shape (rows,), none of which is missing.
+        specs: the settings of the models, as dictionaries that may hold those of other models.
         raw: the columns that the user named, or None to take them from the models.
         unit: the unit of the observations, if it is known.
         column_units: the unit of each column of `table` that has a known one.
@@ -100,11 +100,12 @@ def find_raw_forecast(
         description = f"{_describe_columns(columns, 1)}, as requested."
         if not _resembles_observations(forecast, observed):
             description += (
-                " Its values differ greatly from the observations, so check that it is the same "
+                " Its values do not clearly follow the observations, so check that it is the same "
                 "quantity in the same unit."
             )
         return RawForecast(forecast, description)
 
+    # The first source with a plausible candidate is used, and its key explains the choice.
     sources = {
         "A model names it in its settings": _declared_candidates(all_specs),
         "It was chosen as the regressor that is closest to the observations. If it is not a "
@@ -132,8 +133,8 @@ def _declared_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
     for spec in specs:
         if members := spec.get("members"):
             names = (members,) if isinstance(members, str) else tuple(members)
-            # `member_power` matches either a transform in the formula, which forecasts undo, or a
-            # response column that was transformed beforehand. Only the data can tell which.
+            # A model raises the members to `member_power`. The observations have that power too if
+            # the user transformed their column, but not if the formula does, so both are tried.
             yield _Candidate(names)
             yield _Candidate(names, spec.get("member_power", 1.0))
         if isinstance(spec.get("forecast"), str):
@@ -149,14 +150,14 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
             formula = parse_formula(spec["formula"])
         except SpecError:  # A user's own method may have a formula in another language.
             continue
-        for location in formula.predictors[:1]:
+        for location in formula.predictors[:1]:  # The later parts are for the scale and shape.
             variables: list[Expression] = [
                 *location.offsets,
-                *(term[0] for term in location.linear if len(term) == 1),
+                *(term[0] for term in location.linear if len(term) == 1),  # No interactions.
                 *(term.variable for term in location.smooths if term.kind == "spline"),
             ]
             for variable in variables:
-                # In `sqrt(rain) ~ x`, the column x may already hold square roots.
+                # In `sqrt(rain) ~ x`, x may hold square roots, which can resemble the rain itself.
                 if formula.response.transform.changes_values and isinstance(variable, Name):
                     continue
                 names = set(column_names(variable))
@@ -193,6 +194,8 @@ def _as_forecast(members: pd.DataFrame) -> Forecast:
     """Return an ensemble forecast, or a quantile forecast if the columns are named like `q0.1`."""
     if members.shape[1] == 1:
         return Forecast.from_members(members.to_numpy())
+    # `RawEnsemble` has nothing to learn, and recognizes such names. Its forecast needs no settings
+    # for running (`Context`), and no columns that identify the rows.
     fit = RawEnsembleFit(RawEnsemble(members=tuple(members)), lower=-np.inf)
     return Forecast(fit.distribution(members, Context()), members[[]])
 

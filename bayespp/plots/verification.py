@@ -47,6 +47,7 @@ from bayespp.verify.weights import weighted_group_means
 _MARKERS = ".x^s"
 # If there are more lead times than this, they are put in at most about this many bins by default.
 _MAX_LEAD_TIMES = 30
+_MIN_PIT_TOP = 3.0  # The axis of PIT histograms is never cut off below this density.
 _MAX_NAMED_STATIONS = 30  # Up to this many stations each get a row with their name.
 _QQ_RANDOMISATIONS = 5  # Quantile residuals are random at point masses, so several sets are drawn.
 
@@ -92,7 +93,8 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         bins: the number of equal bins between 0 and 1.
 
     Returns:
-        A Figure with one panel per method.
+        A Figure with one panel per method. A bar that is too tall for the shared axis is cut off,
+        and is labelled with its height.
 
     Example:
         >>> import bayespp as bpp
@@ -113,6 +115,14 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         )
         ax.axhline(1, **REFERENCE_LINE)
         set_panel_title(ax, name)
+    # The spikes of a raw forecast are cut off, or they would flatten the histograms beside them.
+    heights = bins * np.array([fractions.max() for fractions in histograms.values()])
+    if len(heights) > 1 and heights.max() > (top := max(_MIN_PIT_TOP, 1.5 * heights.min())):
+        axes[0].set_ylim(0, top)
+        for ax, fractions in zip(axes, histograms.values(), strict=True):
+            for position in np.flatnonzero(fractions * bins > top):
+                text = f"{fractions[position] * bins:.1f}"
+                ax.text((position + 0.5) / bins, 0.97 * top, text, ha="center", va="top", size=8)
     figure.supxlabel("Probability integral transform (PIT)", fontsize=10)
     figure.supylabel("Density", fontsize=10)
     return figure
@@ -122,7 +132,8 @@ def qq(comparison: Comparison) -> Figure:
     """Draw a Q-Q plot of each method's quantile residuals against the standard normal.
 
     A quantile residual is Φ⁻¹ of the randomised probability integral transform (Dunn and Smyth
-    1996). A calibrated forecast follows the diagonal.
+    1996). A calibrated forecast follows the diagonal. A steeper line means that the forecasts are
+    too narrow, and a curved one that the errors are more skewed than the family allows.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.

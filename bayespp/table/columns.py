@@ -80,6 +80,11 @@ def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
             "share this table names it in the option `members`. Give each the same `members` and "
             "use `ens_mean`, or fit them separately."
         )
+    if name in ("station", "init_time", "valid_time", "lead_hours"):
+        return (
+            f"Its columns are {format_list(table.columns, 8)}. If one of them has this role, name "
+            f"it in `roles`, or with `--role {name}=COLUMN`."
+        )
     hint = suggest_name(name, table.columns)
     if name in ("ens_mean", "ens_sd", "ens_min", "ens_max"):
         hint += " To derive it from ensemble members, set `members`."

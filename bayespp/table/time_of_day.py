@@ -227,6 +227,7 @@ def _combine(
         if kind == ClockKind.PERIOD_NUMBER:
             minutes = np.nanmax(end - start) / 60
             remark = f"The periods were taken to last {minutes:g} minutes, from midnight in UTC."
+            _warn_about_summer_time(name, dates)
         intervals = extend_inclusive_ends(Intervals(start_times, end_times))
         return intervals.label(name, interval_label, remark)
     label: IntervalLabel = "start" if is_start else "end"
@@ -239,6 +240,20 @@ def _combine(
             )
         warn_about_label(name, label)
     return start_times if is_start else end_times
+
+
+def _warn_about_summer_time(name: str, dates: pd.Series) -> None:
+    """Warn if settlement periods fall in British Summer Time, when their day starts earlier."""
+    if is_interval_name(name):
+        local_hours = to_utc(dates).dt.tz_convert("Europe/London").dt.hour
+        warn(
+            f"The periods in `{name}` were counted from midnight in UTC. British settlement "
+            "periods count from local midnight, which is an hour earlier on these dates. If that "
+            "applies, give the times in UTC instead.",
+            rows=int((local_hours == 1).sum()),
+            code="time_zone_in_header",
+            columns=[name],
+        )
 
 
 def _read_clock_column(

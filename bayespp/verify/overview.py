@@ -18,7 +18,7 @@ a message, and optionally the affected columns and a mask of the affected rows.
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -140,11 +140,18 @@ class Overview:
 
     def __repr__(self) -> str:
         """Return a report with one labelled paragraph per field, followed by the findings."""
-        gaps = [f"{name} in {format_count(rows, 'row')}" for name, rows in self.missing.items()]
-        if self.absent_times:
-            gaps.append(f"{self.absent_times:,} times have no row")
+
+        def response_first(names: Iterable[str]) -> list[str]:
+            """Put the response first, because a long list is cut short."""
+            return sorted(names, key=lambda name: name != self.response)
+
+        gaps = [f"{self.absent_times:,} times have no row"] if self.absent_times else []
+        gaps += [
+            f"{name} in {format_count(self.missing[name], 'row')}"
+            for name in response_first(self.missing)
+        ]
         roles = [role if name == role else f"{role} ({name})" for role, name in self.roles.items()]
-        units = [f"{name} in {unit}" for name, unit in self.units.items()]
+        units = [f"{name} in {self.units[name]}" for name in response_first(self.units)]
         texts = {
             "Rows": f"{self.rows:,}",
             "Roles": ", ".join(roles) or "none; name their columns with `roles` or `--role`",

@@ -223,3 +223,15 @@ def test_a_dry_season_that_was_forecast_is_not_a_stuck_sensor():
         times = pd.date_range("2024", periods=200)
         table = pd.DataFrame({"valid_time": times, "fc": forecast, "obs": rain.round(1)})
         assert "stuck_sensor" not in set(bpp.check(table, "obs").findings.code), seed
+
+
+@pytest.mark.parametrize("value", [0.0, 0.3])
+def test_an_anemometer_that_freezes_for_twelve_windy_days_is_stuck(value):
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(4, 10, 2160)
+    wind = rng.normal(forecast, 0.6).round(1)
+    wind[500:788] = value
+    times = pd.date_range("2024", periods=2160, freq="h")
+    table = pd.DataFrame({"valid_time": times, "fc": forecast, "obs": wind})
+    findings = bpp.check(table, "obs").findings.set_index("code")
+    assert list(findings["rows"]["stuck_sensor"]) == list(range(500, 788))

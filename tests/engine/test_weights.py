@@ -38,14 +38,19 @@ def spoil(table, is_bad):
         if name not in ("emos_terms", "emos_mcmc", "program", "network_quantiles")
     ],
 )
-def test_weight_zero_equals_a_blank_observation(name):
+def test_a_row_of_weight_zero_has_no_effect(name):
     spec = ALL_KINDS[name]
     field = "case_weights" if spec["kind"] in ("combination", "blend") else "weights"
     train, test = kinds.split(name)
     spoiled, blank = spoil(train, train.valid_time.rank(method="dense") % 9 == 0)
     test = test.drop(columns="obs")
-    weighted = bpp.from_spec(spec | {field: "w"}).fit(spoiled)
-    expected = bpp.from_spec(spec).fit(blank)
+    model = bpp.from_spec(spec | {field: "w"})
+    weighted = model.fit(spoiled)
+    if "ens_mean" in train:
+        shifted = spoiled.assign(ens_mean=spoiled.ens_mean + 7 * (spoiled.w == 0))
+        assert_allclose(quantiles(model.fit(shifted), test), quantiles(weighted, test), rtol=1e-10)
+    # Only the climatology of a forecast learns from the rows whose observation is blank.
+    expected = bpp.from_spec(spec).fit(blank[spoiled.w > 0] if name == "anomalies" else blank)
     assert_allclose(quantiles(weighted, test), quantiles(expected, test), rtol=1e-10)
     assert weighted.schema == replace(expected.schema, weights="w")
     assert (weighted.rows, weighted.trained_until) == (expected.rows, expected.trained_until)

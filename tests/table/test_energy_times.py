@@ -212,6 +212,8 @@ def test_settlement_periods_are_half_hours():
     columns = {"Date": "2024-03-15", "Settlement Period": [1, 2, 24]}
     expected = utc("2024-03-15 00:30", "2024-03-15 01:00", "2024-03-15 12:00")
     assert read_times(columns, roles=BY_DATE) == (expected, {"interval_label"})
+    _, codes = read_times(columns | {"Date": "2024-07-01"}, roles=BY_DATE, interval_label="end")
+    assert codes == {"time_zone_in_header"}
     with pytest.raises(bpp.DataError, match="25 hours"):
         read_times({"Date": "2024-10-27", "Settlement Period": range(1, 51)}, roles=BY_DATE)
 

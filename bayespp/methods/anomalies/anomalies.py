@@ -134,7 +134,9 @@ class Anomalies(Model):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the climatologies, and then fit the base to the anomalies."""
-        transform = self._fit_climatologies(table)
+        # The forecasts in a row of weight 0 must not enter their climatology either.
+        is_counted = self.row_weights(table) > 0
+        transform = self._fit_climatologies(table[is_counted] if is_counted.any() else table)
         anomalies, _ = transform.standardize(table)
         base = _remove_units(self.base).fit_within(anomalies, context)
         # Every fit records how many training rows it used, and how many it left out.
@@ -188,11 +190,11 @@ class Anomalies(Model):
         observed = _one_row_per_observation(table, response)
         # If there are no observations, EMOS gets the whole table and raises its usual error.
         response_table = observed if len(observed) else table
-        response_weights = self._climatology_weights(response_table)
+        response_weights = self.row_weights(response_table)
         climatologies = {
             response: fit_climatology(response, terms, response_table, response_weights)
         }
-        weights = self._climatology_weights(table)
+        weights = self.row_weights(table)
         forecasts = self._forecast_columns(table, response, members)
         for name in [MEMBERS_KEY, *forecasts] if members else forecasts:
             climatologies[name] = fit_climatology(name, terms, table, weights)
@@ -208,15 +210,6 @@ class Anomalies(Model):
         # This object's `standardize` returns a table of anomalies, and the climatological mean and
         # standard deviation of the response in each row.
         return AnomalyTransform(climatologies, min_sds, members, is_centered)
-
-    def _climatology_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the weight of each row in a climatology.
-
-        The weight 0 discards only a row's observation. Its forecasts then count once, as those of
-        any row without an observation do.
-        """
-        weights = self.row_weights(table)
-        return np.where(weights > 0, weights, 1.0)
 
     def _base_members(self) -> tuple[str, ...]:
         """Return the patterns of the member columns, on which all models in the base must agree."""

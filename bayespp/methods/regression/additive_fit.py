@@ -223,7 +223,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
         An effect is what the term adds to its linear predictor. It is in the units of the location,
         after any transform of the response such as `sqrt(rain)`, or in those of the log scale or of
         a shape parameter's linear predictor. If a term has a numeric `by` variable, its effect is
-        the change in that variable's coefficient.
+        the change in that variable's coefficient. The variable is centred at its training mean, so
+        the other terms give the effects at that mean, whereas `coefficients` refers to zero.
 
         A spline is evaluated on a grid of its variable, a random effect at each factor level, and a
         spatial term at each training site. A tensor product is evaluated on a grid, and includes

@@ -138,7 +138,9 @@ class Regression(Model):
     @property
     def _title(self) -> str:
         """The formula, or else the response, and the family, for the heading of a summary."""
-        return f"{getattr(self, 'formula', self.response_column)}  [{self.family}]"
+        text = str(getattr(self, "formula", self.response_column))
+        on_one_line = " ".join(line.strip() for line in text.strip().splitlines())
+        return f"{on_one_line}  [{self.family}]"
 
     @property
     def _family(self) -> Family:
@@ -306,7 +308,8 @@ class AdditiveRegression(Regression):
             "normal(1, 0.2)", or a NumPyro distribution. The glob "*" matches all coefficients, and
             "sd(*)" the standard deviations (sds) of all penalized terms. A collinear term is kept
             if it has a prior. The defaults depend on r, the residual sd of a least-squares fit.
-            Coefficients of orthonormalized columns are normal around the maximum-likelihood fit,
+            After the columns are standardized and decorrelated, their coefficients are normal
+            around the maximum-likelihood fit,
             with the sd 2r in the location, 0.7 for the log scale's intercept and 0.35 for its
             slopes. If a linear predictor has more than four columns, its slopes' priors are
             narrowed so that their total variance stops growing. A shape's linear predictor, such

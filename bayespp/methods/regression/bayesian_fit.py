@@ -243,7 +243,8 @@ class BayesianFit(AdditiveFit):
         if divergences := self._count_divergences():
             message = (
                 f"The sampler had {format_count(divergences, 'divergence')}, which may bias the "
-                "posterior. Increase `target_accept` toward 0.99, or give narrower `priors`."
+                "posterior. Increase `target_accept` toward 0.99, lengthen a short `warmup`, or "
+                "give narrower `priors`."
             )
             warnings.append(ConvergenceWarning(message, code="divergent_transitions"))
         return warnings
