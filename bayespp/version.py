@@ -1,3 +1,3 @@
 """The version number of bayespp."""
 
-__version__ = "1.1.0"
+__version__ = "1.2.0.dev0"

@@ -481,13 +481,13 @@ NOTICE_CODES = {
     ),
     "unreliable_loo_pit": Explanation(
         "The leave-one-out probability integral transform is inaccurate for very influential rows.",
-        "Increase `draws`, or cross-validate with `compare`.",
+        'Increase `draws`, check those rows, or try `family="student_t"`.',
     ),
     "unreliable_window": Explanation(
-        "A window of `SlidingWindow` has constant observations or very few days, or a regressor "
-        "lies far outside its range.",
+        "A window of `SlidingWindow` has constant observations or very few days, or spans the end "
+        "of a dry season, or a regressor lies far outside its range.",
         "Check the sensor and the units, or increase `days`. For dry spells, use a censored "
-        "family.",
+        'family, and `scheme="plus"` if the record is long enough.',
     ),
     "unseen_level": Explanation(
         "A categorical predictor is missing or has a new level, so the forecast ignores it.",

@@ -152,7 +152,8 @@ def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
         f"which a method reduces the CRPS of {comparison.reference}. Its confidence interval comes "
         "from a block bootstrap, and its p-value from a Diebold-Mariano test. The log score (the "
         "negative log density at the observation) and the mean absolute error (MAE) of the median "
-        "are also better when lower, and the coverage should be close to 90%."
+        "are also better when lower, and the coverage should be close to 90%. A small raw ensemble "
+        "covers less even if it is calibrated, because its members cannot span the tails."
     )
     if comparison.thresholds:
         caption += (
@@ -164,7 +165,8 @@ def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
     if len(comparison.forecasts) > 1:
         yield figure_item(
             "The skill of each method, with its 95% confidence interval. A method is clearly "
-            f"better than {comparison.reference} if its whole interval is to the right of zero.",
+            f"better than {comparison.reference} if its whole interval is to the right of zero. "
+            "There is no interval if the test has too few days.",
             skill(comparison),
         )
 
@@ -188,7 +190,8 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
     yield figure_item(
         "Reliability diagrams, which show whether events happen as often as they were forecast. At "
         "each probability, the curve of a calibrated forecast lies inside the band 90% of the "
-        "time. It does so less often if nearby days or stations have correlated errors.",
+        "time. It does so less often if nearby days or stations have correlated errors. An "
+        "observation that several runs forecast counts as one case.",
         reliability(comparison),
     )
 

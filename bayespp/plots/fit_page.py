@@ -304,7 +304,9 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     rows = rows.assign(**{str(term.variable): days for term in seasonal_terms})
     caption = (
         "How the coefficients change over the year, with 95% bands. If a horizontal line fits "
-        "inside a band, there is little evidence that the coefficient has a seasonal cycle."
+        "inside a band, there is little evidence that the coefficient has a seasonal cycle. An "
+        "intercept applies where the regressors are zero, whereas the effects above apply at their "
+        "means, so the two differ if a slope changes with the season."
     )
     if len(seasonal_terms) < len(blocks):
         caption += " The other variables are held at their values in the first training row."

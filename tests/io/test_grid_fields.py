@@ -332,3 +332,16 @@ def test_an_interpolated_direction_does_not_depend_on_the_order_of_the_corners()
     centre = STATION.assign(lat=51.5, lon=-0.5)
     for ordered in grid, grid.transpose("step", "lon", "lat"):
         assert bpp.read(ordered, at=centre, interpolate="bilinear").v[0] == 140
+
+
+def test_an_ensemble_of_directions_is_summarized_on_the_circle():
+    members = np.array([[350.0, 100, np.nan], [10, 120, np.nan], [0, 110, np.nan]])
+    attributes = {"standard_name": "wind_from_direction", "units": "degree"}
+    grid = xr.Dataset(
+        {"wdir": (("number", "lat", "lon"), members[:, None].repeat(2, axis=1), attributes)},
+        {"number": [0, 1, 2], "lat": [50.0, 51.0], "lon": [10.0, 11.0, 12.0]},
+    ).expand_dims(time=pd.to_datetime(["2024-01-01"]))
+    table = bpp.read(grid)
+    assert_allclose(table.wdir_mean[:2], [0, 110], atol=1e-8)
+    assert_allclose(table.wdir_sd[:2], [10, 10])
+    assert table.wdir_mean[table.lon == 12].isna().all()

@@ -239,3 +239,16 @@ def test_a_window_is_as_short_as_its_uneven_weights_make_it(heavy, light):
     thinned = DATA.assign(obs=DATA.obs.where(is_heavy))
     expected = predict_from(window("obs ~ ens_mean", min_rows=5), thinned, 50)
     assert np.median(widths(forecast) / widths(expected)) == pytest.approx(1, abs=0.05)
+
+
+def test_a_window_that_spans_the_end_of_a_dry_season_is_reported():
+    """Such a window covers only 70 to 80 % of the outcomes, and the days around it are fine."""
+    rng = np.random.default_rng(1)
+    forecast = np.append(rng.gamma(0.3, 0.1, 70), rng.gamma(1.2, 10, 80))
+    rain = rng.normal(forecast - 1, 5).clip(0) * (np.arange(150) >= 70)
+    times = pd.date_range("2023", periods=150)
+    data = pd.DataFrame({"valid_time": times, "lead_hours": 24, "fc": forecast, "rain": rain})
+    fit = rain_window("rain ~ fc").fit(data)
+    with pytest.warns(bpp.DataWarning, match="^20 rows: .* from a dry period into a wet one"):
+        fit.predict(data[77:97])
+    fit.predict(data[115:])

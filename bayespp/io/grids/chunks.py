@@ -46,6 +46,7 @@ class VariableRequest(NamedTuple):
         unit: the unit of the values, or "" if it is unknown.
         summary_suffixes: the ensemble statistics to add as columns, out of "_mean" and "_sd".
         load: a function that reads the values, in the shape (members, times, points).
+        full_turn: for a compass direction, the size of a full circle in its unit. Otherwise None.
     """
 
     name: str
@@ -53,6 +54,7 @@ class VariableRequest(NamedTuple):
     unit: str
     summary_suffixes: Sequence[str]
     load: ArrayLoader
+    full_turn: float | None
 
 
 class ChunkRequest(NamedTuple):
@@ -163,7 +165,10 @@ def _variable_columns(
     if include_members:
         values = restore_decimals(np.ascontiguousarray(values))
     # The statistics are the mean, standard deviation, minimum and maximum, in that order.
-    statistics = compute_member_statistics(list(values), values.shape[1])
+    if variable.full_turn is None:
+        statistics = compute_member_statistics(list(values), values.shape[1])
+    else:
+        statistics = _direction_statistics(values, variable.full_turn)
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
@@ -176,6 +181,23 @@ def _variable_columns(
     for suffix in variable.summary_suffixes:
         columns[variable.name + suffix] = statistic_by_suffix[suffix]
     return columns
+
+
+def _direction_statistics(values: np.ndarray, full_turn: float) -> list[np.ndarray]:
+    """Return the mean, standard deviation, minimum and maximum of directions (members, rows).
+
+    The mean is the direction of the sum of the members' unit vectors. The other statistics describe
+    the members' departures from it, each taken the short way round, so that the minimum and the
+    maximum are the members that lie farthest anticlockwise and clockwise.
+    """
+    radians_per_unit = 2 * np.pi / full_turn
+    mean = np.angle(np.nansum(np.exp(1j * radians_per_unit * values), axis=0)) / radians_per_unit
+    mean[np.isnan(values).all(axis=0)] = np.nan
+    departures = (values - mean + full_turn / 2) % full_turn - full_turn / 2
+    _, sd, low, high = compute_member_statistics(list(departures), values.shape[1])
+    # Rounding must not turn north into a tiny negative number, which would become a full turn.
+    mean, low, high = ((mean + shift).round(10) % full_turn for shift in (0, low, high))
+    return [mean, sd, low, high]
 
 
 def _grid_points_as_stations(points: LonLat) -> pd.DataFrame:

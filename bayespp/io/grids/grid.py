@@ -349,8 +349,11 @@ class Grid:
             suffixes = [
                 suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
             ]
+            turn = variable.sources[0].full_turn
             requests.append(
-                VariableRequest(variable.name, variable.columns, variable.unit, suffixes, load)
+                VariableRequest(
+                    variable.name, variable.columns, variable.unit, suffixes, load, turn
+                )
             )
         # `time_key_table` gives a DataFrame with one row for each time key.
         return ChunkRequest(time_key_table(time_keys), locations, n_points, requests, self.periods)

@@ -163,6 +163,13 @@ class SourceVariable:
     time_coordinates: Mapping[str, TimeCoordinate] = field(default_factory=dict)
 
     @property
+    def full_turn(self) -> float | None:
+        """The size of a full circle in the variable's unit if it is a direction, or else None."""
+        if not self.is_direction:
+            return None
+        return 2 * np.pi if self.unit.lower().startswith("rad") else 360.0
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Return the names by which a user may refer to the variable, such as "t" and "t_850"."""
         levels = dict.fromkeys(filter(None, [self.level, self.layer]))

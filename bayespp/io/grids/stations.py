@@ -174,8 +174,7 @@ class StationInterpolator:
             weighted = terms * weights[station_indices, corner_indices]
             return np.add.reduceat(weighted, first_entries, axis=-1)
 
-        turn = 2 * np.pi if source.unit.lower().startswith("rad") else 360
-        if source.is_direction:
+        if turn := source.full_turn:
             # Each direction is shifted by whole turns to within half a turn of the mean vector.
             mean_vector = weighted_sum(np.exp(2j * np.pi / turn * corner_values))
             centres = np.repeat(np.angle(mean_vector) * turn / (2 * np.pi), n_corners, axis=-1)
@@ -185,9 +184,7 @@ class StationInterpolator:
         interpolated = first_values + weighted_sum(differences)
         result = result.astype(float)
         # Rounding must not turn north into a tiny negative number, which would become a full turn.
-        result[..., inside_stations] = (
-            interpolated.round(10) % turn if source.is_direction else interpolated
-        )
+        result[..., inside_stations] = interpolated.round(10) % turn if turn else interpolated
         return result
 
 

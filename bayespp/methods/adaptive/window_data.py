@@ -117,6 +117,26 @@ class WindowData:
         )
         return array_tuples.take(contents, assignment.window_of_target)
 
+    def wetting_trend(self, assignment: WindowAssignment) -> np.ndarray:
+        """Return a z-score of how far the wet days of each target's window cluster at its end.
+
+        A day is wet if its observation is not on a point mass. The statistic is that of the
+        Wilcoxon rank-sum test, which compares the positions of the wet and the dry rows. It is
+        scaled down if a day has several rows. It is 0 if all rows are alike, and if the window also
+        has the same season of earlier years, which shows both kinds of weather.
+        """
+        rows, starts, lengths = assignment.windows
+        recent = TrainingWindows(rows, starts[:, :1], lengths[:, :1])
+        is_wet = ~np.isin(self.data.y[rows], self.family.point_masses)
+        n, n_wet = recent.sizes, recent.sums(is_wet)
+        middle = recent.starts[:, 0] + (n - 1) / 2
+        excess = recent.sums(is_wet * np.arange(len(rows))) - n_wet * middle
+        days = recent.count_days(self.timeline.days, np.ones(len(rows), dtype=bool))
+        variance = n_wet * (n - n_wet) * (n + 1) / 12 * n / np.maximum(days, 1)
+        is_tested = (variance > 0) & (n == assignment.windows.sizes)
+        z = np.divide(excess, np.sqrt(variance), out=np.zeros(len(n)), where=is_tested)
+        return z[assignment.window_of_target]
+
     def fit_with_prior(self, windows: TrainingWindows) -> CoefficientPosterior:
         """Approximate the posterior of the coefficients of each of one or more windows."""
         day = np.zeros(len(self.data.y), dtype=np.int64)

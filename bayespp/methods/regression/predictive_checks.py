@@ -143,7 +143,8 @@ class PredictiveCheck(NamedTuple):
         warn(
             "The leave-one-out PIT is inaccurate for a row that has a strong "
             f"influence on the posterior (its Pareto k is above {MAX_PARETO_K}). Increase `draws`, "
-            "or cross-validate the model with `bayespp.compare`.",
+            "find the row with `arviz.loo(fit.posterior, pointwise=True)` and check it, or try "
+            '`family="student_t"`.',
             ConvergenceWarning,
             rows=int((np.isfinite(pareto_k) & (pareto_k > MAX_PARETO_K)).sum()),
             code="unreliable_loo_pit",
