@@ -6,6 +6,17 @@ float64 enabled, whatever JAX options the user has set, and it returns NumPy arr
 JAX's compiler, XLA, compiles a function again for every new shape of its arguments, and that often
 takes longer than fitting a statistical model. Callers therefore pad or split their arrays to a few
 fixed lengths, with the helpers in this module.
+
+Code that uses JAX follows these rules:
+
+- Call JAX only through `Kernel`, which overrides the user's options for that call alone.
+- Let no compiled shape depend on the data. Padded rows must hold valid values, because a weight of
+  0 does not cancel an infinite gradient.
+- `jnp.where` passes on NaN gradients from the branch that is not taken, so make that branch's input
+  safe first.
+- Sum many terms with `sum_and_stack`, from `bayespp.inference.likelihood.kernels`. It compiles to
+  one loop, which is far faster to compile and to run than one loop per term.
+- Never fork a process after JAX has started.
 """
 
 import gc

@@ -3,8 +3,9 @@
 A model, meaning a statistical method, is often fitted many times in one call: to each fold of a
 cross-validation, or to each group of rows that share their values in the columns of its `by`
 option. With `warnings.warn`, the same warning would appear many times, and one raised on a Dask
-worker would be lost. The package therefore calls `warn` instead. Inside `collect_warnings`, each
-warning is stored as a `WarningRecord`, and `replay_warnings` later merges and issues the records.
+worker would be lost. The package therefore always calls `warn` instead, with a code from
+`bayespp.warning_codes`. Inside `collect_warnings`, each warning is stored as a `WarningRecord`, and
+`replay_warnings` later merges and issues the records.
 
 A table is the user's data, as a DataFrame whose rows are weather forecasts or observations.
 """

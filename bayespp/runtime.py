@@ -2,6 +2,10 @@
 
 Two environment variables apply. `BAYESPP_THREADS` sets the number of threads, and
 `BAYESPP_PROGRESS=0` turns off the progress bars.
+
+Heavy packages are imported on first use. They are NumPyro, Optax, ArviZ, scikit-learn, LightGBM,
+Matplotlib, xarray, cfgrib, pyproj and Dask. Use `import_optional` for one that may be absent or
+needs a system library.
 """
 
 import importlib

@@ -9,4 +9,7 @@ This code works on arrays. The model classes in `bayespp.methods` turn tables in
 - `neural` trains small neural networks.
 - `boosting` does gradient boosting of a distribution's location and scale.
 - `error_filter` predicts the next errors of a forecast with Kalman filters.
+
+Problems are standardized before they are solved, so that tolerances and priors mean the same in any
+units.
 """

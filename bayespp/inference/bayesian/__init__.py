@@ -11,4 +11,7 @@
 
 NumPyro is slow to import, so only `priors` and `diagnostics`, which do not load it until it is
 needed, should be imported when bayespp starts.
+
+The regression's design matrix, the priors and any function of the user's form one log density,
+which is reparameterized around the penalized fit before it is sampled.
 """
