@@ -54,7 +54,7 @@ def run_demo(arguments: Namespace) -> None:
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
 
     # The observed column is `rain`, and the weather model's raw forecast is its ensemble mean.
-    columns = ["--response", "rain", "--forecast", "ens_mean"]
+    columns = ["--response", "rain", "--forecast", "ens_mean", "--units", "rain=mm"]
     # The column `valid_time` holds the time that a row forecasts.
     training_rows = ["--where", f"valid_time<{_TEST_START}"]
     test_rows = ["--where", f"valid_time>={_TEST_START}"]

@@ -158,7 +158,8 @@ def test_from_draws_uses_named_dimensions_and_rejects_ambiguous_shapes():
 def test_a_report_says_which_traces_it_shows(tmp_path, monkeypatch):
     fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA)
     for max_traces, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
-        monkeypatch.setattr("bayespp.plots.fit_page._MAX_TRACES", max_traces)
+        for module in "fit_page", "chains":
+            monkeypatch.setattr(f"bayespp.plots.{module}.MAX_TRACES", max_traces)
         bpp.plots.fit_report(fit, tmp_path / "r.html")
         assert caption in (tmp_path / "r.html").read_text(encoding="utf-8")
 
