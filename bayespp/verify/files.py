@@ -92,7 +92,7 @@ def score_tables(
         # `_with` returns a copy that remembers `key_columns`. The function `observations` needs
         # these to look up the observation for each row.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
-        sentences.append(f"The forecasts of {name} were read as {parsed.description}.")
+        sentences.append(f"The file of {name} was read as {parsed.description}.")
 
     # All tables now have the same rows, so only the first needs to be matched with `data`.
     first_table = next(iter(tables.values()))
