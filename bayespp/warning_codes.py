@@ -15,7 +15,7 @@ from bayespp.errors import SpecError, suggest_name
 
 
 class Explanation(NamedTuple):
-    """What a warning means and what the user can do about it, in sentences of Markdown."""
+    """The cause of a warning and its remedy, each written as sentences of Markdown."""
 
     cause: str
     remedy: str

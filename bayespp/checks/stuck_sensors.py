@@ -168,9 +168,10 @@ def _find_stuck_periods(
         numbers = np.arange(first, last)
         values = y[streaks.starts[numbers]]
         is_resting = _is_resting_value(values, ordered)
-        is_familiar = is_resting & np.isin(values, ordered)
+        # Only a value at which this station is known to rest is excused from the rounding test.
+        is_known_resting = is_resting & np.isin(values, ordered)
         is_suspect = is_resting & streaks.is_long[numbers]
-        is_suspect |= ~is_familiar & streaks.is_improbable[numbers]
+        is_suspect |= ~is_known_resting & streaks.is_improbable[numbers]
         for number in numbers[is_suspect].tolist():
             start, stop = int(streaks.starts[number]), int(streaks.stops[number])
             if is_resting[number - first]:

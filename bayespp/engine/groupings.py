@@ -47,8 +47,8 @@ def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[Nested
                 names = predictor_columns(model, table) if seen else schema.predictors
                 groupings.setdefault(by, {}).update(dict.fromkeys(names))
                 seen.append((model, by))
-    if seen:
-        table = omit_zero_weights(resolve_weight_column(seen[0][0]), table)
+    if fits:  # All of them have the same model.
+        table = omit_zero_weights(resolve_weight_column(fits[0].model), table)
     return record_group_ranges(schema, table, groupings)
 
 

@@ -185,8 +185,8 @@ class HeldData:
         forecasts, observations = table[~is_observation], table[is_observation]
         if layout.response not in table:
             warn(
-                f"Rows of the table name no run and have no `{layout.response}`, so they brought "
-                f"no observations and no forecasts. The columns are "
+                f"Some rows have neither `{layout.response}` nor the start of a weather model's "
+                "run, so they brought no observations and no forecasts. The columns are "
                 f"{format_list(table.columns, 8)}. Rename the one that holds the observations to "
                 f"`{layout.response}`, or add `init_time` to forecasts, and give the table again.",
                 code="absent_response",

@@ -7,8 +7,9 @@ A model names the column of weights in its field `weights`, which the engine rea
    are nested in one another, such as `Adaptive` and the regression that it corrects.
 2. `validate_training_weights` checks the column once, when a model is first fitted.
 3. `omit_zero_weights` blanks the observations whose weight is 0. The engine applies it to the table
-   that the data checks see, and to every table that it passes to a method. No method therefore has
-   to treat the weight 0 specially. The rows that a fit keeps for updates are not blanked.
+   that the data checks see, and to every table that it passes to a method. Only a method that also
+   learns from rows without an observation, as `Anomalies` does, must drop these rows itself. The
+   rows that a fit keeps for updates are not blanked.
 4. A method reads the other weights with `read_weights`, which users call as `Model.row_weights`.
 """
 

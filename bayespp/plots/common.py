@@ -110,8 +110,8 @@ def label_levels(ax: Axes, levels: Iterable[object]) -> None:
     """Label the positions 0, 1, 2 and so on of the x-axis with the levels of a factor."""
     labels = [escape_text(level) for level in levels]
     # About 45 characters fit side by side under a small panel. Longer names are turned upright.
-    fits_across = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
-    ax.set_xticks(range(len(labels)), labels, rotation=0 if fits_across else 90, fontsize=8)
+    fit_side_by_side = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
+    ax.set_xticks(range(len(labels)), labels, rotation=0 if fit_side_by_side else 90, fontsize=8)
 
 
 def add_legend(figure: Figure, *axes: Axes) -> None:

@@ -96,10 +96,10 @@ def forecast_map(
     # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
     # It reaches at least twice the smallest width, so that such a width is not the darkest colour.
     width = upper - lower
-    top = np.fmax(np.fmax.reduce(width), 2 * np.fmin.reduce(width))
+    upper_limit = np.fmax(np.fmax.reduce(width), 2 * np.fmin.reduce(width))
     title = "Width of the 80% interval"
     label = with_unit("Width", forecast._units)
-    vmax = top if top > 0 else None
+    vmax = upper_limit if upper_limit > 0 else None
     canvas.draw_values(next(remaining_axes), width, title, label, cmap="YlOrBr", vmin=0, vmax=vmax)
     relation = "at most" if below else "more than"
     for threshold, ax in zip(threshold_values, remaining_axes, strict=True):

@@ -286,8 +286,8 @@ def by_station(comparison: Comparison) -> Figure:
     # The first keys of each station supply its coordinates, if there are any.
     stations = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
     locations = row_locations(stations)
-    names_stations = len(values) <= _MAX_NAMED_STATIONS
-    height = 0.22 * len(values) + 1.3 if names_stations else 0.7 * len(values.columns) + 1.2
+    shows_station_names = len(values) <= _MAX_NAMED_STATIONS
+    height = 0.22 * len(values) + 1.3 if shows_station_names else 0.7 * len(values.columns) + 1.2
     if locations is None:
         figure, (dots_ax,) = create_panels(1, size=(7.0, height))
     else:
@@ -302,7 +302,7 @@ def by_station(comparison: Comparison) -> Figure:
             label = with_unit("CRPS", comparison._units)
             crps = values[best].to_numpy()
             canvas.draw_values(map_ax, crps, f"CRPS of {best}", label, cmap="magma_r")
-    if names_stations:
+    if shows_station_names:
         _draw_station_rows(dots_ax, comparison, values)
         add_legend(figure, dots_ax)
     else:
@@ -312,7 +312,9 @@ def by_station(comparison: Comparison) -> Figure:
         _format_skill_axis(dots_ax, comparison)
     else:
         label_axes(dots_ax, x=with_unit(CRPS_NAME, comparison._units))
-    notes = [] if names_stations else ["Each dot is a station, and the black line is the median."]
+    notes = (
+        [] if shows_station_names else ["Each dot is a station, and the black line is the median."]
+    )
     if (values < -1).any(axis=None):
         notes.append("Skill below −100% is drawn at −100%.")
     set_panel_title(dots_ax, "\n".join(notes))

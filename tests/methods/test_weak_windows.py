@@ -252,3 +252,10 @@ def test_a_window_that_spans_the_end_of_a_dry_season_is_reported():
     with pytest.warns(bpp.DataWarning, match="^20 rows: .* from a dry period into a wet one"):
         fit.predict(data[77:97])
     fit.predict(data[115:])
+
+
+def test_the_sums_of_a_window_keep_small_values_that_follow_large_ones():
+    values = np.array([1e20, 1e20, 1e-20, 2e-20, 4e-20])
+    starts, lengths = np.array([[3, 2], [2, 0], [0, 5]]), np.array([[2, 1], [1, 0], [2, 0]])
+    sums = TrainingWindows(np.arange(5), starts, lengths).sums(values)
+    assert_allclose(sums, [7e-20, 1e-20, 2e20])

@@ -82,8 +82,9 @@ def fit_with_prior(
     # Dividing the weights by the design effect makes the likelihood that of the effective rows.
     design_effect = _estimate_design_effect(family, batch, scaling, day)
     # Case weights of any size are worth (Σ w)² / Σ w² rows, which is Kish's effective sample size.
-    squares, totals = (tiling.sum_by_problem((tiling.weights**k).sum(axis=1)) for k in (2, 1))
-    design_effect = design_effect * squares / totals
+    weight_sums = tiling.sum_by_problem(tiling.weights.sum(axis=1))
+    squared_weight_sums = tiling.sum_by_problem((tiling.weights**2).sum(axis=1))
+    design_effect = design_effect * squared_weight_sums / weight_sums
     weights = tiling.weights / design_effect[tiling.problem_of_tile, None]
     batch = replace(batch, tiling=replace(tiling, weights=weights))
     precision = _prior_precision(family, data.sizes)

@@ -349,10 +349,10 @@ class Grid:
             suffixes = [
                 suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
             ]
-            turn = variable.sources[0].full_turn
+            full_turn = variable.sources[0].full_turn
             requests.append(
                 VariableRequest(
-                    variable.name, variable.columns, variable.unit, suffixes, load, turn
+                    variable.name, variable.columns, variable.unit, suffixes, load, full_turn
                 )
             )
         # `time_key_table` gives a DataFrame with one row for each time key.

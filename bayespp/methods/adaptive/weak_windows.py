@@ -66,7 +66,7 @@ _MIN_DAYS = 4
 # A stuck sensor gives at most two informative days, and they are at most this fraction of all days.
 _MAX_STUCK_FRACTION = 0.25
 # If wet days fall at random, the z-score of their trend exceeds this in about one window of 1,000.
-_MAX_WETTING_TREND = 3.0
+_MAX_WET_DAY_TREND = 3.0
 
 
 class WindowRegressions(NamedTuple):
@@ -158,10 +158,11 @@ def correct_weak_windows(
     )
     if source.family.point_masses:
         warn(
-            "The training window runs from a dry period into a wet one. One regression fits both "
-            "badly, so the forecast is probably too narrow. With a longer record, use "
+            "The training window runs from a dry period into a wet one: its earlier observations "
+            "lie mostly on a bound, such as zero rain, and its later ones do not. One regression "
+            "fits both badly, so the forecast is probably too narrow. With a longer record, use "
             '`scheme="plus"` or a seasonal EMOS.',
-            rows=int((source.wetting_trend(assignment) > _MAX_WETTING_TREND).sum()),
+            rows=int((source.wet_day_trend(assignment) > _MAX_WET_DAY_TREND).sum()),
             code="unreliable_window",
         )
     return eta, converged

@@ -117,7 +117,7 @@ class WindowData:
         )
         return array_tuples.take(contents, assignment.window_of_target)
 
-    def wetting_trend(self, assignment: WindowAssignment) -> np.ndarray:
+    def wet_day_trend(self, assignment: WindowAssignment) -> np.ndarray:
         """Return a z-score of how far the wet days of each target's window cluster at its end.
 
         A day is wet if its observation is not on a point mass. The statistic is that of the

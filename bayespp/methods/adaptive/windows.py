@@ -84,25 +84,34 @@ class TrainingWindows(NamedTuple):
         days = day_ranks[last] - day_ranks.take(first, mode="clip") + 1
         return np.where(last >= first, days, 0).sum(axis=1)
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of `values`, which has one entry per row of the timeline, per window."""
-        totals = np.append([0.0], np.cumsum(values))
-        return (totals[self.starts + self.lengths] - totals[self.starts]).sum(axis=1)
+    def _reduce_ranges(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Reduce `values`, of shape (timeline rows, columns), over each range of each window.
 
-    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the minimum and the maximum of each column of `values` in each window.
-
-        `values` has one row per row of the timeline, and both results are (windows, columns).
+        The result has the shape (columns, ranges, windows). It is arbitrary for an empty range.
         """
         # `reduceat` reduces the rows between each index and the next, so every second result
         # belongs to a range. The others cost little, because ranges of the same age are adjacent.
         bounds = np.stack([self.starts.T, (self.starts + self.lengths).T], axis=-1).ravel()
         # A range can stop at the end of the timeline, and `reduceat` needs a row at every index.
         columns = np.pad(values, ((0, 1), (0, 0))).T.copy()
-        shape = (len(columns), *self.starts.T.shape)  # (columns, ranges, windows)
+        reduced = operation.reduceat(columns, bounds, axis=1)[:, ::2]
+        return reduced.reshape(len(columns), *self.starts.T.shape)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of `values`, which has one entry per row of the timeline, per window."""
+        # Differences of a cumulative sum would lose small values, such as the case weights of old
+        # rows, that follow large ones.
+        (totals,) = self._reduce_ranges(np.add, values.astype(float)[:, None])
+        return totals.sum(axis=0, where=self.lengths.T > 0)
+
+    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the minimum and the maximum of each column of `values` in each window.
+
+        `values` has one row per row of the timeline, and both results are (windows, columns).
+        """
         has_rows = self.lengths.T > 0
-        low = np.minimum.reduceat(columns, bounds, axis=1)[:, ::2].reshape(shape)
-        high = np.maximum.reduceat(columns, bounds, axis=1)[:, ::2].reshape(shape)
+        low = self._reduce_ranges(np.minimum, values)
+        high = self._reduce_ranges(np.maximum, values)
         return (
             low.min(axis=1, where=has_rows, initial=np.inf).T,
             high.max(axis=1, where=has_rows, initial=-np.inf).T,

@@ -134,7 +134,8 @@ class Anomalies(Model):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the climatologies, and then fit the base to the anomalies."""
-        # The forecasts in a row of weight 0 must not enter their climatology either.
+        # The forecasts in a row of weight 0 must not enter their climatology either. If all
+        # weights are 0, the table is passed on, and EMOS reports that it has no observations.
         is_counted = self.row_weights(table) > 0
         transform = self._fit_climatologies(table[is_counted] if is_counted.any() else table)
         anomalies, _ = transform.standardize(table)
