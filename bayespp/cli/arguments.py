@@ -364,7 +364,7 @@ def _define_inspect(parser: ArgumentParser) -> None:
     add(
         "--report",
         metavar="FILE.html",
-        help="write a report of the model's diagnostics, checks and estimated effects",
+        help="write a report of the model's diagnostics, predictive checks and effects",
     )
     _add_raw_flag(add)
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from bayespp.forecast.distribution import Distribution, joint_support
+from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.forecast.quantiles import (
     FINE_LEVELS,
     MIDPOINT_LEVELS,
@@ -60,13 +60,13 @@ def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) 
     """Return the distribution that interpolates the weighted mean quantiles at `FINE_LEVELS`.
 
     These are 211 fixed quantile levels. The bounds of the result are the smallest interval that
-    contains the supports of all components, which `joint_support` finds.
+    contains the supports of all components, which `enclosing_support` finds.
     """
     values = np.zeros((len(components[0]), len(FINE_LEVELS)))
     for weight, component in zip(weights, components, strict=True):
         values += weight * component.quantile(FINE_LEVELS[None])
     # `from_unsorted` sorts any crossing quantiles, and clips them to the bounds.
-    return QuantileDistribution.from_unsorted(FINE_LEVELS, values, joint_support(components))
+    return QuantileDistribution.from_unsorted(FINE_LEVELS, values, enclosing_support(components))
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class MixtureDistribution(Distribution):
     @property
     def support(self) -> tuple[float, float]:
         """The smallest interval that contains the supports of all components."""
-        return joint_support(self.components)
+        return enclosing_support(self.components)
 
     def _weighted_average(self, values: list[np.ndarray]) -> np.ndarray:
         """Return Σ wᵢ · values[i]."""

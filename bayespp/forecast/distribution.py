@@ -173,7 +173,7 @@ class Distribution(ABC):
         return median + self._integrate(lambda x: self.survival(x) - (x < median), points)
 
 
-def joint_support(distributions: Sequence[Distribution]) -> tuple[float, float]:
+def enclosing_support(distributions: Sequence[Distribution]) -> tuple[float, float]:
     """Return the smallest interval that contains every support, or (−∞, ∞) if there are none."""
     if not distributions:
         return -math.inf, math.inf

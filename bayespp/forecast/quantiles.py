@@ -28,7 +28,7 @@ FINE_LEVELS = np.concatenate([_TAIL_LEVELS, HALF_PERCENT_LEVELS, 1 - _TAIL_LEVEL
 # The levels 0.005, 0.015, ..., 0.995 in the shape (1, 100), for integrals by the midpoint rule.
 MIDPOINT_LEVELS = (np.arange(100)[None] + 0.5) / 100
 
-_MIN_LENGTH = 1e-150  # This replaces a length of 0 in a denominator.
+_MIN_LENGTH = 1e-150  # This replaces a distance of 0 in a denominator.
 _MIN_POINT_MASS = 1e-12  # A smaller jump of the CDF is a rounding error.
 
 
@@ -65,7 +65,7 @@ class _ExponentialTail(NamedTuple):
         start: the outermost quantile, of the shape (rows, 1).
         probability: the probability beyond `start`.
         scale: the distance over which the density falls by a factor of e, of the shape (rows, 1).
-            It is `_MIN_LENGTH` if the tail has no length, which makes the tail a point mass.
+            A scale of 0, which makes the tail a point mass, is stored as `_MIN_LENGTH`.
         bound: the bound of the variable on this side, which may be infinite.
     """
 
@@ -223,7 +223,7 @@ class QuantileDistribution(Distribution):
             upper_tail.log_density(x),
         ]
         result = np.select(conditions, choices, np.log(self._segment(n_below).density))
-        # Beyond a tail of length 0, dividing by `_MIN_LENGTH` gives a huge value in place of −∞.
+        # Beyond a tail of scale 0, dividing by `_MIN_LENGTH` gives a huge value in place of −∞.
         return np.where(result < -1e100, -np.inf, result)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:

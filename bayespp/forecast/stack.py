@@ -17,7 +17,7 @@ import numpy as np
 
 from bayespp.arrays import positions_by_code
 from bayespp.errors import WarningRecord, warn
-from bayespp.forecast.distribution import Distribution, joint_support
+from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.runtime import map_threads
 
 # A stack is built from pieces. Each is a pair of integer row positions and either a distribution
@@ -108,7 +108,7 @@ class Stack(Distribution):
     def support(self) -> tuple[float, float]:
         """The smallest interval that contains the support of every row with a forecast."""
         used_parts = (self.parts[index] for index in np.unique(self.part_index))
-        return joint_support([part for part in used_parts if not isinstance(part, str)])
+        return enclosing_support([part for part in used_parts if not isinstance(part, str)])
 
     @property
     def largest_log_scale(self) -> float:
@@ -241,5 +241,6 @@ def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast"
 
 def is_missing_forecast_warning(record: WarningRecord) -> bool:
     """Return whether the stored record of a warning came from `warn_missing_forecast`."""
-    # The second code is passed for rows, such as those of a new station, with no fitted model.
+    # A model that is fitted separately to groups of rows, such as stations, uses the code
+    # "group_without_fit" for rows whose group did not occur in training.
     return record.code in ("missing_forecast", "group_without_fit")

@@ -8,7 +8,7 @@ zeros of rain do not make every wet day an outlier.
 A missing-value code is a number such as -9999 that files commonly use for a missing value. An
 extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans, or is a temperature in the
 wrong unit. A value is implausible if it is such a code or an extreme outlier. An extreme forecast
-and an extreme observation in the same row confirm each other, and are not implausible.
+and an extreme observation in the same row confirm each other, and are usually not implausible.
 """
 
 from collections.abc import Sequence
@@ -33,12 +33,17 @@ _SAMPLE_ROWS = 2000  # Extreme outliers are first sought with the fences of this
 _LAND_ELEVATIONS = (-450.0, 8850.0)  # These are the Dead Sea's shore and Mount Everest, in metres.
 _MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 
+# Unlike the missing-value codes, these placeholders could also be real values. They count as
+# faults only if they are extreme outliers too.
 FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _HUGE = 1e15  # No weather variable is this large in any usual unit.
 COPY_CORRELATION = 0.9999  # A column with a higher correlation is probably a copy of the other.
-# A forecast of a downpour is often wrong by the first factor. The second applies to distances in
-# spans, and also allows for the error of both spans.
-_MAX_DIRECT_RATIO, _MAX_SCALED_RATIO = 3.0, 10.0
+# Two extreme values are comparable if their distances from their columns' medians differ by at most
+# this factor, by which a forecast of a downpour is often wrong.
+_MAX_DISTANCE_RATIO = 3.0
+# This is the limit if each distance is measured in its column's span. It is larger, because the
+# spans are themselves estimates.
+_MAX_DISTANCE_RATIO_IN_SPANS = 10.0
 _AIR_TEMPERATURES = (-90.0, 70.0)  # These enclose the records of the air and of roads, in °C.
 _TEMPERATURE_MARGIN = 25.0  # A new temperature lies within this many degrees of the earlier ones.
 _MAX_WRONG_UNIT_SHARE = 0.1  # A larger share of distant values is a second population.
@@ -60,6 +65,7 @@ def training_ranges(
         cleaned = replace_invalid_with_nan(values)
         for name, rows in find_outliers(cleaned, batch_names).items():
             index = batch_names.index(name)
+            # A predictor can be confirmed by the response, and the response by any predictor.
             others = [other for other in names if (other == response) != (name == response)]
             for batch in numeric_column_batches(table, others):
                 for other_values in replace_invalid_with_nan(batch.values):
@@ -106,6 +112,7 @@ def find_confirmed(values: np.ndarray, is_suspect: np.ndarray, other: np.ndarray
     if not is_suspect.any():
         return is_confirmed
     pair = np.array([values, other])  # The axes are (2, rows).
+    # The spans and the correlation come from the complete rows that are not suspect.
     ordinary = pair[:, ~is_suspect & ~np.isnan(values + other)]
     if ordinary.shape[1] < _MIN_DISTINCT_VALUES:
         return is_confirmed
@@ -119,9 +126,11 @@ def find_confirmed(values: np.ndarray, is_suspect: np.ndarray, other: np.ndarray
         ratios = distances[1] / distances[0]
     if abs(correlation) > COPY_CORRELATION:
         return is_confirmed
-    # A span of a few showers is a poor scale, so the values may also agree as they are.
-    agrees = (ratios >= 1 / _MAX_DIRECT_RATIO) & (ratios <= _MAX_DIRECT_RATIO)
-    is_comparable = (other_size >= size / _MAX_SCALED_RATIO) & ((ratios < 0) == (correlation < 0))
+    # A span of a few showers is a poor scale, so the distances may also agree in their own units.
+    agrees = (ratios >= 1 / _MAX_DISTANCE_RATIO) & (ratios <= _MAX_DISTANCE_RATIO)
+    is_comparable = (other_size >= size / _MAX_DISTANCE_RATIO_IN_SPANS) & (
+        (ratios < 0) == (correlation < 0)
+    )
     is_confirmed[is_suspect] = (other_size >= 1) & (agrees | is_comparable)
     for column in pair:
         is_confirmed &= ~is_fill_value(column) & ~find_temperature_unit_errors(column)
@@ -137,7 +146,7 @@ def is_fill_value(values: np.ndarray) -> np.ndarray:
 def is_in_other_temperature_unit(values: np.ndarray, low: float, high: float) -> np.ndarray:
     """Return a mask of the values in kelvins if the range [low, high] is in °C, or the reverse.
 
-    Such a value is only a few widths of the range away from it, which other rules must allow.
+    Such a value is only a few widths of the range away from it, so the fences do not catch it.
     """
     coldest, hottest = _AIR_TEMPERATURES
     if coldest <= low and high <= hottest:

@@ -8,7 +8,8 @@ A role is a standard name for a column that says which forecast a row belongs to
 `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
 model) or `member`. `ROLES` lists them all, and `TIME_ROLES` lists the three that concern time. The
 response is the column of observations, the predictors are the remaining columns, and a member is
-one forecast of an ensemble.
+one forecast of an ensemble. Rows are duplicates if they agree in their roles and in `by`. A table
+declares the units of its columns in `attrs["units"]`.
 
 A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` and
 `get_column` look up a column name while ignoring letter case and spacing. A `Finding` takes a code,
@@ -259,12 +260,14 @@ def build_overview(
         table = complete_times(rename_role_columns(raw_table, roles), None, roles, column_roles)
         table.attrs = {}  # pandas would otherwise copy this metadata in every operation.
         response = str(get_column(table, response).name) if response else _guess_response(table)
-        findings = list(_find_invalid_values(table))
+        findings = []
         try:
             # This raises an error if rows for the same forecast have different values.
             table = drop_duplicate_forecasts(table, by)
         except DataError as error:
             findings.append(Finding("conflicting_rows", str(error)))
+        # The masks of rows in the findings refer to the table without its duplicates.
+        findings = [*_find_invalid_values(table), *findings]
         role_names = {*ROLES, *(name for names in roles.values() for name in names)}
         predictors = [name for name in table if name not in role_names and name != response]
         member_names = _find_member_columns(table, predictors, members)

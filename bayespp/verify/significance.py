@@ -21,7 +21,7 @@ from scipy.special import stdtr, stdtrit
 
 from bayespp.errors import DataError
 from bayespp.table.arguments import as_floats, as_whole_number, get_row_labels, warn_if_reordered
-from bayespp.table.folds import block_codes
+from bayespp.table.folds import block_codes as number_distinct_values
 from bayespp.table.independence import day_codes, observation_codes, row_times_in_seconds
 from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
@@ -77,7 +77,7 @@ def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clus
     block_length = math.ceil(max(n_days ** (1 / 3), min(lead_days, n_days / 4)))
     clusterings = [Clustering(day_ids, block_length)]
     if column is not None:
-        value_ids = block_codes(keys, column)  # This numbers the column's distinct values from 0.
+        value_ids = number_distinct_values(keys, column)
         if value_ids.max() + 1 >= _MIN_CLUSTERS:
             clusterings.append(Clustering(value_ids, block_length=1))
     return clusterings

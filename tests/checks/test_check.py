@@ -266,3 +266,11 @@ def test_rows_without_a_station_are_named_and_are_no_station():
     overview = bpp.check(data, "obs")
     assert overview.findings.rows.tolist() == [list(range(5, 1200, 97))]
     assert overview.absent_times == data.station.isna().sum()
+
+
+def test_a_missing_station_is_located_in_a_table_with_duplicates():
+    data = bpp.simulate.temperature(days=50)
+    data = pd.concat([data[:2], data], ignore_index=True)
+    data.loc[10, "station"] = None
+    findings = bpp.check(data, "obs").findings.set_index("code")
+    assert findings["rows"]["missing_station"] == [10]

@@ -12,6 +12,7 @@ import bayespp as bpp
 MEAN, SUM, MAXIMUM, MINIMUM = 0, 1, 2, 3  # GRIB 2 code table 4.10.
 RAIN = (0, 1, 8)
 GRIB1 = "regular_ll_sfc_grib1"
+WAVE, AT_PEAK = "sea_surface_wave", "_at_variance_spectral_density_maximum"
 STATION = pd.DataFrame({"station": ["A"], "lat": [52.0], "lon": [-0.6]})
 NAN = np.nan
 
@@ -316,6 +317,13 @@ def test_grib_directions_and_codes_are_not_averaged(keys, expected, write):
         (np.radians([350, 20, 0, 0]), {"long_name": "direction", "units": "rad"}, np.radians(2)),
         ([350, 20, 0, 0], {"long_name": "Directional spread", "units": "degree"}, 218),
         ([1, 6, 0, 0], {"flag_values": [0, 1, 6], "flag_meanings": "dry rain snow"}, 1),
+        ([350, 20, 0, 0], {"standard_name": f"{WAVE}_from_direction{AT_PEAK}"}, 2),
+        ([350, 20, 0, 0], {"standard_name": f"{WAVE}_from_direction{AT_PEAK}", "units": "deg"}, 2),
+        (
+            [350, 20, 0, 0],
+            {"standard_name": f"{WAVE}_directional_spread{AT_PEAK}", "units": "degree"},
+            218,
+        ),
         ([1, 6, 0, 0], {"standard_name": "soil_type"}, 1),
         ([1, 0, 0, 0], {"standard_name": "land_binary_mask", "units": "1"}, 1),
         ([1, 0, 0, 0], {"standard_name": "land_area_fraction", "units": "1"}, 0.6),

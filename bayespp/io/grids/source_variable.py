@@ -52,7 +52,10 @@ _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
 # This matches the standard names of the Climate and Forecast (CF) conventions, and the usual short
 # and long names of the directions of winds, waves and currents.
 _DIRECTION_NAME = re.compile(r"dir($|[\d_ ]|ection(?!al))|azimuth|^(mwd|mdts|mdww|dd|wd)($|[\d_])")
-_DISPERSION_NAME = re.compile(r"spread|width|deviation|variance|error|_sd$|_derived7$")
+# A CF standard name can end in a qualifier that says where the direction applies.
+_CF_DIRECTION = re.compile(r"_(from|to)_direction($|_at_)")
+# The "variance spectral density" of waves is their energy spectrum, and not a dispersion.
+_DISPERSION_NAME = re.compile(r"spread|width|deviation|variance(?!.spectral)|error|_sd$|_derived7$")
 # ecCodes gives most code figures a unit such as "(Code table 4.201)". The parameters of local
 # tables, and CF variables without flags, have no unit and can be recognized only by their names.
 _CATEGORY_UNIT = re.compile(r"table|categor|integer|boolean")
@@ -222,7 +225,7 @@ def _is_direction(unit: str, standard_name: str, descriptions: set[str]) -> bool
     if any(map(_DISPERSION_NAME.search, descriptions)):
         return False
     if not unit:
-        return standard_name.endswith(("_from_direction", "_to_direction"))
+        return bool(_CF_DIRECTION.search(standard_name))
     is_angle = unit.startswith(("deg", "°", "rad"))
     return is_angle and ("true" in unit or any(map(_DIRECTION_NAME.search, descriptions)))
 

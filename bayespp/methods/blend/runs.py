@@ -98,7 +98,7 @@ class StationRuns(NamedTuple):
         valid_time: the time that the forecast is for.
         forecast: the raw forecast.
         observed: the observation, or NaN if there is none.
-        weight: the case weight. It is positive in every row that has an observation.
+        weight: how much the row counts in training. It is positive if the row has an observation.
         case: the number of the row's case, counted from 0.
         relative_rank: the rank of the forecast within its case, scaled to lie between 0 and 1. The
             k-th lowest of n members has the value (k − 0.5) / n.
