@@ -1,8 +1,10 @@
 """The data in the training windows of `SlidingWindow`, and summaries of how much they hold.
 
-The *timeline* lists the rows that can be trained on, sorted by group and valid time, and a window
-consists of ranges of it. A *target* is a row that is to be predicted, and a `WindowAssignment`
-gives each target its window. The *raw forecast* is taken to be the first regressor of the location.
+A *group* is a set of rows that is fitted separately, such as those of one station, and a row's
+*day* is the date of its valid time. The *timeline* lists the rows that can be trained on, sorted by
+group and valid time, and a window consists of ranges of it. A *target* is a row that is to be
+predicted, and a `WindowAssignment` gives each target its window. The *raw forecast* is taken to be
+the first regressor of the location.
 
 An observation is *informative* if it shows the size of a forecast error. It is not if it repeats a
 recent value, as with a stuck sensor or with several lead times that share one observation. Nor is
@@ -122,19 +124,20 @@ class WindowData:
 
         A day is wet if its observation is not on a point mass. The statistic is that of the
         Wilcoxon rank-sum test, which compares the positions of the wet and the dry rows. It is
-        scaled down if a day has several rows. It is 0 if all rows are alike, and if the window also
-        has the same season of earlier years, which shows both kinds of weather.
+        scaled down if a day has several rows. It is 0 if all rows are wet or all are dry. It is
+        also 0 if the window has the same season of earlier years, with their wet and dry days.
         """
         rows, starts, lengths = assignment.windows
+        # The first range of a window holds the latest days, and any others hold earlier years.
         recent = TrainingWindows(rows, starts[:, :1], lengths[:, :1])
         is_wet = ~np.isin(self.data.y[rows], self.family.point_masses)
         n, n_wet = recent.sizes, recent.sums(is_wet)
         middle = recent.starts[:, 0] + (n - 1) / 2
-        excess = recent.sums(is_wet * np.arange(len(rows))) - n_wet * middle
+        rank_sum_excess = recent.sums(is_wet * np.arange(len(rows))) - n_wet * middle
         days = recent.count_days(self.timeline.days, np.ones(len(rows), dtype=bool))
         variance = n_wet * (n - n_wet) * (n + 1) / 12 * n / np.maximum(days, 1)
         is_tested = (variance > 0) & (n == assignment.windows.sizes)
-        z = np.divide(excess, np.sqrt(variance), out=np.zeros(len(n)), where=is_tested)
+        z = np.divide(rank_sum_excess, np.sqrt(variance), out=np.zeros(len(n)), where=is_tested)
         return z[assignment.window_of_target]
 
     def fit_with_prior(self, windows: TrainingWindows) -> CoefficientPosterior:
