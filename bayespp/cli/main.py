@@ -36,8 +36,9 @@ from bayespp.warning_codes import codes_turned_off
 
 EXIT_SUCCESS = 0
 EXIT_ERROR = 2  # argparse uses the same status for a wrong command line.
-# A statistical model can be fitted separately to each group of rows in the data, such as each
-# weather station. A `GroupWarning` reports that some groups failed, and leads to this status.
+# A statistical model can be fitted separately to each group of rows in the data, such as those of
+# each weather station. A `GroupWarning` reports that this failed for some groups, and leads to this
+# exit status.
 EXIT_SOME_GROUPS_FAILED = 3
 
 # The module of `bayespp.cli` that defines each command, as the function `run_<command>`.
@@ -60,9 +61,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     Errors that the user can fix, including those of the operating system, are printed without a
     traceback. As usual with argparse, `--help` and a wrong command line raise `SystemExit`.
     """
+    # After a failure to write, a `GuardedStream` stores the `error` and discards any further text.
     stdout, stderr = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
     with redirect_stdout(cast(TextIO, stdout)), redirect_stderr(cast(TextIO, stderr)):
         try:
+            # This turns a signal to stop into `StoppedBySignal`, a kind of `KeyboardInterrupt`.
             with stop_on_signals():
                 try:
                     return _run_printing_warnings(build_parser().parse_args(argv))
@@ -78,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _flush_output(stdout: GuardedStream) -> None:
     """Flush the standard output, and raise an error if any of it was lost.
 
-    A closed pipe is not an error, because it means that a reader such as `head` has seen enough.
+    A closed pipe is not an error, because it means that a program such as `head` stopped reading.
     """
     stdout.flush()
     if stdout.error and not isinstance(stdout.error, BrokenPipeError):
@@ -128,10 +131,10 @@ def _run_printing_warnings(arguments: Namespace) -> int:
 def _run_command(arguments: Namespace) -> None:
     """Run the chosen command, with the effects of its flags `--import` and `--checks`.
 
-    A saved model refers to the user's Python functions by name, so `provide_functions` makes those
-    in the files of `--import` available while the command runs. `Function` is the type of any such
-    callable. `--checks` is True to keep all warnings about the data, False to turn them off, or a
-    list of the codes (short names) of warnings to turn off.
+    A statistical model that was saved to a file refers to the user's Python functions by name, so
+    `provide_functions` makes those in the files of `--import` available while the command runs.
+    `Function` is the type of any such callable. `--checks` is True to keep all warnings about the
+    data, False to turn them off, or a list of the codes (short names) of warnings to turn off.
     """
     module = importlib.import_module(f"bayespp.cli.{_MODULE_OF_COMMAND[arguments.command]}")
     run = getattr(module, f"run_{arguments.command}")

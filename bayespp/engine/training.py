@@ -1,26 +1,28 @@
 """The steps between a user's table and the fitting of a model.
 
-1. `prepare_for_models` prepares the table, which gives it UTC times, NumPy dtypes and standard
-   names for its role columns. Those identify a forecast, as `station` and `valid_time` do, and a
-   model's `roles` maps them to the user's own names, which are called aliases.
+1. `prepare_for_models` gives the table UTC times, NumPy dtypes and standard names for its role
+   columns. The result is called a prepared table. Role columns identify a forecast, as `station`
+   and `valid_time` do. A model's `roles` maps them to the user's own names, which are the aliases.
 2. `infer_training_set` infers the schema, which describes the columns: the response (the observed
-   column), the ensemble members, the predictors, and their types and units.
-3. `check_training_set` runs the data checks, and records the factor levels and numeric ranges.
+   column), the members of the weather ensemble, the predictors, and their types and units.
+3. `check_training_set` runs the data checks, and records the categories of each categorical
+   predictor and the range of each numeric column.
 
 `make_training_set` does all three. The result is a training set: the model, the table and the
-schema. A model is a frozen dataclass that describes a statistical method, and its children are the
-models that its fields hold. `walk_models` yields a model and all its descendants.
+schema. A model is a frozen dataclass whose fields are the options of a statistical method. Its
+children are any other models among those options, and `walk_models` yields a model and all its
+descendants.
 
 A model's `members` names the columns of its ensemble, and `by` the columns whose values divide the
 rows into groups that are fitted separately. Its `_key_columns` holds the `roles` and `by` of all
 the models that `walk_models` yields. `declared_schema` returns the part of a schema that the user
-set in a model's fields. Among these, `units` is the unit of the response, `column_units` maps
+set in a model's options. Among these, `units` is the unit of the response, `column_units` maps
 columns to the units that they are converted to, and `column_types` marks columns as numbers or
-categories. A model's `_requirements` holds flags that say how it must be treated.
+categories. A model's `_requirements` holds flags that describe its method.
 
-A gross error is an implausible observation. A `Finding` is a problem that a data check found, and
-its `code` is the stable name of the warning. `find_column` looks up a name regardless of case and
-spacing, and gives None if it is absent.
+A gross error is an implausible observation. A `Finding` is a problem that a data check found. The
+`code` of a finding or a warning is the short name by which users can turn it off. `find_column`
+looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping, Sequence
@@ -86,11 +88,11 @@ from bayespp.table.times import holds_times, to_utc
 from bayespp.table.units import same_unit
 from bayespp.warning_codes import CHECK_CODES
 
-_SAMPLE_ROWS = 5  # Enough for a model to tell which columns it would use.
+_SAMPLE_ROWS = 5  # This many rows suffice to determine which columns a model would use.
 
 
 class TrainingSet(NamedTuple, Generic[ModelType]):
-    """A prepared table with its schema, and the model as its fit will store it."""
+    """A prepared table with its schema, and the model with its members and units filled in."""
 
     model: ModelType
     table: pd.DataFrame
@@ -105,12 +107,14 @@ def make_training_set(model: ModelType, data: Source) -> TrainingSet[ModelType]:
 def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     """Prepare a table for models that are about to be fitted to it, and drop duplicate rows.
 
-    Raise an error if `column_types` names an absent column, or if the models disagree on how to
-    read the table.
+    Raise an error if `column_types` names an absent column, or if the models have conflicting
+    `roles` or `column_units`, or need the ensemble members in different forms (rows or columns).
     """
     schema = declared_schema(*models)
-    prepared = prepare(data, replace(schema, column_types={}))  # Each model casts for itself.
-    if any(map(header_unit, prepared.units)):  # A formula may say `Load` for `Load [MW]`.
+    # The `column_types` are applied later, for each model separately.
+    prepared = prepare(data, replace(schema, column_types={}))
+    # If a column's name ends in a unit, as `Load [MW]` does, a formula may refer to it as `Load`.
+    if any(map(header_unit, prepared.units)):
         inputs = [name for model in models for name in input_columns(model, prepared.table)]
         prepared = prepare_named_inputs(prepared, replace(schema, column_types={}), inputs)
     warn_about_absent_roles(prepared.table, schema)
@@ -127,7 +131,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     # except that members which came as rows are still rows.
     if prepared.table is prepared.unpivoted:
         return prepared._replace(table=table, unpivoted=table)
-    _require_same_member_layout(models)
+    _require_members_all_in_rows_or_columns(models)
     return prepared._replace(table=table)
 
 
@@ -148,7 +152,7 @@ def _require_same_roles(models: Sequence[ModelBase], table: pd.DataFrame) -> Non
 
 
 def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, str]) -> None:
-    """Raise an error if models that share a table want a column converted to different units."""
+    """Raise an error if models that share a table convert a column to different units."""
     first_units: dict[str, str] = {}
     for model in models if table_units else ():
         for name, unit in (model.column_units or {}).items():
@@ -160,7 +164,7 @@ def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, s
                 )
 
 
-def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
+def _require_members_all_in_rows_or_columns(models: Sequence[ModelBase]) -> None:
     """Raise an error if a model that takes members as rows is inside one that takes columns."""
     for model in models:
         # `issues_forecasts` marks a model that combines several weather model runs. Such a model
@@ -175,15 +179,17 @@ def _require_same_member_layout(models: Sequence[ModelBase]) -> None:
 
 def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
     """Fill in the model's members and units from the table, and infer the schema."""
-    # This has the ensemble members in rows or in columns, whichever the model takes.
+    # This table has the ensemble members in rows or in columns, whichever the model takes.
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
-    # The model is resolved again to pass the recorded units down to its children.
+    # The second call of `resolve_model` passes the recorded units down to the children.
     model = resolve_model(_record_units(model, prepared.units, predictors), table)
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
-    if prepared.periods:  # Only a table that was read from a grid has them.
+    # For variables that were read from a gridded file, `periods` describes the statistic over time
+    # that each one holds, such as a sum over 6 hours.
+    if prepared.periods:
         periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
         schema = replace(schema, periods=periods)
     table = validate_training_weights(model, cast_columns(table, schema))
@@ -192,7 +198,7 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
 
 
 def _require_declared_types(model: ModelBase, table: pd.DataFrame) -> None:
-    """Raise an error if a column cannot have the type that `column_types` declares for it."""
+    """Raise an error if a column cannot have the type that `column_types` gives it."""
     for declared_name, column_type in declared_schema(model).column_types.items():
         name = find_column(table.columns, declared_name)
         if name == model.response_column and column_type == "category":
@@ -214,10 +220,10 @@ def infer_schema(
     predictors: Sequence[str],
     known_types: Mapping[str, ColumnType] | None = None,
 ) -> Schema:
-    """Add the table's roles, the predictors and their types to what a model declares.
+    """Return the model's `declared_schema`, with the role columns, predictors and types added.
 
-    A type is guessed only if it is neither declared nor in `known_types`, from an earlier fit.
-    Columns of times get no type.
+    A column's type is guessed only if it is neither in the model's `column_types` nor in
+    `known_types`, which has the types from an earlier training. Columns of times get no type.
     """
     declared = declared_schema(model)
     not_numeric = set(columns_with_dtype(table, "OmM"))  # Text, categories, durations and times.
@@ -229,16 +235,16 @@ def infer_schema(
             types[name] = guess_column_type(table[name])
     for name, column_type in {**(known_types or {}), **declared.column_types}.items():
         types[find_column(table.columns, name) or name] = column_type
-    present = {role: (role,) for role in ROLES if role in table}
-    roles = {**present, **declared.roles}
+    roles_in_table = {role: (role,) for role in ROLES if role in table}
+    roles = {**roles_in_table, **declared.roles}
     return replace(declared, roles=roles, predictors=tuple(predictors), column_types=types)
 
 
 def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
-    """Replace globs in `members` by the columns that they match, and pass shared fields down.
+    """Replace globs in `members` by the columns that they match, and pass options to children.
 
-    A column that is added to a later table then cannot become a member by accident, and a child's
-    fit reads a table as the whole model does, even when it is used alone.
+    A column that is added to a later table then cannot become a member by accident, and a fitted
+    child reads a table as the whole model does, even when it is used alone.
     """
     model = resolve_weight_column(model)
     if model.members:
@@ -251,9 +257,9 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 
 
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
-    """Return a child model with its parent's settings for reading tables.
+    """Return a child model with its parent's options for reading tables.
 
-    The parent's `roles` and `column_units` take precedence. The other settings, including `seed`,
+    The parent's `roles` and `column_units` take precedence. The other options, including `seed`,
     `weights` and `checks` (which data checks to run), are inherited only where the child has the
     default. `member_power`, the power to which the members are raised, is inherited only if the
     child uses members.
@@ -276,7 +282,7 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
 def _record_units(
     model: ModelType, table_units: Mapping[str, str], predictors: Sequence[str]
 ) -> ModelType:
-    """Store the units of the response and the predictors in the model's fields."""
+    """Store the units of the response and the predictors in the model's options."""
     declared = declared_schema(model)
     column_units = {}
     if table_units:  # Members such as `t2m[0]` are recorded once, under the name `t2m`.
@@ -305,7 +311,7 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
 
 
 def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = False) -> list[str]:
-    """Return the names from which a model and its children forecast, as they spell them.
+    """Return the names of the inputs of a model and its children, as written in their options.
 
     The list may have repeats, and names that are not columns. It includes the individual ensemble
     members only if `with_members` is true.
@@ -323,7 +329,7 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
 
 
 def predictor_columns(model: ModelBase, table: pd.DataFrame) -> list[str]:
-    """Return the table's columns that a model and its children forecast from, except the roles."""
+    """Return the columns that are inputs of a model or its children, except the role columns."""
     names = input_columns(model, table, with_members=True)
     excluded = {*ROLES, *model._key_columns.aliases, model.response_column}
     columns = dict.fromkeys(find_column(table.columns, name) for name in names)
@@ -331,10 +337,11 @@ def predictor_columns(model: ModelBase, table: pd.DataFrame) -> list[str]:
 
 
 def gross_error_policy(model: ModelBase) -> str:
-    """Return the `gross_errors` setting that applies to a model and its children together.
+    """Return the value of `gross_errors` that applies to a model and its children together.
 
-    The setting says what to do with observations that look like gross errors. If the models differ,
-    "omit" takes precedence over "keep" (without a warning), and "keep" over "warn".
+    That option sets the treatment of observations that seem to be gross errors. If the models
+    differ, "omit" takes precedence over "keep" (use them without a warning), and "keep" over
+    "warn".
     """
     settings = {nested.gross_errors for nested in walk_models(model)}
     return next(policy for policy in ("omit", "keep", "warn") if policy in settings)
@@ -351,13 +358,13 @@ def check_training_set(training: TrainingSet[ModelType]) -> TrainingSet[ModelTyp
 def run_training_checks(
     training: TrainingSet[ModelType], skip: frozenset[str] = frozenset()
 ) -> tuple[TrainingSet[ModelType], list[Finding]]:
-    """Run the data checks other than those in `skip`, and make the table ready for fitting.
+    """Run the data checks whose codes are not in `skip`, and make the table ready for fitting.
 
-    The checks and the ranges ignore observations with the weight 0, which stay in the table.
+    The checks and the ranges ignore observations with the case weight 0, which stay in the table.
 
     Returns:
-        The training set, without its gross errors if the model omits them, and with the training
-        levels and ranges in its schema; and the findings, for the caller to warn about.
+        The training set and the findings, for the caller to warn about. Gross errors are set to
+        missing if `gross_errors` is "omit". The schema has the categories and the ranges added.
     """
     model, table, schema = training
     response = schema.response if schema.response in table else None
@@ -368,22 +375,23 @@ def run_training_checks(
     skip |= {"leak"} if model._requirements.excludes_leaks else set()
     findings = []
     weighted_model = resolve_weight_column(model)
-    counted = omit_zero_weights(weighted_model, table)
+    table_to_check = omit_zero_weights(weighted_model, table)
     if not skip.issuperset(CHECK_CODES):
-        findings = run_checks(counted, response, schema.predictors, schema.by, skip)
+        findings = run_checks(table_to_check, response, schema.predictors, schema.by, skip)
     if response and policy == "omit":
         table, omitted = omit_observations(
-            model, table, find_gross_error_rows(counted, response, schema.by)
+            model, table, find_gross_error_rows(table_to_check, response, schema.by)
         )
-        counted = omit_zero_weights(weighted_model, table)
+        table_to_check = omit_zero_weights(weighted_model, table)
         findings = omitted + findings
-    return TrainingSet(model, table, _record_training_values(schema, counted)), findings
+    return TrainingSet(model, table, _record_training_values(schema, table_to_check)), findings
 
 
 def training_subset(training: TrainingSet[ModelType], rows: pd.DataFrame) -> TrainingSet[ModelType]:
     """Return the training set of some rows, without repeating the data checks.
 
-    Gross errors are still omitted if the model says so, and the levels and ranges are recomputed.
+    Gross errors are still omitted if `gross_errors` is "omit", and the schema's categories and
+    ranges are recomputed.
     """
     subset, _ = run_training_checks(training._replace(table=rows), skip=frozenset(CHECK_CODES))
     return subset
@@ -408,7 +416,7 @@ def omit_observations(
 
 
 def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
-    """Add the levels of the categorical predictors, and the ranges of the numeric columns."""
+    """Add each categorical predictor's categories (`levels`), and each numeric column's range."""
     levels = {
         name: tuple(factorize(table[name]).levels)
         for name in schema.predictors

@@ -1,16 +1,16 @@
 """Censored and truncated versions of any family of distributions.
 
-Both confine a base variable X to an interval from l to u. Censoring moves the probability outside
-the interval onto its ends, which suits precipitation. Truncation discards that probability and
-rescales the rest, which suits wind speed.
+Both start from a variable X, whose family is called the base family, and confine it to an interval
+from l to u. Censoring moves the probability outside the interval onto its ends, which suits
+precipitation. Truncation discards that probability and rescales the rest, which suits wind speed.
 
 The methods follow `bayespp.families.base.Family`. They work element by element, and `eta` holds the
 parameters of the base family: its location, its log scale, and then any shape parameters mapped to
-the real line by their link functions. These transformed values are called shape predictors, because
-a regression would model them by linear predictors. In the formulas, Y is the bounded variable, f, F
-and S = 1 − F are the density, CDF and survival function of X, and CRPS is the continuous ranked
-probability score. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)`
-with JAX, and evaluates it on NumPy arrays.
+the real line by their link functions. These transformed shape parameters are called shape
+predictors, because a regression would model them by linear predictors. In the formulas, Y is the
+bounded variable, f, F and S = 1 − F are the density, CDF and survival function of X, and CRPS is
+the continuous ranked probability score. `elementwise(function, family, *arrays)` compiles
+`function(family, *arrays)` with JAX, and evaluates it on NumPy arrays.
 
 A `SymmetricFamily` is the normal, logistic or Student t, and `standardize(x, location, log_scale)`
 returns (x − location) / scale.
@@ -70,7 +70,10 @@ class BoundedFamily(Family):
         return self.base.is_custom
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Return the base family's starting values for fitting, given a typical residual's size."""
+        """Return the base family's shape predictors at the start of fitting a regression.
+
+        `residual_scale` is the size of a typical residual of that regression.
+        """
         return self.base.initial_shape_predictors(residual_scale)
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
@@ -84,8 +87,8 @@ class BoundedFamily(Family):
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
         """Return the mean of a Student t with one bound, and None for any other family.
 
-        None tells the caller to use quadrature. The t needs a formula, because quadrature would
-        miss part of its heavy tail.
+        If the result is None, the caller computes the mean by quadrature. The Student t needs a
+        formula, because quadrature would miss part of its heavy tail.
         """
         if isinstance(self.base, StudentT) and not all(map(math.isfinite, self.support)):
             return elementwise(_mean_with_one_bound, self, *eta)
@@ -158,7 +161,7 @@ class Censored(BoundedFamily):
         return value + jnp.abs(y - clipped)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the base family's quantile at the level p, clipped to the bounds."""
+        """Return the base family's quantile for the probability p, clipped to the bounds."""
         return np.clip(self.base.quantile(p, *eta), self.lower, self.upper)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:
@@ -205,7 +208,7 @@ class Truncated(BoundedFamily):
         use_survival = log_survival[0] < log_cdf[1]
         larger = jnp.where(use_survival, log_survival[0], log_cdf[1])
         smaller = jnp.where(use_survival, log_survival[1], log_cdf[0])
-        # An empty interval gets a harmless input, because log(0) would make the gradient NaN.
+        # An empty interval gets the placeholder −1, because log(0) would make the gradient NaN.
         is_empty = ~(smaller < larger)
         log_ratio = jnp.where(is_empty, -1.0, smaller - larger)
         # `log1mexp(x)` is log(1 − exp(x)).
@@ -269,7 +272,7 @@ class Truncated(BoundedFamily):
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the x that solves F(x) = (1 − p) F(l) + p F(u).
 
-        The same equation holds for S. The one with the smaller right side is solved, in
+        The same equation holds for S. The one with the smaller right-hand side is solved, in
         logarithms, so that an interval far in a tail keeps its precision.
         """
         log_cdf_lower, log_survival_lower = self._log_tails_at_bound(self.lower, eta)

@@ -1,10 +1,11 @@
 """Look up a family of distributions by its name, and register families that users define.
 
-A name is either a family on its own, such as "normal", or a base family with a prefix that confines
-it to an interval. The prefix "censored_" moves the probability outside the interval onto its ends,
-which become point masses. The prefix "truncated_" discards that probability and rescales the rest.
+A name is either a family on its own, such as "normal", or such a name with a prefix that confines
+the family to an interval. The family without the prefix is then called the base family. The prefix
+"censored_" moves the probability outside the interval onto its ends, which become point masses. The
+prefix "truncated_" discards that probability and rescales the rest.
 
-A family's parameters are a location, a scale and possibly further ones, which are called shapes.
+A family's parameters are a location, a scale and any shape parameters (`shapes`).
 `SpecError` is the exception for an invalid argument or option.
 """
 
@@ -54,7 +55,7 @@ def add_family(
     A statistical model's `family` option then accepts the name on its own, or with the prefix
     `censored_` or `truncated_`. Both functions must be written in JAX, take
     `(y, location, scale, *shapes)` and work element by element. A fitted model that is saved to
-    disk stores only the name, so add the family before you load such a model.
+    disk stores only the name, so register the family before you load such a model.
 
     Args:
         name: the name of the family. It must not be "normal", "logistic", "student_t", "lognormal",
@@ -107,7 +108,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
         upper: the upper bound of a censored or truncated family. The default is ∞.
 
     Raises:
-        SpecError: if the name is unknown, or the bounds are not valid for the family.
+        SpecError: if no family has that name, or the bounds are not valid for the family.
     """
     bases = _BASE_FAMILIES | user_families
     valid_names = _list_names(bases)

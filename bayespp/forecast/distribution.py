@@ -1,9 +1,9 @@
-"""The interface of a batch of predictive distributions, with numerical defaults.
+"""The interface of an array of predictive distributions, with numerical defaults.
 
-A `Distribution` holds one univariate distribution for each row, where a row is one forecast case,
-such as a station at a certain time. Its methods take the values x or the quantile levels p at which
-to evaluate it. These evaluation points have the shape (rows, points), or (1, points) to use the
-same ones for all rows, and the results have the shape (rows, points).
+A `Distribution` holds one univariate distribution for each row, where a row is one forecast,
+such as that for a station at a certain time. Its methods take the values x or the probabilities p
+(quantile levels) at which to evaluate it. These evaluation points have the shape (rows, points), or
+(1, points) to use the same ones for all rows, and the results have the shape (rows, points).
 
 Nothing here validates its input or handles rows without a forecast. That is left to the callers.
 """
@@ -17,17 +17,17 @@ from scipy.special import ndtr, ndtri
 
 from bayespp.errors import SpecError
 
-# The default knots (see `Distribution.knots`) are the quantiles at these levels, which cover ±7
-# standard deviations of a normal distribution. The shape is (1, 21).
+# The default knots (see `Distribution.knots`) are the quantiles for these probabilities, which
+# cover ±7 standard deviations of a normal distribution. The shape is (1, 21).
 KNOT_LEVELS = ndtr(np.linspace(-7, 7, 21))[None]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _MAX_ROOT_STEPS = 60
-_PROBIT_TOLERANCE = 1e-8  # A quantile is accepted when Φ⁻¹(F(x)) is this close to Φ⁻¹(level).
+_PROBIT_TOLERANCE = 1e-8  # A quantile is accepted when Φ⁻¹(F(x)) is this close to Φ⁻¹(p).
 
 
 class Distribution(ABC):
-    """A batch of distributions of a variable Y, one for each row. F denotes a row's CDF.
+    """An array of distributions of a variable Y, one for each row. F denotes a row's CDF.
 
     Besides the abstract methods, a subclass must override `knots` or `quantile`, because the
     default of each uses the other.
@@ -61,7 +61,7 @@ class Distribution(ABC):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The lower and upper bounds that hold for all rows. They are infinite if not known."""
+        """The lower and upper bounds of Y in all rows. They are −∞ and ∞ unless overridden."""
         return -math.inf, math.inf
 
     @property
@@ -92,8 +92,8 @@ class Distribution(ABC):
         """Return the smallest x for which F(x) is at least p.
 
         This default brackets each quantile between two knots. It then solves Φ⁻¹(F(x)) = Φ⁻¹(p)
-        by the Illinois variant of regula falsi, where Φ is the standard normal CDF. The left side
-        is nearly linear in x, so few steps are needed.
+        by the Illinois variant of regula falsi, where Φ is the standard normal CDF. The left-hand
+        side is nearly linear in x, so few iterations are needed.
         """
         p = np.broadcast_to(p, (len(self), p.shape[1]))
         knots = np.sort(self.knots(), axis=1)
@@ -112,7 +112,7 @@ class Distribution(ABC):
         error_a = probit_error(take_per_row(cdf_at_knots, left))
         # The CDF is taken just below b, without any point mass there.
         error_b = probit_error(take_per_row(cdf_at_knots - self.mass(knots), right))
-        # Without a change of sign, the level lies within a jump at b or beyond the outer knots.
+        # Without a change of sign, p lies within a jump of the CDF at b, or beyond the outer knots.
         done = (error_b <= 0) | (error_a >= 0)
         for _ in range(_MAX_ROOT_STEPS):
             if done.all():
@@ -157,9 +157,11 @@ class Distribution(ABC):
         return self.weighted_crps(y, np.array(-np.inf), np.array(np.inf))
 
     def fair_crps(self, y: np.ndarray) -> np.ndarray:
-        """Raise an error. Ensembles override this to compute the CRPS corrected for their size.
+        """Raise an error, because the fair CRPS is defined only for an ensemble of forecasts.
 
-        The observations y are not used here. `SpecError` is the exception for an invalid option.
+        The subclass for ensembles overrides this to compute the CRPS without the bias that is due
+        to a finite number of members. The observations y are not used here. `SpecError` is the
+        exception for an invalid option.
         """
         raise SpecError(
             "The fair CRPS is defined for ensembles only, and this forecast is not an ensemble. "

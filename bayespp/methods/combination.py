@@ -1,17 +1,17 @@
-"""The `Combination` model, which merges the forecasts of several models into one, and its fit.
+"""The `Combination` model, which merges the forecasts of several models into one.
 
 Each component model is fitted separately. Their forecasts are combined either by a weighted average
 of the quantiles (Vincentization), or as a mixture, which is a weighted average of the cumulative
-distribution functions. The weights can be learned by stacking, which minimizes the continuous
-ranked probability score (CRPS) of cross-validated forecasts.
+distribution functions. The weights can be learned by minimizing the continuous ranked probability
+score (CRPS) of cross-validated forecasts.
 
 A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
 its columns as floats. A *model* here is a statistical method, and the *response* is the observed
 column that it forecasts. A `Stack` holds one forecast distribution for each row, and is built from
 *pieces*, which pair row positions with their distributions. A row may instead have no forecast. Its
-entry in the stack's `reasons` is then a clause that says why, and is otherwise "". A `Forecast`
-consists of a stack (`_distributions`) and of *keys*, which are the columns that identify its rows,
-such as the station and times.
+entry in the `reasons` of the `Stack` is then the text of an explanation, and is otherwise "". A
+`Forecast` consists of a `Stack` (`_distributions`) and of *keys*, which are the columns that
+identify its rows, such as the station and times.
 
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
@@ -21,8 +21,9 @@ and properties, marks such a model.
 A *fit* is the result of fitting a model. The base classes `Model` and `Fit` provide the public
 `fit`, `predict`, `save` and `summary`, which call `fit_table`, `distribution`, `state` and
 `details`. `kind` is the name of the model in a saved file, and `SpecError` is the error for an
-invalid option. `fit_within` and `predict_within` are the forms of `fit` and `predict` with which
-one model calls another, passing on the settings of the user's call as `context`.
+invalid option. The `code` of a warning is its short, fixed name. `fit_within` and `predict_within`
+are the forms of `fit` and `predict` with which one model calls another, passing on the settings of
+the user's call as `context`.
 """
 
 from collections.abc import Sequence
@@ -74,16 +75,16 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     It either averages their quantile functions, Q = Σ wᵢ Qᵢ, or mixes their distribution functions,
     F = Σ wᵢ Fᵢ. If any of the models puts a bound on the response, such as 0 for rain, all
-    forecasts are clipped to it. The fit has the attributes `weights` and `fits`, with one entry for
-    each model.
+    forecasts are clipped to it. The fitted model has the attributes `weights` and `fits`, with one
+    entry for each of the `models`.
 
     Args:
         models: one or more models of the same response.
         how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
-        case_weights: the name of a column of case weights, which other models call `weights`. By
-            default it is the column that the `models` name.
+        case_weights: the name of a column with a weight for each training row, an option that other
+            models call `weights`. By default it is the column that the `models` name.
         folds: the number of cross-validation folds with which the weights are learned.
         block: a column, such as `station`, whose distinct values are divided among those folds, so
             that rows with the same value are held out together. By default, each fold is a
@@ -102,7 +103,7 @@ class Combination(Model, SupportsColdStart[Fit]):
     """
 
     kind = "combination"
-    _weights_field = "case_weights"
+    _weights_field = "case_weights"  # This is the option that names the column of row weights.
 
     models: Sequence[Model]
     _: KW_ONLY
@@ -117,7 +118,7 @@ class Combination(Model, SupportsColdStart[Fit]):
     def __post_init__(self) -> None:
         """Check that the models share their response, and that any given weights match them."""
         reject_column_as_weights(self, ("equal", "learned"))
-        super().__post_init__()  # This also converts lists in the fields to tuples.
+        super().__post_init__()  # This also converts lists in the options to tuples.
         responses = [model.response_column for model in self.models]
         # The names are compared without regard to case and spacing.
         if len({normalize_name(name) for name in responses}) != 1:
@@ -165,11 +166,11 @@ class Combination(Model, SupportsColdStart[Fit]):
         )
 
     def _declare_requirements(self) -> Requirements:
-        """Describe this model to the base class, from the properties of its components.
+        """Return this model's `_requirements`, which are derived from those of its components.
 
-        `has_fixed_parameters` means that some part is fitted once to all training rows, and has
-        therefore seen the observations that follow a forecast within the training period. That is
-        true of learned weights, even if each component uses only earlier observations.
+        `has_fixed_parameters` means that some part is fitted once to all training rows, so that a
+        forecast within the training period depends on later observations. That is true of learned
+        weights, even if each component uses only earlier observations.
         """
         components = [model._requirements for model in self.models]
         has_fixed_components = any(component.has_fixed_parameters for component in components)
@@ -180,7 +181,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         )
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
-        """Return an untrained fit for the rows of, say, a station that training never saw.
+        """Return an untrained fit for rows with no training data, such as a new station's.
 
         Such a *cold start* is needed if a separate fit is made for each station, and a new station
         appears. It is possible only if the weights are not learned, and every component can learn
@@ -223,7 +224,8 @@ class Combination(Model, SupportsColdStart[Fit]):
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
         """Return each model's out-of-fold forecasts for the rows of the table."""
         # The attribute `each` lists the folds, which have masks of their training and test rows.
-        # `run_trials` fits every model on every fold, and forecasts the test rows.
+        # A `Trial` pairs one model with one fold. For each, `run_trials` fits the model to the
+        # training rows and forecasts the test rows.
         folds = make_folds(table, self.response_column, self.folds, self.block).each
         trials = [Trial(model, table, fold) for model in self.models for fold in folds]
         with collect_warnings():  # The fits to all rows have already issued these warnings.
@@ -273,8 +275,8 @@ class CombinationFit(Fit):
             ]
             return self._combine(components, weights)
 
-        # `issue_times` lists the times at which `Blend` models must issue forecasts. Their rows may
-        # differ, so they are matched by station and times.
+        # `issue_times` lists the times at which `Blend` models must issue forecasts. The rows of
+        # their forecasts may differ, so they are matched by station and times.
         keys = union_of_keys(forecasts)
         components = [reindex_forecast(forecast, keys)._distributions for forecast in forecasts]
         weights = np.tile(self.weights[used], (len(keys), 1))
@@ -300,11 +302,12 @@ class CombinationFit(Fit):
     def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
         """Return each row's weights, of shape (rows, components).
 
-        A row of a new station gets `new_station_weights`, which are not yet scaled to sum to 1.
+        A row of a station that had no observation in training gets `new_station_weights`, which are
+        not yet scaled to sum to 1.
         """
         weights = np.tile(self.weights, (len(table), 1))
         if self.stations:
-            # A station that is not in `self.stations` gets a negative code.
+            # `encode_levels` gives each row's index in `self.stations`, negative if it has none.
             is_new_station = encode_levels(get_column(table, "station"), self.stations) < 0
             weights[is_new_station] = self.model.new_station_weights
         return weights
@@ -348,12 +351,12 @@ class CombinationFit(Fit):
         components = clip_to_shared_bounds(components, self.model._requirements.bounds)
 
         # One call of `combine_stacks` handles rows that have the same bounds and the same weights.
-        # Rows with the same weights get the same code, and `positions_by_code` lists the positions
-        # that have each code. `rows_by_bounds` does the same for each pair of bounds.
-        weight_codes = UniqueRows.from_columns(*weights.T).inverse
+        # Rows with the same weights get the same integer label, and `positions_by_code` lists the
+        # positions that have each label. `rows_by_bounds` does the same for each pair of bounds.
+        weight_labels = UniqueRows.from_columns(*weights.T).inverse
         pieces = []
         for same_bounds in RowBounds.from_stacks(*components).rows_by_bounds():
-            for positions in positions_by_code(weight_codes[same_bounds]):
+            for positions in positions_by_code(weight_labels[same_bounds]):
                 rows = same_bounds[positions]
                 selected = [component.take(rows) for component in components]
                 pieces.append((rows, combine_stacks(selected, weights[rows[0]], how)))

@@ -1,11 +1,12 @@
 """Figures of permutation importance and partial dependence, for forests and neural networks.
 
-A fit is a trained model. Partial dependence needs a single fit, as opposed to a collection of
-separate fits to groups of rows, such as one per station. A `MOSForest` (MOS stands for model output
-statistics) is a random forest that predicts the coefficients of a distributional regression, and a
-`DistributionalForest` does the same for a regression with only intercepts. Both give a `ForestFit`,
-whose partial dependence is shown for each coefficient. For the neural network model `Network`,
-which gives a `NetworkFit`, it is shown for the quantiles of the forecast.
+A fit is a trained statistical model. Partial dependence needs a single fit, as opposed to a
+collection of separate fits to subsets of the rows, such as one per station. A `MOSForest` (MOS
+stands for model output statistics) is a random forest that predicts the coefficients of a
+distributional regression, and a `DistributionalForest` does the same for a regression with only
+intercepts. Both give a `ForestFit`, whose partial dependence is shown for each coefficient. For the
+neural network model `Network`, which gives a `NetworkFit`, it is shown for the quantiles of the
+forecast.
 
 Importance is measured with the continuous ranked probability score (CRPS).
 
@@ -37,7 +38,7 @@ IMPORTANCE_GUIDE = (
     "The longer the bar, the worse the forecasts become when that predictor's values are shuffled."
 )
 
-_MAX_LABELLED_LEVELS = 40  # The labels of more factor levels than this would overlap.
+_MAX_LABELLED_LEVELS = 40  # The labels of more categories (levels) than this would overlap.
 
 
 def importance(values: pd.Series, top: int = 10) -> Figure:
@@ -73,7 +74,8 @@ def dependence(fit: Fit, predictor: str) -> Figure:
     """Plot how a forest's coefficients, or a network's forecast, change with one predictor.
 
     Args:
-        fit: a single fit of a MOSForest, a DistributionalForest or a Network.
+        fit: a fitted MOSForest, DistributionalForest or Network. It must be one fit, and not a
+            collection of separate fits, such as one per station.
         predictor: the name of a predictor.
 
     Returns:
@@ -110,8 +112,8 @@ def _quantile_dependence(fit: Fit, table: pd.DataFrame) -> Figure:
     """Plot a table that has one row per value of the predictor, and three forecast quantiles.
 
     The columns `q0.1`, `q0.5` and `q0.9` hold the quantiles. A numeric predictor gives a line with
-    a band, and a categorical one gives a dot with an interval for each factor level. If there are
-    too many levels to label, they are sorted by their medians.
+    a band, and a categorical one gives a dot with an interval for each category. If there are
+    too many categories to label, they are sorted by their medians.
     """
     figure, (ax,) = create_panels(1, size=(6.0, 2.8))
     if pd.api.types.is_numeric_dtype(table.index):

@@ -10,21 +10,26 @@ from bayespp.table.labels import format_label
 def most_common_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, str]:
     """Select the rows that have the most common combination of values in the given columns.
 
-    Columns that are absent or empty are ignored.
+    Columns that the table lacks, or whose values are all missing, are ignored.
 
     Returns:
-        The rows, and a suffix for a caption that names the values, as in " (station Axams)".
+        The rows, and a suffix for a caption that names the values, as in " (station Axams)". If no
+        row has a value in all the remaining columns, they are the whole table and "".
     """
     names = [name for name in dict.fromkeys(columns) if name in table and table[name].notna().any()]
     counts = table[names].value_counts(sort=False) if names else pd.Series()
     if counts.empty:
         return table, ""
-    key = counts.idxmax()
-    return table[(table[names] == list(key)).all(axis=1)], f" ({describe_values(names, key)})"
+    values = counts.idxmax()
+    return table[(table[names] == list(values)).all(axis=1)], f" ({describe_values(names, values)})"
 
 
 def describe_values(names: Sequence[str], values: Sequence[object]) -> str:
-    """Describe the values of some columns, as in "station Axams, lead time 24 hours"."""
+    """Describe the values of some columns, as in "station Axams, lead time 24 hours".
+
+    The column `lead_hours` holds the forecast's lead time, and `init_time` the start of the weather
+    model's run. `format_label` converts a value to text, and writes 24.0 as "24".
+    """
     phrases = []
     for name, value in zip(names, values, strict=True):
         if name == "lead_hours":

@@ -1,9 +1,9 @@
 """Validate and convert the arguments of public functions that are not tables.
 
 These are numbers, arrays of observations, matrices of ensemble members, and row selections. Users
-pass them as lists or as NumPy, pandas or xarray objects, and the last two may carry row labels and
-a unit in `attrs["units"]`. Values are always paired with rows by position, and labels are used only
-to warn about a different order.
+pass them as lists or as NumPy, pandas or xarray objects, and the last two may have row labels, and
+may be labelled with a unit in `attrs["units"]`. Values are always paired with rows by position, and
+row labels are used only to warn about a different order.
 
 A table is a DataFrame of weather forecasts, and a row is one forecast, for one place and time.
 In every function, `name` is the name of the user's argument, which is shown in messages. Invalid
@@ -37,17 +37,17 @@ _ROW_DIMENSIONS = {
 def as_floats(values: ArrayLike, name: str, units: str | None = None) -> np.ndarray:
     """Convert a scalar or any container to a float array, with NaN for missing values.
 
-    If `units` is given and the container declares a different unit, the values are converted to
-    `units`. When bayespp declares a unit, it also records the range of the values. Values that have
-    since moved far from that range are left alone, because the user has probably converted them.
-    Values such as -9999, which often stand for a missing value, cause a warning.
+    If `units` is given and `values` is labelled with a different unit, the numbers are converted to
+    `units`. When bayespp writes a unit to `attrs`, it also records the range of the values. Values
+    that have since moved far from that range are not converted, because the user has probably done
+    that already. Values such as -9999, which often stand for a missing value, cause a warning.
     """
     array = to_float_array(values)
     if array.ndim:
         warn_about_missing_codes(array.ravel(), name)
-    declared_unit = _unit_attribute(values)
-    if units and declared_unit and unit_still_applies(declared_unit, array.ravel()):
-        return convert_units(array, declared_unit, units, name)
+    labelled_unit = _unit_attribute(values)
+    if units and labelled_unit and unit_still_applies(labelled_unit, array.ravel()):
+        return convert_units(array, labelled_unit, units, name)
     return array
 
 
@@ -58,15 +58,17 @@ def _unit_attribute(values: object) -> str | None:
         return units
     if not isinstance(values, pd.Series):
         return None
-    # A Series inherits the units of all columns of its DataFrame. Its name may state one too.
+    # A Series inherits the units of all columns of its DataFrame. Its name may also end in a unit,
+    # as `Load [MW]` does, which `header_unit` extracts.
     recorded = units.get(values.name) if isinstance(units, Mapping) else None
     return recorded or header_unit(str(values.name)) or None
 
 
 def declared_unit_of(values: ArrayLike) -> str | None:
-    """Return the unit that a container declares, or None if it declares none.
+    """Return the unit with which a pandas or xarray object is labelled, or None if it has none.
 
-    The result is also None if the values seem to have been converted since the unit was declared.
+    The unit comes from `attrs["units"]`, or from the name of a Series, such as `Load [MW]`. The
+    result is also None if the values seem to have been converted since the unit was recorded.
     """
     unit = _unit_attribute(values)
     if unit and unit_still_applies(unit, to_float_array(values).ravel()):
@@ -119,7 +121,7 @@ def pair_with_observations(
 
     Returns:
         The matrix, of shape (rows, columns), and the observations, of shape (rows,). If both
-        declare a unit, the observations are converted to that of the matrix.
+        are labelled with a unit, the observations are converted to that of the matrix.
     """
     values = as_floats(orient_rows_first(matrix), name)
     observed = as_floats(y, "y", declared_unit_of(matrix))
@@ -216,7 +218,7 @@ def as_whole_number(value: object, name: str, least: int = 1) -> int:
 def as_single_number(value: ArrayLike, name: str, units: str | None = None) -> float:
     """Return `value` as one float, which may be infinite but not missing.
 
-    If `value` declares a unit, it is converted to `units`.
+    If `value` is labelled with a unit, it is converted to `units`.
     """
     number = as_floats(value, name, units)
     if number.size != 1 or np.isnan(number).any():
@@ -227,7 +229,7 @@ def as_single_number(value: ArrayLike, name: str, units: str | None = None) -> f
 def as_number_list(values: ArrayLike, name: str, units: str | None = None) -> list[float]:
     """Return one number or a sequence of numbers as a list of floats, none of which is missing.
 
-    If `values` declares a unit, the numbers are converted to `units`.
+    If `values` is labelled with a unit, the numbers are converted to `units`.
     """
     array = np.atleast_1d(as_floats(values, name, units))
     if array.ndim > 1 or np.isnan(array).any():

@@ -9,15 +9,15 @@ them in one of two forms:
   `members` then names the one column of values, such as `t2m`. Pivoting turns this into wide form
   with the columns `t2m[0]`, `t2m[1]` and so on. Gridded files are read with such names too.
 
-Unless stated otherwise, the argument `members` below is the value of that option. The role columns
-are those with the standard names in `ROLES`, which identify a row: `station`, `init_time` (the
-start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
-`member`. The option `roles` maps a user's own names to them. The response is the column of
-observations.
+A table is a pandas DataFrame. Unless stated otherwise, the argument `members` below is the value of
+that option. The role columns are those with the standard names in `ROLES`, which identify a row:
+`station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model`
+(the weather model) and `member`. The option `roles` maps each of these to the user's own name for
+it. The response is the column of observations.
 
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 `match_columns` also expands glob patterns, and with `required=False` it accepts a pattern that
-matches nothing. `numbers` reads a column as floats.
+matches nothing. `numbers` reads a column as floats. The `code` of a warning is its short name.
 """
 
 import re
@@ -40,20 +40,23 @@ from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import drop_duplicates
 
-# The columns that a model with `members` computes from them.
+# The columns that are computed from the members for a statistical model that has `members` set.
 MEMBER_STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 # Reading a gridded ensemble `t2m` adds its mean and standard deviation as `t2m_mean` and `t2m_sd`.
 SUMMARY_SUFFIXES = ("_mean", "_sd")
-# If a model needs only `MEMBER_STATISTICS`, the code that reads gridded files computes them and
-# supplies the columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of the members.
-# These are the precomputed statistics.
+# If a statistical model needs only `MEMBER_STATISTICS`, the reader of gridded files computes them
+# and supplies the columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of the members.
 PRECOMPUTED_SUFFIXES = ("[mean]", "[sd]", "[min]", "[max]")
 
 # These are the thresholds of `warn_about_suspect_members`.
 _MAX_SAMPLE_ROWS = 200  # The check examines at most this many evenly spaced rows.
-_MAX_DISTANCE_RATIO = 10  # A member this many times as distant as the typical one is suspect.
-_LOW_CORRELATION = 0.4  # So is a member with less correlation than this,
-_HIGH_CORRELATION = 0.9  # provided that the typical member has more correlation than this.
+# A member is suspect if its distance from the ensemble median exceeds this multiple of the median
+# of all the members' distances.
+_MAX_DISTANCE_RATIO = 10
+# It is also suspect if its correlation with the ensemble median is below the first of these limits,
+# while the median of all the members' correlations is above the second.
+_LOW_CORRELATION = 0.4
+_HIGH_CORRELATION = 0.9
 _MIN_CORRELATION_ROWS = 30  # A correlation from fewer rows is too uncertain to judge.
 
 
@@ -72,7 +75,8 @@ def pivot_members(
     The ensembles keep the order in which they first appear. A numeric column that is not in `names`
     is averaged over the members, and any other column takes its first value that is not missing.
     Exact duplicates are dropped with a warning. Raise an error if no column identifies the
-    ensembles, if `member` is missing, or if rows conflict.
+    ensembles, if a value of `member` is missing, if two different rows are for the same member of
+    one ensemble, or if the members of an ensemble have different observations.
 
     Args:
         table: a table with a `member` column.
@@ -83,15 +87,15 @@ def pivot_members(
     names = list(dict.fromkeys(names))
     if not names:
         return table
-    key = [role for role in ROLES if role in table and role != "member"]
+    identifying_columns = [role for role in ROLES if role in table and role != "member"]
     by_columns = (find_column(table.columns, name) for name in by)
-    key += [name for name in by_columns if name and name not in key]
-    if not key:
+    identifying_columns += [name for name in by_columns if name and name not in identifying_columns]
+    if not identifying_columns:
         raise DataError(
             "The table has a `member` column, but no time or station column that says which rows "
             "belong to the same ensemble. Add such a column, or name it in `roles`."
         )
-    table = drop_duplicates(table, [*key, "member"])
+    table = drop_duplicates(table, [*identifying_columns, "member"])
     # This gives each row's member number, or -1 if it is missing, and the members' names as text.
     member_of_row, member_labels = factorize(table["member"])
     if (member_of_row < 0).any():
@@ -100,11 +104,11 @@ def pivot_members(
             "values, or drop the rows."
         )
     other_columns = table.drop(columns=[*names, "member"])
-    ensembles = other_columns.groupby(key, sort=False, dropna=False, observed=True)
+    ensembles = other_columns.groupby(identifying_columns, sort=False, dropna=False, observed=True)
     ensemble_of_row = ensembles.ngroup().to_numpy()
 
-    shared = ensembles.first()
-    numeric = columns_with_dtype(shared, "fib")  # Floats, integers and booleans.
+    per_ensemble = ensembles.first()
+    numeric = columns_with_dtype(per_ensemble, "fib")  # Floats, integers and booleans.
     varies = ensembles[numeric].max() > ensembles[numeric].min()  # (ensembles, numeric columns)
     for name in varies.columns[varies.any()]:
         if name in (find_column(table.columns, response) for response in responses):
@@ -114,9 +118,11 @@ def pivot_members(
                 "the same observation. Correct those values, or name the column that tells the "
                 "rows apart in `roles`."
             )
-        shared[name] = shared[name].astype(float).mask(varies[name], ensembles[name].mean())
+        per_ensemble[name] = (
+            per_ensemble[name].astype(float).mask(varies[name], ensembles[name].mean())
+        )
 
-    parts = [shared.reset_index()]
+    parts = [per_ensemble.reset_index()]
     for name in names:
         values = np.full((ensembles.ngroups, len(member_labels)), np.nan)
         values[ensemble_of_row, member_of_row] = numbers(table, name)
@@ -146,7 +152,8 @@ def members_with_summaries(table: pd.DataFrame) -> list[str]:
 def quantile_levels_from_names(names: Sequence[str]) -> np.ndarray | None:
     """Return the quantile levels in column names such as `forecast[0.05]` or `q0.05`.
 
-    The result is None unless there are several names, and each states a different positive level.
+    The result is None unless there are several names, and each contains a different quantile level
+    (a probability) above 0.
     """
     matches = [re.fullmatch(r"(?:.*\[|q)(0?\.\d+)\]?", name) for name in names]
     levels = np.array([float(match[1]) for match in matches if match])
@@ -164,7 +171,7 @@ def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[st
 
 
 def _is_mean_alone(members: Sequence[str]) -> bool:
-    """Return whether the table's own `ens_mean` is the only member, as a single-valued forecast."""
+    """Return whether `members` names only `ens_mean`, which is then a deterministic forecast."""
     return list(members) == ["ens_mean"]
 
 
@@ -196,8 +203,8 @@ def resolve_member_names(
     """Replace the glob patterns in `members` with the columns that they match, except `response`.
 
     Training does this so that a new column of a later table cannot become a member by accident. A
-    single name that stands for pivoted columns is returned unchanged. Raise an error if no member
-    remains.
+    single name such as `t2m`, for which the table has the columns `t2m[0]`, `t2m[1]` and so on, is
+    returned unchanged. Raise an error if no member remains.
     """
     if find_pivoted_columns(table, members):
         return members
@@ -219,21 +226,23 @@ def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> N
     compared with the ensemble median, by its mean absolute distance and by its correlation. Here
     `members` must be exact column names.
     """
-    if len(members) <= 2:  # With two columns, there is no telling which is the odd one.
+    if len(members) <= 2:  # Two columns are equally far from their median.
         return
     sample = select_columns(table[:: len(table) // _MAX_SAMPLE_ROWS + 1], members)
     if text_columns := columns_with_dtype(sample, "OmM"):  # Objects, durations and times.
         sample[text_columns] = sample[text_columns].apply(pd.to_numeric, errors="coerce")
     values = sample.to_numpy(float, na_value=np.nan)  # The axes are (rows, members).
-    is_known = np.isfinite(values)
-    counts = is_known.sum(axis=0)
-    ordered = np.sort(np.where(is_known, values, np.nan), axis=1)  # NaN is sorted last.
-    present = is_known.sum(axis=1, keepdims=True)
-    middle_two = np.take_along_axis(ordered, np.hstack([present - 1, present]) // 2, axis=1)
+    is_finite = np.isfinite(values)
+    finite_per_column = is_finite.sum(axis=0)
+    ordered = np.sort(np.where(is_finite, values, np.nan), axis=1)  # NaN is sorted last.
+    finite_per_row = is_finite.sum(axis=1, keepdims=True)
+    middle_two = np.take_along_axis(
+        ordered, np.hstack([finite_per_row - 1, finite_per_row]) // 2, axis=1
+    )
     ensemble_median = middle_two.mean(axis=1, keepdims=True)
 
     def column_means(array: np.ndarray) -> np.ndarray:
-        return np.where(is_known, array, 0.0).sum(axis=0) / counts
+        return np.where(is_finite, array, 0.0).sum(axis=0) / finite_per_column
 
     with np.errstate(all="ignore"):  # A column without values gets NaN.
         distances = column_means(np.abs(values - ensemble_median))
@@ -241,10 +250,10 @@ def warn_about_suspect_members(table: pd.DataFrame, members: Sequence[str]) -> N
         correlations = column_means(x * y) / np.sqrt(column_means(x * x) * column_means(y * y))
     varies = np.fmax.reduce(values, initial=-np.inf) > np.fmin.reduce(values, initial=np.inf)
     correlations[~varies] = np.nan
-    typical_distance = pd.Series(distances).median()
-    is_far = (distances > _MAX_DISTANCE_RATIO * typical_distance) & (typical_distance > 0)
-    is_coherent = pd.Series(correlations).median() > _HIGH_CORRELATION
-    is_unrelated = (correlations < _LOW_CORRELATION) & is_coherent
+    median_distance = pd.Series(distances).median()
+    is_far = (distances > _MAX_DISTANCE_RATIO * median_distance) & (median_distance > 0)
+    most_are_correlated = pd.Series(correlations).median() > _HIGH_CORRELATION
+    is_unrelated = (correlations < _LOW_CORRELATION) & most_are_correlated
     is_suspect = is_far | (is_unrelated & (len(values) >= _MIN_CORRELATION_ROWS))
     if suspects := [members[index] for index in np.flatnonzero(is_suspect).tolist()]:
         warn(
@@ -298,9 +307,9 @@ def assign_member_statistics(
 def compute_member_statistics(members: Sequence[np.ndarray], rows: int) -> list[np.ndarray]:
     """Compute the mean, standard deviation, minimum and maximum of an ensemble in each row.
 
-    Missing values are skipped. With n members present, the standard deviation is
+    Missing values are skipped. With n non-missing members, the standard deviation is
     sqrt(sum((x - mean)²) / (n - 1)), which is NaN if n is less than 2. The members are processed
-    one at a time rather than stacked, so that the arrays stay in the processor's cache.
+    one at a time rather than as one matrix, so that the arrays stay in the processor's cache.
 
     Args:
         members: the values of the members, as one array of shape (rows,) for each.

@@ -2,8 +2,8 @@
 
 A split variable is a column on which the nodes of a tree can be split. It is either numeric or
 categorical. Each row is one training observation. The levels (categories) of a categorical variable
-are coded as 0, 1, 2 and so on, and missing values are NaN. The medians and ranks below are computed
-once, and are shared by all trees of a forest.
+are stored as the numbers 0, 1, 2 and so on, and missing values are NaN. The medians and ranks below
+are computed once, and are shared by all trees of a forest.
 """
 
 from typing import NamedTuple
@@ -17,22 +17,22 @@ from bayespp.compiled import device_lookup_table
 class SplitVariables(NamedTuple):
     """The values of the split variables in all training rows.
 
-    The fields `centred` and `missing` are read by JAX-compiled code. Each is a (rows, variables)
-    matrix that `device_lookup_table` has flattened row by row, padded with zeros to one of a few
-    lengths to avoid recompilation, and copied to a JAX array.
+    The attributes `centred` and `missing` are read by JAX-compiled code. Each is a matrix of shape
+    (rows, variables) that `device_lookup_table` has flattened row by row, padded with zeros to one
+    of a few lengths to avoid recompilation, and copied to a JAX array.
 
     Attributes:
         values: the values, of shape (variables, rows). This order keeps the values of one variable
             together in the processor's cache.
         level_counts: the number of levels of each variable, or 0 for a numeric variable.
         centred: a JAX array of the values minus each variable's median, with 0 for missing values.
-            For an even count, the lower of the two middle values is used (the lower median).
+            For an even number of values, the lower of the middle two is used (the lower median).
         ranks: the rank of each value among the distinct values of its variable, of shape
             (variables, rows). Ranks start at 0, and missing values rank above all others.
         missing: a JAX array with 1 for missing values and 0 for the others, or None if no value
             is missing.
         off_median_counts: the number of non-missing values of each variable that differ from its
-            median. It is small for a variable that seldom changes, such as a rare flag.
+            median. It is small for a variable that seldom changes, such as a rarely true boolean.
     """
 
     values: np.ndarray

@@ -1,7 +1,7 @@
 """Convert a table of forecasts, which any program may have written, to a `Forecast`.
 
 A `Forecast` holds one probability distribution for each row, and keys, which are the columns that
-identify the rows. The command `bayespp verify` accepts three layouts of table:
+identify the rows. The command `bayespp verify` accepts a table in any of three formats, or layouts:
 
 - Ensemble members, either with one column per member, or with one row per member and a `member`
   column.
@@ -17,7 +17,7 @@ so on.
 
 `find_column` looks up a column name while ignoring letter case and spacing, and `match_columns`
 expands names and glob patterns. `numbers` returns a column as floats. `parse_column_names(table,
-QUANTILE_COLUMN)` maps each quantile column to its quantile level. A column declares a unit if the
+QUANTILE_COLUMN)` maps each quantile column to its quantile level. A column has a unit only if the
 file's metadata or the user gives one for it.
 """
 
@@ -63,7 +63,7 @@ class ForecastLayout(NamedTuple):
         upper: the corresponding upper bound.
         key_columns: two options of the statistical model that made the forecasts. Its `roles` are
             the user's names for the role columns, and its `by` columns split the rows into groups
-            that were fitted separately. Both are empty if that model is not known.
+            that were fitted separately. Both are empty if that model is not available.
     """
 
     members: Sequence[str] | None
@@ -79,7 +79,8 @@ class ObservedColumn(NamedTuple):
     Attributes:
         name: the name of the column.
         values: all its values. They are not aligned with the rows of the forecasts.
-        units: the units to which the forecasts are converted, or None if these are not known.
+        units: the units of the observations, to which the forecasts are converted, or None if they
+            were not given.
     """
 
     name: str
@@ -88,7 +89,7 @@ class ObservedColumn(NamedTuple):
 
 
 class ParsedForecast(NamedTuple):
-    """A forecast, with a phrase for the user that says how it was read from its table."""
+    """A forecast, with a phrase for the user that describes how it was read from its table."""
 
     forecast: Forecast
     description: str
@@ -110,7 +111,7 @@ def to_one_row_per_forecast(
 def find_forecast_unit(
     units_by_table: Iterable[Mapping[str, str]], layout: ForecastLayout, response: str
 ) -> str | None:
-    """Return the unit of the first quantile, member or location column that declares one, or None.
+    """Return the unit of the first quantile, member or location column that has one, or None.
 
     `units_by_table` has a mapping from column names to units for each table of forecasts.
     """
@@ -131,11 +132,12 @@ def find_forecast_unit(
 class ForecastTableParser:
     """A parser that converts one table to a Forecast in the units of the observations.
 
-    It discards the warnings about rows without a forecast, because scoring counts those rows.
+    It discards the warnings about rows without a forecast, because the number of such rows is
+    reported later, with the scores.
 
     Attributes:
         table: the table, with one row per forecast.
-        units: the unit of each column that declares one.
+        units: the unit of each column that has one.
         layout: the user's description of the table.
         observed: the observations.
     """
@@ -148,10 +150,10 @@ class ForecastTableParser:
     def parse(self) -> ParsedForecast:
         """Return the forecast that the table holds.
 
-        One layout applies to all the tables in a comparison. A table that bayespp wrote is
-        recognized by its quantile columns and its `mean`. If it lacks the members or parameters
-        that the layout names, it is read as quantiles, so that it can be compared with files from
-        other programs.
+        The same `layout` applies to all the tables whose scores are compared. A table that bayespp
+        wrote is recognized by its quantile columns and its `mean`. If it lacks the members or
+        parameters that `layout` names, it is read as quantiles, so that it can be compared with
+        files from other programs.
         """
         table, layout = self.table, self.layout
         quantile_levels = parse_column_names(table, QUANTILE_COLUMN)  # For example, {"q0.1": 0.1}.
@@ -170,7 +172,8 @@ class ForecastTableParser:
     def _parse_members(self, candidates: pd.DataFrame, patterns: Sequence[str]) -> ParsedForecast:
         """Read the columns of `candidates` that match the patterns as an ensemble.
 
-        They are read as quantiles instead if their names give levels, as `t2m[0.05]` does.
+        They are read as quantiles instead if their names contain quantile levels, as `t2m[0.05]`
+        does.
         """
         names = self._find_member_columns(candidates, patterns)
         levels = quantile_levels_from_names(names)
@@ -236,10 +239,10 @@ class ForecastTableParser:
         return ParsedForecast(forecast, description)
 
     def _guess_lower_bound(self, quantiles: np.ndarray) -> float:
-        """Return 0 if the variable seems to be an amount such as rain, and otherwise −∞.
+        """Return 0 if the variable seems to be non-negative, as rain is, and otherwise −∞.
 
-        It counts as an amount if the smallest observation and the smallest quantile are both 0, or
-        if no quantile is negative while many observations are 0 and hardly any are negative.
+        The result is 0 if the smallest observation and the smallest quantile are both 0, or if no
+        quantile is negative while many observations are 0 and hardly any are negative.
         """
         observed = self.observed.values
         # `initial=1` gives a result other than 0 if there are no values.
@@ -252,19 +255,19 @@ class ForecastTableParser:
         return select_keys(self.table, self.layout.key_columns.by)
 
     def _read_column(self, name: str) -> np.ndarray:
-        """Return a column's numbers, converted to the observations' units if both are known.
+        """Return a column's numbers, converted to the observations' units if both have a unit.
 
-        A column `scale` that declares no unit is taken to have the unit of `location`.
+        A column `scale` that has no unit of its own is taken to have the unit of `location`.
         """
-        unit = self._declared_unit(name)
+        unit = self._column_unit(name)
         if name == "scale" and not unit:
-            unit = self._declared_unit("location")
+            unit = self._column_unit("location")
         values = numbers(self.table, name)
         if unit and self.observed.units:
             return convert_units(values, unit, self.observed.units, name)
         return values
 
-    def _declared_unit(self, name: str) -> str | None:
+    def _column_unit(self, name: str) -> str | None:
         """Return a column's unit. A pivoted member such as `t2m[3]` has the unit of `t2m`."""
         # `source_column` removes the member's suffix, such as "[3]".
         return self.units.get(source_column(find_column(self.table.columns, name) or name))

@@ -1,16 +1,17 @@
-"""The keys of saved fits that were renamed between format versions 2 and 3 of the model file.
+"""The dictionary keys that were renamed between versions 2 and 3 of the format of saved models.
 
 A fitted statistical model is saved as nested dictionaries, which are called its state. In version
 3, a key has the name of the attribute that it stores. The old keys appear only in this file, as
-labels to be replaced, and their new names say what they mean.
+strings to be replaced, and the keys of either version need not be understood to follow the code.
 """
 
 from collections.abc import Mapping
 
 from bayespp.io.storage.records import State
 
-# Each entry maps the path to an old key, with dots between the levels, to the key's new name. A
-# path also passes through every item of a list. Inner keys come first, because paths use old names.
+# Each entry maps the path to an old key to that key's new name. The path "a.b" stands for
+# `state["a"]["b"]`, or for the key "b" of every item if `state["a"]` is a list. Inner keys come
+# first, because paths use old names.
 _REGRESSION = {
     "optimum.rescued": "used_fallback_prior",
     "smooth_freedom": "effective_df",
@@ -68,10 +69,10 @@ _RENAMED_BY_MODEL_CLASS: dict[str, Mapping[str, str]] = {
 
 
 def rename_version_2_keys(model: object, state: State) -> State:
-    """Return the state of a fit of `model` with the keys of version 3.
+    """Return the saved dictionaries of a fitted `model`, with the keys renamed as in version 3.
 
-    The keys are chosen by the built-in class of which the model is an instance. The state of a
-    method that a user wrote from scratch is unchanged.
+    The renamings depend on the classes of bayespp of which `model` is an instance. The state is
+    unchanged for a user's own model class that inherits from none of those listed in this module.
     """
     for cls in type(model).__mro__:
         if cls.__module__.startswith("bayespp."):

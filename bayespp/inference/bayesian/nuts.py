@@ -8,11 +8,12 @@ compiled code.
 The posterior is given by a `PosteriorStructure`, which is hashable and describes the regression,
 and a `PosteriorData`, which holds the arrays. Its potential energy, or negative log density, is a
 function of a flat vector, the *position*, which is scaled so that the posterior lies near zero and
-has standard deviations of roughly 1. The unconstrained parameters are `data.origin + data.scale *
-position`, so `data.origin` is their value at the position zero. `potential_energy_at` evaluates the
-energy at a position. `site_values_at` converts a position to the parameters, as `SiteValues`, a
-dictionary of arrays keyed by the names of their NumPyro sites. NumPyro's `HMCState` calls the
-position `z`.
+has standard deviations of roughly 1. The model's parameters, transformed to the real line, are
+`data.origin + data.scale * position`, so `data.origin` is their value at the position zero.
+`potential_energy_at` evaluates the energy at a position. `site_values_at` converts a position to
+the parameters, as `SiteValues`, a dictionary of arrays keyed by the names of their sites (NumPyro's
+term for named random variables). NumPyro's `HMCState` holds a chain's current position as `z`,
+along with its random key and its tuning.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy. `map_threads` is a `map` that runs on threads and keeps the order of the results.
@@ -42,8 +43,8 @@ _ITERATIONS_PER_CALL = 100
 _INITIAL_RADIUS = 1.5  # Each coordinate of a chain starts uniformly within this distance of zero.
 _INITIAL_STEP_SIZE = 0.3
 _MAX_TREE_DEPTH = 10  # This is the default of NumPyro and of Stan.
-# The depth is limited to this under a standard normal posterior, where a longer trajectory can come
-# full circle and miss its U-turn.
+# The tree depth is limited to this under a standard normal posterior, where a longer trajectory can
+# come full circle and miss its U-turn.
 _STANDARD_NORMAL_MAX_TREE_DEPTH = 4
 
 
@@ -55,8 +56,8 @@ class NutsSettings(NamedTuple):
         warmup: the number of warm-up iterations per chain.
         target_accept: the acceptance probability for which warm-up tunes the step size.
         dense_mass: whether warm-up estimates a dense mass matrix, rather than a diagonal one.
-        is_standard_normal: whether the posterior of the position is known to be nearly standard
-            normal. The mass matrix is then not adapted, and the trajectories are kept short.
+        is_standard_normal: whether the posterior of the position can be assumed to be nearly
+            standard normal. The mass matrix is then not adapted, and the trajectories are short.
     """
 
     structure: PosteriorStructure
@@ -80,7 +81,12 @@ class NutsDraws(NamedTuple):
 
 
 class _ChainSegment(NamedTuple):
-    """The state of a chain, and its draws from one call, of shape (_ITERATIONS_PER_CALL, ...)."""
+    """The result of one call of `_advance_chain`.
+
+    Attributes:
+        state: NumPyro's state of the chain, from which the next call continues.
+        draws: the draws of this call, each of shape (_ITERATIONS_PER_CALL, ...).
+    """
 
     state: HMCState
     draws: NutsDraws
@@ -142,7 +148,7 @@ def _initialize_chain(
 def _advance_chain(
     settings: NutsSettings, data: PosteriorData, iterations: Array, state: HMCState
 ) -> _ChainSegment:
-    """Run up to `_ITERATIONS_PER_CALL` iterations. The remaining draws are left at 0."""
+    """Run up to `_ITERATIONS_PER_CALL` iterations. Unused entries of the draws stay 0."""
     sampler = _make_sampler(settings, data)
     # This call is needed for its side effect, which is to build the schedule of the warm-up.
     sampler.init(state.rng_key, settings.warmup, state.z)

@@ -1,9 +1,10 @@
 """The regularized sliding window of Scheuerer (2014) and Lang et al. (2020).
 
-A sliding-window regression is refitted every day on the most recent observations, each of which is
-one *row* of its design matrix. The regularized scheme does not fit each window to its optimum. It
-takes a single step of the BFGS optimizer from the previous day's coefficients, which makes the
-coefficients change smoothly.
+A sliding-window regression is refitted every day on a *window* of the most recent observations,
+each of which is one *row* of its design matrix. The regularized scheme does not fit each window to
+its optimum. It takes a single step of the BFGS optimizer from the previous day's coefficients,
+which makes the coefficients change smoothly. The resulting sequence of daily coefficients is called
+a *chain* here, and is unrelated to Markov chain Monte Carlo.
 
 The first step of BFGS is the negative gradient multiplied by an initial inverse Hessian. Lang et
 al. use the identity matrix, so their result depends on the units of the data. In °C, a step
@@ -12,24 +13,25 @@ This module applies those two step sizes to standardized coefficients, and so be
 units.
 
 At that rate, poor coefficients would persist for months, for example the steep slope that a dry
-season can give. The chain of daily steps is therefore pulled toward a window's own fit whenever a
-likelihood-ratio test on that window rejects the chain's coefficients. The pull grows with the
-evidence: a narrow rejection changes little, and a clear one *restarts* the chain from that fit.
+season can give. The chain's coefficients are therefore moved (*pulled*) toward the window's *own
+fit*, the coefficients that are optimal for that window alone, whenever a likelihood-ratio test on
+the window rejects them. The pull grows with the evidence: a narrow rejection changes little, and a
+clear one *restarts* the chain from the window's own fit.
 
 This module uses the following terms:
 
 - A *batch* holds the training rows of several windows, one window per day. It stores them in
-  *tiles*, which are blocks of `TILE_SIZE` rows that are padded with rows of weight 0. Its `tiling`
-  holds the row weights, and each window's first tile and number of tiles.
+  *tiles*, each of which has `TILE_SIZE` rows of one window, padded with rows of weight 0. Its
+  `tiling` holds the row weights, and each window's first tile and number of tiles.
 - A regression has several linear predictors (location, log scale and any shape parameters).
   `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
   `predictor_slices(sizes)` gives their slices of `theta`, of which `LOCATION` (0) and `LOG_SCALE`
   (1) index the first two. The first column of each is its intercept.
 - The *loss* of a row is its negative log-likelihood or its continuous ranked probability score,
   plus a small penalty that keeps the scale away from 0.
-- The *unit* of a window is the size of a typical residual in it.
+- The *residual scale* of a window, stored as `unit`, is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
-  location measured as a multiple of the unit. `scaling.basis` converts them to the original
+  location divided by the residual scale. `scaling.basis` converts them to the original
   coefficients, and `scaling.centre` is the least-squares fit in standardized coefficients.
   `scaling.aliased` marks the columns that are collinear with earlier ones.
 
@@ -102,7 +104,11 @@ class Restarts(NamedTuple):
 
     @classmethod
     def from_test(cls, posterior: CoefficientPosterior, is_forced: np.ndarray) -> "Restarts":
-        """Restart on the days that `is_forced` marks, and apply the test on the others."""
+        """Restart on the days that `is_forced` marks, and use the likelihood-ratio test otherwise.
+
+        `posterior` has each window's own fit `theta`, the mask `aliased` of its collinear columns,
+        and its effective sample size `effective_rows`.
+        """
         # Twice the log likelihood ratio is χ², with one degree of freedom per coefficient.
         critical_values = chdtri((~posterior.aliased).sum(axis=1), _RESTART_LEVEL)
         max_excess_loss = critical_values / (2 * posterior.effective_rows)
@@ -142,7 +148,8 @@ class ChainPath(NamedTuple):
         """Return each day's error variance, as a fraction of that of the window's own fit.
 
         The error of the last restart, which is a pull by more than half, decays by `_SLOW_RATE` per
-        day. The location's intercept always follows the window, so its share of the error remains.
+        day. The location's intercept is fully re-estimated every day, so its share of the error
+        remains. That share is 1 divided by the number of coefficients.
         """
         days = np.arange(len(self.pull))
         days_since_restart = days - np.maximum.accumulate(np.where(self.pull > 0.5, days, 0))
@@ -186,7 +193,7 @@ def _fit_first_window(
 ) -> np.ndarray:
     """Run a few BFGS iterations on the first window of a standardized batch.
 
-    This is how a chain starts if it does not take the window's own fit, as in older saved models.
+    This is how a chain starts if no restart is forced on its first day, as in older saved models.
 
     Returns:
         The coefficients of the original columns, of shape (columns,). They are those of least
@@ -194,8 +201,8 @@ def _fit_first_window(
     """
     from scipy.optimize import minimize
 
-    # A problem is the regression of one window. `WideProblem.expand` computes its loss and
-    # derivatives, with a leading axis of length 1.
+    # `batch.problem(0)` returns the rows and weights of the first window. `WideProblem.expand`
+    # computes their loss and its derivatives, with a leading axis of length 1.
     data, weights = batch.problem(0)
     window = WideProblem(data, weights / weights.sum())
     scaling = CoefficientScaling(scaling.basis[0], scaling.centre[0])
@@ -241,8 +248,8 @@ def _published_start(sizes: tuple[int, ...], scaling: CoefficientScaling) -> np.
 
 def _step_through_windows(
     loss: Loss,
-    raw: RegressionBatch,
-    unit: np.ndarray,
+    original: RegressionBatch,
+    residual_scales: np.ndarray,
     scaling: CoefficientScaling,
     restarts: Restarts,
     theta: np.ndarray,
@@ -251,21 +258,21 @@ def _step_through_windows(
 
     Args:
         loss: the loss of one row.
-        raw: the windows in order of time, with their original columns.
-        unit: the unit of each window, of shape (days,).
+        original: the windows in order of time, with their original columns.
+        residual_scales: the size of a typical residual in each window, of shape (days,).
         scaling: the standardization of each window.
         restarts: the rule for restarting on each window.
         theta: the original coefficients before the first step, of shape (columns,).
     """
-    inverse_hessians = _initial_inverse_hessians(raw.sizes, scaling)
-    n_days = len(raw.tiling)
+    inverse_hessians = _initial_inverse_hessians(original.sizes, scaling)
+    n_days = len(original.tiling)
     paths = []
     for first_day in range(0, n_days, _DAYS_PER_CALL):
         days = np.arange(first_day, min(first_day + _DAYS_PER_CALL, n_days))
         padded_days = pad(days, _DAYS_PER_CALL)
-        windows = _gather_windows(raw, unit, inverse_hessians, padded_days)
+        windows = _gather_windows(original, residual_scales, inverse_hessians, padded_days)
         padded_restarts = array_tuples.take(restarts, padded_days)
-        path = _scan_days(loss, raw.sizes, theta, windows, padded_restarts)
+        path = _scan_days(loss, original.sizes, theta, windows, padded_restarts)
         paths.append(array_tuples.take(path, slice(len(days))))
         theta = paths[-1].theta[-1]
     return array_tuples.concatenate(paths)
@@ -284,13 +291,16 @@ def _initial_inverse_hessians(sizes: tuple[int, ...], scaling: CoefficientScalin
 
 
 def _gather_windows(
-    raw: RegressionBatch, unit: np.ndarray, inverse_hessians: np.ndarray, days: np.ndarray
+    original: RegressionBatch,
+    residual_scales: np.ndarray,
+    inverse_hessians: np.ndarray,
+    days: np.ndarray,
 ) -> _DailyWindows:
     """Copy the windows of the given days out of the batch, padded to a common length.
 
     A short window is padded by repeating its first tile with weight 0.
     """
-    tiling = raw.tiling
+    tiling = original.tiling
     # The length is rounded up to one of a few sizes, so that JAX seldom compiles anew.
     length = padded_length(int(tiling.tile_counts.max()) * TILE_SIZE)
     tile_offsets = np.arange(-(-length // TILE_SIZE))  # This division rounds up.
@@ -298,10 +308,10 @@ def _gather_windows(
     tiles = tiling.first_tiles[days, None] + tile_offsets * is_in_window
     weights = (tiling.weights[tiles] * is_in_window[..., None]).reshape(len(days), -1)
     return _DailyWindows(
-        x=raw.x[tiles].transpose(0, 1, 3, 2).reshape(len(days), -1, raw.n_columns),
-        y=raw.y[tiles].reshape(len(days), -1),
+        x=original.x[tiles].transpose(0, 1, 3, 2).reshape(len(days), -1, original.n_columns),
+        y=original.y[tiles].reshape(len(days), -1),
         weights=weights / weights.sum(1, keepdims=True),
-        unit=unit[days],
+        unit=residual_scales[days],
         inverse_hessian=inverse_hessians[days],
     )
 
@@ -325,9 +335,10 @@ def _daily_step(
 ) -> ChainPath:
     """Take one BFGS step with a backtracking line search, and then apply any pull.
 
-    The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest trial
-    that satisfies Armijo's condition. If no trial does, no step is taken. The pull grows from 0 at
-    the limit on the excess loss to 1 at twice that limit.
+    The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest of
+    those tried that satisfies Armijo's condition. If none does, no step is taken. The excess loss
+    is the mean loss after the step minus that of the window's own fit. The pull grows from 0 where
+    it equals `restart.max_excess_loss` to 1 where it is twice that limit.
     """
 
     def mean_loss(theta: Array) -> Array:
@@ -343,7 +354,7 @@ def _daily_step(
     step_lengths = _LINE_SEARCH_FACTOR ** jnp.arange(_LINE_SEARCH_TRIALS, dtype=float)
     trials = theta + step_lengths[:, None] * direction  # (trials, columns)
     required_loss = value + _SUFFICIENT_DECREASE * step_lengths * (gradient @ direction)
-    # The losses of the trials and of the window's own fit are computed together.
+    # The losses of the trial steps and of the window's own fit are computed together.
     losses = jax.vmap(mean_loss)(jnp.vstack([trials, restart.theta]))
     is_sufficient = losses[:-1] <= required_loss
     stepped = jnp.where(is_sufficient.any(), trials[is_sufficient.argmax()], theta)

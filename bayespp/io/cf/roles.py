@@ -1,14 +1,14 @@
 """Decide which variables of an xarray Dataset identify the station, the times and the member.
 
-A role is a standard column name that says which forecast a row belongs to once the Dataset has been
-converted to a DataFrame: `station`, `model` (the weather model), `init_time` (the start of its
-run), `lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the
-`roles` argument, which maps a role to one or more variable names and is called `user_roles` here.
-The remaining roles are inferred from the attributes of the Climate and Forecast (CF) conventions
-and from common variable names.
+When the Dataset is converted to a DataFrame, these variables become columns with standard names,
+which are called roles: `station`, `model` (the weather model), `init_time` (the start of its run),
+`lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the `roles`
+argument, which maps a role to one or more variable names and is called `user_roles` here. The
+remaining roles are inferred from the attributes of the Climate and Forecast (CF) conventions and
+from common variable names.
 
 verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
-set whose files have their own conventions.
+set whose files have their own conventions. The `code` of a warning is its short, fixed name.
 """
 
 from typing import TYPE_CHECKING
@@ -38,7 +38,8 @@ _COMMON_NAMES = {
     "model": ("model",),
     "valid_time": ("valid_time", "time"),
 }
-# These general names may hold either an identifier or just an index.
+# Variables with these generic names may hold either the stations' identifiers or just their indices
+# within the file.
 _GENERIC_STATION_VARIABLES = (
     "station",
     "station_id",
@@ -61,8 +62,7 @@ _STATION_ID_VARIABLES = (
     "icao_id",
 )
 _STATION_NAME_VARIABLES = ("station_name", "platform_name", "site_name", "location_name")
-# These variables hold a station's position (its index) within one file, which does not identify the
-# station.
+# These variables hold a station's index within one file, which may differ in another file.
 STATION_INDEX_VARIABLES = ("spot_index", "station_index", "site_index")
 
 
@@ -83,7 +83,7 @@ def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     `_find_station`. A `percentile` coordinate serves as the member if there is no ensemble, and a
     variable called `time` may become the initialization time (see `_is_init_time`).
 
-    A name in the result can also be a dimension without a coordinate. The positions along that
+    A name in the result can also be a dimension without a coordinate. The indices along that
     dimension then serve as the labels.
     """
     chosen = _match_user_roles(dataset, user_roles)
@@ -96,23 +96,23 @@ def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     if "station" not in roles and (station := _find_station(dataset)):
         roles["station"] = station
 
-    def assign_if_free(role: str, name: str) -> None:
-        """Give the role to the variable, unless the role or the variable is already taken."""
+    def assign_if_unassigned(role: str, name: str) -> None:
+        """Give the role to the variable, unless either of them is already assigned."""
         if name not in roles.values():
             roles.setdefault(role, name)
 
     for name, variable in dataset.variables.items():
         if role := _ROLE_OF_STANDARD_NAME.get(str(variable.attrs.get("standard_name"))):
-            assign_if_free(role, name)
+            assign_if_unassigned(role, name)
     for role, names in _COMMON_NAMES.items():
         for name in names:
             if name in dataset.variables:
-                assign_if_free(role, name)
-    # Positions along a dimension can label members and models, but are never times or lead times.
+                assign_if_unassigned(role, name)
+    # Indices along a dimension can label members and weather models, but never times or lead times.
     for role in "member", "model":
         for name in _COMMON_NAMES[role]:
             if name in dataset.sizes:
-                assign_if_free(role, name)
+                assign_if_unassigned(role, name)
 
     # Forecasts that are given as percentiles are read as an ensemble with one member for each.
     has_members = "member" in roles and dataset[roles["member"]].size > 1
@@ -178,8 +178,8 @@ def _find_station(dataset: "Dataset") -> str | None:
 
     The order of preference is the CF attribute `cf_role`, a generic name such as `station`, an
     identifier such as `wmo_id`, and a name such as `station_name`. The last resort is each
-    station's position in the file, which gives a warning. A variable with a generic name is passed
-    over if it only holds such positions.
+    station's index in the file, which gives a warning. A variable with a generic name is passed
+    over if it only holds such indices.
     """
 
     def with_attribute(key: str, value: str) -> list[str]:
@@ -194,8 +194,8 @@ def _find_station(dataset: "Dataset") -> str | None:
             if str(name).lower() == candidate
         ]
 
-    if declared := with_attribute("cf_role", "timeseries_id"):
-        return declared[0]
+    if timeseries_ids := with_attribute("cf_role", "timeseries_id"):
+        return timeseries_ids[0]
     generic = [
         name
         for name in with_name(_GENERIC_STATION_VARIABLES)
@@ -204,7 +204,7 @@ def _find_station(dataset: "Dataset") -> str | None:
     identifiers = with_attribute("standard_name", "platform_id") + with_name(_STATION_ID_VARIABLES)
     names = with_attribute("standard_name", "platform_name") + with_name(_STATION_NAME_VARIABLES)
     has_two_candidates = generic and identifiers and generic[0] not in (*identifiers, "station_id")
-    # If the generic variable has integers, they may be positions that no longer start at 0 because
+    # If the generic variable has integers, they may be indices that no longer start at 0 because
     # some stations were selected. The identifier would then be the better choice.
     if has_two_candidates and dataset[generic[0]].dtype.kind in "iu":
         warn(
@@ -230,7 +230,7 @@ def _find_station(dataset: "Dataset") -> str | None:
 
 
 def _find_station_index(dataset: "Dataset") -> str | None:
-    """Return the name of a dimension or variable that gives each station's position in the file."""
+    """Return the name of a dimension or variable that gives each station's index in the file."""
     for name in (*_GENERIC_STATION_VARIABLES, *STATION_INDEX_VARIABLES):
         if name in dataset.variables or name in dataset.sizes:
             return name

@@ -3,11 +3,13 @@
 This module validates the table (DataFrame) of weather stations that is given as `at`, reads only
 the grid points around them, and applies the weights that `interpolation.py` computes.
 
-A source variable is one variable on one vertical level in one file. Its `time_keys` list the times
-that it has, and the argument `time_indices` selects from that list. Its `geometry` gives the shape
-and the locations of its grid. Its `reader` makes loaders, which are functions without arguments
-that read an array of shape (ensemble members, times, grid points). `ReadOptions` holds the user's
-arguments of `bayespp.read`, and `LonLat` is a pair of arrays of longitudes and latitudes.
+A `SourceVariable`, the argument `source` below, is one weather variable on one vertical level in
+one file. Its `time_keys` list the times that it has, and the argument `time_indices` selects from
+that list. Its `geometry` gives the shape and the locations of its grid. Its `reader` makes loaders,
+which are functions without arguments that read an array of shape (ensemble members, times, grid
+points). The corners of a station are the grid points from which it is interpolated: the four around
+its grid cell, or only the nearest one. `ReadOptions` holds the user's arguments of `bayespp.read`,
+and `LonLat` is a pair of arrays of longitudes and latitudes.
 """
 
 from dataclasses import dataclass, field
@@ -56,10 +58,10 @@ class StationInterpolator:
     def from_table(cls, table: pd.DataFrame, method: str) -> "StationInterpolator":
         """Validate the user's table of stations, and reduce it to one row per station.
 
-        A list of stations keeps all its columns. A table of observations keeps only the station,
-        its coordinates and its elevation. It is recognized by repeated stations, or by a column for
-        a time, a weather model or an ensemble member. Every station must have exactly one valid
-        pair of coordinates.
+        If a station is repeated, or there is a column for a time, a weather model or an ensemble
+        member, the table is taken to hold observations. Only the station, its coordinates and its
+        elevation are then kept. Any other table keeps all its columns. Every station must have
+        exactly one valid pair of coordinates.
         """
         if method not in ("nearest", "bilinear"):
             raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {method!r}.")
@@ -105,7 +107,7 @@ class StationInterpolator:
     def make_loader(
         self, options: ReadOptions, source: SourceVariable, time_indices: np.ndarray
     ) -> ArrayLoader:
-        """Return a function without arguments that reads and interpolates a source variable."""
+        """Return a function without arguments that reads and interpolates the variable."""
         return partial(self._interpolate, options, source, time_indices)
 
     @cached_property
@@ -135,25 +137,26 @@ class StationInterpolator:
     def _interpolate(
         self, options: ReadOptions, source: SourceVariable, time_indices: np.ndarray
     ) -> np.ndarray:
-        """Return the values of a source variable at the stations, as (members, times, stations).
+        """Return the values of the variable at the stations, as (members, times, stations).
 
         The bilinear value is v₀ + Σᵢ wᵢ (vᵢ − v₀), where vᵢ are the values at the corners of the
         surrounding grid cell that have a positive weight wᵢ, and v₀ is the first of them. This
-        equals Σᵢ wᵢ vᵢ, but keeps a constant field exactly constant. A compass direction is
-        interpolated the short way round, and a code takes the value of the nearest corner. The
-        result is NaN outside the grid, and where one of the corners in use is missing.
+        equals Σᵢ wᵢ vᵢ, but gives exactly v₀ if all the vᵢ are equal. A compass direction is
+        interpolated the short way round. A categorical variable, such as the type of precipitation,
+        takes the value of the nearest corner. The result is NaN outside the grid, and where the
+        value is missing at a corner with a positive weight.
         """
-        cells = self._weights_for(source.geometry)
+        interpolation = self._weights_for(source.geometry)
         if source.is_categorical and self.method == "bilinear":
-            cells = keep_nearest_corner(source.geometry, self._locations, cells)
-        corner_points, weights, _ = cells
+            interpolation = keep_nearest_corner(source.geometry, self._locations, interpolation)
+        corner_points, weights, _ = interpolation
         is_used = weights > 0  # (stations, corners)
-        # Each used pair of a station and a corner has one entry in the following index arrays.
+        # The following index arrays have one entry for each station and corner with a weight > 0.
         station_indices, corner_indices = np.nonzero(is_used)
         points, value_indices = np.unique(corner_points[is_used], return_inverse=True)
 
-        # The user's codes for missing values are replaced first, since they cannot be recognized
-        # once averaged. A common code such as -9999 that the user has not declared gives a warning.
+        # The numbers that the user listed as meaning "missing" become NaN first, since they cannot
+        # be recognized once averaged. A common one such as -9999 gives a warning if not listed.
         values = options.mask_missing_codes(_read_points(source, time_indices, points))
         warn_about_missing_codes(values.ravel(), source.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
@@ -174,6 +177,7 @@ class StationInterpolator:
             weighted = terms * weights[station_indices, corner_indices]
             return np.add.reduceat(weighted, first_entries, axis=-1)
 
+        # `full_turn` is 360 or 2π for a direction in degrees or radians, and otherwise None.
         if turn := source.full_turn:
             # Each direction is shifted by whole turns to within half a turn of the mean vector.
             mean_vector = weighted_sum(np.exp(2j * np.pi / turn * corner_values))
@@ -191,10 +195,10 @@ class StationInterpolator:
 def _read_points(
     source: SourceVariable, time_indices: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """Read a source variable at some grid points, as (members, times, points).
+    """Read a variable at some grid points, as (members, times, points).
 
-    `points` are indices into the flattened grid. They are grouped by the storage chunk of the file
-    in which they lie, and only the bounding box of each group is read.
+    `points` are indices into the flattened grid. A file may store its grid in rectangular chunks.
+    For each chunk, only the bounding box of the points that lie in it is read.
     """
     shape = source.geometry.shape
     chunk_shape = source.reader.storage_chunk_shape or shape  # None means that there is one chunk.
@@ -202,15 +206,16 @@ def _read_points(
     # The identifiers need only be distinct, so the shape of the grid serves to flatten them.
     chunk_ids = np.ravel_multi_index(tuple(grid_indices // np.array(chunk_shape)[:, None]), shape)
     values = np.zeros((len(source.members), len(time_indices), len(points)), np.float32)
-    for group in positions_by_code(chunk_ids):  # Each group indexes the points of one chunk.
-        group_indices = grid_indices[:, group]
-        box_start, box_stop = group_indices.min(axis=1), group_indices.max(axis=1) + 1
+    # For each chunk, `positions_by_code` gives the positions in `points` of those that lie in it.
+    for positions in positions_by_code(chunk_ids):
+        point_indices = grid_indices[:, positions]
+        box_start, box_stop = point_indices.min(axis=1), point_indices.max(axis=1) + 1
         box_shape = box_stop - box_start
         # The reader loads the `box`, and keeps the points at `indices` of the flattened box.
         selection = PointSelection(
             box=tuple(map(slice, box_start.tolist(), box_stop.tolist())),
             indices=np.ravel_multi_index(
-                tuple(group_indices - box_start[:, None]), tuple(box_shape)
+                tuple(point_indices - box_start[:, None]), tuple(box_shape)
             ),
         )
         values_per_time = len(source.members) * int(np.prod(box_shape))
@@ -222,5 +227,5 @@ def _read_points(
             loaded = load()
             # The result stays in single precision unless the file has double precision.
             values = values.astype(np.result_type(values, loaded), copy=False)
-            values[:, times, group] = loaded
+            values[:, times, positions] = loaded
     return values

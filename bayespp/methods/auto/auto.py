@@ -1,4 +1,4 @@
-"""The `Auto` model, which selects and combines forecasting methods automatically, and its fit.
+"""The `Auto` model, which selects and combines forecasting methods automatically.
 
 Auto builds a list of candidates, which are the models that may suit the training table. It scores
 their forecasts of held-out rows by the continuous ranked probability score (CRPS), for which lower
@@ -9,13 +9,14 @@ A table is a pandas DataFrame with one row per forecast. The response is the obs
 the raw forecast is the weather model's own forecast of it. Climatology is the candidate that
 forecasts the distribution of past observations.
 
-A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
-model file is a fit saved to disk. `State` is the dictionary that such a file stores. A spec is a
-model written as a dictionary. The base classes provide the public `fit`, `predict`, `update`,
-`save` and `summary`, which call the methods that are overridden here and pass them a `Context` with
-the settings of the call. They also declare the fields `response`, `forecast`, `members` (the
-columns of an ensemble), and `lower` and `upper` (the bounds of the response). A `ModelChoice` holds
-the outcome of the search: the chosen `model`, the response's `bounds`, and the evidence.
+A model is a frozen dataclass with the options of a statistical method, a fit is the result of
+fitting it, and a model file is a fit saved to disk. `State` is the dictionary that such a file
+stores. The base classes provide the public `fit`, `predict`, `update`, `save` and `summary`, which
+call the methods that are overridden here and pass them a `Context` with the settings of the call.
+They also define the options `response`, `forecast`, `members` (the columns of an ensemble), and
+`lower` and `upper` (the bounds of the response). A `ModelChoice` holds the outcome of the search:
+the chosen `model`, the response's `bounds`, the scores of the candidates (`leaderboard`), and
+sentences that explain the choice (`decisions`). The `code` of a warning is its short, fixed name.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -55,13 +56,15 @@ _UPDATE_NOTE = (
 class Auto(ForecastCorrectionModel):
     """A model that compares the methods that suit a table on held-out rows, and combines the best.
 
-    The fit has a `leaderboard` with the score and weight of each method, and `decisions` that
-    explain the choice. Its `spec` describes the chosen model, and `chosen` is the fit of that
-    model. Calling `update` refits the chosen model without comparing the methods again.
+    The fitted model has a `leaderboard` with the score and weight of each method, and `decisions`
+    that explain the choice. Its `spec` is the chosen model written as a dictionary, and `chosen` is
+    that model after fitting. Calling `update` with more rows refits the chosen model without
+    comparing the methods again.
 
     Args:
-        forecast: the column of the raw forecast. The default is the ensemble mean `ens_mean` if
-            `members` is given, and otherwise the column that is most correlated with the response.
+        forecast: the column of the weather model's own forecast. The default is the ensemble mean
+            `ens_mean` if `members` is given, and otherwise the column that is most correlated with
+            the response.
         effort: how many methods are tried. Level 1 tries regressions and boosted trees. Level 2
             adds neural networks and forests. Level 3 adds the boosting of additive models with
             splines. It also allows more splits into training and held-out rows, and tries forests
@@ -74,7 +77,7 @@ class Auto(ForecastCorrectionModel):
         'climatology'
     """
 
-    kind = "auto"  # This names the method in specs and model files.
+    kind = "auto"  # This names the method in `spec` and in model files.
     learns_over_time = True  # The fit keeps its training rows, so that `update` can add to them.
 
     _: KW_ONLY
@@ -116,7 +119,7 @@ class Auto(ForecastCorrectionModel):
         return AutoFit(self, ModelChoice.restore(state["choice"]), state["chosen"])
 
     def _declare_requirements(self) -> Requirements:
-        """Return the properties of this model that the base classes act on.
+        """Return the flags that determine how the base classes treat this model.
 
         `excludes_leaks` turns off the usual warning about predictors that seem to be computed from
         the response, since Auto drops such predictors.
@@ -126,9 +129,10 @@ class Auto(ForecastCorrectionModel):
     def _clean_table(self, table: pd.DataFrame, bounds: tuple[float, float]) -> pd.DataFrame:
         """Replace values that could ruin a regression even if they are rare, and warn about them.
 
-        Implausible predictors, which are extreme outliers and missing-value codes such as -9999,
-        become missing. An outlier that its observation confirms is kept. If the lower bound in
-        `bounds` was inferred to be 0, as it is for rain, then negative observations become 0.
+        Implausible values of the predictors, which are extreme outliers and missing-value codes
+        such as -9999, become missing. An outlier is kept if the observation in its row is extreme
+        too. If the lower bound in `bounds` was inferred to be 0, as it is for rain, then negative
+        observations become 0.
         """
         # The inputs are the raw forecast, the predictors and any ensemble members.
         inputs = list(self._input_columns(table))
@@ -171,7 +175,7 @@ class Auto(ForecastCorrectionModel):
     def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the chosen model to the whole table, with the settings that it inherits from Auto."""
         # The inherited settings include the random seed and how tables are read. The option
-        # `gross_errors` says what to do with implausible observations.
+        # `gross_errors` sets the treatment of implausible observations.
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)  # This is `fit` for a model inside another one.
         # Every fit records how many training rows it used, and how many it left out.
@@ -207,7 +211,7 @@ class AutoFit(Fit):
     """
 
     model: Auto
-    _choice: ModelChoice  # This holds the chosen model and the evidence for choosing it.
+    _choice: ModelChoice  # This holds the chosen model and the scores that led to it.
     chosen: Fit
 
     @property
@@ -238,9 +242,13 @@ class AutoFit(Fit):
         return self._refit_model.to_spec()
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
-        """Forecast with the chosen model, and warn about new stations if few were in training."""
+        """Forecast with the chosen model, and possibly warn about stations absent from training.
+
+        That warning is issued only if the training table had few stations.
+        """
         if "station" in table and self._training_stations:
-            # The code is negative for a station that is missing or was not in training.
+            # `encode_levels` gives each row's index in the list of training stations. The index is
+            # negative for a station that is missing or was not in training.
             is_new = encode_levels(table["station"], self._training_stations) < 0
             warn_about_unseen_values("station", self._training_stations, is_new)
         # This is `predict` for a fit inside another one.
@@ -264,7 +272,7 @@ class AutoFit(Fit):
 
     @property
     def _refit_model(self) -> ModelBase[Fit]:
-        """The model that `update` fits to the old and new rows, which is the chosen one."""
+        """The chosen model, which `update` fits to the stored rows and those passed to it."""
         return self.chosen.model
 
     def _update_context(self, context: Context) -> Context:
@@ -273,10 +281,10 @@ class AutoFit(Fit):
         return replace(context, choice=self._choice._replace(decisions=decisions))
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        """Skip the warning about forecasts whose start precedes the last training observation.
+        """Skip the warning about forecasts that were issued before the last training observation.
 
         Such forecasts benefit from later data (look-ahead). The warning applies only to models that
-        keep learning from new observations. Whether the chosen model does so is known to its own
-        fit, which makes the check when it forecasts.
+        keep learning from new observations. That depends on the chosen model, so the check is left
+        to `chosen`, which makes it when it forecasts.
         """
         return context

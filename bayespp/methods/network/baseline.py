@@ -1,4 +1,4 @@
-"""The linear regression whose forecast the neural networks of a `Network` model correct.
+"""The linear regression whose forecast the neural networks of a `Network` model adjust.
 
 `Network` is the class that holds the user's settings for an ensemble of neural networks. These
 include an R-style formula, which names the observed column, or response, and the regressors. The
@@ -54,7 +54,8 @@ class LinearBaseline(NamedTuple):
         """Fit the regression by maximum likelihood.
 
         Rows in which a regressor is an outlier are left out, because a single such row could pull
-        the slope to zero. A large table is sampled, unless the formula has a categorical regressor.
+        the slope to zero. Only a random sample of a large table is used, unless the formula has a
+        categorical regressor.
 
         Args:
             design: the object that built the design matrix.
@@ -66,16 +67,16 @@ class LinearBaseline(NamedTuple):
         has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
         data = data.take(np.flatnonzero(has_no_outlier))
         rows = np.random.default_rng(0).permutation(len(data.y))
-        # A sample could miss a rare level of a categorical regressor, so then all rows are used.
+        # A sample could miss a rare value of a categorical regressor, so then all rows are used.
         # `design.levels` lists the distinct values of each categorical regressor.
         has_categorical_regressors = bool(design.levels)
         if not has_categorical_regressors:
             rows = rows[:_MAX_FITTING_ROWS]
         rows = np.sort(rows)
 
-        # The solver fits a batch of regressions at once, and a `Tiling` records which rows belong
-        # to each. This batch has only one regression. `standardize` orthonormalizes its columns,
-        # and `scaling` converts the fitted coefficients back to those of the original columns.
+        # `solve` fits several regressions (a batch) at once, and a `Tiling` records which rows
+        # belong to each. This batch has only one regression. `standardize` orthonormalizes its
+        # columns, and `scaling` converts the fitted coefficients back to the original columns.
         tiling = Tiling.from_lengths(np.array([len(rows)]), rows, weights[has_no_outlier][rows])
         batch, scaling = standardize(data, tiling, family)
         negative_log_likelihood = Loss(family)

@@ -1,12 +1,13 @@
 """The fitted `Network` model, which makes forecasts and describes what its networks have learned.
 
-A `Network` is an ensemble of neural networks that forecasts a probability distribution. A forecast
-starts from the *baseline*, a linear regression whose regressors are named by the model's formula,
-such as `obs ~ ens_mean`, where `ens_mean` is the mean of the weather model's ensemble. The
-*predictors* are all the columns that the networks receive as inputs. The baseline has one linear
-predictor for each parameter of its distribution: the location, the log scale and any shape
-parameters. Each network of the ensemble outputs corrections to the baseline. The model's *output
-head*, `_head`, turns them into the parameters of a distribution, which are averaged over networks.
+A `Network` is a statistical model that averages several neural networks to forecast a probability
+distribution. A forecast starts from the *baseline*, a linear regression whose regressors are named
+by the model's formula, such as `obs ~ ens_mean`, where `ens_mean` is the mean of the weather
+model's ensemble. The *predictors* are all the columns that the networks receive as inputs. The
+baseline has one linear predictor for each parameter of its distribution: the location, the log
+scale and any shape parameters. Each network outputs adjustments to the baseline's forecast. The
+model's *output head*, `_head`, turns them into the parameters of a distribution, which are averaged
+over the networks.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -16,14 +17,14 @@ A *factor* is a categorical input, each of whose values, or *levels*, has an emb
 features* are the hour and the day of the year. CRPS stands for the continuous ranked probability
 score.
 
-A table is a pandas DataFrame with one row per forecast. The response is the observed column, and a
-*model file* is a fit saved to disk. The base class `Fit` provides `predict`, `save` and `summary`,
-which call `distribution`, `state`, `details` and `concerns`.
+A table is a pandas DataFrame with one row per forecast, and the response is its column of
+observations. A *model file* is a fitted model saved to disk. The base class `Fit` provides
+`predict`, `save` and `summary`, which call `distribution`, `state`, `details` and `concerns`.
 
 `numbers` reads a column as floats, and `numbers_or_missing` gives NaN if the column is absent.
 `find_column` and `get_column` look up a name, ignoring letter case and spacing. A `Context` holds
 the settings of one call, and a `Source` is a table or a file to read one from. `SpecError` is the
-error for an invalid option or argument.
+error for an invalid option or argument. The `code` of a warning is its short, fixed name.
 """
 
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ _DEPENDENCE_PROBABILITIES = np.array([[0.1, 0.5, 0.9]])  # It reports these quan
 
 
 class NetworkLossHistory(NamedTuple):
-    """The losses during training, averaged over the networks of the ensemble.
+    """The losses during training, averaged over the networks.
 
     Attributes:
         steps_per_round: the number of optimizer steps between two measurements of the losses.
@@ -92,7 +93,7 @@ class NetworkLossHistory(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "NetworkLossHistory":
-        """Rebuild the history from the dictionary that `state` returned."""
+        """Rebuild the record of the losses from the dictionary that `state` returned."""
         return cls(
             state["steps_per_round"], state["training"], state["held_out"], state["best_round"]
         )
@@ -106,8 +107,8 @@ class _RowsToForecast(NamedTuple):
         has_regressors: a mask of the rows in which no regressor of the formula is missing.
         linear_predictors: the baseline's linear predictors for the rows in that mask, of shape
             (selected rows, linear predictors).
-        codes: the indices of these rows' levels in the embedding table, of shape
-            (selected rows, factors).
+        codes: the integer index in the matrix of embeddings of each factor's level in these rows,
+            of shape (selected rows, factors).
     """
 
     table: pd.DataFrame
@@ -122,7 +123,7 @@ class NetworkFit(Fit):
 
     Attributes:
         model: the model that was fitted.
-        baseline: the linear regression that the networks correct.
+        baseline: the linear regression whose forecast the networks adjust.
         encoder: the object that converts a table's columns to the networks' inputs.
         shape: the sizes of the layers, which are the same for all networks.
         weights: one flat vector of weights per network, as float32 of shape (networks, weights).
@@ -132,8 +133,8 @@ class NetworkFit(Fit):
         fold_count: the number of validation folds.
         sample: a random sample of the training rows, with their time features.
         sample_folds: the validation fold of each row of `sample`.
-        station_coordinates: the longitude and latitude of each embedded station, of shape
-            (stations, 2), or None if they are not known.
+        station_coordinates: the longitude and latitude of each station that has an embedding, of
+            shape (stations, 2), or None if they are not available.
     """
 
     model: NetworkSettings
@@ -149,7 +150,7 @@ class NetworkFit(Fit):
     station_coordinates: np.ndarray | None
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """Return one distribution per row, as a hindcast if the context asks for one."""
+        """Return one distribution per row, as a hindcast if `context.hindcast` is true."""
         rows = self._prepare_rows(self._add_time_features(table))
         self.encoder.warn_about_unseen_values(rows.table, rows.has_regressors, rows.codes)
         if not context.hindcast:
@@ -207,7 +208,7 @@ class NetworkFit(Fit):
         self,
         table: pd.DataFrame,
         linear_predictors: np.ndarray,
-        codes: np.ndarray,
+        embedding_indices: np.ndarray,
         folds: np.ndarray,
     ) -> np.ndarray:
         """Average the parameters of the forecast over networks, with shape (rows, parameters).
@@ -223,7 +224,9 @@ class NetworkFit(Fit):
         total = np.zeros(())  # This scalar is broadcast by the first addition.
         for weights, mask in zip(self.weights, row_masks, strict=True):
             outputs = np.zeros((len(table), self.shape.outputs), dtype=np.float32)
-            outputs[mask] = evaluate_network(self.shape, weights, features[mask], codes[mask])
+            outputs[mask] = evaluate_network(
+                self.shape, weights, features[mask], embedding_indices[mask]
+            )
             # `residual_scale` is the size of the baseline's typical residual.
             parameters = head.parameters(
                 outputs.clip(*self.output_limits), linear_predictors, self.baseline.residual_scale
@@ -287,13 +290,15 @@ class NetworkFit(Fit):
         return [name for name in self.encoder.columns if name not in regressors]
 
     def _prepare_importance_data(self, data: Source) -> pd.DataFrame:
-        """Prepare a user's table for `importance`, and keep the rows that can be scored.
+        """Read a user's table for `importance`, and select the rows that can be scored.
 
-        A warning is issued if the table shares an observation with the stored training sample. A
-        `SpecError` is raised if no row can be scored.
+        Those rows have an observation, all the regressors and a positive case weight. A `SpecError`
+        is raised if there are none. A warning is issued if a station and valid time of the table
+        also occur in the stored sample of training rows.
         """
         response = self.model.response_column
-        # As in `predict`, read and convert the data, and add the ensemble's mean and spread.
+        # As in `predict`, read the data, convert its names and units to those of training, and add
+        # the mean and spread of the weather model's ensemble.
         table = self._add_time_features(self._add_statistics(self._prepare(data)))
         table = omit_zero_weights(self.model, table)
         table = table[self.baseline.find_complete_rows(table, self.model)]
@@ -364,9 +369,9 @@ class NetworkFit(Fit):
     def learning_curve(self) -> pd.DataFrame:
         """The losses during training, by optimizer step, in the columns `training` and `held_out`.
 
-        Each is the mean of the individual networks' losses, and not the loss of the ensemble. The
-        loss is the CRPS or the negative log-likelihood of the response, after any transformation in
-        the formula. Step 0 is the linear regression.
+        Each is the mean of the individual networks' losses, and not the loss of their averaged
+        forecast. The loss is the CRPS or the negative log-likelihood of the response, after any
+        transformation in the formula. Step 0 is the linear regression.
         """
         history = self.loss_history
         steps = history.steps_per_round * np.arange(len(history.held_out_loss))
@@ -384,7 +389,7 @@ class NetworkFit(Fit):
 
     @property
     def embeddings(self) -> dict[str, pd.DataFrame]:
-        """The coordinates of the levels of each embedded column. Similar levels are close together.
+        """The coordinates of the levels of each categorical input. Similar levels are nearby.
 
         Each table has one row per level, and the columns 1, 2 and so on. The raw embeddings of
         different networks cannot be compared. Each level is therefore described by what it adds to
@@ -396,15 +401,15 @@ class NetworkFit(Fit):
         networks = [shape.unpack(weights) for weights in self.weights]
         tables = {}
         for factor, (name, levels) in enumerate(self.encoder.levels.items()):
-            # All factors share one embedding table. Each has a row for levels that training did not
-            # see, at the index in `unknown_codes`, followed by the rows of its known levels.
-            codes = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
+            # All factors share one matrix of embeddings. Each has a row for levels that did not
+            # occur in training, at the index in `unknown_codes`, and then a row for each that did.
+            level_rows = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
             # A network's inputs are `shape.numbers` numeric features, and then for each factor an
             # embedding of length `shape.embedding`.
             inputs = shape.numbers + factor * shape.embedding + np.arange(shape.embedding)
             contributions = np.hstack(
                 [
-                    network["embeddings"][codes] @ network[layer][inputs]
+                    network["embeddings"][level_rows] @ network[layer][inputs]
                     for network in networks
                     for layer in ("hidden0", "direct")  # "direct" is the skip connection.
                     if layer in network
@@ -433,7 +438,7 @@ class NetworkFit(Fit):
 
     @classmethod
     def _from_state(cls, model: NetworkSettings, state: State) -> "NetworkFit":
-        """Rebuild a fit from the dictionary that `state` returned."""
+        """Rebuild a fitted model from the dictionary that `state` returned."""
         return cls(
             model=model,
             baseline=LinearBaseline.restore(state["baseline"]),
@@ -499,7 +504,7 @@ def _principal_components(values: np.ndarray) -> np.ndarray:
 
     They are U·S, from the singular value decomposition U·S·Vᵀ of the matrix with centred columns.
     The sign of a component is arbitrary, so it is chosen to make the score with the largest
-    magnitude positive. The colours in a map of the scores then do not flip between similar fits.
+    magnitude positive. Similar matrices then give the same colours in a map of the scores.
     """
     left_vectors, singular_values, _ = np.linalg.svd(
         values - values.mean(axis=0), full_matrices=False
