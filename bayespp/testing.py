@@ -1,30 +1,26 @@
-"""Check that a forecasting method behaves as the rest of bayespp expects.
+"""Check that a statistical forecasting model behaves as the rest of bayespp expects.
 
-`check_model` is meant for the tests of a method of your own. All built-in models pass its checks.
+`check_model` is meant for the tests of a model of your own. All built-in models pass its checks.
 Most checks fit or predict again after a change that should not matter, such as shuffling the rows,
 and compare three quantiles of the new forecast with those of the original one. `CHECKS` lists the
 names of the checks.
 
 The checks use these terms:
 
-- A *model* is a frozen description of a statistical method. `model.fit(table)` returns a *fit*,
-  whose `predict` returns a `Forecast` with one distribution per row. The forecast's `keys` are a
-  table that identifies its rows, and `missing` marks the rows that have no distribution.
+- A *model* is a frozen dataclass with the settings of a statistical method. `model.fit(table)`
+  returns a *fit* (a fitted model), whose `predict` returns a `Forecast` with one distribution per
+  row. The forecast's `keys` are a DataFrame with the station and the times of each row.
 - The *response* is the column of observations that a model forecasts.
-- A model's option `by` lists columns. Each *group* of rows that share their values in these
-  columns is fitted separately.
 - A row of a table is one forecast for a weather `station`. `init_time` is the time at which the
   weather model was started, `valid_time` is the time that is forecast, and `lead_hours` is their
-  difference. `TIME_ROLES` lists these three. A `Source` is a table, or the path of a data file.
+  difference.
 - A model *learns over time* if it keeps learning from new observations after it has been fitted,
   and so supports `update`.
-- A *spec* is a dictionary that describes a model, and can be written as JSON or TOML.
-- CRPS stands for the continuous ranked probability score.
 
 The failure messages name the methods that the author of a model writes. The model's `fit_table`
-creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns what is
-saved to disk, and `restore` rebuilds the fit from that. `details` and `concerns` supply the
-statistics and the warnings in the fit's summary.
+creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns the
+values that are saved to disk, and the model's `restore` rebuilds the fit from them. The fit's
+`details` and `concerns` supply the statistics and the warnings in its summary.
 """
 
 import json
@@ -81,8 +77,8 @@ def check_model(
 
     Args:
         model: the model to check.
-        train: a small training table. Some checks can run only if it has at least two stations,
-            and the initialization time and valid time of each row.
+        train: a small training table, or the path of one. Some checks can run only if it has at
+            least two stations, and the initialization time and valid time of each row.
         test: later rows for the same stations. The model must be able to forecast all of them.
         same_units: the columns that have the same units as the response. The check `units` runs
             only if they are given.
@@ -111,19 +107,20 @@ def check_model(
     passed = []
     failures: dict[str, Exception] = {}
     with collect_warnings():  # Several checks use unusual data on purpose, so warnings are dropped.
-        # The tables get standard column names and types. In the `unpivoted` version, the members of
-        # a weather ensemble that were given as separate rows have not been turned into columns.
-        subject = _ModelUnderTest(
+        # The station and time columns get their standard names, and all columns get NumPy dtypes.
+        # If the members of a weather ensemble were given as separate rows, then the `unpivoted`
+        # version still has those rows, and not one column per member.
+        tested = _ModelUnderTest(
             model=model,
             train=prepare_for_models(train, model).unpivoted,
             test=prepare_for_models(test, model).unpivoted,
             same_units=same_units,
         )
         # If the model cannot even fit and predict, that error is more useful than a list of checks.
-        subject.reference_quantiles  # noqa: B018
+        tested.original_quantiles  # noqa: B018
         for name in selected:
             try:
-                _CHECK_FUNCTIONS[name](subject)
+                _CHECK_FUNCTIONS[name](tested)
             except _CheckNotApplicable:
                 continue
             except Exception as error:
@@ -166,7 +163,7 @@ def _quantiles(forecast: Forecast) -> np.ndarray:
     return forecast.quantile(_LEVELS)
 
 
-def _quantiles_in_standard_order(forecast: Forecast) -> np.ndarray:
+def _quantiles_by_station_and_time(forecast: Forecast) -> np.ndarray:
     """Return the quantiles with their rows sorted by station and time."""
     return _quantiles(forecast)[standard_order(forecast.keys)]
 
@@ -179,7 +176,7 @@ def _rows_by_station(table: pd.DataFrame) -> dict[tuple[str, ...], np.ndarray]:
 
 @dataclass(frozen=True)
 class _ModelUnderTest:
-    """A model and its tables, with the reference fit and forecast that all checks share.
+    """A model and its tables, with the original fit and forecast that the checks compare against.
 
     The attributes are the arguments of `check_model` with the same names.
     """
@@ -190,19 +187,19 @@ class _ModelUnderTest:
     same_units: Sequence[str]
 
     @cached_property
-    def reference_fit(self) -> Fit:
+    def original_fit(self) -> Fit:
         """The model fitted to a copy of the training table."""
         return self.model.fit(self.train.copy())
 
     @cached_property
-    def reference_forecast(self) -> Forecast:
-        """The reference fit's forecast for a copy of the test table."""
-        return self.reference_fit.predict(self.test.copy())
+    def original_forecast(self) -> Forecast:
+        """The original fit's forecast for a copy of the test table."""
+        return self.original_fit.predict(self.test.copy())
 
     @cached_property
-    def reference_quantiles(self) -> np.ndarray:
-        """The quantiles of the reference forecast, with shape (rows, levels)."""
-        return _quantiles(self.reference_forecast)
+    def original_quantiles(self) -> np.ndarray:
+        """The quantiles of the original forecast, with shape (rows, levels)."""
+        return _quantiles(self.original_forecast)
 
     @property
     def response(self) -> str:
@@ -217,10 +214,10 @@ class _ModelUnderTest:
         They do not if the model combines the rows of several weather models into one forecast, or
         if the table has a separate row for each member of a weather ensemble.
         """
-        # `_requirements` describes what a model needs and does. One that `issues_forecasts` builds
-        # each forecast from all the weather-model runs that are available at a given time.
+        # `issues_forecasts` is true for a model that builds each forecast from all the runs of
+        # weather models that are available at a given time.
         combines_rows = self.model._requirements.issues_forecasts
-        return not combines_rows and len(self.reference_forecast) == len(self.test)
+        return not combines_rows and len(self.original_forecast) == len(self.test)
 
     @property
     def has_times(self) -> bool:
@@ -263,24 +260,27 @@ class _ModelUnderTest:
             f"{allowed:.3g}. {advice}",
         )
 
-    def assert_matches_reference(
+    def assert_matches_original(
         self, fit: Fit, *, when: str, advice: str, tolerance: float = _DEFAULT_TOLERANCE
     ) -> None:
-        """Fail unless another fit gives the reference quantiles for the test table.
+        """Fail unless another fit gives the original quantiles for the test table.
 
         The keyword arguments are those of `assert_same_quantiles`.
         """
         actual = _quantiles(fit.predict(self.test))
         self.assert_same_quantiles(
-            actual, self.reference_quantiles, when=when, advice=advice, tolerance=tolerance
+            actual, self.original_quantiles, when=when, advice=advice, tolerance=tolerance
         )
 
 
-def _check_spec(subject: _ModelUnderTest) -> None:
-    """Check that the model is unchanged after its spec is written as JSON and read back."""
-    spec = subject.model.to_spec()
+def _check_spec(tested: _ModelUnderTest) -> None:
+    """Check that the model survives a round trip through JSON.
+
+    A spec is a dictionary with the type and the settings of a model.
+    """
+    spec = tested.model.to_spec()
     # A spec stores only the names of any Python functions in the model, so they are passed again.
-    rebuilt = from_spec(json.loads(json.dumps(spec)), user_functions(subject.model))
+    rebuilt = from_spec(json.loads(json.dumps(spec)), user_functions(tested.model))
     _assert(
         rebuilt.to_spec() == spec,
         "The model changes when it is converted with `to_spec`, written as JSON and rebuilt with "
@@ -289,29 +289,32 @@ def _check_spec(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_repeatable(subject: _ModelUnderTest) -> None:
+def _check_repeatable(tested: _ModelUnderTest) -> None:
     """Check that a second fit gives exactly the same forecast, and does not modify the tables."""
-    train = subject.train.copy()
-    test = subject.test.copy()
-    actual = _quantiles(subject.model.fit(train).predict(test))
+    train = tested.train.copy()
+    test = tested.test.copy()
+    actual = _quantiles(tested.model.fit(train).predict(test))
     _assert(
-        train.equals(subject.train) and test.equals(subject.test),
+        train.equals(tested.train) and test.equals(tested.test),
         "Fitting or predicting modified the table that was passed in. Copy a table or its arrays "
         "before changing them in `fit_table` or `distribution`.",
     )
-    subject.assert_same_quantiles(
+    tested.assert_same_quantiles(
         actual,
-        subject.reference_quantiles,
+        tested.original_quantiles,
         when="the model is fitted to the same table a second time",
         advice="Draw all random numbers from a generator that is seeded with the model's `seed`.",
         tolerance=0,
     )
 
 
-def _check_distribution(subject: _ModelUnderTest) -> None:
-    """Check that every test row gets a valid distribution with a finite CRPS."""
-    forecast = subject.reference_forecast
-    quantiles = subject.reference_quantiles
+def _check_distribution(tested: _ModelUnderTest) -> None:
+    """Check that every test row gets a valid distribution with a finite CRPS.
+
+    The CRPS is the continuous ranked probability score.
+    """
+    forecast = tested.original_forecast
+    quantiles = tested.original_quantiles
     _assert(
         np.isfinite(quantiles).all(),
         "The forecast is missing or infinite for some test rows. Look for NaN or infinite values "
@@ -336,107 +339,107 @@ def _check_distribution(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_save_and_load(subject: _ModelUnderTest) -> None:
+def _check_save_and_load(tested: _ModelUnderTest) -> None:
     """Check that a fit has exactly the same forecast and summary after it is saved and loaded."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.bpp"
-        subject.reference_fit.save(path)
-        loaded = load(path, user_functions(subject.model))
-    subject.assert_matches_reference(
+        tested.original_fit.save(path)
+        loaded = load(path, user_functions(tested.model))
+    tested.assert_matches_original(
         loaded,
         when="the fit is saved and loaded",
         advice="Make sure that `state` returns all that the fit needs, and that `restore` uses it.",
         tolerance=0,
     )
     _assert(
-        loaded.summary() == subject.reference_fit.summary(),
+        loaded.summary() == tested.original_fit.summary(),
         "The fit's summary changes when it is saved and loaded. Make sure that `state` returns all "
         "that `details` and `concerns` need, and that `restore` uses it.",
     )
 
 
-def _check_row_order(subject: _ModelUnderTest) -> None:
+def _check_row_order(tested: _ModelUnderTest) -> None:
     """Check that the forecast depends neither on the order of the rows nor on their index."""
     rng = np.random.default_rng(0)
-    order = rng.permutation(len(subject.test))
+    order = rng.permutation(len(tested.test))
     # All rows get the same arbitrary index label, which exposes code that aligns rows by label.
-    shuffled_test = subject.test.take(order).set_axis([7] * len(order))
-    forecast = subject.reference_fit.predict(shuffled_test)
-    if subject.has_one_forecast_per_row:
+    shuffled_test = tested.test.take(order).set_axis([7] * len(order))
+    forecast = tested.original_fit.predict(shuffled_test)
+    if tested.has_one_forecast_per_row:
         actual = _quantiles(forecast)
-        expected = subject.reference_quantiles[order]
+        expected = tested.original_quantiles[order]
     else:
-        actual = _quantiles_in_standard_order(forecast)
-        expected = _quantiles_in_standard_order(subject.reference_forecast)
-    subject.assert_same_quantiles(
+        actual = _quantiles_by_station_and_time(forecast)
+        expected = _quantiles_by_station_and_time(tested.original_forecast)
+    tested.assert_same_quantiles(
         actual,
         expected,
         when="the test rows are shuffled and all get the same index label",
         advice="A row's forecast must not depend on its position or its label in the table.",
     )
     # In a table without times, the order of the rows stands for time, so it may matter.
-    if time_column(subject.train):  # This is the name of a column of times, or None.
-        shuffled_train = subject.train.take(rng.permutation(len(subject.train)))
-        subject.assert_matches_reference(
-            subject.model.fit(shuffled_train),
+    if time_column(tested.train):  # This is the name of a column of times, or None.
+        shuffled_train = tested.train.take(rng.permutation(len(tested.train)))
+        tested.assert_matches_original(
+            tested.model.fit(shuffled_train),
             when="the training rows are shuffled",
             advice="A fit must not depend on the order in which the rows were given.",
         )
 
 
-def _check_row_subsets(subject: _ModelUnderTest) -> None:
+def _check_row_subsets(tested: _ModelUnderTest) -> None:
     """Check that later test rows do not affect earlier ones, and that an empty table works."""
-    _skip_unless(subject.has_one_forecast_per_row)
-    test = subject.test
+    _skip_unless(tested.has_one_forecast_per_row)
+    test = tested.test
     time = time_column(test)  # This is `valid_time`, `init_time` or None.
     time_rank = test[time].rank(method="min").to_numpy() if time else np.arange(len(test))
     subsets = {
         "the later half of the test rows is left out": time_rank <= np.quantile(time_rank, 0.5),
         "only the earliest test rows are predicted": time_rank <= time_rank.min(),
     }
-    for when, is_kept in subsets.items():
-        subject.assert_same_quantiles(
-            _quantiles(subject.reference_fit.predict(test[is_kept])),
-            subject.reference_quantiles[is_kept],
+    for when, is_selected in subsets.items():
+        tested.assert_same_quantiles(
+            _quantiles(tested.original_fit.predict(test[is_selected])),
+            tested.original_quantiles[is_selected],
             when=when,
             advice="A row's forecast must not depend on later rows. Compute statistics such as "
             "means in `fit_table`, and not from the table that is being predicted.",
         )
     _assert(
-        len(subject.reference_fit.predict(test[:0])) == 0,
+        len(tested.original_fit.predict(test[:0])) == 0,
         "The forecast for an empty table has rows. `distribution` must return one row for each row "
         "of its table.",
     )
 
 
-def _check_no_peeking(subject: _ModelUnderTest) -> None:
-    """Check that the forecast does not use observations that were unknown when it was made.
+def _check_no_peeking(tested: _ModelUnderTest) -> None:
+    """Check that the forecast does not use observations from after its initialization time.
 
     A model that learns over time may use earlier observations in the test table. For such a model,
     only the forecasts that were initialized before the first of these observations are compared.
     """
-    test = subject.test
-    _skip_unless(subject.has_one_forecast_per_row and subject.response in test)
+    test = tested.test
+    _skip_unless(tested.has_one_forecast_per_row and tested.response in test)
     is_compared = np.ones(len(test), dtype=bool)
-    if subject.model.learns_over_time:
-        _skip_unless(subject.has_times)
+    if tested.model.learns_over_time:
+        _skip_unless(tested.has_times)
         is_compared = (test["init_time"] < test["valid_time"].min()).to_numpy()
-    actual = _quantiles(subject.reference_fit.predict(test.drop(columns=subject.response)))
-    subject.assert_same_quantiles(
+    actual = _quantiles(tested.original_fit.predict(test.drop(columns=tested.response)))
+    tested.assert_same_quantiles(
         actual[is_compared],
-        subject.reference_quantiles[is_compared],
-        when=f"the observations `{subject.response}` are removed from the test table",
+        tested.original_quantiles[is_compared],
+        when=f"the observations `{tested.response}` are removed from the test table",
         advice="Only a model with `learns_over_time` may use these observations, and only those "
         "that were already known at a row's `init_time`.",
     )
 
 
-def _check_missing_response(subject: _ModelUnderTest) -> None:
+def _check_missing_response(tested: _ModelUnderTest) -> None:
     """Check that missing observations in either table leave no test row without a forecast."""
-    train, response = subject.train, subject.response
+    train, response = tested.train, tested.response
     is_removed = np.isin(np.arange(len(train)), [0, len(train) // 2])
-    fit = subject.model.fit(train.assign(**{response: train[response].mask(is_removed)}))
-    forecast = fit.predict(subject.test.assign(**{response: np.nan}))
+    fit = tested.model.fit(train.assign(**{response: train[response].mask(is_removed)}))
+    forecast = fit.predict(tested.test.assign(**{response: np.nan}))
     _assert(
         not forecast.missing.any(),
         f"Some test rows get no forecast when `{response}` is missing in two training rows and in "
@@ -445,13 +448,13 @@ def _check_missing_response(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_constant_response(subject: _ModelUnderTest) -> None:
+def _check_constant_response(tested: _ModelUnderTest) -> None:
     """Check that a constant response gives either a finite CRPS or a DataError."""
-    response = subject.response
-    value = subject.train[response].median()
+    response = tested.response
+    value = tested.train[response].median()
     try:
-        fit = subject.model.fit(subject.train.assign(**{response: value}))
-        forecast = fit.predict(subject.test.assign(**{response: value}))
+        fit = tested.model.fit(tested.train.assign(**{response: value}))
+        forecast = fit.predict(tested.test.assign(**{response: value}))
     except DataError:
         return
     _assert(
@@ -461,20 +464,20 @@ def _check_constant_response(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_units(subject: _ModelUnderTest) -> None:
+def _check_units(tested: _ModelUnderTest) -> None:
     """Check that rescaling the response and the `same_units` columns rescales the forecast."""
-    _skip_unless(subject.same_units)
+    _skip_unless(tested.same_units)
     factor = 1024.0  # Multiplying by a power of 2 causes no rounding errors.
-    names = {subject.response, *subject.same_units}
+    names = {tested.response, *tested.same_units}
 
     def rescale(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(**{name: table[name] * factor for name in names if name in table})
 
-    fit = subject.model.fit(rescale(subject.train))
-    subject.assert_same_quantiles(
-        _quantiles(fit.predict(rescale(subject.test))) / factor,
-        subject.reference_quantiles,
-        when=f"`{subject.response}` and the columns in `same_units` are multiplied by {factor:g}, "
+    fit = tested.model.fit(rescale(tested.train))
+    tested.assert_same_quantiles(
+        _quantiles(fit.predict(rescale(tested.test))) / factor,
+        tested.original_quantiles,
+        when=f"`{tested.response}` and the columns in `same_units` are multiplied by {factor:g}, "
         "and the forecast is converted back",
         advice="Express constants and thresholds relative to the scale of the data, and list all "
         "columns that have the units of the response in `same_units`.",
@@ -482,17 +485,21 @@ def _check_units(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_groups(subject: _ModelUnderTest) -> None:
-    """Check that adding `station` to `by` is the same as fitting each station separately."""
-    model = subject.model
+def _check_groups(tested: _ModelUnderTest) -> None:
+    """Check that adding `station` to `by` is the same as fitting each station separately.
+
+    The option `by` lists columns. The rows that share their values in these columns form a group,
+    and the model is fitted to each group separately.
+    """
+    model = tested.model
     grouped_model = replace(model, by=tuple(dict.fromkeys(["station", *(model.by or ())])))
-    training_rows = _rows_by_station(subject.train)
-    grouped_forecast = grouped_model.fit(subject.train).predict(subject.test)
+    training_rows = _rows_by_station(tested.train)
+    grouped_forecast = grouped_model.fit(tested.train).predict(tested.test)
     forecast_rows = group_rows(grouped_forecast.keys, ["station"])
-    for station, test_rows in _rows_by_station(subject.test).items():
-        separate_fit = model.fit(subject.train.take(training_rows[station]))
-        separate_forecast = separate_fit.predict(subject.test.take(test_rows))
-        subject.assert_same_quantiles(
+    for station, test_rows in _rows_by_station(tested.test).items():
+        separate_fit = model.fit(tested.train.take(training_rows[station]))
+        separate_forecast = separate_fit.predict(tested.test.take(test_rows))
+        tested.assert_same_quantiles(
             _quantiles(grouped_forecast[forecast_rows[station]]),
             _quantiles(separate_forecast),
             when='the model is fitted with `by="station"` instead of to each station separately',
@@ -501,18 +508,18 @@ def _check_groups(subject: _ModelUnderTest) -> None:
         )
 
 
-def _check_update(subject: _ModelUnderTest) -> None:
+def _check_update(tested: _ModelUnderTest) -> None:
     """Check that updating a fit with the last fifth of the rows equals fitting to all rows."""
-    _skip_unless(subject.model.learns_over_time and subject.has_times)
-    train = subject.train
+    _skip_unless(tested.model.learns_over_time and tested.has_times)
+    train = tested.train
     is_early = train["init_time"] <= train["init_time"].quantile(0.8)
-    early_fit = subject.model.fit(train[is_early])
+    early_fit = tested.model.fit(train[is_early])
     # `_refit_model` is the model that an update fits again. For a model that selects the best of
-    # several candidates, it is the selected one. The reference is then its fit to all rows.
+    # several candidates, it is the selected one. The update must then equal its fit to all rows.
     refitted_model = cast(Model, early_fit._refit_model)
     if refitted_model is not early_fit.model:
-        subject = replace(subject, model=refitted_model)
-    subject.assert_matches_reference(
+        tested = replace(tested, model=refitted_model)
+    tested.assert_matches_original(
         early_fit.update(train[~is_early]),
         when="the latest training rows are added with `update` instead of being fitted with the "
         "others",
@@ -520,24 +527,24 @@ def _check_update(subject: _ModelUnderTest) -> None:
     )
 
 
-def _check_wrappers(subject: _ModelUnderTest) -> None:
+def _check_wrappers(tested: _ModelUnderTest) -> None:
     """Check that the model works inside wrappers, which are models that contain other models.
 
     Two wrappers are tried, and each fits the model that it is given and uses its forecasts.
     `Combination` mixes the forecasts of several models, so with only one it must change nothing.
-    `Adaptive` corrects a model's forecasts with a Kalman filter of their past errors.
+    `Adaptive` removes the bias of a model's forecasts with a Kalman filter of their past errors.
     """
-    model = subject.model
-    subject.assert_matches_reference(
-        Combination([model], how="mixture").fit(subject.train),
+    model = tested.model
+    tested.assert_matches_original(
+        Combination([model], how="mixture").fit(tested.train),
         when="the model is the only component of a `Combination`",
         advice="A model must give the same forecast inside another model as it does alone.",
         tolerance=1e-4,
     )
-    if subject.has_times and subject.has_one_forecast_per_row:
+    if tested.has_times and tested.has_one_forecast_per_row:
         # `Adaptive` also asks the model to predict its own training rows, which is called a
-        # hindcast. The argument `context` of `distribution` tells the model when this happens.
-        forecast = Adaptive(model).fit(subject.train).predict(subject.test)
+        # hindcast. In that call of `distribution`, `context.hindcast` is true.
+        forecast = Adaptive(model).fit(tested.train).predict(tested.test)
         _assert(
             np.isfinite(_quantiles(forecast)).all(),
             "The forecast is missing or infinite for some test rows when the model is wrapped in "

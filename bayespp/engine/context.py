@@ -5,9 +5,9 @@ DataFrame of weather forecasts and observations. A model may contain other model
 correct or average their forecasts, and these are called nested. It can also split the table into
 groups of rows, such as one per station, which are fitted separately by parallel tasks.
 
-Three built-in models use particular settings. `Adaptive` corrects the bias of a nested model,
-`Blend` combines the forecasts of several weather models, and `Auto` compares statistical methods
-and chooses among them.
+Some of the settings exist for three built-in models. `Adaptive` removes the bias from the forecasts
+of a nested model, `Blend` combines the forecasts of several weather models, and `Auto` compares
+statistical methods and chooses among them.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,19 +26,21 @@ if TYPE_CHECKING:
 class Context:
     """The settings that bayespp passes to `Model.fit_table` and `Fit.distribution`.
 
-    A statistical method implements those two to fit and to predict one group. If it has nested
-    models, it passes the context on to their `fit_within` and `predict_within`. These are the
-    versions of `fit` and `predict` for a table that has already been read and checked. Most other
-    methods can ignore the context.
+    A subclass of `Model` implements the first to fit one group of rows, and its subclass of `Fit`
+    implements the second to predict one. A model that has nested models passes the context on to
+    their `fit_within` and `predict_within`. These are the versions of `fit` and `predict` for a
+    table that has already been read and checked. Most other models can ignore the context.
 
     Attributes:
-        client: the Dask client that distributes the groups, or None. It is None inside a task.
+        client: the Dask client with which the groups are fitted in parallel, or None. It is None in
+            the tasks that run on the Dask workers.
         checkpoint: the folder that stores the fits of finished groups, so that an interrupted call
             can resume, or None.
-        by: the columns by which the table has already been split, so each has one value in it.
-        hindcast: whether the table to predict is the training table. The bias correction
-            `Adaptive` learns from the errors of that prediction, so a method that memorizes its
-            training rows should leave out the row that it is predicting.
+        by: the columns by which the table has already been split into groups. Each of them is
+            therefore constant in the table that is passed with this context.
+        hindcast: whether the table to predict is the training table. `Adaptive` estimates a model's
+            bias from the errors of that prediction, so a model that memorizes its training rows
+            should leave out the row that it is predicting.
 
     Example:
         >>> import bayespp as bpp
@@ -51,14 +53,14 @@ class Context:
     checkpoint: PathLike | None = None
     by: tuple[str, ...] = ()
     hindcast: bool = False
-    # Whether a fit that contains this one has already checked for look-ahead, which means that a
-    # forecast was made before the last observation on which the model was trained.
+    # Whether the fit of an outer model has already checked for look-ahead, which means that a row's
+    # weather model run started before the last observation on which the model was trained.
     look_ahead_checked: bool = field(default=False, repr=False)
     # The times, in seconds since 1970, at which `Blend` makes its forecasts. Each forecast combines
     # the weather model runs that are available at that time.
     issue_times: np.ndarray | None = field(default=None, repr=False)
-    # The methods that `Auto` chose in an earlier fit. When `Fit.update` refits on new rows, it
-    # passes them here so that the comparison is not repeated.
+    # The statistical methods that `Auto` chose when it was first fitted. When `Fit.update` adds
+    # training rows and fits again, it passes them here so that the comparison is not repeated.
     choice: object = field(default=None, repr=False)
     # The training rows are sorted by station and time before fitting. This holds the position that
     # each sorted row had in the table that the user gave.
@@ -67,8 +69,9 @@ class Context:
     def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:
         """Return the context for one group of a table that has been split by the columns `by`.
 
-        If groups are nested, only one layer of them uses the client and the checkpoint. These two
-        are passed on only if `keep_resources` is true.
+        A nested model may split each group further by its own `by` columns. Only one of the two
+        splits can use the client and the checkpoint, so these are passed on to the nested model
+        only if `keep_resources` is true.
         """
         inner = replace(self, by=tuple(dict.fromkeys(self.by + by)))
         return inner if keep_resources else replace(inner, client=None, checkpoint=None)

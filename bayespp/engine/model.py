@@ -1,18 +1,18 @@
 """The class that every forecasting method subclasses, and the entry point of fitting.
 
-A model describes a statistical method, and a fit is the result of fitting it. A spec is a model
-written as a dictionary or TOML file, and a model file is a fit saved to disk.
+A model is a dataclass with the settings of a statistical method, and a fit is the result of fitting
+it. A spec is a model written as a dictionary or TOML file.
 
-`Model.fit` first prepares and checks the user's table. A prepared table has UTC times, NumPy dtypes
-and standard names for its role columns, which identify a forecast, such as `station` and
-`valid_time`. The model's option `roles` maps the user's own column names to these. The rows that
-share their values in the model's `by` columns form a group, and the method's `fit_table` is called
-for each group. The fields that all models share, including `roles`, `by` and `members` (the columns
-of ensemble members), are inherited from `ModelBase`.
+`Model.fit` first checks the user's table, and converts it to UTC times and NumPy dtypes. It also
+gives standard names, such as `station` and `valid_time`, to the columns that identify a forecast.
+These names are called roles, and the model's option `roles` relates the user's own column names to
+them. The rows that share their values in the model's `by` columns form a group, and `fit_table` is
+called for each group. The dataclass fields that all models share, including `roles`, `by` and
+`members` (the columns of ensemble members), are inherited from `ModelBase`.
 
 A model can hold other models in its fields, which are then nested in it. For example, `Combination`
-averages the forecasts of several models, and `Adaptive` corrects one by its recent errors. A
-`Context` carries the Dask client and the checkpoint folder from `fit` to the nested models.
+averages the forecasts of several models, and `Adaptive` removes the recent bias from those of one.
+A `Context` carries the Dask client and the checkpoint folder from `fit` to the nested models.
 """
 
 import inspect
@@ -50,13 +50,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Model(ModelBase[Fit]):
-    """A frozen description of a method. `fit` returns a Fit, which predicts a Forecast.
+    """The base class of statistical models. `fit` returns a Fit, which predicts a Forecast.
 
-    For a method of your own, subclass it as a frozen dataclass. Give it a `kind`, which names it in
-    specs and model files; a field `response`, which names the observed column; `fit_table`; and
-    `restore`, if it is to be saved. It can then be fitted to groups of rows, run on Dask, resumed
-    after an interruption and written as a spec. It can also be nested in other models, and be
-    scored on held-out rows by `bayespp.compare`. `bayespp.testing.check_model` tests it.
+    For a forecasting method of your own, subclass it as a frozen dataclass. Give it a class
+    attribute `kind`, which is its name in specs and saved fits; a field `response`, which names the
+    observed column; `fit_table`; and `restore`, if its fits are to be saved. It can then be fitted
+    to groups of rows, run on Dask, resumed after an interruption and written as a spec (a
+    dictionary or TOML file). It can also be nested in other models, and be scored on held-out rows
+    by `bayespp.compare`. `bayespp.testing.check_model` tests it.
 
     Example:
         >>> import bayespp as bpp
@@ -89,7 +90,8 @@ class Model(ModelBase[Fit]):
         """
         super().__init_subclass__()
         annotations = inspect.get_annotations(cls)
-        if cls._weights_field or not annotations.keys() - {"kind"}:  # It may not be a dataclass.
+        # A subclass that adds no fields is left alone, because it may lack `@dataclass`.
+        if cls._weights_field or not annotations.keys() - {"kind"}:
             return
         name = "case_weights" if "weights" in annotations or hasattr(cls, "weights") else "weights"
         if name not in annotations and not hasattr(cls, name):
@@ -117,8 +119,9 @@ class Model(ModelBase[Fit]):
         Args:
             data: a table of pandas, Polars or Arrow, an xarray Dataset or a path. A Parquet
                 folder that is partitioned by a `by` column is read a few groups at a time.
-            client: a Dask client, to distribute the groups of this model or of those inside it.
-            checkpoint: a folder that keeps finished groups, so that an interrupted run resumes.
+            client: a Dask client, to fit the groups of this model or of nested models in parallel.
+            checkpoint: a folder in which the fit of each finished group is stored, so that an
+                interrupted call can resume.
 
         Returns:
             The fit. With `by`, its `groups` lists the groups, `failures` lists those that could
@@ -131,7 +134,7 @@ class Model(ModelBase[Fit]):
         """
         context = Context(client=client, checkpoint=checkpoint)
         for nested in walk_models(self):
-            validate_fields(nested)  # A user's `__post_init__` may not have called its base's.
+            validate_fields(nested)  # A user's `__post_init__` may not have called `super()`.
         if not isinstance(data, pd.DataFrame) and is_folder(data):
             # An `Archive` is a folder of data files that has not been read yet. Reading it needs
             # the options `roles` and `by` of this model and all nested ones (`_key_columns`).
@@ -145,30 +148,31 @@ class Model(ModelBase[Fit]):
                 return fit
             if isinstance(data, Archive):
                 # If the subfolders (partitions) hold whole groups, each parallel task reads and
-                # fits a few of them. `_requirements` holds what the method declares about itself,
-                # such as how many groups to fit in one task.
+                # fits a few of them. `_requirements` holds properties that each type of model sets
+                # for itself, such as how many groups to fit in one task.
                 groups_per_task = self._requirements.groups_per_task
                 if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
                     fit = fit_partitions(self, partitions, context)
-                    # A concern is a warning about the fit itself, such as a failure to converge.
+                    # This issues the warnings about the fit itself, such as a failure to converge.
                     issue_concerns(fit.concerns())
                     return fit
                 data = data.read()
-            # The training set is the prepared and checked table, with a description of its columns.
+            # The training set is the converted and checked table, with a record of its columns.
             return fit_training_set(make_training_set(self, data), context)
 
     @abstractmethod
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit one group. A method implements this, and users call `fit`.
+        """Fit the rows of one group. A subclass implements this, and users call `fit`.
 
         Args:
-            table: at least one row. Role columns have their standard names, times are complete
-                and in UTC, and with `members` it has statistics of the members, such as their mean
-                `ens_mean`. Rows with missing values are still in it. It is sorted by station and
-                time, unless it has no times or the model holds other models. Do not change its
-                values. A row with the weight 0 has no observation, and `row_weights` returns the
-                weights of all rows.
-            context: the context, to pass on to `fit_within` of any models inside this one.
+            table: at least one row. The columns that identify a forecast have their standard names,
+                such as `station`. Times are in UTC. If the user gave two of `init_time`,
+                `valid_time` and `lead_hours`, the third has been added. With `members`, it has
+                statistics of the ensemble members, such as their mean `ens_mean`. Rows with missing
+                values are still in it. It is sorted by station and time, unless it has no times or
+                the model has nested models. Do not change its values. The observation of a row with
+                the case weight 0 is set to missing, and `row_weights` returns all the weights.
+            context: the settings of the user's call, to pass on to `fit_within` of nested models.
 
         Returns:
             An instance of your subclass of Fit, with this model as its first argument. If the
@@ -182,15 +186,15 @@ class Model(ModelBase[Fit]):
         """
 
     def row_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the case weight of each row. A method calls this to support `weights`.
+        """Return the case weight of each row. A subclass calls this to support `weights`.
 
         Args:
-            table: a table that the method received in `fit_table` or `Fit.distribution`, some of
-                its rows, or a fit's `kept_rows`.
+            table: a table that was passed to `fit_table` or `Fit.distribution`, some of its rows,
+                or `Fit.kept_rows`, which is the training table that a fit stores for updates.
 
         Returns:
-            One number per row, which says how many times the row counts. It is 1 if the model has
-            no `weights`, or if the table gives the row no weight.
+            The number of times that each row counts. It is 1 if the model has no `weights`, if the
+            table lacks that column, or if the row's value in it is missing.
 
         Example:
             >>> import bayespp as bpp, pandas as pd
@@ -201,7 +205,7 @@ class Model(ModelBase[Fit]):
         return read_weights(self, table)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit. A method implements this together with `Fit.state`.
+        """Rebuild a saved fit. A subclass implements this together with `Fit.state`.
 
         Args:
             state: the dictionary of fitted values that `Fit.state` returned when it was saved.
@@ -216,7 +220,7 @@ class Model(ModelBase[Fit]):
         raise SpecError(f"{type(self).__name__} needs a method `restore` to be loaded.")
 
     def fit_within(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit on behalf of a model that holds this one. This model's own `by` applies.
+        """Fit this model when it is nested in another, separately for its own `by` groups.
 
         Args:
             table: the table that the outer model's `fit_table` received, or some of its rows.
@@ -231,7 +235,7 @@ class Model(ModelBase[Fit]):
         """
         if not len(table):
             raise DataError(NO_ROWS)
-        # Raise an error if the table lacks a role column that this method needs.
+        # Raise an error if the table lacks a column that this model needs, such as `valid_time`.
         require_roles(table, self._requirements.roles, type(self).__name__)
         # Expand the glob patterns in `members`, and let nested models inherit the outer's options.
         model = resolve_model(self, table)
@@ -242,11 +246,11 @@ class Model(ModelBase[Fit]):
 
 
 def from_spec(spec: Spec | PathLike, functions: Functions = ()) -> Model:
-    """Build a model from its `kind` and the fields of its class.
+    """Build a model from a spec, which holds its `kind` and the values of its dataclass fields.
 
     Args:
-        spec: a dictionary, or the path of a TOML file. A model within a model is a spec too.
-            For a method of your own, import the module that defines it first.
+        spec: a dictionary, or the path of a TOML file. A nested model is written as a nested spec.
+            For a model class of your own, import the module that defines it first.
         functions: your own Python functions that the spec refers to by name, as a list or a
             dictionary. Only a model that holds a function needs them. An example is `Program`, a
             regression that is extended by a NumPyro function.

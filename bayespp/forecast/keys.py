@@ -1,15 +1,14 @@
 """Check that forecasts, and the values that are paired with them, refer to the same rows.
 
-A row is one forecast case, such as a station at a certain time. Rows are always paired by position.
-Two things can show that such a pairing is a mistake:
+A `Forecast` holds one probability distribution per row, such as one for each station and time. Rows
+are always paired by position. Two things can show that such a pairing is a mistake:
 
-- The keys of a forecast are a table with one row for each of its rows. Their columns identify the
-  forecast case. Most are role columns, meaning that they have one of the standard names in `ROLES`,
-  such as `station`, `init_time` (the start of the weather model's run) and `valid_time` (the time
-  that is forecast). Keys that disagree cause an error.
-- The labels are the pandas or xarray index of the data that a forecast was made from, if there was
-  one. `get_row_labels` returns that index, or None. Labels in a different order cause a warning,
-  which `warn_if_reordered` issues.
+- The *keys* of a forecast are a DataFrame that identifies its rows. Most of its columns have one of
+  the standard names in `ROLES`, such as `station`, `init_time` (the start of the weather model's
+  run) and `valid_time` (the time that is forecast). Keys that disagree cause an error.
+- The *labels* are the pandas or xarray index of the data that a forecast was made from, if there
+  was one. `get_row_labels` returns that index, or None. Labels in a different order cause a
+  warning, which `warn_if_reordered` issues.
 """
 
 from collections.abc import Sequence
@@ -39,7 +38,7 @@ class KeyedForecast(Protocol):
 
     @property
     def _units(self) -> str | None:
-        """The units of the forecast variable, if they are known."""
+        """The units of the forecast variable, or None if they were not given."""
 
 
 def normalize_keys(keys: pd.DataFrame) -> pd.DataFrame:
@@ -58,6 +57,9 @@ def resolve_keys_and_labels(
     keys: pd.DataFrame | None, values: ArrayLike, n_rows: int
 ) -> tuple[pd.DataFrame, pd.Index | None]:
     """Return the keys and the labels for a forecast that a user creates from `values`.
+
+    `values` is the array that defines the distributions, such as their locations or their
+    quantiles.
 
     If `keys` is None, the keys are a table without columns. The labels are the index of `values`
     if it has one entry for each of the `n_rows` rows, and otherwise the index of `keys`. A warning
@@ -87,7 +89,7 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
 
     The index is compared with the forecast's labels. If it holds times and the labels do not, it
     is instead compared with `valid_time` or `init_time`, whichever first contains all its times.
-    If neither does, nothing is checked. `name` is the argument that the warning names.
+    If neither does, nothing is checked. The warning refers to `values` as `name`.
     """
     labels = get_row_labels(values)
     expected = forecast._labels
@@ -102,7 +104,7 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
 
 
 def most_complete_keys(forecasts: Sequence[KeyedForecast]) -> pd.DataFrame:
-    """Return the keys with the most role columns, among forecasts for the same rows."""
+    """Return the keys with the most columns from `ROLES`, among forecasts for the same rows."""
     tables = (forecast.keys for forecast in forecasts)
     return max(tables, key=lambda keys: keys.columns.isin(ROLES).sum())
 
@@ -122,22 +124,22 @@ def require_same_rows(forecasts: Sequence[KeyedForecast]) -> None:
     Forecasts that share no key column are compared by their labels, which can only cause a warning.
 
     Raises:
-        DataError: if the keys or the known units differ.
+        DataError: if the keys differ, or if two forecasts both have units and these differ.
     """
     # Comparing with the first forecast is not enough, because it may lack the key columns or the
     # labels in which two others differ. Each forecast is therefore compared with one earlier
     # forecast for every combination of key columns and of having labels or not.
-    references: dict[tuple[frozenset[str], bool], KeyedForecast] = {}
+    earlier_forecasts: dict[tuple[frozenset[str], bool], KeyedForecast] = {}
     for forecast in forecasts:
-        for reference in references.values():
-            if not have_same_rows(reference.keys, forecast.keys):
+        for earlier in earlier_forecasts.values():
+            if not have_same_rows(earlier.keys, forecast.keys):
                 raise DataError(
                     "The forecasts are for different rows, because their lengths or their keys "
                     "differ. Select the same rows in the same order from each of them."
                 )
-            if not len(reference.keys.columns.intersection(forecast.keys.columns)):
-                warn_if_reordered(forecast._labels, reference._labels, "a forecast")
-        references.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
+            if not len(earlier.keys.columns.intersection(forecast.keys.columns)):
+                warn_if_reordered(forecast._labels, earlier._labels, "a forecast")
+        earlier_forecasts.setdefault((frozenset(forecast.keys), forecast._labels is None), forecast)
     units = [forecast._units for forecast in forecasts if forecast._units]
     # `same_unit` allows for different spellings of one unit.
     if not all(same_unit(unit, units[0]) for unit in units):

@@ -1,13 +1,13 @@
-"""Forecasts from a parametric family, with known parameters or averaged over draws of them.
+"""Forecasts from a parametric family, with fixed parameters or averaged over draws of them.
 
 A `Family`, such as the normal, supplies the formulas. Its parameters are called `eta`, and are on
 the scale of the linear predictors: the location, the log scale, and then any further parameters
 under their link functions.
 
-The classes here are `Distribution`s, which hold one distribution for each row (forecast case).
-Their methods take values x or quantile levels p of the shape (rows, points), for any number of
-evaluation points per row, and return that shape. The base class supplies the numerical integration
-for results that have no formula.
+A `Distribution` holds one distribution for each row, where a row is one forecast, such as that for
+one station and time. Its methods take values x or quantile levels p of the shape (rows, points),
+for any number of evaluation points per row, and return that shape. The base class supplies the
+numerical integration for results that have no closed form.
 """
 
 import math
@@ -117,7 +117,7 @@ class ParametricDistribution(Distribution):
 
 
 class ParameterDraws(ABC):
-    """A source of draws of each row's linear predictors, such as draws from a posterior.
+    """An interface to draws of each row's linear predictors, such as draws from a posterior.
 
     A subclass can compute the draws when `values` is called. This happens for a few rows at a
     time, so the draws of all rows never have to be in memory together.
@@ -129,7 +129,7 @@ class ParameterDraws(ABC):
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> "ParameterDraws":
-        """Return the source of draws for the rows at the given integer positions."""
+        """Return the draws of the rows at the given integer positions."""
 
     @abstractmethod
     def values(self) -> np.ndarray:
@@ -162,7 +162,7 @@ class PredictiveMixture(Distribution):
 
     Attributes:
         family: the family of the components.
-        draws: the source of the components' linear predictors.
+        draws: the linear predictors of the components, with one draw for each component.
     """
 
     family: Family
@@ -208,11 +208,12 @@ class PredictiveMixture(Distribution):
         return logsumexp(log_densities, axis=-1) - np.log(log_densities.shape[-1])
 
     def knots(self) -> np.ndarray:
-        """Return the knots, which split the range into intervals for integration and root finding.
+        """Return increasing values of x for each row, called knots, of the shape (rows, knots).
 
-        For each of several levels p, the p-quantile is computed for an evenly spaced subset of
-        the components. The knot is the empirical p-quantile of those values, so the outermost
-        knots come from the most extreme components of the subset.
+        They split the support into intervals for numerical integration and root finding. For each
+        of several quantile levels p, the p-quantile is computed for an evenly spaced subset of the
+        components. The knot is the empirical p-quantile of those values, so the outermost knots
+        come from the most extreme components of the subset.
         """
         # `KNOT_LEVELS` has the shape (1, 21), and holds probabilities evenly spaced over ±7
         # standard deviations of a normal distribution. Taking every second one halves the work.

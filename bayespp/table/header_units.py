@@ -1,12 +1,13 @@
 """Recognize a unit at the end of a column's name, as in `Load [MW]` or `Temp (°C)`.
 
-Such a column keeps its full name. The unit counts as declared, just like one in a file's metadata,
-and it lets `Load [kW]` in one table stand for `Load [MW]` in another.
+Such a column keeps its full name. The unit is treated like one that is given in a file's metadata,
+so that `Load [kW]` in one table can be converted and used in place of `Load [MW]` in another.
 
-Brackets hold many other things, such as an ensemble member in `t2m[m2]`, a height in `Temp (2 m)`
-or a lag in `Load (t-1)`, and these often happen to be valid units. Taking one for a unit could
-change values silently, whereas overlooking a unit only leaves two columns with different names. So
-a doubtful text is not taken for a unit.
+Brackets often hold a *label* instead, which here means any text that is not meant as a unit.
+Examples are an ensemble member in `t2m[m2]`, a height in `Temp (2 m)` and a lag in `Load (t-1)`.
+Many labels happen to be valid units. Taking one for a unit could change values silently, whereas
+overlooking a unit only leaves two columns with different names. An ambiguous text is therefore
+treated as a label. The *stem* of a name is the name without its final brackets and their content.
 """
 
 import re
@@ -15,12 +16,14 @@ from functools import lru_cache
 
 from bayespp.table.unit_parsing import formal_spelling, has_dimension_of, parse_unit
 
-# The groups are the text before the brackets, their content, and the suffix that an observed column
-# gets when it is joined to forecasts of the same name. The content may have parentheses of its own.
+# This captures the text before the brackets, their content, and the suffix `_obs`, which a column
+# of observations gets when it is joined to forecasts of the same name. The content may have
+# parentheses of its own.
 _NAME_WITH_BRACKETS = re.compile(
     r"(.*?\S)[ _]*(?:\[([^][]+)\]|\(((?:[^()]|\([^()]*\))+)\))(_obs)?\s*"
 )
 # Most combinations of one or two letters are labels, such as (N), (pm) or the country code (PL).
+# Only these short texts are accepted as units.
 _SHORT_UNITS = {
     "C", "F", "K", "m", "mm", "MM", "cm", "km", "in", "ft", "mi", "ha", "Pa", "mb", "kt", "kn",
     "W", "kW", "kw", "KW", "MW", "GW", "TW", "Wh", "kJ", "MJ", "GJ", "TJ", "kV", "Hz", "kg", "lx",
@@ -33,12 +36,15 @@ _LIKELY_LABEL = re.compile(
 )
 # In `Load (in MW)` the word "in" is a preposition, whereas in "in Hg" and "in h-1" it is the inch.
 _PREPOSITION = re.compile(r"^in (?!Hg|H2O|per |of |/|(?:h|hr|hour|d|day)\W*-1)")
-# bayespp names ensemble members in this way, as in `t2m[C]` and `t2m[m2]`, and their minimum too.
+# This matches the names that bayespp gives to the columns of ensemble members, such as `t2m[C]` and
+# `t2m[m2]`, and to that of their minimum, `t2m[min]`.
 _MEMBER_NAME = re.compile(r".*\S\[(?:[A-Za-z]\d*|min)\]")
-# In a name without such a word, a duration is a label, as in `Temp (min)` or `Rain (day)`.
+# A unit of time is accepted only if the stem contains one of these words. Otherwise it is a label,
+# as in `Temp (min)` or `Rain (day)`.
 _DURATION_WORD = re.compile(r"lead|step|horizon|time|duration|period|sun", re.IGNORECASE)
-# These are the factors of scaled units. Any other number is a height, level or threshold, and so
-# is any multiple of the metre or the percent, as in `Soil temperature (0.1 m)`.
+# These powers of ten can be part of a unit, as in `Temp (0.1 °C)`. Any other number, except for an
+# exponent, makes the text a label for a height, pressure level or threshold. So does any multiple
+# of the metre or the percent, as in `Soil temperature (0.1 m)`.
 _DECIMAL_FACTOR = re.compile(r"\b(?:0\.0*1|1e-\d+|10(?:\^|\*\*)-\d+)(?!\d)|\b1?/10*\b|\b1(?=/)")
 _NUMBER_THAT_IS_NO_EXPONENT = re.compile(r"(?<![\w^+-])(?<!\*\*)\d")
 # A unit that is written like this can also be one of a set of labels, such as (A), (B) and (C).
@@ -61,15 +67,17 @@ def header_unit(name: str) -> str:
     stem, text = split_brackets(name)
     if not re.search(r"[^\W\d]|[%°℃℉]", text) or _MEMBER_NAME.fullmatch(name):
         return ""
-    unit = parse_unit(text)
+    unit = parse_unit(text)  # This is None unless the text is a valid physical unit.
     if unit is None:
         return ""
-    spelling = formal_spelling(text)
-    unscaled = _DECIMAL_FACTOR.sub("", spelling).strip(" *")
-    is_depth_or_quantile = unscaled in ("m", "%") and spelling != unscaled
-    if is_depth_or_quantile or (spelling != "1" and _NUMBER_THAT_IS_NO_EXPONENT.search(unscaled)):
+    spelling = formal_spelling(text)  # This uses the notation of UDUNITS, such as "mi/h" for "mph".
+    without_factor = _DECIMAL_FACTOR.sub("", spelling).strip(" *")
+    is_depth_or_quantile = without_factor in ("m", "%") and spelling != without_factor
+    if is_depth_or_quantile or (
+        spelling != "1" and _NUMBER_THAT_IS_NO_EXPONENT.search(without_factor)
+    ):
         return ""
-    if has_dimension_of(unit, "s"):
+    if has_dimension_of(unit, "s"):  # It is a unit of time.
         return text if _DURATION_WORD.search(stem) else ""
     return text if text in _SHORT_UNITS or not _LIKELY_LABEL.fullmatch(text) else ""
 

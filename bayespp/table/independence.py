@@ -9,10 +9,10 @@ together. There are two sources of dependence:
 - The observations of one day are correlated, because the stations experience the same weather.
 
 A table is a pandas DataFrame with one row per weather forecast. Most functions here return one
-integer code per row, and rows with equal codes belong together. They rely on the columns that
-identify a forecast, whose standard names are listed in `ROLES`. These include `station`,
-`valid_time` and `init_time` (the start of the run). If those are absent, other columns are examined
-instead. `hash_rows` gives rows the same integer if they agree in a list of columns, called a key.
+integer label per row, which is called a code, and rows with equal codes belong together. They rely
+on the columns that identify a forecast, whose standard names are listed in `ROLES`. These include
+`station`, `valid_time` and `init_time` (the start of the run). If those are absent, other columns
+are examined instead. `hash_rows` gives rows the same integer if they agree in the given columns.
 """
 
 from contextlib import suppress
@@ -26,18 +26,19 @@ from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows, time_column
 from bayespp.table.times import DAY, holds_times, to_seconds
 
-NO_TIME_CODE = -1  # The day or time step of a row whose time is missing, in a table with times.
+NO_TIME_CODE = -1  # The code of a row whose time is missing, in a table that has times.
 
 _INTEGER_DATE = r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d)?"  # YYYYMMDD or YYYYMMDDHH.
 _INTEGER_DATE_ROWS = 20  # This many rows are examined to recognize a column of such dates.
 # Copies of one observation may have been rounded differently, by up to this fraction of the
 # standard deviation of all observations.
 _ROUNDING_TOLERANCE = 0.02
-_MIN_TIME_STEPS = 20  # Fewer days or times than this are too few to split or to sample from.
+# At least this many days or distinct times are needed to split or sample the rows by time.
+_MIN_TIME_STEPS = 20
 
 
 def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
-    """Number the observations from 0, and return the number that each row forecasts.
+    """Number the distinct observations from 0, and return the number of each row's observation.
 
     A row without a time counts as a separate observation. If the table has no `valid_time` or no
     `station`, the values of the column `response` are used to find columns that can replace them.
@@ -49,10 +50,10 @@ def observation_codes(table: pd.DataFrame, response: str | None = None) -> np.nd
     time = "valid_time" if "valid_time" in table else _infer_observation_time(table, observed)
     if time:
         has_time = table[time].notna().to_numpy()
-        key = [time, *_location_columns(table, time, observed)]
+        columns = [time, *_location_columns(table, time, observed)]
         # The offset keeps these codes distinct from those of the rows without a time.
-        codes[has_time] = len(table) + pd.factorize(hash_rows(table, key)[has_time])[0]
-        if observed and "station" in key and table["station"].hasnans:
+        codes[has_time] = len(table) + pd.factorize(hash_rows(table, columns)[has_time])[0]
+        if observed and "station" in columns and table["station"].hasnans:
             codes = _match_rows_without_station(codes, table, time, observed)
     return pd.factorize(codes)[0]
 
@@ -63,10 +64,10 @@ def shares_observation(table: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
     If `table` has no stations, only the times are compared. The mask is all False if `table` has
     no `valid_time`, or if `others` lacks a column that would be compared.
     """
-    key = [name for name in ("station", "valid_time") if name in table]
-    if "valid_time" not in key or not set(key) <= set(others.columns):
+    columns = [name for name in ("station", "valid_time") if name in table]
+    if "valid_time" not in columns or not set(columns) <= set(others.columns):
         return np.zeros(len(table), dtype=bool)
-    return hash_rows(table, key).isin(hash_rows(others, key))
+    return hash_rows(table, columns).isin(hash_rows(others, columns))
 
 
 def _infer_observation_time(table: pd.DataFrame, observed: str | None) -> str | None:
@@ -80,9 +81,10 @@ def _infer_observation_time(table: pd.DataFrame, observed: str | None) -> str | 
     for name in _time_like_columns(table):
         rows = table[table[name].notna()]
         location = _location_columns(rows, name, observed)
-        if observed in location:  # Only their values distinguish the observations of one time.
+        # If the response itself has to serve as the location, the test below would pass trivially.
+        if observed in location:
             continue
-        if _is_constant_per_key(rows[observed], hash_rows(rows, [name, *location])):
+        if _is_constant_per_hash(rows[observed], hash_rows(rows, [name, *location])):
             return name
     return None
 
@@ -140,31 +142,32 @@ def _location_columns(table: pd.DataFrame, time: str, observed: str | None) -> l
     This is `station` if the table has several stations. Without a `station` column, the candidates
     are no column at all, each single text or integer column, and the longitude and latitude. The
     first that, together with the column `time`, determines the value of the response column
-    `observed` is chosen. If none does, only the observed values distinguish the observations.
+    `observed` is chosen. If none does, the response column itself is returned, so that rows with
+    different observed values count as different observations.
     """
     if "station" in table:
         return ["station"] if table["station"].nunique() > 1 else []
     if observed is None:
         return []
-    label_columns = [
+    discrete_columns = [
         name
         for name in columns_with_dtype(table, "Oi")  # Text, categories and integers.
         if name not in ROLES and not _looks_like_times(table[name])
     ]
-    # A column with few distinct values is tried first, because it keeps more rows together.
-    label_columns.sort(key=lambda name: table[name].nunique())
-    candidates = [[], *([name] for name in label_columns), coordinate_columns(table)]
-    complete_rows = table[table[observed].notna() & table[time].notna()]
+    # A column with few distinct values is tried first, because it gives more rows one code.
+    discrete_columns.sort(key=lambda name: table[name].nunique())
+    candidates = [[], *([name] for name in discrete_columns), coordinate_columns(table)]
+    observed_rows = table[table[observed].notna() & table[time].notna()]
     for names in candidates:
-        if _is_constant_per_key(complete_rows[observed], hash_rows(complete_rows, [time, *names])):
+        if _is_constant_per_hash(observed_rows[observed], hash_rows(observed_rows, [time, *names])):
             return names
     return [observed]
 
 
-def _is_constant_per_key(observed: pd.Series, keys: pd.Index) -> bool:
-    """Return whether rows with equal keys have equal observed values, apart from rounding."""
+def _is_constant_per_hash(observed: pd.Series, hashes: pd.Index) -> bool:
+    """Return whether rows with equal hashes have equal observed values, apart from rounding."""
     values = pd.to_numeric(observed, errors="coerce").astype(float)
-    groups = values.groupby(keys.to_numpy())
+    groups = values.groupby(hashes.to_numpy())
     return not ((groups.max() - groups.min()) > _ROUNDING_TOLERANCE * values.std()).any()
 
 
@@ -172,8 +175,8 @@ def row_times_in_seconds(table: pd.DataFrame) -> np.ndarray | None:
     """Return each row's time in seconds since 1970, or None if the table has no times.
 
     The times come from `valid_time`, or else from `init_time`, or else from the first other column
-    or index of times that is filled in most rows and that varies within the stations. A missing
-    time is NaN.
+    or index of times that has a value in most rows and that varies among the rows of a station. A
+    missing time is NaN.
     """
     # `time_column` gives the first of those two standard names that holds any time, or None.
     if (time := time_column(table)) is not None:
@@ -211,9 +214,9 @@ def day_codes(table: pd.DataFrame) -> np.ndarray:
 def time_step_codes(table: pd.DataFrame) -> np.ndarray:
     """Number the table's time steps from 0 in chronological order, and return each row's number.
 
-    A time step is the shortest period that a split into training and test rows keeps together. It
-    is a day, unless the table has fewer than `_MIN_TIME_STEPS` days; then each distinct time is a
-    step. A row whose time is missing gets `NO_TIME_CODE`.
+    The rows of one time step must never be divided between training and test data. A time step is a
+    day, unless the table has fewer than `_MIN_TIME_STEPS` days. In that case, each distinct time is
+    a time step. A row whose time is missing gets `NO_TIME_CODE`.
     """
     days = day_codes(table)
     if days.max(initial=0) + 1 >= _MIN_TIME_STEPS:
@@ -243,8 +246,8 @@ def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarr
             code="sampled_rows_without_time",
         )
     if time_column(table) is None:
-        # The column that was guessed may hold the start of the run, so that the rows of one
-        # observation fall in several steps. They are all assigned to the earliest of those.
+        # The times come from a column without a standard name, which may hold the start of the run.
+        # The rows of one observation then fall in several time steps, and all get the earliest.
         observations = observation_codes(table, response)
         steps = pd.Series(steps).groupby(observations).transform("min").to_numpy()
     return pd.factorize(steps)[0]

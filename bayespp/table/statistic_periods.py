@@ -1,12 +1,14 @@
 """Record which period each gridded variable of a table covers, and compare it with training.
 
-A grid's variable `tp` may be the rain of one hour in one file, and of six hours in another. A table
-that was read from a grid therefore describes its variables in `attrs["periods"]`, and a fitted
-model keeps the descriptions of those that it uses.
+The period of a variable is the length of time over which it is summed, averaged or otherwise
+aggregated. The precipitation `tp` may be the sum over one hour in one file, and over six hours in
+another. A DataFrame that was read from gridded data therefore describes its variables in
+`attrs["periods"]`, and a fitted statistical model stores the descriptions of those that it uses.
 
-A description is a text such as "accum over 6h" or "instant". Each variable has a list of them, of
-which the first is the most precise. A total for the first six hours of a weather model's run, for
-example, is both a sum over six hours and a running total.
+A description is a text such as "accum over 6h" for a sum over six hours, or "instant" for a value
+at one moment. Several can be true of one variable, so each has a list of them, of which the first
+is the most precise. A total for the first six hours of a weather model's run, for example, is both
+a sum over six hours and a running total since the start of the run.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,20 +23,25 @@ Periods = Mapping[str, Sequence[str]]  # The descriptions of each variable, by i
 
 
 def declare_periods(table: pd.DataFrame, periods: Periods) -> pd.DataFrame:
-    """Record the periods in a table's `attrs`, in place, and return the table."""
+    """Store the descriptions of periods in a table's `attrs`, in place, and return the table."""
     if periods:
         table.attrs["periods"] = {name: list(texts) for name, texts in periods.items()}
     return table
 
 
 def declared_periods(table: pd.DataFrame) -> Periods:
-    """Return the periods that a table records."""
+    """Return the descriptions of periods in a table's `attrs`, or an empty mapping."""
     periods = table.attrs.get("periods")
     return periods if isinstance(periods, Mapping) else {}
 
 
 def periods_of_columns(periods: Periods, columns: Iterable[str]) -> dict[str, tuple[str, ...]]:
-    """Return the periods of the variables to which columns such as `tp[3]` or `tp_mean` belong."""
+    """Return the entries of `periods` for the variables to which some columns belong.
+
+    The columns of a variable `tp` are `tp` itself, its ensemble members such as `tp[3]`, and their
+    mean `tp_mean` and standard deviation `tp_sd` (the `SUMMARY_SUFFIXES`).
+    """
+    # `source_column` turns `tp[3]` into `tp`. `normalize_name` makes case and spacing irrelevant.
     names = {normalize_name(source_column(column)) for column in columns}
     return {
         name: tuple(texts)
@@ -44,7 +51,11 @@ def periods_of_columns(periods: Periods, columns: Iterable[str]) -> dict[str, tu
 
 
 def warn_about_changed_periods(periods: Periods, training_periods: Periods) -> None:
-    """Warn about each variable that covers another period than it did in training."""
+    """Warn about each variable that covers another period than it did in training.
+
+    `periods` describes the data that is to be forecast. Two periods agree if the first description
+    of either is among the descriptions of the other.
+    """
     for name, trained in training_periods.items():
         given = periods.get(name)
         if given and given[0] not in trained and trained[0] not in given:

@@ -1,1 +1,1 @@
-"""Reading NetCDF files that follow the Climate and Forecast (CF) conventions."""
+"""Read NetCDF files that follow the Climate and Forecast (CF) conventions."""

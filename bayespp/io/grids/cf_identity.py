@@ -1,8 +1,13 @@
-"""Read from the attributes of a Dataset's variable which statistic it holds.
+"""Determine from its attributes which statistic a variable of an xarray Dataset holds.
 
-The attributes follow the Climate and Forecast (CF) conventions, whose section 7.3 defines
-`cell_methods`. A Dataset that cfgrib has opened has some ecCodes keys instead, under names such as
-`GRIB_stepType`. Statistics over time get ecCodes' names in both cases, such as "accum" for a sum.
+The statistic can be one over time, such as a sum, or one over ensemble members, such as a
+percentile. The attributes follow the Climate and Forecast (CF) conventions, whose section 7.3
+defines `cell_methods` for this purpose. A Dataset that cfgrib has opened from a GRIB file instead
+has some metadata keys of the GRIB library ecCodes, under names such as `GRIB_stepType`.
+
+The *step type* is ecCodes' term for the statistic over time. This module uses ecCodes' names for it
+with both kinds of attributes: "instant" (`INSTANT`) for a value at one moment, "accum" (`SUM`),
+"avg" (`MEAN`), and so on.
 """
 
 import re
@@ -23,18 +28,21 @@ _STEP_TYPE_BY_METHOD = {
 _TIME_AXES = ("time", "forecast_period")  # `cell_methods` may name an axis by its standard name.
 _MEMBER_AXES = ("realization",)
 # These standard names describe what is added up over time. In contrast, `surface_snow_amount` and
-# `soil_moisture_content`, which have the same units, describe what is present at one moment.
+# `soil_moisture_content`, which have the same units, describe the amount at one moment.
 _SUM_STANDARD_NAME = re.compile(
     r"^integral_(wrt_time_of_|of_.*_wrt_time)|^duration_of_"
     r"|(precipitation|fall|runoff|evaporation|transpiration|sublimation|melt)_amount"
 )
-# Any other standard name is instantaneous by default. Files often misuse these for totals, however.
+# A variable with any other standard name is taken to be instantaneous, unless the name matches this
+# pattern. Files often misuse such names for sums over time.
 _INCONCLUSIVE_STANDARD_NAME = re.compile(r"^unknown$|precipitation|rain|runoff|evapo|flux")
+# These names denote a statistic of an ensemble that is not linear in its members, unlike the mean.
 _NONLINEAR_NAME = re.compile(
     r"(?i)probability|percentile|quantile|spread|standard[ _]deviation|median|_(sd|std|p\d+)$"
 )
-# ECMWF marks these sums as instantaneous in GRIB 1. ecCodes lists them under its key
-# `stepTypeForConversion`, which cfgrib does not pass on.
+# ECMWF marks the sums with these short names as instantaneous in GRIB 1. ecCodes identifies them by
+# its key `stepTypeForConversion`, which cfgrib does not copy to the Dataset. `ACCUMULATED_NAMES`
+# holds short names of precipitation and radiation that always denote sums over time.
 _ECMWF_SUMS = {
     *ACCUMULATED_NAMES,
     *("ro", "sro", "ssro", "e", "es", "pev", "smlt", "csf", "lsf", "fzra", "lspf", "vimd"),
@@ -55,7 +63,7 @@ def grib_keys(*attributes: Mapping[str, object]) -> GribMessage:
 
 
 def is_unmarked_total(grib: GribMessage) -> bool:
-    """Return whether ecCodes keys describe a total since the start of the run as instantaneous."""
+    """Return whether a sum since the initialization time is labelled as instantaneous in GRIB 1."""
     is_listed = grib.get("shortName", grib.get("cfVarName")) in _ECMWF_SUMS
     return is_listed and grib.get("stepType") == INSTANT and grib.get("edition") != 2
 
@@ -79,7 +87,8 @@ def read_step_type(
         return "_".join(dict.fromkeys(statistics))
     if "stepType" in grib:
         return SUM if is_unmarked_total(grib) else str(grib["stepType"])
-    # Some producers describe a total since the start of the run as a value at a point in time.
+    # Some files give a sum since the initialization time the cell method "point", so the standard
+    # name takes precedence over that method.
     if _SUM_STANDARD_NAME.search(standard_name):
         return SUM
     if methods:
@@ -97,6 +106,9 @@ def holds_linear_values(
 ) -> bool:
     """Return False if a variable holds percentiles, spreads or probabilities, and otherwise True.
 
+    True means that it holds single forecasts or their mean, which is linear in the members. Only
+    then can sums over different periods be subtracted from one another.
+
     Args:
         names: the names of the variable and of the coordinates along which its values vary.
         attributes: the attributes of the variable.
@@ -113,7 +125,7 @@ def holds_linear_values(
 
 
 def _cell_methods(attributes: Mapping[str, str], axes: Collection[str]) -> list[str]:
-    """Return the methods that `cell_methods` applies along any of some axes, in their order."""
+    """Return the statistics, such as "sum", that `cell_methods` lists for any of some axes."""
     text = re.sub(r"\(.*?\)", "", attributes.get("cell_methods", ""))  # This removes comments.
     entries = re.findall(r"((?:\w+:\s*)+)(\w+)", text)  # One entry may be "lat: lon: mean".
     return [

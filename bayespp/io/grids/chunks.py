@@ -1,10 +1,11 @@
 """Read one chunk of a grid, and convert its values to a table.
 
 A grid is equivalent to a table (a DataFrame) with one row for each time and grid point, ordered by
-time and then by point. A chunk is a range of consecutive rows that is small enough to hold in
-memory. The class `Grid`, which holds all the gridded variables, describes how to read a chunk in a
-`ChunkRequest`, which can be sent to a Dask worker. Reading the request gives `ChunkValues`, from
-which the table is built.
+time and then by point. A time here is one combination of weather model, initialization time and
+lead time. A chunk is a range of consecutive rows that is small enough to hold in memory. The class
+`Grid`, which holds all the gridded variables, describes how to read a chunk in a `ChunkRequest`,
+which can be sent to a Dask worker. Its method `read` gives `ChunkValues`, from which the table is
+built.
 
 `LonLat` is a pair of arrays of longitudes and latitudes, and its `take` selects points by index.
 """
@@ -61,13 +62,15 @@ class ChunkRequest(NamedTuple):
     """Everything that is needed to read a chunk, in this process or on a Dask worker.
 
     Attributes:
-        times: a table with one row per time, and those of the columns `model` (the weather model),
-            `init_time` (the start of its run), `valid_time` and `lead_hours` that are known.
+        times: a table with one row per time. It has the columns `model` (the weather model),
+            `init_time` (the start of its run), `valid_time` and `lead_hours`, as far as the files
+            provide them.
         locations: the longitudes and latitudes of the chunk's grid points. If the grid is
             interpolated to stations, this is instead a table with one row per station.
         n_points: the number of grid points or stations.
         variables: the variables to read.
-        periods: descriptions of the statistic and period of each variable that has known ones.
+        periods: texts that describe each variable's statistic over time, by the variable's name,
+            such as "accum over 6h" for a sum over six hours. A variable may have none.
         first_row: the index of the chunk's first row in the table of the whole grid.
     """
 
@@ -80,7 +83,7 @@ class ChunkRequest(NamedTuple):
 
     def read(self) -> "ChunkValues":
         """Read the values of all the variables."""
-        with report_damaged_file():
+        with report_damaged_file():  # This turns a reading library's exception into a DataError.
             arrays = {
                 variable.name: variable.load().reshape(len(variable.columns), -1)
                 for variable in self.variables
@@ -146,7 +149,7 @@ class ChunkValues(NamedTuple):
                 units |= dict.fromkeys(columns, variable.unit)
         table = pd.concat(frames, axis=1)
         table.attrs["units"] = units
-        return declare_periods(table, request.periods)
+        return declare_periods(table, request.periods)  # This stores them in `attrs["periods"]`.
 
 
 def _variable_columns(
@@ -172,8 +175,8 @@ def _variable_columns(
     if include_members:
         columns = dict(zip(variable.columns, values, strict=True))
     else:
-        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]". They tell a statistical
-        # model that these values have already been computed, so that it needs no members.
+        # `PRECOMPUTED_SUFFIXES` are "[mean]", "[sd]", "[min]" and "[max]". If a table has these
+        # columns, a statistical model uses them instead of computing them from the members.
         names = [variable.name + suffix for suffix in PRECOMPUTED_SUFFIXES]
         columns = dict(zip(names, statistics, strict=True))
     # `SUMMARY_SUFFIXES` are "_mean" and "_sd", so they pair with the first two statistics.
@@ -187,15 +190,15 @@ def _direction_statistics(values: np.ndarray, full_turn: float) -> list[np.ndarr
     """Return the mean, standard deviation, minimum and maximum of directions (members, rows).
 
     The mean is the direction of the sum of the members' unit vectors. The other statistics describe
-    the members' departures from it, each taken the short way round, so that the minimum and the
-    maximum are the members that lie farthest anticlockwise and clockwise.
+    the members' signed angles from the mean, which are at most half a circle. The minimum and the
+    maximum are therefore the members that lie farthest anticlockwise and clockwise from it.
     """
     radians_per_unit = 2 * np.pi / full_turn
     mean = np.angle(np.nansum(np.exp(1j * radians_per_unit * values), axis=0)) / radians_per_unit
     mean[np.isnan(values).all(axis=0)] = np.nan
     departures = (values - mean + full_turn / 2) % full_turn - full_turn / 2
     _, sd, low, high = compute_member_statistics(list(departures), values.shape[1])
-    # Rounding must not turn north into a tiny negative number, which would become a full turn.
+    # Rounding must not turn north into a tiny negative number, which would wrap around to 360°.
     mean, low, high = ((mean + shift).round(10) % full_turn for shift in (0, low, high))
     return [mean, sd, low, high]
 

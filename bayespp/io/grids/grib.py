@@ -1,19 +1,17 @@
 """Index the messages of a GRIB file, and read their values on demand.
 
-Each message holds a field: the values of one parameter at all grid points, for one level, time and
-ensemble member. This module groups the messages into source variables, each of which is one
-quantity in one file, with all its times, periods and members. The quantity is described by a
-`FieldIdentity`. The times of a message are recorded as a `TimeKey`, which holds its initialization
-time, lead time and valid time in seconds.
+Each message holds a field: the values of one parameter at all grid points, for one vertical level,
+time and ensemble member. This module groups the messages into source variables. A source variable
+(`SourceVariable`) is one parameter at one level in one file, with all its times and members. The
+period of a field is the interval over which a statistic such as a sum or a maximum was taken.
 
 The messages are read through the low-level interface of cfgrib, which wraps ecCodes. The xarray
 Datasets that cfgrib builds are not used, because they separate the control forecast from the
 perturbed members, silently keep only one of two duplicate messages, and lose both the projection
 and the start of an accumulation.
 
-A `GridGeometry` holds the shape and coordinates of a grid. A `FieldReader` makes loaders, which are
-functions without arguments that read values when they are called. A `TrackedFile` is a path whose
-method `verified_path` raises an error if the file has changed since it was scanned.
+A `GridGeometry` holds the shape and coordinates of a grid. A `TrackedFile` is a path whose method
+`verified_path` raises an error if the file has changed since it was scanned.
 """
 
 import threading
@@ -74,7 +72,7 @@ def is_grib(path: Path) -> bool:
 
 
 def _import_cfgrib() -> ModuleType:
-    """Import cfgrib, or raise an error that says what needs it and which package to install."""
+    """Import cfgrib, or raise an error that names the package to install for reading GRIB."""
     return import_optional("cfgrib", purpose="Reading GRIB", package="'bayespp[grids]'")
 
 
@@ -82,13 +80,17 @@ class _GribVariableKey(NamedTuple):
     """The properties that all the messages of one source variable have in common.
 
     Attributes:
-        identity: the quantity that the messages hold.
+        identity: the parameter, its unit and vertical level, its statistic over time (`step_type`),
+            and any statistic over the ensemble, such as a percentile.
         grid_hash: the MD5 hash of the section of the message that defines the grid.
         data_type: the ecCodes key `dataType`, such as "fc" (forecast), "an" (analysis), "cf"
             (control forecast) or "pf" (perturbed forecast).
-        member_type: the entry of code table 4.6, or None if the messages have none.
-        may_be_deterministic: whether they have the member number 0, but declare no ensemble.
-        component: the component of a vector along the grid's axes, or None for any other field.
+        member_type: the type of ensemble member, as a number from GRIB 2 code table 4.6, or None if
+            the messages have none.
+        may_be_deterministic: whether the messages have the member number 0, but no other metadata
+            of an ensemble. ECMWF gives that number to deterministic forecasts as well.
+        component: which component of a vector, such as the wind, the messages hold, if it is given
+            along the grid's axes and not east or north. It is None for any other field.
     """
 
     identity: FieldIdentity
@@ -100,12 +102,12 @@ class _GribVariableKey(NamedTuple):
 
 
 class _GribIndexEntry(NamedTuple):
-    """The position of one message in its file, and its place within its source variable.
+    """The position of one message in its file, with its ensemble member, times and period.
 
     Attributes:
         offset: where the message is in the file.
         member: the number of the ensemble member as text, or `NO_MEMBER` ("") if there is none.
-        time_key: the initialization time, lead time and valid time.
+        time_key: the initialization time, lead time and valid time, in seconds.
         period: the lead times between which a statistic was taken, or None if the field is
             instantaneous.
     """
@@ -119,8 +121,8 @@ class _GribIndexEntry(NamedTuple):
 def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
     """Scan the messages of a GRIB file, and yield its source variables.
 
-    No field is decoded. Variables whose grid points have no known locations are skipped with a
-    warning. Duplicate messages give additional source variables of the same name.
+    No field is decoded. Variables for whose grid points the file has no coordinates are skipped
+    with a warning. Duplicate messages give additional source variables of the same name.
     """
     file = TrackedFile.from_path(path)
     geometries: dict[str, GridGeometry | None] = {}  # None means a grid without coordinates.
@@ -160,7 +162,7 @@ def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
 
 
 def _variable_key(message: GribMessage) -> _GribVariableKey:
-    """Return the key that determines to which source variable a message belongs."""
+    """Return the properties that determine to which source variable a message belongs."""
     return _GribVariableKey(
         identity=read_identity(message),
         grid_hash=message["md5GridSection"],
@@ -181,9 +183,9 @@ def _index_entry(
     lead = valid_time - init_time
     period = None
     if key.identity.step_type != INSTANT:
-        start = 0  # A sum that GRIB 1 marks as instantaneous began with the run.
+        start = 0  # A sum that GRIB 1 marks as instantaneous began at the initialization time.
         if message.get("stepType") != INSTANT:
-            # cfgrib gives the step in hours, and `HOUR` converts it to seconds.
+            # This is the lead time at which the period starts, converted from hours to seconds.
             start = round(cfmessage.from_grib_step(message, "startStep:int") * HOUR)
         period = Period(min(start, lead), lead)
     number = message.get("number", 0 if key.data_type == "cf" else NO_MEMBER)
@@ -198,8 +200,8 @@ def _index_entry(
 def _separate_duplicates(entries: list[_GribIndexEntry]) -> list[list[_GribIndexEntry]]:
     """Split the entries into lists in which no member, time key and period occur together twice.
 
-    The n-th occurrence goes into the n-th list. Each list becomes a source variable, and
-    source variables that overlap are checked for agreement when their values are read.
+    The n-th occurrence goes into the n-th list. Each list becomes a source variable. When
+    duplicate fields are read later, their values are checked for agreement.
     """
     lists: list[list[_GribIndexEntry]] = []
     counts: Counter[tuple[str, TimeKey, Period | None]] = Counter()
@@ -238,14 +240,16 @@ def _build_source_variable(
         periods=[period for _, period in times if period] or None,
         qualifiers=dict(identity.qualifiers),
         long_name=long_name,
+        # This is true for a single forecast or an ensemble mean, but not for a percentile, say.
         is_linear=is_linear_statistic(identity.ensemble_statistic),
         data_type=key.data_type,
         member_type=key.member_type,
         may_be_deterministic=key.may_be_deterministic,
         component=key.component,
     )
-    # This renames the weather model's terrain height to `grid_elevation`, and marks static fields,
-    # directions and codes. GRIB has no `standard_name`, which is an attribute of NetCDF variables.
+    # This renames the weather model's terrain height to `grid_elevation`. It also marks fields that
+    # are constant in time, compass directions, and categorical fields such as the type of
+    # precipitation. GRIB has no `standard_name`, which is an attribute of NetCDF variables.
     return recognize_special_variable(
         source, standard_name="", is_at_surface=identity.level == "surface"
     )
@@ -272,13 +276,13 @@ class _GribFieldReader(FieldReader):
         return None
 
     def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
-        """Return a function that reads all members at some times and points.
+        """Return a function without arguments that reads all members at some times and points.
 
-        `time_indices` selects rows of `offsets`. `selection` says which grid points to read. Its
+        `time_indices` selects rows of `offsets`. `selection` holds the grid points to read. Its
         `box` is a rectangle of the grid, with one slice per dimension of a field, and its `indices`
         select points from the flattened box.
         """
-        # The loader may be sent to a Dask worker, so it holds only the offsets that it needs.
+        # The function may be sent to a Dask worker, so it holds only the offsets that it needs.
         offsets = [self.offsets[index] for index in time_indices]
         return partial(_GribFieldReader(self.file, self.shape, offsets)._read, selection)
 
@@ -307,8 +311,9 @@ class _GribFieldReader(FieldReader):
 
 
 def _decode_field(message: GribMessage, shape: tuple[int, ...]) -> np.ndarray:
-    """Return the values of a message in the given shape, with all rows in the same direction."""
+    """Return the values of a message in the given shape, with one scanning direction throughout."""
     values = np.reshape(message["values"], shape)
+    # Some messages store every second row of the grid in reverse order.
     if len(shape) == 2 and message.get("alternativeRowScanning"):
         values[1::2] = values[1::2, ::-1].copy()
     return values

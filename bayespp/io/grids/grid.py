@@ -2,25 +2,19 @@
 
 This module uses these terms:
 
-- A time key identifies one forecast field. It consists of the weather model, initialization time,
-  lead time and valid time.
+- A time key is a tuple of the weather model, initialization time, lead time and valid time.
 - The table of a grid is a DataFrame with one row for each time key and grid point, ordered by time
   key and then by point. A chunk is a range of consecutive rows of that table.
-- A grid row is one index along the first horizontal dimension. It is not a row of the table. A
-  `GridChunk` consists of a slice of the time keys (`times`) and a slice of the `grid_rows`.
-- A geometry holds the shape of a grid and the `locations` (longitudes and latitudes) of its points.
+- A grid row is one index along the first horizontal dimension. It is not a row of the table.
 - A variable's `sources` are its parts in the individual files, and its `members` are the labels of
-  its ensemble members. A static variable, such as the terrain, also applies at times for which it
-  is not given. A variable's `aliases` are longer names, such as "t_850" for "t" at 850 hPa. Its
-  `columns` are the names of its table columns, one per member.
+  its ensemble members. A static variable, such as the terrain height, also applies at times for
+  which it is not given.
+- A period is the length of time over which a sum, mean or maximum is taken. A variable that is
+  stored for several periods appears in the table once for each, as in "tp_1h" and "tp_6h".
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
   `SUMMARY_SUFFIXES` holds these two suffixes.
 - A loader is a function without arguments that reads an array of shape (members, time keys,
   points). A loader factory makes one for a source and for indices into the source's time keys.
-- A `ChunkRequest` holds the instructions for reading a chunk, with a `VariableRequest` (a loader
-  and column names) for each variable. Its `read` calls the loaders.
-- A `TableVariable` is a variable as it appears in the table. A sum, mean or maximum that is stored
-  for several periods gives one for each period, such as "tp_1h" and "tp_6h".
 """
 
 import fnmatch
@@ -69,16 +63,18 @@ class Grid:
 
     Attributes:
         variables: the variables, each combined from all the files.
-        read_options: the user's arguments of `bayespp.read`. They include the codes for missing
-            values, and `accumulated`, which says whether to keep running totals such as
-            precipitation ("totals") or to convert them to amounts per time step ("steps").
+        read_options: the user's arguments of `bayespp.read`. They include the numbers that stand
+            for missing values, and `accumulated`, which chooses between leaving running totals such
+            as precipitation unchanged ("totals") and converting them to the amounts between
+            consecutive lead times ("steps").
         needed_columns: the columns that the caller needs, as names that `normalize_name` has put in
-            lower case, with one underscore for each run of spaces or underscores. Summary columns
-            and further periods that are not among them are left out. The default produces all.
+            lower case, with one underscore for each run of spaces or underscores. Summary columns,
+            and columns for additional periods such as "tp_6h", are left out unless they are among
+            these. The default produces all columns.
         selected_times: the time keys to use. The default uses all of them.
         expects_accumulations: whether to warn if the option `accumulated` is "steps" but no
-            variable is accumulated. It is False if the grid holds observed values, such as an
-            analysis, because the option may have been meant only for the forecasts.
+            variable is a running total or mean. It is False if the grid holds observed values, such
+            as an analysis, because the option may have been meant only for the forecasts.
     """
 
     variables: Sequence[GridVariable]
@@ -91,8 +87,9 @@ class Grid:
     def time_keys(self) -> Sequence[TimeKey]:
         """Return the time keys in the order of the table's rows.
 
-        A single Dataset keeps its stored order. The keys of GRIB files, or of several inputs, are
-        sorted. Static variables contribute keys only if all variables are static.
+        The time keys of a single xarray Dataset stay in their stored order. Those of GRIB files, or
+        of several inputs, are sorted. Those of static variables are used only if all variables are
+        static.
         """
         if self.selected_times is not None:
             return self.selected_times
@@ -100,20 +97,24 @@ class Grid:
         variables = time_dependent or self.variables
         sources = [source for variable in variables for source in variable.sources]
         keys = list(dict.fromkeys(key for source in sources for key in source.time_keys))
-        # The sources from one xarray Dataset share one list of keys. `time_coordinates` says how
-        # the Dataset stores its times, and is empty for a source from GRIB.
+        # The sources from one xarray Dataset share one list of time keys. `time_coordinates`
+        # describes how the Dataset stores its times, and is empty for a source from GRIB.
         is_one_dataset = all(
             source.time_keys is sources[0].time_keys and source.time_coordinates
             for source in sources
         )
         if is_one_dataset:
             return keys
-        # The keys are compared field by field, and an unknown value (None) sorts last.
+        # The time keys are compared as tuples, in which a missing element (None) sorts last.
         return sorted(keys, key=lambda key: [(value is None, value) for value in key])
 
     @cached_property
     def geometry(self) -> GridGeometry:
-        """Return the geometry that all variables share, or raise a DataError if they differ."""
+        """Return the shape of the grid and the longitudes and latitudes of its points.
+
+        Raises:
+            DataError: the variables are not all on the same grid.
+        """
         examples: list[SourceVariable] = []  # The last source that was seen on each distinct grid.
         for variable in self.variables:
             for source in variable.sources:
@@ -139,7 +140,11 @@ class Grid:
 
     @property
     def periods(self) -> Periods:
-        """Return descriptions such as "accum over 6h" for the variables whose period is known."""
+        """Return texts that describe each variable's statistic over time, by the variable's name.
+
+        An example is "accum over 6h" for a sum over six hours. A variable is left out if its period
+        could not be determined.
+        """
         variables = self._table_variables
         return {item.variable.name: item.descriptions for item in variables if item.descriptions}
 
@@ -149,10 +154,10 @@ class Grid:
         return max(sum(len(item.variable.members) for item in self._table_variables), 1)
 
     def select_variables(self, patterns: Sequence[str]) -> "Grid":
-        """Return a grid with only the terrain and the variables that match some names or globs.
+        """Return a grid with only the terrain height and the variables that match glob patterns.
 
-        A variable can also be selected by an alias such as "t_850", or with one period, as in
-        "tp_6h". It is an error if a pattern matches nothing.
+        A variable can also be selected with its vertical level, as in "t_850" for "t" at 850 hPa,
+        or with one period, as in "tp_6h". It is an error if a pattern matches nothing.
         """
         names = [variable.name for variable in self.variables]
         selected = [GRID_ELEVATION]  # This is the name of the weather model's terrain height.
@@ -165,6 +170,7 @@ class Grid:
                 raise DataError(
                     f"The grid has no variable `{pattern}`. {suggest_name(pattern, names)}"
                 )
+            # `separate_periods` returns an empty list if the requested period is not available.
             if found[0].requested_period and not separate_periods(found[0], "totals"):
                 raise DataError(
                     f"The grid has no values of `{pattern}`, because that period is not stored "
@@ -177,12 +183,12 @@ class Grid:
     def select_columns(self, columns: Collection[str]) -> "Grid":
         """Return a grid that reads only what is needed to produce the given table columns.
 
-        A variable is kept if a column is the variable itself, one of its members or one of its
+        A variable is selected if a column is the variable itself, one of its members or one of its
         summary columns. It takes the name that the column uses, so that "t" becomes "t_850" if the
-        column includes the level. Columns that the grid cannot produce are ignored.
+        column includes the vertical level. Columns that the grid cannot produce are ignored.
 
-        If only static variables are kept, the grid retains its time keys. If no variable would be
-        kept, all are.
+        If only static variables are selected, the grid retains its time keys. If no variable would
+        be selected, all are.
         """
         # `source_column` removes the label of a member, so that "t2m[3]" becomes "t2m".
         needed = {normalize_name(source_column(name)) for name in columns}
@@ -201,24 +207,26 @@ class Grid:
         periods = sorted({(match[1], match[2]) for match in matches})
         variables = []
         for variable in self.variables:
+            # The aliases are longer names that include the vertical level, such as "t_850".
             for name in variable.name, *variable.aliases:
                 if _is_needed(name, needed):
                     variables.append(variable.rename(name))
                 variables += [
                     replace(variable.rename(f"{name}_{period}"), requested_period=period)
-                    for base, period in periods
-                    if base == normalize_name(name) and f"{base}_{period}" not in stored_names
+                    for stem, period in periods
+                    if stem == normalize_name(name) and f"{stem}_{period}" not in stored_names
                 ]
         return variables
 
     def chunks(self) -> list[GridChunk]:
         """Divide the table into chunks, in the order of its rows.
 
-        A chunk holds all points of as many time keys as fit. If one time key has too many points,
-        they are divided along the first horizontal dimension.
+        A chunk holds all points of as many time keys as the limits on its size allow. If one time
+        key has too many points, they are divided by grid rows. Each chunk is given as a slice of
+        the time keys (`times`) and a slice of the `grid_rows`.
 
-        The division depends only on the data, so that results do not
-        vary with the number of threads or workers.
+        The division depends only on the data, so that results do not vary with the number of
+        threads or workers.
         """
         n_times, n_points = len(self.time_keys), len(self.geometry)
         n_grid_rows = self.geometry.shape[0]
@@ -230,11 +238,13 @@ class Grid:
                 for start in range(0, n_times, times_per_chunk)
             ]
         chunks_per_time = math.ceil(n_points / max_table_rows)
-        height = max(math.ceil(n_grid_rows / chunks_per_time), 1)
+        grid_rows_per_chunk = max(math.ceil(n_grid_rows / chunks_per_time), 1)
         return [
-            GridChunk(slice(time, time + 1), slice(start, min(start + height, n_grid_rows)))
+            GridChunk(
+                slice(time, time + 1), slice(start, min(start + grid_rows_per_chunk, n_grid_rows))
+            )
             for time in range(n_times)
-            for start in range(0, n_grid_rows, height)
+            for start in range(0, n_grid_rows, grid_rows_per_chunk)
         ]
 
     def table_rows(self, chunk: GridChunk) -> slice:
@@ -248,7 +258,10 @@ class Grid:
         )
 
     def request_chunk(self, chunk: GridChunk) -> ChunkRequest:
-        """Return the instructions for reading a chunk, which can be sent to a Dask worker."""
+        """Return the instructions for reading a chunk, which can be sent to a Dask worker.
+
+        They include a loader for each variable. The result's method `read` calls these loaders.
+        """
         geometry = self.geometry
         points_per_grid_row = len(geometry) // geometry.shape[0]
         points = np.arange(
@@ -297,11 +310,11 @@ class Grid:
     def dummy_table(self, columns: Collection[str]) -> pd.DataFrame:
         """Return one row that has all the columns of the grid, with zeros for the variables.
 
-        No values are read. If `columns` refers to a variable by its name with the level, such as
+        No values are read. If `columns` refers to a variable with its vertical level, as in
         "t_850", the table has that name as well.
         """
         names = [*columns, *(variable.name for variable in self.variables)]
-        # The setting "totals" skips the search for accumulations, which would read values.
+        # The setting "totals" skips the detection of running totals, which would read values.
         options = replace(self.read_options, accumulated="totals")
         grid = Grid(self.select_columns(names).variables, options)
         first_point = self.variables[0].sources[0].geometry.locations(np.zeros(1, dtype=int))
@@ -349,6 +362,7 @@ class Grid:
             suffixes = [
                 suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
             ]
+            # For a compass direction, this is a full circle in its unit, and otherwise it is None.
             full_turn = variable.sources[0].full_turn
             requests.append(
                 VariableRequest(
@@ -370,24 +384,28 @@ class Grid:
 
     @cached_property
     def _table_variables(self) -> list[TableVariable]:
-        """Return the variables of the table, after periods have been separated or converted.
+        """Return the variables as they appear in the table, with one entry for each period.
+
+        Running totals and means are converted if the option `accumulated` is "steps". The attribute
+        `is_deaccumulated` marks the entries for which that was done.
 
         This issues the warnings about running totals, once and only for the selected variables.
         """
-        choice = self.read_options.accumulated
-        if choice not in (None, "steps", "totals"):
-            raise SpecError(f"`accumulated` must be 'steps' or 'totals', not {choice!r}.")
+        accumulated = self.read_options.accumulated
+        if accumulated not in (None, "steps", "totals"):
+            raise SpecError(f"`accumulated` must be 'steps' or 'totals', not {accumulated!r}.")
         names = [variable.name for variable in self.variables]
         result = []
         for variable in self.variables:
-            separated = separate_periods(variable, choice)
+            separated = separate_periods(variable, accumulated)
             same_name = [item for item in separated if item.variable.name == variable.name]
             result += same_name
-            # A caller that needs particular columns has requested each further period by its name.
+            # Entries with a period in their name, such as "tp_6h", are not added if the caller
+            # needs particular columns, because it has then requested each of them by name.
             if not same_name or self.needed_columns is None:
                 result += [item for item in separated if item.variable.name not in names]
         has_effect = any(item.is_deaccumulated or item.variable.requested_period for item in result)
-        if choice == "steps" and self.expects_accumulations and not has_effect:
+        if accumulated == "steps" and self.expects_accumulations and not has_effect:
             warn(
                 "The option `accumulated` had no effect, because none of the variables "
                 f"{format_list(names)} is a running total or mean that can be converted to steps. "
@@ -404,5 +422,5 @@ def _is_needed(name: str, needed: Collection[str]) -> bool:
 
 
 def _load_and_mask_missing(options: ReadOptions, load: ArrayLoader) -> np.ndarray:
-    """Call a loader, and replace the user's codes for missing values, such as -9999, by NaN."""
+    """Call a loader, and put NaN for the numbers that the user marked as missing, such as -9999."""
     return options.mask_missing_codes(load())

@@ -1,6 +1,6 @@
 """Convert between longitude and latitude and the x and y axes of a projected or rotated grid.
 
-The calculations are done by pyproj. This module adds what pyproj does not know: the units of the
+The calculations are done by pyproj. This module adds two things that pyproj lacks: the units of the
 grid's axes, and some rules of the Climate and Forecast (CF) conventions that `pyproj.CRS.from_cf`
 does not follow. A grid mapping is the set of CF attributes that defines a projection, and a CRS
 (coordinate reference system) is pyproj's form of the same information.
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 GridMapping = Mapping[str, Any]  # The attributes are strings, numbers or arrays of numbers.
 
-_WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")  # Either defines the whole CRS as well-known text.
+# Either attribute defines the whole CRS in the standard format called well-known text (WKT).
+_WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")
 _OFFSET_ATTRIBUTES = ("false_easting", "false_northing")
 # Versions of CF differ in which of these names a projection uses. pyproj reads only one of them,
 # and silently uses a default if that one is absent.
@@ -42,7 +43,7 @@ _MERIDIAN_STEP = 1e-3
 
 
 def import_pyproj() -> ModuleType:
-    """Import pyproj, or raise an error that says what needs it."""
+    """Import pyproj, or raise an error that explains that projected and rotated grids need it."""
     return import_optional("pyproj", purpose="A projected or rotated grid")
 
 
@@ -60,9 +61,10 @@ class GridProjection:
         self, crs: "CRS", axis_units: tuple[float, float] = (1.0, 1.0), middle_x: float = 0.0
     ) -> None:
         pyproj = import_pyproj()
-        # A rotated-pole system is itself geographic, and its `source_crs` has the true coordinates.
+        # A rotated-pole system is itself geographic, and its `source_crs` is the unrotated one.
         geographic = crs.source_crs or crs.geodetic_crs
-        if geographic.prime_meridian.longitude:  # Some national grids count from Paris or Rome.
+        # Some national grids measure longitude from Paris or Rome instead of Greenwich.
+        if geographic.prime_meridian.longitude:
             earth = geographic.ellipsoid
             geographic = pyproj.CRS(
                 proj="longlat", a=earth.semi_major_metre, b=earth.semi_minor_metre
@@ -136,8 +138,8 @@ def crs_from_grid_mapping(
 ) -> "CRS":
     """Return the horizontal coordinate reference system that a CF grid mapping defines.
 
-    Well-known text takes precedence over the other attributes, and has its own unit of length.
-    Without it, the system is in metres.
+    A WKT definition takes precedence over the other attributes, and has its own unit of length.
+    Without one, the system is in metres.
 
     Args:
         mapping: the attributes of the grid mapping.
@@ -156,28 +158,31 @@ def crs_from_grid_mapping(
         parallel = float(np.ravel(parallel)[0])
         origin = float(attributes.setdefault("latitude_of_projection_origin", parallel))
         if projection in _CONIC_PROJECTIONS:
-            # Given one parallel, pyproj would ignore the origin or add the equator as the second.
+            # Given one standard parallel, pyproj would ignore the latitude of the origin, or add
+            # the equator as the second standard parallel.
             attributes["standard_parallel"] = parallel, parallel
         elif projection == "polar_stereographic":
             # pyproj would take the hemisphere from the parallel, which often lacks its sign.
             attributes["standard_parallel"] = -abs(parallel) if origin < 0 else parallel
     if "semi_major_axis" in mapping and "semi_minor_axis" not in mapping:
-        attributes.setdefault("inverse_flattening", 0.0)  # A single axis describes a sphere.
+        attributes.setdefault("inverse_flattening", 0.0)  # The Earth is then a sphere.
     if "prime_meridian_name" not in mapping:
         # pyproj would otherwise search its database for Greenwich, which takes 0.3 seconds.
         attributes.setdefault("longitude_of_prime_meridian", 0.0)
 
     crs = import_pyproj().CRS.from_cf(attributes)
-    # A vertical system and a shift to another datum do not affect the projection itself.
+    # A compound CRS adds a vertical coordinate, and a bound CRS adds a shift to another datum.
+    # Neither affects the projection itself.
     crs = crs.sub_crs_list[0] if crs.is_compound else crs
     return crs.source_crs if crs.is_bound else crs
 
 
 def offsets_in_axis_units(mapping: GridMapping, x: "Variable", y: "Variable") -> dict[str, float]:
-    """Return the false easting and northing of a mapping's well-known text, in the axes' units.
+    """Return the false easting and northing of a grid mapping's WKT, in the units of the axes.
 
-    A mapping that has both the text and these attributes often gives the attributes in the unit
-    of the text, although CF requires that of the axes. The result is empty if there is no text.
+    A grid mapping that has both WKT and the attributes `false_easting` and `false_northing` often
+    gives these in the unit of the WKT, although CF requires that of the axes. The result is empty
+    if the grid mapping has no WKT, or neither of those attributes.
     """
     if not mapping.keys() & set(_WKT_ATTRIBUTES) or not mapping.keys() & set(_OFFSET_ATTRIBUTES):
         return {}

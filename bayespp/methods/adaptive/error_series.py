@@ -1,20 +1,19 @@
 """Standardize the errors of forecasts, and sort them into time series for a Kalman filter.
 
-The `Adaptive` model corrects another statistical model, its *base*, by predicting that model's next
-errors from its recent ones. This module connects its tables to the filter in
-`bayespp.inference.error_filter`. It uses the following terms:
+The `Adaptive` model adjusts the forecasts of another statistical model, its *base model*, by
+predicting that model's next errors from its recent ones. This module prepares the input of the
+Kalman filter in `bayespp.inference.error_filter`. It uses the following terms:
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation.
-- A *run* is one start of the weather model, at the row's `init_time`. The column `model` names the
-  weather model.
+  is available, the matching observation.
+- A *run* is one start of the weather model, at the row's `init_time`.
 - The *spread* of a forecast is its root mean square deviation from its median.
 - The *response* `y` is the observed column. It is *bounded* if it has a lower or an upper limit, as
   rain does. A *bounded row* is a row with such a response.
 - A *group* is the rows that share their values in the columns of the base model's `by` option. The
-  base is fitted to each group separately.
-- A *series* is the set of rows that share one filter. They have the same station, weather model,
-  ensemble member, lead time, group and time of day of the run.
+  base model is fitted to each group separately.
+- A *series* is the set of rows that share one Kalman filter. They have the same station, weather
+  model, ensemble member, lead time, group and time of day of the run.
 - A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the
   probability of exactly a value) and `quantile` take and return arrays with one row per forecast
   and one column per value. They give NaN for a row that has no forecast. Its method `take` selects
@@ -51,6 +50,7 @@ _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _MAX_NORMAL_SCORE = 8.0
 # A forecast counts as non-negative if its quantile at this level is not below 0.
 _LOWER_TAIL_LEVEL = np.array([[1e-4]])
+# `IDENTIFIERS` are the columns `station`, `model` (the weather model) and `member`.
 _SERIES_COLUMNS = (*IDENTIFIERS, "lead_hours")
 
 
@@ -62,8 +62,8 @@ class StandardizedErrors(NamedTuple):
     normal CDF. If y lies on a point mass, such as zero rain, then F jumps at y, and the normal
     score is only known to lie in an interval.
 
-    Each array has the shape (rows,). The field names are written to the file when a fitted model is
-    saved, so they must not change.
+    Each array has the shape (rows,). The attribute names are written to the file when a fitted
+    model is saved, so they must not change.
 
     Attributes:
         low: the lower end of the error's interval. It is NaN if the row has no observation, no
@@ -100,10 +100,10 @@ def find_bounded_rows(
 ) -> np.ndarray:
     """Return a mask of the training rows whose group has a bounded response.
 
-    A group is bounded if any of its forecasts has a bounded support. A base that just returns the
-    weather model's raw ensemble declares no bounds. A group is therefore also bounded if many of
-    its observations are exactly 0 and hardly any is negative (`looks_like_rain`), and none of its
-    forecasts extends below 0.
+    A group is bounded if any of its forecasts has a bounded support. The forecasts of a base model
+    that just returns the weather model's raw ensemble never have one, even for rain. A group is
+    therefore also bounded if many of its observations are exactly 0 and hardly any is negative
+    (`looks_like_rain`), and none of its forecasts extends below 0.
 
     Args:
         table: the training table.
@@ -129,8 +129,8 @@ def standardize_errors(
     """Compare each row's forecast with its observation `y`, which may be NaN.
 
     Returns:
-        The errors, and the median of each forecast. The median is NaN in the `bounded` rows, whose
-        correction does not need it.
+        The errors, and the median of each forecast. The median is NaN in the `bounded` rows, which
+        do not need it because their forecasts are adjusted on the scale of normal scores.
     """
     errors = StandardizedErrors.missing(bounded)
     medians = np.full(len(y), np.nan)
@@ -182,7 +182,7 @@ def make_error_table(
     """Label the error of each row of `table` with its series and its times.
 
     Returns:
-        A table with a column for each field of `errors`, and the following columns. Times are in
+        A table with a column for each array of `errors`, and the following columns. Times are in
         days since 1970.
 
         - `series`: a hash that identifies the row's series.
@@ -190,16 +190,16 @@ def make_error_table(
           start of the run, or just before that if the lead time is 0.
         - `day`: the valid time.
         - `y`: the observation.
-        - `weight`: the case weight, which is NaN if the row has been given none.
+        - `weight`: the case weight, which is NaN if the user has given none for this row.
     """
     # These are the start of the run and the time that is forecast, in seconds since 1970.
     init_time, valid_time = run_and_valid_seconds(table)
     names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
     names = list(dict.fromkeys(names))
-    keys = table[names].assign(_run_time_of_day=init_time % DAY)
+    series_columns = table[names].assign(_run_time_of_day=init_time % DAY)
     return pd.DataFrame(
         {
-            "series": hash_rows(keys, [*names, "_run_time_of_day"]),
+            "series": hash_rows(series_columns, [*names, "_run_time_of_day"]),
             "cutoff_day": observation_cutoff(init_time, valid_time) / DAY,
             "day": valid_time / DAY,
             "y": y,
@@ -212,15 +212,17 @@ def make_error_table(
 def predict_new_errors(
     parameters: FilterParameters, training: pd.DataFrame, new: pd.DataFrame
 ) -> PredictedErrors:
-    """Predict the mean and the standard deviation of the standardized error of each new row.
+    """Predict the mean and the standard deviation of each standardized error in `new`.
 
-    Both tables come from `make_error_table`. A row is predicted from the errors of its series, in
-    either table, that were observed by its `cutoff_day`. If there are none, or if the row has no
-    positive spread, it gets a mean of 0 and a standard deviation of 1, which leave its forecast
-    unchanged. `parameters` holds the settings of the Kalman filter. The result has the arrays
-    `mean` and `sd`, of shape (new rows,).
+    Both tables come from `make_error_table`. `training` has the rows on which the base model was
+    fitted, and `new` has the rows that are to be forecast.
+
+    A row is predicted from the errors of its series, in either table, that were observed by its
+    `cutoff_day`. If there are none, or if the row has no positive spread, it gets a mean of 0 and a
+    standard deviation of 1, which leave its forecast unchanged. `parameters` holds the settings of
+    the Kalman filter. The result has the arrays `mean` and `sd`, with one value per row of `new`.
     """
-    histories = _error_histories(training, new)
+    errors_by_series = _observed_errors_by_series(training, new)
     series = new["series"].to_numpy()
     cutoff_day = new["cutoff_day"].to_numpy()
     day = new["day"].to_numpy()
@@ -234,10 +236,12 @@ def predict_new_errors(
     # spreads of the rows to predict.
     for positions in positions_by_code(series[rows_with_spread]):
         rows = rows_with_spread[positions]
-        history = histories.get(series[rows[0]])
-        if history is not None:
+        observed_errors = errors_by_series.get(series[rows[0]])
+        if observed_errors is not None:
             rows_by_series.append(rows)
-            filter_inputs.append(ForecastSeries(history, cutoff_day[rows], day[rows], spread[rows]))
+            filter_inputs.append(
+                ForecastSeries(observed_errors, cutoff_day[rows], day[rows], spread[rows])
+            )
 
     result = PredictedErrors(mean=np.zeros(len(new)), sd=np.ones(len(new)))
     predictions = predict_errors(parameters, filter_inputs)
@@ -246,47 +250,52 @@ def predict_new_errors(
     return result
 
 
-def _share_weights(
-    training: pd.DataFrame, new: pd.DataFrame, key: Sequence[str]
+def _reconcile_weights(
+    training: pd.DataFrame, new: pd.DataFrame, matching_columns: Sequence[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Give rows with the same `key` the last weight that either error table states, or else 1.
+    """Give one case weight to all rows, in both tables, that agree in `matching_columns`.
 
-    Rows whose weight is then 0 are dropped.
+    It is the last of their weights that is not NaN, with `new` coming after `training`, or 1 if all
+    are NaN. Rows whose weight is then 0 are dropped.
     """
     if training["weight"].isna().all() and new["weight"].isna().all():
         return training.assign(weight=1.0), new.assign(weight=1.0)
     both = pd.concat([training, new], ignore_index=True)
-    weights = both.groupby(list(key))["weight"].transform("last").fillna(1.0).to_numpy()
+    weights = (
+        both.groupby(list(matching_columns))["weight"].transform("last").fillna(1.0).to_numpy()
+    )
     training = training.assign(weight=weights[: len(training)])
     new = new.assign(weight=weights[len(training) :])
     return training[training["weight"] > 0], new[new["weight"] > 0]
 
 
-def _error_histories(training: pd.DataFrame, new: pd.DataFrame) -> dict[int, ErrorHistory]:
-    """Merge two error tables, and return the errors of each series in time order, by its hash.
+def _observed_errors_by_series(
+    training: pd.DataFrame, new: pd.DataFrame
+) -> dict[int, ErrorHistory]:
+    """Map the hash of each series to its errors from both tables, in time order.
 
-    If both tables have a row for the same series and valid time, the training error is kept,
-    because a base such as a random forest computes it out of bag. It is replaced only if the
-    observation differs, which means that the observation has been revised. Rows without an error
-    or with the weight 0 are dropped.
+    The tables come from `make_error_table`. If both have a row for the same series and valid time,
+    the training error is used, because a base model such as a random forest computes it out of bag.
+    It is replaced only if the observation differs, which means that the observation has been
+    revised. Rows without an error or with the weight 0 are dropped.
     """
 
     def hash_columns(errors: pd.DataFrame, *names: str) -> pd.Series:
         """Return one hash per row, which is equal for rows that agree in the named columns."""
         return pd.util.hash_pandas_object(errors[list(names)], index=False)
 
-    key = ("series", "day")
-    training, new = _share_weights(training, new, key)
+    row_id = ("series", "day")  # Rows that agree in these columns describe the same forecast.
+    training, new = _reconcile_weights(training, new, row_id)
     training = training.dropna(subset="low")
     new = new.dropna(subset="low").drop_duplicates()
-    is_repeated = hash_columns(new, *key, "y").isin(hash_columns(training, *key, "y"))
+    is_repeated = hash_columns(new, *row_id, "y").isin(hash_columns(training, *row_id, "y"))
     new = new[~is_repeated]
-    is_revised = hash_columns(training, *key).isin(hash_columns(new, *key))
+    is_revised = hash_columns(training, *row_id).isin(hash_columns(new, *row_id))
     # Sorting ties by `low` makes the result independent of the order of the rows.
     merged = pd.concat([training[~is_revised], new]).sort_values(["day", "low"])
 
     series = merged["series"].to_numpy()
-    # The fields of `ErrorHistory` are named after the columns that they come from.
+    # `ErrorHistory` is a named tuple of the columns `day`, `spread`, `low`, `high` and `weight`.
     columns = [merged[name].to_numpy(float) for name in ErrorHistory._fields]
     return {
         series[rows[0]]: ErrorHistory(*(values[rows] for values in columns))

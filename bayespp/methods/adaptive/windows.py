@@ -2,9 +2,9 @@
 
 The `SlidingWindow` model fits a regression to a *window* of recent rows for each forecast. The
 length of a window is measured in days, so gaps in the data leave it with fewer rows. The *classic*
-scheme fits the most recent days. The *plus* scheme adds the same season of earlier years. The
-*regularized* scheme has one window per day, and starts each fit from the previous day's regression
-coefficients. This module also uses the following terms:
+scheme uses the most recent days. The *plus* scheme adds the same season of earlier years. The
+*regularized* scheme has one window per day, and starts the optimization for each from the previous
+day's regression coefficients. This module also uses the following terms:
 
 - The *table* has one row per weather forecast, with the matching observation. A row's *valid time*
   is the time that it forecasts.
@@ -12,8 +12,9 @@ coefficients. This module also uses the following terms:
   it may use, which is normally the start of its weather model run.
 - A *group* is a part of the table, such as one station, that is trained separately. Groups are
   numbered from 0, and a window never holds rows of two groups.
-- The *timeline* is the list of rows that can be trained on, sorted by group and then by valid time.
-  A period of one group is therefore a range of consecutive positions in it.
+- The *timeline* is the list of rows that are available for training, sorted by group and then by
+  valid time. The rows of one group in an interval of time are therefore a *range* of consecutive
+  positions in it.
 
 All times are in seconds since 1970.
 """
@@ -59,9 +60,9 @@ class TrainingWindows(NamedTuple):
         return self.timeline_rows[concatenate_ranges(starts, lengths)]
 
     def tile(self, window_numbers: np.ndarray, weights: np.ndarray | None) -> Tiling:
-        """List the rows of some windows in the form that the solver needs.
+        """List the rows of some windows in the form that the regression solver needs.
 
-        A `Tiling` cuts the rows of each window into blocks of equal size, and pads the last.
+        A `Tiling` holds the row positions and weights of each window, padded to fixed array sizes.
         `weights` has the case weight of each row of the table, or is None if each counts once.
         """
         rows = self.table_rows(window_numbers)
@@ -69,10 +70,10 @@ class TrainingWindows(NamedTuple):
         return Tiling.from_lengths(self.sizes[window_numbers], rows, row_weights)
 
     def count_days(self, day: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
-        """Return the number of days on which each window has a row that is counted.
+        """Return the number of days on which each window has a row for which `is_counted` is true.
 
-        Both arguments have one value per row of the timeline, and `day` never decreases. A day that
-        is divided between two ranges of a window counts twice.
+        Both arguments have one value per row of the timeline. `day` numbers the calendar days, and
+        never decreases. A day that is divided between two ranges of a window counts twice.
         """
         positions = np.flatnonzero(is_counted)
         if not len(positions):
@@ -90,11 +91,12 @@ class TrainingWindows(NamedTuple):
         The result has the shape (columns, ranges, windows). It is arbitrary for an empty range.
         """
         # `reduceat` reduces the rows between each index and the next, so every second result
-        # belongs to a range. The others cost little, because ranges of the same age are adjacent.
-        bounds = np.stack([self.starts.T, (self.starts + self.lengths).T], axis=-1).ravel()
+        # belongs to a range. The others cover the gaps between ranges and cost little, because the
+        # indices list the first range of every window, then the second of every window, and so on.
+        indices = np.stack([self.starts.T, (self.starts + self.lengths).T], axis=-1).ravel()
         # A range can stop at the end of the timeline, and `reduceat` needs a row at every index.
         columns = np.pad(values, ((0, 1), (0, 0))).T.copy()
-        reduced = operation.reduceat(columns, bounds, axis=1)[:, ::2]
+        reduced = operation.reduceat(columns, indices, axis=1)[:, ::2]
         return reduced.reshape(len(columns), *self.starts.T.shape)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
@@ -126,8 +128,8 @@ class WindowAssignment(NamedTuple):
         window_of_target: the number of each target's window, which is its position in the arrays of
             `windows`, or `NO_WINDOW`.
         sequences: the numbers of each group's windows in time order. The regularized scheme needs
-            them, because each of its fits starts from the previous one. For the other schemes,
-            the list is empty.
+            them, because it starts each window from the coefficients of the previous one. For the
+            other schemes, the list is empty.
     """
 
     windows: TrainingWindows
@@ -135,23 +137,27 @@ class WindowAssignment(NamedTuple):
     sequences: list[np.ndarray]
 
     def take(self, targets: np.ndarray) -> "WindowAssignment":
-        """Return the assignment of some targets that have a window, without the other windows."""
+        """Select some targets by position, and drop the windows that none of them uses.
+
+        Each of the selected targets must have a window.
+        """
         numbers, window_of_target = np.unique(self.window_of_target[targets], return_inverse=True)
         rows, starts, lengths = self.windows
         windows = TrainingWindows(rows, starts[numbers], lengths[numbers])
         return WindowAssignment(windows, window_of_target, sequences=[])
 
     def contains_target_level(self, level_codes: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return whether each target's window has a row with the target's level of a factor.
+        """Return whether each target's window has a row in the same category as the target.
 
-        A factor is a categorical variable. The result is false for a target without a window.
+        The categories are the levels of one categorical variable. The result is false for a target
+        without a window.
 
         Args:
-            level_codes: the factor level in each row of the table, as integers.
+            level_codes: an integer label for the category of each row of the table.
             targets: the position of each target in the table.
         """
-        # Each row of the timeline gets the number level × stride + position. After sorting, the
-        # rows of one factor level in one range are adjacent, so a binary search can count them.
+        # Each row of the timeline gets the number label × stride + position. After sorting, the
+        # rows of one category in one range are adjacent, so a binary search can count them.
         timeline_rows = self.windows.timeline_rows
         stride = len(timeline_rows) + 1
         numbers = np.sort(level_codes[timeline_rows] * stride + np.arange(len(timeline_rows)))
@@ -176,7 +182,7 @@ def _sort_keys(group: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 class Timeline(NamedTuple):
-    """The rows that can be trained on, sorted by group and then by valid time.
+    """The rows that are available for training, sorted by group and then by valid time.
 
     Attributes:
         rows: the position of each row in the table.
@@ -202,7 +208,7 @@ class Timeline(NamedTuple):
         return group_offsets + (self.keys - group_offsets) // DAY
 
     def _position_after(self, keys: np.ndarray) -> np.ndarray:
-        """Return the position in the timeline of the first row that is later than each key."""
+        """Return the position in the timeline of the first row after each of some sort keys."""
         return np.searchsorted(self.keys, keys, side="right")
 
     def sliding_windows(
@@ -211,9 +217,9 @@ class Timeline(NamedTuple):
         """Return the windows of the classic scheme, or of the "plus" scheme if `years` is not 0.
 
         A classic window holds the valid times in (cutoff − days, cutoff]. The "plus" scheme adds
-        the `days` on either side of the target's valid date in each earlier year, but reaches no
-        further back than `years` years before the target's valid time. Targets whose windows have
-        the same ranges share one window.
+        the `days` days before and after the target's valid date in each earlier year, but reaches
+        no further back than `years` years before the target's valid time. Targets whose windows
+        have the same ranges share one window.
 
         Args:
             group: the group number of each target.
@@ -261,17 +267,19 @@ class Timeline(NamedTuple):
         _, first_of_day = np.unique(self.days, return_index=True)
         starts = self._position_after(self.keys[first_of_day] - days * DAY)
         lengths = self._position_after(self.keys[first_of_day]) - starts
-        is_kept = lengths >= min_rows
-        end_keys = self.keys[first_of_day[is_kept]]
+        has_enough_rows = lengths >= min_rows
+        end_keys = self.keys[first_of_day[has_enough_rows]]
 
         cutoff_keys = _sort_keys(group, cutoff)
         latest_window = np.searchsorted(end_keys, cutoff_keys, side="right") - 1
-        # The latest window is used only if it is recent. That also rules out a window of the
-        # preceding group, whose keys are far smaller.
+        # The latest window is used only if it ended less than `days` days before the cutoff. That
+        # also rules out a window of the preceding group, whose sort keys are far smaller.
         first_recent_window = np.searchsorted(end_keys, cutoff_keys - days * DAY, side="right")
         # The windows are sorted by time, so collecting their numbers by group gives the sequences.
         return WindowAssignment(
-            TrainingWindows(self.rows, starts[is_kept, None], lengths[is_kept, None]),
+            TrainingWindows(
+                self.rows, starts[has_enough_rows, None], lengths[has_enough_rows, None]
+            ),
             np.where(latest_window >= first_recent_window, latest_window, NO_WINDOW),
-            sequences=positions_by_code(self.group[first_of_day[is_kept]]),
+            sequences=positions_by_code(self.group[first_of_day[has_enough_rows]]),
         )

@@ -7,19 +7,16 @@ usually consist of whole days, because the rows of one day are correlated.
 This module uses the following terms:
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation.
+  is available, the matching observation.
 - The *response* `y` is the observed column.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
 - `x` is the design matrix of a forest that has a regression in its nodes, which is `MOSForest` (MOS
   stands for model output statistics). It has no columns for a quantile regression forest.
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
-- The *keys* of a table, as opposed to those of a dictionary, are the columns that identify its
-  rows, such as the station and the times.
-- A *fit* is the result of fitting a statistical method. Its `state` is the dictionary that is saved
-  to disk, and the subclasses call the private methods that are not called here.
-- A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
-- CRPS is the continuous ranked probability score, for which lower is better.
+- The *keys* of a table are the columns that identify its rows, such as the station and the times.
+- A *fit* is the result of fitting a statistical method. The subclasses of `BaggedFit` call the
+  private methods that are not called here.
 """
 
 from abc import abstractmethod
@@ -67,14 +64,16 @@ class ForestTrainingRows(NamedTuple):
     """The training rows from which the samples of a forest's trees were drawn.
 
     Attributes:
-        z: the predictors of the rows that were used.
+        z: the predictors of the rows that training used. A row is not used if, for example, its
+            observation is missing.
         positions: the position of each of those rows in the table that the user gave.
-        keys: the keys of that whole table, including the rows that were left out.
-        sampled_in_clusters: whether correlated rows, such as those of one day, were sampled
-            together. It is false in fits that older versions saved, whose trees drew single rows.
+        keys: the keys of that whole table, including the rows that were not used.
+        sampled_in_clusters: whether each cluster of correlated rows, such as those of one day, was
+            sampled as a whole. It is false in fits that older versions saved, whose trees drew
+            single rows.
         weights: the case weight of each row that was used, or None if every row counts once.
-        clusters: the cluster of each of those rows, or None without weights. A tree may omit a row
-            with a small weight from a cluster that it drew, but that row is not out of bag.
+        clusters: the number of each such row's cluster, or None without weights. A tree may omit a
+            row with a small weight from a cluster that it drew, but that row is not out of bag.
     """
 
     z: np.ndarray
@@ -93,13 +92,13 @@ class ForestTrainingRows(NamedTuple):
         sampler: TreeRowSampler,
         context: Context,
     ) -> "ForestTrainingRows":
-        """Record the training rows, and their places in the table as the user gave it.
+        """Record the training rows, and their positions in the table as the user gave it.
 
         Args:
             z: the predictors of the rows that were used.
             used_rows: the position of each of those rows in `table`.
             table: the training table, which bayespp sorted before fitting.
-            sampler: the sampler that drew each tree's rows.
+            sampler: the sampler that drew each tree's rows. Its `units` are the rows' clusters.
             context: the settings of the user's call. Its `given_order` holds the position that each
                 row of `table` had before sorting.
         """
@@ -109,7 +108,7 @@ class ForestTrainingRows(NamedTuple):
         return cls(z, positions, keys, weights=sampler.weights, clusters=clusters)
 
     def state(self) -> State:
-        """Return the values to save for these rows, under the keys that the file format uses."""
+        """Return the dictionary of values that is written for these rows when a fit is saved."""
         weighted = {"weights": self.weights, "clusters": self.clusters}
         return {
             "z": self.z,
@@ -133,7 +132,9 @@ class ForestTrainingRows(NamedTuple):
 
 
 class ForestScoringData(NamedTuple):
-    """The data, apart from the leaves, that is needed to forecast and score some rows.
+    """The data, apart from the leaves, that is needed to forecast rows and compute their CRPS.
+
+    The CRPS is the continuous ranked probability score, for which lower is better.
 
     Attributes:
         y: the response in its original units, even if a regression formula transforms it, of shape
@@ -152,9 +153,9 @@ class BaggedFit(Fit):
     Attributes:
         predictors: the names of the predictors, and the categories of the categorical ones. Its
             method `matrix` converts a table to `z`.
-        trees: the grown trees, which also record their samples. Its method `leaves` finds the
-            leaves of some rows, and `out_of_bag` sets a training row's leaf to −1 in each tree
-            whose sample contained that row.
+        trees: the grown trees, with the sample of each. Their method `leaves` finds the leaves of
+            some rows, and `out_of_bag` sets a training row's leaf to −1 in each tree whose sample
+            contained that row.
         training: the training rows.
     """
 
@@ -187,8 +188,8 @@ class BaggedFit(Fit):
         with merge_warnings_and_limit_threads():
             self._warn_if_out_of_bag_is_optimistic()
             distribution = self._out_of_bag_distribution()
-            # `_key_columns` holds the model's options that say what the user calls the station and
-            # time columns, and which columns divide the table into separate fits.
+            # `_key_columns` holds the user's names for the station and time columns, and the `by`
+            # columns, which divide the table into parts that are fitted separately.
             return Forecast(distribution, self.training.keys, _key_columns=self.model._key_columns)
 
     def importance(
@@ -220,7 +221,7 @@ class BaggedFit(Fit):
                 self._warn_if_out_of_bag_is_optimistic()
                 table, z, weights = None, self.training.z, self.training.weights
             else:
-                # Read and check the table, and add ensemble statistics such as `ens_mean`.
+                # Read and check the table, and add columns such as the ensemble mean `ens_mean`.
                 table = self._add_statistics(self._prepare(data))
                 self._warn_about_training_observations(table)
                 z, weights = self.predictors.matrix(table), read_weights(self.model, table)
@@ -243,8 +244,8 @@ class BaggedFit(Fit):
                 return distribution.crps(y[rows, None])[:, 0]
 
             original_leaves = find_leaves(z)
-            is_complete = ~np.isnan(y + x.sum(axis=1)) & (weights > 0)
-            scored_rows = np.flatnonzero(is_complete & (original_leaves >= 0).any(axis=1))
+            has_data = ~np.isnan(y + x.sum(axis=1)) & (weights > 0)
+            scored_rows = np.flatnonzero(has_data & (original_leaves >= 0).any(axis=1))
             if not len(scored_rows):
                 raise SpecError(
                     "The importance cannot be computed, because no row has both an observation and "
@@ -308,9 +309,9 @@ class BaggedFit(Fit):
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
         """Return whether the caller asks for a hindcast and the table is the training table.
 
-        A hindcast is a forecast of the training rows. A model that corrects the forest's forecasts
-        asks for one through `context`, in order to learn from its errors. It must be made out of
-        bag, since those errors would otherwise be too small.
+        A hindcast is a forecast of the training rows. A statistical model that removes the bias of
+        the forest's forecasts asks for one through `context`, in order to learn from its errors. It
+        must be made out of bag, since those errors would otherwise be too small.
         """
         if not context.hindcast or len(table) != len(self.training.keys):
             return False
@@ -320,21 +321,23 @@ class BaggedFit(Fit):
     def _out_of_bag_distribution(self) -> Stack:
         """Return each training row's out-of-bag forecast, or the reason why it has none.
 
-        The rows are in the user's order. A warning counts those that are in every tree's sample.
+        A `Stack` is a collection of forecast distributions, one per row, that allows for such gaps.
+        The rows are in the order of the table that the user gave. A warning counts those that are
+        in every tree's sample.
         """
         leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z), self.training.clusters)
-        is_forecast = (leaves >= 0).any(axis=1)
+        has_forecast = (leaves >= 0).any(axis=1)
         x = self._scoring_data(None).x
-        distribution = self._distribution_from_leaves(leaves[is_forecast], x[is_forecast])
+        distribution = self._distribution_from_leaves(leaves[has_forecast], x[has_forecast])
         positions = self.training.positions
         n_rows = len(self.training.keys)
-        # Each piece pairs row positions with their forecasts or a reason, and overwrites earlier
-        # pieces. The first therefore remains only for the rows that training did not use.
-        # `missing_piece` also issues the warning.
+        # Each piece is a pair of row positions and either their forecasts or the reason why they
+        # have none. It overwrites earlier pieces, so the first remains only for the rows that
+        # training did not use. `missing_piece` makes such a pair, and also issues the warning.
         pieces: list[StackPiece] = [
             (np.arange(n_rows), "the row was left out of training"),
-            missing_piece(positions[~is_forecast], "the row is never out of bag"),
-            (positions[is_forecast], distribution),
+            missing_piece(positions[~has_forecast], "the row is never out of bag"),
+            (positions[has_forecast], distribution),
         ]
         return Stack.from_pieces(n_rows, pieces)
 

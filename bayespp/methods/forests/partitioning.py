@@ -8,29 +8,22 @@ trees. This module prepares its input, and turns the leaves that a row reaches i
 This module uses the following terms:
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation.
+  is available, the matching observation.
 - The *response* `y` is the observed column, and the *family* is its assumed distribution.
-- The *formula*, such as `rain ~ ens_mean`, names the response and the regressors.
+- The *formula*, such as `rain ~ ens_mean`, names the response and the regressors. A row is
+  *complete* if none of these is missing.
 - The location, the log scale and any shape parameters of the family each have a linear predictor.
   The design matrix `x` holds the columns of all of them side by side.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
-  split. The categories (levels) of a categorical one are coded as 0, 1, 2 and so on, and missing
-  values are NaN.
+  split. The categories of a categorical one are numbered from 0, and missing values are NaN.
 - *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
   scaled, so that fitting does not depend on the units of the data.
-- A row is *complete* if it has the response and all regressors of the formula.
-- A `Tiling` lists the rows and weights of several regressions that are solved together. It pads the
-  rows of each to a whole number of tiles, which are blocks of a fixed size.
-- A *role column* has a standard name that says which forecast a row belongs to, such as `station`
-  or `valid_time`.
+- A `Tiling` lists the row positions and weights of several regressions that are solved together,
+  padded to the fixed array sizes that the solver needs.
 
 A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. Their
-base classes call the methods that are not called here. `Regression` also supplies the parsed
-`_formula`, the `_family`, and `_distribution`, which turns linear predictors into forecasts. Its
-`_regression_data` and `_observed_regression_data` build a design matrix, without and with the
-response. That object's method `predictors` computes the linear predictors from coefficients, and is
-unrelated to the split variables. The `context` argument holds the settings of the user's call, and
-is not needed here.
+base classes call the methods that are not called here. The base class `Regression` also supplies
+the parsed `_formula` and the `_family`.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -74,7 +67,7 @@ from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.structure import Trees
 from bayespp.trees.variables import SplitVariables
 
-# The keys under which saved fits store the fields of `RootRegression`, apart from its design.
+# The attributes of `RootRegression`, apart from `design`, that are saved under their own names.
 _SAVED_ROOT_FIELDS = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 # The regression of a leaf has converged when its squared Newton decrement is below this.
 _LEAF_TOLERANCE = 1e-8
@@ -89,7 +82,7 @@ class RootRegression:
         x: the standardized design matrix, of shape (rows, columns).
         y: the response after any transformation in the formula, of shape (rows,).
         sizes: the number of columns of each linear predictor.
-        unit: the size of a typical residual, by which the location's columns were scaled.
+        unit: the size of a typical residual, by which the design matrix of the location was scaled.
         basis: the (columns, columns) matrix that converts standardized coefficients to those of the
             formula, as `basis @ theta`.
         theta: the fitted standardized coefficients, of shape (columns,).
@@ -139,7 +132,7 @@ class RootRegression:
             tiling: the rows and weights of each subset.
             prior_strength: the weight, as a number of rows, of a normal prior that is centred on
                 `theta`. Its precision is `prior_strength * information`.
-            tolerance: the squared Newton decrement below which a fit has converged.
+            tolerance: the squared Newton decrement below which a regression has converged.
 
         Returns:
             The standardized coefficients, of shape (subsets, columns).
@@ -156,7 +149,7 @@ class PartitioningInput(NamedTuple):
 
     Attributes:
         root: the regression on all complete rows.
-        predictors: the names and levels of the split variables.
+        predictors: the names of the split variables, and the categories of the categorical ones.
         z: the split variables, of shape (complete rows, variables).
         is_complete: a mask of the complete rows in the training table.
         clusters: the cluster of each complete row, numbered from 0. A cluster is a set of
@@ -176,26 +169,26 @@ class PartitioningInput(NamedTuple):
 class PartitioningModel(Regression):
     """A regression whose coefficients differ between the leaves of one or more trees.
 
-    With case weights, a tree's sample repeats each row in proportion to its weight, and `min_split`
-    and `min_leaf` count those repeats.
+    With case weights, the rows on which a tree is grown are repeated in proportion to their
+    weights, and `min_split` and `min_leaf` count those repeats.
 
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
-            used except those of the formula, those that identify a forecast (the role columns),
-            dates, the columns of ensemble `members`, and the `by` columns, which divide the table
-            into separate fits. `station` is a role column, so name it here if the trees should
-            distinguish stations. Constant columns are always dropped. A row with a missing value
-            follows the larger side of a split.
+            used except those of the formula, those that identify a forecast (such as `station` and
+            `valid_time`), dates, the columns of ensemble `members`, and the `by` columns, which
+            divide the table into parts that are fitted separately. Name `station` here if the trees
+            should distinguish stations. Constant columns are always dropped. A row with a missing
+            value goes to the child node that has more training rows.
         exclude: the names or glob patterns of columns that are never used as split variables.
         min_split: the minimum number of rows that a node needs in order to be split.
-        min_leaf: the minimum number of rows on each side of a split.
+        min_leaf: the minimum number of rows in each of the two child nodes of a split.
         max_depth: the maximum number of splits between the root and a leaf. By default there is no
             limit.
         split_rule: how the split point of a variable is chosen. "score" uses the gradients of the
-            rows' log-likelihoods. "likelihood" refits the regression on both sides of every
+            rows' log-likelihoods. "likelihood" refits the regression in both child nodes of every
             possible split, which is much slower.
         prior_strength: the weight, as a number of rows, of a normal prior that pulls the
-            coefficients of each node toward those of the fit to all rows.
+            coefficients of each node toward those of the regression on all rows.
     """
 
     _: KW_ONLY
@@ -219,15 +212,18 @@ class PartitioningModel(Regression):
         """Select the complete rows, encode their split variables, and fit the root regression."""
         # This holds the complete rows as `table`, their mask as `used`, and the formula's `design`.
         complete = self._usable_rows(table)
+        # `learn` drops the constant columns, and records the categories of the categorical ones.
         predictors, z = Predictors.learn(complete.table, self._predictor_names(complete.table))
         n_rows = len(z)
+        # `_observed_regression_data` returns the design matrix together with the response.
         data, scaling, unit = standardize_regression(
             self._observed_regression_data(complete), self._family, complete.weights
         )
         all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows), complete.weights)
         estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
-        # The solver returns a batch with one regression. `prior_precision` is that of the weak
-        # normal prior that it used, and adding this makes the information positive definite.
+        # The first axis of the solver's results runs over regressions, and here there is only one.
+        # `prior_precision` is that of the weak normal prior that the solver used, and adding it
+        # makes the information positive definite.
         hessian = nearest_positive_semidefinite(estimate.solution.hessian[0])
         root = RootRegression(
             design=complete.design,
@@ -257,9 +253,9 @@ class PartitioningModel(Regression):
         # `VAGUE_PRECISION.diagonal` gives the precision matrix of a very weak prior on every
         # coefficient. Standardization sets collinear (aliased) columns to 0, so they get a further
         # precision of 1, which keeps the Hessian invertible.
-        base_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        weak_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         # This is a normal prior with the given mean and precision matrix.
-        prior = BatchPrior(root.theta, base_precision + self.prior_strength * root.information)
+        prior = BatchPrior(root.theta, weak_precision + self.prior_strength * root.information)
         # `NodeModel` is the regression that is fitted in each node. `level_counts` holds the number
         # of categories of each split variable, or 0 for a numeric one.
         return TreeGrower(
@@ -270,7 +266,8 @@ class PartitioningModel(Regression):
             max_depth=self.max_depth,
             mtry=mtry,
             alpha=alpha,
-            refit=self.split_rule == "likelihood",  # This refits both sides of each possible split.
+            # If this is true, both child nodes of each possible split are fitted.
+            refit=self.split_rule == "likelihood",
             units=training.clusters,  # The grower calls the clusters of rows `units`.
             has_case_weights=training.weights is not None,
         )
@@ -286,7 +283,7 @@ class InterceptOnlyMixin:
 
     @property
     def _formula_text(self) -> str:
-        """Return the formula `response ~ 1`, in which a bare column name is quoted if necessary."""
+        """Return the formula `response ~ 1`, in which a column name is quoted if necessary."""
         # A name with unusual characters is quoted with backticks, unless it already is.
         is_expression = self.response.startswith(("sqrt(", "power(", "log(", "log1p(", "`"))
         return f"{self.response if is_expression else quote_name(self.response)} ~ 1"
@@ -296,16 +293,17 @@ class InterceptOnlyMixin:
 class PartitionedFit(Fit, HasCoefficients):
     """The fit of a model-based tree or forest.
 
-    A row is forecast by the regression with the coefficients that its leaves give.
+    A row reaches one leaf in each tree. Unless a subclass overrides `_standardized_coefficients`,
+    the row is forecast by the regression with the mean of the coefficients of those leaves.
 
     Attributes:
         root: the regression on all training rows.
-        predictors: the names and levels of the split variables.
+        predictors: the names of the split variables, and the categories of the categorical ones.
         trees: the grown trees, whose nodes are numbered together. For each node, their array
             `variable` gives its split variable, and `leaf_sizes` its number of training rows if it
             is a leaf, or else 0.
         leaf_row_weights: the weight of each training row in the regression of its leaf, or None. A
-            forest needs none, because its leaves list a row as often as its case weight says.
+            forest needs none, because its leaves repeat each row in proportion to its case weight.
     """
 
     model: PartitioningModel
@@ -356,7 +354,12 @@ class PartitionedFit(Fit, HasCoefficients):
         return self._standardized_coefficients(self.trees.leaves(z)) @ self.root.basis.T
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
-        """Forecast each row of the table with the coefficients that its leaves give."""
+        """Forecast each row of the table with the coefficients from the leaves that it reaches.
+
+        `context` holds the settings of the user's call, and is not needed here.
+        """
+        # This holds the design matrix of the table. Its method `predictors` computes the linear
+        # predictors from coefficients, and is unrelated to the split variables.
         design_rows = self.model._regression_data(self.root.design, table)
         coefficients = self._formula_coefficients(self._split_variables(table))
         linear_predictors = design_rows.predictors(coefficients)

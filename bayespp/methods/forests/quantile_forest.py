@@ -6,18 +6,16 @@ a row is a weighted empirical distribution of the training observations that sha
 This module uses the following terms:
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation. `numbers` reads a column of a table as floats.
+  is available, the matching observation.
 - The *response* `y` is the observed column.
 - `z` is the matrix of predictors, of shape (rows, predictors).
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees).
-- The option `trees` of the model is a count, whereas the attribute `trees` of the fit is a `Trees`
-  object that holds the grown forest.
-- A *sampling unit* is a cluster of correlated rows, such as those of one day. A tree's sample
-  includes either all or none of its rows.
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here. Their `context` argument holds the
-  settings of the user's call, and a `State` is the dictionary of values that a saved fit stores.
-- `Count` is a positive integer, and `Fraction` is a number above 0 and at most 1.
+  Their base classes call the methods that are not called here, and pass the settings of the user's
+  call as `context`.
+
+The option `trees` of the model is a count, whereas the attribute `trees` of the fit is a `Trees`
+object that holds the grown forest.
 """
 
 import math
@@ -53,16 +51,17 @@ from bayespp.trees.structure import Trees
 class QuantileForest(NonparametricModel):
     """A quantile regression forest (Meinshausen 2006), which assumes no distribution family.
 
-    For a new row with the predictors z, the distribution function is
+    For a row that is to be forecast and has the predictors z, the distribution function is
     F(y | z) = Σᵢ wᵢ(z) 1(yᵢ ≤ y). The weight wᵢ(z) is the mean over the trees of 1 / (leaf size) if
-    training row i lies in the new row's leaf, and of 0 if not. The splits of the trees minimize the
-    variance of the response.
+    training row i lies in the leaf that z reaches, and of 0 if not. The splits of the trees
+    minimize the variance of the response.
 
     The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit's method
     `out_of_bag` gives out-of-bag forecasts, and `importance` gives permutation importances.
 
-    The categories of a predictor are ordered by their mean response. A missing value goes to the
-    side of a split that fitted better, or to the larger side if training had none at that node.
+    The categories of a predictor are ordered by their mean response. At a split, a row with a
+    missing value goes to the child node in which the training rows with a missing value fitted
+    better. If there were no such rows, it goes to the child node that has more training rows.
 
     Args:
         response: the name of the observed column.
@@ -71,8 +70,9 @@ class QuantileForest(NonparametricModel):
             third of all predictors, rounded up.
         min_leaf: the minimum number of rows in a leaf.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
-            rows of one day are correlated, so they are sampled together. A table with few days
-            is sampled by time step, and one with few or no times by observation.
+            rows of one day are correlated, so they are sampled together. If a table has few days,
+            the rows of one time are sampled together instead. If it has few or no times, the rows
+            that share an observation are.
         bootstrap: whether the samples are drawn with replacement.
 
     Example:
@@ -113,9 +113,12 @@ class QuantileForest(NonparametricModel):
         predictors, z = Predictors.learn(used_table, self._predictor_names(table))
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
-        units = sampling_units(used_table, self.response)
+        # This numbers the clusters of correlated rows, such as days, that are sampled as a whole.
+        clusters = sampling_units(used_table, self.response)
         weights = none_if_unweighted(self.row_weights(used_table))
-        sampler = TreeRowSampler.from_fraction(units, self.sample_fraction, self.bootstrap, weights)
+        sampler = TreeRowSampler.from_fraction(
+            clusters, self.sample_fraction, self.bootstrap, weights
+        )
         trees = grow_regression_trees(
             z,
             predictors.level_counts,  # This is the number of categories, or 0 for a numeric column.
@@ -140,7 +143,7 @@ class QuantileForest(NonparametricModel):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit from the result of `QuantileForestFit.state`."""
+        """Rebuild a saved fit from the dictionary returned by `QuantileForestFit.state`."""
         y = state["y"]
         # Older files lack the lower bound. It is then inferred again, but only as 0 if no
         # observation is negative.
@@ -204,6 +207,7 @@ class QuantileForestFit(BaggedFit):
 
     def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
         """Return the response of a table, or of the training rows if it is None, for scoring."""
+        # `numbers` reads a column as floats.
         y = self.y if table is None else numbers(table, self.model.response)
         return ForestScoringData(y, x=np.empty((len(y), 0)))
 

@@ -1,11 +1,11 @@
 """Pass columns to the function of a `Program`, and apply that function to draws of its parameters.
 
 A `Program` is a regression that a user extends with a NumPyro function. The function receives some
-columns of a *table*, which is a pandas DataFrame with one row per forecast case. It also receives
-the *linear predictors* of the location and the log scale that the model's *formula*, such as
-`obs ~ ens_mean`, gives. It samples parameters, which NumPyro calls *sites*, and returns new values
-of those two linear predictors. The *levels* of a categorical column are its distinct values in
-training.
+columns of a *table*, which is a pandas DataFrame with one row per forecast, such as that for one
+station and time. It also receives the linear predictors of the location and the log scale that the
+regression formula, such as `obs ~ ens_mean`, gives. It samples parameters, which NumPyro calls
+*sites*, and returns new values of those two linear predictors. The *levels* of a categorical column
+are its distinct values in the training table.
 
 A *draw* is one sample from the posterior. The base class `RegressionDraws` holds the draws of a
 regression's parameters in its dictionary `sites`, each of shape (chains, draws, ...). The base
@@ -36,7 +36,8 @@ class ProgramColumnEncoding:
     """The conversion of columns to the arrays that the user's function receives.
 
     A time becomes days since 1970, and a categorical value becomes the index of its level. Any
-    other column becomes floats. The attribute names are also the keys in a saved fitted model.
+    other column becomes floats. The attribute names are written to the file when a fitted model is
+    saved, so they must not change.
 
     Attributes:
         names: the names of all the columns.
@@ -50,7 +51,7 @@ class ProgramColumnEncoding:
 
     @classmethod
     def from_table(cls, names: Sequence[str], table: pd.DataFrame) -> "ProgramColumnEncoding":
-        """Learn the types and the levels of the named columns from the training table."""
+        """Record the types and the levels that the named columns have in the training table."""
         times = []
         levels = {}
         for name in names:
@@ -69,7 +70,7 @@ class ProgramColumnEncoding:
     def encode(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         """Convert the columns of a table, which must have no missing values, to 1-D arrays.
 
-        If a column has k levels, every value that training never saw gets the code k.
+        If a column has k levels, every value that is not one of them gets the index k.
         """
         return {name: self._encode_column(name, table) for name in self.names}
 
@@ -79,8 +80,9 @@ class ProgramColumnEncoding:
             return to_seconds(get_column(table, name)) / DAY
         if name not in self.levels:
             return numbers(table, name)  # This reads the column as floats.
-        codes = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
-        return np.where(codes == UNSEEN_LEVEL, len(self.levels[name]), codes)
+        # `encode_levels` gives the index of each value's level, or `UNSEEN_LEVEL` if it has none.
+        indices = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
+        return np.where(indices == UNSEEN_LEVEL, len(self.levels[name]), indices)
 
 
 @dataclass(frozen=True)
@@ -112,9 +114,10 @@ class ProgramPredictorDraws(ParameterDraws):
     def values(self) -> np.ndarray:
         """Compute the linear predictors, of shape (predictors, rows, draws).
 
-        The function replaces the first two. It is compiled for `PredictiveMixture.chunk_rows` rows,
-        which is the number that a forecast distribution evaluates at a time. The linear predictors
-        of any shape parameters come from the formula.
+        The user's function replaces the first two, which are those of the location and the log
+        scale. It is compiled for `PredictiveMixture.chunk_rows` rows, which is the number that a
+        forecast distribution evaluates at a time. The linear predictors of any shape parameters
+        come from the formula.
         """
         predictors = self.formula_draws.values()
         predictors[:2] = self.user_function.apply_to_draws(
@@ -167,7 +170,7 @@ class ProgramDraws(RegressionDraws):
         dimensions = super().dimensions()
         level_counts = self.encoding.level_counts
         # `recorded_sites` names the sites whose draws are stored. They are the sampled ones, and
-        # any `numpyro.deterministic` ones that are kept with them.
+        # any `numpyro.deterministic` ones that are stored as well.
         for site in self.user_function.recorded_sites:
             shape = self.sites[site].shape[2:]  # The first two axes are the chains and the draws.
             columns = [column for column, count in level_counts.items() if shape == (count,)]
