@@ -18,7 +18,7 @@ from bayespp.errors import BayesppWarning, warn
 _CACHE_DIR_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _GROUP_AND_OTHER_PERMISSIONS = 0o077
 # JAX issues this warning for a cache entry that is damaged, or that it could not finish because the
-# disk is full. The group captures the function's name.
+# disk is full. The pattern captures the name of the compiled function.
 _DAMAGED_ENTRY_WARNING = re.compile(r"Error \w+ persistent compilation cache entry for '(\w+)'")
 
 
@@ -26,9 +26,9 @@ def keep_compiled() -> Path | None:
     """Keep compiled code on disk, so that later runs start faster. Call it before fitting.
 
     This turns on JAX's compilation cache for the whole process and any worker processes that it
-    starts, as the command line does. The folder is `bayespp/jax` under `XDG_CACHE_HOME`,
-    `LOCALAPPDATA` or `~/.cache`. If you have already given JAX a cache folder, that is used
-    instead.
+    starts. The `bayespp` command does this automatically. The folder is `bayespp/jax` under
+    `XDG_CACHE_HOME`, `LOCALAPPDATA` or `~/.cache`. If you have already given JAX a cache folder,
+    that is used instead.
 
     Returns:
         The cache folder. The result is None, and nothing is changed, if the environment variable
@@ -51,7 +51,7 @@ def keep_compiled() -> Path | None:
     os.environ[_CACHE_DIR_VARIABLE] = str(folder)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     if jax:
-        # JAX reads the environment only when it is imported, so it must now be told directly.
+        # JAX reads the environment only when it is imported, so its options are set as well.
         from jax.experimental.compilation_cache import compilation_cache
 
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -3,9 +3,9 @@
 Two environment variables apply. `BAYESPP_THREADS` sets the number of threads, and
 `BAYESPP_PROGRESS=0` turns off the progress bars.
 
-Heavy packages are imported on first use. They are NumPyro, Optax, ArviZ, scikit-learn, LightGBM,
-Matplotlib, xarray, cfgrib, pyproj and Dask. Use `import_optional` for one that may be absent or
-needs a system library.
+Packages that are slow to import are imported on first use. They are NumPyro, Optax, ArviZ,
+scikit-learn, LightGBM, Matplotlib, xarray, cfgrib, pyproj and Dask. Use `import_optional` for one
+that may be absent or needs a system library.
 """
 
 import importlib
@@ -36,7 +36,7 @@ _BAR_DELAY_SECONDS = 2.0  # Work that finishes sooner than this shows no progres
 _TERMINAL_REFRESH_SECONDS = 0.2
 _LOG_REFRESH_SECONDS = 5.0  # A log file keeps every refresh, so it gets fewer of them.
 
-# These are the remedies for packages that depend on a library that `pip` may not install.
+# Error messages give this advice for packages that need a library that `pip` may not install.
 _ECCODES_REMEDY = "Install the ecCodes library, for example with: pip install eccodeslib"
 _SYSTEM_LIBRARY_REMEDIES = {
     "lightgbm": (
@@ -58,8 +58,8 @@ cancellation_event: ContextVar[threading.Event | None] = ContextVar(
 class WorkCancelled(BaseException):
     """The work of this thread is no longer needed.
 
-    Like `KeyboardInterrupt`, this is not an `Exception`, so that code that recovers from a failed
-    fit does not catch it and carry on.
+    Like `KeyboardInterrupt`, this is not an `Exception`, so that code that recovers from a failure
+    to fit a model does not catch it and carry on.
     """
 
 
@@ -67,8 +67,9 @@ def raise_if_cancelled() -> None:
     """Raise `WorkCancelled` if this is a worker thread whose work has been cancelled.
 
     Python delivers Ctrl-C only to the main thread, and cannot stop a thread from outside, so a
-    worker has to check whether it should go on. Every call of compiled JAX code does so, as does
-    every step of `map_threads`. Only a long loop that uses neither needs a check of its own.
+    worker has to check whether it should go on. bayespp checks whenever it calls compiled JAX code,
+    and `map_threads` checks before each item when it is called in a worker thread. Only a long loop
+    that uses neither needs a check of its own.
     """
     event = cancellation_event.get()
     if event is not None and event.is_set():
@@ -156,8 +157,8 @@ def merge_warnings_and_limit_threads(disabled_codes: Iterable[str] = ()) -> Iter
 
     This wraps the body of a function that users call, such as `fit` or `predict`. The warnings of
     bayespp are collected, and each distinct one is issued once at the end, unless the block raises
-    an exception. Each warning has a code, which is a short name for its cause. Those with one of
-    the `disabled_codes` are dropped.
+    an exception. Each warning has a code, which is a short name for its cause, such as
+    "fit_not_converged". Those with one of the `disabled_codes` are dropped.
     """
     with collect_warnings() as records, disable_warnings(disabled_codes), single_blas_thread():
         yield

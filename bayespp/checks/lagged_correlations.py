@@ -1,8 +1,12 @@
 """Correlate short blocks of a time series of observations with a forecast at several lags.
 
-`series` holds a table's observations as one time series per station, and an *entry* is one valid
-time of such a series. A *block* is a few days of one series, on a regular grid of times. Arrays of
-blocks have the axes (time steps, blocks), with NaN for missing values.
+The argument `series` holds a table's observations as one time series per station. Its arrays
+`times` (in seconds) and `observed` hold the stations one after another, and `series.bounds` gives
+the index at which each station starts, followed by the total length. An *entry* is a position in
+these arrays, and so stands for one station at one valid time.
+
+A *block* is a few consecutive days of one station's series, at regular time steps. Arrays of blocks
+have the axes (time steps, blocks), with NaN for missing values.
 """
 
 from collections.abc import Sequence
@@ -21,7 +25,8 @@ _BLOCK_DURATION = 4 * DAY
 _MIN_BLOCK_STEPS = 10
 _MIN_PAIRS = 5  # A correlation of fewer pairs of observation and forecast means nothing.
 _SAMPLE_ENTRIES = 2000  # The time step is estimated from this many intervals.
-_CHUNK_VALUES = 2**15  # Blocks with this many values fit in the processor's cache together.
+# Blocks are processed several at a time, with about this many values, which fit in the CPU's cache.
+_VALUES_PER_ITERATION = 2**15
 
 
 class Blocks(NamedTuple):
@@ -29,9 +34,9 @@ class Blocks(NamedTuple):
 
     Attributes:
         step: the time step in seconds.
-        stations: the number of each block's series.
-        entries: the entry at each step of each block, or -1 if there is none.
-        observed: the observation at each step of each block.
+        stations: the index of each block's station, counting from 0 in the order of `series`.
+        entries: the entry at each time step of each block, or -1 if there is none.
+        observed: the observation at each time step of each block.
     """
 
     step: float
@@ -45,22 +50,26 @@ class Blocks(NamedTuple):
         return len(self.stations)
 
     def select(self, numbers: np.ndarray) -> "Blocks":
-        """Return the blocks with the given numbers."""
+        """Return the blocks whose indices are in `numbers`."""
         return Blocks(
             self.step, self.stations[numbers], self.entries[:, numbers], self.observed[:, numbers]
         )
 
     def forecasts(self, series: ObservationSeries, name: str) -> np.ndarray:
-        """Return the values of one of the table's columns, arranged like the observations."""
+        """Return the table's forecast column `name`, with the axes (time steps, blocks).
+
+        If several lead times forecast an entry, the shortest one that has a value is used.
+        """
         values = series.forecasts(name, np.maximum(self.entries.ravel(), 0))
         return np.where(self.entries >= 0, values.reshape(self.entries.shape), np.nan)
 
 
 def arrange_blocks(series: ObservationSeries) -> Blocks | None:
-    """Cut the series into blocks, or return None if they are too short or less than daily.
+    """Cut the series into blocks, or return None if they are too short or the step exceeds a day.
 
-    The time step is the lower quartile of the intervals between entries, which gaps do not affect.
-    It is at least an hour, and only the first entry of each step is used.
+    The time step is the lower quartile of the intervals between entries, so that occasional missing
+    times do not affect it. It is rounded to whole hours, and is at least one hour. If several
+    entries fall on one time step, only the first is used.
     """
     times = series.times
     intervals = evenly_spaced(times[1:], _SAMPLE_ENTRIES) - evenly_spaced(
@@ -77,19 +86,23 @@ def arrange_blocks(series: ObservationSeries) -> Blocks | None:
     block_numbers = steps // length
     is_new_block = block_numbers[1:] != block_numbers[:-1]
     is_new_block[series.bounds[1:-1] - 1] = True
-    bounds = segment_bounds(is_new_block)
+    bounds = segment_bounds(is_new_block)  # The first entry of each block, then the total length.
     sizes = bounds[1:] - bounds[:-1]
-    is_kept = sizes >= _MIN_PAIRS  # Leaving out the others also limits the memory for sparse data.
-    count = np.count_nonzero(is_kept)
+    # Leaving out the blocks with too few entries also limits the memory for sparse data.
+    has_enough_entries = sizes >= _MIN_PAIRS
+    count = np.count_nonzero(has_enough_entries)
     if not count:
         return None
-    is_used = is_kept.repeat(sizes)
+    is_used = has_enough_entries.repeat(sizes)
     is_used[1:] &= is_new_block | (steps[1:] != steps[:-1])
-    positions = (steps - block_numbers * length) * count + (is_kept.cumsum() - 1).repeat(sizes)
+    # These are the positions of the entries in a flattened array of shape (time steps, blocks).
+    positions = (steps - block_numbers * length) * count + (has_enough_entries.cumsum() - 1).repeat(
+        sizes
+    )
     entries = np.full((length, count), -1)
     entries.ravel()[positions[is_used]] = np.flatnonzero(is_used)
     observed = np.where(entries >= 0, series.observed[entries], np.nan)
-    stations = series.bounds.searchsorted(bounds[:-1][is_kept], side="right") - 1
+    stations = series.bounds.searchsorted(bounds[:-1][has_enough_entries], side="right") - 1
     return Blocks(step, stations, entries, observed)
 
 
@@ -98,16 +111,17 @@ def lagged_correlations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the correlation of y[t] with x[t − lag] in each block, and its number of pairs.
 
-    Both results have the axes (lags, blocks). The correlation is 0 if there are too few pairs, or
-    if either side is constant.
+    `y` and `x` have the axes (time steps, blocks), and the lags are in time steps. Both results
+    have the axes (lags, blocks). The correlation is 0 if there are too few pairs in which neither
+    value is missing, or if y or x is constant.
     """
     length, count = y.shape
     correlations, pairs = np.empty((2, len(lags), count))
-    width = _CHUNK_VALUES // length
-    for start in range(0, count, width):
-        chunk = np.s_[:, start : start + width]
-        y_powers, x_powers = _powers(y[chunk]), _powers(x[chunk])
-        # sums[i, j] is the sum of yⁱ xʲ over the steps that have both values.
+    blocks_per_iteration = _VALUES_PER_ITERATION // length
+    for start in range(0, count, blocks_per_iteration):
+        selection = np.s_[:, start : start + blocks_per_iteration]
+        y_powers, x_powers = _powers(y[selection]), _powers(x[selection])
+        # sums[i, j] is the sum of yⁱ xʲ over the time steps that have both values.
         sums = np.empty((3, 3, len(lags), y_powers.shape[2]))
         for index, lag in enumerate(lags):
             y_part = y_powers[:, max(lag, 0) : length + min(lag, 0)]
@@ -120,8 +134,8 @@ def lagged_correlations(
         is_valid = (y_variance > 1e-9 * sums[2, 0]) & (x_variance > 1e-9 * sums[0, 2])
         is_valid &= n >= _MIN_PAIRS
         norms = np.sqrt(np.where(is_valid, y_variance * x_variance, np.inf))
-        correlations[chunk] = covariance / norms
-        pairs[chunk] = n
+        correlations[selection] = covariance / norms
+        pairs[selection] = n
     return correlations, pairs
 
 

@@ -1,10 +1,11 @@
 """Refer to a user's Python functions by name.
 
 Some statistical models, such as the Bayesian regression `Program`, hold a function that the user
-wrote. A spec (a model's settings as a dictionary or TOML file) and a model file (a fitted model
-saved to disk) store only its name, so that opening a file never runs code. The user supplies the
-function again to `bayespp.from_spec` or `bayespp.load`, which read these two forms, and this module
-matches it to the stored name. Mistakes raise `SpecError`, the exception for an invalid argument.
+wrote. A model can be stored in two forms. A *spec* (specification) is its settings as a dictionary
+or TOML file, which `bayespp.from_spec` reads. A *model file* is a fitted model saved to disk, which
+`bayespp.load` reads. Both store only the function's name, so that opening a file never runs code.
+The user passes the function again when reading them, and this module matches it to the stored name.
+Mistakes raise `SpecError`, the exception for an invalid argument.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -74,7 +75,7 @@ def provide_functions(functions: Functions) -> Iterator[None]:
 
 
 def resolve_function(function: Function | str) -> Function:
-    """Return the function that a model's field refers to, whether by name or directly.
+    """Return the function that a model's setting refers to, whether by name or directly.
 
     Raise an error if it is a name that `provide_functions` has not been given.
     """

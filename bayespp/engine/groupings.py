@@ -1,9 +1,12 @@
-"""Find out how a fitted model groups its training table, and record the ranges of those groups.
+"""Record the range of each predictor in each group of training rows that was fitted separately.
 
-A model describes a statistical method, and a fit is the result of fitting it. A model with `by` is
-fitted separately to each group of rows that share their values in those columns. A fit can hold
-other fits, whose models divide each group further. Only the fit shows all of these groupings,
-because `Auto` chooses its models while it is fitted. A `Schema` describes the training table.
+The ranges are stored in the `Schema`, which describes the training table's columns. They are used
+to warn when a forecast is made from predictor values far outside those seen in training.
+
+A model describes a statistical method, and a fit is the result of fitting it. A model with the
+setting `by` is fitted separately to each group of rows that share their values in the `by` columns.
+A model can contain other models, whose own `by` columns divide each group further. These columns
+are read from the fit, because the model `Auto` chooses its inner models only while it is fitted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,7 +22,7 @@ from bayespp.table.schema import Schema
 
 
 class NestedFit(Protocol):
-    """The part of a fit that shows which other fits it holds."""
+    """The methods of a fit that give access to the other fits inside it."""
 
     @property
     def model(self) -> ModelBase:
@@ -33,11 +36,13 @@ class NestedFit(Protocol):
 
 
 def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[NestedFit]) -> Schema:
-    """Add to the schema the range of each predictor in every group that forecasts from it.
+    """Add to the schema the range of each predictor in every group whose model uses it.
 
-    `fits` holds the fit of one model to the training table, or its fits to some groups each. Rows
-    with the case weight 0 do not count.
+    `fits` holds either one fit to the whole training `table`, or several fits of the same model,
+    each of which covers some of the groups. Rows with the case weight 0 do not count.
     """
+    # This maps each set of `by` columns to the predictors of the models that are grouped by it. The
+    # inner dictionaries serve as ordered sets.
     groupings: dict[tuple[str, ...], dict[str, None]] = {}
     seen: list[tuple[ModelBase, tuple[str, ...]]] = []
     for fit in fits:
@@ -55,10 +60,14 @@ def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[Nested
 def _walk_fits(
     fit: NestedFit, table: pd.DataFrame, outer_by: tuple[str, ...]
 ) -> Iterator[tuple[ModelBase, tuple[str, ...]]]:
-    """Yield the model of a fit and of each fit inside it, with all the columns that group it."""
+    """Yield the model of a fit and of each fit inside it, each with the columns that group it.
+
+    These are its own `by` columns and those of the models that contain it, which are `outer_by`.
+    """
     by = tuple(dict.fromkeys([*outer_by, *group_columns(fit.model, table)]))
     yield fit.model, by
-    # Groups that are fitted in batches are all alike, and there may be thousands of them.
+    # If a model fits many groups in one call, their fits all have the same structure. Only the
+    # first is examined, because there may be thousands.
     is_batched = fit.model._requirements.groups_per_task > 1
     for group_fit in fit._group_fits()[: 1 if is_batched else None]:
         for child in group_fit._child_fits():

@@ -4,9 +4,10 @@ The standard skew normal Z has the density f(z) = 2 φ(z) Φ(α z), where φ and
 CDF of the standard normal. Azzalini's parameter α is called `skew` here, which is not the same as
 the skewness (the third standardized moment). The forecast variable Y is a shifted and scaled Z.
 
-The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters
-are `eta = (mean, log standard deviation, shape predictor)`. The shape predictor is α under a link
-function, so that a regression can give it any real value. `_skew_from_predictor` maps it back to α.
+The methods implement `bayespp.families.base.Family`, and work element by element. Their parameters
+are `eta = (mean, log standard deviation, shape predictor)`, which are the linear predictors of a
+regression. The shape predictor is α transformed by a link function, so that it can take any real
+value. `_skew_from_predictor` maps it back to α.
 
 `normal_log_survival(z)` is log(1 − Φ(z)), and the normal's hazard is φ(z) / (1 − Φ(z)). `ArrayT`
 stands for either a JAX array or a NumPy array.
@@ -43,7 +44,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _LOG_DECAY = 32.0  # A tail is integrated until its density has decayed by the factor exp(−32).
 
 _MAX_NEWTON_STEPS = 60
-_NEWTON_TOLERANCE = 1e-9  # Quantiles have converged when no standardized step exceeds this.
+# Quantiles have converged when no Newton step exceeds this many standard deviations.
+_NEWTON_TOLERANCE = 1e-9
 
 
 def _mean_over_sd(skew: ArrayT | float) -> ArrayT | float:
@@ -58,9 +60,9 @@ _MAX_MEAN_OVER_SD = _mean_over_sd(1.01 * _MAX_SKEW)
 def _skew_from_predictor(predictor: ArrayT, xp: ModuleType = jnp) -> ArrayT:
     """Map the shape predictor to α, using the array library `xp` (NumPy or JAX).
 
-    The predictor is approximately atanh of the skewness. As a function of α, the likelihood is
-    flat at 0, but as a function of the skewness it is regular there. The skewness is proportional
-    to the cube of E[Z] / sd(Z), so this takes a cube root and then inverts `_mean_over_sd`.
+    The predictor is approximately atanh of the skewness. The Fisher information for α is zero at
+    α = 0, whereas that for the skewness is not. The skewness is proportional to the cube of
+    E[Z] / sd(Z), so this takes a cube root and then inverts `_mean_over_sd`.
     """
     cube_root = xp.sinh(xp.arcsinh(xp.tanh(predictor) / _CUBE_ROOT_EPSILON) / 3) / _CUBE_ROOT_AT_ONE
     ratio = _MAX_MEAN_OVER_SD * cube_root
@@ -75,8 +77,9 @@ def _standard_log_density(z: Array, skew: Array) -> Array:
 def _log_light_tail(distance: Array, skew: Array) -> Array:
     """Compute log P(Z < −distance) by Gauss-Legendre quadrature, for distance ≥ 0 and α ≥ 0.
 
-    This is the lighter of the two tails. The length of the interval of integration comes from a
-    parabola that lies above log f, with the same slope at the start of the tail.
+    For α ≥ 0, this left tail is lighter (less probable) than the right one. The length of the
+    interval of integration comes from a parabola that lies above log f, with the same slope at the
+    start of the tail.
     """
     _, normal_hazard = normal_log_survival_and_hazard(skew * distance)
     slope = distance + skew * normal_hazard
@@ -103,11 +106,11 @@ def _standard_log_cdf(z: Array, skew: Array) -> Array:
     """
     log_light = _log_light_tail(jnp.abs(z), jnp.abs(skew))
     log_both = math.log(2) + normal_log_survival(jnp.abs(z))
-    is_on_light_side = z * skew <= 0
+    is_in_light_tail = z * skew <= 0
     # `log1mexp(x)` is log(1 − exp(x)), which needs a negative x to be finite.
     log_heavy = log_both + log1mexp(jnp.minimum(log_light - log_both, -1e-300))
     # This is log P(Z < z) for a negative z, and log P(Z > z) for a positive one.
-    log_beyond_z = jnp.where(is_on_light_side, log_light, log_heavy)
+    log_beyond_z = jnp.where(is_in_light_tail, log_light, log_heavy)
     value_at_zero = jnp.where(skew >= 0, log_light, log1mexp(log_light))
     return jnp.where(z < 0, log_beyond_z, jnp.where(z == 0, value_at_zero, log1mexp(log_beyond_z)))
 
@@ -189,9 +192,10 @@ class SkewNormal(Family):
         return eta[0]
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting with a slight skewness, because the likelihood is flat at exactly 0.
+        """Return the optimizer's starting value for the shape predictor.
 
-        `residual_scale`, the size of a typical residual, is not needed for this.
+        It gives a slight skewness, because the likelihood is flat at exactly 0. `residual_scale`,
+        the size of a typical residual, is not needed for this.
         """
         return [0.1]
 

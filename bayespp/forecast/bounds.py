@@ -1,10 +1,10 @@
 """Find the bounds of a variable, such as 0 for precipitation, and clip forecasts to them.
 
-Forecasts are passed as a `Stack`. This holds one distribution for each row, where a row is one
-forecast case, such as a station at a certain time. Its rows can come from different `Distribution`
+Forecasts are passed as a `Stack`, which is a container with one probability distribution for each
+row of a table, such as for one station at one time. Its rows can come from different `Distribution`
 objects, called its `parts`, and `part_index` gives the part that each row belongs to. The bounds
-can therefore differ between rows. A row may also have no forecast, and the mask `present` marks the
-rows that have one.
+can therefore differ between rows. A row may also have no forecast, and the mask `Stack.present`
+marks the rows that have one.
 """
 
 from collections.abc import Sequence
@@ -56,11 +56,11 @@ class RowBounds(NamedTuple):
 
     def rows_by_bounds(self) -> list[np.ndarray]:
         """Return an array of row positions for each distinct pair of bounds."""
-        lower_codes = np.unique(self.lower, return_inverse=True)[1]
-        upper_codes = np.unique(self.upper, return_inverse=True)[1]
-        # Combine the two codes into one integer that differs for each distinct pair.
-        pair_codes = lower_codes * (upper_codes.max(initial=0) + 1) + upper_codes
-        return positions_by_code(pair_codes)  # This groups the positions of equal integers.
+        lower_index = np.unique(self.lower, return_inverse=True)[1]
+        upper_index = np.unique(self.upper, return_inverse=True)[1]
+        # Combine the two indices into one integer that differs for each distinct pair.
+        pair_index = lower_index * (upper_index.max(initial=0) + 1) + upper_index
+        return positions_by_code(pair_index)  # This groups the positions of equal integers.
 
 
 def _support_per_row(stack: Stack) -> np.ndarray:
@@ -68,7 +68,8 @@ def _support_per_row(stack: Stack) -> np.ndarray:
     part_supports = np.tile([-np.inf, np.inf], (len(stack.parts), 1))
     for index in np.unique(stack.part_index):
         part = stack.parts[index]
-        if not isinstance(part, str):  # A string is the reason why its rows have no forecast.
+        # For rows without a forecast, the part is a string that gives the reason.
+        if not isinstance(part, str):
             part_supports[index] = part.support
     return part_supports[stack.part_index]
 
@@ -90,7 +91,8 @@ def _clip_stack(stack: Stack, bounds: RowBounds) -> Stack:
     support = RowBounds.from_stacks(stack)
     has_forecast = stack.present
     is_too_wide = ((support.lower < bounds.lower) | (support.upper > bounds.upper)) & has_forecast
-    # Each piece is a pair of row positions and their distribution. Later pieces take precedence.
+    # The result is built from pieces, which are pairs of row positions and their distribution. If a
+    # row is in several pieces, the last one is used.
     pieces: list[StackPiece] = [(np.arange(len(stack)), stack)]
     for same_bounds in bounds.rows_by_bounds():
         rows = same_bounds[is_too_wide[same_bounds]]
@@ -104,9 +106,9 @@ def _clip_stack(stack: Stack, bounds: RowBounds) -> Stack:
 class ClippedDistribution(DerivedDistribution):
     """The distribution of Y = min(max(X, lower), upper), for another distribution of X.
 
-    The inherited field `inner` holds the distribution of X. The probability beyond a bound becomes
-    a point mass on that bound. The methods take and return arrays of the shape (rows, points), with
-    the values or quantile levels to evaluate along the second axis.
+    The inherited attribute `inner` holds the distribution of X. The probability beyond a bound
+    becomes a point mass on that bound. The methods take and return arrays of the shape (rows,
+    points). The second axis holds the values x or the probabilities p at which a row is evaluated.
 
     Attributes:
         lower: the lower bound of all rows.
@@ -133,14 +135,14 @@ class ClippedDistribution(DerivedDistribution):
         return np.select(conditions, [0.0, inner_cdf, 1 - inner_cdf + inner_mass], inner_mass)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Return the inner log density strictly between the bounds, and log P(Y = x) elsewhere."""
+        """Return the log density of X strictly between the bounds, and log P(Y = x) elsewhere."""
         with np.errstate(divide="ignore"):
             log_mass = np.log(self.mass(x))
         is_inside = (x > self.lower) & (x < self.upper)
         return np.where(is_inside, self.inner.log_density(x), log_mass)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
-        """Return the quantiles of X at the levels p, clipped to the bounds."""
+        """Return the quantiles of X at the probabilities p, clipped to the bounds."""
         return np.clip(self.inner.quantile(p), self.lower, self.upper)
 
     def knots(self) -> np.ndarray:

@@ -1,5 +1,9 @@
 """The formula language, which turns text such as "obs ~ ens_mean | log(ens_sd)" into matrices.
 
+A formula describes a regression in R's notation. In this example, `obs` is the observed column, the
+ensemble mean predicts the location of its distribution, and the term after `|` predicts the log of
+the scale.
+
 A formula passes through three modules. `expressions` parses the text, `terms` expands it into the
 terms of each linear predictor, and `design` builds the design matrix for a DataFrame.
 

@@ -3,7 +3,7 @@
 A *formula* describes a regression in R's notation, as in `obs ~ ens_mean | log(ens_sd)`. The terms
 before `|` predict the location of the distribution, and those after it the log of its scale. Here
 they use the mean and the standard deviation of an ensemble forecast. A *table* is a pandas
-DataFrame with one row per forecast case.
+DataFrame with one row per forecast, such as for one station and time.
 
 An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
 `Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
@@ -58,13 +58,14 @@ _ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
-    ":": np.multiply,
+    ":": np.multiply,  # As in R, `a:b` is an interaction, which for numbers is their product.
     "/": np.divide,
     "^": np.power,
 }
-# These functions declare a type of model term, so they cannot be used inside arithmetic. They are a
-# categorical variable, a spline, a periodic spline, a random effect, a tensor-product spline, a
-# smooth spatial field, a penalized regression on many columns, and a term whose coefficient is 1.
+# A call of one of these functions is a whole term of the regression, so it cannot be used inside
+# arithmetic. In order, they give a categorical variable, a spline, a periodic spline, a random
+# effect, a tensor-product spline, a smooth function of longitude and latitude, a penalized
+# regression on many columns, and a term whose coefficient is 1.
 _TERM_FUNCTIONS = ("factor", "spline", "cyclic", "random", "tensor", "spatial", "shrink", "offset")
 
 
@@ -306,8 +307,8 @@ def check_arithmetic(expression: Expression) -> None:
             if function in _TERM_FUNCTIONS:
                 advice = "It must stand alone as a term of the formula."
             else:
-                known = [*_ARITHMETIC_FUNCTIONS, *_TERM_FUNCTIONS]
-                advice = f"Formulas have no such function. {suggest_name(function, known)}"
+                valid_names = [*_ARITHMETIC_FUNCTIONS, *_TERM_FUNCTIONS]
+                advice = f"Formulas have no such function. {suggest_name(function, valid_names)}"
             raise SpecError(
                 f"The function `{function}` cannot be used as in `{expression}`. {advice}"
             )

@@ -8,8 +8,8 @@ This code works on arrays. The model classes in `bayespp.methods` turn tables in
 - `bayesian` samples or approximates the posterior distribution of a regression.
 - `neural` trains small neural networks.
 - `boosting` does gradient boosting of a distribution's location and scale.
-- `error_filter` predicts the next errors of a forecast with Kalman filters.
+- `error_filter` uses Kalman filters to predict a forecast's errors from its recent errors.
 
-Problems are standardized before they are solved, so that tolerances and priors mean the same in any
-units.
+The data are centred and scaled before a model is fitted, so that tolerances and priors mean the
+same in any units.
 """

@@ -5,13 +5,14 @@ The content depends on the model:
 - An additive regression gets a summary of its posterior, predictive checks and the effects of its
   penalised terms. It is either `EMOS`, or a `Program`, which extends EMOS with a NumPyro function.
 - A neural `Network` gets its learning curve, and figures of its predictors and embeddings.
-- `Auto` gets the content that `auto_sections` provides.
+- `Auto`, which compares several models and chooses one, gets the content from `auto_sections`.
 
 EMOS stands for ensemble model output statistics, which is a distributional regression on a weather
-model's raw (uncorrected) forecast. A `ReportItem` is a figure, a table or a list, with its caption.
-The response is the observed column.
-The functions that are imported from the other modules of `bayespp.plots` draw the figures that the
-captions here describe. Those named `*_items` yield several `ReportItem` objects.
+model's raw (uncorrected) forecast. The response is the observed column.
+
+A `ReportItem` is a figure, a table or a list, with its caption. Functions named `*_items` yield
+several of them. The functions that are imported from the other modules of `bayespp.plots` draw the
+figures that the captions here describe.
 """
 
 from collections.abc import Iterator, Sequence
@@ -66,9 +67,10 @@ def fit_report(
 
     For EMOS and Program, the report has the parameters, convergence diagnostics, trace plots,
     predictive checks, effects and seasonal coefficients. For a Network, it has the learning curve,
-    permutation importance, partial dependence and embeddings. For Auto, it has the leaderboard,
-    the decisions and calibration checks. Every report lists the model's settings, and compares the
-    fit with the weather model's raw forecast if that is among the rows that the fit kept.
+    permutation importance, partial dependence and embeddings. For Auto, it has the ranking of the
+    candidate models, the choices that Auto made, and calibration checks. Every report lists the
+    model's settings. It also compares the fit with the weather model's raw forecast, if the fit
+    stores training rows that include that forecast.
 
     Args:
         fit: a fit of an EMOS, Program, Network or Auto model. It must not consist of several
@@ -76,7 +78,7 @@ def fit_report(
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
         raw: the column of raw forecasts, which must be one that the model uses. By default it is
-            found from the model's settings, as in `report`. A regression does not keep the members
+            found from the model's settings, as in `report`. A regression does not store the members
             of an ensemble, so it is compared with their mean.
 
     Example:
@@ -93,8 +95,8 @@ def write_fit_report(
 ) -> None:
     """Write the report of `fit_report`, and list in it the `warnings` that training gave."""
     models = "an EMOS, Program, Network or Auto model"
-    # This rejects a fit that consists of separate fits to several groups of rows. The second call
-    # below rejects the models that have no report.
+    # This rejects a fit that consists of several separate fits, such as one for each station. The
+    # second call below rejects the models that have no report.
     fit = require_single_fit(fit, Fit, models)
     remark = ""
     # Warnings that arise while the report is built are shown on the page instead of being issued.
@@ -118,14 +120,16 @@ def write_fit_report(
                 "Predictive checks": list(_predictive_check_items(fit)),
                 "Effects": list(_effect_items(fit)),
             }
-            # This line of text names the estimation method and says whether it converged.
+            # This line of text gives the estimation method and whether it converged.
             conclusion = f"{fit._describe_estimation()} {raw_sentence}"
             if fit.training is None:  # `training` is the table of training rows.
                 remark = " There are no predictive checks, because the fit did not keep its rows."
     # The first two lines of the summary name the model and describe the training rows.
     model_line, rows_line, *_ = fit.summary().splitlines()
+    # `to_spec` returns a model's settings as a dictionary, which the page shows as a table.
     specs = {"The model as it was specified": fit.model.to_spec()}
     if isinstance(fit, AutoFit):
+        # This sentence gives the stations and the period of the training table, `kept_rows`.
         remark = f" {describe_coverage(fit.kept_rows)}"
         specs["The model that Auto chose"] = fit.chosen.model.to_spec()
     write_page(
@@ -135,7 +139,7 @@ def write_fit_report(
         conclusion=conclusion.strip(),
         warnings=[
             *warnings,
-            # A concern is a warning about the fit itself, such as collinearity or divergences.
+            # These are warnings about the fit itself, such as collinearity or MCMC divergences.
             *map(str, fit.concerns()),
             *map(format_warning, report_warnings),
         ],
@@ -145,13 +149,15 @@ def write_fit_report(
 
 
 def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[ReportItem, str]:
-    """Compare a fit with the raw forecast on the training rows that it kept.
+    """Compare a fit with the raw forecast on the training rows that it stores.
 
     Returns:
         A table of the scores, and a sentence for the report's conclusion.
     """
     if isinstance(fit, NetworkFit):
-        # Network i holds out fold i, so a single network leaves some folds that none held out.
+        # `fit.sample` is a random sample of the training rows, and `sample_folds` gives the
+        # validation fold of each. The fit has one vector of `weights` per network, and network i
+        # holds out fold i. If there are fewer networks than folds, some folds were never held out.
         is_held_out = (fit.sample_folds >= 0) & (fit.sample_folds < len(fit.weights))
         table = fit.sample[is_held_out]
         if table.empty:
@@ -162,7 +168,7 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             "networks that held it out. Those rows also decided when training stopped, so the "
             "skill is slightly optimistic."
         )
-        stack = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds[is_held_out])
+        distributions = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds[is_held_out])
     elif fit.training is None:
         reason = "the fit did not keep its training rows. Use `bayespp.compare` to score it"
         return missing_raw_item(reason, raw), ""
@@ -173,15 +179,18 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             f"The scores are for {len(table):,} rows that the model was fitted to, so the "
             "skill is optimistic. Use `bayespp.compare` to measure it on new data."
         )
-        if fit.model.members:
+        if fit.model.members:  # The model reads the members of an ensemble forecast.
             rows_used += ", and without the spread of the raw ensemble"
             note += " A fit does not keep the members, so only `compare` can score the ensemble."
-        result = fit.distribution(table, Context())
-        stack = result._distributions if isinstance(result, Forecast) else as_stack(result)
+        result = fit.distribution(table, Context())  # `Context()` gives the default settings.
+        # `as_stack` converts to the container of one distribution per row that `Forecast` needs.
+        distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
     table = table.reset_index(drop=True)
-    forecast = Forecast(stack, table[[]], describe_provenance(fit.model, fit.rows))
+    forecast = Forecast(distributions, table[[]], describe_provenance(fit.model, fit.rows))
     name = type(fit.model).__name__
     with collect_warnings():  # Training has already warned about these rows.
+        # `groups` attaches each row's position in `table` to its score. It is returned in
+        # `comparison.keys`, which has one row for each row that could be scored.
         comparison = score(
             {name: forecast},
             numbers(table, fit.model.response_column),
@@ -189,11 +198,13 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             weights=fit.model.row_weights(table),
         )
         inputs = InputRows(table, comparison.keys["position"].to_numpy())
-        reference = compare_with_raw(replace(comparison, fits={name: fit}, _inputs=inputs), raw)
-    if reference is None:
+        # The result has the scores of the fit and the raw forecast, or is None if no raw forecast
+        # was found.
+        raw_scores = compare_with_raw(replace(comparison, fits={name: fit}, _inputs=inputs), raw)
+    if raw_scores is None:
         return missing_raw_item(), ""
-    sentence = raw_conclusion(reference, "the fit", f"{rows_used}, the")
-    return raw_table_item(reference, note, intervals=False), sentence
+    sentence = raw_conclusion(raw_scores, "the fit", f"{rows_used}, the")
+    return raw_table_item(raw_scores, note, intervals=False), sentence
 
 
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
@@ -217,7 +228,8 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
         "width of the forecast. A coefficient without a prefix belongs to the location, which is "
         "its centre."
     )
-    if fit.design.layout.blocks:
+    has_penalised_terms = bool(fit.design.layout.blocks)
+    if has_penalised_terms:
         guide += " A parameter `sd(term)` measures how much that penalised term is allowed to vary."
     # Only a fit by MCMC has sampler statistics.
     if not fit._sampler_statistics:
@@ -239,7 +251,7 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
         "at most 1.01. The effective sample size is the number of independent draws that they are "
         "worth, and should be at least 400."
     )
-    if fit.design.layout.blocks:
+    if has_penalised_terms:
         caption += (
             " The warnings also cover the penalised terms' coefficients, which are not listed."
         )
@@ -253,7 +265,7 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield a posterior predictive check and a leave-one-out check of calibration.
 
-    Both need the training rows, so nothing is yielded if the fit did not keep them.
+    Both need the training rows, so nothing is yielded if the fit does not store them.
     """
     if fit.training is None:
         return
@@ -283,7 +295,8 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield the effects of the penalised terms, and the seasonal cycle of the coefficients.
 
-    The seasonal cycle is shown only if there is a seasonal term and the fit kept its training rows.
+    The seasonal cycle is shown only if the formula has a spline of the time of year and the fit
+    stores its training rows.
     """
     # A block is a set of columns of the design matrix that belongs to one penalised `term` of the
     # regression formula, such as a spline. `design.layout` describes the matrix's columns.

@@ -1,15 +1,16 @@
 """Decide which forecast rows share an observation, and copy observations into those rows.
 
-A table is a pandas DataFrame with one row per forecast. Its role columns, which are listed in
-`ROLES`, say which forecast that is: `station`, `init_time` (the start of the weather model's run),
-`valid_time` (the time that is forecast), `lead_hours`, `model` (the weather model) and `member`.
-The response is the column of observed values. The history is the table that a fitted statistical
-model keeps in order to go on learning from new observations.
+A table is a pandas DataFrame with one row per forecast. `ROLES` lists the standard names of the
+columns that identify the forecast: `station`, `init_time` (the start of the weather model's run),
+`valid_time` (the time that is forecast), `lead_hours`, `model` (the weather model) and `member` (of
+an ensemble). The response is the column of observed values. The *history* is the table of training
+rows that a fitted statistical model stores, so that it can later be updated with more data.
 
 All the runs and lead times that forecast one station and valid time are verified by the same
-observation. A *table of observations* has the columns that identify an observation, which are
-called its key, and the response. Its rows are in the order of their arrival, so a later row
-corrects an earlier one.
+observation. The *key columns*, such as `station` and `valid_time`, identify an observation, and a
+row's *key* is its values in them. Arguments and attributes named `key` list the key columns. A
+*table of observations* has the key columns and the response. Its rows are in the order of their
+arrival, so a later row with the same key replaces an earlier one.
 
 `by` names the columns whose values divide the rows into groups that are fitted separately.
 `hash_rows` gives rows the same integer if they agree in the named columns. `find_column` looks up a
@@ -30,37 +31,38 @@ from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows
 
 NO_OBSERVATION = -1  # This stands in for the position of an observation in a row that has none.
-# A few corrections can arrive by chance with the first rows of a new lead, but not this many.
+# The first rows for a new lead time may happen to revise a few stored observations. If they
+# contradict this many more than they confirm, the observation is taken to depend on the lead time.
 _MIN_SYSTEMATIC_CONFLICTS = 10
 
 
 def observation_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
-    """Return the columns that identify an observation, or none if the table cannot tell.
+    """Return the key columns, or an empty list if no columns of the table identify an observation.
 
-    A column of `by` that is not a role may separate different quantities at one station, so it is
-    part of the key.
+    A column of `by` that is not in `ROLES` may distinguish different weather variables at one
+    station, such as temperature and dew point, so it is one of the key columns.
     """
     if "valid_time" not in table:
         return []
-    present = (find_column(table.columns, name) for name in by)
-    groups = [name for name in present if name and name not in ROLES]
+    by_columns = (find_column(table.columns, name) for name in by)
+    other_by_columns = [name for name in by_columns if name and name not in ROLES]
     if "station" in table:
-        return ["station", "valid_time", *groups]
-    # Without stations, the longitude and latitude identify a place.
-    places = [name for name in coordinate_columns(table) if name not in groups]
+        return ["station", "valid_time", *other_by_columns]
+    # Without stations, the longitude and latitude identify the location.
+    coordinates = [name for name in coordinate_columns(table) if name not in other_by_columns]
     # If rows repeat in all these columns, some unknown column must distinguish the stations.
-    roles = [role for role in ROLES if role in table]
-    if hash_rows(table, [*roles, *places, *groups]).has_duplicates:
+    standard_columns = [name for name in ROLES if name in table]
+    if hash_rows(table, [*standard_columns, *coordinates, *other_by_columns]).has_duplicates:
         return []
-    return ["valid_time", *places, *groups]
+    return ["valid_time", *coordinates, *other_by_columns]
 
 
 class ObservedRows(NamedTuple):
-    """The rows of a table that have an observation and a complete key, grouped by that key.
+    """The rows of a table that have an observation and a value in every key column.
 
     Attributes:
         rows: their positions in the table, of shape (observed rows,).
-        codes: a number from 0 for the key of each of them, of shape (observed rows,).
+        codes: the index of each row's key among the distinct keys, of shape (observed rows,).
         lowest: the smallest observation of each key, of shape (keys,).
         highest: the largest observation of each key, of shape (keys,).
     """
@@ -72,11 +74,11 @@ class ObservedRows(NamedTuple):
 
     @classmethod
     def from_table(cls, table: pd.DataFrame, key: Sequence[str], values: np.ndarray) -> Self:
-        """Group the rows of `table` whose entry in `values` is not NaN."""
-        is_usable = ~np.isnan(values)
+        """Find these rows in `table`. `values` has each row's observation, or NaN for none."""
+        is_included = ~np.isnan(values)
         for name in key:
-            is_usable &= ~is_blank(table[name])
-        rows = np.flatnonzero(is_usable)
+            is_included &= ~is_blank(table[name])
+        rows = np.flatnonzero(is_included)
         codes, distinct = pd.factorize(hash_rows(table, key)[rows])
         lowest, highest = np.full((2, len(distinct)), np.nan)
         np.fmin.at(lowest, codes, values[rows])
@@ -92,8 +94,8 @@ class ObservedRows(NamedTuple):
     def net_agreement(self) -> int:
         """The number of keys whose rows agree, minus the number of those whose rows do not.
 
-        A key with a single row says nothing. Nor does one with only zeros, because different
-        amounts of rain all agree on a dry day.
+        A key with a single row is not counted. Nor is one with only zeros, because on a dry day
+        even totals of rain over different periods are equal.
         """
         has_several_rows = np.bincount(self.codes, minlength=len(self.lowest)) > 1
         agrees = has_several_rows & (self.lowest == self.highest) & (self.lowest != 0)
@@ -109,14 +111,15 @@ def is_usually_shared(*tables: ObservedRows) -> bool:
 
 
 class ObservationLayout(NamedTuple):
-    """A description of how the rows of a history are tied to their observations.
+    """The columns of a history that hold and identify observations, and whether rows share them.
 
     Attributes:
         response: the column of observed values.
         weights: the column of case weights, or None. A table of observations may have it too.
-        key: the columns that identify an observation. It is empty if the history cannot tell.
-        is_shared: whether an observation in one forecast row also holds for the other rows with its
-            key. That is not so if those usually disagree, as totals since the start of the run do.
+        key: the columns that identify an observation. It is empty if the history has none that do.
+        is_shared: whether an observation in one forecast row also applies to the other rows with
+            its key. It is false if such rows usually disagree, as they do if the response is a
+            total since the start of the run.
     """
 
     response: str
@@ -133,27 +136,36 @@ class ObservationLayout(NamedTuple):
         weights: str | None,
         by: Sequence[str],
     ) -> Self:
-        """Infer the layout from a history and from the new forecast rows, which may be empty."""
+        """Infer `key` and `is_shared` from a history and the table `new`.
+
+        `new` holds the forecast rows that are being added to the history, and may be empty.
+        """
         key = observation_columns(history, by)
-        # A grouping column such as the hour of the run does not separate different quantities. The
-        # history shows that if its groups agree on their observations.
-        places = [name for name in key if name in (*ROLES, *coordinate_columns(history))]
-        if places != key:
+        # Some `by` columns, such as the hour of the run, do not distinguish weather variables. They
+        # are removed from the key columns if the groups usually have the same observation at the
+        # same location and time.
+        location_and_time = [name for name in key if name in (*ROLES, *coordinate_columns(history))]
+        if location_and_time != key:
             observed = history[~np.isnan(numbers_or_missing(history, response))]
             one_per_group = observed[~hash_rows(observed, key).duplicated()]
             values = numbers_or_missing(one_per_group, response)
-            if ObservedRows.from_table(one_per_group, places, values).net_agreement > 0:
-                key = places
+            if ObservedRows.from_table(one_per_group, location_and_time, values).net_agreement > 0:
+                key = location_and_time
         layout = cls(response, weights, tuple(key), is_shared=bool(key))
         tables = [table for table in (history, new) if layout.identifies(table)]
         evidence = [layout._observed_rows(table) for table in tables]
         is_shared = bool(key) and is_usually_shared(*evidence)
         if len(tables) == 2 and not any(observed.net_agreement for observed in evidence):
-            is_shared = not layout._new_leads_disagree(history, new)  # Neither table can tell.
+            # Neither table alone gives evidence either way, so they are compared with each other.
+            is_shared = not layout._new_leads_disagree(history, new)
         return layout._replace(is_shared=is_shared)
 
     def _new_leads_disagree(self, history: pd.DataFrame, new: pd.DataFrame) -> bool:
-        """Return whether leads that the history lacks contradict it too often to be corrections."""
+        """Return whether the observed value seems to depend on the lead time.
+
+        The rows of `new` whose lead times are not in the history are compared with the history. The
+        result is true if their observations differ too often to be revisions of the stored values.
+        """
         if "lead_hours" not in history or "lead_hours" not in new:
             return False
         new_leads = new[~new["lead_hours"].isin(history["lead_hours"].unique())]
@@ -165,11 +177,11 @@ class ObservationLayout(NamedTuple):
 
     @property
     def value_columns(self) -> list[str]:
-        """The columns that a table of observations can supply."""
+        """The response and any column of weights, which a table of observations can supply."""
         return [self.response, *([self.weights] if self.weights else [])]
 
     def identifies(self, table: pd.DataFrame) -> bool:
-        """Return whether the key's columns say which observation each row of a table refers to."""
+        """Return whether a table has the key columns, and they identify each row's observation."""
         if not self.key or not all(name in table for name in self.key):
             return False
         return "station" in self.key or "station" not in table or table["station"].nunique() <= 1
@@ -206,7 +218,7 @@ class ObservationLayout(NamedTuple):
         """Return for each row of `table` the position of the last observation with its key.
 
         The position is `NO_OBSERVATION` if there is none. An observation that has no value in some
-        column of the key, such as a grouping column, matches all values of that column.
+        key column, such as a `by` column, matches all values of that column.
         """
         positions = np.full(len(table), NO_OBSERVATION)
         key = [name for name in self.key if name in table and name in observations]
@@ -216,7 +228,7 @@ class ObservationLayout(NamedTuple):
         candidates = np.flatnonzero(table["valid_time"].isin(observations["valid_time"].unique()))
         candidate_keys = table[key].take(candidates)
         has_value = observations[key].notna().to_numpy()  # (observations, key columns)
-        patterns = has_value @ (2 ** np.arange(len(key)))  # One number for each set of columns.
+        patterns = has_value @ (2 ** np.arange(len(key)))  # Each row of `has_value` as a bit mask.
         for pattern in np.unique(patterns):
             rows = np.flatnonzero(patterns == pattern)
             names = list(compress(key, has_value[rows[0]]))
@@ -253,25 +265,25 @@ class ObservationLayout(NamedTuple):
         """
         for name in self.value_columns:
             values = numbers_or_missing(observations, name)
-            is_known = ~np.isnan(values)
-            if not is_known.any():
+            has_value = ~np.isnan(values)
+            if not has_value.any():
                 continue
-            positions = self.match(table, observations[is_known])
-            present = numbers_or_missing(table, name)
-            is_set = rows & (positions != NO_OBSERVATION) & (overwrite | np.isnan(present))
-            if is_set.any():
+            positions = self.match(table, observations[has_value])
+            old_values = numbers_or_missing(table, name)
+            is_updated = rows & (positions != NO_OBSERVATION) & (overwrite | np.isnan(old_values))
+            if is_updated.any():
                 table = table.assign(
-                    **{name: np.where(is_set, values[is_known][positions], present)}
+                    **{name: np.where(is_updated, values[has_value][positions], old_values)}
                 )
         return table
 
     def latest(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        """Stack tables of observations, and keep only the last known values of each key."""
+        """Concatenate tables of observations, and keep the last non-missing values of each key."""
         tables = [table for table in tables if len(table)]
         if not tables:
             return pd.DataFrame()
-        stacked = pd.concat(tables, ignore_index=True)
-        hashes = hash_rows(stacked, [name for name in self.key if name in stacked])
-        names = [name for name in self.value_columns if name in stacked]
-        stacked[names] = stacked[names].groupby(hashes.to_numpy()).ffill()
-        return stacked[~hashes.duplicated(keep="last")].reset_index(drop=True)
+        combined = pd.concat(tables, ignore_index=True)
+        hashes = hash_rows(combined, [name for name in self.key if name in combined])
+        names = [name for name in self.value_columns if name in combined]
+        combined[names] = combined[names].groupby(hashes.to_numpy()).ffill()
+        return combined[~hashes.duplicated(keep="last")].reset_index(drop=True)

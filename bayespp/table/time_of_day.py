@@ -2,12 +2,17 @@
 
 Station files have columns such as `date` and `hour`. Energy data have "Hour Ending", ranges such as
 "10:00-11:00", a start and an end, or numbered periods. Such a column is called a clock column here.
-It is added to the dates if its name ties it to them, or if the rows of a date repeat and it tells
-them apart. In the second case it is never passed over in silence.
+It is added to the dates in two cases:
 
-The dates are in a column with one of two standard names, called its role: `init_time` for the start
-of the weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time
-between the two. `HOUR` and `DAY` are in seconds.
+- Its name shows that it belongs to them, as `run_hour` belongs to `run_date`.
+- Several rows have the same date, station and other identifiers, and differ in the clock column.
+  `distinguishes_rows` tests this. If such a column cannot be used, there is a warning or an error.
+
+The argument `role` is the standard name of the column of dates: `init_time` for the start of the
+weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time between
+the two. The argument `kinds` maps the name of each possible clock column to its `ClockKind`, which
+is the way in which it gives the time, such as an hour or the end of an interval. If there are
+several such columns, the lowest `ClockKind` is preferred. `HOUR` and `DAY` are in seconds.
 """
 
 import re
@@ -37,16 +42,17 @@ from bayespp.table.intervals import (
 from bayespp.table.time_zones import warn_about_time_zone
 from bayespp.table.times import DAY, HOUR, to_utc
 
-_DATE_NAME = re.compile(
-    r"(.* )?(date|datum|day|yyyymmdd)"
-)  # The group is a prefix such as "init ".
-_BOUND_NAME = re.compile(
+# These patterns are matched against the result of `name_words`, which is a column name in lower
+# case with spaces between its words. The first group of `_DATE_NAME` is a prefix such as "init ".
+_DATE_NAME = re.compile(r"(.* )?(date|datum|day|yyyymmdd)")
+_ENDPOINT_NAME = re.compile(
     r"((time|interval|period) )?(start|end|from|to)( time)?|von|bis|anfang|ende"
 )
 _MINUTE_NAMES = ("minute", "minutes", "min", "mn", "mi", "mm")
 _SECOND_NAMES = ("second", "seconds", "sec", "ss")
-_PERIOD_SECONDS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 12)  # The periods of electricity markets.
-_SAMPLE_ROWS = 100  # This many rows show whether a column of times could be one of dates.
+# Electricity markets divide the day into numbered trading periods of one of these lengths.
+_PERIOD_SECONDS = (HOUR, HOUR // 2, HOUR // 4, HOUR // 12)
+_SAMPLE_ROWS = 100  # This many rows are examined to decide whether a column holds only dates.
 
 
 def add_time_of_day(
@@ -59,30 +65,33 @@ def add_time_of_day(
     """Add the time of day to the dates in `table[role]`, if the table has it in other columns.
 
     Args:
-        table: the table, in which `role` is already parsed. Its clock columns are kept.
+        table: the table, in which the column `role` already holds datetimes. Its clock columns
+            remain in the result.
         role: "init_time" or "valid_time".
         date_names: the names that the column `role` may have had in the user's table.
-        interval_label: the end by which the user has chosen to label intervals, if any.
-        may_be_complete: whether the times may be the result of an earlier call. Those of rows for
-            24:00 look like dates, and must not move by another day.
+        interval_label: whether a row that covers an interval gets the time of its "start" or its
+            "end", or None if the user has not chosen.
+        may_be_complete: whether an earlier call may already have added the time of day. A date
+            plus 24:00 looks like a date without a time, and must not move by another day.
     """
     dates = table[role]
-    # Local midnights have up to two times of day in UTC, one in summer and one in winter.
+    # Local midnights have up to two times of day in UTC, one in summer and one in winter. A column
+    # with more than two therefore already includes the time of day.
     if len(_times_of_day(evenly_spaced(dates.array.asi8, _SAMPLE_ROWS))) > 2:
         return table
-    # If there are two columns of dates, the run's is given only a column that is named after it.
-    is_other_role = role == "init_time" and "valid_time" in table
-    kinds = {} if is_other_role else find_clock_columns(table, role)
-    named = _find_named_column(table, role, date_names, kinds)
-    name = named or _choose_clock_column(table, role, kinds)
-    if name is None or not _can_be_added(table, role, name, named is not None):
+    # If the table also has `valid_time`, a clock column for `init_time` is found only by its name.
+    needs_name_match = role == "init_time" and "valid_time" in table
+    kinds = {} if needs_name_match else find_clock_columns(table, role)
+    name_match = _find_clock_column_by_name(table, role, date_names, kinds)
+    name = name_match or _choose_clock_column(table, role, kinds)
+    if name is None or not _can_be_added(table, role, name, name_match is not None):
         return table
     times = _combine(table, role, name, kinds, interval_label, may_be_complete)
     if times is None:
         return table
     warn_about_time_zone(name)
     is_self_explanatory = kinds.get(name) == ClockKind.HOUR and role == _only_time_role(table)
-    if not (named or is_self_explanatory):
+    if not (name_match or is_self_explanatory):
         warn(
             f"The rows of a date repeat and differ in `{name}`, so that column was taken as the "
             f"time of day of `{role}`. Call it `{_hour_name(role)}` to confirm this, and to have "
@@ -109,7 +118,7 @@ def _only_time_role(table: pd.DataFrame) -> str | None:
 
 
 def _hour_name(role: str) -> str:
-    """Return the name that always ties a column of hours to a role."""
+    """Return `init_hour` or `valid_hour`, the name that marks a column as the hour of `role`."""
     return role.removesuffix("time") + "hour"
 
 
@@ -123,14 +132,14 @@ def _warn_unused(reason: str, name: str, role: str) -> None:
     )
 
 
-def _find_named_column(
+def _find_clock_column_by_name(
     table: pd.DataFrame, role: str, date_names: Sequence[str], kinds: Mapping[str, ClockKind]
 ) -> str | None:
-    """Return the clock column that its name ties to the dates, if there is one.
+    """Return the clock column whose name shows that it belongs to the dates, if there is one.
 
-    `init_hour` belongs to `init_time`, and `run_hour` to dates that were called `run_date`. A plain
-    `hour` belongs to dates with a name such as `date`, if they are the table's only ones. A name
-    such as "Hour Ending", or a pair such as "From" and "To", belongs to `valid_time`.
+    `init_hour` belongs to `init_time`, and `run_hour` to dates that were called `run_date`. `hour`
+    without a prefix belongs to dates with a name such as `date`, if they are the table's only ones.
+    A name such as "Hour Ending", or a pair such as "From" and "To", belongs to `valid_time`.
     """
     matches = [_DATE_NAME.fullmatch(name_words(name)) for name in date_names]
     prefixes = [match[1] for match in matches if match and match[1]]
@@ -145,17 +154,18 @@ def _find_named_column(
                 return name
     if role != "valid_time":
         return None
+    # `is_interval_name` accepts "Hour Ending", "Hour Beginning", "Settlement Period" and the like.
     names = list(filter(is_interval_name, kinds))
-    bounds = [name for name in kinds if _BOUND_NAME.fullmatch(name_words(name))]
-    if {kinds[name] for name in bounds} == {ClockKind.START, ClockKind.END}:
-        names += bounds
+    endpoints = [name for name in kinds if _ENDPOINT_NAME.fullmatch(name_words(name))]
+    if {kinds[name] for name in endpoints} == {ClockKind.START, ClockKind.END}:
+        names += endpoints
     return min(names, key=kinds.__getitem__, default=None)
 
 
 def _choose_clock_column(
     table: pd.DataFrame, role: str, kinds: Mapping[str, ClockKind]
 ) -> str | None:
-    """Return the clock column that tells apart the rows of a date, if there is one."""
+    """Return the clock column that distinguishes rows with the same date, if there is one."""
     candidates = [name for name in kinds if distinguishes_rows(table, role, name)]
     if not candidates:
         return None
@@ -175,24 +185,29 @@ def _choose_clock_column(
     return best[0]
 
 
-def _can_be_added(table: pd.DataFrame, role: str, name: str, is_named: bool) -> bool:
-    """Return whether the column `name` can be added to the dates, and warn if that is in doubt."""
+def _can_be_added(table: pd.DataFrame, role: str, name: str, is_found_by_name: bool) -> bool:
+    """Return whether the column `name` can be added to the dates, and warn if that is in doubt.
+
+    `is_found_by_name` is true if `_find_clock_column_by_name` selected the column.
+    """
     times_of_day = _times_of_day(table[role].array.asi8)
     if times_of_day.any():
         reason = f"`{role}` has a time of day or a UTC offset already"
-        if is_named and distinguishes_rows(table, role, name):
+        if is_found_by_name and distinguishes_rows(table, role, name):
             raise DataError(
                 f"The rows of a date repeat and differ in `{name}`, but {reason}. Write the dates "
-                "without a time or zone, or give whole times in one column."
+                "without a time or zone, or give the date and the time together in one column."
             )
-        if not is_named or (len(times_of_day) == 1 and table[name].nunique() > 1):
+        if not is_found_by_name or (len(times_of_day) == 1 and table[name].nunique() > 1):
             _warn_unused(reason, name, role)
         return False
-    is_about_run = is_named and not is_hour_name(name)  # It has a prefix, as `init_hour` has.
+    is_about_run = is_found_by_name and not is_hour_name(
+        name
+    )  # It has a prefix, as `init_hour` has.
     if role == "init_time" and "lead_hours" not in table and not is_about_run:
         if distinguishes_rows(table, role, name):
             warn(
-                f"`{name}` may be the run's hour or the lead, so it was not used. Call it "
+                f"`{name}` may be the run's hour or the lead time, so it was not used. Call it "
                 "`init_hour`, or give it the role `lead_hours`.",
                 code="unused_hour_column",
                 columns=[name],
@@ -212,7 +227,9 @@ def _combine(
     """Return the dates plus the clock column `name`, or None if they are to be left unchanged."""
     dates, kind = table[role], kinds.get(name, ClockKind.HOUR)
     start, end = _read_clock_column(table, role, name, kinds)
-    # A column that names one end of an hour is taken as it is written, unless the user chooses.
+    # `written` is the time that appears in the column, which is the start of the interval for a
+    # column such as "Hour Beginning", and otherwise the end. It is used unless `interval_label`
+    # selects the other one.
     is_start = kind == ClockKind.START and parse_range_column(table[name]) is None
     written = start if is_start else end
     if not _are_times_of_day(table, role, name, written):
@@ -228,6 +245,8 @@ def _combine(
             minutes = np.nanmax(end - start) / 60
             remark = f"The periods were taken to last {minutes:g} minutes, from midnight in UTC."
             _warn_about_summer_time(name, dates)
+        # An interval such as 10:00-10:59 is extended to 11:00. `label` then returns the starts or
+        # the ends, and warns if the user has not chosen between them.
         intervals = extend_inclusive_ends(Intervals(start_times, end_times))
         return intervals.label(name, interval_label, remark)
     label: IntervalLabel = "start" if is_start else "end"
@@ -243,7 +262,10 @@ def _combine(
 
 
 def _warn_about_summer_time(name: str, dates: pd.Series) -> None:
-    """Warn if settlement periods fall in British Summer Time, when their day starts earlier."""
+    """Warn if settlement periods fall in British Summer Time, when their day starts at 23:00 UTC.
+
+    Settlement periods are the numbered half hours of the British electricity market.
+    """
     if is_interval_name(name):
         local_hours = to_utc(dates).dt.tz_convert("Europe/London").dt.hour
         warn(
@@ -261,7 +283,8 @@ def _read_clock_column(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the seconds since midnight at which each row's interval starts and ends.
 
-    An end that the table does not give is NaN. A plain time of day counts as an end.
+    A start or end that the table does not give is NaN. A time of day that is not part of an
+    interval is returned as the end.
     """
     values, kind = table[name], kinds.get(name)
     if kind == ClockKind.PERIOD_NUMBER and values.dtype.kind != "m":
@@ -288,17 +311,18 @@ def _read_clock_column(
 def _days_end_with_zero(dates: pd.Series, seconds: np.ndarray) -> bool:
     """Return whether the times of each date run upwards and then end with 00:00, meaning 24:00."""
     rows = pd.DataFrame({"date": dates.array, "seconds": seconds}).dropna().drop_duplicates()
-    steps = rows["seconds"].replace(0, DAY).groupby(rows["date"]).diff().dropna()
+    changes = rows["seconds"].replace(0, DAY).groupby(rows["date"]).diff().dropna()
     # After a time before noon, 00:00 is more likely to be the next row in descending order.
-    steps_to_zero = steps[rows["seconds"] == 0]
-    return bool(len(steps_to_zero) and (steps > 0).all() and (steps_to_zero <= DAY / 2).all())
+    changes_to_zero = changes[rows["seconds"] == 0]
+    return bool(len(changes_to_zero) and (changes > 0).all() and (changes_to_zero <= DAY / 2).all())
 
 
 def _read_period_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and end of periods that are numbered from 1, with NaN if they are unclear.
 
-    Their length follows from the highest number, allowing for days of 23 and 25 hours. Settlement
-    periods are half hours, as in Great Britain, unless there are too many for that.
+    Both are in seconds since midnight. The length of a period follows from the highest number,
+    allowing for days of 23 and 25 hours. A column named "Settlement Period" counts half hours, as
+    in Great Britain, unless its numbers are too high for that.
     """
     numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
     highest = np.nanmax(numbers)
@@ -313,8 +337,9 @@ def _read_period_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
 def _add_minutes(seconds: np.ndarray, table: pd.DataFrame, hour_name: str) -> np.ndarray:
     """Add the table's columns of minutes and seconds to whole hours.
 
-    Names such as `min` and `mm` could also mean a minimum or a month, so they count only in the
-    column right after the hour.
+    `seconds` holds the times from the column `hour_name`, in seconds since midnight. Names such as
+    `min` and `mm` could also mean a minimum or a month, so they are accepted only for the column
+    right after the hour.
     """
     previous = hour_name
     for names, unit in (_MINUTE_NAMES, 60), (_SECOND_NAMES, 1):

@@ -1,10 +1,11 @@
 """Warn if observed amounts are joined to forecasts that have another time step.
 
-A join pairs each forecast with the observation at its valid time. That is right for a state such as
-the temperature, however often it is observed. It is wrong for a quantity that refers to the period
-before that time, such as rain, energy, mean power or a maximum: an hourly forecast would be paired
-with the amount of one quarter of an hour. Tables do not record those periods, so they are inferred
-from the spacing of the times.
+A join pairs each forecast with the observation at its valid time. That is right for an
+instantaneous variable such as the temperature, however often it is observed. It can be wrong for a
+variable that refers to the period before that time, such as rain, energy, mean power or a maximum:
+an hourly forecast could be paired with the amount of one quarter of an hour. Tables do not record
+those periods, so they are inferred from the time step, which is the regular spacing of the times.
+A gap is the difference between any two successive times.
 """
 
 import re
@@ -21,31 +22,33 @@ from bayespp.table.times import DAY, HOUR, to_seconds
 from bayespp.table.unit_parsing import PhysicalUnit, has_dimension_of, parse_unit
 from bayespp.table.units import declared_units
 
-# Words in the name of a quantity that refers to a period. Short ones must not be part of a longer
-# word, and "min" after a digit is a number of minutes.
+# These words occur in the names of variables that refer to a period. Short ones must not be part of
+# a longer word, and "min" after a digit is a number of minutes.
 _PERIOD_NAME = re.compile(
     r"rain|precip|prcp|snowfall|runoff|evap|accum|amount|energy|wh\b|power|load|demand|generat"
     r"|produc|consum|sunshine|radiation|irradia|\b(?:tp|rr+|sum|t?max(?:imum)?|t?min(?:imum)?)\b"
 )
-# Words in the name of a state, which is valid at an instant.
-_STATE_NAME = re.compile(
+# These words occur in the names of instantaneous variables.
+_INSTANTANEOUS_NAME = re.compile(
     r"temp|dew|press|humid|wind|speed|direction|cloud|visib|depth|level|stage|height|moisture"
     r"|\b(?:td?|[td]2m?|2[td]|ta|tas|tair|sst|rh2?m?|m?slp?|sp|psfc?|tcc|vis|ff|dd|q2m?"
     r"|(?:[uv]|ws|wd)(?:10+m?)?|10+[uv]|pm(?:10|2|25)|o3|[ns]o2)\b"
 )
-# Temperature, pressure, concentration, discharge, and ratios such as % and angles are states.
-_STATE_UNITS = ("K", "Pa", "kg/m3", "m3/s", "1", "dBZ")
+# Variables whose units have these dimensions are instantaneous. They are temperature, pressure,
+# concentration, river discharge, ratios such as % and angles, and radar reflectivity.
+_INSTANTANEOUS_UNITS = ("K", "Pa", "kg/m3", "m3/s", "1", "dBZ")
 # A rate of rain has the dimension of a speed. Units of wind speed, from km/h (0.28 m/s) upwards,
 # are far larger than those of rain, such as mm/s.
-_MIN_WIND_SPEED_UNIT = 0.1
+_MIN_WIND_SPEED_UNIT = 0.1  # This is in m/s.
 
-# A further time step counts if it repeats in this share of the gaps between times. If times are
-# missing at random, two successive gaps are both doubled with a probability of at most 1/16.
-_MIN_STEP_SHARE = 0.1
+# A gap other than the most common one is also a time step if at least this fraction of all gaps
+# have its length and follow a gap of the same length. If times are missing at random, two
+# successive gaps are both doubled with a probability of at most 1/16.
+_MIN_REPEAT_FRACTION = 0.1
 _MIN_REPEATS = 3  # In a small table, fewer repetitions could be due to chance.
-# Amounts over different periods differ by a factor of at least 2, and this is halfway there.
+# Amounts over different periods differ by a factor of at least 2. This is halfway between 1 and 2.
 _MAX_SIZE_RATIO = 1.5
-_MIN_CORRELATION = 0.5  # With less, a column may not be a forecast of the observed quantity.
+_MIN_CORRELATION = 0.5  # With less, a column may not be a forecast of the observed variable.
 _MAX_SAMPLE_ROWS = 2000  # This many rows determine a correlation to about 0.02.
 
 
@@ -54,18 +57,21 @@ def warn_about_time_steps(
 ) -> None:
     """Warn if an observed column may hold amounts over another period than the forecasts do.
 
-    There is no warning if the column's name or unit shows that it is a state. If they do not show
-    what it is, there is none if its values agree in size with a column of the forecasts.
+    There is no warning if the column's name or unit shows that it is instantaneous. If they are
+    inconclusive, there is no warning if some column of the forecasts is correlated with the
+    observations and has a similar mean absolute value.
 
     Args:
-        forecasts: the table of forecasts, whose `station`, `init_time`, `valid_time` and `model`
-            have these standard names. Only `valid_time` is needed.
-        observations: the table of observations, likewise.
+        forecasts: the table of forecasts, with the column `valid_time`. It may also have `station`,
+            `model` (the weather model) and `init_time` (the start of the weather model's run).
+        observations: the table of observations, with `valid_time` and possibly `station`.
         name: the observed column in `observations`.
-        unit: the unit of that column. By default it is the one that `observations` declares.
+        unit: the unit of that column. By default it is taken from `observations.attrs["units"]`
+            or from the column's name.
     """
     has_times = "valid_time" in forecasts and "valid_time" in observations
     is_numeric = name in columns_with_dtype(observations, "fiu")
+    # `disabled_codes` returns the names of the warnings that the user has turned off.
     if not (has_times and is_numeric) or "time_step_mismatch" in disabled_codes():
         return
     parsed_unit = parse_unit(unit or declared_units(observations).get(name, ""))
@@ -73,8 +79,8 @@ def warn_about_time_steps(
     if refers_to_period is False:
         return
 
-    keys = [key for key in ("station", "valid_time") if key in observations]
-    observed = observations.loc[observations[name].notna(), [*keys, name]]
+    identifiers = [column for column in ("station", "valid_time") if column in observations]
+    observed = observations.loc[observations[name].notna(), [*identifiers, name]]
     observed_gaps = _gaps(observed, ["station"])
     forecast_gaps = _gaps(forecasts, ["station", "model", "init_time"])
     if not len(forecast_gaps):  # Each run has one lead time, so the spacing of the runs is used.
@@ -100,17 +106,18 @@ def warn_about_time_steps(
 
 
 def _refers_to_period(name: str, unit: PhysicalUnit | None) -> bool | None:
-    """Return whether a quantity refers to a period rather than an instant, or None if unknown."""
+    """Return whether a variable refers to a period rather than an instant, or None if unknown."""
     words = name_without_unit(name).lower().replace("_", " ")
     if _PERIOD_NAME.search(words):
         return True
     if unit is None:
-        return False if _STATE_NAME.search(words) else None
+        return False if _INSTANTANEOUS_NAME.search(words) else None
     if has_dimension_of(unit, "m/s"):
-        return unit.scale < _MIN_WIND_SPEED_UNIT
-    if has_dimension_of(unit, "m"):  # This is rain, unless it is named as a level or a visibility.
-        return not _STATE_NAME.search(words)
-    return not has_dimension_of(unit, *_STATE_UNITS)
+        return unit.scale < _MIN_WIND_SPEED_UNIT  # `scale` is the size of the unit in m/s.
+    # A length is an amount of rain, unless the name suggests a water level, visibility or the like.
+    if has_dimension_of(unit, "m"):
+        return not _INSTANTANEOUS_NAME.search(words)
+    return not has_dimension_of(unit, *_INSTANTANEOUS_UNITS)
 
 
 def _gaps(table: pd.DataFrame, series_columns: list[str]) -> np.ndarray:
@@ -133,21 +140,28 @@ def _time_steps(gaps: np.ndarray) -> set[float]:
     """
     lengths, counts = np.unique(gaps, return_counts=True)
     repeated, repeats = np.unique(gaps[1:][gaps[1:] == gaps[:-1]], return_counts=True)
-    is_common = repeats >= max(_MIN_STEP_SHARE * len(gaps), _MIN_REPEATS)
+    is_common = repeats >= max(_MIN_REPEAT_FRACTION * len(gaps), _MIN_REPEATS)
     return {lengths[counts.argmax()], *repeated[is_common]}
 
 
 def _agrees_with_a_forecast(forecasts: pd.DataFrame, observed: pd.DataFrame, name: str) -> bool:
     """Return whether some forecast column is correlated with the observations and equally large."""
-    key = [role for role in ("station", "valid_time") if role in forecasts and role in observed]
-    values = pd.Series(observed[name].to_numpy(float), hash_rows(observed, key))
-    matched = values[~values.index.duplicated()].reindex(hash_rows(forecasts, key)).to_numpy()
+    join_columns = [
+        column for column in ("station", "valid_time") if column in forecasts and column in observed
+    ]
+    # `hash_rows` gives rows the same integer if they agree in the named columns.
+    values = pd.Series(observed[name].to_numpy(float), hash_rows(observed, join_columns))
+    matched = (
+        values[~values.index.duplicated()].reindex(hash_rows(forecasts, join_columns)).to_numpy()
+    )
     rows = evenly_spaced(np.flatnonzero(np.isfinite(matched)), _MAX_SAMPLE_ROWS)
+    # `ROLES` lists the columns that identify a forecast, such as `station` and `lead_hours`.
     candidates = [column for column in forecasts if column not in (*ROLES, name)]
+    # The numeric columns are converted to arrays a few at a time, to limit the memory.
     for batch in numeric_column_batches(forecasts.iloc[rows], candidates):
         for column in batch.values:
-            is_present = np.isfinite(column)
-            x, y = column[is_present], matched[rows][is_present]
+            is_finite = np.isfinite(column)
+            x, y = column[is_finite], matched[rows][is_finite]
             if not (len(x) > 2 and np.ptp(x) > 0 and np.ptp(y) > 0):
                 continue
             is_as_large = 1 / _MAX_SIZE_RATIO < np.abs(x).sum() / np.abs(y).sum() < _MAX_SIZE_RATIO

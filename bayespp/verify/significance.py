@@ -1,13 +1,13 @@
 """Significance tests and bootstrap samples for scores whose rows are not independent.
 
-A row is one forecast case, such as a station at a certain time. A method is a source of forecasts
-that is being scored. The keys are a table that identifies the rows, with columns such as `station`,
-`valid_time` and `lead_hours`.
+Each row is one forecast, such as for one station at one time. A method is one of the forecasting
+methods that are being compared. The argument `keys` is a DataFrame of the columns that identify the
+rows, such as `station`, `valid_time` and `lead_hours`.
 
 The rows of one day share their weather, so their scores are correlated. The scores are therefore
 summed within clusters of rows, which are usually days. The Diebold-Mariano test and the block
 bootstrap then work on the series of cluster totals, and allow for its autocorrelation. A block is a
-run of consecutive clusters that the bootstrap resamples together.
+sequence of consecutive clusters that the bootstrap resamples together.
 """
 
 import math
@@ -27,14 +27,14 @@ from bayespp.table.roles import complete_times
 from bayespp.table.times import from_seconds
 
 # If a table has no time columns, `bayespp.compare`, which scores several methods on held-out rows,
-# adds a key with this name to take the place of the day. It is usually the row's position among the
-# rows of its station. It is the same in every repeat of a cross-validation, so that the repeats do
-# not count as independent evidence.
+# adds a column with this name to `keys` as a substitute for the day. It is usually the row's
+# position among the rows of its station. It is the same in every repeat of a cross-validation, so
+# that the repeats do not count as independent evidence.
 POSITION_COLUMN = "_position"
 
 _N_RESAMPLES = 1000
-_RESAMPLES_PER_BATCH = 50  # The bootstrap runs in batches to limit its memory.
-_MIN_CLUSTERS = 10  # A column with fewer values gives too few totals to estimate a variance.
+_RESAMPLES_PER_BATCH = 50  # This many resamples are drawn at a time, to limit the memory.
+_MIN_CLUSTERS = 10  # Fewer clusters give too few totals to estimate a variance.
 _MIN_LENGTH_RATIO = 3  # A series must be at least this many times its block length or lags.
 
 
@@ -61,8 +61,8 @@ def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clus
     """Return the clusterings of the rows, under each of which a difference must be significant.
 
     The first clustering is by day. For n days, its block length is n^⅓ or the longest lead time in
-    days, whichever is larger, although the lead time counts for at most n/4. If a `column` of the
-    keys is named and has at least ten distinct values, there is a second clustering with one
+    days, whichever is larger, although the lead time counts for at most n/4. If `column` is given
+    and `keys[column]` has at least ten distinct values, there is a second clustering with one
     independent cluster for each value.
     """
     if POSITION_COLUMN in keys:
@@ -92,17 +92,17 @@ def identify_observations(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarra
     table = complete_times(keys).assign(_observed=observed)
     if POSITION_COLUMN not in table:
         # This numbers the distinct observations. It uses the observed values, in the column named
-        # by `response`, only if the keys have no station or no valid time.
+        # by `response`, only if `keys` has no station or no valid time.
         return observation_codes(table, response="_observed")
     columns = [name for name in ("station", POSITION_COLUMN, "_observed") if name in table]
     return table.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
 
 
 def add_time_from_index(keys: pd.DataFrame, indexes: Sequence[pd.Index | None]) -> pd.DataFrame:
-    """Add `valid_time` to keys that have no times, from the first suitable pandas index.
+    """Add the column `valid_time` to `keys` from the first suitable pandas index.
 
-    An index is suitable if it holds times, and has one entry for each row. If the keys have times
-    already, or no index is suitable, they are returned unchanged.
+    An index is suitable if it holds times, and has one entry for each row. If `keys` has times or
+    `POSITION_COLUMN` already, or if no index is suitable, it is returned unchanged.
     """
     # `row_times_in_seconds` looks for times in a table's columns and then in its index. It returns
     # seconds since 1970, or None if it finds no times.

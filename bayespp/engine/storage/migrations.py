@@ -1,16 +1,18 @@
 """Rewrite the records of older model files to the current format, one version at a time.
 
 A model file is a fitted statistical model saved to disk. It consists of records, each of which is a
-type name with a dictionary of fields. A migration step works only on records and their values, and
-imports none of the model classes, so it need not change when they do. Records are read innermost
-first, so those nested in a record's fields have already been rebuilt as objects.
+type name with a dictionary of named values (`fields`). The function that upgrades each version
+works only on records and their values. It imports none of the model classes, so it need not change
+when they do. Records are read innermost first, so those nested in a record's fields have already
+been rebuilt as objects.
 
-A model holds the settings of a statistical method, and a fit is the result of fitting it. A fit's
-record has its `model`, the numbers of `rows` used and `left_out`, the time of its last observation
-(`last_observed`), and its `state`, which is whatever else it needs to forecast. It may have a
-`history`, which holds the training rows of a model that can be updated, and a `schema`, which
-describes the training table's columns. A group is a part of that table, such as one station, that
-is fitted separately.
+A model holds the settings of a statistical method, and a fit is the result of fitting it. A model's
+record has the name of its method (`kind`) and its settings (a nested dictionary `fields`). A fit's
+record has its `model`, the numbers of training `rows` used and `left_out`, the time of its last
+observation (`last_observed`), and its `state`, which is a dictionary of whatever else it needs to
+forecast, such as coefficients. It may have a `history`, which holds the training rows of a model
+that can be updated, and a `schema`, which describes the training table's columns. A group is a part
+of that table, such as one station, that is fitted separately.
 """
 
 import math
@@ -26,7 +28,7 @@ from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 from bayespp.table.columns import find_column
 
 # Version 1 had a record type for each class. Version 2 has only "model", "fit", "groups" and
-# "values". A "groups" record holds one fit per group of rows, and "values" is a plain dictionary.
+# "values". A "groups" record holds one fit per group of rows, and "values" is read as a `dict`.
 # These sets list the type names of version 1 that become "model", "fit" and "values". Each name is
 # only the saved label of a class.
 _V1_MODELS = {
@@ -49,8 +51,8 @@ _NO_OBSERVATIONS = pd.DataFrame()
 def _from_version_1(record: Record) -> Record:
     """Rewrite a record of format version 1 as version 2."""
     name, fields = record
-    # A "sliding_window" is a regression that is refitted to a window of recent days, if that has
-    # `min_rows` training rows. The record of its fit is called "window_fit".
+    # A "sliding_window" is a regression that is refitted to the most recent days, if they have at
+    # least `min_rows` training rows. The record of its fit is called "window_fit".
     if name == "sliding_window":  # Version 1 capped `min_rows` at the window's length in `days`.
         fields = {**fields, "min_rows": min(fields["min_rows"], fields["days"])}
     if name in _V1_MODELS:
@@ -75,21 +77,22 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
         stop = start + fit["rows"] + fit["left_out"]
         fit["history"] = {"shared": state.pop("shared")["table"], "start": start, "stop": stop}
     elif name == "adaptive_fit":
-        # This fit corrects the forecasts of another model by their recent errors. Those errors, in
-        # units of the forecast's spread or as normal scores, were one array of shape (rows, 3).
-        # Each is an interval from `low` to `high`, which differ only for a censored observation.
-        # `spread` is the uncorrected forecast's root mean square deviation from its median, and
-        # `bounded` says whether the observed variable has bounds.
+        # This fit adjusts the forecasts of another model (`base`) for their recent errors. An error
+        # is either divided by the forecast's `spread`, or is the normal score Φ⁻¹(F(y)) of the
+        # observation y under the forecast CDF F. It is an interval from `low` to `high`, which
+        # differ only for a censored observation. `spread` is the root mean square deviation of the
+        # `base` forecast from its median. Version 1 saved these three as one array of shape
+        # (rows, 3). `bounded` is true if the observed variable has bounds, such as 0 for rain.
         low, high, spread = state.pop("errors").T
         bounded = np.full(len(low), state.pop("bounded"))
         state["errors"] = {"low": low, "high": high, "spread": spread, "bounded": bounded}
-        # The grouping columns of the corrected model (`base`) split the errors into time series.
+        # Each group of `base`, as defined by its `by` columns, has its own time series of errors.
         state["series_by"] = tuple(fit["model"].base.by or ())
         if pd.notna(last := table["valid_time"][~np.isnan(low)].max()):
             fit["last_observed"] = last.timestamp()
     elif name == "combination_fit":
         # This fit averages the forecasts of several statistical models. Version 1 did not clip them
-        # to their common bounds.
+        # to the intersection of their supports.
         state["keeps_bounds"] = False
     elif name == "blend_fit":
         # This fit combines several weather models. Version 1 did not sort its training rows.
@@ -106,8 +109,8 @@ def _from_version_2(record: Record) -> Record:
     """Rewrite a record of format version 2 as version 3.
 
     Version 3 has a schema, and its history stores forecasts and observations in separate tables.
-    Some keys of the built-in methods' states have new names, and `0` and `1` in a formula follow
-    other rules.
+    Some keys in the `state` of bayespp's own methods have new names. The terms `0` and `1`, which
+    remove or add the intercept in a regression formula, now follow the rules of R.
     """
     name, fields = record
     if name == "model" and _has_built_in_formula(fields["kind"]):
@@ -122,7 +125,8 @@ def _from_version_2(record: Record) -> Record:
         fields["state"] = rename_version_2_keys(fields["model"], fields["state"])
         if _has_built_in_formula(fields["model"].kind):
             fields["state"] = _rewrite_design_formulas(fields["state"])
-    # Version 2 saved only the ranges of the observed column and of the numeric predictors.
+    # In place of a schema, version 2 saved only the minimum and maximum of the observed column and
+    # of each numeric predictor.
     if ranges := dict(fields.pop("ranges", {})):
         response = fields["model"].response_column
         if spelling := find_column(ranges, response):  # This ignores case and spacing.
@@ -133,7 +137,7 @@ def _from_version_2(record: Record) -> Record:
             "predictors": predictors,
             "column_types": dict.fromkeys(predictors, "number"),
         }
-    # The observations stay in the forecast rows, and are separated by the next update.
+    # The observations stay in the table of forecasts until the fit is next updated with new data.
     if history := fields.get("history"):
         fields["history"] = {
             "forecasts": history["shared"],
@@ -145,9 +149,10 @@ def _from_version_2(record: Record) -> Record:
 
 
 def _has_built_in_formula(kind: str) -> bool:
-    """Return whether the model with this name has a field `formula` that bayespp interprets.
+    """Return whether the model class named `kind` has a setting `formula` that bayespp defines.
 
-    A user's subclass of a built-in model has, but a user's own field of that name is left alone.
+    This is true for a user's subclass of one of bayespp's regression models. It is false if the
+    user's class defines a setting of that name itself.
     """
     classes = MODEL_CLASSES.get(kind, object).__mro__
     return any(
@@ -160,7 +165,7 @@ def _rewrite_design_formulas(state: State) -> State:
     """Return a copy of a fit's state in which each design has its formula rewritten.
 
     A design describes the columns of a regression, and holds a copy of the model's formula as its
-    `text`. It may be nested, as it is in the regression at the root of a tree.
+    `text`. It may be in a nested dictionary, as for the regression at the root of a decision tree.
     """
     rewritten = {
         key: _rewrite_design_formulas(value) if isinstance(value, dict) else value

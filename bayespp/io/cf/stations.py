@@ -3,9 +3,9 @@
 The table is a DataFrame with one row for each station, time, lead time and ensemble member. The
 columns that identify a row have standard names, which are called roles: `station`, `model` (the
 weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member`. The
-argument `user_roles` is the user's mapping from roles to variable names. The row dimensions are the
-dimensions of the Dataset that are flattened to form the rows. The messages call `user_roles` by
-its public name, `roles`.
+argument `user_roles` is the user's mapping from roles to variable names. In error messages it has
+its public name, `roles`. The row dimensions are the dimensions of the Dataset that are flattened to
+form the rows.
 
 All the time series representations of the Climate and Forecast (CF) conventions are supported:
 orthogonal, incomplete and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from
@@ -72,9 +72,9 @@ def open_lazily(path: Path) -> "Dataset":
     import xarray
     from xarray import backends
 
-    # The engine is given as a class, because a name makes xarray import every installed engine.
+    # xarray's `engine` is given as a class, because a name makes it import every installed backend.
     if is_zarr(path):
-        # `import_optional` raises an error that says what to install if the package is absent.
+        # If the package is absent, `import_optional` raises an error with installation advice.
         import_optional("zarr", purpose="Reading Zarr")
         options: dict = {"engine": backends.ZarrBackendEntrypoint, "consolidated": False}
     elif _read_signature(path) in _SCIPY_SIGNATURES:
@@ -93,6 +93,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     dropped, and so are variables that only number the stations. A file of forecasts that bayespp
     wrote is restored by `_restore_forecast_table` instead.
     """
+    # Vector components from a map projection, such as the wind's, may not point east and north.
     warn_about_components_at_stations(dataset)
     dataset = _decode_dataset(dataset)
     if is_forecast_dataset(dataset):  # It was written by bayespp.
@@ -110,18 +111,21 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     }
     dataset = _expand_ragged_array(dataset.assign_coords(index_coordinates), roles)
 
-    # `keys` maps each column that identifies a row to the name of its variable. Its order
+    # `identifiers` maps each column that identifies a row to the name of its variable. Its order
     # determines the order of the rows.
-    keys = dict(roles)
+    identifiers = dict(roles)
     is_reforecast = (
         roles.get("init_time") == "time" and layouts.reforecast_years(dataset) is not None
     )
     if is_reforecast:
-        # Reforecasts have an extra dimension `year`. A union of dictionaries keeps the order in
-        # which keys first appear, so `year` comes directly after the initialization time.
+        # Reforecasts have an extra dimension `year`, which selects the past year of the run. A
+        # union of dictionaries keeps the order in which keys first appear, so `year` comes directly
+        # after the initialization time.
         leading = {role: roles[role] for role in ("station", "model", "init_time") if role in roles}
-        keys = leading | {"year": "year"} | roles
-    row_dims = list(dict.fromkeys(dim for name in keys.values() for dim in dataset[name].dims))
+        identifiers = leading | {"year": "year"} | roles
+    row_dims = list(
+        dict.fromkeys(dim for name in identifiers.values() for dim in dataset[name].dims)
+    )
     dataset = dataset.squeeze(
         [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in row_dims]
     )
@@ -129,9 +133,9 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     row_dims = row_dims or list(dataset.sizes)[:1]
 
     # `STATION_INDEX_VARIABLES` are names such as `spot_index`, which only number the stations.
-    excluded = (*keys, *keys.values(), *STATION_INDEX_VARIABLES)
+    excluded = (*identifiers, *identifiers.values(), *STATION_INDEX_VARIABLES)
     value_names = [name for name in _column_variables(dataset, row_dims) if name not in excluded]
-    table = _flatten(dataset, keys | {name: name for name in value_names}, row_dims)
+    table = _flatten(dataset, identifiers | {name: name for name in value_names}, row_dims)
     data_columns = _data_columns(dataset, value_names, roles.get("station"))
     table = _drop_padding(table, data_columns)
     if is_reforecast:
@@ -148,11 +152,11 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
 
 
 def _decode_dataset(dataset: "Dataset") -> "Dataset":
-    """Return a Dataset whose numbers are masked and unpacked, and whose bytes are strings.
+    """Return a Dataset whose numbers are decoded, and whose bytes are converted to strings.
 
-    Cell bounds and grid mappings are dropped, because they only describe other variables.
-    Longitudes and latitudes are converted to degrees. Times are decoded later, when the roles are
-    known.
+    Fill values become NaN, and `scale_factor` and `add_offset` are applied. CF variables that hold
+    the bounds of a coordinate or describe a map projection are dropped. Longitudes and latitudes
+    are converted to degrees. Times are decoded later, after the roles have been assigned.
     """
     import xarray
 
@@ -176,7 +180,7 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
             continue
         values = variable.values
         if values.dtype.kind in "iuf":  # Integers or floats.
-            values = decode_numbers(variable, str(name))  # This unpacks and masks them.
+            values = decode_numbers(variable, str(name))
         elif values.dtype.kind in "SO":  # Bytes or Python objects.
             values = decode_strings(values)
         decoded = xarray.Variable(variable.dims, values, variable.attrs, variable.encoding)
@@ -206,8 +210,8 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     # `explicit_roles` maps roles to variables without guessing from other names or attributes.
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
     row_dims = list(dataset["mean"].dims)  # Every such Dataset has the forecast mean.
-    # The identifying columns, which are coordinates, come first. `reason`, which says why a
-    # forecast is missing, comes last.
+    # The identifying columns, which are coordinates, come first. The column `reason`, which
+    # explains why a forecast is missing, comes last.
     names = sorted(
         _column_variables(dataset, row_dims),
         key=lambda name: (name not in dataset.coords, name == "reason"),
@@ -315,7 +319,7 @@ def _column_values(variable: "Variable", name: str, column: str) -> np.ndarray:
 
 
 def _units_by_name(dataset: "Dataset", names: Sequence[str]) -> dict[str, str]:
-    """Return the unit of each of the named variables that declares one."""
+    """Return the unit of each of the named variables whose attributes give one."""
     return {str(name): unit for name in names if (unit := variable_unit(dataset.variables[name]))}
 
 

@@ -5,16 +5,17 @@ cell in it is a number or is missing. Numbers may use a point or a comma as the 
 may have thousands separators. A value such as "1,234" is ambiguous, so the decimal mark is inferred
 from all columns of the file together.
 
-A role column has a standard name that says which forecast a row belongs to: `station`, `init_time`
-(the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) or
-`member` (of an ensemble). These names are the roles, and `ROLES` lists them. All role columns but
+The columns that identify the forecast in a row have standard names, which are called roles and are
+listed in `ROLES`: `station`, `init_time` (the start of the weather model's run), `valid_time`,
+`lead_hours`, `model` (the weather model) and `member` (of an ensemble). All these role columns but
 `lead_hours` are left as text here, so that identifiers keep their leading zeros and times can be
 parsed later.
 
-The user's `ReadOptions` can give the file's own names for the role columns (`roles`), the decimal
-mark (`decimal`), further codes (special values) for a missing value (`missing_strings` and
-`missing_numbers`), and a mapping from codes such as "T" for a trace of precipitation (too little to
-measure) to the amounts that replace them (`trace`).
+A code is a special value that a file has in place of a measurement, such as -9999 for a missing
+value or "T" for a trace of precipitation (too little to measure). The user's `ReadOptions` can give
+further codes for a missing value (`missing_strings` and `missing_numbers`), the amount that
+replaces each trace code (`trace`), the decimal mark (`decimal`), and the file's own names for the
+role columns (`roles`).
 """
 
 import re
@@ -54,7 +55,7 @@ def parse_text_table(cells: pd.DataFrame, separator: str, options: ReadOptions) 
     """Parse a table of strings whose columns have the names that the file gave them.
 
     The result keeps these names and `attrs["units"]`, the physical units from the file's header.
-    `separator` is the file's cell separator.
+    `separator` is the delimiter between the cells of a line, such as a comma.
     """
     reject_duplicate_names(cells.columns)
     units = cells.attrs.pop("units", {})
@@ -98,12 +99,13 @@ def infer_column_types(
 
     Args:
         cells: a table of strings, in which role columns have their standard names.
-        separator: the file's cell separator. If no column shows the decimal mark, then a semicolon
+        separator: the file's delimiter. If no column shows the decimal mark, then a semicolon
             implies a decimal comma, and any other separator implies a decimal point.
         decimal: the decimal mark that the user gave, if any. It is an error if a column can be
             read only with the other mark.
         missing_strings: further strings, in lower case, that mean that a value is missing.
-        decimal_hint: the decimal mark of the file's other columns, if `cells` has only some.
+        decimal_hint: the decimal mark of the file's other columns, if `cells` has only some of the
+            file's columns.
     """
     factorized = {name: _factorize_cells(values, missing_strings) for name, values in cells.items()}
     marks_by_column = {
@@ -177,12 +179,16 @@ def _possible_decimal_marks(texts: Sequence[str | None]) -> str:
     or comma in which some integer has a leading zero, because such values are taken to be
     identifiers. A column whose cells are all missing counts as numeric.
     """
-    present = [text for text in texts if text is not None]
-    has_leading_zero = any(text[:1] == "0" and text.isdigit() and len(text) > 1 for text in present)
-    if has_leading_zero and not any("." in text or "," in text for text in present):
+    non_missing = [text for text in texts if text is not None]
+    has_leading_zero = any(
+        text[:1] == "0" and text.isdigit() and len(text) > 1 for text in non_missing
+    )
+    if has_leading_zero and not any("." in text or "," in text for text in non_missing):
         return ""
     return "".join(
-        mark for mark, pattern in _NUMBER_PATTERNS.items() if all(map(pattern.fullmatch, present))
+        mark
+        for mark, pattern in _NUMBER_PATTERNS.items()
+        if all(map(pattern.fullmatch, non_missing))
     )
 
 
@@ -196,11 +202,12 @@ def _unambiguous_mark(marks_by_column: Collection[str]) -> str | None:
 
 
 def _decimal_mark_from_separator(name: str, texts: Sequence[str | None], separator: str) -> str:
-    """Choose the decimal mark for a column that is numeric with either, if no column decides it.
+    """Choose the decimal mark from the delimiter, for a column that is numeric with either mark.
 
-    Files with semicolons usually have decimal commas, and other files have decimal points. If the
-    column contains the other character, as in "1,234" in a comma-separated file, a wrong guess
-    would change it by a factor of 1,000. An error is raised instead.
+    This is used if the other columns do not determine the mark. Files with semicolons usually have
+    decimal commas, and other files have decimal points. If the column contains the other character,
+    as in "1,234" in a comma-separated file, a wrong guess would change it by a factor of 1,000. An
+    error is raised instead.
     """
     usual_mark, other_mark = (",", ".") if separator == ";" else (".", ",")
     for text in filter(None, texts):
@@ -233,7 +240,7 @@ def _parse_booleans_or_text(
     """Convert the distinct `texts` of the non-numeric column `cells` to Booleans or to text.
 
     Booleans become 0.0 and 1.0 if any is missing. In a column of text, "none" is kept as a category
-    (as in "none", "light", "heavy"), unless the user has declared it as missing.
+    (as in "none", "light", "heavy"), unless it is one of the user's `missing_strings`.
     """
     if {text.lower() for text in texts if text} <= {"true", "false"}:
         return np.array([np.nan if text is None else text.lower() == "true" for text in texts])
@@ -276,7 +283,7 @@ def _replace_text_codes(table: pd.DataFrame, options: ReadOptions) -> None:
 
 
 def _replace_numeric_trace_codes(table: pd.DataFrame, options: ReadOptions) -> None:
-    """Replace trace codes that are numbers, such as −1, in the columns that could be amounts.
+    """Replace trace codes that are numbers, such as −1, in columns that could be precipitation.
 
     A column that has other negative values, apart from missing-value codes, is left unchanged. It
     could be a temperature, in which −1 is a real value.

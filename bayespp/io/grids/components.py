@@ -1,9 +1,13 @@
 """Recognize the components of winds and other vectors that are given along a grid's axes.
 
-On a projected or rotated grid, the x and y axes do not point east and north. A GRIB message says in
-a flag whether its vectors follow those axes, and a NetCDF variable says so in its standard name
-from the Climate and Forecast (CF) conventions. This module reads that metadata, and `rotation`
-rotates the values.
+On a projected or rotated grid, the x and y axes do not point east and north. In a GRIB message, the
+flag `uvRelativeToGrid` shows whether vectors are given along those axes. In a NetCDF variable, the
+standard name from the Climate and Forecast (CF) conventions shows it. This module reads that
+metadata, and the module `rotation` rotates the values.
+
+A `GribMessage` is a mapping from the keys of the GRIB library ecCodes to their values. A suffix, as
+in "derivedForecast:int", selects the type of the value. cfgrib, which opens GRIB files in xarray,
+copies some of these keys to a variable's attributes, and `cfgrib_keys` returns them.
 
 A wind direction is never such a component. GRIB's flag applies to "u- and v-components of vector
 quantities" (flag table 3.3), and both standards measure directions from true north.
@@ -39,8 +43,9 @@ _U_COMPONENT_CODES = {
     (10, 1, 2): "current",
     (10, 2, 4): "ice drift",
 }
-# Other parameters, including those of GRIB 1, are recognized by their description in ecCodes, such
-# as "10 metre U wind component". ecCodes calls the u-component of a gust "eastward".
+# Other parameters (GRIB's term for physical variables), including those of GRIB 1, are recognized
+# by their description in ecCodes, such as "10 metre U wind component". The description of the
+# u-component of a gust has the word "eastward" instead.
 _AXIS_IN_DESCRIPTION = re.compile(r"\b[uvxy](?=[- ]comp| wind)|(east|north)ward(?= wind gust)")
 _NOT_A_VECTOR = re.compile(r"latitude|longitude|variance|deviation\)|rms|significance")
 # This matches standard names such as "x_wind", "sea_water_y_velocity" and "grid_eastward_wind".
@@ -49,8 +54,9 @@ _AXIS_IN_STANDARD_NAME = re.compile(
     r"(?=_(?:wind|velocity|sea_water_velocity|stress|transport|displacement))"
 )
 
-# Rotation commutes only with linear operations. These are the linear values of the ecCodes keys
-# `stepType` and `derivedForecast` (code table 4.7: the means of an ensemble or a cluster).
+# A statistic of a component can be rotated only if it is linear, as a mean is and a maximum is not.
+# These values of `stepType` (the statistic over time) and `derivedForecast` (the statistic over the
+# members of an ensemble, code table 4.7) are linear. The codes 0, 1 and 6 are means of members.
 _LINEAR_STEP_TYPE = re.compile(r"instant|avg.*|accum|diff")
 _LINEAR_DERIVED_FORECASTS = (None, 0, 1, 6)
 _NONLINEAR_DATA_TYPES = ("es", "ep")  # These are an ensemble's spread and an event's probability.
@@ -76,7 +82,8 @@ class GridComponent(NamedTuple):
 
     Attributes:
         axis: "x" or "y".
-        quantity: a text that is the same for the two components of one vector.
+        quantity: a label for the vector, such as "wind" with any statistic and type of level. It is
+            the same for both components, so that they can be paired.
         obstacle: the reason why the values cannot be rotated, or "" if they can.
     """
 
@@ -98,20 +105,22 @@ def dataset_component(dataset: "Dataset", name: str) -> GridComponent | None:
     standard_name = str(variable.attrs.get("standard_name")).strip()
     keys = cfgrib_keys(variable)
     component = _split_axis(_AXIS_IN_STANDARD_NAME, standard_name)
-    # cfgrib calls every u-component "eastward_wind", so only its flag reveals a component.
+    # cfgrib gives the standard name "eastward_wind" even to a component along the grid's x axis, so
+    # only the flag `uvRelativeToGrid` distinguishes the two.
     if component is None and "gridType" in keys and keys.get("uvRelativeToGrid") != 0:
         component = _flagged_component(keys)
         if component and "uvRelativeToGrid" not in keys:
             component = component._replace(obstacle=_FLAG_NOT_KEPT)
     if component is None:
         return None
-    # In "area: time: maximum (interval: 1 hour)", the method is the word after the last name.
+    # The CF attribute `cell_methods` lists the statistics that were applied to the values. In
+    # "area: time: maximum (interval: 1 hour)", the statistic is "maximum". "point" means none.
     cell_methods = re.sub(r"\(.*?\)", "", str(variable.attrs.get("cell_methods", "")))
     methods = set(re.findall(r":\s*(\w+)\b(?!\s*:)", cell_methods)) - {"point"}
     is_linear = (
         methods <= _LINEAR_CELL_METHODS | ({"maximum"} if _is_gust(component) else set())
         and _QUANTILE_COORDINATES.isdisjoint([*variable.dims, *dataset[name].coords])
-        # A space precedes a modifier, as in "x_wind standard_error".
+        # A standard name with a space, such as "x_wind standard_error", is not the value itself.
         and not re.search(" |^probability_", standard_name)
     )
     return GridComponent(
@@ -139,6 +148,7 @@ def warn_about_components_at_stations(dataset: "Dataset") -> None:
     for name, variable in dataset.data_vars.variables.items():
         if dataset_component(dataset, str(name)) is None:
             continue
+        # A CF grid mapping is a variable whose attributes describe the map projection.
         mappings = named_grid_mappings(variable).keys() & dataset.variables.keys()
         projections = {dataset[mapping].attrs.get("grid_mapping_name") for mapping in mappings}
         if cfgrib_keys(variable) or projections - {"latitude_longitude", "mercator"}:
@@ -146,7 +156,10 @@ def warn_about_components_at_stations(dataset: "Dataset") -> None:
 
 
 def _flagged_component(keys: GribMessage) -> GridComponent | None:
-    """Return the component of a GRIB field whose flag says that vectors follow the grid's axes."""
+    """Return the component that a GRIB message holds, assuming that `uvRelativeToGrid` is set.
+
+    The result is None if the parameter is not a component, or if the axes point east and north.
+    """
     if _ALIGNED_GRID_TYPE.fullmatch(str(keys.get("gridType"))):
         return None
     component = _component_of_parameter(keys)
@@ -188,7 +201,10 @@ def _component_of_parameter(keys: GribMessage) -> GridComponent | None:
 
 
 def _split_axis(pattern: re.Pattern[str], text: str) -> GridComponent | None:
-    """Split a name into the axis that `pattern` finds in it, and the rest as the quantity."""
+    """Return the component whose axis `pattern` finds in a name, or None if it finds none.
+
+    The rest of the name becomes the component's `quantity`.
+    """
     match = pattern.search(text)
     if match is None:
         return None

@@ -1,11 +1,14 @@
-"""Read from the metadata of a GRIB message which quantity it holds.
+"""Read from the metadata of a GRIB message which weather variable it holds.
 
-A parameter is GRIB's term for a physical quantity. Many different fields share one parameter code:
-the vertical levels and layers, the sum and the maximum over time, and an ensemble's members, spread
-and probabilities. `FieldIdentity` records everything that tells them apart, except for the times.
+A GRIB file is a sequence of messages. Each holds one field, which is a grid of values. A parameter
+is GRIB's term for a physical variable, such as temperature. Many different fields have the same
+parameter: the vertical levels and layers, the sum and the maximum over time, and an ensemble's
+members, spread and probabilities. `FieldIdentity` records everything that distinguishes them,
+except for the times and the member number.
 
-The code tables that are cited here are those of the WMO Manual on Codes, volume I.2. A message is a
-mapping from ecCodes keys to their values, and a key such as "level:float" names the type to return.
+GRIB stores most metadata as integer codes, whose meanings are listed in the code tables of the WMO
+Manual on Codes, volume I.2. Here a message is a mapping from the keys of the GRIB library ecCodes
+to their values. A suffix, as in the key "level:float", selects the type of the value.
 """
 
 from typing import NamedTuple
@@ -16,14 +19,16 @@ from bayespp.io.grids.grib_geometry import GribMessage
 from bayespp.io.grids.source_variable import ACCUMULATED_NAMES, INSTANT, SUM
 
 _UNKNOWN_VALUES = (None, "unknown", "~")  # ecCodes gives these for an entry that its tables lack.
-_MISSING_CODE = 255  # In a code table of one byte.
+_MISSING_CODE = 255  # This means "missing" in a code table whose codes have one byte.
 _MISSING_INTEGER = 2**31 - 1  # ecCodes gives these two for a number that is coded as missing.
 _MISSING_FLOAT = -1e100
 
 # These values of the key `dataType` mean the ensemble mean, its spread and an event probability.
 _STATISTIC_BY_DATA_TYPE = {"em": "mean", "es": "sd", "ep": "probability"}
 _STATISTIC_BY_DERIVED_FORECAST = {0: "mean", 1: "mean", 2: "sd", 4: "sd"}  # Code table 4.7.
-_MEANS = ("mean", "derived6")  # The second is the mean of a cluster of members.
+# Any other code N of that table gets the label "derivedN". Code 6 is the mean of a cluster of
+# ensemble members.
+_MEANS = ("mean", "derived6")
 # A normalized standard deviation, an anomaly index and a variance lack the parameter's unit.
 _STATISTICS_WITHOUT_UNIT = ("derived3", "derived5", "derived10")
 _EVENT_BY_PROBABILITY_TYPE = {  # Code table 4.9.
@@ -38,14 +43,17 @@ _EVENT_BY_PROBABILITY_TYPE = {  # Code table 4.9.
     8: "below_normal",
 }
 
-# For the common types of layer, this gives the unit in which a column name states their surfaces,
-# and the factors that convert to it from GRIB 1 (code table 3) and GRIB 2 (code table 4.5).
+# The labels that this module creates are used to name the DataFrame column that a field is read
+# into. A layer lies between two surfaces, such as the depths 0 and 10 cm. For the common types of
+# layer, this gives the unit of the surfaces in the label, and the factors that convert to it from
+# GRIB 1 (code table 3) and GRIB 2 (code table 4.5).
 _LAYER_UNITS = {
     "heightAboveGroundLayer": ("m", 100, 1),
     "depthBelowLandLayer": ("cm", 1, 100),
     "isobaricLayer": ("hPa", 10, 0.01),
 }
-# These keys of the product definition also distinguish fields. Each has a word for column names.
+# These keys of GRIB's product definition section also distinguish fields. The label for each is the
+# word given here, followed by the key's value.
 _QUALIFIER_KEYS = {
     "constituentType": "constituent",
     "sourceSinkChemicalPhysicalProcess": "process",
@@ -69,7 +77,8 @@ _QUALIFIER_KEYS = {
     "lowerThreshold": "above",
     "upperThreshold": "below",
 }
-# The other entries of these keys (code tables 4.7 and 4.3) denote the ordinary form of a field.
+# For these keys (code tables 4.7 and 4.3), only the listed codes get a label, such as "corrected"
+# for a bias-corrected forecast. Other codes do not distinguish one field from another.
 _QUALIFIER_CODES = {
     "derivedForecast": {1: "weighted", 2: "cluster"},
     "typeOfGeneratingProcess": {
@@ -89,12 +98,12 @@ class FieldIdentity(NamedTuple):
     Attributes:
         parameter: the short name of the parameter.
         ensemble_statistic: a label such as "sd", "percentile90" or "probability_above_5", or "" if
-            the field is a single forecast.
+            the field is one ensemble member or a deterministic forecast.
         level: the vertical level, or the first surface of a layer, as in "850", "2m" or "surface".
-        layer: the same in full detail, which includes the second surface, as in "0_10cm".
+        layer: a more exact label than `level`. For a layer it has both surfaces, as in "0_10cm".
         step_type: the statistic over time, such as "instant", "accum", "avg" or "max".
-        qualifiers: pairs of a key and a label for all else that distinguishes the field, such as
-            the chemical constituent.
+        qualifiers: pairs of an ecCodes key and a label, for anything else that distinguishes the
+            field, such as the chemical constituent.
         unit: the unit of the values, or "" if it is unknown.
     """
 
@@ -108,7 +117,7 @@ class FieldIdentity(NamedTuple):
 
 
 def read_identity(message: GribMessage) -> FieldIdentity:
-    """Return the identity of the field in a message."""
+    """Return the metadata that distinguishes the field in a message from other fields."""
     parameter = _parameter_name(message)
     statistic = ensemble_statistic(message)
     level, layer = _level_labels(message)
@@ -139,19 +148,19 @@ def ensemble_statistic(message: GribMessage) -> str:
 
 
 def is_linear_statistic(statistic: str) -> bool:
-    """Return whether a label from `ensemble_statistic` denotes a single forecast or a mean."""
+    """Return whether a label from `ensemble_statistic` is empty or denotes a mean of members."""
     return not statistic or statistic in _MEANS
 
 
 def unit_of_statistic(statistic: str, parameter_unit: str) -> str:
     """Return the unit of the values, given a label from `ensemble_statistic`."""
     if statistic.startswith("probability"):
-        return "%"  # The unit of the parameter belongs to the limits of the event.
+        return "%"  # The parameter's unit applies only to the thresholds that define the event.
     return "" if statistic in _STATISTICS_WITHOUT_UNIT else parameter_unit
 
 
 def may_be_deterministic(message: GribMessage) -> bool:
-    """Return whether a message with the member number 0 fails to declare an ensemble.
+    """Return whether a message with the member number 0 has no other sign of being in an ensemble.
 
     ECMWF gives that number to deterministic forecasts and analyses, as well as to control members.
     """
@@ -177,14 +186,15 @@ def _parameter_unit(message: GribMessage) -> str:
     """Return the unit of a message's parameter, or "" if it is unknown."""
     if (unit := message.get("units")) not in _UNKNOWN_VALUES:
         return str(unit)
-    # Code table 4.2 has many parameters that ecCodes does not name. Its units do not allow for a
-    # sum over time, so only those that mark codes and directions are used.
+    # Code table 4.2 has many parameters that ecCodes does not name. The unit in that table would be
+    # wrong for a sum over time. It is therefore used only if it marks the values as categories
+    # ("Code table 4.201") or as directions ("degree true").
     unit = str(message.get("parameterUnits"))
     return unit if "table" in unit.lower() or "true" in unit.lower() else ""
 
 
 def _number_label(value: float | None) -> str:
-    """Return a number as text without the noise of decimal scaling, or "" if it is missing."""
+    """Format a number with 10 digits to hide rounding errors, or return "" if it is missing."""
     return "" if value in (None, _MISSING_INTEGER, _MISSING_FLOAT) else f"{value:.10g}"
 
 
@@ -237,8 +247,10 @@ def _step_type(message: GribMessage, parameter: str) -> str:
         if len(set(codes)) > 1 or (len(codes) and message.get("stepType") in _UNKNOWN_VALUES):
             return "statistic" + "_".join(map(str, codes))
         return step_type
-    # GRIB 1 often leaves the statistic to the definition of the parameter. ECMWF marks its totals
-    # as instantaneous, and the time range indicator 2 (code table 5) gives only a period.
+    # In GRIB 1, the statistic often follows only from the definition of the parameter. ECMWF marks
+    # its totals as instantaneous, and the time range indicator 2 (code table 5) gives a period but
+    # no statistic. `INSTANT` is "instant" and `SUM` is "accum". The result "range" stands for an
+    # unknown statistic over a period.
     has_only_period = message.get("timeRangeIndicator") == 2
     if step_type != INSTANT and not has_only_period:
         return step_type

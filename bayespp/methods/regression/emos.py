@@ -5,13 +5,14 @@ whose location, log scale and any shape parameters each have a *linear predictor
 holds the linear predictors and `theta` their coefficients. CRPS is the continuous ranked
 probability score. This module also uses these terms:
 
-- A *table* is a pandas DataFrame with one row per forecast case. The *response* is its observed
-  column, and the *regressors* are the columns that the terms of the *formula* read.
+- A *table* is a pandas DataFrame with one row per forecast, such as for one station and time. The
+  *response* is its observed column, and the *regressors* are the columns that the formula reads.
+- A *model* holds the formula and the options, and a *fit* is the result of training a model.
 - A *group* is the rows that share their values in the columns of the model's option `by`, such as
   one station. Each group is fitted separately.
 - The *usable* rows are those with an observation, all regressors and a positive case weight.
-- The *design* is the formula with what it learned in training, such as factor levels and knots.
-  Its `layout` assigns the columns of the design matrix to the terms.
+- The *design* is the formula together with the factor levels and spline knots of the training
+  data. Its `layout` records which columns of the design matrix belong to each term.
 - A *smooth* term is any penalized term, such as `spline(x)` or `random(station)`. A *block* is a
   set of its columns whose coefficients share a prior standard deviation (sd). A term has one block,
   or one per factor level if it is written as `spline(x, by=factor)`. Inside a term, `by` names a
@@ -20,10 +21,11 @@ probability score. This module also uses these terms:
 - If the data alone give no finite optimum, as when every day is dry, the optimizers add a *fallback
   prior* that carries about as much information as one row.
 
-`EMOS.fit_table` takes one of three routes:
+`EMOS.fit_table` uses one of three algorithms:
 
 - A formula with only linear terms is fitted by Newton's method, for many groups at once if needed.
-- A model with smooth terms, offsets or shape terms is fitted by `find_mode`.
+- A formula with smooth terms, offsets or terms for a shape parameter is fitted by `find_mode`,
+  which maximizes the penalized likelihood.
 - With `method="mcmc"`, the No-U-Turn Sampler (NUTS) draws from the posterior.
 
 The first two give an `EMOSFit`, and the last gives a `BayesianFit`.
@@ -166,7 +168,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         function of your own.
 
         Args:
-            data: the training table. Its complete rows are used, in their order.
+            data: the training table. The rows that have an observation, all regressors and a
+                positive weight are used, in their order.
 
         Returns:
             A function with three optional arguments. `location` and `log_scale` are added to those
@@ -195,19 +198,19 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         return self._bayesian_problem(usable).sample_prior(draw_count)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit the rows of one group, by one of the three routes that the module describes.
+        """Fit the rows of one group, by one of the three algorithms that the module describes.
 
-        The inherited method `fit` calls this. The fit keeps its training rows for predictive
+        The inherited method `fit` calls this. The result stores its training rows for predictive
         checks. To save space, a fit by optimization drops them if it has more than `MAX_KEPT_ROWS`,
-        or if the table was split into groups, whose columns `context.by` then names.
+        or if the table was split into groups, in which case `context.by` names the `by` columns.
         """
         usable = self._usable_rows(table)
         if self.method == "mcmc":
             problem = self._bayesian_problem(usable)
             # These are a hashable description of the posterior density, and the arrays in it.
             posterior_structure, posterior_data = problem.posterior()
-            fields = problem.fit_by_nuts(posterior_structure, posterior_data)
-            return BayesianFit(**fields, training=self._training_table_to_keep(usable, context))
+            arguments = problem.fit_by_nuts(posterior_structure, posterior_data)
+            return BayesianFit(**arguments, training=self._training_table_to_keep(usable, context))
         if self._uses_linear_solver:
             (fit,) = self._fit_linear(usable, np.array([len(table)]))
         else:
@@ -227,7 +230,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         return not (self.method == "mcmc" or self._formula.smooth_offset_and_shape_terms)
 
     def _declare_requirements(self) -> Requirements:
-        """Tell `fit` whether a sampler is used, and how many groups `_fit_batch` may receive."""
+        """Return whether a sampler is used, and how many groups `fit` may pass to `_fit_batch`."""
         return replace(
             super()._declare_requirements(),
             uses_mcmc=self.method == "mcmc",
@@ -242,8 +245,9 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     def _fit_batch(self, batch: GroupBatch) -> Sequence[Fit] | None:
         """Fit many groups at once, or return None if they must be fitted one at a time.
 
-        This and `_predict_batch` implement `Batched`. `batch.table` holds the groups one after
-        another, and `batch.lengths` holds their numbers of rows.
+        A batch is a set of groups that are processed together. `batch.table` holds them one after
+        another, and `batch.lengths` holds their numbers of rows. This method and `_predict_batch`
+        implement the base class `Batched`.
         """
         # `factor_variables` returns the categorical variables of the linear terms.
         if factor_variables(self._formula, batch.table):
@@ -278,7 +282,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         used_counts = np.add.reduceat(usable.used.astype(int), starts_from_lengths(group_lengths))
         check_enough_rows(int(used_counts.min()), design, self._family)
         data = self._observed_regression_data(usable)
-        # The solver stores each group's rows in chunks of a fixed length, which it calls tiles.
+        # The solver's arrays hold each group's rows in tiles, which are slices of a fixed length.
+        # In the solver's names, a "problem" is one group.
         tiling = Tiling.from_lengths(used_counts, np.arange(len(data.y)), usable.weights)
         if usable.weights is not None:
             self._check_total_weight(tiling.sum_by_problem(tiling.weights.sum(1)).min(), design)
@@ -370,7 +375,7 @@ class RandomEffectCovariance(NamedTuple):
     A dense matrix would be too large for thousands of stations. Given the estimation errors b of
     all other coefficients, however, the factor levels are independent. The estimation errors of
     level i's effects, such as its random intercept and slope, then have the mean `slopes[i] @ b`
-    and the covariance `conditional[i]`. Saved fits store the fields under these names.
+    and the covariance `conditional[i]`. Saved fits store the attributes under these names.
 
     Attributes:
         columns: the index in `theta` of each effect of each level, of shape (levels, effects).
@@ -430,6 +435,7 @@ class EMOSFit(AdditiveFit):
     def parameters(self) -> pd.DataFrame:
         """The `estimate` and `std_error` of each linear coefficient and shape parameter."""
         std_errors = np.zeros(len(self.theta))
+        # `border` lists the coefficients that `dense_covariance` covers.
         dense_columns = self._full_covariance.columns.border
         std_errors[dense_columns] = np.sqrt(np.maximum(np.diag(self.dense_covariance), 0))
         rows = {
@@ -496,7 +502,8 @@ class EMOSFit(AdditiveFit):
     ) -> np.ndarray:
         """Return normal quantiles of linear functions of `theta`, of shape (probabilities, rows).
 
-        The functions are the rows of a design matrix that has a single linear predictor.
+        The functions are the rows of a design matrix that has a single linear predictor. Their
+        variances include those of effects that were not seen in training, as for a new station.
         """
         unseen_by_block = self._unseen_effect_variances(functions.unseen_effect_loadings)
         unseen_variance = unseen_by_block.sum(axis=1)
@@ -538,8 +545,9 @@ class EMOSFit(AdditiveFit):
         # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
         all_rows = np.arange(len(plug_in))
-        # Each piece pairs row positions with their forecasts. The mixture comes last, so it
-        # replaces the plug-in forecast in its rows.
+        # A `Stack` combines distributions that cover different rows. It is built from pairs of row
+        # positions and their distribution. The mixture comes last, so it replaces the plug-in
+        # forecast in its rows.
         return Stack.from_pieces(len(all_rows), [(all_rows, plug_in), (uncertain_rows, mixture)])
 
     def _relevant_estimation_variances(self, matrix: DesignMatrix, eta: np.ndarray) -> np.ndarray:
@@ -572,7 +580,7 @@ class EMOSFit(AdditiveFit):
         }
 
     def _describe_estimation(self) -> str:
-        """Return the line of the summary that names the method and says if it converged."""
+        """Return the line of the summary with the estimation method and whether it converged."""
         method = "minimum CRPS" if self.model.method == "crps" else "maximum likelihood"
         outcome = "converged" if self.converged else "did not converge"
         return f"The fit by {method} {outcome}. Its log-likelihood is {self.log_likelihood:.4f}."
@@ -620,8 +628,9 @@ def _base_family(family: Family) -> Family:
 def _sum_gradient_products(loss: Loss, batch: RegressionBatch, theta: np.ndarray) -> np.ndarray:
     """Return Σ w g gᵀ for each group, where g is the gradient of one row's loss and w its weight.
 
-    `theta` has the shape (groups, columns), and the result (groups, columns, columns). The batch
-    stores each group's rows in chunks of a fixed length (tiles), and calls a group a problem.
+    `theta` has the shape (groups, columns), and the result (groups, columns, columns). `batch`
+    stores each group's rows in tiles, which are slices of a fixed length, and `sum_by_problem` adds
+    up the tiles of each group.
     """
     gradients = batch_score_contributions(loss, batch, theta)  # (tiles, columns, rows per tile)
     # These gradients are already multiplied by the weights, which are 0 in the padding of a tile.
