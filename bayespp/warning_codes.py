@@ -1,8 +1,15 @@
-"""The stable code of every warning that bayespp issues, with its cause and its remedy.
+"""The identifier, or *code*, of every warning that bayespp issues, with its cause and its remedy.
 
-There are two sorts. A check is a guess that the data is wrong; it changes nothing, and a model's
-`checks=False` turns off all of them. A notice reports something that bayespp did or could not do.
-A list of codes in `checks` turns off warnings of either sort.
+There are two sorts of warning. A *check* reports that the data looks wrong, and changes nothing.
+Creating a model with `checks=False` turns off all of them. A *notice* reports something that
+bayespp did or could not do. A list of codes in `checks` turns off warnings of either sort.
+
+The explanations use the terms of the manual's glossary. A "model" is a statistical model unless it
+is called a weather model, and a "fit" is a fitted model. A "group" is the rows that share their
+values in a model's `by` columns. A column has a "role" if it is used as one of the standard columns
+`station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an
+ensemble). A unit, a bound or a missing value is "declared" if an argument or a file's metadata
+specifies it. Names in backticks are classes, functions, arguments and columns of bayespp.
 
 Users' scripts refer to these codes, so one may be added but never renamed or removed. After a
 change, run `tests/write_reference.py`, which writes the manual's page of warning codes from them.
@@ -537,7 +544,7 @@ NOTICE_CODES = {
 
 
 def codes_turned_off(checks: bool | Sequence[str]) -> frozenset[str]:
-    """Validate a value of the `checks` field, and return the warning codes that it turns off."""
+    """Validate a model's argument `checks`, and return the warning codes that it turns off."""
     if isinstance(checks, bool):
         return frozenset(() if checks else CHECK_CODES)
     for code in checks:

@@ -1,10 +1,10 @@
 """Validate a model's dataclass fields against their type annotations.
 
-A model is a frozen dataclass that describes a statistical method. A TOML file or a script may give
-its fields a list for a tuple, an integer for a float, or one name for a list of names.
-`validate_fields` converts such values to the declared type and rejects all others with a
-`SpecError`, which is the error for invalid settings. A model class therefore declares its
-constraints in its annotations alone.
+A model is a frozen dataclass whose fields are the options of a statistical method. A TOML file or a
+script may give a list for a tuple, an integer for a float, or one name for a list of names.
+`validate_fields` converts such values to the annotated type and rejects all others with a
+`SpecError`, which is the error for invalid options. The annotations of a model class are therefore
+enough to restrict the values of its fields.
 """
 
 import dataclasses
@@ -71,7 +71,7 @@ def field_annotations(cls: type) -> dict[str, object]:
     for base in reversed(cls.__mro__):
         namespace = getattr(sys.modules.get(base.__module__), "__dict__", {})
         for name, annotation in inspect.get_annotations(base).items():
-            # Each is resolved alone, so that one failure does not lose the others.
+            # Each annotation is resolved separately, so that a failure does not affect the others.
             holder = types.SimpleNamespace(__annotations__={name: annotation})
             try:
                 annotations |= typing.get_type_hints(holder, namespace, include_extras=True)
@@ -95,7 +95,7 @@ def flatten_lists(values: Iterable[object]) -> list[object]:
 
 
 def validate_fields(model: "DataclassInstance") -> None:
-    """Convert each field of a frozen dataclass to its declared type, or raise a SpecError."""
+    """Convert each field of a frozen dataclass to its annotated type, or raise a SpecError."""
     annotations = field_annotations(type(model))
     for field in dataclasses.fields(model):
         if not field.init:
@@ -111,7 +111,7 @@ def validate_fields(model: "DataclassInstance") -> None:
 
 
 def _convert(value: object, annotation: object) -> object:
-    """Return a value as the annotated type. Raise TypeError if it does not fit the annotation."""
+    """Return a value as the annotated type. Raise TypeError if it cannot be converted."""
     origin = typing.get_origin(annotation) or annotation
     arguments = typing.get_args(annotation)
     if origin in _UNIONS:
@@ -149,7 +149,7 @@ def _convert(value: object, annotation: object) -> object:
 def _convert_items(value: object, is_tuple: bool, item_types: tuple[object, ...]) -> list[object]:
     """Convert the items of a sequence. Only a tuple of fixed length has one type per item.
 
-    A single string counts as a list of one item. Raise TypeError if the value does not fit.
+    A single string counts as a list of one item. Raise TypeError if `value` cannot be converted.
     """
     if isinstance(value, str) and item_types[0] is str:
         value = [value]

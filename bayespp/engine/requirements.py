@@ -1,9 +1,9 @@
-"""The record in which a statistical model says what it needs and how it behaves.
+"""The class `Requirements`, which describes the input and the behaviour of a statistical model.
 
-A model is trained on a table, which is a DataFrame of weather forecasts and observations, and a fit
-is the fitted model. The model's option `by` names columns, such as `station`, for each of whose
-values a separate fit is made. An ensemble member is one of several alternative forecasts from a
-weather model.
+"Model", by itself, means a statistical model. It is trained on a table, which is a DataFrame of
+weather forecasts and observations. The model's option `by` names columns, such as `station`. A
+*group* is the rows that share their values in these columns, and the model is fitted separately to
+each group.
 """
 
 import math
@@ -13,33 +13,34 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
-    """A statement of what a model needs from its table, and of how the engine must treat it.
+    """What a model needs in its table, and how it must be fitted and used for forecasting.
 
-    The engine is the code that prepares tables and runs the fitting for all models. It reads this
-    record as `model._requirements`, and never asks for a model's type. Each model is a dataclass,
-    which overrides its method `_declare_requirements` to change the defaults below.
+    The code in `bayespp.engine` prepares the tables and runs the fitting for all models. It reads
+    this object as `model._requirements`, instead of testing the model's class. Each model is a
+    dataclass, which overrides its method `_declare_requirements` to change the defaults below.
 
     Attributes:
         roles: the columns with standard names, such as `valid_time` or `station`, that a training
             table must have.
-        implicit_groups: columns by which the table is always split into separate fits if it has
-            them, in addition to those in the user's option `by`.
+        implicit_groups: columns that define groups whenever the table has them, in addition to
+            those in the user's option `by`.
         issues_forecasts: whether the model combines all the weather model runs that are available
             at a given time, instead of giving one forecast per row of the table. The table of such
             a model has one row per ensemble member, and not one column per member.
-        needs_each_member: whether it reads individual ensemble members. If not, gridded input can
-            supply just their mean, standard deviation and extremes.
-        keeps_history: whether the fit keeps its training rows so that its method `update` can fit
-            it again to these and new rows.
+        needs_each_member: whether it reads the individual members of an ensemble forecast. If not,
+            gridded input can supply just their mean, standard deviation, minimum and maximum.
+        keeps_history: whether the fitted model stores its training rows, so that its method
+            `update` can fit it again to these rows together with additional ones.
         has_fixed_parameters: whether some part of the model is fitted once to all training rows,
-            so that a forecast inside the training period has seen later observations.
+            so that a forecast inside the training period depends on later observations.
         excludes_leaks: whether it drops predictors that seem to be computed from the observation
             (target leakage), so that the user need not be warned about them.
-        uses_mcmc: whether it is fitted by a sampler, whose convergence a forecast must report.
+        uses_mcmc: whether it is fitted by Markov chain Monte Carlo or a similar method, so that its
+            forecasts must report a failure to converge.
         bounds: the lower and upper bound of the observed variable, such as 0 for rain, as set by
             the options of this model or of any model that it contains.
-        groups_per_task: how many of the separate fits one parallel task may make together. For a
-            value above 1, the model must subclass `Batched`, which fits them in one call.
+        groups_per_task: the largest number of groups that one parallel task may fit together. For
+            a value above 1, the model must subclass `Batched`, which fits them in one call.
         functions: the Python functions that the user passed as options of the model, by the name of
             the option. When the model is written to a file, only their names are stored.
     """

@@ -1,13 +1,13 @@
 """The basis of a `spatial` term, which is a Gaussian random field with a Matérn covariance.
 
 A term such as `spatial(lon, lat)` in a regression formula adds an effect that varies smoothly in
-space. Its *basis* computes the term's columns of the design matrix from a *table*, which is a
-pandas DataFrame with one row per forecast case. A `MatrixPart` holds those columns.
+space. Its *basis* is the object that computes the term's columns of the design matrix from a pandas
+DataFrame. A `MatrixPart` holds those columns. "Field" always means the random field here.
 
 A *site* is a longitude and a latitude in degrees, optionally followed by an elevation. The field is
-represented by its values at a subset of the training sites, the *knots*, and is interpolated to
-other sites by kriging. This is the predictive process of Banerjee et al. (2008). It is exact at the
-training sites if all of them are knots.
+represented by its values at the *knots*, which are some of the sites in the training data, and is
+interpolated to other sites by kriging. This is the predictive process of Banerjee et al. (2008). It
+is exact at the training sites if all of them are knots.
 
 Let K = U Λ Uᵀ be the correlation matrix of the knots, and let k(s) be the correlations between a
 site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T = U Λ^(-1/2).
@@ -37,7 +37,7 @@ from bayespp.table.columns import describe_rows
 
 _EARTH_RADIUS_KM = 6371.0
 _MIN_SITES = 3
-_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps a saved fit small.
+_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps a model file small.
 _MIN_RELATIVE_EIGENVALUE = 1e-9  # Smaller eigenvalues of K would only amplify rounding errors.
 _SITES_PER_CHUNK = 4096  # This bounds the memory for the correlations between sites and knots.
 
@@ -48,7 +48,8 @@ class MaternRange(NamedTuple):
     Attributes:
         distance: the horizontal range, in kilometres.
         height: the difference in elevation that counts as much as that distance, in the units of
-            the elevation. It is infinite if elevation plays no part.
+            the elevation. This is the vertical range. It is infinite if the correlation does not
+            depend on elevation.
     """
 
     distance: float
@@ -126,11 +127,11 @@ def _farthest_point_sample(points: np.ndarray, count: int) -> np.ndarray:
 
 
 def _prior_range(sites: np.ndarray) -> MaternRange:
-    """Return the median of the default prior for the range, which is also its starting value.
+    """Return the median of the default prior for the range, from which its estimation starts.
 
-    The distance is 0.7 times the root mean square distance of the sites from their centroid, which
-    is about a quarter of the width of the region. The height is three standard deviations of the
-    elevations.
+    The horizontal range is 0.7 times the root mean square distance of the sites from their
+    centroid, which is about a quarter of the width of the region. The vertical range is three
+    standard deviations of the elevations.
     """
     points_km = scaled_coordinates(sites, MaternRange(distance=1.0, height=math.inf))
     rms_distance = math.sqrt(points_km.var(axis=0).sum())
@@ -154,7 +155,8 @@ class MaternBasis(SmoothBasis):
     """The basis of a `spatial` term for one value of the range.
 
     Attributes:
-        sites: the distinct training sites, of shape (sites, 2 or 3), at which the effect is shown.
+        sites: the distinct training sites, of shape (sites, 2 or 3). Tables and plots of the
+            fitted field show it at these sites.
         knots: the sites that serve as knots, of shape (knots, 2 or 3).
         transform: the matrix T, of shape (knots, columns), with the largest eigenvalue first.
         distance: the horizontal range, in kilometres.
@@ -173,7 +175,7 @@ class MaternBasis(SmoothBasis):
 
     @classmethod
     def from_table(cls, term: SmoothTerm, table: pd.DataFrame) -> "MaternBasis":
-        """Choose the knots among the training sites, and build the basis for the prior range."""
+        """Choose the knots among the training sites, and set the range to its prior median."""
         sites = _unique_sites(term, table).values
         if len(sites) < _MIN_SITES or not np.ptp(sites[:, :2], axis=0).any():
             raise DataError(
@@ -209,10 +211,11 @@ class MaternBasis(SmoothBasis):
         """Return the basis that has the same knots and another range."""
         correlation = matern_correlation(self.knots, self.knots, matern_range, term.smoothness)
         eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-        kept = np.flatnonzero(eigenvalues > _MIN_RELATIVE_EIGENVALUE * eigenvalues.max())[::-1]
+        # These are the indices of the eigenvalues that are not negligible, largest first.
+        largest = np.flatnonzero(eigenvalues > _MIN_RELATIVE_EIGENVALUE * eigenvalues.max())[::-1]
         basis = replace(
             self,
-            transform=eigenvectors[:, kept] / np.sqrt(eigenvalues[kept]),
+            transform=eigenvectors[:, largest] / np.sqrt(eigenvalues[largest]),
             distance=matern_range.distance,
             height=matern_range.height,
         )
@@ -221,7 +224,7 @@ class MaternBasis(SmoothBasis):
 
     @property
     def width(self) -> int:
-        """Return the number of columns."""
+        """Return the number of columns that the term has in the design matrix."""
         return self.transform.shape[1]
 
     def evaluate(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
@@ -230,7 +233,7 @@ class MaternBasis(SmoothBasis):
         return correlation @ self.transform
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
-        """Return the term's columns for the rows of a table."""
+        """Return the term's columns of the design matrix for the rows of a table."""
         return _unique_sites(term, table).matrix_part(partial(self.evaluate, term))
 
     def _kriging_variance_at(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
@@ -239,12 +242,12 @@ class MaternBasis(SmoothBasis):
         return np.concatenate([_kriging_variance(self.evaluate(term, chunk)) for chunk in chunks])
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return the standard deviation that a forecast must add for being far from the knots.
+        """Return the uncertainty of the field that the knots leave at the site of each row.
 
-        There is one value for each row. It is a *loading*, which means that it multiplies the
-        field's standard deviation. Only the kriging variance in excess of `max_training_variance`
-        counts. That much was also present at the training sites, so it is already part of the
-        regression's residual variance or of a random effect.
+        A forecast adds this uncertainty to its own. Each value is a standard deviation, as a
+        multiple (a *loading*) of the field's standard deviation. Only the kriging variance in
+        excess of `max_training_variance` counts. The training sites had up to that much too, so it
+        is already part of the regression's residual variance or of a random effect.
         """
         sites = _unique_sites(term, table)
         variance = self._kriging_variance_at(term, sites.values)
@@ -253,16 +256,17 @@ class MaternBasis(SmoothBasis):
         return np.sqrt(np.maximum(excess, 0))[sites.key]
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the columns at the training sites, for tabulating the fitted field.
+        """Return the basis functions at the training sites, for tabulating the fitted field.
 
         `points` is ignored. It sets the resolution for other types of term, such as splines.
         """
         return self.effect_points_at(term, self.sites)
 
     def effect_points_at(self, term: SmoothTerm, sites: np.ndarray) -> EffectPoints:
-        """Return the columns and the relative kriging standard deviation at the given sites.
+        """Return the basis functions and the kriging standard deviation at the given sites.
 
-        `EffectPoints` holds them together with an index of the sites' coordinates.
+        The latter is a fraction of the field's standard deviation. `EffectPoints` holds both,
+        together with a pandas index of the sites' coordinates.
         """
         index = pd.MultiIndex.from_arrays(sites.T, names=list(map(str, term.variables)))
         basis = self.evaluate(term, sites)
@@ -274,7 +278,7 @@ class MaternBasis(SmoothBasis):
 
         The vertical range changes in proportion, and the basis stays as it is. The result is the
         diagonal of Tᵀ K' T, where K' is the correlation of the knots for the other range. It is 1
-        for the basis's current range, and is kept positive so that it has a logarithm.
+        for the basis's current range, and is clipped at 1e-12 so that it has a logarithm.
         """
         matern_range = MaternRange(distance, self.height * distance / self.distance)
         correlation = matern_correlation(self.knots, self.knots, matern_range, term.smoothness)

@@ -4,11 +4,11 @@
 the reader of every file format. The functions here interpret the options `units` and `table`, so
 that they mean the same for all formats.
 
-A role is a column with a standard meaning and name: `station`, `init_time` (the start of the
-weather model's run), `valid_time` (the time that is forecast), `lead_hours` (the time between the
-two), `model` (the weather model) or `member` (of an ensemble). `role_aliases` returns, for each
-role, the other names that the user's files have for it. A grid is weather-model output at many
-spatial points, as opposed to a table of values at weather stations.
+A *role* is one of the standard column names `station`, `init_time` (the start of the weather
+model's run), `valid_time` (the time that is forecast), `lead_hours` (the time between the two),
+`model` (the weather model) and `member` (of an ensemble). A column that has one of these meanings
+gets that name when it is read. A *grid* is weather-model output at many points of a map, as opposed
+to a table of values at weather stations.
 """
 
 import math
@@ -31,17 +31,19 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options for reading a data source. All but `by` are arguments of `bayespp.read`.
+    """The options for reading data. All but `by` are arguments of `bayespp.read`.
 
     Attributes:
         roles: a mapping from each role to the name or names that its column has in the files.
-        by: the columns that divide the rows into groups to be fitted separately. Two rows with the
-            same station and times are not duplicates if they differ in one of these columns.
-        missing: the numbers and strings that stand for a missing value.
-        trace: a mapping from each code for a trace (an amount of precipitation that is too small
-            to measure) to the amount that replaces it.
-        units: a mapping from column names or glob patterns to units. It overrides the units that
-            the files declare, and does not convert any values.
+        by: the columns for each combination of whose values a separate statistical model is fitted.
+            Two rows with the same station and times are not duplicates if they differ in one of
+            these columns.
+        missing: the missing-value codes, which are the numbers and strings that stand for a missing
+            value in the files, such as -9999.
+        trace: a mapping from each string that marks a trace (an amount of precipitation that is too
+            small to measure), such as "T", to the amount that replaces it.
+        units: a mapping from column names or glob patterns to units. It overrides any units that
+            are recorded in the files, and does not convert any values.
         time_format: a `strptime` pattern, "unix" or "excel". None detects the format.
         interval_label: the end of an interval, such as 10:00-11:00, that becomes the row's time:
             "start" or "end". None takes the end, with a warning.
@@ -88,7 +90,7 @@ class ReadOptions:
     def mask_missing_codes(self, values: np.ndarray) -> np.ndarray:
         """Replace the numeric missing-value codes in an array of any shape with NaN.
 
-        The input is not modified. If it contains no code, it is returned without a copy.
+        The input is not modified. If it contains none of them, it is returned without a copy.
         """
         is_code = equals_any(values.ravel(), self.missing_numbers).reshape(values.shape)
         return np.where(is_code, np.nan, values) if is_code.any() else values
@@ -110,13 +112,14 @@ def match_user_units(names: Iterable[str], options: ReadOptions) -> list[tuple[s
 def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
     """Warn about each pattern in `options.units` that matches none of the columns that were read.
 
-    Reading renames some columns, so a pattern may also match an earlier name: `t2m` for the
-    ensemble member `t2m[0]`, a role's name in the file, or `t2m` for the observations `t2m_obs`.
-    Here `t2m`, the temperature at 2 m, is an example of a variable.
+    Reading renames some columns, so a pattern may also match the name that a column had in the
+    file. For example, `t2m` (the temperature at 2 m) matches the ensemble member `t2m[0]` and the
+    observations `t2m_obs`. The same applies to a column that was renamed to a role.
     """
     names = []
     for column in columns:
         names += [column, source_column(column)]  # `source_column` turns `t2m[0]` into `t2m`.
+    # `role_aliases` returns, for each role, the other names that the user's files have for it.
     for names_in_files in role_aliases(options.roles).values():
         names += names_in_files
     for pattern in options.units:

@@ -1,23 +1,24 @@
 """A figure of the penalised terms of an additive regression, such as splines and random effects.
 
-A fit is a trained model. Two models are additive regressions: `EMOS` (ensemble model output
-statistics), and `Program`, which extends it with the user's NumPyro function.
+The argument `fit` is a fitted model. Two models are additive regressions: `EMOS` (ensemble model
+output statistics), and `Program`, which extends it with the user's NumPyro function. They have one
+linear predictor for the location of the forecast distribution, one for its log scale, and possibly
+others for shape parameters.
 
-Each penalised term of the regression formula has a block of columns in the design matrix, or one
-block per factor level if the term varies by a category. `fit.design.layout.blocks` lists them. Each
-is a `SmoothBlock`, with its `name`, its `term` and the `basis` that computes its columns. A term's
+Each penalised term of the regression formula has a *block* of columns in the design matrix, or one
+block per category if the term's argument `by` is a categorical variable. A block is a
+`SmoothBlock`, with its `name`, its `term` and the `basis` that computes its columns. A term's
 `kind` is the function that it calls in the formula, such as `spline`, `cyclic` (a periodic spline)
-or `random` (a random effect). A block's *effect* is its contribution to the linear predictor, and
-its *band* is a pointwise uncertainty interval. The fit reports them as a table with the columns
-`estimate`, `lower` and `upper`, indexed by the values of the term's `variables`.
+or `random` (a random effect). A block's *effect* is its contribution to a linear predictor, and its
+*band* is a pointwise uncertainty interval. `fit.effects` returns both in a table with the columns
+`estimate`, `lower` and `upper`, indexed by the values of the term's variables.
 
 A spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
-optionally elevation. A *site* is the location of a weather station in the training data. The
+optionally elevation. A *site* is the position of a weather station in the training data. The
 term's basis is a `MaternBasis`, whose `sites` array has one row of these coordinates per site.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
-colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
-is the style of a dashed grey guide line.
+colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
 """
 
 from typing import Literal
@@ -54,7 +55,7 @@ EFFECTS_GUIDE = (
 )
 
 _SEASON_INDEX = "day of year"  # `fit.effects` gives this name to the index of a seasonal term.
-_MAX_LABELLED_FACTOR_LEVELS = 30  # The labels of more factor levels than this would overlap.
+_MAX_LABELLED_CATEGORIES = 30  # The labels of more categories than this would overlap.
 # A `shrink` term is a ridge regression on many columns. Only the largest coefficients are shown.
 _MAX_SHRINK_COEFFICIENTS = 15
 _MAP_SIZE = 90  # A spatial field is evaluated at this many points along each side of the map.
@@ -70,10 +71,10 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
     is interpolated from the nearest ones.
 
     Args:
-        fit: a fit of an EMOS or Program model whose formula has terms such as `spline`, `cyclic`,
-            `random` or `spatial`. It must not consist of several separate fits, such as one for
-            each station.
-        level: the probability that the bands cover.
+        fit: a fitted EMOS or Program model whose formula has terms such as `spline`, `cyclic`,
+            `random` or `spatial`. It must not have been fitted separately to parts of the data, as
+            with `by="station"`.
+        level: the coverage probability of the uncertainty bands.
 
     Returns:
         A Figure with one or two panels per term, or per category if a term varies by category.
@@ -84,7 +85,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         >>> figure = bpp.plots.effects(fit)
     """
     example_terms = "`spline`, `cyclic`, `random` or `spatial`"
-    # This rejects other types of fit, and a collection of separate fits to groups of rows.
+    # This rejects other types of model, and one that was fitted separately to parts of the data.
     fit = require_single_fit(fit, AdditiveFit, f"an EMOS model with terms such as {example_terms}")
     tables = fit.effects(level)
     if not tables:
@@ -92,7 +93,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
             "The fit has no penalised terms, so there are no effects to plot. Add a term such as "
             f"{example_terms} to the formula."
         )
-    blocks = fit.design.layout.blocks
+    blocks = fit.design.layout.blocks  # `layout` describes the columns of the design matrix.
     multivariate = [block for block in blocks if tables[block.name].index.nlevels > 1]
     univariate = [block for block in blocks if tables[block.name].index.nlevels == 1]
     columns, size = (2, (5.0, 3.6)) if multivariate else (3, (3.9, 2.9))
@@ -114,7 +115,7 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
         if pd.api.types.is_numeric_dtype(table.index):
             _draw_curve(ax, table)
         else:
-            _draw_factor_levels(ax, table)
+            _draw_categories(ax, table)
         set_panel_title(ax, block.name)
         label_axes(ax, y=_effect_label(fit, block))
         if block.term.kind == "shrink":
@@ -127,11 +128,13 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
 
 
 def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
-    """Say what a term's effect is added to, as in "Effect on the location (°C)"."""
+    """Return a label for what a term is added to, such as "Effect on the location (°C)"."""
+    # The prefix names the block's linear predictor, as in "log_scale:". The location has none.
     prefix = fit.design.prefixes[block.predictor]
     target = prefix.rstrip(":").replace("_", " ") or "location"
     unit = location_unit(fit)
-    if block.term.by is not None and block.by_level is None:  # The term varies a coefficient.
+    # A numeric `by` variable multiplies the term, which is then a varying coefficient of it.
+    if block.term.by is not None and block.by_level is None:
         target = f"coefficient of {block.term.by} in the {target}"
         unit = slope_unit(fit, block.term.by)
     return with_unit(f"Effect on the {target}", None if prefix else unit)
@@ -160,11 +163,11 @@ def _draw_curve(ax: Axes, effect: pd.DataFrame) -> None:
     ax.plot(effect.index, effect["estimate"], color=colour(0))
 
 
-def _draw_factor_levels(ax: Axes, effect: pd.DataFrame) -> None:
-    """Draw the effect of each factor level as a dot with an interval, smallest first."""
+def _draw_categories(ax: Axes, effect: pd.DataFrame) -> None:
+    """Draw the effect of each category as a dot with an interval, smallest first."""
     effect = effect.sort_values("estimate")
     x = np.arange(len(effect))
-    show_labels = len(effect) <= _MAX_LABELLED_FACTOR_LEVELS
+    show_labels = len(effect) <= _MAX_LABELLED_CATEGORIES
     alpha = 0.5 if show_labels else 0.12
     ax.vlines(x, effect["lower"], effect["upper"], color=colour(0), alpha=alpha)
     ax.plot(x, effect["estimate"], ".", color=colour(0), markersize=6 if show_labels else 2)
@@ -182,7 +185,7 @@ def _estimate_and_half_width(effect: pd.DataFrame) -> list[pd.Series]:
 def _draw_surface(
     axes: tuple[Axes, Axes], fit: AdditiveFit, block: SmoothBlock, effect: pd.DataFrame
 ) -> None:
-    """Draw the estimate and the half-width of a tensor product term as two heat maps."""
+    """Draw the effect of a tensor product term, and half the width of its band, as heat maps."""
     colour_options = [{"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"}]
     panels = zip(axes, _estimate_and_half_width(effect), colour_options, strict=True)
     for ax, values, options in panels:
@@ -198,26 +201,26 @@ def _draw_spatial_field(
     axes: tuple[Axes, Axes],
     fit: AdditiveFit,
     block: SmoothBlock,
-    field: MaternBasis,
+    basis: MaternBasis,
     site_effect: pd.DataFrame,
     coverage: float,
 ) -> None:
-    """Draw the estimate and the half-width of a spatial term as two maps.
+    """Draw the effect of a spatial term, and half the width of its band, as two maps.
 
-    The field is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
-    which are coloured by `site_effect`, the table of the effect at each site. `field` is the basis
-    of the `block`, and `coverage` is the probability that the band covers.
+    The effect is evaluated on a regular grid around the sites. The sites are drawn on top as dots,
+    which are coloured by `site_effect`, the table of the effect at each site. `basis` is the basis
+    of the `block`, and `coverage` is the coverage probability of the band.
     """
     # Unwrapping adds multiples of 360 degrees, so that the date line does not split the map.
-    site_lon = unwrap_longitudes(field.sites[:, 0])
-    site_lat = field.sites[:, 1]
+    site_lon = unwrap_longitudes(basis.sites[:, 0])
+    site_lat = basis.sites[:, 1]
     grid_lon = _padded_range(site_lon)
     grid_lat = np.clip(_padded_range(site_lat), -90, 90)
     points = np.column_stack([values.ravel() for values in np.meshgrid(grid_lon, grid_lat)])
-    points = _add_elevation(points, field)
+    points = _add_elevation(points, basis)
     # `effect_points_at` evaluates the basis functions at the points, and `_effect_band` turns the
     # result into a table of the effect and its band.
-    grid_effect = fit._effect_band(block, field.effect_points_at(block.term, points), coverage)
+    grid_effect = fit._effect_band(block, basis.effect_points_at(block.term, points), coverage)
     estimate_norm = CenteredNorm(halfrange=site_effect["estimate"].abs().quantile(0.99))
     panels = zip(
         axes,
@@ -243,20 +246,20 @@ def _padded_range(degrees: np.ndarray) -> np.ndarray:
     return np.linspace(degrees.min() - margin, degrees.max() + margin, _MAP_SIZE)
 
 
-def _add_elevation(points: np.ndarray, field: MaternBasis) -> np.ndarray:
-    """Append an elevation column to an array of (longitude, latitude) rows, if the field needs it.
+def _add_elevation(points: np.ndarray, basis: MaternBasis) -> np.ndarray:
+    """Append an elevation column to an array of (longitude, latitude) rows, if the sites have one.
 
     The elevation is the mean of the nearest sites' elevations, weighted by the inverse of the
     squared distance.
     """
-    has_elevation = field.sites.shape[1] != points.shape[1]
+    has_elevation = basis.sites.shape[1] != points.shape[1]
     if not has_elevation:
         return points
     # `scaled_coordinates` gives Cartesian coordinates divided by a horizontal and a vertical scale.
     # With the scales 1 km and infinity, the distances are horizontal and in kilometres.
     scales = MaternRange(1.0, np.inf)
-    tree = KDTree(scaled_coordinates(field.sites[:, :2], scales))
-    neighbour_count = min(_ELEVATION_NEIGHBOURS, len(field.sites))
+    tree = KDTree(scaled_coordinates(basis.sites[:, :2], scales))
+    neighbour_count = min(_ELEVATION_NEIGHBOURS, len(basis.sites))
     distance, nearest = tree.query(scaled_coordinates(points, scales), neighbour_count)
-    elevation = np.average(field.sites[nearest, 2], axis=1, weights=1 / (distance**2 + 1e-6))
+    elevation = np.average(basis.sites[nearest, 2], axis=1, weights=1 / (distance**2 + 1e-6))
     return np.column_stack([points, elevation])

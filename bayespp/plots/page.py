@@ -1,7 +1,8 @@
 """Assemble figures, tables and lists into a report, which is one self-contained HTML page.
 
-The module `comparison_page` chooses the content of a report that compares methods, and `fit_page`
-that of a report about one trained model. The layout is in the Jinja template `report.html`.
+The module `comparison_page` chooses the content of a report that compares forecasting methods, and
+`fit_page` that of a report about one fitted statistical model. The Jinja template `report.html`
+arranges the content on the page.
 """
 
 import base64
@@ -21,7 +22,7 @@ from bayespp.version import __version__
 # A figure is rendered at a higher resolution than it is displayed at, so that it looks sharp.
 _RENDER_DPI = 130
 _DISPLAY_DPI = 88
-# A page ends with those of these terms that it uses.
+# A page ends with a glossary, which defines each of these terms that occurs in its text.
 _GLOSSARY = {
     "CRPS": "The continuous ranked probability score measures the distance between a forecast "
     "distribution and the observation, in the unit of the observation. Lower is better. For a "
@@ -49,7 +50,7 @@ _GLOSSARY = {
 
 
 class ReportItem(NamedTuple):
-    """A figure, a table or a bulleted list in a report, or a paragraph if it has none of them.
+    """A figure, a table or a bulleted list in a report, or a paragraph if it has only a caption.
 
     Attributes:
         caption: the text that is shown above the item.
@@ -94,11 +95,13 @@ def write_page(
         conclusion: the main result, which is highlighted.
         warnings: the warnings to list below the conclusion.
         sections: the items under each heading. A section without items is omitted.
-        specs: the specifications of the models by name, which are shown as tables of settings.
+        specs: the type and the options of each statistical model as a dictionary, by the name of
+            the model. They are shown as tables of settings.
     """
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bayespp.plots", "."), autoescape=True
     )
+    # `setting_rows` yields the rows of such a table, each with a `name` and a `value`.
     settings = {name: list(setting_rows(spec)) for name, spec in specs.items()}
     texts = [description, conclusion, *warnings]
     texts += [item.caption for items in sections.values() for item in items]

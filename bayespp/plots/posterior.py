@@ -3,9 +3,12 @@
 A predictive check compares the observations with data sets that are simulated from the prior or
 the posterior. Each draw of the parameters gives one simulated value for every row. The probability
 integral transform (PIT) is the forecast's distribution function evaluated at the observation, and
-is uniform if the forecast is calibrated. The draws come as an xarray DataTree with ArviZ's groups.
-A fit is a trained model, such as the regression `EMOS` (ensemble model output statistics).
-A row is one case in its training data, and the response is the observed variable.
+is uniform if the forecast is calibrated.
+
+The simulated data sets come as an xarray DataTree in the format of ArviZ, whose child nodes
+(groups) have names such as `posterior_predictive` and `observed_data`. In the docstrings, `model`
+is a statistical model, such as the regression `EMOS` (ensemble model output statistics), and `fit`
+is the fitted model. A row is one observation in its training data.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
@@ -35,7 +38,7 @@ if TYPE_CHECKING:
 
 _PLOTTED_DATASETS = 40  # The distribution functions of about this many simulations are drawn.
 # An empirical distribution function is drawn through its quantiles at these probabilities.
-_CDF_LEVELS = np.linspace(0.0025, 0.9975, 200)
+_CDF_PROBABILITIES = np.linspace(0.0025, 0.9975, 200)
 # The smallest observation counts as a point mass if more than this fraction of the rows have it.
 _POINT_MASS_FRACTION = 0.05
 _PIT_BINS = 10
@@ -50,8 +53,8 @@ def predictive_check(draws: "DataTree") -> Figure:
     Returns:
         A Figure with panels for the distribution function, the mean, the standard deviation and
         the maximum. If many observations equal the smallest value, as on dry days, another panel
-        shows the fraction of such values. The histograms leave out the most extreme 1% of the
-        simulated values on each side.
+        shows the fraction of such values. The histograms leave out the lowest 1% and the highest 1%
+        of the simulated statistics.
 
     Example:
         >>> import bayespp as bpp
@@ -59,9 +62,9 @@ def predictive_check(draws: "DataTree") -> Figure:
         >>> figure = bpp.plots.predictive_check(fit.posterior)
     """
     if hasattr(draws, "posterior_predictive"):
-        source = "posterior"
+        simulated_from = "posterior"
     elif hasattr(draws, "prior_predictive"):
-        source = "prior"
+        simulated_from = "prior"
     else:
         raise SpecError(
             "The argument `draws` has no `posterior_predictive` or `prior_predictive` group. Pass "
@@ -69,11 +72,11 @@ def predictive_check(draws: "DataTree") -> Figure:
             "rows."
         )
     # The group has exactly one variable, which is named after the observed column.
-    ((response, values),) = draws[f"{source}_predictive"].data_vars.items()
+    ((response, values),) = draws[f"{simulated_from}_predictive"].data_vars.items()
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
     unit = draws["observed_data"][response].attrs.get("units")
-    return predictive_check_figure(str(response), unit, observed, simulated, source)
+    return predictive_check_figure(str(response), unit, observed, simulated, simulated_from)
 
 
 def predictive_check_figure(
@@ -86,7 +89,8 @@ def predictive_check_figure(
         unit: its unit, or None if that is unknown.
         observed: the observations, of shape (rows,).
         simulated: the simulated data sets, of shape (data sets, rows).
-        source: "prior" or "posterior", for the legend.
+        source: the distribution that they were simulated from, "prior" or "posterior", for the
+            legend.
     """
     statistics: dict[str, Callable[..., np.ndarray]] = {
         "Mean": np.mean,
@@ -104,10 +108,15 @@ def predictive_check_figure(
     )
 
     plotted = simulated[:: max(len(simulated) // _PLOTTED_DATASETS, 1)]
-    quantiles = np.quantile(plotted, _CDF_LEVELS, axis=1)  # The shape is (levels, data sets).
-    lines = cdf_ax.plot(quantiles, _CDF_LEVELS, color=colour(0), alpha=0.25, linewidth=0.8)
+    quantiles = np.quantile(plotted, _CDF_PROBABILITIES, axis=1)  # (probabilities, data sets)
+    lines = cdf_ax.plot(quantiles, _CDF_PROBABILITIES, color=colour(0), alpha=0.25, linewidth=0.8)
     lines[0].set_label(f"Simulated from the {source}")
-    cdf_ax.plot(np.quantile(observed, _CDF_LEVELS), _CDF_LEVELS, color="black", label="Observed")
+    cdf_ax.plot(
+        np.quantile(observed, _CDF_PROBABILITIES),
+        _CDF_PROBABILITIES,
+        color="black",
+        label="Observed",
+    )
     set_panel_title(cdf_ax, "Distribution function")
     label_axes(cdf_ax, with_unit(response, unit), "Cumulative probability")
     panels = zip(statistic_axes, statistics.items(), x_labels, strict=True)

@@ -1,14 +1,15 @@
 """Reliability diagrams, which compare forecast probabilities with observed frequencies.
 
-A `Comparison` holds the forecasts of several methods for the same cases (rows), with their
-observations, and any `thresholds` whose exceedance it has scored. Its `keys` are a table of each
-row's station and times. Several rows can share one observation, because a time may be forecast at
-several lead times. A consistency band shows where the curve of a calibrated forecast would lie. The
-curves and their bands are computed in `bayespp.verify`.
+A `Comparison` holds the forecasts of several forecasting methods for the same rows of a table, with
+the observations of those rows. Its `thresholds` are the values, if any, for which it has scored the
+forecast probability of exceedance. Its `keys` are a table of each row's station and times. Several
+rows can share one observation, because a time may be forecast at several lead times. A
+*consistency band* shows where the reliability curve of a calibrated forecast would lie. The curves
+and their bands are computed in `bayespp.verify`.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
-the probability that a consistency band covers, which is 0.9.
+the coverage probability of a consistency band, which is 0.9.
 """
 
 import math
@@ -26,11 +27,11 @@ from bayespp.verify.comparison import Comparison
 from bayespp.verify.significance import identify_observations
 
 _MAX_COLUMNS = 4
-# Probabilities that are at least this far apart count as discrete, and each gets its own dot and
-# bar. The value is just below 0.01, so that it includes the probabilities that come from counting
-# the members of a weather ensemble of size 100.
+# The forecast probabilities count as discrete if all their distinct values are at least this far
+# apart, and each value then gets its own dot and bar. The limit is just below 0.01, so that it
+# includes the probabilities that come from counting the members of a weather ensemble of size 100.
 _MIN_DISCRETE_GAP = 0.0099
-_MAX_MARKERS = 30  # Continuous probabilities are marked with dots if there are at most this many.
+_MAX_MARKERS = 30  # Other probabilities get dots too, if they have at most this many values.
 _HISTOGRAM_BINS = 20
 # The histogram of the probabilities lies in a strip below zero, given in the units of the y-axis.
 _HISTOGRAM_BOTTOM = -0.24
@@ -41,8 +42,9 @@ _TICKS = np.linspace(0, 1, 6)
 def reliability(comparison: Comparison, *thresholds: float) -> Figure:
     """Plot how often each threshold was exceeded against the forecast probability.
 
-    The curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins.
-    This is the method of Dimitriadis, Gneiting and Jordan (2021), who call it CORP.
+    The outcome of a forecast is 1 if the observation exceeded the threshold, and 0 if not. The
+    curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins. This
+    is the method of Dimitriadis, Gneiting and Jordan (2021), who call it CORP.
 
     The band shows where the curve of a calibrated forecast would lie. At each probability, it
     contains 90% of the curves that result when the outcomes are simulated from the forecast itself,
@@ -67,21 +69,21 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         2
     """
     forecasts = comparison.forecasts
-    # Thresholds that carry a unit are converted to that of the observations, `_units`.
+    # Thresholds with a unit in their `attrs` are converted to the observations' unit, `_units`.
     threshold_values = (
         as_number_list(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
         or [_default_threshold(comparison.observed)]
     )
     figure, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts))
-    # Rows that share an observation get the same number, so that it is counted only once.
+    # Rows that share an observation get the same integer label, so that it is counted only once.
     observation_ids = identify_observations(comparison.keys, comparison.observed)
     observation_count = len(np.unique(observation_ids))
     for threshold, axes in zip(threshold_values, axes_by_threshold, strict=True):
         exceeded = comparison.observed > threshold
-        event_count = len(np.unique(observation_ids[exceeded]))
-        amount = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
-        counts = f"Above {amount} in {event_count:,} of {observation_count:,} cases"
+        exceedance_count = len(np.unique(observation_ids[exceeded]))
+        threshold_text = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
+        counts = f"Above {threshold_text} in {exceedance_count:,} of {observation_count:,} cases"
         for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
             # `exceedance` is the forecast probability of a value above the threshold.
             curve = reliability_curve(
@@ -140,8 +142,8 @@ def _create_axes(threshold_count: int, method_count: int) -> tuple[Figure, list[
 def _draw_diagram(ax: Axes, curve: ReliabilityCurve, line_colour: str) -> None:
     """Draw one reliability curve, with its band and the histogram of its probabilities."""
     # Both tables are indexed by forecast probability. `points` has one row per distinct
-    # probability, with the number of forecasts (`rows`) and the isotonic estimate of the event's
-    # `frequency`. `band` has the limits `low` and `high`.
+    # probability, with the number of forecasts (`rows`) and the isotonic estimate of the
+    # `frequency` with which the threshold was exceeded. `band` has the limits `low` and `high`.
     points, band = curve
     smallest_gap = np.diff(points.index).min(initial=1)
     is_discrete = smallest_gap >= _MIN_DISCRETE_GAP

@@ -3,14 +3,14 @@
 Each leaf of these trees holds a parametric model of the response, which is the observed column. In
 a `MOSTree` (MOS stands for model output statistics), it is a distributional regression on the
 regressors of a formula such as `rain ~ ens_mean`, where `ens_mean` is the mean of an ensemble
-forecast. In a `DistributionalTree`, it is a distribution without regressors. The variables on which
-a tree splits are called its predictors.
+forecast. In a `DistributionalTree`, it is a distribution without regressors.
 
-A fit is a trained model. The figures need a single fit, as opposed to a collection of separate fits
-to groups of rows, and `require_single_fit` checks this. The fit's `nodes` table has one row per
-node, numbered from 1 in depth-first order. The columns are the `parent` (0 for the root), the
-`depth`, the `rule` that leads to the node and its number of rows `n`. They are followed by the
-`variable`, `threshold` and `p_value` of its split, and by the coefficients if it is a leaf.
+The argument `fit` is a fitted tree. `require_single_fit` checks its type, and that it is not a
+collection of trees, such as one per station. The table `fit.nodes` has one row per node, numbered
+from 1 in depth-first order. Its columns are the `parent` (0 for the root), the `depth`, the `rule`,
+which is the condition that sends a row from the parent to the node, and the number `n` of training
+rows in the node. They are followed by the `variable`, `threshold` and `p_value` of the node's
+split, and by the coefficients if it is a leaf.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `numbers` returns
@@ -56,10 +56,11 @@ def tree(fit: Fit) -> Figure:
     """Draw a tree, with the p-value of each split and the size and coefficients of each leaf.
 
     Args:
-        fit: a single fit of a MOSTree or a DistributionalTree.
+        fit: a MOSTree or a DistributionalTree that was fitted as one tree, without `by`.
 
     Returns:
-        A Figure. The coefficients of the location are labelled β, and all others are labelled γ.
+        A Figure. The coefficients of the distribution's location parameter are labelled β, and all
+        others are labelled γ.
 
     Example:
         >>> import bayespp as bpp
@@ -79,9 +80,9 @@ def tree(fit: Fit) -> Figure:
     # `fit.root` is the regression on all rows, and every node shares its `design`, which describes
     # the design matrix. Its `layout` has the `names` of the coefficients of each distribution
     # parameter in turn, starting with the location, and `sizes` counts them.
-    layout = fit.root.design.layout
-    names = layout.names
-    location_count = layout.sizes[0]
+    design_columns = fit.root.design.layout
+    names = design_columns.names
+    location_count = design_columns.sizes[0]
     symbols = [
         f"β{j}" if j < location_count else f"γ{j - location_count}" for j in range(len(names))
     ]
@@ -118,7 +119,7 @@ def tree(fit: Fit) -> Figure:
 def _draw_branch(
     ax: Axes, x: list[float], y: list[float], rule: str, threshold: float, unit: str | None
 ) -> None:
-    """Draw the line from a parent to its child, and write the rule on its first segment.
+    """Draw the line from a parent to its child, and write the child's `rule` on its first segment.
 
     `x` and `y` hold three points: the parent, a bend at the child's depth, and the child. The rule
     starts with "in" for a categorical split, and with a comparison operator for a numeric one.
@@ -141,7 +142,7 @@ def leaves(fit: Fit, data: Source) -> Figure:
     function instead.
 
     Args:
-        fit: a single fit of a MOSTree or a DistributionalTree.
+        fit: a MOSTree or a DistributionalTree that was fitted as one tree, without `by`.
         data: the rows to draw, including their observations.
 
     Returns:
@@ -166,7 +167,7 @@ def leaves(fit: Fit, data: Source) -> Figure:
     response = formula.response.column
     y = numbers(table, response)
     grid = _regressor_grid(table, formula.regressors, numeric)
-    # This holds the design matrix of the leaves' regression at the rows of the grid.
+    # This holds the design matrix of the leaves' regression at the points of the fitted curves.
     grid_design = fit.model._regression_data(fit.root.design, grid)
 
     leaf_numbers = np.unique(leaf_of_row)
@@ -174,12 +175,12 @@ def leaves(fit: Fit, data: Source) -> Figure:
     for ax, number in zip(axes, leaf_numbers, strict=True):
         rows = np.flatnonzero(leaf_of_row == number)
         # All rows of a leaf have the same coefficients, so they are looked up from the first row's
-        # values of the splitting variables. `_formula_coefficients` gives them in the units of the
-        # data, without standardization.
+        # values of the variables on which the tree splits, which `fit.predictors` encodes.
+        # `_formula_coefficients` gives them in the units of the data, without standardization.
         split_values = fit.predictors.matrix(table.iloc[rows[:1]])
         coefficients = fit._formula_coefficients(split_values)[0]
-        # Here `predictors` does not mean the splitting variables. It computes the linear predictor
-        # Xβ of each distribution parameter, which gives a fitted distribution per row of the grid.
+        # This method `predictors` computes the linear predictor Xβ of each distribution parameter,
+        # which gives a fitted distribution for each row of `grid`.
         linear_predictors = grid_design.predictors(coefficients)
         fitted = fit.model._parametric_distribution(linear_predictors)
         if regressor:
@@ -190,9 +191,9 @@ def leaves(fit: Fit, data: Source) -> Figure:
             ax.plot(grid[regressor], median, color=colour(0))
             x = numbers(table, regressor)
             ax.scatter(x[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0)
-            # The limits follow the observations, because the outer band can extend far beyond them.
-            spread = np.nanstd(y)
-            ax.set_ylim(np.nanmin(y) - 0.05 * spread - 1e-9, np.nanmax(y) + 0.3 * spread + 1e-9)
+            # The limits follow the observations, because the 90% interval can be far wider.
+            y_sd = np.nanstd(y)
+            ax.set_ylim(np.nanmin(y) - 0.05 * y_sd - 1e-9, np.nanmax(y) + 0.3 * y_sd + 1e-9)
         else:
             y_grid = np.linspace(np.nanmin(y), np.nanmax(y), _CURVE_POINTS)
             ax.plot(y_grid, fitted.cdf(y_grid[:, None]), color=colour(0))
@@ -209,10 +210,11 @@ def leaves(fit: Fit, data: Source) -> Figure:
 def _regressor_grid(
     table: pd.DataFrame, regressors: Sequence[str], numeric: Sequence[str]
 ) -> pd.DataFrame:
-    """Return the rows at which the fitted models are evaluated.
+    """Return the regressors' values along the fitted curves, with one row per point of a curve.
 
-    The first of the `numeric` regressors runs evenly through its range, and the others are held
-    at their medians. Every other column has its value in the first row that has all regressors.
+    The first of the `numeric` regressors runs evenly through its range, and the others are fixed
+    at their medians. Every other column is copied from the first row of `table` in which no
+    regressor is missing.
     """
     grid = table.dropna(subset=regressors).iloc[[0] * _CURVE_POINTS].reset_index(drop=True)
     for name in numeric:

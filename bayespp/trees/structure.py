@@ -1,19 +1,17 @@
 """The storage of grown decision trees as flat arrays, and the predictions that they give.
 
 The trees of a forest are numbered together, so that a node of any tree is one index into the arrays
-of `Trees`. This module finds the leaf that a new row reaches in each tree, and from that the weight
-of every training row. These are the adaptive nearest-neighbour weights of Meinshausen (2006): the
-mean over the trees of 1 / (leaf size) if the training row lies in the same leaf, and of 0 if not.
+of `Trees`. This module finds the leaf that a row of data reaches in each tree, and from that the
+weight of every training row in the prediction for it. These are the adaptive nearest-neighbour
+weights of Meinshausen (2006): the mean over the trees of 1 / (leaf size) if the training row lies
+in the same leaf, and of 0 if not.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
 of shape (rows, variables), in which each row is one observation. The levels (categories) of a
-categorical variable are coded in it as 0, 1, 2 and so on, and missing values are NaN.
+categorical variable are numbered in it as 0, 1, 2 and so on, and missing values are NaN.
 
-A tree's *sample* is the set of training rows that was drawn at random to grow it.
-`starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
-[0, 2, 5]. `split_by_total(sizes, total)` divides the indices of `sizes` into consecutive groups
-whose sizes add up to about `total`. `map_threads` is a `map` that runs on threads and keeps the
-order of the results.
+A tree's *sample* is the set of training rows that was drawn at random to grow it. Those rows are
+*in bag* for that tree, and the others are *out of bag*.
 """
 
 from collections.abc import Sequence
@@ -31,15 +29,16 @@ from bayespp.runtime import map_threads
 
 LEAF = -1  # The entry of `Trees.variable` that marks a leaf.
 # The code that grows trees puts a threshold this fraction of the way between two neighbouring
-# values. It is just below the midpoint, since for values on a regular grid the midpoint can itself
-# occur, and rounding would decide its side.
+# values. It is just below the midpoint, since for evenly spaced values the midpoint can itself
+# occur, and rounding would decide whether it goes left or right.
 THRESHOLD_POSITION = 0.499
-# About this many pairs of a row and a tree descend together, which fits the processor's cache.
+# `Trees.leaves` finds a leaf for each pair of a row and a tree. It processes about this many pairs
+# at once, so that their arrays fit in the processor's cache.
 _PAIRS_PER_TASK = 2**15
-# Removing the pairs that have reached a leaf takes time too, so it is done only when the fraction
-# of unfinished pairs falls below this.
+# Removing the pairs that have reached a leaf from those arrays takes time too, so it is done only
+# when the fraction of pairs that are still at an inner node falls below this.
 _COMPACTION_THRESHOLD = 0.7
-# The keys under which the fields of `Trees` are saved to disk.
+# The attributes of `Trees` that are saved to disk, under these same names.
 _SAVED_FIELDS = (
     "roots",
     "variable",
@@ -66,7 +65,7 @@ class Trees:
         children: the left and the right child of each inner node, of shape (nodes, 2).
         missing_left: whether a missing value goes left at each node, of shape (nodes,).
         left_levels: a mask of the levels that go left, of shape (categorical splits, levels). A
-            level that the node did not see in training goes the same way as a missing value.
+            level that none of the node's training rows had goes the same way as a missing value.
         is_category: whether each split variable is categorical, of shape (variables,).
         leaf_sizes: the number of sampled training rows in each leaf, and 0 for inner nodes, of
             shape (nodes,).
@@ -102,27 +101,28 @@ class Trees:
             )
 
     def state(self) -> State:
-        """Return the fields as a dictionary, which is the form in which they are saved to disk."""
+        """Return the attributes as a dictionary, which is the form in which they are saved."""
         return {name: getattr(self, name) for name in _SAVED_FIELDS}
 
     @classmethod
     def restore(cls, state: State) -> "Trees":
-        """Rebuild the trees from the result of `state`."""
+        """Rebuild the trees from the dictionary that the method `state` returned."""
         return cls(**{name: state[name] for name in _SAVED_FIELDS})
 
     @classmethod
     def join(cls, parts: Sequence["Trees"]) -> "Trees":
-        """Combine groups of trees that were grown on the same training data into one forest."""
+        """Combine several `Trees` that were grown on the same training data into one forest."""
 
-        def concatenate_field(
+        def concatenate_attribute(
             name: str, offsets: Sequence | np.ndarray | None = None
         ) -> np.ndarray:
-            """Join one field of all parts, after adding each part's offset, and keep its dtype."""
+            """Join one attribute of all `parts`, after adding their `offsets`. Keep its dtype."""
             arrays = [getattr(part, name) for part in parts]
             shifted = arrays if offsets is None else list(map(np.add, arrays, offsets))
             return np.concatenate(shifted).astype(arrays[0].dtype, copy=False)
 
         # Indices of nodes, and indices into `left_levels`, move up by the sizes of earlier parts.
+        # `starts_from_lengths` adds those up, so that [2, 3, 1] gives [0, 2, 5].
         node_offsets = starts_from_lengths(np.array([len(part.variable) for part in parts]))
         level_row_offsets = starts_from_lengths(np.array([len(part.left_levels) for part in parts]))
         threshold_offsets = [
@@ -130,15 +130,15 @@ class Trees:
             for part, offset in zip(parts, level_row_offsets, strict=True)
         ]
         return cls(
-            roots=concatenate_field("roots", node_offsets),
-            variable=concatenate_field("variable"),
-            threshold=concatenate_field("threshold", threshold_offsets),
-            children=concatenate_field("children", node_offsets),
-            missing_left=concatenate_field("missing_left"),
-            left_levels=concatenate_field("left_levels"),
+            roots=concatenate_attribute("roots", node_offsets),
+            variable=concatenate_attribute("variable"),
+            threshold=concatenate_attribute("threshold", threshold_offsets),
+            children=concatenate_attribute("children", node_offsets),
+            missing_left=concatenate_attribute("missing_left"),
+            left_levels=concatenate_attribute("left_levels"),
             is_category=parts[0].is_category,
-            leaf_sizes=concatenate_field("leaf_sizes"),
-            members=concatenate_field("members"),
+            leaf_sizes=concatenate_attribute("leaf_sizes"),
+            members=concatenate_attribute("members"),
             training_rows=parts[0].training_rows,
         )
 
@@ -157,14 +157,15 @@ class Trees:
         values = np.ascontiguousarray(z).ravel()
         is_missing = np.isnan(values)
         has_missing = is_missing.any()
-        codes = None
+        level_indices = None
         if len(self.left_levels):
-            codes = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
+            level_indices = np.where(self.is_category, np.nan_to_num(z), 0).astype(np.intp).ravel()
         routing = _RoutingTable.from_trees(self)
 
         def descend(tree_indices: np.ndarray) -> np.ndarray:
             """Move all rows down the given trees together, and return leaves as (trees, rows)."""
-            # These arrays have one entry for each pair of a tree and a row that is still followed.
+            # These arrays have one entry for each pair of a tree and a row, until the pair is
+            # removed after it has reached a leaf.
             node = np.repeat(self.roots[tree_indices].astype(np.intp), n_rows)
             pair = np.arange(len(node))
             row_offset = np.tile(np.arange(n_rows) * n_variables, len(tree_indices))
@@ -181,9 +182,11 @@ class Trees:
                 # A pair that is at a leaf reads an arbitrary value, and stays there in any case.
                 value_index = row_offset + variable
                 goes_right = values.take(value_index) > routing.threshold.take(node)
-                if codes is not None:
-                    level_index = routing.level_offset.take(node) + codes.take(value_index)
-                    goes_right |= routing.right_levels.take(level_index)
+                if level_indices is not None:
+                    mask_position = routing.level_offset.take(node) + level_indices.take(
+                        value_index
+                    )
+                    goes_right |= routing.right_levels.take(mask_position)
                 if has_missing:
                     missing_pairs = np.flatnonzero(is_missing.take(value_index))
                     goes_right[missing_pairs] = ~self.missing_left[node[missing_pairs]]
@@ -191,30 +194,32 @@ class Trees:
                 node = routing.children.take(2 * node + goes_right)
             return leaf_of_pair.reshape(len(tree_indices), n_rows)
 
-        # Each thread gets consecutive trees that have about `_PAIRS_PER_TASK` pairs in total.
-        tree_groups = split_by_total(np.full(len(self), n_rows), _PAIRS_PER_TASK)
-        return np.vstack(list(map_threads(descend, tree_groups))).T
+        # `split_by_total` divides the trees into consecutive ranges that have about
+        # `_PAIRS_PER_TASK` pairs each. `map_threads` is a `map` that runs on threads and keeps the
+        # order of the results.
+        tree_ranges = split_by_total(np.full(len(self), n_rows), _PAIRS_PER_TASK)
+        return np.vstack(list(map_threads(descend, tree_ranges))).T
 
     def out_of_bag(self, leaves: np.ndarray, cases: np.ndarray | None = None) -> np.ndarray:
         """Replace a training row's leaf by −1 in every tree whose sample contained that row.
 
         Args:
             leaves: the leaves of all training rows, of shape (training rows, trees).
-            cases: an optional number for each training row, which related rows share, such as
-                several forecasts of the same observation. A row then counts as sampled if any row
-                with its number was sampled.
+            cases: an optional integer label for each training row, from 0. Related rows, such as
+                several forecasts of the same observation, share a label. A row then counts as in
+                bag if any row with its label is.
         """
         is_in_bag = self._is_in_bag
         if cases is not None:
-            is_case_in_bag = np.zeros((cases.max() + 1, len(self)), dtype=bool)
-            np.logical_or.at(is_case_in_bag, cases, is_in_bag)
-            is_in_bag = is_case_in_bag[cases]
+            is_label_in_bag = np.zeros((cases.max() + 1, len(self)), dtype=bool)
+            np.logical_or.at(is_label_in_bag, cases, is_in_bag)
+            is_in_bag = is_label_in_bag[cases]
         return np.where(is_in_bag, -1, leaves)
 
     @cached_property
     def _is_in_bag(self) -> np.ndarray:
         """Return a mask of the rows in each tree's sample, of shape (training rows, trees)."""
-        # The number of each tree is passed down from its root, one depth at a time.
+        # The index of each tree is passed down from its root, one depth at a time.
         tree_of_node = np.zeros(len(self.variable), dtype=np.int32)
         tree_of_node[self.roots] = np.arange(len(self))
         nodes = self.roots
@@ -235,7 +240,7 @@ class Trees:
         return csr_array((weights, self.members, index_pointers), shape)
 
     def weights(self, leaves: np.ndarray) -> csr_array:
-        """Return the neighbour weights, as a sparse (rows, training rows) matrix.
+        """Return the nearest-neighbour weights, as a sparse (rows, training rows) matrix.
 
         `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean, and
         every row needs at least one tree whose entry is not −1. The weights of each row sum to 1.
@@ -267,7 +272,7 @@ class _RoutingTable(NamedTuple):
     Attributes:
         children: the flattened (nodes, 2) array of children. Both children of a leaf are the leaf.
         threshold: the threshold of each node, which is infinite for a categorical split.
-        level_offset: the position in `right_levels` at which each node's levels begin.
+        level_offset: the position in `right_levels` at which each node's mask begins.
         right_levels: the flattened masks of the levels that go right. The first mask is all False,
             and is shared by the nodes without a categorical split.
     """

@@ -1,17 +1,14 @@
 """Forecast a whole grid with a fitted model, and write the result back on that grid.
 
-A grid is weather model output at many points of a map. It is equivalent to a table with one row for
-each time key and grid point, ordered by time key and then by point. A time key consists of the
-weather model, initialization time, lead time and valid time. A "row" is a row of that table,
-whereas a "grid row" is a line of points across the map.
+A *grid* is weather model output at many points of a map. It is equivalent to a table with one row
+for each time and grid point, ordered by time and then by point. A *time* is here an entry of
+`grid.time_keys`, which is one combination of weather model, initialization time, lead time and
+valid time. A *row* is a row of that table, whereas a *grid row* is a line of points across the map.
+A *chunk* is a range of consecutive rows, which is read and forecast as one task.
 
-A chunk is a range of consecutive rows, which is read and forecast as one task. The grid's
-`geometry` describes its points. A model, by itself, means the statistical model, which may have
-other models nested in it. Its `members` names the raw ensemble that it uses, which is the weather
-model's uncalibrated set of alternative forecasts. Its `response_column` names the observed
-variable, and `walk_models` yields a model and all the models nested in it. A model with
-`learns_over_time` updates itself from earlier observations while it forecasts. `find_column` looks
-up a name regardless of case and spacing, and gives None if it is absent.
+"Model", by itself, means the statistical model. It may have other models nested in it, and
+`walk_models` yields it and all of those. Its option `members` names the columns or variables of the
+*raw ensemble*, which is the weather model's uncalibrated ensemble forecast.
 
 The `predict` method of a fitted model calls `predict_grid` when its input is a grid. The result is
 a `Forecast`, which holds one predictive distribution per row. The argument `predictor` is a
@@ -76,12 +73,12 @@ class GridPredictor:
     """A fitted model together with the grid that it is to forecast.
 
     Attributes:
-        model: the description of the statistical method that was fitted.
+        model: the statistical method and its options, without the fitted parameters.
         predict: the function that forecasts a table with the fitted model.
         grid: the input data.
         client: the Dask client that runs the chunks, or None to run them in this process.
-        include_members: whether the tables need a column for each ensemble member. If not, they
-            get only the members' mean, standard deviation, minimum and maximum.
+        include_members: whether the table of each chunk needs a column for each ensemble member. If
+            not, it gets only the members' mean, standard deviation, minimum and maximum.
     """
 
     model: ModelBase
@@ -92,7 +89,7 @@ class GridPredictor:
 
     def _make_task(self, chunk: GridChunk, request: GridOutputRequest | None) -> GridChunkTask:
         """Return the task that reads and forecasts one chunk."""
-        # `chunk_request` says which values to read, and `request` says which outputs to compute.
+        # `chunk_request` specifies the values to read, and `request` the outputs to compute.
         chunk_request = self.grid.request_chunk(chunk)
         return GridChunkTask(self.model, self.predict, self.include_members, chunk_request, request)
 
@@ -101,9 +98,9 @@ class GridPredictor:
     ) -> Iterator[tuple[GridChunk, Forecast | ChunkOutputs]]:
         """Yield each chunk with its result, in the order in which they finish.
 
-        The result holds the arrays that `request` asks for, such as the mean and quantiles. If
-        `request` is None, it is the chunk's `Forecast`. The warnings of all chunks are merged, and
-        are issued after the last one.
+        The result holds the *outputs*, which are the summaries of the distributions that `request`
+        lists, such as the quantiles. If `request` is None, the result is the chunk's `Forecast`.
+        The warnings of all chunks are merged, and are issued after the last one.
         """
         chunks = self.grid.chunks()
         task_factories = [partial(self._make_task, chunk, request) for chunk in chunks]
@@ -116,6 +113,7 @@ class GridPredictor:
             (result,) = outcome.results
             warning_records += outcome.warnings
             yield chunks[index], result
+        # Warnings about the same problem get the same text, so that they can be merged.
         replay_warnings(unify_warning_messages(warning_records))
 
     def forecast_all(self) -> Forecast:
@@ -129,7 +127,8 @@ class GridPredictor:
     def forecast_sample(self) -> Forecast:
         """Forecast only the first grid row at the first time, without warnings.
 
-        This raises an error early if the grid does not suit the model.
+        This raises an error early if the model cannot forecast the grid, for example because a
+        variable is missing.
         """
         task = self._make_task(GridChunk(times=slice(0, 1), grid_rows=slice(0, 1)), request=None)
         with collect_warnings():
@@ -142,7 +141,8 @@ def predict_grid(
 ) -> "GridForecast":
     """Forecast a grid, lazily if it is large.
 
-    The whole grid is read at once if the model learns over time and the grid holds observations.
+    The whole grid is read at once if it holds observations, and the model updates itself from
+    earlier observations while it forecasts (`learns_over_time`).
 
     Args:
         predictor: the fitted model and the grid.
@@ -154,6 +154,8 @@ def predict_grid(
     if table is None:
         predictor = _restrict_to_model_inputs(predictor, training_columns)
         names = [variable.name for variable in predictor.grid.variables]
+        # `response_column` names the observed variable. `find_column` looks up a name regardless of
+        # case and spacing, and returns None if it is absent.
         if model.learns_over_time and find_column(names, model.response_column):
             # Such a model updates itself from the observations at earlier times of the same grid,
             # so the chunks cannot be forecast independently. Without `stations` to interpolate to,
@@ -170,7 +172,7 @@ def predict_grid(
 def _restrict_to_model_inputs(
     predictor: GridPredictor, training_columns: Sequence[str]
 ) -> GridPredictor:
-    """Return a predictor that reads only the variables and members that the model needs.
+    """Return a copy of `predictor` that reads only the variables and members that the model needs.
 
     The needs of all the models nested within the model are included.
     """
@@ -184,9 +186,10 @@ def _restrict_to_model_inputs(
         return predictor  # A method that the user has written may use any column.
     columns |= set(predictor_columns(model, dummy_table))  # The model's explanatory variables.
     if set(map(normalize_name, columns)) & set(ELEVATIONS):
-        columns.add("elevation")  # The model may know it by a synonym, such as "altitude".
+        columns.add("elevation")  # The model may use a synonym of this name, such as "altitude".
     # Only a model that updates itself reads the observations, and only if the grid has them under
-    # that very name. A response such as `tp_24h` must not be derived from the forecast `tp`.
+    # that very name. Otherwise, observations called `tp_24h` would be computed from the weather
+    # model's forecast of total precipitation, `tp`.
     grid_names = [name for item in predictor.grid.variables for name in (item.name, *item.aliases)]
     if not (model.learns_over_time and find_column(grid_names, model.response_column)):
         columns.discard(find_column(columns, model.response_column) or "")
@@ -197,9 +200,9 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
     """Return whether a model needs the individual ensemble members, and not just their statistics.
 
     It does if it, or a model nested within it, uses the members directly, raises them to a power
-    (its option `member_power`) before their statistics are computed, takes its `members` from
-    anything but exactly one ensemble of the grid, or has a single member such as "t2m[1]" as an
-    input. `table` only has to have the columns of the grid.
+    (its option `member_power`) before their statistics are computed, has an option `members` that
+    does not refer to exactly one ensemble variable of the grid, or has a single member such as
+    "t2m[1]" as an input. `table` only has to have the columns of the grid.
     """
     for nested in walk_models(model):
         if nested._requirements.needs_each_member or nested.member_power != 1:
@@ -213,7 +216,7 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
 
 
 class GridForecast(Forecast):
-    """A forecast with one row for each time key and point of a grid.
+    """A forecast with one row for each time and point of a grid.
 
     If the forecast is lazy, `write` and `to_xarray` compute it chunk by chunk on every call, and do
     not keep the distributions. Any method that needs the distributions themselves, such as `mean`,
@@ -223,10 +226,10 @@ class GridForecast(Forecast):
     _predictor: GridPredictor
 
     def __init__(self, predictor: GridPredictor, computed: Forecast) -> None:
-        """Wrap the forecast of the whole grid, or of a sample of its rows if it is to be lazy.
+        """Wrap the forecast of the whole grid, or of its first few rows if it is to be lazy.
 
-        A sample supplies only `provenance`, which records how the forecast was made, and the names
-        of the columns that identify its rows.
+        A forecast of the first few rows supplies only `provenance`, which records how the forecast
+        was made, and the names of the columns that identify its rows.
         """
         # The base class is a frozen dataclass, so attributes are set through the instance's dict.
         vars(self).update(
@@ -271,10 +274,11 @@ class GridForecast(Forecast):
     def _size_description(self) -> str:
         """Return a phrase such as "2 times on a grid of 3 × 4 points from 52N 1W"."""
         grid = self._predictor.grid
+        # `geometry` describes the grid's points, and its length is their number.
         return f"{format_count(len(grid.time_keys), 'time')} on a grid of {grid.geometry}"
 
     def _at_time_index(self, index: int) -> Forecast:
-        """Return the forecast for the grid's time key at `index`, computing no other times."""
+        """Return the forecast for `grid.time_keys[index]`, without computing the other times."""
         grid = self._predictor.grid
         if self._is_in_memory:
             n_points = len(grid.geometry)
@@ -299,8 +303,8 @@ class GridForecast(Forecast):
         """
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
-        # The layout gives the dimensions, coordinates and attributes of the output variables.
         time_coordinates = input_time_coordinates(grid)  # The times as the input stores them.
+        # `layout` gives the dimensions, coordinates and attributes of the output variables.
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
         arrays = {
             name: np.full(tuple(variable.sizes.values()), np.nan)
@@ -329,7 +333,8 @@ class GridForecast(Forecast):
             return
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
-        time_coordinates = cf_time_coordinates(grid)  # As the Climate and Forecast conventions ask.
+        # These coordinates follow the Climate and Forecast (CF) conventions.
+        time_coordinates = cf_time_coordinates(grid)
         layout = GridOutputLayout.from_grid(grid, time_coordinates, request, self.provenance)
         chunk_height = grid.chunks()[0].grid_rows.stop  # The number of grid rows in one chunk.
         self._fill_outputs(layout, request, create_arrays(layout, path, chunk_height))
@@ -355,7 +360,7 @@ class GridForecast(Forecast):
     ) -> Iterator[tuple[GridChunk, ChunkOutputs]]:
         """Yield each chunk with its outputs, computed from the forecast that is in memory.
 
-        If members are requested, the raw ensemble is read again to obtain its rank order.
+        If a calibrated ensemble is requested, the raw ensemble is read again for its rank order.
         """
         grid = self._predictor.grid
         ensemble_grid = None
@@ -381,14 +386,14 @@ class GridForecast(Forecast):
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(
             quantiles=sorted(set(validate_levels(quantiles).tolist())),
-            # Thresholds that declare a unit are converted to `_units`, that of the forecast.
+            # Thresholds with a unit in their `attrs` are converted to the forecast's, `_units`.
             thresholds=sorted(set(as_number_list(thresholds, "thresholds", self._units))),
             members=ensemble.members if ensemble else (),
             ensemble=ensemble.name if ensemble else None,
         )
 
     def _find_raw_ensemble(self) -> GridVariable:
-        """Return the input ensemble whose rank order the calibrated members take.
+        """Return the raw ensemble in whose rank order the calibrated ensemble is arranged.
 
         This is the ensemble that the model names in `members`, or else the only ensemble that the
         model uses. A variable whose members are really quantiles, as their column names reveal,

@@ -7,18 +7,19 @@ the same for any data:
 
 - Within each linear predictor, the unpenalized columns are orthonormalized by Gram-Schmidt. A
   column that the earlier ones already span is *aliased*, as in R, and its coefficient is set to 0.
-- All columns of the location are multiplied by the size of a typical residual, which is called
-  `residual_scale`.
+- All columns of the location's linear predictor are multiplied by the size of a typical residual,
+  which is called `residual_scale`.
 
-The penalized columns are grouped in *blocks*, usually one for each term of the regression, such as
-a spline or a random effect. The coefficients of block j have independent normal priors with the
-mean 0 and the standard deviation `sd[j]`. These columns are only rescaled, never mixed, so the
-prior keeps that form.
+The penalized columns are divided into *blocks*, usually one for each term of the regression, such
+as a spline or a random effect. The coefficients of block j have independent normal priors with the
+mean 0 and the standard deviation `sd[j]`. These columns are only rescaled, and never combined with
+each other, so the priors remain independent.
 
-The design matrix stores its columns in groups that are called *parts*. `matrix.parts[j]` holds the
-parts of linear predictor j, and `part.columns` holds the indices of a part's coefficients. A part
-is either dense or has a *key*, which is an index that maps each row of the data to one of a few
-stored rows. `matrix.offsets` holds a known amount that is added to each linear predictor.
+For storage, the columns of the design matrix are divided in another way, into *parts*.
+`matrix.parts[j]` holds the parts of linear predictor j, and `part.columns` holds the indices of a
+part's coefficients. A part is *dense* if `part.key` is None. Otherwise it stores only its distinct
+rows, and `part.key` gives the index among them for each row of the data. `matrix.offsets` holds a
+fixed amount that is added to each linear predictor.
 """
 
 from typing import NamedTuple
@@ -46,7 +47,7 @@ class PenalizedData(NamedTuple):
         matrix: the design matrix. Before standardization, the first part of each linear predictor
             must hold exactly its unpenalized columns.
         y: the response, of shape (rows,).
-        weights: the case weights, of shape (rows,), or None if every row counts once.
+        weights: the weight of each row in the likelihood, of shape (rows,), or None if all are 1.
     """
 
     matrix: DesignMatrix
@@ -59,8 +60,9 @@ class PenalizedScaling(NamedTuple):
 
     Attributes:
         unpenalized: the sorted indices of the unpenalized columns.
-        basis: the upper triangular matrix that converts the coefficients of those columns, of shape
-            (unpenalized, unpenalized). The column of an aliased coefficient is 0.
+        basis: the upper triangular matrix that converts the standardized coefficients of those
+            columns to the original ones, of shape (unpenalized, unpenalized). Its column for an
+            aliased coefficient is 0.
         factor: the number that multiplies each penalized coefficient, of shape (columns,). The
             entries for the unpenalized columns are not used.
     """
@@ -92,14 +94,15 @@ class PenalizedScaling(NamedTuple):
     def original_covariance(self, standardized: ArrowheadInverse) -> ArrowheadInverse:
         """Convert the covariance of the standardized coefficients to that of the original ones.
 
-        The covariance is the inverse of a block-arrowhead precision matrix, and is stored in
-        factored form. The block-diagonal part of that matrix belongs to the random effects of the
-        categorical variable with the most levels. Their indices are `columns.levels`, of shape
-        (levels, effects per level). All other coefficients form the *border*, with the indices
-        `columns.border` and the covariance `border`. The random effects have a normal distribution
-        given the border coefficients, with the regression matrix `slopes` and the covariance
-        `conditional`. If B converts the border coefficients and F the random effects, the three
-        arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F.
+        The covariance is the inverse of a precision matrix that is block-diagonal except for a few
+        dense rows and columns (an arrowhead matrix), and is stored in factored form. The
+        block-diagonal submatrix belongs to the random effects of the categorical variable with the
+        most levels (categories). Their indices are `columns.levels`, of shape (levels, effects per
+        level). All other coefficients form the *border*, with the indices `columns.border` and the
+        covariance `border`. Given the border coefficients, the random effects have a normal
+        distribution with the regression matrix `slopes` and the covariance `conditional`. If the
+        matrix B converts the border coefficients and the diagonal matrix F the random effects, the
+        three arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F.
         """
         columns = standardized.columns
         border_map = np.diag(self.factor[columns.border])
@@ -122,10 +125,11 @@ class StandardizedProblem(NamedTuple):
     Attributes:
         data: the training data, with the standardized design matrix.
         scaling: the map back to the original coefficients.
-        centre: the standardized starting values, of shape (columns,). They are the least-squares
-            fit of the unpenalized columns with a constant scale, and 0 for the penalized ones.
+        centre: the standardized coefficients from which the solver starts, of shape (columns,).
+            They come from a least-squares fit of the unpenalized columns with a constant scale
+            parameter, and are 0 for the penalized columns.
         residual_scale: the size of a typical residual of that least-squares fit.
-        block: the block of each column, or -1 if it is unpenalized, of shape (columns,).
+        block: the index of each column's block, or -1 if it is unpenalized, of shape (columns,).
         predictor: the index of the linear predictor of each column, of shape (columns,).
         null_directions: a matrix of shape (unpenalized, unpenalized). Its column for an aliased
             coefficient is the change in the original coefficients that raises this one by 1 and
@@ -155,13 +159,14 @@ class StandardizedProblem(NamedTuple):
         unpenalized_parts = [parts[0] for parts in matrix.parts]
         unpenalized = hstack_parts(unpenalized_parts)
         sizes = tuple(len(part.columns) for part in unpenalized_parts)
-        # `RegressionData` holds a dense matrix `x`, the response and each predictor's column count.
+        # `RegressionData` holds a dense matrix `x`, the response, and the number of columns in each
+        # linear predictor.
         original = RegressionData(unpenalized.to_dense(), data.y, sizes)
-        # Standardize the unpenalized columns. `standard.rows.x` holds the resulting matrix.
-        # `standard.scaling` has a `centre`, a `basis` and a mask `aliased`, which mean the same as
-        # in the classes of this module.
-        standard = standardize_regression(original, family, data.weights, matrix.offsets)
-        residual_scale = standard.unit  # This is the size of a typical least-squares residual.
+        # Standardize the unpenalized columns. `standardized.rows.x` holds the resulting matrix.
+        # `standardized.scaling` has a `centre`, a `basis` and a mask `aliased`, which mean the same
+        # as in the classes of this module.
+        standardized = standardize_regression(original, family, data.weights, matrix.offsets)
+        residual_scale = standardized.unit  # This is the size of a typical least-squares residual.
 
         widths = [sum(len(part.columns) for part in parts) for parts in matrix.parts]
         predictor = np.repeat(np.arange(len(widths)), widths)
@@ -169,13 +174,13 @@ class StandardizedProblem(NamedTuple):
         for index, columns in enumerate(penalized):
             block[columns] = index
         centre = np.zeros(len(block))
-        centre[unpenalized.columns] = standard.scaling.centre
+        centre[unpenalized.columns] = standardized.scaling.centre
 
         standardized_parts = []
         for index, (parts, columns) in enumerate(
             zip(matrix.parts, predictor_slices(sizes), strict=True)
         ):
-            orthonormal = np.ascontiguousarray(standard.rows.x[:, columns])
+            orthonormal = np.ascontiguousarray(standardized.rows.x[:, columns])
             new_parts = [MatrixPart(parts[0].columns, orthonormal)]
             for part in parts[1:]:  # These hold the penalized columns.
                 new_parts.append(part.scale_rows(residual_scale) if index == LOCATION else part)
@@ -184,12 +189,12 @@ class StandardizedProblem(NamedTuple):
         factor = np.where(predictor == LOCATION, residual_scale, 1.0)
         return cls(
             data=data._replace(matrix=matrix._replace(parts=tuple(standardized_parts))),
-            scaling=PenalizedScaling(unpenalized.columns, standard.scaling.basis, factor),
+            scaling=PenalizedScaling(unpenalized.columns, standardized.scaling.basis, factor),
             centre=centre,
             residual_scale=residual_scale,
             block=block,
             predictor=predictor,
-            null_directions=_null_directions(original, standard),
+            null_directions=_null_directions(original, standardized),
         )
 
     @property
@@ -213,23 +218,25 @@ class StandardizedProblem(NamedTuple):
         return np.append(sd**-2.0, 0.0)[self.block]
 
 
-def _null_directions(original: RegressionData, standard: StandardizedRegression) -> np.ndarray:
+def _null_directions(original: RegressionData, standardized: StandardizedRegression) -> np.ndarray:
     """Compute `StandardizedProblem.null_directions`.
 
     Each aliased column is regressed on the earlier columns of its linear predictor. Subtracting the
     coefficients of that regression cancels the effect of the aliased column.
 
     Args:
-        original: the original unpenalized columns `x`, and the number of them in each predictor.
-        standard: their orthonormalized version, with the map back to the original coefficients.
+        original: the original unpenalized columns `x`, and their number in each linear predictor.
+        standardized: their orthonormalized version, with the map back to the original coefficients.
     """
-    basis = standard.scaling.basis
+    basis = standardized.scaling.basis
     directions = np.eye(len(basis))
     for predictor_columns in predictor_slices(original.sizes):
         start = predictor_columns.start
-        for column in start + np.flatnonzero(standard.scaling.aliased[predictor_columns]):
+        for column in start + np.flatnonzero(standardized.scaling.aliased[predictor_columns]):
             earlier = slice(start, column)
-            coefficients, *_ = np.linalg.lstsq(standard.rows.x[:, earlier], original.x[:, column])
+            coefficients, *_ = np.linalg.lstsq(
+                standardized.rows.x[:, earlier], original.x[:, column]
+            )
             directions[:, column] -= basis[:, earlier] @ coefficients
     return directions
 

@@ -1,7 +1,8 @@
 """Keep two updates of one model file from overwriting each other.
 
-An update loads a file, adds rows to the model and replaces the file. If two updates overlap, the
-later writer would discard the rows of the earlier one. There are two safeguards:
+A model file is a fitted statistical model that has been saved to disk. An update loads the file,
+adds rows of training data to the model and replaces the file. If two updates overlap, the one that
+writes last would discard the rows that the other added. There are two safeguards:
 
 - `lock_file` makes a second process wait until the first has finished.
 - `FileVersion` notices that a file has been replaced since it was loaded, so that the write can be
@@ -19,7 +20,8 @@ from typing import Self
 
 from bayespp.io.storage.atomic import PathLike
 
-# The files that the running thread has locked. Locking one of them again must not wait for itself.
+# The files that the running thread has locked. If it locks one of them again, it must not wait,
+# because it would wait forever for its own lock.
 _locked_paths: ContextVar[frozenset[Path]] = ContextVar("locked_paths", default=frozenset())
 
 
@@ -31,7 +33,8 @@ def lock_file(path: PathLike, on_wait: Callable[[], None] | None = None) -> Iter
     process is killed. Nothing is locked if the file does not exist, or if the system has no locks.
 
     Args:
-        path: the file. The block may replace it, as its last action on the file.
+        path: the file. The body of the `with` statement may replace it, but must not use it after
+            that, because the new file is not locked.
         on_wait: a function to call before waiting, for example to tell the user.
     """
     target = Path(path).resolve()
@@ -77,7 +80,7 @@ def _acquire_lock(path: Path, on_wait: Callable[[], None] | None) -> int | None:
 
 @dataclass
 class FileVersion:
-    """A record of the state in which this program last read or wrote a file.
+    """The metadata that a file had when this program last read or wrote it.
 
     Attributes:
         path: the file, with symbolic links resolved.
@@ -89,16 +92,16 @@ class FileVersion:
 
     @classmethod
     def of(cls, path: PathLike) -> Self:
-        """Record the present state of a file."""
+        """Return the path and the current signature of a file."""
         resolved = Path(path).resolve()
         return cls(resolved, _read_signature(resolved))
 
     def is_outdated(self) -> bool:
-        """Return whether the file now exists in another state than the recorded one."""
+        """Return whether the file exists, and its signature differs from the stored one."""
         return _read_signature(self.path) not in (None, self.signature)
 
     def refresh(self) -> None:
-        """Record the present state of the file, after this program has written it."""
+        """Store the current signature of the file, after this program has written it."""
         self.signature = _read_signature(self.path)
 
 

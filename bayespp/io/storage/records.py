@@ -1,14 +1,17 @@
 """Write and read model files, which are zip archives of a JSON manifest and NumPy arrays.
 
 A model file is a fitted statistical model that has been saved to disk. The fitted model, and each
-object within it that derives from the class `Recorded`, is saved as a record, which is a name for
-its type and a mapping of fields. The manifest, `model.json`, lists the records under the key
-"objects", so that each comes after all those that it contains. Most DataFrames are also stored in
-this list, under the name "table". It also has the root, which is the value that was saved. The
-elements of arrays are stored next to it, in one `.npy` file per dtype.
-`bayespp.io.storage.encoding` describes how values are encoded.
+object within it that derives from the class `Recorded`, is saved as a *record*. This consists of a
+name for its type and its *fields*, which are the named values from which it can be rebuilt.
 
-Nothing is pickled, and the caller of `read_records` decides which object each name stands for.
+The *manifest* is the file `model.json` in the archive. It lists the records under the key
+"objects", so that each comes after all those that it contains. Most DataFrames are also stored in
+this list, with the type name "table". Under the key "root", the manifest has the outermost value,
+which is the one that was passed to `write_records`. The elements of arrays are stored next to the
+manifest, in one `.npy` file per dtype. `bayespp.io.storage.encoding` describes how values are
+encoded.
+
+Nothing is pickled, and the caller of `read_records` decides how to build each type of object.
 Loading a file therefore cannot run code from it.
 """
 
@@ -35,7 +38,7 @@ _MAX_MANIFEST_BYTES = 2**30
 _MAX_COMPRESSION_RATIO = 50
 _ALLOWED_EXTRA_BYTES = 2**24
 
-# A state holds the named values that are saved for an object. Their types depend on the object.
+# The fields of a record, by name. The types of their values depend on the object.
 State = Mapping[str, Any]
 
 
@@ -43,7 +46,7 @@ class Record(NamedTuple):
     """The saved form of an object.
 
     Attributes:
-        name: the name that tells the loader which type of object to build.
+        name: the name of the type of object to build when the file is loaded.
         fields: the values from which the object can be rebuilt.
     """
 
@@ -59,7 +62,7 @@ class Recorded(ABC):
         """Return the record from which this object can be rebuilt. The encoder calls this."""
 
 
-# A builder takes a file's format version and a record, and returns the object that it describes.
+# A function that takes a file's format version and a record, and returns the record's object.
 RecordBuilder = Callable[[int, Record], object]
 
 
@@ -68,8 +71,9 @@ class _RecordEncoder(ValueEncoder):
 
     The base class provides `encode`, which converts any value to JSON, `encode_column`, which
     converts a Series, and `arrays`, which collects the encoded arrays by dtype. It calls
-    `encode_reference` for every type that it does not know, and for DataFrames that have a default
-    index and distinct string names. Other DataFrames are written in full wherever they occur.
+    `encode_reference` for every type that it cannot convert itself, and for DataFrames that have a
+    default index and distinct strings as column names. Other DataFrames are written in full
+    wherever they occur.
 
     Attributes:
         records: the encoded records, each of which comes after all those that it refers to.
@@ -83,7 +87,7 @@ class _RecordEncoder(ValueEncoder):
         self._encoded_objects: list[object] = []
 
     def encode_reference(self, value: object) -> Json:
-        """Add a value to `records` if it is new, and return a reference to its position there."""
+        """Add a value to `records` if it is new, and return `{"object": its index there}`."""
         if id(value) not in self._positions_by_id:
             encoded = self._encode_record(value)
             self._positions_by_id[id(value)] = len(self.records)
@@ -99,7 +103,7 @@ class _RecordEncoder(ValueEncoder):
             return {"class": record.name, "fields": fields}
         if isinstance(value, pd.DataFrame):
             columns = {name: self.encode_column(values) for name, values in value.items()}
-            # The inner key "table" is the tag from which `ValueDecoder` rebuilds a DataFrame.
+            # `ValueDecoder` turns a dictionary with the key "table" into a DataFrame.
             return {"class": "table", "fields": {"columns": {"table": columns}, "rows": len(value)}}
         raise SpecError(  # bayespp raises this class for invalid arguments.
             f"A {type(value).__name__} cannot be saved, because a model file stores only data and "
@@ -153,7 +157,7 @@ def read_records(path: PathLike, build: RecordBuilder) -> object:
             with zipfile.ZipFile(file) as archive:
                 manifest = _read_manifest(archive)
                 return _rebuild_root(manifest, _read_arrays(archive), build)
-        except BayesppError as error:  # The errors of bayespp itself have a complete message.
+        except BayesppError as error:  # The messages of bayespp's own errors are full sentences.
             raise ModelFileError(f"The model file {path} cannot be loaded. {error}") from error
         except Exception as error:  # A damaged file can cause almost any type of exception.
             raise ModelFileError(
@@ -199,7 +203,7 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 def _rebuild_root(manifest: Json, arrays: dict[str, np.ndarray], build: RecordBuilder) -> object:
     """Build the object of each record in order, and then decode the root that refers to them."""
     # The decoder converts JSON back to values. It takes the elements of arrays from `arrays`, and
-    # resolves references to records through its list `objects`.
+    # replaces each `{"object": index}` by that entry of its list `objects`.
     decoder = ValueDecoder(arrays)
     for entry in manifest["objects"]:
         fields = {name: decoder.decode(value) for name, value in entry["fields"].items()}

@@ -1,1 +1,1 @@
-"""Readers of tabular file formats, and of the column layouts that other programs use."""
+"""Read tabular file formats, and translate other programs' column names to those of bayespp."""

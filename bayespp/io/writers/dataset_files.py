@@ -1,6 +1,8 @@
 """Write NetCDF files and Zarr stores atomically, so that a failure leaves nothing behind.
 
-These wrap `atomic_write` and `atomic_write_folder`, and allow for how each library fails.
+`atomic_write` and `atomic_write_folder` yield a temporary path, and move the file or folder to its
+destination only if writing succeeds. The functions here wrap them, and add the error handling that
+the libraries netCDF4 and zarr need.
 """
 
 import asyncio
@@ -28,8 +30,8 @@ def atomic_write_netcdf(path: PathLike) -> Iterator[Path]:
             yield temporary
         except (RuntimeError, OSError) as error:
             # The library hides the operating system's error. On a full disk, it raises a
-            # `RuntimeError` with the first of these texts. If not even the header fits, it claims
-            # that permission to create the file was denied, although the file already exists.
+            # `RuntimeError` with the text "NetCDF: HDF error". If there is no space even for the
+            # header, it raises a `PermissionError`, although it has already created the file.
             failed_to_write = "NetCDF: HDF error" in str(error)
             failed_to_create = isinstance(error, PermissionError) and str(temporary) in str(error)
             if not (failed_to_write or failed_to_create):

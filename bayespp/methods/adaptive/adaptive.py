@@ -1,32 +1,27 @@
-"""The `Adaptive` model, which corrects another model with a Kalman filter of its recent errors.
+"""The `Adaptive` model, which corrects another model's forecasts with a Kalman filter.
 
-The statistical model that is corrected is the *base*. It forecasts an observed column, the
-*response*. The filter follows changes that the base has not learned, such as an upgrade of the
-weather model. The state-space model is in `bayespp.inference.error_filter`. This module uses the
-following terms:
+The statistical model whose forecasts are corrected is the *base model*. The filter follows changes
+in its errors that it has not learned, such as those after an upgrade of the weather model. The
+state-space model is in `bayespp.inference.error_filter`.
 
-- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation. `numbers_or_missing` reads a column as floats, and gives NaN
-  throughout if the table lacks it.
-- A *run* is one start of the weather model, at the row's `init_time`. A forecast may use only the
-  observations that were made by then.
+Each row of a table holds a forecast of a weather model and, if it is available, the matching
+observation. The forecast for a row may use only the observations that were made by its `init_time`,
+at which the run of the weather model started. This module uses the following terms:
+
 - The *spread* of a forecast is its root mean square deviation from its median. The *standardized
   error* is (observation − median) / spread.
-- A response is *bounded* if it has a lower or an upper limit, as rain does. Shifting its forecast
-  would move that limit, so the filter works on the *normal score* Φ⁻¹(F(y)) instead. Here F is the
-  forecast's CDF, y is the observation and Φ is the standard normal CDF.
+- A row is *bounded* if the observed variable has a lower or an upper limit there, as rain does.
+  Shifting the forecast would move that limit, so the filter works on the *normal score* Φ⁻¹(F(y))
+  instead. Here F is the forecast's CDF, y is the observation and Φ is the standard normal CDF.
 - A *group* is the rows that share their values in the columns of a model's `by` option. Each group
   is fitted separately. A model stores that option as `_key_columns.by`.
-- A *fit* is a fitted model. Its *history* is the training table, which the parent class `Fit` keeps
-  as `kept_rows`. The attribute `_history` is its stored form, and is None if there is no history.
-- A *cold start* is a forecast for a group that was not in the training table, by a model that can
-  learn from the earlier observations in the table that it forecasts.
+- A *fit* is a fitted model, which is an instance of `Fit`.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
-  The result of `predict_within` has one as its attribute `_distributions`.
 
 The parent classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
 `predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
-the settings of the user's call as `context`.
+the settings of the user's call as `context`. The result of `predict_within` has a `Stack` as its
+attribute `_distributions`.
 """
 
 from collections.abc import Sequence
@@ -75,15 +70,16 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     noise. The filter also widens or narrows the forecast to match the size of the recent errors.
 
     There is a separate filter for each station, weather model, ensemble member, lead time, hour of
-    the run and group of the base model. The fitted base model is available as `fit.base`.
+    initialization and combination of values in the base model's `by` columns. The fitted base model
+    is available as `fit.base`.
 
     Args:
         base: the model whose forecasts are corrected. It can be of any type.
-        level_sd: the standard deviation of the level's daily change, as a multiple of the standard
-            deviation of the base forecast.
+        level_sd: the standard deviation of the daily change in the slowly varying bias, as a
+            multiple of the standard deviation of the base model's forecast.
         memory_days: the e-folding time of the AR(1) process, in days.
-        spread_half_life: the half-life, in observations, of the running mean that corrects the
-            spread.
+        spread_half_life: the half-life, in observations, of the running mean that measures the size
+            of the recent errors.
 
     Example:
         >>> import bayespp as bpp
@@ -95,7 +91,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     """
 
     kind = "adaptive"  # This names the type of model in saved files.
-    learns_over_time = True  # This makes the parent class attach the history to the fit.
+    learns_over_time = True  # This makes the parent class store the training table in the fit.
 
     base: Model
     _: KW_ONLY
@@ -107,31 +103,32 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         """Fit the base model, and store its errors on the training rows for the filter."""
         run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         base = self.base.fit_within(table, context)
-        # A hindcast is a forecast of the training rows. The flag asks a base such as a forest to
-        # make it out of bag, so that its errors are not too small.
+        # A hindcast is a forecast of the training rows. With this flag, a base model such as a
+        # random forest makes it out of bag, so that its errors are not too small.
         with collect_warnings() as records:
             hindcast = base.predict_within(table, replace(context, hindcast=True))._distributions
         # The user did not ask for these forecasts, so their warnings are dropped, except for a
-        # `GroupWarning`, which says that a whole group could not be forecast.
+        # `GroupWarning`, which reports that a whole group could not be forecast.
         replay_warnings(record for record in records if record.category is GroupWarning)
         by = self.base._key_columns.by
+        # This reads the observations as floats. They are all NaN if the table lacks the column.
         y = numbers_or_missing(table, self.response_column)
         # `errors` holds normal scores in the bounded rows, and standardized errors in the others.
         errors, _ = standardize_errors(hindcast, y, find_bounded_rows(table, by, hindcast, y))
-        # `rows` and `left_out` count the training rows that the base used and did not use.
+        # `rows` and `left_out` count the training rows that the base model used and did not use.
         return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the result of `AdaptiveFit.state`."""
+        """Rebuild a fit from the dictionary of saved values that `AdaptiveFit.state` returned."""
         errors = StandardizedErrors(**state["errors"])
         return AdaptiveFit(self, state["base"], state["series_by"], errors)
 
     def _declare_requirements(self) -> Requirements:
-        """Tell the parent class that the table needs `init_time`, `valid_time` and `lead_hours`.
+        """Specify that the table needs the columns `init_time`, `valid_time` and `lead_hours`.
 
         `roles` lists the standard columns that are required, and `TIME_ROLES` names these three.
-        `has_fixed_parameters` says whether some part is fitted once to all training rows, and has
-        therefore seen the observations that follow a forecast within the training period.
+        `has_fixed_parameters` is true if some part of the model is fitted once to all training
+        rows, so that a forecast within the training period depends on later observations.
         """
         return replace(
             super()._declare_requirements(),
@@ -147,12 +144,12 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         by: Sequence[str] = (),
         training_errors: pd.DataFrame | None = None,
     ) -> "FilterAdjustment":
-        """Run the filters, and return the adjustment of each base forecast.
+        """Run the filters, and return the correction of each of the base model's forecasts.
 
         Args:
-            base: the base forecast for each row of `table`.
+            base: the base model's forecast for each row of `table`.
             table: the rows to predict. The filters learn from any observations in it.
-            bounded: whether each row's response is bounded.
+            bounded: whether each row is bounded.
             by: the columns that define the groups of the base model.
             training_errors: a table of the training rows' standardized errors, with their times and
                 the filter that each belongs to. Without them, the filters start at the beginning of
@@ -161,6 +158,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
         # This labels each error with its times, and with the filter that it belongs to.
+        # `given_weights` reads the sample weights from the column that the option `weights` names.
         new_errors = make_error_table(table, by, y, given_weights(self, table), errors)
         if training_errors is None:
             training_errors = new_errors[:0]  # This is an empty table with the same columns.
@@ -169,9 +167,10 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         return FilterAdjustment(base, bounded, median, errors.spread, predicted.mean, predicted.sd)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
-        """Return a fit without history for a group that did not occur in training.
+        """Return a fit without training rows, for a group that did not occur in training.
 
-        The result is None unless the base can also learn from the table that it forecasts.
+        Such a fit (a "cold start") learns only from the earlier observations in the table that it
+        forecasts. The result is None unless the base model can do that too.
         """
         base = cold_start_fit(self.base, table)
         if base is None:
@@ -181,13 +180,15 @@ class Adaptive(Model, SupportsColdStart[Fit]):
 
 
 class FilterAdjustment(NamedTuple):
-    """The base forecasts, and the filter's corrections to them. Each array has the shape (rows,).
+    """The base model's forecasts, and the filter's corrections to them.
+
+    Each array has the shape (rows,).
 
     Attributes:
         base: the forecasts of the base model.
-        bounded: whether each row's response is bounded.
-        median: the median of each base forecast, or NaN in a bounded row.
-        spread: the spread of each base forecast, or 1 in a bounded row.
+        bounded: whether each row is bounded.
+        median: the median of each of those forecasts, or NaN in a bounded row.
+        spread: the spread of each of those forecasts, or 1 in a bounded row.
         error_mean: the predicted mean of the standardized error, or of the normal score.
         error_sd: its predicted standard deviation.
     """
@@ -200,13 +201,13 @@ class FilterAdjustment(NamedTuple):
     error_sd: np.ndarray
 
     def apply(self) -> Stack:
-        """Return the corrected forecasts. A row without a base forecast stays without one.
+        """Return the corrected forecasts. A row that had no forecast still has none.
 
         An unbounded forecast X becomes median + error_mean · spread + error_sd · (X − median). A
         bounded forecast with the CDF F gets the CDF Φ((Φ⁻¹(F) − error_mean) / error_sd).
         """
         base = self.base
-        has_forecast = base.reasons == ""  # A reason says why a row has no forecast.
+        has_forecast = base.reasons == ""  # `reasons` has a message for each missing forecast.
         unbounded_rows = np.flatnonzero(has_forecast & ~self.bounded)
         bounded_rows = np.flatnonzero(has_forecast & self.bounded)
         factor = self.error_sd[:, None]
@@ -225,12 +226,15 @@ class FilterAdjustment(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AdaptiveFit(Fit, HasCoefficients):
-    """A fitted `Adaptive` model. It stores no filter state, since each prediction runs the filters.
+    """A fitted `Adaptive` model.
+
+    It does not store the state of the Kalman filters, because each prediction runs them again from
+    the first training row.
 
     Attributes:
         base: the fit of the base model.
         series_by: the `by` columns of the base model, whose groups have separate filters.
-        errors: the base model's standardized error or normal score for each row of the history. It
+        errors: the base model's standardized error or normal score for each training row. It
             also records each row's `spread`, and whether it is `bounded`.
     """
 
@@ -244,28 +248,37 @@ class AdaptiveFit(Fit, HasCoefficients):
         return self._adjustment(table, context).apply()
 
     def _adjustment(self, table: pd.DataFrame, context: Context) -> FilterAdjustment:
-        """Forecast the table with the base model, and filter the training errors and new ones."""
-        history = table[:0] if self._history is None else self.kept_rows  # A new group has none.
-        check_station_names(table, history)  # This warns if, say, "0123" has become "123".
+        """Forecast the table with the base model, and run the filters on its errors.
+
+        The filters are given the errors of the training rows as well as those of `table`.
+        """
+        # `kept_rows` is the training table. For a group that did not occur in training, there is
+        # none, and its stored form `_history` is None.
+        training = table[:0] if self._history is None else self.kept_rows
+        check_station_names(table, training)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._distributions
-        base = without_unidentified_rows(base, table, history)
-        table, history = match_identifier_columns(table, history)
-        training_y = numbers_or_missing(history, self.model.response_column)
-        weights = given_weights(self.model, history)
+        # A row whose station or weather model is blank belongs to no filter, and gets no forecast.
+        base = without_unidentified_rows(base, table, training)
+        # If only one of the tables has the column `station`, `model` or `member`, and the column is
+        # constant, it is copied to the other table.
+        table, training = match_identifier_columns(table, training)
+        training_y = numbers_or_missing(training, self.model.response_column)
+        weights = given_weights(self.model, training)
         training_errors = make_error_table(
-            history, self.series_by, training_y, weights, self.errors
+            training, self.series_by, training_y, weights, self.errors
         )
-        bounded = self._is_bounded(table, history, base)
+        bounded = self._is_bounded(table, training, base)
         return self.model._adjustment(base, table, bounded, self.series_by, training_errors)
 
-    def _is_bounded(self, table: pd.DataFrame, history: pd.DataFrame, base: Stack) -> np.ndarray:
-        """Return whether the response is bounded in each row of `table`.
+    def _is_bounded(self, table: pd.DataFrame, training: pd.DataFrame, base: Stack) -> np.ndarray:
+        """Return whether each row of `table` is bounded.
 
-        A group that occurs in `history` is bounded if it was in training, so that all its errors
-        are on one scale. A row of a new group is bounded if the support of its base forecast is.
+        A row whose group occurs in the table `training` is bounded if that group was bounded there,
+        so that a filter never mixes normal scores with standardized errors. Any other row is
+        bounded if the support of the base model's forecast is.
         """
         # `hash_groups` gives each row a number that identifies its group.
-        training_groups = hash_groups(history, self.series_by)
+        training_groups = hash_groups(training, self.series_by)
         groups = hash_groups(table, self.series_by)
         return np.where(
             groups.isin(training_groups),
@@ -274,11 +287,11 @@ class AdaptiveFit(Fit, HasCoefficients):
         )
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the base's regression coefficients for each row, with corrected intercepts.
+        """Return the base model's regression coefficients for each row, with corrected intercepts.
 
-        If the base is a regression for a location and a log scale, then error_mean · spread is
-        added to the intercept of the location, and log(error_sd) to that of the log scale. The
-        correction of a bounded response cannot be expressed in that way, so such rows get the base
+        If the base model is a regression for a location and a log scale, then error_mean · spread
+        is added to the intercept of the location, and log(error_sd) to that of the log scale. The
+        correction of a bounded row cannot be expressed in that way, so such rows get the base
         model's coefficients unchanged.
         """
         # This collects the regression coefficients of each row from the fit of that row's group.
@@ -299,12 +312,12 @@ class AdaptiveFit(Fit, HasCoefficients):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether a report can plot coefficients over time, as it can if the base has any."""
-        # `_group_fits` lists the base's fit for each group, and all of them must have coefficients.
+        """Whether a report can plot coefficients over time, as it can if the base model has any."""
+        # `_group_fits` lists the base model's fit for each group. All must have coefficients.
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 
     def state(self) -> State:
-        """Return the values that are saved with the fit. The parent class saves the history."""
+        """Return the values to save in a model file. The parent class adds the training table."""
         return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}
 
     def details(self) -> list[str]:

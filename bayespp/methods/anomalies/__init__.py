@@ -1,6 +1,7 @@
 """The `Anomalies` model, which fits any other model to standardized anomalies.
 
 A standardized anomaly is a value minus its climatological mean, divided by its climatological
-standard deviation. `climatology` estimates those two quantities and transforms a table, and
-`anomalies` holds the model and its fit.
+standard deviation. The module `climatology` estimates that mean and standard deviation, and
+converts the columns of a table to anomalies. The module `anomalies` defines the model and the class
+of the fitted model.
 """

@@ -6,30 +6,27 @@ probability forecast. It normally predicts each one's errors with a quantile reg
 `ErrorForest`), adds them to the raw forecast, and averages the quantiles of the weather models.
 Neither step suits rain. Its errors are not additive, and an averaged quantile is zero only if that
 of every weather model is. Here the forests therefore predict the response itself, and the blend is
-a mixture of their distributions, the climatology and the raw forecasts. This module uses the
-following terms:
+a mixture of their distributions, the climatology and the raw forecasts.
 
-- A *row* of the station's data is the raw forecast of one ensemble member, or of a deterministic
-  weather model. A *run* is one start of a weather model.
-- The *issue time* is the time at which a blended forecast is made. The *current rows* are the
-  forecasts for later valid times from the latest available run of each weather model.
-- A *case* is the forecast of one run for one valid time, with all of its ensemble members. It is
-  *verified* if its observation is known at the issue time.
-- An *event* is an observation that does not lie on a bound, such as a wet day.
-- The *window* is the set of verified cases on which the forests are trained. The *climatology* is
-  the empirical distribution of its observations.
-- A *held-out* forecast of a case in the window is cross-validated. The window is cut into a few
-  periods, and the forecast uses only the trees that were grown without the period of the case.
+A `BlendStation` holds the data of one station as arrays in `runs` (a `StationRuns`), and the
+options of the `Blend` in `settings`. Its rows are the raw forecasts of single ensemble members or
+of deterministic weather models. This module uses the following terms:
+
+- A *case* is the forecast of one run of a weather model for one valid time, with all of its
+  ensemble members. The *current* cases are those that are blended. They come from the latest run of
+  each weather model that is available at the issue time, when the blended forecast is made.
+- An *event* is an observation that does not lie on a bound of the response, such as a wet day.
+- The *training window* is the set of recent cases on which the forests are trained. Their
+  observations were all made by the issue time, and the *climatology* is the empirical distribution
+  of these observations.
+- A *held-out* forecast is cross-validated. The training window is cut into a few periods, and the
+  forecast of a case uses only the trees that were grown without the period of that case.
 - The *shrinkage factor* of a weather model is the weight α in α · F + (1 − α) · C, where F is the
   CDF of its forecast and C is that of the climatology. It is 0 if the forecast has no skill.
 - A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
-- A `BlendStation` holds one station's rows as arrays in `runs` (a `StationRuns`), and the options
-  of the `Blend` in `settings`. Its `grow_forests` returns `AssignedForest` pairs, each of which has
-  the numbers of some weather models and the forest that predicts them.
-- The option `correct_spread` says whether to apply the shrinkage factors. The option
-  `weights="skill"` gives more weight to the weather models with larger factors.
 
-In the code, `model` is the number of a weather model. All times are in seconds since 1970.
+In the code, `model` is the index of a weather model in `runs.model_names`. All times are in seconds
+since 1970.
 """
 
 import math
@@ -48,12 +45,12 @@ from bayespp.table.columns import find_column
 from bayespp.table.outliers import varies
 from bayespp.table.times import DAY
 
-# Each component of the mixture is represented by its quantiles at these levels, which act as 200
-# equally likely values.
+# Each component of the mixture is represented by its quantiles at these probabilities. The
+# quantiles act as 200 equally likely values.
 _COMPONENT_LEVELS = (np.arange(200) + 0.5) / 200
 
-# The window covers the number of days in the option `days`. It is extended back in time until it
-# holds this many events, or the whole record.
+# The training window covers the number of days in the option `days`. It is extended back in time
+# until it holds this many events, or all of the station's past observations.
 _MIN_WINDOW_EVENTS = 40
 # A leaf of a tree must be large enough to expect this many events, but need not hold more than the
 # following fraction of the rows that the tree is grown on.
@@ -68,7 +65,7 @@ _SHRINKAGE_PRIOR_EVENTS = 20
 # never sum to 0.
 _MIN_SKILL_WEIGHT = 1e-3
 # The mixture weight of the raw forecasts is this number divided by the number of observations in
-# the window, so that a window without any rain does not make rain impossible.
+# the training window, so that rain remains possible after a period without any.
 _RAW_FORECAST_OBSERVATIONS = 0.5
 
 # The next two constants are used by `_response_scale`. This offset is added before taking
@@ -88,10 +85,10 @@ class MixtureBlend(NamedTuple):
             `scale`. A forest learns the observation minus the raw forecast, so on these rows it
             learns the scaled response.
         scale: the divisor of each case's observation, which `_response_scale` computes.
-        window: the positions in `cases` of the training rows.
-        observations: the observation at each distinct valid time of the window, clipped to
+        window: the positions in `cases` of the cases in the training window.
+        observations: the observation at each distinct valid time of the training window, clipped to
             `bounds`.
-        observation_weights: the case weights of those observations, with the mean 1.
+        observation_weights: the weights of those observations in training, scaled to mean 1.
         bounds: the lower and upper bound of the response.
     """
 
@@ -108,16 +105,17 @@ class MixtureBlend(NamedTuple):
     def from_station(
         cls, station: BlendStation, issue_time: float, bounds: tuple[float, float]
     ) -> "MixtureBlend":
-        """Reduce the ensembles to their means, select the window, and scale the response."""
+        """Average the ensemble members, select the training window, and scale the response."""
         averaged = _average_members(station)
         cases = averaged.runs
+        # These are the cases whose forecast and observation are available at the issue time.
         past_rows = averaged.verified_rows(issue_time, days=math.inf)
         times, first_of_time = np.unique(cases.valid_time[past_rows], return_index=True)
         observations = cases.observed[past_rows[first_of_time]]
 
         event_times = times[~np.isin(observations, bounds)]
         has_enough_events = len(event_times) >= _MIN_WINDOW_EVENTS
-        # This is the latest start that gives the window enough events.
+        # This is the latest start that gives the training window enough events.
         start = event_times[-_MIN_WINDOW_EVENTS] if has_enough_events else -math.inf
         in_window = (times >= start) | (times > issue_time - station.settings.days * DAY)
         window = past_rows[np.isin(cases.valid_time[past_rows], times[in_window])]
@@ -137,7 +135,7 @@ class MixtureBlend(NamedTuple):
 
     @property
     def _n_events(self) -> int:
-        """The number of events in the window."""
+        """The number of events in the training window."""
         return int((~np.isin(self.observations, self.bounds)).sum())
 
     @property
@@ -151,7 +149,8 @@ class MixtureBlend(NamedTuple):
     def grow_forests(self, rows: np.ndarray, hold_out: bool) -> list[AssignedForest]:
         """Grow the forests for the weather models of the cases at the positions `rows`.
 
-        `hold_out` says whether the forests must be able to make held-out forecasts.
+        If `hold_out` is true, the forests are grown so that they can make held-out forecasts. Each
+        `AssignedForest` pairs the indices of some weather models with the forest for them.
         """
         leaf_fraction = _MIN_EVENTS_PER_LEAF / max(self._n_events, 1)
         leaf_fraction = min(leaf_fraction, _MAX_REQUIRED_LEAF_FRACTION)
@@ -164,18 +163,18 @@ class MixtureBlend(NamedTuple):
         its relative weight, and the sum runs over the weather models that forecast the valid time.
         The climatology gets what remains of 1. The pooled raw forecasts are added with a small
         weight, and the weights are then normalized. A warning names any weather model without
-        training rows.
+        cases in the training window.
 
         Returns:
-            A distribution with one row for each distinct valid time of the current rows, in time
-            order, or the reason why there is no forecast.
+            A distribution with one row for each distinct valid time of the current cases, in time
+            order, or a message that explains why there is no forecast.
         """
         station = self.scaled_station
         rows = station.current_rows(issue_time)
         forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
         if not station.can_forecast(rows, self.window, forests):
-            return TOO_LITTLE_HISTORY  # This text is the reason why there is no forecast.
-        # An unverified weather model is one that has no verified case in the window.
+            return TOO_LITTLE_HISTORY  # This is a message that there is too little training data.
+        # An unverified weather model is one that has no case in the training window.
         station.warn_about_unverified_models(rows, self.window)
 
         shrinkage, model_weights = self._shrinkage_and_weights(forests)
@@ -205,9 +204,9 @@ class MixtureBlend(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the shrinkage factor and the relative weight of each weather model.
 
-        With the option `weights="skill"`, the weight is the square of the estimated shrinkage
-        factor plus `_MIN_SKILL_WEIGHT`, and otherwise it is 1. The estimated factor is returned
-        only if the option `correct_spread` is true, and otherwise it is 1 too.
+        If the `Blend` has the option `weights="skill"`, the weight is the square of the estimated
+        shrinkage factor plus `_MIN_SKILL_WEIGHT`, and otherwise it is 1. The estimated factor is
+        returned only if it has the option `correct_spread=True`, and otherwise 1 is returned.
         """
         settings = self.member_station.settings
         ones = np.ones(len(self.cases.model_names))
@@ -235,9 +234,9 @@ class MixtureBlend(NamedTuple):
             quantiles[uses_forest] = self._forest_quantiles(forest, forest_rows, held_out=False)
         station = self.member_station
         probabilistic_rows = member_rows[station.is_probabilistic[member_rows]]
-        # The number of a member's case is also the position of that case in `cases`.
+        # `runs.case` holds, for each ensemble member, the position of its case in `cases`.
         positions = np.searchsorted(rows, station.runs.case[probabilistic_rows])
-        # `member_levels` holds the quantile level of each row that such a weather model supplied.
+        # The rows of a probabilistic weather model are quantiles, at the levels `member_levels`.
         quantiles[positions] = probabilistic_quantiles(
             station.runs, probabilistic_rows, station.member_levels, _COMPONENT_LEVELS
         )
@@ -252,13 +251,14 @@ class MixtureBlend(NamedTuple):
     def _estimate_shrinkage(self, forests: list[AssignedForest]) -> np.ndarray:
         """Estimate the shrinkage factor of each weather model from its held-out forecasts.
 
-        The factor that minimizes the continuous ranked probability score (CRPS) in the window is
-        clipped to [0, 1], and averaged with the prior value. A weather model without held-out
-        forecasts gets the prior value. One without a forest, such as a probabilistic one, gets 1.
+        The factor that minimizes the continuous ranked probability score (CRPS) in the training
+        window is clipped to [0, 1], and averaged with the prior value `_PRIOR_SHRINKAGE_FACTOR`. A
+        weather model without held-out forecasts gets the prior value. One without a forest, such as
+        a probabilistic one, gets 1.
         """
         cases = self.cases
         shrinkage = np.ones(len(cases.model_names))
-        # The integral of the CRPS is approximated on the intervals between climatological values.
+        # The CRPS integral is approximated on the intervals between the climatology's quantiles.
         edges = np.unique(self._climatology)
         thresholds = edges[:-1]
         is_below = self.observations[:, None] <= thresholds
@@ -291,7 +291,7 @@ def _least_squares_shrinkage(
 
     With the observation's step function O, that CRPS is ∫ (α (F − C) − (O − C))² dx. Its minimum is
     at α = Σ ∫ (F − C)(O − C) dx / Σ ∫ (F − C)² dx. If F always equals C, then α is undetermined,
-    and the prior value is returned.
+    and `_PRIOR_SHRINKAGE_FACTOR` is returned.
 
     Args:
         forecast_difference: F − C at each threshold x, of shape (cases, thresholds).
@@ -307,17 +307,19 @@ def _least_squares_shrinkage(
 def _response_scale(
     cases: StationRuns, window: np.ndarray, bounds: tuple[float, float]
 ) -> np.ndarray:
-    """Return a scale for each case that grows with its raw forecast.
+    """Return a divisor for each case's response, which grows with the raw forecast.
 
     A forest cannot predict more than the largest response that it was trained on. It is therefore
-    trained on the response divided by this scale, so that a record forecast can give a record
-    amount. For a raw forecast x, the scale is (x / x̄ + c)^b, where x̄ is the weather model's mean
-    forecast for the window's events and c is `_LOG_OFFSET`. A negative x counts as 0. The exponent
-    b is the slope of a regression of log(y / ȳ + c) on log(x / x̄ + c) for those events, where y is
-    the observation and ȳ is its mean. The slope is clipped to [0, 1] and shrunk toward 0.
+    trained on the response divided by this scale, so that an unprecedented raw forecast can give an
+    unprecedented amount. For a raw forecast x, the scale is (x / x̄ + c)^b, where x̄ is the weather
+    model's mean forecast for the events in the training window and c is `_LOG_OFFSET`. A negative x
+    counts as 0. The exponent b is the slope of a regression of log(y / ȳ + c) on log(x / x̄ + c) for
+    those events, where y is the observation and ȳ is its mean. The slope is clipped to [0, 1] and
+    shrunk toward 0.
 
     This applies only if the bounds are 0 and infinity, and otherwise the scale is 1. It is also 1
-    for a weather model that has no events in the window, or whose forecasts of them do not vary.
+    for a weather model that has no events in the training window, or whose forecasts of them do not
+    vary.
     """
     scale = np.ones(len(cases.model))
     event_rows = window[cases.observed[window] > 0]
@@ -338,11 +340,11 @@ def _response_scale(
 
 
 def _average_members(station: BlendStation) -> BlendStation:
-    """Return a station whose row n is case n, with the ensemble mean as its raw forecast.
+    """Return the station's data with one row per case, whose raw forecast is the ensemble mean.
 
     Floating-point predictors are averaged over the members, and other predictors are taken from the
     first member. The ensemble mean always becomes a predictor, even if the user did not select it,
-    because the forests have no other way to learn of the raw forecast.
+    because the raw forecast would otherwise have no influence on the forests.
     """
     runs = station.runs
     _, first_members = np.unique(runs.case, return_index=True)

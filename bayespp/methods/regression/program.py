@@ -6,11 +6,13 @@ samples further parameters, which NumPyro calls *sites*, and returns the two lin
 enter the likelihood. The coefficients of the formula and the sites of the function are sampled
 jointly.
 
-A *table* is a pandas DataFrame with one row per forecast case. The *usable* rows are the training
-rows that have an observation, a value in every column that the model reads, and a positive weight.
-The *response* is the observed column, and the *family* is its parametric family of distributions,
-which may have further (shape) parameters. A *fit* is the result of fitting the model. In the
+A *table* is a pandas DataFrame in which each row holds a weather forecast and its observation. The
+*response* is the observed column, and the *family* is its parametric family of distributions, which
+may have further (shape) parameters. A *fit* is a fitted model, here a `ProgramFit`. In the
 examples, `ens_mean` and `ens_sd` are the mean and standard deviation of an ensemble forecast.
+
+A training row is *usable* if it has an observation and a value in every column that the model
+reads. A `UsableRows` holds those rows as `table`, and describes their design matrix in `design`.
 
 The base class supplies the remaining options, such as the family, `chains`, `draws` and `seed`.
 `Count` is a positive integer, `Names` is a sequence of strings, and `Range` bounds a number.
@@ -57,16 +59,17 @@ class Program(PriorPredictiveRegression):
     bayespp adds the likelihood.
 
     Args:
-        function: the function. A saved fit or a spec (the model written as a dictionary) holds only
-            its name, so pass the function again as `functions` to `load` or `from_spec`.
+        function: the function. A model file or the dictionary from `to_spec` holds only its name,
+            so pass the function again as `functions` to `load` or `from_spec`.
         formula: a regression formula, in the form `response ~ location terms | log-scale terms`.
             If it is only a response, such as "obs", the function receives zeros for both linear
             predictors.
         columns: the names of the columns in `x`. Numbers arrive as floats, and times as days since
-            1970. Text arrives as integer codes that are fixed in training, and `x.levels[name]` is
-            the number of those codes.
+            1970. Text arrives as an integer label for each category, which is assigned in training,
+            and `x.levels[name]` is the number of categories.
         method: "mcmc" for the No-U-Turn Sampler (NUTS), or "vi" for variational inference with a
-            normal approximation. Either way, the fit keeps `chains` × `draws` draws.
+            normal approximation. Either way, the fitted model stores `chains` × `draws` draws from
+            the posterior.
         steps: the number of steps of the Adam optimizer, if the method is "vi".
 
     Example:
@@ -107,7 +110,7 @@ class Program(PriorPredictiveRegression):
         return f"{name_of_function(self.function)}, {super()._title}"
 
     def _declare_requirements(self) -> Requirements:
-        """Tell `fit` that this model draws samples, and that it holds a user's function."""
+        """Specify that this model is fitted by sampling, and that it holds a user's function."""
         return replace(
             super()._declare_requirements(),
             # This makes forecasts report a failure to converge, so it is also set for "vi".
@@ -152,7 +155,8 @@ class Program(PriorPredictiveRegression):
             self.response_column,
             "standardised",  # The regression's NumPyro model samples its coefficients at this site.
         }
-        # The recorded sites are the sampled (latent) ones and the deterministic ones that are kept.
+        # `recorded_sites` are the sites whose draws the fit stores. They are the sampled (latent)
+        # ones, and the deterministic ones whose shape does not depend on the number of rows.
         if clashes := names_in_use.intersection(user_function.recorded_sites):
             raise SpecError(
                 "The Program's function has sites whose names the formula or the family already "
@@ -182,7 +186,8 @@ class Program(PriorPredictiveRegression):
 
         The inherited method `fit` calls this once for the table or, if the option `by` names some
         columns, once for each group of rows that share their values in those columns.
-        `context` records the user's order of the rows, in which the fit keeps them.
+        The table has been sorted. `context` records the original order of its rows, in which the
+        fit stores them.
         """
         from bayespp.inference.bayesian.variational import standardize_posterior
 
@@ -190,31 +195,33 @@ class Program(PriorPredictiveRegression):
         encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
         user_function = self._trace_function(encoding, usable.table)
         problem = self._bayesian_problem(usable, encoding, user_function)
-        structure, data = problem.posterior()  # These are a hashable description and the arrays.
-        # The posterior's coordinates come from a fit of the formula alone, so they are shifted and
-        # scaled to suit the whole model.
+        # `structure` is the hashable part of the posterior, for which JAX compiles its code, and
+        # `data` holds the arrays.
+        structure, data = problem.posterior()
+        # So far, the parameters are centred and scaled according to a fit of the formula alone.
+        # This centres and scales them again, by a mean-field approximation of the whole posterior.
         data = standardize_posterior(structure, data)
         if self.method == "vi":
-            fields = self._fit_by_variational_inference(problem, structure, data)
+            attributes = self._fit_by_variational_inference(problem, structure, data)
         else:
             # `origin` is the vector of unconstrained parameters on which the sampler is centred.
             parameter_count = len(data.origin)
             dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
-            fields = problem.fit_by_nuts(structure, data, dense_mass)
+            attributes = problem.fit_by_nuts(structure, data, dense_mass)
         fit = ProgramFit(
-            **fields,
+            **attributes,
             training=self._training_table_to_keep(usable, context),
             user_function=user_function,
             encoding=encoding,
         )
-        # The reference predictors are the function's results for a few training rows and draws.
-        # They let `restore` detect that the function has changed since training.
+        # `reference_predictors` are the linear predictors that the function returns for a few
+        # training rows and draws. They let `restore` detect that it has changed since training.
         return replace(fit, reference_predictors=fit._compute_reference_predictors())
 
     def _fit_by_variational_inference(
         self, problem: "BayesianProblem", structure: "PosteriorStructure", data: "PosteriorData"
     ) -> dict[str, Any]:
-        """Approximate the posterior, and return the fields of a `ProgramFit` that describe it.
+        """Approximate the posterior, and return the attributes of a `ProgramFit` that describe it.
 
         The draws are independent. They are arranged in chains only to have the same shape as those
         of NUTS, so the diagnostics of Markov chains are NaN.
@@ -229,7 +236,7 @@ class Program(PriorPredictiveRegression):
         # Both describe the importance weights that would correct the approximation. The efficiency
         # is their effective sample size divided by the number of draws.
         diagnostics = {"pareto_k": result.pareto_k, "efficiency": result.efficiency}
-        # `fit_fields` gives the fields that all sampling methods share. `sample_stats` would hold
+        # `fit_fields` gives the attributes that the fit has for NUTS too. `sample_stats` would hold
         # the statistics of each NUTS iteration.
         return problem.fit_fields(problem.draws_from_sites(sites), result.has_converged) | {
             "sample_stats": {},
