@@ -6,17 +6,18 @@ import numpy as np
 
 
 class Finding(NamedTuple):
-    """Something in a table that looks wrong.
+    """A description of one likely fault in a table, such as an implausible observation.
 
     The table is the DataFrame of forecasts and observations that a statistical model is fitted to.
-    Fitting issues each finding as a warning, and the function `bayespp.check` lists them.
+    Fitting issues a warning for each `Finding`, and the function `bayespp.check` lists them.
 
     Attributes:
-        code: the name of the cause, such as "gross_error". It stays the same between releases.
-        message: full sentences that say what was found, where, and what to do about it.
-        columns: the names of the columns that the finding is about.
-        rows: a boolean mask with one entry per row of the table, or None if the finding is about
-            whole columns.
+        code: a short identifier for the type of fault, such as "moved_station". It stays the same
+            between releases.
+        message: full sentences that explain what was found, where, and what to do about it.
+        columns: the names of the columns that the fault affects.
+        rows: a boolean mask with one entry per row of the table, or None if the fault affects
+            whole columns. It is true in the affected rows.
     """
 
     code: str

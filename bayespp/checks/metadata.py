@@ -1,13 +1,13 @@
-"""Checks of the columns that say where and when a forecast is valid.
+"""Checks of the columns that give the position of a weather station and the time of a forecast.
 
-The columns that say which forecast a row belongs to have standard names, such as `station`, `model`
-(the weather model) and `lead_hours`. The option `roles` maps a user's own names to them. The lead
-time is the time from the start of a weather model's run (`init_time`) to the time that it forecasts
-(`valid_time`).
+The columns that identify a forecast have standard names, such as `station`, `model` (the weather
+model) and `lead_hours`. With the option `roles`, a user specifies which of their own columns stands
+for each of these. The lead time is the time from the start of a weather model's run (`init_time`)
+to the time that it forecasts (`valid_time`).
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
-caches arrays that are derived from it. Its cleaned columns have NaN for invalid values, and its
-codes are integers that number the stations or other groups of rows.
+caches arrays that are derived from it. The checks return `Finding` objects. Each of those
+describes a likely fault by a short identifier, a message, and the columns and rows that it affects.
 """
 
 import re
@@ -27,7 +27,7 @@ _POSITION_NAMES = {*LATITUDES, *ELEVATIONS}
 # A station has moved if its elevation or a coordinate changes by more than these amounts.
 _MAX_METRES = 50.0  # At the usual lapse rate, this change of height is a third of a kelvin.
 _MAX_DEGREES = 0.02  # This is about 2 km, and more than rounding to minutes of arc can explain.
-_MAX_ROUNDED_DEGREES = 0.0501  # This applies if one position is given in tenths of a degree.
+_MAX_ROUNDED_DEGREES = 0.0501  # This applies if one of the two values is a multiple of 0.1 degrees.
 _LEAD_NAME = re.compile(
     r"lead.*|step.*|fhr|fhour|horizon.*|forecast_(period|hour|step)s?", re.IGNORECASE
 )
@@ -39,11 +39,14 @@ def check_moved_stations(data: CheckedTable) -> list[Finding]:
     if "station" not in data or _POSITION_NAMES.isdisjoint(column_names):
         return []
     elevation_names = elevation_columns(data.table)
-    # Each weather model may give the position of its own nearest grid point.
+    # Each weather model may give the position of its own nearest grid point, so `groups` has an
+    # integer label for each row's combination of station and weather model. `station_codes` is such
+    # a label for the station alone.
     groups = data.group_codes(["station", "model"]) if "model" in data else data.station_codes
     changed_names = []
     rows = np.zeros(len(data), dtype=bool)
     for name in [*coordinate_columns(data.table), *elevation_names]:
+        # `cleaned_column` returns floats, with NaN for infinities and placeholders such as -9999.
         low, high = _group_extremes(data.cleaned_column(name), groups)
         has_moved = high - low > _MAX_METRES if name in elevation_names else _are_apart(low, high)
         if has_moved.any():
@@ -64,7 +67,10 @@ def check_moved_stations(data: CheckedTable) -> list[Finding]:
 
 
 def _group_extremes(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the minimum and maximum of each group, which are NaN if it has no values."""
+    """Return the minimum and maximum of the values for each integer label in `groups`.
+
+    Both are NaN for a label that has no values other than NaN.
+    """
     low, high = np.full((2, groups.max(initial=0) + 1), np.nan)
     np.fmin.at(low, groups, values)
     np.fmax.at(high, groups, values)
@@ -72,17 +78,20 @@ def _group_extremes(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray,
 
 
 def _are_apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Return whether angles in degrees are different positions. -10 and 350 are the same one."""
+    """Return whether two latitudes or longitudes differ by enough to count as a station's move.
+
+    They are in degrees, and are compared modulo 360, so -10 equals 350.
+    """
     distance = np.abs((high - low + 180) % 360 - 180)
     is_rounded = (np.round(low, 1) == low) | (np.round(high, 1) == high)
     return distance > np.where(is_rounded, _MAX_ROUNDED_DEGREES, _MAX_DEGREES)
 
 
 def check_unnamed_lead(data: CheckedTable) -> list[Finding]:
-    """Report the first column that looks like the lead time but was not declared as `lead_hours`.
+    """Report the first column that is named like a lead time, but is not used as `lead_hours`.
 
     The check applies only if the table has `init_time` but no `valid_time`, which would have been
-    derived if the lead time were known. Constant columns are ignored.
+    computed if the table had `lead_hours`. Constant columns are ignored.
     """
     if "init_time" not in data or "valid_time" in data:
         return []

@@ -1,13 +1,14 @@
-"""Fit a model to one group of rows, and record in the fit what it was trained on.
+"""Fit a statistical model to one group of rows, and record what it was trained on.
 
-A model describes a statistical method, and a fit is the result of its method `fit_table`. A group
-is the rows of the training table that share their values in the model's `by` columns, or the whole
-table if there are none. The response is the observed column. A model that learns over time keeps
-its training rows in a `History`, and its `_requirements` say so. A model's `children` are the other
-models that it holds. A `Context` carries the settings of the user's call.
+A *model* holds the settings of a statistical method. Its `fit_table` takes a training table (a
+DataFrame with one row per forecast) and returns a `Fit`, which is the fitted model. A *group* is
+the rows of the training table that share their values in the model's `by` columns, or the whole
+table if there are none. The response is the column of observations. A `Context` holds the settings
+of the user's call of `model.fit`.
 
-`add_member_statistics` adds the mean and the spread of an ensemble as columns. `omit_zero_weights`
-makes the observation missing in the rows whose case weight is 0.
+`add_member_statistics` adds columns with the mean, standard deviation and extremes of a weather
+ensemble's members. `omit_zero_weights` makes the observation missing in the rows that the user has
+given the weight 0.
 """
 
 from collections.abc import Sequence
@@ -30,18 +31,20 @@ from bayespp.table.times import to_seconds
 
 
 def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> Fit:
-    """Sort one group's rows and call the method's `fit_table`.
+    """Sort one group's rows, and pass them to `model.fit_table`.
 
-    The rows are sorted by station and time. A model that holds other models gets them unsorted, and
-    each of those sorts them itself. Raise an error if `fit_table` returns no fit of this model.
+    The rows are sorted by station and time. They are left unsorted for a model that wraps other
+    models (its `children`), because they are sorted when each of those is fitted. It is an error if
+    `fit_table` does not return a `Fit` for this class of model.
     """
-    counted = omit_zero_weights(model, table)
-    order = np.arange(len(table)) if model.children else standard_order(counted)
+    training_table = omit_zero_weights(model, table)
+    order = np.arange(len(table)) if model.children else standard_order(training_table)
     table = add_member_statistics(model, reorder_rows(table, order))
-    counted = omit_zero_weights(model, table)  # The history keeps the omitted observations.
-    is_observed = has_observation(model, counted)
+    # `table` still has the observations of weight 0, so that `record_training` can store them.
+    training_table = omit_zero_weights(model, table)
+    is_observed = has_observation(model, training_table)
     # `given_order` holds the position that each row had before sorting.
-    fit = model.fit_table(counted.copy(deep=False), replace(context, given_order=order))
+    fit = model.fit_table(training_table.copy(deep=False), replace(context, given_order=order))
     if not isinstance(fit, Fit) or type(fit.model) is not type(model):
         raise SpecError(
             f"`fit_table` of {type(model).__name__} must return a subclass of `bayespp.Fit` whose "
@@ -65,19 +68,27 @@ def observation_times(table: pd.DataFrame, is_observed: np.ndarray) -> np.ndarra
 def record_training(
     fits: Sequence[Fit], table: pd.DataFrame, lengths: np.ndarray, is_observed: np.ndarray
 ) -> None:
-    """Store each new fit's row counts, last observation time and, if it keeps one, history.
+    """Record what each of several `Fit` objects that have just been created was trained on.
 
-    The rows of the fits follow one another in `table`, and `lengths` gives their numbers.
+    Each one gets its numbers of rows with and without an observation, and the valid time of its
+    last observation. If the model needs its training rows for later updates, the `Fit` also stores
+    those, as a `History`.
+
+    Args:
+        fits: the `Fit` of each group.
+        table: the training rows of all the groups, one group after another.
+        lengths: the number of rows of each group.
+        is_observed: whether each row of `table` has an observation.
     """
     model = fits[0].model
     starts = starts_from_lengths(lengths)
     last_times = np.fmax.reduceat(observation_times(table, is_observed), starts).tolist()
     observed_counts = np.add.reduceat(is_observed.astype(int), starts).tolist()
-    shared = None
+    combined = None
     if model._requirements.keeps_history:
-        shared = History.from_table(table, model.response_column, model._key_columns.by)
+        combined = History.from_table(table, model.response_column, model._key_columns.by)
     groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
     for fit, start, length, observed, last_time in groups:
-        # All the fits refer to one history, and each owns a range of its rows.
-        history = None if shared is None else shared._replace(start=start, stop=start + length)
+        # `combined` holds the rows of all groups, and `start` and `stop` select those of this one.
+        history = None if combined is None else combined._replace(start=start, stop=start + length)
         fit._set_training_facts(observed, length - observed, last_time, history)

@@ -5,8 +5,9 @@ The methods follow `bayespp.families.base.Family`, and work element by element. 
 parameters mapped to the real line. Only the t has one, for its degrees of freedom. `ArrayT` stands
 for either a JAX array or a NumPy array.
 
-The standard variable is Z = (Y − location) / scale. The formulas use its density f, its survival
-function S(z) = P(Z > z), and two integrals from z to ∞:
+The standardized variable is Z = (Y − location) / scale. The methods named `standard_...` describe
+its distribution. The formulas use its density f, its survival function S(z) = P(Z > z), and two
+integrals from z to ∞:
 
     A(z) = ∫ S    and    B(z) = ∫ S².
 
@@ -43,7 +44,7 @@ def standardize(x: Array | float, location: Array, log_scale: Array) -> Array:
 
 @dataclass(frozen=True)
 class SymmetricFamily(Family):
-    """A location-scale family whose standard variable Z is symmetric about 0.
+    """A location-scale family whose standardized variable Z is symmetric about 0.
 
     A subclass describes Z through four methods, whose `shapes` are the shape predictors. The normal
     and the logistic have none, so they ignore that argument.
@@ -67,7 +68,7 @@ class SymmetricFamily(Family):
 
     @property
     def has_closed_form_crps(self) -> bool:
-        """Whether `crps` uses a formula instead of quadrature, which it does."""
+        """True, because `crps` uses a formula instead of numerical integration."""
         return True
 
     def log_density(self, y: Array, *eta: Array) -> Array:
@@ -207,7 +208,11 @@ class StudentT(SymmetricFamily):
         return scipy.special.stdtrit(_df_from_predictor(shapes[0], np), np.exp(log_p))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return SciPy's quantiles, or use the base class's bisection if any `log_p` is too low."""
+        """Return the quantile that cuts off a tail with the probability exp(`log_p`).
+
+        It comes from SciPy, unless some `log_p` is below `_MIN_SCIPY_LOG_P`. All quantiles are then
+        found by bisection, which `Family.tail_quantile` implements.
+        """
         if (log_p < _MIN_SCIPY_LOG_P).any():
             return Family.tail_quantile(self, log_p, upper, *eta)
         return super().tail_quantile(log_p, upper, *eta)
@@ -232,7 +237,7 @@ class StudentT(SymmetricFamily):
         return log_s, g_over_s - z, 2 * g_over_s - z - last_term
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting at about 10 degrees of freedom.
+        """Return the shape predictor at which fitting starts, for about 10 degrees of freedom.
 
         `residual_scale`, the size of a typical residual, is not needed for this.
         """

@@ -1,12 +1,13 @@
-"""A batch of distributions whose rows come from several sources, or have no forecast at all.
+"""Combine the rows of several `Distribution` objects, and rows without a forecast, into one.
 
-A `Distribution` holds one distribution of a single type for each row (forecast case). A real
-forecast is less uniform. For example, each station may have a separately fitted model, and a row
-with a missing input value has no forecast. A `Stack` presents such rows as one `Distribution`, and
-`Forecast`, the class that users get from a prediction, stores its distributions in one. The sources
-of a stack's rows are called its parts.
+A `Distribution` holds the probability distribution of a forecast variable Y for each of many rows,
+such as weather stations at certain times. All its rows have the same type of distribution. The
+result of a prediction can be more varied. For example, each station may have a separately fitted
+statistical model, and a row with a missing input value has no forecast. A `Stack` combines such
+rows into one `Distribution`. The objects that it combines are called its *parts*. `Forecast`, the
+class that users get from a prediction, stores its distributions in a `Stack`.
 
-A row without a forecast has a reason, which is a clause that completes the sentence "The forecast
+A row without a forecast has a *reason*, which is a clause that completes the sentence "The forecast
 is missing, because ...". Every result for such a row is NaN.
 """
 
@@ -20,8 +21,9 @@ from bayespp.errors import WarningRecord, warn
 from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.runtime import map_threads
 
-# A stack is built from pieces. Each is a pair of integer row positions and either a distribution
-# with one row for each position, or the reason why those rows have no forecast.
+# A *piece* is a part together with the rows of the `Stack` that it fills. It is a pair of integer
+# row positions and either a distribution with one row for each position, or the reason why those
+# rows have no forecast.
 StackPiece = tuple[np.ndarray, Distribution | str]
 
 
@@ -34,8 +36,8 @@ class Stack(Distribution):
     rows alike, and the results have the shape (rows, points).
 
     Attributes:
-        parts: the sources of the rows. Each is a distribution, or the reason why its rows have no
-            forecast. The first part is always the default reason, "no forecast".
+        parts: the objects that are combined. Each is a distribution, or the reason why its rows
+            have no forecast. The first part is always the default reason, "no forecast".
         part_index: the part that each row belongs to, of the shape (rows,).
         row_in_part: the position of each row within its part, of the shape (rows,).
     """
@@ -46,30 +48,30 @@ class Stack(Distribution):
 
     @classmethod
     def from_pieces(cls, n_rows: int, pieces: Iterable[StackPiece]) -> "Stack":
-        """Create a stack by placing each piece at its rows.
+        """Create a `Stack` by placing each piece at its rows.
 
-        A later piece overwrites an earlier one, and a row that is in no piece has no forecast. A
-        piece that is itself a stack contributes its parts directly.
+        A later piece overwrites an earlier one, and a row that is in no piece has no forecast. If
+        a piece holds another `Stack`, the parts of that one are taken over, so nothing is nested.
         """
         parts: list[Distribution | str] = ["no forecast"]
         part_index, row_in_part = np.zeros((2, n_rows), dtype=np.intp)
-        for rows, source in pieces:
-            if isinstance(source, Stack):
-                part_index[rows] = len(parts) + source.part_index
-                row_in_part[rows] = source.row_in_part
-                parts += source.parts
+        for rows, part in pieces:
+            if isinstance(part, Stack):
+                part_index[rows] = len(parts) + part.part_index
+                row_in_part[rows] = part.row_in_part
+                parts += part.parts
             else:
                 part_index[rows] = len(parts)
                 row_in_part[rows] = np.arange(len(rows))
-                parts.append(source)
+                parts.append(part)
         return cls(tuple(parts), part_index, row_in_part)
 
     @classmethod
     def from_mask(cls, present: np.ndarray, distribution: Distribution, reason: str) -> "Stack":
-        """Create a stack with a forecast where `present` is true, and warn about the other rows.
+        """Create a `Stack` with a forecast where `present` is true, and warn about the other rows.
 
         Args:
-            present: a boolean mask of the shape (rows,).
+            present: whether each row has a forecast, as a boolean mask of the shape (rows,).
             distribution: the forecasts, with one row for each true value of the mask.
             reason: why the other rows have no forecast.
         """
@@ -87,7 +89,7 @@ class Stack(Distribution):
         return replace(self, part_index=self.part_index[rows], row_in_part=self.row_in_part[rows])
 
     def mask_rows(self, mask: np.ndarray) -> "Stack":
-        """Return a stack that has no forecast where `mask` is true, so those rows are skipped."""
+        """Return a `Stack` that has no forecast, and so computes nothing, where `mask` is true."""
         if not mask.any():
             return self
         # Part 0 is the default reason.
@@ -112,7 +114,7 @@ class Stack(Distribution):
 
     @property
     def largest_log_scale(self) -> float:
-        """The largest log scale parameter that any part stores, or −∞ if none stores one.
+        """The logarithm of the largest scale parameter in any part, or −∞ if none has one.
 
         It is used to detect implausibly wide forecasts cheaply.
         """
@@ -126,10 +128,10 @@ class Stack(Distribution):
         return positions_by_code(self.part_index)  # This groups the positions of equal integers.
 
     def _split_into_chunks(self) -> list[tuple[Distribution, np.ndarray]]:
-        """Return pairs of a part and some of its row positions in this stack.
+        """Divide the rows into *chunks*, each of which is evaluated by one call of one part.
 
-        A part's `chunk_rows` is the largest number of rows in one of its chunks. Rows without a
-        forecast are left out.
+        A chunk is a pair of the part and at most `part.chunk_rows` row positions in this `Stack`.
+        Rows without a forecast are left out.
         """
         chunks = []
         for rows in self._rows_by_part():
@@ -143,7 +145,7 @@ class Stack(Distribution):
         """Call the named method of each part on its rows, and assemble the results.
 
         The work is done in chunks of rows, which limits memory use and can run on several threads.
-        Each argument is a matrix that has either one row for each row of the stack, or a single
+        Each argument is a matrix that has either one row for each row of the `Stack`, or a single
         row that is passed to every chunk.
         """
 
@@ -162,7 +164,7 @@ class Stack(Distribution):
         result = np.full((len(self), n_columns), np.nan)
         for (_, rows), values in zip(chunks, chunk_results, strict=True):
             # Only the results of `knots`, the break points for numerical integration, can differ in
-            # width. Repeating such a point does no harm.
+            # their number of columns. Repeating such a point does no harm.
             padding = n_columns - values.shape[1]
             result[rows] = np.pad(values, ((0, 0), (0, padding)), "edge") if padding else values
         return result
@@ -184,7 +186,10 @@ class Stack(Distribution):
         return self._evaluate("log_density", x)
 
     def pit(self, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Return the probability integral transform, randomized by `uniform` at a point mass."""
+        """Return the probability integral transform, which is the CDF at the observations y.
+
+        Where the CDF jumps, the random numbers `uniform` choose a value within the jump.
+        """
         return self._evaluate("pit", y, uniform)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
@@ -217,7 +222,7 @@ class Stack(Distribution):
 
 
 def as_stack(distribution: Distribution) -> Stack:
-    """Return a stack that has the same rows as the distribution."""
+    """Return a `Stack` that has the same rows as the distribution."""
     return Stack.from_pieces(len(distribution), [(np.arange(len(distribution)), distribution)])
 
 
@@ -240,7 +245,7 @@ def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast"
 
 
 def is_missing_forecast_warning(record: WarningRecord) -> bool:
-    """Return whether the stored record of a warning came from `warn_missing_forecast`."""
-    # A model that is fitted separately to groups of rows, such as stations, uses the code
-    # "group_without_fit" for rows whose group did not occur in training.
+    """Return whether a recorded warning was issued by `warn_missing_forecast`."""
+    # A statistical model can be fitted separately to each station, or to each value of some other
+    # column. The warning named "group_without_fit" is for values that did not occur in training.
     return record.code in ("missing_forecast", "group_without_fit")

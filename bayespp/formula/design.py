@@ -1,25 +1,24 @@
 """Build design matrices from a formula and a table.
 
 A *formula*, such as `obs ~ ens_mean | log(ens_sd)`, lists the terms of a regression for the
-parameters of a forecast distribution. A *table* is a pandas DataFrame with one row per forecast
-case.
+parameters of a forecast distribution. A *table* is a pandas DataFrame with one row per forecast.
 
 A `FormulaDesign` remembers what was learned from the training table, such as the levels of factors
 and the knots of splines, so that a table to predict gets the same columns.
 
 A formula has one *linear predictor* for the location, one for the log scale, and possibly more for
-shape parameters. All their coefficients are held in one vector, in that order. Within a linear
+shape parameters. All their coefficients are stored in one vector, in that order. Within a linear
 predictor, the columns of the linear terms come first, and then those of the *smooth terms*, which
 are the penalized terms such as `spline(x)` and `random(station)`. The *basis* of a smooth term
 computes its columns, and a *block* is a run of such columns that share one prior standard
 deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by` variable. The
 smooth term `shrink(t_*)` regresses on all columns that match its patterns, and shrinks their
-coefficients toward 0.
+coefficients toward 0. The smooth term `spatial(...)` is a Gaussian process over the map.
 
 A *variable* is a column or an expression such as `log(x)`, and its name is that text. The
-*regressors* are the columns of the table that the terms read. A *part* (`MatrixPart`) holds the
-values of some columns of a design matrix, and their indices as `columns`. The *family* is the type
-of the forecast distribution, such as the normal.
+*regressors* are the columns of the table that the terms read. A *factor* is a categorical variable,
+and its *levels* are its categories. A *part* (`MatrixPart`) holds the values of some columns of a
+design matrix, and their indices as `columns`.
 """
 
 from collections.abc import Collection, Iterable
@@ -89,7 +88,7 @@ class SmoothBlock(NamedTuple):
 
     @property
     def penalized_columns(self) -> slice:
-        """Return the penalized columns, which are all but the straight line of a spline."""
+        """Return the block's columns that have a penalty. A spline's linear trend has none."""
         return slice(self.columns.start + self.basis.unpenalized, self.columns.stop)
 
     def to_design_columns(self, part: MatrixPart) -> MatrixPart:
@@ -107,7 +106,8 @@ class LinearFunctions(NamedTuple):
     Attributes:
         matrix: a design matrix with a single linear predictor, which computes the functions.
         unseen_effect_loadings: the multipliers (loadings) of effects that training could not
-            estimate, such as the random effect of a new station, of shape (rows, blocks).
+            estimate, such as the random effect of a weather station that is not in the training
+            table, of shape (rows, blocks).
     """
 
     matrix: DesignMatrix
@@ -138,12 +138,12 @@ class DesignLayout(NamedTuple):
 def regressor_names(formula: Formula, table: pd.DataFrame, reserved: Collection[str]) -> list[str]:
     """Return the columns that the right side of a formula reads, including those of `shrink`.
 
-    `reserved` lists the columns that `shrink(*)` must skip, such as the case weights.
+    `reserved` lists the columns that `shrink(*)` must skip, such as the column of row weights.
     """
     names = list(formula.regressors)
     for predictor in formula.predictors:
         for term in predictor.smooths:
-            if term.patterns:  # Only a `shrink` term has patterns.
+            if term.patterns:  # Only a `shrink` term has patterns of column names, such as `t_*`.
                 names += select_shrinkage_columns(term, predictor, formula, table, reserved)
     return list(dict.fromkeys(names))
 
@@ -162,7 +162,7 @@ def factor_variables(formula: Formula, table: pd.DataFrame) -> dict[str, pd.Seri
     for variable in formula.variables:
         if name := factor_column(variable):  # The variable is written as `factor(name)`.
             factors[str(variable)] = get_column(table, name)
-        elif isinstance(variable, Name):  # The variable is a plain column.
+        elif isinstance(variable, Name):  # The variable is just the name of a column.
             column = get_column(table, variable.name)
             if is_categorical(column):
                 factors[str(variable)] = column
@@ -199,8 +199,9 @@ class FormulaDesign:
         Args:
             text: the formula.
             table: the training rows. If there are smooth terms, no regressor may be missing.
-            shapes: the names of the linear predictors of all the family's shape parameters.
-            weights: the case weights, which are used when a variable is standardized.
+            shapes: the names of the linear predictors of all shape parameters of the forecast
+                distribution, whether or not the formula has terms for them.
+            weights: the weight of each row, which is used when a variable is standardized.
             reserved: the columns that `shrink(*)` must skip.
         """
         formula = parse_formula(text)
@@ -220,14 +221,14 @@ class FormulaDesign:
         return cls(text, levels, tuple(bases), shapes[:shape_count])
 
     def state(self) -> State:
-        """Return the dictionary that represents this design in a saved fit."""
+        """Return the dictionary that represents this design when a fitted model is saved."""
         bases = tuple(basis.state() for basis in self.bases)
         shapes = {"shapes": self.shapes} if self.shapes else {}
         return {"text": self.text, "levels": self.levels, "bases": bases, **shapes}
 
     @classmethod
     def restore(cls, state: State) -> "FormulaDesign":
-        """Rebuild a design from the result of `state`."""
+        """Rebuild a design from the dictionary that the method `state` returns."""
         if not (state["levels"] or state["bases"] or "shapes" in state):
             return _shared_design(state["text"])
         terms = parse_formula(state["text"]).smooths
@@ -287,12 +288,12 @@ class FormulaDesign:
             return {term.label: None}
         return {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
 
-    def _first_coded_level(
+    def _first_indicator_level(
         self, factor: Expression, term: LinearTerm, predictor: PredictorTerms
     ) -> int:
-        """Return 1 if a factor's first level is the reference and gets no column, and otherwise 0.
+        """Return the index, 0 or 1, of the factor's first level that gets an indicator column.
 
-        As in R's treatment coding, the first level is dropped when its column would be redundant.
+        As in R's treatment coding, level 0 is dropped when its column would be redundant.
         That is so if the term without this factor is also in the linear predictor, or if the term
         is a main effect that follows the main effect of another factor.
         """
@@ -312,23 +313,23 @@ class FormulaDesign:
         for variable in term:
             column_names = [str(variable)]
             if levels := self.levels.get(str(variable)):
-                coded = levels[self._first_coded_level(variable, term, predictor) :]
-                column_names = [f"{variable}[{level}]" for level in coded]
+                indicator_levels = levels[self._first_indicator_level(variable, term, predictor) :]
+                column_names = [f"{variable}[{level}]" for level in indicator_levels]
             combinations = [(*earlier, name) for earlier in combinations for name in column_names]
         return [":".join(combination) or INTERCEPT for combination in combinations]
 
     def _variable_columns(self, variable: Expression, table: pd.DataFrame) -> np.ndarray:
         """Return one column for a numeric variable, or an indicator for each level of a factor.
 
-        A missing value gives NaN, and a factor level that training never saw raises a `DataError`.
+        A missing value gives NaN. A level that was not in the training table raises a `DataError`.
         """
         levels = self.levels.get(str(variable))
         if levels is None:
             return evaluate(variable, table)[:, None]
         values = get_column(table, factor_column(variable) or str(variable))
-        # Each code is an index into `levels`, or `UNSEEN_LEVEL` for a value that is not among them.
-        codes = encode_levels(values, levels)
-        is_new = codes == UNSEEN_LEVEL
+        # This is each value's index in `levels`, or `UNSEEN_LEVEL` if it is not among them.
+        level_index = encode_levels(values, levels)
+        is_new = level_index == UNSEEN_LEVEL
         if is_new.any():
             raise DataError(
                 f"The column `{values.name}` has levels that were unseen in training "
@@ -336,20 +337,21 @@ class FormulaDesign:
                 "The model has no coefficient for them. Drop those rows, or fit the model with "
                 f"`random({values.name})`, which can predict new levels."
             )
-        is_missing = codes[:, None] == -1  # `encode_levels` gives this code to a missing value.
-        return np.where(is_missing, np.nan, codes[:, None] == np.arange(len(levels)))
+        is_missing = level_index[:, None] == -1  # `encode_levels` returns -1 for a missing value.
+        return np.where(is_missing, np.nan, level_index[:, None] == np.arange(len(levels)))
 
     def _term_columns(
         self, term: LinearTerm, predictor: PredictorTerms, table: pd.DataFrame
     ) -> np.ndarray:
         """Return the columns of a linear term, of shape (rows, columns)."""
+        # A linear term is a tuple of variables that are multiplied. The intercept has none.
         if term == INTERCEPT_TERM:
             return np.ones((len(table), 1))
         matrices = []
         for variable in term:
             columns = self._variable_columns(variable, table)
             if str(variable) in self.levels:
-                columns = columns[:, self._first_coded_level(variable, term, predictor) :]
+                columns = columns[:, self._first_indicator_level(variable, term, predictor) :]
             matrices.append(columns)
         return reduce(_row_wise_kronecker, matrices)
 
@@ -370,7 +372,8 @@ class FormulaDesign:
         """Return the dense columns of the linear terms of all linear predictors, side by side.
 
         The shape is (rows, linear coefficients). A missing regressor gives NaN. Smooth terms and
-        offsets are left out, so a formula that has any needs `full_matrix`.
+        offsets (terms whose coefficient is fixed at 1) are left out, so a formula that has any
+        needs `full_matrix`.
         """
         return np.hstack(
             [
@@ -383,13 +386,13 @@ class FormulaDesign:
     def full_matrix(self, table: pd.DataFrame, shape_count: int) -> DesignMatrix:
         """Return the design matrix of all terms, with the offsets.
 
-        The result stores groups of columns as *parts*. The first part of each linear predictor
-        holds all its unpenalized columns, and each later part holds one block's penalized columns.
+        The first part of each linear predictor holds all its unpenalized columns, and each later
+        part holds one block's penalized columns.
 
         Args:
             table: the rows for which to build the matrix.
-            shape_count: the number of shape parameters of the family. Each one that the formula
-                does not mention gets a linear predictor with only an intercept.
+            shape_count: the number of shape parameters of the forecast distribution. Each one for
+                which the formula has no terms gets a linear predictor with only an intercept.
         """
         rows = len(table)
         parts = []
@@ -418,10 +421,10 @@ class FormulaDesign:
     def unseen_effect_loadings(self, table: pd.DataFrame) -> np.ndarray:
         """Return the multipliers (loadings) of effects that training could not estimate.
 
-        Such effects are the random effect of a new level, and the part of a spatial field that is
-        not determined at a new site. Each adds to its linear predictor the multiplier times a
-        normal variable that has the mean 0 and the block's prior standard deviation. The result has
-        the shape (rows, blocks).
+        Such effects are the random effect of a level that was not in the training table, and the
+        variation of a `spatial` term that is left undetermined far from the training coordinates.
+        Each adds to its linear predictor the multiplier times a normal random number that has the
+        mean 0 and the block's prior standard deviation. The result has the shape (rows, blocks).
         """
         loadings = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
@@ -492,7 +495,7 @@ def _learn_basis(
             return ShrinkageBasis.from_table(term, table, names, weights)
     if term.kind not in {"spline", "cyclic"}:
         raise NotImplementedError(f"`_learn_basis` has no basis for the term `{term.kind}`.")
-    # The straight line in `spline(x)` is the term `x`, and the one in `spline(x, by=z)` is `x:z`.
+    # The linear trend in `spline(x)` is the term `x`, and the one in `spline(x, by=z)` is `x:z`.
     line = frozenset(variable for variable in (term.variable, term.by) if variable is not None)
     has_linear_term = line in map(frozenset, predictor.linear)
     # Only the location is extrapolated linearly. In the log scale, that would make the scale grow
@@ -505,7 +508,7 @@ def _learn_basis(
 def _shared_design(text: str) -> FormulaDesign:
     """Return the design of a formula that has no factors, smooth terms or shape terms.
 
-    Such a design does not depend on the data. When the separate fits of thousands of stations are
-    loaded, they all share this one object, so its layout is computed only once.
+    Such a design does not depend on the data. When separate regressions for thousands of weather
+    stations are loaded, they all share this one object, so its `layout` is computed only once.
     """
     return FormulaDesign(text, levels={}, bases=())

@@ -3,8 +3,8 @@
 A dense design matrix would need one indicator column for each weather station, and would repeat the
 same spline values in all rows that share a date. Here the matrix is split by columns into *parts*,
 usually one for each term of the regression formula. A part stores only its distinct rows, in an
-array called `basis`, together with a *key*: an integer for each row of the data (one observation)
-that says which stored row applies to it.
+array called `basis`. A second array, `key`, gives for each row of the data (one observation) the
+index of the stored row that applies to it.
 
 A distributional regression has several linear predictors: the location, the log scale and any
 shape parameters. Their coefficients are concatenated in a single vector, `theta`. In this module,
@@ -21,13 +21,13 @@ from bayespp.compiled import ArrayT
 
 
 class MatrixPart(NamedTuple):
-    """A group of columns X of a design matrix, whose row i is `basis[key[i]] * multiplier[i]`.
+    """Some columns X of a design matrix, where row i of X is `basis[key[i]] * multiplier[i]`.
 
     Attributes:
         columns: the indices of the part's columns in the whole design matrix, which are also the
             indices of its coefficients in `theta`.
-        basis: the stored rows, of shape (keys, part columns). None means the identity matrix, so
-            that X consists of the indicator columns of a categorical variable.
+        basis: the stored rows, of shape (stored rows, part columns). None means the identity
+            matrix, so that X consists of the indicator columns of a categorical variable.
         key: the index into `basis` for each row of the data, of shape (rows,). None means that
             `basis` has one row for each row of the data, and so is X itself.
         multiplier: a number that multiplies each row, of shape (rows,). None means 1. It is always
@@ -81,7 +81,10 @@ class MatrixPart(NamedTuple):
         return self._replace(multiplier=multiplier * factor)
 
     def take(self, rows: np.ndarray) -> "MatrixPart":
-        """Return the given rows, and drop the stored rows or indicator columns that none uses."""
+        """Return the part for the rows of the data that have the given indices.
+
+        Stored rows and indicator columns that none of those rows needs are dropped.
+        """
         if self.key is None:
             used, key = rows, None
         else:
@@ -92,7 +95,7 @@ class MatrixPart(NamedTuple):
         return MatrixPart(self.columns, self.basis[used], key, multiplier)
 
     def select_columns(self, selection: slice) -> "MatrixPart":
-        """Return a slice of the part's columns. The part must have an explicit `basis`."""
+        """Return a slice of the part's columns. Its `basis` must not be None."""
         assert self.basis is not None
         return self._replace(columns=self.columns[selection], basis=self.basis[:, selection])
 
@@ -106,7 +109,7 @@ class MatrixPart(NamedTuple):
 
 
 def hstack_parts(parts: list[MatrixPart]) -> MatrixPart:
-    """Join the columns of several parts into a single dense part, which has no key."""
+    """Join the columns of several parts into a single dense part, whose `key` is None."""
     if len(parts) == 1 and parts[0].key is None:
         return parts[0]
     columns = np.concatenate([part.columns for part in parts])
@@ -117,11 +120,12 @@ class DesignMatrix(NamedTuple):
     """The design matrices and offsets of all linear predictors of a regression.
 
     Linear predictor j is `offsets[j]` plus the contributions of `parts[j]`. It is NaN in the rows
-    in which one of its regressors is missing.
+    in which one of its explanatory variables is missing.
 
     Attributes:
         parts: for each linear predictor, the parts that make up its columns.
-        offsets: the fixed offset of each linear predictor, of shape (predictors, rows).
+        offsets: the amount that is added to each linear predictor without a coefficient, of shape
+            (predictors, rows).
     """
 
     parts: tuple[tuple[MatrixPart, ...], ...]
@@ -129,7 +133,7 @@ class DesignMatrix(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """Return the number of rows."""
+        """Return the number of rows of the data."""
         return self.offsets.shape[1]
 
     def predictor(self, index: int, theta: ArrayT) -> ArrayT:

@@ -1,19 +1,19 @@
-"""The past forecasts and observations of a model that learns over time.
+"""The past forecasts and observations that a statistical model stores in order to be updated.
 
-Such a statistical model goes on learning from new observations after it has been fitted. It keeps
-the rows of its training table (a DataFrame), so that it can be updated with new ones. Several
-forecast rows, from different weather model runs and lead times, are verified by the same
-observation. A `History` therefore stores each observation once, under its station and valid time,
-and joins it to the forecast rows when a table is needed. A late or corrected observation then
-reaches every lead time. The exception is a table in which the rows of one station and valid time
-usually disagree, as totals since the start of the run do. Each of its rows keeps its own value.
+Some statistical models go on learning from observations that arrive after they have been fitted.
+They store the rows of their training table (a DataFrame) in a `History`. Each row is one forecast,
+which is identified by columns such as `station`, `init_time` (the start of the weather model's run)
+and `valid_time`. The argument `response` names the column of observations.
 
-A role column has a standard name and says which forecast a row belongs to, as `station`,
-`init_time` (the start of the run) and `valid_time` do. The argument `response` names the observed
-column, and `by` names the columns whose values divide the rows into groups that are fitted
-separately. `observation_columns` returns the columns that identify an observation, which are called
-its key. `find_column` looks up a name regardless of case and spacing, and gives None if it is
-absent.
+Several forecast rows, from different runs and lead times, are verified by the same observation. A
+`History` therefore stores each observation once, under its station and valid time, and joins it to
+the forecast rows when a table is needed. An observation that arrives late, or replaces an earlier
+value, then applies to every lead time. The exception is a table in which the rows of one station
+and valid time usually have different observations, as with rain totals since the start of the run.
+Each row of such a table stores its own observation.
+
+A *group* consists of the rows that share their values in the `by` columns. The statistical model is
+fitted separately to each group.
 """
 
 from collections.abc import Iterable, Sequence
@@ -38,18 +38,20 @@ _POSITION = "_observation_row"  # The column that links a forecast row to its ob
 class History(NamedTuple):
     """Forecast rows and their observations, stored separately.
 
-    The field names are keys in saved files, so they must not change.
+    The names of the attributes are written to saved files, so they must not change.
 
     Attributes:
-        forecasts: one row per station, run and lead (and weather model or member, if there are
-            several). Its response column is missing wherever `observations` has the value. It
-            keeps a value only if that cannot be shared: the row has no station or valid time, or
-            the rows of one station and valid time disagree. Unless `observations` is empty, a
-            final column holds each row's position in it, or -1.
+        forecasts: one row per station, run and lead time (and weather model or ensemble member, if
+            there are several). Its response column is NaN wherever `observations` has the value. It
+            holds an observation only if the row has no station or valid time, or if the rows of one
+            station and valid time have different observations. Unless `observations` is empty, a
+            final column holds the position in `observations` of each row's observation, or
+            `NO_OBSERVATION` (-1) if it is not there.
         observations: the columns that identify an observation, followed by the response.
-        start: the first forecast row that belongs to this history.
-        stop: the row after the last. Groups that were fitted together share the two tables,
-            which a saved file then holds only once, and differ only in `start` and `stop`.
+        start: the position in `forecasts` of the first row that belongs to this `History`.
+        stop: the position after its last row. The `History` objects of several groups can share
+            the two tables and differ only in `start` and `stop`. A saved file then holds the tables
+            only once.
     """
 
     forecasts: pd.DataFrame
@@ -61,30 +63,37 @@ class History(NamedTuple):
     def from_table(cls, table: pd.DataFrame, response: str, by: Sequence[str]) -> "History":
         """Separate a table into forecast rows and observations. The property `table` reverses this.
 
-        If the response is absent or not numeric, or the table does not say which rows share an
-        observation, all values stay in the forecast rows.
+        If the response is absent or not numeric, or the table lacks the columns that identify an
+        observation, all observations stay in the forecast rows.
 
         Args:
-            table: the table.
+            table: the training rows, each with a forecast and its observation.
             response: the column of observations.
             by: the columns that define the groups.
         """
         table = table.reset_index(drop=True)
+        # `find_column` ignores letter case and spacing, and returns None for an absent column.
         name = find_column(table.columns, response)
-        key = observation_columns(table, by)
-        if name is None or not key or table[name].dtype.kind not in "fiub":  # Numbers and booleans.
+        # These columns identify an observation. They are usually `station` and `valid_time`.
+        id_columns = observation_columns(table, by)
+        # The dtype kinds "fiub" are numbers and booleans.
+        if name is None or not id_columns or table[name].dtype.kind not in "fiub":
             return cls(table, pd.DataFrame(), 0, len(table))
         values = table[name].to_numpy(float)
-        observed = ObservedRows.from_table(table, key, values)
+        # This selects the `rows` that have an observation and no missing value in `id_columns`. Its
+        # `codes` give the same integer label to the rows that are equal in `id_columns`.
+        observed = ObservedRows.from_table(table, id_columns, values)
+        # A row agrees if all rows with its label have the same observation. `is_usually_shared`
+        # tests whether that is the rule in this table.
         agrees = ~observed.is_conflicting
         if not agrees.any() or not is_usually_shared(observed):
             return cls(table, pd.DataFrame(), 0, len(table))
-        # Number the keys on which the rows agree, and store the first row of each.
+        # Renumber the labels of the rows that agree from 0, and store the first row of each label.
         rows = observed.rows[agrees]
         _, first, numbering = np.unique(
             observed.codes[agrees], return_index=True, return_inverse=True
         )
-        observations = table[[*key, name]].take(rows[first]).reset_index(drop=True)
+        observations = table[[*id_columns, name]].take(rows[first]).reset_index(drop=True)
         positions = np.full(len(table), NO_OBSERVATION, dtype=np.int32)
         positions[rows] = numbering
         unshared = np.where(positions == NO_OBSERVATION, values, np.nan)
@@ -104,7 +113,7 @@ class History(NamedTuple):
         return self.joined_rows(np.arange(self.start, self.stop))
 
     def joined_rows(self, rows: np.ndarray) -> pd.DataFrame:
-        """Return the forecast rows at the given positions, each with its observation."""
+        """Return the rows of `forecasts` at the given positions, each with its observation."""
         forecasts = self.forecasts.take(rows)
         if not len(self.observations):
             return forecasts
@@ -116,14 +125,18 @@ class History(NamedTuple):
 
 
 def join_histories(histories: Iterable[History]) -> pd.DataFrame:
-    """Return the tables of many groups as one, reading each shared table in a single step."""
-    sharing: dict[int, list[History]] = {}
+    """Return the rows of several `History` objects as one table, with their observations.
+
+    For speed, the rows of all those that share a `forecasts` table are selected at once.
+    """
+    histories_by_table: dict[int, list[History]] = {}
     for history in histories:
-        sharing.setdefault(id(history.forecasts), []).append(history)
+        histories_by_table.setdefault(id(history.forecasts), []).append(history)
     tables = []
-    for parts in sharing.values():
-        starts = np.array([part.start for part in parts])
-        lengths = np.array([part.stop for part in parts]) - starts
+    for same_table in histories_by_table.values():
+        starts = np.array([history.start for history in same_table])
+        lengths = np.array([history.stop for history in same_table]) - starts
         if lengths.any():
-            tables.append(parts[0].joined_rows(concatenate_ranges(starts, lengths)))
+            # `concatenate_ranges` joins the ranges of integers with these starts and lengths.
+            tables.append(same_table[0].joined_rows(concatenate_ranges(starts, lengths)))
     return concat_rows(tables) if tables else pd.DataFrame()

@@ -1,18 +1,18 @@
-"""Whitening of the score contributions within each node of a tree.
+"""Whitening of the score contributions within each node of a regression tree.
 
 Every node holds a regression, which is fitted to the node's *rows*, or observations. A row's score
 contribution, or score, is the gradient of its negative log-likelihood with respect to the
 coefficients of that regression. Whitening transforms these vectors to mean 0 and identity
 covariance within the node. A quadratic form tᵀV⁺t in a sum t of scores with covariance V then
-becomes a plain sum of squares, which simplifies both the tests that choose the variable to split
-on, and the search for a split point.
+becomes a sum of squares, where V⁺ is a generalized inverse. That simplifies both the statistical
+tests that choose the variable to split on, and the search for a split point.
 
-Many nodes are whitened at once. Their rows are arranged in *tiles*, which are blocks with a fixed
-number of rows of one node, padded with rows of weight 0. A *pack* is the group of nodes that one
-call of compiled code handles. It gives the `weights` of the rows and the node of each tile
-(`node_of_tile`), and its `sum_by_node` adds up the tiles of each node. In compiled code, sums over
-the few coefficients are written as Python loops, because the JAX compiler (XLA) merges them into
-one fast loop over the rows.
+Many nodes are whitened at once. Their rows are arranged in *tiles*, each of which holds a fixed
+number of rows of one node, and is padded with rows of weight 0. A `PaddedPack` describes the nodes
+that one call of JAX-compiled code handles. It holds the `weights` of the rows and the node of each
+tile (`node_of_tile`), and its `sum_by_node` adds up the tiles of each node. In compiled code, sums
+over the few coefficients are written as Python loops, because the JAX compiler (XLA) merges them
+into one fast loop over the rows.
 
 `sum_and_stack` sums each of several arrays over the rows of a tile, and stacks the sums along a new
 last axis. `ArrayT` stands for either a NumPy or a JAX array.
@@ -39,11 +39,12 @@ _CANCELLATION_ERROR = 1e-12
 
 
 class WhitenedScores(NamedTuple, Generic[ArrayT]):
-    """The whitened score contributions of a pack.
+    """The whitened score contributions of the nodes of one `PaddedPack`.
 
     Attributes:
         scores: the scores, of shape (tiles, coefficients, rows per tile). They are 0 on padding.
-        rank: the rank of each node's score covariance. The entries after the last node are padding.
+        rank: the rank of each node's score covariance. The array is padded, so it can have more
+            entries than there are nodes.
     """
 
     scores: ArrayT
@@ -72,9 +73,9 @@ def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
     indices = range(n_coefficients)
     columns = [scores[:, j] * pack.weights for j in indices]
     pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(n_coefficients), strict=True)]
-    # Each node gets one vector with its number of rows, its sums and the lower triangle of its sums
-    # of products. `unpack_expansion` splits such a vector into a number, a vector and a symmetric
-    # matrix. Its name comes from its use for the value, gradient and Hessian of a loss.
+    # Each node gets one vector with its number of rows, the sums of its scores, and the lower
+    # triangle of the sums of their products. `unpack_expansion` splits such a vector into a number,
+    # a vector and a symmetric matrix. It is named for its use on the Taylor expansion of a loss.
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *columns, *pairs]))
     _, means, second_moments = unpack_expansion(sums / jnp.maximum(sums[:, :1], 1), n_coefficients)
     covariance = second_moments - means[:, None] * means[..., None]
@@ -119,7 +120,7 @@ def inverse_root_by_elimination(
         return system - (row[:n] * jnp.sign(row[j]))[:, None] * row, row[n:]
 
     identity = jnp.broadcast_to(jnp.eye(n)[..., None], (n, n, n_matrices))
-    # The long axis of matrices goes last, because XLA vectorizes along the last axis.
+    # The axis that indexes the matrices goes last, because XLA vectorizes along the last axis.
     system = jnp.hstack([matrices.transpose(1, 2, 0), identity])
     _, root_rows = jax.lax.scan(eliminate, system, jnp.arange(n))
     root = root_rows.transpose(2, 0, 1)
@@ -133,7 +134,7 @@ def inverse_root_by_eigendecomposition(covariance: np.ndarray) -> InverseSquareR
     """
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     relative_limit = _RELATIVE_RANK_TOLERANCE * eigenvalues.max(-1, keepdims=True)
-    is_kept = eigenvalues > np.maximum(relative_limit, _ABSOLUTE_RANK_TOLERANCE)
-    factors = is_kept / np.sqrt(np.where(is_kept, eigenvalues, 1))
+    is_nonzero = eigenvalues > np.maximum(relative_limit, _ABSOLUTE_RANK_TOLERANCE)
+    factors = is_nonzero / np.sqrt(np.where(is_nonzero, eigenvalues, 1))
     matrix = np.swapaxes(eigenvectors, -1, -2) * factors[..., None]
-    return InverseSquareRoot(matrix, rank=is_kept.sum(-1))
+    return InverseSquareRoot(matrix, rank=is_nonzero.sum(-1))

@@ -1,16 +1,15 @@
 """Score tables of forecasts that were read from files, for the command `bayespp verify`.
 
-Each table holds the forecasts of one method (a named source of forecasts), as ensemble members,
-parameters or quantiles (see `bayespp.verify.layouts`). The tables are reduced to the rows that they
-share, and these rows are matched with a table of observations, whose column of observed values is
-called the response.
+Each table (a pandas DataFrame) holds the forecasts of one forecasting method, as ensemble members,
+parameters of a distribution, or quantiles. The argument `layout` is the user's description of which
+columns hold them. The tables are reduced to the rows that they share, and these rows are matched
+with a table of observations, whose column of observed values is called the response. The result is
+a `Comparison`, which holds the scores of all methods on the same rows.
 
-Rows are identified by standard columns that are called roles: `station`, `init_time` (the start of
-the weather model's run), `valid_time` and `lead_hours`. The last three are the `TIME_ROLES`. If the
-forecasts came from a statistical model that was fitted separately to groups of rows, the columns
-that define those groups help to identify the rows too. They are held in `layout.key_columns.by`,
-beside the user's own names for the roles. The `layout` is the user's description of the columns.
-The result is a `Comparison`, which holds the scores of all methods on the same rows.
+Rows are identified by the columns `station`, `init_time` (the start of the weather model's run),
+`valid_time` and `lead_hours`. The constant `TIME_ROLES` lists the last three. If the forecasts came
+from a statistical model that was fitted separately for each combination of values in some columns,
+those columns help to identify the rows too. `layout.key_columns.by` lists them.
 
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing.
 `numbers` returns a column as floats, and `declared_units` maps column names to the units in a
@@ -56,20 +55,22 @@ def score_tables(
 ) -> Comparison:
     """Score tables of forecasts on the rows that all of them have.
 
-    The scores are in the units of the observations. If these declare none, the units of the first
-    forecast column that declares any are used.
+    The scores are in the units of the observations. If the metadata of `data` has none for them,
+    the units of the first forecast column that has any are used.
 
     Args:
         tables: the table of forecasts of each method, by name.
         data: the table with the observations.
         response: the name of the column of observations in `data`.
         layout: the user's description of which columns hold the forecasts and identify the rows.
-        reference: the method against which skill is measured, or None for the first.
+        reference: the name of the method against which skill, the relative reduction of the mean
+            score, is measured. None means the first method.
         thresholds: the thresholds for the Brier score, and for the part of the continuous ranked
             probability score that lies above them.
-        by: the columns by which the scores will be grouped, which need not be the model's. They are
-            taken from the first table of forecasts, or from `data` if that table lacks them.
-        weights: the name of a column of case weights in `data`, or None to count every row once.
+        by: the columns for each of whose values the scores will be averaged. They are unrelated to
+            `layout.key_columns.by`, and are taken from the first table of forecasts, or from `data`
+            if that table lacks them.
+        weights: the column of `data` with the weight of each row, or None to count every row once.
     """
     key_columns = layout.key_columns
     column_units = {name: declared_units(table) for name, table in tables.items()}
@@ -84,20 +85,20 @@ def score_tables(
     tables, n_unshared = _keep_shared_rows(tables, key_columns.by)
     forecasts = {}
     # These tell the user how the files were read. They become `Comparison.design`, which is the
-    # text that says how the compared forecasts were obtained.
+    # description of how the compared forecasts were obtained.
     sentences = []
     for name, table in tables.items():
-        # This builds a distribution for each row, and a phrase that says which columns gave it.
+        # This builds a distribution for each row, and a phrase that names the columns it came from.
         parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
-        # `_with` returns a copy that remembers `key_columns`. The function `observations` needs
-        # these to look up the observation for each row.
+        # `_with` returns a copy with the given attributes replaced. `key_columns` also holds the
+        # user's own names for the station and time columns, which `observations` needs below.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The file of {name} was read as {parsed.description}.")
 
     # All tables now have the same rows, so only the first needs to be matched with `data`.
     first_table = next(iter(tables.values()))
-    wanted = [*by, *coordinate_columns(data)]  # Maps need the longitude and latitude.
-    absent = [name for name in wanted if find_column(first_table.columns, name) is None]
+    needed = [*by, *coordinate_columns(data)]  # Maps of the scores need the longitude and latitude.
+    absent = [name for name in needed if find_column(first_table.columns, name) is None]
     extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
     if "valid_time" in first_table:
         first_forecast = next(iter(forecasts.values()))
@@ -127,7 +128,7 @@ def score_tables(
         sentences.append(f"Scores and thresholds are in {unit}.")
 
     # `groups` holds the columns by which the scores can later be broken down, with one row per
-    # forecast. It is unrelated to the groups in which a model was fitted.
+    # forecast.
     groups = pd.concat(
         [part.reset_index(drop=True) for part in (first_table, matched_columns)], axis=1
     )
@@ -137,7 +138,7 @@ def score_tables(
     reasons_left_out = dict(comparison.reasons_left_out)
     if n_unshared:
         reasons_left_out["no line in some file"] = n_unshared
-    # Figures label their axes with the name and the unit that a forecast records.
+    # Figures label their axes with the name and the unit in a forecast's metadata (`provenance`).
     provenance = {"response": response} | ({"units": unit} if unit else {})
     return replace(
         comparison,
@@ -152,14 +153,14 @@ def score_tables(
 
 
 def _keep_shared_rows(
-    tables: Mapping[str, pd.DataFrame], group_columns: Sequence[str]
+    tables: Mapping[str, pd.DataFrame], extra_id_columns: Sequence[str]
 ) -> tuple[Mapping[str, pd.DataFrame], int]:
     """Reduce the tables to the rows that all of them have, in the same order.
 
-    Rows are matched on those role columns and `group_columns` that every table has. A table may
-    have several rows with the same values in them, for example one for each weather model, provided
-    that all such tables have identical rows. The rows of the other tables are then repeated to
-    match.
+    Rows are matched on `station`, the time columns and `extra_id_columns`, leaving out any of these
+    that some table lacks. A table may have several rows with the same values in them, for example
+    one for each weather model, provided that all such tables agree row by row in these columns. The
+    rows of the other tables are then repeated to match.
 
     Returns:
         The reduced tables, and the number of rows that were left out because a table lacks them.
@@ -167,29 +168,29 @@ def _keep_shared_rows(
     Raises:
         DataError: if the tables have different rows that cannot be matched in this way.
     """
-    candidates = dict.fromkeys(["station", *TIME_ROLES, *group_columns])
-    key = [name for name in candidates if all(name in table for table in tables.values())]
-    row_ids = [hash_rows(table, key) for table in tables.values()]
+    candidates = dict.fromkeys(["station", *TIME_ROLES, *extra_id_columns])
+    id_columns = [name for name in candidates if all(name in table for table in tables.values())]
+    row_ids = [hash_rows(table, id_columns) for table in tables.values()]
     if all(ids.equals(row_ids[0]) for ids in row_ids):
         return tables, 0
     ids_with_repeats = [ids for ids in row_ids if not ids.is_unique]
-    if not key or not all(ids.equals(ids_with_repeats[0]) for ids in ids_with_repeats):
+    if not id_columns or not all(ids.equals(ids_with_repeats[0]) for ids in ids_with_repeats):
         raise DataError(
             f"The forecast files ({format_list(tables)}) have different rows, and the columns that "
-            f"they share for matching ({format_list(key) or 'none'}) do not identify each row. "
-            "Give every file its stations and times, or the same rows in the same order."
+            f"they share for matching ({format_list(id_columns) or 'none'}) do not identify each "
+            "row. Give every file its stations and times, or the same rows in the same order."
         )
     # One table sets the order of the rows. It must be a table with repeats, if there is one.
-    base_ids = ids_with_repeats[0] if ids_with_repeats else row_ids[0]
-    is_shared = base_ids.isin(reduce(pd.Index.intersection, row_ids))
+    ordered_ids = ids_with_repeats[0] if ids_with_repeats else row_ids[0]
+    is_shared = ordered_ids.isin(reduce(pd.Index.intersection, row_ids))
     reduced = {}
     for (name, table), ids in zip(tables.items(), row_ids, strict=True):
         if ids.is_unique:
-            reduced[name] = table.take(ids.get_indexer(base_ids[is_shared]))
+            reduced[name] = table.take(ids.get_indexer(ordered_ids[is_shared]))
         else:
             reduced[name] = table[is_shared]
     all_ids = reduce(pd.Index.union, (ids.unique() for ids in row_ids))
-    n_unshared = int((~is_shared).sum()) + len(all_ids.difference(base_ids))
+    n_unshared = int((~is_shared).sum()) + len(all_ids.difference(ordered_ids))
     return reduced, n_unshared
 
 
@@ -205,13 +206,13 @@ def _match_rows_without_times(
     """
     shared = [name for name in forecasts if name in data and name != response]
     # Integers (dtype kind "i") become floats ("f") if any is missing, but can still be matched.
-    key = [
+    id_columns = [
         name for name in shared if data[name].dtype.kind != "f" or forecasts[name].dtype.kind == "i"
     ]
-    forecast_ids, data_ids = hash_rows(forecasts, key), hash_rows(data, key)
+    forecast_ids, data_ids = hash_rows(forecasts, id_columns), hash_rows(data, id_columns)
     if forecast_ids.equals(data_ids):
         return np.arange(len(data))
-    if key and data_ids.is_unique:
+    if id_columns and data_ids.is_unique:
         return data_ids.get_indexer(forecast_ids)
     raise DataError(
         f"The {len(forecasts):,} forecasts cannot be matched with the {len(data):,} observations. "

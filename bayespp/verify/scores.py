@@ -1,8 +1,9 @@
 """Scores that measure the quality of probability forecasts against observations.
 
-A `Forecast` holds one probability distribution for each row, and a row is one forecast case, such
-as a station at a certain time. In the formulas, Y is the forecast random variable, F is its
-cumulative distribution function (CDF), y is the observation, and 1{·} is the indicator function.
+A `Forecast` holds one probability distribution for each row, such as a weather station at a certain
+time. In the formulas, Y is the forecast random variable, F is its cumulative distribution function
+(CDF), y is the observation, and 1{·} is the indicator function. Observations that are "paired by
+position" are taken in the order of the rows, and are not aligned by an index.
 
 Most functions return one value per row, which is NaN if the forecast or the observation is missing.
 `energy_score` and `variogram_score` are multivariate, and return one number for all rows together.
@@ -11,9 +12,10 @@ and `coverage`. The continuous ranked probability score (CRPS) and the logarithm
 of `Forecast`.
 
 `Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
-`Forecast._evaluate_at` calls the named method of the underlying distributions at one value per row.
-`Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the units of Y, if they are known.
-The `as_...` functions check an argument, and take its name for their error messages.
+`Forecast._evaluate_at` calls the named method of each row's distribution at one value per row.
+`Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the physical units of Y, if any.
+The `as_...` functions check an argument, and take its name for their error messages. An invalid
+argument raises `SpecError`.
 `pinball_loss(q − y, τ)` is the quantile score of the quantile q at the quantile level τ.
 """
 
@@ -170,8 +172,8 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
 
     For an interval with the probability 1 − α, the result is 1{α/2 ≤ F(y) ≤ 1 − α/2}. If the CDF
     jumps at y, the result is instead the fraction of the jump that lies between α/2 and 1 − α/2.
-    The mean is therefore `level` for any calibrated forecast, even for a rain forecast whose
-    interval starts on the point mass at 0.
+    The expected result is therefore `level` for any calibrated forecast, even for a rain forecast
+    whose interval starts on the point mass at 0.
 
     Args:
         forecast: the Forecast to score.

@@ -7,11 +7,12 @@
 - `reparameterization` finds coordinates in which the posterior is nearly standard normal.
 - `posterior` gives the potential energy (the negative log posterior density) in those coordinates.
 - `nuts` samples the posterior with the No-U-Turn Sampler, and `variational` approximates it.
-- `diagnostics` checks the draws, and exports them to ArviZ.
+- `diagnostics` checks the posterior draws, and exports them to ArviZ.
 
 NumPyro is slow to import, so only `priors` and `diagnostics`, which do not load it until it is
 needed, should be imported when bayespp starts.
 
 The regression's design matrix, the priors and any function of the user's form one log density,
-which is reparameterized around the penalized fit before it is sampled.
+which is reparameterized before it is sampled. The new coordinates are based on a penalized maximum
+likelihood estimate of the coefficients.
 """

@@ -9,7 +9,7 @@ A parameter is a regression coefficient such as `ens_mean` (that of the ensemble
 deviation of a random effect or spline, or the distance over which the correlation of a spatial
 random field decays, which is its range. The last two are named after the terms of the regression
 formula. For example, `sd(random(station))` belongs to a random intercept for each weather station,
-and `range(spatial(lon, lat))` to a field over longitude and latitude.
+and `range(spatial(lon, lat))` to a random field over longitude and latitude.
 
 Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
 exception for an invalid argument. The keys of `priors` are names of parameters, or *globs*, which
@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 _POSITIVE_PARAMETER_PREFIXES = ("sd(", "range(")  # These parameters cannot be negative.
 _SIGNED_ARGUMENTS = ("loc", "low", "high")  # Every other argument of a prior must be positive.
 
-# `approximate_prior` integrates on a grid with this many edges. It repeats the integration, each
-# time on an interval that is adapted to the last result, so that it also resolves a narrow peak.
+# `approximate_prior` integrates by the midpoint rule, on equal bins that have this many edges. It
+# repeats the integration `_GRID_PASSES` times, each time on an interval that is adapted to the last
+# result, so that it also resolves a narrow peak.
 _GRID_EDGES = 2001
 _GRID_PASSES = 4
 # The result of `approximate_prior` has at least this fraction of the likelihood's precision.
@@ -46,7 +47,8 @@ class _PriorFamily(NamedTuple):
 
     Attributes:
         numpyro_class: the name of the class in `numpyro.distributions`.
-        arguments: the names of the arguments, which are NumPyro's, in the order of the text form.
+        arguments: the names of the arguments, which are NumPyro's, in the order that a user
+            writes them.
         make_scipy: a function of the module `scipy.stats` and the arguments that returns a frozen
             SciPy distribution. The module is passed in because it is slow to import.
         lower_bound: the lower end of the support, unless the argument `low` gives it.
@@ -159,7 +161,7 @@ class UserPrior(NamedTuple):
 
 
 def prior_to_text(prior: "str | Distribution") -> str:
-    """Convert a NumPyro distribution to the text form of a prior. Text is returned unchanged.
+    """Convert a NumPyro distribution to text such as "normal(1.0, 0.5)". Text is left unchanged.
 
     An unsupported distribution gives the name of its class, and any other object gives its `repr`.
     `parse_prior` then rejects that text, with a message that names the parameter.
@@ -185,7 +187,7 @@ def prior_to_text(prior: "str | Distribution") -> str:
     if class_name.endswith("TruncatedDistribution") and base_name == "Normal":
         low, high = getattr(prior, "low", -math.inf), getattr(prior, "high", math.inf)
         return _format_prior("truncated_normal", base.loc, base.scale, low, high)
-    # A plain `StudentT` matches "student_t", because that entry comes before "half_t".
+    # An unfolded `StudentT` matches "student_t", because that entry comes before "half_t".
     for name, family in _PRIOR_FAMILIES.items():
         if class_name == family.numpyro_class:
             return _format_prior(name, *(getattr(prior, argument) for argument in family.arguments))
@@ -267,7 +269,7 @@ def match_priors(texts: Mapping[str, str], parameters: Collection[str]) -> dict[
 
     Args:
         texts: the text of each prior, keyed by a parameter's name or by a glob with `*` and `?`.
-        parameters: the names of all the parameters of the model.
+        parameters: the names of all the parameters of the regression.
 
     Raises:
         SpecError: a key matches no parameter, or a prior is not valid.
@@ -288,12 +290,12 @@ def match_priors(texts: Mapping[str, str], parameters: Collection[str]) -> dict[
 def _match_glob(glob: str, parameters: Collection[str]) -> list[str]:
     """Return the parameters that a glob matches, under the rules of `match_priors`."""
     pattern = re.compile(re.escape(glob).replace(r"\*", ".*").replace(r"\?", "."))
-    wants_positive = glob.startswith(_POSITIVE_PARAMETER_PREFIXES)
+    is_for_positive_parameters = glob.startswith(_POSITIVE_PARAMETER_PREFIXES)
     return [
         name
         for name in parameters
         if pattern.fullmatch(name)
-        and name.startswith(_POSITIVE_PARAMETER_PREFIXES) == wants_positive
+        and name.startswith(_POSITIVE_PARAMETER_PREFIXES) == is_for_positive_parameters
     ]
 
 
@@ -313,8 +315,8 @@ def approximate_prior(prior: UserPrior, likelihood: NormalMoments | None) -> Nor
     A prior that is already normal is returned as it is. Otherwise the normal prior is chosen by
     moment matching. Let the exact prior and the likelihood N(x, s²) give a posterior with mean m
     and variance v. The normal prior with the precision p = 1 / v − 1 / s² and the mean
-    m + (m − x) / (p s²) gives the same two moments. A floor keeps p positive, and when it applies,
-    only the mean is matched.
+    m + (m − x) / (p s²) gives the same two moments. A lower limit keeps p positive, and when it
+    applies, only the mean is matched.
 
     Args:
         prior: the prior of one coefficient.
@@ -337,13 +339,13 @@ def approximate_prior(prior: UserPrior, likelihood: NormalMoments | None) -> Nor
     interval = np.array([min(ends), max(ends)])
     for _ in range(_GRID_PASSES):
         start, stop = np.clip(interval, *prior.bounds)
-        edges, step = np.linspace(start, stop, _GRID_EDGES, retstep=True)
-        x = edges[1:] - step / 2
+        edges, bin_width = np.linspace(start, stop, _GRID_EDGES, retstep=True)
+        x = edges[1:] - bin_width / 2
         log_density = distribution.logpdf(x) - 0.5 * np.square((x - estimate) / standard_error)
         weights = np.exp(log_density - log_density.max())
         mean = np.average(x, weights=weights)
-        # The second term is the variance within one cell of the grid.
-        variance = np.average(np.square(x - mean), weights=weights) + step**2 / 12
+        # The second term is the variance within one bin.
+        variance = np.average(np.square(x - mean), weights=weights) + bin_width**2 / 12
         interval = mean + 20 * np.sqrt(variance) * np.array([-1, 1])
     data_precision = standard_error**-2
     precision = max(1 / variance - data_precision, _MIN_RELATIVE_PRECISION * data_precision)

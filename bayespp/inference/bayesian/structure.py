@@ -15,8 +15,8 @@ value. A `UserPrior` is a prior distribution that the user has specified in plac
 one.
 
 The description is divided between two tuples. `RegressionStructure` is hashable, and JAX compiles
-code for each value of it. `RegressionArrays` holds the numbers. Fits of the same regression to
-different weather stations therefore share their compiled code.
+code for each value of it. `RegressionArrays` holds the numbers. The same compiled code can
+therefore fit a regression to the data of different weather stations.
 
 `padded_length` rounds a length up to one of a few sizes. `pad` extends the first axis of an array
 with a given value, or else with copies of its first row.
@@ -40,14 +40,14 @@ class BlockPrior(NamedTuple):
     """The prior of the coefficients of one block, which are normal with mean zero.
 
     Attributes:
-        name: the name of the term, such as "random(station)".
+        name: the name of the term, such as "random(station)" for a random intercept per station.
         kind: "normal" if all the coefficients have the same sd, "field" for a spatial Gaussian
-            process, whose sds depend on its correlation range, or "horseshoe" for the regularized
-            horseshoe prior.
+            process, whose sds depend on its range (the distance over which its correlation decays),
+            or "horseshoe" for the regularized horseshoe prior.
         columns: the indices of the block's columns.
         in_location: whether the block belongs to the linear predictor of the location.
         sd: the user's prior for the block's sd, or None for the default prior.
-        range: the user's prior for the correlation range of a spatial term, or None.
+        range: the user's prior for the range of a spatial Gaussian process, or None.
     """
 
     name: str
@@ -79,7 +79,7 @@ class RegressionStructure(NamedTuple):
         family: the parametric family of distributions for the response.
         column_count: the number of columns, and so of coefficients.
         constant_shapes: the number of shape parameters that are the same for all rows. They are
-            the last linear predictors, and each has one of the last columns.
+            the last linear predictors, and each has a single column, at the end of the matrix.
         unpenalized_columns: the indices of the unpenalized columns, in increasing order.
         blocks: the prior of each block.
         coefficient_priors: the priors that the user has given to coefficients.
@@ -103,7 +103,10 @@ class RegressionStructure(NamedTuple):
 
     @property
     def default_prior_columns(self) -> np.ndarray:
-        """Return the indices of the other columns, whose standardized coefficients are normal."""
+        """Return the indices of the columns that are not in `coefficient_priors`.
+
+        Their standardized coefficients have normal priors.
+        """
         return np.delete(np.arange(self.column_count), self.user_prior_columns)
 
 
@@ -113,8 +116,8 @@ class FieldSpectrum(NamedTuple):
     A spatial term is a Gaussian process (a random *field*), and its range is the distance over
     which its correlation decays. The term's columns are the eigenvectors of its covariance at the
     *reference range*, a point estimate of the range that is made before sampling. The prior sds of
-    their coefficients are called the *spectrum*. At another range, the eigenvectors are kept, and
-    each of these sds is multiplied by a factor.
+    their coefficients are called the *spectrum*. At another range, the eigenvectors stay the same,
+    and each of these sds is multiplied by a factor.
 
     Attributes:
         log_prior_median: the logarithm of the median of the default prior of the range.
@@ -133,11 +136,12 @@ class RegressionArrays(NamedTuple):
 
     Attributes:
         matrix: the design matrix for the standardized coefficients. A *part* (`MatrixPart`) is a
-            group of its columns that is stored together, and `matrix.parts` holds a tuple of parts
-            for each linear predictor. `matrix.offsets` are known terms that are added to the linear
-            predictors, of shape (linear predictors, rows).
+            set of its columns that is stored together, and `matrix.parts` holds a tuple of parts
+            for each linear predictor. `matrix.offsets` are fixed amounts that are added to the
+            linear predictors, of shape (linear predictors, rows).
         y: the observations, of shape (rows,).
-        weights: the case weights, of shape (rows,). Rows of padding have a weight of zero.
+        weights: the weight of each row in the log-likelihood, of shape (rows,). The rows that
+            `padded` adds have a weight of zero.
         columns: the input variables that `RegressionStructure.user_function` reads, each of shape
             (rows,). They are not columns of the design matrix.
         residual_scale: the size of a typical residual, as a scalar array.
@@ -187,10 +191,10 @@ class RegressionArrays(NamedTuple):
 
 
 def _pad_part(part: MatrixPart, length: int) -> MatrixPart:
-    """Pad one group of columns of the design matrix to `length` rows.
+    """Pad the columns of the design matrix that `part` stores to `length` rows.
 
     `part.columns` holds the indices of these columns in the whole matrix. Repeated rows are stored
-    only once, so row i of the group is `part.basis[part.key[i]] * part.multiplier[i]`. This `basis`
+    only once, so row i of the part is `part.basis[part.key[i]] * part.multiplier[i]`. This `basis`
     is unrelated to that of `RegressionArrays`, and holds the `key_count` distinct rows. A `key` of
     None means that `basis` has one row per row of the data. A `basis` of None is the identity
     matrix, and a `multiplier` of None is 1. The number of distinct rows depends on the data too, so

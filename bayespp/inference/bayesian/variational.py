@@ -5,8 +5,9 @@ and a `PosteriorData`, which holds the arrays. Its potential energy, or negative
 function of a flat vector, the *position*, and the unconstrained parameters are `origin + scale *
 position`, where `origin` and `scale` are vectors in the `PosteriorData`. `potential_energy_at`
 evaluates the energy at a position, and `site_values_at` converts a position to the parameters,
-keyed by the names of their NumPyro sites. As in NumPyro, the approximating distribution is called
-the *guide*. It is fitted by maximizing the evidence lower bound (ELBO), in two stages:
+keyed by their names in the NumPyro model. As in NumPyro, such a named parameter is called a *site*,
+and the approximating distribution is called the *guide*. The guide is fitted by maximizing the
+evidence lower bound (ELBO), in two stages:
 
 1. `standardize_posterior` fits a mean-field guide with L-BFGS, and adopts its mean and standard
    deviations (sds) as the new origin and scale. This stage also runs before MCMC sampling.
@@ -48,7 +49,7 @@ _ITERATIONS_PER_LBFGS_RUN = 60
 
 # These are the settings of the second stage.
 _MAX_FULL_RANK_PARAMETERS = 250  # With more parameters, the guide has no correlations.
-_PARTICLES = 4  # Each step estimates the ELBO from this many new draws (particles).
+_DRAWS_PER_STEP = 4  # Each step of the optimizer estimates the ELBO from this many fresh draws.
 _LEARNING_RATE = 0.03
 _STEPS_PER_CALL = 100  # One call of the compiled loop takes this many steps.
 
@@ -58,8 +59,9 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
 
     The ELBO is estimated from a few fixed draws, which makes it deterministic, so L-BFGS can
     maximize it from a distant start. The mode would be a worse origin, because in a hierarchical
-    model it lies in the neck of the funnel. L-BFGS is restarted in the rescaled coordinates until a
-    run improves the ELBO by less than `_ELBO_TOLERANCE`, up to `_MAX_LBFGS_RUNS` times.
+    model it lies where the sds of the random effects are near 0, and the posterior is narrow and
+    has little mass. L-BFGS is restarted in the rescaled coordinates until a run improves the ELBO
+    by less than `_ELBO_TOLERANCE`, up to `_MAX_LBFGS_RUNS` times.
     """
     from scipy.optimize import minimize
 
@@ -77,7 +79,7 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
         # A loss far above the one at the start makes the line search take a shorter step.
         return abs(initial_loss) * 10 + 1e6, 0 * parameters
 
-    # The vector holds all the means, followed by all the log sds.
+    # These are the parameters of the guide: all the means, followed by all the log sds.
     parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
     for _ in range(_MAX_LBFGS_RUNS):
         initial_loss, _ = loss_and_gradient(parameters)
@@ -107,8 +109,8 @@ def _mean_field_loss_and_gradient(
     The loss is the mean potential energy at the positions mean + sd × noise, minus Σ log sd.
 
     Args:
-        structure: the hashable part of the posterior.
-        data: the numerical part of the posterior.
+        structure: the description of the regression.
+        data: the arrays that define the posterior.
         noise: standard normal draws, of shape (draws, position size).
         parameters: the means followed by the log sds, of shape (2 × position size,).
     """
@@ -154,13 +156,13 @@ class _NormalGuide(NamedTuple):
 
 
 def _unit_triangular(lower: AnyArray) -> Array:
-    """Return the matrix L of a `_NormalGuide` from its field `lower`."""
+    """Return the matrix L of a `_NormalGuide` from its attribute `lower`."""
     size = len(lower)
     return jnp.eye(size) + jnp.tril(lower, -1) / size**0.25
 
 
 class _VariationalSettings(NamedTuple):
-    """The hashable arguments of the optimization: the posterior and the total number of steps."""
+    """The description of the regression and the total number of steps, as one hashable value."""
 
     structure: PosteriorStructure
     steps: int
@@ -169,7 +171,8 @@ class _VariationalSettings(NamedTuple):
     def optimizer(self) -> optax.GradientTransformation:
         """Return Adam with a cosine decay, set to skip every step whose gradient is not finite."""
         schedule = optax.cosine_decay_schedule(_LEARNING_RATE, self.steps, alpha=0.01)
-        # The limit exceeds the number of steps, so Optax never gives up and applies such a step.
+        # Optax stops skipping after `max_consecutive_errors` such steps in a row, so that limit is
+        # set above the total number of steps.
         return optax.apply_if_finite(
             optax.adam(schedule), max_consecutive_errors=self.steps + _STEPS_PER_CALL
         )
@@ -186,8 +189,7 @@ class VariationalResult(NamedTuple):
     """Draws from a fitted guide, with diagnostics of the approximation.
 
     Attributes:
-        sites: the draws of the parameters, keyed by the names of their NumPyro sites, each of shape
-            (draws, ...).
+        sites: the draws of each parameter, keyed by its name, each of shape (draws, ...).
         pareto_k: the Pareto k of the importance ratios, which are the posterior density divided by
             the guide's density. A value above 0.7 indicates a poor approximation.
         efficiency: the effective sample size of those importance weights, divided by the number
@@ -207,8 +209,8 @@ def fit_variational(
     """Fit a normal guide with Adam, and draw from it.
 
     Args:
-        structure: the hashable part of the posterior.
-        data: the numerical part of the posterior, as `standardize_posterior` returns it.
+        structure: the description of the regression.
+        data: the arrays that define the posterior, as `standardize_posterior` returns them.
         steps: the number of optimizer steps, which is rounded up to a multiple of 100.
         draws: the number of draws to return.
         seed: the random seed.
@@ -221,7 +223,7 @@ def fit_variational(
     elbos = []
     with progress_bar(steps, "Fitting the approximation") as advance:
         for _ in range(0, steps, _STEPS_PER_CALL):
-            noise = rng.standard_normal((_STEPS_PER_CALL, _PARTICLES, size))
+            noise = rng.standard_normal((_STEPS_PER_CALL, _DRAWS_PER_STEP, size))
             state, losses = _optimize_guide(settings, data, state, noise)
             elbos.append(-losses)
             advance(_STEPS_PER_CALL)
@@ -261,7 +263,7 @@ def _log_importance_ratios(
 
 @kernel(static=1)
 def _initialize_optimizer(settings: _VariationalSettings, guide: _NormalGuide) -> _VariationalState:
-    """Return the state before the first step."""
+    """Return the guide together with the optimizer's state before the first step."""
     return _VariationalState(guide, settings.optimizer.init(guide))
 
 
@@ -271,7 +273,7 @@ def _optimize_guide(
 ) -> tuple[_VariationalState, Array]:
     """Take several Adam steps, and return the new state and the negative ELBO at each step.
 
-    `noise` holds standard normal draws, of shape (steps, particles, position size).
+    `noise` holds standard normal draws, of shape (steps, draws per step, position size).
     """
 
     def negative_elbo(guide: _NormalGuide, noise: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The data of many weighted regressions, laid out and standardized for the solver.
+"""The data of many weighted regressions, standardized for fitting by maximum likelihood.
 
 Each regression is distributional: the location, the log scale and any shape parameters of the
 response's parametric family of distributions (the *family*) each have a linear predictor. One
@@ -8,14 +8,14 @@ are the indices of the first two linear predictors.
 
 This module uses the following terms:
 
-- A *problem* is one regression to be fitted, such as that of one station or one training window.
-  A *batch* is a set of problems that have the same columns and are solved together.
-- A *tile* is a block of `TILE_SIZE` rows of one problem. JAX compiles a function anew for every
+- A *problem* is one regression to be fitted, such as that of one weather station or one period of
+  time. A *batch* is a set of problems that have the same columns and are solved together.
+- A *tile* consists of `TILE_SIZE` rows of one problem. JAX compiles a function anew for every
   array shape, so the rows of each problem are padded to whole tiles, and compiled code always
   receives the same number of tiles.
-- The *unit* of a problem is the size of a typical residual, in the units of the location.
+- The *residual scale* of a problem is the size of a typical residual. It is stored as `unit`.
 - *Standardized coefficients* belong to the columns that `standardize` produces, which are
-  orthonormal apart from a factor of one unit for the location.
+  orthonormal except that those of the location are multiplied by the residual scale.
 
 `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts
@@ -36,10 +36,10 @@ from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 TILE_SIZE = 32
 # A column is collinear with the earlier ones if orthogonalizing shrinks it below this fraction.
 _COLLINEARITY_TOLERANCE = 1e-7
-# Residuals below this fraction of the response's size are rounding errors of a perfect fit.
+# Residuals below this fraction of the response's root mean square are mere rounding errors.
 _PERFECT_FIT_TOLERANCE = 1e-10
-# The unit of a perfect fit, as a fraction of the response's size.
-_PERFECT_FIT_UNIT = 1e-3
+# The residual scale of such a perfect fit is set to this fraction of that root mean square.
+_PERFECT_FIT_SCALE = 1e-3
 
 
 class RegressionData(NamedTuple):
@@ -164,8 +164,8 @@ class CoefficientScaling(NamedTuple):
     Attributes:
         basis: the matrices for which `coefficients = basis @ standardized`, of shape
             (problems, columns, columns).
-        centre: standardized coefficients at which a fit starts and its prior is centred, of shape
-            (problems, columns). `standardize` sets them by least squares.
+        centre: standardized coefficients at which the optimization starts and the prior is centred,
+            of shape (problems, columns). `standardize` sets them by least squares.
     """
 
     basis: np.ndarray
@@ -205,7 +205,7 @@ class RegressionBatch:
 
     @classmethod
     def gather(cls, rows: RegressionData, tiling: Tiling, unit: float = 1.0) -> "RegressionBatch":
-        """Copy the rows that `tiling` lists into a batch whose problems all have the same unit."""
+        """Copy the rows that `tiling` lists into a batch whose residual scales are all `unit`."""
         # JAX can read an array without copying it again if its memory is aligned to a cache line.
         x = cache_aligned_copy(rows.x.take(tiling.rows, axis=0).transpose(0, 2, 1))
         return cls(x, rows.y.take(tiling.rows), tiling, rows.sizes, np.full(len(tiling), unit))
@@ -250,17 +250,18 @@ def standardize(
     """Build a batch whose coefficients do not depend on the units of the data.
 
     Within each problem and linear predictor, the columns are made orthonormal under the weighted
-    mean over rows. The location's columns are then multiplied by the problem's unit. Step lengths,
-    tolerances and priors therefore mean the same in pascals as in millimetres.
+    mean over rows. The location's columns are then multiplied by the problem's residual scale. The
+    optimizer's step lengths and tolerances, and the priors, therefore mean the same for a response
+    in pascals as for one in millimetres.
 
-    The starting coefficients are the least-squares fit for the location, a constant scale of one
-    unit, and the family's starting values for its shape parameters.
+    The starting coefficients are the least-squares fit for the location, a constant scale equal to
+    the residual scale, and the family's starting values for its shape parameters.
 
     Args:
         rows: the data that the problems take their rows from.
         tiling: the rows and weights of each problem.
         family: the response distribution.
-        offsets: known terms that the caller adds to the linear predictors, of shape
+        offsets: fixed amounts that the caller adds to the linear predictors, of shape
             (predictors, tiles, TILE_SIZE). The starting coefficients compensate for them.
     """
     batch = RegressionBatch.gather(rows, tiling)
@@ -273,9 +274,10 @@ def standardize(
     for columns in location, *scale_and_shapes:
         _orthonormalize(x, basis, columns, means)
 
-    # The response is put on the scale of the location. For a lognormal family, that is its log.
+    # The response is transformed to be comparable with the location. For a lognormal family, the
+    # transformation is the logarithm.
     y = family.to_location_units(batch.y) - offsets[LOCATION]
-    # Some observations have no value on that scale, such as a zero under a log link.
+    # The transformation is undefined for some observations, such as a zero under a log link.
     # They are replaced by the mean of the others.
     is_undefined = np.isnan(y)
     if is_undefined.any():
@@ -290,10 +292,10 @@ def standardize(
         # residuals are. The mean square is therefore divided by the fraction of the other rows.
         uncensored_fraction = means.mean(~np.isin(batch.y, family.point_masses))
         unit /= np.sqrt(np.where(uncensored_fraction > 0, uncensored_fraction, 1.0))
-    # A perfect fit has no residuals, so its unit is taken from the size of the response instead.
+    # A perfect fit has no residuals, so its residual scale is derived from the response instead.
     magnitude = means.root_mean_square(y)
-    perfect_fit_unit = np.where(magnitude > 0, _PERFECT_FIT_UNIT * magnitude, 1.0)
-    unit = np.where(unit > _PERFECT_FIT_TOLERANCE * magnitude, unit, perfect_fit_unit)
+    perfect_fit_scale = np.where(magnitude > 0, _PERFECT_FIT_SCALE * magnitude, 1.0)
+    unit = np.where(unit > _PERFECT_FIT_TOLERANCE * magnitude, unit, perfect_fit_scale)
     x[:, location] *= unit[problem_of_tile, None, None]
     basis[:, :, location] *= unit[:, None, None]
 

@@ -3,12 +3,16 @@
 Files that people prepare by hand often have titles above the header, a header of several lines (for
 example names, descriptions and units), repetitions of the header, and notes or totals. The
 heuristics here separate these from the data. `build_text_table` applies them all and returns a
-table (DataFrame) of strings, which the module `column_types` then parses. Longer legends around the
-table are found by the module `legends`.
+table (DataFrame) of strings, which the module `column_types` then parses. A *legend* is free text
+above or below the table, such as a description of the station. The module `legends` finds where the
+table starts and ends, from the *row pattern*: the positions of the numbers in a typical row.
 
-The input is a list of lines that are already split into cells, without the empty lines. A cell is
-"filled" if it has anything but whitespace. `max_filled` is the largest number of filled cells in
+The input is a list of the non-empty lines. Each `CsvLine` is a pair of its line number in the file
+and its *cells*, which are the strings between the separators. A *row* is a line of data. A cell is
+*filled* if it has anything but whitespace. `max_filled` is the largest number of filled cells in
 any line near the top of the table, and serves as an estimate of the number of columns.
+`count_units` counts the cells that hold a physical unit, and `count_common_names` those that hold a
+*common name*, which is a column name that weather data often has, such as "station" or "time".
 """
 
 from collections.abc import Collection, Sequence
@@ -51,7 +55,7 @@ class CsvHeader(NamedTuple):
         names: the column names. A column without a name has "".
         units: the unit of each column for which the header gives one.
         lines: all the lines of the header.
-        skipped: the numbers of the header's lines that did not contribute to the names. They
+        skipped: the line numbers of the header's lines that did not contribute to the names. They
             include the line of units.
         legend: the lines above the header.
     """
@@ -67,7 +71,8 @@ def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
     """Return the rows of data as a table of strings that is indexed by line number.
 
     Any units are in `attrs["units"]`. A first column of row numbers is dropped. A warning counts
-    the notes, totals and extra header lines. It is an error if the rows do not fit the header.
+    the notes, totals and extra header lines. It is an error if a row has too few cells for the
+    header, or a value in a column without a name.
     """
     header = find_header(lines)
     names = header.names
@@ -148,7 +153,8 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
             return position
         names_follow = count_filled(next_cells) == max_filled and has_no_numbers(next_cells)
         is_comment = cells[0].startswith("#") and (next_cells[0].startswith("#") or names_follow)
-        is_comment &= not _is_line_of_units(next_cells, cells)  # Buoy files put "#" before both.
+        # Files from weather buoys put "#" before both the line of names and the line of units.
+        is_comment &= not _is_line_of_units(next_cells, cells)
         is_title = count_filled(cells) < max_filled and names_follow
         # One cell may be empty, because a column of row numbers has no name. At least two cells
         # must be filled, however, unless the table has only one column.
@@ -159,13 +165,17 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
 
 
 def _is_line_of_units(cells: Sequence[str], names: Sequence[str]) -> bool:
-    """Return whether a line has a cell for each of the names, and units in more cells than they."""
+    """Return whether a line looks like the units of the columns that the line `names` names.
+
+    It must have as many cells as `names`, and no common name. At least two of its cells must hold
+    units, and more of them than in `names`.
+    """
     has_more_units = count_units(cells) > max(count_units(names), 1)
     return len(cells) == len(names) and has_more_units and not count_common_names(cells)
 
 
 def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -> bool:
-    """Return whether two lines look like two levels of column names, as pandas writes them.
+    """Return whether two lines look like the column names that pandas writes for a MultiIndex.
 
     Both lines then leave their first cell empty, because a later line names the index columns.
     """
@@ -181,10 +191,10 @@ def _starts_multilevel_header(cells: Sequence[str], next_cells: Sequence[str]) -
 def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvHeader:
     """Decide which lines of a header give the names and which gives the units.
 
-    The line with the most recognized units gives the units, provided that it has no common name
-    such as "time". Of the other lines that name every column, the one with the largest number of
-    common names gives the names. If no line names every column, the names are spread over the
-    lines, and their pieces are joined with underscores.
+    The line with the most recognized units gives the units, provided that it has no common name.
+    Of the other lines that name every column, the one with the largest number of common names gives
+    the names. If no line names every column, each name is made by joining that column's cells in
+    those other lines with underscores.
     """
     cells_by_line = {line.number: _header_cells(line) for line in header_lines}
     if len(header_lines) == 1:
@@ -198,11 +208,11 @@ def _parse_header_lines(header_lines: list[CsvLine], first_row: CsvLine) -> CsvH
     # Among lines with equally many units, the one that is closest to the data is taken.
     unit_line = max(reversed(unit_counts), key=unit_counts.__getitem__, default=None)
     other_lines = {number: cells for number, cells in cells_by_line.items() if number != unit_line}
-    complete_lines = [
+    candidates = [
         number for number, cells in other_lines.items() if _names_every_column(cells, first_row)
     ]
-    if complete_lines:
-        name_line = max(complete_lines, key=lambda number: count_common_names(other_lines[number]))
+    if candidates:
+        name_line = max(candidates, key=lambda number: count_common_names(other_lines[number]))
         names = other_lines[name_line]
         skipped = [number for number in cells_by_line if number != name_line]
     else:
@@ -237,8 +247,8 @@ def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvL
     """Return the lines below the header, without any that repeat a line of the header.
 
     Files that were concatenated repeat their header. If the header has units, it is an error if a
-    repetition goes on with a different line of text. That line is taken to give other units, so the
-    rows below it would be labeled wrongly.
+    repeated header line is followed by a line that has no numbers and is not in the header. That
+    line is taken to give other units, so the rows below it would be labeled wrongly.
     """
     header_cells = [line.cells for line in header.lines]
     header_end = header.lines[-1].number
@@ -254,9 +264,9 @@ def lines_below_header(lines: Sequence[CsvLine], header: CsvHeader) -> list[CsvL
 
 
 def find_notes(body: Sequence[CsvLine], header: CsvHeader) -> set[int]:
-    """Return the numbers of the lines below the header that are comments, totals or a legend.
+    """Return the line numbers of the comments, totals and legend below the header.
 
-    A comment begins with "#", has at least two filled cells fewer than a full row, and may be
+    A comment begins with "#", has at least two filled cells fewer than `max_filled`, and may be
     anywhere. Totals are recognized only below the last row. A total begins with one of the
     `_TOTAL_LABELS` and has some empty cell.
     """
@@ -292,7 +302,7 @@ def warn_of_skipped_lines(header: CsvHeader, note_lines: Collection[int] = ()) -
             "These lines of the file were not read as data, because each looks like a note, a "
             f"total or a row of units or descriptions. The first is line {min(line_numbers)}.",
             rows=len(line_numbers),  # This count is shown before the message.
-            code="skipped_lines",
+            code="skipped_lines",  # Users can turn off the warning by this name.
         )
 
 
@@ -340,4 +350,5 @@ def _header_cells(line: CsvLine) -> list[str]:
 
 
 def _max_filled(lines: Sequence[CsvLine]) -> int:
+    """Return the largest number of filled cells in any of the first `HEADER_SEARCH_LINES` lines."""
     return max(count_filled(cells) for _, cells in lines[:HEADER_SEARCH_LINES])

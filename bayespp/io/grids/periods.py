@@ -1,13 +1,14 @@
 """Work out which stored fields give a sum, mean or maximum over which period.
 
-A field is the array of a variable's values at all grid points. If it holds a statistic over time,
-its file may declare the period, and one lead time may have fields for several periods. This module
-uses only those declarations, and reads no values.
+A *field* is the array of a variable's values at all grid points. If it holds a statistic over time,
+the metadata in its file may give the period, and one lead time may have fields for several periods.
+This module uses only that metadata, and does not read the arrays.
 
-A run is one forecast of a weather model from one initialization time. A step is the interval
-between two consecutive lead times of a run. A running field covers everything since the start of
-the run, or since the last of several resets, so that its period grows with the lead time. A
-`TimeKey` holds the weather model, initialization time, lead time and valid time of a field.
+A *run* is one forecast of a weather model from one initialization time. A *step* is the interval
+between two consecutive lead times of a run. A *running field*, such as a running total of rain, has
+a period that grows with the lead time. The period begins at the start of the run, or at the latest
+*reset*, which is a time at which the weather model begins the statistic afresh. A `TimeKey` holds
+the weather model, initialization time, lead time and valid time of a field.
 """
 
 import re
@@ -43,7 +44,7 @@ class Period(NamedTuple):
     def label(self) -> str:
         """Return the length as it is written in a column name, such as "15min", "6h" or "1mo".
 
-        Calendar months count as the same period, although their lengths differ.
+        All calendar months get the same label, although their lengths differ.
         """
         minutes = round(self.length / 60)
         days, remainder = divmod(minutes, _MINUTES_PER_DAY)
@@ -54,19 +55,21 @@ class Period(NamedTuple):
 
 
 class StoredField(NamedTuple):
-    """The time key and the period that identify one field of a variable."""
+    """The `TimeKey` and the period that identify one field of a variable in its files."""
 
     time_key: TimeKey
     period: Period
 
 
 class PeriodValue(NamedTuple):
-    """The fields from which the value for one period is obtained.
+    """The one or two fields from which a variable's value for one period is obtained.
+
+    For example, the rain from 6 to 12 hours is the field for 0 to 12 minus the field for 0 to 6.
 
     Attributes:
-        field: a field that ends with the period.
-        earlier: a field with the same start, which ends where the period begins and has to be
-            subtracted. It is None if `field` covers exactly the period.
+        field: a field that ends when the period does.
+        earlier: a field that has to be subtracted. It starts when `field` does, and ends when the
+            period begins. It is None if `field` covers exactly the period.
     """
 
     field: StoredField
@@ -83,7 +86,8 @@ class RunFields:
     """The stored fields of one variable in one run.
 
     Attributes:
-        by_time: for each time in ascending order, its fields from the shortest to the longest.
+        by_time: for each lead time in ascending order, the fields that end then, from the shortest
+            period to the longest.
     """
 
     def __init__(self, fields: Iterable[StoredField]) -> None:
@@ -99,10 +103,11 @@ class RunFields:
         return [field for fields in self.by_time for field in fields]
 
     def find_steps(self) -> list[PeriodValue]:
-        """Return the value for the step that ends at each time.
+        """Return a `PeriodValue` for the step that ends at each lead time.
 
-        The first time is left out if its field began with the run and is longer than the next step.
-        Earlier lead times are then probably absent, so that the field spans several steps.
+        The first lead time is left out if its field begins at the start of the run and is longer
+        than the next step. Earlier lead times are then probably absent from the files, so that the
+        field spans several steps.
         """
         first = self.by_time[0]
         ends = [fields[0].period.end for fields in self.by_time]
@@ -110,12 +115,15 @@ class RunFields:
         spans_several_steps = first[-1].period.start == 0 and first[0].period.length > next_step
         steps = [] if spans_several_steps else [PeriodValue(first[0])]
         for fields, previous_end in zip(self.by_time[1:], ends, strict=False):
-            # After a reset that falls between two times, only the time since the reset is known.
+            # If a reset falls within the step, the fields cover only the time since that reset.
             steps.append(self._value_since(previous_end, fields) or PeriodValue(fields[0]))
         return steps
 
     def find_period(self, label: str, can_subtract: bool) -> list[PeriodValue]:
-        """Return the values for a period such as "6h", at all times at which they are available."""
+        """Return a `PeriodValue` for a period such as "6h" at each lead time that allows one.
+
+        The difference of two fields is used only if `can_subtract` is true.
+        """
         fixed_length = re.fullmatch(r"(\d+)(min|h)", label)
         values = []
         for fields in self.by_time:
@@ -128,7 +136,7 @@ class RunFields:
         return values
 
     def _value_since(self, start: int, fields: Sequence[StoredField]) -> PeriodValue | None:
-        """Return the value from `start` to the common end of `fields`, or None if there is none."""
+        """Return a `PeriodValue` from `start` to the common end of `fields`, or else None."""
         for field in fields:
             if field.period.start == start:
                 return PeriodValue(field)
@@ -138,7 +146,7 @@ class RunFields:
 
 
 def time_in_run(time_key: TimeKey) -> int:
-    """Return the lead time in seconds, or the valid time if the lead time is unknown."""
+    """Return the lead time in seconds, or else the valid time, or 0 if both are missing."""
     return (time_key.valid_time or 0) if time_key.lead is None else time_key.lead
 
 
@@ -151,9 +159,10 @@ def group_into_runs(fields: Iterable[StoredField]) -> list[RunFields]:
 
 
 def group_by_length(values: Iterable[PeriodValue]) -> dict[str, list[PeriodValue]]:
-    """Group values by the label of their period, from the shortest period to the longest.
+    """Group `values` by `Period.label`, from the shortest period to the longest.
 
-    Many weather models write a field for an empty period at lead time 0. It joins the first group.
+    Many weather models write a field for a period of length 0 at lead time 0. It is listed under
+    the label of the shortest other period.
     """
     groups: dict[str, list[PeriodValue]] = defaultdict(list)
     for value in sorted(values, key=lambda value: (not value.period.length, value.period.length)):
@@ -163,12 +172,13 @@ def group_by_length(values: Iterable[PeriodValue]) -> dict[str, list[PeriodValue
 
 
 def find_running_fields(runs: Sequence[RunFields]) -> list[StoredField]:
-    """Return the running fields of a variable, of which there is at most one for each time.
+    """Return the running fields of a variable, of which there is at most one per `TimeKey`.
 
-    All fields are running if each continues the previous one or begins after a reset, as the
-    six-hour buckets of NOAA's Global Forecast System do. Otherwise, the fields that start with the
-    run are running if most times have one. That separates totals from the first few fields of fixed
-    periods, such as 0 to 1 and 0 to 6 hours among the hourly and six-hourly sums of a whole day.
+    A field is a *continuation* if it starts at the same time as the previous one. All fields are
+    running if each is a continuation or begins at a reset. This is so for the rain of NOAA's Global
+    Forecast System, which is reset every six hours. Otherwise, the fields that begin at the start
+    of the run are running if most lead times have one. That condition excludes the first few fields
+    of fixed periods, such as 0 to 1 and 0 to 6 hours among the hourly and six-hourly sums of a day.
     """
     fields = [field for run in runs for field in run.fields]
     nonempty = [field for field in fields if field.period.length]
@@ -182,7 +192,8 @@ def find_running_fields(runs: Sequence[RunFields]) -> list[StoredField]:
     ]
     continuations = sum(later.start == earlier.start for earlier, later in pairs)
     resets = sum(later.start >= earlier.end for earlier, later in pairs)
-    # A lone continuation, as where hourly sums overlap the first three-hourly one, is no pattern.
+    # Continuations must be frequent, because an isolated one can occur among fixed periods too, as
+    # where hourly sums overlap the first three-hourly sum.
     if 2 * continuations > resets and continuations + resets == len(pairs):
         return fields
     if 2 * len(from_start) > len({field.time_key for field in nonempty}):

@@ -1,12 +1,14 @@
-"""Guess whether a gridded variable is a running total, where its files declare no periods.
+"""Guess whether a gridded variable is a running total, if its metadata gives no periods.
 
 A running total is a sum, such as precipitation, since the start of a run. A run is one forecast of
-a weather model from one initialization time. GRIB files and CF time bounds declare the period of
-each sum, and never need this module. A Dataset that cfgrib has opened has lost that information,
-and many NetCDF files never had it, so that only the names and the values are left to judge by.
+a weather model from one initialization time. This module is not needed for GRIB files, or for time
+bounds that follow the Climate and Forecast (CF) conventions, because both record the period of each
+sum. An xarray Dataset that cfgrib has opened has lost that information, and many NetCDF files never
+had it, so that only the names and the values are left to judge by.
 
-A `GridVariable` has `sources`, which are its parts in the individual files. Its `sources_by_time`
-maps each `TimeKey` (the weather model and the times of a field) to pairs of a source and an index.
+A `GridVariable` may be spread over several files. Each of its `sources` is the variable as it is
+stored in one file. A `TimeKey` holds a weather model, an initialization time, a lead time and a
+valid time. `sources_by_time` maps each `TimeKey` to pairs of a source and an index into its times.
 """
 
 import re
@@ -30,44 +32,51 @@ from bayespp.table.units import is_convertible
 # Values are rounded when they are packed into a file, so a running total can seem to decrease. A
 # change of less than this fraction of the largest absolute value is attributed to that rounding.
 PACKING_TOLERANCE = 1e-3
-# The guess needs at least this many sampled increases, non-zero values or distinct changes before
-# it relies on them.
+# The sample must have at least this many increases, non-zero values or distinct changes before they
+# count as evidence.
 _MIN_EVIDENCE_COUNT = 10
 # A variable that sometimes decreases may be a total that is reset periodically. This is suspected
-# if at least this fraction of its steps have no decrease at any point.
+# if at least this fraction of its steps (from one time to the next) have no decrease anywhere.
 _MIN_GROWING_FRACTION = 0.4
 # The sample from which a variable is judged has at most `_SAMPLED_TIMES` times and about
 # `_SAMPLED_POINTS` grid points.
 _SAMPLED_TIMES = 24
 _SAMPLED_POINTS = 10_000
-# A growing amount with such a name is a total. With another name, it could be the depth of snow.
+# An increasing amount of water or energy with such a name is a running total. With another name, it
+# could be something else that increases, such as the depth of snow.
 _AMOUNT_NAME = re.compile(r"(?i)rain|prec|snow_?fall|runoff|radiation")
-# Some parameters have a period by definition, as "10 metre wind gust in the last 6 hours" does.
+# Some variables have a period by definition, as "10 metre wind gust in the last 6 hours" does.
 _FIXED_PERIOD_NAME = re.compile(r"last (\d+ )?hour")
 
 
 def looks_like_running_total(variable: GridVariable) -> bool:
-    """Guess from its longest run whether a variable without declared periods is a running total.
+    """Guess whether a variable is a running total, from the run that has the most times.
 
-    A variable qualifies if its name or attributes describe a sum. If they state no statistic at
-    all, it also qualifies as an amount of water or energy per area that is seen to increase. In
-    both cases, the magnitude of its sampled values must never decrease. With a single time, the
-    name or attributes decide, provided that the lead time is known and is not 0.
+    The result is true if the variable's name or attributes describe a sum. If they name no
+    statistic over time, it is also true for an amount of water or energy per area that increases.
+    In both cases, the magnitude of a sample of its values must never decrease. If the run has only
+    one time, the name or attributes must describe a sum, and there must be a lead time that is
+    not 0.
 
-    There is a warning if the guess is weak, or if the periods of a statistic may vary.
+    There is a warning if the guess rests on little evidence, or if the variable is a statistic over
+    periods that may differ in length.
     """
+    # A `step_type` names the statistic over time, such as `SUM`, or is `INSTANT` for instantaneous
+    # values. It is "" if the file does not give it.
     step_types = {source.step_type for source in variable.sources} - {""}
     run = _longest_run(variable)
     if not run or step_types == {INSTANT}:
         return False
     first = variable.sources[0]
     leads = [key.lead for key in run if key.lead is not None]
-    # GRIB's means and extremes often have growing periods even if the lead times are evenly spaced.
     has_uneven_leads = len(set(np.diff(leads))) > 1
-    may_be_running = len(leads) > 1 and bool(first.data_type)
+    # Only data that came from GRIB has a `data_type`. The means and extremes in such data often
+    # have periods that grow with the lead time, even if the lead times are evenly spaced.
+    periods_may_grow = len(leads) > 1 and bool(first.data_type)
+    # `is_linear` is false for percentiles, spreads and probabilities, which cannot be differenced.
     if step_types - {SUM, INSTANT} or not first.is_linear:
         has_fixed_period = _FIXED_PERIOD_NAME.search(first.long_name)
-        if step_types and not has_fixed_period and (may_be_running or has_uneven_leads):
+        if step_types and not has_fixed_period and (periods_may_grow or has_uneven_leads):
             _warn_of_unknown_periods(variable, "is a statistic over periods that may differ")
         return False
 
@@ -87,7 +96,7 @@ def looks_like_running_total(variable: GridVariable) -> bool:
         n_nonzero = (magnitudes[:, :-1] > rounding_error).sum(axis=(0, 2))
         step_grows = ~step_decreases & (n_nonzero >= _MIN_EVIDENCE_COUNT)
         # The total of a flux that changes its sign can decrease too.
-        is_signed = may_be_running and (values < -rounding_error).any()
+        is_signed = periods_may_grow and (values < -rounding_error).any()
         if is_sum and is_water and step_grows.mean() >= _MIN_GROWING_FRACTION:
             _warn_of_unknown_periods(
                 variable, "seems to be a running total that is reset periodically"
@@ -97,8 +106,8 @@ def looks_like_running_total(variable: GridVariable) -> bool:
         return False
     if not (is_sum or (changes > rounding_error).sum() >= _MIN_EVIDENCE_COUNT):
         return False
-    has_fitting_name = is_sum or _AMOUNT_NAME.search(f"{first.name} {first.long_name}")
-    if len(np.unique(changes)) < _MIN_EVIDENCE_COUNT or not has_fitting_name:
+    is_named_like_total = is_sum or _AMOUNT_NAME.search(f"{first.name} {first.long_name}")
+    if len(np.unique(changes)) < _MIN_EVIDENCE_COUNT or not is_named_like_total:
         warn(
             f"The variable `{variable.name}` is taken to be a running total, but only because its "
             "values never decrease. Read the original GRIB file, which says whether it is "
@@ -122,7 +131,10 @@ def _warn_of_unknown_periods(variable: GridVariable, description: str) -> None:
 
 
 def _longest_run(variable: GridVariable) -> list[TimeKey]:
-    """Return the time keys of the longest run in temporal order, omitting keys without a time."""
+    """Return the `TimeKey` tuples of the run that has the most of them, in temporal order.
+
+    Those that have neither a lead time nor a valid time are ignored.
+    """
     runs = defaultdict(list)
     for time_key in variable.sources_by_time:
         if time_key.lead is not None or time_key.valid_time is not None:
@@ -132,10 +144,12 @@ def _longest_run(variable: GridVariable) -> list[TimeKey]:
 
 
 def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
-    """Read the middle rows of the grid at the first times of a run, as (members, times, points).
+    """Read the middle rows of the grid at the first times of a run, as a sample.
 
-    Times that are on a different grid from the first time are skipped.
+    The result has the shape (ensemble members, times, grid points). Times that are on a different
+    grid from the first time are skipped.
     """
+    # A `geometry` holds the horizontal shape and the coordinates of a grid.
     geometries = {
         time_key: source.geometry
         for time_key in run
@@ -151,6 +165,7 @@ def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
     time_keys = [key for key in run if geometries[key].has_same_points(geometry)][:_SAMPLED_TIMES]
 
     def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
+        """Return a function without arguments that reads the box from one source."""
         return source.reader.make_loader(time_indices, PointSelection(box))
 
     load = variable.make_loader(time_keys, n_points, loader_factory)

@@ -1,10 +1,10 @@
 """Convert a table of forecasts to an xarray Dataset that follows the CF conventions.
 
-A forecast table is a DataFrame with one forecast per row. It begins with the key columns, which
+A forecast table is a DataFrame with one forecast per row. It begins with the *key columns*, which
 identify the row, such as `station` and `valid_time`. They are followed by `mean`, quantiles such as
-`q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that says why a forecast
-is missing. The table's provenance is a dictionary of strings that describes where the forecasts
-came from. It includes the name of the forecast variable (`response`) and its `units`, if known.
+`q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that explains why a
+forecast is missing. The table's provenance is a dictionary of strings that describes where the
+forecasts came from. It may include the name of the forecast variable (`response`) and its `units`.
 
 CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
 defined here are also used to write gridded forecasts, and files for the verification program verif.
@@ -36,8 +36,8 @@ UNIX_SECONDS = "seconds since 1970-01-01 00:00:00"
 TIME_ENCODING = {"units": UNIX_SECONDS, "calendar": "proleptic_gregorian", "dtype": "float64"}
 LATITUDE = {"standard_name": "latitude", "units": "degrees_north"}
 LONGITUDE = {"standard_name": "longitude", "units": "degrees_east"}
-# These are the CF attributes of the key columns whose meaning is known. `init_time` is the start of
-# the weather model's run, and `lead_hours` is the time from then until `valid_time`.
+# These are the CF attributes of the key columns that bayespp recognizes by name. `init_time` is the
+# start of the weather model's run, and `lead_hours` is the time from then until `valid_time`.
 KEY_ATTRIBUTES = {
     "station": {"long_name": "station identifier"},
     "init_time": {"standard_name": "forecast_reference_time"},
@@ -67,8 +67,8 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
 
     The key columns, which are all the columns before `mean`, become coordinates along `row`. The
     data variables are `mean` (row), `quantiles` (row, quantile), `exceedance` (row, threshold)
-    and `reason` (row), as far as the table has them. Other columns after `mean` are not written. It
-    is an error if two columns have the same name.
+    and `reason` (row), each only if the table has columns for it. Other columns after `mean` are
+    not written. It is an error if two columns have the same name.
     """
     import xarray
 
@@ -80,10 +80,11 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
         )
     units = unit_attributes(provenance.get("units", ""))
     attributes = variable_attributes(provenance)
-    keys = table.columns[: table.columns.get_loc("mean")]
-    results = table.drop(columns=keys)
+    key_columns = table.columns[: table.columns.get_loc("mean")]
+    results = table.drop(columns=key_columns)
     coords = {
-        cf_name: _key_coordinate(table[name], cf_name) for name, cf_name in _cf_names(keys).items()
+        cf_name: _key_coordinate(table[name], cf_name)
+        for name, cf_name in _cf_names(key_columns).items()
     }
     mean = results["mean"].to_numpy(float)
     variables = {"mean": xarray.Variable("row", mean, attributes["mean"])}
@@ -107,15 +108,15 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
         reasons = _to_strings(results["reason"])
         variables["reason"] = xarray.Variable("row", reasons, attributes["reason"])
     # In CF, `units` is an attribute of each variable rather than a global attribute.
-    without_units = {key: value for key, value in provenance.items() if key != "units"}
+    without_units = {name: value for name, value in provenance.items() if name != "units"}
     return xarray.Dataset(variables, coords, global_attributes(without_units))
 
 
 def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
     """Return the CF attributes of each data variable that a forecast file can have.
 
-    Only gridded forecasts have `members`, which is an ensemble that represents the forecast
-    distribution.
+    Only gridded forecasts have `members`, which holds the members of an ensemble that represents
+    the forecast distribution.
     """
     units = unit_attributes(provenance.get("units", ""))
     response = provenance.get("response", "the response")
@@ -147,9 +148,9 @@ def recorded_provenance(dataset: "Dataset") -> dict[str, str]:
     Attributes that still have the default value that `global_attributes` gave them are left out.
     """
     provenance = {
-        key: value
-        for key, value in dataset.attrs.items()
-        if str(value) != _DEFAULT_GLOBAL_ATTRIBUTES.get(key)
+        name: value
+        for name, value in dataset.attrs.items()
+        if str(value) != _DEFAULT_GLOBAL_ATTRIBUTES.get(name)
     }
     if is_forecast_dataset(dataset) and (unit := variable_unit(dataset["mean"].variable)):
         provenance["units"] = unit
@@ -157,11 +158,11 @@ def recorded_provenance(dataset: "Dataset") -> dict[str, str]:
 
 
 def unit_attributes(unit: str) -> dict[str, str]:
-    """Return the attributes that record a unit, given in the user's spelling.
+    """Return the attributes that record a physical unit, given as the user wrote it.
 
     CF requires `units` to be understood by the UDUNITS library, which would read `C` as coulombs
     rather than degrees Celsius. Such a spelling is stored in `original_units` instead. `units`
-    then holds the UDUNITS spelling, or is omitted if none is known.
+    then holds the UDUNITS spelling, or is omitted if `udunits_spelling` finds none.
     """
     if not unit.strip():
         return {}
@@ -213,8 +214,8 @@ def _cf_names(names: Iterable[str]) -> dict[str, str]:
     already taken.
     """
     cf_names = {name: re.sub(r"[^A-Za-z0-9_]+", "_", name)[:_MAX_NAME_LENGTH] for name in names}
-    # When two names collide, the first keeps its spelling. The known key columns therefore go
-    # first, followed by the other names that are already valid.
+    # When two names collide, the first keeps its spelling. The names in `KEY_ATTRIBUTES` therefore
+    # go first, followed by the other names that are already valid.
     by_priority = sorted(
         cf_names, key=lambda name: (name not in KEY_ATTRIBUTES, cf_names[name] != name)
     )

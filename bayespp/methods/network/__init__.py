@@ -1,8 +1,11 @@
-"""The `Network` model: an ensemble of neural networks that corrects a linear regression.
+"""The `Network` model: an ensemble of neural networks that forecasts a probability distribution.
 
-- `network` defines the model, and fits it to a table in memory or to one that is read in chunks.
+The networks learn adjustments to the forecast of a linear regression.
+
+- `network` defines the model, and fits it to a DataFrame, or to a table that is too large for
+  memory.
 - `settings` defines the model's options and the default hyperparameters.
-- `baseline` fits the linear regression that the networks correct.
+- `baseline` fits the linear regression.
 - `inputs` converts the columns of a table to the arrays that a network takes.
 - `training` prepares the training data, trains the ensemble and writes checkpoints.
 - `network_fit` forecasts with the trained ensemble, and describes what it has learned.

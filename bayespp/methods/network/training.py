@@ -1,13 +1,13 @@
-"""Prepare the training data of a `Network` model, train its networks, and assemble the fit.
+"""Prepare the training data of a `Network` model, train its networks, and return a `NetworkFit`.
 
-A `Network` is an ensemble of neural networks that forecasts a probability distribution. The steps
-are as follows:
+A `Network` is an ensemble of neural networks that forecasts a probability distribution. In this
+module, `model` holds the user's options for it. Training proceeds as follows:
 
-1. The *baseline* is fitted. It is the linear regression whose forecast the networks correct, and is
+1. The *baseline* is fitted. It is the linear regression whose forecast the networks adjust, and is
    given by the model's *formula*, such as `rain ~ ens_mean`. It has one linear predictor for each
    parameter of the forecast distribution: the location, the log scale and any shape parameters.
-2. The rows are encoded as *examples*: arrays of numeric features, integer codes for the levels of
-   categorical columns, the baseline's linear predictors and the observations.
+2. The rows are encoded as *examples*: arrays of numeric features, an integer label (`codes`) for
+   the value of each categorical input, the baseline's linear predictors and the observations.
 3. Short periods of consecutive days are assigned to validation folds in rotation. Each network of
    the ensemble holds out one fold, which is used for early stopping.
 4. The networks are trained in *rounds* of a fixed number of optimizer steps. Each round loads one
@@ -15,10 +15,9 @@ are as follows:
    rounds, a checkpoint can be saved, from which an interrupted run resumes.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
-the regressors are the columns on the right of the formula. A *factor* is a categorical input, and
-the networks learn an embedding of its levels. The model's *head* turns a network's outputs into a
-distribution and a loss. The *fit* is the trained model. The function `numbers` reads a column as
-floats. `find_column` and `get_column` look up a name, ignoring letter case and spacing.
+the regressors are the columns on the right of the formula. A row is *complete* if none of these is
+missing. The networks learn an embedding of the categories (*levels*) of each categorical input.
+`find_column` and `get_column` look up a name, ignoring letter case and spacing.
 
 The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
 because it imports Optax, which is slow to load and is not needed for prediction.
@@ -76,11 +75,11 @@ if TYPE_CHECKING:
 
 _MIN_FOLDS = 5  # Even in a small ensemble, each network trains on about 80 % of the rows.
 _EMBEDDING_SIZE = 8  # This is the length of the vector that represents one level.
-# The fit keeps this many rows, to compute permutation importance and partial dependence.
+# A `NetworkFit` stores this many rows, to compute permutation importance and partial dependence.
 _MAX_STORED_ROWS = 2000
 _MAX_OUTPUT_RANGE_ROWS = 20_000  # The range of the networks' outputs is measured on this many rows.
-# For that measurement, this fraction of the levels is replaced by the code for an unknown level, so
-# that the range also covers the forecasts for new stations and other new levels.
+# For that measurement, this fraction of the categorical values is treated as unknown, so that the
+# range also covers the forecasts for stations and other levels that are not in the training table.
 _UNKNOWN_LEVEL_FRACTION = 0.3
 _SECONDS_BETWEEN_CHECKPOINTS = 2.0
 
@@ -94,9 +93,9 @@ class NetworkTrainingSetup:
     Attributes:
         model: the model. The lower bound of its response, `lower`, is set to 0 if that bound was
             inferred from the observations.
-        has_inferred_bound: whether it was inferred. Negative observations are then set to 0.
+        has_inferred_bound: whether `lower` was inferred. Negative observations are then set to 0.
         total_rows: the number of complete rows in the whole table, estimated from the sample if
-            there is one. A row is complete if it has the observation and the formula's regressors.
+            there is one.
         table: the complete rows of the table or sample, with any columns for the hour and the day
             of the year added.
         baseline: the fitted linear regression.
@@ -134,7 +133,7 @@ class NetworkTrainingSetup:
 
         # These are the columns that the user's option `exclude` keeps from being inputs.
         excluded = find_excluded_columns(model, table, model.exclude)
-        # These are the hour and the day of the year, as far as the table supports them.
+        # These are the hour, if the table has times, and the day of the year, if they span a year.
         time_features = select_calendar_features(complete.table, excluded)
         # The table may spell the name of a regressor differently from the formula.
         regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
@@ -150,7 +149,7 @@ class NetworkTrainingSetup:
         )
         location = regression_data.predictors(baseline.coefficients)[LOCATION]
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
-        # The `_embedded_columns`, such as `station`, are factors even if they hold numbers.
+        # The `_embedded_columns`, such as `station`, are categorical even if they hold numbers.
         return cls(
             model=model,
             has_inferred_bound=has_inferred_bound,
@@ -174,7 +173,10 @@ class NetworkTrainingSetup:
         return self._encode(self.table, self.folds)
 
     def encode_chunk(self, chunk: pd.DataFrame) -> NetworkExamples:
-        """Encode the complete rows of one chunk of the large table that `table` is a sample of."""
+        """Encode the complete rows of one chunk of a table that is too large to be read at once.
+
+        `self.table` is then a random sample of that table.
+        """
         model = self.model
         chunk = chunk[self.baseline.find_complete_rows(chunk, model)]
         if not len(chunk):
@@ -182,7 +184,8 @@ class NetworkTrainingSetup:
         if self.has_inferred_bound:
             chunk = clip_negative_response(chunk, model.response_column)
         # Each day gets the fold that it has in the sample, so that no network is validated on a day
-        # that it was trained on. If the times do not allow that, the chunk gets folds of its own.
+        # that it was trained on. If there are no times, or they do not determine the folds of the
+        # sample, the chunk's rows are assigned to folds without regard to the sample.
         folds = extend_folds_by_time(chunk, self.table, self.folds)
         if folds is None:
             folds = assign_interleaved_folds(chunk, model.response_column, self._fold_count)
@@ -216,7 +219,7 @@ class NetworkTrainingSetup:
                 f"`{model.response_column}`, so none can be held out for early stopping. Give a "
                 "training table with more days."
             )
-        # `time_step_codes` numbers each row's day or, in a table with only a few days, its time.
+        # `time_step_codes` labels each day, or each time if there are few days, with an integer.
         # `inputs_per_day`, the ratio of numeric inputs to days, measures the risk of overfitting.
         days = len(np.unique(time_step_codes(self.table)))
         plan = default_training_plan(
@@ -234,21 +237,25 @@ class NetworkTrainingSetup:
     def train(
         self, shards: Sequence[Callable[[], NetworkExamples]], shards_hash: str, context: Context
     ) -> NetworkFit:
-        """Train the ensemble, and return the fit. The caller fills in the fit's row counts.
+        """Train the ensemble, and return it as a `NetworkFit`.
+
+        The caller must still set the result's numbers of rows that were used and left out.
 
         Args:
             shards: functions that each load one shard.
             shards_hash: a hash of the shards' contents, which keeps checkpoints of different tables
                 apart. It may be empty if the only shard is `examples`.
-            context: the settings of this call of `fit`, which include any checkpoint folder.
+            context: the settings of the user's call of `model.fit`, such as the checkpoint folder.
         """
         from bayespp.inference.neural.training import NetworkTrainer
 
         model = self.model
         encoder = self.encoder
         plan = self.training_plan(len(shards))
-        # `numbers` counts the numeric features, and `levels` the rows of the embedding table. That
-        # table is padded to a standard length, so that similar networks share compiled code.
+        # `numbers` counts the numeric features, `factors` the categorical inputs, and `levels` the
+        # rows of the embedding matrix. That last count is rounded up to one of a few sizes, so that
+        # similar networks share compiled code. `model._head` is the object that turns a network's
+        # outputs into a distribution and a loss.
         shape = NetworkShape(
             numbers=encoder.feature_count,
             factors=len(encoder.levels),
@@ -262,7 +269,7 @@ class NetworkTrainingSetup:
             head=model._head,
             plan=plan,
             residual_scale=self.baseline.residual_scale,  # This is the size of a typical residual.
-            unknown_codes=encoder.unknown_codes,  # These stand for levels that are not in training.
+            unknown_codes=encoder.unknown_codes,  # These label the levels not seen in training.
             shards=shards,
             sample=self.examples,  # The held-out loss is measured on these rows.
             seed=model.seed,
@@ -301,8 +308,8 @@ class NetworkTrainingSetup:
     def _checkpoint_name(self, plan: TrainingPlan, shards_hash: str) -> str:
         """Return the name of the checkpoint file, which is a hash of all that training depends on.
 
-        The hash includes the versions of bayespp and of its file format, so that a checkpoint with
-        another layout is never read.
+        The hash includes the versions of bayespp and of its file format, so that a checkpoint that
+        was written by another version is never read.
         """
         content = (__version__, FORMAT_VERSION, plan, self.examples, self.model, shards_hash)
         return digest(content).hex()[:40] + SUFFIX  # The suffix is the extension of checkpoints.
@@ -313,7 +320,7 @@ class NetworkTrainingSetup:
         """Return the lower and upper limit to which each output is clipped in a forecast.
 
         The limits are the output's range over all networks and the given training rows, extended on
-        each side by half its width. They keep the corrections moderate for unusual inputs.
+        each side by half its width. They keep the forecast near the baseline for unusual inputs.
 
         Args:
             shape: the sizes of the layers.
@@ -338,7 +345,7 @@ class NetworkTrainingSetup:
         return np.stack([outputs.min(axis=0) - margin, outputs.max(axis=0) + margin])
 
     def _select_needed_columns(self) -> pd.DataFrame:
-        """Return `table` with only the response, the inputs, the weights and the key columns."""
+        """Return the response, inputs and row weights, and the columns that identify a forecast."""
         table = self.table
         formula_names = [self.model.response_column, *self.model._regressors(table)]
         formula_names += [self.model.weights] if self.model.weights else []
@@ -350,8 +357,8 @@ class NetworkTrainingSetup:
     def _station_coordinates(self) -> np.ndarray | None:
         """Return the median longitude and latitude of each station, with shape (stations, 2).
 
-        The rows follow the order of the stations in the encoder. The result is None if stations are
-        not embedded, or if the table has no numeric coordinates.
+        The rows follow the order of the stations in the encoder. The result is None if `station` is
+        not a categorical input, or if the table has no numeric coordinates.
         """
         names = coordinate_columns(self.table)
         stations = self.encoder.levels.get("station")
@@ -369,19 +376,21 @@ def _needs_lower_bound_of_zero(model: NetworkSettings, table: pd.DataFrame) -> b
     """Return whether a model forecasts quantiles of rain, but has not been given a lower bound.
 
     The option `output` says whether the networks forecast quantiles, or the parameters of the
-    distribution that `family` names. A `family` other than the default, "normal", counts as giving
-    bounds. The response counts as rain if many observations are exactly 0 and hardly any are
-    negative.
+    distribution that `family` names. If `family` is not the default, "normal", the user is taken to
+    have chosen the bounds with it. The response counts as rain if many observations are exactly 0
+    and hardly any are negative.
     """
     if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
         return False
     if model.upper == 0:  # The two bounds would coincide.
         return False
-    return looks_like_rain(numbers(table, model.response_column))
+    return looks_like_rain(numbers(table, model.response_column))  # `numbers` converts to floats.
 
 
 def _run_training(trainer: "NetworkTrainer", checkpoint: Path | None) -> "EnsembleState":
-    """Run the rounds of training with a progress bar, and return the final state.
+    """Run the rounds of training with a progress bar, and return the final training state.
+
+    The state holds the weights, the optimizer's variables and the losses so far.
 
     If the path of a checkpoint file is given, training resumes from that file if it can be read.
     The file is written after the first round, then every few seconds, and after the last round.
@@ -408,8 +417,8 @@ def _read_checkpoint(path: Path) -> "EnsembleState | None":
     try:
         # A checkpoint has the format of a saved model. The second argument would rebuild any saved
         # objects, but this file holds only numbers and arrays.
-        fields = cast(State, read_records(path, lambda version, record: None))
+        saved = cast(State, read_records(path, lambda version, record: None))
     except (FileNotFoundError, ModelFileError):
         return None
-    network_states = [NetworkState._make(arrays) for arrays in fields["network_states"]]
-    return EnsembleState(**{**fields, "network_states": network_states})
+    network_states = [NetworkState._make(arrays) for arrays in saved["network_states"]]
+    return EnsembleState(**{**saved, "network_states": network_states})
