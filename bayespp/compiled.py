@@ -10,10 +10,11 @@ fixed lengths, with the helpers in this module.
 Code that uses JAX follows these rules:
 
 - Call JAX only through `Kernel`, which overrides the user's options for that call alone.
-- Let no compiled shape depend on the data. Padded rows must hold valid values, because a weight of
-  0 does not cancel an infinite gradient.
-- `jnp.where` passes on NaN gradients from the branch that is not taken, so make that branch's input
-  safe first.
+- Do not let the shape of a kernel's argument depend on the exact size of the data. Rows that are
+  added as padding must contain values at which the function and its gradient are finite, because a
+  weight of 0 does not cancel an infinite gradient.
+- `jnp.where` passes on NaN gradients from the branch that is not taken, so first replace that
+  branch's input by a value at which its gradient is finite.
 - Sum many terms with `sum_and_stack`, from `bayespp.inference.likelihood.kernels`. It compiles to
   one loop, which is far faster to compile and to run than one loop per term.
 - Never fork a process after JAX has started.
@@ -37,10 +38,12 @@ ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)  # The same array type through
 
 # `elementwise` cuts its input into chunks of this many elements, and calls a kernel on each.
 CHUNK_LENGTH = 8192
-# An input of up to `_MAX_SHORT_INPUT` elements gets shorter chunks, so that less is padding.
+# An input of up to `_MAX_SHORT_INPUT` elements gets shorter chunks, so that the last chunk needs
+# less padding.
 _SHORT_CHUNK_LENGTH = 2048
 _MAX_SHORT_INPUT = 5 * _SHORT_CHUNK_LENGTH
-# A batch is the chunks that are started together. More would not fit in the processor's cache.
+# `elementwise` starts the kernel on a batch of several chunks before it waits for their results.
+# A batch has at most this many elements, because more would not fit in the processor's cache.
 _BATCH_LENGTH = 8 * CHUNK_LENGTH
 
 _XLA_OPTIONS = {
@@ -50,8 +53,9 @@ _XLA_OPTIONS = {
     # Use 512-bit vector instructions if the processor has them.
     "xla_cpu_prefer_vector_width": 512,
 }
-# XLA's older code generator compiles up to twice as fast, and compilation dominates a first run.
-# The code that it generates is slower for some likelihoods, and faster for others.
+# XLA's older code generator compiles up to twice as fast, and compilation takes most of the time
+# when a model is first fitted. The code that it generates is slower for some likelihoods, and
+# faster for others.
 _OLDER_CODE_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 _CACHE_LINE_BYTES = 64
@@ -82,7 +86,7 @@ def fixed_jax_config() -> Iterator[None]:
         jax.enable_custom_prng(False),
         jax.legacy_prng_key("allow"),
         jax.debug_key_reuse(False),
-        jax.debug_nans(False),  # The optimizers expect NaN from a long step, and then shorten it.
+        jax.debug_nans(False),  # An optimizer may get NaN from a long step, and then shortens it.
         jax.debug_infs(False),
         jax.check_tracer_leaks(False),
         jax.disable_jit(False),
@@ -154,7 +158,7 @@ class Kernel:
 
         The result can be passed to another kernel, or to `wait_for_kernel`.
         """
-        raise_if_cancelled()  # This ends a worker thread's loop after Ctrl-C.
+        raise_if_cancelled()  # After Ctrl-C, this raises an exception in a worker thread.
         with fixed_jax_config():
             return self._jitted(*arguments)
 
@@ -174,13 +178,13 @@ def wait_for_kernel(pending: Any) -> Any:
 
 
 def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
-    """Return a decorator that makes a `Kernel` whose first `static` arguments are settings."""
+    """Return a decorator that wraps a function in a `Kernel` with the given value of `static`."""
     return partial(Kernel, static=static)
 
 
 @cache
 def _elementwise_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
-    """Return a kernel that takes the function's arrays stacked, with shape (arrays, elements)."""
+    """Return a kernel that takes all input arrays as one array of shape (arrays, elements)."""
     with_settings = partial(function, settings)
     return Kernel(lambda stacked: with_settings(*stacked))
 
@@ -233,7 +237,7 @@ def device_lookup_table(table: np.ndarray) -> jax.Array:
     """Flatten an array and copy it to JAX's device once, so that many kernel calls can index it.
 
     The copy is padded with zeros to a length of 2¹⁸ times a power of four, so that arrays of
-    different sizes share compiled code.
+    different sizes can use the same compiled code.
     """
     length = _MIN_LOOKUP_TABLE_LENGTH
     while length < table.size:

@@ -1,13 +1,14 @@
 """The exceptions and warnings of bayespp, and helpers that format their messages.
 
-A model, meaning a statistical method, is often fitted many times in one call: to each fold of a
-cross-validation, or to each group of rows that share their values in the columns of its `by`
-option. With `warnings.warn`, the same warning would appear many times, and one raised on a Dask
-worker would be lost. The package therefore always calls `warn` instead, with a code from
-`bayespp.warning_codes`. Inside `collect_warnings`, each warning is stored as a `WarningRecord`, and
-`replay_warnings` later merges and issues the records.
+In this module, a model is a statistical model, and a table is the user's data, as a DataFrame whose
+rows are weather forecasts or observations. A warning's code is a short string that identifies its
+cause, such as "unit_overridden". All codes are listed in `bayespp.warning_codes`.
 
-A table is the user's data, as a DataFrame whose rows are weather forecasts or observations.
+A model is often fitted many times in one call: to each fold of a cross-validation, or to each group
+of rows that share their values in the columns of its `by` option. With `warnings.warn`, the same
+warning would appear many times, and one raised on a Dask worker would be lost. The package
+therefore always calls `warn` instead. Inside `collect_warnings`, each warning is stored as a
+`WarningRecord`, and `replay_warnings` later merges the records and issues them as warnings.
 """
 
 import difflib
@@ -33,7 +34,7 @@ class NoStationError(DataError):
 
 
 class SpecError(BayesppError):
-    """A specification is not valid: a model's settings, a regression formula or an argument."""
+    """A model's settings, a regression formula or an argument of a function is not valid."""
 
 
 class ModelFileError(BayesppError):
@@ -60,11 +61,11 @@ class DataWarning(BayesppWarning):
 
 
 class ConvergenceWarning(BayesppWarning):
-    """A fit or a sampler did not reach a result that can be trusted."""
+    """An optimizer or a sampler did not reach a result that can be trusted."""
 
 
 class GroupWarning(BayesppWarning):
-    """A model that treats groups of rows separately, such as stations, failed for some of them."""
+    """A model that is fitted separately to groups of rows, such as stations, failed for some."""
 
 
 class WarningRecord(NamedTuple):
@@ -151,7 +152,7 @@ def disable_warnings(codes: Iterable[str]) -> Iterator[None]:
 
 
 def disabled_codes() -> frozenset[str]:
-    """Return the warning codes that are turned off, so that callers need not test for them."""
+    """Return the warning codes that are turned off, so that callers can skip those checks."""
     return _disabled.get()
 
 
@@ -159,8 +160,8 @@ def replay_warnings(records: Iterable[WarningRecord]) -> None:
     """Issue each distinct collected warning once, with its row counts summed."""
     totals: dict[WarningRecord, int] = {}
     for record in records:
-        key = record._replace(rows=None)
-        totals[key] = totals.get(key, 0) + (record.rows or 0)
+        without_count = record._replace(rows=None)
+        totals[without_count] = totals.get(without_count, 0) + (record.rows or 0)
     for record, rows in totals.items():
         warn(
             record.message, record.category, rows or None, code=record.code, columns=record.columns
@@ -190,7 +191,7 @@ def format_list(items: Iterable[object], limit: int = 5) -> str:
 
 
 def suggest_name(name: object, known: Iterable[object]) -> str:
-    """Return a sentence that suggests a known name close to `name`, or else lists up to 20."""
+    """Suggest the valid name in `known` that resembles `name`, or else list up to 20 of them."""
     names = [str(item) for item in known]
     if closest := difflib.get_close_matches(str(name), names, n=1):
         return f"Did you mean `{closest[0]}`?"

@@ -1,21 +1,24 @@
 """Find the rows in which an observation and its forecast are implausibly far apart.
 
 The checks for wrong observations and for wrong predictor values both use the result. They compare
-rows by site. A site is a station or, if the statistical model is fitted separately to groups of
-rows, one station within one group. The method is:
+rows by site. A site is a station. If the statistical model is fitted separately for each
+combination of values in some columns (its option `by`), a site is one station with one such
+combination. The method is:
 
-1. Take as the forecast the numeric column that follows the observations best, and scale it to them.
+1. Take as the forecast the numeric column that is most strongly correlated with the observations
+   `y`, and multiply it by the slope of their regression on it.
 2. A row's departure is its observation minus that forecast, and its error is the absolute
    difference between the departure and the median departure of its site.
-3. Divide each error by the usual (median) error, and flag those that exceed a limit which a table
-   without faults would exceed only rarely.
+3. Divide each error by the median error of comparable rows, and flag those that exceed a limit
+   which a table without wrong values would exceed only rarely.
 
-The observations are called `y`. An anomaly is a value minus the median of its site. The central
-range is the distance between the 10 % and 90 % quantiles of the observations' anomalies. An amount
-is a non-negative, strongly skewed variable such as rain. The argument `data` wraps the training
-table, a pandas DataFrame with one row per forecast, and caches arrays that are derived from it. Its
-cleaned columns have NaN for infinite values and for numbers such as -9999 that mark a missing
-value. Its `site_codes` number the site of each row. `Rows` is an array or slice of positions in the
+An anomaly is a value minus the median of its site. The central range is the distance between the
+10 % and 90 % quantiles of the observations' anomalies.
+
+The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
+caches arrays that are derived from it. Its `cleaned_column` returns a column with NaN in place of
+infinite values and of numbers such as -9999 that mark a missing value. Its `site_codes` give each
+row a non-negative integer that identifies its site. `Rows` is an array or slice of positions in the
 table.
 """
 
@@ -37,21 +40,24 @@ from bayespp.checks.statistics import (
 )
 from bayespp.table.outliers import COPY_CORRELATION
 
-_SAMPLE_ROWS = 400  # The forecast is chosen and scaled on this many rows.
+_SAMPLE_ROWS = 400  # The forecast column and its slope are determined from this many rows.
 _MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
-_MIN_ROWS = 10  # Fewer observations say too little about the usual error.
-_MIN_GROUP_ROWS = 5  # A site or lead time needs this many rows for its own median.
-_MIN_LIMIT = 21.0  # This many median errors are 14 standard deviations of normal errors.
+_MIN_ROWS = 10  # Fewer observations are not enough to estimate the median error.
+_MIN_MEDIAN_ROWS = 5  # A site or lead time needs this many rows for its own median.
+# The limit is at least this many times the median error, which for normally distributed errors is
+# 14 standard deviations.
+_MIN_LIMIT = 21.0
 _FALSE_ALARM_RATE = 1e-3  # The limit is set so that this share of correct tables exceed it.
-# An error this many times the second largest is isolated. For errors from Student's t with 3
-# degrees of freedom, that happens in one table in 500.
+# The largest error is implausible if it is this many times the second largest. For errors from
+# Student's t with 3 degrees of freedom, that happens in one table in 500.
 _ISOLATION_RATIO = 8.0
 _SMALL_SAMPLE_FACTOR = 100.0  # With n observations, the limit is multiplied by 100^(1/n).
 # Pairs (p, c) such that a share p of the absolute values of Student's t with 3 degrees of freedom
 # exceed c times their median. For large c, that share is _T3_TAIL_CONSTANT / c^3.
 _T3_QUANTILES = {0.1: 3.08, 0.05: 4.16, 0.01: 7.64}
 _T3_TAIL_CONSTANT = 4.93
-_MAX_FLAGGED_SHARE = 0.05  # A larger share of large errors is a property of the data.
+# If a larger share of the rows exceeds the limit, their errors are assumed to be real.
+_MAX_FLAGGED_SHARE = 0.05
 # Real weather extremes lie at most this many central ranges beyond the 0.1 % and 99.9 % quantiles.
 _EXTREME_MARGIN = 0.6
 # Tails are uneven if one is this many times as long as the other, as for rain but not for wind. The
@@ -65,10 +71,11 @@ class Departures(NamedTuple):
     Attributes:
         bad_observations: a mask of the rows with an implausible error that the observation causes.
         bad_forecasts: a mask of the rows with an implausible error that the forecast causes.
-        forecast: the column that served as the forecast. It is None if no column follows the
-            observations, in which case they were compared with the median of their site.
-        ranked_columns: the numeric columns, starting with the one that follows the observations
-            best.
+        forecast: the column that served as the forecast. It is None if no column is correlated
+            strongly enough with the observations, in which case they were compared with the median
+            of their site.
+        ranked_columns: the numeric columns, starting with the one that is most strongly correlated
+            with the observations.
     """
 
     bad_observations: np.ndarray
@@ -78,21 +85,21 @@ class Departures(NamedTuple):
 
     @property
     def best_column(self) -> str | None:
-        """The forecast, or else the numeric column that comes closest to being one."""
+        """The forecast, or else the column that is most correlated with the observations."""
         return self.forecast or next(iter(self.ranked_columns), None)
 
 
 def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
     """Compare the observations `y` with the best forecast, and flag implausible differences.
 
-    `y` is NaN where an observation is missing or already known to be wrong. Nothing is flagged if
-    there are too few observations, or if they are amounts.
+    `y` is NaN where an observation is missing or was rejected by an earlier check. Nothing is
+    flagged if there are too few observations, or if they are as strongly skewed as amounts of rain.
     """
     bad_observations, bad_forecasts = np.zeros((2, len(y)), dtype=bool)
-    is_known = ~np.isnan(y)
-    if np.count_nonzero(is_known) < _MIN_ROWS:
+    has_value = ~np.isnan(y)
+    if np.count_nonzero(has_value) < _MIN_ROWS:
         return Departures(bad_observations, bad_forecasts, None, [])
-    ranking, forecast, slope = _rank_forecasts(data, y, data.sample_rows(is_known, _SAMPLE_ROWS))
+    ranking, forecast, slope = _rank_forecasts(data, y, data.sample_rows(has_value, _SAMPLE_ROWS))
     departures = y
     if forecast is not None:
         departures = -slope * data.cleaned_column(forecast)
@@ -107,11 +114,12 @@ def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
 def _rank_forecasts(
     data: CheckedTable, y: np.ndarray, rows: np.ndarray
 ) -> tuple[list[str], str | None, float]:
-    """Order the numeric columns by how well their anomalies follow those of `y` in some rows.
+    """Order the numeric columns by the correlation of their anomalies with those of `y` in `rows`.
 
-    The score is the absolute rank correlation times the square root of the share of rows with a
-    value. A copy of the observations, such as one in another unit, shares their errors and so
-    cannot reveal them. It serves as the forecast only if no other column's score is high enough.
+    A column's score is the absolute rank correlation times the square root of the share of rows
+    with a value. A copy of the observations, such as one in another unit, has the same wrong values
+    and so cannot reveal them. It serves as the forecast only if no other column's score is high
+    enough.
 
     Returns:
         The ordered names; the column that serves as the forecast, or None if every score is too
@@ -122,23 +130,23 @@ def _rank_forecasts(
         return [], None, 0.0
     values = np.vstack([data.cleaned_columns(names, rows).T, y[rows]]).T  # (rows, columns + 1)
     sites = data.site_codes[rows]
-    # Sites with only one or two rows in the sample are pooled, under the code 0.
+    # Sites with only one or two rows in the sample are treated as one site, numbered 0.
     sites = np.where(np.bincount(sites)[sites] > 2, sites + 1, 0)
     anomalies = values - group_medians(values, sites)  # Each row gets the medians of its site.
     ranked = ranks(anomalies)
-    is_known = ~np.isnan(anomalies[:, :-1])
-    coverage = is_known.sum(axis=0) / len(rows)
-    strengths = np.abs(correlations(ranked[:, :-1], ranked[:, -1]))
-    scores = strengths * np.sqrt(coverage)
+    has_value = ~np.isnan(anomalies[:, :-1])
+    share_with_value = has_value.sum(axis=0) / len(rows)
+    abs_correlations = np.abs(correlations(ranked[:, :-1], ranked[:, -1]))
+    scores = abs_correlations * np.sqrt(share_with_value)
     order = (-scores).argsort(kind="stable")
     ranking = [names[column] for column in order]
     candidates = order[scores[order] >= _MIN_CORRELATION]
     if not len(candidates):
         return ranking, None, 0.0
-    independent = candidates[strengths[candidates] <= COPY_CORRELATION]
-    best = independent[0] if len(independent) else candidates[0]
-    forecast = _winsorize(anomalies[:, best][is_known[:, best]])
-    observed = _winsorize(anomalies[:, -1][is_known[:, best]])
+    non_copies = candidates[abs_correlations[candidates] <= COPY_CORRELATION]
+    best = non_copies[0] if len(non_copies) else candidates[0]
+    forecast = _winsorize(anomalies[:, best][has_value[:, best]])
+    observed = _winsorize(anomalies[:, -1][has_value[:, best]])
     variance = forecast @ forecast
     return ranking, names[best], float(forecast @ observed / variance) if variance > 0 else 0.0
 
@@ -154,23 +162,24 @@ def _winsorize(values: np.ndarray) -> np.ndarray:
 def _select_rows(departures: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return the positions of the rows of a large table that need to be examined.
 
-    Medians by site take too much time and memory on millions of rows, so means select the sites
-    that may have an implausible error. The threshold is half of `_MIN_LIMIT`, because a large error
-    shifts its site's mean toward itself. Sites with few rows are always selected. Evenly spaced
-    other sites are added so that the selection shows the table's usual errors.
+    Medians by site take too much time and memory on millions of rows, so errors from the sites'
+    means are used to select the sites that may have an implausible error. The threshold is half of
+    `_MIN_LIMIT`, because a large error shifts its site's mean toward itself. Sites with few rows
+    are always selected. Evenly spaced other sites are added so that the selected rows also include
+    errors of ordinary size.
     """
     counts, sums = np.zeros((2, sites.max() + 1))
     for chunk in cache_sized_slices(len(sites)):  # Short slices keep the temporary arrays small.
-        is_known = ~np.isnan(departures[chunk])
-        np.add.at(counts, sites[chunk], is_known.astype(float))
-        np.add.at(sums, sites[chunk], np.where(is_known, departures[chunk], 0.0))
+        has_value = ~np.isnan(departures[chunk])
+        np.add.at(counts, sites[chunk], has_value.astype(float))
+        np.add.at(sums, sites[chunk], np.where(has_value, departures[chunk], 0.0))
     means = sums / np.maximum(counts, 1)
 
     def errors(rows: slice) -> np.ndarray:
         return np.abs(departures[rows] - means[sites[rows]])
 
     stride = len(sites) // LARGE_TABLE_ROWS
-    odd_stride = stride | 1  # An odd stride rarely stays in step with a cycle such as the hour.
+    odd_stride = stride | 1  # An odd stride rarely matches a cycle such as the hour of the day.
     sample = slice(None, None, odd_stride)
     limit = _MIN_LIMIT / 2 * median(errors(sample))
     is_selected = (counts > 0) & (counts < _MIN_ROWS)
@@ -187,14 +196,15 @@ def _flag_errors(
     """Return masks of the bad observations and the bad forecasts, or None if there can be none.
 
     `y`, `departures` and both masks have one entry for each of the table's `rows`. The result is
-    None if there are too few rows, if no error is large, or if the observations are amounts. A mask
-    that would select more than `_MAX_FLAGGED_SHARE` of the rows is left empty.
+    None if there are too few rows, if no error is large, or if the observations are as strongly
+    skewed as amounts of rain. A mask that would select more than `_MAX_FLAGGED_SHARE` of the rows
+    is left empty.
     """
     if len(y) < _MIN_ROWS:
         return None
     sites = data.site_codes[rows]
     errors = np.abs(_subtract_site_medians(departures, sites))
-    # An error of 0 comes from the median's own row or from rounding, and would shrink the scale.
+    # An error of 0 comes from the median's own row or from rounding, and would lower the median.
     is_positive = errors > 0
     positive_errors = errors[is_positive]
     if len(positive_errors) < _MIN_ROWS - 1:
@@ -215,27 +225,29 @@ def _flag_errors(
         return None
 
     nonzero = np.where(is_positive, errors, np.nan)
-    # Each pair of a lead time and a weather model (the column `model`) gets an integer code.
-    leads = data.group_codes(["lead_hours", "model"], rows)
-    scaled = nonzero / np.fmax(median_error, _usual_errors(nonzero, departures, sites, leads))
+    # Each pair of a lead time and a weather model (the column `model`) is identified by an integer.
+    lead_ids = data.group_codes(["lead_hours", "model"], rows)
+    scaled = nonzero / np.fmax(
+        median_error, _local_median_errors(nonzero, departures, sites, lead_ids)
+    )
     # Rows that share an observation, such as forecasts at several lead times, have the same hash.
     # Count the distinct observations, and extrapolate to the whole table.
     hashes = np.sort(data.observation_hashes(rows)[is_positive])
     distinct_count = 1 + np.count_nonzero(hashes[1:] != hashes[:-1])
     limit = _error_limit(sort_without_nan(scaled), round(distinct_count * len(data) / len(y)))
-    # The forecast is at fault if the observation is too ordinary to explain the error.
-    blames_forecast = errors >= 2 * np.abs(anomalies) + 2 * central_range
-    blames_observation = is_large & ~blames_forecast
+    # An error is attributed to the forecast if it is much larger than the observation's anomaly.
+    is_due_to_forecast = errors >= 2 * np.abs(anomalies) + 2 * central_range
+    is_due_to_observation = is_large & ~is_due_to_forecast
     max_flagged = max(1, _MAX_FLAGGED_SHARE * len(ordered_y))
-    bad_forecasts = _unless_common(blames_forecast & (scaled > limit), max_flagged)
-    bad_observations = _unless_common(blames_observation & (scaled > limit), max_flagged)
+    bad_forecasts = _unless_common(is_due_to_forecast & (scaled > limit), max_flagged)
+    bad_observations = _unless_common(is_due_to_observation & (scaled > limit), max_flagged)
     if bad_observations.any():
-        # The table is now known to have wrong observations, so half of the limit is enough for
+        # Some observations have now been found to be wrong, so half of the limit is enough for
         # values that also lie far outside the other observations.
         lowest, highest = np.quantile(ordered_y, [0.001, 0.999])
         is_extreme = np.fmax(lowest - y, y - highest) > _EXTREME_MARGIN * central_range
         exceeds_half_limit = errors > limit / 2 * median(errors)
-        bad_observations |= blames_observation & is_extreme & exceeds_half_limit
+        bad_observations |= is_due_to_observation & is_extreme & exceeds_half_limit
     return bad_observations, bad_forecasts
 
 
@@ -246,40 +258,42 @@ def _unless_common(mask: np.ndarray, max_count: float) -> np.ndarray:
 
 def _subtract_site_medians(values: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Subtract the median of each site, or the overall median at sites with few values."""
-    medians = group_medians(values, sites, _MIN_GROUP_ROWS)
+    medians = group_medians(values, sites, _MIN_MEDIAN_ROWS)
     if np.isnan(medians).any():
         medians[np.isnan(medians)] = median(values)
     return values - medians
 
 
-def _usual_errors(
-    errors: np.ndarray, departures: np.ndarray, sites: np.ndarray, leads: np.ndarray
+def _local_median_errors(
+    errors: np.ndarray, departures: np.ndarray, sites: np.ndarray, lead_ids: np.ndarray
 ) -> np.ndarray:
     """Return the median error of each row's site or lead time, whichever is larger.
 
-    `leads` has a code for each pair of a lead time and a weather model. The result is NaN if
-    neither the site nor the lead time has enough errors for a median.
+    `lead_ids` has an integer for each row, which identifies its pair of a lead time and a weather
+    model. The result is NaN if neither the site nor the lead time has enough errors for a median.
     """
-    min_count = _MIN_GROUP_ROWS - 1  # The row with a site's median departure has no error.
-    usual = np.fmax(
-        group_medians(errors, sites, min_count), group_medians(errors, leads, min_count)
+    min_count = _MIN_MEDIAN_ROWS - 1  # The row with a site's median departure has no error.
+    medians = np.fmax(
+        group_medians(errors, sites, min_count), group_medians(errors, lead_ids, min_count)
     )
     # The bias of a site with few rows could not be removed, so compare its errors with departures
     # from which no site's bias has been removed.
-    has_bias = (group_counts(departures, sites) < _MIN_GROUP_ROWS)[sites]
+    has_bias = (group_counts(departures, sites) < _MIN_MEDIAN_ROWS)[sites]
     if has_bias.any():
-        usual[has_bias] = np.fmax(usual[has_bias], median(np.abs(departures - median(departures))))
-    return usual
+        medians[has_bias] = np.fmax(
+            medians[has_bias], median(np.abs(departures - median(departures)))
+        )
+    return medians
 
 
 def _error_limit(scaled: np.ndarray, count: int) -> float:
-    """Return the largest plausible error, as a multiple of the usual error.
+    """Return the largest plausible error, as a multiple of the median error of comparable rows.
 
     Errors are assumed to have the tails of Student's t with 3 degrees of freedom, unless a Poisson
     test shows that they have significantly fewer large values. Then they are taken as exponential.
 
     Args:
-        scaled: the errors divided by the usual error, in ascending order.
+        scaled: the errors divided by that median error, in ascending order.
         count: the number of distinct observations in the table.
     """
     for expected_share, threshold in _T3_QUANTILES.items():
@@ -290,7 +304,8 @@ def _error_limit(scaled: np.ndarray, count: int) -> float:
             # light tails, so a nominal false alarm rate of 1 % is enough.
             return max(_MIN_LIMIT, float(np.log2(count / 0.01)))
     t_limit = np.cbrt(_T3_TAIL_CONSTANT * count / _FALSE_ALARM_RATE)
-    # An error that dwarfs all others is implausible too. A repeated observation counts only once.
+    # An error far larger than all others is implausible too. Rows that share an observation count
+    # only once in finding the second largest error.
     second_largest = scaled[int((1 - 1 / count) * (len(scaled) - 1))]
     limit = min(t_limit, max(_MIN_LIMIT, _ISOLATION_RATIO * second_largest))
     return float(limit * _SMALL_SAMPLE_FACTOR ** (1 / count))

@@ -1,19 +1,17 @@
 """The public `Forecast` class, which holds one probability distribution for each row.
 
-A row is one forecast case, such as a station at a certain time. This module validates the user's
-arguments and formats the results. The computations are done by a `Stack`, a container that holds
-the distribution of each row, or the reason why the row is missing, that is, has no forecast. Its
-mask `present` marks the rows that are not missing.
+A row is one thing to be forecast, such as the temperature at one station at one time. A row that
+has no distribution is called missing. This module validates the user's arguments and formats the
+results. The computations are done by a `Stack`, a container that stores each row's distribution, or
+the reason why it has none.
 
-A forecast's keys are the columns that identify its rows. They are the role columns, meaning those
-with standard names such as `station`, `init_time` (the start of the weather model's run) and
-`valid_time`, and the columns in the statistical model's `by` option, which splits the rows into
-groups that are fitted separately. `SpecError` is raised for an invalid option, and `DataError` for
-invalid data.
+A forecast's keys are the columns that identify its rows. Most have standard names, such as
+`station`, `init_time` (the start of the weather model's run) and `valid_time`. The keys also
+include the columns named in the statistical model's `by` option, which fits that model separately
+for each combination of their values.
 
-A forecast's labels are the pandas or xarray index of the data that it was made from. Such data can
-also declare their units, in their `attrs`. The `as_...` functions check an argument and convert it,
-and take the argument's name for their error messages.
+The imported `as_...` functions check an argument and convert it, and take the argument's name for
+their error messages. `SpecError` is raised for an invalid option, and `DataError` for invalid data.
 """
 
 import math
@@ -71,10 +69,10 @@ if TYPE_CHECKING:
 
 DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 
-# These methods of `Stack` return probabilities, so the point at which they are evaluated may be
-# infinite. That is not allowed for a score.
+# These methods of `Stack` return probabilities, so the value at which they are evaluated may be
+# infinite. That is not allowed for a score such as the CRPS.
 _PROBABILITY_METHODS = ("cdf", "survival", "mass", "pit")
-_HUGE = 1e100  # This replaces an infinite point, and can still be squared without overflow.
+_HUGE = 1e100  # This replaces an infinite value, and can still be squared without overflow.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +86,7 @@ class Forecast:
 
     Attributes:
         keys: a DataFrame that identifies each row, by columns such as `station` and `valid_time`
-            and by any columns in the model's `by` option.
+            and by any columns in the statistical model's `by` option.
         provenance: a mapping of strings that describe where the forecast came from. `write`
             stores it with the forecast.
 
@@ -104,9 +102,11 @@ class Forecast:
     _distributions: Stack
     keys: pd.DataFrame
     provenance: Mapping[str, str] = field(default_factory=dict)
-    # The user's own names for the role columns, and the `by` columns, for matching other tables.
+    # The user's own names for standard columns such as `station`, and the names of the `by`
+    # columns. They are needed to match the rows of another table to `keys`.
     _key_columns: KeyColumns = field(default_factory=KeyColumns)
-    # The index of the data that the forecast was made from, used to detect misordered arguments.
+    # The pandas or xarray index of the data that the forecast was made from, if it had one. It is
+    # used to detect an argument whose rows are in another order.
     _labels: pd.Index | None = None
 
     @classmethod
@@ -114,7 +114,7 @@ class Forecast:
         """Create a forecast from an ensemble, giving each member the same probability.
 
         Args:
-            members: the members, of the shape (rows, members). NaN values are skipped.
+            members: the ensemble's members, of the shape (rows, members). NaN values are skipped.
             keys: a table that identifies each row, by columns such as `station` and `valid_time`.
 
         Returns:
@@ -126,9 +126,9 @@ class Forecast:
             array([3., 2.])
         """
         values = as_matrix(members, "members")
-        present = np.isfinite(values).any(axis=1)
-        distribution = EnsembleDistribution(np.sort(values[present], axis=1))
-        return _create_forecast(present, distribution, keys, members)
+        has_forecast = np.isfinite(values).any(axis=1)
+        distribution = EnsembleDistribution(np.sort(values[has_forecast], axis=1))
+        return _create_forecast(has_forecast, distribution, keys, members)
 
     @classmethod
     def from_quantiles(
@@ -172,9 +172,11 @@ class Forecast:
         upper = as_single_number(upper, "upper")
         if not lower < upper:
             raise SpecError(f"`lower` ({lower}) must be below `upper` ({upper}).")
-        present = np.isfinite(values).all(axis=1)
-        distribution = QuantileDistribution.from_unsorted(levels, values[present], (lower, upper))
-        return _create_forecast(present, distribution, keys, quantiles)
+        has_forecast = np.isfinite(values).all(axis=1)
+        distribution = QuantileDistribution.from_unsorted(
+            levels, values[has_forecast], (lower, upper)
+        )
+        return _create_forecast(has_forecast, distribution, keys, quantiles)
 
     @classmethod
     def from_parameters(
@@ -212,16 +214,16 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
-        # The family works with linear predictors: the location, the log scale, and the other
-        # parameters (`shapes`) transformed to the real line. `present` marks the rows in which no
-        # parameter is NaN.
-        resolved = resolve_family(family, lower, upper)
-        parameters = collect_parameters(resolved, family, location, scale, shapes)
-        present, linear_predictors = to_linear_predictors(
-            resolved, broadcast_to_rows(parameters)[..., None]
+        # The parameters are stored as the linear predictors of a regression would be: the location,
+        # the log scale, and the other parameters (`shapes`) transformed to the real line.
+        # `has_forecast` marks the rows in which no parameter is NaN.
+        family_object = resolve_family(family, lower, upper)
+        parameters = collect_parameters(family_object, family, location, scale, shapes)
+        has_forecast, linear_predictors = to_linear_predictors(
+            family_object, broadcast_to_rows(parameters)[..., None]
         )
-        distribution = ParametricDistribution(resolved, linear_predictors)
-        return _create_forecast(present, distribution, keys, location)
+        distribution = ParametricDistribution(family_object, linear_predictors)
+        return _create_forecast(has_forecast, distribution, keys, location)
 
     @classmethod
     def from_draws(
@@ -260,14 +262,14 @@ class Forecast:
             >>> bpp.Forecast.from_draws("normal", [[0, 10], [4, 4]], 1.0).cdf(5).round(2)
             array([0.5 , 0.84])
         """
-        resolved = resolve_family(family, lower, upper)
-        parameters = collect_parameters(resolved, family, location, scale, shapes)
-        present, linear_predictors = to_linear_predictors(
-            resolved, broadcast_to_rows_and_draws(parameters)
+        family_object = resolve_family(family, lower, upper)
+        parameters = collect_parameters(family_object, family, location, scale, shapes)
+        has_forecast, linear_predictors = to_linear_predictors(
+            family_object, broadcast_to_rows_and_draws(parameters)
         )
         # `StoredParameterDraws` holds the draws in memory, for the mixture to average over.
-        distribution = PredictiveMixture(resolved, StoredParameterDraws(linear_predictors))
-        return _create_forecast(present, distribution, keys, location)
+        distribution = PredictiveMixture(family_object, StoredParameterDraws(linear_predictors))
+        return _create_forecast(has_forecast, distribution, keys, location)
 
     @classmethod
     def combine(
@@ -286,9 +288,9 @@ class Forecast:
                 to sum to 1. By default they are equal.
 
         Returns:
-            A Forecast with the keys of the input that has the most standard key columns, such as
-            `station` and `valid_time`. A row is missing if it is missing in any forecast with a
-            positive weight.
+            A Forecast whose `keys` are those of the input that has the most columns with standard
+            names, such as `station` and `valid_time`. A row is missing if it is missing in any
+            forecast with a positive weight.
 
         Example:
             >>> import bayespp as bpp
@@ -307,16 +309,17 @@ class Forecast:
                 "finite weight for each forecast, with none negative and at least one above 0."
             )
         require_same_rows(forecasts)
-        stack = combine_stacks([forecast._distributions for forecast in forecasts], weights, how)
-        # This pools the forecasts' names for the role columns, and their `by` columns.
+        combined = combine_stacks([forecast._distributions for forecast in forecasts], weights, how)
+        # The result accepts each forecast's names for the standard columns, and has all their `by`
+        # columns.
         key_columns = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
         # Only the name of the observed column ("response") and its units are kept. The rest of the
-        # provenance describes a single model, so it does not apply to the result.
+        # provenance describes a single statistical model, so it does not apply to the result.
         merged = ChainMap(*(dict(forecast.provenance) for forecast in forecasts))
         provenance = {name: merged[name] for name in ("response", "units") if name in merged}
         all_labels = (forecast._labels for forecast in forecasts)
         first_labels = next((labels for labels in all_labels if labels is not None), None)
-        return cls(stack, most_complete_keys(forecasts), provenance, key_columns, first_labels)
+        return cls(combined, most_complete_keys(forecasts), provenance, key_columns, first_labels)
 
     def __len__(self) -> int:
         return len(self._distributions)
@@ -327,8 +330,9 @@ class Forecast:
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """Return the rows that are selected by a boolean mask, a slice or integer positions."""
-        # A mask that is named after a key column was probably computed from `keys`. It then has
-        # their index, and should not be compared with the index of the original data.
+        # A mask that has the name of a column of `keys` was probably computed from that column. It
+        # then has the index of `keys`, and should not be compared with the index of the original
+        # data.
         if isinstance(rows, pd.Series) and is_mask(rows) and rows.name not in self.keys:
             self._check_order(rows, "the mask")
         positions = as_row_positions(rows, len(self))
@@ -341,7 +345,7 @@ class Forecast:
     @property
     def missing(self) -> np.ndarray:
         """A boolean mask of the rows that have no forecast. `to_frame` gives the reasons."""
-        return ~self._distributions.present
+        return ~self._distributions.present  # `present` is True where a row has a distribution.
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -349,7 +353,7 @@ class Forecast:
         return self._distributions.support
 
     def _with(self, **changes: object) -> "Forecast":
-        """Return a copy with some fields replaced, as a `Forecast` and never a subclass."""
+        """Return a copy with some attributes replaced, as a `Forecast` and never a subclass."""
         fields = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
         return Forecast(**(fields | changes))  # type: ignore[arg-type]
 
@@ -360,7 +364,7 @@ class Forecast:
 
     @property
     def _units(self) -> str | None:
-        """The units of the forecast variable, if they are known."""
+        """The units of the forecast variable, or None if the provenance does not record them."""
         return self.provenance.get("units")
 
     def _check_order(self, values: object, name: str) -> None:
@@ -370,7 +374,8 @@ class Forecast:
     def _values_per_row(self, values: ArrayLike, name: str = "y") -> np.ndarray:
         """Return the argument `name` as floats of the shape (rows,), broadcasting a single number.
 
-        Values that declare their units are converted to the units of the forecast.
+        If `values` has units in its metadata, such as `attrs["units"]`, it is converted to the
+        units of the forecast.
         """
         array = as_floats(values, name, self._units)
         self._check_order(values, name)
@@ -384,19 +389,19 @@ class Forecast:
     def _evaluate_at(
         self, method: str, points: ArrayLike, *arguments: np.ndarray, name: str = "y"
     ) -> np.ndarray:
-        """Evaluate a method of the stack at one point for each row.
+        """Evaluate a function of each row's distribution, such as its CDF, at one value per row.
 
         Args:
             method: the name of the method of `Stack`, such as "cdf".
-            points: the user's number, or one value for each row.
+            points: the values at which to evaluate it, as one number or one value for each row.
             *arguments: further arguments of the method, each a number or of the shape (rows, 1).
             name: the name of the user's argument, for messages.
 
         Returns:
-            An array of the shape (rows,), with NaN where the point or the forecast is missing.
+            An array of the shape (rows,), with NaN where the value or the forecast is missing.
 
         Raises:
-            DataError: if the method is a score and a point is infinite.
+            DataError: if the method is a score and a value is infinite.
         """
         values = self._values_per_row(points, name)
         if method not in _PROBABILITY_METHODS and np.isinf(values).any():
@@ -405,8 +410,8 @@ class Forecast:
                 "a score needs finite observations. Correct those values, or set them to NaN."
             )
         column = np.clip(values[:, None], -_HUGE, _HUGE)
-        stack = self._distributions.mask_rows(np.isnan(values))  # The masked rows give NaN.
-        return getattr(stack, method)(column, *arguments)[:, 0]
+        masked = self._distributions.mask_rows(np.isnan(values))  # The masked rows give NaN.
+        return getattr(masked, method)(column, *arguments)[:, 0]
 
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         """Compute quantiles. The quantile at the level p is the smallest x with P(Y ≤ x) ≥ p.
@@ -491,7 +496,7 @@ class Forecast:
             (1, 100)
         """
         shape = (len(self), as_whole_number(n, "n", least=0))
-        # The level 0 is excluded, because its quantile may be −∞.
+        # The probability 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
         return self._distributions.draw(uniform)  # This turns uniform random numbers into samples.
 
@@ -562,7 +567,7 @@ class Forecast:
         """Summarize the forecast in a table.
 
         Args:
-            quantiles: the levels of the quantiles to include.
+            quantiles: the probability levels of the quantiles to include.
             thresholds: the values for which to include the probability of exceedance.
 
         Returns:
@@ -598,7 +603,7 @@ class Forecast:
         """Summarize the forecast in a Dataset that follows the Climate and Forecast conventions.
 
         Args:
-            quantiles: the levels of the quantiles to include.
+            quantiles: the probability levels of the quantiles to include.
             thresholds: the values for which to include the probability of exceedance.
             members: whether to add ensemble `members`, which are quantiles of the forecast in the
                 rank order of the weather model's members. This is only possible for a forecast that
@@ -635,7 +640,7 @@ class Forecast:
         Args:
             path: the file to write. Its extension selects the format, and must be .csv, .parquet,
                 .pq, .nc, .nc4 or .zarr.
-            quantiles: the levels of the quantiles to include.
+            quantiles: the probability levels of the quantiles to include.
             thresholds: the values for which to include the probability of exceedance.
             members: whether to add ensemble `members`, which are quantiles of the forecast in the
                 rank order of the weather model's members. This is only possible for a forecast that
@@ -666,18 +671,21 @@ def _reject_members_option(members: bool) -> None:
 
 
 def _create_forecast(
-    present: np.ndarray, distribution: Distribution, keys: pd.DataFrame | None, source: ArrayLike
+    has_forecast: np.ndarray,
+    distribution: Distribution,
+    keys: pd.DataFrame | None,
+    values: ArrayLike,
 ) -> Forecast:
     """Create a forecast for one of the `from_...` methods, and warn about any missing rows.
 
     Args:
-        present: a boolean mask of the rows that have a forecast.
+        has_forecast: a boolean mask of the rows that have a forecast.
         distribution: the distributions of those rows.
         keys: the user's keys, if any.
-        source: the user's members, quantiles or locations. If they have an index or declare their
-            units, the forecast inherits these.
+        values: the user's members, quantiles or location parameters. If they have a pandas or
+            xarray index, or units in their metadata, the forecast inherits these.
     """
-    keys, labels = resolve_keys_and_labels(keys, source, len(present))
-    stack = Stack.from_mask(present, distribution, reason="its values are missing")
-    units = declared_unit_of(source)
-    return Forecast(stack, keys, {"units": units} if units else {}, _labels=labels)
+    keys, labels = resolve_keys_and_labels(keys, values, len(has_forecast))
+    distributions = Stack.from_mask(has_forecast, distribution, reason="its values are missing")
+    units = declared_unit_of(values)
+    return Forecast(distributions, keys, {"units": units} if units else {}, _labels=labels)

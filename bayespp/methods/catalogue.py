@@ -1,14 +1,14 @@
 """The collection of all built-in model classes, with the functions that build and load models.
 
-A model holds the settings of a statistical method, and a fit is the result of fitting it. A model
-class registers itself under its `kind`, a name such as "emos", when its module is imported.
-`from_spec` builds a model from its specification, which is a dictionary or a TOML file, and `load`
-opens a saved fit. Both look the class up by its `kind`, so they are exported from here, where all
-built-in classes are known.
+A `Model` holds the settings of a statistical method, and a `Fit` is the result of fitting it to
+data. A `Context` holds the settings of one call to fit or predict, such as the Dask client. Every
+other class here is a subclass of `Model` that forecasts the weather, and its docstring describes
+it. In their names, MOS stands for model output statistics, and EMOS for ensemble MOS.
 
-`Model` and `Fit` are the base classes, and a `Context` holds the settings of one call to fit or
-predict. Every other class is a method for calibrating weather forecasts, and its docstring
-describes it. In their names, MOS stands for model output statistics, and EMOS for ensemble MOS.
+Each subclass has a `kind`, a name such as "emos", and is added to a registry under that name when
+its module is imported. `from_spec` builds a model from a dictionary or a TOML file of its settings,
+and `load` reads a saved `Fit`. Both look the class up in the registry, so they are exported from
+this module, which imports all the built-in classes.
 """
 
 from bayespp.engine.context import Context

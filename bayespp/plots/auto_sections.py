@@ -1,11 +1,13 @@
-"""The content of the HTML report about a fit of `Auto`, which selects models automatically.
+"""The content of the HTML report about a fitted `Auto`, which selects statistical models.
 
 Auto tests candidate models on held-out parts of the training data, and chooses a weighted
 combination of them, the *chosen model*. The report has the leaderboard (a table of the candidates'
-scores), the improvement on the raw forecast, Auto's decisions, and checks of calibration.
+scores), the improvement on the *raw forecast* (the weather model's output before post-processing),
+sentences that explain Auto's decisions, and checks of calibration.
 
-*Basic EMOS* (ensemble model output statistics) is a plain regression on the raw forecast, which
-Auto uses as a baseline. CRPS is the continuous ranked probability score, for which lower is better.
+*Basic EMOS* (ensemble model output statistics) is a regression whose only predictor is the raw
+forecast. Auto uses it as a baseline. CRPS is the continuous ranked probability score, for which
+lower is better. A candidate's skill is the fraction by which it reduces the CRPS of a baseline.
 """
 
 from dataclasses import replace
@@ -44,8 +46,8 @@ _MIN_PLOTTED_SKILL = -0.25
 
 def _auto_conclusion(fit: AutoFit) -> str:
     """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
-    # These constants name rows of the leaderboard. `CHOSEN` is the chosen combination, `BASIC_EMOS`
-    # is a plain regression, and `CLIMATOLOGY` is the distribution of past observations.
+    # These constants name rows of the leaderboard. `CHOSEN` is the chosen model, and `CLIMATOLOGY`
+    # forecasts the distribution of past observations.
     crps = fit.leaderboard["crps"].dropna()
     unit = response_unit(fit)
     baselines = [
@@ -62,7 +64,17 @@ def _auto_conclusion(fit: AutoFit) -> str:
 
 
 def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportItem]], str]:
-    """Return the sections and the conclusion of the report about an Auto fit."""
+    """Return the sections and the conclusion of the report about a fitted `Auto`.
+
+    Args:
+        fit: the result of fitting `Auto`.
+        raw: the columns that the user named as the raw forecast, or None to take them from the
+            settings of the chosen model.
+
+    Returns:
+        The items (paragraphs, tables and figures) of each section by its heading, and the text of
+        the conclusion.
+    """
     leaderboard = fit.leaderboard
     caption = (
         "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
@@ -80,17 +92,19 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
         )
         leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
     comparison = _held_out_comparison(fit)
-    raw_reference: RawReference | None = None
+    # A `RawReference` has the scores relative to the raw forecast. That forecast is read from
+    # `_inputs`, the rows of the training data that match the scored rows, if they could be found.
+    scores_against_raw: RawReference | None = None
     if comparison._inputs is None:
         reason = "the held-out rows cannot be identified by station and time. Use `bayespp.compare`"
         raw_section = [missing_raw_item(reason, raw)]
     else:
-        raw_reference = compare_with_raw(comparison, raw)
+        scores_against_raw = compare_with_raw(comparison, raw)
         note = (
             f"The scores are for the {len(comparison.keys):,} held-out rows that the fit keeps for "
             "this report, so they can differ from those on the leaderboard."
         )
-        raw_section = list(raw_items(comparison, raw_reference, note))
+        raw_section = list(raw_items(comparison, scores_against_raw, note))
     decisions = ReportItem("What Auto found and decided, with its reasons.", bullets=fit.decisions)
     sections = {
         "Leaderboard": leaderboard_items,
@@ -98,11 +112,13 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
         "Decisions": [decisions],
         "Calibration on a sample of the held-out rows": list(calibration_items(comparison)),
         "Scores by lead time and place on the same sample": list(
-            breakdown_items(comparison, raw_reference)
+            breakdown_items(comparison, scores_against_raw)
         ),
     }
+    # This sentence compares the chosen model with the raw forecast. The last argument is the text
+    # that comes before the words "raw forecast".
     raw_sentence = raw_conclusion(
-        raw_reference, "the chosen model", "On a sample of those rows, the"
+        scores_against_raw, "the chosen model", "On a sample of those rows, the"
     )
     return sections, f"{_auto_conclusion(fit)} {raw_sentence}"
 
@@ -126,26 +142,30 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
 
 
 def _held_out_comparison(fit: AutoFit) -> Comparison:
-    """Score the chosen model against basic EMOS, on the sample of held-out rows in the fit.
+    """Score the chosen model against basic EMOS, on a stored sample of the held-out rows.
 
-    Auto keeps a sample of the rows on which it tested the candidates. The sample stores each
-    model's forecasts as quantiles of shape (rows, quantile levels). They are sorted and clipped to
-    the lower and upper `bounds` of the response to make valid distributions. The result, a
-    `Comparison`, holds the forecasts with their observations and scores.
+    `fit` stores a sample of the rows on which Auto tested the candidates. The sample has each
+    model's forecasts as quantiles, of shape (rows, quantiles), at the probabilities `levels`. They
+    are sorted and clipped to the lower and upper `bounds` of the observed variable to make valid
+    distributions. The result, a `Comparison`, holds the forecasts with their observations and
+    scores.
     """
     sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
+    # The provenance is a forecast's metadata, such as its units and the settings of its model.
     provenance = describe_provenance(fit.model, fit.rows)
     forecasts = {}
     for name, quantiles in sample.quantiles.items():
         distribution = QuantileDistribution.from_unsorted(
             sample.levels, quantiles, fit._choice.bounds
         )
-        # A Forecast has one distribution per row, and `as_stack` puts them in the container that it
-        # expects. `keys` is a DataFrame with each row's weather station and times.
+        # A Forecast has one distribution per row, and `as_stack` wraps them in the container class
+        # that its constructor requires. `keys` is a DataFrame with each row's weather station and
+        # times.
         forecasts[name] = Forecast(as_stack(distribution), sample.keys, provenance)
-    # Skill is measured against the `reference`, which is the last model. That is basic EMOS, or the
-    # chosen model itself if the sample lacks basic EMOS.
+    # The `reference` is the baseline for skill, and is the last entry of `forecasts`. That is basic
+    # EMOS, or the chosen model itself if the sample lacks basic EMOS.
     comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
-    # The raw forecast is looked up in the training rows, by the settings of Auto's chosen model.
+    # `kept_rows` is the training data that is stored in `fit`. The report later reads the raw
+    # forecast from its matching rows, and uses `fits` to find out which columns contain it.
     inputs = match_input_rows(comparison.keys, fit.kept_rows)
     return replace(comparison, fits={CHOSEN: fit}, _inputs=inputs)

@@ -1,8 +1,8 @@
 """Select the rows of a table that meet a condition given as text, such as `year >= 2009`.
 
 Conditions come from the command-line option `--where` and from the argument that selects the test
-rows of a model comparison. They have the form COLUMN OPERATOR VALUE, and are never evaluated as
-Python code.
+rows when statistical models are compared. They have the form COLUMN OPERATOR VALUE, and are never
+evaluated as Python code.
 """
 
 import operator
@@ -37,8 +37,8 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
 
     For a column of times, a year, month or day stands for that whole period, so that `valid_time <=
     2021-03` includes all of March. A column of text or categories can be compared for equality. All
-    other comparisons are numeric. A row in which the column is missing is never selected. Raise an
-    error if the condition cannot be read or the column does not exist.
+    other comparisons are numeric. A row with a missing value in the column is never selected. An
+    error is raised if the condition cannot be read or the column does not exist.
     """
     match = _CONDITION.fullmatch(condition)
     if not match:
@@ -58,11 +58,11 @@ def rows_where(table: pd.DataFrame, condition: str) -> np.ndarray:
     value_text = value_text.strip("'\"")
     if holds_times(values):
         time_text, unit = _parse_period(value_text)
-        time = pd.Series([time_text], name=condition)  # A parsing error quotes this name.
+        time = pd.Series([time_text], name=condition)  # An error message would show this name.
         is_selected = compare(_floor_times(values, unit), _floor_times(time, unit))
     elif compare in (operator.eq, operator.ne) and not pd.api.types.is_numeric_dtype(values):
-        # `encode_levels` gives each value's position in the list, comparing them as text. The rows
-        # with this value therefore get 0, and all others a negative number.
+        # `encode_levels` gives each value's position in the list `[value_text]`, comparing them as
+        # text. The rows that equal `value_text` therefore get 0, and all others a negative number.
         is_selected = compare(encode_levels(values, [value_text]), 0)
     else:
         number = pd.to_numeric(value_text, errors="coerce")

@@ -1,18 +1,18 @@
 """The function `score`, which pairs existing forecasts with observations to make a `Comparison`.
 
-A `Comparison` holds the forecasts of several methods with their observations, and tabulates their
-scores. A method is a named source of forecasts, such as a fitted model. Its `Forecast` holds one
-probability distribution for each row, and a row is one forecast case, such as a station at a
-certain time. The keys of a forecast are a table that identifies its rows, with columns such as
-`station` and `valid_time`.
+A `Comparison` stores the forecasts of several methods with their observations, and tabulates their
+scores. A method is any named way of forecasting, such as a fitted statistical model or the raw
+ensemble. Its `Forecast` has one probability distribution for each row, and a row is one thing to be
+forecast, such as the temperature at one station at one time. A forecast's `keys` are a table that
+identifies its rows, with columns such as `station` and `valid_time`. Its `missing` is a mask of the
+rows that have no distribution, and its `_units` are the units of its variable, or None.
 
 This module selects the rows that every method forecasts, warns about observations that look wrong,
 and evaluates the user scores, which are further scores that the user supplies as functions. The
 `Comparison` computes the built-in scores when they are first needed.
 
-A forecast's `_units` are the units of its variable, or None, and its `missing` marks the rows that
-have no forecast. Inside `collect_warnings`, each warning is stored as a `WarningRecord` instead of
-being issued.
+The `code` argument of `warn` is a fixed identifier for the type of warning. Inside
+`collect_warnings`, each warning is stored as a `WarningRecord` instead of being issued.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -46,7 +46,7 @@ from bayespp.verify.weights import as_case_weights
 # A user score takes a forecast and its observations, and returns one number for each row.
 ScoreFunction = Callable[[Forecast, np.ndarray], ArrayLike]
 
-_UNIT_CHECK_ROWS = 200  # A sample of this size is enough to tell kelvins from degrees Celsius.
+_UNIT_CHECK_ROWS = 200  # This many rows are enough to distinguish kelvins from degrees Celsius.
 
 
 def score(
@@ -104,12 +104,13 @@ def score(
         raise SpecError("`forecasts` is empty. Give at least one Forecast to score.")
     reference = reference or next(iter(methods))
     validate_reference(reference, methods)
-    # Warnings are held back here, so that they can be both issued and stored in the result.
+    # Warnings are collected here, so that they can be both issued and stored in the result.
     with collect_warnings() as records:
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
-        # Observations and thresholds whose metadata state their units are converted to those of the
-        # forecasts. `_values_per_row` does that, and returns one float for each row.
+        # If the observations or the thresholds have units in their metadata, they are converted to
+        # the units of the forecasts. `_values_per_row` does that, and returns one float for each
+        # row.
         with_units = next((item for item in all_forecasts if item._units), all_forecasts[0])
         observed = with_units._values_per_row(y)
         threshold_values = tuple(as_number_list(thresholds, "thresholds", with_units._units))
@@ -118,6 +119,7 @@ def score(
 
         row_weights = as_case_weights(weights, len(observed))
         if weights is not None:
+            # This warns if the pandas index of `weights` is in another order than the rows.
             all_forecasts[0]._check_order(weights, "weights")
         is_scored, reasons_left_out = _find_complete_rows(methods, observed, row_weights)
         methods = {name: forecast[is_scored] for name, forecast in methods.items()}
@@ -149,8 +151,8 @@ def issue_warnings(records: Iterable[WarningRecord]) -> tuple[str, ...]:
 
     Equal warnings are merged, and their row counts are summed.
     """
-    # `replay_warnings` merges warnings and issues them. The first call is intercepted to obtain the
-    # merged records, and the second one reaches the user.
+    # `replay_warnings` merges warnings and issues them. The warnings of the first call are
+    # collected to obtain the merged records, and only those of the second call reach the user.
     with collect_warnings() as merged:
         replay_warnings(records)
     replay_warnings(merged)
@@ -171,8 +173,10 @@ def validate_user_scores(
 ) -> Mapping[str, ScoreFunction]:
     """Check the argument `scores` without calling its functions, and return it as a mapping.
 
-    The name of a score must differ from the built-in columns, which depend on the `thresholds`, and
-    from the columns that identify the rows (`key_names`), because a table can contain all of them.
+    The name of a score must differ from the names of the built-in columns of `Comparison.table`,
+    which depend on the `thresholds`. It must also differ from the names of the columns that
+    identify or describe the rows (`key_names`), because that table can contain all of these
+    columns.
     """
     if scores is None:
         return {}
@@ -202,9 +206,10 @@ def validate_user_scores(
 def _collect_keys(
     forecasts: Sequence[Forecast], y: ArrayLike, groups: pd.DataFrame | None
 ) -> pd.DataFrame:
-    """Return the most complete keys of any forecast, joined with the new columns of `groups`.
+    """Return one table that identifies and describes the rows of the forecasts.
 
-    The most complete keys have the most columns with standard names, such as `station`.
+    It starts from the `keys` of the forecast that has the most columns with standard names, such as
+    `station`. The columns of `groups` are added, unless their names are already taken.
 
     If that table has no times, they are taken from the pandas index of `y`, or from the index of
     the data that a forecast was made from (its `_labels`). A warning is issued if the index of
@@ -238,10 +243,10 @@ def _find_complete_rows(
         DataError: if there is no such row.
     """
     is_unobserved = np.isnan(observed)
-    is_wanted = ~is_unobserved & (weights > 0)
-    masks = {"no observation": is_unobserved, "no weight above 0": ~is_unobserved & ~is_wanted}
+    needs_forecast = ~is_unobserved & (weights > 0)
+    masks = {"no observation": is_unobserved, "no weight above 0": ~is_unobserved & ~needs_forecast}
     for name, forecast in methods.items():
-        masks[f"no forecast from {name}"] = forecast.missing & is_wanted
+        masks[f"no forecast from {name}"] = forecast.missing & needs_forecast
     counts = {reason: int(mask.sum()) for reason, mask in masks.items() if mask.any()}
     is_complete = ~np.any(list(masks.values()), axis=0)
     if not is_complete.any():
@@ -276,10 +281,10 @@ def _warn_about_units(methods: Mapping[str, Forecast], observed: np.ndarray) -> 
 
 
 def _warn_about_gross_errors(observed: np.ndarray) -> None:
-    """Warn about fill values such as 9999, and about a few observations far beyond all others."""
+    """Warn about missing-value markers such as 9999, and a few values far beyond all others."""
     outliers = observed[find_isolated_values(observed)]
     if len(outliers):
-        # `warn` puts the number of rows before the message, and `code` names the type of warning.
+        # `warn` puts the number of rows before the message.
         warn(
             f"The observation is far from all others (for example {outliers[0]:g}), and will "
             "dominate the scores. If it is a gross error, set it to missing.",
@@ -291,7 +296,7 @@ def _warn_about_gross_errors(observed: np.ndarray) -> None:
 def _evaluate_user_score(
     name: str, function: ScoreFunction, methods: Mapping[str, Forecast], observed: np.ndarray
 ) -> pd.DataFrame:
-    """Evaluate a user score, and return a table with one row per case and one column per method.
+    """Evaluate a user score, and return its values as a table of the shape (rows, methods).
 
     A row that is NaN for any method is set to NaN for all of them, so that the methods' means are
     taken over the same rows.

@@ -1,11 +1,11 @@
 """Forecast one chunk of a grid, in this process or on a Dask worker.
 
 A grid is weather model output at many points of a map. It is equivalent to a table with one row for
-each time and grid point, and a chunk is a range of consecutive rows that is read at once. A task
-reads its chunk, divides it into smaller blocks of rows, and forecasts the blocks on parallel
-threads.
+each time and grid point, and a chunk is a range of consecutive rows that is read at once. A task is
+the work on one chunk. It reads the chunk, divides it into smaller ranges of rows, called blocks,
+and forecasts the blocks on parallel threads.
 
-A task returns either the predictive distributions, or only the outputs that are to be written:
+A task returns either the predictive distributions, or only the outputs that are computed from them:
 the mean, quantiles, exceedance probabilities and calibrated ensemble members. The *raw ensemble* is
 the weather model's own set of members, and the *calibrated members* are quantiles of the predictive
 distribution that take their place. A `Forecast` holds one predictive distribution per row.
@@ -31,8 +31,8 @@ from bayespp.table.rows import HASH_MULTIPLIER
 
 _ROWS_PER_BLOCK = 2**17  # The size is fixed, so results do not depend on the number of threads.
 
-# The values of each output variable by name. An array has one column per table row, and one row
-# per quantile level, threshold or member. The mean has a single row.
+# The values of each output variable by name. Each array has the shape (n, rows), where n is the
+# number of quantiles, thresholds or members, or 1 for the mean.
 ChunkOutputs = dict[str, np.ndarray]
 
 
@@ -42,14 +42,14 @@ class GridChunkTask(Task[Forecast | ChunkOutputs]):
 
     The base class `Task` is a unit of parallel work on several independent groups of rows, such as
     stations, of which some may fail. Normally its `run_isolating_failures` finds the groups that
-    fail, and substitutes their `failure_results`. A chunk counts as a single group, and its failure
-    is always an error.
+    fail, and returns `failure_results` in place of their results. A chunk counts as a single group,
+    and its failure is always an error.
 
     Attributes:
-        model: the description of the statistical method that was fitted.
-        predict: the function that forecasts a table with the fitted model.
-        include_members: whether the table needs a column for each ensemble member. If not, it
-            gets only the members' mean, standard deviation, minimum and maximum.
+        model: the type and the settings of the statistical model that was fitted.
+        predict: the fitted model's function that turns a table of inputs into a `Forecast`.
+        include_members: whether that table needs a column for each member of the raw ensemble. If
+            not, it gets only the members' mean, standard deviation, minimum and maximum.
         chunk_request: the instructions for reading the chunk.
         output_request: the outputs to compute, or None to return the `Forecast` itself.
     """
@@ -65,7 +65,7 @@ class GridChunkTask(Task[Forecast | ChunkOutputs]):
         return source_hashes(self.model)
 
     def failure_results(self, reason: str) -> list[Forecast | ChunkOutputs]:
-        """Raise the reason for a failure, because there is no substitute for a missing chunk."""
+        """Raise a `DataError` with the message `reason`, because every chunk is needed."""
         raise DataError(reason)
 
     def run_isolating_failures(self) -> list[Forecast | ChunkOutputs]:
@@ -114,19 +114,20 @@ def _block_outputs(
 ) -> ChunkOutputs:
     """Compute the requested outputs for one block of a chunk.
 
-    The m calibrated members are the quantiles at the levels (i − ½)/m, arranged in the rank order
-    of the raw members. This method is known as ensemble copula coupling.
+    The m calibrated members are the quantiles at the probabilities (i − ½)/m, arranged in the rank
+    order of the raw members. This method is known as ensemble copula coupling.
 
     Args:
         request: the outputs to compute.
         forecast: the forecast of the block.
-        values: the input values of the whole chunk, if members are requested.
+        values: the weather model's values for the whole chunk, needed only for calibrated members.
         block: the rows of the chunk that the forecast is for.
     """
     outputs = {"mean": forecast.mean()[None]}
     if request.quantiles:
         outputs["quantiles"] = forecast.quantile(request.quantiles).T
     if request.thresholds:
+        # `survival` computes P(Y > threshold) for each row and each threshold.
         outputs["exceedance"] = forecast._distributions.survival(np.array([request.thresholds])).T
     # `request.ensemble` names the raw ensemble, and is set only if calibrated members are wanted.
     if request.ensemble and values is not None:
@@ -165,11 +166,11 @@ def _concatenate_outputs(blocks: Sequence[ChunkOutputs]) -> ChunkOutputs:
 def unify_warning_messages(records: Iterable[WarningRecord]) -> list[WarningRecord]:
     """Give all warnings of the same code, columns and category the message of the first.
 
-    Each block of a grid reports a problem with its own example values, so the messages differ.
-    Once they are equal, the caller can issue a single warning and sum the row counts. A code is the
-    stable name of a warning's cause, its columns are those of the table that it concerns, and its
-    category is its class. Warnings without a code keep their messages, and so do those about
-    missing forecasts, whose messages give different reasons.
+    A warning quotes example values from the block that caused it, so the messages differ between
+    blocks. Once they are equal, the caller can issue a single warning and sum the row counts. A
+    warning's `code` is a string that identifies its cause, its `columns` are those of the table
+    that it concerns, and its `category` is its class. Warnings without a code keep their messages,
+    and so do those about missing forecasts, whose messages give different reasons.
     """
     first_messages: dict[tuple[str, tuple[str, ...], type], str] = {}
     unified = []

@@ -1,13 +1,14 @@
 """Collect the groups of a table into batches, each of which becomes one task.
 
-A group is the part of a table that has one value in each of a model's `by` columns, such as one
-station. Some statistical models can fit many small groups in a single compiled call, which is much
-faster than fitting them one at a time. A task is a unit of work for a thread or a Dask worker.
+A table is a DataFrame of weather forecasts and observations. A statistical model's option `by`
+names columns of it, such as `station`. The rows that share their values in those columns form a
+group, and the model is fitted to each group separately. Some models can fit a batch of many small
+groups in a single call of compiled code, which is much faster than fitting them one at a time. A
+task is a unit of work for a thread or a Dask worker.
 
-A table is a DataFrame of weather forecasts and observations. A `Fit` is a fitted model, and a
-`Distribution` holds one predictive distribution per row. A model is *nested* in another if that one
-contains it, for example to correct its forecasts. A `Context` holds the settings of one call to fit
-or predict, such as the Dask client.
+A `Fit` is a fitted model, and a `Distribution` has one predictive distribution per row. A model is
+*nested* in another if that one contains it, for example to remove the recent bias of its forecasts.
+A `Context` has the settings of one call to fit or predict, such as the Dask client.
 """
 
 from abc import ABC, abstractmethod
@@ -47,11 +48,11 @@ class GroupBatch(NamedTuple):
 
     @property
     def codes(self) -> np.ndarray:
-        """The number of each row's group, counted from 0."""
+        """The index of each row's group within the batch, counted from 0."""
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     def select(self, groups: Sequence[int]) -> "GroupBatch":
-        """Return a batch of the groups with the given numbers."""
+        """Return a batch of the groups with the given indices."""
         lengths = self.lengths[list(groups)]
         starts = starts_from_lengths(self.lengths)[list(groups)]
         return GroupBatch(self.table.take(concatenate_ranges(starts, lengths)), lengths)
@@ -61,12 +62,12 @@ class Batched(ABC):
     """A model that can work on many groups at once, with the same results as for one at a time.
 
     A model's `_requirements` describe how it must be run. Their `groups_per_task` is the largest
-    number of groups that it wants in a batch.
+    number of groups that a batch should have.
     """
 
     @abstractmethod
     def _fit_batch(self, batch: GroupBatch) -> Sequence[Fit] | None:
-        """Return the fit of each group, or None if these groups must be fitted one by one."""
+        """Return a `Fit` for each group, or None if these groups must be fitted one by one."""
 
     @abstractmethod
     def _predict_batch(self, fits: Sequence[Fit], batch: GroupBatch) -> Distribution | None:
@@ -74,19 +75,24 @@ class Batched(ABC):
 
 
 def split_into_batches(model: ModelBase, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Return the group numbers of each batch, given the row positions of each group.
+    """Return the indices of the groups in each batch, given the row positions of each group.
 
-    A batch has about `BATCH_ROWS` rows. Small groups count as larger than they are, so that a batch
-    has no more groups than the model's `groups_per_task`.
+    A batch has about `BATCH_ROWS` rows. Each group is counted as having at least `min_length` rows,
+    so that a batch has no more groups than the model's `groups_per_task`.
     """
     lengths = np.array([len(group) for group in rows], dtype=int)
     min_length = BATCH_ROWS // model._requirements.groups_per_task
-    # This splits the group numbers into consecutive runs whose lengths sum to about `BATCH_ROWS`.
+    # This splits the groups' indices into consecutive ranges of about `BATCH_ROWS` rows each.
     return split_by_total(np.maximum(lengths, min_length), BATCH_ROWS)
 
 
 class NestedContexts(NamedTuple):
-    """The settings for running a model's groups, and for the models nested inside each group."""
+    """The contexts for a model that is fitted by group, and for the models nested in it.
+
+    Attributes:
+        outer: the context in which the tasks for the model's own groups are run.
+        inner: the context for the work within one of those groups.
+    """
 
     outer: Context
     inner: Context
@@ -97,11 +103,12 @@ def assign_resources(
 ) -> NestedContexts:
     """Give the Dask client and the checkpoint to either this model's groups or nested ones.
 
-    The `context` holds the client and the checkpoint, which is a folder that stores finished tasks.
-    A model that is nested in this one may split each group further by its own `by`, and only one of
-    the two can use these resources. The inner groups get them if an outer group holds, on average,
-    more inner groups than there are outer groups, because there are then more tasks to distribute.
-    `by` names the columns that define the `group_count` outer groups.
+    The resources are the two attributes `client` and `checkpoint` of `context`. The checkpoint is a
+    folder that stores the results of finished tasks. A model that is nested in this one may split
+    each of its (outer) groups into inner groups by its own `by`, and only one of the two models can
+    use the resources. The inner groups get them if an outer group contains, on average, more inner
+    groups than there are outer groups, because there are then more tasks to distribute. `by` names
+    the columns that define the `group_count` outer groups.
     """
     # A child is a nested model. Its `_key_columns.by` lists its `by` columns and those of all the
     # models that are nested in it.

@@ -1,8 +1,8 @@
 """Diagnostics for posterior draws, and their export to ArviZ.
 
 This is the only module that imports ArviZ, and it hides the differences between ArviZ 0.x and 1.x.
-ArviZ and NumPyro are slow to load, so each function imports them when it is called. A *quantity* is
-one scalar parameter.
+ArviZ and NumPyro are slow to load, so each function imports them when it is called. In the shapes
+of arrays, each element of a vector-valued parameter counts as a separate parameter.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,12 +16,14 @@ from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers.dataset_files import atomic_write_netcdf
 from bayespp.runtime import map_threads
 
-MAX_PARETO_K = 0.7  # Importance sampling is unreliable above this k (Vehtari et al. 2024).
-_QUANTITIES_PER_TASK = 256  # A thread diagnoses up to this many quantities at a time.
+# Importance sampling is unreliable if the shape parameter k of a generalized Pareto distribution
+# that is fitted to the largest weights exceeds this value (Vehtari et al. 2024).
+MAX_PARETO_K = 0.7
+_PARAMETERS_PER_BATCH = 256  # A thread diagnoses up to this many parameters at a time.
 
 
 class ChainDiagnostics(NamedTuple):
-    """The convergence diagnostics of Markov chains. Each array has the shape (quantities,).
+    """The convergence diagnostics of Markov chains. Each array has the shape (parameters,).
 
     Attributes:
         r_hat: the rank-normalized split R-hat.
@@ -36,15 +38,15 @@ def diagnose_chains(draws: np.ndarray) -> ChainDiagnostics:
     """Compute R-hat and the bulk effective sample size, as defined by Vehtari et al. (2021).
 
     Args:
-        draws: the draws of scalar quantities, of shape (chains, draws, quantities).
+        draws: the draws of scalar parameters, of shape (chains, draws, parameters).
     """
-    batches = np.array_split(draws, draws.shape[-1] // _QUANTITIES_PER_TASK + 1, axis=-1)
-    # The results of the batches are joined field by field.
+    batches = np.array_split(draws, draws.shape[-1] // _PARAMETERS_PER_BATCH + 1, axis=-1)
+    # This concatenates the `r_hat` arrays of all batches, and likewise their `effective_size`.
     return array_tuples.concatenate(list(map_threads(_diagnose_batch, batches)))
 
 
 def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
-    """Compute the diagnostics of draws of shape (chains, draws, quantities) in one thread.
+    """Compute the diagnostics of draws of shape (chains, draws, parameters) in one thread.
 
     R-hat is the larger of two values. One is for the draws themselves. The other is for the folded
     draws, which are the distances from the median, and detects chains that differ in scale.
@@ -66,8 +68,8 @@ def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
 def _split_and_rank_normalize(draws: np.ndarray) -> np.ndarray:
     """Split each chain into two halves, and replace every draw by its normal score.
 
-    The draw with rank r among all N draws of a quantity becomes Φ⁻¹((r − 3/8) / (N + 1/4)). The
-    shape changes from (chains, draws, quantities) to (2 × chains, draws // 2, quantities). Tied
+    The draw with rank r among all N draws of a parameter becomes Φ⁻¹((r − 3/8) / (N + 1/4)). The
+    shape changes from (chains, draws, parameters) to (2 × chains, draws // 2, parameters). Tied
     draws get different ranks, and the middle draw of a chain of odd length is dropped.
     """
     half = draws.shape[1] // 2

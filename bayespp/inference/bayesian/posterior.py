@@ -12,11 +12,12 @@ a position to the parameters of the model:
    rescaled design matrix. A linear map then gives the *original coefficients*, which belong to the
    columns before rescaling and are the ones that users see.
 
-Each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
-such as a random effect or a spline, in the design matrix. Each block has a site for the prior
-standard deviation (sd) of its coefficients. A spatial term, which is a Gaussian random field, also
-has one for its *range*, the distance over which its correlation decays. A user can extend the
-regression with a NumPyro function (`user_function`), which adds sites of its own.
+Each row of the data is one observation. A *penalized term* of the regression, such as a random
+effect or a spline, has coefficients that a normal prior shrinks toward zero. `regression.blocks`
+lists these terms, and each has a site for the standard deviation (sd) of that prior. A spatial
+term, which is a Gaussian process, also has a site for its *range*, the distance over which its
+correlation decays. A user can extend the regression with a NumPyro function (`user_function`),
+which adds sites of its own.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy.
@@ -64,9 +65,10 @@ class PosteriorStructure(NamedTuple):
     """The hashable part of a posterior. JAX compiles code for each value of it.
 
     Attributes:
-        regression: the family of distributions for the response, the blocks and the user's priors.
-        site_shapes: the name and the unconstrained shape of each latent site, in the order in
-            which the position holds them.
+        regression: the family of distributions for the response, the penalized terms and the user's
+            priors.
+        site_shapes: the name and the unconstrained shape of each latent site, in the order in which
+            their values appear in the position.
     """
 
     regression: RegressionStructure
@@ -99,7 +101,8 @@ def _reparameterized_model(
     The whitened site has a flat prior. One `numpyro.factor` adds the prior of the coefficients, the
     log Jacobian of the reparameterization and the log-likelihood.
     """
-    # This samples the sites of the blocks, and returns the prior sd of every coefficient.
+    # This samples the sds and ranges of the penalized terms, and returns the prior sd of every
+    # coefficient.
     prior_sds = sample_prior_sds(regression, arrays)
     flat_prior = distributions.ImproperUniform(
         distributions.constraints.real, (), (regression.column_count,)
@@ -167,10 +170,10 @@ def site_values_at(
 
 
 def _recorded_sites(regression: RegressionStructure, sites: Mapping[str, Array]) -> SiteValues:
-    """Select the sites whose draws are kept in the fitted model.
+    """Select the sites whose posterior draws are stored in the fitted model.
 
-    They are the original coefficients, the sds and ranges of the blocks, and the parameters of the
-    user's NumPyro function if there is one.
+    They are the original coefficients, the sds and ranges of the penalized terms, and the
+    parameters of the user's NumPyro function if there is one.
     """
     names = [COEFFICIENTS_SITE]
     for block in regression.blocks:
@@ -187,21 +190,24 @@ def build_posterior(
     initial_values: SiteValues,
     unconstrained_sds: Mapping[str, float],
 ) -> tuple[PosteriorStructure, PosteriorData]:
-    """Assemble a posterior, and choose the origin and the scale of its position.
+    """Assemble a posterior, and choose the vectors `origin` and `scale`.
 
     The origin puts the whitened coordinates at zero, which is near the mode of the coefficients.
     It puts other sites at their initial values, or else near the medians of their priors.
 
     Args:
-        regression: the family of distributions for the response, the blocks and the user's priors.
-        arrays: the data. It is padded with rows of zero weight where that is safe, so that data
-            sets of similar length share compiled code.
+        regression: the family of distributions for the response, the penalized terms and the user's
+            priors.
+        arrays: the data. Unless it would change the posterior, the data is padded with rows of zero
+            weight, so that data sets of similar length can use the same compiled code.
         whitening: the constants of the map from whitened coordinates to coefficients.
         initial_values: the constrained values at which to start some of the sites.
         unconstrained_sds: the approximate posterior sds of some sites, on the unconstrained scale.
-            They become the scale of those sites, and all other sites get a scale of 1.
+            They become the entries of `PosteriorData.scale` for those sites. The entries for all
+            other sites are 1.
     """
-    # Padding is unsafe if the user's function adds likelihood terms, which ignore the row weights.
+    # Padding would change the posterior if the user's function adds likelihood terms, because those
+    # ignore the row weights.
     if regression.user_function is None or regression.user_function.may_be_padded:
         arrays = arrays.padded()
     initial_values = {_WHITENED_SITE: np.zeros(regression.column_count), **initial_values}
@@ -243,7 +249,7 @@ def _initialize_sites(
 def sample_prior(
     regression: RegressionStructure, arrays: RegressionArrays, keys: Array
 ) -> SiteValues:
-    """Draw the sites that `_recorded_sites` selects from their prior, once for each random key.
+    """Draw the sites that `_recorded_sites` selects from their prior, once per JAX random key.
 
     Each array in the result has the shape (keys, ...).
     """

@@ -1,9 +1,10 @@
 """The L-BFGS optimizer, for user-defined distributions that JAX cannot differentiate twice.
 
 Regressions are normally fitted by Newton's method, a batch at a time. A batch is a set of
-regressions (called problems) whose design matrices have the same columns. Each row is one
-observation. This module is the slower alternative that needs only gradients. It solves the problems
-one after another with the L-BFGS implementation of Optax.
+regressions whose design matrices have the same columns, and a problem is the minimization for one
+of them. Each row of a design matrix belongs to one observation. This module is the slower
+alternative that needs only gradients. It solves the problems one after another with the L-BFGS
+implementation of Optax.
 
 A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
 gives the number of columns of each, and `theta` is the vector of all coefficients.
@@ -34,9 +35,9 @@ if TYPE_CHECKING:
     from optax import OptState
 
 _MAX_ITERATIONS = 300
-# The search stops when no entry of the gradient of the mean loss exceeds this in absolute value.
+# The optimizer stops when no entry of the gradient of the mean loss exceeds this in absolute value.
 _GRADIENT_TOLERANCE = 1e-7
-# A search that runs out of iterations still counts as converged if it meets this looser tolerance.
+# A result after `_MAX_ITERATIONS` still counts as converged if it meets this looser tolerance.
 _CONVERGENCE_TOLERANCE = 100 * _GRADIENT_TOLERANCE
 
 
@@ -47,8 +48,8 @@ class _PaddedProblem(NamedTuple):
         x: the design matrix, of shape (rows, columns).
         y: the response, of shape (rows,).
         weights: the row weights, of shape (rows,).
-        unit: the size of a typical residual, as a scalar. The loss uses it to make the score
-            dimensionless, and to penalize a scale that is nearly 0.
+        unit: the size of a typical residual, as a scalar. It is used to make the loss
+            dimensionless, and to penalize a scale parameter that is nearly 0.
     """
 
     x: AnyArray
@@ -58,7 +59,7 @@ class _PaddedProblem(NamedTuple):
 
 
 class _LbfgsIterate(NamedTuple):
-    """The point that the search has reached.
+    """The point that the optimizer has reached.
 
     Attributes:
         theta: the coefficients, of shape (columns,).
@@ -89,7 +90,7 @@ def minimize_lbfgs(
         Hessian is replaced by 0.
     """
     prior = prior.broadcast(len(problems))  # Each problem gets its own copy of a shared prior.
-    # The results of all problems are stacked field by field.
+    # This gives one `_LbfgsIterate`, in which each array has a leading axis for the problems.
     final = array_tuples.stack(
         [
             _minimize_problem(
@@ -146,8 +147,8 @@ def _minimize_problem(
     def should_continue(carry: tuple[_LbfgsIterate, "OptState"]) -> Array:
         """Return whether the gradient is still too large and iterations remain."""
         iterate, _ = carry
-        is_steep = iterate.gradient_norm > _GRADIENT_TOLERANCE
-        return is_steep & (iterate.iterations < _MAX_ITERATIONS)
+        has_large_gradient = iterate.gradient_norm > _GRADIENT_TOLERANCE
+        return has_large_gradient & (iterate.iterations < _MAX_ITERATIONS)
 
     def step(carry: tuple[_LbfgsIterate, "OptState"]) -> tuple[_LbfgsIterate, "OptState"]:
         """Take one L-BFGS step, including its line search."""

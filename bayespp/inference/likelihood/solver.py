@@ -2,15 +2,15 @@
 
 All of these use this solver: ensemble model output statistics (EMOS), regressions on a sliding
 window of recent days, and trees and forests with a regression in each node. They differ only in
-which observations (*rows*) each regression has, and their weights. The *loss* of a row is its
-negative log-likelihood or its continuous ranked probability score.
+which rows of data each regression has, and in the weights of those rows. A row is one observation.
+The *loss* of a row is its negative log-likelihood or its continuous ranked probability score.
 
 This module uses the following terms:
 
 - A *problem* is one regression, and a *batch* is a set of problems that are solved together. The
-  rows of each problem are stored in *tiles* of a fixed length, and its last tile is padded with
-  rows of weight 0. The batch's `tiling` holds the row weights, of shape (tiles, rows per tile), and
-  `len(tiling)` is the number of problems.
+  rows of each problem are split into pieces of a fixed length, called *tiles*, and its last tile is
+  padded with rows of weight 0. The batch's `tiling` holds the row weights, of shape (tiles, rows
+  per tile), and `len(tiling)` is the number of problems.
 - A regression has one linear predictor each for the location, the log scale and any shape
   parameters of the response's parametric family of distributions (the *family*). `sizes` gives
   their numbers of columns, and `predictor_slices(sizes)` their slices of the coefficients.
@@ -20,7 +20,7 @@ This module uses the following terms:
   coefficients*, so a precision can be read as a number of rows.
 - The coefficients have a normal prior that is nearly flat by default. The *fallback prior* adds
   about the information of one row to it. A problem is fitted again under that prior if its data
-  alone do not determine a finite optimum, as with a rain record that is always dry.
+  alone do not determine a finite optimum, as when no rain was ever observed.
 - A row is *censored* if its response lies on a point mass of the family, such as zero rain.
 """
 
@@ -37,8 +37,8 @@ from bayespp.inference.likelihood.newton import BatchPrior, BatchSolution, minim
 
 # Callers split their work into batches of about this many rows, which fit in the processor's cache.
 BATCH_ROWS = 2**17
-# The fallback prior is used if some direction of the coefficients has less information than this
-# many rows.
+# The fallback prior is used if some direction of the coefficients has less Fisher information than
+# this many rows would give.
 _MIN_INFORMATION = 0.01
 # It is also used if the log-scale coefficients are farther than this from the prior's mean.
 # That corresponds to a scale that is about 400 times smaller or larger.
@@ -52,7 +52,7 @@ class BatchEstimate(NamedTuple):
 
     Attributes:
         solution: the standardized coefficients of each problem, with its loss and Hessian.
-        prior_precision: the precision of the prior that was finally used, of shape
+        prior_precision: the precision of the prior under which `solution` was found, of shape
             (problems, columns, columns).
         used_fallback_prior: a mask of the problems that were fitted again under the fallback prior.
     """
@@ -89,31 +89,32 @@ class PredictorConstants(NamedTuple):
 
 # The approximate Fisher information of one row. The first two are exact for a normal distribution.
 UNIT_INFORMATION = PredictorConstants(location=1.0, log_scale=2.0, shape=1.0)
-# The precision of the default prior, which is too weak to change an ordinary fit. It is larger for
-# shape parameters, because the data often leave them undetermined.
+# The precision of the default prior, which is too weak to change coefficients that the data
+# determine. It is larger for shape parameters, because the data often leave them undetermined.
 VAGUE_PRECISION = PredictorConstants(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
 def fallback_prior_precision(family: Family) -> PredictorConstants:
-    """Return the precision that the fallback prior adds to that of the first attempt's prior.
+    """Return the precision that the fallback prior adds to that of the original prior.
 
-    It is the information of one row, except for families that declare a prior standard deviation
-    below the default for their shape parameters. Such a shape can move the end of the
-    distribution's support, so its precision is raised in inverse proportion to that variance.
+    It is the information of one row, except for a family whose `shape_prior_sd`, the prior standard
+    deviation of its shape parameters, is below the default. Such a parameter can move the end of
+    the distribution's support, so its precision is raised in inverse proportion to its prior
+    variance.
     """
     return UNIT_INFORMATION._replace(shape=(DEFAULT_SHAPE_PRIOR_SD / family.shape_prior_sd) ** 2)
 
 
 def min_uncensored_per_coefficient(family: Family) -> int:
-    """Return how many uncensored observations a fit needs per coefficient.
+    """Return how many uncensored observations a regression needs per coefficient.
 
-    More are needed if an observation on a point mass says nothing about the location, as in a
-    hurdle model.
+    More are needed if an observation on a point mass carries no information about the location, as
+    in a hurdle model.
     """
-    # `to_location_units` puts responses on the scale of the location, for example by taking logs.
-    # It gives NaN for a value that says nothing about the location.
-    masses_on_location_scale = family.to_location_units(np.array(family.point_masses))
-    return 3 if np.isnan(masses_on_location_scale).any() else 1
+    # `to_location_units` converts responses to the units of the location, for example by taking
+    # logs. It gives NaN for a value that carries no information about the location.
+    masses_in_location_units = family.to_location_units(np.array(family.point_masses))
+    return 3 if np.isnan(masses_in_location_units).any() else 1
 
 
 def minimize_batch(
@@ -150,10 +151,10 @@ def solve(
     Args:
         loss: the loss of one row.
         batch: the problems, with standardized columns.
-        scaling: the standardization of the batch. All priors have the mean `scaling.centre`, which
-            is normally the least-squares fit.
+        scaling: the transformation that standardized the batch. All priors have the mean
+            `scaling.centre`, which is normally the least-squares estimate.
         start: the starting coefficients, of shape (problems, columns). The default is that mean.
-        precision: a precision matrix that is added to `VAGUE_PRECISION`.
+        precision: a precision matrix that is added to that of the default prior, `VAGUE_PRECISION`.
         tolerance: the squared Newton decrement below which a problem has converged.
     """
     n_problems = len(batch.tiling)
@@ -179,8 +180,8 @@ def solve(
             loss, batch, problems, fallback.centre, fallback, tolerance, _MAX_FALLBACK_ITERATIONS
         )
         # The new results overwrite those of the same problems in every array of `solution`.
-        for field, values in zip(solution, refitted, strict=True):
-            field[needs_fallback] = values
+        for array, values in zip(solution, refitted, strict=True):
+            array[needs_fallback] = values
     return BatchEstimate(solution, final_precision, needs_fallback)
 
 

@@ -1,26 +1,30 @@
 """Training of an ensemble of neural networks with AdamW and early stopping.
 
-Users fit these networks with the class `Network`. They learn corrections to the *baseline*, a
-linear regression that was fitted beforehand, and they start with outputs of zero. A *head* applies
-the outputs to the baseline's forecast, and computes the loss of the result. Each *factor*, or
-categorical input, has an embedding of its *levels*, or categories. Each *row* of the data is one
-observation with its inputs.
+Users fit these networks with the class `Network`. The networks learn to adjust the forecast
+distribution of the *baseline*, a linear regression that was fitted beforehand. Their outputs start
+at zero, which leaves that distribution unchanged. A *head* is an object that applies the outputs to
+the baseline's distribution, and computes the loss of the result. Each row of the data is one
+observation with its inputs. The networks learn an embedding for each category of a categorical
+input, such as each station.
 
 Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
-steps, with one thread per network. After each round, the held-out loss is averaged over the
-networks, and the ensemble keeps the weights of the best round. A training set that does not fit in
-memory is divided into random subsets of rows, called *shards*, and each round trains on one shard.
+optimizer steps, with one thread per network. After each round, the held-out loss is averaged over
+the networks, and the weights of the round with the lowest average are stored. A training set that
+does not fit in memory is divided into random subsets of rows, called *shards*, and each round
+trains on one shard.
 
 The random numbers of a round depend only on the seed, the network and the number of the round.
-A run that resumes from a saved `EnsembleState` therefore gives the same result as an unbroken one.
+Training that resumes from a saved `EnsembleState` therefore gives the same result as if it had not
+been interrupted.
+
+A `NetworkExamples` has these arrays, with one entry per row: the numeric features (`numbers`), the
+index into the embedding table for each categorical input (`codes`), the parameters of the
+baseline's distribution (`baseline`), the observation (`y`), the `fold`, and how much the row counts
+in the loss (`case_weight`). The latter is called a case weight, and all other weights are the
+parameters of a network.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy. The `each` method of such a function calls it once per tuple of arguments. A
-`NetworkExamples` holds, for each row, the numeric features (`numbers`), the integer levels of the
-factors (`codes`), the parameters of the baseline's forecast (`baseline`), the observation (`y`),
-the `fold` and the `case_weight`. `forward` computes a network's outputs, of which the one at the
-index `LOG_SCALE` corrects the logarithm of the forecast distribution's scale. `STEPS_PER_CALL` is
-the fixed number of optimizer steps in one call of compiled code.
+NumPy.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,15 +58,16 @@ _MAX_OUTPUT_GRADIENT = 20.0
 _NON_FINITE_LOSS = 50.0
 _AVERAGING_RATE = 0.02  # The newest weights have this share in the moving average of the weights.
 
-# In training, this fraction of the factor levels is replaced by the code for an unknown level, so
-# that the networks learn what to forecast for a level that they have not seen.
-_LEVEL_DROPOUT = 0.1
-# A level occurs in few minibatches, so the embeddings learn faster and decay less than the rest.
+# In training, this fraction of the categorical input values is replaced by a special category,
+# "unknown", so that the networks learn what to forecast for a category that they have not seen.
+_CATEGORY_DROPOUT = 0.1
+# A category occurs in few minibatches, so the embeddings get a higher learning rate and less weight
+# decay than the other weights.
 _EMBEDDING_RATE_MULTIPLIER = 3.0
 _MAX_EMBEDDING_WEIGHT_DECAY = 0.1
 
 _MAX_HELD_OUT_ROWS = 8192  # Each network is evaluated on at most this many rows.
-_HELD_OUT_CHUNK_ROWS = 512  # A fixed number of rows per call avoids compiling again.
+_HELD_OUT_CHUNK_ROWS = 512  # They are evaluated this many at a time, to avoid recompiling.
 _PATIENCE_FRACTION = 0.3  # Training stops after this fraction of the rounds without improvement.
 # The networks must beat the baseline by this much in the held-out loss summed over rows, because a
 # smaller improvement arises by chance.
@@ -71,7 +76,7 @@ _TRIAL_LOG_SCALE_SHIFTS = (-0.1, 0.1, 0.3)  # `widen_scale` fits a parabola thro
 
 
 class NetworkState(NamedTuple):
-    """The state of one network during training. Each array has the shape (weights,).
+    """The weights and the optimizer state of one network. Each array has the shape (weights,).
 
     Attributes:
         weights: the current weights, as a flat vector.
@@ -93,7 +98,7 @@ class EnsembleState(NamedTuple):
         network_states: the state of each network.
         best_weights: the averaged weights after the best round, of shape (networks, weights).
         best_round: the number of rounds after which `best_weights` was stored. It is 0 as long as
-            the networks have not clearly beaten the baseline.
+            the networks have not beaten the baseline by `_MIN_TOTAL_IMPROVEMENT`.
         training_loss: the mean training loss during each round, of shape (rounds,).
         held_out_loss: the mean held-out loss of the baseline and then after each round, of shape
             (rounds + 1,).
@@ -147,7 +152,9 @@ def _train_steps(
 ) -> tuple[NetworkState, Array]:
     """Take `STEPS_PER_CALL` AdamW steps, and return the new state and the mean training loss.
 
-    The arrays of `batches` have the leading axes (steps, rows).
+    `STEPS_PER_CALL` is a constant, so that one compiled function serves any length of training.
+    `batches` has one minibatch per step, so its arrays have the leading axes (steps, rows).
+    `forward` computes a network's outputs.
     """
     adam = optax.scale_by_adam(b2=0.99)
 
@@ -217,20 +224,22 @@ def _evaluate_losses(
 
 @dataclass(frozen=True)
 class NetworkTrainer:
-    """The data and settings for training an ensemble. Its progress is kept in an `EnsembleState`.
+    """The data and settings for training an ensemble. An `EnsembleState` records its progress.
 
     Attributes:
         shape: the sizes of the layers of each network. Its `unpack` method splits a flat vector of
-            weights into named views, and `pack` joins them again.
-        head: the head that computes the loss.
+            weights into a dictionary of arrays that are views of it, and `pack` joins them again.
+        head: the object that computes each row's loss from a network's outputs.
         plan: the hyperparameters of the training, such as the numbers of networks, folds and
             rounds. Network k holds out the fold `k % plan.folds`, and `plan.dropout` is the
             probability that a numeric feature is set to zero during training.
-        residual_scale: the size of a typical residual of the baseline, which gives the loss a unit.
-        unknown_codes: for each factor, the integer that stands for a level not seen in training.
+        residual_scale: the size of a typical residual of the baseline. The head uses it as the unit
+            of the observations, so that training does not depend on their original units.
+        unknown_codes: for each categorical input, the index of the embedding that is used for any
+            category not seen in training.
         shards: functions that each load one shard. The rounds cycle through them.
-        sample: the rows on which the held-out loss is measured. Each network uses those of the
-            fold that it holds out.
+        sample: the rows, from all folds, on which the held-out loss is measured. Each network uses
+            those of the fold that it holds out.
         seed: the seed of all random numbers.
     """
 
@@ -292,9 +301,11 @@ class NetworkTrainer:
     def widen_scale(self, weights: np.ndarray) -> np.ndarray:
         """Return a copy of the weights in which the bias of the log-scale output is increased.
 
-        Errors on held-out rows are larger than those on training rows, so trained networks tend to
-        forecast too small a scale. All networks get the same shift, between 0 and 0.3. The shift
-        minimizes a parabola through the held-out losses at three trial shifts.
+        That output, which has the index `LOG_SCALE`, adjusts the logarithm of the scale of the
+        forecast distribution. Errors on held-out rows are larger than those on training rows, so
+        trained networks tend to forecast too small a scale. All networks get the same shift,
+        between 0 and 0.3. The shift minimizes a parabola through the held-out losses at three trial
+        shifts.
 
         Args:
             weights: the flat weights of every network, of shape (networks, weights).
@@ -360,7 +371,7 @@ class NetworkTrainer:
         return self._per_weight(1.0, _EMBEDDING_RATE_MULTIPLIER)
 
     def _apply_dropout(self, batches: NetworkExamples, rng: np.random.Generator) -> NetworkExamples:
-        """Set numeric features to zero and factor levels to unknown, at random.
+        """Set numeric features to zero and categorical inputs to "unknown", at random.
 
         The numeric features are changed in place, and those that remain are rescaled to keep their
         mean. NumPy draws the masks, because its generator is faster than JAX's. The mask of the
@@ -371,7 +382,7 @@ class NetworkTrainer:
         if threshold:
             numbers *= rng.integers(256, size=numbers.shape, dtype=np.uint8) >= threshold
             numbers *= 256 / (256 - threshold)
-        is_unknown = rng.random(batches.codes.shape, np.float32) < _LEVEL_DROPOUT
+        is_unknown = rng.random(batches.codes.shape, np.float32) < _CATEGORY_DROPOUT
         return batches._replace(codes=np.where(is_unknown, self.unknown_codes, batches.codes))
 
     @cached_property
@@ -391,11 +402,13 @@ class NetworkTrainer:
         examples = self._held_out_examples[network % self.plan.folds]
         row_count = len(examples.y)
         chunk_count = -(-row_count // _HELD_OUT_CHUNK_ROWS)  # This division rounds up.
-        # The last chunk is filled with repeated rows, whose losses are dropped below.
+        # The rows are split into chunks of equal size. The last chunk is filled with repeated rows,
+        # whose losses are dropped below.
         chunks = np.resize(np.arange(row_count), (chunk_count, _HELD_OUT_CHUNK_ROWS))
         calls = (
             (self.shape, self.head, flat_weights, examples.take(rows), self.residual_scale)
             for rows in chunks
         )
+        # `each` calls the compiled function once for each tuple of arguments.
         losses = np.concatenate(_evaluate_losses.each(calls))[:row_count]
         return float((relative_weights(examples.case_weight).astype(losses.dtype) * losses).mean())

@@ -1,24 +1,27 @@
 """Compute gradients, Hessians and prediction variances from a compact design matrix.
 
 The design matrix belongs to a regression, and has one row per observation and one column per
-coefficient. The *loss* of a row is, for example, its negative log-likelihood.
+coefficient. The loss of a row is, for example, its negative log-likelihood. A factor is a
+categorical variable, such as the station, and its levels are its distinct values.
 
-A `DesignMatrix` stores groups of columns as *parts*. Row i of a part is
-`basis[key[i]] * multiplier[i]`, where `basis` holds the distinct rows and the integer *key* says
-which of them applies. The optional *multiplier* has one number per row, such as the variable of a
-random slope. A part without a key is dense. A part without a basis consists of the indicator
-columns of a factor, and its key is the factor level. `part.columns` holds the indices of a part's
-coefficients, and `part.key_count` is its number of stored rows, or of levels. `matrix.parts[j]`
-lists the parts of linear predictor j, such as the location or the log scale.
+A `DesignMatrix` is stored as sets of columns, called *parts*. `matrix.parts[j]` lists the parts of
+linear predictor j, such as the location or the log scale, and `part.columns` has the indices of a
+part's coefficients. Row i of a part is `basis[key[i]] * multiplier[i]`. The array `basis` stores
+each distinct row once, and a row's *key* is its index in `basis`, from 0 to `key_count` − 1. The
+optional `multiplier` has one number per row, such as the variable of a random slope. If `key` is
+None, the part is dense, and `basis` has all its rows. If `basis` is None, the part consists of the
+indicator columns of a factor, and a row's key is the index of its level.
 
-The Hessian Xᵀ W X is computed one pair of parts at a time. The weights are first summed over the
-rows that share their keys, so the cost is linear in the numbers of rows and of levels.
+The Hessian Xᵀ W X is computed one pair of parts at a time, where the diagonal of W has one weight
+per row. The weights are first summed over the rows that have the same keys, so the cost is linear
+in the numbers of rows and of levels.
 
-The result is a block arrowhead matrix. Its diagonal *blocks* belong to the levels of one factor,
-and each holds the *effects* of that level, such as a random intercept and a random slope. All other
-coefficients form the dense *border*, and the *cross* entries link the effects with the border.
-`ArrowheadColumns` records which coefficients belong to the levels and which to the border. Its
-method `border_positions` converts the indices of coefficients to positions within the border.
+The result is a block arrowhead matrix, [[D, C], [Cᵀ, B]]. D is block diagonal, with one block for
+each level of one factor. A block belongs to the random effects of that level, such as its intercept
+and its slope. All other coefficients are said to lie in the *border*, and have the dense matrix B.
+An `ArrowheadMatrix` stores D as `blocks`, of shape (levels, effects, effects), C as `cross`, of
+shape (levels, effects, border), and B as `border`. `ArrowheadColumns` records which coefficients
+belong to the blocks and which to the border.
 """
 
 from itertools import combinations_with_replacement
@@ -51,11 +54,11 @@ def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
 
 
 class _LocatedPart(NamedTuple):
-    """A part of the design matrix, together with its place in the model and in the Hessian.
+    """A part of the design matrix, with its linear predictor and its position in the Hessian.
 
     Attributes:
         predictor: the index of the linear predictor that the part belongs to.
-        part: the columns.
+        part: the part itself.
         effect: the part's index within each diagonal block, or None if it lies in the border.
     """
 
@@ -65,10 +68,11 @@ class _LocatedPart(NamedTuple):
 
     @property
     def priority(self) -> tuple[bool, bool, bool, int]:
-        """Return a sort key that is higher if summing over this part's key first saves more work.
+        """Return a tuple that is greater if summing by this part's key first saves more work.
 
-        From highest to lowest, the order is: effects in the blocks, other indicator columns, other
-        parts with a key, and dense parts. Within each class, the part with more columns is higher.
+        From highest to lowest, the order is: parts in the diagonal blocks, other indicator columns,
+        other parts with a key, and dense parts. Ties are decided in favour of the part with more
+        columns.
         """
         part = self.part
         return self.effect is not None, part.basis is None, part.key is not None, len(part.columns)
@@ -90,22 +94,26 @@ class _PartPair:
         self.is_same_part = one is other
         left = self.left.part
         right = self.right.part
-        # These positions broadcast to a rectangle. They are used only for a part in the border.
+        # `border_positions` converts the indices of coefficients to indices within the border, so
+        # the results are used only for a part that lies there. They broadcast to index a submatrix.
         self._left_positions = columns.border_positions(left.columns)[:, None]
         self._right_positions = columns.border_positions(right.columns)
 
-        # If both parts have keys, and are not both in the diagonal blocks, the rows are grouped
-        # into the cells of the two-way table of the keys. `_cell` then gives the cell of each row,
-        # and the two key arrays have one entry for each cell that is not empty. Otherwise they have
-        # one entry for each row.
-        self._cell: np.ndarray | None = None
+        # If both parts have keys, and are not both in the diagonal blocks, the rows are grouped by
+        # their combination of a left and a right key. `_combination` then gives the index of each
+        # row's combination, and the two key arrays have one entry for each combination that occurs.
+        # Otherwise they have one entry for each row.
+        self._combination: np.ndarray | None = None
         self._left_key = left.key
         self._right_key = right.key
         if left.key is not None and right.key is not None and self.right.effect is None:
-            # Encode each pair of keys as one integer, find the distinct pairs, and decode them.
-            self._cell, codes = pd.factorize(left.key * right.key_count + right.key, sort=True)
-            self._left_key, self._right_key = np.divmod(codes, right.key_count)
-            # The cells are sorted by the left key, so they form the rows of a CSR sparse matrix.
+            # Encode both keys as one integer, find the distinct integers, and decode them.
+            self._combination, encoded = pd.factorize(
+                left.key * right.key_count + right.key, sort=True
+            )
+            self._left_key, self._right_key = np.divmod(encoded, right.key_count)
+            # The combinations are sorted by the left key, as the entries of a CSR sparse matrix are
+            # by their row.
             self._csr_indptr = np.searchsorted(self._left_key, np.arange(left.key_count + 1))
 
     def _apply_multipliers(self, values: np.ndarray) -> np.ndarray:
@@ -139,21 +147,22 @@ class _PartPair:
         if left.key is None:
             return (left.basis.T * weights) @ right.basis  # type: ignore[union-attr]
         # The product is left.basisᵀ S right.basis. The entry (j, k) of the sparse matrix S sums the
-        # weights of the rows that use stored row j on the left and stored row k on the right.
-        if self._cell is None:
+        # weights of the rows whose left key is j and whose right key is k.
+        if self._combination is None:
             # The right part is dense, so column k of S holds only the weight of row k.
             rows = len(weights)
             sums = csr_array((weights, left.key, np.arange(rows + 1)), (rows, left.key_count)).T
         else:
-            cell_sums = np.bincount(self._cell, weights)
+            combination_sums = np.bincount(self._combination, weights)
             sums = csr_array(
-                (cell_sums, self._right_key, self._csr_indptr), (left.key_count, right.key_count)
+                (combination_sums, self._right_key, self._csr_indptr),
+                (left.key_count, right.key_count),
             )
         by_left_key = sums.toarray() if right.basis is None else sums @ right.basis
         return by_left_key if left.basis is None else left.basis.T @ by_left_key
 
     def row_covariance(self, covariance: ArrowheadMatrix) -> np.ndarray:
-        """Return the covariance between the two parts' contributions, with one value per row.
+        """Return each row's covariance between the two parts' terms of the linear predictor.
 
         This is the diagonal of X V Zᵀ, where V is the submatrix of `covariance` that links the
         coefficients of X with those of Z.
@@ -176,7 +185,7 @@ class _PartPair:
             left_rows = _take_rows(by_left_key, self._left_key)
             right_rows = _take_rows(right_basis, self._right_key)
             values = np.einsum("ij,ij->i", left_rows, right_rows)
-        return self._apply_multipliers(_take_rows(values, self._cell))
+        return self._apply_multipliers(_take_rows(values, self._combination))
 
 
 def _take_rows(values: np.ndarray, indices: np.ndarray | None) -> np.ndarray:
@@ -185,9 +194,9 @@ def _take_rows(values: np.ndarray, indices: np.ndarray | None) -> np.ndarray:
 
 
 class CrossProducts:
-    """The products of a design matrix with itself that a penalized fit needs.
+    """The products of a design matrix with itself that are needed to fit a penalized regression.
 
-    The indices for every pair of parts are prepared once, and reused in each Newton iteration.
+    The indices for every pair of parts are computed once, and reused in each Newton iteration.
     Below, Xⱼ is the design matrix of linear predictor j, such as the location or the log scale.
 
     Attributes:
@@ -239,8 +248,9 @@ class CrossProducts:
 
         Args:
             predictor: the index j.
-            covariance: the entries of the coefficients' covariance V that lie within the arrowhead
-                pattern. The other entries do not affect the result.
+            covariance: the entries of the coefficients' covariance V that lie in the diagonal
+                blocks, or in the rows and columns of the border. The other entries do not affect
+                the result.
         """
         variance = np.zeros(self.matrix.rows)
         for pair in self._pairs:

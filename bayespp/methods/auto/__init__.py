@@ -1,13 +1,16 @@
 """Automatic model selection and stacking, which users reach through `bayespp.Auto`.
 
-A candidate is one of the models that Auto considers. The modules follow the steps of a fit:
+A candidate is one of the statistical models that Auto considers. Stacking combines the candidates,
+with weights that are learned from their forecasts of held-out rows. The modules correspond to the
+steps of `Auto.fit`:
 
-1. `table_profile` summarizes the training table, with the help of `screening`, which finds the
-   predictors that were computed from the observation and, if necessary, the column with the weather
-   model's own forecast.
+1. `table_profile` summarizes the training table, a DataFrame of past forecasts and observations. It
+   uses `screening`, which finds the predictors that were computed from the observation and, if the
+   user did not name it, the column with the weather model's own forecast.
 2. `candidates` builds the candidates that suit such a table.
-3. `validation` splits the table, and forecasts the held-out rows with each candidate.
+3. `validation` splits the table into training rows and held-out rows, and forecasts the held-out
+   rows with each candidate.
 4. `stacking` gives each candidate a weight, based on those forecasts.
-5. `selection` builds the combined model, and the leaderboard that ranks the candidates.
+5. `selection` builds the combined model, and the leaderboard, a table of the candidates' scores.
 6. `auto` runs these steps, and then fits the combined model to the whole table.
 """

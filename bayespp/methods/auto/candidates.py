@@ -3,13 +3,13 @@
 `Auto` selects a statistical model automatically, by validation on held-out rows. Which candidates
 are built depends on its option `effort`, which allows more computation as it rises from 1 to 3, and
 on a `TableProfile` (the *profile*), which summarizes the training table. A `ResponseProfile` gives
-the bounds and skewness of the observations, and whether many lie on a bound (`has_point_mass`).
-There are three kinds of candidate:
+the skewness of the observations, their bounds (such as 0 for rain), and whether many equal a bound
+(`has_point_mass`). There are three kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
   where the raw forecast is the weather model's own forecast of the response.
-- Richer EMOS regressions add terms for the season, the stations and the other predictors.
+- Larger EMOS regressions add terms for the season, the stations and the other predictors.
 - Machine-learning methods learn nonlinear effects and interactions of the predictors.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column. A
@@ -19,11 +19,11 @@ bound, such as the probability of a dry day.
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
 - `cyclic(valid_time)` is a smooth function of the time of year.
-- `random(g)` is a random intercept for each level (distinct value) of the column g, and
-  `random(g, by=x)` is a random slope of x.
-- `spatial(lon, lat, k=...)` is a smooth spatial field with k knots.
+- `random(g)` is a random intercept for each distinct value of the column g, and `random(g, by=x)`
+  is a random slope of x.
+- `spatial(lon, lat, k=...)` is a smooth function of the coordinates, with k knots.
 - `shrink(...)` gives the listed columns linear effects with a ridge penalty. In the list, `*` means
-  all numeric predictors, and a minus sign removes one.
+  all numeric predictors, and a minus sign before a name removes that column.
 """
 
 import math
@@ -49,15 +49,15 @@ from bayespp.methods.regression.emos import EMOS
 CLIMATOLOGY = "climatology"
 BASIC_EMOS = "EMOS"
 
-# The number of knots of a spatial field is chosen so that its design matrix, of shape (rows,
-# knots), has about this many entries. It is then clipped to the range that follows.
+# The number of knots of a `spatial` term is chosen so that its design matrix, of shape (rows,
+# knots), has about this many entries. It is then clipped to `_MIN_KNOTS` and `_MAX_KNOTS`.
 _SPATIAL_MATRIX_ENTRIES = 4_000_000
 _MIN_KNOTS = 30
 _MAX_KNOTS = 300
-# A categorical column with more levels gets no random effect, because the cost of fitting grows
-# with the cube of their number. The station is exempt, as the solver is efficient for the largest
-# random effect.
-_MAX_FACTOR_LEVELS = 200
+# A categorical column with more categories gets no random effect, because the cost of fitting grows
+# with the cube of their number. The station is exempt, because the fitting algorithm avoids that
+# cost for the random effect with the most categories.
+_MAX_CATEGORIES = 200
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
 
@@ -70,8 +70,8 @@ class EffortLevel(NamedTuple):
         max_search_rows: a larger table is reduced to about this many rows to compare candidates.
         validation_row_budget: a limit on the number of rows times the number of validation splits.
             There is always at least one split.
-        max_forest_rows: forests and the boosting of additive models with splines are not tried on a
-            table with more rows, where their gain does not justify their cost.
+        max_forest_rows: random forests and the candidate "spline boosting" are not tried on a table
+            with more rows, where their gain does not justify their cost.
     """
 
     level: int
@@ -92,7 +92,7 @@ EFFORT_LEVELS = {
 
 
 class Candidate(NamedTuple):
-    """A model that Auto may include in its final combination.
+    """A statistical model that Auto may include in the combination that makes its forecasts.
 
     Attributes:
         name: the name that users see on the leaderboard.
@@ -109,11 +109,12 @@ class Candidate(NamedTuple):
 
 
 class FamilyOption(NamedTuple):
-    """A family of distributions, and the scale on which it describes the response.
+    """A family of distributions, and whether it describes the response or its square root.
 
     Attributes:
         family: the name of the family, such as "censored_normal".
-        uses_square_root: whether the response and the raw forecast are replaced by their roots.
+        uses_square_root: whether the response and the raw forecast are replaced by their square
+            roots.
     """
 
     family: str
@@ -173,10 +174,10 @@ def list_candidates(
     """List the candidates other than basic EMOS, which has already been used to choose the family.
 
     Args:
-        auto: the Auto model. Its fields `predictors` and `exclude` name the columns that the
+        auto: the `Auto` object. Its options `predictors` and `exclude` name the columns that the
             candidates may and may not use.
         profile: the summary of the training table.
-        family: the family of the candidates that have one.
+        family: the family of distributions for the candidates that are parametric.
         effort: the limits on computation.
 
     Returns:
@@ -216,23 +217,23 @@ def _regression_candidates(
     - "EMOS a station" is fitted to each station separately, which `by="station"` requests.
 
     The first is omitted if it would add nothing, and the second if there are no numeric predictors.
-    The last needs several stations with long records.
+    The last needs several stations, with `_MIN_OBSERVATIONS_PER_STATION` observations on average.
     """
     table = profile.table
     # With `uncertainty="scale"`, forecasts allow for the uncertainty of the coefficients by a wider
     # scale. Their quantiles are much faster to compute than those of the default, which is a
-    # mixture of distributions over the plausible coefficients.
+    # mixture of distributions over draws of the coefficients.
     arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
     season = ["cyclic(valid_time)"] if profile.has_season else []  # This needs a year of data.
     # `regression_predictors` lists the numeric predictors with few missing values. `ens_sd` is the
     # standard deviation of the weather model's ensemble.
     spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
-    # The factors are the categorical predictors, and the columns `station`, `lead_hours` and
-    # `model` (the weather model) if they vary.
+    # `profile.factors` lists the categorical predictors, and the columns `station`, `lead_hours`
+    # and `model` (the weather model) if they vary.
     factors = [
         name
         for name in profile.factors
-        if name == "station" or table[name].nunique() <= _MAX_FACTOR_LEVELS
+        if name == "station" or table[name].nunique() <= _MAX_CATEGORIES
     ]
     intercepts = [f"random({quote_name(name)})" for name in factors]
     slopes = [
@@ -247,7 +248,7 @@ def _regression_candidates(
 
     models = {}
     if location or spread:
-        # A spatial field is slow to fit, so only the largest regression has one.
+        # A `spatial` term is slow to fit, so it is added here only if "EMOS on all" is omitted.
         formula = family.formula(profile, location if ridge else location + spatial, scale + spread)
         models["EMOS with effects"] = EMOS(formula, **arguments)
     if ridge:
@@ -267,7 +268,10 @@ def _regression_candidates(
 
 
 def _spatial_terms(profile: TableProfile) -> list[str]:
-    """Return a linear term for any elevation and a spatial field, if the table allows a field."""
+    """Return a linear term for the elevation, if there is one, and a `spatial` term.
+
+    The list is empty if the table has too few stations or lacks complete coordinates.
+    """
     if not profile.spatial_columns:
         return []
     columns = [quote_name(name) for name in profile.spatial_columns]
@@ -277,7 +281,7 @@ def _spatial_terms(profile: TableProfile) -> list[str]:
 
 
 def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
-    """Return the `shrink` term of the predictors that suit a regression, or "" if none does.
+    """Return the `shrink` term of `profile.regression_predictors`, or "" if there are none.
 
     Unless the user listed the predictors, the term is written as `*` minus the unwanted columns.
     """
@@ -325,14 +329,16 @@ def _machine_learning_candidates(
         "lower": response.lower if math.isfinite(response.lower) else None,
         "upper": response.upper if math.isfinite(response.upper) else None,
     }
-    columns: dict = {  # The profile excludes identifiers and columns that leak the observation.
+    # `profile.excluded` lists the columns that merely identify rows, or that were computed from the
+    # observation.
+    columns: dict = {
         "predictors": auto.predictors,
         "exclude": (*(auto.exclude or ()), *profile.excluded) or None,
     }
 
     # `BoostedQuantiles` is gradient-boosted quantile regression. A `Network` is an ensemble of
-    # neural networks that corrects the regression in its formula. With `output="quantiles"`, it
-    # predicts a quantile function instead of the parameters of a family.
+    # neural networks that adjusts the forecasts of the regression in its formula. With
+    # `output="quantiles"`, it predicts a quantile function instead of the parameters of a family.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
     quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
@@ -353,9 +359,10 @@ def _machine_learning_candidates(
     if not predictors:
         return candidates
     limits: dict = {"min_observations": 100, "max_rows": effort.max_forest_rows}
-    # A MOS (model output statistics) forest fits a regression on the raw forecast in its nodes.
+    # A MOS (model output statistics) forest fits a regression on the raw forecast in each node of
+    # its trees.
     mos_forest = MOSForest(formula, trees=200, predictors=predictors, **family_arguments)
-    # `Boosting` adds penalized splines of the predictors to that regression in small steps.
+    # `Boosting` adds penalized splines of the predictors to that regression by gradient boosting.
     spline_boosting = Boosting(formula, predictors=predictors, **family_arguments)
     candidates += [
         _ConditionalCandidate(Candidate("MOS forest", mos_forest), min_effort=2, **limits),

@@ -1,21 +1,23 @@
 """The raw forecasts of several weather models for one station, stored as arrays.
 
-`Blend` is a statistical model that corrects the forecasts of several weather models, and combines
+`Blend` is a statistical model that calibrates the forecasts of several weather models, and combines
 (blends) them into one probability forecast. It takes a long table (a pandas DataFrame), with one
 row for each weather model, run, valid time and ensemble member. These are in the columns `model`,
 `init_time`, `valid_time` and `member`, and the user's option `roles` can map other column names to
-those standard ones. A *raw forecast* is a weather model's uncorrected value in such a row. This
-module validates that table and converts it. It uses the following terms:
+those standard ones. A *raw forecast* is the weather model's own value in such a row, before any
+post-processing. This module validates that table and converts it. It uses the following terms:
 
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available to the forecaster, after a delay that the user can set.
-- A *case* is the forecast of one run for one valid time. It has one row for each ensemble member,
-  or a single row if the weather model is deterministic.
+- A *case* is the set of rows that share their weather model, run and valid time. It has one row for
+  each ensemble member, or a single row if the weather model is deterministic.
 - The *issue time* is the time at which a blended forecast is made from the runs that have arrived.
-- A *probabilistic* weather model is one that the user has declared to be calibrated, so that it
-  needs no correction. Its rows for a case are quantiles of its distribution, or draws from it.
+- A *probabilistic* weather model is one whose forecasts are already calibrated, according to the
+  user's options for `Blend`. The rows of one of its cases are quantiles of its forecast
+  distribution, or draws from it.
 
-All times are in seconds since 1970. An argument called `rows` holds positions in `StationRuns`.
+All times are in seconds since 1970. An argument called `rows` contains indices into the arrays of a
+`StationRuns`.
 """
 
 from collections.abc import Mapping
@@ -37,8 +39,7 @@ from bayespp.table.times import HOUR
 def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
     """Return the weather models' names, and each row's position in that list.
 
-    They are the result's attributes `levels` and `codes`, as in a pandas factorization. Elsewhere
-    in this module, a level is the probability of a quantile.
+    The names are the result's attribute `levels`, and the positions are its attribute `codes`.
 
     An error is raised if the table has no `model` column, or if any of its values is missing.
     """
@@ -68,7 +69,7 @@ def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float
 def _delay_seconds(
     models: FactorizedColumn, delay_hours: float | Mapping[str, float]
 ) -> np.ndarray:
-    """Return the delay of each row. A weather model that a mapping leaves out has no delay."""
+    """Return each row's delay, which is 0 if `delay_hours` is a mapping that omits its model."""
     model_names = models.levels
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours
@@ -83,8 +84,8 @@ def drop_duplicate_rows(table: pd.DataFrame) -> pd.DataFrame:
     An error is raised if rows have the same weather model, run, valid time and ensemble member, but
     different values in other columns.
     """
-    key = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
-    return drop_duplicates(table, key)
+    id_columns = [name for name in ("model", "init_time", "valid_time", "member") if name in table]
+    return drop_duplicates(table, id_columns)
 
 
 class StationRuns(NamedTuple):
@@ -99,7 +100,7 @@ class StationRuns(NamedTuple):
         forecast: the raw forecast.
         observed: the observation, or NaN if there is none.
         weight: how much the row counts in training. It is positive if the row has an observation.
-        case: the number of the row's case, counted from 0.
+        case: an integer from 0 that is the same for all rows of one case.
         relative_rank: the rank of the forecast within its case, scaled to lie between 0 and 1. The
             k-th lowest of n members has the value (k − 0.5) / n.
         ensemble_size: the number of rows in the case.
@@ -132,7 +133,7 @@ class StationRuns(NamedTuple):
         """
         models = encode_weather_models(table)
         init_time, valid_time = run_and_valid_seconds(table)
-        # Each distinct combination of these three columns gets a case number.
+        # This gives each row an integer from 0 that identifies its combination of the three values.
         case = UniqueRows.from_columns(models.codes, init_time, valid_time).inverse
         case_sizes = np.bincount(case)
         order = np.lexsort((forecast, case))
@@ -163,7 +164,7 @@ class StationRuns(NamedTuple):
         return self.observed[rows] - self.forecast[rows]
 
     def take(self, rows: np.ndarray) -> "StationRuns":
-        """Return a copy that has only the given rows, without renumbering anything in them."""
+        """Return a copy that has only the given rows. `model` and `case` are not renumbered."""
         fields = self._asdict()
         arrays = {name: values[rows] for name, values in fields.items() if name != "model_names"}
         return self._replace(**arrays)
@@ -200,9 +201,10 @@ def probabilistic_quantiles(
 ) -> np.ndarray:
     """Interpolate the forecasts of probabilistic weather models to common quantile levels.
 
-    The rows of a case are read as quantiles if all their `member_levels` lie strictly between 0 and
-    1. The lowest value is then paired with the lowest quantile level, and so on. Otherwise they are
-    read as equally likely draws, whose relative ranks serve as their quantile levels.
+    The level of a quantile is its probability. The rows of a case are treated as quantiles if all
+    their `member_levels` lie strictly between 0 and 1. The lowest value is then paired with the
+    lowest quantile level, and so on. Otherwise they are treated as equally likely draws, whose
+    values of `relative_rank` serve as their quantile levels.
 
     Args:
         runs: the rows of the station.

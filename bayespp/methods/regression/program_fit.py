@@ -1,15 +1,16 @@
-"""The fit of a `Program`, which is a regression that a user extends with a NumPyro function.
+"""The result of fitting a `Program`, a regression that a user extends with a NumPyro function.
 
-The function receives some columns of a *table*, which is a pandas DataFrame with one row per
-forecast case. It also receives the *linear predictors* of the location and the log scale that the
-model's *formula*, such as `obs ~ ens_mean`, gives. The *regressors* are the columns that the
-formula reads. The function samples parameters, which NumPyro calls *sites*, and returns new values
-of those two linear predictors. A forecast applies the function to the new rows once for each
-posterior draw. The *response* is the observed column, and the *family* is its assumed distribution.
+The function receives some columns of the data, which are a pandas DataFrame with one row per
+forecast. It also receives the linear predictors of the location and the log scale that are given by
+the regression's formula, such as `obs ~ ens_mean`. The function samples parameters, which NumPyro
+calls *sites*, and returns modified values of those two linear predictors. To forecast a row, the
+function is applied to it once for each posterior draw. The *response* is the observed column, and
+the *family* is its assumed distribution.
 
-A categorical column reaches the function as integer codes, one for each of its *levels*. A *new
-level* is a value that training never saw, such as a new station. It can be forecast only if the
-function has sites with one independent element per level, whose prior then gives a new element.
+The *levels* of a categorical column are its distinct values. The function receives each of them as
+an integer, which is its position in the list of the levels seen in training. A *new level* is a
+value that did not occur in training, such as a new station. It can be forecast only if the function
+has sites with one independent element per level, so that one more can be drawn from their prior.
 """
 
 from collections.abc import Iterable, Mapping
@@ -40,8 +41,8 @@ if TYPE_CHECKING:
     from bayespp.inference.bayesian.user_function import UserFunction
 
 # To detect a change in the function's results, it is evaluated on at most this many training rows
-# and posterior draws. Saved fits hold these reference results, so changing either number would make
-# old files fail to load.
+# and posterior draws. The results are saved with the fitted model as `reference_predictors`, so
+# changing either number would make existing files fail to load.
 _REFERENCE_ROWS = 256
 _REFERENCE_DRAWS = 3
 _LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
@@ -55,13 +56,15 @@ class ProgramFit(BayesianFit):
     """The posterior draws of a `Program`, from NUTS or from variational inference.
 
     Attributes:
-        training: the rows and columns that were used.
+        training: the rows and columns of the data that were used for fitting.
         user_function: the user's function.
-        encoding: the conversion of the columns that the function receives.
+        encoding: the conversion of columns to the arrays that the function receives. Its `names`
+            lists those columns, and its `levels` gives the levels of each categorical one.
         variational_diagnostics: the `pareto_k` and `efficiency` of the variational approximation,
             or None if the draws come from the No-U-Turn Sampler (NUTS).
         reference_predictors: the linear predictors of some training rows, computed just after
-            training. They reveal whether the function has changed when a saved fit is loaded.
+            training. They reveal whether the function has changed when the fitted model is loaded
+            from a file.
     """
 
     training: pd.DataFrame
@@ -84,9 +87,11 @@ class ProgramFit(BayesianFit):
     def log_likelihood(self) -> float:
         """The log-likelihood at the posterior mean of each row's linear predictors.
 
-        It refers to the response as the formula transforms it.
+        If the formula transforms the response, as in `sqrt(rain)`, this is the log-likelihood of
+        the transformed values.
         """
-        # These are draws of the linear predictors, whose `values` are (predictors, rows, draws).
+        # `thinned` selects evenly spaced posterior draws, and `predictors` gives the linear
+        # predictors under each. Their `values` have the shape (linear predictors, rows, draws).
         draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
         distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
         log_densities = distribution.log_density(self.model._observations(self.training))
@@ -94,7 +99,7 @@ class ProgramFit(BayesianFit):
 
     @property
     def _posterior_draws(self) -> ProgramDraws:
-        """The draws of all parameters, in a form that applies the user's function."""
+        """The draws of all parameters. Their method `predictors` applies the user's function."""
         draws = super()._posterior_draws
         return ProgramDraws(**vars(draws), user_function=self.user_function, encoding=self.encoding)
 
@@ -106,14 +111,15 @@ class ProgramFit(BayesianFit):
         # The forecast is assembled from pieces. Each pairs the positions of some rows with either
         # their distributions or the reason why they have no forecast, which also causes a warning.
         # A `Stack` joins the pieces into one object that covers all rows. A row is complete if it
-        # has all regressors, which `design` lists, and all columns that the function receives.
+        # has a value in each column that the formula reads (`design.regressors`) and in each column
+        # that the function receives.
         is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
         rows = np.flatnonzero(is_complete)
         draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table.take(rows))
         has_new_level = self._has_new_level(draws, self.encoding.levels)
-        known, new = np.flatnonzero(~has_new_level), np.flatnonzero(has_new_level)
-        pieces += self._forecast_pieces(rows[known], draws.take(known))
+        seen, new = np.flatnonzero(~has_new_level), np.flatnonzero(has_new_level)
+        pieces += self._forecast_pieces(rows[seen], draws.take(seen))
         if len(new):
             pieces += self._new_level_pieces(rows[new], draws.take(new))
         return Stack.from_pieces(len(table), pieces)
@@ -122,14 +128,15 @@ class ProgramFit(BayesianFit):
         """Return a mask of the rows of `draws` with a new level in any of the named columns."""
         has_new_level = np.zeros(len(draws), dtype=bool)
         for name in names:
-            # Every new level has the code that follows those of the known levels.
+            # If training had n levels, numbered from 0, every new level is encoded as n.
             has_new_level |= draws.columns[name] == len(self.encoding.levels[name])
         return has_new_level
 
     def _new_level_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
         """Return the pieces of a forecast for rows that each have at least one new level.
 
-        A row has no forecast if one of its new levels is in a column that does not allow them.
+        A row has no forecast if one of its new levels is in a column that
+        `_columns_allowing_new_levels` does not list.
 
         Args:
             rows: the positions of the rows in the table to predict.
@@ -155,8 +162,8 @@ class ProgramFit(BayesianFit):
     def _forecast_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
         """Return the posterior predictive distributions of some rows, as pieces of a forecast.
 
-        The function may be undefined for new data, as the logarithm of a negative number is. The
-        rows for which that happens have no forecast.
+        The user's function may be undefined for the values in a row, as the logarithm of a negative
+        number is. The rows for which that happens have no forecast.
 
         Args:
             rows: the positions of the rows in the table to predict.
@@ -175,15 +182,15 @@ class ProgramFit(BayesianFit):
         """Return the categorical columns for which a new level can be forecast.
 
         The function must have sites that can be extended by one level, and extending them must not
-        change the results for the known levels. It would change them if, for example, the function
-        took the last level as a reference level with the effect 0.
+        change the results for the levels seen in training. It would change them if, for example,
+        the function fixed the effect of the last level at 0.
         """
         few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
         names = []
         for name in self.user_function.columns_allowing_new_levels(draws.columns):
-            known_levels = few_draws.predictors(self.training.drop_duplicates(name))
-            extended = self._draw_new_levels(known_levels, [name])
-            if np.allclose(extended.values(), known_levels.values()):
+            original = few_draws.predictors(self.training.drop_duplicates(name))
+            extended = self._draw_new_levels(original, [name])
+            if np.allclose(extended.values(), original.values()):
                 names.append(name)
         return names
 
@@ -195,23 +202,23 @@ class ProgramFit(BayesianFit):
 
         extended_function = self.user_function.with_extra_level(names)
         draw_count = len(next(iter(draws.sites.values())))
-        keys = random_keys(np.random.default_rng(self.model.seed), draw_count)
+        rng_keys = random_keys(np.random.default_rng(self.model.seed), draw_count)
         # The sites do not depend on the rows, so one row is enough to run the function.
         first_row = {name: values[:1] for name, values in draws.columns.items()}
-        sites = sample_new_levels(extended_function, draws.sites, first_row, keys)
+        sites = sample_new_levels(extended_function, draws.sites, first_row, rng_keys)
         return replace(draws, user_function=extended_function, sites=sites)
 
     def _compute_reference_predictors(self) -> np.ndarray:
         """Return the linear predictors of evenly spaced training rows under a few draws.
 
-        The result has the shape (predictors, rows, draws).
+        The result has the shape (linear predictors, rows, draws).
         """
         rows = np.unique(np.linspace(0, len(self.training) - 1, _REFERENCE_ROWS).astype(int))
         few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
         return few_draws.predictors(self.training.take(rows)).values()
 
     def state(self) -> State:
-        """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
+        """Return the dictionary that is saved to a file. Its keys are part of the file format."""
         return {
             **super().state(),
             "encoding": asdict(self.encoding),
@@ -222,11 +229,12 @@ class ProgramFit(BayesianFit):
     def _check_function_is_unchanged(self, function_name: str) -> None:
         """Raise a `ModelFileError` unless the function gives the same results as in training.
 
-        A model file, which is a fit saved to disk, holds only the function's name, and the user
-        supplies the code when loading it.
+        The file of a saved, fitted model contains only the function's name, and the user supplies
+        the code when loading it.
         """
         assert self.reference_predictors is not None
-        # The latent sites are the ones that the function samples.
+        # The latent sites are the ones that the function samples, and `self.sites` has the stored
+        # posterior draws by the name of the site.
         has_draws_of_all_sites = set(self.user_function.latent_sites) <= set(self.sites)
         try:
             is_unchanged = has_draws_of_all_sites and np.allclose(
