@@ -1,18 +1,17 @@
-"""The check for a broken feed: a weather model whose forecasts do not follow the observations.
+"""The check for a broken feed: a weather model whose forecasts do not match the observations.
 
-A feed is the data received from one weather model. It breaks when it is matched to the wrong
-stations, times or variable. The check applies to tables in which the column `model` says which of
-several weather models each row comes from. It compares the rank correlations of their forecasts
-with the observations, `y`. It does so separately for each day of lead time, because all forecasts
-lose skill at long lead times.
+A feed is the data received from one weather model. It is called broken if it was matched to the
+wrong stations, times or variable. The check applies to tables in which the column `model` names the
+weather model that each row comes from. It compares the rank correlations of their forecasts with
+the observations, `y`. It does so separately for each day of lead time (0 to 24 hours, 24 to 48
+hours and so on), because all forecasts lose skill at long lead times.
 
-Throughout, "model" means a weather model, `models` holds an integer code for it, and `rows` holds
-positions in the table. The argument `data` wraps the training table, a pandas DataFrame with one
-row per forecast, and caches arrays that are derived from it. Its `response` names the column of
-observations, and its `numeric_names` are the numeric columns that could be forecasts. Its
-`station_codes` number the station of each row, and `sample_rows` returns the positions of a limited
-number of the rows in a mask, in pseudo-random order. Its `cleaned_columns` have NaN for infinite
-values and for numbers such as -9999 that mark a missing value.
+Throughout, "model" means a weather model, `models` numbers the weather model of each row from 0,
+and `rows` holds positions in the table. The argument `data` wraps the training table, a pandas
+DataFrame with one row per forecast. Its `response` names the column of observations, and its
+`numeric_names` are the numeric columns that could be forecasts. Its method `cleaned_columns`
+returns the values of some columns and rows, with NaN in place of infinite values and of numbers
+such as -9999 that mark a missing value.
 """
 
 import numpy as np
@@ -26,26 +25,27 @@ from bayespp.table.columns import describe_rows
 from bayespp.table.labels import factorize
 
 _SAMPLE_ROWS = 20_000  # The correlations are estimated from this many rows in all.
-_SAMPLE_ROWS_PER_MODEL = 500  # The forecast column is chosen on this many rows of each model.
+_SAMPLE_ROWS_PER_MODEL = 500  # This many rows of each model are used to choose the forecast column.
 _MIN_CORRELATION_ROWS = 15  # A correlation from fewer rows is ignored.
 _MIN_OBSERVATIONS = 60  # Over fewer observations, a correct feed may do badly by chance.
-_MIN_REFERENCE_CORRELATION = 0.6  # Another model must reach this to show that skill is possible.
+_MIN_OTHER_CORRELATION = 0.6  # Another model must reach this to show that skill is possible.
 _BROKEN_RATIO = 0.4  # A feed is broken if it has less than this share of that model's correlation.
 
 
 def check_broken_feeds(data: CheckedTable) -> list[Finding]:
-    """Report each weather model that follows the observations far less well than another does.
+    """Report each weather model that correlates far less with the observations than another does.
 
     Only the days of lead time at which another model correlates well are compared. Nothing is
     reported for a model with too few rows on those days, or too few distinct observations.
     """
     if data.response is None or "model" not in data or not data.numeric_names:
         return []
-    models, model_names = factorize(data.table["model"])  # A missing name gets a negative code.
+    models, model_names = factorize(data.table["model"])  # A missing name gets a negative number.
     if len(model_names) < 2:
         return []
     # This is NaN where an observation is missing or implausible.
     y = observations_without_gross_errors(data)
+    # These are the positions of at most `_SAMPLE_ROWS` rows in the mask, in pseudo-random order.
     rows = data.sample_rows(~np.isnan(y) & (models >= 0), _SAMPLE_ROWS)
     if len(rows) < _MIN_OBSERVATIONS:
         return []
@@ -57,12 +57,12 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
     findings = []
     for model, model_name in enumerate(model_names):
         best_of_others = np.delete(correlation_by_day, model, axis=0).max(axis=0)
-        day_weights = weights[model] * (best_of_others >= _MIN_REFERENCE_CORRELATION)
+        day_weights = weights[model] * (best_of_others >= _MIN_OTHER_CORRELATION)
         if day_weights.sum() < _MIN_OBSERVATIONS:
             continue
         correlation = np.average(correlation_by_day[model], weights=day_weights)
-        reference = np.average(best_of_others, weights=day_weights)
-        if correlation >= _BROKEN_RATIO * reference:
+        other_correlation = np.average(best_of_others, weights=day_weights)
+        if correlation >= _BROKEN_RATIO * other_correlation:
             continue
         # Rows that share an observation, such as those of several lead times, have the same hash.
         if len(np.unique(data.observation_hashes(rows[models[rows] == model]))) < _MIN_OBSERVATIONS:
@@ -70,11 +70,11 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
         message = (
             f"`{forecast}` of the weather model {model_name} does not follow `{data.response}` "
             f"{describe_rows(data.table.index, models == model)}. Its correlation is "
-            f"{correlation:.2f}, while other weather models reach {reference:.2f} at similar lead "
-            "times. Check its stations, times and variable, or drop its rows."
+            f"{correlation:.2f}, while other weather models reach {other_correlation:.2f} at "
+            "similar lead times. Check its stations, times and variable, or drop its rows."
         )
-        # A finding is a report of a fault, with a fixed name for its cause, a message, and the
-        # affected columns and rows.
+        # A `Finding` describes a problem in the data by the identifier of its warning, a message,
+        # the affected columns, and a mask of the affected rows.
         findings.append(Finding("broken_feed", message, (forecast,), models == model))
     return findings
 
@@ -107,7 +107,8 @@ def _correlate_by_model_and_day(
 
     Returns:
         Two arrays with axes (models, days of lead time). A weight is the number of rows minus the
-        number of stations. Both arrays are 0 where that is too small, or where `y` is constant.
+        number of stations. Both arrays are 0 where the weight would be less than
+        `_MIN_CORRELATION_ROWS`, or where `y` is constant.
     """
     if "lead_hours" in data:
         hours = data.cleaned_columns(["lead_hours"], rows)[:, 0]
@@ -116,7 +117,8 @@ def _correlate_by_model_and_day(
     days, distinct_days = pd.factorize(np.nan_to_num(hours) // 24)
     shape = (model_count, max(len(distinct_days), 1))
     cell_count = shape[0] * shape[1]
-    # A cell is one pair of a model and a day of lead time. A group is one station in one cell.
+    # A cell is one element of the results, for one model and one day of lead time. A group is the
+    # rows of one station in one cell. `cells`, `groups` and `station_codes` number these per row.
     cells = models * shape[1] + days
     groups = pd.factorize(data.station_codes[rows].astype(np.int64) * cell_count + cells)[0]
 

@@ -6,18 +6,23 @@ file and by its end in another. The method is:
 1. Cut each station's record into *blocks* of a few days.
 2. In each block, regress the observations on the forecast at each of several *lags*. At a lag of k
    time steps, an observation is paired with the forecast that is valid k steps before it.
-3. Score each lag by the log likelihood ratio (n / 2) · log(u₀ / (c · uₖ)). Here u is the share of
-   variance that is unexplained, n counts the independent observations, and c is `_MIN_GAIN`.
-4. Report the consecutive blocks whose scores add up to more than chance allows. This is Page's
-   cumulative sum test, and it finds a fault that covers only part of a record.
+3. Score each lag by the log likelihood ratio (n / 2) · log(u₀ / (c · uₖ)). Here uₖ is the share of
+   variance that is unexplained at the lag k, n counts the independent observations, and c is
+   `_MIN_VARIANCE_RATIO`.
+4. Report the consecutive blocks whose scores add up to more than chance allows. Such a stretch of
+   blocks is called a *shift*. This is Page's cumulative sum test, and it finds an error in the
+   times even if only part of a record has it.
 
-A shift is missed if it hardly affects the errors, as is usual for one or two hours of wind and
-common for one hour of temperature. Conversely, a weather model whose daily cycle is an hour early
-at some station looks like a shift, and so can a table whose best predictor is not a forecast.
+A shift is missed if it hardly affects the errors, as is usual for wind that is shifted by one or
+two hours, and common for temperature that is shifted by one. Conversely, a weather model whose
+daily cycle is an hour early at some station looks like a shift, and so can a table whose best
+predictor is not a forecast.
 
-The argument `data` wraps the training table. `series` holds its observations as one time series per
-station, and an *entry* is one valid time of such a series. Arrays of blocks have the axes (time
-steps, blocks), with NaN for missing values.
+The argument `data` wraps the training table, and its `response` names the column of observations.
+`series` holds the observations as one time series per station. `blocks.observed` has the
+observations of each block, and `blocks.forecasts(series, name)` has the values of any other column.
+These arrays have the axes (time steps, blocks), with NaN for missing values. `blocks.step` is the
+time step in seconds.
 """
 
 from typing import NamedTuple
@@ -33,23 +38,23 @@ from bayespp.errors import format_count
 from bayespp.table.columns import evenly_spaced
 from bayespp.table.times import DAY, HOUR
 
-_FALSE_ALARM_RATE = 1e-3  # The score that is required allows for this share of correct tables.
+_FALSE_ALARM_RATE = 1e-3  # At most this share of correct tables should be reported by chance.
 _MAX_OFFSET = 14 * HOUR  # No time zone is further from UTC.
 # A lag must divide the unexplained variance by this factor. A weather model's daily cycle can be
 # half a time step early or late, which makes a neighbouring lag about as good as the right one.
-_MIN_GAIN = 1.25
+_MIN_VARIANCE_RATIO = 1.25
 _INDEPENDENT_TIME = 6 * HOUR  # Forecast errors that are this far apart count as independent.
-# A mistimed weather system can touch two blocks, so a block gives at most this share of the score
-# that is required.
+# A weather system that the forecast mistimes can affect two blocks, and should not be reported. One
+# block therefore contributes at most this share of the total score that is needed for a report.
 _MAX_BLOCK_SHARE = 0.4
 # A smaller unexplained share counts as this one. A single shower that matches a single forecast
 # shower is a perfect fit, but weak evidence.
 _MIN_UNEXPLAINED = 0.005
 _CLEAR_CORRELATION = 0.7  # A forecast with this correlation explains half of the variance.
 _COPY_UNEXPLAINED = 1e-6  # Only a copy of the observations leaves less unexplained.
-_SAMPLE_BLOCKS = 40  # The forecast column is chosen on this many blocks.
+_SAMPLE_BLOCKS = 40  # The forecast column is chosen from a sample of this many blocks.
 _MAX_COLUMNS = 6  # It is chosen among this many columns, unless most of the table is shifted.
-_EXCLUDED = -1e9  # No period can contain a block with this score.
+_EXCLUDED = -1e9  # A block is given this score to keep it out of any further shift.
 
 
 class _Shift(NamedTuple):
@@ -61,11 +66,12 @@ class _Shift(NamedTuple):
 
 
 def check_shifted_observations(data: CheckedTable) -> list[Finding]:
-    """Report the periods in which observations are out of step with the forecast, in one finding.
+    """Return a warning that lists the periods in which the observations are shifted, if any.
 
-    The forecast is the numeric column that follows the observations best. A shift can make that the
-    wrong column, so the choice is made again at all lags if no column is good or if most of the
-    table is shifted.
+    The warning is a `Finding`, which holds an identifier, a message, and the affected columns and
+    rows. The forecast is taken to be the numeric column that agrees best with the observations. A
+    shift can make that the wrong column, so the choice is made again, allowing any lag, if no
+    column agrees well or if most of the table is shifted.
     """
     series = data.compute_once(observation_series)
     if series is None or data.response is None or not data.numeric_names:
@@ -73,6 +79,8 @@ def check_shifted_observations(data: CheckedTable) -> list[Finding]:
     blocks = arrange_blocks(series)
     if blocks is None:
         return []
+    # The check for outliers has already chosen a forecast column, or None, and has ranked the
+    # numeric columns by their agreement with the observations. `compute_once` caches its result.
     departures = data.compute_once(detect_gross_errors).departures
     name, columns = departures.forecast, departures.ranked_columns
     sample = evenly_spaced(np.arange(blocks.size), _SAMPLE_BLOCKS)
@@ -102,7 +110,8 @@ def check_shifted_observations(data: CheckedTable) -> list[Finding]:
 def _lags(step: float) -> tuple[list[int], list[int]]:
     """Return the lags that are tried in every block, and those that are tried only if needed.
 
-    The first are 0, one time step and one day. The others are the remaining offsets of time zones.
+    The first list has 0, ±1 time step and ±1 day. The second has the other lags that a wrong time
+    zone could cause. `step` is the time step in seconds.
     """
     day = round(DAY / step)
     near = list(dict.fromkeys([0, -1, 1, -day, day]))
@@ -114,16 +123,17 @@ def _unexplained_shares(correlations: np.ndarray) -> np.ndarray:
     """Return 1 − r² for correlations r whose first axis is the lag, starting with the lag 0.
 
     A negative correlation counts only at the lag 0. At other lags it explains nothing, because a
-    daily cycle mirrors itself after half a day.
+    daily cycle is negatively correlated with itself half a day later.
     """
     return 1 - np.vstack([correlations[:1], np.maximum(correlations[1:], 0)]) ** 2
 
 
 def _choose_forecast(series: ObservationSeries, sample: Blocks, names: list[str]) -> str | None:
-    """Return the column that fits some blocks best at any lag, or None if none can be a forecast.
+    """Return the column that best fits the sampled blocks at any lag, or None if none qualifies.
 
-    A column of earlier observations is rightly out of step, and one that repeats every day, such as
-    the cosine of the hour, can have any phase. Neither is chosen.
+    Two types of column do not qualify, because they can fit best at a lag other than 0 although the
+    times are correct. One is a column of earlier observations. The other repeats every day, as the
+    cosine of the hour does.
     """
     if not names:
         return None
@@ -144,17 +154,22 @@ def _choose_forecast(series: ObservationSeries, sample: Blocks, names: list[str]
 
 
 def _is_latest_observation(series: ObservationSeries, blocks: Blocks, values: np.ndarray) -> bool:
-    """Return whether most values equal the observation at, or just before, their run's start."""
+    """Return whether most values equal the observation at the start of the weather model's run.
+
+    The observation one time step before that start is tried too.
+    """
     if "lead_hours" not in series.data:
         return False
     lead_steps = np.ceil(blocks.forecasts(series, "lead_hours") * HOUR / blocks.step)
     run_steps = np.arange(len(values))[:, None] - lead_steps
     # The lowest value is ignored, because a real forecast of no rain is often right.
     is_compared = (values > np.fmin.reduce(values, axis=None)) & (lead_steps > 0) & (run_steps >= 1)
-    steps, numbers = np.nonzero(is_compared)
-    starts = run_steps[steps, numbers].astype(int)
+    steps, block_indices = np.nonzero(is_compared)
+    starts = run_steps[steps, block_indices].astype(int)
     for delay in 0, 1:
-        differences = np.abs(values[steps, numbers] - blocks.observed[starts - delay, numbers])
+        differences = np.abs(
+            values[steps, block_indices] - blocks.observed[starts - delay, block_indices]
+        )
         if np.count_nonzero(differences == 0) > np.count_nonzero(differences > 0):
             return True
     return False
@@ -164,28 +179,29 @@ def _score_lags(blocks: Blocks, forecasts: np.ndarray) -> tuple[list[int], np.nd
     """Return the lags other than 0, and their scores with axes (lags, blocks)."""
     y = blocks.observed
     near, far = _lags(blocks.step)
-    correlations, pairs = lagged_correlations(y, forecasts, near)
+    correlations, n_pairs = lagged_correlations(y, forecasts, near)
     if far:
-        # If a block fits well at the lag 0 and worse next to it, it fits worse still further away.
+        # If a block correlates well at the lag 0 and less at the lags ±1, larger lags are assumed
+        # to be no better. Their correlations are therefore computed only for the other blocks.
         neighbors = correlations[1:3]
-        is_unclear = correlations[0] < np.maximum(neighbors.max(axis=0), _CLEAR_CORRELATION)
+        needs_far_lags = correlations[0] < np.maximum(neighbors.max(axis=0), _CLEAR_CORRELATION)
         far_correlations = np.tile(neighbors.min(axis=0), (len(far), 1))
-        far_pairs = np.tile(pairs[0], (len(far), 1))
-        if is_unclear.any():
-            far_correlations[:, is_unclear], far_pairs[:, is_unclear] = lagged_correlations(
-                y[:, is_unclear], forecasts[:, is_unclear], far
+        n_far_pairs = np.tile(n_pairs[0], (len(far), 1))
+        if needs_far_lags.any():
+            far_correlations[:, needs_far_lags], n_far_pairs[:, needs_far_lags] = (
+                lagged_correlations(y[:, needs_far_lags], forecasts[:, needs_far_lags], far)
             )
         correlations = np.vstack([correlations, far_correlations])
-        pairs = np.vstack([pairs, far_pairs])
+        n_pairs = np.vstack([n_pairs, n_far_pairs])
     # Observations at a bound, such as dry days, agree with the forecast at almost any lag.
     above_lowest = (y > np.fmin.reduce(y, axis=0)).sum(axis=0)
     below_highest = (y < np.fmax.reduce(y, axis=0)).sum(axis=0)
     counts = np.minimum(
-        np.minimum(pairs[1:], pairs[0]) - 2, np.minimum(above_lowest, below_highest)
+        np.minimum(n_pairs[1:], n_pairs[0]) - 2, np.minimum(above_lowest, below_highest)
     )
     counts = np.maximum(counts, 0) * min(blocks.step / _INDEPENDENT_TIME, 1.0)
     logs = np.log(np.maximum(_unexplained_shares(correlations), _MIN_UNEXPLAINED))
-    return near[1:] + far, counts / 2 * (logs[0] - logs[1:] - np.log(_MIN_GAIN))
+    return near[1:] + far, counts / 2 * (logs[0] - logs[1:] - np.log(_MIN_VARIANCE_RATIO))
 
 
 def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
@@ -195,6 +211,7 @@ def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
     # of at most exp(−h). There is one such sum for each lag and block.
     min_score = np.log(scores.size / _FALSE_ALARM_RATE)
     scores = scores.clip(-_MAX_BLOCK_SHARE * min_score, _MAX_BLOCK_SHARE * min_score)
+    # These are the first block of each station, followed by the number of blocks.
     bounds = segment_bounds(blocks.stations[1:] != blocks.stations[:-1])
     largest_sums = np.add.reduceat(np.maximum(scores, 0), bounds[:-1], axis=1).max(axis=0)
     shifts = []
@@ -203,7 +220,8 @@ def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
         remaining = scores[:, first : bounds[station + 1]]
         while (best := _largest_sum(remaining))[0] > min_score:
             _, index, start, stop = best
-            # Two summers of daylight saving time can outweigh the correct winter between them.
+            # With daylight saving time, the best stretch can span two shifted summers and the
+            # correct winter between them. Such a gap is excluded, and the search is repeated.
             deficit, _, gap_start, gap_stop = _largest_sum(-remaining[None, index, start:stop])
             if deficit > min_score:
                 remaining[index, start + gap_start : start + gap_stop] = _EXCLUDED
@@ -214,7 +232,10 @@ def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
 
 
 def _choose_lag(blocks: Blocks, forecasts: np.ndarray, shift: _Shift, lags: list[int]) -> _Shift:
-    """Give a shift the lag that fits best. Clipped scores cannot tell good lags from the best."""
+    """Return the shift with the lag that has the highest mean correlation in its blocks.
+
+    The scores are not used for this, because they are clipped, so several lags can have the same.
+    """
     period = np.s_[:, shift.start : shift.stop]
     correlations, _ = lagged_correlations(blocks.observed[period], forecasts[period], lags)
     return shift._replace(lag=lags[correlations.mean(axis=1).argmax()])
@@ -236,9 +257,10 @@ def _largest_sum(values: np.ndarray) -> tuple[float, int, int, int]:
 def _locate(
     series: ObservationSeries, blocks: Blocks, forecasts: np.ndarray, shift: _Shift
 ) -> Period:
-    """Find the first and last entry of a shift, which lie within a block of its ends.
+    """Find the first and last shifted observations, which lie within a block of the shift's ends.
 
-    They are the change points that minimize the sum of the absolute errors.
+    They are the change points that minimize the sum of the absolute errors. The `Period` that is
+    returned holds their range of positions in `series`, and a phrase such as "about 1 hour late".
     """
     station = blocks.stations[shift.start]
     first, last = blocks.stations.searchsorted([station, station + 1])
@@ -248,10 +270,11 @@ def _locate(
     is_pair = ~np.isnan(y + lagged)
     slope, intercept = np.polyfit(lagged[is_pair] - lagged[is_pair].mean(), y[is_pair], 1)
     errors = np.abs(y - intercept - slope * (np.array([x, lagged]) - lagged[is_pair].mean()))
-    gains = np.nan_to_num(errors[0] - errors[1])
+    gains = np.nan_to_num(errors[0] - errors[1])  # The lag reduces each error by this much.
     totals = np.concatenate([[0.0], gains.cumsum()])
     reach = min(2 * len(blocks.observed), len(gains) // 2)
     start, stop = totals[:reach].argmin(), len(gains) - totals[::-1][:reach].argmax()
+    # These are the positions of the observations in `series`, or -1 for a time step without one.
     entries = blocks.entries[nearby].T.ravel()[start:stop]
     entries = entries[entries >= 0]
     hours = round(abs(shift.lag) * blocks.step / HOUR)

@@ -2,24 +2,12 @@
 
 This module imports neither pandas nor JAX, so that `--help` answers at once.
 
-The help texts use these terms:
+Throughout, "model" alone means a statistical model, and not a weather model. A user describes one
+in a TOML file (a spec), and the fitted model is saved in a file that ends in `.bpp`. A grid is
+weather model output at the points of a map. A run is one forecast of a weather model from one
+starting time, and the valid time is the time that is forecast.
 
-- A model is a statistical method, as opposed to a weather model. A spec is a TOML file that sets a
-  model's options (its fields), and a model file holds a fitted model.
-- The response is the observed column that a model forecasts. A raw forecast is a weather model's
-  own, uncorrected forecast of it.
-- A model with the field `by` is fitted separately to each group of rows, such as each station.
-- A grid is weather-model output at many spatial points. A run is one forecast of the weather model
-  from one starting time (`init_time`). The `valid_time` is the time that is forecast, and
-  `lead_hours` is their difference. An ensemble is a set of alternative forecasts, its members.
-- A role is the standard name of a column that identifies a row, such as `station` or `valid_time`.
-- Each warning has a code, which is a short name for its cause. For example, `leak` means that a
-  predictor seems to be computed from the response, and `gross_error` that an observation is
-  implausible.
-- A time-adaptive model keeps learning from new observations after it has been fitted.
-- A blend is a model that combines all the runs that are available when its forecast is issued.
-- EMOS (ensemble model output statistics) is a distributional regression, and a Program is such a
-  regression that the user extends with a NumPyro function.
+Each help text should make sense on its own, because users read it without this file.
 """
 
 import argparse
@@ -34,14 +22,20 @@ _EPILOG = """\
 exit status:
   0    The command succeeded.
   2    The command stopped with an error, which is explained in its message.
-  3    The command finished, but some groups of a model with `by` failed.
+  3    The command finished, but the model could not be fitted to some groups
+       of rows, such as some stations of a model with the option by=station.
   130  The command was interrupted.
   143  The command was terminated, as by `kill`.
 
 Run `bayespp COMMAND --help` for the options of a command.
 Run `bayespp demo` for a complete example on simulated data."""
 _DATA_HELP = "the data, as CSV, Parquet, Excel, R data, NetCDF, GRIB or Zarr files"
-_MODEL_HELP = "the file of a fitted model"
+_MODEL_HELP = "the file of a fitted model, as written by `bayespp fit` or `bayespp auto`"
+_PATTERNS_HELP = "give names or wildcard patterns, separated by commas"
+_CONDITION_HELP = (
+    "a condition compares one column with one value, using one of the operators '<', '<=', '>', "
+    "'>=', '==' and '!=', and needs quotes in the shell"
+)
 
 
 def build_parser() -> ArgumentParser:
@@ -62,7 +56,10 @@ def build_parser() -> ArgumentParser:
             name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
         )
         command.add_argument(
-            "--no-cache", action="store_true", help="do not keep compiled code on disk for reuse"
+            "--no-cache",
+            action="store_true",
+            help="do not store compiled numerical code on disk, which otherwise lets later "
+            "commands start faster",
         )
         command.set_defaults(imports=[])
         if can_import:
@@ -71,8 +68,8 @@ def build_parser() -> ArgumentParser:
                 action="append",
                 dest="imports",
                 metavar="FILE.py",
-                help="first run this Python file, which defines your own methods, distribution "
-                "families or functions; may be repeated",
+                help="first run this Python file, which defines any model classes, distribution "
+                "families or functions of your own that the model uses; may be repeated",
             )
         # argparse would otherwise mistake the value in `--thresholds -5,0` for another flag.
         command._negative_number_matcher = re.compile(r"-\.?\d")
@@ -84,10 +81,16 @@ def build_parser() -> ArgumentParser:
     _define_fit(add_command("fit", "fit a model and save it", can_import=True))
     _define_predict(add_command("predict", "write forecasts from a saved model", can_import=True))
     _define_update(
-        add_command("update", "update a time-adaptive model with new observations", can_import=True)
+        add_command(
+            "update",
+            "add new forecasts and observations to a saved model that keeps learning over time",
+            can_import=True,
+        )
     )
     _define_compare(
-        add_command("compare", "compare models on the same held-out rows", can_import=True)
+        add_command(
+            "compare", "fit models and compare their scores on the same test rows", can_import=True
+        )
     )
     _define_verify(add_command("verify", "score forecast files from bayespp or any other source"))
     _define_inspect(add_command("inspect", "describe a saved model", can_import=True))
@@ -114,38 +117,51 @@ def _define_auto(parser: ArgumentParser) -> None:
     add(
         "--forecast",
         metavar="COLUMN",
-        help="the column of raw forecasts (default: the ensemble mean, or else the column that "
-        "tracks the observations best)",
+        help="the column with the weather model's own forecast of the observed variable (default: "
+        "the mean of --members, or else the column that is most correlated with the observations)",
     )
     add(
         "--members",
         type=_parse_names,
-        metavar="GLOBS",
-        help="the columns of the ensemble members, as in 'm*'",
+        metavar="COLUMNS",
+        help="the columns that hold an ensemble forecast, with one column per member; "
+        f"{_PATTERNS_HELP}, as in 'm1,m2,m3' or 'm*'",
     )
     _add_bounds(parser)
     add(
         "--predictors",
         type=_parse_names,
-        metavar="GLOBS",
-        help="the columns to use as predictors (default: all other columns)",
+        metavar="COLUMNS",
+        help=f"the columns to use as predictors; {_PATTERNS_HELP}, as in 'elevation,wind_*' "
+        "(default: all columns that have no other purpose)",
     )
     add(
         "--exclude",
         type=_parse_names,
-        metavar="GLOBS",
-        help="columns not to use, such as those that are unknown when a forecast is made",
+        metavar="COLUMNS",
+        help="the columns not to use as predictors, such as those whose values are not yet "
+        f"available when a forecast is made; {_PATTERNS_HELP}",
     )
     add(
         "--effort",
         type=int,
         choices=[1, 2, 3],
         default=2,
-        help="how thoroughly to search; higher levels try more methods (default: %(default)s)",
+        help="how many types of model to try: 1 tries regressions and boosted trees, 2 adds neural "
+        "networks and forests, and 3 is the most thorough and the slowest (default: %(default)s)",
     )
-    add("--report", metavar="FILE.html", help="write a report of the models tried and the choice")
-    add("--spec", metavar="FILE.toml", help="write the chosen model as a spec for `bayespp fit`")
-    _add_spec_overrides(parser)
+    add(
+        "--report",
+        metavar="FILE.html",
+        help="write a report on the models that were tried, and on which was chosen",
+    )
+    add(
+        "--spec",
+        metavar="FILE.toml",
+        help="write the type and the options of the chosen model to a TOML file, with which "
+        "`bayespp fit` can fit it again without a search",
+    )
+    _add_set_flag(parser)
     _add_reading_flags(parser)
     _add_execution_flags(parser, checkpoints=True)
 
@@ -154,20 +170,28 @@ def _define_check(parser: ArgumentParser) -> None:
     """Add the arguments of `bayespp check`."""
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
-    add("--response", metavar="COLUMN", help="the column of observations")
+    add(
+        "--response",
+        metavar="COLUMN",
+        help="the column of observations (default: obs, or else the only numeric column with a "
+        "name that suggests observations)",
+    )
     add(
         "--by",
         type=_parse_names,
         default=[],
         metavar="COLUMNS",
-        help="the columns that distinguish rows with the same station and times",
+        help="further columns that are needed to identify a row, separated by commas; for example, "
+        "if each station and time has one row per measuring height, name the column of heights, "
+        "so that those rows are not reported as conflicting duplicates",
     )
     add(
         "--members",
         type=_parse_names,
-        metavar="GLOBS",
-        help="the columns of the ensemble members (default: columns with numbered names, such as "
-        "m1 and m2, and similar values)",
+        metavar="COLUMNS",
+        help="the columns that hold an ensemble forecast, with one column per member; "
+        f"{_PATTERNS_HELP}, as in 'm1,m2,m3' or 'm*' (default: columns that are correlated "
+        "with each other and have numbered names, such as m1, m2 and m3)",
     )
     _add_json_flag(parser)
     _add_reading_flags(parser)
@@ -176,10 +200,14 @@ def _define_check(parser: ArgumentParser) -> None:
 def _define_fit(parser: ArgumentParser) -> None:
     """Add the arguments of `bayespp fit`."""
     add = parser.add_argument
-    add("spec", metavar="SPEC.toml", help="the spec, a TOML file that describes the model")
+    add(
+        "spec",
+        metavar="SPEC.toml",
+        help="a TOML file that gives the type of the model and its options",
+    )
     add("data", nargs="+", metavar="DATA", help=_DATA_HELP)
     add("-o", "--output", required=True, metavar="MODEL.bpp", help="the model file to write")
-    _add_spec_overrides(parser)
+    _add_set_flag(parser)
     _add_reading_flags(parser)
     _add_execution_flags(parser, checkpoints=True)
 
@@ -201,39 +229,49 @@ def _define_predict(parser: ArgumentParser) -> None:
         type=_parse_numbers,
         default="0.05,0.1,0.25,0.5,0.75,0.9,0.95",
         metavar="LIST",
-        help="the levels of the quantiles to write (default: %(default)s)",
+        help="the quantiles to write, given as probabilities that are separated by commas; 0.5 is "
+        "the median (default: %(default)s)",
     )
     add(
         "--thresholds",
         type=_parse_numbers,
         default=[],
         metavar="LIST",
-        help="write the probability of exceeding each of these values",
+        help="also write the probability of exceeding each of these values, which are separated by "
+        "commas, as in 0,5",
     )
     add(
         "--keep",
         type=_parse_names,
         default=[],
         metavar="COLUMNS",
-        help="copy these columns of the data to the output",
+        help="copy these columns of the data to the output; separate their names by commas",
     )
     add(
         "--verif",
         action="store_true",
-        help="write NetCDF for the verification program verif, including any observations",
+        help="write the output in the NetCDF format that the separate verification program verif "
+        "reads, including any observations in the data",
     )
-    add("--members", action="store_true", help="for a grid, also write calibrated ensemble members")
+    add(
+        "--members",
+        action="store_true",
+        help="also write a calibrated ensemble, whose members are quantiles of the forecast in the "
+        "rank order of the weather model's members; this needs a gridded ensemble as the data, and "
+        "a .nc or .zarr file as the output",
+    )
     add(
         "--map",
         metavar="FILE.png",
-        help="draw maps of the mean, the spread and the probabilities at the first valid time",
+        help="draw maps of the forecast's mean, its spread and its probability of exceeding each "
+        "of the --thresholds, for the earliest time that is forecast",
     )
     add(
         "--below",
         action="store_true",
-        help="make the maps show the probability of a value at or below each threshold",
+        help="make --map show the probability of a value at or below each threshold, and not above",
     )
-    _add_issue_times(parser, default="the time of the latest run")
+    _add_issue_times(parser, default="the start of the latest run in the data")
     _add_reading_flags(parser)
     _add_execution_flags(parser)
 
@@ -247,8 +285,8 @@ def _define_update(parser: ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="DATA",
-        help="files of forecasts, observations or both, of which later ones correct earlier ones; "
-        "not needed with --observations or --withdraw",
+        help="files of new weather model forecasts, observations or both; if files disagree, the "
+        "one listed later is used; not needed with --observations or --withdraw",
     )
     # With `nargs="*"`, argparse would not accept the files after a flag.
     data.required = False
@@ -257,8 +295,8 @@ def _define_update(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="remove the observations at the stations and valid times in this file from the model; "
-        "may be repeated",
+        help="make the model forget observations that turned out to be wrong; the file lists them "
+        "in the columns station and valid_time; may be repeated",
     )
     add(
         "-o",
@@ -277,39 +315,57 @@ def _define_compare(parser: ArgumentParser) -> None:
         "specs",
         nargs="+",
         metavar="SPEC.toml",
-        help="the TOML files that describe the models; a single model is compared with a simpler "
-        "baseline, such as climatology",
+        help="one TOML file per model, which gives its type and its options; if there is only one "
+        "model, it is compared with a simpler baseline model, such as climatology",
     )
     add("--data", required=True, nargs="+", metavar="DATA", help=_DATA_HELP)
     add(
         "--holdout",
         type=_parse_holdout,
-        metavar="TEST",
-        help="the test rows, given as a condition such as 'year>=2009' or as the final fraction "
-        "of the period (default: 0.25)",
+        metavar="FRACTION|CONDITION",
+        help="test the models on these rows, and train them on the others; give a fraction such as "
+        "0.2 to test on the last fifth of the period, or a condition such as "
+        f"'valid_time>=2024-01-01' to test on the rows that meet it; {_CONDITION_HELP}; cannot be "
+        "combined with --folds or --block (default: 0.25)",
     )
     add(
         "--block",
         metavar="COLUMN",
-        help="cross-validate, keeping rows with the same value of this column in the same fold",
+        help="use cross-validation (see --folds), and keep all rows with the same value in this "
+        "column in one fold; with a column of years, for example, each year is forecast by models "
+        "that were trained on other years",
     )
     add(
         "--folds",
         type=_parse_positive_integer,
         metavar="K",
-        help="cross-validate with K folds (default with --block: 5)",
+        help="use cross-validation instead of --holdout: divide the rows into K parts (folds), and "
+        "test on each in turn after training on the others; without --block, the folds are "
+        "consecutive periods of time (default with --block: 5, or fewer if that column has fewer "
+        "values)",
     )
     add(
         "--repeats",
         type=_parse_positive_integer,
         default=1,
         metavar="N",
-        help="cross-validate N times, with random folds after the first (default: %(default)s)",
+        help="run the cross-validation N times, with a new random division into folds each time "
+        "after the first; needs --folds or --block (default: %(default)s)",
     )
-    add("--seed", type=int, default=0, help="the seed for the random folds (default: %(default)s)")
-    _add_spec_overrides(parser)
-    _add_issue_times(parser, default="the time of each day's first run")
-    _add_scoring_flags(parser)
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        help="the seed for the random folds of --repeats (default: %(default)s)",
+    )
+    _add_set_flag(parser, target="every model")
+    _add_issue_times(parser, default="the start of the first run on each day of the test period")
+    _add_scoring_flags(
+        parser,
+        scored="model",
+        default_reference="the baseline if only one model is given, and otherwise the first EMOS "
+        "model, or else the first model",
+    )
     _add_reading_flags(parser)
     _add_execution_flags(parser)
 
@@ -321,28 +377,30 @@ def _define_verify(parser: ArgumentParser) -> None:
         "forecasts",
         nargs="+",
         metavar="FORECASTS",
-        help="the forecast files, which hold quantiles in columns such as q0.1, ensemble members, "
-        "or the parameters of a distribution",
+        help="the forecast files to score; by default they must hold quantiles, in columns with "
+        "names such as q0.1 and q0.9; for other contents, see --members and --family",
     )
     add("data", metavar="DATA", help="the file that holds the observations")
     add(
         "--response",
         metavar="COLUMN",
-        help="the column of observations (default: the one named in the forecast file, or obs)",
+        help="the column of observations (default: the column that the first forecast file was "
+        "made for, if bayespp wrote that file, and otherwise obs)",
     )
     add(
         "--members",
         type=_parse_names,
-        metavar="GLOBS",
-        help="read the forecasts as an ensemble whose members are these columns",
+        metavar="COLUMNS",
+        help="read the forecast files as ensembles, with one member in each of these columns; "
+        f"{_PATTERNS_HELP}, as in 'm1,m2,m3' or 'm*'",
     )
     add(
         "--family",
-        help="read the forecasts as distributions of this family, such as normal, with their "
-        "parameters in the columns `location` and `scale`",
+        help="read the forecast files as distributions of this family, such as normal, whose "
+        "parameters are in the columns `location`, `scale` and one more for any shape parameter",
     )
     _add_bounds(parser)
-    _add_scoring_flags(parser)
+    _add_scoring_flags(parser, scored="forecast", default_reference="the first file")
     _add_reading_flags(parser)
 
 
@@ -354,17 +412,22 @@ def _define_inspect(parser: ArgumentParser) -> None:
         "--group",
         nargs="+",
         metavar="VALUE",
-        help="describe only the group that has these values in the model's `by` columns",
+        help="for a model that was fitted separately to groups of rows, as with the option "
+        "by=station, describe only one group, such as one station; give its value in each of the "
+        "`by` columns, separated by spaces",
     )
     add(
         "--posterior",
         metavar="FILE.nc",
-        help="write the posterior distribution of an EMOS or Program model in the format of ArviZ",
+        help="write the posterior distribution of the model's parameters to a NetCDF file that the "
+        "Python package ArviZ reads; only for the model types EMOS (a distributional regression) "
+        "and Program (such a regression with your own NumPyro code)",
     )
     add(
         "--report",
         metavar="FILE.html",
-        help="write a report of the model's diagnostics, predictive checks and effects",
+        help="write a report with diagnostics of the fitted model, comparisons of its predictions "
+        "with the observations, and the effects of its predictors",
     )
     _add_raw_flag(add)
 
@@ -376,14 +439,17 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         "--observations",
         action="append",
         metavar="FILE",
-        help="take observations from this file, by station and valid time; may be repeated",
+        help="read observations from this separate file, and match them to the forecasts by "
+        "station and valid time (the time that is forecast); may be repeated",
     )
     add(
         "--where",
         action="append",
         default=[],
         metavar="CONDITION",
-        help="keep only the rows that meet a condition such as 'year<2009'; may be repeated",
+        help="use only the rows that meet a condition, such as 'lead_hours<=48' or "
+        f"'valid_time<2024-01-01'; {_CONDITION_HELP}; repeat the flag to require several "
+        "conditions",
     )
     add(
         "--role",
@@ -391,9 +457,10 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=[],
         type=_parse_assignment,
         metavar="ROLE=COLUMN",
-        help="say which column of your data stands for one of the standard columns station, "
-        "init_time, valid_time, lead_hours, model (the weather model) and member, as in "
-        "valid_time=date; may be repeated",
+        help="treat a column of your data as one of the columns that bayespp recognizes by name, "
+        "as in valid_time=date; ROLE is station, init_time (the start of the weather model's run), "
+        "valid_time (the time that is forecast), lead_hours (the hours between the two), model "
+        "(the name of the weather model) or member (the ensemble member); may be repeated",
     )
     add(
         "--missing",
@@ -401,7 +468,8 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=[],
         type=_parse_names,
         metavar="CODES",
-        help="the codes that stand for a missing value, as in -9999,M",
+        help="the numbers or words that mark a missing value in your files, separated by commas, "
+        "as in -9999,M",
     )
     add(
         "--units",
@@ -409,8 +477,8 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=[],
         type=_parse_assignment,
         metavar="COLUMNS=UNIT",
-        help="declare the unit of columns, as in obs=mm or 'm*=K', overriding any unit in the "
-        "file; may be repeated",
+        help="give the physical unit of a column, as in obs=mm, or of all columns that match a "
+        "wildcard pattern, as in 'm*=K'; this overrides any unit in the file; may be repeated",
     )
     add(
         "--trace",
@@ -418,66 +486,78 @@ def _add_reading_flags(parser: ArgumentParser) -> None:
         default=[],
         type=_parse_trace,
         metavar="CODE=AMOUNT",
-        help="replace the code for a trace of precipitation with an amount, as in T=0.05; may be "
-        "repeated",
+        help="replace the symbol that marks a trace of precipitation (too little to measure) with "
+        "an amount, as in T=0.05; may be repeated",
     )
     add(
         "--time-format",
         metavar="PATTERN",
-        help="the format of the times: a pattern such as '%%d/%%m/%%Y %%H:%%M', unix or excel",
+        help="how the times are written: a strptime pattern such as '%%d/%%m/%%Y %%H:%%M', the "
+        "word 'unix' for Unix timestamps, or the word 'excel' for the day numbers of Excel "
+        "(default: detected from the data)",
     )
     add(
         "--interval-label",
         choices=["start", "end"],
-        help="the end of an interval such as 10:00-11:00 that becomes the row's time",
+        help="for data whose times are intervals, whether a row's time is the start or the end of "
+        "its interval; for 10:00-11:00, 'start' gives 10:00 and 'end' gives 11:00 (default: the "
+        "end, unless the file gives only the start; a warning says which was used)",
     )
     add(
         "--decimal",
         choices=[".", ","],
         metavar="MARK",
-        help="the decimal mark, '.' or ',', for a file in which it is ambiguous",
+        help="the decimal mark, '.' or ','; needed only if numbers such as 1,234 are ambiguous",
     )
-    add("--encoding", help="the encoding of text files that are not UTF-8, UTF-16 or Windows-1252")
+    add(
+        "--encoding",
+        help="the character encoding of text files; needed only if it is not UTF-8, UTF-16 or "
+        "Windows-1252",
+    )
     add(
         "--table",
         metavar="NAME",
         help="the table to read from a file that has several: an Excel sheet, an R object, a file "
-        "in a zip archive, or a time resolution of Open-Meteo such as hourly",
+        "in a zip archive, or a section such as 'hourly' in a download from the weather service "
+        "Open-Meteo",
     )
     add(
         "--checks",
         type=_parse_checks,
         default=True,
         metavar="false|CODES",
-        help="turn off all checks of the data with false, or turn off the warnings with the given "
-        "codes, which each warning shows in brackets, as in leak,gross_error",
+        help="turn off warnings about the data: 'false' turns off all checks of the data, and a "
+        "list such as 'leak,gross_error' turns off only the warnings with those codes; a warning's "
+        "code is the short name that it shows in square brackets",
     )
 
     add = parser.add_argument_group("reading grids").add_argument
     add(
         "--at",
         metavar="FILE",
-        help="read the grid at the stations in this file, which has the columns station, lat and "
-        "lon",
+        help="read gridded data, such as GRIB files, only at the stations that this file lists in "
+        "the columns station, lat and lon (default: read every grid point)",
     )
     add(
         "--interpolate",
         choices=["nearest", "bilinear"],
         default="nearest",
-        help="how to interpolate the grid to those stations (default: %(default)s)",
+        help="how to interpolate gridded data to the stations of --at (default: %(default)s)",
     )
     add(
         "--variables",
         type=_parse_names,
         default=[],
-        metavar="GLOBS",
-        help="the variables to read from the grid (default: all)",
+        metavar="NAMES",
+        help=f"the variables to read from gridded data; {_PATTERNS_HELP} (default: all)",
     )
     add(
         "--accumulated",
         choices=["steps", "totals"],
-        help="whether to convert running totals, such as precipitation, to amounts per time step "
-        "or to keep them as totals",
+        help="how to read gridded variables that accumulate from the start of the forecast, as "
+        "precipitation often does; 'steps' gives the amount since the preceding lead time, so that "
+        "totals of 2, 5 and 6 mm become 2, 3 and 1 mm, and 'totals' leaves the values unchanged "
+        "(default: unchanged, with a warning)",
     )
 
 
@@ -489,38 +569,59 @@ def _add_execution_flags(parser: ArgumentParser, checkpoints: bool = False) -> N
         "--workers",
         type=_parse_positive_integer,
         metavar="N",
-        help="divide the work among N local processes",
+        help="divide the work among N processes on this computer",
     )
     exclusive.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run the work on the Dask cluster at this address"
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run the work on the Dask cluster whose scheduler has this address",
     )
     if checkpoints:
         group.add_argument(
             "--checkpoint",
             metavar="FOLDER",
-            help="keep finished work in this folder, so that an interrupted command can resume "
-            "(default: a folder beside the output, which is removed once the model is written)",
+            help="save intermediate results in this folder, so that an interrupted command "
+            "continues from them when you run it again (default: a folder beside the output, which "
+            "is removed once the model is written)",
         )
 
 
-def _add_scoring_flags(parser: ArgumentParser) -> None:
-    """Add the flags that choose the scores of `compare` and `verify`, and their output."""
+def _add_scoring_flags(parser: ArgumentParser, scored: str, default_reference: str) -> None:
+    """Add the flags that choose the scores of `compare` and `verify`, and their output.
+
+    The help of `--reference` calls what is scored `scored` ("model" or "forecast"), and describes
+    its default by the text `default_reference`.
+    """
     add = parser.add_argument_group("scores").add_argument
-    add("--reference", metavar="NAME", help="the model or forecast that skill is measured against")
-    add("--weights", metavar="COLUMN", help="weight the scores by this column of the data")
+    add(
+        "--reference",
+        metavar="NAME",
+        help=f"the {scored} against which the skill of the others is measured, where skill is the "
+        "percentage by which the mean continuous ranked probability score (CRPS) is lower; give "
+        "its file name without the folder and the extension; to compare with a column of the data "
+        f"instead, see --raw (default: {default_reference})",
+    )
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="the column of the data that gives each row's weight in the mean scores; a row with "
+        "the weight 2 counts twice (default: every row counts once)",
+    )
     add(
         "--thresholds",
         type=_parse_numbers,
         default=[],
         metavar="LIST",
-        help="the thresholds for Brier scores and reliability diagrams, as in 0,5",
+        help="also assess the probability of exceeding each of these values, by Brier scores and "
+        "reliability diagrams; separate the values by commas, as in 0,5",
     )
     add(
         "--by",
         type=_parse_names,
         default=[],
         metavar="COLUMNS",
-        help="also give the scores for each combination of values in these columns",
+        help="also give the scores separately for each value of a column, as with 'lead_hours', or "
+        "for each combination of values of several, as with 'station,lead_hours'",
     )
     add("--report", metavar="FILE.html", help="write a report with the scores and figures")
     _add_raw_flag(add)
@@ -528,21 +629,35 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
 
 
 def _add_raw_flag(add_argument: Callable[..., object]) -> None:
-    """Add `--raw`, which names the raw forecast that a report uses as a reference."""
+    """Add `--raw`, which names the uncorrected forecast with which an HTML report compares."""
     add_argument(
         "--raw",
         type=_parse_names,
         metavar="COLUMNS",
-        help="the column of raw forecasts, or the ensemble's members, that the report uses as a "
-        "reference (default: found from the models' settings)",
+        help="the column of the data with the weather model's own, uncorrected forecast, or the "
+        "columns of its ensemble members, as in 'm*'; this affects only --report, which shows the "
+        "improvement on that forecast; for `bayespp inspect`, it must be a column that the model "
+        "uses (default: the columns in a model's option `forecast` or `members`, or else the "
+        "predictor in its formula that is closest to the observations)",
     )
 
 
 def _add_bounds(parser: ArgumentParser) -> None:
-    """Add `--lower` and `--upper`, which give the bounds of the response."""
+    """Add `--lower` and `--upper`, which give the bounds of the observed variable."""
     add = parser.add_argument
-    add("--lower", type=float, metavar="X", help="the smallest value that can be observed")
-    add("--upper", type=float, metavar="X", help="the largest value that can be observed")
+    add(
+        "--lower",
+        type=float,
+        metavar="X",
+        help="the smallest value that the observed variable can take, such as 0 for rain",
+    )
+    add(
+        "--upper",
+        type=float,
+        metavar="X",
+        help="the largest value that the observed variable can take, such as 100 for cloud cover "
+        "in percent",
+    )
 
 
 def _add_json_flag(parser: ArgumentParser) -> None:
@@ -556,15 +671,18 @@ def _add_json_flag(parser: ArgumentParser) -> None:
     )
 
 
-def _add_spec_overrides(parser: ArgumentParser) -> None:
-    """Add `--set`, which overrides a field of the model's spec."""
+def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
+    """Add `--set`, which sets a model's option. The help calls the affected models `target`."""
     parser.add_argument(
         "--set",
         action="append",
         default=[],
         type=_parse_assignment,
         metavar="FIELD=VALUE",
-        help="set a field of the model, as in by=station; may be repeated",
+        help=f"set an option of {target}, where FIELD is the option's name as in a model's TOML "
+        "file, and VALUE replaces any value given there; for example, by=station fits each station "
+        "separately, and lower=0 sets a lower bound; separate the items of a list by commas; may "
+        "be repeated",
     )
 
 
@@ -574,8 +692,11 @@ def _add_issue_times(parser: ArgumentParser, default: str) -> None:
         "--issue-times",
         type=_parse_names,
         metavar="LIST",
-        help="the times at which a blend issues its forecasts; FIRST..LAST gives one for every day "
-        f"of that period (default: {default})",
+        help="only for the model type Blend, which combines several weather models: the times at "
+        "which to make a forecast, each from the weather model runs that were available by then; "
+        "give times separated by commas, as in '2024-03-01T06:00,2024-03-01T18:00', or a range "
+        "FIRST..LAST, as in '2024-03-01T06:00..2024-03-31T06:00' for 06:00 UTC on every day of "
+        f"March (default: {default})",
     )
 
 
@@ -605,7 +726,7 @@ def _parse_assignment(text: str) -> tuple[str, str]:
 
 
 def _parse_trace(text: str) -> tuple[str, float]:
-    """Split text of the form CODE=AMOUNT into the code and the number."""
+    """Split text of the form CODE=AMOUNT into the symbol for a trace of rain and its amount."""
     code, _, amount_text = text.partition("=")
     amounts = _parse_numbers(amount_text)
     if len(amounts) != 1:
@@ -626,5 +747,5 @@ def _parse_checks(text: str) -> bool | list[str]:
 
 
 def _parse_holdout(text: str) -> str | float:
-    """Parse a decimal fraction such as 0.2 as a float, and leave a condition as text."""
+    """Parse a decimal fraction such as 0.2 as a float, and return other text unchanged."""
     return float(text) if re.fullmatch(r"0?\.\d+", text) else text

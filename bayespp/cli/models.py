@@ -1,20 +1,20 @@
 """The commands that write and describe model files: `auto`, `fit`, `update` and `inspect`.
 
-Each `run_*` function takes the parsed command line. A model is a statistical method, and a spec
-describes one as a dictionary or a TOML file. A fit is a fitted model, and a model file is a fit
-saved to disk. A model with the field `by` has one fit for each group of rows, such as each station.
-Its fit is a `GroupedFit`, and `failures` is a table of the groups that could not be fitted. Some
-models correct or average the forecasts of other models, so a fit can contain other fits. Its
-`_child_fits` lists those that it contains directly.
+Each `run_*` function takes the parsed command line. A model is a statistical method with its
+options, and a spec describes one as a dictionary or a TOML file. A fit is a fitted model, and a
+model file is a fit saved to disk. A model with the option `by` is fitted separately to each group
+of rows that share their values in those columns, such as to each station. The result is a
+`GroupedFit`, whose `failures` is a table of the groups that could not be fitted. Some models
+correct or average the forecasts of other models, so a fit can contain other fits. Its `_child_fits`
+lists those that it contains directly.
 
 Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
 `EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
 extends it with the user's NumPyro function. The fits of these last two are `AdditiveFit` objects.
 
-`ModelBase` is the base class of all models. A model's `response_column` names the observed column
-that it forecasts. Its `_key_columns` hold its `by`, and the user's names for standard columns such
-as `station`. `check_outputs` raises an error if an output file cannot be written or would overwrite
-an input.
+A model's `response_column` names the observed column that it forecasts. Its `_key_columns` holds
+its `by`, and the user's names for the columns that bayespp calls `station`, `valid_time` and so on.
+`check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 """
 
 import json
@@ -56,11 +56,11 @@ from bayespp.methods.catalogue import Fit, load
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 
-# The flags of `bayespp auto` that set the field of the same name in the model `Auto`.
+# The flags of `bayespp auto` that set the option of the same name in the model `Auto`.
 # They give the observed column, the column of the weather model's forecast, the columns of the
-# ensemble members, the bounds of the observations, the columns to use and to avoid as inputs, and a
-# level from 1 to 3 that sets how many methods are tried.
-_AUTO_FIELDS = (
+# ensemble members, the bounds of the observations, the columns to use and to avoid as predictors,
+# and a number from 1 to 3 that sets how many methods are tried.
+_AUTO_OPTIONS = (
     "response", "forecast", "members", "lower", "upper", "predictors", "exclude", "effort",
 )  # fmt: skip
 
@@ -68,10 +68,10 @@ _AUTO_FIELDS = (
 def run_auto(arguments: Namespace, report_title: str = "") -> None:
     """Search for the best model and save its fit, and write its spec and a report if asked to."""
     check_outputs([arguments.output, arguments.report, arguments.spec], data_paths(arguments))
-    fields = {name: getattr(arguments, name) for name in _AUTO_FIELDS}
+    options = {name: getattr(arguments, name) for name in _AUTO_OPTIONS}
     # This builds a model from a spec, in which `kind` names the model's class. It also applies the
-    # flags that override fields or name the standard columns.
-    model = build_model({"kind": "auto", **fields}, arguments)
+    # flags `--set`, which overrides options, and `--role`, which gives the user's column names.
+    model = build_model({"kind": "auto", **options}, arguments)
     if model.by and (arguments.report or arguments.spec):
         raise SpecError(
             "With `by`, a separate model is chosen for each group, so there is no single report or "
@@ -118,9 +118,11 @@ def run_update(arguments: Namespace) -> None:
     # The file is loaded only once it is locked, so that it has the rows of any earlier update.
     with lock_file(output, on_wait=report_waiting):
         old_fit = load(arguments.model)
-        held = old_fit._held_data()  # These are the forecasts and observations that the fit keeps.
-        new_data, withdrawn = read_update(held, arguments)
-        _fit_and_save(partial(old_fit._update, held, new_data, withdrawn), output, arguments)
+        # These are the forecasts and observations that the fit has received so far.
+        old_data = old_fit._held_data()
+        # `withdrawn` lists the observations that `--withdraw` removes from the fit.
+        new_data, withdrawn = read_update(old_data, arguments)
+        _fit_and_save(partial(old_fit._update, old_data, new_data, withdrawn), output, arguments)
 
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
@@ -131,8 +133,8 @@ def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame
 def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) -> Fit:
     """Call `train`, which fits or updates a model, and save and summarize the new fit.
 
-    Finished work is kept in a checkpoint folder, so that an interrupted command can resume. Unless
-    the user chose that folder, it is cleaned up once the fit has been saved to `output`.
+    The fits of finished groups are saved in a checkpoint folder, so that an interrupted command can
+    resume. Unless the user chose that folder, it is removed once the fit is saved to `output`.
     """
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
     # `client` is a Dask client, or None if neither flag is given.
@@ -154,11 +156,11 @@ def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) 
 def run_inspect(arguments: Namespace) -> None:
     """Describe a saved fit or one of its groups, and write its posterior or a report if asked to.
 
-    The description consists of the summary, the spec, the schema (what the fit knows about the
-    columns of its table) and any groups that could not be fitted.
+    The description consists of the summary, the spec, the schema (the types, units and ranges of
+    the training columns) and any groups that could not be fitted.
     """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
-    check_raw_flag(arguments)
+    check_raw_flag(arguments)  # This raises an error if `--raw` is given without `--report`.
     fit = load(arguments.model)
     # Only the outermost fit stores the schema, so it is read before a group is selected.
     schema = fit.schema
@@ -193,7 +195,11 @@ def _print_failures(failures: pd.DataFrame) -> None:
 
 
 def _write_report(fit: Fit, arguments: Namespace, title: str, raw: list[str] | None = None) -> None:
-    """Write the HTML report of a fit to the file of `--report`, with the command's warnings."""
+    """Write the HTML report of a fit to the file of `--report`, with the command's warnings.
+
+    `raw` names the columns of the weather model's uncorrected forecast, with which the report
+    compares the fit. If it is None, they are inferred from the model's options.
+    """
     from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to import.
 
     # `arguments.warnings` is not a flag. It lists the warnings that have been printed so far.

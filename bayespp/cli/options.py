@@ -2,17 +2,18 @@
 
 In every function, `arguments` is the parsed command line. The docstrings use these terms:
 
-- A model is a statistical method. Its spec is a dictionary of its fields, or a TOML file of them.
-- A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
-  may have another name for it, which is called an alias.
-- A model's key columns (`KeyColumns`, kept in its `_key_columns`) are the aliases of its `roles`,
-  and the columns `by` that divide the rows into groups to be fitted separately. Reading needs them
-  to recognize the times and duplicate rows.
+- A model is a statistical method with its options. Its spec is a dictionary of those options, or a
+  TOML file of them.
+- A role is one of the standard names of the columns that identify a row, such as `station` or
+  `valid_time`. The data may have another name for it, which is called an alias.
+- `KeyColumns` is a pair of options, which a model has in `_key_columns`. `roles` gives the aliases
+  of each role, and `by` names the columns that divide the rows into groups to be fitted separately.
+  Both are needed to recognize the times and the duplicate rows in a file.
 - The response is the observed column that a model forecasts.
 
-The flag `--set FIELD=VALUE` changes a field of the model, and `--role ROLE=NAME` gives a role an
+The flag `--set FIELD=VALUE` changes an option of the model, and `--role ROLE=NAME` gives a role an
 alias. `--observations` names separate files of observations, `--at` names a file of stations and
-their positions, and `--where` gives a condition that rows must meet.
+their coordinates, and `--where` gives a condition that rows must meet.
 """
 
 import json
@@ -44,13 +45,13 @@ def build_model(spec: Spec | str, arguments: Namespace) -> Model:
     The roles are stored in the model, so that `predict` does not need `--role` again.
     """
     model = from_spec(spec)
-    changes = {name: _parse_field_value(text) for name, text in arguments.set}
+    changes = {name: _parse_option_value(text) for name, text in arguments.set}
     if arguments.role:
         changes["roles"] = merge_role_flags(arguments, model._key_columns)
     return from_spec(model.to_spec() | changes) if changes else model
 
 
-def _parse_field_value(text: str) -> object:
+def _parse_option_value(text: str) -> object:
     """Parse the value in `--set FIELD=VALUE` as TOML, but allow strings without quotation marks.
 
     Text that is not valid TOML is a list of strings if it has commas, and otherwise one string.
@@ -74,14 +75,15 @@ def merge_role_flags(
 
 
 def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOptions:
-    """Collect the options for reading files from the flags and from a model's key columns."""
+    """Collect the options for reading files from the flags and from a model's `roles` and `by`."""
     return ReadOptions(
         roles=merge_role_flags(arguments, key_columns),
         by=key_columns.by,
-        missing=arguments.missing,  # These are the codes for a missing value.
-        trace=dict(arguments.trace),  # These amounts replace the codes for a trace of rain.
+        missing=arguments.missing,  # These texts, such as "-9999", mark a missing value.
+        trace=dict(arguments.trace),  # This maps symbols for a trace of rain, like "T", to amounts.
         units=dict(arguments.units),  # This maps column names to their physical units.
         time_format=arguments.time_format,
+        # This says whether an interval such as 10:00-11:00 is replaced by its start or its end.
         interval_label=arguments.interval_label,
         decimal=arguments.decimal,
         encoding=arguments.encoding,
@@ -106,9 +108,9 @@ def read_opened_data(
 
     `opened` is the result of `open_source`, which lists the files but does not load their values.
     Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
-    column is taken from the observations. Their other columns are unknown when a forecast is made,
-    but a model that uses all columns by default would take them as predictors. The exceptions are
-    the columns of case weights that `weights` names.
+    column is taken from the observations. Their other columns are not yet available when a forecast
+    is made, but a model that uses all columns by default would take them as predictors. The columns
+    of case weights that `weights` names are taken from the observations too.
     """
     observed = [response] if response else None
     stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
@@ -136,7 +138,7 @@ def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) 
 
 
 def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
-    """Return the times at which forecasts are to be issued, or None without `--issue-times`.
+    """Return the times at which forecasts are to be made, or None without `--issue-times`.
 
     The flag is for models that combine all the weather-model runs available at a given time. An
     entry FIRST..LAST stands for FIRST and for the same time on each following day up to LAST.
@@ -164,7 +166,10 @@ def data_paths(arguments: Namespace) -> list[str | None]:
 
 
 def check_raw_flag(arguments: Namespace) -> None:
-    """Raise an error if `--raw` is given without `--report`, where it would have no effect."""
+    """Raise an error if `--raw` is given without `--report`, where it would have no effect.
+
+    `--raw` names the weather model's uncorrected forecast, which only the HTML report uses.
+    """
     if arguments.raw and not arguments.report:
         raise SpecError(
             "`--raw` names the raw forecast for the HTML report, but no report was requested. Add "

@@ -1,29 +1,30 @@
 """The base class of fitted models.
 
-A model describes a statistical method, and a fit is the result of fitting it. Each statistical
-method has a subclass of `Fit` that implements `distribution` (and `state`, to be saved to disk as a
-model file). `Fit` builds the calls that users make on top of those: `predict`, `update`,
-`coefficients`, `summary` and `save`. The fit is created by the model's `fit_table`.
+A model holds the options of a statistical method, and a fit is the fitted model that its
+`fit_table` returns. Each statistical method has a subclass of `Fit` that implements `distribution`,
+and `state` if it is to be saved to disk. `Fit` builds the calls that users make on top of those:
+`predict`, `update`, `coefficients`, `summary` and `save`.
 
-The response is the observed column that is forecast. A prepared table has UTC times, NumPy dtypes
-and standard names for its role columns, which identify a forecast: `station`, `init_time` (the
-start of the weather model's run), `valid_time`, `lead_hours`, `model` and `member`. A group is the
-rows that share their values in the model's `by` columns, and is fitted separately. A model that
-learns over time, such as the bias correction `Adaptive`, keeps its training rows as its history. A
-model may hold other models in its fields (its children), as `Adaptive` holds the model that it
-corrects in `base`. Its fit then holds their fits, and is called the outer fit.
+The response is the observed column that is forecast. The role columns identify a forecast, and have
+the standard names `station`, `init_time` (the start of the weather model's run), `valid_time`,
+`lead_hours`, `model` (the weather model) and `member` (the ensemble member). The model's option
+`roles` gives the user's names for them. A prepared table has these standard names, UTC times and
+NumPy dtypes. A group is the rows that share their values in the model's `by` columns, and is fitted
+separately. A grid is weather model output at many points of a map.
+
+A model that learns over time keeps adjusting to new observations after it has been fitted. Its fit
+stores the training rows, which are called its history. A model can contain other models, as the
+bias correction `Adaptive` contains the model that it corrects. Its fit, the outer fit, then
+contains their fits, which are its children.
 
 Three built-in models are special cases here. `EMOS` (ensemble model output statistics) is a
 distributional regression. `Auto` selects a model by validation. `Blend` combines all the runs that
-are available at an issue time, so the rows of its forecast are not those of the input table; its
-`_requirements.issues_forecasts` is true.
+are available at the time when its forecast is made (the issue time), so the rows of its forecast
+are not those of the input table.
 
-A model's `_requirements` says what it needs and how it behaves, and its `_key_columns` holds the
-user's names for the role columns (`roles`) and `by`. A row's keys are its values in those columns.
-A fit's `Schema` records the types, units and ranges of the training table's columns. A grid is
-weather model output at many points of a map. `numbers(table, name)` reads a column as floats. A
-`Context` carries settings from an outer fit to those inside it, such as a Dask client and the issue
-times. A model's `members` names the columns that hold an ensemble forecast.
+A model's `_requirements` has flags that describe it. `keeps_history` is true if it learns over
+time, and `issues_forecasts` is true if it works like `Blend`. A `Context` carries settings from an
+outer fit to its children, such as a Dask client and the issue times.
 """
 
 import copy
@@ -129,14 +130,14 @@ class DisplayText(str):
 class Fit(Recorded, ABC):
     """A fitted model, as returned by `Model.fit` and `bayespp.load`.
 
-    For a method of your own, subclass it as a frozen dataclass and write `distribution`. Also
-    write `state` if it is to be saved. `details` and `concerns` are optional.
+    For a statistical method of your own, subclass it as a frozen dataclass and write
+    `distribution`. Also write `state` if it is to be saved. `details` and `concerns` are optional.
 
     Args:
         model: the model that was fitted.
         rows: the number of rows that were used. If this and `left_out` are not given, bayespp
             counts the rows with and without an observation.
-        left_out: the number of rows that had a missing value.
+        left_out: the number of rows that were not used, because they had a missing value.
 
     Example:
         >>> import bayespp as bpp
@@ -148,25 +149,29 @@ class Fit(Recorded, ABC):
     model: ModelBase["Fit"]
     rows: int = field(default=0, kw_only=True)
     left_out: int = field(default=0, kw_only=True)
-    # The functions of this module set these after `fit_table` has returned the fit.
-    _last_observed: float = field(default=math.nan, init=False, repr=False)  # Seconds since 1970.
+    # The remaining attributes are set after `fit_table` has returned the fit.
+    # This is the valid time of the last training observation, in seconds since 1970.
+    _last_observed: float = field(default=math.nan, init=False, repr=False)
     _history: History | None = field(default=None, init=False, repr=False)
-    _schema: Schema | None = field(default=None, init=False, repr=False)  # None in a nested fit.
+    # This records the types, units and ranges of the training columns. It is None in a child fit.
+    _schema: Schema | None = field(default=None, init=False, repr=False)
     # The observations that `update` received before their forecasts. The outermost fit keeps them.
     _unmatched_observations: pd.DataFrame | None = field(default=None, init=False, repr=False)
     # The model file that this fit came from, and whether it has been updated since it was loaded.
     _origin: FileVersion | None = field(default=None, init=False, repr=False)
     _is_updated: bool = field(default=False, init=False, repr=False)
-    _omits_zero_weights: bool = field(default=False, init=False, repr=False)  # From `kept_rows`.
+    # If this is true, `kept_rows` has NaN in place of each observation whose case weight is 0.
+    _omits_zero_weights: bool = field(default=False, init=False, repr=False)
 
     @abstractmethod
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
-        """Forecast one group's rows. A method implements this, and users call `predict`.
+        """Forecast one group's rows. A subclass implements this, and users call `predict`.
 
         Args:
             table: the rows, prepared as for `Model.fit_table` but in the order given. It may be
                 empty, and may lack the response.
-            context: the context, to pass on to `predict_within` of any fits inside this one.
+            context: the settings of this call, such as a Dask client. Pass them on to
+                `predict_within` of any fits inside this one.
 
         Returns:
             A Forecast with one row per row of the table, in the same order.
@@ -179,7 +184,7 @@ class Fit(Recorded, ABC):
         """
 
     def state(self) -> State:
-        """Return what a model file must hold, in the form that `Model.restore` reads back.
+        """Return the learned parameters to save, in the form that `Model.restore` reads back.
 
         Returns:
             A dictionary of numbers, text, times, arrays, Series, DataFrames, other fits, and
@@ -196,7 +201,7 @@ class Fit(Recorded, ABC):
         )
 
     def details(self) -> Sequence[str]:
-        """Describe what was learned. A method may override this.
+        """Describe what was learned. A subclass may override this.
 
         Returns:
             The lines that `summary` shows below its heading.
@@ -208,10 +213,11 @@ class Fit(Recorded, ABC):
         return []
 
     def concerns(self) -> Sequence[BayesppWarning]:
-        """Report what looks wrong with the fit. A method may override this.
+        """Report what looks wrong with the fit. A subclass may override this.
 
         Returns:
-            Warnings, which `fit` issues and `summary` repeats. Those of many groups are merged.
+            Warnings, which `Model.fit` issues and `summary` repeats. If the model is fitted to many
+            groups, their warnings are merged.
 
         Example:
             >>> import bayespp as bpp
@@ -224,8 +230,8 @@ class Fit(Recorded, ABC):
     def schema(self) -> Schema:
         """The record of the training table's columns, with their types, units and ranges.
 
-        For a fit that is held inside another one, it has only what the user set in the model's
-        options, such as units and the names of the role columns.
+        For a fit inside another one, it has only what the user set in the model's options, such as
+        units and the names of the role columns.
         """
         return self._schema or declared_schema(self.model)
 
@@ -249,7 +255,7 @@ class Fit(Recorded, ABC):
 
     @property
     def failures(self) -> pd.DataFrame:
-        """The groups that have no fit, in this model or any inside it, each with its `reason`."""
+        """The groups that could not be fitted, here or in a child fit, each with its `reason`."""
         tables = [table for child in self._child_fits() if len(table := child.failures)]
         if not tables:
             return pd.DataFrame(columns=[*self.model._key_columns.by, "reason"])
@@ -264,17 +270,18 @@ class Fit(Recorded, ABC):
         accumulated: Literal["steps", "totals"] | None = None,
         **options: Times | None,
     ) -> Forecast:
-        """Forecast new rows.
+        """Forecast the rows of a table, or the points of a grid.
 
         Args:
             data: a table, as for `Model.fit`, or a grid. The response is not needed, but a
                 model that learns over time uses the observations that precede each run.
             observations: for a model that learns over time, further observations, as for `update`.
                 They are used for this forecast only, and nothing is fitted again.
-            client: a Dask client, to distribute the groups of `by`, or the chunks of a grid.
+            client: a Dask client, whose workers forecast the groups of `by` or the parts of a grid.
             accumulated: whether a grid's accumulated variables, such as precipitation, are read
                 as amounts per time step or as running totals. See `bayespp.read`.
-            **options: for a Blend, `issue_times`: one time or several, by default the latest run's.
+            **options: only a Blend takes an option, `issue_times`, which is the time or times at
+                which to make its forecasts. The default is the start of the latest run.
 
         Returns:
             One distribution per row, in order. If the table has one row per ensemble member, there
@@ -297,10 +304,13 @@ class Fit(Recorded, ABC):
                 )
             sources = [] if observations is None else [observations]
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
+                # `_key_columns` is the pair of the model's options `roles` and `by`.
                 roles, by = self.model._key_columns
+                # This opens the files without reading their values. `opened.grid` combines the
+                # gridded files, and `opened.table_parts` lists the others.
                 opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
-                # A grid is forecast in chunks, unless the input also has tables or the model needs
-                # all rows at once.
+                # A grid is forecast one part at a time, unless the input also has tables or the
+                # model needs all rows at once.
                 needs_table = (
                     opened.table_parts or options or self.model._requirements.issues_forecasts
                 )
@@ -314,7 +324,7 @@ class Fit(Recorded, ABC):
             return self._predict_table(self._prepare(data), client, options, sources)
 
     def predict_within(self, table: pd.DataFrame, context: Context) -> Forecast:
-        """Forecast on behalf of a fit that holds this one. This model's own `by` applies.
+        """Forecast as a part of an outer fit, using the groups of this model's own `by`.
 
         Args:
             table: the table that the outer fit's `distribution` received, or some of its rows.
@@ -333,7 +343,7 @@ class Fit(Recorded, ABC):
         # run, and the results are matched to the rows of the table.
         run_seconds, _ = run_and_valid_seconds(table)
         runs = np.unique(run_seconds)
-        keys = select_keys(table, self.model._key_columns.by)
+        keys = select_keys(table, self.model._key_columns.by)  # The role columns and `by` columns.
         if not len(runs):
             return Forecast.from_members(np.empty((0, 1)), keys)
         issued = self._forecast(table, replace(context, issue_times=runs))
@@ -351,7 +361,7 @@ class Fit(Recorded, ABC):
         Args:
             data: the rows, as for `predict`.
             quantile: for EMOS, the quantile of each coefficient to return in place of its
-                estimate. The quantiles 0.025 and 0.975 give a 95 % band.
+                estimate. The quantiles 0.025 and 0.975 give a 95 % credible interval.
 
         Returns:
             One column per coefficient. Those of the distribution's location precede those of its
@@ -385,8 +395,8 @@ class Fit(Recorded, ABC):
     ) -> "Fit":
         """Add forecasts and observations to a model that learns over time.
 
-        An observation applies to every run and lead with its station and valid time, even if those
-        arrive later. A new value replaces an old one, but a blank erases nothing.
+        An observation is used for all forecasts with its station and valid time, even for those
+        that are added later. A new value replaces an old one, unless the new value is missing.
 
         Args:
             data: forecast rows, observations or both. Several files are applied in order.
@@ -395,10 +405,12 @@ class Fit(Recorded, ABC):
             withdraw: a table or files with the `station` and `valid_time` of observations to
                 remove from the model. This is done last.
             client: a Dask client, as for `Model.fit`.
-            checkpoint: a folder that stores finished groups, so that interrupted work can resume.
+            checkpoint: a folder in which each group's fit is saved, so that an interrupted update
+                can resume.
 
         Returns:
-            A new fit, equal to a fit to the old and new rows together. Auto keeps its chosen model.
+            A new fit, equal to a fit to the earlier training rows and the added rows together. Auto
+            refits the model that it chose before, and does not choose again.
 
         Example:
             >>> import bayespp as bpp
@@ -428,9 +440,10 @@ class Fit(Recorded, ABC):
         client: "Client | None",
         checkpoint: PathLike | None,
     ) -> "Fit":
-        """Add new data to the data that this fit holds, and fit the model to the result."""
+        """Add `new_data` to `held`, the result of `_held_data`, and fit the model to all of it."""
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
-            # New training rows extend the ranges, and the data checks look for errors in them.
+            # The added rows become training rows, so they may lie outside the earlier training
+            # range. They are checked for errors together with the other training rows.
             with disable_warnings(["outside_training_range"]):
                 table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
             updated = add_new_data(self.model, held, table, new_data.observations, withdraw)
@@ -472,14 +485,15 @@ class Fit(Recorded, ABC):
         the file in the meantime, a `ModelFileError` is raised so that no rows are lost.
 
         Args:
-            path: the file, usually ending in `.bpp`. An old one is replaced whole or not at all.
+            path: the file, usually ending in `.bpp`. An existing file is replaced atomically.
 
         Example:
             >>> import bayespp as bpp, tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     bpp.Climatology("obs").fit(bpp.simulate.temperature()).save(f"{folder}/m.bpp")
         """
-        user_functions(self.model)  # This raises an error if two functions have the same name.
+        # This raises an error if the model uses two functions of the user's with the same name.
+        user_functions(self.model)
         origin = self._origin
         if origin and origin.path != Path(path).resolve():
             origin = None
@@ -498,7 +512,7 @@ class Fit(Recorded, ABC):
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
 
-    # The stages of prediction. Each of these is called before those below it.
+    # The following methods are the stages of `predict`, in the order in which they are called.
 
     def _prepare(self, data: Source, is_normalized: bool = False) -> pd.DataFrame:
         """Prepare a table for this fit, and warn about values that are unlike those of training.
@@ -509,8 +523,8 @@ class Fit(Recorded, ABC):
         with disable_warnings(disabled_checks(self.model)):
             prepared = prepare(data, schema, is_normalized)
             warn_about_absent_roles(prepared.table, schema)
-            counted = omit_zero_weights(self.model, prepared.table)
-            check_against_training(counted, prepared.units, schema)
+            table_to_check = omit_zero_weights(self.model, prepared.table)
+            check_against_training(table_to_check, prepared.units, schema)
         return prepared.table
 
     def _read_rows_to_predict(
@@ -518,7 +532,8 @@ class Fit(Recorded, ABC):
     ) -> NewData:
         """Read the rows of opened files, and separately any files that hold only observations.
 
-        Only a model that learns over time accepts those. A grid is interpolated to `stations`.
+        Only a model that learns over time accepts files of observations alone. A grid is
+        interpolated to `stations`.
         """
         part_count = len(opened.table_parts) + bool(opened.grid)
         if part_count < 2 or not self.model._requirements.keeps_history:
@@ -555,8 +570,9 @@ class Fit(Recorded, ABC):
     ) -> Forecast:
         """Forecast a prepared table. Rows without a station are identified by their coordinates.
 
-        If the model turns out to need a `station` column, each pair of coordinates becomes a new
-        station, with a warning. That is not done if the model is grouped by station.
+        If the model turns out to need a `station` column, each pair of coordinates is treated as a
+        station that was not in the training data, with a warning. That is not done if the model is
+        grouped by station.
         """
         predict = partial(
             self._predict_prepared, client=client, options=options, observations=observations
@@ -585,7 +601,7 @@ class Fit(Recorded, ABC):
         options: Mapping[str, Times | None],
         observations: Sequence[Source] = (),
     ) -> Forecast:
-        """Forecast a prepared table, with the steps that are not repeated for nested fits.
+        """Forecast a prepared table, and do the work that only the outermost fit does.
 
         A model that learns over time also uses the separate `observations`, and those in the table.
         Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
@@ -613,24 +629,29 @@ class Fit(Recorded, ABC):
     def _forecast_with_observations(
         self, table: pd.DataFrame, observations: Sequence[Source], context: Context
     ) -> Forecast:
-        """Forecast a table, after giving each observation to all the rows that it verifies."""
+        """Forecast a table, after copying each observation to all rows of its station and time."""
         forecast = partial(self._forecast, context=context)
-        if not self._refit_model._requirements.keeps_history:  # For Auto, this is its choice.
+        # For Auto, `_refit_model` is the model that it chose.
+        if not self._refit_model._requirements.keeps_history:
             return forecast(table)
         held = self._held_data()
+        # `changed` has the rows of the history that have received a new observation.
         table, changed = share_observations(self.model, held, table, observations)
+        # This warns about implausible observations, and removes them if the model is set to do so.
         table, changed = screen_observations(self.model, held, table, changed)
         if not len(changed):
             return forecast(table)
-        keeps_rows = not self.model._requirements.issues_forecasts
-        return forecast_with_history_rows(forecast, table, changed, keeps_rows)
+        # The changed rows are appended to the table so that the model learns from them. Their own
+        # forecasts are discarded.
+        has_one_forecast_per_row = not self.model._requirements.issues_forecasts
+        return forecast_with_history_rows(forecast, table, changed, has_one_forecast_per_row)
 
     def _forecast(self, table: pd.DataFrame, context: Context) -> Forecast:
-        """Call the method's `distribution`, and attach the columns that identify each row."""
+        """Call the subclass's `distribution`, and attach the columns that identify each row."""
         context = self._check_look_ahead(table, context)
         fit = self
         if self.model._weight_column and self._history is not None:
-            fit = copy.copy(self)  # The method sees no observation of weight 0 in this copy.
+            fit = copy.copy(self)  # The copy's `kept_rows` hides observations of case weight 0.
             object.__setattr__(fit, "_omits_zero_weights", True)
         table = omit_zero_weights(self.model, table)
         result = fit.distribution(self._add_statistics(table), context)
@@ -639,8 +660,8 @@ class Fit(Recorded, ABC):
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
         """Warn if any forecast was issued before the end of training, and note that in the context.
 
-        A model that learns over time promises to use only earlier observations, but a part of it
-        that was fitted once has seen the whole training period.
+        A model that learns over time is meant to use only the observations that precede each
+        forecast. A part of it that is fitted only once, however, uses the whole training period.
         """
         requirements = self.model._requirements
         # `hindcast` says that the training table is being predicted on purpose, to learn from the
@@ -652,7 +673,7 @@ class Fit(Recorded, ABC):
             run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
             # `observation_cutoff` is the last time whose observations a forecast may use.
             is_early = observation_cutoff(run, valid) < self._last_observed
-            if FROM_HISTORY in table:  # The forecasts of the rows with this mark are discarded.
+            if FROM_HISTORY in table:  # This column marks the rows appended from the history.
                 is_early &= ~table[FROM_HISTORY].to_numpy(bool)
             warn(  # No warning is issued if the count of rows is 0.
                 "These forecasts were issued before the last observation that trained a part of "
@@ -690,7 +711,7 @@ class Fit(Recorded, ABC):
         """Add to the context of an update whatever the refit reuses from this fit."""
         return context
 
-    # Bookkeeping.
+    # The following methods read and set the data that is stored in the fit.
 
     def _held_data(self) -> HeldData:
         """Return the history, the observations that match none of its rows, and the schema."""
@@ -699,14 +720,15 @@ class Fit(Recorded, ABC):
         return HeldData(self._history_table(), unmatched, self.schema)
 
     def _history_table(self) -> pd.DataFrame:
-        """Return the kept rows in the form of a prepared table, without ensemble statistics."""
+        """Return the history as a prepared table, without statistics such as `ens_mean`."""
+        # A model's `members` names the columns of an ensemble, from which these are computed.
         derived = list(MEMBER_STATISTICS) if self.model.members else []
         table = self.kept_rows.drop(columns=derived, errors="ignore")
         # Names that differ from the schema's only in case or spacing take its spelling.
         return table.rename(columns=schema_spellings(table, self.schema))
 
     def _child_fits(self) -> list["Fit"]:
-        """Return the fits that this one's fields hold, singly or in lists and dictionaries."""
+        """Return the fits in this one's dataclass fields, singly or in lists and dictionaries."""
         values = [getattr(self, item.name) for item in dataclasses.fields(self)]
         values = [list(value.values()) if isinstance(value, Mapping) else value for value in values]
         return [item for item in flatten_lists(values) if isinstance(item, Fit)]
@@ -714,14 +736,14 @@ class Fit(Recorded, ABC):
     def _set_training_facts(
         self, rows: int, left_out: int, last_observed: float, history: History | None
     ) -> Self:
-        """Store facts about training in this new fit. Row counts that it already has are kept."""
+        """Store the arguments in this newly made fit, except for row counts that it already has."""
         facts = {"_last_observed": last_observed, "_history": history}
         if not self.rows + self.left_out:
             facts |= {"rows": rows, "left_out": left_out}
         return self._set(**facts)
 
     def _set(self, **fields: object) -> Self:
-        """Set fields of this new fit, although it is a frozen dataclass, and return it."""
+        """Set attributes of this newly made fit, although it is frozen, and return the fit."""
         for name, value in fields.items():
             object.__setattr__(self, name, value)
         return self
@@ -748,13 +770,14 @@ class Fit(Recorded, ABC):
 def fit_training_set(training: TrainingSet, context: Context) -> Fit:
     """Fit a model to its prepared and checked table, and store the schema in the fit."""
     fit = training.model.fit_within(training.table, context)
-    if "outside_training_range" in disabled_codes():  # No other check uses the groups' ranges.
+    # The range of each predictor within each group is needed only for the warning of this name.
+    if "outside_training_range" in disabled_codes():
         return fit._set_schema(training.schema)
     return fit._set_schema(with_group_ranges(training.schema, training.table, [fit]))
 
 
 def tidy_failures(failures: pd.DataFrame) -> pd.DataFrame:
-    """Put `reason` last in a table of failed groups, and blank the keys that a group lacks."""
+    """Put `reason` last in a table of failed groups, and write "" for missing `by` values."""
     columns = [*failures.columns.drop("reason"), "reason"]
     return failures[columns].fillna("").reset_index(drop=True)
 

@@ -1,12 +1,12 @@
-"""Forecasts that are given as quantiles, with common grids of levels and the pinball loss.
+"""Forecasts that are given as quantiles, standard sets of quantile levels, and the pinball loss.
 
-Methods such as quantile regression forests predict a set of quantiles for each row (forecast case).
-`QuantileDistribution` interpolates and extrapolates these, so that probabilities and scores can be
-computed. CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx.
+Methods such as quantile regression forests predict a set of quantiles for each row of a table. The
+level of a quantile is its cumulative probability, such as 0.5 for the median.
+`QuantileDistribution` interpolates and extrapolates the quantiles, so that probabilities and scores
+can be computed. CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx.
 
-`count_below(values, x)` counts the sorted values below each x in the same row, and
-`take_per_row(values, columns)` is `np.take_along_axis` along the second axis. In the shapes of
-arrays, "points" is the number of values or quantile levels at which each row is evaluated.
+In the shapes of arrays, each row is one forecast, and "points" is the number of values or quantile
+levels at which each row is evaluated.
 """
 
 import math
@@ -66,7 +66,8 @@ class _ExponentialTail(NamedTuple):
         probability: the probability beyond `start`.
         scale: the distance over which the density falls by a factor of e, of the shape (rows, 1).
             A scale of 0, which makes the tail a point mass, is stored as `_MIN_LENGTH`.
-        bound: the bound of the variable on this side, which may be infinite.
+        bound: the variable's lower bound for the lower tail, and its upper bound for the upper
+            tail. It may be infinite.
     """
 
     direction: int
@@ -115,10 +116,10 @@ class _CdfSegment(NamedTuple):
 class QuantileDistribution(Distribution):
     """A distribution whose CDF is linear between given quantiles, and has exponential tails.
 
-    Each tail starts with the density of the interval next to it. This is the construction of
-    Quiñonero-Candela et al., which Kirkwood et al. (2021) also use. Equal quantiles form a point
-    mass, and the part of a tail beyond a bound forms a point mass on that bound. The methods take
-    values x or quantile levels p of the shape (rows, points), and return that shape.
+    Each tail starts with the density between the two outermost quantiles at its end. This is the
+    construction of Quiñonero-Candela et al., which Kirkwood et al. (2021) also use. Equal quantiles
+    form a point mass, and the part of a tail beyond a bound forms a point mass on that bound. The
+    methods take values x or quantile levels p of the shape (rows, points), and return that shape.
 
     Attributes:
         levels: at least two increasing levels, of the shape (levels,).
@@ -136,7 +137,7 @@ class QuantileDistribution(Distribution):
     def from_unsorted(
         cls, levels: np.ndarray, values: np.ndarray, bounds: tuple[float, float]
     ) -> "QuantileDistribution":
-        """Create the distribution after sorting any crossing quantiles and clipping to `bounds`."""
+        """Create the distribution from quantiles that may be out of order or beyond `bounds`."""
         return cls(levels, np.clip(np.sort(values, axis=1), *bounds), *bounds)
 
     def __len__(self) -> int:
@@ -169,11 +170,12 @@ class QuantileDistribution(Distribution):
         )
 
     def _segment(self, n_below: np.ndarray) -> _CdfSegment:
-        """Return the segment of each point, given the number of quantiles below the point.
+        """Return the linear part of the CDF in which each point lies, or else the nearest one.
 
-        A point in a tail gets the nearest segment.
+        `n_below` is the number of quantiles below each point.
         """
         left = np.clip(n_below - 1, 0, len(self.levels) - 2)
+        # `take_per_row` is `np.take_along_axis` along the second axis.
         start = take_per_row(self.values, left)
         width = np.maximum(take_per_row(self.values, left + 1) - start, _MIN_LENGTH)
         return _CdfSegment(start, self.levels[left], density=np.diff(self.levels)[left] / width)
@@ -241,15 +243,16 @@ class QuantileDistribution(Distribution):
 
         They are the quantiles, and points in each tail at 1, 2, 4, ..., 32 times its scale.
         """
-        steps = 2.0 ** np.arange(6)
-        in_tails = [tail.start + tail.direction * tail.scale * steps for tail in self._tails()]
+        multiples = 2.0 ** np.arange(6)
+        in_tails = [tail.start + tail.direction * tail.scale * multiples for tail in self._tails()]
         return np.clip(np.hstack([self.values, *in_tails]), self.lower, self.upper)
 
     def mean(self) -> np.ndarray:
         """Return the exact mean, of the shape (rows, 1).
 
-        It is the probability-weighted sum of the segments' midpoints and the tails' means. A tail's
-        mean lies scale · (1 − exp(−d)) beyond its start, where d is `scaled_distance_to_bound`.
+        It is the probability-weighted sum of the midpoints between neighbouring quantiles and of
+        the tails' means. A tail's mean lies scale · (1 − exp(−d)) beyond its start, where d is
+        `scaled_distance_to_bound`.
         """
         midpoints = (self.values[:, 1:] + self.values[:, :-1]) / 2
         total = midpoints @ np.diff(self.levels)[:, None]
@@ -262,8 +265,8 @@ class QuantileDistribution(Distribution):
     def crps(self, y: np.ndarray) -> np.ndarray:
         """Compute the exact CRPS. The observations y and the result have the shape (rows, 1).
 
-        In each segment, the CDF rises from p at a to q at b. Let c be y clipped to the segment,
-        and r the CDF at c. The segment then contributes
+        Between two neighbouring quantiles a and b, the CDF rises from p to q. Let c be y clipped to
+        this segment, and r the CDF at c. The segment then contributes
 
             ((c − a) (p² + p r + r²) + (b − c) ((1 − r)² + (1 − r) (1 − q) + (1 − q)²)) / 3.
 

@@ -3,18 +3,17 @@
 `RawEnsemble` passes on a weather model's ensemble without correcting it, and `Climatology` uses the
 distribution of past observations. `baseline_for` chooses a reference for a given model.
 
-Each model class holds the settings of a statistical method. The base classes call its `fit_table`,
-which returns the fitted model (the *fit*), and the fit's `distribution`, which forecasts the rows
-of a table. Their `context` argument is not needed here. A fit's `state` is the dictionary that is
-saved to disk, together with the model's name `kind`, and the model's `restore` rebuilds the fit
-from it. `SpecError` is the error for an invalid option, and `Count` is an integer of at least 1.
+Each of the two classes is a statistical model, and holds that model's options. Its base class calls
+its `fit_table`, which returns the fitted model (the *fit*), and the fit's `distribution`, which
+forecasts the rows of a table. Their `context` argument is not needed here. To save a fit, bayespp
+writes the dictionary that its method `state` returns, and the name of the model's type, `kind`. The
+model's `restore` rebuilds the fit from that dictionary.
 
-A *table* is a pandas DataFrame of weather forecasts and observations. `numbers` reads one of its
-columns as floats, and `numbers_or_missing` also accepts an absent column, for which it gives NaN.
-The *response* is the observed column. Every model inherits the option `members`, which names the
-columns of an ensemble, and `member_power`, an exponent to which they are raised, such as 0.5 for a
-response that holds the square root of rain. A `Stack` holds one forecast distribution per row, or
-the reason why that row has none.
+A *table* is a pandas DataFrame of weather forecasts and observations, and the *response* is its
+observed column. Every model inherits the option `members`, which names the columns of an ensemble,
+and `member_power`, an exponent to which they are raised, such as 0.5 for a response that holds the
+square root of rain. `distribution` returns a `Stack`, which holds one forecast distribution per
+row, or the reason why that row has none.
 """
 
 import math
@@ -45,7 +44,7 @@ from bayespp.table.members import member_columns, quantile_levels_from_names
 from bayespp.table.times import year_fraction
 from bayespp.table.units import differ_by_kelvins
 
-# A climatology with more observations is thinned to this many, which limits the cost of scoring it.
+# A climatology with more observations is reduced to this many quantiles, so that scoring is fast.
 _MAX_CLIMATOLOGY_MEMBERS = 2000
 _DAYS_PER_YEAR = 365
 
@@ -55,8 +54,8 @@ class RawEnsemble(Model):
     """An uncorrected ensemble forecast, in which each of the `members` has the same probability.
 
     A single member gives a point forecast. The members are taken as quantiles if they are labelled
-    with quantile levels, as by the column name `q0.05`. A table with one row per member may give
-    the levels in its `member` column, since such rows become columns when the table is read.
+    with probabilities, as by the column name `q0.05`. A table with one row per member may give the
+    probabilities in its `member` column, since such rows become columns when the table is read.
 
     Args:
         response: the name of the observed column.
@@ -82,12 +81,12 @@ class RawEnsemble(Model):
             )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Compare the members with any observations, and find the response's lower bound.
+        """Warn if members and observations differ in scale, and find the response's lower bound.
 
         The bound is 0 if the observations look like rain, with many zeros and hardly any negative
         values, and no member is negative.
         """
-        y = numbers_or_missing(table, self.response)
+        y = numbers_or_missing(table, self.response)  # This is all NaN if the column is absent.
         members = self._member_values(table)
         is_complete = ~np.isnan(y + members.sum(axis=1))
         if is_complete.any():
@@ -96,7 +95,7 @@ class RawEnsemble(Model):
         return RawEnsembleFit(self, lower=0.0 if is_non_negative else -math.inf)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from its saved state, in which older files lack some keys."""
+        """Rebuild a fit from a saved dictionary. Files of older versions lack some entries."""
         return RawEnsembleFit(
             self,
             lower=state.get("lower", -math.inf),
@@ -107,6 +106,7 @@ class RawEnsemble(Model):
         """Tell the base class that this model reads individual members, and fits no parameters.
 
         Without `needs_each_member`, it might be given only statistics such as their mean.
+        `has_fixed_parameters` would mean that parameters are estimated once from all training rows.
         """
         return replace(
             super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
@@ -154,9 +154,9 @@ class RawEnsembleFit(Fit):
     Attributes:
         lower: the lower bound of the response, which is 0 or −∞. It limits the lower tail of a
             forecast that is given as quantiles.
-        recognizes_quantiles: whether members that are labelled with quantile levels are taken as
-            quantiles. It is false in fits that older versions saved, which treat them as ordinary
-            members.
+        recognizes_quantiles: whether members whose names give probabilities, as `q0.05` does, are
+            taken as quantiles. It is false in fits that older versions saved, which treat them as
+            ordinary members.
     """
 
     model: RawEnsemble
@@ -191,13 +191,14 @@ class RawEnsembleFit(Fit):
 class Climatology(Model):
     """A forecast that uses the training observations as the members of an ensemble.
 
-    A long record, or one with fractional case weights, is represented by 2,000 of its quantiles.
+    If there are more than 2,000 observations, or if their case weights are not whole numbers, the
+    members are 2,000 quantiles of the observations instead.
 
     Args:
         response: the name of the observed column.
-        days: the half-width of a seasonal window. A row is forecast from the observations of any
-            year whose day of the year is within this many days of the row's `valid_time`. By
-            default all observations are used.
+        days: the number of days that count as the same time of year, in each direction. A row is
+            forecast from the observations of any year whose day of the year is within this many
+            days of the row's `valid_time`. By default all observations are used.
 
     Example:
         >>> import bayespp as bpp, pandas as pd
@@ -255,7 +256,7 @@ class Climatology(Model):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from its saved state, in which older files lack the lower bound."""
+        """Rebuild a fit from a saved dictionary. Files of older versions lack the lower bound."""
         return ClimatologyFit(
             self,
             observed=state["observed"],
@@ -288,9 +289,9 @@ class ClimatologyFit(Fit):
         return state | ({} if self.weights is None else {"weights": self.weights})
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        """Return the ensemble of each row's season.
+        """Return for each row the ensemble of the observations from the same time of year.
 
-        A row has no forecast if its time is missing, or if its seasonal window has no observations.
+        A row has no forecast if its time is missing, or if no observation is within `days` of it.
         """
         # All rows of one day of the year share an ensemble. Rows without a time get the day −1.
         days = np.nan_to_num(self.model._day_of_year(table), nan=-1)
@@ -306,9 +307,9 @@ class ClimatologyFit(Fit):
         return Stack.from_pieces(len(table), pieces)
 
     def _members_for_day(self, day: float) -> np.ndarray:
-        """Return the sorted observations within the seasonal window around a day of the year.
+        """Return the sorted observations that are within `days` days of a day of the year.
 
-        An observation is repeated as often as its weight says. If that gives more than
+        An observation with the case weight k is repeated k times. If that gives more than
         `_MAX_CLIMATOLOGY_MEMBERS` members, or if a weight is fractional, the members are that many
         quantiles of the weighted observations instead.
         """
@@ -323,7 +324,7 @@ class ClimatologyFit(Fit):
         weights = np.ones(len(members)) if self.weights is None else self.weights[in_window]
         if not (weights % 1).any():
             size = min(size, int(weights.sum()))
-        # These are the empirical quantiles at the evenly spaced levels (k + 1/2) / size. The small
+        # These are the empirical quantiles at the probabilities (k + 1/2) / size. The small
         # constant keeps a rounding error from selecting the preceding observation.
         return members[systematic_sample(weights, size, offset=0.5 + 1e-9)]
 
@@ -334,8 +335,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
     - `Blend`, which combines the runs of several weather models, is compared with the same runs
       without any correction.
     - A regression whose formula, such as `obs ~ x`, has regressors is compared with ensemble model
-      output statistics (EMOS), the plain distributional regression of the same formula, unless it
-      is EMOS itself.
+      output statistics (EMOS), the standard distributional regression, with the same formula. This
+      does not apply to EMOS itself.
     - Any other model is compared with the climatology.
 
     Returns:
@@ -351,6 +352,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
             # `family` is the assumed distribution, and `lower` and `upper` bound the response. `by`
             # names the columns for whose values separate fits are made. `roles` maps standard
             # column names, such as `station` and `valid_time`, to the names in the user's data.
+            # `checks` turns off warnings about the data, and `column_types` overrides the inferred
+            # types of columns.
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             settings |= {"checks": model.checks, "column_types": model.column_types}

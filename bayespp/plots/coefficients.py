@@ -1,20 +1,15 @@
 """Figures of coefficient paths, which show how regression coefficients change over the year.
 
-A fit is a trained model. Some fits have coefficients that are smooth functions of the season,
-with uncertainty bands, and have the type `HasCoefficientBands`. An example is ensemble model output
-statistics (EMOS), an additive regression (`AdditiveFit`), when it has periodic splines of the time
-of year. Others re-estimate their coefficients as observations arrive, and so follow a different
-path in each year. They are called adaptive here. An example is the sliding window, a regression
-that is refitted to the most recent days.
+A fit is a fitted statistical model. Some fits have coefficients that are smooth functions of the
+time of year, with credible bands, and have the type `HasCoefficientBands`. An example is ensemble
+model output statistics (EMOS), an additive regression (`AdditiveFit`), when it has periodic splines
+of the time of year. Other fits re-estimate their coefficients as observations arrive, and so follow
+a different path in each year. They are called adaptive here. An example is the sliding window, a
+regression that is refitted to the most recent days.
 
 `fit.coefficients(data)` returns a table with one row per row of the data, and one column per
-coefficient. With a probability as its second argument, it returns that posterior quantile.
-`valid_time` is the time that a row forecasts.
-
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
-colour of the palette. `escape_text` stops matplotlib from reading text as markup. `year_fraction`
-gives the fraction of the year that has passed at each time, which the variables here call `season`.
-A `Source` is a table, or the path of a data file.
+coefficient. With a probability as its second argument, it returns that posterior quantile. The
+column `valid_time` is the time that a row forecasts. A panel is a subplot.
 """
 
 from collections.abc import Mapping
@@ -41,7 +36,8 @@ from bayespp.plots.labels import coefficient_label, set_season_axis
 from bayespp.table.times import year_fraction
 
 _YEAR_LINESTYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
-# A line is broken at a longer gap than this fraction of a year. Monthly rows are still joined.
+# A line is interrupted where two rows are more than this fraction of a year apart. Rows that are a
+# month apart are still joined.
 _MAX_GAP = 0.1
 _MAX_SEASONAL_PANELS = 12
 
@@ -49,14 +45,15 @@ _MAX_SEASONAL_PANELS = 12
 def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95) -> Figure:
     """Plot the coefficients over the year, for one station and lead time.
 
-    The layout follows Figure 3 of Lang et al. (2020). Each fit that re-estimates its coefficients
-    over time, such as a sliding window, gets a column with one line per year. Fits that have
-    uncertainty bands, such as EMOS, are drawn in every column with those bands.
+    The panels are arranged as in Figure 3 of Lang et al. (2020). Each fit that re-estimates its
+    coefficients over time, such as a sliding window, gets a column of panels with one line per
+    year. Fits that have credible bands, such as EMOS, are drawn in every column with those bands.
 
     Args:
         fits: a fit that has coefficients, or a mapping from names to such fits.
-        data: the rows at which to evaluate the coefficients, one for each `valid_time`.
-        level: the probability that the bands cover.
+        data: a table or file with the rows at which to evaluate the coefficients, one for each
+            `valid_time`.
+        level: the posterior probability that a coefficient lies within its band.
 
     Returns:
         A Figure with one row of panels per coefficient.
@@ -88,22 +85,25 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
 
     columns = max(len(adaptive), 1)
-    size = (3.6 if columns > 1 else 6.5, 1.9)
+    size = (3.6 if columns > 1 else 6.5, 1.9)  # The width and height of one panel, in inches.
+    # `axes` is a flat list of the panels.
     figure, axes = create_panels(len(terms) * columns, columns, size, sharex=True, sharey="row")
     axes_grid = np.array(axes, dtype=object).reshape(len(terms), columns)
 
-    season = year_fraction(table["valid_time"])
-    by_season = np.argsort(season)
+    # This is the fraction of the year that has passed at each time, from 0 to 1.
+    time_of_year = year_fraction(table["valid_time"])
+    by_time_of_year = np.argsort(time_of_year)
     for index, name in enumerate(with_bands):
         lower = named_fits[name].coefficients(data, (1 - level) / 2)
         upper = named_fits[name].coefficients(data, (1 + level) / 2)
-        # The first fit is nearly black. The years take their colours from the start of the palette,
-        # so further fits count backwards from its middle.
+        # The first fit is nearly black. `colour(i)` is the i-th colour of the palette. The years
+        # take their colours from its start, so further fits count backwards from its middle.
         line_colour = "0.1" if index == 0 else colour(5 - index)
+        # `escape_text` stops matplotlib from reading the name as markup.
         label = escape_text(f"{name}, {level:.0%} band")
         for term in paths[name]:
-            curves = (curve[term].iloc[by_season] for curve in (paths[name], lower, upper))
-            x, estimate, *band = _break_at_gaps(season[by_season], *curves)
+            curves = (curve[term].iloc[by_time_of_year] for curve in (paths[name], lower, upper))
+            x, estimate, *band = _break_at_gaps(time_of_year[by_time_of_year], *curves)
             for ax in axes_grid[terms.index(term)]:
                 ax.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
                 ax.plot(x, estimate, color=line_colour, label=label, zorder=3)
@@ -117,18 +117,20 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         label_axes(ax, y=coefficient_label(fit, term))
     for ax in axes_grid[-1]:
         label_axes(ax, x="Time of year")
-    set_season_axis(axes_grid[0, 0], max(season.min() - 0.01, 0), min(season.max() + 0.01, 1))
+    set_season_axis(
+        axes_grid[0, 0], max(time_of_year.min() - 0.01, 0), min(time_of_year.max() + 0.01, 1)
+    )
     add_legend(figure, *axes)
     return figure
 
 
 def _draw_yearly_paths(axes: Mapping[str, Axes], paths: pd.DataFrame, times: pd.Series) -> None:
-    """Draw one line per year for each column of `paths`, in the panel that has the same name.
+    """Draw one line per year for each coefficient, in the panel that `axes` has under its name.
 
     `paths` has one row for each of the `times`, and one column per coefficient.
     """
     by_time = np.argsort(times.to_numpy(), kind="stable")
-    season = year_fraction(times)
+    time_of_year = year_fraction(times)
     years = times.dt.year.to_numpy()
     for index, year in enumerate(np.unique(years)):
         rows = by_time[years[by_time] == year]
@@ -138,18 +140,20 @@ def _draw_yearly_paths(axes: Mapping[str, Axes], paths: pd.DataFrame, times: pd.
             "linewidth": 1.1,
         }
         for term in paths:
-            line = _break_at_gaps(season[rows], paths[term].iloc[rows])
+            line = _break_at_gaps(time_of_year[rows], paths[term].iloc[rows])
             axes[term].plot(*line, label=str(year), **style)
 
 
-def _break_at_gaps(season: np.ndarray, *curves: pd.Series) -> list[np.ndarray]:
+def _break_at_gaps(time_of_year: np.ndarray, *curves: pd.Series) -> list[np.ndarray]:
     """Insert NaN at each long gap, so that no line is drawn through months that have no rows.
 
-    `season` holds increasing fractions of the year. The result starts with it, followed by the
-    curves.
+    `time_of_year` holds increasing fractions of the year. The result starts with it, followed by
+    the curves.
     """
-    gaps = np.flatnonzero(np.diff(season) > _MAX_GAP) + 1
-    return [np.insert(np.asarray(values, float), gaps, np.nan) for values in (season, *curves)]
+    gaps = np.flatnonzero(np.diff(time_of_year) > _MAX_GAP) + 1
+    return [
+        np.insert(np.asarray(values, float), gaps, np.nan) for values in (time_of_year, *curves)
+    ]
 
 
 def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series) -> Figure:
@@ -169,10 +173,12 @@ def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series)
     varying = [name for name in paths if np.ptp(paths[name]) > 0]
     names = varying[:_MAX_SEASONAL_PANELS] or list(paths)[:1]
     figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.5))
-    season = year_fraction(days)
+    time_of_year = year_fraction(days)
     for ax, name in zip(axes, names, strict=True):
-        ax.fill_between(season, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0)
-        ax.plot(season, paths[name], color=colour(0))
+        ax.fill_between(
+            time_of_year, lower[name], upper[name], color=colour(0), alpha=0.2, linewidth=0
+        )
+        ax.plot(time_of_year, paths[name], color=colour(0))
         set_panel_title(ax, name)
         set_season_axis(ax)
         label_axes(ax, "Time of year", coefficient_label(fit, name))

@@ -1,11 +1,12 @@
 """Recognize the columns that could give the time of day of a column of dates.
 
-A column is recognized by its name, such as "Hour Ending", or by values such as "10:00". The module
-`time_of_day` decides whether to add it to the dates.
+Such a column is called a clock column. It is recognized by its name, such as "Hour Ending", or by
+values such as "10:00". The module `time_of_day` decides whether to add it to the dates.
 
-The dates are in a column with one of two standard names, called its role: `init_time` for the start
-of the weather model's run, or `valid_time` for the time that is forecast. The other roles are
-`lead_hours` (the time between the two), `station`, `model` and `member` (of an ensemble).
+The argument `role` is the name of the column of dates: `init_time` for the start of the weather
+model's run, or `valid_time` for the time that is forecast. The other standard columns that identify
+a row are `lead_hours` (the time between the two), `station`, `model` (the weather model) and
+`member` (the ensemble member). HHMM is a time of day written as one number, such as 1030 for 10:30.
 """
 
 import re
@@ -28,17 +29,22 @@ HOUR_NAMES = (
     "hhmm", "hrmn", "time_of_day", "hour_of_day", "heure", "hora", "uur",
 )  # fmt: skip
 
-_ROLES = ("station", "init_time", "valid_time", "lead_hours", "model", "member")
-_SHORTEST_STEP = 300  # Seconds. Numbers such as 101, 102 and 103 are not taken for HHMM.
+_STANDARD_COLUMNS = ("station", "init_time", "valid_time", "lead_hours", "model", "member")
+# Numbers are taken for times of day only if those are at least this many seconds apart. Otherwise,
+# identifiers such as 101, 102 and 103 would be read as HHMM.
+_SHORTEST_STEP = 300
 _SAMPLE_ROWS = 20  # This many rows show whether a column of text holds clock times.
 
 
 class ClockKind(IntEnum):
-    """The ways in which a column can give the time of day. The lowest kind present is used."""
+    """The ways in which a column can give the time of day.
+
+    If a table has several clock columns, the one whose kind has the lowest number is preferred.
+    """
 
     HOUR = 1  # It has one of the `HOUR_NAMES`.
     END = 2  # It is named like the end of an interval, as "Hour Ending" and "To" are.
-    START = 3
+    START = 3  # It is named like the start of an interval, as "Hour Beginning" and "From" are.
     CLOCK_TEXT = 4  # It has another name, and values such as "10:00" or "10:00-11:00".
     HOUR_NUMBER = 5  # It holds numbers, and has a name such as "Delivery Hour".
     PERIOD_NUMBER = 6  # It numbers the intervals of a day from 1, as "Settlement Period" does.
@@ -56,6 +62,7 @@ _KIND_PATTERNS = {
     ),
     ClockKind.HOUR_NUMBER: re.compile(r"\b(hour|hr|hh|time|clock)\b|^h$"),
 }
+# Words that suggest the start of the weather model's run, and words that suggest the lead time.
 _RUN_WORD = re.compile(r"\b(init\w*|run|issued?|cycle|base|reference|created|published)\b")
 _LEAD_WORD = re.compile(r"\b(lead\w*|forecast|fc|fcst|step|horizon|ahead)\b")
 # These names refer to the intervals of a day even if the table has only one row for each date.
@@ -95,8 +102,9 @@ def find_clock_columns(table: pd.DataFrame, role: str) -> dict[str, ClockKind]:
     """Return the columns that could give the time of day of the dates in `table[role]`."""
     kinds = {}
     for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True):
-        # Floats are many and are rarely times, so they are examined only if their name suggests it.
-        if name in _ROLES or (dtype.kind not in "OimM" and not _kind_by_name(name)):
+        # A table has many columns of floats, and they are rarely times. They are therefore examined
+        # only if their name suggests a time. "OimM" is objects, integers, durations and datetimes.
+        if name in _STANDARD_COLUMNS or (dtype.kind not in "OimM" and not _kind_by_name(name)):
             continue
         if kind := _classify(table[name], table[role]):
             kinds[name] = kind
@@ -110,7 +118,8 @@ def _classify(values: pd.Series, dates: pd.Series) -> ClockKind | None:
     belongs_to_run = dates.name == "valid_time" and _RUN_WORD.search(words)
     rows = evenly_spaced(np.arange(len(values)), _SAMPLE_ROWS)
     texts = [format_label(value) for value in values.array[rows].tolist() if not pd.isna(value)]
-    if texts and starts_with_date(texts[0]):  # Whole times are never added to dates.
+    # A column that has dates of its own is never added to the dates, so it is at most `UNCLEAR`.
+    if texts and starts_with_date(texts[0]):
         is_same_day = not belongs_to_run and _fall_on_dates(values.iloc[rows], dates.iloc[rows])
         return ClockKind.UNCLEAR if is_same_day else None
     if kind == ClockKind.HOUR:
@@ -137,7 +146,7 @@ def _resembles_clock_time(text: str) -> bool:
 def _fall_on_dates(values: pd.Series, dates: pd.Series) -> bool:
     """Return whether values are times that lie within the day that begins at each date."""
     try:
-        with collect_warnings():
+        with collect_warnings():  # This discards any warnings from parsing.
             elapsed = to_utc(values) - dates
     except DataError:
         return False
@@ -147,7 +156,8 @@ def _fall_on_dates(values: pd.Series, dates: pd.Series) -> bool:
 def _counts_through_day(values: pd.Series) -> bool:
     """Return whether whole numbers step evenly through a day, as hours, HHMM or numbered periods.
 
-    A part of a day counts too, unless the numbers start at 0 or 1, as those of stations often do.
+    Numbers that cover only part of a day are accepted too, unless they start at 0 or 1, as station
+    numbers often do.
     """
     distinct = pd.unique(np.asarray(values))
     if not 2 < len(distinct) <= DAY // _SHORTEST_STEP + 1:
@@ -163,34 +173,44 @@ def _counts_through_day(values: pd.Series) -> bool:
 
 
 def distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
-    """Return whether the rows of a date repeat, and the column `name` tells them apart.
+    """Return whether a table has duplicate rows that the clock column `name` tells apart.
 
-    Rows are repeats if they agree in all role columns. In a table without `station`, a column of
-    recurring labels that tells all repeats apart is taken to name the stations. There are then no
-    repeats, so that a time of sunrise at each station is not taken for the time of the row.
+    Here rows are duplicates if they agree in all the standard columns. A table without `station`
+    may have another text column that identifies the stations, and so tells all duplicates apart.
+    The result is then false, so that a time of sunrise at each station is not taken for the time of
+    the row.
     """
-    key = [key for key in _ROLES if key in table]
-    if "init_time" in key and "valid_time" in key and "lead_hours" in key:
-        key.remove("lead_hours")  # It would tell apart the hours that the dates lack.
-    repeats = int(table.duplicated(key).sum())
-    if not repeats:
+    id_columns = [column for column in _STANDARD_COLUMNS if column in table]
+    if "init_time" in id_columns and "valid_time" in id_columns and "lead_hours" in id_columns:
+        # The lead time would tell apart the rows of one date, although their times are still equal.
+        id_columns.remove("lead_hours")
+    n_duplicates = int(table.duplicated(id_columns).sum())
+    if not n_duplicates:
         return False
-    resolved = repeats - int(table.duplicated([*key, name]).sum())
-    # The column must resolve most repeats. Some remain if further columns identify the rows, so it
-    # is also enough if it gives most dates a second time.
-    if resolved <= min(repeats, len(table) - repeats) / 2:
+    n_told_apart = n_duplicates - int(table.duplicated([*id_columns, name]).sum())
+    # The column must tell most duplicates apart. Some remain if further columns identify the rows,
+    # so it is also enough if it gives most dates a second time of day.
+    if n_told_apart <= min(n_duplicates, len(table) - n_duplicates) / 2:
         return False
     if "station" in table:
         return True
-    clocks = find_clock_columns(table, role)
-    labels = [other for other in columns_with_dtype(table, "O") if other not in (*key, *clocks)]
-    return not any(_names_stations(table, key, other, name) for other in labels)
+    clock_columns = find_clock_columns(table, role)
+    text_columns = [
+        other
+        for other in columns_with_dtype(table, "O")
+        if other not in (*id_columns, *clock_columns)
+    ]
+    return not any(_identifies_stations(table, id_columns, other, name) for other in text_columns)
 
 
-def _names_stations(table: pd.DataFrame, key: list[str], name: str, clock_name: str) -> bool:
-    """Return whether a text column tells all repeats apart with fewer labels than the clock has.
+def _identifies_stations(
+    table: pd.DataFrame, id_columns: list[str], name: str, clock_name: str
+) -> bool:
+    """Return whether the text column `name` seems to identify the stations.
 
-    A column that only renames the times, such as "morning" and "evening", has just as many.
+    It must tell apart all rows that agree in `id_columns`, and have fewer distinct values than the
+    clock column. A column that only renames the times, such as "morning" and "evening", has just as
+    many.
     """
-    has_fewer_labels = table[name].nunique() < table[clock_name].nunique()
-    return has_fewer_labels and not table.duplicated([*key, name]).any()
+    has_fewer_values = table[name].nunique() < table[clock_name].nunique()
+    return has_fewer_values and not table.duplicated([*id_columns, name]).any()

@@ -1,9 +1,11 @@
 """Build dates from separate columns for the year, month and day, or for the year and day of year.
 
-The dates go into a column with one of two standard names, called its role: `init_time` for the
-start of the weather model's run, or `valid_time` for the time that is forecast. The user can give
-the role to one of the parts, as in `roles={"valid_time": "year"}`. The names that `roles` gives are
-called aliases. The columns of the parts are kept, since a model may use them as predictors.
+These columns are called the parts of a date. The dates go into a column with one of two standard
+names, which are called roles: `init_time` for the start of the weather model's run, or `valid_time`
+for the time that is forecast. The option `roles` maps a role to the user's own name for its column,
+which is called an alias. The alias can be that of a part, as in `roles={"valid_time": "year"}`, and
+the other parts are then found by their names. The parts stay in the table, since a statistical
+model may use them as predictors.
 """
 
 import re
@@ -30,18 +32,18 @@ _MAX_PART_DIGITS = 4  # A column called `day` with longer values holds whole dat
 def add_dates_from_parts(
     table: pd.DataFrame, aliases: Mapping[str, Sequence[str]]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Fill the time roles whose dates are spread over several columns.
+    """Build the columns `init_time` and `valid_time` if their dates are in several columns.
 
-    This is done for a role that the user gave to a part, and for parts that are named after a role,
-    such as `init_year`. In a table without any other times, plain `year`, `month` and `day` become
-    `valid_time`, and a warning says so.
+    This is done for a role whose alias is the name of a part, and for parts that are named after a
+    role, such as `init_year`. In a table without any other times, the columns `year`, `month` and
+    `day` without a prefix become `valid_time`, and a warning says so.
 
     Args:
-        table: a table in which the role columns have already been renamed.
+        table: a table in which the columns named by aliases have been renamed to their roles.
         aliases: the user's names for each role.
 
     Returns:
-        The table, and for each role that was filled, the prefix of the names of its parts.
+        The table, and for each role whose column was built, the prefix of the names of its parts.
     """
     prefixes = {}
     for role in "init_time", "valid_time":
@@ -53,7 +55,7 @@ def add_dates_from_parts(
             prefixes[role] = _parse_name(alias)[0]
             table[role] = _build_dates(table, _require_parts(table, prefixes[role], role, alias))
     if sum(role in table for role in ("init_time", "valid_time", "lead_hours")) >= 2:
-        return table, prefixes  # The third follows from these two.
+        return table, prefixes  # Any two of these three columns determine the third.
     for role, prefix in ("init_time", "init_"), ("valid_time", "valid_"):
         if role not in table and (parts := _find_parts(table.columns, prefix)):
             table, prefixes[role] = table.assign(**{role: _build_dates(table, parts)}), prefix
@@ -105,8 +107,13 @@ def _find_renamed_part(table: pd.DataFrame, role: str, aliases: Sequence[str]) -
 
 
 def _guess_valid_dates(table: pd.DataFrame) -> pd.Series | None:
-    """Build dates from parts that the user gave no role, and warn whether or not that succeeds."""
+    """Build valid times from parts that have no prefix and are not named in `roles`.
+
+    Return None without a warning if there are no such parts, or if another column holds times.
+    Otherwise a warning says either that the dates were built, or why the result is None.
+    """
     parts = _find_parts(table.columns, prefix="")
+    # "OM" selects the columns of text and of datetimes.
     if not parts or any(holds_times(table[name]) for name in columns_with_dtype(table, "OM")):
         return None
     names = format_list(f"`{name}`" for name in parts.values())
@@ -138,11 +145,15 @@ def _to_numbers(values: pd.Series) -> pd.Series:
     texts = [format_label(value).lower() for value in distinct]
     numbers = [_MONTHS.index(text[:3]) + 1 if text[:3] in _MONTHS else text for text in texts]
     parsed = pd.to_numeric(pd.Series(numbers, dtype=object), errors="coerce")
-    return parsed.reindex(codes).set_axis(values.index)  # The code -1 gives NaN.
+    return parsed.reindex(codes).set_axis(values.index)  # A missing value has the code -1.
 
 
 def _build_dates(table: pd.DataFrame, parts: Mapping[str, str]) -> pd.Series:
-    """Return the midnight of each row's date, or NaT if a part is missing. Reject other values."""
+    """Return midnight UTC on each row's date, or NaT if a part is missing.
+
+    `parts` is a result of `_find_parts`. Raise an error if a row has all its parts, but they do not
+    form a valid date.
+    """
     numbers = {part: _to_numbers(table[name]).to_numpy(float) for part, name in parts.items()}
     year, month = numbers["year"], numbers.get("month", np.ones(len(table)))
     day = numbers["day"] if "day" in numbers else numbers["day_of_year"]
@@ -151,7 +162,8 @@ def _build_dates(table: pd.DataFrame, parts: Mapping[str, str]) -> pd.Series:
     is_valid &= np.isin(day, range(1, 367))
     months = np.where(is_valid, (year - 1970) * 12 + month - 1, 0).astype("int64").view("M8[M]")
     dates = months.astype("M8[D]") + np.where(is_valid, day - 1, 0).astype("int64").view("m8[D]")
-    period = "M8[M]" if "day" in numbers else "M8[Y]"  # The day must not run past its end.
+    # A day of the month must stay within its month, and a day of the year within its year.
+    period = "M8[M]" if "day" in numbers else "M8[Y]"
     is_valid &= dates.astype(period) == months.astype(period)
     is_wrong = ~is_valid & table[list(parts.values())].notna().all(axis=1).to_numpy()
     if is_wrong.any():

@@ -1,11 +1,11 @@
-"""Name places by their coordinates, and match a table's coordinates to those used in training.
+"""Name locations by their coordinates, and match a table's coordinates to those used in training.
 
-Data sources differ in what they call the longitude, latitude and elevation, and in whether
+Data providers differ in what they call the longitude, latitude and elevation, and in whether
 longitudes run from -180 to 180 or from 0 to 360. The functions here remove both differences.
 
-A table is a DataFrame of weather forecasts, and training is the fitting of a statistical model to
-one. `LONGITUDES`, `LATITUDES` and `ELEVATIONS` list the recognized column names. `find_column`
-looks up a name regardless of case and spacing, and gives None if it is absent.
+A table is a DataFrame of weather forecasts, and the training table is the one to which a
+statistical model was fitted. `LONGITUDES`, `LATITUDES` and `ELEVATIONS` list the recognized column
+names. `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping
@@ -16,20 +16,20 @@ import pandas as pd
 from bayespp.table.columns import find_column
 from bayespp.table.roles import ELEVATIONS, LATITUDES, LONGITUDES
 
-_DECIMALS = 4  # Names are rounded to 0.0001 degrees, which is at most 11 m.
+_DECIMALS = 4  # The coordinates in a name are rounded to 0.0001 degrees, which is at most 11 m.
 
 
 def place_names(lon: np.ndarray, lat: np.ndarray) -> pd.Series:
     """Return a name such as "21.25N 76.5E" for each pair of coordinates, given in degrees.
 
-    A place gets the same name in both conventions for the longitude. The text is built with Arrow,
-    because a grid can have millions of points.
+    A location gets the same name whether its longitude is given as -10 or as 350. The text is built
+    with PyArrow for speed, because a weather model's grid can have millions of points.
     """
     import pyarrow
     import pyarrow.compute
 
     def format_degrees(degrees: np.ndarray, hemispheres: str) -> "pyarrow.Array":
-        """Format absolute values, followed by the first letter or, if negative, by the second."""
+        """Format degrees as in "76.5E". `hemispheres` has the letters for + and −, as in "EW"."""
         codes, distinct = pd.factorize(degrees, use_na_sentinel=False)
         magnitudes = pyarrow.array(np.abs(distinct)).cast(pyarrow.string())
         letters = pyarrow.array(list(hemispheres)).take((distinct < 0).astype(int))
@@ -56,17 +56,19 @@ def match_training_coordinates(
     new_columns = {}
     units = dict(table.attrs.get("units") or {})
     for synonyms in LONGITUDES, LATITUDES, ELEVATIONS:
-        present = next(filter(None, (find_column(table.columns, name) for name in synonyms)), None)
-        if present is None:
+        found_name = next(
+            filter(None, (find_column(table.columns, name) for name in synonyms)), None
+        )
+        if found_name is None:
             continue
         for training_name in filter(None, (find_column(ranges, name) for name in synonyms)):
             column = find_column(table.columns, training_name)
-            values = table[column or present]
+            values = table[column or found_name]
             if column is None:
                 column = training_name
                 new_columns[column] = values
-                if present in units:
-                    units[column] = units[present]
+                if found_name in units:
+                    units[column] = units[found_name]
             if synonyms is LONGITUDES and values.dtype.kind in "if":
                 shifts = _longitude_shifts(values, *ranges[training_name])
                 if shifts.any():

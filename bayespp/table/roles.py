@@ -1,9 +1,9 @@
 """Give standard names to the role columns of a table, and complete its times.
 
 A table is a DataFrame of weather forecasts. A role is one of the following standard column names,
-and a column that has a role says which forecast a row belongs to:
+and the columns with these names (the role columns) identify the forecast in each row:
 
-- `station`: the place.
+- `station`: the name or number of the location.
 - `init_time`: the start of the weather model's run, also called the run time.
 - `valid_time`: the time that is forecast.
 - `lead_hours`: the time between the two, also called the lead.
@@ -64,10 +64,15 @@ def role_aliases(roles: Roles | None) -> dict[str, tuple[str, ...]]:
 
 
 class KeyColumns(NamedTuple):
-    """The aliases and the grouping columns by which a statistical model identifies rows."""
+    """A statistical model's two options that say which columns identify a row.
+
+    Attributes:
+        roles: the aliases of each role.
+        by: the columns for each combination of whose values the model is fitted separately.
+    """
 
     roles: Mapping[str, tuple[str, ...]] = {}
-    by: tuple[str, ...] = ()  # Each combination of values in these columns gets its own fit.
+    by: tuple[str, ...] = ()
 
     @classmethod
     def merge(cls, parts: Iterable["KeyColumns"]) -> "KeyColumns":
@@ -87,7 +92,7 @@ class KeyColumns(NamedTuple):
 
 
 def find_role_columns(columns: Collection[str], roles: Roles | None) -> dict[str, str]:
-    """Map each column that plays a role to that role. An alias wins over the standard name."""
+    """Map column names to their roles. An alias takes precedence over the standard name."""
     aliases = role_aliases(roles)
     role_of_column = {}
     for role in ROLES:
@@ -112,11 +117,11 @@ def rename_role_columns(table: pd.DataFrame, roles: Roles | None) -> pd.DataFram
 def apply_default_roles(
     table: pd.DataFrame, defaults: Mapping[str, str], roles: Roles | None
 ) -> pd.DataFrame:
-    """Rename the columns that a known file layout uses for roles, unless the user's `roles` do.
+    """Give standard names to the role columns in a file from a recognized program or provider.
 
-    A layout is the set of column names that some other program or data provider uses. `defaults`
-    maps each role to its column in that layout. If one of them is called `date`, a separate column
-    of hours is added to its values.
+    `defaults` maps each role to the name that this program or data provider uses for it. A role or
+    column that is already assigned, by the user's `roles` or by its standard name, is left alone.
+    If a renamed column was called `date`, any separate column of hours is added to its values.
     """
     taken = find_role_columns(table.columns, roles)
     role_of_column = {
@@ -152,7 +157,7 @@ def complete_times(
     column_roles: Mapping[str, str] | None = None,
     interval_label: IntervalLabel | None = None,
 ) -> pd.DataFrame:
-    """Parse the time roles, and derive the third of run, valid time and lead from any two.
+    """Parse `init_time`, `valid_time` and `lead_hours`, and derive the third from any two.
 
     Times are converted to UTC and rounded to seconds. Those that are spread over several columns
     are put together. If all three roles are present, missing valid times are filled in.
@@ -160,10 +165,12 @@ def complete_times(
     Args:
         table: a table whose role columns have their standard names.
         time_format: the format of the times, or None to detect it.
-        roles: the user's aliases, after which a column of hours may be named.
+        roles: the user's aliases. They help to find a column of hours whose name resembles that of
+            the column of dates.
         column_roles: the result of `find_role_columns` before the columns were renamed. Their
             original names may mention a time zone.
-        interval_label: the end by which the user has chosen to label intervals, if any.
+        interval_label: whether an interval such as 10:00-11:00 is replaced by its "start" or its
+            "end", or None if the user has not chosen.
     """
     table = table.copy(deep=False)
     if _has_parsed_times(table):
@@ -188,10 +195,11 @@ def complete_times(
 
 
 def _has_parsed_times(table: pd.DataFrame) -> bool:
-    """Return whether a table has all three times, as from `read`, and no column of hours to add.
+    """Return whether a table has all three time columns, in UTC, and no column of hours to add.
 
-    If a clock column with an unusual name were overlooked here, the rows of each date would be
-    refused as conflicting duplicates.
+    That is usual for a table from `bayespp.read`. Many names count as a possible column of hours,
+    because if one were overlooked, the rows of each date would be refused as conflicting
+    duplicates.
     """
     if not all(role in table for role in TIME_ROLES):
         return False
@@ -211,11 +219,14 @@ def _parse_times(
 
     `headers` has each role's name in the user's table. The rest is as for `complete_times`.
     """
+    # This builds dates from columns such as `init_year`, `init_month` and `init_day`.
+    # `part_prefixes` maps each role that was built in this way to the prefix, such as "init_".
     table, part_prefixes = add_dates_from_parts(table, aliases)
     for role in "init_time", "valid_time":
         if role not in table:
             continue
         is_from_parts = role in part_prefixes
+        # Times that are already in UTC may have had their time of day added by an earlier call.
         may_be_complete = table[role].dtype == UTC_DTYPE and not is_from_parts
         times = to_utc(table[role], time_format, interval_label, headers.get(role, ""))
         table[role] = round_to_seconds(times)
@@ -240,7 +251,7 @@ def _to_hours(lead: pd.Series) -> np.ndarray:
 
 
 def select_keys(table: pd.DataFrame, extra: Sequence[str] = ()) -> pd.DataFrame:
-    """Return the table's role columns and any of the `extra` columns, with a fresh index."""
+    """Return the table's role columns and any of the `extra` columns, indexed from 0."""
     names = [*ROLES, *(find_column(table.columns, name) for name in extra)]
     present = [name for name in dict.fromkeys(names) if name and name in table]
     return select_columns(table, present).reset_index(drop=True)
@@ -256,7 +267,7 @@ def coordinate_columns(table: pd.DataFrame) -> list[str]:
 
 
 def elevation_columns(table: pd.DataFrame) -> list[str]:
-    """Return the names of the columns that hold the station's height."""
+    """Return the names of the columns that hold the station's elevation."""
     return list(filter(None, (find_column(table.columns, name) for name in ELEVATIONS)))
 
 
@@ -305,8 +316,9 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def observation_cutoff(run: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Return the last second whose observations each forecast may use.
+    """Return the time of the latest observation that each forecast may use.
 
-    That is the run time, except at lead 0, where the forecast must not use its own observation.
+    All times are in seconds since 1970. The result is the run time, except at lead 0. There it is
+    one second earlier, because a forecast must not use the observation that it predicts.
     """
     return np.minimum(run, valid - 1)

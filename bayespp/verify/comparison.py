@@ -1,12 +1,13 @@
 """The `Comparison` class, which holds the forecasts of several methods and reports their scores.
 
-A method is a named source of forecasts, such as a statistical model or a raw ensemble. All methods
-are scored on the same rows, and a row is one forecast case, such as a station at a certain time.
-Methods are ranked by the continuous ranked probability score (CRPS). One method is the reference,
-and the skill of a method is 1 − its mean CRPS / the mean CRPS of the reference.
+A method is anything whose forecasts are compared under one name, such as a statistical model or an
+uncorrected ensemble. All methods are scored on the same rows, each of which is one forecast, such
+as for a station at a certain time. Methods are ranked by the continuous ranked probability score
+(CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
+of the reference.
 
-The day of a row is the date of its `valid_time`. Without times, a row's position takes its place.
-The built-in scores are those that are computed without being asked for, such as the CRPS.
+Significance tests add up the scores of each day, where a row's day is the date of its `valid_time`
+(the time that is forecast). If the rows have no times, each row counts as a separate day.
 
 The probability integral transform (PIT) of a row is the forecast's cumulative distribution function
 at the observation. On a point mass it is randomised over the range of the jump.
@@ -50,7 +51,7 @@ class Comparison:
         forecasts: each method's Forecast for the scored rows, by the name of the method.
         observed: the observations, of the shape (rows,).
         keys: a table that identifies the scored rows, by columns such as `station` and
-            `valid_time`. It also has any further columns that were kept for grouping.
+            `valid_time`. It also has any further columns by which the user asked to split scores.
         reference: the name of the method against which skill is measured.
         thresholds: the thresholds for the Brier score and the threshold-weighted CRPS.
         block: the name of a column of `keys`, such as the year, or None. Rows with the same value
@@ -60,12 +61,12 @@ class Comparison:
         rows_left_out: the number of rows that lacked an observation or some method's forecast.
         reasons_left_out: the number of those rows for each reason. A row can have several reasons.
         design: sentences that say how the forecasts were obtained, such as by cross-validation.
-        fits: each method's fitted model from the last train-test split of `compare`.
+        fits: each method's fitted model from the last train-test split of `bayespp.compare`.
         test_data: the test rows of that split, or None if there was no split.
         notes: the full text of each distinct warning that was issued during the comparison,
-            including the number of affected rows and the warning's code, such as `[leak]`.
+            including the number of affected rows and the warning's identifier, such as `[leak]`.
         weights: the case weight of each scored row, or None if every row counts once. It applies to
-            all means, tests and histograms, but not to `scores`, which has one row per case.
+            all means, tests and histograms, but not to `scores`, which lists each row's scores.
 
     Example:
         >>> import bayespp as bpp
@@ -92,11 +93,12 @@ class Comparison:
     # The values of the user's own scores, by the name of the score. Each table has one column per
     # method, and a row is NaN either for all methods or for none.
     _user_scores: dict[str, pd.DataFrame] = field(default_factory=dict)
-    # The data from which the scored rows were forecast, where reports look for the raw forecast.
+    # The input data from which the scored rows were forecast. An HTML report searches it for the
+    # weather model's uncorrected forecast.
     _inputs: InputRows | None = None
 
     def _input_rows(self) -> pd.DataFrame:
-        """Return the keys of the scored rows, with the models' input columns if they are known."""
+        """Return `keys`, together with the columns of the input data if those were stored."""
         if self._inputs is None:
             return self.keys
         table = self._inputs.to_frame()
@@ -104,14 +106,14 @@ class Comparison:
 
     @cached_property
     def scores(self) -> dict[str, pd.DataFrame]:
-        """The scores of each method, as a DataFrame with one row per case and one column per score.
+        """The scores of each method, as a DataFrame with the scored rows and one column per score.
 
-        The built-in scores, such as `crps`, come first. They are followed by the user's own scores,
-        which are the results of any scoring functions that the user supplied.
+        The scores that bayespp computes itself, such as `crps`, come first. They are followed by
+        the results of any scoring functions that the user supplied.
 
-        A number in a column's name is a threshold, as in `brier_5`, or a level in percent, as in
-        `quantile_score_95` and `coverage_90`. `width_90` is the width of the central 90% interval.
-        `bias` is the error of the median, and `mae` is its absolute value.
+        A number in a column's name is a threshold, as in `brier_5`, or a probability in percent, as
+        in `quantile_score_95` and `coverage_90`. `width_90` is the width of the central 90%
+        interval. `bias` is the error of the median, and `mae` is its absolute value.
         """
         tables = {}
         for method, forecast in self.forecasts.items():
@@ -128,26 +130,26 @@ class Comparison:
 
     @cached_property
     def _row_weights(self) -> np.ndarray:
-        """The case weight of each scored row, scaled to the mean 1."""
+        """The case weight of each scored row, scaled so that their mean is 1."""
         return np.ones(len(self.keys)) if self.weights is None else relative_weights(self.weights)
 
     @property
     def _units(self) -> str | None:
-        """The units of the observations, if any of the forecasts declares them."""
+        """The physical unit of the observations, from the first forecast that has one, or None."""
         return next(filter(None, (forecast._units for forecast in self.forecasts.values())), None)
 
     @property
     def _breakdown_columns(self) -> list[str]:
-        """The lead time (`lead_hours`) and `station`, if they vary. Scores are split by them."""
+        """Those of `lead_hours` and `station` that vary, by which reports split the scores."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 
     def p_value(self, first: str, second: str) -> float:
         """Test whether two methods have the same mean CRPS, with the Diebold-Mariano test.
 
-        The test is applied to the daily totals of the CRPS. If the column `block` has at least ten
-        distinct values, the test is also applied to the totals for each of those values, and the
-        larger p-value is returned.
+        The test is applied to the daily totals of the CRPS. If the attribute `block` names a column
+        with at least ten distinct values, the test is also applied to the totals for each of those
+        values, and the larger p-value is returned.
 
         Args:
             first: the name of a method.
@@ -185,8 +187,9 @@ class Comparison:
 
         Returns:
             A DataFrame with one row per method, sorted by increasing CRPS. With `by`, it has one
-            row for each group and method instead. The columns are the number of `rows`, `crps`,
-            `skill`, those that `intervals` adds, and the means of the other columns of `scores`.
+            row per method for each combination of values. The columns are the number of `rows`,
+            `crps`, `skill`, those that `intervals` adds, and the means of the other columns of
+            `scores`.
 
         Example:
             >>> import bayespp as bpp
@@ -287,7 +290,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Sentences that name the method with the lowest CRPS, and test it against the second."""
+        """Sentences that name the method with the lowest CRPS and test it against the next best."""
         mean_crps = {
             name: (scores["crps"] * self._row_weights).mean()
             for name, scores in self.scores.items()

@@ -1,18 +1,14 @@
 """Match the rows of a forecast with the observations in a table, and export the pairs.
 
-A `Forecast` holds one probability distribution for each row (forecast case). Its `keys` are a table
-that identifies the rows, with columns such as `station`, `init_time` (the start of the weather
-model's run), `lead_hours` and `valid_time`. In `_key_columns`, a forecast remembers two options of
-the statistical model that made it: `roles`, which maps these standard column names to the user's
-own names, and `by`, which lists the columns that split the rows into separately fitted groups.
-`prepare_to_match` uses them to rename and convert the columns of a table in the same way as for the
-training data, and converts columns to any `units` that it is given. A forecast's `_units` is the
-physical unit of its variable. The response is the column of observations.
+A `Forecast` holds one probability distribution for each row. Its attribute `keys` is a table that
+identifies the rows, with columns such as `station`, `init_time` (the start of the weather model's
+run), `lead_hours` and `valid_time` (the time that is forecast).
 
-A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` looks up a
-column name while ignoring letter case and spacing, and `numbers` returns a column as floats.
-`observation_key` chooses the columns on which two tables are joined, and `look_up_observations`
-does that left join.
+Its attribute `_key_columns` holds two options of the statistical model that made it: `roles`, which
+maps these standard column names to the user's own names, and `by`, which lists the columns that
+split the rows into separately fitted groups. `prepare_to_match` uses them to read the user's data
+as a DataFrame with the same column names and types as the training data. That data (a `Source`) is
+a DataFrame, an xarray Dataset, a path, or a list of these.
 """
 
 from collections.abc import Sequence
@@ -39,14 +35,14 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     forecast's model are matched as well.
 
     Args:
-        forecast: a Forecast whose keys include `valid_time`.
+        forecast: a Forecast whose `keys` table has the column `valid_time`.
         data: a table with the observations. Its station and time columns are named as in the
             model's training data.
         response: the name of the column of observations.
 
     Returns:
-        The observations, of the shape (rows,), with NaN where there is none. If the units of both
-        the forecast and the table are known, the observations are converted to those of the
+        The observations, of the shape (rows,), with NaN where there is none. If both the forecast
+        and the table have a physical unit recorded, the observations are converted to that of the
         forecast.
 
     Example:
@@ -61,15 +57,16 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
     # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
+    # `look_up_observations` is a left join of the first table with the second.
     return look_up_observations(forecast.keys, observed, ["_y"], join_columns)["_y"].to_numpy()
 
 
 def look_up_weights(forecast: Forecast, data: Source, response: str, name: str) -> np.ndarray:
     """Look up the case weight for each row of a forecast in the column `name`, or else give NaN.
 
-    The rows are matched as in `observations`. If several rows of `data` match, as the runs that
-    share one observation do, their mean weight is used. The rows of the forecast's own run take
-    precedence, so that the weights can depend on the lead time.
+    The rows are matched as in `observations`. If several rows of `data` match, as when several runs
+    forecast the same station and valid time, their mean weight is used. Rows that also have the
+    same `init_time` take precedence, so that the weights can depend on the lead time.
     """
     table = prepare_to_match(data, forecast._key_columns)
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
@@ -96,13 +93,13 @@ def write_verif(
     """Write a forecast and its observations to a NetCDF file for the external program `verif`.
 
     Args:
-        forecast: a Forecast whose keys give the initialization time and the lead time.
+        forecast: a Forecast whose `keys` table gives the initialization time and the lead time.
         path: the file to write, whose name must end in `.nc`. An existing file is replaced.
         data: a table with the coordinates of the stations, the observations, or both.
         response: the name of the column of observations. The default is the column that the
-            forecast's model was fitted to, or `obs` if that is not known. If `data` lacks the
-            default column, no observations are written.
-        quantiles: the levels of the quantiles to write.
+            forecast's model was fitted to, or `obs` if the forecast does not record it. If `data`
+            lacks the default column, no observations are written.
+        quantiles: the probabilities whose quantiles are written, such as 0.5 for the median.
         thresholds: the values at which to write the cumulative distribution function.
 
     Example:
@@ -117,12 +114,13 @@ def write_verif(
             f"A file for the program verif must be NetCDF, but the output is {path}. Use a name "
             "that ends in .nc."
         )
-    # This table has the keys, the mean, the quantiles and the probabilities of exceedance.
+    # This has the columns of `keys`, the mean, the quantiles and the probabilities of exceedance.
     output = forecast.to_frame(quantiles, thresholds)
     if data is not None:
         table = prepare_to_match(data, forecast._key_columns)
         # The provenance is a mapping that describes the model which made the forecast. Its entry
-        # "response" names the column that the model was fitted to.
+        # "response" names the column that the model was fitted to. `find_column` returns the
+        # table's spelling of that name, ignoring letter case and spacing, or None.
         default_response = find_column(table.columns, forecast.provenance.get("response", "obs"))
         response = response or default_response
         if response:

@@ -2,9 +2,9 @@
 
 A task is an independent unit of work, such as fitting a statistical model to some stations.
 Callers pass factories, which are functions that each create one task. A task holds a copy of its
-data, so creating it only when its turn comes keeps the memory use low. Running a task gives an
-outcome, which consists of a list of results and the warnings that the task collected instead of
-issuing.
+data, so creating it just before it runs keeps the memory use low. Running a task gives an outcome
+(`TaskOutcome`), which consists of a list of results and the warnings that arose. The warnings are
+recorded in the outcome, and are issued later in the calling process.
 """
 
 from abc import ABC, abstractmethod
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
 
 class OutcomeStore(ABC, Generic[Result]):
-    """A place that keeps the outcomes of finished tasks, so that they need not run again."""
+    """A cache of the outcomes of finished tasks, such as a folder, so they need not run again."""
 
     @abstractmethod
     def key_of(self, task: Task[Result]) -> str:
-        """Return a name that changes whenever the task's outcome could."""
+        """Return the task's cache key, which differs between tasks whose outcomes could differ."""
 
     @abstractmethod
     def read(self, key: str) -> TaskOutcome[Result] | None:
@@ -50,7 +50,8 @@ def run_tasks(
         label: the text beside the progress bar.
         client: a Dask client, or None to run in this process.
         threads: whether tasks in this process run in parallel threads.
-        store: where outcomes are looked up before a task runs, and stored after it.
+        store: a cache in which each task's outcome is looked up before the task runs, and stored
+            afterwards, or None.
     """
     by_index = dict(iterate_outcomes(factories, label, client, threads, store))
     outcomes = [by_index[index] for index in range(len(factories))]
@@ -102,8 +103,8 @@ def iterate_outcomes(
     with progress_bar(len(factories), label) as advance:
         if client is None:
             apply_to_each = map_threads if threads else map
-            # The iterator is not kept in a variable. A traceback would keep that alive after an
-            # error or Ctrl-C, and its threads would go on working.
+            # The iterator is not kept in a variable. After an error or Ctrl-C, the traceback would
+            # still refer to that variable, so the iterator's threads would go on working.
             for index, outcome in enumerate(apply_to_each(run_locally, indices)):
                 yield index, outcome
                 advance(1)

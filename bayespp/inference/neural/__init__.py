@@ -1,9 +1,13 @@
-"""Small neural networks that correct a linear regression. Users fit them with `Network`.
+"""Small neural networks that adjust the forecasts of a linear regression.
 
-- `network` defines the architecture, the input arrays and the training hyperparameters.
-- `heads` turns a network's outputs into a forecast distribution and a loss.
-- `training` trains an ensemble of networks.
+Users fit them with the model class `bayespp.Network`. The modules are:
 
-NumPy draws the mini-batches, so that one compiled loop serves tables of any length. The weights are
-float32, but a family's loss is computed in float64, which its tails need.
+- `network`, which defines the architecture, the input arrays and the training hyperparameters.
+- `heads`, which turns a network's outputs into a forecast distribution and a loss.
+- `training`, which trains several networks, whose forecasts are later combined.
+
+The rows of each mini-batch are sampled with NumPy, outside JAX, so that the training loop need not
+be compiled again for another number of training rows. The networks' weights are float32. The loss
+of a parametric distribution, such as the normal, is computed in float64, because float32 is not
+accurate enough in the distribution's tails.
 """

@@ -5,9 +5,12 @@ lines can have any number of separators, so it cannot be recognized by counting 
 rows of data are found first, by the columns in which they have numbers. The header is then the last
 line of names before the first row, and a legend below begins after the last row.
 
-A line that could be a damaged or incomplete row is never counted as part of a legend. It stays
-among the rows, where it causes an error. The input is a list of lines without the empty ones, so a
-gap in the line numbers shows where an empty line was.
+A line is any line of the file, split into cells at the separator, and a row is a line of data. A
+cell is filled if it has anything but whitespace. A line that could be a malformed or incomplete row
+is never counted as part of a legend. It stays among the rows, where it causes an error.
+
+The input is a list of `CsvLine`s, which are pairs of a line number and the cells. Empty lines are
+not in the list, so a gap in the line numbers shows where an empty line was.
 """
 
 import re
@@ -31,15 +34,15 @@ from bayespp.io.csv.lines import (
 )
 
 _SAMPLE_ROWS = 30  # This many lines with numbers show what a row looks like.
-# This finds the signs of free text in a line's first cell: "name = text", "name: text", a ruled
-# line, or at least six words, which is more than names of columns and stations have.
-_PROSE = re.compile(r"\S\s*=|:(\s|$)|^[-=*]{3}|(\S+\s+){5}\S")
+# This finds the signs of free text in a line's first cell: "name = text", "name: text", a divider
+# such as "-----", or at least six words, which is more than names of columns and stations have.
+_FREE_TEXT = re.compile(r"\S\s*=|:(\s|$)|^[-=*]{3}|(\S+\s+){5}\S")
 _TIME = re.compile(r"\d:\d|\d[-./]\d+[-./]\d")
 _TIME_ZONE = re.compile(r"time[ _]?zone|\bLST\b|local (standard |solar )?time", re.IGNORECASE)
 
 
 class RowPattern(NamedTuple):
-    """The layout of a typical row of data.
+    """A typical row of data, with the positions at which it has numbers.
 
     Attributes:
         cells: the cells of one such row.
@@ -50,7 +53,12 @@ class RowPattern(NamedTuple):
     numeric: tuple[int, ...]
 
     def matches(self, cells: Sequence[str]) -> bool:
-        """Return whether a line has a time where the rows have their first, or enough numbers."""
+        """Return whether a line looks like a row of data.
+
+        It must have a number or a time where the typical row has its first one. If the typical row
+        has a time there, so must the line. Otherwise, the line must have as many cells as the
+        typical row, or numbers in most of its filled cells.
+        """
         first = self.numeric[0]
         if first >= len(cells) or not is_number_or_time(cells[first]):
             return False
@@ -60,7 +68,7 @@ class RowPattern(NamedTuple):
         return len(cells) == len(self.cells) or numbers > count_filled(cells) / 2
 
     def has_most_numbers(self, cells: Sequence[str]) -> bool:
-        """Return whether a line has as many cells as a row, and most of a row's numbers."""
+        """Return whether a line has the typical length, and over half of the expected numbers."""
         if len(cells) != len(self.cells):
             return False
         return sum(is_number_or_time(cells[i]) for i in self.numeric) > len(self.numeric) / 2
@@ -73,21 +81,23 @@ class RowPattern(NamedTuple):
         first = self.numeric[0]
         has_missing_value = first < len(cells) and cells[first].strip() and is_missing(cells[first])
         return (
-            count_filled(cells) >= max(_used_width(self.cells) - 1, 2)
-            and _used_width(cells) <= len(self.cells)
+            count_filled(cells) >= max(_filled_width(self.cells) - 1, 2)
+            and _filled_width(cells) <= len(self.cells)
             and not has_missing_value
-            and not _is_prose(cells)
+            and not _is_free_text(cells)
             and could_be_header(cells)
         )
 
 
 def find_row_pattern(lines: Sequence[CsvLine]) -> RowPattern | None:
-    """Return the layout that holds the most numbers near the top of a file, or None if none does.
+    """Return the typical row of a file, or None if no line near the top could be a row.
 
-    The sample is taken as far down as the header can lie, and so below any legend at the top.
+    A sample of lines is grouped by the positions of their numbers, and the group with the most
+    numbers in total is chosen. The sample is taken from the end of the first `HEADER_SEARCH_LINES`
+    lines, and so from below any legend at the top.
     """
     top = reversed(lines[:HEADER_SEARCH_LINES])
-    rows = (cells for _, cells in top if not (has_no_numbers(cells) or _is_prose(cells)))
+    rows = (cells for _, cells in top if not (has_no_numbers(cells) or _is_free_text(cells)))
     counts: Counter[tuple[int, ...]] = Counter()
     examples = {}
     for cells in islice(rows, _SAMPLE_ROWS):
@@ -104,43 +114,51 @@ def find_table_start(lines: Sequence[CsvLine], pattern: RowPattern | None) -> in
     """Return the position of the first line below any legend, or None if no header is found."""
     if pattern is None:
         return None
-    names: int | None = None
+    header_position: int | None = None
     for position, (_, cells) in enumerate(lines[:HEADER_SEARCH_LINES]):
         if pattern.matches(cells):
-            if names is not None:
-                return _extend_header_upwards(lines, names, pattern)
+            if header_position is not None:
+                return _extend_header_upwards(lines, header_position, pattern)
             if pattern.has_most_numbers(cells):
                 return None  # The rows begin without a header.
             continue
-        # A line with numbers may be a damaged row, and a repeated header may follow one.
-        is_new = names is None or (has_no_numbers(cells) and cells != lines[names].cells)
-        if is_new and pattern.could_be_names(cells):
-            names = position
+        # A later line replaces the header found so far only if it has no numbers, since it could
+        # be a malformed row, and only if it does not merely repeat that header.
+        may_replace_header = header_position is None or (
+            has_no_numbers(cells) and cells != lines[header_position].cells
+        )
+        if may_replace_header and pattern.could_be_names(cells):
+            header_position = position
     return None
 
 
 def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: RowPattern) -> int:
     """Return the position of the first line of a header that includes the line at `position`.
 
-    A header can have several lines, such as names, descriptions and units. Until a line has named
-    the columns, any line above may belong to it. After that, only one of the same shape does.
+    A header can have several lines, such as names, descriptions and units. The search moves
+    upwards. Until it reaches the line of column names, it accepts any line that is not free text
+    and not wider than a row. After that, a line must also be at least as wide as the line of names.
+    It must then either be text directly above, or have more of the usual column names, such as
+    "station" and "time", which `count_common_names` counts.
     """
-    width = common_names = 0
+    width = common_names = 0  # `width` stays 0 until the line of column names is reached.
     while position:
         (number_above, above), (number, cells) = lines[position - 1 : position + 1]
         common_names = max(common_names, count_common_names(cells))
         is_units = not common_names and count_units(cells) >= count_filled(cells) / 2
         if not width and cells[0].strip() and pattern.could_be_names(cells) and not is_units:
-            width = _used_width(cells)
+            width = _filled_width(cells)
         if width:
             is_adjacent_text = has_no_numbers(above) and number == number_above + 1
             has_better_names = count_common_names(above) > common_names
-            has_same_shape = width <= _used_width(above) <= len(pattern.cells)
+            has_similar_width = width <= _filled_width(above) <= len(pattern.cells)
             belongs = (
-                has_same_shape and (is_adjacent_text or has_better_names) and not _is_prose(above)
+                has_similar_width
+                and (is_adjacent_text or has_better_names)
+                and not _is_free_text(above)
             )
         else:
-            is_narrow_text = not _is_prose(above) and _used_width(above) <= len(pattern.cells)
+            is_narrow_text = not _is_free_text(above) and _filled_width(above) <= len(pattern.cells)
             belongs = is_narrow_text or (is_units and len(above) == len(cells))
         if not belongs:
             break
@@ -151,7 +169,7 @@ def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: Row
 def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
     """Return how many of the lines below the header come before any legend or footnotes.
 
-    The legend begins with a line of prose, or with one that is set apart by an empty line or is too
+    The legend begins with a line of free text, or with one that follows an empty line or is too
     short to be a row. No line after that may look like a row or like the beginning of one.
     """
     if not body or (pattern and pattern.matches(body[-1].cells)):
@@ -161,17 +179,18 @@ def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
         return len(body)
     rows = (cells for _, cells in body if (pattern.matches(cells) if pattern else cells[1:]))
     first_cells = {cells[0].strip() for cells in rows}
-    labels = {*map(_label_form, first_cells), *DEFAULT_MISSING_STRINGS}
+    row_starts = {*map(_normalize_cell, first_cells), *DEFAULT_MISSING_STRINGS}
     starts_with_number = pattern is not None and pattern.numeric[0] == 0
-    start = len(body)  # The lines from here on do not look like any known row.
-    while start > 1 and not _resembles_row(body[start - 1].cells, pattern, labels):
+    start = len(body)  # The lines from here on do not look like any row of this table.
+    while start > 1 and not _resembles_row(body[start - 1].cells, pattern, row_starts):
         start -= 1
     end = len(body)
     for position in range(start, len(body)):
         number, cells = body[position]
         is_set_apart = number - body[position - 1].number > 1
-        could_be_row = _has_only_values(cells, pattern)  # It may be cut short, at a new station.
-        if _is_prose(cells) and (is_set_apart or end < position or not could_be_row):
+        # The line may be an incomplete row of a station that has not occurred before.
+        could_be_row = _has_only_values(cells, pattern)
+        if _is_free_text(cells) and (is_set_apart or end < position or not could_be_row):
             return min(end, position)
         is_phrase = " " in cells[0].strip() and count_filled(cells) == 1 and len(typical_cells) > 2
         is_short_text = has_no_numbers(cells) and count_filled(cells) < len(typical_cells)
@@ -182,18 +201,21 @@ def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
     return end
 
 
-def _resembles_row(cells: Sequence[str], pattern: RowPattern | None, labels: set[str]) -> bool:
-    """Return whether a line has the numbers of a row, or begins like one of the `labels`."""
-    first = _label_form(cells[0].strip())
-    if first and (is_number_or_time(cells[0]) or any(label.startswith(first) for label in labels)):
+def _resembles_row(cells: Sequence[str], pattern: RowPattern | None, row_starts: set[str]) -> bool:
+    """Return whether a line has the numbers of a row, or begins as a row does.
+
+    `row_starts` holds the normalized first cells of the rows, such as the names of the stations.
+    """
+    first = _normalize_cell(cells[0].strip())
+    if first and (is_number_or_time(cells[0]) or any(row.startswith(first) for row in row_starts)):
         return True
     return pattern is not None and pattern.has_most_numbers(cells)
 
 
-def _label_form(text: str) -> str:
+def _normalize_cell(text: str) -> str:
     """Return the form in which first cells are compared, so that "9 Mar" equals "8 Apr".
 
-    Text with a digit is reduced to its pattern of digits and letters. Other text is kept.
+    Text with a digit is reduced to its pattern of digits and letters. Other text is lowercased.
     """
     if not re.search(r"\d", text):
         return text.lower()
@@ -222,12 +244,12 @@ def warn_of_time_zone_in_legend(legend: Sequence[CsvLine]) -> None:
             return
 
 
-def _is_prose(cells: Sequence[str]) -> bool:
+def _is_free_text(cells: Sequence[str]) -> bool:
     """Return whether the first filled cell of a line is free text, and not a name or a value."""
     first = next((cell.strip() for cell in cells if cell.strip()), "")
-    return bool(_PROSE.search(first)) and not is_number_or_time(first)
+    return bool(_FREE_TEXT.search(first)) and not is_number_or_time(first)
 
 
-def _used_width(cells: Sequence[str]) -> int:
+def _filled_width(cells: Sequence[str]) -> int:
     """Count the cells up to the last one that is filled."""
     return max((count for count, cell in enumerate(cells, 1) if cell.strip()), default=0)

@@ -1,18 +1,23 @@
-"""Give each period of a sum, mean or maximum its own column, and convert running values to steps.
+"""Turn gridded sums, means and maxima over time into table columns, one per length of period.
 
 A run is one forecast of a weather model from one initialization time, and a step is the interval
 between two consecutive lead times of a run. Many weather models give precipitation and radiation as
-running totals or running means, which cover the time since the start of the run or of a period
-within it. The value for a step follows from those at its two ends. Computing it is called
-deaccumulation, and the user asks for it with `accumulated="steps"`.
+running values: totals or means that cover the time since the start of the run, or since they were
+last reset to zero. The value for a step follows from the running values at its two ends. Computing
+it is called deaccumulation, and the user asks for it with `accumulated="steps"`.
 
-A `GridVariable` has all the fields (arrays over the grid points) of one quantity, and its `sources`
-are its parts in the individual files. This module turns it into one or more `TableVariable`s. A
-`PeriodValue` names the one or two stored fields from which the value for a period is obtained, and
-a `TimeKey` holds the weather model and the times of a row.
+A field is the array of one variable's values at all grid points, for one time and period. A
+`GridVariable` has all the fields of one variable, and its `sources` describe the variable in each
+of the files that contain it. This module turns it into one or more `TableVariable`s, each of which
+becomes a column of the table that the user receives.
+
+A time key (`TimeKey`) is the weather model, initialization time, lead time and valid time of a
+field. A `StoredField` identifies a field in the files by its time key and its period. A
+`PeriodValue` says how to get the value for a period: read the stored `field`, and if there is an
+`earlier` one, subtract that. A period's label is its length as text, such as "6h".
 
 A loader is a function without arguments that reads an array of shape (ensemble members, time keys,
-grid points). A loader factory makes the loader for one source, and decides which points are read.
+grid points). A loader factory makes the loader for one file, and selects the points that are read.
 """
 
 import re
@@ -38,21 +43,24 @@ from bayespp.io.grids.source_variable import INSTANT, MEAN, SUM, ArrayLoader
 from bayespp.io.grids.time_keys import TimeKey
 from bayespp.io.grids.total_guessing import PACKING_TOLERANCE, looks_like_running_total
 
-_SUMMATION = "sum"  # This is entry 11 of GRIB 2 code table 4.10, which adds up like `SUM`.
-_GROWING_PERIOD = "a growing period"  # This describes the period of running values.
-# The amounts of a quantity with such a name can be negative even where all its totals are positive.
+# A variable's `step_type` is the name that the GRIB library ecCodes gives to its statistic over
+# time: `INSTANT`, `SUM` (which is "accum"), `MEAN`, another name, or "" if the file gives none.
+_SUMMATION = "sum"  # This step type (entry 11 of GRIB 2 code table 4.10) is treated like `SUM`.
+_GROWING_PERIOD = "a growing period"  # This takes the place of a label for running values.
+# A variable with such a name can have a negative amount in a step, even if its totals are positive.
 _SIGNED_NAME = re.compile(r"(?i)(\b|_)net(\b|_)|heat.flux|stress|momentum|evapo|tendency|vergence")
 
 
 class TableVariable(NamedTuple):
-    """A variable as it appears in the table, with at most one period.
+    """A variable as it appears in the table, where it has at most one value for each time key.
 
     Attributes:
         variable: the variable, under the name that it has in the table.
         values: the stored fields that give its value at each time. It is missing at other times.
-            If this is None, the variable has no known periods and is read as it is stored.
+            If this is None, no periods were found for the variable, and it is read unchanged.
         descriptions: texts such as "accum over 6h" that state its statistic and period, from the
-            most to the least precise. There are none if the period is unknown.
+            most to the least precise. They are used to warn if the data to predict has other
+            periods than the training data. There are none if the period is unknown.
         is_deaccumulated: whether it was converted from running values.
     """
 
@@ -64,7 +72,7 @@ class TableVariable(NamedTuple):
     def make_loader(
         self, time_keys: Sequence[TimeKey], n_points: int, loader_factory: LoaderFactory
     ) -> ArrayLoader:
-        """Return a loader of the values. `n_points` is how many the factory's loaders return."""
+        """Return a loader of the values at the `n_points` points that `loader_factory` selects."""
         variable = self.variable
         if self.values is None:
             return variable.make_loader(time_keys, n_points, loader_factory)
@@ -115,8 +123,8 @@ class _Difference(NamedTuple):
     def load(self, load_current: ArrayLoader, load_earlier: ArrayLoader) -> np.ndarray:
         """Read both running values, and return the result as (members, time keys, points).
 
-        If no stored value is negative, results that rounding has left below 0 are set to 0. So are
-        any others of a quantity that is not signed, with a warning.
+        If no stored value is negative, results that rounding has left below 0 are set to 0. Unless
+        `is_signed` is true, so are all other negative results, with a warning if they are large.
         """
         current, weights = load_current(), self.weights[:, None]
         result = current - np.where(weights > 0, load_earlier(), 0)
@@ -143,11 +151,12 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
 
     A variable with one period keeps its name, and one with several gives names such as "tp_1h" and
     "tp_6h". Running values keep the name too. They are converted to steps if `accumulated` is
-    "steps", and cause a warning if it is None. If the variable has a `requested_period`, the result
-    has just that period, or is empty if it is not available.
+    "steps", and cause a warning if it is None. If the user asked for the variable by a name such as
+    "tp_6h", its `requested_period` is "6h". The result then has just that period, or is empty if
+    the period is not available.
     """
-    may_guess = accumulated != "totals" or bool(variable.requested_period)
-    runs = group_into_runs(_stored_fields(variable, may_guess))
+    may_guess_periods = accumulated != "totals" or bool(variable.requested_period)
+    runs = group_into_runs(_stored_fields(variable, may_guess_periods))
     is_additive = _is_additive(variable)
     if label := variable.requested_period:
         values = [value for run in runs for value in run.find_period(label, is_additive)]
@@ -161,7 +170,9 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
     if is_additive and running and accumulated == "steps":
         return _convert_to_steps(variable, runs)
     if not is_additive and (accumulated != "totals" or any(f.period.start for f in running)):
-        running = []  # These could never be converted to steps, so each length gets a column.
+        # Values such as running maxima cannot be converted to steps, so each length of period gets
+        # a column of its own.
+        running = []
     fields = [field for run in runs for field in run.fields]
     groups = group_by_length(map(PeriodValue, fields))
     if not running and len(groups) == 1:
@@ -182,7 +193,11 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
 
 
 def _is_additive(variable: GridVariable) -> bool:
-    """Return whether the value for a period follows from those for two periods with one start."""
+    """Return whether two running values of the variable determine the value for the time between.
+
+    That holds for sums and means. It does not hold for categories, for compass directions, or for
+    percentiles, spreads and probabilities, whose `is_linear` is false.
+    """
     step_types = {source.step_type for source in variable.sources}
     return not step_types.isdisjoint([SUM, _SUMMATION, MEAN, ""]) and all(
         source.is_linear and not source.is_categorical and not source.is_direction
@@ -190,16 +205,17 @@ def _is_additive(variable: GridVariable) -> bool:
     )
 
 
-def _stored_fields(variable: GridVariable, may_guess: bool) -> set[StoredField]:
-    """Return the time key and period of each field, or nothing if the periods are not known.
+def _stored_fields(variable: GridVariable, may_guess_periods: bool) -> set[StoredField]:
+    """Return the time key and period of each field, or an empty set if no periods can be found.
 
-    A sum without a declared period is taken to begin with the run, if other files declare periods
-    for it or if it looks like a running total.
+    If a file gives no period for a sum, the period is taken to begin with the run in two cases:
+    other files give periods for the variable, or `may_guess_periods` is true and the values look
+    like a running total.
     """
-    if variable.is_static:
+    if variable.is_static:  # It is a variable such as the terrain height.
         return set()
-    is_declared = any(source.periods for source in variable.sources)
-    if not (is_declared or (may_guess and looks_like_running_total(variable))):
+    has_periods = any(source.periods for source in variable.sources)
+    if not (has_periods or (may_guess_periods and looks_like_running_total(variable))):
         return set()
     return {
         StoredField(key, source.periods[index] if source.periods else Period(0, time_in_run(key)))

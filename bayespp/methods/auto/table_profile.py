@@ -1,10 +1,9 @@
 """Summarize a training table, so that `Auto`, the automatic model selection, knows what to try.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
-the raw forecast is the column with the weather model's own forecast of it. Role columns have
-standard names and say what a row refers to: `station`, `model` (the weather model), `init_time`
-(the start of its run), `valid_time` (the time that is forecast) and `lead_hours` (their
-difference).
+the raw forecast is the column with the weather model's own forecast of it. The columns that
+identify a row have standard names: `station`, `model` (the weather model), `init_time` (the start
+of its run), `valid_time` (the time that is forecast) and `lead_hours` (their difference).
 
 Several rows can share one observation, for example if they differ only in lead time. Counts of
 observations count it once. An observation is censored if it lies on a bound of the response, as the
@@ -12,9 +11,8 @@ zero of a dry day does.
 
 The adaptive filter (the class `Adaptive`) is a Kalman filter that corrects each forecast by the
 errors of recent forecasts. A spatial field is a regression term that is a smooth random function of
-the stations' coordinates. The argument `model` is the Auto model, whose fields hold the user's
-options. `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a
-column, ignoring letter case and spacing.
+the stations' coordinates. The argument `model` is the `Auto` object, whose attributes are the
+user's options.
 """
 
 import math
@@ -49,7 +47,7 @@ _MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptiv
 # A categorical column counts as an identifier, which merely labels rows and is useless as a
 # predictor, if most of its values occur in only one of this many cross-validation folds.
 _IDENTIFIER_FOLDS = 5
-# The response's minimum or maximum may be a bound that the user did not declare (with the options
+# The response's minimum or maximum may be a bound that the user did not give (with the options
 # `lower` and `upper`) if it occurs in at least this share and this number of rows.
 _MIN_BOUND_SHARE = 0.05
 _MIN_BOUND_ROWS = 20
@@ -94,12 +92,14 @@ class TableProfile(NamedTuple):
         excluded: the columns that are left out because they were computed from the observation, or
             because they merely identify rows.
         predictors: the other columns that the user allows as predictors, apart from the raw
-            forecast, times and constant columns. By default, they include no role columns.
-        factors: the columns whose levels may each have an effect of their own. These are the
+            forecast, times and constant columns. By default, they include none of the columns that
+            identify a row, such as `station`.
+        factors: the columns whose values may each have a coefficient of their own. These are the
             categorical predictors, and `station`, `model` and `lead_hours` if they vary.
         n_stations: the number of stations, or 1 if `station` is not among the factors.
         spatial_columns: the longitude, the latitude and possibly the elevation, for a spatial
-            field. The list is empty if they are unusable or there are too few stations.
+            field. The list is empty if there are too few stations, or unless the longitude and the
+            latitude are numeric predictors without missing values.
         has_season: whether the time of year can be used as a predictor.
         allows_adaptive_filter: whether the table has the times and the observations that `Adaptive`
             needs. That model corrects each forecast by the errors of recent forecasts.
@@ -154,11 +154,12 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     """Examine a training table, and warn about columns that look wrong.
 
     Args:
-        model: the Auto model, whose fields name the response, the raw forecast, the predictors and
+        model: the Auto model, whose options name the response, the raw forecast, the predictors and
             the bounds. If its option `members` names the columns of an ensemble's members, the
             default raw forecast is their mean.
         table: the training table.
     """
+    # `get_column` ignores letter case and spacing, so this gives the table's own spelling.
     response = str(get_column(table, model.response_column).name)
     observed = model._observations(table)
     # These are the user's bounds, with a lower bound of 0 added for a response such as rain.
@@ -178,15 +179,21 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
         table = table[~np.isnan(numbers(table, forecast))]
 
     n_observations = model._count_observations(table)
-    y = numbers(table, response)
+    y = numbers(table, response)  # This is the column as an array of floats.
     response_profile = _profile_response(y, *bounds)
     _warn_about_undeclared_bounds(y, response_profile, response)
 
     # The option `exclude` has names or glob patterns of columns that must not be predictors.
     excluded_by_user = find_excluded_columns(model, table, model.exclude)
-    roles = [name for name in ("station", "model", "lead_hours") if name in table]
-    factors = [name for name in roles if name not in excluded_by_user and table[name].nunique() > 1]
-    factors += [name for name in predictors if name not in roles and is_categorical(table[name])]
+    standard_columns = [name for name in ("station", "model", "lead_hours") if name in table]
+    factors = [
+        name
+        for name in standard_columns
+        if name not in excluded_by_user and table[name].nunique() > 1
+    ]
+    factors += [
+        name for name in predictors if name not in standard_columns and is_categorical(table[name])
+    ]
     n_stations = table["station"].nunique() if "station" in factors else 1
     has_spatial_field = n_stations >= _MIN_SPATIAL_STATIONS
     # The day of the year is selected only if the times span nearly a year and are not excluded.
@@ -245,6 +252,7 @@ def _screen_predictors(
     # This raises an error if there are too few observations, which would make the screening
     # meaningless.
     model._count_observations(table)
+    # A leak is a predictor that seems to have been computed from the observation.
     leaks, explanations = find_leaking_predictors(table, response, forecast, names)
     # Short periods of consecutive days are assigned to the folds in turn.
     folds = assign_interleaved_folds(table, response, _IDENTIFIER_FOLDS)
@@ -255,8 +263,8 @@ def _screen_predictors(
             f"like identifiers: {format_list(f'`{name}`' for name in identifier_names)}."
         )
     excluded = [*leaks, *identifier_names]
-    usable = [name for name in names if name not in excluded and table[name].nunique() > 1]
-    return usable, excluded, explanations
+    remaining = [name for name in names if name not in excluded and table[name].nunique() > 1]
+    return remaining, excluded, explanations
 
 
 def _profile_response(y: np.ndarray, lower: float, upper: float) -> ResponseProfile:
@@ -267,10 +275,10 @@ def _profile_response(y: np.ndarray, lower: float, upper: float) -> ResponseProf
 
 
 def _warn_about_undeclared_bounds(y: np.ndarray, profile: ResponseProfile, response: str) -> None:
-    """Warn if many observations equal their minimum or maximum, and that side has no bound."""
+    """Warn if many observations equal their minimum or maximum, but no such bound was given."""
     min_count = max(_MIN_BOUND_SHARE * len(y), _MIN_BOUND_ROWS)
-    sides = ("lower", profile.lower, y.min(), "below"), ("upper", profile.upper, y.max(), "above")
-    for argument, bound, extreme, direction in sides:
+    ends = ("lower", profile.lower, y.min(), "below"), ("upper", profile.upper, y.max(), "above")
+    for argument, bound, extreme, direction in ends:
         is_common = np.count_nonzero(y == extreme) >= min_count
         # `has_point_mass_at` tests whether the value is too common, compared with the nearest other
         # value, to be due to rounding.
@@ -290,26 +298,28 @@ def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str
     longitude and the latitude are.
     """
 
-    def is_usable(name: str) -> bool:
+    def is_complete_numeric_predictor(name: str) -> bool:
         return name in predictors and not is_categorical(table[name]) and table[name].notna().all()
 
-    coordinates = [name for name in coordinate_columns(table) if is_usable(name)]
+    coordinates = [
+        name for name in coordinate_columns(table) if is_complete_numeric_predictor(name)
+    ]
     if len(coordinates) != 2:
         return []
-    elevations = [name for name in elevation_columns(table) if is_usable(name)]
+    elevations = [name for name in elevation_columns(table) if is_complete_numeric_predictor(name)]
     return coordinates + elevations[:1]
 
 
 def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
     try:
-        run_and_valid_seconds(table)  # This fails unless both times of every row are known.
+        run_and_valid_seconds(table)  # This fails if a row lacks its run or valid time.
     except DataError:
         return (
             "this needs two of the columns `init_time`, `valid_time` and `lead_hours`, with "
             "complete and consistent values"
         )
-    # The codes number the days from 0, or in a table with only a few days, the distinct times.
+    # `time_step_codes` numbers the days from 0, or the distinct times if there are only a few days.
     if time_step_codes(table).max() + 1 < _MIN_FILTER_TIMES:
         return f"the table has fewer than {_MIN_FILTER_TIMES} distinct times"
     if n_uncensored < MIN_UNCENSORED_OBSERVATIONS:
@@ -326,9 +336,9 @@ def _describe_response(response: str, profile: ResponseProfile, are_bounds_given
         )
     bounds = {"at least": profile.lower, "at most": profile.upper}
     limits = [f"{words} {bound:g}" for words, bound in bounds.items() if math.isfinite(bound)]
-    source = "as was specified" if are_bounds_given else "judging by its many zeros"
+    origin = "as was specified" if are_bounds_given else "judging by its many zeros"
     description = (
-        f"`{response}` is {' and '.join(limits)}, {source}, and {profile.censored_share:.0%} of "
+        f"`{response}` is {' and '.join(limits)}, {origin}, and {profile.censored_share:.0%} of "
         "its values lie on a bound."
     )
     if profile.is_skewed:
