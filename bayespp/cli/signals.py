@@ -1,10 +1,11 @@
 """End a command promptly and cleanly when it receives Ctrl-C or a request to terminate.
 
-The signal raises an exception in the main thread, so that temporary files are removed and workers
-are stopped. Python runs a signal handler only between its own instructions, however, so a long call
-into compiled code would delay it. A watchdog thread therefore ends the process if the command has
-not stopped within a few seconds. That is safe, because files are replaced only once they are
-complete, and the next write removes any temporary file.
+The signal raises an exception in the main thread, so that temporary files are removed and worker
+processes are stopped. Python runs a signal handler only between bytecode instructions, however, so
+a long call into compiled code would delay it. A watchdog thread therefore ends the process if the
+command has not stopped within a few seconds. That is safe, because each output is written to a
+temporary file that is renamed only once it is complete. Any temporary file that is left behind is
+removed the next time that the output is written.
 """
 
 import os
@@ -56,7 +57,7 @@ def stop_on_signals() -> Iterator[None]:
 
     def hide_ignored_stop(unraisable: "sys.UnraisableHookArgs") -> None:
         # Python prints and ignores an exception that is raised during garbage collection. If that
-        # happens to the handler's exception, the watchdog ends the command.
+        # happens to `StoppedBySignal`, nothing is printed, and the watchdog ends the command.
         if not isinstance(unraisable.exc_value, StoppedBySignal):
             previous_hook(unraisable)
 

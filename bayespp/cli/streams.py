@@ -45,7 +45,7 @@ class GuardedStream:
 
     @contextmanager
     def _recording_failure(self) -> Iterator[None]:
-        """Record an `OSError` of the block, and redirect the stream to the null device.
+        """Record an `OSError` in the `with` block, and redirect the stream to the null device.
 
         Without the redirection, Python would fail again when it flushes the stream on exit.
         """

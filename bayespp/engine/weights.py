@@ -1,16 +1,23 @@
-"""Case weights, which say how many times each row of a table counts.
+"""Read and check case weights, which specify how many times each row of a table counts.
 
-A model names the column of weights in its field `weights`, which the engine reads as
-`model._weight_column`. The weights take this route:
+"Model" here means a statistical model. The user gives the name of the column of case weights in the
+model's option `weights`, or in `case_weights` if `weights` has another meaning for that model.
+`model._weights_field` is the name of this option, and `model._weight_column` is its value or None.
+A model can contain other models: `Adaptive`, for example, contains the regression whose forecasts
+it adjusts. `walk_models` yields a model and all the models inside it.
 
-1. `resolve_weight_column` and `inherit_weight_column` give the column's name to all the models that
-   are nested in one another, such as `Adaptive` and the regression that it corrects.
+The functions are used in this order:
+
+1. `resolve_weight_column` and `inherit_weight_column` pass the column's name between a model and
+   the models inside it.
 2. `validate_training_weights` checks the column once, when a model is first fitted.
-3. `omit_zero_weights` blanks the observations whose weight is 0. The engine applies it to the table
-   that the data checks see, and to every table that it passes to a method. Only a method that also
-   learns from rows without an observation, as `Anomalies` does, must drop these rows itself. The
-   rows that a fit keeps for updates are not blanked.
-4. A method reads the other weights with `read_weights`, which users call as `Model.row_weights`.
+3. `omit_zero_weights` sets the observation to missing in the rows whose weight is 0. It is applied
+   before the data is checked for problems, and before any table is passed to the code of a model
+   class. Only a model that also learns from rows without an observation, as `Anomalies` does, must
+   drop these rows itself. The rows that a fitted model stores for later calls of its method
+   `update` keep their observations.
+4. The code of a model class reads the weights with `read_weights`, which users call as
+   `Model.row_weights`.
 """
 
 import numpy as np
@@ -28,21 +35,27 @@ from bayespp.table.columns import (
 
 
 def weight_columns(model: ModelBase) -> list[str]:
-    """Return the distinct columns of weights that a model and the models inside it name."""
+    """Return the distinct names of the weight columns of a model and of the models inside it.
+
+    Names that differ only in letter case or spacing count as one.
+    """
     names = filter(None, (nested._weight_column for nested in walk_models(model)))
     return list({normalize_name(name): name for name in names}.values())
 
 
 def shared_weight_column(model: ModelBase) -> str | None:
-    """Return the model's column of weights, or else the only one that the models inside it name."""
+    """Return the name of the model's weight column, or else of that of the models inside it.
+
+    If the model has none, and the models inside it have none or several, the result is None.
+    """
     names = weight_columns(model)
     return model._weight_column or (names[0] if len(names) == 1 else None)
 
 
 def resolve_weight_column(model: ModelType) -> ModelType:
-    """Give a model that names no weights the column on which the models inside it agree.
+    """Give a model without a weight column that of the models inside it, if they have only one.
 
-    Raise an error if the model names one column, and a model inside it names another.
+    Raise an error if the model has one weight column, and a model inside it has another.
     """
     if model._weight_column and len(names := weight_columns(model)) > 1:
         raise SpecError(
@@ -54,17 +67,22 @@ def resolve_weight_column(model: ModelType) -> ModelType:
 
 
 def inherit_weight_column(parent: ModelBase, child: ModelType) -> ModelType:
-    """Give a child model its parent's column of weights, unless it names one itself."""
+    """Give `child`, a model inside `parent`, the parent's weight column unless it has its own."""
     return _with_weight_column(child, child._weight_column or parent._weight_column)
 
 
 def _with_weight_column(model: ModelType, name: str | None) -> ModelType:
-    """Return a model that names this column of weights, if it has a field for one."""
+    """Return the model with its weight column set to `name`, if it has an option for one."""
     return replace_fields(model, **{model._weights_field: name}) if model._weights_field else model
 
 
 def reject_column_as_weights(model: ModelBase, keywords: tuple[str, ...]) -> None:
-    """Point to `case_weights` if the `weights` of a `Combination` or `Blend` look like a column."""
+    """Raise an error if the option `weights` of a `Combination` or `Blend` is an invalid string.
+
+    These models combine several forecasts, and their option `weights` sets the weight of each
+    forecast. `keywords` are the strings that it accepts, such as "equal". Any other string is
+    probably the name of a column, which belongs in the option `case_weights`.
+    """
     if isinstance(model.weights, str) and model.weights not in keywords:
         raise SpecError(
             f"`weights` of {type(model).__name__} must be {' or '.join(map(repr, keywords))}, not "
@@ -74,7 +92,7 @@ def reject_column_as_weights(model: ModelBase, keywords: tuple[str, ...]) -> Non
 
 
 def checked_weights(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column of weights, with NaN where it is blank. A negative weight is an error."""
+    """Return a column of weights, with NaN for missing ones. A negative weight is an error."""
     weights = numbers(table, name)
     if (is_negative := weights < 0).any():
         raise DataError(
@@ -86,7 +104,10 @@ def checked_weights(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def given_weights(model: ModelBase, table: pd.DataFrame) -> np.ndarray:
-    """Return each row's weight, or NaN if the table or the model gives the row none."""
+    """Return each row's weight, with NaN where it is missing.
+
+    All are NaN if the model has no weight column, or if the table lacks that column.
+    """
     name = model._weight_column
     if name is None or find_column(table.columns, name) is None:
         return np.full(len(table), np.nan)
@@ -99,11 +120,12 @@ def read_weights(model: ModelBase, table: pd.DataFrame) -> np.ndarray:
 
 
 def validate_training_weights(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
-    """Check the weights of a first training table, and put 0 where an observed row has none.
+    """Check the weights in the table to which a model is first fitted, and return the table.
 
-    Everywhere else a blank weight counts as 1, so that an observation which arrives later without a
-    weight is used. A warning is issued for the rows that get 0, and if nested models name different
-    columns. An error is raised if a column is absent, or holds anything but non-negative numbers.
+    In the result, a row that has an observation but no weight gets the weight 0, with a warning. In
+    any other table a missing weight counts as 1, so that an observation which arrives later without
+    a weight is used. A warning is also issued if nested models have different weight columns. An
+    error is raised if a weight column is absent, or holds anything but non-negative numbers.
     """
     names = weight_columns(model)
     if len(names) > 1:
@@ -119,22 +141,22 @@ def validate_training_weights(model: ModelBase, table: pd.DataFrame) -> pd.DataF
         weights = checked_weights(table, name)
         response = find_column(table.columns, model.response_column)
         is_observed = table[response].notna().to_numpy() if response else np.zeros(len(table), bool)
-        is_blank = is_observed & np.isnan(weights)
-        if is_blank.any():
+        lacks_weight = is_observed & np.isnan(weights)
+        if lacks_weight.any():
             warn(
                 f"The case weight `{name}` is missing, so the observation was left out of "
                 "training. Give such rows the weight 1 to use them, or 0 to silence this warning.",
-                rows=int(is_blank.sum()),
+                rows=int(lacks_weight.sum()),
                 code="missing_weight",
                 columns=[name],
             )
             column = str(get_column(table, name).name)
-            table = table.assign(**{column: np.where(is_blank, 0.0, weights)})
+            table = table.assign(**{column: np.where(lacks_weight, 0.0, weights)})
     return table
 
 
 def omit_zero_weights(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with a blank observation in each row whose weight is 0."""
+    """Return the table with the observation set to missing in each row whose weight is 0."""
     if model._weight_column is None:
         return table
     is_omitted = given_weights(model, table) == 0

@@ -8,12 +8,14 @@ random effect. There are six types:
 
 - `spline(x)` is a smooth function of a variable, and `cyclic(x)` is a periodic one.
 - `tensor(a, b)` is a smooth interaction of two variables.
-- `random(station)` gives each level of a factor a random effect.
+- `random(station)` gives a random effect to each level of a factor (a categorical variable).
 - `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
-- `shrink(t_*)` shrinks toward 0 the coefficients of all columns that match a pattern.
+- `shrink(t_*)` shrinks toward 0 the coefficients of all columns whose names match a pattern.
 
-This module only reads the parsed call, whose arguments are expressions such as a column `Name` or a
-`Number`. `bayespp.formula.design` later builds each term's columns from data.
+Each term is written like a function call, which the formula parser has already turned into a
+`Call`. That has the name of the `function`, its positional `arguments`, and its keyword `options`
+as (name, value) pairs. The values are expressions, such as a column's `Name` or a `Number`. This
+module uses no data. `bayespp.formula.design` later builds each term's columns of the design matrix.
 """
 
 from dataclasses import dataclass, replace
@@ -32,9 +34,9 @@ class _SmoothSignature(NamedTuple):
         options: the names of the keyword arguments.
         variable_counts: the allowed numbers of positional arguments.
         example: a valid call, for error messages.
-        default_size: the default of the option `k`.
+        default_size: the default of the option `k`, which is the number of B-splines or knots.
         min_size: the smallest `k`. One cubic polynomial already takes four B-splines.
-        max_size: the largest `k`. It bounds the cost of a fit, which grows with the cube of the
+        max_size: the largest `k`. It bounds the cost of fitting, which grows with the cube of the
             number of coefficients.
     """
 
@@ -80,7 +82,8 @@ class SmoothTerm:
             has the period of one year.
         smoothness: the Matérn smoothness ν of a `spatial` term.
         margins: the two one-dimensional terms whose tensor product a `tensor` term is.
-        patterns: the column patterns of a `shrink` term. A leading minus marks an exclusion.
+        patterns: the glob patterns by which a `shrink` term selects columns of the data. A pattern
+            with a leading minus sign excludes the columns that it matches.
     """
 
     label: str
@@ -125,7 +128,7 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
         return replace(term, variables=variables, margins=margins)
 
     for variable in call.arguments:
-        check_arithmetic(variable)  # This refuses unknown functions and nested smooth terms.
+        check_arithmetic(variable)  # An unknown function or a nested smooth term is an error.
     if "period" in options:
         period = options["period"]
         if not (isinstance(period, Number) and period.value > 0):
@@ -168,9 +171,9 @@ def _parse_tensor_margin(argument: Expression, tensor: SmoothTerm) -> SmoothTerm
     """Convert one argument of `tensor` to the one-dimensional term for that variable.
 
     The argument may be an explicit `spline` or `cyclic` call. Otherwise the columns `valid_time`
-    and `init_time` (the start of the weather model's run) become annual cycles, and any other
-    variable becomes a spline. The result takes the tensor's `by` variable, and also its `k` unless
-    the argument has one.
+    (the time that is forecast) and `init_time` (the start of the weather model's run) become
+    `cyclic` terms with a period of one year, and any other variable becomes a `spline` term. The
+    result takes the tensor's `by` variable, and also its `k` unless the argument has one.
     """
     if not (isinstance(argument, Call) and argument.function in ("spline", "cyclic")):
         is_time = argument in (Name("valid_time"), Name("init_time"))

@@ -5,20 +5,19 @@ in memory, or a list of these. Each single file, table or Dataset in it is calle
 is read in two steps, which fitting and the command line also call directly:
 
 1. `open_source` lists the parts and finds out which of them are grids, that is, weather-model
-   output at many spatial points. It returns an `OpenedInputs`, whose `grid` combines all of these
+   output at many spatial points. It returns an `OpenedInputs`, whose `grid` combines all the grids
    without loading their values, and whose `table_parts` are the other parts.
 2. `read_opened_source` reads each part, standardizes its columns and concatenates the results.
 
-A role is the standard name of a column that says which forecast a row belongs to: `station`,
-`init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an ensemble).
-The argument `roles` maps each role to its names in the data, which are called aliases. A table
-records the units of its columns in `attrs["units"]`, and is then said to declare them.
+A role is the standard name of a column that identifies a row's forecast: `station`, `init_time`
+(the start of the weather model's run), `valid_time` (the time that is forecast), `lead_hours`
+(their difference), `model` (the weather model) or `member` (of an ensemble). The argument `roles`
+maps each role to the names that its column may have in the data.
 
-`init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
-`lead_hours` is their difference. A partition key is a folder in a file's path that is named
-`name=value`. It gives all rows of the file that value in the column `name`. `ReadOptions` holds the
-arguments of `read` that control how files are parsed. A `SourcePart` has the path or object as its
-`source`, and the values of its partition keys as its `columns`.
+A partition key is a folder in a file's path that is named `name=value`. It gives all rows of the
+file that value in the column `name`. A `SourcePart` has the path or object as its `source`, and the
+values of its partition keys as its `columns`. `ReadOptions` holds the arguments of `read` that
+control how files are parsed.
 """
 
 from collections.abc import Mapping, Sequence
@@ -101,21 +100,21 @@ def read(
         observed: the columns to take from `observations`. By default all are taken.
         roles: a mapping from standard column names (roles) to the name or names that the files
             use, as in `{"valid_time": "date"}`.
-        missing: the codes that stand for a missing value, such as −9999 or "M".
+        missing: the numbers or texts that stand for a missing value, such as −9999 or "M".
         time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel". It is needed only if the
             format of the times is ambiguous.
-        interval_label: the end of an interval, such as 10:00-11:00 or an "Hour Ending", that
-            becomes the row's time. By default it is the end, and a warning says so.
+        interval_label: whether the start or the end of an interval, such as 10:00-11:00 or an
+            "Hour Ending", becomes the row's time. By default the end is used, with a warning.
         decimal: the decimal mark, "." or ",". It is needed only if the numbers are ambiguous.
         encoding: the encoding of text files that are not in UTF-8, UTF-16 or Windows-1252.
         table: the name of the table to read if a file contains several: an Excel sheet, an R
             object, a file in a zip archive, or a time resolution such as "hourly" in a download
             from the weather service Open-Meteo.
         units: a mapping from column names or glob patterns to units, as in `{"m*": "K"}`. It
-            overrides the units that the source declares, including those in names such as
-            `Load [MW]`, and does not convert any values.
-        trace: a mapping from each code for a trace (an amount of precipitation that is too small
-            to measure) to the amount that replaces it, as in `{"T": 0.05}`.
+            overrides the units in the source's metadata and in column names such as `Load [MW]`,
+            and does not convert any values.
+        trace: a mapping from each number or text that marks a trace (an amount of precipitation
+            that is too small to measure) to the amount that replaces it, as in `{"T": 0.05}`.
         at: the stations at which a grid is read, as a table or file with the columns `station`,
             `lat` and `lon`. By default every point of the grid is read.
         interpolate: how a grid's values are interpolated to the stations in `at`.
@@ -146,10 +145,10 @@ def read(
     options = ReadOptions(
         roles=roles,
         missing=[missing] if np.isscalar(missing) else list(missing),  # type: ignore[arg-type, list-item]
-        # `format_label` converts a code to text, so that 1, 1.0 and "1" are the same code.
+        # `format_label` converts a value to text, so that 1, 1.0 and "1" are the same marker.
         trace={
-            format_label(code): as_single_number(amount, "trace")
-            for code, amount in (trace or {}).items()
+            format_label(marker): as_single_number(amount, "trace")
+            for marker, amount in (trace or {}).items()
         },
         units=units or {},
         time_format=time_format,
@@ -175,7 +174,7 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
     memory, index levels that are named after a role or a column of `by` become columns.
 
     Args:
-        data: any source.
+        data: anything that `read` accepts as its `source`.
         roles: a mapping from each role to its name or names in the data.
         by: the columns that divide the rows into groups to be fitted separately. Rows of a file
             with the same station and times are not duplicates if they differ in one of these.
@@ -184,8 +183,8 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
         data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
         return _read_source(data, ReadOptions(roles=roles, by=by))
-    aliases = [name for names in role_aliases(roles).values() for name in names]
-    return normalize_table(data, index_columns={*ROLES, *aliases, *by})
+    role_names_in_data = [name for names in role_aliases(roles).values() for name in names]
+    return normalize_table(data, index_columns={*ROLES, *role_names_in_data, *by})
 
 
 def open_source(source: Source, options: ReadOptions) -> OpenedInputs:
@@ -210,14 +209,14 @@ def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
     if not opened.grid:
         return opened
     # The option `accumulated` may be meant for the forecasts alone, so this turns off the warning
-    # that a grid has no accumulated variable.
+    # that it had no effect on the grid of observations.
     return opened._replace(grid=replace(opened.grid, expects_accumulations=False))
 
 
 def read_observation_tables(
     source: Source, options: ReadOptions, stations: StationInterpolator | None = None
 ) -> list[pd.DataFrame]:
-    """Read a source of observations as one table per file, each of which declares its units."""
+    """Read a source of observations as one table per file, with the units in `attrs["units"]`."""
     tables, units = read_each_part(open_observations(source, options), stations)
     for table in tables:
         declare_units(table, units)
@@ -266,6 +265,8 @@ def read_with_observations(
     extra = [name for name in optional if not find_column(table.columns, name)]
     extra = [name for name in extra if find_column(observed_table.columns, name)]
     joined = join_observations(table, observed_table, observed and [*observed, *extra])
+    # This copies `attrs["periods"]`, which records the time span that each variable of a grid
+    # covers, such as a sum over six hours.
     return declare_periods(joined, declared_periods(table))
 
 
@@ -304,9 +305,10 @@ def read_parts(parts: Sequence[SourcePart], options: ReadOptions) -> pd.DataFram
 def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | None) -> pd.DataFrame:
     """Read all parts of an opened source, concatenate them, and drop duplicate forecasts.
 
-    A grid is interpolated to `stations`, or read at all its points if that is None. A duplicate
-    forecast is a row that repeats an earlier row in its values, its role columns and the columns of
-    the option `by` (see `as_table`). If only its values differ, an error is raised.
+    A grid is interpolated to `stations`, or read at all its points if that is None. If two rows of
+    forecasts agree in their role columns and in the columns of the option `by` (see `as_table`),
+    the later one is dropped, or an error is raised if their other values differ. The table's
+    `attrs` record the units of the columns, and the time span that each variable of a grid covers.
     """
     tables, units = read_each_part(opened, stations)
     table = drop_duplicate_forecasts(_concatenate(tables), opened.read_options.by)
@@ -322,7 +324,7 @@ def read_each_part(
 
     All gridded files together give the first table. Column names that differ only in case, spacing
     or the unit at their end take the spelling of the first part. Each column is converted to the
-    unit of the first part that declares one.
+    unit of the first part that has a unit for it.
     """
     options = opened.read_options
     parts = []
@@ -341,6 +343,7 @@ def read_each_part(
                 # `find_column` returns the name that matches a given one, ignoring case and
                 # spacing, or None.
                 new_names = {name: find_column(tables[0].columns, name) or name for name in table}
+                # This matches `Load [kW]`, for example, to an earlier part's `Load [MW]`.
                 new_names |= match_across_units(table.columns, part_units, wanted=units)
                 table = table.rename(columns=new_names)
                 part_units = {new_names[name]: unit for name, unit in part_units.items()}
@@ -367,8 +370,8 @@ def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:
         return nonempty[0].set_axis(pd.RangeIndex(len(nonempty[0])))
     table = pd.concat(nonempty, ignore_index=True)
     for name, values in table.items():
-        # A label such as "09" is read as text, while 10 in another file is read as a number. A
-        # column that mixes the two types becomes text.
+        # An identifier such as "09" is read as text, while 10 in another file is read as a number.
+        # A column that mixes the two types becomes text.
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
             table[name] = values.map(format_label, na_action="ignore")
     return table
@@ -391,7 +394,7 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     time_columns = [name for name, role in column_roles.items() if role.endswith("_time")]
     _warn_of_time_zones(table, time_columns)
 
-    units = declared_units(table)
+    units = declared_units(table)  # These come from `attrs["units"]` and from the column names.
     table.attrs = {}
     for name, user_unit in match_user_units(table.columns, options):
         warn_if_unit_overridden(part, name, units.get(name, ""), user_unit)
@@ -405,9 +408,9 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     table = rename_role_columns(table, options.roles)
     if part.columns:  # These are the partition keys, with their values.
         table = _restore_column_order(table.assign(**part.columns), part.source, options.roles)
+    table = _clean_values(table, options)
     # `complete_times` parses the times. From any two of `init_time`, `valid_time` and `lead_hours`,
     # it derives the third.
-    table = _clean_values(table, options)
     table = complete_times(
         table, options.time_format, options.roles, column_roles, options.interval_label
     )
@@ -441,10 +444,10 @@ def _load_part(part: SourcePart, options: ReadOptions) -> pd.DataFrame:
 
 
 def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> None:
-    """Warn if a header puts times in a zone other than UTC, since they are still read as UTC.
+    """Warn if a file's header names a time zone other than UTC, since times are still read as UTC.
 
-    This checks the units of the time columns that are not yet parsed, and of any
-    separate column of hours that has a unit.
+    Such a time zone appears as the unit of a column in `attrs["units"]`. This function checks the
+    time columns that are not yet parsed, and any separate column that holds the hour of the day.
     """
     if not time_columns:
         return
@@ -459,7 +462,8 @@ def _warn_of_time_zones(table: pd.DataFrame, time_columns: Sequence[str]) -> Non
 def _unit_in_column_name(name: str) -> str:
     """Return the unit at the end of a role column's name, such as "lead (min)", or "" if none.
 
-    The role says what the column holds, so any unit is accepted, even one that could be a label.
+    In other columns' names, a short text in brackets is often not a unit: "min" may mean a minimum,
+    for example. The meaning of a role column is fixed, so here every valid unit is accepted.
     """
     _, text = split_brackets(name)
     return text if is_unit(text) else ""
@@ -478,19 +482,20 @@ def _restore_column_order(table: pd.DataFrame, source: Source, roles: Roles | No
 
 
 def _clean_values(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Strip spaces from identifiers and replace numeric missing-value codes with NaN, in place.
+    """Strip spaces from identifiers, and replace the numbers in the option `missing` with NaN.
 
-    A warning is issued for common codes, such as −9999, that the user has not declared.
+    The table is modified in place. A warning is issued if a column has a number that commonly
+    stands for a missing value, such as −9999, and that the user has not listed in `missing`.
     """
     for name, values in table.items():
         holds_objects = values.dtype.kind == "O"  # This includes strings and categoricals.
         if name in ("station", "model", "member") and holds_objects:
-            # `labels` are the distinct values as stripped strings, and `codes` index into them.
-            codes, labels = factorize(values)
+            # `labels` are the distinct values as stripped strings.
+            label_indices, labels = factorize(values)
             is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
             # The column is rebuilt as text if it is categorical, or if stripping changed a value.
             if is_categorical or not set(labels) >= set(values.dropna().unique()):
-                table[name] = pd.Index(labels).array.take(codes, allow_fill=True)
+                table[name] = pd.Index(labels).array.take(label_indices, allow_fill=True)
         elif _is_numeric(values) and name not in ROLES:
             original = values.to_numpy(dtype=float, na_value=np.nan)
             masked = options.mask_missing_codes(original)

@@ -7,17 +7,11 @@ variable, and a raw forecast is a weather model's output before post-processing.
 names the weather model, and `member` the member of its ensemble. A `Blend` is a statistical model
 that combines several weather models into one forecast.
 
-A forecast also records how it was made. Its `provenance` has the name and unit of the response,
-and `_units` is that unit. Its `_key_columns` have the user's names for columns such as `station`,
-and the columns `by` that divided the rows into groups to be fitted separately.
+A forecast's `provenance` is a dictionary that includes the name of the response, and its `_units`
+is the unit of the response. A `Source` is a table, or the path of a data file.
 
-A `Source` is a table, or the path of a data file. `prepare_to_match` reads one, and gives it the
-column names and units of a forecast.
-
-`find_column` returns the name that matches a
-given one, ignoring case and spacing, or None. `numbers` returns a column of a table as an array of
-floats. `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a
-dashed guide line, and `escape_text` stops matplotlib from reading text as markup.
+`colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a dashed guide
+line, and `escape_text` stops matplotlib from reading text as markup.
 """
 
 from numbers import Real
@@ -77,7 +71,7 @@ def fan_chart(
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.multi_model(days=2)
-        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)  # It blends uncorrected runs.
+        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)  # It blends the raw forecasts.
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
     threshold = _choose_threshold(below, above)
@@ -89,12 +83,14 @@ def fan_chart(
 
     fan_ax = axes[0]
     _draw_intervals(fan_ax, forecast, times)
-    constant = [
+    constant_columns = [
         name
         for name in ("station", "init_time", "lead_hours")
         if name in forecast.keys and forecast.keys[name].nunique(dropna=False) == 1
     ]
-    title = describe_values(constant, [forecast.keys[name].iloc[0] for name in constant])
+    title = describe_values(
+        constant_columns, [forecast.keys[name].iloc[0] for name in constant_columns]
+    )
     set_panel_title(fan_ax, title[:1].upper() + title[1:])
     response = forecast.provenance.get("response", "obs")
     if data is not None:
@@ -181,7 +177,8 @@ def _choose_threshold(below: float | None, above: float | None) -> float | None:
 def _sort_by_valid_time(forecast: Forecast) -> Forecast:
     """Return the forecast in time order, after checking that it is a single time series.
 
-    Absent or repeated valid times are an error. Several stations only cause a warning.
+    It is an error if the forecast has no valid times, or has one twice. Several stations only cause
+    a warning.
     """
     keys = forecast.keys
     if "valid_time" not in keys or not len(keys) or keys["valid_time"].duplicated().any():
@@ -200,13 +197,15 @@ def _sort_by_valid_time(forecast: Forecast) -> Forecast:
 
 
 def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) -> pd.DataFrame:
-    """Return the rows of `data` that belong to the forecast's station and `by` group.
+    """Return the rows of `data` that have the forecast's values of `station` and the `by` columns.
 
-    A column is used to select rows only if it has a single value in the forecast. The user's names
-    for columns such as `station` are replaced by the standard ones. The response and the raw
-    forecasts are converted to the forecast's unit.
+    The `by` columns are those for whose values separate statistical models were fitted. A column is
+    used to select rows only if it has a single value in the forecast.
     """
     units = dict.fromkeys([response, raw], forecast._units)
+    # `_key_columns` records the `by` columns, and the user's names for columns such as `station`.
+    # `prepare_to_match` reads the data, replaces these names by the standard ones, and converts the
+    # response and the raw forecasts to the forecast's unit.
     table = prepare_to_match(data, forecast._key_columns, units)
     for name in "station", *forecast._key_columns.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:
@@ -219,10 +218,11 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
 def _draw_raw_and_observed(
     ax: Axes, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str
 ) -> None:
-    """Draw the raw forecasts and the observations of `table` over the period that `keys` cover.
+    """Draw the raw forecasts and the observations of `table` over the forecast's valid times.
 
-    A warning is issued if the table has no rows in that period, or lacks a `raw` column that the
-    user named. If it lacks the response, or the default `raw` column, that line is just left out.
+    `keys` is the table that identifies the forecast's rows. A warning is issued if `table` has no
+    rows between their first and last valid time, or lacks a `raw` column that the user named. If it
+    lacks the response, or the default `raw` column, that line is just left out.
     """
     in_period = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
     table = table[in_period].sort_values("valid_time")
@@ -232,7 +232,7 @@ def _draw_raw_and_observed(
             "the forecast's station and times. Pass a table that covers them.",
             code="fan_chart_no_matching_rows",
         )
-    elif not find_column(table.columns, raw):
+    elif not find_column(table.columns, raw):  # The search ignores letter case and spacing.
         if raw != _DEFAULT_RAW_COLUMN:
             warn(
                 f"The fan chart shows no raw forecasts, because `data` has no column `{raw}`. "
@@ -244,9 +244,12 @@ def _draw_raw_and_observed(
         # Runs that started after the forecast was issued were not available to it.
         _draw_latest_runs(ax, table[table["init_time"] <= keys["init_time"].min()], raw)
     else:
-        time_keys = [name for name in ("init_time", "valid_time") if name in table and name in keys]
-        rows = table.merge(keys[time_keys])  # This keeps the rows with the forecast's times.
-        # An ensemble has several rows for each time, and is drawn as its mean.
+        time_columns = [
+            name for name in ("init_time", "valid_time") if name in table and name in keys
+        ]
+        rows = table.merge(keys[time_columns])  # This keeps the rows with the forecast's times.
+        # An ensemble has several rows for each time, and is drawn as its mean. `numbers` returns a
+        # column as an array of floats.
         means = pd.Series(numbers(rows, raw), rows["valid_time"]).groupby(level=0).mean()
         label = "Raw forecast" if raw == _DEFAULT_RAW_COLUMN else raw
         ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(label))
@@ -277,19 +280,21 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
     """Plot the out-of-bag coverage of a Blend's intervals against the lead time.
 
     A Blend first learns the errors of each weather model with a quantile regression forest. This
-    figure shows how often the forest's intervals contained the errors. Each solid line should be
-    close to the dashed line that marks its nominal coverage.
+    figure shows how often the forest's intervals contained the errors of the training rows. "Out of
+    bag" means that a row's interval comes only from trees that were grown without that row. Each
+    solid line should be close to the dashed line that marks its nominal coverage.
 
     Args:
-        table: the result of a Blend fit's `out_of_bag_coverage` method.
+        table: the result of the method `out_of_bag_coverage` of a fitted Blend.
 
     Returns:
         A Figure with one line per interval.
 
     Example:
         >>> import bayespp as bpp
-        >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))  # One per station.
-        >>> figure = bpp.plots.out_of_bag_coverage(fit.group("S01").out_of_bag_coverage())
+        >>> fit = bpp.Blend(trees=20).fit(bpp.simulate.multi_model(days=3))
+        >>> station_fit = fit.group("S01")  # A Blend is fitted separately for each station.
+        >>> figure = bpp.plots.out_of_bag_coverage(station_fit.out_of_bag_coverage())
     """
     figure, (ax,) = create_panels(1, size=(7.0, 3.2))
     # The table is indexed by lead time, and each column is labelled with its nominal coverage.

@@ -13,13 +13,14 @@ import pandas as pd
 
 from bayespp.table.labels import format_label
 
-# These patterns have no groups, so that they can be parts of larger patterns.
+# These patterns have no capturing groups, so that they can be parts of larger patterns.
 CLOCK_PATTERN = r"\d{1,2}(?::?\d\d){0,2}(?:\.\d+)?(?: ?[AaPp][Mm])?"
 RANGE_SEPARATOR_PATTERN = r"\s*(?:--?|[–—/]|to|until|bis)\s*"
 
 _HOUR = 3600
 _DAY = 24 * _HOUR
-# A spreadsheet stores 24:00 as a duration of one day, or as the first day of its calendar.
+# A spreadsheet stores 24:00 as a duration of one day, or as the first day of its calendar. "HE"
+# stands for "hour ending", and "Uhr" is German for "o'clock".
 _CLOCK_TIME = re.compile(
     r"(?:HE ?|0 days |(?P<next_day>1 days?,? |1900-01-01T(?=00:00)))?"
     r"(?P<hour>\d{1,2})(?:[:h]?(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?)?\s*"
@@ -35,7 +36,7 @@ _WESTERN_OFFSETS = {*range(12), 2.5, 3.5, 4.5, 9.5}
 def parse_clock_time(text: str) -> float:
     """Return the seconds since midnight of a time from 00:00 to 24:00, or NaN for other text.
 
-    A UTC offset is subtracted, so the result can lie outside the day.
+    A UTC offset is subtracted, so the result can be negative or exceed 24 hours.
     """
     match = _CLOCK_TIME.fullmatch(text)
     if match is None:
@@ -55,7 +56,7 @@ def parse_clock_column(values: pd.Series) -> np.ndarray:
     """Return the seconds since midnight of durations or times of day, with NaN for all else."""
     if values.dtype.kind == "m":
         return values.dt.total_seconds().to_numpy()
-    codes, distinct = pd.factorize(values)
+    indices, distinct = pd.factorize(values)
     # `format_label` strips spaces, and writes a whole float such as 6.0 without ".0".
     texts = [format_label(value) for value in distinct]
     digits = max((len(text) for text in texts if text.isdigit()), default=0)
@@ -63,8 +64,8 @@ def parse_clock_column(values: pd.Series) -> np.ndarray:
         texts = [re.sub(r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3", text.zfill(6)) for text in texts]
     elif digits > 2:  # These are HHMM.
         texts = [text.zfill(4) for text in texts]
-    # The code -1 of a missing value selects the final NaN.
-    return np.array([*map(parse_clock_time, texts), np.nan])[codes]
+    # A missing value has the index -1, which selects the final NaN.
+    return np.array([*map(parse_clock_time, texts), np.nan])[indices]
 
 
 def parse_range_column(values: pd.Series) -> tuple[np.ndarray, np.ndarray] | None:
@@ -72,25 +73,27 @@ def parse_range_column(values: pd.Series) -> tuple[np.ndarray, np.ndarray] | Non
 
     A value that is not a range gives NaN. The result is None if the column holds no ranges.
     """
-    codes, distinct = pd.factorize(values)
+    indices, distinct = pd.factorize(values)
     matches = [_CLOCK_RANGE.fullmatch(format_label(value)) for value in distinct]
     ranges = [(match[1], match[2], match[3]) for match in matches if match]
     if not ranges or are_ranges(ranges) is False:
         return None
+    # As above, a final NaN is appended for the missing values, whose index is -1.
     starts, ends = (
         np.array(
             [parse_clock_time(match[group]) if match else np.nan for match in [*matches, None]]
         )
         for group in (1, 3)
     )
-    return starts[codes], ends[codes]
+    return starts[indices], ends[indices]
 
 
 def is_plainly_offset(start: str, end: str) -> bool:
-    """Return whether the text `start-end` has a UTC offset, whatever other rows may hold.
+    """Return whether the text `start-end` must be a time with a UTC offset, judged by itself.
 
-    Both ends of a range are written alike, unlike those of "10:00:00-05:00" and "10:00-0500". No
-    offset is below -12:00.
+    The two ends of a range have the same number of colons. The text therefore has an offset if the
+    numbers differ, as in "10:00:00-05:00" and "10:00-0500", provided that the hour of `end` is at
+    most 12. No time zone is further behind UTC than that.
     """
     return start.count(":") != end.count(":") and end[:2] <= "12"
 
@@ -98,12 +101,12 @@ def is_plainly_offset(start: str, end: str) -> bool:
 def are_ranges(texts: Iterable[tuple[str, str, str]]) -> bool | None:
     """Decide whether the texts of one column are ranges of time, or times with a UTC offset.
 
-    Each text is given in three parts, such as ("10:00", "-", "11:00"). The end of a range moves
+    Each text is given in three parts, such as ("10:00", "-", "11:00"). The end of a range changes
     with its start, whereas an offset stays the same all day and is that of a real time zone.
 
     Returns:
-        True for ranges and False for offsets. None means that both readings are plausible, which
-        happens only if all the texts are equal.
+        True for ranges and False for offsets. None means that both interpretations are plausible,
+        which happens only if all the texts are equal.
     """
     pairs = set()
     for start, separator, end in set(texts):

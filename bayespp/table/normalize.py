@@ -1,8 +1,9 @@
 """Convert values from any container or dtype to the few that the rest of the package handles.
 
-Every table and array that a user passes goes through this module once. Afterwards, numbers are
-float64, int64 or bool in NumPy arrays. Masked and null values are NaN, and so is the fill value
-that marks missing data in NetCDF files.
+Every table and array that a user passes goes through this module once. *Normalizing* means this
+conversion of dtypes, and does not rescale anything. Afterwards, numbers are float64, int64 or bool
+in NumPy arrays. Masked and null values are NaN, and so is the fill value that marks missing data in
+NetCDF files.
 
 The module also removes the rounding errors that storage adds to decimal numbers. A measurement of
 0.1 that was stored as float32 becomes 0.10000000149 when it is converted to float64, and would then
@@ -15,9 +16,9 @@ cause these errors:
   n * scale + offset, and that arithmetic leaves errors in the last bits.
 
 The rules depend on the dtype in which the values arrive. A float64 value may be an exact result
-that must not change, so each one is tested alone and strictly. A float32 array has too few digits
-for one value to show whether it was packed, so that is decided for the array as a whole. A single
-Python float, such as a threshold, is assumed not to have been packed.
+that must not change, so each one is tested separately, with a very small tolerance. A float32 has
+too few digits for one value to show whether it was packed, so that is decided for the array as a
+whole. A single Python float, such as a threshold, is assumed not to have been packed.
 """
 
 import decimal
@@ -41,7 +42,7 @@ _POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64
 
 # These constants describe values that were packed into 16-bit integers.
 _PACKED_DIGITS = 5  # The significant digits that such an integer holds.
-_PACKED_DECIMALS = 6  # The most decimal places that a scale is assumed to have.
+_PACKED_DECIMALS = 6  # The most decimal places that the scale factor is assumed to have.
 _UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
 # A value smaller than this is rounded to significant digits instead of decimal places.
 _SMALL_VALUE = 5e-5
@@ -121,9 +122,10 @@ def normalize_table(table: pd.DataFrame, index_columns: Collection[str] = ()) ->
 
 
 def normalize_column(values: pd.Series) -> pd.Series:
-    """Return a column with a NumPy dtype where it has one, or the same object if nothing changes.
+    """Convert a column to a NumPy dtype if a suitable one exists, and restore its decimals.
 
-    Booleans with missing values become an object column, so that they stay True and False.
+    If nothing changes, `values` itself is returned. Booleans with missing values become an object
+    column, so that they stay True and False.
     """
     dtype = values.dtype
     if isinstance(dtype, pd.ArrowDtype):
@@ -181,7 +183,8 @@ def _convert_objects(values: pd.Series) -> np.ndarray | None:
 def _normalize_numbers(array: np.ndarray) -> np.ndarray:
     """Widen integers to int64 and floats to float64, with NaN for NetCDF's fill value.
 
-    The floats' decimals are restored. Other dtypes, and integers too large for int64, are kept.
+    The floats' decimals are restored. An array of another dtype, or with integers that are too
+    large for int64, is returned unchanged.
     """
     if array.dtype.kind in "iu":
         fits_int64 = array.dtype != np.uint64 or array.max(initial=0) < 2**63
@@ -262,7 +265,11 @@ def _to_numpy(values: Container) -> np.ndarray:
 
 
 def restore_decimal(value: float) -> float:
-    """Round one number to six significant digits, if it equals that rounded number in float32."""
+    """Restore the decimals of one number that was stored as float32.
+
+    The number is rounded to six significant digits if converting the rounded number to float32
+    gives exactly `value`. Otherwise it is returned unchanged.
+    """
     six_digits = float(f"{value:.6g}")
     was_float32 = abs(value) < 1e30 and float(np.float32(six_digits)) == value
     return six_digits if was_float32 else float(value)
@@ -281,7 +288,7 @@ def restore_decimals(values: np.ndarray) -> np.ndarray:
     result = flat
     # Working on slices that fit in the processor's cache is faster than on the whole array.
     for chunk in cache_sized_slices(len(flat)):
-        positions, restored = _float64_corrections(flat[chunk])
+        positions, restored = _find_float64_replacements(flat[chunk])
         if len(positions):
             result = flat.copy() if result is flat else result
             result[chunk][positions] = restored
@@ -289,11 +296,11 @@ def restore_decimals(values: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _find_float64_replacements(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions of the float64 values that need restoring, and their new values.
 
-    Each value is tested alone, so the result never depends on the other rows. A value is replaced
-    by a decimal number in two cases:
+    Each value is tested separately, so the result never depends on the other values. A value is
+    replaced by a decimal number in two cases:
 
     - It is within `_UNPACKING_ERROR` of a number with at most `_PACKED_DECIMALS` decimal places.
     - It is exactly the float32 nearest to a number with at most six significant digits.
@@ -312,7 +319,7 @@ def _float64_corrections(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tolerance[small] *= np.abs(values[small])
     is_near_decimal = (rounded != values) & (np.abs(rounded - values) <= tolerance)
     is_float32 = values == values.astype(np.float32)
-    if is_float32.any():  # Integers are exact in both widths, so they stay.
+    if is_float32.any():  # Whole numbers are taken to be exact, and are not changed.
         is_float32 &= values != np.rint(values)
     positions = np.flatnonzero(is_near_decimal | is_float32)
     old = values[positions]
@@ -332,25 +339,32 @@ def _restore_float32(values: np.ndarray) -> np.ndarray:
     removed. Otherwise each value becomes the decimal number with the fewest digits that
     converts to the same float32.
     """
-    wide = values.astype(float)
-    # Without an offset, each error is relative to its own value. With one, it is relative to the
-    # largest value. Both tolerances are between one and two times the precision of float32.
-    if _are_near_packed_values(wide, np.abs(wide), tolerance=1.5e-7):
-        return round_significant(wide, _PACKED_DIGITS)
-    largest = _max_magnitude(wide)
-    if _are_near_packed_values(wide, np.broadcast_to(largest, wide.shape), tolerance=2e-7):
-        rounded = round_significant(wide, _PACKED_DIGITS, largest) + 0.0
+    as_float64 = values.astype(float)
+    # If the packing had no offset, each error is proportional to its own value. If it had one, the
+    # errors are proportional to the largest value. Both tolerances are between one and two times
+    # the precision of float32.
+    if _are_near_packed_values(as_float64, np.abs(as_float64), tolerance=1.5e-7):
+        return round_significant(as_float64, _PACKED_DIGITS)
+    largest = _max_magnitude(as_float64)
+    if _are_near_packed_values(
+        as_float64, np.broadcast_to(largest, as_float64.shape), tolerance=2e-7
+    ):
+        rounded = round_significant(as_float64, _PACKED_DIGITS, largest) + 0.0
         distinct = len(np.unique(rounded))
-        if distinct >= _MIN_PACKED_VALUES and distinct == len(np.unique(wide)):
+        if distinct >= _MIN_PACKED_VALUES and distinct == len(np.unique(as_float64)):
             return rounded
-    for chunk in cache_sized_slices(len(wide)):
-        wide[chunk] = _shortest_decimals(wide[chunk])
-    return wide
+    for chunk in cache_sized_slices(len(as_float64)):
+        as_float64[chunk] = _shortest_decimals(as_float64[chunk])
+    return as_float64
 
 
 @np.errstate(invalid="ignore")
 def _are_near_packed_values(values: np.ndarray, magnitudes: np.ndarray, tolerance: float) -> bool:
-    """Return whether rounding to `_PACKED_DIGITS` moves no value by over tolerance * magnitude."""
+    """Return whether all values are close to decimal numbers that a 16-bit integer can represent.
+
+    Each value is rounded at the last of the first `_PACKED_DIGITS` significant digits of its entry
+    in `magnitudes`. It is close if that changes it by at most `tolerance` times this entry.
+    """
     # Most arrays are not packed, which their first few values show.
     for chunk in slice(64), *cache_sized_slices(len(values)):
         rounded = round_significant(values[chunk], _PACKED_DIGITS, magnitudes[chunk])
@@ -375,15 +389,19 @@ def _shortest_decimals(values: np.ndarray) -> np.ndarray:
 def round_significant(
     values: np.ndarray, digits: int, magnitude: float | np.ndarray | None = None
 ) -> np.ndarray:
-    """Round to `digits` significant digits of `magnitude`, which by default is each value's own.
+    """Round values to `digits` significant digits.
 
-    Values so large or small that the rounding would not be exact are returned unchanged.
+    If `magnitude` is given, the digits are counted from its leading digit instead of each value's
+    own. With three digits and a magnitude of 20, for example, 1.234 becomes 1.2. Values so large or
+    small that the rounding would not be exact are returned unchanged.
     """
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        places = digits - 1 - np.floor(np.log10(np.abs(values) if magnitude is None else magnitude))
-        is_exact = np.abs(places) < len(_POWERS_OF_TEN)
-        power = _POWERS_OF_TEN[np.abs(np.where(is_exact, places, 0)).astype(int)]
+        decimal_places = (
+            digits - 1 - np.floor(np.log10(np.abs(values) if magnitude is None else magnitude))
+        )
+        is_exact = np.abs(decimal_places) < len(_POWERS_OF_TEN)
+        power = _POWERS_OF_TEN[np.abs(np.where(is_exact, decimal_places, 0)).astype(int)]
         rounded = np.where(
-            places >= 0, np.rint(values * power) / power, np.rint(values / power) * power
+            decimal_places >= 0, np.rint(values * power) / power, np.rint(values / power) * power
         )
     return np.where(is_exact, rounded, values)

@@ -1,10 +1,10 @@
 """Record the physical units of a table's columns, convert between units, and detect mix-ups.
 
-A unit is declared if a data file states it, if it ends the column's name as in `Load [MW]`, or if
-the user gives it in the option `units` of `bayespp.read`. A table, which is a pandas DataFrame,
-keeps its declared units in `attrs["units"]`, a dictionary with one entry per column. Values without
-a declared unit are never converted. The `differ_by_*` functions only recognize a likely mistake, so
-that their callers can warn of it.
+A unit is called *declared* if it is in a data file's metadata, if it ends the column's name as in
+`Load [MW]`, or if the user gives it in the option `units` of `bayespp.read`. A table, which is a
+pandas DataFrame, stores its declared units in `attrs["units"]`, a dictionary with one entry per
+column. Values without a declared unit are never converted. The `differ_by_*` functions only
+recognize a likely mistake, so that their callers can warn of it.
 """
 
 import re
@@ -34,10 +34,10 @@ _HOURS_PER_UNIT = {
     r"us|microseconds?": 1 / 3.6e9,
     r"ns|nanoseconds?": 1 / 3.6e12,
 }
-# The name of a column that holds a spread or a difference, rather than an absolute value.
+# The name of a column that holds a spread or a difference of a variable, rather than the variable.
 _DIFFERENCE_NAME = re.compile(
     r"""
-    (?!.*(correct|adjust|calibrat))  # A name such as `t_bias_corrected` is an absolute value.
+    (?!.*(correct|adjust|calibrat))  # A column such as `t_bias_corrected` is not a difference.
     .*(
         (^|[^a-z])
         (sd|std|stdev|stddev|spread|sprd|sigma|scale
@@ -53,8 +53,8 @@ _SIGNIFICANT_DIGITS = 12  # Converted values are rounded to this, so that 50 °F
 _MIN_WEATHER_KELVINS = 100.0  # No air is this cold, so smaller values must be differences.
 _KELVIN_TOLERANCE = 15  # Forecast errors of temperature are assumed to be smaller than this.
 _UNIT_FACTOR = 20  # A ratio of magnitudes beyond this is attributed to a change of unit.
-_MIN_PAIRS = 20  # The number of observations needed to detect a wrong scale.
-_MIN_CORRELATION = 0.3  # With less, observations and forecasts may not be the same quantity.
+_MIN_PAIRS = 20  # The number of forecast-observation pairs needed to detect a wrong unit.
+_MIN_CORRELATION = 0.3  # With less, observations and forecasts may be of different variables.
 _FAHRENHEIT_ERROR_RATIO = 5  # Converting from °C to °F must reduce the error by this factor.
 
 
@@ -84,15 +84,15 @@ class DeclaredUnit(str):
         """Return whether the column's current `values` seem to have been converted.
 
         They do if their median lies outside the recorded range by more than its width, or if their
-        largest magnitude has grown by more than `_UNIT_FACTOR`.
+        largest magnitude has grown by a factor of more than `_UNIT_FACTOR`.
         """
         width = self.high - self.low
-        present = values[~np.isnan(values)]
-        if not len(present) or not width > 0:
+        nonmissing = values[~np.isnan(values)]
+        if not len(nonmissing) or not width > 0:
             return False
-        if not self.low - width <= np.median(present) <= self.high + width:
+        if not self.low - width <= np.median(nonmissing) <= self.high + width:
             return True
-        return np.abs(present).max() > _UNIT_FACTOR * max(abs(self.low), abs(self.high))
+        return np.abs(nonmissing).max() > _UNIT_FACTOR * max(abs(self.low), abs(self.high))
 
 
 def declare_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
@@ -143,12 +143,12 @@ def unit_still_applies(unit: object, values: np.ndarray) -> bool:
 
 
 def is_unit(text: str) -> bool:
-    """Return whether text is a known unit. A plain number is not, although it can be parsed."""
+    """Return whether `parse_unit` recognizes the text as a unit, and it is not just a number."""
     return bool(re.search(r"[^\d\s.,+/-]", text)) and parse_unit(text) is not None
 
 
 def same_unit(first: str, second: str) -> bool:
-    """Return whether two units are spelled identically, or are two spellings of one known unit."""
+    """Return whether two texts are identical, or `parse_unit` reads them as the same unit."""
     if first.strip() == second.strip():
         return True
     first_unit, second_unit = parse_unit(first), parse_unit(second)
@@ -156,7 +156,7 @@ def same_unit(first: str, second: str) -> bool:
 
 
 def _conversion_pair(unit: str, wanted: str) -> tuple[PhysicalUnit, PhysicalUnit] | None:
-    """Parse two units into a pair with the same dimension, or return None if there is none.
+    """Parse two units, or return None if either is not recognized or their dimensions differ.
 
     Precipitation is given either as a depth or as a mass per area. If only one of the units is a
     mass per area, it is divided by the density of water, so that 1 mm equals 1 kg m-2.
@@ -185,11 +185,11 @@ def is_convertible(unit: str, wanted: str) -> bool:
 def match_across_units(
     columns: Iterable[str], units: Mapping[str, str], wanted: Mapping[str, str]
 ) -> dict[str, str]:
-    """Map columns to the wanted names that they stand for, as `Load [kW]` does for `Load [MW]`.
+    """Map column names to the names in `wanted` that differ from them only in the unit at the end.
 
-    Only wanted names that are not among the columns are looked for. A pair is left out if its units
-    cannot be converted, as those of `Wind [m/s]` and `Wind [°]` cannot, or if either of its names
-    could also be paired with another.
+    For example, `Load [kW]` is mapped to `Load [MW]`. Only names in `wanted` that are not among the
+    columns are looked for. A pair of names is left out if its units cannot be converted, as those
+    of `Wind [m/s]` and `Wind [°]` cannot, or if either name could also be paired with another.
 
     Args:
         columns: the names of all columns of a table.
@@ -197,11 +197,13 @@ def match_across_units(
         wanted: the names to look for, with their units. A name whose unit is an empty string
             accepts any unit, so that `Load` finds `Load [MW]`.
     """
+    # `header_unit` returns the unit at the end of a name, or "" if there is none.
     if not any(map(header_unit, [*units, *wanted])):
         return {}
-    present = set(columns)
-    found = {name: find_column(present, name) for name in wanted}
-    taken = set(found.values())
+    column_names = set(columns)
+    # `find_column` and `normalize_name` both ignore letter case and spacing.
+    found = {name: find_column(column_names, name) for name in wanted}
+    already_matched = set(found.values())
     wanted_by_stem: dict[str, list[str]] = {}
     for name in wanted:
         if found[name] is None:
@@ -209,7 +211,7 @@ def match_across_units(
     pairs = [
         (name, new_name)
         for name, unit in units.items()
-        if name not in taken
+        if name not in already_matched
         for new_name in wanted_by_stem.get(normalize_name(name_without_unit(name)), ())
         if not wanted[new_name] or is_convertible(unit, wanted[new_name])
     ]
@@ -218,7 +220,7 @@ def match_across_units(
 
 
 def warn_about_overridden_unit(name: str, declared: str, unit: str) -> None:
-    """Warn that the user gave the column `name` another `unit` than the one its file `declared`."""
+    """Warn that the user's `unit` for the column `name` replaces the file's unit, `declared`."""
     warn(
         f"A file declares that `{name}` is in {declared}, but the option `units` says {unit}. The "
         f"values were labelled as {unit} and were not converted. If the file is right, remove "
@@ -239,10 +241,11 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
     Only temperatures have an offset, and it must not be added to a spread or a difference: a
     standard deviation of 2 K is 2 °C. If the unit is kelvins or a multiple of them and any value is
     positive, the values are taken for differences if they are all too small to be temperatures. In
-    all other cases the column's `name` decides.
+    all other cases they are taken for differences if the column's `name` suggests it.
 
     Raise an error if the units cannot be converted. If `unit` is the one in the column's name, the
-    values are instead kept with a warning, because a name is weaker evidence than metadata.
+    values are instead returned unchanged with a warning, because a unit that was read from a name
+    is less reliable than one from metadata.
     """
     if same_unit(unit, wanted):
         return values
@@ -258,6 +261,7 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
         message = f"{problem} Its values were used as they are. {remedy}"
         warn(message, code="unit_mismatch", columns=[name])
         return values
+    # A value x in a `PhysicalUnit` equals x * scale + zero in SI units, such as kelvins.
     source, target = pair
     scaled = values * (source.scale / target.scale)
     offset = (source.zero - target.zero) / target.scale
@@ -282,7 +286,7 @@ def is_near_kelvin_offset(difference: float) -> bool:
 
 
 def differ_by_kelvins(observed: np.ndarray, forecast: np.ndarray) -> bool:
-    """Return whether paired values differ steadily by about 273, as kelvins and °C do."""
+    """Return whether paired values differ by a nearly constant 273, as kelvins and °C do."""
     errors = observed - forecast
     errors = errors[np.isfinite(errors)]
     if not len(errors):
@@ -309,8 +313,8 @@ def differ_by_a_factor(observed: np.ndarray, forecast: np.ndarray) -> bool:
 
     Pairs in which either value is 0 or missing are ignored, and at least `_MIN_PAIRS` must remain.
     """
-    is_usable = (observed != 0) & (forecast != 0) & np.isfinite(observed + forecast)
-    observed, forecast = observed[is_usable], forecast[is_usable]
+    is_finite_nonzero = (observed != 0) & (forecast != 0) & np.isfinite(observed + forecast)
+    observed, forecast = observed[is_finite_nonzero], forecast[is_finite_nonzero]
     if len(observed) < _MIN_PAIRS or not np.ptp(observed) * np.ptp(forecast) > 0:
         return False
     ratio = np.abs(observed).mean() / np.abs(forecast).mean()

@@ -1,10 +1,13 @@
 """Run tasks on a Dask cluster, whose workers may die or have another version of the code.
 
-A task fits or applies a statistical model to independent groups of a table's rows, such as one
-group per station. Its length is the number of groups. Its outcome consists of its results and its
-warnings. A group that kills its worker is reported as failed, and the others still finish. A worker
-that cannot run bayespp or the user's model returns an explanation as a string, which is raised here
-as an error.
+A *group* is a set of a table's rows that is processed independently of the others, such as the rows
+of one station. A `Task` fits a statistical model, or predicts with it, for one or more groups, and
+`len(task)` is their number. Running it gives a `TaskOutcome`, which holds the results and any
+warnings.
+
+If a worker dies whenever it processes a certain group, that group is reported as failed, and the
+others still finish. A worker that cannot run bayespp or the user's model returns an explanation as
+a string, which is raised here as an error.
 """
 
 import asyncio
@@ -35,7 +38,7 @@ _WORKER_DIED = (
 )
 _LOCAL_CLUSTER_NAME = "bayespp"  # This marks a cluster that `connect_to_cluster` started.
 _POLL_SECONDS = 0.005
-_LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer to fetch is lost.
+_LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer may have been lost.
 _KILL_SECONDS = 0.5  # After an interrupt, a busy worker has this long to exit before it is killed.
 
 
@@ -48,21 +51,24 @@ def _import_distributed() -> ModuleType:
 def run_on_cluster(
     client: "Client", tasks: Iterable[tuple[int, Task[Result]]]
 ) -> Iterator[tuple[int, TaskOutcome[Result]]]:
-    """Submit indexed tasks, and yield each index with its outcome as soon as it is ready."""
+    """Run the tasks of (index, task) pairs, and yield (index, outcome) as each one finishes."""
     # First check the version of bayespp on every worker, without running a task.
     for reply in client.run(_with_version_check(pickled_call=None), on_error="ignore").values():
-        _raise_if_refusal(reply)
+        _raise_if_error_message(reply)
     completed = _import_distributed().as_completed(loop=client.loop)
     pending: dict[Future, tuple[int, Task[Result]]] = {}
-    killed: list[tuple[int, Task[Result]]] = []
+    to_retry: list[tuple[int, Task[Result]]] = []
 
     def collect(max_pending: int) -> Iterator[tuple[int, TaskOutcome[Result]]]:
-        """Yield finished tasks until at most `max_pending` remain, and set aside killed ones."""
+        """Yield the outcomes of tasks as they finish, until at most `max_pending` tasks remain.
+
+        A task whose workers kept dying is added to `to_retry` instead.
+        """
         while len(pending) > max_pending:
             future = _wait_for_next(client, completed)
             index, task = pending.pop(future)
             if (outcome := _fetch_outcome(client, future)) is None:
-                killed.append((index, task))
+                to_retry.append((index, task))
             else:
                 yield index, outcome
 
@@ -73,16 +79,17 @@ def run_on_cluster(
         # Two tasks per worker thread keep the workers busy without sending all the data at once.
         yield from collect(max_pending=2 * max(sum(client.nthreads().values()), 2) - 1)
     yield from collect(max_pending=0)
-    # Dask blames every task that a dying worker held, so each of them is retried alone.
-    for index, task in killed:
+    # Dask counts a worker's death against every task that was assigned to that worker. To find the
+    # task that caused it, each of them is retried while no other runs.
+    for index, task in to_retry:
         yield index, _retry_alone(client, task)
 
 
 def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
     """Run a task while no other runs. If its worker dies again, retry each half of its groups.
 
-    A single group whose worker dies gets the result of the task's `failure_results`, which records
-    why the group failed, or raises an error if the task cannot do without it.
+    If the worker dies on a task with a single group, `task.failure_results` is called. Depending on
+    the type of task, it returns a result that records why the group failed, or raises an error.
     """
     completed = _import_distributed().as_completed([_submit(client, task)], loop=client.loop)
     if (outcome := _fetch_outcome(client, _wait_for_next(client, completed))) is not None:
@@ -124,7 +131,7 @@ def _run_on_worker(
 
 
 def _wait_for_next(client: "Client", completed: "as_completed") -> "Future":
-    """Return the next finished future. Polling notices if no worker is left to finish one."""
+    """Wait for the next finished future, or raise an error if a local cluster loses all workers."""
     while not completed.has_ready():
         _raise_if_no_workers(client)
         time.sleep(_POLL_SECONDS)
@@ -143,7 +150,7 @@ def _fetch_outcome(client: "Client", future: "Future") -> TaskOutcome | None:
                 raise
             _raise_if_no_workers(client)
         else:
-            _raise_if_refusal(reply)
+            _raise_if_error_message(reply)
             return reply
 
 
@@ -153,7 +160,10 @@ def _is_local_cluster(client: "Client") -> bool:
 
 
 def _raise_if_no_workers(client: "Client") -> None:
-    """Raise an error if a cluster started here has no workers left. Others may gain workers."""
+    """Raise an error if a cluster that `connect_to_cluster` started has no workers left.
+
+    Any other cluster is not checked, because new workers may still join it.
+    """
     if _is_local_cluster(client) and not client.cluster.workers:
         raise BayesppError(
             "Every worker has died and could not be restarted, perhaps for lack of memory. Run "
@@ -161,7 +171,7 @@ def _raise_if_no_workers(client: "Client") -> None:
         )
 
 
-def _raise_if_refusal(reply: object) -> None:
+def _raise_if_error_message(reply: object) -> None:
     """Raise an error if a worker replied with a string, which explains why it cannot run a task."""
     if isinstance(reply, str):
         raise BayesppError(reply)
@@ -248,7 +258,8 @@ def connect_to_cluster(workers: int | None, scheduler: str | None) -> Iterator["
             local.sync(_kill_workers, local)
             raise
         finally:
-            with suppress(TimeoutError):  # A worker that is slow to exit must not lose the result.
+            # A worker that is slow to exit must not make a finished computation fail.
+            with suppress(TimeoutError):
                 local.close()
 
 
@@ -262,7 +273,8 @@ def _hide_ctrl_c_from_new_processes() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):  # Windows has no signal masks.
         yield
         return
-    resource_tracker.ensure_running()  # If this process started later, it would undo the mask.
+    # Starting the resource tracker unblocks SIGINT, so it must be running before that is blocked.
+    resource_tracker.ensure_running()
     previous_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

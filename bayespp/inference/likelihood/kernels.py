@@ -12,25 +12,24 @@ gives these sums over the rows:
 This module uses the following terms:
 
 - A *problem* is one regression, and a *batch* is a set of problems that are solved together.
-- A *tile* is a block with a fixed number of rows of one problem, padded with rows of weight 0.
-- A batch's `tiling` holds the row weights, and says which consecutive tiles belong to each problem.
+- A *tile* holds a fixed number of rows of one problem, padded with rows of weight 0. A batch's
+  `tiling` holds the row weights, and records which consecutive tiles belong to each problem.
 - A *kernel* is a function that JAX compiles. Its compiler, XLA, does so anew for every array shape,
-  so each call receives the same number of tiles. `Kernel(f, static=n)` applies `jax.jit` with the
-  first n arguments static, and its `each` method makes one call per tuple of arguments.
-- A row's *score contribution* is its term in the sum for the gradient.
-- The *unit* of a problem is the size of a typical residual. The loss takes it as a reference scale.
-- The *expansion* of a loss is its value, gradient and Hessian. Its *packed* form is one array whose
-  last axis holds the value, the gradient, and the lower triangle of the Hessian row by row. One
-  array is faster to sum than three.
+  so each call receives the same number of tiles.
+- The *expansion* of a loss is its second-order Taylor expansion: its value, gradient and Hessian.
+  Its *packed* form is one array whose last axis holds the value, the gradient, and the lower
+  triangle of the Hessian row by row. One array is faster to sum than three.
 
 With few columns, a kernel computes all sums in a single loop over the rows. With many columns,
 `WideProblem` uses matrix products instead.
 
+A `Loss` computes ℓ, which is the negative log-likelihood or the continuous ranked probability score
+(CRPS). Its argument `unit` is the size of a typical residual in the problem. The CRPS is divided by
+it, and a penalty keeps the distribution's scale above a tiny fraction of it.
+
 The code writes η as `eta`, and "predictor" always means a linear predictor.
-`predictor_slices(sizes)` gives the slice of columns of each linear predictor. A `Loss` computes ℓ,
-which is the negative log-likelihood or the continuous ranked probability score. `row_gradients` and
-`row_derivatives` evaluate it on NumPy arrays, with its `first` derivatives, and in the latter case
-also its `second`. `ArrayT` stands for either a NumPy or a JAX array.
+`predictor_slices(sizes)` gives the slice of columns of each linear predictor. `ArrayT` stands for
+either a NumPy or a JAX array.
 """
 
 import operator
@@ -55,8 +54,8 @@ if TYPE_CHECKING:
 # Up to this many columns, all sums are computed in one (fused) loop over the rows. With more
 # columns, matrix products are faster.
 MAX_FUSED_COLUMNS = 8
-# With this many tiles, a call has as many rows as one in the decision tree code, `bayespp.trees`,
-# so that JAX traces the derivatives of the loss only once for both.
+# The number of tiles in one call of a kernel. The decision trees in `bayespp.trees` evaluate the
+# loss on the same number of rows per call, so that JAX traces its derivatives only once for both.
 _TILES_PER_CALL = 512
 # The columns of a linear predictor are stored as a sparse matrix if there are at least this many,
 # and if at most this fraction of their entries is not 0.
@@ -113,7 +112,8 @@ class TileData(NamedTuple):
         x: the design matrix, of shape (tiles, columns, rows).
         y: the response, of shape (tiles, rows).
         weights: the row weights, of shape (tiles, rows).
-        unit: the unit of each tile's problem, of shape (tiles,), or one unit for all tiles.
+        unit: the size of a typical residual in each tile's problem, of shape (tiles,), or one
+            value for all tiles.
     """
 
     x: AnyArray
@@ -138,11 +138,12 @@ def tile_derivatives(
 ) -> LossDerivatives:
     """Return each row's loss and its derivatives with respect to the linear predictors.
 
-    The result has the fields `value`, `first[k]` and `second[j][k]`, for predictors j and k.
+    The result has the attributes `value`, `first[k]` and `second[j][k]`, for predictors j and k.
     """
     eta = linear_predictors(sizes, tiles, theta)
     y, unit, *eta = jnp.broadcast_arrays(tiles.y, tiles.unit[..., None], *eta)
-    # With flat inputs, all kernels that have the same total number of rows share one trace.
+    # With flat inputs, JAX traces the derivatives only once for all kernels that have the same
+    # total number of rows.
     flat_eta = (predictor.ravel() for predictor in eta)
     flat = _jitted_derivatives(loss, y.ravel(), unit.ravel(), *flat_eta)
     return jax.tree.map(lambda array: array.reshape(y.shape), flat)
@@ -173,6 +174,7 @@ def score_contributions(
 ) -> Array:
     """Return each row's term of the gradient, of shape (tiles, columns, rows).
 
+    "Score" has its statistical meaning of a gradient here, and does not refer to a forecast score.
     `first_derivatives` are those of the loss with respect to each linear predictor. Terms that are
     not finite are set to 0.
     """
@@ -211,14 +213,15 @@ def _predictor_of_column(sizes: tuple[int, ...]) -> np.ndarray:
 
 
 _jitted_derivatives = jax.jit(Loss.derivatives, static_argnums=0)
+# `Kernel(f, static=n)` applies `jax.jit` to `f`, with the first n arguments static.
 _expansion_kernel = Kernel(packed_expansions, static=2)
 _score_kernel = Kernel(_score_contributions_at, static=2)
 
 
 def batch_evaluator(loss: Loss, batch: RegressionBatch) -> ExpansionFunction:
     """Return a function that computes the loss, gradient and Hessian of problems in the batch."""
-    is_narrow = batch.n_columns <= MAX_FUSED_COLUMNS
-    return partial(_expand_by_kernel if is_narrow else _expand_by_matrix_products, loss, batch)
+    use_kernel = batch.n_columns <= MAX_FUSED_COLUMNS
+    return partial(_expand_by_kernel if use_kernel else _expand_by_matrix_products, loss, batch)
 
 
 def _expand_by_kernel(
@@ -257,6 +260,7 @@ def batch_score_contributions(loss: Loss, batch: RegressionBatch, theta: np.ndar
         np.einsum("tjs,tj->ts", batch.x[:, columns], theta[problem_of_tile, columns])
         for columns in predictor_slices(batch.sizes)
     ]
+    # `row_gradients` evaluates the loss and its `first` derivatives on NumPy arrays.
     first_derivatives = row_gradients(loss, batch.y, batch.unit[problem_of_tile, None], eta).first
     weighted = np.nan_to_num(first_derivatives * batch.tiling.weights, posinf=0.0, neginf=0.0)
     return batch.x * np.repeat(weighted, batch.sizes, axis=0).transpose(1, 0, 2)
@@ -284,6 +288,7 @@ def _run_on_tiles(
         return loss, batch.sizes, data, theta[theta_rows]
 
     calls = map(call_arguments, range(0, len(tiles), _TILES_PER_CALL))
+    # `each` calls the kernel once per tuple of arguments, and returns the list of results.
     return np.concatenate(tile_kernel.each(calls))[: len(tiles)]
 
 
@@ -294,7 +299,7 @@ def _as_slice_if_consecutive(indices: np.ndarray) -> np.ndarray | slice:
 
 
 class WideProblem:
-    """One problem whose gradient and Hessian are computed by matrix products.
+    """One problem with many columns, whose gradient and Hessian are computed by matrix products.
 
     Attributes:
         y: the response, of shape (rows,).
@@ -314,11 +319,15 @@ class WideProblem:
     def expand(
         self, loss: Loss, unit: np.ndarray | float, theta: np.ndarray
     ) -> TaylorExpansion[np.ndarray]:
-        """Return the expansion as a batch of one problem. `theta` has shape (columns,)."""
+        """Return the loss, gradient and Hessian, each with a first axis of length 1.
+
+        `theta` has shape (columns,), and `unit` is the size of a typical residual.
+        """
         eta = [
             x @ theta[columns] for x, columns in zip(self.matrices, self.column_slices, strict=True)
         ]
-        # A step that is too long gives values that are not finite, and the optimizer rejects it.
+        # If the optimizer tries coefficients that are too extreme, the results are not finite, and
+        # it rejects those coefficients.
         with np.errstate(all="ignore"):
             derivatives = row_derivatives(loss, self.y, unit, eta)
             return TaylorExpansion(
@@ -348,7 +357,7 @@ class WideProblem:
 
 
 def _sparse_if_mostly_zero(x: np.ndarray) -> "np.ndarray | csr_array":
-    """Return `x` as a sparse matrix if it is wide and mostly 0, or else as a dense array."""
+    """Return `x` as a sparse matrix if it has many columns and is mostly 0, or else as dense."""
     if x.shape[1] < _MIN_SPARSE_COLUMNS or np.count_nonzero(x) > _MAX_SPARSE_DENSITY * x.size:
         return np.ascontiguousarray(x)
     from scipy.sparse import csr_array

@@ -6,10 +6,12 @@ the location, the log scale and any shape parameters of the response's distribut
 a step is the largest absolute change of any coefficient. The coefficients are standardized, so that
 a length of 1 has about the same meaning for any data.
 
-The Hessian is a block arrowhead matrix. It has a small diagonal block for each level of the
-random-effect factor that has the most levels, and a dense *border* for all other coefficients.
-`columns.levels` and `columns.border` hold the indices of those two sets of coefficients. If the
-model has no random effects, there are no levels and the border is the whole matrix.
+The Hessian is a block arrowhead matrix: it is block diagonal, apart from some dense rows and
+columns, which are called its *border*. Among the categorical variables that have random effects,
+the one with the most categories, such as the station, gets a small diagonal block for each
+category. All other coefficients belong to the border. `columns.levels` holds the indices of the
+coefficients in the diagonal blocks, and `columns.border` those of the rest. If the regression has
+no random effects, there are no diagonal blocks, and the Hessian is dense.
 """
 
 from typing import NamedTuple
@@ -35,13 +37,13 @@ class QuadraticPenalty(NamedTuple):
     """The negative log density of a normal prior on the coefficients θ, up to a constant.
 
     Its value is ½ Σ precision (θ - centre)² + ½ |directions @ θ[border] - targets|². The second
-    sum expresses priors on linear combinations of the border coefficients.
+    term expresses priors on linear combinations of the border coefficients.
 
     Attributes:
-        centre: the prior mean of each coefficient, of shape (columns,).
-        precision: the prior precision of each coefficient, of shape (columns,).
+        centre: the prior mean of each coefficient, of shape (coefficients,).
+        precision: the prior precision of each coefficient, of shape (coefficients,).
         directions: the weights of each linear combination, divided by its prior standard deviation,
-            of shape (combinations, border).
+            of shape (combinations, border coefficients).
         targets: the prior mean of each linear combination, divided by its prior standard deviation,
             of shape (combinations,).
     """
@@ -72,7 +74,7 @@ class PenalizedSolution(NamedTuple):
     """The result of `minimize_penalized`.
 
     Attributes:
-        theta: the coefficients, of shape (columns,).
+        theta: the coefficients, with one for each column of the design matrix.
         hessian: the Hessian of the loss, without the penalty.
         derivatives: the weighted loss of each row and its derivatives. If the method converged,
             these and the Hessian are from the point before the last, very small step.
@@ -94,7 +96,8 @@ class UnpenalizedObjective(NamedTuple):
         loss: the loss of one row, which is the negative log-likelihood or the continuous ranked
             probability score.
         data: the design matrix, the response and the case weights.
-        products: the object that turns the rows' derivatives into a gradient and a Hessian.
+        products: the object that multiplies the rows' derivatives by the design matrix, to give
+            the gradient and the Hessian with respect to the coefficients.
         residual_scale: the size of a typical residual, as one number or as one for each row. The
             loss uses it to keep the fitted scale from collapsing to 0, and to make the continuous
             ranked probability score dimensionless.
@@ -106,10 +109,10 @@ class UnpenalizedObjective(NamedTuple):
     residual_scale: np.ndarray | float
 
     def derivatives_at(self, theta: np.ndarray) -> RowDerivatives:
-        """Return each row's weighted loss, with its derivatives in the linear predictors.
+        """Return each row's weighted loss, with its first and second derivatives.
 
-        The fields `value`, `first` and `second` of the result have the shapes (rows,),
-        (predictors, rows) and (predictors, predictors, rows).
+        The derivatives are with respect to the k linear predictors. The attributes `value`, `first`
+        and `second` of the result have the shapes (rows,), (k, rows) and (k, k, rows).
         """
         # A step that is too long may overflow. The line search notices that and shortens it.
         with np.errstate(all="ignore"):
@@ -135,7 +138,7 @@ def minimize_penalized(
 
     Args:
         objective: the loss and the data.
-        start: the starting coefficients, of shape (columns,).
+        start: the starting coefficients, with one for each column of the design matrix.
         penalty: the penalty.
         tolerance: the method has converged when the squared Newton decrement gᵀ H⁻¹ g is below this
             value, where g and H are the gradient and the Hessian of the penalized objective.
@@ -209,8 +212,9 @@ def _positive_definite_inverse(
     """Invert the penalized Hessian, modified if necessary so that the Newton step goes downhill.
 
     If a dense Hessian is not positive definite, its eigenvalues are replaced by their absolute
-    values. With many levels, that would leave some block nearly singular and make its step huge. A
-    Hessian with levels is therefore replaced by `positive_semidefinite_hessian` instead.
+    values. With many diagonal blocks, that would leave some block nearly singular and make the step
+    for its coefficients huge. A Hessian with diagonal blocks is therefore replaced by the result of
+    `positive_semidefinite_hessian` instead.
     """
     is_dense = not hessian.columns.levels.size
     try:
@@ -225,12 +229,13 @@ def positive_semidefinite_hessian(
 ) -> ArrowheadMatrix:
     """Return an approximation to the Hessian of the loss that has no negative eigenvalues.
 
-    The negative eigenvalues of a dense Hessian are set to 0. A Hessian with levels would lose its
-    arrowhead form that way. It is instead recomputed from the rows' second derivatives, with all
-    negative, non-finite and mixed derivatives set to 0.
+    The negative eigenvalues of a dense Hessian are set to 0. A Hessian with diagonal blocks would
+    lose its arrowhead form that way. It is instead recomputed from the rows' second derivatives,
+    after setting to 0 those that are negative, not finite, or mixed partial derivatives with
+    respect to two different linear predictors.
     """
     if not hessian.columns.levels.size:
         return hessian._replace(border=nearest_positive_semidefinite(hessian.border))
     second = np.nan_to_num(derivatives.second, posinf=0, neginf=0)
-    is_unmixed = np.eye(len(second))[..., None]  # The shape is (predictors, predictors, 1).
-    return products.hessian(np.maximum(second, 0) * is_unmixed)
+    is_diagonal = np.eye(len(second))[..., None]  # The shape is (k, k, 1) for k linear predictors.
+    return products.hessian(np.maximum(second, 0) * is_diagonal)

@@ -1,17 +1,19 @@
-"""Estimate the range of a Matérn field by approximate marginal likelihood.
+"""Estimate the correlation range of a spatial random field by approximate marginal likelihood.
 
-The *range* of a spatial field is the distance over which its correlation decays. It has a
-horizontal component, `distance`, and a vertical one, `height`, which is infinite if elevation is
-not used. The field is represented by its values at a set of locations called *knots*, and a
-`MaternBasis` (the *basis*) expresses those values through regression coefficients with independent
-normal priors. The field is the term `spatial(lon, lat)` of a regression's formula, and a
-`SmoothTerm` holds that term's options. The columns of the basis are those that the term adds to the
-design matrix, one for each coefficient.
+The term `spatial(lon, lat)` of a regression's formula is a Gaussian random field with a Matérn
+covariance, here called the *field*. A `SmoothTerm` holds that term's options. The *range* of the
+field is the distance over which its correlation decays. It has a horizontal component, `distance`,
+and a vertical one, `height`, which is infinite if elevation is not used.
+
+The field is represented by its values at a set of locations called *knots*. A `MaternBasis` (the
+*basis*) expresses those values through regression coefficients with independent normal priors. The
+columns of the basis are those that the term adds to the design matrix, one for each coefficient.
 
 Each new range changes the basis, and refitting the whole regression for every trial value would be
-slow. The Laplace approximation from one fit is therefore summarized as Gaussian pseudo-observations
-of the field, whose marginal likelihood is cheap to evaluate for any range. The caller alternates
-between fitting the regression and calling `optimize_range`.
+slow. The regression is therefore fitted for one range, and the Laplace approximation of its
+posterior is summarized as Gaussian pseudo-observations of the field. Their marginal likelihood is
+cheap to evaluate for any range. The caller alternates between fitting the regression and calling
+`optimize_range`.
 """
 
 import math
@@ -23,8 +25,8 @@ from numpy.polynomial import chebyshev
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis, MaternRange, matern_correlation
 
-# The default prior of each log range is normal, with this standard deviation. The median range is
-# `MaternBasis.prior_range`, whose distance is about a quarter of the width of the region.
+# The default prior of each log range is normal, with this standard deviation. The prior median is
+# `MaternBasis.prior_range`, whose `distance` is about a quarter of the width of the region.
 LOG_RANGE_PRIOR_SD = 1.0
 # `log_sd_chebyshev_series` covers log ranges that differ from the basis's by at most this much.
 LOG_RANGE_SPAN = 4.0
@@ -33,18 +35,20 @@ _CHEBYSHEV_DEGREE = 12
 # The optimizer works with the logarithms of the ranges and of the field's standard deviation.
 _INITIAL_TRUST_RADIUS = 0.4
 _FINAL_TRUST_RADIUS = 0.01  # This gives a precision of about 1 %.
-_MAX_LOG_CHANGE = 3.0  # One call changes each parameter by at most a factor of about 20.
+_MAX_LOG_CHANGE = 3.0  # `optimize_range` changes each parameter by at most a factor of about 20.
 
-# The data say nothing about a direction in which they reduce the variance by less than this share.
+# An eigenvector of the posterior covariance gives no pseudo-observation if the posterior variance
+# along it is below the prior variance by less than this fraction.
 _MIN_VARIANCE_REDUCTION = 1e-6
 
 
 class FieldPseudoObservations(NamedTuple):
-    """A Gaussian summary of what the data say about a field, with other terms integrated out.
+    """A Gaussian approximation of the likelihood of a field.
 
     Let f be the values of the field at the knots, divided by its currently fitted standard
-    deviation. The likelihood of f is approximately that of having observed
-    `values = loadings.T @ f + noise`, where the noise is independent and standard normal.
+    deviation. With the regression's other terms integrated out, the likelihood of f is
+    approximately that of having observed `values = loadings.T @ f + noise`, where the noise is
+    independent and standard normal.
 
     Attributes:
         loadings: the weight of each knot's value in each pseudo-observation, of shape
@@ -63,8 +67,9 @@ class FieldPseudoObservations(NamedTuple):
 
         In units of `sd`, the prior covariance of the coefficients is the identity. Suppose that the
         posterior has the mean m and the variance r along an eigenvector of its covariance. Then the
-        data contributed the precision p = 1/r - 1 in that direction. One observation with the
-        loading √p and the value m / (r √p) would have given the same posterior.
+        data contributed the precision p = 1/r - 1 in that direction. The same posterior results
+        if √p times the component in that direction, plus standard normal noise, is observed to be
+        m / (r √p).
 
         Args:
             basis: the basis of the field. Its `transform.T` maps values at the knots to
@@ -74,9 +79,9 @@ class FieldPseudoObservations(NamedTuple):
             sd: the prior standard deviation under which the posterior was computed.
         """
         variances, eigenvectors = np.linalg.eigh(covariance / sd**2)
-        is_informed = (variances > 0) & (variances < 1 - _MIN_VARIANCE_REDUCTION)
-        variances = variances[is_informed]
-        eigenvectors = eigenvectors[:, is_informed]
+        is_variance_reduced = (variances > 0) & (variances < 1 - _MIN_VARIANCE_REDUCTION)
+        variances = variances[is_variance_reduced]
+        eigenvectors = eigenvectors[:, is_variance_reduced]
         root_precision = np.sqrt(1 / variances - 1)
         values = (theta / sd) @ eigenvectors / variances / root_precision
         return cls(basis.transform @ (eigenvectors * root_precision), values)
@@ -119,8 +124,8 @@ def optimize_range(
         term: the `spatial` term of the formula, which gives the Matérn smoothness.
         basis: the current basis, which gives the knots and the starting range.
         observations: the pseudo-observations of each field of the term. There is one field, unless
-            the term is written as `spatial(lon, lat, by=factor)`. Then each factor level has a
-            separate field, and they share one range.
+            the term is written as `spatial(lon, lat, by=z)` with a categorical variable z. Then
+            each category has a separate field, and they share one range.
     """
     from scipy.optimize import minimize
 
@@ -167,8 +172,9 @@ def log_sd_chebyshev_series(term: SmoothTerm, basis: MaternBasis) -> np.ndarray:
 
     Returns:
         The coefficients of one Chebyshev series for each column of the basis, of shape
-        (degree + 1, columns). Their argument is `log(range / basis.distance) / LOG_RANGE_SPAN`,
-        which must lie between -1 and 1.
+        (degree + 1, columns). Their argument is `log(distance / basis.distance) / LOG_RANGE_SPAN`,
+        which must lie between -1 and 1. Here `distance` is the horizontal range, and the vertical
+        range changes in proportion to it.
     """
     nodes = chebyshev.chebpts1(_CHEBYSHEV_DEGREE + 1)
     distances = basis.distance * np.exp(LOG_RANGE_SPAN * nodes)

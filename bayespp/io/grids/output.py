@@ -1,24 +1,19 @@
 """Arrange a forecast on the grid of its input, as an xarray Dataset, NetCDF file or Zarr store.
 
-The forecast of a grid is computed as a table (a DataFrame) with one row for each time key and grid
-point, one chunk of rows at a time. A time key consists of the weather model, initialization time,
-lead time and valid time. A role is the standard column name of one of these four: "model",
-"init_time", "lead_hours" and "valid_time". A `TimeCoordinate` gives the form in which a Dataset
-stores a role: the `name` of the coordinate, whether it `is_dimension`, and whether it
-`is_timedelta`.
+The input of the forecast is a `Grid`, which holds gridded output of weather models. A time key is
+one combination of weather model, initialization time, lead time and valid time in that input. The
+standard names of these four, "model", "init_time", "lead_hours" and "valid_time", are called roles.
+A `TimeCoordinate` describes the Dataset coordinate that stores one role: its `name`, whether it
+`is_dimension`, and whether it `is_timedelta`.
 
-A `GridChunk` is one chunk of the forecast. It selects a slice of the time keys (`times`) and a
-slice along the first horizontal dimension (`grid_rows`). A `GridGeometry` holds the horizontal
-dimensions (`sizes`), and the `variables` that locate the points: coordinates, cell bounds and a
-grid mapping. Its `lon_name` and `mapping_name` are the names of two of these, and are empty if the
-grid lacks them. A `Grid` is the gridded weather model output from which the forecast is made, with
-its `variables`, `time_keys` and `geometry`.
+The forecast is computed as a DataFrame with one row for each time key and grid point, one chunk at
+a time. A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first
+horizontal dimension (`grid_rows`).
 
 `GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
-conventions, and copies the results of each chunk to their place. The destination can be a file, so
+conventions, and copies the results of each chunk into the output arrays. These can be in a file, so
 the whole forecast need never be in memory. The module `cf_dataset` supplies the CF attributes and
-coordinates that all of bayespp's forecast files share. `import_optional` imports a module, or
-raises an error that says for what `purpose` it must be installed.
+coordinates that all of bayespp's forecast files share.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -53,14 +48,14 @@ OutputArrays = Mapping[str, np.ndarray]
 
 
 class GridOutputRequest(NamedTuple):
-    """The quantities that are written in addition to the mean of the forecast.
+    """The quantiles, probabilities and ensemble members to write besides the forecast's mean.
 
     Attributes:
         quantiles: the quantile levels of the output variable `quantiles`, in increasing order.
         thresholds: the thresholds of the output variable `exceedance`, in increasing order. It
             holds the probability of exceeding each.
-        members: the labels of the output variable `members`, which is an ensemble that represents
-            the forecast distribution.
+        members: the label of each member of the output variable `members`, which is an ensemble
+            that represents the forecast distribution.
         ensemble: the name of the input ensemble on which those members are based, or None if no
             members are written. At each point, the output members have the same ranks as the input
             members with the same labels (ensemble copula coupling).
@@ -80,7 +75,7 @@ class GridOutputVariable(NamedTuple):
 
 
 class GridOutputLayout(NamedTuple):
-    """The structure of a gridded forecast, without its values.
+    """The dimensions, coordinates and attributes of a gridded forecast, without its values.
 
     The dimensions of an output variable are the quantile level, threshold or member (except for
     the mean), then the time dimensions, and then the horizontal dimensions.
@@ -91,7 +86,8 @@ class GridOutputLayout(NamedTuple):
             "members" that were requested.
         time_indices: the index of each time key along each time dimension (the weather model counts
             as one), in the shape (time keys, time dimensions).
-        geometry: the horizontal dimensions and coordinates.
+        geometry: the horizontal dimensions (`sizes`), and the variables that locate the grid
+            points: coordinates, cell bounds and the CF grid mapping, which describes a projection.
     """
 
     template: "Dataset"
@@ -107,13 +103,13 @@ class GridOutputLayout(NamedTuple):
         request: GridOutputRequest,
         provenance: Mapping[str, str],
     ) -> "GridOutputLayout":
-        """Build the layout for the forecast of a grid.
+        """Choose the dimensions, coordinates and attributes for the forecast of a grid.
 
         Args:
             grid: the input of the forecast.
-            time_coordinates: the preferred name and form of each role, as returned by
+            time_coordinates: the preferred coordinate for each role, as returned by
                 `input_time_coordinates` or `cf_time_coordinates`.
-            request: the quantities to write.
+            request: the quantile levels, thresholds and ensemble members to write.
             provenance: the description of the forecast, such as the name of the forecast variable
                 ("response") and its "units". Everything but the units becomes a global attribute.
         """
@@ -124,6 +120,7 @@ class GridOutputLayout(NamedTuple):
         # In CF, the grid mapping and the cell bounds are not listed among the coordinates.
         horizontal = _horizontal_variables(geometry)
         bounds_names = (variable.attrs.get("bounds") for variable in horizontal.values())
+        # `mapping_name` is the name of the grid mapping variable, or "" if there is none.
         metadata_names = {geometry.mapping_name, *bounds_names}
         coordinates = dict(times.coordinates)
         metadata: dict[str, Variable] = {}
@@ -162,11 +159,11 @@ class GridOutputLayout(NamedTuple):
     def store_chunk(
         self, arrays: OutputArrays, chunk: GridChunk, results: Mapping[str, np.ndarray]
     ) -> None:
-        """Copy the results of one chunk to their place in the output arrays.
+        """Copy the results of one chunk into the output arrays, at the chunk's times and points.
 
-        `results` maps the name of each output variable to an array of shape (k, table rows of the
-        chunk), where k is the number of quantile levels, thresholds or members. For the mean, k is
-        1 and that axis is dropped.
+        `results` maps the name of each output variable to an array of shape (k, n). Here k is the
+        number of quantile levels, thresholds or members, and n is the chunk's number of time keys
+        times its number of grid points. For the mean, k is 1 and the output has no such axis.
         """
         time_indices = self.time_indices[chunk.times].tolist()
         for name, values in results.items():
@@ -188,11 +185,11 @@ class GridOutputLayout(NamedTuple):
 
 
 def input_time_coordinates(grid: Grid) -> Mapping[str, TimeCoordinate]:
-    """Return how the input Datasets store each role.
+    """Return the coordinate in which the input Datasets store each role.
 
     The result is empty if they disagree, or if the input has no time coordinates, as in GRIB.
     """
-    # The `sources` of a variable are its parts in the individual input files or Datasets.
+    # `variable.sources` has one entry for each input file or Dataset that contains the variable.
     candidates = [
         source.time_coordinates
         for variable in grid.variables
@@ -223,8 +220,8 @@ def _horizontal_variables(geometry: GridGeometry) -> dict[str, "Variable"]:
 
     variables = geometry.output_variables()
     if not geometry.lon_name:
-        # A projected grid may lack the latitude and longitude, so they are computed for every point
-        # index.
+        # A projected grid may have no latitude and longitude variables. They are then computed from
+        # the projection for every grid point.
         lon, lat = geometry.locations(np.arange(len(geometry)))
         dims = tuple(geometry.sizes)
         variables["lat"] = xarray.Variable(dims, lat.reshape(geometry.shape), LATITUDE)
@@ -246,7 +243,7 @@ class _OutputTimes(NamedTuple):
 
     Attributes:
         sizes: the size of each time dimension.
-        coordinates: one coordinate for each role that is known, by its name in the output.
+        coordinates: one coordinate for each role that the input has, by its name in the output.
         indices: the index of each time key along each dimension, as (time keys, dimensions).
     """
 
@@ -260,8 +257,8 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
 
     The output covers every combination of the values along the dimensions, even if the input lacks
     some. A role that is not a dimension becomes an auxiliary or scalar coordinate. `preferred`
-    gives the name and form of the roles that the input has as coordinates. It is an error if a role
-    is known for only some of the time keys.
+    describes the coordinates in which the input stores roles. It is an error if only some of the
+    time keys have a value for a role.
     """
     table = time_key_table(grid.time_keys)  # It has one row per time key and one column per role.
     if table.isna().any(axis=None):
@@ -270,14 +267,16 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
             "give an initialization time, a lead time or a weather model. Call `predict` "
             "separately for the files that do and for those that do not."
         )
-    forms = {
+    role_coordinates = {
         role: preferred.get(role, TimeCoordinate(role, is_dimension=False))
         for role in _ROLES_IN_CF_ORDER
         if role in table
     }
     dim_roles = _choose_dimension_roles(table, preferred)
     axes = [pd.Index(table[role].unique(), name=role).sort_values() for role in dim_roles]
-    sizes = {forms[role].name: len(axis) for role, axis in zip(dim_roles, axes, strict=True)}
+    sizes = {
+        role_coordinates[role].name: len(axis) for role, axis in zip(dim_roles, axes, strict=True)
+    }
     indices = np.array([axis.get_indexer(table[axis.name]) for axis in axes], dtype=int)
     indices = indices.reshape(len(dim_roles), len(table)).T
 
@@ -286,14 +285,15 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
     combinations = pd.MultiIndex.from_product(axes).to_frame(index=False) if dim_roles else table
     constants = {
         role: table[role][0]
-        for role in forms
+        for role in role_coordinates
         if role not in dim_roles and table[role].nunique() == 1
     }
     combinations = complete_times(combinations.assign(**constants))
-    if remaining := [role for role in forms if role not in combinations]:
+    if remaining := [role for role in role_coordinates if role not in combinations]:
         combinations = combinations.merge(table[[*dim_roles, *remaining]], how="left", on=dim_roles)
     coordinates = {
-        form.name: _time_variable(combinations[role], sizes, form) for role, form in forms.items()
+        coordinate.name: _time_variable(combinations[role], sizes, coordinate)
+        for role, coordinate in role_coordinates.items()
     }
     return _OutputTimes(sizes, coordinates, indices)
 
@@ -304,8 +304,8 @@ def _choose_dimension_roles(
     """Return the roles that become dimensions, given a table with one row per time key.
 
     These are the dimensions of the input, if they identify the time keys uniquely or there is only
-    one key. Otherwise every role that varies is added. The valid time is then left out if the
-    initialization time is known, because it follows from that and the lead time.
+    one time key. Otherwise every role that varies is added. The valid time is then left out if the
+    table has the initialization time, because it follows from that and the lead time.
     """
     input_dims = [role for role, coordinate in preferred.items() if coordinate.is_dimension]
     if len(table) <= 1 or (input_dims and not table.duplicated(input_dims).any()):
@@ -316,32 +316,34 @@ def _choose_dimension_roles(
     return [role for role in roles if role in input_dims or table[role].nunique() > 1]
 
 
-def _time_variable(column: pd.Series, sizes: Mapping[str, int], form: TimeCoordinate) -> "Variable":
+def _time_variable(
+    column: pd.Series, sizes: Mapping[str, int], coordinate: TimeCoordinate
+) -> "Variable":
     """Return the coordinate of one role, without the other dimensions along which it is constant.
 
     Args:
         column: the role's value at each combination of the time dimensions, in row-major order.
             The name of the Series is the role.
         sizes: the size of each time dimension.
-        form: the name of the coordinate, and whether it is stored as timedeltas.
+        coordinate: the name of the coordinate, and whether it is stored as timedeltas.
     """
     import xarray
 
     attributes = {"long_name": "weather model"} if column.name == "model" else {}
-    # `KEY_ATTRIBUTES` maps each role of a time to its CF standard name and any unit.
+    # `KEY_ATTRIBUTES` gives the CF standard name and any unit for each role other than "model".
     attributes |= cf_dataset.KEY_ATTRIBUTES.get(str(column.name), {})
     encoding: dict[str, object] = {"_FillValue": None}
     values = column.to_numpy()
     if column.dtype.kind == "M":  # The column holds UTC times.
         values = column.dt.tz_convert(None).to_numpy("datetime64[ns]")
         encoding |= cf_dataset.TIME_ENCODING  # They are stored as seconds since 1970.
-    elif form.is_timedelta:
+    elif coordinate.is_timedelta:
         # These are lead times in hours, and `HOUR` converts them to seconds.
         values = np.rint(values * HOUR).astype("timedelta64[s]").astype("timedelta64[ns]")
         encoding |= {"units": attributes.pop("units"), "dtype": "float64"}
     variable = xarray.Variable(tuple(sizes), values.reshape(tuple(sizes.values())))
     for dim in sizes:
-        if dim != form.name and (variable == variable.isel({dim: 0})).all():
+        if dim != coordinate.name and (variable == variable.isel({dim: 0})).all():
             variable = variable.isel({dim: 0})
     return xarray.Variable(variable.dims, variable.values, attributes, encoding)
 
@@ -353,7 +355,7 @@ def create_netcdf_arrays(
     """Create a NetCDF file, and yield its empty single-precision output variables to be filled.
 
     The file is written under a temporary name, and replaces `path` only if no error occurs.
-    `chunk_height` is the size of a forecast chunk along the first horizontal dimension.
+    `chunk_height` is the size of a `GridChunk` along the first horizontal dimension.
     """
     netcdf = import_optional("netCDF4", purpose="Writing NetCDF")
     with atomic_write_netcdf(path) as temporary:
@@ -365,7 +367,7 @@ def create_netcdf_arrays(
                     name, "f4", tuple(variable.sizes), fill_value=np.nan, chunksizes=chunk_shape
                 )
                 stored.setncatts(_file_attributes(layout, variable))
-                stored.set_var_chunk_cache(size=0)  # Each chunk is written once, and never read.
+                stored.set_var_chunk_cache(size=0)  # The values are written once, and never read.
             yield file.variables
 
 
@@ -377,7 +379,7 @@ def create_zarr_arrays(
 
     The store has format version 2, which is the most widely supported. It is written under a
     temporary name, and replaces `path` only if no error occurs. `chunk_height` is the size of a
-    forecast chunk along the first horizontal dimension.
+    `GridChunk` along the first horizontal dimension.
     """
     zarr = import_optional("zarr", purpose="Writing Zarr")
     with atomic_write_zarr(path) as temporary:
@@ -401,7 +403,7 @@ def create_zarr_arrays(
 def _storage_chunk_shape(
     layout: GridOutputLayout, variable: GridOutputVariable, chunk_height: int
 ) -> tuple[int, ...]:
-    """Return the shape of the file's chunks, such that each is filled by one forecast chunk."""
+    """Return a NetCDF or Zarr chunk shape, such that each stored chunk lies in one `GridChunk`."""
     grid_shape = layout.geometry.shape
     return (1,) * (len(variable.sizes) - len(grid_shape)) + (chunk_height, *grid_shape[1:])
 

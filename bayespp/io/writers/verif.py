@@ -1,17 +1,17 @@
-"""Write a table of forecasts in the NetCDF layout of verif, a program for forecast verification.
+"""Write a table of forecasts in the NetCDF format of verif, a program for forecast verification.
 
 verif stores each variable as a dense array with the dimensions `time` (the initialization time of
-the run), `leadtime` and `location`. A cell is one combination of these three. The variables are
-`fcst` (here the forecast mean), `obs`, `x` (the quantiles) and `cdf` (the probability of not
-exceeding each threshold).
+the weather model's run), `leadtime` and `location` (the station). A *cell* is one combination of
+these three. The variables are `fcst` (here the forecast mean), `obs` (the observation), `x` (the
+quantiles) and `cdf` (the probability of not exceeding each threshold).
 
 The input table is a DataFrame with one forecast per row. Its column `init_time` is the start of the
 weather model's run, and `lead_hours` is the time from then until `valid_time`, the time that is
 forecast. Quantiles are in columns such as `q0.1`, and probabilities of exceeding a threshold are in
 columns such as `p_gt_5`.
 
-The provenance of a table is a dictionary of strings that describes where its forecasts came from.
-It includes the name of the forecast variable (`response`) and its `units`, if known.
+The argument `provenance` is a dictionary of strings that describes how the forecasts were made. It
+may include the name of the forecast variable ("response") and its unit ("units").
 
 The module `cf_dataset` supplies the attributes and coordinates, in the Climate and Forecast (CF)
 conventions, that all of bayespp's forecast files share.
@@ -53,7 +53,7 @@ _LOCATION_ATTRIBUTES = {
 }
 # Location numbers must be below this limit, because verif stores them as int32.
 _LOCATION_NUMBER_LIMIT = 2**31
-# Irregular times can make the dense arrays huge and almost empty. An array is refused if its number
+# Irregular times can make the dense arrays huge and almost empty. An error is raised if the number
 # of cells exceeds both of these limits.
 _MAX_CELLS = 10**7
 _MAX_CELLS_PER_FORECAST = 100
@@ -78,7 +78,7 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
 
 
 def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dataset":
-    """Convert a forecast table to a Dataset in verif's layout. Cells without a row are NaN."""
+    """Convert a forecast table to a Dataset in verif's format. Cells without a row are NaN."""
     import xarray
 
     _check_required_columns(table)
@@ -87,8 +87,8 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
     else:
         station_names = pd.Series("1", table.index)
     locations = station_names.map(_location_numbers(set(station_names))).to_numpy(np.int32)
-    # The `levels` of this MultiIndex are the sorted coordinates, and its `codes` give each row's
-    # cell in the dense arrays. `to_seconds` gives seconds since 1970.
+    # The attribute `levels` of this MultiIndex holds the sorted coordinates, and `codes` holds each
+    # row's integer index along each dimension. `to_seconds` gives seconds since 1970.
     cells = pd.MultiIndex.from_arrays(
         [to_seconds(table["init_time"]), table["lead_hours"].to_numpy(float), locations],
         names=_DIMENSIONS,
@@ -126,7 +126,7 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
         attributes = {"long_name": "probability of at most the threshold", "units": "1"}
         cdf = 1 - table[list(thresholds)].to_numpy(float)
         variables["cdf"] = _dense_variable(cdf, cells, attributes, "threshold")
-    # In verif's layout, the global attribute `long_name` names the forecast variable.
+    # In verif's format, the global attribute `long_name` names the forecast variable.
     long_name = {"long_name": provenance["response"]} if "response" in provenance else {}
     attributes = cf_dataset.global_attributes({**long_name, **provenance})
     return xarray.Dataset(variables, coords, attributes)
@@ -158,10 +158,10 @@ def _check_required_columns(table: pd.DataFrame) -> None:
             "There are no forecasts to write, and verif cannot read an empty file. Check that the "
             "data has rows to forecast."
         )
-    for key in "station", "init_time", "lead_hours":
-        if key in table and (is_missing := table[key].isna().to_numpy()).any():
+    for name in "station", "init_time", "lead_hours":
+        if name in table and (is_missing := table[name].isna().to_numpy()).any():
             raise DataError(
-                f"The column `{key}` is missing {describe_rows(table.index, is_missing)}, but a "
+                f"The column `{name}` is missing {describe_rows(table.index, is_missing)}, but a "
                 "file for verif needs it for every forecast. Drop those rows."
             )
 
@@ -188,15 +188,16 @@ def _location_numbers(station_names: set[str]) -> dict[str, int]:
     """Assign each station the integer that identifies it in verif.
 
     verif matches the stations of different files by these numbers, so a number is derived from the
-    station's name rather than from its position. A name of up to nine digits gives its own value,
-    and any other name gives its CRC-32 checksum. If that number is taken, the next free one is
-    used.
+    station's name rather than from its position in the table. A name that consists of up to nine
+    digits is read as an integer, and any other name gives its CRC-32 checksum. If another station
+    already has that number, the next unused one is assigned.
     """
     preferred = {
         name: int(name) if re.fullmatch(r"[0-9]{1,9}", name) else zlib.crc32(name.encode())
         for name in station_names
     }
-    # A name that is exactly its number goes first, so "3003" gets 3003 rather than "03003".
+    # A name that is spelled exactly like its number goes first. If there are stations "3003" and
+    # "03003", the number 3003 therefore goes to the former.
     by_priority = sorted(station_names, key=lambda name: (str(preferred[name]) != name, name))
     name_of_number: dict[int, str] = {}
     for name in by_priority:
@@ -223,7 +224,7 @@ def _dimension_coordinates(cells: pd.MultiIndex) -> dict[str, "Variable"]:
 
 
 def _location_coordinates(table: pd.DataFrame, locations: np.ndarray) -> dict[str, "Variable"]:
-    """Return `lat`, `lon` and `altitude` along `location`, as far as the table has them.
+    """Return those of `lat`, `lon` and `altitude` that the table has, with one value per station.
 
     `locations` holds the location number of each row. It is an error if a coordinate changes within
     a station.

@@ -1,8 +1,9 @@
-"""Time-adaptive models, which keep learning from the observations that precede each forecast.
+"""Statistical models that keep learning from the observations that precede each forecast.
 
-- `sliding_window` refits a regression on recent days, and `windows` selects its training rows.
-  `window_data` measures how much those rows hold, and `weak_windows` corrects the forecasts of
-  windows that hold too little.
-- `adaptive` corrects the forecasts of another model with a Kalman filter, and `error_series`
-  prepares its input.
+- `sliding_window` refits a regression for each forecast on a training window, which consists of the
+  data of recent days. `windows` selects the rows of each window, and `window_data` measures how
+  much information they contain. If that is too little, `weak_windows` refits the regression under a
+  prior, on a longer window if necessary, and widens the forecast distribution.
+- `adaptive` adjusts the forecasts of another statistical model, by predicting that model's errors
+  with a Kalman filter. `error_series` arranges the past errors as time series for the filter.
 """

@@ -1,14 +1,21 @@
-"""The data in the training windows of `SlidingWindow`, and summaries of how much they hold.
+"""The data in the training windows of `SlidingWindow`, and measures of their information content.
 
-A *group* is a set of rows that is fitted separately, such as those of one station, and a row's
-*day* is the date of its valid time. The *timeline* lists the rows that can be trained on, sorted by
-group and valid time, and a window consists of ranges of it. A *target* is a row that is to be
-predicted, and a `WindowAssignment` gives each target its window. The *raw forecast* is taken to be
-the first regressor of the location.
+The statistical model `SlidingWindow` works on a table with one row per weather forecast and its
+observation. A *target* is a row that is to be predicted. For each target, the model fits a
+regression to a *window* of earlier rows: those of the most recent days, and optionally those of the
+same season in earlier years. A row's day is the date of its valid time (the time that is forecast).
 
-An observation is *informative* if it shows the size of a forecast error. It is not if it repeats a
-recent value, as with a stuck sensor or with several lead times that share one observation. Nor is
-it if it lies on a point mass such as zero rain, or is a copy of the raw forecast.
+The *timeline* lists the rows that are available for training. It is sorted by group and then by
+valid time, where a *group* is a set of rows that is fitted separately, such as one station's. A
+window therefore consists of one or more slices of the timeline. `TrainingWindows` holds the
+`starts` and `lengths` of these slices, and the number of rows of each window in `sizes`. A
+`WindowAssignment` holds the distinct `windows`, and the index of each target's window.
+
+The *raw forecast* is the weather model's own forecast of the observation. It is taken to be the
+first regressor of the distribution's location parameter. An observation is *informative* if it
+shows the size of a forecast error. It is not if it repeats a recent value, as with a stuck sensor
+or with several lead times that share one observation. Nor is it if it lies on a point mass such as
+zero rain, or is a copy of the raw forecast.
 """
 
 from dataclasses import dataclass
@@ -37,13 +44,13 @@ _ROUNDING_TOLERANCE = 1e-6
 
 
 class WindowContents(NamedTuple):
-    """A summary of the window of each target.
+    """A summary of each target's window. The first axis of every array runs over the targets.
 
     Attributes:
-        days: the number of days that have a row.
+        days: the number of days on which the window has a row.
         informative_days: the number of days that have an informative observation.
-        efficiency: the fraction of the window's information that uneven case weights leave. It is
-            (Σ w)² / (n Σ w²) for n rows, and 1 without weights.
+        efficiency: Kish's effective sample size divided by the number of rows n. It is
+            (Σ w)² / (n Σ w²) for the case weights w, and 1 without weights.
         x_low: the minimum of each column of the design matrix, of shape (targets, columns).
         x_high: the maximum of each column.
         y_low: the smallest response.
@@ -59,7 +66,11 @@ class WindowContents(NamedTuple):
     y_high: np.ndarray
 
     def clip(self, x: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
-        """Clip the targets' design matrix to the ranges, extended by `widths` times their width."""
+        """Clip the targets' design matrix `x` to an interval around the values in their windows.
+
+        The interval is that from `x_low` to `x_high`, extended at each end by `widths` times its
+        width.
+        """
         margin = widths * (self.x_high - self.x_low) + _ROUNDING_TOLERANCE * np.abs(self.x_high)
         return np.clip(x, self.x_low - margin, self.x_high + margin)
 
@@ -71,8 +82,10 @@ class WindowData:
     Attributes:
         family: the distribution of the response.
         transform: the function, such as a square root, that turns observations into responses.
-        data: the design matrix `x` and the response `y` of the whole table.
-        timeline: the rows of the table that can be trained on.
+        data: the design matrix `x` and the response `y` of the whole table. Its `sizes` are the
+            numbers of columns of `x` for the location and for each other parameter of `family`.
+        timeline: the rows that are available for training. For each, it holds the position in the
+            table (`rows`), an integer label for the `group`, and the number of the day (`days`).
         weights: the case weight of each row of the table, or None if every row counts once.
     """
 
@@ -84,7 +97,7 @@ class WindowData:
 
     @property
     def has_raw_forecast(self) -> bool:
-        """Whether the location has a regressor besides its intercept."""
+        """Whether the location parameter has a regressor besides its intercept."""
         return self.data.sizes[LOCATION] > RAW_FORECAST
 
     @cached_property
@@ -100,7 +113,7 @@ class WindowData:
         return is_informative
 
     def summarize(self, assignment: WindowAssignment) -> WindowContents:
-        """Count the days of each target's window, and find the ranges of its values."""
+        """Count the days of each target's window, and find the minima and maxima of its values."""
         windows, day = assignment.windows, self.timeline.days
         training = self.data.take(self.timeline.rows)
         low, high = windows.extremes(np.column_stack([training.x, training.y]))
@@ -117,18 +130,19 @@ class WindowData:
             y_low=low[:, -1],
             y_high=high[:, -1],
         )
+        # So far the arrays have one entry per window. This indexes each to give one per target.
         return array_tuples.take(contents, assignment.window_of_target)
 
     def wet_day_trend(self, assignment: WindowAssignment) -> np.ndarray:
         """Return a z-score of how far the wet days of each target's window cluster at its end.
 
         A day is wet if its observation is not on a point mass. The statistic is that of the
-        Wilcoxon rank-sum test, which compares the positions of the wet and the dry rows. It is
-        scaled down if a day has several rows. It is 0 if all rows are wet or all are dry. It is
-        also 0 if the window has the same season of earlier years, with their wet and dry days.
+        Wilcoxon rank-sum test, which compares the ranks in time of the wet and the dry rows. It is
+        divided by the square root of the mean number of rows per day. It is 0 if all rows are wet
+        or all are dry. It is also 0 if the window includes the same season of earlier years.
         """
         rows, starts, lengths = assignment.windows
-        # The first range of a window holds the latest days, and any others hold earlier years.
+        # The first slice of a window holds the latest days, and any others hold earlier years.
         recent = TrainingWindows(rows, starts[:, :1], lengths[:, :1])
         is_wet = ~np.isin(self.data.y[rows], self.family.point_masses)
         n, n_wet = recent.sizes, recent.sums(is_wet)
@@ -141,12 +155,17 @@ class WindowData:
         return z[assignment.window_of_target]
 
     def fit_with_prior(self, windows: TrainingWindows) -> CoefficientPosterior:
-        """Approximate the posterior of the coefficients of each of one or more windows."""
+        """Fit each window's regression under a weak prior, and approximate its posterior.
+
+        There must be at least one window.
+        """
         day = np.zeros(len(self.data.y), dtype=np.int64)
         day[self.timeline.rows] = self.timeline.days
 
-        def fit_batch(numbers: np.ndarray) -> CoefficientPosterior:
-            return fit_with_prior(self.family, self.data, windows.tile(numbers, self.weights), day)
+        def fit_batch(indices: np.ndarray) -> CoefficientPosterior:
+            # `tile` lists the rows and weights of the windows at `indices`, padded to fixed sizes.
+            return fit_with_prior(self.family, self.data, windows.tile(indices, self.weights), day)
 
+        # Each batch holds the indices of windows that have about `BATCH_ROWS` rows in total.
         batches = split_by_total(windows.sizes, BATCH_ROWS)
         return array_tuples.concatenate(map_with_progress(fit_batch, batches, "Fitting windows"))

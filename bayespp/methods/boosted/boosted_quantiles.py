@@ -1,32 +1,21 @@
-"""The model `BoostedQuantiles` and its fit, which forecast quantiles with gradient-boosted trees.
+"""The statistical model `BoostedQuantiles`, which forecasts quantiles with gradient-boosted trees.
 
 This module prepares the training data, and interpolates the predicted quantiles to a distribution.
 `features.py` encodes the predictors, and `stages.py` trains and evaluates the trees.
 
-This module uses the following terms:
+The data is a pandas DataFrame in which each row holds the output of a weather model and, if there
+is one, the matching observation. The *response* is the observed column, and the *raw forecast* is
+the weather model's forecast of it before post-processing. `numbers` reads a column as floats, and
+`numbers_or_missing` also accepts an absent column, for which it gives NaN.
 
-- A *model* describes a statistical method, and a *fit* is the result of fitting it. A `State` is
-  the dictionary in which a fit is saved to disk.
-- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation. `numbers` reads one of its columns as floats, and
-  `numbers_or_missing` also accepts an absent column, for which it gives NaN.
-- The *response* is the observed column, and the *raw forecast* is a weather model's uncorrected
-  forecast of it.
-- The trees are trained in two *stages*. The first predicts the *centre*, which is a robust point
-  forecast, and the second predicts the distance from the centre to each quantile.
-- The *calendar features* are the day of the year and the hour of the day.
-- A *fold* is a part of the training rows that is held out for early stopping. It consists of short
-  stretches of consecutive days that are spread over the whole training period.
-- A row is *complete* if it has both an observation and a raw forecast.
-- A *hindcast* is a forecast of the training table. A model that corrects this model's forecasts
-  requests one in order to learn from its errors. Each row is predicted, where possible, by the
-  trees that held out its fold.
-- A `Stack` holds one forecast distribution for each row, or the reason why that row has none.
+The trees are trained in two stages. The first predicts the *centre*, which is a robust point
+forecast, and the second predicts the distance from the centre to each quantile. The training rows
+are divided into folds, as in cross-validation. For each fold, one set of trees is trained on the
+other folds, and the held-out fold is used for early stopping.
 
-The base classes call the methods that are not called here. They also supply the options `response`,
-`predictors` and `exclude`, which select columns, and the bounds `lower` and `upper`. Their
-`_observations` reads the response and checks it against those bounds, and the `context` argument
-holds the settings of the user's call.
+The base classes call the methods that are not called here, and their `context` argument holds the
+settings of the user's call. The base classes also supply the options `response`, `predictors` and
+`exclude`, which select columns, and the bounds of the response, `lower` and `upper`.
 """
 
 from dataclasses import dataclass
@@ -63,14 +52,15 @@ class BoostedQuantiles(ForecastCorrectionModel):
     """Gradient-boosted trees that forecast quantiles, without assuming a distribution family.
 
     A first set of trees learns the centre of the distribution. Further trees then learn the
-    distance from there to each of nine quantiles, or to fewer if the training record is short. One
-    model serves all stations and lead times, and derives the day of the year and the hour from the
-    times. LightGBM grows the trees, and their number is chosen by the loss on held-out days.
+    distance from there to each of nine quantiles, or to fewer if there are few observations. The
+    model is fitted to all stations and lead times together, and derives the day of the year and the
+    hour from the times. LightGBM grows the trees, and their number is chosen by the loss on
+    held-out days.
 
     Args:
         forecast: the name of a column that holds a raw forecast of the response. The trees then
-            correct a linear regression on that column, which lets the model extrapolate to values
-            beyond those of the training data.
+            learn the residuals of a linear regression on that column, which lets the model
+            extrapolate to values beyond those of the training data.
 
     Example:
         >>> import bayespp as bpp
@@ -80,13 +70,13 @@ class BoostedQuantiles(ForecastCorrectionModel):
         (3, 2)
     """
 
-    kind = "boosted_quantiles"  # This names the method in configuration files and saved fits.
+    kind = "boosted_quantiles"  # This names the method in configuration and model files.
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the predictor columns, including the station, weather model and lead time."""
         forecast_columns = [self.forecast] if self.forecast else []
-        # "Pooled" means that one fit serves all stations and lead times. The raw forecast is used
-        # separately, so it is a predictor only if the user names it.
+        # "Pooled" means that all stations and lead times are fitted together. The raw forecast is
+        # passed to the encoder separately, so it is in this list only if the user names it.
         return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
     def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
@@ -94,8 +84,12 @@ class BoostedQuantiles(ForecastCorrectionModel):
         return numbers(table, self.forecast) if self.forecast else np.zeros(len(table))
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Train the trees on the complete rows, or raise an error if there are too few."""
-        observed = self._observations(table)
+        """Train the trees, and return the fitted model.
+
+        Only complete rows are used, which are those with both an observation and a raw forecast.
+        It is an error if there are too few of them.
+        """
+        observed = self._observations(table)  # A value outside `lower` and `upper` is an error.
         bounds = self._bounds(observed)  # Without `lower`, this infers 0 for a response like rain.
         is_complete = ~np.isnan(observed + self._raw_forecast(table))
         complete_table = table[is_complete]
@@ -103,11 +97,14 @@ class BoostedQuantiles(ForecastCorrectionModel):
         n_observations = self._count_observations(complete_table)
 
         excluded = find_excluded_columns(self, table, self.exclude)
+        # The calendar features are the day of the year and the hour of the day.
         calendar_features = select_calendar_features(complete_table, excluded)
         names = [*self._predictor_names(table), *calendar_features]
         raw_forecast = self._raw_forecast(complete_table)
+        # Each fold consists of short stretches of days that are spread over the training period.
         folds = assign_interleaved_folds(complete_table, self.response, _N_FOLDS)
-        # A column whose labels hardly recur, such as one of row names, cannot help with new rows.
+        # A categorical column whose values hardly recur, such as one of row names, cannot help to
+        # predict rows outside the training data.
         identifier_columns = find_identifier_columns(complete_table, names, folds)
         names = [name for name in names if name not in identifier_columns]
         encoder = BoosterFeatureEncoder.from_training_table(complete_table, names, raw_forecast)
@@ -141,7 +138,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit from the result of `BoostedQuantilesFit.state`."""
+        """Rebuild a fitted model from the dictionary that `BoostedQuantilesFit.state` returned."""
         return BoostedQuantilesFit(
             model=self,
             encoder=BoosterFeatureEncoder.restore(state["encoder"]),
@@ -205,13 +202,13 @@ def _interpolate_quantiles(levels: list[float], quantiles: np.ndarray) -> np.nda
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BoostedQuantilesFit(Fit):
-    """The fit of `BoostedQuantiles`, which forecasts every row that has a raw forecast.
+    """A fitted `BoostedQuantiles` model, which forecasts every row that has a raw forecast.
 
     Attributes:
         encoder: the conversion from a table to the inputs of the trees.
         stages: the trees, which predict the quantiles of (response − y_median) / y_scale. Its
-            `corrections` hold the trees for the centre, with one set for each held-out fold, and
-            its `offsets` hold each quantile's trees for the distance from the centre.
+            attribute `corrections` holds the trees for the centre, with one set for each held-out
+            fold, and `offsets` holds each quantile's trees for the distance from the centre.
         y_median: the median of the response in training.
         y_scale: its standard deviation after clipping outliers, or 1 if that is 0.
         bounds: the lower and upper bound of the forecasts, which are infinite if there is none.
@@ -225,7 +222,11 @@ class BoostedQuantilesFit(Fit):
     bounds: tuple[float, float]
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        """Predict and interpolate each row's quantiles. Rows without a raw forecast get none."""
+        """Predict each row's quantiles, and interpolate them to a distribution.
+
+        The returned `Stack` holds the distribution of each row that has a raw forecast. For the
+        other rows, it holds a message that gives the reason why they have no distribution.
+        """
         raw_forecast = self.model._raw_forecast(table)
         has_forecast = ~np.isnan(raw_forecast)
         folds = self._folds_of_rows(table, has_forecast, context)
@@ -242,12 +243,15 @@ class BoostedQuantilesFit(Fit):
     def _folds_of_rows(
         self, table: pd.DataFrame, has_forecast: np.ndarray, context: Context
     ) -> np.ndarray:
-        """Return the fold that each row had in training, if a hindcast is requested.
+        """Return the fold that each row had in training, or `NO_FOLD` for a row that had none.
 
-        Otherwise every row gets the marker `NO_FOLD`, as an incomplete row always does, and is
-        predicted by the trees of all folds. (A fold's trees are those that were trained without
-        it.) The folds are not stored, so they are computed again. `has_forecast` is a mask of the
-        rows that have a raw forecast.
+        `context.hindcast` is True if `table` is the training table, which another statistical model
+        predicts in order to learn from this model's errors. Each row is then predicted by the trees
+        that were trained without its fold. The folds are not stored, so they are computed again.
+
+        A row gets `NO_FOLD`, and is predicted by all sets of trees together, if `context.hindcast`
+        is False or if the row lacks the observation or the raw forecast. `has_forecast` is a mask
+        of the rows that have a raw forecast.
         """
         if not context.hindcast:
             return np.full(len(table), NO_FOLD)
@@ -256,7 +260,7 @@ class BoostedQuantilesFit(Fit):
         return recover_training_folds(table, is_complete, response, _N_FOLDS)
 
     def state(self) -> State:
-        """Return the values to save, under the keys that the file format uses."""
+        """Return the dictionary of values to save. Its keys are part of the model file format."""
         return {
             "encoder": self.encoder.state(),
             "stages": self.stages.state(),
@@ -266,13 +270,14 @@ class BoostedQuantilesFit(Fit):
         }
 
     def details(self) -> list[str]:
-        """Return the lines of the fit's summary, with its predictors, tree counts and bounds."""
-        # A booster is the sum of one fold's trees, and its array `value` has one row per tree. All
-        # folds have the same number of trees. An offset's `level` is its quantile level.
+        """Return lines for the fitted model's summary: its predictors, tree counts and bounds."""
+        # A booster is the sum of one set of trees, and its array `value` has one row per tree. The
+        # boosters of all folds have the same number of trees. Each entry of `offsets` has the
+        # boosters for one quantile level.
         n_centre_trees = len(self.stages.corrections[0].booster.value)
         tree_counts = ", ".join(
-            f"{len(offset.boosters[0].value)} for {offset.level:g}"
-            for offset in self.stages.offsets
+            f"{len(quantile_trees.boosters[0].value)} for {quantile_trees.level:g}"
+            for quantile_trees in self.stages.offsets
         )
         lower, upper = self.bounds
         return [

@@ -1,17 +1,17 @@
 """The options (dataclass fields) of the `Network` model, and its default hyperparameters.
 
-A `Network` is an ensemble of neural networks that correct the *baseline*, a linear regression that
-the user specifies with an R-style formula. Its fields are declared here, in a base class, because
-the training code and the fitted model both read them, while `Network` itself imports those two
-modules.
+A `Network` is an ensemble of neural networks that learn to adjust the forecasts of a linear
+regression, which the user specifies with an R-style formula. Its options are defined here, in a
+base class, because the modules for training and for the fitted model both read them, while
+`Network` itself imports those two modules.
 
 A table is a pandas DataFrame with one row per forecast. The *response* is the observed column that
 is forecast. A *family* is a parametric family of distributions for it, such as the censored normal.
-The base class `Regression` declares the fields `family`, `lower` and `upper` (the bounds of the
+The base class `Regression` defines the options `family`, `lower` and `upper` (the bounds of the
 response), and `by` (columns that divide the rows into groups that are fitted separately). It calls
-the underscored members that are overridden here. The columns `station` and `model` identify the
-weather station and the weather model that a row belongs to. CRPS stands for the continuous ranked
-probability score.
+the private methods and properties that are overridden here. The columns `station` and `model`
+identify the weather station and the weather model that a row belongs to. CRPS stands for the
+continuous ranked probability score.
 """
 
 import math
@@ -42,10 +42,10 @@ _MIN_DROPOUT = 0.03  # If the computed rate is below this, the table needs no dr
 
 @dataclass(frozen=True)
 class NetworkSettings(Regression):
-    """The fields of a `Network`, and the properties that are derived from them.
+    """The options of a `Network`, and the properties that are derived from them.
 
     Args:
-        formula: the linear regression that the networks correct, written as
+        formula: the linear regression whose forecasts the networks adjust, written as
             `response ~ location terms | log-scale terms`. It may have only linear terms.
         output: "family" to forecast the parameters of `family` (Rasp and Lerch 2018), or
             "quantiles" to forecast a quantile function that is a Bernstein polynomial (Bremnes
@@ -62,9 +62,9 @@ class NetworkSettings(Regression):
             model, the lead time, the hour and the day of the year are added in either case.
         exclude: the names or glob patterns of columns that are never predictors. Excluding the
             time column also excludes the hour and the day of the year.
-        embed: further columns whose numbers are labels, so that each of their levels gets an
-            embedding. The station, the weather model and all text columns are embedded by default.
-            With an empty list, the station and the weather model are no longer added as inputs.
+        embed: numeric columns to treat as categorical, so that each of their distinct values gets
+            an embedding. The station, the weather model and all text columns are embedded by
+            default. With an empty list, the station and the weather model are not added as inputs.
         networks: the number of networks in the ensemble. The default is 10 for a table with fewer
             than 20,000 rows, and 5 for a larger one.
         hidden: the number of units in each hidden layer. The default depends on the table's size.
@@ -96,9 +96,10 @@ class NetworkSettings(Regression):
 
     @property
     def _family(self) -> Family:
-        """The family of the baseline, which for `output="family"` is also that of the forecast.
+        """The family of the linear regression.
 
-        For `output="quantiles"`, it is the normal distribution, censored at any bounds.
+        For `output="family"`, it is also the family of the forecast. For `output="quantiles"`, it
+        is the normal distribution, censored at any bounds of the response.
         """
         if self.output == "family":
             return super()._family
@@ -137,11 +138,11 @@ class NetworkSettings(Regression):
         """
         # This is the table's spelling of the name, which may differ in letter case and spacing.
         response = find_column(table.columns, self.response_column)
-        for field in "embed", "predictors":
-            if response in (getattr(self, field) or ()):
+        for option in "embed", "predictors":
+            if response in (getattr(self, option) or ()):
                 raise SpecError(
                     f"The column `{response}` is the response, so it cannot also be an input of "
-                    f"the networks. Remove it from `{field}`."
+                    f"the networks. Remove it from `{option}`."
                 )
         defaults = [] if self.embed == () else ["station", "model"]
         names = [name for name in defaults if name in table]
@@ -151,7 +152,7 @@ class NetworkSettings(Regression):
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the columns that `predictors` selects, the embedded columns and the lead time.
 
-        The default of `predictors` does not select the formula's regressors.
+        If `predictors` is None, the formula's regressors are left out. `_input_columns` adds them.
         """
         regressors = self._regressors(table)
         embedded = self._embedded_columns(table)
@@ -166,7 +167,7 @@ class NetworkSettings(Regression):
 
 
 def default_network_count(rows: int) -> int:
-    """Return the default size of the ensemble for a training table with this many rows."""
+    """Return the default number of networks for a training table with this many rows."""
     return 10 if rows < 20_000 else 5
 
 
@@ -201,7 +202,8 @@ def default_training_plan(
     epochs = 12 * (rows / 85_000) ** -0.28
     steps = max(epochs * rows / batch_size, _MIN_PLANNED_STEPS)
     calls = math.ceil(steps / STEPS_PER_CALL)
-    # A round trains on a single shard, and should not pass through it much more than once.
+    # A round trains on a single shard (one in-memory part of the rows), and should not use each of
+    # its rows much more than once.
     target_rounds = _TARGET_ROUNDS
     if shards > 1:
         target_rounds = max(_TARGET_ROUNDS, math.ceil(epochs * shards))

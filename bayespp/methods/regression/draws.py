@@ -4,17 +4,16 @@ The draws may come from the posterior, from an approximation of it, or from the 
 predictive checks and the export to ArviZ treat them all alike.
 
 The regression has one *linear predictor* for the location, one for the log scale, and one for each
-shape parameter of its distribution family. `theta` holds all their coefficients. A *block* is the
-set of columns of one penalized term, such as `random(station)`, whose coefficients share a prior
-standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z multiplies the
-term. The *design* is the formula, such as `obs ~ ens_mean`, with the knots and factor levels that
-it learned in training, and its `layout` assigns columns to the linear terms and the blocks. The
-*basis* of a block computes its columns from a *table*, which is a pandas DataFrame with one row per
-forecast case.
+shape parameter of its distribution family. `theta` holds all their coefficients, one for each
+column of the design matrix. A *block* is the set of those columns that belong to one penalized
+term, such as `random(station)`. Its coefficients share a prior standard deviation (sd). In a term
+such as `spline(x, by=z)`, the *`by` variable* z multiplies the term.
 
-An *unseen effect* is one that training could not estimate, such as the random effect of a new
-station. Its contribution to a row is a known multiplier, its *loading*, times a normal variable
-with its block's sd.
+A `FormulaDesign` builds the design matrix from a table, which is a pandas DataFrame with one row
+per forecast. It holds the formula, such as `obs ~ ens_mean`, with the spline knots and the levels
+of categorical variables that were found in the training data. Its attribute `layout` records which
+columns of the matrix belong to each linear term and each block. A block's `basis` is the object
+that computes the block's columns.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -66,7 +65,8 @@ class LinearPredictorDraws(ParameterDraws):
 
         Args:
             loadings: the multiplier of each effect in each row, of shape (rows, effects).
-            predictor: the index of the linear predictor of each effect, of shape (effects,).
+            predictor: the index of the linear predictor to which each effect is added, of shape
+                (effects,).
             sd: the sds of the effects, in a shape that broadcasts to (effects, draws).
         """
         if not loadings.any():
@@ -75,7 +75,7 @@ class LinearPredictorDraws(ParameterDraws):
         quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
         sorted_effects = np.tile(quantiles / quantiles.std(), (len(predictor), 1))
         effects = np.random.default_rng(0).permuted(sorted_effects, axis=1) * sd
-        # The effects become further coefficients, whose design matrix columns are the loadings.
+        # The effects become further coefficients, whose design matrix columns are `loadings`.
         # `start` is the position in `theta` of the first of them.
         matrix = self.matrix.with_columns(loadings, predictor, start=column_count)
         return LinearPredictorDraws(matrix, np.vstack([self.theta, effects]))
@@ -86,13 +86,13 @@ class RegressionDraws:
     """Draws of all the parameters of a regression.
 
     Attributes:
-        design: the formula, with the factor levels and spline bases that training learned.
+        design: the formula, with the factor levels and spline bases from the training data.
         family: the distribution family of the response.
         theta: the coefficients, of shape (chains, draws, columns).
-        sd: the sd of each block, of shape (chains, draws, blocks). For a block with a numeric `by`
-            variable, it is the sd of the effect of one unit of that variable.
+        sd: the prior sd of each block's coefficients, of shape (chains, draws, blocks). For a block
+            with a numeric `by` variable, it is the sd of the effect of one unit of that variable.
         sites: the draws of any other parameters, such as the correlation range of a spatial random
-            field, keyed by the names of their NumPyro sites. Each has the shape
+            field, keyed by the names of their NumPyro sample sites. Each has the shape
             (chains, draws, ...).
     """
 
@@ -109,8 +109,8 @@ class RegressionDraws:
 
     def thinned(self, count: int) -> Self:
         """Return at most `count` evenly spaced draws from all chains, as a single chain."""
-        kept = np.unique(np.linspace(0, np.prod(self.sample_shape) - 1, count).astype(int))
-        return self._map_arrays(lambda draws: merge_chains(draws)[None, kept])
+        indices = np.unique(np.linspace(0, np.prod(self.sample_shape) - 1, count).astype(int))
+        return self._map_arrays(lambda draws: merge_chains(draws)[None, indices])
 
     def every_nth(self, step: int) -> Self:
         """Return the draws at intervals of `step` within each chain."""
@@ -124,7 +124,10 @@ class RegressionDraws:
     def predictors(self, table: pd.DataFrame) -> ParameterDraws:
         """Return the draws of the linear predictors of a table's rows, with the chains merged.
 
-        Unseen effects are drawn from their prior, given each draw of their block's sd.
+        Some effects cannot be estimated from the training data, such as the random effect of a
+        station that was not in it. These are drawn from their normal prior, given each draw of
+        their block's sd. For each row and block, `unseen_effect_loadings` gives the number by which
+        such an effect is multiplied, or 0 if the row has no such effect.
         """
         design = self.design
         # The full design matrix includes the penalized terms and the offsets.
@@ -163,7 +166,7 @@ class RegressionDraws:
                 dimension = f"{block.name}_column"
             else:
                 dimension = f"{block.name}_basis"
-            # `width` is the number of the block's columns.
+            # `labels` are the names of the coefficients, if any, and `width` is their number.
             dimensions[block.name] = dimension, block.basis.labels or range(block.basis.width)
         return dimensions
 
@@ -179,7 +182,7 @@ def block_predictors(design: FormulaDesign) -> np.ndarray:
 
 
 def by_variable_sds(design: FormulaDesign) -> np.ndarray:
-    """Return the training sd of each block's numeric `by` variable, or 1 if it has none.
+    """Return the sd of each block's numeric `by` variable in the training data, or 1 without one.
 
     The design matrix uses the standardized `by` variable. Multiplying by the result therefore
     converts a block's sd per unit of that variable to the sd of its coefficients in `theta`.
@@ -192,15 +195,17 @@ def constant_shape_parameters(
 ) -> dict[str, np.ndarray]:
     """Return the values of the shape parameters that have no terms in the formula, by name.
 
-    The linear predictor of each is one of the last coefficients of `theta`, which has the shape
-    (..., columns). The inverse link function is applied, so that the result holds, for example, the
-    degrees of freedom of Student's t distribution. Each array in the result has the shape (...).
+    The linear predictor of each is only an intercept. These intercepts are the last coefficients of
+    `theta`, which has the shape (..., columns). The inverse link function is applied, so that the
+    result holds, for example, the degrees of freedom of Student's t distribution. Each array in the
+    result has the shape (...).
     """
     varying_count = len(design.shapes)  # This many shape parameters have terms in the formula.
     # `sizes` holds the number of columns of each linear predictor that has terms.
     formula_column_count = sum(design.layout.sizes)
     constant_predictors = np.moveaxis(theta[..., formula_column_count:], -1, 0)
-    # The shape parameters that have terms come first. Zeros fill their places, and are dropped.
+    # `shape_values` takes the linear predictors of all shape parameters, beginning with those that
+    # have terms. Zeros are passed for these, and the corresponding results are ignored.
     values = family.shape_values(*np.zeros(varying_count), *constant_predictors)
     parameters = {}
     for name, value in zip(family.shape_names[varying_count:], values[varying_count:], strict=True):
