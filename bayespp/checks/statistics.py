@@ -21,14 +21,14 @@ def ranks(values: np.ndarray) -> np.ndarray:
     column_starts = np.arange(0, columns.size, row_count)
     order = (columns.argsort(axis=1) + column_starts[:, None]).ravel()
     ordered = columns.take(order)
-    # A boundary is the start of a run of equal values, or the end of the last run.
+    # A boundary is the start of a sequence of tied values, or the end of the last sequence.
     is_boundary = np.ones(len(ordered) + 1, dtype=bool)
     is_boundary[1:-1] = ordered[1:] != ordered[:-1]
     is_boundary[column_starts] = True
     (boundaries,) = is_boundary.nonzero()
     starts, stops = boundaries[:-1], boundaries[1:]
     joined_ranks = np.empty(columns.size)
-    # A run holds the ranks from start + 1 to stop, and each of its values gets their mean.
+    # Such a sequence has the ranks from start + 1 to stop, and each of its values gets their mean.
     joined_ranks[order] = ((starts + stops + 1) / 2).repeat(stops - starts)
     ranked = joined_ranks.reshape(columns.shape) - column_starts[:, None]
     ranked[np.isnan(columns)] = np.nan
@@ -41,12 +41,12 @@ def correlations(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     `columns` has axes (rows, columns), and `target` is a vector. The correlation is 0 where either
     is constant.
     """
-    is_known = ~np.isnan(columns + target[:, None])
-    counts = np.maximum(is_known.sum(axis=0), 1)
+    has_both = ~np.isnan(columns + target[:, None])
+    counts = np.maximum(has_both.sum(axis=0), 1)
 
     def center(values: np.ndarray) -> np.ndarray:
-        filled = np.where(is_known, values, 0.0)
-        return (filled - filled.sum(axis=0) / counts) * is_known
+        filled = np.where(has_both, values, 0.0)
+        return (filled - filled.sum(axis=0) / counts) * has_both
 
     x, y = center(columns), center(target[:, None])
     norms = np.sqrt((x * x).sum(axis=0) * (y * y).sum(axis=0))
@@ -60,7 +60,7 @@ def sort_without_nan(values: np.ndarray) -> np.ndarray:
 
 
 def nearest_quantiles(ordered: np.ndarray, *levels: float) -> list[float]:
-    """Return the elements of a sorted vector that lie nearest to the given quantile levels."""
+    """Return a sorted vector's nearest element to its quantile at each probability in `levels`."""
     return [float(ordered[round(level * (len(ordered) - 1))]) for level in levels]
 
 
@@ -74,12 +74,12 @@ def median(values: np.ndarray) -> float:
 def group_medians(values: np.ndarray, groups: np.ndarray, min_count: int = 1) -> np.ndarray:
     """Return the median of each row's group, for a vector or a (rows, columns) array.
 
-    A group with fewer than `min_count` values gets NaN. There must be at least one row.
+    A group with fewer than `min_count` non-missing values gets NaN. There must be at least one row.
     """
     sizes = np.bincount(groups)
-    is_used = sizes > 0
-    stops = sizes.cumsum()[is_used]
-    starts = stops - sizes[is_used]
+    is_nonempty = sizes > 0
+    stops = sizes.cumsum()[is_nonempty]
+    starts = stops - sizes[is_nonempty]
     # NumPy sorts integers of up to 16 bits in linear time.
     order = groups.astype(np.min_scalar_type(len(sizes))).argsort(kind="stable")
     ordered = values.reshape(len(values), -1).T.take(order, axis=1)  # (columns, rows)
@@ -91,7 +91,7 @@ def group_medians(values: np.ndarray, groups: np.ndarray, min_count: int = 1) ->
     lower, upper = starts + (counts - 1) // 2, starts + counts // 2
     middles = (ordered[column, lower] + ordered[column, upper]) / 2
     medians = np.empty((len(ordered), len(sizes)))
-    medians[:, is_used] = np.where(counts >= min_count, middles, np.nan)
+    medians[:, is_nonempty] = np.where(counts >= min_count, middles, np.nan)
     return medians.take(groups, axis=1).T.reshape(values.shape)
 
 

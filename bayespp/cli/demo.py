@@ -40,7 +40,7 @@ def run_demo(arguments: Namespace) -> None:
         folder / _MARKER_FILE,
         "The data in this folder is simulated by `bayespp demo`. None of it is real.\n",
     )
-    # `atomic_write` yields a temporary path, and renames it to `data` once the block succeeds.
+    # `atomic_write` yields a temporary path, and renames it to `data` if the writing succeeds.
     with atomic_write(data) as temporary:
         rain(stations=3, days=731).to_csv(temporary, index=False, float_format="%.4g")
     print(f"Simulated two years of rain at three stations in {data}. None of this data is real.")
@@ -48,19 +48,20 @@ def run_demo(arguments: Namespace) -> None:
     def echo_and_parse(*words: str) -> Namespace:
         """Print a command line and parse it.
 
-        The command shares the demo's list of the warnings so far, which it copies into its report.
+        The result's `warnings` is the same list as the demo's, which collects the warnings that
+        have been issued so far. The command includes them in its report.
         """
         print(f"\n$ bayespp {shlex.join(words)}", flush=True)
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
 
-    # The observed column is `rain`, and the weather model's raw forecast is its ensemble mean.
+    # The observed column is `rain`, and the forecast to calibrate is the ensemble mean.
     columns = ["--response", "rain", "--forecast", "ens_mean", "--units", "rain=mm"]
     # The column `valid_time` holds the time that a row forecasts.
     training_rows = ["--where", f"valid_time<{_TEST_START}"]
     test_rows = ["--where", f"valid_time>={_TEST_START}"]
     outputs = ["-o", model, "--report", report]
     thresholds = ["--thresholds", "0,5"]  # These give the probabilities of rain above 0 and 5.
-    quickest_search = ["--effort", "1"]
+    quickest_search = ["--effort", "1"]  # This sets how thoroughly `auto` searches for a model.
     run_auto(
         echo_and_parse("auto", data, *columns, *training_rows, *quickest_search, *outputs),
         report_title="Demo on simulated data",

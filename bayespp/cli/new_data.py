@@ -1,15 +1,17 @@
 """Read the files that `bayespp update` and `bayespp predict` give to a model that keeps learning.
 
-Such a statistical model holds its past forecast rows. New observations mostly verify those, and not
-the forecasts that are given in the same command. So unlike other commands, these two do not just
-join `--observations` to the data, but also pass them on as tables of their own.
+Such a statistical model stores the weather model's past forecasts, and learns from their errors
+once their observations arrive. Most of the observations in a command belong to those stored
+forecasts, and not to the forecasts that are given in the same command. So unlike other commands,
+these two do not just join `--observations` to the forecasts, but also return them as separate
+tables. `NewData` holds both: the table of forecasts (or None), and the tables of observations.
 
-In every function, `arguments` is the parsed command line. A `Schema` names the observed column
-(the response) and any column of case weights.
-`opened` holds the data files before their values are loaded, and its `read_options` come from the
-flags. `stations` interpolates gridded files to the stations of `--at`, and is None without that
-flag. `--where` gives conditions that rows must meet. A table declares the units of its columns in
-`attrs["units"]`.
+In every function, `arguments` is the parsed command line. A `Schema` describes the model's training
+columns, including the observed column (`response`) and any column of case weights. `opened` holds
+the data files before their values are loaded, and its `read_options` come from the command line.
+`stations` interpolates gridded files to the stations of `--at`, and is None without that option.
+`--where` gives conditions that rows must meet. `options.roles` maps standard column names, such as
+`station` and `valid_time`, to the names that the files use for them.
 """
 
 from argparse import Namespace
@@ -41,16 +43,19 @@ from bayespp.table.units import declare_units, declared_units
 
 
 def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.DataFrame] | None]:
-    """Read the files of `bayespp update`, for a model that holds the data `held`.
+    """Read the files of `bayespp update`, given the rows that the model stores (`held`).
 
     Returns:
-        The new forecasts and observations, and the tables of `--withdraw` if it was given.
+        The forecasts and observations in the files, and the tables of `--withdraw` or None. Those
+        tables list wrong observations that are to be removed from the model.
     """
+    # The files use the training data's names for the columns that identify a row.
     options = build_read_options(arguments, key_columns_of(held.schema))
     stations = read_stations(arguments.at, arguments.interpolate, options)
     new_data = NewData(None, [])
     if arguments.data:
         opened = open_source(arguments.data, options)
+        # This raises an error if an option such as `--at` is given, but no file is gridded.
         reject_options_without_grid(opened, arguments.observations, stations)
         new_data = held.read(opened, stations, is_update=True)
     new_data = _add_observation_files(new_data, held.schema, arguments, options, stations)
@@ -80,6 +85,8 @@ def _add_observation_files(
     tables = [table for table in new_data.observations if isinstance(table, pd.DataFrame)]
     if arguments.observations:
         files = read_observation_tables(arguments.observations, options, stations)
+        # The response may be called `t2m_obs` although the files call it `t2m`, if the forecasts
+        # have a column `t2m` too. This renames the files' column to match.
         files = [name_observed_column(file, response) for file in files]
         tables += files
         if forecasts is not None:
@@ -101,10 +108,12 @@ def _join_where_possible(
 ) -> pd.DataFrame:
     """Join observations to the forecasts, so that `--where`, `--keep` and `--verif` can use them.
 
-    A failure is no error here. Today's run has no observations yet, and the model itself reports
-    any fault in the files.
+    `--keep` and `--verif` copy columns of the input to the output. If the join fails, the forecasts
+    are returned unchanged. The latest forecasts normally have no observations yet, and any error in
+    the files is reported later, when the model uses them.
     """
     observations = pd.concat(files, ignore_index=True)
+    # Collect the units of all the files' columns in `observations.attrs["units"]`.
     declare_units(
         observations, {name: unit for file in files for name, unit in declared_units(file).items()}
     )
@@ -113,6 +122,7 @@ def _join_where_possible(
         names.append(str(schema.weights))
     with disable_warnings(["forecasts_without_observation", "duplicate_rows"]), suppress(DataError):
         joined = join_observations(forecasts, observations, names)
+        # Copy `attrs["periods"]`, which records the time periods of accumulations and the like.
         return declare_periods(joined, declared_periods(forecasts))
     return forecasts
 
@@ -120,8 +130,9 @@ def _join_where_possible(
 def _filter_observations(
     table: pd.DataFrame, conditions: Sequence[str], options: ReadOptions
 ) -> pd.DataFrame:
-    """Keep the observations that meet those conditions whose columns the table has."""
+    """Select the rows that meet the `--where` conditions, skipping those on absent columns."""
     for condition in conditions:
         with suppress(DataError):  # A condition on the lead time, say, concerns only forecasts.
+            # `add_alias_columns` lets the condition use the files' own names of the columns.
             table = table[rows_where(add_alias_columns(table, options.roles), condition)]
     return table

@@ -1,4 +1,4 @@
-"""The interface of a family of distributions, with numerical defaults for its optional methods.
+"""The interface of a family of distributions, with default methods that work numerically.
 
 A family is a parametric distribution for the response (the observed variable that is forecast),
 such as the normal. It holds no parameter values. They are passed to each method as `*eta`, the
@@ -6,8 +6,8 @@ linear predictors of a regression, which can take any real value:
 
 - `eta[0]` is the location.
 - `eta[1]` is the logarithm of the scale.
-- `eta[2:]` are the shape predictors. A shape is any further parameter, such as the degrees of
-  freedom, and its predictor is its value after a link function. That function is the logarithm
+- `eta[2:]` are the *shape predictors*. A shape parameter is any further parameter, such as the
+  degrees of freedom. Its shape predictor is its value after a link function, which is the logarithm
   unless the family overrides it.
 
 Every method works element by element on arrays that broadcast against each other. Methods that take
@@ -29,8 +29,8 @@ from bayespp.errors import DataError
 
 DEFAULT_SHAPE_PRIOR_SD = 1.5
 
-# The numerical defaults work in the variable t, where x = location + scale · sinh(t). A short
-# interval of t then reaches far into a heavy tail.
+# The default `crps` and `tail_quantile` work in the variable t, where
+# x = location + scale · sinh(t). A short interval of t then reaches far into a heavy tail.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _BISECTION_LIMIT = 30.0  # The search for a quantile covers |t| ≤ 30, and sinh(30) ≈ 5e12.
 _BISECTION_STEPS = 56  # This many steps narrow the interval of t to less than 1e-15.
@@ -117,7 +117,7 @@ class Family(ABC):
         ]
         # If y lies outside the support, the integrand is 1 between y and the nearest bound.
         total = jnp.abs(y - clipped)
-        node_shape = (-1,) + (1,) * t_observed.ndim  # The nodes run along a new first axis.
+        node_shape = (-1,) + (1,) * t_observed.ndim  # Quadrature nodes get a new first axis.
         nodes, weights = _NODES.reshape(node_shape), _WEIGHTS.reshape(node_shape)
         for t_end, log_tail in zip(t_ends, (self.log_cdf, self.log_survival), strict=True):
             t = t_observed + (t_end - t_observed) * (nodes + 1) / 2
@@ -137,9 +137,9 @@ class Family(ABC):
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
-        The tail is the upper one where `upper` is true, and the lower one elsewhere. This keeps
-        the precision of quantile levels very close to 1. The default uses bisection in t, where
-        x = location + scale · sinh(t).
+        The tail is the upper one where `upper` is true, and the lower one elsewhere. This avoids
+        the rounding error of a cumulative probability very close to 1. The default uses bisection
+        in t, where x = location + scale · sinh(t).
         """
         high = np.full(np.broadcast(log_p, *eta).shape, _BISECTION_LIMIT)
         low = -high
@@ -176,7 +176,7 @@ class Family(ABC):
         """Return the value of each shape predictor at which fitting starts.
 
         `residual_scale` is the size of a typical residual, in the units of the location. A family
-        that has shapes must override this default.
+        that has shape parameters must override this default.
         """
         return []
 

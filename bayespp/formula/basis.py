@@ -1,21 +1,22 @@
 """The base class for the bases of penalized terms, and the bases of `random` and `shrink` terms.
 
 A *formula*, such as `obs ~ ens_mean + random(station)`, lists the terms of a regression. Its
-*response* is the observed column on the left side. A *table* is a pandas DataFrame with one row per
-forecast case. A *fit* is a fitted model.
+*response* is the observed column on the left side. A *table* is a pandas DataFrame with one row for
+each place and time that is forecast.
 
 A *smooth term* is any penalized term of a formula, even a random effect. A `SmoothTerm` is its
 parsed call, with its text as `label` and its first argument as `variable`. The term's *basis* holds
 what is learned from the training table, such as knots or factor levels, and computes the term's
 columns of the design matrix for any table. Every basis is parameterized so that its penalized
-coefficients have independent normal priors with one common standard deviation, which the fit
-estimates. The penalty is therefore always a ridge penalty.
+coefficients have independent normal priors with one common standard deviation, which is estimated
+from the data. The penalty is therefore always a ridge penalty.
 
-`random(station)` gives each level of a factor a random effect. `shrink(t_*)` regresses on all
-columns that match its glob patterns, and a pattern with a leading minus excludes columns.
+`random(station)` gives a random effect to each *level* (category) of a *factor* (categorical
+column). `shrink(t_*)` regresses on all columns that match its glob patterns, and a pattern with a
+leading minus excludes columns.
 
-A term's columns are returned as a *part* of the design matrix (`MatrixPart`), which can store each
-distinct row once, with an integer *key* that maps the rows of the table to the stored rows. The
+A term's columns of the design matrix are returned as a `MatrixPart`. It can store each distinct row
+only once, with an integer array `key` that gives the stored row for each row of the table. The
 bases of the other smooth terms are in `bayespp.formula.splines` and `bayespp.formula.spatial`.
 """
 
@@ -36,12 +37,12 @@ from bayespp.table.columns import find_column, get_column, is_categorical, numbe
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 from bayespp.table.predictors import choose_predictors
 
-# Looking rows up by key saves time only if each distinct row occurs about this often on average.
+# Storing only the distinct rows saves time if each occurs at least about this often on average.
 _MIN_REPEATS_FOR_KEY = 4
 
 
 class EffectPoints(NamedTuple):
-    """The points at which the effect of a smooth term is tabulated or plotted.
+    """The points at which a term's effect (its contribution to the linear predictor) is shown.
 
     Attributes:
         index: the value of the variable, or the level of the factor, at each point.
@@ -63,17 +64,17 @@ class SmoothBasis(ABC):
     the training rows. Otherwise the term is confounded with the intercept, and the confidence band
     of its effect is far too wide.
 
-    A saved fit stores each dataclass field under its name, or under the key that the field's
-    metadata gives as "saved_as".
+    When a fitted model is saved, each dataclass field is stored under its name, or under the name
+    that the field's metadata gives as "saved_as".
 
     Attributes:
         unpenalized: the number of leading columns whose coefficients are not penalized.
         by_mean: the training mean of the numeric variable z in a term such as `spline(x, by=z)`.
         by_sd: the training standard deviation of z. The columns are multiplied by
-            `(z - by_mean) / by_sd`, so that the fit does not depend on the units of z.
+            `(z - by_mean) / by_sd`, so that the result does not depend on the units of z.
     """
 
-    # The British spelling of this key is deliberate, because existing saved fits contain it.
+    # The British spelling is deliberate, because existing saved models contain it.
     unpenalized: int = field(default=0, metadata={"saved_as": "unpenalised"})
     by_mean: float = 0.0
     by_sd: float = 1.0
@@ -87,7 +88,7 @@ class SmoothBasis(ABC):
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
         """Return the term's columns for a table, before any `by` variable multiplies them.
 
-        A row with a missing input must be NaN, so that it is left out of the fit.
+        A row with a missing input must be NaN, so that it is left out of training.
         """
 
     @abstractmethod
@@ -113,18 +114,18 @@ class SmoothBasis(ABC):
         return self.by_sd
 
     @classmethod
-    def _saved_keys(cls) -> dict[str, str]:
-        """Map the name of each field to its key in a saved fit."""
+    def _saved_names(cls) -> dict[str, str]:
+        """Map the name of each dataclass field to the name under which it is saved."""
         return {item.name: item.metadata.get("saved_as", item.name) for item in fields(cls)}
 
     def state(self) -> State:
-        """Return the dictionary that represents this basis in a saved fit."""
-        return {key: getattr(self, name) for name, key in self._saved_keys().items()}
+        """Return the dictionary that represents this basis when a fitted model is saved."""
+        return {saved: getattr(self, name) for name, saved in self._saved_names().items()}
 
     @classmethod
     def restore(cls, state: State) -> Self:
-        """Rebuild a basis from its `state`, ignoring the extra keys that older files contain."""
-        return cls(**{name: state[key] for name, key in cls._saved_keys().items()})
+        """Rebuild a basis from its saved dictionary, ignoring any extra entries of older files."""
+        return cls(**{name: state[saved] for name, saved in cls._saved_names().items()})
 
 
 def weighted_mean_and_sd(
@@ -151,9 +152,10 @@ class UniquePoints(NamedTuple):
         """Find the distinct combinations in arrays of shape (rows,). NaN counts as a value."""
         key = np.zeros(len(variables[0]), dtype=np.int64)
         for values in variables:
-            codes, uniques = pd.factorize(values, sort=True, use_na_sentinel=False)
-            # Combine the codes so far with this variable's, and renumber the pairs from 0.
-            key = pd.factorize(key * len(uniques) + codes, sort=True)[0]
+            value_indices, uniques = pd.factorize(values, sort=True, use_na_sentinel=False)
+            # Pair each row's combination so far with this variable's value, and number the distinct
+            # pairs from 0.
+            key = pd.factorize(key * len(uniques) + value_indices, sort=True)[0]
         # Find one row for each combination. It does not matter which of its rows is written last.
         example_row = np.zeros(key.max(initial=-1) + 1, dtype=int)
         example_row[key] = np.arange(len(key))
@@ -171,7 +173,7 @@ class UniquePoints(NamedTuple):
 
 
 def _identity_part(width: int) -> MatrixPart:
-    """Return the identity matrix as a part, whose row j selects coefficient j."""
+    """Return the identity matrix as a `MatrixPart`, whose row j selects coefficient j."""
     indices = np.arange(width)
     # `columns` holds the indices of the coefficients, and `basis=None` means indicator columns.
     return MatrixPart(columns=indices, basis=None, key=indices)
@@ -205,25 +207,30 @@ class RandomEffectBasis(SmoothBasis):
         return self.levels
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
-        """Return the indicator columns. A row is 0 for a new level and NaN for a missing one."""
-        codes = self._level_codes(term, table)
-        # `basis=None` means indicator columns. New and missing levels borrow the key 0, and their
-        # rows are then multiplied by 0 or NaN.
-        part = MatrixPart(np.arange(self.width), basis=None, key=np.maximum(codes, 0))
-        if (codes >= 0).all():
+        """Return the indicator columns.
+
+        A row is 0 if its level is new (it did not occur in training), and NaN if it is missing.
+        """
+        indices = self._level_indices(term, table)
+        # `basis=None` means indicator columns. Rows with a new or missing level are given the index
+        # 0 as a placeholder, and are then multiplied by 0 or NaN.
+        part = MatrixPart(np.arange(self.width), basis=None, key=np.maximum(indices, 0))
+        if (indices >= 0).all():
             return part
-        return part.scale_rows(np.select([codes >= 0, codes == UNSEEN_LEVEL], [1.0, 0.0], np.nan))
+        return part.scale_rows(
+            np.select([indices >= 0, indices == UNSEEN_LEVEL], [1.0, 0.0], np.nan)
+        )
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
         """Return True (1) for the rows with a new level, whose whole effect is unknown."""
-        return self._level_codes(term, table) == UNSEEN_LEVEL
+        return self._level_indices(term, table) == UNSEEN_LEVEL
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
         """Return one point for each level. The requested number of `points` is ignored."""
         index = pd.Index(self.levels, name=str(term.variable))
         return EffectPoints(index, _identity_part(self.width))
 
-    def _level_codes(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
+    def _level_indices(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
         """Return each row's index in `levels`: -1 if it is missing, or `UNSEEN_LEVEL` if new."""
         return encode_levels(get_column(table, str(term.variable)), self.levels)
 
@@ -237,9 +244,9 @@ def select_shrinkage_columns(
 ) -> list[str]:
     """Return the sorted names of the numeric columns that a `shrink` term selects from a table.
 
-    The response and empty columns are never selected. Neither is a column that the same linear
-    predictor already has as a linear term or an offset. Categorical columns are always left out.
-    They cause a warning only if no other term of the formula uses them.
+    The response and columns whose values are all missing are never selected. Neither is a column
+    that the same linear predictor already has as a linear term or an offset. Categorical columns
+    are always left out. They cause a warning only if no other term of the formula uses them.
 
     Args:
         term: the `shrink` term.

@@ -3,7 +3,7 @@
 A *formula* lists the terms of a regression, as in `obs ~ spline(x)`. `cyclic(x)` is a periodic
 spline, and `tensor(x, y)` is a tensor product of two splines. The *basis* of a term, a subclass of
 `SmoothBasis`, computes its columns of the design matrix from a *table*, which is a pandas DataFrame
-with one row per forecast case.
+with one row for each place and time that is forecast.
 
 These terms are P-splines (Eilers and Marx 1996): cubic B-splines on evenly spaced knots, with a
 penalty on the squared differences of neighbouring coefficients. Each basis is reparameterized as in
@@ -13,12 +13,10 @@ into an ordinary sum of squares of the new coefficients.
 
 A *position* is the value of a term's variable. For a cyclic term it is measured in periods, so that
 the function repeats with period 1. The argument `term` is the parsed call, such as
-`spline(x, k=8)`, and `term.size` is its number of B-splines, k. `term.kind` is the function's name,
-and `term.label` is the whole call as text. A `MatrixPart` holds a term's columns of the design
-matrix, and `UniquePoints` lets them be computed once per distinct position. `EffectPoints` pairs
-the columns on a grid with the grid's values, for plotting a fitted effect.
-`evaluate(term.variable, table)` computes a variable, which is a column (a `Name`) or an arithmetic
-expression of columns.
+`spline(x, k=8)`, and `term.size` is its number of B-splines, k. `term.kind` is "spline", "cyclic"
+or "tensor", and `term.label` is the whole call as text. A `MatrixPart` holds a term's columns of
+the design matrix. `evaluate(term.variable, table)` computes a variable, which is a column (a
+`Name`) or an arithmetic expression of columns.
 """
 
 from dataclasses import dataclass, field, replace
@@ -53,28 +51,29 @@ def b_splines(position: np.ndarray, size: int, cyclic: bool) -> np.ndarray:
     Returns:
         An array of shape (points, size).
     """
-    is_known = ~np.isnan(position)
-    position = np.where(is_known, position, 0.0)
+    has_position = ~np.isnan(position)
+    position = np.where(has_position, position, 0.0)
+    # A segment is the interval between two neighbouring knots.
     segments = size if cyclic else size - 3
-    inside = position % 1 if cyclic else np.clip(position, 0, 1)
-    segment = np.minimum((inside * segments).astype(int), segments - 1)
+    in_unit_interval = position % 1 if cyclic else np.clip(position, 0, 1)
+    segment = np.minimum((in_unit_interval * segments).astype(int), segments - 1)
 
     # Four B-splines are nonzero between two knots. Their values, times 6, are the polynomials below
     # in t, which runs from 0 to 1 along the segment. Cubes are written as products, because NumPy's
     # general power function is many times slower.
-    t = inside * segments - segment
+    t = in_unit_interval * segments - segment
     square = t * t
     cube = square * t
     first = (1 - t) * (1 - t) ** 2
     values = np.array([first, 3 * cube - 6 * square + 4, -3 * cube + 3 * square + 3 * t + 1, cube])
-    if not cyclic and (position != inside).any():
+    if not cyclic and (position != in_unit_interval).any():
         slopes = np.array([-3 * (1 - t) ** 2, 9 * t**2 - 12 * t, -9 * t**2 + 6 * t + 3, 3 * t**2])
-        values += slopes * (position - inside) * segments
+        values += slopes * (position - in_unit_interval) * segments
 
     basis = np.zeros((len(position), size))
     nonzero_columns = (segment + np.arange(4)[:, None]) % size  # A cyclic basis wraps around.
     basis[np.arange(len(position)), nonzero_columns] = values / 6
-    basis[~is_known] = np.nan
+    basis[~has_position] = np.nan
     return basis
 
 
@@ -119,7 +118,7 @@ def spline_transform(position: np.ndarray, size: int) -> np.ndarray:
     """Return the transform of a non-cyclic spline, of shape (size, size - 1).
 
     The first column gives a straight line, which the second-difference penalty does not affect. The
-    others give the penalized functions. Over the training positions, which must be scaled to
+    others give the penalized functions. Over the training rows' positions, which must be scaled to
     [0, 1], the line has the mean 0, and the others are orthogonal to it and to the constant.
     """
     basis = b_splines(position, size, cyclic=False)
@@ -179,25 +178,25 @@ class SplineBasis(SmoothBasis):
 
     Attributes:
         transform: the matrix T, of shape (B-splines, columns).
-        span: the interval of positions over which the knots are spread.
+        span: the first and the last position of the interval that the knots divide evenly.
         constant_outside: whether the function is constant outside that interval, instead of being
             extrapolated linearly.
     """
 
     transform: np.ndarray
     span: tuple[float, float] = (0.0, 1.0)
-    # The metadata gives the key under which the field is stored when a fitted model is saved.
+    # "saved_as" is the name under which this attribute is stored when a fitted model is saved.
     constant_outside: bool = field(default=False, metadata={"saved_as": "level_beyond"})
 
     @classmethod
     def from_table(
         cls, term: SmoothTerm, table: pd.DataFrame, has_linear_term: bool, constant_outside: bool
     ) -> "SplineBasis":
-        """Spread the knots over the training range of the variable, or over one period.
+        """Space the knots evenly over the training range of the variable, or over one period.
 
         If `has_linear_term` is true, the formula already has a linear term for the same variable,
         and the basis omits the straight line. Otherwise the line is its first column, and is not
-        penalized. A cyclic term ignores both flags.
+        penalized. A cyclic term ignores both `has_linear_term` and `constant_outside`.
         """
         if term.kind == "cyclic":
             return cls(transform=_cyclic_transform(term.size))
@@ -219,6 +218,7 @@ class SplineBasis(SmoothBasis):
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
         """Return the term's columns for the rows of a table."""
+        # `UniquePoints` evaluates the basis only once for each distinct position.
         points = UniquePoints.from_variables([_positions(term, table)])
         return points.matrix_part(lambda values: self.evaluate(term, values[:, 0]))
 
@@ -243,7 +243,7 @@ class SplineBasis(SmoothBasis):
         return pd.Series(positions, index)
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the columns at `points` evenly spaced positions, to tabulate the fitted curve."""
+        """Return `points` evenly spaced values and the columns there, to plot the fitted curve."""
         grid = self.grid(term, points)
         return EffectPoints(grid.index, MatrixPart.from_basis(self.evaluate(term, grid.to_numpy())))
 
@@ -314,6 +314,7 @@ class TensorBasis(SmoothBasis):
 
     def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
         """Return the term's columns for the rows of a table."""
+        # `UniquePoints` evaluates the basis only once for each distinct pair of positions.
         points = UniquePoints.from_variables([_positions(margin, table) for margin in term.margins])
         return points.matrix_part(partial(self._evaluate, term))
 
@@ -337,18 +338,18 @@ class TensorBasis(SmoothBasis):
         return positions.set_axis(pd.MultiIndex.from_product([axis.index for axis in axes]))
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return the columns on a regular grid, for tabulating the fitted surface."""
+        """Return a regular grid of values and the columns there, to plot the fitted surface."""
         grid = self.grid(term, points)
         columns = self._evaluate(term, grid.to_numpy())
         return EffectPoints(grid.index, MatrixPart.from_basis(columns))
 
     def state(self) -> State:
-        """Return the dictionary that is saved to disk, with a nested one for each margin."""
+        """Return the dictionary that is saved to disk, which nests those of the marginal bases."""
         return {**super().state(), "margins": tuple(margin.state() for margin in self.margins)}
 
     @classmethod
     def restore(cls, state: State) -> "TensorBasis":
-        """Rebuild the basis and its margins from the result of `state`."""
+        """Rebuild the basis and its marginal bases from the dictionary that `state` returned."""
         margins = tuple(TensorMarginBasis.restore(margin) for margin in state["margins"])
         # The base class copies the saved dictionaries into `margins`, so they are replaced here.
         return replace(super().restore(state), margins=margins)

@@ -16,7 +16,7 @@ def none_if_unweighted(weights: np.ndarray) -> np.ndarray | None:
 
 
 def relative_weights(weights: np.ndarray) -> np.ndarray:
-    """Scale weights to the mean 1. The plain mean of `weights * x` is then a weighted mean of x."""
+    """Scale weights to the mean 1. The mean of `weights * x` is then a weighted mean of x."""
     return weights / weights.mean() if len(weights) else weights
 
 
@@ -46,16 +46,17 @@ def weighted_quantile(
 ) -> np.ndarray:
     """Return quantiles of weighted values, which equal those of `np.quantile` for equal weights.
 
-    Each sorted value is placed at the middle of its share of the total weight, and the quantiles
-    are interpolated linearly between those places. `method` is the plotting position, which says
-    how far the smallest and largest value lie from the levels 0 and 1. Only the ratios of the
-    weights matter.
+    `levels` are the probabilities of the quantiles. Each sorted value is given the cumulative
+    probability at the middle of its share of the total weight, and the quantiles are interpolated
+    linearly between the values. `method` selects the plotting position formula, which determines
+    how far the probabilities of the smallest and largest value are from 0 and 1. Only the ratios of
+    the weights matter.
     """
     if (weights == weights[0]).all():
         return np.quantile(values, np.asarray(levels), method=method)
     order = np.argsort(values)
-    shares = relative_weights(weights)[order]
-    # With equal weights, the k-th of n values is at (k − ½ + margin) / (n + 2 · margin).
-    margin = {"linear": -0.5, "hazen": 0.0, "weibull": 0.5}[method]
-    positions = (np.cumsum(shares) - shares / 2 + margin) / (len(values) + 2 * margin)
+    sorted_weights = relative_weights(weights)[order]
+    # With equal weights, the k-th of n values is at (k − ½ + shift) / (n + 2 · shift).
+    shift = {"linear": -0.5, "hazen": 0.0, "weibull": 0.5}[method]
+    positions = (np.cumsum(sorted_weights) - sorted_weights / 2 + shift) / (len(values) + 2 * shift)
     return np.asarray(np.interp(np.asarray(levels), positions, values[order]))

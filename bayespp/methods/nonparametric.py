@@ -6,13 +6,14 @@
 
 A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
 its columns as floats. A *model* holds the settings of a statistical method. The *response* is the
-observed column that it forecasts, and a *raw forecast* is a weather model's uncorrected forecast of
-it. A *role column* has a standard name that says which forecast a row belongs to, such as `station`
-or `valid_time`.
+observed column that it forecasts, and a *raw forecast* is a weather model's own forecast of it,
+before any statistical post-processing. The *role columns* identify the forecast in each row, and
+have fixed names: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model)
+and `member`.
 
-The base class `Model` calls the methods that are not called here, and supplies two more options.
-`by` names the columns that divide the table into parts that are fitted separately, and `members`
-names the columns that hold the members of an ensemble forecast.
+The private methods here are called by the subclasses or by the base class `Model`, which also
+supplies two more options. `by` names the columns that divide the table into parts that are fitted
+separately, and `members` names the columns that hold the members of an ensemble forecast.
 """
 
 import math
@@ -71,9 +72,10 @@ class NonparametricModel(Model):
         return self._predictor_names(table)
 
     def _declare_requirements(self) -> Requirements:
-        """Add the user's bounds to the record of what this model needs and how it behaves.
+        """Return the base class's `Requirements`, with `bounds` set to `lower` and `upper`.
 
-        The base class makes the result available as `self._requirements`.
+        `Requirements` describes a model to the code that fits it and predicts from it. The base
+        class makes the result available as `self._requirements`.
         """
         lower = -math.inf if self.lower is None else self.lower
         upper = math.inf if self.upper is None else self.upper
@@ -84,7 +86,7 @@ class NonparametricModel(Model):
 
         If the user gave no `lower`, it is 0 for observations that look like rain, with many zeros
         and hardly any negative values. The caller can prevent that by setting `may_be_negative`, if
-        it knows that negative values are possible.
+        negative values are possible.
         """
         lower, upper = self._requirements.bounds
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
@@ -108,7 +110,7 @@ class NonparametricModel(Model):
 
 @dataclass(frozen=True)
 class ForecastCorrectionModel(NonparametricModel):
-    """A model that corrects a raw forecast, and is fitted to all stations and lead times together.
+    """A model that post-processes a raw forecast, for all stations and lead times together.
 
     Args:
         response: the name of the observed column.
@@ -143,7 +145,8 @@ class ForecastCorrectionModel(NonparametricModel):
         `table` holds the rows that can be used for training. Rows with the same station and valid
         time, such as the forecasts for several lead times, share one observation.
         """
-        # Rows that share an observation get the same code.
+        # `observation_codes` gives each row an integer, which is equal for rows that share an
+        # observation.
         n_observations = len(np.unique(observation_codes(table, self.response)))
         if n_observations < _MIN_OBSERVATIONS:
             raise DataError(

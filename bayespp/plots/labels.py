@@ -3,6 +3,10 @@
 A regression forecasts the parameters of a distribution, which are its location, the logarithm of
 its scale and any shape parameters. A coefficient of the location is named after its regressor, as
 in `ens_mean`. The others have a prefix, as in `log_scale:ens_sd`.
+
+The argument `fit` is a fitted statistical model, and `fit.model` holds its settings. The *response*
+is the observed column that it forecasts. One model can contain others, and `walk_models` yields a
+model and all those inside it, outermost first.
 """
 
 from typing import Literal
@@ -23,8 +27,8 @@ CRPS_NAME = "Mean continuous ranked probability score"
 
 _UNIT_SYMBOLS = {"degc": "°C", "deg_c": "°C", "celsius": "°C", "degf": "°F", "fahrenheit": "°F"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-# In these families, the location is in the unit of the response. In the others, such as the
-# lognormal, it may be a logarithm.
+# In these families of distributions, the location is in the unit of the response. In the others,
+# such as the lognormal, it may be a logarithm.
 _LOCATION_SCALE_FAMILIES = ("normal", "logistic", "student_t", "gev", "skew_normal")
 _DAYS_PER_YEAR = 365
 
@@ -53,7 +57,8 @@ def column_unit(fit: Fit, name: object) -> str | None:
     """Return the unit of a column of a fit's training table, or None if it is unknown."""
     if name == fit.model.response_column:
         return response_unit(fit)
-    units = fit.schema.units
+    units = fit.schema.units  # This maps the names of the training columns to their units.
+    # `find_column` finds the matching name, ignoring case and spacing.
     return units.get(find_column(units, str(name)) or "")
 
 
@@ -71,6 +76,7 @@ def location_unit(fit: Fit) -> str | None:
             return None
         if isinstance(model, Regression):
             family = model.family.removeprefix("censored_").removeprefix("truncated_")
+            # The formula may transform the response, as in `sqrt(obs) ~ ens_mean`.
             is_transformed = model._formula.response.transform.changes_values
             if is_transformed or family not in _LOCATION_SCALE_FAMILIES:
                 return None
@@ -102,8 +108,9 @@ def coefficient_label(fit: Fit, name: str) -> str:
 
 
 def _has_shape_terms(fit: Fit) -> bool:
-    """Return whether a formula has a third part, after those of the location and the log scale."""
+    """Return whether any regression formula of the model has terms for a shape parameter."""
     regressions = (model for model in walk_models(fit.model) if isinstance(model, Regression))
+    # `predictors` has the terms of each parameter, starting with the location and the log scale.
     return any(len(model._formula.predictors) > 2 for model in regressions)
 
 
@@ -113,7 +120,7 @@ def set_season_axis(
     """Limit an axis to a part of the year, and label its ticks with months or dates.
 
     Args:
-        ax: the panel.
+        ax: the Matplotlib axes of the plot.
         start: the lower limit, as a fraction of the year.
         end: the upper limit, as a fraction of the year.
         axis: the axis that shows the time of year.
@@ -121,17 +128,17 @@ def set_season_axis(
             fractions of the year.
     """
     dates = pd.Series(pd.date_range("2001", periods=_DAYS_PER_YEAR, tz="UTC"))
-    season = year_fraction(dates)
-    dates = dates[(season >= start) & (season <= end)]
+    fractions = year_fraction(dates)
+    dates = dates[(fractions >= start) & (fractions <= end)]
     month_starts = dates[dates.dt.day == 1]
     if len(month_starts) >= 3:
-        # The names of more than six months would overlap in a small panel.
+        # The names of more than six months would overlap in a small plot.
         ticks = month_starts.iloc[:: 1 if len(month_starts) <= 6 else 2]
         labels = [_MONTHS[date.month - 1] for date in ticks]
     else:
         ticks = dates.iloc[:: len(dates) // 5 + 1]
         labels = [f"{date.day} {_MONTHS[date.month - 1]}" for date in ticks]
-    positions = np.array([start, end, *season[ticks.index]])
+    positions = np.array([start, end, *fractions[ticks.index]])
     if days:
         positions = 1 + _DAYS_PER_YEAR * positions
     getattr(ax, f"{axis}axis").set_ticks(positions[2:], labels)

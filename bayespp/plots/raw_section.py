@@ -1,7 +1,13 @@
 """The section of a report that shows how much the methods improve on the raw forecast.
 
-The raw forecast is the weather model's own forecast, before any calibration. It is added to a copy
-of a `Comparison`, in which it is the reference. The user's comparison does not change.
+The *raw forecast* is the weather model's own forecast, before any calibration. A `Comparison` holds
+the forecasts of several named *methods* for the same observations. One method is its `reference`,
+against which skill (the relative reduction of a score) is measured. This module adds the raw
+forecast to a copy of the user's comparison, and makes it the reference.
+
+A *model* is the statistical model that a method uses. Its *specification* (`ModelSpec`) is a
+dictionary of its settings, in which "kind" identifies its class. A `ReportItem` is a paragraph of
+the HTML report, which may be the caption of a table or a figure.
 """
 
 import json
@@ -32,8 +38,12 @@ from bayespp.verify.comparison import Comparison
 RAW_HEADING = "Improvement on the raw forecast"
 
 _RAW_NAME = "raw forecast"
-_EXAMPLE_TIMES = 60  # More valid times than this could not be told apart in the example forecast.
-_MAX_GAP_RATIO = 10  # The example starts after any gap of this many times the usual time step.
+# The section ends with an example, which is a chart of forecasts against time. It shows at most
+# this many valid times, because more could not be told apart.
+_EXAMPLE_TIMES = 60
+# The example starts after the last gap between valid times that exceeds the median gap by more than
+# this factor.
+_MAX_GAP_RATIO = 10
 
 
 class RawReference(NamedTuple):
@@ -49,7 +59,7 @@ class RawReference(NamedTuple):
 
 
 def model_specs(comparison: Comparison) -> dict[str, ModelSpec]:
-    """Return the specification of each method's model, where a fit or a forecast records it."""
+    """Return each method's specification, if its fitted model or its forecast records one."""
     specs: dict[str, ModelSpec] = {}
     for name, forecast in comparison.forecasts.items():
         if name in comparison.fits:
@@ -60,7 +70,7 @@ def model_specs(comparison: Comparison) -> dict[str, ModelSpec]:
 
 
 def _recorded_spec(forecast: Forecast) -> ModelSpec | None:
-    """Return the specification in a forecast's provenance, or None if it has no valid one."""
+    """Return the specification in a forecast's metadata, or None if it is absent or malformed."""
     try:
         spec = json.loads(forecast.provenance.get("model", ""))
     except (TypeError, ValueError):
@@ -68,7 +78,7 @@ def _recorded_spec(forecast: Forecast) -> ModelSpec | None:
     return spec if isinstance(spec, dict) and isinstance(spec.get("kind"), str) else None
 
 
-def _describes(spec: ModelSpec, model_class: type) -> bool:
+def _is_spec_of(spec: ModelSpec, model_class: type) -> bool:
     """Return whether a specification is that of a model of the given class."""
     return MODEL_CLASSES.get(spec["kind"]) is model_class
 
@@ -76,19 +86,23 @@ def _describes(spec: ModelSpec, model_class: type) -> bool:
 def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | None:
     """Score the methods against the raw forecast. Return None if it cannot be identified.
 
-    `raw` names the columns of the raw forecast. If it is None, the models' settings are used.
+    `raw` names the columns of the raw forecast. If it is None, the raw forecast is a method that
+    only passes on the weather models' output (`RawEnsemble`, or `Blend(raw=True)`), or else it is
+    looked for among the columns that the models' specifications name.
     """
     specs = model_specs(comparison)
     for name, spec in specs.items():
-        is_raw = _describes(spec, RawEnsemble) or (_describes(spec, Blend) and spec.get("raw"))
+        is_raw = _is_spec_of(spec, RawEnsemble) or (_is_spec_of(spec, Blend) and spec.get("raw"))
         if is_raw and raw is None:
             description = f"The raw forecast is the method {name}."
             return RawReference(replace(comparison, reference=name), description)
 
     fits = comparison.fits.values()
-    # Auto may have found the raw forecast by itself, in which case only its chosen model names it.
+    # `Auto` tries several models and chooses one. If it found the columns of the raw forecast by
+    # itself, only the specification of the chosen model names them.
     chosen = [fit.chosen.model.to_spec() for fit in fits if isinstance(fit, AutoFit)]
-    table = comparison._input_rows()
+    table = comparison._input_rows()  # These are the scored rows, with any stored input columns.
+    # Units are taken from `table.attrs` or the column names, and from the models' training data.
     column_units = declared_units(table)
     for fit in fits:
         column_units |= fit.schema.units
@@ -114,6 +128,8 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
             "compared with it."
         )
     forecasts = comparison.forecasts | {name: found.forecast}
+    # `keys` holds the columns that identify the rows, such as `station` and `valid_time`. The copy
+    # omits the results of the user's own scoring functions, and the stored input columns.
     with_raw = replace(
         comparison,
         forecasts={method: forecast[rows] for method, forecast in forecasts.items()},
@@ -130,9 +146,10 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
 def raw_conclusion(
     reference: RawReference | None, subject: str | None = None, opening: str = "The"
 ) -> str:
-    """Return a sentence that compares the best method, or the first, with the raw forecast.
+    """Return a sentence that compares one method with the raw forecast.
 
-    If `subject` is given, the sentence is about the first method, and calls it by those words.
+    By default, this is the method with the lowest mean CRPS. If `subject` is given, it is the first
+    method of the comparison, and the sentence calls it by those words, such as "the chosen model".
     `opening` holds the words that come before "raw forecast".
     """
     if reference is None or len(reference.comparison.forecasts) < 2:
@@ -143,21 +160,22 @@ def raw_conclusion(
     method = next(iter(comparison.forecasts)) if subject else best
     raw_crps = format_quantity(table["crps"][comparison.reference], comparison._units)
     sentence = f"{opening} raw forecast has a mean CRPS of {raw_crps}"
-    gain = table["skill"][method]
-    if not np.isfinite(gain):
+    reduction = table["skill"][method]
+    if not np.isfinite(reduction):
         return f"{sentence}."
-    sentence += f", and that of {subject or method} is {_describe_gain(gain)}."
-    if _is_single_value(comparison):  # The CRPS alone would flatter any probabilistic forecast.
-        error_gain = 1 - table["mae"][method] / table["mae"][comparison.reference]
-        sentence += f" The error of its median is {_describe_gain(error_gain)}."
+    sentence += f", and that of {subject or method} is {_describe_reduction(reduction)}."
+    if _raw_is_deterministic(comparison):
+        # A probabilistic forecast gains in CRPS just by having spread, so the MAE is given too.
+        mae_reduction = 1 - table["mae"][method] / table["mae"][comparison.reference]
+        sentence += f" The error of its median is {_describe_reduction(mae_reduction)}."
     return sentence
 
 
-def _describe_gain(gain: float) -> str:
+def _describe_reduction(reduction: float) -> str:
     """Describe the relative reduction of a score, as in "12.5% lower"."""
-    if round(gain, 3) == 0:
+    if round(reduction, 3) == 0:
         return "about the same"
-    return f"{abs(gain):.1%} {'lower' if gain > 0 else 'higher'}"
+    return f"{abs(reduction):.1%} {'lower' if reduction > 0 else 'higher'}"
 
 
 def missing_raw_item(reason: str = "", raw: RawColumns = None) -> ReportItem:
@@ -180,13 +198,13 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
     """Return a table of the scores relative to the raw forecast.
 
     Args:
-        reference: the scores.
+        reference: the result of `compare_with_raw`.
         note: sentences for the caption, which say what rows were scored.
         intervals: whether to show confidence intervals, which need the rows' times.
     """
     comparison = reference.comparison
     unit = comparison._units
-    text = comparison.readable()
+    text = comparison.readable()  # This is the table of mean scores, formatted as strings.
     errors = comparison.table(intervals=False)["mae"]
     with np.errstate(divide="ignore", invalid="ignore"):
         error_skill = 1 - errors / errors[comparison.reference]
@@ -203,7 +221,7 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
         "Skill is the percentage by which a method reduces the raw forecast's continuous ranked "
         "probability score (CRPS), or the mean absolute error (MAE) of its median.",
     ]
-    if _is_single_value(comparison):
+    if _raw_is_deterministic(comparison):
         sentences.append(
             "The raw forecast is a single value, so its CRPS equals its MAE. Part of the CRPS "
             "skill therefore comes from stating the uncertainty at all, while the MAE skill shows "
@@ -213,8 +231,8 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
     return ReportItem(" ".join(filter(None, sentences)), table=table)
 
 
-def _is_single_value(comparison: Comparison) -> bool:
-    """Return whether the reference forecast has no spread."""
+def _raw_is_deterministic(comparison: Comparison) -> bool:
+    """Return whether the raw forecast is a single value, with 90% intervals of width 0."""
     return not comparison.scores[comparison.reference]["width_90"].any()
 
 
@@ -223,10 +241,11 @@ def raw_items(
 ) -> Iterator[ReportItem]:
     """Yield the table and the figures that compare the methods of `original` with the raw forecast.
 
-    `note` holds sentences for the table's caption, which say what rows were scored.
+    `reference` is the result of `compare_with_raw` for `original`. `note` holds sentences for the
+    table's caption, which say what rows were scored.
     """
     if reference is None:
-        if any(_describes(spec, Blend) for spec in model_specs(original).values()):
+        if any(_is_spec_of(spec, Blend) for spec in model_specs(original).values()):
             yield missing_raw_item(
                 "a Blend combines several runs of weather models. To score those runs, add "
                 "`Blend(raw=True)` to the methods"
@@ -238,7 +257,7 @@ def raw_items(
     yield raw_table_item(reference, note)
     if len(comparison.forecasts) < 2:
         return
-    if "station" in comparison._breakdown_columns:
+    if "station" in comparison._breakdown_columns:  # The rows are from more than one station.
         yield figure_item(
             "The skill relative to the raw forecast at each station. A method improves on the raw "
             "forecast where its dot is to the right of the dashed line.",
@@ -259,18 +278,23 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
         return
     method = comparison.table(intervals=False).index.drop(comparison.reference)[0]
     forecast = comparison.forecasts[method]
+    # The chart shows a single time series: the most common combination of place, lead time, weather
+    # model (the column `model`), and the `by` columns for which separate models were fitted.
+    # `suffix` names those values for the caption, as in " (station Axams)".
     place = ["station"] if "station" in comparison.keys else coordinate_columns(comparison.keys)
     columns = [*place, "lead_hours", "model", *forecast._key_columns.by]
     keys, suffix = most_common_rows(comparison.keys.dropna(subset="valid_time"), columns)
     keys = keys.drop_duplicates("valid_time").sort_values("valid_time").tail(_EXAMPLE_TIMES)
-    steps = keys["valid_time"].diff()
-    period = (steps > _MAX_GAP_RATIO * steps.median()).cumsum()
+    gaps = keys["valid_time"].diff()
+    period = (gaps > _MAX_GAP_RATIO * gaps.median()).cumsum()
     keys = keys[period == period.max()]
     if len(keys) < 2:
         return
     rows = keys.index.to_numpy()
     raw_median = comparison.forecasts[comparison.reference][rows].quantile([0.5]).ravel()
-    raw_label = "Raw forecast" if _is_single_value(comparison) else "Median of the raw forecast"
+    raw_label = (
+        "Raw forecast" if _raw_is_deterministic(comparison) else "Median of the raw forecast"
+    )
     figure = series_fan_chart(
         forecast[rows], keys["valid_time"], comparison.observed[rows], raw_median, raw_label
     )

@@ -1,10 +1,10 @@
-"""Gradient-boosted regression trees, which LightGBM grows and plain arrays store.
+"""Gradient-boosted regression trees, which are grown by LightGBM and stored as NumPy arrays.
 
 A booster is a sum of shallow trees, each fitted to what the earlier ones left unexplained.
-`grow_tree_sums` trains several boosters side by side, typically one per cross-validation fold, and
-stops them together by their held-out loss. Each is then converted to a `TreeSum`, so that saving a
-model and forecasting from it do not depend on LightGBM. A *row* is one observation, and `z` is the
-matrix of the input variables (predictors) of all rows.
+`grow_tree_sums` trains several boosters in parallel, typically one per cross-validation fold, and
+stops them all when their total loss on held-out rows no longer falls. Each is then converted to a
+`TreeSum`, so that saving a model and forecasting from it do not depend on LightGBM. A *row* is one
+observation, and `z` is the matrix of the input variables (predictors) of all rows.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
 function calls it once per tuple of arguments. `padded_length` rounds a length up to one of a few
@@ -28,7 +28,8 @@ _TREES_PER_CALL = 32
 # The LightGBM parameters that are the same for all boosters.
 _FIXED_PARAMETERS = {
     "verbose": -1,
-    # Whole boosters run in parallel instead, so the result does not depend on the number of cores.
+    # Each booster uses one thread, and several boosters run in parallel. In this way, the result
+    # does not depend on the number of cores.
     "num_threads": 1,
     "force_col_wise": True,
     "max_bin": 127,
@@ -91,7 +92,7 @@ class TreeSum(NamedTuple):
     row goes to the second child if its value is above the threshold. If the original tree has a
     leaf above the full depth, all leaves below that node hold the same value.
 
-    The field names are the keys under which the arrays are saved to disk.
+    The arrays are saved to disk under the names of these attributes, which must not change.
 
     Attributes:
         variable: the predictor on which each inner node splits, of shape (trees, leaves − 1).
@@ -138,23 +139,26 @@ class TreeSum(NamedTuple):
         # The number of columns is rounded up to one of a few sizes, so that boosters with similar
         # numbers of predictors share compiled code.
         z = np.pad(z, [(0, 0), (0, padded_length(z.shape[1]) - z.shape[1])])
-        tree_blocks = [self._padded_block(first) for first in range(0, n_trees, _TREES_PER_CALL)]
+        tree_batches = [
+            self._padded_tree_batch(first) for first in range(0, n_trees, _TREES_PER_CALL)
+        ]
 
-        def predict_chunk(first_row: int) -> np.ndarray:
+        def predict_rows(first_row: int) -> np.ndarray:
+            """Predict `_ROWS_PER_CALL` consecutive rows, summing over all batches of trees."""
             rows = pad(z[first_row : first_row + _ROWS_PER_CALL], _ROWS_PER_CALL)
-            return np.sum(_predict_block.each((block, rows) for block in tree_blocks), axis=0)
+            return np.sum(_predict_tree_batch.each((trees, rows) for trees in tree_batches), axis=0)
 
-        chunks = map_threads(predict_chunk, range(0, n_rows, _ROWS_PER_CALL))
-        return np.concatenate(list(chunks))[:n_rows]
+        predictions = map_threads(predict_rows, range(0, n_rows, _ROWS_PER_CALL))
+        return np.concatenate(list(predictions))[:n_rows]
 
-    def _padded_block(self, first_tree: int) -> "TreeSum":
+    def _padded_tree_batch(self, first_tree: int) -> "TreeSum":
         """Return `_TREES_PER_CALL` consecutive trees, padded with trees that predict 0."""
         trees = slice(first_tree, first_tree + _TREES_PER_CALL)
-        return TreeSum(*(pad(field[trees], _TREES_PER_CALL, fill=0) for field in self))
+        return TreeSum(*(pad(array[trees], _TREES_PER_CALL, fill=0) for array in self))
 
 
 @kernel()
-def _predict_block(trees: TreeSum, z: Array) -> Array:
+def _predict_tree_batch(trees: TreeSum, z: Array) -> Array:
     """Move all rows down all trees in compiled code, and sum the leaf values of each row."""
     n_trees, n_inner = trees.variable.shape
     depth = n_inner.bit_length()  # A perfect tree has 2**depth − 1 inner nodes.
@@ -188,7 +192,8 @@ def grow_tree_sums(
     All boosters keep the same number of trees, which is the number that gives the lowest total
     held-out loss. It can be 0.
     """
-    import_optional("lightgbm", purpose="BoostedQuantiles")  # This explains a failure to load it.
+    # If LightGBM cannot be loaded, this raises an error that names the method that needs it.
+    import_optional("lightgbm", purpose="BoostedQuantiles")
     import lightgbm
 
     common_parameters = _FIXED_PARAMETERS | {
@@ -228,7 +233,7 @@ def grow_tree_sums(
         lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED_PARAMETERS).construct()
         losses = []
         for _ in range(growth.patience):
-            raise_if_cancelled()
+            raise_if_cancelled()  # This stops the thread if the user has interrupted the work.
             booster.update()
             losses.append(mean_held_out_loss(booster))
         return losses

@@ -1,14 +1,15 @@
 """Model-based recursive partitioning, which grows trees with a regression in every node.
 
-A *row* is one observation together with its input variables. Each node is split in three steps, as
-in Schlosser et al. (2019) and Muschinski et al. (2023):
+A *row* is one observation together with its input variables. A *node* is a node of a tree, together
+with the training rows that reach it. It is split in three steps, as in Schlosser et al. (2019) and
+Muschinski et al. (2023):
 
 1. The regression is fitted to the node's rows. This gives its coefficients `theta` and the score
    contributions, which are the gradients of the rows' negative log-likelihoods with respect to
-   `theta`.
+   `theta`. They are called the *scores* below, and are unrelated to forecast scores.
 2. The scores are tested for association with each *candidate*, that is, with each of the split
    variables (the columns on which nodes can be split) that were drawn at random for this node. The
-   strongest association wins.
+   candidate with the strongest association is chosen.
 3. The best split point of that variable is found, and the rows are divided between two children.
 
 Several trees grow together, from one queue of nodes. The row indices of all their nodes are kept in
@@ -17,15 +18,13 @@ reorders its segment. A large node may choose its split from a *subsample*, whic
 first rows of its segment. The split then divides all of its rows.
 
 Nodes leave the queue in *packs*, which are groups of nodes that are padded to a fixed shape, so
-that JAX need not compile its code again for each. A place for one row in a pack is a *slot*, and
-padding slots have weight 0. While JAX fits one pack in the background, NumPy splits the previous
-one, which keeps two processor cores busy.
+that JAX need not compile its code again for each. A *slot* is a position in a pack's arrays. It
+holds either one row, or padding with weight 0. While JAX fits one pack in the background, NumPy
+splits the previous one, which keeps two processor cores busy.
 
 The *levels* of a categorical variable are its categories, and `mtry` is the number of candidates
-per node. `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3,
-1] gives [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have
-those starts and lengths. `array_tuples` indexes or joins all the arrays of a named tuple at once,
-and `fixed_jax_config` sets the JAX options that this package relies on, such as float64.
+per node. `array_tuples` indexes or joins all the arrays of a named tuple at once, and
+`fixed_jax_config` sets the JAX options that this package relies on, such as float64.
 """
 
 from collections import deque
@@ -82,7 +81,7 @@ class _GrowingNodes(NamedTuple):
         length: its number of rows.
         subsample_size: the number of its first rows that are used to choose its split.
         depth: the number of splits between the root and the node.
-        theta: the coefficients from which its fit starts, of shape (nodes, columns).
+        theta: the starting values for fitting its regression, of shape (nodes, coefficients).
     """
 
     node_id: np.ndarray
@@ -94,7 +93,7 @@ class _GrowingNodes(NamedTuple):
 
 
 class _PendingPack(NamedTuple):
-    """A pack whose fits and test statistics JAX may still be computing.
+    """A pack whose regressions and test statistics JAX may still be computing.
 
     Attributes:
         nodes: the nodes in the pack.
@@ -102,7 +101,8 @@ class _PendingPack(NamedTuple):
         candidates: the indices of each node's candidates, of shape (nodes, mtry).
         fits: the fitted coefficients, and the score contributions, which are whitened to mean 0 and
             identity covariance within each node.
-        sums: the sums from which the test statistics are computed.
+        sums: the sums Σ z s, Σ z and Σ z² over each node's rows, for each candidate z and the
+            scores s. The test statistics are computed from them.
     """
 
     nodes: _GrowingNodes
@@ -153,7 +153,7 @@ class _AcceptedSplits(NamedTuple):
     def from_valid(
         cls, splits: NodeSplits, variable: np.ndarray, log_p: np.ndarray
     ) -> "_AcceptedSplits":
-        """Select the valid splits from arrays that have one entry for each node of a pack."""
+        """Select the splits that leave enough rows in both children, from a whole pack's arrays."""
         for_all_nodes = cls(
             node=np.arange(len(variable)),
             variable=variable,
@@ -189,18 +189,19 @@ class TreeGrower:
         variables: the split variables of those rows. Their `level_counts` are the numbers of levels
             of the categorical variables, and 0 for the numeric ones.
         min_split: the minimum number of rows that a node needs in order to be split.
-        min_leaf: the minimum number of rows on each side of a split.
+        min_leaf: the minimum number of rows in each child of a split.
         max_depth: the maximum number of splits between the root and a leaf, or None for no limit.
         mtry: the number of candidates that are drawn for each node.
         alpha: the significance level that a candidate's adjusted p-value must reach. If it is None,
             the tests only rank the candidates, and the nodes are fitted only approximately, usually
             by one Newton step.
-        refit: whether to rate split points by refitting the regression on both sides (the
-            likelihood rule), instead of by the score contributions.
+        refit: whether to rate split points by refitting the regression in both children (which
+            `LikelihoodRule` does), instead of by the score contributions.
         units: the sampling unit of each training row, numbered from 0. A unit is a cluster of
             correlated rows, such as those of one day. With `alpha`, the tests allow for this.
-        has_case_weights: whether case weights have repeated some rows in the samples. The copies of
-            a row are in one unit, so the tests do not take them for independent evidence.
+        has_case_weights: whether the user's weights for the rows have been applied by repeating
+            some rows in the trees' training samples. The copies of a row are in one sampling unit,
+            so the tests do not treat them as independent.
     """
 
     model: NodeModel
@@ -219,7 +220,7 @@ class TreeGrower:
         """Return the usual limit on the number of rows from which a node chooses its split.
 
         A tree that is grown to full depth corrects an imprecise split further down. A tree that
-        stops early cannot, and the likelihood rule is meant to be exact, so these use all rows.
+        stops early cannot, and the search with `refit` is meant to be exact, so both use all rows.
         """
         if self.alpha is not None or self.refit or self.max_depth is not None:
             return np.iinfo(int).max
@@ -237,7 +238,7 @@ class TreeGrower:
         lengths = np.array([len(rows) for rows in samples])
         roots = _GrowingNodes(
             node_id=np.arange(len(samples)),
-            start=starts_from_lengths(lengths),
+            start=starts_from_lengths(lengths),  # Lengths [2, 3, 1] give the starts [0, 2, 5].
             length=lengths,
             subsample_size=lengths,
             depth=np.zeros_like(lengths),
@@ -288,7 +289,7 @@ class TreeGrower:
     def _start_pack(
         self, nodes: _GrowingNodes, row_list: np.ndarray, sampler: CandidateSampler
     ) -> _PendingPack:
-        """Draw the nodes' candidates, and start their fits and the sums for their tests."""
+        """Draw the nodes' candidates, and start computing their regressions and tests in JAX."""
         pack = NodePack.from_segments(row_list, nodes.start, nodes.subsample_size)
         fit = self.model.fit_approximately if self.alpha is None else self.model.fit_exactly
         fits = fit(pack, nodes.theta)
@@ -304,7 +305,7 @@ class TreeGrower:
     def _finish_pack(
         self, pending: _PendingPack, row_list: np.ndarray
     ) -> tuple[_GrowingNodes, _AcceptedSplits]:
-        """Wait for a pack's fits, test its candidates and split its nodes.
+        """Wait for a pack's regressions, test its candidates and split its nodes.
 
         `row_list` is reordered in place, so that the rows of each left child come first.
 
@@ -338,20 +339,23 @@ class TreeGrower:
     ) -> _RankedCandidates:
         """Give each candidate a priority by p-value, excluding constant or insignificant ones."""
         statistic, degrees_of_freedom = tests
-        is_usable = degrees_of_freedom > 0
+        can_be_chosen = degrees_of_freedom > 0
         # With equal degrees of freedom, the statistics give the same order as the p-values. These
         # are slow to compute, so they are used only in nodes whose degrees of freedom differ.
         priority = statistic.copy()
-        has_fewer = is_usable & (degrees_of_freedom < degrees_of_freedom.max(axis=1, keepdims=True))
+        has_fewer = can_be_chosen & (
+            degrees_of_freedom < degrees_of_freedom.max(axis=1, keepdims=True)
+        )
         if has_fewer.any():
             is_mixed = has_fewer.any(axis=1)
             priority[is_mixed] = -log_p_values(statistic[is_mixed], degrees_of_freedom[is_mixed])
         log_p = np.zeros_like(priority)
         if self.alpha is not None:
             log_p = adjusted_log_p_values(tests)
-            is_usable &= log_p <= np.log(self.alpha)
-        # In float32, values that differ only by rounding are almost always equal. The first wins.
-        priority = np.where(is_usable, priority, -np.inf).astype(np.float32)
+            can_be_chosen &= log_p <= np.log(self.alpha)
+        # In float32, values that differ only by rounding are almost always equal. Of several
+        # candidates with equal priorities, the first is chosen.
+        priority = np.where(can_be_chosen, priority, -np.inf).astype(np.float32)
         return _RankedCandidates(candidates, priority, log_p)
 
     def _build_trees(
@@ -359,9 +363,9 @@ class TreeGrower:
     ) -> GrownTrees:
         """Convert all nodes and splits to the arrays of `Trees`.
 
-        The roots come first in `nodes`. The two children of each split follow, in order of splits.
-        In `Trees`, a leaf has the value `LEAF` as its split variable, and `members` lists the
-        training rows leaf by leaf.
+        The roots come first in `nodes`. The two children of each split follow, in the order of
+        `splits`. In `Trees`, a leaf has the value `LEAF` as its split variable, and `members` lists
+        the training rows leaf by leaf.
         """
         n_nodes = len(nodes.node_id)
         n_trees = n_nodes - 2 * len(splits.node)
@@ -374,15 +378,17 @@ class TreeGrower:
 
         is_categorical = self.variables.level_counts > 0
         is_categorical_split = is_categorical[splits.variable]
-        # For a categorical split, `Trees` stores its row of `left_levels` in place of a threshold.
-        level_rows = np.cumsum(is_categorical_split) - 1
+        # For a categorical split, `Trees` stores an index into `left_levels` in place of a
+        # threshold.
+        mask_indices = np.cumsum(is_categorical_split) - 1
         variable = scatter_to_nodes(splits.variable.astype(np.int32), LEAF)
         leaf_sizes = nodes.length * (variable == LEAF)
+        # `concatenate_ranges` joins the ranges of integers that have the given starts and lengths.
         trees = Trees(
             roots=np.arange(n_trees, dtype=np.int32),
             variable=variable,
             threshold=scatter_to_nodes(
-                np.where(is_categorical_split, level_rows, splits.threshold)
+                np.where(is_categorical_split, mask_indices, splits.threshold)
             ),
             children=scatter_to_nodes(np.arange(n_trees, n_nodes, dtype=np.int32).reshape(-1, 2)),
             missing_left=scatter_to_nodes(splits.missing_left),
@@ -441,10 +447,11 @@ def _split_nodes(
 def _split_off_rare_values(
     finder: SplitFinder, segments: RowSegments, node_variables: np.ndarray, is_requested: np.ndarray
 ) -> NodeSplits:
-    """Search the requested nodes again, requiring `min_leaf` rows only in the whole node.
+    """Search the requested nodes again, applying `min_leaf` to all rows and not the subsample.
 
-    A rare value can have too few rows for a leaf in a node's subsample, but enough in the whole
-    node. The row list is reordered by the splits that are found, even by those that prove invalid.
+    A rare value of a split variable can have too few rows for a leaf in a node's subsample, but
+    enough in the whole node. The row list is reordered by the splits that are found, even by those
+    that are then rejected because a child is too small.
     """
     splits, _ = replace(finder, min_leaf=1).find_splits(node_variables, is_requested)
     partition_rows(segments, splits, finder.variables, node_variables, splits.is_valid)
@@ -455,7 +462,7 @@ def _split_off_rare_values(
 def _make_children(parents: _GrowingNodes, left_sizes: np.ndarray, first_id: int) -> _GrowingNodes:
     """Return the left and the right child of each parent in turn, numbered from `first_id`.
 
-    The fit of each child starts from its parent's coefficients.
+    The regression of each child is fitted starting from its parent's coefficients.
     """
     lengths = np.column_stack([left_sizes, parents.length - left_sizes]).ravel()
     return _GrowingNodes(

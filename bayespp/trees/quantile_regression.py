@@ -6,7 +6,7 @@ that saving a model and forecasting from it do not depend on scikit-learn.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
 of shape (rows, variables), in which each row is one observation. `level_counts` gives the number of
-categories of each variable, or 0 for a numeric one. Categories are coded as 0, 1, 2 and so on, and
+categories of each variable, or 0 for a numeric one. Categories are numbered 0, 1, 2 and so on, and
 missing values are NaN. In the names `level_counts` and `left_levels`, a level is a category.
 Elsewhere it is a quantile level, which is a probability.
 
@@ -27,11 +27,11 @@ from bayespp.trees.structure import LEAF, THRESHOLD_POSITION, Trees
 if TYPE_CHECKING:
     from sklearn.tree._tree import Tree
 
-# Threads grow the trees in groups of this size. Each group has a separate random number generator,
-# so the forest does not depend on the number of threads.
+# Each task that runs on a thread grows this many trees. Each task has a separate random number
+# generator, so the forest does not depend on the number of threads.
 _TREES_PER_TASK = 25
-# Trees are grown on a single thread if a typical sample has at most this many rows, and fewer than
-# a quarter of the training rows.
+# Trees are grown on a single thread if the average sample has at most this many rows, and fewer
+# than a quarter of the training rows.
 _MAX_SINGLE_THREAD_SAMPLE = 256
 # A cumulative weight this close below a quantile's level is taken to reach it, despite rounding.
 _LEVEL_TOLERANCE = 1e-9
@@ -65,7 +65,7 @@ def grow_regression_trees(
     """Grow a random forest of least-squares regression trees.
 
     The categories of a categorical variable are ordered by their mean response and then split like
-    numbers. Missing values go to the side of a split on which they fit better.
+    numbers. At each split, missing values go to the child for which the squared error is lower.
 
     Args:
         z: the split variables of the training rows.
@@ -93,8 +93,8 @@ def grow_regression_trees(
     )
     trees_per_task = n_trees if has_small_samples else _TREES_PER_TASK
 
-    def grow_group(first_tree: int) -> Trees:
-        """Grow the group of trees that begins with the tree number `first_tree`."""
+    def grow_in_one_task(first_tree: int) -> Trees:
+        """Grow up to `trees_per_task` trees, beginning with the tree number `first_tree`."""
         rng = np.random.default_rng([seed, first_tree])
         random_state = np.random.RandomState(rng.integers(2**32))
         regressor = DecisionTreeRegressor(
@@ -103,7 +103,7 @@ def grow_regression_trees(
         grown = []
         with sklearn.config_context(skip_parameter_validation=True):
             for tree_index in range(first_tree, min(first_tree + trees_per_task, n_trees)):
-                raise_if_cancelled()
+                raise_if_cancelled()  # This stops the thread if the user has interrupted the work.
                 # This draws row indices. The sampler needs the tree's position in the forest,
                 # because it may divide the trees into sets that each avoid different rows, as in
                 # cross-validation.
@@ -111,7 +111,8 @@ def grow_regression_trees(
                 if has_small_samples:
                     rows, weights = sample, None
                 else:
-                    # Weights in place of repeated rows save a third of the sorting.
+                    # Passing each distinct row once, with its count as a weight, leaves
+                    # scikit-learn about a third fewer rows to sort.
                     rows, weights = np.unique(sample, return_counts=True)
                 # scikit-learn notices missing values only if it checks its input.
                 regressor.fit(ranks[rows], target[rows], weights, check_input=has_missing)
@@ -120,7 +121,7 @@ def grow_regression_trees(
         return _convert_trees(grown, rank_tables, level_counts, len(y))
 
     first_trees = range(0, n_trees, trees_per_task)
-    return Trees.join(map_with_progress(grow_group, first_trees, "Growing trees"))
+    return Trees.join(map_with_progress(grow_in_one_task, first_trees, "Growing trees"))
 
 
 def _encode_as_ranks(
@@ -130,7 +131,7 @@ def _encode_as_ranks(
 
     scikit-learn converts its input to float32, and treats nearly equal values as equal. Ranks keep
     values apart that would be merged otherwise, such as pressures in pascals or values near 1e-6.
-    `weights` holds the case weights for the means, or is None.
+    `weights` holds the weight of each row in those means, or is None for equal weights.
 
     Returns:
         The ranks, of the same shape as `z` and with NaN for missing values, and a lookup table for
@@ -145,12 +146,12 @@ def _encode_as_ranks(
     for j, n_categories in enumerate(level_counts):
         is_observed = ~np.isnan(z[:, j])
         if n_categories:
-            codes = z[is_observed, j].astype(int)
-            counts = np.bincount(codes, weights[is_observed], n_categories)
-            sums = np.bincount(codes, (weights * y)[is_observed], n_categories)
+            categories = z[is_observed, j].astype(int)
+            counts = np.bincount(categories, weights[is_observed], n_categories)
+            sums = np.bincount(categories, (weights * y)[is_observed], n_categories)
             means = np.divide(sums, counts, out=np.full(n_categories, np.inf), where=counts > 0)
             table = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
-            ranks[is_observed, j] = table[codes]
+            ranks[is_observed, j] = table[categories]
         else:
             table, ranks[is_observed, j] = np.unique(z[is_observed, j], return_inverse=True)
         rank_tables.append(table)
@@ -168,18 +169,18 @@ def _convert_trees(
     rows leaf by leaf.
     """
 
-    def concatenate_field(name: str) -> np.ndarray:
+    def concatenate_attribute(name: str) -> np.ndarray:
         return np.concatenate([getattr(fitted.tree, name) for fitted in grown])
 
     node_counts = np.array([fitted.tree.node_count for fitted in grown])
     roots = starts_from_lengths(node_counts)  # This is the index of each tree's first node.
-    rank_threshold = concatenate_field("threshold")
-    left_children = concatenate_field("children_left")
-    right_children = concatenate_field("children_right")
-    missing_left = concatenate_field("missing_go_to_left") > 0
-    variable = np.where(left_children < 0, LEAF, concatenate_field("feature"))
+    rank_threshold = concatenate_attribute("threshold")
+    left_children = concatenate_attribute("children_left")
+    right_children = concatenate_attribute("children_right")
+    missing_left = concatenate_attribute("missing_go_to_left") > 0
+    variable = np.where(left_children < 0, LEAF, concatenate_attribute("feature"))
 
-    # For a categorical split, `Trees` stores its row of `left_levels` in place of a threshold.
+    # For a categorical split, `Trees` stores an index into `left_levels` in place of a threshold.
     # `LEAF` is −1, so leaves select the appended 0.
     categorical_nodes = np.flatnonzero(np.append(level_counts, [0])[variable])
     threshold = np.zeros(len(variable))
@@ -195,8 +196,9 @@ def _convert_trees(
             left_levels[threshold[nodes].astype(int), : len(table)] = goes_left
         else:
             # The threshold lies the fraction `THRESHOLD_POSITION` (0.499) of the way between two
-            # neighbouring values, so that rounding cannot decide the side of their midpoint. It is
-            # infinite for a split that only separates the missing values from all others.
+            # neighbouring values, so that rounding does not decide which child a value halfway
+            # between them goes to. It is infinite for a split that only separates the missing
+            # values from all others.
             position = np.floor(rank_threshold[nodes]) + THRESHOLD_POSITION
             threshold[nodes] = np.interp(position, np.arange(len(table)), table, right=np.inf)
 
@@ -224,6 +226,8 @@ def weighted_quantiles(
     trees: Trees, y: np.ndarray, leaves: np.ndarray, levels: np.ndarray, interpolate: bool = False
 ) -> np.ndarray:
     """Predict quantiles from the training responses, weighted by the forest.
+
+    A *new row* is a row for which quantiles are predicted, as opposed to a training row.
 
     The quantile at level p is inf{y: Σ wᵢ 1(yᵢ ≤ y) ≥ p}. The weight wᵢ is the mean over the trees
     of 1 / (leaf size) if training row i lies in the new row's leaf, and of 0 if not.
@@ -258,6 +262,7 @@ def weighted_quantiles(
         targets = np.clip(targets, first_midpoints, last_midpoints)
         return np.interp(targets, midpoints, y[weights.indices])
 
-    # `chunks` divides the new rows into index arrays, to limit the memory for the weights.
+    # `chunks` divides the new rows into parts, each an array of row indices, so that the weights of
+    # only a few parts are in memory at once.
     quantiles = map_with_progress(chunk_quantiles, trees.chunks(leaves), "Predicting")
     return np.vstack([np.empty((0, len(levels))), *quantiles])

@@ -7,15 +7,15 @@ cannot be fitted or predicted does not stop the others: its rows get missing for
 reason.
 
 `GroupedFit` overrides the methods of `Fit`, the base class of fitted models, so that they cover all
-groups. A model's `_requirements` mark two special sorts of model. One that `keeps_history` stores
-its training rows, so that its fit can later be updated with new ones. One that `issues_forecasts`,
-such as `Blend`, combines the rows of several weather models into one forecast, so the rows of its
-result are not those of the table. A model may also have other models as options, as a bias
-correction has the model that it corrects. These nested models are its `children`.
+groups. A model's `_requirements` have flags for two special types of model. One with
+`keeps_history` stores its training rows, so that `Fit.update` can later add more recent data to
+them. One with `issues_forecasts`, such as `Blend`, combines the rows of several weather models into
+one forecast, so the rows of its result are not those of the table. A model may also have other
+models as options, for example if it corrects the bias of another model's forecasts. These nested
+models are its `children`.
 
-A `Distribution` holds one predictive distribution per row, and a `Forecast` adds `keys`, the
-columns that identify those rows. A `Context` carries the Dask client. A fit's `_schema` describes
-the columns of its training table, and a `History` holds the rows from `start` to `stop` of a table.
+A `Distribution` holds one predictive distribution per row, and a `Forecast` adds the columns that
+identify those rows, such as the station and the time. A `Context` carries the Dask client.
 """
 
 import math
@@ -65,7 +65,7 @@ _MAX_SHOWN = 3  # The number of groups that a summary or a warning lists.
 
 
 class MatchedGroup(NamedTuple):
-    """A group in a table to predict, with the fit that forecasts it."""
+    """A group of the table that is being predicted, with the fit that was found for its key."""
 
     key: GroupKey
     fit: Fit
@@ -81,7 +81,7 @@ class GroupPrediction(NamedTuple):
 
 @dataclass(frozen=True)
 class PredictTask(Task[GroupPrediction]):
-    """A task that predicts a batch of groups, each with its own fit.
+    """A unit of parallel work that predicts one or more groups, each with its own fit.
 
     `run_tasks` calls its methods, and splits a task that fails until the failing groups are found.
     """
@@ -139,7 +139,7 @@ class GroupedFit(Fit):
     unfitted: pd.DataFrame | None = None  # The rows of the groups without a fit, for `update`.
 
     def __post_init__(self) -> None:
-        """Sum the groups' counts of rows used and left out, and find their last observation."""
+        """Sum the groups' counts of used and omitted rows, and find the latest observation time."""
         fits = self._group_fits()
         times = [fit._last_observed for fit in fits if not math.isnan(fit._last_observed)]
         self._set_training_facts(
@@ -193,7 +193,9 @@ class GroupedFit(Fit):
             raise DataError(f"The group {key} has no fit. {fit}")
         if self._schema is None:
             return fit
-        # This fit forecasts any row that it is given, so it is checked against its own ranges.
+        # `_schema` describes the training columns, with each group's minimum and maximum of each
+        # predictor. The returned fit can be given the rows of any group, so it gets only this
+        # group's ranges, against which it checks all rows for extrapolation.
         ranges = select_group_ranges(self._schema.group_ranges, labels)
         return fit._set_schema(replace(self._schema, group_ranges=ranges))
 
@@ -211,12 +213,13 @@ class GroupedFit(Fit):
 
     @property
     def kept_rows(self) -> pd.DataFrame:
-        """The training rows of all groups. The base class raises an error if none are kept."""
+        """The training rows of all groups. An error is raised if the model does not store them."""
         if not self.model._requirements.keeps_history:
             return super().kept_rows
         histories = [fit._history for fit in self._group_fits() if fit._history is not None]
         if self.unfitted is not None:
-            # A `History` may store `observations` separately, but these rows contain their own.
+            # A `History` holds the training rows from `start` to `stop` of a table. It may store
+            # `observations` in a second table, but these rows already contain theirs.
             histories.append(
                 History(
                     self.unfitted, observations=pd.DataFrame(), start=0, stop=len(self.unfitted)
@@ -226,13 +229,13 @@ class GroupedFit(Fit):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Distribution:
         """Forecast each group with its own fit, and put the rows back in the table's order."""
-        # A piece pairs row positions with their distributions, or with the reason for having none.
-        # A `Stack` combines pieces into one distribution per row, as a forecast holds them.
+        # Each of the `pieces` pairs row positions with their distributions, or with the reason for
+        # having none. `Stack` is the `Distribution` that joins such pieces in row order.
         matches, pieces = self._match_groups(table)
         predictions = self._predict_groups(matches, table, context)
         self._report_failures(matches, predictions)
         if self.model._requirements.issues_forecasts:
-            return self._concatenate_issued(matches, predictions, table)
+            return self._concatenate_group_forecasts(matches, predictions, table)
         for groups, result in predictions:
             rows = np.concatenate([matches[group].rows for group in groups])
             if isinstance(result, str):
@@ -246,9 +249,9 @@ class GroupedFit(Fit):
     def _match_groups(self, table: pd.DataFrame) -> tuple[list[MatchedGroup], list[StackPiece]]:
         """Find the fit for each group of a table to predict.
 
-        A new group gets an untrained fit if the model `SupportsColdStart`, which means that it can
-        learn from the table itself, and if no value of the group's key is missing. A warning is
-        issued if any rows are left without a fit.
+        A group that was not in the training data gets an untrained fit if the model can learn from
+        earlier observations in the table itself (`SupportsColdStart`), and if no value of the
+        group's key is missing. A warning is issued if any rows are left without a fit.
 
         Returns:
             The groups that have a fit; and for each other group, its rows and the reason.
@@ -269,7 +272,7 @@ class GroupedFit(Fit):
         descriptions = []
         for key, rows in rows_by_key.items():
             training_key = key
-            if key not in self._fit_of_key:  # Training may have had True where this has 1.
+            if key not in self._fit_of_key:  # Training may have written "True" where this has "1".
                 training_key = tuple(BOOLEAN_SYNONYMS.get(label, label) for label in key)
             fit = self._fit_of_key.get(training_key, new_group_fit if all(key) else None)
             if isinstance(fit, Fit):
@@ -287,8 +290,9 @@ class GroupedFit(Fit):
         self, matches: list[MatchedGroup], table: pd.DataFrame, context: Context
     ) -> list[GroupPrediction]:
         """Run the prediction of the matched groups as tasks."""
-        # Only one level of grouping can use the Dask client. `contexts.outer` is for these groups,
-        # and `contexts.inner` is for the groups into which a nested model divides each of them.
+        # A nested model can have `by` as well, and only one of the two groupings can use the Dask
+        # client. `contexts.outer` is for these groups, and `contexts.inner` is for the groups into
+        # which a nested model divides each of them.
         contexts = assign_resources(self.model, table, self.by, len(matches), context)
 
         def make_task(groups: list[int]) -> PredictTask:
@@ -297,6 +301,7 @@ class GroupedFit(Fit):
             fits = [matches[group].fit for group in groups]
             return PredictTask(groups, fits, batch, contexts.inner)
 
+        # Each batch lists the groups of one task, by their positions in `matches`.
         batches = split_into_batches(self.model, [match.rows for match in matches])
         factories = [partial(make_task, groups.tolist()) for groups in batches]
         # Threads are used only for a model that can process several groups in one call.
@@ -319,13 +324,14 @@ class GroupedFit(Fit):
             message = f"{count} could not be predicted. {format_list(failures, _MAX_SHOWN)}"
             warn(message, GroupWarning, code="group_failed")
 
-    def _concatenate_issued(
+    def _concatenate_group_forecasts(
         self, matches: list[MatchedGroup], predictions: list[GroupPrediction], table: pd.DataFrame
     ) -> Forecast:
         """Join the forecasts of a model such as Blend, whose rows are not those of the table.
 
-        The `by` columns are put first among each forecast's keys. Groups without a forecast are
-        left out, and an error is raised if none remains.
+        The `by` columns are put first among the columns that identify each forecast's rows
+        (`Forecast.keys`). Groups without a forecast are left out, and an error is raised if none
+        remains.
         """
         columns = [get_column(table, name) for name in self.by]
         forecasts = []
@@ -373,7 +379,7 @@ class GroupedFit(Fit):
         ]
 
     def _merge_messages(self, groups_by_text: dict[str, list[str]]) -> str:
-        """Write one message that counts the affected groups and gives the first few texts."""
+        """Write one message that counts the affected groups and quotes the first few warnings."""
         affected = len({group for groups in groups_by_text.values() for group in groups})
         parts = [
             f"[{format_list(groups, _MAX_SHOWN)}] {text}" for text, groups in groups_by_text.items()
@@ -414,13 +420,14 @@ class GroupedFit(Fit):
         return pd.concat(parts).reindex(np.arange(len(table)))
 
     def _record(self) -> Record:
-        """Return the type name and the fields that are written to disk when this fit is saved."""
+        """Return the type name and the attributes that are written when this fit is saved."""
         fields = {
             "model": self.model,
             "by": self.by,
             "keys": self.keys,
             "fits": self.fits,
             "unfitted": self.unfitted,
+            # `update` received these observations before the forecasts that they belong to.
             "unmatched_observations": self._unmatched_observations,
             "schema": self._schema and schema_state(self._schema),
         }

@@ -1,1 +1,1 @@
-"""Load fitted models from disk, convert older file formats, and checkpoint unfinished fits."""
+"""Load fitted models from disk, convert older file formats, and save checkpoints of training."""

@@ -4,17 +4,19 @@ Users fit such networks with the class `Network`, which trains an ensemble of se
 forecast a probability distribution. Each network is a multilayer perceptron in float32.
 
 Its inputs are numeric features and a learned embedding of each *factor*, which is a categorical
-variable such as the weather station. The *levels* of a factor are its categories. A skip connection
-also leads directly from the inputs to the outputs. The outputs are corrections to the *baseline*, a
-linear regression that was fitted beforehand. All the weights are stored in one flat vector.
+variable such as the weather station. The *levels* of a factor are its categories. The embedding
+vectors of all factors are the rows of one matrix, and a level's *code* is the index of its row. A
+skip connection also leads directly from the inputs to the outputs. The outputs adjust the forecast
+distribution of the *baseline*, a linear regression that was fitted beforehand. All the weights and
+biases of a network are stored in one flat vector.
 
 The training loop is in `training.py`. It imports Optax, which is slow to load and is not needed
 for prediction, so the named tuples that describe the training are defined here.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy. The `each` method of such a function calls it once per tuple of arguments. `pad` extends the
-first axis of an array with copies of its first row. `ArrayT` stands for either a NumPy or a JAX
-array.
+first axis of an array with copies of its first row. `ArrayT` and `AnyArray` stand for either a
+NumPy or a JAX array.
 """
 
 import itertools
@@ -28,7 +30,8 @@ from jax import Array
 from bayespp.compiled import AnyArray, ArrayT, kernel, pad
 
 STEPS_PER_CALL = 25  # One call of the compiled training loop takes this many optimizer steps.
-_PREDICTION_CHUNK_ROWS = 1024  # A fixed number of rows per call avoids compiling again.
+# Prediction passes this many rows to each compiled call, so that JAX compiles for only one shape.
+_PREDICTION_CHUNK_ROWS = 1024
 
 
 class NetworkExamples(NamedTuple):
@@ -36,8 +39,7 @@ class NetworkExamples(NamedTuple):
 
     Attributes:
         numbers: the numeric features, as float32 of shape (rows, features).
-        codes: the level of each factor, as int32 of shape (rows, factors). Each code is the index
-            of a row in the embedding table, which all factors share.
+        codes: the code of each factor's level, as int32 of shape (rows, factors).
         baseline: the baseline's linear predictors, which are the location, the log scale and any
             shape parameters of its forecast distribution. The shape is (rows, linear predictors).
         y: the observations, of shape (rows,).
@@ -60,7 +62,8 @@ class NetworkExamples(NamedTuple):
 class TrainingPlan(NamedTuple):
     """The hyperparameters for training an ensemble of networks.
 
-    Training is divided into *rounds*. After each round, the held-out loss is measured.
+    Training is divided into *rounds*. A round is a fixed number of optimizer steps, after which
+    each network's loss is measured on the rows of the fold that it holds out.
 
     Attributes:
         networks: the number of networks in the ensemble.
@@ -102,14 +105,14 @@ class TrainingPlan(NamedTuple):
 
 
 class NetworkShape(NamedTuple):
-    """The sizes of a network's layers. Networks of the same shape share compiled code.
+    """The sizes of a network's layers. JAX compiles its code once for each set of sizes.
 
-    The names of the fields are the keys under which a fitted network is saved to disk.
+    The sizes are saved to disk under the names of these attributes, which must not change.
 
     Attributes:
         numbers: the number of numeric features.
         factors: the number of factors.
-        levels: the number of rows in the embedding table, which holds the levels of all factors.
+        levels: the number of rows in the embedding matrix, for all factors together.
         embedding: the length of the embedding vector of one level.
         hidden: the number of units in each hidden layer.
         outputs: the number of outputs.
@@ -189,7 +192,7 @@ def forward(
         shape: the sizes of the layers.
         weights: the arrays that `NetworkShape.unpack` returns.
         numbers: the numeric features, of shape (rows, features).
-        codes: the indices into the embedding table, of shape (rows, factors).
+        codes: the row indices into the embedding matrix, of shape (rows, factors).
     """
     embedded = weights["embeddings"][codes].reshape(len(codes), -1)
     inputs = jnp.concatenate([numbers, embedded], axis=1)

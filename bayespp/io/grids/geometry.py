@@ -3,6 +3,9 @@
 The readers of GRIB and of CF (Climate and Forecast conventions) files both produce a
 `GridGeometry`. It is used to compare grids, to interpolate to stations, and to give a written
 forecast the same coordinates as its input.
+
+Two terms come from CF. A *grid mapping* is a variable whose attributes define a map projection. The
+*cell bounds* of a coordinate are its values at the edges of the area around each grid point.
 """
 
 import contextlib
@@ -55,10 +58,10 @@ class LonLat(NamedTuple):
 class GridGeometry:
     """The dimensions and the horizontal coordinates of a grid.
 
-    A point is identified by its index in the flattened (row-major) array of a field, which holds
-    one value per grid point. A grid has longitudes and latitudes, or the axes of a map projection,
-    or both. Each attribute that ends in `_name` is a key of `variables`, or is empty if the grid
-    has no such variable.
+    A point is identified by its index in the flattened (row-major) form of an array that holds one
+    value per grid point. A grid has longitudes and latitudes, or the axes of a map projection, or
+    both. Each attribute that ends in `_name` is a key of `variables`, or is empty if the grid has
+    no such variable.
 
     Attributes:
         sizes: the size of each horizontal dimension, in the order of storage. A reduced grid (whose
@@ -70,8 +73,9 @@ class GridGeometry:
         x_name: the name of the projection's x axis.
         y_name: the name of the projection's y axis.
         mapping_name: the name of the CF grid mapping, whose attributes define the projection.
-        axis_mapping: for a grid from GRIB that has no axes x and y, the attributes of a grid
-            mapping that give the directions of its axes, if they are known. It is not written.
+        axis_mapping: for a grid from GRIB that has no coordinates x and y, the attributes of a grid
+            mapping from which the compass directions of its rows and columns can be computed, or
+            None. It is not written to output files.
     """
 
     sizes: Mapping[str, int]
@@ -95,7 +99,7 @@ class GridGeometry:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Return the shape of one field on this grid."""
+        """Return the shape of an array that holds one value per grid point."""
         return tuple(self.sizes.values())
 
     def has_same_points(self, other: "GridGeometry") -> bool:
@@ -195,8 +199,9 @@ class GridGeometry:
     def output_variables(self) -> dict[str, "Variable"]:
         """Return the `variables` in the form that the CF conventions require of a written file.
 
-        An axis of longitudes that jumps by 360 degrees is made monotonic (section 1.3), together
-        with its cell bounds. The false easting and northing get the unit of their axes.
+        An axis of longitudes that jumps by 360 degrees is made monotonic (CF section 1.3), together
+        with its cell bounds. The false easting and northing, which are the constants that the
+        projection adds to x and y, are converted to the units of those axes.
         """
         variables = dict(self.variables)
         is_x_in_degrees = self.x_name and (
@@ -208,7 +213,7 @@ class GridGeometry:
                 variables |= _unwrap_longitudes(variables, name)
         if self.x_name:
             mapping, x, y = (variables[n] for n in (self.mapping_name, self.x_name, self.y_name))
-            # A mapping that cannot be read is copied as it is.
+            # A grid mapping that cannot be read is copied as it is.
             with contextlib.suppress(BayesppError), self.report_invalid_mapping():
                 offsets = offsets_in_axis_units(mapping.attrs, x, y)
                 variables[self.mapping_name] = mapping.copy()
@@ -217,15 +222,15 @@ class GridGeometry:
 
 
 def _unwrap_longitudes(variables: Mapping[str, "Variable"], name: str) -> dict[str, "Variable"]:
-    """Shift the axis `name` and its cell bounds by whole turns, so that the axis is monotonic.
+    """Shift the axis `name` and its cell bounds by multiples of 360°, to make it monotonic.
 
     For example, 350, 355, 0, 5 becomes -10, -5, 0, 5, and 170, 180, -170 becomes 170, 180, 190.
     Return the changed variables, of which there are none if the axis is monotonic already.
     """
     axis = variables[name]
     lon = restore_decimals(axis.values.astype(float))
-    steps = np.diff(lon)
-    if (steps > 0).all() or (steps < 0).all():
+    differences = np.diff(lon)
+    if (differences > 0).all() or (differences < 0).all():
         return {}
     lon = np.unwrap(lon, period=360)
     if lon.max() >= 360 and lon.min() >= 180:
@@ -238,6 +243,7 @@ def _unwrap_longitudes(variables: Mapping[str, "Variable"], name: str) -> dict[s
         values = restore_decimals(bounds.values.astype(float))
         values = values + 360 * np.rint((lon[:, None] - values) / 360)
         changed[bounds_name] = bounds.copy(data=values.round(10))
+    # Attributes such as `valid_range` and `actual_range` may be wrong for the shifted values.
     for variable in changed.values():
         for key in RANGE_ATTRIBUTES:
             variable.attrs.pop(key, None)

@@ -4,7 +4,7 @@ A forecast table is a DataFrame with one forecast per row. It has columns that i
 such as `station` and `valid_time` (the time that is forecast). They are followed by `mean`,
 quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the probability of a value
 greater than 5. Its provenance is a dictionary of strings that describes where the forecasts came
-from, including the statistical model and the `units`.
+from, including the statistical model and, as "units", the unit of the variable that is forecast.
 
 `atomic_write` and its variants yield a temporary path and rename it afterwards, so an
 interrupted write leaves any existing file intact. `forecast_dataset` converts a table and its
@@ -70,16 +70,18 @@ def output_format(path: PathLike) -> str:
 def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLike) -> None:
     """Write a forecast table and its provenance in the format that the extension implies.
 
-    CSV has no place for metadata, so the provenance of `NAME.csv` goes in a sidecar file called
+    A CSV file cannot store metadata, so the provenance of `NAME.csv` goes in a sidecar file called
     `NAME.csv.json`. No sidecar file is written if the provenance is empty.
     """
     file_format = output_format(path)
     if provenance:
-        # `read_provenance` recognizes the files that bayespp wrote by their `source`.
+        # `read_provenance` recognizes the files that bayespp wrote by the entry "source", which
+        # names the program and its version.
         provenance = {"source": f"bayespp {__version__}", **provenance}
     if file_format == "csv" and provenance:
         # The new sidecar file is moved into place only after the table has been written. If there
-        # was no sidecar file before, it gets the permissions of any existing table (`like`).
+        # was no sidecar file before, it gets the permissions of the CSV file `like`, if that
+        # exists.
         with atomic_write(f"{path}.json", like=path) as sidecar:
             sidecar.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
             _write_csv(table, path)
@@ -128,7 +130,7 @@ def _write_csv(table: pd.DataFrame, path: PathLike) -> None:
 
 
 def _escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
-    """Put an apostrophe before each string and column name that looks like a formula.
+    """Put an apostrophe before each string and column name that resembles a spreadsheet formula.
 
     This stops a spreadsheet from evaluating text such as "=1+1". `bayespp.read` removes the
     apostrophe again.
@@ -146,9 +148,10 @@ def _escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_parquet(table: pd.DataFrame, provenance: Mapping[str, str], path: Path) -> None:
-    """Write a table as Parquet, with the provenance as JSON in the metadata of the schema.
+    """Write a table as Parquet, with the provenance as JSON in the Arrow schema's metadata.
 
-    The unit is also attached to the Arrow fields (columns) of the mean and the quantiles.
+    The unit of the forecast variable is also attached to the Arrow fields (columns) of the mean and
+    the quantiles.
     """
     import pyarrow
     import pyarrow.parquet

@@ -13,8 +13,9 @@ those stages and carries them out. It uses the following terms:
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest run of each weather model that has arrived.
 - A row is *verified* once its valid time has passed and it has an observation. The *window* is the
-  set of verified rows from the last few days, on which the forests are trained.
-- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
+  set of verified rows from the `days` days before the issue time, on which the forests are trained.
+- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest. Its
+  rows are called probabilistic too.
 - A *held-out* forecast of a row in the window is cross-validated. The window is cut into a few
   periods, and the forecast uses only the trees that were grown without the period of the row.
 - The *backtest* makes held-out forecasts for earlier issue times. The weights of the weather models
@@ -22,8 +23,9 @@ those stages and carries them out. It uses the following terms:
   from it.
 
 All times are in seconds since 1970. The attribute `runs` holds all of a station's rows as arrays,
-and an array of rows holds positions in them. `model` is the number of a weather model, which is its
-position in `runs.model_names`. `LEVELS` holds the probabilities of the quantiles that are averaged.
+and arguments such as `rows` and `window` are indices into those arrays. The variable `model` is a
+weather model, given by its index in `runs.model_names`. The *level* of a quantile is its
+probability, and `LEVELS` holds the levels of the quantiles that are averaged.
 """
 
 from collections.abc import Mapping, Sequence
@@ -65,7 +67,7 @@ TOO_LITTLE_HISTORY = "the window has too little history"
 
 @dataclass(frozen=True, match_args=False)
 class BlendSettings(Protocol):
-    """The options and methods of `Blend` that a station needs.
+    """The options and methods of `Blend` that `BlendStation` uses.
 
     `Blend` itself cannot be imported here, because its module imports this one. This protocol is a
     frozen dataclass only so that type checkers treat its attributes as read-only.
@@ -73,17 +75,18 @@ class BlendSettings(Protocol):
     Attributes:
         forecast: the name of the column of raw forecasts.
         days: the length of the window, in days.
-        weights: whether the weather models are weighted equally, or by their skill in the backtest.
+        weights: whether the weather models are weighted equally, or by how well they score in the
+            backtest.
         correct_spread: whether the spread of the average is corrected with the backtest.
-        delay_hours: the time from the start of a run until it arrives, for all or each weather
-            model.
+        delay_hours: the time from the start of a run until it arrives, as one number for all
+            weather models or as a mapping from their names.
         max_lead_hours: the longest time from the issue time to a valid time that is forecast.
         probabilistic: the names of the probabilistic weather models.
         forest_per_model: whether a weather model with enough rows gets a forest of its own.
         trees: the number of trees in a forest.
         mtry: the number of predictors drawn as split candidates at each node, or None for all.
         min_leaf: the minimum number of rows in a leaf.
-        sample_size: the number of rows that each tree draws.
+        sample_size: the number of training rows that are drawn at random for each tree.
         seed: the seed of the forests.
     """
 
@@ -105,7 +108,7 @@ class BlendSettings(Protocol):
         """Return the response column, after checking it against the bounds of the response."""
 
     def row_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the case weight of each row."""
+        """Return the case weight of each row, which is how much it counts in training."""
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the names of the columns that the user's settings select as predictors."""
@@ -124,18 +127,18 @@ class AssignedForest(NamedTuple):
 
 
 class BlendStation(NamedTuple):
-    """All past and new rows of one station, from which a blend can be made for any issue time.
+    """All rows of one station, from which a blended forecast can be made for any issue time.
 
     Attributes:
-        settings: the `Blend` model.
+        settings: the `Blend` object, which holds the user's options.
         runs: the raw forecasts and observations as arrays, with one row for each weather model,
             run, valid time and ensemble member.
         predictor_table: each row's predictors, apart from the weather model and the lead time,
             which the forests always use.
         is_probabilistic: whether each row is from a probabilistic weather model.
         member_levels: the `member` column as numbers. That column normally labels the ensemble
-            member, but in a probabilistic row it gives the probability (level) of the quantile. The
-            array is NaN throughout if there are no such rows.
+            member, but in a probabilistic row it gives the level of the quantile. The array is NaN
+            throughout if there are no such rows.
     """
 
     settings: BlendSettings
@@ -152,7 +155,7 @@ class BlendStation(NamedTuple):
         rows of a probabilistic weather model, but no `member` column with their quantile levels.
         """
         valid_time = to_seconds(table["valid_time"])
-        # An observation in any row also verifies the other rows with the same valid time.
+        # A row without an observation takes it from another row with the same valid time.
         response = pd.Series(settings._observations(table))
         observed = response.fillna(response.groupby(valid_time).transform("first")).to_numpy()
         weight = settings.row_weights(table)
@@ -185,14 +188,14 @@ class BlendStation(NamedTuple):
 
     @property
     def needs_held_out_forecasts(self) -> bool:
-        """Whether the settings ask for weights or a spread correction that must be learned."""
+        """Whether the backtest is needed, to learn weights or a correction of the spread."""
         return self.settings.weights == "skill" or self.settings.correct_spread
 
     def verified_rows(self, issue_time: float, days: float) -> np.ndarray:
         """Return the rows that were verified in the `days` up to the issue time.
 
-        Runs that had not yet arrived are left out. `days` may be infinite, which selects the whole
-        record up to the issue time.
+        Runs that had not yet arrived are left out. `days` may be infinite, which selects all rows
+        that were verified by the issue time.
         """
         runs = self.runs
         in_period = (runs.valid_time > issue_time - days * DAY) & (runs.valid_time <= issue_time)
@@ -261,7 +264,7 @@ class BlendStation(NamedTuple):
     def can_forecast(
         self, rows: np.ndarray, window: np.ndarray, forests: list[AssignedForest]
     ) -> bool:
-        """Return whether there is enough history to forecast `rows`.
+        """Return whether there are enough verified rows to forecast `rows`.
 
         The window must not be empty, and forests must exist unless all `rows` are probabilistic.
         """
@@ -281,7 +284,7 @@ class BlendStation(NamedTuple):
     def blend_quantiles(
         self, rows: np.ndarray, issue_time: float, bounds: tuple[float, float]
     ) -> Distribution | str:
-        """Carry out all three stages. The caller does so only for a response without a point mass.
+        """Carry out all three stages. The response must not have a point mass, as rain does at 0.
 
         Args:
             rows: the current rows.
@@ -338,8 +341,8 @@ class BlendStation(NamedTuple):
         """Predict the rows' quantiles, arranged by issue time, valid time and weather model.
 
         `issue_times` has one element for each of `rows`. A row may occur with several issue times,
-        but its quantiles are computed only once, at the quantile levels `LEVELS`. `held_out` says
-        whether the forests make held-out forecasts.
+        but its quantiles are computed only once, at the quantile levels `LEVELS`. If `held_out` is
+        true, the forests make held-out forecasts.
         """
         distinct_rows, inverse = np.unique(rows, return_inverse=True)
         quantiles = np.empty((len(distinct_rows), len(LEVELS)))
@@ -392,6 +395,7 @@ class BlendStation(NamedTuple):
         forecasts = self._predict_model_quantiles(
             forests, rows[is_used], issue_times[is_used], held_out=True
         )
-        # `first_row` holds one row for each pair of an issue time and a valid time.
+        # `first_row` holds the index of one row for each pair of an issue time and a valid time.
+        # `relative_weights` rescales the case weights to a mean of 1.
         case_weights = relative_weights(runs.weight[forecasts.first_row])
         return BlendBacktest(forecasts, runs.observed[forecasts.first_row], case_weights)

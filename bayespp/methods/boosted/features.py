@@ -1,16 +1,17 @@
 """Convert a table to the inputs of gradient-boosted trees, which must have no missing values.
 
-A *table* is a pandas DataFrame with one row per weather forecast. The *raw forecast* is a weather
-model's uncorrected forecast of the observed variable. A *factor* is a categorical predictor, and
-its *levels* are its distinct values. A level is *new* if it did not occur in training. The
-*calendar features* are the day of the year and the hour of the day, which are computed from the
-times.
+A *table* is a pandas DataFrame with one row for each place and time that is forecast. The *raw
+forecast* is a weather model's own forecast of the observed variable, before any statistical
+post-processing. A *factor* is a categorical predictor, and its *levels* are its distinct values. A
+level is *new* if it did not occur in training. The *calendar features* are the day of the year and
+the hour of the day, which are computed from the times.
 
 A numeric predictor is encoded in three steps:
 
-1. If it is strongly correlated with the raw forecast, as a second forecast would be, its regression
-   on the raw forecast is subtracted. Trees are step functions, so they could hardly learn the small
-   difference between two similar columns by themselves.
+1. If it is strongly correlated with the raw forecast, as a second forecast would be, the raw
+   forecast times the slope of its regression on the raw forecast is subtracted. Trees are step
+   functions, so they could hardly learn the small difference between two similar columns by
+   themselves.
 2. Its missing values are replaced by its training mean.
 3. It is centred, because LightGBM always has a candidate split at 0, and the result should not
    depend on the zero point of a unit, such as °C or kelvins. A calendar feature is replaced by its
@@ -45,8 +46,9 @@ class BoosterFeatures(NamedTuple):
         numeric: the numeric columns, of shape (rows, columns). The first is the centred raw
             forecast. The others are the encoded numeric predictors, and an indicator of missing
             values for each predictor that had any in training.
-        category_codes: the level of each factor, numbered from 0, of shape (factors, rows). A
-            missing or new level has the code that follows the last known level.
+        category_codes: the level of each factor as an integer, of shape (factors, rows). If a
+            factor had n levels in training, they are numbered from 0 to n − 1, and a missing value
+            or a new level gets n.
     """
 
     numeric: np.ndarray
@@ -70,9 +72,9 @@ class BoosterFeatureEncoder(NamedTuple):
 
     Attributes:
         time: the column from which calendar features are computed, or "" if there is none.
-        predictors: the `names` of the predictors and their `levels` in training, of which a numeric
-            one has none. Its method `matrix` returns their values, with levels as the codes 0, 1, 2
-            and so on, and with NaN for a missing value or a new level.
+        predictors: the `names` of the predictors and their `levels` in training, which are empty
+            for a numeric predictor. Its method `matrix` returns their values, with the levels
+            numbered from 0, and with NaN for a missing value or a new level.
         slopes: the slope of each predictor's regression on the raw forecast. It is 0 for a factor,
             and for a predictor that is not strongly correlated with the raw forecast.
         means: the mean of each predictor after subtracting its slope times the raw forecast.
@@ -92,7 +94,8 @@ class BoosterFeatureEncoder(NamedTuple):
         cls, table: pd.DataFrame, names: Sequence[str], raw_forecast: np.ndarray
     ) -> "BoosterFeatureEncoder":
         """Estimate the encoding of the named predictors, leaving out those that are constant."""
-        # This is the column of the time that is forecast, or else of the weather model's start.
+        # This names the column of the time that is forecast, or else the column of the time at
+        # which the weather model's run started.
         time = time_column(table) or ""
         # This returns the predictors that are not constant, and the `matrix` of their values.
         predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
@@ -148,7 +151,7 @@ class BoosterFeatureEncoder(NamedTuple):
         return BoosterFeatures(np.column_stack(numeric_columns), category_codes)
 
     def state(self) -> State:
-        """Return the dictionary (a `State`) that is written to disk when a fitted model is saved.
+        """Return the dictionary that is written to disk when a fitted model is saved.
 
         Its keys belong to the file format and must not change.
         """
@@ -163,7 +166,7 @@ class BoosterFeatureEncoder(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "BoosterFeatureEncoder":
-        """Rebuild the encoder from the result of `state`."""
+        """Rebuild the encoder from the dictionary that `state` returned."""
         return cls(
             time=state["time"],
             predictors=Predictors.restore(state["predictors"]),
@@ -181,9 +184,9 @@ def _slope_if_correlated(values: np.ndarray, raw_forecast: np.ndarray) -> float:
     either of them is constant, or if |r| is at most `_STRONG_CORRELATION`. Rows in which the
     predictor is missing are ignored, and outliers are clipped.
     """
-    is_present = ~np.isnan(values)
-    values = clip_outliers(values[is_present])
-    raw_forecast = clip_outliers(raw_forecast[is_present])
+    has_value = ~np.isnan(values)
+    values = clip_outliers(values[has_value])
+    raw_forecast = clip_outliers(raw_forecast[has_value])
     if not (varies(values) and varies(raw_forecast)):
         return 0.0
     correlation = np.corrcoef(values, raw_forecast)[0, 1]

@@ -1,9 +1,9 @@
 """Convert the columns of a table to the input arrays of the `Network` model's neural networks.
 
 `Network` is a statistical method that makes probability forecasts with an ensemble of neural
-networks. They correct the predictive distribution of a linear regression, the *baseline*.
-Throughout this module, `location` is the location parameter of the baseline's forecast, with one
-value per row.
+networks. The networks learn adjustments to the predictive distribution of a linear regression,
+which is called the *baseline*. Throughout this module, `location` is the location parameter of the
+baseline's forecast, with one value per row.
 
 A network has two input arrays:
 
@@ -12,12 +12,13 @@ A network has two input arrays:
   a temperature, for example, are nearly equal, so the information that one adds is in that small
   residual. A periodic column, which is the hour or the day of the year, becomes a sine and a cosine
   instead, and these are not regressed on the location.
-- The *level codes* encode the categorical columns, or *factors*. Each code is the index of a row in
-  an embedding table that all factors share. A *level* is one of a factor's distinct values.
+- The *level codes* encode the categorical columns, or *factors*. A *level* is one of a factor's
+  distinct values. Its code is an integer, the index of its vector in the embedding matrix that all
+  factors share. Each factor has one more code, for an *unknown level*, which stands for any value
+  that did not occur in training.
 
-A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
-NaN for missing values. The encoding is stored in a *model file*, which is a fitted model saved to
-disk.
+A table is a pandas DataFrame with one row for each place and time that is forecast. `numbers` reads
+a column as floats, with NaN for missing values.
 """
 
 import itertools
@@ -43,8 +44,8 @@ from bayespp.table.rows import time_column
 
 # A factor that has missing values in training gets this as its last level.
 _MISSING_LEVEL = "(missing)"
-# The number of numeric features is padded to a multiple of this, so that tables of similar width
-# share compiled code.
+# The number of numeric features is padded to a multiple of this, so that JAX can reuse its compiled
+# code for tables with similar numbers of columns.
 _FEATURE_COUNT_MULTIPLE = 8
 # Residuals whose standard deviation is at most this fraction of the column's are rounding errors.
 _NEGLIGIBLE_SD_RATIO = 1e-5
@@ -61,12 +62,13 @@ class ResidualScaler(NamedTuple):
         z = clip((u − mean − slope · location) / sd, low, high),
         f = z / sqrt(1 + (z / 3)²).
 
-    The names of the fields are keys in saved model files.
+    The attributes are stored under these names when a fitted model is saved, so the names must not
+    change.
 
     Attributes:
         floor: the minimum of x in training.
-        unit: the standard deviation of x if it is right-skewed. Otherwise it is 0, which means that
-            no logarithm is taken.
+        unit: the divisor inside the logarithm, which is the standard deviation of x if x is
+            right-skewed. Otherwise it is 0, which means that no logarithm is taken.
         mean: the intercept of the least-squares regression of u on the location.
         slope: the slope of that regression, or 0 if x is not regressed on the location.
         sd: the standard deviation of the residuals. It is infinite if they are negligible, which
@@ -91,18 +93,19 @@ class ResidualScaler(NamedTuple):
 
         Both arrays have the shape (rows,). If `location` is None, the slope is 0.
         """
-        is_present = ~np.isnan(values)
-        # `clip_outliers` limits values that lie far beyond the 1% and 99% quantiles. A variable is
-        # right-skewed if its skewness exceeds 1, and it varies if it is not constant.
-        present = clip_outliers(values[is_present])
-        floor = present.min()
-        unit = present.std() if is_right_skewed(present) and varies(present) else 0.0
-        transformed = _reduce_skewness(present, floor, unit)
+        has_value = ~np.isnan(values)
+        # `clip_outliers` limits values that lie far beyond the 1% and 99% quantiles.
+        # `is_right_skewed` tests for a skewness above 1, and `varies` tests that the values are not
+        # constant.
+        clipped = clip_outliers(values[has_value])
+        floor = clipped.min()
+        unit = clipped.std() if is_right_skewed(clipped) and varies(clipped) else 0.0
+        transformed = _reduce_skewness(clipped, floor, unit)
 
         slope = 0.0
         residuals = transformed
         if location is not None:
-            location = location[is_present]
+            location = location[has_value]
             if varies(location):
                 centred = location - location.mean()
                 slope = centred @ (transformed - transformed.mean()) / (centred @ centred)
@@ -116,7 +119,7 @@ class ResidualScaler(NamedTuple):
             sd = np.inf
         low = (residuals.min() - mean) / sd
         high = (residuals.max() - mean) / sd
-        return cls(floor, unit, mean, slope, sd, low, high, has_gaps=not is_present.all())
+        return cls(floor, unit, mean, slope, sd, low, high, has_gaps=not has_value.all())
 
     def transform(self, values: np.ndarray, location: np.ndarray) -> np.ndarray:
         """Compute the feature for arrays of shape (rows,). It is 0 where a value is missing."""
@@ -135,8 +138,8 @@ def _reduce_skewness(values: np.ndarray, floor: float, unit: float) -> np.ndarra
 class NetworkInputEncoder:
     """An encoder, fitted to a training table, that computes numeric features and level codes.
 
-    In the embedding table, each factor has a block of consecutive rows. The first stands for any
-    level that did not occur in training, and the others follow the order of `levels`.
+    Each factor has a range of consecutive codes. The first is for an unknown level, and the others
+    follow the order of `levels`.
 
     Attributes:
         time_column: the column from which the hour and the day of the year are derived, or "" if
@@ -199,9 +202,10 @@ class NetworkInputEncoder:
 
     @property
     def unknown_codes(self) -> np.ndarray:
-        """The code for an unknown level of each factor, which is the first code of its block."""
-        block_sizes = np.array([1 + len(labels) for labels in self.levels.values()], dtype=int)
-        return starts_from_lengths(block_sizes).astype(np.int32)
+        """The code for an unknown level of each factor, which is the first code of its range."""
+        code_counts = np.array([1 + len(labels) for labels in self.levels.values()], dtype=int)
+        # For example, the counts [2, 3, 4] give the first codes [0, 2, 5].
+        return starts_from_lengths(code_counts).astype(np.int32)
 
     @property
     def code_count(self) -> int:
@@ -236,9 +240,11 @@ class NetworkInputEncoder:
         A missing value counts as an unknown level, unless the factor had missing values in
         training.
         """
-        offsets = np.empty((len(table), len(self.levels)), dtype=np.int32)  # Within each block.
+        # An offset is a code minus the first code of its factor.
+        offsets = np.empty((len(table), len(self.levels)), dtype=np.int32)
         for factor, (name, levels) in enumerate(self.levels.items()):
-            # A position is negative if the level is new (`UNSEEN_LEVEL`) or the value is missing.
+            # These are indices into `levels`. They are `UNSEEN_LEVEL` for a value that did not
+            # occur in training, and -1 for a missing value.
             positions = encode_levels(get_column(table, name), levels)
             # Offset 0 is the unknown level, and the level at position p has the offset 1 + p.
             missing_offset = len(levels) if levels[-1] == _MISSING_LEVEL else 0
@@ -250,7 +256,7 @@ class NetworkInputEncoder:
     def warn_about_unseen_values(
         self, table: pd.DataFrame, is_forecast: np.ndarray, codes: np.ndarray
     ) -> None:
-        """Warn about new levels, and about missing values in columns that had none in training.
+        """Warn about levels, and about missing values, that a column did not have in training.
 
         Args:
             table: the table to predict.
@@ -274,7 +280,7 @@ class NetworkInputEncoder:
             warn_about_unseen_values(name, levels, is_unknown[:, factor])
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores. Its keys are part of the file format."""
+        """Return the dictionary that is saved to disk. Its keys are part of the file format."""
         return {
             "time": self.time_column,
             "numeric_columns": self.numeric_columns,
@@ -295,5 +301,5 @@ class NetworkInputEncoder:
 
 def _find_levels(values: pd.Series) -> tuple[str, ...]:
     """Return a column's sorted levels, followed by `_MISSING_LEVEL` if any value is missing."""
-    codes, levels = factorize(values)  # A missing value has a negative code.
-    return (*levels, _MISSING_LEVEL) if (codes < 0).any() else tuple(levels)
+    indices, levels = factorize(values)  # A missing value has a negative index.
+    return (*levels, _MISSING_LEVEL) if (indices < 0).any() else tuple(levels)
