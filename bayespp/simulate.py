@@ -6,7 +6,7 @@ statistical model can be compared with the truth.
 The tables use these terms. A *run* of a weather model starts at its `init_time`, and forecasts for
 a `valid_time` that is `lead_hours` later. An *ensemble* repeats a run several times to show its
 uncertainty. Each repetition is a *member*, and `ens_mean` and `ens_sd` are the mean and the
-standard deviation of the members. A *station* is a site at which the weather is observed.
+standard deviation of the members. A *station* is a place at which the weather is observed.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -68,8 +68,8 @@ def _ar1_noise(rng: np.random.Generator, shape: tuple[int, ...], correlation: fl
     """
     noise = rng.standard_normal(shape)
     innovation_sd = np.sqrt(1 - correlation**2)
-    for step in range(1, shape[-1]):
-        noise[..., step] = correlation * noise[..., step - 1] + innovation_sd * noise[..., step]
+    for t in range(1, shape[-1]):
+        noise[..., t] = correlation * noise[..., t - 1] + innovation_sd * noise[..., t]
     return noise
 
 
@@ -96,13 +96,14 @@ def rain(
 ) -> pd.DataFrame:
     """Simulate daily rain, with a forecast whose errors depend on the weather.
 
-    The forecast is too dry in southerly wind, and less accurate when `cape` (convective available
-    potential energy, here standardized) is high. The observed rain is max(0, N(μ, σ²)), with
-    μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and log σ = 0.4 · tanh(cape).
+    The forecast is too dry in southerly wind (`wind_south` > 0), and less accurate when `cape`
+    (convective available potential energy, here standardized) is high. The observed rain is
+    max(0, N(μ, σ²)), with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
+    log σ = 0.4 · tanh(cape).
 
     Args:
         stations: the number of stations, which are named S01, S02 and so on.
-        days: the number of valid days, starting on 1 January 2020.
+        days: the number of days that are forecast, starting on 1 January 2020.
         noise_columns: the number of uninformative predictors to add, which are named `noise1`,
             `noise2` and so on.
         seed: the random seed. The same seed gives the same table.
@@ -147,7 +148,7 @@ def temperature(
 
     Args:
         stations: the number of stations, which are named S01, S02 and so on.
-        days: the number of valid days, starting on 1 January 2020.
+        days: the number of days that are forecast, starting on 1 January 2020.
         lead_hours: the lead time of every row. It changes `init_time`, but not the errors.
         seed: the random seed. The same seed gives the same table.
 
@@ -186,9 +187,9 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
         seed: the random seed. The same seed gives the same table.
 
     Returns:
-        A DataFrame with one row per station, model, member, run and lead time. Its columns are
-        `station`, `model`, `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and the
-        observation `obs`.
+        A DataFrame with one row per station, weather model, member, run and lead time. Its columns
+        are `station`, `model`, `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and
+        the observation `obs`.
 
     Example:
         >>> import bayespp as bpp
@@ -238,7 +239,8 @@ def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset"
     """Simulate daily temperature on a grid around a mountain, with an ensemble forecast.
 
     The ensemble is too warm on high ground, and its spread is too small. The members are
-    N(m, 0.5²) around a field m, and the observation is N(m − `orog` / 1000, 1).
+    N(m, 0.5²) around a mean m that depends on the day and the grid point, and the observation is
+    N(m − `orog` / 1000, 1).
 
     Args:
         days: the number of daily runs, starting on 1 January 2020.
@@ -247,8 +249,9 @@ def grid(days: int = 30, *, members: int = 5, seed: int = 0) -> "xarray.Dataset"
 
     Returns:
         A Dataset on 13 latitudes and 17 longitudes. `t2m` holds the members' forecasts of the 2 m
-        temperature in kelvins, for a `step` of 24 hours after each `time`. `obs` holds the
-        temperature that was observed then, and `orog` the height of the terrain in metres.
+        temperature in kelvins, at a lead time (`step`) of 24 hours from the start of each run
+        (`time`). `obs` holds the temperature that was observed then, and `orog` the height of the
+        terrain in metres.
 
     Example:
         >>> import bayespp as bpp

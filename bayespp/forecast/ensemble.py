@@ -1,7 +1,7 @@
 """The empirical distribution of an ensemble, and the reordering of quantiles to match its ranks.
 
-An ensemble forecast is a set of equally likely values, called members, for each row (forecast
-case). CRPS is the continuous ranked probability score.
+An ensemble forecast is a set of equally likely values, called members, for each row. A row is one
+forecast, such as that for one station and time. CRPS is the continuous ranked probability score.
 
 `count_below(values, x)` counts the sorted values below each x in the same row, and
 `take_per_row(values, columns)` is `np.take_along_axis` along the second axis.
@@ -20,13 +20,14 @@ from bayespp.forecast.distribution import Distribution, count_below, take_per_ro
 class EnsembleDistribution(Distribution):
     """A discrete distribution that gives the same probability to each member of a row.
 
-    The methods take values x or quantile levels p of the shape (rows, points), for any number of
+    The methods take values x or probabilities p of the shape (rows, points), for any number of
     evaluation points per row, and return that shape.
 
     Attributes:
         members: the values, of the shape (rows, members). Each row is sorted, has any missing
             members (NaN) at its end, and has at least one member that is not missing.
-        lower: the lower bound of the variable, if it is known. It affects only `support`.
+        lower: the smallest possible value of the forecast variable, such as 0 for rain, or −∞. It
+            affects only `support`.
     """
 
     members: np.ndarray
@@ -37,7 +38,7 @@ class EnsembleDistribution(Distribution):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The lower and upper bounds of the variable."""
+        """The smallest and largest possible values of the forecast variable."""
         return self.lower, math.inf
 
     def take(self, rows: np.ndarray) -> "EnsembleDistribution":
@@ -74,7 +75,7 @@ class EnsembleDistribution(Distribution):
         return take_per_row(self.members, np.maximum(rank - 1, 0))
 
     def knots(self) -> np.ndarray:
-        """Return the values at which the CDF jumps, between which the base class integrates.
+        """Return the values at which the CDF jumps. `Distribution` splits its integrals there.
 
         Missing members are replaced by the largest member.
         """
@@ -131,13 +132,13 @@ def quantiles_in_rank_order(
     # Sorting by two keys is slower, so it is only done for the rows that need it.
     has_ties = (np.diff(take_per_row(members, order), axis=1) == 0).any(axis=1)
     order[has_ties] = np.lexsort((tie_breakers[has_ties], members[has_ties]), axis=1)
-    sizes = np.count_nonzero(~np.isnan(members), axis=1)
+    member_counts = np.count_nonzero(~np.isnan(members), axis=1)
     result = np.full(members.shape, np.nan)
-    # Each pass handles the rows with one number of members, which share their quantile levels.
-    # `positions_by_code` gives an array of positions for each distinct integer.
-    for rows in positions_by_code(sizes):
-        size = sizes[rows[0]]
-        if size > 0:
-            levels = (np.arange(size)[None] + 0.5) / size
-            result[rows[:, None], order[rows, :size]] = distribution.take(rows).quantile(levels)
+    # Each iteration handles the rows that have the same number of members, and so the same quantile
+    # levels. `positions_by_code` gives the row positions for each distinct number.
+    for rows in positions_by_code(member_counts):
+        count = member_counts[rows[0]]
+        if count > 0:
+            levels = (np.arange(count)[None] + 0.5) / count
+            result[rows[:, None], order[rows, :count]] = distribution.take(rows).quantile(levels)
     return result

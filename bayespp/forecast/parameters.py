@@ -1,13 +1,16 @@
 """Validate the parameters that a user passes to `Forecast.from_parameters` or `from_draws`.
 
 A family of distributions has a location, a scale and possibly further parameters, which are called
-shapes. Users give these on their natural scales, for each row (forecast case) and perhaps for each
-posterior draw. The families work with linear predictors instead, which are the location, the log
-scale, and the shapes under their link functions. This module converts the first form to the second.
+shape parameters, such as the degrees of freedom of Student's t. Users give the untransformed
+parameters for each row, which is one forecast such as that for one station and time, and perhaps
+for each posterior draw. The `Family` classes take linear predictors instead. These are the
+location, the log scale, and the shape parameters after their link functions have been applied. This
+module converts the first form to the second.
 
-A parameter may be a pandas or xarray object. It can then declare its units in its `attrs`, and a
-warning is issued if its index (from `get_row_labels`) is in another order than the index of the
-location.
+A parameter may be a pandas or xarray object. It can then be labelled with units, in
+`attrs["units"]` or in a name such as `Load [MW]`, which `declared_unit_of` reads. For such an
+object, a warning is issued if its index (from `get_row_labels`) is in another order than the index
+of the location.
 
 `as_floats(values, name, units)` returns a float array, converted to `units` if they are given. It
 uses `name` in messages. `SpecError` is raised for an invalid option, and `DataError` for invalid
@@ -53,7 +56,10 @@ def collect_parameters(
     scale: ArrayLike,
     shapes: Mapping[str, ArrayLike],
 ) -> dict[str, ArrayLike]:
-    """Return all parameters by name in the family's order, after checking the shapes' names."""
+    """Return the location, the scale and the shape parameters by name, in that order.
+
+    The names in `shapes` must be those of `family.shape_names`, which also gives their order.
+    """
     if set(shapes) != set(family.shape_names):
         raise SpecError(
             f"The family `{family_name}` takes the shape parameters {list(family.shape_names)}, "
@@ -67,7 +73,8 @@ def collect_parameters(
 def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
     """Return one parameter as floats. The scale is converted to the units of the location.
 
-    The scale is left unchanged unless both declare units that can be converted to each other.
+    The scale is left unchanged unless both are labelled with units that can be converted to each
+    other.
     """
     values = parameters[name]
     if name == "scale" and (scale_units := declared_unit_of(values)):
@@ -135,10 +142,11 @@ def broadcast_to_rows_and_draws(parameters: Mapping[str, ArrayLike]) -> np.ndarr
 
 
 def _with_draws_last(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
-    """Return one parameter as floats, with any named dimensions of draws merged into the last axis.
+    """Return one parameter as floats, with the dimensions of its draws merged into the last axis.
 
-    A single number gets the shape (1, 1), and an array that has only dimensions of draws gets the
-    shape (1, draws). An array without such names keeps its shape.
+    Those are the dimensions of an xarray object that are named in `_DRAW_DIMENSIONS`. A single
+    number gets the shape (1, 1), and an array that has only such dimensions gets the shape
+    (1, draws). An array that has none of them keeps its shape.
     """
     values = _parameter_array(parameters, name)
     dimensions = list(getattr(parameters[name], "dims", ()))
@@ -155,7 +163,7 @@ def to_linear_predictors(family: Family, values: np.ndarray) -> tuple[np.ndarray
 
     Returns:
         A mask of the rows that have no NaN, and the linear predictors of those rows in the shape
-        (parameters, complete rows, draws).
+        (parameters, rows without NaN, draws).
 
     Raises:
         DataError: if a scale is not positive, or a shape parameter is outside its valid range.

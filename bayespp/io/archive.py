@@ -1,20 +1,22 @@
-"""Read data that may be too large for memory in several portions.
+"""Read data that may be too large for memory, some of its rows at a time.
 
 An archive is a folder of data files, usually Parquet. It may be partitioned, which means that its
 subfolders are named `name=value` and hold the rows that have that value, as in `station=S01`. The
-name and value are called a partition key. There are two ways to read it in portions:
+name and value are called a partition key. There are two ways to avoid reading all of it at once:
 
 - A statistical model is fitted separately to each group of rows that share their values in the
-  columns of its `by` option. `PartitionBatch` holds the files of a few partitions, so that one
-  worker can read and fit those groups alone.
-- A model that can learn in a pass over the data, such as a neural network, reads consecutive
-  chunks of rows from a `ChunkedTable`. This also works for a large DataFrame.
+  columns of its `by` option. A partition is the set of files that share the values of these columns
+  in their partition keys. A batch (`PartitionBatch`) holds a few partitions, so that one parallel
+  worker can read and fit those groups without reading the others.
+- A model that can learn in a pass over the data, such as a neural network, reads chunks, which are
+  DataFrames of consecutive rows, from a `ChunkedTable`. This also works for a large DataFrame.
 
 `ReadOptions` holds the user's settings for parsing files. Its `roles` maps standard column names,
 such as `station`, to the names that the files use instead, which are called aliases.
 
-A part (`SourcePart`) describes one file: `source` is its path or its loaded table, `keys` are its
-partition keys as text, and `columns` are the same keys, parsed. `list_parts` lists the parts of a
+A part (`SourcePart`) describes one file: `source` is its path or a DataFrame of its loaded rows,
+`keys` maps the names of its partition keys to their values as text, and `columns` has the same
+values parsed, to be added to its rows as constant columns. `list_parts` lists the parts of a
 folder, and `read_parts` reads some of them into one DataFrame.
 """
 
@@ -42,7 +44,7 @@ from bayespp.table.selection import rows_where
 MAX_UNCHUNKED_CELLS = 2**25
 # This is the approximate number of cells in a chunk. As float64, it is 32 MiB.
 CHUNK_CELLS = 2**22
-# A batch takes no further partition once its files are larger than this (8 MiB on disk).
+# No further partition is added to a batch once its files are larger than this (8 MiB on disk).
 _MAX_BATCH_BYTES = 2**23
 
 # A partition is identified by the (name, value) pairs of its keys.
@@ -56,7 +58,8 @@ class Archive:
     Attributes:
         folder: the path of the folder.
         options: the options with which its files are read.
-        conditions: filters such as "valid_time < 2020". Only rows that meet all of them are kept.
+        conditions: filters such as "valid_time < 2020". Only rows that meet all of them are
+            returned.
     """
 
     folder: PathLike
@@ -64,7 +67,7 @@ class Archive:
     conditions: Sequence[str] = ()
 
     def read(self, parts: Sequence[SourcePart] | None = None) -> pd.DataFrame:
-        """Read the given files or tables, or else the whole folder, and apply the conditions."""
+        """Read the given parts, or else the whole folder, and filter the rows by `conditions`."""
         table = read_parts(parts or list_parts(self.folder, self.options.roles), self.options)
         for condition in self.conditions:
             # `rows_where` evaluates the condition as a Boolean mask. `add_alias_columns` lets the
@@ -77,7 +80,7 @@ class Archive:
 
         Files count as one partition if they agree in the partition keys that are among the
         grouping columns `by`. The partitions are sorted by these keys, with integers in numerical
-        order. Each batch takes up to `max_partitions` of them, or fewer if their files are large.
+        order. Each batch has up to `max_partitions` of them, or fewer if their files are large.
 
         If the files have no such key, or do not all have the same key names, a warning is issued
         and the result is empty. The caller must then read the whole archive.
@@ -151,10 +154,11 @@ class PartitionBatch:
         )
 
     def fingerprint(self) -> bytes:
-        """Return a SHA-256 hash of the read options, the conditions, the keys and the files.
+        """Return a SHA-256 hash of the archive's settings, the partition keys and the files.
 
-        It shows whether results that were saved for this batch are still valid. The files' content
-        is hashed, because data can change while its size and date do not.
+        The settings are `options` and `conditions`. If the hash is unchanged, results that were
+        saved for this batch can be reused. The files' content is hashed, because data can change
+        while its size and date do not.
         """
         hasher = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
         for part in self._all_files():
@@ -174,7 +178,7 @@ class ChunkedTable(NamedTuple):
     Attributes:
         read: a function that returns a new iterator over the chunks each time it is called.
         rows: the total number of rows, before conditions are applied or duplicates are dropped.
-        columns: the number of columns. For an archive, it is that of the widest file.
+        columns: the number of columns. For an archive, it is the largest number in any file.
     """
 
     read: Callable[[], Iterator[pd.DataFrame]]
@@ -228,5 +232,5 @@ def _archive_chunks(archive: Archive, parts: Sequence[SourcePart]) -> Iterator[p
 
 
 def _path_of(part: SourcePart) -> Path:
-    """Return the path of a file whose table has not been loaded."""
+    """Return the path of a part whose `source` is a path and not a DataFrame."""
     return Path(str(part.source))

@@ -5,14 +5,15 @@
 Figure, which you can save with its `savefig` method.
 
 Some names need a word of explanation. `by_lead` and `by_station` plot scores against the lead time
-and the weather station. `skill` plots the improvement in score over a reference method. `pit` is a
-histogram of the probability integral transform, and `qq` a quantile-quantile plot.
-`coefficient_paths` shows regression coefficients over the year, `effects` the smooth terms of a
-regression, `dependence` partial dependence, and `importance` the importance of each predictor.
-`tree` draws a decision tree, and `leaves` the data in each of its leaves. `embeddings` shows the
-vectors that a neural network learned for the values of a categorical column.
-`out_of_bag_coverage` shows how often the out-of-bag prediction intervals of a random forest
-contained the errors of a weather model.
+and the weather station. `skill` plots the improvement in score over a forecasting method that is
+chosen as the baseline. `pit` is a histogram of the probability integral transform, and `qq` a
+quantile-quantile plot. `coefficient_paths` shows regression coefficients over the year, `effects`
+the splines and other penalized terms of a regression, `dependence` partial dependence, and
+`importance` the importance of each predictor. `traces` plots the draws of each MCMC chain. `tree`
+draws a decision tree, and `leaves` the data in each of its leaves. `embeddings` shows the vectors
+that a neural network learned for the values of a categorical column. `out_of_bag_coverage` shows
+how often the out-of-bag prediction intervals of a random forest contained the errors of a weather
+model.
 """
 
 from bayespp.plots.chains import traces

@@ -5,10 +5,13 @@ They lie a multiple of the column's span beyond the 1 % and 99 % quantiles of it
 where the span is the distance between these quantiles. Counting each value once means that the many
 zeros of rain do not make every wet day an outlier.
 
-A missing-value code is a number such as -9999 that files commonly use for a missing value. An
-extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans, or is a temperature in the
-wrong unit. A value is implausible if it is such a code or an extreme outlier. An extreme forecast
-and an extreme observation in the same row confirm each other, and are usually not implausible.
+A missing-value code is a number such as -9999 that files commonly use for a missing value, and that
+is never taken for a real value. A fill value, such as 9999, is used in the same way but could also
+be real. An extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans, or is a
+temperature in the wrong unit. A value is implausible if it is a missing-value code or an extreme
+outlier. An extreme forecast and an extreme observation in the same row usually show that the
+weather really was extreme. They are then said to confirm each other (see `find_confirmed`), and are
+not implausible.
 """
 
 from collections.abc import Sequence
@@ -33,20 +36,23 @@ _SAMPLE_ROWS = 2000  # Extreme outliers are first sought with the fences of this
 _LAND_ELEVATIONS = (-450.0, 8850.0)  # These are the Dead Sea's shore and Mount Everest, in metres.
 _MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 
-# Unlike the missing-value codes, these placeholders could also be real values. They count as
-# faults only if they are extreme outliers too.
+# These could be real values, so they are treated as errors only if they are extreme outliers too.
 FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _HUGE = 1e15  # No weather variable is this large in any usual unit.
 COPY_CORRELATION = 0.9999  # A column with a higher correlation is probably a copy of the other.
-# Two extreme values are comparable if their distances from their columns' medians differ by at most
-# this factor, by which a forecast of a downpour is often wrong.
+# Two extreme values can confirm each other if their distances from their columns' medians differ by
+# at most this factor. A forecast of a downpour is often wrong by that much.
 _MAX_DISTANCE_RATIO = 3.0
-# This is the limit if each distance is measured in its column's span. It is larger, because the
-# spans are themselves estimates.
+# This is the limit on that factor if each distance is divided by its column's span. It is larger,
+# because the spans are themselves estimates.
 _MAX_DISTANCE_RATIO_IN_SPANS = 10.0
-_AIR_TEMPERATURES = (-90.0, 70.0)  # These enclose the records of the air and of roads, in °C.
-_TEMPERATURE_MARGIN = 25.0  # A new temperature lies within this many degrees of the earlier ones.
-_MAX_WRONG_UNIT_SHARE = 0.1  # A larger share of distant values is a second population.
+# These limits, in °C, enclose the lowest and highest temperatures measured in air and on roads.
+_AIR_TEMPERATURES = (-90.0, 70.0)
+# A temperature in the wrong unit must, once converted, lie within this many degrees of the range of
+# the other values.
+_TEMPERATURE_MARGIN = 25.0
+# If a larger share of a column seems to be in another unit, those values are not taken for errors.
+_MAX_WRONG_UNIT_SHARE = 0.1
 
 
 def training_ranges(
@@ -54,9 +60,10 @@ def training_ranges(
 ) -> dict[str, tuple[float, float]]:
     """Return the minimum and maximum of each named column of the training data.
 
-    Implausible values are ignored. An extreme predictor and an extreme value of the `response` in
-    the same row confirm each other, and both count. A column is left out if it is not numeric, is
-    constant or empty, or has an infinite value.
+    Implausible values are ignored. `response` names the column of observations, and the other
+    columns are predictors. If an extreme predictor and an extreme observation confirm each other,
+    both are included in the ranges. A column is left out if it is not numeric, is constant or
+    empty, or has an infinite value.
     """
     ranges = {}
     # Each batch has the names of several columns, and their values with axes (columns, rows).
@@ -81,7 +88,8 @@ def training_ranges(
 def find_implausible_rows(column: pd.Series, observed: np.ndarray | None = None) -> np.ndarray:
     """Return a mask of a column's implausible values, except those that `observed` confirms.
 
-    The mask is all False unless the column holds floats or signed integers.
+    `observed` holds the observation of each row, if the column is a predictor. The mask is all
+    False unless the column holds floats or signed integers.
     """
     if column.dtype.kind not in "fi":
         return np.zeros(len(column), dtype=bool)
@@ -97,48 +105,51 @@ def find_implausible_rows(column: pd.Series, observed: np.ndarray | None = None)
 def find_confirmed(values: np.ndarray, is_suspect: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Return a mask of the suspect values that another column confirms, by being extreme too.
 
-    One column is the observation and the other a forecast, in either order. They come from separate
-    sources, so both are hardly ever wrong in the same row. The other column confirms a value if it
-    lies at least one span from its median, in the direction that their correlation implies, and the
-    two distances are comparable. The exceptions are faults that do affect whole rows, which are
-    fill values and a wrong temperature unit. A copy of the column confirms nothing either.
+    One column is the observation and the other a forecast, in either order. One is measured and the
+    other is computed, so both are hardly ever wrong in the same row. The other column confirms a
+    value if it lies at least one span from its median, in the direction that their correlation
+    implies, and the two distances from the medians are of similar size (see `_MAX_DISTANCE_RATIO`).
+    The exceptions are errors that do affect whole rows, which are fill values and a wrong
+    temperature unit. A copy of the column confirms nothing either.
 
     Args:
         values: floats without infinities or missing-value codes.
-        is_suspect: a mask of those that look too extreme.
-        other: the other column, in the same form.
+        is_suspect: a mask of the values that will count as outliers unless they are confirmed.
+        other: the other column, in the same form as `values`.
     """
     is_confirmed = np.zeros(len(values), dtype=bool)
     if not is_suspect.any():
         return is_confirmed
     pair = np.array([values, other])  # The axes are (2, rows).
-    # The spans and the correlation come from the complete rows that are not suspect.
-    ordinary = pair[:, ~is_suspect & ~np.isnan(values + other)]
-    if ordinary.shape[1] < _MIN_DISTINCT_VALUES:
+    # The spans and the correlation come from the rows that have both values and are not suspect.
+    unsuspected = pair[:, ~is_suspect & ~np.isnan(values + other)]
+    if unsuspected.shape[1] < _MIN_DISTINCT_VALUES:
         return is_confirmed
-    lows, highs = _inner_ranges(ordinary)
-    spans = np.where(np.isfinite(lows), highs - lows, np.ptp(ordinary, axis=1))
-    distances = pair[:, is_suspect] - np.median(ordinary, axis=1, keepdims=True)
-    # A constant column, such as a gauge that is otherwise dry, has no correlation and no span.
+    lows, highs = _span_endpoints(unsuspected)
+    spans = np.where(np.isfinite(lows), highs - lows, np.ptp(unsuspected, axis=1))
+    distances = pair[:, is_suspect] - np.median(unsuspected, axis=1, keepdims=True)
+    # A constant column, such as that of a rain gauge that is otherwise dry, has no correlation and
+    # no span.
     with np.errstate(all="ignore"):
-        correlation = np.corrcoef(ordinary)[0, 1]
+        correlation = np.corrcoef(unsuspected)[0, 1]
         size, other_size = np.abs(distances) / spans[:, None]
         ratios = distances[1] / distances[0]
     if abs(correlation) > COPY_CORRELATION:
         return is_confirmed
-    # A span of a few showers is a poor scale, so the distances may also agree in their own units.
-    agrees = (ratios >= 1 / _MAX_DISTANCE_RATIO) & (ratios <= _MAX_DISTANCE_RATIO)
-    is_comparable = (other_size >= size / _MAX_DISTANCE_RATIO_IN_SPANS) & (
+    # A span that is estimated from a few showers is unreliable, so it is also enough for the
+    # distances to be similar before they are divided by the spans.
+    is_similar_in_units = (ratios >= 1 / _MAX_DISTANCE_RATIO) & (ratios <= _MAX_DISTANCE_RATIO)
+    is_similar_in_spans = (other_size >= size / _MAX_DISTANCE_RATIO_IN_SPANS) & (
         (ratios < 0) == (correlation < 0)
     )
-    is_confirmed[is_suspect] = (other_size >= 1) & (agrees | is_comparable)
+    is_confirmed[is_suspect] = (other_size >= 1) & (is_similar_in_units | is_similar_in_spans)
     for column in pair:
         is_confirmed &= ~is_fill_value(column) & ~find_temperature_unit_errors(column)
     return is_confirmed
 
 
 def is_fill_value(values: np.ndarray) -> np.ndarray:
-    """Return a mask of the values such as 9999 that may mark a missing value, and of huge ones."""
+    """Return a mask of the values whose magnitude is in `FILL_VALUES` or is at least `_HUGE`."""
     magnitudes = np.abs(values)
     return equals_any(magnitudes, FILL_VALUES) | (magnitudes >= _HUGE)
 
@@ -155,8 +166,8 @@ def is_in_other_temperature_unit(values: np.ndarray, low: float, high: float) ->
         converted = values + KELVIN_OFFSET
     else:
         return np.zeros(len(values), dtype=bool)
-    fits = (converted >= low - _TEMPERATURE_MARGIN) & (converted <= high + _TEMPERATURE_MARGIN)
-    return fits & (np.maximum(low - values, values - high) > high - low)
+    is_near = (converted >= low - _TEMPERATURE_MARGIN) & (converted <= high + _TEMPERATURE_MARGIN)
+    return is_near & (np.maximum(low - values, values - high) > high - low)
 
 
 def find_temperature_unit_errors(values: np.ndarray) -> np.ndarray:
@@ -164,11 +175,11 @@ def find_temperature_unit_errors(values: np.ndarray) -> np.ndarray:
     is_high, is_low = values > KELVIN_OFFSET / 2, values <= KELVIN_OFFSET / 2
     counts = np.count_nonzero(is_high), np.count_nonzero(is_low)
     if 0 < min(counts) <= _MAX_WRONG_UNIT_SHARE * sum(counts):
-        usual = values[is_high if counts[0] > counts[1] else is_low]
-        low, high = usual.min(), usual.max()
+        majority = values[is_high if counts[0] > counts[1] else is_low]
+        low, high = majority.min(), majority.max()
         is_wrong = is_in_other_temperature_unit(values, low, high)
         # Temperatures are roughly symmetric, while rain and wind have their median near one end.
-        if is_wrong.any() and abs(np.median(usual) - (low + high) / 2) < (high - low) / 4:
+        if is_wrong.any() and abs(np.median(majority) - (low + high) / 2) < (high - low) / 4:
             return is_wrong
     return np.zeros(len(values), dtype=bool)
 
@@ -190,7 +201,7 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
     Returns:
         A mask of the rows with an extreme outlier, by column name. Columns without one are omitted.
     """
-    # `| 1` makes the stride odd, so that it is out of step with cycles such as the hour of the day.
+    # `| 1` makes the stride odd, so that it does not pick the same hour of every day.
     stride = (columns.shape[1] // _SAMPLE_ROWS + 1) | 1
     lows, highs = _fences(columns[:, ::stride], IMPLAUSIBLE_SPANS)
     minima, maxima = _extremes(columns)
@@ -225,18 +236,22 @@ def _fences(columns: np.ndarray, spans: float) -> tuple[np.ndarray, np.ndarray]:
 
     NaN is ignored. The fences of a column with few distinct values are infinite.
     """
-    low, high = _inner_ranges(columns)
+    low, high = _span_endpoints(columns)
     margin = spans * (high - low)
     return low - margin, high + margin
 
 
-def _inner_ranges(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the 1 % and 99 % quantiles of each column's distinct values, or −∞ and ∞."""
+def _span_endpoints(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the 1 % and 99 % quantiles of each column's distinct values.
+
+    They are −∞ and ∞ for a column with fewer than `_MIN_DISTINCT_VALUES` distinct values.
+    """
     ordered = np.sort(columns, axis=1)
-    is_new = ~np.isnan(ordered)
-    is_new[:, 1:] &= ordered[:, 1:] != ordered[:, :-1]
-    distinct = ordered[is_new]  # This joins the distinct values of all columns end to end.
-    counts = is_new.sum(axis=1)
+    is_first_occurrence = ~np.isnan(ordered)
+    is_first_occurrence[:, 1:] &= ordered[:, 1:] != ordered[:, :-1]
+    # This joins the distinct values of all columns end to end.
+    distinct = ordered[is_first_occurrence]
+    counts = is_first_occurrence.sum(axis=1)
     stops = counts.cumsum()
     starts = stops - counts
     trimmed = np.maximum(counts // 100, 1)  # Skip 1 % at each end, and at least one value.
@@ -256,12 +271,12 @@ def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def replace_invalid_with_nan(values: np.ndarray) -> np.ndarray:
     """Return numbers as floats, with NaN for infinite values and missing-value codes.
 
-    Huge values are clipped so that arithmetic on them cannot overflow. The result is the array
-    itself if nothing needs to change.
+    Values beyond ±`_MAX_MAGNITUDE` are clipped so that arithmetic on them cannot overflow. The
+    result is the array itself if nothing needs to change.
     """
     values = values.astype(float, copy=False)
     # This cheap test for values below -900 or above 9e19 finds every infinite value, missing-value
-    # code and huge value.
+    # code and value that must be clipped.
     if not has_extreme_magnitude(values).any():
         return values
     is_invalid = np.isinf(values) | is_missing_code(values)

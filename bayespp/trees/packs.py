@@ -1,16 +1,18 @@
-"""The layout in which many nodes of decision trees are passed to JAX-compiled code at once.
+"""Arrange many nodes of decision trees in arrays, to pass them to JAX-compiled code at once.
 
 JAX compiles a function anew for every array shape, while the nodes of a tree all have different
-numbers of *rows* (training observations). Nodes are therefore processed in groups that are padded
-to a fixed shape:
+numbers of *rows* (training observations). The row indices of many nodes are therefore put into one
+array of shape (tiles, TILE_SIZE), which is padded to a fixed size:
 
-- A *tile* is a block of `TILE_SIZE` consecutive *slots*, and each slot holds the index of one
-  training row. A node occupies whole tiles. Its unused slots repeat its last row with weight 0.
-- A *pack* is a group of whole nodes, from any trees and depths, that one compiled call handles.
-  Before that call, the pack is filled up to its capacity with spare tiles of weight 0.
+- A *tile* is `TILE_SIZE` consecutive elements of that array, which are called *slots*. Each slot
+  holds the index of one training row. A node occupies whole tiles. Its unused slots repeat its last
+  row, with the weight 0 so that they do not affect sums.
+- A *pack* is a set of whole nodes, from any trees and depths, that one call of a compiled function
+  handles. Before that call, *spare* tiles of weight 0 are appended until the pack has a fixed
+  number of tiles, its *capacity*.
 
-While trees grow, the row indices of all their nodes are kept in one array, the *row list*, in which
-each node is a contiguous segment.
+While trees grow, the row indices of all their nodes are stored in one array, the *row list*, in
+which each node is a contiguous segment.
 
 The imported `starts_from_lengths` gives the starts of consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `pad` extends the first axis of an array to a given length with the value `fill`.
@@ -29,7 +31,8 @@ from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import AnyArray, pad
 
 TILE_SIZE = 8  # Tiles are short because most nodes have few rows.
-# Compiled code has room for this many nodes. The last one is reserved for the spare tiles.
+# The compiled functions return results for this many nodes. The last node is a dummy, to which the
+# spare tiles belong.
 NODES_PER_PACK = 1024
 _TILES_PER_PACK = 2048  # The capacity of a pack, unless a single node needs more.
 
@@ -60,7 +63,7 @@ class PaddedPack(NamedTuple):
 
 @dataclass(frozen=True)
 class NodePack:
-    """A group of nodes whose rows are arranged in tiles, without the spare tiles.
+    """A pack of nodes whose rows are arranged in tiles, without the spare tiles.
 
     Attributes:
         rows: the training row in each slot, of shape (tiles, TILE_SIZE).
@@ -138,7 +141,7 @@ class NodePack:
 
 
 def fills_half_a_pack(lengths: np.ndarray) -> bool:
-    """Return whether nodes with these numbers of rows would fill half of a pack of the usual size.
+    """Return whether nodes with these numbers of rows fill at least half of `_TILES_PER_PACK`.
 
     Compiled code takes equally long for every pack, so a nearly empty one wastes time.
     """
@@ -153,8 +156,8 @@ def select_nodes_for_pack(lengths: np.ndarray) -> np.ndarray:
     """
     tile_counts = _count_tiles(lengths)
     max_tiles = tile_counts.max()
-    # The keys put large nodes first. They get the smallest possible dtype, because for integers of
-    # up to 16 bits, NumPy's stable sort is a fast radix sort.
+    # `sort_keys` puts large nodes first. It gets the smallest possible dtype, because for integers
+    # of up to 16 bits, NumPy's stable sort is a fast radix sort.
     sort_keys = (max_tiles - tile_counts).astype(np.min_scalar_type(max_tiles))
     remaining = np.argsort(sort_keys, kind="stable")
     is_selected = np.zeros(len(lengths), dtype=bool)

@@ -1,15 +1,16 @@
 """Rebuild models and fits from the records of a model file.
 
 A model describes a statistical method, a fit is the result of fitting it, and a model file is a fit
-saved to disk. The file consists of records, each of which is a type name with a dictionary of
-fields. `io.storage.records` reads them, innermost first, and calls `rebuild_record` to turn each
-into an object.
+saved to disk. The file consists of records, each of which is a type name with a dictionary of named
+values, its fields. A field can hold further records. `io.storage.records` reads them, innermost
+first, and calls `rebuild_record` to turn each into an object.
 
-A "model" record holds the model's options as `fields`, and its `kind`, which is the name under
-which its class is registered in `MODEL_CLASSES`. A "fit" record is a single fit. A "groups" record
-holds separate fits to groups of the training rows, such as one per station. A "values" record is a
-plain dictionary. A fit's schema describes the columns of its training table, and a `State` is a
-dictionary of saved values.
+A "model" record has two fields. `fields` holds the arguments of the model's constructor, and `kind`
+is the name under which its class is registered in `MODEL_CLASSES`. A "fit" record is a single fit.
+A "groups" record holds separate fits to groups of the training rows, such as one per station. A
+"values" record is returned as the dictionary of its fields. `State` is the type of such
+dictionaries, and the field `state` of a fit holds what its method learned. A fit's schema records
+the types, units and ranges of the columns of its training data.
 """
 
 from dataclasses import replace
@@ -38,10 +39,11 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
             own, import the module that defines it first.
         functions: your own Python functions that the model holds, such as the NumPyro function that
             you gave to the model `Program`. The file stores only their names. Give a list, or a
-            dictionary by those names. A function that no longer gives the same values is refused.
+            dictionary by those names. It is an error if a function computes different values than
+            it did in training.
 
     Returns:
-        The fit.
+        The fitted model.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -68,17 +70,17 @@ def rebuild_record(format_version: int, record: Record) -> object:
             return build_model(fields["kind"], fields["fields"])
         case "model":
             raise ModelFileError(
-                f"The file holds the kind `{fields['kind']}`, which bayespp {__version__} does not "
-                "know. For a method of your own, import its module first, or give "
-                "`--import FILE.py`. If a newer version wrote the file, upgrade bayespp."
+                f"The file holds a model of the kind `{fields['kind']}`, which is not defined in "
+                f"bayespp {__version__}. For a method of your own, import its module first, or "
+                "give `--import FILE.py`. If a newer version wrote the file, upgrade bayespp."
             )
         case "fit":
-            return _with_outer_fields(_rebuild_fit(fields), fields)
+            return _add_schema_and_observations(_rebuild_fit(fields), fields)
         case "groups":
             # `by` names the grouping columns, `keys` holds each group's values in them, and
-            # `unfitted` holds the rows of the groups that failed.
+            # `unfitted` holds the rows of the groups that could not be fitted.
             arguments = {key: fields[key] for key in ("model", "by", "keys", "fits", "unfitted")}
-            return _with_outer_fields(GroupedFit(**arguments), fields)
+            return _add_schema_and_observations(GroupedFit(**arguments), fields)
     raise ModelFileError(
         f"The file holds a `{record_type}`, which bayespp {__version__} does not know. If a newer "
         "version wrote it, upgrade bayespp."
@@ -86,10 +88,10 @@ def rebuild_record(format_version: int, record: Record) -> object:
 
 
 def _rebuild_fit(fields: State) -> Fit:
-    """Let the model restore its fit from the saved state, and add what every fit records.
+    """Rebuild a fit with its model's `restore` method, and add what every fit stores.
 
     That is the numbers of rows used and left out, the time of the last observation and, for a model
-    that can be updated with new observations, the training rows that it keeps (its `History`).
+    that can be updated with new observations, the training rows, which are stored as a `History`.
     """
     model = fields["model"]
     try:
@@ -108,17 +110,22 @@ def _rebuild_fit(fields: State) -> Fit:
     )
 
 
-def _with_outer_fields(fit: Fit, fields: State) -> Fit:
-    """Add what only an outermost fit has: the schema, and observations without a forecast."""
-    unmatched = fields.get("unmatched_observations")  # Formats 1 and 2 did not keep those.
+def _add_schema_and_observations(fit: Fit, fields: State) -> Fit:
+    """Add the schema, and the observations that `update` received before their forecasts.
+
+    Only a fit that is not contained in another fit has these. `_set` assigns attributes of the
+    otherwise immutable fit.
+    """
+    # Versions 1 and 2 of the file format did not store these observations.
+    unmatched = fields.get("unmatched_observations")
     return fit._set(_schema=_rebuild_schema(fields), _unmatched_observations=unmatched)
 
 
 def _rebuild_schema(fields: State) -> Schema | None:
     """Return the saved description of the training table's columns, or None if there is none.
 
-    What an older file lacks is taken from `declared_schema`, which describes the columns as far as
-    the model's options do.
+    What an older file lacks is taken from `declared_schema`, which builds a schema from the model's
+    arguments alone, such as its `units`.
     """
     if fields["schema"] is None:
         return None

@@ -1,9 +1,10 @@
-"""Penalized regression, for models with splines, random effects and spatial fields.
+"""Penalized regression, for models with splines, random effects and spatial Gaussian processes.
 
-`problem` standardizes the coefficients, and `smoothness` fits them together with the strength of
-each penalty. It uses Newton's method from `sparse_newton`, whose Hessian is computed in
-`cross_products` and inverted in `arrowhead`. `spatial_range` estimates the range of a spatial
-field.
+The module `problem` rescales the design matrix, so that the coefficients do not depend on the units
+of the data. `smoothness` estimates them together with the strength of each penalty. It uses
+Newton's method from `sparse_newton`, whose Hessian is computed in `cross_products` and inverted in
+`arrowhead`. `spatial_range` estimates the distance over which the correlation of a Gaussian process
+decays.
 
-The fit alternates Newton steps for the coefficients with updates of the penalties.
+The estimation alternates Newton steps for the coefficients with updates of the penalties.
 """

@@ -1,7 +1,8 @@
-"""Rules for the NetCDF layouts of particular programs and data sets.
+"""Handle the ways in which particular programs and data sets arrange their NetCDF files.
 
 `bayespp.io.cf.stations` calls these functions while it converts an xarray Dataset to a table. They
-cover four layouts that go beyond the Climate and Forecast (CF) metadata conventions:
+cover four types of file whose variables and dimensions go beyond the Climate and Forecast (CF)
+metadata conventions:
 
 - verif, a program for forecast verification, stores its data on the dimensions `time`, `leadtime`
   and `location`.
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 _VERIF_SCORE_NAME = re.compile(r"(?i)(^|_)(pit|crps|crpss|mae|rmse|ign|ignorance|brier|bs)($|_)")
-# These variables are in the unit of the forecast quantity. `obs` holds the observations, `fcst` a
-# deterministic forecast, `x` the quantiles and `ensemble` the ensemble members.
+# These variables are in the unit of what is forecast, such as °C. `obs` holds the observations,
+# `fcst` a deterministic forecast, `x` the quantiles and `ensemble` the ensemble members.
 _VERIF_PHYSICAL_VARIABLES = ("obs", "fcst", "x", "ensemble", "ensemble_mean")
 _VERIF_DIMENSIONS = ("time", "leadtime", "location")
 # In a verif file, a value is missing if it equals the first number or exceeds the second.
@@ -69,7 +70,7 @@ def is_verif_score(name: object) -> bool:
 
 
 def is_verif_dataset(dataset: "Dataset") -> bool:
-    """Return whether a Dataset has verif's layout, or is a selection from one that has."""
+    """Return whether a Dataset is arranged like a verif file, or like a subset of one."""
     if "leadtime" not in dataset.variables:
         return False
     names = {*dataset.variables, *dataset.sizes}
@@ -160,13 +161,16 @@ def reforecast_years(dataset: "Dataset") -> "Variable | None":
     if "year" not in dataset.coords or "time" not in dataset.variables:
         return None
     years = dataset.variables["year"]
-    is_counter = years.dtype.kind in "iuf" and np.isin(years, range(1, _REFORECAST_YEARS + 1)).all()
-    # A `year` along the same dimension as `time` usually just labels the times. The exception is
-    # a Dataset that also has `step`, which is EUPPBench's name for the lead time.
-    labels_times = (
+    counts_from_1_to_20 = (
+        years.dtype.kind in "iuf" and np.isin(years, range(1, _REFORECAST_YEARS + 1)).all()
+    )
+    # A `year` along the same dimension as `time` usually gives the year of each time, and does not
+    # mark reforecasts. The exception is a Dataset that also has `step`, which is EUPPBench's name
+    # for the lead time.
+    is_year_of_time = (
         years.dims and years.dims == dataset.variables["time"].dims and "step" not in dataset
     )
-    return years if is_counter and not labels_times else None
+    return years if counts_from_1_to_20 and not is_year_of_time else None
 
 
 def assign_reforecast_times(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFrame:
@@ -216,11 +220,11 @@ def _keep_newest_reforecasts(
     weather model, so they are never mixed. A reforecast that has data is preferred to a newer one
     that is entirely missing.
     """
-    groups = [table[key] for key in ("station", "init_time") if key in table]
+    group_by = [table[name] for name in ("station", "init_time") if name in table]
     has_data = table[list(data_columns)].notna().any(axis=1)
-    newest = production_times.groupby(groups, dropna=False).transform("max")
+    newest = production_times.groupby(group_by, dropna=False).transform("max")
     newest_with_data = (
-        production_times.where(has_data).groupby(groups, dropna=False).transform("max")
+        production_times.where(has_data).groupby(group_by, dropna=False).transform("max")
     )
     keep = production_times == newest_with_data.fillna(newest)
     # Nothing is lost by dropping a row that is empty or that has an exact duplicate.
@@ -229,6 +233,6 @@ def _keep_newest_reforecasts(
         "A later `time` has a reforecast of the same run, so the earlier reforecast was dropped. "
         "To keep the earlier one, select along `time` with xarray and pass the Dataset.",
         rows=int(is_lost.sum()),  # No warning is issued if this is 0.
-        code="superseded_reforecast",
+        code="superseded_reforecast",  # This identifies the type of warning.
     )
     return table[keep]

@@ -5,16 +5,18 @@ There are two parsers, which are meant to give the same table (DataFrame).
 - The general parser splits every line with Python's `csv` module. It accepts irregular files, such
   as those with lines of free text, lines of column totals or repeated headers among the rows. It is
   used for every file of up to `_SAMPLE_SIZE` characters, and for any file that the Arrow parser
-  declines.
+  cannot handle.
 - The Arrow parser in the module `arrow_reader` uses PyArrow, and is far faster. It is tried first
-  for larger files, and declines a file unless every line below the header is a row of data or is
+  for larger files, but it handles a file only if every line below the header is a row of data or is
   empty.
 
-Exports from the online weather service Open-Meteo, in CSV or JSON, have a layout of their own.
-They are recognized here and passed to the module `open_meteo`.
+Exports from the online weather service Open-Meteo, in CSV or JSON, have a format of their own. They
+are recognized here and passed to the module `open_meteo`.
 
 `ReadOptions` holds the user's arguments of `bayespp.read`. Only its `encoding` is used here, and
-the rest is passed on. A `CsvLine` is a pair of a line number and the text of that line's cells.
+the rest is passed on. A `CsvLine` is a pair of a line number and the text of that line's cells,
+which are the strings between the separators. A legend is free text above or below the table, such
+as a data provider's description of the site and the variables.
 """
 
 import bz2
@@ -39,14 +41,17 @@ from bayespp.io.csv.legends import find_row_pattern, find_table_start
 from bayespp.io.csv.lines import HEADER_SEARCH_LINES, CsvLine, could_be_header
 from bayespp.io.options import ReadOptions
 
-# These separators are tried first. If none fits, the cells are taken to be separated by spaces.
+# These separators are tried first. If none is accepted, the separator is taken to be a space.
 _SEPARATORS = "\t;,|"
-# A separator fits if at least this share of the lines has the same number of cells.
+# A separator can be accepted if it splits at least this share of the lines into the same number of
+# cells.
 _MIN_CONSISTENT_SHARE = 0.5
-# If a separator fits a smaller share of the lines than this, the others may be a legend.
-_CLEAR_SHARE = 0.9
-# The Arrow parser is tried for files of more than this many bytes or characters. It infers its
-# settings from this much of each end of the file, and from `_SAMPLE_LINES` lines of the tail.
+# If that share is at least this large, the separator is accepted at once. Otherwise, the remaining
+# lines may be a legend, so `_detect_separator` first looks for a table below a legend.
+_CONCLUSIVE_SHARE = 0.9
+# The Arrow parser is tried for files of more than this many bytes or characters. It first inspects
+# a sample: the first and last `_SAMPLE_LINES` lines of the table, which are taken from this many
+# bytes or characters at each end of the file.
 _SAMPLE_SIZE = 100_000
 _SAMPLE_LINES = 60
 
@@ -126,7 +131,8 @@ def _try_arrow(
         return None
     head, separator = _detect_separator(head)
     last_lines = "\n".join(tail.rstrip().split("\n")[-_SAMPLE_LINES:])
-    # The Arrow parser infers its settings from these first and last lines.
+    # The Arrow parser infers the header and the column types from the first lines. It uses the last
+    # lines to check that the file ends with rows of data.
     sample = CsvSample(
         head=_sample_head(_split_lines(head, separator, HEADER_SEARCH_LINES)),
         tail=_split_lines(last_lines, separator, _SAMPLE_LINES),
@@ -140,6 +146,7 @@ def _try_arrow(
 
 def _sample_head(lines: list[CsvLine]) -> list[CsvLine]:
     """Keep any legend at the top of a file, and the first `_SAMPLE_LINES` lines of the table."""
+    # `find_table_start` gives the position of the first line below the legend, or None.
     return lines[: (find_table_start(lines, find_row_pattern(lines)) or 0) + _SAMPLE_LINES]
 
 
@@ -156,8 +163,8 @@ def decode_text(content: bytes, encoding: str | None = None) -> str:
 
     Unless the content looks like UTF-16 or UTF-32, UTF-8 is tried first and then Windows-1252. Any
     byte order mark is removed, and so are trailing NUL and DOS end-of-file characters. There is a
-    warning if text that was decoded as Windows-1252 looks garbled, and an error if no encoding
-    fits.
+    warning if text that was decoded as Windows-1252 looks garbled, and an error if no encoding can
+    decode the content.
     """
     if encoding is None:
         encoding = _detect_utf16_or_utf32(content)
@@ -196,12 +203,15 @@ def _detect_utf16_or_utf32(content: bytes) -> str | None:
 def _detect_separator(text: str) -> tuple[str, str]:
     """Return the text and its separator.
 
-    The separator is the best of `_SEPARATORS`, or a space if none of them fits. Excel accepts a
-    first line such as `sep=;` that declares the separator. If there is one, it is left empty in the
-    returned text, so that the other lines keep their numbers.
+    The separator is the one of `_SEPARATORS` that splits the lines most consistently. If that is
+    not conclusive, it is the one that yields the most numbers in rows below a header. If there are
+    no such numbers and the consistent share is below `_MIN_CONSISTENT_SHARE`, it is a space.
+
+    Excel accepts a first line such as `sep=;` that gives the separator. If there is one, it is left
+    empty in the returned text, so that the other lines keep their numbers.
     """
-    if declaration := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
-        return text[declaration.end() :], declaration[1]
+    if sep_line := re.match(r'"?sep=(.)"?[;,\t]*(?=\r|\n)', text):
+        return text[sep_line.end() :], sep_line[1]
     head = text[: 2 * _SAMPLE_SIZE]
     samples = {
         candidate: _split_lines(head, candidate, HEADER_SEARCH_LINES) for candidate in _SEPARATORS
@@ -209,8 +219,9 @@ def _detect_separator(text: str) -> tuple[str, str]:
     scores = {candidate: _score_separator(lines) for candidate, lines in samples.items()}
     separator = max(scores, key=scores.__getitem__)
     consistent_share, _ = scores[separator]
-    # An Open-Meteo export consists of tables of different widths, so its share may be low.
-    if consistent_share >= _CLEAR_SHARE or open_meteo.UTC_OFFSET_COLUMN in text[:200]:
+    # An Open-Meteo export consists of tables with different numbers of columns, so its share may be
+    # low.
+    if consistent_share >= _CONCLUSIVE_SHARE or open_meteo.UTC_OFFSET_COLUMN in text[:200]:
         return text, separator
     counts = {candidate: _count_table_numbers(lines) for candidate, lines in samples.items()}
     if any(counts.values()):
@@ -219,7 +230,9 @@ def _detect_separator(text: str) -> tuple[str, str]:
 
 
 def _count_table_numbers(lines: list[CsvLine]) -> int:
-    """Count the numbers in the rows of a table within a legend, or return 0 if there is none."""
+    """Count the numbers in the rows of data below any legend, or return 0 if no header is found."""
+    # `pattern` describes a typical row of data. Its `numeric` lists the positions of the cells that
+    # hold numbers or times, and its `matches` tests whether a line looks like such a row.
     pattern = find_row_pattern(lines)
     start = find_table_start(lines, pattern)
     if pattern is None or start is None:

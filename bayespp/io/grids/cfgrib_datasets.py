@@ -1,7 +1,10 @@
 """Use the GRIB keys that cfgrib keeps in the attributes of an xarray Dataset.
 
-cfgrib gives the longitude and latitude of each grid point, but no projection. It copies some keys
-of ecCodes to attributes such as `GRIB_gridType`, from which part of that information is recovered.
+cfgrib is the package that opens GRIB files as xarray Datasets, by means of the library ecCodes. A
+key is ecCodes's term for a named item of a GRIB message's metadata, such as `gridType`.
+
+cfgrib gives the longitude and latitude of each grid point, but no map projection. It copies some
+keys to attributes such as `GRIB_gridType`, from which part of the projection is recovered.
 """
 
 from typing import TYPE_CHECKING
@@ -13,8 +16,9 @@ from bayespp.io.grids.projection import GridMapping
 if TYPE_CHECKING:
     from xarray import Variable
 
-# cfgrib does not keep the shape of the Earth, which hardly affects the directions of the axes.
-_ANY_SPHERE = {"earthIsOblate": 0, "radius": 6_371_229.0}
+# cfgrib does not copy the keys for the shape of the Earth. That shape hardly affects the directions
+# of a grid's axes, so a sphere is assumed.
+_SPHERICAL_EARTH_KEYS = {"earthIsOblate": 0, "radius": 6_371_229.0}
 
 
 def cfgrib_keys(variable: "Variable") -> GribMessage:
@@ -27,28 +31,34 @@ def cfgrib_keys(variable: "Variable") -> GribMessage:
 
 
 def axis_mapping_from_cfgrib(variable: "Variable") -> GridMapping | None:
-    """Return a CF grid mapping with the axes of a variable's grid, or None if that is unknown.
+    """Return a map projection that gives the directions of the x and y axes of a variable's grid.
 
-    By default, cfgrib keeps the necessary keys only for Lambert conformal and rotated grids.
+    The result is a grid mapping, which is the dictionary of attributes that describes a projection
+    in the Climate and Forecast (CF) conventions. It is None if a necessary key is missing. By
+    default, cfgrib copies those keys only for Lambert conformal and rotated grids.
     """
     try:
-        return grib_grid_mapping({**cfgrib_keys(variable), **_ANY_SPHERE})
+        return grib_grid_mapping({**cfgrib_keys(variable), **_SPHERICAL_EARTH_KEYS})
     except KeyError:
         return None
 
 
-def _is_misplaced(keys: GribMessage) -> bool:
+def _has_wrong_coordinates(keys: GribMessage) -> bool:
     """Return whether cfgrib gives wrong coordinates to the grid that has these keys."""
+    # In the names of keys, i runs along a row of the grid (x), and j along a column (y). In the
+    # names of grid types, "ll" is a latitude-longitude grid and "gg" is a Gaussian grid.
     grid_type = keys.get("gridType")
     is_rotation_ignored = grid_type == "rotated_gg" or keys.get("angleOfRotationInDegrees")
     if keys.get("jPointsAreConsecutive") or is_rotation_ignored:
         return True
     if grid_type in ("lambert", "polar_stereographic", "mercator"):
-        # These are always located as if they started in the south-west.
+        # cfgrib's coordinates for these grids always assume that the first point is in the
+        # south-west.
         return bool(keys.get("iScansNegatively") or not keys.get("jScansPositively", 1))
     if grid_type in ("regular_ll", "regular_gg"):
-        # The longitudes are sorted, but the values are not. That is wrong if the rows run westward,
-        # or if only their last point lies beyond 360 degrees, because ecCodes then wraps that one.
+        # cfgrib sorts the longitudes, but does not reorder the data values to match. That is wrong
+        # if the rows run westward, or if only their last point lies beyond 360 degrees, because
+        # ecCodes then subtracts 360 from that longitude alone.
         first, last = (
             keys.get(f"longitudeOf{end}GridPointInDegrees", 0) for end in ("First", "Last")
         )
@@ -58,9 +68,9 @@ def _is_misplaced(keys: GribMessage) -> bool:
 
 
 def warn_if_misplaced_by_cfgrib(variable: "Variable") -> None:
-    """Warn if a variable comes from a grid whose scanning mode or rotation cfgrib ignores."""
+    """Warn if cfgrib ignores the rotation of a variable's grid, or the order of its points."""
     keys = cfgrib_keys(variable)
-    if _is_misplaced(keys):
+    if _has_wrong_coordinates(keys):
         warn(
             f"The Dataset comes from a GRIB grid of type `{keys.get('gridType')}`, whose points "
             "are stored in a way for which cfgrib gives wrong coordinates. Pass the path of the "

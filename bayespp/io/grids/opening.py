@@ -1,14 +1,14 @@
 """Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
 
 This is the entry point for reading grids. A `Grid` is a set of gridded variables whose values are
-read on demand. Inputs that are not grids are handed back, to be read as tables (DataFrames).
+read on demand. Inputs that are not grids are returned, to be read as tables (DataFrames).
 
 Each input is a `SourcePart`, called a part here. Its `source` is the path of one file, or one
-object in memory. Its `columns` hold the values that the file's folders give, so that a file below
-`model=gfs/` has `{"model": "gfs"}`. A gridded input yields source variables (`SourceVariable`),
-each of which is one variable on one vertical level in that input. Their `time_keys` give the
-weather model and the times of their values, and their `members` are the labels of the ensemble
-members.
+object in memory. Its `columns` hold the values from any folders named `name=value` in the file's
+path, so that a file below `model=gfs/` has `{"model": "gfs"}`. A gridded input yields source
+variables (`SourceVariable`), each of which is one variable on one vertical level in that input. A
+source variable's `time_keys` lists the combinations of weather model and times for which it has
+values, and its `members` are the labels of its ensemble members.
 
 `ReadOptions` holds the user's arguments of `bayespp.read`. Those used here are `variables` (the
 variables to keep), `units` (a unit for each pattern of variable names), and `roles` (the user's
@@ -75,7 +75,9 @@ def open_grids(parts: Sequence[SourcePart], options: ReadOptions) -> OpenedInput
             "The gridded input has no numeric variable on its grid. Check that the files, or your "
             "selection from the Dataset, include the variables that you need."
         )
-    # `combine_sources` joins the source variables that hold the same quantity and level.
+    # `rotate_vectors` makes vector components, such as those of the wind, point east and north
+    # instead of along the grid's axes. `combine_sources` then joins the source variables that hold
+    # the same weather variable on the same vertical level.
     grid = Grid(combine_sources(rotate_vectors(variables, options)), options)
     if options.variables:
         grid = grid.select_variables(options.variables)
@@ -89,7 +91,7 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
     need not be opened again.
     """
     source = part.source
-    # Attributes identify xarray objects here, because xarray is an optional dependency.
+    # xarray objects are recognized with `hasattr`, because xarray is an optional dependency.
     if hasattr(source, "to_dataset") and getattr(source, "name", None):  # A named DataArray.
         source = source.to_dataset()
     if hasattr(source, "data_vars"):  # A Dataset.
@@ -114,7 +116,11 @@ def _open_part(part: SourcePart, options: ReadOptions) -> list[SourceVariable] |
 def _list_variables(
     grids: Sequence[DatasetGrid], options: ReadOptions, file: TrackedFile | None
 ) -> list[SourceVariable]:
-    """Return the source variables on all the grids of one Dataset, which came from `file`."""
+    """Return the source variables on all the grids of one Dataset.
+
+    `file` is the file that the Dataset came from, or None for a Dataset in memory. Each of `grids`
+    pairs the variables on one grid with the positions of its points (its geometry).
+    """
     return [
         variable
         for dataset, geometry in grids
@@ -125,10 +131,10 @@ def _list_variables(
 def _apply_user_units(
     variables: Sequence[SourceVariable], part: SourcePart, options: ReadOptions
 ) -> Iterator[SourceVariable]:
-    """Replace the declared units by those in the user's `units` option. No value is converted.
+    """Replace the input's units by those in the user's `units` option. No value is converted.
 
-    The user may name a variable with or without its level, as "t_850" or "t". Both are in its
-    `names`. There is a warning if a file declares a different unit.
+    The user may name a variable with or without its vertical level, as "t_850" or "t". Both are in
+    its `names`. There is a warning if the file's metadata has a different unit.
     """
     # This gives a (name, unit) pair for each name that matches a pattern in `options.units`.
     user_units = match_user_units(
@@ -143,7 +149,7 @@ def _apply_user_units(
 
 
 def _apply_folder_labels(variable: SourceVariable, part: SourcePart) -> SourceVariable:
-    """Label a variable with the weather model and the member that its file's folders name.
+    """Label a variable from any folders `model=NAME` and `member=NAME` in its file's path.
 
     A folder `member=NAME` applies only to a variable that has a single member.
     """
@@ -153,5 +159,6 @@ def _apply_folder_labels(variable: SourceVariable, part: SourcePart) -> SourceVa
         variable = replace(variable, time_keys=time_keys)
     if "member" in part.columns and len(variable.members) == 1:
         members = (str(part.columns["member"]),)
+        # The folder shows that this is a member of an ensemble, not a deterministic forecast.
         variable = replace(variable, members=members, may_be_deterministic=False)
     return variable

@@ -1,10 +1,10 @@
 """Recognize tables that other programs wrote, and translate their columns to those of bayespp.
 
-Three layouts are recognized by their column names: the forecast tables and the observation tables
-of the UK Met Office's post-processing system IMPROVER, and the text format of the verification
-program `verif`.
+A layout is the set of columns that one program writes. Three layouts are recognized: the forecast
+tables and the observation tables of the UK Met Office's post-processing system IMPROVER, and the
+text format of the verification program `verif`.
 
-A role is the standard name of a column that says which forecast a row belongs to: `station`,
+A role is bayespp's standard name for one of the columns that identify a row's forecast: `station`,
 `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an ensemble).
 Each layout has a default column for some of the roles, and `apply_default_roles` gives these
 columns the standard names. The user's argument `roles`, which maps roles to column names, takes
@@ -24,7 +24,7 @@ from bayespp.table.roles import Roles, apply_default_roles
 
 
 def convert_known_layout(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """Convert a table in one of the known layouts. Any other table is returned unchanged."""
+    """Convert a table in one of the three layouts. Any other table is returned unchanged."""
     names = set(table.columns)
     if {"time", "wmo_id", "forecast", "forecast_reference_time"} <= names:
         return _convert_met_office_forecasts(table, roles)
@@ -55,9 +55,9 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
     """
     units = dict(table.attrs.get("units", {}))
     if "units" in table:
-        stated_units = table["units"].dropna().unique()
-        if len(stated_units) == 1:
-            units["forecast"] = stated_units[0]
+        distinct_units = table["units"].dropna().unique()
+        if len(distinct_units) == 1:
+            units["forecast"] = distinct_units[0]
     member_column = "percentile" if "percentile" in table else "realization"
     if member_column == "percentile":
         # `restore_decimals` removes the floating-point error that the division leaves.
@@ -69,11 +69,13 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
         "lead_hours": "forecast_period",
         "member": member_column,
     }
-    # The key columns are those that together identify a row, and `identifiers` lists them.
-    # `diagnostic` is the forecast variable, and `period` is the time over which it is aggregated.
+    # `identifiers` lists the columns that together identify a row, which the warning calls key
+    # columns. `diagnostic` is the forecast variable, and `period` is the time over which it is
+    # aggregated.
     identifiers = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
     is_superseded = table.duplicated([name for name in identifiers if name in table], keep="last")
     # `warn` puts the number of rows before the message, and does nothing if that number is 0.
+    # `code` identifies the type of warning.
     warn(
         "These rows of the Met Office forecast table were dropped, because a later row has the "
         "same station, times, member and other key columns. The last such row was kept.",
@@ -89,10 +91,10 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
 
 
 def _convert_verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
-    """Convert a table in the text format of `verif`, and replace its missing-value code with NaN.
+    """Convert a table in the text format of `verif`, and mark its missing values with NaN.
 
     Columns of verification scores are dropped. They are computed from the observation, so they
-    would leak it into a model that uses all columns as predictors.
+    would leak it into a statistical model that uses all columns as predictors.
     """
     table = table.drop(columns=[name for name in table if is_verif_score(name)])
     for name, values in table.items():

@@ -1,4 +1,4 @@
-"""The `Anomalies` model, which fits another model to standardized anomalies, and its fit.
+"""The `Anomalies` model, which fits another statistical model to standardized anomalies.
 
 The climatology of a column is its mean and standard deviation as smooth functions of the place and
 the time. A standardized anomaly is (value − mean) / standard deviation. The relation between the
@@ -6,19 +6,18 @@ anomalies of forecasts and those of observations is similar at all places and in
 small model can describe it. This method is known as standardized anomaly model output statistics,
 or SAMOS (Dabernig et al. 2017).
 
-A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
-the base is the model that is fitted to the anomalies. Members are the individual forecasts of an
-ensemble. A model's option `members` gives the names or glob patterns of their columns, and
-`ens_mean` is their mean. Each climatology is a normal regression that is fitted with `EMOS`
-(ensemble model output statistics). A `Blend`, which cannot be the base, is the model that merges
-the latest runs of several weather models.
+A table is a pandas DataFrame with one row per forecast, such as that for one station and time. The
+response is the observed column, and the base is the model that is fitted to the anomalies. Members
+are the individual forecasts of an ensemble. A model's option `members` gives the names or glob
+patterns of their columns, and `ens_mean` is their mean. Each climatology is a normal regression
+that is fitted with `EMOS` (ensemble model output statistics). A `Blend`, which cannot be the base,
+is the model that merges the latest runs of several weather models.
 
-A model is a frozen description of a statistical method, a fit is the result of fitting it, and a
-model file is a fit saved to disk, in which `kind` names the type of model. `State` is the
-dictionary that such a file stores. The base classes `Model` and `Fit` provide the public `fit`,
-`predict`, `save` and `summary`, which call the methods that are overridden here. They pass a
-`Context` with the settings of the call. A model that contains another one fits it with
-`fit_within`, and forecasts with `predict_within`.
+A model is an immutable description of a statistical method, and a fit is the result of fitting it.
+In a saved fit, `kind` names the type of model, and a `State` is the dictionary of learned values.
+The superclasses `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which
+call the methods that are overridden here. They pass a `Context` with the settings of the call. A
+model that contains another one fits it with `fit_within`, and forecasts with `predict_within`.
 
 `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a column,
 ignoring letter case and spacing. `walk_models` yields a model and all the models inside it.
@@ -68,7 +67,8 @@ from bayespp.table.roles import coordinate_columns, elevation_columns
 from bayespp.table.rows import standard_order
 from bayespp.table.units import is_difference_name
 
-# A predictor counts as a forecast of the response if their absolute correlation reaches this value.
+# A predictor is assumed to be a weather model's forecast of the response, and so is standardized,
+# if their absolute correlation reaches this value.
 _MIN_FORECAST_CORRELATION = 0.3
 # A climatological standard deviation is never below this fraction of its mean over the training
 # rows. The limit is higher for amounts such as rain, because at a place that was nearly always dry,
@@ -81,20 +81,22 @@ _MIN_SD_FRACTION_FOR_AMOUNTS = 0.5
 class Anomalies(Model):
     """A model that fits `base` to standardized anomalies (SAMOS, Dabernig et al. 2017).
 
-    An anomaly is (value − climatological mean) / climatological standard deviation. The response
-    and each forecast of it get a smooth climatology of their own, so that one small model serves
-    every place and season. The fit has the fit of the base as `base`, and the `climatologies`.
+    An anomaly is (value − climatological mean) / climatological standard deviation. The observed
+    column (the response) and each forecast of it get a smooth climatology of their own, so that one
+    small model serves every place and season. The fitted model has the attributes `base`, which is
+    the fitted `base` model, and `climatologies`.
 
     Args:
-        base: any model except a `Blend`. If it has the lower bound 0, or the response has many
-            exact zeros, as rain does, values are only divided by their standard deviation. It
-            cannot have other bounds.
+        base: any model except a `Blend`. If its forecasts have the lower bound 0, or the response
+            has many exact zeros, as rain does, values are only divided by their standard deviation.
+            It cannot have other bounds.
         formula: the terms of the climatologies, written as in EMOS: those of the mean, then `|`,
             then those of the log standard deviation. They may use the derived columns `season_cos`,
             `season_sin` and `hour_of_day`. The default has the season, the hour, a smooth function
             of longitude and latitude, and the elevation, as far as the table has the data for them.
-        columns: names or globs of the forecasts to standardize, in addition to the base's members.
-            The default is those predictors of the base that are correlated with the response.
+        columns: names or glob patterns of the forecast columns to standardize, in addition to the
+            ensemble `members` of `base`. The default is those predictors of `base` that are
+            correlated with the response.
 
     Example:
         >>> import bayespp as bpp
@@ -113,9 +115,9 @@ class Anomalies(Model):
     def __post_init__(self) -> None:
         """Raise a `SpecError`, the error for invalid options, if the base or formula is wrong."""
         super().__post_init__()
-        # A model's requirements say what it needs from a table, and which bounds its response has.
-        # `issues_forecasts` marks a Blend, which merges several runs instead of giving
-        # one forecast per row of the table.
+        # `_requirements` describes the input that a model needs, and the bounds of its forecasts.
+        # `issues_forecasts` is true for a Blend, which merges several runs of weather models
+        # instead of giving one forecast per row of the table.
         is_blend = self.base._requirements.issues_forecasts
         if is_blend:
             raise SpecError(
@@ -134,17 +136,20 @@ class Anomalies(Model):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the climatologies, and then fit the base to the anomalies."""
-        # The forecasts in a row of weight 0 must not enter their climatology either. If all
-        # weights are 0, the table is passed on, and EMOS reports that it has no observations.
-        is_counted = self.row_weights(table) > 0
-        transform = self._fit_climatologies(table[is_counted] if is_counted.any() else table)
+        # A row with the case weight 0 must not influence any climatology, including those of the
+        # forecast columns. If all weights are 0, the whole table is used, so that EMOS raises its
+        # error about having no observations.
+        has_positive_weight = self.row_weights(table) > 0
+        transform = self._fit_climatologies(
+            table[has_positive_weight] if has_positive_weight.any() else table
+        )
         anomalies, _ = transform.standardize(table)
         base = _remove_units(self.base).fit_within(anomalies, context)
         # Every fit records how many training rows it used, and how many it left out.
         return AnomaliesFit(self, base, transform, rows=base.rows, left_out=base.left_out)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the contents of a model file."""
+        """Rebuild a fit from the dictionary that `AnomaliesFit.state` returned."""
         transform = AnomalyTransform(
             climatologies=state["climatologies"],
             min_sds=state["min_sds"],
@@ -154,11 +159,11 @@ class Anomalies(Model):
         return AnomaliesFit(self, state["base"], transform)
 
     def _declare_requirements(self) -> Requirements:
-        """Ask for the individual members rather than their statistics, to standardize each one."""
+        """Require the individual members rather than their statistics, to standardize each one."""
         return replace(super()._declare_requirements(), needs_each_member=True)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
-        """Return the columns that the climatologies depend on. The base reports its own inputs."""
+        """Return the columns that the climatologies depend on, without the inputs of the base."""
         if self.formula:
             return self._formula_columns()
         return [*coordinate_columns(table), *elevation_columns(table)[:1]]
@@ -175,7 +180,7 @@ class Anomalies(Model):
         return parse_formula(formula).regressors
 
     def _fit_climatologies(self, table: pd.DataFrame) -> AnomalyTransform:
-        """Fit the climatologies of the response, the ensemble mean and the other forecasts."""
+        """Fit the climatologies of the response, the ensemble mean and other forecast columns."""
         response = str(get_column(table, self.response_column).name)
         y = numbers(table, response)
         # Sorting by station and time makes the result independent of the order of the rows.
@@ -213,7 +218,7 @@ class Anomalies(Model):
         return AnomalyTransform(climatologies, min_sds, members, is_centered)
 
     def _base_members(self) -> tuple[str, ...]:
-        """Return the patterns of the member columns, on which all models in the base must agree."""
+        """Return the option `members`, which must be equal wherever it is set in the base."""
         distinct = {tuple(model.members) for model in walk_models(self.base) if model.members}
         if len(distinct) > 1:
             listed = format_list(list(members) for members in sorted(distinct))
@@ -258,22 +263,25 @@ class Anomalies(Model):
         ]
         if not names:
             return []
-        # Cleaning turns infinite values and missing-value codes such as -9999 into NaN.
-        strengths = np.abs(
+        # `stack_cleaned_columns` returns the columns as one array, with NaN in place of infinite
+        # values and of placeholders for a missing value, such as -9999.
+        abs_correlations = np.abs(
             correlations(stack_cleaned_columns(table, names), numbers(table, response))
         )
         threshold = _MIN_FORECAST_CORRELATION
         if not members:
-            threshold = min(threshold, strengths.max())
+            threshold = min(threshold, abs_correlations.max())
         return [
-            name for name, strength in zip(names, strengths, strict=True) if strength >= threshold
+            name
+            for name, correlation in zip(names, abs_correlations, strict=True)
+            if correlation >= threshold
         ]
 
 
 def _one_row_per_observation(table: pd.DataFrame, response: str) -> pd.DataFrame:
     """Keep the first row of each observation, which forecasts at several lead times may share."""
     observed = table[table[response].notna()]
-    # Rows that share an observation have the same integer code.
+    # `observation_codes` numbers the distinct observations, and returns one number per row.
     _, first_rows = np.unique(observation_codes(observed, response), return_index=True)
     return observed.take(first_rows)
 
@@ -308,24 +316,26 @@ class AnomaliesFit(Fit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         """Forecast the anomaly X with the base, and return the distribution of mean + sd · X.
 
-        The result is a `Stack`, which has either a distribution for each row, or in `reasons` a
-        text that says why the row has none. That text is empty if the row has a forecast.
+        The result is a `Stack`, which holds a distribution for each row that has a forecast. Its
+        `reasons` has a text for each row that explains why there is no forecast. That text is empty
+        if the row has a forecast.
         """
         anomalies, (mean, sd) = self._transform.standardize(table)
         has_climatology = ~np.isnan(mean + sd)
         rows = np.flatnonzero(has_climatology)
-        usable = anomalies if has_climatology.all() else anomalies[has_climatology]
-        anomaly_forecast = self.base.predict_within(usable, context)._distributions
+        complete_anomalies = anomalies if has_climatology.all() else anomalies[has_climatology]
+        anomaly_forecast = self.base.predict_within(complete_anomalies, context)._distributions
 
         # Without centering, the mean is 0, and `ScaledDistribution` preserves a lower bound of 0.
         rescale = AffineTransformed if self._transform.is_centered else ScaledDistribution
         rescaled = rescale(anomaly_forecast, mean[rows, None], sd[rows, None])
-        present = np.flatnonzero(anomaly_forecast.reasons == "")
-        # Each piece pairs row positions with their distributions, and overwrites earlier pieces.
-        # The first remains only where the base has no forecast, and supplies the reason for that.
+        with_forecast = np.flatnonzero(anomaly_forecast.reasons == "")
+        # Each entry of `pieces` pairs row positions with their distributions, or with the reason
+        # why they have none, and overwrites earlier entries. The first entry remains only where the
+        # base has no forecast, and supplies the reason for that.
         pieces = [
             (rows, anomaly_forecast),
-            (rows[present], rescaled.take(present)),
+            (rows[with_forecast], rescaled.take(with_forecast)),
             missing_piece(
                 np.flatnonzero(~has_climatology),
                 "a column in the formula of the climatology has no value",
@@ -334,7 +344,7 @@ class AnomaliesFit(Fit):
         return Stack.from_pieces(len(table), pieces)
 
     def state(self) -> State:
-        """Return what a model file stores about this fit. The keys are part of the file format."""
+        """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
         return {
             "base": self.base,
             "climatologies": self._transform.climatologies,

@@ -1,10 +1,11 @@
 """Build the model that `Auto` chooses, and the leaderboard that explains the choice.
 
-`Auto` tries several statistical models on a training table, and these are called the candidates.
-Each has already forecast the validation rows, which were held out from its training, as quantiles
-at 100 evenly spaced levels (`MIDPOINT_LEVELS`). The chosen model is a weighted combination of the
-candidates. Its forecasts may then be passed through the adaptive filter: the model `Adaptive`,
-which corrects each forecast of another model by the errors of that model's recent forecasts.
+`Auto` fits several statistical models, called the candidates, to a DataFrame of weather forecasts
+and observations (the training table). Each has already forecast the validation rows, which were
+held out from its training, as quantiles at 100 evenly spaced probabilities, or levels
+(`MIDPOINT_LEVELS`). The chosen model is a weighted combination of the candidates. Its forecasts may
+then be passed through the adaptive filter: the model `Adaptive`, which uses a Kalman filter of
+another model's recent errors to correct the bias and spread of its forecasts.
 
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
@@ -16,8 +17,8 @@ The argument `results` holds the validation rows as the DataFrame `table`, their
 each candidate's `quantiles`. It also has the error message of each candidate that could not be
 fitted (`failures`), and sentences for the user (`decisions`). Its `profile` summarizes the training
 table, and the `response_profile` within that has the bounds of the response, which is the observed
-column. The argument `weights` has each candidate's weight at known and at new stations. A model
-file is a fitted model saved to disk, and `State` is the dictionary that such a file stores.
+column. The argument `weights` has each candidate's weight at known and at new stations. A `State`
+is a dictionary that is stored when a fitted model is saved.
 """
 
 from collections.abc import Mapping
@@ -42,10 +43,10 @@ from bayespp.table.roles import select_keys
 
 CHOSEN = "chosen"  # This is the name of the chosen model on the leaderboard.
 
-# The adaptive filter is used unless it raises the CRPS by more than this fraction. A small loss is
-# acceptable, because the filter protects against future changes to the weather model.
-_MAX_FILTER_LOSS = 0.003
-# To keep model files small, the sample for reports has at most this many rows, and only every third
+# The adaptive filter is used unless it raises the CRPS by more than this fraction. A small increase
+# is acceptable, because the filter protects against future changes to the weather model.
+_MAX_CRPS_INCREASE = 0.003
+# To keep saved files small, a `ValidationSample` has at most this many rows, and only every third
 # quantile level.
 _MAX_SAMPLE_ROWS = 2000
 _SAMPLE_LEVEL_STRIDE = 3
@@ -54,7 +55,7 @@ _SAMPLE_LEVEL_STRIDE = 3
 class ValidationSample(NamedTuple):
     """A random sample of the validation forecasts, from which an HTML report draws its plots.
 
-    The names of the fields are keys in model files.
+    The names of the attributes are dictionary keys in saved files.
 
     Attributes:
         keys: the columns that identify each row, such as its station and times.
@@ -71,9 +72,9 @@ class ValidationSample(NamedTuple):
 
 
 class ModelChoice(NamedTuple):
-    """The outcome of Auto's model selection, which is kept with the fitted model.
+    """The outcome of Auto's model selection, which is stored with the fitted model.
 
-    The names of the fields are keys in model files.
+    The names of the attributes are dictionary keys in saved files.
 
     Attributes:
         model: the chosen model, which is not yet fitted.
@@ -91,7 +92,7 @@ class ModelChoice(NamedTuple):
     bounds: tuple[float, float]
 
     def state(self) -> State:
-        """Return the dictionary that a model file stores."""
+        """Return the dictionary that is stored when the fitted model is saved."""
         leaderboard = self.leaderboard.reset_index()
         return self._asdict() | {"leaderboard": leaderboard, "sample": self.sample._asdict()}
 
@@ -106,7 +107,7 @@ class ModelChoice(NamedTuple):
 def choose_model(results: ValidationResults) -> ModelChoice:
     """Combine the candidates, and add the adaptive filter unless it is clearly worse.
 
-    The filter is tried only if the table has the times and enough observations for it.
+    The filter is tried only if the training table has time columns and enough observations.
     """
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
@@ -118,11 +119,12 @@ def choose_model(results: ValidationResults) -> ModelChoice:
     decisions.append(_describe_weights(results, weights))
 
     if results.profile.allows_adaptive_filter:
+        # `profile.weights` is the name of the column of case weights, or None.
         adaptive = Adaptive(model, weights=results.profile.weights)
         filtered = _apply_filter(results, adaptive, quantiles)
         crps_without = results.mean_crps(quantiles)
         crps_with = results.mean_crps(filtered)
-        uses_filter = crps_with <= crps_without * (1 + _MAX_FILTER_LOSS)
+        uses_filter = crps_with <= crps_without * (1 + _MAX_CRPS_INCREASE)
         decisions.append(_describe_filter(uses_filter, crps_without, crps_with))
         if uses_filter:
             model, quantiles = adaptive, filtered
@@ -138,7 +140,7 @@ def choose_model(results: ValidationResults) -> ModelChoice:
 
 
 def _combine_models(results: ValidationResults, weights: StackingWeights) -> Model:
-    """Return the combination of the candidates that have any weight, or the only such candidate."""
+    """Return the combination of the candidates with a positive weight, or the only such one."""
     known, new = weights.known_stations, weights.new_stations
     names = known.index[known + new > 0]
     models = [results.candidates[name].model for name in names]
@@ -146,7 +148,7 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
         return models[0]
     return Combination(
         models,
-        # This says whether to average the quantiles, or to mix the distributions.
+        # `how` selects either an average of the quantiles or a mixture of the distributions.
         how=combination_method(results.profile),
         weights=known[names].tolist(),
         new_station_weights=new[names].tolist() if weights.differ_at_new_stations else None,
@@ -158,7 +160,7 @@ def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> 
     """Return the combined forecast of the validation rows, as quantiles of shape (rows, levels)."""
     method = combination_method(results.profile)  # This is a quantile average or a mixture.
     combined = np.empty((len(results.table), MIDPOINT_LEVELS.size))
-    for rows, row_weights in (
+    for rows, candidate_weights in (
         (~results.is_new_station, weights.known_stations),
         (results.is_new_station, weights.new_stations),
     ):
@@ -166,8 +168,8 @@ def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> 
             forecasts = [
                 _to_distribution(results, values[rows]) for values in results.quantiles.values()
             ]
-            # Each forecast is a `Stack`, which holds one distribution per row.
-            forecast = combine_stacks(forecasts, row_weights.to_numpy(), method)
+            # This averages or mixes the candidates' distributions in each row.
+            forecast = combine_stacks(forecasts, candidate_weights.to_numpy(), method)
             combined[rows] = forecast.quantile(MIDPOINT_LEVELS)
     return combined
 
@@ -175,7 +177,7 @@ def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> 
 def _to_distribution(results: ValidationResults, quantiles: np.ndarray) -> Stack:
     """Interpolate quantiles of shape (rows, levels) to one distribution for each row.
 
-    A `Stack` is the container of one distribution per row, on which forecasts are computed.
+    The result is a `Stack`, which is the package's container for one distribution per row.
     """
     response = results.profile.response_profile
     # `MIDPOINT_LEVELS` has the shape (1, levels), so its first row is the vector of levels.
@@ -192,7 +194,8 @@ def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.nda
     forecast = _to_distribution(results, quantiles)
     # This is a mask of the rows whose distribution has a finite bound.
     is_bounded = RowBounds.from_stacks(forecast).is_bounded
-    # Warnings are discarded, since the final fit issues those that matter.
+    # Warnings are discarded, since those that matter are issued again when the chosen model is
+    # fitted.
     with collect_warnings():
         # This runs the filter over the rows in time order, and `apply` corrects their forecasts.
         adjustment = model._adjustment(forecast, results.table, is_bounded)
@@ -232,9 +235,9 @@ def _build_leaderboard(
 
     crps = mean_scores(results.is_known_station)
     # Skill is undefined if climatology has failed, or has a CRPS of 0.
-    reference_crps = crps.get(CLIMATOLOGY) or np.nan
+    climatology_crps = crps.get(CLIMATOLOGY) or np.nan
     leaderboard = pd.DataFrame({"crps": crps})
-    leaderboard["skill"] = 1 - crps / reference_crps
+    leaderboard["skill"] = 1 - crps / climatology_crps
     leaderboard["weight"] = weights.known_stations
     has_new_stations = results.is_new_station.any()
     if has_new_stations:
@@ -271,7 +274,7 @@ def format_leaderboard(leaderboard: pd.DataFrame) -> pd.DataFrame:
 
 
 def _describe_pooling(results: ValidationResults, weights: StackingWeights) -> str:
-    """Tell the user whether a separate fit for each station was tried, and what weight it got."""
+    """Tell the user whether a separate model for each station was tried, and its weight."""
     if not results.per_station_candidates:
         return (
             "Each model is fitted to all stations together, because there are too few observations "

@@ -1,18 +1,18 @@
 """Compute the weights with which `Auto` combines its candidate models.
 
 `Auto` is the model that tries several statistical models, called candidates, on a training table
-and combines their forecasts. Each row of the table is one forecast case, such as a station at a
-certain time.
+and combines their forecasts. The table is a DataFrame in which each row has a weather model's
+forecast and the observation, for example for one station at one time.
 
 The method is stacking: the weights minimize the continuous ranked probability score (CRPS) of the
 combined forecast on validation rows, which were held out when the candidates were fitted. Such
-weights overfit if the record is short, so they are shrunk toward equal weights for the candidates
-that might be the best one.
+weights overfit if the data cover few days, so they are shrunk toward equal weights for the
+candidates that might be the best one.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
-each candidate's forecast as `quantiles` at 100 evenly spaced levels. It describes each candidate in
-`candidates`, and its `profile` holds summary statistics of the training table. A new station is one
-that was withheld from training, and the others are known.
+each candidate's forecast as `quantiles` at 100 evenly spaced probabilities (levels). It describes
+each candidate in `candidates`, and its `profile` holds summary statistics of the training table. A
+new station is one that was withheld from training, and the others are known stations.
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
@@ -37,11 +37,13 @@ from bayespp.table.independence import time_step_codes
 
 # With this many validation days, the weights are shrunk halfway. See `shrunk_weights`.
 _HALF_SHRINKAGE_DAYS = 500
-# Another season could well change the difference between two scores by this share of the best CRPS.
+# In another season, the difference between two candidates' mean CRPS could well change by this
+# fraction of the lowest mean CRPS.
 _SEASONAL_VARIATION = 0.02
-# The days are divided into this many consecutive blocks, whose scores count as independent.
+# The validation days are divided into this many blocks of consecutive days. The scores of different
+# blocks are treated as independent.
 _N_BLOCKS = 20
-_MIN_WEIGHT = 0.04  # A model with a smaller weight is not worth the time that it takes to run.
+_MIN_WEIGHT = 0.04  # A candidate with a smaller weight is not worth its running time.
 _MAX_OPTIMIZER_ROWS = 10_000  # The weights are optimized on at most this many evenly spaced rows.
 
 # This many validation rows at new stations are needed to learn weights from them alone.
@@ -73,25 +75,25 @@ class StackingWeights(NamedTuple):
 def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     """Return whether to average the candidates' quantiles, or to mix their distributions.
 
-    Quantiles are averaged unless the response is like rain and there are few wet days. A regression
-    on so few days can extrapolate to implausible amounts. That would shift every averaged quantile,
-    whereas it affects only one component of a mixture.
+    Quantiles are averaged unless the observed variable is like rain and there are few wet days. A
+    regression on so few days can extrapolate to implausible amounts. That would shift every
+    averaged quantile, whereas it affects only one component of a mixture.
     """
-    # A sample is small if it has fewer than 50 uncensored observations. The response, which is the
-    # observed variable, has a point mass if many of its values lie on a bound.
+    # `is_small_sample` is true if there are fewer than 50 uncensored observations, and
+    # `has_point_mass` is true if many observations lie on a bound.
     has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
     return "mixture" if has_few_wet_days else "quantile"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:
-    """Learn the weights of the candidates that have not failed, for known and for new stations.
+    """Learn the weights of the candidates that could be fitted, for known and for new stations.
 
     If there are too few validation rows at new stations, their weights are those of the known
-    stations. But if those include a candidate that is fitted per station, they are learned without
-    it from all rows.
+    stations. The exception is if a candidate that is fitted per station has a positive weight
+    there. The weights for new stations are then learned from all rows, without such candidates.
     """
     names = list(results.quantiles)
-    # The pooled candidates have one fit for all stations, so they can forecast at a new one.
+    # A pooled candidate is fitted to all stations together, so it can forecast at a new one.
     pooled = [name for name in names if name not in results.per_station_candidates] or names
     known = _learn_weights(results, results.is_known_station, names)
     if results.is_new_station.sum() >= _MIN_NEW_STATION_ROWS:
@@ -110,7 +112,8 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     number of uncensored observations.
     """
     quantiles = np.stack([results.quantiles[name][rows] for name in names])
-    # This numbers each row's day from 0. If there are only a few days, it numbers the times.
+    # This numbers the days from 0 in time order, and gives each row the number of its day. If there
+    # are only a few days, it numbers the distinct times instead.
     days = time_step_codes(results.table)[rows]
     weights = shrunk_weights(quantiles, results.observed[rows], days, results.row_weights[rows])
     if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
@@ -122,10 +125,11 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
 
 
 def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
-    """Give basic EMOS a small weight if no weighted candidate tolerates a missing predictor.
+    """Give basic EMOS a small weight if all candidates in use need every predictor.
 
-    The combined forecast of a row uses only the candidates that can forecast it. Basic EMOS needs
-    no predictor but the weather model's forecast, so it then takes over.
+    A candidate is in use if its weight is positive. The combined forecast of a row averages only
+    the candidates that can forecast it. Basic EMOS needs no predictor but the weather model's
+    forecast, so it gets all the weight in a row where another predictor is missing.
     """
     is_tolerant = [results.candidates[name].tolerates_missing_predictors for name in weights.index]
     if BASIC_EMOS not in weights or weights[is_tolerant].any():
@@ -141,22 +145,24 @@ def shrunk_weights(
     """Compute the minimum-CRPS weights of a quantile average, with shrinkage.
 
     The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
-    target is proportional to each model's `_plausibility_of_being_best`. Small weights are then set
-    to 0, and the others are scaled to sum to 1 and rounded to three decimals.
+    optimal weights minimize the CRPS, and the shrinkage target is proportional to each candidate's
+    `_plausibility_of_being_best`. Small weights are then set to 0, and the others are scaled to sum
+    to 1 and rounded to three decimals.
 
     Args:
-        quantiles: the forecasts, of shape (models, rows, levels), at the evenly spaced levels
+        quantiles: the forecasts, of shape (candidates, rows, levels), at the evenly spaced levels
             `MIDPOINT_LEVELS`.
         y: the observations, of shape (rows,).
         days: each row's day as an integer that increases with time, of shape (rows,).
         row_weights: the case weight of each row, or None for equal weights.
 
     Returns:
-        The weights, of shape (models,).
+        The weights, of shape (candidates,).
     """
     row_weights = np.ones(len(y)) if row_weights is None else relative_weights(row_weights)
     stride = len(y) // _MAX_OPTIMIZER_ROWS + 1
-    # The optimizer takes each model's forecast as a stack, which holds one distribution per row.
+    # The optimizer takes each candidate's forecast as a `Stack`, which holds one distribution per
+    # row.
     forecasts = [
         as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], values[::stride])) for values in quantiles
     ]
@@ -178,26 +184,26 @@ def shrunk_weights(
 def _plausibility_of_being_best(
     scores: np.ndarray, blocks: np.ndarray, row_weights: np.ndarray
 ) -> np.ndarray:
-    """Return exp(−d² / (2v)) for each model, where d is its mean score minus that of the best.
+    """Return exp(−d² / (2v)) for each candidate, where d is its mean score minus the lowest.
 
-    The result is 1 for the best model, and near 0 for one that is worse by more than chance can
+    The result is 1 for the best candidate, and near 0 for one that is worse by more than chance can
     explain. The variance v of d has two parts. The first is the cluster-robust sampling variance,
     Σ S² / n², where S is the sum of the centered score differences in a block and n is the number
     of rows. The second allows for variation between seasons.
 
     Args:
-        scores: the CRPS, of shape (models, rows).
+        scores: the CRPS, of shape (candidates, rows).
         blocks: the number of each row's block of days, of shape (rows,).
         row_weights: the case weights, which have the mean 1.
     """
     scores = scores * row_weights
     mean_scores = scores.mean(axis=1)
     differences = scores - scores[mean_scores.argmin()]
-    # The sums have the shape (models, blocks).
+    # The sums have the shape (candidates, blocks).
     block_sums = np.array(
         [np.bincount(blocks, values - row_weights * values.mean()) for values in differences]
     )
     sampling_variance = np.square(block_sums).sum(axis=1) / len(blocks) ** 2
     variance = sampling_variance + np.square(_SEASONAL_VARIATION * mean_scores.min())
-    # The lower limit avoids 0 / 0 if the best model has a score of 0.
+    # The lower limit avoids 0 / 0 if the best candidate has a score of 0.
     return np.exp(-0.5 * np.square(differences.mean(axis=1)) / np.maximum(variance, 1e-300))

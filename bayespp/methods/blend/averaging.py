@@ -1,22 +1,23 @@
 """Average the quantiles of several weather models, and correct the spread of the result.
 
 This is the second stage of the `Blend` model, which combines the forecasts of several weather
-models for one observed variable (the *response*) at one station. In the first stage, quantile
-regression forests turned the raw (uncorrected) forecast of each weather model into quantiles.
-Kirkwood et al. (2021) combine them by quantile averaging (Vincentization) with equal weights. This
-module adds two optional steps: weights that depend on each weather model's skill, and a correction
-of the spread. It uses the following terms:
+models for one observed variable at one station. In the first stage, quantile regression forests
+turned the raw (uncorrected) forecast of each weather model into quantiles. Kirkwood et al. (2021)
+combine them by quantile averaging (Vincentization) with equal weights. This module adds two
+optional steps: weights that depend on each weather model's skill, and a correction of the spread.
+It uses the following terms:
 
 - A *row* is the raw forecast of one ensemble member, or of a deterministic weather model, for one
   *valid time*, which is the time that is forecast.
 - The *issue time* is the time at which a combined forecast is made. A *run* is one start of a
   weather model, and each weather model contributes the latest run that was available by then.
 - A *target* is a pair of an issue time and a valid time. Each gets one combined forecast. The
-  *current* targets are those that the user asked for.
+  *current* targets are those for which the user requested a forecast.
 - The *run lead time* is the time from the start of a run to the valid time. The *issue lead time*
   is the time from the issue time to the valid time, and is the same for all weather models.
 - The *backtest* repeats the first stage for issue times on earlier days. It is cross-validated, so
-  no forecast in it has seen the observation that verifies it. Both optional steps learn from it.
+  none of its forecasts was trained on the observation with which it is scored. Both optional steps
+  learn from it.
 - The CRPS is the continuous ranked probability score, for which lower values are better.
 
 In the names and shapes of arrays, "models" are weather models, and "levels" are the quantile levels
@@ -33,7 +34,7 @@ from bayespp.forecast.quantiles import pinball_loss, pinball_slope
 from bayespp.methods.blend.runs import StationRuns
 from bayespp.table.times import DAY, HOUR
 
-# These 43 quantile levels run in steps of 0.025, with two more in each tail.
+# These 43 quantile levels are 0.025 apart, except for the outermost two in each tail.
 LEVELS = np.concatenate([[0.005, 0.01], np.arange(1, 40) / 40, [0.99, 0.995]])
 _LEVEL_WIDTHS = np.gradient(LEVELS)  # These are the weights of an integral over the levels.
 _MEDIAN_INDEX = len(LEVELS) // 2
@@ -51,7 +52,7 @@ _PRIOR_TARGET_COUNT = 2.0
 _CANDIDATE_POWERS = (2.0, 3.0, 4.0, 6.0)
 
 # The width of a forecast is its mean absolute deviation from its median. Errors are divided by it,
-# so it is raised to at least this fraction of the mean width.
+# so a width below this fraction of the mean width of all forecasts is raised to that limit.
 _MIN_RELATIVE_WIDTH = 0.3
 # Student's t distribution has a finite variance only with more than two degrees of freedom.
 _MIN_DEGREES_OF_FREEDOM = 3.0
@@ -70,7 +71,7 @@ class ModelQuantiles(NamedTuple):
             model has no forecast.
         member_counts: the number of ensemble members, of shape (targets, models). It is 0 where a
             weather model has no forecast. It is 1 for a deterministic weather model, and for one
-            that supplies its own quantiles.
+            whose raw forecast is given as quantiles.
         issue_lead_hours: the issue lead time, of shape (targets,).
         valid_day: the date of the valid time in days since 1970, of shape (targets,).
         first_row: the position of each target's first row among the station's raw forecasts, of
@@ -102,8 +103,8 @@ class ModelQuantiles(NamedTuple):
             rows: the positions in `runs` of the rows that were predicted.
             issue_times: the issue time of each of those rows, in seconds since 1970.
             quantiles: their quantiles, of shape (rows, levels).
-            is_probabilistic: whether each row is from a weather model that supplies its own
-                quantiles instead of raw ensemble members. All its rows for a target hold the same
+            is_probabilistic: whether each row is from a weather model whose raw forecast is given
+                as quantiles instead of ensemble members. All its rows for a target hold the same
                 quantiles, so they count as one member.
         """
         valid_time = runs.valid_time[rows]
@@ -111,16 +112,16 @@ class ModelQuantiles(NamedTuple):
         first_of_target, target = UniqueRows.from_columns(issue_times, valid_time)
         n_targets = len(first_of_target)
         n_models = len(runs.model_names)
-        # Each pair of a target and a weather model is one cell of a flattened array.
-        n_cells = n_targets * n_models
-        cell = target * n_models + runs.model[rows]
+        # `pair_index` is each row's position in a flattened array of shape (targets, models).
+        n_pairs = n_targets * n_models
+        pair_index = target * n_models + runs.model[rows]
 
-        member_counts = np.bincount(cell, minlength=n_cells).astype(float)
-        sums = np.column_stack([np.bincount(cell, values, n_cells) for values in quantiles.T])
-        means = sums / np.maximum(member_counts, 1)[:, None]  # (cells, levels)
-        member_counts[cell[is_probabilistic]] = 1
-        run_lead_hours = np.full(n_cells, np.nan)
-        run_lead_hours[cell] = runs.lead_hours(rows)
+        member_counts = np.bincount(pair_index, minlength=n_pairs).astype(float)
+        sums = np.column_stack([np.bincount(pair_index, values, n_pairs) for values in quantiles.T])
+        means = sums / np.maximum(member_counts, 1)[:, None]  # (pairs, levels)
+        member_counts[pair_index[is_probabilistic]] = 1
+        run_lead_hours = np.full(n_pairs, np.nan)
+        run_lead_hours[pair_index] = runs.lead_hours(rows)
         return cls(
             quantiles=means.reshape(n_targets, n_models, -1),
             run_lead_hours=run_lead_hours.reshape(n_targets, n_models),
@@ -131,12 +132,12 @@ class ModelQuantiles(NamedTuple):
         )
 
     def average(self, weights: np.ndarray) -> np.ndarray:
-        """Average the quantiles with weights of shape (targets, models), whose rows sum to 1."""
+        """Average the quantiles with weights of shape (targets, models) that sum to 1 by target."""
         return np.einsum("tm,tml->tl", weights, self.quantiles)
 
 
 class BlendBacktest(NamedTuple):
-    """The forecasts of the backtest, with the observations that verify them.
+    """The forecasts of the backtest, with the observations with which they are scored.
 
     Attributes:
         forecasts: the quantiles of each weather model.
@@ -167,7 +168,7 @@ def equal_member_weights(forecasts: ModelQuantiles) -> np.ndarray:
     The members of a weather model have already been averaged, so the weight of that average is
     proportional to their number. The result has the shape (targets, models).
     """
-    return _normalize_rows(forecasts.member_counts)
+    return _normalize_per_target(forecasts.member_counts)
 
 
 def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> AveragingWeights:
@@ -183,13 +184,13 @@ def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> Averaging
 
     def backtest_crps(power: float) -> float:
         """Return the mean CRPS of the weighted average in the backtest for one power."""
-        average = past.average(_normalize_rows(past_ratios**-power))
+        average = past.average(_normalize_per_target(past_ratios**-power))
         return (backtest.case_weights * _crps(average, backtest.observed)).mean()
 
     power = min(_CANDIDATE_POWERS, key=backtest_crps)
     return AveragingWeights(
-        backtest=_normalize_rows(past_ratios**-power),
-        current=_normalize_rows(current_ratios**-power),
+        backtest=_normalize_per_target(past_ratios**-power),
+        current=_normalize_per_target(current_ratios**-power),
     )
 
 
@@ -201,7 +202,7 @@ def _relative_expected_scores(
     The estimate is a kernel-weighted mean of the weather model's past scores sᵢ, shrunk toward a
     poor prior score s₀ that has the weight n₀. It is (Σ kᵢ sᵢ + n₀ s₀) / (Σ kᵢ + n₀), where the
     kernel weight kᵢ falls as the run lead time of past forecast i departs from that of the target.
-    It is multiplied by the case weight.
+    Each kᵢ also includes the case weight of that forecast as a factor.
 
     Args:
         backtest: the past forecasts and their case weights.
@@ -242,8 +243,8 @@ def _crps(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
     return 2 * pinball_loss(quantiles - y[..., None], LEVELS) @ _LEVEL_WIDTHS
 
 
-def _normalize_rows(weights: np.ndarray) -> np.ndarray:
-    """Scale each row so that it sums to 1."""
+def _normalize_per_target(weights: np.ndarray) -> np.ndarray:
+    """Scale weights of shape (targets, models) so that those of each target sum to 1."""
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -318,16 +319,16 @@ def average_with_corrected_spread(
     """Average the current quantiles, and rescale their deviations from the median.
 
     The deviations are multiplied by two factors. The first is described in `_SpreadCoefficients`,
-    and is fitted to the backtest. The second allows for the uncertainty of that fit. It is the
-    ratio of the quantile of Student's t distribution to the normal quantile at the same level. If
-    none of the backtest's forecasts has any spread, the average is returned without a correction.
+    and is fitted to the backtest. The second allows for the uncertainty of the fitted factor. It is
+    the ratio of the quantile of Student's t distribution to the normal quantile at the same level.
+    If none of the backtest's forecasts has any spread, the average is returned without rescaling.
 
     Args:
-        backtest: the forecasts and observations from which the correction is learned.
+        backtest: the forecasts and observations to which the factors are fitted.
         current: the forecasts to be averaged.
         weights: the weights of the weather models.
-        bounds: the lower and upper bound of the response. They are used only to fit the correction,
-            and the result is not clipped to them.
+        bounds: the lower and upper bound of the observed variable. They are used only to fit the
+            first factor, and the result is not clipped to them.
 
     Returns:
         The quantiles, of shape (targets, levels).
@@ -381,7 +382,7 @@ def _fit_spread_coefficients(
         quantiles = np.clip(unclipped, *bounds)
         excess = quantiles - y[:, None]
         # The pinball loss is piecewise linear, so it equals its derivative (`pinball_slope`) times
-        # the excess.
+        # `excess`, the quantile minus the observation.
         loss_derivatives = loss_weights * pinball_slope(excess, LEVELS)  # (targets, levels)
         loss = (loss_derivatives * excess).sum()
         # A clipped quantile does not change with the factor, so it adds nothing to the gradient.
@@ -428,8 +429,8 @@ def _degrees_of_freedom(
     if n_days < _MIN_DAYS_FOR_VARIANCE or not daily_sums.any():
         return max(n_days, _MIN_DEGREES_OF_FREEDOM)
     lagged_products = max(float(daily_sums[1:] @ daily_sums[:-1]), 0)
-    # The factor n / (n − 3) is a small-sample allowance. Centring the daily sums makes both their
-    # squares and their lagged products too small on average.
+    # The factor n / (n − 3) corrects for a small number of days n. Centring the daily sums makes
+    # both their squares and their lagged products too small on average.
     variance_of_sum = (daily_sums @ daily_sums + 2 * lagged_products) * n_days / (n_days - 3)
     relative_variance = variance_of_sum / absolute_errors.sum() ** 2
     return max(0.5 / relative_variance, _MIN_DEGREES_OF_FREEDOM)

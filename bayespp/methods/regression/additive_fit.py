@@ -1,18 +1,20 @@
-"""The base class of the fits of `EMOS` and `Program`, whether they were optimized or sampled.
+"""The base class of fitted `EMOS` and `Program` models, whether they were optimized or sampled.
 
 `EMOS` is ensemble model output statistics, and `Program` extends it with a user's NumPyro function.
 Both are distributional regressions. The location, the log scale and any shape parameters of the
 response's distribution each have a *linear predictor*, which is a sum of linear terms and of
-penalized (*smooth*) terms such as `spline(x)` and `random(station)`. A *formula* lists those terms,
-as in `obs ~ ens_mean | log(ens_sd)`. A *table* is a pandas DataFrame with one row per forecast
-case. A *fit* is a fitted model. The *response* is the observed column that is forecast.
+penalized (*smooth*) terms such as `spline(x)` and the random intercepts `random(station)`. A
+*formula* lists those terms, as in `obs ~ ens_mean | log(ens_sd)`. A *table* is a pandas DataFrame
+with one row per forecast, such as that for one station and time. A *fit* is a fitted model. The
+*response* is the observed column that is forecast.
 
-The *basis* of a penalized term computes its columns of the design matrix, and a *part*
-(`MatrixPart`) holds such columns together with the indices of their coefficients. A *block* is a
-set of such columns whose coefficients share a prior standard deviation (sd). In a term such as
-`spline(x, by=z)`, the *`by` variable* z multiplies the term. If z is a factor, the term has one
-block per level, and otherwise it has a single block. This is unrelated to the model's own option
-`by`, which splits the table into groups of rows that are fitted separately.
+The *basis* of a penalized term is the object that computes its columns of the design matrix, and a
+`MatrixPart` holds such columns together with the indices of their coefficients. A *block* is a set
+of such columns whose coefficients share a prior standard deviation (sd). In a term such as
+`spline(x, by=z)`, the *`by` variable* z multiplies the term. If z is a factor (a categorical
+variable), the term has one block per level, and otherwise it has a single block. This is unrelated
+to the model's own option `by`, which splits the table into groups of rows that are fitted
+separately.
 
 Other penalized terms are `cyclic`, a periodic spline such as one of the day of the year, and
 `spatial`, a Gaussian random field that is interpolated between some training locations (its knots).
@@ -49,12 +51,13 @@ from bayespp.table.arguments import as_probability, as_whole_number
 if TYPE_CHECKING:
     from xarray import DataTree
 
-# A fit by optimization keeps its training table only up to this size, to keep saved fits small.
+# A fit by optimization stores its training table only if that has at most this many rows, so that
+# saved files stay small.
 MAX_KEPT_ROWS = 100_000
 
 
 class OptimumSummary(NamedTuple):
-    """The outcome of estimating a regression. The names of the fields are keys in saved fits.
+    """The outcome of estimating a regression. The attribute names are keys in saved files.
 
     Attributes:
         log_likelihood: the log-likelihood at the optimum, which is also found before sampling.
@@ -77,8 +80,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
     """A fitted regression whose formula may have penalized terms.
 
     Attributes:
-        design: the formula, with the factor levels and the bases that training learned. Its
-            `layout` lists the names of the linear coefficients, and the blocks.
+        design: the formula, with the factor levels and the bases that were derived from the
+            training data. `design.layout.names` lists the names of the linear terms' coefficients,
+            and `design.layout.blocks` lists the blocks.
         theta: the estimated coefficients of all linear predictors, of shape (columns,). For MCMC,
             they are posterior means. Each shape parameter that has no terms in the formula has one
             of the last coefficients.
@@ -86,7 +90,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
         smooth_sd: the estimated sd of each block, of shape (blocks,). For a block with a numeric
             `by` variable, it is the sd of the effect of one unit of that variable.
         effective_df: the effective degrees of freedom of each block, of shape (blocks,).
-        training: the rows and columns that were used, or None if the fit did not keep them.
+        training: the rows and columns to which the model was fitted, or None if they were not
+            stored.
     """
 
     model: AdditiveRegression
@@ -120,12 +125,13 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
         Each row of the design matrix `functions.matrix` defines one function. `functions` also
         holds, for each row and block, the multiple of the block's prior sd that is the sd of an
-        independent normal term. That term stands for an effect that training could not estimate.
+        independent normal term. That term stands for an effect that the training data cannot
+        determine, such as the random effect of a station that is not in them.
         """
 
     @abstractmethod
     def _describe_estimation(self) -> str:
-        """Return one line of text that names the estimation method and says if it converged."""
+        """Return one line of text that has the estimation method and whether it converged."""
 
     @property
     def log_likelihood(self) -> float:
@@ -168,9 +174,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
     def posterior(self) -> "DataTree":
         """The posterior as an ArviZ object, which is an `InferenceData` before ArviZ 1.
 
-        If the fit kept its training rows, the object also holds the pointwise log-likelihood and
-        posterior predictive draws, in the units of the response column. For a fit by optimization,
-        the draws come from the Laplace approximation.
+        If the training rows are stored in `training`, the object also holds the pointwise
+        log-likelihood and posterior predictive draws, in the units of the response column. For a
+        fit by optimization, the draws come from the Laplace approximation.
         """
         with merge_warnings_and_limit_threads():
             return posterior_to_arviz(
@@ -188,8 +194,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
             seed: the seed of those uniform draws.
 
         Returns:
-            One value for each row that was used, in their order. The values are uniformly
-            distributed if the model is calibrated.
+            One value for each row to which the model was fitted, in their order. The values are
+            uniformly distributed if the model is calibrated.
 
         Example:
             >>> import bayespp as bpp
@@ -204,8 +210,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
     def _predictive_check(self) -> PredictiveCheck:
         """An object that compares the posterior predictive distribution with the training rows.
 
-        The fit must have kept those rows. The object's method `thinned_to_fit_memory` drops some of
-        the posterior draws if there are too many to evaluate for all rows.
+        Those rows must be stored in `training`. The object's method `thinned_to_fit_memory` drops
+        some of the posterior draws if there are too many to evaluate for all rows.
         """
         if self.training is None:
             raise SpecError(
@@ -224,15 +230,16 @@ class AdditiveFit(Fit, HasCoefficientBands):
         after any transform of the response such as `sqrt(rain)`, or in those of the log scale or of
         a shape parameter's linear predictor. If a term has a numeric `by` variable, its effect is
         the change in that variable's coefficient. The variable is centred at its training mean, so
-        the other terms give the effects at that mean, whereas `coefficients` refers to zero.
+        the other terms give the effects at that mean, whereas the method `coefficients` gives them
+        where the variable is zero.
 
         A spline is evaluated on a grid of its variable, a random effect at each factor level, and a
-        spatial term at each training site. A tensor product is evaluated on a grid, and includes
-        the main effects of its two variables. A `shrink` term, which is a penalized regression on
-        many columns, gives the effect of one standard deviation of each column.
+        spatial term at each training location. A tensor product is evaluated on a grid, and
+        includes the main effects of its two variables. A `shrink` term, which is a penalized
+        regression on many columns, gives the effect of one standard deviation of each column.
 
         Args:
-            level: the probability that the band contains the effect.
+            level: the probability that the credible band contains the effect.
             points: the number of values at which a spline is evaluated. A tensor product uses at
                 most 40 for each of its two variables.
 
@@ -264,7 +271,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
         The block of a tensor product holds only the interaction of its two variables. Each variable
         also has a separate spline, which must be added to give the whole surface. The result has
-        one `MatrixPart`, which is a set of design matrix columns, for each such spline.
+        one `MatrixPart` for each such spline.
         """
         if not isinstance(block.basis, TensorBasis):
             return []
@@ -299,16 +306,18 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
         Args:
             block: the block.
-            effect_points: the points' labels (`index`), and the block's columns at them (`part`).
+            effect_points: the points' labels (`index`), and the block's design matrix columns at
+                them (`part`).
             coverage: the probability of the central credible interval.
             added_parts: the columns of other blocks at the same points, whose effects are added.
         """
         point_count = len(effect_points.index)
         parts = [block.to_design_columns(effect_points.part), *added_parts]
         matrix = single_predictor_matrix(parts, point_count)
-        # Training cannot estimate all of an effect: a spatial field far from its knots is partly
-        # unknown, and so is the effect of a new factor level. That *unseen effect* widens the band.
-        # Its sd is a number (the loading) times this block's prior sd, and other blocks load 0.
+        # The coefficients cannot represent all of a spatial term far from its knots, nor the effect
+        # of a factor level that is not in the training data. The remainder, called the unseen
+        # effect, is normal with the mean 0, and widens the band. Its sd is a multiplier (the
+        # loading) times this block's prior sd. The loadings of the other blocks are 0.
         is_this_block = np.array([other is block for other in self.design.layout.blocks])
         loadings = np.outer(
             np.broadcast_to(effect_points.unseen_effect_loadings, point_count), is_this_block
@@ -393,6 +402,7 @@ def _period_ratio(margin: SmoothTerm, spline: SmoothTerm) -> float:
     """Return the period of a tensor product's variable divided by that of a cyclic spline of it.
 
     Positions along a cyclic variable are fractions of a period, so this factor converts those of
-    the tensor product to those of the spline. It is 1 unless both terms state a period.
+    the tensor product to those of the spline. It is 1 unless the formula gives a `period` for both
+    terms.
     """
     return margin.period / spline.period if margin.period and spline.period else 1.0

@@ -1,23 +1,23 @@
-"""The fit of a regression whose posterior is represented by draws.
+"""A fitted regression whose posterior is represented by draws.
 
 A *fit* is a fitted model, and its *formula*, such as `obs ~ ens_mean`, lists the terms of the
-regression. A *table* is a pandas DataFrame with one row per forecast case. The *regressors* are the
-columns that the terms read.
+regression. A *table* is a pandas DataFrame with one row per forecast, such as that for one station
+and time. The *regressors* are the columns that the terms read.
 
-`EMOS` (ensemble model output statistics) with `method="mcmc"` gives this fit, with draws from the
-No-U-Turn Sampler (NUTS). A subclass serves `Program`, a regression that a user extends with a
-NumPyro function.
+`EMOS` (ensemble model output statistics) with `method="mcmc"` gives a `BayesianFit`, with draws
+from the No-U-Turn Sampler (NUTS). A subclass is the fit of `Program`, a regression that a user
+extends with a NumPyro function.
 
 The location, the log scale and any shape parameters of the response's distribution each have a
-*linear predictor*. A *block* is the set of columns of one penalized (*smooth*) term, such as
-`random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen effect* is
-one that training could not estimate, such as the random effect of a new station. Its contribution
-to a row is a known multiplier, its *loading*, times a normal variable with its block's sd.
+*linear predictor*. A *block* is the set of design matrix columns of one penalized (*smooth*) term,
+such as `random(station)`, whose coefficients share a prior standard deviation (sd). An *unseen
+effect* is one that the training data cannot determine, such as the random effect of a station that
+is not in them. Its contribution to a row is a fixed multiplier, its *loading*, times a normal
+variable with its block's sd.
 
 In a formula, `random(station)` is a random intercept for each station, and `random(station, by=x)`
 is a random slope of x. The design matrix holds x divided by its sample standard deviation in
-training. `by_variable_sds` returns that divisor for each block, or 1 if the block has no such
-x.
+training. `by_variable_sds` returns that divisor for each block, or 1 if the block has no such x.
 """
 
 from collections.abc import Mapping
@@ -55,8 +55,9 @@ _CHUNK_ROWS = 1000  # Quantiles are computed for this many rows at a time, to li
 class BayesianFit(AdditiveFit):
     """A fit whose estimates are posterior means, and whose forecast is the posterior predictive.
 
-    It inherits `design`, which is the formula with the factor levels and spline knots that training
-    learned, and `optimum`, which records convergence and any collinear (aliased) terms.
+    It inherits `design`, which is the formula with the factor levels and spline knots found in the
+    training data, and `optimum`, which records convergence and any collinear (aliased) terms.
+    `design.layout.blocks` lists the blocks.
 
     Attributes:
         draws: the draws of the coefficients, of shape (chains, draws, columns).
@@ -65,8 +66,8 @@ class BayesianFit(AdditiveFit):
         sample_stats: the sampler's statistics under ArviZ's names, each of shape (chains, draws).
         max_r_hat: the largest R-hat of any parameter.
         min_effective_size: the smallest bulk effective sample size of any parameter.
-        sites: the draws of all other parameters, such as the range of a spatial term, keyed by the
-            names of their NumPyro sites. Each has the shape (chains, draws, ...).
+        sites: the draws of all other parameters, such as the range of a spatial term, keyed by
+            their names in NumPyro, which calls them sites. Each has the shape (chains, draws, ...).
     """
 
     draws: np.ndarray
@@ -96,14 +97,14 @@ class BayesianFit(AdditiveFit):
     def parameters(self) -> pd.DataFrame:
         """The posterior mean (`estimate`) and sd (`std_error`) of each scalar parameter.
 
-        These are the linear coefficients, the shape parameters and the scalar parameters of a
-        user's function. The prior sds of penalized terms, and the correlation ranges of spatial
-        ones, are in the inherited table `smooths` instead.
+        These are the linear coefficients, the shape parameters and the scalar parameters of the
+        NumPyro function of a `Program`. The prior sds of penalized terms, and the correlation
+        ranges of spatial ones, are in the inherited table `smooths` instead.
         """
         in_smooths = {
-            f"{quantity}({block.name})"
+            f"{parameter}({block.name})"
             for block in self.design.layout.blocks
-            for quantity in ("sd", "range")
+            for parameter in ("sd", "range")
         }
         rows = {
             name: (draws.mean(), draws.std(ddof=1))
@@ -114,7 +115,7 @@ class BayesianFit(AdditiveFit):
 
     @property
     def _posterior_draws(self) -> RegressionDraws:
-        """The draws of all parameters, together with the design and the distribution family."""
+        """The draws of all parameters, together with `design` and the distribution family."""
         family = self.model._family
         return RegressionDraws(self.design, family, self.draws, self.sd_draws, self.sites)
 
@@ -126,7 +127,8 @@ class BayesianFit(AdditiveFit):
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
         """Return the posterior median of a spatial term's correlation range, in kilometres.
 
-        `basis` holds the range that the optimizer estimated, and is used only by the base class.
+        `basis` describes the term's columns and holds the range that the optimizer estimated. It is
+        used only by the base class.
         """
         return float(np.median(self.sites[f"range({block.name})"]))
 
@@ -148,7 +150,8 @@ class BayesianFit(AdditiveFit):
             functions.unseen_effect_loadings, predictor, coefficient_sd.T
         )
         # Many rows have the same function, so the quantiles are computed once for each. Two rows
-        # almost surely have the same one if they agree under one draw and in their loadings.
+        # almost surely have the same one if they have the same value for the first draw, and the
+        # same loadings.
         first_draw = functions.matrix.predictor(0, theta[:, 0])
         _, distinct_rows, inverse = np.unique(
             np.column_stack([first_draw, functions.unseen_effect_loadings]),
@@ -168,13 +171,14 @@ class BayesianFit(AdditiveFit):
         A row with a missing regressor gets no forecast, and causes a warning. `context` holds
         settings for models that contain other models, and is not used here.
         """
-        present = complete_rows(self.design.regressors, table)
+        has_regressors = complete_rows(self.design.regressors, table)
         # These are draws of each row's linear predictors.
-        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[present])
+        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[has_regressors])
         # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
-        # Put the forecasts at the rows that are present, and record why the others have none.
-        return Stack.from_mask(present, mixture, MISSING_REGRESSOR)
+        # A `Stack` has an entry for every row of `table`. That is either its distribution, or the
+        # reason why it has none, which here is the text `MISSING_REGRESSOR`.
+        return Stack.from_mask(has_regressors, mixture, MISSING_REGRESSOR)
 
     def state(self) -> State:
         """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
@@ -193,18 +197,18 @@ class BayesianFit(AdditiveFit):
     @classmethod
     def _restored_fields(cls, state: State) -> dict[str, Any]:
         """Convert the result of `state` to the constructor's arguments, apart from `model`."""
-        fields = super()._restored_fields(state)
-        return fields | {
+        arguments = super()._restored_fields(state)
+        return arguments | {
             "draws": state["draws"],
             "sample_stats": state["sample_stats"],
             "max_r_hat": state["max_r_hat"],
             "min_effective_size": state["min_effective_size"],
-            "sd_draws": state["sd_draws"] / by_variable_sds(fields["design"]),
+            "sd_draws": state["sd_draws"] / by_variable_sds(arguments["design"]),
             "sites": state.get("sites", {}),
         }
 
     def _describe_estimation(self) -> str:
-        """Return one line of text with the size of the sample and its diagnostics."""
+        """Return one line of text with the numbers of chains and draws, and the diagnostics."""
         chain_count, draw_count, _ = self.draws.shape
         return (
             f"NUTS ran {format_count(chain_count, 'chain')} of {draw_count:,} draws, with "
@@ -221,7 +225,7 @@ class BayesianFit(AdditiveFit):
         return int(not self.converged)
 
     def concerns(self) -> list[BayesppWarning]:
-        """Return the warnings about this fit, which `fit` issues after training."""
+        """Return the warnings about this fit, which the model's `fit` method issues."""
         return [*collinearity_warnings(self.optimum.aliased), *self._convergence_warnings()]
 
     def _convergence_warnings(self) -> list[ConvergenceWarning]:

@@ -8,18 +8,20 @@ It uses the following terms:
 
 - The *formula*, such as `obs ~ ens_mean`, lists the terms of the regression, and the *family* is
   the type of the response's distribution. A *row* is one training observation. The *design* is the
-  formula with what it learned in training, and its `layout` assigns matrix columns to the terms.
+  formula with the factor levels and spline knots found in the training data. Its attribute `layout`
+  lists the columns of the design matrix that belong to each term.
 - A *site* is NumPyro's name for a sampled or recorded quantity.
 - The location, the log scale and any shape parameters of the response's distribution each have a
   *linear predictor*. `theta` holds the coefficients of all of them.
-- A *block* is the set of columns of one penalized term, such as `random(station)`. Its coefficients
-  share a prior standard deviation (sd), which is itself a parameter. A `shrink` term, which
-  regresses on many columns, has a horseshoe prior. A spatial term is a Gaussian random *field*, and
-  also has a correlation *range*. The `basis` of a block is the set of functions in its columns.
+- A *block* is the set of design matrix columns of one penalized term, such as the random intercepts
+  `random(station)`. Its coefficients share a prior standard deviation (sd), which is itself a
+  parameter. A `shrink` term, which regresses on many columns, has a horseshoe prior. A spatial term
+  is a Gaussian process, and also has a *range*, the distance over which its correlation decays.
+  `block.basis` is the object that computes a block's columns.
 - *Standardized* coefficients belong to a rescaled design matrix, and do not depend on the units of
-  the data. The *original* coefficients are those that users see and give priors to. `scaling`
-  converts to them, with the matrix `basis` for the unpenalized coefficients and the multipliers
-  `factor` for the penalized ones.
+  the data. The *original* coefficients are those that users see and give priors to. The object
+  `scaling` converts to them, with the matrix `scaling.basis` for the unpenalized coefficients and
+  the multipliers `scaling.factor` for the penalized ones.
 - A column is *aliased* if it is constant or collinear with earlier columns.
 - The sampler works in *whitened* coordinates, in which the normal approximation of the coefficients
   at the posterior mode is standard normal. The coordinates affect its speed, but not the posterior.
@@ -92,11 +94,12 @@ class BayesianProblem(NamedTuple):
     """A regression with its data and priors, ready to be sampled. Create it with `from_rows`.
 
     Attributes:
-        model: the model, which gives the priors and the settings of the sampler.
-        usable: the training rows that have an observation, all regressors and a positive weight.
-        mode: the penalized maximum likelihood fit, which ignores the user's priors. Its `problem`
-            holds the standardized data, its `likelihood` is the objective without the penalties,
-            and its `fit` holds the estimates.
+        model: the `EMOS` or `Program`, which gives the priors and the settings of the sampler.
+        usable: the training rows that have an observation, a value of every regressor and a
+            positive case weight.
+        mode: the result of maximizing the penalized likelihood, which ignores the user's priors.
+            Its `problem` holds the standardized data, its `likelihood` is the objective without the
+            penalties, and its `fit` holds the estimates of `theta` and of the blocks' sds.
         structure: the family, the blocks and the user's priors, which determine the compiled code.
         arrays: the standardized data and the numbers that define the default priors.
     """
@@ -115,17 +118,18 @@ class BayesianProblem(NamedTuple):
         user_function: UserFunction | None = None,
         function_columns: Mapping[str, np.ndarray] | None = None,
     ) -> "BayesianProblem":
-        """Fit the regression by optimization, and derive the default priors from that fit.
+        """Fit the regression by optimization, and derive the default priors from the estimates.
 
         The default priors of the unpenalized coefficients of the location and the log scale are
         centred on their estimates. The others are centred on the optimizer's starting values,
         `problem.centre`.
 
         Args:
-            model: the model.
-            usable: the training rows.
+            model: the `EMOS` or `Program`.
+            usable: the training rows that have no missing value and a positive case weight.
             user_function: the NumPyro function with which a `Program` extends the regression.
-            function_columns: the columns that this function reads, each of shape (rows,).
+            function_columns: the columns of the training data that this function reads, each of
+                shape (rows,).
         """
         mode = find_mode(usable, model._family)
         structure = _regression_structure(model, mode, user_function)
@@ -146,8 +150,8 @@ class BayesianProblem(NamedTuple):
             prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
             prior_sd=_default_prior_sds(model._family, problem),
             sd_unit=mode.sd_conversion_factors,  # These convert standardized sds to original ones.
-            # For each field, this says how the prior sds of its coefficients depend on its range.
-            # That description is called the field's spectrum.
+            # The spectrum of a spatial term is the prior sds of its coefficients, as a function of
+            # its range.
             spectra={
                 block.name: _field_spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
@@ -193,7 +197,7 @@ class BayesianProblem(NamedTuple):
         )
         if mode.design.formula.is_response_only:
             # A Program's formula may have no terms. The only coefficients then belong to shape
-            # parameters, and a fit without the user's function says nothing useful about them.
+            # parameters, and their estimates without the user's function are not informative.
             theta = self.arrays.prior_mean
             hessian = hessian.zeros(hessian.columns)
         # The sampler treats a coefficient separately if its prior has bounded support.
@@ -227,7 +231,9 @@ class BayesianProblem(NamedTuple):
         default_precision = self.arrays.prior_sd**-2.0
         default_precision[self.structure.user_prior_columns] = 0
         # The penalty is ½ ((direction @ theta - mean) / sd)² for each of the user's priors. It
-        # stores the directions only for the dense part of the Hessian, which is called the border.
+        # stores `directions` only for the columns in `border`. These form the dense part of the
+        # Hessian, which has all coefficients except the random effects of the factor with the most
+        # levels.
         border = mode.likelihood.products.columns.border
         # `fixed_effects_prior` gives independent normal priors to the columns outside all blocks.
         return fixed_effects_prior(mode.problem, mode.likelihood, default_precision)._replace(
@@ -240,9 +246,9 @@ class BayesianProblem(NamedTuple):
         """Return a normal prior with about the same effect as one of the user's priors.
 
         The prior is for the original coefficient `direction @ theta`. The estimate and standard
-        error of that coefficient approximate its likelihood, unless the first fit had to penalize
-        one of the coefficients with a user's prior. That happens if its column is aliased, or if
-        the data alone have no finite optimum.
+        error of that coefficient approximate its likelihood, unless the optimization in `from_rows`
+        had to penalize a coefficient that has a user's prior. That happens if its column is
+        aliased, or if the data alone have no finite optimum.
         """
         fit = self.mode.fit
         # Either case adds a precision of at least 1. The usual vague prior has far less.
@@ -253,13 +259,13 @@ class BayesianProblem(NamedTuple):
         return approximate_prior(prior, likelihood)
 
     def _initial_values(self, standardized_sd: np.ndarray) -> SiteValues:
-        """Return the starting values of the blocks' sds and the fields' ranges, by site name."""
+        """Return the starting values of the blocks' sds and the spatial ranges, by site name."""
         values: SiteValues = {}
         original_sd = np.maximum(standardized_sd, _MIN_INITIAL_SD) * self.arrays.sd_unit
         for block, sd in zip(self.structure.blocks, original_sd, strict=True):
             values[f"sd({block.name})"] = sd
         for name, spectrum in self.arrays.spectra.items():
-            # Start at the range that the optimizer estimated, which is called the reference range.
+            # `log_reference_range` is the log of the range that the optimizer estimated.
             values[f"range({name})"] = np.exp(spectrum.log_reference_range)
         return values
 
@@ -281,14 +287,16 @@ class BayesianProblem(NamedTuple):
     def _is_nearly_standard_normal(self, data: PosteriorData) -> bool:
         """Return whether the posterior is nearly standard normal in the sampler's coordinates.
 
-        That is so for a model with blocks whose sds are all well determined, if it has only default
-        priors and no user's function, and if the whitening follows the sampled sds exactly. Such a
-        model can have a thousand dimensions, and an adapted mass matrix would only add noise.
+        That is so for a model with blocks whose log sds all have a Fisher information above
+        `_MIN_LOG_SD_INFORMATION`, if it has only default priors and no user's function, and if the
+        whitening is recomputed for each sampled value of the sds. Such a model can have a thousand
+        dimensions, and an adapted mass matrix would only add noise.
         """
         structure = self.structure
         has_user_sd_prior = any(block.sd for block in structure.blocks)
         has_user_prior = structure.coefficient_priors or has_user_sd_prior
-        # A large dense part of the Hessian is factorized only once, at the mode's sds.
+        # `fixed_border` is set if the dense part of the Hessian is so large that it is factorized
+        # only once, with the sds at the mode.
         is_whitening_approximate = data.whitening.fixed_border is not None
         if structure.user_function or has_user_prior or is_whitening_approximate:
             return False
@@ -306,9 +314,10 @@ class BayesianProblem(NamedTuple):
     def fit_by_nuts(
         self, structure: PosteriorStructure, data: PosteriorData, dense_mass: bool = False
     ) -> dict[str, Any]:
-        """Run the No-U-Turn Sampler, and return the fields of the resulting `BayesianFit`.
+        """Run the No-U-Turn Sampler, and return the arguments of the constructor of `BayesianFit`.
 
-        The caller adds the field `training`, which is the training table.
+        `BayesianFit` is the class of the fitted model. The caller adds the argument `training`,
+        which is the DataFrame of training rows.
 
         Args:
             structure: the hashable description from `posterior`, for which JAX compiles the code.
@@ -336,27 +345,28 @@ class BayesianProblem(NamedTuple):
     def _worst_diagnostics(self, draws: RegressionDraws) -> tuple[float, float]:
         """Return the largest R-hat and the smallest effective sample size of any parameter.
 
-        The effective sample size is the bulk one. Aliased coefficients and constant quantities are
-        skipped. If no draw differs from any other, the result is (∞, 0).
+        The effective sample size is that of the bulk of the posterior, not of its tails. Aliased
+        coefficients, and parameters that have the same value in all draws, are skipped. If no draw
+        differs from any other, the result is (∞, 0).
         """
         coefficients = draws.theta[..., ~self.mode.problem.scaling.aliased]
         other_sites = [values.reshape(*draws.sample_shape, -1) for values in draws.sites.values()]
-        quantities = np.concatenate([coefficients, draws.sd, *other_sites], axis=-1)
-        varies = np.ptp(quantities, axis=(0, 1)) > 0
-        r_hat, effective_size = diagnose_chains(quantities[..., varies])
+        parameter_draws = np.concatenate([coefficients, draws.sd, *other_sites], axis=-1)
+        varies = np.ptp(parameter_draws, axis=(0, 1)) > 0
+        r_hat, effective_size = diagnose_chains(parameter_draws[..., varies])
         if not len(r_hat):
             return math.inf, 0.0
         return float(r_hat.max()), float(effective_size.min())
 
     def fit_fields(self, draws: RegressionDraws, converged: bool) -> dict[str, Any]:
-        """Return the fields of a `BayesianFit` that are the same for any method of sampling."""
+        """Return the arguments of `BayesianFit` that are the same for any method of sampling."""
         mode = self.mode
         # `optimum` records how the optimizer ended. The sampler's outcome replaces part of it.
         optimum = mode.optimum._replace(converged=bool(converged), iterations=self.model.draws)
         return {
             "model": self.model,
             "rows": len(self.usable.y),
-            "left_out": self.usable.left_out,  # This counts the rows that are not usable.
+            "left_out": self.usable.left_out,  # This counts the rows left out of training.
             "design": mode.design,
             "theta": draws.theta.mean(axis=(0, 1)),
             "optimum": optimum,
@@ -415,7 +425,7 @@ def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPr
         range=priors.get(f"range({block.name})"),
     )
     if block.term.kind == "spatial":
-        return prior._replace(kind="field")
+        return prior._replace(kind="field")  # This stands for a Gaussian random field.
     if block.term.kind == "shrink":
         return prior._replace(kind="horseshoe")
     return prior
