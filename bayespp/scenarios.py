@@ -7,10 +7,11 @@ shape (rows, scenarios). The template comes from past observations, or from the 
 is the weather model's set of alternative runs (members) before any calibration.
 
 A forecast's `keys` are the table that identifies its rows. In it, `valid_time` is the time that a
-row forecasts, and `init_time` is the start of the weather model's run. Its `missing` is a mask of
-the rows that have no forecast. The statistical model that made it has two relevant options: `roles`
-maps standard column names such as `valid_time` to the user's own, and `by` lists the columns that
-divide the rows into groups to be fitted separately. The forecast records both in `_key_columns`.
+row forecasts, and `init_time` is the start of the weather model's run. The forecast's `missing` is
+a mask of the rows that have no distribution. The statistical model that made the forecast has two
+relevant options: `roles` maps standard column names such as `valid_time` to the user's own, and
+`by` lists the columns that divide the rows into groups to be fitted separately. The forecast
+records both in `_key_columns`.
 
 A `Source` is a table, or the path of a file that holds one. `HOUR` and `DAY` are numbers of
 seconds, and `to_seconds` converts times to seconds since 1970. `numbers` returns a column of a
@@ -43,7 +44,8 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
     """Create scenarios that have the rank order of the raw ensemble (ensemble copula coupling).
 
     In each row, the member with the rank i among m is replaced by the forecast's quantile at the
-    level (i − ½) / m (Schefzik, Thorarinsdottir and Gneiting 2013). Ties are broken at random.
+    probability (i − ½) / m (Schefzik, Thorarinsdottir and Gneiting 2013). Ties are broken at
+    random.
 
     Args:
         forecast: the calibrated Forecast.
@@ -92,9 +94,9 @@ def schaake_shuffle(
     a row's `init_time` are used, and gaps of up to six hours are interpolated.
 
     Args:
-        forecast: a Forecast whose keys include `valid_time`.
+        forecast: a Forecast whose `keys` include `valid_time`.
         history: a table with the past observations. Its station and time columns are identified
-            with the `roles` option of the model that made the forecast.
+            with the `roles` option of the statistical model that made the forecast.
         response: the name of the column with the observations.
         n: the number of scenarios. The most recent complete periods are used. By default, all
             complete periods are used, up to 50.
@@ -112,7 +114,7 @@ def schaake_shuffle(
         (3, 10)
     """
     n = None if n is None else as_whole_number(n, "n")
-    # This reads the history and gives its station and time columns their standard names.
+    # This reads `history` and gives its station and time columns their standard names.
     history_table = prepare_to_match(history, forecast._key_columns)
     keys = forecast.keys
     for table, description in (keys, "the forecast's keys"), (history_table, "`history`"):
@@ -145,15 +147,16 @@ def schaake_shuffle(
 def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: str) -> np.ndarray:
     """Return the observations at each row's station 1, 2, 3, ... days before its valid time.
 
-    The result has the shape (rows, lags). It is NaN where there is no observation, or where the
+    `history` is the table of past observations, and `response` names its observed column. The
+    result has the shape (rows, lags). It is NaN where there is no observation, or where the
     observation had not yet been made at the row's `init_time`. If the forecast has no `init_time`,
     its earliest valid time is used instead. All times here are in seconds.
     """
     keys = forecast.keys
     observed = numbers(history, response)
-    is_usable = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
-    history = history[is_usable]
-    observed = observed[is_usable]
+    has_value_and_time = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
+    history = history[has_value_and_time]
+    observed = observed[has_value_and_time]
     observed_times = to_seconds(history["valid_time"])
 
     valid_times = to_seconds(keys["valid_time"])
@@ -185,7 +188,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
 def _interpolate_short_gaps(
     targets: np.ndarray, times: np.ndarray, values: np.ndarray, cutoffs: np.ndarray
 ) -> np.ndarray:
-    """Interpolate a series of observations linearly, where that needs no long gap or future value.
+    """Interpolate a series of observations linearly, except across long gaps or past a cutoff.
 
     Args:
         targets: the times at which to interpolate, of the shape (rows, lags).
@@ -197,9 +200,10 @@ def _interpolate_short_gaps(
         An array of the shape (rows, lags). It is NaN where the target lies outside the series or
         in a gap longer than `_MAX_GAP`, or needs an observation from after the cutoff.
     """
-    # These are the observation times on either side. Both equal a target that is observed exactly.
+    # These are the observation times just after and just before each target. Both equal the target
+    # if there is an observation at exactly that time.
     next_time = times[np.minimum(np.searchsorted(times, targets), len(times) - 1)]
     previous_time = times[np.maximum(np.searchsorted(times, targets, "right") - 1, 0)]
     is_inside = (previous_time <= targets) & (targets <= next_time)
-    is_usable = is_inside & (next_time - previous_time <= _MAX_GAP) & (next_time <= cutoffs)
-    return np.where(is_usable, np.interp(targets, times, values), np.nan)
+    can_interpolate = is_inside & (next_time - previous_time <= _MAX_GAP) & (next_time <= cutoffs)
+    return np.where(can_interpolate, np.interp(targets, times, values), np.nan)

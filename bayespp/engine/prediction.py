@@ -1,16 +1,14 @@
 """The steps that come before and after a fitted model's own prediction.
 
-A model describes a statistical method, and a fit is the result of fitting it. Most models give one
-forecast per row of the input table. `Blend` instead combines all the weather model runs that are
-available at an issue time, which is the time at which a forecast is made. Such a model has the flag
-`_requirements.issues_forecasts`, and its issue times are determined first. Afterwards the forecast
-is checked, and gets its keys, which are the columns that identify each row, such as `station` and
-`valid_time`.
+A *model* describes a statistical method, and a *fit* is the result of fitting it. Most models give
+one forecast per row of the input table. The model `Blend` instead combines all the weather model
+runs that are available at an *issue time*, which is the time at which a forecast is made. Such a
+model has the flag `_requirements.issues_forecasts`, and its issue times are determined before it
+predicts. After any prediction, the forecast is checked, and gets its *keys*, which are the columns
+that identify each row, such as `station` and `valid_time`.
 
-The response is the observed column that is forecast. A group is the rows that share their values in
-the columns of a model's option `by`, and each group is fitted separately. A `Schema` records the
-training table's columns and their ranges. A forecast's `_distributions` is a `Stack`, which holds
-the predictive distributions of its rows.
+The *response* is the observed column that is forecast. A forecast's `_distributions` holds the
+predictive distributions of all its rows, and `as_stack` converts a `Distribution` to that form.
 """
 
 import json
@@ -52,9 +50,10 @@ def resolve_issue_times(
 ) -> np.ndarray | None:
     """Return the times at which a model such as Blend issues forecasts, or None for other models.
 
-    They come from the `options` of `predict`, or else from the latest run of the whole table, so
-    that the forecasts of all groups have the same issue time. Raise an error for an option that the
-    model does not take, or if there is no run.
+    They come from the `options` of `predict`, or else from the latest weather model run in the
+    whole table. They are determined once, so that they are the same for all rows even if the model
+    is fitted separately to parts of the table, such as stations. Raise an error for an option that
+    the model does not take, or if the table is empty and no issue times are given.
     """
     issues_forecasts = model._requirements.issues_forecasts
     for name in options.keys() - ({"issue_times"} if issues_forecasts else set()):
@@ -74,13 +73,15 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
     """Turn the result of a fit's `distribution` into a Forecast with the table's key columns.
 
     `distribution` is the method that predicts. A user may have written it, so its result is
-    validated: it must have the table's rows in the table's order. A model that has issue times
-    keeps its own rows. `fit_name` is the name of the fit's class, for error messages.
+    validated: it must have the table's rows in the table's order. The exception is a model that has
+    issue times, whose forecast has other rows than the table and already has its keys. `fit_name`
+    is the name of the fit's class, for error messages.
     """
-    # This holds the user's names for the keys, and the columns of `by`.
+    # This holds the user's names for the key columns, and the model's option `by`, which lists the
+    # columns for whose values the model is fitted separately. Those columns are keys too.
     key_columns = model._key_columns
     if isinstance(result, Forecast) and model._requirements.issues_forecasts:
-        return result._with(_key_columns=key_columns)  # This is a copy with that field replaced.
+        return result._with(_key_columns=key_columns)  # This copies it with one attribute changed.
     if not isinstance(result, Forecast | Distribution) or len(result) != len(table):
         raise SpecError(
             f"`distribution` of {fit_name} must return a Forecast of "
@@ -93,16 +94,17 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
             f"`distribution` of {fit_name} returned its rows in another order than the table's. "
             "Keep the table's order, or restore it before returning."
         )
-    stack = result._distributions if isinstance(result, Forecast) else as_stack(result)
+    distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
     # `_labels` keeps the table's index, to check the order of observations that are given later.
-    return Forecast(stack, keys, _key_columns=key_columns, _labels=table.index)
+    return Forecast(distributions, keys, _key_columns=key_columns, _labels=table.index)
 
 
 def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     """Warn about forecasts that are far wider than the range of the training observations.
 
     A distribution's scale parameter is exponential in its predictors, so a predictor only slightly
-    outside its own training range can cause this.
+    outside its own training range can cause this. `schema` records the minimum and maximum of each
+    numeric training column in `ranges`, and the name of the observed column in `response`.
     """
     # `disabled_codes` returns the names of the warnings that the user has turned off.
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
@@ -119,7 +121,7 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
         f"`{schema.response}` in training. Look for gross errors in the data. If a predictor of "
         "the scale lies outside its training range, train on more rows or use its logarithm.",
         rows=int((widths > _MAX_INTERVAL_WIDTH * (high - low)).sum()),
-        code="implausible_spread",
+        code="implausible_spread",  # This is the name by which users can turn the warning off.
         columns=[schema.response],
     )
 

@@ -1,12 +1,13 @@
 """Tail probabilities and related special functions of the normal, Student t and gamma.
 
-The families of distributions use these in place of JAX's versions, because they stay accurate far
-in the tails, have finite first and second derivatives there, and are faster. All functions work
+bayespp's parametric distributions use these in place of JAX's versions, because they stay accurate
+far in the tails, have finite first and second derivatives there, and are faster. All functions work
 element by element. The survival function is P(X > x), and the standard gamma distribution is the
-one with a scale of 1.
+one with a scale of 1. Its shape parameter is `shape` in the code and k in formulas.
 
 Several functions choose between two formulas with `jnp.where`. That passes on a NaN gradient even
-from the branch that is not chosen, so each branch first gets an input that is safe for it.
+from the branch that is not chosen. Wherever a branch is not chosen, its input is therefore first
+replaced by a placeholder at which its value and its gradient are finite.
 """
 
 import math
@@ -140,7 +141,8 @@ def _t_log_survival_by_quadrature(df: Array, z: Array) -> Array:
     """
     sign = jnp.where(z < 0, -1.0, 1.0)
     start = sign * z * jnp.sqrt(log1p_ratio(z * z / df))
-    # Over this length, u² / 2 grows by `_T_LOG_DECAY`.
+    # The integral runs from u = `start` to `start + length`, where u² / 2 has grown by
+    # `_T_LOG_DECAY`.
     length = 2 * _T_LOG_DECAY / (start + jnp.sqrt(start * start + 2 * _T_LOG_DECAY))
     length = jax.lax.stop_gradient(length)
     # The quadrature nodes run along a new first axis.
@@ -187,9 +189,9 @@ def gamma_log_density(shape: Array, x: Array) -> Array:
 def _gamma_log_tail(shape: Array, x: Array, upper: bool) -> Array:
     """Compute log P(X > x) if `upper` is true, and otherwise log P(X ≤ x), for the standard gamma.
 
-    This takes a fixed number of steps, whereas JAX's `gammainc` iterates until every element has
-    converged. One tail is computed directly as x f(x) r, where f is the density, and the other is
-    its complement. With the shape k, the ratio r is found in one of two ways:
+    This takes a fixed number of operations, whereas JAX's `gammainc` iterates until every element
+    has converged. One tail is computed directly as x f(x) r, where f is the density, and the other
+    is its complement. With the shape k, the ratio r is found in one of two ways:
 
     - For small x, the lower tail has r = Σₙ xⁿ / (k (k + 1) ⋯ (k + n)), with n from 0.
     - Otherwise, r = ∫ exp(k t − x (exp(t) − 1)) dt, where x exp(t) is the gamma variable. The
@@ -203,7 +205,7 @@ def _gamma_log_tail(shape: Array, x: Array, upper: bool) -> Array:
     for n in range(_GAMMA_SERIES_TERMS, 0, -1):
         series = 1 + series * series_x / (shape + n)
 
-    # Where the series is used, the quadrature gets a safe placeholder in its upper tail.
+    # Where the series is used, the quadrature gets the placeholder k + 1, in the upper tail.
     quadrature_x = jnp.where(use_series, shape + 1, x)
     limit = _gamma_integration_limit(shape, quadrature_x, direct_is_upper | use_series)
     t = limit * (_GAMMA_NODES.reshape(-1, *(1,) * limit.ndim) + 1) / 2  # The first axis is nodes.
@@ -248,7 +250,8 @@ def _differentiable_gamma_log_tail(upper: bool) -> Callable[[Array, Array], Arra
         """Return the value and its directional derivative."""
         shape, x = primals
         shape_tangent, x_tangent = tangents
-        # The step follows the width over which the tail changes: k for a small shape k, else √k.
+        # The step of the central difference is proportional to the change in k that noticeably
+        # changes the tail probability, which is about k for a small shape and √k for a large one.
         step = 1e-4 * shape / jnp.sqrt(1 + shape)
         shapes = jnp.stack([shape, shape + step, shape - step])
         value, stepped_up, stepped_down = log_tail(shapes, jnp.broadcast_to(x, shapes.shape))

@@ -3,8 +3,9 @@
 A formula has the form `response ~ location terms | log-scale terms | shape terms`. Each part on the
 right lists the terms of one linear predictor, which determines one parameter of the forecast
 distribution. The *response* is the observed column of a *table*, which is a pandas DataFrame with
-one row per forecast case. The operators `+`, `-`, `:` and `*` follow the rules of R's model
-formulas. A part has an intercept unless `0` or `- 1` removes it, and `1` puts it back.
+one row per forecast, such as a station at a certain time. The operators `+`, `-`, `:` and `*`
+follow the rules of R's model formulas. A part has an intercept unless `0` or `- 1` removes it, and
+`1` puts it back.
 
 A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
 of variables. A *smooth term* is any penalized term, such as the spline `spline(x)`, the random
@@ -14,8 +15,8 @@ is a variable whose coefficient is fixed at 1.
 The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
 module interprets. A `Call` has a function's name, its positional arguments and its keyword
 arguments. An `Operation` has an operator and its operands. An invalid formula raises a `SpecError`,
-the error for a mistake in a model's specification. Parsing needs no data. `bayespp.formula.design`
-later turns the terms into a design matrix.
+the error for a mistake in the user's settings rather than in the data. Parsing needs no data.
+`bayespp.formula.design` later turns the terms into a design matrix.
 """
 
 import math
@@ -125,17 +126,17 @@ class Formula:
 
     @property
     def smooth_offset_and_shape_terms(self) -> list[str]:
-        """List the smooth terms, offsets and shape terms, as phrases for an error message.
+        """List the smooth terms, offsets and shape-parameter terms, as phrases for a message.
 
         The list is empty if the formula has only linear terms in the location and the log scale,
         which is all that most of the package's statistical methods support.
         """
-        features = [f"`{smooth.label}`" for smooth in self.smooths]
+        phrases = [f"`{smooth.label}`" for smooth in self.smooths]
         for predictor in self.predictors:
-            features += [f"`offset({offset})`" for offset in predictor.offsets]
+            phrases += [f"`offset({offset})`" for offset in predictor.offsets]
         if len(self.predictors) > 2:
-            features.append("a third part with terms for a shape parameter")
-        return features
+            phrases.append("a third part with terms for a shape parameter")
+        return phrases
 
     @property
     def smooths(self) -> list[SmoothTerm]:
@@ -267,7 +268,7 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
     for term in linear:
         for variable in term:
             if factor_column(variable) is None:
-                check_arithmetic(variable)  # This refuses anything but arithmetic on columns.
+                check_arithmetic(variable)  # This raises an error unless it is arithmetic.
 
     # `tensor(a, b)` is a tensor product spline, and holds only the interaction of a and b. Its
     # `margins` are the one-dimensional splines of a and of b. Add each as a main effect, unless the
@@ -296,12 +297,12 @@ def list_terms(expression: Expression) -> list[LinearTerm]:
 
 
 def _keeps_intercept(expression: Expression) -> bool:
-    """Return whether an expression leaves the intercept in place. Its last `0` or `1` decides."""
-    requests = _intercept_requests(expression)
-    return requests[-1] if requests else True
+    """Return whether an expression has an intercept, which depends on its last `0` or `1`."""
+    flags = _intercept_flags(expression)
+    return flags[-1] if flags else True
 
 
-def _intercept_requests(expression: Expression) -> list[bool]:
+def _intercept_flags(expression: Expression) -> list[bool]:
     """Return whether each `0` or `1` among the terms adds the intercept, from left to right.
 
     As in R, `1` adds the intercept and `0` removes it, even inside brackets or an interaction. Each
@@ -309,13 +310,13 @@ def _intercept_requests(expression: Expression) -> list[bool]:
     """
     match expression:
         case Number(value):
-            has_minus_sign = math.copysign(1, value) < 0  # This also tells `-0` from `0`.
+            has_minus_sign = math.copysign(1, value) < 0  # This also distinguishes `-0` from `0`.
             return [(value != 0) != has_minus_sign]
         case Operation("-", (first, *subtracted)):
-            negated = [not adds for operand in subtracted for adds in _intercept_requests(operand)]
-            return _intercept_requests(first) + negated
+            negated = [not adds for operand in subtracted for adds in _intercept_flags(operand)]
+            return _intercept_flags(first) + negated
         case Operation(_, operands):
-            return [adds for operand in operands for adds in _intercept_requests(operand)]
+            return [adds for operand in operands for adds in _intercept_flags(operand)]
     return []
 
 
@@ -362,7 +363,7 @@ def unique_terms(terms: list[LinearTerm]) -> list[LinearTerm]:
 
 
 def interaction_terms(left: list[LinearTerm], right: list[LinearTerm]) -> list[LinearTerm]:
-    """Return the terms of `left:right`, which are the products of one term from each side."""
+    """Return the terms of `left:right`, which are the products of one term from each list."""
     products: list[LinearTerm] = []
     for left_term in left:
         products += [tuple(dict.fromkeys(left_term + right_term)) for right_term in right]

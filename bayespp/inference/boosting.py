@@ -7,12 +7,14 @@ its terms in a *formula*, as in R, and the *formula's columns* are its design ma
 per observation. The loss is the negative log-likelihood.
 
 A *base learner* is a ridge regression on the columns that represent one input variable, such as a
-spline basis. Each iteration moves the formula's coefficients by a small step, and adds one base
-learner to either the location or the log scale, whichever lowers the loss more.
+spline basis. Each iteration changes the formula's coefficients a little, and adds one base learner
+to either the location or the log scale, whichever lowers the loss more. The change that one
+iteration makes is a *step*.
 
-Several *fits* are boosted together, and they differ only in their row weights. Fit 0 is the main
-fit, which uses all rows. The others are cross-validation folds or bootstrap samples, and their
-loss on held-out rows decides the number of iterations.
+Several copies of the regression are boosted together, and they differ only in their row weights.
+Each copy is called a *fit*. Fit 0 is the *main fit*, which uses all rows. The others are trained on
+cross-validation folds or bootstrap samples, and their loss on held-out rows decides the number of
+iterations.
 
 In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts the two
 to which base learners are added. The formula's columns are *standardized*, which means that they
@@ -32,7 +34,8 @@ from bayespp.runtime import progress_bar
 
 _BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)  # These are the indices 0 and 1.
 _MAIN_FIT = 0
-# This floor on the Fisher information per row, for a standardized coefficient, limits the step.
+# The Fisher information per row, for a column with a root mean square of 1, is raised to at least
+# this value. A step is inversely proportional to the information, so this limits its size.
 _MIN_INFORMATION = 1e-2
 # `ridge_penalty` interpolates between these penalties, as multiples of the largest eigenvalue.
 _RELATIVE_PENALTY_GRID = np.logspace(-8, 4, 200)
@@ -68,8 +71,8 @@ class BoostingResult(NamedTuple):
 
     Attributes:
         theta: the coefficients of the formula's standardized columns, of shape (columns,).
-        effects: the total coefficients of the base learners, whose columns are concatenated, of
-            shape (boosted, learner columns).
+        effects: the coefficients of the base learners, summed over the iterations, of shape
+            (boosted, learner columns). The last axis runs over the columns of all base learners.
         chosen: the index of the linear predictor and of the base learner that each iteration
             selected, of shape (iterations, 2).
         gains: the decrease in the training loss at each iteration, of shape (iterations,).
@@ -106,8 +109,9 @@ def ridge_penalty(
         degrees_of_freedom: the effective degrees of freedom to aim for.
 
     Returns:
-        λ for each penalized column and 0 for each other column, of shape (columns,). If the target
-        cannot be reached, λ is at an end of the grid. It is 1 if all penalized columns are zero.
+        λ for each penalized column and 0 for each other column, of shape (columns,). If no value of
+        λ in the searched range gives `degrees_of_freedom`, λ is the nearer end of that range. It is
+        1 if all penalized columns are zero.
     """
     penalized = columns[:, is_penalized]
     eigenvalues = np.linalg.eigvalsh(penalized.T @ penalized).clip(0)
@@ -135,7 +139,7 @@ def boost(
 ) -> BoostingResult:
     """Boost all the fits, and return the main fit at the iteration with the lowest held-out loss.
 
-    If no row is held out, every iteration is kept.
+    If no row is held out, the main fit is returned as it is after the last iteration.
 
     Args:
         loss: the loss to minimize.
@@ -189,14 +193,15 @@ class _SelectedLearners(NamedTuple):
 
 
 class _LearnerGroup(NamedTuple):
-    """Base learners with the same number of columns, which can be scored in one matrix product.
+    """Base learners with the same number of columns, for which bᵀQb is computed in one product.
+
+    `_LearnerSelector` defines b and Q.
 
     Attributes:
         learners: the indices of the learners, of shape (learners,).
         columns: the positions of their columns among the concatenated columns of all learners, of
             shape (learners, columns).
-        quadratic_forms: the matrices Q that `_LearnerSelector` defines, of shape
-            (fits, learners, columns, columns).
+        quadratic_forms: the matrices Q, of shape (fits, learners, columns, columns).
     """
 
     learners: np.ndarray
@@ -205,7 +210,9 @@ class _LearnerGroup(NamedTuple):
 
 
 class _LearnerSelector:
-    """A solver that finds the base learner that best fits a target, for all fits at once.
+    """A solver that finds the base learner that best predicts a target, for all fits at once.
+
+    A *target* is the vector to be regressed, which is a scaled negative gradient of the loss.
 
     Let a learner have the columns X and the diagonal penalty Λ, and let a fit have the row weights
     W. With G = XᵀWX, M = (G + Λ)⁻¹ and b = XᵀWr, the ridge regression of a target r has the
@@ -228,7 +235,7 @@ class _LearnerSelector:
         quadratic_forms = []
         for learner, columns in zip(learners, self.column_slices, strict=True):
             gram = (self.design[columns] * weights[:, None]) @ learner.columns
-            # The penalty is scaled with the mean weight, so that the degrees of freedom are kept.
+            # The penalty is scaled with the mean weight, to preserve the degrees of freedom.
             penalty = learner.penalty * weights.mean() + _JITTER_PER_ROW * len(learner.columns)
             inverse = np.linalg.inv(gram + np.diag(penalty))
             self._inverses.append(inverse)
@@ -283,7 +290,7 @@ class _LearnerSelector:
 
 
 class _BoostingStep(NamedTuple):
-    """One iteration of the main fit. The default values describe a step that was rejected.
+    """One iteration of the main fit. The defaults describe a step that changed nothing.
 
     Attributes:
         predictor: the index of the linear predictor to which the base learner was added.
@@ -301,7 +308,7 @@ class _BoostingStep(NamedTuple):
 
 
 class _BoostingState:
-    """The current state of all the fits, which `step` updates in place.
+    """The linear predictors, losses and learning rates of all fits, which `step` updates in place.
 
     Attributes:
         eta: the linear predictors, of shape (predictors, fits, rows).

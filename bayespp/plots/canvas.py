@@ -3,9 +3,10 @@
 The maps use ordinary matplotlib Axes, without a projection or coastlines. A `LonLat` object is a
 pair of arrays of longitudes and latitudes in degrees.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `escape_text` stops
-matplotlib from reading text as markup. A skill score is the fraction by which a forecast's error is
-smaller than that of a reference forecast.
+`create_panels` returns a figure and a flat list of its subplots (panels). `wrap_text` breaks text
+into lines that fit a width in inches. A skill score is the fraction by which a forecast's error is
+smaller than that of another forecast with which it is compared. The error here is the continuous
+ranked probability score (CRPS).
 """
 
 from typing import Any
@@ -69,10 +70,11 @@ def _longitude_scale(lat: np.ndarray) -> float:
 
 
 class MapCanvas:
-    """A set of points on which several fields of values can be drawn as maps.
+    """A fixed set of points for which several maps can be drawn, each with one value per point.
 
-    If the points form a grid, in any projection, a field is drawn as an image in which each pixel
-    takes the value of the nearest point. Otherwise, as for stations, each point is drawn as a dot.
+    If the points form a grid, in any projection, the values are drawn as an image in which each
+    pixel takes the value of the nearest point. Otherwise, as for weather stations, each point is
+    drawn as a dot.
 
     Args:
         lon: the longitude of each point, in degrees.
@@ -166,8 +168,9 @@ class MapCanvas:
     def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, title: str) -> None:
         """Draw the column `name` of a table of skill scores, which has one row per point.
 
-        The colour scale is centred on zero and is the same for every column of the table. Its
-        limit is the largest of the columns' 0.95 quantiles of absolute skill, but at most 100%.
+        Each column holds the skill of one forecasting method. The colour scale is centred on zero
+        and is the same for every column of the table. Its limit is the largest of the columns' 0.95
+        quantiles of absolute skill, but at most 100%.
         """
         limit = np.fmax(skills.abs().quantile(0.95).max(), 1e-9).clip(max=1)
         colorbar_options = {"format": PercentFormatter(1), "extend": "both"}
@@ -181,8 +184,9 @@ def _grid_spacing(tree: KDTree) -> float | None:
     """Estimate the distance between adjacent points of a grid. Return None for scattered points.
 
     A grid point usually has two nearest neighbours that are equally far away, which is rare among
-    stations. The points count as a grid if, for at least 40% of a sample, those two distances
-    agree to within 2%.
+    stations. The points count as a grid if those two distances agree to within 2% for at least 40%
+    of the points that are examined. `tree` holds the points as unit vectors, so the result is
+    approximately an angle in radians.
     """
     sample = tree.data[:: tree.n // _MAX_SAMPLE_POINTS + 1]
     # These are the distances to the first, second and fourth neighbour. The closest match of each

@@ -20,7 +20,7 @@ FitType = TypeVar("FitType", bound=Fit)
 
 # These colours follow Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999"]
-# This is the style of a line that is drawn for orientation, such as zero or the diagonal.
+# This is the style of a line with which the data are compared, such as zero or the diagonal.
 REFERENCE_LINE = {"color": "0.45", "linewidth": 0.9, "linestyle": "--"}
 _CHARACTERS_PER_INCH = 13  # This is typical of 10-point text.
 
@@ -97,7 +97,7 @@ def set_panel_title(ax: Axes, text: object) -> None:
 
 
 def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
-    """Label the axes of a panel with plain text, which is wrapped to the size of the panel."""
+    """Label the axes of a panel with text that is escaped and wrapped to the panel's size."""
     rows, columns = ax.get_gridspec().get_geometry()  # type: ignore[union-attr]
     width, height = ax.figure.bbox.size / ax.figure.dpi / (columns, rows)
     if x is not None:
@@ -107,9 +107,9 @@ def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
 
 
 def label_levels(ax: Axes, levels: Iterable[object]) -> None:
-    """Label the positions 0, 1, 2 and so on of the x-axis with the levels of a factor."""
+    """Label the positions 0, 1, 2 and so on of the x-axis with the names of categories."""
     labels = [escape_text(level) for level in levels]
-    # About 45 characters fit side by side under a small panel. Longer names are turned upright.
+    # About 45 characters fit side by side under a small panel. Longer names are set vertically.
     fit_side_by_side = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
     ax.set_xticks(range(len(labels)), labels, rotation=0 if fit_side_by_side else 90, fontsize=8)
 
@@ -139,15 +139,15 @@ def add_legend(figure: Figure, *axes: Axes) -> None:
 
 
 def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str) -> FitType:
-    """Return the one fit that a figure should show, after checking its class.
+    """Return the one trained model that a figure should show, after checking its class.
 
-    A fit is a trained model. The option `by` names columns of the training data, and the model is
-    trained separately on each group of rows that share their values in them. Such a fit is accepted
-    if it has exactly one group, and the fit of that group is returned. Several groups, or a fit of
-    another class, raise a `SpecError`, which is the error for an invalid argument.
+    A *fit* is a trained statistical model. If the model has the option `by`, it is trained
+    separately on each *group* of rows that share their values in the columns named there. Such a
+    fit is accepted if it has exactly one group, and the fit of that group is returned. Several
+    groups, or a fit of another class, raise a `SpecError`, the error for an invalid argument.
 
-    Some models are built from others. The fit of one that corrects another model has that model's
-    fit as `base`, and the fit of one that averages several has their fits as `fits`.
+    Some models are built from others. The fit of one that adjusts another model's forecasts has
+    that model's fit as `base`, and the fit of one that averages several has their fits as `fits`.
 
     Args:
         fit: the argument that the user passed.

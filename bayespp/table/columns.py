@@ -4,10 +4,10 @@ Column names are matched without regard to letter case or spacing, because sprea
 both. A missing-value code is a number such as -9999 that a file uses in place of a missing value.
 
 A table is a DataFrame of weather forecasts and observations, to which a statistical model is
-fitted. Its column `station` names each row's weather station. A model's option `members` names the
-columns of an ensemble's members, from which `ens_mean`, `ens_sd`, `ens_min` and `ens_max` are
-computed. A formula specifies a regression, as in "obs ~ ens_mean", and its term `cyclic(x)` is a
-periodic spline. `read` is `bayespp.read`, which reads a data file as a table.
+fitted. Its column `station` names each row's weather station. The statistical model's option
+`members` names the columns of an ensemble's members, from which `ens_mean`, `ens_sd`, `ens_min` and
+`ens_max` are computed. A formula specifies a regression, as in "obs ~ ens_mean", and its term
+`cyclic(x)` is a periodic spline. `read` is `bayespp.read`, which reads a data file as a table.
 """
 
 import fnmatch
@@ -27,9 +27,9 @@ ColumnType = Literal["number", "category"]
 
 MISSING_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
 
-_BATCH_CELLS = 2**18  # A batch of this many floats (2 MB) stays in the processor's cache.
+_BATCH_CELLS = 2**18  # An array of this many floats (2 MB) stays in the processor's cache.
 _MAX_SINGLE_LOOKUPS = 16  # Up to this many columns, pandas is faster at fetching them one by one.
-_MIN_INTEGER_SHARE = 0.8  # Text with a larger share of integers is numeric with typing errors.
+_MIN_INTEGER_SHARE = 0.8  # Text with a larger share of integers is taken for mistyped numbers.
 _DECIMAL_TEXT = r"[\s(<>]*[-+]?\d*[.,]\d+\D{0,5}"  # Such as "1.5", "<0.1" or "3,2 mm".
 _INTEGER_TEXT = r"\s*-?(0|[1-9]\d*)\s*"  # A leading zero marks an identifier, not a number.
 # What `pandas.api.types.infer_dtype` calls an object column that holds numbers, or nothing at all.
@@ -47,8 +47,8 @@ def normalize_name(name: object) -> str:
 def find_column(names: Iterable[str], name: str) -> str | None:
     """Return the entry of `names` that `name` refers to, or None if there is none.
 
-    An exact match wins. Otherwise there must be exactly one entry that differs from `name` only
-    in letter case or spacing.
+    An exact match is preferred. Otherwise there must be exactly one entry that differs from `name`
+    only in letter case or spacing.
     """
     if name in names:
         return name
@@ -62,8 +62,8 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     """Return the column that `name` refers to, or raise an error that suggests a remedy."""
     actual_name = find_column(table.columns, name)
     if actual_name is None:
-        # The code that makes forecasts catches `NoStationError`, and tries again with a `station`
-        # column that it builds from each row's longitude and latitude.
+        # Prediction catches `NoStationError`, and tries again with a `station` column that it
+        # builds from each row's longitude and latitude.
         error_class = NoStationError if name == "station" else DataError
         raise error_class(f"The data has no column `{name}`. {_absent_column_hint(table, name)}")
     return table[actual_name]
@@ -80,6 +80,8 @@ def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
             "share this table names it in the option `members`. Give each the same `members` and "
             "use `ens_mean`, or fit them separately."
         )
+    # bayespp gives each of these four names a fixed meaning, which is called a role. The option
+    # `roles` specifies which column has that meaning if the table uses another name for it.
     if name in ("station", "init_time", "valid_time", "lead_hours"):
         return (
             f"Its columns are {format_list(table.columns, 8)}. If one of them has this role, name "
@@ -144,10 +146,11 @@ def guess_column_type(values: pd.Series) -> ColumnType:
 
 
 def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
-    """Store a column in a way that tells `is_categorical` its type.
+    """Convert a column to a dtype from which `is_categorical` can recognize `column_type`.
 
-    Text that should be a number but is not one is kept among the converted numbers. `as_numbers`
-    reports it later, so that if stations are fitted separately, only the one with that row fails.
+    In a column of numbers, text that cannot be converted stays among the converted numbers.
+    `as_numbers` raises the error for it later, so that if each station is fitted separately, only
+    the station with that row fails.
     """
     if column_type == "category":
         return values if is_categorical(values) else values.astype("category")
@@ -160,7 +163,7 @@ def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
 
 
 def is_categorical(values: pd.Series) -> bool:
-    """Return whether a column holds categories, judging by how it is stored.
+    """Return whether a column holds categories, judging by its dtype and its name.
 
     Text and pandas Categoricals are categories, and so is `station`. An object column that holds
     any number is numeric; see `cast_column`.
@@ -173,7 +176,7 @@ def is_categorical(values: pd.Series) -> bool:
 
 
 def equals_any(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
-    """Return a mask of the values that equal one of `codes`.
+    """Return a mask of the values that equal one of the missing-value codes in `codes`.
 
     The comparison is in single precision, because a file may have stored the code as a float32.
     """
@@ -200,7 +203,7 @@ def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
         warn(
             f"`{name}` is {codes[0]:g} in some rows, which often means missing. If it does, "
             f"declare it: `read(..., missing=[{codes[0]:g}])`, or `--missing={codes[0]:g}`.",
-            code="undeclared_missing_code",
+            code="undeclared_missing_code",  # This identifies the type of warning.
             columns=[str(name)],
         )
 
@@ -239,7 +242,7 @@ def as_numbers(values: pd.Series) -> np.ndarray:
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column as checked numbers, in the way that bayespp's own models read it.
+    """Return a column as floats, with the checks that bayespp's own statistical models apply.
 
     A column of times raises an error. So do text and infinite values, and their rows are named.
 
@@ -259,7 +262,7 @@ def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
 
 
 def numbers_or_missing(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column as checked numbers, or all NaN if the table does not have the column."""
+    """Return the result of `numbers`, or all NaN if the table does not have the column."""
     return numbers(table, name) if find_column(table.columns, name) else np.full(len(table), np.nan)
 
 
@@ -290,7 +293,8 @@ def stack_columns(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
 def evenly_spaced(values: np.ndarray, max_count: int) -> np.ndarray:
     """Return at most `max_count` evenly spaced entries along the last axis.
 
-    The stride is odd, so that it does not stay in step with a cycle such as the hour of the day.
+    The stride is odd, so that it is not a multiple of the length of a cycle such as 24 hours, and
+    does not pick the same hour every time.
     """
     stride = (values.shape[-1] // max_count + 1) | 1  # `| 1` rounds up to an odd number.
     return values[..., ::stride]

@@ -1,8 +1,9 @@
 """Turn identifiers and categories into text labels and integer codes, and identify rows by them.
 
-Files store the same identifier in different ways, such as 24, 24.0 and "24 ". All comparisons of
-identifiers therefore use their text label, which `format_label` defines. The levels of a column
-are its distinct labels.
+Files store the same identifier, such as a station's number, in different ways: 24, 24.0 or "24 ".
+All comparisons of identifiers therefore use their *label*, which is the text that `format_label`
+returns. The *levels* of a column are its distinct labels, and a value's *code* is the position of
+its label in a list of levels, counted from 0.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,8 +16,8 @@ from bayespp.arrays import positions_by_code
 from bayespp.errors import format_list, warn
 from bayespp.table.columns import get_column
 
-UNSEEN_LEVEL = -2  # The code of a label that is not among the known levels. Missing values get -1.
-# One file may store a flag as True and False, and another as 1 and 0.
+UNSEEN_LEVEL = -2  # The code of a label that is not in the list of levels. Missing values get -1.
+# One file may store a boolean column as True and False, and another as 1 and 0.
 BOOLEAN_SYNONYMS = {"True": "1", "False": "0", "1": "True", "0": "False"}
 
 
@@ -41,7 +42,10 @@ class FactorizedColumn(NamedTuple):
 
 
 def factorize(values: pd.Series) -> FactorizedColumn:
-    """Encode a column by its labels. Unlike `pandas.factorize`, this ignores the rows' order."""
+    """Return a column's codes and levels.
+
+    Unlike the result of `pandas.factorize`, the levels do not depend on the order of the rows.
+    """
     codes, distinct = pd.factorize(values)
     labels = [format_label(value) for value in distinct.tolist()]
     levels = sorted(set(labels), key=natural_order)
@@ -65,19 +69,23 @@ def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     A label that is not a level also matches its entry in `BOOLEAN_SYNONYMS`. One that differs from
     a level only in leading zeros causes a warning.
     """
-    codes, present = factorize(values)
-    warn_about_lost_zeros(present, levels)
+    codes, labels = factorize(values)
+    warn_about_lost_zeros(labels, levels)
     exact = {level: code for code, level in enumerate(levels)}
     synonyms = {BOOLEAN_SYNONYMS[level]: exact[level] for level in BOOLEAN_SYNONYMS.keys() & exact}
     code_of_level = synonyms | exact  # An exact match takes precedence.
     # As in `factorize`, the code -1 of a missing value selects the final entry.
-    return np.array([*(code_of_level.get(level, UNSEEN_LEVEL) for level in present), -1])[codes]
+    return np.array([*(code_of_level.get(label, UNSEEN_LEVEL) for label in labels), -1])[codes]
 
 
 def describe_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) -> str:
     """Describe the labels that fail to match only in leading zeros, or return "" if none do.
 
     This happens when a spreadsheet has taken an identifier such as "03003" for a number.
+
+    Args:
+        new_labels: the labels to look up, such as the stations that are to be forecast.
+        known_labels: the labels in which they are looked up, such as the stations in training.
     """
     known = set(known_labels)
     unmatched = sorted(set(new_labels) - known)
@@ -96,7 +104,7 @@ def describe_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) 
 
 
 def warn_about_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) -> None:
-    """Warn about new labels that differ from known ones only in leading zeros."""
+    """Warn if one of `new_labels` differs from one of `known_labels` only in leading zeros."""
     if message := describe_lost_zeros(new_labels, known_labels):
         warn(message, code="lost_leading_zeros")  # Users can filter warnings by this name.
 

@@ -1,11 +1,11 @@
 """The three types of random sampling that growing a forest involves.
 
-- `TreeRowSampler` draws the training rows (observations) that each tree is grown on. The rows that
-  a tree does not get are its out-of-bag rows.
-- `CandidateSampler` draws the split variables that each node may choose from. A split variable is a
-  column on which nodes can be split.
-- A large node chooses its split from a random subsample of its rows, to save time.
-  `max_subsample_size` and `subsample_sizes` decide how large that subsample is.
+- `TreeRowSampler` draws the training rows (observations) that each tree is grown on, which are the
+  tree's sample. The rows that a tree does not get are its out-of-bag rows.
+- `CandidateSampler` draws each node's candidates, which are the split variables that are tried for
+  its split. A split variable is a column on which nodes can be split.
+- The split of a node with many rows is chosen from a random subsample of them, to save time.
+  `max_subsample_size` and `subsample_sizes` compute how large that subsample is.
 
 `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts
@@ -32,8 +32,9 @@ _MIN_EVENTS = 32
 # A subsample should be expected to have this many rows in which a rarely changing split variable,
 # such as a flag, differs from its median.
 _MIN_RARE_VALUES = 8
-# Case weights make a tree's sample at most this many times as long, which limits the time and the
-# memory that it needs. Larger weights are scaled down together.
+# A case weight is a number that sets how much a row counts, and is applied by repeating the row.
+# That makes a tree's sample at most this many times as long, which limits the time and the memory
+# that it needs. Larger weights are all scaled down by the same factor.
 _MAX_MEAN_REPEATS = 10
 
 
@@ -106,24 +107,27 @@ class TreeRowSampler:
 def repeat_by_weight(
     rows: np.ndarray, weights: np.ndarray | None, rng: np.random.Generator
 ) -> np.ndarray:
-    """Repeat the row indices of a tree's sample as often as their case weights say.
+    """Repeat the row indices of a tree's sample in proportion to their case weights.
 
     A fractional weight is rounded up or down at random, so that it is right on average over the
-    trees. The result is never shorter than Kish's effective sample size (Σ w)² / Σ w², so that
-    weights which are all small lose no data. `weights` covers all training rows, or is None.
+    trees. The result is never shorter than Kish's effective sample size (Σ w)² / Σ w², so that most
+    rows are not dropped merely because all weights are far below 1. `weights` has one entry for
+    each training row, or is None.
     """
     if weights is None:
         return rows
-    drawn = weights[rows]
-    total = drawn.sum()
-    size = min(max(total, total**2 / (drawn @ drawn)), _MAX_MEAN_REPEATS * len(rows))
+    row_weights = weights[rows]
+    total = row_weights.sum()
+    size = min(max(total, total**2 / (row_weights @ row_weights)), _MAX_MEAN_REPEATS * len(rows))
     # Whole numbers need no rounding, and then give exactly the tree of a table with repeated rows.
-    offset = 0.5 if size == total and not (drawn % 1).any() else rng.random()
-    return rows[systematic_sample(drawn, round(size), offset)]
+    offset = 0.5 if size == total and not (row_weights % 1).any() else rng.random()
+    # `systematic_sample` picks indices at evenly spaced points along the cumulative weights.
+    # `offset` is the position of the first point, as a fraction of their spacing.
+    return rows[systematic_sample(row_weights, round(size), offset)]
 
 
 class CandidateSampler:
-    """A sampler of the split variables that each node may choose from, called its candidates.
+    """A sampler of the split variables that are tried at each node, called its candidates.
 
     Args:
         n_variables: the number of split variables.
@@ -140,18 +144,18 @@ class CandidateSampler:
     def draw(self, n_nodes: int) -> np.ndarray:
         """Return distinct variable indices for each node, sorted, of shape (nodes, candidates)."""
         while len(self._unused) < n_nodes:
-            self._unused = np.vstack([self._unused, self._draw_block()])
+            self._unused = np.vstack([self._unused, self._draw_for_many_nodes()])
         drawn, self._unused = self._unused[:n_nodes], self._unused[n_nodes:]
         return drawn
 
-    def _draw_block(self) -> np.ndarray:
+    def _draw_for_many_nodes(self) -> np.ndarray:
         """Draw the candidates of `_NODES_PER_DRAW` nodes by Floyd's sampling algorithm.
 
         To draw k of the numbers below n without replacement, the algorithm lets j run from n − k to
         n − 1. It draws a number between 0 and j, and takes j instead if it has that number already.
         """
         n, k = self._n_variables, self._n_candidates
-        # All nodes advance together. Each has n consecutive entries in this flat mask.
+        # All nodes are handled at once. Each has n consecutive entries in this flat mask.
         is_taken = np.zeros(_NODES_PER_DRAW * n, dtype=bool)
         node_offsets = np.arange(_NODES_PER_DRAW) * n
         upper_bounds = np.arange(n - k, n)[:, None]
@@ -164,7 +168,7 @@ class CandidateSampler:
 
 
 def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int) -> int:
-    """Return the number of rows from which a large node normally chooses its split.
+    """Return the number of rows from which the split of a large node is normally chosen.
 
     The size is at least `_BASE_SUBSAMPLE_SIZE`, and well above `min_leaf` and `min_split`, the
     minimum numbers of rows in a leaf and in a node that is split. It is also large enough to expect
@@ -182,11 +186,12 @@ def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int)
 def subsample_sizes(
     y: np.ndarray, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray, max_size: int
 ) -> np.ndarray:
-    """Return how many of its first rows each node uses to choose its split.
+    """Return how many of each node's first rows are used to choose its split.
 
-    A node uses up to `max_size` rows, or more if that is needed to include `_MIN_EVENTS` events. If
-    it has too few events, it uses all its rows. The size is 0 if the response is constant in the
-    node, which then cannot be split.
+    A node uses up to `max_size` rows, or more if that is needed to include `_MIN_EVENTS` events,
+    which are rows whose response differs from the lowest one in the subsample. If it has too few
+    events, it uses all its rows. The size is 0 if the response is constant in the node, which then
+    cannot be split.
 
     Args:
         y: the response of all training rows.
@@ -196,14 +201,14 @@ def subsample_sizes(
         lengths: the number of rows of each node.
         max_size: the usual limit on the size of a subsample.
     """
-    # A small node whose first and last responses differ simply uses all its rows.
+    # A node with at most `max_size` rows, whose first and last responses differ, uses all its rows.
     first_y = y.take(row_list.take(starts))
     last_y = y.take(row_list.take(starts + lengths - 1))
-    is_undecided = (first_y == last_y) | (lengths > max_size)
+    needs_event_count = (first_y == last_y) | (lengths > max_size)
     sizes = lengths.copy()
-    if is_undecided.any():
-        sizes[is_undecided] = _sizes_with_enough_events(
-            y, row_list, starts[is_undecided], lengths[is_undecided], max_size
+    if needs_event_count.any():
+        sizes[needs_event_count] = _sizes_with_enough_events(
+            y, row_list, starts[needs_event_count], lengths[needs_event_count], max_size
         )
     return sizes
 
@@ -217,7 +222,8 @@ def _sizes_with_enough_events(
     sample_starts = starts_from_lengths(sizes)
     lowest = np.minimum.reduceat(sample_y, sample_starts)
     n_events = np.add.reduceat(sample_y > np.repeat(lowest, sizes), sample_starts, dtype=int)
-    # A subsample with too few events is extended until just before the first surplus event.
+    # A subsample with too few events is extended as far as it can be without having more than
+    # `_MIN_EVENTS` of them.
     for node in np.flatnonzero((n_events < _MIN_EVENTS) & (sizes < lengths)).tolist():
         rows = row_list[starts[node] : starts[node] + lengths[node]]
         event_positions = np.flatnonzero(y.take(rows) != lowest[node])

@@ -1,10 +1,9 @@
 """Diagnostics of calibration, which show whether events happen as often as they are forecast.
 
-A `Forecast` holds one probability distribution for each row, and a row is one forecast case, such
-as a station at a certain time. The probability integral transform (PIT) of a row is the value of
-its cumulative distribution function at the observation. Where that function jumps, the PIT is
-randomised: it is drawn uniformly from the range of the jump. The PIT of a calibrated forecast is
-uniformly distributed.
+A `Forecast` holds one probability distribution for each row, such as a station at a certain time.
+The probability integral transform (PIT) of a row is the value of its cumulative distribution
+function at the observation. Where that function jumps, the PIT is randomised: it is drawn uniformly
+from the range of the jump. The PIT of a calibrated forecast is uniformly distributed.
 
 `reliability` tabulates the observed frequency of an event in bins of its forecast probability.
 `reliability_curve` estimates the same relation without bins, for the reliability diagram. It also
@@ -12,7 +11,8 @@ gives a consistency band, which is the range in which the curve of a calibrated 
 to lie.
 
 `Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
-`Forecast.exceedance(x)` is the probability of a value above x.
+`Forecast.exceedance(x)` is the probability of a value above x. A case weight is a number that sets
+how much a row counts, and `as_case_weights` returns one per row, or ones if it is given None.
 """
 
 from typing import NamedTuple
@@ -31,14 +31,15 @@ _BIN_EDGE_TOLERANCE = 1e-9  # A value this many bin widths below an edge counts 
 
 # The settings of `reliability_curve`.
 BAND_LEVEL = 0.9  # The probability that a calibrated curve is inside the band at a given point.
-_BAND_GRID_SIZE = 500  # The band is computed near this many evenly spaced probabilities.
+_BAND_GRID_SIZE = 500  # This many evenly spaced values select the probabilities of the band.
 _TIE_DECIMALS = 12  # Probabilities that agree to this many decimals count as equal.
 # To limit the run time, about this many outcomes are simulated in total. The number of simulated
 # curves follows from that, but stays between the two limits.
 _SIMULATED_OUTCOMES = 10_000_000
 _MIN_SIMULATIONS = 99
 _MAX_SIMULATIONS = 999
-# To save time, a simulated curve merges neighbouring probabilities into pools that share one value.
+# A pool is a set of neighbouring probabilities that share one fitted frequency. To save time, a
+# simulated curve is fitted to pools, and not to each distinct probability.
 _MAX_POOLS = 20_000  # This is the approximate limit on the number of pools.
 _UNPOOLED_AT_EACH_END = 1000  # This many of the lowest and highest probabilities are not merged.
 
@@ -73,9 +74,9 @@ def pit_histogram(
         array([0.5, 0. , 0.5])
     """
     pit = forecast.pit(y, seed)
-    is_complete = ~np.isnan(pit)
-    row_weights = as_case_weights(weights, len(pit))[is_complete]
-    counts = np.bincount(_bin_indices(pit[is_complete], bins), row_weights, bins)
+    has_no_nan = ~np.isnan(pit)
+    row_weights = as_case_weights(weights, len(pit))[has_no_nan]
+    counts = np.bincount(_bin_indices(pit[has_no_nan], bins), row_weights, bins)
     return counts / (counts.sum() or 1)
 
 
@@ -96,7 +97,8 @@ def rank_histogram(
             or the observation is NaN are left out.
         y: the observations, of the shape (rows,).
         size: the number of members by which a Forecast is represented. They are its quantiles at
-            the levels 1/(size + 1), 2/(size + 1) and so on. It is ignored for an array of members.
+            the probabilities 1/(size + 1), 2/(size + 1) and so on. It is ignored for an array of
+            members.
         seed: the seed of the random numbers that break ties.
         weights: the case weight of each row. By default every row counts once.
 
@@ -114,11 +116,11 @@ def rank_histogram(
         return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed, weights=weights)
     # This returns both arguments as floats in the same units, after checking their shapes.
     values, observed = pair_with_observations(members, y, "members")
-    is_complete = ~np.isnan(values.sum(axis=1) + observed)
-    n_below = (values < observed[:, None])[is_complete].sum(axis=1)
-    n_tied = (values == observed[:, None])[is_complete].sum(axis=1)
+    has_no_nan = ~np.isnan(values.sum(axis=1) + observed)
+    n_below = (values < observed[:, None])[has_no_nan].sum(axis=1)
+    n_tied = (values == observed[:, None])[has_no_nan].sum(axis=1)
     ranks = n_below + np.random.default_rng(seed).integers(n_tied + 1)
-    row_weights = as_case_weights(weights, len(observed))[is_complete]
+    row_weights = as_case_weights(weights, len(observed))[has_no_nan]
     return np.bincount(ranks, row_weights, values.shape[1] + 1) / (row_weights.sum() or 1)
 
 
@@ -177,11 +179,11 @@ def reliability(
     y = forecast._values_per_row(y)
     threshold = forecast._values_per_row(threshold, "threshold")
     row_weights = as_case_weights(weights, len(y))
-    cases = pd.DataFrame({"forecast": forecast.exceedance(threshold), "observed": y > threshold})
-    cases = cases[~np.isnan(y) & (row_weights > 0)].dropna()
-    bin_of_row = pd.Index(_bin_indices(cases["forecast"].to_numpy(), bins), name="bin")
-    means = weighted_group_means(cases, bin_of_row, row_weights[cases.index])
-    return means.assign(rows=cases.groupby(bin_of_row).size())
+    pairs = pd.DataFrame({"forecast": forecast.exceedance(threshold), "observed": y > threshold})
+    pairs = pairs[~np.isnan(y) & (row_weights > 0)].dropna()
+    bin_of_row = pd.Index(_bin_indices(pairs["forecast"].to_numpy(), bins), name="bin")
+    means = weighted_group_means(pairs, bin_of_row, row_weights[pairs.index])
+    return means.assign(rows=pairs.groupby(bin_of_row).size())
 
 
 def _bin_indices(probabilities: np.ndarray, bins: int) -> np.ndarray:
@@ -253,8 +255,8 @@ def reliability_curve(
     for _ in range(np.clip(n_simulations, _MIN_SIMULATIONS, _MAX_SIMULATIONS)):
         simulated = rng.random(n_observations)[observation_ids] < probabilities
         curves.append(_isotonic_frequencies(simulated, pool_first_rows, weights)[band_pools])
-    # With Weibull's plotting positions, k / (n + 1), a new curve lies inside the band with the
-    # nominal probability even if there are few simulations.
+    # With Weibull's plotting positions, k / (n + 1), a further simulated curve would lie inside the
+    # band with the probability `BAND_LEVEL`, even if there are few simulations.
     tail = (1 - BAND_LEVEL) / 2
     low, high = np.quantile(curves, [tail, 1 - tail], axis=0, method="weibull")
     return ReliabilityCurve(
@@ -269,7 +271,8 @@ def _isotonic_frequencies(
     """Fit non-decreasing event frequencies to pools of consecutive rows, and return one per pool.
 
     `outcomes` is sorted by forecast probability, and `first_rows` has the first row of each pool.
-    `weights` holds the case weights in the same order, or is None.
+    `weights` holds the case weights in the same order, or is None. The rows of a pool share one
+    fitted frequency.
     """
     from scipy.optimize import isotonic_regression  # This module is slow to import.
 
@@ -285,7 +288,8 @@ def _isotonic_frequencies(
 def _select_band_points(distinct: np.ndarray) -> np.ndarray:
     """Return the indices of the sorted probabilities at which the band is computed.
 
-    They are the nearest probabilities below and above each point of an evenly spaced grid.
+    They are the nearest probabilities below and above each of `_BAND_GRID_SIZE` evenly spaced
+    values.
     """
     grid = np.linspace(distinct[0], distinct[-1], _BAND_GRID_SIZE)
     above = np.searchsorted(distinct, grid)

@@ -1,16 +1,16 @@
 """The units of parallel work that fit a statistical model to groups of a table's rows.
 
-A group is the rows that share their values in the statistical model's `by` columns, such as
-`station`. Each group gets a separate fit, which is a fitted copy of the model. Each task returns
-`GroupedFit` objects, which hold a fit or an error message for each of its groups, and which the
-caller then joins. If a task fails, the method `run_isolating_failures` of the base class `Task`
-splits it with `select` until it has found the groups at fault, and calls `failure_results` for
-each. A prepared table is one with standard column names, times and dtypes.
+A *group* is the rows that share their values in the statistical model's `by` columns, such as
+`station`, and its *key* is the tuple of those values as text. Each group gets a separate *fit*,
+which is a fitted copy of the model. Each task returns `GroupedFit` objects, which hold a fit or an
+error message for each of its groups, and which the caller then joins. If a task fails, the method
+`run_isolating_failures` of the base class `Task` splits it with `select` until it has found the
+groups that cause the failure, and calls `failure_results` for each.
 
-A `GroupBatch` is a table of consecutive groups, with their `lengths` and each row's group number
-(`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call. That number is in
-`model._requirements`, where a model declares how it must be treated. A `Context` carries the
-settings of the user's call to `model.fit`.
+A `GroupBatch` is a table of consecutive groups, with their numbers of rows (`lengths`) and each
+row's group number (`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call.
+That number is an attribute of `model._requirements`, the settings that control how a type of model
+is fitted and used. A `Context` carries the settings of the user's call to `model.fit`.
 """
 
 from abc import abstractmethod
@@ -46,7 +46,7 @@ class FitTask(Task[GroupedFit]):
     context: Context
 
     def source_hashes(self) -> dict[str, str]:
-        """Return hashes of the model's source code, to check that a worker has the same code."""
+        """Return hashes of the model's source code, to compare it between worker processes."""
         return source_hashes(self.model)
 
     @abstractmethod
@@ -56,7 +56,7 @@ class FitTask(Task[GroupedFit]):
 
 @dataclass(frozen=True)
 class TableFitTask(FitTask):
-    """A task whose groups are already in memory, as a prepared table."""
+    """A task whose rows are in memory, with bayespp's standard column names, times and dtypes."""
 
     by: GroupKey  # The columns that define the groups.
     keys: tuple[GroupKey, ...]  # Each group's values in those columns, with "" for a missing one.
@@ -88,13 +88,16 @@ class TableFitTask(FitTask):
         if not isinstance(model, Batched) or model._requirements.groups_per_task == 1:
             return []
         # Sort by station and time within each group, and add columns with statistics of the weather
-        # ensemble, such as its mean.
+        # ensemble, such as its mean. `omit_zero_weights` removes no rows. It sets the observation
+        # to missing in the rows to which the user has given the weight 0.
         order = standard_order(omit_zero_weights(model, table), self.batch.codes, self.by)
         table = add_member_statistics(model, reorder_rows(table, order))
-        counted = omit_zero_weights(model, table)  # The history keeps the omitted observations.
-        is_observed = has_observation(model, counted)  # The rows whose observation is not missing.
-        fits = list(model._fit_batch(GroupBatch(counted, lengths)) or ())
-        if fits:  # Store the row counts and the time of the last observation in each fit.
+        masked_table = omit_zero_weights(model, table)
+        is_observed = has_observation(model, masked_table)  # True where it is not missing.
+        fits = list(model._fit_batch(GroupBatch(masked_table, lengths)) or ())
+        if fits:
+            # Store the row counts and the time of the last observation in each fit. A fit that also
+            # stores its training rows takes them from `table`, which has all the observations.
             record_training(fits, table, lengths, is_observed)
         return fits
 
@@ -134,20 +137,21 @@ class PartitionFitTask(FitTask):
         return replace(self, partitions=self.partitions.select(groups))
 
     def run(self) -> list[GroupedFit]:
-        """Read, prepare and check the partitions, and fit the groups in them."""
+        """Read the partitions, standardize their column names, times and dtypes, and fit them."""
         with disable_warnings(self.disabled_codes):
             prepared = prepare_for_models(self.partitions.read(), self.model)
             if not len(prepared.table):
                 return []
-            # `infer_training_set` fills in, from the table, the model's options that name the
-            # columns of ensemble members and the physical units. `check_training_set` warns of
-            # suspicious data.
+            # `infer_training_set` uses the table to fill in two options of the model: the names of
+            # the columns of ensemble members, and the physical units. `check_training_set` warns
+            # about values that are likely to be errors.
             model, table, schema = check_training_set(infer_training_set(self.model, prepared))
         by = group_columns(model, table)
         rows = group_rows(table, by)
         batch = GroupBatch.from_positions(table, list(rows.values()))
         fits = TableFitTask(model, self.context, by, tuple(rows), batch).run_isolating_failures()
-        # The schema describes the columns of these partitions. The caller merges those of all
+        # The schema records the names, types and ranges of the columns of these partitions, and
+        # this adds the range of each predictor in each group. The caller merges the schemas of all
         # tasks.
         schema = with_group_ranges(schema, table, fits)
         return [fit._set_schema(schema) for fit in fits]

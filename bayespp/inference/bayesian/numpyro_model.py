@@ -1,9 +1,10 @@
 """The priors and the likelihood of a Bayesian distributional regression, written in NumPyro.
 
-`regression_model` is the complete model in its centred parameterization, which users obtain from
-the method `numpyro_model` of the regression class `EMOS` (ensemble model output statistics). The
-samplers of bayespp use a reparameterized model, which `posterior.py` builds from the other
-functions here. Importing this module loads NumPyro, which is slow.
+`regression_model` is the complete NumPyro model in its centred parameterization, in which each
+coefficient is sampled directly with its prior standard deviation. Users obtain it from the method
+`numpyro_model` of the regression class `EMOS` (ensemble model output statistics). The samplers of
+bayespp use a reparameterized model, which `posterior.py` builds from the other functions here.
+Importing this module loads NumPyro, which is slow.
 
 The regression has one *linear predictor* for each parameter of the response distribution: the
 location, the log scale and any shape parameters. The list of them is called `eta`, and `LOCATION`
@@ -11,7 +12,8 @@ location, the log scale and any shape parameters. The list of them is called `et
 each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
 such as a spline or a random effect. Their coefficients share a prior standard deviation (sd), which
 is sampled. A block's `kind` is "normal", "horseshoe", or "field" for a spatial Gaussian process.
-Its `sd` and `range` are the user's priors, or None.
+Its `sd` and `range` are the user's priors for that sd and for the correlation range of a Gaussian
+process, or None.
 
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
@@ -22,7 +24,8 @@ In all functions, `structure` describes the regression and the user's priors, an
 data and the numbers that define the default priors. `arrays.y` is the response, and
 `arrays.weights` has the weight with which each row enters the log likelihood.
 
-The names of the sample sites are visible to users and are saved with the draws.
+A *site* is a named `sample`, `deterministic` or `factor` statement of NumPyro. The names of the
+sample sites are visible to users and are saved with the posterior draws.
 """
 
 import jax
@@ -50,7 +53,8 @@ _LOCATION_SD_PRIOR_DF = 3.0
 # In any other linear predictor, it has a half-normal prior with this scale. A heavy tail would be
 # too wide there, because the log scale is exponentiated.
 _OTHER_SD_PRIOR_SCALE = 0.4
-# The horseshoe prior expects a fifth of the coefficients to be relevant, which gives these odds.
+# These are the prior odds, under the horseshoe, that a coefficient is far from zero. They assume
+# that a fifth of the coefficients are.
 _HORSESHOE_PRIOR_ODDS = 0.25
 
 # `FamilyDistribution.sample` searches for t between −30 and 30, with this many bisection steps.
@@ -111,13 +115,15 @@ def regression_model(
     """Define the regression as a NumPyro model.
 
     The site "coefficients" records the original coefficients, and "observed" is the response. The
-    factor "scale_floor" is negligible unless the scale approaches zero, which it prevents.
+    site "scale_floor" subtracts a penalty from the log density. The penalty is negligible unless
+    the scale approaches zero, which it prevents.
 
     Args:
         structure: the family, the blocks and the user's priors.
         arrays: the data and the default priors.
-        location: an offset for the location, through which a larger model can extend this one.
-        log_scale: an offset for the log scale.
+        location: a value that is added to the location. A NumPyro model that calls this one can
+            add terms of its own in this way.
+        log_scale: a value that is added to the log scale.
         observe: whether to condition on the observations. With False, the response is simulated.
     """
     theta = sample_coefficients(structure, arrays)
@@ -126,7 +132,7 @@ def regression_model(
     eta[LOCATION] += location
     eta[LOG_SCALE] += log_scale
     with numpyro.plate("row", len(arrays.y)), numpyro.handlers.scale(scale=arrays.weights):
-        # The barrier acts on scales far below `residual_scale`, the size of a typical residual.
+        # `scale_barrier` penalizes scales far below `residual_scale`, a typical residual's size.
         numpyro.factor("scale_floor", -scale_barrier(arrays.residual_scale, eta[LOG_SCALE]))
         response = FamilyDistribution(structure.family, eta)
         numpyro.sample("observed", response, obs=arrays.y if observe else None)
@@ -139,7 +145,7 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
     sampled at sites of their own, and the standardized values that produce them are found by
     solving a linear system.
     """
-    # These are the columns whose coefficients have no prior from the user.
+    # These columns of the design matrix have coefficients for which the user has given no prior.
     default_columns = structure.default_prior_columns
     prior_sds = sample_prior_sds(structure, arrays)
     normal = distributions.Normal(arrays.prior_mean[default_columns], prior_sds[default_columns])
@@ -155,9 +161,10 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
             for coefficient in structure.coefficient_priors
         ]
     )
-    # The entries `theta[user_columns]` are still zero, and they must supply this remainder.
-    # `arrays.basis` is the matrix that maps the unpenalized coefficients from standardized to
-    # original.
+    # `user_columns` are the columns whose coefficients have a prior from the user. Their entries of
+    # `theta` are still zero, and are now chosen so that they add `remainder` to the original
+    # coefficients. `arrays.basis` is the matrix that maps the unpenalized coefficients from
+    # standardized to original.
     remainder = original - original_coefficients(structure, arrays, theta)[user_columns]
     positions = np.searchsorted(structure.unpenalized_columns, user_columns)
     standardized = jnp.linalg.solve(arrays.basis[np.ix_(positions, positions)], remainder)
@@ -167,8 +174,9 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
 def sample_prior_sds(structure: RegressionStructure, arrays: RegressionArrays) -> Array:
     """Sample the blocks' hyperparameters, and return each standardized coefficient's prior sd.
 
-    The sites "sd(<block>)" are in the original units. The result has the shape (columns,), and
-    unpenalized columns keep their fixed default sd.
+    The sites "sd(<block>)" are in the *original units*, which are those of the original
+    coefficients. The result has the shape (columns,), and unpenalized columns keep their fixed
+    default sd.
     """
     prior_sds = jnp.asarray(arrays.prior_sd)
     for index, block in enumerate(structure.blocks):
@@ -203,14 +211,16 @@ def _default_sd_prior(
 def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
     """Sample a spatial term's correlation range, and return the factor on each coefficient's sd.
 
-    The term's basis was computed for one fixed correlation range, the *reference range*. Another
-    range is represented by multiplying the prior sd of each coefficient by a factor.
+    The term's columns of the design matrix were computed for one fixed correlation range, the
+    *reference range*. Another range is represented by multiplying the prior sd of each coefficient
+    by a factor.
 
     The logarithm of each factor is a Chebyshev series Σₖ cₖ cos(k arccos x). Its variable x is the
     log range, rescaled and clipped so that the interval on which the series is valid is (−1, 1).
-    That interval extends `LOG_RANGE_SPAN` to each side of the reference range, at which all factors
-    are 1. The argument `spectrum`, so called because the factors scale the eigenvalues of the
-    covariance, holds the cₖ and the logarithms of the reference range and the default prior median.
+    That interval extends `LOG_RANGE_SPAN` above and below the logarithm of the reference range, at
+    which all factors are 1. The argument `spectrum`, so called because the factors scale the
+    eigenvalues of the covariance, holds the cₖ, the logarithm of the reference range, and that of
+    the median of the range's default prior.
     """
     # `LOG_RANGE_PRIOR_SD` is the sd of the log range under the default prior.
     default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)
@@ -255,10 +265,10 @@ def linear_predictors(
 ) -> list[Array]:
     """Compute the linear predictors, and apply the user's NumPyro function if there is one.
 
-    Each has the shape (rows,), except that a constant shape parameter has the shape (1,). Terms of
-    the density that depend only on that parameter are then computed once, and not for each row. The
-    user's function receives the input variables that it needs, `arrays.columns`, and returns a new
-    location and log scale.
+    Each is an array of shape (rows,), except that a shape parameter that is the same for all rows
+    has an array of shape (1,). Terms of the density that depend only on that parameter are then
+    computed once, and not for each row. The user's function receives the input variables that it
+    needs, `arrays.columns`, and returns a modified location and log scale.
     """
     # This multiplies the design matrix by `theta`, and gives one array per linear predictor.
     eta = arrays.matrix.predictor_list(theta)

@@ -12,13 +12,15 @@ defines the ordinary regression that the function extends. The function samples 
 own with `numpyro.sample`, and returns the modified linear predictors. bayespp then adds the
 likelihood.
 
-The same function later forecasts new rows, so each row's result must depend on that row alone, and
-the parameters must not depend on the number of rows. This module checks those rules, and evaluates
-the function for posterior draws.
+After training, the same function is applied to the rows that are to be forecast. Each row's result
+must therefore depend on that row alone, and the parameters must not depend on the number of rows.
+This module checks those rules, and evaluates the function for posterior draws.
 
-A text column reaches the function as integer codes. Its distinct values are its *levels*, and
-`x.levels[name]` is their number. In this module, `eta` is an array of the location and the log
-scale, stacked along the first axis. Importing this module loads NumPyro, which is slow.
+The distinct values of a text column are its *levels*, and `x.levels[name]` is their number. The
+function receives each text value as the index of its level, counted from 0. A *site* is NumPyro's
+term for a named statement such as `numpyro.sample`. In this module, `eta` is an array of the
+location and the log scale, stacked along the first axis. Importing this module loads NumPyro, which
+is slow.
 
 `SpecError` reports a mistake in the function or its options, and `DataError` one that depends on
 the data. Both are subclasses of `BayesppError`. `format_count`, `format_list` and `suggest_name`
@@ -55,7 +57,7 @@ from bayespp.errors import (
 TraceSite = Mapping[str, Any]  # This is NumPyro's record of one site in the trace of a model.
 NamedArrays = Mapping[str, AnyArray]  # These are columns of the table, or values of sites.
 
-_TRACING_ROWS = 7  # The function is traced with this many abstract rows to find its sites.
+_TRACING_ROWS = 7  # JAX traces the function with arrays of this length to find its sites.
 _INDEX_CHECK_CHUNK_ROWS = 1024  # A fixed number of rows per call avoids compiling again.
 
 
@@ -70,7 +72,7 @@ def _select_rows(columns: NamedArrays, rows: np.ndarray) -> NamedArrays:
 
 
 class _ExplainingDict(dict[str, object]):
-    """A dictionary that raises a helpful `SpecError` when the user's function asks for a bad key.
+    """A dictionary that raises a helpful `SpecError`, and not `KeyError`, for a missing key.
 
     Args:
         values: the items of the dictionary.
@@ -107,7 +109,7 @@ class UserFunctionInputs(_ExplainingDict):
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A user's function, with the facts that tracing it has revealed. Create it by `from_callable`.
+    """A user's function, with the names of its sites. Create an instance with `from_callable`.
 
     JAX reuses compiled code for instances that are equal. Equality depends on what the function
     computes, and not on the identity of the Python object. An identical copy of a function thus
@@ -118,13 +120,13 @@ class UserFunction:
         level_counts: the name and the number of levels of each text column.
         fingerprint: a hash of the function's traced computation and of its constants.
         latent_sites: the names of the latent sample sites.
-        recorded_sites: the names of the sites whose draws the fitted model keeps. They are the
-            latent sites, and the deterministic sites whose shape does not depend on the number of
-            rows.
+        recorded_sites: the names of the sites whose posterior draws are stored in the fitted model.
+            They are the latent sites, and the deterministic sites whose shape does not depend on
+            the number of rows.
         may_be_padded: whether the data can be padded with rows that have zero weight in the
             likelihood, without changing the posterior. That is true unless the function has an
-            observed site or a `numpyro.factor`. Padding to a standard length lets JAX reuse
-            compiled code.
+            observed site or a `numpyro.factor`. Padding the data to one of a few fixed lengths lets
+            JAX reuse compiled code.
     """
 
     function: Callable[..., object] = field(compare=False)
@@ -217,7 +219,7 @@ class UserFunction:
         return hashlib.sha256(text.encode() + constants).hexdigest()
 
     def _describe_sites(self, columns: NamedArrays, rows: int) -> dict[str, TraceSite]:
-        """Trace the function for a number of abstract rows, and return every site but the plates.
+        """Trace the function with arrays of length `rows`, and return every site but the plates.
 
         No values are computed, but each site gets the additional key "shape".
 
@@ -327,7 +329,7 @@ class UserFunction:
         return replace(self, level_counts=level_counts)
 
     def columns_allowing_new_levels(self, columns: NamedArrays) -> list[str]:
-        """Return the text columns for which the effects of an unseen level can be sampled.
+        """Return the text columns for which parameters can be sampled for a level not in training.
 
         A column qualifies if one more level enlarges at least one latent site, and if the elements
         of every enlarged site are independent under its prior. A column does not qualify if the
@@ -390,7 +392,7 @@ def _has_independent_elements(distribution: distributions.Distribution) -> bool:
 def _apply_to_chunk(
     function: UserFunction, sites: NamedArrays, columns: NamedArrays, eta: Array
 ) -> Array:
-    """Compute `UserFunction.apply_to_draws` for one chunk of rows."""
+    """Compute `UserFunction.apply_to_draws` for as many rows as one compiled call takes."""
 
     def apply_to_draw(sites: NamedArrays, eta: Array) -> Array:
         return jnp.stack(function._with_site_values(sites)(columns, *eta))
@@ -436,16 +438,17 @@ def _find_index_error(
 def sample_new_levels(
     function: UserFunction, sites: NamedArrays, columns: NamedArrays, keys: Array
 ) -> NamedArrays:
-    """Extend posterior draws with effects for levels that training did not see.
+    """Extend posterior draws with parameters for levels that are not in the training data.
 
     In each draw, the new elements of a site are sampled from its prior, given that draw's values
-    of the other sites. The existing elements are kept.
+    of the other sites. The existing elements are unchanged.
 
     Args:
         function: a result of `UserFunction.with_extra_level`.
         sites: the draws of the latent sites for the original levels, each of shape (draws, ...).
-        columns: any valid rows of the columns, which are needed only to run the function.
-        keys: one random key per draw.
+        columns: the columns that the function receives, for any rows on which it can run. They are
+            needed only to call the function.
+        keys: one JAX random key per draw.
     """
 
     def extend_site(draw: NamedArrays, site: TraceSite) -> AnyArray | None:

@@ -1,6 +1,7 @@
 """The lines of a CSV file or spreadsheet after they are split into cells, and tests of the cells.
 
-A cell is "filled" if it has anything but whitespace.
+A cell is the text of one column in one line. The header is the line or lines above the data, which
+hold the column names and possibly their units.
 """
 
 import re
@@ -11,7 +12,7 @@ from bayespp.table.columns import normalize_name
 from bayespp.table.roles import ROLES
 from bayespp.table.units import is_unit
 
-# The header and the first row must lie within this many lines of the top, not counting empty ones.
+# The header and the first line of data must lie within this many non-empty lines of the top.
 HEADER_SEARCH_LINES = 300
 # These strings mean that a value is missing, ignoring case. Those with "#" are Excel's errors.
 DEFAULT_MISSING_STRINGS = {
@@ -19,7 +20,8 @@ DEFAULT_MISSING_STRINGS = {
     "?", "#div/0!", "#value!", "#ref!", "#num!",
 }  # fmt: skip
 
-# The alternatives are the words and signs that occur in times and in intervals of time.
+# This matches text that starts with a number, and continues only with digits and with the words and
+# signs that occur in numbers, times and intervals of time.
 _NUMBER_OR_TIME = re.compile(
     r"[-+]?[.,]?\d(?:[\d\s.,:/TZ+–-]|UTC|[AP]M|to|\([A-Z]{3,4}\)|(?<=/)P[\dDTHMS]+$|e[-+]\d)*$"
 )
@@ -41,7 +43,7 @@ def is_number_or_time(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    """Return whether a cell is empty, or has a word such as "NA"."""
+    """Return whether a cell is empty, or is one of `DEFAULT_MISSING_STRINGS`, such as "NA"."""
     return cell.strip().lower() in DEFAULT_MISSING_STRINGS
 
 
@@ -68,12 +70,12 @@ def could_be_header(cells: Sequence[str]) -> bool:
 
 
 def count_common_names(names: Sequence[str]) -> int:
-    """Count the distinct names such as "station" or "time", ignoring case and spacing."""
+    """Count the distinct `names` that are in `_COMMON_NAMES`, ignoring case and spacing."""
     return len(set(map(normalize_name, names)) & _COMMON_NAMES)
 
 
 def count_units(cells: Sequence[str]) -> int:
-    """Count the cells that hold a known physical unit, with or without brackets."""
+    """Count the cells that `is_unit` recognizes as a physical unit, with or without brackets."""
     return sum(is_unit(strip_brackets(cell.strip())) for cell in cells)
 
 

@@ -1,8 +1,9 @@
 """Compute the weights that interpolate from the points of a grid to stations.
 
-This module is pure geometry, and reads no values. A station is a location, such as a weather
-station, at which values are wanted. The module finds the grid cell around each station and the
-bilinear weights of the cell's four corners. How the cell is found depends on the type of grid:
+This module uses only coordinates, and reads no forecast values. A station is any location, such as
+a weather station, to which values are interpolated. A grid cell is the quadrilateral between four
+neighbouring grid points. The module finds the cell around each station and the bilinear weights of
+the cell's four corners. How the cell is found depends on the type of grid:
 
 - A rectilinear grid has two one-dimensional axes, in degrees or in a map projection.
 - A reduced grid has rows of constant latitude, with different numbers of points.
@@ -13,11 +14,11 @@ bilinear weights of the cell's four corners. How the cell is found depends on th
 A grid point is identified by its index in the flattened (row-major) grid. `LonLat` is a pair of
 arrays of longitudes and latitudes, and its `unit_vectors` are the same points on the unit sphere. A
 `GridGeometry` has the `shape` of the grid, and gives the `locations` of points from their indices.
-Its `lon_name`, `lat_name`, `x_name` and `y_name` are keys of its `variables` and
-`coordinate_values`, and are empty if the grid lacks that coordinate. `coordinate_at` gives the
-values of a coordinate at some point indices, and `sizes` maps the names of the horizontal
-dimensions to their lengths. Its `projection` is a pyproj transformation from longitude and latitude
-to x and y.
+Its `variables` map the name of each coordinate to its xarray variable, and its `coordinate_values`
+map the name to a NumPy array. `lon_name`, `lat_name`, `x_name` and `y_name` are those names, and
+are empty if the grid lacks that coordinate. `coordinate_at` gives the values of a coordinate at
+some point indices, and `sizes` maps the names of the horizontal dimensions to their lengths. Its
+`projection` is a pyproj transformation from longitude and latitude to x and y.
 """
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -34,7 +35,7 @@ InterpolationMethod = Literal["nearest", "bilinear"]
 
 _CORNER_OFFSETS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])  # The (row, column) of each corner.
 _EDGE_TOLERANCE = 1e-4  # This many cell widths beyond the edge are attributed to rounding.
-# A projection is trusted if it reproduces the stored x and y within this many cell widths.
+# A projection is used only if it reproduces the grid's x and y within this many cell widths.
 _PROJECTION_TOLERANCE = 0.05
 # Beyond this latitude, longitude and latitude are too distorted to serve as plane coordinates.
 _POLAR_LATITUDE = 85
@@ -58,12 +59,15 @@ class InterpolationWeights(NamedTuple):
 
 
 class _AxisInterval(NamedTuple):
-    """The intervals of a one-dimensional axis that contain some target values.
+    """The intervals of a one-dimensional axis that contain the targets.
 
-    A target beyond the end of the axis is assigned to the interval at that end.
+    A *target* is a station's coordinate along the axis, and an *interval* lies between two
+    neighbouring values of the axis. A target beyond the end of the axis is assigned to the interval
+    at that end.
 
     Attributes:
-        indices: the indices in the stored axis of each interval's two ends, as (targets, 2).
+        indices: the indices of each interval's two ends in the grid's own order of the axis, which
+            need not be sorted. The shape is (targets, 2).
         fraction: the position of each target in its interval, clipped to between 0 and 1.
         distance_outside: how far each target lies outside its interval, in interval widths.
     """
@@ -151,7 +155,8 @@ def _has_usable_projection(geometry: GridGeometry) -> bool:
     """Return whether the grid's projection can be used to locate stations.
 
     If the grid also stores longitudes and latitudes, they take precedence. The projection is then
-    used only if it can be read, and agrees with them at the first and the last grid point.
+    used only if it can be built from the grid's metadata, and if it maps the longitude and latitude
+    of the first and the last grid point to their x and y.
     """
     end_points = np.array([0, len(geometry) - 1])
     try:
@@ -171,47 +176,47 @@ def _has_usable_projection(geometry: GridGeometry) -> bool:
 
 
 def _locate_on_sorted_axis(
-    sorted_axis: np.ndarray, stored_indices: np.ndarray, targets: np.ndarray
+    sorted_axis: np.ndarray, original_indices: np.ndarray, targets: np.ndarray
 ) -> _AxisInterval:
     """Find the interval of a strictly increasing axis that contains each target.
 
-    `stored_indices` gives the index that each value of `sorted_axis` has in the stored axis.
+    `original_indices` gives the index that each value of `sorted_axis` had before sorting.
     """
     if len(sorted_axis) == 1:
         distance_outside = np.where(np.isclose(targets, sorted_axis[0]), 0.0, np.inf)
-        indices = np.full((len(targets), 2), stored_indices[0])
+        indices = np.full((len(targets), 2), original_indices[0])
         return _AxisInterval(indices, np.zeros(len(targets)), distance_outside)
     lower = np.clip(np.searchsorted(sorted_axis, targets, "right") - 1, 0, len(sorted_axis) - 2)
     fraction = (targets - sorted_axis[lower]) / (sorted_axis[lower + 1] - sorted_axis[lower])
     clipped = np.nan_to_num(fraction).clip(0, 1)
-    indices = stored_indices[np.column_stack([lower, lower + 1])]
+    indices = original_indices[np.column_stack([lower, lower + 1])]
     return _AxisInterval(indices, clipped, np.abs(fraction - clipped))
 
 
 def _locate_on_axis(axis: np.ndarray, targets: np.ndarray) -> _AxisInterval:
     """Find the interval that contains each target, on an axis that is stored in any order."""
-    sorted_axis, stored_indices = np.unique(axis, return_index=True)
-    return _locate_on_sorted_axis(sorted_axis, stored_indices, targets)
+    sorted_axis, original_indices = np.unique(axis, return_index=True)
+    return _locate_on_sorted_axis(sorted_axis, original_indices, targets)
 
 
 def _locate_longitudes(axis: np.ndarray, lon: np.ndarray) -> _AxisInterval:
     """Find the interval that contains each longitude, treating longitudes as periodic.
 
     The widest gap between neighbouring longitudes of the axis is taken to be outside the grid. If
-    that gap is less than 1.5 times the median gap, the grid is global and the gap is an interval.
+    that gap is less than 1.5 times the median gap, the grid is global and has a cell there too.
     """
-    sorted_axis, stored_indices = np.unique(axis % 360, return_index=True)
+    sorted_axis, original_indices = np.unique(axis % 360, return_index=True)
     gaps = np.diff(sorted_axis, prepend=sorted_axis[-1] - 360)
     # Start the axis after the widest gap, and let it increase beyond 360 degrees.
     sorted_axis = np.roll(sorted_axis, -gaps.argmax())
-    stored_indices = np.roll(stored_indices, -gaps.argmax())
+    original_indices = np.roll(original_indices, -gaps.argmax())
     sorted_axis[sorted_axis < sorted_axis[0]] += 360
     if len(sorted_axis) > 2 and gaps.max() < 1.5 * np.median(gaps):
         sorted_axis = np.append(sorted_axis, sorted_axis[0] + 360)
-        stored_indices = np.append(stored_indices, stored_indices[0])
+        original_indices = np.append(original_indices, original_indices[0])
     # Shift each target by whole turns, to within 180 degrees of the middle of the axis.
     turns = np.round(((sorted_axis[0] + sorted_axis[-1]) / 2 - lon) / 360)
-    return _locate_on_sorted_axis(sorted_axis, stored_indices, lon + 360 * turns)
+    return _locate_on_sorted_axis(sorted_axis, original_indices, lon + 360 * turns)
 
 
 def _circles_the_globe(lon_axis: np.ndarray) -> bool:
@@ -261,12 +266,12 @@ def _reduced_grid_weights(grid_points: LonLat, stations: LonLat) -> Interpolatio
     weights = np.empty(points.shape)
     distance_along_row = np.empty(rows.indices.shape)
     for row in np.unique(rows.indices):
-        # `side` is 0 if this is the station's southern row, and 1 if it is the northern row.
-        station, side = np.nonzero(rows.indices == row)
+        # `row_end` is 0 if this is the station's southern row, and 1 if it is the northern row.
+        station, row_end = np.nonzero(rows.indices == row)
         columns = _locate_longitudes(grid_points.lon[points_by_row[row]], stations.lon[station])
-        points[station, side] = points_by_row[row][columns.indices]
-        weights[station, side] = columns.weights * rows.weights[station, side, None]
-        distance_along_row[station, side] = columns.distance_outside
+        points[station, row_end] = points_by_row[row][columns.indices]
+        weights[station, row_end] = columns.weights * rows.weights[station, row_end, None]
+        distance_along_row[station, row_end] = columns.distance_outside
     # It does not matter if a station lies beyond the end of a row whose weight is 0.
     distance_in_longitude = np.where(rows.weights > 0, distance_along_row, 0).max(axis=1)
     distance_outside = np.maximum(distance_in_longitude, rows.distance_outside)
@@ -299,14 +304,14 @@ def _curvilinear_grid_weights(geometry: GridGeometry, stations: LonLat) -> Inter
     """Compute bilinear weights in the quadrilateral cell that contains each station.
 
     The candidates are the four cells that touch the nearest grid point. If none of them contains
-    the station, the one that it misses by the least is used.
+    the station, the one with the smallest `distance_outside` is used.
     """
     grid_points = geometry.locations(np.arange(len(geometry)))
     _, nearest_points = _build_kd_tree(grid_points).query(stations.unit_vectors)
     nearest = np.column_stack(np.unravel_index(nearest_points, geometry.shape))  # (stations, 2)
     last_index = np.array(geometry.shape) - 1
     # Each candidate cell is identified by its corner with the lowest row and column. `corners` then
-    # has the shape (stations, cells, corners, 2), and the product flattens each (row, column).
+    # has the shape (stations, cells, corners, 2), and `@` turns each (row, column) into an index.
     first_corners = (nearest[:, None] - _CORNER_OFFSETS).clip(0, np.maximum(last_index - 1, 0))
     corners = np.minimum(first_corners[:, :, None] + _CORNER_OFFSETS, last_index)
     points = corners @ [geometry.shape[1], 1]  # (stations, cells, corners)

@@ -5,11 +5,15 @@ become
 
     eastward = u cos α − v sin α,    northward = u sin α + v cos α.
 
-A source variable is one variable on one vertical level in one file or Dataset, and its `reader`
-makes the loaders (functions without arguments) that read its values. This module replaces the
-reader of each component by one that also reads the other component, called its partner, wherever
-that is stored. The rotation therefore precedes interpolation, ensemble statistics and the selection
-of variables. A field is the array of values for one ensemble member and one time.
+A *source variable*, called `source` in the code, is one variable on one vertical level in one file
+or xarray Dataset. Its `reader` makes *loaders*, which are functions without arguments that read its
+values. Each entry of its `time_keys` identifies one time at which it has values, by the weather
+model, initialization time, lead time and valid time. Its `members` are the labels of its ensemble
+members, and a *field* is the array of values for one member and one time.
+
+This module replaces the reader of each component by one that also reads the other component, called
+its *partner*, wherever that is stored. The rotation therefore precedes interpolation, ensemble
+statistics and the selection of variables.
 """
 
 import re
@@ -54,7 +58,11 @@ SourcesByTime = dict[Hashable, list[tuple[SourceVariable, int]]]
 class _Vector(NamedTuple):
     """The properties that the two components of a vector have in common.
 
-    `obstacle` says why they cannot be rotated, and is empty if they can.
+    Attributes:
+        orientation: the directions of the grid's axes.
+        quantity: a label for what the vector measures, such as "wind".
+        level: the vertical level, such as "850".
+        obstacle: the reason why the components cannot be rotated, or "" if they can.
     """
 
     orientation: GridOrientation
@@ -64,7 +72,7 @@ class _Vector(NamedTuple):
 
 
 def rotate_vectors(sources: Sequence[SourceVariable], options: ReadOptions) -> list[SourceVariable]:
-    """Return the source variables, with readers that rotate those that follow a grid's axes.
+    """Return the source variables, with rotating readers for components along a grid's axes.
 
     No values are read. If a component cannot be rotated, there is a warning when it is read.
     """
@@ -72,13 +80,15 @@ def rotate_vectors(sources: Sequence[SourceVariable], options: ReadOptions) -> l
     # This groups the components by their vector and axis, and then by their name.
     groups: dict[tuple[_Vector, str], dict[str, list[SourceVariable]]] = {}
     for source in sources:
-        if source.component is None:
+        if source.component is None:  # The variable is not a vector component along a grid axis.
             continue
         same_grid = (
             seen for seen in orientations if seen.geometry.has_same_points(source.geometry)
         )
         if (orientation := next(same_grid, None)) is None:
             orientations.append(orientation := GridOrientation(source.geometry))
+        # `is_aligned` means that the axes already point east and north. `is_known` means that their
+        # directions can be computed from the grid's projection or from its coordinates.
         if not orientation.is_aligned:
             axis, quantity, obstacle = source.component
             obstacle = obstacle if orientation.is_known else _UNKNOWN_AXES
@@ -100,9 +110,10 @@ def rotate_vectors(sources: Sequence[SourceVariable], options: ReadOptions) -> l
 def _choose_partner(name: str, n_alike: int, candidates: Sequence[str]) -> str:
     """Return the name of the other component of the variable `name`, or "" if there is none.
 
-    The metadata of the `candidates` fits, but may not be enough. For example, a NetCDF file may
-    record the heights of its winds only in the names "u10", "v10", "u100" and "v100". `n_alike`
-    counts the variables that have the same metadata as `name`, including itself.
+    The `candidates` are the names of the variables that have the same `_Vector` and the other axis.
+    There can be several. For example, a NetCDF file may record the heights of its winds only in the
+    names "u10", "v10", "u100" and "v100". `n_alike` counts the distinct names, including `name`,
+    that have the same `_Vector` and the same axis.
     """
     stem = _AXIS_IN_NAME.sub("", name)
     matches = [other for other in candidates if _AXIS_IN_NAME.sub("", other) == stem]
@@ -113,14 +124,19 @@ def _choose_partner(name: str, n_alike: int, candidates: Sequence[str]) -> str:
 
 
 def _time_identity(source: SourceVariable, time_index: int) -> Hashable:
-    """Return the time key, the period and the other details that two partners must share."""
+    """Return what two partners must have in common at one entry of their `time_keys`.
+
+    This is the entry itself, the period of any statistic over time such as a mean, the detailed
+    vertical position (`layer`), GRIB's type of ensemble member (`member_type`), and any other
+    metadata that distinguishes variables of the same name (`qualifiers`).
+    """
     period = source.periods[time_index] if source.periods else None
     details = source.layer, source.member_type, frozenset(source.qualifiers.items())
     return source.time_keys[time_index], period, details
 
 
 def _index_by_time(sources: Sequence[SourceVariable]) -> SourcesByTime:
-    """Index the times of some source variables."""
+    """Map each result of `_time_identity` to the source variables and time indices that have it."""
     by_time = defaultdict(list)
     for source in sources:
         for time_index in range(len(source.time_keys)):
@@ -153,8 +169,8 @@ class _RotatingReader(FieldReader):
         source: the component as the file stores it.
         axis: its axis, "x" or "y".
         vector: the properties that it shares with its partners.
-        partners: the sources of the other component.
-        options: the user's options, which include the codes for missing values.
+        partners: the source variables that hold the other component.
+        options: the user's options, which list the numbers that stand for missing values.
     """
 
     source: SourceVariable
@@ -226,6 +242,7 @@ def _load_rotated(
     for partner in partners:
         loaded = _mask_missing_codes(partner.load(), name, options)
         for member, partner_member in partner.members:
+            # If several source variables supply this field, the last non-missing value is used.
             new = loaded[partner_member] * partner.factor
             old = partner_values[member, partner.times]
             partner_values[member, partner.times] = np.where(np.isnan(new), old, new)
@@ -238,9 +255,10 @@ def _load_rotated(
 
 
 def _mask_missing_codes(values: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
-    """Replace the user's codes for missing values by NaN, and warn about undeclared codes.
+    """Replace the numbers that the user has listed as meaning "missing" by NaN.
 
-    This cannot be left to the caller, because a code such as -9999 is unrecognizable once rotated.
+    There is a warning if another number that often has that meaning, such as -9999, remains. This
+    cannot be left to the caller, because such a number is unrecognizable once rotated.
     """
     values = options.mask_missing_codes(values)
     warn_about_missing_codes(values.ravel(), name)

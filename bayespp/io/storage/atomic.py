@@ -1,9 +1,9 @@
 """Write files atomically, so that a write either completes or leaves the old file unchanged.
 
-The content is written to a hidden temporary file or folder next to the target, which is then
-renamed to the target. Its name is `.<target name>.<host>-<process>-<random>.part`. If the writing
-process is killed, the next write to the same target uses this name to find and remove what it left
-behind.
+The *target* is the path that is to be written. The content is written to a hidden temporary file or
+folder next to the target, and is then renamed to the target. The temporary name is
+`.<target name>.<host>-<process>-<random>.part`. If the writing process is killed, the next write to
+the same target uses this name to find and remove what it left behind.
 """
 
 import os
@@ -25,12 +25,12 @@ PathLike = str | os.PathLike[str]
 
 # Linux stores a file's access control list (ACL) in this extended attribute.
 _ACL_ATTRIBUTE = "system.posix_acl_access"
-# A temporary file that has not been modified for a day is assumed to be abandoned.
+# A temporary file that has not been modified for a day is assumed to be left by a killed process.
 _ABANDONED_AFTER_SECONDS = 24 * 3600
 # Most file systems limit a name to 255 bytes. This leaves room for the temporary file's suffix.
 _MAX_TARGET_NAME_BYTES = 200
-# This matches the part of a temporary name that follows the name of the target. Earlier releases
-# did not always include the host and the process.
+# This matches the part of a temporary name that follows the name of the target. Earlier releases of
+# bayespp did not always include the host and the process.
 _TEMPORARY_SUFFIX_PATTERN = r"(?:(?P<host>[0-9a-f]{8})-(?P<process>\d{1,9})-)?[0-9a-z_]{8}\.part"
 # While a folder is replaced, its new and old versions have these names in the temporary folder.
 _NEW_FOLDER = "new"
@@ -49,7 +49,7 @@ class _FilePermissions(NamedTuple):
 
 @contextmanager
 def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]:
-    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
+    """Yield a temporary path to write to, and rename it to `path` if the `with` block succeeds.
 
     Missing parent folders are created, and a symbolic link is followed. A pipe or a device cannot
     be replaced, so its path is yielded directly. It is an error if `path` is a folder.
@@ -68,8 +68,8 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
     target = target.resolve()
     permissions = _read_permissions(target) or _read_permissions(Path(like or target))
     with _explain_full_disk(path), _temporary_path(target) as temporary:
-        # If permissions are to be copied, the file stays private until then. Otherwise it gets the
-        # default permissions, which the umask determines.
+        # If permissions are to be copied, only the owner can read the file until then. Otherwise it
+        # gets the default permissions, which the umask determines.
         temporary.touch(0o600 if permissions else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as file:
@@ -82,7 +82,7 @@ def atomic_write(path: PathLike, like: PathLike | None = None) -> Iterator[Path]
 
 @contextmanager
 def atomic_write_folder(path: PathLike) -> Iterator[Path]:
-    """Yield a path at which to create a folder, and move that to `path` if the block succeeds.
+    """Yield a path for a new folder, and move that folder to `path` if the `with` block succeeds.
 
     A folder cannot be replaced in a single step. Any existing folder is moved aside first, and is
     moved back if the new one does not take its place. If the process is killed between the two
@@ -110,7 +110,8 @@ def write_text(path: PathLike, text: str) -> None:
 def _temporary_path(target: Path) -> Iterator[Path]:
     """Yield an unused hidden path next to the target, and remove whatever is there afterwards.
 
-    What earlier writers of the target have abandoned is removed first, which also frees its space.
+    Temporary files and folders that killed processes have left for the same target are removed
+    first, which also frees their disk space.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
     short_name = os.fsencode(target.name)[:_MAX_TARGET_NAME_BYTES].decode(errors="ignore")
@@ -166,10 +167,10 @@ def _apply_permissions(path: Path, permissions: _FilePermissions) -> None:
             os.setxattr(path, _ACL_ATTRIBUTE, permissions.acl)
     mode = permissions.mode
     if not has_same_group:
-        # So that nobody gains access, the group and others get only the rights that both had.
-        group_rights, other_rights = (mode >> 3) & 0o7, mode & 0o7
-        shared_rights = group_rights & other_rights
-        mode = (mode & 0o700) | (shared_rights << 3) | shared_rights  # Owner, group and others.
+        # So that nobody gains access, the group and others get only the permissions that both had.
+        group_bits, other_bits = (mode >> 3) & 0o7, mode & 0o7
+        shared_bits = group_bits & other_bits
+        mode = (mode & 0o700) | (shared_bits << 3) | shared_bits  # Owner, group and others.
     path.chmod(mode)
 
 
