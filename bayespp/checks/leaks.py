@@ -10,18 +10,21 @@ The rules look for relations that are too exact for a real forecast. A predictor
 - adds up to the observation together with other predictors.
 
 A leak is missed if noise was added to it, or if it holds in only some rows. So are anomalies that
-are rounded, standardized or relative to a seasonal climate, classes that join both extremes, and
-flags for the sign or size of an error. Another observation of the same time, such as the day's
-minimum, cannot be told from a good forecast.
+are rounded, standardized or relative to a seasonal climate, a class that contains both the lowest
+and the highest observations, and flags for the sign or size of an error. Another observation of the
+same time, such as the day's minimum, cannot be distinguished from a good forecast.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
-caches arrays that are derived from it. Its cleaned columns have NaN for infinite values and for
-numbers such as -9999 that mark a missing value. The rules run on a sample of rows. Throughout,
-`rows` holds their positions in the table, and `y` their observations (from the response column),
-none of which is missing. `x` holds one predictor, or several with axes (rows, columns). It has NaN
-for missing values unless it is called complete. A site is a station or, if the statistical model is
-fitted separately to groups of rows, one station within one group. The lead time is how far ahead a
-forecast looks, so rows with different lead times can share one observation.
+caches arrays that are derived from it. `data.cleaned_columns` returns columns with NaN in place of
+infinite values and of numbers such as -9999 that mark a missing value.
+
+The rules run on a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
+their observations (from the response column), none of which is missing. `x` holds one predictor,
+or several with axes (rows, columns), and may contain NaN unless a docstring rules that out.
+
+A site is a station. If the statistical model is fitted separately for each value of some columns
+(its option `by`), a site is one station with one combination of those values. The lead time is how
+far ahead a forecast looks, so rows with different lead times can share one observation.
 """
 
 from collections.abc import Sequence
@@ -37,33 +40,43 @@ from bayespp.checks.statistics import correlations, ranks, subtract_group_means
 from bayespp.errors import format_list
 
 _SAMPLE_ROWS = 1000
-# The residual of an exact relation, in standard deviations. It allows for rounding to float32.
+# A relation counts as exact if its residuals are below this many standard deviations. This allows
+# for rounding to float32.
 _TOLERANCE = 1e-4
 # A copy is an exact linear function of `y`, of rounded `y`, or of the square root or log of |y|.
 _MIN_COPIED_VALUES = 5  # A copy must agree with this many distinct observations.
-_MIN_EXACT_ROWS = 20  # In fewer rows, a good forecast may match up to rounding or constants.
+# In fewer rows than this, a good forecast may by chance equal the rounded observations, or differ
+# from the observations only by a constant at each site.
+_MIN_EXACT_ROWS = 20
 # A column counts as a monotone function only if it keeps the order of this many rows. Even noise of
 # 1 % of the standard deviation would swap about 15 pairs of them.
 _MIN_ORDERED_ROWS = 100
-_MIN_THRESHOLD_ROWS = 30  # A flag must split this many observations to count as a threshold.
-_MAX_THRESHOLD_GAP = 0.3  # Its two sides are at most this many standard deviations apart.
+# A flag, which is a column with two values, is taken to mark where `y` exceeds a threshold only if
+# there are this many observations, and the gap between the observations with one value and those
+# with the other is at most this many standard deviations.
+_MIN_THRESHOLD_ROWS = 30
+_MAX_THRESHOLD_GAP = 0.3
 _MIN_CLASS_ROWS = 8  # This many rows must differ from a column's most common value.
-_MAX_CLASSES = 12  # A column with more distinct values is not a classification.
+_MAX_CLASSES = 12  # A column with more distinct values is not treated as a set of classes.
 # The site and the hour determine a column if they leave less than this share of its variance.
 _MAX_UNEXPLAINED_SHARE = 0.35
-_MIN_COVERAGE = 0.8  # A linear combination uses columns with values in this share of the rows.
+# A column is tried in a linear combination only if it has values in this share of the rows.
+_MIN_NON_MISSING_SHARE = 0.8
 _MIN_ROWS = 10  # The minimum number of errors of each sign, and of residual degrees of freedom.
 
-_ERROR_SAMPLE_ROWS = 300  # The rule for errors needs fewer rows than the other rules.
-_MAX_FORECASTS = 6  # It tries the errors of this many columns, which follow `y` best.
-_MIN_SPREAD_RATIO = 0.2  # A forecast of `y` has at least this share of its standard deviation.
+# The search for predictors that were computed from a forecast's error uses this many rows. It tries
+# as the forecast each of the `_MAX_FORECASTS` columns that are most correlated with `y`.
+_ERROR_SAMPLE_ROWS = 300
+_MAX_FORECASTS = 6
+_MIN_SD_RATIO = 0.2  # A forecast of `y` has at least this share of the standard deviation of `y`.
 # These are the values that measures of error take when a forecast is right: the difference from the
 # observation is 0, the forecast's CDF at the observation is 0.5, and the ratio of the two is 1.
 _NEUTRAL_VALUES = np.array([0.0, 0.5, 1.0])
 # The remaining thresholds are rank correlations. A score is a measure of the size of a forecast's
 # error, such as the continuous ranked probability score.
 _DUPLICATE_CORRELATION = 0.97  # Above this, a column merely repeats another.
-_EXACT_CORRELATION = 0.998  # Only rounding keeps a function of the absolute error below 1.
+# An increasing function of the absolute error has a correlation of 1 with it, apart from rounding.
+_EXACT_CORRELATION = 0.998
 _SCORE_CORRELATION = 0.95  # A score reaches this with the absolute error. Ensemble spread does not.
 _UNRELATED_CORRELATION = 0.6  # A score stays below this with the forecast and the signed error.
 
@@ -73,7 +86,7 @@ class Leak(NamedTuple):
 
     Attributes:
         columns: one predictor, or several that add up to the observation.
-        evidence: a sentence, without its full stop, that says how they reveal it.
+        evidence: a sentence, without its full stop, that explains how they reveal it.
     """
 
     columns: Sequence[str]
@@ -105,10 +118,10 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
     if data.response is None or not data.predictors:
         return []
     observations = observations_without_gross_errors(data)
-    is_usable = ~np.isnan(observations)
+    is_included = ~np.isnan(observations)
     if "lead_hours" in data:  # At a lead time of 0, the observation may really be known.
-        is_usable &= data.column("lead_hours") != 0
-    rows = data.sample_rows(is_usable, _SAMPLE_ROWS)
+        is_included &= data.column("lead_hours") != 0
+    rows = data.sample_rows(is_included, _SAMPLE_ROWS)
     if len(rows) < _MIN_COPIED_VALUES:
         return []
     y = observations[rows]
@@ -126,14 +139,14 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
         if not _is_fixed_by_site_and_hour(data, rows, x[:, names.index(name)])
     }
     for column in _find_monotone_candidates(data, rows, x, y):
-        is_known = ~np.isnan(x[:, column])
-        known_rows, known_x, known_y = rows[is_known], x[is_known, column], y[is_known]
+        has_value = ~np.isnan(x[:, column])
+        column_rows, column_x, column_y = rows[has_value], x[has_value, column], y[has_value]
         name = names[column]
-        if name in numeric and _is_copy(known_x, known_y):
+        if name in numeric and _is_copy(column_x, column_y):
             reasons[name] = f"is a copy of `{data.response}`, perhaps converted or transformed"
-        elif name in numeric and _is_station_anomaly(data, known_rows, known_x, known_y):
+        elif name in numeric and _is_station_anomaly(data, column_rows, column_x, column_y):
             reasons[name] = f"is a copy of `{data.response}`, but for a constant at each station"
-        elif _is_monotone_function(data, known_rows, known_x, known_y):
+        elif _is_monotone_function(data, column_rows, column_x, column_y):
             reasons[name] = f"rises or falls with `{data.response}` without exception"
     leaks = [Leak([name], f"`{name}` {reason}") for name, reason in sorted(reasons.items())]
 
@@ -177,8 +190,8 @@ def _find_monotone_candidates(
     lower, upper = order[:-1], order[1:]
     is_pair = (sites[lower] == sites[upper]) & (y[lower] < y[upper])
     is_pair &= _has_station(data, rows[lower])
-    steps = x.T.take(upper[is_pair], axis=1) - x.T.take(lower[is_pair], axis=1)
-    return np.flatnonzero(~((steps > 0).any(axis=1) & (steps < 0).any(axis=1)))
+    differences = x.T.take(upper[is_pair], axis=1) - x.T.take(lower[is_pair], axis=1)
+    return np.flatnonzero(~((differences > 0).any(axis=1) & (differences < 0).any(axis=1)))
 
 
 def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
@@ -186,22 +199,25 @@ def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
 
     The result is all NaN if there are more than `_MAX_CLASSES` different labels.
     """
-    codes, distinct_labels = pd.factorize(labels)
+    indices, distinct_labels = pd.factorize(labels)
     if len(distinct_labels) > _MAX_CLASSES:
         return np.full(len(y), np.nan)
-    means = np.bincount(codes + 1, y)[1:] / np.bincount(codes + 1)[1:]
-    return np.append(means, [np.nan])[codes]  # A missing label has the code -1.
+    means = np.bincount(indices + 1, y)[1:] / np.bincount(indices + 1)[1:]
+    return np.append(means, [np.nan])[indices]  # A missing label has the index -1.
 
 
 def _is_linear(x: np.ndarray, target: np.ndarray) -> bool:
-    """Return whether a complete `x` is an exact linear function of a target, which may have NaN."""
+    """Return whether `x` is an exact linear function of `target`. Only `target` may have NaN."""
     if _count_distinct(x[~np.isnan(target)]) < _MIN_COPIED_VALUES:
         return False
     return bool(1 - correlations(x[:, None], target)[0] ** 2 < _TOLERANCE**2)
 
 
 def _is_copy(x: np.ndarray, y: np.ndarray) -> bool:
-    """Return whether a complete `x` is linear in `y`, rounded `y`, or the root or log of |y|."""
+    """Return whether `x` is linear in `y`, in rounded `y`, or in the square root or log of |y|.
+
+    `x` must not contain NaN.
+    """
     size = np.abs(y)
     transforms = [y, np.sqrt(size), np.log1p(size), np.log(np.where(size > 0, size, np.nan))]
     if _count_outside_mode(y) >= _MIN_EXACT_ROWS:
@@ -210,7 +226,7 @@ def _is_copy(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _is_station_anomaly(data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
-    """Return whether a complete `x` is linear in `y`, apart from a constant for each site."""
+    """Return whether `x`, which has no NaN, is linear in `y` with an intercept for each site."""
     has_station = _has_station(data, rows)
     sites, x, y = data.site_codes[rows[has_station]], x[has_station], y[has_station]
     if _count_outside_mode(y) - _count_distinct(sites) < _MIN_EXACT_ROWS:
@@ -221,9 +237,10 @@ def _is_station_anomaly(data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: 
 def _is_monotone_function(
     data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> bool:
-    """Return whether a complete `x` only rises or only falls with `y`, in too many rows for chance.
+    """Return whether `x` only rises or only falls with `y`, in too many rows to be due to chance.
 
-    Rows with the same `y` may have any `x`, because the observation may be rounded.
+    `x` must not contain NaN. Rows with the same `y` may have any `x`, because the observation may
+    be rounded.
     """
     # Rows that share an observation have the same hash, and are only one piece of evidence.
     _, distinct = np.unique(data.observation_hashes(rows), return_index=True)
@@ -231,8 +248,9 @@ def _is_monotone_function(
     if _count_outside_mode(x) < _MIN_CLASS_ROWS:
         return False
     if _count_distinct(x) == 2:
-        # A flag is a threshold if its two sets of observations meet without overlapping. If they
-        # lie far apart, it marks two regimes, such as a valley and a summit.
+        # A flag marks a threshold if the observations with its two values lie close together
+        # without overlapping. If they lie far apart, it marks two climates, such as those of a
+        # valley and a summit.
         first, second = y[x == x.min()], y[x == x.max()]
         gap = max(first.min() - second.max(), second.min() - first.max())
         is_ordered = len(y) >= _MIN_THRESHOLD_ROWS and 0 < gap <= _MAX_THRESHOLD_GAP * y.std()
@@ -249,57 +267,63 @@ def _is_fixed_by_site_and_hour(data: CheckedTable, rows: np.ndarray, x: np.ndarr
     Such a column is known in advance, even if it separates the observations as perfectly as a flag
     for daylight separates irradiances.
     """
-    is_known = ~np.isnan(x)
-    rows, x = rows[is_known], x[is_known]
-    groups = data.site_codes[rows].astype(int) * 24  # There is one group per site and hour.
+    has_value = ~np.isnan(x)
+    rows, x = rows[has_value], x[has_value]
+    # Each combination of a site and an hour of the day gets its own integer.
+    site_hours = data.site_codes[rows].astype(int) * 24
     if "valid_time" in data:
-        groups += data.table["valid_time"].take(rows).dt.hour.fillna(0).to_numpy(int)
-    degrees_of_freedom = len(x) - _count_distinct(groups)
+        site_hours += data.table["valid_time"].take(rows).dt.hour.fillna(0).to_numpy(int)
+    degrees_of_freedom = len(x) - _count_distinct(site_hours)
     if degrees_of_freedom < _MIN_ROWS or _count_distinct(x) > _MAX_CLASSES:
         return False
     ranked = ranks(x)
-    residuals = subtract_group_means(ranked, pd.factorize(groups)[0])
+    residuals = subtract_group_means(ranked, pd.factorize(site_hours)[0])
     return bool(residuals @ residuals / degrees_of_freedom < _MAX_UNEXPLAINED_SHARE * ranked.var())
 
 
 def _find_error_functions(
     data: CheckedTable, predictors: list[str], rows: np.ndarray, y: np.ndarray
 ) -> dict[str, str]:
-    """Return the predictors that follow a forecast's error, each with the name of that forecast.
+    """Map each predictor that was computed from a forecast's error to the name of that forecast.
 
     The forecast may be any numeric column, whether the model uses it or not.
     """
-    # The check for gross errors has already compared `y` with each numeric column, and
-    # `compute_once` returns its cached result. `departures` describes the differences between the
-    # observations and the best column, and ranks the columns by their correlation with `y`.
+    # The check for implausible observations has already compared `y` with each numeric column, and
+    # `compute_once` returns its cached result. In it, `ranked_columns` lists the columns in order
+    # of their correlation with `y`, starting with the best.
     forecasts = data.compute_once(detect_gross_errors).departures.ranked_columns[:_MAX_FORECASTS]
     if not forecasts or not predictors:
         return {}
     names = list(dict.fromkeys([*forecasts, *predictors]))
     x, y = data.cleaned_columns(names, rows[:_ERROR_SAMPLE_ROWS]), y[:_ERROR_SAMPLE_ROWS]
-    min_spread = _MIN_SPREAD_RATIO * y.std()
+    min_sd = _MIN_SD_RATIO * y.std()
     candidates = []
     for forecast in range(len(forecasts)):
         error = y - x[:, forecast]
-        if _has_both_signs(error) and x[~np.isnan(error), forecast].std() >= min_spread:
+        if _has_both_signs(error) and x[~np.isnan(error), forecast].std() >= min_sd:
             columns = _find_sign_functions(x, error) + _find_size_functions(x, forecast, error)
             candidates += [(column, forecast) for column in columns]
     # A forecast must rise with `y`. If b = y - a, then also a = y - b, and of two such columns the
-    # one with the higher rank correlation with `y` (its `skill`) is taken as the forecast.
-    skill = {forecast: _spearman(x[:, forecast], y) for _, forecast in candidates}
-    candidates = [pair for pair in candidates if skill[pair[1]] > 0]
-    candidates.sort(key=lambda pair: -skill[pair[1]])
-    sources: dict[int, int] = {}  # This maps a leaking column of `x` to its forecast's column.
+    # one with the higher rank correlation with `y` is taken as the forecast.
+    correlation_with_y = {forecast: _spearman(x[:, forecast], y) for _, forecast in candidates}
+    candidates = [pair for pair in candidates if correlation_with_y[pair[1]] > 0]
+    candidates.sort(key=lambda pair: -correlation_with_y[pair[1]])
+    # This maps the position in `x` of each leaking column to the position of its forecast.
+    forecast_of_leak: dict[int, int] = {}
     for column, forecast in candidates:
         values = x[:, column]
-        # A column that closely follows the forecast or the observations is just another forecast.
+        # A column that is highly correlated with the forecast or with `y` is just another forecast.
         similarity = max(abs(_spearman(values, x[:, forecast])), abs(_spearman(values, y)))
-        has_evidence = _has_both_signs((y - x[:, forecast])[~np.isnan(values)])
-        if forecast not in sources and similarity < _DUPLICATE_CORRELATION and has_evidence:
-            sources.setdefault(column, forecast)
+        has_enough_errors = _has_both_signs((y - x[:, forecast])[~np.isnan(values)])
+        if (
+            forecast not in forecast_of_leak
+            and similarity < _DUPLICATE_CORRELATION
+            and has_enough_errors
+        ):
+            forecast_of_leak.setdefault(column, forecast)
     return {
         names[column]: names[forecast]
-        for column, forecast in sources.items()
+        for column, forecast in forecast_of_leak.items()
         if names[column] in predictors
     }
 
@@ -315,12 +339,13 @@ def _has_both_signs(error: np.ndarray) -> bool:
 
 
 def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
-    """Return the columns that lie on one side of a neutral value exactly when `error` is positive.
+    """Return the columns that reveal the sign of `error`, by lying above or below a fixed value.
 
-    The neutral values are `_NEUTRAL_VALUES`. A column with only one value on either side is not
-    returned, because it may be a flag that marks a change of bias. No column is returned if no
-    error is near 0, because the sign then separates two kinds of situation, such as day and night,
-    that may be known in advance.
+    Such a column is at least one of the `_NEUTRAL_VALUES` wherever the error is positive, and at
+    most that value wherever it is negative, or the reverse. A column that is constant for either
+    sign of the error is not returned, because it may be a flag that marks a change of bias. No
+    column is returned if no error is near 0, because the sign then separates two kinds of
+    situation, such as day and night, that may be known in advance.
     """
     positive, negative = x.T.compress(error > 0, axis=1), x.T.compress(error < 0, axis=1)
     minima = np.array([np.fmin.reduce(positive, axis=1), np.fmin.reduce(negative, axis=1)])
@@ -335,26 +360,33 @@ def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
 
 
 def _find_size_functions(x: np.ndarray, forecast: int, error: np.ndarray) -> list[int]:
-    """Return the columns that follow the absolute `error` of the column `forecast` too closely.
+    """Return the columns whose rank correlation with the absolute `error` is suspiciously high.
 
-    On dry days the absolute error equals the forecast, so a column can follow it without leaking.
-    It must either follow it exactly, or be unrelated to both the forecast and the signed error.
+    `error` is the error of the column of `x` at the position `forecast`. On dry days the absolute
+    error equals the forecast, so a column can be correlated with it without leaking. The
+    correlation must therefore be almost perfect, or else the column must be only weakly correlated
+    with both the forecast and the signed error.
     """
     size = np.abs(error)
     # Ranking every column is slow, so first pair each smaller error with a larger one. A column
     # with a rank correlation near 1 rises with the error in far more than nine of ten pairs.
     order = size.argsort()[: np.count_nonzero(~np.isnan(size))]
     half = len(order) // 2
-    steps = x.T.take(order[-half:], axis=1) - x.T.take(order[:half], axis=1)
+    differences = x.T.take(order[-half:], axis=1) - x.T.take(order[:half], axis=1)
     columns = []
-    for column in np.flatnonzero((steps > 0).sum(axis=1) > 9 * (steps < 0).sum(axis=1)).tolist():
+    for column in np.flatnonzero(
+        (differences > 0).sum(axis=1) > 9 * (differences < 0).sum(axis=1)
+    ).tolist():
         values = x[:, column]
-        with_size = _spearman(values, size)
-        if with_size > _SCORE_CORRELATION:
-            with_sign = abs(_spearman(values, error))
+        with_absolute_error = _spearman(values, size)
+        if with_absolute_error > _SCORE_CORRELATION:
+            with_signed_error = abs(_spearman(values, error))
             with_forecast = abs(_spearman(values, x[:, forecast]))
-            is_exact = with_size > _EXACT_CORRELATION and with_sign < _DUPLICATE_CORRELATION
-            if is_exact or max(with_sign, with_forecast) < _UNRELATED_CORRELATION:
+            is_exact = (
+                with_absolute_error > _EXACT_CORRELATION
+                and with_signed_error < _DUPLICATE_CORRELATION
+            )
+            if is_exact or max(with_signed_error, with_forecast) < _UNRELATED_CORRELATION:
                 columns.append(column)
     return columns
 
@@ -363,7 +395,7 @@ def _find_linear_combination(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the columns of which `y` is an exact linear combination. There are usually none."""
     no_columns = np.zeros(0, dtype=int)
     is_missing = np.isnan(x)
-    columns = np.flatnonzero(is_missing.sum(axis=0) <= (1 - _MIN_COVERAGE) * len(y))
+    columns = np.flatnonzero(is_missing.sum(axis=0) <= (1 - _MIN_NON_MISSING_SHARE) * len(y))
     is_complete = ~is_missing[:, columns].any(axis=1)
     x, y = x.T[columns].compress(is_complete, axis=1).T, y[is_complete]
     # Any `y` is a linear combination of as many columns as it has distinct values.

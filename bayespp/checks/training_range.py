@@ -1,14 +1,15 @@
 """Compare the values in a table to predict with their ranges in the training table.
 
 There are two checks. A column whose values as a whole have moved is probably in other units
-("unit_mismatch"). Single values far outside the range are errors, or cases that the model has not
-learned ("outside_training_range"). These two names are the codes of the warnings, by which a user
-can turn them off. This module makes the first check, and calls `extrapolation.py` for the second.
+("unit_mismatch"). Single values far outside the range are errors, or weather on which the
+statistical model was not trained ("outside_training_range"). The names in quotes are the `code` of
+each warning, by which a user can turn it off. This module makes the first check, and calls
+`extrapolation.py` for the second.
 
-A table is a pandas DataFrame with one row per forecast. A column's unit is declared if the user or
-the metadata of a file has stated it. `Ranges` maps column names to pairs (minimum, maximum).
-`find_column` looks up a column name, ignoring letter case and spacing, and returns None if there is
-no match.
+A table is a pandas DataFrame with one row per forecast. A column's physical unit is called declared
+if the user or the metadata of a file has given it. `Ranges` maps column names to pairs (minimum,
+maximum), and the width of a range is their difference. `find_column` looks up a column name,
+ignoring letter case and spacing, and returns None if there is no match.
 """
 
 from collections.abc import Mapping
@@ -39,12 +40,14 @@ _MAX_SHIFT_IF_TEMPERATURE = 2.0
 
 
 def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> None:
-    """Warn about columns that seem to be in other units, and about extreme predictors and leads.
+    """Warn about columns that seem to be in other units, and about extreme values.
+
+    The predictors and the lead time are checked for extreme values.
 
     Args:
         table: the table to predict, already converted to the training units where both are
             declared.
-        units: the units that it declares, by column.
+        units: the declared unit of each column of `table` that has one.
         schema: the description of the training table that a fitted model keeps. It has the `ranges`
             (low, high) and the `units` of the columns, and names the observed column as `response`.
             That column is checked only for its units.
@@ -67,24 +70,28 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
         extremes.update(
             zip(batch.names, zip(batch.minimum, batch.maximum, strict=True), strict=True)
         )
-        # The extremes alone show that most columns need no closer look.
+        # A column is examined further only if its values reach far outside the training range, are
+        # all much smaller than in training, or have an entry in `max_shifts`.
         lows, highs = np.array([ranges[name] for name in batch.names]).T
         middles = (lows + highs) / 2
         is_far = np.maximum(batch.maximum - middles, middles - batch.minimum) > highs - lows
-        peaks = np.fmax.reduce(np.abs(evenly_spaced(batch.values, _SAMPLE_ROWS)), axis=1, initial=0)
-        is_small = peaks <= np.maximum(-lows, highs) / _MIN_UNIT_FACTOR
-        is_suspect = is_far | is_small | [name in max_shifts for name in batch.names]
-        for index in np.flatnonzero(is_suspect):
+        max_magnitudes = np.fmax.reduce(
+            np.abs(evenly_spaced(batch.values, _SAMPLE_ROWS)), axis=1, initial=0
+        )
+        is_small = max_magnitudes <= np.maximum(-lows, highs) / _MIN_UNIT_FACTOR
+        needs_check = is_far | is_small | [name in max_shifts for name in batch.names]
+        for index in np.flatnonzero(needs_check):
             name, values = batch.names[index], batch.values[index]
             low, high = ranges[name]
             if not len(sample := _finite_sample(values)):
                 continue
             shift = abs(np.median(sample) - middles[index]) / (high - low)
-            if _looks_converted(sample, low, high) or shift > max_shifts.get(name, np.inf):
+            if _seems_in_other_unit(sample, low, high) or shift > max_shifts.get(name, np.inf):
                 mismatches[name] = (
                     f"`{name}` lay between {low:.4g} and {high:.4g} in training, but now between "
                     f"{batch.minimum[index]:.4g} and {batch.maximum[index]:.4g}."
                 )
+    # Neither the response nor a column that seems to be in other units is reported as extreme.
     for name in schema.response, *mismatches:
         extremes.pop(name, None)
     warn_about_predictors(table, schema, ranges, extremes)
@@ -117,18 +124,19 @@ def _with_ensemble_extremes(ranges: Ranges) -> Ranges:
 
 
 def _max_shifts(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, float]:
-    """Return how far the median may lie from the middle of the training range, in range widths.
+    """Return how far each column's median may lie from the middle of its training range.
 
-    The result covers the temperature columns, and those whose unit only one table declares.
+    The distances are multiples of the width of that range. The result covers the temperature
+    columns, and those that have a declared unit in `table` or in the training table, but not both.
     """
     temperatures = [name for name, unit in units.items() if is_convertible(unit, "K")]
-    had_unit = {find_column(table.columns, name) or name for name in schema.units}
+    declared_in_training = {find_column(table.columns, name) or name for name in schema.units}
     # An ensemble member such as `t2m[0]` has the unit of `t2m`.
-    had_unit |= {
+    declared_in_training |= {
         name for name in table if name.endswith("]") and source_column(name) in schema.units
     }
     limits = dict.fromkeys(temperatures, _MAX_SHIFT_IF_TEMPERATURE)
-    declared_in_one_table = had_unit ^ set(units)
+    declared_in_one_table = declared_in_training ^ set(units)
     # If both limits apply to a column, the second one replaces the first.
     return limits | dict.fromkeys(declared_in_one_table, _MAX_SHIFT_IF_UNDECLARED)
 
@@ -141,10 +149,10 @@ def _finite_sample(values: np.ndarray) -> np.ndarray:
     return sample[np.isfinite(sample)]
 
 
-def _looks_converted(values: np.ndarray, low: float, high: float) -> bool:
+def _seems_in_other_unit(values: np.ndarray, low: float, high: float) -> bool:
     """Return whether values differ from the range [low, high] by about 273 or by a large factor."""
-    sizes = np.abs(values[values != 0])
-    if not len(sizes):  # All values are 0, which is suspect only if training was in kelvins.
+    magnitudes = np.abs(values[values != 0])
+    if not len(magnitudes):  # All values are 0, which is odd only if training was in kelvins.
         return low > KELVIN_OFFSET / 2 and high < 1.5 * KELVIN_OFFSET
     largest = max(abs(low), abs(high))
     median = np.median(values)
@@ -153,7 +161,9 @@ def _looks_converted(values: np.ndarray, low: float, high: float) -> bool:
         and abs(abs(median - (low + high) / 2) - KELVIN_OFFSET) < _KELVIN_TOLERANCE
         and high - low < KELVIN_OFFSET / 2
     )
-    has_grown = np.quantile(sizes, 0.75) > _MIN_UNIT_FACTOR * largest
-    has_shrunk = sizes.max() < low / _MIN_UNIT_FACTOR and high < _MIN_UNIT_FACTOR * low
-    is_tiny = len(np.unique(sizes)) >= _MIN_TINY_VALUES and sizes.max() < largest / _TINY_FACTOR
+    has_grown = np.quantile(magnitudes, 0.75) > _MIN_UNIT_FACTOR * largest
+    has_shrunk = magnitudes.max() < low / _MIN_UNIT_FACTOR and high < _MIN_UNIT_FACTOR * low
+    is_tiny = (
+        len(np.unique(magnitudes)) >= _MIN_TINY_VALUES and magnitudes.max() < largest / _TINY_FACTOR
+    )
     return bool(is_shifted or has_grown or has_shrunk or is_tiny)

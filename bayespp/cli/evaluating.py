@@ -1,21 +1,14 @@
 """The commands that evaluate data, models and forecasts: `check`, `compare` and `verify`.
 
 Each `run_*` function takes the parsed command line and prints its results, which can also be
-written as JSON. The docstrings and variables use these terms:
+written as JSON. A model is a statistical method, and the response is the observed column that it
+forecasts. A `Comparison` holds the scores of several models or forecasts on the same rows.
 
-- A spec is a TOML file that describes a model, meaning a statistical method.
-- The response is the observed column that is forecast.
-- A role is a column with a standard meaning and name, such as `station` or `valid_time`. The data
-  may have another name for it, which is called an alias.
-- A model's `KeyColumns`, which it keeps in `_key_columns`, say how it identifies rows. They hold
-  the aliases of each role, and the columns `by` that divide the rows into groups to be fitted
-  separately.
-- A grid is weather-model output at many spatial points. It is interpolated to the stations that the
-  flag `--at` gives, by the method that `--interpolate` names.
-- A source is one or more data files. `open_source` opens them without loading their values, and
-  `read_opened_source` reads them into a table with the standard names of the roles.
-  `add_alias_columns` makes those columns available under their aliases too.
-- A `Comparison` holds the scores of several models or forecasts on the same rows.
+Some columns have a standard name and meaning, such as `station` and `valid_time`. Such a name is
+called a role, and another name that the data uses for the same column is called an alias.
+`KeyColumns`, which a model keeps in `_key_columns`, describes the columns that identify a row. It
+holds the aliases of each role, and the columns `by` that divide the rows into groups to be fitted
+separately.
 
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 `STANDARD_OUTPUT` is the file name "-".
@@ -81,12 +74,14 @@ def run_check(arguments: Namespace) -> None:
 
 
 def run_compare(arguments: Namespace) -> None:
-    """Fit the models of several specs, and score them on the same held-out rows.
+    """Fit several models, and score them on the same held-out rows.
 
-    A single model is compared with a simpler baseline model, which is then the default reference
-    for the skill scores.
+    Each of the paths in `arguments.specs` is a TOML file that specifies one model. A single model
+    is compared with a simpler baseline model, against which the skill scores are then measured by
+    default.
     """
     check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
+    # `--raw` names the weather model's uncorrected forecast, and is an error without `--report`.
     check_raw_flag(arguments)
     spec_paths = _name_files(arguments.specs)
     models = {name: build_model(path, arguments) for name, path in spec_paths.items()}
@@ -101,7 +96,8 @@ def run_compare(arguments: Namespace) -> None:
         arguments.weights,
         *(name for model in models.values() for name in weight_columns(model)),
     ]
-    weights = list(dict.fromkeys(filter(None, names)))  # These may come with the observations.
+    # `read_data` needs the columns of case weights, because they may be in the observation files.
+    weights = list(dict.fromkeys(filter(None, names)))
     table = read_data(arguments, key_columns, first_model.response_column, weights)
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         result = compare(
@@ -120,7 +116,7 @@ def run_compare(arguments: Namespace) -> None:
             seed=arguments.seed,
             client=client,
         )
-    _present_scores(result, arguments, "Forecast comparison")
+    _print_and_write_scores(result, arguments, "Forecast comparison")
 
 
 def run_verify(arguments: Namespace) -> None:
@@ -128,19 +124,24 @@ def run_verify(arguments: Namespace) -> None:
     check_outputs(
         [arguments.report, arguments.json], [*arguments.forecasts, *data_paths(arguments)]
     )
+    # `--raw` names the weather model's uncorrected forecast, and is an error without `--report`.
     check_raw_flag(arguments)
-    # A forecast file from bayespp records its model's spec, as JSON, and its response. This
-    # provenance supplies the names of the columns, so that the user does not have to repeat them.
+    # The metadata of a forecast file from bayespp, its provenance, includes the model's options as
+    # JSON and the response. It supplies the column names, so that the user need not repeat them.
     provenance = read_provenance(arguments.forecasts[0])
     key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     response = arguments.response or provenance.get("response", "obs")
     options = build_read_options(arguments, key_columns)
+    # Gridded files are interpolated to the stations in `--at`, by the method in `--interpolate`.
     stations = read_stations(arguments.at, arguments.interpolate, options)
 
-    # `--variables` selects the variables of a grid in the data, but not in the forecast files.
+    # `--variables` selects the variables to read from gridded data, but not from forecast files.
     forecast_options = replace(options, variables=())
     forecast_tables = {}
     for name, path in _name_files(arguments.forecasts).items():
+        # `open_source` opens files without loading their values, and `read_opened_source` reads
+        # them into a table in which the roles have their standard names. `add_alias_columns` makes
+        # those columns available under their aliases too.
         table = read_opened_source(open_source(path, forecast_options), stations)
         forecast_tables[name] = add_alias_columns(table, options.roles)
 
@@ -159,9 +160,9 @@ def run_verify(arguments: Namespace) -> None:
     if not arguments.response:
         response = _response_name_in_data(response, data)
 
-    # The layout says whether the files hold ensemble members, the parameters of a family of
-    # distributions or, if neither flag is given, quantiles. `lower` and `upper` are the bounds of
-    # the forecast distribution, such as 0 for rain.
+    # `ForecastLayout` describes whether the files hold ensemble members (`--members`), the
+    # parameters of a family of distributions (`--family`) or, if neither flag is given, quantiles.
+    # `lower` and `upper` are the bounds of the forecast distribution, such as 0 for rain.
     layout = ForecastLayout(
         arguments.members, arguments.family, arguments.lower, arguments.upper, key_columns
     )
@@ -177,13 +178,18 @@ def run_verify(arguments: Namespace) -> None:
     )
     if arguments.report:
         result = _add_report_details(result, arguments.forecasts, data, key_columns)
-    _present_scores(result, arguments, "Forecast verification")
+    _print_and_write_scores(result, arguments, "Forecast verification")
 
 
 def _add_report_details(
     result: Comparison, paths: Sequence[str], data: pd.DataFrame, key_columns: KeyColumns
 ) -> Comparison:
-    """Attach the models that the forecast files record, and the data with the raw forecast."""
+    """Return the comparison with two additions that the HTML report needs.
+
+    Each forecast gets the description of its model from its file's metadata. Each scored row, which
+    `result.keys` identifies, is linked to its row in `data`, where the report finds the weather
+    model's uncorrected forecast.
+    """
     forecasts = {}
     for name, path in _name_files(paths).items():
         forecast = result.forecasts[name]
@@ -221,7 +227,7 @@ def _response_name_in_data(response: str, data: pd.DataFrame) -> str:
     return response.removesuffix("_obs")
 
 
-def _present_scores(result: Comparison, arguments: Namespace, title: str) -> None:
+def _print_and_write_scores(result: Comparison, arguments: Namespace, title: str) -> None:
     """Print the scores, and write the JSON and the HTML report that the flags ask for.
 
     If the JSON goes to standard output, nothing else is printed there, so that it can be parsed.

@@ -1,10 +1,10 @@
-"""Turn whatever a user passes into the prepared table that all statistical models work on.
+"""Convert a user's data to the standard form, called a prepared table, that all models work on.
 
-`prepare` is the only way in, for training and for prediction alike. It is guided by a `Schema`,
-which describes the columns. A model is a dataclass that describes a statistical method. Its fields
-are the user's options, and some models, such as an average of several methods, have other models
-nested in their fields. Before training, the schema holds only what the user declared in those
-fields, and afterwards also what was inferred from the training table. In a prepared table:
+All data passes through `prepare`, for training and for prediction alike. It is guided by a
+`Schema`, which describes the columns. A model is a dataclass that holds the user's options for a
+statistical method. Some models, such as an average of several methods, have other models nested in
+their options. Before training, the schema holds only what the user set in those options, and
+afterwards also what was inferred from the training table. In a prepared table:
 
 - Values have NumPy dtypes, and each predictor is stored as the type that the schema gives it.
 - The role columns, which identify a forecast, have standard names: `station`, `init_time` (the
@@ -18,8 +18,9 @@ fields, and afterwards also what was inferred from the training table. In a prep
 
 `KeyColumns` pairs the aliases with `by`, the columns whose values divide the rows into groups that
 are fitted separately. `find_column` looks up a name regardless of case and spacing, and gives None
-if it is absent. A table declares the units of its columns in `attrs["units"]`, or in names such as
-`Load [MW]`. The `code` of a warning is the name by which users can turn it off.
+if it is absent. The declared unit of a column is the physical unit that is given for it in the
+table's `attrs["units"]`, or at the end of its name, as in `Load [MW]`. The `code` of a warning is
+the name by which users can turn it off.
 """
 
 import fnmatch
@@ -70,26 +71,29 @@ class PreparedTable(NamedTuple):
 
     table: pd.DataFrame  # One row per forecast, with ensemble members in columns.
     unpivoted: pd.DataFrame  # The same, except that members which came as rows are still rows.
-    units: dict[str, str]  # The unit of each column that the user's table declared one for.
-    periods: Periods  # The statistic and period of each variable that was read from a grid.
+    units: dict[str, str]  # The unit, after any conversion, of each column with a declared unit.
+    # For each variable that was read from a gridded file, this describes the interval of time that
+    # its values cover, and how they summarize it, for example as a sum or a maximum.
+    periods: Periods
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
         """Return the form of the table that a model takes.
 
-        Most models give one forecast per row, and take `table`. One that `issues_forecasts` instead
-        combines all weather model runs that are available at a given time, and takes `unpivoted`.
+        Most models give one forecast per row, and take `table`. A model with the flag
+        `issues_forecasts`, such as `Blend`, instead combines all weather model runs that are
+        available at a given time, and takes `unpivoted`.
         """
         return self.unpivoted if model._requirements.issues_forecasts else self.table
 
 
 def declared_schema(*models: ModelBase) -> Schema:
-    """Return the schema that the fields of some models declare, before any table has been seen.
+    """Build a schema from the options of some models, before any table has been seen.
 
-    The models share one table, so the declarations of all of them, and of the models nested in
-    them, are merged. The response is that of the first model. A model's `units` is the unit of its
-    response, its `column_units` gives the unit in which it takes each column, and its
-    `column_types` says whether a column is a "number" or a "category". The schema's `ensembles`
-    holds each distinct value of `members`.
+    The models share one table, so the options of all of them, and of the models nested in them, are
+    merged. The response and the column of case weights are those of the first model. A model's
+    `units` is the unit of its response, its `column_units` gives the unit to which each column is
+    converted, and its `column_types` marks columns as a "number" or a "category". The schema's
+    `ensembles` holds each distinct value of `members`.
     """
     all_models = [nested for model in models for nested in walk_models(model)]
     keys = KeyColumns.merge(model._key_columns for model in models)
@@ -122,7 +126,7 @@ def key_columns_of(schema: Schema) -> KeyColumns:
 
 
 def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> PreparedTable:
-    """Read a table and bring it into the canonical form. The user's own table is not changed.
+    """Read a table and return it as a prepared table. The user's own table is not changed.
 
     Args:
         data: a table of pandas, Polars or Arrow, an xarray Dataset, or a path.
@@ -138,13 +142,14 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     else:
         # Convert to NumPy dtypes, and copy the index levels with these names into columns.
         table = normalize_table(data, index_columns={*ROLES, *keys.aliases, *keys.by})
+    # Warn if a variable, such as a rain total, covers another interval of time than in training.
     if periods := declared_periods(table) if table.attrs else {}:
         warn_about_changed_periods(periods, schema.periods)
     # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
     # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
     if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
-    # A unit is declared in `attrs`, or in brackets in a column's name.
+    # A unit can come only from `attrs`, or from brackets in a column's name.
     has_brackets = not {"(", "["}.isdisjoint("".join(map(str, table.columns.tolist())))
     units = declared_units(table) if table.attrs or has_brackets else {}
     column_roles = find_role_columns(table.columns, keys.roles)
@@ -169,15 +174,20 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     if names := list(filter(None, value_columns)):
         # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
-        pivoted = _overrule_names(pivoted, units)
-        return PreparedTable(pivoted, _overrule_names(table, units), units, periods)
-    return PreparedTable(_overrule_names(table, units), table, units, periods)
+        pivoted = _record_units_differing_from_names(pivoted, units)
+        return PreparedTable(
+            pivoted, _record_units_differing_from_names(table, units), units, periods
+        )
+    return PreparedTable(_record_units_differing_from_names(table, units), table, units, periods)
 
 
 def _match_header_units(
     table: pd.DataFrame, units: Mapping[str, str], schema: Schema
 ) -> tuple[dict[str, str], Schema]:
-    """Find the columns that the schema names with another unit, as `Load [MW]` for `Load [kW]`.
+    """Find the columns whose names differ from the schema's only in the unit at their end.
+
+    For example, the table may have `Load [kW]` where the schema has `Load [MW]`. `header_unit`
+    returns the unit at the end of a name, or "" if there is none.
 
     Returns:
         The schema's name for each such column, and a schema that has a unit for those names. That
@@ -192,6 +202,7 @@ def _match_header_units(
     recorded = {name: _recorded_unit(schema.units, name) for name in names}
     if schema.response:
         recorded[schema.response] = schema.units.get(schema.response, schema.response_unit)
+    # `wanted` has the unit in which the model needs each column, or "" if any unit will do.
     wanted = {name: unit or header_unit(name) for name, unit in recorded.items()}
     new_names = match_across_units(table.columns, units, wanted)
     targets = {
@@ -203,10 +214,11 @@ def _match_header_units(
 
 
 def _recorded_unit(units: Mapping[str, str], name: str) -> str | None:
-    """Look up a predictor in a model's `column_units`, and return None if it is not there.
+    """Return a predictor's unit from a mapping of column names to units, or None if it has none.
 
-    A member such as `t2m[3]` has the unit of `t2m`. Earlier releases took `Load [MW]` for a member
-    too, so their models list it as `Load`.
+    An ensemble member such as `t2m[3]` has the unit of `t2m`, the name that `source_column` returns
+    for it. Earlier releases mistook `Load [MW]` for a member too, so their models list it as
+    `Load`.
     """
     ensemble = name_without_unit(name) if name.endswith("]") else name
     candidates = (find_column(units, key) for key in (source_column(name), ensemble))
@@ -218,7 +230,8 @@ def prepare_named_inputs(
 ) -> PreparedTable:
     """Give the columns of a training table the names by which a model refers to its `inputs`.
 
-    A formula can then say `Load` for the column `Load [MW]`.
+    `inputs` are the names of the predictors as the user wrote them. A regression formula can then
+    use `Load` for the column `Load [MW]`.
     """
     schema = replace(schema, predictors=tuple(inputs))
     new_names, _ = _match_header_units(prepared.unpivoted, prepared.units, schema)
@@ -229,15 +242,17 @@ def prepare_named_inputs(
     return prepare(table, schema, is_normalized=True)._replace(periods=prepared.periods)
 
 
-def _overrule_names(table: pd.DataFrame, units: Mapping[str, str]) -> pd.DataFrame:
-    """Record, in place, the unit of each column whose name states another one.
+def _record_units_differing_from_names(
+    table: pd.DataFrame, units: Mapping[str, str]
+) -> pd.DataFrame:
+    """Store in `table.attrs` the true unit of each column whose name ends in a different unit.
 
-    A model may take the column `Load [MW]` in kW. Without this record, the values would be
-    converted a second time if the prepared table were prepared again.
+    The column `Load [MW]` may have been converted to kW for a model. Without this record, the
+    values would be converted a second time if the table were passed to `prepare` again.
     """
-    overruled = {name: unit for name, unit in units.items() if header_unit(name) not in ("", unit)}
-    if overruled:
-        table.attrs = {"units": overruled}
+    true_units = {name: unit for name, unit in units.items() if header_unit(name) not in ("", unit)}
+    if true_units:
+        table.attrs = {"units": true_units}
     return table
 
 
@@ -247,28 +262,36 @@ def prepare_to_match(
     """Prepare a table, such as observations, whose rows are to be matched with a Forecast's.
 
     A `Forecast` is the result of a prediction, with one distribution per row. `keys` holds the
-    aliases and grouping columns that identify its rows, and `units` the units wanted for some
-    columns.
+    aliases and grouping columns that identify its rows, and `units` the units to which some
+    columns are converted.
     """
-    known_units = {name: unit for name, unit in (units or {}).items() if unit}
-    return prepare(data, Schema(response="", roles=keys.roles, by=keys.by, units=known_units)).table
+    target_units = {name: unit for name, unit in (units or {}).items() if unit}
+    return prepare(
+        data, Schema(response="", roles=keys.roles, by=keys.by, units=target_units)
+    ).table
 
 
 def schema_spellings(table: pd.DataFrame, schema: Schema) -> dict[str, str]:
     """Map the columns that differ from the schema's only in case or spacing to its spelling."""
-    known = dict.fromkeys([schema.response, schema.weights, *schema.predictors])
-    present = set(table.columns.tolist())
-    variants = {find_column(present, name): name for name in known if name and name not in present}
-    return {variant: name for variant, name in variants.items() if variant and variant not in known}
+    schema_names = dict.fromkeys([schema.response, schema.weights, *schema.predictors])
+    columns = set(table.columns.tolist())
+    variants = {
+        find_column(columns, name): name for name in schema_names if name and name not in columns
+    }
+    return {
+        variant: name
+        for variant, name in variants.items()
+        if variant and variant not in schema_names
+    }
 
 
 def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
-    """Store each column as numbers or as categories, as the schema's `column_types` say."""
+    """Store each column as numbers or as categories, according to the schema's `column_types`."""
     # The dtype kind "O" covers text, categoricals and other objects.
     not_numeric = set(columns_with_dtype(table, "O")) if schema.column_types else set()
     changes = {}
-    for declared_name, column_type in schema.column_types.items():
-        name = find_column(table.columns, declared_name)
+    for schema_name, column_type in schema.column_types.items():
+        name = find_column(table.columns, schema_name)
         if name and (column_type == "category" or name in not_numeric):
             changes[name] = cast_column(table[name], column_type)
     return table.assign(**changes) if changes else table
@@ -300,15 +323,15 @@ def _convert_units(
 
 
 def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, str]:
-    """Return the unit that the schema wants for each column that declares one in `units`.
+    """Return the unit to which each column is to be converted from its declared unit in `units`.
 
     If the response cannot be converted to the schema's unit, it is left out with a warning.
     """
     targets: dict[str, str] = {}
-    # The unit of an exact name takes precedence over that of a glob, so those names come first.
+    # An exact column name takes precedence over a wildcard pattern, so exact names come first.
     for name, unit in sorted(schema.units.items(), key=lambda item: item[0] not in table):
         # The unit of an ensemble such as `t2m` also applies to `t2m[0]`, `t2m[1]` and so on.
-        # A glob such as `m*` gives the unit of every column that it matches.
+        # A pattern such as `m*` gives the unit of every column that it matches.
         members = []
         if name not in table:
             members = find_pivoted_columns(table, [name]) or fnmatch.filter(units, name)
@@ -334,7 +357,11 @@ def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema)
 
 
 def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
-    """Return an ensemble's columns, or none on an error. Their later use reports any problem."""
+    """Return an ensemble's columns, or an empty list if looking for them raises an error.
+
+    Errors and warnings are suppressed here, because they occur again when the model uses the
+    members.
+    """
     try:
         with collect_warnings():
             return member_columns(table, ensemble)

@@ -1,17 +1,18 @@
 """Right-skewed families for amounts such as rain: the lognormal, shifted gamma and hurdle gamma.
 
 Each class is a parametric family of distributions, whose methods work element by element. Their
-arguments `eta` are the linear predictors of a regression, and can take any real value: the location
-μ, the logarithm of the scale σ and, in the two gamma families, a "shape predictor", which is the
-family's third parameter under its link function. This is distinct from the shape k of the gamma
-distribution, which is derived from μ and σ.
+arguments `eta` are the linear predictors of a regression, and can take any real value. `eta[0]` is
+the location μ, and `eta[1]` is the logarithm of the scale σ. The two gamma families have a third
+parameter, and `eta[2]`, which is called the shape predictor, is its logarithm or logit. In method
+names such as `shape_values`, "shape" refers to this third parameter. It is distinct from the shape
+k of the gamma distribution, which is derived from μ and σ.
 
 CRPS is the continuous ranked probability score, ∫ (F(x) − 1{x ≥ y})² dx. The standard gamma is the
 gamma distribution with a scale of 1. The `gamma_` functions in `numerics` are for the standard
-gamma, and take its shape k as their first argument. `numerics.normal_log_survival(z)` is log P(Z >
-z) for a standard normal Z. Each `tail_quantile` returns the point that has the probability
-exp(`log_p`) below it, or above it where `upper` is true. `ArrayT` stands for either a JAX array or
-a NumPy array.
+gamma, and take its shape k as their first argument. `numerics.normal_log_survival(z)` is
+log P(Z > z) for a standard normal Z. Each `tail_quantile` returns the point that has the
+probability exp(`log_p`) below it, or above it where `upper` is true. `ArrayT` stands for either a
+JAX array or a NumPy array.
 """
 
 import math
@@ -93,7 +94,7 @@ class LogNormal(Family):
         return np.exp(eta[0] + np.exp(2 * eta[1]) / 2)
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Convert observations to the scale of μ, by taking their logarithm."""
+        """Make observations comparable with μ, by taking their logarithm."""
         return np.log(y)
 
 
@@ -139,7 +140,7 @@ class ShiftedGamma(Family):
     def _standardize(self, x: Array, eta: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """Return the shape of G, (x − minimum of Y) / (scale of G), and the scale of G.
 
-        The second result is raised to at least `_MIN_POSITIVE`.
+        The second result is clipped from below at `_MIN_POSITIVE`.
         """
         shape, scale, minimum = self._gamma_parameters(eta)
         shape, z = jnp.broadcast_arrays(shape, jnp.maximum((x - minimum) / scale, _MIN_POSITIVE))
@@ -187,7 +188,10 @@ class ShiftedGamma(Family):
         return minimum + scale * numerics.gamma_quantile(shape, np.exp(log_p), upper)
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting with a shift of `residual_scale`, the size of a typical residual."""
+        """Return the log(shift) from which fitting starts.
+
+        The initial shift is `residual_scale`, the size of a typical residual.
+        """
         return [np.log(residual_scale)]
 
 
@@ -264,6 +268,7 @@ class HurdleGamma(Family):
         Here p is `dry`, and g is half the mean absolute difference of two draws from the gamma.
         """
         shape, z, log_scale = self._standardize(y, eta)
+        # These two terms are for the standard gamma, whose mean is `shape`.
         half_difference = numerics.gamma_half_mean_difference(shape)
         gamma_crps = jnp.where(y > 0, numerics.gamma_crps(shape, z), shape - half_difference)
         dry = jax.nn.sigmoid(eta[2])
@@ -271,7 +276,7 @@ class HurdleGamma(Family):
         return jnp.where(y > 0, dry * y, -y) + jax.nn.sigmoid(-eta[2]) * wet_term
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the gamma's quantile for the tail probability conditional on being wet."""
+        """Return the gamma's quantile for the tail probability conditional on Y > 0."""
         shape = np.exp(-2 * eta[1])
         p = np.exp(log_p)
         p_and_wet = np.where(upper, p, p - scipy.special.expit(eta[2]))
@@ -283,11 +288,11 @@ class HurdleGamma(Family):
         return scipy.special.expit(-eta[2]) * np.exp(eta[0])
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Convert observations to the scale of μ: log y if they are wet, and NaN if dry."""
+        """Make observations comparable with μ, by returning log y if y > 0, and NaN otherwise."""
         return np.log(np.where(y > 0, y, np.nan))
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
-        """Start fitting with `dry` at one half.
+        """Return the logit(`dry`) from which fitting starts, which corresponds to one half.
 
         `residual_scale`, the size of a typical residual, is not needed for this.
         """

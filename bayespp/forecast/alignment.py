@@ -1,16 +1,15 @@
 """Rearrange the rows of forecasts: align them with other rows, or concatenate them.
 
-A `Forecast` holds one distribution for each row (forecast case). Its `keys` are a table that
-identifies the rows, with columns such as `station`, `init_time` (the start of the weather model's
-run) and `valid_time`. Internally, `_distributions` is a `Stack`, which holds the distributions and
-the reasons why any rows have none. `_labels` is the index of the table that the forecast was made
-from.
+A `Forecast` holds one probability distribution for each row, such as one station at one time. Its
+`keys` are a DataFrame that identifies the rows, with columns such as `station`, `init_time` (the
+start of the weather model's run) and `valid_time`. `Forecast._with` returns a copy with some
+attributes replaced. The attribute `_labels` is the pandas index of the table that the forecast was
+made from. The functions here drop it, because it does not describe the rearranged rows.
 
-The functions here drop that index, because it does not describe the new rows. `Forecast._with`
-returns a copy with some fields replaced.
-
-A new `Stack` is built from pieces. Each `StackPiece` pairs row positions in the result with either
-the distributions of those rows, or the reason why they have none.
+The attribute `_distributions` is a `Stack`, a container that holds for each row either its
+distribution or a text that explains why it has none. `Stack.from_pieces` builds one from a list of
+`StackPiece` pairs. Each pair consists of row positions in the result, and either the distributions
+of those rows or such a text.
 """
 
 from collections.abc import Sequence
@@ -31,14 +30,14 @@ NOT_ISSUED = "none was issued for its run and valid time"
 def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
     """Return a forecast with one row for each row of `keys`.
 
-    Rows match if they agree in every column that both tables of keys have. Several rows of `keys`
-    may match the same forecast. A row without a match has no forecast, with the reason
-    `NOT_ISSUED`, and no warning is issued for it.
+    Rows match if they agree in every column that both `keys` and `forecast.keys` have. Several rows
+    of `keys` may match the same row of `forecast`. A row without a match gets no distribution, with
+    the reason `NOT_ISSUED`, and causes no warning.
 
     Raises:
         DataError: if the shared columns do not identify the rows of `forecast` uniquely. The
-            message names two options of the statistical model: `roles` declares which of the user's
-            columns hold stations and times, and `by` splits the rows into separately fitted groups.
+            message names two options of the statistical model: `roles` names the user's columns
+            that hold stations and times, and `by` splits the rows into separately fitted groups.
     """
     columns = [name for name in forecast.keys if name in keys]
     # `hash_rows` gives a pandas Index with a hash of each row's values in the named columns.

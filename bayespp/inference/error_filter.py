@@ -10,7 +10,7 @@ observation is higher than forecast. The state-space model for the error on day 
 The *level* is a slow random walk in the units of the observations, which represents a lasting bias.
 The *transient* is an AR(1) process, and the noise is white. The variances of the transient and the
 noise add up to 1. A *series* is a sequence of comparable forecasts, such as those for one station
-and lead time. The state vector is (level, transient), and `states` in a shape is its length.
+and lead time. The state vector is (level, transient), so it has the length 2.
 
 Five filters with different variances run in parallel. Their predictions are averaged, with weights
 that reflect how well each filter has predicted so far. An *innovation* is an error minus a filter's
@@ -24,7 +24,7 @@ That happens when the observation falls on a point mass of the forecast, such as
 
 An error with the case weight w counts as w measurements of the state, so the variance of its white
 noise is divided by w. In the weights of the filters and in the variance factor it counts at most
-once, because copies of one error say no more about the size of the errors than the first does.
+once, because copies of one error add no information about the typical size of the errors.
 
 `AnyArray` is a NumPy or JAX array. `@kernel()` applies `jax.jit`, and converts the results to
 NumPy. `pad` extends the first axis of an array with copies of its first row. `array_tuples` indexes
@@ -48,7 +48,7 @@ from bayespp.inference import array_tuples
 from bayespp.runtime import map_threads
 
 # These three arrays have one entry per filter. The first multiplies the variance of the level's
-# daily step, the second is the stationary variance of the transient, and the third is the prior
+# daily change, the second is the stationary variance of the transient, and the third is the prior
 # probability of the filter.
 _LEVEL_VARIANCE_FACTORS = np.array([1.0, 0.1, 0.3, 1.0, 25.0])
 _TRANSIENT_VARIANCES = np.array([0.45, 0.02, 0.25, 0.75, 0.45])
@@ -74,8 +74,9 @@ _MAX_INNOVATION_FOR_VARIANCE = 3.0
 _MAX_INTERVAL_DISTANCE = 5.0
 _MIN_INTERVAL_WIDTH = 1e-6  # An error with a narrower interval counts as observed exactly.
 
-# The compiled filter has a fixed shape. One step of one series is so little work that many series
-# share each call, unless there are so few that most of the call would be padding.
+# JAX compiles the filter for arrays of the fixed shape (series, steps), where a step processes one
+# observation. One step of one series is so little work that a batch of many series shares each
+# call, unless there are so few series that most of the batch would be padding.
 _STEPS_PER_CALL = 128
 _SERIES_PER_CALL = 32
 _MAX_UNBATCHED_SERIES = 4
@@ -85,7 +86,7 @@ class FilterParameters(NamedTuple):
     """The parameters of the state-space model that the user can set.
 
     Attributes:
-        level_sd: the standard deviation of the level's daily step, in spreads.
+        level_sd: the standard deviation of the level's daily change, as a multiple of the spread.
         memory_days: the e-folding time of the transient, in days.
         spread_half_life: the half-life of the long-term mean of the variance ratio, in
             observations.
@@ -99,13 +100,13 @@ class FilterParameters(NamedTuple):
 class ErrorHistory(NamedTuple):
     """The observed errors of one series, in time order. Each array has the shape (errors,).
 
-    The history must have at least one error. All spreads must be positive, and both bounds must be
+    There must be at least one error. All spreads must be positive, and `low` and `high` must be
     finite, even for a censored error. This module does not check these conditions.
 
     Attributes:
         day: the time of each observation, in days.
         spread: the spread of each forecast.
-        low: the lower bound of each error, in spreads.
+        low: the lower bound of each error, as a multiple of the spread.
         high: the upper bound of each error. It equals `low` unless the error is censored.
         weight: the positive case weight of each error.
     """
@@ -118,7 +119,7 @@ class ErrorHistory(NamedTuple):
 
 
 class ForecastSeries(NamedTuple):
-    """The error history of one series, and the forecasts whose errors are to be predicted.
+    """The observed errors of one series, and the forecasts whose errors are to be predicted.
 
     Attributes:
         history: the observed errors.
@@ -140,7 +141,7 @@ class ForecastSeries(NamedTuple):
 
 
 class PredictedErrors(NamedTuple):
-    """The mean and the standard deviation of each forecast's error, in spreads."""
+    """The mean and the standard deviation of each forecast's error, as multiples of its spread."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -157,11 +158,14 @@ class _FilterObservation(NamedTuple):
 
 
 class _FilterState(NamedTuple):
-    """The state of the five filters after an observation. Every array may have more leading axes.
+    """Everything that the five filters carry from one observation to the next.
+
+    This is called the filter state, to distinguish it from the state vector (level, transient).
+    Every array may have more leading axes.
 
     Attributes:
-        mean: the mean of the state vector, of shape (filters, states).
-        covariance: its covariance, of shape (filters, states, states).
+        mean: the mean of the state vector, of shape (filters, 2).
+        covariance: its covariance, of shape (filters, 2, 2).
         weights: the probability of each filter, of shape (filters,).
         long_term_ratio: a slow running mean of the variance ratio. It is a scalar.
         short_term_ratio: a fast running mean of the same ratio.
@@ -184,9 +188,9 @@ class _FilterPrediction(NamedTuple):
     """The result of the Kalman prediction step.
 
     Attributes:
-        mean: the predicted mean of the state vector, of shape (filters, states).
-        covariance: its covariance, of shape (filters, states, states).
-        cross_covariance: its covariance with the error, of shape (filters, states).
+        mean: the predicted mean of the state vector, of shape (filters, 2).
+        covariance: its covariance, of shape (filters, 2, 2).
+        cross_covariance: its covariance with the error, of shape (filters, 2).
         error_mean: the predicted error, of shape (filters,).
         error_variance: the variance of the error, of shape (filters,).
     """
@@ -220,8 +224,8 @@ def predict_errors(
     """Filter each series, and predict the errors of its forecasts.
 
     Series of similar length are filtered together in batches, which run on threads. The results
-    are in the order of `all_series`. Every series must have at least one forecast, and a history
-    that meets the conditions stated in `ErrorHistory`.
+    are in the order of `all_series`. Every series must have at least one forecast, and its
+    observed errors must meet the conditions that are listed in `ErrorHistory`.
     """
     # Errors that no forecast may use are not filtered.
     lengths = np.array([series.last_known_index.max() + 1 for series in all_series], dtype=int)
@@ -246,15 +250,15 @@ def predict_errors(
 def _predict_series(
     parameters: FilterParameters, series: ForecastSeries, states: _FilterState
 ) -> PredictedErrors:
-    """Predict each forecast's error from the last state that was known when it was issued.
+    """Predict each forecast's error from the filter state at its `issue_day`.
 
     A forecast that has no earlier error gets a mean of 0 and a standard deviation of 1, which
     leaves it unchanged.
 
     Args:
         parameters: the parameters of the state-space model.
-        series: the error history and the forecasts.
-        states: the state after each error of the history, along the first axis.
+        series: the observed errors and the forecasts.
+        states: the filter state after each observed error, along the first axis.
     """
     last_known = series.last_known_index
     has_history = last_known >= 0
@@ -276,8 +280,8 @@ def _run_filter(
     """Filter a batch of series for at least `min_steps` observations.
 
     Returns:
-        The state after each observation, with the leading axes (series, steps). The states past
-        the end of a history come from padding, and have no meaning.
+        The filter state after each observation, with the leading axes (series, steps). The entries
+        after the last observation of a series come from padding, and have no meaning.
     """
     # The number of steps is rounded up to a positive multiple of `_STEPS_PER_CALL`.
     steps = max(-(-min_steps // _STEPS_PER_CALL), 1) * _STEPS_PER_CALL
@@ -285,10 +289,10 @@ def _run_filter(
         [_padded_observations(history, steps) for history in histories]
     )
     state = array_tuples.stack([_initial_state(history.spread[0]) for history in histories])
-    chunks = []
+    chunks = []  # Each chunk holds the results for `_STEPS_PER_CALL` consecutive observations.
     for start in range(0, steps, _STEPS_PER_CALL):
-        window = slice(start, start + _STEPS_PER_CALL)
-        inputs = _FilterObservation(*(array[:, window] for array in observations))
+        chunk_steps = slice(start, start + _STEPS_PER_CALL)
+        inputs = _FilterObservation(*(array[:, chunk_steps] for array in observations))
         states = _filter_chunk(parameters, state, inputs)
         chunks.append(states)
         state = _FilterState(*(array[:, -1] for array in states))
@@ -296,14 +300,14 @@ def _run_filter(
 
 
 def _padded_observations(history: ErrorHistory, length: int) -> _FilterObservation:
-    """Return the observations of a history, truncated or padded to the given length."""
+    """Return the observations of one series, truncated or padded to the given length."""
     elapsed_days = np.diff(history.day, prepend=history.day[0])
     arrays = elapsed_days, history.spread, history.low, history.high, history.weight
     return _FilterObservation(*(pad(array[:length], length) for array in arrays))
 
 
 def _initial_state(spread: float) -> _FilterState:
-    """Return the state before any observation, given the spread of the first forecast."""
+    """Return the filter state before any observation, given the spread of the first forecast."""
     level_variance = _INITIAL_LEVEL_VARIANCE * spread**2
     covariances = [np.diag([level_variance, variance]) for variance in _TRANSIENT_VARIANCES]
     return _FilterState(
@@ -319,7 +323,7 @@ def _initial_state(spread: float) -> _FilterState:
 def _filter_chunk(
     parameters: FilterParameters, state: _FilterState, observations: _FilterObservation
 ) -> _FilterState:
-    """Filter observations of shape (series, steps), and return the state after each one."""
+    """Filter observations of shape (series, steps), and return the filter state after each one."""
 
     def step(
         state: _FilterState, observation: _FilterObservation
@@ -338,17 +342,17 @@ def _predict_step(
     days: AnyArray,
     spread: AnyArray,
 ) -> _FilterPrediction:
-    """Predict the state and the error a number of days later.
+    """Predict the state vector and the error a number of days later.
 
     The transition matrix is F = diag(1, φ), with φ = exp(−days / memory_days). The process noise Q
-    is diagonal, and the observation vector is h = (1 / spread, 1). A state with mean m and
-    covariance P becomes m' = Fm and P' = FPFᵀ + Q. The error has the mean hᵀm' and the variance
-    hᵀP'h + R, where R is the variance of the white noise.
+    is diagonal, and the observation vector is h = (1 / spread, 1). The mean m and the covariance P
+    of the state vector become m' = Fm and P' = FPFᵀ + Q. The error has the mean hᵀm' and the
+    variance hᵀP'h + R, where R is the variance of the white noise.
 
     Args:
         xp: the array module, which is `numpy` or `jax.numpy`.
         parameters: the parameters of the state-space model.
-        state: the current state. Any leading axes must broadcast with `days` and `spread`.
+        state: the current filter state. Any leading axes must broadcast with `days` and `spread`.
         days: the time to the prediction, in days.
         spread: the spread of the forecast at that time.
     """
@@ -375,7 +379,7 @@ def _predict_step(
 def _filter_step(
     parameters: FilterParameters, state: _FilterState, observation: _FilterObservation
 ) -> _FilterState:
-    """Predict to the time of one observation, and update the state with it.
+    """Predict to the time of one observation, and update the filter state with it.
 
     With the Kalman gain K and the error variance S, the mean moves by K times the clipped
     innovation, and the covariance falls by KSKᵀ(1 − Var z). Here z is the standardized innovation,
@@ -396,6 +400,7 @@ def _filter_step(
     z_variance = z.mean_square - z.mean**2
     explained_variance = weighted_variance * jnp.clip(1 - z_variance, 0, 1)
 
+    # This is the case weight for updating the weights of the filters and the variance factor.
     count = jnp.minimum(observation.weight, 1)
     weights = jax.nn.softmax(jnp.log(state.weights) + count * z.log_likelihood)
     clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
@@ -445,6 +450,6 @@ def _truncated_normal_moments(low: Array, high: Array) -> _StandardizedInnovatio
 
 
 def _update_ratio(running_mean: AnyArray, ratio: Array, count: Array, half_life: float) -> Array:
-    """Add a variance ratio, which counts `count` ≤ 1 times, to an exponentially weighted mean."""
+    """Add a variance ratio with the case weight `count` ≤ 1 to an exponentially weighted mean."""
     rate = count * (1 - 0.5 ** (1 / half_life))
     return jnp.maximum(running_mean + (ratio - running_mean) * rate, _MIN_VARIANCE_RATIO)

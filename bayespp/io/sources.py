@@ -3,13 +3,11 @@
 A source is whatever the user passes as data: a path, a glob pattern, a folder, a table or Dataset
 in memory, or a list of these. Each single file, table or Dataset in it is called a part.
 
-Folders named `name=value` (Hive-style partitioning) give partition keys to the files below them.
+Folders named `name=value` (Hive-style partitioning) add a constant column to the files below them.
 For example, every row of `archive/station=S01/data.parquet` gets "S01" in its column `station`.
+Such a pair of a name and a value is called a partition key.
 
-A role is a column with a standard meaning and name, such as `station` or `valid_time`.
-`rename_role_columns` replaces the user's own names for these columns with the standard ones. A file
-declares a unit if its header or metadata states the physical unit of a column. The user can also
-state units, with the option `units` of the functions that read data.
+The `code` of a warning is the name by which users can turn it off.
 """
 
 import glob
@@ -36,7 +34,7 @@ Source = Union[pd.DataFrame, "xarray.Dataset", PathLike, Sequence["Source"]]
 
 # Programs that write Parquet leave these files, which contain no rows, next to the data.
 _PARQUET_METADATA_FILES = ("_SUCCESS", "_metadata", "_common_metadata")
-# Hive-style partitioning uses this text in the name of a folder whose key is missing.
+# Hive-style partitioning uses this text in a folder's name in place of a missing value.
 _HIVE_MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -45,9 +43,10 @@ class SourcePart(NamedTuple):
 
     Attributes:
         source: the path of the file, or the table or Dataset itself.
-        keys: the partition keys, as the text in the folders' names.
-        columns: the partition keys as constant columns to add to the part's rows. Roles have their
-            standard names, and each key is parsed to one type for all parts of the source.
+        keys: the partition keys, as a mapping from each name to its value as text.
+        columns: the partition keys as constant columns to add to the part's rows. Columns such as
+            `station` and `valid_time` have these standard names in place of the user's, and the
+            values of each column are parsed to one type for all parts of the source.
         dataset: the content of a NetCDF or Zarr file, if it has already been loaded.
     """
 
@@ -58,7 +57,7 @@ class SourcePart(NamedTuple):
 
     @contextmanager
     def add_path_to_errors(self) -> Iterator[None]:
-        """Prefix any `DataError` raised in the block with the part's path, if it is a file."""
+        """Prefix any `DataError` in the `with` block with the part's path, if it is a file."""
         try:
             yield
         except DataError as error:
@@ -70,7 +69,8 @@ class SourcePart(NamedTuple):
 def list_parts(source: Source, roles: Roles | None) -> list[SourcePart]:
     """Return the parts of a source with their partition keys, without opening any file.
 
-    `roles` maps each role to the name or names that it has in the data.
+    `roles` maps standard column names, such as `station` or `valid_time`, to the name or names that
+    those columns have in the data. `rename_role_columns` replaces the latter with the former.
     """
     parts = _expand_source(source)
     keys = pd.DataFrame([part.keys for part in parts], dtype=object).fillna("")
@@ -97,10 +97,10 @@ def _expand_source(source: Source) -> list[SourcePart]:
     if not isinstance(source, str | os.PathLike):
         return [SourcePart(source, keys={}, columns={})]
 
-    # Partition keys are taken only from the path components from `first_key` onwards.
+    # Partition keys are taken only from the path components from the index `first_key` onwards.
     path = Path(source).expanduser()
     if path.is_dir():
-        # A folder such as `archive/station=S01` keeps the keys at the end of its path.
+        # A folder such as `archive/station=S01` also gives the partition keys that end its path.
         matches = [str(path)]
         key_folders = list(takewhile(lambda name: "=" in name, reversed(path.parts)))
         first_key = len(path.parts) - len(key_folders)
@@ -164,16 +164,18 @@ def is_folder(source: object) -> bool:
 def warn_if_unit_overridden(
     part: SourcePart, name: str, declared_unit: str, user_unit: str
 ) -> None:
-    """Warn if the user gave a column another unit than its file declares.
+    """Warn if the user gave the column `name` another physical unit than it has in its file.
 
-    Tables and Datasets in memory never cause this warning.
+    `declared_unit` comes from the file's header or metadata, and is empty if there is none.
+    `user_unit` comes from the option `units` of the functions that read data. Tables and Datasets
+    in memory never cause this warning.
     """
     if declared_unit and isinstance(part.source, Path) and not same_unit(declared_unit, user_unit):
         warn_about_overridden_unit(name, declared_unit, user_unit)
 
 
 def warn_of_undeclared_units(names: Collection[str]) -> None:
-    """Warn that only some files declare a unit for the named columns, if there are any."""
+    """Warn that only some files have a unit for the columns `names`, unless `names` is empty."""
     if names:
         warn(
             f"Only some of the files declare the unit of {format_list(sorted(names))}. The other "
@@ -185,7 +187,7 @@ def warn_of_undeclared_units(names: Collection[str]) -> None:
 
 
 def warn_of_absent_columns(names: Collection[str]) -> None:
-    """Warn that some files lack the named columns, if there are any."""
+    """Warn that some files lack the columns `names`, unless `names` is empty."""
     if names:
         warn(
             f"Some of the files lack these columns: {format_list(sorted(names))}. Their values are "

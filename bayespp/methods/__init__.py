@@ -1,6 +1,7 @@
-"""The built-in forecasting methods.
+"""The built-in statistical methods that turn weather-model output into probability forecasts.
 
 Each method consists of a `Model` subclass, which holds its settings, and a `Fit` subclass, which
-holds what it learned and makes forecasts. Both base classes are defined in `bayespp.engine`, and a
-user's method is written in the same way. `catalogue` imports all the model classes.
+holds the result of training and makes forecasts. Both base classes are defined in the subpackage
+`bayespp.engine`, and a user's method is written in the same way. The module `catalogue` imports all
+the `Model` subclasses.
 """

@@ -6,11 +6,11 @@ start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weat
 `member`. The user's option `roles` maps other names to these. An observed column `x` is joined as
 `x_obs` if the forecasts also have an `x`.
 
-A key is the list of columns on which rows are matched, and `hash_rows` gives rows the same integer
-if they agree in them. A table's declared units are the physical units that the user or a file
-stated for its columns, and are kept in its `attrs`. `find_column` looks up a name regardless of
-case and spacing, and gives None if it is absent. The messages refer to options of `bayespp.read`,
-in which `observed` names the observed columns to join.
+The join key is the list of columns on which rows are matched, and `hash_rows` gives rows the same
+integer if they agree in them. `declared_units` returns the physical units that the user or a file's
+metadata gave for a table's columns, and `declare_units` stores such units in the table's `attrs`.
+`find_column` looks up a name regardless of case and spacing, and gives None if it is absent. The
+messages refer to options of `bayespp.read`, in which `observed` names the observed columns to join.
 """
 
 from collections.abc import Sequence
@@ -64,12 +64,12 @@ def observation_key(
         )
     key = ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
     by_columns = (find_column(forecasts.columns, name) for name in by)
-    groups = [name for name in by_columns if name and name in observations and name not in ROLES]
-    if groups and "station" in key:
+    extra_key = [name for name in by_columns if name and name in observations and name not in ROLES]
+    if extra_key and "station" in key:
         observed = observations[key].assign(y=get_column(observations, str(response)))
         if not observed.dropna().drop_duplicates().duplicated(key).any():
             return key
-    return [*key, *groups]
+    return [*key, *extra_key]
 
 
 def look_up_observations(
@@ -78,8 +78,8 @@ def look_up_observations(
     """Return the columns `names` of `observations`, matched to `forecasts` on the columns `key`.
 
     The result has the index of `forecasts`, and missing values where a forecast has no match.
-    Observations that have the same key but different values raise an error. Exact duplicates are
-    dropped with a warning.
+    Observations that agree in the columns `key` but have different values raise an error. Exact
+    duplicates are dropped with a warning.
     """
     observed = observations[[*key, *names]].dropna(how="all", subset=list(names))
     if "lead_hours" in observations:
@@ -104,7 +104,8 @@ def join_observations(
         forecasts: the table of forecasts, all of whose rows are kept.
         observations: the table of observations.
         wanted: the observed columns to add, by the names that they will have in the result. None
-            adds all columns except the role columns and the properties of the stations.
+            adds all columns except the role columns and those that describe a station in both
+            tables, such as its elevation.
     """
     if wanted is None:
         names = _default_observed_columns(forecasts, observations)
@@ -114,9 +115,9 @@ def join_observations(
     observed = look_up_observations(forecasts, observations, names, key)
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
 
-    # An ensemble that was read from a grid has member columns such as `t2m[0]`, and summaries such
-    # as `t2m_mean`. The name `t2m` then counts as taken too. `source_column` turns `t2m[0]` into
-    # `t2m`.
+    # An ensemble that was read from a gridded file has member columns such as `t2m[0]`, and summary
+    # statistics such as `t2m_mean`. An observed `t2m` then gets the suffix `_obs` too, although no
+    # forecast column has exactly that name. `source_column` turns `t2m[0]` into `t2m`.
     gridded_members = members_with_summaries(forecasts)
     taken_names = {*forecasts, *map(source_column, gridded_members)}
     for name in wanted or ():
@@ -129,6 +130,8 @@ def join_observations(
 
     forecast_units, observation_units = declared_units(forecasts), declared_units(observations)
     for name in names:
+        # This warns if the two tables seem to hold amounts over different periods, such as hourly
+        # and daily rain.
         warn_about_time_steps(forecasts, observations, name)
         if name not in observation_units or not forecast_units:  # The units cannot be compared.
             _warn_about_kelvin_offset(forecasts, observed[name])
@@ -183,8 +186,8 @@ def _is_constant_per_station(
 ) -> bool:
     """Return whether a column that both tables have has a single value at each station.
 
-    Observations of only one time cannot show this, so their values are then compared with those in
-    the forecasts.
+    If all observations have the same time, every column has a single value at each station. The
+    values in the forecasts must then agree with them too.
     """
     has_several_times = observations["valid_time"].nunique() > 1
     tables = [observations] if has_several_times else [observations, forecasts]
@@ -202,7 +205,7 @@ def _report_unmatched(
     hint = ""
     if "station" in forecasts and "station" in observations:
         # This describes station names that differ only in leading zeros, and is "" if none do.
-        # The `levels` are a column's distinct values, as text.
+        # `factorize(column).levels` lists a column's distinct values, as text.
         hint = describe_lost_zeros(
             factorize(forecasts["station"][is_unmatched]).levels,
             factorize(observations["station"]).levels,
@@ -228,7 +231,7 @@ def _report_unmatched(
 
 
 def _warn_about_kelvin_offset(forecasts: pd.DataFrame, observed: pd.Series) -> None:
-    """Warn if the observations and their forecasts seem to be a mixture of kelvins and °C.
+    """Warn if the observations and their forecasts seem to differ as kelvins and °C do.
 
     The forecast column is taken to be the one whose differences from the observations have the
     smallest standard deviation.

@@ -7,8 +7,9 @@ platforms. The tests compare every definition with it.
 
 A text is parsed in two steps. Informal spellings such as "mph" or "kWh" are first translated into
 those of UDUNITS, and the result is then evaluated as a product of powers. The outcome differs from
-that of UDUNITS in one respect: a scaled temperature keeps its zero point, so that "0.1 degC" means
-tenths of a degree Celsius, and not tenths of a kelvin.
+that of UDUNITS in one respect. A temperature unit that is multiplied by a number keeps its zero
+point (273.15 K for °C), so that "0.1 degC" means tenths of a degree Celsius, and not tenths of a
+kelvin.
 """
 
 import math
@@ -21,7 +22,7 @@ from typing import NamedTuple
 _BASE_UNITS = ("m", "kg", "s", "K", "A", "mol", "cd", "dBZ")
 
 # The symbols of the other units, and their definitions. Symbols are case-sensitive. These ones can
-# take a prefix, as in "hPa".
+# take a prefix, as in "hPa". In a definition, "@" precedes the zero point.
 _PREFIXABLE_SYMBOLS = {
     "g": "1e-3 kg", "L": "dm3", "l": "dm3", "ft": "12 in", "Hz": "1/s",
     "N": "kg m/s2", "Pa": "N/m2", "bar": "1e5 Pa", "J": "N m", "cal": "4.1868 J", "W": "J/s",
@@ -44,7 +45,8 @@ _OTHER_SYMBOLS = {
     "gp": "gravity", "ppq": "1e-15",
 }  # fmt: skip
 _SYMBOLS = _PREFIXABLE_SYMBOLS | _OTHER_SYMBOLS
-# Names are not case-sensitive. All of them can take a prefix, and a final "s" for the plural.
+# These are the spelled-out names of units, and their definitions. Unlike symbols, names are not
+# case-sensitive. All of them can take a prefix, and a final "s" for the plural.
 _NAMES = {
     "meter": "m", "metre": "m", "micron": "um", "inch": "in", "inches": "in", "foot": "ft",
     "feet": "ft", "yard": "yd", "mile": "mi", "nautical_mile": "1852 m", "nmile": "nautical_mile",
@@ -89,7 +91,7 @@ _PREFIX_NAMES = {
 }  # fmt: skip
 
 _DEGREES = r"(?:deg(?:ree)?s?\.?|°)[ _]?"
-# Patterns for spellings that UDUNITS does not know or misreads, and their replacements. They are
+# Patterns for spellings that UDUNITS rejects or misreads, and their replacements. They are
 # applied in order, and ignore case except inside `(?-i:...)`.
 _INFORMAL_SPELLINGS = {
     r"[º˚]": "°",
@@ -108,7 +110,7 @@ _INFORMAL_SPELLINGS = {
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)c\b": r"\1degC",
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)f\b": r"\1degF",
     r"^(?:deg(?:ree)?s?\.? |° ?)(?:true|n(?:orth)?|e(?:ast)?)$|\bdeg\b": "degree",
-    # ECMWF's "m of water equivalent" and its relatives are plain depths.
+    # "m of water equivalent", as in ECMWF's files, and similar spellings are reduced to the length.
     r"(?:[ _]of)?[ _]\(?(?:liquid[ _])?water[ _-]equiv(?:alent|\.)?\)?": "",
     r"[ _]of[ _](?:liquid[ _])?water\b|[ _]\(?(?:[ls]?we\b|w\.e\b\.?)\)?": "",
     r" of mercury\b": " Hg",
@@ -139,7 +141,8 @@ _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _WORD = re.compile(r"[%°#]|[^\W\d](?:\w*[^\W\d])?")  # Digits at its end are an exponent.
 _EXPONENT = re.compile(r"(?:\^|\*\*)?([-+]?\d+)")
 _DIVISION = re.compile(r"\s*/\s*|\s+(?:per|PER)\s+")
-_MULTIPLICATION = re.compile(r"[*·]|\s+|[.-](?!\d)|(?![\d.])")  # The last has no sign, as in "2m".
+# The last alternative matches factors with nothing between them, as in "2m".
+_MULTIPLICATION = re.compile(r"[*·]|\s+|[.-](?!\d)|(?![\d.])")
 # People write "mm/6h" for an amount in six hours, but the grammar would read it as (mm / 6) × h.
 _AMOUNT_PER_PERIOD = re.compile(r"(?:[^\W\d]|[%°]).*(?:/|\bper\b)\s*[\d.]+\s*(?![eE]-?\d)[^\W\d]")
 
@@ -188,7 +191,10 @@ def parse_unit(text: str) -> PhysicalUnit | None:
 
 
 def has_dimension_of(unit: PhysicalUnit, *references: str) -> bool:
-    """Return whether a unit measures the same quantity as one of `references`, such as "m/s"."""
+    """Return whether a unit has the same physical dimension as one of the units in `references`.
+
+    Those are given as text, such as "m/s".
+    """
     return any(unit.dimension == _evaluate(reference).dimension for reference in references)
 
 
@@ -207,7 +213,7 @@ def formal_spelling(text: str) -> str:
 def udunits_spelling(text: str) -> str | None:
     """Return a spelling that UDUNITS reads as the same unit, or None if none is known.
 
-    There is none for a scaled temperature, because UDUNITS would drop its zero point.
+    There is none for a unit such as "0.1 degC", because UDUNITS would drop its zero point.
     """
     unit = parse_unit(text)
     if unit is None:
@@ -268,7 +274,8 @@ def _read_power(text: str, position: int) -> tuple[PhysicalUnit, int]:
 def _look_up(word: str) -> PhysicalUnit:
     """Return the unit with a symbol or name, which may have a prefix.
 
-    A whole word takes precedence, so that "ha" is a hectare and "min" is a minute.
+    The word is first looked up without splitting off a prefix, so that "ha" is a hectare and "min"
+    is a minute.
     """
     if word in _BASE_UNITS:
         return PhysicalUnit(1.0, tuple(int(word == base) for base in _BASE_UNITS))

@@ -3,7 +3,8 @@
 Each row of the table is a forecast for one station, from the run of a weather model that started at
 `init_time`, for a `valid_time`. The response is the column of observations. Rows from different
 runs can forecast the same station and valid time, and so share one observation. Every split is
-therefore purged: rows that share an observation with a test row are removed from training.
+therefore *purged*, which means that rows that share an observation with a test row are removed from
+its training rows.
 
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by
@@ -95,10 +96,11 @@ class Splitter:
     def with_fraction_of_run_period(self, table: pd.DataFrame) -> "Splitter":
         """Return a splitter that measures a hold-out fraction over the period of `init_time`.
 
-        Valid times can extend far beyond the last run, so the last fraction of them may contain no
-        run at which to issue a forecast. The fraction is therefore converted to a date within the
-        period of the runs, and the rows whose `valid_time` is on or after that date are tested. A
-        splitter whose `holdout` is a condition, or that cross-validates, is returned unchanged.
+        This is for a model such as `Blend`. Valid times can extend far beyond the start of the last
+        run, so the last fraction of their period may contain no run at which to issue a forecast.
+        The fraction is therefore converted to a date between the first and the last `init_time`,
+        and the rows whose `valid_time` is on or after that date are tested. A splitter whose
+        `holdout` is a condition, or that cross-validates, is returned unchanged.
         """
         if not self._is_holdout or isinstance(self.holdout, str):
             return self
@@ -111,7 +113,8 @@ class Splitter:
         """Return the splits of a table. If it has times, rows that lack one are left out."""
         # `time_step_codes` numbers the days in order, or the distinct times if there are only a few
         # days. A row without a time gets `NO_TIME_CODE`. `warn` adds the count `rows` to its
-        # message, and issues nothing if that is 0.
+        # message, and issues nothing if that is 0. Its `code` is the name by which users can turn
+        # the warning off.
         warn(
             "These rows have no time, so they were left out of both training and testing. Fill in "
             "their times to use them.",
@@ -127,15 +130,16 @@ class Splitter:
                 f"`repeats` is {self.repeats!r}, but only a cross-validation can be repeated. Give "
                 "`block` or `folds` too, or leave out `repeats`."
             )
-        steps = time_step_codes(table)  # The index of each row's day (or time), as in `split`.
-        has_time = steps != NO_TIME_CODE
+        # This is the index of each row's day, or of its time if the table has only a few days.
+        time_indices = time_step_codes(table)
+        has_time = time_indices != NO_TIME_CODE
         if isinstance(self.holdout, str):
             label = self.holdout
             is_selected = rows_where(table, self.holdout)  # This is a boolean mask.
         else:
             label = f"the last {self._test_fraction:.0%} of the period"
-            n_steps = steps.max(initial=0) + 1
-            is_selected = steps >= (1 - self._test_fraction) * n_steps
+            n_times = time_indices.max(initial=0) + 1
+            is_selected = time_indices >= (1 - self._test_fraction) * n_times
         test = is_selected & has_time
         remaining = ~is_selected & has_time
         if not remaining.any() or not test.any():
@@ -173,7 +177,8 @@ class Splitter:
         splits = []
         for repeat in range(as_whole_number(self.repeats, "repeats")):
             # The first repeat gets no random generator, so it assigns the blocks to the folds in
-            # turn. If purging would then remove most training rows, consecutive blocks are used.
+            # turn: the first to fold 1, the second to fold 2, and so on. If purging would then
+            # remove most training rows, each fold tests consecutive blocks instead.
             folds, has_consecutive_blocks = make_folds(
                 table, self.response, n_folds, self.block, rng if repeat else None
             )
@@ -191,8 +196,8 @@ class Splitter:
             f"{blocks}."
         )
         # A row that some fold tests, but that another neither tests nor trains on, was purged.
-        is_used = np.any([fold.test for fold in folds], axis=0)
-        if any((is_used & ~fold.test & ~fold.train).any() for fold in folds):
+        is_ever_tested = np.any([fold.test for fold in folds], axis=0)
+        if any((is_ever_tested & ~fold.test & ~fold.train).any() for fold in folds):
             description += _PURGE_SENTENCE
         return ValidationDesign(description, splits)
 
@@ -201,8 +206,8 @@ def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.D
     """Return the times in the test period at which a model such as `Blend` issues its forecasts.
 
     The test period is the range of the rows' valid times. If no times are `requested`, a forecast
-    is issued at the first run of each day. Requested times outside the period are dropped, and an
-    error is raised if no issue time remains.
+    is issued at the earliest `init_time` of each day. Requested times outside the period are
+    dropped, and an error is raised if no issue time remains.
     """
     run_seconds, valid_seconds = run_and_valid_seconds(test_rows)
     start, end = valid_seconds.min(), valid_seconds.max()

@@ -1,15 +1,19 @@
 """The function `compare`, which scores models out of sample, by hold-out or cross-validation.
 
-A model here is a statistical method, and not a weather model. A row of the table is one forecast
-case. Its keys are the columns that identify it: the columns in the model's `by` option, which
-define groups that are fitted separately, and the roles. Roles are columns with a standard name,
-such as `station`, `init_time` (the start of the weather model's run) and `valid_time`. The response
-is the column of observations, and a fit is a trained model.
+A model here is a statistical method, and not a weather model, and a `Fit` is a trained model. Each
+row of the table holds the predictors and the observation for one forecast. The response is the
+column of observations.
+
+The role columns are those with a standard name and meaning, such as `station`, `init_time` (the
+start of the weather model's run) and `valid_time`. The keys of a row are the columns that identify
+it. They are the role columns and the columns in a model's `by` option, which divide the rows into
+groups that are fitted separately.
 
 Most models give one forecast for each test row. A model such as `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the weather model runs that
-are available by then, and returns rows of its own. It is called an issuing model here. Its
-forecasts must be aligned with those of the other models before they are scored.
+are available by then, and returns one row for each station, issue time and valid time. It is
+called an issuing model here, and those rows are its issued rows. They must be aligned with the rows
+of the other models before they are scored.
 
 A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these, and `Times` is one time or
 a list of times. `get_column` finds a column while ignoring letter case and spacing, and `numbers`
@@ -74,8 +78,9 @@ from bayespp.verify.splits import Splitter, TrainTestSplit, select_issue_times
 if TYPE_CHECKING:
     from distributed import Client
 
-_REPEAT_COLUMN = "repeat"  # The key that numbers the repeats of a cross-validation, from 1.
-# This temporary key holds each row's position in the table, while unscored rows are dropped.
+_REPEAT_COLUMN = "repeat"  # This column numbers the repeats of a cross-validation, from 1.
+# This temporary column holds each row's position in the table, so that the position is still
+# available after `score` has dropped the rows that it cannot score.
 _INPUT_ROW_COLUMN = "_input_row"
 
 
@@ -132,7 +137,7 @@ def compare(
             of each test day. If it is compared with other types of model, it is scored on those of
             their rows that have the same station, initialization time and valid time.
         seed: the seed for the random folds.
-        client: a Dask client, whose workers fit the groups of any model that has the option `by`.
+        client: a Dask client, whose workers share the separate fits of a model with `by`.
 
     Returns:
         A Comparison. Printing it shows a table of the main scores.
@@ -149,8 +154,8 @@ def compare(
     by = [by] if isinstance(by, str) else by
     response = next(iter(models.values())).response_column
     splitter = Splitter(response, holdout, block, folds, repeats, seed)
-    # Data checks look for suspicious values, and issue warnings that each have a code, such as
-    # "gross_error". A model can turn off checks by listing their codes. The models share one table,
+    # Data checks look for suspicious values, and issue warnings that each have a name, such as
+    # "gross_error". A model can turn off checks by listing those names. The models share one table,
     # so a check of it is turned off only if every model turns it off.
     disabled = frozenset.intersection(*map(disabled_checks, models.values()))
     with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
@@ -179,7 +184,7 @@ def compare(
             block=None if evaluator.has_only_issuing_models else block,
             weights=np.concatenate([result.weights for result in results]) if weights else None,
         )
-    # The design consists of a sentence that describes the validation, and the train-test splits.
+    # `design` is a pair of a sentence that describes the validation, and the train-test splits.
     description, splits = evaluator.design
     if comparison._units:
         description += f" Scores and thresholds are in {comparison._units}."
@@ -191,6 +196,7 @@ def compare(
         )
     keys, inputs = comparison.keys, None
     if _INPUT_ROW_COLUMN in keys:
+        # `InputRows` links each scored row to the row of the table from which it was forecast.
         inputs = InputRows(evaluator.table, keys[_INPUT_ROW_COLUMN].to_numpy())
         keys = keys.drop(columns=_INPUT_ROW_COLUMN)
     return replace(
@@ -232,12 +238,23 @@ def _default_reference(models: Mapping[str, Model]) -> str:
 def _hide_from_default_predictors(
     model: Model, prepared: PreparedTable, name: str
 ) -> PreparedTable:
-    """Drop the column that weights the scores, if a model would take it as a predictor unasked."""
+    """Drop the column `name`, which weights the scores, if it would become a default predictor.
+
+    Some models use all other columns as predictors unless the user lists them. The column is kept
+    if the model's options name it as a predictor or as the case weights for training.
+
+    `prepared` holds the user's data in two forms: `table` has one column per ensemble member, and
+    `unpivoted` has one row per member if the data was given that way. `table_for` returns the form
+    that a model needs.
+    """
     table = prepared.table_for(model)
     column = get_column(table, name).name
     without = prepared._replace(
         table=prepared.table.drop(columns=column), unpivoted=prepared.unpivoted.drop(columns=column)
     )
+    # `input_columns` lists the columns from which a model forecasts. If it still lists `name` for a
+    # table without that column, then the name comes from the model's options. `walk_models` yields
+    # a model and all the models that are nested in it.
     named = [*weight_columns(model), *input_columns(model, without.table_for(model))]
     for nested in walk_models(model):
         named += getattr(nested, "predictors", None) or ()
@@ -270,9 +287,9 @@ class _ModelEvaluator:
             all the models.
         table: the user's data, with the standard role names, UTC times and NumPy dtypes. If the
             models' ensemble members were given as rows, they have been pivoted into columns.
-        is_pivoted: whether that happened. Issuing models get the table as it was before.
-        training_sets: for each name, a tuple of the model, the table in the form that it needs, and
-            the schema, which records the columns that the model uses and their types.
+        is_pivoted: whether the members were pivoted. Issuing models get the unpivoted table.
+        training_sets: for each model's name, a tuple of the model, the table in the form that it
+            needs, and the schema, which records the columns that the model uses and their types.
         issuing_models: the names of the issuing models.
         splitter: the rule for splitting a table.
         design: a pair of a sentence that describes the validation, and the `splits` of `table`.
@@ -291,6 +308,7 @@ class _ModelEvaluator:
     ) -> None:
         """Prepare, check and split the table. `by` names the columns to keep for grouping."""
         self.key_columns = KeyColumns.merge(model._key_columns for model in models.values())
+        # This reads the data, and standardizes its column names, times, units and dtypes.
         prepared = prepare_for_models(data, *models.values())
         self.table = prepared.table
         # `unpivoted` is the table before any ensemble members were moved from rows into columns.
@@ -302,7 +320,7 @@ class _ModelEvaluator:
         for name, model in models.items():
             # `naming_errors` puts the model's name before the message of any error.
             with naming_errors(name), disable_warnings(disabled_checks(model)):
-                # This copy of the model knows every model's names for the role columns.
+                # This copy of the model accepts every model's names for the role columns.
                 with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
                 visible = prepared
                 if weights:
@@ -310,7 +328,7 @@ class _ModelEvaluator:
                 self.training_sets[name] = infer_training_set(with_shared_roles, visible)
                 # The data checks run once on the whole table, instead of in every fold.
                 check_training_set(self.training_sets[name])
-        # A model's `_requirements` are flags that say how it must be trained and called.
+        # A model's `_requirements` are flags that describe how it must be trained and called.
         self.issuing_models = {
             name for name, model in models.items() if model._requirements.issues_forecasts
         }
@@ -324,7 +342,7 @@ class _ModelEvaluator:
 
     @property
     def has_only_issuing_models(self) -> bool:
-        """Whether every model is an issuing model, and so returns rows of its own."""
+        """Whether every model is an issuing model, so that the issued rows are the ones scored."""
         return len(self.issuing_models) == len(self.training_sets)
 
     @property
@@ -334,7 +352,11 @@ class _ModelEvaluator:
         return [*keys, *self.group_columns, _REPEAT_COLUMN]
 
     def _find_group_columns(self, by: Sequence[str]) -> list[str]:
-        """Return the columns to keep: `by`, `block`, the roles' aliases, longitude and latitude."""
+        """Return the names of the columns by which the scores can later be grouped.
+
+        They are `by`, the column that assigns rows to folds (`block`), the user's own names for the
+        role columns, and the longitude and latitude.
+        """
         requested = [*by, self.splitter.block] if self.splitter.block else by
         names = [str(get_column(self.table, name).name) for name in requested]
         names += [name for name in self.key_columns.aliases if name in self.table]
@@ -402,9 +424,9 @@ class _ModelEvaluator:
         if not self.has_only_issuing_models:
             groups[_INPUT_ROW_COLUMN] = np.arange(len(self.table))[split.test]
         if time_column(self.table) is None:
-            # Significance tests sum the scores of each day. Without times, `day_codes` takes the
-            # consecutive rows of a station for consecutive days. The tests read these day numbers
-            # from the column that is named by `POSITION_COLUMN`.
+            # Significance tests sum the scores of each day, and `day_codes` numbers the days. In a
+            # table without times, it treats the consecutive rows of a station as consecutive days.
+            # The tests read these numbers from the column that is named by `POSITION_COLUMN`.
             groups[POSITION_COLUMN] = day_codes(self.table)[split.test]
         return result._replace(groups=groups)
 
@@ -422,7 +444,7 @@ class _ModelEvaluator:
             if name not in self.issuing_models:
                 continue
             aligned[name] = reindex_forecast(forecast, keys)
-            # `_distributions.reasons` says why rows have no distribution. `reindex_forecast`
+            # `_distributions.reasons` explains why rows have no distribution. `reindex_forecast`
             # records the reason `NOT_ISSUED` for each row that it cannot match.
             if (aligned[name]._distributions.reasons == NOT_ISSUED).all():
                 raise SpecError(

@@ -1,9 +1,10 @@
 """The unit of work that can run in this process, in a thread or on a Dask worker.
 
-A task works on one or more independent groups of rows, such as stations. If it fails, it is split
-in half repeatedly until the failing groups are found, so that the others still get their results.
+A task does the same job, such as fitting a statistical model, for one or more independent groups of
+a table's rows. A group may be the rows of one station, for example. If a task fails, it is split in
+half repeatedly until the failing groups are found, so that the others still get their results.
 
-`collect_warnings` holds back the warnings of a block of code, and gathers them in a list of
+Within `with collect_warnings()`, warnings are not issued, but are gathered in a list of
 `WarningRecord` objects. `replay_warnings` issues the warnings in such a list.
 """
 
@@ -27,7 +28,10 @@ class TaskOutcome(NamedTuple, Generic[Result]):
 
 
 class Task(ABC, Generic[Result]):
-    """Work on some groups. The defaults suit a task with a single group, which cannot be split.
+    """The base class of tasks, each of which processes one or more groups of rows.
+
+    The default methods suit a task with a single group, which cannot be split. A subclass with
+    several groups overrides `__len__` and `select`.
 
     How work is divided into tasks must depend only on the data, never on the number of workers, so
     that the results are the same on every machine.
@@ -39,7 +43,7 @@ class Task(ABC, Generic[Result]):
 
     @abstractmethod
     def failure_results(self, reason: str) -> list[Result]:
-        """Return what stands in for the results of a single group that failed."""
+        """Return placeholder results for a single group, whose error message is `reason`."""
 
     def __len__(self) -> int:
         """Return the number of groups."""
@@ -50,7 +54,7 @@ class Task(ABC, Generic[Result]):
         return self
 
     def source_hashes(self) -> dict[str, str]:
-        """Return a hash of the source file of each user's class that the task runs, by name.
+        """Map the name of each user-defined class that the task runs to a hash of its source file.
 
         These are the classes of any forecasting methods that the user has written. A Dask worker
         compares the hashes with its own, to detect that it has different code.
@@ -85,7 +89,8 @@ class Task(ABC, Generic[Result]):
 
     def execute(self) -> TaskOutcome[Result]:
         """Run the task, and return its warnings instead of issuing them."""
-        # BLAS, the linear algebra library, gets one thread, because its idle ones occupy cores.
+        # BLAS, the linear algebra library, is limited to one thread, because its threads keep
+        # processor cores busy even while they wait for work.
         with collect_warnings() as warnings, single_blas_thread():
             return TaskOutcome(self.run_isolating_failures(), warnings)
 

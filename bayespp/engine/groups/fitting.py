@@ -1,12 +1,13 @@
 """Fit a model separately to each group of a table, and join the results into one `GroupedFit`.
 
-A group is the rows that share their values in the statistical model's `by` columns, and its key is
-the tuple of those values as text. A `GroupedFit` holds, for each key, a fit (the fitted model) or
-the message of the error that prevented one. The groups are fitted in batches by tasks, which may
-run in threads or on Dask. A `Context` carries the Dask client and the checkpoint, a folder that
-stores finished tasks so that an interrupted call can resume. A table is a DataFrame of weather
-forecasts and observations. A model's `column_units` maps columns to the physical units in which it
-takes them.
+A table is a DataFrame of weather forecasts and observations. A group is the rows that share their
+values in the statistical model's `by` columns, and its key is the tuple of those values as text. A
+`GroupedFit` holds, for each key, a fit (the fitted model) or the message of the error that
+prevented one.
+
+Each task fits a batch of several groups, and returns a `GroupedFit` for them. Tasks may run in
+threads or on Dask. A `Context` carries the Dask client and the checkpoint, a folder that stores the
+results of finished tasks so that an interrupted call can resume.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,6 +36,7 @@ NO_ROWS = "The training table has no rows. Check how it was selected."
 
 def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> GroupedFit:
     """Fit each group of a table that already has standard column names, times and dtypes."""
+    # These are the model's `by` columns, and any by which its method always divides the rows.
     by = group_columns(model, table)
     rows_by_key = group_rows(table, by)
     keys, rows = list(rows_by_key), list(rows_by_key.values())
@@ -57,7 +59,8 @@ def fit_partitions(
 ) -> GroupedFit:
     """Fit the groups of a partitioned Parquet folder, with only a few in memory at a time.
 
-    A partition is a subfolder such as `station=A`, and a `PartitionBatch` lists those of one task.
+    A partition is a subfolder such as `station=A`. Each `PartitionBatch` lists the partitions that
+    one task reads and fits.
     """
     # This is the context inside each group, which has neither the client nor the checkpoint.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
@@ -69,10 +72,13 @@ def fit_partitions(
 def _run_fit_tasks(
     model: ModelBase[Fit], factories: Sequence[Callable[[], FitTask]], context: Context
 ) -> GroupedFit:
-    """Create and run the tasks, and join their fits. Raise an error if every group failed."""
+    """Create and run the tasks, and join their fits. Raise an error if every group failed.
+
+    Each of the `factories` is a function that creates one task.
+    """
     checkpoint = None if context.checkpoint is None else Checkpoint(context.checkpoint, model)
-    # `groups_per_task` is the largest number of groups that the model wants in one task. Models for
-    # which it is 1 use all cores within each fit, so their tasks do not run in threads.
+    # `groups_per_task` is the largest number of groups in one task for this type of model. Models
+    # for which it is 1 use all cores within each fit, so their tasks do not run in threads.
     use_threads = model._requirements.groups_per_task > 1
     task_fits = run_tasks(factories, "Fitting groups", context.client, use_threads, checkpoint)
     if not task_fits:
@@ -89,7 +95,7 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
 
     Raise an error if a group occurs twice, or if the tasks had a column in different units.
     """
-    # A partition that could not be read knows only some of the grouping columns.
+    # If a partition could not be read, the `by` of its result may lack some grouping columns.
     by = max((task_fit.by for task_fit in task_fits), key=len)
     fits: dict[GroupKey, Fit | str] = {}
     for task_fit in task_fits:
@@ -107,7 +113,8 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
     _require_same_units([task_fit.model for task_fit in fitted])
     # Missing values come first, then integers by value, and then other text.
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
-    # These are the rows of failed groups, which are kept if the model can be updated later.
+    # These are the rows of failed groups. They are stored if the fit can later be updated with more
+    # rows, so that those groups can be tried again.
     unfitted = [task_fit.unfitted for task_fit in task_fits if task_fit.unfitted is not None]
     joined = GroupedFit(
         fitted[0].model,
@@ -122,7 +129,11 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
 
 
 def _require_same_units(models: Sequence[ModelBase]) -> None:
-    """Raise an error if the partitions of a folder were fitted with a column in different units."""
+    """Raise an error if the partitions of a folder were fitted with a column in different units.
+
+    `models` has one model from each task. Its `column_units` maps columns to the physical units in
+    which that task used them.
+    """
     first_units: dict[str, str] = {}
     for model in models:
         for name, unit in (model.column_units or {}).items():

@@ -23,9 +23,10 @@ def is_in_radians(variable: "Variable") -> bool:
 
 
 def radians_to_degrees(variable: "Variable", unit: str) -> "Variable":
-    """Convert a decoded variable from radians to degrees, and set its `units` to `unit`.
+    """Convert a variable from radians to degrees, and set its `units` to `unit`.
 
-    The result is rounded to the precision of the input, so that 50 degrees stays exactly 50.
+    Any `scale_factor` and `add_offset` must already have been applied. The result is rounded to the
+    precision of the input, so that an angle of 50 degrees comes out as exactly 50.
     """
     import xarray
 
@@ -41,11 +42,12 @@ def is_grid_mapping(variable: "Variable") -> bool:
 
 
 def named_grid_mappings(variable: "Variable") -> dict[str, list[str]]:
-    """Return the grid mappings that a data variable names, with the coordinates listed for each.
+    """Parse a data variable's attribute `grid_mapping`.
 
-    Section 5.6 of the CF conventions allows a short form such as "crs", which lists no coordinates,
-    and an extended form such as "crs: x y wgs84: lat lon". xarray moves the attribute to the
-    `encoding` if the Dataset is opened with `decode_coords="all"`.
+    The result maps the name of each grid mapping to the coordinates to which it applies. Section
+    5.6 of the CF conventions allows a short form such as "crs", which lists no coordinates, and an
+    extended form such as "crs: x y wgs84: lat lon". xarray moves the attribute to the `encoding` if
+    the Dataset is opened with `decode_coords="all"`.
     """
     text = str((variable.encoding | variable.attrs).get("grid_mapping") or "").strip()
     if ":" not in text:

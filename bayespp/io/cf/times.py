@@ -1,10 +1,11 @@
 """Decode the times and lead times of a NetCDF variable, rounded to whole seconds.
 
 The Climate and Forecast (CF) conventions store a time as a number, with units such as "hours since
-2021-01-01". A number in floating point is rarely exact, but forecasts are matched to observations
-by equal times. The functions here therefore round each time, and raise an error if the stored type
-is too coarse to determine it. In all of them, `name` is the name of the variable and is used only
-in messages.
+2021-01-01". The date in these units is called the reference time. It need not be the start of a
+weather model's run. A number in floating point is rarely exact, but forecasts are matched to
+observations by equal times. The functions here therefore round each time, and raise an error if the
+dtype in the file is too coarse to determine it. In all of them, `name` is the name of the variable
+and is used only in messages.
 """
 
 import re
@@ -21,7 +22,7 @@ from bayespp.table.units import lead_in_hours
 if TYPE_CHECKING:
     from xarray import Variable
 
-# The two groups are the unit and the reference time.
+# The two capturing groups are the unit and the reference time.
 _TIME_UNITS = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.IGNORECASE)
 # This matches a reference time that ends in the abbreviation of a time zone other than UTC or GMT,
 # or in a non-zero offset without a sign.
@@ -70,11 +71,11 @@ def decode_times(variable: "Variable", name: str) -> np.ndarray:
 def _correct_decoded_times(
     times: np.ndarray, stored_dtype: np.dtype, unit: str, reference: str, calendar: str, name: str
 ) -> np.ndarray:
-    """Correct times that xarray has decoded from a type of at most 32 bits.
+    """Repair times that xarray has decoded from a `stored_dtype` of at most 32 bits.
 
     xarray keeps the rounding errors of float32, and decodes NetCDF's default fill value for
-    integers as if it were a time. This function recovers the stored numbers, so that it can round
-    the former and replace the latter by NaT. Other times are returned unchanged.
+    integers as if it were a time. This function recovers the numbers in the file, so that it can
+    round float32 times and replace fill values by NaT. Other times are returned unchanged.
     """
     if stored_dtype.itemsize > 4 or calendar not in _GREGORIAN_CALENDARS or np.isnat(times).all():
         return times
@@ -131,11 +132,11 @@ def _float_resolution(values: np.ndarray) -> float:
 
 
 def _round_seconds(seconds: np.ndarray, resolution: float, name: str) -> np.ndarray:
-    """Round to whole seconds, given the resolution of the stored type in seconds.
+    """Round to whole seconds, given the gap in seconds between adjacent values of the file's dtype.
 
-    If the resolution is coarser than one second, the times are accepted in only two cases. Either
-    all are whole minutes to within the rounding error, or all are exact multiples of 15 minutes,
-    an hour or a day. That interval must also be at least twice the resolution, because the
+    If this `resolution` is coarser than one second, the times are accepted in only two cases.
+    Either all are whole minutes to within the rounding error, or all are exact multiples of 15
+    minutes, an hour or a day. That interval must also be at least twice the resolution, because the
     multiples could otherwise be a result of the rounding. Any other times raise a `DataError`.
     """
     if not resolution > 1:  # The resolution is NaN if a value is infinite.
@@ -161,8 +162,8 @@ def _add_seconds(reference: str, seconds: np.ndarray, calendar: str, name: str) 
     import xarray
 
     times = np.full(np.shape(seconds), np.datetime64("NaT", "us"))
-    is_present = ~np.isnan(seconds)
-    if not is_present.any():
+    has_value = ~np.isnan(seconds)
+    if not has_value.any():
         return times
     if _AMBIGUOUS_TIME_ZONE.search(reference):
         raise DataError(
@@ -170,7 +171,7 @@ def _add_seconds(reference: str, seconds: np.ndarray, calendar: str, name: str) 
             "ambiguous. In its `units`, write the zone as an offset with a sign, such as +01:00."
         )
     attributes = {"units": f"seconds since {reference}", "calendar": calendar}
-    encoded = xarray.Dataset({"time": ("n", seconds[is_present].astype(np.int64), attributes)})
+    encoded = xarray.Dataset({"time": ("n", seconds[has_value].astype(np.int64), attributes)})
     try:
         decoded = xarray.decode_cf(encoded)["time"].values
     except (ValueError, OverflowError) as error:
@@ -180,17 +181,17 @@ def _add_seconds(reference: str, seconds: np.ndarray, calendar: str, name: str) 
         ) from error
     # xarray falls back on cftime objects for dates that it cannot decode to datetime64.
     is_cftime = decoded.dtype.kind == "O"
-    times[is_present] = _cftime_to_datetime64(decoded, name) if is_cftime else decoded
+    times[has_value] = _cftime_to_datetime64(decoded, name) if is_cftime else decoded
     return times
 
 
 def _cftime_to_datetime64(dates: np.ndarray, name: str) -> np.ndarray:
     """Convert an array of cftime dates in a Gregorian calendar to datetime64."""
     _check_calendar(dates.flat[0].calendar, name)
-    codes, distinct = pd.factorize(dates.ravel())
+    indices, distinct = pd.factorize(dates.ravel())
     iso_dates = [date.change_calendar("proleptic_gregorian").isoformat() for date in distinct]
-    # A missing date has the code −1, which selects the NaT at the end.
-    return np.array([*iso_dates, "NaT"], "datetime64[us]")[codes].reshape(dates.shape)
+    # A missing date has the index −1, which selects the NaT at the end.
+    return np.array([*iso_dates, "NaT"], "datetime64[us]")[indices].reshape(dates.shape)
 
 
 def _check_calendar(calendar: str, name: str) -> None:

@@ -51,13 +51,15 @@ class DatasetGrid(NamedTuple):
 def find_grids(dataset: "Dataset", user_roles: Roles | None) -> list[DatasetGrid]:
     """Return the grids of a Dataset. The list is empty if the Dataset is not gridded.
 
-    There are several grids if the data variables name different grid mappings (CF section 5.6). A
-    variable that names none belongs to the first grid whose dimensions it has.
+    There are several grids if the data variables refer to different grid mappings in their
+    attribute `grid_mapping` (CF section 5.6). A variable that refers to none belongs to the first
+    grid whose dimensions it has.
 
     Args:
         dataset: the Dataset to inspect.
         user_roles: the user's names for the variables that hold the station, the times, the
-            weather model and the member, as in `{"valid_time": "date"}`. The keys are called roles.
+            weather model and the ensemble member. It maps the standard name of each, which is
+            called its role, to the user's name, as in `{"valid_time": "date"}`.
     """
     names_by_mapping: dict[tuple[str, tuple[str, ...]], list[Hashable]] = {}
     for name, variable in dataset.data_vars.variables.items():
@@ -69,11 +71,15 @@ def find_grids(dataset: "Dataset", user_roles: Roles | None) -> list[DatasetGrid
 
     grids = []
     unassigned = set(dataset.data_vars).difference(*names_by_mapping.values())
-    for (mapping_name, listed), names in names_by_mapping.items():
+    for (mapping_name, coordinate_names), names in names_by_mapping.items():
         # Coordinates along other dimensions belong to another grid.
         dims = {dim for name in names for dim in dataset.variables[name].dims}
         candidates = {key: var for key, var in dataset.variables.items() if set(var.dims) <= dims}
-        axes = {key: var for key, var in candidates.items() if key in listed or not listed}
+        axes = {
+            key: var
+            for key, var in candidates.items()
+            if key in coordinate_names or not coordinate_names
+        }
         geometry = _build_geometry(dataset, candidates, _with_axes(mapping_name, axes), user_roles)
         if geometry is None:
             continue
@@ -97,29 +103,35 @@ class _MappingAndAxes(NamedTuple):
 
 
 def _named_mapping(dataset: "Dataset", variable: "Variable") -> tuple[str, tuple[str, ...]] | None:
-    """Return the grid mapping that a data variable names, and the coordinates listed with it.
+    """Return the grid mapping that a data variable refers to, and the coordinates it applies to.
 
-    If the variable names several, the one that applies to projection axes is preferred to one that
-    only gives the datum of the longitude and latitude. The result is None if the variable names no
-    mapping that exists in the Dataset.
+    Both come from the variable's attribute `grid_mapping`. The form "crs: x y" gives the mapping
+    `crs` with the coordinates `x` and `y`, and the form "crs" gives no coordinates.
+
+    If there are several mappings, the one that applies to projection axes is preferred to one that
+    only gives the geodetic datum of the longitude and latitude. The result is None if the variable
+    refers to no mapping that exists in the Dataset.
     """
     mappings = [
-        (name, tuple(sorted(listed)))
-        for name, listed in named_grid_mappings(variable).items()
+        (name, tuple(sorted(coordinate_names)))
+        for name, coordinate_names in named_grid_mappings(variable).items()
         if name in dataset.variables
     ]
-    for name, listed in mappings:
-        coordinates = {key: var for key, var in dataset.variables.items() if key in listed}
+    for name, coordinate_names in mappings:
+        coordinates = {
+            key: var for key, var in dataset.variables.items() if key in coordinate_names
+        }
         if _with_axes(name, coordinates).x:
-            return name, listed
+            return name, coordinate_names
     return mappings[0] if mappings else None
 
 
 def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
-    """Choose a grid mapping for a Dataset in which no data variable names one that exists.
+    """Choose a grid mapping for a Dataset in which no data variable refers to one that exists.
 
-    The first map projection is taken. There is a warning if the choice locates the axes, and either
-    there were other choices or the data refers to an absent mapping.
+    The first map projection is taken. A warning is issued if the Dataset has x and y axes, whose
+    position on the Earth depends on this choice, and if it either has several projections or refers
+    to a grid mapping that it does not contain.
     """
     mappings = {str(name): var for name, var in dataset.variables.items() if is_grid_mapping(var)}
     projections = [
@@ -141,7 +153,7 @@ def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
 
 
 def _with_axes(mapping_name: str, candidates: Mapping[Hashable, "Variable"]) -> _MappingAndAxes:
-    """Return a grid mapping with its axes among the candidates, provided that both are found."""
+    """Pair a grid mapping with the x and y axes among the candidates, if both are found."""
     x = _find_projection_axis(candidates, _X_STANDARD_NAMES, ("x", "rlon"), "X")
     y = _find_projection_axis(candidates, _Y_STANDARD_NAMES, ("y", "rlat"), "Y")
     return _MappingAndAxes(mapping_name, x, y) if x and y else _MappingAndAxes(mapping_name)
@@ -196,11 +208,14 @@ def _build_geometry(
         # A CF grid mapping is a scalar whose value is irrelevant. Only its attributes are used.
         variables[mapping.name] = xarray.Variable((), 0, mapping_attributes).astype("i4")
         variables[mapping.name].attrs.pop("coordinates", None)
+    # cfgrib, with which xarray opens GRIB files, gives wrong coordinates for some types of grid.
     warn_if_misplaced_by_cfgrib(first)
     return GridGeometry(
         sizes=sizes,
         variables=variables,
         mapping_name=mapping.name,
+        # A grid from cfgrib has no x and y axes. This grid mapping gives their directions, if the
+        # variable's GRIB attributes determine them.
         axis_mapping=axis_mapping_from_cfgrib(first),
         **names,
     )
@@ -230,13 +245,13 @@ def _find_geographic_coordinate(
     unit_pattern = f"degrees?_?{direction[0]}({direction[1:]})?"
     preference = {}
     for name, variable in candidates.items():
-        declared_name = variable.attrs.get("standard_name")
+        cf_name = variable.attrs.get("standard_name")
         if variable.ndim not in (1, 2) or variable.dtype.kind not in "iuf":
             continue
-        if name in bounds_names or declared_name in (*_X_STANDARD_NAMES, *_Y_STANDARD_NAMES):
+        if name in bounds_names or cf_name in (*_X_STANDARD_NAMES, *_Y_STANDARD_NAMES):
             continue
         has_common_name = str(name).lower() in (standard_name, *common_names)
-        has_standard_name = declared_name == standard_name
+        has_standard_name = cf_name == standard_name
         has_unit = re.fullmatch(unit_pattern, str(variable.attrs.get("units")), re.IGNORECASE)
         # Files often give the axes of a rotated grid the unit of a true longitude or latitude.
         if has_common_name or has_standard_name or (has_unit and name not in ("rlon", "rlat")):
@@ -272,11 +287,12 @@ def _find_projection_axis(
 def _has_identifier_along(dataset: "Dataset", dims: set[str], user_roles: Roles | None) -> bool:
     """Return whether the station, a time, the weather model or the member varies along `dims`.
 
-    `find_roles` maps each of these meanings, which are called roles, to the name of its variable.
-    If one varies with the position, then the Dataset is a list of stations or a trajectory, such as
-    the track of a ship.
+    `find_roles` returns the name of the variable that holds each of these, where the member is that
+    of an ensemble. If one varies with the position, then the Dataset is a list of stations or a
+    trajectory, such as the track of a ship.
     """
-    with collect_warnings():  # The roles are found again, with warnings, when the data is read.
+    # The warnings are discarded, because `find_roles` issues them again when the data is read.
+    with collect_warnings():
         roles = find_roles(dataset, user_roles)
     return any(dims & set(dataset[name].dims) for name in roles.values())
 
@@ -286,7 +302,8 @@ def _copy_coordinate(
 ) -> dict[str, "Variable"]:
     """Return decoded copies of the coordinate `name` and of its cell bounds, if it has any.
 
-    The coordinate gets the `standard_attributes`. Radians become degrees, unless `keep_radians`.
+    The coordinate gets the `standard_attributes`, which are the CF attributes of a longitude or a
+    latitude, and are empty for a projection's axis. Radians become degrees, unless `keep_radians`.
     """
     copies = {name: _decoded_copy(dataset.variables[name], name)}
     bounds = copies[name].attrs.pop("bounds", None)
@@ -303,7 +320,7 @@ def _copy_coordinate(
 
 
 def _decoded_copy(variable: "Variable", name: str) -> "Variable":
-    """Return a coordinate with its values unpacked in memory, and without storage attributes."""
+    """Return a coordinate with its values decoded in memory, and without `_STORAGE_ATTRIBUTES`."""
     import xarray
 
     attributes = {
@@ -311,5 +328,6 @@ def _decoded_copy(variable: "Variable", name: str) -> "Variable":
     }
     if "bounds" in variable.encoding:
         attributes["bounds"] = variable.encoding["bounds"]
-    values = decode_numbers(variable, name)  # This applies the CF packing and fill values.
+    # This applies `scale_factor` and `add_offset`, and replaces fill values by NaN.
+    values = decode_numbers(variable, name)
     return xarray.Variable(variable.dims, values, attributes, {"_FillValue": None})

@@ -1,9 +1,12 @@
-"""Translate the map projection that a GRIB message declares to a CF grid mapping.
+"""Translate the map projection in the metadata of a GRIB message to a CF grid mapping.
 
-The keys are those of ecCodes for the grid definition templates of the WMO Manual on Codes. A grid
-mapping is the set of attributes that defines a projection in appendix F of the Climate and Forecast
-(CF) conventions. ecCodes describes some projections in its key `projString`, but lacks several
-types of grid, and gives the wrong scale to a GRIB 1 grid that is centred on the South Pole.
+A message is one record of a GRIB file. The library ecCodes presents its metadata as named values,
+which it calls keys. Those used here come from the grid definition templates of the World
+Meteorological Organization's Manual on Codes. A grid mapping is the set of attributes that defines
+a projection in appendix F of the Climate and Forecast (CF) conventions.
+
+ecCodes describes some projections in its key `projString`. That key is not used, because it lacks
+several types of grid, and gives the wrong scale to a GRIB 1 grid that is centred on the South Pole.
 """
 
 from collections.abc import Mapping
@@ -16,14 +19,15 @@ from bayespp.io.grids.projection import GridMapping, GridProjection, crs_from_gr
 
 GribMessage = Mapping[str, Any]  # A cfgrib message, which maps ecCodes keys to their values.
 
-# All the shapes of the Earth in GRIB 2 code table 3.2 have axes in this range, in metres. A value
-# outside it was left missing, or was given in the wrong unit.
+# All the shapes of the Earth in GRIB 2 code table 3.2 have semi-axes in this range, in metres. A
+# value outside it was left missing, or was given in the wrong unit.
 _PLAUSIBLE_EARTH_AXES = (6.3e6, 6.4e6)
 
 
 def grib_grid_mapping(message: GribMessage) -> GridMapping | None:
     """Return the grid mapping of a projected or rotated grid, or None for any other grid."""
-    # The types that end in "_lam" only add the coupling zone of a limited-area model.
+    # A type that ends in "_lam" has the same projection as the type without that suffix. It only
+    # adds the size of the border in which a limited-area model is coupled to a larger model.
     translate = _TRANSLATORS.get(str(message.get("gridType")).removesuffix("_lam"))
     return translate(message) if translate else None
 
@@ -45,6 +49,7 @@ def _earth_axes(message: GribMessage) -> dict[str, float]:
 
 
 def _rotated_pole(message: GribMessage) -> GridMapping:
+    """Return the grid mapping of a longitude-latitude grid whose poles have been moved."""
     # GRIB gives the southern pole of the grid, and an angle by which the grid is then turned
     # eastward about its own axis (see the notes of template 3.1). CF gives the northern pole, and
     # the rotated longitude of the true North Pole.
@@ -91,8 +96,8 @@ def _mercator(message: GribMessage) -> GridMapping:
         "standard_parallel": message["LaDInDegrees"],
         **_earth_axes(message),
     }
-    # GRIB gives no central meridian. The projection is cut opposite that meridian, so Greenwich
-    # serves unless the grid would then cross the cut.
+    # GRIB gives no central meridian. The x coordinate jumps at the meridian opposite the central
+    # one, so Greenwich is used unless the grid crosses 180°. The grid's middle is used otherwise.
     metres_per_degree, _ = GridProjection(crs_from_grid_mapping(mapping)).transform(
         *np.array([1.0, 0.0])
     )

@@ -1,4 +1,4 @@
-"""Screen the columns of a table before `Auto`, the automatic model selection, uses them.
+"""Examine the columns of a table before `Auto`, which selects a statistical model, uses them.
 
 The response is the observed column, and the raw forecast is the column with the weather model's
 own forecast of it. This module finds the raw forecast if the user did not name it. It also finds
@@ -6,7 +6,8 @@ target leakage. A leak is a predictor that was computed from the observation, so
 available when a real forecast is made.
 
 A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
-NaN for missing values. The column `lead_hours` says how far ahead a forecast looks.
+NaN for missing values. The column `lead_hours` holds the lead time of the forecast. The `code` of
+a warning is the name by which users can turn it off.
 """
 
 import math
@@ -26,17 +27,18 @@ from bayespp.table.outliers import clip_outliers, varies
 
 _MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many evenly spaced rows.
 
-# A predictor leaks if its error is below this fraction of the raw forecast's error.
+# A predictor leaks if a regression of the response on it has a residual standard deviation below
+# this fraction of that for the raw forecast.
 _LEAK_ERROR_RATIO = 0.1
 _MIN_DISTINCT_VALUES = 20  # A column with fewer distinct values is exempt from that rule.
 
 # A raw forecast must have a value in more than this share of the rows.
-_MIN_FORECAST_COVERAGE = 0.9
+_MIN_NON_MISSING_SHARE = 0.9
 # Its correlation with the response must be this many standard errors above 0. A column of pure
 # noise practically never is.
 _MIN_FORECAST_Z_SCORE = 4.0
-# A higher correlation is suspicious. Even forecasts of temperature over a whole year, which the
-# seasonal cycle favors, do not reach it.
+# A higher correlation than this suggests a leak. Even forecasts of temperature over a whole year,
+# whose correlation is raised by the seasonal cycle, do not reach it.
 _SUSPICIOUS_CORRELATION = 0.999
 
 
@@ -105,7 +107,8 @@ def _find_near_copies(
         for name in predictors
         if not is_categorical(table[name]) and sample[name].nunique() >= _MIN_DISTINCT_VALUES
     ]
-    # Cleaning turns infinite values and missing-value codes such as -9999 into NaN.
+    # `stack_cleaned_columns` returns an array of shape (rows, columns), with NaN for infinities and
+    # for missing-value codes such as -9999. `correlations` gives one value for each column.
     correlation = correlations(
         stack_cleaned_columns(sample, [forecast, *names]), clip_outliers(numbers(sample, response))
     )
@@ -137,7 +140,7 @@ def guess_raw_forecast(
     names = [
         name
         for name in predictors
-        if not is_categorical(table[name]) and table[name].notna().mean() > _MIN_FORECAST_COVERAGE
+        if not is_categorical(table[name]) and table[name].notna().mean() > _MIN_NON_MISSING_SHARE
     ]
     response_ranks = ranks(numbers(sample, response))
     if not names or not varies(response_ranks):  # A constant response has no correlation.
