@@ -49,8 +49,8 @@ def split_by_total(lengths: np.ndarray, total: int) -> list[np.ndarray]:
 def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """Return the positions of each distinct integer in `codes`, from the smallest integer up.
 
-    The codes are integers that say which group each row belongs to. For example, the codes
-    [7, 3, 7] give the arrays [1] and [0, 2].
+    `codes` holds one integer label per row, such as the number of its station. For example, the
+    labels [7, 3, 7] give the arrays [1] and [0, 2].
     """
     if len(codes) == 0:
         return []
@@ -62,7 +62,7 @@ def positions_by_code(codes: np.ndarray) -> list[np.ndarray]:
 class UniqueRows(NamedTuple):
     """The distinct rows of a table, numbered in lexicographic order.
 
-    The fields match the indices that `np.unique` returns with `axis=0`, `return_index=True` and
+    The attributes match the indices that `np.unique` returns with `axis=0`, `return_index=True` and
     `return_inverse=True`.
 
     Attributes:
@@ -79,8 +79,8 @@ class UniqueRows(NamedTuple):
 
         This is several times as fast as `np.unique` along an axis.
         """
-        order = np.lexsort(columns[::-1])  # `lexsort` takes its primary key last.
-        # In sorted order, a row is new if it is the first or differs from the one before it.
+        order = np.lexsort(columns[::-1])  # `lexsort` sorts by its last array first.
+        # In sorted order, a row is a first occurrence unless it equals the one before it.
         is_first = np.arange(len(order)) == 0
         for column in columns:
             sorted_column = column[order]

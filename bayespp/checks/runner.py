@@ -1,16 +1,13 @@
 """Run the data checks, which look for likely faults in a training table.
 
-The table is a pandas DataFrame with one row per forecast. It must already be prepared, which means
-that it has UTC times, NumPy dtypes and standard names for the columns that identify a row
-(`station`, `valid_time`, `lead_hours` and so on). The response is the column of observations that a
-statistical model is fitted to. No check changes the table or raises an error.
+The table is a pandas DataFrame with one row per forecast. It must already have UTC times, NumPy
+dtypes and standard names for the columns that identify a row (`station`, `valid_time`, `lead_hours`
+and so on). The response is the column of observations that a statistical model is fitted to. No
+check changes the table or raises an error.
 
-Each check takes a `CheckedTable`, which wraps the table, and returns `Finding` records that hold a
-warning's code and message. `CHECKS` lists the checks by their codes. A gross error is an
-observation that is too wrong to be weather or measurement noise. A leak is a predictor that was
-computed from the observation, so that a real forecast could not use it. A feed is the series of
-forecasts from one weather model, and it is broken if it does not follow the observations. A stuck
-sensor repeats one value, and shifted observations have times that are wrong by some hours or a day.
+Each check takes a `CheckedTable`, which wraps the table, and returns a `Finding` for each likely
+fault. A `Finding` holds the message of a warning and its *code*, which is a short name for the
+cause. `CHECKS` lists the checks by their codes.
 
 `docs/architecture.md` explains how to add a check.
 """
@@ -31,13 +28,21 @@ from bayespp.checks.stuck_sensors import check_stuck_sensors
 from bayespp.checks.time_shifts import check_shifted_observations
 
 CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
+    # An observation is too far from the truth to be explained by weather or measurement noise.
     "gross_error": check_gross_errors,
+    # A predictor has extreme outliers, or a forecast is implausibly far from its observation.
     "implausible_predictor": check_implausible_predictors,
+    # A predictor was computed from the observation, so that a real forecast could not use it.
     "leak": check_leaks,
+    # The latitude, longitude or elevation of a station changes within the table.
     "moved_station": check_moved_stations,
+    # A column is named like a lead time, but is not used as `lead_hours`.
     "unnamed_lead": check_unnamed_lead,
+    # One weather model's forecasts correlate far less with the observations than another's do.
     "broken_feed": check_broken_feeds,
+    # The observations of a station repeat one value for implausibly long.
     "stuck_sensor": check_stuck_sensors,
+    # The times of the observations are wrong by some hours or by a day.
     "shifted_observations": check_shifted_observations,
 }
 
@@ -49,16 +54,16 @@ def run_checks(
     by: Sequence[str] = (),
     skip: Collection[str] = frozenset(),
 ) -> list[Finding]:
-    """Run the checks on a prepared table, and return their findings in the order of `CHECKS`.
+    """Run the checks on a table, and return the likely faults in the order of `CHECKS`.
 
     Args:
-        table: the prepared table.
+        table: the training table, with UTC times, NumPy dtypes and standard column names.
         response: the exact name of the response. If it is None, the checks that need
             observations find nothing.
-        predictors: the exact names of the columns that the model uses. Other columns are never
-            reported as implausible or as leaks.
+        predictors: the exact names of the columns that the statistical model uses. Other columns
+            are never reported as implausible or as computed from the observation.
         by: the columns that split the table into groups that are fitted separately.
-        skip: the codes of the checks to leave out. Other codes are ignored.
+        skip: the codes of the checks to leave out. Codes that are not in `CHECKS` are ignored.
     """
     data = CheckedTable(table, response, predictors, by)
     findings = []
@@ -69,7 +74,7 @@ def run_checks(
 
 
 def find_gross_error_rows(table: pd.DataFrame, response: str, by: Sequence[str] = ()) -> np.ndarray:
-    """Return a mask of the rows whose observation `run_checks` would report as a gross error."""
+    """Return a mask of the rows whose observation the check "gross_error" would report as wrong."""
     return detect_gross_errors(CheckedTable(table, response, by=by)).rows
 
 

@@ -1,19 +1,20 @@
 """Maps of forecasts and of their skill, on a grid or at stations.
 
-A `Forecast` holds one distribution per row, and its `keys` are a table that identifies the rows by
-station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the forecasts of
-several methods for the same rows, with their scores. One method is the reference. The skill of
-another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked probability
-score. A grid is weather-model output at many spatial points, and the column `model` of the keys
-names the weather model. The response is the observed variable, whose name a forecast records in
-`provenance`, a dictionary that describes its origin.
+A `Forecast` holds one distribution per row. Its attribute `keys` is a DataFrame that identifies the
+rows by station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the
+forecasts of several statistical methods for the same rows, with their scores. One method is the
+*reference*, against which the others are measured. The skill of another is 1 − CRPS / (CRPS of the
+reference), where CRPS is the continuous ranked probability score. A grid is weather-model output at
+many spatial points, and the column `model` of `keys` names the weather model. The response is the
+observed variable, whose name a forecast records in `provenance`, a dictionary that describes its
+origin.
 
 A run is one forecast of the weather model from one starting time. `valid_time` is the time that is
 forecast, and `lead_hours` is how long after the start that is. A forecast's `_units` is the unit of
-the response. A `Source` is a table or the path of a data file, and `as_table` reads it. `numbers`
-returns a column of a table as an array of floats. `coordinate_columns` returns the names of a
-table's longitude and latitude columns, if it has both. A `MapCanvas` draws values at fixed
-locations, which `LonLat` holds as a pair of arrays.
+the response. The type `Source` stands for a table or the path of a data file, and `as_table` reads
+it. `numbers` returns a column of a table as an array of floats. `coordinate_columns` returns the
+names of a table's longitude and latitude columns, if it has both. A `MapCanvas` draws values at
+fixed locations, which `LonLat` holds as a pair of arrays.
 """
 
 from collections.abc import Sequence
@@ -59,17 +60,18 @@ def forecast_map(
     Args:
         forecast: a forecast for a grid, for stations, or for a table that has coordinates and no
             stations.
-        quantiles: the levels of the quantiles to map.
+        quantiles: the probabilities of the quantiles to map, such as 0.5 for the median.
         thresholds: the values for which to map the probability of exceedance.
         below: whether to map the probability of a value at or below each threshold instead, as
             you would for frost.
         valid_time: the time to show, which by default is the first. If several runs forecast that
             time, the latest run is shown.
-        places: a table or file with the columns `station`, `lat` and `lon`. It is needed for a
-            forecast at stations.
+        places: a table or file with the columns `station`, `lat` and `lon`. It gives the positions
+            of the stations, and is needed for a forecast at stations.
 
     Returns:
-        A Figure with one map per quantity. Areas that have no forecast are grey.
+        A Figure with one map each for the mean, every quantile, the width of the interval and every
+        threshold. Areas that have no forecast are grey.
 
     Example:
         >>> import bayespp as bpp
@@ -79,19 +81,20 @@ def forecast_map(
     """
     forecast = _select_valid_time(forecast, valid_time)
     canvas = MapCanvas(*_forecast_locations(forecast, places))
+    # A level is the cumulative probability of a quantile.
     levels = validate_levels(quantiles).tolist()
-    # Thresholds whose metadata state a unit are converted to the unit of the forecast.
+    # Thresholds that are labelled with a unit are converted to the unit of the forecast.
     threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
-    lower, upper, *quantile_fields = forecast.quantile([0.1, 0.9, *levels]).T
-    fields = {"Mean": forecast.mean()}
-    for level, values in zip(levels, quantile_fields, strict=True):
-        fields[f"{level:.4g} quantile"] = values
+    lower, upper, *quantile_values = forecast.quantile([0.1, 0.9, *levels]).T
+    values_by_title = {"Mean": forecast.mean()}
+    for level, values in zip(levels, quantile_values, strict=True):
+        values_by_title[f"{level:.4g} quantile"] = values
 
-    figure, axes = canvas.create_figure(len(fields) + 1 + len(threshold_values))
+    figure, axes = canvas.create_figure(len(values_by_title) + 1 + len(threshold_values))
     remaining_axes = iter(axes)
     label = _response_label(forecast)
-    colour_options = _shared_colour_scale(list(fields.values()))
-    for title, values in fields.items():
+    colour_options = _shared_colour_scale(list(values_by_title.values()))
+    for title, values in values_by_title.items():
         canvas.draw_values(next(remaining_axes), values, title, label, **colour_options)
     # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
     # It reaches at least twice the smallest width, so that such a width is not the darkest colour.
@@ -118,9 +121,9 @@ def _response_label(forecast: Forecast) -> str:
     return with_unit(forecast.provenance.get("response", "Value"), forecast._units)
 
 
-def _shared_colour_scale(fields: Sequence[np.ndarray]) -> dict[str, Any]:
-    """Return colour options that cover several fields, ignoring 0.1% of the values at each end."""
-    values = np.concatenate(fields)
+def _shared_colour_scale(arrays: Sequence[np.ndarray]) -> dict[str, Any]:
+    """Return one colour scale for several maps, ignoring 0.1% of the values at each end."""
+    values = np.concatenate(arrays)
     vmin, vmax = np.nanquantile(values, [0.001, 0.999]) if np.isfinite(values).any() else (0, 1)
     return {"cmap": "viridis", "vmin": vmin, "vmax": vmax}
 
@@ -141,13 +144,14 @@ def _select_valid_time(forecast: Forecast, valid_time: str | pd.Timestamp | None
     if not len(forecast):
         raise DataError("A map cannot be drawn, because the forecast has no rows.")
     if isinstance(forecast, GridForecast):
-        # A gridded forecast is computed on demand from its input grid, so only one time step is
-        # computed. `_predictor` is the object that computes it. Each of the grid's `time_keys` is a
-        # combination of weather model, starting time, lead time and valid time, and `time_steps`
-        # has a row for each.
+        # A gridded forecast is computed on demand from its input grid, so only the part that is
+        # shown is computed. `_predictor` is the object that computes it. Each of the grid's
+        # `time_keys` is a combination of weather model, starting time, lead time and valid time,
+        # and `grid_times` has a row for each. `_at_time_index` computes the forecast for one of
+        # those rows.
         input_grid = forecast._predictor.grid
-        time_steps = time_key_table(input_grid.time_keys)
-        first_match = int(_valid_time_mask(time_steps, valid_time).argmax())
+        grid_times = time_key_table(input_grid.time_keys)
+        first_match = int(_valid_time_mask(grid_times, valid_time).argmax())
         return forecast._at_time_index(first_match)
     return forecast[_valid_time_mask(forecast.keys, valid_time)]
 
@@ -175,7 +179,7 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
             "argument."
         )
     for column in keys.columns.intersection(["lead_hours", "model"]):
-        # The `codes` of `factorize` number the distinct values in sorted order.
+        # `factorize(...).codes` is each row's position among the sorted distinct values.
         rank = keys[column].to_numpy() if column == "lead_hours" else factorize(keys[column]).codes
         # Keep the rows with the smallest rank. Unlike `==`, a negated `>` also keeps NaN.
         selected = selected & ~(rank > np.nanmin(rank[selected]))
@@ -183,19 +187,21 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
 
 
 def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
-    """Return the longitude and latitude of each row, from its keys or from a table of stations."""
+    """Return the longitude and latitude of each row, from its `keys` or a table of stations."""
     table = forecast.keys
     if not coordinate_columns(table) and places is not None and "station" in table:
         # `_key_columns.roles` maps standard column names such as `station` to the names that the
         # user's training data had, so that `places` may use those names too.
         station_table = as_table(places, forecast._key_columns.roles)
         if "station" in station_table and coordinate_columns(station_table):
-            codes, stations = factorize(station_table["station"])
-            coordinates = station_table[coordinate_columns(station_table)].groupby(codes).first()
-            # A code is a position in `stations`, and `encode_levels` looks it up for each row.
-            # Missing and unknown stations have negative codes, and get NaN as their coordinates.
-            row_codes = encode_levels(table["station"], stations)
-            table = coordinates[coordinates.index >= 0].reindex(row_codes)
+            station_ids, stations = factorize(station_table["station"])
+            lon_lat = station_table[coordinate_columns(station_table)]
+            coordinates = lon_lat.groupby(station_ids).first()
+            # `encode_levels` looks up the position in `stations` of each row's station. The result
+            # is negative if the station is missing or is not listed, and its coordinates become
+            # NaN.
+            row_station_ids = encode_levels(table["station"], stations)
+            table = coordinates[coordinates.index >= 0].reindex(row_station_ids)
     if not coordinate_columns(table):
         raise DataError(
             "A map needs coordinates, but the forecast has none. Pass a table with the columns "
@@ -208,8 +214,8 @@ def skill_map(comparison: Comparison) -> Figure:
     """Map the mean CRPS of the reference method, and the skill of each other method.
 
     Args:
-        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
-            include `lon` and `lat`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its table `keys`,
+            which identifies the rows, must have the columns `lon` and `lat`.
 
     Returns:
         A Figure with one map per method, which has a value for each grid point or station.
@@ -227,6 +233,7 @@ def skill_map(comparison: Comparison) -> Figure:
         )
     crps = pd.DataFrame({name: scores.crps for name, scores in comparison.scores.items()})
     # `locations` is a pair of arrays, so the index of the means is (longitude, latitude).
+    # `_row_weights` holds the case weight of each row.
     mean_crps = weighted_group_means(crps, list(locations), comparison._row_weights)
     lon, lat = (mean_crps.index.get_level_values(i).to_numpy() for i in (0, 1))
     canvas = MapCanvas(lon, lat)
@@ -258,12 +265,12 @@ def last_time_map(comparison: Comparison) -> Figure | None:
     if not canvas.is_grid:
         return None
     forecasts = {name: forecast[rows] for name, forecast in comparison.forecasts.items()}
-    fields = {"Observed": comparison.observed[rows]}
-    fields |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
-    figure, axes = canvas.create_figure(len(fields))
-    colour_options = _shared_colour_scale(list(fields.values()))
+    values_by_title = {"Observed": comparison.observed[rows]}
+    values_by_title |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
+    figure, axes = canvas.create_figure(len(values_by_title))
+    colour_options = _shared_colour_scale(list(values_by_title.values()))
     first_forecast = next(iter(forecasts.values()))
-    for ax, (title, values) in zip(axes, fields.items(), strict=True):
+    for ax, (title, values) in zip(axes, values_by_title.items(), strict=True):
         canvas.draw_values(ax, values, title, _response_label(first_forecast), **colour_options)
     figure.suptitle(escape_text(_figure_title(first_forecast)), fontsize=11)
     return figure

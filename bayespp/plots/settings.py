@@ -1,8 +1,9 @@
-"""Describe a model's settings as the rows of a table, for the HTML reports.
+"""Describe a statistical model's settings as the rows of a table, for the HTML reports.
 
-The input is a specification, which is the dictionary that `Model.to_spec` returns and that forecast
-files record. Its entry `kind` names the model's class. The other entries are the model's options,
-some of which hold the specifications of nested models.
+The input is a *specification* (`spec`), which is the dictionary that `Model.to_spec` returns and
+that is stored in the metadata of a saved forecast. Its entry `kind` names the model's class. The
+other entries are the model's options, some of which hold the specifications of nested models, such
+as those whose forecasts a combination averages.
 """
 
 import dataclasses
@@ -17,7 +18,8 @@ ModelSpec = Mapping[str, Any]
 # These options define a model, so they are shown even if they have their default values.
 _MAIN_OPTIONS = ("formula", "response", "family", "method")
 _MAX_LISTED_VALUES = 12  # A longer list, such as the members of an ensemble, is shortened.
-# The options keep their names, so that a reader can look them up. These names need an explanation.
+# The table shows each option under its name in Python, so that a reader can look it up. The names
+# that do not explain themselves are shown with these explanations.
 _OPTION_MEANINGS = {
     "base": "the underlying model",
     "by": "a separate fit for each",
@@ -47,7 +49,7 @@ class SettingRow(NamedTuple):
         value: its value, as text.
         meaning: a few words that explain the name, or an empty string.
         is_model: whether the row introduces a model, whose options follow it.
-        is_default: whether the option is a minor one that has its default value.
+        is_default: whether the option has its default value and is not among `_MAIN_OPTIONS`.
     """
 
     depth: int
@@ -60,7 +62,8 @@ class SettingRow(NamedTuple):
 
 def setting_rows(spec: ModelSpec, name: str = "model", depth: int = 0) -> Iterator[SettingRow]:
     """Yield a row that names a model, then a row per option, and then the rows of nested models."""
-    # The class is unknown if a forecast file was written with a user's method that is not imported.
+    # `MODEL_CLASSES` maps each `kind` to its class. It lacks a user-defined class that produced a
+    # saved forecast but has not been imported.
     model_class = MODEL_CLASSES.get(spec["kind"])
     fields = dataclasses.fields(model_class) if model_class else ()
     defaults = {field.name: _format_value(field.default) for field in fields}
@@ -91,7 +94,7 @@ def walk_specs(spec: ModelSpec) -> Iterator[ModelSpec]:
 
 
 def _nested_specs(option: str, value: object) -> dict[str, ModelSpec]:
-    """Return the models that an option holds, keyed by their labels in the table."""
+    """Return the specifications that an option holds, keyed by their names in the table."""
     if _is_spec(value):
         entries = {option: value}
     elif isinstance(value, Mapping):
@@ -108,7 +111,7 @@ def _nested_specs(option: str, value: object) -> dict[str, ModelSpec]:
 
 
 def _is_spec(value: object) -> bool:
-    """Return whether a value describes a model."""
+    """Return whether a value is the specification of a model."""
     return isinstance(value, Mapping) and isinstance(value.get("kind"), str)
 
 

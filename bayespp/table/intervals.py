@@ -1,8 +1,13 @@
-"""Parse time intervals, such as "2024-03-15 10:00-11:00", and label each by one of its ends.
+"""Parse time intervals, such as "2024-03-15 10:00-11:00", and replace each by its start or end.
 
-Energy data often give the interval that a row covers. bayespp needs one instant per row, and takes
-the end by default, because that is how weather models and rain gauges label an amount. The option
-`interval_label` of `bayespp.read` chooses "start" or "end". Without it, a warning says which.
+Tables of energy production or demand often give the interval that a row covers. bayespp needs one
+instant per row, which is called the *label* of the interval. The default label is the end, because
+weather models and rain gauges report an accumulation at the end of its period. The option
+`interval_label` of `bayespp.read` chooses "start" or "end". Without it, a warning reports that the
+end was used.
+
+An *offset* is a difference from UTC. The main difficulty is that a text such as
+"2024-03-15 04:00-05:00" can be either an interval or a single time with the offset -05:00.
 """
 
 import re
@@ -41,8 +46,12 @@ _DATE = (
     r"|(?:[A-Za-z]{3,9},? )?(?:\d{1,2}[./ -] ?(?:\d{1,2}|[A-Za-z]{3,9})[./ -]"
     r"|[A-Za-z]{3,9}\.? \d{1,2},?) ?(?:\d\d){1,2})"
 )
+# `OFFSET_BY_LABEL` maps abbreviations of time zones, such as "(CET)", to offsets such as "+01:00".
 _ZONE = r"Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|" + "|".join(map(re.escape, OFFSET_BY_LABEL))
-# The end is a duration in ISO 8601, a date with an optional time, or a time on the start's date.
+# The start of an interval is a `date` and an optional time of day (`clock`), with a `gap` such as
+# "T" or a space between them. After a `separator` such as "-" or "to" comes the end. It is a
+# `duration` in ISO 8601, a date with an optional time (`end`), or a time of day on the start's date
+# (`end_clock`).
 _INTERVAL = re.compile(
     rf"(?P<date>{_DATE})(?:(?P<gap>[T:_]|,? +|(?<=\d{{8}}))(?P<clock>{CLOCK_PATTERN}))?"
     rf"(?: ?(?P<zone>{_ZONE}))??(?P<separator>{RANGE_SEPARATOR_PATTERN})"
@@ -61,7 +70,7 @@ class Intervals(NamedTuple):
     end: pd.Series
 
     def label(self, name: str, choice: IntervalLabel | None, remark: str = "") -> pd.Series:
-        """Return the chosen end of each interval. Without a choice, warn and return the ends.
+        """Return the starts or the ends, as chosen. If `choice` is None, warn and return the ends.
 
         `name` is the column that gave the intervals, and `remark` is added to the warning.
         """
@@ -71,7 +80,7 @@ class Intervals(NamedTuple):
 
 
 def warn_about_label(name: str, label: IntervalLabel, remark: str = "") -> None:
-    """State which end of the intervals in the column `name` became the time of the rows."""
+    """Warn that each interval in the column `name` was replaced by its start or by its end."""
     warn(
         f"`{name}` refers to intervals of time, and each row was given the {label} of its "
         f"interval. {remark + ' ' if remark else ''}Forecasts and observations must be labelled "
@@ -85,7 +94,7 @@ def extend_inclusive_ends(intervals: Intervals) -> Intervals:
     """Move an end such as that of 10:00-10:59 or 10:00:00-10:14:59 to the next interval's start."""
     start, end = intervals
     seconds = (end - start).dt.total_seconds()
-    shortfall = -seconds % (15 * 60)  # Intervals that are written so last whole quarter hours.
+    shortfall = -seconds % (15 * 60)  # Such intervals are meant to be multiples of 15 minutes.
     extension = pd.to_timedelta(shortfall.where(shortfall.isin([1, 60]), 0), unit="s")
     return Intervals(start, (end + extension).astype(UTC_DTYPE))
 
@@ -96,18 +105,20 @@ def parse_intervals(
     """Return the UTC time that labels each interval, or None if the column holds no intervals.
 
     Args:
-        values: a column of any dtype. A single time among the intervals is its own label.
-        time_format: a `strptime` pattern for one end of an interval, or None to detect it.
-        choice: the end that labels an interval, if the user has chosen one.
+        values: a column of any dtype. A value that is a single time, and not an interval, is used
+            as the label.
+        time_format: a `strptime` pattern for the start and for the end, or None to detect it.
+        choice: the user's `interval_label`, which is "start", "end" or None.
         header: the column's name in the user's data, which may mention a time zone.
     """
     if values.dtype.kind != "O":
         return None
+    # `format_label` converts any value to a string without surrounding whitespace.
     sample = values.iloc[evenly_spaced(np.arange(len(values)), _SAMPLE_ROWS)].dropna()
     sample = sample if len(sample) else values.dropna().head(_SAMPLE_ROWS)
     if not any(_could_be_interval(format_label(value)) for value in sample):
         return None
-    codes, distinct = pd.factorize(values)
+    positions, distinct = pd.factorize(values)
     texts = pd.Series([format_label(value) for value in distinct], dtype=object)
     if time_format and parse_with_pattern(texts, time_format).notna().all():
         return None  # The user's pattern describes single times, for example with "%z".
@@ -119,16 +130,18 @@ def parse_intervals(
         _split(match) if match else _IntervalText(text, text)
         for match, text in zip(matches, texts, strict=True)
     )
-    ends = _parse_ends(parts, time_format, header)
+    intervals = _parse_starts_and_ends(parts, time_format, header)
     start, end = (
-        pd.Series(times.array.take(codes, allow_fill=True), values.index, name=values.name)
-        for times in ends
+        pd.Series(times.array.take(positions, allow_fill=True), values.index, name=values.name)
+        for times in intervals
     )
     reject_unparsed_times(values, end.where(start.notna()))
-    # The code -1 of a missing value selects the value that is appended.
-    is_local = np.append(parts["offset"] == "", False)[codes]
-    labels = {match[group] or "" for match in matches if match for group in ("zone", "end_zone")}
-    zone, remark = find_european_zone(header, labels), ""
+    # A time without an offset may be a local time. A missing value has the position -1 in
+    # `distinct`, which selects the False that is appended.
+    is_local = np.append(parts["offset"] == "", False)[positions]
+    zone_texts = {match[key] or "" for match in matches if match for key in ("zone", "end_zone")}
+    # This recognizes a time zone from "CET/CEST" in the header, or from a text such as "(CEST)".
+    zone, remark = find_european_zone(header, zone_texts), ""
     if zone and is_local.any():
         utc_start, utc_end = local_intervals_to_utc(start[is_local], end[is_local], zone)
         start[is_local], end[is_local] = utc_start.array, utc_end.array
@@ -148,12 +161,14 @@ def _could_be_interval(text: str) -> bool:
     """Return whether text could be an interval, which "2024-03-15 10:00:00-05:00" could not."""
     match = _INTERVAL.fullmatch(text)
     if match and _could_be_offset(match) and match["separator"].lstrip() == "-":
+        # The end is certainly an offset if its hour is at most 12 and it is written with a
+        # different number of colons than the start.
         return not is_plainly_offset(match["clock"], match["end_clock"])
     return match is not None
 
 
 def _could_be_offset(match: re.Match[str]) -> bool:
-    """Return whether the end of a matched interval is a bare time of day, as an offset is."""
+    """Return whether the end of a matched interval is only a time of day, with no time zone."""
     return bool(match["end_clock"]) and not (match["zone"] or match["end_zone"])
 
 
@@ -161,11 +176,13 @@ def _are_intervals(matches: list[re.Match[str]], choice: IntervalLabel | None, n
     """Decide whether the matched texts of a column are intervals, or times with UTC offsets.
 
     If every row has the same time, such as 04:00-05:00, the data cannot show which. The texts are
-    then intervals if the user has chosen a label for intervals, or if they would last an hour and
-    lack the "T" of ISO 8601. Otherwise they have offsets, and a warning says so.
+    then intervals if the user has chosen a label for intervals, or if the hour of the end is at
+    most one after that of the start and they lack the "T" of ISO 8601. Otherwise they have offsets,
+    and a warning says so.
     """
     if not all(map(_could_be_offset, matches)):
         return True
+    # This is True for intervals, False for offsets, and None if both readings are plausible.
     verdict = are_ranges(
         (match["clock"], match["separator"], match["end_clock"]) for match in matches
     )
@@ -189,7 +206,7 @@ def _are_intervals(matches: list[re.Match[str]], choice: IntervalLabel | None, n
 
 
 class _IntervalText(NamedTuple):
-    """The two ends of an interval as texts that can each be parsed as a single time."""
+    """The start and end of an interval as texts that can each be parsed as a single time."""
 
     start: str
     end: str
@@ -200,7 +217,7 @@ class _IntervalText(NamedTuple):
 
 
 def _split(match: re.Match[str]) -> _IntervalText:
-    """Split a matched interval. An offset that is written at only one end applies to both."""
+    """Split a matched interval. An offset that is written only once applies to start and end."""
     date = match["date"] + (match["gap"] or "")
     start = date + (match["clock"] or "")
     end = date + match["end_clock"] if match["end_clock"] else match["end"] or start
@@ -209,9 +226,9 @@ def _split(match: re.Match[str]) -> _IntervalText:
     return _IntervalText(start, end, offset, end_offset, match["duration"], not match["end_clock"])
 
 
-def _parse_ends(parts: pd.DataFrame, time_format: str | None, name: str) -> Intervals:
-    """Parse a table whose columns are the fields of `_IntervalText`, with NaT for bad text."""
-    # Both ends are parsed together, so that they agree on the order of day and month.
+def _parse_starts_and_ends(parts: pd.DataFrame, time_format: str | None, name: str) -> Intervals:
+    """Parse a table whose columns are the fields of `_IntervalText`, with NaT for invalid text."""
+    # The starts and ends are parsed together, so that they agree on the order of day and month.
     texts = pd.concat([parts["start"], parts["end"]], ignore_index=True).astype(object)
     pattern = time_format and time_format.replace("%z", "").strip()
     times = parse_texts(texts, pattern, name).astype(UTC_DTYPE)
@@ -219,7 +236,8 @@ def _parse_ends(parts: pd.DataFrame, time_format: str | None, name: str) -> Inte
     # An interval that ends at midnight is often written with the date on which it started.
     is_midnight = (end == start.dt.floor("D")) & (end < start)
     crosses_midnight = ~parts["has_end_date"] & (end <= start)
-    crosses_midnight &= parts["offset"] == parts["end_offset"]  # Otherwise the clocks went back.
+    # If the offsets differ, the end looks earlier because daylight saving time ended.
+    crosses_midnight &= parts["offset"] == parts["end_offset"]
     end = end.mask(is_midnight | crosses_midnight, end + _ONE_DAY)
     durations = {text: pd.Timedelta(text) for text in parts["duration"].dropna().unique()}
     if durations:

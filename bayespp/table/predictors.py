@@ -2,9 +2,9 @@
 
 This serves the statistical methods that take many columns of a DataFrame without a regression
 formula, such as trees, forests, boosting and regression with a shrinkage prior. A predictor is
-either numeric or categorical. The levels of a categorical predictor are its distinct values in
-training, written as text. `find_column` looks up a name regardless of case and spacing, and gives
-None if it is absent.
+either numeric or categorical. The *levels* of a categorical predictor are its categories, which are
+its distinct values in training, written as text. `find_column` looks up a name regardless of case
+and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -40,8 +40,8 @@ def choose_predictors(
         table: the training table.
         patterns: the names or glob patterns of the predictors. None selects all columns that are
             not `reserved` and do not hold times.
-        exclude: the names or glob patterns of columns to leave out. A plain name that is not a
-            column causes a warning, because it is probably misspelled.
+        exclude: the names or glob patterns of columns to leave out. A name without wildcards that
+            is not a column causes a warning, because it is probably misspelled.
         response: the column that is forecast, which is never a predictor.
         reserved: columns with another purpose, such as identifying a row. They are used only if
             `patterns` selects them.
@@ -70,9 +70,9 @@ def choose_predictors(
 def _numpy_numeric_columns(table: pd.DataFrame) -> set[str]:
     """Return the columns that have a numeric or boolean NumPy dtype, except `station`.
 
-    These are known to be numeric predictors without fetching each of them, which is slow in pandas.
-    The column `station` identifies the weather station, and is categorical even if its identifiers
-    are numbers.
+    Their dtypes show that they are numeric, so they need not be extracted from the DataFrame one by
+    one, which is slow in pandas. The column `station` identifies the weather station, and is
+    categorical even if its identifiers are numbers.
     """
     return {
         name
@@ -98,15 +98,15 @@ class Predictors:
         """Find the levels of the named columns, and drop the columns that do not vary.
 
         Returns:
-            The remaining predictors, and their `matrix` for the training table.
+            The remaining predictors, and the training table as the method `matrix` encodes it.
         """
         numeric = _numpy_numeric_columns(table)
         levels = [() if name in numeric else _levels_of(get_column(table, name)) for name in names]
         matrix = cls(tuple(names), tuple(levels)).matrix(table)
         varies = np.fmax.reduce(matrix, axis=0) > np.fmin.reduce(matrix, axis=0)
-        kept = np.flatnonzero(varies).tolist()
-        predictors = cls(tuple(names[j] for j in kept), tuple(levels[j] for j in kept))
-        return predictors, matrix.take(kept, axis=1)
+        varying = np.flatnonzero(varies).tolist()
+        predictors = cls(tuple(names[j] for j in varying), tuple(levels[j] for j in varying))
+        return predictors, matrix.take(varying, axis=1)
 
     def state(self) -> dict[str, object]:
         """Return the dictionary that is written to disk when the fitted model is saved."""
@@ -114,7 +114,7 @@ class Predictors:
 
     @classmethod
     def restore(cls, state: Mapping[str, tuple]) -> "Predictors":
-        """Rebuild the predictors from the result of `state`."""
+        """Rebuild the predictors from the dictionary that the method `state` returned."""
         return cls(state["names"], state["levels"])
 
     @property
@@ -133,17 +133,17 @@ class Predictors:
         has_numeric_dtype = np.array([name in numeric for name in self.names], dtype=bool)
         is_copied = has_numeric_dtype & (self.level_counts == 0)
         copied_names = [self.names[j] for j in np.flatnonzero(is_copied)]
-        # `stack_columns` returns an array with axes (columns, rows).
+        # Numeric columns are copied all at once. `stack_columns` gives the axes (columns, rows).
         matrix[:, is_copied] = stack_columns(table, copied_names).T
         # The other columns are converted one by one. So are those with values below -900 or above
-        # 9e19, for which `as_numbers` may warn about a missing-value code such as -9999 or reject
-        # an infinity.
+        # 9e19, for which `as_numbers` may warn about a placeholder for missing values, such as
+        # -9999, or reject an infinity.
         for j in np.flatnonzero(~is_copied | has_extreme_magnitude(matrix).any(axis=0)):
             values = get_column(table, self.names[j])
             if self.levels[j]:
-                # The code is negative for a value that is missing or is not one of the levels.
-                codes = encode_levels(values, self.levels[j])
-                matrix[:, j] = np.where(codes < 0, np.nan, codes)
+                # The position is negative for a value that is missing or is not one of the levels.
+                positions = encode_levels(values, self.levels[j])
+                matrix[:, j] = np.where(positions < 0, np.nan, positions)
             else:
                 matrix[:, j] = as_numbers(values)
         return matrix

@@ -1,7 +1,7 @@
-"""The record of what a fitted statistical model, or fit, knows about the columns of its table.
+"""The description of the training table's columns that is stored with a fitted statistical model.
 
-A table is a DataFrame of weather forecasts and observations, with one row per forecast. A role
-is a standard name for a column that says which forecast a row belongs to, such as `station` or
+A table is a DataFrame of weather forecasts and observations, with one row per forecast. A *role* is
+the standard name of a column that identifies the forecast in a row, such as `station` or
 `valid_time`. An ensemble is a set of alternative forecasts, called members, with one column each.
 """
 
@@ -15,38 +15,41 @@ from bayespp.table.group_ranges import GroupRanges, concatenate_group_ranges
 
 Ranges = Mapping[str, tuple[float, float]]  # For each column, its minimum and maximum.
 
-_MAX_SHOWN = 20  # The number of predictors, members or levels that a printed schema lists.
+_MAX_SHOWN = 20  # The number of predictors, members or categories that a printed schema lists.
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Schema:
-    """A description of the columns of a fit's table, which is available as `fit.schema`.
+    """A description of the columns that a model was fitted to, available as `fit.schema`.
 
-    The schema is inferred once, from the model and the training table, and is saved with the fit.
-    Every table that the fit later receives is renamed and converted to match it. To override a
-    guess, set an option of the model: `roles` or `column_types` for the attributes with those
-    names, `members` for the columns of an ensemble, `units` for the unit of the response, or
-    `column_units` for the units of other columns.
+    The schema is inferred once, from the model and the training table, and is saved with the fitted
+    model. In every table that the fitted model later receives, the columns are renamed and
+    converted to match it. To override what is inferred, set an option of the model: `roles` or
+    `column_types` for the attributes with those names, `members` for the columns of an ensemble,
+    `units` for the unit of the response, or `column_units` for the units of other columns.
 
     Attributes:
         response: the name of the column that is forecast.
-        response_type: the type of the response, which is always "continuous" at present.
-        response_unit: the unit of the response and the forecast, or None if it is not known.
+        response_type: the type of the response, which is currently always "continuous".
+        response_unit: the unit of the response and the forecast, or None if neither the table nor
+            the model's options give it.
         roles: for each standard column that identifies a forecast, such as `station` or
             `valid_time`, the names that it may have in the user's table.
-        by: the columns to group by. Rows that share their values in them are fitted separately.
+        by: the columns to group by. A group consists of the rows that share their values in these
+            columns, and each group is fitted separately.
         weights: the name of the column of case weights, or None if every row counts once.
         ensembles: for each ensemble of forecasts that the model uses, the names of its columns.
         predictors: the columns that the model forecasts from, apart from those in `roles`.
         column_types: for each predictor that does not hold times, "number" or "category".
-        units: the unit of each column that has a known one.
-        levels: the distinct values that each categorical predictor had in training.
+        units: the unit of each column for which the table or the model's options give one.
+        levels: the categories that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
-            outliers and missing-value codes such as -9999. A constant column has none.
-        periods: for each variable that was read from a grid, descriptions of its statistic over
-            time, such as "accum over 6h" for a six-hour sum.
-        group_ranges: the ranges of the predictors and the lead time in each group, against which
-            `predict` checks its rows. Their layout is internal.
+            outliers and placeholders for missing values, such as -9999. A constant column has none.
+        periods: for each variable that was read from gridded data, descriptions of how its values
+            were aggregated over time, such as "accum over 6h" for a six-hour sum.
+        group_ranges: the ranges of the predictors and the lead time in each group, with which
+            `predict` detects values far outside the training data. The format is not part of the
+            public interface.
 
     Example:
         >>> import bayespp as bpp
@@ -72,7 +75,7 @@ class Schema:
 
     @property
     def members(self) -> tuple[str, ...]:
-        """The members of all ensembles."""
+        """The names of the columns that hold the members of all ensembles."""
         return tuple(dict.fromkeys(name for members in self.ensembles for name in members))
 
     def __repr__(self) -> str:
@@ -110,12 +113,12 @@ class Schema:
 
 
 def schema_state(schema: Schema) -> dict[str, Any]:
-    """Return a schema as the dictionary that is saved to disk, whose keys are its fields."""
+    """Return a schema as the dictionary that is saved to disk, with one entry per attribute."""
     return {item.name: getattr(schema, item.name) for item in fields(schema)}
 
 
 def merge_ranges(*parts: Ranges) -> Ranges:
-    """Return, for each column, the smallest range that contains its range in all the parts."""
+    """Return each column's overall minimum and maximum, given those in each part of a table."""
     merged: dict[str, tuple[float, float]] = {}
     for part in parts:
         for name, (low, high) in part.items():
@@ -127,7 +130,8 @@ def merge_ranges(*parts: Ranges) -> Ranges:
 def merge_schemas(first: Schema, *others: Schema) -> Schema:
     """Combine the schemas of the parts of a table that was too large to be read at once.
 
-    The predictors, types, levels and ranges are merged. All other fields are those of `first`.
+    The attributes `predictors`, `column_types`, `levels`, `ranges` and `group_ranges` are merged.
+    All others are those of `first`.
     """
     parts = first, *others
     levels: dict[str, tuple[str, ...]] = {}

@@ -1,25 +1,26 @@
 """Tests of whether the score contributions in a tree node depend on a split variable.
 
 Each node of the decision tree holds a regression that is fitted to its *rows*, or observations. A
-split variable is a column on which nodes can be split, and the *levels* of a categorical one are
-its categories. The tests are the permutation tests of conditional inference trees (Hothorn, Hornik
-and Zeileis 2006), with the quadratic statistic and its asymptotic χ² distribution. A row's score
-contribution s is the gradient of its negative log-likelihood with respect to the coefficients of
-the node's regression. The scores arrive whitened, with mean 0 and identity covariance in each node.
+split variable is a column on which nodes can be split. The tests are the permutation tests of
+conditional inference trees (Hothorn, Hornik and Zeileis 2006), with the quadratic statistic and its
+asymptotic χ² distribution. A row's *score* s (its contribution to the score function) is the
+gradient of its negative log-likelihood with respect to the coefficients of the node's regression.
+The caller has whitened the scores, so that they have mean 0 and identity covariance in each node.
 For n rows whose scores have rank r, the statistic is then
 
     (n − 1) / n · |Σ z s|² / Σ (z − mean(z))²    for a numeric variable z, and
     (n − 1) / n · Σₗ |Sₗ|² / nₗ                  for a categorical variable,
 
-where level l has nₗ rows whose scores sum to Sₗ. The degrees of freedom are r for a numeric
-variable, and r · (levels − 1) for a categorical one. Rows in which a variable is missing are left
-out of its test, and the scores are whitened again on the remaining rows.
+where category l has nₗ rows whose scores sum to Sₗ. The degrees of freedom are r for a numeric
+variable, and r · (categories − 1) for a categorical one. Rows in which a variable is missing are
+left out of its test, and the scores are whitened again on the remaining rows.
 
-Many nodes are tested at once. A *pack* is a group of nodes that one call of compiled code handles.
-Their rows are arranged in *tiles*, which are blocks with a fixed number of rows of one node, padded
-with rows of weight 0. The pack gives each tile's training `rows`, `weights` and node, and each
-node's number of rows (`lengths`). Its `sum_by_node` adds up the tiles of each node, and its
-`padded` form has extra tiles of weight 0 that give it a fixed shape. Scores have shape (tiles,
+Many nodes are tested at once. A `NodePack`, or *pack*, is a set of nodes that one call of
+JAX-compiled code handles. The rows of each node are divided into *tiles* of a fixed length, and the
+last tile is filled up with padding. For each tile, the pack holds the indices of its training
+`rows`, their `weights` (1 for a real row and 0 for padding) and its node (`node_of_tile`). It also
+holds each node's number of rows (`lengths`). Its `sum_by_node` adds up the tiles of each node, and
+its `padded` form has extra tiles of weight 0 that give it a fixed shape. Scores have shape (tiles,
 coefficients, rows per tile), and are 0 on padding. The *candidates* of a node are the split
 variables that are tested in it. They are given as indices of variables, in an array of shape
 (nodes, candidates).
@@ -27,8 +28,8 @@ variables that are tested in it. They are given as indices of variables, in an a
 `@kernel()` applies `jax.jit`. The `start` method of such a function returns at once, and
 `wait_for_kernel` later gives the result as NumPy arrays. `gather(a, i)` is `a[i]` without bounds
 checks. `pad` extends the first axis of an array with copies of its first row.
-`variables.lookup(rows, variable)` returns the values of a split variable, with integer codes for
-levels and NaN for missing values.
+`variables.lookup(rows, variable)` returns the values of a split variable, with NaN for missing
+values and with categories numbered from 0.
 """
 
 from typing import NamedTuple
@@ -79,7 +80,7 @@ class _CandidateSums(NamedTuple):
 
 
 class _Rewhitening(NamedTuple):
-    """The map `root @ (s − mean)` that whitens scores s on the rows where a candidate is observed.
+    """The map `root @ (s − mean)` that whitens scores s on a candidate's non-missing rows.
 
     Attributes:
         mean: the mean score, of shape (nodes, candidates, coefficients).
@@ -90,7 +91,7 @@ class _Rewhitening(NamedTuple):
     root: np.ndarray
 
 
-class _ObservedRows(NamedTuple):
+class _NonMissingRows(NamedTuple):
     """A summary of the rows of each node in which each candidate is not missing.
 
     Attributes:
@@ -160,45 +161,47 @@ def association_tests(
     `whitened` holds the `scores`, and the `rank` of their covariance in each node.
     `pending_sums` is the result of `start_candidate_sums` for the scores and `variables.centred`,
     which holds the values minus their medians, with 0 for missing values. `variables.level_counts`
-    is the number of levels of each categorical variable, and 0 for a numeric one.
+    is the number of categories of each categorical variable, and 0 for a numeric one.
     """
-    observed = _summarize_observed_rows(whitened, pack, variables, candidates)
+    non_missing = _summarize_non_missing_rows(whitened, pack, variables, candidates)
     # All candidates are first treated as numeric. Categorical ones are then tested again.
     statistic, degrees_of_freedom = _numeric_tests(
-        _finish_candidate_sums(pending_sums, pack), observed
+        _finish_candidate_sums(pending_sums, pack), non_missing
     )
     for variable in np.flatnonzero(variables.level_counts).tolist():
         nodes, positions = np.nonzero(candidates == variable)
-        sums, counts = _sum_by_level(whitened.scores, pack, variables, variable, nodes)
-        if observed.rewhitening is not None:
-            mean, root = observed.rewhitening
+        sums, counts = _sum_by_category(whitened.scores, pack, variables, variable, nodes)
+        if non_missing.rewhitening is not None:
+            mean, root = non_missing.rewhitening
             centred = sums - counts[..., None] * mean[nodes, positions, None]
             sums = np.einsum("nij,nlj->nli", root[nodes, positions], centred)
         statistic[nodes, positions] = (np.square(sums).sum(2) / np.maximum(counts, 1)).sum(1)
         degrees_of_freedom[nodes, positions] *= np.maximum((counts > 0).sum(1) - 1, 0)
-    return AssociationTests(statistic * (observed.counts - 1) / observed.counts, degrees_of_freedom)
+    return AssociationTests(
+        statistic * (non_missing.counts - 1) / non_missing.counts, degrees_of_freedom
+    )
 
 
-def _numeric_tests(sums: _CandidateSums, observed: _ObservedRows) -> AssociationTests:
+def _numeric_tests(sums: _CandidateSums, non_missing: _NonMissingRows) -> AssociationTests:
     """Compute the statistic for numeric candidates, without its factor (n − 1) / n."""
     products = sums.products
-    if observed.rewhitening is not None:
-        centred = products - observed.rewhitening.mean * sums.total[..., None]
-        products = np.einsum("ncij,ncj->nci", observed.rewhitening.root, centred)
-    squared_deviations = sums.squares - sums.total**2 / observed.counts
+    if non_missing.rewhitening is not None:
+        centred = products - non_missing.rewhitening.mean * sums.total[..., None]
+        products = np.einsum("ncij,ncj->nci", non_missing.rewhitening.root, centred)
+    squared_deviations = sums.squares - sums.total**2 / non_missing.counts
     varies = squared_deviations > _CONSTANT_TOLERANCE * sums.squares
     squared_norm = np.einsum("ncj,ncj->nc", products, products)
     statistic = squared_norm / np.where(varies, squared_deviations, np.inf)
-    return AssociationTests(statistic, observed.rank * varies)
+    return AssociationTests(statistic, non_missing.rank * varies)
 
 
-def _summarize_observed_rows(
+def _summarize_non_missing_rows(
     whitened: WhitenedScores[np.ndarray],
     pack: NodePack,
     variables: SplitVariables,
     candidates: np.ndarray,
-) -> _ObservedRows:
-    """Count the rows in which each candidate is observed, and find how to whiten their scores.
+) -> _NonMissingRows:
+    """Count the rows in which each candidate is not missing, and find how to whiten their scores.
 
     The first and second moments of those scores are obtained by subtracting the sums over the rows
     with missing values from the sums over the whole node.
@@ -206,7 +209,7 @@ def _summarize_observed_rows(
     node_sizes = np.broadcast_to(pack.lengths[:, None], candidates.shape)
     rank = np.repeat(whitened.rank[: len(pack), None], candidates.shape[1], axis=1)
     if variables.missing is None:  # No variable has a missing value.
-        return _ObservedRows(node_sizes, rank, rewhitening=None)
+        return _NonMissingRows(node_sizes, rank, rewhitening=None)
 
     scores = whitened.scores
     n_tiles, n_coefficients, _ = scores.shape
@@ -230,28 +233,30 @@ def _summarize_observed_rows(
     root = np.tile(np.eye(n_coefficients), (*has_missing.shape, 1, 1))
     # This gives each covariance's inverse square root, which is a whitening matrix, and its rank.
     root[has_missing], rank[has_missing] = inverse_root_by_eigendecomposition(covariance)
-    return _ObservedRows(counts, rank, _Rewhitening(mean, root))
+    return _NonMissingRows(counts, rank, _Rewhitening(mean, root))
 
 
-def _sum_by_level(
+def _sum_by_category(
     scores: np.ndarray, pack: NodePack, variables: SplitVariables, variable: int, nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the scores and count the rows by level of a categorical variable, in the given nodes.
+    """Sum the scores and count the rows in each category of a variable, in the given nodes.
 
     Returns:
-        The sums, of shape (nodes, levels, coefficients), and the counts, of shape (nodes, levels).
+        The sums, of shape (nodes, categories, coefficients), and the counts, of shape (nodes,
+        categories).
     """
     position_of_node = np.full(len(pack), -1)
     position_of_node[nodes] = np.arange(len(nodes))
     tiles = np.flatnonzero(position_of_node[pack.node_of_tile] >= 0)
-    n_levels = variables.level_counts[variable]
-    bins_per_node = n_levels + 1  # The extra bin collects the missing values, and is discarded.
-    codes = np.nan_to_num(variables.lookup(pack.rows[tiles], variable), nan=n_levels).astype(int)
-    bins = (position_of_node[pack.node_of_tile[tiles], None] * bins_per_node + codes).ravel()
+    n_categories = variables.level_counts[variable]
+    bins_per_node = n_categories + 1  # The extra bin collects the missing values, and is discarded.
+    z = variables.lookup(pack.rows[tiles], variable)
+    category = np.nan_to_num(z, nan=n_categories).astype(int)
+    bins = (position_of_node[pack.node_of_tile[tiles], None] * bins_per_node + category).ravel()
 
     def sum_in_bins(values: np.ndarray) -> np.ndarray:
         sums = np.bincount(bins, values.ravel(), len(nodes) * bins_per_node)
-        return sums.reshape(len(nodes), bins_per_node)[:, :n_levels]
+        return sums.reshape(len(nodes), bins_per_node)[:, :n_categories]
 
     by_coefficient = scores[tiles].transpose(1, 0, 2)  # (coefficients, tiles, rows per tile)
     score_sums = np.stack([sum_in_bins(values) for values in by_coefficient], axis=-1)
@@ -273,7 +278,7 @@ def design_effects(
     squared terms. An effect below 1 is raised to 1.
 
     Args:
-        scores: the whitened score contributions.
+        scores: the whitened scores.
         pack: the nodes.
         variables: the split variables.
         candidates: the variables that were tested in each node.
@@ -282,34 +287,34 @@ def design_effects(
     Returns:
         The design effects, of shape (nodes, candidates).
     """
-    is_row = pack.weights > 0
-    row_scores = scores[: len(is_row)].mT[is_row]  # (rows, coefficients), without the padding
-    rows = pack.rows[is_row]
+    is_real_row = pack.weights > 0
+    row_scores = scores[: len(is_real_row)].mT[is_real_row]  # (rows, coefficients)
+    rows = pack.rows[is_real_row]
     node = np.repeat(np.arange(len(pack)), pack.lengths)
     n_nodes = len(candidates)
     # A cluster whose rows lie in several nodes counts as a separate cluster in each. Here and for
-    # `group` below, two integers are combined into one so that their distinct pairs can be
+    # `pair` below, two integers are combined into one so that their distinct pairs can be
     # numbered.
     cluster = pd.factorize(node * len(cluster_of_row) + cluster_of_row[rows])[0]
     effects = np.ones(candidates.shape)
     for position, variable_of_node in enumerate(candidates.T):
         variable = variable_of_node[node]
         z = variables.lookup(rows, variable)
-        is_observed = ~np.isnan(z)
-        z = np.where(is_observed, z, 0.0)
-        n_observed = np.maximum(np.bincount(node, is_observed, n_nodes), 1)
-        mean = np.bincount(node, z, n_nodes) / n_observed
+        has_value = ~np.isnan(z)
+        z = np.where(has_value, z, 0.0)
+        n_values = np.maximum(np.bincount(node, has_value, n_nodes), 1)
+        mean = np.bincount(node, z, n_nodes) / n_values
         is_categorical = variables.level_counts[variable] > 0
-        terms = row_scores * (np.where(is_categorical, 1.0, z - mean[node]) * is_observed)[:, None]
+        terms = row_scores * (np.where(is_categorical, 1.0, z - mean[node]) * has_value)[:, None]
 
-        # A categorical variable has a separate sum for each level, so its terms are totalled by
-        # cluster and level. A numeric variable is treated as having a single level.
-        level = np.where(is_categorical, z, 0).astype(np.int64)
-        group = pd.factorize(level * len(rows) + cluster)[0]
-        node_of_group = np.zeros(group.max() + 1, dtype=int)
-        node_of_group[group] = node
-        squared_totals = sum(np.square(np.bincount(group, column)) for column in terms.T)
-        clustered_variance = np.bincount(node_of_group, squared_totals, n_nodes)
+        # A categorical variable has a separate sum for each category, so its terms are totalled by
+        # pair of cluster and category. A numeric variable is treated as having a single category.
+        category = np.where(is_categorical, z, 0).astype(np.int64)
+        pair = pd.factorize(category * len(rows) + cluster)[0]
+        node_of_pair = np.zeros(pair.max() + 1, dtype=int)
+        node_of_pair[pair] = node
+        squared_totals = sum(np.square(np.bincount(pair, column)) for column in terms.T)
+        clustered_variance = np.bincount(node_of_pair, squared_totals, n_nodes)
         independent_variance = np.bincount(node, np.square(terms).sum(axis=1), n_nodes)
         denominator = np.where(independent_variance > 0, independent_variance, np.inf)
         effects[:, position] = np.maximum(clustered_variance / denominator, 1)
@@ -332,7 +337,7 @@ def log_p_values(statistic: np.ndarray, degrees_of_freedom: np.ndarray) -> np.nd
 
 
 def adjusted_log_p_values(tests: AssociationTests) -> np.ndarray:
-    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for a node's m testable candidates."""
+    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for the m tests possible in a node."""
     # Keeping p just below 1 avoids the logarithm of 0 below.
     log_p = np.minimum(log_p_values(tests.statistic, tests.degrees_of_freedom), -1e-12)
     n_tests = np.maximum((tests.degrees_of_freedom > 0).sum(axis=1, keepdims=True), 1)

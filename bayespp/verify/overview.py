@@ -1,19 +1,20 @@
 """The function `check`, which summarizes a table and lists what looks wrong in it.
 
-It runs the same data checks as fitting a model does (see `bayespp.checks`). It also lists the
-warnings from reading the table, and the faults that would make fitting fail. Each of these is
-reported as a finding, which has a message and a code that names its cause.
+It runs the same data checks as fitting a statistical model does (see `bayespp.checks`). It also
+lists the warnings from reading the table, and the faults that would make fitting fail. Each of
+these is reported as a *finding*, which has a message and a *code*. The code is a short name for the
+cause, such as "gross_error" for an observation that is obviously wrong.
 
-A role is a standard name for a column that says which forecast a row belongs to: `station`,
-`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
-model) or `member`. `ROLES` lists them all, and `TIME_ROLES` lists the three that concern time. The
-response is the column of observations, the predictors are the remaining columns, and a member is
-one forecast of an ensemble. Rows are duplicates if they agree in their roles and in `by`. A table
-declares the units of its columns in `attrs["units"]`.
+Each row of a table is one forecast. A *role* is the standard name of a column that identifies the
+forecast: `station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`,
+`model` (the weather model) or `member` (the ensemble member). `ROLES` lists them all, and
+`TIME_ROLES` lists the three that concern time. The response is the column of observations, and the
+predictors are the remaining columns.
 
-A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these. `find_column` and
-`get_column` look up a column name while ignoring letter case and spacing. A `Finding` takes a code,
-a message, and optionally the affected columns and a mask of the affected rows.
+The type `Source` stands for a DataFrame, an xarray Dataset, a path, or a list of these.
+`find_column` and `get_column` look up a column name while ignoring letter case and spacing. A
+`Finding` takes a code, a message, and optionally the affected columns and a mask of the affected
+rows.
 """
 
 import json
@@ -63,7 +64,7 @@ from bayespp.table.units import declared_units
 from bayespp.warning_codes import codes_turned_off
 
 _OBSERVATION_NAME = re.compile(r"(?i)obs|observed|observations?|ob_value|obs_.*|.*_obs")
-_NUMBERED_NAME = re.compile(r"(.*?\D)\d{1,3}")  # The group is the prefix, such as "m" in "m01".
+_NUMBERED_NAME = re.compile(r"(.*?\D)\d{1,3}")  # This captures the prefix, such as "m" in "m01".
 _MIN_MEMBERS = 3  # Fewer numbered columns are not taken for an ensemble.
 _MIN_MEMBER_CORRELATION = 0.3  # The median correlation between members must exceed this.
 _LINE_WIDTH = 100
@@ -86,20 +87,21 @@ _TOPICS = {
 
 @dataclass(frozen=True, repr=False)
 class Overview:
-    """The summary of a table that `check` returns. Print it, or use its fields.
+    """The summary of a table that `check` returns. Print it, or use its attributes.
 
     Args:
         rows: the number of rows, without exact duplicates.
         roles: for each role that the table has, the name of its column, or "derived" if it was
             computed from other columns.
-        response: the column of observations, or None if it is not known.
-        units: the unit of each column that declares one.
+        response: the column of observations, or None if it was not given and could not be guessed.
+        units: the unit of each column for which the table's `attrs["units"]` or the column's name
+            gives one.
         stations: the names of the stations.
         period: the first and last valid time as text, or None if the table has no valid times.
         leads: the lead times in hours.
         models: the names of the weather models, from the column `model`.
         members: the values of `member`, or else the columns that look like an ensemble.
-        missing: the number of missing values in each column. Complete columns are left out.
+        missing: the number of missing values in each column. Columns without any are left out.
         absent_times: the number of time steps without a row, between the first and last row of
             each station. The length of a step is the most common interval between rows.
         findings: a table with one row for each thing that looks wrong. It has a broad `topic`, the
@@ -126,7 +128,7 @@ class Overview:
     findings: pd.DataFrame
 
     def to_dict(self) -> dict[str, object]:
-        """Return the fields as built-in Python values.
+        """Return the attributes as built-in Python values.
 
         Returns:
             A dictionary that can be written as JSON. Its `findings` are a list of dictionaries.
@@ -140,7 +142,7 @@ class Overview:
         return asdict(self) | {"findings": json.loads(findings)}
 
     def __repr__(self) -> str:
-        """Return a report with one labelled paragraph per field, followed by the findings."""
+        """Return a report with a labelled paragraph per attribute, followed by the findings."""
 
         def response_first(names: Iterable[str]) -> list[str]:
             """Put the response first, because a long list is cut short."""
@@ -191,14 +193,15 @@ def check(
     members: str | Sequence[str] | None = None,
     checks: bool | str | Sequence[str] = True,
 ) -> Overview:
-    """Summarize how bayespp understands a table, and list what looks wrong in it.
+    """Summarize how bayespp interprets a table, and list what looks wrong in it.
 
     Args:
         data: a table or the path of a file, as for `Model.fit`.
         response: the column of observations. By default it is the only column with a name such as
             `obs`.
         roles: for each role, such as `station`, the name or names that its column has in the table.
-        by: the columns that distinguish rows with the same station and times.
+        by: any further columns that identify a forecast. Rows with the same station and times are
+            not duplicates if they differ in these columns.
         members: the names or glob patterns of the columns of ensemble members. By default, numbered
             columns that are correlated with each other are taken as members.
         checks: True runs all checks of the data, and False none. A list of codes, such as
@@ -235,7 +238,7 @@ def build_overview(
 ) -> Overview:
     """Return the overview of a table that has been read already, by `check` or the command line.
 
-    Findings are left out if the caller has turned off their codes with `disable_warnings`.
+    Findings are left out if the caller has passed their codes to `disable_warnings`.
 
     Args:
         raw_table: the table, whose role columns still have the names that the user gave them.
@@ -249,20 +252,22 @@ def build_overview(
     disabled = disabled_codes()
     with collect_warnings() as later_warnings:
         units = declared_units(raw_table)
-        # `sources` maps each role to the name of its column in the user's data. Reading may have
-        # renamed a role column already, and its original name is then the first one in `roles`.
-        sources = {role: names[0] for role, names in roles.items()}
+        # `original_names` maps each role to the name of its column in the user's data. Reading may
+        # have renamed a role column already, and its original name is then the first one in
+        # `roles`.
+        original_names = {role: names[0] for role, names in roles.items()}
         column_roles = find_role_columns(raw_table.columns, roles)
         for name, role in column_roles.items():
             if name != role or role not in roles:
-                sources[role] = name
+                original_names[role] = name
         # Given two of `init_time`, `valid_time` and `lead_hours`, this derives the third.
         table = complete_times(rename_role_columns(raw_table, roles), None, roles, column_roles)
         table.attrs = {}  # pandas would otherwise copy this metadata in every operation.
         response = str(get_column(table, response).name) if response else _guess_response(table)
         findings = []
         try:
-            # This raises an error if rows for the same forecast have different values.
+            # Rows are duplicates if they agree in the role columns and in `by`. This raises an
+            # error if such rows differ in another column.
             table = drop_duplicate_forecasts(table, by)
         except DataError as error:
             findings.append(Finding("conflicting_rows", str(error)))
@@ -277,7 +282,7 @@ def build_overview(
     leads = table["lead_hours"].dropna().unique().tolist() if "lead_hours" in table else []
     return Overview(
         rows=len(table),
-        roles={role: sources.get(role, "derived") for role in ROLES if role in table},
+        roles={role: original_names.get(role, "derived") for role in ROLES if role in table},
         response=response,
         units=units,
         stations=_distinct_values(table, "station"),
@@ -338,12 +343,13 @@ def _find_conflicting_observations(
     """Report rows that agree in station, valid time and `by`, but differ in their observation."""
     if response is None or not {"station", "valid_time"} <= set(table.columns):
         return []
-    group_names = [str(get_column(table, name).name) for name in by]
-    key = ["station", "valid_time", *(name for name in group_names if name not in ROLES)]
+    by_columns = [str(get_column(table, name).name) for name in by]
+    id_columns = ["station", "valid_time", *(name for name in by_columns if name not in ROLES)]
     # `hash_rows` gives rows the same hash if they agree in these columns.
-    value_counts = table[response].groupby(hash_rows(table, key).to_numpy()).transform("nunique")
-    has_key = table[["station", "valid_time"]].notna().all(axis=1)
-    rows = ((value_counts > 1) & has_key).to_numpy()
+    row_hashes = hash_rows(table, id_columns).to_numpy()
+    value_counts = table[response].groupby(row_hashes).transform("nunique")
+    has_station_and_time = table[["station", "valid_time"]].notna().all(axis=1)
+    rows = ((value_counts > 1) & has_station_and_time).to_numpy()
     if not rows.any():
         return []
     message = (
@@ -384,7 +390,7 @@ def _find_member_columns(
 
 def _distinct_values(table: pd.DataFrame, role: str) -> list[str]:
     """Return the distinct values of a role column as text, or [] if the table lacks it."""
-    # `factorize` returns the distinct values (`levels`), and an integer per row (`codes`).
+    # The attribute `levels` of the result of `factorize` lists the distinct values.
     return factorize(table[role]).levels if role in table else []
 
 
@@ -397,12 +403,13 @@ def _format_period(table: pd.DataFrame) -> tuple[str, str] | None:
 
 
 def _count_absent_times(table: pd.DataFrame) -> int:
-    """Count the time steps that are skipped within each station's record, and return the total.
+    """Count the time steps that are skipped in each station's time series, and return the total.
 
     The length of a step is the most common interval between consecutive valid times of a station.
     """
     if "valid_time" not in table:
         return 0
+    # The attribute `codes` of the result of `factorize` numbers the stations from 0.
     station_ids = factorize(table["station"]).codes if "station" in table else 0
     times = pd.DataFrame({"station": station_ids, "time": to_seconds(table["valid_time"])})
     times = times[times["station"] >= 0].dropna().drop_duplicates()  # A missing station is -1.
@@ -419,6 +426,7 @@ def _tabulate_findings(
     """Return `Overview.findings`. The distinct warnings come first, with the topic "reading"."""
     records: list[tuple[str, str, list[object], str, list[str]]] = []
     for warning in dict.fromkeys(warnings):
+        # Unlike the mask `finding.rows`, `warning.rows` is the number of affected rows.
         count = f"{format_count(warning.rows, 'row')}: " if warning.rows else ""
         message = count + warning.message
         records.append(("reading", message, [], warning.code, list(warning.columns)))

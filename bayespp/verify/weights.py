@@ -1,4 +1,4 @@
-"""Case weights in verification, which say how many times each row counts in a mean score."""
+"""Case weights, which give the number of times that each forecast (row) counts in a mean score."""
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,10 @@ def as_case_weights(weights: ArrayLike | None, n_rows: int) -> np.ndarray:
 def weighted_group_means(
     table: pd.DataFrame, groups: np.ndarray | pd.Index | list[np.ndarray], weights: np.ndarray
 ) -> pd.DataFrame:
-    """Return `table.groupby(groups).mean()` with positive case weights, skipping NaN likewise."""
+    """Return a weighted version of `table.groupby(groups).mean()`, which also skips NaN.
+
+    `groups` holds a label for each row, or is a list of such arrays. `weights` holds a positive
+    weight for each row.
+    """
     totals = table.mul(weights, axis=0).groupby(groups).sum()
     return totals / table.notna().mul(weights, axis=0).groupby(groups).sum()

@@ -1,10 +1,10 @@
 """A reparameterization in which the coefficients of a regression are nearly standard normal.
 
-Penalized coefficients, such as random effects, have prior standard deviations (sds) that are
-sampled too, which gives the posterior the shape of a funnel. Given those sds, the coefficients θ
-are nearly normal with the precision H + P and the mean μ = (H + P)⁻¹b. Here P is the diagonal prior
-precision of the penalized coefficients, and ½θᵀHθ − bᵀθ approximates the rest of the negative log
-density near its mode. The sampler works with *whitened* coordinates z, where
+Penalized coefficients, such as random effects, are those whose prior standard deviations (sds) are
+sampled too. Sampling both gives the posterior the shape of a funnel. Given those sds, the
+coefficients θ are nearly normal with the precision H + P and the mean μ = (H + P)⁻¹b. Here P is the
+diagonal prior precision of the penalized coefficients, and ½θᵀHθ − bᵀθ approximates the rest of the
+negative log density near its mode. The sampler works with *whitened* coordinates z, where
 
     θ = μ + L⁻ᵀz   and   LLᵀ = H + P.
 
@@ -12,19 +12,21 @@ This acts like the non-centred parameterization where the data are weak, and lik
 where they are strong. It also removes the correlations. The map is invertible and its Jacobian is
 accounted for, so a poor approximation makes sampling slower but does not change the posterior.
 
-H is a block arrowhead (bordered block-diagonal) matrix. Each *level* of the largest grouping
-factor, such as each station, has a few coefficients, its *effects*. They form a small diagonal
-block, and do not interact with other levels. All remaining coefficients form the dense *border*.
-The blocks are eliminated first, so the cost is linear in the number of levels. An `ArrowheadMatrix`
+H is a block arrowhead (bordered block-diagonal) matrix. Each *level* (category) of the largest
+grouping factor of the random effects, such as each station, has a few coefficients, for example an
+intercept and a slope. These are its *effects*. They form a small diagonal block, and do not
+interact with other levels. All remaining coefficients form the dense *border*. Gaussian elimination
+is applied to the blocks first, so the cost is linear in the number of levels. An `ArrowheadMatrix`
 stores the diagonal `blocks`, the `border`, and the `cross` terms between them, of shape (levels,
 effects, border). Its `columns.border` and `columns.levels` are the indices in θ of the border and
 of each level's effects. `matvec` multiplies it by a vector, and `plus_diagonal` adds a diagonal
 matrix. Its `inverse` has `matvec` too, and its `border` is that part of the inverse.
 
-Throughout, θ holds the standardized coefficients, which belong to a rescaled design matrix. The
-*original coefficients* that users see, and give priors to, are linear functions of θ. In the shapes
-of arrays, `columns` is the length of θ. A `RegressionStructure` describes the regression and its
-priors. Its `unpenalized_columns` are the indices of the coefficients whose prior sd is not sampled.
+Throughout, θ holds the standardized coefficients, which are the coefficients of a rescaled design
+matrix. The *original coefficients* that users see, and give priors to, are linear functions of θ.
+In the shapes of arrays, `columns` is the length of θ. A `RegressionStructure` describes the
+regression and its priors. Its `unpenalized_columns` are the indices of the coefficients whose prior
+sd is not sampled.
 """
 
 import math
@@ -43,8 +45,8 @@ from bayespp.inference.penalized.arrowhead import ArrowheadMatrix
 # The border is factorized at every evaluation of the density if that takes at most this many
 # operations. Otherwise it is factorized once, at the mode.
 _MAX_FACTORIZATION_COST = 2e6
-# The sds of a horseshoe prior vary so widely that one factorization serves them badly, so a
-# regression with such a prior has this higher limit.
+# The sds of a horseshoe prior vary so widely that the factorization at the mode is a poor
+# approximation for most draws, so a regression with such a prior has this higher limit.
 _MAX_HORSESHOE_FACTORIZATION_COST = 2e7
 
 
@@ -66,6 +68,9 @@ class FixedBorder(NamedTuple):
 
 class BoundedCoefficients(NamedTuple):
     """The arrays that `constrain_to_bounds` needs for the coefficients that have a bounded prior.
+
+    A prior is bounded if its support has a finite lower or upper limit. In the shapes of arrays,
+    `bounded` is the number of original coefficients with such a prior.
 
     Attributes:
         directions: the matrix D for which Dθ gives those original coefficients, of shape
@@ -213,13 +218,13 @@ def _unwhiten_dense(precision: Array, linear_term: Array, z: Array) -> Transform
 def _unwhiten_fixed_border(
     border: FixedBorder, prior_precision: Array, z: Array
 ) -> TransformedValues:
-    """Unwhiten the border with its factor at the mode, rescaled for the current prior precision.
+    """Unwhiten the border with its Cholesky factor at the mode, adjusted for the current prior.
 
     Each coefficient is rescaled as if it were independent of the others. If its variance at the
     mode is v and its prior precision changes from p₀ to p, its sd is multiplied by
     r = (1 − v p₀ + v p)^(−1/2), and its mean by r².
     """
-    # This is the share of the posterior precision that comes from the data, kept above zero.
+    # This is the share of the posterior precision that comes from the data, with a floor above 0.
     data_fraction = jnp.maximum(1 - border.variance * border.prior_precision, 1e-8)
     sd_ratio = jax.lax.rsqrt(data_fraction + border.variance * prior_precision)
     values = sd_ratio * (sd_ratio * border.mean + border.cholesky @ z)
@@ -248,7 +253,7 @@ def _solve_lower(factors: Array, values: AnyArray) -> Array:
     """Solve Lx = values for each level, by forward substitution.
 
     Args:
-        factors: the lower triangular matrices L, of shape (levels, effects, effects).
+        factors: the lower Cholesky factors L, of shape (levels, effects, effects).
         values: the right-hand sides, of shape (levels, effects, right-hand sides).
     """
     solution: list[AnyArray] = []

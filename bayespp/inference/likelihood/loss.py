@@ -3,12 +3,14 @@
 The loss is the negative log-likelihood or the continuous ranked probability score, and the
 regressions of bayespp minimize a weighted sum of it. The *family*, which is the parametric family
 of distributions for the response `y`, has one linear predictor for each parameter: the location,
-the log scale, and then any shape parameters. `eta` is the sequence of these predictors, and `unit`
-is the size of a typical residual, in the units of the location. A *row* is one observation.
+the log scale, and then any shape parameters. `eta` is the sequence of these linear predictors, and
+the axis "predictors" of an array runs over them. The argument `unit` is not the name of a physical
+unit. It is the size of a typical residual, measured like the location. A *row* is one observation.
 
 The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
 `row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length, by way of
-`elementwise`, which runs compiled code on chunks of a fixed length.
+`elementwise`, which divides the arrays into pieces of a fixed length so that JAX need not compile
+again for each length.
 """
 
 from collections.abc import Iterable, Sequence
@@ -30,7 +32,7 @@ LOCATION = 0
 LOG_SCALE = 1
 # The penalty `scale_barrier` keeps the scale above about this fraction of a typical residual.
 SCALE_FLOOR = 1e-6
-# The step of central differences. It is near the cube root of the precision of float64.
+# The step size of central differences. It is near the cube root of the precision of float64.
 _DIFFERENCE_STEP = 1e-5
 
 
@@ -40,7 +42,7 @@ class LossDerivatives(NamedTuple):
     Attributes:
         value: the loss.
         first: `first[k]` is the derivative with respect to linear predictor k.
-        second: `second[j][k]` is the second derivative with respect to predictors j and k.
+        second: `second[j][k]` is the second derivative with respect to linear predictors j and k.
     """
 
     value: Array
@@ -105,7 +107,7 @@ class Loss:
     def derivatives(self, y: AnyArray, unit: AnyArray, *eta: Array) -> LossDerivatives:
         """Return the loss with its first and second derivatives.
 
-        The second derivatives are finite differences if JAX cannot differentiate the family twice.
+        The second derivatives are finite differences if JAX cannot differentiate the loss twice.
         """
         if has_hessian(self):
             return _exact_derivatives(self, y, unit, eta)
@@ -119,7 +121,8 @@ class Loss:
     def stacked_derivatives(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
         """Return the results of `derivatives`, stacked along a new first axis.
 
-        The order is the value, the first derivatives, and the second derivatives row by row.
+        The order is the value, the first derivatives, and the flattened matrix of second
+        derivatives.
         """
         derivatives = self.derivatives(y, unit, *eta)
         second = [entry for row in derivatives.second for entry in row]
@@ -129,8 +132,8 @@ class Loss:
 def scale_barrier(unit: AnyArray, log_scale: Array) -> Array:
     """Return the penalty (SCALE_FLOOR · unit / scale)² / 2.
 
-    It keeps the scale of a perfect fit from falling to 0. In an ordinary fit the scale is close to
-    `unit`, and the penalty is about 1e-12.
+    It keeps the scale from falling to 0 if a regression has no residual error. Ordinarily the scale
+    is close to `unit`, and the penalty is about 1e-12.
     """
     return 0.5 * jnp.square(SCALE_FLOOR * unit * jnp.exp(-log_scale))
 
@@ -186,7 +189,7 @@ def _finite_difference_derivatives(
     steps = jnp.full_like(centre, _DIFFERENCE_STEP).at[LOCATION].multiply(jnp.exp(eta[LOG_SCALE]))
     # `shifts[j]` has the shape of `centre`, and is 0 except for predictor j.
     shifts = jnp.einsum("jk,k...->jk...", jnp.eye(len(eta)), steps)
-    # All points go through one call, so that JAX traces the family only once.
+    # All points go through one call, so that JAX traces the family's functions only once.
     points = jnp.concatenate([centre[None], centre + shifts, centre - shifts])
     values, gradients = jax.vmap(lambda eta: loss.value_and_gradient(y, unit, *eta))(points)
     at_centre, above, below = jnp.split(jnp.stack(gradients, axis=1), [1, 1 + len(eta)])

@@ -1,23 +1,23 @@
 """Output heads, which turn a network's outputs into a forecast distribution and a training loss.
 
 The neural networks that users fit with the class `Network` forecast an observed variable, the
-*response*, but do not predict it from scratch. Their outputs are corrections to the *baseline*, a
-linear regression that was fitted beforehand, and outputs of zero leave it as it is. `FamilyHead`
-corrects the parameters of a parametric distribution. `BernsteinHead` builds a flexible quantile
-function around the baseline's location and scale.
+*response*, but do not predict it from scratch. Their outputs are added to the predictions of the
+*baseline*, a linear regression that was fitted beforehand, so outputs of zero leave its forecast as
+it is. `FamilyHead` adjusts the parameters of a parametric family of distributions in this way.
+`BernsteinHead` builds a flexible quantile function around the baseline's location and scale.
 
 The methods of a head share these arguments:
 
 - `outputs` holds the outputs of the network, with shape (rows, outputs).
 - `baseline` holds the baseline's linear predictors, with shape (rows, linear predictors). They are
   its location, its log scale and any shape parameters, in that order. The first two have the
-  indices `LOCATION` (0) and `LOG_SCALE` (1), as do the outputs that correct them.
-- `residual_scale` is the size of a typical residual of the baseline. Corrections to the location
-  are in this unit, so that training does not depend on the units of the response.
+  indices `LOCATION` (0) and `LOG_SCALE` (1), as do the outputs that are added to them.
+- `residual_scale` is the size of a typical residual of the baseline. The output for the location is
+  multiplied by it, so that training does not depend on the units of the response.
 
-Each row is one forecast, and a `Distribution` holds the forecast distributions of many rows. A
-*level* is the probability that belongs to a quantile, and CRPS stands for the continuous ranked
-probability score.
+Each row is one forecast, and a `Distribution` holds the forecast distributions of many rows. The
+*level* of a quantile is its cumulative probability, such as 0.5 for the median, and CRPS stands for
+the continuous ranked probability score.
 """
 
 import math
@@ -46,8 +46,9 @@ _FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
 _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _QUADRATURE_LEVELS = (_QUADRATURE_NODES + 1) / 2
 _MAX_LOG_INCREMENT = 12.0  # Log increments are clipped to this size, so that `exp` cannot overflow.
-# This is the weight of the point masses' Brier score in the training gradient. A larger weight
-# would make the CRPS about one percent worse.
+# A bounded response, such as rain, has a point mass on its bound. This is the weight in the
+# training gradient of the Brier score of the point mass's probability. A larger weight would make
+# the CRPS about one percent worse.
 _BRIER_WEIGHT = 0.3
 
 
@@ -93,7 +94,7 @@ class FamilyHead(NetworkHead):
 
     Attributes:
         loss: the parametric family of distributions for the response (`family`), and the name of
-            the score that is minimized (`score`).
+            the loss function that is minimized (`score`).
     """
 
     loss: Loss
@@ -106,10 +107,10 @@ class FamilyHead(NetworkHead):
 
     @property
     def score(self) -> str:
-        """Return the name of the score that `loss` computes, which is "ml" or "crps"."""
+        """Return the name of the loss function, which is "ml" or "crps"."""
         return self.loss.score
 
-    def _corrected_predictors(
+    def _linear_predictors(
         self, outputs: AnyArray, baseline: AnyArray, residual_scale: AnyArray | float
     ) -> list[AnyArray]:
         """Add the outputs to the baseline, and return one array per linear predictor.
@@ -126,14 +127,14 @@ class FamilyHead(NetworkHead):
         self, outputs: Array, baseline: AnyArray, y: AnyArray, residual_scale: AnyArray
     ) -> Array:
         """Compute each row's negative log-likelihood, or its CRPS divided by `residual_scale`."""
-        predictors = self._corrected_predictors(outputs, baseline, residual_scale)
+        predictors = self._linear_predictors(outputs, baseline, residual_scale)
         return self.loss.value(y, residual_scale, *map(jnp.asarray, predictors))
 
     def parameters(
         self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
     ) -> np.ndarray:
-        """Return the corrected linear predictors, with shape (rows, linear predictors)."""
-        return np.column_stack(self._corrected_predictors(outputs, baseline, residual_scale))
+        """Return the baseline plus the outputs, with shape (rows, linear predictors)."""
+        return np.column_stack(self._linear_predictors(outputs, baseline, residual_scale))
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
         """Return the family's distribution with the given linear predictors."""
@@ -210,7 +211,7 @@ class BernsteinHead(NetworkHead):
     def parameters(
         self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
     ) -> np.ndarray:
-        """Return the median and the increments, with shape (rows, 1 + degree)."""
+        """Return the median and the increments, with shape (rows, 1 + polynomial degree)."""
         outputs = outputs.astype(float)
         median = baseline[:, LOCATION] + residual_scale * outputs[:, LOCATION]
         increments = np.exp(_log_increments(outputs) + baseline[:, [LOG_SCALE]])

@@ -1,10 +1,10 @@
 """Symmetric block arrowhead matrices, also called bordered block-diagonal matrices.
 
 The Hessian of a regression with random effects has this form. A row of the data (one observation)
-belongs to only one *level* of a factor, such as one station, so the effects of different levels do
-not interact. Each level contributes a small diagonal block for its *effects*, such as its random
-intercept and slope. All other coefficients form the dense *border*. With the levels ordered first,
-the matrix is
+belongs to only one *level* (category) of a grouping factor, such as one station. Each level has a
+few coefficients, its *effects*, such as its random intercept and slope. The second derivatives
+between effects of different levels are 0, so each level contributes a small diagonal block. All
+other coefficients form the dense *border*. With the levels ordered first, the matrix is
 
     | D   C |
     | Cᵀ  A |
@@ -58,8 +58,8 @@ class ArrowheadColumns(NamedTuple):
     def effect_index(self, columns: np.ndarray) -> int | None:
         """Return j if the columns of a term are `levels[:, j]`, or None if they lie in the border.
 
-        A term of the regression, such as a spline or a random intercept, lies entirely on one side
-        of the partition, so only its first column is compared.
+        A term of the regression, such as a spline or a random intercept, lies either entirely in
+        the border or entirely in the blocks, so only its first column is compared.
         """
         matches = np.flatnonzero(np.isin(self.levels[:1], columns[:1]))
         return int(matches[0]) if len(matches) else None
@@ -132,7 +132,7 @@ class ArrowheadMatrix(NamedTuple):
         """
         conditional = _invert_blocks(self.blocks, force_positive_definite)
         slopes = -conditional @ self.cross
-        schur_complement = self.border + _stack_levels(self.cross).T @ _stack_levels(slopes)
+        schur_complement = self.border + _flatten_levels(self.cross).T @ _flatten_levels(slopes)
         border = _invert_dense(schur_complement, force_positive_definite)
         return ArrowheadInverse(self.columns, border, slopes, conditional)
 
@@ -165,18 +165,18 @@ class ArrowheadInverse(NamedTuple):
     def matvec(self, vector: np.ndarray) -> np.ndarray:
         """Multiply the inverse by a vector of shape (columns,), which solves a linear system."""
         level_values = vector[self.columns.levels]
-        reduced = vector[self.columns.border] + level_values.ravel() @ _stack_levels(self.slopes)
+        reduced = vector[self.columns.border] + level_values.ravel() @ _flatten_levels(self.slopes)
         border = self.border @ reduced
         levels = np.einsum("lef,lf->le", self.conditional, level_values) + self.slopes @ border
         return self.columns.assemble(border, levels)
 
     def arrowhead_entries(self) -> ArrowheadMatrix:
-        """Return the entries of the inverse that lie within the arrowhead pattern.
+        """Return the entries of the inverse at the positions of A, C and the blocks of D.
 
         These are all covariances except those between different levels. No row of the data involves
         two levels, so they suffice for the variance of any fitted value.
         """
-        cross = (_stack_levels(self.slopes) @ self.border).reshape(self.slopes.shape)
+        cross = (_flatten_levels(self.slopes) @ self.border).reshape(self.slopes.shape)
         blocks = self.conditional + cross @ self.slopes.transpose(0, 2, 1)
         return ArrowheadMatrix(self.columns, self.border, cross, blocks)
 
@@ -185,7 +185,7 @@ class ArrowheadInverse(NamedTuple):
         border = _covariance_root(self.border) @ rng.standard_normal((len(self.border), count))
         level_shape = (*self.columns.levels.shape, count)
         deviations = _covariance_root(self.conditional) @ rng.standard_normal(level_shape)
-        conditional_means = (_stack_levels(self.slopes) @ border).reshape(level_shape)
+        conditional_means = (_flatten_levels(self.slopes) @ border).reshape(level_shape)
         return self.columns.assemble(border, deviations + conditional_means)
 
 
@@ -193,7 +193,8 @@ class ArrowheadInverse(NamedTuple):
 def _dense_template(width: int) -> ArrowheadInverse:
     """Return an inverse that has no levels, and whose `border` is still to be filled in.
 
-    It is cached so that the fits of thousands of stations can share its arrays.
+    It is cached so that regressions that are fitted separately to thousands of stations can share
+    its arrays.
     """
     columns = ArrowheadColumns.from_levels(NO_LEVELS, width)
     return ArrowheadInverse(
@@ -201,7 +202,7 @@ def _dense_template(width: int) -> ArrowheadInverse:
     )
 
 
-def _stack_levels(values: np.ndarray) -> np.ndarray:
+def _flatten_levels(values: np.ndarray) -> np.ndarray:
     """Reshape an array from (levels, effects, border) to (levels * effects, border)."""
     levels, effects, border_width = values.shape
     return values.reshape(levels * effects, border_width)
@@ -219,7 +220,7 @@ def _covariance_root(covariance: np.ndarray) -> np.ndarray:
 
 
 def _invert_blocks(blocks: np.ndarray, force_positive_definite: bool) -> np.ndarray:
-    """Invert a stack of small symmetric matrices. `ArrowheadMatrix.inverse` explains the flag."""
+    """Invert each small symmetric block. `ArrowheadMatrix.inverse` explains the flag."""
     if blocks.shape[1] <= 1 and (blocks > 0).all():
         return 1 / blocks
     try:

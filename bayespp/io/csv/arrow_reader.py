@@ -3,23 +3,24 @@
 This is a faster alternative to the general parser in `bayespp.io.csv.reader`, which splits every
 line in Python. That module tries this one first for each file of more than 100,000 bytes or
 characters. The two are meant to give the same table (DataFrame), and `tests/io/test_large_csv.py`
-compares them. A file is regular if every line below its header is a row of data or is empty.
+compares them. A file is *regular* if every line below its header is a row of data or is empty. A
+*cell* is the text of one column in one line.
 
 1. The general parser reads a sample from the top of the file. This gives the header, the decimal
    mark and the expected type of each column.
 2. Arrow parses the whole file. A column that has only simple numbers (which Arrow can cast) or
-   simple text (which needs no cleaning) is converted with vectorized operations.
+   simple text (from which nothing has to be stripped) is converted with vectorized operations.
 3. Any other column, such as one with thousands separators, is passed to `infer_column_types`, the
    function with which the general parser converts strings to numbers, Booleans or text.
 
 If the file turns out to be irregular at any step, the result is None, and the caller uses the
 general parser for the whole file.
 
-A role column has a standard name that says which forecast a row belongs to, such as `station` or
-`valid_time`. `ROLES` lists these names, and `options.roles` maps them to the user's own names. The
-other options that matter here are the user's decimal mark (`options.decimal`) and additional texts
-that mean a missing value (`options.missing_strings`), beyond the `DEFAULT_MISSING_STRINGS` such as
-"na" and "null".
+A *role column* is one that identifies the weather forecast in a row, and has a standard name such
+as `station` or `valid_time`. `ROLES` lists these names, and `options.roles` maps them to the names
+in the user's file. The other options that matter here are the user's decimal mark
+(`options.decimal`) and additional texts that mean a missing value (`options.missing_strings`),
+beyond the `DEFAULT_MISSING_STRINGS` such as "na" and "null".
 """
 
 import re
@@ -89,8 +90,8 @@ class _CsvParsePlan(NamedTuple):
         float_columns: the numeric columns that have decimals in the sample. Arrow parses them
             directly as float64. It reads all other columns as strings, which are converted later.
         text_columns: the columns that are text in the sample.
-        decimal_mark: the decimal mark that the user gave or the sample shows, or None if it is
-            unknown.
+        decimal_mark: the decimal mark that the user gave or that was detected in the sample, or
+            else None.
     """
 
     header: CsvHeader
@@ -104,7 +105,7 @@ class _CsvParsePlan(NamedTuple):
 
 
 class _DictionaryColumn(NamedTuple):
-    """A column of text, stored as its distinct strings and an index into them for each row."""
+    """A column of text, stored as its `distinct` strings and each row's index in them (`codes`)."""
 
     distinct: pa.Array
     codes: np.ndarray
@@ -138,7 +139,8 @@ def read_regular_csv(
 ) -> pd.DataFrame | None:
     """Return a file's table, indexed by line number, or None if it needs the general parser.
 
-    `source` is the path of a UTF-8 file, or the decoded text of a file.
+    `source` is the path of a UTF-8 file, or the decoded text of a file. `separator` is the
+    character between cells.
     """
     try:
         plan = _plan_parsing(sample, separator, options)
@@ -159,8 +161,8 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
     """Read the top of the file with the general parser, and infer the settings for Arrow.
 
     Raises:
-        _IrregularCsvError: if the sample cannot be parsed, has lines that are not data or that
-            differ in their number of cells, or has an unnamed column other than the first.
+        _IrregularCsvError: if the sample cannot be parsed, has lines that are not rows of data or
+            that differ in their number of cells, or has an unnamed column other than the first.
     """
     try:
         with collect_warnings():  # Warnings are issued later, by whichever parser reads the file.
@@ -172,13 +174,14 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
     except (DataError, ValueError) as error:
         raise _IrregularCsvError from error
-    # A note is a line that is not data: a comment, a line of a legend or a row of totals.
+    # A note is a line that is not data: a comment, an explanation of the columns or a row of
+    # totals.
     head_rows = lines_below_header(sample.head, header)
     head_has_notes = len(cells) != len(head_rows)
     tail_has_notes = bool(find_notes([*head_rows, *sample.tail], header))
-    tail_has_other_width = any(len(line.cells) != len(names) for line in sample.tail)
+    tail_is_ragged = any(len(line.cells) != len(names) for line in sample.tail)
     has_unnamed_column = not all(names[1:])
-    if head_has_notes or tail_has_notes or tail_has_other_width or has_unnamed_column:
+    if head_has_notes or tail_has_notes or tail_is_ragged or has_unnamed_column:
         raise _IrregularCsvError
 
     decimal_mark = options.decimal or detect_decimal_mark(cells, options.missing_strings)
@@ -211,7 +214,8 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
 def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions) -> pd.DataFrame:
     """Parse a file and convert its columns, which are given the names in `plan.names`.
 
-    If the file contradicts the types in the plan, it is parsed again with fewer assumptions.
+    If the file does not have the column types in `plan`, it is parsed again with fewer columns
+    assumed to be numeric.
     """
     try:
         arrow_table = _parse_with_arrow(source, plan, options)
@@ -245,19 +249,19 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
         for name, column in columns.items()
         if name
     }
-    remaining = [name for name, values in converted.items() if values is None]
-    if plan.decimal_mark is None and plan.numeric_columns & set(remaining):
-        # A remaining column could show that the decimal mark is a comma. That would change the
-        # other numeric columns too, so `infer_column_types` must see all of them.
+    unconverted = [name for name, values in converted.items() if values is None]
+    if plan.decimal_mark is None and plan.numeric_columns & set(unconverted):
+        # An unconverted column could show that the decimal mark is a comma. That would change the
+        # other numeric columns too, so all of them must be passed to `infer_column_types`.
         new_plan = plan._replace(float_columns=set(), numeric_columns=set())
         return _read_table(source, new_plan, options)
-    cells = pd.DataFrame({name: columns[name].to_strings() for name in remaining}, dtype=object)
+    cells = pd.DataFrame({name: columns[name].to_strings() for name in unconverted}, dtype=object)
     inferred = infer_column_types(
         cells,
         plan.separator,
         options.decimal,
         options.missing_strings,
-        decimal_hint=plan.decimal_mark,  # This is the mark of the columns that it does not see.
+        decimal_hint=plan.decimal_mark,  # This is the mark of the columns already converted.
     )
     converted |= {name: values.array for name, values in inferred.items()}
     return pd.DataFrame(converted, line_numbers, copy=False)
@@ -353,20 +357,20 @@ def _convert_simple_column(
     if not isinstance(column, _DictionaryColumn):
         return column if column.flags.writeable else column.copy()
     distinct, codes = column
-    unclean = distinct.filter(pc.match_substring_regex(distinct, _NEEDS_CLEANING))
-    if pc.any(pc.match_substring_regex(unclean, _PARSED_DIFFERENTLY)).as_py():
+    to_clean = distinct.filter(pc.match_substring_regex(distinct, _NEEDS_CLEANING))
+    if pc.any(pc.match_substring_regex(to_clean, _PARSED_DIFFERENTLY)).as_py():
         raise _IrregularCsvError
     stripped = pc.ascii_trim_whitespace(distinct)
     is_missing = pc.is_in(pc.utf8_lower(stripped), missing_strings)
     if name in plan.numeric_columns:
         parsed = _cast_to_numbers(pc.if_else(is_missing, None, stripped), plan.decimal_mark or ".")
         return None if parsed is None else parsed.to_numpy(zero_copy_only=False)[codes]
-    if name not in plan.text_columns or len(unclean) or pc.any(is_missing).as_py():
+    if name not in plan.text_columns or len(to_clean) or pc.any(is_missing).as_py():
         return None
     texts = pd.Index(distinct.to_pandas())
     if name in ROLES:
-        # `bayespp.read` later parses or cleans each distinct value of a role column, and can reuse
-        # these categorical codes.
+        # `bayespp.read` later converts each distinct value of a role column, for example to a time.
+        # With a Categorical, it need not find the distinct values again.
         return pd.Categorical.from_codes(codes, texts, validate=False)
     return texts.array.take(codes)
 

@@ -1,12 +1,14 @@
-"""Decide which source variables hold the same quantity, and give each quantity a column name.
+"""Decide which variables in gridded weather files belong in the same column, and name the columns.
 
-A source variable, or source for short, is one variable on one vertical level in one file. The
-decisions here are made for the sources of all files together, so that they do not depend on how
-the data is divided among files.
+A `SourceVariable`, or *source* for short, is one variable on one vertical level in one file.
+Sources with the same physical meaning, such as the temperature at 850 hPa in each of several files,
+form one column. The decisions here are made for the sources of all files together, so that they do
+not depend on how the data is divided among files.
 
-A name consists of the variable's name in its file, followed by only those suffixes that are needed
-to tell it from other variables. The names with more suffixes remain valid as aliases. A model that
-was trained on `t_850` among several levels can therefore forecast a file with just that level.
+A column name consists of the variable's name in its file, followed by only those suffixes that are
+needed to distinguish it from other columns. The names with more suffixes remain valid as aliases. A
+statistical model that was trained on `t_850` among several vertical levels can therefore be applied
+to a file with just that level, whose column is named `t`.
 """
 
 from collections import defaultdict
@@ -20,12 +22,13 @@ from bayespp.io.grids.time_keys import TimeKey
 
 
 class NamedSources(NamedTuple):
-    """The sources of one quantity, and the parts of its name.
+    """The sources that form one column, and the parts of the column's name.
 
     Attributes:
         sources: the sources.
-        parts: for each part of the name, the text that is in use followed by its alternatives. An
-            empty text means that the part is left out.
+        parts: one tuple for each part of the name, which is the variable's name or a suffix. It
+            holds the text for the column name, followed by the alternatives for aliases. An empty
+            text means that the part is left out.
     """
 
     sources: list[SourceVariable]
@@ -43,7 +46,7 @@ _Splitter = Callable[[list[SourceVariable]], Iterable[NamedSources]]
 
 
 def name_sources(sources: Sequence[SourceVariable]) -> list[NamedSources]:
-    """Group the sources by the quantity that they hold, and name the groups."""
+    """Divide the sources into one group per column, and name the columns."""
     groups = [NamedSources(list(sources), ())]
     splitters: list[_Splitter] = [
         _split_by_name,
@@ -68,59 +71,69 @@ def _split_by_name(sources: list[SourceVariable]) -> Iterator[NamedSources]:
 
 
 def _split_by_level(sources: list[SourceVariable]) -> Iterator[NamedSources]:
-    """Separate levels, as in "t_850", and layers that share a surface, as in "soilw_0_10cm"."""
+    """Separate vertical levels, as in "t_850", and layers, as in "soilw_0_10cm".
+
+    A source's `layer` gives its vertical position in more detail than its `level`. It is used in
+    the name only if several layers have the same `level`.
+    """
     for level, same_level in _group_if_several(sources, lambda source: source.level).items():
         for layer, group in _group_if_several(same_level, lambda source: source.layer).items():
-            labels = (level, group[0].level, group[0].layer)
-            yield NamedSources(group, ((layer,) if layer else labels,))
+            suffixes = (level, group[0].level, group[0].layer)
+            yield NamedSources(group, ((layer,) if layer else suffixes,))
 
 
 def _split_by_qualifiers(sources: list[SourceVariable]) -> Iterator[NamedSources]:
-    """Separate sources by their other declared properties, as in "mass_constituent5".
+    """Separate sources by any other metadata in their files, as in "mass_constituent5".
 
-    Only differences within one weather model count, because producers code one product in
-    different ways.
+    A source's `qualifiers` map the name of each such property, for example the chemical
+    constituent, to a suffix. Only differences within one weather model count, because weather
+    centres describe the same variable with different metadata.
     """
     keys = sorted({key for source in sources for key in source.qualifiers})
+    # A `TimeKey` holds a weather model (`model`), the start of its run, a lead time (`lead`) and a
+    # valid time. A source has one in `time_keys` for each time at which it has values.
     by_model = _group_by(sources, lambda source: source.time_keys[0].model or "").values()
-    needed = [
+    differing_keys = [
         key
         for key in keys
         if any(len({source.qualifiers.get(key) for source in group}) > 1 for group in by_model)
     ]
 
     def suffix(source: SourceVariable) -> str:
-        return "_".join(source.qualifiers.get(key, "") for key in needed)
+        return "_".join(source.qualifiers.get(key, "") for key in differing_keys)
 
     for group in _group_by(sources, suffix).values():
-        labels = {key: group[0].qualifiers.get(key, "") for key in keys}
-        parts = [(label,) if key in needed else ("", label) for key, label in labels.items()]
+        suffixes = {key: group[0].qualifiers.get(key, "") for key in keys}
+        parts = [(text,) if key in differing_keys else ("", text) for key, text in suffixes.items()]
         yield NamedSources(group, tuple(parts))
 
 
 def _split_by_step_type(sources: list[SourceVariable]) -> Iterator[NamedSources]:
     """Separate statistics over time, as in "t_max", from each other and from instantaneous values.
 
-    A sum gets a suffix only beside instantaneous values. Those at lead time 0 do not count, since
-    some weather models write the first field of a sum in that form.
+    `step_type` is ecCodes' name for the statistic, such as "max", "accum" (`SUM`) or "instant". A
+    sum gets a suffix only if the variable also has instantaneous values. Those at lead time 0 do
+    not count, since some weather models mark the first values of a sum as instantaneous.
     """
     has_instant = any(
         source.step_type == INSTANT and any(key.lead != 0 for key in source.time_keys)
         for source in sources
     )
-    unmarked = (INSTANT,) if has_instant else (INSTANT, SUM)
+    without_suffix = (INSTANT,) if has_instant else (INSTANT, SUM)
     groups = _group_by(
-        sources, lambda source: "" if source.step_type in unmarked else source.step_type
+        sources, lambda source: "" if source.step_type in without_suffix else source.step_type
     )
-    for label, group in groups.items():
-        yield NamedSources(group, ((label if len(groups) > 1 else "", group[0].step_type),))
+    for suffix, group in groups.items():
+        yield NamedSources(group, ((suffix if len(groups) > 1 else "", group[0].step_type),))
 
 
 def _split_off_deterministic(sources: list[SourceVariable]) -> Iterator[NamedSources]:
-    """Separate a deterministic forecast, as in "t2m_single", from an ensemble beside it.
+    """Separate a deterministic forecast, as in "t2m_single", from an ensemble of that variable.
 
-    A variable that is static, or has fewer than two labelled members, is not an ensemble. Its
-    labels are removed, so that all its sources fill the same single member.
+    A source's `members` are the labels of its ensemble members, and a forecast that is not part of
+    an ensemble has the label `NO_MEMBER`. A variable is not an ensemble if it has fewer than two
+    other labels, or if it is static, as the terrain height is. All its labels then become
+    `NO_MEMBER`, so that its sources are combined into one deterministic forecast.
     """
     sources = _resolve_member_labels(sources)
     labels = {member for source in sources for member in source.members} - {NO_MEMBER}
@@ -131,16 +144,21 @@ def _split_off_deterministic(sources: list[SourceVariable]) -> Iterator[NamedSou
         yield NamedSources(unlabelled, () if labels else (("", "single"),))
         return
     groups = _group_by(sources, lambda source: "single" if source.members == (NO_MEMBER,) else "")
-    for label, group in groups.items():
-        yield NamedSources(group, ((label,),))
+    for suffix, group in groups.items():
+        yield NamedSources(group, ((suffix,),))
 
 
 def _resolve_member_labels(sources: list[SourceVariable]) -> list[SourceVariable]:
     """Correct the labels of members that GRIB's member number does not identify by itself.
 
-    A number 0 that may be deterministic is the control member only if an ensemble of the same data
-    type lacks one. Members of different types that share a number, such as a negatively and a
-    positively perturbed forecast, get the type in their labels, as in "1_type2".
+    A source has `may_be_deterministic` set if its only member has the number 0 and no other
+    metadata show that it belongs to an ensemble. It is taken to be the control member only if an
+    ensemble with the same `data_type` lacks a member 0. `data_type` is the ecCodes key `dataType`,
+    such as "fc" (forecast) or "pf" (perturbed forecast).
+
+    `member_type` is GRIB's number for the type of ensemble member, such as a negatively or a
+    positively perturbed forecast. Members of different types that have the same member number at
+    the same time get the type in their labels, as in "1_type2".
     """
     members_by_data_type = defaultdict(set)
     times_by_type: dict[str, dict[int, set[TimeKey]]] = defaultdict(lambda: defaultdict(set))
@@ -173,7 +191,7 @@ def _resolve_member_labels(sources: list[SourceVariable]) -> list[SourceVariable
 def _group_if_several(
     sources: list[SourceVariable], key: Callable[[SourceVariable], str]
 ) -> dict[str, list[SourceVariable]]:
-    """Group the sources by a label, or put them all under "" if at most one label is stated."""
+    """Group the sources by `key`, or put all under "" if it has at most one non-empty value."""
     groups = _group_by(sources, key)
     return groups if len(groups.keys() - {""}) > 1 else {"": sources}
 
@@ -181,7 +199,7 @@ def _group_if_several(
 def _group_by(
     sources: Iterable[SourceVariable], key: Callable[[SourceVariable], str]
 ) -> dict[str, list[SourceVariable]]:
-    """Group the sources by a key, in the order in which the keys first appear."""
+    """Group the sources by the result of `key`, in the order in which the results first appear."""
     groups = defaultdict(list)
     for source in sources:
         groups[key(source)].append(source)

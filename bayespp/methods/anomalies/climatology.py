@@ -1,16 +1,18 @@
 """Estimate climatologies, and use them to convert a table to standardized anomalies.
 
-The climatology of a column is its mean and standard deviation as smooth functions of the place, the
-time of year and the hour. A standardized anomaly is (value − mean) / standard deviation. The
-statistical model `Anomalies`, which fits another model to such anomalies, uses this module to
-transform the response, which is the observed column, and the weather model's forecasts of it.
+The climatology of a column is its mean and standard deviation as smooth functions of the
+geographical position, the time of year and the hour. A standardized anomaly is (value − mean) /
+standard deviation. The statistical model `Anomalies`, which fits another statistical model to such
+anomalies, uses this module to transform the response, which is the observed column, and the weather
+model's forecasts of it.
 
 A climatology is fitted with `EMOS` (ensemble model output statistics), which here is simply a
 normal regression with the formula `column ~ mean terms | log standard deviation terms`. In such a
-formula, `cyclic` is a periodic spline, `factor` has a fixed effect for each level, and `random` has
-a random one. `spatial` is a smooth spatial field with `k` knots, which multiplies the column `by`
-if one is given. Given a time column, `cyclic` is a function of the time of year. An `EMOSFit` is
-the fitted regression.
+formula, `cyclic` is a periodic spline, `factor` has a fixed effect for each distinct value of its
+column, and `random` has a random effect for each. `spatial` is a *spatial field*, a smooth function
+of longitude and latitude with `k` knots. If its argument `by` names a column, the term is the
+product of the field and that column. Given a time column, `cyclic` is a function of the time of
+year. An `EMOSFit` is the fitted regression.
 
 A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
 NaN for missing values. `find_column` looks up a column name, ignoring letter case and spacing, and
@@ -67,7 +69,7 @@ class AnomalyTransform:
         climatologies: the climatology of each column to transform, or of the ensemble members under
             `MEMBERS_KEY`. The first entry is that of the response.
         min_sds: a lower limit for the standard deviation of each climatology.
-        members: the names or globs of the columns that hold ensemble members.
+        members: the names or glob patterns of the columns that hold ensemble members.
         is_centered: whether the mean is subtracted. If not, values are only divided by the standard
             deviation, which preserves a lower bound of 0.
     """
@@ -98,9 +100,9 @@ class AnomalyTransform:
                 mean = 0 * mean  # Unlike an array of zeros, this keeps any NaN.
             moments.append(ClimatologicalMoments(mean, sd))
 
-            wanted = member_columns(table, self.members) if name == MEMBERS_KEY else [name]
-            for wanted_name in wanted:
-                if column := find_column(table.columns, wanted_name):
+            column_names = member_columns(table, self.members) if name == MEMBERS_KEY else [name]
+            for column_name in column_names:
+                if column := find_column(table.columns, column_name):
                     anomalies[column] = (numbers(table, column) - mean) / sd
             if name.endswith("_mean"):
                 spread = find_column(table.columns, f"{name.removesuffix('_mean')}_sd")
@@ -131,7 +133,7 @@ def add_calendar_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def default_climatology_terms(table: pd.DataFrame) -> str:
-    """Return the right side of a climatology's formula, with the terms that a table can support.
+    """Return the right-hand side of a climatology's formula, with the terms that suit a table.
 
     The mean and the standard deviation both get a seasonal cycle if the table spans about a year,
     and a daily cycle if it has several hours of the day. With enough locations, both get a spatial
@@ -165,11 +167,11 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
         if elevations:
             mean_terms.append(quote_name(elevations[0]))
         mean_terms += [latitude, f"spatial({longitude}, {latitude}, k={_MEAN_FIELD_KNOTS})"]
-        coarse_field = f"{longitude}, {latitude}, k={_COARSE_FIELD_KNOTS}"
-        sd_terms.append(f"spatial({coarse_field})")
+        coarse_arguments = f"{longitude}, {latitude}, k={_COARSE_FIELD_KNOTS}"
+        sd_terms.append(f"spatial({coarse_arguments})")
         if has_season:
             mean_terms += [
-                f"spatial({coarse_field}, by={harmonic})"
+                f"spatial({coarse_arguments}, by={harmonic})"
                 for harmonic in ("season_cos", "season_sin")
             ]
     elif "station" in table and table["station"].nunique() > 1:
@@ -181,25 +183,25 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
 
 
 def fit_climatology(column: str, terms: str, table: pd.DataFrame, weights: np.ndarray) -> EMOSFit:
-    """Fit the regression `column ~ terms` to a table that already has the calendar columns.
+    """Fit the regression `column ~ terms` to a table that already has the `CALENDAR_COLUMNS`.
 
-    `weights` holds the positive case weight of each row. The fit's copy of the training rows is
-    dropped, because it is not needed for forecasting.
+    `weights` holds the positive case weight of each row. The fitted regression's copy of the
+    training rows is dropped, because it is not needed for forecasting.
     """
     model = EMOS(f"{quote_name(column)} ~ {terms}")
     if (weights != 1).any():
         model = replace(model, weights=_WEIGHT_COLUMN)
         table = table.assign(**{_WEIGHT_COLUMN: weights})
     # Unlike `fit`, `fit_within` does not convert and check the table again. An empty `Context`
-    # means that no cluster and no checkpoint folder is used.
+    # means that no Dask cluster and no checkpoint folder is used.
     fit = model.fit_within(table, Context())
     return replace(cast(EMOSFit, fit), training=None)
 
 
 def climatological_moments(climatology: EMOSFit, table: pd.DataFrame) -> ClimatologicalMoments:
-    """Evaluate a climatology at its estimated coefficients, for a table with calendar columns."""
+    """Evaluate a climatology at its estimated coefficients, for a table with `CALENDAR_COLUMNS`."""
     shape_parameter_count = 0  # The normal distribution has only a location and a scale.
-    # A fit's `design` builds the design matrix of its formula, and `theta` holds its coefficients.
+    # `design` builds the design matrix of the formula, and `theta` holds the coefficients.
     design_matrix = climatology.design.full_matrix(table, shape_parameter_count)
     coefficients = climatology.theta
     # The linear predictors have the shape (2, rows): the mean, and the log standard deviation.

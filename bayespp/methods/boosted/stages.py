@@ -5,7 +5,7 @@ The first stage predicts the *centre* of the distribution, which is a robust poi
 
     centre = median regression on the raw forecast + category effects + boosted trees
 
-The second stage predicts the quantile at each of several probability levels:
+The second stage predicts the quantile at each of several probabilities, called *levels*:
 
     quantile = centre + linear function of the centre + boosted trees
 
@@ -20,14 +20,17 @@ This module uses the following terms:
 - A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
   is a shrunken mean residual. Effects are added to the centre, and also stand for their factor
   among the inputs of the trees.
-- The *features* are the predictors as arrays. They consist of the matrix `numeric`, which includes
-  the centred `raw_forecast`, and the integer `category_codes`, of shape (factors, rows).
+- The `features` are the predictors as arrays. The matrix `numeric` includes the centred
+  `raw_forecast`. The array `category_codes`, of shape (factors, rows), numbers the categories of
+  each factor from 0. The number after the last stands for an *unknown* category, which is one that
+  is missing or did not occur in training.
 - A *booster* (a `TreeSum`) is a sum of regression trees. The training rows are divided into
-  *folds*, and booster k is trained without fold k, which is used for early stopping. A new row gets
-  the mean of all boosters. A training row can instead be predicted by the booster that held it out.
+  *folds*, and booster k is trained without fold k, which is used for early stopping. A row that was
+  not in the training data gets the mean prediction of all boosters. A training row can instead be
+  predicted by the booster that was trained without it.
 - A *correction* is one fold's category effects and first-stage booster, which are added to the
-  median regression. An *offset* is the second stage's model of one quantile minus the centre.
-- A `state` is the dictionary in which parameters are saved to disk.
+  median regression. An *offset* is the part of the second stage that predicts one quantile minus
+  the centre.
 """
 
 from typing import NamedTuple
@@ -55,8 +58,8 @@ _MIN_TAIL_OBSERVATIONS = 2
 # moved halfway if the quantile has this many observations in its tail.
 _SLOPE_PRIOR_OBSERVATIONS = 10
 # The variance of the residuals between categories is taken to be at least this fraction of their
-# variance within categories. The effects then always differ a little, which lets the trees tell the
-# categories apart.
+# variance within categories. The effects then always differ a little, which lets the trees
+# distinguish the categories.
 _MIN_VARIANCE_RATIO = 1e-4
 # A linear quantile regression uses up to this many evenly spaced rows, and this many iterations.
 _MAX_LINE_ROWS = 20_000
@@ -71,8 +74,8 @@ class TwoStageTrainingData(NamedTuple):
         category_counts: the number of categories of each factor.
         y: the response, of shape (rows,), from which the centre is learned.
         latent_y: the response from which the quantiles are learned. It equals `y`, except that
-            values on a bound, such as the zeros of rain, are spread out at random beyond it, as if
-            they were censored values of a latent variable.
+            values at a limit of the response's range, such as the zeros of rain, are spread out at
+            random beyond it, as if they were censored values of a latent variable.
         weights: the case weight of each row. The weights have the mean 1.
         folds: the fold of each row, numbered from 0.
         n_observations: the number of distinct observations. It is below the number of rows if
@@ -102,12 +105,12 @@ class CentreCorrection(NamedTuple):
     booster: TreeSum
 
     def state(self) -> State:
-        """Return the values to save. The keys belong to the file format, and must not change."""
+        """Return the parameters to save to disk. Saved files depend on the dictionary's keys."""
         return {"effects": self.effects, "booster": self.booster._asdict()}
 
     @classmethod
     def restore(cls, state: State) -> "CentreCorrection":
-        """Rebuild the correction from the result of `state`."""
+        """Rebuild the correction from the dictionary that the method `state` returned."""
         return cls(state["effects"], TreeSum(**state["booster"]))
 
 
@@ -127,7 +130,7 @@ class QuantileOffset(NamedTuple):
     boosters: tuple[TreeSum, ...]
 
     def state(self) -> State:
-        """Return the values to save. The keys belong to the file format, and must not change."""
+        """Return the parameters to save to disk. Saved files depend on the dictionary's keys."""
         return {
             "level": self.level,
             "intercept": self.intercept,
@@ -137,7 +140,7 @@ class QuantileOffset(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "QuantileOffset":
-        """Rebuild the offset from the result of `state`."""
+        """Rebuild the offset from the dictionary that the method `state` returned."""
         boosters = tuple(TreeSum(**booster) for booster in state["boosters"])
         return cls(state["level"], state["intercept"], state["slope"], boosters)
 
@@ -162,6 +165,7 @@ class TwoStageBoosters(NamedTuple):
     def train(cls, data: TwoStageTrainingData) -> "TwoStageBoosters":
         """Train the first stage, and then the second stage on the first one's held-out errors."""
         raw_forecast = data.features.raw_forecast
+        # `clip_outliers` clips the values that lie far beyond the 1% and 99% quantiles.
         median_line = _fit_quantile_line(
             clip_outliers(raw_forecast), data.y, data.weights, level=0.5
         )
@@ -181,9 +185,9 @@ class TwoStageBoosters(NamedTuple):
     def predict_quantiles(self, features: BoosterFeatures, folds: np.ndarray) -> np.ndarray:
         """Return the quantiles of each row in increasing order, of shape (rows, quantiles).
 
-        `folds` gives the fold of each training row, and −1 for a new row. A row is predicted by the
-        booster that held out its fold, or by the mean of all boosters if there is no such booster.
-        The quantiles of a row with an unknown category are then widened.
+        `folds` gives the fold of each training row, and −1 for any other row. A row is predicted by
+        the booster that held out its fold, or by the mean of all boosters if there is no such
+        booster. The quantiles of a row with an unknown category are then widened.
         """
         centre = _predict_centre(self.median_line, self.corrections, features, folds)
         clipped_centre = centre.clip(*self.centre_range)
@@ -223,7 +227,7 @@ class TwoStageBoosters(NamedTuple):
         return median + np.sign(normal_scores) * distances
 
     def state(self) -> State:
-        """Return the values to save. The keys belong to the file format, and must not change."""
+        """Return the parameters to save to disk. Saved files depend on the dictionary's keys."""
         return {
             "median_line": self.median_line,
             "corrections": [correction.state() for correction in self.corrections],
@@ -233,7 +237,7 @@ class TwoStageBoosters(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "TwoStageBoosters":
-        """Rebuild both stages from the result of `state`."""
+        """Rebuild both stages from the dictionary that the method `state` returned."""
         return cls(
             median_line=state["median_line"],
             corrections=tuple(map(CentreCorrection.restore, state["corrections"])),
@@ -287,10 +291,10 @@ def _train_corrections(
     """Fit category effects and then boosters to the residuals of the median regression.
 
     The boosters are grown twice, once with the best split points and once with random ones. The
-    version with the lower held-out loss is kept.
+    version with the lower held-out loss is returned.
 
     Returns:
-        The correction of each fold, and the settings of the version that was kept.
+        The correction of each fold, and the settings with which its booster was grown.
     """
     numeric, codes = data.features.numeric, data.features.category_codes
     clipped_residuals = clip_outliers(residuals)
@@ -341,14 +345,14 @@ def _train_offsets(
     centre: np.ndarray,
     clipped_centre: np.ndarray,
 ) -> tuple[QuantileOffset, ...]:
-    """Train the second stage for each probability level that the data can support.
+    """Train the second stage for each quantile level that has enough observations in its tail.
 
     Args:
         data: the training data.
         first_stage_settings: the settings from which those of the new boosters are derived.
         corrections: the first stage, whose category effects are inputs of the new boosters.
         centre: the centre of each row, from the correction that held out its fold. Its errors are
-            therefore like those of new rows.
+            therefore like those of rows that were not used in training.
         clipped_centre: the same values with their outliers clipped, for the linear functions.
     """
     errors = data.latent_y - centre
@@ -366,8 +370,8 @@ def _train_offsets(
         tail_probability = min(level, 1 - level)
         tail_count = data.n_observations * tail_probability
         _, fitted_slope = _fit_quantile_line(clipped_centre, errors, data.weights, level)
-        weight = tail_count / (tail_count + _SLOPE_PRIOR_OBSERVATIONS)
-        slope = weight * fitted_slope + (1 - weight) * median_slope
+        slope_weight = tail_count / (tail_count + _SLOPE_PRIOR_OBSERVATIONS)
+        slope = slope_weight * fitted_slope + (1 - slope_weight) * median_slope
         # The Weibull method puts the k-th of n values at the level k / (n + 1), which is the
         # probability that a new value falls below it.
         intercept = weighted_quantile(
@@ -424,13 +428,13 @@ def _estimate_effects(
         centred = residuals - (weights * residuals).mean()
         sums = np.bincount(factor_codes, weights * centred, n_categories + 1)
         means = sums / np.where(counts > 0, counts, 1)
-        n_present = int(np.count_nonzero(counts))
-        degrees_of_freedom = max(n_rows - n_present, 1)
+        n_nonempty = int(np.count_nonzero(counts))  # This counts the categories that have rows.
+        degrees_of_freedom = max(n_rows - n_nonempty, 1)
         remainders = residuals - means[factor_codes]
         squares = np.square(remainders - (weights * remainders).mean())
         sum_of_squares = float((weights * squares).mean()) * n_rows
         variance_within = sum_of_squares / degrees_of_freedom or 1.0
-        variance_between = (float(counts @ means**2) - n_present * variance_within) / n_rows
+        variance_between = (float(counts @ means**2) - n_nonempty * variance_within) / n_rows
         variance_between = max(variance_between, _MIN_VARIANCE_RATIO * variance_within)
         effects = means * counts / (counts + variance_within / variance_between)
         effects[-1] = 0

@@ -1,10 +1,10 @@
 """Forecasting methods that are based on decision trees and random forests.
 
-- `tree` and `forest` define the models whose trees have a regression in every node, and
+- `tree` and `forest` define the statistical models whose trees have a regression in every node, and
   `partitioning` holds their base classes.
 - `quantile_forest` defines the quantile regression forest.
-- `bagging` gives the forests of `forest` and `quantile_forest` their out-of-bag forecasts and
-  permutation importance.
+- `bagging` computes out-of-bag forecasts and permutation importance for the forests of `forest` and
+  `quantile_forest`.
 
 The algorithms that grow the trees are in `bayespp.trees`.
 """

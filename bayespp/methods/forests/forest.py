@@ -10,19 +10,21 @@ This module uses the following terms:
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
   is known, the matching observation. `numbers` reads a column of a table as floats.
 - The *response* is the observed column. It follows a parametric family of distributions, whose
-  location and log scale each have a linear predictor. `x` is the design matrix of them all.
+  location and log scale each have a linear predictor. The design matrix `x` holds the columns of
+  all linear predictors side by side.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
   split. `mtry` is the number of them that are drawn at random as candidates for each node.
 - The option `trees` of a model is a count, whereas the attribute `trees` of a fit is a `Trees`
   object that holds the grown forest.
-- The *neighbours* of a row are the training rows that share one of its leaves.
+- The *neighbours* of a row are the training rows that are in the same leaf as it in some tree.
 - The *root* regression is the one that is fitted to all training rows. `root.design` builds the
   formula's design matrix for any table, and `root.sizes` counts each linear predictor's columns.
-- *Standardized coefficients* belong to `x @ root.basis`, whose columns do not depend on the units
-  of the data. `root.x` and the root's coefficients `root.theta` are stored in that form.
-- A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here. The argument `context` holds the
-  settings of the user's call. A model's `kind` is its name in configuration and saved files.
+- *Standardized coefficients* are those of the standardized design matrix `x @ root.basis`, whose
+  columns do not depend on the units of the data. `root.x` and the root's coefficients `root.theta`
+  are stored in that form.
+- A *model* holds the settings of a statistical method, and a *fit* is the fitted model. The
+  inherited methods `fit` and `predict` call `fit_table` and `distribution`, with a `context` that
+  holds the settings of that call. A model's `kind` is its name in configuration and saved files.
 """
 
 import math
@@ -63,8 +65,9 @@ from bayespp.trees.structure import Trees
 _ROWS_PER_BATCH = 2**17
 # `ForestFit.dependence` averages over this many training rows.
 _DEPENDENCE_ROWS = 100
-# The fit to a row's neighbours has converged when its squared Newton decrement is below this. That
-# is the squared length of the next step in standard errors, so more precision would gain little.
+# The regression on a row's neighbours has converged when its squared Newton decrement is below
+# this. That is the squared length of the next Newton step in standard errors, so more precision
+# would gain little.
 _NEIGHBOUR_FIT_TOLERANCE = 0.05
 
 
@@ -77,12 +80,13 @@ class PartitioningForestModel(PartitioningModel):
         mtry: the number of predictors that are drawn as candidates at each node. By default it is a
             third of all predictors, rounded up.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
-            rows of one day are correlated, so they are sampled together. A table with few days
-            is sampled by time step, and one with few or no times by observation.
+            rows of one day are correlated, so they are sampled together. If the table has few days,
+            its distinct times are sampled instead. If it has few or no times, the rows that share
+            an observation are sampled together.
         bootstrap: whether the samples are drawn with replacement.
-        aggregate: how the trees are combined. "weights" refits the regression for each new row,
-            with weights on the training rows that share its leaves. "coefficients" averages the
-            coefficients of those leaves.
+        aggregate: how the trees are combined. "weights" refits the regression for each row to
+            forecast, with weights on the training rows that share its leaves. "coefficients"
+            averages the coefficients of those leaves.
         alpha: an optional significance level. If it is given, a node is split only on a variable
             whose test of association with the gradients of the log-likelihood has a p-value of at
             most `alpha`, after adjusting for the number of variables tested.
@@ -103,7 +107,8 @@ class PartitioningForestModel(PartitioningModel):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the root regression, and grow the trees in batches on several threads."""
         # This holds the root regression and the split variables of the rows without a missing
-        # response or regressor. Its `clusters` number the days, or other sets of correlated rows.
+        # response or regressor, which the mask `is_complete` marks. Its `clusters` number the days,
+        # or other sets of correlated rows.
         training = self._prepare_partitioning(table)
         n_rows, n_predictors = training.z.shape
         mtry = resolve_mtry(self.mtry, self._default_mtry(n_predictors), n_predictors)
@@ -137,7 +142,7 @@ class PartitioningForestModel(PartitioningModel):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit from the result of `ForestFit.state`."""
+        """Rebuild a saved fit from the dictionary that `ForestFit.state` returned."""
         return ForestFit(
             model=self,
             root=RootRegression.restore(state["root"]),
@@ -164,11 +169,11 @@ def _count_batches(n_trees: int, rows_per_tree: int) -> int:
 class MOSForest(PartitioningForestModel):
     """A random forest that lets the coefficients of a regression vary with the weather situation.
 
-    This is the model output statistics (MOS) forest of Muschinski et al. (2023). For a new row with
-    the split variables z, the coefficients θ(z) maximize the weighted log-likelihood
-    Σᵢ wᵢ(z) ℓ(yᵢ, xᵢ; θ) of the training rows. The weight wᵢ(z) is the mean over the trees of
-    1 / (leaf size) if training row i lies in the new row's leaf, and of 0 if not. The fit has the
-    methods `out_of_bag`, `importance` and `dependence`.
+    This is the model output statistics (MOS) forest of Muschinski et al. (2023). For a row to
+    forecast, with the split variables z, the coefficients θ(z) maximize the weighted log-likelihood
+    Σᵢ wᵢ(z) ℓ(yᵢ, xᵢ; θ) of the training rows. The weight wᵢ(z) is the mean over the trees of 1 /
+    (leaf size) if training row i lies in the same leaf as that row, and of 0 if not. The fitted
+    model has the methods `out_of_bag`, `importance` and `dependence`.
 
     Args:
         formula: the regression in each node, written as
@@ -177,9 +182,9 @@ class MOSForest(PartitioningForestModel):
         mtry: the number of predictors that are drawn as candidates at each node. By default it is
             the square root of the number of predictors, rounded up.
         min_split: the minimum number of rows that a node needs in order to be split.
-        min_leaf: the minimum number of rows on each side of a split.
+        min_leaf: the minimum number of rows in each of the two children of a split node.
         prior_strength: the weight, as a number of rows, of a normal prior that pulls the
-            coefficients of each node toward those of the fit to all rows.
+            coefficients of each node toward those of the regression on all training rows.
 
     Example:
         >>> import bayespp as bpp
@@ -228,7 +233,7 @@ class DistributionalForest(InterceptOnlyMixin, PartitioningForestModel):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ForestFit(BaggedFit, PartitionedFit):
-    """The fit of a `MOSForest` or a `DistributionalForest`.
+    """A fitted `MOSForest` or `DistributionalForest`.
 
     Its summary gives the size of the forest and the coefficients of the root regression.
     """
@@ -266,7 +271,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         categories = self.predictors.levels[variable]  # There are none for a numeric predictor.
         training_z = self.training.z
         if categories:
-            values = np.arange(len(categories))  # `z` holds the categories as these codes.
+            values = np.arange(len(categories))  # `z` holds each category as its position.
         else:
             probabilities = np.linspace(0.02, 0.98, points)
             values = np.unique(np.nanquantile(training_z[:, variable], probabilities))
@@ -280,7 +285,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         return coefficient_table(self.root.design, means).set_axis(index)
 
     def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
-        """Return each row's coefficients as `aggregate` specifies, of shape (rows, columns).
+        """Combine the trees according to `model.aggregate`, giving the shape (rows, coefficients).
 
         `leaves` holds each row's leaf in each tree, of shape (rows, trees). An entry of −1 means
         that the tree must be ignored, as it is for an out-of-bag forecast.
@@ -298,7 +303,8 @@ class ForestFit(BaggedFit, PartitionedFit):
             # 1 / Σ w², because the solver's convergence tests assume that a weight of 1 is one row.
             effective_sizes = 1 / np.add.reduceat(weights.data**2, weights.indptr[:-1])
             rescaled = weights.data * np.repeat(effective_sizes, n_neighbours)
-            # A tiling lists the training rows and weights of each regression for the solver.
+            # A `Tiling` lists the training rows and weights of each regression, padded to the fixed
+            # array sizes that the solver needs.
             tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
             # The root regression is fitted again to those rows, without the prior that pulls the
             # coefficients of a node toward those of the root.
@@ -306,15 +312,15 @@ class ForestFit(BaggedFit, PartitionedFit):
                 loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
             )
 
-        # The rows are predicted in chunks, which limits the memory that the weights need.
+        # `chunks` divides the rows into subsets, which limits the memory that the weights need.
         chunks = map_with_progress(fit_to_neighbours, self.trees.chunks(leaves), "Predicting")
         return np.vstack([np.empty((0, len(self.root.theta))), *chunks])
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Forecast each row of the table with the coefficients that its leaves give.
 
-        Another model may ask for a hindcast, which is a forecast of the training rows, in order to
-        learn from its errors. That forecast is made out of bag.
+        A statistical model that removes the forest's bias needs forecasts of the training rows, and
+        sets `context.hindcast`. Those forecasts are made out of bag.
         """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
@@ -331,8 +337,9 @@ class ForestFit(BaggedFit, PartitionedFit):
     def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
         """Return the untransformed response and the standardized design matrix of a table.
 
-        If `table` is None, they are those of the training rows. If the formula models `sqrt(rain)`,
-        for example, the response that is returned is still `rain`.
+        They are used to score forecasts. If `table` is None, they are those of the training rows.
+        If the formula models `sqrt(rain)`, for example, the response that is returned is still
+        `rain`.
         """
         if table is None:
             y = self.model._formula.response.transform.inverse(self.root.y)
@@ -346,7 +353,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         return {**super().state(), **self.training.state()}
 
     def details(self) -> list[str]:
-        """Return the lines of the fit's summary, with its size and the root's coefficients."""
+        """Return the summary's lines, with the forest's size and the root's coefficients."""
         root_coefficients = self.root.basis @ self.root.theta
         labelled = coefficient_table(self.root.design, root_coefficients[None]).iloc[0]
         return [

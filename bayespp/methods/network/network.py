@@ -1,19 +1,20 @@
 """The `Network` model, and its two ways of fitting: in memory, or from a table read in chunks.
 
-`Network` is an ensemble of neural networks that corrects a linear regression. The training itself
-is in `training.py`. It works on *examples*, which are rows that have been encoded as arrays, and
-loads them one *shard* at a time. A shard is a random subset of the examples that fits in memory.
+`Network` is a statistical model. It consists of several neural networks, whose outputs adjust the
+forecast distribution of a linear regression. The training itself is in `training.py`. It works on
+*examples*, which are rows that have been encoded as arrays, and loads them one *shard* at a time. A
+shard is a random subset of the examples that fits in memory.
 
-A table is a pandas DataFrame with one row per forecast. An ordinary table forms a single shard. For
-a table that is too large, bayespp supplies a random sample of the rows and then a stream of chunks.
-The sample determines the linear regression and the encoding, and the examples of each chunk are
-distributed over shards in a temporary file.
+A table is a pandas DataFrame with one row per forecast. A table that fits in memory forms a single
+shard. For a larger one, a `TrainingStream` supplies a random sample of the rows, and then the whole
+table in *chunks*, which are DataFrames that are read one at a time. The sample determines the
+linear regression and the encoding, and the examples of each chunk are distributed over shards in a
+temporary file.
 
 The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, with a `Context` that
-holds settings such as the checkpoint folder. The result is a fit, which records the number of
-`rows` that it used and the number that it `left_out` as incomplete, because they lack the
-observation or a variable of the regression. A model file is a fit saved to disk. The model's
-options are declared in `NetworkSettings`.
+holds settings such as the checkpoint folder. The result is a `Fit`, the fitted model. It records
+the number of `rows` that were used, and the number that were `left_out` because they lack the
+observation or a variable of the regression. The model's options are defined in `NetworkSettings`.
 """
 
 import hashlib
@@ -44,22 +45,23 @@ SHARD_CELLS = 2**23
 
 @dataclass(frozen=True)
 class Network(NetworkSettings, SupportsStreaming):
-    """An ensemble of neural networks that corrects a linear regression.
+    """An ensemble of neural networks that adjusts the forecasts of a linear regression.
 
     The regression is given by the formula, `response ~ regressors`, in which the response is the
     observed column. By default the networks use all predictor columns of the table. One model
     serves all stations and lead times. It derives the hour and the day of the year from the table's
-    times. The fit shows what the networks have learned, through the permutation `importance` and
-    partial `dependence` of the predictors, the `learning_curve`, and the `embeddings`, which are
-    the learned vectors that represent stations and other categories.
+    times. The fitted model shows what the networks have learned, through the permutation
+    `importance` and partial `dependence` of the predictors, the `learning_curve`, and the
+    `embeddings`, which are the learned vectors that represent stations and other categories.
 
-    A missing numeric predictor is replaced by the value that the regression's forecast suggests,
-    and the networks are told of the gap if that column had gaps in training. Categories are hidden
-    in a tenth of the training rows, which teaches the networks to forecast for a new one. With case
-    weights, rows are drawn in proportion to their weights. With `output="quantiles"`, a point mass
-    above 99.9 % counts as certain, so the log score can be infinite. For a table that is read in
-    chunks, the order of the rows affects the result as the seed does, and repeated rows are found
-    only within a chunk.
+    A missing numeric predictor is imputed from the regression's forecast. If that column had
+    missing values in training, the networks also get an indicator of them. Each categorical input
+    is replaced by "unknown" in a random tenth of the training rows, so that the networks learn to
+    forecast for a category that they have not seen. With case weights, rows are drawn in proportion
+    to their weights. With `output="quantiles"`, a probability above 99.9 % that the response equals
+    its bound, as for zero rain, becomes 100 %, so the log score can be infinite. For a table that
+    is read in chunks, the order of the rows affects the result as the seed does, and duplicate rows
+    are detected only within a chunk.
 
     Example:
         >>> import bayespp as bpp
@@ -69,14 +71,15 @@ class Network(NetworkSettings, SupportsStreaming):
         'wind_south'
     """
 
-    kind = "network"  # This names the type of model in model files.
+    kind = "network"  # This names the type of model in saved files.
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Train the networks on a table that is in memory."""
         # The setup holds the fitted regression, and the `encoder` that converts rows to examples.
         setup = NetworkTrainingSetup.from_table(self, table, len(table))
-        # The setup has encoded the complete rows as one shard. A checkpoint's file name is a hash
-        # of the training data. It already covers these examples, so `shards_hash` can be empty.
+        # `setup.table` has the rows that were not left out, and `setup.examples` is their encoding,
+        # which forms one shard. A checkpoint's file name is a hash of the training data, including
+        # these examples, so `shards_hash` can be empty.
         fit = setup.train(shards=[lambda: setup.examples], shards_hash="", context=context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
@@ -95,7 +98,7 @@ class Network(NetworkSettings, SupportsStreaming):
         return replace(fit, rows=shards.rows, left_out=rows_read - shards.rows)
 
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
-        """Return the categorical inputs, so that the sample can include each of their levels."""
+        """Return the categorical inputs, so that the sample can include every category."""
         # The dtype kind "O" is text or categories. `_embedded_columns` gives the columns, such as
         # `station`, that get a learned embedding and so are categorical even if they hold numbers.
         text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
@@ -105,16 +108,17 @@ class Network(NetworkSettings, SupportsStreaming):
         return [*self._embedded_columns(table), *(name for name in text_columns if name in inputs)]
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit of this model from the dictionary that a model file stores."""
+        """Rebuild a fitted model from the dictionary that was saved to disk."""
         return NetworkFit._from_state(self, state)
 
 
 class ShardFile:
     """A file in which examples are distributed at random over shards that each fit in memory.
 
-    Each call of `add` appends at most one block per shard, which holds the arrays of its examples
-    in NumPy's `.npy` format. A shard is loaded by reading and concatenating its blocks. All
-    examples must be added before the first shard is loaded.
+    Each call of `add` appends at most one *block* per shard. A block is a contiguous part of the
+    file that holds the arrays of the examples that this call assigned to the shard, in NumPy's
+    `.npy` format. A shard is loaded by reading and concatenating its blocks. All examples must be
+    added before the first shard is loaded.
 
     Args:
         file: an empty binary file that is open for reading and writing.
