@@ -1,24 +1,18 @@
 """The check for gross errors: observations that are too wrong to be weather or measurement noise.
 
-An observation is a gross error if it is the sum of all the others, if it is far from all the
-others, if it is a negative value of an *amount* (a quantity such as rain, which cannot be negative
-and is often 0), or if it is far from its forecast. This module applies the first three rules, and
-`departures.py` the last. Each rule ignores the values that an earlier one found. An extreme
-observation is no gross error if its forecast is about as extreme.
+An observation is a gross error if it is the sum of all the others, if it is *isolated* (far from
+all the others), if it is a negative value of an *amount* (a variable such as rain, which cannot be
+negative and is often 0), or if it is far from its forecast. This module applies the first three
+rules, and `departures.py` the last. Each rule ignores the values that an earlier one found. An
+extreme observation is no gross error if its forecast is about as extreme.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. Its `response` names the column of observations, which are
-called `y`. Some files mark a missing observation with a number. The most common ones, such as
--9999, are called missing-value codes, and have their own warning when a table is read. Others, such
-as 9999, are called fill values and are detected here. A site is a station or, if the statistical
-model is fitted separately to groups of rows, one station within one group. `data.site_codes`
-numbers the site of each row.
+called `y`. `set_missing` returns an array with NaN where a mask is true.
 
-A value is *isolated* if it is a fill value, if a wide gap separates it from most other values, or
-if it is in kelvins among degrees Celsius or the reverse. A *departure* is the difference between an
-observation and its forecast. A `Finding` is a problem to report to the user, with a short name for
-its cause, a message, and the columns and rows concerned. `set_missing` returns an array with NaN
-where a mask is true.
+Some files write a special number in place of a missing observation. A *missing-value code* is one
+of the most common such numbers, such as -9999, and has its own warning when a table is read. A
+*fill value* is one that could also be a real value, such as 999 or 9999, and is detected here.
 """
 
 import math
@@ -42,19 +36,24 @@ from bayespp.table.outliers import (
     set_missing,
 )
 
-# Up to this many missing-value codes are checked like any other number. If there are more, they are
-# evidently how the file marks its gaps, and count as missing.
-_MAX_RARE_CODES = 3
+# If at most this many rows hold a missing-value code, they are checked like any other number. If
+# more do, that is evidently how the file marks missing observations, and they count as missing.
+_MAX_CHECKED_MISSING_CODES = 3
 _MIN_SUMMED_VALUES = 10  # Among fewer values, one can equal the sum of the others by chance.
-_MAX_ISOLATED_SHARE = 0.1  # A larger share of values beyond a gap is a second population.
+# A gap is the distance between two consecutive sorted values. If more than this fraction of the
+# values lie beyond a gap, they are taken to be a second mode of the distribution, and not errors.
+_MAX_ISOLATED_SHARE = 0.1
 # The width of a gap that isolates the values beyond it, as a multiple of the range of the values
 # before it. Student's t with 3 degrees of freedom leaves such a gap in one table in 1,000, and
 # lognormal rain leaves the wider gap for amounts about as often.
 _GAP_RATIO = 8.0
 _AMOUNT_GAP_RATIO = 25.0
-_SMALL_SAMPLE_FACTOR = 1e6  # After only k distinct values, the ratio is multiplied by 1e6^(1/k).
+# Wide gaps are common in small samples. If the values before a gap change k times, the required
+# ratio is therefore multiplied by the k-th root of this number.
+_SMALL_SAMPLE_FACTOR = 1e6
 _MIN_ZERO_SHARE = 0.1  # An amount such as rain is exactly 0 in at least this share of the rows.
-# In an amount, zeros outnumber the negative values, and each positive value, by this factor.
+# In an amount, zeros are at least this many times as frequent as all negative values together, and
+# as the most frequent positive value.
 _MIN_ZERO_RATIO = 5
 
 
@@ -64,8 +63,9 @@ class GrossErrors(NamedTuple):
     Attributes:
         rows: a mask of all gross errors.
         rows_by_reason: a mask for each rule, keyed by the words that describe its errors.
-        departures: the result of comparing the observations with their forecast. It names the
-            column that served as the `forecast`, and has the mask `bad_observations`.
+        departures: the result of comparing the observations with their forecast. Its `forecast`
+            names the column that served as the forecast, or is None if the median was used. Its
+            mask `bad_observations` marks the observations that are implausibly far from that.
     """
 
     rows: np.ndarray
@@ -74,7 +74,11 @@ class GrossErrors(NamedTuple):
 
 
 def check_gross_errors(data: CheckedTable) -> list[Finding]:
-    """Report all gross errors in one finding, which gives the rows and values for each reason."""
+    """Report all gross errors in one message, which gives the rows and values for each rule.
+
+    A `Finding` holds the name of a problem, the message, and the columns and rows concerned. The
+    result has one `Finding`, or none if there are no gross errors.
+    """
     errors = data.compute_once(detect_gross_errors)
     if data.response is None or not errors.rows.any():
         return []
@@ -106,16 +110,18 @@ def observations_without_gross_errors(data: CheckedTable) -> np.ndarray:
 
 def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     """Apply the four rules for gross errors to the response."""
-    y = _observations_with_rare_codes(data)
+    y = _observations_to_check(data)
     is_total = _find_row_of_totals(y)
     y = set_missing(y, is_total)
     is_isolated = find_isolated_values(y)
     if is_isolated.any():
+        # `site_codes` numbers each row's site, which is usually its station.
         is_isolated &= ~_find_unusual_sites(y, is_isolated, data.site_codes)
-    ordinary = set_missing(y, is_isolated)
-    is_negative = _find_negative_amounts(ordinary)
-    departures = find_departures(data, set_missing(ordinary, is_negative))
+    remaining = set_missing(y, is_isolated)
+    is_negative = _find_negative_amounts(remaining)
+    departures = find_departures(data, set_missing(remaining, is_negative))
     is_suspect = is_isolated | departures.bad_observations
+    # `best_column` is the forecast's column, or else the one most correlated with the observations.
     if departures.best_column and is_suspect.any():
         is_confirmed = _find_confirmed_observations(data, is_suspect, departures.best_column)
         is_isolated &= ~is_confirmed
@@ -134,7 +140,12 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
 def _find_confirmed_observations(
     data: CheckedTable, is_suspect: np.ndarray, forecast: str
 ) -> np.ndarray:
-    """Return a mask of the suspect observations that a forecast confirms, at any lead time."""
+    """Return a mask of the suspect observations that the column `forecast` confirms.
+
+    A forecast confirms an observation by being about as extreme. If several rows share the
+    observation, such as those of different lead times, one confirmation counts for all of them.
+    `data.cleaned_column` returns a column with NaN for infinities and missing-value codes.
+    """
     is_confirmed = find_confirmed(data.observations, is_suspect, data.cleaned_column(forecast))
     if is_confirmed.any():
         rows = np.flatnonzero(is_suspect)
@@ -143,15 +154,15 @@ def _find_confirmed_observations(
     return is_confirmed
 
 
-def _observations_with_rare_codes(data: CheckedTable) -> np.ndarray:
+def _observations_to_check(data: CheckedTable) -> np.ndarray:
     """Return the observations. If only a few are missing-value codes, keep these as numbers."""
     if data.response is None:
         return data.observations
-    # This is the column as it was given, whereas `data.observations` has NaN for every code.
+    # This is the column as it was given, whereas `data.observations` has NaN for those codes.
     values = data.column(data.response)
-    is_code = is_missing_code(values)
-    if 0 < np.count_nonzero(is_code) <= _MAX_RARE_CODES:
-        return np.where(is_code, values, data.observations)
+    is_missing_value_code = is_missing_code(values)
+    if 0 < np.count_nonzero(is_missing_value_code) <= _MAX_CHECKED_MISSING_CODES:
+        return np.where(is_missing_value_code, values, data.observations)
     return data.observations
 
 
@@ -167,7 +178,11 @@ def _find_row_of_totals(y: np.ndarray) -> np.ndarray:
 
 
 def find_isolated_values(values: np.ndarray) -> np.ndarray:
-    """Return a mask of a vector's fill values, and of a few beyond a wide gap or in kelvins."""
+    """Return a mask of the values of a vector that are far from all the others.
+
+    These are the fill values, a few values that a wide gap separates from the majority, and a few
+    that are in kelvins among degrees Celsius or the reverse.
+    """
     ordered = sort_without_nan(values)
     if not len(ordered):
         return np.zeros(len(values), dtype=bool)
@@ -190,10 +205,10 @@ def _limit_below_fill_values(ordered: np.ndarray) -> float:
     if max(-ordered[0], ordered[-1]) < min(FILL_VALUES):
         return np.inf
     magnitudes = np.abs(ordered)
-    is_ordinary = ~is_fill_value(magnitudes)
-    if np.count_nonzero(is_ordinary) <= len(ordered) / 2:
+    is_not_fill = ~is_fill_value(magnitudes)
+    if np.count_nonzero(is_not_fill) <= len(ordered) / 2:
         return np.inf
-    return 2 * float(magnitudes.max(where=is_ordinary, initial=0))
+    return 2 * float(magnitudes.max(where=is_not_fill, initial=0))
 
 
 def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
@@ -218,8 +233,11 @@ def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
 def _find_unusual_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return a mask of the rows of the sites whose values are mostly isolated, yet vary.
 
-    Such a site is a mountain top, or measures another variable. Its values are not errors.
-    `is_isolated` is the result of `find_isolated_values`.
+    A *site* is a station. If the statistical model is fitted separately to several parts of the
+    table, the same station is a different site in each part. A site with mostly isolated values is
+    a mountain top, or measures another variable, so its values are not errors.
+
+    `is_isolated` is the result of `find_isolated_values`, and `sites` numbers each row's site.
     """
     counts = group_counts(y, sites)  # The number of observations at each site.
     isolated = pd.Series(y[is_isolated]).groupby(sites[is_isolated]).agg(["size", "nunique"])

@@ -1,12 +1,14 @@
 """The check for predictor values that are too extreme to be real.
 
-Such a value is an error, or a number such as 9999 that stands for a missing value. The response is
-the column of observations, and a gross error is an observation that is itself implausible. The
-argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and caches
-arrays that are derived from it. `data.predictors` names the columns that the statistical model
-forecasts from. `data.cleaned_columns` returns columns with NaN for infinite values and for the most
-common missing-value codes, such as -9999. A `Finding` reports a problem by a short name for its
-cause, a message, and the columns and rows concerned.
+Such a value is an error, or a number such as 9999 that stands for a missing value. A *gross error*,
+in contrast, is an observation that is implausible.
+
+The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
+caches arrays that are derived from it. `data.response` names the column of observations, and
+`data.predictors` the columns that the statistical model forecasts from. `data.cleaned_columns`
+returns columns with NaN for infinite values and for the numbers that most commonly stand for a
+missing value, such as -9999. A `Finding` describes one problem for the user. It holds a short name
+for the cause, a message, and the columns and rows concerned.
 """
 
 import numpy as np
@@ -21,12 +23,14 @@ from bayespp.table.outliers import find_confirmed, find_outliers, find_temperatu
 def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     """Report predictors with extreme outliers, and a forecast that is far from its observation.
 
-    The second rule finds errors that are too small for the first, such as one value in degrees
-    Fahrenheit among degrees Celsius. It applies only to the column that has the strongest rank
-    correlation with the observations, which is taken to be the weather model's forecast. Rows whose
-    observation is a gross error are left out, because another check reports them. So are rows whose
-    observation is extreme too, and confirms the predictor. Nothing is reported if the table has no
-    response.
+    The comparison with the observation finds errors that are too small to be outliers, such as one
+    value in degrees Fahrenheit among degrees Celsius. It applies only to the column that has the
+    strongest rank correlation with the observations, which is taken to be the weather model's
+    forecast.
+
+    Rows whose observation is a gross error are left out, because another check reports them. So are
+    rows whose observation is about as extreme as the predictor, which suggests that both are real.
+    Nothing is reported if the table has no column of observations.
     """
     if data.response is None or not data.predictors:
         return []
@@ -38,13 +42,14 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         outliers |= find_outliers(data.cleaned_columns(batch).T, batch)
 
     gross_errors = data.compute_once(detect_gross_errors)
+    # Each entry has a column's name, the words that describe its problem, and a mask of the rows.
     suspects = [
         (name, _describe_outliers(data.cleaned_column(name), rows), rows & ~gross_errors.rows)
         for name, rows in outliers.items()
     ]
-    # `departures` is the result of comparing the observations with that forecast. It has the
-    # column's name, and a mask of the rows where the two are far apart and the forecast, not the
-    # observation, is at fault.
+    # `departures` is the result of comparing the observations with the weather model's forecast. It
+    # has the name of the forecast's column, and a mask of the rows where the two are far apart and
+    # the forecast, not the observation, is at fault.
     forecast, rows = gross_errors.departures.forecast, gross_errors.departures.bad_forecasts
     if forecast is not None and forecast in data.predictors:
         unreported = rows & ~outliers[forecast] if forecast in outliers else rows
@@ -54,6 +59,7 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         if not rows.any():
             continue
         observed = observations_without_gross_errors(data)
+        # `find_confirmed` marks the rows whose observation is about as extreme as the predictor.
         unconfirmed = rows & ~find_confirmed(data.cleaned_column(name), rows, observed)
         if unconfirmed.any():
             findings.append(_describe(data, name, reason, unconfirmed))
@@ -61,14 +67,14 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
 
 
 def _describe_outliers(values: np.ndarray, rows: np.ndarray) -> str:
-    """Return the words that say what is wrong with a column's extreme outliers."""
+    """Return the phrase for a message that describes a column's extreme outliers."""
     if find_temperature_unit_errors(values)[rows].all():
         return "implausibly far from its other values, as kelvins are from °C,"
     return "far from all its other values"
 
 
 def _describe(data: CheckedTable, name: str, reason: str, rows: np.ndarray) -> Finding:
-    """Return the finding for the implausible values of one predictor."""
+    """Return the `Finding` that reports the implausible values of one predictor."""
     message = (
         f"`{name}` is {reason} {describe_rows(data.table.index, rows)}, for example "
         f"{data.column(name)[rows][0]:g}. One such value can spoil a fit. If it is an error or a "

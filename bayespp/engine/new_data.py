@@ -1,24 +1,24 @@
 """Read the forecasts and observations that a fitted model receives after its training.
 
-A statistical model that learns over time keeps its training rows, which are called its history. New
-data reaches it through the methods `update` and `predict`, as weather forecasts, as observations,
-or as both, in any number of files. This module separates the two sorts of rows, and makes sure that
-each row says which station and time it belongs to.
+A statistical model that learns over time stores its training table, which is called its *history*.
+Later data reaches it through the methods `update` and `predict`, in any number of files. A
+*forecast row* holds the output of a weather model, and may have the matching observation too. An
+*observation row* holds only an observation. This module separates the two sorts of rows, and makes
+sure that each row has the columns that identify its station and time.
 
-A role is a column with a standard name that identifies a forecast: `station`, `init_time` (the
-start of the weather model's run), `valid_time`, `lead_hours` (the time between those two), `model`
-(the weather model) or `member` (one run of an ensemble). `ROLES` lists these names, and the user's
-own names for them are aliases. The response is the observed column. A `Schema` describes the
-columns of the training table, and `prepare` gives another table the same names and units.
+A *role* is one of the standard column names in `ROLES`, which identify a forecast: `station`,
+`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
+model) and `member` (of an ensemble). The response is the column of observed values.
 
-An `ObservationLayout` holds the `key`, which is the columns that identify an observation, and the
-`value_columns`, which are the response and any case weights. Its `latest` keeps the last value of
-each key. Its `join(table, observations)` overwrites the table's values with those observations, and
-its `match` gives each row's position among observations, or `NO_OBSERVATION`.
+All the runs and lead times that forecast one station and valid time share one observation. An
+`ObservationLayout`, always called `layout`, names the columns that identify an observation (`key`),
+and the response and any case weights (`value_columns`). A row's *key* is its values in the former.
+`layout.latest(tables)` concatenates tables of observations and keeps the last values of each key.
+`layout.join(table, observations)` copies observations into the rows that have the same key.
 
-A table declares the units of its columns in `attrs["units"]`. `find_column` looks up a name
-regardless of case and spacing, and gives None if it is absent. `hash_rows` gives rows the same
-integer if they agree in the named columns. `warn` is silent if its count of `rows` is 0.
+`find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
+`hash_rows` gives rows the same integer if they agree in the named columns. `warn` issues no warning
+if its count of `rows` is 0, and its `code` is the name by which a user can turn the warning off.
 """
 
 from collections.abc import Sequence
@@ -55,11 +55,11 @@ from bayespp.table.schema import Schema
 from bayespp.table.statistic_periods import declare_periods
 from bayespp.table.units import convert_units, declare_units, declared_units, match_across_units
 
-_IDENTIFIERS = ("station", "model", "member")  # These roles hold names, and not times.
+_NON_TIME_ROLES = ("station", "model", "member")
 
 
 class NewData(NamedTuple):
-    """Forecast rows, and the tables of observations that came without forecasts, in their order."""
+    """The forecast rows, and the tables or files of observation rows in their order of arrival."""
 
     forecasts: pd.DataFrame | None
     observations: Sequence[Source]
@@ -67,13 +67,13 @@ class NewData(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class HeldData:
-    """The data that a fitted model holds, against which new rows are interpreted.
+    """The data that is stored in a fitted model, which determines how later data is interpreted.
 
     Attributes:
-        history: the forecast rows, each with its observation if that is known.
+        history: the stored forecast rows, each with its observation if that has arrived.
         unmatched: a table of the observations whose forecasts have not arrived. It may be empty.
-            The callers of this class join them to the new rows.
-        schema: the description of the history's columns.
+            The callers of this class join them to forecast rows that arrive later.
+        schema: the record of the training columns, with their names, purposes and units.
     """
 
     history: pd.DataFrame
@@ -83,12 +83,13 @@ class HeldData:
     @cached_property
     def by(self) -> list[str]:
         """The columns, other than roles, that divide the rows into groups with separate fits."""
+        # The `aliases` are the user's own names for the role columns, such as `site` for `station`.
         roles = [*ROLES, *key_columns_of(self.schema).aliases]
         names = [name for name in self.schema.by if not find_column(roles, name)]
         return list(filter(None, (find_column(self.history.columns, name) for name in names)))
 
     def layout(self, new: pd.DataFrame | None = None) -> ObservationLayout:
-        """Infer how rows share their observations, from the history and any new forecast rows."""
+        """Infer which rows share an observation, from the history and the forecast rows `new`."""
         weights = self.schema.weights and find_column(self.history.columns, self.schema.weights)
         new = pd.DataFrame() if new is None else new
         return ObservationLayout.infer(
@@ -101,10 +102,11 @@ class HeldData:
         """Read files of forecasts and observations, as if they had arrived one after another.
 
         Args:
-            opened: at least one file, in the order in which later ones correct earlier ones.
+            opened: at least one file. The values of later files replace those of earlier ones.
             stations: the stations to which gridded files are interpolated, or None.
             is_update: whether the rows are to be added to the history, and not just predicted.
         """
+        # This gives one table for all gridded files together, and one for each other input.
         tables, units = read_each_part(opened, stations)
         units = {
             find_column(self.history.columns, name) or name: unit for name, unit in units.items()
@@ -114,6 +116,7 @@ class HeldData:
         observation_tables: list[pd.DataFrame] = []
         arrived: list[pd.DataFrame] = []  # The observations of both sorts of rows, in order.
         for table in tables:
+            # `with_names_of` adopts the history's column names where only case or spacing differs.
             table = with_names_of(table, self.history).reset_index(drop=True)
             table = self._rename_response_in_other_unit(table, units)
             forecasts, observations = self.separate(table, layout)
@@ -124,17 +127,20 @@ class HeldData:
             if is_update:
                 forecasts = self.drop_renamed_response(forecasts)
             if (is_conflicting := layout.find_conflicts(forecasts)).any():
-                # These rows keep their own values, which an earlier file must not overwrite.
+                # These rows have the same key but different observations. Each keeps its own value,
+                # so the observations of earlier files with that key are discarded. `match` gives
+                # `NO_OBSERVATION` for each row of `old` whose key is not in `conflicts`.
                 conflicts = forecasts[is_conflicting]
                 arrived = [old[layout.match(old, conflicts) == NO_OBSERVATION] for old in arrived]
             forecast_tables.append(forecasts)
             observation_tables.append(observations)
             arrived += [layout.shared_observations(forecasts), observations]
 
-        # The last value of an observation applies everywhere, whichever sort of row brought it.
+        # The last value of an observation goes to all rows with its key, whether it came from a
+        # forecast row or from an observation row.
         latest = layout.latest(arrived)
         observations = layout.join(layout.latest(observation_tables), latest)
-        declare_units(observations, units)
+        declare_units(observations, units)  # This records them in `observations.attrs["units"]`.
         separate_observations = [observations] if len(observations) else []
         forecast_tables = [table for table in forecast_tables if len(table)]
         if not forecast_tables and separate_observations:
@@ -142,7 +148,8 @@ class HeldData:
         forecasts = self._merge_forecasts(forecast_tables or [tables[0][:0]])
         forecasts = layout.join(forecasts, latest)
         declare_units(forecasts, units)
-        # A gridded sum or maximum records the period that it covers, to be checked later.
+        # The period that a gridded sum or maximum covers is recorded in `attrs` too, so that it can
+        # later be compared with the period in training.
         declare_periods(forecasts, opened.grid.periods if opened.grid else {})
         return NewData(forecasts, separate_observations)
 
@@ -154,21 +161,21 @@ class HeldData:
         `units` has the units of the columns of all files, and the response's is added to it.
         """
         response = self.schema.response
-        model_unit = self.schema.response_unit or header_unit(response)
-        own_units = {name: unit for name, unit in units.items() if name in table}
-        for name in match_across_units(table.columns, own_units, {response: model_unit}):
-            unit = units.setdefault(response, model_unit or units[name])
+        training_unit = self.schema.response_unit or header_unit(response)
+        table_units = {name: unit for name, unit in units.items() if name in table}
+        for name in match_across_units(table.columns, table_units, {response: training_unit}):
+            unit = units.setdefault(response, training_unit or units[name])
             values = convert_units(numbers(table, name), units[name], unit, name)
             table = table.drop(columns=name).assign(**{response: values})
         return table
 
     def _merge_forecasts(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        """Merge the forecast rows of several files, and warn about gaps from absent columns."""
+        """Merge the forecast rows of several files, and warn if only some files have a column."""
         response = self.schema.response
         merged = merge_in_order(tables, response, self.by).reset_index(drop=True)
-        partial = [name for name in merged if not all(name in table for table in tables)]
+        in_some_files = [name for name in merged if not all(name in table for table in tables)]
         warn_of_absent_columns(
-            [name for name in partial if name != response and merged[name].hasnans]
+            [name for name in in_some_files if name != response and merged[name].hasnans]
         )
         # `merge_in_order` adds an empty response column if no table has one.
         if response in merged and not any(response in table for table in tables):
@@ -178,7 +185,7 @@ class HeldData:
     def separate(
         self, table: pd.DataFrame, layout: ObservationLayout
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Divide a table into its forecast rows and a table of the observations that have none."""
+        """Divide a table into its forecast rows and its observation rows."""
         is_observation = self._find_observation_rows(table, layout)
         if not is_observation.any():
             return table, pd.DataFrame()
@@ -206,79 +213,87 @@ class HeldData:
     def _forecast_columns(self) -> list[str]:
         """The history's columns other than those that a table of observations may also have."""
         history, schema = self.history, self.schema
-        places = [*coordinate_columns(history), *elevation_columns(history)]
+        location_columns = [*coordinate_columns(history), *elevation_columns(history)]
         keys = [*ROLES, *key_columns_of(schema).aliases, *self.by]
-        others = {*keys, *places, schema.response, schema.weights}
+        others = {*keys, *location_columns, schema.response, schema.weights}
         return [name for name in history if name not in others]
 
     def _find_observation_rows(self, table: pd.DataFrame, layout: ObservationLayout) -> np.ndarray:
-        """Return a mask of the rows that bring an observation, but no forecast.
+        """Return a mask of the rows that have an observation, but no forecast.
 
-        If every row of the history belongs to a weather model's run, these are the rows that name
-        no run. Otherwise they are all the rows of a table that has no forecast values at all.
+        If every row of the history belongs to a weather model's run, these are the rows without an
+        `init_time`. Otherwise they are all the rows of a table that has no forecast values at all.
         """
         if "valid_time" not in table or "valid_time" not in self.history:
             return np.zeros(len(table), dtype=bool)
         has_forecast = _has_values(table, self._forecast_columns)
         if "init_time" not in self.history or self.history["init_time"].hasnans:
-            # A single row without forecast values could be a forecast with gaps, so only the
-            # table as a whole can show that it holds observations.
+            # A single row without forecast values could be a forecast whose values are missing, so
+            # the decision is made for the table as a whole.
             lacks_forecasts = bool(layout.key and self._forecast_columns) and not has_forecast.any()
             return np.full(len(table), lacks_forecasts) & ~_has_values(table, ["init_time"])
-        # A forecast that lacks its valid time too is left for the model to refuse.
+        # A row that has forecast values, but no `init_time` or `valid_time`, stays a forecast row.
+        # The model rejects it later.
         return ~_has_values(table, ["init_time"]) & (
             _has_values(table, ["valid_time"]) | ~has_forecast
         )
 
     def drop_renamed_response(self, forecasts: pd.DataFrame) -> pd.DataFrame:
-        """Warn about unknown numeric columns in a table without observations, and drop them.
+        """If a table has no observations, warn about and drop numeric columns not in the history.
 
         Forecasts often arrive before their observations, so an absent response alone is no fault.
-        But an unknown column may be the response under another name. If it entered the history, a
+        But an extra column may be the response under another name. If it entered the history, a
         model that uses all columns would take it as a predictor.
         """
         response = self.schema.response
         if _has_values(forecasts, [response]).any():
             return forecasts
-        known = set(map(_quantity_name, [*ROLES, *self.history.columns]))
-        unknown = [
+        expected_names = set(map(_variable_name, [*ROLES, *self.history.columns]))
+        extra_columns = [
             name
             for name in forecasts.select_dtypes(exclude=["datetime", "datetimetz", "bool"])
-            if _quantity_name(name) not in known
+            if _variable_name(name) not in expected_names
             and forecasts[name].notna().any()
             and guess_column_type(forecasts[name]) == "number"
         ]
-        if unknown:
+        if extra_columns:
             warn(
                 f"The table has no values of `{response}`, so it brought no observations. It has "
                 f"columns that the model does not know, which were ignored: "
-                f"{format_list(unknown)}. If one of them holds the observations, rename it to "
-                f"`{response}` and update again.",
+                f"{format_list(extra_columns)}. If one of them holds the observations, rename it "
+                f"to `{response}` and update again.",
                 code="absent_response",
-                columns=[response, *unknown],
+                columns=[response, *extra_columns],
             )
-        return forecasts.drop(columns=unknown)
+        return forecasts.drop(columns=extra_columns)
 
     def identify_forecasts(self, forecasts: pd.DataFrame) -> pd.DataFrame:
-        """Make sure that new forecast rows have the columns that tell the history's rows apart."""
+        """Make sure that `forecasts` has the columns that tell the history's rows apart."""
         key = [*(role for role in ROLES if role in self.history), *self.by]
         if not len(forecasts) or not {"init_time", "valid_time"} & set(key):
             return forecasts
-        return self._complete_key(forecasts, key, "new rows")
+        return self._ensure_key_columns(forecasts, key, "new rows")
 
-    def _complete_key(self, table: pd.DataFrame, key: Sequence[str], noun: str) -> pd.DataFrame:
-        """Add an absent `station`, `model` or `member` if it has only one value in the history.
+    def _ensure_key_columns(
+        self, table: pd.DataFrame, key: Sequence[str], noun: str
+    ) -> pd.DataFrame:
+        """Check that a table has the identifying columns `key`, and add those that are implied.
 
-        Raise an error if the history needs any other absent column to tell its rows apart. `noun`
-        describes the table in that message.
+        An absent `station`, `model` or `member` is added if it has only one value in the history,
+        and is an error otherwise. An absent `valid_time` is an error too, and so is any other
+        absent column without which the history's rows cannot be told apart. `noun` describes the
+        table in the error message.
         """
         for name in (name for name in key if name not in table):
-            if name in _IDENTIFIERS and self.history[name].nunique(dropna=False) == 1:
+            if name in _NON_TIME_ROLES and self.history[name].nunique(dropna=False) == 1:
                 table = table.assign(**{name: self.history[name].iloc[0]})
                 continue
             distinct = self.history[~hash_rows(self.history, key).duplicated()]
             others = [other for other in key if other != name]
-            if name in (*_IDENTIFIERS, "valid_time") or hash_rows(distinct, others).has_duplicates:
+            if (
+                name in (*_NON_TIME_ROLES, "valid_time")
+                or hash_rows(distinct, others).has_duplicates
+            ):
                 raise DataError(
                     f"The {noun} have no `{name}`, which the model needs to match them with the "
                     f"rows that it holds. Their columns are {format_list(table.columns, 8)}. Add "
@@ -293,7 +308,7 @@ class HeldData:
 
         Args:
             source: the table, or the files that hold it.
-            layout: the layout of the history.
+            layout: the columns that identify and hold the history's observations.
             has_values: whether the table must have the response. If not, only its key is returned.
         """
         roles, by = key_columns_of(self.schema)
@@ -306,10 +321,11 @@ class HeldData:
     def _prepare_table(
         self, table: pd.DataFrame, layout: ObservationLayout, has_values: bool
     ) -> pd.DataFrame:
-        """Prepare a single table for `prepare_observations`."""
+        """Give a single table of observations the history's names and units, and check it."""
         if has_values:
             table = name_observed_column(table, layout.response)
-        # Without `ensembles`, no column is taken for the members of an ensemble forecast.
+        # `prepare` converts a table to the column names and units in the schema. Without
+        # `ensembles`, it takes no column for the members of an ensemble forecast.
         prepared = prepare(table, replace(self.schema, ensembles=()), is_normalized=True)
         table = with_names_of(prepared.table, self.history)
         if not has_values:
@@ -318,14 +334,17 @@ class HeldData:
             hint = suggest_name(layout.response, table.columns)
             raise DataError(f"The observations have no column `{layout.response}`. {hint}")
         observations = self._select_observations(table, layout)
-        counted = observations
+        with_nonzero_weight = observations
         if layout.weights:
-            counted = observations[numbers_or_missing(observations, layout.weights) != 0]
-        check_against_training(counted, prepared.units, self.schema)
+            with_nonzero_weight = observations[
+                numbers_or_missing(observations, layout.weights) != 0
+            ]
+        # This warns if the values seem to be in another unit than they were in training.
+        check_against_training(with_nonzero_weight, prepared.units, self.schema)
         return observations
 
     def _select_observations(self, table: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
-        """Return the key and the values of those observations that have a complete key."""
+        """Return the key columns and `value_columns`, without rows whose key is partly missing."""
         if not layout.key:
             raise DataError(
                 "Separate observations cannot be matched with the rows that the model holds, "
@@ -337,7 +356,8 @@ class HeldData:
                 "The observations have several stations, but the rows that the model holds have no "
                 "`station`. Give only the observations of the place that the model was fitted to."
             )
-        table = self._complete_key(table, layout.key, "observations")
+        table = self._ensure_key_columns(table, layout.key, "observations")
+        # This warns if a station's name has lost the leading zeros that it has in the history.
         check_station_names(table, self.history)
         key = [name for name in layout.key if name in table]
         values = {name: numbers(table, name) for name in layout.value_columns if name in table}
@@ -357,7 +377,7 @@ class HeldData:
         return observations
 
     def warn_about_conflicts(self, forecasts: pd.DataFrame, layout: ObservationLayout) -> None:
-        """Warn about new forecast rows that disagree on an observation that they should share.
+        """Warn about rows of `forecasts` that disagree on an observation that they should share.
 
         There is no warning if the history already has all the conflicting values.
         """
@@ -365,9 +385,10 @@ class HeldData:
         if not is_conflicting.any():
             return
         conflicts = forecasts[is_conflicting]
-        held = self.history[layout.match(self.history, conflicts) != NO_OBSERVATION]
+        # These are the rows of the history that have the key of a conflicting row.
+        stored = self.history[layout.match(self.history, conflicts) != NO_OBSERVATION]
         names = [*layout.key, layout.response]
-        is_new = ~hash_rows(conflicts, names).isin(hash_rows(held, names))
+        is_new = ~hash_rows(conflicts, names).isin(hash_rows(stored, names))
         if is_new.any():
             warn(
                 f"These rows forecast the same observation, but disagree on `{layout.response}`. "
@@ -397,16 +418,16 @@ def name_observed_column(observations: pd.DataFrame, response: str) -> pd.DataFr
 
 
 def _has_values(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return a mask of the rows that have a value in any of the named columns that are present."""
-    wanted = set(map(_quantity_name, names))
-    present = [name for name in table if _quantity_name(name) in wanted]
-    return table[present].notna().to_numpy().any(axis=1)
+    """Return a mask of the rows that have a value in any named column that the table has."""
+    wanted = set(map(_variable_name, names))
+    columns = [name for name in table if _variable_name(name) in wanted]
+    return table[columns].notna().to_numpy().any(axis=1)
 
 
-def _quantity_name(column: str) -> str:
-    """Return a column's name in a form that ignores case, spacing, members and units.
+def _variable_name(column: str) -> str:
+    """Return a column's name in a form that ignores case, spacing, member labels and units.
 
-    For example, `t2m[3]` and `T2m [K]` give the same result as `t2m`.
+    For example, `t2m[3]` (ensemble member 3) and `T2m [K]` give the same result as `t2m`.
     """
     return normalize_name(name_without_unit(source_column(column)))
 
@@ -415,6 +436,8 @@ def _warn_about_repeated_observations(
     observations: pd.DataFrame, key: Sequence[str], response: str
 ) -> None:
     """Warn if a single table of observations has different values for one key."""
+    # `observed.rows` has the positions of the rows with an observation, and `is_conflicting` marks
+    # those of them for which another row has the same key and a different value.
     observed = ObservedRows.from_table(
         observations, key, numbers_or_missing(observations, response)
     )

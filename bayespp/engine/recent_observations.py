@@ -1,23 +1,24 @@
 """Let a model that learns over time use new observations for one prediction, without a refit.
 
-Such a statistical model keeps its training rows as its history, and also learns from any
-observations in the table that it is asked to predict. But an observation verifies every run and
-lead time with its station and valid time, and most of those rows are in the history, not in the
-table. This module therefore finds the rows of the history whose observation is new or has changed,
-and appends them to the table. They then pass through all nested models like any other row, and
-their forecasts are discarded.
+Such a statistical model stores its training table, which is called its *history*, and also learns
+from any observations in the table that it is asked to predict. But one observation applies to every
+weather-model run and lead time with its station and valid time, and most of those rows are in the
+history, not in the table. This module therefore finds the rows of the history whose observation has
+just arrived or has changed, and appends them to the table. The model, and any models that it is
+built from, then treat them like any other row, and their forecasts are discarded.
 
-A table is a pandas DataFrame with one row per weather forecast. The tables here are *prepared*,
-which means that they use the standard names in `ROLES` for the columns that identify a forecast.
-The response is the observed column, and a `Schema` records the training range of each column.
-`HeldData` holds the history, and the `unmatched` observations whose forecasts have not arrived. An
-`ObservationLayout` says which rows share an observation: those that agree in its `key`. Its method
-`join` copies observations into them.
+A table is a pandas DataFrame with one row per weather forecast. The columns that identify a
+forecast already have the standard names in `ROLES`, such as `station` and `valid_time`. The
+response is the column of observations.
 
-A *gross error* is an implausible observation, and a model's gross error policy says what to do with
-such observations: "warn" about them, "omit" them, or "keep" them silently. `disabled_codes` returns
-the codes of the warnings that the user has turned off. `hash_rows` gives rows the same integer if
-they agree in the named columns.
+The argument `held` is the data that is stored in the fitted model. It has the `history`, the
+`unmatched` observations whose forecasts have not arrived, and the `schema`, which records the names
+and training ranges of the columns. `held.by` names any further columns that divide the rows into
+separately fitted groups. `hash_rows` gives rows the same integer if they agree in given columns.
+
+A *gross error* is an implausible observation. `gross_error_policy` returns what a model does with
+such observations: "warn" about them, "omit" them, or "keep" them silently. Each kind of warning has
+a name, its `code`, and `disabled_codes` returns the names of those that the user has turned off.
 """
 
 from collections.abc import Callable, Sequence
@@ -43,20 +44,25 @@ from bayespp.table.schema import Schema
 
 # The name of a boolean column that marks the rows which were appended from the history.
 FROM_HISTORY = "_is_from_history"
-# These are the codes of the data checks that look at a station's observations over time.
+# These two of the data checks in `CHECKS` look at a station's observations over time. Each is named
+# by the `code` of its warning.
 _SENSOR_CHECKS = frozenset({"stuck_sensor", "shifted_observations"})
 
 
 def share_observations(
     model: ModelBase, held: HeldData, table: pd.DataFrame, observation_sources: Sequence[Source]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Bring all known observations into a table to predict, and its own into the history.
+    """Copy observations between a table to predict and the history, where station and time agree.
+
+    The table also receives the observations in `held.unmatched` and `observation_sources`. The
+    stored history itself is not modified.
 
     Args:
-        model: the model that holds the data.
-        held: the data that it holds.
+        model: the statistical model.
+        held: the data that is stored in the fitted model.
         table: the rows to predict.
-        observation_sources: further tables or files of observations, which take precedence.
+        observation_sources: further tables or files of observations, whose values replace those in
+            the table and the history.
 
     Returns:
         The table with its observations, and the other rows of the history whose observation has
@@ -66,22 +72,26 @@ def share_observations(
     if not observation_sources and not _has_common_observations(held, table):
         return table, history[:0]
     table = with_names_of(table, history)
+    # `layout.key` lists the columns that identify an observation, and `layout.value_columns` the
+    # response and any case weights. `shared_observations` extracts a table's observations, except
+    # those on which its rows disagree. `latest` concatenates such tables and keeps the last value
+    # of each observation, and `join` copies observations into the matching rows of a table.
     layout = held.layout(table)
     held.warn_about_conflicts(table, layout)
-    separate = layout.latest(
+    from_sources = layout.latest(
         [held.prepare_observations(source, layout) for source in observation_sources]
     )
-    arrived = layout.latest([layout.shared_observations(table), separate])
+    arrived = layout.latest([layout.shared_observations(table), from_sources])
 
     # Only the rows of the history at these times can give or receive an observation.
     times = pd.concat([rows["valid_time"] for rows in (table, arrived) if len(rows.columns)])
     before = history[history["valid_time"].isin(times.unique())]
     after = layout.join(before, arrived)
     if _can_match(table, held, layout):
-        known = [held.unmatched, layout.shared_observations(before, with_weights=True), arrived]
+        available = [held.unmatched, layout.shared_observations(before, with_weights=True), arrived]
         is_unobserved = np.isnan(numbers_or_missing(table, layout.response))
-        table = layout.join(table, layout.latest(known), overwrite=False, rows=is_unobserved)
-        table = layout.join(table, separate)
+        table = layout.join(table, layout.latest(available), overwrite=False, rows=is_unobserved)
+        table = layout.join(table, from_sources)
 
     has_changed = np.zeros(len(before), dtype=bool)
     for name in layout.value_columns:
@@ -102,18 +112,19 @@ def _has_common_observations(held: HeldData, table: pd.DataFrame) -> bool:
     observed_times = times[is_observed].unique()
     history_times = held.history["valid_time"]
     is_observed_in_history = ~np.isnan(numbers_or_missing(held.history, response))
-    sources = [times[is_observed], history_times[is_observed_in_history]]
-    sources += [held.unmatched["valid_time"]] if len(held.unmatched) else []
+    available_times = [times[is_observed], history_times[is_observed_in_history]]
+    available_times += [held.unmatched["valid_time"]] if len(held.unmatched) else []
     unobserved_times = times[~is_observed].unique()
     return bool(history_times.isin(observed_times).any()) or any(
-        source.isin(unobserved_times).any() for source in sources
+        available.isin(unobserved_times).any() for available in available_times
     )
 
 
 def _can_match(table: pd.DataFrame, held: HeldData, layout: ObservationLayout) -> bool:
-    """Return whether it is certain which observation verifies each row of a table to predict.
+    """Return whether it is certain which observation belongs to each row of a table to predict.
 
-    A table without a station or coordinates is for the history's station, if it has only one.
+    It is if the table has the columns `layout.key`, which identify an observation. A table without
+    a station or coordinates is taken to be for the history's station, if there is only one.
     """
     if "station" in layout.key and "station" not in table and not coordinate_columns(table):
         stations = held.history["station"]
@@ -127,20 +138,24 @@ def _rows_to_append(
 ) -> pd.DataFrame:
     """Select the changed rows of the history that can affect the forecasts of `table`.
 
-    These are the rows that the table does not repeat, in the groups with separate fits that it has.
+    A row is left out if the table already has the same forecast. If the model is fitted separately
+    to groups of rows, such as those of each station, a row is also left out if its group does not
+    occur in the table.
     """
     if not len(changed):
         return changed
-    # A model may need a column that the table lacks, and must still be able to report that.
+    # Appending rows must not add a column that the table lacks, because that would hide the error
+    # if the model needs the column.
     absent = [name for name in (*ROLES, *held.by) if name in changed and name not in table]
     if any(held.history[name].nunique() > 1 for name in absent):
         return changed[:0]
     changed = changed.drop(columns=absent)
+    # `forecast_key` returns the columns that identify a forecast in both tables.
     if key := forecast_key(changed, table, held.by):
         changed = changed[~hash_rows(changed, key).isin(hash_rows(table, key))]
     names = (find_column(table.columns, name) for name in group_columns(model, table))
-    groups = [name for name in names if name and name in changed]
-    return changed[hash_rows(changed, groups).isin(hash_rows(table, groups))]
+    by_columns = [name for name in names if name and name in changed]
+    return changed[hash_rows(changed, by_columns).isin(hash_rows(table, by_columns))]
 
 
 def forecast_with_history_rows(
@@ -164,12 +179,12 @@ def forecast_with_history_rows(
         return forecast(both)
     with collect_warnings() as records:
         result = forecast(both)[: len(table)]
-    # `_distributions.reasons` says why each row has no forecast, and is "" if it has one.
+    # `_distributions.reasons` has the reason why each row has no forecast, or "" if it has one.
     reasons = pd.Series(result._distributions.reasons)
     missing_counts = reasons[reasons != ""].value_counts()
     missing_records = list(filter(is_missing_forecast_warning, records))
     if sum(record.rows or 0 for record in missing_records) > missing_counts.sum():
-        # These warnings count rows of the history too, so they are written again without those.
+        # These warnings count rows of the history too, so they are issued again without those.
         records = [record for record in records if record not in missing_records]
         for reason, count in missing_counts.items():
             warn_missing_forecast(str(reason), rows=count)
@@ -183,14 +198,15 @@ def screen_observations(
     """Check the observations that a model is about to learn from, together with its history.
 
     Args:
-        model: the model that holds the data.
-        held: the data that it holds.
+        model: the statistical model.
+        held: the data that is stored in the fitted model.
         table: the rows to predict.
-        changed: the rows of the history that have a new observation.
+        changed: the rows of the history whose observation has just arrived or has changed.
 
     Returns:
         `table` and `changed`, without their gross errors if the model omits those.
     """
+    # `omit_zero_weights` sets the observation to missing in the rows whose case weight is 0.
     table, changed = omit_zero_weights(model, table), omit_zero_weights(model, changed)
     if not len(changed) and np.isnan(numbers_or_missing(table, held.schema.response)).all():
         return table, changed
@@ -217,20 +233,21 @@ def _warn_about_faulty_sensors(held: HeldData, history: pd.DataFrame, new: pd.Da
     predictors = [name for name in schema.predictors if name in both]
     is_new = np.arange(len(both)) < len(new)
     is_new &= ~np.isnan(numbers_or_missing(both, schema.response))
-    for finding in run_checks(both, schema.response, predictors, schema.by, skip):
-        if finding.rows is not None and (finding.rows & is_new).any():
-            warn(finding.message, code=finding.code, columns=finding.columns)
+    # Each problem that a check finds has a message, and may have a mask of the affected `rows`.
+    for problem in run_checks(both, schema.response, predictors, schema.by, skip):
+        if problem.rows is not None and (problem.rows & is_new).any():
+            warn(problem.message, code=problem.code, columns=problem.columns)
 
 
 def _may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema) -> bool:
     """Return whether a table's observations need to be searched for gross errors.
 
-    That is so if the model wants gross errors found, and an observation lies more than half the
-    width of the training range outside that range.
+    That is so if gross errors are to be omitted or warned about, and an observation lies outside
+    the training range by more than half the width of that range.
     """
     policy = gross_error_policy(model)
-    is_wanted = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
-    if not is_wanted or schema.response not in schema.ranges:
+    is_enabled = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
+    if not is_enabled or schema.response not in schema.ranges:
         return False
     low, high = schema.ranges[schema.response]
     distances = np.abs(numbers_or_missing(table, schema.response) - (low + high) / 2)
@@ -249,12 +266,13 @@ def _screen_gross_errors(
     """
     response = model.response_column
     both = pd.concat([table, history], ignore_index=True)
-    # `_key_columns.by` has the `by` columns of the model and of any models inside it.
+    # `_key_columns.by` has the columns by which the model, or any model that it is built from,
+    # divides the rows into separately fitted groups.
     is_gross_error = find_gross_error_rows(both, response, model._key_columns.by)[: len(table)]
     if gross_error_policy(model) == "omit":
-        table, findings = omit_observations(model, table, is_gross_error)
-        for finding in findings:
-            warn(finding.message + remark, code=finding.code, columns=finding.columns)
+        table, problems = omit_observations(model, table, is_gross_error)
+        for problem in problems:
+            warn(problem.message + remark, code=problem.code, columns=problem.columns)
     elif is_gross_error.any():
         warn(
             f"The model learns from `{response}`, which looks like a gross error "

@@ -1,8 +1,9 @@
 """Probability forecasts, which hold one distribution for each row of a table.
 
-A row is one forecast case, such as a station at a certain time.
+A row is one value to be predicted, such as the temperature at one station and time.
 
 `forecast.Forecast` is the class that users see. It checks arguments and passes them to a
-`stack.Stack`. A stack lets different rows have different types of distribution, or none at all.
-Each type is a subclass of `distribution.Distribution`, and does the computations for its rows.
+`stack.Stack`, which is a container in which different rows can have different types of
+distribution, or none at all. Each type is a subclass of `distribution.Distribution`, and does the
+computations for its rows.
 """

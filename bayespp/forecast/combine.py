@@ -5,10 +5,11 @@ There are two ways to combine, which the argument `how` selects:
 - "quantile" takes a weighted average of the quantiles at each quantile level (Vincentization).
 - "mixture" takes a weighted average of the CDFs (a linear pool).
 
-Each forecast is a `Stack`, which holds one distribution for each row (forecast case). A row may
-instead have no forecast, and the stack then stores the reason, such as a missing input, as text. A
-`Stack` is a subclass of `Distribution`, the base class of all objects that hold one distribution
-per row. CRPS is the continuous ranked probability score.
+A row is one value to be predicted, such as the temperature at one station and time. `Distribution`
+is the base class of all objects that hold one probability distribution per row. Each forecast is a
+`Stack`, which is a `Distribution` whose rows can have different types of distribution, or none. For
+a row without a distribution, its array `reasons` has an explanation as text, such as a missing
+input. CRPS is the continuous ranked probability score.
 """
 
 from collections.abc import Callable, Sequence
@@ -36,12 +37,12 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
     """Return the weighted combination of forecasts for the same rows.
 
     The weights must not be negative, and are scaled to sum to 1. A row of the result has no
-    forecast if it has none in any stack with a positive weight.
+    distribution if at least one forecast with a positive weight has none for that row.
     """
     stacks = [stack for stack, weight in zip(stacks, weights, strict=True) if weight > 0]
     weights = weights[weights > 0] / weights.sum()
-    # A row with a forecast has the reason "", which sorts before every other text. The maximum is
-    # therefore "" only if every stack has a forecast for the row.
+    # A row with a distribution has the reason "", which sorts before every other text. The maximum
+    # is therefore "" only if every forecast has a distribution for the row.
     reasons = np.max([stack.reasons for stack in stacks], axis=0)
     rows = np.flatnonzero(reasons == "")
     components = tuple(stack.take(rows) for stack in stacks)
@@ -73,11 +74,12 @@ def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) 
 class MixtureDistribution(Distribution):
     """A mixture, whose CDF in each row is Σ wᵢ Fᵢ.
 
-    The methods evaluate it at an array x of the shape (rows, values), and return that shape.
+    The methods take an array x of the shape (rows, points per row), and return that shape.
 
     Attributes:
         components: the distributions with the CDFs Fᵢ, which all have the same rows.
-        weights: the weights wᵢ, of the shape (components,). They sum to 1 and hold for all rows.
+        weights: the weights wᵢ, of the shape (components,). They sum to 1, and are the same in
+            every row.
     """
 
     components: tuple[Distribution, ...]
@@ -138,11 +140,11 @@ def minimum_crps_weights(
 ) -> np.ndarray:
     """Return the weights that minimize the mean CRPS of the combination.
 
-    Each forecast is represented by its quantiles at 100 evenly spaced levels, `MIDPOINT_LEVELS`.
-    For both ways to combine, the mean CRPS is a convex function of the weights.
+    Each forecast is represented by its quantiles at `MIDPOINT_LEVELS`, which are 100 evenly spaced
+    quantile levels. For both ways to combine, the mean CRPS is a convex function of the weights.
 
     Args:
-        stacks: the forecasts, none of which may lack a forecast for any row.
+        stacks: the forecasts, each of which must have a distribution for every row.
         y: the observations, of the shape (rows,), with no NaN.
         how: "quantile" or "mixture".
         row_weights: the case weight of each row in the mean CRPS, or None for equal weights.
@@ -153,7 +155,7 @@ def minimum_crps_weights(
     from scipy.optimize import minimize  # This is slow to import, and rarely needed.
 
     quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
-    errors = quantiles - y[:, None]  # (forecasts, rows, levels)
+    errors = quantiles - y[:, None]  # (forecasts, rows, quantiles)
     if row_weights is not None:  # Multiplying a row's errors by w multiplies its CRPS by w.
         errors *= row_weights[:, None]
     errors /= np.abs(errors).mean() or 1.0  # The tolerance is then independent of the units.
@@ -173,13 +175,14 @@ def minimum_crps_weights(
 def _quantile_average_objective(errors: np.ndarray) -> _Objective:
     """Return the objective of a quantile average, whose CRPS is twice its mean pinball loss.
 
-    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, levels).
+    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, quantiles).
     """
 
     def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the mean CRPS and its gradient."""
-        # The slope is the derivative of the pinball loss, 1{error > 0} − quantile level.
-        slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINT_LEVELS)  # (rows, levels)
+        # The slope is the derivative of the pinball loss, 1{error > 0} − quantile level. The slopes
+        # have the shape (rows, quantiles).
+        slopes = pinball_slope(np.tensordot(weights, errors, 1), MIDPOINT_LEVELS)
         gradient = 2 * (errors * slopes).mean(axis=(1, 2))
         # The pinball loss is the error times the slope, so the value follows from the gradient.
         return weights @ gradient, gradient
@@ -190,7 +193,7 @@ def _quantile_average_objective(errors: np.ndarray) -> _Objective:
 def _mixture_objective(errors: np.ndarray) -> _Objective:
     """Return the objective of a mixture, whose CRPS is Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|.
 
-    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, levels).
+    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, quantiles).
     The quantiles of forecast i serve as an equally weighted sample of Xᵢ.
     """
     mean_errors = np.abs(errors).mean(axis=(1, 2))  # (forecasts,)

@@ -1,25 +1,18 @@
 """Select, derive and check the predictors of methods that can learn from any number of columns.
 
 Forests, boosting and neural networks have two options, `predictors` and `exclude`, which hold
-column names or glob patterns. This module finds the columns that they select, derives calendar
-features from the times, warns about values that did not occur in training, and computes permutation
-importance.
+column names or glob patterns. This module finds the columns that they select, derives the *calendar
+features* (the day of the year and the hour of the day), warns about values that did not occur in
+training, and computes permutation importance.
 
-This module uses the following terms:
+A `table` is a pandas DataFrame in which each row holds the forecast of a weather model and any
+matching observation. The argument `model` is a statistical model before fitting, which holds only
+its options. Its *response* is the column of observations that it forecasts. A *level* is one of the
+distinct values of a categorical predictor, such as a station's name.
 
-- A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
-  is known, the matching observation.
-- A `Model` holds the options of a statistical method. The *response* is the observed column that it
-  forecasts.
-- A *role column* has a standard name that says which forecast a row belongs to, such as `station`,
-  `valid_time`, `lead_hours` or `model` (the weather model). `ROLES` lists these names, and the
-  option `roles` maps each to the user's own names for it, which are its *aliases*.
-- The option `by` names the columns that divide the table into parts that are fitted separately.
-  `model._key_columns` holds both `roles` and `by`.
-- The option `members` names the columns that hold the members of an ensemble forecast.
-- A *level* is one of the distinct values of a categorical predictor, such as a station's name. A
-  level is *new* if it did not occur in training.
-- The *calendar features* are the day of the year and the hour of the day.
+A *role column* is one that identifies a forecast and has a standard name from `ROLES`, such as
+`station`, `valid_time`, `lead_hours` or `model` (the weather model). The user's own names for such
+a column are its *aliases*, and `model._key_columns.roles` maps each standard name to them.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -43,10 +36,10 @@ DAY_OF_YEAR_FEATURE = "day_of_year(time)"
 HOUR_FEATURE = "hour(time)"
 CALENDAR_PERIODS = {DAY_OF_YEAR_FEATURE: 365.25, HOUR_FEATURE: 24.0}
 
-# The day of the year is used only if the training times span this many seconds. A shorter record
+# The day of the year is used only if the training times span this many seconds. A shorter period
 # lacks part of the annual cycle.
 _MIN_SPAN_FOR_SEASONS = 330 * DAY
-# With this many training stations, a model can estimate how much a new station may differ.
+# With this many training stations, a model can estimate how much any other station may differ.
 _MIN_STATIONS_TO_GENERALIZE = 5
 
 
@@ -96,10 +89,10 @@ def pooled_predictor_names(
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
     """Return the names that are not predictors by default, because they have another purpose.
 
-    They are the names in `used`, the role columns and their aliases, the model's `by` columns, the
-    case weights and the ensemble members. The members are those in the option `members`, and any
-    column such as `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in
-    the table too.
+    They are the names in `used`, the role columns and their aliases, the case weights, the ensemble
+    members, and the columns in the option `by`, which divide the table into separately fitted
+    parts. The ensemble members are the columns in the option `members`, and any column such as
+    `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in the table too.
     """
     # `members_with_summaries` finds the columns such as `t2m[3]`.
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
@@ -141,8 +134,8 @@ def find_identifier_columns(
 
     def is_identifier(name: str) -> bool:
         """Return whether most rows have a level of this column that occurs in only one fold."""
-        codes = factorize(table[name]).codes  # This gives each row the number of its level.
-        folds_with_level = pd.Series(folds).groupby(codes).transform("nunique")
+        level_indices = factorize(table[name]).codes  # Rows with equal levels get the same integer.
+        folds_with_level = pd.Series(folds).groupby(level_indices).transform("nunique")
         return bool((folds_with_level == 1).mean() > 0.5)
 
     categorical = [name for name in names if name in table and is_categorical(table[name])]
@@ -168,8 +161,8 @@ def select_calendar_features(table: pd.DataFrame, excluded: Container[str]) -> l
 def add_calendar_features(table: pd.DataFrame, time: str, names: Sequence[str]) -> pd.DataFrame:
     """Return the table with a column for each calendar feature that is listed in `names`.
 
-    The features are computed in UTC from the column `time`, and each runs from 0 to its period.
-    Other entries of `names` are ignored.
+    The features are computed in UTC from the column that `time` names. The day of the year runs
+    from 0 to 365.25, and the hour from 0 to 24. Other entries of `names` are ignored.
     """
     features = {}
     if DAY_OF_YEAR_FEATURE in names:
@@ -195,7 +188,7 @@ def encode_if_periodic(name: str, values: np.ndarray) -> list[np.ndarray]:
 def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
     """Warn that a predictor has a missing value or a level that did not occur in training.
 
-    A new or missing `station` causes no warning if training had at least five stations
+    The predictor `station` causes no warning if training had at least five stations
     (`_MIN_STATIONS_TO_GENERALIZE`), which is enough to show how they differ.
 
     Args:
@@ -203,8 +196,8 @@ def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray)
         levels: its levels in training, which are empty for a numeric predictor.
         rows: a mask of the affected rows. No warning is issued if there are none.
     """
-    # `warn` reports the number of `rows`, and its `code` is the name by which a user can silence
-    # it.
+    # `warn` reports the number of `rows`. Its `code` is the name by which a user can turn the
+    # warning off.
     n_rows = int(rows.sum())
     if not levels:
         warn(
@@ -241,8 +234,9 @@ def checked_predictor_matrix(
 ) -> np.ndarray:
     """Return the predictors of the rows to forecast, and warn about values unseen in training.
 
-    A new level causes a warning whether or not `training_matrix` is given. The exception is the
-    predictor `station`, which causes no warning at all if training had five or more stations.
+    A level that did not occur in training causes a warning whether or not `training_matrix` is
+    given. The exception is the predictor `station`, which causes no warning at all if training had
+    five or more stations.
 
     Args:
         predictors: the names of the predictors, and the levels that each had in training. Its
@@ -252,17 +246,19 @@ def checked_predictor_matrix(
             warning in a predictor that had none there.
 
     Returns:
-        A matrix of shape (rows, predictors), in which levels are coded as 0, 1, 2 and so on. Both
-        missing values and new levels are NaN.
+        A matrix of shape (rows, predictors), in which levels are numbered 0, 1, 2 and so on. Both
+        missing values and levels that did not occur in training are NaN.
     """
     matrix = predictors.matrix(table)
     for j in np.flatnonzero(np.isnan(matrix).any(axis=0)).tolist():
         name, levels = predictors.names[j], predictors.levels[j]
-        was_complete = training_matrix is not None and not np.isnan(training_matrix[:, j]).any()
-        # A NaN in the matrix stands for a new level if the table has a value in that row.
-        # `factorize` gives a missing value a negative code.
+        was_never_missing = (
+            training_matrix is not None and not np.isnan(training_matrix[:, j]).any()
+        )
+        # A NaN in the matrix stands for an unseen level if the table has a value in that row.
+        # `factorize` numbers the levels from 0, and gives a missing value a negative number.
         has_value = factorize(get_column(table, name)).codes >= 0 if levels else False
-        is_unseen = np.isnan(matrix[:, j]) & (has_value | was_complete)
+        is_unseen = np.isnan(matrix[:, j]) & (has_value | was_never_missing)
         warn_about_unseen_values(name, levels, is_unseen)
     return matrix
 

@@ -1,18 +1,16 @@
-"""Figures of a fitted neural network model, and the items that reports show for it.
+"""Figures of a fitted neural network model, and their captioned versions for HTML reports.
 
-A `Network` model is an ensemble of networks. Each starts from a linear regression and holds out
-some of the training days for early stopping. The loss is either the negative log-likelihood or the
-continuous ranked probability score (CRPS). Each level of a categorical input, such as a station,
-is represented by a learned vector, which is called its embedding.
+A `Network` model is an ensemble of neural networks. Each starts from a linear regression and holds
+out some of the training days for early stopping. The loss is either the negative log-likelihood or
+the continuous ranked probability score (CRPS). Each level (distinct value) of a categorical input,
+such as each station, is represented by a learned vector, which is called its embedding.
 
-A fit is a trained model. The figures need a single fit, as opposed to a collection of separate
-fits to groups of rows, and `require_single_fit` raises an error for anything else.
+The argument `fit` is a trained model, as `Network.fit` returns it. With the option `by`, a model is
+trained separately on each group of rows that share their values in the `by` columns. The figures
+can show only one trained `Network`, and `require_single_fit` raises an error for anything else.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
-colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
-is the style of a dashed grey guide line. A `MapCanvas` draws values at given longitudes and
-latitudes, and a `ReportItem` is a captioned figure in an HTML report. `importance` plots the
-permutation importance of the inputs, and `dependence` plots the forecast against one input.
+colour of the palette. `escape_text` stops matplotlib from reading text as markup.
 """
 
 from collections.abc import Iterator
@@ -48,10 +46,13 @@ _MAX_EMBEDDING_FIGURES = 4
 
 
 def learning_curve(fit: Fit) -> Figure:
-    """Plot a network's training and held-out loss, and mark the step whose weights were kept.
+    """Plot a network's training and held-out loss, and mark the optimizer step that was selected.
+
+    Early stopping uses the loss on the held-out days to select the step whose network weights are
+    used for forecasting.
 
     Args:
-        fit: a single fit of a Network.
+        fit: a fitted Network. If it was fitted with `by`, there must be only one group.
 
     Returns:
         A Figure with one panel.
@@ -66,9 +67,11 @@ def learning_curve(fit: Fit) -> Figure:
     figure, (ax,) = create_panels(1, size=(6.0, 2.8))
     ax.plot(losses["training"], color=colour(0), label="Training batches")
     ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
+    # `REFERENCE_LINE` is the style of a dashed grey guide line.
     ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
     ax.set_xlabel("Training step (step 0 is the linear regression)")
-    # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss.
+    # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss. The
+    # CRPS has the unit of the distribution's location parameter, which `location_unit` gives.
     crps_label = with_unit(CRPS_NAME, location_unit(fit))
     is_crps = fit.model._head.score == "crps"
     label_axes(ax, y=crps_label if is_crps else "Mean negative log-likelihood")
@@ -83,7 +86,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     a map.
 
     Args:
-        fit: a single fit of a Network.
+        fit: a fitted Network. If it was fitted with `by`, there must be only one group.
         name: the name of the column. The default is the column with the most levels.
 
     Returns:
@@ -95,7 +98,8 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
         >>> figure = bpp.plots.embeddings(fit)
     """
     fit = require_single_fit(fit, NetworkFit, "a Network")
-    # Each categorical column has a table with one row per level and one column per component.
+    # Each categorical column has a table with one row per level and one column per principal
+    # component.
     tables = fit.embeddings
     if not tables:
         raise SpecError(
@@ -130,7 +134,7 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     ax.set_ylabel("Principal component 2", fontsize=9)
     set_panel_title(ax, column)
     if lon_lat is not None:
-        canvas = MapCanvas(*lon_lat.T)
+        canvas = MapCanvas(*lon_lat.T)  # This draws values at those longitudes and latitudes.
         for map_ax, (number, values) in zip(map_axes, components.items(), strict=True):
             norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
             title = f"Principal component {number}"
@@ -141,7 +145,9 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
 def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Iterator[ReportItem]:
     """Yield the captioned figures that describe a network in a report.
 
-    Permutation importance is measured on `test_rows`, or by default on held-out training rows.
+    They show the learning curve, the permutation importance of the inputs, the partial dependence
+    of the forecast on the most important ones, and the embeddings. Permutation importance is
+    measured on `test_rows`, or by default on the rows that were held out for early stopping.
     """
     yield figure_item(
         "The learning curve, averaged over the networks of the ensemble. Lower is better. If the "
@@ -163,8 +169,8 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
                 "The line or dot is the median, and the band or bar is the 80% interval.",
                 dependence(fit, name),
             )
-    # The encoder turns a table into the network's inputs. Its `levels` map each categorical column
-    # to its levels.
+    # The encoder turns a table into the network's inputs. Its `levels` is a dictionary with one
+    # entry for each categorical column.
     categorical_inputs = list(fit.encoder.levels)
     for name in categorical_inputs[:_MAX_EMBEDDING_FIGURES]:
         caption = f"The embedding of {name}. The network treats nearby levels similarly."

@@ -1,20 +1,21 @@
 """Figures of the skill and the calibration of forecast methods.
 
-Each function takes a `Comparison`, which holds the forecasts of several methods for the same cases
-(rows), with their observations and scores. Its `keys` are a table that identifies the rows by
-`station`, `lead_hours` and so on. One method is the reference. The skill of another is 1 minus the
-ratio of its mean CRPS to that of the reference, where CRPS is the continuous ranked probability
-score.
+Each function takes a `Comparison`, which holds the forecasts of several methods for the same rows,
+with their observations and scores. A row is one forecast to verify, such as that for one station,
+valid time and lead time. `comparison.keys` is a DataFrame of the columns that identify the rows,
+such as `station` and `lead_hours`. `comparison.reference` names the method against which the others
+are measured. The skill of a method is 1 minus the ratio of its mean continuous ranked probability
+score (CRPS) to that of the reference method.
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.
 The scores include `crps`, `mae` (the absolute error of the median) and columns such as
-`coverage_80`, which says whether the observation lies in the central 80% interval.
+`coverage_80`, which measures whether the observation lies in the central 80% interval. All averages
+use the case weights `comparison._row_weights`.
 
 `create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
-is the style of a dashed grey guide line. A `MapCanvas` draws values at the longitudes and latitudes
-that `row_locations` takes from a table.
+is the style of a dashed grey guide line, and is unrelated to the reference method.
 """
 
 import numpy as np
@@ -47,19 +48,20 @@ from bayespp.verify.weights import weighted_group_means
 _MARKERS = ".x^s"
 # If there are more lead times than this, they are put in at most about this many bins by default.
 _MAX_LEAD_TIMES = 30
-_MIN_PIT_TOP = 3.0  # The axis of PIT histograms is never cut off below this density.
-_MAX_NAMED_STATIONS = 30  # Up to this many stations each get a row with their name.
-_QQ_RANDOMISATIONS = 5  # Quantile residuals are random at point masses, so several sets are drawn.
+_MIN_PIT_Y_LIMIT = 3.0  # The y-axis of PIT histograms is never cut off below this density.
+_MAX_NAMED_STATIONS = 30  # Up to this many stations are each named on the y-axis.
+# Quantile residuals are random at point masses, so this many random versions of them are plotted.
+_QQ_RANDOMISATIONS = 5
 
 
 def skill(comparison: Comparison) -> Figure:
-    """Plot each method's CRPS skill relative to the reference, with its 95% confidence interval.
+    """Plot each method's CRPS skill against the reference method, with its 95% confidence interval.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
 
     Returns:
-        A Figure with one row per method, and the best method at the top.
+        A Figure with one dot and interval per method, and the best method at the top.
 
     Example:
         >>> import bayespp as bpp
@@ -115,9 +117,10 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         )
         ax.axhline(1, **REFERENCE_LINE)
         set_panel_title(ax, name)
-    # The spikes of a raw forecast are cut off, or they would flatten the histograms beside them.
+    # Very tall bars, such as those of an uncalibrated ensemble, are cut off. On the shared axis,
+    # they would make the other histograms look flat.
     heights = bins * np.array([fractions.max() for fractions in histograms.values()])
-    if len(heights) > 1 and heights.max() > (top := max(_MIN_PIT_TOP, 1.5 * heights.min())):
+    if len(heights) > 1 and heights.max() > (top := max(_MIN_PIT_Y_LIMIT, 1.5 * heights.min())):
         axes[0].set_ylim(0, top)
         for ax, fractions in zip(axes, histograms.values(), strict=True):
             for position in np.flatnonzero(fractions * bins > top):
@@ -133,7 +136,7 @@ def qq(comparison: Comparison) -> Figure:
 
     A quantile residual is Φ⁻¹ of the randomised probability integral transform (Dunn and Smyth
     1996). A calibrated forecast follows the diagonal. A steeper line means that the forecasts are
-    too narrow, and a curved one that the errors are more skewed than the family allows.
+    too narrow, and a curved one that the errors are more skewed than the forecast distributions.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
@@ -173,8 +176,8 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
     """Plot the CRPS, the skill, the error of the median and the coverage against the lead time.
 
     Args:
-        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
-            include `lead_hours`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its `keys` must
+            have the column `lead_hours`.
         hours: the width of the bins in which lead times are pooled. By default they are not
             pooled, unless there are more than 30. The width is then a multiple of 6 hours.
 
@@ -198,10 +201,11 @@ def lead_time_figure(
 ) -> Figure:
     """Draw the figure of `by_lead`.
 
-    `with_raw` is a copy of the comparison whose reference is the weather model's raw forecast. Its
-    CRPS and error are added as dashed lines, provided that it covers the same rows.
+    `with_raw` is a copy of the comparison whose reference method is the weather model's forecast
+    before post-processing. The CRPS and the error of that forecast are added as dashed lines,
+    provided that it covers the same rows.
     """
-    _require_key(comparison, "lead_hours")
+    _require_key_column(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
     if hours is None and len(np.unique(lead)) > _MAX_LEAD_TIMES:
         # This is the smallest multiple of 6 hours that covers the lead times with 30 bins.
@@ -257,14 +261,14 @@ def by_station(comparison: Comparison) -> Figure:
     """Plot each method's skill at each station, or the CRPS if there is only one method.
 
     Args:
-        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its keys must
-            include `station`.
+        comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its `keys` must
+            have the column `station`.
 
     Returns:
-        A Figure with one dot for each station and each method other than the reference. Up to 30
-        stations are each named. If there are more, each method's best and worst are. If the keys
-        include `lon` and `lat`, or `longitude` and `latitude`, the figure also has a map for the
-        method with the highest median skill.
+        A Figure with one dot for each station and each method other than the reference method. Up
+        to 30 stations are each named. If there are more, only each method's best and worst stations
+        are named. If `comparison.keys` has the columns `lon` and `lat`, or `longitude` and
+        `latitude`, the figure also has a map for the method with the highest median skill.
 
     Example:
         >>> import bayespp as bpp
@@ -275,7 +279,7 @@ def by_station(comparison: Comparison) -> Figure:
         >>> bpp.plots.by_station(result).axes[0].get_xlabel()
         'Mean continuous ranked probability score'
     """
-    _require_key(comparison, "station")
+    _require_key_column(comparison, "station")
     other_methods = [name for name in comparison.forecasts if name != comparison.reference]
     is_skill = bool(other_methods)
     # The scores are averaged per station and method, without confidence intervals.
@@ -283,7 +287,8 @@ def by_station(comparison: Comparison) -> Figure:
     # `values` has one row per station and one column per method.
     values = table["skill" if is_skill else "crps"].unstack("method")
     values = values[other_methods or [comparison.reference]].replace([np.inf, -np.inf], np.nan)
-    # The first keys of each station supply its coordinates, if there are any.
+    # Each station's coordinates are its first non-missing ones. `row_locations` returns the
+    # longitudes and latitudes, or None if there are none. A `MapCanvas` draws values at them.
     stations = comparison.keys.groupby("station", observed=True).first().reindex(values.index)
     locations = row_locations(stations)
     shows_station_names = len(values) <= _MAX_NAMED_STATIONS
@@ -322,7 +327,10 @@ def by_station(comparison: Comparison) -> Figure:
 
 
 def _draw_station_rows(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
-    """Draw a named row of dots for each station. `values` has the shape (stations, methods)."""
+    """Draw one dot per method beside each station's name on the y-axis.
+
+    `values` holds the skill or the CRPS, and has the shape (stations, methods).
+    """
     y = np.arange(len(values))
     for name in values:
         style = {"color": _method_colour(comparison, name), "label": escape_text(name)}
@@ -351,20 +359,20 @@ def _draw_station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame) -
             linewidths=0,
         )
         ax.vlines(values[name].median(), y - 0.35, y + 0.35, color="black", zorder=0)
-        known = values[name].clip(lower=-1).dropna()
-        extremes = {"left": known.idxmin(), "right": known.idxmax()} if len(known) else {}
-        for side, station in extremes.items():
+        scores = values[name].clip(lower=-1).dropna()
+        extremes = {"left": scores.idxmin(), "right": scores.idxmax()} if len(scores) else {}
+        for alignment, station in extremes.items():
             label = escape_text(format_label(station))
-            ax.text(known[station], y - 0.3, label, ha=side, va="bottom", fontsize=8)
+            ax.text(scores[station], y - 0.3, label, ha=alignment, va="bottom", fontsize=8)
     _label_methods(ax, values.columns)
 
 
-def _require_key(comparison: Comparison, name: str) -> None:
-    """Raise an error unless the keys of the comparison have the column `name`."""
+def _require_key_column(comparison: Comparison, name: str) -> None:
+    """Raise an error unless `comparison.keys` has the column `name`."""
     if name not in comparison.keys:
         raise DataError(
             f"The scores cannot be plotted by `{name}`, because the compared forecasts have no "
-            "such key. Add that column to the data."
+            "such column. Add it to the data."
         )
 
 

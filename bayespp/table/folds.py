@@ -1,14 +1,16 @@
 """Split the rows of a table into folds for cross-validation.
 
 Several rows can forecast the same observation, which is the observed value at one station and
-one valid time. A model that was trained on one of those rows must not be tested on another, so the
-folds here never separate them into training and test rows. The docstrings use these terms:
+one valid time. A statistical model that was trained on one of those rows must not be tested on
+another, so the folds here never separate them into training and test rows. The docstrings use these
+terms:
 
-- A time step is a day or, in a table with fewer than 20 days, a single time. `time_step_codes`
-  numbers them, and gives `NO_TIME_CODE` to a row whose time is missing.
-- A block is a set of rows that all go to the same fold. It is either a time step, or the rows that
-  have one value in a column chosen by the user, such as a year or a station.
-- To purge a fold is to remove the training rows that share an observation with a test row.
+- A *time step* is a day or, in a table with fewer than 20 days, a single time. `time_step_codes`
+  numbers the time steps from 0 in chronological order, and returns the number for each row. A row
+  whose time is missing gets `NO_TIME_CODE`.
+- A *block* is a set of rows that all go to the same fold. It is either the rows of one time step,
+  or the rows that have one value in a column chosen by the user, such as a year or a station.
+- To *purge* a fold is to remove the training rows that share an observation with a test row.
 
 The argument `response` is always the name of the column that holds the observed values.
 """
@@ -33,7 +35,8 @@ from bayespp.table.times import DAY, holds_times, to_seconds
 
 NO_FOLD = -1  # The fold number of a row that was not used in training.
 
-# If purging removes more than this fraction of a fold's training rows, contiguous folds are used.
+# If purging removes more than this fraction of a fold's training rows, the blocks are assigned
+# again so that each fold tests consecutive blocks.
 _MAX_PURGED_FRACTION = 0.5
 # These two set the length of the periods in `assign_interleaved_folds`.
 _MIN_PERIODS_PER_FOLD = 4
@@ -67,7 +70,7 @@ class CrossValidationFolds(NamedTuple):
 
 
 def block_codes(table: pd.DataFrame, block: str) -> np.ndarray:
-    """Number the sorted distinct values of the column `block`, and return each row's number.
+    """Number the sorted distinct values of the column `block` from 0, and return each row's number.
 
     Raise an error if any value is missing.
     """
@@ -153,8 +156,8 @@ def assign_folds(
         contiguous: whether each fold gets consecutive blocks. Otherwise block i goes to the fold
             i mod `folds`.
     """
-    codes = time_step_codes(table) if block is None else block_codes(table, block)
-    block_count = int(codes.max(initial=-1)) + 1
+    block_of_row = time_step_codes(table) if block is None else block_codes(table, block)
+    block_count = int(block_of_row.max(initial=-1)) + 1
     if block_count < folds:
         raise DataError(
             f"Cross-validation in {folds} folds needs at least {folds} distinct values of "
@@ -162,22 +165,22 @@ def assign_folds(
             "another column for `block`."
         )
     if not contiguous:
-        positions = codes if rng is None else rng.permutation(block_count)[codes]
+        positions = block_of_row if rng is None else rng.permutation(block_count)[block_of_row]
         return positions % folds
     shift = 0 if rng is None else rng.integers(block_count)
-    positions = (codes + shift) % block_count
-    return np.where(codes == NO_TIME_CODE, NO_FOLD, positions * folds // block_count)
+    positions = (block_of_row + shift) % block_count
+    return np.where(block_of_row == NO_TIME_CODE, NO_FOLD, positions * folds // block_count)
 
 
 def assign_interleaved_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
     """Cut the data into short periods, assign them to folds in turn, and return each row's fold.
 
     Every fold therefore covers all seasons, while most neighbouring days, which are correlated,
-    stay in the same fold. A period consists of consecutive sampling units, which are time steps
-    or, if there are too few of those, single observations. All `folds` folds are used unless the
-    table has fewer units than that.
+    stay in the same fold. A period consists of consecutive *sampling units*. A sampling unit is the
+    rows of one time step or, if there are too few time steps, the rows that share one observation.
+    Every fold gets some rows unless the table has fewer sampling units than folds.
     """
-    unit_of_row = sampling_units(table, response)
+    unit_of_row = sampling_units(table, response)  # The sampling units are numbered from 0.
     first_step_of_unit = pd.Series(time_step_codes(table)).groupby(unit_of_row).min().to_numpy()
     rank_of_unit = np.argsort(np.argsort(first_step_of_unit, kind="stable"))
     step_count = len(np.unique(first_step_of_unit))
@@ -211,11 +214,11 @@ def recover_training_folds(
 def out_of_fold_mask(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """Choose which of several models predict each row, when each was trained without one fold.
 
-    A row is predicted by the models that held out its fold. If none did, as for a new row with
-    `NO_FOLD`, it is predicted by all of them.
+    A row is predicted by the models that were trained without its fold. If there are none, as for a
+    row that was not used in training and has `NO_FOLD`, it is predicted by all of them.
 
     Args:
-        held: the fold that each model held out, of shape (models,).
+        held: the fold that was held out from each model's training, of shape (models,).
         folds: the fold of each row, of shape (rows,).
 
     Returns:
@@ -228,15 +231,15 @@ def out_of_fold_mask(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
 def extend_folds_by_time(
     table: pd.DataFrame, sample: pd.DataFrame, folds: np.ndarray
 ) -> np.ndarray | None:
-    """Assign the rows of a table to the folds that a sample from the same period already has.
+    """Assign the rows of a table to folds by time, following the folds of the table `sample`.
 
     Each row takes the fold of the sample's latest day that is not after its own, or of the
-    sample's first day if there is no such day. If the folds divide some of the sample's days, exact
-    times are compared instead of days.
+    sample's first day if there is no such day. If some day of the sample has rows in several folds,
+    exact times are compared instead of days.
 
     Args:
         table: the rows to assign.
-        sample: the rows whose folds are known.
+        sample: rows from the same period that have already been assigned to folds.
         folds: the fold of each row of `sample`.
 
     Returns:

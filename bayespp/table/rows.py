@@ -1,10 +1,13 @@
 """Identify, sort and deduplicate the rows of a table by their keys.
 
-A row's key says which forecast it belongs to. It consists of the role columns, which have standard
-names: `station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`,
-`model` (the weather model) and `member` (of an ensemble). `ROLES` lists all six, and `TIME_ROLES`
-the three that concern time. The user's option `roles` maps other names to these. The key also
-includes the columns `by`, whose values divide the rows into groups that are fitted separately.
+A row's *key* is its values in the columns that identify its forecast. An argument called `key`
+lists those columns. Most of them have standard names, which are called *roles*: `station`,
+`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
+model) and `member` (of an ensemble). `ROLES` lists all six, and `TIME_ROLES` the three that concern
+time. With the option `roles`, the user can give these names to columns that are called otherwise.
+
+The key also includes the columns in the option `by`. The rows that share their values in those
+columns form a *group*, and a statistical model is fitted separately to each group.
 """
 
 from collections.abc import Sequence
@@ -28,18 +31,19 @@ _SORT_ROLES = ("station", "valid_time", "init_time", "model", "member")
 def hash_rows(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
     """Return a 64-bit hash of each row's values in the named columns.
 
-    The two time columns are hashed as UTC times. Other values are hashed as text, so rows of two
-    tables match even if one file stored a station as a number and the other as a string.
+    `init_time` and `valid_time` are hashed as UTC times. Other values are hashed as text, so rows
+    of two tables match even if one file stored a station as a number and the other as a string.
     """
     hashes = np.zeros(len(table), dtype=np.uint64)
     for name in names:
         if name in ("init_time", "valid_time"):
             hashes += to_utc(table[name]).array.asi8.view(np.uint64)
         else:
-            # `levels` are the sorted distinct values as text, and `codes` are positions in them.
-            codes, levels = factorize(table[name])
-            texts = np.array([*levels, ""], dtype=object)  # A missing value's code -1 selects "".
-            hashes += pd.util.hash_array(texts, categorize=False)[codes]
+            # This gives the sorted distinct values as text, and each row's index among them. A
+            # missing value has the index -1, which selects the appended "".
+            indices, distinct = factorize(table[name])
+            texts = np.array([*distinct, ""], dtype=object)
+            hashes += pd.util.hash_array(texts, categorize=False)[indices]
         # Mix the bits after each column, so that swapping two columns' values changes the hash.
         hashes *= HASH_MULTIPLIER
         hashes ^= hashes >> np.uint64(32)
@@ -47,7 +51,7 @@ def hash_rows(table: pd.DataFrame, names: Sequence[str]) -> pd.Index:
 
 
 def describe_first_row(table: pd.DataFrame, mask: ArrayLike, key: Sequence[str]) -> str:
-    """Describe the first row of a boolean mask by its key, as in "station A, lead_hours 24"."""
+    """Describe the first row that `mask` selects by its key, as in "station A, lead_hours 24"."""
     return ", ".join(f"{name} {table[name][mask].iloc[0]}" for name in key)
 
 
@@ -67,7 +71,8 @@ def standard_order(
 
     Args:
         table: the table.
-        group_codes: a non-decreasing group number for each row. Rows stay within their group.
+        group_codes: the number of each row's group. The table must already be sorted by these
+            numbers, and rows are reordered only within their group.
         by: the columns that define those groups, which need no sorting.
     """
     order = np.arange(len(table))
@@ -83,9 +88,9 @@ def standard_order(
         values = _sort_key(table[name])
         ordered = values[order]
         if (is_tied & (ordered[1:] < ordered[:-1])).any():
-            # Sort by this column within each run of tied rows.
-            tie_groups = np.append(0, np.cumsum(~is_tied))
-            order = order[np.lexsort((ordered, tie_groups))]
+            # Sort by this column within each sequence of tied rows.
+            tie_numbers = np.append(0, np.cumsum(~is_tied))
+            order = order[np.lexsort((ordered, tie_numbers))]
             ordered = values[order]
         is_tied &= ordered[1:] == ordered[:-1]
         if not is_tied.any():
@@ -94,7 +99,10 @@ def standard_order(
 
 
 def _sort_key(values: pd.Series) -> np.ndarray:
-    """Return numbers by which a column of any dtype can be sorted."""
+    """Return numbers by which a column of any dtype can be sorted.
+
+    For text and names, they are each row's index among the sorted distinct values (`codes`).
+    """
     if values.name in _IDENTIFIER_ROLES:
         return factorize(values).codes
     if pd.api.types.is_datetime64_any_dtype(values):
@@ -123,8 +131,8 @@ def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarr
     """Return a mask of the rows that repeat an earlier row, and raise an error for conflicts.
 
     Rows conflict if they have the same key but different values. Without all of `init_time`,
-    `valid_time` and `lead_hours`, nothing says which rows are the same forecast, so none counts as
-    a duplicate. Nor does a row whose valid time is missing.
+    `valid_time` and `lead_hours`, it cannot be determined which rows are the same forecast, so none
+    counts as a duplicate. Nor does a row whose valid time is missing.
     """
     is_duplicate = np.zeros(len(table), dtype=bool)
     if not all(role in table for role in TIME_ROLES):
@@ -133,7 +141,8 @@ def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarr
     # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     key += filter(None, (find_column(table.columns, name) for name in by))
     if "station" not in table:
-        # Any text ("O") or integer ("i") column, or the longitude and latitude, could identify it.
+        # Any text ("O") or integer ("i") column, or the longitude and latitude, could identify the
+        # station instead.
         key += columns_with_dtype(table, "Oi") + coordinate_columns(table)
     key = list(dict.fromkeys(key))
     has_time = table["valid_time"].notna().to_numpy()
@@ -142,12 +151,12 @@ def find_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str]) -> np.ndarr
 
 
 def drop_duplicates(table: pd.DataFrame, key: Sequence[str]) -> pd.DataFrame:
-    """Drop exact duplicates with a warning, and raise an error if rows with one `key` differ."""
+    """Drop exact duplicates with a warning, and raise an error if rows with equal keys differ."""
     return _drop_with_warning(table, find_duplicates(table, key))
 
 
 def _drop_with_warning(table: pd.DataFrame, is_duplicate: np.ndarray) -> pd.DataFrame:
-    """Drop the masked rows. `warn` reports their number, and is silent if that is 0."""
+    """Drop the duplicate rows, with a warning that gives their number unless there are none."""
     warn(
         "These are exact duplicates of other rows, and were dropped.",
         rows=int(is_duplicate.sum()),

@@ -11,7 +11,7 @@ from bayespp.table.time_zones import warn_about_time_zone
 HOUR = 3600  # Seconds.
 DAY = 24 * HOUR
 
-_SAMPLE_ROWS = 5  # Enough to tell whether a text column holds dates.
+_SAMPLE_ROWS = 5  # This many values are examined to decide whether a text column holds dates.
 
 
 def holds_times(values: pd.Series) -> bool:
@@ -33,12 +33,14 @@ def to_utc(
     """Return a column as UTC times, or raise an error. A time without a zone is taken to be in UTC.
 
     Args:
-        values: times, or their text or numbers. The text may give intervals.
+        values: datetimes, or text or numbers that represent times. Each value may also be a time
+            interval with a start and an end, as text or as a pandas Interval.
         time_format: a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
             numbers. By default it is detected.
-        interval_label: the end of an interval that is returned. By default it is the later end,
-            and a warning says so.
-        header: the column's name in the user's data, which is checked for a time zone.
+        interval_label: which end of a time interval is returned. By default it is the later end,
+            with a warning.
+        header: the column's name in the user's data, which may mention a time zone. For text or
+            numbers that are single times, a zone other than UTC in the name causes a warning.
     """
     if values.dtype == UTC_DTYPE:
         return values
@@ -50,9 +52,10 @@ def to_utc(
             pd.Series(ends, values.index) for ends in (values.array.left, values.array.right)
         )
         return Intervals(to_utc(start), to_utc(end)).label(name, interval_label)
-    labels = parse_intervals(values, time_format, interval_label, name)
-    if labels is not None:
-        return labels
+    # This is the chosen end of each interval, or None if the column holds no intervals.
+    interval_ends = parse_intervals(values, time_format, interval_label, name)
+    if interval_ends is not None:
+        return interval_ends
     warn_about_time_zone(header)
     return parse_times(values, time_format)
 
@@ -60,7 +63,8 @@ def to_utc(
 def round_to_seconds(times: pd.Series) -> pd.Series:
     """Round UTC times to whole seconds.
 
-    Times that were stored as floats can be off by microseconds, and would then fail to join.
+    Times that were stored as floats can be off by microseconds, and would then not match the same
+    times in another table.
     """
     microseconds = times.array.asi8  # `UTC_DTYPE` counts microseconds since 1970.
     # Working on slices that fit in the processor's cache is faster than on the whole array.
@@ -91,11 +95,11 @@ def year_fraction(times: pd.Series) -> np.ndarray:
     Each year is divided by its own length, so leap years do not shift the seasons.
     """
     instants = to_utc(times).to_numpy("datetime64[us]")
-    known = instants[~np.isnat(instants)]
-    if not len(known):
+    non_missing = instants[~np.isnat(instants)]
+    if not len(non_missing):
         return np.full(len(instants), np.nan)
     # NumPy is slow to convert times to years, so each time is looked up among the year starts.
-    first, last = np.array([known.min(), known.max()], "datetime64[Y]")
+    first, last = np.array([non_missing.min(), non_missing.max()], "datetime64[Y]")
     year_starts = np.arange(first, last + np.timedelta64(2, "Y")).astype("datetime64[us]")
     year = np.searchsorted(year_starts[1:-1], instants, side="right")
     return (instants - year_starts[year]) / np.diff(year_starts)[year]

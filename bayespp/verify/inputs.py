@@ -1,6 +1,8 @@
-"""Link the scored rows of a comparison to the table from which they were forecast.
+"""Find the row of input data from which each forecast in a comparison of methods was made.
 
-The HTML reports use this link to score the weather model's raw forecast on the same rows.
+A *scored row* is one forecast that was compared with its observation, such as that for one station,
+valid time and lead time. The HTML reports need the input data of the scored rows, so that they can
+also score the weather model's forecast before post-processing.
 """
 
 from collections.abc import Sequence
@@ -14,18 +16,18 @@ from bayespp.table.rows import hash_rows
 
 
 class InputRows(NamedTuple):
-    """The input of the models for each scored row.
+    """The row of input data that the statistical models received for each scored row.
 
     Attributes:
-        table: the data, which may have further rows.
-        positions: the position in `table` of each scored row, or −1 if it is unknown.
+        table: the input data, which may also have rows that were not scored.
+        positions: the position in `table` of each scored row, or −1 if no row of it matches.
     """
 
     table: pd.DataFrame
     positions: np.ndarray
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row per scored row, with missing values where the position is unknown."""
+        """Return the input of each scored row, with missing values where no input row matches."""
         return self.table.reset_index(drop=True).reindex(self.positions).reset_index(drop=True)
 
 
@@ -35,20 +37,22 @@ def match_input_rows(
     """Find the row of `table` that has the station, times and weather model of each row of `keys`.
 
     Args:
-        keys: the columns that identify the scored rows.
-        table: the data.
+        keys: a DataFrame with one row per scored row, and the columns that identify it. `ROLES`
+            lists the standard names of such columns, such as `station` and `valid_time`.
+        table: the input data.
         extra_columns: further columns that must agree, if both tables have them.
 
     Returns:
-        The matches, or None if these columns do not tell the rows of the table apart.
+        The table and the position of each match. The result is None if the columns that both
+        DataFrames have are not enough to identify a single row of `table`.
     """
     names = [name for name in dict.fromkeys([*ROLES, *extra_columns]) if name in keys]
     shared = [name for name in names if name in table]
-    # A table with one row per observation cannot hold the forecasts of several runs.
+    # If the scored rows have several lead times, the valid time alone does not identify the input.
     needs_lead = "lead_hours" in keys and keys["lead_hours"].nunique() > 1
     if "valid_time" not in shared or (needs_lead and "lead_hours" not in shared):
         return None
-    table_ids = hash_rows(table, shared)
+    table_ids = hash_rows(table, shared)  # Rows that agree in these columns get the same integer.
     if not table_ids.is_unique:
         return None
     return InputRows(table, table_ids.get_indexer(hash_rows(keys, shared)))

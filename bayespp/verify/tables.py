@@ -1,13 +1,14 @@
 """Build the tables of a comparison: the scores of each row, their means, and the means as text.
 
-A comparison has forecasts from several methods for the same rows, and a row is one forecast case,
-such as a station at a certain time. The main score is the continuous ranked probability score
-(CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
-of the reference. User scores are further scores that the user supplies as functions.
+A comparison has forecasts from several methods for the same rows. A row is one value to be
+predicted, such as the temperature at one station and time. The main score is the continuous ranked
+probability score (CRPS). The skill of a method is 1 − its mean CRPS / the mean CRPS of the
+*reference method*, against which all others are measured. *User scores* are further scores that the
+user supplies as functions.
 
 A `Clustering` divides the rows into clusters, such as days, within which the scores are correlated.
 Its method `take` restricts it to some of the rows. Confidence intervals and p-values are computed
-from the totals of these clusters.
+from the sum of the scores in each cluster.
 """
 
 from collections.abc import Mapping, Sequence
@@ -42,10 +43,10 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
     """Score each row of a forecast against the observations y, and return one column per score.
 
     The number in a column's name is a threshold for `brier_` and `crps_above_`. Otherwise it is the
-    level of a quantile, or the probability of a central interval, in percent. `coverage_` says
-    whether y lies in that interval, and `width_` is its width. `crps_above_` is the part of the
-    CRPS integral above the threshold. `mae` (the absolute error) and `bias` refer to the median.
-    The formulas are given in `bayespp.verify.scores`.
+    level of a quantile, or the probability of a central interval, in percent. `coverage_`
+    measures whether y lies in that interval, and `width_` is its width. `crps_above_` is the part
+    of the CRPS integral above the threshold. `mae` (the absolute error) and `bias` refer to the
+    median. The formulas are given in `bayespp.verify.scores`.
     """
     # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
@@ -80,14 +81,14 @@ def skill_table(
     """Compute the mean scores and the skill of each method, within each group of rows.
 
     Args:
-        scores: for each method, a table with one row per forecast case and one column per score.
+        scores: for each method, a table of the scores of every row, with one column per score.
         reference: the name of the reference method.
-        groups: the row positions of each set of rows to average separately, such as the rows of
-            each station.
+        groups: the row positions of each group. A group is a set of rows that is averaged
+            separately, such as the rows of one station.
         clusterings: the clusterings for the confidence intervals and p-values, or None to leave
             these out.
-        user_score_names: the columns whose means skip NaN. Each must be NaN in the same rows for
-            all methods.
+        user_score_names: the columns of user scores, whose means skip NaN. Each must be NaN in the
+            same rows for all methods.
         weights: the positive case weight of each row.
 
     Returns:
@@ -98,8 +99,9 @@ def skill_table(
     score_names = list(scores[reference])
     reference_index = methods.index(reference)
     values = np.stack([table.to_numpy() for table in scores.values()])  # (methods, rows, scores)
-    # The reference may have a CRPS of 0, and a user score may be NaN throughout a group.
+    # The reference method may have a CRPS of 0, and a user score may be NaN throughout a group.
     with np.errstate(divide="ignore", invalid="ignore"):
+        # `relative_weights` scales the weights to a mean of 1, so these are weighted means.
         group_means = [
             (values[:, rows] * relative_weights(weights[rows])[:, None]).mean(axis=1)
             for rows in groups
@@ -117,7 +119,7 @@ def skill_table(
             "skill": (1 - mean_crps / mean_crps[:, [reference_index]]).ravel(),
         }
         if clusterings is not None:
-            # The tests and intervals work on totals, to which a row adds its weight times its CRPS.
+            # The tests and intervals use sums over clusters, so each row's CRPS is weighted first.
             crps = values[..., score_names.index("crps")] * weights
             results = []
             for rows in groups:
@@ -135,18 +137,19 @@ def skill_table(
 def _mean_without_nan(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the weighted mean of an array of the shape (methods, rows), skipping rows of NaN.
 
-    Unlike `np.nanmean`, this gives NaN without a Python warning if there are no such rows.
+    Unlike `np.nanmean`, this gives NaN without a Python warning if every value is NaN.
     """
     return np.nansum(values * weights, axis=1) / (~np.isnan(values) @ weights)
 
 
 class _SkillUncertainty(NamedTuple):
-    """The uncertainty of the skill of each method. Each field has the shape (methods,).
+    """The uncertainty of the skill of each method. Each array has the shape (methods,).
 
     Attributes:
         low: the lower limit of the 95% confidence interval.
         high: the upper limit of that interval.
-        p_value: the p-value for the hypothesis that the skill is 0. It is NaN for the reference.
+        p_value: the p-value for the hypothesis that the skill is 0. It is NaN for the reference
+            method.
     """
 
     low: np.ndarray

@@ -9,6 +9,8 @@ xarray ignores default fill values and valid ranges, and its unpacking leaves ro
 xarray has already unpacked a variable, the stored values are therefore recovered first. A file and
 a Dataset that was opened from it then give the same result.
 
+A variable's `encoding` is the dictionary in which xarray records how the file stored it.
+
 The helper `restore_decimals` converts floats to float64, and removes the error of float32 from
 numbers with few decimal digits. For example, float32(0.1) becomes 0.1 rather than 0.10000000149.
 """
@@ -25,7 +27,8 @@ from bayespp.table.normalize import restore_decimals
 if TYPE_CHECKING:
     from xarray import Variable
 
-# The NetCDF library puts these values, by NumPy type code, in elements that were never written.
+# The NetCDF library puts these values in elements that were never written. Each key is a NumPy
+# dtype string, such as "i2" for a signed integer of 2 bytes.
 _DEFAULT_FILL_VALUES = {
     "i1": -127,
     "u1": 255,
@@ -73,9 +76,11 @@ def decode_numbers(variable: "Variable", name: str) -> np.ndarray:
         return variable.values
     packing = _packing_attributes(variable)
     values = stored if packing is None else _unpack(stored, packing)
-    missing = _declared_missing_mask(variable, stored, values)
+    missing = _missing_attribute_mask(variable, stored, values)
     missing = missing | _default_fill_mask(variable, stored, name)
-    missing = missing | _out_of_range_mask(variable, stored, values, is_present=~missing, name=name)
+    missing = missing | _out_of_range_mask(
+        variable, stored, values, is_not_missing=~missing, name=name
+    )
     return np.where(missing, np.nan, values) if missing.any() else values
 
 
@@ -84,8 +89,8 @@ def is_default_fill(stored: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
     `dtype` is the type in the file. `stored` may have been converted to floats since it was read.
     """
-    type_code = dtype.str[1:]  # This drops the byte order, so that "<i2" becomes "i2".
-    fill_value = _DEFAULT_FILL_VALUES.get(type_code, np.nan)
+    dtype_string = dtype.str[1:]  # This drops the byte order, so that "<i2" becomes "i2".
+    fill_value = _DEFAULT_FILL_VALUES.get(dtype_string, np.nan)
     if stored.dtype.kind in "iu" and dtype.itemsize < 8:
         return stored == fill_value
     # The fill value of a type of more than 16 bits may have been rounded in floating point. The
@@ -114,7 +119,7 @@ def _stored_dtype(variable: "Variable") -> np.dtype:
 
 
 def _packing_attributes(variable: "Variable") -> _PackingAttributes | None:
-    """Return the scale factor and offset as the decimals that were meant, or None if not packed.
+    """Return the scale factor and offset without float32 rounding errors, or None if not packed.
 
     For example, a `scale_factor` of float32(0.1) gives 0.1 rather than 0.10000000149.
     """
@@ -207,8 +212,8 @@ def _unpack(stored: np.ndarray, packing: _PackingAttributes) -> np.ndarray:
 def _match_precision(attribute: np.ndarray, variable: "Variable", values: np.ndarray) -> np.ndarray:
     """Convert the numbers of an attribute so that they can be compared with `values`.
 
-    Without this, −999.9 in float64 would not equal −999.9 in float32. Integers are reinterpreted as
-    unsigned if the variable is.
+    Floats are given the same precision as `values`. Without this, −999.9 in float64 would not equal
+    −999.9 in float32. Integers are reinterpreted as unsigned if the variable has `_Unsigned`.
     """
     if attribute.dtype.kind != "f":
         return _apply_unsigned(attribute, variable)
@@ -219,7 +224,7 @@ def _match_precision(attribute: np.ndarray, variable: "Variable", values: np.nda
 
 
 def _is_in_unpacked_units(attribute: np.ndarray, variable: "Variable") -> bool:
-    """Return whether a missing value or a valid limit refers to the unpacked values.
+    """Return whether an attribute such as `_FillValue` or `valid_min` refers to unpacked values.
 
     CF requires these attributes to have the stored type. A file that gives them as floats for
     packed integers is taken to mean the unpacked values.
@@ -228,28 +233,28 @@ def _is_in_unpacked_units(attribute: np.ndarray, variable: "Variable") -> bool:
     return is_packed and attribute.dtype.kind == "f"
 
 
-def _declared_missing_mask(
+def _missing_attribute_mask(
     variable: "Variable", stored: np.ndarray, unpacked: np.ndarray
 ) -> np.ndarray:
     """Return a mask of the values that equal the `_FillValue` or a `missing_value`."""
     missing = np.zeros(stored.shape, bool)
     for key in "_FillValue", "missing_value":
-        markers = _numeric_attribute(variable, key)
-        if np.isnan(markers).all():  # This is also true if the attribute is absent.
+        missing_values = _numeric_attribute(variable, key)
+        if np.isnan(missing_values).all():  # This is also true if the attribute is absent.
             continue
-        missing |= np.isin(stored, markers)
-        missing |= np.isin(stored, _match_precision(markers, variable, stored))
-        if _is_in_unpacked_units(markers, variable):
-            missing |= np.isin(unpacked, _match_precision(markers, variable, unpacked))
+        missing |= np.isin(stored, missing_values)
+        missing |= np.isin(stored, _match_precision(missing_values, variable, stored))
+        if _is_in_unpacked_units(missing_values, variable):
+            missing |= np.isin(unpacked, _match_precision(missing_values, variable, unpacked))
     return missing
 
 
 def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> np.ndarray:
     """Return a mask of the elements that hold NetCDF's default fill value for their type.
 
-    The default fill value of a byte, −127 or 255, may well be data. It is masked with a warning,
-    except in a dimension coordinate or a variable with `_Unsigned`, where it is kept. Nothing is
-    masked in an integer variable that declares its own `_FillValue`.
+    The default fill value of a byte, −127 or 255, may well be a real value. It is masked with a
+    warning, except in a dimension coordinate or a variable with `_Unsigned`, where it is not
+    masked. Nothing is masked in an integer variable that has a `_FillValue` attribute.
     """
     dtype = _stored_dtype(variable)
     is_byte = dtype.itemsize == 1
@@ -257,7 +262,7 @@ def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> n
         # The fill value is about 1e37, so the maximum shows cheaply whether it can occur.
         may_have_fill = np.fmax.reduce(stored, None, initial=0) > 1e36
     else:
-        # An integer variable that declares its own fill value may use the default one for data.
+        # In an integer variable with a `_FillValue`, the default fill value may be a real value.
         may_have_fill = not _numeric_attribute(variable, "_FillValue").size
     if not may_have_fill or (is_byte and (_is_unsigned(variable) or variable.dims == (name,))):
         return np.zeros(stored.shape, bool)
@@ -281,14 +286,14 @@ def _out_of_range_mask(
     variable: "Variable",
     stored: np.ndarray,
     unpacked: np.ndarray,
-    is_present: np.ndarray,
+    is_not_missing: np.ndarray,
     name: str,
 ) -> np.ndarray:
     """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`.
 
-    Only the values that `is_present` selects are checked. There is a warning if any is outside. If
-    the limits seem to refer to packed integers that can no longer be recovered, nothing is masked,
-    and the warning says so.
+    Only the values that `is_not_missing` selects are checked. There is a warning if any is outside.
+    If the limits seem to refer to packed integers that can no longer be recovered, nothing is
+    masked, and a different warning explains why.
     """
     valid_range = _numeric_attribute(variable, "valid_range")
     if valid_range.size == 2:
@@ -302,7 +307,7 @@ def _out_of_range_mask(
         if limit.size:
             values = unpacked if _is_in_unpacked_units(limit, variable) else stored
             bound = _match_precision(limit, variable, values)[0]
-            is_outside |= is_present & is_beyond(values, bound)
+            is_outside |= is_not_missing & is_beyond(values, bound)
             # Integers of up to 32 bits are the types that are used for packing.
             has_packed_limit |= limit.dtype.kind in "iu" and limit.dtype.itemsize < 8
     if not is_outside.any():

@@ -1,17 +1,19 @@
 """Read data that was exported from the online weather service Open-Meteo.
 
-An export in CSV or Excel consists of several tables, one below the other. The first lists the
-locations, with their coordinates and offsets from UTC. Each later table holds the values at one
-time resolution, which Open-Meteo calls "minutely_15", "hourly" or "daily", or the "current"
-conditions. An export in JSON has one object per location, with an entry for each resolution.
+An *export* is a file that was downloaded from that service. In CSV or Excel, it consists of several
+tables, one below the other. The first lists the locations, with their coordinates and offsets from
+UTC. Each later table holds the values at one time resolution, which Open-Meteo calls "minutely_15",
+"hourly" or "daily", or the weather at the time of the download, which it calls "current". An export
+in JSON has one object per location, with an entry for each resolution.
 
 If there are several resolutions, the user must name one in the option `table`, or `choose_table`
-raises an error. The current conditions are read only from CSV or Excel, and only if there is no
-other table of values.
+raises an error. The "current" table is read only from CSV or Excel, and only if there is no other
+table of weather values.
 
-Each table is read as a DataFrame. A `CsvLine` holds the text of one line's `cells`. `ReadOptions`
-holds the user's arguments of `bayespp.read`, which include the `decimal` mark, the `time_format`,
-and further strings that mean a missing value (`missing_strings`).
+Each table is read as a DataFrame. A `CsvLine` is one line of the file, and its `cells` are the
+strings between the separators. `ReadOptions` holds the user's arguments of `bayespp.read`, which
+include the `decimal` mark, the `time_format`, and further strings that mean a missing value
+(`missing_strings`).
 """
 
 import json
@@ -39,7 +41,7 @@ _NAME_WITH_UNIT = re.compile(r"(?P<name>.*?) \((?P<unit>.*)\)")  # An example is
 
 
 def is_csv_export(lines: Sequence[CsvLine]) -> bool:
-    """Return whether lines begin with a table of locations, and go on to a table of times."""
+    """Return whether lines begin with a table of locations, followed by one with a time column."""
     if not lines:
         return False
     first_names = set(lines[0].cells)
@@ -58,7 +60,8 @@ def is_json_export(text: str) -> bool:
 
 def read_csv_export(lines: Sequence[CsvLine], separator: str, options: ReadOptions) -> pd.DataFrame:
     """Read one time resolution from the lines of an export in CSV or Excel."""
-    # Each table after the first begins with a header that has a time in its first two columns.
+    # Each table after the first begins with a header in which one of the first two column names
+    # ends in "time".
     header_positions = [
         position
         for position, line in enumerate(lines)
@@ -87,7 +90,7 @@ def read_csv_export(lines: Sequence[CsvLine], separator: str, options: ReadOptio
 
 
 def _infer_resolution(table: pd.DataFrame) -> str:
-    """Name a table's time resolution from its shortest time step, since CSV does not state it.
+    """Infer a table's time resolution, which a CSV export omits, from its shortest time step.
 
     A table with a single time is "daily" if that is a date, and "current" otherwise.
     """
@@ -131,8 +134,9 @@ def _standardize_export(
 
     Dates without a time of day are not shifted, and Unix times are already in UTC. The columns
     `time` and `location_id` get bayespp's standard names `valid_time` and `station`. Such a name is
-    called a role, and the user can assign it to another column in the mapping `options.roles`.
-    Units that are not recognized as physical units, such as "iso8601", are dropped.
+    called a *role*, and the user can assign it to another column in the mapping `options.roles`.
+    `units` maps column names to units of measurement, which are stored in `table.attrs["units"]`.
+    Those that are not recognized as physical units, such as "iso8601", are dropped.
     """
     if _LOCATION_COLUMN in table:
         row_locations = locations.set_index(_LOCATION_COLUMN).reindex(table[_LOCATION_COLUMN])
@@ -144,7 +148,7 @@ def _standardize_export(
             f"Some rows of the Open-Meteo export have a `{_LOCATION_COLUMN}` that is not in the "
             "table of locations at the top of the file. Export the data again."
         )
-    # `to_utc` parses times as if they were in UTC, so local times are corrected afterwards.
+    # `to_utc` parses times as if they were in UTC, so the offset is subtracted afterwards.
     times = to_utc(table["time"], options.time_format)
     is_text = table["time"].dtype.kind == "O"
     if is_text and not _has_only_dates(table["time"]):

@@ -1,19 +1,15 @@
 """List the variables of a gridded xarray Dataset, and read their values on demand.
 
 This module serves NetCDF files, Zarr stores and Datasets in memory, and interprets them by the
-Climate and Forecast (CF) conventions. It uses these terms:
+Climate and Forecast (CF) conventions. Each variable is described by one `SourceVariable` per
+vertical level, which holds its metadata and a reader for its values.
 
-- A source variable is one variable on one vertical level in one file or Dataset.
-- A field is the array of its values at all grid points, for one time and ensemble member.
-- A time key consists of the weather model, initialization time, lead time (`lead`, in seconds) and
-  valid time.
-- A role is the standard meaning of a coordinate: "station", "model" (the weather model),
-  "init_time" (the start of its run), "lead_hours" (the lead time), "valid_time" (the time that is
-  forecast) or "member" (of an ensemble).
-- A static variable, such as the terrain, has fields that also apply at other times.
-- A loader is a function without arguments that reads an array of shape (members, times, points).
-  A `FieldReader` makes the loaders of one source variable.
-- A `TrackedFile` is a path whose method `verified_path` raises an error if the file has changed.
+A `TimeKey` (time key) identifies the weather model and the times of the values on one grid. It
+consists of the weather model, initialization time, lead time (`lead`, in seconds) and valid time.
+
+A *role* is bayespp's standard name for what a coordinate means, whatever the file calls it:
+"station", "model" (the weather model), "init_time" (the start of its run), "lead_hours",
+"valid_time" or "member" (of an ensemble).
 """
 
 import itertools
@@ -69,17 +65,18 @@ _LEVEL_NAMES = ("level", "lev", "plev", "pressure", "pressure_level", "isobaricI
 # When a forecast that bayespp wrote is read back, these functions name the column of each quantile
 # level or exceedance threshold, as in "q0.9" or "p_gt_5". The keys are the names of the variables.
 _FORECAST_COLUMN_NAMERS = {"quantiles": quantile_column_name, "exceedance": threshold_column_name}
-# A variable with one of these attributes holds codes (CF section 3.5).
+# A variable with one of these attributes holds numbers that stand for categories (CF section 3.5).
 _FLAG_ATTRIBUTES = ("flag_values", "flag_masks", "flag_meanings")
-# This horizontal shape of chunks is assumed for a variable that is not stored in chunks.
+# A chunk is a rectangular part of an array that the file stores, and compresses, as one unit. This
+# horizontal shape of chunks is assumed for a variable that is not stored in chunks.
 _DEFAULT_CHUNK_SHAPE = (32, 256)
-_DECODING_BATCH_SIZE = 2**22  # Values are unpacked in batches, to limit the temporary arrays.
+_DECODING_BATCH_SIZE = 2**22  # This many values are decoded at a time, to limit memory use.
 
 Indexers = Mapping[str, int | slice | np.ndarray]  # The argument of xarray's `isel`.
 
 
 class _DatasetTimes(NamedTuple):
-    """The time keys of a Dataset, and where they are stored.
+    """The time keys of a Dataset, and their positions along its dimensions.
 
     Attributes:
         keys: one time key for each combination of indices along the time dimensions. The
@@ -87,8 +84,8 @@ class _DatasetTimes(NamedTuple):
         indices: for each time dimension, the index of every key along that dimension.
         coordinates: for each role, the name of its coordinate, whether that is a dimension, and
             whether it holds timedeltas.
-        periods: for each key, the period that a sum or other statistic covers. It is None if the
-            times have no CF bounds.
+        periods: for each key, the start and end of the period that a sum or other statistic over
+            time covers. It is None if the time coordinates have no CF `bounds` attribute.
     """
 
     keys: list[TimeKey]
@@ -100,7 +97,7 @@ class _DatasetTimes(NamedTuple):
 def dataset_source_variables(
     dataset: "Dataset", geometry: GridGeometry, user_roles: Roles | None, file: TrackedFile | None
 ) -> Iterator[SourceVariable]:
-    """Yield a source variable for each numeric gridded variable and each vertical level.
+    """Yield a `SourceVariable` for each numeric gridded variable and each vertical level.
 
     Any dimension that is not horizontal, a time or the ensemble member is treated as a vertical
     level. Boolean variables count as numeric. It is an error if the Dataset holds reforecasts (runs
@@ -111,7 +108,8 @@ def dataset_source_variables(
         geometry: its horizontal dimensions and coordinates.
         user_roles: the user's names for the roles, as in `{"valid_time": "date"}`.
         file: the file from which the Dataset was opened, if any. The values are then read by
-            reopening that file, so the caller may close the Dataset.
+            reopening that file, so the caller may close the Dataset. A `TrackedFile` is a path
+            whose method `verified_path` raises an error if the file has changed in the meantime.
     """
     # `reforecast_years` returns the `year` coordinate of such reforecasts, or None.
     if layouts.reforecast_years(dataset) is not None:
@@ -139,22 +137,30 @@ def dataset_source_variables(
             continue
         time_indices = {dim: index for dim, index in times.indices.items() if dim in variable.dims}
         is_ensemble = member_dim in variable.dims
+        # A static variable, such as the terrain height, has values that apply at all times.
         is_static = not (is_ensemble or time_indices or has_scalar_times)
         members: tuple[str, ...] = (NO_MEMBER,)  # This label means that there is no ensemble.
         if is_ensemble or (has_scalar_member and not is_static):
             members = _member_labels(dataset, str(member_name))
         attributes = {key: str(value) for key, value in variable.attrs.items()}
-        grib = grib_keys(dataset.attrs, variable.attrs)  # These are empty unless cfgrib was used.
-        statistic = ensemble_statistic(grib)
+        # This is the GRIB metadata, which is empty unless cfgrib opened the Dataset.
+        grib = grib_keys(dataset.attrs, variable.attrs)
+        statistic = ensemble_statistic(grib)  # This is a label such as "sd", or "" for none.
+        # "Step type" is the GRIB term for the statistic over time, such as a sum or a maximum. It
+        # is `INSTANT` for a value at one moment, and "" if the attributes do not determine it.
         step_type = read_step_type(str(name), attributes, grib, time_names)
         periods = None if step_type == INSTANT else times.periods
+        # GRIB 1 labels some sums since the start of the run as instantaneous. `is_unmarked_total`
+        # recognizes them, and `time_in_run` returns the lead time in seconds.
         if not periods and is_unmarked_total(grib) and times.keys[0].lead is not None:
             periods = [Period(0, time_in_run(key)) for key in times.keys]
         may_be_at_surface = attributes.get("GRIB_typeOfLevel") == "surface" or is_static
 
-        known_dims = (*geometry.sizes, *time_indices, member_dim)
-        level_dims = [dim for dim in variable.dims if dim not in known_dims]
+        non_level_dims = (*geometry.sizes, *time_indices, member_dim)
+        level_dims = [dim for dim in variable.dims if dim not in non_level_dims]
         descriptive_names = [str(label) for label in (name, *level_dims, *member_names)]
+        # This is true for single forecasts and their mean, but not for percentiles, spreads or
+        # probabilities, whose sums over different periods cannot be subtracted from one another.
         is_linear = holds_linear_values(descriptive_names, attributes, grib, member_names)
         for indices in itertools.product(*(range(dataset.sizes[dim]) for dim in level_dims)):
             level_indices = dict(zip(map(str, level_dims), indices, strict=True))
@@ -186,12 +192,15 @@ def dataset_source_variables(
                     variable.dtype == bool or any(key in attributes for key in _FLAG_ATTRIBUTES)
                 ),
                 data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
+                # The member number 0 is used both for a control member and for a deterministic run.
                 may_be_deterministic=members == ("0",) and may_be_deterministic(grib),
+                # This is None unless the variable is a vector's component along a grid axis.
                 component=dataset_component(dataset, str(name)),
                 time_coordinates=times.coordinates,
             )
-            # This renames the terrain height, and marks static fields, directions and codes.
-            # A geopotential counts as the terrain only if it is at the surface.
+            # This gives the terrain height a standard name, and marks land masks as static. It also
+            # marks compass directions and categorical variables. A geopotential counts as the
+            # terrain only if it is at the surface.
             yield recognize_special_variable(
                 source,
                 standard_name=attributes.get("standard_name", ""),
@@ -248,7 +257,8 @@ def _read_periods(
     """Return the period of each time key, or None if the times have no CF bounds.
 
     The periods come from the bounds of the lead time, or else of the valid time. The time itself
-    may lie anywhere in its period.
+    may lie anywhere in its period. The ends of a `Period` are in seconds since the start of the run
+    or, if there is no lead time, since 1970. `time_in_run` gives a key's time in the same way.
     """
     for role in "lead_hours", "valid_time":
         if role not in roles:
@@ -297,15 +307,15 @@ def _member_labels(dataset: "Dataset", name: str) -> tuple[str, ...]:
 def _name_and_level(
     dataset: "Dataset", name: str, level_indices: Mapping[str, int]
 ) -> tuple[str, str]:
-    """Return the name of a source variable, and its vertical level, such as "850" or "2m".
+    """Return the name for a `SourceVariable`, and its vertical level, such as "850" or "2m".
 
     The level joins the coordinate values at `level_indices` and any scalar vertical coordinates. In
     a forecast that bayespp wrote (`is_forecast_dataset`), the extra dimension is not vertical. Its
     probability or threshold becomes the name instead, as in "q0.9", and the level is empty.
     """
     levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
-    # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is missing where
-    # the other is present, so they get the same level and are later merged.
+    # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is NaN where
+    # the other has values, so they get the same vertical level and are later merged.
     levels.pop("expver", None)
     if name in _FORECAST_COLUMN_NAMERS and is_forecast_dataset(dataset):
         return _FORECAST_COLUMN_NAMERS[name](*levels.values()), ""
@@ -370,7 +380,7 @@ class _DimensionNames(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _DatasetFieldReader(FieldReader):
-    """A reader for one level of one variable of a Dataset.
+    """A reader for one vertical level of one variable of a Dataset.
 
     Attributes:
         file_or_variable: the file to reopen, or the xarray variable itself if there is no file.
@@ -378,7 +388,7 @@ class _DatasetFieldReader(FieldReader):
         dims: the names of its member, time and horizontal dimensions.
         time_indices: for each of its time dimensions, the index of every time key.
         level_indices: the index of this level along each remaining dimension.
-        chunk_sizes: the size of the file's chunks along each dimension, where it is known.
+        chunk_sizes: the size of the file's chunks along each dimension, if xarray reports it.
     """
 
     file_or_variable: "TrackedFile | Variable"
@@ -395,10 +405,11 @@ class _DatasetFieldReader(FieldReader):
         return tuple(map(self.chunk_sizes.get, self.dims.horizontal, defaults))
 
     def make_loader(self, time_indices: np.ndarray, selection: PointSelection) -> ArrayLoader:
-        """Return a function that reads all members at some times and points.
+        """Return a loader, which is a function that reads all members at some times and points.
 
-        Each time dimension is indexed separately, so the loader reads every combination of the
-        required indices, and then picks the requested times from those combinations.
+        The loader takes no arguments, and returns an array of shape (members, times, points). Each
+        time dimension is indexed separately, so the loader reads every combination of the required
+        indices, and then picks the requested times from those combinations.
 
         Args:
             time_indices: the times to read, as indices into the Dataset's list of time keys.
@@ -468,7 +479,7 @@ def _load_variable(
 
 
 def _decode_values(values: np.ndarray, variable: "Variable", name: str) -> np.ndarray:
-    """Apply the packing and missing-value attributes of `variable` to values taken from it.
+    """Apply the scale factor, offset and missing-value attributes of `variable` to its `values`.
 
     The result is float32 or float64, in the shape of `values`.
     """

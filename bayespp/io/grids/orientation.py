@@ -3,6 +3,7 @@
 The direction is given as the angle from east to the x axis, in radians anticlockwise. The y axis is
 a quarter turn further anticlockwise. A point is identified by its index in the flattened grid, and
 a `GridGeometry` gives the `locations` (longitudes and latitudes) of points from their indices.
+A *row* of the grid is a line of points along its x axis.
 """
 
 from functools import cached_property
@@ -16,13 +17,13 @@ from bayespp.io.grids.source_variable import PointSelection
 
 # An angle below this, in radians, changes a wind of 100 m/s by less than 0.001 m/s.
 _NEGLIGIBLE_ANGLE = 1e-5
-_SAMPLED_POINTS = 101  # This many points are used to judge whether a whole grid is aligned.
+_SAMPLED_POINTS = 101  # This many points are used to judge `is_aligned` for a whole grid.
 
 
 class GridOrientation:
     """The directions of a grid's axes, which are computed when they are first needed.
 
-    They come from the grid's projection if it is known, and otherwise from the locations of
+    They come from the grid's map projection if it has one, and otherwise from the locations of
     neighbouring points.
 
     Args:
@@ -34,16 +35,17 @@ class GridOrientation:
 
     @cached_property
     def is_known(self) -> bool:
-        """Return whether the grid has a projection, or rows that reveal its x axis."""
+        """Return whether the angles can be computed, from a projection or from the grid's rows."""
         shape = self.geometry.shape
         return self._projection is not None or (len(shape) == 2 and shape[self._x_position] > 1)
 
     @cached_property
     def is_aligned(self) -> bool:
-        """Return whether the axes point east and north everywhere, so that no rotation is due."""
+        """Return whether the axes point east and north everywhere, so winds need no rotation."""
         geometry = self.geometry
         lon = geometry.variables.get(geometry.lon_name)
-        if lon is not None and lon.ndim < len(geometry.shape):  # The longitude is itself an axis.
+        # A longitude that varies along only one of two dimensions is itself an axis of the grid.
+        if lon is not None and lon.ndim < len(geometry.shape):
             return True
         if not self.is_known:
             return False
@@ -51,26 +53,32 @@ class GridOrientation:
         return bool((np.abs(self._compute_angles(points)) < _NEGLIGIBLE_ANGLE).all())
 
     def angles_at(self, selection: PointSelection) -> np.ndarray:
-        """Return the angle at each selected point. The orientation must be known."""
+        """Return the angle at each selected point. This requires that `is_known` is true.
+
+        `selection.box` has one slice per dimension of the grid, and `selection.indices` selects
+        points from the flattened rectangle that those slices cut out.
+        """
         shape = self.geometry.shape
         box = np.ix_(
             *(np.arange(size)[part] for size, part in zip(shape, selection.box, strict=True))
         )
         points = np.ravel_multi_index(box, shape).reshape(-1)[selection.indices]
-        new_points = points[np.isnan(self._angles[points])]
-        if len(new_points):
-            self._angles[new_points] = self._compute_angles(new_points)
+        uncached = points[np.isnan(self._angles[points])]
+        if len(uncached):
+            self._angles[uncached] = self._compute_angles(uncached)
         return self._angles[points]
 
     @cached_property
     def _angles(self) -> np.ndarray:
-        """Return the store of the angles of all points, which is NaN until they are computed."""
+        """Return the cache of the angles of all points. Each is NaN until it is computed."""
         return np.full(len(self.geometry), np.nan)
 
     @cached_property
     def _projection(self) -> GridProjection | None:
-        """Return a projection with the grid's axes, or None if no valid one is given."""
+        """Return the map projection that defines the grid's axes, or None if none is valid."""
         geometry = self.geometry
+        # A grid mapping is the set of attributes that defines a projection in the Climate and
+        # Forecast (CF) conventions. A grid from a GRIB file may have them in `axis_mapping`.
         variable = geometry.variables.get(geometry.mapping_name)
         mapping = geometry.axis_mapping if variable is None else variable.attrs
         if not mapping:
@@ -78,7 +86,8 @@ class GridOrientation:
         try:
             with geometry.report_invalid_mapping():
                 crs = crs_from_grid_mapping(mapping)
-                # Beside longitudes and latitudes, a plain geographic system only names the datum.
+                # If the grid has longitudes and latitudes, an unrotated geographic coordinate
+                # system gives only their datum, and not the directions of the grid's axes.
                 if geometry.lon_name and crs.is_geographic and not crs.is_derived:
                     return None
                 return GridProjection(crs)
@@ -111,6 +120,7 @@ class GridOrientation:
         column = np.unravel_index(points, geometry.shape)[self._x_position]
         # The three points are centred on the point itself, except at the ends of a row.
         middle = column.clip(1, n_columns - 2) if n_columns > 2 else column
+        # The `unit_vectors` are Cartesian coordinates on the unit sphere, of shape (points, 3).
         before, centre, after = (
             geometry.locations(
                 points + stride * ((middle + offset).clip(0, n_columns - 1) - column)

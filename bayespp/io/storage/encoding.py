@@ -19,9 +19,9 @@ as a JSON list. Every other value is a JSON object with a single key, its tag:
     period     a pandas Period, as [text, frequency]
     interval   a pandas Interval, as [left, right, closed]
     series     a Series, as [DataFrame with one column, name]
-    table      a DataFrame with a default index and distinct string names, as {name: column}
+    table      a DataFrame with a default index and distinct string column names, as {name: column}
     labelled   any other DataFrame, with its index and column labels
-    object     a reference to a shared object, as its index in the file's list of shared objects
+    object     a shared object (see below), as its index in the file's list of shared objects
 
 Shared objects are the fitted models and other instances of bayespp's classes, and the DataFrames
 that have the tag `table`. Each is stored only once, however often it occurs. The `records` module
@@ -37,7 +37,7 @@ Some information is lost on saving:
   other array types, such as those of JAX, become NumPy arrays.
 - pandas times that have a time zone are converted to UTC, with a precision of one microsecond.
 - Columns of pandas' nullable numeric and Boolean dtypes become float64. Every kind of missing value
-  in a text column becomes NaN, and a cell of an unsupported type becomes its text.
+  in a text column becomes NaN, and an element of an unsupported type is converted with `str`.
 - The `attrs` of a DataFrame and the name of its column axis are dropped.
 """
 
@@ -60,8 +60,8 @@ _ISO_TYPES: dict[str, Any] = {
     "time": datetime.time,
     "datetime": datetime.datetime,
 }
-# A cell of a text or categorical column is converted with `str` unless it has one of these types.
-_SUPPORTED_CELL_TYPES = (
+# An element of a text or categorical column is converted with `str` unless its type is listed here.
+_SUPPORTED_ELEMENT_TYPES = (
     bool, int, float, str, tuple, list, dict, np.number, np.ndarray, datetime.date, datetime.time,
     pd.Timedelta, pd.Interval, pd.Period,
 )  # fmt: skip
@@ -84,8 +84,8 @@ class ValueEncoder(ABC):
     def encode_reference(self, value: object) -> Json:
         """Add a value to the list of shared objects, and return an `object` tag that refers to it.
 
-        `encode` calls this for DataFrames that need the tag `table`, and for any type that it does
-        not know. The implementation must raise an error for a value that cannot be saved.
+        `encode` calls this for DataFrames that need the tag `table`, and for any type that has no
+        other tag. The implementation must raise an error for a value that cannot be saved.
         """
 
     def encode(self, value: object) -> Json:
@@ -155,14 +155,17 @@ class ValueEncoder(ABC):
         - ["time", microseconds since 1970 in UTC] is for times that have a time zone.
         - ["category", codes, categories, whether they are ordered] is for a categorical column.
         - ["number", array] is for numbers, Booleans, durations and times without a time zone.
-        - ["text", codes, distinct values] is for anything else. The code −1 is a missing value.
+        - ["text", codes, distinct values] is for anything else.
+
+        As in pandas, the codes are the index of each row's value among the categories or distinct
+        values, and are −1 for a missing value.
         """
         if isinstance(values.dtype, pd.DatetimeTZDtype):
             utc_times = values.astype(UTC_DTYPE).dt.tz_localize(None).to_numpy()
             return ["time", self._encode_array(utc_times.view(np.int64))]
         if isinstance(values.dtype, pd.CategoricalDtype):
             encoded_codes = self._encode_array(values.cat.codes.to_numpy(np.int32))
-            categories = self._encode_cells(values.cat.categories)
+            categories = self._encode_elements(values.cat.categories)
             return ["category", encoded_codes, categories, values.cat.ordered]
         if values.dtype == object:
             values = values.infer_objects()
@@ -172,20 +175,20 @@ class ValueEncoder(ABC):
             return ["number", self._encode_array(values.to_numpy(float, na_value=np.nan))]
         try:
             codes, distinct = pd.factorize(values)
-        except TypeError:  # Lists and arrays are not hashable, so every such cell is stored.
+        except TypeError:  # Lists and arrays are not hashable, so every row's value is stored.
             codes, distinct = np.arange(len(values)), values
-        return ["text", self._encode_array(codes.astype(np.int32)), self._encode_cells(distinct)]
+        return ["text", self._encode_array(codes.astype(np.int32)), self._encode_elements(distinct)]
 
-    def _encode_cells(self, cells: pd.Index | pd.Series) -> Json:
-        """Encode cells one by one. A cell of an unsupported type, such as a path, becomes text."""
+    def _encode_elements(self, elements: pd.Index | pd.Series) -> Json:
+        """Encode elements one by one. One of an unsupported type, such as a path, becomes text."""
         return [
-            self.encode(cell if isinstance(cell, _SUPPORTED_CELL_TYPES) else str(cell))
-            for cell in cells
+            self.encode(element if isinstance(element, _SUPPORTED_ELEMENT_TYPES) else str(element))
+            for element in elements
         ]
 
 
 def _has_default_labels(table: pd.DataFrame) -> bool:
-    """Return whether a table has an unnamed index 0, 1, 2, ... and distinct strings as names."""
+    """Return whether a table has an unnamed index 0, 1, 2, ... and distinct string column names."""
     has_default_index = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
     return (
         has_default_index
@@ -211,7 +214,7 @@ class ValueDecoder:
         """Return the value that a piece of JSON encodes. `depth` counts the recursive calls.
 
         Damaged input raises a `ValueError` or some other exception. `records.read_records` catches
-        it, and quotes its text in parentheses in a message that names the file and the remedy.
+        it, and quotes its text in parentheses in an error that names the file and suggests a fix.
         """
         if depth > _MAX_NESTING_DEPTH:
             raise ValueError(
@@ -284,5 +287,5 @@ class ValueDecoder:
             return pd.DatetimeIndex(values.view("datetime64[us]"), tz="UTC").array
         if form == "category":
             return pd.Categorical.from_codes(values, list(self.decode(distinct)), ordered)
-        # The code −1 selects the NaN that is appended to the distinct values.
+        # A missing value has the index −1, which selects the NaN appended to the distinct values.
         return np.fromiter([*self.decode(distinct), np.nan], dtype=object)[values]

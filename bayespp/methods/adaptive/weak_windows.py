@@ -1,28 +1,33 @@
 """Correct the forecasts of `SlidingWindow` whose training windows hold too little information.
 
-A sliding window fits a regression to the most recent days. The training schemes of Lang et al.
-(2020) treat its coefficients as known. That works for the 40 days of temperature that they studied,
-and such forecasts are left as they are. This module corrects the others in two steps. A day counts
-as *informative* if its observation shows the size of a forecast error, so that it is not a repeated
-value, a point mass such as zero rain, or a copy of the raw forecast.
+`SlidingWindow` fits a regression to the most recent days, which are its *window*. The methods of
+Lang et al. (2020) ignore the estimation error of the coefficients. That works for the 40 days of
+temperature that they studied, and such forecasts are left as they are. This module corrects the
+forecasts of two kinds of weaker windows. A day counts as *informative* if its observation shows the
+size of a forecast error. It does not if the observation repeats a recent value, lies on a point
+mass such as zero rain, or is a copy of the weather model's forecast.
 
-1. A *short* window has few informative days for its coefficients, or gives a scale that is far from
-   the size of its residuals. It is fitted again under the weak prior of
+1. A *short* window has few informative days per coefficient, or gives a scale that is far from the
+   size of its residuals. It is fitted again under the weak prior of
    `inference/likelihood/small_sample.py`, and its forecasts are widened for the estimation error.
 2. An *uninformative* window cannot support the forecast at all. Its observations hardly vary, as in
    a dry season or with a stuck sensor, or the regressors or the forecast lie far outside its range.
    It is extended by the preceding year, and is then treated like a short one. If that is still not
-   enough, the forecast is restrained, with a warning.
-
-`WindowContents` holds the counts and ranges on which these decisions rest.
-
-Values come in three units. `transform.forward` turns an observation into the response `y`, for
-example by a square root. `family.to_location_units` turns `y` into the units of the distribution's
-location, which is a logarithm for the lognormal and changes nothing for most families.
+   enough, the forecast is kept close to the range of the extended window, with a warning.
 
 A *target* is a row that is to be predicted. `theta` holds coefficients. `eta` holds the linear
 predictors of the location, the log scale and any shape parameters, and has the shape
-(predictors, targets). The *raw forecast* is taken to be the first regressor of the location.
+(linear predictors, targets). The *raw forecast*, which is that of the weather model, is taken to be
+the first regressor of the location. `RAW_FORECAST` is its column in the design matrix `x`.
+
+The argument `source` holds the training rows and the `family`, which is the parametric distribution
+of the response. The argument `contents` summarizes each target's window. It has the numbers of
+`days` and `informative_days`, and the minimum and maximum of each regressor (`x_low`, `x_high`) and
+of the response (`y_low`, `y_high`).
+
+`source.transform.forward` turns an observation into the response `y`, for example by a square root.
+`family.to_location_units` turns `y` into the units of the distribution's location. It takes the
+logarithm for the lognormal, and changes nothing for most families.
 """
 
 from collections.abc import Callable
@@ -41,7 +46,8 @@ from bayespp.methods.adaptive.windows import WindowAssignment
 # A window is short with fewer informative days per coefficient than this. The windows of Lang et
 # al. have 10 days per coefficient, and the margin allows for a few missing or repeated values.
 _SHORT_DAYS_PER_COEFFICIENT = 8
-# With fewer than this, and mostly repeated values, the window hardly determines a scale at all.
+# A window hardly determines a scale at all if it has fewer informative days per coefficient than
+# this, and most of its days are not informative.
 _MIN_DAYS_PER_COEFFICIENT = 2
 # A scale is implausible if it differs from the window's typical residual by more than this factor.
 # The spread of an ensemble varies far less from day to day.
@@ -49,13 +55,14 @@ _MAX_SCALE_RATIO = 10.0
 # A regression is extrapolated by at most this many widths of a regressor's range in the window. The
 # 40-day windows of temperature at Hannover need up to 1.5 in six years.
 _MAX_EXTRAPOLATION = 1.5
-_REFERENCE_DAYS = 40
-# A scale is widened by at most this factor, and by all of it if a regressor is beyond the limit on
-# extrapolation. In a window of `_MIN_DAYS`, a row at the edge of the range needs about this much.
+_STANDARD_WINDOW_DAYS = 40  # In a window with fewer days than this, that limit is raised.
+# A scale is multiplied by at most this factor, and by exactly this if a regressor is beyond the
+# limit on extrapolation. In a window of `_MIN_DAYS` days, a target at the edge of a regressor's
+# range needs about this much.
 _MAX_WIDENING = 4.0
 # A forecast's 95 % quantile may exceed the largest observation by this many widths of their range.
 # That is twice the limit on extrapolation, to leave room for the spread of the forecast.
-_MAX_EXCESS_OVER_RECORD = 2 * _MAX_EXTRAPOLATION
+_MAX_EXCESS_OVER_MAXIMUM = 2 * _MAX_EXTRAPOLATION
 _NORMAL_QUANTILE_95 = 1.645
 _RANGE_PER_SD = 4.0  # A few dozen normal values span about this many standard deviations.
 # The error of a rain forecast is typically at least this fraction of the amount.
@@ -70,16 +77,16 @@ _MAX_WET_DAY_TREND = 3.0
 
 
 class WindowRegressions(NamedTuple):
-    """The regressions that a training scheme gives to several windows, or to several targets.
+    """The fitted regressions of several windows, or of several targets.
 
     Attributes:
         theta: the coefficients, of shape (regressions, columns).
         converged: whether their optimizer converged.
         n_coefficients: the number of coefficients, without those of collinear columns.
         residual_size: the size of a typical residual in the window.
-        error_share: the variance of their estimation error, as a fraction of that of a fit to the
-            window alone. It is below 1 only for the regularized scheme, which starts each fit from
-            the coefficients of the previous day and so draws on earlier windows.
+        error_share: the variance of the coefficients' estimation error, as a fraction of that of a
+            regression on the window alone. It is below 1 only for `scheme="regularized"`, which
+            starts from the coefficients of the previous day and so draws on earlier windows.
     """
 
     theta: np.ndarray
@@ -105,11 +112,12 @@ def correct_weak_windows(
     """Forecast the targets, with corrections for those whose window is short or uninformative.
 
     Args:
-        source: the rows of the windows.
-        assignment: the windows, and the number of each target's window.
-        targets: the design matrix of the targets, which must be complete.
-        fits: the regression of each target.
-        extend: a function that returns the extended windows of the targets at some positions.
+        source: the training rows from which the windows are taken.
+        assignment: the windows, and the index of each target's window.
+        targets: the design matrix of the targets, which must have no missing values.
+        fits: the fitted regression of each target's window.
+        extend: a function that takes the indices of some targets, and returns their windows
+            extended by the preceding year.
 
     Returns:
         The linear predictors `eta`, and whether the regression behind each forecast converged.
@@ -117,9 +125,10 @@ def correct_weak_windows(
     contents = source.summarize(assignment)
     eta, converged = targets.predictors(fits.theta), fits.converged.copy()
     is_stuck = _is_stuck(source, contents)
-    is_uninformative = is_stuck | _is_mostly_repeats(contents, fits.n_coefficients)
+    is_uninformative = is_stuck | _lacks_informative_days(contents, fits.n_coefficients)
     is_uninformative |= _is_far_outside(contents, targets.x).any(axis=1)
 
+    # The efficiency is (Σ w)² / (n Σ w²) for the n case weights w, and is 1 if they are all equal.
     effective_days = contents.efficiency * contents.informative_days
     is_short = effective_days < _SHORT_DAYS_PER_COEFFICIENT * fits.n_coefficients
     is_short |= eta[LOG_SCALE] < _min_log_scale(source, eta, fits.residual_size)
@@ -138,9 +147,10 @@ def correct_weak_windows(
         x, n_coefficients = targets.x[rows], fits.n_coefficients[rows]
         widened = _ensure_spread(source, extended_contents, x, eta[:, rows], n_coefficients)
         widened = _allow_first_rain(source, extended_contents, x, widened)
-        eta[:, rows] = _restrain(source, extended_contents, x, widened)
+        eta[:, rows] = _cap_high_forecasts(source, extended_contents, x, widened)
         days[rows] = extended_contents.efficiency * extended_contents.days
 
+    # `warn` issues no warning if its count of `rows` is 0.
     warn(
         "The observations in the training window hardly change, or are copies of the forecast. If "
         "a sensor is stuck or a gap was filled, set those values to missing. For dry spells and "
@@ -157,6 +167,7 @@ def correct_weak_windows(
         code="unreliable_window",
     )
     if source.family.point_masses:
+        # `wet_day_trend` is a z-score of how far the wet days cluster at the end of the window.
         warn(
             "The training window runs from a dry period into a wet one: its earlier observations "
             "lie mostly on a bound, such as zero rain, and its later ones do not. One regression "
@@ -177,7 +188,7 @@ def _forecast_with_prior(
     """Return `eta` for forecasts that allow for estimation error, and whether each converged.
 
     The coefficients are the posterior mode of the target's window, unless `fits` holds more
-    accurate ones.
+    accurate ones, which is the case where its `error_share` is below 1.
     """
     window = assignment.window_of_target
     posterior = source.fit_with_prior(assignment.windows)
@@ -193,8 +204,11 @@ def _forecast_with_prior(
     n_location_columns = targets.sizes[LOCATION]
     is_location = np.arange(targets.x.shape[1]) < n_location_columns
     widths = _extrapolation_limit(contents) * is_location
+    # `contents.clip` limits each regressor to its range in the window, plus this many times the
+    # width of that range at both ends.
     clipped = targets._replace(x=contents.clip(targets.x, widths))
     eta = clipped.predictors(theta)
+    # `log_widening` is the increase in the log scale that allows for the estimation error.
     widening = error_share * log_widening(source.family, clipped, eta, posterior, window)
     # With hardly any wet days, the prior acts like one more wet day, and widening would raise the
     # chance of rain far above that. A dry forecast gets the full widening only when the window has
@@ -210,12 +224,12 @@ def _forecast_with_prior(
     return eta, converged
 
 
-def _restrain(
+def _cap_high_forecasts(
     source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
 ) -> np.ndarray:
     """Cap forecasts that lie far above the range of their windows, and warn about extrapolation.
 
-    Only the upper side is capped, because undoing a root or a logarithm magnifies high values.
+    There is no lower cap, because undoing a root or a logarithm magnifies high values.
     `x` is the design matrix of the targets, and `contents` describes their extended windows.
     """
     eta = eta.copy()
@@ -225,7 +239,8 @@ def _restrain(
     max_scale = (limit - source.family.to_location_units(contents.y_low)) / 2
     eta[LOG_SCALE] = np.fmin(eta[LOG_SCALE], np.log(max_scale))
     eta[LOCATION] -= np.maximum(_upper_quantile(eta) - limit, 0)
-    # A far regressor of the scale needs no warning, because it has only made the forecast wide.
+    # A regressor of the scale that is far outside its range needs no warning, because it has only
+    # made the forecast wide.
     is_clipped = _is_far_outside(contents, x)[:, : source.data.sizes[LOCATION]].any(axis=1)
     warn(
         "A regressor, or the forecast itself, lies far outside its range in the training window "
@@ -244,22 +259,25 @@ def _ensure_spread(
     eta: np.ndarray,
     n_coefficients: np.ndarray,
 ) -> np.ndarray:
-    """Return `eta` with a usable scale for the targets whose windows show no errors to learn from.
+    """Return `eta` with a minimum scale for targets whose windows are mostly dry or are stuck.
 
-    `x` is the design matrix of the targets, and `contents` describes their extended windows.
+    Such windows have too few forecast errors to estimate the scale from. `x` is the design matrix
+    of the targets, and `contents` describes their extended windows.
     """
     eta = eta.copy()
     family = source.family
     scale = np.full(len(x), np.nan)
     if family.point_masses:
-        # A line can pass through a few wet days, so the scale follows the forecast amount instead.
+        # The regression can fit a few wet days exactly, which gives a scale near 0. The minimum is
+        # therefore proportional to the forecast amount.
         dry_value = min(family.point_masses)
         amount = eta[LOCATION] - family.to_location_units(np.array(dry_value))
-        is_dry = _is_mostly_repeats(contents, n_coefficients) & (contents.y_low == dry_value)
+        is_dry = _lacks_informative_days(contents, n_coefficients) & (contents.y_low == dry_value)
         scale = np.where(is_dry & (amount > 0), _RELATIVE_ERROR_OF_AMOUNT * amount, np.nan)
     if source.has_raw_forecast:
-        # If the observations are stuck, the variation of the raw forecast takes their place. A
-        # response that has never changed at all is forecast to stay so, as in every other model.
+        # If the sensor is stuck, the standard deviation of the raw forecast gives the minimum. A
+        # response that has never changed at all is forecast to stay constant, as it is by every
+        # other statistical model in bayespp.
         sd = (contents.x_high - contents.x_low)[:, RAW_FORECAST] / _RANGE_PER_SD
         y = family.to_location_units(contents.y_high)
         is_stuck = _is_stuck(source, contents) & (contents.y_high > contents.y_low)
@@ -273,26 +291,29 @@ def _allow_first_rain(
 ) -> np.ndarray:
     """Give rain an even chance where the window is all dry, but the raw forecast is clearly wet.
 
-    Such a window says nothing about a wet forecast. The location is put on the dry value, and the
-    scale is the excess of the raw forecast over its range, but at most 1 in case the units differ.
+    Such a window has no information on what follows a wet forecast. The location is set to the
+    value that means no rain, which is the lowest point mass. The scale is the amount by which the
+    raw forecast exceeds its maximum in the window, but at most 1, in case the raw forecast has
+    another unit than the response.
     """
     family = source.family
     if not (family.point_masses and source.has_raw_forecast):
         return eta
     dry_value = min(family.point_masses)
     dry_location = family.to_location_units(np.array(dry_value))
-    if np.isnan(dry_location):  # The family models the dry days apart from its location.
+    # This is NaN if the family has a separate parameter for the probability of a dry day.
+    if np.isnan(dry_location):
         return eta
     excess = (x - contents.x_high)[:, RAW_FORECAST]
-    is_unknown = (contents.y_high == dry_value) & (excess > 0)
-    is_unknown &= _is_far_outside(contents, x)[:, RAW_FORECAST]
+    is_first_rain = (contents.y_high == dry_value) & (excess > 0)
+    is_first_rain &= _is_far_outside(contents, x)[:, RAW_FORECAST]
     eta = eta.copy()
-    eta[LOCATION, is_unknown] = dry_location
-    eta[LOG_SCALE, is_unknown] = np.log(np.minimum(excess[is_unknown], 1))
+    eta[LOCATION, is_first_rain] = dry_location
+    eta[LOG_SCALE, is_first_rain] = np.log(np.minimum(excess[is_first_rain], 1))
     return eta
 
 
-def _is_mostly_repeats(contents: WindowContents, n_coefficients: np.ndarray) -> np.ndarray:
+def _lacks_informative_days(contents: WindowContents, n_coefficients: np.ndarray) -> np.ndarray:
     """Return whether most days of a window are not informative, and too few others remain."""
     needed_days = np.minimum(_MIN_DAYS_PER_COEFFICIENT * n_coefficients, contents.days / 2)
     return contents.informative_days < needed_days
@@ -301,9 +322,12 @@ def _is_mostly_repeats(contents: WindowContents, n_coefficients: np.ndarray) -> 
 def _extrapolation_limit(contents: WindowContents) -> np.ndarray:
     """Return by how many widths of its range a regressor is extrapolated, of shape (targets, 1).
 
-    A few days span less of the usual weather than `_REFERENCE_DAYS` do, so their limit is higher.
+    A window with fewer days than `_STANDARD_WINDOW_DAYS` spans less of the usual weather, so its
+    limit is higher.
     """
-    return _MAX_EXTRAPOLATION * np.sqrt(np.maximum(_REFERENCE_DAYS / contents.days, 1))[:, None]
+    return (
+        _MAX_EXTRAPOLATION * np.sqrt(np.maximum(_STANDARD_WINDOW_DAYS / contents.days, 1))[:, None]
+    )
 
 
 def _is_far_outside(contents: WindowContents, x: np.ndarray) -> np.ndarray:
@@ -312,10 +336,10 @@ def _is_far_outside(contents: WindowContents, x: np.ndarray) -> np.ndarray:
 
 
 def _is_stuck(source: WindowData, contents: WindowContents) -> np.ndarray:
-    """Return whether a window has almost no informative days, without a natural reason.
+    """Return whether each target's window seems to come from a stuck sensor.
 
-    Such a reason is that the observations lie on a point mass, as in a dry spell, or that the raw
-    forecast is constant too, as for sunshine at night.
+    It does if it has almost no informative days, unless the observations lie on a point mass, as in
+    a dry spell, or the raw forecast is constant too, as for sunshine at night.
     """
     # The first appearance of a repeated value is informative, and a sensor can flicker between two.
     is_stuck = contents.informative_days <= np.minimum(2, _MAX_STUCK_FRACTION * contents.days)
@@ -350,10 +374,10 @@ def _upper_limit(source: WindowData, contents: WindowContents) -> np.ndarray:
     """Return the largest plausible 95 % quantile of each target, in the units of the location.
 
     The limit is set in the units of the observed column, because a modest extrapolation of its
-    logarithm can give an absurd amount. There is no limit if the observations are all equal or
-    stuck, or if the family has an upper bound that is low enough.
+    logarithm can give an implausible amount. There is no limit if the observations are all equal or
+    come from a stuck sensor, or if the family has an upper bound that is low enough.
     """
     low, high = source.transform.inverse(contents.y_low), source.transform.inverse(contents.y_high)
-    limit = source.transform.forward(high + _MAX_EXCESS_OVER_RECORD * (high - low))
+    limit = source.transform.forward(high + _MAX_EXCESS_OVER_MAXIMUM * (high - low))
     has_limit = (high > low) & ~_is_stuck(source, contents) & (limit < source.family.support[1])
     return np.where(has_limit, source.family.to_location_units(limit), np.inf)
