@@ -4,17 +4,17 @@ This module exports the public API. Apart from the errors and warnings, each nam
 it is first used, so that a command such as `bayespp --help` does not have to wait for JAX to load.
 
 A model is a statistical method, such as `EMOS` (ensemble model output statistics) or `MOSTree` (a
-tree of such regressions). `Adaptive` corrects another model from its recent errors, and `Anomalies`
-fits one to departures from the climatology. `Auto` selects a model by itself, `Blend` combines
-several weather models, and `Combination` combines statistical ones. `Network` uses neural networks,
-and `Program` extends a regression with a user's NumPyro function.
+tree of such regressions). `Adaptive` corrects the forecasts of another model from their recent
+errors, and `Anomalies` fits a model to departures from the climatology. `Auto` selects a model by
+itself, `Blend` combines several weather models, and `Combination` combines statistical ones.
+`Network` uses neural networks, and `Program` extends a regression with a user's NumPyro function.
 
 All the classes that come from `methods.catalogue` are models, except for three: `Model` is their
 base class, `Fit` is a fitted model, and `Context` holds the settings that a model receives while it
 fits or predicts. A `Forecast` holds one predictive distribution per row of a table, and a `Schema`
-describes the columns of a training table. A spec is a model written as a dictionary, and
-`SpecError` is raised for an invalid model or argument. A `GroupWarning` concerns groups of rows,
-such as stations, to which a model is fitted separately.
+describes the columns of a training table. `SpecError` is raised for an invalid specification of a
+model, or an invalid argument. A `GroupWarning` concerns groups of rows, such as stations, to which
+a model is fitted separately.
 
 Among the functions, `read` reads data files, `check` summarizes a table and reports its problems,
 and `numbers` returns a column as floats. `compare` scores models on held-out data. `add_family`
@@ -79,7 +79,8 @@ if TYPE_CHECKING:
 _PUBLIC_SUBMODULES = ("plots", "simulate", "testing", "verify")
 # The module from which each name is imported. The other lazily imported names come from
 # `methods.catalogue`, whose import also registers the built-in model classes. `from_spec`, which
-# builds a model from a dictionary, and `load`, which reads a saved one, look them up by name.
+# builds a model from a dictionary of its options, and `load`, which reads a saved fit, look those
+# classes up by name.
 _MODULE_OF_NAME = {
     "Forecast": "forecast.forecast",
     "Schema": "table.schema",

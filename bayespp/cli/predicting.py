@@ -1,25 +1,24 @@
 """The command `bayespp predict`, which writes the forecasts of a saved fit (a fitted model).
 
 The data is either a table or a grid, which is weather-model output at many spatial points. A grid
-is normally predicted in chunks, and its forecast is again a grid. With some flags and models it is
-read into a table instead.
+is normally predicted a part at a time, and its forecast is again a grid. With some flags and models
+it is read into a table instead.
 
 In every function, `arguments` is the parsed command line. `opened` holds the data files before
-their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists the others.
-`client` is a Dask client, or None to work in this process. The response is the observed column that
-the model forecasts. `roles` maps standard column names, such as `valid_time`, to the user's own
-names, which are called aliases.
+their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists those that
+hold tables. `client` is a Dask client, or None to work in this process. The response is the
+observed column that the model forecasts.
 
-A model is a statistical method, with the base class `ModelBase`. Its `_requirements` describe what
-it needs and does. One with the flag `issues_forecasts` combines the rows of all the weather-model
-runs that are available at given times, which are called issue times. One with the flag
-`learns_over_time` keeps learning from new observations.
+A model is a statistical method, with the base class `ModelBase`. If its
+`_requirements.issues_forecasts` is true, it combines the rows of all the weather-model runs that
+are available at given times, which are called issue times. If its `learns_over_time` is true, it
+stores its training rows, and also learns from observations that arrive after fitting.
 
 The forecast is written as its `--quantiles` and its probabilities of exceeding the `--thresholds`.
 `--members` adds calibrated ensemble members for a grid, and `--keep` copies columns of the data to
 the output. `--map` draws maps, in which `--below` shows the probability of not exceeding each
 threshold. `--observations` names files of observations to join to the data, `--where` gives
-conditions that select rows, and `--units` states the physical units of columns.
+conditions that select rows, and `--units` gives the physical units of columns.
 """
 
 from argparse import Namespace
@@ -79,8 +78,9 @@ def run_predict(arguments: Namespace) -> None:
         merge_warnings_and_limit_threads(),
         connect_to_cluster(arguments.workers, arguments.scheduler) as client,
     ):
-        # The files are read with the model's `_key_columns`. These are its `roles`, and the columns
-        # that divide the rows into groups that were fitted separately.
+        # The files are read with the model's `_key_columns`. These give the user's names for
+        # standard columns such as `valid_time`, and the `by` columns, for each of whose values the
+        # model was fitted separately.
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), arguments, client)
@@ -89,7 +89,7 @@ def run_predict(arguments: Namespace) -> None:
 
 
 def _check_flags(arguments: Namespace) -> None:
-    """Raise an error for unusable output files or conflicting flags, before any work is done."""
+    """Raise an error if an output cannot be written or flags conflict, before any work is done."""
     output_format(arguments.output)  # This rejects an unknown file extension.
     check_outputs([arguments.output, arguments.map], [arguments.model, *data_paths(arguments)])
     if arguments.map and Path(arguments.map).suffix.lower() not in _IMAGE_SUFFIXES:
@@ -129,6 +129,8 @@ def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
     model, initialization time, lead time and valid time. A `DataError` is raised if a condition
     refers to anything else, or leaves no time.
     """
+    # `roles` maps standard column names to the user's own names. `add_alias_columns` copies the
+    # columns to those names, so that a condition can use either.
     roles = grid.read_options.roles
     for condition in arguments.where:
         try:
@@ -168,7 +170,7 @@ def _predict_grid(fit: Fit, grid: Grid, arguments: Namespace, client: "Client | 
     # The description is a phrase such as "2 times on a grid of 3 × 4 points".
     print(f"Wrote {forecast._size_description} to {arguments.output}.")
     if arguments.map:
-        _write_map(forecast, places=None, arguments=arguments)
+        _write_map(forecast, coordinates=None, arguments=arguments)
 
 
 def _predict_table(
@@ -176,24 +178,27 @@ def _predict_table(
 ) -> None:
     """Read the `opened` files into a table, predict it, and write the forecast."""
     observations: Sequence[Source] = []
-    if fit.model.learns_over_time:  # The observations also verify the rows that the model holds.
+    if fit.model.learns_over_time:
+        # The observations are also returned separately, because they may belong to rows that the
+        # fit has stored, and not only to the rows to forecast.
         data, observations = read_prediction(fit, opened, arguments)
     else:
         data = read_opened_data(opened, arguments, fit.model.response_column)
     issue_times = expand_issue_times(arguments)
-    # `_prepare` standardizes names and units, and can merge the rows of an ensemble's members into
-    # one. The columns of `--keep` are taken from its result, whose rows match the forecast's.
-    prepared = fit._prepare(data)
+    # `_prepare` converts column names and units to those that the model uses, and can merge the
+    # rows of an ensemble's members into one. The columns of `--keep` are taken from its result,
+    # whose rows match the forecast's.
+    model_input = fit._prepare(data)
     # `get_column` looks a column up by name, ignoring case and spacing.
-    kept_columns = {
-        name: _restore_input_unit(get_column(prepared, name), data, fit.model)
+    copied_columns = {
+        name: _restore_input_unit(get_column(model_input, name), data, fit.model)
         for name in arguments.keep
     }
     options = {"issue_times": issue_times} if issue_times else {}
-    forecast = fit._predict_table(prepared, client, options, observations)
+    forecast = fit._predict_table(model_input, client, options, observations)
     # The `keys` are the columns that identify the rows, and are written with the forecast.
     # `_with` returns a copy of the forecast in which they are replaced.
-    forecast = forecast._with(keys=forecast.keys.assign(**kept_columns))
+    forecast = forecast._with(keys=forecast.keys.assign(**copied_columns))
 
     summaries = {"quantiles": arguments.quantiles, "thresholds": arguments.thresholds}
     if arguments.verif:
@@ -211,28 +216,28 @@ def _predict_table(
 
 
 def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
-    """Convert a column from the model's unit back to its unit in `data`, if both are known.
+    """Convert a column from the model's unit back to its unit in `data`, if both are recorded.
 
     The result is indexed from 0, as the rows of a forecast are.
     """
     name = str(values.name)
     model_units = model.column_units or {}
     # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
-    # `declared_units` returns the units that the data's files stated for its columns.
+    # `declared_units` returns the units of the columns of `data`, as they were read from its files.
     model_unit = model_units.get(find_column(model_units, name) or "")
     if model_unit and (input_unit := declared_units(data).get(name)):
         return pd.Series(convert_units(values.to_numpy(), model_unit, input_unit, name))
     return values.reset_index(drop=True)
 
 
-def _write_map(forecast: Forecast, places: pd.DataFrame | None, arguments: Namespace) -> None:
-    """Save the image of `--map`. `places` has the stations' coordinates, and is None for a grid."""
+def _write_map(forecast: Forecast, coordinates: pd.DataFrame | None, arguments: Namespace) -> None:
+    """Save the image of `--map`. `coordinates` locates the stations, and is None for a grid."""
     from bayespp.plots.maps import forecast_map  # matplotlib is slow to import.
 
     figure = forecast_map(
-        forecast, thresholds=arguments.thresholds, below=arguments.below, places=places
+        forecast, thresholds=arguments.thresholds, below=arguments.below, places=coordinates
     )
-    # `atomic_write` yields a temporary path, and renames it once the block succeeds.
+    # `atomic_write` yields a temporary path, and renames it if no error is raised.
     with atomic_write(arguments.map) as temporary:
         figure.savefig(temporary, format=Path(arguments.map).suffix[1:].lower(), dpi=130)
     print(f"Wrote {arguments.map}.")

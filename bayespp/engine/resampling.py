@@ -1,13 +1,16 @@
 """Make out-of-sample forecasts, by fitting models to some rows and predicting others.
 
-A model describes a statistical method, and a fit is the result of fitting it. This is the only loop
-over folds in the package. The function `compare` uses it to score models, the model `Combination`
-to learn the weights with which it averages other models, and the model `Auto` to select among
-candidates. Each chooses its own folds, and says what to keep of every forecast.
+A model describes a statistical method, and a fit is the result of fitting it. A fold is one
+division of a table into training and test rows, and a trial fits one model on one fold. This module
+has the only loop over folds in the package. The function `compare` uses it to score models, the
+model `Combination` to learn the weights with which it averages other models, and the model `Auto`
+to select among candidates. Each chooses its own folds, and passes a function that reduces every
+forecast to the result that it needs, such as quantiles.
 
-The tables here are prepared, which means that they have standard column names, times and dtypes. A
-`Context` carries the settings of the user's call. They include the Dask client, and the checkpoint,
-which is a folder of finished fits from which an interrupted call can resume.
+The tables here are pandas DataFrames whose column names, times and dtypes have already been
+converted to the package's standard forms. A `Context` carries the settings of the user's call. They
+include the Dask client, and the checkpoint, which is a folder that stores finished fits, from which
+an interrupted call can resume.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -36,7 +39,7 @@ Summary = TypeVar("Summary")
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One model to be fitted and evaluated on one fold of a prepared table.
+    """One model to be fitted and evaluated on one fold of a table.
 
     Attributes:
         model: the model.
@@ -44,11 +47,13 @@ class Trial:
         fold: boolean masks of the training rows and the test rows.
         schema: the types and ranges of the table's columns. If given, the fold is treated like a
             user's own call of `fit` and `predict`: implausible observations are omitted if the
-            model's options ask for that, the forecast is checked, and the fit records a schema.
-            Leave it out if the trial is part of fitting an enclosing model, such as a
-            `Combination`, which has done that already.
-        issue_times: for a model that combines all the weather model runs available at a given
-            time, those times. They are used only if `schema` is given.
+            model's options ask for that, the forecast is checked for problems such as implausibly
+            wide intervals, and the fit stores a schema of its training rows. Leave it out if the
+            trial is part of fitting an enclosing model, such as a `Combination`, which has done
+            that already.
+        issue_times: for a model that combines all the weather model runs that are available when a
+            forecast is made, the times at which forecasts are made. They are used only if `schema`
+            is given.
         name: the model's name, which is put before the message of an error.
     """
 
@@ -64,16 +69,18 @@ class Trial:
         train, test = self.table[self.fold.train], self.table[self.fold.test]
         if self.schema is None:
             # The `_within` methods are the forms of `fit` and `predict` that an enclosing model
-            # calls. They skip the preparation and the checks.
+            # calls. They neither convert the table nor check the data.
             fit = self.model.fit_within(train, context)
             return fit, fit.predict_within(test, context)
         options = {} if self.issue_times is None else {"issue_times": self.issue_times}
         # Fitting warns about suspicious data, except where the model's option `checks` turns such a
         # warning off.
         with disable_warnings(disabled_checks(self.model)):
+            # `training_subset` recomputes the schema for the training rows, and omits implausible
+            # observations if the model's options ask for that.
             training = training_subset(TrainingSet(self.model, self.table, self.schema), train)
             fit = fit_training_set(training, context)
-            # This is the user's `predict`, without the preparation of the table.
+            # This is the user's `predict`, without the conversion of the table.
             return fit, fit._predict_prepared(test, context.client, options)
 
 
@@ -91,12 +98,14 @@ def run_trials(
 ) -> list[Summary]:
     """Run trials one after another, and stop at the first error.
 
-    Within a trial, a model that fits groups of rows separately can still distribute them with the
-    context's Dask client, and store them in its checkpoint.
+    Within a trial, a model that is fitted separately to each station, or to other groups of rows,
+    can still distribute those fits with the context's Dask client, and store them in the
+    checkpoint.
 
     Args:
         trials: the models and folds.
-        summarize: a function of a trial, its fit and its forecast, which returns what to keep.
+        summarize: a function of a trial, its fit and its forecast, whose result is the trial's
+            summary.
         context: the context of the calling fit or comparison.
         label: the text beside the progress bar.
 
@@ -121,8 +130,9 @@ def try_trials(
     """
     # The trials get no client or checkpoint. They get only `by`, the columns (such as `station`) by
     # which the caller has already split its data into separately fitted groups.
-    inner = Context(by=context.by)
-    factories = [partial(_TrialTask, trial, summarize, inner) for trial in trials]
+    trial_context = Context(by=context.by)
+    # `run_tasks` takes functions that each create one task.
+    factories = [partial(_TrialTask, trial, summarize, trial_context) for trial in trials]
     return run_tasks(factories, label, context.client, threads=True)
 
 

@@ -1,10 +1,10 @@
 """The generalized extreme value (GEV) family of distributions.
 
-The methods follow `bayespp.families.base.Family`, and work element by element. Their parameters are
-`eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ. Each entry can take
-any real value, so that a regression can model it by a linear predictor. The last entry, atanh ξ, is
-therefore called the shape predictor. `standardize(y, μ, log σ)` returns (y − μ) / σ, and
-`log1p_ratio(x)` returns log(1 + x) / x.
+The methods implement the interface of `bayespp.families.base.Family`, and work element by element.
+Their parameters are `eta = (μ, log σ, atanh ξ)`, for the location μ, the scale σ and the shape ξ.
+Each entry can take any real value, so that a regression can model it by a linear predictor. The
+last entry, atanh ξ, is therefore called the shape predictor. `standardize(y, μ, log σ)` returns
+(y − μ) / σ, and `log1p_ratio(x)` returns log(1 + x) / x.
 """
 
 from dataclasses import dataclass
@@ -29,9 +29,9 @@ _FAR_TAIL = 35  # For t below exp(−35), 1 − exp(−t) equals t to the precis
 class GEV(Family):
     """The GEV distribution, whose CDF is exp(−t) with t = (1 + ξ z)^(−1/ξ) and z = (y − μ) / σ.
 
-    A positive shape ξ gives a heavy upper tail and a lower end point, a negative ξ gives an upper
-    end point, and ξ = 0 is the Gumbel distribution. SciPy's `genextreme` uses the opposite sign:
-    its parameter `c` equals −ξ.
+    A positive shape ξ gives a heavy upper tail and a finite lower end point of the support, a
+    negative ξ gives a finite upper end point, and ξ = 0 is the Gumbel distribution. SciPy's
+    `genextreme` uses the opposite sign: its parameter `c` equals −ξ.
 
     The shape is restricted to lie strictly between −1 and 1. For ξ ≥ 1, the mean is infinite. For
     ξ < −1, the density tends to infinity at the upper end point. The likelihood then has no
@@ -45,7 +45,7 @@ class GEV(Family):
 
     @property
     def shape_names(self) -> tuple[str, ...]:
-        """The name under which users give ξ."""
+        """The name of the parameter ξ in the public interface."""
         return ("shape",)
 
     @property
@@ -123,11 +123,11 @@ class GEV(Family):
         return [0.0]
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
-        """Convert the shape predictor to ξ."""
+        """Convert the shape predictor atanh ξ to ξ."""
         return [np.tanh(predictors[0])]
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
-        """Check ξ and convert it to the shape predictor."""
+        """Check that −1 < ξ < 1, and return the shape predictor atanh ξ."""
         shape = values[0]
         is_invalid = np.abs(shape) >= 1
         if is_invalid.any():

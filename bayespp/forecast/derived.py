@@ -1,12 +1,12 @@
 """Distributions that are increasing transformations of another distribution.
 
 Statistical models use these to undo a transform of the response (the variable that is forecast),
-and to correct the centre and spread of a forecast. Each class is a `Distribution`, which holds one
-distribution for each row (forecast case). The values x, the quantile levels p and the results have
-the shape (rows, points), for any number of points per row. Of the methods, `mass` gives P(Y = x),
-`draw` converts uniform random numbers to samples, and `knots` gives values between which the CDF is
-smooth, for numerical integration. The property `support` gives the lower and upper bound that all
-rows share.
+and to shift a forecast and change its spread. Each class is a `Distribution`, which holds one
+distribution for each row of the table that was forecast. The values x, the quantile levels
+(probabilities) p and the results have the shape (rows, n), for any number n of values per row. Of
+the methods, `mass` gives P(Y = x), `draw` converts uniform random numbers to samples, and `knots`
+gives values between which the CDF is smooth, for numerical integration. The property `support`
+gives the lower and upper bound that all rows share.
 
 In the formulas, X follows the *inner* distribution, which has the CDF F, and Y is the function of X
 whose distribution the class represents.
@@ -59,8 +59,8 @@ class DerivedDistribution(Distribution):
 class BackTransformed(DerivedDistribution):
     """The distribution of a response Y, given that of its power or logarithm X.
 
-    Under a power such as the square root, the probability of X ≤ 0 becomes a point mass at the
-    lower limit of Y.
+    Under a power such as the square root, the probability of X ≤ 0 becomes a point mass at
+    `transform.lower_limit`, the *lower limit* of Y.
 
     Attributes:
         transform: the transform that maps Y to X. Its `lower_limit` is the lower end of its domain,
@@ -72,7 +72,7 @@ class BackTransformed(DerivedDistribution):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The inner bounds in the units of Y, rounded to 13 digits to remove rounding errors."""
+        """The bounds of X in the units of Y, rounded to 13 digits to remove rounding errors."""
         lower, upper = self.transform.inverse(np.array(self.inner.support))
         return float(f"{lower:.13g}"), float(f"{upper:.13g}")
 
@@ -94,7 +94,7 @@ class BackTransformed(DerivedDistribution):
         return np.where(x < self.transform.lower_limit, 1.0, self.inner.survival(self._to_inner(x)))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y = x), which at the lower limit is all the probability up to that point."""
+        """Return P(Y = x), which at the lower limit equals P(Y ≤ x)."""
         is_at_limit = x <= self.transform.lower_limit
         return np.where(is_at_limit, self.cdf(x), self.inner.mass(self._to_inner(x)))
 
@@ -115,7 +115,7 @@ class BackTransformed(DerivedDistribution):
         return self._from_inner(self.inner.draw(uniform))
 
     def knots(self) -> np.ndarray:
-        """Return the inner knots in the units of Y, and five more near the lower limit.
+        """Return the knots of X in the units of Y, and five more near the lower limit.
 
         The CDF can be infinitely steep at the limit. The added knots approach it geometrically,
         starting from the second smallest knot above it.
@@ -192,7 +192,7 @@ class AffineTransformed(_ShiftAndFactorDistribution):
 class ScaledDistribution(AffineTransformed):
     """The distribution of Y = factor · X, for which the caller must pass a shift of 0.
 
-    Unlike its base class, it reports a lower bound of 0 if X cannot be negative.
+    It differs from its base class only in that its `support` starts at 0 if X cannot be negative.
     """
 
     @property
@@ -212,11 +212,11 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The bounds of X, which the adjustment does not change."""
+        """The bounds of X, which are also those of Y."""
         return self.inner.support
 
     def _adjust_probability(self, inner_cdf: np.ndarray) -> np.ndarray:
-        """Convert values of the inner CDF to values of the adjusted CDF."""
+        """Convert values of the CDF of X to values of the CDF of Y."""
         return ndtr((ndtri(np.clip(inner_cdf, 0, 1)) - self.shift) / self.factor)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
@@ -224,7 +224,7 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         return self._adjust_probability(self.inner.cdf(x))
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        """Return the jump of the adjusted CDF at x."""
+        """Return P(Y = x), which is the jump of the CDF of Y at x."""
         inner_cdf = self.inner.cdf(x)
         just_below = inner_cdf - self.inner.mass(x)
         return self._adjust_probability(inner_cdf) - self._adjust_probability(just_below)
@@ -249,6 +249,6 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         return self.inner.quantile(ndtr(z))
 
     def knots(self) -> np.ndarray:
-        """Return the inner knots, and quantiles that cover the adjusted distribution."""
+        """Return the knots of X, and quantiles of Y that reach far into both of its tails."""
         # `KNOT_LEVELS` are quantile levels that span ±7 standard deviations of a normal.
         return np.hstack([self.inner.knots(), self.quantile(KNOT_LEVELS)])

@@ -4,15 +4,17 @@ A `Comparison` holds the forecasts of each method for the same test rows, with t
 method is the reference, against which the others are measured by the continuous ranked probability
 score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
 fits (trained models) of the last split into training and test rows. A fit's `model` holds the
-settings of its method. A grouped fit holds a separate fit for each group of rows that share their
-values in the columns, such as `station`, that the model's option `by` names.
+settings of its statistical method, and a *spec* is those settings as a dictionary. A *raw* forecast
+is the output of a weather model before any statistical correction. A grouped fit holds a separate
+fit for each group of rows that share their values in the columns, such as `station`, that the
+model's option `by` names.
 
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
-start of its run), `valid_time` and `lead_hours`. A forecast has these columns in its `keys`. A
-`ReportItem` is a figure, a table or a list, with its caption. The functions that are imported from
-the other modules of `bayespp.plots`, such as `skill`, `pit` and `by_station`, each draw the figure
-that its caption here describes. An *effect* is the contribution of one term or predictor to a
-regression.
+start of its run), `valid_time` and `lead_hours`. A `Forecast` and a `Comparison` have these columns
+in the DataFrame `keys`. A `ReportItem` is a figure, a table or a list, with its caption. The
+functions that are imported from the other modules of `bayespp.plots`, such as `skill`, `pit` and
+`by_station`, each draw the figure that its caption here describes. An *effect* is the contribution
+of one term or predictor to a regression.
 """
 
 from collections.abc import Iterator, Sequence
@@ -82,10 +84,11 @@ def report(
         title: the heading of the report.
         raw: the column of raw forecasts, or the names or glob patterns of the columns of an
             ensemble's members. They are looked up in the `data` of `compare`, or in the `groups`
-            of `verify.score`. By default, the raw forecast is a `RawEnsemble` among the methods,
-            or else the models' `members` or `forecast`, or else their regressor that is closest to
-            the observations. A column is chosen only if its values follow the observations on the
-            same scale. The report says which one it used.
+            argument of `verify.score`. By default, the raw forecast is a `RawEnsemble` among the
+            methods, or else the columns that the models' options `members` or `forecast` name, or
+            else their regressor that is closest to the observations. A column is chosen only if it
+            is correlated with the observations and has values of a similar size. The report names
+            the chosen column.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -95,7 +98,9 @@ def report(
     """
     # The warnings are discarded, because they were already issued when the comparison was made.
     with collect_warnings():
+        # This scores the methods with the raw forecast as the reference, and is None without one.
         raw_reference = compare_with_raw(comparison, raw)
+        # `verdict` is the comparison's conclusion in words.
         conclusion = f"{comparison.verdict} {raw_conclusion(raw_reference)}".strip()
         sections = {
             "Ranking of the methods": list(_ranking_items(comparison)),
@@ -118,7 +123,7 @@ def report(
 
 
 def describe_coverage(keys: pd.DataFrame) -> str:
-    """Return a sentence that names the stations and the period of some rows, if they have any."""
+    """Return a sentence that names the stations and the period of some rows, if `keys` has them."""
     phrases = []
     if "valid_time" in keys and keys["valid_time"].notna().any():
         phrases.append(describe_period(keys["valid_time"]))
@@ -130,7 +135,7 @@ def describe_coverage(keys: pd.DataFrame) -> str:
 
 
 def _specs_to_show(comparison: Comparison) -> dict[str, ModelSpec]:
-    """Return each method's specification, followed by that of the chosen model if it is Auto."""
+    """Return each method's spec. That of an `Auto` is followed by that of the model it chose."""
     specs = {}
     for name, spec in model_specs(comparison).items():
         specs[name] = spec
@@ -199,7 +204,7 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
 def breakdown_items(
     comparison: Comparison, raw_reference: RawReference | None
 ) -> Iterator[ReportItem]:
-    """Yield figures of the scores by lead time and by place, if there are several of each."""
+    """Yield figures of the scores by lead time and by station or grid point, where these vary."""
     # `_breakdown_columns` lists those of `lead_hours` and `station` that have several values.
     if "lead_hours" in comparison._breakdown_columns:
         with_raw = raw_reference.comparison if raw_reference else None
@@ -242,8 +247,7 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
     fits_with_paths = {}
     for name, full_fit in comparison.fits.items():
         # Some models combine the runs of several weather models into one forecast per valid time,
-        # instead of forecasting each input row. They declare it with `issues_forecasts` in
-        # `_requirements`, the record of a model's needs and properties.
+        # instead of forecasting each input row. For them, the flag `issues_forecasts` is true.
         combines_runs = full_fit.model._requirements.issues_forecasts
         if combines_runs:
             yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
@@ -252,8 +256,8 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
             # Each match has a group's `by` values, its fit, and the positions of its test rows.
             # The second result lists the groups that have no fit.
             matches, _ = full_fit._match_groups(test_rows)
-            key, fit, rows = max(matches, key=lambda match: len(match.rows))
-            group = describe_values(full_fit.by, key)
+            by_values, fit, rows = max(matches, key=lambda match: len(match.rows))
+            group = describe_values(full_fit.by, by_values)
             yield from _fit_items(fit, test_rows.take(rows), f"{name} ({group})")
         else:
             fit = full_fit
@@ -263,7 +267,9 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
             fits_with_paths[name] = full_fit
     if fits_with_paths and "valid_time" in test_rows:
         # The figure needs a single time series, so one station, lead time and group is chosen.
-        # `_key_columns.by` lists the grouping columns of a model and of any models inside it.
+        # `_key_columns.by` lists the `by` columns of a model and of any models inside it.
+        # `most_common_rows` returns the rows with the most common combination of values in the
+        # given columns, and text that names those values for the caption.
         by_columns = [
             name for fit in fits_with_paths.values() for name in fit.model._key_columns.by
         ]
@@ -345,15 +351,15 @@ def _fan_chart_items(
 ) -> Iterator[ReportItem]:
     """Yield a fan chart of one station and `init_time`, with the weather models' raw forecasts.
 
-    A fan chart shows prediction intervals against time. Raw forecasts are not yet calibrated.
+    A fan chart shows prediction intervals against time.
     """
-    # A model with `raw=True` only passes the raw forecasts through, to serve as a reference.
+    # A model with `raw=True` returns the raw forecasts without correcting them.
     if getattr(fit.model, "raw", False):
         return
     columns = ["station", *fit.model._key_columns.by, "init_time"]
     rows, suffix = most_common_rows(forecast.keys, columns)
     example = forecast[rows.drop_duplicates("valid_time").index.to_numpy()]
-    # The model's `forecast` field names the column of raw forecasts.
+    # The model's option `forecast` names the column of raw forecasts.
     figure = fan_chart(example, test_rows, raw=getattr(fit.model, "forecast", "forecast"))
     yield figure_item(
         f"{name}{suffix}: an example forecast, with the raw model runs. The observations should "

@@ -1,8 +1,12 @@
-"""The record of the values that each group of a training table had in its numeric columns.
+"""The ranges of the numeric columns in each group of rows of a training table.
 
-A group is the rows that share their values in some columns, `by`, and are fitted separately. Its
-key is those values as text. A model that holds other models can group one table in several ways,
-and has one record for each. A model without groups has a record with one group and an empty key.
+They are used to warn about a forecast whose predictors lie far outside their range in training.
+
+A group is the rows that share their values in some columns, `by`, and to which a statistical model
+is fitted separately. A group's key is those values as text. A record is one `GroupRanges`, which
+covers all the groups that one set of `by` columns defines. A model can contain other models, whose
+`by` columns divide its groups further, and it then has one record for each set of columns. A model
+without `by` has a record with one group and an empty key.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,15 +16,15 @@ import numpy as np
 
 
 class GroupRanges(TypedDict):
-    """The ranges of some columns in each group. Model files store this dictionary as it is.
+    """The ranges of some columns in each group. Saved models store this dictionary as it is.
 
     Attributes:
         by: the columns that define the groups.
         keys: the key of each group, as text with the axes (groups, columns of `by`).
         names: the columns whose ranges are recorded.
         bounds: an array with the axes (4, names, groups). It holds the minimum and the maximum in
-            training, and then the lowest and the highest value that is not far outside them. These
-            are NaN if the group had no value.
+            training, and then the lower and the upper limit beyond which a value causes a warning.
+            These are NaN if the group had no value in the column.
     """
 
     by: tuple[str, ...]
@@ -30,9 +34,13 @@ class GroupRanges(TypedDict):
 
 
 def concatenate_group_ranges(records: Iterable[GroupRanges]) -> tuple[GroupRanges, ...]:
-    """Join the records of several parts of a table, each of which holds whole groups."""
+    """Join the records of several parts of a table into one record for each set of `by` columns.
+
+    The rows of a group must not be divided between parts.
+    """
     records_by_grouping: dict[tuple[str, ...], list[GroupRanges]] = {}
-    # The fits of one part share their records, which must not be repeated.
+    # The same record can be passed several times, because all models that were fitted to one part
+    # refer to it. It must be used only once.
     for record in {id(record): record for record in records}.values():
         records_by_grouping.setdefault(record["by"], []).append(record)
     joined = []
@@ -50,13 +58,22 @@ def concatenate_group_ranges(records: Iterable[GroupRanges]) -> tuple[GroupRange
 def select_group_ranges(
     records: Iterable[GroupRanges], key: Sequence[str]
 ) -> tuple[GroupRanges, ...]:
-    """Return the records of one outermost group, whose columns come first in every `by`."""
-    width = len(key)
+    """Restrict the records to one group of the outermost model, which contains any other models.
+
+    That model's `by` columns come first in the `by` of every record, and `key` holds the group's
+    values in them. These columns are removed from the `by` and the `keys` of the result.
+    """
+    n_outer_columns = len(key)
     selected = []
     for record in records:
-        is_selected = (record["keys"][:, :width] == np.array(key)).all(axis=1)
-        keys, bounds = record["keys"][is_selected, width:], record["bounds"][..., is_selected]
+        is_selected = (record["keys"][:, :n_outer_columns] == np.array(key)).all(axis=1)
+        keys, bounds = (
+            record["keys"][is_selected, n_outer_columns:],
+            record["bounds"][..., is_selected],
+        )
         selected.append(
-            GroupRanges(by=record["by"][width:], keys=keys, names=record["names"], bounds=bounds)
+            GroupRanges(
+                by=record["by"][n_outer_columns:], keys=keys, names=record["names"], bounds=bounds
+            )
         )
     return tuple(selected)

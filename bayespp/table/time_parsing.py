@@ -14,12 +14,13 @@ UTC_DTYPE = pd.DatetimeTZDtype("us", "UTC")  # The dtype to which all times are 
 _EXCEL_DAY_OF_1970 = 25569  # Excel counts days from the end of 1899.
 _SECONDS_PER_DAY = 86400
 _FORMAT_BY_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-# The groups are the first number, the separator, the second number, the year and the rest.
+# This matches a date such as 11.06.2021. It captures the first number, the separator, the second
+# number, the year and the rest of the text.
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}),?(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}[./-]\d{1,2}|\d{8}[T:_ ]\d")
-# The groups are the year, month and day of times such as "20240315:0010" and "20240315 10:00".
+# This captures the year, month and day of times such as "20240315:0010" and "20240315 10:00".
 _COMPACT_DATE = re.compile(r"^(\d{4})(\d\d)(\d\d)(?:[T:_ ](?=\d\d)|(?=\d\d:\d\d$))")
-# This finds the hour of 24, 2400 or 24:00:00 at the end of a time, or of 24:00 anywhere.
+# This matches the "24" of a time that ends in 24, 2400 or 24:00:00, or that has 24:00 anywhere.
 _HOUR_24 = re.compile(
     r"24(?=(?:[:.h]?00){0,2}(?:\.0+)?h?\s*(?:Z|UTC|GMT|[-+]\d[\d:]*)?$)"
     r"|(?<![\d:])24(?=:00(?::00)?(?![:\d]))"
@@ -42,7 +43,8 @@ def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
     if values.dtype.kind == "f" and time_format != "excel":
         # Floats as large as Unix times are rounded to whole seconds.
         values = values.where(values.abs() < 1e9, values.round())
-    codes, distinct = pd.factorize(values)
+    # `distinct_index` is each row's position in `distinct`, or −1 for a missing value.
+    distinct_index, distinct = pd.factorize(values)
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
     parsed = None if time_format else _parse_iso_8601(distinct)
@@ -50,14 +52,16 @@ def parse_times(values: pd.Series, time_format: str | None) -> pd.Series:
         # `format_label` strips spaces, and writes a whole float such as 20040101.0 without ".0".
         texts = pd.Series([format_label(value) for value in distinct], dtype=object)
         parsed = parse_texts(texts, time_format, str(values.name)).astype(UTC_DTYPE)
-    times = pd.Series(parsed.array.take(codes, allow_fill=True), values.index, name=values.name)
+    times = pd.Series(
+        parsed.array.take(distinct_index, allow_fill=True), values.index, name=values.name
+    )
     if parsed.hasnans:
         reject_unparsed_times(values, times)
     return times
 
 
 def reject_unparsed_times(values: pd.Series, times: pd.Series) -> None:
-    """Raise an error if any of the `values` is present, but its parsed time is missing."""
+    """Raise an error if a value that is not missing in `values` is NaT in its parsed `times`."""
     failed = (times.isna() & values.notna()).to_numpy()
     if failed.any():
         raise DataError(
@@ -72,7 +76,8 @@ def parse_with_pattern(texts: pd.Series, pattern: str) -> pd.Series:
     """Parse texts with a `format` of `pandas.to_datetime`, and give NaT where that fails.
 
     Unlike pandas, this reads the hour 24 as the midnight at the end of the day. A pattern for a
-    whole interval, such as "%d/%m/%Y %H:%M-%H:%M", is cut where it begins to describe the end.
+    whole interval, such as "%d/%m/%Y %H:%M-%H:%M", is shortened to the directives for the
+    interval's start, because pandas does not allow a directive to repeat.
     """
     if repeated := re.match(r"(.*?(%\w)(?:.*?%\w)??)[^%]*(?=\2)", pattern):
         pattern = repeated[1]
@@ -132,7 +137,7 @@ def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
     A time that ends in a zone name other than UTC or GMT gives NaT, because such names are
     ambiguous.
     """
-    # People mean two hours ahead by "UTC+2", but pandas reads it as two hours behind.
+    # "UTC+2" usually means two hours ahead of UTC, but pandas reads it as two hours behind.
     texts = texts.str.replace(r"\s*\b(UTC|GMT)\b(?=[-+]|$)", "", regex=True)
     texts = _move_year_to_front(texts.str.replace(_COMPACT_DATE, r"\1-\2-\3T", regex=True), name)
     has_date = texts.map(lambda text: bool(_YEAR_FIRST.match(text) or _MONTH_NAME.match(text)))

@@ -3,20 +3,21 @@
 Model-based recursive partitioning fits a regression to a node's observations (its *rows*), and
 chooses a split from the score contributions, which are the gradients of the rows' losses (negative
 log-likelihoods) with respect to the coefficients `theta`. This module returns them whitened, that
-is, with mean 0 and identity covariance in each node. A forest needs thousands of node fits, but
-only to rank splits, so it can use one Newton step from the parent's coefficients. Significance
-tests need fits that have converged.
+is, with mean 0 and identity covariance in each node. A forest must fit thousands of nodes, but only
+to rank their possible splits, so it can use one Newton step from the parent's coefficients.
+Significance tests of a split need coefficients that have converged.
 
 This module uses the following terms:
 
 - A *pack* is a group of nodes that one call of compiled code handles. Their rows are arranged in
-  *tiles*, which are blocks with a fixed number of rows of one node, padded with rows of weight 0.
-  A pack gives each tile's training `rows`, `weights` and node (`node_of_tile`), and each node's
-  number of rows (`lengths`). Its `padded` form has a fixed shape, for `NODES_PER_PACK` nodes.
+  *tiles*, which are arrays of a fixed length that hold rows of one node, padded with rows of weight
+  0. For each tile, a pack has the indices of its training `rows`, their `weights` (1, or 0 for
+  padding) and its node (`node_of_tile`). `lengths` gives each node's number of rows. Its `padded`
+  form has a fixed shape, for `NODES_PER_PACK` nodes.
 - The regression has several linear predictors (location, log scale and any shape parameters), and
   `sizes` gives the number of columns of each.
-- The *unit* is the size of a typical residual. The columns are *standardized*: they are orthonormal
-  over all training rows, with the location measured as a multiple of the unit.
+- The columns of the design matrix are *standardized*: they are orthonormal over all training rows,
+  with the location measured as a multiple of `unit`, which is the size of a typical residual.
 - A *Taylor expansion* holds the value, the gradient and the Hessian of each node's total loss.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
@@ -66,10 +67,11 @@ _MAX_STEP = 1.0
 class NodeFits(NamedTuple):
     """The fitted regressions of the nodes in a pack.
 
-    The fields can be JAX arrays that are still being computed in the background.
+    The attributes can be JAX arrays that are still being computed in the background.
 
     Attributes:
-        theta: the coefficients, of shape (nodes, columns). Rows of padding may follow the nodes.
+        theta: the coefficients, of shape (nodes, columns). The first axis may be padded beyond the
+            number of nodes.
         whitened: the whitened score contributions at those coefficients.
     """
 
@@ -129,7 +131,8 @@ class NodeModel:
     ) -> NodeFits:
         """Fit every node of the pack with `minimize_batch` and the given stopping rule."""
         # The solver uses tiles of another size, so the nodes' rows are copied into a
-        # `RegressionBatch`, whose layout is the `Tiling`. `untile` removes its padding again.
+        # `RegressionBatch`, and the `Tiling` lists the rows in each of its tiles. `untile` converts
+        # values that are arranged in those tiles to one value per row, without the padding.
         tiling = Tiling.from_lengths(pack.lengths, pack.rows[pack.weights > 0])
         batch = RegressionBatch.gather(self.rows, tiling, self.unit)
         nodes = np.arange(len(pack))
@@ -175,7 +178,7 @@ def _fit_by_one_step(
     # `expansion_terms` lists what each row adds to the loss and to each entry of its gradient and
     # Hessian. The step does not need the loss, so the weights take its place in the sums.
     # `sum_and_stack` sums each term over the rows of a tile, and `unpack_expansion` separates the
-    # sums into the fields of a Taylor expansion.
+    # sums into the value, the gradient and the Hessian.
     _, *derivative_terms = expansion_terms(derivatives, sizes, tiles)
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *derivative_terms]))
     step = _newton_step(unpack_expansion(sums, n_columns), start - prior.centre, prior.precision)
@@ -195,7 +198,7 @@ def _newton_step(expansion: TaylorExpansion[Array], deviation: Array, precision:
     """Return each node's Newton step −H⁻¹g, limited in length, of shape (nodes, columns).
 
     The gradient g and the Hessian H are those of the loss plus the negative log prior. If the step
-    is not finite, the node moves halfway back to the prior's mean instead.
+    is not finite, it is replaced by one that moves the coefficients halfway to the prior's mean.
 
     Args:
         expansion: the gradient and Hessian of each node's loss at its current coefficients.
@@ -205,9 +208,10 @@ def _newton_step(expansion: TaylorExpansion[Array], deviation: Array, precision:
     # The matrix products are written as sums, which JAX compiles into one loop over the nodes.
     columns = range(deviation.shape[1])
     gradient = expansion.gradient + sum(deviation[:, j, None] * precision[j] for j in columns)
-    root = inverse_root_by_elimination(expansion.hessian + precision).matrix  # H⁻¹ = rootᵀ root
-    root_times_gradient = jnp.asarray(sum(root[:, :, j] * gradient[:, j, None] for j in columns))
-    step = -jnp.asarray(sum(root[:, j] * root_times_gradient[:, j, None] for j in columns))
+    # This is the inverse Cholesky factor W of the Hessian, so that H⁻¹ = WᵀW.
+    factor = inverse_root_by_elimination(expansion.hessian + precision).matrix
+    whitened_gradient = jnp.asarray(sum(factor[:, :, j] * gradient[:, j, None] for j in columns))
+    step = -jnp.asarray(sum(factor[:, j] * whitened_gradient[:, j, None] for j in columns))
     length = jnp.sqrt(sum(jnp.square(step[:, j, None]) for j in columns))
     return jnp.where(
         jnp.isfinite(length), step * jnp.minimum(_MAX_STEP / length, 1), -deviation / 2

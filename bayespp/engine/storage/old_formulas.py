@@ -1,12 +1,17 @@
 """Rewrite the formulas in model files of format versions 1 and 2, so that they keep their meaning.
 
-Releases 1.0.0 and 1.1.0 treated `0` and `- 1` as a variable that is always 0. If that variable was
-among the terms, the intercept was removed, whatever followed, so `0 + 1 + x` had no intercept. The
-variable also took part in interactions, so `(x - 1) * z` had a column of zeros, `0:z`.
+A formula such as `y ~ x + z | s` has *parts* that are separated by `~` and `|`: the response, and a
+sum of terms for each linear predictor. A term is stored as the tuple of the variables that it
+multiplies, so `x:z` has two, and the intercept (`INTERCEPT_TERM`) has none.
 
-Today's formulas follow R instead. Saved coefficients are matched to columns by their position, so
-an old formula whose meaning has changed is replaced by an explicit list of its old terms. The two
-examples become `0 + x` and `0 + x + z + x:z + I(0):z`.
+Releases 1.0.0 and 1.1.0 of bayespp treated `0` and `- 1` as a variable that is always 0. If that
+variable was among the terms, the intercept was removed, whatever followed, so `0 + 1 + x` had no
+intercept. The variable also took part in interactions, so `(x - 1) * z` had a column of zeros,
+`0:z`.
+
+The current release reads formulas as the R language does. Saved coefficients are matched to columns
+by their position, so an old formula whose meaning has changed is replaced by an explicit list of
+its old terms. The two examples become `0 + x` and `0 + x + z + x:z + I(0):z`.
 """
 
 import re
@@ -31,14 +36,14 @@ from bayespp.formula.terms import (
     unique_terms,
 )
 
-# This matches the text between the separators `~` and `|`, which can also occur in a quoted name.
+# This matches one part of a formula. A `~` or `|` in a name in back quotes does not end the part.
 _PART_PATTERN = re.compile(r"(?=\S)(?:`[^`]*`|[^~|`])+(?<=\S)")
-_ZERO_TERM: LinearTerm = (Call("I", (Number(0),)),)
+_ZERO_TERM: LinearTerm = (Call("I", (Number(0),)),)  # `I(0)`, the variable that is always 0.
 
 
 @lru_cache(maxsize=256)
 def rewrite_old_formula(text: str) -> str:
-    """Return a formula that has the terms today that `text` had in format versions 1 and 2.
+    """Return a formula whose current terms are those that `text` had in format versions 1 and 2.
 
     The parts whose meaning has not changed keep their text.
 
@@ -65,7 +70,7 @@ def _rewrite_part(text: str) -> str:
 
 
 def _expand_old_terms(expression: Expression) -> list[LinearTerm]:
-    """Apply the operators of a formula as the old releases did."""
+    """Return the terms of an expression, applying its operators as releases 1.0.0 and 1.1.0 did."""
     match expression:
         case Number(value):
             return [INTERCEPT_TERM if value == 1 else _ZERO_TERM]
@@ -73,11 +78,13 @@ def _expand_old_terms(expression: Expression) -> list[LinearTerm]:
             return unique_terms([term for part in operands for term in _expand_old_terms(part)])
         case Operation("-", (first, *subtracted)):
             removed = {frozenset(term) for part in subtracted for term in _expand_old_terms(part)}
-            kept = [term for term in _expand_old_terms(first) if frozenset(term) not in removed]
-            return [*kept, _ZERO_TERM] if frozenset(INTERCEPT_TERM) in removed else kept
+            remaining = [
+                term for term in _expand_old_terms(first) if frozenset(term) not in removed
+            ]
+            return [*remaining, _ZERO_TERM] if frozenset(INTERCEPT_TERM) in removed else remaining
         case Operation(":", operands):
             return reduce(interaction_terms, map(_expand_old_terms, operands))
-        case Operation("*", operands):
+        case Operation("*", operands):  # `a * b` stands for `a + b + a:b`.
             return reduce(crossed_terms, map(_expand_old_terms, operands))
     return [(expression,)]
 
@@ -85,7 +92,8 @@ def _expand_old_terms(expression: Expression) -> list[LinearTerm]:
 def _to_text(expression: Expression) -> str:
     """Return text that parses to exactly this expression.
 
-    `str` is meant for labels and would not do, because it drops back quotes and rounds numbers.
+    `str(expression)` is meant for display and cannot be used, because it drops back quotes and
+    rounds numbers.
     """
     match expression:
         case Name(name):

@@ -7,9 +7,12 @@ from it how much wider a forecast from the same family of distributions must be.
 
 A regression has one *linear predictor* each for the location, the log scale and any shape
 parameters of the family. `theta` is the vector of all their coefficients, and `eta` holds their
-values. Many regressions are fitted at once, and each is called a *problem*. A `Tiling` lists the
-rows of each problem and their weights, padded with rows of weight 0. `standardize` makes the
-columns of each problem orthonormal, so that a prior means the same in any units.
+values. Many regressions are fitted at once, and each is called a *problem*. A *row* is one
+observation with its regressors. A `Tiling` lists the rows of each problem and their case weights in
+*tiles*, which are arrays of a fixed length that hold rows of one problem, padded with rows of
+weight 0. `standardize` makes the columns of each problem orthonormal, so that a prior means the
+same in any units. It returns the `batch` of standardized data, and a `scaling` whose matrix `basis`
+converts standardized coefficients back and whose `centre` holds the least-squares estimates.
 """
 
 from dataclasses import replace
@@ -36,8 +39,8 @@ from bayespp.inference.likelihood.solver import fallback_prior_precision, solve
 # The prior standard deviation of the change in the log scale per standard deviation of a regressor.
 # The scale is thus expected to change by less than a factor of 1.8, with a probability of 95 %.
 _SCALE_SLOPE_PRIOR_SD = 0.3
-# The widened forecast matches the predictive distribution at this level, and so in its central 90 %
-# interval.
+# The widened forecast matches the predictive distribution in the quantile with this probability,
+# and so in its central 90 % interval.
 _MATCHED_LEVEL = 0.95
 # A t distribution with fewer degrees of freedom has quantiles too large to be of any use.
 _MIN_DEGREES_OF_FREEDOM = 2.0
@@ -79,7 +82,8 @@ def fit_with_prior(
         day: the number of the day of each row of `data`.
     """
     batch, scaling = standardize(data, tiling, family)
-    # Dividing the weights by the design effect makes the likelihood that of the effective rows.
+    # Dividing the weights by the design effect gives the likelihood as much information as the
+    # effective number of independent rows has.
     design_effect = _estimate_design_effect(family, batch, scaling, day)
     # Case weights of any size are worth (Σ w)² / Σ w² rows, which is Kish's effective sample size.
     weight_sums = tiling.sum_by_problem(tiling.weights.sum(axis=1))
@@ -106,10 +110,12 @@ def fit_with_prior(
 def _prior_precision(family: Family, sizes: tuple[int, ...]) -> np.ndarray:
     """Return the prior precision matrix of the standardized coefficients.
 
-    The prior is centred on the least-squares fit with a constant scale. It restrains the slopes of
+    The prior is centred on the least-squares fit with a constant scale. It shrinks the slopes of
     the log scale, whose likelihood can be unbounded in a small sample, and the shape parameters.
-    The solver adds a prior for the other coefficients if they have no finite optimum.
+    The solver adds a *fallback prior* for the other coefficients if they have no finite optimum.
+    `sizes` gives the number of columns of each linear predictor.
     """
+    # Of the fallback prior's precisions, only those of the shape parameters are used here.
     precision = fallback_prior_precision(family).diagonal(sizes).diagonal().copy()
     log_scale = predictor_slices(sizes)[LOG_SCALE]
     precision[: log_scale.stop] = 0.0
@@ -128,7 +134,8 @@ def _estimate_design_effect(
         (m + G · Σ_days (Σ r)² / Σ r²) / (1 + G − p),
 
     for G days and p coefficients of the location, where G − p is at least 0. The m and the 1 add an
-    imaginary day whose rows all have the same error, so that a few days count as dependent.
+    imaginary day whose rows all have the same error, so that the rows of a day are assumed to be
+    strongly correlated if there are only a few days.
     """
     tiling = batch.tiling
     location = predictor_slices(batch.sizes)[LOCATION]
@@ -168,11 +175,13 @@ def log_widening(
 
     - h is the variance of the row's location, relative to that of an observation.
     - ν is (n − p) / (2 n v), where v is the variance of the row's log scale.
-    - The quantile z scales from the location has the relative variance h − 2 z |c| + z² v, where c
-      is the covariance of the two. The middle term is large for a censored family, because its
-      data fix the chance of rain better than either parameter. It is deducted from h, and any
-      remainder from v.
-    - n is the number of effective rows, and p is one less than the effective degrees of freedom.
+    - The estimate of the quantile that lies z standard deviations from the location has the
+      variance h − 2 z |c| + z² v, relative to that of an observation. Here c is the covariance of
+      the location and the log scale, divided by the standard deviation of an observation. The
+      middle term is large for a censored family, because its data determine the probability of
+      censoring, such as that of no rain, better than either parameter. It is subtracted from h, and
+      the part that would make h negative is subtracted from z² v.
+    - n is `posterior.effective_rows`, and p is one less than `posterior.effective_df`.
 
     Args:
         family: the response distribution.
@@ -191,10 +200,10 @@ def log_widening(
 
     n = posterior.effective_rows[problem]
     p = np.maximum(posterior.effective_df[problem] - 1, 0)
-    residual_share = np.maximum(n - p, 1) / np.maximum(n, p + 1)
-    df = residual_share / np.maximum(2 * scale_variance, 1e-12)
+    residual_df_fraction = np.maximum(n - p, 1) / np.maximum(n, p + 1)
+    df = residual_df_fraction / np.maximum(2 * scale_variance, 1e-12)
     t = stdtrit(np.maximum(df, _MIN_DEGREES_OF_FREEDOM), _MATCHED_LEVEL)
-    return np.log(t / z * np.sqrt((1 + leverage) / residual_share))
+    return np.log(t / z * np.sqrt((1 + leverage) / residual_df_fraction))
 
 
 def _predictor_covariance(
@@ -214,10 +223,11 @@ def _predictor_covariance(
 
 
 def _standard_quantile(family: Family, eta: np.ndarray) -> np.ndarray:
-    """Return how many scales the quantile at `_MATCHED_LEVEL` lies above the location.
+    """Return (quantile − location) / scale for the quantile at `_MATCHED_LEVEL`.
 
     Censoring and truncation are ignored, and a skewed family is approximated by the normal.
     """
+    # A censored or truncated family has the unrestricted family as its `base`.
     base = getattr(family, "base", family)
     if isinstance(base, SymmetricFamily):
         return base.standard_quantile(np.log(_MATCHED_LEVEL), *eta[LOG_SCALE + 1 :])

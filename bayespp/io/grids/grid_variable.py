@@ -6,9 +6,10 @@ time key consists of the weather model, initialization time, lead time and valid
 joins the source variables into `GridVariable`s, and assembles their values into single arrays.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, grid
-points) when it is called. A static variable, such as the terrain, has fields (arrays over the
-grid points) that also apply at times for which none is given. A geometry gives the shape of a grid
-and the location of its points. A period is the interval that a sum, mean or maximum covers.
+points) when it is called. A field is the array of a variable's values at all grid points for one
+time key. A variable is static if, like the terrain height, its fields also apply at times for which
+the files have none. A geometry gives the shape of a grid and the location of its points. A period
+is the interval of time that a sum, mean or maximum covers.
 """
 
 from bisect import bisect_right
@@ -34,7 +35,8 @@ from bayespp.table.units import convert_units
 # The factory decides which points are read, and whether they are interpolated to stations.
 LoaderFactory = Callable[[SourceVariable, np.ndarray], ArrayLoader]
 
-# The sorted times of static fields, as `_run_order` gives them, and the source and index of each.
+# The sorted times of some static fields, as the pairs that `_run_order` returns, and a map from
+# each time to the field's source and its index in that source's `time_keys`.
 _StaticFields = tuple[list[tuple[int, int]], dict[tuple[int, int], tuple[SourceVariable, int]]]
 
 # Two values for the same member, time and point must agree within this relative tolerance.
@@ -49,7 +51,8 @@ class _SourceContribution(NamedTuple):
         member_indices: the indices along the member axis of the assembled array that they fill.
         time_indices: the indices along its time axis that they fill.
         loaded_indices: for each of those, the index along the time axis of the loaded values.
-        unit: the unit of the values after scaling, or "" if it is unknown.
+        unit: the physical unit of the values after multiplication by `scale_factor`, or "" if it is
+            unknown.
         scale_factor: the factor by which the loaded values must be multiplied, for example to turn
             a geopotential into a height.
     """
@@ -71,8 +74,9 @@ class GridVariable:
         sources: its parts in the individual files.
         geometry_by_time: the grid geometry of the time-dependent data at each time key. If the
             files are on several grids, this selects the static field that belongs to a time.
-        aliases: longer names by which it may be requested, such as "t_850" for "t".
-        requested_period: a period such as "6h", if the variable was requested as in "tp_6h".
+        aliases: longer names by which a user may select it, such as "t_850" for "t".
+        requested_period: the length of period, such as "6h", that a user asked for by a name such
+            as "tp_6h", or else "".
     """
 
     name: str
@@ -83,7 +87,7 @@ class GridVariable:
 
     @property
     def unit(self) -> str:
-        """Return the first unit that any source states, to which all values are converted."""
+        """Return the unit of the first source that has one, to which all values are converted."""
         return next((source.unit for source in self.sources if source.unit), "")
 
     @property
@@ -131,7 +135,8 @@ class GridVariable:
                 any member and time that no source has.
             n_points: the number of points or stations that the factory's loaders return.
             loader_factory: the function that makes the loader of each source.
-            periods: for each time key, the period to read, if the sources declare periods.
+            periods: for each time key, the period to read, because a source may have fields for
+                several periods at one time key. It is ignored for a source without `periods`.
         """
         # For each source, this maps an index in the result to an index in the source.
         index_maps: dict[SourceVariable, dict[int, int]] = defaultdict(dict)
@@ -142,7 +147,7 @@ class GridVariable:
                     index_maps[source][result_index] = source_index
         contributions = []
         for source, index_map in index_maps.items():
-            # A static field may serve many times, but is read only once.
+            # A static field may apply to many time keys, but is read only once.
             source_indices, loaded_indices = np.unique([*index_map.values()], return_inverse=True)
             contribution = _SourceContribution(
                 load=loader_factory(source, source_indices),
@@ -159,7 +164,7 @@ class GridVariable:
     def _sources_to_read(
         self, time_key: TimeKey, period: Period | None
     ) -> list[tuple[SourceVariable, int]]:
-        """Return pairs of a source that supplies a field and the index at which to read it."""
+        """Return each source that has a field for this time and period, with the field's index."""
         sources = self.sources_by_time.get(time_key, [])
         if self.is_static:
             return sources[:1] or self._closest_static_field(time_key)
@@ -172,12 +177,15 @@ class GridVariable:
     def _closest_static_field(self, time_key: TimeKey) -> list[tuple[SourceVariable, int]]:
         """Return the source and index of the static field for a time that has none of its own.
 
-        This is the latest field up to that time, with runs ordered by their initialization, so that
-        each run keeps its own. If there is none, it is the next field. Fields on the same grid as
-        the other data of that time are preferred. Those of other weather models are never used.
+        This is the latest field up to that time, where times are ordered first by the
+        initialization time of the weather model's run, and then by lead time. A field from the same
+        run is preferred, even if its lead time is longer. If there is no earlier field, the next
+        one is used. Fields on the same grid as the other data of that time are preferred. Those of
+        other weather models are never used.
         """
         geometry = self.geometry_by_time.get(time_key)
         if (time_key.model, geometry) not in self._static_fields:
+            # Each entry holds a field's time key, its source and its index in that source.
             fields = [
                 (key, source, index)
                 for key, sources in self.sources_by_time.items()
@@ -202,12 +210,12 @@ class GridVariable:
 
     @cached_property
     def _static_fields(self) -> dict[tuple[str | None, GridGeometry | None], _StaticFields]:
-        """Return a cache of the static fields that suit each weather model and grid."""
+        """Return a cache of the static fields to choose from, by weather model and geometry."""
         return {}
 
 
 def _run_order(time_key: TimeKey) -> tuple[int, int]:
-    """Return a sort key of the initialization time, or else the valid time, and the lead time."""
+    """Return the pair (initialization time or else valid time, lead time), for sorting."""
     return time_key.init_time or time_key.valid_time or 0, time_key.lead or 0
 
 
@@ -251,8 +259,9 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
     """Group source variables into grid variables, each of which has a unique name.
 
     If all the data came from GRIB, whose messages have no meaningful order, the result is sorted.
-    There is a warning if only some of a variable's sources state a unit.
+    There is a warning if only some of a variable's sources have a unit.
     """
+    # Only GRIB gives a source a `data_type`, and only an xarray Dataset `time_coordinates`.
     is_from_grib = all(source.data_type and not source.time_coordinates for source in sources)
     if is_from_grib:
         sources = sorted(sources, key=_source_order)
@@ -262,6 +271,7 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
         if not source.is_static
         for time_key in source.time_keys
     }
+    # `name_sources` groups the sources that hold the same variable, and lists each group's names.
     variables = [
         GridVariable(group.names[0], group.sources, geometry_by_time, aliases=group.names[1:])
         for group in name_sources(sources)

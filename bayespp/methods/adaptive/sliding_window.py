@@ -5,12 +5,13 @@ is known, the matching observation. The model implements three training schemes 
 (2020), which the class docstring describes. The regression is distributional: the observed column
 (the *response*) follows a parametric family of distributions, whose location and log scale each
 have a linear predictor. `theta` is the vector of all their coefficients, followed by any constant
-shape parameters. Where a window holds too little information for those schemes, the module
-`weak_windows` corrects the forecast.
+shape parameters. Where a window holds too little information for those schemes,
+`correct_weak_windows` widens the forecast or refits the regression on a longer window.
 
-Fitting only stores the training table, which is called the *history*, and which the base class
-`Fit` keeps as `kept_rows`, and in a compact form as `_history`. The regressions are fitted during
-prediction, when it is known which are needed. This module also uses the following terms:
+Fitting only stores the training table, which is called the *history*. The base class of fitted
+models, `Fit`, has it as the DataFrame `kept_rows`, and in a compact form as `_history`. The
+regressions are fitted during prediction, when it is known which are needed. This module also uses
+the following terms:
 
 - A *run* is one start of the weather model, at the row's `init_time`. The row is a forecast for its
   `valid_time`, which is `lead_hours` later.
@@ -20,7 +21,8 @@ prediction, when it is known which are needed. This module also uses the followi
 - A row is *complete* if it has the response and all regressors of the formula. A *factor* is a
   categorical regressor, and its *levels* are its categories.
 - A *group* is the rows that share their values in the columns of the model's `by` option. Each
-  group has its own fit. A `GroupBatch` holds the rows of several groups, one group after another.
+  group has its own *fit*, which is the fitted model. A `GroupBatch` holds the rows of several
+  groups, one group after another.
 - A `Stack` holds one forecast distribution for each row of a table, or the reason why it has none.
 
 The base classes call the methods that are not called here. `Regression` also supplies the parsed
@@ -75,11 +77,19 @@ from bayespp.table.roles import TIME_ROLES, observation_cutoff, run_and_valid_se
 from bayespp.table.rows import find_duplicate_forecasts, hash_rows
 
 _DEFAULT_MIN_ROWS = 10
-_EXTENSION_DAYS = 365  # An uninformative window is extended by a year, which covers every season.
+# A window with too little information for a forecast is extended by a year, to cover every season.
+_EXTENSION_DAYS = 365
 
 
 class _TargetTimes(NamedTuple):
-    """The group number, the time of the last usable observation and the valid time of targets."""
+    """The group and the times of each target. The times are in seconds since 1970.
+
+    Attributes:
+        group: the number of the target's group, from 0.
+        cutoff: the time of the latest observation that the target's window may contain. It is the
+            start of the target's run, or one second earlier if the lead time is 0.
+        valid_time: the time that the target is a forecast for.
+    """
 
     group: np.ndarray
     cutoff: np.ndarray
@@ -91,8 +101,9 @@ class _WindowEstimates(NamedTuple):
 
     Attributes:
         design: the formula with its factor levels, which defines the columns of the design matrix.
-        source: the rows from which the windows are taken.
-        assignment: the windows, and the number of each target's window.
+        window_data: the rows from which the windows are taken.
+        assignment: the `windows`, and the index of each target's window among them
+            (`window_of_target`).
         target_times: the groups and times of the targets.
         target_data: the design matrix `x` and the response `y` of the targets.
         regressions: the regression of each target. Its coefficients `theta` are NaN if the window
@@ -101,7 +112,7 @@ class _WindowEstimates(NamedTuple):
     """
 
     design: FormulaDesign
-    source: WindowData
+    window_data: WindowData
     assignment: WindowAssignment
     target_times: _TargetTimes
     target_data: RegressionData
@@ -114,9 +125,9 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """A distributional regression that is refitted for each forecast on a window of recent days.
 
     The three training schemes are those of Lang et al. (2020). All of them use the likelihood.
-    If a window has few days for its coefficients, the forecast is widened to allow for their
-    estimation error. If it cannot support a forecast at all, as when rain is forecast after a dry
-    season, it is extended by the preceding year.
+    If a window has few days per coefficient, the forecast is widened to allow for their estimation
+    error. If the window's observations hardly vary or the forecast lies far outside their range, as
+    when rain is forecast after a dry season, the window is extended by the preceding year.
 
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
@@ -152,7 +163,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         return self._fit_batch(GroupBatch(table, np.array([len(table)])))[0]
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit. The loader attaches the history afterwards."""
+        """Rebuild a saved fit. The function that loads it adds the history afterwards."""
         return WindowFit(self, corrects_weak_windows=state.get("corrects_weak_windows", False))
 
     def _declare_requirements(self) -> Requirements:
@@ -171,7 +182,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         regressors = self._formula.regressors
         is_complete = complete_rows(regressors, table) & ~np.isnan(self._observations(table))
         # `ens_sd` is the standard deviation of the ensemble members. If it is missing in every row,
-        # the table is faulty, and waiting for observations will not help.
+        # no row can become complete when observations arrive.
         if not is_complete.any() and "ens_sd" in regressors and table["ens_sd"].isna().all():
             raise self._no_usable_rows_error(table)
         # Building the design matrix reports invalid values now, instead of at the first prediction.
@@ -188,7 +199,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
             return None  # The groups may have different factor levels, and so different designs.
         window_fits = cast(Sequence[WindowFit], fits)
         if len({fit.corrects_weak_windows for fit in window_fits}) > 1:
-            return None  # A model from an older file has met a new group.
+            # Some fits come from an older model file, and others are for groups that it lacks.
+            return None
         return self._forecast_targets(window_fits, groups.table)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
@@ -205,7 +217,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         # The times are checked before merging, so that an error names the rows of the user's table.
         run_and_valid_seconds(table)
         history = join_histories(fit._history for fit in fits if fit._history is not None)
-        # The merged table holds the history, without rows that `table` repeats, and then `table`.
+        # The merged table holds the history, without the rows that also occur in `table`, and then
+        # `table`.
         merged = replace_rows(history, table, self.response_column, self.by or ())
         merged = omit_zero_weights(self, merged)
         targets = np.arange(len(merged) - len(table), len(merged))
@@ -221,15 +234,17 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
 
         timeline, target_times = self._build_timeline(merged, data, targets)
         weights = self.row_weights(merged) if self.weights else None
-        source = WindowData(self._family, self._formula.response.transform, data, timeline, weights)
+        window_data = WindowData(
+            self._family, self._formula.response.transform, data, timeline, weights
+        )
         if self.scheme == "regularized":
             group, cutoff, _ = target_times
             assignment = timeline.daily_windows(group, cutoff, self.days, min_rows)
             can_restart = fits[0].corrects_weak_windows
-            by_window, is_aliased = _fit_regularized(source, assignment, can_restart)
+            by_window, is_aliased = _fit_regularized(window_data, assignment, can_restart)
         else:
             assignment = timeline.sliding_windows(*target_times, self.days, self._earlier_years)
-            by_window, is_aliased = _maximize_likelihood(source, assignment.windows, min_rows)
+            by_window, is_aliased = _maximize_likelihood(window_data, assignment.windows, min_rows)
         issue_concerns(collinearity_warnings(aliased_names(design, is_aliased)))
 
         has_window = assignment.window_of_target != NO_WINDOW
@@ -239,18 +254,19 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
             target_values[has_window] = window_values[window_numbers]
         # A window cannot estimate the effect of a factor level that it does not contain.
         for name, values in factor_variables(self._formula, merged).items():
-            level_codes = encode_levels(values, design.levels[name])
-            regressions.theta[~assignment.contains_target_level(level_codes, targets)] = np.nan
+            # This gives each row the position of its level in the factor's list of levels.
+            level_indices = encode_levels(values, design.levels[name])
+            regressions.theta[~assignment.contains_target_level(level_indices, targets)] = np.nan
         window_sizes = np.zeros(len(table), dtype=int)
         window_sizes[has_window] = assignment.windows.sizes[window_numbers]
         target_data = data.take(targets)
         return _WindowEstimates(
-            design, source, assignment, target_times, target_data, regressions, window_sizes
+            design, window_data, assignment, target_times, target_data, regressions, window_sizes
         )
 
     @property
     def _earlier_years(self) -> int:
-        """The number of earlier years whose season a window includes."""
+        """The number of earlier years from which a window includes the days around its date."""
         return self.years if self.scheme == "plus" else 0
 
     def _build_timeline(
@@ -287,21 +303,21 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         def extend(positions: np.ndarray) -> WindowAssignment:
             """Return longer windows for the targets at the given positions in `rows`."""
             group, cutoff, valid_time = (times[rows[positions]] for times in estimates.target_times)
-            return estimates.source.timeline.sliding_windows(
+            return estimates.window_data.timeline.sliding_windows(
                 group, cutoff, valid_time, self.days + _EXTENSION_DAYS, self._earlier_years
             )
 
         if fits[0].corrects_weak_windows and len(rows):
             eta[:, rows], converged[rows] = correct_weak_windows(
-                estimates.source,
+                estimates.window_data,
                 estimates.assignment.take(rows),
                 estimates.target_data.take(rows),
                 array_tuples.take(estimates.regressions, rows),
                 extend,
             )
         _warn_if_not_converged(converged[rows])
-        # Each piece pairs row positions with their distributions. `missing_piece` pairs them with a
-        # reason instead, and issues the warning.
+        # `Stack.from_pieces` takes pairs of row positions and their distributions. `missing_piece`
+        # makes a pair with the reason why the rows have none, and issues the warning.
         fitted = (np.flatnonzero(is_fitted), self._distribution(eta[:, is_fitted]))
         missing = missing_piece(np.flatnonzero(~is_fitted), "the window has too little history")
         return Stack.from_pieces(len(is_fitted), [fitted, missing])
@@ -312,9 +328,10 @@ class WindowFit(Fit, HasCoefficients):
     """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand.
 
     Attributes:
-        corrects_weak_windows: whether short and uninformative windows are corrected, and whether
-            the regularized scheme restarts. It is false in a fit that release 1.0.0 or 1.1.0 saved,
-            which forecasts as it did until it is updated.
+        corrects_weak_windows: whether a window with too little information gives a wider forecast
+            or is extended by a year, and whether the regularized scheme may move its coefficients
+            to the optimum of a single window. It is false in a fit that release 1.0.0 or 1.1.0
+            saved, which forecasts as it did until it is updated.
     """
 
     model: SlidingWindow
@@ -371,12 +388,12 @@ def _warn_if_not_converged(converged: np.ndarray) -> None:
         "increase `days`.",
         ConvergenceWarning,
         rows=int((~converged).sum()),
-        code="window_not_converged",
+        code="window_not_converged",  # A user can silence the warning by this identifier.
     )
 
 
 def _maximize_likelihood(
-    source: WindowData, windows: TrainingWindows, min_rows: int
+    window_data: WindowData, windows: TrainingWindows, min_rows: int
 ) -> tuple[WindowRegressions, np.ndarray]:
     """Fit each window of at least `min_rows` rows, as the classic and "plus" schemes do.
 
@@ -387,7 +404,7 @@ def _maximize_likelihood(
         earlier columns) in every window that was fitted.
     """
     fitted_windows = np.flatnonzero(windows.sizes >= min_rows)
-    n_columns = source.data.x.shape[1]
+    n_columns = window_data.data.x.shape[1]
     regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
 
     def fit_batch(positions: np.ndarray) -> np.ndarray:
@@ -395,15 +412,15 @@ def _maximize_likelihood(
         window_numbers = fitted_windows[positions]
         # The solver works on standardized columns, and `scaling` converts its coefficients back.
         # `Loss` is the negative log-likelihood of one row, and `scaling.aliased` marks the aliased
-        # columns of each window.
+        # columns of each window. `tile` lists the windows' rows and case weights for the solver.
         batch, scaling = standardize(
-            source.data, windows.tile(window_numbers, source.weights), source.family
+            window_data.data, windows.tile(window_numbers, window_data.weights), window_data.family
         )
-        solution = solve(Loss(source.family), batch, scaling, tolerance=1e-6).solution
+        solution = solve(Loss(window_data.family), batch, scaling, tolerance=1e-6).solution
         regressions.theta[window_numbers] = scaling.coefficients(solution.coefficients)
         regressions.converged[window_numbers] = solution.converged
         regressions.n_coefficients[window_numbers] = (~scaling.aliased).sum(axis=1)
-        regressions.residual_size[window_numbers] = batch.unit
+        regressions.residual_size[window_numbers] = batch.unit  # The size of a typical residual.
         return np.logical_and.reduce(scaling.aliased)
 
     batches = split_by_total(windows.sizes[fitted_windows], BATCH_ROWS)
@@ -414,36 +431,43 @@ def _maximize_likelihood(
 
 
 def _fit_regularized(
-    source: WindowData, assignment: WindowAssignment, can_restart: bool
+    window_data: WindowData, assignment: WindowAssignment, can_restart: bool
 ) -> tuple[WindowRegressions, np.ndarray]:
-    """Follow the daily windows of each group with a chain of single optimizer steps.
+    """Fit each group's daily windows in order, by one optimizer step from the day before.
 
     Args:
-        source: the rows that the windows refer to.
+        window_data: the rows from which the windows are taken.
         assignment: the `windows`, and the `sequences` of each group's window numbers in time order.
-        can_restart: whether a chain takes a window's own fit while the window is still growing, and
-            is pulled toward that fit whenever the window rejects the chain's coefficients.
+        can_restart: whether the coefficients may restart from a window's optimum, which is the
+            estimate from that window alone. They are set to it on the first days, while windows
+            only gain rows. Later they are moved toward it whenever a likelihood-ratio test on the
+            window rejects them.
 
     Returns:
         The regression of each window, and a mask of the columns that are aliased in every window.
     """
     windows = assignment.windows
-    n_columns = source.data.x.shape[1]
+    n_columns = window_data.data.x.shape[1]
     regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
     if not assignment.sequences:
         return regressions, np.zeros(n_columns, dtype=bool)
-    own_fits = source.fit_with_prior(windows)
-    regressions.n_coefficients[:] = (~own_fits.aliased).sum(axis=1)
-    regressions.residual_size[:] = own_fits.residual_size
+    # A weak prior keeps the optimum of a small window finite.
+    optima = window_data.fit_with_prior(windows)
+    regressions.n_coefficients[:] = (~optima.aliased).sum(axis=1)
+    regressions.residual_size[:] = optima.residual_size
     for sequence in assignment.sequences:
         # A window that starts where the first one does holds the rows of all the earlier windows.
         is_growing = windows.starts[sequence, 0] == windows.starts[sequence[0], 0]
-        restarts = Restarts.from_test(array_tuples.take(own_fits, sequence), is_forced=is_growing)
+        restarts = Restarts.from_test(array_tuples.take(optima, sequence), is_forced=is_growing)
         if not can_restart:
+            # The test rejects coefficients whose mean loss exceeds that of the optimum by more than
+            # `max_excess_loss`, so an infinite value turns it off.
             restarts = restarts._replace(max_excess_loss=np.full(len(sequence), np.inf))
         batches = split_by_total(windows.sizes[sequence], BATCH_ROWS)
-        tilings = (windows.tile(sequence[positions], source.weights) for positions in batches)
-        path = follow_windows(source.family, source.data, tilings, restarts)
+        # `tile` lists the rows and case weights of some windows, in the form that the solver needs.
+        tilings = (windows.tile(sequence[positions], window_data.weights) for positions in batches)
+        path = follow_windows(window_data.family, window_data.data, tilings, restarts)
         regressions.theta[sequence] = path.theta
+        # This is the variance of the estimation error, as a fraction of that of the optimum.
         regressions.error_share[sequence] = path.remaining_error_share()
-    return regressions, np.logical_and.reduce(own_fits.aliased)
+    return regressions, np.logical_and.reduce(optima.aliased)

@@ -1,24 +1,26 @@
 """Make the out-of-sample forecasts from which `Auto` chooses its statistical models.
 
 `Auto` is the forecasting method that selects and combines other methods automatically. A candidate
-is one of the statistical models that it considers. Its option `effort` sets limits on the
+is one of the statistical models that it considers. Auto's option `effort` sets limits on the
 computation, which an `EffortLevel` holds. A `TableProfile` summarizes the training table, for
 example by its numbers of stations and of distinct observations.
 
 The training table is a pandas DataFrame with one row per forecast. It is divided into validation
 splits, each of which has training rows and held-out validation rows. A `Fold` holds one split as
 the masks `train` and `test`. The splits imitate how a model is used. Where possible, later days are
-forecast from earlier ones, and some stations are withheld from training to serve as new stations.
+forecast from earlier ones, and some stations are withheld from training to serve as *new* stations,
+which are those that the model has no training rows for.
 
-A trial is the fit of one model to one split, with its forecast of the validation rows. Only the
-quantiles of that forecast are kept, at the 100 levels 0.005, 0.015, ..., 0.995 (`MIDPOINT_LEVELS`).
+A trial fits one model to the training rows of one split, and forecasts the validation rows. Only
+the quantiles of that forecast are stored, at the 100 probability levels 0.005, 0.015, ..., 0.995
+(`MIDPOINT_LEVELS`).
 
 Basic EMOS (ensemble model output statistics) is a regression of the observation on the weather
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
-A time step is a day, or in a table with only a few days, a single time. The record is the period
-that the table covers, and the response is its observed column. The functions whose names end in
-`_codes` give each row the number, from 0, of its time step or its observation. `numbers` reads a
-column as floats, with NaN for missing values.
+A time step is a day, or in a table with only a few days, a single time. The response is the table's
+observed column. Several rows can share one observation, for example if they forecast it at
+different lead times. `time_step_codes` and `observation_codes` give each row the number, from 0, of
+its time step or its observation. `numbers` reads a column as floats, with NaN for missing values.
 """
 
 import math
@@ -58,10 +60,10 @@ from bayespp.table.independence import (
 )
 from bayespp.table.labels import factorize
 
-# Splits in time order together hold out the end of the record. These are the shares that are held
-# out if there are 1, 2 or 3 splits.
-_HELD_OUT_SHARES = (0.25, 0.4, 0.5)
-# Such splits never validate on the early part of the record, which a small table cannot afford.
+# Splits in time order together hold out the end of the table's period. These are the fractions of
+# it that are held out if there are 1, 2 or 3 splits.
+_HELD_OUT_FRACTIONS = (0.25, 0.4, 0.5)
+# Such splits never validate on the early rows, so a small table would give too few validation rows.
 # With fewer observations or time steps than these, blocked cross-validation is used instead.
 _MIN_OBSERVATIONS_FOR_TIME_ORDER = 500
 _MIN_STEPS_FOR_TIME_ORDER = 8
@@ -109,7 +111,8 @@ class ValidationResults:
         candidates: all candidates that were tried, by name.
         quantiles: the forecasts of each candidate that has not failed, of shape (rows, levels).
         failures: the error message of each candidate that has failed.
-        decisions: sentences that tell the user what has been found and decided so far.
+        decisions: sentences that tell the user about the table, the validation and Auto's choices
+            so far.
     """
 
     profile: TableProfile
@@ -128,7 +131,7 @@ class ValidationResults:
 
     @property
     def is_known_station(self) -> np.ndarray:
-        """A mask of the rows that measure skill at stations that were seen in training.
+        """A mask of the rows whose station occurs in the training rows of their split.
 
         If there are no such rows, because every row is at a new station, all rows are used.
         """
@@ -146,7 +149,7 @@ class ValidationResults:
     def mean_crps(self, quantiles: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
         """Return the weighted mean CRPS of some rows, given the quantiles of all the rows."""
         scores = crps_from_quantiles(quantiles[rows], self.observed[rows])
-        has_score = ~np.isnan(scores)  # No candidate may be able to forecast some rows.
+        has_score = ~np.isnan(scores)  # A row has no score if no candidate could forecast it.
         if not has_score.any():
             return math.nan
         return float(np.average(scores[has_score], weights=self.row_weights[rows][has_score]))
@@ -166,7 +169,7 @@ class ValidationResults:
         warn(
             f"Auto continued without its candidate `{name}`, which failed with this error: "
             f"{reason}",
-            code="candidate_failed",
+            code="candidate_failed",  # A user can silence the warning by this identifier.
         )
         return replace(self, quantiles=quantiles, failures={**self.failures, name: reason})
 
@@ -244,14 +247,14 @@ def crps_from_quantiles(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPlan:
-    """Divide a training table into as many validation splits as the user's effort allows.
+    """Divide a training table into as many validation splits as `effort` allows.
 
     A large table is first subsampled. The splits follow the order of time if there are enough
     observations and time steps. Otherwise they are folds of a blocked cross-validation.
     """
     table = _subsample(profile, effort.max_search_rows)
-    # `max_search_rows` limits the rows on which the candidates are compared, and the budget limits
-    # the number of those rows times the number of splits.
+    # `max_search_rows` limits the rows on which the candidates are compared, and
+    # `validation_row_budget` limits the number of those rows times the number of splits.
     max_splits = max(effort.validation_row_budget // len(table), 1)
     steps = time_step_codes(table)
     # `row_times_in_seconds` returns None if the table has no times.
@@ -259,7 +262,7 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
         row_times_in_seconds(table) is not None and steps.max() + 1 >= _MIN_STEPS_FOR_TIME_ORDER
     )
     if has_enough_times and profile.n_observations >= _MIN_OBSERVATIONS_FOR_TIME_ORDER:
-        splits = _expanding_window_splits(steps, min(max_splits, len(_HELD_OUT_SHARES)))
+        splits = _expanding_window_splits(steps, min(max_splits, len(_HELD_OUT_FRACTIONS)))
         method = "by forecasting later days from the days before them"
     else:
         # Short blocks of consecutive days go to the folds in turn, so each fold has all seasons.
@@ -290,30 +293,31 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
 def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
     """Reduce the training table to roughly `max_rows` rows or fewer.
 
-    If there are many stations, some of them are kept whole. Otherwise, short blocks of consecutive
-    days are kept from all parts of the record.
+    If there are many stations, all rows of some of them are selected. Otherwise, short blocks of
+    consecutive days are selected, spread over the table's whole period.
     """
     table = profile.table
     stride = math.ceil(len(table) / max_rows)
     if stride == 1:
         return table
     if profile.n_stations >= _MIN_SUBSAMPLED_STATIONS * stride:
-        # The codes number the stations from 0.
+        # `codes` gives each row an integer label for its station, from 0.
         return table[factorize(table["station"]).codes % stride == 0]
     return table[assign_interleaved_folds(table, profile.response, stride) == 0]
 
 
 def _expanding_window_splits(steps: np.ndarray, n_splits: int) -> list[Fold]:
-    """Cut the end of the record into periods, and pair each with all earlier rows for training.
+    """Cut the last time steps into periods, and pair each with all earlier rows for training.
 
     `steps` numbers each row's time step from 0. A row without a time has the step `NO_TIME_CODE`,
     and is in no split. A period without rows gives no split.
     """
-    shares = np.linspace(1 - _HELD_OUT_SHARES[n_splits - 1], 1, n_splits + 1)
+    fractions = np.linspace(1 - _HELD_OUT_FRACTIONS[n_splits - 1], 1, n_splits + 1)
     has_time = steps != NO_TIME_CODE
-    # Each boundary lies halfway between that share of the time steps and that share of the rows.
-    # Both sides then have enough of each, even if the rows are spread unevenly over time.
-    boundaries = (shares * (steps.max() + 1) + np.quantile(steps[has_time], shares) + 1) / 2
+    # Each boundary lies halfway between that fraction of the time steps and that fraction of the
+    # rows. The periods before and after it then have enough of each, even if the rows are spread
+    # unevenly over time.
+    boundaries = (fractions * (steps.max() + 1) + np.quantile(steps[has_time], fractions) + 1) / 2
     splits = [
         Fold(has_time & (steps < start), (steps >= start) & (steps < end))
         for start, end in pairwise(boundaries)
@@ -357,7 +361,8 @@ def _run_candidates(
     """
     models = [inherit_fields(auto, candidate.model) for candidate in candidates]
     trials = [Trial(model, plan.table, split) for model in models for split in plan.splits]
-    # Warnings are discarded, since the final fit issues those that matter.
+    # Warnings are discarded, since those that matter are issued again when the chosen model is
+    # fitted to all rows.
     with collect_warnings():
         results = try_trials(trials, _forecast_quantiles, context, label)
     outcomes: list[np.ndarray | FailedTrial] = []

@@ -4,20 +4,22 @@ The `Blend` model (Kirkwood et al. 2021) combines the forecasts of several weath
 stage, in this module, converts each forecast to quantiles, and its second stage averages them. The
 error is the observation minus a weather model's uncorrected (*raw*) forecast. Adding the predicted
 quantiles of the error to a raw forecast therefore gives quantiles of the observation. The forest is
-trained on a *window* of recent days at one station.
+trained on a *window* of recent days at one station. Its *predictors* are further columns that the
+user selected.
 
 To choose the weights and correct the spread of that average, `Blend` also needs forecasts of the
-training rows that show how well the forest does on new days. Out-of-bag forecasts would be too
-optimistic, because the errors of one day are correlated. The forest therefore has blocked
-cross-validation built in. The window is divided into *blocks* of time, and an equal number of trees
-is grown without each block. A *held-out* forecast of a row uses only the trees that were grown
-without that row's block, while an ordinary forecast uses all trees.
+training rows that show how well the forest does on days that it was not trained on. Out-of-bag
+forecasts would be too optimistic, because the errors of one day are correlated. The forest
+therefore has blocked cross-validation built in. The window is divided into *blocks* of time, and an
+equal number of trees is grown without the rows of each block. A *held-out* forecast of a row uses
+only the trees that were grown without that row's block, while an ordinary forecast uses all trees.
 
 A `StationRuns` holds the station's raw forecasts and observations as arrays, with one row for each
 weather model, run, valid time and ensemble member. Its attribute `model` numbers the weather models
-from 0, and its `relative_rank` is a member's rank within its ensemble, scaled to the unit interval.
-Its `forecast` holds the raw forecasts, and its method `errors` returns their errors. An argument
-called `rows` holds positions in these arrays. All times are in seconds since 1970.
+from 0, and its `relative_rank` is the rank of a member's forecast among those of its ensemble,
+scaled to the unit interval. Its `forecast` holds the raw forecasts, and its method `errors` returns
+their errors. An argument called `rows` holds positions in these arrays. All times are in seconds
+since 1970.
 """
 
 from dataclasses import dataclass, replace
@@ -36,8 +38,8 @@ from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
 
 _MAX_BLOCKS = 5
-# A block has a buffer of this length on either side. The rows in it share the block's weather, so
-# they are left out together with the block.
+# A block has a buffer of this length on either side. The rows in it have nearly the same weather as
+# the block, so they are left out together with the block.
 _BLOCK_BUFFER = 12 * HOUR
 # The buffer is at most the time span of the training rows divided by this number.
 _MIN_SPAN_TO_BUFFER_RATIO = 10
@@ -72,8 +74,8 @@ class _ErrorFeatures(NamedTuple):
 
     The first feature is a category for the weather model. As in Kirkwood et al. (2021), the members
     of an ensemble are labelled by their rank, and each rank is a separate category. The second
-    feature is the time in hours from the start of the run to the valid time. The predictors, which
-    are further columns that the user selected, follow.
+    feature is the time in hours from the start of the run to the valid time. The user's predictors
+    follow.
 
     Attributes:
         runs: the rows of the station.
@@ -218,7 +220,8 @@ class ErrorForest:
         n_features = len(features.category_counts)
         sample_size = min(options.sample_size, len(training_rows))
         # The sampler draws whole clusters of rows (`units`), and here each row is its own cluster.
-        # It divides the trees equally among the `pools`, and a tree draws only from its pool.
+        # `pools` lists the rows outside each block. The trees are divided equally among these
+        # lists, and a tree draws only from its own list.
         sampler = TreeRowSampler(
             units=np.arange(len(training_rows)),
             size=sample_size,
@@ -230,7 +233,7 @@ class ErrorForest:
             x,
             features.category_counts,
             runs.errors(training_rows),
-            trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,  # This is their number.
+            trees=options.n_trees // blocks.n_blocks * blocks.n_blocks,  # The number of trees.
             mtry=min(options.mtry or n_features, n_features),
             min_leaf=max(options.min_leaf, round(options.min_leaf_fraction * sample_size)),
             sampler=sampler,
@@ -253,7 +256,7 @@ class ErrorForest:
 
         Args:
             rows: the rows to predict.
-            levels: the quantile levels.
+            levels: the probabilities of the quantiles, between 0 and 1.
             held_out: whether each row uses only the trees that were grown without its block.
 
         Returns:
@@ -301,13 +304,14 @@ class ErrorForest:
         drew none of them. A row for which no such tree exists is left out.
 
         Args:
-            weather_models: the numbers of the weather models whose rows are tested.
+            weather_models: the values of `runs.model` whose rows are tested.
             intervals: the probability of each central interval, such as 0.9.
         """
         rows = self.training_rows
         leaves = self.trees.leaves(self.features.transform(rows))  # (rows, trees)
         _, observation_numbers = np.unique(self.runs.valid_time[rows], return_inverse=True)
-        # The leaf becomes −1 in each tree that drew the row's observation. Such trees are ignored.
+        # The leaf becomes −1 in each tree that drew any row with the same valid time. Such trees
+        # are ignored.
         leaves = self.trees.out_of_bag(leaves, observation_numbers)
         is_tested = (leaves >= 0).any(axis=1) & np.isin(self.runs.model[rows], weather_models)
 

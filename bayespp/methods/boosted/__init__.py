@@ -1,5 +1,7 @@
 """Quantile forecasts from gradient-boosted trees.
 
-`boosted_quantiles` defines the model and its fit, `features` converts a table to the inputs of the
-trees, and `stages` trains and evaluates the trees.
+The module `boosted_quantiles` defines the statistical model `BoostedQuantiles` and the result of
+fitting it. `features` converts a DataFrame to the inputs of the trees. `stages` trains and
+evaluates two sets of trees, of which the first predicts the centre of the distribution and the
+second its quantiles.
 """

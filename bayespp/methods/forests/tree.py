@@ -6,7 +6,8 @@ DataFrame of weather forecasts and observations, and the *response* is its obser
 *split variables*, which users call `predictors`, are the columns on which nodes are split. The
 *root* regression is the one that is fitted to all training rows. The *levels* of a categorical
 split variable are its categories. A *model* describes a method and its options, and a *fit* is the
-result of training it. The option `family` chooses the type of distribution.
+result of training it. The option `family` chooses the type of distribution. In a *distributional
+regression*, both the location and the scale of that distribution can depend on regressors.
 
 `partitioning.py` holds the base classes that these models share with forests, and those call the
 methods that are not called here. Their `context` argument holds the settings of the user's call,
@@ -67,13 +68,14 @@ class SingleTreeModel(PartitioningModel):
         # `mtry` is the number of split variables that are tested at each node.
         grower = self._make_grower(training, mtry=n_variables, alpha=self.alpha)
         rng = np.random.default_rng(self.seed)
-        # There is one tree, and it gets all rows.
+        # There is one tree, and it gets all rows, each repeated according to its case weight.
         trees, log_p = grower.grow(
             [repeat_by_weight(np.arange(n_rows), training.weights, rng)], rng
         )
         if training.weights is not None:
-            # The splits were chosen with weights that are rounded to whole rows. Each leaf now
-            # lists its rows once, so that its regression can use the exact weights.
+            # The splits were chosen with case weights that were rounded to whole numbers of
+            # repeats. Each leaf now lists its rows once, so that its regression can use the exact
+            # weights. `members` holds the indices of the training rows, one leaf after another.
             leaves = trees.leaves(training.z)[:, 0]
             trees = replace(
                 trees,
@@ -93,7 +95,7 @@ class SingleTreeModel(PartitioningModel):
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a saved fit from the result of `TreeFit.state`."""
+        """Rebuild a saved fit from the dictionary that `TreeFit.state` returned."""
         return TreeFit(
             model=self,
             root=RootRegression.restore(state["root"]),
@@ -201,7 +203,7 @@ class TreeFit(PartitionedFit):
             sizes[node] = sizes[trees.children[node]].sum()
 
         # The root's parent and a leaf's variable (`LEAF`) are both −1. That index selects the last
-        # entry of an array, so the values for these cases (0, None and False) are appended.
+        # entry of an array, so the values for a root or a leaf (0, None and False) are appended.
         variable = trees.variable[order]
         parent_numbers = np.append(self._node_numbers(), [0])[[visit.parent for visit in visits]]
         variable_names = np.array([*self.predictors.names, None], dtype=object)[variable]
@@ -279,7 +281,7 @@ class TreeFit(PartitionedFit):
         return str(self.summary())
 
     def _node_numbers(self) -> np.ndarray:
-        """Return an array that gives the number of the node with each index."""
+        """Return each node's depth-first number, in the order of the nodes' indices."""
         # Sorting inverts the depth-first order, and so gives the position of each index in it.
         return np.argsort([visit.node for visit in self._traverse()]) + 1
 
@@ -296,7 +298,10 @@ class TreeFit(PartitionedFit):
                     stack.append(_VisitedNode(child, visit.depth + 1, visit.node, rule))
 
     def _describe_rule(self, node: int, side: int) -> str:
-        """Return the condition that sends a row to one side of a split, such as "in {a, b}"."""
+        """Return the condition, such as "in {a, b}", that leads to the left or the right child.
+
+        `side` is `_LEFT` or `_RIGHT`.
+        """
         threshold = self.trees.threshold[node]
         levels = self.predictors.levels[self.trees.variable[node]]
         if not levels:
@@ -306,5 +311,5 @@ class TreeFit(PartitionedFit):
         # largest number of levels of any variable.
         goes_left = self.trees.left_levels[int(threshold), : len(levels)]
         is_on_side = goes_left if side == _LEFT else ~goes_left
-        chosen = [levels[code] for code in np.flatnonzero(is_on_side)]
+        chosen = [levels[index] for index in np.flatnonzero(is_on_side)]
         return f"in {{{format_list(chosen, _MAX_LEVELS_SHOWN)}}}"

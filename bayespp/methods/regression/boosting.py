@@ -4,19 +4,21 @@ The location and the log scale of the response's distribution start as linear re
 terms of a *formula*, such as `obs ~ ens_mean | log(ens_sd)`, which uses the mean and the standard
 deviation of a weather model's ensemble. These two sums are the *linear predictors*. The
 *predictors*, in contrast, are further columns of the training *table*, which is a pandas DataFrame
-with one row per forecast case. Each predictor has one *base learner*, which is a ridge regression
-on a few columns that represent it, called its *basis*. Each iteration adds a small multiple of one
-base learner to either the location or the log scale. The sum of these additions for one predictor
-and one parameter is an *effect*.
+in which each row holds a weather model's forecast and the matching observation. The *response* is
+the observed column. Each predictor has one *base learner*, which is a ridge regression on a few
+columns that represent it, called its *basis*. Each iteration adds a small multiple of one base
+learner to either the location or the log scale. The sum of these additions for one predictor and
+one parameter is an *effect*.
 
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
-predictor as the index of its level and a missing value as NaN. `theta` holds the coefficients of
-the formula's terms.
+predictor as the index of its *level* (its category) and a missing value as NaN. `theta` holds the
+coefficients of the formula's terms.
 
-A *fit* is the result of fitting a model. The base class `Regression` supplies the parsed formula
-(`_formula`) and the parametric family of the response's distribution (`_family`). A *design* builds
-the design matrix of the formula from a table.
+A *model* is a statistical method with its options, and a *fit* is the result of fitting it. The
+base class `Regression` supplies the parsed formula (`_formula`) and the parametric family of the
+response's distribution (`_family`). A *design* builds the design matrix of the formula from a
+table.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -63,14 +65,14 @@ _SPLINE_DEGREES_OF_FREEDOM = 3.0
 # the iterations.
 _HELD_OUT_LOSS_TOLERANCE = 1e-3
 _MAX_EFFECTS_IN_SUMMARY = 20
-# These fields of `BoostingFit` are saved as they are.
+# These attributes of `BoostingFit` are saved without any conversion.
 _SAVED_FIELDS = ("aliased", "theta", "effects", "chosen", "gains", "held_out_loss")
 
 
 class BoostingBasis(NamedTuple):
     """The basis of one predictor, whose columns have the mean 0 in the training data.
 
-    A missing value or an unseen level gives zeros, and so has no effect.
+    A missing value, or a level that did not occur in training, gives zeros and so adds nothing.
 
     Attributes:
         basis_type: "spline", "linear", or "levels" for the indicators of a categorical predictor.
@@ -140,7 +142,7 @@ class BoostingBasis(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "BoostingBasis":
-        """Rebuild a basis from the result of `state`."""
+        """Rebuild a basis from the dictionary that the method `state` returned."""
         return cls(state["basis_type"], state["offset"], state["scale"], state["transform"])
 
 
@@ -149,8 +151,9 @@ class Boosting(Regression):
     """A regression that adds effects of predictors to its location and log scale in small steps.
 
     Each iteration adds the one base learner that lowers the negative log-likelihood most, so
-    predictors that do not help are rarely selected. The fit has `iterations` and `selected`. In its
-    `coefficients`, the boosted effects count toward the intercepts.
+    predictors that do not help are rarely selected. The fit's `iterations` is the number of
+    iterations that it uses, and its `selected` lists the predictors that were selected. In its
+    `coefficients`, the boosted effects are added to the intercepts.
 
     Args:
         formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
@@ -164,7 +167,8 @@ class Boosting(Regression):
         learner: the base learner of a numeric predictor. It is "spline", for a penalized spline
             with 3 degrees of freedom, or "linear".
         iterations: the maximum number of iterations.
-        learning_rate: the fraction of a full step that each iteration takes.
+        learning_rate: the factor by which each iteration shrinks the fitted base learner before
+            adding it.
         stop: how the number of iterations is chosen. "cv" takes the lowest loss in
             cross-validation, and "oob" the lowest out-of-bag loss of bootstrap samples. "none" runs
             all the iterations.
@@ -211,22 +215,24 @@ class Boosting(Regression):
         """Return the training weights and the held-out rows of the fits that are boosted together.
 
         The first fit uses all rows. The others are the cross-validation folds or bootstrap samples,
-        which only choose the number of iterations. Both arrays have the shape (fits, rows).
+        which only choose the number of iterations. Both arrays of the result hold case weights, and
+        have the shape (fits, rows).
         """
         weights = [np.ones(len(table))]
         held_out = [np.zeros(len(table), dtype=bool)]
         if self.stop == "cv":
-            # `each` lists the folds, whose `train` and `test` are masks of the rows.
+            # The attribute `each` lists the folds, whose `train` and `test` are masks of the rows.
             folds = make_folds(table, self.response_column, self.folds, self.block).each
             weights += [fold.train for fold in folds]
             held_out += [fold.test for fold in folds]
         elif self.stop == "oob":
-            # Rows of the same time or observation are dependent, so they are resampled as a unit.
-            unit_of_row = sampling_units(table, self.response_column)
-            unit_count = unit_of_row.max() + 1
+            # Rows of the same time or observation are dependent, so they are resampled together.
+            # `sampling_units` numbers these clusters from 0, and returns each row's number.
+            clusters = sampling_units(table, self.response_column)
+            cluster_count = clusters.max() + 1
             rng = np.random.default_rng(self.seed)
-            probabilities = np.full(unit_count, 1 / unit_count)
-            times_drawn = rng.multinomial(unit_count, probabilities, self.folds)[:, unit_of_row]
+            probabilities = np.full(cluster_count, 1 / cluster_count)
+            times_drawn = rng.multinomial(cluster_count, probabilities, self.folds)[:, clusters]
             weights += list(times_drawn)
             held_out += list(times_drawn == 0)
         case_weights = self.row_weights(table)
@@ -253,15 +259,18 @@ class Boosting(Regression):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the formula by maximum likelihood, and then boost that fit.
 
-        The inherited method `fit` calls this for each group of rows that the option `by` defines.
-        Rows that lack the observation or a variable of the formula are left out. There are no
-        iterations if there are no predictors, or if the formula alone has no finite optimum.
-        `context` holds settings for models that contain other models, and is not used here.
+        The inherited method `fit` calls this for each set of rows that share their values in the
+        `by` columns. Rows that lack the observation or a variable of the formula are left out.
+        There are no iterations if there are no predictors, or if the formula alone has no finite
+        optimum. `context` holds settings for models that contain other models, and is not used
+        here.
         """
-        usable = self._usable_rows(table)  # These rows, their design and the number left out.
+        # `complete` holds the remaining rows as a `table`, with their `design` and case `weights`,
+        # and the number of rows that were `left_out`.
+        complete = self._usable_rows(table)
         # This drops constant columns, and records the levels of the categorical ones.
-        predictors, z = Predictors.learn(usable.table, self._predictor_names(table))
-        case_weights = self.row_weights(usable.table)
+        predictors, z = Predictors.learn(complete.table, self._predictor_names(table))
+        case_weights = self.row_weights(complete.table)
         bases = tuple(
             BoostingBasis.from_values(values, case_weights, level_count, self.learner)
             for values, level_count in zip(z.T, predictors.level_counts, strict=True)
@@ -270,11 +279,11 @@ class Boosting(Regression):
         # their units. `scaling` converts the coefficients back to the units of the data, and
         # `residual_scale` is the size of a typical residual.
         data, scaling, residual_scale = standardize_regression(
-            self._observed_regression_data(usable), self._family, usable.weights
+            self._observed_regression_data(complete), self._family, complete.weights
         )
 
         # The formula is fitted to all rows and to each fold or bootstrap sample, in one batch.
-        resampling = self._resampling_weights(usable.table)
+        resampling = self._resampling_weights(complete.table)
         weights = resampling.weights
         is_used = weights > 0
         # A `Tiling` lists the rows and weights of each of these fits, in chunks of a fixed length.
@@ -309,9 +318,9 @@ class Boosting(Regression):
         return BoostingFit(
             model=self,
             rows=len(z),
-            left_out=usable.left_out,
-            design=usable.design,
-            aliased=aliased_names(usable.design, scaling.aliased),
+            left_out=complete.left_out,
+            design=complete.design,
+            aliased=aliased_names(complete.design, scaling.aliased),
             predictors=predictors,
             bases=bases,
             theta=scaling.coefficients(result.theta),
@@ -339,7 +348,7 @@ class BoostingFit(Fit, HasCoefficients):
     The base class `HasCoefficients` lets users ask for the coefficients that apply to each row.
 
     Attributes:
-        design: the formula, with the factor levels that training learned.
+        design: the formula, with the levels that its categorical variables had in training.
         aliased: the names of the formula's terms that are constant or collinear with earlier ones.
         predictors: the names of the predictors, and the levels of the categorical ones.
         bases: the basis of each predictor.
@@ -366,7 +375,7 @@ class BoostingFit(Fit, HasCoefficients):
 
     @property
     def iterations(self) -> int:
-        """The number of iterations that the fit kept."""
+        """The number of iterations whose additions are included in the fit."""
         return len(self.chosen)
 
     @property
@@ -378,9 +387,9 @@ class BoostingFit(Fit, HasCoefficients):
         `learner="linear"`, there is also the `coefficient` per unit of the predictor, which is NaN
         for a categorical one. Iterations that gained nothing are not counted.
         """
-        steps = pd.DataFrame(self.chosen, columns=["parameter", "predictor"])
-        steps = steps.assign(gain=self.gains)[self.gains > 0]
-        totals = steps.groupby(["parameter", "predictor"]).gain.agg(times="size", gain="sum")
+        selections = pd.DataFrame(self.chosen, columns=["parameter", "predictor"])
+        selections = selections.assign(gain=self.gains)[self.gains > 0]
+        totals = selections.groupby(["parameter", "predictor"]).gain.agg(times="size", gain="sum")
         totals = totals.sort_values("gain", ascending=False).reset_index()
         parameter = totals["parameter"].to_numpy()
         predictor = totals["predictor"].to_numpy()
@@ -400,7 +409,7 @@ class BoostingFit(Fit, HasCoefficients):
     def _boosted_effects(self, table: pd.DataFrame) -> np.ndarray:
         """Return what the predictors add to the location and the log scale, of shape (2, rows).
 
-        A level that was not seen in training has no effect, and causes a warning.
+        A level that was not seen in training adds nothing, and causes a warning.
         """
         z = checked_predictor_matrix(self.predictors, table)
         columns = [basis.columns(values) for basis, values in zip(self.bases, z.T, strict=True)]
@@ -452,6 +461,7 @@ class BoostingFit(Fit, HasCoefficients):
                 f"Boosting reached its limit of {format_count(self.iterations, 'iteration')} while "
                 "the held-out loss was still falling. Increase `iterations`."
             )
+            # `code` is the identifier by which a user can silence this warning.
             concerns.append(ConvergenceWarning(message, code="boosting_iteration_limit"))
         return concerns
 

@@ -3,19 +3,20 @@
 The regression predicts the location, the log scale and any shape parameters of the distribution of
 an observation. The forecasting method `EMOS` (ensemble model output statistics) uses the mode as
 its estimate, and the MCMC samplers use it to centre and scale the parameters. The *design* is the
-regression's formula, such as `y ~ z + spline(x)`, with the knots and factor levels that were
-learned from the training data.
+regression's formula, such as `y ~ z + spline(x)`, with the spline knots and the categories of each
+categorical variable that were learned from the training data.
 
-A *block* is the set of columns of one penalized (*smooth*) term, such as `spline(x)`, whose
-coefficients share a prior standard deviation (sd). `design.layout.blocks` lists the blocks.
-Each such term has a *basis*, which is the object that computes its columns of the design matrix.
-`fit_penalized` estimates the coefficients and the sds. It works with *standardized* coefficients,
-which are those of rescaled columns and do not depend on the units of the data. A *standardized sd*
-is the prior sd of such coefficients.
+A *block* is the set of columns of one penalized term, such as `spline(x)`, whose coefficients share
+a prior standard deviation (sd). A term with a categorical `by` argument can have one block per
+category. `design.layout.blocks` lists the blocks. Each such term has a *basis*, which is the object
+that computes its columns of the design matrix. `fit_penalized` estimates the coefficients and the
+sds. It works with *standardized* coefficients, which are those of rescaled columns and do not
+depend on the units of the data. A *standardized sd* is the prior sd of such coefficients.
 
-A spatial term, `spatial(lon, lat)`, is a Gaussian random *field* with a Matérn correlation. Its
-columns depend on the field's *range*: the distance over which the correlation decays. This module
-estimates the ranges by alternating between fitting the regression and updating them.
+A spatial term, `spatial(lon, lat)`, is a Gaussian random *field* (a random function of longitude
+and latitude) with a Matérn correlation. Its columns depend on the field's *range*: the distance
+over which the correlation decays. This module estimates the ranges by alternating between fitting
+the regression and updating them.
 """
 
 from dataclasses import replace
@@ -46,7 +47,8 @@ class PenalizedMode(NamedTuple):
         design: the formula with its bases. Those of spatial terms have the estimated ranges.
         problem: the standardized data, and the map back to the original coefficients.
         likelihood: the negative log-likelihood as a function of the standardized coefficients.
-        fit: the standardized coefficients, their covariance and the sds of the blocks.
+        fit: the estimates, which are the standardized coefficients, their covariance and the sds of
+            the blocks.
     """
 
     design: FormulaDesign
@@ -75,11 +77,11 @@ class PenalizedMode(NamedTuple):
 
     @property
     def optimum(self) -> OptimumSummary:
-        """Return the log-likelihood at the mode, and a summary of how the optimization went.
+        """Return the log-likelihood at the mode, and diagnostics of the optimization.
 
-        The summary says whether the data alone had no finite optimum, so that a weak prior on the
-        coefficients (the fallback prior) was added. It also lists the terms that are collinear with
-        earlier ones (aliased).
+        The result records whether the likelihood alone had no finite maximum, so that a weak prior
+        on the coefficients (the fallback prior) was added. It also lists the terms that are
+        collinear with earlier ones (aliased).
         """
         solution = self.fit.solution
         return OptimumSummary(
@@ -96,8 +98,8 @@ def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
     """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields.
 
     `usable` holds the training rows that have no missing values, with their DataFrame (`table`),
-    observations (`y`), case weights and design, and `family` is the response's distribution. The
-    search for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
+    observations (`y`), case weights and design. `family` is the response's distribution. The search
+    for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
     """
     mode = _fit_with_fixed_ranges(usable, usable.design, family, initial_sd=None)
     if not any(isinstance(basis, MaternBasis) for basis in usable.design.bases):
@@ -150,12 +152,12 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
     bases = list(design.bases)
     sd = mode.fit.sd.copy()
     gain = 0.0
-    terms = design.formula.smooths
+    terms = design.formula.smooths  # These are the penalized terms.
     for term_index, (term, basis) in enumerate(zip(terms, design.bases, strict=True)):
         if not isinstance(basis, MaternBasis):
             continue
-        # `spatial(lon, lat, by=factor)` has a separate field, and so a block, for each level of the
-        # factor. They share one range.
+        # `spatial(lon, lat, by=factor)` has a separate field, and so a block, for each category of
+        # the column `factor`. These fields share one range.
         block_indices = [index for index, block in enumerate(blocks) if block.basis is basis]
         observations = [
             _pseudo_observations(mode.fit, basis, blocks[index].columns, sd[index])
@@ -171,13 +173,14 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
 def _pseudo_observations(
     fit: PenalizedFit, basis: MaternBasis, block_columns: slice, sd: float
 ) -> FieldPseudoObservations:
-    """Summarize what the data say about one field, from its coefficients and their covariance.
+    """Approximate the likelihood of one field, from its coefficients and their covariance.
 
     The result is a set of Gaussian observations of the field that have approximately the same
     likelihood as the data. With them, other ranges can be tried without refitting the regression.
     """
     columns = np.arange(block_columns.start, block_columns.stop)
-    # The dense part of the covariance, which is called its border, includes all spatial terms.
+    # The covariance is stored as a dense matrix, `border`, for only some of the columns, which
+    # include those of all spatial terms. `border_positions` finds columns in that matrix.
     positions = fit.covariance.columns.border_positions(columns)
     covariance = fit.covariance.border[np.ix_(positions, positions)]
     theta = fit.solution.theta[columns]

@@ -1,10 +1,10 @@
 """Prior and posterior predictive checks of a regression, and the export of draws to ArviZ.
 
-The training *table* is a pandas DataFrame with one row per forecast case, and the *response* is its
-observed column. The regression's *formula* may transform it, as in `sqrt(rain) ~ ens_mean`, where
-`ens_mean` is the mean of a weather ensemble. A *model* is a regression's settings before it is
-fitted. Its option `by` names columns that split the table into *groups* of rows, which are fitted
-separately. An *ArviZ group* is something else: a set of variables, such as `prior`.
+The training *table* is a pandas DataFrame in which each row holds a weather model's forecast and
+the matching observation, and the *response* is its observed column. The regression's *formula* may
+transform it, as in `sqrt(rain) ~ ens_mean`, where `ens_mean` is the mean of a weather ensemble. A
+*model* is a regression's settings before it is fitted. An *ArviZ group* is a named set of variables
+in an ArviZ object, such as `prior`.
 
 Each draw of the parameters gives every training row a distribution. This module uses those
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
@@ -40,12 +40,12 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
 _MAX_ARRAY_SIZE = 25_000_000  # An array of this many rows × draws takes 200 MB.
-_MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory keeps at least this many.
+_MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory leaves at least this many.
 _CHUNK_SIZE = 2**20  # About this many rows × draws are evaluated at a time.
 
 # A function of the distributions of some rows, of shape (rows, draws), and the rows' positions.
 _ChunkFunction = Callable[[Distribution, np.ndarray], np.ndarray]
-_ArvizGroups = dict[str, dict[str, np.ndarray]]  # The variables of each group, such as "prior".
+_ArvizGroups = dict[str, dict[str, np.ndarray]]  # The variables of each ArviZ group.
 
 
 class PredictiveCheck(NamedTuple):
@@ -69,9 +69,9 @@ class PredictiveCheck(NamedTuple):
     def thinned_to_fit_memory(self) -> "PredictiveCheck":
         """Thin the draws, if that is needed to keep rows × draws near `_MAX_ARRAY_SIZE`."""
         chain_count, draw_count = self.draws.sample_shape
-        step = math.ceil(chain_count * draw_count * len(self.table) / _MAX_ARRAY_SIZE)
-        step = max(min(step, draw_count // _MIN_DRAWS_PER_CHAIN), 1)
-        return self._replace(draws=self.draws.every_nth(step))
+        thinning = math.ceil(chain_count * draw_count * len(self.table) / _MAX_ARRAY_SIZE)
+        thinning = max(min(thinning, draw_count // _MIN_DRAWS_PER_CHAIN), 1)
+        return self._replace(draws=self.draws.every_nth(thinning))
 
     def _map_chunks(self, function: _ChunkFunction, progress_label: str) -> np.ndarray:
         """Apply a function to chunks of rows, and join its results along their first axis.
@@ -93,7 +93,7 @@ class PredictiveCheck(NamedTuple):
         return np.concatenate(map_with_progress(apply_to_chunk, chunks, progress_label))
 
     def _as_arviz_group(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Reshape (rows, all draws) to (chains, draws, rows), and key it by the response's name."""
+        """Reshape (rows, all draws) to (chains, draws, rows), under the response's name."""
         return {self.model.response_column: values.T.reshape(*self.draws.sample_shape, len(values))}
 
     def _log_likelihood_function(self) -> _ChunkFunction:
@@ -123,8 +123,9 @@ class PredictiveCheck(NamedTuple):
 
         For an observation y, the result is Σₛ wₛ (Fₛ(y) − u Pₛ(Y = y)), where Fₛ is the
         distribution function under draw s. The weights wₛ are the smoothed and normalized values of
-        1 / pₛ(y), which remove the row's likelihood from the posterior. The uniform random number u
-        randomizes the result on a point mass. The result has the shape (rows,).
+        1 / pₛ(y), where pₛ is the density under draw s. They remove the row's likelihood from the
+        posterior. The uniform random number u randomizes the result on a point mass. The result has
+        the shape (rows,).
         """
         y = self.observed[:, None]
         uniform = np.random.default_rng(seed).random(y.shape)
@@ -140,6 +141,7 @@ class PredictiveCheck(NamedTuple):
 
         pit, pareto_k = self._map_chunks(pit_and_pareto_k, "Computing the leave-one-out PIT").T
         # `warn` puts the number of affected rows before the message, and does nothing if it is 0.
+        # `code` is the identifier by which a user can silence the warning.
         warn(
             "The leave-one-out PIT is inaccurate for a row that has a strong "
             f"influence on the posterior (its Pareto k is above {MAX_PARETO_K}). Increase `draws`, "
@@ -161,14 +163,15 @@ class PriorPredictiveRegression(AdditiveRegression):
 
         Args:
             data: the training table, or anything else that `fit` can read, such as a file's path.
-                If the model's option `by` splits tables into groups that are fitted separately,
-                such as stations, it must hold only one group. The observations are needed because
-                they set the scale of the default priors.
+                If the model has the option `by`, which asks for a separate fit for each station or
+                other group of rows, all rows must have the same values in the `by` columns. The
+                observations are needed because they set the scale of the default priors.
             draws: the number of data sets to simulate.
 
         Returns:
-            An ArviZ object with `prior`, `prior_predictive` and `observed_data`. It covers the
-            complete rows, in their order. `bayespp.plots.predictive_check` plots it.
+            An ArviZ object with `prior`, `prior_predictive` and `observed_data`. It covers the rows
+            that have an observation, all regressors and a positive case weight, in their original
+            order. `bayespp.plots.predictive_check` plots it.
 
         Example:
             >>> import bayespp as bpp
@@ -192,12 +195,12 @@ class PriorPredictiveRegression(AdditiveRegression):
             return prior_to_arviz(model, prior_draws, usable.table)
 
     def _prepare_usable_rows(self, data: Source) -> tuple[Self, UsableRows]:
-        """Read and check a user's table as `fit` does, but without sorting or grouping it.
+        """Read and check a user's table as `fit` does, but without sorting or splitting its rows.
 
         Returns:
             The model with the settings that were inferred from the table, such as the physical
-            units of its columns, and the usable rows, which have an observation, all regressors
-            and a positive weight.
+            units of its columns, and the `UsableRows`, which are those that have an observation,
+            all regressors and a positive case weight.
         """
         model, table, _ = make_training_set(self, data)
         table = omit_zero_weights(model, table)
@@ -206,7 +209,7 @@ class PriorPredictiveRegression(AdditiveRegression):
 
     @abstractmethod
     def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
-        """Draw the parameters from their priors, as a single chain."""
+        """Draw the parameters from priors that are scaled to the `usable` rows, as one chain."""
 
 
 def posterior_to_arviz(
