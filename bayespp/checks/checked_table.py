@@ -1,15 +1,15 @@
 """The input of every data check: a table, and the arrays that the checks derive from it.
 
 A data check is a function that looks for one kind of fault in a training table. The table is a
-pandas DataFrame with one row per forecast, UTC times and NumPy dtypes. Its role columns (`ROLES`)
-have standard names that say which forecast a row belongs to: `station`, `init_time` (the start of a
+pandas DataFrame with one row per forecast, UTC times and NumPy dtypes. The columns that identify a
+forecast have standard names, which are listed in `ROLES`: `station`, `init_time` (the start of a
 weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their difference),
 `model` (the weather model) and `member` (of an ensemble). The response is the observed column that
 is forecast.
 
 A statistical model may be fitted separately to each group of rows that share their values in the
-columns `by`. A site is one station within one such group, or simply a station if there are no
-groups. A missing-value code is a number such as -9999 that stands for a missing value.
+columns `by`. A *site* is one station within one such group, or simply a station if there are no
+groups.
 """
 
 from collections.abc import Callable, Sequence
@@ -37,14 +37,14 @@ class CheckedTable:
     """A training table, with the NumPy arrays that the checks share.
 
     On a small table, pandas takes longer to return a column than a check takes to examine it, so
-    each array is computed when it is first needed and then kept. The arrays may share memory with
+    each array is computed when it is first needed and then cached. The arrays may share memory with
     the table, and must not be modified.
 
     Attributes:
         table: the table.
         response: the name of the column of observations, or None if it is not known.
         predictors: the columns that the statistical model uses, apart from the response and the
-            role columns.
+            columns in `ROLES`.
         by: the columns that split the table into groups that are fitted separately.
         dtypes: the dtype of each column, by name.
     """
@@ -109,9 +109,10 @@ class CheckedTable:
         return [names[start : start + size] for start in range(0, len(names), size)]
 
     def cleaned_column(self, name: str) -> np.ndarray:
-        """Return a column as floats, with NaN for infinite values and missing-value codes.
+        """Return a column as floats, with NaN in place of invalid values.
 
-        Huge values are clipped, so that arithmetic on them cannot overflow.
+        These are infinite values, and numbers such as -9999 that stand for a missing value. Huge
+        values are clipped, so that arithmetic on them cannot overflow.
         """
         return replace_invalid_with_nan(self.column(name))
 
@@ -124,34 +125,35 @@ class CheckedTable:
 
     @cached_property
     def observations(self) -> np.ndarray:
-        """The cleaned response. It is all NaN if there is no response, or if it holds times."""
+        """The `cleaned_column` of the response, or all NaN if there is none or it holds times."""
         if self.response is None or self.dtypes[self.response].kind in "mM":
             return np.full(len(self), np.nan)
         return self.cleaned_column(self.response)
 
     @cached_property
     def numeric_names(self) -> list[str]:
-        """The numeric columns apart from the response and the role columns, sorted by name."""
+        """The numeric columns apart from the response and those in `ROLES`, sorted by name."""
         names = {name for name, dtype in self.dtypes.items() if dtype.kind in "fiub"}
         return sorted(names - {self.response, *ROLES})
 
     @cached_property
     def station_codes(self) -> np.ndarray:
-        """An integer code for each row's station. Rows without a station have the code 0."""
+        """An integer label for each row's station. Rows without a station have the label 0."""
         return self.group_codes(["station"])
 
     @cached_property
     def site_codes(self) -> np.ndarray:
-        """An integer code for each row's site."""
+        """An integer label for each row's site, which is its station and its values in `by`."""
         if set(self.by) <= {"station"}:
             return self.station_codes
         return self.group_codes(["station", *self.by])
 
     def group_codes(self, names: Sequence[str], rows: Rows = ALL_ROWS) -> np.ndarray:
-        """Return a small non-negative integer for each combination of values in some columns.
+        """Label each row with a small non-negative integer for its values in the named columns.
 
-        Columns that the table lacks are ignored. A missing value counts as one more value, and
-        has the code 0 if there is only one column.
+        Rows get the same label if they agree in all these columns. Columns that the table lacks are
+        ignored. A missing value counts as one more value, and has the label 0 if there is only one
+        column.
         """
         combined = None
         for name in dict.fromkeys(names):
@@ -159,8 +161,8 @@ class CheckedTable:
                 continue
             series = self.table[name]
             codes, distinct = pd.factorize(series if rows is ALL_ROWS else series.iloc[rows])
-            codes = codes + np.int32(1)  # pandas gives a missing value the code -1.
-            if combined is not None:  # Number the distinct pairs of earlier and new codes.
+            codes = codes + np.int32(1)  # pandas gives a missing value the label -1.
+            if combined is not None:  # Label the distinct pairs of `combined` and `codes`.
                 codes = pd.factorize(combined * np.int64(len(distinct) + 1) + codes)[0]
             combined = codes
         return np.zeros(len(self), dtype=np.int32)[rows] if combined is None else combined
@@ -202,10 +204,10 @@ class CheckedTable:
     def _hash(self, names: Sequence[str | None], rows: Rows) -> np.ndarray:
         """Return a 64-bit hash of each row's values in those of the columns that exist."""
         columns = [self.column(name)[rows] for name in names if name and name in self]
-        keys = np.zeros(1, dtype=np.uint64)
+        hashes = np.zeros(1, dtype=np.uint64)
         for values in columns:  # This is a polynomial hash, which wraps around on overflow.
-            keys = keys * HASH_MULTIPLIER + pd.util.hash_array(values)
-        return keys
+            hashes = hashes * HASH_MULTIPLIER + pd.util.hash_array(values)
+        return hashes
 
 
 def stack_cleaned_columns(table: pd.DataFrame, names: Sequence[str]) -> np.ndarray:

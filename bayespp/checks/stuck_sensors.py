@@ -4,10 +4,10 @@ A *streak* is a sequence of equal observations at one station, however many miss
 them. Its *evidence* is minus the logarithm of its probability for a working sensor. There are two
 ways to estimate that probability:
 
-- Weather can stay at a *resting value* for a long time. Examples are no rain, calm, darkness, full
-  power, saturated air and the largest visibility that is reported. A streak at such a value is
-  reported only if the forecast said otherwise on many of its days. It must last for two weeks, or
-  for one if the station never reports that value at other times.
+- Weather can stay at a *resting value* for a long time. Examples are no rain, calm, darkness, a
+  wind turbine's full power, saturated air and the largest visibility that is reported. A streak at
+  such a value is reported only if the forecast made that value improbable on many of its days. It
+  must last for two weeks, or for one if the station never reports that value at other times.
 - Any other value is repeated only because observations are rounded. The station's other streaks
   show how often that happens, so that coarse rounding allows longer streaks.
 
@@ -15,7 +15,9 @@ A sensor that is stuck at a resting value is therefore missed if the forecast ha
 table in which every observation is equal is not reported either.
 
 The argument `data` wraps the training table. `series` holds its observations as one time series per
-station, and an *entry* is one valid time of such a series.
+station, and an *entry* is one valid time of such a series. The series are stored end to end in flat
+arrays, and a `Period` is a range of consecutive entries. `compute_once(function)` calls a function
+on `data`, and caches the result for the other data checks.
 """
 
 from itertools import pairwise
@@ -31,32 +33,39 @@ from bayespp.checks.statistics import correlations, nearest_quantiles
 from bayespp.table.columns import evenly_spaced
 from bayespp.table.times import DAY
 
-_FALSE_ALARM_RATE = 1e-3  # The evidence that is required allows for this share of correct tables.
+# The evidence that is required is chosen so that about this fraction of the tables without a stuck
+# sensor get a warning.
+_FALSE_ALARM_RATE = 1e-3
 _MIN_LENGTH = 5  # Fewer equal observations are never reported.
-# Fog, calm and overcast can defy the forecast for as long as one anticyclone lasts, which is up to
-# about ten days. A streak at a resting value must cover this many calendar days.
+# Fog, calm and overcast can persist contrary to the forecast for as long as one anticyclone lasts,
+# which is up to about ten days. A streak at a resting value must cover this many calendar days.
 _MIN_RESTING_DAYS = 14
-# A value is a resting value if at most the first share of the observations lies beyond it, as
-# readings slightly above 100 % humidity do, or if the second share of them is equal to it.
-_MAX_SHARE_BEYOND = 0.02
-_MIN_RESTING_SHARE = 0.2
-_MAX_LIMIT_DISTANCE = 0.25  # A physical limit is within this many ranges of the other observations.
-_MIN_REFERENCE = 10  # A streak is not judged if the table has fewer other observations.
-_MIN_STATION_REFERENCE = 60  # With fewer other observations at its station, all stations are used.
+# A value is a resting value if at most `_MAX_FRACTION_BEYOND` of the observations lie beyond it, as
+# readings slightly above 100 % humidity do, or if at least `_MIN_RESTING_FRACTION` of them equal
+# it.
+_MAX_FRACTION_BEYOND = 0.02
+_MIN_RESTING_FRACTION = 0.2
+# A value outside the range of the other observations can be a physical limit only if its distance
+# from that range is at most this fraction of the range's width.
+_MAX_LIMIT_DISTANCE = 0.25
+_MIN_OTHER_OBSERVATIONS = 10  # A streak is not tested if there are fewer to compare it with.
+# If a streak's station has fewer other observations, it is compared with those of all stations.
+_MIN_STATION_OBSERVATIONS = 60
 _SAMPLE_SIZE = 5000  # The observations of all stations are represented by this many.
-_FORECAST_CLASSES = 10  # Forecasts are divided at their deciles.
-_MIN_CORRELATION = 0.25  # A column that follows the observations less well contradicts nothing.
-# A forecast confirms a streak if it changes by less than this share of its usual changes.
+_FORECAST_BINS = 10  # Forecasts are divided at their deciles.
+_MIN_CORRELATION = 0.25  # Forecasts that are less correlated with the observations are ignored.
+# A streak is accepted as real weather if the forecast's mean change during it is less than this
+# fraction of its median change at other times.
 _FLAT_FORECAST_RATIO = 0.2
 
 
 class _Streaks(NamedTuple):
-    """The streaks that need a closer look. Each array has one element per streak.
+    """The streaks that are long or improbable. Each array has one element per streak.
 
     Attributes:
         starts: the position of the streak's first observation among all that are not missing.
         stops: the position after its last one.
-        stations: the number of its time series.
+        stations: the index of its station's time series.
         is_long: whether it spans `_MIN_RESTING_DAYS`.
         is_improbable: whether rounding cannot explain it.
         min_evidence: the evidence that is required in a table of this size.
@@ -71,12 +80,16 @@ class _Streaks(NamedTuple):
 
 
 def check_stuck_sensors(data: CheckedTable) -> list[Finding]:
-    """Report the periods in which a station repeats one observation, all in one finding."""
+    """Report the periods in which a station repeats one observation.
+
+    The result is empty, or has one `Finding` for all periods. That holds the name and the text of a
+    warning, the column that it concerns and a mask of the affected rows.
+    """
     series = data.compute_once(observation_series)
     if series is None or data.response is None:
         return []
     entries = np.flatnonzero(~np.isnan(series.observed))
-    if len(entries) < _MIN_LENGTH + _MIN_REFERENCE:
+    if len(entries) < _MIN_LENGTH + _MIN_OTHER_OBSERVATIONS:
         return []
     bounds = entries.searchsorted(series.bounds)
     streaks = _screen_streaks(series.observed[entries], series.times[entries], bounds)
@@ -93,38 +106,42 @@ def check_stuck_sensors(data: CheckedTable) -> list[Finding]:
 def _screen_streaks(y: np.ndarray, times: np.ndarray, bounds: np.ndarray) -> _Streaks | None:
     """Find the streaks that are long or improbable, or return None if there are none.
 
-    `y` and `times` have no missing values, and `bounds` says where each station starts in them.
+    The observations `y` and their `times` have no missing values. `bounds` holds the position at
+    which each station starts in them, followed by their length.
 
-    If each observation repeats the previous one with probability p, then p is also the share of
-    streaks that are longer than one observation. Unlike the share of repeated observations, that
-    estimate is not inflated by the faults that are sought. Steady weather persists, so a streak of
-    n observations is given the probability p^((n − 1) / 2) and not p^(n − 1).
+    If each observation repeats the previous one with probability p, then p is also the fraction of
+    streaks that are longer than one observation. Unlike the fraction of repeated observations, that
+    estimate is not inflated by stuck sensors. Steady weather persists, so a streak of n
+    observations is given the probability p^((n − 1) / 2) and not p^(n − 1).
     """
     is_change = y[1:] != y[:-1]
     is_change[bounds[(bounds > 0) & (bounds < len(y))] - 1] = True
-    edges = segment_bounds(is_change)
+    edges = segment_bounds(is_change)  # These are the starts of the streaks, followed by `len(y)`.
     lengths = edges[1:] - edges[:-1]
-    numbers = np.flatnonzero(lengths >= _MIN_LENGTH)
-    if not len(numbers):
+    streak_indices = np.flatnonzero(lengths >= _MIN_LENGTH)
+    if not len(streak_indices):
         return None
-    starts, stops = edges[numbers], edges[numbers + 1]
+    starts, stops = edges[streak_indices], edges[streak_indices + 1]
     stations = bounds.searchsorted(starts, side="right") - 1
 
     first_streaks, is_repeated = edges.searchsorted(bounds), lengths > 1
 
     def repeat_rates(is_counted: np.ndarray) -> np.ndarray:
-        """Estimate p from some streaks, at the station of each long streak."""
+        """Estimate p from the streaks in a mask, at the station of each of `streak_indices`."""
         repeats = np.diff(np.flatnonzero(is_counted & is_repeated).searchsorted(first_streaks))
         counts = np.diff(np.flatnonzero(is_counted).searchsorted(first_streaks))
         # The rate of the whole table counts as two more streaks, for stations that have few.
         overall_rate = (repeats.sum() + 1) / (counts.sum() + 2)
         return (repeats[stations] + 2 * overall_rate) / (counts[stations] + 2)
 
-    # Dry spells and nights say nothing about how often other values are repeated.
+    # Streaks of zeros, such as dry spells and nights, do not show how often other values are
+    # repeated.
     is_zero = y[edges[:-1]] == 0
-    rates = np.where(is_zero[numbers], repeat_rates(np.ones_like(is_zero)), repeat_rates(~is_zero))
+    rates = np.where(
+        is_zero[streak_indices], repeat_rates(np.ones_like(is_zero)), repeat_rates(~is_zero)
+    )
     min_evidence = float(np.log(len(lengths) / _FALSE_ALARM_RATE))
-    evidence = -np.log(rates) * (lengths[numbers] - 1) / 2
+    evidence = -np.log(rates) * (lengths[streak_indices] - 1) / 2
     first_times, last_times = times[starts], times[stops - 1]
     # A streak that ends within a day has not outlasted the daily cycle.
     is_improbable = (evidence > min_evidence) & (last_times - first_times >= DAY)
@@ -140,47 +157,51 @@ def _screen_streaks(y: np.ndarray, times: np.ndarray, bounds: np.ndarray) -> _St
 def _find_stuck_periods(
     series: ObservationSeries, entries: np.ndarray, bounds: np.ndarray, streaks: _Streaks
 ) -> list[Period]:
-    """Compare each streak with other observations, and return those that are faults.
+    """Compare each streak with other observations, and return the periods of stuck sensors.
 
     `entries` lists the entries that have an observation. `bounds` and `streaks` refer to positions
     in that list.
     """
     y, days = series.observed[entries], series.times[entries] // DAY
+    # This is the column that serves as the forecast, or else the one that is most correlated with
+    # the observations. The check for implausible observations has already chosen it.
     name = series.data.compute_once(detect_gross_errors).departures.best_column
     forecasts = series.forecasts(name, entries) if name else np.full(len(y), np.nan)
-    is_ordinary = np.ones(len(y), dtype=bool)
+    is_unsuspected = np.ones(len(y), dtype=bool)  # This marks the observations outside `streaks`.
     for start, stop in zip(streaks.starts.tolist(), streaks.stops.tolist(), strict=True):
-        is_ordinary[start:stop] = False
-    overall = evenly_spaced(np.arange(len(y)), _SAMPLE_SIZE)
+        is_unsuspected[start:stop] = False
+    sample_of_all_stations = evenly_spaced(np.arange(len(y)), _SAMPLE_SIZE)
 
     periods = []
     station_edges = segment_bounds(np.diff(streaks.stations) > 0).tolist()
     for first, last in pairwise(station_edges):
         station = streaks.stations[first]
-        reference = np.arange(bounds[station], bounds[station + 1])
+        compared = np.arange(bounds[station], bounds[station + 1])
         longest = (streaks.stops[first:last] - streaks.starts[first:last]).max()
-        if len(reference) - longest < _MIN_STATION_REFERENCE:
-            reference = overall
-        ordinary = reference[is_ordinary[reference]]
-        if len(ordinary) < _MIN_REFERENCE:
+        if len(compared) - longest < _MIN_STATION_OBSERVATIONS:
+            compared = sample_of_all_stations
+        unsuspected = compared[is_unsuspected[compared]]
+        if len(unsuspected) < _MIN_OTHER_OBSERVATIONS:
             continue
-        ordered = np.sort(y[ordinary])
-        numbers = np.arange(first, last)
-        values = y[streaks.starts[numbers]]
+        ordered = np.sort(y[unsuspected])
+        streak_indices = np.arange(first, last)
+        values = y[streaks.starts[streak_indices]]
         is_resting = _is_resting_value(values, ordered)
-        # Only a value at which this station is known to rest is excused from the rounding test.
-        is_known_resting = is_resting & np.isin(values, ordered)
-        is_suspect = is_resting & streaks.is_long[numbers]
-        is_suspect |= ~is_known_resting & streaks.is_improbable[numbers]
-        for number in numbers[is_suspect].tolist():
-            start, stop = int(streaks.starts[number]), int(streaks.stops[number])
-            if is_resting[number - first]:
-                others = reference[(reference < start) | (reference >= stop)]
+        # `is_improbable` is ignored only for a resting value that also occurs outside the streaks.
+        is_resting_elsewhere = is_resting & np.isin(values, ordered)
+        is_suspect = is_resting & streaks.is_long[streak_indices]
+        is_suspect |= ~is_resting_elsewhere & streaks.is_improbable[streak_indices]
+        for index in streak_indices[is_suspect].tolist():
+            start, stop = int(streaks.starts[index]), int(streaks.stops[index])
+            if is_resting[index - first]:
+                others = compared[(compared < start) | (compared >= stop)]
                 others = evenly_spaced(others, _SAMPLE_SIZE)
-                chances = _chances(y[start], forecasts[start:stop], y[others], forecasts[others])
-                is_stuck = _daily_evidence(chances, days[start:stop]) > streaks.min_evidence
+                probabilities = _resting_probabilities(
+                    y[start], forecasts[start:stop], y[others], forecasts[others]
+                )
+                is_stuck = _daily_evidence(probabilities, days[start:stop]) > streaks.min_evidence
             else:
-                is_stuck = not _is_flat(forecasts[start:stop], forecasts[ordinary])
+                is_stuck = not _is_flat(forecasts[start:stop], forecasts[unsuspected])
             if is_stuck:
                 fault = f"stuck on {y[start]:g}"
                 periods.append(Period(int(entries[start]), int(entries[stop - 1]) + 1, fault))
@@ -189,58 +210,61 @@ def _find_stuck_periods(
 
 def _is_resting_value(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     """Return which values lie at either end of some sorted observations, or are very common."""
-    low, high = nearest_quantiles(ordered, _MAX_SHARE_BEYOND, 1 - _MAX_SHARE_BEYOND)
+    low, high = nearest_quantiles(ordered, _MAX_FRACTION_BEYOND, 1 - _MAX_FRACTION_BEYOND)
     margin = _MAX_LIMIT_DISTANCE * (ordered[-1] - ordered[0])
     is_near = (ordered[0] - margin <= values) & (values <= ordered[-1] + margin)
     counts = ordered.searchsorted(values, side="right") - ordered.searchsorted(values)
-    is_common = counts >= _MIN_RESTING_SHARE * len(ordered)
+    is_common = counts >= _MIN_RESTING_FRACTION * len(ordered)
     # Most bounded variables start at 0, however far above it a short record has stayed.
     is_zero_bound = (values == 0) & (0 <= ordered[0] <= ordered[-1] / 2)
     return (is_near & ((values <= low) | (values >= high))) | is_common | is_zero_bound
 
 
-def _chances(
+def _resting_probabilities(
     value: float, forecasts: np.ndarray, other_y: np.ndarray, other_forecasts: np.ndarray
 ) -> np.ndarray:
     """Estimate the probability of observing a resting value, given each of some forecasts.
 
-    The other observations are divided at the deciles of their forecasts, and the share of that
-    value is found in each class. A forecast at the near edge of its class can favour the value far
-    more than the whole class does. The share is therefore interpolated, from that of the
-    neighbouring class at the near edge to that of the class itself at the far edge.
+    The other observations are divided into bins at the deciles of their forecasts, and the relative
+    frequency of `value` is found in each bin. The value can be far more probable at the edge of a
+    bin that is nearer to it than in the bin as a whole. The frequency is therefore interpolated,
+    from that of the neighbouring bin at that edge to that of the bin itself at the other edge.
 
-    The probability is 1 where the forecast is missing, and in the class that is nearest to the
+    The probability is 1 where the forecast is missing, and in the outer bin on the side of the
     value, which also holds the forecasts that are more extreme than all others. It is 1 everywhere
-    if the forecasts have no skill.
+    if the forecasts are too few, or hardly correlated with the observations.
     """
-    is_known = ~np.isnan(other_forecasts)
-    other_y, other_forecasts = other_y[is_known], other_forecasts[is_known]
-    if len(other_y) < _MIN_REFERENCE:
+    has_forecast = ~np.isnan(other_forecasts)
+    other_y, other_forecasts = other_y[has_forecast], other_forecasts[has_forecast]
+    if len(other_y) < _MIN_OTHER_OBSERVATIONS:
         return np.ones(len(forecasts))
-    positions = np.arange(1, _FORECAST_CLASSES) * len(other_y) // _FORECAST_CLASSES
+    positions = np.arange(1, _FORECAST_BINS) * len(other_y) // _FORECAST_BINS
     deciles = np.sort(other_forecasts)[positions]
-    other_classes = deciles.searchsorted(other_forecasts)
-    correlation = correlations(other_classes[:, None].astype(float), other_y)[0]
+    other_bins = deciles.searchsorted(other_forecasts)
+    correlation = correlations(other_bins[:, None].astype(float), other_y)[0]
     if abs(correlation) < _MIN_CORRELATION:
         return np.ones(len(forecasts))
-    matches = np.bincount(other_classes, other_y == value, _FORECAST_CLASSES)
-    counts = np.bincount(other_classes, minlength=_FORECAST_CLASSES)
-    shares = (matches + 0.5) / (counts + 1)
-    is_lowest = (value < other_y.mean()) == (correlation > 0)
-    chances = np.interp(forecasts, deciles, shares[:-1] if is_lowest else shares[1:])
-    is_informative = forecasts > deciles[0] if is_lowest else forecasts < deciles[-1]
-    return np.where(is_informative, chances, 1.0)
+    matches = np.bincount(other_bins, other_y == value, _FORECAST_BINS)
+    counts = np.bincount(other_bins, minlength=_FORECAST_BINS)
+    frequencies = (matches + 0.5) / (counts + 1)
+    is_at_low_forecasts = (value < other_y.mean()) == (correlation > 0)
+    probabilities = np.interp(
+        forecasts, deciles, frequencies[:-1] if is_at_low_forecasts else frequencies[1:]
+    )
+    is_informative = forecasts > deciles[0] if is_at_low_forecasts else forecasts < deciles[-1]
+    return np.where(is_informative, probabilities, 1.0)
 
 
-def _daily_evidence(chances: np.ndarray, days: np.ndarray) -> float:
-    """Sum the evidence against a streak over its days, given each observation's probability.
+def _daily_evidence(probabilities: np.ndarray, days: np.ndarray) -> float:
+    """Sum the evidence of a streak over its days, given each observation's probability.
 
-    Errors within a day are related, so a day counts only with its least probable observation. Its
-    probability is doubled, because forecasts may be biased in the season of a real dry spell. A day
-    on which the value was as likely as not then adds nothing, however many such days there are.
+    Forecast errors within a day are correlated, so a day counts only with its least probable
+    observation. Its probability is doubled, because forecasts may be biased in the season of a real
+    dry spell. A day on which the value was as likely as not then adds nothing, however many such
+    days there are.
     """
-    daily = np.minimum.reduceat(chances, segment_bounds(days[1:] != days[:-1])[:-1])
-    if len(daily) < _MIN_RESTING_DAYS / 2:  # The streak consists mostly of gaps.
+    daily = np.minimum.reduceat(probabilities, segment_bounds(days[1:] != days[:-1])[:-1])
+    if len(daily) < _MIN_RESTING_DAYS / 2:  # The streak has observations on too few days.
         return 0.0
     return float(-np.log(np.minimum(2 * daily, 1.0)).sum())
 

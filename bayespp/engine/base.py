@@ -2,19 +2,20 @@
 
 A model is a frozen dataclass that describes a statistical forecasting method, and a fit is the
 result of fitting it. A spec is a model written as a dictionary or TOML file, and a model file is a
-fit saved to disk. A model's fields may hold other models, which are its children: in
-`Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias correction `Adaptive`. A model
-*learns over time* if, like `Adaptive`, it goes on learning from new observations after training.
+fit saved to disk. A model's fields are the options that a user sets. They may hold other models,
+which are its children: in `Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias
+correction `Adaptive`. A model *learns over time* if, like `Adaptive`, it goes on learning from new
+observations after training.
 
 `ModelBase` holds the fields that all models share. Its subclass `Model`, in `model.py`, adds the
 code that fits; the two are separate because that code depends on `Fit`, which in turn refers to its
 model.
 
 A table is a DataFrame of weather forecasts and observations, and a `Source` is anything that can be
-read as one. A group is the rows that share their values in the columns of a model's option `by`. A
-`Context` carries the Dask client and other settings of one call. `Requirements` says what a model
-needs from its table, and how it behaves. A `Recorded` object can be saved in a model file, as a
-`Record` of a type name and a dictionary of fields.
+read as one. A group is the rows that share their values in the columns that the field `by` names. A
+`Context` carries the Dask client and other settings of one call. `Requirements` lists the columns
+that a model needs, and the properties that determine how it is fitted. A `Recorded` object can be
+saved in a model file, as a `Record` of a type name and a dictionary of values.
 """
 
 import dataclasses
@@ -63,19 +64,20 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     Args:
         by: the columns to group by. Rows that share their values in them are fitted separately.
-        roles: the table's own names for the role columns, which identify a forecast: `station`,
+        roles: the table's own names for the standard columns that identify a forecast: `station`,
             `init_time` (the start of the weather model's run), `valid_time` (the time that is
             forecast), `lead_hours`, `model` (the weather model) and `member` (of an ensemble). An
             example is `{"valid_time": "date"}`.
         members: the names or glob patterns of the columns of ensemble members. If the table has
             one row per member, name the one column of values. The columns `ens_mean`, `ens_sd`,
             `ens_min` and `ens_max` are computed from the members.
-        member_power: the power to which the members are raised before those statistics.
-        units: the unit of the response (the observed column) and the forecast. By default it is
-            the one that the table declares.
+        member_power: the power to which the members are raised before those statistics are
+            computed.
+        units: the unit of the response (the observed column) and the forecast. By default it is the
+            unit that comes with the data, for example in `attrs["units"]`.
         seed: the seed of methods that draw random numbers. Every group uses the same one.
-        column_units: for each column, the unit in which the model takes it. A table that declares
-            another is converted. Training adds the units that its table declares.
+        column_units: for each column, the unit in which the model uses it. A column that comes with
+            another unit is converted. Training adds the units that come with the training data.
         column_types: for each column, "number" or "category", to override the type that is
             guessed from its values. It applies to all models that are nested in one another.
         gross_errors: what to do with observations that are too implausible to be real: "warn" about
@@ -103,7 +105,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     gross_errors: Literal["warn", "omit", "keep"] = "warn"
     column_types: Mapping[str, ColumnType] | None = None
     checks: bool | Names = True
-    if TYPE_CHECKING:  # `Model.__init_subclass__` adds this field, and says why.
+    if TYPE_CHECKING:  # `Model.__init_subclass__` adds this field. The reason is given there.
         weights: str | None = None
 
     def __init_subclass__(cls) -> None:
@@ -115,7 +117,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
             _register(cls)
 
     def __new__(cls, *arguments: object, **fields: object) -> Self:
-        """Raise an error if a subclass declares fields but is not decorated as a dataclass."""
+        """Raise an error if a subclass annotates fields but is not decorated as a dataclass."""
         if "__dataclass_fields__" not in vars(cls) and set(inspect.get_annotations(cls)) - {"kind"}:
             raise SpecError(f"Put `@dataclass(frozen=True)` above the class {cls.__name__}.")
         return super().__new__(cls)
@@ -162,7 +164,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         if self.children:
             return self.children[0].response_column
         raise SpecError(
-            f"{type(self).__name__} does not say what it forecasts. Add a field `response: str`."
+            f"{type(self).__name__} does not name the observed column that it forecasts. "
+            "Add a field `response: str`."
         )
 
     @property
@@ -172,7 +175,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def learns_over_time(self) -> bool:
-        """Whether the fit can `update` itself with new rows, by default if a child can."""
+        """Whether the fit's `update` learns from further data, by default if a child's does."""
         return any(child.learns_over_time for child in self.children)
 
     def to_spec(self) -> dict[str, object]:
@@ -197,12 +200,12 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         return spec
 
     def _declare_requirements(self) -> Requirements:
-        """Return what the model needs from its table. Built-in models override these defaults.
+        """Return the default `Requirements`, which the models of bayespp override.
 
         By default a user's model gets every ensemble member, and not just their statistics. A model
         is assumed to have parameters that are fitted only once, unless it learns over time and has
         no children. It drops predictors that were computed from the observation if all its children
-        do. The bounds of its response are the intersection of theirs.
+        do. The range of its observed variable is the intersection of theirs.
         """
         children = [child._requirements for child in self.children]
         # `keeps_history` means that the fit keeps its training rows for later updates, and
@@ -219,7 +222,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         )
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
-        """Return the columns of `table` that this model forecasts from, apart from its members.
+        """Return the columns of `table` that this model forecasts from, other than `members`.
 
         By default these are all the strings in the fields that a subclass adds. Those that name no
         column are ignored by the caller.
@@ -252,9 +255,9 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @cached_property
     def _key_columns(self) -> KeyColumns:
-        """The options `roles` and `by` of this model and its descendants, which identify rows."""
-        declared = KeyColumns(role_aliases(self.roles), tuple(self.by or ()))
-        return KeyColumns.merge([declared, *(child._key_columns for child in self.children)])
+        """The fields `roles` and `by` of this model and its descendants, merged into one pair."""
+        of_this_model = KeyColumns(role_aliases(self.roles), tuple(self.by or ()))
+        return KeyColumns.merge([of_this_model, *(child._key_columns for child in self.children)])
 
     def _record(self) -> Record:
         """Return what a model file stores about this model. It is called when a fit is saved."""
@@ -321,7 +324,7 @@ def source_hashes(model: ModelBase) -> dict[str, str]:
 
 
 def disabled_checks(model: ModelBase) -> frozenset[str]:
-    """Return the warning codes that a model, or any model inside it, turns off."""
+    """Return the names of the warnings that `checks` turns off in a model or its descendants."""
     settings = [nested.checks for nested in walk_models(model)]
     lists = [codes for codes in settings if not isinstance(codes, bool)]
     return frozenset(CHECK_CODES if False in settings else ()).union(*lists)
@@ -378,7 +381,7 @@ def _register(cls: type[ModelBase]) -> None:
 
 
 def _docstring_with_inherited_args(cls: type) -> str | None:
-    """Return a class's docstring with its bases' `Args` appended, so that `help` lists them all."""
+    """Return a class's docstring with the `Args` of its base classes appended, for `help`."""
     if not cls.__doc__:
         return None
     text = inspect.cleandoc(cls.__doc__)

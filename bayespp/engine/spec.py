@@ -1,9 +1,9 @@
 """Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields.
 
-A model is a frozen dataclass that describes a statistical method, and its fields may hold other
-models, as those of an average of several methods do. Its `kind`, such as "sliding_window", is the
-name under which its class is registered in `MODEL_CLASSES`. Every mistake in a spec raises a
-`SpecError`.
+A *spec* (specification) describes a model in a form that a user can write by hand. A model is a
+frozen dataclass that describes a statistical method, and its fields may hold other models, as those
+of an average of several methods do. Its `kind`, such as "sliding_window", is the name under which
+its class is registered in `MODEL_CLASSES`. Every mistake in a spec raises a `SpecError`.
 """
 
 import dataclasses
@@ -20,7 +20,8 @@ from bayespp.io.csv.reader import decode_text
 from bayespp.io.storage.atomic import PathLike
 from bayespp.table.roles import KeyColumns, Roles, role_aliases
 
-# These limits turn a data file that was given by mistake, or a runaway spec, into a clear error.
+# These limits turn a data file that was given by mistake, or a spec that is nested without end,
+# into a clear error.
 MAX_BYTES = 2**20
 MAX_NESTING = 8
 
@@ -108,18 +109,19 @@ def _is_mapping(annotation: object) -> bool:
 def key_columns_in_spec(spec: object) -> KeyColumns:
     """Collect `roles` and `by` from a spec and the specs inside it, without building any model.
 
-    `roles` maps standard column names such as `valid_time` to the user's own, and `by` lists the
-    columns that split a table of data into separate fits. `KeyColumns` is the pair of the two. This
-    works even if the model's class is not imported, as may happen with the spec that a file of
-    saved forecasts stores to say which model made them.
+    The field `roles` maps standard column names such as `valid_time` to the user's own, and `by`
+    lists the columns whose values divide the training rows into sets that are fitted separately.
+    `KeyColumns` is the pair of the two. This works even if the model's class is not imported, as
+    may happen with the spec that a file of saved forecasts stores as a record of the model that
+    made them.
     """
     if isinstance(spec, list):
         return KeyColumns.merge(map(key_columns_in_spec, spec))
     if not isinstance(spec, Mapping):
         return KeyColumns()
-    declared = KeyColumns()
+    of_this_spec = KeyColumns()
     if "kind" in spec:
         # `role_aliases` validates `roles`, and turns each of its values into a tuple of names.
         roles = role_aliases(cast(Roles, spec.get("roles")))
-        declared = KeyColumns(roles, tuple(spec.get("by") or ()))
-    return KeyColumns.merge([declared, *map(key_columns_in_spec, spec.values())])
+        of_this_spec = KeyColumns(roles, tuple(spec.get("by") or ()))
+    return KeyColumns.merge([of_this_spec, *map(key_columns_in_spec, spec.values())])

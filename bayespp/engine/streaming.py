@@ -1,15 +1,16 @@
 """Fit a model to a table that is too large to be prepared in memory at once.
 
 A model is a statistical forecasting method, and a `Fit` is the result of fitting it. The table
-holds weather forecasts and observations, and a row is observed if it has an observation. To prepare
-a table is to give it standard column names, UTC times and NumPy dtypes.
+holds weather forecasts and observations, and some rows may lack the observation. To *prepare* a
+table is to give it standard column names, UTC times and NumPy dtypes.
 
-The table is read twice, in chunks. The first pass draws a random sample. The sample is checked for
-suspicious values, and determines the schema, which records the columns' types, units and ranges.
-The second pass prepares one chunk at a time, and hands it to the model.
+The table is read twice, in *chunks* of consecutive rows. The first pass draws a random sample. The
+sample is checked for suspicious values, and determines the schema, which records the columns'
+types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model.
 
-A `ChunkedTable` knows its numbers of `rows` and `columns`, and its `read` yields the chunks. A
-`Context` holds the settings of the user's call, such as a folder for checkpoints.
+A `ChunkedTable` has its size in the attributes `rows` and `columns`, and its method `read` yields
+the chunks. A `Context` holds the settings of the user's call, such as a folder for checkpoints.
+`omit_zero_weights` sets the observation to missing in the rows whose case weight is 0.
 """
 
 from abc import ABC, abstractmethod
@@ -52,7 +53,8 @@ class TrainingStream(NamedTuple):
     Both are prepared, and have the statistics of the ensemble members, such as the mean `ens_mean`.
     """
 
-    sample: pd.DataFrame  # Random rows, and an observed row for each category of a predictor.
+    # The sample has random rows, and a row with an observation for each category of a predictor.
+    sample: pd.DataFrame
     chunks: Iterator[pd.DataFrame]
     rows: int  # Approximately the total number of rows in the chunks.
 
@@ -73,26 +75,28 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     """Fit a model that `SupportsStreaming`, or return None if the data should be read whole.
 
     Data is read whole if it is small, cannot be split into chunks or has one row per ensemble
-    member, or if the model fits groups of rows separately (`by`).
+    member, or if the model's option `by` asks for a separate fit to each value of some columns.
     """
-    source = None if model.by else split_into_chunks(data)
-    sample = None if source is None else _draw_sample(model, source)
-    if source is None or sample is None:
+    chunked_table = None if model.by else split_into_chunks(data)
+    sample = None if chunked_table is None else _draw_sample(model, chunked_table)
+    if chunked_table is None or sample is None:
         return None
     # This checks the sample, and returns it together with the model and the schema.
     training = make_training_set(sample.model, sample.table)
     model = training.model
-    # The standard order is by station, then by time.
-    counted = omit_zero_weights(model, training.table)
-    sorted_sample = reorder_rows(counted, standard_order(counted))
-    reader = _ChunkReader(training, source, list(sample.table.columns))
+    masked = omit_zero_weights(model, training.table)
+    # `standard_order` sorts by station, then by time.
+    sorted_sample = reorder_rows(masked, standard_order(masked))
+    reader = _ChunkReader(training, chunked_table, list(sample.table.columns))
     stream = TrainingStream(add_member_statistics(model, sorted_sample), reader.read(), sample.rows)
     fit = cast(SupportsStreaming, model)._fit_stream(stream, context)
-    issue_concerns(fit.concerns())  # Warn about what looks wrong with the fit.
+    issue_concerns(fit.concerns())  # Issue the fit's warnings, such as a lack of convergence.
     # This records the time of the last observation in the fit. The fit already has its counts of
     # the rows that were used and left out, and the zeros do not replace them. `history=None` means
     # that the fit keeps no training rows for later updates.
     fit._set_training_facts(rows=0, left_out=0, last_observed=reader.last_observed, history=None)
+    # `with_group_ranges` adds the predictors' ranges within any sets of rows that were fitted
+    # separately.
     return fit._set_schema(
         reader.schema and with_group_ranges(reader.schema, training.table, [fit])
     )
@@ -101,26 +105,28 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
 class _RowSample(NamedTuple):
     """The result of the first pass."""
 
-    # The names of the member columns and the units are filled in from the first chunk.
+    # The model's options for the columns of ensemble members and for the units are filled in from
+    # the first chunk.
     model: ModelBase[Fit]
     table: pd.DataFrame
     rows: int  # The number of rows in all chunks.
 
 
-def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | None:
+def _draw_sample(model: ModelBase[Fit], chunked_table: ChunkedTable) -> _RowSample | None:
     """Draw random rows from all chunks. Return None if the table has one row per member.
 
-    The ensemble members of one forecast could then lie in different chunks. The first observed row
-    with each value of the model's `_label_columns` is always drawn. An empty table is an error.
+    The ensemble members of one forecast could then lie in different chunks. For each value in the
+    model's `_label_columns`, the first row that has an observation is always drawn. An empty table
+    is an error.
     """
-    fraction = SAMPLE_CELLS / (source.rows * source.columns)
+    fraction = SAMPLE_CELLS / (chunked_table.rows * chunked_table.columns)
     rng = np.random.default_rng(model.seed)
     seen_values: dict[str, set[object]] = {}
     parts: list[pd.DataFrame] = []
     rows = 0
     # Warnings are discarded here, because the second pass raises the same ones.
-    with progress_bar(source.rows, "Sampling rows") as advance, collect_warnings():
-        for chunk in filter(len, source.read()):
+    with progress_bar(chunked_table.rows, "Sampling rows") as advance, collect_warnings():
+        for chunk in filter(len, chunked_table.read()):
             prepared = prepare_for_models(chunk, model)
             # Preparation pivots a table with one row per member to one column per member.
             # `unpivoted` is the chunk before that step. `model.members` names the columns of
@@ -128,15 +134,15 @@ def _draw_sample(model: ModelBase[Fit], source: ChunkedTable) -> _RowSample | No
             if "member" in prepared.unpivoted and model.members:
                 return None
             if not parts:
-                # This completes the model's member columns and units from the data.
+                # This fills in the model's options for ensemble members and units from the data.
                 model = infer_training_set(model, prepared).model
             table = prepared.table
             is_drawn = rng.random(len(table)) < fraction
-            counted = omit_zero_weights(model, validate_training_weights(model, table))
-            is_observed = has_observation(model, counted)
+            masked = omit_zero_weights(model, validate_training_weights(model, table))
+            has_response = has_observation(model, masked)
             for name in cast(SupportsStreaming, model)._label_columns(table):
                 seen = seen_values.setdefault(name, set())
-                values = table[name].reset_index(drop=True)[is_observed].dropna().drop_duplicates()
+                values = table[name].reset_index(drop=True)[has_response].dropna().drop_duplicates()
                 is_drawn[values.index[~values.isin(seen)]] = True
                 seen.update(values.tolist())
             parts.append(table[is_drawn])
@@ -152,13 +158,13 @@ class _ChunkReader:
     """The second pass, which also finds each column's range and the last observation time."""
 
     sample: TrainingSet[ModelBase[Fit]]  # The model, the sampled rows and their schema.
-    source: ChunkedTable
+    source: ChunkedTable  # The whole table.
     columns: list[str]  # Those of the sample. A chunk that lacks one gets it as missing values.
     last_observed: float = np.nan  # Seconds since 1970.
     schema: Schema | None = None
 
     def read(self) -> Iterator[pd.DataFrame]:
-        """Yield each chunk, prepared by the sample's schema and without duplicate rows."""
+        """Yield each chunk, converted to match the sample's schema and without duplicate rows."""
         with progress_bar(self.source.rows, "Reading rows") as advance:
             for chunk in filter(len, self.source.read()):
                 table = drop_duplicate_forecasts(prepare(chunk, self.sample.schema).table)

@@ -1,21 +1,23 @@
 """Add new rows to the history of a model that learns over time, and check what is new.
 
-Such a statistical model keeps its training rows as its history. The method `update` of the fitted
-model adds forecasts and observations to them, and fits the model again. The result does not depend
-on how the data is divided among updates, or on their order, except that the last correction of a
-value wins. An observation whose forecasts have not arrived is therefore kept too, and is called
-unmatched. `HeldData` holds the history and the unmatched observations.
+Such a statistical model stores its training rows, which are called its *history*. The method
+`update` of the fitted model adds forecasts and observations to them, and fits the model again. The
+result does not depend on how the data is divided among updates, or on their order, except that a
+value which is given again replaces the earlier one. An observation whose forecasts have not arrived
+is therefore stored too, and is called *unmatched*. `HeldData` holds the history, the unmatched
+observations and the schema.
 
-A table is a pandas DataFrame with one row per weather forecast. A *role* is a column with a
-standard name that says which forecast a row belongs to, such as `station` or `valid_time`, and
-`ROLES` lists these names. The tables here are *prepared*, which means that they already use them.
-The response is the observed column, and a `Schema` records the types and training ranges of the
-columns. An `ObservationLayout` says which rows share an observation: those that agree in its `key`,
-which is usually the station and the valid time. Its method `join` copies observations into them.
+A table is a pandas DataFrame with one row per weather forecast. `ROLES` lists the standard names of
+the columns that identify a forecast, such as `station` and `valid_time`. The DataFrames here
+already use these names. The response is the observed column, and a `Schema` records the types and
+training ranges of the columns. The *key* of an observation is its values in the columns that
+identify it, usually the station and the valid time. `layout`, an `ObservationLayout`, names those
+columns. Its method `join` copies observations into the rows with the same key, and `latest`
+concatenates tables of observations and takes the last value for each key.
 
-A finding is a problem that a data check found. It has a mask of the `rows` at fault, and a `code`
-by which its warning can be turned off. `warn` is silent if its count of `rows` is 0. `find_column`
-looks up a name regardless of case and spacing, and gives None if it is absent.
+`warn` issues a warning unless its count of `rows` is 0. Its `code` is a short name by which the
+user can turn the warning off. `find_column` looks up a name regardless of case and spacing, and
+gives None if it is absent.
 """
 
 from collections.abc import Sequence
@@ -48,7 +50,8 @@ from bayespp.table.rows import (
 )
 from bayespp.table.time_steps import warn_about_time_steps
 
-# The forecasts within this time of the observations are enough to show their time step.
+# The interval between the forecasts' valid times is judged from the rows within this time of the
+# added observations.
 _MARGIN = pd.Timedelta(days=7)
 
 
@@ -62,26 +65,30 @@ def add_new_data(
     """Return the history and the unmatched observations after an update.
 
     Args:
-        model: the model that holds the data.
+        model: the statistical model that is being updated.
         held: the data before the update.
-        table: prepared forecast rows, observations, or both.
+        table: the forecast rows, observations, or both, that are to be added.
         observation_sources: tables or files of observations, which are applied next, in order.
         withdrawn: a table or file with the keys of observations to remove, which is done last.
     """
     old, schema = held.history, held.schema
     table = old[:0] if table is None else with_names_of(table, old)
     layout = held.layout(table)
-    forecasts, own_observations = held.separate(table, layout)
+    # Split off the rows that have only an observation. Then drop any column of the forecast rows
+    # that may be the response under another name, and make sure that those rows have the columns
+    # that identify a row of the history.
+    forecasts, observations_in_table = held.separate(table, layout)
     forecasts = held.identify_forecasts(held.drop_renamed_response(forecasts))
     forecasts = drop_duplicate_forecasts(forecasts, schema.by)
     held.warn_about_conflicts(forecasts, layout)
-    separate = [held.prepare_observations(source, layout) for source in observation_sources]
-    observations = layout.latest([own_observations, *separate])
+    from_sources = [held.prepare_observations(source, layout) for source in observation_sources]
+    observations = layout.latest([observations_in_table, *from_sources])
 
     history = replace_rows(old, forecasts, schema.response, schema.by) if len(forecasts) else old
     _warn_about_absent_columns(model, old, forecasts, added_rows=len(history) - len(old))
     _check_time_steps(history, observations, layout, schema.response_unit)
-    # The observations are applied from the oldest to the newest.
+    # The observations are copied into the history in the order in which they were supplied.
+    # `shared_observations` gives those in the added forecast rows, if the rows with one key agree.
     history = layout.join(history, held.unmatched, overwrite=False)
     history = layout.join(history, layout.shared_observations(forecasts))
     history = layout.join(history, observations)
@@ -100,9 +107,9 @@ def add_new_data(
 def _check_time_steps(
     history: pd.DataFrame, observations: pd.DataFrame, layout: ObservationLayout, unit: str | None
 ) -> None:
-    """Warn if new observations may be amounts over other periods than the forecasts near them.
+    """Warn if added observations may be sums over another length of time than the forecasts.
 
-    Corrections of known values are left out, because their times are irregular.
+    Observations that replace one in the history are left out, because their times are irregular.
     """
     if not len(observations) or layout.response not in observations:
         return
@@ -119,16 +126,16 @@ def _fill_from_other_leads(history: pd.DataFrame, layout: ObservationLayout) -> 
         return history
     is_unobserved = np.isnan(numbers_or_missing(history, layout.response))
     times = history["valid_time"]
-    known = layout.shared_observations(
+    observations = layout.shared_observations(
         history[times.isin(times[is_unobserved].unique())], with_weights=True
     )
-    return layout.join(history, known, overwrite=False, rows=is_unobserved)
+    return layout.join(history, observations, overwrite=False, rows=is_unobserved)
 
 
 def _warn_about_unmatched(
     history: pd.DataFrame, observations: pd.DataFrame, layout: ObservationLayout
 ) -> None:
-    """Warn about new observations that verify no forecast, in case their keys are wrong."""
+    """Warn about added observations that match no forecast row, in case their keys are wrong."""
     is_unmatched = ~layout.is_matched(history, observations)
     if is_unmatched.any():
         key = [name for name in layout.key if name in observations]
@@ -146,15 +153,15 @@ def _warn_about_unmatched(
 def _withdraw_observations(
     held: HeldData, keys: pd.DataFrame, layout: ObservationLayout
 ) -> HeldData:
-    """Remove the observations with the given keys, and warn about keys that the model lacks."""
+    """Remove the observations with the given keys, and warn about keys that `held` lacks."""
     history, unmatched = held.history, held.unmatched
-    is_held = layout.is_matched(history, keys) | layout.is_matched(unmatched, keys)
-    if not is_held.all():
+    is_found = layout.is_matched(history, keys) | layout.is_matched(unmatched, keys)
+    if not is_found.all():
         warn(
             "These observations could not be withdrawn, because the model does not hold them. The "
-            f"first has {describe_first_row(keys, ~is_held, list(keys.columns))}. Check their "
+            f"first has {describe_first_row(keys, ~is_found, list(keys.columns))}. Check their "
             "stations and their time zone.",
-            rows=int((~is_held).sum()),
+            rows=int((~is_found).sum()),
             code="unmatched_withdrawal",
         )
     is_withdrawn = layout.match(history, keys) != NO_OBSERVATION
@@ -169,23 +176,27 @@ def _withdraw_observations(
 def updated_training_set(
     model: ModelType, held: HeldData, old: pd.DataFrame
 ) -> TrainingSet[ModelType]:
-    """Check an updated history, and warn only about faults in values that `old` does not have.
+    """Check an updated history, and warn only about values that the previous one, `old`, lacks.
 
     The result holds the model, the table to fit it to, and that table's schema.
     """
     table = held.history
     schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
-    schema = replace(schema, periods=held.schema.periods)  # The history does not record these.
+    # `periods` describes the columns that are statistics over time, such as six-hour sums. That
+    # cannot be inferred from the history.
+    schema = replace(schema, periods=held.schema.periods)
     table = cast_columns(table, schema)
+    # Each of the `findings` describes a suspected fault in the data. It has a warning's `message`
+    # and `code`, and the `columns` and a mask of the `rows` that are affected.
     training, findings = run_training_checks(TrainingSet(model, table, schema))
     for finding in findings:
-        if finding.rows is None:  # It concerns a whole column, and was reported by the first fit.
+        if finding.rows is None:  # It concerns a whole column, so `fit` has already reported it.
             continue
         is_new = finding.rows & _has_new_values(table, old, [schema.response, *finding.columns])
         if is_new.any():
             # This is a phrase that names the row by its station, times and so on.
-            keys = describe_first_row(table, is_new, [role for role in ROLES if role in table])
-            example = f" The first new row with this fault has {keys}." if keys else ""
+            row = describe_first_row(table, is_new, [name for name in ROLES if name in table])
+            example = f" The first new row with this fault has {row}." if row else ""
             warn(
                 f"{finding.message} Any index refers to the old and new rows together.{example}",
                 code=finding.code,
@@ -217,7 +228,7 @@ def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str
 def _warn_about_absent_columns(
     model: ModelBase, old: pd.DataFrame, new: pd.DataFrame, added_rows: int
 ) -> None:
-    """Warn if the new table lacks a predictor, unless `added_rows` is 0.
+    """Warn if the table `new` lacks a predictor, unless `added_rows` is 0.
 
     Rows that only repeat old ones need no warning, because they keep their old values.
     """

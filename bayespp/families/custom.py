@@ -1,10 +1,11 @@
 """The family of distributions that `bayespp.add_family` builds from a user's density and CDF.
 
 A family is a parametric distribution of the observed variable Y, whose parameters a regression
-predicts. The methods override those of `Family`. They work element by element, and `eta` holds the
-linear predictors of that regression: the location, the logarithm of the scale, and the logarithms
-of any further parameters, which are called shapes. The user's functions receive the scale and the
-shapes without the logarithm. A point mass is a single value that has a positive probability.
+predicts. The methods of `CustomFamily` override those of `Family`. They work element by element,
+and `eta` holds the linear predictors of that regression: the location, the logarithm of the scale,
+and the logarithms of any further parameters, which are called shapes. The user's functions receive
+the scale and the shapes without the logarithm. A point mass is a single value that has a positive
+probability.
 """
 
 import math
@@ -20,8 +21,8 @@ from jax import Array
 from bayespp.compiled import fixed_jax_config
 from bayespp.families.base import Family
 
-# Probabilities are raised to this before their logarithm is taken. Its square is still above 0 in
-# float64, so that derivatives stay finite.
+# Smaller probabilities are replaced by this value before their logarithm is taken. Its square is
+# still above 0 in float64, so that derivatives stay finite.
 _MIN_PROBABILITY = 1e-150
 _RELATIVE_TOLERANCE = 1e-12  # A relative distance from a point mass this small is negligible.
 
@@ -58,8 +59,8 @@ class CustomFamily(Family):
         locations, because the jump may be negligible, or the location invalid, at some of them.
         """
         initial_shapes = [initial for _, initial in self.shapes]
-        # `fixed_jax_config` switches JAX to float64. The other context gives concrete results
-        # even if this is first called while JAX traces a function.
+        # `fixed_jax_config` switches JAX to float64. `ensure_compile_time_eval` gives concrete
+        # results even if this is first called while JAX traces a function.
         with fixed_jax_config(), jax.ensure_compile_time_eval():
             for location in x + 0.5, x - 0.5, 0.5:
                 point = jnp.full(1, x)
@@ -114,18 +115,19 @@ class CustomFamily(Family):
         return jnp.where(is_below, 0.0, jnp.where(x >= upper, 1.0, cdf))
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
-        """Return log P(Y ≤ x), with the probability raised to at least `_MIN_PROBABILITY`."""
+        """Return log P(Y ≤ x), with the probability clipped below at `_MIN_PROBABILITY`."""
         return jnp.log(jnp.maximum(self._cdf(x, eta), _MIN_PROBABILITY))
 
     def log_survival(self, x: Array, *eta: Array) -> Array:
-        """Return log P(Y > x), with the probability raised to at least `_MIN_PROBABILITY`."""
+        """Return log P(Y > x), with the probability clipped below at `_MIN_PROBABILITY`."""
         return jnp.log(jnp.maximum(1 - self._cdf(x, eta), _MIN_PROBABILITY))
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the quantile that cuts off a tail with the probability exp(`log_p`).
 
         `upper` is a boolean mask that selects the upper tail. The base class uses bisection, which
-        only comes close to a point mass. Such results are moved onto the point mass.
+        only comes close to a point mass. A result within a small tolerance of a point mass is
+        therefore replaced by it.
         """
         x = np.clip(super().tail_quantile(log_p, upper, *eta), *self.bounds)
         for point in self.point_masses:
@@ -136,9 +138,10 @@ class CustomFamily(Family):
     def fingerprint(self) -> str:
         """Return a string that changes when the definition of the family changes.
 
-        It includes the JAX traces of the user's functions. Training can save the regressions that
-        it has finished, and reuse them after an interruption. This string prevents it from reusing
-        results that were computed with another definition.
+        It includes the operations of the user's functions, as `jax.make_jaxpr` records them.
+        Training can save the regressions that it has finished, and reuse them after an
+        interruption. This string prevents it from reusing results that were computed with another
+        definition.
         """
         arguments = [1.0] * (3 + len(self.shapes))
         functions = self.user_log_density, self.user_cdf

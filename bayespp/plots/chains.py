@@ -1,7 +1,10 @@
 """Trace plots, which show the draws of each Markov chain of a Bayesian fit in order.
 
-`AdditiveFit` is the class of a fitted regression or `Program`. Its penalised terms, such as splines
-and random effects, are the `blocks` of its design's layout.
+A *fit* is a fitted statistical model. `AdditiveFit` is the class of a fitted `EMOS` (ensemble model
+output statistics, a regression) or `Program` (a regression that a user extends with a NumPyro
+function). `fit.design.layout` describes the columns of its design matrix. There, `names` lists the
+coefficients of the linear terms, and `blocks` the penalised terms, such as splines and random
+effects. A `SpecError` reports an invalid argument.
 """
 
 from collections.abc import Sequence
@@ -23,7 +26,7 @@ from bayespp.plots.common import (
 from bayespp.plots.labels import coefficient_label
 
 MAX_TRACES = 24  # More panels than this are too small to read.
-_MAX_LISTED_LEVELS = 30  # A vector of parameters with more elements is not listed.
+_MAX_VECTOR_LENGTH = 30  # `scalar_draws` leaves out a vector of parameters with more elements.
 
 
 def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
@@ -46,6 +49,7 @@ def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
         >>> fit = bpp.EMOS("obs ~ ens_mean", method="mcmc").fit(data)
         >>> figure = bpp.plots.traces(fit, ["intercept", "ens_mean"])
     """
+    # This raises an error for another class of fit, or for several fits, such as one per station.
     fit = require_single_fit(fit, AdditiveFit, "EMOS or a Program")
     if not fit._sampler_statistics:
         raise SpecError(
@@ -72,18 +76,20 @@ def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
 
 
 def scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:
-    """Return the draws of the parameters to list, each of shape (chains, draws).
+    """Return the posterior draws of each scalar parameter by name, with axes (chains, draws).
 
-    A short vector of a Program's parameters is listed by the names of its levels, such as stations.
-    The coefficients of penalised terms are left out, because the figure of the effects shows them.
+    A short vector of a Program's parameters is split into its elements, which are named by their
+    labels, such as stations, or else by their positions. The coefficients of penalised terms are
+    left out, because `bayespp.plots.effects` shows them.
     """
+    # This maps the name of a vector to a pair of the name of its axis and its elements' labels.
     dimensions = fit._posterior_draws.dimensions()
     penalised = {block.name for block in fit.design.layout.blocks}
     scalars = {}
     for name, draws in fit._posterior_draws.variables().items():
         if draws.ndim == 2:
             scalars[name] = draws
-        elif draws.ndim == 3 and name not in penalised and draws.shape[2] <= _MAX_LISTED_LEVELS:
-            levels = dimensions[name][1] if name in dimensions else range(draws.shape[2])
-            scalars |= {f"{name}[{level}]": draws[..., i] for i, level in enumerate(levels)}
+        elif draws.ndim == 3 and name not in penalised and draws.shape[2] <= _MAX_VECTOR_LENGTH:
+            labels = dimensions[name][1] if name in dimensions else range(draws.shape[2])
+            scalars |= {f"{name}[{label}]": draws[..., i] for i, label in enumerate(labels)}
     return scalars

@@ -1,9 +1,10 @@
-"""Find the raw forecast in a table, so that a report can use it as a reference.
+"""Find the raw forecast in a table, so that a verification report can measure skill against it.
 
 The raw forecast is the weather model's own forecast of the observed column, before any calibration.
 It is either one column, or the columns of an ensemble's members. The user can name them. Otherwise
-they are taken from the models' settings, and are accepted only if their values look like a forecast
-of the observations. A regression can use a column in any unit, so its settings alone prove nothing.
+they are taken from the settings of the statistical models that are being verified, and are accepted
+only if their values look like a forecast of the observations. A regression can use a column in any
+unit, so a column that it names need not be in the unit of the observations.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -65,7 +66,8 @@ def find_raw_forecast(
     Args:
         table: the models' input, with one row for each observation.
         observed: the observations, of shape (rows,), none of which is missing.
-        specs: the settings of the models, as dictionaries that may hold those of other models.
+        specs: the settings of each statistical model, as a dictionary. It may contain those of the
+            models from which that model is built, and `walk_specs` yields these too.
         raw: the columns that the user named, or None to take them from the models.
         unit: the unit of the observations, if it is known.
         column_units: the unit of each column of `table` that has a known one.
@@ -76,7 +78,7 @@ def find_raw_forecast(
     all_specs = [nested for spec in specs for nested in walk_specs(spec)]
 
     def read(candidate: _Candidate) -> tuple[list[str], Forecast]:
-        """Return the columns that a candidate selects, and their forecast."""
+        """Return the columns that a candidate selects, and their values as a `Forecast`."""
         columns = _select_columns(table, candidate.names)
         members = pd.DataFrame(
             {name: _values_in_unit(table, name, unit, column_units) for name in columns}
@@ -85,7 +87,7 @@ def find_raw_forecast(
             raise DataError(f"The column `{columns[0]}` holds the observations.")
         if members.isna().all(axis=None):
             raise DataError("It has no values for the rows that were scored.")
-        with collect_warnings():  # The report itself says how many rows lack a raw forecast.
+        with collect_warnings():  # Warnings are discarded, as the report counts the missing rows.
             return columns, _as_forecast(members**candidate.power)
 
     if raw is not None:
@@ -105,20 +107,21 @@ def find_raw_forecast(
             )
         return RawForecast(forecast, description)
 
-    # The first source with a plausible candidate is used, and its key explains the choice.
-    sources = {
-        "A model names it in its settings": _declared_candidates(all_specs),
+    # The two sets of candidates are tried in order, until one has a candidate that resembles the
+    # observations. Each is listed under the sentence that explains the choice in the report.
+    candidates_by_reason = {
+        "A model names it in its settings": _candidates_from_options(all_specs),
         "It was chosen as the regressor that is closest to the observations. If it is not a "
         "weather model's forecast, name another column with `raw` or `--raw`": (
             _regressor_candidates(all_specs)
         ),
     }
-    for reason, candidates in sources.items():
+    for reason, candidates in candidates_by_reason.items():
         accepted = []
         for candidate in dict.fromkeys(candidates):
             try:
                 columns, forecast = read(candidate)
-            except BayesppError:  # The column is absent, not numeric, or another quantity.
+            except BayesppError:  # The column is absent, not numeric, or in an incompatible unit.
                 continue
             if _resembles_observations(forecast, observed):
                 description = f"{_describe_columns(columns, candidate.power)}. {reason}."
@@ -128,7 +131,7 @@ def find_raw_forecast(
     return None
 
 
-def _declared_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
+def _candidates_from_options(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
     """Yield the columns in the models' options `members` and `forecast`."""
     for spec in specs:
         if members := spec.get("members"):
@@ -142,7 +145,7 @@ def _declared_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
 
 
 def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
-    """Yield the columns on which the location depends in the models' formulas."""
+    """Yield the columns that predict the location parameter in the models' regression formulas."""
     for spec in specs:
         if not isinstance(spec.get("formula"), str):
             continue
@@ -150,7 +153,8 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
             formula = parse_formula(spec["formula"])
         except SpecError:  # A user's own method may have a formula in another language.
             continue
-        for location in formula.predictors[:1]:  # The later parts are for the scale and shape.
+        # `predictors` holds the terms for the location, followed by those for the scale and shape.
+        for location in formula.predictors[:1]:
             variables: list[Expression] = [
                 *location.offsets,
                 *(term[0] for term in location.linear if len(term) == 1),  # No interactions.
@@ -161,7 +165,8 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
                 if formula.response.transform.changes_values and isinstance(variable, Name):
                     continue
                 names = set(column_names(variable))
-                # With `member_power`, a statistic such as `ens_mean` is of transformed members.
+                # A statistic such as the ensemble mean `ens_mean` is computed after the members are
+                # raised to `member_power`, which changes its unit.
                 if spec.get("member_power", 1) != 1 and names.intersection(MEMBER_STATISTICS):
                     continue
                 if len(names) == 1:
@@ -194,22 +199,23 @@ def _as_forecast(members: pd.DataFrame) -> Forecast:
     """Return an ensemble forecast, or a quantile forecast if the columns are named like `q0.1`."""
     if members.shape[1] == 1:
         return Forecast.from_members(members.to_numpy())
-    # `RawEnsemble` has nothing to learn, and recognizes such names. Its forecast needs no settings
-    # for running (`Context`), and no columns that identify the rows.
+    # `RawEnsemble` is the model that returns its input uncorrected, and it recognizes such names.
+    # It needs no training, so its fitted form is created directly. The default run-time settings
+    # (`Context`) suffice, and the forecast needs no columns that identify the rows.
     fit = RawEnsembleFit(RawEnsemble(members=tuple(members)), lower=-np.inf)
     return Forecast(fit.distribution(members, Context()), members[[]])
 
 
 def _mean_crps(forecast: Forecast, observed: np.ndarray) -> float:
     """Return the mean continuous ranked probability score of the rows that have a forecast."""
-    is_known = ~forecast.missing
-    return float(forecast[is_known].crps(observed[is_known]).mean())
+    has_forecast = ~forecast.missing
+    return float(forecast[has_forecast].crps(observed[has_forecast]).mean())
 
 
 def _resembles_observations(forecast: Forecast, observed: np.ndarray) -> bool:
-    """Return whether a forecast's means follow the observations, on the same scale."""
-    is_known = ~forecast.missing
-    means, observed = forecast[is_known].mean(), observed[is_known]
+    """Return whether a forecast's means correlate with the observations, on the same scale."""
+    has_forecast = ~forecast.missing
+    means, observed = forecast[has_forecast].mean(), observed[has_forecast]
     if len(means) < 3 or not means.std() * observed.std() > 0:
         return False
     return bool(
@@ -222,6 +228,6 @@ def _resembles_observations(forecast: Forecast, observed: np.ndarray) -> bool:
 def _describe_columns(columns: Sequence[str], power: float) -> str:
     """Return the start of a sentence that says which columns hold the raw forecast."""
     names = format_list([f"`{name}`" for name in columns], 3)
-    source = f"the column {names}" if len(columns) == 1 else f"the ensemble in the columns {names}"
+    phrase = f"the column {names}" if len(columns) == 1 else f"the ensemble in the columns {names}"
     transform = f", raised to the power {power:g}" if power != 1 else ""
-    return f"The raw forecast is {source}{transform}"
+    return f"The raw forecast is {phrase}{transform}"

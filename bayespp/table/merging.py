@@ -1,13 +1,15 @@
 """Merge forecast rows that arrived at different times into one table.
 
-A table is a pandas DataFrame with one row per forecast. Its role columns, which are listed in
-`ROLES`, say which forecast that is: `station`, `init_time` (the start of the weather model's run),
-`valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble). `by` names
-the columns whose values divide the rows into groups that are fitted separately. The columns that
-identify a row are its key, and `hash_rows` gives rows the same integer if they agree in them.
+A table is a pandas DataFrame with one row per forecast. The columns that identify the forecast have
+standard names, which are listed in `ROLES`: `station`, `init_time` (the start of the weather
+model's run), `valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble).
+`by` names the columns whose values divide the rows into groups that are fitted separately. A row's
+*key* is its values in the columns that `forecast_key` returns, and `hash_rows` gives rows the same
+integer if they have the same key.
 
-A later row with the key of an earlier one replaces its values, but a blank cell or an absent column
-erases nothing.
+A row of the later table, `new`, replaces the values of the row with the same key in the earlier
+table, `old`. However, an absent column or a *blank* value (a missing value, or text without any
+visible character) erases nothing.
 
 A user may give an ensemble forecast as one row per member. Those rows are usually combined into one
 before they arrive here, with a column for each member, such as `t2m[3]` for member 3 of `t2m`.
@@ -29,7 +31,7 @@ from bayespp.table.rows import hash_rows
 
 
 def concat_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Stack tables, keeping a column categorical even if the tables' categories differ."""
+    """Concatenate tables, keeping a column categorical even if the tables' categories differ."""
     result = pd.concat(tables, ignore_index=True)
     for name, dtype in tables[0].dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype) and result[name].dtype.kind != "O":
@@ -38,7 +40,7 @@ def concat_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def check_station_names(new: pd.DataFrame, old: pd.DataFrame) -> None:
-    """Warn if a station in the new rows is an old one that has lost its leading zeros."""
+    """Warn if a station name in `new` differs from one in `old` only in its leading zeros."""
     if "station" in new and "station" in old:
         # The `levels` are a column's distinct values, as text.
         warn_about_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
@@ -52,7 +54,11 @@ def with_names_of(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
 
 
 def forecast_key(old: pd.DataFrame, new: pd.DataFrame, by: Sequence[str]) -> list[str]:
-    """Return the columns on which the rows of two tables are matched, or none without times."""
+    """Return the columns on which the rows of two tables are matched.
+
+    The result is empty unless the tables share `init_time` or `valid_time`. If `old` has no
+    `station`, its longitude and latitude are used, and if necessary its text and integer columns.
+    """
     names = [find_column(old.columns, name) for name in (*ROLES, *by)]
     if "station" not in old:
         names += coordinate_columns(old)
@@ -80,7 +86,7 @@ def replace_rows(
     if not len(old):
         return new.reset_index(drop=True)
     check_station_names(new, old)
-    if not (key := forecast_key(old, new, by)):  # Without times, every row counts as new.
+    if not (key := forecast_key(old, new, by)):  # Without times, rows cannot be matched.
         return concat_rows([old, new])
     old_hashes, new_hashes = hash_rows(old, key), hash_rows(new, key)
     is_repeated = old_hashes.isin(new_hashes)
@@ -107,7 +113,7 @@ def merge_in_order(
 
 
 def _fill_blanks(new: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
-    """Fill the blank cells and absent columns of `new` from the same rows of `previous`."""
+    """Fill the blank values and absent columns of `new` from the same rows of `previous`."""
     filled = {}
     for name, old_values in previous.items():
         if name not in new:

@@ -1,9 +1,10 @@
-"""Store finished fitting tasks in a folder, so that an interrupted fit can resume.
+"""Store finished fitting tasks in a folder, so that interrupted training can resume.
 
-A task fits a statistical model to some groups of rows, such as stations. Its outcome consists of
-its warnings and of `GroupedFit` objects, which hold a fit (a trained model) or an error message for
-each group. A model may have others nested in it, as an average of several methods does, and it may
-hold Python functions that the user wrote, which `user_functions` returns by name.
+The training rows are divided into *groups* that are fitted separately, such as one per station. A
+*task* fits a statistical model to some of the groups. Its *outcome* consists of its warnings and of
+`GroupedFit` objects, which hold a fit (a trained model) or an error message for each group. A model
+may have others nested in it, as an average of several methods does, and it may hold Python
+functions that the user wrote, which `user_functions` returns by name.
 
 Each task's file is named by a hash of everything that its result depends on: its data, the model,
 the version of bayespp, and the code of any model class or function that the user wrote. A stored
@@ -53,8 +54,10 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         self._functions = user_functions(model)
         # Include the distribution families that the user registered and this model names. A
         # family's `fingerprint` is a string that changes with its definition.
-        spec = repr(model.to_spec())  # These are the model's type and settings, as text.
-        families = [family.fingerprint() for name, family in user_families.items() if name in spec]
+        model_text = repr(model.to_spec())  # These are the model's type and settings, as text.
+        families = [
+            family.fingerprint() for name, family in user_families.items() if name in model_text
+        ]
         # `walk_models` yields the model and all the models nested in it.
         classes = dict.fromkeys(type(nested) for nested in walk_models(model))
         code = [hash_class(cls) for cls in classes if not is_built_in(cls)]
@@ -68,7 +71,8 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         """Return a task's file name, which is a hash of the model and the task's data.
 
         If the model is nested in another, the hash also covers `context.by`, the columns by which
-        the enclosing model has already split the data into groups.
+        the enclosing model has already split the data into groups. `read` and `write` take this
+        file name as their `key`.
         """
         task = cast(FitTask, task)
         content = self._model_hash + repr(task.context.by).encode() + task.data_hash()
@@ -91,9 +95,10 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         return TaskOutcome(stored["results"], warnings)
 
     def write(self, key: str, outcome: TaskOutcome[GroupedFit]) -> None:
-        """Store an outcome, unless a group failed, because that group may succeed next time.
+        """Store an outcome, unless fitting failed for a group, because it may succeed next time.
 
-        A `GroupWarning` reports failed groups, and is the only sign of those of a nested model.
+        A failure appears as an error message in place of a fit. If it occurred in a nested model,
+        it appears only as a `GroupWarning`.
         """
         if any(isinstance(fit, str) for grouped in outcome.results for fit in grouped.fits):
             return
@@ -107,7 +112,7 @@ class Checkpoint(OutcomeStore[GroupedFit]):
 
 
 def hash_class(cls: type) -> str:
-    """Hash a user's class, its bases, and the functions and classes that they use in their modules.
+    """Hash a user's class, its base classes, and the code that they use in their modules.
 
     The hash covers their bytecode and the text of their source files. A class from a notebook has
     no file, so the values of the global constants that it uses are covered instead.
@@ -121,7 +126,7 @@ def hash_class(cls: type) -> str:
 
 
 def hash_function(function: Function) -> str:
-    """Hash a function's bytecode, the values that it holds, and what it uses in its module.
+    """Hash a function's bytecode, closure and defaults, and what it uses in its module.
 
     The function may also be a `functools.partial` or an instance of a callable class.
     """

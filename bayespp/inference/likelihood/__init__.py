@@ -1,11 +1,14 @@
 """Maximum-likelihood fits of many small distributional regressions at once.
 
 A distributional regression predicts the location, the scale and any shape parameters of the
-response's distribution. A fit passes through four modules. `batch` lays out and standardizes the
-data, `kernels` computes the loss with its gradient and Hessian, `newton` minimizes it, and `solver`
-is the entry point that chooses the prior and handles fits without a finite optimum.
+response's distribution. Fitting uses four modules. `batch` arranges the data of the regressions in
+arrays and standardizes it, `kernels` computes the loss (the function to minimize, such as the
+negative log-likelihood) with its gradient and Hessian, `newton` minimizes it, and `solver` is the
+entry point that chooses a weak prior for the coefficients and handles regressions without a finite
+optimum.
 
-`loss` defines the loss of one row. `lbfgs` is the optimizer for losses without an exact Hessian,
-and `regularized_window` updates a sliding-window regression by one gradient step per day.
-`small_sample` fits a regression to few rows, and widens its forecasts for the estimation error.
+`loss` defines the loss of one observation. `lbfgs` is the optimizer for losses without an exact
+Hessian, and `regularized_window` updates a regression on the most recent days by one gradient step
+per day. `small_sample` fits a regression to few observations, and widens its forecast distributions
+to allow for the error in the estimated coefficients.
 """

@@ -1,10 +1,10 @@
 """Newton's method for many small minimization problems at once, and the linear algebra it needs.
 
-Each problem is one regression, whose objective is its total loss plus the negative log density of
-a normal prior on its coefficients `theta`. There is one coefficient for each column of its design
-matrix. The coefficients are expected to be standardized, which means that the columns were rescaled
-so that a change of 1 in any coefficient has a similar effect. The limits on the step length rely on
-that.
+Each problem is one regression, whose objective is its loss (a sum over the observations, such as
+the negative log-likelihood) plus the negative log density of a normal prior on its coefficients
+`theta`. There is one coefficient for each column of its design matrix. The coefficients are
+expected to be standardized, which means that the columns were rescaled so that a change of 1 in any
+coefficient has a similar effect. The limits on the step length rely on that.
 
 The loss need not be convex. Where a Hessian is not positive definite, its eigenvalues are replaced
 by their absolute values, so that the step still points downhill.
@@ -19,7 +19,7 @@ from bayespp.inference.likelihood.kernels import ExpansionFunction, TaylorExpans
 
 # The length of a step is the largest absolute change of any standardized coefficient.
 MAX_STEP = 3.0  # Longer Newton steps are scaled down to this length.
-MAX_FINAL_STEP = 0.5  # The step after convergence is not checked, so it must be shorter than this.
+MAX_FINAL_STEP = 0.5  # The final step is taken without evaluating its result, if shorter than this.
 BACKTRACKING_FACTOR = 0.25  # A rejected step is multiplied by this and tried again.
 _MIN_STEP = 1e-13  # The search gives up when its step is no longer than this.
 # A relative increase of the objective up to this size is attributed to rounding.
@@ -33,7 +33,7 @@ _PIVOT_TOLERANCE = 1e-12
 class BatchPrior(NamedTuple):
     """A multivariate normal prior on the coefficients of each problem.
 
-    A field may lack the first axis, and is then shared by all problems.
+    Either array may lack the first axis, and is then shared by all problems.
 
     Attributes:
         centre: the mean, of shape (problems, columns).
@@ -44,7 +44,7 @@ class BatchPrior(NamedTuple):
     precision: np.ndarray
 
     def broadcast(self, n_problems: int) -> "BatchPrior":
-        """Return the prior with an axis of problems in both fields."""
+        """Return the prior with an axis of problems in both arrays."""
         n_columns = self.centre.shape[-1]
         return BatchPrior(
             np.broadcast_to(self.centre, (n_problems, n_columns)),
@@ -113,7 +113,7 @@ def minimize_newton(
     Args:
         evaluate: a function that takes coefficients and the indices of their problems, and returns
             a `TaylorExpansion` with the value, gradient and Hessian of those problems' losses.
-        problems: the indices by which `evaluate` knows the problems to be solved.
+        problems: the indices to pass to `evaluate` for the problems to be solved.
         start: the starting coefficients, of shape (problems, columns).
         prior: the prior on the coefficients.
         tolerance: a problem has converged when its squared Newton decrement gᵀH⁻¹g is below this,
@@ -128,18 +128,18 @@ def minimize_newton(
     hessian = np.zeros((n_problems, n_columns, n_columns))
     converged = np.zeros(n_problems, dtype=bool)
     iterations = np.zeros(n_problems, dtype=int)
-    active = np.arange(n_problems)
+    active = np.arange(n_problems)  # These are the positions of the problems that are unfinished.
     for _ in range(max_iterations):
         if not len(active):
             break
-        current = _NewtonState(*(field.take(active, axis=0) for field in state))
+        current = _NewtonState(*(array.take(active, axis=0) for array in state))
         at_trial = evaluate(current.trial, problems[active])
         # A trial point that overflows is rejected, so it needs no warning.
         with np.errstate(invalid="ignore", over="ignore"):
             updated, is_accepted, decrement = _update_state(current, at_trial, prior.take(active))
         # This writes the new values of the active problems into the arrays of `state`.
-        for field, values in zip(state, updated, strict=True):
-            field[active] = values
+        for array, values in zip(state, updated, strict=True):
+            array[active] = values
         accepted = active[is_accepted]
         loss[accepted] = at_trial.value[is_accepted]
         hessian[accepted] = at_trial.hessian[is_accepted]
@@ -197,7 +197,7 @@ def is_no_worse(objective: np.ndarray | float, lowest: np.ndarray | float) -> np
 
 
 def _solve_symmetric(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Solve a stack of symmetric linear systems, treating negative eigenvalues as positive.
+    """Solve one symmetric linear system per problem, treating negative eigenvalues as positive.
 
     `matrices` has shape (problems, columns, columns). `vectors` and the result have shape
     (problems, columns).

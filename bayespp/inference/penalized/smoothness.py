@@ -5,7 +5,9 @@ holds the coefficients of all of them. The unpenalized coefficients are the *fix
 penalized ones are grouped in *blocks*, usually one for each spline or random effect. Those of block
 j have independent normal priors with the mean 0 and the standard deviation `sd[j]`, so the block's
 smoothing parameter is 1 / sd[j]². The standard deviations approximately maximize the Laplace
-approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo 2017).
+approximation of the marginal likelihood, by the Fellner-Schall method (Wood and Fasiolo 2017). The
+*loss* is the function of the training data that is minimized, usually the negative log-likelihood,
+and the *penalty* is the negative log density of the priors.
 
 The argument `problem` holds the training data, with one row per observation. The columns of its
 design matrix are rescaled (standardized), so the thresholds here do not depend on the units of the
@@ -14,10 +16,12 @@ its linear predictor: 0 for the location, 1 for the log scale, and higher for sh
 `problem.precision(sd)` gives each column's 1 / sd². The *family* is the type of the response's
 distribution, such as the censored normal.
 
-Hessians and covariances are stored as arrowhead matrices. The random effects of the factor with the
-most levels are stored level by level, and all other coefficients form a dense matrix, the *border*.
-`columns.levels` and `columns.border` hold the indices of those two sets of coefficients. `products`
-computes Hessians and the variances of fitted values from the design matrix.
+Hessians and covariances are stored as arrowhead matrices. These are block diagonal apart from some
+dense rows and columns, the *border*. The random effects of the categorical variable with the most
+levels (categories) are stored level by level along the diagonal, and all other coefficients form
+the border. `columns.levels` and `columns.border` hold the indices of those two sets of
+coefficients. `products`, a `CrossProducts`, computes Hessians and the variances of fitted values
+from the design matrix.
 """
 
 from contextlib import suppress
@@ -48,8 +52,9 @@ _INITIAL_SD = 0.1
 _MIN_SD = 1e-4  # At this value, a term has in effect been removed.
 _MAX_SD = 1e3  # At this value, a term is in effect unpenalized.
 _MAX_UPDATES = 200
-# In the first updates of the blocks' variances, each step is lengthened to that of Fisher scoring.
-# If those steps oscillate, the safer Fellner-Schall steps that follow can still converge.
+# A step is the change of a block's variance in one update. In this many initial updates, each step
+# is lengthened to that of Fisher scoring. If those steps oscillate, the safer Fellner-Schall steps
+# that follow can still converge.
 _MAX_FISHER_SCORING_UPDATES = 25
 _MAX_VARIANCE_RATIO = 30.0  # A lengthened step changes a variance by at most this factor.
 # The updates stop when each block's effective degrees of freedom change by less than the absolute
@@ -116,11 +121,11 @@ def fit_penalized(
 ) -> PenalizedFit:
     """Estimate the coefficients and the standard deviations of the blocks.
 
-    The fixed effects first get a prior that is too vague to change a regular fit. Some data, such
-    as a rainfall record with hardly any wet days, then have no finite optimum. They are fitted
-    under a fallback prior that carries about as much information as one row. It is used if too few
-    observations are uncensored, if the first fit does not converge, or if that fit leaves a
-    coefficient of the location or the log scale undetermined.
+    The fixed effects first get a prior that is too vague to change coefficients that the data
+    determine. Some data, such as a rainfall record with hardly any wet days, then have no finite
+    optimum. They are fitted under a fallback prior that carries about as much information as one
+    row. It is used if too few observations are uncensored, if the first fit does not converge, or
+    if that fit leaves a coefficient of the location or the log scale undetermined.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -134,7 +139,7 @@ def fit_penalized(
     vague_precision = VAGUE_PRECISION.by_predictor(problem.predictor)
 
     # Shape parameters are left out of the count of coefficients and of the check of the variances,
-    # because even ordinary data often say little about them.
+    # because even a large sample often determines them poorly.
     is_location_or_scale = problem.predictor <= LOG_SCALE
     fixed_effect_count = (is_location_or_scale & ~problem.is_penalized).sum()
     # Observations on a point mass of the family, such as 0 mm of rain, count as censored.
@@ -163,7 +168,7 @@ def choose_smoothness(
     theta: np.ndarray,
     sd: np.ndarray,
 ) -> PenalizedFit:
-    """Alternate a few Newton steps for the coefficients with an update of the blocks' priors.
+    """Alternate a few Newton iterations for the coefficients with an update of each block's `sd`.
 
     This chooses the smoothness, that is, the `sd` of each block. Once it and the coefficients have
     converged, or after `_MAX_UPDATES` updates, the coefficients are optimized to a tight tolerance.
@@ -183,11 +188,13 @@ def choose_smoothness(
     penalty = prior
     for update in range(_MAX_UPDATES if problem.block_count else 0):
         penalty = prior._replace(precision=prior.precision + problem.precision(sd))
-        rough = minimize_penalized(objective, theta, penalty, tolerance=1e-2, max_iterations=3)
-        theta = rough.theta
+        approximate = minimize_penalized(
+            objective, theta, penalty, tolerance=1e-2, max_iterations=3
+        )
+        theta = approximate.theta
         # `arrowhead_entries` omits the covariances between different factor levels, which are not
         # needed.
-        covariance = _laplace_covariance(rough, penalty, products).arrowhead_entries()
+        covariance = _laplace_covariance(approximate, penalty, products).arrowhead_entries()
 
         previous_df = effective_df
         column_df = _effective_df_by_column(problem, covariance, sd)
@@ -195,14 +202,14 @@ def choose_smoothness(
         tolerance = (
             _EFFECTIVE_DF_ABSOLUTE_TOLERANCE + _EFFECTIVE_DF_RELATIVE_TOLERANCE * effective_df
         )
-        if rough.converged and (np.abs(effective_df - previous_df) < tolerance).all():
+        if approximate.converged and (np.abs(effective_df - previous_df) < tolerance).all():
             break
 
         step_ratio: np.ndarray | float = 1.0
         if update < _MAX_FISHER_SCORING_UPDATES:
             step_ratio = _fisher_scoring_ratio(problem, covariance.columns.border, column_df)
         sd = _update_sd(problem, theta, effective_df, sd, step_ratio)
-        adjusted_scale = _reml_residual_scale(likelihood, rough, covariance)
+        adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
         objective = objective._replace(residual_scale=adjusted_scale)
     solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=100)
     return PenalizedFit(
@@ -213,7 +220,7 @@ def choose_smoothness(
 def refit_with_loss(
     loss: Loss, likelihood: UnpenalizedObjective, problem: StandardizedProblem, fit: PenalizedFit
 ) -> PenalizedFit:
-    """Refit the coefficients under another loss, with the `sd` that the likelihood chose.
+    """Refit the coefficients under another loss, with the `sd` from the likelihood fit `fit`.
 
     The other loss is in practice the continuous ranked probability score. The penalty is multiplied
     by the ratio of the traces of the two losses' Hessians, so that it smooths about as strongly.
@@ -264,8 +271,9 @@ def _laplace_covariance(
 ) -> ArrowheadInverse:
     """Return the inverse of the penalized Hessian, which approximates the posterior covariance.
 
-    In a direction about which the data say little, the Hessian of the loss can be negative. If that
-    makes the inverse unusable, the Hessian is replaced by a positive semidefinite approximation.
+    In a direction that the data hardly determine, the Hessian of the loss can be negative. If the
+    penalty does not make up for that, the Hessian is replaced by a positive semidefinite
+    approximation.
     """
     hessian = solution.hessian
     with suppress(np.linalg.LinAlgError):
@@ -338,7 +346,7 @@ def _reml_residual_scale(
 ) -> np.ndarray:
     """Return a `residual_scale` for each row that makes the loss allow for an uncertain location.
 
-    A flexible location can pass through some observations exactly. Their fitted scale σ then
+    A flexible location can reproduce some observations exactly. Their fitted scale σ then
     collapses, and the standard deviations of the blocks diverge. Restricted maximum likelihood
     (REML) prevents this by adding the posterior variance v of the fitted location to the squared
     residual, which adds v / (2σ²) to the row's loss.
@@ -353,8 +361,8 @@ def _reml_residual_scale(
     if data.weights is not None:
         curvature = curvature / data.weights
     squared_scale = np.exp(2 * data.matrix.predictor(LOG_SCALE, solution.theta))
-    # A normal observation has the curvature 1 / σ². A row with less, such as a censored one, pulls
-    # less on the location, so it gets only a corresponding fraction of the adjustment.
+    # A normal observation has the curvature 1 / σ². A row with less, such as a censored one, has
+    # less influence on the location, so it gets only a corresponding fraction of the adjustment.
     relative_information = np.clip(np.nan_to_num(curvature * squared_scale), 0, 1)
     location_variance = likelihood.products.variance(LOCATION, covariance)
     adjustment = relative_information * location_variance / SCALE_FLOOR**2

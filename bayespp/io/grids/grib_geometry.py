@@ -1,13 +1,17 @@
 """Build the grid geometry (dimensions, coordinates and projection) of a GRIB message.
 
-A message declares its first point, the spacing or the last point, and a scanning mode. That mode
-(flag table 3.4 of GRIB 2, and table 8 of GRIB 1) gives the direction of each axis, and says whether
-rows or columns are stored consecutively. This module computes the axes from those keys, because the
-longitudes and latitudes that ecCodes offers ignore the scanning mode on most types of grid. Rows
-that alternate in direction are reversed when the values are decoded, so they need no care here.
+A GRIB message holds one variable on one grid. The library ecCodes decodes it, and calls each named
+item of its metadata a *key*, which is read here as `message[key]`. The keys give the first grid
+point, the spacing or the last point, and a scanning mode. That mode (flag table 3.4 of GRIB 2, and
+table 8 of GRIB 1) gives the direction of each axis, and says whether rows or columns are stored
+consecutively. This module computes the axes from those keys, because the longitudes and latitudes
+that ecCodes offers ignore the scanning mode on most types of grid. Rows that alternate in direction
+are reversed when the values are decoded, so they need no care here.
 
 The coordinates become xarray variables that follow the Climate and Forecast (CF) conventions, so
-that the rest of the package can treat a GRIB grid like a NetCDF grid.
+that the rest of the package can treat a GRIB grid like a NetCDF grid. A *grid mapping* is CF's
+dictionary of the attributes that define a map projection or a rotated pole. A *reduced* grid has
+rows of different lengths.
 """
 
 from collections.abc import Mapping
@@ -30,21 +34,21 @@ _TYPES_WITHOUT_COORDINATES = ("sh", "unstructured_grid")
 _REGULAR_TYPES = ("regular_ll", "regular_gg")
 _REDUCED_GAUSSIAN_TYPES = ("reduced_gg", "reduced_rotated_gg")
 
-_STAGGERING_BITS = 0b1111  # These bits of GRIB 2's scanning mode shift points by half a cell.
-_DECIMALS = 12  # Degrees are rounded to this, so that 50 - 0.1 is exactly 49.9.
+_STAGGERING_BITS = 0b1111  # These bits of GRIB 2's scanning mode offset points by half a grid step.
+_DECIMALS = 12  # Degrees are rounded to this many decimals, so that 50 - 0.1 is exactly 49.9.
 
 # Files that are read together usually share one grid, so the most recent geometry is cached.
 _latest_geometry: dict[str, GridGeometry | None] = {}
 
 
 def message_geometry(message: GribMessage, grid_hash: str) -> GridGeometry | None:
-    """Return the geometry of a message, or None for a spectral field or an unstructured grid.
+    """Return the geometry of a message, or None for spherical harmonics or an unstructured grid.
 
     A `DataError` is raised if the grid's definition contradicts itself or is not supported.
 
     Args:
         message: the GRIB message.
-        grid_hash: a hash of the message's grid definition, which serves as the key of the cache.
+        grid_hash: a hash of the message's grid definition, under which the result is cached.
     """
     geometry = _latest_geometry.get(grid_hash)
     if geometry is None:
@@ -73,7 +77,7 @@ def _build_geometry(message: GribMessage) -> GridGeometry | None:
 
 
 def _unsupported_grid(message: GribMessage, reason: str) -> DataError:
-    """Return the error for a grid that cannot be located, where `reason` is a clause."""
+    """Return the error for a grid whose coordinates cannot be computed. `reason` is a clause."""
     return DataError(
         f"The GRIB grid of type `{message['gridType']}` cannot be read, because {reason}. Convert "
         "the file to a regular grid, for example with CDO or wgrib2."
@@ -105,15 +109,16 @@ def _scanning_directions(message: GribMessage) -> tuple[int, int]:
 def _longitude_axis(message: GribMessage) -> np.ndarray:
     """Return the longitudes of the columns, which are monotonic even if they cross 0 or 180.
 
-    They are spaced evenly between the first and the last point, because the declared increment is
-    optional, and GRIB 1 rounds it to a thousandth of a degree.
+    They are spaced evenly between the first and the last point, because the key for the spacing
+    (the increment) is optional, and GRIB 1 rounds it to a thousandth of a degree.
     """
     keys = ["longitudeOfFirstGridPointInDegrees", "longitudeOfLastGridPointInDegrees"]
     first, last = (message[key] for key in keys)
     direction, _ = _scanning_directions(message)
     width = round(direction * (last - first), _DECIMALS) % 360 or 360
-    # The increment shows whether the grid overlaps itself, or runs against its scanning mode.
-    # ecCodes gives a negative number for an increment that is missing.
+    # The increment shows whether the grid spans more than 360 degrees, or runs in the opposite
+    # direction to that of its scanning mode. ecCodes gives a negative number for an increment that
+    # is missing.
     increment = message["iDirectionIncrementInDegrees"]
 
     def fits_increment(candidate_width: float) -> bool:
@@ -158,7 +163,8 @@ def _projection_axes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the x and y axes of a projected grid, in metres.
 
-    The grid lengths are taken to be distances in the plane of the projection, as ecCodes does.
+    The spacings of the points, which GRIB calls grid lengths, are taken to be distances in the
+    plane of the projection, as ecCodes does.
     """
     if message["gridType"] == "transverse_mercator":
         first = message["X1"] / 100, message["Y1"] / 100  # These keys are in centimetres.
@@ -169,7 +175,8 @@ def _projection_axes(
             message["latitudeOfFirstGridPointInDegrees"],
         )
         keys = ["DxInMetres", "DyInMetres"]
-    # Template 3.10 allows angles up to 90 degrees. NOAA stores a central longitude here instead.
+    # GRIB's template 3.10, for Mercator grids, allows an orientation of up to 90 degrees. NOAA
+    # stores a central longitude here instead.
     is_mercator = message["gridType"].startswith("mercator")
     if is_mercator and 0 < message["orientationOfTheGridInDegrees"] <= 90:
         raise _unsupported_grid(message, "its rows lie at an angle to the equator")
@@ -187,7 +194,9 @@ def _projection_axes(
 def _regular_geometry(message: GribMessage) -> GridGeometry:
     """Build the geometry of a grid whose axes are the longitude and the latitude."""
     lon = _longitude_axis(message)
-    lon[lon > 360] -= 360  # Tables have longitudes up to 360. A written axis is unwrapped again.
+    # The DataFrames that are made from a grid have longitudes up to 360. This can put a jump in the
+    # axis, which is removed again when a forecast is written on the grid.
+    lon[lon > 360] -= 360
     names = {"x": "longitude", "y": "latitude"}
     return GridGeometry(
         sizes={names[dim]: size for dim, size in _sizes(message).items()},
@@ -214,8 +223,9 @@ def _projected_geometry(message: GribMessage, mapping: GridMapping) -> GridGeome
     lon, lat = projection.invert(
         *np.meshgrid(x, y, indexing="ij" if next(iter(sizes)) == "x" else "xy")
     )
-    # Grid points are named after their coordinates. Following ecCodes in the range of longitudes
-    # and in its rounding gives them the same names as in a Dataset that cfgrib has opened.
+    # In a DataFrame, each grid point gets a name that is made from its coordinates. Following
+    # ecCodes in the range of longitudes and in its rounding gives them the same names as in a
+    # Dataset that cfgrib has opened.
     if is_rotated:
         lon, lat = np.rint(1e6 * np.array([lon, lat]), dtype=np.float32).astype(float) / 1e6
         standard_names, unit = ("grid_longitude", "grid_latitude"), "degrees"
@@ -241,17 +251,17 @@ def _projected_geometry(message: GribMessage, mapping: GridMapping) -> GridGeome
 
 def _has_complete_rows(message: GribMessage) -> bool:
     """Return whether each row of a reduced grid goes all the way round the globe."""
-    row_lengths = np.atleast_1d(message["pl"])
+    row_lengths = np.atleast_1d(message["pl"])  # This key lists the number of points in each row.
     direction, _ = _scanning_directions(message)
     width = direction * (
         message["longitudeOfLastGridPointInDegrees"] - message["longitudeOfFirstGridPointInDegrees"]
     )
-    gap_in_cells = (360 - width % 360) * row_lengths.max() / 360
-    return row_lengths.sum() == message["numberOfPoints"] and round(gap_in_cells) == 1
+    gap_in_steps = (360 - width % 360) * row_lengths.max() / 360
+    return row_lengths.sum() == message["numberOfPoints"] and round(gap_in_steps) == 1
 
 
 def _reduced_gaussian_geometry(message: GribMessage, rotation: GridMapping | None) -> GridGeometry:
-    """Build the geometry of a Gaussian grid whose complete rows differ in length.
+    """Build the geometry of a reduced Gaussian grid whose rows go all the way round the globe.
 
     `rotation` is the grid mapping of its rotated pole, if it has one.
     """

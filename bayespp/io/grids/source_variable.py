@@ -1,11 +1,12 @@
 """The description of a gridded variable that all file formats share.
 
-A source variable is one variable on one vertical level, as it is stored in one file or xarray
-Dataset. It has a field (an array over all grid points) for each ensemble member and time key. A
-`TimeKey` consists of the weather model, initialization time, lead time and valid time.
+A *source variable* is one variable on one vertical level, as it is stored in one file or xarray
+Dataset. It has a *field* (an array over all grid points) for each ensemble member and time key. A
+*time key* (`TimeKey`) consists of the weather model, initialization time, lead time and valid time.
 
-The GRIB and NetCDF readers produce source variables from metadata alone. The values are read
-later by loaders: functions without arguments that can be sent to a Dask worker and called there.
+The GRIB and NetCDF readers produce source variables from metadata alone. ecCodes is the library
+that decodes GRIB. The values are read later by *loaders*: functions without arguments that can be
+sent to a Dask worker and called there.
 """
 
 import re
@@ -54,10 +55,12 @@ _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
 _DIRECTION_NAME = re.compile(r"dir($|[\d_ ]|ection(?!al))|azimuth|^(mwd|mdts|mdww|dd|wd)($|[\d_])")
 # A CF standard name can end in a qualifier that says where the direction applies.
 _CF_DIRECTION = re.compile(r"_(from|to)_direction($|_at_)")
-# The "variance spectral density" of waves is their energy spectrum, and not a dispersion.
+# The "variance spectral density" of waves is their energy spectrum, and not a dispersion. The
+# suffix "_derived7" marks an ensemble's interquartile range (entry 7 of GRIB 2 code table 4.7).
 _DISPERSION_NAME = re.compile(r"spread|width|deviation|variance(?!.spectral)|error|_sd$|_derived7$")
-# ecCodes gives most code figures a unit such as "(Code table 4.201)". The parameters of local
-# tables, and CF variables without flags, have no unit and can be recognized only by their names.
+# ecCodes gives most categorical variables a unit such as "(Code table 4.201)". Those that a weather
+# centre defines for itself, and CF variables without attributes that list the categories, have no
+# unit and can be recognized only by their names.
 _CATEGORY_UNIT = re.compile(r"table|categor|integer|boolean")
 _CATEGORY_NAME = re.compile(
     r"categor|binary_mask|weather[ _](code|interpretation)|(^|[ _])(type|class|flag)($| of| ?\()"
@@ -115,25 +118,31 @@ class SourceVariable:
             the time keys of its file.
         members: the labels of the ensemble members.
         level: the vertical level as text, such as "850" or "2m", or "" if there is none.
-        layer: the vertical position in more detail, such as "0_10cm". It separates sources with
-            the same `level`.
+        layer: the vertical position in more detail, such as "0_10cm". It distinguishes source
+            variables that have the same `level`.
         step_type: the statistic over time, by ecCodes' name for it, such as "instant", "accum",
-            "avg" or "max". It is "" if the file does not say.
+            "avg" or "max". It is "" if the file does not record it.
         periods: for each time key, the period that the statistic covers. It is None if the values
-            are instantaneous or the file does not say. A time key may occur with several periods.
+            are instantaneous or the file records no periods. A time key may occur with several
+            periods.
         qualifiers: labels for any other properties that distinguish it from variables of the same
             name, such as a chemical constituent, under the name of each property.
         long_name: the file's description of the variable in words.
         is_linear: whether the values are single forecasts or their mean. If they are percentiles,
             spreads or probabilities, the difference of two periods has no meaning.
-        is_static: whether a field holds until the next one is given, as the terrain height does.
+        is_static: whether a field remains valid until the time of the next one, as that of the
+            terrain height does.
         is_direction: whether the values are compass directions.
-        is_categorical: whether the values are codes, such as those of the type of precipitation.
-        data_type: the ecCodes key `dataType`, such as "fc" (forecast) or "pf" (perturbed forecast).
-            It is "" if the data did not come from GRIB.
-        member_type: the entry of GRIB 2 code table 4.6 for all the members, if the file has one.
-        may_be_deterministic: whether the only member is "0" and no ensemble is declared.
-        component: which component of which vector the variable is, if it follows the grid's axes.
+        is_categorical: whether the values are numbers that stand for categories, such as the types
+            of precipitation.
+        data_type: the GRIB metadata item `dataType`, such as "fc" (forecast) or "pf" (perturbed
+            forecast). It is "" if the data did not come from GRIB.
+        member_type: the type of all the ensemble members, such as control or perturbed, as a number
+            from GRIB 2 code table 4.6. It is None if the file does not record it.
+        may_be_deterministic: whether the only member is "0" and no other metadata indicates an
+            ensemble.
+        component: which component of which vector (such as the wind) the variable is, if it is
+            measured along the grid's x or y axis instead of toward the east or north.
         scale_factor: a factor by which the values are multiplied after reading, to convert the
             terrain to metres. It is unrelated to the NetCDF attribute of the same name.
         time_coordinates: how the Dataset stores its coordinates for the weather model and the times
@@ -182,12 +191,13 @@ class SourceVariable:
 def recognize_special_variable(
     source: SourceVariable, standard_name: str, is_at_surface: bool
 ) -> SourceVariable:
-    """Recognize terrain, land masks, directions and codes, and mark them as such.
+    """Recognize terrain, land masks, directions and categorical variables, and mark them as such.
 
     The terrain of the weather model, given as a height or as a surface geopotential, becomes the
-    static variable `grid_elevation` in metres. Land masks, and terrain heights that may not be the
-    weather model's own, become static, so that they also apply at times for which they are not
-    given. Directions and codes are marked because they cannot be interpolated like other numbers.
+    variable `grid_elevation` in metres, with `is_static` set. Land masks, and terrain heights that
+    may not be the weather model's own, get `is_static` too, so that they also apply at times for
+    which they are not given. Directions and categorical variables are marked because they cannot be
+    interpolated like other numbers.
 
     Args:
         source: the variable as the file describes it.
@@ -231,8 +241,8 @@ def _is_direction(unit: str, standard_name: str, descriptions: set[str]) -> bool
 
 
 def _is_categorical(source: SourceVariable, descriptions: set[str]) -> bool:
-    """Return whether a variable holds codes, judging by its unit and its names in lower case."""
-    if source.name.endswith(("_mean", "_sd")):  # The mean of yes and no is a fraction.
+    """Return whether a variable is categorical, judging by its unit and its lower-case names."""
+    if source.name.endswith(("_mean", "_sd")):  # A statistic of categories is not a category.
         return False
     unit = source.unit.lower()
     has_category_name = unit in _NO_UNIT and any(map(_CATEGORY_NAME.search, descriptions))
@@ -253,7 +263,7 @@ class TrackedFile(NamedTuple):
 
     @classmethod
     def from_path(cls, path: Path) -> "TrackedFile":
-        """Record the present size and modification time of a file."""
+        """Record the current size and modification time of a file."""
         status = path.stat()
         return cls(path.absolute(), (status.st_size, status.st_mtime_ns))
 

@@ -1,4 +1,4 @@
-"""The keys that identify the times of a grid, and their conversion to and from tables.
+"""The tuples that identify the times of a grid, and their conversion to and from tables.
 
 A grid is weather-model output at many spatial points. A *time key* consists of a weather model, the
 start of its run, a lead time and a valid time. A gridded variable has one field (an array over all
@@ -6,9 +6,9 @@ grid points) for each time key and ensemble member. The fields of different file
 their time keys.
 
 In a table (a DataFrame), the same information is held by the standard columns `model` (the weather
-model), `init_time`, `lead_hours` and `valid_time`. These standard names are called roles.
-`complete_times` parses the time columns of a table, and derives any one of the three from the other
-two. `to_seconds` converts times to seconds since 1970, and `HOUR` is an hour in seconds.
+model), `init_time`, `lead_hours` and `valid_time`. `complete_times` parses the three time columns
+of a table, and derives any one of them from the other two. `to_seconds` converts times to seconds
+since 1970, and `HOUR` is an hour in seconds.
 """
 
 from collections.abc import Sequence
@@ -44,7 +44,9 @@ class TimeKey(NamedTuple):
 
 
 class TimeCoordinate(NamedTuple):
-    """How an input xarray Dataset stores one role, so that the output can do the same.
+    """How an input xarray Dataset stores one attribute of the time keys as a coordinate.
+
+    A forecast that is written on the same grid stores it in the same way.
 
     Attributes:
         name: the name of the coordinate in the Dataset.
@@ -58,14 +60,14 @@ class TimeCoordinate(NamedTuple):
 
 
 def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
-    """Return one time key for each row of a table whose columns are roles.
+    """Return one time key for each row of a table with the standard column names.
 
     If the table has two of the three times, the third is derived from them. It is an error if the
     three disagree by more than a minute, or if there are three and some value is missing.
     """
     table = complete_times(table)
     seconds = {
-        role: to_seconds(table[role]) for role in ("init_time", "valid_time") if role in table
+        name: to_seconds(table[name]) for name in ("init_time", "valid_time") if name in table
     }
     if "lead_hours" in table:
         seconds["lead"] = table["lead_hours"].to_numpy(float) * HOUR
@@ -82,15 +84,15 @@ def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
     if "model" in table:
         columns["model"] = table["model"].astype(str).tolist()
     unknown = [None] * len(table)
-    values_by_field = [columns.get(name, unknown) for name in TimeKey._fields]
-    return list(map(TimeKey, *values_by_field))
+    values_by_attribute = [columns.get(name, unknown) for name in TimeKey._fields]
+    return list(map(TimeKey, *values_by_attribute))
 
 
 def time_key_table(time_keys: Sequence[TimeKey]) -> pd.DataFrame:
-    """Return a table with one row per time key, and a column for each role that any key has."""
+    """Return a table with one row per time key, without the columns that are None in all keys."""
     table = pd.DataFrame(time_keys, columns=TimeKey._fields).dropna(axis=1, how="all")
-    for role in table.columns.intersection(["init_time", "valid_time"]):
-        table[role] = pd.to_datetime(table[role], unit="s", utc=True)
+    for name in table.columns.intersection(["init_time", "valid_time"]):
+        table[name] = pd.to_datetime(table[name], unit="s", utc=True)
     if "lead" in table:
         table["lead_hours"] = table.pop("lead") / HOUR
     return complete_times(table)

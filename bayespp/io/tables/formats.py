@@ -5,9 +5,9 @@ and GRIB files arrive here only from inside a zip archive, because `bayespp.read
 itself. The format is detected from the first bytes of the file, or for R data from the extension.
 
 The tables that are returned have the file's column names. `bayespp.io.read` standardizes them.
-A *role* is the standard name of a column that identifies a forecast, such as `valid_time`. Of the
-user's `ReadOptions`, two appear here. `roles` maps each role to the column's name in the file, and
-`table` names the table to read from a file that has several: a sheet, an R object or a zipped file.
+Of the user's `ReadOptions`, two appear here. `roles` maps the standard names of the columns that
+identify a forecast, such as `valid_time`, to their names in the file, and `table` names the table
+to read from a file that has several: a sheet, an R object or a zipped file.
 """
 
 import re
@@ -78,7 +78,7 @@ def read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 @contextmanager
 def report_damaged_file() -> Iterator[None]:
-    """Turn any unexpected exception in the block into a `DataError` about a damaged file."""
+    """Turn any unexpected exception in the `with` body into a `DataError` about a damaged file."""
     try:
         yield
     except (BayesppError, Warning):  # A warning is raised if the user has made warnings errors.
@@ -171,8 +171,8 @@ def _read_zip(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Read an .xlsx workbook, or one data file from any other zip archive.
 
     If `options.table` names a file in the archive, that file is read. Otherwise the archive must
-    contain exactly one data file, and `options.table` selects a table inside that file. A saved
-    model or an office document of another format is an error.
+    contain exactly one data file, and `options.table` selects a table inside that file. A fitted
+    model that bayespp has saved, or an office document of another format, is an error.
     """
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/")]
@@ -205,13 +205,13 @@ def _is_data_name(name: str) -> bool:
 
 
 def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFrame:
-    """Read one sheet of an Excel workbook with the given engine of `pandas.read_excel`.
+    """Read one sheet of an Excel workbook. `engine` names the package that pandas reads it with.
 
     The cells are converted to text and parsed like a CSV file, so that titles, notes and units are
-    handled in the same way. If the user names no sheet, the one that looks most like data is read,
-    and a tie is an error.
+    handled in the same way. If the user names no sheet, the one with the highest `_score_sheet` is
+    read, and a tie is an error.
     """
-    # If the engine is missing, this raises an error that explains how to install it. The second
+    # If the package is missing, this raises an error that explains how to install it. The second
     # argument names the task that needs it, for that message.
     import_optional(engine, "Reading Excel")
     with path.open("rb") as file:
@@ -266,7 +266,7 @@ def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     # start time, valid time or lead time of a forecast. These three are the `TIME_ROLES`, and
     # `find_role_columns` maps the file's column names to such standard names.
     has_time_name = any(
-        role in TIME_ROLES for role in find_role_columns(table.columns, options.roles).values()
+        name in TIME_ROLES for name in find_role_columns(table.columns, options.roles).values()
     )
     return 2 if has_time_name or any(map(holds_times, columns)) else 1
 
@@ -284,7 +284,7 @@ def _read_r_data(path: Path, name: str | None) -> pd.DataFrame:
     with warnings.catch_warnings():
         # Subclasses of data frames, such as tibbles, are read correctly without a constructor.
         warnings.filterwarnings("ignore", "Missing constructor")
-        # Old files do not declare an encoding, and their text is read as ASCII.
+        # Old files do not record their encoding, and their text is read as ASCII.
         warnings.filterwarnings("ignore", "Unknown encoding")
         content = read_objects(path, constructor_dict=constructors)
     objects = content if isinstance(content, dict) else {path.stem: content}

@@ -7,10 +7,10 @@ forests' distributions, the climatology and the uncorrected forecasts (`MixtureB
 is fitted separately.
 
 A *table* is a pandas DataFrame with one row for each weather model, run, valid time and ensemble
-member. `numbers` reads one of its columns as floats, and `numbers_or_missing` also accepts an
-absent column, for which it gives NaN. Fitting only stores the training table, which is called the
-*history*. The forests are grown during prediction, once for each issue time. This module also uses
-the following terms:
+member. The function `numbers` reads one of its columns as floats, and `numbers_or_missing` also
+accepts an absent column, for which it gives NaN. Fitting only stores the training table, which is
+called the *history*. The forests are grown during prediction, once for each issue time. This module
+also uses the following terms:
 
 - A *raw forecast* is a weather model's uncorrected forecast of the response.
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
@@ -25,13 +25,13 @@ the following terms:
 - *Held-out days* are days of the training window that are forecast by trees grown without them, as
   in cross-validation.
 
-A *fit* is the result of fitting a model. The base classes `Model` and `Fit` provide the public
-`fit`, `predict`, `save` and `summary`, which call `fit_table`, `distribution`, `state` and
-`details`. Their `context` argument holds the settings of the user's call, such as the requested
-issue times. `NonparametricModel` adds the options `predictors`, `lower` and `upper`, and
-`IssuesForecasts` marks a model that accepts issue times. `SupportsColdStart` marks one that can
-forecast a station that training did not see. `kind` names the model in a saved file, and
-`SpecError` is the error for an invalid option.
+The word *model* alone means a statistical model, and a *fit* is the result of fitting one. The base
+classes `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which call
+`fit_table`, `distribution`, `state` and `details`. Their `context` argument holds the settings of
+the user's call, such as the requested issue times. `NonparametricModel` adds the options
+`predictors`, `lower` and `upper`, and `IssuesForecasts` marks a model whose `predict` accepts issue
+times. `SupportsColdStart` marks one that can forecast a station that did not occur in training.
+`kind` names the model in a saved file, and `SpecError` is the error for an invalid option.
 """
 
 import math
@@ -71,8 +71,8 @@ from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
 from bayespp.table.rows import reorder_rows, standard_order
 from bayespp.table.times import from_seconds
 
-# The distributions are mixed if at least this fraction of the verified rows has an observation that
-# lies on a bound.
+# `MixtureBlend` is used if at least this fraction of the verified rows has an observation that lies
+# on a bound.
 _MIN_POINT_MASS_FRACTION = 0.05
 # Formats such as GRIB store values as scaled integers, and the rounding can leave a forecast of no
 # rain slightly below 0. A negative forecast is attributed to that if its size is at most this
@@ -83,7 +83,7 @@ _OBSERVATION_TOLERANCE = 1e-6
 
 
 class _IssuedForecast(NamedTuple):
-    """The forecast of one station at one issue time.
+    """The combined forecast of one station at one issue time.
 
     Attributes:
         valid_times: the valid times in increasing order, in seconds since 1970.
@@ -109,19 +109,20 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         forecast: the name of the column of raw forecasts.
         days: the number of days before the issue time from which the errors are learned.
         weights: "skill" weights each weather model by its continuous ranked probability score
-            (CRPS) on held-out days. "equal" gives equal weights, as in Kirkwood et al., where each
-            member of an ensemble counts as a separate weather model.
+            (CRPS) in a cross-validation over days. "equal" gives equal weights, as in Kirkwood et
+            al., where each member of an ensemble counts as a separate weather model.
         case_weights: the name of a column of case weights, which other models call `weights`. Only
             their ratios matter.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
-            learned from held-out days.
+            learned by cross-validation.
         delay_hours: the time from the start of a run until it is available. This is one number, or
             a dictionary with a number for each weather model.
         max_lead_hours: the longest lead time to forecast, counted from the issue time.
         probabilistic: the weather models that already give quantiles, and so need no forest. They
-            have one row per quantile, with its level in the `member` column. Values of `member`
-            that are not levels mark equally likely draws.
-        raw: whether to return the latest runs as an uncorrected ensemble, which is a reference
+            have one row per quantile, with its probability, such as 0.1, in the `member` column. If
+            the values of `member` are not probabilities, the rows are treated as equally likely
+            draws.
+        raw: whether to return the latest runs as an uncorrected ensemble, which is a baseline
             against which to measure skill.
         forest_per_model: whether each weather model with at least 100 training rows gets a separate
             forest. The other weather models share one.
@@ -191,7 +192,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return BlendFit(self, rows=n_complete, left_out=len(table) - n_complete)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from the result of `BlendFit.state`."""
+        """Rebuild a fit from the dictionary of saved values that `BlendFit.state` returned."""
         return BlendFit(self, state["sorts_rows"])
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
@@ -204,7 +205,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return BlendFit(self)
 
     def _declare_requirements(self) -> Requirements:
-        """Tell the base class how to treat this model.
+        """Return the properties of this model that determine how `fit` and `predict` treat it.
 
         The table needs `init_time`, `valid_time` and `lead_hours`. It is always split by station,
         and the forecast has one row per issue time and valid time instead of one per table row.
@@ -240,15 +241,15 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 
     def _warn_about_unknown_models(self, model_names: Sequence[str]) -> None:
         """Warn if an option names a weather model that is not among the table's `model_names`."""
-        names_by_field = {
+        names_by_option = {
             "probabilistic": self.probabilistic or (),
             "delay_hours": self.delay_hours if isinstance(self.delay_hours, Mapping) else (),
         }
-        for field, names in names_by_field.items():
+        for option, names in names_by_option.items():
             for name in names:
                 if name not in model_names:
                     warn(
-                        f"`{field}` names the weather model `{name}`, but the `model` column has "
+                        f"`{option}` names the weather model `{name}`, but the `model` column has "
                         "no such value for at least one station. "
                         + suggest_name(name, model_names),
                         code="unknown_weather_model",
@@ -256,10 +257,10 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
                     )
 
     def _issue_forecast(self, station: BlendStation, issue_time: float) -> _IssuedForecast:
-        """Average the quantiles of the current rows, or mix them if there is a point mass.
+        """Average the quantiles of the current rows, or use a mixture if there is a point mass.
 
-        With `raw`, the rows are pooled into an uncorrected ensemble instead. If there are no
-        current rows, this warns and returns a forecast without valid times.
+        If the option `raw` is true, the rows are pooled into an uncorrected ensemble instead. If
+        there are no current rows, this warns and returns a forecast without valid times.
         """
         rows = station.current_rows(issue_time)
         valid_times = np.unique(station.runs.valid_time[rows])
@@ -283,9 +284,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     def _grow_latest_forests(self, station: BlendStation) -> list[AssignedForest]:
         """Grow forests on the training window of the last run to arrive, without holding out days.
 
-        Each `AssignedForest` is a pair of the integer codes of some weather models and the forest
-        that predicts their errors. `window` gives the rows to train on, and `rows` those that the
-        forests must be able to predict.
+        Each `AssignedForest` pairs some weather models, as positions in `station.runs.model_names`,
+        with the forest that predicts their errors. The argument `window` of `grow_forests` gives
+        the rows to train on, and `rows` those that the forests must be able to predict.
         """
         issue_time = station.runs.arrival_time.max(initial=-math.inf)
         bounds = self._infer_bounds(station, issue_time)
@@ -296,11 +297,11 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         return station.grow_forests(window=window, rows=window, hold_out=False)
 
     def _infer_bounds(self, station: BlendStation, issue_time: float) -> tuple[float, float]:
-        """Return the lower and upper bound of the response, as known at the issue time.
+        """Return the lower and upper bound of the response, from data up to the issue time.
 
         The inherited options `lower` and `upper` take precedence. Otherwise the lower bound is 0 if
-        the observations pile up at 0 and no raw forecast is clearly negative. The whole record up
-        to the issue time is examined, because the training window may have no dry day.
+        many observations are exactly 0 and no raw forecast is negative by more than rounding. All
+        verified rows are examined, because the training window may have no dry day.
         """
         runs = station.runs
         forecast = runs.forecast[runs.arrival_time <= issue_time]
@@ -394,12 +395,14 @@ class BlendFit(Fit):
         """
         model = self.model
         history = self._deduplicated_history()
-        # A new row replaces the row of the history that describes the same raw forecast. `by` would
-        # name further columns that identify a row.
+        # A row of `table` replaces the row of the history that describes the same raw forecast.
+        # `by` would name further columns that identify a row.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
-        merged = omit_zero_weights(model, merged)  # A new row may have taken an old weight.
+        # Set the observation to missing where the case weight is 0. A row of `table` may have
+        # inherited that weight from the row that it replaced.
+        merged = omit_zero_weights(model, merged)
         if self.sorts_rows:
-            # The standard order sorts by time, and then by all other columns.
+            # `standard_order` sorts by time, and then by all other columns.
             merged = reorder_rows(merged, standard_order(merged))
         issue_forecast = partial(model._issue_forecast, self._make_station(merged))
         forecasts = map_with_progress(issue_forecast, issue_times, "Blending")
@@ -419,11 +422,11 @@ class BlendFit(Fit):
         # columns in the model's option `by`, which asks for separate fits, so each of those has a
         # single value here.
         group_names = group_columns(model, table) if len(table) else ()
-        keys = {name: get_column(table, name).iloc[-1] for name in group_names}
-        keys["init_time"] = from_seconds(np.repeat(issue_times, lengths))
+        row_labels = {name: get_column(table, name).iloc[-1] for name in group_names}
+        row_labels["init_time"] = from_seconds(np.repeat(issue_times, lengths))
         valid_times = np.concatenate([forecast.valid_times for forecast in forecasts])
-        keys["valid_time"] = from_seconds(valid_times)
-        return Forecast(Stack.from_pieces(lengths.sum(), pieces), pd.DataFrame(keys))
+        row_labels["valid_time"] = from_seconds(valid_times)
+        return Forecast(Stack.from_pieces(lengths.sum(), pieces), pd.DataFrame(row_labels))
 
     def _make_station(self, table: pd.DataFrame) -> BlendStation:
         """Convert the raw forecasts to the unit of the response, and the table to arrays."""
@@ -433,7 +436,7 @@ class BlendFit(Fit):
         return BlendStation.from_table(self.model, table.assign(**{name: forecast}))
 
     def _deduplicated_history(self) -> pd.DataFrame:
-        """Return the history without duplicate rows, or an empty table for a new station."""
+        """Return the history without duplicate rows, or an empty table if there is no history."""
         if self._history is None:  # The base class has stored no training rows.
             return pd.DataFrame()
         with collect_warnings():  # The warning about duplicates was issued by `fit`.

@@ -8,12 +8,13 @@ predictor*, and the formula lists their terms: `response ~ location terms | log-
 code, `eta` holds the linear predictors and `theta` the coefficients. The formula may transform the
 response, as in `sqrt(rain)`, and the family then describes the transformed values.
 
-A *table* is a pandas DataFrame with one row per forecast case. The *response* is its observed
-column, and the *regressors* are the columns that the terms read. A *design* is a formula together
-with what was learned from the training table, such as factor levels and spline knots. Its `layout`
-says which design matrix columns belong to each linear term, and to each *block*, which is the
-columns of a penalized (*smooth*) term such as `spline(x)`. A term is *aliased*, as in R, if it is
-constant or collinear with earlier terms.
+A *table* is a pandas DataFrame with one row for each forecast and its observation. The *response*
+is its observed column, and the *regressors* are the columns that the terms read. A *design* is a
+formula together with what was learned from the training table, such as factor levels and spline
+knots. Its attribute `layout` records which design matrix columns belong to each term. A *penalized*
+term, such as `spline(x)`, has coefficients that are shrunk toward 0. The code calls such terms
+`smooths`, and their sets of columns `blocks`. A term is *aliased*, as in R, if it is constant or
+collinear with earlier terms.
 
 A `SpecError` reports an invalid option of a model, and a `DataError` an unsuitable table.
 `Regression` supports linear terms, and is the base of boosting, regressions on a sliding window of
@@ -79,7 +80,7 @@ class UsableRows(NamedTuple):
 
     @property
     def left_out(self) -> int:
-        """Return the number of training rows that are not usable."""
+        """Return the number of training rows that lack the observation or a regressor."""
         return len(self.used) - len(self.y)
 
 
@@ -87,7 +88,7 @@ class UsableRows(NamedTuple):
 class Regression(Model):
     """A method that has a formula and a distribution family.
 
-    A subclass either declares a field `formula` or overrides `_formula_text`.
+    A subclass either has a dataclass field `formula` or overrides `_formula_text`.
 
     Args:
         family: the distribution of the response. It may be "normal", "logistic", "student_t",
@@ -159,9 +160,10 @@ class Regression(Model):
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     def _declare_requirements(self) -> Requirements:
-        """Add the forecasts' bounds, in the response's units, to what `fit` knows of the model.
+        """Add the forecasts' bounds, in the response's units, to the inherited `Requirements`.
 
-        `Requirements` is the record of a model's needs and properties that the method `fit` reads.
+        `Requirements` holds the properties of a model that determine how the method `fit` treats
+        it.
         """
         bounds = self._family.support
         if self._formula.response.transform.power != 1:  # The power 1 is the identity.
@@ -187,7 +189,7 @@ class Regression(Model):
         with np.errstate(divide="ignore", invalid="ignore"):
             outside = (y < low) | (y > high) | np.isinf(family.to_location_units(y))
         if outside.any():
-            # The model's option `gross_errors` says what to do with implausible observations.
+            # The model's option `gross_errors` sets the treatment of implausible observations.
             all_negative = low == 0 and (y[outside] < 0).all()
             example = "negative" if all_negative else f"{y[outside][0]:g}"
             raise DataError(
@@ -208,14 +210,14 @@ class Regression(Model):
         return self._formula.regressors
 
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
-        """Learn the design from the usable training rows and their case weights.
+        """Learn the design from training rows without missing values, and their case weights.
 
         The weights are ignored here, because only the design of penalized terms depends on them.
         """
         return FormulaDesign.from_table(self._formula_text, table)
 
     def _usable_rows(self, table: pd.DataFrame) -> UsableRows:
-        """Select the rows that can be fitted, and learn the design from them.
+        """Select the rows with an observation and all regressors, and learn their design.
 
         Raises:
             DataError: there are too few such rows, or an observation or a weight is invalid.
@@ -244,7 +246,7 @@ class Regression(Model):
             )
 
     def _no_usable_rows_error(self, table: pd.DataFrame) -> DataError:
-        """Return the error for a table in which every row lacks a value that the fit needs."""
+        """Return the error for a table in which every row lacks the observation or a regressor."""
         # `ens_sd` is computed from the columns of ensemble members that `members` names.
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
             return DataError(
@@ -284,19 +286,19 @@ class Regression(Model):
         return distribution
 
     def _parametric_distribution(self, eta: np.ndarray) -> Distribution:
-        """Return the distribution of the response column for `eta` of shape (predictors, rows)."""
+        """Return the response's distribution for `eta` of shape (linear predictors, rows)."""
         # The added axis broadcasts against the values at which the distribution is evaluated.
         return self._back_transform(ParametricDistribution(self._family, eta[..., None]))
 
     def _distribution(self, eta: np.ndarray) -> Stack:
-        """Return the forecasts for linear predictors of shape (predictors, rows).
+        """Return the forecasts for `eta` of shape (linear predictors, rows).
 
         A NaN means that a regressor is missing. Such a row has no forecast, and causes a warning.
         A `Stack` is a distribution that allows for such rows.
         """
-        present = ~np.isnan(eta).any(axis=0)
-        distribution = self._parametric_distribution(eta[:, present])
-        return Stack.from_mask(present, distribution, MISSING_REGRESSOR)
+        has_regressors = ~np.isnan(eta).any(axis=0)
+        distribution = self._parametric_distribution(eta[:, has_regressors])
+        return Stack.from_mask(has_regressors, distribution, MISSING_REGRESSOR)
 
 
 @dataclass(frozen=True)
@@ -306,20 +308,21 @@ class AdditiveRegression(Regression):
     Args:
         priors: the priors, keyed by a parameter's name or by a glob. Each is a text such as
             "normal(1, 0.2)", or a NumPyro distribution. The glob "*" matches all coefficients, and
-            "sd(*)" the standard deviations (sds) of all penalized terms. A collinear term is kept
-            if it has a prior. The defaults depend on r, the residual sd of a least-squares fit.
-            After the columns are standardized and decorrelated, their coefficients are normal
-            around the maximum-likelihood fit,
-            with the sd 2r in the location, 0.7 for the log scale's intercept and 0.35 for its
-            slopes. If a linear predictor has more than four columns, its slopes' priors are
-            narrowed so that their total variance stops growing. A shape's linear predictor, such
-            as `log_df`, is normal around its starting value with the sd 1.5, or 0.3 for "gev". A
-            term's sd is `half_t(3, r)` in the location, and `half_normal(0.4)` elsewhere. The
-            global scale of `shrink` is `half_cauchy(r / (4 √rows))`. A field's range, such as
-            `range(spatial(lon, lat))`, is lognormal around a quarter of the region's width, with a
-            log sd of 1.
+            "sd(*)" the standard deviations (sds) of all penalized terms. A collinear term is
+            estimated if it has a prior, and is otherwise fixed at 0. The defaults depend on r, the
+            residual sd of a least-squares fit. After the columns are standardized and decorrelated,
+            their coefficients are normal around the maximum-likelihood fit, with the sd 2r in the
+            location, 0.7 for the log scale's intercept and 0.35 for its slopes. If a linear
+            predictor has more than four columns, its slopes' priors are narrowed so that their
+            total variance stops growing. The linear predictor of a shape parameter, such as
+            `log_df`, is normal around its starting value with the sd 1.5, or 0.3 for "gev". A
+            penalized term's sd is `half_t(3, r)` in the location, and `half_normal(0.4)` elsewhere.
+            The global scale of the term `shrink`, which shrinks the coefficients of many columns,
+            is `half_cauchy(r / (4 √rows))`. The correlation range of a spatial Gaussian process,
+            such as `range(spatial(lon, lat))`, is lognormal around a quarter of the region's width,
+            with a log sd of 1.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
-        draws: the number of draws that each chain keeps.
+        draws: the number of posterior draws from each chain, not counting the warm-up.
         warmup: the number of warm-up iterations that each chain runs before those draws.
         target_accept: the acceptance probability that NUTS aims for. A higher value makes it take
             smaller steps.
@@ -335,7 +338,7 @@ class AdditiveRegression(Regression):
 
     def __post_init__(self) -> None:
         """Convert the priors to text, and raise a `SpecError` if any option is invalid."""
-        if isinstance(self.priors, Mapping):  # Priors are kept as text so that they can be saved.
+        if isinstance(self.priors, Mapping):  # Priors are stored as text so that they can be saved.
             texts = {parameter: prior_to_text(prior) for parameter, prior in self.priors.items()}
             object.__setattr__(self, "priors", texts)
         super().__post_init__()
@@ -343,12 +346,13 @@ class AdditiveRegression(Regression):
             parse_prior(parameter, text)  # This reports an invalid prior before any data is read.
 
     def _check_formula(self) -> None:
-        """Raise a `SpecError` if the formula has more parts than the family has parameters.
+        """Raise a `SpecError` if the formula has more linear predictors than the family.
 
-        This replaces the base class's check, so a formula may have smooth terms or no terms at all.
+        This replaces the base class's check, so a formula may have penalized terms or no terms at
+        all.
         """
         shapes = self._family.shape_names
-        part_count = len(self._formula.predictors)  # Each part is one linear predictor.
+        part_count = len(self._formula.predictors)  # `|` separates the linear predictors.
         if part_count > 2 + len(shapes):
             shape_parts = "".join(f" | terms of {name}" for name in shapes)
             raise SpecError(
@@ -377,7 +381,7 @@ class AdditiveRegression(Regression):
         return list(dict.fromkeys([*names, *self._extra_columns()]))
 
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
-        """Learn the design, including the bases of its penalized terms."""
+        """Learn the design, including the basis functions of its penalized terms."""
         return FormulaDesign.from_table(
             self._formula_text,
             table,
@@ -388,10 +392,10 @@ class AdditiveRegression(Regression):
         )
 
     def _training_table_to_keep(self, usable: UsableRows, context: Context) -> pd.DataFrame:
-        """Return the rows and columns that were used, which a fit keeps for predictive checks.
+        """Return the fitted rows and columns, which a fit stores for posterior predictive checks.
 
-        The table was sorted before it was fitted. `context.given_order` ranks its rows in the
-        user's order, which is restored here.
+        The table was sorted before it was fitted. `context.given_order` gives the rank of each row
+        in the order in which the user supplied them, and that order is restored here.
         """
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
