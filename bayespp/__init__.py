@@ -3,25 +3,26 @@
 This module exports the public API. Apart from the errors and warnings, each name is imported when
 it is first used, so that a command such as `bayespp --help` does not have to wait for JAX to load.
 
-A model is a statistical method, such as `EMOS` (ensemble model output statistics) or `MOSTree` (a
-tree of such regressions). `Adaptive` corrects the forecasts of another model from their recent
-errors, and `Anomalies` fits a model to departures from the climatology. `Auto` selects a model by
-itself, `Blend` combines several weather models, and `Combination` combines statistical ones.
-`Network` uses neural networks, and `Program` extends a regression with a user's NumPyro function.
+A model is a statistical method with its options, such as `EMOS` (ensemble model output statistics)
+or `MOSTree` (a tree of such regressions). `Adaptive` corrects the forecasts of another model from
+their recent errors, and `Anomalies` fits a model to departures from the climatology. `Auto` selects
+a model by comparing candidates on the training data, `Blend` combines several weather models, and
+`Combination` combines statistical ones. `Network` uses neural networks, and `Program` extends a
+regression with a user's NumPyro function.
 
-All the classes that come from `methods.catalogue` are models, except for three: `Model` is their
-base class, `Fit` is a fitted model, and `Context` holds the settings that a model receives while it
-fits or predicts. A `Forecast` holds one predictive distribution per row of a table, and a `Schema`
-describes the columns of a training table. `SpecError` is raised for an invalid specification of a
-model, or an invalid argument. A `GroupWarning` concerns groups of rows, such as stations, to which
-a model is fitted separately.
+All the classes that are imported below from `methods.catalogue` are models, except for three:
+`Model` is their base class, `Fit` is a fitted model, and `Context` holds the settings of one call
+to fit or predict, such as the Dask client. A `Forecast` holds one predictive distribution per row
+of a table, and a `Schema` describes the columns of a training table. `SpecError` is raised for an
+invalid specification of a model, or an invalid argument. A `GroupWarning` concerns groups of rows,
+such as stations, to which a model is fitted separately.
 
 Among the functions, `read` reads data files, `check` summarizes a table and reports its problems,
 and `numbers` returns a column as floats. `compare` scores models on held-out data. `add_family`
-registers a family of distributions, and `keep_compiled` caches JAX's compiled code on disk. The
-module `simulate` makes synthetic tables, and `testing` checks a method that a user has written.
-`copula_coupling` and `schaake_shuffle` draw scenarios, which are samples from a forecast with a
-realistic dependence between times and places.
+registers a user's family of probability distributions, and `keep_compiled` caches JAX's compiled
+code on disk. The module `simulate` makes synthetic tables, and `testing` checks a subclass of
+`Model` that a user has written. `copula_coupling` and `schaake_shuffle` draw scenarios, which are
+samples from a forecast with a realistic dependence between times and locations.
 """
 
 import importlib

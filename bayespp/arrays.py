@@ -1,4 +1,4 @@
-"""NumPy helpers for ragged arrays, and for grouping rows.
+"""NumPy helpers for ragged arrays, and for finding the rows of a table that have equal values.
 
 A ragged array is a sequence of segments of different lengths, such as the rows in each leaf of a
 tree. It is stored as one flat array that holds the segments end to end, and an array of their

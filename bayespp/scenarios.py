@@ -9,9 +9,9 @@ is the weather model's set of alternative runs (members) before any calibration.
 A forecast's `keys` are the table that identifies its rows. In it, `valid_time` is the time that a
 row forecasts, and `init_time` is the start of the weather model's run. The forecast's `missing` is
 a mask of the rows that have no distribution. The statistical model that made the forecast has two
-relevant options: `roles` maps standard column names such as `valid_time` to the user's own, and
-`by` lists the columns that divide the rows into groups to be fitted separately. The forecast
-records both in `_key_columns`.
+relevant options: `roles` gives the user's own names for columns such as `station`, `init_time` and
+`valid_time`, and `by` lists the columns that divide the rows into groups to be fitted separately.
+The forecast records both in `_key_columns`.
 
 A `Source` is a table, or the path of a file that holds one. `HOUR` and `DAY` are numbers of
 seconds, and `to_seconds` converts times to seconds since 1970. `numbers` returns a column of a
@@ -89,9 +89,9 @@ def schaake_shuffle(
     """Create scenarios that have the rank order of past observations (the Schaake shuffle).
 
     Each scenario takes its ranks from one past period, which is the period of the forecast moved
-    back by a whole number of days, the same at all stations (Clark et al. 2004). A period is
-    complete if it has an observation for every row that has a forecast. Only observations made by
-    a row's `init_time` are used, and gaps of up to six hours are interpolated.
+    back by a whole number of days, the same at all stations (Clark et al. 2004). A period is called
+    complete if it has an observation for every row that has a forecast. Only observations made by a
+    row's `init_time` are used, and gaps of up to six hours are interpolated.
 
     Args:
         forecast: a Forecast whose `keys` include `valid_time`.
@@ -114,7 +114,7 @@ def schaake_shuffle(
         (3, 10)
     """
     n = None if n is None else as_whole_number(n, "n")
-    # This reads `history` and gives its station and time columns their standard names.
+    # This reads `history` and renames the columns that `roles` lists, for example to `station`.
     history_table = prepare_to_match(history, forecast._key_columns)
     keys = forecast.keys
     for table, description in (keys, "the forecast's keys"), (history_table, "`history`"):
@@ -169,7 +169,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     lags = DAY * np.arange(1, n_lags + 1)
 
     # `observation_key` lists the columns that match forecasts with observations. Without
-    # `valid_time`, they identify a time series. Usually only `station` is left.
+    # `valid_time`, they identify a time series. They are `station` and sometimes `by` columns.
     series_columns = observation_key(keys, history, forecast._key_columns.by, response)
     series_columns.remove("valid_time")
     # `group_rows` maps each combination of values in these columns to the positions of its rows.

@@ -4,9 +4,9 @@ The ranges are stored in the `Schema`, which describes the training table's colu
 to warn when a forecast is made from predictor values far outside those seen in training.
 
 A model describes a statistical method, and a fit is the result of fitting it. A model with the
-setting `by` is fitted separately to each group of rows that share their values in the `by` columns.
-A model can contain other models, whose own `by` columns divide each group further. These columns
-are read from the fit, because the model `Auto` chooses its inner models only while it is fitted.
+option `by` is fitted separately to each group of rows that share their values in the `by` columns.
+A model can contain other models, whose own `by` columns divide each group further. The inner models
+are found through the fit, because the model `Auto` chooses its own only while it is fitted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,7 +39,8 @@ def with_group_ranges(schema: Schema, table: pd.DataFrame, fits: Sequence[Nested
     """Add to the schema the range of each predictor in every group whose model uses it.
 
     `fits` holds either one fit to the whole training `table`, or several fits of the same model,
-    each of which covers some of the groups. Rows with the case weight 0 do not count.
+    each of which covers some of the groups. Rows without an observation, or with the case weight 0,
+    are left out of the ranges.
     """
     # This maps each set of `by` columns to the predictors of the models that are grouped by it. The
     # inner dictionaries serve as ordered sets.
@@ -66,8 +67,9 @@ def _walk_fits(
     """
     by = tuple(dict.fromkeys([*outer_by, *group_columns(fit.model, table)]))
     yield fit.model, by
-    # If a model fits many groups in one call, their fits all have the same structure. Only the
-    # first is examined, because there may be thousands.
+    # `groups_per_task` is the largest number of groups that the model fits in one call. If it is
+    # above 1, the fits of all groups have the same inner models and `by` columns. Only the first is
+    # then examined, because there may be thousands.
     is_batched = fit.model._requirements.groups_per_task > 1
     for group_fit in fit._group_fits()[: 1 if is_batched else None]:
         for child in group_fit._child_fits():

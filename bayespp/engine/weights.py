@@ -1,8 +1,9 @@
 """Read and check case weights, which specify how many times each row of a table counts.
 
 "Model" here means a statistical model. The user gives the name of the column of case weights in the
-model's option `weights`, or in `case_weights` if `weights` has another meaning for that model.
-`model._weights_field` is the name of this option, and `model._weight_column` is its value or None.
+model's option `weights`, or in `case_weights` for `Blend` and `Combination`, whose `weights` are
+those of the forecasts that they combine. The *weight column* is the column that this option names.
+`model._weights_field` is the name of the option, and `model._weight_column` is its value or None.
 A model can contain other models: `Adaptive`, for example, contains the regression whose forecasts
 it adjusts. `walk_models` yields a model and all the models inside it.
 
@@ -12,12 +13,11 @@ The functions are used in this order:
    the models inside it.
 2. `validate_training_weights` checks the column once, when a model is first fitted.
 3. `omit_zero_weights` sets the observation to missing in the rows whose weight is 0. It is applied
-   before the data is checked for problems, and before any table is passed to the code of a model
-   class. Only a model that also learns from rows without an observation, as `Anomalies` does, must
-   drop these rows itself. The rows that a fitted model stores for later calls of its method
-   `update` keep their observations.
-4. The code of a model class reads the weights with `read_weights`, which users call as
-   `Model.row_weights`.
+   before the data is checked for problems such as outliers, and before any table is passed to a
+   model's `fit_table`. Only a model that also learns from rows without an observation, as
+   `Anomalies` does, must drop these rows itself. The rows that a fitted model stores for later
+   calls of its method `update` keep their observations.
+4. A model reads the weights with `read_weights`, whose public form is `Model.row_weights`.
 """
 
 import numpy as np
@@ -123,9 +123,10 @@ def validate_training_weights(model: ModelBase, table: pd.DataFrame) -> pd.DataF
     """Check the weights in the table to which a model is first fitted, and return the table.
 
     In the result, a row that has an observation but no weight gets the weight 0, with a warning. In
-    any other table a missing weight counts as 1, so that an observation which arrives later without
-    a weight is used. A warning is also issued if nested models have different weight columns. An
-    error is raised if a weight column is absent, or holds anything but non-negative numbers.
+    a table that is passed later, for example to `update`, a missing weight counts as 1, so that an
+    observation which arrives later without a weight is used. A warning is also issued if nested
+    models have different weight columns. An error is raised if a weight column is absent, or holds
+    anything but non-negative numbers.
     """
     names = weight_columns(model)
     if len(names) > 1:

@@ -72,7 +72,8 @@ class Intervals(NamedTuple):
     def label(self, name: str, choice: IntervalLabel | None, remark: str = "") -> pd.Series:
         """Return the starts or the ends, as chosen. If `choice` is None, warn and return the ends.
 
-        `name` is the column that gave the intervals, and `remark` is added to the warning.
+        `choice` is the user's `interval_label`. `name` is the column that gave the intervals, and
+        `remark` is a sentence that is added to the warning.
         """
         if choice is None:
             warn_about_label(name, "end", remark)
@@ -158,11 +159,11 @@ def parse_intervals(
 
 
 def _could_be_interval(text: str) -> bool:
-    """Return whether text could be an interval, which "2024-03-15 10:00:00-05:00" could not."""
+    """Return whether a text could be an interval, and is not clearly a time with an offset."""
     match = _INTERVAL.fullmatch(text)
     if match and _could_be_offset(match) and match["separator"].lstrip() == "-":
         # The end is certainly an offset if its hour is at most 12 and it is written with a
-        # different number of colons than the start.
+        # different number of colons than the start, as in "2024-03-15 10:00:00-05:00".
         return not is_plainly_offset(match["clock"], match["end_clock"])
     return match is not None
 
@@ -175,19 +176,20 @@ def _could_be_offset(match: re.Match[str]) -> bool:
 def _are_intervals(matches: list[re.Match[str]], choice: IntervalLabel | None, name: str) -> bool:
     """Decide whether the matched texts of a column are intervals, or times with UTC offsets.
 
-    If every row has the same time, such as 04:00-05:00, the data cannot show which. The texts are
-    then intervals if the user has chosen a label for intervals, or if the hour of the end is at
-    most one after that of the start and they lack the "T" of ISO 8601. Otherwise they have offsets,
-    and a warning says so.
+    If every row has the same time of day, such as 04:00-05:00, both readings are plausible. The
+    texts are then intervals if the user gave `interval_label` (`choice`), or if the hour of the end
+    is at most one after that of the start and they lack the "T" of ISO 8601. Otherwise they are
+    times with offsets. Without `choice`, a warning reports the reading, unless both the hours and
+    the "T" indicate an offset.
     """
     if not all(map(_could_be_offset, matches)):
         return True
     # This is True for intervals, False for offsets, and None if both readings are plausible.
-    verdict = are_ranges(
+    are_intervals = are_ranges(
         (match["clock"], match["separator"], match["end_clock"]) for match in matches
     )
-    if verdict is not None:
-        return verdict
+    if are_intervals is not None:
+        return are_intervals
     example = matches[0]
     start_hour, end_hour = (
         int(example[group].split(":")[0][:2]) for group in ("clock", "end_clock")

@@ -1,16 +1,16 @@
 """Decide which forecast rows share an observation, and copy observations into those rows.
 
-A table is a pandas DataFrame with one row per forecast. `ROLES` lists the standard names of the
-columns that identify the forecast: `station`, `init_time` (the start of the weather model's run),
-`valid_time` (the time that is forecast), `lead_hours`, `model` (the weather model) and `member` (of
-an ensemble). The response is the column of observed values. The *history* is the table of training
+A table is a pandas DataFrame with one row per forecast. `ROLES` lists the names of the columns that
+identify the forecast: `station`, `init_time` (the start of the weather model's run), `valid_time`
+(the time that is forecast), `lead_hours`, `model` (the weather model) and `member` (of an
+ensemble). The response is the column of observed values. The *history* is the table of training
 rows that a fitted statistical model stores, so that it can later be updated with more data.
 
 All the runs and lead times that forecast one station and valid time are verified by the same
 observation. The *key columns*, such as `station` and `valid_time`, identify an observation, and a
 row's *key* is its values in them. Arguments and attributes named `key` list the key columns. A
-*table of observations* has the key columns and the response. Its rows are in the order of their
-arrival, so a later row with the same key replaces an earlier one.
+*table of observations* has the key columns and the response. Its rows are in the order in which the
+user supplied them, so a later row with the same key replaces an earlier one.
 
 `by` names the columns whose values divide the rows into groups that are fitted separately.
 `hash_rows` gives rows the same integer if they agree in the named columns. `find_column` looks up a
@@ -31,8 +31,9 @@ from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows
 
 NO_OBSERVATION = -1  # This stands in for the position of an observation in a row that has none.
-# The first rows for a new lead time may happen to revise a few stored observations. If they
-# contradict this many more than they confirm, the observation is taken to depend on the lead time.
+# The first rows for a new lead time may happen to revise a few stored observations. The observation
+# is taken to depend on the lead time only if the number of stored observations that they contradict
+# exceeds the number that they confirm by at least this much.
 _MIN_SYSTEMATIC_CONFLICTS = 10
 
 
@@ -50,9 +51,10 @@ def observation_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
         return ["station", "valid_time", *other_by_columns]
     # Without stations, the longitude and latitude identify the location.
     coordinates = [name for name in coordinate_columns(table) if name not in other_by_columns]
-    # If rows repeat in all these columns, some unknown column must distinguish the stations.
-    standard_columns = [name for name in ROLES if name in table]
-    if hash_rows(table, [*standard_columns, *coordinates, *other_by_columns]).has_duplicates:
+    # If rows repeat in all these columns, the stations must be distinguished by some other column,
+    # and it is not known which.
+    identifying_columns = [name for name in ROLES if name in table]
+    if hash_rows(table, [*identifying_columns, *coordinates, *other_by_columns]).has_duplicates:
         return []
     return ["valid_time", *coordinates, *other_by_columns]
 
@@ -87,7 +89,7 @@ class ObservedRows(NamedTuple):
 
     @property
     def is_conflicting(self) -> np.ndarray:
-        """Whether each observed row's key also has a row with another value."""
+        """Whether, for each of these rows, a row with the same key has a different observation."""
         return (self.lowest < self.highest)[self.codes]
 
     @property
@@ -103,9 +105,10 @@ class ObservedRows(NamedTuple):
 
 
 def is_usually_shared(*tables: ObservedRows) -> bool:
-    """Return whether the rows with one key usually have the same observation.
+    """Return whether the rows that have the same key usually have the same observation.
 
-    A single conflict is more likely to be a mistake than a property of the response.
+    The keys whose rows disagree may outnumber those whose rows agree by one, because a single
+    disagreement is more likely to be a mistake in the data than a property of the response.
     """
     return sum(observed.net_agreement for observed in tables) >= -1
 
@@ -153,9 +156,9 @@ class ObservationLayout(NamedTuple):
                 key = location_and_time
         layout = cls(response, weights, tuple(key), is_shared=bool(key))
         tables = [table for table in (history, new) if layout.identifies(table)]
-        evidence = [layout._observed_rows(table) for table in tables]
-        is_shared = bool(key) and is_usually_shared(*evidence)
-        if len(tables) == 2 and not any(observed.net_agreement for observed in evidence):
+        observed_by_table = [layout._observed_rows(table) for table in tables]
+        is_shared = bool(key) and is_usually_shared(*observed_by_table)
+        if len(tables) == 2 and not any(observed.net_agreement for observed in observed_by_table):
             # Neither table alone gives evidence either way, so they are compared with each other.
             is_shared = not layout._new_leads_disagree(history, new)
         return layout._replace(is_shared=is_shared)
@@ -181,7 +184,7 @@ class ObservationLayout(NamedTuple):
         return [self.response, *([self.weights] if self.weights else [])]
 
     def identifies(self, table: pd.DataFrame) -> bool:
-        """Return whether a table has the key columns, and they identify each row's observation."""
+        """Return whether a table has the key columns, and they distinguish all its stations."""
         if not self.key or not all(name in table for name in self.key):
             return False
         return "station" in self.key or "station" not in table or table["station"].nunique() <= 1

@@ -41,8 +41,8 @@ def weighted_group_means(
 ) -> pd.DataFrame:
     """Return a weighted version of `table.groupby(groups).mean()`, which also skips NaN.
 
-    `groups` holds a label for each row, or is a list of such arrays. `weights` holds a positive
-    weight for each row.
+    `groups` holds a label for each row, such as its station, or is a list of such arrays. Rows with
+    the same labels are averaged together. `weights` holds a positive weight for each row.
     """
     totals = table.mul(weights, axis=0).groupby(groups).sum()
     return totals / table.notna().mul(weights, axis=0).groupby(groups).sum()

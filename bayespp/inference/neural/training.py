@@ -4,8 +4,8 @@ Users fit these networks with the class `Network`. The networks learn to adjust 
 distribution of the *baseline*, a linear regression that was fitted beforehand. Their outputs start
 at zero, which leaves that distribution unchanged. A *head* is an object that applies the outputs to
 the baseline's distribution, and computes the loss of the result. Each row of the data is one
-observation with its inputs. The networks learn an embedding for each category of a categorical
-input, such as each station.
+observation with its predictors, which are the inputs of the networks. The networks learn an
+embedding for each category of a categorical input, such as each station.
 
 Each network holds out one cross-validation fold. Training proceeds in *rounds* of a fixed number of
 optimizer steps, with one thread per network. After each round, the held-out loss is averaged over
@@ -17,11 +17,11 @@ The random numbers of a round depend only on the seed, the network and the numbe
 Training that resumes from a saved `EnsembleState` therefore gives the same result as if it had not
 been interrupted.
 
-A `NetworkExamples` has these arrays, with one entry per row: the numeric features (`numbers`), the
+A `NetworkExamples` has these arrays, with one entry per row: the numeric inputs (`numbers`), the
 index into the embedding table for each categorical input (`codes`), the parameters of the
-baseline's distribution (`baseline`), the observation (`y`), the `fold`, and how much the row counts
-in the loss (`case_weight`). The latter is called a case weight, and all other weights are the
-parameters of a network.
+baseline's distribution (`baseline`), the observation (`y`), the number of its cross-validation
+`fold`, and how much the row counts in the loss (`case_weight`). The latter is called a case weight,
+and all other weights are the parameters of a network.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy.
@@ -68,7 +68,7 @@ _MAX_EMBEDDING_WEIGHT_DECAY = 0.1
 
 _MAX_HELD_OUT_ROWS = 8192  # Each network is evaluated on at most this many rows.
 _HELD_OUT_CHUNK_ROWS = 512  # They are evaluated this many at a time, to avoid recompiling.
-_PATIENCE_FRACTION = 0.3  # Training stops after this fraction of the rounds without improvement.
+_PATIENCE_FRACTION = 0.3  # Stop once this fraction of all rounds has passed since the best one.
 # The networks must beat the baseline by this much in the held-out loss summed over rows, because a
 # smaller improvement arises by chance.
 _MIN_TOTAL_IMPROVEMENT = 2.0
@@ -232,9 +232,10 @@ class NetworkTrainer:
         head: the object that computes each row's loss from a network's outputs.
         plan: the hyperparameters of the training, such as the numbers of networks, folds and
             rounds. Network k holds out the fold `k % plan.folds`, and `plan.dropout` is the
-            probability that a numeric feature is set to zero during training.
-        residual_scale: the size of a typical residual of the baseline. The head uses it as the unit
-            of the observations, so that training does not depend on their original units.
+            probability that a numeric input is set to zero during training.
+        residual_scale: the size of a typical residual of the baseline. The head measures the
+            observations in multiples of it, so that training does not depend on their physical
+            unit.
         unknown_codes: for each categorical input, the index of the embedding that is used for any
             category not seen in training.
         shards: functions that each load one shard. The rounds cycle through them.
@@ -299,7 +300,7 @@ class NetworkTrainer:
             yield state
 
     def widen_scale(self, weights: np.ndarray) -> np.ndarray:
-        """Return a copy of the weights in which the bias of the log-scale output is increased.
+        """Return a copy of the weights in which the log-scale output has a larger bias term.
 
         That output, which has the index `LOG_SCALE`, adjusts the logarithm of the scale of the
         forecast distribution. Errors on held-out rows are larger than those on training rows, so
@@ -371,11 +372,12 @@ class NetworkTrainer:
         return self._per_weight(1.0, _EMBEDDING_RATE_MULTIPLIER)
 
     def _apply_dropout(self, batches: NetworkExamples, rng: np.random.Generator) -> NetworkExamples:
-        """Set numeric features to zero and categorical inputs to "unknown", at random.
+        """Set numeric inputs to zero and categorical inputs to "unknown", at random.
 
-        The numeric features are changed in place, and those that remain are rescaled to keep their
-        mean. NumPy draws the masks, because its generator is faster than JAX's. The mask of the
-        numeric features uses one random byte each, so its rate is a multiple of 1/256.
+        The numeric inputs are changed in place, and those that are not set to zero are scaled up,
+        so that their expected value is unchanged. NumPy draws the masks, because its generator is
+        faster than JAX's. The mask of the numeric inputs uses one random byte per value, so the
+        dropout probability is rounded to a multiple of 1/256.
         """
         numbers = batches.numbers
         threshold = round(256 * self.plan.dropout)

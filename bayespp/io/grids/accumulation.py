@@ -4,12 +4,13 @@ A run is one forecast of a weather model from one initialization time, and a ste
 between two consecutive lead times of a run. Many weather models give precipitation and radiation as
 running values: totals or means that cover the time since the start of the run, or since they were
 last reset to zero. The value for a step follows from the running values at its two ends. Computing
-it is called deaccumulation, and the user asks for it with `accumulated="steps"`.
+it is called deaccumulation, and the user asks for it with the option `accumulated="steps"` of
+`bayespp.read`. With `accumulated="totals"`, running values are left unchanged.
 
 A field is the array of one variable's values at all grid points, for one time and period. A
-`GridVariable` has all the fields of one variable, and its `sources` describe the variable in each
-of the files that contain it. This module turns it into one or more `TableVariable`s, each of which
-becomes a column of the table that the user receives.
+`GridVariable` has all the fields of one variable, and each of its `sources` describes the variable
+in one of the files that contain it. This module turns it into one or more `TableVariable`s, each of
+which becomes a column of the table that the user receives.
 
 A time key (`TimeKey`) is the weather model, initialization time, lead time and valid time of a
 field. A `StoredField` identifies a field in the files by its time key and its period. A
@@ -17,7 +18,7 @@ field. A `StoredField` identifies a field in the files by its time key and its p
 `earlier` one, subtract that. A period's label is its length as text, such as "6h".
 
 A loader is a function without arguments that reads an array of shape (ensemble members, time keys,
-grid points). A loader factory makes the loader for one file, and selects the points that are read.
+grid points). A `LoaderFactory` makes the loader for one source, and selects the points to read.
 """
 
 import re
@@ -56,8 +57,9 @@ class TableVariable(NamedTuple):
 
     Attributes:
         variable: the variable, under the name that it has in the table.
-        values: the stored fields that give its value at each time. It is missing at other times.
-            If this is None, no periods were found for the variable, and it is read unchanged.
+        values: the stored fields that give its value for each time key. The variable is missing for
+            any time key that is not listed. If this is None, no periods were found for the
+            variable, and it is read unchanged.
         descriptions: texts such as "accum over 6h" that state its statistic and period, from the
             most to the least precise. They are used to warn if the data to predict has other
             periods than the training data. There are none if the period is unknown.
@@ -153,7 +155,7 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
     "tp_6h". Running values keep the name too. They are converted to steps if `accumulated` is
     "steps", and cause a warning if it is None. If the user asked for the variable by a name such as
     "tp_6h", its `requested_period` is "6h". The result then has just that period, or is empty if
-    the period is not available.
+    the period is neither stored nor the difference of two stored periods.
     """
     may_guess_periods = accumulated != "totals" or bool(variable.requested_period)
     runs = group_into_runs(_stored_fields(variable, may_guess_periods))
@@ -188,7 +190,7 @@ def separate_periods(variable: GridVariable, accumulated: str | None) -> list[Ta
     labels = [*groups, _GROWING_PERIOD] if len(groups) == 1 else [_GROWING_PERIOD]
     if accumulated is None:
         _warn_of_running_values(variable)
-        labels = []  # This avoids a second warning that the period differs from that in training.
+        labels = []  # This avoids another warning, that the period differs from that in training.
     return [_table_variable(variable, map(PeriodValue, running), labels), *result]
 
 
@@ -230,7 +232,7 @@ def _table_variable(
     period_labels: Sequence[str],
     is_deaccumulated: bool = False,
 ) -> TableVariable:
-    """Return a table variable with the given values, each in the row at which its period ends."""
+    """Return a table variable with the given values, each at the time when its period ends."""
     step_type = next((source.step_type for source in variable.sources if source.periods), SUM)
     by_time = {value.field.time_key: value for value in values}
     descriptions = tuple(f"{step_type} over {label}" for label in period_labels)
@@ -279,7 +281,7 @@ def _convert_to_steps(variable: GridVariable, runs: Sequence[RunFields]) -> list
 
 
 def _warn_of_running_values(variable: GridVariable) -> None:
-    """Warn that a variable holds running values, and that the user has not said what to do."""
+    """Warn that a variable holds running values, and that `accumulated` was not given."""
     is_mean = variable.sources[0].step_type == MEAN
     description, plural = ("a running mean", "means") if is_mean else ("accumulated", "amounts")
     warn(

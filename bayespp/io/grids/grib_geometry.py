@@ -11,7 +11,7 @@ are reversed when the values are decoded, so they need no care here.
 The coordinates become xarray variables that follow the Climate and Forecast (CF) conventions, so
 that the rest of the package can treat a GRIB grid like a NetCDF grid. A *grid mapping* is CF's
 dictionary of the attributes that define a map projection or a rotated pole. A *reduced* grid has
-rows of different lengths.
+different numbers of points in its rows of constant latitude.
 """
 
 from collections.abc import Mapping
@@ -77,7 +77,7 @@ def _build_geometry(message: GribMessage) -> GridGeometry | None:
 
 
 def _unsupported_grid(message: GribMessage, reason: str) -> DataError:
-    """Return the error for a grid whose coordinates cannot be computed. `reason` is a clause."""
+    """Return the error for a grid whose coordinates cannot be computed. `reason` explains why."""
     return DataError(
         f"The GRIB grid of type `{message['gridType']}` cannot be read, because {reason}. Convert "
         "the file to a regular grid, for example with CDO or wgrib2."
@@ -194,8 +194,9 @@ def _projection_axes(
 def _regular_geometry(message: GribMessage) -> GridGeometry:
     """Build the geometry of a grid whose axes are the longitude and the latitude."""
     lon = _longitude_axis(message)
-    # The DataFrames that are made from a grid have longitudes up to 360. This can put a jump in the
-    # axis, which is removed again when a forecast is written on the grid.
+    # The DataFrames that are made from a grid must not have longitudes above 360. Subtracting 360
+    # can make the axis jump, as in 359, 360, 1. That is undone when a forecast is written to a file
+    # with this grid.
     lon[lon > 360] -= 360
     names = {"x": "longitude", "y": "latitude"}
     return GridGeometry(
@@ -223,9 +224,9 @@ def _projected_geometry(message: GribMessage, mapping: GridMapping) -> GridGeome
     lon, lat = projection.invert(
         *np.meshgrid(x, y, indexing="ij" if next(iter(sizes)) == "x" else "xy")
     )
-    # In a DataFrame, each grid point gets a name that is made from its coordinates. Following
-    # ecCodes in the range of longitudes and in its rounding gives them the same names as in a
-    # Dataset that cfgrib has opened.
+    # In a DataFrame, each grid point gets a name that is made from its coordinates. The range of
+    # longitudes and the rounding follow ecCodes, so that the names are the same as when the file is
+    # opened with cfgrib, the GRIB reader for xarray.
     if is_rotated:
         lon, lat = np.rint(1e6 * np.array([lon, lat]), dtype=np.float32).astype(float) / 1e6
         standard_names, unit = ("grid_longitude", "grid_latitude"), "degrees"
@@ -256,8 +257,8 @@ def _has_complete_rows(message: GribMessage) -> bool:
     width = direction * (
         message["longitudeOfLastGridPointInDegrees"] - message["longitudeOfFirstGridPointInDegrees"]
     )
-    gap_in_steps = (360 - width % 360) * row_lengths.max() / 360
-    return row_lengths.sum() == message["numberOfPoints"] and round(gap_in_steps) == 1
+    gap_in_grid_spacings = (360 - width % 360) * row_lengths.max() / 360
+    return row_lengths.sum() == message["numberOfPoints"] and round(gap_in_grid_spacings) == 1
 
 
 def _reduced_gaussian_geometry(message: GribMessage, rotation: GridMapping | None) -> GridGeometry:

@@ -13,12 +13,13 @@ the cell's four corners. How the cell is found depends on the type of grid:
 
 A grid point is identified by its index in the flattened (row-major) grid. `LonLat` is a pair of
 arrays of longitudes and latitudes, and its `unit_vectors` are the same points on the unit sphere. A
-`GridGeometry` has the `shape` of the grid, and gives the `locations` of points from their indices.
-Its `variables` map the name of each coordinate to its xarray variable, and its `coordinate_values`
-map the name to a NumPy array. `lon_name`, `lat_name`, `x_name` and `y_name` are those names, and
-are empty if the grid lacks that coordinate. `coordinate_at` gives the values of a coordinate at
-some point indices, and `sizes` maps the names of the horizontal dimensions to their lengths. Its
-`projection` is a pyproj transformation from longitude and latitude to x and y.
+`GridGeometry` has the `shape` of the grid, and its `locations` converts point indices to a
+`LonLat`. Its `variables` map the name of each coordinate to its xarray variable, and its
+`coordinate_values` map the name to a NumPy array. `lon_name`, `lat_name`, `x_name` and `y_name` are
+the names of the longitude, the latitude and the x and y axes of a map projection, or "" if the grid
+lacks that coordinate. `coordinate_at` gives the values of a coordinate at some point indices, and
+`sizes` maps the names of the horizontal dimensions to their lengths. Its `projection` is a pyproj
+transformation from longitude and latitude to x and y.
 """
 
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 InterpolationMethod = Literal["nearest", "bilinear"]
 
 _CORNER_OFFSETS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])  # The (row, column) of each corner.
-_EDGE_TOLERANCE = 1e-4  # This many cell widths beyond the edge are attributed to rounding.
+_EDGE_TOLERANCE = 1e-4  # A station up to this many cell widths outside the grid counts as inside.
 # A projection is used only if it reproduces the grid's x and y within this many cell widths.
 _PROJECTION_TOLERANCE = 0.05
 # Beyond this latitude, longitude and latitude are too distorted to serve as plane coordinates.
@@ -85,7 +86,7 @@ class _AxisInterval(NamedTuple):
 def compute_weights(
     geometry: GridGeometry, stations: LonLat, method: InterpolationMethod
 ) -> InterpolationWeights:
-    """Compute the interpolation weights of each station. They are NaN outside the grid.
+    """Compute the interpolation weights of each station, which are NaN if it is outside the grid.
 
     The method "nearest" takes the corner of the enclosing cell that is closest on the sphere. It
     also accepts stations up to half a cell beyond the edge of the grid.
@@ -139,7 +140,7 @@ def _enclosing_cells(
         return _rectilinear_grid_weights(geometry, intervals)
 
     x_name, y_name = geometry.x_name, geometry.y_name
-    if x_name and _has_usable_projection(geometry):
+    if x_name and _can_locate_by_projection(geometry):
         x, y = geometry.projection.transform(stations.lon, stations.lat)
         is_rotated_pole = getattr(geometry.projection.target_crs, "is_geographic", False)
         locate_x = _locate_longitudes if is_rotated_pole else _locate_on_axis
@@ -151,7 +152,7 @@ def _enclosing_cells(
     return _curvilinear_grid_weights(geometry, stations)
 
 
-def _has_usable_projection(geometry: GridGeometry) -> bool:
+def _can_locate_by_projection(geometry: GridGeometry) -> bool:
     """Return whether the grid's projection can be used to locate stations.
 
     If the grid also stores longitudes and latitudes, they take precedence. The projection is then

@@ -47,13 +47,13 @@ _MODEL_TERRAIN_NAMES = {
     "hgt_surface",
     "surface_height",
 }
-# A variable with one of these names may hold a finer terrain than that of the weather model.
+# A variable with one of these names may hold a more detailed terrain than the weather model uses.
 _OTHER_TERRAIN_NAMES = {"elevation", "altitude"}
 _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
 # This matches the standard names of the Climate and Forecast (CF) conventions, and the usual short
 # and long names of the directions of winds, waves and currents.
 _DIRECTION_NAME = re.compile(r"dir($|[\d_ ]|ection(?!al))|azimuth|^(mwd|mdts|mdww|dd|wd)($|[\d_])")
-# A CF standard name can end in a qualifier that says where the direction applies.
+# A CF standard name can end in a suffix, such as "_at_sea_floor", that gives a location.
 _CF_DIRECTION = re.compile(r"_(from|to)_direction($|_at_)")
 # The "variance spectral density" of waves is their energy spectrum, and not a dispersion. The
 # suffix "_derived7" marks an ensemble's interquartile range (entry 7 of GRIB 2 code table 4.7).
@@ -125,13 +125,14 @@ class SourceVariable:
         periods: for each time key, the period that the statistic covers. It is None if the values
             are instantaneous or the file records no periods. A time key may occur with several
             periods.
-        qualifiers: labels for any other properties that distinguish it from variables of the same
-            name, such as a chemical constituent, under the name of each property.
+        qualifiers: further metadata that distinguishes it from variables of the same name, as a
+            mapping from a property, such as the chemical constituent, to its value as text.
         long_name: the file's description of the variable in words.
-        is_linear: whether the values are single forecasts or their mean. If they are percentiles,
-            spreads or probabilities, the difference of two periods has no meaning.
-        is_static: whether a field remains valid until the time of the next one, as that of the
-            terrain height does.
+        is_linear: whether the values are those of individual forecasts or their ensemble mean. It
+            is false for percentiles, spreads and probabilities, for which the difference between
+            the totals over two periods has no meaning.
+        is_static: whether the variable rarely or never changes, like the terrain height, so that a
+            field is also used at times for which no field is stored.
         is_direction: whether the values are compass directions.
         is_categorical: whether the values are numbers that stand for categories, such as the types
             of precipitation.
@@ -140,7 +141,7 @@ class SourceVariable:
         member_type: the type of all the ensemble members, such as control or perturbed, as a number
             from GRIB 2 code table 4.6. It is None if the file does not record it.
         may_be_deterministic: whether the only member is "0" and no other metadata indicates an
-            ensemble.
+            ensemble, so that it may be a single forecast instead of an ensemble's control member.
         component: which component of which vector (such as the wind) the variable is, if it is
             measured along the grid's x or y axis instead of toward the east or north.
         scale_factor: a factor by which the values are multiplied after reading, to convert the
@@ -201,9 +202,9 @@ def recognize_special_variable(
 
     Args:
         source: the variable as the file describes it.
-        standard_name: its CF standard name, or "" if it has none.
-        is_at_surface: whether it belongs to the surface. A geopotential `z` is the terrain only
-            if it does.
+        standard_name: the variable's CF standard name, or "" if it has none.
+        is_at_surface: whether the variable is taken to be at the Earth's surface. A geopotential
+            `z` is the terrain only if this is true.
     """
     name = source.name.lower()
     names = {name, standard_name}

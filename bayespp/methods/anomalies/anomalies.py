@@ -1,10 +1,10 @@
 """The `Anomalies` model, which fits another statistical model to standardized anomalies.
 
-The climatology of a column is its mean and standard deviation as smooth functions of the place and
-the time. A standardized anomaly is (value − mean) / standard deviation. The relation between the
-anomalies of forecasts and those of observations is similar at all places and in all seasons, so one
-small model can describe it. This method is known as standardized anomaly model output statistics,
-or SAMOS (Dabernig et al. 2017).
+The climatology of a column is its mean and standard deviation as smooth functions of the location,
+the season and the hour of the day. A standardized anomaly is (value − mean) / standard deviation.
+The relation between the anomalies of forecasts and those of observations is similar at all
+locations and in all seasons, so one small model can describe it. This method is known as
+standardized anomaly model output statistics, or SAMOS (Dabernig et al. 2017).
 
 A table is a pandas DataFrame with one row per forecast, such as that for one station and time. The
 response is the observed column, and the base is the model that is fitted to the anomalies. Members
@@ -16,8 +16,9 @@ is the model that merges the latest runs of several weather models.
 A model is an immutable description of a statistical method, and a fit is the result of fitting it.
 In a saved fit, `kind` names the type of model, and a `State` is the dictionary of learned values.
 The superclasses `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which
-call the methods that are overridden here. They pass a `Context` with the settings of the call. A
-model that contains another one fits it with `fit_within`, and forecasts with `predict_within`.
+call the methods that are overridden here. They pass a `Context` with settings such as the Dask
+client. A model that contains another one fits it with `fit_within`, and forecasts with
+`predict_within`.
 
 `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a column,
 ignoring letter case and spacing. `walk_models` yields a model and all the models inside it.
@@ -71,8 +72,8 @@ from bayespp.table.units import is_difference_name
 # if their absolute correlation reaches this value.
 _MIN_FORECAST_CORRELATION = 0.3
 # A climatological standard deviation is never below this fraction of its mean over the training
-# rows. The limit is higher for amounts such as rain, because at a place that was nearly always dry,
-# any rain would otherwise be a huge anomaly.
+# rows. The limit is higher for amounts such as rain, because at a location that was nearly always
+# dry, any rain would otherwise be a huge anomaly.
 _MIN_SD_FRACTION = 0.1
 _MIN_SD_FRACTION_FOR_AMOUNTS = 0.5
 
@@ -82,9 +83,9 @@ class Anomalies(Model):
     """A model that fits `base` to standardized anomalies (SAMOS, Dabernig et al. 2017).
 
     An anomaly is (value − climatological mean) / climatological standard deviation. The observed
-    column (the response) and each forecast of it get a smooth climatology of their own, so that one
-    small model serves every place and season. The fitted model has the attributes `base`, which is
-    the fitted `base` model, and `climatologies`.
+    column (the response) and each column that holds a weather model's forecast of it get a smooth
+    climatology of their own, so that one small model serves every location and season. The fitted
+    model has the attributes `base`, which is the fitted `base` model, and `climatologies`.
 
     Args:
         base: any model except a `Blend`. If its forecasts have the lower bound 0, or the response
@@ -159,7 +160,7 @@ class Anomalies(Model):
         return AnomaliesFit(self, state["base"], transform)
 
     def _declare_requirements(self) -> Requirements:
-        """Require the individual members rather than their statistics, to standardize each one."""
+        """Require each member's column, not just their mean and spread, to standardize each one."""
         return replace(super()._declare_requirements(), needs_each_member=True)
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
@@ -184,12 +185,13 @@ class Anomalies(Model):
         response = str(get_column(table, self.response_column).name)
         y = numbers(table, response)
         # Sorting by station and time makes the result independent of the order of the rows.
-        # The calendar columns are `season_cos`, `season_sin` and `hour_of_day`.
+        # The added `CALENDAR_COLUMNS` are `season_cos`, `season_sin` and `hour_of_day`.
         table = add_calendar_columns(table.take(standard_order(table)))
         members = self._base_members()
         if members:
             ensemble_mean, *_ = compute_member_statistics(member_values(table, members), len(table))
-            # All members share the climatology of their mean. `MEMBERS_KEY` is "(members)".
+            # All members share the climatology of their mean, which is stored in a column named
+            # "(members)", the value of `MEMBERS_KEY`.
             table[MEMBERS_KEY] = ensemble_mean
 
         terms = self._formula_terms or default_climatology_terms(table)
@@ -234,10 +236,10 @@ class Anomalies(Model):
         """Return the columns to standardize, other than the response and the members.
 
         Unless the user gave `columns`, these are the numeric predictors of the base that are
-        correlated with the response. Columns that describe the place or the time do not count, nor
-        do those with only two values or with a name like that of a spread or an error
-        (`is_difference_name`). If there are no members, the most correlated predictor is always
-        included.
+        correlated with the response. Longitudes, latitudes, elevations and the `CALENDAR_COLUMNS`
+        are excluded. So are columns with at most two distinct values, and those whose name suggests
+        a spread or a difference, as `ens_sd` does (`is_difference_name`). If there are no members,
+        the most correlated predictor is always included.
         """
         excluded = {response}
         if members:  # Statistics such as `ens_mean` are computed from the standardized members.
@@ -287,7 +289,7 @@ def _one_row_per_observation(table: pd.DataFrame, response: str) -> pd.DataFrame
 
 
 def _remove_units(model: ModelBase) -> Model:
-    """Remove the units from a model and the models inside it, since anomalies are dimensionless."""
+    """Unset the unit options of a model and the models inside it, as anomalies have no unit."""
     # `units` is the unit of the response, and `column_units` holds those of the other columns.
     without_units = replace_fields(model, units=None, column_units=None)
     return map_children(without_units, _remove_units)  # type: ignore[return-value]

@@ -2,7 +2,7 @@
 
 Each tree of a forest is grown on a random sample of the training rows. A row is *out of bag* for
 the trees whose samples lack it, so these trees can forecast it as if it were new. The samples
-usually consist of whole days, because the rows of one day are correlated.
+consist of whole *clusters* of correlated rows. A cluster is usually all the rows of one day.
 
 This module uses the following terms:
 
@@ -10,13 +10,14 @@ This module uses the following terms:
   is available, the matching observation.
 - The *response* `y` is the observed column.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
-- `x` is the design matrix of a forest that has a regression in its nodes, which is `MOSForest` (MOS
-  stands for model output statistics). It has no columns for a quantile regression forest.
+- `x` is the design matrix of the regression in the nodes of a `MOSForest` (MOS stands for model
+  output statistics) or a `DistributionalForest`. It has no columns for a `QuantileForest`.
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
-- The *keys* of a table are the columns that identify its rows, such as the station and the times.
-- A *fit* is the result of fitting a statistical method. The subclasses of `BaggedFit` call the
-  private methods that are not called here.
+- The *keys* of a table are the columns that identify its rows: those that it has among `station`,
+  `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
+- A *fit* is the result of fitting a statistical method. The subclasses of `BaggedFit` use its
+  methods `_split_variables`, `_is_hindcast` and `_describe_size`.
 """
 
 from abc import abstractmethod
@@ -68,12 +69,12 @@ class ForestTrainingRows(NamedTuple):
             observation is missing.
         positions: the position of each of those rows in the table that the user gave.
         keys: the keys of that whole table, including the rows that were not used.
-        sampled_in_clusters: whether each cluster of correlated rows, such as those of one day, was
-            sampled as a whole. It is false in fits that older versions saved, whose trees drew
-            single rows.
+        sampled_in_clusters: whether each cluster was sampled as a whole. It is false in fits that
+            older versions saved, whose trees drew single rows.
         weights: the case weight of each row that was used, or None if every row counts once.
-        clusters: the number of each such row's cluster, or None without weights. A tree may omit a
-            row with a small weight from a cluster that it drew, but that row is not out of bag.
+        clusters: the cluster of each row that was used, numbered from 0, or None without weights. A
+            tree may omit a row with a small weight from a cluster that it drew, but that row is not
+            out of bag.
     """
 
     z: np.ndarray
@@ -97,7 +98,7 @@ class ForestTrainingRows(NamedTuple):
         Args:
             z: the predictors of the rows that were used.
             used_rows: the position of each of those rows in `table`.
-            table: the training table, which bayespp sorted before fitting.
+            table: the training table, which bayespp sorted by station and time before fitting.
             sampler: the sampler that drew each tree's rows. Its `units` are the rows' clusters.
             context: the settings of the user's call. Its `given_order` holds the position that each
                 row of `table` had before sorting.
@@ -120,7 +121,7 @@ class ForestTrainingRows(NamedTuple):
 
     @classmethod
     def restore(cls, state: State) -> "ForestTrainingRows":
-        """Rebuild the record from a dictionary that includes the entries of `state`."""
+        """Rebuild this object from a dictionary with the entries that its method `state` gives."""
         return cls(
             z=state["z"],
             positions=state["positions"],
@@ -221,7 +222,7 @@ class BaggedFit(Fit):
                 self._warn_if_out_of_bag_is_optimistic()
                 table, z, weights = None, self.training.z, self.training.weights
             else:
-                # Read and check the table, and add columns such as the ensemble mean `ens_mean`.
+                # Read and check the table, and add statistics of the ensemble, such as `ens_mean`.
                 table = self._add_statistics(self._prepare(data))
                 self._warn_about_training_observations(table)
                 z, weights = self.predictors.matrix(table), read_weights(self.model, table)
@@ -309,9 +310,10 @@ class BaggedFit(Fit):
     def _is_hindcast(self, table: pd.DataFrame, context: Context) -> bool:
         """Return whether the caller asks for a hindcast and the table is the training table.
 
-        A hindcast is a forecast of the training rows. A statistical model that removes the bias of
-        the forest's forecasts asks for one through `context`, in order to learn from its errors. It
-        must be made out of bag, since those errors would otherwise be too small.
+        A hindcast is a forecast of the training rows. `Adaptive`, a statistical model that removes
+        the bias of the forest's forecasts, asks for one by setting `context.hindcast`, in order to
+        learn from the forest's errors. The hindcast must be made out of bag, since those errors
+        would otherwise be too small.
         """
         if not context.hindcast or len(table) != len(self.training.keys):
             return False
@@ -321,9 +323,9 @@ class BaggedFit(Fit):
     def _out_of_bag_distribution(self) -> Stack:
         """Return each training row's out-of-bag forecast, or the reason why it has none.
 
-        A `Stack` is a collection of forecast distributions, one per row, that allows for such gaps.
-        The rows are in the order of the table that the user gave. A warning counts those that are
-        in every tree's sample.
+        A `Stack` is a collection of forecast distributions, one per row, in which a row can have
+        such a reason instead. The rows are in the order of the table that the user gave. A warning
+        counts those that are in every tree's sample.
         """
         leaves = self.trees.out_of_bag(self.trees.leaves(self.training.z), self.training.clusters)
         has_forecast = (leaves >= 0).any(axis=1)

@@ -18,12 +18,12 @@ This module uses the following terms:
   split. The categories of a categorical one are numbered from 0, and missing values are NaN.
 - *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
   scaled, so that fitting does not depend on the units of the data.
-- A `Tiling` lists the row positions and weights of several regressions that are solved together,
-  padded to the fixed array sizes that the solver needs.
+- The *solver* is the function `solve`, which fits many regressions at once. A `Tiling` lists the
+  row positions and weights of each, padded to the fixed array sizes that the solver needs.
 
-A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. Their
-base classes call the methods that are not called here. The base class `Regression` also supplies
-the parsed `_formula` and the `_family`.
+A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. The
+subclasses of the classes here are in `tree.py` and `forest.py`. The base class `Regression`
+supplies the parsed `_formula` and the `_family`.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -111,12 +111,12 @@ class RootRegression:
 
     @property
     def training_data(self) -> RegressionData:
-        """Return the training rows in the form that the solver takes."""
+        """Return the training rows as one tuple of `x`, `y` and `sizes`."""
         return RegressionData(self.x, self.y, self.sizes)
 
     @property
     def scaling(self) -> CoefficientScaling:
-        """Return `basis` and `theta` as the solver takes them. It starts from `theta`.
+        """Return `basis` and `theta` as one tuple for the solver, which starts from `theta`.
 
         The result's attribute `aliased` marks the columns that are collinear with earlier ones.
         """
@@ -174,11 +174,12 @@ class PartitioningModel(Regression):
 
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
-            used except those of the formula, those that identify a forecast (such as `station` and
-            `valid_time`), dates, the columns of ensemble `members`, and the `by` columns, which
-            divide the table into parts that are fitted separately. Name `station` here if the trees
-            should distinguish stations. Constant columns are always dropped. A row with a missing
-            value goes to the child node that has more training rows.
+            used except those of the formula, those that identify a forecast (`station`,
+            `init_time`, `valid_time`, `lead_hours`, `model` and `member`), dates, the case weights,
+            the columns of ensemble `members`, and the `by` columns, which divide the table into
+            parts that are fitted separately. Name `station` here if the trees should distinguish
+            stations. Constant columns are always dropped. A row with a missing value goes to the
+            child node that has more training rows.
         exclude: the names or glob patterns of columns that are never used as split variables.
         min_split: the minimum number of rows that a node needs in order to be split.
         min_leaf: the minimum number of rows in each of the two child nodes of a split.
@@ -210,7 +211,8 @@ class PartitioningModel(Regression):
 
     def _prepare_partitioning(self, table: pd.DataFrame) -> PartitioningInput:
         """Select the complete rows, encode their split variables, and fit the root regression."""
-        # This holds the complete rows as `table`, their mask as `used`, and the formula's `design`.
+        # This holds the complete rows as `table`, their mask as `used`, their case `weights`, and
+        # the `design` object that builds the formula's design matrix.
         complete = self._usable_rows(table)
         # `learn` drops the constant columns, and records the categories of the categorical ones.
         predictors, z = Predictors.learn(complete.table, self._predictor_names(complete.table))
@@ -356,7 +358,7 @@ class PartitionedFit(Fit, HasCoefficients):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Forecast each row of the table with the coefficients from the leaves that it reaches.
 
-        `context` holds the settings of the user's call, and is not needed here.
+        `context` holds settings such as the Dask client, and is not needed here.
         """
         # This holds the design matrix of the table. Its method `predictors` computes the linear
         # predictors from coefficients, and is unrelated to the split variables.
