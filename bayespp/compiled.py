@@ -15,8 +15,9 @@ Code that uses JAX follows these rules:
   weight of 0 does not cancel an infinite gradient.
 - `jnp.where` passes on NaN gradients from the branch that is not taken, so first replace that
   branch's input by a value at which its gradient is finite.
-- Sum many terms with `sum_and_stack`, from `bayespp.inference.likelihood.kernels`. It compiles to
-  one loop, which is far faster to compile and to run than one loop per term.
+- To compute the sum of each of many arrays, use `sum_and_stack`, from
+  `bayespp.inference.likelihood.kernels`. It compiles to one loop, which is far faster to compile
+  and to run than one loop per array.
 - Never fork a process after JAX has started.
 """
 
@@ -59,8 +60,8 @@ _XLA_OPTIONS = {
 _OLDER_CODE_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 _CACHE_LINE_BYTES = 64
-_MIN_LOOKUP_TABLE_LENGTH = 2**18
-_MIN_PADDED_LENGTH = 32
+_MIN_LOOKUP_TABLE_LENGTH = 2**18  # This is the smallest length from `device_lookup_table`.
+_MIN_PADDED_LENGTH = 32  # This is the smallest result of `padded_length`.
 
 _thread_state = threading.local()
 
@@ -158,7 +159,7 @@ class Kernel:
 
         The result can be passed to another kernel, or to `wait_for_kernel`.
         """
-        raise_if_cancelled()  # After Ctrl-C, this raises an exception in a worker thread.
+        raise_if_cancelled()  # This stops a worker thread after the user has pressed Ctrl-C.
         with fixed_jax_config():
             return self._jitted(*arguments)
 
@@ -184,7 +185,7 @@ def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Kernel]:
 
 @cache
 def _elementwise_kernel(function: Callable[..., Any], settings: Hashable) -> Kernel:
-    """Return a kernel that takes all input arrays as one array of shape (arrays, elements)."""
+    """Return a kernel that calls `function(settings, *stacked)` for one 2-D array `stacked`."""
     with_settings = partial(function, settings)
     return Kernel(lambda stacked: with_settings(*stacked))
 

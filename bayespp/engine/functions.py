@@ -39,7 +39,10 @@ class FunctionName(str):
 
 
 def name_of_function(function: object) -> str:
-    """Return a function's name, looking inside a `functools.partial`, or else its class's name."""
+    """Return a function's `__name__`, or the name of its class if it has none.
+
+    For a `functools.partial`, this applies to the function that it wraps.
+    """
     inner = getattr(function, "func", function)
     return getattr(inner, "__name__", type(inner).__name__)
 
@@ -75,7 +78,7 @@ def provide_functions(functions: Functions) -> Iterator[None]:
 
 
 def resolve_function(function: Function | str) -> Function:
-    """Return the function that a model's setting refers to, whether by name or directly.
+    """Return the function for a model's option, which holds either the function or its name.
 
     Raise an error if it is a name that `provide_functions` has not been given.
     """

@@ -1,9 +1,10 @@
 """The past forecasts and observations that a statistical model stores in order to be updated.
 
-Some statistical models go on learning from observations that arrive after they have been fitted.
-They store the rows of their training table (a DataFrame) in a `History`. Each row is one forecast,
-which is identified by columns such as `station`, `init_time` (the start of the weather model's run)
-and `valid_time`. The argument `response` names the column of observations.
+The statistical models `Adaptive`, `SlidingWindow`, `Blend` and `Auto` can be updated with
+observations that arrive after they have been fitted. They store the rows of their training table (a
+DataFrame) in a `History`. Each row is one forecast, which is identified by columns such as
+`station`, `init_time` (the start of the weather model's run) and `valid_time`. The argument
+`response` names the column of observations.
 
 Several forecast rows, from different runs and lead times, are verified by the same observation. A
 `History` therefore stores each observation once, under its station and valid time, and joins it to
@@ -47,7 +48,8 @@ class History(NamedTuple):
             station and valid time have different observations. Unless `observations` is empty, a
             final column holds the position in `observations` of each row's observation, or
             `NO_OBSERVATION` (-1) if it is not there.
-        observations: the columns that identify an observation, followed by the response.
+        observations: one row per observation. The columns that identify it, usually `station` and
+            `valid_time`, are followed by the response.
         start: the position in `forecasts` of the first row that belongs to this `History`.
         stop: the position after its last row. The `History` objects of several groups can share
             the two tables and differ only in `start` and `stop`. A saved file then holds the tables
@@ -63,8 +65,8 @@ class History(NamedTuple):
     def from_table(cls, table: pd.DataFrame, response: str, by: Sequence[str]) -> "History":
         """Separate a table into forecast rows and observations. The property `table` reverses this.
 
-        If the response is absent or not numeric, or the table lacks the columns that identify an
-        observation, all observations stay in the forecast rows.
+        All observations stay in the forecast rows if the response is absent or not numeric, or if
+        the table has no `valid_time` or nothing that distinguishes its locations.
 
         Args:
             table: the training rows, each with a forecast and its observation.
@@ -74,7 +76,8 @@ class History(NamedTuple):
         table = table.reset_index(drop=True)
         # `find_column` ignores letter case and spacing, and returns None for an absent column.
         name = find_column(table.columns, response)
-        # These columns identify an observation. They are usually `station` and `valid_time`.
+        # These columns identify an observation. They are `station` (or else the longitude and
+        # latitude), `valid_time`, and any `by` columns that may distinguish weather variables.
         id_columns = observation_columns(table, by)
         # The dtype kinds "fiub" are numbers and booleans.
         if name is None or not id_columns or table[name].dtype.kind not in "fiub":
@@ -83,8 +86,9 @@ class History(NamedTuple):
         # This selects the `rows` that have an observation and no missing value in `id_columns`. Its
         # `codes` give the same integer label to the rows that are equal in `id_columns`.
         observed = ObservedRows.from_table(table, id_columns, values)
-        # A row agrees if all rows with its label have the same observation. `is_usually_shared`
-        # tests whether that is the rule in this table.
+        # A row agrees if all rows with its label have the same observation. `is_usually_shared` is
+        # false if the labels whose rows disagree outnumber, by more than one, the labels that have
+        # several rows with the same nonzero observation.
         agrees = ~observed.is_conflicting
         if not agrees.any() or not is_usually_shared(observed):
             return cls(table, pd.DataFrame(), 0, len(table))
@@ -101,7 +105,7 @@ class History(NamedTuple):
         return cls(forecasts, observations, 0, len(table))
 
     def with_same_observation(self, mask: np.ndarray) -> np.ndarray:
-        """Extend a mask of forecast rows to all the rows that share their observations."""
+        """Add to a mask of forecast rows every row that shares an observation with one in it."""
         if not len(self.observations):
             return mask
         positions = self.forecasts[_POSITION].to_numpy()[self.start : self.stop]

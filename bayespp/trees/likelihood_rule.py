@@ -1,10 +1,10 @@
 """The likelihood split rule of model-based recursive partitioning.
 
 Model-based recursive partitioning grows a tree with a regression in every node. Each *row* of a
-node is one observation. Once the split variable of a node is chosen, this rule rates each candidate
-split by refitting the node's regression in both child nodes that the split would create, and adding
-the two maximized log-likelihoods. Its cost grows with the square of the number of rows, so it is
-used only if the user sets the option `split_rule="likelihood"`.
+node is one observation. Once the predictor on which a node will be split is chosen, this rule rates
+each candidate split by refitting the node's regression in both child nodes that the split would
+create, and adding the two maximized log-likelihoods. Its cost grows with the square of the number
+of rows, so it is used only if the user sets the option `split_rule="likelihood"`.
 
 With n candidate splits there are 2n children. Children 0 to n − 1 are the left children of the
 candidates, and children n to 2n − 1 are their right children. The regressions of all children use
@@ -43,12 +43,12 @@ _ROWS_PER_CALL = 128
 
 @dataclass(frozen=True)
 class LikelihoodRule:
-    """A rule that rates the candidate splits of some nodes by refitting both children.
+    """A rule that rates a node's candidate splits by refitting the regression in both children.
 
     Attributes:
         model: the regression that is fitted in every node. It holds the design matrix and the
             response of all training rows (`rows`), the size of a typical residual (`unit`), the
-            loss and the normal prior on the coefficients.
+            loss function and the normal prior on the coefficients.
         theta: the fitted coefficients of the nodes, of shape (nodes, columns of the design matrix).
             They are the starting values for the regressions of each node's children.
     """
@@ -82,7 +82,7 @@ class LikelihoodRule:
         unit = np.array(model.unit)
 
         def sum_over_rows(children: np.ndarray, theta: np.ndarray) -> np.ndarray:
-            """Return the packed Taylor expansions of one batch of children, over all rows."""
+            """Return the packed Taylor expansion of each child's loss, summed over its rows."""
             is_right, candidates = np.divmod(children, n_candidates)
             weights = np.zeros((_CHILDREN_PER_CALL, n_padded))
             # A left child gets the rows that go left, and a right child gets the other rows.
@@ -92,7 +92,7 @@ class LikelihoodRule:
                 block = slice(first_row, first_row + _ROWS_PER_CALL)
                 if weights[:, block].any():
                     # `TileData` is a named tuple of the arrays of one block of rows, and
-                    # `data.sizes` is the number of columns of each linear predictor.
+                    # `data.sizes` has the number of columns of `x` for each distribution parameter.
                     arrays = TileData(
                         x=x[:, block], y=y[block], weights=weights[:, block], unit=unit
                     )
@@ -111,7 +111,7 @@ class LikelihoodRule:
         all_children = np.arange(2 * n_candidates)
         start = np.tile(self.theta[node], (len(all_children), 1))
         # Newton's method fits all children together. It calls `evaluate` with the coefficients and
-        # the indices of those that are still being optimized.
+        # the indices of the children that have not yet converged.
         solution = minimize_newton(
             evaluate, all_children, start, model.prior, tolerance=1e-6, max_iterations=30
         )
@@ -127,9 +127,9 @@ def _packed_child_expansions(
     """Compute the loss, gradient and Hessian of several children on one block of rows.
 
     Args:
-        loss: the loss of one row.
-        sizes: the number of columns of each linear predictor (of the location, the log scale and
-            any shape parameters).
+        loss: the loss function, which is applied to each row.
+        sizes: the number of columns of the design matrix that belong to each parameter of the
+            distribution (the location, the log scale and any shape parameters).
         block: the data of a fixed number of rows, which all children share. Only its weights, of
             shape (children, rows), differ between the children.
         theta: the coefficients, of shape (children, columns).

@@ -5,11 +5,11 @@ lists the warnings from reading the table, and the faults that would make fittin
 these is reported as a *finding*, which has a message and a *code*. The code is a short name for the
 cause, such as "gross_error" for an observation that is obviously wrong.
 
-Each row of a table is one forecast. A *role* is the standard name of a column that identifies the
-forecast: `station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`,
-`model` (the weather model) or `member` (the ensemble member). `ROLES` lists them all, and
-`TIME_ROLES` lists the three that concern time. The response is the column of observations, and the
-predictors are the remaining columns.
+Each row of a table is one forecast. A *role* is one of the names that bayespp gives to the columns
+that identify the forecast: `station`, `init_time` (the start of the weather model's run),
+`valid_time`, `lead_hours`, `model` (the weather model) or `member` (the ensemble member). `ROLES`
+lists them all, and `TIME_ROLES` lists the three that concern time. The response is the column of
+observations, and the predictors are the remaining columns.
 
 The type `Source` stands for a DataFrame, an xarray Dataset, a path, or a list of these.
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing. A
@@ -94,19 +94,21 @@ class Overview:
         roles: for each role that the table has, the name of its column, or "derived" if it was
             computed from other columns.
         response: the column of observations, or None if it was not given and could not be guessed.
-        units: the unit of each column for which the table's `attrs["units"]` or the column's name
-            gives one.
+        units: the unit of each numeric column that has one in the table's `attrs["units"]`, or at
+            the end of its name, as in "rain [mm]".
         stations: the names of the stations.
         period: the first and last valid time as text, or None if the table has no valid times.
         leads: the lead times in hours.
         models: the names of the weather models, from the column `model`.
-        members: the values of `member`, or else the columns that look like an ensemble.
+        members: the values of `member`, or else the names of the columns that were given or
+            recognized as ensemble members.
         missing: the number of missing values in each column. Columns without any are left out.
         absent_times: the number of time steps without a row, between the first and last row of
             each station. The length of a step is the most common interval between rows.
-        findings: a table with one row for each thing that looks wrong. It has a broad `topic`, the
-            `message`, the index labels of the affected `rows`, a `code` that stays the same
-            between releases, and the names of the affected `columns`.
+        findings: a table with one row for each thing that looks wrong. It has a `topic` (a broad
+            category such as "times" or "gross errors"), the `message`, the index labels of the
+            affected `rows`, a `code` that stays the same between releases, and the names of the
+            affected `columns`.
 
     Example:
         >>> import bayespp as bpp
@@ -197,17 +199,18 @@ def check(
 
     Args:
         data: a table or the path of a file, as for `Model.fit`.
-        response: the column of observations. By default it is the only column with a name such as
-            `obs`.
+        response: the column of observations. By default it is `obs`, or else the only numeric
+            column with a name such as `observed` or `t2m_obs`.
         roles: for each role, such as `station`, the name or names that its column has in the table.
         by: any further columns that identify a forecast. Rows with the same station and times are
             not duplicates if they differ in these columns.
-        members: the names or glob patterns of the columns of ensemble members. By default, numbered
-            columns that are correlated with each other are taken as members.
+        members: the names or glob patterns of the columns of ensemble members. By default, three or
+            more columns are taken as members if their names differ only by a final number and their
+            values are correlated.
         checks: True runs all checks of the data, and False none. A list of codes, such as
             `["gross_error"]`, leaves out the findings with those codes. Faults that would make
-            fitting fail, and warnings about what was done while reading the table, are reported
-            even with False.
+            fitting fail, and warnings from reading the table, such as that duplicate rows were
+            dropped, are reported even with False.
 
     Returns:
         An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
@@ -302,7 +305,7 @@ def _is_numeric(column: pd.Series) -> bool:
 
 
 def _guess_response(table: pd.DataFrame) -> str | None:
-    """Return the column `obs`, or else the only numeric column that is named like observations."""
+    """Return the column `obs`, or else the only numeric one that matches `_OBSERVATION_NAME`."""
     names = [
         name for name in table if _OBSERVATION_NAME.fullmatch(name) and _is_numeric(table[name])
     ]

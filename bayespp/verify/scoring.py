@@ -70,8 +70,9 @@ def score(
         y: the observations, as a number or one value for each row, paired by position.
         reference: the name of the method against which skill, the relative reduction of the mean
             score, is measured. The default is the first.
-        thresholds: values for each of which two scores are added: the Brier score for exceeding
-            it, and the part of the continuous ranked probability score (CRPS) that lies above it.
+        thresholds: values for each of which two scores are added: the Brier score for exceeding it,
+            and the continuous ranked probability score (CRPS) integrated only over the values above
+            it, which is called the threshold-weighted CRPS.
         scores: your own scores, as a mapping from a new column name to a function. It is called as
             `function(forecast, y)` with a method's Forecast and an array of the observations, and
             must return one number per row. A row in which it gives NaN for any method is left out
@@ -80,11 +81,12 @@ def score(
             row for each row of the forecasts. Its columns can be named in `block`, and in
             `Comparison.table(by=...)`, which averages the scores for each of their values.
         block: the name of a column, such as the year. Rows with the same value in it are treated as
-            dependent. Confidence intervals and p-values allow for this if the column has at least
-            ten distinct values. They always allow for the dependence between the rows of one day.
+            dependent. The confidence intervals and p-values of the differences between methods
+            allow for this dependence if the column has at least ten distinct values. They always
+            allow for the dependence between the rows of one day.
         weights: the case weight of each row, paired by position. A row with the weight 2 counts
-            twice in the mean scores and in the histograms. A row whose weight is 0 or missing is
-            left out.
+            twice in the mean scores and in the histograms that show calibration. A row whose weight
+            is 0 or missing is left out.
 
     Returns:
         A Comparison, which also counts the rows that were left out.
@@ -108,9 +110,9 @@ def score(
     with collect_warnings() as records:
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
-        # If the observations or the thresholds have units in their metadata, they are converted to
-        # the units of the forecasts. `_values_per_row` does that, and returns one float for each
-        # row.
+        # The observations and the thresholds are converted to the units of the forecasts if they
+        # are pandas or xarray objects with `attrs["units"]`, or Series with a name such as
+        # `rain [mm]`. `_values_per_row` also broadcasts `y` to one float for each row.
         with_units = next((item for item in all_forecasts if item._units), all_forecasts[0])
         observed = with_units._values_per_row(y)
         threshold_values = tuple(as_number_list(thresholds, "thresholds", with_units._units))
@@ -149,7 +151,7 @@ def score(
 def issue_warnings(records: Iterable[WarningRecord]) -> tuple[str, ...]:
     """Issue collected warnings, and return their texts, which a `Comparison` keeps as `notes`.
 
-    Equal warnings are merged, and their row counts are summed.
+    Equal warnings are merged, and their numbers of affected rows are summed.
     """
     # `replay_warnings` merges warnings and issues them. The warnings of the first call are
     # collected to obtain the merged records, and only those of the second call reach the user.
@@ -208,8 +210,9 @@ def _collect_keys(
 ) -> pd.DataFrame:
     """Return one table that identifies and describes the rows of the forecasts.
 
-    It starts from the `keys` of the forecast that has the most columns with standard names, such as
-    `station`. The columns of `groups` are added, unless their names are already taken.
+    It starts from the `keys` of the forecast that has the most of the columns `station`, `model`
+    (the weather model), `init_time`, `valid_time`, `lead_hours` and `member`. The columns of
+    `groups` are added, unless their names are already taken.
 
     If that table has no times, they are taken from the pandas index of `y`, or from the index of
     the data that a forecast was made from (its `_labels`). A warning is issued if the index of
@@ -218,7 +221,7 @@ def _collect_keys(
     keys = most_complete_keys(forecasts)
     if groups is not None:
         forecasts[0]._check_order(groups, "groups")
-        # This converts the table to a DataFrame with NumPy dtypes and an index from 0.
+        # This converts `groups` to a DataFrame with NumPy dtypes and an index from 0.
         groups = normalize_keys(groups)
         if len(groups) != len(keys):
             raise DataError(

@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 
 class TaskOutcome(NamedTuple, Generic[Result]):
-    """A task's results, with the warnings that it raised wherever it ran."""
+    """A task's results and its warnings, which the calling process can then issue."""
 
     results: list[Result]
     warnings: list[WarningRecord]
@@ -43,21 +43,25 @@ class Task(ABC, Generic[Result]):
 
     @abstractmethod
     def failure_results(self, reason: str) -> list[Result]:
-        """Return placeholder results for a single group, whose error message is `reason`."""
+        """Return what replaces the results of `run` if this task has one group and fails.
+
+        `reason` is the error message, which the results can store for the user.
+        """
 
     def __len__(self) -> int:
         """Return the number of groups."""
         return 1
 
     def select(self, groups: Sequence[int]) -> Self:
-        """Return the task for the groups at the given positions."""
+        """Return a task that does the same job for only the groups with the given indices."""
         return self
 
     def source_hashes(self) -> dict[str, str]:
-        """Map the name of each user-defined class that the task runs to a hash of its source file.
+        """Map the name of each `Model` subclass that the task runs to a hash of its source file.
 
-        These are the classes of any forecasting methods that the user has written. A Dask worker
-        compares the hashes with its own, to detect that it has different code.
+        Such a class is a statistical model. Only the classes that the user has written have a hash,
+        and those of bayespp have "". A Dask worker compares the hashes with its own, to detect that
+        it has different code.
         """
         return {}
 

@@ -2,9 +2,9 @@
 
 A table is a DataFrame of weather forecasts and observations. A statistical model's option `by`
 names columns of it, such as `station`. The rows that share their values in those columns form a
-group, and the model is fitted to each group separately. Some models can fit a batch of many small
-groups in a single call of compiled code, which is much faster than fitting them one at a time. A
-task is a unit of work for a thread or a Dask worker.
+group, and the model is fitted to each group separately. The regressions `EMOS` and `SlidingWindow`
+can fit a batch of many small groups in a single call of compiled code, which is much faster than
+fitting them one at a time. A task is a unit of work for a thread or a Dask worker.
 
 A `Fit` is a fitted model, and a `Distribution` has one predictive distribution per row. A model is
 *nested* in another if that one contains it, for example to remove the recent bias of its forecasts.
@@ -34,7 +34,7 @@ class GroupBatch(NamedTuple):
     """The rows of several groups, stored one group after another."""
 
     table: pd.DataFrame
-    lengths: np.ndarray  # Shape (groups,); the number of rows of each.
+    lengths: np.ndarray  # This is the number of rows of each group, of shape (groups,).
 
     @classmethod
     def from_positions(cls, table: pd.DataFrame, rows: Sequence[np.ndarray]) -> "GroupBatch":
@@ -61,8 +61,8 @@ class GroupBatch(NamedTuple):
 class Batched(ABC):
     """A model that can work on many groups at once, with the same results as for one at a time.
 
-    A model's `_requirements` describe how it must be run. Their `groups_per_task` is the largest
-    number of groups that a batch should have.
+    A subclass also sets `_requirements.groups_per_task` to the largest number of groups that a
+    batch should have.
     """
 
     @abstractmethod
@@ -110,8 +110,8 @@ def assign_resources(
     groups than there are outer groups, because there are then more tasks to distribute. `by` names
     the columns that define the `group_count` outer groups.
     """
-    # A child is a nested model. Its `_key_columns.by` lists its `by` columns and those of all the
-    # models that are nested in it.
+    # `model.children` are the models that are nested directly in `model`. The `_key_columns.by` of
+    # each lists its own `by` columns and those of all the models that are nested in it.
     inner_by = [name for child in model.children for name in child._key_columns.by]
     # `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
     inner_by = [name for name in inner_by if name not in by and find_column(table.columns, name)]

@@ -1,11 +1,11 @@
 """Decide which variables of an xarray Dataset identify the station, the times and the member.
 
-When the Dataset is converted to a DataFrame, these variables become columns with standard names,
-which are called roles: `station`, `model` (the weather model), `init_time` (the start of its run),
-`lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the `roles`
-argument, which maps a role to one or more variable names and is called `user_roles` here. The
-remaining roles are inferred from the attributes of the Climate and Forecast (CF) conventions and
-from common variable names.
+When the Dataset is converted to a DataFrame, these variables become columns with the following
+names, which are called roles: `station`, `model` (the weather model), `init_time` (the start of its
+run), `lead_hours`, `valid_time` and `member` (of an ensemble). The user can assign roles with the
+`roles` argument, which maps a role to one or more variable names and is called `user_roles` here.
+The remaining roles are inferred from the attributes of the Climate and Forecast (CF) conventions
+and from common variable names.
 
 verif and EUPPBench, which are mentioned below, are a verification program and a benchmark data
 set whose files have their own conventions. The `code` of a warning is its short, fixed name.
@@ -79,12 +79,12 @@ def find_roles(dataset: "Dataset", user_roles: Roles | None) -> dict[str, str]:
     """Map each role that the Dataset has to the name of its variable.
 
     The user's choice takes precedence, followed by a variable that is named after the role, the CF
-    `standard_name`, and other common names. The station has its own rules, which are in
+    `standard_name`, and the names in `_COMMON_NAMES`. The station has its own rules, which are in
     `_find_station`. A `percentile` coordinate serves as the member if there is no ensemble, and a
     variable called `time` may become the initialization time (see `_is_init_time`).
 
     A name in the result can also be a dimension without a coordinate. The indices along that
-    dimension then serve as the labels.
+    dimension then become the values of the role's column.
     """
     chosen = _match_user_roles(dataset, user_roles)
     roles = {
@@ -176,10 +176,11 @@ def _is_init_time(dataset: "Dataset", lead_name: str) -> bool:
 def _find_station(dataset: "Dataset") -> str | None:
     """Return the name of the variable that identifies the stations, or None if there is none.
 
-    The order of preference is the CF attribute `cf_role`, a generic name such as `station`, an
-    identifier such as `wmo_id`, and a name such as `station_name`. The last resort is each
-    station's index in the file, which gives a warning. A variable with a generic name is passed
-    over if it only holds such indices.
+    The first choice is a variable whose CF attribute `cf_role` is "timeseries_id". Next come a
+    variable with a generic name such as `station`, one that holds identifiers such as `wmo_id`, and
+    one that holds the stations' names such as `station_name`. The last resort is each station's
+    index in the file, which gives a warning. A variable with a generic name is passed over if it
+    only holds such indices.
     """
 
     def with_attribute(key: str, value: str) -> list[str]:
@@ -245,7 +246,10 @@ def _find_station_index(dataset: "Dataset") -> str | None:
 
 
 def is_index_variable(dataset: "Dataset", name: str) -> bool:
-    """Return whether a numeric variable has the name of an index, or the values 0, 1, 2, ..."""
+    """Return whether a variable holds the stations' positions in the file, and not identifiers.
+
+    It must be numeric, and either be listed in `STATION_INDEX_VARIABLES` or count up from 0 by 1.
+    """
     values = dataset[name].values
     if values.dtype.kind not in "iuf":
         return False

@@ -1,9 +1,9 @@
 """Convert between longitude and latitude and the x and y axes of a projected or rotated grid.
 
-The calculations are done by pyproj. This module adds two things that pyproj lacks: the units of the
-grid's axes, and some rules of the Climate and Forecast (CF) conventions that `pyproj.CRS.from_cf`
-does not follow. A grid mapping is the set of CF attributes that defines a projection, and a CRS
-(coordinate reference system) is pyproj's form of the same information.
+The calculations are done by pyproj. This module adds the units of the grid's axes, which pyproj
+lacks. `crs_from_grid_mapping` also corrects the cases in which `pyproj.CRS.from_cf` departs from
+the Climate and Forecast (CF) conventions. A grid mapping is the set of CF attributes that defines a
+projection, and a CRS (coordinate reference system) is pyproj's form of the same information.
 """
 
 from collections.abc import Mapping
@@ -37,8 +37,9 @@ _SYNONYMOUS_ATTRIBUTES = (
     ("scale_factor_at_central_meridian", "scale_factor_at_projection_origin"),
 )
 _CONIC_PROJECTIONS = ("lambert_conformal_conic", "albers_conical_equal_area")
-# The direction of north is measured over this many degrees of latitude (about 100 m) on each side
-# of a point. That is short enough to ignore curvature, and long enough to ignore rounding.
+# The direction of north is measured between two points this many degrees of latitude (about 100 m)
+# to the north and south of a location. That is short enough to ignore curvature, and long enough to
+# ignore rounding.
 _MERIDIAN_STEP = 1e-3
 
 
@@ -51,7 +52,8 @@ class GridProjection:
     """The transformation between longitude and latitude, in degrees, and a grid's x and y.
 
     Args:
-        crs: the coordinate reference system. It is geographic if the grid has a rotated pole.
+        crs: the coordinate reference system. It is geographic, which means that its x and y are
+            angles, if the grid has a rotated pole.
         axis_units: the lengths of one unit of the grid's x and y, in the unit of `crs`.
         middle_x: the middle of the grid's x axis. Rotated longitudes are returned within 180
             degrees of it.
@@ -143,8 +145,8 @@ def crs_from_grid_mapping(
 
     Args:
         mapping: the attributes of the grid mapping.
-        axes_in_metres: the lengths of the units of x and y, in which CF gives the false easting
-            and northing (appendix F, table F.1). None stands for metres.
+        axes_in_metres: the length in metres of one unit of x and of y, or None for 1 m. CF gives
+            the false easting and northing in these units (appendix F, table F.1).
     """
     attributes = dict(mapping)
     for name, metres in zip(_OFFSET_ATTRIBUTES, axes_in_metres, strict=True):

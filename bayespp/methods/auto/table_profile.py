@@ -2,8 +2,8 @@
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
 the raw forecast is the column with the weather model's own forecast of it. The columns that
-identify a row have standard names: `station`, `model` (the weather model), `init_time` (the start
-of its run), `valid_time` (the time that is forecast) and `lead_hours` (their difference).
+identify a row are named `station`, `model` (the weather model), `init_time` (the start of its run),
+`valid_time` (the time that is forecast) and `lead_hours` (their difference).
 
 Several rows can share one observation, for example if they differ only in lead time. Counts of
 observations count it once. An observation is censored if it lies on a bound of the response, as the
@@ -37,7 +37,8 @@ from bayespp.table.independence import time_step_codes
 from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
 from bayespp.table.roles import coordinate_columns, elevation_columns, run_and_valid_seconds
 
-# With fewer uncensored observations than this, Auto tries only its two simplest models.
+# With fewer uncensored observations than this, Auto tries only climatology and a basic regression
+# on the raw forecast (ensemble model output statistics, or EMOS).
 MIN_UNCENSORED_OBSERVATIONS = 50
 
 _MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is censored.
@@ -45,7 +46,7 @@ _MAX_INCOMPLETE_SHARE = 0.02  # A regression may lose this share of rows to miss
 _MIN_SPATIAL_STATIONS = 15  # This many stations are needed to estimate a spatial field.
 _MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptive filter.
 # A categorical column counts as an identifier, which merely labels rows and is useless as a
-# predictor, if most of its values occur in only one of this many cross-validation folds.
+# predictor, if most rows have a value that occurs in only one of this many cross-validation folds.
 _IDENTIFIER_FOLDS = 5
 # The response's minimum or maximum may be a bound that the user did not give (with the options
 # `lower` and `upper`) if it occurs in at least this share and this number of rows.
@@ -91,9 +92,9 @@ class TableProfile(NamedTuple):
         n_observations: the number of distinct observations in `table`.
         excluded: the columns that are left out because they were computed from the observation, or
             because they merely identify rows.
-        predictors: the other columns that the user allows as predictors, apart from the raw
-            forecast, times and constant columns. By default, they include none of the columns that
-            identify a row, such as `station`.
+        predictors: the other columns that the options `predictors` and `exclude` select, apart from
+            the raw forecast, times and constant columns. By default, they include none of the
+            columns that identify a row, such as `station`.
         factors: the columns whose values may each have a coefficient of their own. These are the
             categorical predictors, and `station`, `model` and `lead_hours` if they vary.
         n_stations: the number of stations, or 1 if `station` is not among the factors.
@@ -102,7 +103,7 @@ class TableProfile(NamedTuple):
             latitude are numeric predictors without missing values.
         has_season: whether the time of year can be used as a predictor.
         allows_adaptive_filter: whether the table has the times and the observations that `Adaptive`
-            needs. That model corrects each forecast by the errors of recent forecasts.
+            needs (see `_explain_unusable_filter`).
         decisions: sentences that report these facts to the user.
     """
 
@@ -128,7 +129,7 @@ class TableProfile(NamedTuple):
 
     @property
     def is_small_sample(self) -> bool:
-        """Whether there are too few uncensored observations for any but the simplest models."""
+        """Whether the uncensored observations suffice only for climatology and basic EMOS."""
         return self.n_uncensored < MIN_UNCENSORED_OBSERVATIONS
 
     @property
@@ -136,7 +137,8 @@ class TableProfile(NamedTuple):
         """The numeric predictors that a regression can use together without losing many rows.
 
         A regression drops each row with a missing predictor. Predictors are therefore added in
-        order of their number of missing values, as long as few rows are incomplete.
+        order of their number of missing values, as long as the share of rows with a missing value
+        stays within `_MAX_INCOMPLETE_SHARE`.
         """
         numeric = [name for name in self.predictors if name not in self.factors]
         is_missing = self.table[numeric].isna()
@@ -151,7 +153,10 @@ class TableProfile(NamedTuple):
 
 
 def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableProfile:
-    """Examine a training table, and warn about columns that look wrong.
+    """Summarize a training table.
+
+    A warning is issued if a predictor seems to have been computed from the observation, or if the
+    response seems to have a bound that the user did not give.
 
     Args:
         model: the Auto model, whose options name the response, the raw forecast, the predictors and
@@ -162,7 +167,8 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     # `get_column` ignores letter case and spacing, so this gives the table's own spelling.
     response = str(get_column(table, model.response_column).name)
     observed = model._observations(table)
-    # These are the user's bounds, with a lower bound of 0 added for a response such as rain.
+    # These are the user's bounds, with a lower bound of 0 added if the user gave none and the
+    # response has many zeros and hardly any negative values, as rain does.
     bounds = model._bounds(observed)
     table = table[~np.isnan(observed)]
 
@@ -185,14 +191,16 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
 
     # The option `exclude` has names or glob patterns of columns that must not be predictors.
     excluded_by_user = find_excluded_columns(model, table, model.exclude)
-    standard_columns = [name for name in ("station", "model", "lead_hours") if name in table]
+    identifying_columns = [name for name in ("station", "model", "lead_hours") if name in table]
     factors = [
         name
-        for name in standard_columns
+        for name in identifying_columns
         if name not in excluded_by_user and table[name].nunique() > 1
     ]
     factors += [
-        name for name in predictors if name not in standard_columns and is_categorical(table[name])
+        name
+        for name in predictors
+        if name not in identifying_columns and is_categorical(table[name])
     ]
     n_stations = table["station"].nunique() if "station" in factors else 1
     has_spatial_field = n_stations >= _MIN_SPATIAL_STATIONS
@@ -246,7 +254,7 @@ def _screen_predictors(
     """
     names = [
         name
-        for name in model._predictor_names(table)  # These are the columns that the user allows.
+        for name in model._predictor_names(table)  # This applies `predictors` and `exclude`.
         if name != forecast and table[name].dtype.kind != "M"  # A glob may match a time column.
     ]
     # This raises an error if there are too few observations, which would make the screening
@@ -313,7 +321,7 @@ def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str
 def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
     try:
-        run_and_valid_seconds(table)  # This fails if a row lacks its run or valid time.
+        run_and_valid_seconds(table)  # This fails unless each row has consistent times.
     except DataError:
         return (
             "this needs two of the columns `init_time`, `valid_time` and `lead_hours`, with "

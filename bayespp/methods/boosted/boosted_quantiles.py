@@ -8,14 +8,15 @@ is one, the matching observation. The *response* is the observed column, and the
 the weather model's forecast of it before post-processing. `numbers` reads a column as floats, and
 `numbers_or_missing` also accepts an absent column, for which it gives NaN.
 
-The trees are trained in two stages. The first predicts the *centre*, which is a robust point
-forecast, and the second predicts the distance from the centre to each quantile. The training rows
-are divided into folds, as in cross-validation. For each fold, one set of trees is trained on the
-other folds, and the held-out fold is used for early stopping.
+The trees are trained in two stages. The first predicts the *centre*, which is a point forecast that
+is insensitive to outliers, and the second predicts the distance from the centre to each quantile.
+The training rows are divided into folds, as in cross-validation. For each fold, one set of trees is
+trained on the other folds, and the held-out fold is used for early stopping.
 
-The base classes call the methods that are not called here, and their `context` argument holds the
-settings of the user's call. The base classes also supply the options `response`, `predictors` and
-`exclude`, which select columns, and the bounds of the response, `lower` and `upper`.
+The base classes provide the public `fit`, `predict`, `save` and `summary`, which call `fit_table`,
+`distribution`, `state` and `details` here. `context` holds the settings of the user's call. The
+base classes also supply the options `response`, `predictors` and `exclude`, which select columns,
+and the bounds of the response, `lower` and `upper`.
 """
 
 from dataclasses import dataclass
@@ -75,8 +76,10 @@ class BoostedQuantiles(ForecastCorrectionModel):
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the predictor columns, including the station, weather model and lead time."""
         forecast_columns = [self.forecast] if self.forecast else []
-        # "Pooled" means that all stations and lead times are fitted together. The raw forecast is
-        # passed to the encoder separately, so it is in this list only if the user names it.
+        # This applies the options `predictors` and `exclude`, and adds the columns `station`,
+        # `model` and `lead_hours`, because all their values are fitted together ("pooled"). The raw
+        # forecast is passed to the encoder separately, so it is in this list only if the user names
+        # it.
         return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
     def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
@@ -90,7 +93,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
         It is an error if there are too few of them.
         """
         observed = self._observations(table)  # A value outside `lower` and `upper` is an error.
-        bounds = self._bounds(observed)  # Without `lower`, this infers 0 for a response like rain.
+        bounds = self._bounds(observed)  # Without `lower`, many exact zeros imply a bound of 0.
         is_complete = ~np.isnan(observed + self._raw_forecast(table))
         complete_table = table[is_complete]
         # Rows that forecast the same station and valid time count as one observation.
@@ -110,7 +113,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
         encoder = BoosterFeatureEncoder.from_training_table(complete_table, names, raw_forecast)
 
         y = observed[is_complete].clip(*bounds)
-        # This is the response as it might have been without the bounds, such as 0 for rain.
+        # The latent response is y with each value on a bound moved to a random value beyond it.
         latent_y = _spread_beyond_bounds(y, bounds, np.random.default_rng(self.seed))
         y_median = float(np.median(y))
         y_scale = float(clip_outliers(y).std()) or 1.0
@@ -173,7 +176,8 @@ def _spread_beyond_bounds(
         p = np.mean(is_on_bound)
         if not 0 < p < 1:
             continue
-        # The distance covers as many interior values as lie on the bound, but at most half of them.
+        # The distance d is chosen so that as many interior values lie within d of the bound as
+        # there are values on the bound, but at most half of all interior values.
         interior_fraction = min(p * len(y) / n_interior, 0.5)
         distance = 1.0
         if len(interior):
@@ -245,9 +249,10 @@ class BoostedQuantilesFit(Fit):
     ) -> np.ndarray:
         """Return the fold that each row had in training, or `NO_FOLD` for a row that had none.
 
-        `context.hindcast` is True if `table` is the training table, which another statistical model
-        predicts in order to learn from this model's errors. Each row is then predicted by the trees
-        that were trained without its fold. The folds are not stored, so they are computed again.
+        `context.hindcast` is True if `table` is the training table, which a model such as
+        `Adaptive` predicts in order to estimate this model's bias. Each row is then predicted by
+        the trees that were trained without its fold. The folds are not stored, so they are computed
+        again.
 
         A row gets `NO_FOLD`, and is predicted by all sets of trees together, if `context.hindcast`
         is False or if the row lacks the observation or the raw forecast. `has_forecast` is a mask

@@ -54,9 +54,10 @@ _SOFT_CLIP_LIMIT = 3.0
 
 
 class ResidualScaler(NamedTuple):
-    """The transformation of one numeric variable x into a feature of the network.
+    """The transformation of one numeric variable x into a numeric feature.
 
-    The feature f is computed in three steps:
+    The variable is the location, a numeric column, or the sine or cosine of a periodic column. The
+    feature f is computed in three steps:
 
         u = log(1 + max(x − floor, 0) / unit)  if x is right-skewed, and otherwise u = x,
         z = clip((u − mean − slope · location) / sd, low, high),
@@ -162,7 +163,8 @@ class NetworkInputEncoder:
         """Learn the levels and the scalers from a training table. Constant columns are dropped.
 
         Args:
-            table: the training rows, to which any periodic columns have already been added.
+            table: the training rows. If the networks use the hour and the day of the year, those
+                columns have already been added.
             location: the baseline's location for these rows.
             names: the columns to encode.
             embed: the columns to treat as factors, and so to give embeddings, even if they hold
@@ -256,7 +258,7 @@ class NetworkInputEncoder:
     def warn_about_unseen_values(
         self, table: pd.DataFrame, is_forecast: np.ndarray, codes: np.ndarray
     ) -> None:
-        """Warn about levels, and about missing values, that a column did not have in training.
+        """Warn about unknown levels, and missing values in a column that had none in training.
 
         Args:
             table: the table to predict.
@@ -272,7 +274,7 @@ class NetworkInputEncoder:
         for name, scaler in scaler_of_column.items():
             if not scaler.has_gaps:
                 is_missing = np.isnan(numbers(table, name))[is_forecast]
-                # This calls the imported function, which does nothing if the mask is all false. A
+                # This is the imported function, which warns about the rows in the mask, if any. A
                 # numeric column has no levels to pass.
                 warn_about_unseen_values(name, (), is_missing)
         is_unknown = codes == self.unknown_codes

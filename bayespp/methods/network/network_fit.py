@@ -4,10 +4,10 @@ A `Network` is a statistical model that averages several neural networks to fore
 distribution. A forecast starts from the *baseline*, a linear regression whose regressors are named
 by the model's formula, such as `obs ~ ens_mean`, where `ens_mean` is the mean of the weather
 model's ensemble. The *predictors* are all the columns that the networks receive as inputs. The
-baseline has one linear predictor for each parameter of its distribution: the location, the log
-scale and any shape parameters. Each network outputs adjustments to the baseline's forecast. The
-model's *output head*, `_head`, turns them into the parameters of a distribution, which are averaged
-over the networks.
+baseline has one linear predictor (a weighted sum of regressors) for each parameter of its
+distribution: the location, the log scale and any shape parameters. Each network outputs adjustments
+to the baseline's forecast. The *output head*, `model._head`, turns them into the parameters of a
+distribution, which are averaged over the networks.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -23,8 +23,9 @@ observations. A *model file* is a fitted model saved to disk. The base class `Fi
 
 `numbers` reads a column as floats, and `numbers_or_missing` gives NaN if the column is absent.
 `find_column` and `get_column` look up a name, ignoring letter case and spacing. A `Context` holds
-the settings of one call, and a `Source` is a table or a file to read one from. `SpecError` is the
-error for an invalid option or argument. The `code` of a warning is its short, fixed name.
+the settings of one call to fit or predict, and a `Source` is a table or a file to read one from.
+`SpecError` is the error for an invalid option or argument. The `code` of a warning is its short,
+fixed name.
 """
 
 from dataclasses import dataclass
@@ -122,7 +123,7 @@ class NetworkFit(Fit):
     """A trained ensemble of neural networks, as returned by `Network.fit`.
 
     Attributes:
-        model: the model that was fitted.
+        model: the `Network` that was fitted, whose attributes are the user's options.
         baseline: the linear regression whose forecast the networks adjust.
         encoder: the object that converts a table's columns to the networks' inputs.
         shape: the sizes of the layers, which are the same for all networks.
@@ -155,7 +156,8 @@ class NetworkFit(Fit):
         self.encoder.warn_about_unseen_values(rows.table, rows.has_regressors, rows.codes)
         if not context.hindcast:
             return self._forecast_rows(rows)
-        # The folds of the training rows are not stored, so they are assigned again in the same way.
+        # The folds of the training rows are not stored, so the deterministic assignment that was
+        # used in training is repeated.
         response = self.model.response_column
         was_trained_on = rows.has_regressors & ~np.isnan(numbers_or_missing(table, response))
         folds = recover_training_folds(rows.table, was_trained_on, response, self.fold_count)
@@ -328,7 +330,7 @@ class NetworkFit(Fit):
                 of the formula.
             points: the number of values to try for a numeric predictor. They are its quantiles in
                 training from 2 % to 98 %, without duplicates. For a categorical predictor, every
-                level is tried.
+                category is tried.
 
         Returns:
             A table with one row per value, and the mean quantiles `q0.1`, `q0.5` and `q0.9`.
@@ -391,18 +393,20 @@ class NetworkFit(Fit):
     def embeddings(self) -> dict[str, pd.DataFrame]:
         """The coordinates of the levels of each categorical input. Similar levels are nearby.
 
-        Each table has one row per level, and the columns 1, 2 and so on. The raw embeddings of
-        different networks cannot be compared. Each level is therefore described by what it adds to
-        the first hidden layer and, through the skip connection, to the outputs of every network.
-        The columns are the principal components of these contributions.
+        The result maps each input's name to a table with one row per level. Its columns are
+        numbered from 1, and there is at most one for each dimension of the embedding. The raw
+        embeddings of different networks cannot be compared. Each level is therefore described by
+        what it adds to the first hidden layer and, through the skip connection, to the outputs of
+        every network. The columns are the principal components of these contributions.
         """
         shape = self.shape
         # Each network becomes a dictionary of weight matrices, by the name of the layer.
         networks = [shape.unpack(weights) for weights in self.weights]
         tables = {}
         for factor, (name, levels) in enumerate(self.encoder.levels.items()):
-            # All factors share one matrix of embeddings. Each has a row for levels that did not
-            # occur in training, at the index in `unknown_codes`, and then a row for each that did.
+            # All factors share one matrix of embeddings. Each factor has one row in it for all
+            # levels that did not occur in training, at the index in `unknown_codes`, and then a row
+            # for each level that did.
             level_rows = self.encoder.unknown_codes[factor] + 1 + np.arange(len(levels))
             # A network's inputs are `shape.numbers` numeric features, and then for each factor an
             # embedding of length `shape.embedding`.
@@ -478,14 +482,14 @@ class NetworkFit(Fit):
             self._describe_held_out_loss(),
         ]
         if self.model.output == "quantiles":
-            # The networks forecast a quantile function, and not a parametric distribution that the
-            # heading could name. The lower and upper bound of the response are shown instead.
+            # The heading of the summary names the distribution family, which implies the bounds of
+            # the response. A quantile function has no family, so its bounds are listed here.
             lower, upper = self.model._requirements.bounds
             lines.append(f"Bounds: {lower:g} to {upper:g}")
         return lines
 
     def _describe_held_out_loss(self) -> str:
-        """Return a line that compares the baseline's held-out loss with the selected step's."""
+        """Return a line with the held-out loss of the baseline and of the trained networks."""
         losses = self.learning_curve["held_out"]
         best_step = self.loss_history.best_step
         score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
@@ -504,7 +508,8 @@ def _principal_components(values: np.ndarray) -> np.ndarray:
 
     They are U·S, from the singular value decomposition U·S·Vᵀ of the matrix with centred columns.
     The sign of a component is arbitrary, so it is chosen to make the score with the largest
-    magnitude positive. Similar matrices then give the same colours in a map of the scores.
+    magnitude positive. Similar matrices then give similar colours when the stations are coloured by
+    their scores.
     """
     left_vectors, singular_values, _ = np.linalg.svd(
         values - values.mean(axis=0), full_matrices=False
