@@ -4,11 +4,11 @@ Each `run_*` function takes the parsed command line and prints its results, whic
 written as JSON. A model is a statistical method, and the response is the observed column that it
 forecasts. A `Comparison` holds the scores of several models or forecasts on the same rows.
 
-Some columns have a standard name and meaning, such as `station` and `valid_time`. Such a name is
-called a role, and another name that the data uses for the same column is called an alias.
-`KeyColumns`, which a model keeps in `_key_columns`, describes the columns that identify a row. It
-holds the aliases of each role, and the columns `by` that divide the rows into groups to be fitted
-separately.
+The column names `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
+`member` (of an ensemble) have a fixed meaning. Each of these names is called a role, and another
+name that the data uses for the same column is called an alias. `KeyColumns`, which a model keeps in
+`_key_columns`, describes the columns that identify a row. It holds the aliases of each role, and
+the columns `by` that divide the rows into groups to be fitted separately.
 
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 `STANDARD_OUTPUT` is the file name "-".
@@ -77,11 +77,12 @@ def run_compare(arguments: Namespace) -> None:
     """Fit several models, and score them on the same held-out rows.
 
     Each of the paths in `arguments.specs` is a TOML file that specifies one model. A single model
-    is compared with a simpler baseline model, against which the skill scores are then measured by
-    default.
+    is compared with a simpler baseline model that `baseline_for` chooses, such as the climatology.
+    That model is then the default `reference`, against which the skill scores are measured.
     """
     check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
-    # `--raw` names the weather model's uncorrected forecast, and is an error without `--report`.
+    # `--raw` names the column of the weather model's uncorrected forecast. It is an error without
+    # `--report`, which asks for an HTML report.
     check_raw_flag(arguments)
     spec_paths = _name_files(arguments.specs)
     models = {name: build_model(path, arguments) for name, path in spec_paths.items()}
@@ -96,7 +97,8 @@ def run_compare(arguments: Namespace) -> None:
         arguments.weights,
         *(name for model in models.values() for name in weight_columns(model)),
     ]
-    # `read_data` needs the columns of case weights, because they may be in the observation files.
+    # `read_data` needs the names of the columns of sample weights, because it may have to take them
+    # from the files in `--observations`.
     weights = list(dict.fromkeys(filter(None, names)))
     table = read_data(arguments, key_columns, first_model.response_column, weights)
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
@@ -111,7 +113,7 @@ def run_compare(arguments: Namespace) -> None:
             thresholds=arguments.thresholds,  # The probability of exceeding each is scored too.
             by=arguments.by,  # Here `by` groups the scores, and does not affect the fitting.
             weights=arguments.weights,  # Nor do these weights, which apply to the scores.
-            # These are the times at which a model that combines weather models makes its forecasts.
+            # A `Blend`, which combines several weather models, makes its forecasts at these times.
             issue_times=expand_issue_times(arguments),
             seed=arguments.seed,
             client=client,
@@ -124,10 +126,12 @@ def run_verify(arguments: Namespace) -> None:
     check_outputs(
         [arguments.report, arguments.json], [*arguments.forecasts, *data_paths(arguments)]
     )
-    # `--raw` names the weather model's uncorrected forecast, and is an error without `--report`.
+    # `--raw` names the column of the weather model's uncorrected forecast. It is an error without
+    # `--report`, which asks for an HTML report.
     check_raw_flag(arguments)
     # The metadata of a forecast file from bayespp, its provenance, includes the model's options as
-    # JSON and the response. It supplies the column names, so that the user need not repeat them.
+    # JSON and the response. These supply the aliases, the `by` columns and the name of the
+    # response, so that the user need not repeat them.
     provenance = read_provenance(arguments.forecasts[0])
     key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     response = arguments.response or provenance.get("response", "obs")
@@ -140,7 +144,7 @@ def run_verify(arguments: Namespace) -> None:
     forecast_tables = {}
     for name, path in _name_files(arguments.forecasts).items():
         # `open_source` opens files without loading their values, and `read_opened_source` reads
-        # them into a table in which the roles have their standard names. `add_alias_columns` makes
+        # them into a table in which each alias is renamed to its role. `add_alias_columns` makes
         # those columns available under their aliases too.
         table = read_opened_source(open_source(path, forecast_options), stations)
         forecast_tables[name] = add_alias_columns(table, options.roles)
@@ -186,9 +190,9 @@ def _add_report_details(
 ) -> Comparison:
     """Return the comparison with two additions that the HTML report needs.
 
-    Each forecast gets the description of its model from its file's metadata. Each scored row, which
-    `result.keys` identifies, is linked to its row in `data`, where the report finds the weather
-    model's uncorrected forecast.
+    Each forecast gets its model's options, as JSON, from its file's metadata. Each scored row,
+    whose station and times are in `result.keys`, is linked to its row in `data`, where the report
+    finds the weather model's uncorrected forecast.
     """
     forecasts = {}
     for name, path in _name_files(paths).items():
@@ -216,9 +220,10 @@ def _name_files(paths: Sequence[str]) -> dict[str, str]:
 def _response_name_in_data(response: str, data: pd.DataFrame) -> str:
     """Return the name that the response of the forecast files has in `data`.
 
-    If training joined an observed `t2m` (2 m temperature) to a forecast `t2m`, the response was
-    called `t2m_obs`. A file of observations alone still calls it `t2m`. The suffix is kept if the
-    data has a lead time other than 0, because its `t2m` is then a forecast.
+    If observations of `t2m` (2 m temperature) were joined to training data that had a forecast
+    `t2m`, the observed column was renamed to `t2m_obs`. A file of observations alone still calls it
+    `t2m`. The suffix is kept if the data has a lead time other than 0, because its `t2m` is then a
+    forecast.
     """
     holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
     # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.

@@ -1,9 +1,9 @@
 """Kalman filters that predict the next errors of a forecast from its recent errors.
 
 The forecasting method `Adaptive` uses this module to correct the probability forecasts of another
-method. The *spread* s of such a forecast is its root mean square deviation from its median, which
-is close to its standard deviation. Errors are measured as multiples of it, and are positive if the
-observation is higher than forecast. The state-space model for the error on day t is
+method. An *error* is the observation minus the forecast's median. The *spread* s of a forecast
+is its root mean square deviation from its median, which is close to its standard deviation. Errors
+are measured as multiples of the spread. The state-space model for the error on day t is
 
     error(t) = level(t) / s(t) + transient(t) + noise(t).
 
@@ -22,9 +22,10 @@ which corrects a spread that is too small or too large.
 An error may be interval-censored, which means that it is only known to lie between two values.
 That happens when the observation falls on a point mass of the forecast, such as zero rain.
 
-An error with the case weight w counts as w measurements of the state, so the variance of its white
-noise is divided by w. In the weights of the filters and in the variance factor it counts at most
-once, because copies of one error add no information about the typical size of the errors.
+An error with the case weight (sample weight) w counts as w measurements of the state, so the
+variance of its white noise is divided by w. When the weights of the filters and the variance factor
+are updated, it counts at most once, because copies of one error add no information about the
+typical size of the errors.
 
 `AnyArray` is a NumPy or JAX array. `@kernel()` applies `jax.jit`, and converts the results to
 NumPy. `pad` extends the first axis of an array with copies of its first row. `array_tuples` indexes
@@ -75,8 +76,8 @@ _MAX_INTERVAL_DISTANCE = 5.0
 _MIN_INTERVAL_WIDTH = 1e-6  # An error with a narrower interval counts as observed exactly.
 
 # JAX compiles the filter for arrays of the fixed shape (series, steps), where a step processes one
-# observation. One step of one series is so little work that a batch of many series shares each
-# call, unless there are so few series that most of the batch would be padding.
+# observation. One step of one series is so little work that each call of the compiled code handles
+# a *batch* of many series, unless there are so few series that most of the batch would be padding.
 _STEPS_PER_CALL = 128
 _SERIES_PER_CALL = 32
 _MAX_UNBATCHED_SERIES = 4
@@ -253,24 +254,26 @@ def _predict_series(
     """Predict each forecast's error from the filter state at its `issue_day`.
 
     A forecast that has no earlier error gets a mean of 0 and a standard deviation of 1, which
-    leaves it unchanged.
+    means that `Adaptive` leaves the forecast unchanged.
 
     Args:
         parameters: the parameters of the state-space model.
         series: the observed errors and the forecasts.
         states: the filter state after each observed error, along the first axis.
     """
-    last_known = series.last_known_index
-    has_history = last_known >= 0
-    mean = np.zeros(len(last_known))
-    sd = np.ones(len(last_known))
-    last_known = last_known[has_history]
-    state = array_tuples.take(states, last_known)
-    days_ahead = np.maximum(series.valid_day[has_history] - series.history.day[last_known], 0)
-    prediction = _predict_step(np, parameters, state, days_ahead, series.spread[has_history])
+    last_usable = series.last_known_index
+    has_earlier_error = last_usable >= 0
+    mean = np.zeros(len(last_usable))
+    sd = np.ones(len(last_usable))
+    last_usable = last_usable[has_earlier_error]
+    state = array_tuples.take(states, last_usable)
+    days_ahead = np.maximum(
+        series.valid_day[has_earlier_error] - series.history.day[last_usable], 0
+    )
+    prediction = _predict_step(np, parameters, state, days_ahead, series.spread[has_earlier_error])
     variance = (state.weights * prediction.error_variance).sum(axis=1)
-    mean[has_history] = (state.weights * prediction.error_mean).sum(axis=1)
-    sd[has_history] = np.sqrt(variance * state.variance_factor)
+    mean[has_earlier_error] = (state.weights * prediction.error_mean).sum(axis=1)
+    sd[has_earlier_error] = np.sqrt(variance * state.variance_factor)
     return PredictedErrors(mean, sd)
 
 
@@ -289,14 +292,14 @@ def _run_filter(
         [_padded_observations(history, steps) for history in histories]
     )
     state = array_tuples.stack([_initial_state(history.spread[0]) for history in histories])
-    chunks = []  # Each chunk holds the results for `_STEPS_PER_CALL` consecutive observations.
+    results = []  # Each entry holds the filter states for `_STEPS_PER_CALL` observations.
     for start in range(0, steps, _STEPS_PER_CALL):
-        chunk_steps = slice(start, start + _STEPS_PER_CALL)
-        inputs = _FilterObservation(*(array[:, chunk_steps] for array in observations))
-        states = _filter_chunk(parameters, state, inputs)
-        chunks.append(states)
+        steps_of_call = slice(start, start + _STEPS_PER_CALL)
+        inputs = _FilterObservation(*(array[:, steps_of_call] for array in observations))
+        states = _filter_observations(parameters, state, inputs)
+        results.append(states)
         state = _FilterState(*(array[:, -1] for array in states))
-    return array_tuples.concatenate(chunks, axis=1)
+    return array_tuples.concatenate(results, axis=1)
 
 
 def _padded_observations(history: ErrorHistory, length: int) -> _FilterObservation:
@@ -320,7 +323,7 @@ def _initial_state(spread: float) -> _FilterState:
 
 
 @kernel()
-def _filter_chunk(
+def _filter_observations(
     parameters: FilterParameters, state: _FilterState, observations: _FilterObservation
 ) -> _FilterState:
     """Filter observations of shape (series, steps), and return the filter state after each one."""
@@ -401,8 +404,8 @@ def _filter_step(
     explained_variance = weighted_variance * jnp.clip(1 - z_variance, 0, 1)
 
     # This is the case weight for updating the weights of the filters and the variance factor.
-    count = jnp.minimum(observation.weight, 1)
-    weights = jax.nn.softmax(jnp.log(state.weights) + count * z.log_likelihood)
+    capped_weight = jnp.minimum(observation.weight, 1)
+    weights = jax.nn.softmax(jnp.log(state.weights) + capped_weight * z.log_likelihood)
     clipped_square = jnp.minimum(z.mean_square, _MAX_INNOVATION_FOR_VARIANCE**2)
     # z was divided by `sd`, which includes the variance factor. Multiplying z² by that factor
     # therefore gives the variance ratio.
@@ -411,11 +414,13 @@ def _filter_step(
         mean=prediction.mean + gain * innovation[:, None],
         covariance=prediction.covariance
         - gain[:, :, None] * gain[:, None, :] * explained_variance[:, None, None],
-        weights=weights + count * (_PRIOR_WEIGHTS - weights) / _OBSERVATIONS_PER_SWITCH,
+        weights=weights + capped_weight * (_PRIOR_WEIGHTS - weights) / _OBSERVATIONS_PER_SWITCH,
         long_term_ratio=_update_ratio(
-            state.long_term_ratio, ratio, count, parameters.spread_half_life
+            state.long_term_ratio, ratio, capped_weight, parameters.spread_half_life
         ),
-        short_term_ratio=_update_ratio(state.short_term_ratio, ratio, count, _SHORT_TERM_HALF_LIFE),
+        short_term_ratio=_update_ratio(
+            state.short_term_ratio, ratio, capped_weight, _SHORT_TERM_HALF_LIFE
+        ),
     )
 
 
@@ -449,7 +454,9 @@ def _truncated_normal_moments(low: Array, high: Array) -> _StandardizedInnovatio
     )
 
 
-def _update_ratio(running_mean: AnyArray, ratio: Array, count: Array, half_life: float) -> Array:
-    """Add a variance ratio with the case weight `count` ≤ 1 to an exponentially weighted mean."""
-    rate = count * (1 - 0.5 ** (1 / half_life))
+def _update_ratio(
+    running_mean: AnyArray, ratio: Array, capped_weight: Array, half_life: float
+) -> Array:
+    """Add a variance ratio to an exponentially weighted mean, with a case weight of at most 1."""
+    rate = capped_weight * (1 - 0.5 ** (1 / half_life))
     return jnp.maximum(running_mean + (ratio - running_mean) * rate, _MIN_VARIANCE_RATIO)

@@ -1,14 +1,15 @@
 """Validate and convert the arguments of public functions that are not tables.
 
 These are numbers, arrays of observations, matrices of ensemble members, and row selections. Users
-pass them as lists or as NumPy, pandas or xarray objects, and the last two may have row labels, and
-may be labelled with a unit in `attrs["units"]`. Values are always paired with rows by position, and
-row labels are used only to warn about a different order.
+pass them as lists or as NumPy, pandas or xarray objects, and the last two may have row labels (an
+index). They may also *declare* a physical unit, as a string in `attrs["units"]` or at the end of
+the name of a Series, such as `Load [MW]`. Values are always paired with rows by position, and row
+labels are used only to warn about a different order.
 
 A table is a DataFrame of weather forecasts, and a row is one forecast, for one place and time.
 In every function, `name` is the name of the user's argument, which is shown in messages. Invalid
-data raises a `DataError`, and an invalid setting a `SpecError`. The `code` of a warning is the name
-by which users can turn it off.
+data raises a `DataError`, and an invalid option, such as a probability above 1, raises a
+`SpecError`. The `code` of a warning is the name by which users can turn it off.
 """
 
 import numbers
@@ -24,7 +25,8 @@ from bayespp.table.header_units import header_unit
 from bayespp.table.normalize import to_float_array
 from bayespp.table.units import convert_units, unit_still_applies
 
-# The names of dimensions that belong along the columns and along the rows of a forecast matrix.
+# A matrix should have one row per forecast, and one column per ensemble member or quantile. These
+# are the dimension names by which its two axes are recognized.
 _COLUMN_DIMENSIONS = {
     "member", "members", "number", "realization", "realisation", "ensemble", "ensemble_member",
     "ens", "scenario", "scenarios", "sample", "draw", "quantile", "percentile", "level",
@@ -37,22 +39,23 @@ _ROW_DIMENSIONS = {
 def as_floats(values: ArrayLike, name: str, units: str | None = None) -> np.ndarray:
     """Convert a scalar or any container to a float array, with NaN for missing values.
 
-    If `units` is given and `values` is labelled with a different unit, the numbers are converted to
+    If `units` is given and `values` declares a different unit, the numbers are converted to
     `units`. When bayespp writes a unit to `attrs`, it also records the range of the values. Values
-    that have since moved far from that range are not converted, because the user has probably done
-    that already. Values such as -9999, which often stand for a missing value, cause a warning.
+    that have since moved far from that range are not converted, because the user has probably
+    converted them already. Values such as -9999, which often stand for a missing value, cause a
+    warning.
     """
     array = to_float_array(values)
     if array.ndim:
         warn_about_missing_codes(array.ravel(), name)
-    labelled_unit = _unit_attribute(values)
-    if units and labelled_unit and unit_still_applies(labelled_unit, array.ravel()):
-        return convert_units(array, labelled_unit, units, name)
+    declared_unit = _unit_attribute(values)
+    if units and declared_unit and unit_still_applies(declared_unit, array.ravel()):
+        return convert_units(array, declared_unit, units, name)
     return array
 
 
 def _unit_attribute(values: object) -> str | None:
-    """Return the unit in the `attrs` of a pandas or xarray object, or None if there is none."""
+    """Return the unit that an object declares, or None, without checking it against the values."""
     units = getattr(values, "attrs", {}).get("units")
     if isinstance(units, str):
         return units
@@ -65,10 +68,10 @@ def _unit_attribute(values: object) -> str | None:
 
 
 def declared_unit_of(values: ArrayLike) -> str | None:
-    """Return the unit with which a pandas or xarray object is labelled, or None if it has none.
+    """Return the unit that a pandas or xarray object declares, or None if it declares none.
 
-    The unit comes from `attrs["units"]`, or from the name of a Series, such as `Load [MW]`. The
-    result is also None if the values seem to have been converted since the unit was recorded.
+    The result is also None if the values have moved far from the range that bayespp recorded with
+    the unit, because the user has then probably converted them.
     """
     unit = _unit_attribute(values)
     if unit and unit_still_applies(unit, to_float_array(values).ravel()):
@@ -77,7 +80,7 @@ def declared_unit_of(values: ArrayLike) -> str | None:
 
 
 def orient_rows_first(values: ArrayLike) -> ArrayLike:
-    """Transpose a labelled matrix if its dimension names show that it has one row per member.
+    """Transpose a DataFrame or DataArray if its dimension names show that its rows are members.
 
     The result has one row per forecast, and one column per member or quantile. Anything that is
     not a matrix, or whose dimension names are absent or contradictory, is returned unchanged.
@@ -121,7 +124,7 @@ def pair_with_observations(
 
     Returns:
         The matrix, of shape (rows, columns), and the observations, of shape (rows,). If both
-        are labelled with a unit, the observations are converted to that of the matrix.
+        declare a unit, the observations are converted to that of the matrix.
     """
     values = as_floats(orient_rows_first(matrix), name)
     observed = as_floats(y, "y", declared_unit_of(matrix))
@@ -218,7 +221,7 @@ def as_whole_number(value: object, name: str, least: int = 1) -> int:
 def as_single_number(value: ArrayLike, name: str, units: str | None = None) -> float:
     """Return `value` as one float, which may be infinite but not missing.
 
-    If `value` is labelled with a unit, it is converted to `units`.
+    If `value` declares a unit, it is converted to `units`.
     """
     number = as_floats(value, name, units)
     if number.size != 1 or np.isnan(number).any():
@@ -229,7 +232,7 @@ def as_single_number(value: ArrayLike, name: str, units: str | None = None) -> f
 def as_number_list(values: ArrayLike, name: str, units: str | None = None) -> list[float]:
     """Return one number or a sequence of numbers as a list of floats, none of which is missing.
 
-    If `values` is labelled with a unit, the numbers are converted to `units`.
+    If `values` declares a unit, the numbers are converted to `units`.
     """
     array = np.atleast_1d(as_floats(values, name, units))
     if array.ndim > 1 or np.isnan(array).any():

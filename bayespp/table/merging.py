@@ -11,10 +11,10 @@ A row of the later table, `new`, replaces the values of the row with the same ke
 table, `old`. However, an absent column or a *blank* value (a missing value, or text without any
 visible character) erases nothing.
 
-A user may give an ensemble forecast as one row per member. Those rows are usually combined into one
-before they arrive here, with a column for each member, such as `t2m[3]` for member 3 of `t2m`.
-`source_column` turns that name back into `t2m`. `find_column` looks up a name regardless of case
-and spacing, and gives None if it is absent.
+A user may give an ensemble forecast as one row per member. Those rows have usually been combined
+into one before this module is called, with a column for each member, such as `t2m[3]` for member 3
+of `t2m`. `source_column` turns that name back into `t2m`. `find_column` looks up a name regardless
+of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ def concat_rows(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 def check_station_names(new: pd.DataFrame, old: pd.DataFrame) -> None:
     """Warn if a station name in `new` differs from one in `old` only in its leading zeros."""
     if "station" in new and "station" in old:
-        # The `levels` are a column's distinct values, as text.
+        # `factorize(column).levels` lists the column's distinct values, as text.
         warn_about_lost_zeros(factorize(new["station"]).levels, factorize(old["station"]).levels)
 
 
@@ -56,8 +56,10 @@ def with_names_of(table: pd.DataFrame, reference: pd.DataFrame) -> pd.DataFrame:
 def forecast_key(old: pd.DataFrame, new: pd.DataFrame, by: Sequence[str]) -> list[str]:
     """Return the columns on which the rows of two tables are matched.
 
-    The result is empty unless the tables share `init_time` or `valid_time`. If `old` has no
-    `station`, its longitude and latitude are used, and if necessary its text and integer columns.
+    These are the columns in `ROLES` and `by` that both tables have. The result is empty unless the
+    tables share `init_time` or `valid_time`. If `old` has no `station`, its longitude and latitude
+    are used. If either table then has duplicate keys, the text and integer columns that the tables
+    share are added.
     """
     names = [find_column(old.columns, name) for name in (*ROLES, *by)]
     if "station" not in old:
@@ -76,8 +78,8 @@ def replace_rows(
 ) -> pd.DataFrame:
     """Return the old rows whose keys `new` does not repeat, followed by all rows of `new`.
 
-    A repeated row keeps its old values wherever the new one is blank or lacks the column. The
-    result always has the column `response`, which holds the observations.
+    A row whose key is in both tables keeps its old values wherever the new one is blank or lacks
+    the column. The result always has the column `response`, which holds the observations.
     """
     new = with_names_of(new, old)
     name = find_column(old.columns, response) or find_column(new.columns, response) or response
@@ -133,10 +135,11 @@ def _fill_blanks(new: pd.DataFrame, previous: pd.DataFrame) -> pd.DataFrame:
 
 
 def _warn_about_partial_members(new: pd.DataFrame, previous: pd.DataFrame, response: str) -> None:
-    """Warn if rows that lack some ensemble members change the other numeric columns.
+    """Warn if rows that lack some ensemble members change a mean over the members.
 
-    When members come as rows, every other numeric column holds a mean over those rows. `previous`
-    has the old values of each row of `new`, or NaN if the row is not repeated.
+    When the members' rows were combined into one, each numeric column that was not split into one
+    column per member became a mean over those rows. `previous` has the old values of each row of
+    `new`, or NaN if the earlier table has no row with that key.
     """
     members = [name for name in previous.select_dtypes("number") if source_column(name) != name]
     lacks_members = np.zeros(len(new), dtype=bool)
@@ -154,5 +157,5 @@ def _warn_about_partial_members(new: pd.DataFrame, previous: pd.DataFrame, respo
         "Only some ensemble members were given again, so the columns that are averaged over "
         "members now hold the mean of those alone. Send all members of a forecast together.",
         rows=int((is_partial & has_changed.any(axis=1)).sum()),
-        code="partial_members",
+        code="partial_members",  # Users can turn the warning off by this name.
     )

@@ -3,21 +3,23 @@
 Model-based recursive partitioning fits a regression to a node's observations (its *rows*), and
 chooses a split from the score contributions, which are the gradients of the rows' losses (negative
 log-likelihoods) with respect to the coefficients `theta`. This module returns them whitened, that
-is, with mean 0 and identity covariance in each node. A forest must fit thousands of nodes, but only
-to rank their possible splits, so it can use one Newton step from the parent's coefficients.
-Significance tests of a split need coefficients that have converged.
+is, with mean 0 and identity covariance in each node. A random forest must fit thousands of nodes,
+but only to rank their possible splits, so it can use one Newton step from the parent's
+coefficients. Significance tests of a split need coefficients that have converged.
 
 This module uses the following terms:
 
 - A *pack* is a group of nodes that one call of compiled code handles. Their rows are arranged in
   *tiles*, which are arrays of a fixed length that hold rows of one node, padded with rows of weight
   0. For each tile, a pack has the indices of its training `rows`, their `weights` (1, or 0 for
-  padding) and its node (`node_of_tile`). `lengths` gives each node's number of rows. Its `padded`
-  form has a fixed shape, for `NODES_PER_PACK` nodes.
-- The regression has several linear predictors (location, log scale and any shape parameters), and
-  `sizes` gives the number of columns of each.
+  padding) and its node (`node_of_tile`). `lengths` gives each node's number of rows. Its attribute
+  `padded` is the same pack with extra tiles of weight 0, which give it a fixed shape.
+- The regression has one linear predictor for each parameter of the response's distribution
+  (location, log scale and any shape parameters). `sizes` gives the number of columns that each has
+  in the design matrix, and there is one coefficient per column.
 - The columns of the design matrix are *standardized*: they are orthonormal over all training rows,
-  with the location measured as a multiple of `unit`, which is the size of a typical residual.
+  and the location's linear predictor is measured in multiples of `unit`, which is the size of a
+  typical residual.
 - A *Taylor expansion* holds the value, the gradient and the Hessian of each node's total loss.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
@@ -87,7 +89,8 @@ class NodeModel:
 
     Attributes:
         loss: the loss of one row.
-        rows: the standardized design matrix `x` and the response `y` of all training rows.
+        rows: the standardized design matrix `x` and the response `y` of all training rows, together
+            with `sizes`.
         unit: the size of a typical residual.
         prior: the normal prior on the coefficients, with the mean `centre` and the inverse
             covariance `precision`. It is the same in every node.
@@ -129,7 +132,7 @@ class NodeModel:
     def fit_by_solver(
         self, pack: NodePack, start: np.ndarray, tolerance: float, max_iterations: int
     ) -> NodeFits:
-        """Fit every node of the pack with `minimize_batch` and the given stopping rule."""
+        """Fit every node of the pack with `minimize_batch`, and wait for the result."""
         # The solver uses tiles of another size, so the nodes' rows are copied into a
         # `RegressionBatch`, and the `Tiling` lists the rows in each of its tiles. `untile` converts
         # values that are arranged in those tiles to one value per row, without the padding.
@@ -176,7 +179,7 @@ def _fit_by_one_step(
     # predictors.
     derivatives = tile_derivatives(loss, sizes, tiles, gather(start, pack.node_of_tile))
     # `expansion_terms` lists what each row adds to the loss and to each entry of its gradient and
-    # Hessian. The step does not need the loss, so the weights take its place in the sums.
+    # Hessian. The step does not need the loss, so the row weights are summed in its place.
     # `sum_and_stack` sums each term over the rows of a tile, and `unpack_expansion` separates the
     # sums into the value, the gradient and the Hessian.
     _, *derivative_terms = expansion_terms(derivatives, sizes, tiles)

@@ -31,8 +31,8 @@ from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import AnyArray, pad
 
 TILE_SIZE = 8  # Tiles are short because most nodes have few rows.
-# The compiled functions return results for this many nodes. The last node is a dummy, to which the
-# spare tiles belong.
+# A compiled function that receives a pack returns results for this many nodes. The last node is a
+# dummy, to which the spare tiles belong.
 NODES_PER_PACK = 1024
 _TILES_PER_PACK = 2048  # The capacity of a pack, unless a single node needs more.
 
@@ -143,7 +143,8 @@ class NodePack:
 def fills_half_a_pack(lengths: np.ndarray) -> bool:
     """Return whether nodes with these numbers of rows fill at least half of `_TILES_PER_PACK`.
 
-    Compiled code takes equally long for every pack, so a nearly empty one wastes time.
+    Compiled code takes equally long for every pack of the same capacity, so a nearly empty one
+    wastes time.
     """
     return bool(2 * _count_tiles(lengths).sum() >= _TILES_PER_PACK)
 

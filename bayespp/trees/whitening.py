@@ -9,10 +9,10 @@ tests that choose the variable to split on, and the search for a split point.
 
 Many nodes are whitened at once. Their rows are arranged in *tiles*, each of which holds a fixed
 number of rows of one node, and is padded with rows of weight 0. A `PaddedPack` describes the nodes
-that one call of JAX-compiled code handles. It holds the `weights` of the rows and the node of each
-tile (`node_of_tile`), and its `sum_by_node` adds up the tiles of each node. In compiled code, sums
-over the few coefficients are written as Python loops, because the JAX compiler (XLA) merges them
-into one fast loop over the rows.
+that one call of JAX-compiled code handles. It holds the `weights` of the rows (1, or 0 for padding)
+and the node of each tile (`node_of_tile`), and its `sum_by_node` adds up the tiles of each node. In
+compiled code, sums over the few coefficients are written as Python loops, because the JAX compiler
+(XLA) merges them into one fast loop over the rows.
 
 `sum_and_stack` sums each of several arrays over the rows of a tile, and stacks the sums along a new
 last axis. `ArrayT` stands for either a NumPy or a JAX array.
@@ -30,7 +30,8 @@ from bayespp.compiled import ArrayT, Kernel, gather
 from bayespp.inference.likelihood.kernels import sum_and_stack, unpack_expansion
 from bayespp.trees.packs import PaddedPack
 
-# A direction does not count towards the rank if its variance is below this fraction of the largest.
+# An eigenvalue does not count towards the rank if it is below this fraction of the largest one. A
+# pivot of the Gaussian elimination is compared in the same way with the largest diagonal entry.
 _RELATIVE_RANK_TOLERANCE = 1e-8
 # This absolute limit applies as well, for matrices that are entirely 0 up to underflow.
 _ABSOLUTE_RANK_TOLERANCE = 1e-200
@@ -75,19 +76,20 @@ def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
     pairs = [columns[i] * columns[j] for i, j in zip(*np.tril_indices(n_coefficients), strict=True)]
     # Each node gets one vector with its number of rows, the sums of its scores, and the lower
     # triangle of the sums of their products. `unpack_expansion` splits such a vector into a number,
-    # a vector and a symmetric matrix. It is named for its use on the Taylor expansion of a loss.
+    # a vector and a symmetric matrix. Its name comes from its use for the value, gradient and
+    # Hessian in a Taylor expansion.
     sums = pack.sum_by_node(sum_and_stack([jnp.asarray(pack.weights), *columns, *pairs]))
     _, means, second_moments = unpack_expansion(sums / jnp.maximum(sums[:, :1], 1), n_coefficients)
     covariance = second_moments - means[:, None] * means[..., None]
     rounding_error = _CANCELLATION_ERROR * sum(means[:, j] ** 2 for j in indices)
-    root = inverse_root_by_elimination(covariance, rounding_error)
+    inverse_root = inverse_root_by_elimination(covariance, rounding_error)
 
     # `gather` is indexing without bounds checks. Here it gives each tile the values of its node.
-    tile_matrices = gather(root.matrix, pack.node_of_tile)
+    tile_matrices = gather(inverse_root.matrix, pack.node_of_tile)
     tile_means = gather(means, pack.node_of_tile)
     centred = [columns[j] - tile_means[:, j, None] * pack.weights for j in indices]
     whitened = sum(tile_matrices[:, :, j, None] * centred[j][:, None] for j in indices)
-    return WhitenedScores(jnp.asarray(whitened), root.rank)
+    return WhitenedScores(jnp.asarray(whitened), inverse_root.rank)
 
 
 # `Kernel` applies `jax.jit`, and converts the results to NumPy.
@@ -123,8 +125,8 @@ def inverse_root_by_elimination(
     # The axis that indexes the matrices goes last, because XLA vectorizes along the last axis.
     system = jnp.hstack([matrices.transpose(1, 2, 0), identity])
     _, root_rows = jax.lax.scan(eliminate, system, jnp.arange(n))
-    root = root_rows.transpose(2, 0, 1)
-    return InverseSquareRoot(root, rank=(root != 0).any(2).sum(1))
+    inverse_root = root_rows.transpose(2, 0, 1)
+    return InverseSquareRoot(inverse_root, rank=(inverse_root != 0).any(2).sum(1))
 
 
 def inverse_root_by_eigendecomposition(covariance: np.ndarray) -> InverseSquareRoot[np.ndarray]:

@@ -11,12 +11,13 @@ All are proper scoring rules for which lower is better, except for the diagnosti
 and `coverage`. The continuous ranked probability score (CRPS) and the logarithmic score are methods
 of `Forecast`.
 
-`Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
-`Forecast._evaluate_at` calls the named method of each row's distribution at one value per row.
-`Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the physical units of Y, if any.
-The `as_...` functions check an argument, and take its name for their error messages. An invalid
-argument raises `SpecError`.
-`pinball_loss(q − y, τ)` is the quantile score of the quantile q at the quantile level τ.
+`Forecast._values_per_row` converts an argument to one float per row. If the argument records a
+physical unit in `attrs["units"]`, its values are converted to the forecast's unit.
+`Forecast._evaluate_at(method, y)` calls the named method of each row's distribution at one value
+per row. `Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the physical units of Y,
+if any. The `as_...` functions check an argument, and take its name for their error messages. An
+invalid argument raises `SpecError`. `pinball_loss(q − y, τ)` is the quantile score of the quantile
+q at the quantile level τ.
 """
 
 import math
@@ -121,7 +122,7 @@ def threshold_weighted_crps(
     """Compute the threshold-weighted CRPS for a range of values. Lower is better.
 
     The score is the integral of (F(x) − 1{x ≥ y})² over x from `lower` to `upper` (Gneiting and
-    Ranjan 2011). Without limits it is the continuous ranked probability score (CRPS).
+    Ranjan 2011). With infinite limits it is the continuous ranked probability score (CRPS).
 
     Args:
         forecast: the Forecast to score.
@@ -277,7 +278,10 @@ def variogram_score(
 
 
 def _drop_unobserved_rows(scenarios: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Convert both arguments to arrays in the same units, and drop the rows in which y is NaN."""
+    """Convert both arguments to float arrays, and drop the rows in which y is NaN.
+
+    If both record a physical unit in `attrs["units"]`, y is converted to that of the scenarios.
+    """
     x, y = pair_with_observations(scenarios, y, "scenarios")
     is_observed = ~np.isnan(y)
     return x[is_observed], y[is_observed]

@@ -6,8 +6,8 @@ of one station. A `Task` fits a statistical model, or predicts with it, for one 
 warnings.
 
 If a worker dies whenever it processes a certain group, that group is reported as failed, and the
-others still finish. A worker that cannot run bayespp or the user's model returns an explanation as
-a string, which is raised here as an error.
+others still finish. A worker that lacks bayespp or the class of the user's model, or that has
+another version of either, returns an explanation as a string, which is raised here as an error.
 """
 
 import asyncio
@@ -36,7 +36,7 @@ _WORKER_DIED = (
     "Its worker died each time that it ran, perhaps for lack of memory. Give the workers more "
     "memory, or run this group without a cluster."
 )
-_LOCAL_CLUSTER_NAME = "bayespp"  # This marks a cluster that `connect_to_cluster` started.
+_LOCAL_CLUSTER_NAME = "bayespp"  # A "local" cluster is one that `connect_to_cluster` started.
 _POLL_SECONDS = 0.005
 _LOCAL_FETCH_SECONDS = 20  # On a local cluster, a result that takes longer may have been lost.
 _KILL_SECONDS = 0.5  # After an interrupt, a busy worker has this long to exit before it is killed.
@@ -89,7 +89,8 @@ def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
     """Run a task while no other runs. If its worker dies again, retry each half of its groups.
 
     If the worker dies on a task with a single group, `task.failure_results` is called. Depending on
-    the type of task, it returns a result that records why the group failed, or raises an error.
+    the subclass of `Task`, it returns a result that records why the group failed, or raises an
+    error.
     """
     completed = _import_distributed().as_completed([_submit(client, task)], loop=client.loop)
     if (outcome := _fetch_outcome(client, _wait_for_next(client, completed))) is not None:
@@ -103,8 +104,8 @@ def _retry_alone(client: "Client", task: Task[Result]) -> TaskOutcome[Result]:
 def _submit(client: "Client", task: Task[Result]) -> "Future":
     """Send a task to the cluster, with what a worker needs to run a user's own code.
 
-    That is the probability distributions that the user registered (`user_families`), and a hash of
-    the source file of each statistical model class that the task runs.
+    That is the families of probability distributions that the user defined (`user_families`), and a
+    hash of the source file of each statistical model class that the task runs.
     """
     import cloudpickle
 
@@ -117,7 +118,7 @@ def _run_on_worker(
 ) -> TaskOutcome[Result] | str:
     """Run a task on a worker, or explain that the worker's copy of a user's class differs.
 
-    `families` are the distribution families that the user registered in the calling process, and
+    `families` are the distribution families that the user defined in the calling process, and
     `expected_hashes` are that process's hashes of the source file of each model class.
     """
     for name, source_hash in task.source_hashes().items():
@@ -178,9 +179,11 @@ def _raise_if_error_message(reply: object) -> None:
 
 
 def _with_version_check(pickled_call: bytes | None) -> Callable[[], object]:
-    """Return a function that checks a worker's version of bayespp, and then makes the call, if any.
+    """Return a function that checks a worker's version of bayespp, and then makes a call.
 
-    The function is a closure that refers to nothing in bayespp, so that any worker can unpickle it.
+    `pickled_call` is a pickled function without arguments, or None to check only the version. The
+    returned function is a closure that refers to nothing in bayespp, so that any worker can
+    unpickle it.
     """
     local_version = __version__
 

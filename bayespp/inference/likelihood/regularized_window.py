@@ -7,33 +7,34 @@ which makes the coefficients change smoothly. The resulting sequence of daily co
 a *chain* here, and is unrelated to Markov chain Monte Carlo.
 
 The first step of BFGS is the negative gradient multiplied by an initial inverse Hessian. Lang et
-al. use the identity matrix, so their result depends on the units of the data. In °C, a step
-corrects the bias almost fully and moves the other coefficients by about a hundredth of the way.
-This module applies those two step sizes to standardized coefficients, and so behaves alike in any
-units.
+al. use the identity matrix, so their result depends on the units of the data. In °C, a step moves
+the intercept almost to its best value, which corrects the bias, and moves the other coefficients by
+about a hundredth of the way. This module applies those two step sizes to standardized coefficients,
+and so behaves alike in any units.
 
 At that rate, poor coefficients would persist for months, for example the steep slope that a dry
-season can give. The chain's coefficients are therefore moved (*pulled*) toward the window's *own
-fit*, the coefficients that are optimal for that window alone, whenever a likelihood-ratio test on
-the window rejects them. The pull grows with the evidence: a narrow rejection changes little, and a
-clear one *restarts* the chain from the window's own fit.
+season can give. The chain's coefficients are therefore moved (*pulled*) toward the window's
+*optimum*, the coefficients that fit that window best, whenever a likelihood-ratio test on the
+window rejects them. The pull grows with the evidence: a narrow rejection changes little, and a
+clear one *restarts* the chain from the window's optimum.
 
 This module uses the following terms:
 
 - A *batch* holds the training rows of several windows, one window per day. It stores them in
   *tiles*, each of which has `TILE_SIZE` rows of one window, padded with rows of weight 0. Its
   `tiling` holds the row weights, and each window's first tile and number of tiles.
-- A regression has several linear predictors (location, log scale and any shape parameters).
-  `sizes` gives the number of columns of each, and `theta` is the vector of all coefficients.
-  `predictor_slices(sizes)` gives their slices of `theta`, of which `LOCATION` (0) and `LOG_SCALE`
-  (1) index the first two. The first column of each is its intercept.
+- A regression has one linear predictor for each parameter of the response's distribution (location,
+  log scale and any shape parameters). `sizes` gives the number of columns of each, and `theta` is
+  the vector of all coefficients. `predictor_slices(sizes)` gives their slices of `theta`, of which
+  `LOCATION` (0) and `LOG_SCALE` (1) index the first two. The first column of each is its intercept.
 - The *loss* of a row is its negative log-likelihood or its continuous ranked probability score,
   plus a small penalty that keeps the scale away from 0.
 - The *residual scale* of a window, stored as `unit`, is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
-  location divided by the residual scale. `scaling.basis` converts them to the original
-  coefficients, and `scaling.centre` is the least-squares fit in standardized coefficients.
-  `scaling.aliased` marks the columns that are collinear with earlier ones.
+  location divided by the residual scale. `scaling.basis` converts them to the *original*
+  coefficients, which are those of the design matrix as it was given. `scaling.centre` is the
+  least-squares fit in standardized coefficients. `scaling.aliased` marks the columns that are
+  collinear with earlier ones.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy. `pad` extends the first axis of an array with copies of its first row.
@@ -78,23 +79,25 @@ _MAX_INITIAL_DISTANCE = 10
 # The limit on dᵀB⁻¹d for a daily step d and the initial inverse Hessian B. It keeps an outlier from
 # causing a huge step.
 _MAX_SQUARED_STEP_NORM = 100
-# The line search tries this many step lengths, each the previous one times the factor below.
+# The line search tries this many step lengths, each `_LINE_SEARCH_FACTOR` times the previous one.
 _LINE_SEARCH_TRIALS = 6
 _LINE_SEARCH_FACTOR = 0.2
 # A step must achieve this fraction of the decrease that the gradient predicts (Armijo's condition).
 _SUFFICIENT_DECREASE = 1e-4
-# The significance level of the test of the chain's coefficients. It is small because the test is
-# made every day, and each pull makes the coefficients jump.
+# The significance level of the likelihood-ratio test of the chain's coefficients. It is small
+# because the test is made every day, and each pull makes the coefficients jump.
 _RESTART_LEVEL = 0.001
 # Every call of compiled code handles this many days, so that JAX need not compile for each number.
 _DAYS_PER_CALL = 128
 
 
 class Restarts(NamedTuple):
-    """When the chain restarts, and from which coefficients. A single day lacks the first axis.
+    """When the chain restarts, and from which coefficients.
+
+    If the tuple describes a single day, its arrays lack the first axis.
 
     Attributes:
-        theta: the coefficients of each window's own fit, of shape (days, columns).
+        theta: the optimum of each window, of shape (days, columns).
         max_excess_loss: the chain is pulled toward those coefficients if its mean loss exceeds
             theirs by more than this, of shape (days,). −∞ forces a restart, and ∞ prevents a pull.
     """
@@ -106,7 +109,7 @@ class Restarts(NamedTuple):
     def from_test(cls, posterior: CoefficientPosterior, is_forced: np.ndarray) -> "Restarts":
         """Restart on the days that `is_forced` marks, and use the likelihood-ratio test otherwise.
 
-        `posterior` has each window's own fit `theta`, the mask `aliased` of its collinear columns,
+        `posterior` has each window's optimum `theta`, the mask `aliased` of its collinear columns,
         and its effective sample size `effective_rows`.
         """
         # Twice the log likelihood ratio is χ², with one degree of freedom per coefficient.
@@ -116,7 +119,9 @@ class Restarts(NamedTuple):
 
 
 class _DailyWindows(NamedTuple):
-    """The training window of each day, padded to one length. A single day lacks the first axis.
+    """The training window of each day, padded to one length.
+
+    If the tuple describes a single day, its arrays lack the first axis.
 
     Attributes:
         x: the original design matrix, of shape (days, rows, columns).
@@ -134,22 +139,26 @@ class _DailyWindows(NamedTuple):
 
 
 class ChainPath(NamedTuple):
-    """The results of a chain's daily steps. A single day lacks the first axis.
+    """The results of a chain's daily steps.
+
+    If the tuple describes a single day, its arrays lack the first axis.
 
     Attributes:
         theta: the coefficients after each step, of shape (days, columns).
-        pull: the fraction of the way by which they were pulled to the window's own fit.
+        pull: the fraction of the way by which they were pulled to the window's optimum, of shape
+            (days,).
     """
 
     theta: AnyArray
     pull: AnyArray
 
     def remaining_error_share(self) -> np.ndarray:
-        """Return each day's error variance, as a fraction of that of the window's own fit.
+        """Return the variance of each day's coefficients, relative to that of the window's optimum.
 
-        The error of the last restart, which is a pull by more than half, decays by `_SLOW_RATE` per
-        day. The location's intercept is fully re-estimated every day, so its share of the error
-        remains. That share is 1 divided by the number of coefficients.
+        This variance is due to estimation error. A pull by more than half counts as a restart. The
+        estimation error that the last restart introduced decays by `_SLOW_RATE` per day. The
+        location's intercept is fully re-estimated every day, so its share of the error remains.
+        That share is 1 divided by the number of coefficients.
         """
         days = np.arange(len(self.pull))
         days_since_restart = days - np.maximum.accumulate(np.where(self.pull > 0.5, days, 0))
@@ -163,9 +172,10 @@ def follow_windows(
 
     Args:
         family: the response distribution.
-        data: the rows that the windows refer to.
-        batches: the rows of the windows of one chain in order of time, a batch at a time.
-        restarts: the rule for restarting on each of those windows.
+        data: the design matrix and the response of all training rows.
+        batches: the windows of one chain in order of time. Each `Tiling` lists the indices in
+            `data` and the weights of the rows of one batch.
+        restarts: the optimum of each of those windows, and the limit that triggers a pull to it.
     """
     loss = Loss(family)
     paths: list[ChainPath] = []
@@ -193,7 +203,8 @@ def _fit_first_window(
 ) -> np.ndarray:
     """Run a few BFGS iterations on the first window of a standardized batch.
 
-    This is how a chain starts if no restart is forced on its first day, as in older saved models.
+    This is how a chain starts if no restart is forced on its first day. That is the case for a
+    model that was saved by a version of bayespp that had no restarts.
 
     Returns:
         The coefficients of the original columns, of shape (columns,). They are those of least
@@ -261,7 +272,7 @@ def _step_through_windows(
         original: the windows in order of time, with their original columns.
         residual_scales: the size of a typical residual in each window, of shape (days,).
         scaling: the standardization of each window.
-        restarts: the rule for restarting on each window.
+        restarts: the optimum of each window, and the limit that triggers a pull to it.
         theta: the original coefficients before the first step, of shape (columns,).
     """
     inverse_hessians = _initial_inverse_hessians(original.sizes, scaling)
@@ -337,7 +348,7 @@ def _daily_step(
 
     The search direction is first limited by `_MAX_SQUARED_STEP_NORM`. The step is the longest of
     those tried that satisfies Armijo's condition. If none does, no step is taken. The excess loss
-    is the mean loss after the step minus that of the window's own fit. The pull grows from 0 where
+    is the mean loss after the step minus that of the window's optimum. The pull grows from 0 where
     it equals `restart.max_excess_loss` to 1 where it is twice that limit.
     """
 
@@ -354,7 +365,7 @@ def _daily_step(
     step_lengths = _LINE_SEARCH_FACTOR ** jnp.arange(_LINE_SEARCH_TRIALS, dtype=float)
     trials = theta + step_lengths[:, None] * direction  # (trials, columns)
     required_loss = value + _SUFFICIENT_DECREASE * step_lengths * (gradient @ direction)
-    # The losses of the trial steps and of the window's own fit are computed together.
+    # The losses of the trial steps and of the window's optimum are computed together.
     losses = jax.vmap(mean_loss)(jnp.vstack([trials, restart.theta]))
     is_sufficient = losses[:-1] <= required_loss
     stepped = jnp.where(is_sufficient.any(), trials[is_sufficient.argmax()], theta)

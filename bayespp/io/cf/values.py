@@ -69,7 +69,8 @@ def decode_numbers(variable: "Variable", name: str) -> np.ndarray:
 
     Integers stay integers if they are not packed and none is missing. Values that the user has
     changed since xarray unpacked them are returned as they are. `name` is the variable's name,
-    which is used in warnings and to recognize a dimension coordinate.
+    which is used in warnings and to recognize a dimension coordinate (a variable that has the name
+    of its only dimension).
     """
     stored = _stored_values(variable)
     if stored is None:
@@ -143,7 +144,10 @@ def _first_or_default(values: np.ndarray, default: float) -> float:
 
 
 def _is_unsigned(variable: "Variable") -> bool:
-    """Return whether `_Unsigned` marks the integers as unsigned, as classic NetCDF files need."""
+    """Return whether the attribute `_Unsigned` marks the variable's integers as unsigned.
+
+    The classic NetCDF format needs this attribute, because it has no unsigned types.
+    """
     return str((variable.encoding | variable.attrs).get("_Unsigned")).lower() == "true"
 
 
@@ -252,7 +256,7 @@ def _missing_attribute_mask(
 def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> np.ndarray:
     """Return a mask of the elements that hold NetCDF's default fill value for their type.
 
-    The default fill value of a byte, −127 or 255, may well be a real value. It is masked with a
+    The default fill value of a byte, −127 or 255, may well be valid data. It is masked with a
     warning, except in a dimension coordinate or a variable with `_Unsigned`, where it is not
     masked. Nothing is masked in an integer variable that has a `_FillValue` attribute.
     """
@@ -262,7 +266,7 @@ def _default_fill_mask(variable: "Variable", stored: np.ndarray, name: str) -> n
         # The fill value is about 1e37, so the maximum shows cheaply whether it can occur.
         may_have_fill = np.fmax.reduce(stored, None, initial=0) > 1e36
     else:
-        # In an integer variable with a `_FillValue`, the default fill value may be a real value.
+        # In an integer variable with a `_FillValue`, the default fill value may be valid data.
         may_have_fill = not _numeric_attribute(variable, "_FillValue").size
     if not may_have_fill or (is_byte and (_is_unsigned(variable) or variable.dims == (name,))):
         return np.zeros(stored.shape, bool)
@@ -292,8 +296,9 @@ def _out_of_range_mask(
     """Return a mask of the values outside `valid_range`, or `valid_min` and `valid_max`.
 
     Only the values that `is_not_missing` selects are checked. There is a warning if any is outside.
-    If the limits seem to refer to packed integers that can no longer be recovered, nothing is
-    masked, and a different warning explains why.
+    If a limit is an integer of up to 32 bits, but the variable holds floats and its encoding has no
+    `dtype`, the limit may refer to stored values that cannot be recovered. Then nothing is masked,
+    and a different warning explains why.
     """
     valid_range = _numeric_attribute(variable, "valid_range")
     if valid_range.size == 2:

@@ -1,13 +1,14 @@
 """Separate a table from the legend that a data provider has written above or below it.
 
-A legend is free text about the site and the variables. It can be longer than the table, and its
-lines can have any number of separators, so it cannot be recognized by counting cells. Instead, the
-rows of data are found first, by the columns in which they have numbers. The header is then the last
-line of names before the first row, and a legend below begins after the last row.
+A legend is prose (*free text*) about the observing site and the variables. It can be longer than
+the table, and its lines can have any number of separators, so it cannot be recognized by counting
+cells. Instead, the rows of data are found first, by the columns in which they have numbers. The
+header is then the last line of column names before the first row, and a legend below the table
+begins after the last row.
 
 A line is any line of the file, split into cells at the separator, and a row is a line of data. A
 cell is filled if it has anything but whitespace. A line that could be a malformed or incomplete row
-is never counted as part of a legend. It stays among the rows, where it causes an error.
+is never counted as part of a legend. It stays among the rows, so that parsing them raises an error.
 
 The input is a list of `CsvLine`s, which are pairs of a line number and the cells. Empty lines are
 not in the list, so a gap in the line numbers shows where an empty line was.
@@ -33,7 +34,7 @@ from bayespp.io.csv.lines import (
     is_number_or_time,
 )
 
-_SAMPLE_ROWS = 30  # This many lines with numbers show what a row looks like.
+_SAMPLE_ROWS = 30  # The typical row is chosen from this many lines that contain numbers.
 # This finds the signs of free text in a line's first cell: "name = text", "name: text", a divider
 # such as "-----", or at least six words, which is more than names of columns and stations have.
 _FREE_TEXT = re.compile(r"\S\s*=|:(\s|$)|^[-=*]{3}|(\S+\s+){5}\S")
@@ -68,7 +69,10 @@ class RowPattern(NamedTuple):
         return len(cells) == len(self.cells) or numbers > count_filled(cells) / 2
 
     def has_most_numbers(self, cells: Sequence[str]) -> bool:
-        """Return whether a line has the typical length, and over half of the expected numbers."""
+        """Return whether a line has a number or a time at over half of the positions `numeric`.
+
+        It must also have as many cells as the typical row.
+        """
         if len(cells) != len(self.cells):
             return False
         return sum(is_number_or_time(cells[i]) for i in self.numeric) > len(self.numeric) / 2
@@ -76,7 +80,10 @@ class RowPattern(NamedTuple):
     def could_be_names(self, cells: Sequence[str]) -> bool:
         """Return whether a line could name the columns of such rows.
 
-        One name may be absent, because a column of row numbers has none.
+        One name may be absent, because a column of row numbers has none. The line must not be wider
+        than a row or be free text. It must not have a word such as "NA" where the rows have their
+        first number. `could_be_header` also rules out a line that has only numbers, or one text
+        cell followed by one or two numbers.
         """
         first = self.numeric[0]
         has_missing_value = first < len(cells) and cells[first].strip() and is_missing(cells[first])
@@ -135,11 +142,12 @@ def find_table_start(lines: Sequence[CsvLine], pattern: RowPattern | None) -> in
 def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: RowPattern) -> int:
     """Return the position of the first line of a header that includes the line at `position`.
 
-    A header can have several lines, such as names, descriptions and units. The search moves
-    upwards. Until it reaches the line of column names, it accepts any line that is not free text
-    and not wider than a row. After that, a line must also be at least as wide as the line of names.
-    It must then either be text directly above, or have more of the usual column names, such as
-    "station" and "time", which `count_common_names` counts.
+    A header can have several lines, such as column names, descriptions and physical units. The
+    search moves upwards. Until it reaches the line of column names, it accepts any line that is not
+    free text and not wider than a row. After that, a line must also be at least as wide as the line
+    of names. It must then either have no numbers and no empty line below it, or have more of the
+    usual column names than the lines below. `count_common_names` counts those names, such as
+    "station" and "time".
     """
     width = common_names = 0  # `width` stays 0 until the line of column names is reached.
     while position:
@@ -150,16 +158,16 @@ def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: Row
             width = _filled_width(cells)
         if width:
             is_adjacent_text = has_no_numbers(above) and number == number_above + 1
-            has_better_names = count_common_names(above) > common_names
+            has_more_common_names = count_common_names(above) > common_names
             has_similar_width = width <= _filled_width(above) <= len(pattern.cells)
             belongs = (
                 has_similar_width
-                and (is_adjacent_text or has_better_names)
+                and (is_adjacent_text or has_more_common_names)
                 and not _is_free_text(above)
             )
         else:
-            is_narrow_text = not _is_free_text(above) and _filled_width(above) <= len(pattern.cells)
-            belongs = is_narrow_text or (is_units and len(above) == len(cells))
+            fits_in_header = not _is_free_text(above) and _filled_width(above) <= len(pattern.cells)
+            belongs = fits_in_header or (is_units and len(above) == len(cells))
         if not belongs:
             break
         position -= 1
@@ -167,7 +175,7 @@ def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: Row
 
 
 def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
-    """Return how many of the lines below the header come before any legend or footnotes.
+    """Return how many of the lines below the header (`body`) come before any legend.
 
     The legend begins with a line of free text, or with one that follows an empty line or is too
     short to be a row. No line after that may look like a row or like the beginning of one.
@@ -187,16 +195,16 @@ def find_table_end(body: Sequence[CsvLine], pattern: RowPattern | None) -> int:
     end = len(body)
     for position in range(start, len(body)):
         number, cells = body[position]
-        is_set_apart = number - body[position - 1].number > 1
+        follows_empty_line = number - body[position - 1].number > 1
         # The line may be an incomplete row of a station that has not occurred before.
         could_be_row = _has_only_values(cells, pattern)
-        if _is_free_text(cells) and (is_set_apart or end < position or not could_be_row):
+        if _is_free_text(cells) and (follows_empty_line or end < position or not could_be_row):
             return min(end, position)
         is_phrase = " " in cells[0].strip() and count_filled(cells) == 1 and len(typical_cells) > 2
         is_short_text = has_no_numbers(cells) and count_filled(cells) < len(typical_cells)
         if could_be_row:
             end = len(body)
-        elif is_set_apart or is_phrase or (starts_with_number and is_short_text):
+        elif follows_empty_line or is_phrase or (starts_with_number and is_short_text):
             end = min(end, position)
     return end
 
@@ -251,5 +259,5 @@ def _is_free_text(cells: Sequence[str]) -> bool:
 
 
 def _filled_width(cells: Sequence[str]) -> int:
-    """Count the cells up to the last one that is filled."""
+    """Return the width of a line, which is its number of cells up to the last filled one."""
     return max((count for count, cell in enumerate(cells, 1) if cell.strip()), default=0)

@@ -43,6 +43,8 @@ class GridOrientation:
     def is_aligned(self) -> bool:
         """Return whether the axes point east and north everywhere, so winds need no rotation."""
         geometry = self.geometry
+        # `variables` holds the grid's coordinates as xarray variables. An attribute such as
+        # `lon_name` is a key of it, or is empty if the grid has no such coordinate.
         lon = geometry.variables.get(geometry.lon_name)
         # A longitude that varies along only one of two dimensions is itself an axis of the grid.
         if lon is not None and lon.ndim < len(geometry.shape):
@@ -78,16 +80,18 @@ class GridOrientation:
         """Return the map projection that defines the grid's axes, or None if none is valid."""
         geometry = self.geometry
         # A grid mapping is the set of attributes that defines a projection in the Climate and
-        # Forecast (CF) conventions. A grid from a GRIB file may have them in `axis_mapping`.
+        # Forecast (CF) conventions. They belong to the variable named `mapping_name`. A grid from a
+        # GRIB file may have them in `axis_mapping` instead.
         variable = geometry.variables.get(geometry.mapping_name)
         mapping = geometry.axis_mapping if variable is None else variable.attrs
         if not mapping:
             return None
         try:
-            with geometry.report_invalid_mapping():
+            with geometry.report_invalid_mapping():  # This raises `DataError` if they are invalid.
                 crs = crs_from_grid_mapping(mapping)
-                # If the grid has longitudes and latitudes, an unrotated geographic coordinate
-                # system gives only their datum, and not the directions of the grid's axes.
+                # If the grid has longitudes and latitudes, a geographic coordinate system without a
+                # rotated pole gives only their geodetic datum, and not the directions of the grid's
+                # axes.
                 if geometry.lon_name and crs.is_geographic and not crs.is_derived:
                     return None
                 return GridProjection(crs)
@@ -112,7 +116,8 @@ class GridOrientation:
         """Compute the angles from the locations of three consecutive points in each one's row.
 
         The x axis is the tangent of the parabola through those points. It is taken to increase
-        along the row, unless the grid has a coordinate x that decreases.
+        along the row, unless the grid has a projection coordinate (`geometry.x_name`) that
+        decreases.
         """
         geometry = self.geometry
         n_columns = geometry.shape[self._x_position]

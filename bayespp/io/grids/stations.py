@@ -4,12 +4,12 @@ This module validates the table (DataFrame) of weather stations that is given as
 the grid points around them, and applies the weights that `interpolation.py` computes.
 
 A `SourceVariable`, the argument `source` below, is one weather variable on one vertical level in
-one file. Its `time_keys` list the times that it has, and the argument `time_indices` selects from
-that list. Its `geometry` gives the shape and the locations of its grid. Its `reader` makes loaders,
-which are functions without arguments that read an array of shape (ensemble members, times, grid
-points). The corners of a station are the grid points from which it is interpolated: the four around
-its grid cell, or only the nearest one. `ReadOptions` holds the user's arguments of `bayespp.read`,
-and `LonLat` is a pair of arrays of longitudes and latitudes.
+one file. Its `time_keys` list the forecast times for which it has values, and the argument
+`time_indices` selects from that list. Its `geometry` gives the shape and the locations of its grid.
+Its `reader` makes loaders, which are functions without arguments that read an array of shape
+(ensemble members, times, grid points). The *corners* of a station are the grid points from which it
+is interpolated: the four around its grid cell, or only the nearest one. `ReadOptions` holds the
+user's arguments of `bayespp.read`, and `LonLat` is a pair of arrays of longitudes and latitudes.
 """
 
 from dataclasses import dataclass, field
@@ -45,7 +45,8 @@ class StationInterpolator:
 
     Attributes:
         table: one row per station, with `station`, its coordinates and any further columns.
-        units: the unit of each column that has one in the `attrs` of the user's table.
+        units: the physical unit of each column that has one in `attrs["units"]` of the user's
+            table.
         method: "nearest" or "bilinear".
     """
 
@@ -66,8 +67,8 @@ class StationInterpolator:
         if method not in ("nearest", "bilinear"):
             raise SpecError(f"`interpolate` must be 'nearest' or 'bilinear', not {method!r}.")
         # `coordinate_columns` returns the names of the longitude and latitude columns, or an empty
-        # list unless the table has both. `elevation_columns` does the same for the station's
-        # height.
+        # list unless the table has both. `elevation_columns` returns the names of any columns with
+        # the station's elevation.
         if "station" not in table or not coordinate_columns(table) or not len(table):
             raise DataError(
                 "The table `at` needs at least one row and the columns `station`, `lat` and "
@@ -78,10 +79,11 @@ class StationInterpolator:
         units = declared_units(table)  # These come from `table.attrs["units"]`.
         lon_name, lat_name = coordinate_columns(table)
         identifying_columns = ["station", lon_name, lat_name]
-        # The role columns are those for the station, the times, the weather model and the ensemble
-        # member. `ROLES` holds their standard names, and the option `roles` gives the user's own.
-        has_other_role_column = len(table.columns.intersection(ROLES)) > 1
-        if table["station"].duplicated().any() or has_other_role_column:
+        # `ROLES` holds the column names `station`, `init_time`, `valid_time`, `lead_hours`, `model`
+        # and `member`. Columns that the user mapped to these names with the argument `roles` of
+        # `bayespp.read` have already been renamed.
+        has_time_model_or_member = len(table.columns.intersection(ROLES)) > 1
+        if table["station"].duplicated().any() or has_time_model_or_member:
             table = table[[*identifying_columns, *elevation_columns(table)[:1]]]
         table = table.drop_duplicates(identifying_columns)
         table.attrs = {}
@@ -155,8 +157,9 @@ class StationInterpolator:
         station_indices, corner_indices = np.nonzero(is_used)
         points, value_indices = np.unique(corner_points[is_used], return_inverse=True)
 
-        # The numbers that the user listed as meaning "missing" become NaN first, since they cannot
-        # be recognized once averaged. A common one such as -9999 gives a warning if not listed.
+        # Missing codes are numbers that stand for a missing value. Those that the user listed in
+        # `options` become NaN first, since they cannot be recognized once averaged. A common one
+        # such as -9999 gives a warning if it is not listed.
         values = options.mask_missing_codes(_read_points(source, time_indices, points))
         warn_about_missing_codes(values.ravel(), source.name)
         result = np.full((*values.shape[:2], len(is_used)), np.nan, values.dtype)
@@ -179,7 +182,8 @@ class StationInterpolator:
 
         # `full_turn` is 360 or 2π for a direction in degrees or radians, and otherwise None.
         if turn := source.full_turn:
-            # Each direction is shifted by whole turns to within half a turn of the mean vector.
+            # Each direction is shifted by whole turns to within half a turn of the weighted
+            # circular mean of the station's corners.
             mean_vector = weighted_sum(np.exp(2j * np.pi / turn * corner_values))
             centres = np.repeat(np.angle(mean_vector) * turn / (2 * np.pi), n_corners, axis=-1)
             corner_values = corner_values + turn * np.round((centres - corner_values) / turn)
@@ -203,7 +207,8 @@ def _read_points(
     shape = source.geometry.shape
     chunk_shape = source.reader.storage_chunk_shape or shape  # None means that there is one chunk.
     grid_indices = np.array(np.unravel_index(points, shape))  # (dimensions, points)
-    # The identifiers need only be distinct, so the shape of the grid serves to flatten them.
+    # Each chunk gets an integer identifier. These need only be distinct, so the shape of the grid
+    # can be used in place of the number of chunks along each dimension.
     chunk_ids = np.ravel_multi_index(tuple(grid_indices // np.array(chunk_shape)[:, None]), shape)
     values = np.zeros((len(source.members), len(time_indices), len(points)), np.float32)
     # For each chunk, `positions_by_code` gives the positions in `points` of those that lie in it.

@@ -4,11 +4,11 @@ A layout is the set of columns that one program writes. Three layouts are recogn
 tables and the observation tables of the UK Met Office's post-processing system IMPROVER, and the
 text format of the verification program `verif`.
 
-A role is bayespp's standard name for one of the columns that identify a row's forecast: `station`,
-`init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an ensemble).
-Each layout has a default column for some of the roles, and `apply_default_roles` gives these
-columns the standard names. The user's argument `roles`, which maps roles to column names, takes
-precedence over the defaults.
+A role is the name that bayespp gives to one of the columns that identify a row's forecast:
+`station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) or `member` (of an
+ensemble). Each layout has a default column for some of the roles, and `apply_default_roles` renames
+each of these columns to its role. The user's argument `roles`, which maps roles to column names,
+takes precedence over the defaults.
 
 `init_time` is the start of the weather model's run, `valid_time` is the time that is forecast, and
 `lead_hours` is their difference.
@@ -48,10 +48,10 @@ def _met_office_station_column(table: pd.DataFrame) -> str:
 def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     """Convert a Met Office table that has one row per percentile or ensemble member (realization).
 
-    Percentiles become values of `member` between 0 and 1. The column `experiment` names the system
-    that made a forecast, and becomes `model` if it has several values. Among duplicate rows, the
-    last is kept, with a warning. If the column `units` has a single value, that is recorded as the
-    unit of the column `forecast` in `attrs["units"]`.
+    Percentiles are divided by 100, and become the column `member`. The column `experiment` names
+    the system that made a forecast, and becomes `model` if it has several values. Among duplicate
+    rows, the last is kept, with a warning. If the column `units` has a single value, that is
+    recorded as the unit of the column `forecast` in `attrs["units"]`.
     """
     units = dict(table.attrs.get("units", {}))
     if "units" in table:
@@ -69,16 +69,16 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
         "lead_hours": "forecast_period",
         "member": member_column,
     }
-    # `identifiers` lists the columns that together identify a row, which the warning calls key
-    # columns. `diagnostic` is the forecast variable, and `period` is the time over which it is
-    # aggregated.
+    # `identifiers` lists the columns that together identify a row. `diagnostic` is the forecast
+    # variable, and `period` is the time over which it is aggregated.
     identifiers = [*default_roles.values(), "experiment", "diagnostic", "period", "height"]
     is_superseded = table.duplicated([name for name in identifiers if name in table], keep="last")
     # `warn` puts the number of rows before the message, and does nothing if that number is 0.
-    # `code` identifies the type of warning.
+    # `code` is the name by which users can turn the warning off.
     warn(
         "These rows of the Met Office forecast table were dropped, because a later row has the "
-        "same station, times, member and other key columns. The last such row was kept.",
+        "same station, times, member, experiment, diagnostic, period and height. The last such row "
+        "was kept.",
         rows=int(is_superseded.sum()),
         code="superseded_met_office_rows",
     )
@@ -93,8 +93,9 @@ def _convert_met_office_forecasts(table: pd.DataFrame, roles: Roles | None) -> p
 def _convert_verif_text(table: pd.DataFrame, roles: Roles | None) -> pd.DataFrame:
     """Convert a table in the text format of `verif`, and mark its missing values with NaN.
 
-    Columns of verification scores are dropped. They are computed from the observation, so they
-    would leak it into a statistical model that uses all columns as predictors.
+    Columns of verification scores, such as `pit` and `ensemble_crps`, are dropped. They are
+    computed from the observation, so they would leak it into a statistical model that uses all
+    columns as predictors.
     """
     table = table.drop(columns=[name for name in table if is_verif_score(name)])
     for name, values in table.items():

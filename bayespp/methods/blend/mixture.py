@@ -5,8 +5,8 @@ forecast of it. `Blend` is a statistical model that combines several weather mod
 probability forecast. It normally predicts each one's errors with a quantile regression forest (an
 `ErrorForest`), adds them to the raw forecast, and averages the quantiles of the weather models.
 Neither step suits rain. Its errors are not additive, and an averaged quantile is zero only if that
-of every weather model is. Here the forests therefore predict the response itself, and the blend is
-a mixture of their distributions, the climatology and the raw forecasts.
+of every weather model is. Here the forests therefore predict the response itself, and not the
+error, and the blend is a mixture of their distributions, the climatology and the raw forecasts.
 
 A `BlendStation` holds the data of one station as arrays in `runs` (a `StationRuns`), and the
 options of the `Blend` in `settings`. Its rows are the raw forecasts of single ensemble members or
@@ -23,7 +23,8 @@ of deterministic weather models. This module uses the following terms:
   forecast of a case uses only the trees that were grown without the period of that case.
 - The *shrinkage factor* of a weather model is the weight α in α · F + (1 − α) · C, where F is the
   CDF of its forecast and C is that of the climatology. It is 0 if the forecast has no skill.
-- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest.
+- A *probabilistic* weather model is one that the user lists in the `Blend`'s option
+  `probabilistic`. It supplies its own calibrated quantiles, and needs no forest.
 
 In the code, `model` is the index of a weather model in `runs.model_names`. All times are in seconds
 since 1970.
@@ -49,20 +50,20 @@ from bayespp.table.times import DAY
 # quantiles act as 200 equally likely values.
 _COMPONENT_LEVELS = (np.arange(200) + 0.5) / 200
 
-# The training window covers the number of days in the option `days`. It is extended back in time
-# until it holds this many events, or all of the station's past observations.
+# The training window covers the number of days in the `Blend`'s option `days`. It is extended back
+# in time until it holds this many events, or all of the station's past observations.
 _MIN_WINDOW_EVENTS = 40
 # A leaf of a tree must be large enough to expect this many events, but need not hold more than the
-# following fraction of the rows that the tree is grown on.
+# fraction `_MAX_REQUIRED_LEAF_FRACTION` of the rows that the tree is grown on.
 _MIN_EVENTS_PER_LEAF = 3
 _MAX_REQUIRED_LEAF_FRACTION = 0.25
 
-# An estimated shrinkage factor is averaged with this prior value, which has the weight of the
-# following number of events.
+# An estimated shrinkage factor is averaged with this prior value, which counts as much as
+# `_SHRINKAGE_PRIOR_EVENTS` events.
 _PRIOR_SHRINKAGE_FACTOR = 0.7
 _SHRINKAGE_PRIOR_EVENTS = 20
-# This is added to each weather model's weight under `weights="skill"`, so that the weights can
-# never sum to 0.
+# This is added to each weather model's weight if the `Blend` has the option `weights="skill"`, so
+# that the weights can never sum to 0.
 _MIN_SKILL_WEIGHT = 1e-3
 # The mixture weight of the raw forecasts is this number divided by the number of observations in
 # the training window, so that rain remains possible after a period without any.
@@ -88,7 +89,7 @@ class MixtureBlend(NamedTuple):
         window: the positions in `cases` of the cases in the training window.
         observations: the observation at each distinct valid time of the training window, clipped to
             `bounds`.
-        observation_weights: the weights of those observations in training, scaled to mean 1.
+        observation_weights: the user's sample weights of those observations, scaled to mean 1.
         bounds: the lower and upper bound of the response.
     """
 
@@ -160,10 +161,10 @@ class MixtureBlend(NamedTuple):
         """Mix the forecasts of the weather models, the climatology and the raw forecasts.
 
         Weather model m gets the mixture weight αₘ wₘ / Σ w, where αₘ is its shrinkage factor, wₘ is
-        its relative weight, and the sum runs over the weather models that forecast the valid time.
-        The climatology gets what remains of 1. The pooled raw forecasts are added with a small
-        weight, and the weights are then normalized. A warning names any weather model without
-        cases in the training window.
+        its relative weight from `_shrinkage_and_weights`, and the sum runs over the weather models
+        that forecast the valid time. The climatology gets what remains of 1. The raw forecasts of
+        all weather models form one more component with a small weight, and the weights are then
+        normalized. A warning names any weather model without cases in the training window.
 
         Returns:
             A distribution with one row for each distinct valid time of the current cases, in time
@@ -236,7 +237,8 @@ class MixtureBlend(NamedTuple):
         probabilistic_rows = member_rows[station.is_probabilistic[member_rows]]
         # `runs.case` holds, for each ensemble member, the position of its case in `cases`.
         positions = np.searchsorted(rows, station.runs.case[probabilistic_rows])
-        # The rows of a probabilistic weather model are quantiles, at the levels `member_levels`.
+        # The rows of a probabilistic weather model are its quantiles at the probabilities in
+        # `member_levels`. These are interpolated to `_COMPONENT_LEVELS`.
         quantiles[positions] = probabilistic_quantiles(
             station.runs, probabilistic_rows, station.member_levels, _COMPONENT_LEVELS
         )
@@ -245,7 +247,7 @@ class MixtureBlend(NamedTuple):
     def _forest_quantiles(
         self, forest: ErrorForest, rows: np.ndarray, held_out: bool
     ) -> np.ndarray:
-        """Predict the quantiles of some cases, and convert them back to the response's units."""
+        """Predict the quantiles of the cases at the positions `rows`, in the response's units."""
         return forest.predict_quantiles(rows, _COMPONENT_LEVELS, held_out) * self.scale[rows, None]
 
     def _estimate_shrinkage(self, forests: list[AssignedForest]) -> np.ndarray:
@@ -342,9 +344,9 @@ def _response_scale(
 def _average_members(station: BlendStation) -> BlendStation:
     """Return the station's data with one row per case, whose raw forecast is the ensemble mean.
 
-    Floating-point predictors are averaged over the members, and other predictors are taken from the
-    first member. The ensemble mean always becomes a predictor, even if the user did not select it,
-    because the raw forecast would otherwise have no influence on the forests.
+    Floating-point predictors of the forests are averaged over the members, and other predictors are
+    taken from the first member. The ensemble mean always becomes a predictor, even if the user did
+    not select it, because the raw forecast would otherwise have no influence on the forests.
     """
     runs = station.runs
     _, first_members = np.unique(runs.case, return_index=True)
