@@ -14,8 +14,9 @@ The checks use these terms:
 - A row of a table is one forecast for a weather `station`. `init_time` is the time at which the
   weather model was started, `valid_time` is the time that is forecast, and `lead_hours` is their
   difference.
-- A model *learns over time* if it keeps learning from new observations after it has been fitted,
-  and so supports `update`.
+- A model *learns over time* if its fit stores the training rows, so that `update` can add later
+  ones. Its attribute `learns_over_time` is then true. This is so for `Adaptive`, `SlidingWindow`,
+  `Blend`, `Auto` and any model that contains one of them.
 
 The failure messages name the methods that the author of a model writes. The model's `fit_table`
 creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns the
@@ -56,7 +57,7 @@ from bayespp.table.rows import standard_order, time_column
 
 __all__ = ["CHECKS", "check_model"]
 
-_LEVELS = (0.1, 0.5, 0.9)  # Forecasts are compared at these quantile levels.
+_QUANTILE_LEVELS = (0.1, 0.5, 0.9)  # Forecasts are compared at these quantile levels.
 # By default, quantiles may differ by this fraction of the standard deviation of the training
 # observations, which allows only for rounding errors.
 _DEFAULT_TOLERANCE = 1e-6
@@ -77,8 +78,9 @@ def check_model(
 
     Args:
         model: the model to check.
-        train: a small training table, or the path of one. Some checks can run only if it has at
-            least two stations, and the initialization time and valid time of each row.
+        train: a small training table, or the path of one. The check `groups` runs only if it has at
+            least two stations, and the check `update` only if it has the initialization time and
+            valid time of each row.
         test: later rows for the same stations. The model must be able to forecast all of them.
         same_units: the columns that have the same units as the response. The check `units` runs
             only if they are given.
@@ -107,9 +109,10 @@ def check_model(
     passed = []
     failures: dict[str, Exception] = {}
     with collect_warnings():  # Several checks use unusual data on purpose, so warnings are dropped.
-        # The station and time columns get their standard names, and all columns get NumPy dtypes.
-        # If the members of a weather ensemble were given as separate rows, then the `unpivoted`
-        # version still has those rows, and not one column per member.
+        # The station and time columns are renamed to `station`, `init_time`, `valid_time` and
+        # `lead_hours`, and numeric columns get NumPy dtypes. If the members of a weather ensemble
+        # were given as separate rows, then the `unpivoted` version still has those rows, and not
+        # one column per member.
         tested = _ModelUnderTest(
             model=model,
             train=prepare_for_models(train, model).unpivoted,
@@ -159,8 +162,8 @@ def _assert(condition: object, message: str) -> None:
 
 
 def _quantiles(forecast: Forecast) -> np.ndarray:
-    """Return the quantiles by which forecasts are compared, with shape (rows, levels)."""
-    return forecast.quantile(_LEVELS)
+    """Return the quantiles by which forecasts are compared, with shape (rows, quantiles)."""
+    return forecast.quantile(_QUANTILE_LEVELS)
 
 
 def _quantiles_by_station_and_time(forecast: Forecast) -> np.ndarray:
@@ -198,7 +201,7 @@ class _ModelUnderTest:
 
     @cached_property
     def original_quantiles(self) -> np.ndarray:
-        """The quantiles of the original forecast, with shape (rows, levels)."""
+        """The quantiles of the original forecast, with shape (rows, quantiles)."""
         return _quantiles(self.original_forecast)
 
     @property
@@ -214,7 +217,7 @@ class _ModelUnderTest:
         They do not if the model combines the rows of several weather models into one forecast, or
         if the table has a separate row for each member of a weather ensemble.
         """
-        # `issues_forecasts` is true for a model that builds each forecast from all the runs of
+        # `issues_forecasts` is true for `Blend`, which builds each forecast from all the runs of
         # weather models that are available at a given time.
         combines_rows = self.model._requirements.issues_forecasts
         return not combines_rows and len(self.original_forecast) == len(self.test)
@@ -236,7 +239,7 @@ class _ModelUnderTest:
         """Fail unless two arrays of quantiles have the same shape, missing entries and values.
 
         Args:
-            actual: the quantiles after some change, of shape (rows, levels).
+            actual: the quantiles after the change in `when`, of shape (rows, quantiles).
             expected: the quantiles that they should equal.
             when: a clause that describes the change, to follow the word "when" in the message.
             advice: a sentence that tells the author of the model what to correct.
@@ -279,7 +282,8 @@ def _check_spec(tested: _ModelUnderTest) -> None:
     A spec is a dictionary with the type and the settings of a model.
     """
     spec = tested.model.to_spec()
-    # A spec stores only the names of any Python functions in the model, so they are passed again.
+    # A spec stores only the names of the user's own Python functions in the model, so the functions
+    # themselves are passed to `from_spec`.
     rebuilt = from_spec(json.loads(json.dumps(spec)), user_functions(tested.model))
     _assert(
         rebuilt.to_spec() == spec,
@@ -290,7 +294,7 @@ def _check_spec(tested: _ModelUnderTest) -> None:
 
 
 def _check_repeatable(tested: _ModelUnderTest) -> None:
-    """Check that a second fit gives exactly the same forecast, and does not modify the tables."""
+    """Check that fitting again gives exactly the same forecast, and does not modify the tables."""
     train = tested.train.copy()
     test = tested.test.copy()
     actual = _quantiles(tested.model.fit(train).predict(test))
@@ -323,8 +327,8 @@ def _check_distribution(tested: _ModelUnderTest) -> None:
     )
     _assert(
         (np.diff(quantiles) >= 0).all(),
-        f"The forecast's quantiles at the levels {_LEVELS} decrease in some rows. A quantile "
-        "function must never decrease.",
+        f"The forecast's quantiles at the levels {_QUANTILE_LEVELS} decrease in some rows. A "
+        "quantile function must never decrease.",
     )
     median = forecast.quantile(0.5)
     _assert(
@@ -514,8 +518,8 @@ def _check_update(tested: _ModelUnderTest) -> None:
     train = tested.train
     is_early = train["init_time"] <= train["init_time"].quantile(0.8)
     early_fit = tested.model.fit(train[is_early])
-    # `_refit_model` is the model that an update fits again. For a model that selects the best of
-    # several candidates, it is the selected one. The update must then equal its fit to all rows.
+    # `_refit_model` is the model that an update fits again. For `Auto`, which compares several
+    # models, it is the one that was chosen. The update must then equal its fit to all rows.
     refitted_model = cast(Model, early_fit._refit_model)
     if refitted_model is not early_fit.model:
         tested = replace(tested, model=refitted_model)

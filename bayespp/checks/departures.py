@@ -1,16 +1,17 @@
 """Find the rows in which an observation and its forecast are implausibly far apart.
 
-The checks for wrong observations and for wrong predictor values both use the result. They compare
-rows by site. A site is a station. If the statistical model is fitted separately for each
-combination of values in some columns (its option `by`), a site is one station with one such
-combination. The method is:
+The checks for wrong observations and for wrong predictor values both use the result. Rows are
+compared with others of the same site. A site is a station. If the statistical model is fitted
+separately for each combination of values in some columns (its option `by`), a site is one station
+with one such combination. The method is:
 
 1. Take as the forecast the numeric column that is most strongly correlated with the observations
    `y`, and multiply it by the slope of their regression on it.
 2. A row's departure is its observation minus that forecast, and its error is the absolute
    difference between the departure and the median departure of its site.
-3. Divide each error by the median error of comparable rows, and flag those that exceed a limit
-   which a table without wrong values would exceed only rarely.
+3. Divide each error by the largest of the median errors of its site, of its lead time and of the
+   whole table. The results are the scaled errors. Flag those that exceed a limit which a table
+   without wrong values would exceed only rarely.
 
 An anomaly is a value minus the median of its site. The central range is the distance between the
 10 % and 90 % quantiles of the observations' anomalies.
@@ -44,8 +45,8 @@ _SAMPLE_ROWS = 400  # The forecast column and its slope are determined from this
 _MIN_CORRELATION = 0.5  # A column with a lower rank correlation does not count as a forecast.
 _MIN_ROWS = 10  # Fewer observations are not enough to estimate the median error.
 _MIN_MEDIAN_ROWS = 5  # A site or lead time needs this many rows for its own median.
-# The limit is at least this many times the median error, which for normally distributed errors is
-# 14 standard deviations.
+# The limit of step 3 is at least this many times the median error, which for normally
+# distributed errors is 14 standard deviations.
 _MIN_LIMIT = 21.0
 _FALSE_ALARM_RATE = 1e-3  # The limit is set so that this share of correct tables exceed it.
 # The largest error is implausible if it is this many times the second largest. For errors from
@@ -56,7 +57,7 @@ _SMALL_SAMPLE_FACTOR = 100.0  # With n observations, the limit is multiplied by 
 # exceed c times their median. For large c, that share is _T3_TAIL_CONSTANT / c^3.
 _T3_QUANTILES = {0.1: 3.08, 0.05: 4.16, 0.01: 7.64}
 _T3_TAIL_CONSTANT = 4.93
-# If a larger share of the rows exceeds the limit, their errors are assumed to be real.
+# If a larger share of the rows exceeds the limit, their values are assumed to be correct.
 _MAX_FLAGGED_SHARE = 0.05
 # Real weather extremes lie at most this many central ranges beyond the 0.1 % and 99.9 % quantiles.
 _EXTREME_MARGIN = 0.6
@@ -92,8 +93,9 @@ class Departures(NamedTuple):
 def find_departures(data: CheckedTable, y: np.ndarray) -> Departures:
     """Compare the observations `y` with the best forecast, and flag implausible differences.
 
-    `y` is NaN where an observation is missing or was rejected by an earlier check. Nothing is
-    flagged if there are too few observations, or if they are as strongly skewed as amounts of rain.
+    `y` is NaN where an observation is missing or the caller has already found it to be wrong.
+    Nothing is flagged if there are too few observations, or if they are as strongly skewed as
+    amounts of rain.
     """
     bad_observations, bad_forecasts = np.zeros((2, len(y)), dtype=bool)
     has_value = ~np.isnan(y)
@@ -118,8 +120,9 @@ def _rank_forecasts(
 
     A column's score is the absolute rank correlation times the square root of the share of rows
     with a value. A copy of the observations, such as one in another unit, has the same wrong values
-    and so cannot reveal them. It serves as the forecast only if no other column's score is high
-    enough.
+    and so cannot reveal them. A column counts as a copy if its absolute correlation exceeds
+    `COPY_CORRELATION`, and serves as the forecast only if no other column's score reaches
+    `_MIN_CORRELATION`.
 
     Returns:
         The ordered names; the column that serves as the forecast, or None if every score is too
@@ -196,9 +199,9 @@ def _flag_errors(
     """Return masks of the bad observations and the bad forecasts, or None if there can be none.
 
     `y`, `departures` and both masks have one entry for each of the table's `rows`. The result is
-    None if there are too few rows, if no error is large, or if the observations are as strongly
-    skewed as amounts of rain. A mask that would select more than `_MAX_FLAGGED_SHARE` of the rows
-    is left empty.
+    None if there are too few rows, if no error exceeds the central range or `_MIN_LIMIT` times the
+    median error, or if the observations are as strongly skewed as amounts of rain. A mask that
+    would select more than `_MAX_FLAGGED_SHARE` of the rows is set to False throughout.
     """
     if len(y) < _MIN_ROWS:
         return None
@@ -224,11 +227,11 @@ def _flag_errors(
     if central_range == 0 or not is_large.any():
         return None
 
-    nonzero = np.where(is_positive, errors, np.nan)
+    nonzero_errors = np.where(is_positive, errors, np.nan)
     # Each pair of a lead time and a weather model (the column `model`) is identified by an integer.
     lead_ids = data.group_codes(["lead_hours", "model"], rows)
-    scaled = nonzero / np.fmax(
-        median_error, _local_median_errors(nonzero, departures, sites, lead_ids)
+    scaled = nonzero_errors / np.fmax(
+        median_error, _local_median_errors(nonzero_errors, departures, sites, lead_ids)
     )
     # Rows that share an observation, such as forecasts at several lead times, have the same hash.
     # Count the distinct observations, and extrapolate to the whole table.
@@ -252,7 +255,7 @@ def _flag_errors(
 
 
 def _unless_common(mask: np.ndarray, max_count: float) -> np.ndarray:
-    """Return the mask, or an empty one if it selects more than `max_count` rows."""
+    """Return the mask, or one that is all False if it selects more than `max_count` rows."""
     return mask & (np.count_nonzero(mask) <= max_count)
 
 
@@ -287,13 +290,13 @@ def _local_median_errors(
 
 
 def _error_limit(scaled: np.ndarray, count: int) -> float:
-    """Return the largest plausible error, as a multiple of the median error of comparable rows.
+    """Return the largest plausible scaled error, which is a multiple of a median error.
 
     Errors are assumed to have the tails of Student's t with 3 degrees of freedom, unless a Poisson
     test shows that they have significantly fewer large values. Then they are taken as exponential.
 
     Args:
-        scaled: the errors divided by that median error, in ascending order.
+        scaled: the scaled errors, in ascending order.
         count: the number of distinct observations in the table.
     """
     for expected_share, threshold in _T3_QUANTILES.items():

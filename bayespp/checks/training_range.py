@@ -1,15 +1,17 @@
 """Compare the values in a table to predict with their ranges in the training table.
 
-There are two checks. A column whose values as a whole have moved is probably in other units
+There are two checks. A column whose values are all shifted or scaled is probably in other units
 ("unit_mismatch"). Single values far outside the range are errors, or weather on which the
 statistical model was not trained ("outside_training_range"). The names in quotes are the `code` of
 each warning, by which a user can turn it off. This module makes the first check, and calls
 `extrapolation.py` for the second.
 
 A table is a pandas DataFrame with one row per forecast. A column's physical unit is called declared
-if the user or the metadata of a file has given it. `Ranges` maps column names to pairs (minimum,
-maximum), and the width of a range is their difference. `find_column` looks up a column name,
-ignoring letter case and spacing, and returns None if there is no match.
+if it was given as text, such as "mm", in the argument `units` of `bayespp.read`, in a model's
+option `column_units`, in the metadata of a file or at the end of the column's name. `Ranges` maps
+column names to pairs (minimum, maximum), and the width of a range is their difference.
+`find_column` looks up a column name, ignoring letter case and spacing, and returns None if there is
+no match.
 """
 
 from collections.abc import Mapping
@@ -53,7 +55,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             That column is checked only for its units.
     """
     warn_about_leads(table, schema)
-    # `disabled_codes` returns the set of warnings that are turned off.
+    # `disabled_codes` returns the `code` of each warning that is turned off.
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
         return
     ranges = {
@@ -64,8 +66,8 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}
     extremes: dict[str, tuple[float, float]] = {}
-    # A batch has the `names` of some columns, their `values` with axes (columns, rows), and the
-    # `minimum` and `maximum` of each.
+    # The columns are read a few at a time, as a `batch`. It has their `names`, their `values` with
+    # axes (columns, rows), and the `minimum` and `maximum` of each.
     for batch in numeric_column_batches(table, ranges):
         extremes.update(
             zip(batch.names, zip(batch.minimum, batch.maximum, strict=True), strict=True)
@@ -152,7 +154,7 @@ def _finite_sample(values: np.ndarray) -> np.ndarray:
 def _seems_in_other_unit(values: np.ndarray, low: float, high: float) -> bool:
     """Return whether values differ from the range [low, high] by about 273 or by a large factor."""
     magnitudes = np.abs(values[values != 0])
-    if not len(magnitudes):  # All values are 0, which is odd only if training was in kelvins.
+    if not len(magnitudes):  # All values are 0, which is odd only for a column in kelvins.
         return low > KELVIN_OFFSET / 2 and high < 1.5 * KELVIN_OFFSET
     largest = max(abs(low), abs(high))
     median = np.median(values)

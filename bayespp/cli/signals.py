@@ -1,4 +1,4 @@
-"""End a command promptly and cleanly when it receives Ctrl-C or a request to terminate.
+"""End the command-line program promptly and cleanly on Ctrl-C or a request to terminate.
 
 The signal raises an exception in the main thread, so that temporary files are removed and worker
 processes are stopped. Python runs a signal handler only between bytecode instructions, however, so
@@ -31,7 +31,7 @@ class StoppedBySignal(KeyboardInterrupt):
 
 
 def report_stop(signal_number: int) -> int:
-    """Print that the command was stopped, and return the exit status that shells use for this."""
+    """Print that the command was stopped, and return the exit status 128 + `signal_number`."""
     how = "interrupted" if signal_number == signal.SIGINT else "terminated"
     print(f"The command was {how}. No file was left half written.", file=sys.stderr, flush=True)
     return 128 + signal_number

@@ -2,8 +2,9 @@
 
 A model describes a statistical method, and a fit is the result of fitting it to a table, which is a
 DataFrame of weather forecasts and observations. A model may contain other models, for example to
-correct or average their forecasts, and these are called nested. It can also split the table into
-groups of rows, such as one per station, which are fitted separately by parallel tasks.
+remove the bias of their forecasts or to average them, and these are called nested. It can also
+split the table into groups of rows, such as one per station, which are fitted separately by
+parallel tasks.
 
 Some of the settings exist for three built-in models. `Adaptive` removes the bias from the forecasts
 of a nested model, `Blend` combines the forecasts of several weather models, and `Auto` compares
@@ -29,18 +30,19 @@ class Context:
     A subclass of `Model` implements the first to fit one group of rows, and its subclass of `Fit`
     implements the second to predict one. A model that has nested models passes the context on to
     their `fit_within` and `predict_within`. These are the versions of `fit` and `predict` for a
-    table that has already been read and checked. Most other models can ignore the context.
+    table that has already been read and checked. A model without nested models can usually ignore
+    the context.
 
     Attributes:
         client: the Dask client with which the groups are fitted in parallel, or None. It is None in
             the tasks that run on the Dask workers.
-        checkpoint: the folder that stores the fits of finished groups, so that an interrupted call
-            can resume, or None.
+        checkpoint: the folder in which each group's fit is saved as soon as it is complete, so that
+            an interrupted call can resume, or None.
         by: the columns by which the table has already been split into groups. Each of them is
             therefore constant in the table that is passed with this context.
         hindcast: whether the table to predict is the training table. `Adaptive` estimates a model's
-            bias from the errors of that prediction, so a model that memorizes its training rows
-            should leave out the row that it is predicting.
+            bias from the errors of that prediction, so a model that forecasts from stored training
+            rows, as a quantile forest does, should leave out the row that it is predicting.
 
     Example:
         >>> import bayespp as bpp
@@ -69,9 +71,9 @@ class Context:
     def _for_groups(self, by: tuple[str, ...], keep_resources: bool) -> Self:
         """Return the context for one group of a table that has been split by the columns `by`.
 
-        A nested model may split each group further by its own `by` columns. Only one of the two
-        splits can use the client and the checkpoint, so these are passed on to the nested model
-        only if `keep_resources` is true.
+        A nested model may split each group further by its own `by` columns. The outer model and the
+        nested one cannot both use `client` and `checkpoint`, so these are passed on to the nested
+        model only if `keep_resources` is true.
         """
         inner = replace(self, by=tuple(dict.fromkeys(self.by + by)))
         return inner if keep_resources else replace(inner, client=None, checkpoint=None)

@@ -1,14 +1,15 @@
 """Read the forecasts and observations that a fitted model receives after its training.
 
-A statistical model that learns over time stores its training table, which is called its *history*.
-Later data reaches it through the methods `update` and `predict`, in any number of files. A
-*forecast row* holds the output of a weather model, and may have the matching observation too. An
-*observation row* holds only an observation. This module separates the two sorts of rows, and makes
-sure that each row has the columns that identify its station and time.
+The statistical models `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and any model that contains
+one of them, store their training table when they are fitted. That table is called the *history*.
+Later data reaches the fitted model through the methods `update` and `predict`, in any number of
+files. A *forecast row* holds the output of a weather model, and may have the matching observation
+too. An *observation row* holds only an observation. This module separates the two sorts of rows,
+and makes sure that each row has the columns that identify its station and time.
 
-A *role* is one of the standard column names in `ROLES`, which identify a forecast: `station`,
-`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
-model) and `member` (of an ensemble). The response is the column of observed values.
+A *role* is one of the column names in `ROLES`, which identify a forecast: `station`, `init_time`
+(the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
+`member` (of an ensemble). The response is the column of observed values.
 
 All the runs and lead times that forecast one station and valid time share one observation. An
 `ObservationLayout`, always called `layout`, names the columns that identify an observation (`key`),
@@ -73,7 +74,9 @@ class HeldData:
         history: the stored forecast rows, each with its observation if that has arrived.
         unmatched: a table of the observations whose forecasts have not arrived. It may be empty.
             The callers of this class join them to forecast rows that arrive later.
-        schema: the record of the training columns, with their names, purposes and units.
+        schema: the record of the training columns. It has their units, and names the `response`,
+            the case `weights`, the `predictors` and the columns `by` that divide the rows into
+            separately fitted groups.
     """
 
     history: pd.DataFrame
@@ -102,11 +105,13 @@ class HeldData:
         """Read files of forecasts and observations, as if they had arrived one after another.
 
         Args:
-            opened: at least one file. The values of later files replace those of earlier ones.
+            opened: the input files, of which there is at least one, and the options for reading
+                them. The values of later files replace those of earlier ones.
             stations: the stations to which gridded files are interpolated, or None.
             is_update: whether the rows are to be added to the history, and not just predicted.
         """
-        # This gives one table for all gridded files together, and one for each other input.
+        # This gives one table for all gridded files together, and one for each other input. `units`
+        # maps column names to their physical units, as text.
         tables, units = read_each_part(opened, stations)
         units = {
             find_column(self.history.columns, name) or name: unit for name, unit in units.items()
@@ -120,7 +125,8 @@ class HeldData:
             table = with_names_of(table, self.history).reset_index(drop=True)
             table = self._rename_response_in_other_unit(table, units)
             forecasts, observations = self.separate(table, layout)
-            # Other columns, such as a quality flag, are kept for the command line's `--where`.
+            # Other columns, such as a quality flag, are kept so that the command-line option
+            # `--where` can filter rows by them.
             other_columns = table.loc[observations.index].dropna(axis="columns", how="all")
             observations = other_columns.assign(**observations)
             forecasts = drop_duplicate_forecasts(forecasts, opened.read_options.by)
@@ -134,6 +140,7 @@ class HeldData:
                 arrived = [old[layout.match(old, conflicts) == NO_OBSERVATION] for old in arrived]
             forecast_tables.append(forecasts)
             observation_tables.append(observations)
+            # `shared_observations` has one row for each key on which the forecast rows agree.
             arrived += [layout.shared_observations(forecasts), observations]
 
         # The last value of an observation goes to all rows with its key, whether it came from a
@@ -211,7 +218,11 @@ class HeldData:
 
     @cached_property
     def _forecast_columns(self) -> list[str]:
-        """The history's columns other than those that a table of observations may also have."""
+        """The history's columns that hold the values of forecasts.
+
+        These are all but the roles, the `by` columns, the coordinates, the elevation, the response
+        and the case weights, which a table of observations may also have.
+        """
         history, schema = self.history, self.schema
         location_columns = [*coordinate_columns(history), *elevation_columns(history)]
         keys = [*ROLES, *key_columns_of(schema).aliases, *self.by]
@@ -241,9 +252,10 @@ class HeldData:
     def drop_renamed_response(self, forecasts: pd.DataFrame) -> pd.DataFrame:
         """If a table has no observations, warn about and drop numeric columns not in the history.
 
-        Forecasts often arrive before their observations, so an absent response alone is no fault.
-        But an extra column may be the response under another name. If it entered the history, a
-        model that uses all columns would take it as a predictor.
+        Forecasts often arrive before their observations, so an absent response alone is not an
+        error. But an extra column may be the response under another name. If it entered the
+        history, a model that by default uses every column, such as a random forest, would take it
+        as a predictor.
         """
         response = self.schema.response
         if _has_values(forecasts, [response]).any():
@@ -259,7 +271,7 @@ class HeldData:
         if extra_columns:
             warn(
                 f"The table has no values of `{response}`, so it brought no observations. It has "
-                f"columns that the model does not know, which were ignored: "
+                f"columns that were not in training, which were ignored: "
                 f"{format_list(extra_columns)}. If one of them holds the observations, rename it "
                 f"to `{response}` and update again.",
                 code="absent_response",
@@ -268,7 +280,7 @@ class HeldData:
         return forecasts.drop(columns=extra_columns)
 
     def identify_forecasts(self, forecasts: pd.DataFrame) -> pd.DataFrame:
-        """Make sure that `forecasts` has the columns that tell the history's rows apart."""
+        """Make sure that `forecasts` has the roles and `by` columns that the history has."""
         key = [*(role for role in ROLES if role in self.history), *self.by]
         if not len(forecasts) or not {"init_time", "valid_time"} & set(key):
             return forecasts
@@ -277,12 +289,12 @@ class HeldData:
     def _ensure_key_columns(
         self, table: pd.DataFrame, key: Sequence[str], noun: str
     ) -> pd.DataFrame:
-        """Check that a table has the identifying columns `key`, and add those that are implied.
+        """Check that a table has the identifying columns `key`, and add any constant ones.
 
         An absent `station`, `model` or `member` is added if it has only one value in the history,
         and is an error otherwise. An absent `valid_time` is an error too, and so is any other
-        absent column without which the history's rows cannot be told apart. `noun` describes the
-        table in the error message.
+        absent column without which distinct rows of the history would be equal in the remaining
+        columns of `key`. `noun` describes the table in the error message.
         """
         for name in (name for name in key if name not in table):
             if name in _NON_TIME_ROLES and self.history[name].nunique(dropna=False) == 1:
@@ -304,7 +316,7 @@ class HeldData:
     def prepare_observations(
         self, source: Source, layout: ObservationLayout, has_values: bool = True
     ) -> pd.DataFrame:
-        """Read a table of observations, and give it the history's names and units.
+        """Read a table of observations, and give it the history's column names and units.
 
         Args:
             source: the table, or the files that hold it.
@@ -321,11 +333,12 @@ class HeldData:
     def _prepare_table(
         self, table: pd.DataFrame, layout: ObservationLayout, has_values: bool
     ) -> pd.DataFrame:
-        """Give a single table of observations the history's names and units, and check it."""
+        """Give one table of observations the history's column names and units, and check it."""
         if has_values:
             table = name_observed_column(table, layout.response)
-        # `prepare` converts a table to the column names and units in the schema. Without
-        # `ensembles`, it takes no column for the members of an ensemble forecast.
+        # `prepare` converts a table to the column names and units in the schema. `ensembles` is
+        # emptied so that no column is treated as the members of an ensemble forecast.
+        # `is_normalized` means that the dtypes have already been converted.
         prepared = prepare(table, replace(self.schema, ensembles=()), is_normalized=True)
         table = with_names_of(prepared.table, self.history)
         if not has_values:
@@ -393,7 +406,7 @@ class HeldData:
             warn(
                 f"These rows forecast the same observation, but disagree on `{layout.response}`. "
                 f"The first has {describe_first_row(conflicts, is_new, layout.key)}. Each row "
-                "keeps its own value, and none of the values reaches other runs or leads. Give the "
+                "keeps its own value, and none is copied to other runs or lead times. Give the "
                 "right value in `observations`, or with `--observations`.",
                 rows=len(conflicts),
                 code="conflicting_observations",

@@ -28,7 +28,7 @@ def systematic_sample(weights: np.ndarray, size: int, offset: float) -> np.ndarr
     or down. If the weights are whole numbers that sum to `size`, it is exactly the row's weight.
 
     Args:
-        weights: the weights.
+        weights: the case weight of each row.
         size: the number of indices to return.
         offset: the position of the first point, as a fraction in [0, 1) of the spacing. A uniform
             random number makes the sample unbiased.

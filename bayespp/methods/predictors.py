@@ -10,9 +10,9 @@ matching observation. The argument `model` is a statistical model before fitting
 its options. Its *response* is the column of observations that it forecasts. A *level* is one of the
 distinct values of a categorical predictor, such as a station's name.
 
-A *role column* is one that identifies a forecast and has a standard name from `ROLES`, such as
-`station`, `valid_time`, `lead_hours` or `model` (the weather model). The user's own names for such
-a column are its *aliases*, and `model._key_columns.roles` maps each standard name to them.
+The *role columns* (`ROLES`) identify a forecast. They are `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` (the weather model) and `member` (of an ensemble). The user's own names for
+such a column are its *aliases*, and `model._key_columns.roles` maps each role column to them.
 """
 
 from collections.abc import Callable, Container, Sequence
@@ -39,7 +39,7 @@ CALENDAR_PERIODS = {DAY_OF_YEAR_FEATURE: 365.25, HOUR_FEATURE: 24.0}
 # The day of the year is used only if the training times span this many seconds. A shorter period
 # lacks part of the annual cycle.
 _MIN_SPAN_FOR_SEASONS = 330 * DAY
-# With this many training stations, a model can estimate how much any other station may differ.
+# With this many training stations, a model can estimate how much an unseen station may differ.
 _MIN_STATIONS_TO_GENERALIZE = 5
 
 
@@ -58,8 +58,9 @@ def predictor_names(
         patterns: the model's `predictors` option. If it is None, all columns are selected except
             those that `reserved_names` returns and those that hold times.
         exclude: names or globs of columns that are never selected.
-        used: columns that the model already uses in another way, such as the terms of its
-            regression formula. They are selected only if `patterns` matches them.
+        used: columns that the model already uses, as its raw forecast (the weather model's own
+            forecast of the response), in its regression formula or to assign cross-validation
+            folds. They are selected only if `patterns` matches them.
     """
     reserved = reserved_names(model, table, used)
     return choose_predictors(table, patterns, exclude or (), model.response_column, reserved)
@@ -75,10 +76,10 @@ def pooled_predictor_names(
 ) -> list[str]:
     """Return the predictors of a model that is fitted to all stations and lead times together.
 
-    They are the result of `predictor_names`, which describes most of the arguments. The categorical
-    columns named in `labels`, which by default are the station and the weather model, and the
-    column `lead_hours` are added if the table has them and `exclude` does not match them. Columns
-    with a datetime dtype are left out, even if `patterns` matches them.
+    They are the result of `predictor_names`, which describes all arguments but `labels`. The
+    categorical columns named in `labels`, which by default are the station and the weather model,
+    and the column `lead_hours` are added if the table has them and `exclude` does not match them.
+    Columns with a datetime dtype are left out, even if `patterns` matches them.
     """
     excluded = find_excluded_columns(model, table, exclude)
     added = [name for name in (*labels, "lead_hours") if name in table and name not in excluded]
@@ -87,7 +88,7 @@ def pooled_predictor_names(
 
 
 def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> list[str]:
-    """Return the names that are not predictors by default, because they have another purpose.
+    """Return the names of the columns that are not predictors by default.
 
     They are the names in `used`, the role columns and their aliases, the case weights, the ensemble
     members, and the columns in the option `by`, which divide the table into separately fitted
@@ -146,7 +147,7 @@ def select_calendar_features(table: pd.DataFrame, excluded: Container[str]) -> l
     """Return the names of the calendar features that can be learned from a training table.
 
     There are none if the table has no times, or if its time column is in `excluded`. Otherwise the
-    hour is always included, and the day of the year if the times span nearly a year or more.
+    hour is always included, and the day of the year if the times span at least 330 days.
     """
     # This is `valid_time`, or else `init_time`, which is the start of the weather model's run.
     time = time_column(table)
@@ -246,8 +247,8 @@ def checked_predictor_matrix(
             warning in a predictor that had none there.
 
     Returns:
-        A matrix of shape (rows, predictors), in which levels are numbered 0, 1, 2 and so on. Both
-        missing values and levels that did not occur in training are NaN.
+        A matrix of shape (rows, predictors), in which each level is replaced by its index in
+        `predictors.levels`. Both missing values and levels that did not occur in training are NaN.
     """
     matrix = predictors.matrix(table)
     for j in np.flatnonzero(np.isnan(matrix).any(axis=0)).tolist():

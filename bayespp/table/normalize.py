@@ -1,9 +1,9 @@
-"""Convert values from any container or dtype to the few that the rest of the package handles.
+"""Convert the user's tables and arrays to pandas and NumPy objects with a few uniform dtypes.
 
 Every table and array that a user passes goes through this module once. *Normalizing* means this
-conversion of dtypes, and does not rescale anything. Afterwards, numbers are float64, int64 or bool
-in NumPy arrays. Masked and null values are NaN, and so is the fill value that marks missing data in
-NetCDF files.
+conversion of dtypes, and does not rescale anything. The input may come from Python, NumPy, pandas,
+xarray, Polars or Arrow. Afterwards, numbers are float64, int64 or bool in NumPy arrays. Masked and
+null values are NaN, and so is the fill value that marks missing data in NetCDF files.
 
 The module also removes the rounding errors that storage adds to decimal numbers. A measurement of
 0.1 that was stored as float32 becomes 0.10000000149 when it is converted to float64, and would then
@@ -42,9 +42,10 @@ _POWERS_OF_TEN = 10.0 ** np.arange(23)  # Higher powers are not exact in float64
 
 # These constants describe values that were packed into 16-bit integers.
 _PACKED_DIGITS = 5  # The significant digits that such an integer holds.
-_PACKED_DECIMALS = 6  # The most decimal places that the scale factor is assumed to have.
+_PACKED_DECIMALS = 6  # The most decimal places that `scale` is assumed to have.
 _UNPACKING_ERROR = 2e-13  # A few rounding errors of float64 at an offset such as 273.15.
-# A value smaller than this is rounded to significant digits instead of decimal places.
+# A value smaller than this is rounded to `_PACKED_DIGITS` significant digits instead of to
+# `_PACKED_DECIMALS` decimal places.
 _SMALL_VALUE = 5e-5
 _MIN_PACKED_VALUES = 8  # Fewer distinct values could look like packed ones by chance.
 
@@ -122,7 +123,7 @@ def normalize_table(table: pd.DataFrame, index_columns: Collection[str] = ()) ->
 
 
 def normalize_column(values: pd.Series) -> pd.Series:
-    """Convert a column to a NumPy dtype if a suitable one exists, and restore its decimals.
+    """Convert a column of numbers or booleans to a NumPy dtype, and restore its decimals.
 
     If nothing changes, `values` itself is returned. Booleans with missing values become an object
     column, so that they stay True and False.
@@ -225,7 +226,7 @@ def _objects_to_floats(objects: np.ndarray) -> np.ndarray:
 
 
 def to_float_array(values: Container) -> np.ndarray:
-    """Return numbers from any container as a float64 array of the same shape, or raise an error."""
+    """Convert a number, list, array or table to float64 with the same shape, or raise an error."""
     if isinstance(values, float):
         return np.array(np.nan if _is_netcdf_fill(values) else restore_decimal(values))
     try:
@@ -240,7 +241,7 @@ def to_float_array(values: Container) -> np.ndarray:
 
 
 def _to_numpy(values: Container) -> np.ndarray:
-    """Extract a container's values as an array, with NaN for masked or null ones.
+    """Convert a number, list, array or table to a NumPy array, with NaN for masked or null values.
 
     A float32 array is either returned as float32 or has its decimals restored. It is never merely
     cast to float64, which would hide how it was stored.
@@ -362,8 +363,9 @@ def _restore_float32(values: np.ndarray) -> np.ndarray:
 def _are_near_packed_values(values: np.ndarray, magnitudes: np.ndarray, tolerance: float) -> bool:
     """Return whether all values are close to decimal numbers that a 16-bit integer can represent.
 
-    Each value is rounded at the last of the first `_PACKED_DIGITS` significant digits of its entry
-    in `magnitudes`. It is close if that changes it by at most `tolerance` times this entry.
+    Each value is rounded to as many decimal places as its entry in `magnitudes` would have with
+    `_PACKED_DIGITS` significant digits. It is close if that changes it by at most `tolerance` times
+    this entry.
     """
     # Most arrays are not packed, which their first few values show.
     for chunk in slice(64), *cache_sized_slices(len(values)):

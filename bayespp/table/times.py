@@ -37,10 +37,10 @@ def to_utc(
             interval with a start and an end, as text or as a pandas Interval.
         time_format: a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
             numbers. By default it is detected.
-        interval_label: which end of a time interval is returned. By default it is the later end,
-            with a warning.
+        interval_label: which end of a time interval is returned, "start" or "end". By default it is
+            the later end, with a warning.
         header: the column's name in the user's data, which may mention a time zone. For text or
-            numbers that are single times, a zone other than UTC in the name causes a warning.
+            numbers that are not intervals, a zone other than UTC in the name causes a warning.
     """
     if values.dtype == UTC_DTYPE:
         return values

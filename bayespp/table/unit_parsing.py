@@ -21,8 +21,9 @@ from typing import NamedTuple
 # logarithmic, so it is treated as a base unit, which cannot be converted to any other.
 _BASE_UNITS = ("m", "kg", "s", "K", "A", "mol", "cd", "dBZ")
 
-# The symbols of the other units, and their definitions. Symbols are case-sensitive. These ones can
-# take a prefix, as in "hPa". In a definition, "@" precedes the zero point.
+# The symbols of the other units, and their definitions. Symbols are case-sensitive. Those in the
+# first dictionary can take a prefix, as in "hPa". In a definition, "@" precedes the zero point, so
+# that 0 degC is 273.15 K.
 _PREFIXABLE_SYMBOLS = {
     "g": "1e-3 kg", "L": "dm3", "l": "dm3", "ft": "12 in", "Hz": "1/s",
     "N": "kg m/s2", "Pa": "N/m2", "bar": "1e5 Pa", "J": "N m", "cal": "4.1868 J", "W": "J/s",
@@ -74,7 +75,8 @@ _NAMES = {
     "ec_therm": "1.05506e8 J", "voltampere": "VA", "footcandle": "0.1076391 lx", "curie": "Ci",
     "gray": "Gy", "rem": "cSv",
 }  # fmt: skip
-# CF spells a latitude, longitude or direction as `degrees_north`, `degree_E` and so on.
+# CF allows these spellings for the unit of a latitude, longitude or direction, such as
+# `degrees_north` and `degree_E`.
 _NAMES |= {
     f"{degree}{direction}": "°"
     for degree in ("degree", "degrees")
@@ -110,7 +112,7 @@ _INFORMAL_SPELLINGS = {
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)c\b": r"\1degC",
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)f\b": r"\1degF",
     r"^(?:deg(?:ree)?s?\.? |° ?)(?:true|n(?:orth)?|e(?:ast)?)$|\bdeg\b": "degree",
-    # "m of water equivalent", as in ECMWF's files, and similar spellings are reduced to the length.
+    # "m of water equivalent", as in ECMWF's files, and similar spellings are reduced to "m" alone.
     r"(?:[ _]of)?[ _]\(?(?:liquid[ _])?water[ _-]equiv(?:alent|\.)?\)?": "",
     r"[ _]of[ _](?:liquid[ _])?water\b|[ _]\(?(?:[ls]?we\b|w\.e\b\.?)\)?": "",
     r" of mercury\b": " Hg",
@@ -211,9 +213,10 @@ def formal_spelling(text: str) -> str:
 
 
 def udunits_spelling(text: str) -> str | None:
-    """Return a spelling that UDUNITS reads as the same unit, or None if none is known.
+    """Return a spelling that UDUNITS reads as the same unit, or else None.
 
-    There is none for a unit such as "0.1 degC", because UDUNITS would drop its zero point.
+    The result is None if `text` cannot be parsed. It is also None for a unit such as "0.1 degC",
+    because UDUNITS would drop its zero point.
     """
     unit = parse_unit(text)
     if unit is None:

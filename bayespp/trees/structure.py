@@ -8,7 +8,8 @@ in the same leaf, and of 0 if not.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
 of shape (rows, variables), in which each row is one observation. The levels (categories) of a
-categorical variable are numbered in it as 0, 1, 2 and so on, and missing values are NaN.
+categorical variable are represented in it by consecutive integers from 0, and missing values are
+NaN.
 
 A tree's *sample* is the set of training rows that was drawn at random to grow it. Those rows are
 *in bag* for that tree, and the others are *out of bag*.
@@ -61,7 +62,8 @@ class Trees:
         roots: the root node of each tree, of shape (trees,).
         variable: the split variable of each node, or `LEAF`, of shape (nodes,).
         threshold: for a numeric split, the value up to which rows go left. For a categorical
-            split, the index of its row in `left_levels`. The shape is (nodes,).
+            split, the index of its mask along the first axis of `left_levels`. The shape is
+            (nodes,).
         children: the left and the right child of each inner node, of shape (nodes, 2).
         missing_left: whether a missing value goes left at each node, of shape (nodes,).
         left_levels: a mask of the levels that go left, of shape (categorical splits, levels). A
@@ -124,10 +126,10 @@ class Trees:
         # Indices of nodes, and indices into `left_levels`, move up by the sizes of earlier parts.
         # `starts_from_lengths` adds those up, so that [2, 3, 1] gives [0, 2, 5].
         node_offsets = starts_from_lengths(np.array([len(part.variable) for part in parts]))
-        level_row_offsets = starts_from_lengths(np.array([len(part.left_levels) for part in parts]))
+        mask_offsets = starts_from_lengths(np.array([len(part.left_levels) for part in parts]))
         threshold_offsets = [
             offset * part._is_categorical_split()
-            for part, offset in zip(parts, level_row_offsets, strict=True)
+            for part, offset in zip(parts, mask_offsets, strict=True)
         ]
         return cls(
             roots=concatenate_attribute("roots", node_offsets),
@@ -255,9 +257,9 @@ class Trees:
         """Divide the rows into consecutive chunks, to limit the memory that `weights` needs.
 
         Each chunk is an array of indices into `leaves`, and has up to about `BATCH_ROWS` nonzero
-        weights in total. Callers may use each row's weights to fit a weighted regression to the
-        training data, and `BATCH_ROWS` is the number of weighted rows that their solver handles
-        efficiently in one call.
+        weights in total. A forest may use each row's weights to fit a weighted regression to the
+        training data. `BATCH_ROWS` is the total number of weighted rows that the regression solver
+        handles efficiently in one call.
         """
         total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
         max_neighbours = np.minimum(total_leaf_sizes, self.training_rows)
@@ -271,7 +273,7 @@ class _RoutingTable(NamedTuple):
 
     Attributes:
         children: the flattened (nodes, 2) array of children. Both children of a leaf are the leaf.
-        threshold: the threshold of each node, which is infinite for a categorical split.
+        threshold: the threshold of each node, which is infinite x.
         level_offset: the position in `right_levels` at which each node's mask begins.
         right_levels: the flattened masks of the levels that go right. The first mask is all False,
             and is shared by the nodes without a categorical split.

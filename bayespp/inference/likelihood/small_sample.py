@@ -6,13 +6,14 @@ therefore approximates the posterior distribution of the coefficients, and `log_
 from it how much wider a forecast from the same family of distributions must be.
 
 A regression has one *linear predictor* each for the location, the log scale and any shape
-parameters of the family. `theta` is the vector of all their coefficients, and `eta` holds their
-values. Many regressions are fitted at once, and each is called a *problem*. A *row* is one
-observation with its regressors. A `Tiling` lists the rows of each problem and their case weights in
-*tiles*, which are arrays of a fixed length that hold rows of one problem, padded with rows of
-weight 0. `standardize` makes the columns of each problem orthonormal, so that a prior means the
-same in any units. It returns the `batch` of standardized data, and a `scaling` whose matrix `basis`
-converts standardized coefficients back and whose `centre` holds the least-squares estimates.
+parameters of the family. `theta` is the vector of all their coefficients, and `eta` holds the
+values of the linear predictors. Many regressions are fitted at once, and each is called a
+*problem*. A *row* is one observation with its regressors. A `Tiling` lists the rows of each problem
+and their case weights in *tiles*, which are arrays of a fixed length that hold rows of one problem,
+padded with rows of weight 0. `standardize` makes the columns of each problem orthonormal, so that a
+prior means the same in any units. It returns the `batch` of standardized data, and a `scaling`
+whose matrix `basis` converts standardized coefficients back and whose `centre` holds the
+least-squares estimates.
 """
 
 from dataclasses import replace
@@ -39,9 +40,9 @@ from bayespp.inference.likelihood.solver import fallback_prior_precision, solve
 # The prior standard deviation of the change in the log scale per standard deviation of a regressor.
 # The scale is thus expected to change by less than a factor of 1.8, with a probability of 95 %.
 _SCALE_SLOPE_PRIOR_SD = 0.3
-# The widened forecast matches the predictive distribution in the quantile with this probability,
-# and so in its central 90 % interval.
-_MATCHED_LEVEL = 0.95
+# The widened forecast has the same quantile at this probability as the t distribution in
+# `log_widening`, and so the same central 90 % interval.
+_MATCHED_PROBABILITY = 0.95
 # A t distribution with fewer degrees of freedom has quantiles too large to be of any use.
 _MIN_DEGREES_OF_FREEDOM = 2.0
 # At most this many elements of covariance matrices are copied at once, which takes 32 MB.
@@ -56,7 +57,7 @@ class CoefficientPosterior(NamedTuple):
         covariance: the covariance, of shape (problems, columns, columns).
         effective_rows: the number of independent rows that hold as much information as the problem.
         effective_df: the number of coefficients that the data, and not the prior, determine.
-        residual_size: the size of a typical residual, in the units of the location.
+        residual_size: the size of a typical least-squares residual, in the units of the location.
         aliased: a mask of the columns that are collinear with earlier ones, like `theta` in shape.
         converged: whether the optimizer converged.
     """
@@ -78,8 +79,8 @@ def fit_with_prior(
     Args:
         family: the response distribution.
         data: the rows that the problems take their data from.
-        tiling: the rows of each problem. Those of one day must be adjacent.
-        day: the number of the day of each row of `data`.
+        tiling: the rows of each problem, in which the rows of one day must be adjacent.
+        day: an integer for each row of `data`, which is equal for rows of the same day.
     """
     batch, scaling = standardize(data, tiling, family)
     # Dividing the weights by the design effect gives the likelihood as much information as the
@@ -112,8 +113,9 @@ def _prior_precision(family: Family, sizes: tuple[int, ...]) -> np.ndarray:
 
     The prior is centred on the least-squares fit with a constant scale. It shrinks the slopes of
     the log scale, whose likelihood can be unbounded in a small sample, and the shape parameters.
-    The solver adds a *fallback prior* for the other coefficients if they have no finite optimum.
-    `sizes` gives the number of columns of each linear predictor.
+    The other coefficients get no prior here. If a problem then has no finite optimum, `solve` fits
+    it again with a *fallback prior*, which holds about as much information as one row. `sizes`
+    gives the number of columns of each linear predictor.
     """
     # Of the fallback prior's precisions, only those of the shape parameters are used here.
     precision = fallback_prior_precision(family).diagonal(sizes).diagonal().copy()
@@ -141,12 +143,13 @@ def _estimate_design_effect(
     location = predictor_slices(batch.sizes)[LOCATION]
     least_squares = scaling.centre[tiling.problem_of_tile, location]
     fitted = np.einsum("tjs,tj->ts", batch.x[:, location], least_squares)
-    is_row = tiling.weights > 0  # The others are padding.
-    # A response can lack a value in the units of the location, as 0 does under a logarithm.
-    residuals = np.nan_to_num(family.to_location_units(batch.y) - fitted)[is_row]
-    problem = np.broadcast_to(tiling.problem_of_tile[:, None], is_row.shape)[is_row]
+    is_not_padding = tiling.weights > 0
+    # `to_location_units` transforms the response to the scale of the location, for example by a
+    # logarithm. The result can be undefined, as the logarithm of 0 is.
+    residuals = np.nan_to_num(family.to_location_units(batch.y) - fitted)[is_not_padding]
+    problem = np.broadcast_to(tiling.problem_of_tile[:, None], is_not_padding.shape)[is_not_padding]
     starts_day = np.diff(problem, prepend=-1) != 0
-    starts_day[1:] |= np.diff(day[tiling.rows[is_row]]) != 0
+    starts_day[1:] |= np.diff(day[tiling.rows[is_not_padding]]) != 0
 
     days = np.bincount(problem[starts_day])
     rows_per_day = np.bincount(problem) / days
@@ -171,7 +174,7 @@ def log_widening(
     prediction interval uses a t distribution with ν = n − p degrees of freedom and the scale
     σ √(n / ν) √(1 + h), where σ is the maximum likelihood estimate and h the row's leverage. This
     function widens the scale so that the 90 % interval equals that one, and extends the rule to
-    other models through the posterior covariance:
+    other families and to a varying scale through the posterior covariance:
 
     - h is the variance of the row's location, relative to that of an observation.
     - ν is (n − p) / (2 n v), where v is the variance of the row's log scale.
@@ -185,13 +188,13 @@ def log_widening(
 
     Args:
         family: the response distribution.
-        rows: the design matrix of the rows to forecast.
+        rows: the rows to forecast, whose design matrix is `rows.x`.
         eta: their estimated linear predictors, of shape (predictors, rows).
         posterior: the posterior distributions of the coefficients.
         problem: the position in `posterior` of each row's regression.
     """
     covariance = _predictor_covariance(rows, posterior.covariance, problem)
-    z = ndtri(_MATCHED_LEVEL)
+    z = ndtri(_MATCHED_PROBABILITY)
     observation_sd = np.exp(eta[LOG_SCALE]) * _standard_quantile(family, eta) / z
     leverage = covariance[LOCATION, LOCATION] / observation_sd**2
     leverage -= 2 * z * np.abs(covariance[LOCATION, LOG_SCALE]) / observation_sd
@@ -202,7 +205,7 @@ def log_widening(
     p = np.maximum(posterior.effective_df[problem] - 1, 0)
     residual_df_fraction = np.maximum(n - p, 1) / np.maximum(n, p + 1)
     df = residual_df_fraction / np.maximum(2 * scale_variance, 1e-12)
-    t = stdtrit(np.maximum(df, _MIN_DEGREES_OF_FREEDOM), _MATCHED_LEVEL)
+    t = stdtrit(np.maximum(df, _MIN_DEGREES_OF_FREEDOM), _MATCHED_PROBABILITY)
     return np.log(t / z * np.sqrt((1 + leverage) / residual_df_fraction))
 
 
@@ -223,12 +226,12 @@ def _predictor_covariance(
 
 
 def _standard_quantile(family: Family, eta: np.ndarray) -> np.ndarray:
-    """Return (quantile − location) / scale for the quantile at `_MATCHED_LEVEL`.
+    """Return (quantile − location) / scale for the quantile at `_MATCHED_PROBABILITY`.
 
     Censoring and truncation are ignored, and a skewed family is approximated by the normal.
     """
     # A censored or truncated family has the unrestricted family as its `base`.
     base = getattr(family, "base", family)
     if isinstance(base, SymmetricFamily):
-        return base.standard_quantile(np.log(_MATCHED_LEVEL), *eta[LOG_SCALE + 1 :])
-    return ndtri(_MATCHED_LEVEL)
+        return base.standard_quantile(np.log(_MATCHED_PROBABILITY), *eta[LOG_SCALE + 1 :])
+    return ndtri(_MATCHED_PROBABILITY)

@@ -120,9 +120,10 @@ class RunFields:
         return steps
 
     def find_period(self, label: str, can_subtract: bool) -> list[PeriodValue]:
-        """Return a `PeriodValue` for a period such as "6h" at each lead time that allows one.
+        """Return a `PeriodValue` of the length `label`, such as "6h", at each possible lead time.
 
-        The difference of two fields is used only if `can_subtract` is true.
+        A lead time is included if a field of that length ends then. If `can_subtract` is true, the
+        difference of two fields may be used instead.
         """
         fixed_length = re.fullmatch(r"(\d+)(min|h)", label)
         values = []
@@ -174,16 +175,21 @@ def group_by_length(values: Iterable[PeriodValue]) -> dict[str, list[PeriodValue
 def find_running_fields(runs: Sequence[RunFields]) -> list[StoredField]:
     """Return the running fields of a variable, of which there is at most one per `TimeKey`.
 
-    A field is a *continuation* if it starts at the same time as the previous one. All fields are
-    running if each is a continuation or begins at a reset. This is so for the rain of NOAA's Global
-    Forecast System, which is reset every six hours. Otherwise, the fields that begin at the start
-    of the run are running if most lead times have one. That condition excludes the first few fields
-    of fixed periods, such as 0 to 1 and 0 to 6 hours among the hourly and six-hourly sums of a day.
+    A field is a *continuation* if its period starts at the same time as that of the previous field
+    in `RunFields.fields`. All fields are running if each is a continuation or begins at a reset.
+    This is so for the rain of NOAA's Global Forecast System, which is reset every six hours.
+    Otherwise, the fields that begin at the start of the run are running if most lead times have
+    one. That condition excludes a variable whose periods have fixed lengths, where only the first
+    few begin at the start of the run, such as 0 to 1 and 0 to 6 hours among the hourly and
+    six-hourly sums of a day.
     """
     fields = [field for run in runs for field in run.fields]
-    nonempty = [field for field in fields if field.period.length]
-    from_start = [field for field in nonempty if field.period.start == 0]
-    if len(from_start) < len(nonempty) and len({field.period.label for field in nonempty}) == 1:
+    with_duration = [field for field in fields if field.period.length]
+    from_start = [field for field in with_duration if field.period.start == 0]
+    if (
+        len(from_start) < len(with_duration)
+        and len({field.period.label for field in with_duration}) == 1
+    ):
         return []
     pairs = [
         pair
@@ -192,10 +198,10 @@ def find_running_fields(runs: Sequence[RunFields]) -> list[StoredField]:
     ]
     continuations = sum(later.start == earlier.start for earlier, later in pairs)
     resets = sum(later.start >= earlier.end for earlier, later in pairs)
-    # Continuations must be frequent, because an isolated one can occur among fixed periods too, as
-    # where hourly sums overlap the first three-hourly sum.
+    # Continuations must be frequent, because an isolated one can occur among periods of fixed
+    # length too, as where hourly sums overlap the first three-hourly sum.
     if 2 * continuations > resets and continuations + resets == len(pairs):
         return fields
-    if 2 * len(from_start) > len({field.time_key for field in nonempty}):
+    if 2 * len(from_start) > len({field.time_key for field in with_duration}):
         return [field for field in fields if field.period.start == 0]
     return []

@@ -32,14 +32,13 @@ from bayespp.table.units import is_convertible
 # Values are rounded when they are packed into a file, so a running total can seem to decrease. A
 # change of less than this fraction of the largest absolute value is attributed to that rounding.
 PACKING_TOLERANCE = 1e-3
-# The sample must have at least this many increases, non-zero values or distinct changes before they
-# count as evidence.
+# The guess is based on a sample of the variable's values. The sample must have at least this many
+# increases, non-zero values or distinct changes before they count as evidence.
 _MIN_EVIDENCE_COUNT = 10
 # A variable that sometimes decreases may be a total that is reset periodically. This is suspected
 # if at least this fraction of its steps (from one time to the next) have no decrease anywhere.
 _MIN_GROWING_FRACTION = 0.4
-# The sample from which a variable is judged has at most `_SAMPLED_TIMES` times and about
-# `_SAMPLED_POINTS` grid points.
+# The sample has at most `_SAMPLED_TIMES` times and about `_SAMPLED_POINTS` grid points.
 _SAMPLED_TIMES = 24
 _SAMPLED_POINTS = 10_000
 # An increasing amount of water or energy with such a name is a running total. With another name, it
@@ -54,12 +53,13 @@ def looks_like_running_total(variable: GridVariable) -> bool:
 
     The result is true if the variable's name or attributes describe a sum. If they name no
     statistic over time, it is also true for an amount of water or energy per area that increases.
-    In both cases, the magnitude of a sample of its values must never decrease. If the run has only
-    one time, the name or attributes must describe a sum, and there must be a lead time that is
-    not 0.
+    In both cases, the absolute values at a sample of grid points must never decrease over time. If
+    the run has only one time, the name or attributes must describe a sum, and there must be a lead
+    time that is not 0.
 
-    There is a warning if the guess rests on little evidence, or if the variable is a statistic over
-    periods that may differ in length.
+    There is a warning if the result is true although the sample has few distinct changes or the
+    name does not suggest a sum. There is another if the variable is a statistic over periods that
+    may differ in length.
     """
     # A `step_type` names the statistic over time, such as `SUM`, or is `INSTANT` for instantaneous
     # values. It is "" if the file does not give it.
@@ -70,8 +70,9 @@ def looks_like_running_total(variable: GridVariable) -> bool:
     first = variable.sources[0]
     leads = [key.lead for key in run if key.lead is not None]
     has_uneven_leads = len(set(np.diff(leads))) > 1
-    # Only data that came from GRIB has a `data_type`. The means and extremes in such data often
-    # have periods that grow with the lead time, even if the lead times are evenly spaced.
+    # `data_type` is a GRIB metadata item, and is "" unless the data came from GRIB. The means and
+    # extremes in such data often have periods that grow with the lead time, even if the lead times
+    # are evenly spaced.
     periods_may_grow = len(leads) > 1 and bool(first.data_type)
     # `is_linear` is false for percentiles, spreads and probabilities, which cannot be differenced.
     if step_types - {SUM, INSTANT} or not first.is_linear:
@@ -159,14 +160,16 @@ def _sample_values(variable: GridVariable, run: list[TimeKey]) -> np.ndarray:
     n_grid_points = len(geometry)
     n_rows = max(_SAMPLED_POINTS * geometry.shape[0] // n_grid_points, 1)
     first_row = max(geometry.shape[0] - n_rows, 0) // 2
-    # The box has one slice for each horizontal dimension, and restricts only the first.
+    # `box` selects the sampled part of the grid. It has one slice for each horizontal dimension,
+    # and restricts only the first.
     box = slice(first_row, first_row + n_rows), *(slice(None) for _ in geometry.shape[1:])
     n_points = np.broadcast_to(0, geometry.shape)[box].size
     time_keys = [key for key in run if geometries[key].has_same_points(geometry)][:_SAMPLED_TIMES]
 
     def loader_factory(source: SourceVariable, time_indices: np.ndarray) -> ArrayLoader:
-        """Return a function without arguments that reads the box from one source."""
+        """Return a function without arguments that reads the part `box` of one source."""
         return source.reader.make_loader(time_indices, PointSelection(box))
 
+    # Calling `load` reads each source with `loader_factory`, and joins the results in one array.
     load = variable.make_loader(time_keys, n_points, loader_factory)
     return load()

@@ -23,7 +23,8 @@ A formula has the form `response ~ location terms | log-scale terms`. It may use
   is a random slope of x.
 - `spatial(lon, lat, k=...)` is a smooth function of the coordinates, with k knots.
 - `shrink(...)` gives the listed columns linear effects with a ridge penalty. In the list, `*` means
-  all numeric predictors, and a minus sign before a name removes that column.
+  all numeric predictors other than the raw forecast, and a minus sign before a name removes that
+  column.
 """
 
 import math
@@ -55,8 +56,8 @@ _SPATIAL_MATRIX_ENTRIES = 4_000_000
 _MIN_KNOTS = 30
 _MAX_KNOTS = 300
 # A categorical column with more categories gets no random effect, because the cost of fitting grows
-# with the cube of their number. The station is exempt, because the fitting algorithm avoids that
-# cost for the random effect with the most categories.
+# with the cube of their number. The column `station` is exempt, because the fitting algorithm
+# avoids that cost for the random effect with the most categories.
 _MAX_CATEGORIES = 200
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
@@ -66,7 +67,7 @@ class EffortLevel(NamedTuple):
     """The limits on computation that a value of Auto's `effort` sets.
 
     Attributes:
-        level: the value of `effort`.
+        level: the value of `effort`, which is 1, 2 or 3.
         max_search_rows: a larger table is reduced to about this many rows to compare candidates.
         validation_row_budget: a limit on the number of rows times the number of validation splits.
             There is always at least one split.
@@ -92,7 +93,7 @@ EFFORT_LEVELS = {
 
 
 class Candidate(NamedTuple):
-    """A statistical model that Auto may include in the combination that makes its forecasts.
+    """A statistical model that Auto may include in its final weighted combination of models.
 
     Attributes:
         name: the name that users see on the leaderboard.
@@ -270,7 +271,8 @@ def _regression_candidates(
 def _spatial_terms(profile: TableProfile) -> list[str]:
     """Return a linear term for the elevation, if there is one, and a `spatial` term.
 
-    The list is empty if the table has too few stations or lacks complete coordinates.
+    The list is empty if the table has too few stations, or unless the longitude and the latitude
+    are predictors without missing values.
     """
     if not profile.spatial_columns:
         return []
@@ -283,14 +285,14 @@ def _spatial_terms(profile: TableProfile) -> list[str]:
 def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
     """Return the `shrink` term of `profile.regression_predictors`, or "" if there are none.
 
-    Unless the user listed the predictors, the term is written as `*` minus the unwanted columns.
+    Unless Auto's option `predictors` is set, the term is written as `*` minus the unwanted columns.
     """
     wanted = profile.regression_predictors
     if not wanted:
         return ""
     if auto.predictors is not None:
         return f"shrink({', '.join(map(quote_name, wanted))})"
-    # These are all the columns that `*` could match, including those that the user excluded.
+    # These are all the columns that `*` could match, including those in Auto's option `exclude`.
     available = [*auto._predictor_names(profile.table), *(auto.exclude or ())]
     unwanted = [name for name in available if name not in (*wanted, profile.forecast)]
     patterns = ["*", *(f"-{quote_name(name)}" for name in unwanted)]
@@ -324,7 +326,8 @@ def _machine_learning_candidates(
     formula = family.formula(profile, [], [])
     untransformed_formula = family._replace(uses_square_root=False).formula(profile, [], [])
     family_arguments = family.model_arguments(response)
-    # The methods that estimate quantiles have no family, and need only the bounds.
+    # The boosted trees, the quantile network and the quantile forest have no family, and need only
+    # the bounds.
     bounds: dict = {
         "lower": response.lower if math.isfinite(response.lower) else None,
         "upper": response.upper if math.isfinite(response.upper) else None,
@@ -337,7 +340,7 @@ def _machine_learning_candidates(
     }
 
     # `BoostedQuantiles` is gradient-boosted quantile regression. A `Network` is an ensemble of
-    # neural networks that adjusts the forecasts of the regression in its formula. With
+    # neural networks that adjusts the forecasts of the regression given by `formula`. With
     # `output="quantiles"`, it predicts a quantile function instead of the parameters of a family.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
@@ -352,8 +355,8 @@ def _machine_learning_candidates(
         ),
     ]
 
-    # The remaining methods use the lead time and the weather model only if those are listed as
-    # predictors. The station's name is of no use to them.
+    # The forests and `Boosting` use the columns `lead_hours` and `model` only if those are listed
+    # in `predictors`. The column `station` is of no use to them.
     extra_columns = [name for name in ("lead_hours", "model") if name in profile.factors]
     predictors = list(dict.fromkeys([*profile.predictors, *extra_columns]))
     if not predictors:

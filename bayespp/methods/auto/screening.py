@@ -51,9 +51,10 @@ def find_leaking_predictors(
     it. If it looks like a leak, there is only a warning.
 
     A `Leak` has the `columns` that reveal the observation, and a sentence of `evidence`. The
-    general check, `find_leaks`, finds exact relations such as copies. It has already run on the
-    table that the user passed, but is repeated here. When Auto is itself cross-validated, that
-    first run may have seen the test rows as well, so it must not decide which columns are used.
+    function `find_leaks` finds exact relations such as copies. The data checks at the start of
+    `fit` have already run it on the table that the user passed, but it is repeated here. When Auto
+    is itself cross-validated, that first run may have seen the test rows as well, so it must not
+    decide which columns are used.
 
     Returns:
         The columns to leave out, and one explanation for each leak, to be shown to the user.
@@ -108,7 +109,8 @@ def _find_near_copies(
         if not is_categorical(table[name]) and sample[name].nunique() >= _MIN_DISTINCT_VALUES
     ]
     # `stack_cleaned_columns` returns an array of shape (rows, columns), with NaN for infinities and
-    # for missing-value codes such as -9999. `correlations` gives one value for each column.
+    # for numbers such as -9999 that mark a missing value. `correlations` gives the correlation of
+    # each column with the response.
     correlation = correlations(
         stack_cleaned_columns(sample, [forecast, *names]), clip_outliers(numbers(sample, response))
     )
@@ -125,10 +127,10 @@ def guess_raw_forecast(
 ) -> tuple[str | None, str]:
     """Find the numeric predictor with the highest rank correlation with the response.
 
-    The correlation must be clearly positive. For an unrelated column its standard error is about
-    1 / √n, where n counts distinct observations, since several rows can share one. Columns with
-    many missing values are not considered. A warning is issued if the correlation is so high that
-    the column may be a leak.
+    The correlation must be `_MIN_FORECAST_Z_SCORE` standard errors above 0. For an unrelated column
+    its standard error is about 1 / √n, where n counts distinct observations, since several rows can
+    share one. Columns in which a tenth or more of the values are missing are not considered. A
+    warning is issued if the correlation is so high that the column may be a leak.
 
     Returns:
         The column, or None if none qualifies, and a sentence that explains this to the user.
