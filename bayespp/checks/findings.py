@@ -13,7 +13,7 @@ class Finding(NamedTuple):
 
     Attributes:
         code: a short identifier for the type of fault, such as "moved_station". It stays the same
-            between releases.
+            between releases, and users can turn the warning off by this name.
         message: full sentences that explain what was found, where, and what to do about it.
         columns: the names of the columns that the fault affects.
         rows: a boolean mask with one entry per row of the table, or None if the fault affects

@@ -1,14 +1,14 @@
 """The check for predictor values that are too extreme to be real.
 
-Such a value is an error, or a number such as 9999 that stands for a missing value. A *gross error*,
-in contrast, is an observation that is implausible.
+Such a value is a mistake, or a number such as 9999 that stands for a missing value. A *gross
+error*, in contrast, is an observation that is implausible.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. `data.response` names the column of observations, and
 `data.predictors` the columns that the statistical model forecasts from. `data.cleaned_columns`
 returns columns with NaN for infinite values and for the numbers that most commonly stand for a
-missing value, such as -9999. A `Finding` describes one problem for the user. It holds a short name
-for the cause, a message, and the columns and rows concerned.
+missing value, such as -9999. A `Finding` describes one problem for the user. It holds an identifier
+for the type of problem, a message, and the columns and rows concerned.
 """
 
 import numpy as np
@@ -28,9 +28,9 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     strongest rank correlation with the observations, which is taken to be the weather model's
     forecast.
 
-    Rows whose observation is a gross error are left out, because another check reports them. So are
-    rows whose observation is about as extreme as the predictor, which suggests that both are real.
-    Nothing is reported if the table has no column of observations.
+    Rows whose observation is a gross error are left out, because the check in `gross_errors.py`
+    reports them. So are rows whose observation is about as extreme as the predictor, which suggests
+    that both are real. Nothing is reported if the table has no column of observations.
     """
     if data.response is None or not data.predictors:
         return []
@@ -41,6 +41,8 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
     for batch in data.column_batches(names):
         outliers |= find_outliers(data.cleaned_columns(batch).T, batch)
 
+    # `compute_once` calls the function on `data`, and caches the result for the other checks.
+    # `gross_errors.rows` is a mask of the rows whose observation is a gross error.
     gross_errors = data.compute_once(detect_gross_errors)
     # Each entry has a column's name, the words that describe its problem, and a mask of the rows.
     suspects = [
@@ -62,18 +64,19 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         # `find_confirmed` marks the rows whose observation is about as extreme as the predictor.
         unconfirmed = rows & ~find_confirmed(data.cleaned_column(name), rows, observed)
         if unconfirmed.any():
-            findings.append(_describe(data, name, reason, unconfirmed))
+            findings.append(_make_finding(data, name, reason, unconfirmed))
     return findings
 
 
 def _describe_outliers(values: np.ndarray, rows: np.ndarray) -> str:
     """Return the phrase for a message that describes a column's extreme outliers."""
+    # This marks the values that seem to be in kelvins among degrees Celsius, or the reverse.
     if find_temperature_unit_errors(values)[rows].all():
         return "implausibly far from its other values, as kelvins are from °C,"
     return "far from all its other values"
 
 
-def _describe(data: CheckedTable, name: str, reason: str, rows: np.ndarray) -> Finding:
+def _make_finding(data: CheckedTable, name: str, reason: str, rows: np.ndarray) -> Finding:
     """Return the `Finding` that reports the implausible values of one predictor."""
     message = (
         f"`{name}` is {reason} {describe_rows(data.table.index, rows)}, for example "

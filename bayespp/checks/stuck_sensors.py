@@ -14,10 +14,11 @@ ways to estimate that probability:
 A sensor that is stuck at a resting value is therefore missed if the forecast has little skill. A
 table in which every observation is equal is not reported either.
 
-The argument `data` wraps the training table. `series` holds its observations as one time series per
-station, and an *entry* is one valid time of such a series. The series are stored end to end in flat
-arrays, and a `Period` is a range of consecutive entries. `compute_once(function)` calls a function
-on `data`, and caches the result for the other data checks.
+The argument `data` wraps the training table, a DataFrame of a weather model's forecasts and the
+observations, which are in the column `data.response`. `series` holds these observations as one time
+series per station, and an *entry* is one valid time of such a series. The series are stored end to
+end in flat arrays, and a `Period` is a range of consecutive entries. `compute_once(function)` calls
+a function on `data`, and caches the result for the other data checks.
 """
 
 from itertools import pairwise
@@ -33,8 +34,8 @@ from bayespp.checks.statistics import correlations, nearest_quantiles
 from bayespp.table.columns import evenly_spaced
 from bayespp.table.times import DAY
 
-# The evidence that is required is chosen so that about this fraction of the tables without a stuck
-# sensor get a warning.
+# The evidence that a streak needs in order to be reported is chosen so that about this fraction of
+# the tables without a stuck sensor get a warning.
 _FALSE_ALARM_RATE = 1e-3
 _MIN_LENGTH = 5  # Fewer equal observations are never reported.
 # Fog, calm and overcast can persist contrary to the forecast for as long as one anticyclone lasts,
@@ -45,13 +46,14 @@ _MIN_RESTING_DAYS = 14
 # it.
 _MAX_FRACTION_BEYOND = 0.02
 _MIN_RESTING_FRACTION = 0.2
-# A value outside the range of the other observations can be a physical limit only if its distance
+# A value outside the range of the other observations can be a resting value only if its distance
 # from that range is at most this fraction of the range's width.
 _MAX_LIMIT_DISTANCE = 0.25
 _MIN_OTHER_OBSERVATIONS = 10  # A streak is not tested if there are fewer to compare it with.
-# If a streak's station has fewer other observations, it is compared with those of all stations.
+# If a streak's station has fewer other observations than this, it is compared with those of all
+# stations.
 _MIN_STATION_OBSERVATIONS = 60
-_SAMPLE_SIZE = 5000  # The observations of all stations are represented by this many.
+_SAMPLE_SIZE = 5000  # This many evenly spaced observations represent those of all stations.
 _FORECAST_BINS = 10  # Forecasts are divided at their deciles.
 _MIN_CORRELATION = 0.25  # Forecasts that are less correlated with the observations are ignored.
 # A streak is accepted as real weather if the forecast's mean change during it is less than this
@@ -66,9 +68,11 @@ class _Streaks(NamedTuple):
         starts: the position of the streak's first observation among all that are not missing.
         stops: the position after its last one.
         stations: the index of its station's time series.
-        is_long: whether it spans `_MIN_RESTING_DAYS`.
-        is_improbable: whether rounding cannot explain it.
-        min_evidence: the evidence that is required in a table of this size.
+        is_long: whether it spans at least `_MIN_RESTING_DAYS` calendar days.
+        is_improbable: whether it lasts at least a day, and has more than `min_evidence` under the
+            assumption that values repeat only because of rounding.
+        min_evidence: the evidence that a streak needs in order to be reported. It is a single
+            number, which grows with the number of streaks in the table.
     """
 
     starts: np.ndarray
@@ -82,8 +86,8 @@ class _Streaks(NamedTuple):
 def check_stuck_sensors(data: CheckedTable) -> list[Finding]:
     """Report the periods in which a station repeats one observation.
 
-    The result is empty, or has one `Finding` for all periods. That holds the name and the text of a
-    warning, the column that it concerns and a mask of the affected rows.
+    The result is empty, or has one `Finding` for all periods. That holds the identifier and the
+    message of a warning, the column that it concerns and a mask of the affected rows.
     """
     series = data.compute_once(observation_series)
     if series is None or data.response is None:
@@ -91,6 +95,7 @@ def check_stuck_sensors(data: CheckedTable) -> list[Finding]:
     entries = np.flatnonzero(~np.isnan(series.observed))
     if len(entries) < _MIN_LENGTH + _MIN_OTHER_OBSERVATIONS:
         return []
+    # `series.bounds` holds the first entry of each station, followed by the number of entries.
     bounds = entries.searchsorted(series.bounds)
     streaks = _screen_streaks(series.observed[entries], series.times[entries], bounds)
     if streaks is None or not (periods := _find_stuck_periods(series, entries, bounds, streaks)):
@@ -163,8 +168,9 @@ def _find_stuck_periods(
     in that list.
     """
     y, days = series.observed[entries], series.times[entries] // DAY
-    # This is the column that serves as the forecast, or else the one that is most correlated with
-    # the observations. The check for implausible observations has already chosen it.
+    # The forecast is taken from a numeric column that is strongly correlated with the observations
+    # or, if there is none, from the most correlated one. The check for implausible observations,
+    # `detect_gross_errors`, has already chosen it.
     name = series.data.compute_once(detect_gross_errors).departures.best_column
     forecasts = series.forecasts(name, entries) if name else np.full(len(y), np.nan)
     is_unsuspected = np.ones(len(y), dtype=bool)  # This marks the observations outside `streaks`.
@@ -209,7 +215,12 @@ def _find_stuck_periods(
 
 
 def _is_resting_value(values: np.ndarray, ordered: np.ndarray) -> np.ndarray:
-    """Return which values lie at either end of some sorted observations, or are very common."""
+    """Return a mask of the `values` that are resting values, given the sorted other observations.
+
+    Such a value lies near either end of the observations `ordered`, or is very common among them.
+    The value 0 also counts, if no observation is negative and the smallest is at most half of the
+    largest.
+    """
     low, high = nearest_quantiles(ordered, _MAX_FRACTION_BEYOND, 1 - _MAX_FRACTION_BEYOND)
     margin = _MAX_LIMIT_DISTANCE * (ordered[-1] - ordered[0])
     is_near = (ordered[0] - margin <= values) & (values <= ordered[-1] + margin)
@@ -226,13 +237,15 @@ def _resting_probabilities(
     """Estimate the probability of observing a resting value, given each of some forecasts.
 
     The other observations are divided into bins at the deciles of their forecasts, and the relative
-    frequency of `value` is found in each bin. The value can be far more probable at the edge of a
-    bin that is nearer to it than in the bin as a whole. The frequency is therefore interpolated,
-    from that of the neighbouring bin at that edge to that of the bin itself at the other edge.
+    frequency of `value` is found in each bin. At the edge of a bin where the forecast favours
+    `value` most, that value can be far more probable than in the bin as a whole. The frequency is
+    therefore interpolated, from that of the neighbouring bin at that edge to that of the bin itself
+    at the other edge.
 
-    The probability is 1 where the forecast is missing, and in the outer bin on the side of the
-    value, which also holds the forecasts that are more extreme than all others. It is 1 everywhere
-    if the forecasts are too few, or hardly correlated with the observations.
+    The probability is 1 where the forecast is missing, and in the first or last bin, whichever
+    makes `value` more likely. That bin also holds the forecasts that are more extreme than all
+    others. The probability is 1 everywhere if the forecasts are too few, or hardly correlated with
+    the observations.
     """
     has_forecast = ~np.isnan(other_forecasts)
     other_y, other_forecasts = other_y[has_forecast], other_forecasts[has_forecast]
@@ -270,7 +283,7 @@ def _daily_evidence(probabilities: np.ndarray, days: np.ndarray) -> float:
 
 
 def _is_flat(forecasts: np.ndarray, other_forecasts: np.ndarray) -> bool:
-    """Return whether consecutive forecasts change far less than the others do."""
+    """Return whether the `forecasts` during a streak change far less than those at other times."""
     changes = [np.abs(np.diff(x[~np.isnan(x)])) for x in (forecasts, other_forecasts)]
     if not all(map(len, changes)):
         return False

@@ -4,16 +4,17 @@ Each `run_*` function takes the parsed command line. A model is a statistical me
 options, and a spec describes one as a dictionary or a TOML file. A fit is a fitted model, and a
 model file is a fit saved to disk. A model with the option `by` is fitted separately to each group
 of rows that share their values in those columns, such as to each station. The result is a
-`GroupedFit`, whose `failures` is a table of the groups that could not be fitted. Some models
-correct or average the forecasts of other models, so a fit can contain other fits. Its `_child_fits`
-lists those that it contains directly.
+`GroupedFit`, whose `failures` is a table of the groups that could not be fitted. A model can
+correct or average the forecasts of other models, as `Adaptive` and `Auto` do, so a fit can contain
+other fits. Its `_child_fits` lists those that it contains directly.
 
 Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
 `EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
 extends it with the user's NumPyro function. The fits of these last two are `AdditiveFit` objects.
 
 A model's `response_column` names the observed column that it forecasts. Its `_key_columns` holds
-its `by`, and the user's names for the columns that bayespp calls `station`, `valid_time` and so on.
+its `by`, and the user's names for the columns that bayespp calls `station`, `init_time`,
+`valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble).
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 """
 
@@ -70,7 +71,8 @@ def run_auto(arguments: Namespace, report_title: str = "") -> None:
     check_outputs([arguments.output, arguments.report, arguments.spec], data_paths(arguments))
     options = {name: getattr(arguments, name) for name in _AUTO_OPTIONS}
     # This builds a model from a spec, in which `kind` names the model's class. It also applies the
-    # flags `--set`, which overrides options, and `--role`, which gives the user's column names.
+    # flags `--set`, which overrides options, and `--role`, which gives the user's name for a column
+    # such as `station`.
     model = build_model({"kind": "auto", **options}, arguments)
     if model.by and (arguments.report or arguments.spec):
         raise SpecError(
@@ -126,7 +128,7 @@ def run_update(arguments: Namespace) -> None:
 
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
-    """Read the command's data, using the model's names for the times, stations and observations."""
+    """Read the command's data files, with the column names that the model's options give."""
     return read_data(arguments, model._key_columns, model.response_column, weight_columns(model))
 
 
@@ -137,7 +139,7 @@ def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) 
     resume. Unless the user chose that folder, it is removed once the fit is saved to `output`.
     """
     checkpoint = Path(arguments.checkpoint or f"{output}.checkpoint")
-    # `client` is a Dask client, or None if neither flag is given.
+    # `client` is a Dask client, or None if neither `--workers` nor `--scheduler` is given.
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         fit = train(client=client, checkpoint=checkpoint)
     fit.save(output)
@@ -156,8 +158,9 @@ def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) 
 def run_inspect(arguments: Namespace) -> None:
     """Describe a saved fit or one of its groups, and write its posterior or a report if asked to.
 
-    The description consists of the summary, the spec, the schema (the types, units and ranges of
-    the training columns) and any groups that could not be fitted.
+    The posterior distribution of the parameters is written in the format of ArviZ, and the report
+    as HTML. The description consists of the fit's `summary()`, the spec, the schema (the types,
+    units and ranges of the training columns) and any groups that could not be fitted.
     """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
     check_raw_flag(arguments)  # This raises an error if `--raw` is given without `--report`.
@@ -214,7 +217,8 @@ def _find_single_fit(fit: Fit, fit_classes: type | UnionType, output: str, model
         fit: the outermost fit.
         fit_classes: the classes to look for. It is an error if no fit or several fits match.
         output: what the user asked for, such as "a report", for the error messages.
-        model_names: the models that provide this, for the error messages.
+        model_names: the names of the models for which `output` can be written, for the error
+            messages.
     """
 
     def find_matches(candidate: Fit) -> list[Fit]:

@@ -1,8 +1,9 @@
 """The steps between a user's table and the fitting of a model.
 
-1. `prepare_for_models` gives the table UTC times, NumPy dtypes and standard names for its role
-   columns. The result is called a prepared table. Role columns identify a forecast, as `station`
-   and `valid_time` do. A model's `roles` maps them to the user's own names, which are the aliases.
+1. `prepare_for_models` gives the table UTC times and NumPy dtypes, and names each column that
+   identifies a forecast after its role. The result is called a prepared table. The roles (`ROLES`)
+   are `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
+   A model's option `roles` maps them to the user's own column names, which are called aliases.
 2. `infer_training_set` infers the schema, which describes the columns: the response (the observed
    column), the members of the weather ensemble, the predictors, and their types and units.
 3. `check_training_set` runs the data checks, and records the categories of each categorical
@@ -16,13 +17,15 @@ descendants.
 A model's `members` names the columns of its ensemble, and `by` the columns whose values divide the
 rows into groups that are fitted separately. Its `_key_columns` holds the `roles` and `by` of all
 the models that `walk_models` yields. `declared_schema` returns the part of a schema that the user
-set in a model's options. Among these, `units` is the unit of the response, `column_units` maps
-columns to the units that they are converted to, and `column_types` marks columns as numbers or
-categories. A model's `_requirements` holds flags that describe its method.
+set in a model's options. Among those options, `units` is the unit of the response, `column_units`
+maps columns to the units that they are converted to, and `column_types` marks columns as numbers or
+categories. A model's `_requirements` holds flags that describe its method, each of which is
+explained where it is used.
 
-A gross error is an implausible observation. A `Finding` is a problem that a data check found. The
-`code` of a finding or a warning is the short name by which users can turn it off. `find_column`
-looks up a name regardless of case and spacing, and gives None if it is absent.
+A gross error is an implausible observation. The data checks search the table for these and other
+likely faults, such as a stuck sensor, and describe each fault in a `Finding`. The `code` of a
+finding or a warning is the short name by which users can turn it off. `find_column` looks up a name
+regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping, Sequence
@@ -136,7 +139,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
 
 
 def _require_same_roles(models: Sequence[ModelBase], table: pd.DataFrame) -> None:
-    """Raise an error if models that share a table give one role to columns that differ."""
+    """Raise an error if models that share a table assign one role to columns of unequal values."""
     first_aliases: dict[str, tuple[str, ...]] = {}
     for model in models:
         for role, aliases in role_aliases(model.roles).items():
@@ -167,8 +170,8 @@ def _require_same_units(models: Sequence[ModelBase], table_units: Mapping[str, s
 def _require_members_all_in_rows_or_columns(models: Sequence[ModelBase]) -> None:
     """Raise an error if a model that takes members as rows is inside one that takes columns."""
     for model in models:
-        # `issues_forecasts` marks a model that combines several weather model runs. Such a model
-        # takes one row per member.
+        # `issues_forecasts` marks a `Blend`, which combines several weather model runs, or a
+        # combination of `Blend` models. Such a model takes one row per member.
         takes_rows = [nested._requirements.issues_forecasts for nested in walk_models(model)]
         if any(takes_rows) and not takes_rows[0]:
             raise SpecError(
@@ -192,6 +195,7 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     if prepared.periods:
         periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
         schema = replace(schema, periods=periods)
+    # `cast_columns` converts each column to the type that the schema gives it.
     table = validate_training_weights(model, cast_columns(table, schema))
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)
@@ -220,7 +224,7 @@ def infer_schema(
     predictors: Sequence[str],
     known_types: Mapping[str, ColumnType] | None = None,
 ) -> Schema:
-    """Return the model's `declared_schema`, with the role columns, predictors and types added.
+    """Return the model's `declared_schema`, with the table's roles, predictors and types added.
 
     A column's type is guessed only if it is neither in the model's `column_types` nor in
     `known_types`, which has the types from an earlier training. Columns of times get no type.
@@ -244,8 +248,10 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
     """Replace globs in `members` by the columns that they match, and pass options to children.
 
     A column that is added to a later table then cannot become a member by accident, and a fitted
-    child reads a table as the whole model does, even when it is used alone.
+    child reads a table as the whole model does, even when it is used alone. `inherit_fields` lists
+    the options that are passed on.
     """
+    # A model without a column of case weights gets that of its descendants, if they have just one.
     model = resolve_weight_column(model)
     if model.members:
         # A glob such as `m*` must not make the column of case weights a member.
@@ -259,10 +265,10 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     """Return a child model with its parent's options for reading tables.
 
-    The parent's `roles` and `column_units` take precedence. The other options, including `seed`,
-    `weights` and `checks` (which data checks to run), are inherited only where the child has the
-    default. `member_power`, the power to which the members are raised, is inherited only if the
-    child uses members.
+    The parent's `roles` and `column_units` take precedence. The options `column_types`, `units`,
+    `members`, `seed`, `weights` (the column of case weights) and `checks` (which data checks to
+    run) are inherited only where the child has the default. `member_power`, the power to which the
+    members are raised, is inherited only if the child uses members.
     """
     inherited = replace_fields(
         inherit_weight_column(parent, child),
@@ -295,7 +301,7 @@ def _record_units(
 
 
 def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
-    """Warn about members that do not resemble the others, and about an unused `member_power`."""
+    """Warn about member columns whose values are unlike the rest, and an unused `member_power`."""
     # `disabled_codes` returns the codes of the warnings that the user has turned off.
     if "suspect_member" not in disabled_codes():
         for members in dict.fromkeys(
@@ -311,10 +317,10 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
 
 
 def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = False) -> list[str]:
-    """Return the names of the inputs of a model and its children, as written in their options.
+    """Return the names of the columns that a model and its children forecast from.
 
-    The list may have repeats, and names that are not columns. It includes the individual ensemble
-    members only if `with_members` is true.
+    The names are spelled as in the models' options. The list may have repeats, and names that are
+    not columns. It includes the individual ensemble members only if `with_members` is true.
     """
     names: list[str] = []
     for nested in walk_models(model):
@@ -329,7 +335,7 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
 
 
 def predictor_columns(model: ModelBase, table: pd.DataFrame) -> list[str]:
-    """Return the columns that are inputs of a model or its children, except the role columns."""
+    """Return the columns that a model or its children forecast from, except those with a role."""
     names = input_columns(model, table, with_members=True)
     excluded = {*ROLES, *model._key_columns.aliases, model.response_column}
     columns = dict.fromkeys(find_column(table.columns, name) for name in names)
@@ -340,8 +346,8 @@ def gross_error_policy(model: ModelBase) -> str:
     """Return the value of `gross_errors` that applies to a model and its children together.
 
     That option sets the treatment of observations that seem to be gross errors. If the models
-    differ, "omit" takes precedence over "keep" (use them without a warning), and "keep" over
-    "warn".
+    differ, "omit" (set them to missing) takes precedence over "keep" (use them without a warning),
+    and "keep" over "warn" (use them with a warning).
     """
     settings = {nested.gross_errors for nested in walk_models(model)}
     return next(policy for policy in ("omit", "keep", "warn") if policy in settings)
@@ -371,7 +377,7 @@ def run_training_checks(
     policy = gross_error_policy(model)
     skip |= disabled_codes()
     skip |= set() if policy == "warn" else {"gross_error"}
-    # A leak is a predictor that was computed from the response. Some models drop those themselves.
+    # A leak is a predictor that was computed from the response. `Auto` drops those itself.
     skip |= {"leak"} if model._requirements.excludes_leaks else set()
     findings = []
     weighted_model = resolve_weight_column(model)
@@ -404,8 +410,9 @@ def omit_observations(
     if not is_gross_error.any():
         return table, []
     response = model.response_column
-    # A model that keeps its training rows (a `History`) for later updates stores each observation
-    # once for all lead times, so it must be omitted from all of them.
+    # The fits of `Adaptive`, `SlidingWindow`, `Blend` and `Auto` keep their training rows, as a
+    # `History`, for later updates. That stores each observation once for all lead times, so the
+    # observation must be omitted from all of them.
     if model._requirements.keeps_history:
         history = History.from_table(table, response, model._key_columns.by)
         is_gross_error = history.with_same_observation(is_gross_error)

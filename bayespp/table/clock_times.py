@@ -19,8 +19,8 @@ RANGE_SEPARATOR_PATTERN = r"\s*(?:--?|[–—/]|to|until|bis)\s*"
 
 _HOUR = 3600
 _DAY = 24 * _HOUR
-# A spreadsheet stores 24:00 as a duration of one day, or as the first day of its calendar. "HE"
-# stands for "hour ending", and "Uhr" is German for "o'clock".
+# A spreadsheet stores 24:00 as a duration of one day, or as the date 1900-01-01. "HE" stands for
+# "hour ending", and "Uhr" is German for "o'clock".
 _CLOCK_TIME = re.compile(
     r"(?:HE ?|0 days |(?P<next_day>1 days?,? |1900-01-01T(?=00:00)))?"
     r"(?P<hour>\d{1,2})(?:[:h]?(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?)?\s*"
@@ -78,7 +78,7 @@ def parse_range_column(values: pd.Series) -> tuple[np.ndarray, np.ndarray] | Non
     ranges = [(match[1], match[2], match[3]) for match in matches if match]
     if not ranges or are_ranges(ranges) is False:
         return None
-    # As above, a final NaN is appended for the missing values, whose index is -1.
+    # A final NaN is appended for the missing values, whose index is -1.
     starts, ends = (
         np.array(
             [parse_clock_time(match[group]) if match else np.nan for match in [*matches, None]]
@@ -89,7 +89,7 @@ def parse_range_column(values: pd.Series) -> tuple[np.ndarray, np.ndarray] | Non
 
 
 def is_plainly_offset(start: str, end: str) -> bool:
-    """Return whether the text `start-end` must be a time with a UTC offset, judged by itself.
+    """Return whether the text `start-end` must have a UTC offset, whatever the other rows hold.
 
     The two ends of a range have the same number of colons. The text therefore has an offset if the
     numbers differ, as in "10:00:00-05:00" and "10:00-0500", provided that the hour of `end` is at

@@ -97,10 +97,11 @@ def make_folds(
 ) -> CrossValidationFolds:
     """Split a table into purged folds. Rows whose time is missing are left out of all of them.
 
-    Without `block`, each fold tests one contiguous period. Otherwise the blocks are assigned to the
-    folds in turn. Neighbouring blocks may share observations, however, as successive runs of a
-    weather model do. If purging would then remove most training rows, each fold tests consecutive
-    blocks instead. Raise an error if a fold still has no training rows.
+    Without `block`, each fold tests one contiguous period. Otherwise block i goes to the fold i mod
+    `folds`, after any shuffling by `rng`. Neighbouring blocks may share observations, however, as
+    successive runs of a weather model do. If purging would then remove over half of the training
+    rows of any fold, each fold tests consecutive blocks instead. Raise an error if a fold still has
+    no training rows.
 
     Args:
         table: the table.
@@ -173,12 +174,12 @@ def assign_folds(
 
 
 def assign_interleaved_folds(table: pd.DataFrame, response: str, folds: int) -> np.ndarray:
-    """Cut the data into short periods, assign them to folds in turn, and return each row's fold.
+    """Cut the table into short periods, assign them to folds in turn, and return each row's fold.
 
     Every fold therefore covers all seasons, while most neighbouring days, which are correlated,
     stay in the same fold. A period consists of consecutive *sampling units*. A sampling unit is the
-    rows of one time step or, if there are too few time steps, the rows that share one observation.
-    Every fold gets some rows unless the table has fewer sampling units than folds.
+    rows of one time step or, if there are no times or fewer than 20 time steps, the rows that share
+    one observation. Every fold gets some rows unless the table has fewer sampling units than folds.
     """
     unit_of_row = sampling_units(table, response)  # The sampling units are numbered from 0.
     first_step_of_unit = pd.Series(time_step_codes(table)).groupby(unit_of_row).min().to_numpy()
@@ -194,8 +195,9 @@ def recover_training_folds(
 ) -> np.ndarray:
     """Return the fold that `assign_interleaved_folds` gave to each row during training.
 
-    Training sorts its rows by station and time, with `standard_order`. That is repeated here, so
-    the rows of `table` may be in another order than they were then.
+    Before a statistical model is trained, its rows are sorted by station and time, with
+    `standard_order`. That is repeated here, so the rows of `table` may be in another order than
+    they were then.
 
     Args:
         table: the training table.
@@ -212,7 +214,7 @@ def recover_training_folds(
 
 
 def out_of_fold_mask(held: np.ndarray, folds: np.ndarray) -> np.ndarray:
-    """Choose which of several models predict each row, when each was trained without one fold.
+    """Choose which fitted models predict each row, when each was trained without one fold.
 
     A row is predicted by the models that were trained without its fold. If there are none, as for a
     row that was not used in training and has `NO_FOLD`, it is predicted by all of them.

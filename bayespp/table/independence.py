@@ -10,9 +10,10 @@ together. There are two sources of dependence:
 
 A table is a pandas DataFrame with one row per weather forecast. Most functions here return one
 integer label per row, which is called a code, and rows with equal codes belong together. They rely
-on the columns that identify a forecast, whose standard names are listed in `ROLES`. These include
-`station`, `valid_time` and `init_time` (the start of the run). If those are absent, other columns
-are examined instead. `hash_rows` gives rows the same integer if they agree in the given columns.
+on the columns that identify a forecast, which are listed in `ROLES`: `station`, `valid_time`,
+`init_time` (the start of the run), `lead_hours`, `model` and `member`. If the station or the times
+are absent, the functions look for other columns that can replace them. `hash_rows` gives rows the
+same integer if they agree in the given columns.
 """
 
 from contextlib import suppress
@@ -73,8 +74,8 @@ def shares_observation(table: pd.DataFrame, others: pd.DataFrame) -> np.ndarray:
 def _infer_observation_time(table: pd.DataFrame, observed: str | None) -> str | None:
     """Return a column of times that can replace `valid_time`, or None if there is none.
 
-    A column qualifies if the rows with the same time and location always have the same value in
-    the response column `observed`.
+    A column qualifies if the rows that agree in it and in the `_location_columns` always have the
+    same value in the response column `observed`.
     """
     if not observed:
         return None
@@ -154,7 +155,8 @@ def _location_columns(table: pd.DataFrame, time: str, observed: str | None) -> l
         for name in columns_with_dtype(table, "Oi")  # Text, categories and integers.
         if name not in ROLES and not _looks_like_times(table[name])
     ]
-    # A column with few distinct values is tried first, because it gives more rows one code.
+    # A column with few distinct values is tried first, because more rows then count as sharing an
+    # observation, which is the safer assumption.
     discrete_columns.sort(key=lambda name: table[name].nunique())
     candidates = [[], *([name] for name in discrete_columns), coordinate_columns(table)]
     observed_rows = table[table[observed].notna() & table[time].notna()]
@@ -178,7 +180,7 @@ def row_times_in_seconds(table: pd.DataFrame) -> np.ndarray | None:
     or index of times that has a value in most rows and that varies among the rows of a station. A
     missing time is NaN.
     """
-    # `time_column` gives the first of those two standard names that holds any time, or None.
+    # `time_column` gives the first of `valid_time` and `init_time` that holds any time, or None.
     if (time := time_column(table)) is not None:
         return to_seconds(table[time])
     table = _add_index_time(table)
@@ -228,9 +230,10 @@ def time_step_codes(table: pd.DataFrame) -> np.ndarray:
 def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarray:
     """Number from 0 the clusters of rows that a random sample must take or leave as a whole.
 
-    The clusters are the time steps of `time_step_codes`. If the table has no times or too few time
-    steps, they are the observations of `observation_codes`. The result has one number per row. Rows
-    without a time form one cluster, and cause a warning if any rows share an observation.
+    The clusters are the time steps of `time_step_codes`. If the table has no times or fewer than
+    `_MIN_TIME_STEPS` time steps, they are the observations of `observation_codes`. The result has
+    one number per row. Rows without a time form one cluster, and cause a warning if any rows share
+    an observation.
     """
     steps = time_step_codes(table)
     if steps.max(initial=0) + 1 < _MIN_TIME_STEPS or row_times_in_seconds(table) is None:
@@ -246,8 +249,9 @@ def sampling_units(table: pd.DataFrame, response: str | None = None) -> np.ndarr
             code="sampled_rows_without_time",
         )
     if time_column(table) is None:
-        # The times come from a column without a standard name, which may hold the start of the run.
-        # The rows of one observation then fall in several time steps, and all get the earliest.
+        # The times come from a column other than `valid_time` and `init_time`, which may hold the
+        # start of the run. The rows of one observation then fall in several time steps, and all get
+        # the earliest.
         observations = observation_codes(table, response)
         steps = pd.Series(steps).groupby(observations).transform("min").to_numpy()
     return pd.factorize(steps)[0]

@@ -1,8 +1,8 @@
-"""Find the row of input data from which each forecast in a comparison of methods was made.
+"""Find the row of input data from which each forecast was made, after the forecasts are scored.
 
 A *scored row* is one forecast that was compared with its observation, such as that for one station,
-valid time and lead time. The HTML reports need the input data of the scored rows, so that they can
-also score the weather model's forecast before post-processing.
+valid time and lead time. The HTML report of the scores needs the input data of the scored rows, so
+that it can also score the weather model's forecast before post-processing.
 """
 
 from collections.abc import Sequence
@@ -37,14 +37,16 @@ def match_input_rows(
     """Find the row of `table` that has the station, times and weather model of each row of `keys`.
 
     Args:
-        keys: a DataFrame with one row per scored row, and the columns that identify it. `ROLES`
-            lists the standard names of such columns, such as `station` and `valid_time`.
+        keys: a DataFrame with one row per scored row, and the columns that identify it. Rows are
+            matched on those of the columns in `ROLES` that both DataFrames have: `station`,
+            `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
         table: the input data.
         extra_columns: further columns that must agree, if both tables have them.
 
     Returns:
         The table and the position of each match. The result is None if the columns that both
-        DataFrames have are not enough to identify a single row of `table`.
+        DataFrames have are not enough to identify a single row of `table`. They must include
+        `valid_time`, and also `lead_hours` if `keys` has several lead times.
     """
     names = [name for name in dict.fromkeys([*ROLES, *extra_columns]) if name in keys]
     shared = [name for name in names if name in table]

@@ -8,7 +8,8 @@ its training rows.
 
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by
-then into one forecast for the following days.
+then into one forecast for the following days. The same applies to a model that combines several
+`Blend` models.
 
 A `Fold` is a pair of boolean masks, `train` and `test`, and `make_folds` returns the purged folds
 of one cross-validation. `SpecError` is the error for an invalid argument. `run_and_valid_seconds`
@@ -61,14 +62,14 @@ class ValidationDesign(NamedTuple):
 
 @dataclass(frozen=True)
 class Splitter:
-    """A rule for splitting tables, with which `bayespp.compare` scores several models.
+    """A rule for splitting tables, with which `bayespp.compare` scores several statistical models.
 
     It gives a cross-validation if `block` or `folds` is set, and otherwise a single hold-out.
 
     Attributes:
         response: the name of the column of observations.
         holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
-            the period, at its end, that is tested. None stands for the last quarter.
+            the table's time span, at its end, that is tested. None stands for 0.25.
         block: the name of a column. Rows with the same value in it form a block, which stays in one
             fold. If it is None, the folds are consecutive periods of time.
         folds: the number of folds. None stands for 5, or fewer if `block` has fewer values.
@@ -90,17 +91,17 @@ class Splitter:
 
     @property
     def _test_fraction(self) -> float:
-        """The fraction of the period to test. `holdout` must not be a condition."""
+        """The fraction of the time span to test. `holdout` must not be a condition."""
         return _DEFAULT_HOLDOUT if self.holdout is None else as_probability(self.holdout, "holdout")
 
     def with_fraction_of_run_period(self, table: pd.DataFrame) -> "Splitter":
-        """Return a splitter that measures a hold-out fraction over the period of `init_time`.
+        """Return a splitter that measures a hold-out fraction over the range of `init_time`.
 
-        This is for a model such as `Blend`. Valid times can extend far beyond the start of the last
-        run, so the last fraction of their period may contain no run at which to issue a forecast.
-        The fraction is therefore converted to a date between the first and the last `init_time`,
-        and the rows whose `valid_time` is on or after that date are tested. A splitter whose
-        `holdout` is a condition, or that cross-validates, is returned unchanged.
+        This is for `Blend`. Valid times can extend far beyond the start of the last run, so the
+        last fraction of their range may contain no run at which to issue a forecast. The fraction
+        is therefore converted to a date between the first and the last `init_time`, and the rows
+        whose `valid_time` is on or after that date are tested. A splitter whose `holdout` is a
+        condition, or that cross-validates, is returned unchanged.
         """
         if not self._is_holdout or isinstance(self.holdout, str):
             return self
@@ -111,8 +112,8 @@ class Splitter:
 
     def split(self, table: pd.DataFrame) -> ValidationDesign:
         """Return the splits of a table. If it has times, rows that lack one are left out."""
-        # `time_step_codes` numbers the days in order, or the distinct times if there are only a few
-        # days. A row without a time gets `NO_TIME_CODE`. `warn` adds the count `rows` to its
+        # `time_step_codes` numbers the days in order, or the distinct times if there are fewer than
+        # 20 days. A row without a time gets `NO_TIME_CODE`. `warn` adds the count `rows` to its
         # message, and issues nothing if that is 0. Its `code` is the name by which users can turn
         # the warning off.
         warn(
@@ -130,7 +131,7 @@ class Splitter:
                 f"`repeats` is {self.repeats!r}, but only a cross-validation can be repeated. Give "
                 "`block` or `folds` too, or leave out `repeats`."
             )
-        # This is the index of each row's day, or of its time if the table has only a few days.
+        # This is the index of each row's day, or of its time if the table has fewer than 20 days.
         time_indices = time_step_codes(table)
         has_time = time_indices != NO_TIME_CODE
         if isinstance(self.holdout, str):
@@ -177,8 +178,8 @@ class Splitter:
         splits = []
         for repeat in range(as_whole_number(self.repeats, "repeats")):
             # The first repeat gets no random generator, so it assigns the blocks to the folds in
-            # turn: the first to fold 1, the second to fold 2, and so on. If purging would then
-            # remove most training rows, each fold tests consecutive blocks instead.
+            # turn: with k folds, block i goes to fold i mod k. If purging would then remove most
+            # training rows, each fold tests consecutive blocks instead.
             folds, has_consecutive_blocks = make_folds(
                 table, self.response, n_folds, self.block, rng if repeat else None
             )
@@ -203,7 +204,7 @@ class Splitter:
 
 
 def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.DatetimeIndex:
-    """Return the times in the test period at which a model such as `Blend` issues its forecasts.
+    """Return the times in the test period at which a `Blend` issues its forecasts.
 
     The test period is the range of the rows' valid times. If no times are `requested`, a forecast
     is issued at the earliest `init_time` of each day. Requested times outside the period are

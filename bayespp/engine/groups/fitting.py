@@ -35,14 +35,19 @@ NO_ROWS = "The training table has no rows. Check how it was selected."
 
 
 def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> GroupedFit:
-    """Fit each group of a table that already has standard column names, times and dtypes."""
-    # These are the model's `by` columns, and any by which its method always divides the rows.
+    """Fit each group of a table that `prepare_for_models` has already converted.
+
+    Such a table has UTC times, NumPy dtypes, and the column names `station`, `init_time`,
+    `valid_time`, `lead_hours`, `model` and `member` in place of the user's own names for them.
+    """
+    # These are the model's `by` columns, and any by which its class always divides the rows, as
+    # `Blend` does by `station`.
     by = group_columns(model, table)
     rows_by_key = group_rows(table, by)
     keys, rows = list(rows_by_key), list(rows_by_key.values())
-    # A model may contain another model that splits each group further. `outer` is the context for
-    # running these groups, and `inner` is the context inside each of them. Only one of the two gets
-    # the client and the checkpoint.
+    # A model may contain another model that has its own `by`, and so splits each group further.
+    # `contexts.outer` is the context for running these groups, and `contexts.inner` is the one for
+    # the fit of each group. Only one of the two gets the client and the checkpoint.
     contexts = assign_resources(model, table, by, len(keys), context)
 
     def make_task(groups: np.ndarray) -> FitTask:
@@ -62,9 +67,11 @@ def fit_partitions(
     A partition is a subfolder such as `station=A`. Each `PartitionBatch` lists the partitions that
     one task reads and fits.
     """
-    # This is the context inside each group, which has neither the client nor the checkpoint.
+    # This is the context for the fit of each group, which has neither the client nor the
+    # checkpoint.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
-    # `disabled_codes` names the warnings that are turned off here, so that workers omit them too.
+    # `disabled_codes` names the warnings that are turned off in this process, so that Dask workers
+    # omit them too.
     make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
     return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
 
@@ -113,8 +120,8 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
     _require_same_units([task_fit.model for task_fit in fitted])
     # Missing values come first, then integers by value, and then other text.
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
-    # These are the rows of failed groups. They are stored if the fit can later be updated with more
-    # rows, so that those groups can be tried again.
+    # These are the rows of failed groups. They are stored for a model that keeps its training rows
+    # for `Fit.update`, such as `SlidingWindow`, so that an update can try those groups again.
     unfitted = [task_fit.unfitted for task_fit in task_fits if task_fit.unfitted is not None]
     joined = GroupedFit(
         fitted[0].model,
@@ -123,7 +130,8 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
         tuple(fits[key] for key in keys),
         concat_rows(unfitted) if unfitted else None,
     )
-    # Only a task that read its own files has a schema, which describes the columns that it found.
+    # Only the result of a `PartitionFitTask`, which reads its own files, has a schema. That
+    # describes the names, types and units of the columns that it found.
     schemas = [task_fit._schema for task_fit in fitted if task_fit._schema is not None]
     return joined._set_schema(merge_schemas(*schemas) if schemas else None)
 

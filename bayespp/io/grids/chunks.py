@@ -44,8 +44,9 @@ class VariableRequest(NamedTuple):
     Attributes:
         name: the name of the variable.
         columns: one column name per ensemble member, such as "t2m[0]".
-        unit: the unit of the values, or "" if it is unknown.
-        summary_suffixes: the ensemble statistics to add as columns, out of "_mean" and "_sd".
+        unit: the physical unit of the values, or "" if it is unknown.
+        summary_suffixes: "_mean" to add a column with the ensemble mean, and "_sd" to add one with
+            the ensemble standard deviation. It may have both or neither.
         load: a function that reads the values, in the shape (members, times, points).
         full_turn: for a compass direction, the size of a full circle in its unit. Otherwise None.
     """
@@ -69,8 +70,8 @@ class ChunkRequest(NamedTuple):
             interpolated to stations, this is instead a table with one row per station.
         n_points: the number of grid points or stations.
         variables: the variables to read.
-        periods: texts that describe each variable's statistic over time, by the variable's name,
-            such as "accum over 6h" for a sum over six hours. A variable may have none.
+        periods: for the name of each variable that is aggregated over an interval of time, texts
+            that describe the aggregation, such as "accum over 6h" for a sum over six hours.
         first_row: the index of the chunk's first row in the table of the whole grid.
     """
 
@@ -83,7 +84,7 @@ class ChunkRequest(NamedTuple):
 
     def read(self) -> "ChunkValues":
         """Read the values of all the variables."""
-        with report_damaged_file():  # This turns a reading library's exception into a DataError.
+        with report_damaged_file():  # This turns an error from a corrupt file into a DataError.
             arrays = {
                 variable.name: variable.load().reshape(len(variable.columns), -1)
                 for variable in self.variables
@@ -158,10 +159,11 @@ def _variable_columns(
     """Return the columns of one variable by name, from values of shape (members, rows).
 
     A variable with one member gives one column. An ensemble `x` gives either its members or the
-    four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, which bayespp uses internally in place
-    of the members. In both cases, the columns `x_mean` and `x_sd`, which a user can name as
-    predictors, are added if they were requested. `restore_decimals` converts values to float64
-    such that a float32 0.1 stays 0.1. It is not applied to members that are left out.
+    four columns `x[mean]`, `x[sd]`, `x[min]` and `x[max]`, from which a statistical model can
+    forecast without the members. In both cases, the columns `x_mean` and `x_sd`, which a user can
+    name as predictors, are added if their suffixes are in `variable.summary_suffixes`.
+    `restore_decimals` converts values to float64 such that a float32 0.1 stays 0.1. It is not
+    applied to members that are left out.
     """
     if len(values) == 1:
         return {variable.name: restore_decimals(values[0])}

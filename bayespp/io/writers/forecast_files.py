@@ -1,12 +1,13 @@
 """Write a table of forecasts as CSV, Parquet, NetCDF or Zarr, and read its provenance back.
 
-A forecast table is a DataFrame with one forecast per row. It has columns that identify each row,
-such as `station` and `valid_time` (the time that is forecast). They are followed by `mean`,
-quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the probability of a value
-greater than 5. Its provenance is a dictionary of strings that describes where the forecasts came
-from, including the statistical model and, as "units", the unit of the variable that is forecast.
+A forecast table is a DataFrame with one forecast per row. It begins with the columns that identify
+each row, such as `station` and `valid_time` (the time that is forecast). They are followed by
+`mean`, quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the probability of
+a value greater than 5. Its provenance is a dictionary of strings that describes where the forecasts
+came from. For example, its entry "model" has the statistical model's options as JSON, and "units"
+has the physical unit of the variable that is forecast.
 
-`atomic_write` and its variants yield a temporary path and rename it afterwards, so an
+The three `atomic_write...` context managers yield a temporary path and rename it afterwards, so an
 interrupted write leaves any existing file intact. `forecast_dataset` converts a table and its
 provenance to an xarray Dataset, and `recorded_provenance` reads the provenance back from one.
 """
@@ -80,8 +81,8 @@ def write_forecast(table: pd.DataFrame, provenance: Mapping[str, str], path: Pat
         provenance = {"source": f"bayespp {__version__}", **provenance}
     if file_format == "csv" and provenance:
         # The new sidecar file is moved into place only after the table has been written. If there
-        # was no sidecar file before, it gets the permissions of the CSV file `like`, if that
-        # exists.
+        # was no sidecar file before, the argument `like` gives it the permissions of the CSV file,
+        # if that exists.
         with atomic_write(f"{path}.json", like=path) as sidecar:
             sidecar.write_text(json.dumps(dict(provenance), indent=2) + "\n", encoding="utf-8")
             _write_csv(table, path)

@@ -1,13 +1,14 @@
 """Make sure that each row to predict can be matched with its own series of past errors.
 
 The `Adaptive` model corrects the forecasts of another statistical model by Kalman filters of their
-past errors. It has a separate filter for each station, weather model and ensemble member. The
-columns `station`, `model` and `member` are therefore called identifiers here. A row that lacks an
-identifier would start a new filter, so its forecast would not be corrected, and there would be no
-sign of that.
+past errors. It never shares a filter between stations, weather models or ensemble members. The
+columns `station`, `model` and `member` name these, and are called identifiers here. A row that
+lacks an identifier would start a new filter, so its forecast would not be corrected, and there
+would be no sign of that.
 
-The argument `history` is the table of training rows. If the model is fitted separately for each
-value of some columns, it is empty for a value that did not occur in training.
+The argument `history` is the table of training rows. If `Adaptive` has the option `by`, it is
+fitted separately for each value of the `by` columns, and `history` is empty for a value that did
+not occur in training.
 """
 
 import numpy as np
@@ -26,10 +27,10 @@ def match_identifier_columns(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give the `table` to predict and `history` the same identifiers, if that is unambiguous.
 
-    If only one of them has an identifier, with a single value, the other gets that value too. Rows
-    to predict that have a longitude and a latitude but no station need not be at the station of the
-    training rows, so they are never given it. A warning is issued for an identifier that cannot be
-    added.
+    If only one of the tables has an identifier column, and that column has a single value, the
+    other table gets the same column. Rows to predict that have a longitude and a latitude but no
+    `station` may be at another place than the training rows, so they are never given that column. A
+    warning is issued for an identifier that cannot be added.
     """
     for name in IDENTIFIERS if len(history) else ():
         if (name in table) == (name in history):
@@ -72,8 +73,8 @@ def without_unidentified_rows(base: Stack, table: pd.DataFrame, history: pd.Data
         if is_unidentified.any() and not is_blank(checked_table[name]).all():
             reason = f"`{name}` is blank, so Adaptive cannot tell which past errors apply"
             # `Stack.from_pieces` takes pairs of row positions and their distributions, of which
-            # later ones take precedence. `missing_piece` makes a pair with the reason why the rows
-            # have none, and issues the warning.
+            # later ones take precedence. `missing_piece` makes a pair that holds, in place of
+            # distributions, the reason why the rows have none, and issues the warning.
             pieces = [
                 (np.arange(len(base)), base),
                 missing_piece(np.flatnonzero(is_unidentified), reason),

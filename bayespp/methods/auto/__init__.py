@@ -5,9 +5,9 @@ with weights that are learned from their forecasts of held-out rows. The modules
 steps of `Auto.fit`:
 
 1. `table_profile` summarizes the training table, a DataFrame of past forecasts and observations. It
-   uses `screening`, which finds the predictors that were computed from the observation and, if the
-   user did not name it, the column with the weather model's own forecast.
-2. `candidates` builds the candidates that suit such a table.
+   uses `screening`, which finds the predictors that were computed from the observation (target
+   leakage) and, if the user did not name it, the column with the weather model's own forecast.
+2. `candidates` chooses and builds the candidates from that summary.
 3. `validation` splits the table into training rows and held-out rows, and forecasts the held-out
    rows with each candidate.
 4. `stacking` gives each candidate a weight, based on those forecasts.

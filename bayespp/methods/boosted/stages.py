@@ -18,12 +18,13 @@ This module uses the following terms:
 - The *response* is the observed variable, which the caller has centred and scaled. The *raw
   forecast* is a weather model's uncorrected forecast of it.
 - A *factor* is a categorical predictor, such as the station. The *effect* of one of its categories
-  is a shrunken mean residual. Effects are added to the centre, and also stand for their factor
-  among the inputs of the trees.
-- The `features` are the predictors as arrays. The matrix `numeric` includes the centred
-  `raw_forecast`. The array `category_codes`, of shape (factors, rows), numbers the categories of
-  each factor from 0. The number after the last stands for an *unknown* category, which is one that
-  is missing or did not occur in training.
+  is the mean residual of its rows, shrunk toward 0. Effects are added to the centre. The trees also
+  receive each row's effect as a numeric input, in place of its category.
+- The `features` are the predictors as arrays. The matrix `numeric` has the numeric ones, of which
+  the first is the centred `raw_forecast`. The array `category_codes`, of shape (factors, rows),
+  gives each row's category as an integer from 0, its *code*. The code after that of the last
+  category stands for an *unknown* category, which is one that is missing or did not occur in
+  training.
 - A *booster* (a `TreeSum`) is a sum of regression trees. The training rows are divided into
   *folds*, and booster k is trained without fold k, which is used for early stopping. A row that was
   not in the training data gets the mean prediction of all boosters. A training row can instead be
@@ -55,7 +56,7 @@ _EARLY_STOPPING_ROWS = 8000
 # the tail beyond it. The leaves of its trees are made large enough to expect this many rows there.
 _MIN_TAIL_OBSERVATIONS = 2
 # The slope of a quantile's linear function of the centre is shrunk toward that of the median. It is
-# moved halfway if the quantile has this many observations in its tail.
+# moved halfway if this many observations are expected in the tail beyond the quantile.
 _SLOPE_PRIOR_OBSERVATIONS = 10
 # The variance of the residuals between categories is taken to be at least this fraction of their
 # variance within categories. The effects then always differ a little, which lets the trees
@@ -70,7 +71,7 @@ class TwoStageTrainingData(NamedTuple):
     """The data from which both stages are learned.
 
     Attributes:
-        features: the encoded predictors.
+        features: the predictors as arrays.
         category_counts: the number of categories of each factor.
         y: the response, of shape (rows,), from which the centre is learned.
         latent_y: the response from which the quantiles are learned. It equals `y`, except that
@@ -121,7 +122,8 @@ class QuantileOffset(NamedTuple):
         level: the probability level of the quantile.
         intercept: the intercept of the linear function of the centre.
         slope: the slope of that function.
-        boosters: the boosters of the first few folds, or of all folds in a small training set.
+        boosters: one booster for each of the first folds, which are as many as are needed to hold
+            out `_EARLY_STOPPING_ROWS` rows. In a smaller training set, every fold has one.
     """
 
     level: float
@@ -187,7 +189,8 @@ class TwoStageBoosters(NamedTuple):
 
         `folds` gives the fold of each training row, and −1 for any other row. A row is predicted by
         the booster that held out its fold, or by the mean of all boosters if there is no such
-        booster. The quantiles of a row with an unknown category are then widened.
+        booster. The quantiles of a row with an unknown category are then moved away from the
+        median.
         """
         centre = _predict_centre(self.median_line, self.corrections, features, folds)
         clipped_centre = centre.clip(*self.centre_range)
@@ -221,10 +224,10 @@ class TwoStageBoosters(NamedTuple):
         ):
             is_unknown = codes == len(effects) - 1  # The last code stands for an unknown category.
             variance += is_unknown * np.square(effects).mean()
-        normal_scores = ndtri(self.quantile_levels)
-        median = quantiles[:, normal_scores == 0]  # The level 0.5 is always among them.
-        distances = np.hypot(quantiles - median, np.sqrt(variance)[:, None] * normal_scores)
-        return median + np.sign(normal_scores) * distances
+        normal_quantiles = ndtri(self.quantile_levels)
+        median = quantiles[:, normal_quantiles == 0]  # The level 0.5 is always among them.
+        distances = np.hypot(quantiles - median, np.sqrt(variance)[:, None] * normal_quantiles)
+        return median + np.sign(normal_quantiles) * distances
 
     def state(self) -> State:
         """Return the parameters to save to disk. Saved files depend on the dictionary's keys."""
@@ -290,8 +293,8 @@ def _train_corrections(
 ) -> tuple[tuple[CentreCorrection, ...], TreeGrowthSettings]:
     """Fit category effects and then boosters to the residuals of the median regression.
 
-    The boosters are grown twice, once with the best split points and once with random ones. The
-    version with the lower held-out loss is returned.
+    The boosters are grown twice, once with the split points that reduce the loss most, and once
+    with random ones. The version with the lower held-out loss is returned.
 
     Returns:
         The correction of each fold, and the settings with which its booster was grown.
@@ -329,7 +332,7 @@ def _train_corrections(
 
 
 def _select_quantile_levels(n_observations: int) -> list[float]:
-    """Return the quantile levels with enough observations in their tail, and always 0.3 to 0.7."""
+    """Return 0.3, 0.5, 0.7 and the other levels with `_MIN_TAIL_OBSERVATIONS` in their tail."""
     tail_counts = n_observations * np.minimum(_QUANTILE_LEVELS, 1 - _QUANTILE_LEVELS)
     # The third largest count belongs to the level 0.3 or 0.7. Multiplying it by 0.99 leaves a
     # margin for rounding errors in the counts.

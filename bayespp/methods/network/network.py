@@ -7,9 +7,9 @@ shard is a random subset of the examples that fits in memory.
 
 A table is a pandas DataFrame with one row per forecast. A table that fits in memory forms a single
 shard. For a larger one, a `TrainingStream` supplies a random sample of the rows, and then the whole
-table in *chunks*, which are DataFrames that are read one at a time. The sample determines the
-linear regression and the encoding, and the examples of each chunk are distributed over shards in a
-temporary file.
+table in *chunks*, which are DataFrames that are read one at a time. The linear regression and the
+encoding (such as the scaling of numbers and the list of categories) are learned from the sample,
+and the examples of each chunk are distributed over shards in a temporary file.
 
 The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, with a `Context` that
 holds settings such as the checkpoint folder. The result is a `Fit`, the fitted model. It records
@@ -39,7 +39,8 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.network.settings import NetworkSettings
 from bayespp.methods.network.training import NetworkTrainingSetup
 
-# A shard holds at most about this many values of numeric features, which is 32 MiB in float32.
+# A shard holds at most about this many *cells*, or values of numeric inputs, which is 32 MiB in
+# float32.
 SHARD_CELLS = 2**23
 
 
@@ -48,20 +49,23 @@ class Network(NetworkSettings, SupportsStreaming):
     """An ensemble of neural networks that adjusts the forecasts of a linear regression.
 
     The regression is given by the formula, `response ~ regressors`, in which the response is the
-    observed column. By default the networks use all predictor columns of the table. One model
-    serves all stations and lead times. It derives the hour and the day of the year from the table's
-    times. The fitted model shows what the networks have learned, through the permutation
-    `importance` and partial `dependence` of the predictors, the `learning_curve`, and the
-    `embeddings`, which are the learned vectors that represent stations and other categories.
+    observed column. The options `predictors` and `exclude` select the columns that the networks
+    use, and the entry for `predictors` below gives the default. One model serves all stations and
+    lead times. It derives the hour and the day of the year from the table's times. The fitted model
+    shows what the networks have learned, through the permutation `importance` and partial
+    `dependence` of the predictors, the `learning_curve`, and the `embeddings`, which are the
+    learned vectors that represent stations and other categories.
 
     A missing numeric predictor is imputed from the regression's forecast. If that column had
     missing values in training, the networks also get an indicator of them. Each categorical input
     is replaced by "unknown" in a random tenth of the training rows, so that the networks learn to
-    forecast for a category that they have not seen. With case weights, rows are drawn in proportion
-    to their weights. With `output="quantiles"`, a probability above 99.9 % that the response equals
-    its bound, as for zero rain, becomes 100 %, so the log score can be infinite. For a table that
-    is read in chunks, the order of the rows affects the result as the seed does, and duplicate rows
-    are detected only within a chunk.
+    forecast for a category that they have not seen. If the option `weights` names a column of case
+    weights, training rows are sampled in proportion to them. With `output="quantiles"`, the
+    networks forecast a quantile function instead of the parameters of a distribution. In that case,
+    a probability above 99.9 % that the response equals its bound, as for zero rain, becomes 100 %,
+    so the log score can be infinite. For a table that is read in chunks, the order of the rows
+    changes the random choices in training, as another `seed` would, and duplicate rows are detected
+    only within a chunk.
 
     Example:
         >>> import bayespp as bpp
@@ -78,8 +82,9 @@ class Network(NetworkSettings, SupportsStreaming):
         # The setup holds the fitted regression, and the `encoder` that converts rows to examples.
         setup = NetworkTrainingSetup.from_table(self, table, len(table))
         # `setup.table` has the rows that were not left out, and `setup.examples` is their encoding,
-        # which forms one shard. A checkpoint's file name is a hash of the training data, including
-        # these examples, so `shards_hash` can be empty.
+        # which forms one shard. A checkpoint, which lets interrupted training resume, is named by a
+        # hash of `shards_hash` and the training data. That data includes these examples, so
+        # `shards_hash` can be empty.
         fit = setup.train(shards=[lambda: setup.examples], shards_hash="", context=context)
         return replace(fit, rows=len(setup.table), left_out=len(table) - len(setup.table))
 
@@ -98,7 +103,7 @@ class Network(NetworkSettings, SupportsStreaming):
         return replace(fit, rows=shards.rows, left_out=rows_read - shards.rows)
 
     def _label_columns(self, table: pd.DataFrame) -> list[str]:
-        """Return the categorical inputs, so that the sample can include every category."""
+        """Return the categorical inputs, so that the `TrainingStream` can sample every category."""
         # The dtype kind "O" is text or categories. `_embedded_columns` gives the columns, such as
         # `station`, that get a learned embedding and so are categorical even if they hold numbers.
         text_columns = [name for name, values in table.items() if values.dtype.kind == "O"]
@@ -122,8 +127,8 @@ class ShardFile:
 
     Args:
         file: an empty binary file that is open for reading and writing.
-        cells: the expected number of rows times the number of numeric features, which determines
-            the number of shards.
+        cells: the expected number of rows times the number of numeric inputs of a network, which
+            determines the number of shards.
         seed: the seed for assigning examples to shards.
 
     Attributes:
