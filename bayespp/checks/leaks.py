@@ -1,24 +1,25 @@
 """The check for target leakage: predictors that were computed from the observation.
 
 Such a predictor is not known when a forecast is made, and it makes a model look better than it is.
-The rules look for relations that are too exact for a real forecast. A predictor leaks if it
+The check looks for relations that are too exact for a real forecast. A predictor leaks if it
 
-- is a copy or any other monotone function of the observation, such as a flag for exceeding a
-  threshold, or a class such as light, moderate or heavy rain;
+- is a copy or any other monotone function of the observation, such as a flag (a column with two
+  values) for exceeding a threshold, or a class such as light, moderate or heavy rain;
 - is a station anomaly, that is, the observation minus a constant for each station;
-- is computed from a forecast's error, as a bias, an absolute error or a score is; or
-- adds up to the observation together with other predictors.
+- is computed from a forecast's error, as a bias, an absolute error or a verification score is; or
+- is one of several predictors of which the observation is an exact linear combination.
 
-A leak is missed if noise was added to it, or if it holds in only some rows. So are anomalies that
-are rounded, standardized or relative to a seasonal climate, a class that contains both the lowest
-and the highest observations, and flags for the sign or size of an error. Another observation of the
-same time, such as the day's minimum, cannot be distinguished from a good forecast.
+A leak is missed if noise was added to it, or if the relation holds in only some rows. So are
+anomalies that are rounded, standardized or relative to a seasonal climate, a class that contains
+both the lowest and the highest observations, and flags for the sign or size of an error. Another
+observation of the same time, such as the day's minimum, cannot be distinguished from a good
+forecast.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. `data.cleaned_columns` returns columns with NaN in place of
 infinite values and of numbers such as -9999 that mark a missing value.
 
-The rules run on a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
+The check uses a sample of rows. Throughout, `rows` holds their positions in the table, and `y`
 their observations (from the response column), none of which is missing. `x` holds one predictor,
 or several with axes (rows, columns), and may contain NaN unless a docstring rules that out.
 
@@ -48,17 +49,18 @@ _MIN_COPIED_VALUES = 5  # A copy must agree with this many distinct observations
 # In fewer rows than this, a good forecast may by chance equal the rounded observations, or differ
 # from the observations only by a constant at each site.
 _MIN_EXACT_ROWS = 20
-# A column counts as a monotone function only if it keeps the order of this many rows. Even noise of
-# 1 % of the standard deviation would swap about 15 pairs of them.
+# A column counts as a monotone function only if it sorts this many rows in the same order as `y`.
+# Even noise of 1 % of the standard deviation would swap about 15 pairs of them.
 _MIN_ORDERED_ROWS = 100
-# A flag, which is a column with two values, is taken to mark where `y` exceeds a threshold only if
-# there are this many observations, and the gap between the observations with one value and those
-# with the other is at most this many standard deviations.
+# A flag is taken to mark where `y` exceeds a threshold only if there are this many observations,
+# and the gap between the observations with one value and those with the other is at most this many
+# standard deviations.
 _MIN_THRESHOLD_ROWS = 30
 _MAX_THRESHOLD_GAP = 0.3
-_MIN_CLASS_ROWS = 8  # This many rows must differ from a column's most common value.
+_MIN_CLASS_ROWS = 8  # A monotone function needs this many rows without its most common value.
 _MAX_CLASSES = 12  # A column with more distinct values is not treated as a set of classes.
-# The site and the hour determine a column if they leave less than this share of its variance.
+# The site and the hour of the day determine a column if they leave less than this share of the
+# variance of its ranks unexplained.
 _MAX_UNEXPLAINED_SHARE = 0.35
 # A column is tried in a linear combination only if it has values in this share of the rows.
 _MIN_NON_MISSING_SHARE = 0.8
@@ -85,7 +87,7 @@ class Leak(NamedTuple):
     """Predictors that reveal the observation.
 
     Attributes:
-        columns: one predictor, or several that add up to the observation.
+        columns: one predictor, or several of which the observation is a linear combination.
         evidence: a sentence, without its full stop, that explains how they reveal it.
     """
 
@@ -111,7 +113,7 @@ def check_leaks(data: CheckedTable) -> list[Finding]:
 
 
 def detect_leaks(data: CheckedTable) -> list[Leak]:
-    """Apply all rules to the predictors. A predictor is part of at most one leak.
+    """Search for all four kinds of leak. A predictor is part of at most one leak.
 
     Rows with an implausible observation (a gross error) or a lead time of 0 are not used.
     """
@@ -166,7 +168,7 @@ def _count_distinct(values: np.ndarray) -> int:
 def _count_outside_mode(values: np.ndarray) -> int:
     """Count the values that differ from the most common one.
 
-    Repeated values, such as the zeros of dry days, agree with almost any rule and prove nothing.
+    Repeated values, such as the zeros of dry days, fit almost any relation and prove nothing.
     """
     return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
 
@@ -180,7 +182,7 @@ def _has_station(data: CheckedTable, rows: np.ndarray) -> np.ndarray:
 def _find_monotone_candidates(
     data: CheckedTable, rows: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    """Return the columns that only rise, or only fall, as `y` increases within each site.
+    """Return the positions of the columns that only rise, or only fall, with `y` in each site.
 
     A copy, a station anomaly and a monotone function all meet this condition. It rules out nearly
     all other columns at once, and so saves testing each of them.
@@ -195,7 +197,7 @@ def _find_monotone_candidates(
 
 
 def _encode_classes(labels: pd.Series, y: np.ndarray) -> np.ndarray:
-    """Replace each label by the mean observation of its rows, which puts the classes in order.
+    """Replace each label by the mean observation of its rows, which puts the labels in order.
 
     The result is all NaN if there are more than `_MAX_CLASSES` different labels.
     """
@@ -242,7 +244,7 @@ def _is_monotone_function(
     `x` must not contain NaN. Rows with the same `y` may have any `x`, because the observation may
     be rounded.
     """
-    # Rows that share an observation have the same hash, and are only one piece of evidence.
+    # Rows that share an observation have the same hash, and only one of them is used.
     _, distinct = np.unique(data.observation_hashes(rows), return_index=True)
     rows, x, y = rows[distinct], x[distinct], y[distinct]
     if _count_outside_mode(x) < _MIN_CLASS_ROWS:
@@ -301,7 +303,9 @@ def _find_error_functions(
     for forecast in range(len(forecasts)):
         error = y - x[:, forecast]
         if _has_both_signs(error) and x[~np.isnan(error), forecast].std() >= min_sd:
-            columns = _find_sign_functions(x, error) + _find_size_functions(x, forecast, error)
+            columns = _find_error_sign_functions(x, error) + _find_absolute_error_functions(
+                x, forecast, error
+            )
             candidates += [(column, forecast) for column in columns]
     # A forecast must rise with `y`. If b = y - a, then also a = y - b, and of two such columns the
     # one with the higher rank correlation with `y` is taken as the forecast.
@@ -338,14 +342,14 @@ def _has_both_signs(error: np.ndarray) -> bool:
     return bool(min(np.count_nonzero(error > 0), np.count_nonzero(error < 0)) >= _MIN_ROWS)
 
 
-def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
+def _find_error_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
     """Return the columns that reveal the sign of `error`, by lying above or below a fixed value.
 
-    Such a column is at least one of the `_NEUTRAL_VALUES` wherever the error is positive, and at
-    most that value wherever it is negative, or the reverse. A column that is constant for either
-    sign of the error is not returned, because it may be a flag that marks a change of bias. No
-    column is returned if no error is near 0, because the sign then separates two kinds of
-    situation, such as day and night, that may be known in advance.
+    For some value v in `_NEUTRAL_VALUES`, such a column is ≥ v wherever the error is positive, and
+    ≤ v wherever it is negative, or the reverse. A column that is constant for either sign of the
+    error is not returned, because it may be a flag that marks a change of bias. No column is
+    returned if no error is near 0, because the sign then separates two kinds of situation, such as
+    day and night, that may be known in advance.
     """
     positive, negative = x.T.compress(error > 0, axis=1), x.T.compress(error < 0, axis=1)
     minima = np.array([np.fmin.reduce(positive, axis=1), np.fmin.reduce(negative, axis=1)])
@@ -359,7 +363,7 @@ def _find_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
     return columns.tolist()
 
 
-def _find_size_functions(x: np.ndarray, forecast: int, error: np.ndarray) -> list[int]:
+def _find_absolute_error_functions(x: np.ndarray, forecast: int, error: np.ndarray) -> list[int]:
     """Return the columns whose rank correlation with the absolute `error` is suspiciously high.
 
     `error` is the error of the column of `x` at the position `forecast`. On dry days the absolute
@@ -404,7 +408,7 @@ def _find_linear_combination(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return no_columns
     design, target = _normalize(x), _normalize(y)
     products = design.T @ target
-    # In a wide table, only the columns that are most correlated with `y` are tried.
+    # If there are many columns, only those that are most correlated with `y` are tried.
     strongest = (-np.abs(products)).argsort(kind="stable")[: max(max_terms, len(y) // 4)]
     design = design[:, strongest]
     # The tiny ridge penalty keeps the equations solvable when columns are collinear.

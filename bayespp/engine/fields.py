@@ -53,7 +53,7 @@ Positive = Annotated[float, Range(0, open_low=True)]
 NonNegative = Annotated[float, Range(0)]
 Fraction = Annotated[float, Range(0, 1, open_low=True)]
 FoldCount = Annotated[int, Range(2, 1000)]
-Names = Sequence[str]  # A single name is accepted too.
+Names = Sequence[str]  # A single string is accepted too, and becomes a tuple of one name.
 
 _UNIONS = (typing.Union, types.UnionType)
 _SEQUENCES = (Sequence, tuple, list)
@@ -72,9 +72,11 @@ def field_annotations(cls: type) -> dict[str, object]:
         namespace = getattr(sys.modules.get(base.__module__), "__dict__", {})
         for name, annotation in inspect.get_annotations(base).items():
             # Each annotation is resolved separately, so that a failure does not affect the others.
-            holder = types.SimpleNamespace(__annotations__={name: annotation})
+            annotated_object = types.SimpleNamespace(__annotations__={name: annotation})
             try:
-                annotations |= typing.get_type_hints(holder, namespace, include_extras=True)
+                annotations |= typing.get_type_hints(
+                    annotated_object, namespace, include_extras=True
+                )
             except (NameError, TypeError):
                 annotations[name] = object
     return annotations
@@ -147,9 +149,11 @@ def _convert(value: object, annotation: object) -> object:
 
 
 def _convert_items(value: object, is_tuple: bool, item_types: tuple[object, ...]) -> list[object]:
-    """Convert the items of a sequence. Only a tuple of fixed length has one type per item.
+    """Convert the items of a sequence to the types in the arguments of its annotation.
 
-    A single string counts as a list of one item. Raise TypeError if `value` cannot be converted.
+    `item_types` has one type per item for a tuple of fixed length. Otherwise, its first type
+    applies to all items. In a sequence of strings, a single string counts as a list of one item.
+    Raise TypeError if `value` cannot be converted.
     """
     if isinstance(value, str) and item_types[0] is str:
         value = [value]

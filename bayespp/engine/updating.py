@@ -1,19 +1,21 @@
-"""Add new rows to the history of a model that learns over time, and check what is new.
+"""Add forecasts and observations to the training rows of a fitted model, and check them.
 
-Such a statistical model stores its training rows, which are called its *history*. The method
-`update` of the fitted model adds forecasts and observations to them, and fits the model again. The
-result does not depend on how the data is divided among updates, or on their order, except that a
-value which is given again replaces the earlier one. An observation whose forecasts have not arrived
-is therefore stored too, and is called *unmatched*. `HeldData` holds the history, the unmatched
-observations and the schema.
+The statistical models `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and any model that contains
+one of them, store their training rows, which are called the *history*. The method `update` of the
+fitted model adds forecasts and observations to them, and fits the model again. The result does not
+depend on how the data is divided among updates, or on their order, except that a value which is
+given again replaces the earlier one. An observation whose forecasts have not arrived is therefore
+stored too, and is called *unmatched*. `HeldData` holds the history, the unmatched observations and
+the schema.
 
-A table is a pandas DataFrame with one row per weather forecast. `ROLES` lists the standard names of
-the columns that identify a forecast, such as `station` and `valid_time`. The DataFrames here
-already use these names. The response is the observed column, and a `Schema` records the types and
-training ranges of the columns. The *key* of an observation is its values in the columns that
-identify it, usually the station and the valid time. `layout`, an `ObservationLayout`, names those
-columns. Its method `join` copies observations into the rows with the same key, and `latest`
-concatenates tables of observations and takes the last value for each key.
+A table is a pandas DataFrame with one row per weather forecast. `ROLES` lists the names of the
+columns that identify a forecast: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the
+weather model) and `member` (of an ensemble). The DataFrames here already use these names. The
+response is the observed column, and a `Schema` records the types and training ranges of the
+columns. The *key* of an observation is its values in the columns that identify it, usually the
+station and the valid time. `layout`, an `ObservationLayout`, names those columns. Its method `join`
+copies observations into the rows with the same key, and `latest` concatenates tables of
+observations and takes the last value for each key.
 
 `warn` issues a warning unless its count of `rows` is 0. Its `code` is a short name by which the
 user can turn the warning off. `find_column` looks up a name regardless of case and spacing, and
@@ -66,17 +68,18 @@ def add_new_data(
 
     Args:
         model: the statistical model that is being updated.
-        held: the data before the update.
+        held: the history, unmatched observations and schema before the update.
         table: the forecast rows, observations, or both, that are to be added.
-        observation_sources: tables or files of observations, which are applied next, in order.
+        observation_sources: tables or files of observations, which are added after `table`, in
+            order.
         withdrawn: a table or file with the keys of observations to remove, which is done last.
     """
     old, schema = held.history, held.schema
     table = old[:0] if table is None else with_names_of(table, old)
     layout = held.layout(table)
     # Split off the rows that have only an observation. Then drop any column of the forecast rows
-    # that may be the response under another name, and make sure that those rows have the columns
-    # that identify a row of the history.
+    # that may be the response under another name, and make sure that those rows have the columns,
+    # such as `station`, that identify a row of the history.
     forecasts, observations_in_table = held.separate(table, layout)
     forecasts = held.identify_forecasts(held.drop_renamed_response(forecasts))
     forecasts = drop_duplicate_forecasts(forecasts, schema.by)
@@ -92,7 +95,7 @@ def add_new_data(
     history = layout.join(history, held.unmatched, overwrite=False)
     history = layout.join(history, layout.shared_observations(forecasts))
     history = layout.join(history, observations)
-    history = _fill_from_other_leads(history, layout)
+    history = _fill_from_rows_with_same_key(history, layout)
     _warn_about_unmatched(history, observations, layout)
     unmatched = layout.latest([held.unmatched, observations])
     unmatched = unmatched[~layout.is_matched(history, unmatched)]
@@ -109,7 +112,8 @@ def _check_time_steps(
 ) -> None:
     """Warn if added observations may be sums over another length of time than the forecasts.
 
-    Observations that replace one in the history are left out, because their times are irregular.
+    This is judged from the intervals between their valid times. Observations that replace one in
+    the history are left out, because their times are irregular. `unit` is the unit of the response.
     """
     if not len(observations) or layout.response not in observations:
         return
@@ -120,7 +124,7 @@ def _check_time_steps(
         warn_about_time_steps(history[is_near], new, layout.response, unit)
 
 
-def _fill_from_other_leads(history: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
+def _fill_from_rows_with_same_key(history: pd.DataFrame, layout: ObservationLayout) -> pd.DataFrame:
     """Give each row without an observation the one that other rows with its key have."""
     if "valid_time" not in history:
         return history
@@ -176,9 +180,10 @@ def _withdraw_observations(
 def updated_training_set(
     model: ModelType, held: HeldData, old: pd.DataFrame
 ) -> TrainingSet[ModelType]:
-    """Check an updated history, and warn only about values that the previous one, `old`, lacks.
+    """Look for faults, such as outliers, in the rows that differ from the previous history `old`.
 
-    The result holds the model, the table to fit it to, and that table's schema.
+    A warning is issued for each such fault. The result holds the model, the table to fit it to, and
+    that table's schema.
     """
     table = held.history
     schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
@@ -194,7 +199,7 @@ def updated_training_set(
             continue
         is_new = finding.rows & _has_new_values(table, old, [schema.response, *finding.columns])
         if is_new.any():
-            # This is a phrase that names the row by its station, times and so on.
+            # This is a phrase that names the row by its values in the `ROLES` columns.
             row = describe_first_row(table, is_new, [name for name in ROLES if name in table])
             example = f" The first new row with this fault has {row}." if row else ""
             warn(
@@ -206,9 +211,9 @@ def updated_training_set(
 
 
 def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
-    """Return a mask of the merged rows whose station, time and values are not together in `old`.
+    """Return a mask of the rows of `merged`, the updated history, that match no row of `old`.
 
-    Only the numeric columns among `names` are compared.
+    Rows match if they agree in `station`, `valid_time` and the numeric columns among `names`.
     """
     key = [name for name in ("station", "valid_time") if name in merged and name in old]
     numeric = [name for name in names if name not in merged or not is_categorical(merged[name])]
@@ -228,9 +233,10 @@ def _has_new_values(merged: pd.DataFrame, old: pd.DataFrame, names: Sequence[str
 def _warn_about_absent_columns(
     model: ModelBase, old: pd.DataFrame, new: pd.DataFrame, added_rows: int
 ) -> None:
-    """Warn if the table `new` lacks a predictor, unless `added_rows` is 0.
+    """Warn if the forecast rows `new` lack a predictor that the previous history `old` has.
 
-    Rows that only repeat old ones need no warning, because they keep their old values.
+    `added_rows` is the number of rows by which the history grew. If it is 0, there is no warning,
+    because rows that only repeat old ones keep their old values.
     """
     # `source_column` turns the name of an ensemble member, such as `t2m[3]`, into `t2m`.
     needed = dict.fromkeys(map(source_column, predictor_columns(model, old)))

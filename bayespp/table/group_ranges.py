@@ -36,7 +36,8 @@ class GroupRanges(TypedDict):
 def concatenate_group_ranges(records: Iterable[GroupRanges]) -> tuple[GroupRanges, ...]:
     """Join the records of several parts of a table into one record for each set of `by` columns.
 
-    The rows of a group must not be divided between parts.
+    A part is a subset of the rows, such as one that was read separately because the table is too
+    large to read at once. The rows of a group must not be divided between parts.
     """
     records_by_grouping: dict[tuple[str, ...], list[GroupRanges]] = {}
     # The same record can be passed several times, because all models that were fitted to one part
@@ -44,13 +45,13 @@ def concatenate_group_ranges(records: Iterable[GroupRanges]) -> tuple[GroupRange
     for record in {id(record): record for record in records}.values():
         records_by_grouping.setdefault(record["by"], []).append(record)
     joined = []
-    for by, parts in records_by_grouping.items():
-        names = tuple(dict.fromkeys(name for part in parts for name in part["names"]))
+    for by, part_records in records_by_grouping.items():
+        names = tuple(dict.fromkeys(name for record in part_records for name in record["names"]))
         arrays = []
-        for part in parts:
-            arrays.append(np.full((4, len(names), len(part["keys"])), np.nan))
-            arrays[-1][:, [names.index(name) for name in part["names"]]] = part["bounds"]
-        keys = np.concatenate([part["keys"] for part in parts])
+        for record in part_records:
+            arrays.append(np.full((4, len(names), len(record["keys"])), np.nan))
+            arrays[-1][:, [names.index(name) for name in record["names"]]] = record["bounds"]
+        keys = np.concatenate([record["keys"] for record in part_records])
         joined.append(GroupRanges(by=by, keys=keys, names=names, bounds=np.dstack(arrays)))
     return tuple(joined)
 

@@ -4,8 +4,9 @@ Data providers differ in what they call the longitude, latitude and elevation, a
 longitudes run from -180 to 180 or from 0 to 360. The functions here remove both differences.
 
 A table is a DataFrame of weather forecasts, and the training table is the one to which a
-statistical model was fitted. `LONGITUDES`, `LATITUDES` and `ELEVATIONS` list the recognized column
-names. `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
+statistical model was fitted. `LONGITUDES`, `LATITUDES` and `ELEVATIONS` list the column names that
+are recognized for each, such as `lon` and `longitude`. `find_column` looks up a name regardless of
+case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping
@@ -30,10 +31,10 @@ def place_names(lon: np.ndarray, lat: np.ndarray) -> pd.Series:
 
     def format_degrees(degrees: np.ndarray, hemispheres: str) -> "pyarrow.Array":
         """Format degrees as in "76.5E". `hemispheres` has the letters for + and −, as in "EW"."""
-        codes, distinct = pd.factorize(degrees, use_na_sentinel=False)
+        indices, distinct = pd.factorize(degrees, use_na_sentinel=False)
         magnitudes = pyarrow.array(np.abs(distinct)).cast(pyarrow.string())
         letters = pyarrow.array(list(hemispheres)).take((distinct < 0).astype(int))
-        return pyarrow.compute.binary_join_element_wise(magnitudes, letters, "").take(codes)
+        return pyarrow.compute.binary_join_element_wise(magnitudes, letters, "").take(indices)
 
     wrapped_lon = 180 - (180 - lon.round(_DECIMALS)) % 360  # This lies in (-180, 180].
     lon_text = format_degrees(wrapped_lon.round(_DECIMALS), "EW")
@@ -44,10 +45,11 @@ def place_names(lon: np.ndarray, lat: np.ndarray) -> pd.Series:
 def match_training_coordinates(
     table: pd.DataFrame, ranges: Mapping[str, tuple[float, float]]
 ) -> pd.DataFrame:
-    """Give a table's coordinates the names and the longitude convention of the training table.
+    """Give a table's coordinates the column names and the range of longitudes used in training.
 
     If training used `lon` and the table has only `longitude`, for example, that column is copied
-    to `lon` together with its unit. The input is not modified.
+    to `lon` together with its unit. Longitudes are converted between the ranges -180 to 180 and 0
+    to 360. The input is not modified.
 
     Args:
         table: the table to predict. Its `attrs["units"]`, if present, maps column names to units.
@@ -80,7 +82,7 @@ def match_training_coordinates(
 
 
 def _longitude_shifts(lon: pd.Series, low: float, high: float) -> pd.Series:
-    """Return the 0, 360 or -360 degrees that convert each longitude to the training convention.
+    """Return what to add to each longitude (0, 360 or -360) to match those used in training.
 
     The training longitudes ran from `low` to `high`. A longitude is shifted only if that brings it
     closer to the middle of this range.

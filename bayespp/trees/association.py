@@ -1,12 +1,13 @@
 """Tests of whether the score contributions in a tree node depend on a split variable.
 
-Each node of the decision tree holds a regression that is fitted to its *rows*, or observations. A
-split variable is a column on which nodes can be split. The tests are the permutation tests of
-conditional inference trees (Hothorn, Hornik and Zeileis 2006), with the quadratic statistic and its
-asymptotic χ² distribution. A row's *score* s (its contribution to the score function) is the
-gradient of its negative log-likelihood with respect to the coefficients of the node's regression.
-The caller has whitened the scores, so that they have mean 0 and identity covariance in each node.
-For n rows whose scores have rank r, the statistic is then
+Each node of the decision tree holds a regression that is fitted to its *rows*, which are the
+training observations that reach it. A split variable is a column on which nodes can be split. The
+tests are the permutation tests of conditional inference trees (Hothorn, Hornik and Zeileis 2006),
+with the quadratic statistic and its asymptotic χ² distribution. A row's *score* s (its contribution
+to the score function) is the gradient of its negative log-likelihood with respect to the
+coefficients of the node's regression. The caller has whitened the scores, so that they have mean 0
+and identity covariance in each node. For n rows whose scores have a covariance of rank r, the
+statistic is then
 
     (n − 1) / n · |Σ z s|² / Σ (z − mean(z))²    for a numeric variable z, and
     (n − 1) / n · Σₗ |Sₗ|² / nₗ                  for a categorical variable,
@@ -18,18 +19,19 @@ left out of its test, and the scores are whitened again on the remaining rows.
 Many nodes are tested at once. A `NodePack`, or *pack*, is a set of nodes that one call of
 JAX-compiled code handles. The rows of each node are divided into *tiles* of a fixed length, and the
 last tile is filled up with padding. For each tile, the pack holds the indices of its training
-`rows`, their `weights` (1 for a real row and 0 for padding) and its node (`node_of_tile`). It also
-holds each node's number of rows (`lengths`). Its `sum_by_node` adds up the tiles of each node, and
-its `padded` form has extra tiles of weight 0 that give it a fixed shape. Scores have shape (tiles,
-coefficients, rows per tile), and are 0 on padding. The *candidates* of a node are the split
+`rows`, their `weights` (1 for a row of data and 0 for padding) and its node (`node_of_tile`). It
+also holds each node's number of rows (`lengths`). Its `sum_by_node` adds up the tiles of each node,
+and its `padded` form has extra tiles of weight 0 that give it a fixed shape. Scores have shape
+(tiles, coefficients, rows per tile), and are 0 on padding. The *candidates* of a node are the split
 variables that are tested in it. They are given as indices of variables, in an array of shape
 (nodes, candidates).
 
-`@kernel()` applies `jax.jit`. The `start` method of such a function returns at once, and
-`wait_for_kernel` later gives the result as NumPy arrays. `gather(a, i)` is `a[i]` without bounds
-checks. `pad` extends the first axis of an array with copies of its first row.
+`@kernel()` applies `jax.jit`. The `start` method of such a function begins the computation without
+waiting for it, and `wait_for_kernel` later gives the result as NumPy arrays. `gather(a, i)` is
+`a[i]` without bounds checks. `pad` extends the first axis of an array with copies of its first row.
 `variables.lookup(rows, variable)` returns the values of a split variable, with NaN for missing
-values and with categories numbered from 0.
+values and with categories numbered from 0. The `variables` are a `SplitVariables`, which holds the
+values for all training rows.
 """
 
 from typing import NamedTuple
@@ -287,9 +289,9 @@ def design_effects(
     Returns:
         The design effects, of shape (nodes, candidates).
     """
-    is_real_row = pack.weights > 0
-    row_scores = scores[: len(is_real_row)].mT[is_real_row]  # (rows, coefficients)
-    rows = pack.rows[is_real_row]
+    is_data_row = pack.weights > 0
+    row_scores = scores[: len(is_data_row)].mT[is_data_row]  # (rows, coefficients)
+    rows = pack.rows[is_data_row]
     node = np.repeat(np.arange(len(pack)), pack.lengths)
     n_nodes = len(candidates)
     # A cluster whose rows lie in several nodes counts as a separate cluster in each. Here and for
@@ -337,7 +339,7 @@ def log_p_values(statistic: np.ndarray, degrees_of_freedom: np.ndarray) -> np.nd
 
 
 def adjusted_log_p_values(tests: AssociationTests) -> np.ndarray:
-    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for the m tests possible in a node."""
+    """Return log(1 − (1 − p)ᵐ), the Šidák adjustment for a node's m non-constant candidates."""
     # Keeping p just below 1 avoids the logarithm of 0 below.
     log_p = np.minimum(log_p_values(tests.statistic, tests.degrees_of_freedom), -1e-12)
     n_tests = np.maximum((tests.degrees_of_freedom > 0).sum(axis=1, keepdims=True), 1)

@@ -18,8 +18,9 @@ class SplitVariables(NamedTuple):
     """The values of the split variables in all training rows.
 
     The attributes `centred` and `missing` are read by JAX-compiled code. Each is a matrix of shape
-    (rows, variables) that `device_lookup_table` has flattened row by row, padded with zeros to one
-    of a few lengths to avoid recompilation, and copied to a JAX array.
+    (rows, variables) that `device_lookup_table` has flattened row by row, padded with zeros and
+    copied to a JAX array. The padding rounds the length up, because JAX compiles anew for every
+    different length.
 
     Attributes:
         values: the values, of shape (variables, rows). This order keeps the values of one variable
@@ -44,7 +45,7 @@ class SplitVariables(NamedTuple):
 
     @classmethod
     def from_matrix(cls, z: np.ndarray, level_counts: np.ndarray) -> "SplitVariables":
-        """Prepare the split variables from a matrix `z` of shape (rows, variables)."""
+        """Compute the attributes from `z`, the matrix of values of shape (rows, variables)."""
         values = np.ascontiguousarray(z.T)
         is_missing = np.isnan(z)
         order = np.argsort(values, axis=1)  # NaN sorts last.
@@ -54,8 +55,8 @@ class SplitVariables(NamedTuple):
         later_ranks = np.cumsum(np.diff(sorted_values) != 0, axis=1)
         np.put_along_axis(ranks, order[:, 1:], later_ranks, axis=1)
         # The lower median is always one of the values, so many centred values can be exactly 0.
-        n_observed = (~is_missing).sum(axis=0)
-        median = sorted_values[np.arange(z.shape[1]), (n_observed - 1) // 2]
+        n_non_missing = (~is_missing).sum(axis=0)
+        median = sorted_values[np.arange(z.shape[1]), (n_non_missing - 1) // 2]
         centred = np.where(is_missing, 0.0, z - median)
         return cls(
             values=values,

@@ -6,11 +6,12 @@ values, its fields. A field can hold further records. `io.storage.records` reads
 first, and calls `rebuild_record` to turn each into an object.
 
 A "model" record has two fields. `fields` holds the arguments of the model's constructor, and `kind`
-is the name under which its class is registered in `MODEL_CLASSES`. A "fit" record is a single fit.
-A "groups" record holds separate fits to groups of the training rows, such as one per station. A
-"values" record is returned as the dictionary of its fields. `State` is the type of such
-dictionaries, and the field `state` of a fit holds what its method learned. A fit's schema records
-the types, units and ranges of the columns of its training data.
+is the name under which its class is registered in `MODEL_CLASSES`. A "fit" record is one fit that
+is not divided into groups. A "groups" record holds separate fits to groups of the training rows,
+such as one per station. A "values" record is returned as the dictionary of its fields. `State` is
+the type of such dictionaries, and the field `state` of a fit holds the values that were learned in
+training, such as regression coefficients. A fit's schema records the types, units and ranges of the
+columns of its training data.
 """
 
 from dataclasses import replace
@@ -32,15 +33,15 @@ from bayespp.version import __version__
 
 
 def load(path: PathLike, functions: Functions = ()) -> Fit:
-    """Open a model file of this or any earlier release. No code in it is run.
+    """Load a model that this or any earlier release saved. No code in the file is run.
 
     Args:
-        path: a file that `fit.save` wrote. If it holds a method or a distribution family of your
-            own, import the module that defines it first.
+        path: a file that `fit.save` wrote. If it holds a subclass of `Model` or a distribution
+            family of your own, import the module that defines it first.
         functions: your own Python functions that the model holds, such as the NumPyro function that
-            you gave to the model `Program`. The file stores only their names. Give a list, or a
-            dictionary by those names. It is an error if a function computes different values than
-            it did in training.
+            you gave to the model `Program`. The file stores only their names. Give a list of the
+            functions, or a dictionary that maps those names to them. It is an error if a function
+            computes different values than it did in training.
 
     Returns:
         The fitted model.
@@ -61,7 +62,7 @@ def load(path: PathLike, functions: Functions = ()) -> Fit:
 
 
 def rebuild_record(format_version: int, record: Record) -> object:
-    """Migrate a record to the current format, and return the object that it describes."""
+    """Convert a record to the current file format, and return the object that it describes."""
     record_type, fields = migrate(format_version, record)
     match record_type:
         case "values":
@@ -90,8 +91,9 @@ def rebuild_record(format_version: int, record: Record) -> object:
 def _rebuild_fit(fields: State) -> Fit:
     """Rebuild a fit with its model's `restore` method, and add what every fit stores.
 
-    That is the numbers of rows used and left out, the time of the last observation and, for a model
-    that can be updated with new observations, the training rows, which are stored as a `History`.
+    That is the numbers of training rows that were used and left out, and the time of the last
+    observation. A fit that `Fit.update` can extend, such as that of `Adaptive` or `SlidingWindow`,
+    also stores the training rows themselves, as a `History`.
     """
     model = fields["model"]
     try:
@@ -111,7 +113,7 @@ def _rebuild_fit(fields: State) -> Fit:
 
 
 def _add_schema_and_observations(fit: Fit, fields: State) -> Fit:
-    """Add the schema, and the observations that `update` received before their forecasts.
+    """Add the schema, and the observations from `Fit.update` that match no stored forecast yet.
 
     Only a fit that is not contained in another fit has these. `_set` assigns attributes of the
     otherwise immutable fit.
@@ -124,8 +126,8 @@ def _add_schema_and_observations(fit: Fit, fields: State) -> Fit:
 def _rebuild_schema(fields: State) -> Schema | None:
     """Return the saved description of the training table's columns, or None if there is none.
 
-    What an older file lacks is taken from `declared_schema`, which builds a schema from the model's
-    arguments alone, such as its `units`.
+    Any attribute of the schema that an older file lacks is taken from `declared_schema`, which
+    builds a schema from the model's arguments alone, such as its `units`.
     """
     if fields["schema"] is None:
         return None

@@ -1,10 +1,10 @@
-"""The L-BFGS optimizer, for user-defined distributions that JAX cannot differentiate twice.
+"""The L-BFGS optimizer, for user-defined distributions whose loss JAX cannot differentiate twice.
 
 Regressions are normally fitted by Newton's method, a batch at a time. A batch is a set of
-regressions whose design matrices have the same columns, and a problem is the minimization for one
-of them. Each row of a design matrix belongs to one observation. This module is the slower
-alternative that needs only gradients. It solves the problems one after another with the L-BFGS
-implementation of Optax.
+regressions whose design matrices have the same columns, and a problem is one of those regressions.
+Each row of a design matrix belongs to one observation. This module is the slower alternative that
+needs only gradients. It solves the problems one after another with the L-BFGS implementation of
+Optax.
 
 A regression has several linear predictors (location, log scale and any shape parameters). `sizes`
 gives the number of columns of each, and `theta` is the vector of all coefficients.
@@ -48,8 +48,9 @@ class _PaddedProblem(NamedTuple):
         x: the design matrix, of shape (rows, columns).
         y: the response, of shape (rows,).
         weights: the row weights, of shape (rows,).
-        unit: the size of a typical residual, as a scalar. It is used to make the loss
-            dimensionless, and to penalize a scale parameter that is nearly 0.
+        unit: the size of a typical residual, as a scalar. The continuous ranked probability score
+            is divided by it, and the loss penalizes a scale parameter that is a tiny fraction of
+            it.
     """
 
     x: AnyArray
@@ -112,7 +113,7 @@ def minimize_lbfgs(
 
 
 def _pad_problem(batch: RegressionBatch, index: int) -> _PaddedProblem:
-    """Extract one problem, padded to one of a few lengths so that JAX seldom compiles anew."""
+    """Extract one problem, and round its number of rows up so that JAX seldom compiles anew."""
     # This gives the problem's design matrix `x` and response `y`, and the weights of its rows.
     data, weights = batch.problem(index)
     length = padded_length(len(weights))

@@ -2,7 +2,7 @@
 
 The attributes are those of the Climate and Forecast (CF) conventions. A grid mapping is a variable
 whose attributes define a map projection, and a data variable refers to it in its own attribute
-`grid_mapping`. The functions here serve both grids and data at weather stations.
+`grid_mapping`. The functions here are used both for gridded data and for data at weather stations.
 """
 
 import re
@@ -13,7 +13,7 @@ import numpy as np
 if TYPE_CHECKING:
     from xarray import Variable
 
-# These attributes hold numbers in the unit of their variable, so a conversion makes them wrong.
+# These attributes hold numbers in the unit of their variable, and are wrong in any other unit.
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
@@ -25,8 +25,9 @@ def is_in_radians(variable: "Variable") -> bool:
 def radians_to_degrees(variable: "Variable", unit: str) -> "Variable":
     """Convert a variable from radians to degrees, and set its `units` to `unit`.
 
-    Any `scale_factor` and `add_offset` must already have been applied. The result is rounded to the
-    precision of the input, so that an angle of 50 degrees comes out as exactly 50.
+    Any `scale_factor` and `add_offset` must already have been applied. The result is rounded to 5
+    decimals for float32 input, and otherwise to 12, so that an angle of 50 degrees comes out as
+    exactly 50.
     """
     import xarray
 

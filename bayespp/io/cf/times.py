@@ -4,8 +4,8 @@ The Climate and Forecast (CF) conventions store a time as a number, with units s
 2021-01-01". The date in these units is called the reference time. It need not be the start of a
 weather model's run. A number in floating point is rarely exact, but forecasts are matched to
 observations by equal times. The functions here therefore round each time, and raise an error if the
-dtype in the file is too coarse to determine it. In all of them, `name` is the name of the variable
-and is used only in messages.
+dtype in the file has too little precision to determine it. In all of them, `name` is the name of
+the variable and is used only in messages.
 """
 
 import re
@@ -42,7 +42,8 @@ def decode_times(variable: "Variable", name: str) -> np.ndarray:
     """Return the values of a time variable as datetime64, whether or not xarray has decoded them.
 
     Strings, and numbers without CF time units, are not converted to times. They are parsed later,
-    like the times in a CSV file. Such numbers are rounded here if they are float32.
+    like the times in a CSV file. If such numbers are float32, they are treated as seconds and
+    rounded here.
     """
     values = variable.values
     # When xarray decodes a variable, it moves the attributes that it used to the encoding.
@@ -71,11 +72,12 @@ def decode_times(variable: "Variable", name: str) -> np.ndarray:
 def _correct_decoded_times(
     times: np.ndarray, stored_dtype: np.dtype, unit: str, reference: str, calendar: str, name: str
 ) -> np.ndarray:
-    """Repair times that xarray has decoded from a `stored_dtype` of at most 32 bits.
+    """Repair times that xarray has decoded, if their dtype in the file has at most 32 bits.
 
-    xarray keeps the rounding errors of float32, and decodes NetCDF's default fill value for
-    integers as if it were a time. This function recovers the numbers in the file, so that it can
-    round float32 times and replace fill values by NaT. Other times are returned unchanged.
+    That dtype is `stored_dtype`. xarray keeps the rounding errors of float32, and decodes NetCDF's
+    default fill value for integers as if it were a time. This function recovers the numbers in the
+    file, so that it can round float32 times and replace fill values by NaT. Other times are
+    returned unchanged.
     """
     if stored_dtype.itemsize > 4 or calendar not in _GREGORIAN_CALENDARS or np.isnat(times).all():
         return times

@@ -9,9 +9,9 @@ import re
 
 import pandas as pd
 
-# The first group of each pattern is the number in the name. A quantile level must be written as a
-# decimal below 1 (`q0.1`) or with a negative exponent (`q1e-05`), because a name such as `q850` is
-# the specific humidity at 850 hPa.
+# The capturing group of each pattern is the number in the name. A quantile level must be written as
+# a decimal below 1 (`q0.1`) or with a negative exponent (`q1e-05`), because a name such as `q850`
+# is the specific humidity at 850 hPa.
 QUANTILE_COLUMN = re.compile(r"q(0?\.\d+|\d(?:\.\d+)?e-\d+)")
 THRESHOLD_COLUMN = re.compile(r"p_gt_(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 

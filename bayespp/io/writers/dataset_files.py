@@ -59,7 +59,8 @@ def atomic_write_zarr(path: PathLike) -> Iterator[Path]:
             yield temporary
         except BaseException:
             # Zarr writes on an event loop in another thread, which carries on after an error or
-            # Ctrl-C. It would create the temporary folder again after that has been removed.
+            # Ctrl-C. Without this wait, it would create the temporary folder again after its
+            # removal.
             zarr_sync.sync(_wait_for_other_tasks())
             raise
 

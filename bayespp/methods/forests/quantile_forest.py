@@ -11,8 +11,8 @@ This module uses the following terms:
 - `z` is the matrix of predictors, of shape (rows, predictors).
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees).
 - A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it.
-  Their base classes call the methods that are not called here, and pass the settings of the user's
-  call as `context`.
+  The inherited public `fit`, `predict`, `save` and `summary` call `fit_table`, `distribution`,
+  `state` and `details`. The argument `context` holds the settings of that call.
 
 The option `trees` of the model is a count, whereas the attribute `trees` of the fit is a `Trees`
 object that holds the grown forest.
@@ -70,9 +70,10 @@ class QuantileForest(NonparametricModel):
             third of all predictors, rounded up.
         min_leaf: the minimum number of rows in a leaf.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
-            rows of one day are correlated, so they are sampled together. If a table has few days,
-            the rows of one time are sampled together instead. If it has few or no times, the rows
-            that share an observation are.
+            rows of one day are correlated, so they are sampled together. If a table has fewer than
+            20 days, the rows of one time are sampled together instead. If it also has fewer than 20
+            distinct times, the rows that share an observation are, such as several lead times for
+            one station and valid time.
         bootstrap: whether the samples are drawn with replacement.
 
     Example:
@@ -95,7 +96,7 @@ class QuantileForest(NonparametricModel):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Grow the trees on the rows that have an observation. At least two are needed."""
-        # This reads the response, and checks it against the inherited bounds `lower` and `upper`.
+        # This reads the response, and checks that it lies between the options `lower` and `upper`.
         observed = self._observations(table)
         n_observed = int(np.count_nonzero(~np.isnan(observed)))
         if n_observed < 2:
@@ -108,8 +109,8 @@ class QuantileForest(NonparametricModel):
         used_rows = np.argsort(observed, kind="stable")[:n_observed]
         used_table = table.take(used_rows)
         y = observed[used_rows]
-        # Inherited options select the predictor columns. `learn` drops the constant ones, and
-        # records the categories of the categorical ones.
+        # The inherited options `predictors` and `exclude` select the predictor columns. `learn`
+        # drops the constant ones, and records the categories of the categorical ones.
         predictors, z = Predictors.learn(used_table, self._predictor_names(table))
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
@@ -145,8 +146,8 @@ class QuantileForest(NonparametricModel):
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit from the dictionary returned by `QuantileForestFit.state`."""
         y = state["y"]
-        # Older files lack the lower bound. It is then inferred again, but only as 0 if no
-        # observation is negative.
+        # Older files lack the lower bound. It is then inferred again, but it can be inferred as 0
+        # only if no observation is negative.
         inferred_lower, _ = self._bounds(y, may_be_negative=y.min() < 0)
         return QuantileForestFit(
             model=self,
@@ -185,8 +186,8 @@ class QuantileForestFit(BaggedFit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Forecast each row of the table from the leaves that it reaches.
 
-        Another model may ask for a hindcast, which is a forecast of the training rows, in order to
-        learn from its errors. That forecast is made out of bag.
+        `Adaptive`, which removes the bias of another model, sets `context.hindcast` to get a
+        forecast of the training rows and learn from its errors. That forecast is made out of bag.
         """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
@@ -206,7 +207,7 @@ class QuantileForestFit(BaggedFit):
         return QuantileDistribution(HALF_PERCENT_LEVELS, quantiles, *self._forecast_bounds)
 
     def _scoring_data(self, table: pd.DataFrame | None) -> ForestScoringData:
-        """Return the response of a table, or of the training rows if it is None, for scoring."""
+        """Return the response of a table, or of the training rows if None, to compute scores."""
         # `numbers` reads a column as floats.
         y = self.y if table is None else numbers(table, self.model.response)
         return ForestScoringData(y, x=np.empty((len(y), 0)))

@@ -9,10 +9,11 @@ split variable are its categories. A *model* describes a method and its options,
 result of training it. The option `family` chooses the type of distribution. In a *distributional
 regression*, both the location and the scale of that distribution can depend on regressors.
 
-`partitioning.py` holds the base classes that these models share with forests, and those call the
-methods that are not called here. Their `context` argument holds the settings of the user's call,
-and is not needed here. This module adds the description of a tree as a table and as text. A `Trees`
-object stores trees as arrays with one entry per node, and here holds a single tree.
+`partitioning.py` holds the base classes that these models share with forests. The inherited public
+`fit`, `save` and `summary` call `fit_table`, `state` and `details`, and `bayespp.load` calls
+`restore`. The argument `context` holds settings such as the Dask client, and is not needed here.
+This module adds the description of a tree as a table and as text. A `Trees` object stores trees as
+arrays with one entry per node, and here holds a single tree.
 """
 
 from collections.abc import Iterator
@@ -61,8 +62,8 @@ class SingleTreeModel(PartitioningModel):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Grow the tree, testing every split variable at every node."""
-        # This fits the root regression, and encodes the split variables as the matrix `z`. Rows
-        # with a missing response or regressor are left out.
+        # This fits the root regression, and converts the split variables to the numeric matrix `z`.
+        # Rows with a missing response or regressor are left out.
         training = self._prepare_partitioning(table)
         n_rows, n_variables = training.z.shape
         # `mtry` is the number of split variables that are tested at each node.
@@ -108,13 +109,14 @@ class SingleTreeModel(PartitioningModel):
 
 @dataclass(frozen=True)
 class MOSTree(SingleTreeModel):
-    """A tree whose leaves are weather situations with separate regression coefficients.
+    """A tree that divides the rows by weather situation, and fits a regression in each leaf.
 
     This is the model output statistics (MOS) tree of Muschinski et al. (2023). At each node, the
     gradients of the rows' log-likelihoods are tested for association with each of the m split
-    variables. The node is split on the variable with the smallest p-value p, provided that the
-    adjusted p-value 1 − (1 − p)ᵐ is at most `alpha`. The fit describes the tree in its attribute
-    `nodes`, and its method `leaf` assigns rows to leaves.
+    variables. These are the columns that the option `predictors` selects. The node is split on the
+    variable with the smallest p-value p, provided that the adjusted p-value 1 − (1 − p)ᵐ is at most
+    `alpha`. The fit describes the tree in its attribute `nodes`, and its method `leaf` assigns rows
+    to leaves.
 
     Args:
         formula: the regression in each node, written as
@@ -232,7 +234,7 @@ class TreeFit(PartitionedFit):
         """Find the leaf that each row reaches.
 
         Args:
-            data: the rows, in any form that `predict` accepts.
+            data: the rows, in any form that `predict` accepts, such as a DataFrame or a file path.
 
         Returns:
             The number of each row's leaf, as in the index of `nodes`.
@@ -245,7 +247,8 @@ class TreeFit(PartitionedFit):
             [2, 3]
         """
         with merge_warnings_and_limit_threads():
-            # Read and check the table, and add summaries of the weather ensemble, such as its mean.
+            # Read and check the table, and add statistics of the weather ensemble, such as
+            # `ens_mean`.
             table = self._add_statistics(self._prepare(data))
             split_variables = self.predictors.matrix(table)
         # `leaves` returns the index of each row's leaf, with one column per tree.
@@ -310,6 +313,6 @@ class TreeFit(PartitionedFit):
         # Such a split stores the number of that row as its threshold. The row is padded to the
         # largest number of levels of any variable.
         goes_left = self.trees.left_levels[int(threshold), : len(levels)]
-        is_on_side = goes_left if side == _LEFT else ~goes_left
-        chosen = [levels[index] for index in np.flatnonzero(is_on_side)]
+        goes_to_child = goes_left if side == _LEFT else ~goes_left
+        chosen = [levels[index] for index in np.flatnonzero(goes_to_child)]
         return f"in {{{format_list(chosen, _MAX_LEVELS_SHOWN)}}}"
