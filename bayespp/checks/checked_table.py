@@ -2,7 +2,7 @@
 
 A data check is a function that looks for one kind of fault in a training table. The table is a
 pandas DataFrame with one row per forecast, UTC times and NumPy dtypes. The columns that identify a
-forecast have standard names, which are listed in `ROLES`: `station`, `init_time` (the start of a
+forecast have the names that are listed in `ROLES`: `station`, `init_time` (the start of a
 weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their difference),
 `model` (the weather model) and `member` (of an ensemble). The response is the observed column that
 is forecast.
@@ -26,7 +26,7 @@ from bayespp.table.rows import HASH_MULTIPLIER
 
 LARGE_TABLE_ROWS = 200_000  # In a longer table, statistics are estimated from this many rows.
 _MAX_HASHED_COLUMNS = 6  # This many numeric columns are enough to tell rows apart.
-_BATCH_VALUES = 2**18  # Columns are processed together in batches of about this many values.
+_BATCH_VALUES = 2**18  # A batch is a set of columns that have about this many values in all.
 
 Result = TypeVar("Result")
 Rows = np.ndarray | slice  # Positions of rows in the table.
@@ -42,7 +42,7 @@ class CheckedTable:
 
     Attributes:
         table: the table.
-        response: the name of the column of observations, or None if it is not known.
+        response: the name of the column of observations, or None if the caller gave none.
         predictors: the columns that the statistical model uses, apart from the response and the
             columns in `ROLES`.
         by: the columns that split the table into groups that are fitted separately.
@@ -96,7 +96,7 @@ class CheckedTable:
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:
-        """The columns read so far. Predictors are read in batches, which pandas does faster."""
+        """The cache of `column`. It starts with the float predictors, read in batches for speed."""
         columns: dict[str, np.ndarray] = {}
         floats = [name for name in self.predictors if self.dtypes[name].kind == "f"]
         for batch in self.column_batches(floats):
@@ -176,8 +176,8 @@ class CheckedTable:
         """Return a hash per row that is equal for rows that share an observation.
 
         Forecasts from several lead times or weather models can share one. An observation is
-        identified by its value, station and valid time. If the table has no valid time, other
-        numeric columns take its place.
+        identified by its value, station and valid time. If the table has no valid time, the numeric
+        columns in `_hashed_names` take its place.
         """
         names = ["valid_time"] if "valid_time" in self else self._hashed_names
         stations = self.station_codes[rows].astype(np.uint64)
@@ -188,8 +188,8 @@ class CheckedTable:
         """The positions of the rows that can be sampled, in pseudo-random order.
 
         Rows are ordered by a hash of their values, so that the results of the checks do not depend
-        on the order of the table. That is too slow for a large table, whose rows are drawn by
-        position.
+        on the order of the table. That is too slow for a large table, from which `LARGE_TABLE_ROWS`
+        positions are drawn at random instead.
         """
         if len(self) > LARGE_TABLE_ROWS:
             return np.random.default_rng(0).choice(len(self), LARGE_TABLE_ROWS, replace=False)

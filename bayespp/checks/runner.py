@@ -1,9 +1,9 @@
 """Run the data checks, which look for likely faults in a training table.
 
-The table is a pandas DataFrame with one row per forecast. It must already have UTC times, NumPy
-dtypes and standard names for the columns that identify a row (`station`, `valid_time`, `lead_hours`
-and so on). The response is the column of observations that a statistical model is fitted to. No
-check changes the table or raises an error.
+The table is a pandas DataFrame with one row per forecast. It must already have UTC times and NumPy
+dtypes, and any columns that identify a row must be named `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` (the weather model) or `member`. The response is the column of observations
+that a statistical model is fitted to. No check changes the table or raises an error.
 
 Each check takes a `CheckedTable`, which wraps the table, and returns a `Finding` for each likely
 fault. A `Finding` holds the message of a warning and its *code*, which is a short name for the
@@ -36,7 +36,7 @@ CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     "leak": check_leaks,
     # The latitude, longitude or elevation of a station changes within the table.
     "moved_station": check_moved_stations,
-    # A column is named like a lead time, but is not used as `lead_hours`.
+    # A column has a name that suggests a lead time, but it was not identified as `lead_hours`.
     "unnamed_lead": check_unnamed_lead,
     # One weather model's forecasts correlate far less with the observations than another's do.
     "broken_feed": check_broken_feeds,
@@ -57,11 +57,11 @@ def run_checks(
     """Run the checks on a table, and return the likely faults in the order of `CHECKS`.
 
     Args:
-        table: the training table, with UTC times, NumPy dtypes and standard column names.
-        response: the exact name of the response. If it is None, the checks that need
-            observations find nothing.
-        predictors: the exact names of the columns that the statistical model uses. Other columns
-            are never reported as implausible or as computed from the observation.
+        table: the training table, in the form that the module docstring describes.
+        response: the name of the response, spelled exactly as in the table. If it is None, the
+            checks that need observations find nothing.
+        predictors: the columns that the statistical model uses, spelled exactly as in the table.
+            Other columns are never reported as implausible or as computed from the observation.
         by: the columns that split the table into groups that are fitted separately.
         skip: the codes of the checks to leave out. Codes that are not in `CHECKS` are ignored.
     """

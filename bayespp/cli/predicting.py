@@ -1,8 +1,8 @@
 """The command `bayespp predict`, which writes the forecasts of a saved fit (a fitted model).
 
 The data is either a table or a grid, which is weather-model output at many spatial points. A grid
-is normally predicted a part at a time, and its forecast is again a grid. With some flags and models
-it is read into a table instead.
+is normally predicted a part at a time, and its forecast is again a grid. In the cases that
+`_needs_table` lists, it is read into a table instead.
 
 In every function, `arguments` is the parsed command line. `opened` holds the data files before
 their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists those that
@@ -10,9 +10,10 @@ hold tables. `client` is a Dask client, or None to work in this process. The res
 observed column that the model forecasts.
 
 A model is a statistical method, with the base class `ModelBase`. If its
-`_requirements.issues_forecasts` is true, it combines the rows of all the weather-model runs that
-are available at given times, which are called issue times. If its `learns_over_time` is true, it
-stores its training rows, and also learns from observations that arrive after fitting.
+`_requirements.issues_forecasts` is true, as for `Blend`, it combines the rows of all the
+weather-model runs that are available at given times, which are called issue times. If its
+`learns_over_time` is true, as for `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, it stores its
+training rows, and also learns from observations that arrive after fitting.
 
 The forecast is written as its `--quantiles` and its probabilities of exceeding the `--thresholds`.
 `--members` adds calibrated ensemble members for a grid, and `--keep` copies columns of the data to
@@ -79,8 +80,8 @@ def run_predict(arguments: Namespace) -> None:
         connect_to_cluster(arguments.workers, arguments.scheduler) as client,
     ):
         # The files are read with the model's `_key_columns`. These give the user's names for
-        # standard columns such as `valid_time`, and the `by` columns, for each of whose values the
-        # model was fitted separately.
+        # `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`, and the `by`
+        # columns, for each of whose values the model was fitted separately.
         opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), arguments, client)
@@ -112,9 +113,9 @@ def _check_flags(arguments: Namespace) -> None:
 def _needs_table(model: ModelBase, arguments: Namespace) -> bool:
     """Return whether the flags or the model require a grid to be read into a table.
 
-    `--at` and `--interpolate` ask for forecasts at stations, `--verif` for a file format for
-    stations, and `--keep` for columns of the data. A model that combines all the weather-model runs
-    available at given times, which `--issue-times` sets, also works only on tables.
+    `--at` and `--interpolate` ask for forecasts at stations, `--verif` for the station files of the
+    verification program verif, and `--keep` for columns of the data. `Blend`, whose issue times
+    `--issue-times` sets, also works only on tables.
     """
     combines_rows = model._requirements.issues_forecasts
     has_table_flag = any((arguments.at, arguments.issue_times, arguments.verif, arguments.keep))
@@ -129,8 +130,8 @@ def _filter_times(grid: Grid, arguments: Namespace) -> Grid:
     model, initialization time, lead time and valid time. A `DataError` is raised if a condition
     refers to anything else, or leaves no time.
     """
-    # `roles` maps standard column names to the user's own names. `add_alias_columns` copies the
-    # columns to those names, so that a condition can use either.
+    # `roles` maps names such as `valid_time` and `lead_hours` to the user's own names.
+    # `add_alias_columns` copies the columns to those names, so that a condition can use either.
     roles = grid.read_options.roles
     for condition in arguments.where:
         try:
@@ -223,7 +224,8 @@ def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase)
     name = str(values.name)
     model_units = model.column_units or {}
     # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
-    # `declared_units` returns the units of the columns of `data`, as they were read from its files.
+    # `declared_units` returns the units of the columns of `data`, from its `attrs["units"]` or its
+    # column names.
     model_unit = model_units.get(find_column(model_units, name) or "")
     if model_unit and (input_unit := declared_units(data).get(name)):
         return pd.Series(convert_units(values.to_numpy(), model_unit, input_unit, name))
@@ -231,7 +233,7 @@ def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase)
 
 
 def _write_map(forecast: Forecast, coordinates: pd.DataFrame | None, arguments: Namespace) -> None:
-    """Save the image of `--map`. `coordinates` locates the stations, and is None for a grid."""
+    """Save the image of `--map`. `coordinates` is a table of stations, or None for a grid."""
     from bayespp.plots.maps import forecast_map  # matplotlib is slow to import.
 
     figure = forecast_map(

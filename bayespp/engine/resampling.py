@@ -5,12 +5,13 @@ division of a table into training and test rows, and a trial fits one model on o
 has the only loop over folds in the package. The function `compare` uses it to score models, the
 model `Combination` to learn the weights with which it averages other models, and the model `Auto`
 to select among candidates. Each chooses its own folds, and passes a function that reduces every
-forecast to the result that it needs, such as quantiles.
+forecast to a *summary*, which is the result that it needs, such as quantiles.
 
-The tables here are pandas DataFrames whose column names, times and dtypes have already been
-converted to the package's standard forms. A `Context` carries the settings of the user's call. They
-include the Dask client, and the checkpoint, which is a folder that stores finished fits, from which
-an interrupted call can resume.
+The tables here are pandas DataFrames that have already been converted for fitting: times are in
+UTC, and the columns that identify a forecast have been renamed to `station`, `init_time`,
+`valid_time`, `lead_hours`, `model` (the weather model) and `member`. A `Context` carries the
+settings of the user's call. They include the Dask client, and the checkpoint, which is a folder
+that stores finished fits, from which an interrupted call can resume.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -47,13 +48,13 @@ class Trial:
         fold: boolean masks of the training rows and the test rows.
         schema: the types and ranges of the table's columns. If given, the fold is treated like a
             user's own call of `fit` and `predict`: implausible observations are omitted if the
-            model's options ask for that, the forecast is checked for problems such as implausibly
-            wide intervals, and the fit stores a schema of its training rows. Leave it out if the
-            trial is part of fitting an enclosing model, such as a `Combination`, which has done
-            that already.
-        issue_times: for a model that combines all the weather model runs that are available when a
-            forecast is made, the times at which forecasts are made. They are used only if `schema`
-            is given.
+            model has `gross_errors="omit"`, the forecast is checked for problems such as
+            implausibly wide intervals, and the fit stores a schema of its training rows. Leave it
+            out if the trial is part of fitting an enclosing model, such as a `Combination`, which
+            has done that already.
+        issue_times: for a `Blend`, which combines all the weather model runs that are available
+            when a forecast is made, the times at which forecasts are made. They are used only if
+            `schema` is given.
         name: the model's name, which is put before the message of an error.
     """
 
@@ -77,10 +78,10 @@ class Trial:
         # warning off.
         with disable_warnings(disabled_checks(self.model)):
             # `training_subset` recomputes the schema for the training rows, and omits implausible
-            # observations if the model's options ask for that.
+            # observations if the model has `gross_errors="omit"`.
             training = training_subset(TrainingSet(self.model, self.table, self.schema), train)
             fit = fit_training_set(training, context)
-            # This is the user's `predict`, without the conversion of the table.
+            # This does what the public `predict` does, except for converting the table.
             return fit, fit._predict_prepared(test, context.client, options)
 
 
@@ -106,7 +107,7 @@ def run_trials(
         trials: the models and folds.
         summarize: a function of a trial, its fit and its forecast, whose result is the trial's
             summary.
-        context: the context of the calling fit or comparison.
+        context: the `Context` of the caller.
         label: the text beside the progress bar.
 
     Returns:
@@ -128,8 +129,8 @@ def try_trials(
 
     The arguments are those of `run_trials`.
     """
-    # The trials get no client or checkpoint. They get only `by`, the columns (such as `station`) by
-    # which the caller has already split its data into separately fitted groups.
+    # The trials get no Dask client or checkpoint. They get only `by`, the columns (such as
+    # `station`) by which the caller has already split its data into separately fitted groups.
     trial_context = Context(by=context.by)
     # `run_tasks` takes functions that each create one task.
     factories = [partial(_TrialTask, trial, summarize, trial_context) for trial in trials]
@@ -164,5 +165,5 @@ class _TrialTask(Task[Summary | FailedTrial], Generic[Summary]):
         return [FailedTrial(reason)]
 
     def source_hashes(self) -> dict[str, str]:
-        """Return hashes of the model's source code, to check that a worker has the same code."""
+        """Return hashes of the model's source code, to check that a Dask worker has the same."""
         return source_hashes(self.trial.model)

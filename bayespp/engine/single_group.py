@@ -4,7 +4,7 @@ A *model* holds the settings of a statistical method. Its `fit_table` takes a tr
 DataFrame with one row per forecast) and returns a `Fit`, which is the fitted model. A *group* is
 the rows of the training table that share their values in the model's `by` columns, or the whole
 table if there are none. The response is the column of observations. A `Context` holds the settings
-of the user's call of `model.fit`.
+of the user's call of `model.fit`, such as the Dask client.
 
 `add_member_statistics` adds columns with the mean, standard deviation and extremes of a weather
 ensemble's members. `omit_zero_weights` makes the observation missing in the rows that the user has
@@ -35,7 +35,7 @@ def fit_single_group(model: ModelBase[Fit], table: pd.DataFrame, context: Contex
 
     The rows are sorted by station and time. They are left unsorted for a model that wraps other
     models (its `children`), because they are sorted when each of those is fitted. It is an error if
-    `fit_table` does not return a `Fit` for this class of model.
+    `fit_table` does not return a `Fit` whose `model` has the same class as `model`.
     """
     training_table = omit_zero_weights(model, table)
     order = np.arange(len(table)) if model.children else standard_order(training_table)
@@ -71,8 +71,8 @@ def record_training(
     """Record what each of several `Fit` objects that have just been created was trained on.
 
     Each one gets its numbers of rows with and without an observation, and the valid time of its
-    last observation. If the model needs its training rows for later updates, the `Fit` also stores
-    those, as a `History`.
+    last observation. If `Fit.update` can add data to it later, as for `Adaptive`, `SlidingWindow`,
+    `Blend` and `Auto`, the `Fit` also stores its training rows, as a `History`.
 
     Args:
         fits: the `Fit` of each group.
@@ -84,11 +84,11 @@ def record_training(
     starts = starts_from_lengths(lengths)
     last_times = np.fmax.reduceat(observation_times(table, is_observed), starts).tolist()
     observed_counts = np.add.reduceat(is_observed.astype(int), starts).tolist()
-    combined = None
+    all_rows = None
     if model._requirements.keeps_history:
-        combined = History.from_table(table, model.response_column, model._key_columns.by)
+        all_rows = History.from_table(table, model.response_column, model._key_columns.by)
     groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
     for fit, start, length, observed, last_time in groups:
-        # `combined` holds the rows of all groups, and `start` and `stop` select those of this one.
-        history = None if combined is None else combined._replace(start=start, stop=start + length)
+        # `all_rows` is the `History` of all groups, and `start` and `stop` select this one's rows.
+        history = None if all_rows is None else all_rows._replace(start=start, stop=start + length)
         fit._set_training_facts(observed, length - observed, last_time, history)

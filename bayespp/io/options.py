@@ -4,11 +4,11 @@
 the reader of every file format. The functions here interpret the options `units` and `table`, so
 that they mean the same for all formats.
 
-A *role* is one of the standard column names `station`, `init_time` (the start of the weather
-model's run), `valid_time` (the time that is forecast), `lead_hours` (the time between the two),
-`model` (the weather model) and `member` (of an ensemble). A column that has one of these meanings
-gets that name when it is read. A *grid* is weather-model output at many points of a map, as opposed
-to a table of values at weather stations.
+A *role* is one of the column names `station`, `init_time` (the start of the weather model's run),
+`valid_time` (the time that is forecast), `lead_hours` (the time between the two), `model` (the
+weather model) and `member` (of an ensemble). A column that has one of these meanings gets that name
+when it is read. A *grid* is weather-model output at many points of a map, as opposed to a table of
+values at weather stations.
 """
 
 import math
@@ -44,12 +44,14 @@ class ReadOptions:
             small to measure), such as "T", to the amount that replaces it.
         units: a mapping from column names or glob patterns to units. It overrides any units that
             are recorded in the files, and does not convert any values.
-        time_format: a `strptime` pattern, "unix" or "excel". None detects the format.
-        interval_label: the end of an interval, such as 10:00-11:00, that becomes the row's time:
-            "start" or "end". None takes the end, with a warning.
+        time_format: a `strptime` pattern, "unix" for seconds since 1970, or "excel" for Excel's day
+            numbers. None detects the format.
+        interval_label: whether a time interval, such as 10:00-11:00, is replaced by its "start" or
+            its "end". None takes the end, with a warning.
         decimal: the decimal mark, "." or ",". None detects it.
         encoding: the encoding of text files. None detects it.
-        table: the name of the table to read from a file that contains several.
+        table: the name of the table to read from a file that contains several, such as a sheet of a
+            workbook.
         variables: the names or glob patterns of the variables to read from a grid. If it is empty,
             all variables are read.
         accumulated: how to return a grid's variables that accumulate from the start of the
@@ -113,8 +115,9 @@ def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
     """Warn about each pattern in `options.units` that matches none of the columns that were read.
 
     Reading renames some columns, so a pattern may also match the name that a column had in the
-    file. For example, `t2m` (the temperature at 2 m) matches the ensemble member `t2m[0]` and the
-    observations `t2m_obs`. The same applies to a column that was renamed to a role.
+    file. For example, `t2m` (the temperature at 2 m) matches the column `t2m[0]` of an ensemble
+    member, and the column `t2m_obs` of observations. The same applies to a column that was renamed
+    to a role.
     """
     names = []
     for column in columns:

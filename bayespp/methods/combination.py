@@ -1,9 +1,9 @@
 """The `Combination` model, which merges the forecasts of several models into one.
 
-Each component model is fitted separately. Their forecasts are combined either by a weighted average
-of the quantiles (Vincentization), or as a mixture, which is a weighted average of the cumulative
-distribution functions. The weights can be learned by minimizing the continuous ranked probability
-score (CRPS) of cross-validated forecasts.
+Each of those models, called a *component*, is fitted separately. Their forecasts are combined
+either by a weighted average of the quantiles (Vincentization), or as a mixture, which is a weighted
+average of the cumulative distribution functions. The weights can be learned by minimizing the
+continuous ranked probability score (CRPS) of cross-validated forecasts.
 
 A *table* is a pandas DataFrame of weather forecasts and observations, and `numbers` reads one of
 its columns as floats. A *model* here is a statistical method, and the *response* is the observed
@@ -15,15 +15,15 @@ identify its rows, such as the station and times.
 
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
-than the table. The flag `issues_forecasts` in a model's `_requirements`, the record of its needs
-and properties, marks such a model.
+than the table. The flag `issues_forecasts` in a model's `_requirements`, an object that describes
+how the model must be fitted and used, is true for a `Blend`.
 
 A *fit* is the result of fitting a model. The base classes `Model` and `Fit` provide the public
 `fit`, `predict`, `save` and `summary`, which call `fit_table`, `distribution`, `state` and
 `details`. `kind` is the name of the model in a saved file, and `SpecError` is the error for an
 invalid option. The `code` of a warning is its short, fixed name. `fit_within` and `predict_within`
-are the forms of `fit` and `predict` with which one model calls another, passing on the settings of
-the user's call as `context`.
+are the forms of `fit` and `predict` with which one model calls another, passing on settings such as
+the Dask client as `context`.
 """
 
 from collections.abc import Sequence
@@ -74,9 +74,9 @@ class Combination(Model, SupportsColdStart[Fit]):
     """A model that combines the forecasts of several models with weights wᵢ.
 
     It either averages their quantile functions, Q = Σ wᵢ Qᵢ, or mixes their distribution functions,
-    F = Σ wᵢ Fᵢ. If any of the models puts a bound on the response, such as 0 for rain, all
-    forecasts are clipped to it. The fitted model has the attributes `weights` and `fits`, with one
-    entry for each of the `models`.
+    F = Σ wᵢ Fᵢ. If any of the models has a lower or upper bound for the response, such as 0 for
+    rain, all forecasts are clipped to it. The fitted model has the attributes `weights` and `fits`,
+    with one entry for each of the `models`.
 
     Args:
         models: one or more models of the same response.
@@ -84,7 +84,8 @@ class Combination(Model, SupportsColdStart[Fit]):
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
         case_weights: the name of a column with a weight for each training row, an option that other
-            models call `weights`. By default it is the column that the `models` name.
+            models call `weights`. By default it is the column that the `models` name in that
+            option.
         folds: the number of cross-validation folds with which the weights are learned.
         block: a column, such as `station`, whose distinct values are divided among those folds, so
             that rows with the same value are held out together. By default, each fold is a
@@ -103,7 +104,7 @@ class Combination(Model, SupportsColdStart[Fit]):
     """
 
     kind = "combination"
-    _weights_field = "case_weights"  # This is the option that names the column of row weights.
+    _weights_field = "case_weights"  # This is the option that names the column of case weights.
 
     models: Sequence[Model]
     _: KW_ONLY
@@ -153,7 +154,7 @@ class Combination(Model, SupportsColdStart[Fit]):
             is_observed = ~np.isnan(numbers(table, self.response_column))
             # The `levels` are the distinct names of the stations.
             stations = tuple(factorize(get_column(table, "station")[is_observed]).levels)
-        # The numbers of rows that were used and left out are reported from the first component.
+        # The numbers of training rows that were used and left out are those of the first component.
         return CombinationFit(
             self, fits, weights, stations=stations, rows=fits[0].rows, left_out=fits[0].left_out
         )
@@ -185,8 +186,8 @@ class Combination(Model, SupportsColdStart[Fit]):
 
         Such a *cold start* is needed if a separate fit is made for each station, and a new station
         appears. It is possible only if the weights are not learned, and every component can learn
-        from the observations in the earlier rows of the table that it forecasts. Otherwise, the
-        result is None.
+        from the observations in the earlier rows of the table that it forecasts, as `Adaptive`,
+        `SlidingWindow` and `Blend` may. Otherwise, the result is None.
         """
         fits = tuple(filter(None, (cold_start_fit(model, table) for model in self.models)))
         if self.weights == "learned" or len(fits) < len(self.models):
@@ -262,16 +263,16 @@ class CombinationFit(Fit):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast | Stack:
         """Forecast with the components that have a positive weight, and combine the forecasts."""
-        weights = self._row_weights(table)
+        weights = self._component_weights_by_row(table)
         used = np.flatnonzero(weights.any(axis=0) if len(table) else self.weights)
         weights = weights[:, used]
         forecasts = self._predict_components(used, weights, table, context)
         if context.issue_times is None:  # The components give one forecast per row of the table.
             components = [
                 Stack.from_pieces(
-                    len(table), [(np.flatnonzero(row_weights), forecast._distributions)]
+                    len(table), [(np.flatnonzero(weight_by_row), forecast._distributions)]
                 )
-                for row_weights, forecast in zip(weights.T, forecasts, strict=True)
+                for weight_by_row, forecast in zip(weights.T, forecasts, strict=True)
             ]
             return self._combine(components, weights)
 
@@ -299,8 +300,8 @@ class CombinationFit(Fit):
             lines += ["", f"{heading}: {fit.summary()}"]
         return lines
 
-    def _row_weights(self, table: pd.DataFrame) -> np.ndarray:
-        """Return each row's weights, of shape (rows, components).
+    def _component_weights_by_row(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the weight of each component in each row, of shape (rows, components).
 
         A row of a station that had no observation in training gets `new_station_weights`, which are
         not yet scaled to sum to 1.

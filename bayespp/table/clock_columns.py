@@ -4,9 +4,9 @@ Such a column is called a clock column. It is recognized by its name, such as "H
 values such as "10:00". The module `time_of_day` decides whether to add it to the dates.
 
 The argument `role` is the name of the column of dates: `init_time` for the start of the weather
-model's run, or `valid_time` for the time that is forecast. The other standard columns that identify
-a row are `lead_hours` (the time between the two), `station`, `model` (the weather model) and
-`member` (the ensemble member). HHMM is a time of day written as one number, such as 1030 for 10:30.
+model's run, or `valid_time` for the time that is forecast. The other columns that identify a row
+are `lead_hours` (the time between the two), `station`, `model` (the weather model) and `member`
+(the ensemble member). HHMM is a time of day written as one number, such as 1030 for 10:30.
 """
 
 import re
@@ -29,10 +29,10 @@ HOUR_NAMES = (
     "hhmm", "hrmn", "time_of_day", "hour_of_day", "heure", "hora", "uur",
 )  # fmt: skip
 
-_STANDARD_COLUMNS = ("station", "init_time", "valid_time", "lead_hours", "model", "member")
+_IDENTIFYING_COLUMNS = ("station", "init_time", "valid_time", "lead_hours", "model", "member")
 # Numbers are taken for times of day only if those are at least this many seconds apart. Otherwise,
 # identifiers such as 101, 102 and 103 would be read as HHMM.
-_SHORTEST_STEP = 300
+_MIN_SPACING_SECONDS = 300
 _SAMPLE_ROWS = 20  # This many rows show whether a column of text holds clock times.
 
 
@@ -91,7 +91,7 @@ def is_interval_name(name: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def _kind_by_name(name: str) -> ClockKind | None:
-    """Return the kind of column that a name suggests, if any."""
+    """Return the `ClockKind` that a column's name suggests, if any."""
     if is_hour_name(name):
         return ClockKind.HOUR
     words = name_words(name)
@@ -104,7 +104,7 @@ def find_clock_columns(table: pd.DataFrame, role: str) -> dict[str, ClockKind]:
     for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True):
         # A table has many columns of floats, and they are rarely times. They are therefore examined
         # only if their name suggests a time. "OimM" is objects, integers, durations and datetimes.
-        if name in _STANDARD_COLUMNS or (dtype.kind not in "OimM" and not _kind_by_name(name)):
+        if name in _IDENTIFYING_COLUMNS or (dtype.kind not in "OimM" and not _kind_by_name(name)):
             continue
         if kind := _classify(table[name], table[role]):
             kinds[name] = kind
@@ -112,23 +112,25 @@ def find_clock_columns(table: pd.DataFrame, role: str) -> dict[str, ClockKind]:
 
 
 def _classify(values: pd.Series, dates: pd.Series) -> ClockKind | None:
-    """Return the kind of one column, judged by its name and a sample of its values."""
+    """Return a column's `ClockKind` from its name and some values, or None if it has none."""
     name = str(values.name)
     kind, words = _kind_by_name(name), name_words(name)
-    belongs_to_run = dates.name == "valid_time" and _RUN_WORD.search(words)
+    refers_to_init_time = dates.name == "valid_time" and _RUN_WORD.search(words)
     rows = evenly_spaced(np.arange(len(values)), _SAMPLE_ROWS)
     texts = [format_label(value) for value in values.array[rows].tolist() if not pd.isna(value)]
     # A column that has dates of its own is never added to the dates, so it is at most `UNCLEAR`.
     if texts and starts_with_date(texts[0]):
-        is_same_day = not belongs_to_run and _fall_on_dates(values.iloc[rows], dates.iloc[rows])
+        is_same_day = not refers_to_init_time and _fall_on_dates(
+            values.iloc[rows], dates.iloc[rows]
+        )
         return ClockKind.UNCLEAR if is_same_day else None
     if kind == ClockKind.HOUR:
         return kind
     if values.dtype.kind == "O" and sum(map(_resembles_clock_time, texts)) > len(texts) / 2:
-        if belongs_to_run or "lead" in words:
+        if refers_to_init_time or "lead" in words:
             return ClockKind.UNCLEAR
         return kind if kind in (ClockKind.END, ClockKind.START) else ClockKind.CLOCK_TEXT
-    if belongs_to_run or _LEAD_WORD.search(words):
+    if refers_to_init_time or _LEAD_WORD.search(words):
         return None
     if values.dtype.kind == "m":
         return (kind or ClockKind.CLOCK_TEXT) if values.max() <= pd.Timedelta(days=1) else None
@@ -154,33 +156,37 @@ def _fall_on_dates(values: pd.Series, dates: pd.Series) -> bool:
 
 
 def _counts_through_day(values: pd.Series) -> bool:
-    """Return whether whole numbers step evenly through a day, as hours, HHMM or numbered periods.
+    """Return whether whole numbers are evenly spaced hours, HHMM or numbered intervals of a day.
 
     Numbers that cover only part of a day are accepted too, unless they start at 0 or 1, as station
     numbers often do.
     """
     distinct = pd.unique(np.asarray(values))
-    if not 2 < len(distinct) <= DAY // _SHORTEST_STEP + 1:
+    if not 2 < len(distinct) <= DAY // _MIN_SPACING_SECONDS + 1:
         return False
     numbers = np.unique(pd.to_numeric(distinct, errors="coerce"))
     numbers = numbers[~np.isnan(numbers)]
     if 24 < numbers[-1] < 100:  # These are neither hours nor HHMM.
         return len(numbers) in (48, 96) and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
-    steps = np.diff(parse_clock_column(pd.Series(numbers)))
-    if not (len(steps) > 1 and steps[0] >= _SHORTEST_STEP and (steps == steps[0]).all()):
+    spacings = np.diff(parse_clock_column(pd.Series(numbers)))
+    if not (
+        len(spacings) > 1
+        and spacings[0] >= _MIN_SPACING_SECONDS
+        and (spacings == spacings[0]).all()
+    ):
         return False
-    return bool(steps[0] * len(numbers) == DAY or numbers[0] > 1)
+    return bool(spacings[0] * len(numbers) == DAY or numbers[0] > 1)
 
 
 def distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
     """Return whether a table has duplicate rows that the clock column `name` tells apart.
 
-    Here rows are duplicates if they agree in all the standard columns. A table without `station`
-    may have another text column that identifies the stations, and so tells all duplicates apart.
-    The result is then false, so that a time of sunrise at each station is not taken for the time of
-    the row.
+    Here rows are duplicates if they agree in all the `_IDENTIFYING_COLUMNS` that the table has. A
+    table without `station` may have another text column that identifies the stations, and so tells
+    all duplicates apart. The result is then false, so that a time of sunrise at each station is not
+    taken for the time of the row.
     """
-    id_columns = [column for column in _STANDARD_COLUMNS if column in table]
+    id_columns = [column for column in _IDENTIFYING_COLUMNS if column in table]
     if "init_time" in id_columns and "valid_time" in id_columns and "lead_hours" in id_columns:
         # The lead time would tell apart the rows of one date, although their times are still equal.
         id_columns.remove("lead_hours")
@@ -188,8 +194,9 @@ def distinguishes_rows(table: pd.DataFrame, role: str, name: str) -> bool:
     if not n_duplicates:
         return False
     n_told_apart = n_duplicates - int(table.duplicated([*id_columns, name]).sum())
-    # The column must tell most duplicates apart. Some remain if further columns identify the rows,
-    # so it is also enough if it gives most dates a second time of day.
+    # The column must tell most duplicates apart. Some duplicates remain if the rows also differ in
+    # a column outside `id_columns`, so it is also enough if it gives most dates a second time of
+    # day.
     if n_told_apart <= min(n_duplicates, len(table) - n_duplicates) / 2:
         return False
     if "station" in table:

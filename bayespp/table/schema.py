@@ -1,8 +1,9 @@
 """The description of the training table's columns that is stored with a fitted statistical model.
 
 A table is a DataFrame of weather forecasts and observations, with one row per forecast. A *role* is
-the standard name of a column that identifies the forecast in a row, such as `station` or
-`valid_time`. An ensemble is a set of alternative forecasts, called members, with one column each.
+one of the names `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
+`member`, which bayespp gives to the columns that identify the forecast in a row. An ensemble is a
+set of alternative forecasts, called members, with one column each.
 """
 
 from collections.abc import Mapping
@@ -32,16 +33,18 @@ class Schema:
         response: the name of the column that is forecast.
         response_type: the type of the response, which is currently always "continuous".
         response_unit: the unit of the response and the forecast, or None if neither the table nor
-            the model's options give it.
-        roles: for each standard column that identifies a forecast, such as `station` or
-            `valid_time`, the names that it may have in the user's table.
+            the model's option `units` gives it. A table gives units in its `attrs["units"]` or in
+            its column names.
+        roles: for each column that identifies a forecast (`station`, `init_time`, `valid_time`,
+            `lead_hours`, `model` or `member`), the names that it may have in the user's table.
         by: the columns to group by. A group consists of the rows that share their values in these
             columns, and each group is fitted separately.
         weights: the name of the column of case weights, or None if every row counts once.
         ensembles: for each ensemble of forecasts that the model uses, the names of its columns.
         predictors: the columns that the model forecasts from, apart from those in `roles`.
         column_types: for each predictor that does not hold times, "number" or "category".
-        units: the unit of each column for which the table or the model's options give one.
+        units: the unit of each column for which the table or the model's options `units` and
+            `column_units` give one.
         levels: the categories that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
             outliers and placeholders for missing values, such as -9999. A constant column has none.
@@ -101,15 +104,15 @@ class Schema:
 
     def _describe(self, name: str, column_type: str) -> str:
         """Describe one column in a line, as in "obs (continuous, K, 265.1 to 301.9)"."""
-        facts = [column_type]
+        properties = [column_type]
         unit = self.response_unit if name == self.response else self.units.get(name)
         if unit:
-            facts.append(unit)
+            properties.append(unit)
         if name in self.ranges:
-            facts.append("{:.4g} to {:.4g}".format(*self.ranges[name]))
+            properties.append("{:.4g} to {:.4g}".format(*self.ranges[name]))
         if name in self.levels:
-            facts.append(f"with the levels {format_list(self.levels[name], _MAX_SHOWN)}")
-        return f"{name} ({', '.join(facts)})"
+            properties.append(f"with the levels {format_list(self.levels[name], _MAX_SHOWN)}")
+        return f"{name} ({', '.join(properties)})"
 
 
 def schema_state(schema: Schema) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Convert a table of forecasts, which any program may have written, to a `Forecast`.
 
 A `Forecast` holds one probability distribution for each row, and keys, which are the columns that
-identify the rows. The command `bayespp verify` accepts a table in any of three formats, or layouts:
+identify the rows. The command `bayespp verify` accepts a table in any of three layouts:
 
 - Ensemble members, either with one column per member, or with one row per member and a `member`
   column.
@@ -10,15 +10,15 @@ identify the rows. The command `bayespp verify` accepts a table in any of three 
 - Quantiles, in columns with names such as `q0.1`. The files that bayespp writes have this layout,
   and also have a column `mean`.
 
-The response is the column of observations. The role columns (`ROLES`) are the keys with standard
-names, such as `station`, `valid_time`, `model` (the weather model) and `member`. Pivoting turns
+The response is the column of observations. The role columns (`ROLES`) are the keys named `station`,
+`init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`. Pivoting turns
 members that are given as rows into columns, so that the column `t2m` becomes `t2m[1]`, `t2m[2]` and
 so on.
 
 `find_column` looks up a column name while ignoring letter case and spacing, and `match_columns`
 expands names and glob patterns. `numbers` returns a column as floats. `parse_column_names(table,
-QUANTILE_COLUMN)` maps each quantile column to its quantile level. A column has a unit only if the
-file's metadata or the user gives one for it.
+QUANTILE_COLUMN)` maps each quantile column to its quantile level. A column has a unit, which is
+text such as "degC", only if the file or the user gives one for it.
 """
 
 import math
@@ -58,9 +58,10 @@ class ForecastLayout(NamedTuple):
     Attributes:
         members: the names or glob patterns of the columns of ensemble members.
         family: the name of the family of distributions whose parameters the tables hold.
-        lower: the lowest value that the forecast variable can take, or None for the default. It
-            applies to parameters and quantiles, but not to members.
-        upper: the corresponding upper bound.
+        lower: the lowest value that the forecast variable can take, or None. Without it, a family
+            keeps its own bound, and the bound of quantiles is guessed. It does not apply to
+            members.
+        upper: the highest value that the forecast variable can take, or None.
         key_columns: two options of the statistical model that made the forecasts. Its `roles` are
             the user's names for the role columns, and its `by` columns split the rows into groups
             that were fitted separately. Both are empty if that model is not available.
@@ -204,7 +205,7 @@ class ForecastTableParser:
         # This expands the glob patterns to column names, without the excluded column.
         members = resolve_member_names(candidates, patterns, excluded)
         warn_about_suspect_members(candidates, members)
-        # A name such as `t2m` still stands for the pivoted columns `t2m[1]`, `t2m[2]` and so on.
+        # This replaces a name such as `t2m` by the pivoted columns `t2m[1]`, `t2m[2]` and so on.
         return member_columns(candidates, members)
 
     def _parse_parameters(self, family: str) -> ParsedForecast:

@@ -24,7 +24,7 @@ With few columns, a kernel computes all sums in a single loop over the rows. Wit
 `WideProblem` uses matrix products instead.
 
 A `Loss` computes ℓ, which is the negative log-likelihood or the continuous ranked probability score
-(CRPS). Its argument `unit` is the size of a typical residual in the problem. The CRPS is divided by
+(CRPS). The argument `unit` is the size of a typical residual in the problem. The CRPS is divided by
 it, and a penalty keeps the distribution's scale above a tiny fraction of it.
 
 The code writes η as `eta`, and "predictor" always means a linear predictor.
@@ -221,10 +221,12 @@ _score_kernel = Kernel(_score_contributions_at, static=2)
 def batch_evaluator(loss: Loss, batch: RegressionBatch) -> ExpansionFunction:
     """Return a function that computes the loss, gradient and Hessian of problems in the batch."""
     use_kernel = batch.n_columns <= MAX_FUSED_COLUMNS
-    return partial(_expand_by_kernel if use_kernel else _expand_by_matrix_products, loss, batch)
+    return partial(
+        _expansions_by_kernel if use_kernel else _expansions_by_matrix_products, loss, batch
+    )
 
 
-def _expand_by_kernel(
+def _expansions_by_kernel(
     loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
 ) -> TaylorExpansion[np.ndarray]:
     """Compute the expansion of every tile in compiled code, and sum the tiles of each problem."""
@@ -234,7 +236,7 @@ def _expand_by_kernel(
     return unpack_expansion(by_problem, batch.n_columns)
 
 
-def _expand_by_matrix_products(
+def _expansions_by_matrix_products(
     loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
 ) -> TaylorExpansion[np.ndarray]:
     """Compute the expansions of problems with many columns, one problem after another."""
@@ -319,7 +321,7 @@ class WideProblem:
     def expand(
         self, loss: Loss, unit: np.ndarray | float, theta: np.ndarray
     ) -> TaylorExpansion[np.ndarray]:
-        """Return the loss, gradient and Hessian, each with a first axis of length 1.
+        """Return the expansion (loss, gradient and Hessian), each with a first axis of length 1.
 
         `theta` has shape (columns,), and `unit` is the size of a typical residual.
         """

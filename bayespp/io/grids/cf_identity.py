@@ -6,8 +6,8 @@ defines `cell_methods` for this purpose. A Dataset that cfgrib has opened from a
 has some metadata keys of the GRIB library ecCodes, under names such as `GRIB_stepType`.
 
 The *step type* is ecCodes' term for the statistic over time. This module uses ecCodes' names for it
-with both kinds of attributes: "instant" (`INSTANT`) for a value at one moment, "accum" (`SUM`),
-"avg" (`MEAN`), and so on.
+with both kinds of attributes: "instant" (`INSTANT`) for a value at one moment, "accum" (`SUM`) for
+a sum, "avg" (`MEAN`), "max", "min" and "sd". Any other cell method keeps its CF name.
 """
 
 import re
@@ -25,16 +25,17 @@ _STEP_TYPE_BY_METHOD = {
     "minimum": "min",
     "standard_deviation": "sd",
 }
-_TIME_AXES = ("time", "forecast_period")  # `cell_methods` may name an axis by its standard name.
+_TIME_AXES = ("time", "forecast_period")  # `cell_methods` may use an axis's `standard_name`.
 _MEMBER_AXES = ("realization",)
-# These standard names describe what is added up over time. In contrast, `surface_snow_amount` and
-# `soil_moisture_content`, which have the same units, describe the amount at one moment.
+# These values of the CF attribute `standard_name` describe what is added up over time. In contrast,
+# `surface_snow_amount` and `soil_moisture_content`, which have the same units, describe the amount
+# at one moment.
 _SUM_STANDARD_NAME = re.compile(
     r"^integral_(wrt_time_of_|of_.*_wrt_time)|^duration_of_"
     r"|(precipitation|fall|runoff|evaporation|transpiration|sublimation|melt)_amount"
 )
 # A variable with any other standard name is taken to be instantaneous, unless the name matches this
-# pattern. Files often misuse such names for sums over time.
+# pattern. Files often give such names to sums over time, although CF defines most of them as rates.
 _INCONCLUSIVE_STANDARD_NAME = re.compile(r"^unknown$|precipitation|rain|runoff|evapo|flux")
 # These names denote a statistic of an ensemble that is not linear in its members, unlike the mean.
 _NONLINEAR_NAME = re.compile(
@@ -106,14 +107,15 @@ def holds_linear_values(
 ) -> bool:
     """Return False if a variable holds percentiles, spreads or probabilities, and otherwise True.
 
-    True means that it holds single forecasts or their mean, which is linear in the members. Only
-    then can sums over different periods be subtracted from one another.
+    True means that it holds individual forecasts or their ensemble mean, which is linear in the
+    members. Only then can sums over different periods be subtracted from one another.
 
     Args:
         names: the names of the variable and of the coordinates along which its values vary.
         attributes: the attributes of the variable.
         grib: its ecCodes keys, if it came from GRIB.
-        member_names: the name of the Dataset's coordinate for ensemble members, if it has one.
+        member_names: a collection with the name of the Dataset's coordinate for ensemble members,
+            if it has one.
     """
     descriptions = [*names, attributes.get("standard_name", ""), attributes.get("long_name", "")]
     methods = _cell_methods(attributes, {*member_names, *_MEMBER_AXES})

@@ -43,10 +43,10 @@ _EVENT_BY_PROBABILITY_TYPE = {  # Code table 4.9.
     8: "below_normal",
 }
 
-# The labels that this module creates are used to name the DataFrame column that a field is read
+# A label is a short text that becomes part of the name of the DataFrame column that a field is read
 # into. A layer lies between two surfaces, such as the depths 0 and 10 cm. For the common types of
-# layer, this gives the unit of the surfaces in the label, and the factors that convert to it from
-# GRIB 1 (code table 3) and GRIB 2 (code table 4.5).
+# layer, this dictionary gives the unit in which the label states the surfaces, and the factors that
+# convert to it from GRIB 1 (code table 3) and GRIB 2 (code table 4.5).
 _LAYER_UNITS = {
     "heightAboveGroundLayer": ("m", 100, 1),
     "depthBelowLandLayer": ("cm", 1, 100),
@@ -102,8 +102,9 @@ class FieldIdentity(NamedTuple):
         level: the vertical level, or the first surface of a layer, as in "850", "2m" or "surface".
         layer: a more exact label than `level`. For a layer it has both surfaces, as in "0_10cm".
         step_type: the statistic over time, such as "instant", "accum", "avg" or "max".
-        qualifiers: pairs of an ecCodes key and a label, for anything else that distinguishes the
-            field, such as the chemical constituent.
+        qualifiers: pairs of an ecCodes key and a label, for the further metadata that distinguishes
+            the field, such as the chemical constituent. `_QUALIFIER_KEYS` and `_QUALIFIER_CODES`
+            list most of these keys.
         unit: the unit of the values, or "" if it is unknown.
     """
 
@@ -162,7 +163,8 @@ def unit_of_statistic(statistic: str, parameter_unit: str) -> str:
 def may_be_deterministic(message: GribMessage) -> bool:
     """Return whether a message with the member number 0 has no other sign of being in an ensemble.
 
-    ECMWF gives that number to deterministic forecasts and analyses, as well as to control members.
+    ECMWF gives that number to deterministic forecasts ("fc") and analyses ("an"), as well as to
+    control members.
     """
     return (
         message.get("dataType") in ("fc", "an")
@@ -199,7 +201,7 @@ def _number_label(value: float | None) -> str:
 
 
 def _fixed_surface(message: GribMessage, which: str) -> float:
-    """Return the value of the "First" or "Second" surface of a level, or 0 if it has none."""
+    """Return the vertical coordinate of the "First" or "Second" surface, or 0 if it has none."""
     if message["edition"] == 1:
         return message.get("topLevel" if which == "First" else "bottomLevel", 0)
     value = message.get(f"scaledValueOf{which}FixedSurface", 0)
@@ -221,7 +223,8 @@ def _level_labels(message: GribMessage) -> tuple[str, str]:
         ) if is_in_pascals else value
     if level_type == "heightAboveGround":
         return f"{value}m", f"{value}m"
-    # A value of 0 is a placeholder, except for a layer, such as the top layer of the soil.
+    # The value 0 means that a type of level, such as "surface", has no number. For a layer it is a
+    # real value, such as the depth at which the top layer of the soil begins.
     level = level_type + value if value != "0" or "Layer" in level_type else level_type
     if "Layer" not in level_type and level_type != "unknown":
         return level, level

@@ -4,10 +4,11 @@ The formats are Parquet, Excel, R data, zip archives and delimited text such as 
 and GRIB files arrive here only from inside a zip archive, because `bayespp.read` opens the others
 itself. The format is detected from the first bytes of the file, or for R data from the extension.
 
-The tables that are returned have the file's column names. `bayespp.io.read` standardizes them.
-Of the user's `ReadOptions`, two appear here. `roles` maps the standard names of the columns that
-identify a forecast, such as `valid_time`, to their names in the file, and `table` names the table
-to read from a file that has several: a sheet, an R object or a zipped file.
+The tables that are returned have the file's column names. `bayespp.io.read` later renames those
+that identify a forecast to `station`, `init_time`, `valid_time`, `lead_hours`, `model` and
+`member`. Of the user's `ReadOptions`, two appear here. `roles` maps those six names to the names in
+the file, and `table` names the table to read from a file that has several: a sheet, an R object or
+a zipped file.
 """
 
 import re
@@ -207,9 +208,9 @@ def _is_data_name(name: str) -> bool:
 def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFrame:
     """Read one sheet of an Excel workbook. `engine` names the package that pandas reads it with.
 
-    The cells are converted to text and parsed like a CSV file, so that titles, notes and units are
-    handled in the same way. If the user names no sheet, the one with the highest `_score_sheet` is
-    read, and a tie is an error.
+    The cells are converted to text and parsed like a CSV file, so that rows with titles, notes or
+    units around the header are handled in the same way. If the user names no sheet, the one with
+    the highest `_rate_sheet` is read, and a tie is an error.
     """
     # If the package is missing, this raises an error that explains how to install it. The second
     # argument names the task that needs it, for that message.
@@ -220,9 +221,9 @@ def _read_workbook(path: Path, engine: str, options: ReadOptions) -> pd.DataFram
         )
     sheets = {name: lines for name, cells in workbook.items() if (lines := _sheet_lines(cells))}
     if options.table is None and len(sheets) > 1:
-        scores = {name: _score_sheet(lines, options) for name, lines in sheets.items()}
-        best_score = max(scores.values())
-        sheets = {name: lines for name, lines in sheets.items() if scores[name] == best_score}
+        ratings = {name: _rate_sheet(lines, options) for name, lines in sheets.items()}
+        best_rating = max(ratings.values())
+        sheets = {name: lines for name, lines in sheets.items() if ratings[name] == best_rating}
     if len(sheets) == 1:
         (lines,) = sheets.values()
         # An export from the weather service Open-Meteo has several tables on its one sheet, such as
@@ -247,10 +248,10 @@ def _sheet_lines(cells: pd.DataFrame) -> list[CsvLine]:
     return [line for line in lines if any(map(str.strip, line.cells))]
 
 
-def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
+def _rate_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     """Rate how much the first lines of a sheet look like forecast data.
 
-    The score is 2 if the sheet has numbers and times, 1 if it has numbers but no times, and 0 if
+    The rating is 2 if the sheet has numbers and times, 1 if it has numbers but no times, and 0 if
     it has no numeric column or cannot be parsed.
     """
     try:
@@ -262,9 +263,9 @@ def _score_sheet(lines: list[CsvLine], options: ReadOptions) -> int:
     # The dtype kinds "i" and "f" are integers and floats.
     if not any(values.dtype.kind in "if" and values.notna().any() for values in columns):
         return 0
-    # A column counts as a time if its values look like times, or if its name identifies it as the
-    # start time, valid time or lead time of a forecast. These three are the `TIME_ROLES`, and
-    # `find_role_columns` maps the file's column names to such standard names.
+    # A column counts as a time if its values look like times, or if its name identifies it as
+    # `init_time`, `valid_time` or `lead_hours`. These three are the `TIME_ROLES`, and
+    # `find_role_columns` maps the file's column names to the names that bayespp gives them.
     has_time_name = any(
         name in TIME_ROLES for name in find_role_columns(table.columns, options.roles).values()
     )

@@ -3,8 +3,8 @@
 The method is that of Kirkwood et al. (2021), and has three stages. It turns each weather model's
 forecast into quantiles, averages those quantiles, and interpolates them to a full distribution.
 
-- `blend` defines `Blend` and the result of fitting it, and chooses between `averaging` and
-  `mixture`.
+- The module `blend` defines `Blend` and the result of fitting it, and chooses which of the modules
+  `averaging` and `mixture` is used.
 - `runs` stores the weather models' forecasts for one station as arrays.
 - `station` selects the data that is available when a forecast is issued, and carries out the three
   stages.
