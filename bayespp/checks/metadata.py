@@ -1,13 +1,14 @@
 """Checks of the columns that give the position of a weather station and the time of a forecast.
 
-The columns that identify a forecast have standard names, such as `station`, `model` (the weather
-model) and `lead_hours`. With the option `roles`, a user specifies which of their own columns stands
-for each of these. The lead time is the time from the start of a weather model's run (`init_time`)
-to the time that it forecasts (`valid_time`).
+The columns that identify a forecast are named `station`, `model` (the weather model), `member`,
+`init_time`, `valid_time` and `lead_hours`. With the option `roles`, a user specifies which of their
+own columns stands for each of these. The lead time is the time from the start of a weather model's
+run (`init_time`) to the time that it forecasts (`valid_time`).
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. The checks return `Finding` objects. Each of those
-describes a likely fault by a short identifier, a message, and the columns and rows that it affects.
+describes a likely fault by a short name for its type, a message, and the columns and rows that it
+affects.
 """
 
 import re
@@ -88,7 +89,7 @@ def _are_apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def check_unnamed_lead(data: CheckedTable) -> list[Finding]:
-    """Report the first column that is named like a lead time, but is not used as `lead_hours`.
+    """Report the first column whose name matches `_LEAD_NAME`, but which is not `lead_hours`.
 
     The check applies only if the table has `init_time` but no `valid_time`, which would have been
     computed if the table had `lead_hours`. Constant columns are ignored.
@@ -98,8 +99,8 @@ def check_unnamed_lead(data: CheckedTable) -> list[Finding]:
     for name in data.table.columns:
         if _LEAD_NAME.fullmatch(name) and data.table[name].nunique() > 1:
             message = (
-                f"`{name}` looks like the lead time, but was not declared as such. Without it, "
-                "bayespp cannot tell which forecasts share an observation, which makes scores look "
+                f"`{name}` looks like the lead time, but is not named in `roles`. Without it, "
+                "the forecasts that share an observation cannot be identified, so scores look "
                 f'better than they are. Pass `roles={{"lead_hours": "{name}"}}`.'
             )
             return [Finding("unnamed_lead", message, (name,))]

@@ -3,7 +3,7 @@
 This happens when local time is taken for UTC, or when an interval is labelled by its start in one
 file and by its end in another. The method is:
 
-1. Cut each station's record into *blocks* of a few days.
+1. Cut each station's observations into *blocks* of a few days.
 2. In each block, regress the observations on the forecast at each of several *lags*. At a lag of k
    time steps, an observation is paired with the forecast that is valid k steps before it.
 3. Score each lag by the log likelihood ratio (n / 2) · log(u₀ / (c · uₖ)). Here uₖ is the share of
@@ -11,18 +11,18 @@ file and by its end in another. The method is:
    `_MIN_VARIANCE_RATIO`.
 4. Report the consecutive blocks whose scores add up to more than chance allows. Such a stretch of
    blocks is called a *shift*. This is Page's cumulative sum test, and it finds an error in the
-   times even if only part of a record has it.
+   times even if only part of a station's observations has it.
 
 A shift is missed if it hardly affects the errors, as is usual for wind that is shifted by one or
 two hours, and common for temperature that is shifted by one. Conversely, a weather model whose
 daily cycle is an hour early at some station looks like a shift, and so can a table whose best
 predictor is not a forecast.
 
-The argument `data` wraps the training table, and its `response` names the column of observations.
-`series` holds the observations as one time series per station. `blocks.observed` has the
-observations of each block, and `blocks.forecasts(series, name)` has the values of any other column.
-These arrays have the axes (time steps, blocks), with NaN for missing values. `blocks.step` is the
-time step in seconds.
+The *forecast* is the numeric column that agrees best with the observations. The argument `data`
+wraps the training table, and its `response` names the column of observations. `series` holds the
+observations as one time series per station. `blocks.observed` has the observations of each block,
+and `blocks.forecasts(series, name)` has the values of any other column. These arrays have the axes
+(time steps, blocks), with NaN for missing values. `blocks.step` is the time step in seconds.
 """
 
 from typing import NamedTuple
@@ -40,15 +40,16 @@ from bayespp.table.times import DAY, HOUR
 
 _FALSE_ALARM_RATE = 1e-3  # At most this share of correct tables should be reported by chance.
 _MAX_OFFSET = 14 * HOUR  # No time zone is further from UTC.
-# A lag must divide the unexplained variance by this factor. A weather model's daily cycle can be
-# half a time step early or late, which makes a neighbouring lag about as good as the right one.
+# To count as better than the lag 0, a lag must divide the unexplained variance by this factor. A
+# weather model's daily cycle can be half a time step early or late, which makes a neighbouring lag
+# about as good as the right one.
 _MIN_VARIANCE_RATIO = 1.25
 _INDEPENDENT_TIME = 6 * HOUR  # Forecast errors that are this far apart count as independent.
 # A weather system that the forecast mistimes can affect two blocks, and should not be reported. One
 # block therefore contributes at most this share of the total score that is needed for a report.
 _MAX_BLOCK_SHARE = 0.4
-# A smaller unexplained share counts as this one. A single shower that matches a single forecast
-# shower is a perfect fit, but weak evidence.
+# The share of unexplained variance is raised to at least this value. A single shower that matches a
+# single forecast shower is a perfect fit, but weak evidence.
 _MIN_UNEXPLAINED = 0.005
 _CLEAR_CORRELATION = 0.7  # A forecast with this correlation explains half of the variance.
 _COPY_UNEXPLAINED = 1e-6  # Only a copy of the observations leaves less unexplained.
@@ -61,17 +62,18 @@ class _Shift(NamedTuple):
     """Consecutive blocks of one station, and the lag at which they match the forecast."""
 
     start: int
-    stop: int  # The block after the last one.
-    lag: int  # In time steps. It is positive if the observations are late.
+    stop: int  # This is the index of the block after the last one.
+    lag: int  # This is in time steps, and is positive if the observations are late.
 
 
 def check_shifted_observations(data: CheckedTable) -> list[Finding]:
     """Return a warning that lists the periods in which the observations are shifted, if any.
 
-    The warning is a `Finding`, which holds an identifier, a message, and the affected columns and
-    rows. The forecast is taken to be the numeric column that agrees best with the observations. A
-    shift can make that the wrong column, so the choice is made again, allowing any lag, if no
-    column agrees well or if most of the table is shifted.
+    The warning is a `Finding`, which holds a short name for the type of fault, a message, and the
+    affected columns and rows. The forecast is first taken to be the numeric column that is most
+    correlated with the observations at the lag 0. A shift can make that the wrong column, so the
+    choice is made again, allowing any lag, if no column is strongly correlated or if most of the
+    table is shifted.
     """
     series = data.compute_once(observation_series)
     if series is None or data.response is None or not data.numeric_names:
@@ -94,7 +96,9 @@ def check_shifted_observations(data: CheckedTable) -> list[Finding]:
     if name is None:
         return []
     forecasts = blocks.forecasts(series, name)
-    periods = [_locate(series, blocks, forecasts, item) for item in _find_shifts(blocks, forecasts)]
+    periods = [
+        _locate_shift(series, blocks, forecasts, item) for item in _find_shifts(blocks, forecasts)
+    ]
     if not periods:
         return []
     message = (
@@ -110,8 +114,8 @@ def check_shifted_observations(data: CheckedTable) -> list[Finding]:
 def _lags(step: float) -> tuple[list[int], list[int]]:
     """Return the lags that are tried in every block, and those that are tried only if needed.
 
-    The first list has 0, ±1 time step and ±1 day. The second has the other lags that a wrong time
-    zone could cause. `step` is the time step in seconds.
+    The first list, `near`, has 0, ±1 time step and ±1 day. The second, `far`, has the other lags
+    that a wrong time zone could cause. `step` is the time step in seconds.
     """
     day = round(DAY / step)
     near = list(dict.fromkeys([0, -1, 1, -day, day]))
@@ -129,11 +133,11 @@ def _unexplained_shares(correlations: np.ndarray) -> np.ndarray:
 
 
 def _choose_forecast(series: ObservationSeries, sample: Blocks, names: list[str]) -> str | None:
-    """Return the column that best fits the sampled blocks at any lag, or None if none qualifies.
+    """Return the column that best predicts the observations in `sample` at any lag, or None.
 
-    Two types of column do not qualify, because they can fit best at a lag other than 0 although the
-    times are correct. One is a column of earlier observations. The other repeats every day, as the
-    cosine of the hour does.
+    Two types of column are never chosen, because they can fit best at a lag other than 0 although
+    the times are correct. One is a column of earlier observations. The other repeats every day, as
+    the cosine of the hour does.
     """
     if not names:
         return None
@@ -207,8 +211,8 @@ def _score_lags(blocks: Blocks, forecasts: np.ndarray) -> tuple[list[int], np.nd
 def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
     """Return the stretches of blocks in which a lag other than 0 fits significantly better."""
     lags, scores = _score_lags(blocks, forecasts)
-    # By chance, the sum of log likelihood ratios from a given block on exceeds h with a probability
-    # of at most exp(−h). There is one such sum for each lag and block.
+    # If the times are correct, the probability that the cumulative sum of the scores from a given
+    # block onwards ever exceeds h is at most exp(−h). There is one such sum for each lag and block.
     min_score = np.log(scores.size / _FALSE_ALARM_RATE)
     scores = scores.clip(-_MAX_BLOCK_SHARE * min_score, _MAX_BLOCK_SHARE * min_score)
     # These are the first block of each station, followed by the number of blocks.
@@ -234,7 +238,7 @@ def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
 def _choose_lag(blocks: Blocks, forecasts: np.ndarray, shift: _Shift, lags: list[int]) -> _Shift:
     """Return the shift with the lag that has the highest mean correlation in its blocks.
 
-    The scores are not used for this, because they are clipped, so several lags can have the same.
+    The scores are not used for this, because they are clipped, so several lags can tie.
     """
     period = np.s_[:, shift.start : shift.stop]
     correlations, _ = lagged_correlations(blocks.observed[period], forecasts[period], lags)
@@ -254,10 +258,10 @@ def _largest_sum(values: np.ndarray) -> tuple[float, int, int, int]:
     return float(sums[row, stop]), row, int(totals[row, : stop + 1].argmin()), stop
 
 
-def _locate(
+def _locate_shift(
     series: ObservationSeries, blocks: Blocks, forecasts: np.ndarray, shift: _Shift
 ) -> Period:
-    """Find the first and last shifted observations, which lie within a block of the shift's ends.
+    """Find the first and last shifted observations, each within one block of the shift's ends.
 
     They are the change points that minimize the sum of the absolute errors. The `Period` that is
     returned holds their range of positions in `series`, and a phrase such as "about 1 hour late".
@@ -270,10 +274,14 @@ def _locate(
     is_pair = ~np.isnan(y + lagged)
     slope, intercept = np.polyfit(lagged[is_pair] - lagged[is_pair].mean(), y[is_pair], 1)
     errors = np.abs(y - intercept - slope * (np.array([x, lagged]) - lagged[is_pair].mean()))
-    gains = np.nan_to_num(errors[0] - errors[1])  # The lag reduces each error by this much.
-    totals = np.concatenate([[0.0], gains.cumsum()])
-    reach = min(2 * len(blocks.observed), len(gains) // 2)
-    start, stop = totals[:reach].argmin(), len(gains) - totals[::-1][:reach].argmax()
+    # Using the shift's lag instead of the lag 0 reduces each absolute error by this much.
+    error_reductions = np.nan_to_num(errors[0] - errors[1])
+    totals = np.concatenate([[0.0], error_reductions.cumsum()])
+    search_length = min(2 * len(blocks.observed), len(error_reductions) // 2)
+    start, stop = (
+        totals[:search_length].argmin(),
+        len(error_reductions) - totals[::-1][:search_length].argmax(),
+    )
     # These are the positions of the observations in `series`, or -1 for a time step without one.
     entries = blocks.entries[nearby].T.ravel()[start:stop]
     entries = entries[entries >= 0]

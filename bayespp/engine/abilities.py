@@ -33,9 +33,10 @@ class IssuesForecasts(ABC):
 class SupportsColdStart(ABC, Generic[FitType_co]):
     """A model that can forecast a group of rows for which it had no training data (a cold start).
 
-    A group is a set of rows that is fitted separately, such as those of one station. The model
-    forecasts each row of a group that was not in the training data by learning from the group's
-    earlier observations, which it takes from the table that it is asked to predict.
+    A group consists of the rows that share their values in the model's `by` columns, such as the
+    rows of one station. Each group is fitted separately. The model forecasts each row of a group
+    that was not in the training data by learning from the group's earlier observations, which it
+    takes from the table that it is asked to predict.
     """
 
     @abstractmethod
@@ -48,9 +49,10 @@ class SupportsColdStart(ABC, Generic[FitType_co]):
 
 
 class DefaultSkillReference:
-    """A marker for the model that is the default baseline when `bayespp.compare` scores models.
+    """A marker for the model that `bayespp.compare` uses as its default baseline.
 
-    The skill of each other model is the fraction by which it reduces the baseline's mean score.
+    Only the regression `EMOS` (ensemble model output statistics) has it. The skill of each other
+    model is the fraction by which it reduces the baseline's mean score.
     """
 
 
@@ -59,7 +61,10 @@ class HasCoefficients(ABC):
 
     @abstractmethod
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the coefficients that apply to each row, with one column per coefficient."""
+        """Return the coefficients for each row of `table`, with one column per coefficient.
+
+        They can differ between rows, for example if they change with the season.
+        """
 
     @property
     def _is_time_varying(self) -> bool:

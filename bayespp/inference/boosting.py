@@ -7,14 +7,14 @@ its terms in a *formula*, as in R, and the *formula's columns* are its design ma
 per observation. The loss is the negative log-likelihood.
 
 A *base learner* is a ridge regression on the columns that represent one input variable, such as a
-spline basis. Each iteration changes the formula's coefficients a little, and adds one base learner
-to either the location or the log scale, whichever lowers the loss more. The change that one
-iteration makes is a *step*.
+spline basis. Each iteration moves all the formula's coefficients a small distance downhill, and
+adds a fraction of one base learner to either the location or the log scale, whichever lowers the
+loss more. The change that one iteration makes is a *step*.
 
 Several copies of the regression are boosted together, and they differ only in their row weights.
-Each copy is called a *fit*. Fit 0 is the *main fit*, which uses all rows. The others are trained on
-cross-validation folds or bootstrap samples, and their loss on held-out rows decides the number of
-iterations.
+Each copy is called a *fit*. Fit 0 is the *main fit*, which uses all rows. Each of the others is
+trained on the training rows of one cross-validation split or on a bootstrap sample, and their loss
+on held-out rows decides the number of iterations.
 
 In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts the two
 to which base learners are added. The formula's columns are *standardized*, which means that they
@@ -32,12 +32,13 @@ from bayespp.inference.likelihood.batch import RegressionData, predictor_slices
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss, row_gradients
 from bayespp.runtime import progress_bar
 
-_BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)  # These are the indices 0 and 1.
+_BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)  # These index the linear predictors: 0 and 1.
 _MAIN_FIT = 0
-# The Fisher information per row, for a column with a root mean square of 1, is raised to at least
-# this value. A step is inversely proportional to the information, so this limits its size.
+# The Fisher information per row about the coefficient of a standardized column is raised to at
+# least this value. A step is inversely proportional to the information, so this limits its size.
 _MIN_INFORMATION = 1e-2
-# `ridge_penalty` interpolates between these penalties, as multiples of the largest eigenvalue.
+# `ridge_penalty` interpolates between these penalties, which are multiples of the largest
+# eigenvalue of XᵀX.
 _RELATIVE_PENALTY_GRID = np.logspace(-8, 4, 200)
 _JITTER_PER_ROW = 1e-8  # This extra penalty keeps the Gram matrix of every learner invertible.
 
@@ -55,7 +56,7 @@ class BaseLearner(NamedTuple):
 
 
 class BoostingWeights(NamedTuple):
-    """The rows on which each fit is trained and evaluated. A row may serve neither purpose.
+    """The weights of the rows in each fit's training and evaluation. Both weights may be 0.
 
     Attributes:
         weights: the training weight of each row, of shape (fits, rows).
@@ -150,7 +151,7 @@ def boost(
         residual_scale: the size of a typical residual, in the units of the response.
         theta: the starting coefficients of the formula's columns, of shape (fits, columns).
         learners: the base learners to select from.
-        row_weights: the training weights and the held-out rows of each fit.
+        row_weights: the weight of each row in the training loss and the held-out loss of each fit.
         iterations: the maximum number of iterations.
         learning_rate: the fraction of a full Fisher scoring step that an iteration takes.
         patience: boosting stops once the held-out loss has not improved for this many iterations.
@@ -372,11 +373,12 @@ class _BoostingState:
         return np.stack([theta @ x.T for theta, x in zip(coefficients, self.matrices, strict=True)])
 
     def _weighted_pseudo_residuals(self) -> np.ndarray:
-        """Return the targets of this iteration's regressions, of shape (predictors, fits, rows).
+        """Return this iteration's weighted targets, of shape (predictors, fits, rows).
 
-        A row's target is −weight × gradient × learning rate / information, where the Fisher
-        information is estimated by the mean squared gradient. Dividing by it makes the steps of
-        the location and of the log scale comparable.
+        The targets are the pseudo-residuals to which the base learners are fitted, and are returned
+        multiplied by the row weights. A row's value is −weight × gradient × learning rate /
+        information, where the Fisher information is estimated by the mean squared gradient.
+        Dividing by it makes the steps of the location and of the log scale comparable.
         """
         gradients = self.row_losses.first
         information = (gradients**2 * self.weights).sum(axis=2) / self.total_weights

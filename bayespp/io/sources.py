@@ -1,4 +1,4 @@
-"""Expand a data source into single files and tables, and warn where they are inconsistent.
+"""Expand a data source into single files and tables, and warn if their columns or units differ.
 
 A source is whatever the user passes as data: a path, a glob pattern, a folder, a table or Dataset
 in memory, or a list of these. Each single file, table or Dataset in it is called a part.
@@ -44,9 +44,9 @@ class SourcePart(NamedTuple):
     Attributes:
         source: the path of the file, or the table or Dataset itself.
         keys: the partition keys, as a mapping from each name to its value as text.
-        columns: the partition keys as constant columns to add to the part's rows. Columns such as
-            `station` and `valid_time` have these standard names in place of the user's, and the
-            values of each column are parsed to one type for all parts of the source.
+        columns: the partition keys as constant columns to add to the part's rows. They are renamed
+            according to `roles` (see `list_parts`), and the values of each column are parsed to one
+            type for all parts of the source.
         dataset: the content of a NetCDF or Zarr file, if it has already been loaded.
     """
 
@@ -69,15 +69,16 @@ class SourcePart(NamedTuple):
 def list_parts(source: Source, roles: Roles | None) -> list[SourcePart]:
     """Return the parts of a source with their partition keys, without opening any file.
 
-    `roles` maps standard column names, such as `station` or `valid_time`, to the name or names that
-    those columns have in the data. `rename_role_columns` replaces the latter with the former.
+    `roles` maps bayespp's names for the columns that identify a row (`station`, `model`, `member`,
+    `init_time`, `valid_time` and `lead_hours`) to the name or names that those columns have in the
+    data. `rename_role_columns` replaces the latter with the former.
     """
     parts = _expand_source(source)
     keys = pd.DataFrame([part.keys for part in parts], dtype=object).fillna("")
     if keys.empty:
         return parts
     # The keys of all parts are parsed together, so that `month=09` and `month=10` get one type.
-    # They are treated like the text cells of an ordinary CSV file.
+    # Each column becomes numbers, booleans or text, by the same rules as in a CSV file.
     parsed_keys = infer_column_types(
         rename_role_columns(keys, roles), separator=",", decimal=".", missing_strings=()
     )
@@ -100,7 +101,8 @@ def _expand_source(source: Source) -> list[SourcePart]:
     # Partition keys are taken only from the path components from the index `first_key` onwards.
     path = Path(source).expanduser()
     if path.is_dir():
-        # A folder such as `archive/station=S01` also gives the partition keys that end its path.
+        # If the path ends in `name=value` folders, as `archive/station=S01` does, they are
+        # partition keys too.
         matches = [str(path)]
         key_folders = list(takewhile(lambda name: "=" in name, reversed(path.parts)))
         first_key = len(path.parts) - len(key_folders)
@@ -167,8 +169,8 @@ def warn_if_unit_overridden(
     """Warn if the user gave the column `name` another physical unit than it has in its file.
 
     `declared_unit` comes from the file's header or metadata, and is empty if there is none.
-    `user_unit` comes from the option `units` of the functions that read data. Tables and Datasets
-    in memory never cause this warning.
+    `user_unit` comes from the option `units` of `bayespp.read`. Tables and Datasets in memory never
+    cause this warning.
     """
     if declared_unit and isinstance(part.source, Path) and not same_unit(declared_unit, user_unit):
         warn_about_overridden_unit(name, declared_unit, user_unit)

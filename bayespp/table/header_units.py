@@ -1,7 +1,8 @@
 """Recognize a unit at the end of a column's name, as in `Load [MW]` or `Temp (°C)`.
 
-Such a column keeps its full name. The unit is treated like one that is given in a file's metadata,
-so that `Load [kW]` in one table can be converted and used in place of `Load [MW]` in another.
+Such a column keeps its full name. The unit is treated like one in the attribute `units` of a NetCDF
+variable, so that `Load [kW]` in one table can be converted and used in place of `Load [MW]` in
+another.
 
 Brackets often hold a *label* instead, which here means any text that is not meant as a unit.
 Examples are an ensemble member in `t2m[m2]`, a height in `Temp (2 m)` and a lag in `Load (t-1)`.
@@ -23,14 +24,14 @@ _NAME_WITH_BRACKETS = re.compile(
     r"(.*?\S)[ _]*(?:\[([^][]+)\]|\(((?:[^()]|\([^()]*\))+)\))(_obs)?\s*"
 )
 # Most combinations of one or two letters are labels, such as (N), (pm) or the country code (PL).
-# Only these short texts are accepted as units.
+# These texts are accepted as units although they match `_LIKELY_LABEL`.
 _SHORT_UNITS = {
     "C", "F", "K", "m", "mm", "MM", "cm", "km", "in", "ft", "mi", "ha", "Pa", "mb", "kt", "kn",
     "W", "kW", "kw", "KW", "MW", "GW", "TW", "Wh", "kJ", "MJ", "GJ", "TJ", "kV", "Hz", "kg", "lx",
     "DU", "m2", "m3", "km2", "km3", "hm3",
 }  # fmt: skip
-# These are short words, numbered labels such as (pm10), lags such as (t-1), and ordinary words that
-# are also units, as in `Temp (min °C)` and `Level (water)`.
+# This matches words of one or two letters, numbered labels such as (pm10), lags such as (t-1), and
+# ordinary words that are also units, as in `Temp (min °C)` and `Level (water)`.
 _LIKELY_LABEL = re.compile(
     r"[A-Za-z]{1,2}|[A-Za-z]+\d+|[A-Za-z][-+]\d+[a-z]*|min .*|(?i:water|gravity|count)"
 )
@@ -47,7 +48,8 @@ _DURATION_WORD = re.compile(r"lead|step|horizon|time|duration|period|sun", re.IG
 # of the metre or the percent, as in `Soil temperature (0.1 m)`.
 _DECIMAL_FACTOR = re.compile(r"\b(?:0\.0*1|1e-\d+|10(?:\^|\*\*)-\d+)(?!\d)|\b1?/10*\b|\b1(?=/)")
 _NUMBER_THAT_IS_NO_EXPONENT = re.compile(r"(?<![\w^+-])(?<!\*\*)\d")
-# A unit that is written like this can also be one of a set of labels, such as (A), (B) and (C).
+# A single letter, "in" or "out" can be one of a set of labels, such as (A), (B) and (C), even if it
+# is also a valid unit.
 _POSSIBLE_LABEL = re.compile(r"[A-Za-z]|in|out")
 
 
@@ -70,7 +72,7 @@ def header_unit(name: str) -> str:
     unit = parse_unit(text)  # This is None unless the text is a valid physical unit.
     if unit is None:
         return ""
-    spelling = formal_spelling(text)  # This uses the notation of UDUNITS, such as "mi/h" for "mph".
+    spelling = formal_spelling(text)  # This gives the UDUNITS library's form: "mi/h" for "mph".
     without_factor = _DECIMAL_FACTOR.sub("", spelling).strip(" *")
     is_depth_or_quantile = without_factor in ("m", "%") and spelling != without_factor
     if is_depth_or_quantile or (
@@ -90,7 +92,8 @@ def name_without_unit(name: str) -> str:
 def header_units(names: Iterable[object]) -> dict[str, str]:
     """Return the unit of each of a table's columns that has one in its name.
 
-    The other names are taken into account: `Model (C)` has no unit next to `Model (A)`, and neither
+    A text that matches `_POSSIBLE_LABEL` is not a unit if another column has the same stem and such
+    a text that is not a unit. For example, `Model (C)` has no unit next to `Model (A)`, and neither
     has `Temp (in)` next to `Temp (out)`.
     """
     parts = {

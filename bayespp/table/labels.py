@@ -37,7 +37,7 @@ def natural_order(label: str) -> tuple[int, str]:
 class FactorizedColumn(NamedTuple):
     """A column as integer codes and the levels that they refer to."""
 
-    codes: np.ndarray  # Shape (rows,); a position in `levels`, or -1 for a missing value.
+    codes: np.ndarray  # Each row has its position in `levels`, or -1 if its value is missing.
     levels: list[str]  # The labels that occur, sorted by `natural_order`.
 
 
@@ -66,8 +66,8 @@ def is_blank(values: pd.Series) -> np.ndarray:
 def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
     """Return each value's position in `levels`, -1 if it is missing, or else `UNSEEN_LEVEL`.
 
-    A label that is not a level also matches its entry in `BOOLEAN_SYNONYMS`. One that differs from
-    a level only in leading zeros causes a warning.
+    If a label is not a level, its synonym in `BOOLEAN_SYNONYMS` is tried, such as "1" for "True". A
+    label that differs from a level only in leading zeros causes a warning.
     """
     codes, labels = factorize(values)
     warn_about_lost_zeros(labels, levels)
@@ -79,13 +79,14 @@ def encode_levels(values: pd.Series, levels: Sequence[str]) -> np.ndarray:
 
 
 def describe_lost_zeros(new_labels: Iterable[str], known_labels: Iterable[str]) -> str:
-    """Describe the labels that fail to match only in leading zeros, or return "" if none do.
+    """Describe the new labels that differ from a known one only in leading zeros, or return "".
 
     This happens when a spreadsheet has taken an identifier such as "03003" for a number.
 
     Args:
         new_labels: the labels to look up, such as the stations that are to be forecast.
-        known_labels: the labels in which they are looked up, such as the stations in training.
+        known_labels: the labels in which they are looked up, such as the stations of the table to
+            which a statistical model was fitted.
     """
     known = set(known_labels)
     unmatched = sorted(set(new_labels) - known)

@@ -10,10 +10,10 @@ them in one of two forms:
   with the columns `t2m[0]`, `t2m[1]` and so on. Gridded files are read with such names too.
 
 A table is a pandas DataFrame. Unless stated otherwise, the argument `members` below is the value of
-that option. The role columns are those with the standard names in `ROLES`, which identify a row:
-`station`, `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model`
-(the weather model) and `member`. The option `roles` maps each of these to the user's own name for
-it. The response is the column of observations.
+that option. The role columns identify a row, and have the names in `ROLES`: `station`, `init_time`
+(the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
+`member`. The option `roles` maps each of these to the user's own name for it. The response is the
+column of observations.
 
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 `match_columns` also expands glob patterns, and with `required=False` it accepts a pattern that
@@ -40,7 +40,8 @@ from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import drop_duplicates
 
-# The columns that are computed from the members for a statistical model that has `members` set.
+# If a statistical model has the option `members`, these columns are computed from the members. They
+# are the mean, standard deviation, minimum and maximum.
 MEMBER_STATISTICS = ("ens_mean", "ens_sd", "ens_min", "ens_max")
 # Reading a gridded ensemble `t2m` adds its mean and standard deviation as `t2m_mean` and `t2m_sd`.
 SUMMARY_SUFFIXES = ("_mean", "_sd")
@@ -50,11 +51,11 @@ PRECOMPUTED_SUFFIXES = ("[mean]", "[sd]", "[min]", "[max]")
 
 # These are the thresholds of `warn_about_suspect_members`.
 _MAX_SAMPLE_ROWS = 200  # The check examines at most this many evenly spaced rows.
-# A member is suspect if its distance from the ensemble median exceeds this multiple of the median
-# of all the members' distances.
+# A column is suspected of not being a member if its mean absolute distance from the ensemble median
+# exceeds this multiple of the median of all the members' distances.
 _MAX_DISTANCE_RATIO = 10
-# It is also suspect if its correlation with the ensemble median is below the first of these limits,
-# while the median of all the members' correlations is above the second.
+# It is also suspected if its correlation with the ensemble median is below the first of these
+# limits, while the median of all the members' correlations is above the second.
 _LOW_CORRELATION = 0.4
 _HIGH_CORRELATION = 0.9
 _MIN_CORRELATION_ROWS = 30  # A correlation from fewer rows is too uncertain to judge.
@@ -96,7 +97,8 @@ def pivot_members(
             "belong to the same ensemble. Add such a column, or name it in `roles`."
         )
     table = drop_duplicates(table, [*identifying_columns, "member"])
-    # This gives each row's member number, or -1 if it is missing, and the members' names as text.
+    # This gives the distinct values of `member` as text, and each row's position among them, which
+    # is -1 if its value is missing.
     member_of_row, member_labels = factorize(table["member"])
     if (member_of_row < 0).any():
         raise DataError(
@@ -131,9 +133,9 @@ def pivot_members(
 
 
 def source_column(name: str) -> str:
-    """Return a column's name without any member label, so that `t2m[3]` becomes `t2m`.
+    """Return a column's name without the member in brackets, so that `t2m[3]` becomes `t2m`.
 
-    A unit, as in `Load [MW]`, is not a label.
+    A physical unit in brackets, as in `Load [MW]`, is not removed.
     """
     return name if header_unit(name) else re.sub(r"\[[^][]*\]$", "", name)
 
@@ -161,7 +163,7 @@ def quantile_levels_from_names(names: Sequence[str]) -> np.ndarray | None:
 
 
 def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
-    """Return the columns `name[...]` if `members` is a single name, and otherwise no columns."""
+    """Return the columns such as `t2m[3]` if `members` is a single name such as `t2m`, else []."""
     if len(members) != 1:
         return []
     # In a glob pattern, "[[]" matches a literal "[".
@@ -171,7 +173,7 @@ def find_pivoted_columns(table: pd.DataFrame, members: Sequence[str]) -> list[st
 
 
 def _is_mean_alone(members: Sequence[str]) -> bool:
-    """Return whether `members` names only `ens_mean`, which is then a deterministic forecast."""
+    """Return whether `members` names only `ens_mean`, which then serves as the only member."""
     return list(members) == ["ens_mean"]
 
 
@@ -179,8 +181,8 @@ def member_columns(table: pd.DataFrame, members: Sequence[str]) -> list[str]:
     """Return the columns that `members` selects in a table in wide form.
 
     Role columns and `MEMBER_STATISTICS` are not members, except that `ens_mean` can be named as
-    the only one. Entries that match no column cause a warning if other entries do match, and an
-    error if none does.
+    the only one. Entries of `members` that match no column cause a warning if other entries do
+    match, and an error if none does.
     """
     if pivoted := find_pivoted_columns(table, members):
         return pivoted
@@ -202,9 +204,10 @@ def resolve_member_names(
 ) -> Sequence[str]:
     """Replace the glob patterns in `members` with the columns that they match, except `response`.
 
-    Training does this so that a new column of a later table cannot become a member by accident. A
-    single name such as `t2m`, for which the table has the columns `t2m[0]`, `t2m[1]` and so on, is
-    returned unchanged. Raise an error if no member remains.
+    This is done when a model is fitted, so that an additional column in a table to predict cannot
+    become a member by matching a pattern. A single name such as `t2m`, for which the table has the
+    columns `t2m[0]`, `t2m[1]` and so on, is returned unchanged. Raise an error if no member
+    remains.
     """
     if find_pivoted_columns(table, members):
         return members
@@ -276,8 +279,8 @@ def assign_member_statistics(
     """Return a copy of a table in wide form with the columns `MEMBER_STATISTICS` added.
 
     The members are first raised to `power`, which is the model's option `member_power`. If the
-    table has the columns `t2m[mean]`, `t2m[sd]` and so on instead of members, those are copied as
-    they are. Raise an error if `power` is not 1 and a member is negative.
+    table has the columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of members,
+    those are copied as they are. Raise an error if `power` is not 1 and a member is negative.
     """
     if _is_mean_alone(members):
         if power != 1:
@@ -285,7 +288,7 @@ def assign_member_statistics(
                 "`member_power` cannot be applied to `ens_mean`, because the power of a mean is "
                 "not the mean of the powers. Name the individual members in `members`."
             )
-        return table  # Its statistics were computed elsewhere, and must not be overwritten.
+        return table  # The table's own `ens_mean` and any `ens_sd` must not be overwritten.
     pivoted = find_pivoted_columns(table, members)
     suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
     if suffixes == PRECOMPUTED_SUFFIXES:

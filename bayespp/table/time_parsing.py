@@ -76,8 +76,8 @@ def parse_with_pattern(texts: pd.Series, pattern: str) -> pd.Series:
     """Parse texts with a `format` of `pandas.to_datetime`, and give NaT where that fails.
 
     Unlike pandas, this reads the hour 24 as the midnight at the end of the day. A pattern for a
-    whole interval, such as "%d/%m/%Y %H:%M-%H:%M", is shortened to the directives for the
-    interval's start, because pandas does not allow a directive to repeat.
+    time interval, such as "%d/%m/%Y %H:%M-%H:%M", is shortened to the directives for the interval's
+    start, because pandas does not allow a directive to repeat.
     """
     if repeated := re.match(r"(.*?(%\w)(?:.*?%\w)??)[^%]*(?=\2)", pattern):
         pattern = repeated[1]
@@ -92,7 +92,7 @@ def parse_with_pattern(texts: pd.Series, pattern: str) -> pd.Series:
 
 
 def _parse_iso_8601(texts: pd.Index) -> pd.Series | None:
-    """Parse with Arrow, which is fast but strict. Return None unless it accepts every value."""
+    """Parse texts with PyArrow, which is fast. Return None unless all are ISO 8601 times."""
     import pyarrow
 
     if pd.api.types.infer_dtype(texts) == "string":
@@ -104,7 +104,10 @@ def _parse_iso_8601(texts: pd.Index) -> pd.Series | None:
 
 
 def parse_texts(texts: pd.Series, time_format: str | None, name: str) -> pd.Series:
-    """Parse the texts of the column `name`, with NaT for each that is not a time."""
+    """Parse texts as UTC times, with NaT for each that is not a time.
+
+    `time_format` is as for `parse_times`, and `name` is the column's name for error messages.
+    """
     if time_format in ("unix", "excel"):
         elapsed = pd.to_numeric(texts, errors="coerce")
         if time_format == "excel":
@@ -125,7 +128,7 @@ def _parse_digits(texts: pd.Series, name: str) -> pd.Series:
     Unix seconds must have nine or ten digits. Any other text gives NaT.
     """
     pattern = _FORMAT_BY_DIGITS.get(len(texts[0]))
-    starts_with_year = texts.str.match("1[89]|2[01]").all()  # From 1800 to 2199.
+    starts_with_year = texts.str.match("1[89]|2[01]").all()  # The years are 1800 to 2199.
     if pattern and starts_with_year and texts.str.len().nunique() == 1:
         return parse_with_pattern(texts, pattern)
     return parse_texts(texts.where(texts.str.fullmatch(r"\d{9,10}")), "unix", name)
@@ -145,7 +148,8 @@ def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
     texts = texts.where(has_date.astype(bool) & ~has_zone_name)
     has_offset = texts.str.contains(r"[:T]\d\d.*(?:Z|[-+]\d)", na=False)
     times = pd.Series(pd.NaT, texts.index, dtype=UTC_DTYPE)
-    # If they were parsed together, times without an offset would inherit that of the others.
+    # Times with and without a UTC offset are parsed separately, because pandas would otherwise
+    # apply the offset of one time to those that have none.
     for part in texts[has_offset], texts[~has_offset]:
         parsed = parse_with_pattern(part, "ISO8601")
         if parsed.isna().any():
@@ -157,9 +161,10 @@ def _parse_written_dates(texts: pd.Series, name: str) -> pd.Series:
 def _move_year_to_front(texts: pd.Series, name: str) -> pd.Series:
     """Rewrite dates that end with the year, such as 11.06.2021, in ISO order.
 
-    A number above 12 shows which part is the day. Without one, dots mean that the day comes first,
-    and any other separator is an error because the order is ambiguous, unless day and month are
-    equal in every date.
+    All the dates are assumed to have the same order, so a number above 12 in any of them shows
+    which position is the day. If there is no such number, dots mean that the day comes first. With
+    any other separator the order is then ambiguous, which is an error unless the day equals the
+    month in every date.
     """
     parts = texts.str.extract("^" + _YEAR_LAST.pattern).dropna()
     if parts.empty:

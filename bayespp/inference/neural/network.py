@@ -35,7 +35,7 @@ _PREDICTION_CHUNK_ROWS = 1024
 
 
 class NetworkExamples(NamedTuple):
-    """The data on which a network is trained or evaluated, with one row per observation.
+    """The data on which a network is trained or evaluated, with one row per past forecast.
 
     Attributes:
         numbers: the numeric features, as float32 of shape (rows, features).
@@ -43,7 +43,7 @@ class NetworkExamples(NamedTuple):
         baseline: the baseline's linear predictors, which are the location, the log scale and any
             shape parameters of its forecast distribution. The shape is (rows, linear predictors).
         y: the observations, of shape (rows,).
-        fold: the cross-validation fold of each row, of shape (rows,).
+        fold: the number of each row's cross-validation fold, from 0, of shape (rows,).
         case_weight: the number of times that each row counts, of shape (rows,).
     """
 
@@ -129,8 +129,10 @@ class NetworkShape(NamedTuple):
     def weight_shapes(self) -> dict[str, tuple[int, ...]]:
         """Return the name and shape of each array of weights, in the order of the flat vector.
 
-        "last" connects the last hidden layer to the outputs, "direct" is the skip connection, and
-        "bias" is the bias of the outputs.
+        "hidden0" and "bias0" are the matrix and the bias of the first hidden layer, and later
+        layers have higher numbers. "last" connects the last hidden layer (or the inputs, if there
+        is none) to the outputs, "direct" is the skip connection, and "bias" is the bias of the
+        outputs.
         """
         input_size = self.numbers + self.factors * self.embedding
         layer_sizes = (input_size, *self.hidden)

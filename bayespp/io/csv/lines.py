@@ -21,12 +21,12 @@ DEFAULT_MISSING_STRINGS = {
 }  # fmt: skip
 
 # This matches text that starts with a number, and continues only with digits and with the words and
-# signs that occur in numbers, times and intervals of time.
+# punctuation that occur in numbers, times and intervals of time.
 _NUMBER_OR_TIME = re.compile(
     r"[-+]?[.,]?\d(?:[\d\s.,:/TZ+–-]|UTC|[AP]M|to|\([A-Z]{3,4}\)|(?<=/)P[\dDTHMS]+$|e[-+]\d)*$"
 )
-# These names identify the line of column names in a header of several lines. `ROLES` are the
-# standard column names of bayespp, such as "station" and "valid_time".
+# In a header of several lines, these names help to find the line that has the column names. `ROLES`
+# are "station", "model", "member", "init_time", "valid_time" and "lead_hours".
 _COMMON_NAMES = {*ROLES, "obs", "date", "time", "year"}
 
 
@@ -75,7 +75,7 @@ def count_common_names(names: Sequence[str]) -> int:
 
 
 def count_units(cells: Sequence[str]) -> int:
-    """Count the cells that `is_unit` recognizes as a physical unit, with or without brackets."""
+    """Count the cells that hold a physical unit, such as "m/s", with or without brackets."""
     return sum(is_unit(strip_brackets(cell.strip())) for cell in cells)
 
 

@@ -4,7 +4,8 @@ cfgrib is the package that opens GRIB files as xarray Datasets, by means of the 
 key is ecCodes's term for a named item of a GRIB message's metadata, such as `gridType`.
 
 cfgrib gives the longitude and latitude of each grid point, but no map projection. It copies some
-keys to attributes such as `GRIB_gridType`, from which part of the projection is recovered.
+keys to attributes such as `GRIB_gridType`, from which the projection is recovered well enough to
+give the directions of the grid's axes.
 """
 
 from typing import TYPE_CHECKING
@@ -35,7 +36,7 @@ def axis_mapping_from_cfgrib(variable: "Variable") -> GridMapping | None:
 
     The result is a grid mapping, which is the dictionary of attributes that describes a projection
     in the Climate and Forecast (CF) conventions. It is None if a necessary key is missing. By
-    default, cfgrib copies those keys only for Lambert conformal and rotated grids.
+    default, cfgrib copies all the necessary keys only for Lambert conformal and rotated-pole grids.
     """
     try:
         return grib_grid_mapping({**cfgrib_keys(variable), **_SPHERICAL_EARTH_KEYS})
@@ -44,7 +45,10 @@ def axis_mapping_from_cfgrib(variable: "Variable") -> GridMapping | None:
 
 
 def _has_wrong_coordinates(keys: GribMessage) -> bool:
-    """Return whether cfgrib gives wrong coordinates to the grid that has these keys."""
+    """Return whether cfgrib gives wrong coordinates to the grid that has these keys.
+
+    That happens if it ignores the rotation of the grid, or the order in which points are stored.
+    """
     # In the names of keys, i runs along a row of the grid (x), and j along a column (y). In the
     # names of grid types, "ll" is a latitude-longitude grid and "gg" is a Gaussian grid.
     grid_type = keys.get("gridType")
@@ -68,7 +72,7 @@ def _has_wrong_coordinates(keys: GribMessage) -> bool:
 
 
 def warn_if_misplaced_by_cfgrib(variable: "Variable") -> None:
-    """Warn if cfgrib ignores the rotation of a variable's grid, or the order of its points."""
+    """Warn if cfgrib has given wrong longitudes or latitudes to a variable's grid points."""
     keys = cfgrib_keys(variable)
     if _has_wrong_coordinates(keys):
         warn(

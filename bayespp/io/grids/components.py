@@ -9,8 +9,9 @@ A `GribMessage` is a mapping from the keys of the GRIB library ecCodes to their 
 in "derivedForecast:int", selects the type of the value. cfgrib, which opens GRIB files in xarray,
 copies some of these keys to a variable's attributes, and `cfgrib_keys` returns them.
 
-A wind direction is never such a component. GRIB's flag applies to "u- and v-components of vector
-quantities" (flag table 3.3), and both standards measure directions from true north.
+A wind direction is never treated as a component along the grid's axes. GRIB's flag applies to
+"u- and v-components of vector quantities" (flag table 3.3), and both GRIB and CF measure directions
+from true north.
 """
 
 import re
@@ -24,9 +25,10 @@ from bayespp.io.grids.grib_projections import GribMessage
 if TYPE_CHECKING:
     from xarray import Dataset
 
-# The axes of these types of GRIB grid point east and north, so the flag makes no difference.
+# On these types of GRIB grid, the axes run east and north, so `uvRelativeToGrid` makes no
+# difference.
 _ALIGNED_GRID_TYPE = re.compile(r"(regular|reduced)_(ll|gg)|mercator(_lam)?|healpix")
-_GRID_RELATIVE_BIT = 0b1000  # This is bit 5 of the resolution and component flags.
+_GRID_RELATIVE_BIT = 0b1000  # This is `uvRelativeToGrid` within `resolutionAndComponentFlags`.
 
 # These are the discipline, category and number of the u-components in GRIB 2 code table 4.2. The
 # v-component always has the next number.
@@ -82,8 +84,9 @@ class GridComponent(NamedTuple):
 
     Attributes:
         axis: "x" or "y".
-        quantity: a label for the vector, such as "wind" with any statistic and type of level. It is
-            the same for both components, so that they can be paired.
+        quantity: a text that identifies the vector. It has a name such as "wind", and may also have
+            the statistic (such as a mean over time) and the type of vertical level. It is the same
+            for both components, so that they can be paired.
         obstacle: the reason why the values cannot be rotated, or "" if they can.
     """
 
@@ -120,7 +123,8 @@ def dataset_component(dataset: "Dataset", name: str) -> GridComponent | None:
     is_linear = (
         methods <= _LINEAR_CELL_METHODS | ({"maximum"} if _is_gust(component) else set())
         and _QUANTILE_COORDINATES.isdisjoint([*variable.dims, *dataset[name].coords])
-        # A standard name with a space, such as "x_wind standard_error", is not the value itself.
+        # A standard name with a space, such as "x_wind standard_error", denotes a property of the
+        # component and not the component itself.
         and not re.search(" |^probability_", standard_name)
     )
     return GridComponent(
@@ -131,7 +135,7 @@ def dataset_component(dataset: "Dataset", name: str) -> GridComponent | None:
 
 
 def warn_not_rotated(name: str, obstacle: str) -> None:
-    """Warn that a variable was not rotated. `obstacle` is the text that follows "because"."""
+    """Warn that a variable was not rotated. `obstacle` gives the reason and the remedy."""
     warn(
         f"The variable `{name}` was not rotated from the axes of the weather model's grid to east "
         f"and north, because {obstacle}",

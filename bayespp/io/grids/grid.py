@@ -2,13 +2,14 @@
 
 This module uses these terms:
 
-- A time key is a tuple of the weather model, initialization time, lead time and valid time.
+- A time key is a tuple of the weather model's name, the initialization time, the lead time and the
+  valid time.
 - The table of a grid is a DataFrame with one row for each time key and grid point, ordered by time
   key and then by point. A chunk is a range of consecutive rows of that table.
 - A grid row is one index along the first horizontal dimension. It is not a row of the table.
 - A variable's `sources` are its parts in the individual files, and its `members` are the labels of
-  its ensemble members. A static variable, such as the terrain height, also applies at times for
-  which it is not given.
+  its ensemble members. A static variable, such as the terrain height, rarely or never changes, so
+  its values are also used at the times for which none are stored.
 - A period is the length of time over which a sum, mean or maximum is taken. A variable that is
   stored for several periods appears in the table once for each, as in "tp_1h" and "tp_6h".
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
@@ -64,17 +65,18 @@ class Grid:
     Attributes:
         variables: the variables, each combined from all the files.
         read_options: the user's arguments of `bayespp.read`. They include the numbers that stand
-            for missing values, and `accumulated`, which chooses between leaving running totals such
-            as precipitation unchanged ("totals") and converting them to the amounts between
-            consecutive lead times ("steps").
+            for missing values, and `accumulated`, which chooses between leaving running totals
+            (sums since the initialization time, as for precipitation) unchanged ("totals") and
+            converting them to the amounts between consecutive lead times ("steps").
         needed_columns: the columns that the caller needs, as names that `normalize_name` has put in
             lower case, with one underscore for each run of spaces or underscores. Summary columns,
-            and columns for additional periods such as "tp_6h", are left out unless they are among
+            and columns for a particular period such as "tp_6h", are left out unless they are among
             these. The default produces all columns.
         selected_times: the time keys to use. The default uses all of them.
         expects_accumulations: whether to warn if the option `accumulated` is "steps" but no
-            variable is a running total or mean. It is False if the grid holds observed values, such
-            as an analysis, because the option may have been meant only for the forecasts.
+            variable is a running total or a mean since the initialization time. It is False if the
+            grid holds observed values, such as an analysis, because the option may have been meant
+            only for the forecasts.
     """
 
     variables: Sequence[GridVariable]
@@ -187,8 +189,8 @@ class Grid:
         summary columns. It takes the name that the column uses, so that "t" becomes "t_850" if the
         column includes the vertical level. Columns that the grid cannot produce are ignored.
 
-        If only static variables are selected, the grid retains its time keys. If no variable would
-        be selected, all are.
+        If only static variables are selected, the result still has all the time keys of this grid.
+        If no column matches a variable, all variables are selected.
         """
         # `source_column` removes the label of a member, so that "t2m[3]" becomes "t2m".
         needed = {normalize_name(source_column(name)) for name in columns}
@@ -201,7 +203,10 @@ class Grid:
         return replace(self, variables=variables, needed_columns=needed)
 
     def _find_variables(self, needed: Collection[str]) -> list[GridVariable]:
-        """Return the variables that supply some normalized column names, under those names."""
+        """Return the variables that supply the columns `needed`, renamed as in those columns.
+
+        The names in `needed` must have passed through `normalize_name`.
+        """
         stored_names = {normalize_name(variable.name) for variable in self.variables}
         matches = filter(None, map(_NAME_WITH_PERIOD.fullmatch, needed))
         periods = sorted({(match[1], match[2]) for match in matches})
@@ -352,7 +357,8 @@ class Grid:
     ) -> ChunkRequest:
         """Build the instructions for reading all variables at some time keys.
 
-        `locations` holds the grid points, or the table of stations, that the loaders return.
+        `locations` holds the grid points, or the table of stations, at which the loaders return
+        values.
         """
         n_points = len(locations.lon if isinstance(locations, LonLat) else locations)
         requests = []
@@ -362,7 +368,8 @@ class Grid:
             suffixes = [
                 suffix for suffix in SUMMARY_SUFFIXES if self._needs_summary(variable, suffix)
             ]
-            # For a compass direction, this is a full circle in its unit, and otherwise it is None.
+            # For a compass direction, this is a full circle in its unit, such as 360 degrees. It is
+            # None for any other variable.
             full_turn = variable.sources[0].full_turn
             requests.append(
                 VariableRequest(
@@ -417,7 +424,7 @@ class Grid:
 
 
 def _is_needed(name: str, needed: Collection[str]) -> bool:
-    """Return whether a variable or one of its summary columns is among some normalized names."""
+    """Return whether `needed` has the normalized name of a variable or of a summary column."""
     return any(normalize_name(name + suffix) in needed for suffix in ("", *SUMMARY_SUFFIXES))
 
 

@@ -5,8 +5,9 @@ is known, the matching observation. The model implements three training schemes 
 (2020), which the class docstring describes. The regression is distributional: the observed column
 (the *response*) follows a parametric family of distributions, whose location and log scale each
 have a linear predictor. `theta` is the vector of all their coefficients, followed by any constant
-shape parameters. Where a window holds too little information for those schemes,
-`correct_weak_windows` widens the forecast or refits the regression on a longer window.
+shape parameters. A window is *weak* if it has too few days to estimate the coefficients well, if
+its observations hardly vary, or if the forecast lies far outside its range. `correct_weak_windows`
+then widens the forecast or refits the regression on a longer window.
 
 Fitting only stores the training table, which is called the *history*. The base class of fitted
 models, `Fit`, has it as the DataFrame `kept_rows`, and in a compact form as `_history`. The
@@ -25,12 +26,14 @@ the following terms:
   groups, one group after another.
 - A `Stack` holds one forecast distribution for each row of a table, or the reason why it has none.
 
-The base classes call the methods that are not called here. `Regression` also supplies the parsed
-`_formula`, which names the response and the regressors, and the `_family`. Its `_observations`
-reads the response from a table, and its `_distribution` turns linear predictors into forecasts. The
-`context` argument holds the settings of the user's call, and is not needed here. The mixin
-`Batched` marks a model that can handle many groups at once, and `SupportsColdStart` one that can
-forecast a group that it was not trained on. `Count` is a positive integer.
+The base classes provide the public `fit`, `predict`, `save` and `summary`, which call `fit_table`,
+`distribution`, `state` and `details`, or `_fit_batch` and `_predict_batch` for many groups at once.
+`Regression` also supplies the parsed `_formula`, which names the response and the regressors, and
+the `_family`. Its `_observations` reads the response from a table, and its `_distribution` turns
+linear predictors into forecasts. The `context` argument holds the settings of the user's call, and
+is not needed here. The mixin `Batched` marks a model that can handle many groups at once, and
+`SupportsColdStart` one that can forecast a group that it was not trained on. `Count` is a positive
+integer.
 """
 
 from collections.abc import Sequence
@@ -77,7 +80,8 @@ from bayespp.table.roles import TIME_ROLES, observation_cutoff, run_and_valid_se
 from bayespp.table.rows import find_duplicate_forecasts, hash_rows
 
 _DEFAULT_MIN_ROWS = 10
-# A window with too little information for a forecast is extended by a year, to cover every season.
+# A weak window is extended by a year, to cover every season, if widening its forecast is not
+# enough.
 _EXTENSION_DAYS = 365
 
 
@@ -124,10 +128,11 @@ class _WindowEstimates(NamedTuple):
 class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """A distributional regression that is refitted for each forecast on a window of recent days.
 
-    The three training schemes are those of Lang et al. (2020). All of them use the likelihood.
-    If a window has few days per coefficient, the forecast is widened to allow for their estimation
-    error. If the window's observations hardly vary or the forecast lies far outside their range, as
-    when rain is forecast after a dry season, the window is extended by the preceding year.
+    The three training schemes are those of Lang et al. (2020). All of them maximize the likelihood,
+    or take steps toward its maximum. If a window has few days per coefficient, the forecast is
+    widened to allow for the estimation error of the coefficients. If the window's observations
+    hardly vary or the forecast lies far outside their range, as when rain is forecast after a dry
+    season, the window is extended by the preceding year.
 
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
@@ -168,7 +173,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
 
     def _declare_requirements(self) -> Requirements:
         """Require `init_time`, `valid_time` and `lead_hours`, and fit up to 256 groups at once."""
-        # `roles` lists the standard columns that a table must have.
+        # `roles` lists the columns that a table must have, here the three in `TIME_ROLES`.
         return replace(super()._declare_requirements(), roles=TIME_ROLES, groups_per_task=256)
 
     def _fit_batch(self, groups: GroupBatch) -> Sequence[Fit]:
@@ -196,10 +201,11 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     def _predict_batch(self, fits: Sequence[Fit], groups: GroupBatch) -> Stack | None:
         """Forecast several groups together, or return None if they must be predicted one by one."""
         if factor_variables(self._formula, groups.table):
-            return None  # The groups may have different factor levels, and so different designs.
+            return None  # The groups' factor levels, and so their design matrices, may differ.
         window_fits = cast(Sequence[WindowFit], fits)
         if len({fit.corrects_weak_windows for fit in window_fits}) > 1:
-            # Some fits come from an older model file, and others are for groups that it lacks.
+            # Some fits were saved by release 1.0.0 or 1.1.0, and the others were made just now for
+            # groups that did not occur in training.
             return None
         return self._forecast_targets(window_fits, groups.table)
 
@@ -296,7 +302,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         estimates = self._estimate_coefficients(fits, table)
         theta, converged = estimates.regressions.theta, estimates.regressions.converged
         is_fitted = ~np.isnan(theta[:, 0])
-        # These are the linear predictors. They are NaN without coefficients or a regressor.
+        # These are the linear predictors. They are NaN if a target has no coefficients, or if one
+        # of its regressors is missing.
         eta = estimates.target_data.predictors(theta)
         rows = np.flatnonzero(~np.isnan(eta).any(axis=0))
 
@@ -328,10 +335,11 @@ class WindowFit(Fit, HasCoefficients):
     """A fitted `SlidingWindow`. It holds only the history, and fits its windows on demand.
 
     Attributes:
-        corrects_weak_windows: whether a window with too little information gives a wider forecast
-            or is extended by a year, and whether the regularized scheme may move its coefficients
-            to the optimum of a single window. It is false in a fit that release 1.0.0 or 1.1.0
-            saved, which forecasts as it did until it is updated.
+        corrects_weak_windows: whether a window with few days or hardly varying observations gives a
+            wider forecast or is extended by a year, and whether the regularized scheme may reset
+            its coefficients to those estimated from the current window alone. It is false in a fit
+            that release 1.0.0 or 1.1.0 saved, which gives the same forecasts as in that release
+            until `update` is called.
     """
 
     model: SlidingWindow
@@ -412,7 +420,8 @@ def _maximize_likelihood(
         window_numbers = fitted_windows[positions]
         # The solver works on standardized columns, and `scaling` converts its coefficients back.
         # `Loss` is the negative log-likelihood of one row, and `scaling.aliased` marks the aliased
-        # columns of each window. `tile` lists the windows' rows and case weights for the solver.
+        # columns of each window. `tile` arranges the windows' row positions and case weights in
+        # padded arrays of fixed size.
         batch, scaling = standardize(
             window_data.data, windows.tile(window_numbers, window_data.weights), window_data.family
         )
@@ -439,9 +448,9 @@ def _fit_regularized(
         window_data: the rows from which the windows are taken.
         assignment: the `windows`, and the `sequences` of each group's window numbers in time order.
         can_restart: whether the coefficients may restart from a window's optimum, which is the
-            estimate from that window alone. They are set to it on the first days, while windows
-            only gain rows. Later they are moved toward it whenever a likelihood-ratio test on the
-            window rejects them.
+            estimate from that window alone. They are set to it on the first days, as long as no row
+            has yet left the window. Later they are moved toward it whenever a likelihood-ratio test
+            on the window rejects them.
 
     Returns:
         The regression of each window, and a mask of the columns that are aliased in every window.
@@ -464,10 +473,12 @@ def _fit_regularized(
             # `max_excess_loss`, so an infinite value turns it off.
             restarts = restarts._replace(max_excess_loss=np.full(len(sequence), np.inf))
         batches = split_by_total(windows.sizes[sequence], BATCH_ROWS)
-        # `tile` lists the rows and case weights of some windows, in the form that the solver needs.
+        # `tile` arranges the row positions and case weights of some windows in padded arrays of
+        # fixed size. `follow_windows` then takes one optimizer step on each window in turn.
         tilings = (windows.tile(sequence[positions], window_data.weights) for positions in batches)
         path = follow_windows(window_data.family, window_data.data, tilings, restarts)
         regressions.theta[sequence] = path.theta
-        # This is the variance of the estimation error, as a fraction of that of the optimum.
+        # This is the variance of the coefficients' estimation error, as a fraction of the variance
+        # for the window's optimum.
         regressions.error_share[sequence] = path.remaining_error_share()
     return regressions, np.logical_and.reduce(optima.aliased)
