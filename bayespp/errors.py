@@ -34,7 +34,7 @@ class NoStationError(DataError):
 
 
 class SpecError(BayesppError):
-    """A model's settings, a regression formula or an argument of a function is not valid."""
+    """An option of a model, a regression formula or an argument of a function is not valid."""
 
 
 class ModelFileError(BayesppError):
@@ -152,7 +152,7 @@ def disable_warnings(codes: Iterable[str]) -> Iterator[None]:
 
 
 def disabled_codes() -> frozenset[str]:
-    """Return the warning codes that are turned off, so that callers can skip those checks."""
+    """Return the warning codes that are turned off, so that their checks can be skipped."""
     return _disabled.get()
 
 

@@ -38,8 +38,8 @@ _LEAD_COLUMN = "lead_hours"
 # change of season.
 _MARGIN_WIDTHS = 2.0
 # If one end of the range is r times as far from the mean as the other, with r > 1, the margin at
-# that end is multiplied by r to this power. In simulations, a new value then lies beyond the limits
-# from 100 training values with a probability of at most 1e-5, for gamma, standard lognormal and
+# that end is multiplied by r to this power. In simulations with 100 training values, a new value
+# then lies beyond the limits with a probability of at most 1e-5, for gamma, standard lognormal and
 # Student's t(4) variables.
 _TAIL_EXPONENT = 0.75
 # The range of n values is narrower than a share ε of its usual width with a probability of about
@@ -107,10 +107,11 @@ def _summarize(
     is_observed = is_observed[order]
     ensemble_names = _ensemble_names(schema)
     statistics: dict[str, np.ndarray] = {}
-    # A batch has the `names` of some columns, and their `values` with the axes (columns, rows).
+    # The columns are read a few at a time. Each `batch` has their `names`, and their `values` with
+    # the axes (columns, rows).
     for batch in numeric_column_batches(table, names):
         values = batch.values if len(groups) == 1 else batch.values.take(order, axis=1)
-        # The overall ranges already leave out implausible values.
+        # The overall ranges were computed without extreme outliers, so this leaves those out too.
         overall = np.array([schema.ranges.get(name, (-np.inf, np.inf)) for name in batch.names])
         is_used = (values >= overall[:, :1]) & (values <= overall[:, 1:]) & is_observed
         counts = np.add.reduceat(is_used, starts, axis=1, dtype=int)
@@ -154,7 +155,7 @@ def _bounds(names: list[str], statistics: np.ndarray) -> np.ndarray:
 
 
 def _ensemble_names(schema: Schema) -> dict[str, str]:
-    """Map the name of each ensemble member to that of the ensemble's first member."""
+    """Map the column of each ensemble member to the column of the ensemble's first member."""
     return {name: members[0] for members in schema.ensembles for name in members}
 
 
@@ -163,7 +164,9 @@ def _range_name(column: str, ensemble_names: Mapping[str, str]) -> str:
 
     The members `t2m[0]` and `t2m[1]` both have the range of `t2m`, the name that `source_column`
     returns for them. So do statistics of the members such as `t2m[max]`, which can replace them
-    when a gridded file is read. The standard deviation `t2m[sd]` has a range of its own.
+    when a gridded file is read. The standard deviation `t2m[sd]` has a range of its own. Members
+    without brackets in their names share the range of the first member, which `ensemble_names`
+    gives.
     """
     if column.endswith("]") and not column.endswith("[sd]"):
         return source_column(column)
@@ -231,7 +234,8 @@ def _find_beyond_limits(
     """Find the values of some columns that lie beyond the limits of their row's group."""
     far: dict[str, _FarValues] = {}
     ensemble_names = _ensemble_names(schema)
-    # The grouping with the most `by` columns comes first, so that the warning quotes its range.
+    # The `GroupRanges` with the most `by` columns comes first, so that the warning quotes its
+    # range.
     for record in sorted(schema.group_ranges, key=lambda record: -len(record["by"])):
         by, bounds = record["by"], record["bounds"]
         positions = {name: position for position, name in enumerate(record["names"])}
@@ -274,7 +278,7 @@ def _group_numbers(table: pd.DataFrame, record: GroupRanges) -> np.ndarray:
 def _values(table: pd.DataFrame, name: str) -> np.ndarray:
     """Return a column with NaN for infinities and for missing-value codes such as -9999.
 
-    Other checks report such values.
+    Such values cause warnings of their own, so they are not reported as outside the range.
     """
     values = table[name].to_numpy(float)
     return without_codes(np.where(np.isinf(values), np.nan, values))

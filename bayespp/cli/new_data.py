@@ -1,17 +1,20 @@
-"""Read the files that `bayespp update` and `bayespp predict` give to a model that keeps learning.
+"""Read the new forecasts and observations that are given to `bayespp update` or `bayespp predict`.
 
-Such a statistical model stores the weather model's past forecasts, and learns from their errors
-once their observations arrive. Most of the observations in a command belong to those stored
-forecasts, and not to the forecasts that are given in the same command. So unlike other commands,
-these two do not just join `--observations` to the forecasts, but also return them as separate
-tables. `NewData` holds both: the table of forecasts (or None), and the tables of observations.
+This module serves the statistical models `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and any
+model that contains one of them. Once fitted, such a model stores the weather model's past
+forecasts, and learns from their errors once their observations arrive. Most of the observations in
+a command belong to those stored forecasts, and not to the forecasts that are given in the same
+command. The files of `--observations` are therefore not only joined to the forecasts, but also
+returned as separate tables. `NewData` holds both: the table of forecasts (or None), and the tables
+of observations.
 
 In every function, `arguments` is the parsed command line. A `Schema` describes the model's training
 columns, including the observed column (`response`) and any column of case weights. `opened` holds
 the data files before their values are loaded, and its `read_options` come from the command line.
 `stations` interpolates gridded files to the stations of `--at`, and is None without that option.
-`--where` gives conditions that rows must meet. `options.roles` maps standard column names, such as
-`station` and `valid_time`, to the names that the files use for them.
+`--where` gives conditions that rows must meet. `options.roles` maps the column names `station`,
+`init_time`, `valid_time`, `lead_hours`, `model` and `member` to the names that the files use for
+them.
 """
 
 from argparse import Namespace
@@ -43,7 +46,7 @@ from bayespp.table.units import declare_units, declared_units
 
 
 def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.DataFrame] | None]:
-    """Read the files of `bayespp update`, given the rows that the model stores (`held`).
+    """Read the files of `bayespp update`, given the data stored in the fitted model (`held`).
 
     Returns:
         The forecasts and observations in the files, and the tables of `--withdraw` or None. Those
@@ -55,7 +58,8 @@ def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.
     new_data = NewData(None, [])
     if arguments.data:
         opened = open_source(arguments.data, options)
-        # This raises an error if an option such as `--at` is given, but no file is gridded.
+        # This raises an error if `--at`, `--variables` or `--accumulated` is given, but no file is
+        # gridded.
         reject_options_without_grid(opened, arguments.observations, stations)
         new_data = held.read(opened, stations, is_update=True)
     new_data = _add_observation_files(new_data, held.schema, arguments, options, stations)
@@ -122,7 +126,8 @@ def _join_where_possible(
         names.append(str(schema.weights))
     with disable_warnings(["forecasts_without_observation", "duplicate_rows"]), suppress(DataError):
         joined = join_observations(forecasts, observations, names)
-        # Copy `attrs["periods"]`, which records the time periods of accumulations and the like.
+        # Copy `attrs["periods"]`, which records the time period that each sum, mean, minimum or
+        # maximum covers.
         return declare_periods(joined, declared_periods(forecasts))
     return forecasts
 
@@ -130,9 +135,9 @@ def _join_where_possible(
 def _filter_observations(
     table: pd.DataFrame, conditions: Sequence[str], options: ReadOptions
 ) -> pd.DataFrame:
-    """Select the rows that meet the `--where` conditions, skipping those on absent columns."""
+    """Select the rows that meet the `--where` conditions, ignoring any that cannot be evaluated."""
     for condition in conditions:
-        with suppress(DataError):  # A condition on the lead time, say, concerns only forecasts.
+        with suppress(DataError):  # Observations have no column `lead_hours`, for example.
             # `add_alias_columns` lets the condition use the files' own names of the columns.
             table = table[rows_where(add_alias_columns(table, options.roles), condition)]
     return table

@@ -1,15 +1,17 @@
-"""Let a model that learns over time use new observations for one prediction, without a refit.
+"""Let a fitted model use newly arrived observations in one prediction, without fitting it again.
 
-Such a statistical model stores its training table, which is called its *history*, and also learns
-from any observations in the table that it is asked to predict. But one observation applies to every
-weather-model run and lead time with its station and valid time, and most of those rows are in the
-history, not in the table. This module therefore finds the rows of the history whose observation has
-just arrived or has changed, and appends them to the table. The model, and any models that it is
-built from, then treat them like any other row, and their forecasts are discarded.
+This module serves the statistical models `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and any
+model that contains one of them. Once fitted, such a model stores its training table, which is
+called its *history*, and also learns from any observations in the table that it is asked to
+predict. But one observation applies to every weather-model run and lead time with its station and
+valid time, and most of those rows are in the history, not in the table. This module therefore finds
+the rows of the history whose observation has just arrived or has changed, and appends them to the
+table. The model, and any models that it is built from, then learn from the appended rows as from
+any other row. The forecasts for those rows are discarded.
 
 A table is a pandas DataFrame with one row per weather forecast. The columns that identify a
-forecast already have the standard names in `ROLES`, such as `station` and `valid_time`. The
-response is the column of observations.
+forecast already have the names in `ROLES`: `station`, `init_time`, `valid_time`, `lead_hours`,
+`model` and `member`. The response is the column of observations.
 
 The argument `held` is the data that is stored in the fitted model. It has the `history`, the
 `unmatched` observations whose forecasts have not arrived, and the `schema`, which records the names
@@ -44,8 +46,8 @@ from bayespp.table.schema import Schema
 
 # The name of a boolean column that marks the rows which were appended from the history.
 FROM_HISTORY = "_is_from_history"
-# These two of the data checks in `CHECKS` look at a station's observations over time. Each is named
-# by the `code` of its warning.
+# These two of the data checks in `CHECKS` find a sensor that repeats one value, and observations
+# whose times are wrong by some hours or a day. Each is named by the `code` of its warning.
 _SENSOR_CHECKS = frozenset({"stuck_sensor", "shifted_observations"})
 
 
@@ -103,7 +105,8 @@ def share_observations(
 def _has_common_observations(held: HeldData, table: pd.DataFrame) -> bool:
     """Return whether an observation could pass to or from any row of a table to predict.
 
-    This compares only the times, so that the usual prediction of later rows costs next to nothing.
+    This compares only the times, so it is fast. The answer is usually no, because the rows to
+    predict are later than all observations.
     """
     if "valid_time" not in table or "valid_time" not in held.history:
         return False
@@ -123,8 +126,9 @@ def _has_common_observations(held: HeldData, table: pd.DataFrame) -> bool:
 def _can_match(table: pd.DataFrame, held: HeldData, layout: ObservationLayout) -> bool:
     """Return whether it is certain which observation belongs to each row of a table to predict.
 
-    It is if the table has the columns `layout.key`, which identify an observation. A table without
-    a station or coordinates is taken to be for the history's station, if there is only one.
+    It is if the table has the columns `layout.key`, which identify an observation. A table with
+    neither a station nor a longitude and latitude is taken to be for the history's station, if
+    there is only one.
     """
     if "station" in layout.key and "station" not in table and not coordinate_columns(table):
         stations = held.history["station"]
@@ -153,6 +157,8 @@ def _rows_to_append(
     # `forecast_key` returns the columns that identify a forecast in both tables.
     if key := forecast_key(changed, table, held.by):
         changed = changed[~hash_rows(changed, key).isin(hash_rows(table, key))]
+    # `group_columns` names the columns that define the groups, and `find_column` returns the
+    # table's spelling of a name, or None.
     names = (find_column(table.columns, name) for name in group_columns(model, table))
     by_columns = [name for name in names if name and name in changed]
     return changed[hash_rows(changed, by_columns).isin(hash_rows(table, by_columns))]
@@ -171,7 +177,8 @@ def forecast_with_history_rows(
         table: the rows to predict.
         history_rows: the rows of the history from whose observations the model is to learn.
         keeps_rows: whether the result of `forecast` has one row per row of its table. If not, it
-            has one per time that is forecast, which the rows of the history do not change.
+            combines the rows that forecast the same observation, and `history_rows` add no rows to
+            it.
     """
     both = concat_rows([table, history_rows])
     both[FROM_HISTORY] = np.arange(len(both)) >= len(table)
@@ -195,7 +202,7 @@ def forecast_with_history_rows(
 def screen_observations(
     model: ModelBase, held: HeldData, table: pd.DataFrame, changed: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Check the observations that a model is about to learn from, together with its history.
+    """Check new observations for gross errors, a stuck sensor and wrong times, using the history.
 
     Args:
         model: the statistical model.
@@ -224,7 +231,7 @@ def screen_observations(
 
 
 def _warn_about_faulty_sensors(held: HeldData, history: pd.DataFrame, new: pd.DataFrame) -> None:
-    """Warn if the observations in `new` belong to a stuck sensor, or are shifted in time."""
+    """Warn if the observations in `new` come from a stuck sensor, or have the wrong times."""
     skip = (CHECKS.keys() - _SENSOR_CHECKS) | disabled_codes()
     if skip >= CHECKS.keys() or not (key := forecast_key(history, new, held.by)):
         return

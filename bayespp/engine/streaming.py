@@ -2,10 +2,11 @@
 
 A model is a statistical forecasting method, and a `Fit` is the result of fitting it. The table
 holds weather forecasts and observations, and some rows may lack the observation. To *prepare* a
-table is to give it standard column names, UTC times and NumPy dtypes.
+table is to rename the columns that identify a row (to `station`, `init_time`, `valid_time`,
+`lead_hours`, `model` and `member`), and to convert it to UTC times and NumPy dtypes.
 
 The table is read twice, in *chunks* of consecutive rows. The first pass draws a random sample. The
-sample is checked for suspicious values, and determines the schema, which records the columns'
+sample is checked for errors in the data, and determines the schema, which records the columns'
 types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model.
 
 A `ChunkedTable` has its size in the attributes `rows` and `columns`, and its method `read` yields
@@ -50,10 +51,12 @@ SAMPLE_CELLS = 2**22  # The approximate size of the sample, in rows times column
 class TrainingStream(NamedTuple):
     """A large training table, as a sorted sample and a sequence of unsorted chunks.
 
-    Both are prepared, and have the statistics of the ensemble members, such as the mean `ens_mean`.
+    Both are prepared. If the model uses ensemble members, they also have columns with statistics of
+    the members, such as their mean `ens_mean`.
     """
 
-    # The sample has random rows, and a row with an observation for each category of a predictor.
+    # The sample has random rows, and a row with an observation for each value of each column in the
+    # model's `_label_columns`.
     sample: pd.DataFrame
     chunks: Iterator[pd.DataFrame]
     rows: int  # Approximately the total number of rows in the chunks.
@@ -81,7 +84,8 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     sample = None if chunked_table is None else _draw_sample(model, chunked_table)
     if chunked_table is None or sample is None:
         return None
-    # This checks the sample, and returns it together with the model and the schema.
+    # This warns about errors in the sample's data, and returns the sample together with the model
+    # and the schema.
     training = make_training_set(sample.model, sample.table)
     model = training.model
     masked = omit_zero_weights(model, training.table)
@@ -105,7 +109,7 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
 class _RowSample(NamedTuple):
     """The result of the first pass."""
 
-    # The model's options for the columns of ensemble members and for the units are filled in from
+    # The model's options `members` (the columns of ensemble members) and `units` are filled in from
     # the first chunk.
     model: ModelBase[Fit]
     table: pd.DataFrame
@@ -134,7 +138,7 @@ def _draw_sample(model: ModelBase[Fit], chunked_table: ChunkedTable) -> _RowSamp
             if "member" in prepared.unpivoted and model.members:
                 return None
             if not parts:
-                # This fills in the model's options for ensemble members and units from the data.
+                # This fills in the model's options `members` and `units` from the data.
                 model = infer_training_set(model, prepared).model
             table = prepared.table
             is_drawn = rng.random(len(table)) < fraction
@@ -173,7 +177,7 @@ class _ChunkReader:
                 table = table.assign(**dict.fromkeys(absent, np.nan))
                 table = validate_training_weights(self.sample.model, table)
                 # This gives a schema with the ranges of the chunk's columns. It also omits
-                # implausible observations if the model's options ask for that.
+                # implausible observations if the model's option `gross_errors` is "omit".
                 model, table, schema = training_subset(self.sample, table)
                 table = omit_zero_weights(model, table)
                 self.schema = merge_schemas(self.schema or schema, schema)

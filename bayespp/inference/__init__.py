@@ -1,4 +1,4 @@
-"""The numerical algorithms that estimate the parameters of models.
+"""The numerical algorithms that estimate the parameters of statistical models.
 
 This code works on arrays. The model classes in `bayespp.methods` turn tables into those arrays.
 
@@ -8,7 +8,8 @@ This code works on arrays. The model classes in `bayespp.methods` turn tables in
 - `bayesian` samples or approximates the posterior distribution of a regression.
 - `neural` trains small neural networks.
 - `boosting` does gradient boosting of a distribution's location and scale.
-- `error_filter` uses Kalman filters to predict a forecast's errors from its recent errors.
+- `error_filter` uses Kalman filters to predict the error of a forecast from the errors of earlier
+  forecasts.
 
 The data are centred and scaled before a model is fitted, so that tolerances and priors mean the
 same in any units.

@@ -67,7 +67,11 @@ def warn_about_time_zone(name: str, unit: str = "") -> None:
 
 
 def find_european_zone(header: str, labels: Iterable[str]) -> str | None:
-    """Return the zone that a header with "CET/CEST" or a label such as "(CEST)" refers to."""
+    """Return the name of the time zone that a column is in, such as "Europe/Brussels", or None.
+
+    The zone is recognized from "WET/WEST", "CET/CEST" or "EET/EEST" in the header, or else from
+    `labels`, the texts such as "(CEST)" that are appended to the column's times.
+    """
     matches = [re.search(r"\b([WCE])ET ?/ ?\1EST\b", header)]
     matches += [re.fullmatch(r"\(([WCE])ES?T\)", label) for label in labels]
     return next((_ZONE_BY_REGION[match[1]] for match in matches if match), None)
@@ -78,9 +82,10 @@ def local_intervals_to_utc(
 ) -> tuple[pd.Series, pd.Series]:
     """Convert the starts and ends of intervals from the clock times of a zone to UTC.
 
-    The inputs are clock times that were parsed as if they were in UTC. An interval that starts in
-    the hour that is skipped in spring gets missing times. One that starts in the hour that is
-    repeated in autumn must occur twice, so that the order of the rows shows which is which.
+    `start` and `end` are local clock times that were parsed as if they were in UTC, and `zone` is a
+    name such as "Europe/Brussels". An interval that starts in the hour that is skipped in spring
+    gets missing times. One that starts in the hour that is repeated in autumn must occur twice, so
+    that the order of the rows shows which is summer time and which is winter time.
     """
     local_start, local_end = start.dt.tz_localize(None), end.dt.tz_localize(None)
     is_descending = local_start.iloc[0] > local_start.iloc[-1]

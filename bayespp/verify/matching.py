@@ -5,10 +5,11 @@ identifies the rows, with columns such as `station`, `init_time` (the start of t
 run), `lead_hours` and `valid_time` (the time that is forecast).
 
 Its attribute `_key_columns` holds two options of the statistical model that made it: `roles`, which
-maps these standard column names to the user's own names, and `by`, which lists the columns that
-split the rows into separately fitted groups. `prepare_to_match` uses them to read the user's data
-as a DataFrame with the same column names and types as the training data. That data (a `Source`) is
-a DataFrame, an xarray Dataset, a path, or a list of these.
+maps these four names, and also `model` (the weather model) and `member`, to the user's own names,
+and `by`, which lists the columns that split the rows into separately fitted groups.
+`prepare_to_match` uses them to read the user's data as a DataFrame with the same column names and
+types as the training data. That data (a `Source`) is a DataFrame, an xarray Dataset, a path, or a
+list of these.
 """
 
 from collections.abc import Sequence
@@ -41,9 +42,9 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         response: the name of the column of observations.
 
     Returns:
-        The observations, of the shape (rows,), with NaN where there is none. If both the forecast
-        and the table have a physical unit recorded, the observations are converted to that of the
-        forecast.
+        The observations, of the shape (rows,), with NaN where there is none. The observations are
+        converted to the unit that the model recorded in training, if there is one and `data` gives
+        their unit, as a DataFrame does in `attrs["units"]`.
 
     Example:
         >>> import bayespp as bpp
@@ -53,7 +54,8 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
         True
     """
     table = prepare_to_match(data, forecast._key_columns, units={response: forecast._units})
-    # These are `valid_time`, `station` if both tables have it, and the `by` columns if needed.
+    # These are `valid_time`, `station` if both tables have it, and the `by` columns if a station
+    # has different observations at one time.
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
     # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
@@ -62,11 +64,12 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
 
 
 def look_up_weights(forecast: Forecast, data: Source, response: str, name: str) -> np.ndarray:
-    """Look up the case weight for each row of a forecast in the column `name`, or else give NaN.
+    """Look up the case weight for each row of a forecast in the column `name` of `data`.
 
-    The rows are matched as in `observations`. If several rows of `data` match, as when several runs
-    forecast the same station and valid time, their mean weight is used. Rows that also have the
-    same `init_time` take precedence, so that the weights can depend on the lead time.
+    The rows are matched as in `observations`, and a row without a match gets NaN. If several rows
+    of `data` match, as when several runs forecast the same station and valid time, their mean
+    weight is used. Rows that also have the same `init_time` take precedence, so that the weights
+    can depend on the lead time.
     """
     table = prepare_to_match(data, forecast._key_columns)
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
@@ -95,7 +98,8 @@ def write_verif(
     Args:
         forecast: a Forecast whose `keys` table gives the initialization time and the lead time.
         path: the file to write, whose name must end in `.nc`. An existing file is replaced.
-        data: a table with the coordinates of the stations, the observations, or both.
+        data: a table with the latitude, longitude and altitude of the stations, with the
+            observations, or with both.
         response: the name of the column of observations. The default is the column that the
             forecast's model was fitted to, or `obs` if the forecast does not record it. If `data`
             lacks the default column, no observations are written.

@@ -1,4 +1,4 @@
-"""Build the tables of a comparison: the scores of each row, their means, and the means as text.
+"""Build the tables that compare forecasting methods: scores by row, their means, and a summary.
 
 A comparison has forecasts from several methods for the same rows. A row is one value to be
 predicted, such as the temperature at one station and time. The main score is the continuous ranked
@@ -43,10 +43,10 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
     """Score each row of a forecast against the observations y, and return one column per score.
 
     The number in a column's name is a threshold for `brier_` and `crps_above_`. Otherwise it is the
-    level of a quantile, or the probability of a central interval, in percent. `coverage_`
-    measures whether y lies in that interval, and `width_` is its width. `crps_above_` is the part
-    of the CRPS integral above the threshold. `mae` (the absolute error) and `bias` refer to the
-    median. The formulas are given in `bayespp.verify.scores`.
+    level of a quantile, or the probability of a central interval, in percent. `coverage_` measures
+    whether y lies in that interval, and `width_` is its width. `crps_above_` is the part of the
+    CRPS integral above the threshold. `bias` is the median minus y, and `mae` is its absolute
+    value. The formulas are given in `bayespp.verify.scores`.
     """
     # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
@@ -85,8 +85,8 @@ def skill_table(
         reference: the name of the reference method.
         groups: the row positions of each group. A group is a set of rows that is averaged
             separately, such as the rows of one station.
-        clusterings: the clusterings for the confidence intervals and p-values, or None to leave
-            these out.
+        clusterings: one or more ways to divide the rows into clusters, of which the most cautious
+            gives the confidence intervals and p-values. With None, these are left out.
         user_score_names: the columns of user scores, whose means skip NaN. Each must be NaN in the
             same rows for all methods.
         weights: the positive case weight of each row.
@@ -135,9 +135,10 @@ def skill_table(
 
 
 def _mean_without_nan(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the weighted mean of an array of the shape (methods, rows), skipping rows of NaN.
+    """Return the weighted mean of an array of the shape (methods, rows) for each method.
 
-    Unlike `np.nanmean`, this gives NaN without a Python warning if every value is NaN.
+    NaN values are skipped. Unlike `np.nanmean`, this gives NaN without a Python warning if every
+    value is NaN.
     """
     return np.nansum(values * weights, axis=1) / (~np.isnan(values) @ weights)
 
@@ -184,7 +185,8 @@ def format_skill_table(
 ) -> pd.DataFrame:
     """Format the main columns of a result of `skill_table` as text, for printing.
 
-    The table must have the confidence intervals. A value that is not finite becomes a dash.
+    The table must have the columns `skill_low`, `skill_high` and `p_value`. A value that is not
+    finite becomes a dash.
     """
 
     def as_text(name: str, template: str) -> pd.Series:

@@ -7,8 +7,8 @@ negative log-likelihood) with its gradient and Hessian, `newton` minimizes it, a
 entry point that chooses a weak prior for the coefficients and handles regressions without a finite
 optimum.
 
-`loss` defines the loss of one observation. `lbfgs` is the optimizer for losses without an exact
-Hessian, and `regularized_window` updates a regression on the most recent days by one gradient step
-per day. `small_sample` fits a regression to few observations, and widens its forecast distributions
-to allow for the error in the estimated coefficients.
+`loss` defines the loss of one observation. `lbfgs` is the optimizer for losses that JAX cannot
+differentiate twice. `regularized_window` updates a regression each day by taking one gradient step
+on the observations of the most recent days. `small_sample` fits a regression to few observations,
+and widens its forecast distributions to allow for the error in the estimated coefficients.
 """

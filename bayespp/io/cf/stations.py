@@ -1,7 +1,7 @@
 """Open NetCDF files and Zarr stores, and convert a Dataset of station data to a table.
 
 The table is a DataFrame with one row for each station, time, lead time and ensemble member. The
-columns that identify a row have standard names, which are called roles: `station`, `model` (the
+columns that identify a row have fixed names, which are called roles: `station`, `model` (the
 weather model), `init_time` (the start of its run), `lead_hours`, `valid_time` and `member`. The
 argument `user_roles` is the user's mapping from roles to variable names. In error messages it has
 its public name, `roles`. The row dimensions are the dimensions of the Dataset that are flattened to
@@ -47,13 +47,14 @@ from bayespp.table.roles import LATITUDES, LONGITUDES, Roles
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-# These options stop xarray from decoding numbers and times, which bayespp decodes more exactly.
+# These options stop xarray from decoding numbers and times, because `decode_numbers` and
+# `decode_times` do that with smaller rounding errors.
 _NO_DECODING = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 # The first four bytes of a file give its format. SciPy can read the classic and 64-bit offset
 # formats. The 64-bit data format and NetCDF-4, which is HDF5, need the netCDF4 package.
 _SCIPY_SIGNATURES = (b"CDF\x01", b"CDF\x02")
 _NETCDF4_SIGNATURES = (b"CDF\x05", b"\x89HDF")
-# The Met Office writes "None" for a site that has no number.
+# The Met Office writes "None" in place of the identifier of a station that has none.
 _MISSING_STATION_LABELS = ("", "None")
 
 
@@ -90,8 +91,8 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
 
     The result is the same whether or not xarray has decoded the Dataset. The units of the columns
     are stored as a dictionary in `table.attrs["units"]`. Rows without a time or a station are
-    dropped, and so are variables that only number the stations. A file of forecasts that bayespp
-    wrote is restored by `_restore_forecast_table` instead.
+    dropped, and so are variables that hold only a running index of the stations. A file of
+    forecasts that bayespp wrote is restored by `_restore_forecast_table` instead.
     """
     # Vector components from a map projection, such as the wind's, may not point east and north.
     warn_about_components_at_stations(dataset)
@@ -101,7 +102,8 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     if layouts.is_verif_dataset(dataset):
         # This masks verif's missing values, drops its scores and names its member dimension.
         dataset = layouts.normalize_verif(dataset)
-    # Quantiles and threshold probabilities become separate variables, such as `q0.1` and `p_gt_5`.
+    # Each quantile level and each threshold gets its own variable, such as `q0.1` for the 0.1
+    # quantile and `p_gt_5` for the probability of exceeding 5.
     dataset = layouts.split_level_variables(dataset)
 
     roles = find_roles(dataset, user_roles)  # This maps each role to the name of its variable.
@@ -202,8 +204,9 @@ def _location_in_degrees(variable: "Variable", name: str) -> "Variable":
 def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
     """Convert a forecast Dataset that bayespp wrote back to the table that it came from.
 
-    A variable has a role only if it is named after it or the user chose it, and no rows are
-    dropped. The original column names, the boolean columns and the missing strings are restored.
+    A variable has a role only if its name is that of the role or is given in `user_roles`, and no
+    rows are dropped. The original column names, the boolean columns and the missing strings are
+    restored.
     """
     # Each quantile level and each threshold gets its own variable.
     dataset = layouts.split_level_variables(dataset)
@@ -216,7 +219,7 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
         _column_variables(dataset, row_dims),
         key=lambda name: (name not in dataset.coords, name == "reason"),
     )
-    # If a column's name was not valid in CF, the attribute `ORIGINAL_NAME` has preserved it.
+    # If a column's name was not valid in CF, it was stored in the attribute `ORIGINAL_NAME`.
     columns = {
         role_of.get(name, dataset[name].attrs.get(ORIGINAL_NAME, name)): name for name in names
     }
@@ -267,7 +270,8 @@ def _data_columns(dataset: "Dataset", names: Sequence[str], station: str | None)
     """Return the variables among `names` that hold forecasts or observations.
 
     Coordinates and scalars are excluded. So are properties of a station, such as its elevation,
-    unless there is nothing else. `station` is the variable that identifies the stations.
+    unless no other variable would remain. `station` names the variable that identifies the
+    stations.
     """
     station_dims = set() if station is None else set(dataset[station].dims)
     arrays = [name for name in names if name in dataset.data_vars and dataset[name].ndim]
@@ -326,7 +330,8 @@ def _units_by_name(dataset: "Dataset", names: Sequence[str]) -> dict[str, str]:
 def _drop_padding(table: pd.DataFrame, data_columns: Sequence[str]) -> pd.DataFrame:
     """Drop the rows that have no time or no station, with a warning if they hold data.
 
-    Such rows normally pad time series of unequal length, or reserve space for more stations.
+    A row holds data if it has a number in any of `data_columns`. The dropped rows normally pad time
+    series of unequal length, or reserve space for more stations.
     """
     has_data = table[list(data_columns)].select_dtypes("number").notna().any(axis=1)
     times = table.filter(["init_time", "valid_time"])

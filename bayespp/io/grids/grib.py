@@ -1,9 +1,10 @@
 """Index the messages of a GRIB file, and read their values on demand.
 
-Each message holds a field: the values of one parameter at all grid points, for one vertical level,
-time and ensemble member. This module groups the messages into source variables. A source variable
-(`SourceVariable`) is one parameter at one level in one file, with all its times and members. The
-period of a field is the interval over which a statistic such as a sum or a maximum was taken.
+Each message holds a field: the values of one parameter (a weather variable) at all grid points, for
+one vertical level, time and ensemble member. This module groups the messages into source variables.
+A source variable (`SourceVariable`) is one parameter at one level in one file, with all its times
+and members. The period of a field is the interval over which a statistic such as a sum or a maximum
+was taken.
 
 The messages are read through the low-level interface of cfgrib, which wraps ecCodes. The xarray
 Datasets that cfgrib builds are not used, because they separate the control forecast from the
@@ -80,8 +81,10 @@ class _GribVariableKey(NamedTuple):
     """The properties that all the messages of one source variable have in common.
 
     Attributes:
-        identity: the parameter, its unit and vertical level, its statistic over time (`step_type`),
-            and any statistic over the ensemble, such as a percentile.
+        identity: the parameter, its unit and vertical level, its statistic over time (`step_type`,
+            such as "accum", or `INSTANT` if there is none), any statistic over the ensemble, such
+            as a percentile, and `qualifiers`, which are further GRIB metadata such as a chemical
+            species.
         grid_hash: the MD5 hash of the section of the message that defines the grid.
         data_type: the ecCodes key `dataType`, such as "fc" (forecast), "an" (analysis), "cf"
             (control forecast) or "pf" (perturbed forecast).
@@ -121,8 +124,9 @@ class _GribIndexEntry(NamedTuple):
 def grib_source_variables(path: Path) -> Iterator[SourceVariable]:
     """Scan the messages of a GRIB file, and yield its source variables.
 
-    No field is decoded. Variables for whose grid points the file has no coordinates are skipped
-    with a warning. Duplicate messages give additional source variables of the same name.
+    Only the metadata is read, and not the values. Variables for whose grid points the file has no
+    coordinates are skipped with a warning. Duplicate messages give additional source variables of
+    the same name.
     """
     file = TrackedFile.from_path(path)
     geometries: dict[str, GridGeometry | None] = {}  # None means a grid without coordinates.
@@ -198,7 +202,7 @@ def _index_entry(
 
 
 def _separate_duplicates(entries: list[_GribIndexEntry]) -> list[list[_GribIndexEntry]]:
-    """Split the entries into lists in which no member, time key and period occur together twice.
+    """Split the entries into lists in which each combination of member, times and period is unique.
 
     The n-th occurrence goes into the n-th list. Each list becomes a source variable. When
     duplicate fields are read later, their values are checked for agreement.
@@ -240,16 +244,18 @@ def _build_source_variable(
         periods=[period for _, period in times if period] or None,
         qualifiers=dict(identity.qualifiers),
         long_name=long_name,
-        # This is true for a single forecast or an ensemble mean, but not for a percentile, say.
+        # This is true if the difference of two accumulated fields gives the amount in between. That
+        # holds for a single forecast or an ensemble mean, but not for a percentile.
         is_linear=is_linear_statistic(identity.ensemble_statistic),
         data_type=key.data_type,
         member_type=key.member_type,
         may_be_deterministic=key.may_be_deterministic,
         component=key.component,
     )
-    # This renames the weather model's terrain height to `grid_elevation`. It also marks fields that
-    # are constant in time, compass directions, and categorical fields such as the type of
-    # precipitation. GRIB has no `standard_name`, which is an attribute of NetCDF variables.
+    # This renames the weather model's terrain height to `grid_elevation`. It also sets flags on the
+    # result if the field is constant in time, is a compass direction, or is categorical, as the
+    # type of precipitation is. GRIB has no `standard_name`, which is an attribute of NetCDF
+    # variables.
     return recognize_special_variable(
         source, standard_name="", is_at_surface=identity.level == "surface"
     )

@@ -2,8 +2,9 @@
 
 A source variable, or source for short, is one variable on one vertical level in one file or xarray
 Dataset. Each file may hold only some of the ensemble members and some of the time keys, where a
-time key consists of the weather model, initialization time, lead time and valid time. This module
-joins the source variables into `GridVariable`s, and assembles their values into single arrays.
+time key consists of the name of the weather model, the initialization time, the lead time and the
+valid time. This module joins the source variables into `GridVariable`s, and assembles their values
+into single arrays.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, grid
 points) when it is called. A field is the array of a variable's values at all grid points for one
@@ -72,8 +73,8 @@ class GridVariable:
     Attributes:
         name: the name of the variable's column when the gridded data is converted to a DataFrame.
         sources: its parts in the individual files.
-        geometry_by_time: the grid geometry of the time-dependent data at each time key. If the
-            files are on several grids, this selects the static field that belongs to a time.
+        geometry_by_time: the geometry, at each time key, of the variables that are not static. If
+            the files are on several grids, this selects the static field that belongs to a time.
         aliases: longer names by which a user may select it, such as "t_850" for "t".
         requested_period: the length of period, such as "6h", that a user asked for by a name such
             as "tp_6h", or else "".
@@ -180,8 +181,8 @@ class GridVariable:
         This is the latest field up to that time, where times are ordered first by the
         initialization time of the weather model's run, and then by lead time. A field from the same
         run is preferred, even if its lead time is longer. If there is no earlier field, the next
-        one is used. Fields on the same grid as the other data of that time are preferred. Those of
-        other weather models are never used.
+        one is used. Fields on the grid that `geometry_by_time` gives for that time are preferred.
+        Those of other weather models are never used.
         """
         geometry = self.geometry_by_time.get(time_key)
         if (time_key.model, geometry) not in self._static_fields:
@@ -215,7 +216,10 @@ class GridVariable:
 
 
 def _run_order(time_key: TimeKey) -> tuple[int, int]:
-    """Return the pair (initialization time or else valid time, lead time), for sorting."""
+    """Return the initialization time and the lead time, for sorting.
+
+    The valid time replaces a missing initialization time, and 0 replaces any other missing value.
+    """
     return time_key.init_time or time_key.valid_time or 0, time_key.lead or 0
 
 
@@ -261,7 +265,8 @@ def combine_sources(sources: Sequence[SourceVariable]) -> list[GridVariable]:
     If all the data came from GRIB, whose messages have no meaningful order, the result is sorted.
     There is a warning if only some of a variable's sources have a unit.
     """
-    # Only GRIB gives a source a `data_type`, and only an xarray Dataset `time_coordinates`.
+    # A source has a `data_type`, such as "fc" for a forecast, only if it originates from GRIB. It
+    # has `time_coordinates` only if it was read from an xarray Dataset.
     is_from_grib = all(source.data_type and not source.time_coordinates for source in sources)
     if is_from_grib:
         sources = sorted(sources, key=_source_order)

@@ -3,7 +3,7 @@
 The *target* is the path that is to be written. The content is written to a hidden temporary file or
 folder next to the target, and is then renamed to the target. The temporary name is
 `.<target name>.<host>-<process>-<random>.part`. If the writing process is killed, the next write to
-the same target uses this name to find and remove what it left behind.
+the same target uses this name to find and remove the leftover file or folder.
 """
 
 import os
@@ -86,8 +86,8 @@ def atomic_write_folder(path: PathLike) -> Iterator[Path]:
 
     A folder cannot be replaced in a single step. Any existing folder is moved aside first, and is
     moved back if the new one does not take its place. If the process is killed between the two
-    steps, the next write moves it back before it begins. The new folder gets the permission bits of
-    the old one.
+    steps, the next write to `path` first moves the old folder back. The new folder gets the
+    permission bits of the old one.
     """
     target = Path(path).resolve()
     with _explain_full_disk(path), _temporary_path(target) as temporary:

@@ -2,9 +2,10 @@
 
 A forecast table is a DataFrame with one forecast per row. It begins with the *key columns*, which
 identify the row, such as `station` and `valid_time`. They are followed by `mean`, quantiles such as
-`q0.1`, exceedance probabilities such as `p_gt_5`, and possibly a `reason` that explains why a
-forecast is missing. The table's provenance is a dictionary of strings that describes where the
-forecasts came from. It may include the name of the forecast variable (`response`) and its `units`.
+`q0.1` at the level 0.1, exceedance probabilities such as `p_gt_5` for P(y > 5), and possibly a
+`reason` that explains why a forecast is missing. The table's provenance is a dictionary of strings
+that describes where the forecasts came from. It may include the name of the forecast variable
+(`response`) and its `units`.
 
 CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
 defined here are also used to write gridded forecasts, and files for the verification program verif.
@@ -113,7 +114,7 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
 
 
 def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Return the CF attributes of each data variable that a forecast file can have.
+    """Return the CF attributes of `mean`, `quantiles`, `exceedance`, `members` and `reason`.
 
     Only gridded forecasts have `members`, which holds the members of an ensemble that represents
     the forecast distribution.
@@ -138,7 +139,7 @@ def is_forecast_dataset(dataset: "Dataset") -> bool:
 
 
 def global_attributes(provenance: Mapping[str, str]) -> dict[str, str]:
-    """Return the global attributes of a forecast file: the CF defaults and the provenance."""
+    """Return a forecast file's global attributes, where the provenance overrides the defaults."""
     return _DEFAULT_GLOBAL_ATTRIBUTES | dict(provenance)
 
 
@@ -214,8 +215,8 @@ def _cf_names(names: Iterable[str]) -> dict[str, str]:
     already taken.
     """
     cf_names = {name: re.sub(r"[^A-Za-z0-9_]+", "_", name)[:_MAX_NAME_LENGTH] for name in names}
-    # When two names collide, the first keeps its spelling. The names in `KEY_ATTRIBUTES` therefore
-    # go first, followed by the other names that are already valid.
+    # When two columns map to the same name, the one that is handled first gets it. The names in
+    # `KEY_ATTRIBUTES` therefore go first, followed by the other names that are already valid.
     by_priority = sorted(
         cf_names, key=lambda name: (name not in KEY_ATTRIBUTES, cf_names[name] != name)
     )

@@ -18,10 +18,10 @@ at which the run of the weather model started. This module uses the following te
 - A *fit* is a fitted model, which is an instance of `Fit`.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
 
-The parent classes `Model` and `Fit` call the methods that are not called here. `fit_within` and
+Most methods in this module are called by the parent classes `Model` and `Fit`. `fit_within` and
 `predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
-the settings of the user's call as `context`. The result of `predict_within` has a `Stack` as its
-attribute `_distributions`.
+the settings of the user's call, such as a checkpoint folder, as `context`. The result of
+`predict_within` has a `Stack` as its attribute `_distributions`.
 """
 
 from collections.abc import Sequence
@@ -126,7 +126,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     def _declare_requirements(self) -> Requirements:
         """Specify that the table needs the columns `init_time`, `valid_time` and `lead_hours`.
 
-        `roles` lists the standard columns that are required, and `TIME_ROLES` names these three.
+        `roles` lists the required columns, and `TIME_ROLES` is the tuple of these three names.
         `has_fixed_parameters` is true if some part of the model is fitted once to all training
         rows, so that a forecast within the training period depends on later observations.
         """
@@ -152,13 +152,13 @@ class Adaptive(Model, SupportsColdStart[Fit]):
             bounded: whether each row is bounded.
             by: the columns that define the groups of the base model.
             training_errors: a table of the training rows' standardized errors, with their times and
-                the filter that each belongs to. Without them, the filters start at the beginning of
-                `table`.
+                the filter that each belongs to. If it is None, the filters start at the beginning
+                of `table`.
         """
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
         # This labels each error with its times, and with the filter that it belongs to.
-        # `given_weights` reads the sample weights from the column that the option `weights` names.
+        # `given_weights` reads the case weights from the column that the option `weights` names.
         new_errors = make_error_table(table, by, y, given_weights(self, table), errors)
         if training_errors is None:
             training_errors = new_errors[:0]  # This is an empty table with the same columns.
@@ -170,7 +170,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         """Return a fit without training rows, for a group that did not occur in training.
 
         Such a fit (a "cold start") learns only from the earlier observations in the table that it
-        forecasts. The result is None unless the base model can do that too.
+        forecasts. The result is None unless the base model can also forecast without training rows.
         """
         base = cold_start_fit(self.base, table)
         if base is None:
@@ -252,12 +252,13 @@ class AdaptiveFit(Fit, HasCoefficients):
 
         The filters are given the errors of the training rows as well as those of `table`.
         """
-        # `kept_rows` is the training table. For a group that did not occur in training, there is
-        # none, and its stored form `_history` is None.
+        # `kept_rows` is the training table. It is read from `_history`, which is None for a group
+        # that did not occur in training.
         training = table[:0] if self._history is None else self.kept_rows
         check_station_names(table, training)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._distributions
-        # A row whose station or weather model is blank belongs to no filter, and gets no forecast.
+        # A row whose station or weather model is missing belongs to no filter, and gets no
+        # forecast.
         base = without_unidentified_rows(base, table, training)
         # If only one of the tables has the column `station`, `model` or `member`, and the column is
         # constant, it is copied to the other table.
@@ -301,7 +302,8 @@ class AdaptiveFit(Fit, HasCoefficients):
             prefix + INTERCEPT for prefix in COEFFICIENT_PREFIXES
         )
         if location_intercept in coefficients and log_scale_intercept in coefficients:
-            # This warns about forecasts from before the end of training, as `predict` does.
+            # As in `predict`, this warns if a forecast's run started before the last training
+            # observation, so that the forecast benefits from later data.
             context = self._check_look_ahead(table, Context())
             adjustment = self._adjustment(table, context)
             shift = adjustment.error_mean * adjustment.spread
@@ -312,7 +314,7 @@ class AdaptiveFit(Fit, HasCoefficients):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether a report can plot coefficients over time, as it can if the base model has any."""
+        """Whether the fit has regression coefficients, which the filter then changes over time."""
         # `_group_fits` lists the base model's fit for each group. All must have coefficients.
         return all(isinstance(fit, HasCoefficients) for fit in self.base._group_fits())
 

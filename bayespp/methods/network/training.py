@@ -126,8 +126,8 @@ class NetworkTrainingSetup:
         if has_inferred_bound:
             model = replace_fields(model, lower=0.0)
             table = clip_negative_response(table, model.response_column)
-        # This has the complete rows as `table`, their mask as `used`, and the formula's `design`,
-        # which builds the design matrix.
+        # The result has the complete rows as `table`, their mask as `used`, and an object `design`
+        # that builds the formula's design matrix.
         complete = model._usable_rows(table)
         total_rows = round(total_rows * complete.used.mean())
 
@@ -137,7 +137,8 @@ class NetworkTrainingSetup:
         time_features = select_calendar_features(complete.table, excluded)
         # The table may spell the name of a regressor differently from the formula.
         regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
-        # `_predictor_names` gives the further columns that the model selects as network inputs.
+        # `_predictor_names` gives the columns that the options `predictors` and `embed` select, and
+        # `lead_hours`.
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
         table = add_calendar_features(complete.table, time_column(table) or "", time_features)
 
@@ -149,7 +150,8 @@ class NetworkTrainingSetup:
         )
         location = regression_data.predictors(baseline.coefficients)[LOCATION]
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
-        # The `_embedded_columns`, such as `station`, are categorical even if they hold numbers.
+        # The `_embedded_columns` are categorical even if they hold numbers. They are those in the
+        # option `embed`, and by default `station` and `model` (the weather model).
         return cls(
             model=model,
             has_inferred_bound=has_inferred_bound,
@@ -184,8 +186,8 @@ class NetworkTrainingSetup:
         if self.has_inferred_bound:
             chunk = clip_negative_response(chunk, model.response_column)
         # Each day gets the fold that it has in the sample, so that no network is validated on a day
-        # that it was trained on. If there are no times, or they do not determine the folds of the
-        # sample, the chunk's rows are assigned to folds without regard to the sample.
+        # that it was trained on. If there are no times, or the folds of the sample were not
+        # assigned by time, the chunk's rows are assigned to folds without regard to the sample.
         folds = extend_folds_by_time(chunk, self.table, self.folds)
         if folds is None:
             folds = assign_interleaved_folds(chunk, model.response_column, self._fold_count)
@@ -208,9 +210,9 @@ class NetworkTrainingSetup:
     def training_plan(self, shards: int) -> TrainingPlan:
         """Return the hyperparameters for training on the given number of shards.
 
-        They are the defaults for the table's size, except where the model sets the number of
-        `networks` or the sizes of the `hidden` layers. A `DataError` is raised if there are fewer
-        than two folds.
+        They are those that `default_training_plan` chooses from the size of the table, except where
+        the model sets the number of `networks` or the sizes of the `hidden` layers. A `DataError`
+        is raised if there are fewer than two folds.
         """
         model = self.model
         if self._fold_count < 2:
@@ -239,7 +241,7 @@ class NetworkTrainingSetup:
     ) -> NetworkFit:
         """Train the ensemble, and return it as a `NetworkFit`.
 
-        The caller must still set the result's numbers of rows that were used and left out.
+        The caller must still record in the result how many training rows were used and left out.
 
         Args:
             shards: functions that each load one shard.
@@ -279,7 +281,7 @@ class NetworkTrainingSetup:
             checkpoint = Path(context.checkpoint) / self._checkpoint_name(plan, shards_hash)
         final_state = _run_training(trainer, checkpoint)
         # Trained networks tend to be overconfident, so the scale of their forecast distributions is
-        # increased by the amount that is best on held-out rows.
+        # increased by the amount that minimizes the loss on held-out rows.
         weights = trainer.widen_scale(final_state.best_weights)
 
         shuffled_rows = np.random.default_rng(0).permutation(len(self.table))
@@ -312,7 +314,7 @@ class NetworkTrainingSetup:
         was written by another version is never read.
         """
         content = (__version__, FORMAT_VERSION, plan, self.examples, self.model, shards_hash)
-        return digest(content).hex()[:40] + SUFFIX  # The suffix is the extension of checkpoints.
+        return digest(content).hex()[:40] + SUFFIX  # `SUFFIX` is the file extension.
 
     def _output_limits(
         self, shape: NetworkShape, weights: np.ndarray, rows: np.ndarray
@@ -345,7 +347,7 @@ class NetworkTrainingSetup:
         return np.stack([outputs.min(axis=0) - margin, outputs.max(axis=0) + margin])
 
     def _select_needed_columns(self) -> pd.DataFrame:
-        """Return the response, inputs and row weights, and the columns that identify a forecast."""
+        """Return the response, inputs, case weights and the columns that identify a forecast."""
         table = self.table
         formula_names = [self.model.response_column, *self.model._regressors(table)]
         formula_names += [self.model.weights] if self.model.weights else []
@@ -358,7 +360,7 @@ class NetworkTrainingSetup:
         """Return the median longitude and latitude of each station, with shape (stations, 2).
 
         The rows follow the order of the stations in the encoder. The result is None if `station` is
-        not a categorical input, or if the table has no numeric coordinates.
+        not a categorical input, or if the table has no numeric columns of longitude and latitude.
         """
         names = coordinate_columns(self.table)
         stations = self.encoder.levels.get("station")
@@ -376,9 +378,9 @@ def _needs_lower_bound_of_zero(model: NetworkSettings, table: pd.DataFrame) -> b
     """Return whether a model forecasts quantiles of rain, but has not been given a lower bound.
 
     The option `output` says whether the networks forecast quantiles, or the parameters of the
-    distribution that `family` names. If `family` is not the default, "normal", the user is taken to
-    have chosen the bounds with it. The response counts as rain if many observations are exactly 0
-    and hardly any are negative.
+    distribution that `family` names. If `family` is not the default, "normal", the user is assumed
+    to have considered the bounds already, and none is added. The response counts as rain if many
+    observations are exactly 0 and hardly any are negative.
     """
     if model.output != "quantiles" or model.family != "normal" or model.lower is not None:
         return False
