@@ -83,7 +83,8 @@ def build_parser() -> ArgumentParser:
     _define_update(
         add_command(
             "update",
-            "add new forecasts and observations to a saved model that keeps learning over time",
+            "add new forecasts and observations to a saved model of the kind adaptive, "
+            "sliding_window, blend or auto, or to one that contains such a model",
             can_import=True,
         )
     )
@@ -133,7 +134,8 @@ def _define_auto(parser: ArgumentParser) -> None:
         type=_parse_names,
         metavar="COLUMNS",
         help=f"the columns to use as predictors; {_PATTERNS_HELP}, as in 'elevation,wind_*' "
-        "(default: all columns that have no other purpose)",
+        "(default: all columns except the observations, the ensemble members, the weights, the "
+        "times and the other columns that identify a row)",
     )
     add(
         "--exclude",
@@ -148,7 +150,8 @@ def _define_auto(parser: ArgumentParser) -> None:
         choices=[1, 2, 3],
         default=2,
         help="how many types of model to try: 1 tries regressions and boosted trees, 2 adds neural "
-        "networks and forests, and 3 is the most thorough and the slowest (default: %(default)s)",
+        "networks and forests, and 3 adds boosted splines, tests on more rows and is the slowest "
+        "(default: %(default)s)",
     )
     add(
         "--report",
@@ -174,7 +177,7 @@ def _define_check(parser: ArgumentParser) -> None:
         "--response",
         metavar="COLUMN",
         help="the column of observations (default: obs, or else the only numeric column with a "
-        "name that suggests observations)",
+        "name such as observed, observation, obs_t2m or t2m_obs)",
     )
     add(
         "--by",
@@ -316,7 +319,9 @@ def _define_compare(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="SPEC.toml",
         help="one TOML file per model, which gives its type and its options; if there is only one "
-        "model, it is compared with a simpler baseline model, such as climatology",
+        "model, it is compared with a baseline: the type Blend with the uncorrected weather "
+        "models, a regression on predictors with the type EMOS (ensemble model output statistics) "
+        "and the same formula, and EMOS itself or any other model with climatology",
     )
     add("--data", required=True, nargs="+", metavar="DATA", help=_DATA_HELP)
     add(

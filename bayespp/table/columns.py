@@ -2,6 +2,7 @@
 
 Column names are matched without regard to letter case or spacing, because spreadsheets change
 both. A missing-value code is a number such as -9999 that a file uses in place of a missing value.
+`MISSING_CODES` lists the common ones.
 
 A table is a DataFrame of weather forecasts and observations, to which a statistical model is
 fitted. Its column `station` names each row's weather station. The statistical model's option
@@ -125,7 +126,7 @@ def guess_column_type(values: pd.Series) -> ColumnType:
     """Guess whether a column holds numbers or categories.
 
     A pandas Categorical and the column `station` are categories, so only text needs a guess. It is
-    taken for numbers if most of its distinct values read as numbers and some have decimals, or if
+    taken for numbers if most of its distinct values look like numbers and some have decimals, or if
     over 80 % but not all are integers, in which case the rest are assumed to be typing errors. Text
     that consists of integers alone is taken for category labels. The guess is made once, in
     training, and is saved with the fitted model.
@@ -148,7 +149,7 @@ def guess_column_type(values: pd.Series) -> ColumnType:
 def cast_column(values: pd.Series, column_type: ColumnType) -> pd.Series:
     """Convert a column to a dtype from which `is_categorical` can recognize `column_type`.
 
-    In a column of numbers, text that cannot be converted stays among the converted numbers.
+    In a column of numbers, text that cannot be converted is left in place, so the dtype is object.
     `as_numbers` raises the error for it later, so that if each station is fitted separately, only
     the station with that row fails.
     """
@@ -194,7 +195,7 @@ def has_extreme_magnitude(values: np.ndarray) -> np.ndarray:
 
 
 def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
-    """Warn if the column called `name` contains a common missing-value code."""
+    """Warn if the column called `name` contains one of `MISSING_CODES`."""
     candidates = values[has_extreme_magnitude(values)]
     if not len(candidates):
         return
@@ -211,7 +212,7 @@ def warn_about_missing_codes(values: np.ndarray, name: object) -> None:
 def as_numbers(values: pd.Series) -> np.ndarray:
     """Return a column as floats with NaN for missing values. Reject text, times and infinities.
 
-    A missing-value code causes a warning, and is left in the result.
+    A value in `MISSING_CODES` causes a warning, and is left in the result.
     """
     if values.dtype.kind in "mM":
         raise DataError(
@@ -242,9 +243,10 @@ def as_numbers(values: pd.Series) -> np.ndarray:
 
 
 def numbers(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column as floats, with the checks that bayespp's own statistical models apply.
+    """Return a column as floats, after checking that it holds valid numbers.
 
-    A column of times raises an error. So do text and infinite values, and their rows are named.
+    A column of times raises an error. So do text and infinite values, and the error lists their
+    rows. A number that often stands for a missing value, such as -9999, causes a warning.
 
     Args:
         table: the table.
@@ -310,9 +312,10 @@ class ColumnBatch(NamedTuple):
 
 
 def numeric_column_batches(table: pd.DataFrame, names: Iterable[str]) -> Iterator[ColumnBatch]:
-    """Yield the named float and signed integer columns, in batches of about `_BATCH_CELLS` values.
+    """Yield the named float and signed integer columns, about `_BATCH_CELLS` values at a time.
 
-    A batch has at least one column. Names that are absent or have another dtype are skipped.
+    Each `ColumnBatch` has at least one column. Names that are absent or have another dtype are
+    skipped.
     """
     numeric = set(columns_with_dtype(table, "fi"))
     wanted = [name for name in dict.fromkeys(names) if name in numeric]

@@ -1,10 +1,10 @@
 """Choose the predictor columns of a table, and encode them as a matrix of floats.
 
-This serves the statistical methods that take many columns of a DataFrame without a regression
-formula, such as trees, forests, boosting and regression with a shrinkage prior. A predictor is
-either numeric or categorical. The *levels* of a categorical predictor are its categories, which are
-its distinct values in training, written as text. `find_column` looks up a name regardless of case
-and spacing, and gives None if it is absent.
+This module is used by the statistical methods that take many columns of a DataFrame without naming
+each in a regression formula, such as trees, forests, boosting and regression with a shrinkage
+prior. A predictor is either numeric or categorical. The *levels* of a categorical predictor are its
+categories, which are its distinct values in training, written as text. `find_column` looks up a
+name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -43,8 +43,9 @@ def choose_predictors(
         exclude: the names or glob patterns of columns to leave out. A name without wildcards that
             is not a column causes a warning, because it is probably misspelled.
         response: the column that is forecast, which is never a predictor.
-        reserved: columns with another purpose, such as identifying a row. They are used only if
-            `patterns` selects them.
+        reserved: columns that are predictors only if `patterns` selects them. Callers list the
+            columns that identify a row (such as `station`), the case weights and the individual
+            ensemble members here.
     """
     for name in exclude:
         is_glob = any(character in name for character in "*?[")
@@ -83,7 +84,7 @@ def _numpy_numeric_columns(table: pd.DataFrame) -> set[str]:
 
 @dataclass(frozen=True)
 class Predictors:
-    """The predictors of a fitted model, with what is needed to encode any table as in training.
+    """The names and levels of a fitted model's predictors, with which any table can be encoded.
 
     Attributes:
         names: the column name of each predictor.

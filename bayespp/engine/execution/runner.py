@@ -3,8 +3,8 @@
 A task is an independent unit of work, such as fitting a statistical model to some stations.
 Callers pass factories, which are functions that each create one task. A task holds a copy of its
 data, so creating it just before it runs keeps the memory use low. Running a task gives an outcome
-(`TaskOutcome`), which consists of a list of results and the warnings that arose. The warnings are
-recorded in the outcome, and are issued later in the calling process.
+(`TaskOutcome`), which consists of a list of results, such as fitted models, and the warnings that
+arose. The warnings are recorded in the outcome, and are issued later in the calling process.
 """
 
 from abc import ABC, abstractmethod
@@ -81,7 +81,7 @@ def iterate_outcomes(
         return task
 
     def save(index: int, outcome: TaskOutcome[Result]) -> TaskOutcome[Result]:
-        """Write an outcome to the store, if there is one, and return it."""
+        """Write an outcome to `store`, if that is not None, and return the outcome."""
         if store is not None:
             store.write(store_keys[index], outcome)
         return outcome

@@ -9,8 +9,9 @@ groups that cause the failure, and calls `failure_results` for each.
 
 A `GroupBatch` is a table of consecutive groups, with their numbers of rows (`lengths`) and each
 row's group number (`codes`). A `Batched` model can fit up to `groups_per_task` of them in one call.
-That number is an attribute of `model._requirements`, the settings that control how a type of model
-is fitted and used. A `Context` carries the settings of the user's call to `model.fit`.
+That number is an attribute of `model._requirements`, in which each model class describes how it
+must be fitted. A `Context` carries the Dask client and the checkpoint folder of the user's call to
+`model.fit`.
 """
 
 from abc import abstractmethod
@@ -46,7 +47,7 @@ class FitTask(Task[GroupedFit]):
     context: Context
 
     def source_hashes(self) -> dict[str, str]:
-        """Return hashes of the model's source code, to compare it between worker processes."""
+        """Return hashes of the model's source code, to detect a worker with other code."""
         return source_hashes(self.model)
 
     @abstractmethod
@@ -56,7 +57,11 @@ class FitTask(Task[GroupedFit]):
 
 @dataclass(frozen=True)
 class TableFitTask(FitTask):
-    """A task whose rows are in memory, with bayespp's standard column names, times and dtypes."""
+    """A task whose rows are in memory.
+
+    The table already has NumPy dtypes and UTC times. The columns that identify a row are already
+    named `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`.
+    """
 
     by: GroupKey  # The columns that define the groups.
     keys: tuple[GroupKey, ...]  # Each group's values in those columns, with "" for a missing one.
@@ -83,7 +88,7 @@ class TableFitTask(FitTask):
         return [GroupedFit(self.model, self.by, self.keys, tuple(fits))]
 
     def _fit_together(self) -> list[Fit]:
-        """Fit all the groups in one call. Return no fits if the model cannot do that."""
+        """Fit all the groups in one call. Return an empty list if the model cannot do that."""
         model, (table, lengths) = self.model, self.batch
         if not isinstance(model, Batched) or model._requirements.groups_per_task == 1:
             return []
@@ -96,13 +101,14 @@ class TableFitTask(FitTask):
         is_observed = has_observation(model, masked_table)  # True where it is not missing.
         fits = list(model._fit_batch(GroupBatch(masked_table, lengths)) or ())
         if fits:
-            # Store the row counts and the time of the last observation in each fit. A fit that also
-            # stores its training rows takes them from `table`, which has all the observations.
+            # Store in each fit how many rows it used and left out, and the time of its last
+            # observation. A fit that also stores its training rows takes them from `table`, which
+            # has all the observations.
             record_training(fits, table, lengths, is_observed)
         return fits
 
     def failure_results(self, reason: str) -> list[GroupedFit]:
-        """Record why the group failed.
+        """Return a `GroupedFit` with the error message `reason` for this task's only group.
 
         A model with `keeps_history` stores its training rows, so that it can be fitted again when
         more rows arrive. For such a model, the rows of the failed group are stored too.
@@ -137,7 +143,7 @@ class PartitionFitTask(FitTask):
         return replace(self, partitions=self.partitions.select(groups))
 
     def run(self) -> list[GroupedFit]:
-        """Read the partitions, standardize their column names, times and dtypes, and fit them."""
+        """Read the partitions, convert them to the form that `TableFitTask` needs, and fit them."""
         with disable_warnings(self.disabled_codes):
             prepared = prepare_for_models(self.partitions.read(), self.model)
             if not len(prepared.table):

@@ -10,9 +10,10 @@ A model holds the settings of a statistical method, and a fit is the result of f
 record has the name of its method (`kind`) and its settings (a nested dictionary `fields`). A fit's
 record has its `model`, the numbers of training `rows` used and `left_out`, the time of its last
 observation (`last_observed`), and its `state`, which is a dictionary of whatever else it needs to
-forecast, such as coefficients. It may have a `history`, which holds the training rows of a model
-that can be updated, and a `schema`, which describes the training table's columns. A group is a part
-of that table, such as one station, that is fitted separately.
+forecast, such as coefficients. It may have a `history`, which holds the training rows so that
+`update` can add to them, and a `schema`, which describes the training table's columns. A group is
+the rows that share their values in the model's `by` columns, such as `station`, and is fitted
+separately.
 """
 
 import math
@@ -29,8 +30,8 @@ from bayespp.table.columns import find_column
 
 # Version 1 had a record type for each class. Version 2 has only "model", "fit", "groups" and
 # "values". A "groups" record holds one fit per group of rows, and "values" is read as a `dict`.
-# These sets list the type names of version 1 that become "model", "fit" and "values". Each name is
-# only the saved label of a class.
+# These sets list the type names of version 1 that become "model", "fit" and "values". Each is the
+# name under which one class was saved, and its meaning does not matter here.
 _V1_MODELS = {
     "adaptive", "blend", "boosting", "climatology", "combination", "distributional_forest",
     "distributional_tree", "emos", "mos_forest", "mos_tree", "quantile_forest", "raw_ensemble",
@@ -65,7 +66,7 @@ def _from_version_1(record: Record) -> Record:
 
 
 def _fit_from_version_1(name: str, fields: State) -> Record:
-    """Separate a fit's fields into those that every fit has and the method's own state."""
+    """Move the fields that are specific to a fit's method into the dictionary `state`."""
     state = dict(fields)
     fit = {key: state.pop(key) for key in ("model", "rows", "left_out")}
     fit |= {"last_observed": math.nan, "history": None, "state": state}
@@ -98,7 +99,8 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
         # This fit combines several weather models. Version 1 did not sort its training rows.
         state["sorts_rows"] = False
     elif "training_keys" in state:
-        # This table identifies the training rows. If it had no columns, its length was not saved.
+        # This table has the columns that identify each training row, such as its station and times.
+        # If it had no columns, its length was not saved.
         state["training_keys"] = state["training_keys"].reindex(
             range(fit["rows"] + fit["left_out"])
         )
@@ -108,9 +110,10 @@ def _fit_from_version_1(name: str, fields: State) -> Record:
 def _from_version_2(record: Record) -> Record:
     """Rewrite a record of format version 2 as version 3.
 
-    Version 3 has a schema, and its history stores forecasts and observations in separate tables.
-    Some keys in the `state` of bayespp's own methods have new names. The terms `0` and `1`, which
-    remove or add the intercept in a regression formula, now follow the rules of R.
+    In version 3, a fit has a `schema`, and its `history` stores forecasts and observations in
+    separate tables. Some keys in the `state` have new names, which `rename_version_2_keys` applies.
+    The terms `0` and `1`, which remove or add the intercept in a regression formula, now follow the
+    rules of R.
     """
     name, fields = record
     if name == "model" and _has_built_in_formula(fields["kind"]):
@@ -137,7 +140,8 @@ def _from_version_2(record: Record) -> Record:
             "predictors": predictors,
             "column_types": dict.fromkeys(predictors, "number"),
         }
-    # The observations stay in the table of forecasts until the fit is next updated with new data.
+    # The observations are not moved to their own table here. They stay in the table of forecasts
+    # until the fit's next `update`.
     if history := fields.get("history"):
         fields["history"] = {
             "forecasts": history["shared"],
@@ -164,8 +168,9 @@ def _has_built_in_formula(kind: str) -> bool:
 def _rewrite_design_formulas(state: State) -> State:
     """Return a copy of a fit's state in which each design has its formula rewritten.
 
-    A design describes the columns of a regression, and holds a copy of the model's formula as its
-    `text`. It may be in a nested dictionary, as for the regression at the root of a decision tree.
+    A design is a dictionary that describes the columns of a regression's design matrix, and holds a
+    copy of the model's formula as its `text`. It may be in a nested dictionary, as for the
+    regression at the root of a decision tree.
     """
     rewritten = {
         key: _rewrite_design_formulas(value) if isinstance(value, dict) else value
@@ -176,6 +181,7 @@ def _rewrite_design_formulas(state: State) -> State:
     return rewritten
 
 
+# This maps each old format version to the function that rewrites a record as the next version.
 _STEPS: dict[int, Callable[[Record], Record]] = {1: _from_version_1, 2: _from_version_2}
 
 

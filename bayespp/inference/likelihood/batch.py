@@ -13,7 +13,8 @@ This module uses the following terms:
 - A *tile* consists of `TILE_SIZE` rows of one problem. JAX compiles a function anew for every
   array shape, so the rows of each problem are padded to whole tiles, and compiled code always
   receives the same number of tiles.
-- The *residual scale* of a problem is the size of a typical residual. It is stored as `unit`.
+- The *residual scale* of a problem is the root mean square of its least-squares residuals, with the
+  adjustments in `standardize`. It is stored as `unit`, and is not a physical unit.
 - *Standardized coefficients* belong to the columns that `standardize` produces, which are
   orthonormal except that those of the location are multiplied by the residual scale.
 
@@ -34,7 +35,8 @@ from bayespp.families.base import Family
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 
 TILE_SIZE = 32
-# A column is collinear with the earlier ones if orthogonalizing shrinks it below this fraction.
+# A column is collinear with the earlier ones if orthogonalizing it leaves less than this fraction
+# of its norm.
 _COLLINEARITY_TOLERANCE = 1e-7
 # Residuals below this fraction of the response's root mean square are mere rounding errors.
 _PERFECT_FIT_TOLERANCE = 1e-10
@@ -70,7 +72,7 @@ class RegressionData(NamedTuple):
         return RegressionData(self.x[rows], self.y[rows], self.sizes)
 
     def predictors(self, coefficients: np.ndarray) -> np.ndarray:
-        """Compute the linear predictors, of shape (predictors, rows).
+        """Compute the linear predictors, of shape (linear predictors, rows).
 
         `coefficients` has shape (columns,), or (rows, columns) if they differ between rows.
         """
@@ -118,7 +120,7 @@ class Tiling:
             weights: one weight for each entry of `rows`, or None to give each the weight 1.
         """
         tile_counts = -(-lengths // TILE_SIZE)  # This division rounds up.
-        # These are the positions of the real rows among all the padded rows.
+        # These are the positions of the rows that are not padding, in the flattened tiles.
         positions = concatenate_ranges(starts_from_lengths(tile_counts) * TILE_SIZE, lengths)
         padded_rows = np.repeat(rows[starts_from_lengths(lengths)], tile_counts * TILE_SIZE)
         padded_weights = np.zeros(len(padded_rows))
@@ -194,7 +196,7 @@ class RegressionBatch:
         y: the response, of shape (tiles, TILE_SIZE).
         tiling: the weights of the rows, and the problem that each tile belongs to.
         sizes: the number of columns of each linear predictor.
-        unit: the size of a typical residual in each problem, of shape (problems,).
+        unit: the residual scale of each problem, of shape (problems,).
     """
 
     x: np.ndarray
@@ -236,7 +238,7 @@ class StandardizedRegression(NamedTuple):
     Attributes:
         rows: the standardized design matrix and the unchanged response.
         scaling: the map back to the original coefficients, without an axis of problems.
-        unit: the size of a typical residual.
+        unit: the residual scale.
     """
 
     rows: RegressionData
@@ -262,7 +264,7 @@ def standardize(
         tiling: the rows and weights of each problem.
         family: the response distribution.
         offsets: fixed amounts that the caller adds to the linear predictors, of shape
-            (predictors, tiles, TILE_SIZE). The starting coefficients compensate for them.
+            (linear predictors, tiles, TILE_SIZE). The starting coefficients compensate for them.
     """
     batch = RegressionBatch.gather(rows, tiling)
     x = batch.x  # This is a copy, which is standardized in place.
@@ -320,7 +322,7 @@ def standardize_regression(
 ) -> StandardizedRegression:
     """Apply `standardize` to a single problem that uses all rows, and return it without padding.
 
-    `weights` has shape (rows,), and `offsets` has shape (predictors, rows).
+    `weights` has shape (rows,), and `offsets` has shape (linear predictors, rows).
     """
     all_rows = np.arange(len(rows.y))
     tiling = Tiling.from_lengths(np.array([len(all_rows)]), all_rows, weights)

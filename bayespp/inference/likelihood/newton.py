@@ -19,7 +19,7 @@ from bayespp.inference.likelihood.kernels import ExpansionFunction, TaylorExpans
 
 # The length of a step is the largest absolute change of any standardized coefficient.
 MAX_STEP = 3.0  # Longer Newton steps are scaled down to this length.
-MAX_FINAL_STEP = 0.5  # The final step is taken without evaluating its result, if shorter than this.
+MAX_FINAL_STEP = 0.5  # After convergence, one last step is taken if it is shorter than this.
 BACKTRACKING_FACTOR = 0.25  # A rejected step is multiplied by this and tried again.
 _MIN_STEP = 1e-13  # The search gives up when its step is no longer than this.
 # A relative increase of the objective up to this size is attributed to rounding.
@@ -92,7 +92,7 @@ class _NewtonState(NamedTuple):
 
     @property
     def trial(self) -> np.ndarray:
-        """Return the coefficients to evaluate next."""
+        """Return the trial point, which is the coefficients to evaluate next."""
         return self.theta + self.step
 
 
@@ -113,7 +113,7 @@ def minimize_newton(
     Args:
         evaluate: a function that takes coefficients and the indices of their problems, and returns
             a `TaylorExpansion` with the value, gradient and Hessian of those problems' losses.
-        problems: the indices to pass to `evaluate` for the problems to be solved.
+        problems: for each row of `start`, the index by which `evaluate` identifies its problem.
         start: the starting coefficients, of shape (problems, columns).
         prior: the prior on the coefficients.
         tolerance: a problem has converged when its squared Newton decrement gᵀH⁻¹g is below this,
@@ -122,7 +122,7 @@ def minimize_newton(
     """
     n_problems, n_columns = start.shape
     prior = prior.broadcast(n_problems)
-    # With a step of 0 and an infinite objective, the first iteration evaluates the start itself.
+    # With a step of 0 and an infinite objective, the first iteration evaluates `start` itself.
     state = _NewtonState(start.copy(), np.full(n_problems, np.inf), np.zeros_like(start))
     loss = np.full(n_problems, np.inf)
     hessian = np.zeros((n_problems, n_columns, n_columns))
@@ -147,8 +147,9 @@ def minimize_newton(
         iterations[active] += 1
         can_move = np.abs(updated.step).max(1) > _MIN_STEP
         active = active[can_move & ~converged[active]]
-    # The next step is already computed, and near the optimum it squares the error. If it is long
-    # despite convergence, the objective is nearly flat there, and the step cannot be trusted.
+    # The next step is already computed, and near the optimum Newton's method converges
+    # quadratically, so it adds much accuracy. If the step is long despite convergence, the
+    # objective is nearly flat there, and the step cannot be trusted.
     takes_final_step = converged & (np.abs(state.step).max(1) < MAX_FINAL_STEP)
     theta = np.where(takes_final_step[:, None], state.trial, state.theta)
     return BatchSolution(theta, loss, hessian, converged, iterations)

@@ -1,9 +1,9 @@
 """The entry point for fitting a batch of weighted distributional regressions.
 
-All of these use this solver: ensemble model output statistics (EMOS), regressions on a sliding
-window of recent days, and trees and forests with a regression in each node. They differ only in
-which rows of data each regression has, and in the weights of those rows. A row is one observation.
-The *loss* of a row is its negative log-likelihood or its continuous ranked probability score.
+This solver is used by ensemble model output statistics (EMOS), regressions on a sliding window of
+recent days, and trees and forests with a regression in each node. They differ only in which rows of
+data each regression has, and in the weights of those rows. A row is one observation. The *loss* of
+a row is its negative log-likelihood or its continuous ranked probability score.
 
 This module uses the following terms:
 
@@ -95,12 +95,12 @@ VAGUE_PRECISION = PredictorConstants(location=1e-8, log_scale=1e-8, shape=1e-3)
 
 
 def fallback_prior_precision(family: Family) -> PredictorConstants:
-    """Return the precision that the fallback prior adds to that of the original prior.
+    """Return the precision that the fallback prior adds to that of the prior of the first fit.
 
     It is the information of one row, except for a family whose `shape_prior_sd`, the prior standard
-    deviation of its shape parameters, is below the default. Such a parameter can move the end of
-    the distribution's support, so its precision is raised in inverse proportion to its prior
-    variance.
+    deviation of its shape parameters, is below `DEFAULT_SHAPE_PRIOR_SD`. Such a family has a shape
+    parameter that can move the end of the distribution's support, so its precision is raised in
+    inverse proportion to its prior variance.
     """
     return UNIT_INFORMATION._replace(shape=(DEFAULT_SHAPE_PRIOR_SD / family.shape_prior_sd) ** 2)
 
@@ -109,7 +109,7 @@ def min_uncensored_per_coefficient(family: Family) -> int:
     """Return how many uncensored observations a regression needs per coefficient.
 
     More are needed if an observation on a point mass carries no information about the location, as
-    in a hurdle model.
+    in a hurdle model, which has a separate parameter for the probability of zero.
     """
     # `to_location_units` converts responses to the units of the location, for example by taking
     # logs. It gives NaN for a value that carries no information about the location.
@@ -152,7 +152,7 @@ def solve(
         loss: the loss of one row.
         batch: the problems, with standardized columns.
         scaling: the transformation that standardized the batch. All priors have the mean
-            `scaling.centre`, which is normally the least-squares estimate.
+            `scaling.centre`, which is the least-squares estimate unless the caller has replaced it.
         start: the starting coefficients, of shape (problems, columns). The default is that mean.
         precision: a precision matrix that is added to that of the default prior, `VAGUE_PRECISION`.
         tolerance: the squared Newton decrement below which a problem has converged.

@@ -6,9 +6,9 @@ UTC. Each later table holds the values at one time resolution, which Open-Meteo 
 "hourly" or "daily", or the weather at the time of the download, which it calls "current". An export
 in JSON has one object per location, with an entry for each resolution.
 
-If there are several resolutions, the user must name one in the option `table`, or `choose_table`
-raises an error. The "current" table is read only from CSV or Excel, and only if there is no other
-table of weather values.
+If there are several resolutions, the user must name one in the argument `table` of `bayespp.read`,
+or `choose_table` raises an error. The "current" table is read only from CSV or Excel, and only if
+there is no other table of weather values.
 
 Each table is read as a DataFrame. A `CsvLine` is one line of the file, and its `cells` are the
 strings between the separators. `ReadOptions` holds the user's arguments of `bayespp.read`, which
@@ -132,9 +132,9 @@ def _standardize_export(
 ) -> pd.DataFrame:
     """Add each row's coordinates, convert its local time to UTC, and record the units.
 
-    Dates without a time of day are not shifted, and Unix times are already in UTC. The columns
-    `time` and `location_id` get bayespp's standard names `valid_time` and `station`. Such a name is
-    called a *role*, and the user can assign it to another column in the mapping `options.roles`.
+    Dates without a time of day are not converted, and Unix times are already in UTC. The columns
+    `time` and `location_id` are renamed to `valid_time` and `station`. These two names are called
+    *roles*, and the user can give either to another column with the mapping `options.roles`.
     `units` maps column names to units of measurement, which are stored in `table.attrs["units"]`.
     Those that are not recognized as physical units, such as "iso8601", are dropped.
     """

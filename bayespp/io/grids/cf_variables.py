@@ -4,12 +4,12 @@ This module serves NetCDF files, Zarr stores and Datasets in memory, and interpr
 Climate and Forecast (CF) conventions. Each variable is described by one `SourceVariable` per
 vertical level, which holds its metadata and a reader for its values.
 
-A `TimeKey` (time key) identifies the weather model and the times of the values on one grid. It
-consists of the weather model, initialization time, lead time (`lead`, in seconds) and valid time.
+A `TimeKey` (time key) identifies one map of a variable's values. It consists of the name of the
+weather model, initialization time, lead time (`lead`, in seconds) and valid time.
 
-A *role* is bayespp's standard name for what a coordinate means, whatever the file calls it:
-"station", "model" (the weather model), "init_time" (the start of its run), "lead_hours",
-"valid_time" or "member" (of an ensemble).
+A *role* is bayespp's own name for what a coordinate means, whatever the file calls it: "station",
+"model" (the weather model), "init_time" (the start of its run), "lead_hours", "valid_time" or
+"member" (of an ensemble).
 """
 
 import itertools
@@ -82,10 +82,10 @@ class _DatasetTimes(NamedTuple):
         keys: one time key for each combination of indices along the time dimensions. The
             dimension of the weather model counts as a time dimension.
         indices: for each time dimension, the index of every key along that dimension.
-        coordinates: for each role, the name of its coordinate, whether that is a dimension, and
-            whether it holds timedeltas.
-        periods: for each key, the start and end of the period that a sum or other statistic over
-            time covers. It is None if the time coordinates have no CF `bounds` attribute.
+        coordinates: for each role of a time or of the weather model, the name of its coordinate,
+            whether that is a dimension, and whether it holds timedeltas.
+        periods: for each key, the start and end of the period that a sum, mean, minimum or maximum
+            over time covers. It is None if the time coordinates have no CF `bounds` attribute.
     """
 
     keys: list[TimeKey]
@@ -143,7 +143,7 @@ def dataset_source_variables(
         if is_ensemble or (has_scalar_member and not is_static):
             members = _member_labels(dataset, str(member_name))
         attributes = {key: str(value) for key, value in variable.attrs.items()}
-        # This is the GRIB metadata, which is empty unless cfgrib opened the Dataset.
+        # This is the GRIB metadata, which is empty unless cfgrib made the Dataset from a GRIB file.
         grib = grib_keys(dataset.attrs, variable.attrs)
         statistic = ensemble_statistic(grib)  # This is a label such as "sd", or "" for none.
         # "Step type" is the GRIB term for the statistic over time, such as a sum or a maximum. It
@@ -198,9 +198,9 @@ def dataset_source_variables(
                 component=dataset_component(dataset, str(name)),
                 time_coordinates=times.coordinates,
             )
-            # This gives the terrain height a standard name, and marks land masks as static. It also
-            # marks compass directions and categorical variables. A geopotential counts as the
-            # terrain only if it is at the surface.
+            # This renames the weather model's terrain height to `grid_elevation`, and marks it and
+            # any land mask as static. It also sets flags on compass directions and categorical
+            # variables. A geopotential counts as the terrain only if it is at the surface.
             yield recognize_special_variable(
                 source,
                 standard_name=attributes.get("standard_name", ""),
@@ -226,10 +226,10 @@ def _read_times(dataset: "Dataset", roles: Mapping[str, str]) -> _DatasetTimes:
     # `dataset_to_table` decodes the times into a DataFrame with one column per role, and one row
     # per combination of indices along `dims`. An extra coordinate for each dimension records the
     # index from which each row came.
-    counters = {f"at_{dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
-    table = dataset_to_table(xarray.Dataset(coords=variables | counters), roles)
-    if counters:
-        table = table.sort_values(list(counters))
+    index_coordinates = {f"at_{dim}": (dim, np.arange(dataset.sizes[dim])) for dim in dims}
+    table = dataset_to_table(xarray.Dataset(coords=variables | index_coordinates), roles)
+    if index_coordinates:
+        table = table.sort_values(list(index_coordinates))
     indices = {dim: table.pop(f"at_{dim}").to_numpy() for dim in dims}
 
     def dimension_position(role: str) -> int:
@@ -333,15 +333,15 @@ def _name_and_level(
 
 
 def _layer_label(dataset: "Dataset", name: str, level_indices: Mapping[str, int]) -> str:
-    """Return a variable's vertical position in detail, such as "0_0.1" for a layer with bounds.
+    """Label a variable's vertical position, with both ends of any layer, as in "0_0.1".
 
-    Besides the dimensions in `level_indices`, this includes the scalar coordinates that are
-    vertical or give the threshold of a probability.
+    The label joins the values of the dimensions in `level_indices`, and of the scalar coordinates
+    that are vertical or give the threshold of a probability.
     """
     variable = dataset.variables[name]
     listed = (variable.encoding | variable.attrs).get("coordinates")
     indices: dict[str, int | tuple[()]] = dict(level_indices)
-    indices.pop("expver", None)
+    indices.pop("expver", None)  # This dimension of ERA5 is not vertical; see `_name_and_level`.
     for candidate in listed.split() if listed else map(str, dataset.coords):
         scalar = dataset.variables.get(candidate)
         if scalar is None or scalar.ndim:

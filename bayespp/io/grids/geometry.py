@@ -1,8 +1,8 @@
 """The geometry of a grid: its dimensions, and the location of each of its points.
 
 The readers of GRIB and of CF (Climate and Forecast conventions) files both produce a
-`GridGeometry`. It is used to compare grids, to interpolate to stations, and to give a written
-forecast the same coordinates as its input.
+`GridGeometry`. It is used to compare grids, to interpolate to stations, and to give a forecast file
+the same coordinates as the input files.
 
 Two terms come from CF. A *grid mapping* is a variable whose attributes define a map projection. The
 *cell bounds* of a coordinate are its values at the edges of the area around each grid point.
@@ -199,9 +199,9 @@ class GridGeometry:
     def output_variables(self) -> dict[str, "Variable"]:
         """Return the `variables` in the form that the CF conventions require of a written file.
 
-        An axis of longitudes that jumps by 360 degrees is made monotonic (CF section 1.3), together
-        with its cell bounds. The false easting and northing, which are the constants that the
-        projection adds to x and y, are converted to the units of those axes.
+        A one-dimensional coordinate of longitudes that jumps by 360 degrees is made monotonic (CF
+        section 1.3), together with its cell bounds. The false easting and northing, which are the
+        constants that the projection adds to x and y, are converted to the units of those axes.
         """
         variables = dict(self.variables)
         is_x_in_degrees = self.x_name and (
@@ -225,7 +225,8 @@ def _unwrap_longitudes(variables: Mapping[str, "Variable"], name: str) -> dict[s
     """Shift the axis `name` and its cell bounds by multiples of 360°, to make it monotonic.
 
     For example, 350, 355, 0, 5 becomes -10, -5, 0, 5, and 170, 180, -170 becomes 170, 180, 190.
-    Return the changed variables, of which there are none if the axis is monotonic already.
+    The result holds the changed variables, of which there are none if the axis is monotonic
+    already.
     """
     axis = variables[name]
     lon = restore_decimals(axis.values.astype(float))
@@ -243,7 +244,8 @@ def _unwrap_longitudes(variables: Mapping[str, "Variable"], name: str) -> dict[s
         values = restore_decimals(bounds.values.astype(float))
         values = values + 360 * np.rint((lon[:, None] - values) / 360)
         changed[bounds_name] = bounds.copy(data=values.round(10))
-    # Attributes such as `valid_range` and `actual_range` may be wrong for the shifted values.
+    # The attributes `valid_range`, `valid_min`, `valid_max` and `actual_range` may be wrong for the
+    # shifted values.
     for variable in changed.values():
         for key in RANGE_ATTRIBUTES:
             variable.attrs.pop(key, None)

@@ -7,13 +7,14 @@ Each input is a `SourcePart`, called a part here. Its `source` is the path of on
 object in memory. Its `columns` hold the values from any folders named `name=value` in the file's
 path, so that a file below `model=gfs/` has `{"model": "gfs"}`. A gridded input yields source
 variables (`SourceVariable`), each of which is one variable on one vertical level in that input. A
-source variable's `time_keys` lists the combinations of weather model and times for which it has
-values, and its `members` are the labels of its ensemble members.
+source variable's `time_keys` lists the combinations of weather model, initialization time, lead
+time and valid time for which it has values, and its `members` are the labels of its ensemble
+members.
 
 `ReadOptions` holds the user's arguments of `bayespp.read`. Those used here are `variables` (the
-variables to keep), `units` (a unit for each pattern of variable names), and `roles` (the user's
-names for the time and member coordinates). A run is one forecast of a weather model from one
-starting time.
+variables to keep), `units` (a unit for each pattern of variable names), and `roles` (a mapping such
+as `{"valid_time": "date"}`, with the user's names for the coordinates of the times, the weather
+model and the member). A run is one forecast of a weather model from one starting time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -149,7 +150,7 @@ def _apply_user_units(
 
 
 def _apply_folder_labels(variable: SourceVariable, part: SourcePart) -> SourceVariable:
-    """Label a variable from any folders `model=NAME` and `member=NAME` in its file's path.
+    """Set a variable's weather model and member from folders `model=NAME` and `member=NAME`.
 
     A folder `member=NAME` applies only to a variable that has a single member.
     """

@@ -45,10 +45,12 @@ _ABS_Z = np.abs(ndtri(LEVELS))  # This is |z|, where z is the standard normal qu
 _LEAD_OFFSET_HOURS = 12
 _LEAD_BANDWIDTH = 0.4
 # A weather model is assumed to be poor until its scores (CRPS values) show otherwise. Its prior
-# score is a multiple of the mean CRPS of all weather models, and has the weight of a few targets.
+# score is `_PRIOR_SCORE_MULTIPLE` times the mean CRPS of all weather models, and counts as much as
+# `_PRIOR_TARGET_COUNT` targets.
 _PRIOR_SCORE_MULTIPLE = 4
 _PRIOR_TARGET_COUNT = 2.0
-# A weight is proportional to CRPS^(−power), where the power is the best of these candidates.
+# A weight is proportional to CRPS^(−power), where the power is the one of these that gives the
+# lowest CRPS in the backtest.
 _CANDIDATE_POWERS = (2.0, 3.0, 4.0, 6.0)
 
 # The width of a forecast is its mean absolute deviation from its median. Errors are divided by it,
@@ -174,7 +176,8 @@ def equal_member_weights(forecasts: ModelQuantiles) -> np.ndarray:
 def skill_weights(backtest: BlendBacktest, current: ModelQuantiles) -> AveragingWeights:
     """Weight each weather model by a negative power of its past CRPS at similar run lead times.
 
-    The power is the candidate whose weighted average has the lowest mean CRPS in the backtest.
+    The past CRPS is that in the backtest. The power is the one of `_CANDIDATE_POWERS` whose
+    weighted average of quantiles has the lowest mean CRPS there.
     """
     past = backtest.forecasts
     # The tiny constant prevents a division by zero if all forecasts are perfect.
@@ -268,10 +271,10 @@ class _SpreadCoefficients(NamedTuple):
     tail: float
 
 
-# These hold the ridge penalty and the limits of each coefficient.
+# These hold the ridge penalty and the allowed range of each coefficient.
 _RIDGE_PENALTIES = _SpreadCoefficients(intercept=0.002, diversity=0.002, lead=0.02, tail=0.05)
-# `tail` may not be negative, because a backtest of about two weeks is too short to show that the
-# tails of the forecasts should be lighter.
+# `tail` may not be negative, because the backtest, which typically covers two weeks, is too short
+# to show that the tails of the forecasts should be lighter.
 _MIN_COEFFICIENTS = _SpreadCoefficients(intercept=-1.5, diversity=-2, lead=-1, tail=0)
 _MAX_COEFFICIENTS = _SpreadCoefficients(intercept=1.5, diversity=2, lead=1, tail=0.5)
 
@@ -320,8 +323,9 @@ def average_with_corrected_spread(
 
     The deviations are multiplied by two factors. The first is described in `_SpreadCoefficients`,
     and is fitted to the backtest. The second allows for the uncertainty of the fitted factor. It is
-    the ratio of the quantile of Student's t distribution to the normal quantile at the same level.
-    If none of the backtest's forecasts has any spread, the average is returned without rescaling.
+    the ratio of the quantile of Student's t distribution to the normal quantile at the same level,
+    with the degrees of freedom that `_degrees_of_freedom` estimates. If none of the backtest's
+    forecasts has any spread, the average is returned without rescaling.
 
     Args:
         backtest: the forecasts and observations to which the factors are fitted.

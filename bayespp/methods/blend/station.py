@@ -14,8 +14,8 @@ those stages and carries them out. It uses the following terms:
   forecasts for later valid times from the latest run of each weather model that has arrived.
 - A row is *verified* once its valid time has passed and it has an observation. The *window* is the
   set of verified rows from the `days` days before the issue time, on which the forests are trained.
-- A *probabilistic* weather model supplies its own calibrated quantiles, and needs no forest. Its
-  rows are called probabilistic too.
+- A *probabilistic* weather model is one that the user lists in the option `probabilistic`. It
+  supplies its own calibrated quantiles, and needs no forest. Its rows are called probabilistic too.
 - A *held-out* forecast of a row in the window is cross-validated. The window is cut into a few
   periods, and the forecast uses only the trees that were grown without the period of the row.
 - The *backtest* makes held-out forecasts for earlier issue times. The weights of the weather models
@@ -111,7 +111,7 @@ class BlendSettings(Protocol):
         """Return the case weight of each row, which is how much it counts in training."""
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
-        """Return the names of the columns that the user's settings select as predictors."""
+        """Return the columns that the options `predictors` and `exclude` select as predictors."""
 
 
 class AssignedForest(NamedTuple):
@@ -159,7 +159,7 @@ class BlendStation(NamedTuple):
         response = pd.Series(settings._observations(table))
         observed = response.fillna(response.groupby(valid_time).transform("first")).to_numpy()
         weight = settings.row_weights(table)
-        observed = np.where(weight > 0, observed, np.nan)
+        observed = np.where(weight > 0, observed, np.nan)  # A row of weight 0 is not trained on.
         forecast = numbers(table, settings.forecast)  # This reads the column as floats.
         has_forecast = ~np.isnan(forecast)
         table = table.assign(**{HOUR_OF_DAY: valid_time % DAY / HOUR})[has_forecast]
@@ -284,7 +284,7 @@ class BlendStation(NamedTuple):
     def blend_quantiles(
         self, rows: np.ndarray, issue_time: float, bounds: tuple[float, float]
     ) -> Distribution | str:
-        """Carry out all three stages. The response must not have a point mass, as rain does at 0.
+        """Carry out all three stages, for a response without a point mass such as zero rain.
 
         Args:
             rows: the current rows.
@@ -313,9 +313,9 @@ class BlendStation(NamedTuple):
     ) -> np.ndarray:
         """Average over the weather models, and return quantiles of shape (valid times, levels).
 
-        `current` holds each weather model's quantiles for the current rows, and `backtest` holds
-        the held-out ones (`forecasts`) with their observations. Without a backtest, every ensemble
-        member has the same weight and the spread is not corrected.
+        `current` holds each weather model's quantiles for the current rows. `backtest` holds the
+        quantiles of the held-out forecasts (`forecasts`), with their observations. Without a
+        backtest, every ensemble member has the same weight and the spread is not corrected.
         """
         if backtest is None:
             # `average` takes the weight of each weather model at each valid time.
@@ -364,9 +364,9 @@ class BlendStation(NamedTuple):
         """Make held-out forecasts for issue times at the same time of day on earlier days.
 
         The backtest resembles the current forecast: it has only the weather models of
-        `current_rows`, and it looks no further ahead of its issue times. Its valid times lie in the
-        window. If too few of them are verified, or a forest cannot make held-out forecasts, this
-        warns and returns None.
+        `current_rows`, and the time from an issue time to a valid time is no longer than in the
+        current forecast. Its valid times lie in the window. If too few of them are verified, or a
+        forest cannot make held-out forecasts, this warns and returns None.
         """
         runs = self.runs
         days = self.settings.days

@@ -20,11 +20,12 @@ This module uses the following terms:
 - The *root* regression is the one that is fitted to all training rows. `root.design` builds the
   formula's design matrix for any table, and `root.sizes` counts each linear predictor's columns.
 - *Standardized coefficients* are those of the standardized design matrix `x @ root.basis`, whose
-  columns do not depend on the units of the data. `root.x` and the root's coefficients `root.theta`
-  are stored in that form.
+  columns are orthogonalized and rescaled so that the coefficients do not depend on the units of the
+  data. `root.x` and the root's coefficients `root.theta` are stored in that form.
 - A *model* holds the settings of a statistical method, and a *fit* is the fitted model. The
   inherited methods `fit` and `predict` call `fit_table` and `distribution`, with a `context` that
-  holds the settings of that call. A model's `kind` is its name in configuration and saved files.
+  holds the settings of that call, such as a checkpoint folder. A model's `kind` is its name in
+  configuration and saved files.
 """
 
 import math
@@ -81,8 +82,8 @@ class PartitioningForestModel(PartitioningModel):
             third of all predictors, rounded up.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
             rows of one day are correlated, so they are sampled together. If the table has few days,
-            its distinct times are sampled instead. If it has few or no times, the rows that share
-            an observation are sampled together.
+            its distinct times are sampled instead. If it has few or no times, the rows that
+            forecast the same observation are sampled together.
         bootstrap: whether the samples are drawn with replacement.
         aggregate: how the trees are combined. "weights" refits the regression for each row to
             forecast, with weights on the training rows that share its leaves. "coefficients"
@@ -107,8 +108,8 @@ class PartitioningForestModel(PartitioningModel):
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the root regression, and grow the trees in batches on several threads."""
         # This holds the root regression and the split variables of the rows without a missing
-        # response or regressor, which the mask `is_complete` marks. Its `clusters` number the days,
-        # or other sets of correlated rows.
+        # response or regressor, which the mask `is_complete` marks. Its `clusters` are integer
+        # labels of the sets of rows that are sampled together, which `sample_fraction` describes.
         training = self._prepare_partitioning(table)
         n_rows, n_predictors = training.z.shape
         mtry = resolve_mtry(self.mtry, self._default_mtry(n_predictors), n_predictors)
@@ -155,9 +156,10 @@ class PartitioningForestModel(PartitioningModel):
 def _count_batches(n_trees: int, rows_per_tree: int) -> int:
     """Return the number of batches into which the trees are divided for growing.
 
-    The batches determine the random numbers. Their number therefore depends only on the size of the
-    forest, so that the result is the same on any number of processor cores. A small forest is one
-    batch. A larger one gets an even number, which two cores can share equally, or one per tree.
+    Each batch has its own random seed, so the division affects the result. The number of batches
+    therefore depends only on the size of the forest, so that the result is the same on any number
+    of processor cores. A small forest is one batch. A larger one gets an even number, which two
+    cores can share equally, or one per tree.
     """
     full_batches = n_trees * rows_per_tree / _ROWS_PER_BATCH
     if full_batches <= 0.5:
@@ -319,8 +321,8 @@ class ForestFit(BaggedFit, PartitionedFit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Forecast each row of the table with the coefficients that its leaves give.
 
-        A statistical model that removes the forest's bias needs forecasts of the training rows, and
-        sets `context.hindcast`. Those forecasts are made out of bag.
+        The model `Adaptive`, which removes the forest's bias, needs forecasts of the training rows,
+        and sets `context.hindcast`. Those forecasts are made out of bag.
         """
         if self._is_hindcast(table, context):
             return self._out_of_bag_distribution()
