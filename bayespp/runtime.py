@@ -34,7 +34,7 @@ Result = TypeVar("Result")
 _MAX_DEFAULT_THREADS = 8
 _BAR_DELAY_SECONDS = 2.0  # Work that finishes sooner than this shows no progress bar.
 _TERMINAL_REFRESH_SECONDS = 0.2
-_LOG_REFRESH_SECONDS = 5.0  # A log file keeps every refresh, so it gets fewer of them.
+_LOG_REFRESH_SECONDS = 5.0  # A log file keeps every redrawing of the bar, so it gets fewer.
 
 # Error messages give this advice for packages that need a library that `pip` may not install.
 _ECCODES_REMEDY = "Install the ecCodes library, for example with: pip install eccodeslib"
@@ -69,7 +69,7 @@ def raise_if_cancelled() -> None:
     Python delivers Ctrl-C only to the main thread, and cannot stop a thread from outside, so a
     worker has to check whether it should go on. bayespp checks whenever it calls compiled JAX code,
     and `map_threads` checks before each item when it is called in a worker thread. Only a long loop
-    that uses neither needs a check of its own.
+    that does neither needs to call this function itself.
     """
     event = cancellation_event.get()
     if event is not None and event.is_set():
@@ -142,7 +142,8 @@ def single_blas_thread() -> Iterator[None]:
     """Limit the BLAS linear algebra libraries to one thread inside the `with` block.
 
     Between small matrix products, idle BLAS threads busy-wait and occupy the cores that JAX needs.
-    The limit applies to the whole process, so a worker thread of `map_threads` leaves it alone.
+    The limit applies to the whole process, so it is not changed in a worker thread of
+    `map_threads`.
     """
     if _is_worker_thread():
         yield

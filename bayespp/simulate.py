@@ -32,8 +32,8 @@ class _SimulatedWeatherModel(NamedTuple):
         run_interval: the number of hours between runs.
         max_lead: the longest lead time, in hours.
         lead_step: the number of hours between lead times.
-        bias: the mean error over a day, in degrees.
-        error_sd: the standard deviation of the random error at a lead time of 0, in degrees.
+        bias: the forecast minus the observation, averaged over a day, in °C.
+        error_sd: the standard deviation of the random error at a lead time of 0, in °C.
         daily_growth: the increase in that standard deviation per day of lead time.
         members: the number of ensemble members.
     """
@@ -96,8 +96,8 @@ def rain(
 ) -> pd.DataFrame:
     """Simulate daily rain, with a forecast whose errors depend on the weather.
 
-    The forecast is too dry in southerly wind (`wind_south` > 0), and less accurate when `cape`
-    (convective available potential energy, here standardized) is high. The observed rain is
+    The forecast `ens_mean` is too dry in southerly wind (`wind_south` > 0), and less accurate when
+    `cape` (convective available potential energy, here standardized) is high. The observed rain is
     max(0, N(μ, σ²)), with μ = −1 + ens_mean · (1.3 if wind_south > 0 else 0.6) and
     log σ = 0.4 · tanh(cape).
 
@@ -188,8 +188,8 @@ def multi_model(stations: int = 1, days: int = 22, *, seed: int = 0) -> pd.DataF
 
     Returns:
         A DataFrame with one row per station, weather model, member, run and lead time. Its columns
-        are `station`, `model`, `member`, `init_time`, `valid_time`, `lead_hours`, `forecast` and
-        the observation `obs`.
+        are `station`, `model` (the name of the weather model), `member`, `init_time`, `valid_time`,
+        `lead_hours`, `forecast` and the observation `obs`.
 
     Example:
         >>> import bayespp as bpp

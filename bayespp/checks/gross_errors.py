@@ -2,9 +2,10 @@
 
 An observation is a gross error if it is the sum of all the others, if it is *isolated* (far from
 all the others), if it is a negative value of an *amount* (a variable such as rain, which cannot be
-negative and is often 0), or if it is far from its forecast. This module applies the first three
-rules, and `departures.py` the last. Each rule ignores the values that an earlier one found. An
-extreme observation is no gross error if its forecast is about as extreme.
+negative and is often 0), or if it is far from its forecast (this distance is called its
+*departure*). This module applies the first three rules, and `departures.py` the last. Each rule
+ignores the values that an earlier one found. An extreme observation is no gross error if its
+forecast is about as extreme.
 
 The argument `data` wraps the training table, a pandas DataFrame with one row per forecast, and
 caches arrays that are derived from it. Its `response` names the column of observations, which are
@@ -44,12 +45,13 @@ _MIN_SUMMED_VALUES = 10  # Among fewer values, one can equal the sum of the othe
 # values lie beyond a gap, they are taken to be a second mode of the distribution, and not errors.
 _MAX_ISOLATED_SHARE = 0.1
 # The width of a gap that isolates the values beyond it, as a multiple of the range of the values
-# before it. Student's t with 3 degrees of freedom leaves such a gap in one table in 1,000, and
-# lognormal rain leaves the wider gap for amounts about as often.
+# before it. Student's t with 3 degrees of freedom has a gap of `_GAP_RATIO` in one table in 1,000.
+# The larger `_AMOUNT_GAP_RATIO` applies to amounts, and lognormal rain has such a gap about as
+# often.
 _GAP_RATIO = 8.0
 _AMOUNT_GAP_RATIO = 25.0
-# Wide gaps are common in small samples. If the values before a gap change k times, the required
-# ratio is therefore multiplied by the k-th root of this number.
+# Wide gaps are common in small samples. If there are k + 1 distinct values before a gap, the
+# required ratio is therefore multiplied by the k-th root of this number.
 _SMALL_SAMPLE_FACTOR = 1e6
 _MIN_ZERO_SHARE = 0.1  # An amount such as rain is exactly 0 in at least this share of the rows.
 # In an amount, zeros are at least this many times as frequent as all negative values together, and
@@ -76,8 +78,8 @@ class GrossErrors(NamedTuple):
 def check_gross_errors(data: CheckedTable) -> list[Finding]:
     """Report all gross errors in one message, which gives the rows and values for each rule.
 
-    A `Finding` holds the name of a problem, the message, and the columns and rows concerned. The
-    result has one `Finding`, or none if there are no gross errors.
+    A `Finding` holds a short name for the type of problem, the message, and the columns and rows
+    concerned. The result has one `Finding`, or none if there are no gross errors.
     """
     errors = data.compute_once(detect_gross_errors)
     if data.response is None or not errors.rows.any():
@@ -89,7 +91,7 @@ def check_gross_errors(data: CheckedTable) -> list[Finding]:
         if rows.any()
     ]
     forecast, rows = errors.departures.forecast, errors.departures.bad_observations
-    if forecast and rows.any():  # The user may find that the forecast is at fault after all.
+    if forecast and rows.any():  # The forecast, and not the observation, may be the wrong value.
         sentences.append(f"There, `{forecast}` is {_format_values(data.table[forecast][rows])}.")
     sentences.append(
         'Correct these values, or set `gross_errors="omit"` to leave their rows out, or '
@@ -115,13 +117,14 @@ def detect_gross_errors(data: CheckedTable) -> GrossErrors:
     y = set_missing(y, is_total)
     is_isolated = find_isolated_values(y)
     if is_isolated.any():
-        # `site_codes` numbers each row's site, which is usually its station.
+        # `site_codes` has an integer label for each row's site (see `_find_unusual_sites`).
         is_isolated &= ~_find_unusual_sites(y, is_isolated, data.site_codes)
     remaining = set_missing(y, is_isolated)
     is_negative = _find_negative_amounts(remaining)
     departures = find_departures(data, set_missing(remaining, is_negative))
     is_suspect = is_isolated | departures.bad_observations
-    # `best_column` is the forecast's column, or else the one most correlated with the observations.
+    # `best_column` names the column that served as the forecast. If none did, it names the column
+    # that is most correlated with the observations.
     if departures.best_column and is_suspect.any():
         is_confirmed = _find_confirmed_observations(data, is_suspect, departures.best_column)
         is_isolated &= ~is_confirmed
@@ -155,7 +158,7 @@ def _find_confirmed_observations(
 
 
 def _observations_to_check(data: CheckedTable) -> np.ndarray:
-    """Return the observations. If only a few are missing-value codes, keep these as numbers."""
+    """Return the observations. Missing-value codes are NaN, unless there are only a few."""
     if data.response is None:
         return data.observations
     # This is the column as it was given, whereas `data.observations` has NaN for those codes.
@@ -188,7 +191,7 @@ def find_isolated_values(values: np.ndarray) -> np.ndarray:
         return np.zeros(len(values), dtype=bool)
     limit = _limit_below_fill_values(ordered)
     ordered = ordered[ordered.searchsorted(-limit) : ordered.searchsorted(limit, side="right")]
-    # `is_amount_like` tests whether the values are concentrated at one end, as those of rain are.
+    # `is_amount_like` tests whether most values lie near one end of their range, as for rain.
     gap_ratio = _AMOUNT_GAP_RATIO if is_amount_like(ordered) else _GAP_RATIO
     low = _last_value_before_gap(ordered[::-1], gap_ratio)
     high = _last_value_before_gap(ordered, gap_ratio)
@@ -233,11 +236,12 @@ def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
 def _find_unusual_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return a mask of the rows of the sites whose values are mostly isolated, yet vary.
 
-    A *site* is a station. If the statistical model is fitted separately to several parts of the
-    table, the same station is a different site in each part. A site with mostly isolated values is
-    a mountain top, or measures another variable, so its values are not errors.
+    A *site* is a station. If the statistical model is fitted separately for each value of its `by`
+    columns, the same station is a different site for each value. A site with mostly isolated values
+    may be on a mountain top, or measure another variable, so its values are not errors.
 
-    `is_isolated` is the result of `find_isolated_values`, and `sites` numbers each row's site.
+    `is_isolated` is the result of `find_isolated_values`, and `sites` has an integer label for each
+    row's site.
     """
     counts = group_counts(y, sites)  # The number of observations at each site.
     isolated = pd.Series(y[is_isolated]).groupby(sites[is_isolated]).agg(["size", "nunique"])

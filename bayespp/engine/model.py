@@ -4,11 +4,12 @@ A model is a dataclass with the settings of a statistical method, and a fit is t
 it. A spec is a model written as a dictionary or TOML file.
 
 `Model.fit` first checks the user's table, and converts it to UTC times and NumPy dtypes. It also
-gives standard names, such as `station` and `valid_time`, to the columns that identify a forecast.
-These names are called roles, and the model's option `roles` relates the user's own column names to
-them. The rows that share their values in the model's `by` columns form a group, and `fit_table` is
-called for each group. The dataclass fields that all models share, including `roles`, `by` and
-`members` (the columns of ensemble members), are inherited from `ModelBase`.
+renames the columns that identify a forecast to `station`, `init_time`, `valid_time`, `lead_hours`,
+`model` (the weather model) and `member`. These names are called roles, and the model's option
+`roles` relates the user's own column names to them. The rows that share their values in the model's
+`by` columns form a group, and `fit_table` is called for each group. The dataclass fields that all
+models share, including `roles`, `by` and `members` (the columns of ensemble members), are inherited
+from `ModelBase`.
 
 A model can hold other models in its fields, which are then nested in it. For example, `Combination`
 averages the forecasts of several models, and `Adaptive` removes the recent bias from those of one.
@@ -85,8 +86,9 @@ class Model(ModelBase[Fit]):
         """Give a subclass the field that names its column of case weights, unless it inherits one.
 
         The field is called `weights`, or `case_weights` if the subclass uses that name for
-        something else, as `Combination` does. It cannot be an ordinary inherited field, because a
-        dataclass that declares such a field again moves it before all its other arguments.
+        something else, as `Combination` does for the weights of its average. It cannot be an
+        ordinary inherited field, because a dataclass that declares such a field again moves it
+        before all its other arguments.
         """
         super().__init_subclass__()
         annotations = inspect.get_annotations(cls)
@@ -141,15 +143,15 @@ class Model(ModelBase[Fit]):
             roles, by = self._key_columns
             data = Archive(cast(PathLike, data), ReadOptions(roles, by))
         # This merges repeated warnings, silences the warnings about faulty data that the user has
-        # turned off for this model, and limits the threads of BLAS.
+        # turned off with the option `checks`, and limits the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self)):
             # Data that is too large for memory is read in chunks, or a few groups at a time.
             if isinstance(self, SupportsStreaming) and (fit := fit_in_chunks(self, data, context)):
                 return fit
             if isinstance(data, Archive):
                 # If the subfolders (partitions) hold whole groups, each parallel task reads and
-                # fits a few of them. `_requirements` holds properties that each type of model sets
-                # for itself, such as how many groups to fit in one task.
+                # fits a few of them. `groups_per_task` is the number of groups that this type of
+                # model can fit in one call.
                 groups_per_task = self._requirements.groups_per_task
                 if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
                     fit = fit_partitions(self, partitions, context)
@@ -157,7 +159,8 @@ class Model(ModelBase[Fit]):
                     issue_concerns(fit.concerns())
                     return fit
                 data = data.read()
-            # The training set is the converted and checked table, with a record of its columns.
+            # The training set holds the model, the converted and checked table, and the types,
+            # units and ranges of its columns.
             return fit_training_set(make_training_set(self, data), context)
 
     @abstractmethod
@@ -165,14 +168,16 @@ class Model(ModelBase[Fit]):
         """Fit the rows of one group. A subclass implements this, and users call `fit`.
 
         Args:
-            table: at least one row. The columns that identify a forecast have their standard names,
-                such as `station`. Times are in UTC. If the user gave two of `init_time`,
-                `valid_time` and `lead_hours`, the third has been added. With `members`, it has
-                statistics of the ensemble members, such as their mean `ens_mean`. Rows with missing
-                values are still in it. It is sorted by station and time, unless it has no times or
-                the model has nested models. Do not change its values. The observation of a row with
-                the case weight 0 is set to missing, and `row_weights` returns all the weights.
-            context: the settings of the user's call, to pass on to `fit_within` of nested models.
+            table: at least one row. The columns that identify a forecast are named `station`,
+                `init_time`, `valid_time`, `lead_hours`, `model` and `member`, if they exist. Times
+                are in UTC. If the user gave two of `init_time`, `valid_time` and `lead_hours`, the
+                third has been added. With `members`, it has the statistics `ens_mean`, `ens_sd`,
+                `ens_min` and `ens_max` of the ensemble members. Rows with missing values are still
+                in it. It is sorted by station and time, unless it has no times or the model has
+                nested models. Do not change its values. The observation of a row with the case
+                weight 0 is set to missing, and `row_weights` returns all the weights.
+            context: the Dask client and checkpoint folder of the user's call, to pass on to
+                `fit_within` of nested models.
 
         Returns:
             An instance of your subclass of Fit, with this model as its first argument. If the
@@ -237,7 +242,8 @@ class Model(ModelBase[Fit]):
             raise DataError(NO_ROWS)
         # Raise an error if the table lacks a column that this model needs, such as `valid_time`.
         require_roles(table, self._requirements.roles, type(self).__name__)
-        # Expand the glob patterns in `members`, and let nested models inherit the outer's options.
+        # Expand the glob patterns in `members`, and pass this model's options for reading tables,
+        # such as `roles` and `units`, on to its nested models.
         model = resolve_model(self, table)
         fit_model = fit_groups if group_columns(model, table) else fit_single_group
         fit = fit_model(model, table, context)

@@ -6,13 +6,15 @@ statistical method. Some models, such as an average of several methods, have oth
 their options. Before training, the schema holds only what the user set in those options, and
 afterwards also what was inferred from the training table. In a prepared table:
 
-- Values have NumPy dtypes, and each predictor is stored as the type that the schema gives it.
-- The role columns, which identify a forecast, have standard names: `station`, `init_time` (the
-  start of the weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their
-  difference), `model` (the weather model) and `member` (of an ensemble). A model's `roles` gives
-  the user's names for them, which are called aliases. Times are in UTC, and any two of the three
-  time columns give the third.
-- The response (the observed column) and the predictors have the schema's spelling and units.
+- Values have NumPy dtypes, and each predictor is stored as numbers or as categories, according to
+  the schema's `column_types`.
+- The role columns, which identify a forecast, have fixed names (the *roles*): `station`,
+  `init_time` (the start of the weather model's run), `valid_time` (the time that is forecast),
+  `lead_hours` (their difference), `model` (the weather model) and `member` (of an ensemble). A
+  model's `roles` gives the user's names for them, which are called aliases. Times are in UTC, and
+  any two of the three time columns give the third.
+- The response (the observed column) and the predictors have the names and physical units that the
+  schema gives them.
 - An ensemble that came with one row per member has been pivoted to one column per member, such as
   `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
 
@@ -77,7 +79,7 @@ class PreparedTable(NamedTuple):
     periods: Periods
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
-        """Return the form of the table that a model takes.
+        """Return `table` or `unpivoted`, whichever a model takes.
 
         Most models give one forecast per row, and take `table`. A model with the flag
         `issues_forecasts`, such as `Blend`, instead combines all weather model runs that are
@@ -130,9 +132,9 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
 
     Args:
         data: a table of pandas, Polars or Arrow, an xarray Dataset, or a path.
-        schema: what the columns mean.
-        is_normalized: whether `data` is a DataFrame that bayespp made itself, whose dtypes need
-            no inspection.
+        schema: the description of the columns that the table should have.
+        is_normalized: whether `data` is a DataFrame that has already been converted to NumPy dtypes
+            by `normalize_table`.
     """
     keys = key_columns_of(schema)
     if not isinstance(data, pd.DataFrame):
@@ -145,8 +147,9 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     # Warn if a variable, such as a rain total, covers another interval of time than in training.
     if periods := declared_periods(table) if table.attrs else {}:
         warn_about_changed_periods(periods, schema.periods)
-    # After training, `ranges` holds the minimum and maximum of each numeric column. They show what
-    # the coordinates were called, and whether longitudes ran from −180 or from 0 degrees.
+    # After training, `ranges` holds the minimum and maximum of each numeric column. This uses them
+    # to give the longitude and latitude their names in training, and to make longitudes start at
+    # −180 or at 0 degrees as they did then.
     if schema.ranges:
         table = match_training_coordinates(table, schema.ranges)
     # A unit can come only from `attrs`, or from brackets in a column's name.
@@ -325,7 +328,8 @@ def _convert_units(
 def _target_units(table: pd.DataFrame, units: Mapping[str, str], schema: Schema) -> dict[str, str]:
     """Return the unit to which each column is to be converted from its declared unit in `units`.
 
-    If the response cannot be converted to the schema's unit, it is left out with a warning.
+    If the response cannot be converted to the schema's unit, the result has no entry for it, and a
+    warning is issued.
     """
     targets: dict[str, str] = {}
     # An exact column name takes precedence over a wildcard pattern, so exact names come first.
@@ -370,7 +374,7 @@ def _find_members(table: pd.DataFrame, ensemble: tuple[str, ...]) -> list[str]:
 
 
 def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame:
-    """Return a copy of a prepared table with `ens_mean` and the like, if the model has `members`.
+    """Return a copy of a prepared table, with ensemble statistics if the model has `members`.
 
     The new columns are `ens_mean`, `ens_sd`, `ens_min` and `ens_max`, which are the mean, standard
     deviation and extremes of the members. The members are first raised to the exponent
@@ -383,10 +387,10 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
 
 
 def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.ndarray:
-    """Convert the values of the column `name`, such as a member, to the response's unit.
+    """Convert the values of the column `name`, such as a forecast, to the response's unit.
 
-    The values are returned unchanged if either unit is unknown. A member such as `t2m[3]` has the
-    unit of `t2m`.
+    The values are returned unchanged if either unit is unknown. An ensemble member such as `t2m[3]`
+    has the unit of `t2m`.
     """
     units = model.column_units or {}
     unit = _recorded_unit(units, name)

@@ -7,9 +7,10 @@ is read in two steps, which fitting and the command line also call directly:
 1. `open_source` lists the parts and finds out which of them are grids, that is, weather-model
    output at many spatial points. It returns an `OpenedInputs`, whose `grid` combines all the grids
    without loading their values, and whose `table_parts` are the other parts.
-2. `read_opened_source` reads each part, standardizes its columns and concatenates the results.
+2. `read_opened_source` reads each part, renames its columns to their roles, parses its times and
+   concatenates the results.
 
-A role is the standard name of a column that identifies a row's forecast: `station`, `init_time`
+A role is bayespp's fixed name for a column that identifies a row's forecast: `station`, `init_time`
 (the start of the weather model's run), `valid_time` (the time that is forecast), `lead_hours`
 (their difference), `model` (the weather model) or `member` (of an ensemble). The argument `roles`
 maps each role to the names that its column may have in the data.
@@ -98,8 +99,9 @@ def read(
             Dataset, or a list of these.
         observations: a second source, which is joined to the first on station and valid time.
         observed: the columns to take from `observations`. By default all are taken.
-        roles: a mapping from standard column names (roles) to the name or names that the files
-            use, as in `{"valid_time": "date"}`.
+        roles: a mapping from roles to the column name or names that the files use, as in
+            `{"valid_time": "date"}`. The roles are `station`, `init_time`, `valid_time`,
+            `lead_hours`, `model` (the weather model) and `member`.
         missing: the numbers or texts that stand for a missing value, such as −9999 or "M".
         time_format: a pattern such as "%d/%m/%Y", or "unix" or "excel". It is needed only if the
             format of the times is ambiguous.
@@ -121,13 +123,15 @@ def read(
         variables: the names or glob patterns of the variables to read from a grid. By default all
             are read.
         accumulated: how to return a grid's running totals and running means, such as the
-            precipitation since the start of the forecast: per time step ("steps") or unchanged
-            ("totals"). By default they are unchanged, and a warning is issued.
+            precipitation since the start of the forecast: for the interval since the preceding lead
+            time ("steps") or unchanged ("totals"). By default they are unchanged, and a warning is
+            issued.
 
     Returns:
-        A table whose role columns have their standard names and whose times are in UTC. Any units
-        are in `attrs["units"]`. A grid gives one row for each time and each point or station. Its
-        ensemble members become columns such as `t2m[0]`, next to `t2m_mean` and `t2m_sd`.
+        A table in which the columns in `roles` are renamed to their roles, and times are in UTC.
+        Any units are in `attrs["units"]`. A grid gives one row for each time and each point or
+        station. Its ensemble members become columns such as `t2m[0]`, next to `t2m_mean` and
+        `t2m_sd`.
 
     Example:
         >>> import bayespp as bpp
@@ -168,7 +172,7 @@ def read(
 
 
 def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
-    """Convert the data argument of a public function to a DataFrame with standard dtypes.
+    """Convert the data argument of a public function to a DataFrame with NumPy dtypes.
 
     The input is not modified. Anything but a table in memory is read as by `read`. In a table in
     memory, index levels that are named after a role or a column of `by` become columns.
@@ -253,7 +257,7 @@ def read_with_observations(
 
     `observed` names the columns to take from the observations, and None takes all. If either
     source is a grid, it is interpolated to `stations`. If neither is, it is an error to give
-    `stations` or any other option that applies only to grids. The `optional` columns, such as case
+    `stations`, or the options `variables` or `accumulated`. The `optional` columns, such as case
     weights, are taken too if the observations have them and the forecasts do not.
     """
     reject_options_without_grid(opened, observations, stations)
@@ -273,7 +277,7 @@ def read_with_observations(
 def reject_options_without_grid(
     opened: OpenedInputs, observations: Source | None, stations: StationInterpolator | None
 ) -> None:
-    """Raise an error if an option for grids is set, but neither of the two sources is a grid."""
+    """Raise an error if `at`, `variables` or `accumulated` is set, but neither source is a grid."""
     options = opened.read_options
     given = {"at": stations, "variables": options.variables, "accumulated": options.accumulated}
     if opened.grid or not any(given.values()):
@@ -378,16 +382,16 @@ def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Read one part, and return its standardized table and the units of its numeric columns.
+    """Read one part, and return its table and the units of its numeric columns.
 
-    The table has standard names for its roles, parsed times, a lead time in hours, NaN for missing
-    values, and a column for each partition key.
+    The table has its columns renamed to their roles, parsed times, a lead time in hours, NaN for
+    missing values, and a column for each partition key.
     """
     table = _load_part(part, options)
     if any(not isinstance(name, str) or name != name.strip() for name in table):
         table = table.rename(columns=lambda name: str(name).strip())
-    # `normalize_table` standardizes the dtypes. `convert_known_layout` then translates the column
-    # names of tables that certain other programs wrote, such as the verification program verif.
+    # `normalize_table` converts to NumPy dtypes. `convert_known_layout` then translates the columns
+    # of tables from the Met Office's system IMPROVER and the verification program verif.
     table = convert_known_layout(normalize_table(table), options.roles)
     table = replace_trace_and_missing_codes(table, options)
     column_roles = find_role_columns(table.columns, options.roles)  # This maps names to roles.
@@ -482,7 +486,7 @@ def _restore_column_order(table: pd.DataFrame, source: Source, roles: Roles | No
 
 
 def _clean_values(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Strip spaces from identifiers, and replace the numbers in the option `missing` with NaN.
+    """Strip spaces from `station`, `model` and `member`, and turn `options.missing` into NaN.
 
     The table is modified in place. A warning is issued if a column has a number that commonly
     stands for a missing value, such as −9999, and that the user has not listed in `missing`.

@@ -5,13 +5,13 @@ They lie a multiple of the column's span beyond the 1 % and 99 % quantiles of it
 where the span is the distance between these quantiles. Counting each value once means that the many
 zeros of rain do not make every wet day an outlier.
 
-A missing-value code is a number such as -9999 that files commonly use for a missing value, and that
-is never taken for a real value. A fill value, such as 9999, is used in the same way but could also
-be real. An extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS` spans, or is a
-temperature in the wrong unit. A value is implausible if it is a missing-value code or an extreme
-outlier. An extreme forecast and an extreme observation in the same row usually show that the
-weather really was extreme. They are then said to confirm each other (see `find_confirmed`), and are
-not implausible.
+A missing-value code is a number in `MISSING_CODES`, such as -9999, that files commonly use for a
+missing value, and that is never taken for a real value. A fill value, such as 9999, is used in the
+same way but could also be real. An extreme outlier lies outside the fences at `IMPLAUSIBLE_SPANS`
+spans, or is a temperature in kelvins among values in °C or the reverse. A value is implausible if
+it is a missing-value code or an extreme outlier. An extreme forecast and an extreme observation in
+the same row usually show that the weather really was extreme. They are then said to confirm each
+other (see `find_confirmed`), and are not implausible.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ _MAX_MAGNITUDE = 1e60  # Fourth powers of this can be summed without overflow.
 # These could be real values, so they are treated as errors only if they are extreme outliers too.
 FILL_VALUES = (999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)
 _HUGE = 1e15  # No weather variable is this large in any usual unit.
-COPY_CORRELATION = 0.9999  # A column with a higher correlation is probably a copy of the other.
+COPY_CORRELATION = 0.9999  # Two columns with a higher correlation are probably copies.
 # Two extreme values can confirm each other if their distances from their columns' medians differ by
 # at most this factor. A forecast of a downpour is often wrong by that much.
 _MAX_DISTANCE_RATIO = 3.0
@@ -66,7 +66,7 @@ def training_ranges(
     empty, or has an infinite value.
     """
     ranges = {}
-    # Each batch has the names of several columns, and their values with axes (columns, rows).
+    # The columns are read a few at a time, and `values` has the axes (columns, rows).
     for batch_names, values, *_ in numeric_column_batches(table, names):
         is_implausible = is_missing_code(values)
         cleaned = replace_invalid_with_nan(values)
@@ -109,8 +109,9 @@ def find_confirmed(values: np.ndarray, is_suspect: np.ndarray, other: np.ndarray
     other is computed, so both are hardly ever wrong in the same row. The other column confirms a
     value if it lies at least one span from its median, in the direction that their correlation
     implies, and the two distances from the medians are of similar size (see `_MAX_DISTANCE_RATIO`).
-    The exceptions are errors that do affect whole rows, which are fill values and a wrong
-    temperature unit. A copy of the column confirms nothing either.
+    A fill value or a temperature in the wrong unit is never confirmed and confirms nothing, because
+    these errors often affect both columns of a row. Nor is anything confirmed if the absolute
+    correlation exceeds `COPY_CORRELATION`.
 
     Args:
         values: floats without infinities or missing-value codes.
@@ -191,8 +192,8 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
     their rows are examined in full. The sample can change the answer: if its fences are wider than
     those of the whole column, or it has too few distinct values, an outlier can be missed.
 
-    In a column that is named like an elevation, a value that is possible on land is never an
-    outlier, because one station may be on a summit.
+    In a column whose name is in `ELEVATIONS`, such as "elevation" or "altitude", a value within
+    `_LAND_ELEVATIONS` is never an outlier, because one station may be on a summit.
 
     Args:
         columns: floats without infinities or missing-value codes, with axes (columns, rows).
@@ -216,8 +217,8 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
         if is_beyond[index]:
             low, high = _fences(values[None], IMPLAUSIBLE_SPANS)
             is_outlier |= (values < low) | (values > high)
-        # `normalize_name` puts a name in lower case, with underscores for spaces. `ELEVATIONS`
-        # lists such names for an elevation, including "elevation" and "altitude".
+        # `normalize_name` puts a name in lower case, with underscores for spaces. The names in
+        # `ELEVATIONS` have that form.
         if normalize_name(names[index]) in ELEVATIONS:
             is_outlier &= (values < _LAND_ELEVATIONS[0]) | (values > _LAND_ELEVATIONS[1])
         if is_outlier.any():
@@ -226,7 +227,7 @@ def find_outliers(columns: np.ndarray, names: Sequence[str]) -> dict[str, np.nda
 
 
 def clip_outliers(values: np.ndarray) -> np.ndarray:
-    """Clip values to the fences at `_CLIPPING_SPANS`, so that outliers do not distort a scale."""
+    """Clip values to the fences at `_CLIPPING_SPANS` spans, to limit the influence of outliers."""
     (low,), (high,) = _fences(values.reshape(1, -1), _CLIPPING_SPANS)
     return values.clip(low, high)
 

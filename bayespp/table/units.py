@@ -1,4 +1,4 @@
-"""Record the physical units of a table's columns, convert between units, and detect mix-ups.
+"""Record the physical units of a table's columns, convert between units, and detect wrong ones.
 
 A unit is called *declared* if it is in a data file's metadata, if it ends the column's name as in
 `Load [MW]`, or if the user gives it in the option `units` of `bayespp.read`. A table, which is a
@@ -54,7 +54,7 @@ _MIN_WEATHER_KELVINS = 100.0  # No air is this cold, so smaller values must be d
 _KELVIN_TOLERANCE = 15  # Forecast errors of temperature are assumed to be smaller than this.
 _UNIT_FACTOR = 20  # A ratio of magnitudes beyond this is attributed to a change of unit.
 _MIN_PAIRS = 20  # The number of forecast-observation pairs needed to detect a wrong unit.
-_MIN_CORRELATION = 0.3  # With less, observations and forecasts may be of different variables.
+_MIN_CORRELATION = 0.3  # Below this, the two columns may hold different variables.
 _FAHRENHEIT_ERROR_RATIO = 5  # Converting from °C to °F must reduce the error by this factor.
 
 
@@ -110,9 +110,10 @@ def declare_units(table: pd.DataFrame, units: Mapping[str, str]) -> None:
 
 
 def declared_units(table: pd.DataFrame) -> dict[str, str]:
-    """Return the declared unit of each numeric column, if that unit still applies to its values.
+    """Return the declared unit of each numeric column, unless its values seem to be converted.
 
-    An entry of `attrs["units"]` takes precedence over a unit in the column's name.
+    `unit_still_applies` makes that test. An entry of `attrs["units"]` takes precedence over a unit
+    in the column's name.
     """
     units: dict[str, object] = dict(header_units(table.columns.tolist()))
     if isinstance(recorded := table.attrs.get("units"), Mapping):
@@ -204,15 +205,16 @@ def match_across_units(
     # `find_column` and `normalize_name` both ignore letter case and spacing.
     found = {name: find_column(column_names, name) for name in wanted}
     already_matched = set(found.values())
-    wanted_by_stem: dict[str, list[str]] = {}
+    # A bare name is a name without the unit at its end.
+    wanted_by_bare_name: dict[str, list[str]] = {}
     for name in wanted:
         if found[name] is None:
-            wanted_by_stem.setdefault(normalize_name(name_without_unit(name)), []).append(name)
+            wanted_by_bare_name.setdefault(normalize_name(name_without_unit(name)), []).append(name)
     pairs = [
         (name, new_name)
         for name, unit in units.items()
         if name not in already_matched
-        for new_name in wanted_by_stem.get(normalize_name(name_without_unit(name)), ())
+        for new_name in wanted_by_bare_name.get(normalize_name(name_without_unit(name)), ())
         if not wanted[new_name] or is_convertible(unit, wanted[new_name])
     ]
     counts = Counter(name for pair in pairs for name in pair)
@@ -231,7 +233,7 @@ def warn_about_overridden_unit(name: str, declared: str, unit: str) -> None:
 
 
 def is_difference_name(name: str) -> bool:
-    """Return whether a column's name suggests a spread or a difference, as `ens_sd` does."""
+    """Return whether a column's name has a word for a spread or a difference, as `ens_sd` does."""
     return bool(_DIFFERENCE_NAME.match(name_without_unit(name)))
 
 
@@ -240,8 +242,9 @@ def convert_units(values: np.ndarray, unit: str, wanted: str, name: str) -> np.n
 
     Only temperatures have an offset, and it must not be added to a spread or a difference: a
     standard deviation of 2 K is 2 °C. If the unit is kelvins or a multiple of them and any value is
-    positive, the values are taken for differences if they are all too small to be temperatures. In
-    all other cases they are taken for differences if the column's `name` suggests it.
+    positive, the values are taken for differences if they are all below `_MIN_WEATHER_KELVINS`. In
+    all other cases they are taken for differences if the column's `name` has a word such as "sd",
+    "spread" or "anomaly" (see `_DIFFERENCE_NAME`).
 
     Raise an error if the units cannot be converted. If `unit` is the one in the column's name, the
     values are instead returned unchanged with a warning, because a unit that was read from a name

@@ -10,9 +10,10 @@ from the range of the jump. The PIT of a calibrated forecast is uniformly distri
 gives a consistency band, which is the range in which the curve of a calibrated forecast is expected
 to lie.
 
-`Forecast._values_per_row` converts an argument to one float per row, in the forecast's units.
-`Forecast.exceedance(x)` is the probability of a value above x. A case weight is a number that sets
-how much a row counts, and `as_case_weights` returns one per row, or ones if it is given None.
+`Forecast._values_per_row` broadcasts a number or an array to one float per row, and converts it to
+the forecast's unit if it has a unit in `attrs["units"]`. `Forecast.exceedance(x)` is the
+probability of a value above x. A case weight is a number that sets how much a row counts, and
+`as_case_weights` returns one per row, or ones if it is given None.
 """
 
 from typing import NamedTuple
@@ -31,10 +32,10 @@ _BIN_EDGE_TOLERANCE = 1e-9  # A value this many bin widths below an edge counts 
 
 # The settings of `reliability_curve`.
 BAND_LEVEL = 0.9  # The probability that a calibrated curve is inside the band at a given point.
-_BAND_GRID_SIZE = 500  # This many evenly spaced values select the probabilities of the band.
+_BAND_GRID_SIZE = 500  # The band is computed near this many evenly spaced probabilities.
 _TIE_DECIMALS = 12  # Probabilities that agree to this many decimals count as equal.
 # To limit the run time, about this many outcomes are simulated in total. The number of simulated
-# curves follows from that, but stays between the two limits.
+# curves follows from that, but stays between `_MIN_SIMULATIONS` and `_MAX_SIMULATIONS`.
 _SIMULATED_OUTCOMES = 10_000_000
 _MIN_SIMULATIONS = 99
 _MAX_SIMULATIONS = 999
@@ -114,7 +115,8 @@ def rank_histogram(
     if isinstance(members, Forecast):
         # The rank among evenly spaced quantiles equals the bin of the PIT.
         return pit_histogram(members, y, as_whole_number(size, "size") + 1, seed, weights=weights)
-    # This returns both arguments as floats in the same units, after checking their shapes.
+    # This returns both arguments as arrays of floats, after checking their shapes. If both have a
+    # unit in `attrs["units"]`, `y` is converted to the unit of the members.
     values, observed = pair_with_observations(members, y, "members")
     has_no_nan = ~np.isnan(values.sum(axis=1) + observed)
     n_below = (values < observed[:, None])[has_no_nan].sum(axis=1)
@@ -242,7 +244,7 @@ def reliability_curve(
     frequency = _isotonic_frequencies(outcomes[order], first_rows, weights)
 
     # `band_indices` are the probabilities at which the band is computed, and `pool_indices` those
-    # that start a pool. Both index `distinct`, and each of the former is also one of the latter.
+    # that start a pool. Both index `distinct`, and `pool_indices` includes all of `band_indices`.
     band_indices = _select_band_points(distinct)
     pool_indices = np.union1d(band_indices, _select_pool_starts(len(distinct)))
     pool_first_rows = first_rows[pool_indices]

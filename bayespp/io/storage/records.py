@@ -5,11 +5,11 @@ object within it that derives from the class `Recorded`, is saved as a *record*.
 name for its type and its *fields*, which are the named values from which it can be rebuilt.
 
 The *manifest* is the file `model.json` in the archive. It lists the records under the key
-"objects", so that each comes after all those that it contains. Most DataFrames are also stored in
-this list, with the type name "table". Under the key "root", the manifest has the outermost value,
-which is the one that was passed to `write_records`. The elements of arrays are stored next to the
-manifest, in one `.npy` file per dtype. `bayespp.io.storage.encoding` describes how values are
-encoded.
+"objects", so that each comes after all those that it contains. A DataFrame with a default index and
+distinct strings as column names is also stored in this list, with the type name "table". Under the
+key "root", the manifest has the outermost value, which is the one that was passed to
+`write_records`. The elements of arrays are stored next to the manifest, in one `.npy` file per
+dtype. `bayespp.io.storage.encoding` describes how values are encoded.
 
 Nothing is pickled, and the caller of `read_records` decides how to build each type of object.
 Loading a file therefore cannot run code from it.
@@ -59,7 +59,7 @@ class Recorded(ABC):
 
     @abstractmethod
     def _record(self) -> Record:
-        """Return the record from which this object can be rebuilt. The encoder calls this."""
+        """Return the record from which this object can be rebuilt. `_RecordEncoder` calls this."""
 
 
 # A function that takes a file's format version and a record, and returns the record's object.
@@ -96,7 +96,7 @@ class _RecordEncoder(ValueEncoder):
         return {"object": self._positions_by_id[id(value)]}
 
     def _encode_record(self, value: object) -> Json:
-        """Encode a `Recorded` object or a DataFrame as a name and fields, and reject all else."""
+        """Encode a `Recorded` object or a DataFrame as a record. Any other type is an error."""
         if isinstance(value, Recorded):
             record = value._record()
             fields = {name: self.encode(item) for name, item in record.fields.items()}
@@ -105,7 +105,7 @@ class _RecordEncoder(ValueEncoder):
             columns = {name: self.encode_column(values) for name, values in value.items()}
             # `ValueDecoder` turns a dictionary with the key "table" into a DataFrame.
             return {"class": "table", "fields": {"columns": {"table": columns}, "rows": len(value)}}
-        raise SpecError(  # bayespp raises this class for invalid arguments.
+        raise SpecError(  # This is bayespp's exception for an invalid argument.
             f"A {type(value).__name__} cannot be saved, because a model file stores only data and "
             "no code. Store its content as numbers, text, arrays, tables or fitted models, or as "
             "lists and dictionaries of these."
@@ -201,7 +201,7 @@ def _read_arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 
 
 def _rebuild_root(manifest: Json, arrays: dict[str, np.ndarray], build: RecordBuilder) -> object:
-    """Build the object of each record in order, and then decode the root that refers to them."""
+    """Build the object of each record in order, and then decode the value under "root"."""
     # The decoder converts JSON back to values. It takes the elements of arrays from `arrays`, and
     # replaces each `{"object": index}` by that entry of its list `objects`.
     decoder = ValueDecoder(arrays)

@@ -7,8 +7,8 @@ quantiles) and `cdf` (the probability of not exceeding each threshold).
 
 The input table is a DataFrame with one forecast per row. Its column `init_time` is the start of the
 weather model's run, and `lead_hours` is the time from then until `valid_time`, the time that is
-forecast. Quantiles are in columns such as `q0.1`, and probabilities of exceeding a threshold are in
-columns such as `p_gt_5`.
+forecast. Quantiles are in columns such as `q0.1`, for the level 0.1, and probabilities of exceeding
+a threshold are in columns such as `p_gt_5`, for the threshold 5.
 
 The argument `provenance` is a dictionary of strings that describes how the forecasts were made. It
 may include the name of the forecast variable ("response") and its unit ("units").
@@ -65,8 +65,8 @@ def write_verif(table: pd.DataFrame, provenance: Mapping[str, str], path: PathLi
     Args:
         table: the forecasts, with a column `mean` and at least two of the columns `init_time`,
             `lead_hours` and `valid_time`. It may also have `station`, quantiles, probabilities,
-            observations (`obs`) and the coordinates of the stations. Without `station`, all rows
-            belong to location 1.
+            observations (`obs`) and the coordinates in `LOCATION_COLUMNS`. Without `station`, all
+            rows belong to location 1.
         provenance: the description of the forecasts, which is written as global attributes.
         path: the file to write. An existing file is replaced.
     """
@@ -103,7 +103,7 @@ def _verif_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Datas
     ):
         coords["location"].attrs["cf_role"] = "timeseries_id"
     else:
-        # The location numbers differ from the user's identifiers, so those are stored as well.
+        # The location numbers differ from the values of `station`, so those are stored as well.
         names = station_names.groupby(locations).first().to_numpy(object)
         attributes = {"long_name": "station identifier", "cf_role": "timeseries_id"}
         coords["station_name"] = xarray.Variable("location", names, attributes)
@@ -167,7 +167,7 @@ def _check_required_columns(table: pd.DataFrame) -> None:
 
 
 def _check_cells(cells: pd.MultiIndex, table: pd.DataFrame) -> None:
-    """Check that no two rows share a cell, and that the dense arrays have a reasonable size."""
+    """Check that no two rows share a cell, and that the dense arrays are not huge and sparse."""
     is_duplicate = cells.duplicated(keep=False)
     if is_duplicate.any():
         raise DataError(
@@ -196,8 +196,8 @@ def _location_numbers(station_names: set[str]) -> dict[str, int]:
         name: int(name) if re.fullmatch(r"[0-9]{1,9}", name) else zlib.crc32(name.encode())
         for name in station_names
     }
-    # A name that is spelled exactly like its number goes first. If there are stations "3003" and
-    # "03003", the number 3003 therefore goes to the former.
+    # A name that is spelled exactly like its number is assigned first. If there are stations "3003"
+    # and "03003", the number 3003 therefore goes to the former.
     by_priority = sorted(station_names, key=lambda name: (str(preferred[name]) != name, name))
     name_of_number: dict[int, str] = {}
     for name in by_priority:

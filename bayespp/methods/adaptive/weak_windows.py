@@ -3,12 +3,13 @@
 `SlidingWindow` fits a regression to the most recent days, which are its *window*. The methods of
 Lang et al. (2020) ignore the estimation error of the coefficients. That works for the 40 days of
 temperature that they studied, and such forecasts are left as they are. This module corrects the
-forecasts of two kinds of weaker windows. A day counts as *informative* if its observation shows the
-size of a forecast error. It does not if the observation repeats a recent value, lies on a point
-mass such as zero rain, or is a copy of the weather model's forecast.
+forecasts of *weak* windows, which are of the two kinds below. A day counts as *informative* if its
+observation shows the size of a forecast error. It does not if the observation equals one of the
+four before it, lies on a point mass such as zero rain, or is a copy of the weather model's
+forecast.
 
 1. A *short* window has few informative days per coefficient, or gives a scale that is far from the
-   size of its residuals. It is fitted again under the weak prior of
+   size of its residuals. It is fitted again under the weakly informative prior of
    `inference/likelihood/small_sample.py`, and its forecasts are widened for the estimation error.
 2. An *uninformative* window cannot support the forecast at all. Its observations hardly vary, as in
    a dry season or with a stuck sensor, or the regressors or the forecast lie far outside its range.
@@ -52,8 +53,8 @@ _MIN_DAYS_PER_COEFFICIENT = 2
 # A scale is implausible if it differs from the window's typical residual by more than this factor.
 # The spread of an ensemble varies far less from day to day.
 _MAX_SCALE_RATIO = 10.0
-# A regression is extrapolated by at most this many widths of a regressor's range in the window. The
-# 40-day windows of temperature at Hannover need up to 1.5 in six years.
+# A regression is extrapolated by at most this many widths of a regressor's range in the window. In
+# six years of temperature forecasts for Hannover, 40-day windows needed up to 1.5.
 _MAX_EXTRAPOLATION = 1.5
 _STANDARD_WINDOW_DAYS = 40  # In a window with fewer days than this, that limit is raised.
 # A scale is multiplied by at most this factor, and by exactly this if a regressor is beyond the
@@ -65,14 +66,15 @@ _MAX_WIDENING = 4.0
 _MAX_EXCESS_OVER_MAXIMUM = 2 * _MAX_EXTRAPOLATION
 _NORMAL_QUANTILE_95 = 1.645
 _RANGE_PER_SD = 4.0  # A few dozen normal values span about this many standard deviations.
-# The error of a rain forecast is typically at least this fraction of the amount.
+# The error of a rain forecast is typically at least this fraction of the forecast amount.
 _RELATIVE_ERROR_OF_AMOUNT = 0.5
 # A line can pass through the errors of two days, and two more days are needed to estimate the
 # scatter around it. A window with fewer days causes a warning.
 _MIN_DAYS = 4
 # A stuck sensor gives at most two informative days, and they are at most this fraction of all days.
 _MAX_STUCK_FRACTION = 0.25
-# If wet days fall at random, the z-score of their trend exceeds this in about one window of 1,000.
+# A day is wet if its observation is not on a point mass. If wet days fall at random, the z-score of
+# a rank-sum test for their being late in the window exceeds this in about one window of 1,000.
 _MAX_WET_DAY_TREND = 3.0
 
 
@@ -85,8 +87,9 @@ class WindowRegressions(NamedTuple):
         n_coefficients: the number of coefficients, without those of collinear columns.
         residual_size: the size of a typical residual in the window.
         error_share: the variance of the coefficients' estimation error, as a fraction of that of a
-            regression on the window alone. It is below 1 only for `scheme="regularized"`, which
-            starts from the coefficients of the previous day and so draws on earlier windows.
+            regression on the window alone. It is below 1 only if `SlidingWindow` has the option
+            `scheme="regularized"`, which starts from the coefficients of the previous day and so
+            draws on earlier windows.
     """
 
     theta: np.ndarray
@@ -211,8 +214,9 @@ def _forecast_with_prior(
     # `log_widening` is the increase in the log scale that allows for the estimation error.
     widening = error_share * log_widening(source.family, clipped, eta, posterior, window)
     # With hardly any wet days, the prior acts like one more wet day, and widening would raise the
-    # chance of rain far above that. A dry forecast gets the full widening only when the window has
-    # one wet day for each coefficient that is not aliased (collinear with others).
+    # chance of rain far above that. A forecast whose location lies on a point mass gets the full
+    # widening only when the window has one wet day for each coefficient that is not aliased
+    # (collinear with others).
     family = source.family
     is_censored = np.isin(np.clip(eta[LOCATION], *family.support), family.point_masses)
     n_coefficients = np.minimum((~posterior.aliased[window]).sum(axis=1), contents.days)
@@ -227,10 +231,11 @@ def _forecast_with_prior(
 def _cap_high_forecasts(
     source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
 ) -> np.ndarray:
-    """Cap forecasts that lie far above the range of their windows, and warn about extrapolation.
+    """Cap forecasts that far exceed their window's observations, and warn about extrapolation.
 
-    There is no lower cap, because undoing a root or a logarithm magnifies high values.
-    `x` is the design matrix of the targets, and `contents` describes their extended windows.
+    There is no lower cap, because inverting a square root or a logarithm of the response magnifies
+    only high values. `x` is the design matrix of the targets, and `contents` describes their
+    extended windows.
     """
     eta = eta.copy()
     limit = _upper_limit(source, contents)
@@ -289,12 +294,12 @@ def _ensure_spread(
 def _allow_first_rain(
     source: WindowData, contents: WindowContents, x: np.ndarray, eta: np.ndarray
 ) -> np.ndarray:
-    """Give rain an even chance where the window is all dry, but the raw forecast is clearly wet.
+    """Give rain an even chance if the window is all dry, but the raw forecast is unusually high.
 
-    Such a window has no information on what follows a wet forecast. The location is set to the
-    value that means no rain, which is the lowest point mass. The scale is the amount by which the
-    raw forecast exceeds its maximum in the window, but at most 1, in case the raw forecast has
-    another unit than the response.
+    Unusually high means beyond the limit on extrapolation. Such a window has no information on what
+    follows a forecast of rain. The location is set to the value that means no rain, which is the
+    lowest point mass. The scale is the amount by which the raw forecast exceeds its maximum in the
+    window, but at most 1, in case the raw forecast has another unit than the response.
     """
     family = source.family
     if not (family.point_masses and source.has_raw_forecast):
@@ -331,7 +336,7 @@ def _extrapolation_limit(contents: WindowContents) -> np.ndarray:
 
 
 def _is_far_outside(contents: WindowContents, x: np.ndarray) -> np.ndarray:
-    """Return a mask of the values in the design matrix `x` that need too much extrapolation."""
+    """Return a mask of the values in the design matrix `x` beyond `_extrapolation_limit`."""
     return contents.clip(x, _extrapolation_limit(contents)) != x
 
 
@@ -341,7 +346,8 @@ def _is_stuck(source: WindowData, contents: WindowContents) -> np.ndarray:
     It does if it has almost no informative days, unless the observations lie on a point mass, as in
     a dry spell, or the raw forecast is constant too, as for sunshine at night.
     """
-    # The first appearance of a repeated value is informative, and a sensor can flicker between two.
+    # The first occurrence of a repeated value counts as informative, and a stuck sensor can
+    # alternate between two values, so it can give two informative days.
     is_stuck = contents.informative_days <= np.minimum(2, _MAX_STUCK_FRACTION * contents.days)
     masses = source.family.point_masses
     is_stuck &= ~np.isin(contents.y_low, masses) & ~np.isin(contents.y_high, masses)
@@ -375,7 +381,7 @@ def _upper_limit(source: WindowData, contents: WindowContents) -> np.ndarray:
 
     The limit is set in the units of the observed column, because a modest extrapolation of its
     logarithm can give an implausible amount. There is no limit if the observations are all equal or
-    come from a stuck sensor, or if the family has an upper bound that is low enough.
+    come from a stuck sensor, or if the family's own upper bound is no higher than the limit.
     """
     low, high = source.transform.inverse(contents.y_low), source.transform.inverse(contents.y_high)
     limit = source.transform.forward(high + _MAX_EXCESS_OVER_MAXIMUM * (high - low))

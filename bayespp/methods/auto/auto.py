@@ -12,11 +12,12 @@ forecasts the distribution of past observations.
 A model is a frozen dataclass with the options of a statistical method, a fit is the result of
 fitting it, and a model file is a fit saved to disk. `State` is the dictionary that such a file
 stores. The base classes provide the public `fit`, `predict`, `update`, `save` and `summary`, which
-call the methods that are overridden here and pass them a `Context` with the settings of the call.
-They also define the options `response`, `forecast`, `members` (the columns of an ensemble), and
-`lower` and `upper` (the bounds of the response). A `ModelChoice` holds the outcome of the search:
-the chosen `model`, the response's `bounds`, the scores of the candidates (`leaderboard`), and
-sentences that explain the choice (`decisions`). The `code` of a warning is its short, fixed name.
+call the methods that are overridden here and pass them a `Context` with the settings of the call,
+such as a checkpoint folder. They also define the options `response`, `forecast`, `members` (the
+columns of an ensemble), and `lower` and `upper` (the bounds of the response). A `ModelChoice` holds
+the outcome of the search: the chosen `model`, the response's `bounds`, the scores of the candidates
+(`leaderboard`), and sentences that explain the choice (`decisions`). The `code` of a warning is its
+short, fixed name.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -95,8 +96,9 @@ class Auto(ForecastCorrectionModel):
         # These are the user's bounds, with a lower bound of 0 added for a response such as rain.
         bounds = self._bounds(self._observations(table))
         table = self._clean_table(table, bounds)
-        profile = profile_table(self, table)  # This summary decides which candidates are tried.
-        # This fits each candidate, and collects its forecasts of the held-out rows.
+        profile = profile_table(self, table)  # This describes the table's size and variables.
+        # This selects the candidates that suit `profile`, fits each, and collects its forecasts of
+        # the held-out rows.
         results = validate_candidates(self, profile, EFFORT_LEVELS[self.effort], context)
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
@@ -119,10 +121,10 @@ class Auto(ForecastCorrectionModel):
         return AutoFit(self, ModelChoice.restore(state["choice"]), state["chosen"])
 
     def _declare_requirements(self) -> Requirements:
-        """Return the flags that determine how the base classes treat this model.
+        """Return the parent class's `Requirements`, with the flag `excludes_leaks` set.
 
-        `excludes_leaks` turns off the usual warning about predictors that seem to be computed from
-        the response, since Auto drops such predictors.
+        That flag turns off the warning about predictors that seem to be computed from the response,
+        since Auto drops such predictors.
         """
         return replace(super()._declare_requirements(), excludes_leaks=True)
 
@@ -173,9 +175,10 @@ class Auto(ForecastCorrectionModel):
         return clip_negative_response(table, self.response)
 
     def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
-        """Fit the chosen model to the whole table, with the settings that it inherits from Auto."""
-        # The inherited settings include the random seed and how tables are read. The option
-        # `gross_errors` sets the treatment of implausible observations.
+        """Fit the chosen model to the whole table, with the options that it inherits from Auto."""
+        # `inherit_fields` passes on the seed, the case weights, the ensemble members, `checks`, and
+        # the options that give the names, types and units of columns. The option `gross_errors`
+        # sets the treatment of implausible observations.
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)  # This is `fit` for a model inside another one.
         # Every fit records how many training rows it used, and how many it left out.
@@ -219,9 +222,10 @@ class AutoFit(Fit):
         """A table that ranks the candidate models by their mean `crps` on held-out rows.
 
         `skill` is the fraction by which a candidate reduces the CRPS of climatology, and `weight`
-        is its share in the final combination. Where they apply, `new_station_crps` and
-        `new_station_weight` refer to stations that were not in training. A candidate that could not
-        be fitted has its error message in `failure`.
+        is its share in the final combination. If whole stations were held out as well,
+        `new_station_crps` and `new_station_weight` give the score and the weight for stations that
+        were not in training. The latter also appears whenever the weights differ for such stations.
+        A candidate that could not be fitted has its error message in `failure`.
 
         The row `chosen` is the final model. Its score is slightly optimistic, because the weights
         were learned from the same rows.
@@ -244,7 +248,7 @@ class AutoFit(Fit):
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Forecast with the chosen model, and possibly warn about stations absent from training.
 
-        That warning is issued only if the training table had few stations.
+        That warning is issued only if the training table had fewer than five stations.
         """
         if "station" in table and self._training_stations:
             # `encode_levels` gives each row's index in the list of training stations. The index is
@@ -266,8 +270,8 @@ class AutoFit(Fit):
     @cached_property
     def _training_stations(self) -> list[str]:
         """The stations of the training table, or an empty list if it has no such column."""
-        # `kept_rows` is the training table, which the fit keeps for updates. The levels of a column
-        # are its distinct values.
+        # `kept_rows` is the training table, which the fit keeps for updates. `levels` lists the
+        # distinct values of the column.
         return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
     @property
@@ -284,7 +288,8 @@ class AutoFit(Fit):
         """Skip the warning about forecasts that were issued before the last training observation.
 
         Such forecasts benefit from later data (look-ahead). The warning applies only to models that
-        keep learning from new observations. That depends on the chosen model, so the check is left
-        to `chosen`, which makes it when it forecasts.
+        learn from new observations when they predict, such as `Adaptive`. Whether it applies
+        depends on the chosen model, so the check is left to `chosen`, which makes it when it
+        forecasts.
         """
         return context

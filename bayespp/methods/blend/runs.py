@@ -3,18 +3,19 @@
 `Blend` is a statistical model that calibrates the forecasts of several weather models, and combines
 (blends) them into one probability forecast. It takes a long table (a pandas DataFrame), with one
 row for each weather model, run, valid time and ensemble member. These are in the columns `model`,
-`init_time`, `valid_time` and `member`, and the user's option `roles` can map other column names to
-those standard ones. A *raw forecast* is the weather model's own value in such a row, before any
-post-processing. This module validates that table and converts it. It uses the following terms:
+`init_time`, `valid_time` and `member`, and the option `roles` of `Blend` gives their names if the
+user's table calls them otherwise. A *raw forecast* is the weather model's own value in such a row,
+before any post-processing. This module validates that table and converts it. It uses the following
+terms:
 
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available to the forecaster, after a delay that the user can set.
 - A *case* is the set of rows that share their weather model, run and valid time. It has one row for
   each ensemble member, or a single row if the weather model is deterministic.
 - The *issue time* is the time at which a blended forecast is made from the runs that have arrived.
-- A *probabilistic* weather model is one whose forecasts are already calibrated, according to the
-  user's options for `Blend`. The rows of one of its cases are quantiles of its forecast
-  distribution, or draws from it.
+- A *probabilistic* weather model is one that the user lists in the option `probabilistic` of
+  `Blend`, because its forecasts are already calibrated. The rows of one of its cases are quantiles
+  of its forecast distribution, or draws from it.
 
 All times are in seconds since 1970. An argument called `rows` contains indices into the arrays of a
 `StationRuns`.
@@ -61,7 +62,10 @@ def encode_weather_models(table: pd.DataFrame) -> FactorizedColumn:
 
 
 def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float]) -> np.ndarray:
-    """Return the time at which each row's run arrived, given the delay of the weather models."""
+    """Return the time at which each row's run arrived.
+
+    `delay_hours` is one delay for all weather models, or a mapping from their names to delays.
+    """
     init_time, _ = run_and_valid_seconds(table)  # These are each row's run start and valid time.
     return init_time + _delay_seconds(encode_weather_models(table), delay_hours)
 
@@ -69,7 +73,7 @@ def arrival_seconds(table: pd.DataFrame, delay_hours: float | Mapping[str, float
 def _delay_seconds(
     models: FactorizedColumn, delay_hours: float | Mapping[str, float]
 ) -> np.ndarray:
-    """Return each row's delay, which is 0 if `delay_hours` is a mapping that omits its model."""
+    """Return each row's delay in seconds. It is 0 for a weather model that a mapping omits."""
     model_names = models.levels
     delays = [
         delay_hours.get(name, 0) if isinstance(delay_hours, Mapping) else delay_hours

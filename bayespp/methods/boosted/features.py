@@ -8,10 +8,10 @@ the hour of the day, which are computed from the times.
 
 A numeric predictor is encoded in three steps:
 
-1. If it is strongly correlated with the raw forecast, as a second forecast would be, the raw
-   forecast times the slope of its regression on the raw forecast is subtracted. Trees are step
-   functions, so they could hardly learn the small difference between two similar columns by
-   themselves.
+1. If it is strongly correlated with the raw forecast, as another weather model's forecast of the
+   same variable would be, the raw forecast times the slope of its regression on the raw forecast is
+   subtracted. Trees are step functions, so they could hardly learn the small difference between two
+   similar columns by themselves.
 2. Its missing values are replaced by its training mean.
 3. It is centred, because LightGBM always has a candidate split at 0, and the result should not
    depend on the zero point of a unit, such as °C or kelvins. A calendar feature is replaced by its
@@ -68,7 +68,8 @@ class BoosterFeatureEncoder(NamedTuple):
     """The statistics of the training table that are needed to encode any other table.
 
     Each array has one entry per predictor. The means and slopes are computed after clipping
-    outliers, which limits values that lie far beyond the 1% and 99% quantiles.
+    outliers, which are values that lie beyond the 1% or the 99% quantile by more than three times
+    the distance between the two.
 
     Attributes:
         time: the column from which calendar features are computed, or "" if there is none.
@@ -122,8 +123,9 @@ class BoosterFeatureEncoder(NamedTuple):
         """Encode the rows of a table, whose raw forecast must not be missing.
 
         A new level is treated as a missing value. Both cause a warning if the predictor had no
-        missing values in training, except for the column of weather stations, `station`, when
-        training had five or more stations.
+        missing values in training. There is no warning for the column of weather stations,
+        `station`, if training had five or more, because the model can then generalize to other
+        stations.
         """
         names = self.predictors.names
         values = self.predictors.matrix(add_calendar_features(table, self.time, names))
@@ -144,7 +146,8 @@ class BoosterFeatureEncoder(NamedTuple):
                 imputed = np.where(is_missing, self.means[j], residuals)
                 # The keys of `CALENDAR_PERIODS` are the names of the calendar features.
                 centre = 0.0 if name in CALENDAR_PERIODS else self.means[j]
-                # This adds two columns for a calendar feature, and the values themselves otherwise.
+                # This adds the sine and cosine of a calendar feature, or else the values
+                # themselves.
                 numeric_columns += encode_if_periodic(name, imputed - centre)
         # Reshaping gives the array two axes even if there are no factors.
         category_codes = np.array(factor_columns, int).reshape(len(factor_columns), len(values))
