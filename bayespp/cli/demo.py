@@ -48,8 +48,8 @@ def run_demo(arguments: Namespace) -> None:
     def echo_and_parse(*words: str) -> Namespace:
         """Print a command line and parse it.
 
-        The result's `warnings` is the same list as the demo's, which collects the warnings that
-        have been issued so far. The command includes them in its report.
+        The result's `warnings` is the list `arguments.warnings`, which collects the messages of the
+        warnings that have been issued so far. The command includes them in its report.
         """
         print(f"\n$ bayespp {shlex.join(words)}", flush=True)
         return build_parser().parse_args(words, Namespace(warnings=arguments.warnings))
@@ -60,8 +60,8 @@ def run_demo(arguments: Namespace) -> None:
     training_rows = ["--where", f"valid_time<{_TEST_START}"]
     test_rows = ["--where", f"valid_time>={_TEST_START}"]
     outputs = ["-o", model, "--report", report]
-    thresholds = ["--thresholds", "0,5"]  # These give the probabilities of rain above 0 and 5.
-    quickest_search = ["--effort", "1"]  # This sets how thoroughly `auto` searches for a model.
+    thresholds = ["--thresholds", "0,5"]  # This asks for P(rain > 0 mm) and P(rain > 5 mm).
+    quickest_search = ["--effort", "1"]  # `auto` then tries the fewest types of model.
     run_auto(
         echo_and_parse("auto", data, *columns, *training_rows, *quickest_search, *outputs),
         report_title="Demo on simulated data",

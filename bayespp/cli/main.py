@@ -58,14 +58,15 @@ _MODULE_OF_COMMAND = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default the process's arguments, and return its exit status.
 
-    Errors that the user can fix, including those of the operating system, are printed without a
-    traceback. As usual with argparse, `--help` and a wrong command line raise `SystemExit`.
+    A `BayesppError`, `OSError` or `ImportError` is printed without a traceback, because the user
+    can fix it. As usual with argparse, `--help` and a wrong command line raise `SystemExit`.
     """
     # After a failure to write, a `GuardedStream` stores the `error` and discards any further text.
     stdout, stderr = GuardedStream(sys.stdout), GuardedStream(sys.stderr)
     with redirect_stdout(cast(TextIO, stdout)), redirect_stderr(cast(TextIO, stderr)):
         try:
-            # This turns a signal to stop into `StoppedBySignal`, a kind of `KeyboardInterrupt`.
+            # This turns a signal such as SIGTERM into `StoppedBySignal`, a subclass of
+            # `KeyboardInterrupt`.
             with stop_on_signals():
                 try:
                     return _run_printing_warnings(build_parser().parse_args(argv))
@@ -133,8 +134,9 @@ def _run_command(arguments: Namespace) -> None:
 
     A statistical model that was saved to a file refers to the user's Python functions by name, so
     `provide_functions` makes those in the files of `--import` available while the command runs.
-    `Function` is the type of any such callable. `--checks` is True to keep all warnings about the
-    data, False to turn them off, or a list of the codes (short names) of warnings to turn off.
+    `Function` is the type of any such callable. `--checks` is True to run all checks of the data,
+    such as that for outliers, False to turn their warnings off, or a list of the codes (short
+    names) of warnings to turn off.
     """
     module = importlib.import_module(f"bayespp.cli.{_MODULE_OF_COMMAND[arguments.command]}")
     run = getattr(module, f"run_{arguments.command}")

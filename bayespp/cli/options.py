@@ -4,8 +4,9 @@ In every function, `arguments` is the parsed command line. The docstrings use th
 
 - A model is a statistical method with its options. Its spec is a dictionary of those options, or a
   TOML file of them.
-- A role is one of the standard names of the columns that identify a row, such as `station` or
-  `valid_time`. The data may have another name for it, which is called an alias.
+- A role is the name of a column that identifies a row: `station`, `model` (the weather model),
+  `member`, `init_time`, `valid_time` or `lead_hours`. The data may have another name for that
+  column, which is called an alias.
 - `KeyColumns` is a pair of options, which a model has in `_key_columns`. `roles` gives the aliases
   of each role, and `by` names the columns that divide the rows into groups to be fitted separately.
   Both are needed to recognize the times and the duplicate rows in a file.
@@ -83,13 +84,15 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
         trace=dict(arguments.trace),  # This maps symbols for a trace of rain, like "T", to amounts.
         units=dict(arguments.units),  # This maps column names to their physical units.
         time_format=arguments.time_format,
-        # This says whether an interval such as 10:00-11:00 is replaced by its start or its end.
+        # This chooses whether an interval such as 10:00-11:00 is replaced by its start or its end.
         interval_label=arguments.interval_label,
         decimal=arguments.decimal,
         encoding=arguments.encoding,
         table=arguments.table,  # This selects one table, such as a sheet, from a file with several.
         variables=arguments.variables,  # These are the variables to read from gridded files.
-        accumulated=arguments.accumulated,  # This can turn running totals into amounts per step.
+        # This can convert totals since the start of a weather model's run, such as those of
+        # precipitation, to the amounts between consecutive lead times.
+        accumulated=arguments.accumulated,
     )
 
 
@@ -109,8 +112,8 @@ def read_opened_data(
     `opened` is the result of `open_source`, which lists the files but does not load their values.
     Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
     column is taken from the observations. Their other columns are not yet available when a forecast
-    is made, but a model that uses all columns by default would take them as predictors. The columns
-    of case weights that `weights` names are taken from the observations too.
+    is made, but a model such as `Network`, whose default predictors are all the columns, would use
+    them. The columns of case weights that `weights` names are taken from the observations too.
     """
     observed = [response] if response else None
     stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)
@@ -140,8 +143,9 @@ def filter_rows(table: pd.DataFrame, arguments: Namespace, roles: Roles | None) 
 def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
     """Return the times at which forecasts are to be made, or None without `--issue-times`.
 
-    The flag is for models that combine all the weather-model runs available at a given time. An
-    entry FIRST..LAST stands for FIRST and for the same time on each following day up to LAST.
+    The flag is for the model `Blend`, which combines all the weather-model runs that are available
+    at a given time. An entry FIRST..LAST stands for FIRST and for the same time on each following
+    day up to LAST.
     """
     if not arguments.issue_times:
         return None
@@ -168,7 +172,8 @@ def data_paths(arguments: Namespace) -> list[str | None]:
 def check_raw_flag(arguments: Namespace) -> None:
     """Raise an error if `--raw` is given without `--report`, where it would have no effect.
 
-    `--raw` names the weather model's uncorrected forecast, which only the HTML report uses.
+    `--raw` names the column or columns with the weather model's own forecast, which only the HTML
+    report uses.
     """
     if arguments.raw and not arguments.report:
         raise SpecError(

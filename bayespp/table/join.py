@@ -1,16 +1,17 @@
 """Join a table of observations to a table of forecasts, on the station and the valid time.
 
 The valid time is the time that a forecast is for. The role columns are those that identify a row,
-and both tables must already use the standard names for them (`ROLES`): `station`, `init_time` (the
-start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
-`member`. The user's option `roles` maps other names to these. An observed column `x` is joined as
-`x_obs` if the forecasts also have an `x`.
+and both tables must already use the names in `ROLES` for them: `station`, `init_time` (the start of
+the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and `member`. The
+user's option `roles` maps other names to these. An observed column `x` is joined as `x_obs` if the
+forecasts also have an `x`.
 
 The join key is the list of columns on which rows are matched, and `hash_rows` gives rows the same
-integer if they agree in them. `declared_units` returns the physical units that the user or a file's
-metadata gave for a table's columns, and `declare_units` stores such units in the table's `attrs`.
-`find_column` looks up a name regardless of case and spacing, and gives None if it is absent. The
-messages refer to options of `bayespp.read`, in which `observed` names the observed columns to join.
+integer if they agree in them. `declared_units` returns the physical unit of each column that has
+one in the table's `attrs["units"]` or in its name, as in `rain [mm]`. `declare_units` sets
+`attrs["units"]`. `find_column` looks up a name regardless of case and spacing, and gives None if it
+is absent. The messages refer to options of `bayespp.read`, in which `observed` names the observed
+columns to join.
 """
 
 from collections.abc import Sequence
@@ -64,12 +65,14 @@ def observation_key(
         )
     key = ["station", "valid_time"] if len(with_station) == 2 else ["valid_time"]
     by_columns = (find_column(forecasts.columns, name) for name in by)
-    extra_key = [name for name in by_columns if name and name in observations and name not in ROLES]
-    if extra_key and "station" in key:
+    extra_key_columns = [
+        name for name in by_columns if name and name in observations and name not in ROLES
+    ]
+    if extra_key_columns and "station" in key:
         observed = observations[key].assign(y=get_column(observations, str(response)))
         if not observed.dropna().drop_duplicates().duplicated(key).any():
             return key
-    return [*key, *extra_key]
+    return [*key, *extra_key_columns]
 
 
 def look_up_observations(
@@ -95,7 +98,7 @@ def look_up_observations(
 def join_observations(
     forecasts: pd.DataFrame, observations: pd.DataFrame, wanted: Sequence[str] | None
 ) -> pd.DataFrame:
-    """Return the forecasts with the observed columns added, and with the units of both tables.
+    """Return the forecasts with the observed columns added, and all units in `attrs["units"]`.
 
     Forecasts without an observation cause a warning. Raise an error if none has one, or if a name
     in `wanted` is already a column of the forecasts.
@@ -104,8 +107,8 @@ def join_observations(
         forecasts: the table of forecasts, all of whose rows are kept.
         observations: the table of observations.
         wanted: the observed columns to add, by the names that they will have in the result. None
-            adds all columns except the role columns and those that describe a station in both
-            tables, such as its elevation.
+            adds all columns except the role columns and those that are in both tables and are
+            constant at each station, such as its elevation.
     """
     if wanted is None:
         names = _default_observed_columns(forecasts, observations)
@@ -147,8 +150,8 @@ def _default_observed_columns(forecasts: pd.DataFrame, observations: pd.DataFram
     """Return the columns of `observations` to join when the user has not named any.
 
     The role columns and the forecasts' longitude and latitude are left out. So is any other column
-    that both tables have and that describes the station, such as its elevation. It is an error if
-    no column remains, and a warning is issued if several do.
+    that both tables have and that is constant at each station, such as its elevation. It is an
+    error if no column remains, and a warning is issued if several do.
     """
     excluded = {*ROLES, *coordinate_columns(forecasts)}
     names = [

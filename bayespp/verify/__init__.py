@@ -1,8 +1,8 @@
 """Forecast verification: scores, calibration diagnostics and significance tests.
 
 The functions work with any `Forecast`, which holds one probability distribution for each row of a
-table, such as for a station at a certain time. `score` compares several forecasts for the same
-rows, and returns a `Comparison`, which tabulates their scores. `Overview` is the result of
+table, where a row is, for example, one station at one time. `score` compares several forecasts for
+the same rows, and returns a `Comparison`, which tabulates their scores. `Overview` is the result of
 `bayespp.check`, which summarizes a table of input data and lists what looks wrong in it.
 `observations` looks up the observed value for each row of a forecast, and `write_verif` writes a
 file for the external verification program verif.

@@ -12,9 +12,9 @@ A *chunk* is a range of consecutive rows, which is read and forecast as one task
 
 The `predict` method of a fitted model calls `predict_grid` when its input is a grid. The result is
 a `Forecast`, which holds one predictive distribution per row. The argument `predictor` is a
-`GridPredictor`, and not an explanatory variable. A small grid is forecast at once. A large grid is
-forecast lazily: each chunk is computed when the forecast is written, so that the memory needed does
-not grow with the grid.
+`GridPredictor`, and not an explanatory variable. A grid of up to `_MAX_EAGER_ROWS` rows is forecast
+at once. A larger grid is forecast lazily: each chunk is computed when the forecast is written, so
+that the memory needed does not grow with the grid.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -142,7 +142,8 @@ def predict_grid(
     """Forecast a grid, lazily if it is large.
 
     The whole grid is read at once if it holds observations, and the model updates itself from
-    earlier observations while it forecasts (`learns_over_time`).
+    earlier observations while it forecasts (`learns_over_time`), as `Adaptive` and `SlidingWindow`
+    do.
 
     Args:
         predictor: the fitted model and the grid.
@@ -178,7 +179,7 @@ def _restrict_to_model_inputs(
     """
     model = predictor.model
     members = [name for nested in walk_models(model) for name in nested.members or ()]
-    grouping_columns = model._key_columns.by  # The model is fitted separately for their values.
+    grouping_columns = model._key_columns.by  # Each of their values has its own fitted model.
     columns = {*training_columns, *members, *grouping_columns}
     dummy_table = predictor.grid.dummy_table(columns)  # One row that has the grid's columns.
     predictor = replace(predictor, include_members=_needs_member_columns(model, dummy_table))
@@ -187,9 +188,9 @@ def _restrict_to_model_inputs(
     columns |= set(predictor_columns(model, dummy_table))  # The model's explanatory variables.
     if set(map(normalize_name, columns)) & set(ELEVATIONS):
         columns.add("elevation")  # The model may use a synonym of this name, such as "altitude".
-    # Only a model that updates itself reads the observations, and only if the grid has them under
-    # that very name. Otherwise, observations called `tp_24h` would be computed from the weather
-    # model's forecast of total precipitation, `tp`.
+    # Only a model that updates itself reads the observations, and only if the grid has a variable
+    # with the name of `response_column`. Otherwise, observations called `tp_24h` would be computed
+    # from the weather model's forecast of total precipitation, `tp`.
     grid_names = [name for item in predictor.grid.variables for name in (item.name, *item.aliases)]
     if not (model.learns_over_time and find_column(grid_names, model.response_column)):
         columns.discard(find_column(columns, model.response_column) or "")
@@ -199,10 +200,10 @@ def _restrict_to_model_inputs(
 def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
     """Return whether a model needs the individual ensemble members, and not just their statistics.
 
-    It does if it, or a model nested within it, uses the members directly, raises them to a power
-    (its option `member_power`) before their statistics are computed, has an option `members` that
-    does not refer to exactly one ensemble variable of the grid, or has a single member such as
-    "t2m[1]" as an input. `table` only has to have the columns of the grid.
+    It does if it, or a model nested within it, uses the members directly (`needs_each_member`),
+    raises them to a power (its option `member_power`) before their statistics are computed, has an
+    option `members` that does not refer to exactly one ensemble variable of the grid, or has a
+    single member such as "t2m[1]" as an input. `table` only has to have the columns of the grid.
     """
     for nested in walk_models(model):
         if nested._requirements.needs_each_member or nested.member_power != 1:
@@ -228,8 +229,9 @@ class GridForecast(Forecast):
     def __init__(self, predictor: GridPredictor, computed: Forecast) -> None:
         """Wrap the forecast of the whole grid, or of its first few rows if it is to be lazy.
 
-        A forecast of the first few rows supplies only `provenance`, which records how the forecast
-        was made, and the names of the columns that identify its rows.
+        A forecast of the first few rows supplies only `provenance`, which is a mapping of strings
+        that describe where the forecast came from, and the names of the columns that identify its
+        rows.
         """
         # The base class is a frozen dataclass, so attributes are set through the instance's dict.
         vars(self).update(
@@ -324,7 +326,7 @@ class GridForecast(Forecast):
         """Write the forecast to a file, in the format that the suffix of `path` indicates.
 
         NetCDF and Zarr get the variables of `to_xarray`, on the grid and in single precision. Any
-        other format gets a table.
+        other format, such as CSV or Parquet, gets a table with one row per time and grid point.
         """
         array_creators = {"netcdf": create_netcdf_arrays, "zarr": create_zarr_arrays}
         create_arrays = array_creators.get(output_format(path))
@@ -386,7 +388,8 @@ class GridForecast(Forecast):
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(
             quantiles=sorted(set(validate_levels(quantiles).tolist())),
-            # Thresholds with a unit in their `attrs` are converted to the forecast's, `_units`.
+            # Thresholds that are a pandas or xarray object with `attrs["units"]` are converted to
+            # the forecast's unit, `_units`.
             thresholds=sorted(set(as_number_list(thresholds, "thresholds", self._units))),
             members=ensemble.members if ensemble else (),
             ensemble=ensemble.name if ensemble else None,
@@ -396,9 +399,9 @@ class GridForecast(Forecast):
         """Return the raw ensemble in whose rank order the calibrated ensemble is arranged.
 
         This is the ensemble that the model names in `members`, or else the only ensemble that the
-        model uses. A variable whose members are really quantiles, as their column names reveal,
-        does not count, because it has no meaningful rank order. Raise an error if there is no
-        single such ensemble.
+        model uses. A variable whose members are really quantiles, with column names such as
+        "t2m[0.05]", does not count, because it has no meaningful rank order. Raise an error if
+        there is no single such ensemble.
         """
         ensembles = {
             variable.name: variable

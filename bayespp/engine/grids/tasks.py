@@ -41,9 +41,9 @@ class GridChunkTask(Task[Forecast | ChunkOutputs]):
     """A task that reads and forecasts one chunk of a grid.
 
     The base class `Task` is a unit of parallel work on several independent groups of rows, such as
-    stations, of which some may fail. Normally its `run_isolating_failures` finds the groups that
-    fail, and returns `failure_results` in place of their results. A chunk counts as a single group,
-    and its failure is always an error.
+    stations, of which some may fail. In other tasks, its `run_isolating_failures` finds the groups
+    that fail, and returns `failure_results` in place of their results. A chunk counts as a single
+    group, and its failure is always an error.
 
     Attributes:
         model: the type and the settings of the statistical model that was fitted.
@@ -100,7 +100,7 @@ def compute_chunk_outputs(
 ) -> ChunkOutputs:
     """Compute the requested outputs from the existing forecast of a whole chunk.
 
-    `values` holds the chunk's raw ensemble. It is needed only if members are requested.
+    `values` holds the chunk's raw ensemble. It is needed only for calibrated members.
     """
     outputs = map_threads(
         lambda block: _block_outputs(request, forecast[block], values, block),
@@ -164,13 +164,14 @@ def _concatenate_outputs(blocks: Sequence[ChunkOutputs]) -> ChunkOutputs:
 
 
 def unify_warning_messages(records: Iterable[WarningRecord]) -> list[WarningRecord]:
-    """Give all warnings of the same code, columns and category the message of the first.
+    """Give the message of the first warning to all with the same code, columns and category.
 
     A warning quotes example values from the block that caused it, so the messages differ between
-    blocks. Once they are equal, the caller can issue a single warning and sum the row counts. A
-    warning's `code` is a string that identifies its cause, its `columns` are those of the table
-    that it concerns, and its `category` is its class. Warnings without a code keep their messages,
-    and so do those about missing forecasts, whose messages give different reasons.
+    blocks. Once they are equal, the caller can issue a single warning and sum the numbers of
+    affected rows. A warning's `code` is a string that identifies its cause, its `columns` are those
+    of the table that it concerns, and its `category` is its class. Warnings without a code keep
+    their messages, and so do those about rows that got no forecast (the code "missing_forecast"),
+    whose messages give different reasons.
     """
     first_messages: dict[tuple[str, tuple[str, ...], type], str] = {}
     unified = []

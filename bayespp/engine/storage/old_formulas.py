@@ -1,13 +1,14 @@
 """Rewrite the formulas in model files of format versions 1 and 2, so that they keep their meaning.
 
-A formula such as `y ~ x + z | s` has *parts* that are separated by `~` and `|`: the response, and a
-sum of terms for each linear predictor. A term is stored as the tuple of the variables that it
-multiplies, so `x:z` has two, and the intercept (`INTERCEPT_TERM`) has none.
+A model file is a fitted statistical model saved to disk. A regression formula such as
+`y ~ x + z | s` has *parts* that are separated by `~` and `|`: the response, and the sums of terms
+for the distribution's location and for its log scale. A term is stored as the tuple of the
+variables that it multiplies, so `x:z` has two, and the intercept (`INTERCEPT_TERM`) has none.
 
-Releases 1.0.0 and 1.1.0 of bayespp treated `0` and `- 1` as a variable that is always 0. If that
-variable was among the terms, the intercept was removed, whatever followed, so `0 + 1 + x` had no
-intercept. The variable also took part in interactions, so `(x - 1) * z` had a column of zeros,
-`0:z`.
+Releases 1.0.0 and 1.1.0 of bayespp, which wrote those format versions, treated `0` and `- 1` as a
+variable that is always 0. If that variable was among the terms, the intercept was removed, whatever
+followed, so `0 + 1 + x` had no intercept. The variable also took part in interactions, so
+`(x - 1) * z` had a column of zeros, `0:z`.
 
 The current release reads formulas as the R language does. Saved coefficients are matched to columns
 by their position, so an old formula whose meaning has changed is replaced by an explicit list of
@@ -43,7 +44,7 @@ _ZERO_TERM: LinearTerm = (Call("I", (Number(0),)),)  # `I(0)`, the variable that
 
 @lru_cache(maxsize=256)
 def rewrite_old_formula(text: str) -> str:
-    """Return a formula whose current terms are those that `text` had in format versions 1 and 2.
+    """Return a formula that now means what `text` meant in format versions 1 and 2.
 
     The parts whose meaning has not changed keep their text.
 
@@ -54,7 +55,7 @@ def rewrite_old_formula(text: str) -> str:
 
 
 def _rewrite_part(text: str) -> str:
-    """Rewrite the terms of one linear predictor, if their meaning has changed."""
+    """Rewrite one part of a formula as a list of its old terms, if its meaning has changed."""
     try:
         expression = parse_expression(text)
         current_terms = list_terms(expression)

@@ -38,7 +38,7 @@ from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
 
 _BERNSTEIN_DEGREE = 12
-# A Bernstein forecast is stored as its quantiles at these levels, from 0.001 to 0.999.
+# A forecast of `BernsteinHead` is stored as its quantiles at these levels, from 0.001 to 0.999.
 # `FINE_LEVELS` is a fixed grid, whose levels are 0.005 apart and closer in the tails.
 _FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
 # The CRPS is twice the integral of the pinball loss over the levels from 0 to 1. Training computes
@@ -46,9 +46,9 @@ _FORECAST_LEVELS = FINE_LEVELS[(FINE_LEVELS > 0.0009) & (FINE_LEVELS < 0.9991)]
 _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 _QUADRATURE_LEVELS = (_QUADRATURE_NODES + 1) / 2
 _MAX_LOG_INCREMENT = 12.0  # Log increments are clipped to this size, so that `exp` cannot overflow.
-# A bounded response, such as rain, has a point mass on its bound. This is the weight in the
-# training gradient of the Brier score of the point mass's probability. A larger weight would make
-# the CRPS about one percent worse.
+# A bounded response, such as rain, has a point mass on its bound. The gradient of the Brier score
+# for the probability of that point mass is multiplied by this weight, and added to the gradient of
+# the CRPS in training. A larger weight would make the CRPS about one percent worse.
 _BRIER_WEIGHT = 0.3
 
 
@@ -152,10 +152,11 @@ class BernsteinHead(NetworkHead):
         Q(τ) = median + Σₖ incrementₖ · basisₖ(τ),
 
     where the basis is `_scaled_basis`. The *increments* are the differences between consecutive
-    coefficients of the polynomial, up to fixed factors. They are positive, so the coefficients
-    increase and quantiles never cross. Output 0 shifts the median from the baseline's location.
-    Output 1 is added to the logarithm of every increment, and each further output to the logarithm
-    of one. Outputs of zero give a nearly normal distribution with the baseline's scale.
+    coefficients of the polynomial, each divided by its entry of `_standard_normal_increments`. They
+    are positive, so the coefficients increase and quantiles never cross. Output 0 shifts the median
+    from the baseline's location. Output 1 is added to the logarithm of every increment, and output
+    k + 2 to the logarithm of increment k alone. Outputs of zero give a nearly normal distribution
+    with the baseline's scale.
 
     Attributes:
         lower: the lower bound of the response, or −inf. Probability below it becomes a point mass
@@ -248,11 +249,11 @@ def _log_increments(outputs: AnyArray) -> AnyArray:
 
 
 def _cumulative_basis(levels: np.ndarray) -> np.ndarray:
-    """Evaluate the cumulative Bernstein basis, centred on the median, with shape (degree, levels).
+    """Evaluate the cumulative Bernstein basis, shifted to 0 at the median, as (degree, levels).
 
-    Function k is the sum of the Bernstein basis polynomials above k, which is the probability that
-    a Binomial(degree, u) variable exceeds k. It is the effect on the polynomial of raising the
-    difference between the coefficients k and k + 1 by one.
+    Function k is the sum of the Bernstein basis polynomials whose index exceeds k, which is the
+    probability that a Binomial(degree, u) variable exceeds k. It is the effect on the polynomial of
+    raising the difference between the coefficients k and k + 1 by one.
 
     The variable u is the mean of the quantile level τ and of a rescaled normal quantile Φ⁻¹(τ),
     which runs from 0 to 1 over `_FORECAST_LEVELS`. With τ alone, the distribution would have almost

@@ -8,11 +8,13 @@ above or below the table, such as a description of the station. The module `lege
 table starts and ends, from the *row pattern*: the positions of the numbers in a typical row.
 
 The input is a list of the non-empty lines. Each `CsvLine` is a pair of its line number in the file
-and its *cells*, which are the strings between the separators. A *row* is a line of data. A cell is
-*filled* if it has anything but whitespace. `max_filled` is the largest number of filled cells in
-any line near the top of the table, and serves as an estimate of the number of columns.
-`count_units` counts the cells that hold a physical unit, and `count_common_names` those that hold a
-*common name*, which is a column name that weather data often has, such as "station" or "time".
+and its *cells*, which are the strings between the separators. A *row* is a line of data, and a
+*note* is a comment or legend below the header. A cell is *filled* if it has anything but
+whitespace. `max_filled` is the largest number of filled cells in any line near the top of the
+table, and serves as an estimate of the number of columns. `count_units` counts the cells that hold
+a physical unit, and `count_common_names` those that hold a *common name*, which is one of
+"station", "model", "member", "init_time", "valid_time", "lead_hours", "obs", "date", "time" and
+"year".
 """
 
 from collections.abc import Collection, Sequence
@@ -70,9 +72,9 @@ class CsvHeader(NamedTuple):
 def build_text_table(lines: Sequence[CsvLine]) -> pd.DataFrame:
     """Return the rows of data as a table of strings that is indexed by line number.
 
-    Any units are in `attrs["units"]`. A first column of row numbers is dropped. A warning counts
-    the notes, totals and extra header lines. It is an error if a row has too few cells for the
-    header, or a value in a column without a name.
+    Any units are in `attrs["units"]`. A first column of row numbers is dropped. A warning gives the
+    number of lines that were skipped as notes, totals or header lines without the names. It is an
+    error if a row has too few cells for the header, or a value in a column without a name.
     """
     header = find_header(lines)
     names = header.names
@@ -123,8 +125,8 @@ def _read_header(top: Sequence[CsvLine]) -> CsvHeader:
             "line that names the columns."
         )
 
-    # The next few lines belong to the header if they have no numbers, but only if the rows after
-    # them are mostly numeric. In a table of text, they could just as well be data.
+    # Up to three further lines belong to the header if they have no numbers, but only if one of the
+    # 20 rows after them is mostly numeric. In a table of text, they could just as well be data.
     below = [line for line in top[start + 1 :] if line.cells != first_line.cells]
     text_lines = list(takewhile(lambda line: has_no_numbers(line.cells), below))
     first_rows = below[len(text_lines) : len(text_lines) + 20]
@@ -144,8 +146,9 @@ def _read_header(top: Sequence[CsvLine]) -> CsvHeader:
 def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
     """Return the position of the header's first line, or 0 if no line qualifies.
 
-    This is the first line in which nearly all cells are filled, unless the line after it shows
-    that it is a title or a comment. It can also be the top line of pandas' MultiIndex columns.
+    This is the first line that has at least `max_filled - 1` filled cells, unless the line after it
+    shows that it is a title or a comment. It can also be the top line of pandas' MultiIndex
+    columns.
     """
     end_of_file = CsvLine(0, [""])
     for position, ((_, cells), (_, next_cells)) in enumerate(pairwise([*lines, end_of_file])):
@@ -165,7 +168,7 @@ def _find_header_start(lines: Sequence[CsvLine], max_filled: int) -> int:
 
 
 def _is_line_of_units(cells: Sequence[str], names: Sequence[str]) -> bool:
-    """Return whether a line looks like the units of the columns that the line `names` names.
+    """Return whether a line looks like the units that belong to the column names `names`.
 
     It must have as many cells as `names`, and no common name. At least two of its cells must hold
     units, and more of them than in `names`.
@@ -268,7 +271,7 @@ def find_notes(body: Sequence[CsvLine], header: CsvHeader) -> set[int]:
 
     A comment begins with "#", has at least two filled cells fewer than `max_filled`, and may be
     anywhere. Totals are recognized only below the last row. A total begins with one of the
-    `_TOTAL_LABELS` and has some empty cell.
+    `_TOTAL_LABELS` and has fewer than `max_filled` filled cells.
     """
     end = find_table_end(body, find_row_pattern(body))
     note_lines = {line.number for line in body[end:]}
@@ -290,7 +293,8 @@ def warn_of_skipped_lines(header: CsvHeader, note_lines: Collection[int] = ()) -
     """Warn about the lines that were not read as data, if there are any.
 
     These are the `note_lines` and the header's lines other than the names. A line of the legend
-    above the header counts only if it has enough numbers to be mistaken for a row.
+    above the header counts only if it looks like a row, in that at least two of its filled cells,
+    and more than half of them, are numbers or times.
     """
     warn_of_time_zone_in_legend(header.legend)
     line_numbers = [*header.skipped, *note_lines]

@@ -12,8 +12,8 @@ model, initialization time, lead time and valid time. Its `members` are the labe
 members, and a *field* is the array of values for one member and one time.
 
 This module replaces the reader of each component by one that also reads the other component, called
-its *partner*, wherever that is stored. The rotation therefore precedes interpolation, ensemble
-statistics and the selection of variables.
+its *partner*, wherever that is stored. The rotation therefore precedes interpolation and ensemble
+statistics, and works even if the user selects only one of the two components.
 """
 
 import re
@@ -61,7 +61,7 @@ class _Vector(NamedTuple):
     Attributes:
         orientation: the directions of the grid's axes.
         quantity: a label for what the vector measures, such as "wind".
-        level: the vertical level, such as "850".
+        level: the vertical level, such as "850" for 850 hPa.
         obstacle: the reason why the components cannot be rotated, or "" if they can.
     """
 
@@ -107,17 +107,21 @@ def rotate_vectors(sources: Sequence[SourceVariable], options: ReadOptions) -> l
     return [rotated.get(source, source) for source in sources]
 
 
-def _choose_partner(name: str, n_alike: int, candidates: Sequence[str]) -> str:
+def _choose_partner(name: str, n_same_axis: int, candidates: Sequence[str]) -> str:
     """Return the name of the other component of the variable `name`, or "" if there is none.
 
     The `candidates` are the names of the variables that have the same `_Vector` and the other axis.
     There can be several. For example, a NetCDF file may record the heights of its winds only in the
-    names "u10", "v10", "u100" and "v100". `n_alike` counts the distinct names, including `name`,
-    that have the same `_Vector` and the same axis.
+    names "u10", "v10", "u100" and "v100". `n_same_axis` counts the distinct names, including
+    `name`, that have the same `_Vector` and the same axis.
+
+    The partner is the only candidate whose name equals `name` once the matches of `_AXIS_IN_NAME`
+    are removed from both. If there is no such candidate, and each axis has only one name, the two
+    are partners if their names contain the same numbers.
     """
     stem = _AXIS_IN_NAME.sub("", name)
     matches = [other for other in candidates if _AXIS_IN_NAME.sub("", other) == stem]
-    if not matches and n_alike == len(candidates) == 1:
+    if not matches and n_same_axis == len(candidates) == 1:
         numbers = re.findall(r"\d+", name)
         matches = [other for other in candidates if re.findall(r"\d+", other) == numbers]
     return matches[0] if len(matches) == 1 else ""
@@ -127,8 +131,9 @@ def _time_identity(source: SourceVariable, time_index: int) -> Hashable:
     """Return what two partners must have in common at one entry of their `time_keys`.
 
     This is the entry itself, the period of any statistic over time such as a mean, the detailed
-    vertical position (`layer`), GRIB's type of ensemble member (`member_type`), and any other
-    metadata that distinguishes variables of the same name (`qualifiers`).
+    vertical position such as "0_10cm" (`layer`), whether the members are control or perturbed runs
+    (`member_type`), and the metadata that distinguishes variables of the same name, such as a
+    chemical constituent (`qualifiers`).
     """
     period = source.periods[time_index] if source.periods else None
     details = source.layer, source.member_type, frozenset(source.qualifiers.items())
@@ -152,7 +157,8 @@ class _PartnerFields(NamedTuple):
         factor: the factor that converts them to the unit of the component.
         members: for each of the component's members that has a partner here, its index and the
             index of that partner.
-        times: for each loaded time, its index among the times that are read of the component.
+        times: for each time that `load` returns, the index of the same time in the component's
+            loaded array.
     """
 
     load: ArrayLoader
@@ -201,7 +207,7 @@ class _RotatingReader(FieldReader):
     ) -> list[_PartnerFields]:
         """Return the fields of the other component that have the same members and times."""
         source = self.source
-        # For each partner, this maps an index in `time_indices` to an index in its time keys.
+        # For each partner, this maps a position in `time_indices` to an index in its `time_keys`.
         index_maps: dict[SourceVariable, dict[int, int]] = defaultdict(dict)
         for position, time_index in enumerate(time_indices):
             for partner, index in self.partners.get(_time_identity(source, time_index), ()):

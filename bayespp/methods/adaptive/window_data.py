@@ -1,4 +1,4 @@
-"""The data in the training windows of `SlidingWindow`, and measures of their information content.
+"""The data in the training windows of `SlidingWindow`, and summaries of each window.
 
 The statistical model `SlidingWindow` works on a table with one row per weather forecast and its
 observation. A *target* is a row that is to be predicted. For each target, the model fits a
@@ -6,10 +6,11 @@ regression to a *window* of earlier rows: those of the most recent days, and opt
 same season in earlier years. A row's day is the date of its valid time (the time that is forecast).
 
 The *timeline* lists the rows that are available for training. It is sorted by group and then by
-valid time, where a *group* is a set of rows that is fitted separately, such as one station's. A
-window therefore consists of one or more slices of the timeline. `TrainingWindows` holds the
-`starts` and `lengths` of these slices, and the number of rows of each window in `sizes`. A
-`WindowAssignment` holds the distinct `windows`, and the index of each target's window.
+valid time, where a *group* consists of the rows that share their values in the model's `by`
+columns, such as one station's, and is fitted separately. A window therefore consists of one or more
+slices of the timeline. `TrainingWindows` holds the `starts` and `lengths` of these slices, and the
+number of rows of each window in `sizes`. A `WindowAssignment` holds the distinct `windows`, and the
+index of each target's window.
 
 The *raw forecast* is the weather model's own forecast of the observation. It is taken to be the
 first regressor of the distribution's location parameter. An observation is *informative* if it
@@ -36,8 +37,8 @@ from bayespp.methods.adaptive.windows import Timeline, TrainingWindows, WindowAs
 from bayespp.runtime import map_with_progress
 
 RAW_FORECAST = 1  # The raw forecast's column of the design matrix, which follows the intercept.
-# An observation is a repeat if it equals one of this many before it. Looking further back than one
-# also covers a sensor that flickers between two values.
+# An observation counts as a repeated value if it equals any of this many preceding observations of
+# its group. Looking further back than one also covers a sensor that flickers between two values.
 _REPEAT_LAGS = 4
 # Values that differ by less than this fraction are equal apart from single-precision rounding.
 _ROUNDING_TOLERANCE = 1e-6
@@ -81,11 +82,13 @@ class WindowData:
 
     Attributes:
         family: the distribution of the response.
-        transform: the function, such as a square root, that turns observations into responses.
+        transform: the function, such as a square root, that the model's formula applies to the
+            observations. Its results are the response of the regression.
         data: the design matrix `x` and the response `y` of the whole table. Its `sizes` are the
             numbers of columns of `x` for the location and for each other parameter of `family`.
         timeline: the rows that are available for training. For each, it holds the position in the
-            table (`rows`), an integer label for the `group`, and the number of the day (`days`).
+            table (`rows`), an integer label for the `group`, and an integer label for the
+            combination of group and date (`days`).
         weights: the case weight of each row of the table, or None if every row counts once.
     """
 
@@ -155,9 +158,10 @@ class WindowData:
         return z[assignment.window_of_target]
 
     def fit_with_prior(self, windows: TrainingWindows) -> CoefficientPosterior:
-        """Fit each window's regression under a weak prior, and approximate its posterior.
+        """Fit each window's regression under a weakly informative prior on its coefficients.
 
-        There must be at least one window.
+        The result approximates the posterior of each window's coefficients. There must be at least
+        one window.
         """
         day = np.zeros(len(self.data.y), dtype=np.int64)
         day[self.timeline.rows] = self.timeline.days

@@ -9,9 +9,11 @@ day's regression coefficients. This module also uses the following terms:
 - The *table* has one row per weather forecast, with the matching observation. A row's *valid time*
   is the time that it forecasts.
 - A *target* is a row that is to be predicted. Its *cutoff* is the time of the last observation that
-  it may use, which is normally the start of its weather model run.
-- A *group* is a part of the table, such as one station, that is trained separately. Groups are
-  numbered from 0, and a window never holds rows of two groups.
+  it may use, which is the start of its weather model run, or one second earlier if that start is
+  also its valid time.
+- A *group* consists of the rows that share their values in the model's `by` columns, such as one
+  station's, and is trained separately. Groups are numbered from 0, and a window never holds rows of
+  two groups.
 - The *timeline* is the list of rows that are available for training, sorted by group and then by
   valid time. The rows of one group in an interval of time are therefore a *range* of consecutive
   positions in it.
@@ -60,7 +62,7 @@ class TrainingWindows(NamedTuple):
         return self.timeline_rows[concatenate_ranges(starts, lengths)]
 
     def tile(self, window_numbers: np.ndarray, weights: np.ndarray | None) -> Tiling:
-        """List the rows of some windows in the form that the regression solver needs.
+        """Return the rows of some windows as a `Tiling`, so that they can be fitted together.
 
         A `Tiling` holds the row positions and weights of each window, padded to fixed array sizes.
         `weights` has the case weight of each row of the table, or is None if each counts once.
@@ -91,8 +93,9 @@ class TrainingWindows(NamedTuple):
         The result has the shape (columns, ranges, windows). It is arbitrary for an empty range.
         """
         # `reduceat` reduces the rows between each index and the next, so every second result
-        # belongs to a range. The others cover the gaps between ranges and cost little, because the
-        # indices list the first range of every window, then the second of every window, and so on.
+        # belongs to a range. The others cover the gaps between ranges. Those gaps are short, and so
+        # quick to reduce, because the indices list the first range of every window before the
+        # second range of any.
         indices = np.stack([self.starts.T, (self.starts + self.lengths).T], axis=-1).ravel()
         # A range can stop at the end of the timeline, and `reduceat` needs a row at every index.
         columns = np.pad(values, ((0, 1), (0, 0))).T.copy()
@@ -156,8 +159,9 @@ class WindowAssignment(NamedTuple):
             level_codes: an integer label for the category of each row of the table.
             targets: the position of each target in the table.
         """
-        # Each row of the timeline gets the number label × stride + position. After sorting, the
-        # rows of one category in one range are adjacent, so a binary search can count them.
+        # Each row of the timeline gets the number label × stride + position, where `stride` exceeds
+        # every position. After sorting, the rows of one category in one range are adjacent, so a
+        # binary search can count them.
         timeline_rows = self.windows.timeline_rows
         stride = len(timeline_rows) + 1
         numbers = np.sort(level_codes[timeline_rows] * stride + np.arange(len(timeline_rows)))
@@ -203,12 +207,12 @@ class Timeline(NamedTuple):
 
     @property
     def days(self) -> np.ndarray:
-        """A number for each row that increases with its group and its calendar day."""
+        """An integer label for each row's combination of group and date, in increasing order."""
         group_offsets = self.group.astype(np.int64) * _GROUP_KEY_SPACING
         return group_offsets + (self.keys - group_offsets) // DAY
 
     def _position_after(self, keys: np.ndarray) -> np.ndarray:
-        """Return the position in the timeline of the first row after each of some sort keys."""
+        """Return, for each of `keys`, the timeline position of the first row with a larger key."""
         return np.searchsorted(self.keys, keys, side="right")
 
     def sliding_windows(

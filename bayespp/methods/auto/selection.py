@@ -10,8 +10,9 @@ another model's recent errors to correct the bias and spread of its forecasts.
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
 is the distribution of past observations, and basic EMOS (ensemble model output statistics), which
-is a regression on the weather model's forecast alone. A new station is one that was not in the
-training rows, and the others are known stations.
+is a regression on the weather model's forecast alone. A *new* station is one for which a model had
+no training rows, and the others are *known* stations. Some stations are withheld from training
+during validation, so that they act as new ones.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
 each candidate's `quantiles`. It also has the error message of each candidate that could not be
@@ -58,7 +59,8 @@ class ValidationSample(NamedTuple):
     The names of the attributes are dictionary keys in saved files.
 
     Attributes:
-        keys: the columns that identify each row, such as its station and times.
+        keys: the columns that identify each row. They are those of `station`, `model` (the weather
+            model), `member`, `init_time`, `valid_time` and `lead_hours` that the table has.
         observed: the observations, of shape (rows,).
         levels: the quantile levels, of shape (levels,).
         quantiles: the forecasts of the chosen model and of basic EMOS, by their names on the
@@ -105,9 +107,10 @@ class ModelChoice(NamedTuple):
 
 
 def choose_model(results: ValidationResults) -> ModelChoice:
-    """Combine the candidates, and add the adaptive filter unless it is clearly worse.
+    """Combine the candidates, and add the adaptive filter unless it raises the CRPS too much.
 
-    The filter is tried only if the training table has time columns and enough observations.
+    The limit is `_MAX_CRPS_INCREASE`. The filter is tried only if each training row has an
+    initialization time and a valid time, and there are enough times and observations.
     """
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
@@ -194,7 +197,7 @@ def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.nda
     forecast = _to_distribution(results, quantiles)
     # This is a mask of the rows whose distribution has a finite bound.
     is_bounded = RowBounds.from_stacks(forecast).is_bounded
-    # Warnings are discarded, since those that matter are issued again when the chosen model is
+    # Warnings are discarded, because any that apply to the chosen model are issued when it is
     # fitted.
     with collect_warnings():
         # This runs the filter over the rows in time order, and `apply` corrects their forecasts.
@@ -274,7 +277,7 @@ def format_leaderboard(leaderboard: pd.DataFrame) -> pd.DataFrame:
 
 
 def _describe_pooling(results: ValidationResults, weights: StackingWeights) -> str:
-    """Tell the user whether a separate model for each station was tried, and its weight."""
+    """Return a sentence on whether a separate model per station was tried, and its weight."""
     if not results.per_station_candidates:
         return (
             "Each model is fitted to all stations together, because there are too few observations "

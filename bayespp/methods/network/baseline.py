@@ -23,8 +23,8 @@ from bayespp.methods.regression.base import Regression, aliased_names
 from bayespp.table.columns import numbers_or_missing
 from bayespp.table.outliers import clip_outliers
 
-# The baseline is fitted to a random sample of at most this many rows. More rows would change its
-# forecast by less than the networks do afterwards.
+# The baseline is fitted to a random sample of at most this many rows. Using more rows would change
+# its forecast by less than the networks adjust it afterwards.
 _MAX_FITTING_ROWS = 20_000
 
 
@@ -34,8 +34,8 @@ class LinearBaseline(NamedTuple):
     Attributes:
         design: the object that builds the formula's design matrix from a table.
         coefficients: one coefficient for each column of the design matrix.
-        collinear_terms: the names of the terms that are constant or collinear with earlier terms.
-            Their coefficients are 0.
+        collinear_terms: the names of the formula's terms that are constant or collinear with
+            earlier terms. Their coefficients are 0.
         log_scale_range: the minimum and maximum of the fitted log scale in the training rows.
         residual_scale: the geometric mean of the fitted scale in the training rows, which is the
             size of a typical residual.
@@ -53,9 +53,9 @@ class LinearBaseline(NamedTuple):
     ) -> "LinearBaseline":
         """Fit the regression by maximum likelihood.
 
-        Rows in which a regressor is an outlier are left out, because a single such row could pull
-        the slope to zero. Only a random sample of a large table is used, unless the formula has a
-        categorical regressor.
+        Rows in which a regressor lies far beyond its 1% or 99% quantile are left out, because a
+        single such row could pull the slope to zero. Only a random sample of a large table is used,
+        unless the formula has a categorical regressor.
 
         Args:
             design: the object that built the design matrix.
@@ -101,7 +101,7 @@ class LinearBaseline(NamedTuple):
         to its range in training, so that the scale does not grow or shrink exponentially when a
         regressor is extrapolated. `model` is the `Network` model, which builds the design matrix.
         """
-        # This holds the table's design matrix, as the argument `data` of `fit` does.
+        # `data` holds the table's design matrix, which `predictors` multiplies by the coefficients.
         data = model._regression_data(self.design, table)
         linear_predictors = data.predictors(self.coefficients)
         linear_predictors[LOG_SCALE] = linear_predictors[LOG_SCALE].clip(*self.log_scale_range)
