@@ -1,9 +1,9 @@
 """Correlate short blocks of a time series of observations with a forecast at several lags.
 
-The argument `series` holds a table's observations as one time series per station. Its arrays
-`times` (in seconds) and `observed` hold the stations one after another, and `series.bounds` gives
-the index at which each station starts, followed by the total length. An *entry* is a position in
-these arrays, and so stands for one station at one valid time.
+The argument `series` holds the observations of a DataFrame of weather forecasts as one time series
+per station. Its arrays `times` (in seconds) and `observed` hold the stations one after another, and
+`series.bounds` gives the index at which each station starts, followed by the total length. An
+*entry* is a position in these arrays, and so stands for one station at one valid time.
 
 A *block* is a few consecutive days of one station's series, at regular time steps. Arrays of blocks
 have the axes (time steps, blocks), with NaN for missing values.
@@ -56,7 +56,7 @@ class Blocks(NamedTuple):
         )
 
     def forecasts(self, series: ObservationSeries, name: str) -> np.ndarray:
-        """Return the table's forecast column `name`, with the axes (time steps, blocks).
+        """Return the DataFrame's forecast column `name`, with the axes (time steps, blocks).
 
         If several lead times forecast an entry, the shortest one that has a value is used.
         """
@@ -65,13 +65,17 @@ class Blocks(NamedTuple):
 
 
 def arrange_blocks(series: ObservationSeries) -> Blocks | None:
-    """Cut the series into blocks, or return None if they are too short or the step exceeds a day.
+    """Cut the series into blocks, and leave out those with fewer than `_MIN_PAIRS` entries.
+
+    The result is None if no block remains, if there are fewer than `_MIN_BLOCK_STEPS` intervals
+    between entries, or if the time step exceeds a day.
 
     The time step is the lower quartile of the intervals between entries, so that occasional missing
     times do not affect it. It is rounded to whole hours, and is at least one hour. If several
     entries fall on one time step, only the first is used.
     """
     times = series.times
+    # `evenly_spaced(a, n)` selects at most n elements of `a`, at regular distances.
     intervals = evenly_spaced(times[1:], _SAMPLE_ENTRIES) - evenly_spaced(
         times[:-1], _SAMPLE_ENTRIES
     )
@@ -112,8 +116,8 @@ def lagged_correlations(
     """Return the correlation of y[t] with x[t − lag] in each block, and its number of pairs.
 
     `y` and `x` have the axes (time steps, blocks), and the lags are in time steps. Both results
-    have the axes (lags, blocks). The correlation is 0 if there are too few pairs in which neither
-    value is missing, or if y or x is constant.
+    have the axes (lags, blocks). The correlation is 0 if there are fewer than `_MIN_PAIRS` pairs in
+    which neither value is missing, or if y or x is constant.
     """
     length, count = y.shape
     correlations, pairs = np.empty((2, len(lags), count))
@@ -128,9 +132,10 @@ def lagged_correlations(
             x_part = x_powers[:, max(-lag, 0) : length + min(-lag, 0)]
             sums[:, :, index] = np.einsum("itb,jtb->ijb", y_part, x_part)
         n = sums[0, 0]
+        # The covariance and the variances have a factor n², which cancels in the correlation.
         covariance = n * sums[1, 1] - sums[1, 0] * sums[0, 1]
         y_variance, x_variance = n * sums[2, 0] - sums[1, 0] ** 2, n * sums[0, 2] - sums[0, 1] ** 2
-        # The factor 1e-9 keeps rounding errors from passing for variance.
+        # A variance that is tiny compared with the sum of squares is only rounding error.
         is_valid = (y_variance > 1e-9 * sums[2, 0]) & (x_variance > 1e-9 * sums[0, 2])
         is_valid &= n >= _MIN_PAIRS
         norms = np.sqrt(np.where(is_valid, y_variance * x_variance, np.inf))

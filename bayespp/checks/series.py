@@ -45,7 +45,7 @@ class ObservationSeries(NamedTuple):
     """The entries of all series, one series after another and each in order of time.
 
     Attributes:
-        data: the table.
+        data: the `CheckedTable` from which the series were built.
         key_names: the columns that identify a series, such as `station`.
         bounds: the position of the first entry of each series, followed by the number of entries.
         times: each entry's valid time, in seconds since 1970.
@@ -69,6 +69,7 @@ class ObservationSeries(NamedTuple):
         have that lead time, as ensemble members do, their values are averaged. Infinite values and
         numbers such as -9999 count as missing.
         """
+        # `cleaned_columns` returns columns at the given rows, with NaN for all missing values.
         if len(self.rows) == len(self.times) or not len(entries):
             return self.data.cleaned_columns([name], self.rows[entries])[:, 0]
         lengths = self.row_bounds[entries + 1] - self.row_bounds[entries]
@@ -92,7 +93,7 @@ class ObservationSeries(NamedTuple):
         return mask & ~np.isnan(self.data.observations)
 
     def describe(self, periods: Sequence[Period]) -> str:
-        """Count the rows of some periods and list the longest periods, for a message."""
+        """Return text for a message, which counts the periods' rows and lists the ten longest."""
         table = self.data.table
 
         def describe_period(period: Period) -> str:
@@ -115,9 +116,10 @@ def observation_series(data: CheckedTable) -> ObservationSeries | None:
     """Return the time series of a table, or None if it has no observations with a valid time.
 
     There is one series per station. If more than 1% of the entries then have conflicting rows, the
-    series are divided further by the columns `data.by`, which split the table into parts that are
-    fitted separately. Fitting by lead time or by season therefore leaves a station's observations
-    in one series. The result is also None if the rows of at least half the entries still conflict.
+    series are divided further by the columns `data.by`. The statistical model is fitted separately
+    for each combination of values in these columns. If they are the lead time or the season, they
+    cause no conflicts, so a station's observations stay in one series. The result is also None if
+    the rows of at least half the entries still conflict.
     """
     if data.response is None or "valid_time" not in data or np.isnan(data.observations).all():
         return None

@@ -60,7 +60,10 @@ def sort_without_nan(values: np.ndarray) -> np.ndarray:
 
 
 def nearest_quantiles(ordered: np.ndarray, *levels: float) -> list[float]:
-    """Return a sorted vector's nearest element to its quantile at each probability in `levels`."""
+    """Return a sorted vector's quantiles at the probabilities `levels`, without interpolation.
+
+    Each is the element whose position is nearest to level × (length − 1).
+    """
     return [float(ordered[round(level * (len(ordered) - 1))]) for level in levels]
 
 

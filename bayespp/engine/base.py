@@ -4,8 +4,9 @@ A model is a frozen dataclass that describes a statistical forecasting method, a
 result of fitting it. A spec is a model written as a dictionary or TOML file, and a model file is a
 fit saved to disk. A model's fields are the options that a user sets. They may hold other models,
 which are its children: in `Adaptive(EMOS(...))`, the regression `EMOS` is the child of the bias
-correction `Adaptive`. A model *learns over time* if, like `Adaptive`, it goes on learning from new
-observations after training.
+correction `Adaptive`. A model *learns over time* if its fit stores the training rows, and can be
+updated with later observations. `Adaptive`, `SlidingWindow`, `Blend` and `Auto` do so, as does a
+model that contains one of them.
 
 `ModelBase` holds the fields that all models share. Its subclass `Model`, in `model.py`, adds the
 code that fits; the two are separate because that code depends on `Fit`, which in turn refers to its
@@ -64,30 +65,34 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     Args:
         by: the columns to group by. Rows that share their values in them are fitted separately.
-        roles: the table's own names for the standard columns that identify a forecast: `station`,
-            `init_time` (the start of the weather model's run), `valid_time` (the time that is
-            forecast), `lead_hours`, `model` (the weather model) and `member` (of an ensemble). An
-            example is `{"valid_time": "date"}`.
+        roles: the table's own names for the columns that identify a forecast, which bayespp calls
+            `station`, `init_time` (the start of the weather model's run), `valid_time` (the time
+            that is forecast), `lead_hours`, `model` (the weather model) and `member` (of an
+            ensemble). An example is `{"valid_time": "date"}`.
         members: the names or glob patterns of the columns of ensemble members. If the table has
             one row per member, name the one column of values. The columns `ens_mean`, `ens_sd`,
             `ens_min` and `ens_max` are computed from the members.
         member_power: the power to which the members are raised before those statistics are
             computed.
         units: the unit of the response (the observed column) and the forecast. By default it is the
-            unit that comes with the data, for example in `attrs["units"]`.
+            unit that the data records, in a DataFrame's `attrs["units"]` or a file's metadata.
         seed: the seed of methods that draw random numbers. Every group uses the same one.
-        column_units: for each column, the unit in which the model uses it. A column that comes with
-            another unit is converted. Training adds the units that come with the training data.
+        column_units: for each column, the unit in which the model uses it. A column for which the
+            data records another unit is converted. Training adds the units that the training data
+            records.
         column_types: for each column, "number" or "category", to override the type that is
-            guessed from its values. It applies to all models that are nested in one another.
+            guessed from its values. It also applies to any model that contains this one or is
+            contained in it.
         gross_errors: what to do with observations that are too implausible to be real: "warn" about
             them, "omit" them from training, or "keep" them without a warning.
-        checks: True runs all checks for suspicious data, and False none. A list of warning codes,
-            which are short names such as `"gross_error"`, turns off the checks that give those
-            warnings. Checks only warn, and never change a forecast.
+        checks: True runs all checks for faults in the training data, such as a stuck sensor, and
+            False none. A list of warning codes, which are short names such as `"gross_error"`,
+            turns off the checks that give those warnings. Checks only warn, and never change a
+            forecast.
         weights: the name of a column of case weights. A row with the weight 2 counts as two rows,
-            and one with the weight 0 is treated as if its observation were missing. The column
-            applies to all models that are nested in one another, and is not needed to predict.
+            and one with the weight 0 is treated as if its observation were missing. The column also
+            applies to any model that contains this one or is contained in it, and is not needed to
+            predict.
     """
 
     kind: ClassVar[str]  # The name of the model type in specs and model files.
@@ -130,7 +135,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
                 'Add a line such as `kind = "my_method"`.'
             )
         validate_fields(self)
-        # These two calls are made only for the errors that they raise for unknown names.
+        # These two calls are made only for the errors that they raise for an unknown key of `roles`
+        # and an unknown warning code.
         role_aliases(self.roles)
         if not isinstance(self.checks, bool):
             codes_turned_off(self.checks)
@@ -146,7 +152,10 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @abstractmethod
     def fit_table(self, table: pd.DataFrame, context: Context) -> FitType_co:
-        """Fit one group, whose table already has standard column names, times and dtypes."""
+        """Fit one group, whose table has UTC times, NumPy dtypes and bayespp's column names.
+
+        Those names are the ones that the description of the field `roles` lists.
+        """
 
     @abstractmethod
     def fit_within(self, table: pd.DataFrame, context: Context) -> FitType_co:
@@ -175,7 +184,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def learns_over_time(self) -> bool:
-        """Whether the fit's `update` learns from further data, by default if a child's does."""
+        """Whether the fit stores its training rows for `update`, by default if a child's does."""
         return any(child.learns_over_time for child in self.children)
 
     def to_spec(self) -> dict[str, object]:
@@ -238,7 +247,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def _title(self) -> str:
-        """The thing that the model forecasts, for the heading of a fit's summary."""
+        """The subject of the heading of a fit's summary, by default the observed column's name."""
         return self.response_column
 
     @cached_property
@@ -303,7 +312,8 @@ def map_children(model: ModelType, transform: Callable[[ModelBase], ModelBase]) 
 def group_columns(model: ModelBase, table: pd.DataFrame) -> tuple[str, ...]:
     """Return the columns by which this model, but not its children, groups a table.
 
-    These are `by`, preceded by any columns that the method always groups by if the table has them.
+    These are `by`, preceded by any columns that the model's class always groups by if the table has
+    them, as `Blend` does by `station`.
     """
     implicit = [name for name in model._requirements.implicit_groups if name in table]
     return tuple(dict.fromkeys([*implicit, *(model.by or ())]))
@@ -319,12 +329,12 @@ def user_functions(model: ModelBase) -> dict[str, Function]:
 
 
 def source_hashes(model: ModelBase) -> dict[str, str]:
-    """Return the hash of each nested class's source file, to compare with a Dask worker's."""
+    """Return the `_source_hash` of a model and its descendants, to compare with a Dask worker's."""
     return {type(nested).__name__: nested._source_hash for nested in walk_models(model)}
 
 
 def disabled_checks(model: ModelBase) -> frozenset[str]:
-    """Return the names of the warnings that `checks` turns off in a model or its descendants."""
+    """Return the codes of the warnings that `checks` turns off in a model or its descendants."""
     settings = [nested.checks for nested in walk_models(model)]
     lists = [codes for codes in settings if not isinstance(codes, bool)]
     return frozenset(CHECK_CODES if False in settings else ()).union(*lists)

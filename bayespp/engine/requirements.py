@@ -20,23 +20,28 @@ class Requirements:
     dataclass, which overrides its method `_declare_requirements` to change the defaults below.
 
     Attributes:
-        roles: the columns with standard names, such as `valid_time` or `station`, that a training
-            table must have.
+        roles: the columns that a training table must have, out of `station`, `init_time`,
+            `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
         implicit_groups: columns that define groups whenever the table has them, in addition to
-            those in the user's option `by`.
+            those in the user's option `by`. For example, `Blend` is always fitted per `station`.
         issues_forecasts: whether the model combines all the weather model runs that are available
-            at a given time, instead of giving one forecast per row of the table. The table of such
-            a model has one row per ensemble member, and not one column per member.
+            at a given time, as `Blend` does, instead of giving one forecast per row of the table.
+            The table of such a model has one row per ensemble member, and not one column per
+            member.
         needs_each_member: whether it reads the individual members of an ensemble forecast. If not,
             gridded input can supply just their mean, standard deviation, minimum and maximum.
         keeps_history: whether the fitted model stores its training rows, so that its method
-            `update` can fit it again to these rows together with additional ones.
+            `update` can fit it again to these rows together with additional ones. This is true of
+            `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and of a model that contains one of
+            them.
         has_fixed_parameters: whether some part of the model is fitted once to all training rows,
-            so that a forecast inside the training period depends on later observations.
+            so that a forecast inside the training period depends on later observations. It is false
+            for `SlidingWindow`, for example, which fits each forecast to earlier observations only.
         excludes_leaks: whether it drops predictors that seem to be computed from the observation
             (target leakage), so that the user need not be warned about them.
-        uses_mcmc: whether it is fitted by Markov chain Monte Carlo or a similar method, so that its
-            forecasts must report a failure to converge.
+        uses_mcmc: whether it is fitted by sampling or approximating a posterior distribution with
+            NumPyro, as `Program` and `EMOS(method="mcmc")` are. Predicting then warns if that did
+            not converge.
         bounds: the lower and upper bound of the observed variable, such as 0 for rain, as set by
             the options of this model or of any model that it contains.
         groups_per_task: the largest number of groups that one parallel task may fit together. For

@@ -8,11 +8,12 @@ name and value are called a partition key. There are two ways to avoid reading a
   columns of its `by` option. A partition is the set of files that share the values of these columns
   in their partition keys. A batch (`PartitionBatch`) holds a few partitions, so that one parallel
   worker can read and fit those groups without reading the others.
-- A model that can learn in a pass over the data, such as a neural network, reads chunks, which are
+- The statistical model `Network`, which trains neural networks, reads chunks, which are
   DataFrames of consecutive rows, from a `ChunkedTable`. This also works for a large DataFrame.
 
-`ReadOptions` holds the user's settings for parsing files. Its `roles` maps standard column names,
-such as `station`, to the names that the files use instead, which are called aliases.
+`ReadOptions` holds the user's settings for parsing files. Its `roles` maps bayespp's column names
+`station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member` to the names that the files
+use instead, which are called aliases.
 
 A part (`SourcePart`) describes one file: `source` is its path or a DataFrame of its loaded rows,
 `keys` maps the names of its partition keys to their values as text, and `columns` has the same
@@ -71,7 +72,7 @@ class Archive:
         table = read_parts(parts or list_parts(self.folder, self.options.roles), self.options)
         for condition in self.conditions:
             # `rows_where` evaluates the condition as a Boolean mask. `add_alias_columns` lets the
-            # condition refer to a column by its standard name or by an alias.
+            # condition refer to a column by bayespp's name or by an alias.
             table = table[rows_where(add_alias_columns(table, self.options.roles), condition)]
         return table
 
@@ -156,9 +157,9 @@ class PartitionBatch:
     def fingerprint(self) -> bytes:
         """Return a SHA-256 hash of the archive's settings, the partition keys and the files.
 
-        The settings are `options` and `conditions`. If the hash is unchanged, results that were
-        saved for this batch can be reused. The files' content is hashed, because data can change
-        while its size and date do not.
+        The settings are `options` and `conditions`. If the hash is unchanged, the fitted models
+        that an interrupted run saved for this batch can be reused. The files' content is hashed,
+        because data can change while its size and date do not.
         """
         hasher = hashlib.sha256(repr((self.archive.options, self.archive.conditions)).encode())
         for part in self._all_files():
@@ -177,7 +178,8 @@ class ChunkedTable(NamedTuple):
 
     Attributes:
         read: a function that returns a new iterator over the chunks each time it is called.
-        rows: the total number of rows, before conditions are applied or duplicates are dropped.
+        rows: the total number of rows, before an archive's `conditions` are applied or duplicate
+            rows are dropped.
         columns: the number of columns. For an archive, it is the largest number in any file.
     """
 
@@ -220,6 +222,8 @@ def _archive_chunks(archive: Archive, parts: Sequence[SourcePart]) -> Iterator[p
     pending: list[SourcePart] = []
     pending_cells = 0
     for part in parts:
+        # This reads the file as DataFrames of about `CHUNK_CELLS` cells. Despite the function's
+        # name, they are unrelated to a `PartitionBatch`.
         for table in read_parquet_batches(_path_of(part), CHUNK_CELLS):
             pending.append(part._replace(source=table))
             pending_cells += table.size

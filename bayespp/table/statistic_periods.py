@@ -1,4 +1,4 @@
-"""Record which period each gridded variable of a table covers, and compare it with training.
+"""Record the period that each gridded variable covers, and warn if it differs from training.
 
 The period of a variable is the length of time over which it is summed, averaged or otherwise
 aggregated. The precipitation `tp` may be the sum over one hour in one file, and over six hours in
@@ -54,7 +54,8 @@ def warn_about_changed_periods(periods: Periods, training_periods: Periods) -> N
     """Warn about each variable that covers another period than it did in training.
 
     `periods` describes the data that is to be forecast. Two periods agree if the first description
-    of either is among the descriptions of the other.
+    of either is among the descriptions of the other. The warning mentions `accumulated`, the
+    argument of `bayespp.read` that chooses between running totals and amounts per time step.
     """
     for name, trained in training_periods.items():
         given = periods.get(name)
@@ -63,6 +64,6 @@ def warn_about_changed_periods(periods: Periods, training_periods: Periods) -> N
                 f"The variable `{name}` was '{trained[0]}' in training, but is '{given[0]}' in "
                 "this data, so its values are not comparable. Give data with the same period, and "
                 "the same setting of `accumulated`, as in training.",
-                code="period_mismatch",
+                code="period_mismatch",  # Users can turn the warning off by this name.
                 columns=[name],
             )

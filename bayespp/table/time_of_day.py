@@ -5,14 +5,23 @@ Station files have columns such as `date` and `hour`. Energy data have "Hour End
 It is added to the dates in two cases:
 
 - Its name shows that it belongs to them, as `run_hour` belongs to `run_date`.
-- Several rows have the same date, station and other identifiers, and differ in the clock column.
-  `distinguishes_rows` tests this. If such a column cannot be used, there is a warning or an error.
+- Several rows agree in the date, station, lead time, weather model and ensemble member, and differ
+  in the clock column. `distinguishes_rows` tests this. If such a column cannot be used, there is a
+  warning or an error.
 
-The argument `role` is the standard name of the column of dates: `init_time` for the start of the
-weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the time between
-the two. The argument `kinds` maps the name of each possible clock column to its `ClockKind`, which
-is the way in which it gives the time, such as an hour or the end of an interval. If there are
-several such columns, the lowest `ClockKind` is preferred. `HOUR` and `DAY` are in seconds.
+The argument `role` is the name that bayespp has given to the column of dates: `init_time` for the
+start of the weather model's run, or `valid_time` for the time that is forecast. `lead_hours` is the
+time between the two. The argument `kinds` maps the name of each possible clock column to its
+`ClockKind`, which is the way in which it gives the time. In order of preference, the kinds are:
+
+- `ClockKind.HOUR`, a column with one of the `HOUR_NAMES`, such as `hour` or `time`.
+- `END` and `START`, the end and the start of an interval, as in "Hour Ending" and "From".
+- `CLOCK_TEXT`, a column with another name and values such as "10:00".
+- `HOUR_NUMBER`, a column of numbers with a name such as "Delivery Hour".
+- `PERIOD_NUMBER`, which numbers the intervals of a day from 1.
+- `UNCLEAR`, a column that may give the time of day, but in none of these ways.
+
+The constants `HOUR` and `DAY` are in seconds.
 """
 
 import re
@@ -75,8 +84,9 @@ def add_time_of_day(
             plus 24:00 looks like a date without a time, and must not move by another day.
     """
     dates = table[role]
-    # Local midnights have up to two times of day in UTC, one in summer and one in winter. A column
-    # with more than two therefore already includes the time of day.
+    # Dates in a local time zone have up to two times of day once they are converted to UTC, one in
+    # summer and one in winter. A column with more than two therefore already includes the time of
+    # day.
     if len(_times_of_day(evenly_spaced(dates.array.asi8, _SAMPLE_ROWS))) > 2:
         return table
     # If the table also has `valid_time`, a clock column for `init_time` is found only by its name.
@@ -89,9 +99,9 @@ def add_time_of_day(
     times = _combine(table, role, name, kinds, interval_label, may_be_complete)
     if times is None:
         return table
-    warn_about_time_zone(name)
-    is_self_explanatory = kinds.get(name) == ClockKind.HOUR and role == _only_time_role(table)
-    if not (name_match or is_self_explanatory):
+    warn_about_time_zone(name)  # This warns if the name mentions a time zone other than UTC.
+    is_unambiguous = kinds.get(name) == ClockKind.HOUR and role == _only_time_role(table)
+    if not (name_match or is_unambiguous):
         warn(
             f"The rows of a date repeat and differ in `{name}`, so that column was taken as the "
             f"time of day of `{role}`. Call it `{_hour_name(role)}` to confirm this, and to have "
@@ -112,7 +122,7 @@ def _times_of_day(microseconds: np.ndarray) -> np.ndarray:
 
 
 def _only_time_role(table: pd.DataFrame) -> str | None:
-    """Return whichever of `init_time` and `valid_time` the table has, or None if it has both."""
+    """Return `init_time` or `valid_time` if the table has just one of them, and otherwise None."""
     roles = [role for role in ("init_time", "valid_time") if role in table]
     return roles[0] if len(roles) == 1 else None
 
@@ -138,8 +148,9 @@ def _find_clock_column_by_name(
     """Return the clock column whose name shows that it belongs to the dates, if there is one.
 
     `init_hour` belongs to `init_time`, and `run_hour` to dates that were called `run_date`. `hour`
-    without a prefix belongs to dates with a name such as `date`, if they are the table's only ones.
-    A name such as "Hour Ending", or a pair such as "From" and "To", belongs to `valid_time`.
+    without a prefix belongs to dates with a name such as `date`, if the table has only one of
+    `init_time` and `valid_time`. A name such as "Hour Ending", or a pair such as "From" and "To",
+    belongs to `valid_time`.
     """
     matches = [_DATE_NAME.fullmatch(name_words(name)) for name in date_names]
     prefixes = [match[1] for match in matches if match and match[1]]
@@ -154,7 +165,8 @@ def _find_clock_column_by_name(
                 return name
     if role != "valid_time":
         return None
-    # `is_interval_name` accepts "Hour Ending", "Hour Beginning", "Settlement Period" and the like.
+    # `is_interval_name` accepts "Hour Ending", "Hour Beginning", "Hour Starting", "HE", "HB" and
+    # "Settlement Period", in several spellings.
     names = list(filter(is_interval_name, kinds))
     endpoints = [name for name in kinds if _ENDPOINT_NAME.fullmatch(name_words(name))]
     if {kinds[name] for name in endpoints} == {ClockKind.START, ClockKind.END}:
@@ -186,9 +198,11 @@ def _choose_clock_column(
 
 
 def _can_be_added(table: pd.DataFrame, role: str, name: str, is_found_by_name: bool) -> bool:
-    """Return whether the column `name` can be added to the dates, and warn if that is in doubt.
+    """Return whether the column `name` can be added to the dates.
 
-    `is_found_by_name` is true if `_find_clock_column_by_name` selected the column.
+    It cannot if the dates already have a time of day, or if it might be the lead time. A warning or
+    an error then reports a column that seems to be needed. `is_found_by_name` is true if
+    `_find_clock_column_by_name` selected the column.
     """
     times_of_day = _times_of_day(table[role].array.asi8)
     if times_of_day.any():
@@ -201,10 +215,9 @@ def _can_be_added(table: pd.DataFrame, role: str, name: str, is_found_by_name: b
         if not is_found_by_name or (len(times_of_day) == 1 and table[name].nunique() > 1):
             _warn_unused(reason, name, role)
         return False
-    is_about_run = is_found_by_name and not is_hour_name(
-        name
-    )  # It has a prefix, as `init_hour` has.
-    if role == "init_time" and "lead_hours" not in table and not is_about_run:
+    # A prefix, as in `init_hour`, shows that the column gives the hour at which the run started.
+    has_prefix = is_found_by_name and not is_hour_name(name)
+    if role == "init_time" and "lead_hours" not in table and not has_prefix:
         if distinguishes_rows(table, role, name):
             warn(
                 f"`{name}` may be the run's hour or the lead time, so it was not used. Call it "
@@ -245,8 +258,9 @@ def _combine(
             minutes = np.nanmax(end - start) / 60
             remark = f"The periods were taken to last {minutes:g} minutes, from midnight in UTC."
             _warn_about_summer_time(name, dates)
-        # An interval such as 10:00-10:59 is extended to 11:00. `label` then returns the starts or
-        # the ends, and warns if the user has not chosen between them.
+        # An interval such as 10:00-10:59 is extended to 11:00. `intervals.label` then returns the
+        # starts or the ends, as `interval_label` selects. If that is None, it issues a warning that
+        # includes `remark`.
         intervals = extend_inclusive_ends(Intervals(start_times, end_times))
         return intervals.label(name, interval_label, remark)
     label: IntervalLabel = "start" if is_start else "end"
@@ -257,7 +271,7 @@ def _combine(
                 f"cannot be labelled by the {interval_label}. Add a column `{interval_label}`, or "
                 "leave out `interval_label`."
             )
-        warn_about_label(name, label)
+        warn_about_label(name, label)  # This tells the user which end of the intervals was used.
     return start_times if is_start else end_times
 
 
@@ -318,11 +332,12 @@ def _days_end_with_zero(dates: pd.Series, seconds: np.ndarray) -> bool:
 
 
 def _read_period_numbers(values: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Return the start and end of periods that are numbered from 1, with NaN if they are unclear.
+    """Return the start and end of periods that are numbered from 1, in seconds since midnight.
 
-    Both are in seconds since midnight. The length of a period follows from the highest number,
-    allowing for days of 23 and 25 hours. A column named "Settlement Period" counts half hours, as
-    in Great Britain, unless its numbers are too high for that.
+    The length of a period follows from the highest number, allowing for days of 23 and 25 hours.
+    The results are NaN if none of `_PERIOD_SECONDS` fits, if a number is below 1, and for a period
+    that would end after 24:00. A column named "Settlement Period" counts half hours, as in Great
+    Britain, unless its numbers are too high for that.
     """
     numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
     highest = np.nanmax(numbers)
@@ -354,9 +369,10 @@ def _add_minutes(seconds: np.ndarray, table: pd.DataFrame, hour_name: str) -> np
 
 
 def _are_times_of_day(table: pd.DataFrame, role: str, name: str, seconds: np.ndarray) -> bool:
-    """Return True if every date has a time of day, and warn if none has. Otherwise raise an error.
+    """Return whether every date has a time of day.
 
-    `seconds` are those that were read from the column `name`, with NaN where that failed.
+    If none has, a warning is issued. If only some have, an error is raised. `seconds` are those
+    that were read from the column `name`, with NaN where that failed.
     """
     has_date = table[role].notna().to_numpy()
     is_unreadable = np.isnan(seconds) & has_date

@@ -6,13 +6,14 @@ that saving a model and forecasting from it do not depend on scikit-learn.
 
 The split variables, which are the columns on which nodes can be split, are passed as a matrix `z`
 of shape (rows, variables), in which each row is one observation. `level_counts` gives the number of
-categories of each variable, or 0 for a numeric one. Categories are numbered 0, 1, 2 and so on, and
-missing values are NaN. In the names `level_counts` and `left_levels`, a level is a category.
-Elsewhere it is a quantile level, which is a probability.
+categories of each variable, or 0 for a numeric one. Categories are numbered from 0, and missing
+values are NaN. In the names `level_counts` and `left_levels`, a level is a category. Elsewhere it
+is a quantile level, which is a probability.
 
 A tree's *sample* is the set of training rows that is drawn at random to grow it. `Trees` is a whole
-forest, in which `LEAF` takes the place of a leaf's split variable. `map_with_progress` maps a
-function over items on threads, shows a progress bar with the given label, and returns a list.
+forest. It stores the index of each node's split variable, or the constant `LEAF` for a leaf.
+`map_with_progress` maps a function over items on threads, shows a progress bar with the given
+label, and returns a list.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -27,8 +28,8 @@ from bayespp.trees.structure import LEAF, THRESHOLD_POSITION, Trees
 if TYPE_CHECKING:
     from sklearn.tree._tree import Tree
 
-# Each task that runs on a thread grows this many trees. Each task has a separate random number
-# generator, so the forest does not depend on the number of threads.
+# The trees are divided into tasks of this many, which run on threads. Each task has a separate
+# random number generator, so the forest does not depend on the number of threads.
 _TREES_PER_TASK = 25
 # Trees are grown on a single thread if the average sample has at most this many rows, and fewer
 # than a quarter of the training rows.
@@ -76,7 +77,7 @@ def grow_regression_trees(
         min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
             unless the samples are small enough for one thread (see `_MAX_SINGLE_THREAD_SAMPLE`).
         sampler: the sampler of each tree's training rows. Its `typical_rows` is the average size of
-            a sample.
+            a sample, and its `weights` are the rows' case weights, or None.
         seed: the seed of all random choices.
     """
     sklearn = import_optional("sklearn", purpose="Growing a forest", package="scikit-learn")
@@ -105,8 +106,8 @@ def grow_regression_trees(
             for tree_index in range(first_tree, min(first_tree + trees_per_task, n_trees)):
                 raise_if_cancelled()  # This stops the thread if the user has interrupted the work.
                 # This draws row indices. The sampler needs the tree's position in the forest,
-                # because it may divide the trees into sets that each avoid different rows, as in
-                # cross-validation.
+                # because it may divide the trees into sets that are each grown without a different
+                # part of the rows, as in cross-validation.
                 sample = sampler.draw(rng, tree_index, n_trees)
                 if has_small_samples:
                     rows, weights = sample, None
@@ -189,7 +190,8 @@ def _convert_trees(
     for j, table in enumerate(rank_tables):
         nodes = np.flatnonzero(variable == j)
         if level_counts[j]:
-            # A category that does not occur in the training rows follows the missing values.
+            # A category that does not occur in the training rows goes to the same child as the
+            # missing values.
             goes_left = np.where(
                 np.isnan(table), missing_left[nodes, None], table <= rank_threshold[nodes, None]
             )
@@ -239,7 +241,8 @@ def weighted_quantiles(
             −1 are ignored, which allows out-of-bag prediction.
         levels: the quantile levels, which are probabilities.
         interpolate: whether to interpolate linearly between the midpoints of the steps of the
-            weighted distribution function. This gives a density even if few rows have weight.
+            weighted distribution function. This gives a continuous distribution even if few
+            training rows have a positive weight.
 
     Returns:
         The quantiles, of shape (rows, levels).
@@ -248,7 +251,8 @@ def weighted_quantiles(
     def chunk_quantiles(rows: np.ndarray) -> np.ndarray:
         """Return the quantiles of the new rows with the given indices."""
         # `trees.weights` gives the wᵢ as a sparse (new rows, training rows) matrix. Converting to
-        # columns and back sorts each row's entries by index, and so by response, in linear time.
+        # the CSC format and back sorts each row's entries by index, and so by response, in linear
+        # time.
         weights = trees.weights(leaves[rows]).tocsc().tocsr()
         # The weights of each row sum to 1, so their running total passes from i to i + 1 in row i.
         # One search in this total therefore serves all rows.

@@ -13,8 +13,8 @@ Rows in which the variable is missing take no part in the search, and then go to
 
 Many nodes are searched at once, in a few NumPy calls on long arrays. A *pack* is such a set of
 nodes. Its arrays have the shape (tiles, TILE_SIZE), and each node takes up a whole number of
-*tiles*. A *slot* is one element of such an array. It holds either a training row, or padding with
-weight 0 that fills up the node's last tile.
+*tiles*. A *slot* is one element of such an array. It holds either the index of a training row, or
+padding with weight 0 that fills up the node's last tile.
 
 The *levels* of a categorical variable are its categories, which are numbered from 0.
 """
@@ -33,8 +33,8 @@ from bayespp.trees.whitening import whiten_scores_compiled
 
 # All partitions are tried for a categorical variable with up to this many levels in the node.
 _MAX_EXHAUSTIVE_LEVELS = 10
-# Gains within this relative distance of the best are tied, and the lowest threshold wins. Otherwise
-# rounding would decide between them.
+# Gains within this relative distance of the best are tied, and the lowest threshold is chosen.
+# Otherwise rounding would decide between them.
 _TIE_TOLERANCE = 1e-9
 
 
@@ -77,17 +77,20 @@ class SplitFinder:
     """A search for the best splits of the nodes in one pack.
 
     Attributes:
-        pack: the nodes. Its `rows` and `weights` give the training row and the weight of each slot,
-            with shape (tiles, TILE_SIZE). Its `lengths` and `first_slots` give each node's number
-            of rows and its first slot in the flattened arrays. `repeat_over_slots` expands one
-            value per node to one per slot, and `sum_by_node` adds up the tiles of each node.
+        pack: the nodes. Its `rows` and `weights` give the training row and the weight (1, or 0 for
+            padding) of each slot, with shape (tiles, TILE_SIZE). Its `lengths` and `first_slots`
+            give each node's number of rows and its first slot in the flattened arrays.
+            `repeat_over_slots` expands one value per node to one per slot, and `sum_by_node` adds
+            up the tiles of each node.
         scores: the whitened scores of their rows, of shape (tiles, coefficients, TILE_SIZE). This
             array may have more tiles than the pack, and the extra ones at the end are padding.
-        variables: the variables on which nodes can be split. `lookup` returns their values, with
-            the index of the level for a categorical variable and NaN for missing values.
-            `level_counts` is 0 for a numeric variable, and the number of levels otherwise.
-            `missing` is None if no value is missing, and `n_rows` counts the training rows.
-        min_leaf: the minimum number of rows in each child whose split variable is not missing.
+        variables: the variables on which nodes can be split. `lookup(rows, variable)` returns their
+            values in some rows, with the index of the level for a categorical variable and NaN for
+            missing values. `level_counts` is 0 for a numeric variable, and the number of levels
+            otherwise. `missing` is None if no value is missing, and `n_rows` counts the training
+            rows.
+        min_leaf: the minimum number of rows in each child, not counting rows in which the split
+            variable is missing.
         likelihood_rule: the likelihood rule for these nodes, or None to use the score rule. Its
             `log_likelihoods` returns the gain of each candidate split of a node, given a function
             that maps indices of candidates to masks of the rows that they send left.
@@ -225,7 +228,8 @@ class SplitFinder:
             gain = self.likelihood_rule.log_likelihoods(
                 node, rows, len(subsets), lambda candidates: subsets[candidates][:, level_of_row]
             )
-        # In float32, gains that differ only by rounding are almost always equal, so the first wins.
+        # In float32, gains that differ only by rounding are almost always equal, so that `argmax`
+        # takes the first of the tied candidates.
         best = gain.astype(np.float32).argmax()
         left_is_larger = 2 * left_sizes[best] >= len(rows)
         splits.missing_left[node] = left_is_larger
@@ -306,10 +310,12 @@ def _score_gains(
 ) -> np.ndarray:
     """Return the score rule's gain for a split after each sorted slot, of shape (slots,).
 
-    `sorted_scores` has shape (coefficients, slots). The gain is −∞ where a split would separate
-    equal values, or leave fewer than `min_leaf` rows in a child.
+    `sorted_scores` has shape (coefficients, slots), and `is_last_of_value` marks the slots that are
+    followed by a different value or node. The gain is −∞ where a split would separate equal values,
+    or leave fewer than `min_leaf` rows in a child.
     """
-    # The scores of each node sum to 0, so one cumulative sum restarts by itself at every node.
+    # The scores of each node sum to 0, so a cumulative sum over all slots is back at 0 at the start
+    # of every node.
     left_sums = np.cumsum(sorted_scores, axis=1)
     first_slots = pack.repeat_over_slots(pack.first_slots.astype(float)).ravel()
     left_sizes = np.arange(1.0, len(is_last_of_value) + 1) - first_slots
@@ -339,8 +345,9 @@ def _replace_by_likelihoods(
 def _candidate_level_subsets(score_sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Return the sets of levels that may be sent left, as a mask of shape (candidates, levels).
 
-    With few levels, every partition into two sets is a candidate. Otherwise the levels are ordered
-    along the first principal component of their mean scores, and split as if they were numeric.
+    With at most `_MAX_EXHAUSTIVE_LEVELS` levels, every partition into two sets is a candidate.
+    Otherwise the levels are ordered along the first principal component of their mean scores, and
+    split as if they were numeric.
 
     Args:
         score_sums: the sum of the scores of each level, of shape (levels, coefficients).

@@ -3,8 +3,8 @@
 The training rows are divided into *groups* that are fitted separately, such as one per station. A
 *task* fits a statistical model to some of the groups. Its *outcome* consists of its warnings and of
 `GroupedFit` objects, which hold a fit (a trained model) or an error message for each group. A model
-may have others nested in it, as an average of several methods does, and it may hold Python
-functions that the user wrote, which `user_functions` returns by name.
+may have others nested in it, as `Adaptive(EMOS(...))` does, and it may hold Python functions that
+the user wrote, which `user_functions` returns by name.
 
 Each task's file is named by a hash of everything that its result depends on: its data, the model,
 the version of bayespp, and the code of any model class or function that the user wrote. A stored
@@ -52,18 +52,19 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         """Hash everything that the results depend on, apart from the data."""
         self.folder = Path(folder)
         self._functions = user_functions(model)
-        # Include the distribution families that the user registered and this model names. A
-        # family's `fingerprint` is a string that changes with its definition.
+        # Include the distribution families that the user registered and this model's options name.
+        # A family's `fingerprint` is a string that changes with its definition.
         model_text = repr(model.to_spec())  # These are the model's type and settings, as text.
         families = [
             family.fingerprint() for name, family in user_families.items() if name in model_text
         ]
-        # `walk_models` yields the model and all the models nested in it.
+        # `walk_models` yields the model and all the models nested in it. `is_built_in` is true for
+        # a class that is part of bayespp.
         classes = dict.fromkeys(type(nested) for nested in walk_models(model))
         code = [hash_class(cls) for cls in classes if not is_built_in(cls)]
         code += map(hash_function, self._functions.values())
-        # A stored task lacks the warnings that were turned off when it ran, and `disabled_codes`
-        # gives their names. `FORMAT_VERSION` is the version of the file format.
+        # A stored outcome lacks the warnings that were turned off when its task ran, and
+        # `disabled_codes` gives their names. `FORMAT_VERSION` is the version of the file format.
         settings = __version__, FORMAT_VERSION, sorted(disabled_codes())
         self._model_hash = digest((settings, model, families, code))
 
@@ -88,7 +89,8 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         except (FileNotFoundError, ModelFileError):
             return None
         warnings = [
-            # The details are the number of rows affected, the warning's name and the columns.
+            # The details are the number of rows affected, the name by which users can turn the
+            # warning off, and the columns that it concerns.
             WarningRecord(message, _WARNING_CLASSES.get(class_name, BayesppWarning), *details)
             for message, class_name, *details in stored["warnings"]
         ]
@@ -126,8 +128,9 @@ def hash_class(cls: type) -> str:
 
 
 def hash_function(function: Function) -> str:
-    """Hash a function's bytecode, closure and defaults, and what it uses in its module.
+    """Hash a function's bytecode, closure and default arguments.
 
+    The hash also covers the functions, classes and global constants that it uses from its module.
     The function may also be a `functools.partial` or an instance of a callable class.
     """
     inner = getattr(function, "func", function)
@@ -141,7 +144,10 @@ def hash_function(function: Function) -> str:
 
 
 def _describe_value(value: object) -> str:
-    """Return text that changes with any number, string or array in a value. Others give ""."""
+    """Return text that changes with any number, string or array in a value.
+
+    Mappings, lists and tuples are searched recursively. An object of any other type gives "".
+    """
     if isinstance(value, Mapping):
         return _describe_value(list(value.items()))
     if isinstance(value, list | tuple):
@@ -155,7 +161,8 @@ def _hash_code(pending: list[object], modules: set[str], file_hashes: list[str])
     """Hash the bytecode of the `pending` classes and functions, and of all that they refer to.
 
     References are followed only within `modules`. The `file_hashes` of their source files are
-    included too. If there are none, the values of the global variables that they use are.
+    included too. If there are no such hashes, the values of the global variables that the code uses
+    are hashed instead.
     """
     visited = set()
     result = hashlib.sha256("".join(file_hashes).encode())

@@ -8,7 +8,7 @@ compares them. A file is *regular* if every line below its header is a row of da
 
 1. The general parser reads a sample from the top of the file. This gives the header, the decimal
    mark and the expected type of each column.
-2. Arrow parses the whole file. A column that has only simple numbers (which Arrow can cast) or
+2. Arrow parses the whole file. A column that has only *simple* numbers (which Arrow can cast) or
    simple text (from which nothing has to be stripped) is converted with vectorized operations.
 3. Any other column, such as one with thousands separators, is passed to `infer_column_types`, the
    function with which the general parser converts strings to numbers, Booleans or text.
@@ -16,11 +16,11 @@ compares them. A file is *regular* if every line below its header is a row of da
 If the file turns out to be irregular at any step, the result is None, and the caller uses the
 general parser for the whole file.
 
-A *role column* is one that identifies the weather forecast in a row, and has a standard name such
-as `station` or `valid_time`. `ROLES` lists these names, and `options.roles` maps them to the names
-in the user's file. The other options that matter here are the user's decimal mark
-(`options.decimal`) and additional texts that mean a missing value (`options.missing_strings`),
-beyond the `DEFAULT_MISSING_STRINGS` such as "na" and "null".
+A *role column* is one that identifies the weather forecast in a row, and that bayespp calls
+`station`, `init_time`, `valid_time`, `lead_hours`, `model` or `member`. `ROLES` lists these names,
+and `options.roles` maps them to the names in the user's file. The other options that matter here
+are the user's decimal mark (`options.decimal`) and additional texts that mean a missing value
+(`options.missing_strings`), beyond the `DEFAULT_MISSING_STRINGS` such as "na" and "null".
 """
 
 import re
@@ -60,7 +60,8 @@ _NEEDS_CLEANING = r"""^[\s\p{Z}'=]|[\s\p{Z}]$"""
 # Arrow treats two things differently from the general parser: a quotation mark that follows
 # spaces, and a cell of only whitespace, which could be part of an empty line.
 _PARSED_DIFFERENTLY = r'^\s+"|^\s+$'
-# Integers of this size are near the limit of int64, so `infer_column_types` chooses their type.
+# Integers of at least this size are near the limit of int64, so `infer_column_types` chooses their
+# type.
 _LARGE_INTEGER = 10**17
 
 
@@ -79,15 +80,15 @@ class _CsvParsePlan(NamedTuple):
     """The settings for parsing a file with Arrow, which are inferred from a sample.
 
     Attributes:
-        header: the file's header, with its column `names`, their `units`, its `lines`, and the
-            numbers of any of its lines, such as a line of units, that were `skipped` because they
-            do not give the names.
-        names: the column names to use while parsing. Role columns have their standard names, and a
-            first column of row numbers, which is dropped, has "".
+        header: the file's header, with its column `names`, their physical `units` and its `lines`.
+            `skipped` has the line numbers of any header lines, such as a line of units, that do not
+            give the names.
+        names: the column names to use while parsing. Role columns have their names from `ROLES`,
+            and a first column of row numbers, which is dropped, has "".
         separator: the cell separator.
         has_quotes: whether quoted cells, which may contain line breaks, are expected.
         numeric_columns: the columns that are numeric in the sample.
-        float_columns: the numeric columns that have decimals in the sample. Arrow parses them
+        float_columns: the numeric columns that have a decimal mark in the sample. Arrow parses them
             directly as float64. It reads all other columns as strings, which are converted later.
         text_columns: the columns that are text in the sample.
         decimal_mark: the decimal mark that the user gave or that was detected in the sample, or
@@ -168,7 +169,7 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         with collect_warnings():  # Warnings are issued later, by whichever parser reads the file.
             header = find_header(sample.head)
             cells = build_text_table(sample.head)  # The rows of data, as a table of strings.
-        # This gives role columns their standard names, and a column of row numbers the name "".
+        # This gives role columns their names from `ROLES`, and a column of row numbers the name "".
         names = names_for_parsing(header.names, options.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
         parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
@@ -185,8 +186,9 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         raise _IrregularCsvError
 
     decimal_mark = options.decimal or detect_decimal_mark(cells, options.missing_strings)
-    # With semicolons and no known decimal mark, a later "1.234" would be ambiguous. All numbers
-    # are then left to `infer_column_types`.
+    # If the separator is a semicolon and the decimal mark is still unknown, the point in a later
+    # "1.234" could be a decimal mark or a thousands separator. All numbers are then left to
+    # `infer_column_types`.
     can_parse_numbers = decimal_mark is not None or separator != ";"
     numeric_columns, float_columns, text_columns = set(), set(), set()
     for name, values in parsed_head.items():

@@ -58,8 +58,9 @@ def find_grids(dataset: "Dataset", user_roles: Roles | None) -> list[DatasetGrid
     Args:
         dataset: the Dataset to inspect.
         user_roles: the user's names for the variables that hold the station, the times, the
-            weather model and the ensemble member. It maps the standard name of each, which is
-            called its role, to the user's name, as in `{"valid_time": "date"}`.
+            weather model and the ensemble member. It maps bayespp's name for each (`station`,
+            `init_time`, `valid_time`, `lead_hours`, `model` or `member`), which is called its role,
+            to the user's name, as in `{"valid_time": "date"}`.
     """
     names_by_mapping: dict[tuple[str, tuple[str, ...]], list[Hashable]] = {}
     for name, variable in dataset.data_vars.variables.items():
@@ -83,6 +84,7 @@ def find_grids(dataset: "Dataset", user_roles: Roles | None) -> list[DatasetGrid
         geometry = _build_geometry(dataset, candidates, _with_axes(mapping_name, axes), user_roles)
         if geometry is None:
             continue
+        # These variables have the grid's dimensions. Those that belong to another grid are dropped.
         on_grid = {
             name
             for name in dataset.data_vars
@@ -129,9 +131,9 @@ def _named_mapping(dataset: "Dataset", variable: "Variable") -> tuple[str, tuple
 def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
     """Choose a grid mapping for a Dataset in which no data variable refers to one that exists.
 
-    The first map projection is taken. A warning is issued if the Dataset has x and y axes, whose
-    position on the Earth depends on this choice, and if it either has several projections or refers
-    to a grid mapping that it does not contain.
+    The first map projection is taken or, if there is none, the first grid mapping. A warning is
+    issued if the Dataset has x and y axes, whose position on the Earth depends on this choice, and
+    if it either has several projections or refers to a grid mapping that it does not contain.
     """
     mappings = {str(name): var for name, var in dataset.variables.items() if is_grid_mapping(var)}
     projections = [
@@ -142,8 +144,8 @@ def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
     if not mappings:
         return _MappingAndAxes()
     mapping = _with_axes((projections or list(mappings))[0], dataset.variables)
-    names_absent_mapping = any(map(named_grid_mappings, dataset.data_vars.variables.values()))
-    if mapping.x and (len(projections) > 1 or names_absent_mapping):
+    refers_to_absent_mapping = any(map(named_grid_mappings, dataset.data_vars.variables.values()))
+    if mapping.x and (len(projections) > 1 or refers_to_absent_mapping):
         warn(
             f"The grid mapping `{mapping.name}` was used to locate the grid, although no variable "
             "refers to it. Name the right one in the attribute `grid_mapping` of each variable.",
@@ -153,7 +155,7 @@ def _guess_mapping(dataset: "Dataset") -> _MappingAndAxes:
 
 
 def _with_axes(mapping_name: str, candidates: Mapping[Hashable, "Variable"]) -> _MappingAndAxes:
-    """Pair a grid mapping with the x and y axes among the candidates, if both are found."""
+    """Pair a grid mapping with the x and y axes among the variables `candidates`, if both exist."""
     x = _find_projection_axis(candidates, _X_STANDARD_NAMES, ("x", "rlon"), "X")
     y = _find_projection_axis(candidates, _Y_STANDARD_NAMES, ("y", "rlat"), "Y")
     return _MappingAndAxes(mapping_name, x, y) if x and y else _MappingAndAxes(mapping_name)
@@ -170,7 +172,7 @@ def _build_geometry(
     A Dataset is a grid if its horizontal coordinates span two dimensions, or one dimension with a
     name from `_POINT_DIMENSIONS`. It must have more than one point, and no station identifier,
     time, weather model or ensemble member may vary along those dimensions. The longitude and
-    latitude are sought among the variables in `candidates`.
+    latitude are sought among the variables in `candidates`. `user_roles` is as in `find_grids`.
     """
     import xarray
 
@@ -214,8 +216,9 @@ def _build_geometry(
         sizes=sizes,
         variables=variables,
         mapping_name=mapping.name,
-        # A grid from cfgrib has no x and y axes. This grid mapping gives their directions, if the
-        # variable's GRIB attributes determine them.
+        # A grid from cfgrib has no x and y axes. `axis_mapping` is a grid mapping that only gives
+        # the directions of the grid's rows and columns, if the variable's GRIB attributes determine
+        # them.
         axis_mapping=axis_mapping_from_cfgrib(first),
         **names,
     )
@@ -267,8 +270,9 @@ def _find_projection_axis(
 ) -> str:
     """Return the name of the first one-dimensional variable that is a projection's axis, or "".
 
-    A variable qualifies by its CF standard name or its name. Failing that, one qualifies if its
-    attribute `axis` is `axis_letter` and its unit is a length.
+    A variable qualifies if its CF attribute `standard_name` is in `standard_names`, or if its name
+    is in `common_names`. Failing that, one qualifies if its attribute `axis` is `axis_letter` and
+    its unit is a length.
     """
     axes = {
         str(name): variable.attrs for name, variable in candidates.items() if variable.ndim == 1
@@ -300,7 +304,7 @@ def _has_identifier_along(dataset: "Dataset", dims: set[str], user_roles: Roles 
 def _copy_coordinate(
     dataset: "Dataset", name: str, standard_attributes: Mapping[str, str], keep_radians: bool
 ) -> dict[str, "Variable"]:
-    """Return decoded copies of the coordinate `name` and of its cell bounds, if it has any.
+    """Return the `_decoded_copy` of the coordinate `name` and of its cell bounds, if it has any.
 
     The coordinate gets the `standard_attributes`, which are the CF attributes of a longitude or a
     latitude, and are empty for a projection's axis. Radians become degrees, unless `keep_radians`.
@@ -320,7 +324,7 @@ def _copy_coordinate(
 
 
 def _decoded_copy(variable: "Variable", name: str) -> "Variable":
-    """Return a coordinate with its values decoded in memory, and without `_STORAGE_ATTRIBUTES`."""
+    """Return a coordinate with its values loaded and decoded, and without `_STORAGE_ATTRIBUTES`."""
     import xarray
 
     attributes = {

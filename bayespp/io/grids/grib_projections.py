@@ -27,7 +27,7 @@ _PLAUSIBLE_EARTH_AXES = (6.3e6, 6.4e6)
 def grib_grid_mapping(message: GribMessage) -> GridMapping | None:
     """Return the grid mapping of a projected or rotated grid, or None for any other grid."""
     # A type that ends in "_lam" has the same projection as the type without that suffix. It only
-    # adds the size of the border in which a limited-area model is coupled to a larger model.
+    # adds the size of the border in which a limited-area weather model is coupled to a larger one.
     translate = _TRANSLATORS.get(str(message.get("gridType")).removesuffix("_lam"))
     return translate(message) if translate else None
 
@@ -62,6 +62,8 @@ def _rotated_pole(message: GribMessage) -> GridMapping:
 
 
 def _lambert_conformal(message: GribMessage) -> GridMapping:
+    # In GRIB, LoV is the meridian that is parallel to the y axis, and LaD is the latitude at which
+    # the grid spacing is given. The cone intersects the Earth at the latitudes Latin1 and Latin2.
     return {
         "grid_mapping_name": "lambert_conformal_conic",
         "longitude_of_central_meridian": message["LoVInDegrees"],
@@ -89,7 +91,7 @@ def _polar_stereographic(message: GribMessage) -> GridMapping:
 
 
 def _mercator(message: GribMessage) -> GridMapping:
-    """Return the Mercator projection, with a central meridian that keeps the grid in one piece."""
+    """Return the Mercator projection, with a central meridian that keeps x continuous."""
     mapping = {
         "grid_mapping_name": "mercator",
         "longitude_of_projection_origin": 0.0,
@@ -97,10 +99,14 @@ def _mercator(message: GribMessage) -> GridMapping:
         **_earth_axes(message),
     }
     # GRIB gives no central meridian. The x coordinate jumps at the meridian opposite the central
-    # one, so Greenwich is used unless the grid crosses 180°. The grid's middle is used otherwise.
+    # one, so Greenwich is used unless the grid crosses 180°. In that case the grid's middle is
+    # used. Projecting the point at 1° E on the equator gives the metres of x per degree of
+    # longitude.
     metres_per_degree, _ = GridProjection(crs_from_grid_mapping(mapping)).transform(
         *np.array([1.0, 0.0])
     )
+    # `DiInMetres` is the grid spacing along x, and `Nx` is the number of points along x. The flag
+    # `iScansNegatively` is set if they run from east to west.
     half_width = message["DiInMetres"] * (message["Nx"] - 1) / metres_per_degree / 2
     direction = -1 if message["iScansNegatively"] else 1
     middle = message["longitudeOfFirstGridPointInDegrees"] + direction * half_width

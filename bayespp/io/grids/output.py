@@ -2,9 +2,9 @@
 
 The input of the forecast is a `Grid`, which holds gridded output of weather models. A time key is
 one combination of weather model, initialization time, lead time and valid time in that input. The
-standard names of these four, "model", "init_time", "lead_hours" and "valid_time", are called roles.
-A `TimeCoordinate` describes the Dataset coordinate that stores one role: its `name`, whether it
-`is_dimension`, and whether it `is_timedelta`.
+names "model", "init_time", "lead_hours" and "valid_time", which bayespp gives to these four, are
+called roles. A `TimeCoordinate` describes the Dataset coordinate that stores one role: its `name`,
+whether it `is_dimension`, and whether it `is_timedelta`.
 
 The forecast is computed as a DataFrame with one row for each time key and grid point, one chunk at
 a time. A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first
@@ -56,9 +56,9 @@ class GridOutputRequest(NamedTuple):
             holds the probability of exceeding each.
         members: the label of each member of the output variable `members`, which is an ensemble
             that represents the forecast distribution.
-        ensemble: the name of the input ensemble on which those members are based, or None if no
-            members are written. At each point, the output members have the same ranks as the input
-            members with the same labels (ensemble copula coupling).
+        ensemble: the name of the input variable on whose ensemble those members are based, or None
+            if no members are written. At each point, the output members have the same ranks as the
+            input members with the same labels (ensemble copula coupling).
     """
 
     quantiles: Sequence[float]
@@ -110,8 +110,9 @@ class GridOutputLayout(NamedTuple):
             time_coordinates: the preferred coordinate for each role, as returned by
                 `input_time_coordinates` or `cf_time_coordinates`.
             request: the quantile levels, thresholds and ensemble members to write.
-            provenance: the description of the forecast, such as the name of the forecast variable
-                ("response") and its "units". Everything but the units becomes a global attribute.
+            provenance: texts that describe the forecast, such as the name of the forecast variable
+                under the key "response", and its physical unit under "units". Everything but the
+                units becomes a global attribute.
         """
         import xarray
 
@@ -129,13 +130,15 @@ class GridOutputLayout(NamedTuple):
 
         # This is a dictionary of attributes, such as {"units": "degC"}.
         units = cf_dataset.unit_attributes(provenance.get("units", ""))
-        leading_axes = {
+        distribution_axes = {
             "quantiles": cf_dataset.quantile_coordinate(request.quantiles),
             "exceedance": cf_dataset.threshold_coordinate(request.thresholds, units),
             "members": _member_axis(request.members),
         }
+        # For each output variable, this has the size of its quantile, threshold or member
+        # dimension, which comes first. The mean has no such dimension.
         leading_sizes: dict[str, dict[str, int]] = {"mean": {}}
-        for name, axis in leading_axes.items():
+        for name, axis in distribution_axes.items():
             if axis.size:
                 coordinates[str(axis.dims[0])] = axis
                 leading_sizes[name] = dict(axis.sizes)
@@ -187,7 +190,8 @@ class GridOutputLayout(NamedTuple):
 def input_time_coordinates(grid: Grid) -> Mapping[str, TimeCoordinate]:
     """Return the coordinate in which the input Datasets store each role.
 
-    The result is empty if they disagree, or if the input has no time coordinates, as in GRIB.
+    The result is empty if they store the roles differently, or if the input has no time
+    coordinates, as in GRIB.
     """
     # `variable.sources` has one entry for each input file or Dataset that contains the variable.
     candidates = [
@@ -280,8 +284,9 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
     indices = np.array([axis.get_indexer(table[axis.name]) for axis in axes], dtype=int)
     indices = indices.reshape(len(dim_roles), len(table)).T
 
-    # Find the other roles for each combination. Each is constant, or is a time that
-    # `complete_times` derives from the other two times, or else is looked up among the time keys.
+    # Find the values of the roles that are not dimensions, for each combination of values along the
+    # dimensions. Each is constant, or is a time that `complete_times` derives from the other two
+    # times, or else is looked up among the time keys.
     combinations = pd.MultiIndex.from_product(axes).to_frame(index=False) if dim_roles else table
     constants = {
         role: table[role][0]
@@ -303,9 +308,10 @@ def _choose_dimension_roles(
 ) -> list[str]:
     """Return the roles that become dimensions, given a table with one row per time key.
 
-    These are the dimensions of the input, if they identify the time keys uniquely or there is only
-    one time key. Otherwise every role that varies is added. The valid time is then left out if the
-    table has the initialization time, because it follows from that and the lead time.
+    These are the roles that are dimensions in `preferred`, if they identify the time keys uniquely
+    or there is only one time key. Otherwise every role that varies is added. The valid time is then
+    left out if the table has the initialization time, because it follows from that and the lead
+    time.
     """
     input_dims = [role for role, coordinate in preferred.items() if coordinate.is_dimension]
     if len(table) <= 1 or (input_dims and not table.duplicated(input_dims).any()):
@@ -319,7 +325,9 @@ def _choose_dimension_roles(
 def _time_variable(
     column: pd.Series, sizes: Mapping[str, int], coordinate: TimeCoordinate
 ) -> "Variable":
-    """Return the coordinate of one role, without the other dimensions along which it is constant.
+    """Return the coordinate of one role.
+
+    It lacks any dimension along which it is constant, except the role's own dimension.
 
     Args:
         column: the role's value at each combination of the time dimensions, in row-major order.

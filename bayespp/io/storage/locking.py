@@ -5,7 +5,7 @@ adds rows of training data to the model and replaces the file. If two updates ov
 writes last would discard the rows that the other added. There are two safeguards:
 
 - `lock_file` makes a second process wait until the first has finished.
-- `FileVersion` notices that a file has been replaced since it was loaded, so that the write can be
+- `FileVersion` detects that a file has been replaced since it was loaded, so that the write can be
   refused. This also protects programs that take no lock, and file systems that have no locks.
 """
 
@@ -30,7 +30,8 @@ def lock_file(path: PathLike, on_wait: Callable[[], None] | None = None) -> Iter
     """Hold an exclusive lock on a file, and first wait for any other holder to release it.
 
     The lock is advisory, so it does not hinder readers. The operating system releases it if the
-    process is killed. Nothing is locked if the file does not exist, or if the system has no locks.
+    process is killed. Nothing is locked on Windows, on a file system that does not support `flock`,
+    or if the file does not exist.
 
     Args:
         path: the file. The body of the `with` statement may replace it, but must not use it after

@@ -44,7 +44,8 @@ from bayespp.table.rows import time_column
 
 # These are the columns that `add_calendar_columns` adds.
 CALENDAR_COLUMNS = ("season_cos", "season_sin", "hour_of_day")
-# All members of an ensemble share the climatology of their mean, which is stored under this name.
+# All members of a weather model's ensemble share the climatology of their mean, which is stored
+# under this name.
 MEMBERS_KEY = "(members)"
 _WEIGHT_COLUMN = "(weights)"  # The regression of a climatology finds its case weights here.
 
@@ -87,8 +88,8 @@ class AnomalyTransform:
 
         Returns:
             The transformed table, and the moments that convert anomalies of the response back to
-            its units. The mean is 0 if the transformation is not centered. The moments are NaN in
-            rows that lack a value that the climatology's formula needs.
+            its units. The mean is 0 if `is_centered` is false. The moments are NaN in rows that
+            lack a value that the climatology's formula needs.
         """
         with_calendar = add_calendar_columns(table)
         anomalies = {}
@@ -123,7 +124,7 @@ def add_calendar_columns(table: pd.DataFrame) -> pd.DataFrame:
     # `time_column` returns the first of the two that has any times, or None if all times are
     # missing. The formula needs the columns even then.
     time = time_column(table) or time_columns[0]
-    # This derives the day of the year and the hour of the day, as columns with these two names.
+    # This adds the day of the year and the hour of the day, in columns that the two constants name.
     calendar = add_calendar_features(table[[time]], time, [DAY_OF_YEAR_FEATURE, HOUR_FEATURE])
     # The period of the day of the year is 365.25.
     angle = 2 * np.pi * calendar[DAY_OF_YEAR_FEATURE] / CALENDAR_PERIODS[DAY_OF_YEAR_FEATURE]
@@ -135,16 +136,17 @@ def add_calendar_columns(table: pd.DataFrame) -> pd.DataFrame:
 def default_climatology_terms(table: pd.DataFrame) -> str:
     """Return the right-hand side of a climatology's formula, with the terms that suit a table.
 
-    The mean and the standard deviation both get a seasonal cycle if the table spans about a year,
-    and a daily cycle if it has several hours of the day. With enough locations, both get a spatial
-    field. The mean then also has linear effects of elevation and latitude, and a seasonal cycle
-    that varies in space. Without a spatial field, several stations get random effects.
+    The mean and the standard deviation both get a seasonal cycle if the table spans at least 330
+    days, and a daily cycle if it has several hours of the day. With at least
+    `_MIN_SPATIAL_LOCATIONS` locations, both get a spatial field. The mean then also has linear
+    effects of elevation and latitude, and a seasonal cycle that varies in space. Without a spatial
+    field, several stations get random effects.
     """
     time = time_column(table)
     shared_terms = []
     excluded_columns = ()
-    # `select_calendar_features` names the features of the time that are worth using as predictors.
-    # It includes the day of the year only if the times span nearly a year.
+    # `select_calendar_features` returns which of the hour and the day of the year can be used as
+    # predictors. It includes the day of the year only if the times span at least 330 days.
     has_season = DAY_OF_YEAR_FEATURE in select_calendar_features(table, excluded_columns)
     if has_season:
         shared_terms.append(f"cyclic({time})")
@@ -162,6 +164,7 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     sd_terms = []
     coordinates = coordinate_columns(table)  # These name the longitude and latitude, if any.
     if coordinates and len(table[coordinates].drop_duplicates()) >= _MIN_SPATIAL_LOCATIONS:
+        # `quote_name` quotes a column name if a formula needs that, for example for a space in it.
         longitude, latitude = map(quote_name, coordinates)
         elevations = [name for name in elevation_columns(table) if table[name].nunique() > 1]
         if elevations:
@@ -192,8 +195,8 @@ def fit_climatology(column: str, terms: str, table: pd.DataFrame, weights: np.nd
     if (weights != 1).any():
         model = replace(model, weights=_WEIGHT_COLUMN)
         table = table.assign(**{_WEIGHT_COLUMN: weights})
-    # Unlike `fit`, `fit_within` does not convert and check the table again. An empty `Context`
-    # means that no Dask cluster and no checkpoint folder is used.
+    # Unlike `fit`, `fit_within` does not convert the table's times and dtypes or check its values
+    # again. An empty `Context` means that no Dask cluster and no checkpoint folder is used.
     fit = model.fit_within(table, Context())
     return replace(cast(EMOSFit, fit), training=None)
 
