@@ -2,9 +2,9 @@
 
 A feed is the data received from one weather model. It is called broken if it was matched to the
 wrong stations, times or variable. The check applies to tables in which the column `model` names the
-weather model that each row comes from. It compares the rank correlations of their forecasts with
-the observations, `y`. It does so separately for each day of lead time (0 to 24 hours, 24 to 48
-hours and so on), because all forecasts lose skill at long lead times.
+weather model that each row comes from. For each weather model, it computes the rank correlation of
+the forecasts with the observations, `y`. It does so separately for each day of lead time
+(`lead_hours // 24`), because all forecasts lose skill at long lead times.
 
 Throughout, "model" means a weather model, `models` numbers the weather model of each row from 0,
 and `rows` holds positions in the table. The argument `data` wraps the training table, a pandas
@@ -27,7 +27,7 @@ from bayespp.table.labels import factorize
 _SAMPLE_ROWS = 20_000  # The correlations are estimated from this many rows in all.
 _SAMPLE_ROWS_PER_MODEL = 500  # This many rows of each model are used to choose the forecast column.
 _MIN_CORRELATION_ROWS = 15  # A correlation from fewer rows is ignored.
-_MIN_OBSERVATIONS = 60  # Over fewer observations, a correct feed may do badly by chance.
+_MIN_OBSERVATIONS = 60  # With fewer, a correct feed may have a low correlation by chance.
 _MIN_OTHER_CORRELATION = 0.6  # Another model must reach this to show that skill is possible.
 _BROKEN_RATIO = 0.4  # A feed is broken if it has less than this share of that model's correlation.
 
@@ -35,8 +35,9 @@ _BROKEN_RATIO = 0.4  # A feed is broken if it has less than this share of that m
 def check_broken_feeds(data: CheckedTable) -> list[Finding]:
     """Report each weather model that correlates far less with the observations than another does.
 
-    Only the days of lead time at which another model correlates well are compared. Nothing is
-    reported for a model with too few rows on those days, or too few distinct observations.
+    Only the days of lead time at which another model's correlation reaches `_MIN_OTHER_CORRELATION`
+    are compared. Nothing is reported for a model with fewer than `_MIN_OBSERVATIONS` rows on those
+    days, or fewer distinct observations than that in all.
     """
     if data.response is None or "model" not in data or not data.numeric_names:
         return []

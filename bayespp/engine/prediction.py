@@ -1,14 +1,16 @@
-"""The steps that come before and after a fitted model's own prediction.
+"""Determine the issue times before a fitted model predicts, and check its forecast afterwards.
 
 A *model* describes a statistical method, and a *fit* is the result of fitting it. Most models give
 one forecast per row of the input table. The model `Blend` instead combines all the weather model
-runs that are available at an *issue time*, which is the time at which a forecast is made. Such a
-model has the flag `_requirements.issues_forecasts`, and its issue times are determined before it
-predicts. After any prediction, the forecast is checked, and gets its *keys*, which are the columns
-that identify each row, such as `station` and `valid_time`.
+runs that are available at an *issue time*, which is the time at which a forecast is made. `Blend`,
+and any model that is built on it, has the flag `_requirements.issues_forecasts`, and its issue
+times are determined before it predicts. After any prediction, the forecast is checked, and gets its
+*keys*, which are the columns that identify each row. These are the model's `by` columns, and
+whichever of `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member` the table has.
 
 The *response* is the observed column that is forecast. A forecast's `_distributions` holds the
-predictive distributions of all its rows, and `as_stack` converts a `Distribution` to that form.
+predictive distributions of all its rows in one object, and `as_stack` converts a `Distribution` to
+such an object.
 """
 
 import json
@@ -50,10 +52,11 @@ def resolve_issue_times(
 ) -> np.ndarray | None:
     """Return the times at which a model such as Blend issues forecasts, or None for other models.
 
-    They come from the `options` of `predict`, or else from the latest weather model run in the
-    whole table. They are determined once, so that they are the same for all rows even if the model
-    is fitted separately to parts of the table, such as stations. Raise an error for an option that
-    the model does not take, or if the table is empty and no issue times are given.
+    They are the `issue_times` among the keyword arguments of `predict` (`options`), or else the
+    time at which the latest weather model run in the whole table became available. They are
+    determined once, so that they are the same for all rows even if the model is fitted separately
+    to parts of the table, such as stations. Raise an error for an option that the model does not
+    take, or if the table is empty and no issue times are given.
     """
     issues_forecasts = model._requirements.issues_forecasts
     for name in options.keys() - ({"issue_times"} if issues_forecasts else set()):
@@ -64,7 +67,8 @@ def resolve_issue_times(
         return parse_issue_times(times)
     if not len(table):
         raise DataError("There is no run to forecast from. Give rows, or `issue_times`.")
-    # `walk_models` yields the model and all the models nested in it.
+    # `walk_models` yields the model and all the models nested in it. `IssuesForecasts` is a base
+    # class of `Blend`.
     issuer = next(nested for nested in walk_models(model) if isinstance(nested, IssuesForecasts))
     return np.array([issuer._latest_issue_time(table)])
 
@@ -77,8 +81,9 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
     issue times, whose forecast has other rows than the table and already has its keys. `fit_name`
     is the name of the fit's class, for error messages.
     """
-    # This holds the user's names for the key columns, and the model's option `by`, which lists the
-    # columns for whose values the model is fitted separately. Those columns are keys too.
+    # This holds the user's own names for columns such as `station` and `valid_time`, and the
+    # model's option `by`, which lists the columns for whose values the model is fitted separately.
+    # Those columns are keys too.
     key_columns = model._key_columns
     if isinstance(result, Forecast) and model._requirements.issues_forecasts:
         return result._with(_key_columns=key_columns)  # This copies it with one attribute changed.
@@ -106,7 +111,7 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     outside its own training range can cause this. `schema` records the minimum and maximum of each
     numeric training column in `ranges`, and the name of the observed column in `response`.
     """
-    # `disabled_codes` returns the names of the warnings that the user has turned off.
+    # `disabled_codes` returns the `code` of each warning that the user has turned off.
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
         return
     low, high = schema.ranges[schema.response]

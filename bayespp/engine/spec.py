@@ -1,9 +1,9 @@
 """Build a model from its spec: a dictionary, or a TOML file, of its `kind` and its fields.
 
 A *spec* (specification) describes a model in a form that a user can write by hand. A model is a
-frozen dataclass that describes a statistical method, and its fields may hold other models, as those
-of an average of several methods do. Its `kind`, such as "sliding_window", is the name under which
-its class is registered in `MODEL_CLASSES`. Every mistake in a spec raises a `SpecError`.
+frozen dataclass that describes a statistical method, and its fields may hold other models, such as
+those that a `Combination` averages. A model's `kind`, such as "sliding_window", is the name under
+which its class is registered in `MODEL_CLASSES`. Every mistake in a spec raises a `SpecError`.
 """
 
 import dataclasses
@@ -52,7 +52,8 @@ def read_spec(spec: Spec | PathLike) -> ModelBase:
 def build_model(kind: str, values: Spec) -> ModelBase:
     """Create a model of a registered `kind`. Any models among the `values` must already be built.
 
-    Raise an error if a field is unknown, or if a required field is absent.
+    `values` maps the names of fields to their values. Raise an error if the class has no such
+    field, or if a required field is absent.
     """
     model_class = MODEL_CLASSES[kind]
     fields = {field.name: field for field in dataclasses.fields(model_class) if field.init}
@@ -88,7 +89,8 @@ def _build_from_spec(spec: Spec, depth: int) -> ModelBase:
 def _build_children(value: object, is_mapping: bool, depth: int) -> object:
     """Build the models in one field, which holds a single spec or a list of specs.
 
-    If `is_mapping` is true, a dictionary holds specs by name, and is not a spec itself.
+    `is_mapping` is true if the field is annotated as a mapping. A dictionary then maps names to
+    specs, and is not a spec itself.
     """
     if isinstance(value, list | tuple):
         return [_build_children(item, is_mapping=False, depth=depth) for item in value]
@@ -109,11 +111,11 @@ def _is_mapping(annotation: object) -> bool:
 def key_columns_in_spec(spec: object) -> KeyColumns:
     """Collect `roles` and `by` from a spec and the specs inside it, without building any model.
 
-    The field `roles` maps standard column names such as `valid_time` to the user's own, and `by`
-    lists the columns whose values divide the training rows into sets that are fitted separately.
-    `KeyColumns` is the pair of the two. This works even if the model's class is not imported, as
-    may happen with the spec that a file of saved forecasts stores as a record of the model that
-    made them.
+    The field `roles` maps the names `station`, `init_time`, `valid_time`, `lead_hours`, `model` and
+    `member` to the user's own names for those columns, and `by` lists the columns whose values
+    divide the training rows into sets that are fitted separately. `KeyColumns` is the pair of the
+    two. This works even if the model's class is not imported, as may happen with the spec that a
+    file of saved forecasts stores as a record of the model that made them.
     """
     if isinstance(spec, list):
         return KeyColumns.merge(map(key_columns_in_spec, spec))

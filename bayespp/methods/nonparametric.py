@@ -9,7 +9,7 @@ its columns as floats. A *model* holds the settings of a statistical method. The
 observed column that it forecasts, and a *raw forecast* is a weather model's own forecast of it,
 before any statistical post-processing. The *role columns* identify the forecast in each row, and
 have fixed names: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model)
-and `member`.
+and `member` (of an ensemble).
 
 The private methods here are called by the subclasses or by the base class `Model`, which also
 supplies two more options. `by` names the columns that divide the table into parts that are fitted
@@ -85,8 +85,8 @@ class NonparametricModel(Model):
         """Return the lower and upper bound of the forecasts, which are infinite if there is none.
 
         If the user gave no `lower`, it is 0 for observations that look like rain, with many zeros
-        and hardly any negative values. The caller can prevent that by setting `may_be_negative`, if
-        negative values are possible.
+        and hardly any negative values. If `may_be_negative` is true, that default bound is not
+        added.
         """
         lower, upper = self._requirements.bounds
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
@@ -117,9 +117,9 @@ class ForecastCorrectionModel(NonparametricModel):
         forecast: the name of the column that holds a raw forecast of the response.
         predictors: the names or glob patterns of the predictor columns. By default all columns are
             used except the response, the role columns, those in `by` or `members`, and dates.
-            Whether or not this is given, the subclasses add the station, the lead time, the weather
-            model, the day of the year and the hour, unless `exclude` matches the columns that they
-            come from.
+            Whether or not this is given, `BoostedQuantiles` and `Auto` add the columns `station`,
+            `lead_hours` and `model`, unless `exclude` matches them. They also add the day of the
+            year and the hour, unless `exclude` matches the time column.
     """
 
     response: str
@@ -142,8 +142,8 @@ class ForecastCorrectionModel(NonparametricModel):
     def _count_observations(self, table: pd.DataFrame) -> int:
         """Return the number of distinct observations, and raise an error if there are too few.
 
-        `table` holds the rows that can be used for training. Rows with the same station and valid
-        time, such as the forecasts for several lead times, share one observation.
+        `table` holds only training rows that have an observation. Rows with the same station and
+        valid time, such as the forecasts for several lead times, share one observation.
         """
         # `observation_codes` gives each row an integer, which is equal for rows that share an
         # observation.

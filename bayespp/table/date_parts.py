@@ -1,11 +1,11 @@
 """Build dates from separate columns for the year, month and day, or for the year and day of year.
 
-These columns are called the parts of a date. The dates go into a column with one of two standard
-names, which are called roles: `init_time` for the start of the weather model's run, or `valid_time`
-for the time that is forecast. The option `roles` maps a role to the user's own name for its column,
-which is called an alias. The alias can be that of a part, as in `roles={"valid_time": "year"}`, and
-the other parts are then found by their names. The parts stay in the table, since a statistical
-model may use them as predictors.
+These columns are called the parts of a date. The dates go into the column `init_time` (the start of
+the weather model's run) or `valid_time` (the time that is forecast). These two column names are
+called roles. The option `roles` maps a role to the user's own name for its column, which is called
+an alias. The alias can be the name of a part, as in `roles={"valid_time": "year"}`, and the other
+parts are then found by their names. The parts stay in the table, since a statistical model may use
+them as predictors.
 """
 
 import re
@@ -35,8 +35,8 @@ def add_dates_from_parts(
     """Build the columns `init_time` and `valid_time` if their dates are in several columns.
 
     This is done for a role whose alias is the name of a part, and for parts that are named after a
-    role, such as `init_year`. In a table without any other times, the columns `year`, `month` and
-    `day` without a prefix become `valid_time`, and a warning says so.
+    role, such as `init_year`. In a table without `lead_hours` or any other column of times, the
+    columns `year`, `month` and `day` without a prefix become `valid_time`, and a warning says so.
 
     Args:
         table: a table in which the columns named by aliases have been renamed to their roles.
@@ -97,9 +97,10 @@ def _require_parts(table: pd.DataFrame, prefix: str, role: str, alias: str) -> d
 
 
 def _find_renamed_part(table: pd.DataFrame, role: str, aliases: Sequence[str]) -> str | None:
-    """Return the alias of the column `role`, if that column holds only a part of a date."""
+    """Return the name that the column `role` had before renaming, if it holds a part of a date."""
     for alias in aliases:
         if _parse_name(alias)[1] and alias not in table:
+            # `format_label` writes a value as text, and a whole number without ".0".
             texts = [format_label(value) for value in table[role].dropna().head()]
             if texts and all(len(text) <= _MAX_PART_DIGITS for text in texts):
                 return alias
@@ -141,11 +142,11 @@ def _to_numbers(values: pd.Series) -> pd.Series:
     """Convert numbers, their text or English month names to numbers, with NaN for all else."""
     if values.dtype.kind in "if":
         return values
-    codes, distinct = pd.factorize(values)
+    indices, distinct = pd.factorize(values)
     texts = [format_label(value).lower() for value in distinct]
     numbers = [_MONTHS.index(text[:3]) + 1 if text[:3] in _MONTHS else text for text in texts]
     parsed = pd.to_numeric(pd.Series(numbers, dtype=object), errors="coerce")
-    return parsed.reindex(codes).set_axis(values.index)  # A missing value has the code -1.
+    return parsed.reindex(indices).set_axis(values.index)  # A missing value has the index -1.
 
 
 def _build_dates(table: pd.DataFrame, parts: Mapping[str, str]) -> pd.Series:

@@ -1,13 +1,14 @@
 """Identify, sort and deduplicate the rows of a table by their keys.
 
 A row's *key* is its values in the columns that identify its forecast. An argument called `key`
-lists those columns. Most of them have standard names, which are called *roles*: `station`,
-`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
-model) and `member` (of an ensemble). `ROLES` lists all six, and `TIME_ROLES` the three that concern
-time. With the option `roles`, the user can give these names to columns that are called otherwise.
+lists those columns. They are normally the `by` columns and the columns with these fixed names,
+which are called *roles*: `station`, `init_time` (the start of the weather model's run),
+`valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble). `ROLES` lists
+all six, and `TIME_ROLES` the three that concern time. With the option `roles`, the user can give
+these names to columns that are called otherwise.
 
-The key also includes the columns in the option `by`. The rows that share their values in those
-columns form a *group*, and a statistical model is fitted separately to each group.
+The `by` columns are those in a statistical model's option `by`. The rows that share their values in
+them form a *group*, and the model is fitted separately to each group.
 """
 
 from collections.abc import Sequence
@@ -71,8 +72,8 @@ def standard_order(
 
     Args:
         table: the table.
-        group_codes: the number of each row's group. The table must already be sorted by these
-            numbers, and rows are reordered only within their group.
+        group_codes: an integer label for each row's group. The table must already be sorted by
+            these labels, and rows are reordered only within their group.
         by: the columns that define those groups, which need no sorting.
     """
     order = np.arange(len(table))
@@ -101,7 +102,8 @@ def standard_order(
 def _sort_key(values: pd.Series) -> np.ndarray:
     """Return numbers by which a column of any dtype can be sorted.
 
-    For text and names, they are each row's index among the sorted distinct values (`codes`).
+    For text and for the columns `station`, `model` and `member`, they are each row's index among
+    the sorted distinct values (`codes`).
     """
     if values.name in _IDENTIFIER_ROLES:
         return factorize(values).codes
@@ -122,7 +124,8 @@ def reorder_rows(table: pd.DataFrame, order: np.ndarray) -> pd.DataFrame:
 def drop_duplicate_forecasts(table: pd.DataFrame, by: Sequence[str] = ()) -> pd.DataFrame:
     """Drop exact duplicates with a warning, and raise an error for conflicting rows.
 
-    `find_duplicate_forecasts` gives the rules.
+    Rows conflict if they have the same key but different values. `find_duplicate_forecasts`
+    describes the tables and rows that are exempt.
     """
     return _drop_with_warning(table, find_duplicate_forecasts(table, by))
 

@@ -1,8 +1,8 @@
 """Select the rows of a table that meet a condition given as text, such as `year >= 2009`.
 
-Conditions come from the command-line option `--where` and from the argument that selects the test
-rows when statistical models are compared. They have the form COLUMN OPERATOR VALUE, and are never
-evaluated as Python code.
+Conditions come from the command-line option `--where` and from the argument `holdout` of
+`bayespp.compare`, which selects the rows on which statistical models are tested. They have the form
+COLUMN OPERATOR VALUE, and are never evaluated as Python code.
 """
 
 import operator

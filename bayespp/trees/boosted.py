@@ -7,9 +7,10 @@ stops them all when their total loss on held-out rows no longer falls. Each is t
 observation, and `z` is the matrix of the input variables (predictors) of all rows.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
-function calls it once per tuple of arguments. `padded_length` rounds a length up to one of a few
-sizes, and `pad` extends the first axis of an array with a given value, or else with copies of its
-first row. `map_threads` is a `map` that runs on threads and keeps the order of the results.
+function calls it once per tuple of arguments. `padded_length` rounds a length up so that fewer
+distinct array shapes occur, and `pad` extends the first axis of an array with a given value, or
+else with copies of its first row. `map_threads` is a `map` that runs on threads and keeps the order
+of the results.
 """
 
 from collections.abc import Mapping, Sequence
@@ -136,8 +137,8 @@ class TreeSum(NamedTuple):
         n_rows, n_trees = len(z), len(self.value)
         if not n_trees or not n_rows:
             return np.zeros(n_rows)
-        # The number of columns is rounded up to one of a few sizes, so that boosters with similar
-        # numbers of predictors share compiled code.
+        # The number of columns is rounded up, so that boosters with similar numbers of predictors
+        # share compiled code.
         z = np.pad(z, [(0, 0), (0, padded_length(z.shape[1]) - z.shape[1])])
         tree_batches = [
             self._padded_tree_batch(first) for first in range(0, n_trees, _TREES_PER_CALL)
@@ -192,7 +193,7 @@ def grow_tree_sums(
     All boosters keep the same number of trees, which is the number that gives the lowest total
     held-out loss. It can be 0.
     """
-    # If LightGBM cannot be loaded, this raises an error that names the method that needs it.
+    # If LightGBM cannot be loaded, the error says that the model `BoostedQuantiles` needs it.
     import_optional("lightgbm", purpose="BoostedQuantiles")
     import lightgbm
 

@@ -23,8 +23,9 @@ holds either one row, or padding with weight 0. While JAX fits one pack in the b
 splits the previous one, which keeps two processor cores busy.
 
 The *levels* of a categorical variable are its categories, and `mtry` is the number of candidates
-per node. `array_tuples` indexes or joins all the arrays of a named tuple at once, and
-`fixed_jax_config` sets the JAX options that this package relies on, such as float64.
+per node. An *adjusted* p-value has Šidák's correction for the number of a node's candidates.
+`array_tuples` indexes or joins all the arrays of a named tuple at once, and `fixed_jax_config` sets
+the JAX options that this package relies on, such as float64.
 """
 
 from collections import deque
@@ -63,9 +64,8 @@ class GrownTrees(NamedTuple):
 
     Attributes:
         trees: the trees.
-        log_p: the log p-value of each node's split variable, adjusted for the number of tests. It
-            is 0 for leaves, and for all nodes if the trees were grown without a significance
-            level (`TreeGrower.alpha`).
+        log_p: the adjusted log p-value of each node's split variable. It is 0 for leaves, and for
+            all nodes if the trees were grown without a significance level (`TreeGrower.alpha`).
     """
 
     trees: Trees
@@ -118,7 +118,7 @@ class _RankedCandidates(NamedTuple):
     Attributes:
         variable: the index of the split variable.
         priority: a number that is larger for a smaller p-value within a node. It is −∞ for a
-            candidate that must not be used.
+            candidate that is constant in the node, or whose adjusted p-value exceeds `alpha`.
         log_p: the adjusted log p-value, or 0 if the trees are grown without `alpha`.
     """
 
@@ -131,8 +131,8 @@ class _AcceptedSplits(NamedTuple):
     """Splits that have been made. All arrays have the splits on their first axis.
 
     Attributes:
-        node: the node that was split. This is its index in its pack at first, and its `node_id`
-            once the pack is finished.
+        node: the node that was split. This is its index in its pack, until `TreeGrower.grow`
+            replaces it by its `node_id`.
         variable: the index of the split variable.
         log_p: the adjusted log p-value of that variable.
         threshold: for a numeric variable, the value up to which rows go left.
@@ -192,13 +192,14 @@ class TreeGrower:
         min_leaf: the minimum number of rows in each child of a split.
         max_depth: the maximum number of splits between the root and a leaf, or None for no limit.
         mtry: the number of candidates that are drawn for each node.
-        alpha: the significance level that a candidate's adjusted p-value must reach. If it is None,
-            the tests only rank the candidates, and the nodes are fitted only approximately, usually
-            by one Newton step.
+        alpha: the significance level, which a candidate's adjusted p-value must not exceed. If it
+            is None, the tests only rank the candidates, and the nodes are fitted only
+            approximately, usually by one Newton step.
         refit: whether to rate split points by refitting the regression in both children (which
             `LikelihoodRule` does), instead of by the score contributions.
         units: the sampling unit of each training row, numbered from 0. A unit is a cluster of
-            correlated rows, such as those of one day. With `alpha`, the tests allow for this.
+            correlated rows, such as those of one day. If `alpha` is given, the tests allow for that
+            correlation.
         has_case_weights: whether the user's weights for the rows have been applied by repeating
             some rows in the trees' training samples. The copies of a row are in one sampling unit,
             so the tests do not treat them as independent.
@@ -217,10 +218,11 @@ class TreeGrower:
 
     @cached_property
     def _max_subsample_size(self) -> int:
-        """Return the usual limit on the number of rows from which a node chooses its split.
+        """Return the usual limit on the size of a subsample, which `subsample_sizes` may raise.
 
-        A tree that is grown to full depth corrects an imprecise split further down. A tree that
-        stops early cannot, and the search with `refit` is meant to be exact, so both use all rows.
+        In a tree that is grown to full depth, later splits make up for an imprecise one. That is
+        not so if `alpha` or `max_depth` stops the tree early, and the search with `refit` is meant
+        to be exact, so there is no limit in these cases.
         """
         if self.alpha is not None or self.refit or self.max_depth is not None:
             return np.iinfo(int).max
@@ -251,7 +253,7 @@ class TreeGrower:
         queue = self._splittable_nodes(roots, row_list)
         pending: deque[_PendingPack] = deque()
         while len(queue.node_id) or pending:
-            # A second pack is started only if it is full enough to be worth a compiled call.
+            # A second pack is started only if the queue can fill at least half of it.
             if not pending or (len(pending) == 1 and fills_half_a_pack(queue.subsample_size)):
                 is_selected = select_nodes_for_pack(queue.subsample_size)
                 selected = array_tuples.take(queue, is_selected)
@@ -343,12 +345,14 @@ class TreeGrower:
         # With equal degrees of freedom, the statistics give the same order as the p-values. These
         # are slow to compute, so they are used only in nodes whose degrees of freedom differ.
         priority = statistic.copy()
-        has_fewer = can_be_chosen & (
+        has_fewer_degrees = can_be_chosen & (
             degrees_of_freedom < degrees_of_freedom.max(axis=1, keepdims=True)
         )
-        if has_fewer.any():
-            is_mixed = has_fewer.any(axis=1)
-            priority[is_mixed] = -log_p_values(statistic[is_mixed], degrees_of_freedom[is_mixed])
+        if has_fewer_degrees.any():
+            has_unequal_degrees = has_fewer_degrees.any(axis=1)
+            priority[has_unequal_degrees] = -log_p_values(
+                statistic[has_unequal_degrees], degrees_of_freedom[has_unequal_degrees]
+            )
         log_p = np.zeros_like(priority)
         if self.alpha is not None:
             log_p = adjusted_log_p_values(tests)
@@ -447,7 +451,7 @@ def _split_nodes(
 def _split_off_rare_values(
     finder: SplitFinder, segments: RowSegments, node_variables: np.ndarray, is_requested: np.ndarray
 ) -> NodeSplits:
-    """Search the requested nodes again, applying `min_leaf` to all rows and not the subsample.
+    """Search the nodes in `is_requested` again, applying `min_leaf` to all of a node's rows.
 
     A rare value of a split variable can have too few rows for a leaf in a node's subsample, but
     enough in the whole node. The row list is reordered by the splits that are found, even by those

@@ -1,10 +1,10 @@
 """Score tables of forecasts that were read from files, for the command `bayespp verify`.
 
 Each table (a pandas DataFrame) holds the forecasts of one forecasting method, as ensemble members,
-parameters of a distribution, or quantiles. The argument `layout` is the user's description of which
-columns hold them. The tables are reduced to the rows that they share, and these rows are matched
-with a table of observations, whose column of observed values is called the response. The result is
-a `Comparison`, which holds the scores of all methods on the same rows.
+parameters of a distribution, or quantiles. The argument `layout` holds the command's options that
+say which columns these are. The tables are reduced to the rows that they share, and these rows are
+matched with a table of observations, whose column of observed values is called the response. The
+result is a `Comparison`, which holds the scores of all methods on the same rows.
 
 Rows are identified by the columns `station`, `init_time` (the start of the weather model's run),
 `valid_time` and `lead_hours`. The constant `TIME_ROLES` lists the last three. If the forecasts came
@@ -12,9 +12,9 @@ from a statistical model that was fitted separately for each combination of valu
 those columns help to identify the rows too. `layout.key_columns.by` lists them.
 
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing.
-`numbers` returns a column as floats, and `declared_units` maps column names to the units in a
-table's metadata. `hash_rows` gives a pandas Index with a hash of each row's values in the named
-columns.
+`numbers` returns a column as floats, and `declared_units` maps column names to the physical units,
+such as "mm", in a table's `attrs["units"]`. `hash_rows` gives a pandas Index with a hash of each
+row's values in the named columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -55,18 +55,18 @@ def score_tables(
 ) -> Comparison:
     """Score tables of forecasts on the rows that all of them have.
 
-    The scores are in the units of the observations. If the metadata of `data` has none for them,
+    The scores are in the units of the observations. If `data.attrs["units"]` has none for them,
     the units of the first forecast column that has any are used.
 
     Args:
         tables: the table of forecasts of each method, by name.
         data: the table with the observations.
         response: the name of the column of observations in `data`.
-        layout: the user's description of which columns hold the forecasts and identify the rows.
+        layout: the options that say which columns hold the forecasts and identify the rows.
         reference: the name of the method against which skill, the relative reduction of the mean
             score, is measured. None means the first method.
-        thresholds: the thresholds for the Brier score, and for the part of the continuous ranked
-            probability score that lies above them.
+        thresholds: the thresholds for the Brier score, and for the threshold-weighted continuous
+            ranked probability score, which counts only the values above a threshold.
         by: the columns for each of whose values the scores will be averaged. They are unrelated to
             `layout.key_columns.by`, and are taken from the first table of forecasts, or from `data`
             if that table lacks them.
@@ -90,16 +90,22 @@ def score_tables(
     for name, table in tables.items():
         # This builds a distribution for each row, and a phrase that names the columns it came from.
         parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
-        # `_with` returns a copy with the given attributes replaced. `key_columns` also holds the
-        # user's own names for the station and time columns, which `observations` needs below.
+        # `_with` returns a copy with the given attributes replaced. Besides `by`, `key_columns`
+        # holds the user's own names for the station and time columns. The function `observations`
+        # needs them below to look up each forecast's observation in `data`.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The file of {name} was read as {parsed.description}.")
 
     # All tables now have the same rows, so only the first needs to be matched with `data`.
     first_table = next(iter(tables.values()))
-    needed = [*by, *coordinate_columns(data)]  # Maps of the scores need the longitude and latitude.
-    absent = [name for name in needed if find_column(first_table.columns, name) is None]
-    extra_columns = pd.DataFrame({name: get_column(data, name) for name in absent}, data.index)
+    # Maps of the scores need the longitude and latitude.
+    needed_columns = [*by, *coordinate_columns(data)]
+    absent_columns = [
+        name for name in needed_columns if find_column(first_table.columns, name) is None
+    ]
+    extra_columns = pd.DataFrame(
+        {name: get_column(data, name) for name in absent_columns}, data.index
+    )
     if "valid_time" in first_table:
         first_forecast = next(iter(forecasts.values()))
         y = observations(first_forecast, data, response)
@@ -109,7 +115,7 @@ def score_tables(
         join_columns = observation_key(first_table, data, key_columns.by, response)
         lookup = pd.concat([data[join_columns], extra_columns], axis=1)
         lookup = lookup.drop_duplicates(join_columns)
-        if absent:
+        if absent_columns:
             matched_columns = look_up_observations(
                 first_table, lookup, list(extra_columns), join_columns
             )
@@ -159,8 +165,8 @@ def _keep_shared_rows(
 
     Rows are matched on `station`, the time columns and `extra_id_columns`, leaving out any of these
     that some table lacks. A table may have several rows with the same values in them, for example
-    one for each weather model, provided that all such tables agree row by row in these columns. The
-    rows of the other tables are then repeated to match.
+    one for each weather model, provided that all tables with such repeats agree row by row in these
+    columns. The rows of the other tables are then repeated to match.
 
     Returns:
         The reduced tables, and the number of rows that were left out because a table lacks them.

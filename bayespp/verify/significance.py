@@ -1,8 +1,8 @@
 """Significance tests and bootstrap samples for scores whose rows are not independent.
 
-Each row is one forecast, such as for one station at one time. A method is one of the forecasting
-methods that are being compared. The argument `keys` is a DataFrame of the columns that identify the
-rows, such as `station`, `valid_time` and `lead_hours`.
+Each row is one forecast, such as for one station at one time, and has a score for each of the
+forecasting methods that are being compared. The argument `keys` is a DataFrame of the columns that
+identify the rows, such as `station`, `valid_time` and `lead_hours`.
 
 The rows of one day share their weather, so their scores are correlated. The scores are therefore
 summed within clusters of rows, which are usually days. The Diebold-Mariano test and the block
@@ -61,14 +61,15 @@ def find_clusterings(keys: pd.DataFrame, column: str | None = None) -> list[Clus
     """Return the clusterings of the rows, under each of which a difference must be significant.
 
     The first clustering is by day. For n days, its block length is n^⅓ or the longest lead time in
-    days, whichever is larger, although the lead time counts for at most n/4. If `column` is given
-    and `keys[column]` has at least ten distinct values, there is a second clustering with one
-    independent cluster for each value.
+    days, whichever is larger, although the lead time counts for at most n/4. `column` may name a
+    column whose equal values mark dependent rows, such as the year. If it has at least ten distinct
+    values, there is a second clustering with one independent cluster for each value.
     """
     if POSITION_COLUMN in keys:
         days = keys[POSITION_COLUMN].to_numpy()
     else:
-        # `complete_times` derives a missing `valid_time`, and `day_codes` numbers the days.
+        # `complete_times` derives an absent `valid_time` from `init_time` and `lead_hours`, and
+        # `day_codes` gives each row the index of its day, from 0.
         days = day_codes(complete_times(keys))
     _, day_ids = np.unique(days, return_inverse=True)
     n_days = day_ids.max() + 1
@@ -91,18 +92,18 @@ def identify_observations(keys: pd.DataFrame, observed: np.ndarray) -> np.ndarra
     """
     table = complete_times(keys).assign(_observed=observed)
     if POSITION_COLUMN not in table:
-        # This numbers the distinct observations. It uses the observed values, in the column named
-        # by `response`, only if `keys` has no station or no valid time.
+        # `observation_codes` numbers the distinct observations from 0. It uses the observed values,
+        # in the column named by `response`, only if `keys` has no station or no valid time.
         return observation_codes(table, response="_observed")
     columns = [name for name in ("station", POSITION_COLUMN, "_observed") if name in table]
     return table.groupby(columns, dropna=False, observed=True).ngroup().to_numpy()
 
 
 def add_time_from_index(keys: pd.DataFrame, indexes: Sequence[pd.Index | None]) -> pd.DataFrame:
-    """Add the column `valid_time` to `keys` from the first suitable pandas index.
+    """Add the column `valid_time` to `keys` from the first of `indexes` that holds times.
 
-    An index is suitable if it holds times, and has one entry for each row. If `keys` has times or
-    `POSITION_COLUMN` already, or if no index is suitable, it is returned unchanged.
+    The index must have one entry for each row. If there is no such index, or if `keys` has times or
+    `POSITION_COLUMN` already, `keys` is returned unchanged.
     """
     # `row_times_in_seconds` looks for times in a table's columns and then in its index. It returns
     # seconds since 1970, or None if it finds no times.
@@ -122,7 +123,7 @@ def clustered_p_value(differences: np.ndarray, clusterings: Sequence[Clustering]
 
     The `differences`, of the shape (rows,), are summed within clusters, and the Diebold-Mariano
     test is applied to the totals. The result is the largest two-sided p-value over the clusterings,
-    or NaN if any of them has too few clusters.
+    or NaN if any of them has fewer clusters than three times its block length.
     """
     p_values = []
     for cluster_ids, block_length in clusterings:
@@ -145,8 +146,9 @@ def bootstrap_totals(scores: np.ndarray, clustering: Clustering, seed: int) -> n
         seed: the seed of the random numbers.
 
     Returns:
-        The resampled totals, of the shape (resamples, methods). Their spread is adjusted for use
-        in a 95% interval. If there are too few clusters, there is a single resample of NaN.
+        The resampled totals, of the shape (resamples, methods). They are spread further from their
+        mean, so that their central 95% interval is not too narrow. If n < 3b, there is a single
+        resample of NaN.
     """
     cluster_ids, block_length = clustering
     # `totals` has the shape (clusters, methods). So has `block_totals`, which holds the total of
@@ -221,8 +223,8 @@ def _test_zero_mean(series: np.ndarray, lags: int | None) -> tuple[float, float]
 
         (Σₜ cₜ² + 2 Σₖ (1 − k / (L + 1)) Σₜ cₜ cₜ₋ₖ) / (n (n − L − 1)),
 
-    where k runs from 1 to L. If `lags` is None, L is n^⅓, rounded up. Both results are NaN if the
-    series is too short. A constant series has the p-value 1 if it is 0, and otherwise 0.
+    where k runs from 1 to L. If `lags` is None, L is n^⅓, rounded up. Both results are NaN if n is
+    less than 3 or less than 3L. A constant series has the p-value 1 if it is 0, and otherwise 0.
     """
     n = len(series)
     if lags is None:

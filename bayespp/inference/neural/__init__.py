@@ -3,8 +3,10 @@
 Users fit them with the model class `bayespp.Network`. The modules are:
 
 - `network`, which defines the architecture, the input arrays and the training hyperparameters.
-- `heads`, which turns a network's outputs into a forecast distribution and a loss.
-- `training`, which trains several networks, whose forecasts are later combined.
+- `heads`, which turns the outputs of a network's last layer into a forecast distribution and a
+  loss.
+- `training`, which trains several networks, whose forecasts `bayespp.Network` later combines into
+  one.
 
 The rows of each mini-batch are sampled with NumPy, outside JAX, so that the training loop need not
 be compiled again for another number of training rows. The networks' weights are float32. The loss

@@ -13,10 +13,11 @@ There are two parsers, which are meant to give the same table (DataFrame).
 Exports from the online weather service Open-Meteo, in CSV or JSON, have a format of their own. They
 are recognized here and passed to the module `open_meteo`.
 
-`ReadOptions` holds the user's arguments of `bayespp.read`. Only its `encoding` is used here, and
-the rest is passed on. A `CsvLine` is a pair of a line number and the text of that line's cells,
-which are the strings between the separators. A legend is free text above or below the table, such
-as a data provider's description of the site and the variables.
+`ReadOptions` holds the user's arguments of `bayespp.read`. Only its `encoding` is used here. The
+other arguments are passed on to the code that converts the text of each column to numbers or times.
+A `CsvLine` is a pair of a line number and the text of that line's cells, which are the strings
+between the separators. A legend is free text above or below the table, such as a data provider's
+description of the site and the variables.
 """
 
 import bz2
@@ -76,7 +77,7 @@ def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Read a delimited text file, which may be compressed.
 
     The table is indexed by line number, except for an Open-Meteo export in JSON. Any physical units
-    that the header gives are in `attrs["units"]`.
+    that the header gives are in `attrs["units"]`, as text by column name.
     """
     # Arrow can read an uncompressed UTF-8 file from disk, without a decoded copy in memory.
     if path.stat().st_size > _SAMPLE_SIZE and options.encoding is None:
@@ -108,7 +109,7 @@ def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
 def table_from_lines(lines: list[CsvLine], separator: str, options: ReadOptions) -> pd.DataFrame:
     """Find the header in lines that are already split into cells, and parse the columns.
 
-    The `separator` is needed only as a hint of the decimal mark.
+    The `separator` is needed only to help decide whether a comma in a number is a decimal mark.
     """
     if open_meteo.is_csv_export(lines):
         return open_meteo.read_csv_export(lines, separator, options)
@@ -203,9 +204,10 @@ def _detect_utf16_or_utf32(content: bytes) -> str | None:
 def _detect_separator(text: str) -> tuple[str, str]:
     """Return the text and its separator.
 
-    The separator is the one of `_SEPARATORS` that splits the lines most consistently. If that is
-    not conclusive, it is the one that yields the most numbers in rows below a header. If there are
-    no such numbers and the consistent share is below `_MIN_CONSISTENT_SHARE`, it is a space.
+    The separator is the one of `_SEPARATORS` that splits the largest share of the lines into the
+    same number of cells. If that share is below `_CONCLUSIVE_SHARE`, it is the one that yields the
+    most numbers in rows below a header. If there are no such numbers and the share is below
+    `_MIN_CONSISTENT_SHARE`, it is a space.
 
     Excel accepts a first line such as `sep=;` that gives the separator. If there is one, it is left
     empty in the returned text, so that the other lines keep their numbers.
@@ -241,7 +243,7 @@ def _count_table_numbers(lines: list[CsvLine]) -> int:
 
 
 def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
-    """Rate a candidate separator by the lines that it produces.
+    """Rate a candidate separator, given the lines that have been split into cells at it.
 
     Returns:
         The share of lines that have the most common width (number of cells) above 1, and that
@@ -251,10 +253,10 @@ def _score_separator(lines: list[CsvLine]) -> tuple[float, int]:
         equally consistent.
     """
     width_counts = Counter(len(cells) for _, cells in lines if not cells[0].startswith("#"))
-    candidates = [(count, width) for width, count in width_counts.items() if width > 1]
-    if not candidates:
+    counts_and_widths = [(count, width) for width, count in width_counts.items() if width > 1]
+    if not counts_and_widths:
         return 0.0, 1
-    count, width = max(candidates)
+    count, width = max(counts_and_widths)
     # If the rows end with a separator, the header may have one cell fewer than they do.
     has_trailing_separator = all(not cells[-1].strip() for _, cells in lines if len(cells) == width)
     header_widths = {width, max(width - 1, 2)} if has_trailing_separator else {width}

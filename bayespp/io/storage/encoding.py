@@ -1,8 +1,8 @@
 """Encode Python values, NumPy arrays and DataFrames (tables) as JSON, and decode them again.
 
 A model file is a fitted statistical model that has been saved to disk. This module converts the
-values in it, and `bayespp.io.storage.records` writes the result to a zip archive. The tags below
-are part of the file format, and must not change.
+values that the model consists of, and `bayespp.io.storage.records` writes the result to a zip
+archive. The tags below are part of the file format, and must not change.
 
 None, Booleans, integers, finite floats and strings are written as they are, and a tuple is written
 as a JSON list. Every other value is a JSON object with a single key, its tag:
@@ -23,10 +23,11 @@ as a JSON list. Every other value is a JSON object with a single key, its tag:
     labelled   any other DataFrame, with its index and column labels
     object     a shared object (see below), as its index in the file's list of shared objects
 
-Shared objects are the fitted models and other instances of bayespp's classes, and the DataFrames
-that have the tag `table`. Each is stored only once, however often it occurs. The `records` module
-keeps their list, and its subclass of `ValueEncoder` writes the tags `object` and `table`.
-`ValueEncoder` itself writes all other tags, and `ValueDecoder` reads every tag.
+Shared objects are the DataFrames that have the tag `table`, and the instances of bayespp's own
+classes, such as fitted models, which have no other tag. Each is stored only once, however often it
+occurs. The `records` module keeps their list, and its subclass of `ValueEncoder` writes the tags
+`object` and `table`. `ValueEncoder` itself writes all other tags, and `ValueDecoder` reads every
+tag.
 
 The elements of numeric arrays are not written to the JSON. All arrays of one dtype are concatenated
 into one flat array, and the tag `array` gives an offset into it.
@@ -37,7 +38,8 @@ Some information is lost on saving:
   other array types, such as those of JAX, become NumPy arrays.
 - pandas times that have a time zone are converted to UTC, with a precision of one microsecond.
 - Columns of pandas' nullable numeric and Boolean dtypes become float64. Every kind of missing value
-  in a text column becomes NaN, and an element of an unsupported type is converted with `str`.
+  in a text column becomes NaN, and an element whose type is not in `_SUPPORTED_ELEMENT_TYPES` is
+  converted with `str`.
 - The `attrs` of a DataFrame and the name of its column axis are dropped.
 """
 
@@ -188,7 +190,7 @@ class ValueEncoder(ABC):
 
 
 def _has_default_labels(table: pd.DataFrame) -> bool:
-    """Return whether a table has an unnamed index 0, 1, 2, ... and distinct string column names."""
+    """Return whether a table has the default unnamed index and distinct string column names."""
     has_default_index = table.index.name is None and table.index.equals(pd.RangeIndex(len(table)))
     return (
         has_default_index

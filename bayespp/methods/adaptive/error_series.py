@@ -9,9 +9,9 @@ Kalman filter in `bayespp.inference.error_filter`. It uses the following terms:
 - A *run* is one start of the weather model, at the row's `init_time`.
 - The *spread* of a forecast is its root mean square deviation from its median.
 - The *response* `y` is the observed column. It is *bounded* if it has a lower or an upper limit, as
-  rain does. A *bounded row* is a row with such a response.
-- A *group* is the rows that share their values in the columns of the base model's `by` option. The
-  base model is fitted to each group separately.
+  rain does. That is decided for each group, and a *bounded row* is a row of such a group.
+- A *group* consists of the rows that share their values in the columns of the base model's `by`
+  option. The base model is fitted to each group separately.
 - A *series* is the set of rows that share one Kalman filter. They have the same station, weather
   model, ensemble member, lead time, group and time of day of the run.
 - A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the
@@ -48,8 +48,8 @@ from bayespp.table.times import DAY
 _QUADRATURE_NODES, _QUADRATURE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 # Normal scores are clipped to this size, because a CDF of exactly 0 or 1 gives an infinite one.
 _MAX_NORMAL_SCORE = 8.0
-# A forecast counts as non-negative if its quantile at this level is not below 0.
-_LOWER_TAIL_LEVEL = np.array([[1e-4]])
+# A forecast counts as non-negative if its quantile at this probability is not below 0.
+_LOWER_TAIL_PROBABILITY = np.array([[1e-4]])
 # `IDENTIFIERS` are the columns `station`, `model` (the weather model) and `member`.
 _SERIES_COLUMNS = (*IDENTIFIERS, "lead_hours")
 
@@ -100,10 +100,10 @@ def find_bounded_rows(
 ) -> np.ndarray:
     """Return a mask of the training rows whose group has a bounded response.
 
-    A group is bounded if any of its forecasts has a bounded support. The forecasts of a base model
-    that just returns the weather model's raw ensemble never have one, even for rain. A group is
-    therefore also bounded if many of its observations are exactly 0 and hardly any is negative
-    (`looks_like_rain`), and none of its forecasts extends below 0.
+    A group is bounded if any of its forecasts has a bounded support. The base model `RawEnsemble`,
+    which returns the weather model's ensemble unchanged, never gives forecasts with one, even for
+    rain. A group is therefore also bounded if many of its observations are exactly 0 and hardly any
+    is negative (`looks_like_rain`), and none of its forecasts extends below 0.
 
     Args:
         table: the training table.
@@ -118,7 +118,7 @@ def find_bounded_rows(
         if has_bounded_support[rows].any():
             bounded[rows] = True
         elif looks_like_rain(y[rows]):
-            lowest_quantiles = hindcast.take(rows).quantile(_LOWER_TAIL_LEVEL)
+            lowest_quantiles = hindcast.take(rows).quantile(_LOWER_TAIL_PROBABILITY)
             bounded[rows] = not (lowest_quantiles < 0).any()
     return bounded
 
@@ -218,9 +218,10 @@ def predict_new_errors(
     fitted, and `new` has the rows that are to be forecast.
 
     A row is predicted from the errors of its series, in either table, that were observed by its
-    `cutoff_day`. If there are none, or if the row has no positive spread, it gets a mean of 0 and a
-    standard deviation of 1, which leave its forecast unchanged. `parameters` holds the settings of
-    the Kalman filter. The result has the arrays `mean` and `sd`, with one value per row of `new`.
+    `cutoff_day`. If there are none, or if the row's spread is 0 or NaN, it gets a mean of 0 and a
+    standard deviation of 1, which leave its forecast unchanged. `parameters` holds the parameters
+    of the Kalman filter. The result has the arrays `mean` and `sd`, with one value per row of
+    `new`.
     """
     errors_by_series = _observed_errors_by_series(training, new)
     series = new["series"].to_numpy()
@@ -272,12 +273,13 @@ def _reconcile_weights(
 def _observed_errors_by_series(
     training: pd.DataFrame, new: pd.DataFrame
 ) -> dict[int, ErrorHistory]:
-    """Map the hash of each series to its errors from both tables, in time order.
+    """Map the hash of each series to its errors from both tables, in order of valid time.
 
     The tables come from `make_error_table`. If both have a row for the same series and valid time,
-    the training error is used, because a base model such as a random forest computes it out of bag.
-    It is replaced only if the observation differs, which means that the observation has been
-    revised. Rows without an error or with the weight 0 are dropped.
+    the training error is used, because a base model such as a random forest computes it from the
+    trees that did not see that row (out of bag). It is replaced only if the observation differs,
+    which means that the observation has been revised. Rows without an error or with the weight 0
+    are dropped.
     """
 
     def hash_columns(errors: pd.DataFrame, *names: str) -> pd.Series:

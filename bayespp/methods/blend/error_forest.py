@@ -2,24 +2,25 @@
 
 The `Blend` model (Kirkwood et al. 2021) combines the forecasts of several weather models. Its first
 stage, in this module, converts each forecast to quantiles, and its second stage averages them. The
-error is the observation minus a weather model's uncorrected (*raw*) forecast. Adding the predicted
+error is the observation minus a weather model's own (*raw*) forecast. Adding the predicted
 quantiles of the error to a raw forecast therefore gives quantiles of the observation. The forest is
 trained on a *window* of recent days at one station. Its *predictors* are further columns that the
 user selected.
 
-To choose the weights and correct the spread of that average, `Blend` also needs forecasts of the
-training rows that show how well the forest does on days that it was not trained on. Out-of-bag
-forecasts would be too optimistic, because the errors of one day are correlated. The forest
-therefore has blocked cross-validation built in. The window is divided into *blocks* of time, and an
-equal number of trees is grown without the rows of each block. A *held-out* forecast of a row uses
-only the trees that were grown without that row's block, while an ordinary forecast uses all trees.
+To choose the weight of each weather model in that average, and to calibrate the average's spread,
+`Blend` also needs forecasts of the training rows that show how well the forest does on days that it
+was not trained on. Out-of-bag forecasts would be too optimistic, because the errors of one day are
+correlated. The forest therefore has blocked cross-validation built in. The window is divided into
+*blocks* of time, and an equal number of trees is grown without the rows of each block. A *held-out*
+forecast of a row uses only the trees that were grown without that row's block, while an ordinary
+forecast uses all trees.
 
 A `StationRuns` holds the station's raw forecasts and observations as arrays, with one row for each
 weather model, run, valid time and ensemble member. Its attribute `model` numbers the weather models
-from 0, and its `relative_rank` is the rank of a member's forecast among those of its ensemble,
-scaled to the unit interval. Its `forecast` holds the raw forecasts, and its method `errors` returns
-their errors. An argument called `rows` holds positions in these arrays. All times are in seconds
-since 1970.
+from 0, its `weight` holds the case weights, and its `relative_rank` is the rank of a member's
+forecast among those of its ensemble, scaled to the unit interval. Its `forecast` holds the raw
+forecasts, and its method `errors` returns their errors. An argument called `rows` holds positions
+in these arrays. All times are in seconds since 1970.
 """
 
 from dataclasses import dataclass, replace
@@ -52,8 +53,8 @@ class ErrorForestOptions(NamedTuple):
         n_trees: the number of trees. It is rounded down to a multiple of the number of blocks.
         mtry: the number of features drawn as split candidates at each node, or None for all.
         min_leaf: the minimum number of rows in a leaf.
-        min_leaf_fraction: a second minimum size of a leaf, as a fraction of the rows that each tree
-            draws.
+        min_leaf_fraction: the minimum size of a leaf as a fraction of `sample_size`. The larger of
+            the two minimums applies.
         sample_size: the number of rows that each tree draws, with replacement. It is limited to the
             number of training rows.
         hold_out: whether to divide the window into blocks, so that held-out forecasts are possible.
@@ -78,7 +79,7 @@ class _ErrorFeatures(NamedTuple):
     follow.
 
     Attributes:
-        runs: the rows of the station.
+        runs: the station's raw forecasts and observations.
         predictor_table: the user's predictors, for every row of `runs`.
         predictors: an encoder of the columns of `predictor_table` that vary in the training rows.
         rank_counts: the number of ranks of each weather model, which is its largest ensemble size
@@ -98,7 +99,7 @@ class _ErrorFeatures(NamedTuple):
         rank_counts = np.ones(len(runs.model_names), dtype=int)
         np.maximum.at(rank_counts, runs.model[training_rows], runs.ensemble_size[training_rows])
         training_table = predictor_table.take(training_rows)
-        # This drops the constant columns, and encodes categories as the numbers 0, 1, 2 and so on.
+        # This drops the constant columns, and encodes categories as consecutive integers from 0.
         predictors, predictor_matrix = Predictors.learn(training_table, list(predictor_table))
         features = cls(runs, predictor_table, predictors, rank_counts)
         return features, features._prepend_model_and_lead(training_rows, predictor_matrix)
@@ -146,7 +147,7 @@ class _TimeBlocks(NamedTuple):
         return len(self.boundaries) + 1
 
     def block_numbers(self, valid_time: np.ndarray) -> np.ndarray:
-        """Return the number of the block that contains each valid time."""
+        """Return the index, from 0, of the block that contains each valid time."""
         return np.searchsorted(self.boundaries, valid_time, side="right")
 
     def positions_outside(self, valid_time: np.ndarray) -> list[np.ndarray]:
@@ -172,7 +173,7 @@ class OutOfBagCoverage(NamedTuple):
     """A record of whether out-of-bag prediction intervals contained the errors of training rows.
 
     Attributes:
-        rows: the positions of those rows in `StationRuns`.
+        rows: the positions in `StationRuns` of the training rows that were tested.
         is_covered: whether the interval contained the error, of shape (rows, intervals).
     """
 
@@ -185,12 +186,13 @@ class ErrorForest:
     """A quantile regression forest for the errors of raw forecasts.
 
     Attributes:
-        runs: the rows of the station, which include both training rows and rows to predict.
+        runs: the station's raw forecasts and observations, which include both the training rows and
+            the rows to predict.
         features: the encoder of those rows.
         training_rows: the rows that the forest was grown on, in increasing order of error.
         blocks: the blocks of the window. There is just one if no block was held out.
         trees: the grown trees. Their method `leaves` returns the leaf that each row reaches in each
-            tree. The trees that were grown without the first block come first, and so on.
+            tree. The trees are sorted by the block that they were grown without.
     """
 
     runs: StationRuns

@@ -9,9 +9,9 @@ A table is a pandas DataFrame with one row per forecast. The *response* is the o
 is forecast. A *family* is a parametric family of distributions for it, such as the censored normal.
 The base class `Regression` defines the options `family`, `lower` and `upper` (the bounds of the
 response), and `by` (columns that divide the rows into groups that are fitted separately). It calls
-the private methods and properties that are overridden here. The columns `station` and `model`
-identify the weather station and the weather model that a row belongs to. CRPS stands for the
-continuous ranked probability score.
+`_title`, `_family`, `_support_name` and `_input_columns`, which are overridden here. The columns
+`station` and `model` identify the weather station and the weather model that a row belongs to. CRPS
+stands for the continuous ranked probability score.
 """
 
 import math
@@ -50,18 +50,20 @@ class NetworkSettings(Regression):
         output: "family" to forecast the parameters of `family` (Rasp and Lerch 2018), or
             "quantiles" to forecast a quantile function that is a Bernstein polynomial (Bremnes
             2020). With "quantiles", only the bounds of `family` are used, and `lower` and `upper`
-            may be given without a family. A response that looks like rain, with many exact zeros,
-            then gets the lower bound 0 automatically.
+            may be given without a family. A response that is exactly 0 in at least 5 % of the rows
+            and hardly ever negative, as rain is, then gets the lower bound 0 automatically.
         method: the loss for `output="family"`, which is "crps" for the continuous ranked
             probability score or "ml" for maximum likelihood. The default is "crps" if the family's
             CRPS has a closed form, and otherwise "ml".
         predictors: the names or glob patterns of the columns that the networks use. The default is
             every column except the response, dates, the `by` columns, the members of the weather
-            model's ensemble forecast, and the columns that identify a row, such as `init_time` (the
-            start of the weather model's run). The formula's regressors, the station, the weather
-            model, the lead time, the hour and the day of the year are added in either case.
-        exclude: the names or glob patterns of columns that are never predictors. Excluding the
-            time column also excludes the hour and the day of the year.
+            model's ensemble forecast, and the columns that identify a row (`station`, `init_time`,
+            `valid_time`, `lead_hours`, `model` and `member`). The formula's regressors, the
+            station, the weather model, the lead time, the hour and the day of the year are added in
+            either case.
+        exclude: the names or glob patterns of columns that are never predictors. Excluding the time
+            column (`valid_time`, or else `init_time`) also excludes the hour and the day of the
+            year.
         embed: numeric columns to treat as categorical, so that each of their distinct values gets
             an embedding. The station, the weather model and all text columns are embedded by
             default. With an empty list, the station and the weather model are not added as inputs.
@@ -91,7 +93,7 @@ class NetworkSettings(Regression):
 
     @property
     def _title(self) -> str:
-        """The formula and the type of output, for the heading of a fitted model's summary."""
+        """The heading of a fitted model's summary: the formula, and the family or "quantiles"."""
         return super()._title if self.output == "family" else f"{self.formula}  [quantiles]"
 
     @property
@@ -182,7 +184,8 @@ def default_training_plan(
 
     If there are many inputs compared with the number of days, a network could recognize each day
     and memorize its noise. Unless the table has more than 200,000 rows, it then gets dropout, more
-    weight decay and a lower learning rate, and a small table gets only one hidden layer.
+    weight decay and a lower learning rate, and with fewer than 50,000 rows it gets only one hidden
+    layer.
 
     Args:
         rows: the number of training rows.
