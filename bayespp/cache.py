@@ -1,4 +1,4 @@
-"""Management of JAX's persistent compilation cache, which keeps compiled code between runs.
+"""Management of JAX's persistent compilation cache, which keeps compiled code between processes.
 
 The cache holds machine code, so anyone who can write to it can run code as the user. bayespp
 therefore creates it only inside a folder that no other user can access.
@@ -23,12 +23,12 @@ _DAMAGED_ENTRY_WARNING = re.compile(r"Error \w+ persistent compilation cache ent
 
 
 def keep_compiled() -> Path | None:
-    """Keep compiled code on disk, so that later runs start faster. Call it before fitting.
+    """Keep compiled code on disk, so that later Python sessions start faster.
 
-    This turns on JAX's compilation cache for the whole process and any worker processes that it
-    starts. The `bayespp` command does this automatically. The folder is `bayespp/jax` under
-    `XDG_CACHE_HOME`, `LOCALAPPDATA` or `~/.cache`. If you have already given JAX a cache folder,
-    that is used instead.
+    Call it before fitting a model. It turns on JAX's compilation cache for the whole process and
+    any worker processes that it starts. The `bayespp` command does this automatically. The folder
+    is `bayespp/jax` under `XDG_CACHE_HOME`, `LOCALAPPDATA` or `~/.cache`. If you have already given
+    JAX a cache folder, that is used instead.
 
     Returns:
         The cache folder. The result is None, and nothing is changed, if the environment variable
@@ -78,7 +78,7 @@ def _make_private_folder() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
-        # A missing or read-only home directory only makes runs slower, so there is no warning.
+        # A missing or read-only home directory only slows the start, so there is no warning.
         return None
     has_unix_permissions = hasattr(os, "getuid")
     if has_unix_permissions and (
@@ -103,9 +103,10 @@ def _show_warning_or_delete_entry(
 ) -> None:
     """Stand in for `warnings.showwarning`, and delete cache entries that JAX reports as damaged.
 
-    When JAX cannot read an entry, it warns and compiles the function again, but it never replaces
-    the entry. That warning is hidden, and the function's entries are deleted from `folder` so
-    that they can be written afresh. Every other warning is passed on to `show_warning`.
+    An entry is a file with one compiled function. When JAX cannot read an entry, it warns and
+    compiles the function again, but it never replaces the entry. That warning is hidden, and the
+    function's entries are deleted from `folder` so that they can be written afresh. Every other
+    warning is passed on to `show_warning`.
     """
     damaged = _DAMAGED_ENTRY_WARNING.match(str(message))
     if not damaged:

@@ -2,13 +2,15 @@
 
 A `Model` holds the settings of a statistical method, and a `Fit` is the result of fitting it to
 data. A `Context` holds the settings of one call to fit or predict, such as the Dask client. Every
-other class here is a subclass of `Model` that forecasts the weather, and its docstring describes
-it. In their names, MOS stands for model output statistics, and EMOS for ensemble MOS.
+other class here is a subclass of `Model` that turns weather-model output or past observations into
+probability forecasts. In their names, MOS stands for model output statistics, and EMOS for ensemble
+MOS.
 
-Each subclass has a `kind`, a name such as "emos", and is added to a registry under that name when
-its module is imported. `from_spec` builds a model from a dictionary or a TOML file of its settings,
-and `load` reads a saved `Fit`. Both look the class up in the registry, so they are exported from
-this module, which imports all the built-in classes.
+Each subclass has a `kind`, a name such as "emos", and is added to the dictionary
+`bayespp.engine.base.MODEL_CLASSES` under that name when its module is imported. `from_spec` builds
+a model from a dictionary or a TOML file of its settings, and `load` reads a saved `Fit`. Both look
+the class up in that dictionary, so they are exported from this module, which imports all the
+built-in classes.
 """
 
 from bayespp.engine.context import Context

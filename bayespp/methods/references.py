@@ -1,7 +1,7 @@
 """Reference forecasts, which are the simple forecasts against which skill is measured.
 
-`RawEnsemble` passes on a weather model's ensemble without correcting it, and `Climatology` uses the
-distribution of past observations. `baseline_for` chooses a reference for a given model.
+`RawEnsemble` passes on a weather model's ensemble without post-processing it, and `Climatology`
+uses the distribution of past observations. `baseline_for` chooses a reference for a given model.
 
 Each of the two classes is a statistical model, and holds that model's options. Its base class calls
 its `fit_table`, which returns the fitted model (the *fit*), and the fit's `distribution`, which
@@ -51,7 +51,7 @@ _DAYS_PER_YEAR = 365
 
 @dataclass(frozen=True)
 class RawEnsemble(Model):
-    """An uncorrected ensemble forecast, in which each of the `members` has the same probability.
+    """A weather model's raw ensemble, in which each of the `members` has the same probability.
 
     A single member gives a point forecast. The members are taken as quantiles if they are labelled
     with probabilities, as by the column name `q0.05`. A table with one row per member may give the
@@ -81,7 +81,7 @@ class RawEnsemble(Model):
             )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
-        """Warn if members and observations differ in scale, and find the response's lower bound.
+        """Warn if members and observations differ in unit or power, and find the lower bound.
 
         The bound is 0 if the observations look like rain, with many zeros and hardly any negative
         values, and no member is negative.
@@ -95,7 +95,7 @@ class RawEnsemble(Model):
         return RawEnsembleFit(self, lower=0.0 if is_non_negative else -math.inf)
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fit from a saved dictionary. Files of older versions lack some entries."""
+        """Rebuild a fit from a saved dictionary. Older files may lack either entry."""
         return RawEnsembleFit(
             self,
             lower=state.get("lower", -math.inf),
@@ -105,8 +105,9 @@ class RawEnsemble(Model):
     def _declare_requirements(self) -> Requirements:
         """Tell the base class that this model reads individual members, and fits no parameters.
 
-        Without `needs_each_member`, it might be given only statistics such as their mean.
-        `has_fixed_parameters` would mean that parameters are estimated once from all training rows.
+        Without `needs_each_member`, it might be given only their mean, standard deviation, minimum
+        and maximum. `has_fixed_parameters` would mean that parameters are estimated once from all
+        training rows.
         """
         return replace(
             super()._declare_requirements(), needs_each_member=True, has_fixed_parameters=False
@@ -122,9 +123,10 @@ class RawEnsemble(Model):
         return np.column_stack(columns)
 
     def _warn_if_scales_differ(self, y: np.ndarray, ensemble_mean: np.ndarray) -> None:
-        """Warn if the forecasts will be on another scale than the observations `y`.
+        """Warn if the forecasts and the observations `y` seem to differ in unit or in power.
 
-        A regression could absorb such a difference, but nothing corrects a raw ensemble.
+        The two cases are kelvins versus °C, and a `member_power` that the response lacks. A
+        regression could estimate such a difference, but a raw ensemble is used as it is.
         """
         if differ_by_kelvins(y, ensemble_mean):
             warn(
@@ -183,7 +185,7 @@ class RawEnsembleFit(Fit):
         return Stack.from_mask(has_members, ensemble, "every member is missing")
 
     def state(self) -> State:
-        """Return the values to save, under the keys that the file format uses."""
+        """Return the values to save, under keys that must stay the same in later versions."""
         return {"lower": self.lower, "recognizes_quantiles": self.recognizes_quantiles}
 
 
@@ -268,7 +270,7 @@ class Climatology(Model):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClimatologyFit(Fit):
-    """The fit of a `Climatology`, which forecasts each row from the observations of its season.
+    """The fit of a `Climatology`, which forecasts each row from observations at that time of year.
 
     Attributes:
         observed: the training observations, in increasing order.
@@ -284,7 +286,7 @@ class ClimatologyFit(Fit):
     weights: np.ndarray | None = None
 
     def state(self) -> State:
-        """Return the values to save, under the keys that the file format uses."""
+        """Return the values to save, under keys that must stay the same in later versions."""
         state = {"observed": self.observed, "day_of_year": self.day_of_year, "lower": self.lower}
         return state | ({} if self.weights is None else {"weights": self.weights})
 
@@ -332,8 +334,8 @@ class ClimatologyFit(Fit):
 def baseline_for(model: Model) -> dict[str, Model]:
     """Return the reference that the command `bayespp compare` uses if it is given only one model.
 
-    - `Blend`, which combines the runs of several weather models, is compared with the same runs
-      without any correction.
+    - `Blend`, which combines the runs of several weather models, is compared with the raw forecasts
+      of the same runs.
     - A regression whose formula, such as `obs ~ x`, has regressors is compared with ensemble model
       output statistics (EMOS), the standard distributional regression, with the same formula. This
       does not apply to EMOS itself.
@@ -350,10 +352,10 @@ def baseline_for(model: Model) -> dict[str, Model]:
         formula = model._formula
         if formula.regressors and not formula.is_response_only:
             # `family` is the assumed distribution, and `lower` and `upper` bound the response. `by`
-            # names the columns for whose values separate fits are made. `roles` maps standard
-            # column names, such as `station` and `valid_time`, to the names in the user's data.
-            # `checks` turns off warnings about the data, and `column_types` overrides the inferred
-            # types of columns.
+            # names the columns for whose values separate fits are made. `roles` maps the names
+            # `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member` to the user's
+            # own names for those columns. `checks` turns off warnings about the data, and
+            # `column_types` overrides the inferred types of columns.
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             settings |= {"checks": model.checks, "column_types": model.column_types}

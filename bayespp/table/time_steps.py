@@ -46,7 +46,8 @@ _MIN_WIND_SPEED_UNIT = 0.1  # This is in m/s.
 # successive gaps are both doubled with a probability of at most 1/16.
 _MIN_REPEAT_FRACTION = 0.1
 _MIN_REPEATS = 3  # In a small table, fewer repetitions could be due to chance.
-# Amounts over different periods differ by a factor of at least 2. This is halfway between 1 and 2.
+# Amounts over different periods differ by a factor of at least 2. Two columns count as equally
+# large if the ratio of their mean absolute values is below this, which is halfway between 1 and 2.
 _MAX_SIZE_RATIO = 1.5
 _MIN_CORRELATION = 0.5  # With less, a column may not be a forecast of the observed variable.
 _MAX_SAMPLE_ROWS = 2000  # This many rows determine a correlation to about 0.02.
@@ -57,21 +58,21 @@ def warn_about_time_steps(
 ) -> None:
     """Warn if an observed column may hold amounts over another period than the forecasts do.
 
-    There is no warning if the column's name or unit shows that it is instantaneous. If they are
-    inconclusive, there is no warning if some column of the forecasts is correlated with the
-    observations and has a similar mean absolute value.
+    There is no warning if the column's name or unit shows that it is instantaneous. If they show
+    neither that nor a period, there is no warning if some column of the forecasts is correlated
+    with the observations and has the same mean absolute value, within a factor of 1.5.
 
     Args:
         forecasts: the table of forecasts, with the column `valid_time`. It may also have `station`,
             `model` (the weather model) and `init_time` (the start of the weather model's run).
         observations: the table of observations, with `valid_time` and possibly `station`.
         name: the observed column in `observations`.
-        unit: the unit of that column. By default it is taken from `observations.attrs["units"]`
-            or from the column's name.
+        unit: the physical unit of that column as text, such as "mm". By default it is taken from
+            `observations.attrs["units"]` or from the column's name.
     """
     has_times = "valid_time" in forecasts and "valid_time" in observations
     is_numeric = name in columns_with_dtype(observations, "fiu")
-    # `disabled_codes` returns the names of the warnings that the user has turned off.
+    # `disabled_codes` returns the `code` of each warning that the user has turned off.
     if not (has_times and is_numeric) or "time_step_mismatch" in disabled_codes():
         return
     parsed_unit = parse_unit(unit or declared_units(observations).get(name, ""))
@@ -114,7 +115,8 @@ def _refers_to_period(name: str, unit: PhysicalUnit | None) -> bool | None:
         return False if _INSTANTANEOUS_NAME.search(words) else None
     if has_dimension_of(unit, "m/s"):
         return unit.scale < _MIN_WIND_SPEED_UNIT  # `scale` is the size of the unit in m/s.
-    # A length is an amount of rain, unless the name suggests a water level, visibility or the like.
+    # A length is an amount of rain, unless the name matches `_INSTANTANEOUS_NAME`, as that of a
+    # water level or of visibility does.
     if has_dimension_of(unit, "m"):
         return not _INSTANTANEOUS_NAME.search(words)
     return not has_dimension_of(unit, *_INSTANTANEOUS_UNITS)
@@ -136,7 +138,8 @@ def _time_steps(gaps: np.ndarray) -> set[float]:
     """Return the most common gap, and any other that often occurs twice in succession.
 
     A table has several steps if, for example, its forecasts are hourly at first and three-hourly
-    later. Nights without data and missing rows leave gaps that do not repeat in this way.
+    later. Missing rows, and nights without data such as those of solar power, leave gaps that do
+    not repeat in this way.
     """
     lengths, counts = np.unique(gaps, return_counts=True)
     repeated, repeats = np.unique(gaps[1:][gaps[1:] == gaps[:-1]], return_counts=True)
@@ -155,7 +158,8 @@ def _agrees_with_a_forecast(forecasts: pd.DataFrame, observed: pd.DataFrame, nam
         values[~values.index.duplicated()].reindex(hash_rows(forecasts, join_columns)).to_numpy()
     )
     rows = evenly_spaced(np.flatnonzero(np.isfinite(matched)), _MAX_SAMPLE_ROWS)
-    # `ROLES` lists the columns that identify a forecast, such as `station` and `lead_hours`.
+    # `ROLES` lists the columns that identify a forecast: `station`, `init_time`, `valid_time`,
+    # `lead_hours`, `model` and `member`.
     candidates = [column for column in forecasts if column not in (*ROLES, name)]
     # The numeric columns are converted to arrays a few at a time, to limit the memory.
     for batch in numeric_column_batches(forecasts.iloc[rows], candidates):

@@ -3,14 +3,16 @@
 There are three types of trees:
 
 - `grow` implements model-based recursive partitioning, in which a regression is fitted in every
-  node. Such trees are called model-based. The modules that are not named here implement its steps.
+  node. Such trees are called model-based. The steps of this algorithm are in `association`,
+  `likelihood_rule`, `node_fits`, `packs`, `splits`, `variables` and `whitening`.
 - `quantile_regression` grows the least-squares regression trees of a quantile regression forest.
 - `boosted` grows and evaluates gradient-boosted trees.
 
 `structure` stores the first two types, and `sampling` draws the rows that they are grown on.
 
-Like most methods in bayespp, a model-based tree or forest is a weighted likelihood fit. The weights
-select the training rows in a node, or in a forest those that share leaves with the row to be
-predicted. JAX fits each node's regression and tests which variable to split on, but NumPy finds the
-split points, because sorting in JAX is slow on a CPU.
+A model-based tree or forest predicts from a regression that maximizes a weighted likelihood. In a
+tree, the training rows in the leaf of the row to be predicted have the weight 1, and all others 0.
+In a forest, a training row's weight grows with the number of trees in which it shares that leaf.
+JAX fits each node's regression and tests which variable to split on, but NumPy finds the split
+points, because sorting in JAX is slow on a CPU.
 """

@@ -50,7 +50,8 @@ class TreeRowSampler:
         size: the number of units to draw for each tree.
         replace: whether the units are drawn with replacement.
         pools: optional arrays of unit numbers that restrict what a tree can draw. With k pools, the
-            first 1/k of the trees draw only from the first pool, and so on.
+            trees are divided into k consecutive, equal parts, and the trees of part i draw only
+            from pool i.
         weights: the case weight of each training row, or None if every row counts once. The rows
             that are drawn are repeated in proportion to it, by `repeat_by_weight`.
     """
@@ -109,17 +110,18 @@ def repeat_by_weight(
 ) -> np.ndarray:
     """Repeat the row indices of a tree's sample in proportion to their case weights.
 
-    A fractional weight is rounded up or down at random, so that it is right on average over the
-    trees. The result is never shorter than Kish's effective sample size (Σ w)² / Σ w², so that most
-    rows are not dropped merely because all weights are far below 1. `weights` has one entry for
-    each training row, or is None.
+    A fractional weight is rounded up or down at random, so that the rounding errors average to 0
+    over the trees. The result is never shorter than Kish's effective sample size (Σ w)² / Σ w², so
+    that most rows are not dropped merely because all weights are far below 1. `weights` has one
+    entry for each training row, or is None.
     """
     if weights is None:
         return rows
     row_weights = weights[rows]
     total = row_weights.sum()
     size = min(max(total, total**2 / (row_weights @ row_weights)), _MAX_MEAN_REPEATS * len(rows))
-    # Whole numbers need no rounding, and then give exactly the tree of a table with repeated rows.
+    # Whole-number weights need no random rounding, and then give exactly the same tree as a table
+    # in which the rows are repeated.
     offset = 0.5 if size == total and not (row_weights % 1).any() else rng.random()
     # `systematic_sample` picks indices at evenly spaced points along the cumulative weights.
     # `offset` is the position of the first point, as a fraction of their spacing.
@@ -170,10 +172,10 @@ class CandidateSampler:
 def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int) -> int:
     """Return the number of rows from which the split of a large node is normally chosen.
 
-    The size is at least `_BASE_SUBSAMPLE_SIZE`, and well above `min_leaf` and `min_split`, the
-    minimum numbers of rows in a leaf and in a node that is split. It is also large enough to expect
-    `_MIN_RARE_VALUES` rows in which a split variable differs from its median, for every variable
-    that does so in at least `min_leaf` training rows.
+    The size is at least `_BASE_SUBSAMPLE_SIZE`, 16 times `min_leaf` and 8 times `min_split`, which
+    are the minimum numbers of rows in a leaf and in a node that is split. It is also large enough
+    to expect `_MIN_RARE_VALUES` rows in which a split variable differs from its median, for every
+    variable that does so in at least `min_leaf` training rows.
     """
     # For each variable, this counts the training rows in which it differs from its median.
     # `variables.n_rows` is the number of all training rows.
@@ -194,7 +196,7 @@ def subsample_sizes(
     cannot be split.
 
     Args:
-        y: the response of all training rows.
+        y: the response (the observed variable) of all training rows.
         row_list: row indices, in which each node is a contiguous segment. The rows of a node with
             more than `max_size` rows are in random order, so its first rows are a random sample.
         starts: the position in `row_list` at which each node begins.
@@ -228,7 +230,7 @@ def _sizes_with_enough_events(
         rows = row_list[starts[node] : starts[node] + lengths[node]]
         event_positions = np.flatnonzero(y.take(rows) != lowest[node])
         n_events[node] = len(event_positions)
-        has_spare_events = len(event_positions) > _MIN_EVENTS
-        needed = event_positions[_MIN_EVENTS] if has_spare_events else len(rows)
-        sizes[node] = max(sizes[node], needed)
+        has_more_events = len(event_positions) > _MIN_EVENTS
+        extended_size = event_positions[_MIN_EVENTS] if has_more_events else len(rows)
+        sizes[node] = max(sizes[node], extended_size)
     return sizes * (n_events > 0)

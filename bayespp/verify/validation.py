@@ -4,16 +4,16 @@ A model here is a statistical method, and not a weather model, and a `Fit` is a 
 row of the table holds the predictors and the observation for one forecast. The response is the
 column of observations.
 
-The role columns are those with a standard name and meaning, such as `station`, `init_time` (the
-start of the weather model's run) and `valid_time`. The keys of a row are the columns that identify
-it. They are the role columns and the columns in a model's `by` option, which divide the rows into
-groups that are fitted separately.
+The role columns are `station`, `init_time` (the start of the weather model's run), `valid_time`,
+`lead_hours`, `model` (the weather model) and `member` (of an ensemble). The keys of a row are the
+columns that identify it. They are the role columns and the columns in a model's `by` option, which
+divide the rows into groups that are fitted separately.
 
-Most models give one forecast for each test row. A model such as `Blend` instead works like a
-forecast service: at each of a series of issue times, it combines all the weather model runs that
-are available by then, and returns one row for each station, issue time and valid time. It is
-called an issuing model here, and those rows are its issued rows. They must be aligned with the rows
-of the other models before they are scored.
+Most models give one forecast for each test row. `Blend`, or a model that is built on it, works
+differently: at each of a series of issue times, it combines all the weather model runs that are
+available by then, and returns one row for each station, issue time and valid time. It is called an
+issuing model here, and those rows are its issued rows. They must be aligned with the rows of the
+other models before they are scored.
 
 A `Source` is a DataFrame, an xarray Dataset, a path, or a list of these, and `Times` is one time or
 a list of times. `get_column` finds a column while ignoring letter case and spacing, and `numbers`
@@ -123,7 +123,8 @@ def compare(
         reference: the name of the model against which skill is measured. The default is the first
             `EMOS` (ensemble model output statistics) model, or else the first model.
         thresholds: values for each of which two scores are added: the Brier score for exceeding
-            it, and the part of the continuous ranked probability score (CRPS) that lies above it.
+            it, and the threshold-weighted continuous ranked probability score (CRPS), which counts
+            only the values above it.
         scores: your own scores, as a mapping from a new column name to a function. It is called as
             `function(forecast, y)` with a model's Forecast for all scored rows and an array of the
             observations, and must return one number per row. A row in which it gives NaN for any
@@ -133,9 +134,9 @@ def compare(
         weights: a column of case weights for the scores. A row with the weight 2 counts twice, and
             one whose weight is 0 or missing is not scored. By default every row counts once, even
             if the models have `weights`. Each model is trained with its own `weights` in any case.
-        issue_times: the times at which a `Blend` issues its forecasts. The default is the first run
-            of each test day. If it is compared with other types of model, it is scored on those of
-            their rows that have the same station, initialization time and valid time.
+        issue_times: the times at which a `Blend` issues its forecasts. The default is the earliest
+            `init_time` of each test day. If it is compared with other types of model, it is scored
+            on those of their rows that have the same station, initialization time and valid time.
         seed: the seed for the random folds.
         client: a Dask client, whose workers share the separate fits of a model with `by`.
 
@@ -240,8 +241,9 @@ def _hide_from_default_predictors(
 ) -> PreparedTable:
     """Drop the column `name`, which weights the scores, if it would become a default predictor.
 
-    Some models use all other columns as predictors unless the user lists them. The column is kept
-    if the model's options name it as a predictor or as the case weights for training.
+    Models such as the forests and `Network` use nearly all columns as predictors, unless the user
+    lists the `predictors`. The column is kept if the model's options name it as a predictor or as
+    the case weights for training.
 
     `prepared` holds the user's data in two forms: `table` has one column per ensemble member, and
     `unpivoted` has one row per member if the data was given that way. `table_for` returns the form
@@ -249,17 +251,17 @@ def _hide_from_default_predictors(
     """
     table = prepared.table_for(model)
     column = get_column(table, name).name
-    without = prepared._replace(
+    without_column = prepared._replace(
         table=prepared.table.drop(columns=column), unpivoted=prepared.unpivoted.drop(columns=column)
     )
     # `input_columns` lists the columns from which a model forecasts. If it still lists `name` for a
     # table without that column, then the name comes from the model's options. `walk_models` yields
     # a model and all the models that are nested in it.
-    named = [*weight_columns(model), *input_columns(model, without.table_for(model))]
+    named = [*weight_columns(model), *input_columns(model, without_column.table_for(model))]
     for nested in walk_models(model):
         named += getattr(nested, "predictors", None) or ()
     is_default = find_column(input_columns(model, table), name) and not find_column(named, name)
-    return without if is_default else prepared
+    return without_column if is_default else prepared
 
 
 class _SplitForecasts(NamedTuple):
@@ -285,8 +287,9 @@ class _ModelEvaluator:
         key_columns: the user's own names for the role columns (as the mapping `roles`, and as the
             flat list `aliases`), and the `by` columns. They are merged from the `_key_columns` of
             all the models.
-        table: the user's data, with the standard role names, UTC times and NumPy dtypes. If the
-            models' ensemble members were given as rows, they have been pivoted into columns.
+        table: the user's data, with UTC times and NumPy dtypes. The user's own names for the role
+            columns have been replaced by those that the module docstring lists. If the models'
+            ensemble members were given as rows, they have been pivoted into columns.
         is_pivoted: whether the members were pivoted. Issuing models get the unpivoted table.
         training_sets: for each model's name, a tuple of the model, the table in the form that it
             needs, and the schema, which records the columns that the model uses and their types.
@@ -308,7 +311,7 @@ class _ModelEvaluator:
     ) -> None:
         """Prepare, check and split the table. `by` names the columns to keep for grouping."""
         self.key_columns = KeyColumns.merge(model._key_columns for model in models.values())
-        # This reads the data, and standardizes its column names, times, units and dtypes.
+        # This reads the data, renames its role columns, and converts its times, units and dtypes.
         prepared = prepare_for_models(data, *models.values())
         self.table = prepared.table
         # `unpivoted` is the table before any ensemble members were moved from rows into columns.
@@ -322,10 +325,12 @@ class _ModelEvaluator:
             with naming_errors(name), disable_warnings(disabled_checks(model)):
                 # This copy of the model accepts every model's names for the role columns.
                 with_shared_roles = replace_fields(model, roles=self.key_columns.roles or None)
-                visible = prepared
+                prepared_for_model = prepared
                 if weights:
-                    visible = _hide_from_default_predictors(with_shared_roles, prepared, weights)
-                self.training_sets[name] = infer_training_set(with_shared_roles, visible)
+                    prepared_for_model = _hide_from_default_predictors(
+                        with_shared_roles, prepared, weights
+                    )
+                self.training_sets[name] = infer_training_set(with_shared_roles, prepared_for_model)
                 # The data checks run once on the whole table, instead of in every fold.
                 check_training_set(self.training_sets[name])
         # A model's `_requirements` are flags that describe how it must be trained and called.
@@ -385,7 +390,7 @@ class _ModelEvaluator:
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
-        # The label is shown in the progress report.
+        # `label` is the text beside the progress bar.
         forecasts = iter(run_trials(trials, keep_forecast, context, label="Comparing"))
         results = [
             self._align_forecasts(split, {name: next(forecasts) for name in self.training_sets})

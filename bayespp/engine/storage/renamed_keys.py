@@ -71,8 +71,9 @@ _RENAMED_BY_MODEL_CLASS: dict[str, Mapping[str, str]] = {
 def rename_version_2_keys(model: object, state: State) -> State:
     """Return the saved dictionaries of a fitted `model`, with the keys renamed as in version 3.
 
-    The renamings depend on the classes of bayespp of which `model` is an instance. The state is
-    unchanged for a user's own model class that inherits from none of those listed in this module.
+    `model` is the object that holds the method's settings, such as an `EMOS`. The renamings are
+    those of each class in `_RENAMED_BY_MODEL_CLASS` of which it is an instance. The state is
+    unchanged for a user's own model class that inherits from none of them.
     """
     for cls in type(model).__mro__:
         if cls.__module__.startswith("bayespp."):

@@ -5,7 +5,8 @@ regressions of bayespp minimize a weighted sum of it. The *family*, which is the
 of distributions for the response `y`, has one linear predictor for each parameter: the location,
 the log scale, and then any shape parameters. `eta` is the sequence of these linear predictors, and
 the axis "predictors" of an array runs over them. The argument `unit` is not the name of a physical
-unit. It is the size of a typical residual, measured like the location. A *row* is one observation.
+unit. It is the size of a typical residual, in the same units as the location parameter. A *row* is
+one observation.
 
 The methods of `Loss` work element by element on JAX arrays, for use in compiled code.
 `row_gradients` and `row_derivatives` evaluate them on NumPy arrays of any length, by way of
@@ -183,7 +184,8 @@ def _finite_difference_derivatives(
 ) -> LossDerivatives:
     """Approximate the second derivatives by central differences of the exact gradient.
 
-    The step in the location is proportional to the scale, so it does not depend on the units.
+    The step size for the location is proportional to the scale parameter, so that the accuracy does
+    not depend on the physical units of the response.
     """
     centre = jnp.stack(eta)  # (predictors, ...)
     steps = jnp.full_like(centre, _DIFFERENCE_STEP).at[LOCATION].multiply(jnp.exp(eta[LOG_SCALE]))

@@ -8,9 +8,9 @@ metadata conventions:
   and `location`.
 - bayespp's forecast files, like verif's, store quantiles and threshold probabilities along a
   `quantile` and a `threshold` dimension.
-- Met Office files may have a `percentile` dimension in place of ensemble members.
-- The EUPPBench benchmark data set has reforecasts, which are runs of a recent weather model for
-  the same date in each of the 20 previous years.
+- Files of the UK Met Office may have a `percentile` dimension in place of ensemble members.
+- The EUPPBench benchmark data set has reforecasts, which are runs of a recent version of a weather
+  model for the same date in each of the 20 previous years.
 
 A table is a DataFrame with one row for each station, run, lead time and ensemble member. Its column
 `init_time` is the start of the weather model's run, and `lead_hours` is the time from then until
@@ -70,7 +70,11 @@ def is_verif_score(name: object) -> bool:
 
 
 def is_verif_dataset(dataset: "Dataset") -> bool:
-    """Return whether a Dataset is arranged like a verif file, or like a subset of one."""
+    """Return whether a Dataset is arranged like a verif file, or like a subset of one.
+
+    It must have the variable `leadtime`. Unless that is a dimension, it must also have `location`
+    or one of the `_VERIF_PHYSICAL_VARIABLES`.
+    """
     if "leadtime" not in dataset.variables:
         return False
     names = {*dataset.variables, *dataset.sizes}
@@ -78,11 +82,12 @@ def is_verif_dataset(dataset: "Dataset") -> bool:
 
 
 def normalize_verif(dataset: "Dataset") -> "Dataset":
-    """Return a verif Dataset in a form that can be read by the ordinary CF conventions.
+    """Return a verif Dataset in a form that the reader of CF station files can convert.
 
-    Missing values become NaN, the global `units` attribute is copied to the variables that it
-    applies to, and the dimension of the ensemble members is renamed to `member`. Scores are
-    dropped, because they are computed from the observation and so must not be used to predict it.
+    Missing values become NaN, the global `units` attribute is copied to the
+    `_VERIF_PHYSICAL_VARIABLES`, and the dimension of the ensemble members is renamed to `member`.
+    Scores are dropped, because they are computed from the observation and so must not be used to
+    predict it.
     """
     dataset = dataset.drop_vars([name for name in dataset.data_vars if is_verif_score(name)])
     masked = {}
@@ -182,8 +187,8 @@ def assign_reforecast_times(table: pd.DataFrame, data_columns: Sequence[str]) ->
 
     Args:
         table: the reforecasts. Its `init_time` column holds the file's `time`, which is the date of
-            the operational run for which the reforecasts were produced. It is called the production
-            time here.
+            the real-time forecast that the reforecasts accompany. It is called the production time
+            here.
         data_columns: the columns that hold forecasts or observations.
     """
     production_times = table["init_time"]
@@ -233,6 +238,6 @@ def _keep_newest_reforecasts(
         "A later `time` has a reforecast of the same run, so the earlier reforecast was dropped. "
         "To keep the earlier one, select along `time` with xarray and pass the Dataset.",
         rows=int(is_lost.sum()),  # No warning is issued if this is 0.
-        code="superseded_reforecast",  # This identifies the type of warning.
+        code="superseded_reforecast",  # Users can turn the warning off by this name.
     )
     return table[keep]

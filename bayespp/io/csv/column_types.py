@@ -5,7 +5,7 @@ cell in it is a number or is missing. Numbers may use a point or a comma as the 
 may have thousands separators. A value such as "1,234" is ambiguous, so the decimal mark is inferred
 from all columns of the file together.
 
-The columns that identify the forecast in a row have standard names, which are called roles and are
+The columns that identify the forecast in a row have fixed names, which are called roles and are
 listed in `ROLES`: `station`, `init_time` (the start of the weather model's run), `valid_time`,
 `lead_hours`, `model` (the weather model) and `member` (of an ensemble). All these role columns but
 `lead_hours` are left as text here, so that identifiers keep their leading zeros and times can be
@@ -13,7 +13,7 @@ parsed later.
 
 A code is a special value that a file has in place of a measurement, such as -9999 for a missing
 value or "T" for a trace of precipitation (too little to measure). The user's `ReadOptions` can give
-further codes for a missing value (`missing_strings` and `missing_numbers`), the amount that
+additional codes for a missing value (`missing_strings` and `missing_numbers`), the amount that
 replaces each trace code (`trace`), the decimal mark (`decimal`), and the file's own names for the
 role columns (`roles`).
 """
@@ -98,12 +98,15 @@ def infer_column_types(
     Each distinct string is parsed only once.
 
     Args:
-        cells: a table of strings, in which role columns have their standard names.
-        separator: the file's delimiter. If no column shows the decimal mark, then a semicolon
-            implies a decimal comma, and any other separator implies a decimal point.
+        cells: a table of strings, in which each role column is named after its role, as by
+            `names_for_parsing`.
+        separator: the file's delimiter. If the columns' values do not determine the decimal mark,
+            then a semicolon implies a decimal comma, and any other separator implies a decimal
+            point.
         decimal: the decimal mark that the user gave, if any. It is an error if a column can be
             read only with the other mark.
-        missing_strings: further strings, in lower case, that mean that a value is missing.
+        missing_strings: strings, in lower case, that mean that a value is missing, in addition to
+            `DEFAULT_MISSING_STRINGS` such as "na" and "null".
         decimal_hint: the decimal mark of the file's other columns, if `cells` has only some of the
             file's columns.
     """
@@ -147,11 +150,11 @@ def detect_decimal_mark(cells: pd.DataFrame, missing_strings: Collection[str]) -
 def _factorize_cells(
     values: pd.Series, missing_strings: Collection[str]
 ) -> tuple[np.ndarray, list[str | None]]:
-    """Return each cell's index among the distinct strings, and the cleaned text of each string.
+    """Return each cell's index among the distinct strings, and the text of each such string.
 
-    The text is None if it means a missing value. The default strings for a missing value do not
-    apply to the column `station`, except for the empty string, because a station may be called
-    "NA".
+    The text has no surrounding spaces or spreadsheet escapes, and is None if it means a missing
+    value. The `DEFAULT_MISSING_STRINGS` do not apply to the column `station`, except for the empty
+    string, because a station may be called "NA".
     """
     indices, distinct = pd.factorize(values.to_numpy())
     default_missing = {""} if values.name == "station" else DEFAULT_MISSING_STRINGS
@@ -278,7 +281,7 @@ def _replace_text_codes(table: pd.DataFrame, options: ReadOptions) -> None:
         parsed = infer_column_types(
             other_cells, separator=",", decimal=options.decimal, missing_strings=()
         )[name]
-        if parsed.dtype.kind == "f":  # The blanked codes are NaN, so a numeric column has floats.
+        if parsed.dtype.kind == "f":  # The codes became NaN, so a numeric column has floats.
             table[name] = parsed.mask(is_code, normalized.map(replacements))
 
 

@@ -6,9 +6,9 @@ form one column. The decisions here are made for the sources of all files togeth
 not depend on how the data is divided among files.
 
 A column name consists of the variable's name in its file, followed by only those suffixes that are
-needed to distinguish it from other columns. The names with more suffixes remain valid as aliases. A
-statistical model that was trained on `t_850` among several vertical levels can therefore be applied
-to a file with just that level, whose column is named `t`.
+needed to distinguish it from other columns. The column can also be requested by the names with more
+suffixes, which are its *aliases*. A statistical model that was trained on `t_850` among several
+vertical levels can therefore be applied to a file with just that level, whose column is named `t`.
 """
 
 from collections import defaultdict
@@ -28,7 +28,8 @@ class NamedSources(NamedTuple):
         sources: the sources.
         parts: one tuple for each part of the name, which is the variable's name or a suffix. It
             holds the text for the column name, followed by the alternatives for aliases. An empty
-            text means that the part is left out.
+            text means that the part is left out. For example, `(("t",), ("", "850"))` gives the
+            name `t` and the alias `t_850`.
     """
 
     sources: list[SourceVariable]
@@ -83,11 +84,12 @@ def _split_by_level(sources: list[SourceVariable]) -> Iterator[NamedSources]:
 
 
 def _split_by_qualifiers(sources: list[SourceVariable]) -> Iterator[NamedSources]:
-    """Separate sources by any other metadata in their files, as in "mass_constituent5".
+    """Separate sources by their `qualifiers`, as in "mass_constituent5".
 
-    A source's `qualifiers` map the name of each such property, for example the chemical
-    constituent, to a suffix. Only differences within one weather model count, because weather
-    centres describe the same variable with different metadata.
+    The qualifiers are the metadata, other than the vertical level and the statistic over time, that
+    distinguish variables of the same name. They map the name of each such property, for example the
+    chemical constituent, to a suffix. Only differences within one weather model count, because
+    weather centres describe the same variable with different metadata.
     """
     keys = sorted({key for source in sources for key in source.qualifiers})
     # A `TimeKey` holds a weather model (`model`), the start of its run, a lead time (`lead`) and a
@@ -132,8 +134,9 @@ def _split_off_deterministic(sources: list[SourceVariable]) -> Iterator[NamedSou
 
     A source's `members` are the labels of its ensemble members, and a forecast that is not part of
     an ensemble has the label `NO_MEMBER`. A variable is not an ensemble if it has fewer than two
-    other labels, or if it is static, as the terrain height is. All its labels then become
-    `NO_MEMBER`, so that its sources are combined into one deterministic forecast.
+    other labels, or if its values stay valid at later times (`is_static`), as the terrain height
+    does. All its labels then become `NO_MEMBER`, so that its sources are combined into one
+    deterministic forecast.
     """
     sources = _resolve_member_labels(sources)
     labels = {member for source in sources for member in source.members} - {NO_MEMBER}
@@ -149,7 +152,7 @@ def _split_off_deterministic(sources: list[SourceVariable]) -> Iterator[NamedSou
 
 
 def _resolve_member_labels(sources: list[SourceVariable]) -> list[SourceVariable]:
-    """Correct the labels of members that GRIB's member number does not identify by itself.
+    """Relabel the ensemble members that GRIB's member number does not identify by itself.
 
     A source has `may_be_deterministic` set if its only member has the number 0 and no other
     metadata show that it belongs to an ensemble. It is taken to be the control member only if an

@@ -5,10 +5,10 @@ start of its run, a lead time and a valid time. A gridded variable has one field
 grid points) for each time key and ensemble member. The fields of different files are matched by
 their time keys.
 
-In a table (a DataFrame), the same information is held by the standard columns `model` (the weather
-model), `init_time`, `lead_hours` and `valid_time`. `complete_times` parses the three time columns
-of a table, and derives any one of them from the other two. `to_seconds` converts times to seconds
-since 1970, and `HOUR` is an hour in seconds.
+In a table (a DataFrame), the same information is held by the columns `model` (the weather model),
+`init_time`, `lead_hours` and `valid_time`. `complete_times` parses the three time columns of a
+table, and derives any one of them from the other two. `to_seconds` converts times to seconds since
+1970, and `HOUR` is an hour in seconds.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,8 @@ class TimeKey(NamedTuple):
 class TimeCoordinate(NamedTuple):
     """How an input xarray Dataset stores one attribute of the time keys as a coordinate.
 
-    A forecast that is written on the same grid stores it in the same way.
+    When bayespp writes a forecast on the grid of that Dataset, it uses a coordinate of the same
+    form.
 
     Attributes:
         name: the name of the coordinate in the Dataset.
@@ -60,10 +61,11 @@ class TimeCoordinate(NamedTuple):
 
 
 def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
-    """Return one time key for each row of a table with the standard column names.
+    """Return one time key for each row of a table.
 
-    If the table has two of the three times, the third is derived from them. It is an error if the
-    three disagree by more than a minute, or if there are three and some value is missing.
+    The table may have any of the columns `model`, `init_time`, `lead_hours` and `valid_time`. If it
+    has two of the three times, the third is derived from them. It is an error if the three disagree
+    by more than a minute, or if there are three and some value is missing.
     """
     table = complete_times(table)
     seconds = {
@@ -83,8 +85,8 @@ def time_keys_from_table(table: pd.DataFrame) -> list[TimeKey]:
     columns = {name: np.rint(values).astype(np.int64).tolist() for name, values in seconds.items()}
     if "model" in table:
         columns["model"] = table["model"].astype(str).tolist()
-    unknown = [None] * len(table)
-    values_by_attribute = [columns.get(name, unknown) for name in TimeKey._fields]
+    all_none = [None] * len(table)
+    values_by_attribute = [columns.get(name, all_none) for name in TimeKey._fields]
     return list(map(TimeKey, *values_by_attribute))
 
 

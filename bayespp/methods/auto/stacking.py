@@ -16,9 +16,9 @@ new station is one that was withheld from training, and the others are known sta
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
-An observation is uncensored if it does not lie on a bound, as is true of the rain on a wet day. A
-mixture is a weighted average of the candidates' distribution functions, rather than of their
-quantiles.
+An observation is uncensored if it does not equal the lowest or highest possible value (a bound), as
+is true of the rain on a wet day. A mixture is a weighted average of the candidates' distribution
+functions, rather than of their quantiles.
 """
 
 from typing import Literal, NamedTuple
@@ -75,12 +75,13 @@ class StackingWeights(NamedTuple):
 def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     """Return whether to average the candidates' quantiles, or to mix their distributions.
 
-    Quantiles are averaged unless the observed variable is like rain and there are few wet days. A
-    regression on so few days can extrapolate to implausible amounts. That would shift every
-    averaged quantile, whereas it affects only one component of a mixture.
+    Quantiles are averaged unless the observed variable has a point mass on a bound, as rain has at
+    0, and there are few uncensored observations, such as wet days. A regression on so few days can
+    extrapolate to implausible amounts. That would shift every averaged quantile, whereas it affects
+    only one component of a mixture.
     """
     # `is_small_sample` is true if there are fewer than 50 uncensored observations, and
-    # `has_point_mass` is true if many observations lie on a bound.
+    # `has_point_mass` is true if at least 1 % of the observations lie on a bound.
     has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
     return "mixture" if has_few_wet_days else "quantile"
 
@@ -88,9 +89,10 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
 def stacking_weights(results: ValidationResults) -> StackingWeights:
     """Learn the weights of the candidates that could be fitted, for known and for new stations.
 
-    If there are too few validation rows at new stations, their weights are those of the known
-    stations. The exception is if a candidate that is fitted per station has a positive weight
-    there. The weights for new stations are then learned from all rows, without such candidates.
+    If there are fewer than `_MIN_NEW_STATION_ROWS` validation rows at new stations, their weights
+    are those of the known stations. The exception is if a candidate that is fitted per station has
+    a positive weight at the known stations. The weights for new stations are then learned from all
+    rows, without such candidates.
     """
     names = list(results.quantiles)
     # A pooled candidate is fitted to all stations together, so it can forecast at a new one.
@@ -125,14 +127,16 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
 
 
 def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
-    """Give basic EMOS a small weight if all candidates in use need every predictor.
+    """Give basic EMOS a small weight if each candidate with a positive weight needs all predictors.
 
-    A candidate is in use if its weight is positive. The combined forecast of a row averages only
-    the candidates that can forecast it. Basic EMOS needs no predictor but the weather model's
-    forecast, so it gets all the weight in a row where another predictor is missing.
+    The combined forecast of a row averages only the candidates that can forecast it. Basic EMOS
+    needs no predictor but the weather model's forecast, so it gets all the weight in a row where
+    another predictor is missing.
     """
-    is_tolerant = [results.candidates[name].tolerates_missing_predictors for name in weights.index]
-    if BASIC_EMOS not in weights or weights[is_tolerant].any():
+    tolerates_missing = [
+        results.candidates[name].tolerates_missing_predictors for name in weights.index
+    ]
+    if BASIC_EMOS not in weights or weights[tolerates_missing].any():
         return weights
     weights = (weights * (1 - _FALLBACK_WEIGHT)).round(3)
     weights[BASIC_EMOS] = _FALLBACK_WEIGHT
@@ -146,8 +150,8 @@ def shrunk_weights(
 
     The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
     optimal weights minimize the CRPS, and the shrinkage target is proportional to each candidate's
-    `_plausibility_of_being_best`. Small weights are then set to 0, and the others are scaled to sum
-    to 1 and rounded to three decimals.
+    `_plausibility_of_being_best`. Weights below `_MIN_WEIGHT` are then set to 0, and the others are
+    scaled to sum to 1 and rounded to three decimals.
 
     Args:
         quantiles: the forecasts, of shape (candidates, rows, levels), at the evenly spaced levels
@@ -189,11 +193,12 @@ def _plausibility_of_being_best(
     The result is 1 for the best candidate, and near 0 for one that is worse by more than chance can
     explain. The variance v of d has two parts. The first is the cluster-robust sampling variance,
     Σ S² / n², where S is the sum of the centered score differences in a block and n is the number
-    of rows. The second allows for variation between seasons.
+    of rows. The second is the square of `_SEASONAL_VARIATION` times the lowest mean score, and
+    allows for variation between seasons.
 
     Args:
         scores: the CRPS, of shape (candidates, rows).
-        blocks: the number of each row's block of days, of shape (rows,).
+        blocks: the index of each row's block of consecutive days, of shape (rows,).
         row_weights: the case weights, which have the mean 1.
     """
     scores = scores * row_weights

@@ -7,9 +7,10 @@ example by its numbers of stations and of distinct observations.
 
 The training table is a pandas DataFrame with one row per forecast. It is divided into validation
 splits, each of which has training rows and held-out validation rows. A `Fold` holds one split as
-the masks `train` and `test`. The splits imitate how a model is used. Where possible, later days are
-forecast from earlier ones, and some stations are withheld from training to serve as *new* stations,
-which are those that the model has no training rows for.
+the masks `train` and `test`. The splits imitate how a model is used. They are in *time order*
+where possible, which means that later days are forecast from earlier ones. Some stations are
+withheld from training to serve as *new* stations, which are those that the model has no training
+rows for.
 
 A trial fits one model to the training rows of one split, and forecasts the validation rows. Only
 the quantiles of that forecast are stored, at the 100 probability levels 0.005, 0.015, ..., 0.995
@@ -19,7 +20,7 @@ Basic EMOS (ensemble model output statistics) is a regression of the observation
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
 A time step is a day, or in a table with only a few days, a single time. The response is the table's
 observed column. Several rows can share one observation, for example if they forecast it at
-different lead times. `time_step_codes` and `observation_codes` give each row the number, from 0, of
+different lead times. `time_step_codes` and `observation_codes` give each row the index, from 0, of
 its time step or its observation. `numbers` reads a column as floats, with NaN for missing values.
 """
 
@@ -133,7 +134,7 @@ class ValidationResults:
     def is_known_station(self) -> np.ndarray:
         """A mask of the rows whose station occurs in the training rows of their split.
 
-        If there are no such rows, because every row is at a new station, all rows are used.
+        If every row is at a new station, the mask selects all rows instead of none.
         """
         return ~self.is_new_station | self.is_new_station.all()
 
@@ -182,8 +183,8 @@ def validate_candidates(
     The family is the one with which basic EMOS has the lowest mean CRPS.
 
     Args:
-        auto: the Auto model. The candidates inherit its random seed and its options for reading
-            tables, such as the names and units of columns.
+        auto: the Auto model. The candidates inherit its options `roles`, `units`, `column_units`,
+            `column_types`, `members`, `member_power`, `weights`, `checks` and `seed`.
         profile: the summary of the training table. It has that `table`, and sentences for the user
             in `decisions`.
         effort: the limits on the number of rows and splits, and on which candidates are tried.
@@ -194,15 +195,17 @@ def validate_candidates(
     y = numbers(table, profile.response)
     row_weights = relative_weights(auto.row_weights(table))
 
-    # These are the families that suit the bounds and the shape of the response's distribution.
+    # These are the families that suit the bounds and the skewness of the response's distribution.
     families = family_options(profile.response_profile)
-    baselines = [basic_emos(profile, family) for family in families]
-    baseline_outcomes = _run_candidates(auto, baselines, plan, context, "Trying families")
+    basic_emos_candidates = [basic_emos(profile, family) for family in families]
+    basic_emos_outcomes = _run_candidates(
+        auto, basic_emos_candidates, plan, context, "Trying families"
+    )
     scores = [
         np.inf
         if isinstance(outcome, FailedTrial)
         else (row_weights * crps_from_quantiles(outcome, y)).mean()
-        for outcome in baseline_outcomes
+        for outcome in basic_emos_outcomes
     ]
     best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
     listed_scores = format_list(
@@ -216,8 +219,8 @@ def validate_candidates(
     # `skip_decisions` are sentences that tell the user why some models are not tried.
     others, skip_decisions = list_candidates(auto, profile, families[best], effort)
     other_outcomes = _run_candidates(auto, others, plan, context, "Trying candidates")
-    candidates = {candidate.name: candidate for candidate in (baselines[best], *others)}
-    outcomes = dict(zip(candidates, [baseline_outcomes[best], *other_outcomes], strict=True))
+    candidates = {candidate.name: candidate for candidate in (basic_emos_candidates[best], *others)}
+    outcomes = dict(zip(candidates, [basic_emos_outcomes[best], *other_outcomes], strict=True))
     quantiles = {
         name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, FailedTrial)
     }

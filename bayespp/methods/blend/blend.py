@@ -3,8 +3,8 @@
 The method is that of Kirkwood et al. (2021). Quantile regression forests learn the recent errors of
 each weather model, and the resulting quantiles are averaged. If the observed variable (the
 *response*) has a point mass on a bound, as rain has at 0, the forecast is instead a mixture of the
-forests' distributions, the climatology and the uncorrected forecasts (`MixtureBlend`). Each station
-is fitted separately.
+forests' distributions, the distribution of past observations and the raw forecasts
+(`MixtureBlend`). Each station is fitted separately.
 
 A *table* is a pandas DataFrame with one row for each weather model, run, valid time and ensemble
 member. The function `numbers` reads one of its columns as floats, and `numbers_or_missing` also
@@ -12,7 +12,7 @@ accepts an absent column, for which it gives NaN. Fitting only stores the traini
 called the *history*. The forests are grown during prediction, once for each issue time. This module
 also uses the following terms:
 
-- A *raw forecast* is a weather model's uncorrected forecast of the response.
+- A *raw forecast* is a weather model's own forecast of the response, before post-processing.
 - A *run* is one start of a weather model, at the row's `init_time`. It *arrives*, or becomes
   available, `delay_hours` later.
 - The *issue time* is the time at which the combined forecast is made. It uses the *current rows*,
@@ -29,9 +29,10 @@ The word *model* alone means a statistical model, and a *fit* is the result of f
 classes `Model` and `Fit` provide the public `fit`, `predict`, `save` and `summary`, which call
 `fit_table`, `distribution`, `state` and `details`. Their `context` argument holds the settings of
 the user's call, such as the requested issue times. `NonparametricModel` adds the options
-`predictors`, `lower` and `upper`, and `IssuesForecasts` marks a model whose `predict` accepts issue
-times. `SupportsColdStart` marks one that can forecast a station that did not occur in training.
-`kind` names the model in a saved file, and `SpecError` is the error for an invalid option.
+`predictors`, `exclude`, `lower` and `upper`, and `IssuesForecasts` marks a model whose `predict`
+accepts issue times. `SupportsColdStart` marks one that can forecast a station that did not occur in
+training. `kind` names the model's class in a saved file, and `SpecError` is the error for an
+invalid option.
 """
 
 import math
@@ -98,8 +99,8 @@ class _IssuedForecast(NamedTuple):
 class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     """A blend of several weather models, which learns their errors and averages their quantiles.
 
-    The method is that of Kirkwood et al. (2021). The table is in long format, with a `model` column
-    that names each row's weather model. For each station and issue time, quantile regression
+    The method is that of Kirkwood et al. (2021). The table has separate rows for each weather
+    model, which its `model` column names. For each station and issue time, quantile regression
     forests learn the recent errors of each weather model from the lead time and the predictors. The
     latest available run of each weather model is converted to quantiles, and these are averaged.
     The forecast has one row for each station, issue time and later valid time.
@@ -108,9 +109,10 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         response: the name of the column of observations.
         forecast: the name of the column of raw forecasts.
         days: the number of days before the issue time from which the errors are learned.
-        weights: "skill" weights each weather model by its continuous ranked probability score
-            (CRPS) in a cross-validation over days. "equal" gives equal weights, as in Kirkwood et
-            al., where each member of an ensemble counts as a separate weather model.
+        weights: "skill" gives more weight to the weather models with a lower continuous ranked
+            probability score (CRPS) in a cross-validation over days. "equal" gives equal weights,
+            as in Kirkwood et al., where each member of an ensemble counts as a separate weather
+            model.
         case_weights: the name of a column of case weights, which other models call `weights`. Only
             their ratios matter.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
@@ -122,8 +124,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
             have one row per quantile, with its probability, such as 0.1, in the `member` column. If
             the values of `member` are not probabilities, the rows are treated as equally likely
             draws.
-        raw: whether to return the latest runs as an uncorrected ensemble, which is a baseline
-            against which to measure skill.
+        raw: whether to return the raw forecasts of the latest runs as an ensemble, which is a
+            baseline against which to measure skill.
         forest_per_model: whether each weather model with at least 100 training rows gets a separate
             forest. The other weather models share one.
         trees: the number of trees in each forest.
@@ -133,8 +135,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         sample_size: the number of rows that each tree draws with replacement. It is limited to the
             number of training rows.
         predictors: the names or glob patterns of the predictors. By default these are the raw
-            forecast, `hour_of_day` and the table's other columns. The weather model and the lead
-            time are always used.
+            forecast, `hour_of_day` (of the valid time, in UTC) and the table's other columns,
+            except the response, the case weights, dates, the `by` columns, `station` and `member`.
+            The weather model and the lead time are always used.
         members: an inherited option for ensemble members that are given as columns, which is not
             supported here. Give ensemble members as rows, with a `member` column.
 
@@ -147,7 +150,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     """
 
     kind = "blend"
-    _weights_field = "case_weights"
+    _weights_field = "case_weights"  # This option, not `weights`, names the column of case weights.
     learns_over_time = True  # The base class stores the history in the fit of such a model.
 
     response: str = "obs"
@@ -168,7 +171,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     sample_size: Count = 256
 
     def __post_init__(self) -> None:
-        """Validate the options, and reject `members`."""
+        """Reject `members` and a column name given as `weights`, and validate the other options."""
         reject_column_as_weights(self, ("equal", "skill"))
         super().__post_init__()
         if self.members:
@@ -259,7 +262,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     def _issue_forecast(self, station: BlendStation, issue_time: float) -> _IssuedForecast:
         """Average the quantiles of the current rows, or use a mixture if there is a point mass.
 
-        If the option `raw` is true, the rows are pooled into an uncorrected ensemble instead. If
+        If the option `raw` is true, their raw forecasts are returned as one ensemble instead. If
         there are no current rows, this warns and returns a forecast without valid times.
         """
         rows = station.current_rows(issue_time)
@@ -300,8 +303,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         """Return the lower and upper bound of the response, from data up to the issue time.
 
         The inherited options `lower` and `upper` take precedence. Otherwise the lower bound is 0 if
-        many observations are exactly 0 and no raw forecast is negative by more than rounding. All
-        verified rows are examined, because the training window may have no dry day.
+        the observations have a point mass at 0 and no raw forecast is negative by more than
+        `_PACKING_TOLERANCE` allows. All verified rows are examined, because the training window may
+        have no dry day.
         """
         runs = station.runs
         forecast = runs.forecast[runs.arrival_time <= issue_time]
@@ -311,8 +315,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         # The inherited `_bounds` returns `lower` and `upper`, or infers a lower bound of 0.
         lower, upper = self._bounds(observed, bool(may_be_negative))
         if lower == -math.inf and not may_be_negative:
-            # `_bounds` infers a bound of 0 only from many zeros, which a wet climate lacks. Here it
-            # is enough that 0 is the minimum, and is much more common than the next larger value.
+            # `_bounds` infers a bound of 0 only if at least 5 % of the observations are 0, which
+            # need not be so in a wet climate. Here it is enough that 0 is the minimum, and is much
+            # more common than the next larger value.
             _, first_of_time = np.unique(runs.valid_time[past_rows], return_index=True)
             if has_point_mass_at(observed[first_of_time], 0.0) and observed.min() == 0:
                 lower = 0.0
@@ -322,7 +327,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 def _has_point_mass_on_bound(
     station: BlendStation, issue_time: float, bounds: tuple[float, float]
 ) -> bool:
-    """Return whether many of the observations up to the issue time lie exactly on a bound."""
+    """Return whether at least 5 % of the verified rows have an observation exactly on a bound."""
     observed = station.runs.observed[station.verified_rows(issue_time, days=math.inf)]
     return len(observed) > 0 and bool(np.isin(observed, bounds).mean() >= _MIN_POINT_MASS_FRACTION)
 
@@ -396,7 +401,7 @@ class BlendFit(Fit):
         model = self.model
         history = self._deduplicated_history()
         # A row of `table` replaces the row of the history that describes the same raw forecast.
-        # `by` would name further columns that identify a row.
+        # `by` is empty, because each of the model's `by` columns has a single value in this table.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
         # Set the observation to missing where the case weight is 0. A row of `table` may have
         # inherited that weight from the row that it replaced.

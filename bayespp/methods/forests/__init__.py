@@ -1,8 +1,9 @@
 """Forecasting methods that are based on decision trees and random forests.
 
-- `tree` and `forest` define the statistical models whose trees have a regression in every node, and
-  `partitioning` holds their base classes.
-- `quantile_forest` defines the quantile regression forest.
+- `tree` and `forest` define the statistical models whose trees have a regression in every node:
+  `DistributionalTree`, `MOSTree`, `DistributionalForest` and `MOSForest`. MOS stands for model
+  output statistics. `partitioning` holds their base classes.
+- `quantile_forest` defines the quantile regression forest, `QuantileForest`.
 - `bagging` computes out-of-bag forecasts and permutation importance for the forests of `forest` and
   `quantile_forest`.
 
