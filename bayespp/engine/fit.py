@@ -44,6 +44,7 @@ from bayespp.checks.training_range import check_against_training
 from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients
 from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk_models
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_heading, join_lines
 from bayespp.engine.fields import flatten_lists
 from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
 from bayespp.engine.groupings import with_group_ranges
@@ -117,13 +118,6 @@ if TYPE_CHECKING:
 
 # A function of one group's fit and rows, which returns a table with one row for each of them.
 RowFunction = Callable[["Fit", pd.DataFrame], pd.DataFrame]
-
-
-class DisplayText(str):
-    """A string that the Python prompt and notebooks show without quotes and escapes."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -457,7 +451,8 @@ class Fit(Recorded, ABC):
         """Describe the fit.
 
         Returns:
-            Text that describes the model, its rows, what it learned, and any warnings.
+            Text that describes the model, its rows, what it learned, and any warnings. A Jupyter
+            notebook shows it when a cell ends with the fit.
 
         Example:
             >>> import bayespp as bpp
@@ -466,7 +461,7 @@ class Fit(Recorded, ABC):
             100 rows used, 0 left out for missing values
         """
         lines = [
-            f"{type(self.model).__name__}: {self.model._title}",
+            format_heading(f"{type(self.model).__name__}: {self.model._title}"),
             f"{format_count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
         ]
         if self._unmatched_observations is not None:
@@ -476,7 +471,7 @@ class Fit(Recorded, ABC):
             lines.append(f"Members: {format_list(self.model.members, 60)}")
         lines += self.details()
         lines += [f"Warning: {concern}" for concern in self.concerns()]
-        return DisplayText("\n".join(lines))
+        return join_lines(lines)
 
     def save(self, path: PathLike) -> None:
         """Write a model file, which `bayespp.load` opens.
@@ -511,6 +506,11 @@ class Fit(Recorded, ABC):
     def __repr__(self) -> str:
         name = type(self.model).__name__
         return f"<{name} fit of {self.model.response_column} on {self.rows:,} rows>"
+
+    def _repr_html_(self) -> str:
+        """Return the summary as HTML, which a Jupyter notebook displays."""
+        # `join_lines` also accepts the ordinary string that a subclass's `summary` may return.
+        return join_lines([self.summary()])._repr_html_()
 
     # The following methods are the stages of `predict`, in the order in which they are called.
 

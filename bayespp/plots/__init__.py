@@ -4,6 +4,11 @@
 `fit_report` writes one about a single fitted model. Every other function returns a matplotlib
 Figure, which you can save with its `savefig` method.
 
+To draw in a figure of your own, pass Matplotlib Axes as `ax`. A plot with several panels takes a
+sequence or array with one Axes per panel, in reading order. It also takes a single empty subplot,
+which it replaces by a grid of panels. The function then returns your figure, and changes nothing in
+it but those Axes. Create the figure with `layout="constrained"` so that the labels have room.
+
 Some names need a word of explanation. `by_lead` and `by_station` plot scores against the lead time
 and the weather station. `skill` plots the improvement in score over a forecasting method that is
 chosen as the baseline. `pit` is a histogram of the probability integral transform, and `qq` a

@@ -3,7 +3,7 @@
 The maps use ordinary matplotlib Axes, without a projection or coastlines. A `LonLat` object is a
 pair of arrays of longitudes and latitudes in degrees.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `wrap_text` breaks text
+`Panels` provides the subplots (panels) of a new or of the user's figure. `wrap_text` breaks text
 into lines that fit a width in inches. A skill score is the fraction by which a forecast's error is
 smaller than that of another forecast with which it is compared. The error here is the continuous
 ranked probability score (CRPS).
@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
 from bayespp.errors import DataError
 from bayespp.io.grids.geometry import LonLat
-from bayespp.plots.common import create_panels, set_panel_title, wrap_text
+from bayespp.plots.common import set_panel_title, wrap_text
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.roles import coordinate_columns
 
 _IMAGE_SIZE = 500  # A grid is resampled to an image with this many pixels along each side.
@@ -120,14 +120,14 @@ class MapCanvas:
         """Return whether the points form a grid, and are therefore drawn as an image."""
         return self._pixel_points is not None
 
-    def create_figure(self, count: int) -> tuple[Figure, list[Axes]]:
-        """Create a figure with `count` panels whose shape suits the region."""
+    def create_panels(self, count: int, ax: AxesLike | None = None) -> Panels:
+        """Return `count` panels whose shape suits the region, or those that `ax` provides."""
         width = np.ptp(self._lon) * _longitude_scale(self._lat)
         height_ratio = np.clip((np.ptp(self._lat) + 1e-9) / (width + 1e-9), 0.4, 1.4)
         columns = 2 if count == 4 or height_ratio < 0.6 else 3
         inches = 3.9 if columns == 2 else 2.7
         # The extra space is for the colour bar, the title and the axis labels.
-        return create_panels(count, columns, size=(inches + 1.4, inches * height_ratio + 0.7))
+        return Panels(count, columns, size=(inches + 1.4, inches * height_ratio + 0.7), ax=ax)
 
     def draw_values(
         self,

@@ -16,20 +16,21 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest_name
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.common import (
-    add_legend,
     colour,
-    create_panels,
     label_axes,
     require_single_fit,
     set_panel_title,
 )
 from bayespp.plots.labels import coefficient_label
+from bayespp.plots.panels import AxesLike, Panels
 
 MAX_TRACES = 24  # More panels than this are too small to read.
 _MAX_VECTOR_LENGTH = 30  # `scalar_draws` leaves out a vector of parameters with more elements.
 
 
-def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
+def traces(
+    fit: Fit, parameters: Sequence[str] | str | None = None, *, ax: AxesLike | None = None
+) -> Figure:
     """Plot the draws of each chain in order, to show whether the sampler has converged.
 
     The chains should overlap, and should neither drift nor stay at one value.
@@ -39,6 +40,8 @@ def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
         parameters: the names of the parameters to plot, as in `fit.posterior`. An element of a
             Program's vector is named like `effect[S01]`. By default, all parameters other than the
             coefficients of penalised terms are plotted, or the last 24 if there are more.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel per parameter.
@@ -63,16 +66,17 @@ def traces(fit: Fit, parameters: Sequence[str] | str | None = None) -> Figure:
                 f"The fit has no parameter `{name}` that is a single number. "
                 f"{suggest_name(name, draws)}"
             )
-    figure, axes = create_panels(len(names), columns=3, size=(3.8, 2.4))
-    for ax, name in zip(axes, names, strict=True):
+    panels = Panels(len(names), columns=3, size=(3.8, 2.4), ax=ax)
+    axes = panels.axes
+    for panel, name in zip(axes, names, strict=True):
         for index, chain in enumerate(draws[name]):
             style = {"color": colour(index), "linewidth": 0.5, "alpha": 0.7}
-            ax.plot(np.arange(1, len(chain) + 1), chain, label=f"Chain {index + 1}", **style)
-        set_panel_title(ax, name)
+            panel.plot(np.arange(1, len(chain) + 1), chain, label=f"Chain {index + 1}", **style)
+        set_panel_title(panel, name)
         label = coefficient_label(fit, name) if name in fit.design.layout.names else "Value"
-        label_axes(ax, "Draw after warm-up", label)
-    add_legend(figure, axes[0])
-    return figure
+        label_axes(panel, "Draw after warm-up", label)
+    panels.add_legend(axes[0])
+    return panels.figure
 
 
 def scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:

@@ -25,7 +25,6 @@ from bayespp.errors import DataError
 from bayespp.io.read import Source
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.plots.common import (
-    add_legend,
     colour,
     create_panels,
     escape_text,
@@ -33,6 +32,7 @@ from bayespp.plots.common import (
     set_panel_title,
 )
 from bayespp.plots.labels import coefficient_label, set_season_axis
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.times import year_fraction
 
 _YEAR_LINESTYLES = ["--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
@@ -42,7 +42,9 @@ _MAX_GAP = 0.1
 _MAX_SEASONAL_PANELS = 12
 
 
-def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95) -> Figure:
+def coefficient_paths(
+    fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95, *, ax: AxesLike | None = None
+) -> Figure:
     """Plot the coefficients over the year, for one station and lead time.
 
     The panels are arranged as in Figure 3 of Lang et al. (2020). Each fit that re-estimates its
@@ -54,6 +56,8 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         data: a table or file with the rows at which to evaluate the coefficients, one for each
             `valid_time`.
         level: the posterior probability that a coefficient lies within its band.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one row of panels per coefficient.
@@ -87,7 +91,8 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
     columns = max(len(adaptive), 1)
     size = (3.6 if columns > 1 else 6.5, 1.9)  # The width and height of one panel, in inches.
     # `axes` is a flat list of the panels.
-    figure, axes = create_panels(len(terms) * columns, columns, size, sharex=True, sharey="row")
+    panels = Panels(len(terms) * columns, columns, size, sharex=True, sharey="row", ax=ax)
+    axes = panels.axes
     axes_grid = np.array(axes, dtype=object).reshape(len(terms), columns)
 
     # This is the fraction of the year that has passed at each time, from 0 to 1.
@@ -104,24 +109,25 @@ def coefficient_paths(fits: Fit | Mapping[str, Fit], data: Source, level: float 
         for term in paths[name]:
             curves = (curve[term].iloc[by_time_of_year] for curve in (paths[name], lower, upper))
             x, estimate, *band = _break_at_gaps(time_of_year[by_time_of_year], *curves)
-            for ax in axes_grid[terms.index(term)]:
-                ax.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
-                ax.plot(x, estimate, color=line_colour, label=label, zorder=3)
+            for panel in axes_grid[terms.index(term)]:
+                panel.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
+                panel.plot(x, estimate, color=line_colour, label=label, zorder=3)
     for column, name in enumerate(adaptive):
         set_panel_title(axes_grid[0, column], name)
         axes_by_term = dict(zip(terms, axes_grid[:, column], strict=True))
         _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
 
-    for ax, term in zip(axes_grid[:, 0], terms, strict=True):
+    season = max(time_of_year.min() - 0.01, 0), min(time_of_year.max() + 0.01, 1)
+    for row, term in zip(axes_grid, terms, strict=True):
         fit = next(named_fits[name] for name, path in paths.items() if term in path)
-        label_axes(ax, y=coefficient_label(fit, term))
-    for ax in axes_grid[-1]:
-        label_axes(ax, x="Time of year")
-    set_season_axis(
-        axes_grid[0, 0], max(time_of_year.min() - 0.01, 0), min(time_of_year.max() + 0.01, 1)
-    )
-    add_legend(figure, *axes)
-    return figure
+        for panel in row:
+            set_season_axis(panel, *season)
+            if panel in panels.left:
+                label_axes(panel, y=coefficient_label(fit, term))
+    for panel in panels.bottom:
+        label_axes(panel, x="Time of year")
+    panels.add_legend(*axes)
+    return panels.figure
 
 
 def _draw_yearly_paths(axes: Mapping[str, Axes], paths: pd.DataFrame, times: pd.Series) -> None:

@@ -17,7 +17,7 @@ A spatial term is a Gaussian random field with a Matérn covariance over longitu
 optionally elevation. A *site* is the position of a weather station in the training data. The
 term's basis is a `MaternBasis`, whose `sites` array has one row of these coordinates per site.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
 """
 
@@ -40,7 +40,6 @@ from bayespp.plots.canvas import format_map_axes, unwrap_longitudes
 from bayespp.plots.common import (
     REFERENCE_LINE,
     colour,
-    create_panels,
     label_axes,
     label_levels,
     require_single_fit,
@@ -48,6 +47,7 @@ from bayespp.plots.common import (
     wrap_text,
 )
 from bayespp.plots.labels import column_label, location_unit, set_season_axis, slope_unit, with_unit
+from bayespp.plots.panels import AxesLike, Panels
 
 EFFECTS_GUIDE = (
     "An effect is what a term adds to the location (the centre of the forecast), to the log scale "
@@ -63,7 +63,7 @@ _MAP_MARGIN = 0.04  # The map extends beyond the sites by this fraction of their
 _ELEVATION_NEIGHBOURS = 4  # The elevation of a map point is interpolated from this many sites.
 
 
-def effects(fit: Fit, level: float = 0.95) -> Figure:
+def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Figure:
     """Plot each penalised term of an additive regression, with its uncertainty band.
 
     A tensor product or a spatial term gets two panels: one for its estimate, and one for half the
@@ -75,6 +75,8 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
             `random` or `spatial`. It must not have been fitted separately to parts of the data, as
             with `by="station"`.
         level: the coverage probability of the uncertainty bands.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one or two panels per term, or per category if a term varies by category.
@@ -97,8 +99,8 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
     multivariate = [block for block in blocks if tables[block.name].index.nlevels > 1]
     univariate = [block for block in blocks if tables[block.name].index.nlevels == 1]
     columns, size = (2, (5.0, 3.6)) if multivariate else (3, (3.9, 2.9))
-    figure, axes = create_panels(2 * len(multivariate) + len(univariate), columns, size)
-    remaining_axes = iter(axes)
+    panels = Panels(2 * len(multivariate) + len(univariate), columns, size, ax=ax)
+    remaining_axes = iter(panels.axes)
     for block in multivariate:
         pair = next(remaining_axes), next(remaining_axes)
         if isinstance(block.basis, MaternBasis):
@@ -107,24 +109,26 @@ def effects(fit: Fit, level: float = 0.95) -> Figure:
             _draw_surface(pair, fit, block, tables[block.name])
         set_panel_title(pair[0], block.name)
         set_panel_title(pair[1], f"Half the width of the {level:.0%} band")
-    for block, ax in zip(univariate, remaining_axes, strict=True):
+    for block, panel in zip(univariate, remaining_axes, strict=True):
         table = tables[block.name]
-        ax.axhline(0, **REFERENCE_LINE)
+        panel.axhline(0, **REFERENCE_LINE)
         if block.term.kind == "shrink":
             table = table.loc[table["estimate"].abs().nlargest(_MAX_SHRINK_COEFFICIENTS).index]
         if pd.api.types.is_numeric_dtype(table.index):
-            _draw_curve(ax, table)
+            _draw_curve(panel, table)
         else:
-            _draw_categories(ax, table)
-        set_panel_title(ax, block.name)
-        label_axes(ax, y=_effect_label(fit, block))
+            _draw_categories(panel, table)
+        set_panel_title(panel, block.name)
+        label_axes(panel, y=_effect_label(fit, block))
         if block.term.kind == "shrink":
-            label_axes(ax, x="Predictor, raised by one standard deviation")
-        elif len(ax.get_xticks()):
-            _label_variable(ax, "x", fit, table.index.name)
+            label_axes(panel, x="Predictor, raised by one standard deviation")
+        elif len(panel.get_xticks()):
+            _label_variable(panel, "x", fit, table.index.name)
         else:
-            label_axes(ax, x=f"{table.index.name} ({len(table):,} levels, sorted by their effect)")
-    return figure
+            label_axes(
+                panel, x=f"{table.index.name} ({len(table):,} levels, sorted by their effect)"
+            )
+    return panels.figure
 
 
 def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:

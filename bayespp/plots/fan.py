@@ -30,7 +30,6 @@ from bayespp.io.read import Source
 from bayespp.plots.common import (
     COLOURS,
     REFERENCE_LINE,
-    NotebookFigure,
     add_legend,
     colour,
     create_panels,
@@ -38,6 +37,7 @@ from bayespp.plots.common import (
     set_panel_title,
 )
 from bayespp.plots.labels import format_quantity, with_unit
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.plots.rows import describe_values
 from bayespp.table.columns import find_column, numbers
 from bayespp.table.labels import format_label
@@ -52,6 +52,7 @@ def fan_chart(
     raw: str = _DEFAULT_RAW_COLUMN,
     below: float | None = None,
     above: float | None = None,
+    ax: AxesLike | None = None,
 ) -> Figure:
     """Plot the median and the 80% and 95% intervals of one station's forecast against time.
 
@@ -64,6 +65,8 @@ def fan_chart(
         below: a threshold. A second panel shows the probability of a value at or below it.
         above: a threshold. A second panel shows the probability of a value above it. Give only
             one of `below` and `above`.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel, or with two if a threshold is given.
@@ -77,9 +80,9 @@ def fan_chart(
     threshold = _choose_threshold(below, above)
     forecast = _sort_by_valid_time(forecast)
     times = forecast.keys["valid_time"]
-    figure = NotebookFigure(figsize=(10, 4.2 if threshold is None else 5.4), layout="constrained")
-    heights = [3] if threshold is None else [3, 1]
-    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    heights, size = ([3], (9.6, 3.8)) if threshold is None else ([3, 1], (9.6, 2.5))
+    panels = Panels(len(heights), 1, size, ax=ax, sharex=True, height_ratios=heights)
+    axes = panels.axes
 
     fan_ax = axes[0]
     _draw_intervals(fan_ax, forecast, times)
@@ -111,11 +114,12 @@ def fan_chart(
         axes[1].fill_between(times, probability, color=colour(1), alpha=0.6, linewidth=0)
         label = f"Probability\nof {relation} {format_quantity(threshold, forecast._units)}"
         axes[1].set(ylim=(0, 1), ylabel=escape_text(label))
-    _format_time_axis(axes[-1], times)
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    add_legend(figure, fan_ax)
-    return figure
+    for panel in panels.bottom:
+        _format_time_axis(panel, times)
+    for panel in axes:
+        panel.tick_params(labelsize="medium")  # This wide plot has room for labels of normal size.
+    panels.add_legend(fan_ax)
+    return panels.figure
 
 
 def series_fan_chart(
@@ -276,7 +280,7 @@ def _draw_latest_runs(ax: Axes, table: pd.DataFrame, raw: str) -> None:
             ax.plot(member["valid_time"], numbers(member, raw), **style)
 
 
-def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
+def out_of_bag_coverage(table: pd.DataFrame, *, ax: AxesLike | None = None) -> Figure:
     """Plot the out-of-bag coverage of a Blend's intervals against the lead time.
 
     A Blend first learns the errors of each weather model with a quantile regression forest. This
@@ -286,6 +290,7 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
 
     Args:
         table: the result of the method `out_of_bag_coverage` of a fitted Blend.
+        ax: the Matplotlib Axes to draw in. By default a new figure is created.
 
     Returns:
         A Figure with one line per interval.
@@ -296,12 +301,13 @@ def out_of_bag_coverage(table: pd.DataFrame) -> Figure:
         >>> station_fit = fit.group("S01")  # A Blend is fitted separately for each station.
         >>> figure = bpp.plots.out_of_bag_coverage(station_fit.out_of_bag_coverage())
     """
-    figure, (ax,) = create_panels(1, size=(7.0, 3.2))
+    panels = Panels(1, size=(7.0, 3.2), ax=ax)
+    (panel,) = panels.axes
     # The table is indexed by lead time, and each column is labelled with its nominal coverage.
     for index, (nominal, values) in enumerate(table.items()):
-        ax.axhline(nominal, **REFERENCE_LINE | {"color": colour(index)})
-        ax.plot(values, color=colour(index), linewidth=1.1, label=f"{nominal:.0%} interval")
-    ax.set(xlabel="Lead time (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    add_legend(figure, ax)
-    return figure
+        panel.axhline(nominal, **REFERENCE_LINE | {"color": colour(index)})
+        panel.plot(values, color=colour(index), linewidth=1.1, label=f"{nominal:.0%} interval")
+    panel.set(xlabel="Lead time (hours)", ylabel="Out-of-bag coverage", ylim=(0, 1.02))
+    panel.yaxis.set_major_formatter(PercentFormatter(1))
+    panels.add_legend(panel)
+    return panels.figure

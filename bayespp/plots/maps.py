@@ -33,8 +33,8 @@ from bayespp.io.grids.geometry import LonLat
 from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.read import Source, as_table
 from bayespp.plots.canvas import MapCanvas, row_locations
-from bayespp.plots.common import escape_text
 from bayespp.plots.labels import CRPS_NAME, unit_symbol, with_unit
+from bayespp.plots.panels import AxesLike
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import numbers
 from bayespp.table.labels import encode_levels, factorize
@@ -52,6 +52,7 @@ def forecast_map(
     below: bool = False,
     valid_time: str | pd.Timestamp | None = None,
     places: Source | None = None,
+    ax: AxesLike | None = None,
 ) -> Figure:
     """Map the mean and the width of the 80% interval of a forecast, for one valid time.
 
@@ -68,6 +69,8 @@ def forecast_map(
             time, the latest run is shown.
         places: a table or file with the columns `station`, `lat` and `lon`. It gives the positions
             of the stations, and is needed for a forecast at stations.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one map each for the mean, every quantile, the width of the interval and every
@@ -83,15 +86,16 @@ def forecast_map(
     canvas = MapCanvas(*_forecast_locations(forecast, places))
     # A level is the cumulative probability of a quantile.
     levels = validate_levels(quantiles).tolist()
-    # Thresholds that are labelled with a unit are converted to the unit of the forecast.
+    # If `thresholds` is a pandas Series or an xarray DataArray that has `attrs["units"]`, its
+    # values are converted from that unit to the unit of the forecast.
     threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
     lower, upper, *quantile_values = forecast.quantile([0.1, 0.9, *levels]).T
     values_by_title = {"Mean": forecast.mean()}
     for level, values in zip(levels, quantile_values, strict=True):
         values_by_title[f"{level:.4g} quantile"] = values
 
-    figure, axes = canvas.create_figure(len(values_by_title) + 1 + len(threshold_values))
-    remaining_axes = iter(axes)
+    panels = canvas.create_panels(len(values_by_title) + 1 + len(threshold_values), ax)
+    remaining_axes = iter(panels.axes)
     label = _response_label(forecast)
     colour_options = _shared_colour_scale(list(values_by_title.values()))
     for title, values in values_by_title.items():
@@ -105,15 +109,15 @@ def forecast_map(
     vmax = upper_limit if upper_limit > 0 else None
     canvas.draw_values(next(remaining_axes), width, title, label, cmap="YlOrBr", vmin=0, vmax=vmax)
     relation = "at most" if below else "more than"
-    for threshold, ax in zip(threshold_values, remaining_axes, strict=True):
+    for threshold, panel in zip(threshold_values, remaining_axes, strict=True):
         probability = forecast.cdf(threshold) if below else forecast.exceedance(threshold)
         title = f"Probability of {relation} {threshold:g} {unit_symbol(forecast._units)}"
         colorbar_options = {"format": PercentFormatter(1)}
         canvas.draw_values(
-            ax, probability, title, "Probability", colorbar_options, cmap="Blues", vmin=0, vmax=1
+            panel, probability, title, "Probability", colorbar_options, cmap="Blues", vmin=0, vmax=1
         )
-    figure.suptitle(escape_text(_figure_title(forecast)), fontsize=11)
-    return figure
+    panels.set_title(_figure_title(forecast))
+    return panels.figure
 
 
 def _response_label(forecast: Forecast) -> str:
@@ -178,7 +182,10 @@ def _valid_time_mask(keys: pd.DataFrame, valid_time: str | pd.Timestamp | None) 
             "The argument `valid_time` was given, but the forecast has no valid times. Omit the "
             "argument."
         )
-    for column in keys.columns.intersection(["lead_hours", "model"]):
+    # The order matters, because the weather model only breaks ties between equal lead times.
+    for column in "lead_hours", "model":
+        if column not in keys:
+            continue
         # `factorize(...).codes` is each row's position among the sorted distinct values.
         rank = keys[column].to_numpy() if column == "lead_hours" else factorize(keys[column]).codes
         # Keep the rows with the smallest rank. Unlike `==`, a negated `>` also keeps NaN.
@@ -210,12 +217,14 @@ def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
     return LonLat(*(numbers(table, name) for name in coordinate_columns(table)))
 
 
-def skill_map(comparison: Comparison) -> Figure:
+def skill_map(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     """Map the mean CRPS of the reference method, and the skill of each other method.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its table `keys`,
             which identifies the rows, must have the columns `lon` and `lat`.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one map per method, which has a value for each grid point or station.
@@ -237,16 +246,19 @@ def skill_map(comparison: Comparison) -> Figure:
     mean_crps = weighted_group_means(crps, list(locations), comparison._row_weights)
     lon, lat = (mean_crps.index.get_level_values(i).to_numpy() for i in (0, 1))
     canvas = MapCanvas(lon, lat)
-    figure, (reference_ax, *skill_axes) = canvas.create_figure(len(mean_crps.columns))
+    panels = canvas.create_panels(len(mean_crps.columns), ax)
+    reference_ax, *skill_axes = panels.axes
     reference_crps = mean_crps.pop(comparison.reference)
     title = f"CRPS of {comparison.reference}"
     label = with_unit(CRPS_NAME, comparison._units)
     canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, label, cmap="magma_r")
     # The skill is undefined (NaN) where the reference has a CRPS of 0.
     skills = 1 - mean_crps.div(reference_crps.mask(reference_crps == 0), axis=0)
-    for ax, name in zip(skill_axes, skills, strict=True):
-        canvas.draw_skill(ax, skills, name, f"Skill of {name} relative to {comparison.reference}")
-    return figure
+    for panel, name in zip(skill_axes, skills, strict=True):
+        canvas.draw_skill(
+            panel, skills, name, f"Skill of {name} relative to {comparison.reference}"
+        )
+    return panels.figure
 
 
 def last_time_map(comparison: Comparison) -> Figure | None:
@@ -267,10 +279,10 @@ def last_time_map(comparison: Comparison) -> Figure | None:
     forecasts = {name: forecast[rows] for name, forecast in comparison.forecasts.items()}
     values_by_title = {"Observed": comparison.observed[rows]}
     values_by_title |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
-    figure, axes = canvas.create_figure(len(values_by_title))
+    panels = canvas.create_panels(len(values_by_title))
     colour_options = _shared_colour_scale(list(values_by_title.values()))
     first_forecast = next(iter(forecasts.values()))
-    for ax, (title, values) in zip(axes, values_by_title.items(), strict=True):
+    for ax, (title, values) in zip(panels.axes, values_by_title.items(), strict=True):
         canvas.draw_values(ax, values, title, _response_label(first_forecast), **colour_options)
-    figure.suptitle(escape_text(_figure_title(first_forecast)), fontsize=11)
-    return figure
+    panels.set_title(_figure_title(first_forecast))
+    return panels.figure

@@ -9,7 +9,7 @@ The argument `fit` is a trained model, as `Network.fit` returns it. With the opt
 trained separately on each group of rows that share their values in the `by` columns. The figures
 can show only one trained `Network`, and `require_single_fit` raises an error for anything else.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup.
 """
 
@@ -26,9 +26,7 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.plots.canvas import MapCanvas
 from bayespp.plots.common import (
     REFERENCE_LINE,
-    add_legend,
     colour,
-    create_panels,
     escape_text,
     label_axes,
     require_single_fit,
@@ -36,6 +34,7 @@ from bayespp.plots.common import (
 )
 from bayespp.plots.labels import CRPS_NAME, location_unit, response_unit, with_unit
 from bayespp.plots.page import ReportItem, figure_item
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.plots.predictors import IMPORTANCE_GUIDE, dependence, importance_figure
 from bayespp.table.columns import find_column
 
@@ -45,7 +44,7 @@ _MAX_DEPENDENCE_FIGURES = 2
 _MAX_EMBEDDING_FIGURES = 4
 
 
-def learning_curve(fit: Fit) -> Figure:
+def learning_curve(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
     """Plot a network's training and held-out loss, and mark the optimizer step that was selected.
 
     Early stopping uses the loss on the held-out days to select the step whose network weights are
@@ -53,6 +52,7 @@ def learning_curve(fit: Fit) -> Figure:
 
     Args:
         fit: a fitted Network. If it was fitted with `by`, there must be only one group.
+        ax: the Matplotlib Axes to draw in. By default a new figure is created.
 
     Returns:
         A Figure with one panel.
@@ -64,22 +64,23 @@ def learning_curve(fit: Fit) -> Figure:
     """
     fit = require_single_fit(fit, NetworkFit, "a Network")
     losses = fit.learning_curve
-    figure, (ax,) = create_panels(1, size=(6.0, 2.8))
-    ax.plot(losses["training"], color=colour(0), label="Training batches")
-    ax.plot(losses["held_out"], color=colour(1), label="Held-out days")
+    panels = Panels(1, size=(6.0, 2.8), ax=ax)
+    (panel,) = panels.axes
+    panel.plot(losses["training"], color=colour(0), label="Training batches")
+    panel.plot(losses["held_out"], color=colour(1), label="Held-out days")
     # `REFERENCE_LINE` is the style of a dashed grey guide line.
-    ax.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
-    ax.set_xlabel("Training step (step 0 is the linear regression)")
+    panel.axvline(fit.loss_history.best_step, **REFERENCE_LINE, label="Selected step")
+    panel.set_xlabel("Training step (step 0 is the linear regression)")
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss. The
     # CRPS has the unit of the distribution's location parameter, which `location_unit` gives.
     crps_label = with_unit(CRPS_NAME, location_unit(fit))
     is_crps = fit.model._head.score == "crps"
-    label_axes(ax, y=crps_label if is_crps else "Mean negative log-likelihood")
-    add_legend(figure, ax)
-    return figure
+    label_axes(panel, y=crps_label if is_crps else "Mean negative log-likelihood")
+    panels.add_legend(panel)
+    return panels.figure
 
 
-def embeddings(fit: Fit, name: str | None = None) -> Figure:
+def embeddings(fit: Fit, name: str | None = None, *, ax: AxesLike | None = None) -> Figure:
     """Plot the first two principal components of a network's embeddings of a categorical column.
 
     If the column is `station` and the stations have coordinates, each component is also drawn on
@@ -88,6 +89,8 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     Args:
         fit: a fitted Network. If it was fitted with `by`, there must be only one group.
         name: the name of the column. The default is the column with the most levels.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with a scatter plot that has one point per level, and possibly two maps.
@@ -120,26 +123,27 @@ def embeddings(fit: Fit, name: str | None = None) -> Figure:
     if lon_lat is not None and np.isnan(lon_lat).any(axis=1).all():
         lon_lat = None
 
-    figure, (ax, *map_axes) = create_panels(1 if lon_lat is None else 3, size=(4.2, 3.6))
+    panels = Panels(1 if lon_lat is None else 3, size=(4.2, 3.6), ax=ax)
+    panel, *map_axes = panels.axes
     size = np.clip(6000 / len(components), 3, 30)
-    ax.scatter(components[1], components[2], size, color=colour(0), linewidths=0)
+    panel.scatter(components[1], components[2], size, color=colour(0), linewidths=0)
     if len(components) <= _MAX_LABELLED_LEVELS:
         for level, point in components.iterrows():
             label = escape_text(level)
-            ax.annotate(label, tuple(point), (3, 3), textcoords="offset points", fontsize=8)
-    ax.margins(0.12)
+            panel.annotate(label, tuple(point), (3, 3), textcoords="offset points", fontsize=8)
+    panel.margins(0.12)
     # Both axes have the same scale, so that the distances between levels can be compared.
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.set_xlabel("Principal component 1", fontsize=9)
-    ax.set_ylabel("Principal component 2", fontsize=9)
-    set_panel_title(ax, column)
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.set_xlabel("Principal component 1", fontsize=9)
+    panel.set_ylabel("Principal component 2", fontsize=9)
+    set_panel_title(panel, column)
     if lon_lat is not None:
         canvas = MapCanvas(*lon_lat.T)  # This draws values at those longitudes and latitudes.
         for map_ax, (number, values) in zip(map_axes, components.items(), strict=True):
             norm = CenteredNorm(halfrange=values.abs().quantile(0.98) or 1.0)
             title = f"Principal component {number}"
             canvas.draw_values(map_ax, values.to_numpy(), title, title, cmap="RdBu_r", norm=norm)
-    return figure
+    return panels.figure
 
 
 def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Iterator[ReportItem]:

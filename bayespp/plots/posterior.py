@@ -25,13 +25,13 @@ from scipy import stats
 from bayespp.errors import SpecError
 from bayespp.plots.common import (
     REFERENCE_LINE,
-    add_legend,
     colour,
     create_panels,
     label_axes,
     set_panel_title,
 )
 from bayespp.plots.labels import format_quantity, with_unit
+from bayespp.plots.panels import AxesLike, Panels
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -44,11 +44,13 @@ _POINT_MASS_FRACTION = 0.05
 _PIT_BINS = 10
 
 
-def predictive_check(draws: "DataTree") -> Figure:
+def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure:
     """Compare the observations with data sets that were simulated from the prior or posterior.
 
     Args:
         draws: `fit.posterior`, or the result of `model.prior_predictive`.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with panels for the distribution function, the mean, the standard deviation and
@@ -76,11 +78,17 @@ def predictive_check(draws: "DataTree") -> Figure:
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
     unit = draws["observed_data"][response].attrs.get("units")
-    return predictive_check_figure(str(response), unit, observed, simulated, simulated_from)
+    return predictive_check_figure(str(response), unit, observed, simulated, simulated_from, ax=ax)
 
 
 def predictive_check_figure(
-    response: str, unit: str | None, observed: np.ndarray, simulated: np.ndarray, source: str
+    response: str,
+    unit: str | None,
+    observed: np.ndarray,
+    simulated: np.ndarray,
+    source: str,
+    *,
+    ax: AxesLike | None = None,
 ) -> Figure:
     """Draw the figure of `predictive_check` from arrays.
 
@@ -91,6 +99,7 @@ def predictive_check_figure(
         simulated: the simulated data sets, of shape (data sets, rows).
         source: the distribution that they were simulated from, "prior" or "posterior", for the
             legend.
+        ax: the Axes to draw in, or None for a new figure.
     """
     statistics: dict[str, Callable[..., np.ndarray]] = {
         "Mean": np.mean,
@@ -103,9 +112,8 @@ def predictive_check_figure(
         label = f"Fraction of values ≤ {format_quantity(minimum, unit)}"
         x_labels.append("Fraction of the rows")
         statistics[label] = lambda values, axis: np.mean(values <= minimum, axis=axis)
-    figure, (cdf_ax, *statistic_axes) = create_panels(
-        1 + len(statistics), columns=4, size=(2.8, 2.6)
-    )
+    panels = Panels(1 + len(statistics), columns=4, size=(2.8, 2.6), ax=ax)
+    cdf_ax, *statistic_axes = panels.axes
 
     plotted = simulated[:: max(len(simulated) // _PLOTTED_DATASETS, 1)]
     quantiles = np.quantile(plotted, _CDF_PROBABILITIES, axis=1)  # (probabilities, data sets)
@@ -119,13 +127,13 @@ def predictive_check_figure(
     )
     set_panel_title(cdf_ax, "Distribution function")
     label_axes(cdf_ax, with_unit(response, unit), "Cumulative probability")
-    panels = zip(statistic_axes, statistics.items(), x_labels, strict=True)
-    for ax, (label, statistic), x_label in panels:
-        _draw_statistic(ax, statistic(simulated, axis=1), float(statistic(observed, axis=0)))
-        set_panel_title(ax, label)
-        label_axes(ax, x_label, "Number of simulated data sets")
-    add_legend(figure, cdf_ax)
-    return figure
+    histograms = zip(statistic_axes, statistics.items(), x_labels, strict=True)
+    for panel, (label, statistic), x_label in histograms:
+        _draw_statistic(panel, statistic(simulated, axis=1), float(statistic(observed, axis=0)))
+        set_panel_title(panel, label)
+        label_axes(panel, x_label, "Number of simulated data sets")
+    panels.add_legend(cdf_ax)
+    return panels.figure
 
 
 def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:

@@ -7,7 +7,7 @@ rows can share one observation, because a time may be forecast at several lead t
 *consistency band* shows where the reliability curve of a calibrated forecast would lie. The curves
 and their bands are computed in `bayespp.verify`.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
 the coverage probability of a consistency band, which is 0.9.
 """
@@ -19,8 +19,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels, set_panel_title
+from bayespp.plots.common import REFERENCE_LINE, colour, set_panel_title
 from bayespp.plots.labels import unit_symbol
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.arguments import as_number_list
 from bayespp.verify.calibration import BAND_LEVEL, ReliabilityCurve, reliability_curve
 from bayespp.verify.comparison import Comparison
@@ -39,7 +40,7 @@ _HISTOGRAM_HEIGHT = 0.19
 _TICKS = np.linspace(0, 1, 6)
 
 
-def reliability(comparison: Comparison, *thresholds: float) -> Figure:
+def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None = None) -> Figure:
     """Plot how often each threshold was exceeded against the forecast probability.
 
     The outcome of a forecast is 1 if the observation exceeded the threshold, and 0 if not. The
@@ -57,6 +58,8 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
         *thresholds: the thresholds to plot. The default is the thresholds of the comparison, or,
             if it has none, the median observation rounded to three significant digits.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel for each threshold and method.
@@ -75,7 +78,7 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         or comparison.thresholds
         or [_default_threshold(comparison.observed)]
     )
-    figure, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts))
+    panels, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts), ax)
     # Rows that share an observation get the same integer label, so that it is counted only once.
     observation_ids = identify_observations(comparison.keys, comparison.observed)
     observation_count = len(np.unique(observation_ids))
@@ -84,7 +87,9 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
         exceedance_count = len(np.unique(observation_ids[exceeded]))
         threshold_text = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
         counts = f"Above {threshold_text} in {exceedance_count:,} of {observation_count:,} cases"
-        for index, (ax, (name, forecast)) in enumerate(zip(axes, forecasts.items(), strict=True)):
+        for index, (panel, (name, forecast)) in enumerate(
+            zip(axes, forecasts.items(), strict=True)
+        ):
             # `exceedance` is the forecast probability of a value above the threshold.
             curve = reliability_curve(
                 forecast.exceedance(threshold),
@@ -92,13 +97,13 @@ def reliability(comparison: Comparison, *thresholds: float) -> Figure:
                 observation_ids,
                 weights=comparison.weights,
             )
-            _draw_diagram(ax, curve, colour(index))
-            set_panel_title(ax, f"{name}\n{counts}")
-            ax.set_xlabel("Forecast probability")
-            if ax.get_subplotspec().is_first_col():
-                ax.set_ylabel("Observed frequency")
-    add_legend(figure, axes_by_threshold[0][0])
-    return figure
+            _draw_diagram(panel, curve, colour(index))
+            set_panel_title(panel, f"{name}\n{counts}")
+            panel.set_xlabel("Forecast probability")
+            if panel in panels.left:
+                panel.set_ylabel("Observed frequency")
+    panels.add_legend(axes_by_threshold[0][0])
+    return panels.figure
 
 
 def _default_threshold(observed: np.ndarray) -> float:
@@ -116,27 +121,28 @@ def _default_threshold(observed: np.ndarray) -> float:
     return min(median, float(below_maximum.max())) if len(below_maximum) else median
 
 
-def _create_axes(threshold_count: int, method_count: int) -> tuple[Figure, list[list[Axes]]]:
-    """Create the figure, and a list of Axes for each threshold with one Axes per method.
+def _create_axes(
+    threshold_count: int, method_count: int, ax: AxesLike | None = None
+) -> tuple[Panels, list[list[Axes]]]:
+    """Return the panels, and a list of Axes for each threshold with one Axes per method.
 
     If there are several methods, each threshold starts a new row of the figure. With one method,
     the thresholds are placed side by side.
     """
     rows_per_threshold = math.ceil(method_count / _MAX_COLUMNS)
     columns = math.ceil(method_count / rows_per_threshold)
-    panels_per_threshold = rows_per_threshold * columns
-    figure, axes = create_panels(
-        threshold_count * panels_per_threshold,
+    cells_per_threshold = rows_per_threshold * columns
+    cells = range(threshold_count * cells_per_threshold)
+    panels = Panels(
+        threshold_count * method_count,
         columns if method_count > 1 else _MAX_COLUMNS,
         size=(2.9, 3.4),
+        ax=ax,
         sharey=True,
+        gaps=[cell for cell in cells if cell % cells_per_threshold >= method_count],
     )
-    axes_by_threshold = []
-    for start in range(0, len(axes), panels_per_threshold):
-        axes_by_threshold.append(axes[start : start + method_count])
-        for unused in axes[start + method_count : start + panels_per_threshold]:
-            unused.remove()
-    return figure, axes_by_threshold
+    starts = range(0, len(panels.axes), method_count)
+    return panels, [panels.axes[start : start + method_count] for start in starts]
 
 
 def _draw_diagram(ax: Axes, curve: ReliabilityCurve, line_colour: str) -> None:

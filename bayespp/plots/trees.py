@@ -12,7 +12,7 @@ which is the condition that sends a row from the parent to the node, and the num
 rows in the node. They are followed by the `variable`, `threshold` and `p_value` of the node's
 split, and by the coefficients if it is a leaf.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `numbers` returns
 a column of a table as an array of floats. A `Source` is a table, or the path of a data file.
 """
@@ -30,15 +30,13 @@ from bayespp.formula.design import factor_variables
 from bayespp.io.read import Source
 from bayespp.methods.forests.tree import TreeFit
 from bayespp.plots.common import (
-    NotebookFigure,
     colour,
-    create_panels,
     escape_text,
     require_single_fit,
     set_panel_title,
-    wrap_text,
 )
 from bayespp.plots.labels import column_label, column_unit, format_quantity
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.columns import numbers
 
 _TREE_MODELS = "a MOSTree or a DistributionalTree"
@@ -52,11 +50,12 @@ _RULE_BOX = {"facecolor": "white", "edgecolor": "none", "pad": 1}
 _CURVE_POINTS = 100  # Each fitted curve is evaluated at this many points.
 
 
-def tree(fit: Fit) -> Figure:
+def tree(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
     """Draw a tree, with the p-value of each split and the size and coefficients of each leaf.
 
     Args:
         fit: a MOSTree or a DistributionalTree that was fitted as one tree, without `by`.
+        ax: the Matplotlib Axes to draw in. By default a new figure is created.
 
     Returns:
         A Figure. The coefficients of the distribution's location parameter are labelled β, and all
@@ -87,33 +86,36 @@ def tree(fit: Fit) -> Figure:
         f"β{j}" if j < location_count else f"γ{j - location_count}" for j in range(len(names))
     ]
 
-    figure = NotebookFigure(
-        figsize=(max(1.45 * leaf_count, 6), 1.15 * max_depth + 1.4 + 0.17 * len(names)),
-        layout="constrained",
-    )
-    ax = figure.subplots()
+    size = max(1.45 * leaf_count, 6) - 0.4, 1.15 * max_depth + 1.0 + 0.17 * len(names)
+    panels = Panels(1, size=size, ax=ax)
+    (panel,) = panels.axes
     for number, node in nodes.iterrows():
         if node.parent:
             branch_x = [x[node.parent], x[number], x[number]]
             branch_y = [y[node.parent], -node.depth, y[number]]
             unit = column_unit(fit, nodes.variable[node.parent])
-            _draw_branch(ax, branch_x, branch_y, node.rule, nodes.threshold[node.parent], unit)
+            _draw_branch(panel, branch_x, branch_y, node.rule, nodes.threshold[node.parent], unit)
         if is_leaf[number]:
             coefficients = zip(symbols, node.iloc[-len(names) :], strict=True)
             lines = [f"{symbol} = {value:.3g}" for symbol, value in coefficients]
             text = "\n".join([f"[{number}]  n = {node.n}", *lines])
-            ax.text(x[number], y[number], text, ha="center", va="top", size=8.5, bbox=_LEAF_BOX)
+            panel.text(x[number], y[number], text, ha="center", va="top", size=8.5, bbox=_LEAF_BOX)
         else:
             p_value = "p < 0.001" if node.p_value < 0.001 else f"p = {node.p_value:.3f}"
             text = f"[{number}] {escape_text(node.variable)}\n{p_value}"
-            ax.text(x[number], y[number], text, ha="center", va="center", size=8.5, bbox=_SPLIT_BOX)
-    ax.set(xlim=(-0.55, leaf_count - 0.45), ylim=(-max_depth - 0.3 - 0.15 * len(names), 0.35))
-    ax.set_axis_off()
+            panel.text(
+                x[number], y[number], text, ha="center", va="center", size=8.5, bbox=_SPLIT_BOX
+            )
+    panel.set(xlim=(-0.55, leaf_count - 0.45), ylim=(-max_depth - 0.3 - 0.15 * len(names), 0.35))
+    # Unlike `set_axis_off`, this keeps the label of the x-axis, which may explain the symbols.
+    panel.set_frame_on(False)
+    panel.tick_params(bottom=False, left=False, labelbottom=False, labelleft=False)
+    panel.grid(False)
     legend = "    ".join(
         f"{symbol}:\N{NO-BREAK SPACE}{name}" for symbol, name in zip(symbols, names, strict=True)
     )
-    figure.supxlabel(wrap_text(legend, figure.get_figwidth()), fontsize=9)
-    return figure
+    panels.set_shared_labels(legend, fontsize=9)
+    return panels.figure
 
 
 def _draw_branch(
@@ -134,7 +136,7 @@ def _draw_branch(
     ax.text(*midpoint, label, ha="center", va="center", size=8, bbox=_RULE_BOX)
 
 
-def leaves(fit: Fit, data: Source) -> Figure:
+def leaves(fit: Fit, data: Source, *, ax: AxesLike | None = None) -> Figure:
     """Plot the observations that fall in each leaf of a tree, with the leaf's fitted model.
 
     Each panel shows the fitted median and the 50% and 90% intervals against the first numeric
@@ -144,6 +146,8 @@ def leaves(fit: Fit, data: Source) -> Figure:
     Args:
         fit: a MOSTree or a DistributionalTree that was fitted as one tree, without `by`.
         data: the rows to draw, including their observations.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel for each leaf that contains rows of `data`.
@@ -171,8 +175,9 @@ def leaves(fit: Fit, data: Source) -> Figure:
     grid_design = fit.model._regression_data(fit.root.design, grid)
 
     leaf_numbers = np.unique(leaf_of_row)
-    figure, axes = create_panels(len(leaf_numbers), sharex=True, sharey=True)
-    for ax, number in zip(axes, leaf_numbers, strict=True):
+    panels = Panels(len(leaf_numbers), sharex=True, sharey=True, ax=ax)
+    axes = panels.axes
+    for panel, number in zip(axes, leaf_numbers, strict=True):
         rows = np.flatnonzero(leaf_of_row == number)
         # All rows of a leaf have the same coefficients, so they are looked up from the first row's
         # values of the variables on which the tree splits, which `fit.predictors` encodes.
@@ -187,24 +192,23 @@ def leaves(fit: Fit, data: Source) -> Figure:
             quantiles = fitted.quantile(np.array([[0.05, 0.25, 0.5, 0.75, 0.95]]))
             lower_90, lower_50, median, upper_50, upper_90 = quantiles.T
             for band in (lower_90, upper_90), (lower_50, upper_50):
-                ax.fill_between(grid[regressor], *band, color=colour(0), alpha=0.17, linewidth=0)
-            ax.plot(grid[regressor], median, color=colour(0))
+                panel.fill_between(grid[regressor], *band, color=colour(0), alpha=0.17, linewidth=0)
+            panel.plot(grid[regressor], median, color=colour(0))
             x = numbers(table, regressor)
-            ax.scatter(x[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0)
+            panel.scatter(x[rows], y[rows], s=7, color="0.15", alpha=0.6, linewidths=0)
             # The limits follow the observations, because the 90% interval can be far wider.
             y_sd = np.nanstd(y)
-            ax.set_ylim(np.nanmin(y) - 0.05 * y_sd - 1e-9, np.nanmax(y) + 0.3 * y_sd + 1e-9)
+            panel.set_ylim(np.nanmin(y) - 0.05 * y_sd - 1e-9, np.nanmax(y) + 0.3 * y_sd + 1e-9)
         else:
             y_grid = np.linspace(np.nanmin(y), np.nanmax(y), _CURVE_POINTS)
-            ax.plot(y_grid, fitted.cdf(y_grid[:, None]), color=colour(0))
-            ax.ecdf(y[rows][~np.isnan(y[rows])], color="0.15", linewidth=1)
-        set_panel_title(ax, f"Node {number}, n = {nodes.n[number]}")
+            panel.plot(y_grid, fitted.cdf(y_grid[:, None]), color=colour(0))
+            panel.ecdf(y[rows][~np.isnan(y[rows])], color="0.15", linewidth=1)
+        set_panel_title(panel, f"Node {number}, n = {nodes.n[number]}")
     y_label = column_label(fit, response)
     if not regressor:
         y_label = "Cumulative probability\n(blue: fitted, black: observed)"
-    figure.supxlabel(escape_text(column_label(fit, regressor or response)), fontsize=10)
-    figure.supylabel(escape_text(y_label), fontsize=10)
-    return figure
+    panels.set_shared_labels(column_label(fit, regressor or response), y_label)
+    return panels.figure
 
 
 def _regressor_grid(

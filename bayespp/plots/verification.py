@@ -13,7 +13,7 @@ The scores include `crps`, `mae` (the absolute error of the median) and columns 
 `coverage_80`, which measures whether the observation lies in the central 80% interval. All averages
 use the case weights `comparison._row_weights`.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `REFERENCE_LINE`
 is the style of a dashed grey guide line, and is unrelated to the reference method.
 """
@@ -31,15 +31,14 @@ from bayespp.plots.canvas import MapCanvas, row_locations
 from bayespp.plots.common import (
     COLOURS,
     REFERENCE_LINE,
-    add_legend,
     colour,
-    create_panels,
     escape_text,
     label_axes,
     set_panel_title,
     wrap_text,
 )
 from bayespp.plots.labels import CRPS_NAME, with_unit
+from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.labels import format_label
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.weights import weighted_group_means
@@ -54,11 +53,12 @@ _MAX_NAMED_STATIONS = 30  # Up to this many stations are each named on the y-axi
 _QQ_RANDOMISATIONS = 5
 
 
-def skill(comparison: Comparison) -> Figure:
+def skill(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     """Plot each method's CRPS skill against the reference method, with its 95% confidence interval.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
+        ax: the Matplotlib Axes to draw in. By default a new figure is created.
 
     Returns:
         A Figure with one dot and interval per method, and the best method at the top.
@@ -72,18 +72,19 @@ def skill(comparison: Comparison) -> Figure:
         'CRPS skill relative to wide'
     """
     table = comparison.table()
-    figure, (ax,) = create_panels(1, size=(7.0, 0.36 * len(table) + 0.8))
+    panels = Panels(1, size=(7.0, 0.36 * len(table) + 0.8), ax=ax)
+    (panel,) = panels.axes
     colours = [_method_colour(comparison, name) for name in table.index]
     y = np.arange(len(table))
-    ax.axvline(0, **REFERENCE_LINE)
-    ax.hlines(y, table.skill_low, table.skill_high, color=colours, linewidth=2)
-    ax.scatter(table.skill, y, color=colours, zorder=3)
-    _label_methods(ax, table.index)
-    _format_skill_axis(ax, comparison)
-    return figure
+    panel.axvline(0, **REFERENCE_LINE)
+    panel.hlines(y, table.skill_low, table.skill_high, color=colours, linewidth=2)
+    panel.scatter(table.skill, y, color=colours, zorder=3)
+    _label_methods(panel, table.index)
+    _format_skill_axis(panel, comparison)
+    return panels.figure
 
 
-def pit(comparison: Comparison, bins: int = 10) -> Figure:
+def pit(comparison: Comparison, bins: int = 10, *, ax: AxesLike | None = None) -> Figure:
     """Plot a histogram of each method's probability integral transform (PIT).
 
     The PIT is the forecast's distribution function evaluated at the observation. It is randomised
@@ -93,6 +94,8 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
         bins: the number of equal bins between 0 and 1.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel per method. A bar that is too tall for the shared axis is cut off,
@@ -106,32 +109,32 @@ def pit(comparison: Comparison, bins: int = 10) -> Figure:
         1
     """
     histograms = comparison.pit_histograms(bins)
-    figure, axes = create_panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True)
-    for index, (ax, (name, fractions)) in enumerate(zip(axes, histograms.items(), strict=True)):
-        ax.bar(
+    panels = Panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True, ax=ax)
+    axes = panels.axes
+    for index, (panel, (name, fractions)) in enumerate(zip(axes, histograms.items(), strict=True)):
+        panel.bar(
             (np.arange(bins) + 0.5) / bins,
             height=fractions * bins,
             width=0.94 / bins,
             color=colour(index),
             alpha=0.8,
         )
-        ax.axhline(1, **REFERENCE_LINE)
-        set_panel_title(ax, name)
+        panel.axhline(1, **REFERENCE_LINE)
+        set_panel_title(panel, name)
     # Very tall bars, such as those of an uncalibrated ensemble, are cut off. On the shared axis,
     # they would make the other histograms look flat.
     heights = bins * np.array([fractions.max() for fractions in histograms.values()])
     if len(heights) > 1 and heights.max() > (top := max(_MIN_PIT_Y_LIMIT, 1.5 * heights.min())):
-        axes[0].set_ylim(0, top)
-        for ax, fractions in zip(axes, histograms.values(), strict=True):
+        for panel, fractions in zip(axes, histograms.values(), strict=True):
+            panel.set_ylim(0, top)
             for position in np.flatnonzero(fractions * bins > top):
                 text = f"{fractions[position] * bins:.1f}"
-                ax.text((position + 0.5) / bins, 0.97 * top, text, ha="center", va="top", size=8)
-    figure.supxlabel("Probability integral transform (PIT)", fontsize=10)
-    figure.supylabel("Density", fontsize=10)
-    return figure
+                panel.text((position + 0.5) / bins, 0.97 * top, text, ha="center", va="top", size=8)
+    panels.set_shared_labels("Probability integral transform (PIT)", "Density")
+    return panels.figure
 
 
-def qq(comparison: Comparison) -> Figure:
+def qq(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     """Draw a Q-Q plot of each method's quantile residuals against the standard normal.
 
     A quantile residual is Φ⁻¹ of the randomised probability integral transform (Dunn and Smyth
@@ -140,6 +143,8 @@ def qq(comparison: Comparison) -> Figure:
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one panel per method. Each panel has a line for each of five randomisations.
@@ -153,26 +158,28 @@ def qq(comparison: Comparison) -> Figure:
     """
     randomisations = [comparison.quantile_residuals(seed) for seed in range(_QQ_RANDOMISATIONS)]
     method_count = len(comparison.forecasts)
-    figure, axes = create_panels(method_count, size=(2.7, 2.4), sharex=True, sharey=True)
+    panels = Panels(method_count, size=(2.7, 2.4), sharex=True, sharey=True, ax=ax)
+    axes = panels.axes
     # Hazen's plotting position for the most extreme of n residuals is 0.5 / n. `ndtr` is the
     # standard normal distribution function Φ, and `ndtri` is its inverse.
     limit = -ndtri(0.5 / max(len(comparison.observed), 2))
     theoretical = np.linspace(-limit, limit, 120)
-    for index, (ax, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
+    for index, (panel, name) in enumerate(zip(axes, comparison.forecasts, strict=True)):
         for residuals in randomisations:
             empirical = weighted_quantile(
                 residuals[name], ndtr(theoretical), comparison._row_weights, "hazen"
             )
-            ax.plot(theoretical, empirical, color=colour(index), alpha=0.5, linewidth=1.2)
-        ax.axline((0, 0), slope=1, **REFERENCE_LINE)
-        ax.set_ylim(-limit - 1.5, limit + 1.5)
-        set_panel_title(ax, name)
-    figure.supxlabel("Standard normal quantile", fontsize=10)
-    figure.supylabel("Quantile residual", fontsize=10)
-    return figure
+            panel.plot(theoretical, empirical, color=colour(index), alpha=0.5, linewidth=1.2)
+        panel.axline((0, 0), slope=1, **REFERENCE_LINE)
+        panel.set_ylim(-limit - 1.5, limit + 1.5)
+        set_panel_title(panel, name)
+    panels.set_shared_labels("Standard normal quantile", "Quantile residual")
+    return panels.figure
 
 
-def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
+def by_lead(
+    comparison: Comparison, hours: float | None = None, *, ax: AxesLike | None = None
+) -> Figure:
     """Plot the CRPS, the skill, the error of the median and the coverage against the lead time.
 
     Args:
@@ -180,6 +187,8 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
             have the column `lead_hours`.
         hours: the width of the bins in which lead times are pooled. By default they are not
             pooled, unless there are more than 30. The width is then a multiple of 6 hours.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with four panels, each of which has lines for every method.
@@ -193,11 +202,15 @@ def by_lead(comparison: Comparison, hours: float | None = None) -> Figure:
         >>> len(bpp.plots.by_lead(result).axes)
         4
     """
-    return lead_time_figure(comparison, hours)
+    return lead_time_figure(comparison, hours, ax=ax)
 
 
 def lead_time_figure(
-    comparison: Comparison, hours: float | None = None, with_raw: Comparison | None = None
+    comparison: Comparison,
+    hours: float | None = None,
+    with_raw: Comparison | None = None,
+    *,
+    ax: AxesLike | None = None,
 ) -> Figure:
     """Draw the figure of `by_lead`.
 
@@ -216,7 +229,8 @@ def lead_time_figure(
         name: weighted_group_means(scores, lead, comparison._row_weights)
         for name, scores in comparison.scores.items()
     }
-    figure, axes = create_panels(4, columns=2, size=(4.8, 2.7), sharex=True)
+    panels = Panels(4, columns=2, size=(4.8, 2.7), sharex=True, ax=ax)
+    axes = panels.axes
     crps_ax, skill_ax, error_ax, coverage_ax = axes
     for index, (name, table) in enumerate(means.items()):
         # Markers would clutter a long line, so they are used there only if its colour repeats.
@@ -239,30 +253,33 @@ def lead_time_figure(
         error_ax.plot(raw.mae, **REFERENCE_LINE)
     unit = comparison._units
     y_labels = with_unit("CRPS", unit), "Skill", with_unit("Error", unit), "Observations inside"
-    for ax, y_label in zip(axes, y_labels, strict=True):
-        label_axes(ax, y=y_label)
+    for panel, y_label in zip(axes, y_labels, strict=True):
+        label_axes(panel, y=y_label)
     if len(distinct_leads := np.unique(lead[~np.isnan(lead)])) <= 10:
-        crps_ax.set_xticks(distinct_leads)
+        for panel in axes:
+            panel.set_xticks(distinct_leads)
     set_panel_title(crps_ax, f"{CRPS_NAME} (CRPS)")
     set_panel_title(skill_ax, f"CRPS skill relative to {comparison.reference}")
     set_panel_title(error_ax, "Mean absolute error of the median")
     set_panel_title(
         coverage_ax, "Coverage of the 50% (dotted), 80% (dashed) and 95% (solid) intervals"
     )
-    for ax in skill_ax, coverage_ax:
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
-    for ax in error_ax, coverage_ax:
-        label_axes(ax, x="Lead time (hours)")
-    add_legend(figure, crps_ax)
-    return figure
+    for panel in skill_ax, coverage_ax:
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+    for panel in panels.bottom:
+        label_axes(panel, x="Lead time (hours)")
+    panels.add_legend(crps_ax)
+    return panels.figure
 
 
-def by_station(comparison: Comparison) -> Figure:
+def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     """Plot each method's skill at each station, or the CRPS if there is only one method.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`. Its `keys` must
             have the column `station`.
+        ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
+            default a new figure is created.
 
     Returns:
         A Figure with one dot for each station and each method other than the reference method. Up
@@ -294,9 +311,11 @@ def by_station(comparison: Comparison) -> Figure:
     shows_station_names = len(values) <= _MAX_NAMED_STATIONS
     height = 0.22 * len(values) + 1.3 if shows_station_names else 0.7 * len(values.columns) + 1.2
     if locations is None:
-        figure, (dots_ax,) = create_panels(1, size=(7.0, height))
+        panels = Panels(1, size=(7.0, height), ax=ax)
+        (dots_ax,) = panels.axes
     else:
-        figure, (dots_ax, map_ax) = create_panels(2, size=(5.0, max(height, 3.6)))
+        panels = Panels(2, size=(5.0, max(height, 3.6)), ax=ax)
+        dots_ax, map_ax = panels.axes
         canvas = MapCanvas(*locations)
         best = values.median().fillna(-np.inf).idxmax()
         if is_skill:
@@ -309,7 +328,7 @@ def by_station(comparison: Comparison) -> Figure:
             canvas.draw_values(map_ax, crps, f"CRPS of {best}", label, cmap="magma_r")
     if shows_station_names:
         _draw_station_rows(dots_ax, comparison, values)
-        add_legend(figure, dots_ax)
+        panels.add_legend(dots_ax)
     else:
         _draw_station_dots(dots_ax, comparison, values)
     if is_skill:
@@ -323,7 +342,7 @@ def by_station(comparison: Comparison) -> Figure:
     if (values < -1).any(axis=None):
         notes.append("Skill below −100% is drawn at −100%.")
     set_panel_title(dots_ax, "\n".join(notes))
-    return figure
+    return panels.figure
 
 
 def _draw_station_rows(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
@@ -358,12 +377,14 @@ def _draw_station_dots(ax: Axes, comparison: Comparison, values: pd.DataFrame) -
             alpha=0.7 if len(values) < 100 else 0.3,
             linewidths=0,
         )
-        ax.vlines(values[name].median(), y - 0.35, y + 0.35, color="black", zorder=0)
-        scores = values[name].clip(lower=-1).dropna()
+        # The extremes are found before clipping, which would make the worst stations equal.
+        scores = values[name].dropna()
+        ax.vlines(np.maximum(scores.median(), -1), y - 0.35, y + 0.35, color="black", zorder=0)
         extremes = {"left": scores.idxmin(), "right": scores.idxmax()} if len(scores) else {}
         for alignment, station in extremes.items():
             label = escape_text(format_label(station))
-            ax.text(scores[station], y - 0.3, label, ha=alignment, va="bottom", fontsize=8)
+            x = max(scores[station], -1)
+            ax.text(x, y - 0.3, label, ha=alignment, va="bottom", fontsize=8)
     _label_methods(ax, values.columns)
 
 

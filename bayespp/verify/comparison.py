@@ -24,6 +24,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.display import format_heading, format_table, join_lines
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, format_count, suggest_name
 from bayespp.forecast.forecast import Forecast
@@ -353,6 +354,12 @@ class Comparison:
         )
         parts = [design, rows, self.readable().to_string(), verdict]
         return "\n".join(filter(None, parts))
+
+    def _repr_html_(self) -> str:
+        """Return the printed comparison as HTML, which a Jupyter notebook displays."""
+        table = format_table(self.readable(), index_names=False)
+        lines = [self.design, self.rows_text, table, format_heading(self.verdict)]
+        return join_lines(lines)._repr_html_()
 
     def to_dict(self, by: Sequence[str] = ()) -> dict[str, Any]:
         """Return the results as a dictionary that can be written as JSON.

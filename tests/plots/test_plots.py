@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bayespp as bpp
 from bayespp import plots
 from bayespp.plots import reliability_diagram
-from bayespp.plots.maps import last_time_map
+from bayespp.plots.maps import _valid_time_mask, last_time_map
 
 RAIN = bpp.simulate.rain()
 TEMPERATURE = bpp.simulate.temperature(days=1200)
@@ -116,6 +116,25 @@ def test_stations_without_usable_coordinates_get_no_map(lon):
     assert last_time_map(result) is None
     with pytest.raises(bpp.DataError, match="to map"):
         plots.skill_map(result)
+
+
+@pytest.mark.parametrize("columns", [["model", "lead_hours"], ["lead_hours", "model"]])
+def test_a_map_shows_the_latest_run_whatever_the_order_of_the_columns(columns):
+    keys = pd.DataFrame({"model": ["a", "c", "b"], "lead_hours": [48, 24, 24]})
+    assert _valid_time_mask(keys[columns], None).tolist() == [False, False, True]
+
+
+def test_the_worst_station_is_named_although_its_skill_is_clipped():
+    keys = pd.DataFrame({"station": [f"S{number:02}" for number in range(40)]})
+    errors = np.full((40, 1), 3.0)  # The skill is −200% at all but two stations.
+    errors[25], errors[30] = 9.0, 0.5
+    forecasts = {
+        "reference": bpp.Forecast.from_members(np.ones((40, 1)), keys),
+        "poor": bpp.Forecast.from_members(errors, keys),
+    }
+    (ax,) = plots.by_station(bpp.verify.score(forecasts, np.zeros(40), reference="reference")).axes
+    assert {text.get_text(): text.get_position()[0] for text in ax.texts} == {"S25": -1, "S30": 0.5}
+    assert ax.get_xlim()[0] > -1.2  # The median is clipped like the dots.
 
 
 def test_the_reliability_diagram_counts_an_observation_once():

@@ -30,6 +30,7 @@ import pandas as pd
 from bayespp.engine.abilities import SupportsColdStart
 from bayespp.engine.base import ModelBase, group_columns, source_hashes
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_heading
 from bayespp.engine.execution.runner import run_tasks
 from bayespp.engine.execution.tasks import Task
 from bayespp.engine.fit import Fit, RowFunction, tidy_failures
@@ -351,7 +352,7 @@ class GroupedFit(Fit):
         for key, fit in zip(self.keys[:_MAX_SHOWN], self.fits, strict=False):
             if isinstance(fit, Fit):
                 heading = f"{self._describe_group(key)}: {format_count(fit.rows, 'row')}"
-                lines += ["", heading, *fit.details()]
+                lines += ["", format_heading(heading), *fit.details()]
         if len(self.keys) > _MAX_SHOWN:
             lines += ["", "For the other groups see `fit.groups` and `fit.group(...)`."]
         return lines
