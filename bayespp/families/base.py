@@ -25,7 +25,8 @@ import numpy as np
 from jax import Array
 
 from bayespp.compiled import elementwise
-from bayespp.errors import DataError
+from bayespp.errors import DataError, SpecError
+from bayespp.families.integers import LEVEL_MARGIN, search_integers
 
 DEFAULT_SHAPE_PRIOR_SD = 1.5
 
@@ -50,9 +51,29 @@ class Family(ABC):
         return -math.inf, math.inf
 
     @property
+    def is_integer(self) -> bool:
+        """Whether Y takes only integer values, as a count does.
+
+        The bounds of such a family are integers or infinite. `log_density` gives log P(Y = y), and
+        is only meaningful at integers, whereas `log_cdf` and `log_survival` accept any number.
+        """
+        return False
+
+    @property
     def point_masses(self) -> tuple[float, ...]:
-        """The values that Y takes with positive probability, such as 0 for precipitation."""
+        """The values that Y takes with positive probability, such as 0 for precipitation.
+
+        If `is_integer` is true, every integer in the support is such a value, listed or not.
+        """
         return ()
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether a + b · Y, for b > 0, has the location a + b · location and the scale b · scale.
+
+        That is false for the lognormal, for example, whose parameters describe log Y.
+        """
+        return False
 
     @property
     def shape_names(self) -> tuple[str, ...]:
@@ -102,7 +123,16 @@ class Family(ABC):
 
         This default integrates F² below y and (1 − F)² above y by Gauss-Legendre quadrature in t,
         where x = location + scale · sinh(t) and F is the CDF.
+
+        Raises:
+            SpecError: if the family takes only integer values. Its score is a sum whose length
+                depends on the parameters, so it cannot be compiled for fitting.
         """
+        if self.is_integer:
+            raise SpecError(
+                "A family that takes only integer values cannot be fitted by minimizing the CRPS. "
+                'Use `method="ml"`.'
+            )
         location, scale = eta[0], jnp.exp(eta[1])
         clipped = jnp.clip(y, *self.support)
         t_observed = jnp.arcsinh((clipped - location) / scale)
@@ -139,21 +169,31 @@ class Family(ABC):
 
         The tail is the upper one where `upper` is true, and the lower one elsewhere. This avoids
         the rounding error of a cumulative probability very close to 1. The default uses bisection
-        in t, where x = location + scale · sinh(t).
+        among the integers if `is_integer` is true, and otherwise in t, where
+        x = location + scale · sinh(t).
         """
-        high = np.full(np.broadcast(log_p, *eta).shape, _BISECTION_LIMIT)
+
+        def shortfall(x: np.ndarray) -> np.ndarray:
+            """Return a value that is positive where x lies below the quantile."""
+            log_cdf, log_survival = elementwise(log_cdf_and_survival, self, x, *eta)
+            with np.errstate(invalid="ignore"):  # Both logarithms may be −∞.
+                return np.where(upper, log_survival - log_p, log_p - log_cdf)
+
+        shape = np.broadcast(log_p, *eta).shape
+        if self.is_integer:
+            return search_integers(shortfall, shape, self.support)
+        high = np.full(shape, _BISECTION_LIMIT)
         low = -high
         for _ in range(_BISECTION_STEPS):
             middle = (low + high) / 2
-            x = eta[0] + np.exp(eta[1]) * np.sinh(middle)
-            log_cdf, log_survival = elementwise(log_cdf_and_survival, self, x, *eta)
-            is_too_low = np.where(upper, log_survival > log_p, log_cdf < log_p)
+            is_too_low = shortfall(eta[0] + np.exp(eta[1]) * np.sinh(middle)) > 0
             low = np.where(is_too_low, middle, low)
             high = np.where(is_too_low, high, middle)
         return eta[0] + np.exp(eta[1]) * np.sinh(high)
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the smallest x for which P(Y ≤ x) is at least p."""
+        p = p * LEVEL_MARGIN if self.is_integer else p
         return self.tail_quantile(np.log(np.minimum(p, 1 - p)), p > 0.5, *eta)
 
     def mean(self, *eta: np.ndarray) -> np.ndarray | None:

@@ -50,6 +50,21 @@ class BoundedFamily(Family):
         return self.lower, self.upper
 
     @property
+    def is_integer(self) -> bool:
+        """Whether the base family takes only integer values. The bounds must then be integers."""
+        return self.base.is_integer
+
+    @property
+    def point_masses(self) -> tuple[float, ...]:
+        """The base family's values with a positive probability that lie above l and up to u."""
+        return tuple(x for x in self.base.point_masses if self.lower < x <= self.upper)
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether the base family's location and scale follow a shift and a rescaling of Y."""
+        return self.base.is_location_scale
+
+    @property
     def shape_names(self) -> tuple[str, ...]:
         """The base family's names for its parameters other than the location and the scale."""
         return self.base.shape_names
@@ -68,6 +83,10 @@ class BoundedFamily(Family):
     def is_custom(self) -> bool:
         """Whether the base family was defined by a user."""
         return self.base.is_custom
+
+    def to_location_units(self, y: np.ndarray) -> np.ndarray:
+        """Convert observations to the units of the base family's location."""
+        return self.base.to_location_units(y)
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
         """Return the base family's shape predictors at the start of fitting a regression.
@@ -110,8 +129,9 @@ class Censored(BoundedFamily):
 
     @property
     def point_masses(self) -> tuple[float, ...]:
-        """The values that have a positive probability, which are the finite bounds."""
-        return tuple(bound for bound in self.support if math.isfinite(bound))
+        """The finite bounds, and any values between them at which the base family has a mass."""
+        bounds = [bound for bound in self.support if math.isfinite(bound)]
+        return tuple(dict.fromkeys([*bounds, *super().point_masses]))
 
     @property
     def has_closed_form_crps(self) -> bool:
@@ -119,14 +139,17 @@ class Censored(BoundedFamily):
         return self.base.has_closed_form_crps
 
     def log_density(self, y: Array, *eta: Array) -> Array:
-        """Return log F(l) on the lower bound, log S(u) on the upper one, and log f(y) between."""
+        """Return log F(l) on the lower bound, log P(X ≥ u) on the upper one, or else log f(y)."""
         value = self.base.log_density(y, *eta)
-        for bound, log_tail in (
-            (self.lower, self.base.log_cdf),
-            (self.upper, self.base.log_survival),
-        ):
-            if math.isfinite(bound):
-                value = jnp.where(y == bound, log_tail(jnp.full_like(y, bound), *eta), value)
+        if math.isfinite(self.lower):
+            log_mass = self.base.log_cdf(jnp.full_like(y, self.lower), *eta)
+            value = jnp.where(y == self.lower, log_mass, value)
+        if math.isfinite(self.upper):
+            upper = jnp.full_like(y, self.upper)
+            log_mass = self.base.log_survival(upper, *eta)
+            if self.is_integer or self.upper in self.base.point_masses:
+                log_mass = jnp.logaddexp(log_mass, self.base.log_density(upper, *eta))
+            value = jnp.where(y == self.upper, log_mass, value)
         return value
 
     def log_cdf(self, x: Array, *eta: Array) -> Array:
@@ -178,11 +201,19 @@ class Censored(BoundedFamily):
 class Truncated(BoundedFamily):
     """The distribution of X given that it lies in the interval, with density f(y) / (F(u) − F(l)).
 
+    The interval is l < X ≤ u, so truncating a count at the default lower bound of 0 removes the
+    zeros.
+
     >>> from bayespp.families.symmetric import Normal
     >>> wind = Truncated(Normal(), 0.0, math.inf)
     >>> float(elementwise(Truncated.crps, wind, 0.1, -6.0, 0.0).round(7))
     0.0310597
     """
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The bounds l and u, except that the smallest possible integer is l + 1."""
+        return self.lower + 1 if self.is_integer else self.lower, self.upper
 
     @property
     def has_closed_form_crps(self) -> bool:
@@ -284,7 +315,7 @@ class Truncated(BoundedFamily):
         is_upper_tail = log_survival < log_cdf
         # `tail_quantile` returns the x that cuts off a lower or upper tail of this probability.
         x = self.base.tail_quantile(log_tail_probability, is_upper_tail, *eta)
-        return np.clip(x, self.lower, self.upper)
+        return np.clip(x, *self.support)
 
     def _log_tails_at_bound(self, bound: float, eta: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return log F and log S along the first axis, at a bound that may be infinite."""

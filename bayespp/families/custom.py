@@ -11,7 +11,6 @@ probability.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jax import Array
 
 from bayespp.compiled import fixed_jax_config
 from bayespp.families.base import Family
+from bayespp.families.examination import FamilyProperties
 
 # Smaller probabilities are replaced by this value before their logarithm is taken. Its square is
 # still above 0 in float64, so that derivatives stay finite.
@@ -35,49 +35,28 @@ class CustomFamily(Family):
         user_log_density: returns the log density, or the log probability at a point mass.
         user_cdf: returns P(Y ≤ y).
         shapes: the name and the starting value of each shape. Shapes are positive.
-        bounds: the lower and upper bounds of the support.
+        properties: what was found by examining the two functions, such as the point masses.
     """
 
     user_log_density: Callable[..., Array]
     user_cdf: Callable[..., Array]
     shapes: tuple[tuple[str, float], ...]
-    bounds: tuple[float, float]
+    properties: FamilyProperties
 
-    @cached_property
-    def point_masses(self) -> tuple[float, ...]:  # type: ignore[override]
-        """The values with positive probability. Only the finite bounds and 0 are examined."""
-        lower, upper = self.bounds
-        candidates = dict.fromkeys([lower, upper, 0.0])
-        return tuple(
-            x for x in candidates if math.isfinite(x) and lower <= x <= upper and self._has_mass(x)
-        )
+    @property
+    def is_integer(self) -> bool:
+        """Whether Y takes only integer values."""
+        return self.properties.is_integer
 
-    def _has_mass(self, x: float) -> bool:
-        """Return whether the CDF jumps at x by the probability that the log density gives there.
-
-        The test uses a scale of 1 and the starting values of the shapes. It tries three
-        locations, because the jump may be negligible, or the location invalid, at some of them.
-        """
-        initial_shapes = [initial for _, initial in self.shapes]
-        # `fixed_jax_config` switches JAX to float64. `ensure_compile_time_eval` gives concrete
-        # results even if this is first called while JAX traces a function.
-        with fixed_jax_config(), jax.ensure_compile_time_eval():
-            for location in x + 0.5, x - 0.5, 0.5:
-                point = jnp.full(1, x)
-                parameters = [jnp.full(1, value) for value in (location, 1.0, *initial_shapes)]
-                just_below = point - _RELATIVE_TOLERANCE * max(abs(x), 1)
-                cdf_below = 0.0 if x == self.bounds[0] else self.user_cdf(just_below, *parameters)
-                cdf_at_x = 1.0 if x == self.bounds[1] else self.user_cdf(point, *parameters)
-                mass = jnp.exp(self.user_log_density(point, *parameters))
-                # A negligible mass would match the absence of a jump, so it does not count.
-                if ((mass > 1e-6) & jnp.isclose(cdf_at_x - cdf_below, mass, rtol=1e-4)).all():
-                    return True
-        return False
+    @property
+    def point_masses(self) -> tuple[float, ...]:
+        """Those of 0 and the finite bounds that have a positive probability."""
+        return self.properties.point_masses
 
     @property
     def support(self) -> tuple[float, float]:
-        """The lower and upper bounds that the user gave."""
-        return self.bounds
+        """The smallest and the largest possible value."""
+        return self.properties.bounds
 
     @property
     def shape_names(self) -> tuple[str, ...]:
@@ -96,9 +75,21 @@ class CustomFamily(Family):
         """
         return [math.log(initial) for _, initial in self.shapes]
 
+    def to_location_units(self, y: np.ndarray) -> np.ndarray:
+        """Convert observations to the units of the location, which gives fitting its start.
+
+        For counts with a logarithmic link, this is log(y + ½), which is finite for a count of 0.
+        """
+        return np.log(np.maximum(y, 0) + 0.5) if self.properties.has_log_link else y
+
     def log_density(self, y: Array, *eta: Array) -> Array:
         """Return the user's log density, or log P(Y = y) at a point mass."""
-        return self.user_log_density(y, eta[0], *map(jnp.exp, eta[1:]))
+        value = self.user_log_density(y, eta[0], *map(jnp.exp, eta[1:]))
+        # The bounds of a censored or truncated version may lie outside the support.
+        is_impossible = (y < self.support[0]) | (y > self.support[1])
+        if self.is_integer:
+            is_impossible |= jnp.floor(y) != y
+        return jnp.where(is_impossible, -jnp.inf, value)
 
     def _cdf(self, x: Array, eta: tuple[Array, ...]) -> Array:
         """Return the user's CDF within the support, 0 below it and 1 above it.
@@ -106,11 +97,13 @@ class CustomFamily(Family):
         The user's function need not be finite outside the support, or on a bound without a point
         mass. It is given an interior point there, so that no NaN enters the gradient.
         """
-        lower, upper = self.bounds
-        is_below = x < lower if lower in self.point_masses else x <= lower
+        lower, upper = self.support
+        is_below = x < lower if self.is_integer or lower in self.point_masses else x <= lower
         margin = min(1, (upper - lower) / 2)
         interior_point = float(np.clip(1.0, lower + margin, upper - margin))
         safe_x = jnp.where(is_below | (x >= upper), interior_point, x)
+        # The user's formula for a count need only be correct at the integers.
+        safe_x = jnp.floor(safe_x) if self.is_integer else safe_x
         cdf = self.user_cdf(safe_x, eta[0], *map(jnp.exp, eta[1:]))
         return jnp.where(is_below, 0.0, jnp.where(x >= upper, 1.0, cdf))
 
@@ -129,7 +122,7 @@ class CustomFamily(Family):
         only comes close to a point mass. A result within a small tolerance of a point mass is
         therefore replaced by it.
         """
-        x = np.clip(super().tail_quantile(log_p, upper, *eta), *self.bounds)
+        x = np.clip(super().tail_quantile(log_p, upper, *eta), *self.support)
         for point in self.point_masses:
             tolerance = _RELATIVE_TOLERANCE * (np.abs(eta[0]) + np.exp(eta[1]))
             x = np.where(np.abs(x - point) < tolerance, point, x)
@@ -147,4 +140,4 @@ class CustomFamily(Family):
         functions = self.user_log_density, self.user_cdf
         with fixed_jax_config():
             traces = [jax.make_jaxpr(function)(*arguments) for function in functions]
-        return repr((self.shapes, self.bounds, [(str(trace), trace.consts) for trace in traces]))
+        return repr((self.shapes, self.support, [(str(trace), trace.consts) for trace in traces]))

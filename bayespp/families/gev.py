@@ -44,6 +44,11 @@ class GEV(Family):
     """
 
     @property
+    def is_location_scale(self) -> bool:
+        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        return True
+
+    @property
     def shape_names(self) -> tuple[str, ...]:
         """The name of the parameter ξ in the public interface."""
         return ("shape",)

@@ -18,7 +18,9 @@ from bayespp.errors import SpecError, suggest_name
 from bayespp.families.base import Family
 from bayespp.families.bounded import Censored, Truncated
 from bayespp.families.custom import CustomFamily
+from bayespp.families.examination import examine_family
 from bayespp.families.gev import GEV
+from bayespp.families.integers import is_whole
 from bayespp.families.skew_normal import SkewNormal
 from bayespp.families.skewed import HurdleGamma, LogNormal, ShiftedGamma
 from bayespp.families.symmetric import Logistic, Normal, StudentT
@@ -57,6 +59,11 @@ def add_family(
     `(y, location, scale, *shapes)` and work element by element. A fitted model that is saved to
     disk stores only the name, so register the family before you load such a model.
 
+    The distribution must be of one of two kinds, which is recognized from the functions. It may be
+    continuous, except that 0 and the two bounds may each have a positive probability (a point
+    mass). Or it may take only integer values, as a count does. At a value that has a positive
+    probability, `log_density` must return log P(Y = y), and `cdf` must include that probability.
+
     Args:
         name: the name of the family. It must not be "normal", "logistic", "student_t", "lognormal",
             "censored" or "truncated", or start with `censored_` or `truncated_`. Using any other
@@ -65,10 +72,10 @@ def add_family(
         cdf: a function that returns P(Y ≤ y).
         shapes: any parameters other than the location and the scale, as a mapping from each name
             to the value at which fitting starts. These parameters must be positive.
-        support: the smallest and the largest possible value. The distribution must be continuous,
-            except that these two values and 0 may each have a positive probability (a point mass).
-            At such a value, `log_density` must return log P(Y = y), and `cdf` must include that
-            probability.
+        support: the smallest and the largest possible value.
+
+    Raises:
+        SpecError: if the CDF is found to have other jumps, or JAX cannot evaluate the functions.
 
     Example:
         >>> import bayespp as bpp
@@ -90,12 +97,17 @@ def add_family(
                 f"`shapes` gives `{shape}` the starting value {initial}. Shape parameters are "
                 "positive, so give a value above 0."
             )
-    user_families[name] = CustomFamily(
-        log_density,
-        cdf,
-        shapes=tuple(shapes.items()),
-        bounds=(float(support[0]), float(support[1])),
-    )
+    bounds = float(support[0]), float(support[1])
+    if not bounds[0] < bounds[1]:
+        raise SpecError(f"`support` is {support}. Give a lower bound and a larger upper bound.")
+    try:
+        properties = examine_family(name, log_density, cdf, tuple(shapes.values()), bounds)
+    except TypeError as error:  # JAX raises this for an operation that it cannot trace.
+        raise SpecError(
+            f"JAX cannot evaluate the functions of the family `{name}` ({error}). Write them as "
+            "functions of (y, location, scale, *shapes), using only `jax.numpy` operations."
+        ) from error
+    user_families[name] = CustomFamily(log_density, cdf, tuple(shapes.items()), properties)
 
 
 def get_family(name: str, lower: float | None = None, upper: float | None = None) -> Family:
@@ -141,6 +153,11 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
             "Give a finite bound, or use a family that is neither censored nor truncated."
         )
     if base_name in bases:
+        if bases[base_name].is_integer and not (is_whole(lower) and is_whole(upper)):
+            raise SpecError(
+                f"The family `{name}` takes only integer values, but its bounds are {lower} and "
+                f"{upper}. Give integers as `lower` and `upper`."
+            )
         return _PREFIXES[prefix](bases[base_name], lower, upper)
     # The only other valid name is "censored_shifted_gamma". This is a gamma distribution that is
     # shifted to start below `lower` and is then censored there. Its `origin` is the point from

@@ -138,6 +138,11 @@ class SkewNormal(Family):
     """
 
     @property
+    def is_location_scale(self) -> bool:
+        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        return True
+
+    @property
     def shape_names(self) -> tuple[str, ...]:
         """The name under which users give α."""
         return ("skew",)

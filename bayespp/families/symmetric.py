@@ -50,6 +50,11 @@ class SymmetricFamily(Family):
     and the logistic have none, so they ignore that argument.
     """
 
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        return True
+
     @abstractmethod
     def standard_log_density(self, z: Array, *shapes: Array) -> Array:
         """Return log f(z)."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.arrays import positions_by_code
+from bayespp.families.integers import is_whole
 from bayespp.forecast.derived import DerivedDistribution
 from bayespp.forecast.stack import Stack, StackPiece
 
@@ -122,6 +123,20 @@ class ClippedDistribution(DerivedDistribution):
     def support(self) -> tuple[float, float]:
         """The lower and upper bounds of Y."""
         return float(self.lower), float(self.upper)
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether X takes only integer values, and each bound is an integer or infinite."""
+        return self.inner.is_integer and bool(is_whole(np.array(self.support)).all())
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether the location and the scale of X follow a shift and a rescaling."""
+        return self.inner.is_location_scale
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return the location and the scale before clipping, in the shape (rows, 2)."""
+        return self.inner.location_and_scale()
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y ≤ x)."""

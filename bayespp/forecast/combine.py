@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from bayespp.forecast.derived import RoundedDistribution
 from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.forecast.quantiles import (
     FINE_LEVELS,
@@ -62,12 +63,32 @@ def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) 
 
     These are 211 fixed quantile levels. The bounds of the result are the smallest interval that
     contains the supports of all components, which `enclosing_support` finds.
+
+    An average of integers is not an integer. If all components take only integer values, each is
+    therefore made continuous before the average is taken, and the result is rounded.
     """
+    is_integer = all(component.is_integer for component in components)
     values = np.zeros((len(components[0]), len(FINE_LEVELS)))
     for weight, component in zip(weights, components, strict=True):
-        values += weight * component.quantile(FINE_LEVELS[None])
+        if is_integer:
+            values += weight * _continuous_quantiles(component, FINE_LEVELS[None])
+        else:
+            values += weight * component.quantile(FINE_LEVELS[None])
+    lower, upper = enclosing_support(components)
+    bounds = (lower - 0.5, upper + 0.5) if is_integer else (lower, upper)
     # `from_unsorted` sorts any crossing quantiles, and clips them to the bounds.
-    return QuantileDistribution.from_unsorted(FINE_LEVELS, values, enclosing_support(components))
+    average = QuantileDistribution.from_unsorted(FINE_LEVELS, values, bounds)
+    return RoundedDistribution(average) if is_integer else average
+
+
+def _continuous_quantiles(distribution: Distribution, p: np.ndarray) -> np.ndarray:
+    """Return the quantiles of Y + U, for an integer Y and an independent U uniform on (−½, ½).
+
+    With the quantile k of Y at the level p, the result is k + ½ − (P(Y ≤ k) − p) / P(Y = k).
+    """
+    k = distribution.quantile(p)
+    fraction = (distribution.cdf(k) - p) / np.maximum(distribution.mass(k), 1e-300)
+    return k + 0.5 - np.clip(fraction, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -99,6 +120,16 @@ class MixtureDistribution(Distribution):
     def support(self) -> tuple[float, float]:
         """The smallest interval that contains the supports of all components."""
         return enclosing_support(self.components)
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether all components take only integer values."""
+        return all(component.is_integer for component in self.components)
+
+    @property
+    def has_density(self) -> bool:
+        """Whether all components have a density, as opposed to being samples."""
+        return all(component.has_density for component in self.components)
 
     def _weighted_average(self, values: list[np.ndarray]) -> np.ndarray:
         """Return Σ wᵢ · values[i]."""

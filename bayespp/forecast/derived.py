@@ -47,6 +47,11 @@ class DerivedDistribution(Distribution):
         return self.inner.chunk_rows
 
     @property
+    def has_density(self) -> bool:
+        """Whether X has a density, as opposed to being a sample."""
+        return self.inner.has_density
+
+    @property
     def largest_log_scale(self) -> float:
         """The log of the largest scale parameter of X in any row, or −∞ if it has none.
 
@@ -75,6 +80,10 @@ class BackTransformed(DerivedDistribution):
         """The bounds of X in the units of Y, rounded to 13 digits to remove rounding errors."""
         lower, upper = self.transform.inverse(np.array(self.inner.support))
         return float(f"{lower:.13g}"), float(f"{upper:.13g}")
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return the location and the scale of X, the transformed response, as (rows, 2)."""
+        return self.inner.location_and_scale()
 
     def _from_inner(self, z: np.ndarray) -> np.ndarray:
         """Convert values of X to Y, so that a point mass on a bound stays exactly on the bound."""
@@ -147,6 +156,18 @@ class AffineTransformed(_ShiftAndFactorDistribution):
     Its `support` is the inherited (−∞, ∞), because any bounds of Y would differ between rows.
     """
 
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether the location and the scale of X follow a shift and a rescaling."""
+        return self.inner.is_location_scale
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return the location and the scale of Y, as (rows, 2), if it is in the family of X."""
+        if not self.is_location_scale:
+            return super().location_and_scale()  # This raises an error.
+        location, scale = np.hsplit(self.inner.location_and_scale(), 2)
+        return np.hstack([self.shift + self.factor * location, self.factor * scale])
+
     def _to_inner(self, x: np.ndarray) -> np.ndarray:
         """Convert values of Y to X."""
         return (x - self.shift) / self.factor
@@ -215,6 +236,11 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         """The bounds of X, which are also those of Y."""
         return self.inner.support
 
+    @property
+    def is_integer(self) -> bool:
+        """Whether X, and so Y, takes only integer values."""
+        return self.inner.is_integer
+
     def _adjust_probability(self, inner_cdf: np.ndarray) -> np.ndarray:
         """Convert values of the CDF of X to values of the CDF of Y."""
         return ndtr((ndtri(np.clip(inner_cdf, 0, 1)) - self.shift) / self.factor)
@@ -226,7 +252,10 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
     def mass(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y = x), which is the jump of the CDF of Y at x."""
         inner_cdf = self.inner.cdf(x)
-        just_below = inner_cdf - self.inner.mass(x)
+        if self.is_integer:  # This avoids a rounding error, which Φ⁻¹ would magnify near 0.
+            just_below = self.inner.cdf(np.ceil(x) - 1)
+        else:
+            just_below = inner_cdf - self.inner.mass(x)
         return self._adjust_probability(inner_cdf) - self._adjust_probability(just_below)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
@@ -235,8 +264,10 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         With z = Φ⁻¹(F(x)) and the standard normal density φ, the inner density is multiplied by
         φ((z − shift) / factor) / (factor · φ(z)).
         """
-        # On a bound without a point mass, z is infinite. Clipping keeps the result finite.
-        z = np.clip(ndtri(self.inner.cdf(x)), -5, 5)
+        # On a bound without a point mass, z is infinite, and the limit of the density is 0 or ∞.
+        # Clipping keeps the log score moderate there. Elsewhere, F rounds to 1 beyond z = 8.
+        limit = np.where(np.isin(x, self.support), 5, 8)
+        z = np.clip(ndtri(self.inner.cdf(x)), -limit, limit)
         mass = self.mass(x)
         log_ratio = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
         log_mass = np.log(np.maximum(mass, 1e-300))
@@ -252,3 +283,43 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         """Return the knots of X, and quantiles of Y that reach far into both of its tails."""
         # `KNOT_LEVELS` are quantile levels that span ±7 standard deviations of a normal.
         return np.hstack([self.inner.knots(), self.quantile(KNOT_LEVELS)])
+
+
+@dataclass(frozen=True)
+class RoundedDistribution(DerivedDistribution):
+    """The distribution of the integer Y with Y − ½ < X ≤ Y + ½, for a continuous X.
+
+    Each finite bound of X must lie halfway between two integers.
+    """
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The smallest and the largest integer within the bounds of X."""
+        lower, upper = self.inner.support
+        return lower + 0.5, upper - 0.5
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether Y takes only integer values, which it does."""
+        return True
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x). Any point mass on the lower bound of X goes to the smallest integer."""
+        return np.where(x < self.support[0], 0.0, self.inner.cdf(np.floor(x) + 0.5))
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
+        return self.cdf(x) - self.cdf(np.ceil(x) - 1)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return log P(Y = x)."""
+        mass = self.mass(x)
+        # Far in the upper tail, the CDF rounds to 1. The density of X then approximates the mass.
+        is_far_out = (mass < 1e-12) & (np.floor(x) == x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(is_far_out, self.inner.log_density(x), np.log(mass))
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the rounded quantiles of X."""
+        # Adding 0 turns −0.0 into 0.0.
+        return np.clip(np.ceil(self.inner.quantile(p) - 0.5), *self.support) + 0.0

@@ -16,6 +16,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from bayespp.errors import SpecError
+from bayespp.families.integers import LEVEL_MARGIN, bisect_integers
+from bayespp.forecast.summation import subdivide_at_integers, summation_rule
 
 # The default knots (see `Distribution.knots`) are the quantiles for these probabilities, which
 # cover ±7 standard deviations of a normal distribution. The shape is (1, 21).
@@ -65,6 +67,40 @@ class Distribution(ABC):
         return -math.inf, math.inf
 
     @property
+    def is_integer(self) -> bool:
+        """Whether Y takes only integer values in every row, as a count does.
+
+        The default quantiles are then integers, and the default scores and means are sums. The
+        methods must still accept any x, so `mass` is 0 and `cdf` is constant between integers.
+        """
+        return False
+
+    @property
+    def has_density(self) -> bool:
+        """Whether `log_density` describes the forecast variable, which is false for a sample."""
+        return True
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether a + b · Y, for b > 0, has the location a + b · location and the scale b · scale.
+
+        That is false for the lognormal, for example, whose parameters describe log Y.
+        """
+        return False
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return the location and the scale parameter of each row, in the shape (rows, 2).
+
+        A subclass that has these parameters overrides this default, which raises an error.
+        """
+        raise SpecError(
+            "This forecast has no location and scale parameters. They exist for a forecast from a "
+            "family of distributions, but not for ensembles, quantiles or combinations, nor after "
+            "an adjustment that leaves the family. Describe the forecast by `mean` and `quantile` "
+            "instead."
+        )
+
+    @property
     def largest_log_scale(self) -> float:
         """The largest log scale parameter of any row, or −∞ if no such parameter is stored.
 
@@ -76,9 +112,11 @@ class Distribution(ABC):
         """Return points that cover each row's distribution, and between which its CDF is smooth.
 
         Numerical integration and root finding work on the intervals between these knots. The shape
-        is (rows, knots), and the knots need not be sorted.
+        is (rows, knots), and the knots need not be sorted. If `is_integer` is true, the knots must
+        be integers, and an override should pass them through `subdivide_at_integers`.
         """
-        return self.quantile(KNOT_LEVELS)
+        knots = self.quantile(KNOT_LEVELS)
+        return subdivide_at_integers(knots) if self.is_integer else knots
 
     def survival(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y > x)."""
@@ -93,7 +131,8 @@ class Distribution(ABC):
 
         This default brackets each quantile between two knots. It then solves Φ⁻¹(F(x)) = Φ⁻¹(p)
         by the Illinois variant of regula falsi, where Φ is the standard normal CDF. The left-hand
-        side is nearly linear in x, so few iterations are needed.
+        side is nearly linear in x, so few iterations are needed. If `is_integer` is true, it uses
+        bisection on the integers instead.
         """
         p = np.broadcast_to(p, (len(self), p.shape[1]))
         knots = np.sort(self.knots(), axis=1)
@@ -101,6 +140,9 @@ class Distribution(ABC):
         # The margin keeps a rounding error in the CDF from selecting the next interval.
         right = np.minimum(count_below(cdf_at_knots, p - 1e-14), knots.shape[1] - 1)
         left = np.maximum(right - 1, 0)
+        if self.is_integer:
+            low, high = take_per_row(knots, left), take_per_row(knots, right)
+            return bisect_integers(lambda k: p * LEVEL_MARGIN - self.cdf(k), low, high)
 
         def probit_error(cdf: np.ndarray) -> np.ndarray:
             """Return Φ⁻¹(cdf) − Φ⁻¹(p), with the first term kept finite."""
@@ -135,8 +177,12 @@ class Distribution(ABC):
     ) -> np.ndarray:
         """Integrate from each row's smallest point to its largest, and return the shape (rows, 1).
 
-        Gauss-Legendre quadrature is applied to each interval between neighbouring points.
+        Gauss-Legendre quadrature is applied to each interval between neighbouring points. If
+        `is_integer` is true, the integrand is a step function, and its steps are summed instead.
         """
+        if self.is_integer:
+            nodes, weights = summation_rule(points)
+            return (integrand(nodes) * weights).sum(axis=1, keepdims=True)
         points = np.sort(points, axis=1)
         half_widths = np.diff(points, axis=1) / 2
         x = points[:, :-1, None] + half_widths[..., None] * (_NODES + 1)  # (rows, intervals, nodes)

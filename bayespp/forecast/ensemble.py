@@ -41,6 +41,11 @@ class EnsembleDistribution(Distribution):
         """The smallest and largest possible values of the forecast variable."""
         return self.lower, math.inf
 
+    @property
+    def has_density(self) -> bool:
+        """Whether there is a density, which there is not, because the members are a sample."""
+        return False
+
     def take(self, rows: np.ndarray) -> "EnsembleDistribution":
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, members=self.members[rows])

@@ -14,6 +14,7 @@ The imported `as_...` functions check an argument and convert it, and take the a
 their error messages. `SpecError` is raised for an invalid option, and `DataError` for invalid data.
 """
 
+import html
 import math
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -73,6 +74,7 @@ DEFAULT_LEVELS = (0.1, 0.5, 0.9)
 # infinite. That is not allowed for a score such as the CRPS.
 _PROBABILITY_METHODS = ("cdf", "survival", "mass", "pit")
 _HUGE = 1e100  # This replaces an infinite value, and can still be squared without overflow.
+_DISPLAYED_ROWS = 5  # A notebook shows this many rows of a forecast.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -283,7 +285,7 @@ class Forecast:
         Args:
             forecasts: the Forecasts to combine.
             how: "quantile" averages their quantiles on a fixed grid of 211 probability levels, and
-                "mixture" averages their CDFs.
+                "mixture" averages their CDFs. Either way, forecasts of counts give a count.
             weights: one weight for each forecast. The weights must not be negative, and are scaled
                 to sum to 1. By default they are equal.
 
@@ -327,6 +329,23 @@ class Forecast:
     def __repr__(self) -> str:
         n_missing = int(self.missing.sum())
         return f"<Forecast of {format_count(len(self), 'row')}, {n_missing:,} missing>"
+
+    def _repr_html_(self) -> str | None:
+        """Return the summary that a notebook shows, which evaluates only the first few rows."""
+        if not self._is_in_memory:
+            return None  # The notebook then shows `repr`.
+        variable = self.provenance.get("response", "")
+        variable += f" [{self._units}]" if self._units else ""
+        title = repr(self).strip("<>") + (f": {variable.strip()}" if variable else "")
+        table = self[:_DISPLAYED_ROWS].to_frame().to_html(max_cols=20, border=0)
+        n_hidden = len(self) - _DISPLAYED_ROWS
+        footer = f"<p>… and {format_count(n_hidden, 'more row')}</p>" if n_hidden > 0 else ""
+        return f"<div><p><strong>{html.escape(title)}</strong></p>{table}{footer}</div>"
+
+    @property
+    def _is_in_memory(self) -> bool:
+        """Whether the distributions exist already. The subclass for grids may delay them."""
+        return True
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
         """Return the rows that are selected by a boolean mask, a slice or integer positions."""
@@ -448,6 +467,39 @@ class Forecast:
         """
         return self._evaluate_at("cdf", x, name="x")
 
+    def pdf(self, x: ArrayLike) -> np.ndarray:
+        """Compute the probability density, or the probability of a value at which the CDF jumps.
+
+        On a point mass, such as 0 for censored rain, the result is P(Y = x) and not a density. For
+        a count, it is P(Y = x) at the integers and 0 between them. The density is that of the
+        variable in its original units, even if the model was fitted to a transform of it.
+
+        Args:
+            x: a number, or one value for each row. Values are paired with rows by position.
+
+        Returns:
+            The densities or probabilities, of the shape (rows,).
+
+        Raises:
+            SpecError: if the forecast is an ensemble, or a mixture that contains one.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> rain = bpp.Forecast.from_parameters("censored_normal", [0, 0], 1)
+            >>> rain.pdf([0, 1]).round(3)
+            array([0.5  , 0.242])
+        """
+        if not self._distributions.has_density:
+            raise SpecError(
+                "This forecast has no density, because it consists wholly or partly of ensemble "
+                "members. Use `cdf(b) - cdf(a)` for the probability of an interval, or fit a "
+                "distribution to the ensemble with a model such as `EMOS`."
+            )
+        values = self._values_per_row(x, "x")
+        is_infinite = np.isinf(values)
+        log_density = self._evaluate_at("log_density", np.where(is_infinite, 0.0, values))
+        return np.where(is_infinite & ~self.missing, 0.0, np.exp(log_density))
+
     def exceedance(self, x: ArrayLike) -> np.ndarray:
         """Compute the probability of exceeding a threshold, P(Y > x).
 
@@ -478,6 +530,46 @@ class Forecast:
             array([3.])
         """
         return self._distributions.mean()[:, 0]
+
+    def location(self) -> np.ndarray:
+        """Return the location parameter of each row's distribution, as `from_parameters` takes it.
+
+        It describes the distribution before any censoring or truncation. If the response was
+        transformed, as in `sqrt(rain) ~ x`, it describes the transformed response. For a mixture
+        over posterior draws, it is the mean over the draws.
+
+        Returns:
+            The locations, of the shape (rows,).
+
+        Raises:
+            SpecError: if the forecast has no such parameter, as for ensembles and combinations.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_parameters("censored_normal", [-1, 3], 2).location()
+            array([-1.,  3.])
+        """
+        return self._distributions.location_and_scale()[:, 0].copy()
+
+    def scale(self) -> np.ndarray:
+        """Return the scale parameter of each row's distribution, as `from_parameters` takes it.
+
+        Like `location`, it describes the transformed response, if there is a transform, before any
+        censoring or truncation. For a mixture over posterior draws, it is the mean over the draws,
+        so it leaves out the spread that is due to the uncertainty of the location.
+
+        Returns:
+            The scales, of the shape (rows,).
+
+        Raises:
+            SpecError: if the forecast has no such parameter, as for ensembles and combinations.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_draws("normal", [[0, 10]], [[1, 3]]).scale()
+            array([2.])
+        """
+        return self._distributions.location_and_scale()[:, 1].copy()
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """Draw random samples, which are independent both within a row and between rows.

@@ -21,7 +21,9 @@ from scipy.special import logsumexp
 
 from bayespp.compiled import CHUNK_LENGTH, elementwise
 from bayespp.families.base import Family
+from bayespp.families.integers import is_whole
 from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
+from bayespp.forecast.summation import subdivide_at_integers
 
 _MAX_DRAWS_FOR_KNOTS = 64  # `PredictiveMixture.knots` uses at most this many draws.
 
@@ -45,7 +47,29 @@ def _crps(family: Family, y: Array, *eta: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ParametricDistribution(Distribution):
+class _DistributionFromFamily(Distribution):
+    """A distribution that takes the properties that all its rows share from one family."""
+
+    family: Family
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of the family."""
+        return self.family.support
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether the family takes only integer values."""
+        return self.family.is_integer
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether the family's location and scale follow a shift and a rescaling of Y."""
+        return self.family.is_location_scale
+
+
+@dataclass(frozen=True)
+class ParametricDistribution(_DistributionFromFamily):
     """A distribution from one family, with separate parameters for each row.
 
     Attributes:
@@ -54,12 +78,13 @@ class ParametricDistribution(Distribution):
             first may have any shape that starts with the rows and broadcasts against the points.
     """
 
-    family: Family
     eta: np.ndarray
 
-    # Callers evaluate this many rows at a time. `CHUNK_LENGTH` is the number of elements that
-    # `elementwise` passes to a compiled function in one call.
-    chunk_rows = CHUNK_LENGTH
+    @property
+    def chunk_rows(self) -> int:  # type: ignore[override]
+        """The number of rows to evaluate at a time, which is lower if scores are long sums."""
+        # `CHUNK_LENGTH` is the number of elements that `elementwise` passes to one compiled call.
+        return CHUNK_LENGTH // 8 if self.is_integer else CHUNK_LENGTH
 
     def __len__(self) -> int:
         return self.eta.shape[1]
@@ -68,10 +93,9 @@ class ParametricDistribution(Distribution):
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, eta=self.eta.take(rows, axis=1))
 
-    @property
-    def support(self) -> tuple[float, float]:
-        """The lower and upper bounds of the family."""
-        return self.family.support
+    def location_and_scale(self) -> np.ndarray:
+        """Return the location and the scale of each row, in the shape (rows, 2)."""
+        return np.hstack([self.eta[0], np.exp(self.eta[1])])
 
     @property
     def largest_log_scale(self) -> float:
@@ -88,6 +112,8 @@ class ParametricDistribution(Distribution):
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y = x), which is 0 unless x is one of the family's point masses."""
+        if self.is_integer:
+            return np.exp(self.log_density(x))
         total = np.zeros(np.broadcast(x, self.eta[0]).shape)
         for point in self.family.point_masses:
             total += (x == point) * np.exp(self.log_density(np.array(point)))
@@ -97,7 +123,10 @@ class ParametricDistribution(Distribution):
         """Return the log density, log P(Y = x) at a point mass, or −∞ outside the support."""
         clipped = np.clip(x, *self.support)
         values = elementwise(_log_density, self.family, clipped, *self.eta)
-        return np.where(x == clipped, values, -np.inf)
+        is_possible = (x == clipped) & is_whole(x) if self.is_integer else x == clipped
+        # A user's formula may be undefined on a bound, for example if it takes the logarithm of 0.
+        is_undefined = np.isin(x, self.support) & np.isnan(values) & np.isfinite(self.eta[0])
+        return np.where(is_possible & ~is_undefined, values, -np.inf)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the quantiles at the levels p."""
@@ -155,7 +184,7 @@ class StoredParameterDraws(ParameterDraws):
 
 
 @dataclass(frozen=True)
-class PredictiveMixture(Distribution):
+class PredictiveMixture(_DistributionFromFamily):
     """An equally weighted mixture with one component for each draw of a family's parameters.
 
     With draws from a posterior, this is the posterior predictive distribution.
@@ -165,7 +194,6 @@ class PredictiveMixture(Distribution):
         draws: the linear predictors of the components, with one draw for each component.
     """
 
-    family: Family
     draws: ParameterDraws
 
     chunk_rows = 32  # Few rows are evaluated at a time, because each of them has many components.
@@ -177,10 +205,10 @@ class PredictiveMixture(Distribution):
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, draws=self.draws.take(rows))
 
-    @property
-    def support(self) -> tuple[float, float]:
-        """The lower and upper bounds of the family."""
-        return self.family.support
+    def location_and_scale(self) -> np.ndarray:
+        """Return the means of the location and of the scale over the draws, as (rows, 2)."""
+        eta = self._components.eta
+        return np.hstack([eta[0].mean(axis=-1), np.exp(eta[1]).mean(axis=-1)])
 
     @cached_property
     def _components(self) -> ParametricDistribution:
@@ -217,13 +245,15 @@ class PredictiveMixture(Distribution):
         """
         # `KNOT_LEVELS` has the shape (1, 21), and holds probabilities evenly spaced over ±7
         # standard deviations of a normal distribution. Taking every second one halves the work.
-        levels = KNOT_LEVELS[:, ::2, None]
+        # Integer quantiles are cheap, and more of them make the sums of a wide mixture accurate.
+        levels = KNOT_LEVELS[:, :: 1 if self.is_integer else 2, None]
         eta = self._components.eta
         stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)
         subset = ParametricDistribution(self.family, eta[..., ::stride])
         quantiles = np.sort(subset.quantile(levels), axis=-1)  # (rows, levels, draws)
         ranks = np.round(levels * (quantiles.shape[-1] - 1)).astype(int)
-        return np.take_along_axis(quantiles, ranks, axis=-1)[..., 0]
+        knots = np.take_along_axis(quantiles, ranks, axis=-1)[..., 0]
+        return subdivide_at_integers(knots) if self.is_integer else knots
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:
         """Convert uniform numbers in [0, 1) to samples, without inverting the mixture's CDF.

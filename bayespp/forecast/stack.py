@@ -107,10 +107,30 @@ class Stack(Distribution):
         return np.array([not isinstance(part, str) for part in self.parts])[self.part_index]
 
     @property
+    def _used_distributions(self) -> list[Distribution]:
+        """The parts that are distributions and have at least one row in this `Stack`."""
+        used_parts = (self.parts[index] for index in np.unique(self.part_index))
+        return [part for part in used_parts if not isinstance(part, str)]
+
+    @property
     def support(self) -> tuple[float, float]:
         """The smallest interval that contains the support of every row with a forecast."""
-        used_parts = (self.parts[index] for index in np.unique(self.part_index))
-        return enclosing_support([part for part in used_parts if not isinstance(part, str)])
+        return enclosing_support(self._used_distributions)
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether every row with a forecast takes only integer values."""
+        return all(part.is_integer for part in self._used_distributions)
+
+    @property
+    def has_density(self) -> bool:
+        """Whether every row with a forecast has a density, as opposed to being a sample."""
+        return all(part.has_density for part in self._used_distributions)
+
+    @property
+    def is_location_scale(self) -> bool:
+        """Whether every row's location and scale follow a shift and a rescaling of Y."""
+        return all(part.is_location_scale for part in self._used_distributions)
 
     @property
     def largest_log_scale(self) -> float:
@@ -207,6 +227,11 @@ class Stack(Distribution):
     def mean(self) -> np.ndarray:
         """Return each row's mean, of the shape (rows, 1)."""
         return self._evaluate("mean")
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return each row's location and scale parameter, in the shape (rows, 2)."""
+        # If no row has a forecast, `_evaluate` returns a single column of NaN.
+        return np.broadcast_to(self._evaluate("location_and_scale"), (len(self), 2))
 
     def crps(self, y: np.ndarray) -> np.ndarray:
         """Compute the continuous ranked probability score (CRPS)."""

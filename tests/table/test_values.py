@@ -100,6 +100,8 @@ def _array_calls(form, seed):
         }
         for method in "cdf", "exceedance", "crps", "log_score", "pit":
             own[method] = getattr(forecast, method)(y)
+        if name not in ("from_members", "combine"):  # These two contain an ensemble.
+            own["pdf"] = forecast.pdf(y)
         for function in verify.median_error, verify.pit_histogram, verify.quantile_residuals:
             own[function.__name__] = function(forecast, y)
         found |= {f"{call} of {name}": value for call, value in own.items()}
@@ -212,6 +214,7 @@ def test_no_public_call_is_left_out(plain_arrays, plain_tables):
         if inspect.isroutine(getattr(owner, name)) and not name.startswith("_")
     }
     take_no_values = {"add_family", "from_spec", "keep_compiled", "load", "mean", "sample"}
+    take_no_values |= {"location", "scale"}
     behind_the_door = {"numbers", "write", "write_verif"}  # they only pass on what others give
     assert public - tried == take_no_values | behind_the_door
 
