@@ -36,6 +36,7 @@ import pandas as pd
 from bayespp.arrays import UniqueRows, positions_by_code
 from bayespp.engine.abilities import SupportsColdStart
 from bayespp.engine.context import Context
+from bayespp.engine.display import join_lines
 from bayespp.engine.fields import FoldCount, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups.grouped_fit import cold_start_fit
@@ -297,7 +298,7 @@ class CombinationFit(Fit):
             if new_station_weights:
                 share = new_station_weights[index] / sum(new_station_weights)
                 heading += f" ({share:.3f} at a new station)"
-            lines += ["", f"{heading}: {fit.summary()}"]
+            lines += ["", join_lines([f"{heading}: ", fit.summary()], separator="")]
         return lines
 
     def _component_weights_by_row(self, table: pd.DataFrame) -> np.ndarray:

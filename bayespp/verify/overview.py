@@ -28,6 +28,7 @@ import pandas as pd
 
 from bayespp.checks.findings import Finding
 from bayespp.checks.runner import run_checks
+from bayespp.engine.display import format_heading, format_table, join_lines
 from bayespp.errors import (
     DataError,
     WarningRecord,
@@ -145,6 +146,27 @@ class Overview:
 
     def __repr__(self) -> str:
         """Return a report with a labelled paragraph per attribute, followed by the findings."""
+        lines = [_wrap(f"{label:<10}", text) for label, text in self._descriptions().items()]
+        findings = [_wrap("- ", message) for message in self.findings["message"]]
+        return "\n".join([*lines, "", self._findings_heading, *findings])
+
+    def _repr_html_(self) -> str:
+        """Return the report as HTML tables, which a Jupyter notebook displays."""
+        descriptions = format_table(pd.Series(self._descriptions()), align="left")
+        parts = [descriptions, format_heading(self._findings_heading)]
+        if len(self.findings):
+            parts.append(
+                format_table(self.findings[["code", "message"]], align="left", index=False)
+            )
+        return join_lines(parts)._repr_html_()
+
+    @property
+    def _findings_heading(self) -> str:
+        """The line that introduces the findings, or says that there are none."""
+        return "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
+
+    def _descriptions(self) -> dict[str, str]:
+        """Describe each attribute that has something to report, under its label."""
 
         def response_first(names: Iterable[str]) -> list[str]:
             """Put the response first, because a long list is cut short."""
@@ -169,10 +191,7 @@ class Overview:
             "Members": _count_and_list(self.members),
             "Gaps": format_list(gaps, 8) or "none",
         }
-        lines = [_wrap(f"{label:<10}", text) for label, text in texts.items() if text]
-        heading = "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
-        findings = [_wrap("- ", message) for message in self.findings["message"]]
-        return "\n".join([*lines, "", heading, *findings])
+        return {label: text for label, text in texts.items() if text}
 
 
 def _count_and_list(items: Sequence[str]) -> str:

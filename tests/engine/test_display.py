@@ -55,3 +55,19 @@ def test_a_grouped_fit_shows_only_its_first_groups():
     fit = bpp.RawEnsemble("obs", members="ens_mean", by="station").fit(data)
     text = "".join(parse(fit).itertext())
     assert "30 groups" in text and text.count(MARKUP) == 3
+
+
+def test_the_coefficients_of_a_regression_are_a_table_also_inside_other_fits():
+    data = bpp.simulate.temperature(days=100)
+    model = bpp.EMOS("obs ~ ens_mean")
+    for outer in model, bpp.EMOS("obs ~ ens_mean", by="station"), bpp.Adaptive(model):
+        names = [row[0] for row in table_cells(outer.fit(data))]
+        assert names == ["intercept", "ens_mean", "log_scale:intercept"]
+
+
+def test_the_result_of_check_shows_its_whole_findings():
+    data = bpp.simulate.temperature(days=100).assign(station=MARKUP)
+    data.loc[7, "obs"] = 99.9
+    overview = bpp.check(data)
+    assert ["Stations", f"1: {MARKUP}"] in table_cells(overview)
+    assert ["gross_error", overview.findings["message"][0]] in table_cells(overview)

@@ -28,6 +28,7 @@ import pandas as pd
 
 from bayespp.engine.base import ModelBase, replace_fields, walk_models
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_table
 from bayespp.engine.execution.tasks import describe_failure
 from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
@@ -264,7 +265,7 @@ class AutoFit(Fit):
 
     def details(self) -> list[str]:
         """Return the decisions and the leaderboard, as the lines that `summary` shows."""
-        leaderboard = format_leaderboard(self.leaderboard).to_string(index_names=False)
+        leaderboard = format_table(format_leaderboard(self.leaderboard), index_names=False)
         return ["", *(f"- {decision}" for decision in self.decisions), "", leaderboard]
 
     @cached_property

@@ -48,6 +48,7 @@ from bayespp.arrays import starts_from_lengths
 from bayespp.engine.abilities import IssuesForecasts, SupportsColdStart
 from bayespp.engine.base import group_columns
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_table
 from bayespp.engine.fields import Count, Names, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.engine.preparation import to_response_units
@@ -460,4 +461,4 @@ class BlendFit(Fit):
             longest_lead=("lead_hours", "max"),
             last_run=("init_time", "max"),
         )
-        return [table.to_string()]
+        return [format_table(table)]

@@ -36,6 +36,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_table
 from bayespp.engine.fields import Count, Fraction, NonNegative
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest_name
@@ -361,5 +362,5 @@ class ForestFit(BaggedFit, PartitionedFit):
         return [
             self._describe_size(),
             "Coefficients of the fit to all rows:",
-            labelled.to_string(float_format="{:.5g}".format),
+            format_table(labelled, float_format="{:.5g}".format),
         ]

@@ -33,6 +33,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.abilities import HasCoefficientBands
+from bayespp.engine.display import format_table
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
 from bayespp.formula.basis import EffectPoints
@@ -391,10 +392,10 @@ class AdditiveFit(Fit, HasCoefficientBands):
 
     def details(self) -> list[str]:
         """Return the coefficients, the smooth terms and the convergence, for the fit's summary."""
-        lines = []
+        lines: list[str] = []
         for table, number_format in (self.parameters, "{:.5g}"), (self.smooths, "{:.3g}"):
             if len(table):
-                lines.append(table.to_string(float_format=number_format.format, na_rep=""))
+                lines.append(format_table(table, float_format=number_format.format, na_rep=""))
         return [*lines, self._describe_estimation()]
 
 

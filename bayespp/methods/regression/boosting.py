@@ -30,6 +30,7 @@ import pandas as pd
 from bayespp.arrays import starts_from_lengths
 from bayespp.engine.abilities import HasCoefficients
 from bayespp.engine.context import Context
+from bayespp.engine.display import format_table
 from bayespp.engine.fields import Count, FoldCount, Fraction, Names
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
@@ -450,7 +451,7 @@ class BoostingFit(Fit, HasCoefficients):
         lines = [f"Boosting selected {format_count(len(selected), 'effect')} in {iterations}."]
         if len(selected):
             shown = selected.head(_MAX_EFFECTS_IN_SUMMARY)
-            lines.append(shown.to_string(index=False, float_format="{:.4g}".format))
+            lines.append(format_table(shown, index=False, float_format="{:.4g}".format))
         return lines
 
     def concerns(self) -> list[BayesppWarning]:
