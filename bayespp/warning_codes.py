@@ -215,6 +215,10 @@ NOTICE_CODES = {
         "cfgrib gives wrong coordinates for this type of grid.",
         "Pass the path of the GRIB file instead of the Dataset.",
     ),
+    "coefficients_before_function": Explanation(
+        "The coefficients of a `Program` are those of its formula, and leave out its function.",
+        "Read the function's parameters in `parameters` and `posterior`.",
+    ),
     "collinear_terms": Explanation(
         "Terms are constant or collinear with earlier ones, so their coefficients were set to 0.",
         "Remove them from the formula.",
@@ -292,6 +296,10 @@ NOTICE_CODES = {
     "forecasts_without_run": Explanation(
         "New rows name no run, so only their observations were used.",
         "Add `init_time` or `lead_hours`.",
+    ),
+    "formula_terms_unused": Explanation(
+        "The function of a `Program` ignores a linear predictor that has terms in the formula.",
+        "Use `location` or `log_scale` in the function, or remove those terms.",
     ),
     "grib_without_coordinates": Explanation(
         "GRIB variables that are spectral or lie on an unstructured grid were left out.",
@@ -406,6 +414,10 @@ NOTICE_CODES = {
         "A variational approximation has a Pareto k above 0.7, so it may understate the "
         "uncertainty.",
         'Compare it with `method="mcmc"`.',
+    ),
+    "row_sites_left_out": Explanation(
+        "The deterministic sites of a `Program` are too large to keep for every row and draw.",
+        "Use fewer `draws`.",
     ),
     "rows_without_time_excluded": Explanation(
         "Rows without a time were left out of a comparison.",

@@ -2,7 +2,6 @@
 
 - `priors` parses the priors that users write as text.
 - `structure` holds the named tuples that describe a regression and its data.
-- `user_function` wraps the NumPyro function with which a user can extend a regression.
 - `numpyro_model` defines the priors and the likelihood as a NumPyro model.
 - `reparameterization` finds coordinates in which the posterior is nearly standard normal.
 - `posterior` gives the potential energy (the negative log posterior density) in those coordinates.

@@ -199,6 +199,8 @@ def _default_sd_prior(
     `sd_unit` is the value, in those units, of a standardized sd of 1. For a horseshoe prior, the sd
     is the global scale, whose prior follows Piironen and Vehtari (2017).
     """
+    if block.in_location:
+        sd_unit = sd_unit * arrays.location_sd_scale
     if block.kind == "horseshoe":
         scale = sd_unit * _HORSESHOE_PRIOR_ODDS / jnp.sqrt(arrays.weights.sum())
         return distributions.HalfCauchy(scale)
@@ -263,12 +265,11 @@ def original_coefficients(
 def linear_predictors(
     structure: RegressionStructure, arrays: RegressionArrays, theta: Array
 ) -> list[Array]:
-    """Compute the linear predictors, and apply the user's NumPyro function if there is one.
+    """Compute the linear predictors of the formula.
 
     Each is an array of shape (rows,), except that a shape parameter that is the same for all rows
     has an array of shape (1,). Terms of the density that depend only on that parameter are then
-    computed once, and not for each row. The user's function receives the input variables that it
-    needs, `arrays.columns`, and returns a modified location and log scale.
+    computed once, and not for each row.
     """
     # This multiplies the design matrix by `theta`, and gives one array per linear predictor.
     eta = arrays.matrix.predictor_list(theta)
@@ -276,8 +277,4 @@ def linear_predictors(
     # coefficients. If there are none, both slices are empty.
     constant_count = structure.constant_shapes
     eta[len(eta) - constant_count :] = theta[structure.column_count - constant_count :, None]
-    if structure.user_function is not None:
-        eta[LOCATION], eta[LOG_SCALE] = structure.user_function(
-            arrays.columns, eta[LOCATION], eta[LOG_SCALE]
-        )
     return eta

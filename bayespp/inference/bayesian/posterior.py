@@ -51,8 +51,9 @@ from bayespp.inference.bayesian.reparameterization import (
     unwhiten,
 )
 from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
-from bayespp.inference.bayesian.user_function import TraceSite, is_latent
 from bayespp.inference.likelihood.loss import Loss
+from bayespp.inference.programs.sampling import LikelihoodData, sample_function
+from bayespp.inference.programs.user_function import TraceSite, is_latent
 
 # Sites whose names begin with `INTERNAL_SITE_PREFIX` are not shown to users as parameters.
 COEFFICIENTS_SITE = f"{INTERNAL_SITE_PREFIX}coefficients"  # It holds the original coefficients.
@@ -94,12 +95,16 @@ class PosteriorData(NamedTuple):
 
 
 def _reparameterized_model(
-    regression: RegressionStructure, arrays: RegressionArrays, whitening: WhiteningTransform
+    regression: RegressionStructure,
+    arrays: RegressionArrays,
+    whitening: WhiteningTransform,
+    unconstrained: SiteValues | None = None,
 ) -> None:
     """Define the regression as a NumPyro model that samples whitened coordinates.
 
     The whitened site has a flat prior. One `numpyro.factor` adds the prior of the coefficients, the
-    log Jacobian of the reparameterization and the log-likelihood.
+    log Jacobian of the reparameterization and the log-likelihood. `unconstrained` holds the
+    current values of all sites on the real line, which a user's function needs in advance.
     """
     # This samples the sds and ranges of the penalized terms, and returns the prior sd of every
     # coefficient.
@@ -128,11 +133,17 @@ def _reparameterized_model(
 
     # These are the location, the log scale and any shape parameters of each row's distribution.
     eta = linear_predictors(regression, arrays, theta)
-    # `Loss` gives each row's negative log-likelihood, plus a small penalty that keeps the scale
-    # from collapsing to zero relative to `residual_scale`, the size of a typical residual.
-    negative_log_likelihoods = Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
+    if function := regression.user_function:
+        data = LikelihoodData(arrays.columns, eta, arrays.y, arrays.weights, arrays.residual_scale)
+        log_likelihoods = sample_function(
+            function, regression.family, data, arrays.effect_whitening, unconstrained
+        )
+    else:
+        # `Loss` gives each row's negative log-likelihood, plus a small penalty that keeps the scale
+        # from collapsing to zero relative to `residual_scale`, the size of a typical residual.
+        log_likelihoods = -Loss(regression.family).value(arrays.y, arrays.residual_scale, *eta)
     log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
-    log_density = log_prior + log_jacobian - negative_log_likelihoods @ arrays.weights
+    log_density = log_prior + log_jacobian + log_likelihoods @ arrays.weights
     numpyro.factor(f"{INTERNAL_SITE_PREFIX}density", log_density)
 
 
@@ -152,8 +163,8 @@ def potential_energy_at(
     structure: PosteriorStructure, data: PosteriorData, position: Array
 ) -> Array:
     """Return the negative log posterior density at a position, up to a constant."""
-    model_args = structure.regression, data.arrays, data.whitening
     unconstrained = _unconstrained_sites(structure, data, position)
+    model_args = structure.regression, data.arrays, data.whitening, unconstrained
     return potential_energy(_reparameterized_model, model_args, {}, unconstrained)
 
 
@@ -161,12 +172,18 @@ def site_values_at(
     structure: PosteriorStructure, data: PosteriorData, position: Array
 ) -> SiteValues:
     """Convert a position to one posterior draw of the sites that `_recorded_sites` selects."""
-    model_args = structure.regression, data.arrays, data.whitening
     unconstrained = _unconstrained_sites(structure, data, position)
+    model_args = structure.regression, data.arrays, data.whitening, unconstrained
     sites = constrain_fn(
         _reparameterized_model, model_args, {}, unconstrained, return_deterministic=True
     )
     return _recorded_sites(structure.regression, sites)
+
+
+@kernel(static=1)
+def site_values_at_origin(structure: PosteriorStructure, data: PosteriorData) -> SiteValues:
+    """Return the result of `site_values_at` for the position zero."""
+    return site_values_at(structure, data, jnp.zeros_like(data.origin))
 
 
 def _recorded_sites(regression: RegressionStructure, sites: Mapping[str, Array]) -> SiteValues:
@@ -206,9 +223,8 @@ def build_posterior(
             They become the entries of `PosteriorData.scale` for those sites. The entries for all
             other sites are 1.
     """
-    # Padding would change the posterior if the user's function adds likelihood terms, because those
-    # ignore the row weights.
-    if regression.user_function is None or regression.user_function.may_be_padded:
+    # Padding would change the posterior if the priors in the user's function read the rows.
+    if regression.user_function is None or not regression.user_function.traits.priors_use_rows:
         arrays = arrays.padded()
     initial_values = {_WHITENED_SITE: np.zeros(regression.column_count), **initial_values}
     sites = _initialize_sites(regression, arrays, whitening, initial_values)
@@ -257,7 +273,9 @@ def sample_prior(
     def model() -> None:
         theta = sample_coefficients(regression, arrays)
         numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
-        linear_predictors(regression, arrays, theta)  # This samples the user's function's sites.
+        if function := regression.user_function:  # This samples the function's sites.
+            eta = linear_predictors(regression, arrays, theta)
+            function.run_on_table(arrays.columns, jnp.stack(eta[:2]))
 
     def draw(key: Array) -> SiteValues:
         trace = handlers.trace(handlers.seed(model, key)).get_trace()

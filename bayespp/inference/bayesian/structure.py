@@ -31,7 +31,8 @@ from bayespp.compiled import pad, padded_length
 from bayespp.families.base import Family
 from bayespp.formula.matrix import DesignMatrix, MatrixPart
 from bayespp.inference.bayesian.priors import UserPrior
-from bayespp.inference.bayesian.user_function import UserFunction
+from bayespp.inference.programs.sampling import EffectWhitening
+from bayespp.inference.programs.user_function import UserFunction
 
 _MAX_ROWS_TO_PAD = 8192  # With more rows, the padding would cost more time than compiling again.
 
@@ -85,7 +86,7 @@ class RegressionStructure(NamedTuple):
         coefficient_priors: the priors that the user has given to coefficients.
         user_function: a NumPyro function that the user has written to extend the regression, or
             None. It takes the linear predictors of the location and the log scale, and returns
-            modified ones.
+            modified ones or a distribution of the response.
     """
 
     family: Family
@@ -155,6 +156,10 @@ class RegressionArrays(NamedTuple):
         sd_unit: the multiplier that converts each block's sd from standardized to original units,
             of shape (blocks,).
         spectra: the `FieldSpectrum` of each spatial term, keyed by the name of its block.
+        location_sd_scale: the scale of the default prior of the standardized sd of a block in the
+            location, as a scalar array.
+        effect_whitening: the coordinates in which the group effects and random walks of
+            `user_function` are sampled, or None. `padded` does not extend its arrays.
     """
 
     matrix: DesignMatrix
@@ -168,6 +173,8 @@ class RegressionArrays(NamedTuple):
     prior_sd: np.ndarray
     sd_unit: np.ndarray
     spectra: Mapping[str, FieldSpectrum]
+    location_sd_scale: np.ndarray = np.ones(())
+    effect_whitening: EffectWhitening | None = None
 
     def padded(self) -> "RegressionArrays":
         """Add rows of zero weight, so that data sets of similar length share compiled code.

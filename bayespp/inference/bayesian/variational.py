@@ -44,6 +44,7 @@ _ELBO_TOLERANCE = 0.3  # In both stages, a smaller increase in the ELBO counts a
 # These are the settings of the first stage.
 _ANTITHETIC_PAIRS = 6  # The ELBO is estimated from this many fixed pairs of draws (ε, −ε).
 _INITIAL_LOG_SD = -3.0
+_INITIAL_LOG_SD_MULTIPLES = (1, 2, 3, 4, 5)  # The start with the highest ELBO is chosen.
 _MAX_LBFGS_RUNS = 12
 _ITERATIONS_PER_LBFGS_RUN = 60
 
@@ -54,7 +55,9 @@ _LEARNING_RATE = 0.03
 _STEPS_PER_CALL = 100  # One call of the compiled loop takes this many steps.
 
 
-def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) -> PosteriorData:
+def standardize_posterior(
+    structure: PosteriorStructure, data: PosteriorData
+) -> tuple[PosteriorData, float]:
     """Return `data` with its origin and scale set to the mean and sds of a mean-field guide.
 
     The ELBO is estimated from a few fixed draws, which makes it deterministic, so L-BFGS can
@@ -62,6 +65,9 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
     model it lies where the sds of the random effects are near 0, and the posterior is narrow and
     has little mass. L-BFGS is restarted in the rescaled coordinates until a run improves the ELBO
     by less than `_ELBO_TOLERANCE`, up to `_MAX_LBFGS_RUNS` times.
+
+    The second result is the guide's negative ELBO, up to a constant that does not depend on the
+    origin and the scale. It is infinite if the posterior density is zero at the start.
     """
     from scipy.optimize import minimize
 
@@ -81,6 +87,16 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
 
     # These are the parameters of the guide: all the means, followed by all the log sds.
     parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
+    # A slope of a column of large numbers can need a far narrower guide than the other parameters.
+    losses = [
+        _mean_field_loss_and_gradient(structure, data, noise, parameters * multiple)[0]
+        for multiple in _INITIAL_LOG_SD_MULTIPLES
+    ]
+    if not np.isfinite(losses).any():
+        return data, np.inf
+    best = np.argmin(np.nan_to_num(losses, nan=np.inf))
+    extra_log_sd = _INITIAL_LOG_SD * (_INITIAL_LOG_SD_MULTIPLES[best] - 1)
+    data = data._replace(scale=data.scale * np.exp(extra_log_sd))
     for _ in range(_MAX_LBFGS_RUNS):
         initial_loss, _ = loss_and_gradient(parameters)
         result = minimize(
@@ -97,7 +113,8 @@ def standardize_posterior(structure: PosteriorStructure, data: PosteriorData) ->
         parameters = np.zeros(2 * size)  # In the new coordinates, the guide is standard normal.
         if initial_loss - result.fun < _ELBO_TOLERANCE:
             break
-    return data
+    loss, _ = _mean_field_loss_and_gradient(structure, data, noise, parameters)
+    return data, float(loss - np.log(data.scale).sum())
 
 
 @kernel(static=1)

@@ -8,6 +8,8 @@
   `program_fit` extend it for fitted models that consist of posterior draws.
 - `penalized_mode` finds the posterior mode for a formula that has penalized terms, such as splines.
   `bayesian_problem` sets up the posterior distribution around that mode, and samples from it.
+- `program_columns` converts columns for the function of a `Program`, and `program_problem` chooses
+  that model's default priors and the coordinates in which it is sampled.
 - `draws` and `program_draws` turn posterior draws of the parameters into linear predictors.
 - `predictive_checks` compares data simulated from the prior or posterior with the training data.
 """

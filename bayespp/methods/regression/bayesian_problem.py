@@ -63,7 +63,6 @@ from bayespp.inference.bayesian.structure import (
     RegressionArrays,
     RegressionStructure,
 )
-from bayespp.inference.bayesian.user_function import UserFunction
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.inference.likelihood.solver import PredictorConstants
 from bayespp.inference.penalized.problem import StandardizedProblem
@@ -73,6 +72,7 @@ from bayespp.inference.penalized.sparse_newton import (
     positive_semidefinite_hessian,
 )
 from bayespp.inference.penalized.spatial_range import log_sd_chebyshev_series
+from bayespp.inference.programs.user_function import UserFunction
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.bayesian_fit import MAX_R_HAT
 from bayespp.methods.regression.draws import RegressionDraws
@@ -171,11 +171,17 @@ class BayesianProblem(NamedTuple):
         sites = sample_prior(self.structure, self.arrays, keys)
         return self.draws_from_sites({name: values[None] for name, values in sites.items()})
 
-    def posterior(self) -> tuple[PosteriorStructure, PosteriorData]:
+    def posterior(
+        self, function_sites: SiteValues | None = None, starts_at_prior: bool = False
+    ) -> tuple[PosteriorStructure, PosteriorData]:
         """Build the posterior in whitened coordinates, as a hashable description and its arrays.
 
         The priors move the mode, so the optimization is repeated with them. The optimizer supports
         only normal priors, and uses a normal approximation of any other.
+
+        Args:
+            function_sites: the starting values of the sites of a user's function.
+            starts_at_prior: whether to centre and scale the coordinates by the priors alone.
         """
         mode = self.mode
         problem = mode.problem
@@ -195,7 +201,7 @@ class BayesianProblem(NamedTuple):
         hessian = positive_semidefinite_hessian(
             fit.solution.hessian, fit.solution.derivatives, mode.likelihood.products
         )
-        if mode.design.formula.is_response_only:
+        if starts_at_prior or mode.design.formula.is_response_only:
             # A Program's formula may have no terms. The only coefficients then belong to shape
             # parameters, and their estimates without the user's function are not informative.
             theta = self.arrays.prior_mean
@@ -210,7 +216,7 @@ class BayesianProblem(NamedTuple):
             problem.precision(fit.sd),
             bounded=directions[is_bounded],
         )
-        initial_values = self._initial_values(fit.sd)
+        initial_values = self._initial_values(fit.sd) | (function_sites or {})
         return build_posterior(
             self.structure, self.arrays, whitening, initial_values, self._log_sd_standard_errors()
         )

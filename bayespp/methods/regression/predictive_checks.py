@@ -16,6 +16,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
@@ -25,12 +26,17 @@ from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.training import make_training_set
 from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import ConvergenceWarning, SpecError, format_list, warn
+from bayespp.families.transform import PowerTransform
+from bayespp.forecast.density_mixture import DensityMixture
+from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.forecast.stack import as_stack
 from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K, pareto_smoothed_weights, to_arviz
 from bayespp.io.read import Source
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.draws import RegressionDraws
+from bayespp.methods.regression.program_draws import ProgramDraws
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_whole_number
 from bayespp.table.columns import numbers
@@ -39,13 +45,82 @@ from bayespp.table.labels import group_rows
 if TYPE_CHECKING:
     from xarray import DataTree
 
+    from bayespp.inference.programs.rows import ResponseComponents
+
 _MAX_ARRAY_SIZE = 25_000_000  # An array of this many rows × draws takes 200 MB.
 _MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory leaves at least this many.
 _CHUNK_SIZE = 2**20  # About this many rows × draws are evaluated at a time.
 
-# A function of the distributions of some rows, of shape (rows, draws), and the rows' positions.
-_ChunkFunction = Callable[[Distribution, np.ndarray], np.ndarray]
+# Without a method `sample`, a user's distribution is simulated for about this many rows × draws.
+_MAX_NUMERICAL_SIMULATIONS = 200_000
+
 _ArvizGroups = dict[str, dict[str, np.ndarray]]  # The variables of each ArviZ group.
+
+
+class _FamilyDistributions(NamedTuple):
+    """The distributions of the response column in some rows, under each draw.
+
+    The methods take observations y of shape (rows, 1).
+
+    Attributes:
+        distribution: the distributions, whose results have the shape (rows, draws).
+    """
+
+    distribution: Distribution
+
+    def log_likelihood(self, y: np.ndarray) -> np.ndarray:
+        """Return the log density of y, of shape (rows, draws)."""
+        return self.distribution.log_density(y)
+
+    def simulate(self, uniform: np.ndarray) -> np.ndarray:
+        """Turn uniform random numbers of shape (rows, draws) into values of the response."""
+        return self.distribution.quantile(uniform)
+
+    def pit(self, y: np.ndarray, weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the randomized PIT of y under a weighted mixture of the draws, as (rows,)."""
+        # `mass` is the probability of exactly y, which is positive only on a point mass.
+        pit = self.distribution.cdf(y) - uniform * self.distribution.mass(y)
+        return (weights * pit).sum(axis=1)
+
+
+class _FunctionDistributions(NamedTuple):
+    """The equivalent of `_FamilyDistributions` for a user's function that returns a distribution.
+
+    Attributes:
+        components: the distributions of the transformed response.
+        transform: the formula's transform of the response.
+        has_exact_cdf: a function that returns whether their method `cdf` is usable.
+    """
+
+    components: "ResponseComponents"
+    transform: PowerTransform
+    has_exact_cdf: Callable[[], bool]
+
+    def log_likelihood(self, y: np.ndarray) -> np.ndarray:
+        """Return the log density of y, including the Jacobian of the transform."""
+        (values,) = self.components.rows.summarize(self.transform.forward(y[:, 0]))
+        if not self.transform.changes_values:
+            return values
+        has_density = (y > self.transform.lower_limit) & (not self.components.is_discrete)
+        return values + np.where(has_density, self.transform.log_derivative(y), 0.0)
+
+    def simulate(self, uniform: np.ndarray) -> np.ndarray:
+        """Turn uniform random numbers of shape (rows, draws) into values of the response."""
+        return self.transform.inverse(self.components.simulate(uniform))
+
+    def pit(self, y: np.ndarray, weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the randomized PIT of y under a weighted mixture of the draws, as (rows,)."""
+        mixture: Distribution = DensityMixture(
+            self.components, self.has_exact_cdf(), weights=weights
+        )
+        if self.transform.changes_values:
+            mixture = BackTransformed(mixture, self.transform)
+        return as_stack(mixture).pit(y, uniform)[:, 0]  # A `Stack` evaluates a few rows at a time.
+
+
+_RowDistributions = _FamilyDistributions | _FunctionDistributions
+# A function of the distributions of some rows, and of the rows' positions.
+_ChunkFunction = Callable[[_RowDistributions, np.ndarray], np.ndarray]
 
 
 class PredictiveCheck(NamedTuple):
@@ -66,12 +141,38 @@ class PredictiveCheck(NamedTuple):
         """Return the observations as floats, of shape (rows,)."""
         return numbers(self.table, self.model.response_column)
 
-    def thinned_to_fit_memory(self) -> "PredictiveCheck":
-        """Thin the draws, if that is needed to keep rows × draws near `_MAX_ARRAY_SIZE`."""
+    def thinned_to_fit_memory(self, max_size: int | None = None) -> "PredictiveCheck":
+        """Thin the draws, to keep rows × draws near `max_size` or else `_MAX_ARRAY_SIZE`."""
         chain_count, draw_count = self.draws.sample_shape
-        thinning = math.ceil(chain_count * draw_count * len(self.table) / _MAX_ARRAY_SIZE)
+        size = chain_count * draw_count * len(self.table)
+        thinning = math.ceil(size / (max_size or _MAX_ARRAY_SIZE))
         thinning = max(min(thinning, draw_count // _MIN_DRAWS_PER_CHAIN), 1)
         return self._replace(draws=self.draws.every_nth(thinning))
+
+    def thinned_for_simulation(self) -> "PredictiveCheck":
+        """Thin the draws further if each simulated value needs a numerical integration."""
+        if isinstance(self.draws, ProgramDraws):
+            traits = self.draws.user_function.traits
+            if traits.returns_distribution and "sample" not in traits.methods:
+                return self.thinned_to_fit_memory(_MAX_NUMERICAL_SIMULATIONS)
+        return self
+
+    def _row_distributions(self) -> Callable[[np.ndarray], _RowDistributions]:
+        """Return a function that gives the distributions of the rows at some positions."""
+        draws = self.draws
+        if isinstance(draws, ProgramDraws) and draws.user_function.traits.returns_distribution:
+            components = draws.components(draws.predictors(self.table))
+            settings = draws.design.formula.response.transform, cache(draws.has_exact_cdf)
+            return lambda rows: _FunctionDistributions(components.take(rows), *settings)
+        # There is one linear predictor for each parameter of the parametric `family` of
+        # distributions. They are evaluated only when `values` is called, one chunk at a time.
+        predictors = draws.predictors(self.table)
+
+        def from_family(rows: np.ndarray) -> _RowDistributions:
+            distribution = ParametricDistribution(draws.family, predictors.take(rows).values())
+            return _FamilyDistributions(self.model._back_transform(distribution))
+
+        return from_family
 
     def _map_chunks(self, function: _ChunkFunction, progress_label: str) -> np.ndarray:
         """Apply a function to chunks of rows, and join its results along their first axis.
@@ -79,15 +180,12 @@ class PredictiveCheck(NamedTuple):
         The function receives the rows' distributions under every draw, after any transform of the
         response has been undone.
         """
-        # There is one linear predictor for each parameter of the parametric `family` of
-        # distributions. They are evaluated only when `values` is called, one chunk at a time.
-        predictors = self.draws.predictors(self.table)
+        distributions = self._row_distributions()
         row_count = len(self.table)
         chunk_count = math.ceil(math.prod(self.draws.sample_shape) * row_count / _CHUNK_SIZE)
 
         def apply_to_chunk(rows: np.ndarray) -> np.ndarray:
-            distribution = ParametricDistribution(self.draws.family, predictors.take(rows).values())
-            return function(self.model._back_transform(distribution), rows)
+            return function(distributions(rows), rows)
 
         chunks = np.array_split(np.arange(row_count), min(chunk_count, row_count))
         return np.concatenate(map_with_progress(apply_to_chunk, chunks, progress_label))
@@ -100,7 +198,7 @@ class PredictiveCheck(NamedTuple):
         """Return a function that computes the log density of each row, times its case weight."""
         y = self.observed[:, None]
         weights = self.model.row_weights(self.table)[:, None]
-        return lambda distribution, rows: weights[rows] * distribution.log_density(y[rows])
+        return lambda distribution, rows: weights[rows] * distribution.log_likelihood(y[rows])
 
     def log_likelihood(self) -> dict[str, np.ndarray]:
         """Return the pointwise log-likelihood as an ArviZ group, of shape (chains, draws, rows)."""
@@ -111,10 +209,10 @@ class PredictiveCheck(NamedTuple):
         """Return simulated responses as an ArviZ group, of shape (chains, draws, rows)."""
         draw_count = math.prod(self.draws.sample_shape)
 
-        def simulate_chunk(distribution: Distribution, rows: np.ndarray) -> np.ndarray:
+        def simulate_chunk(distribution: _RowDistributions, rows: np.ndarray) -> np.ndarray:
             # Each chunk has a separate generator, because chunks may run in parallel threads.
             rng = np.random.default_rng([self.model.seed, rows[0]])
-            return distribution.quantile(rng.uniform(1e-12, 1, (len(rows), draw_count)))
+            return distribution.simulate(rng.uniform(1e-12, 1, (len(rows), draw_count)))
 
         return self._as_arviz_group(self._map_chunks(simulate_chunk, "Simulating"))
 
@@ -131,13 +229,11 @@ class PredictiveCheck(NamedTuple):
         uniform = np.random.default_rng(seed).random(y.shape)
         log_likelihood = self._log_likelihood_function()
 
-        def pit_and_pareto_k(distribution: Distribution, rows: np.ndarray) -> np.ndarray:
+        def pit_and_pareto_k(distribution: _RowDistributions, rows: np.ndarray) -> np.ndarray:
             # The cap keeps the ratio finite for a draw under which the observation is impossible.
             log_ratios = np.minimum(-log_likelihood(distribution, rows), 1e100)
             weights, pareto_k = pareto_smoothed_weights(log_ratios)
-            # `mass` is the probability of exactly y, which is positive only on a point mass.
-            pit = distribution.cdf(y[rows]) - uniform[rows] * distribution.mass(y[rows])
-            return np.column_stack([(weights * pit).sum(axis=1), pareto_k])
+            return np.column_stack([distribution.pit(y[rows], weights, uniform[rows]), pareto_k])
 
         pit, pareto_k = self._map_chunks(pit_and_pareto_k, "Computing the leave-one-out PIT").T
         # `warn` puts the number of affected rows before the message, and does nothing if it is 0.
@@ -224,11 +320,11 @@ def posterior_to_arviz(
     predictive draws and the observations. For a large table, the first two use only a subset of the
     draws.
     """
-    groups = {"posterior": draws.variables(), "sample_stats": dict(sampler_statistics)}
+    groups = {"posterior": _variables(draws), "sample_stats": dict(sampler_statistics)}
     if table is not None:
         check = PredictiveCheck(model, draws, table).thinned_to_fit_memory()
         groups["log_likelihood"] = check.log_likelihood()
-        groups["posterior_predictive"] = check.simulate()
+        groups["posterior_predictive"] = check.thinned_for_simulation().simulate()
         groups["observed_data"] = {model.response_column: check.observed}
     return _groups_to_arviz(model, draws, groups)
 
@@ -239,11 +335,29 @@ def prior_to_arviz(
     """Return an ArviZ object with prior draws, prior predictive draws and the observations."""
     check = PredictiveCheck(model, draws, table).thinned_to_fit_memory()
     groups = {
-        "prior": draws.variables(),
-        "prior_predictive": check.simulate(),
+        "prior": _variables(draws),
+        "prior_predictive": check.thinned_for_simulation().simulate(),
         "observed_data": {model.response_column: check.observed},
     }
     return _groups_to_arviz(model, draws, groups)
+
+
+def _variables(draws: RegressionDraws) -> dict[str, np.ndarray]:
+    """Return the parameters, and the quantities that a Program's function records for each row."""
+    variables = draws.variables()
+    if not isinstance(draws, ProgramDraws) or not draws.user_function.traits.row_sites:
+        return variables
+    if math.prod(draws.sample_shape) * len(draws.training) > _MAX_ARRAY_SIZE:
+        names = format_list(f"`{name}`" for name, _ in draws.user_function.traits.row_sites)
+        warn(
+            f"The deterministic sites {names} have a value for each row and draw, which would take "
+            "too much memory, so they are left out. Use fewer `draws` to include them.",
+            code="row_sites_left_out",
+        )
+        return variables
+    return variables | {
+        name: site for name, site in draws.row_sites().items() if name not in variables
+    }
 
 
 def _groups_to_arviz(
@@ -256,6 +370,17 @@ def _groups_to_arviz(
     for name, (dimension, labels) in draws.dimensions().items():
         coordinates[_escape_name(dimension)] = list(labels)
         dimensions[_escape_name(name)] = [_escape_name(dimension)]
+    if isinstance(draws, ProgramDraws):  # The sites of a function can have several labelled axes.
+        site_axes = draws.labelled_axes()
+        rows = "row", range(len(draws.training))
+        site_axes |= {name: {axis: rows} for name, axis in draws.user_function.traits.row_sites}
+        for name, values in groups.get("posterior", groups.get("prior", {})).items():
+            names = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+            for axis, (dimension, labels) in sorted(site_axes.get(name, {}).items()):
+                # A variable cannot have the same dimension twice, as for pairs of stations.
+                names[axis] = f"{dimension}_{axis}" if dimension in names else dimension
+                coordinates[_escape_name(names[axis])] = list(labels)
+                dimensions[_escape_name(name)] = list(map(_escape_name, names))
     escaped_groups = {
         group: {_escape_name(name): values for name, values in variables.items()}
         for group, variables in groups.items()

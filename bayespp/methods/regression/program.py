@@ -1,10 +1,10 @@
-"""The model `Program`, a Bayesian regression that the user extends with a NumPyro function.
+"""The model `Program`, a Bayesian regression that holds a user's NumPyro function.
 
 The *formula*, such as `obs ~ ens_mean | log(ens_sd)`, gives one *linear predictor* for the location
-of the response's distribution, and one for its log scale. The user's function receives both,
-samples further parameters, which NumPyro calls *sites*, and returns the two linear predictors that
-enter the likelihood. The coefficients of the formula and the sites of the function are sampled
-jointly.
+of the response's distribution, and one for its log scale. The user's function may receive both. It
+samples further parameters, which NumPyro calls *sites*, and returns either the two linear
+predictors that enter the likelihood, or a distribution of the response. The coefficients of the
+formula and the sites of the function are sampled jointly.
 
 A *table* is a pandas DataFrame in which each row holds a weather forecast and its observation. The
 *response* is the observed column, and the *family* is its parametric family of distributions, which
@@ -19,11 +19,13 @@ The base class supplies the remaining options, such as the family, `chains`, `dr
 NumPyro is slow to load, so the modules that need it are imported inside the methods.
 """
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
@@ -35,14 +37,16 @@ from bayespp.errors import SpecError, format_list
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import UsableRows
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
-from bayespp.methods.regression.program_draws import ProgramColumnEncoding, ProgramDraws
+from bayespp.methods.regression.program_columns import ProgramColumnEncoding
+from bayespp.methods.regression.program_draws import ProgramDraws
 from bayespp.methods.regression.program_fit import ProgramFit
-from bayespp.table.columns import find_column
+from bayespp.table.columns import find_column, numbers
 
 if TYPE_CHECKING:
     from bayespp.inference.bayesian.posterior import PosteriorData, PosteriorStructure
-    from bayespp.inference.bayesian.user_function import UserFunction
+    from bayespp.inference.programs.user_function import UserFunction
     from bayespp.methods.regression.bayesian_problem import BayesianProblem
+    from bayespp.methods.regression.program_problem import ProgramProblem
 
 # The sampler estimates a dense mass matrix only if it has this many warm-up iterations per
 # parameter. With fewer, that estimate is mostly noise, and a diagonal matrix is used.
@@ -53,10 +57,24 @@ _DENSE_MASS_WARMUP_PER_PARAMETER = 12
 class Program(PriorPredictiveRegression):
     """A regression that your NumPyro function extends or replaces.
 
-    The function takes `(x, location, log_scale)`. `x` holds the `columns` by name, and the other
-    two are the formula's linear predictors. The function samples its parameters, and returns the
-    location and the log scale of the response. The result for a row must depend on that row alone.
-    bayespp adds the likelihood.
+    The function takes `(x, location, log_scale)`, where `x` holds the `columns` by name and the
+    other two are the formula's linear predictors. If the formula is only a response, it may take
+    just `(x)`. It samples its parameters, and returns either the location and the log scale for
+    the `family`, or a NumPyro distribution of the response. bayespp adds the likelihood.
+
+    The result for a row must depend on that row alone. `x` also offers the following:
+
+    - `x.training[name]` is a column of the training table, for statistics such as its mean.
+    - `x.effect(name, distribution, by)` samples one value for each group of rows, and returns each
+      row's value. A new group gets a value from the distribution.
+    - `x.walk(name, sd, along, by=None)` samples a Gaussian random walk along a column of times or
+      numbers, with the standard deviation `sd` per day or unit. It continues after training ends.
+
+    The default priors of the formula's coefficients differ from those of EMOS. Let s be the
+    standard deviation of the response, carried through any link function. After the columns are
+    standardized and decorrelated, the location's slopes are normal around 0 with the sd 2.5s, and
+    its intercept around the mean response. The log scale's slopes have the sd 1. The sd of a
+    penalized term in the location is `half_t(3, s)`.
 
     Args:
         function: the function. A model file or the dictionary from `to_spec` holds only its name,
@@ -106,8 +124,9 @@ class Program(PriorPredictiveRegression):
 
     @property
     def _title(self) -> str:
-        """The function's name, the formula and the family, for the heading of a summary."""
-        return f"{name_of_function(self.function)}, {super()._title}"
+        """The function's name, the formula and any chosen family, for the heading of a summary."""
+        # The default family is not shown, because the function may return another distribution.
+        return f"{name_of_function(self.function)}, {super()._title.removesuffix('  [normal]')}"
 
     def _declare_requirements(self) -> Requirements:
         """Specify that this model is fitted by sampling, and that it holds a user's function."""
@@ -123,63 +142,105 @@ class Program(PriorPredictiveRegression):
         return self.columns
 
     def _trace_function(
-        self, encoding: ProgramColumnEncoding, table: pd.DataFrame
+        self, encoding: ProgramColumnEncoding, training: pd.DataFrame
     ) -> "UserFunction":
-        """Trace the function to find its sites. Only the types of the table's columns matter.
+        """Trace the function to find its sites, and check that it suits the model's options.
 
-        `encoding` converts the table's columns to the arrays that the function receives.
+        `encoding` converts the columns of the `training` table to the arrays that it receives.
         """
-        from bayespp.inference.bayesian.user_function import UserFunction
+        from bayespp.inference.programs.tracing import trace_function
+        from bayespp.inference.programs.user_function import UserFunction
 
+        arrays = encoding.encode(training)
+        arrays[self.response_column] = numbers(training, self.response_column)
+        arrays = {name: np.array(values) for name, values in arrays.items()}
+        for values in arrays.values():
+            values.flags.writeable = False  # Every run of the function must see the same values.
         function = resolve_function(self.function)
-        first_row = encoding.encode(table[:1])
-        # `level_counts` gives the number of categories in each categorical column.
-        return UserFunction.from_callable(function, encoding.level_counts, first_row)
+        level_counts = tuple(encoding.level_counts.items())
+        traced = trace_function(
+            UserFunction(function, self._passes_predictors(), encoding.names, level_counts, arrays)
+        )
+        has_family = self.family != "normal" or self.lower is not None or self.upper is not None
+        if traced.traits.returns_distribution and has_family:
+            raise SpecError(
+                "The Program's function returns a distribution, so the options `family`, `lower` "
+                "and `upper` would have no effect. Remove them, or let the function end with "
+                "`return location, log_scale`."
+            )
+        return traced
 
-    def _bayesian_problem(
-        self, usable: UsableRows, encoding: ProgramColumnEncoding, user_function: "UserFunction"
-    ) -> "BayesianProblem":
+    def _passes_predictors(self) -> bool:
+        """Return whether the function is called with the location and the log scale after `x`."""
+        signature = inspect.signature(resolve_function(self.function))
+
+        def accepts(count: int) -> bool:
+            try:
+                signature.bind(*range(count))
+            except TypeError:
+                return False
+            return True
+
+        if self._formula.is_response_only:
+            # Optional arguments after `x` are the user's own settings.
+            kinds = [parameter.kind for parameter in signature.parameters.values()]
+            return not accepts(1) or inspect.Parameter.VAR_POSITIONAL in kinds
+        if not accepts(3):
+            raise SpecError(
+                f"The formula `{self.formula}` has terms, so the Program's function must take "
+                "`(x, location, log_scale)` to receive them. For a function that takes only `(x)`, "
+                f'give just the response as the formula, as in "{self.response_column}".'
+            )
+        return True
+
+    def _program_problem(
+        self, usable: UsableRows, encoding: ProgramColumnEncoding, function: "UserFunction"
+    ) -> "ProgramProblem":
         """Return an object that holds the training rows, priors and function, ready to sample.
 
         This raises an error if the name of a site is already in use, if there is no parameter to
         fit, or if the function fails a trial run on the training rows.
         """
-        from bayespp.methods.regression.bayesian_problem import BayesianProblem
+        from bayespp.methods.regression.program_problem import ProgramProblem
 
-        columns = encoding.encode(usable.table)
-        problem = BayesianProblem.from_rows(self, usable, user_function, columns)
+        layout = usable.design.layout  # This describes the columns of the formula's design matrix.
         names_in_use = {
-            # These are the names of the linear terms' columns in the formula's design matrix.
-            *usable.design.layout.names,
+            *layout.names,
             *self._family.shape_names,
             self.response_column,
             "standardised",  # The regression's NumPyro model samples its coefficients at this site.
         }
         # `recorded_sites` are the sites whose draws the fit stores. They are the sampled (latent)
         # ones, and the deterministic ones whose shape does not depend on the number of rows.
-        if clashes := names_in_use.intersection(user_function.recorded_sites):
+        if clashes := names_in_use.intersection(function.recorded_sites):
             raise SpecError(
                 "The Program's function has sites whose names the formula or the family already "
                 f"uses: {format_list(clashes)}. Rename those sites in the function."
             )
-        # `column_count` is the number of coefficients that the regression has without the function.
-        if not user_function.latent_sites and not problem.structure.column_count:
+        if not (function.traits.latent_sites or sum(layout.sizes) or self._family.shape_names):
             raise SpecError(
                 "Neither the Program's function nor its formula has a parameter, so there is "
                 "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
-        # Try the function on the linear predictors at the posterior mode of the formula alone. They
-        # are the design matrix (`arrays.matrix`) times the coefficients at that mode (`theta`).
-        predictors = problem.arrays.matrix.predictors(problem.mode.fit.solution.theta)
-        user_function.check_on_data(columns, predictors[:2])  # The location and the log scale.
-        return problem
+        for block in layout.blocks:  # A block holds the columns of one penalized term.
+            if block.predictor < 2 and not function.traits.used_predictors[block.predictor]:
+                raise SpecError(
+                    f"The formula has the term `{block.name}`, but the Program's function does not "
+                    f"use `{('location', 'log_scale')[block.predictor]}`, so the term cannot be "
+                    "estimated. Use that argument in the function, or remove the term."
+                )
+        return ProgramProblem.from_rows(self, usable, function, encoding.encode(usable.table))
 
     def _sample_prior(self, usable: UsableRows, draw_count: int) -> ProgramDraws:
         """Draw the formula's parameters and the function's sites from their priors."""
         encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
-        user_function = self._trace_function(encoding, usable.table)
-        draws = self._bayesian_problem(usable, encoding, user_function).sample_prior(draw_count)
-        return ProgramDraws(**vars(draws), user_function=user_function, encoding=encoding)
+        function = self._trace_function(encoding, usable.table)
+        draws = self._program_problem(usable, encoding, function).regression.sample_prior(
+            draw_count
+        )
+        return ProgramDraws(
+            **vars(draws), user_function=function, encoding=encoding, training=usable.table
+        )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Draw from the posterior by NUTS or variational inference.
@@ -189,34 +250,23 @@ class Program(PriorPredictiveRegression):
         The table has been sorted. `context` records the original order of its rows, in which the
         fit stores them.
         """
-        from bayespp.inference.bayesian.variational import standardize_posterior
-
         usable = self._usable_rows(table)
-        encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
-        user_function = self._trace_function(encoding, usable.table)
-        problem = self._bayesian_problem(usable, encoding, user_function)
+        training = self._training_table_to_keep(usable, context)
+        encoding = ProgramColumnEncoding.from_table(self.columns, training)
+        function = self._trace_function(encoding, training)
+        problem = self._program_problem(usable, encoding, function)
         # `structure` is the hashable part of the posterior, for which JAX compiles its code, and
         # `data` holds the arrays.
         structure, data = problem.posterior()
-        # So far, the parameters are centred and scaled according to a fit of the formula alone.
-        # This centres and scales them again, by a mean-field approximation of the whole posterior.
-        data = standardize_posterior(structure, data)
         if self.method == "vi":
-            attributes = self._fit_by_variational_inference(problem, structure, data)
+            attributes = self._fit_by_variational_inference(problem.regression, structure, data)
         else:
             # `origin` is the vector of unconstrained parameters on which the sampler is centred.
             parameter_count = len(data.origin)
             dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
-            attributes = problem.fit_by_nuts(structure, data, dense_mass)
-        fit = ProgramFit(
-            **attributes,
-            training=self._training_table_to_keep(usable, context),
-            user_function=user_function,
-            encoding=encoding,
-        )
-        # `reference_predictors` are the linear predictors that the function returns for a few
-        # training rows and draws. They let `restore` detect that it has changed since training.
-        return replace(fit, reference_predictors=fit._compute_reference_predictors())
+            attributes = problem.regression.fit_by_nuts(structure, data, dense_mass)
+        fit = ProgramFit(**attributes, training=training, user_function=function, encoding=encoding)
+        return fit._checked_and_completed()
 
     def _fit_by_variational_inference(
         self, problem: "BayesianProblem", structure: "PosteriorStructure", data: "PosteriorData"
@@ -257,6 +307,8 @@ class Program(PriorPredictiveRegression):
             encoding=encoding,
             variational_diagnostics=state["variational_diagnostics"],
             reference_predictors=state["reference_predictors"],
+            reference_log_densities=state.get("reference_log_densities"),
+            has_exact_cdf=state.get("has_exact_cdf", False),
         )
         fit._check_function_is_unchanged(name_of_function(self.function))
         return fit

@@ -1,143 +1,82 @@
-"""Pass columns to the function of a `Program`, and apply that function to draws of its parameters.
+"""Draws of the parameters of a `Program`, and the predictions that follow from them.
 
-A `Program` is a regression that a user extends with a NumPyro function. The function receives some
-columns of a *table*, which is a pandas DataFrame with one row per forecast, such as that for one
-station and time. It also receives the linear predictors of the location and the log scale that the
-regression formula, such as `obs ~ ens_mean`, gives. It samples parameters, which NumPyro calls
-*sites*, and returns new values of those two linear predictors. The *levels* of a categorical column
-are its distinct values in the training table.
+A `Program` is a Bayesian regression that holds a user's NumPyro function. The function receives
+some columns of a *table*, which is a pandas DataFrame with one row per forecast. It may also
+receive the linear predictors of the location and the log scale that a *formula*, such as `obs ~
+ens_mean`, gives. It returns new values of those two, or a distribution of the response.
 
-A *draw* is one sample from the posterior. The base class `RegressionDraws` holds the draws of a
-regression's parameters in its dictionary `sites`, each of shape (chains, draws, ...). The base
-class `ParameterDraws` is the interface for draws of the linear predictors of some rows.
+A *site* is a named parameter or deterministic quantity of the function, and a *row site* is one
+that has a value for each row. An *effect* is a site that is declared with `x.effect` or `x.walk`.
+The *levels* of a categorical column are its distinct values in training, and any other is a *new
+level*.
+
+The base class `RegressionDraws` holds the draws of the formula's coefficients `theta`, and those of
+other parameters in its dictionary `sites`, each of shape (chains, draws, ...). `FunctionDraws`
+evaluates the function's priors under each draw, and `FunctionRows` its results for some rows. Their
+modules load NumPyro, which is slow, so they are imported inside the methods.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespp.forecast.parametric import ParameterDraws, PredictiveMixture
+from bayespp.errors import DataError
+from bayespp.forecast.density_mixture import DensityMixture
+from bayespp.forecast.parametric import ParameterDraws, ParametricDistribution
+from bayespp.forecast.tabulated import ResponseSummary
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.regression.draws import RegressionDraws, merge_chains
-from bayespp.table.columns import get_column, is_categorical, numbers
-from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
-from bayespp.table.times import DAY, holds_times, to_seconds
+from bayespp.methods.regression.program_columns import ProgramColumnEncoding
+from bayespp.table.labels import format_label
 
 if TYPE_CHECKING:
-    from bayespp.inference.bayesian.user_function import UserFunction
+    from bayespp.inference.programs.draws import FunctionDraws
+    from bayespp.inference.programs.rows import FunctionRows, ResponseComponents
+    from bayespp.inference.programs.user_function import UserFunction
 
-_CHUNK_ROWS = 1024  # `finite_rows` evaluates this many rows at a time, to limit the memory.
+_CHUNK_SIZE = 2**19  # About this many rows × draws are evaluated at a time, to limit the memory.
+_TEST_DRAWS = 3  # This many draws are used to test a property of the function.
+_TEST_ROWS = 32
 
-
-@dataclass(frozen=True)
-class ProgramColumnEncoding:
-    """The conversion of columns to the arrays that the user's function receives.
-
-    A time becomes days since 1970, and a categorical value becomes the index of its level. Any
-    other column becomes floats. The attribute names are written to the file when a fitted model is
-    saved, so they must not change.
-
-    Attributes:
-        names: the names of all the columns.
-        times: the names of those that hold times.
-        levels: the levels of each categorical column.
-    """
-
-    names: tuple[str, ...]
-    times: tuple[str, ...]
-    levels: Mapping[str, tuple[str, ...]]
-
-    @classmethod
-    def from_table(cls, names: Sequence[str], table: pd.DataFrame) -> "ProgramColumnEncoding":
-        """Record the types and the levels that the named columns have in the training table."""
-        times = []
-        levels = {}
-        for name in names:
-            column = get_column(table, name)
-            if holds_times(column):
-                times.append(name)
-            elif is_categorical(column):
-                levels[name] = tuple(factorize(column).levels)
-        return cls(tuple(names), tuple(times), levels)
-
-    @property
-    def level_counts(self) -> dict[str, int]:
-        """Return the number of levels of each categorical column."""
-        return {name: len(levels) for name, levels in self.levels.items()}
-
-    def encode(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Convert the columns of a table, which must have no missing values, to 1-D arrays.
-
-        If a column has k levels, every value that is not one of them gets the index k.
-        """
-        return {name: self._encode_column(name, table) for name in self.names}
-
-    def _encode_column(self, name: str, table: pd.DataFrame) -> np.ndarray:
-        """Convert one column of a table to an array of shape (rows,)."""
-        if name in self.times:
-            return to_seconds(get_column(table, name)) / DAY
-        if name not in self.levels:
-            return numbers(table, name)  # This reads the column as floats.
-        # `encode_levels` gives the index of each value's level, or `UNSEEN_LEVEL` if it has none.
-        indices = encode_levels(get_column(table, name), self.levels[name]).astype(np.int64)
-        return np.where(indices == UNSEEN_LEVEL, len(self.levels[name]), indices)
+Axis = tuple[str, Sequence[object]]  # The name of an axis, and the labels along it.
 
 
-@dataclass(frozen=True)
-class ProgramPredictorDraws(ParameterDraws):
-    """Draws of the linear predictors of some rows, after the user's function has modified them.
-
-    They are computed only when `values` is called, so all rows need not be in memory at once.
+class RowSelection(NamedTuple):
+    """Some rows of a table, with either their draws or the reason why they cannot be predicted.
 
     Attributes:
-        formula_draws: the draws of the linear predictors that the formula gives.
-        user_function: the user's function.
-        sites: the draws of the function's parameters, each of shape (draws, ...).
-        columns: the columns that the function receives, each of shape (rows,).
+        positions: the positions of the rows in the table.
+        draws: the rows under each draw, or a clause that completes the sentence "The forecast is
+            missing, because ...".
     """
 
-    formula_draws: ParameterDraws
-    user_function: "UserFunction"
-    sites: Mapping[str, np.ndarray]
-    columns: Mapping[str, np.ndarray]
+    positions: np.ndarray
+    draws: "FunctionRows | str"
 
-    def __len__(self) -> int:
-        return len(self.formula_draws)
 
-    def take(self, rows: np.ndarray) -> "ProgramPredictorDraws":
-        """Return the draws for the rows at the given positions."""
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        return replace(self, formula_draws=self.formula_draws.take(rows), columns=columns)
+class JointDraws(NamedTuple):
+    """Simulated values for the rows of a table. Each array has the shape (draws, rows, ...).
 
-    def values(self) -> np.ndarray:
-        """Compute the linear predictors, of shape (predictors, rows, draws).
+    Attributes:
+        response: the simulated response, in the units of its column.
+        location: the location of its distribution, before any transform of the response is undone,
+            or None if there is none.
+        scale: likewise its scale.
+        expected: its mean, or None if the response is transformed or the mean has no formula.
+        sites: the function's deterministic sites. One without a row axis is repeated for each row.
+        missing: the positions of the rows that cannot be predicted, by the reason. They hold NaN.
+    """
 
-        The user's function replaces the first two, which are those of the location and the log
-        scale. It is compiled for `PredictiveMixture.chunk_rows` rows, which is the number that a
-        forecast distribution evaluates at a time. The linear predictors of any shape parameters
-        come from the formula.
-        """
-        predictors = self.formula_draws.values()
-        predictors[:2] = self.user_function.apply_to_draws(
-            self.sites, self.columns, predictors[:2], PredictiveMixture.chunk_rows
-        )
-        return predictors
-
-    def finite_rows(self) -> np.ndarray:
-        """Return a mask of the rows whose linear predictors are finite under every draw.
-
-        Raises:
-            DataError: the function indexes past the end of an array for one of the rows.
-        """
-        first_draw = {name: values[0] for name, values in self.sites.items()}
-        zero_predictors = np.zeros((2, len(self)))  # Placeholders for the location and log scale.
-        self.user_function.check_indices(first_draw, self.columns, zero_predictors)
-        chunks = np.array_split(np.arange(len(self)), len(self) // _CHUNK_ROWS + 1)
-        return np.concatenate(
-            [np.isfinite(self.take(rows).values()).all(axis=(0, 2)) for rows in chunks]
-        )
+    response: np.ndarray
+    location: np.ndarray | None
+    scale: np.ndarray | None
+    expected: np.ndarray | None
+    sites: dict[str, np.ndarray]
+    missing: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,33 +86,319 @@ class ProgramDraws(RegressionDraws):
     Attributes:
         user_function: the user's function.
         encoding: the conversion of the columns that it receives.
+        training: the training rows, from which its priors may take statistics.
     """
 
     user_function: "UserFunction"
     encoding: ProgramColumnEncoding
+    training: pd.DataFrame
 
-    def predictors(self, table: pd.DataFrame) -> ProgramPredictorDraws:
-        """Return the draws of the linear predictors of a table's rows, with the chains merged."""
-        # The latent sites are the ones that the function samples. Each becomes (all draws, ...).
-        sites = {name: merge_chains(self.sites[name]) for name in self.user_function.latent_sites}
-        return ProgramPredictorDraws(
-            super().predictors(table), self.user_function, sites, self.encoding.encode(table)
-        )
+    @property
+    def _draw_count(self) -> int:
+        """The number of draws in all chains."""
+        return math.prod(self.sample_shape)
 
-    def dimensions(self) -> dict[str, tuple[str, Sequence[object]]]:
-        """Map the name of each vector parameter to the name and the labels of its last axis.
+    def _function_draws(self, needs_all_rows: bool = False) -> "FunctionDraws":
+        """Return the draws of the function's sites, with the training rows that its priors need."""
+        from bayespp.inference.programs.draws import FunctionDraws
 
-        They become the dimensions and coordinates of the posterior in ArviZ. A site of the function
-        is labelled with the levels of a categorical column, if exactly one such column has as many
-        levels as the site has elements.
+        function = self.user_function
+        needs_all_rows |= function.traits.priors_use_rows
+        table = self.training if needs_all_rows else self.training[:1]
+
+        def formula_draws(block: slice) -> ParameterDraws:
+            selected = self._map_arrays(lambda draws: merge_chains(draws)[None, block])
+            return RegressionDraws.predictors(selected, table)
+
+        sites = {name: merge_chains(self.sites[name]) for name in function.traits.latent_sites}
+        columns = function.with_effect_indices(self.encoding.encode(table))
+        return FunctionDraws(function, sites, columns, formula_draws, len(table), self._draw_count)
+
+    def predictors(self, table: pd.DataFrame) -> "FunctionRows":
+        """Return rows whose levels all occurred in training under each draw, with merged chains."""
+        return self._rows(self.encoding.encode(table), super().predictors(table))
+
+    def _rows(
+        self,
+        columns: Mapping[str, np.ndarray],
+        formula_draws: ParameterDraws,
+        seed: int = 0,
+        is_joint: bool = False,
+    ) -> "FunctionRows":
+        """Return rows under each draw, after drawing their effects for new levels and times."""
+        from bayespp.inference.programs.new_levels import draw_effects
+        from bayespp.inference.programs.rows import FunctionRows
+
+        draws = self._function_draws()
+        effects = draw_effects(draws, columns, seed, is_joint)
+        sites = {name: values for name, values in draws.sites.items() if name not in effects}
+        return FunctionRows(draws.function, sites, columns, formula_draws, effects)
+
+    def select_rows(
+        self,
+        table: pd.DataFrame,
+        seed: int,
+        is_joint: bool = False,
+        formula_draws: ParameterDraws | None = None,
+    ) -> list[RowSelection]:
+        """Divide a table into rows that can be predicted and rows that cannot, in nonempty parts.
+
+        Args:
+            table: rows that have a value in every column that the model reads.
+            seed: the seed of the parameters that are drawn for new levels and times.
+            is_joint: whether those draws must be right for several rows together. Otherwise they
+                are right for each row by itself, and do not depend on the other rows.
+            formula_draws: the formula's linear predictors, if not those of `RegressionDraws`.
+
+        Raises:
+            DataError: the function indexes past the end of an array for one of the rows.
         """
-        dimensions = super().dimensions()
-        level_counts = self.encoding.level_counts
-        # `recorded_sites` names the sites whose draws are stored. They are the sampled ones, and
-        # any `numpyro.deterministic` ones that are stored as well.
-        for site in self.user_function.recorded_sites:
-            shape = self.sites[site].shape[2:]  # The first two axes are the chains and the draws.
-            columns = [column for column, count in level_counts.items() if shape == (count,)]
-            if len(columns) == 1:
-                dimensions[site] = f"{columns[0]}_code", self.encoding.levels[columns[0]]
-        return dimensions
+        from bayespp.inference.programs.new_levels import with_extra_levels
+
+        if formula_draws is None:
+            formula_draws = super().predictors(table)
+        columns = self.encoding.encode(table)
+        rows = self._rows(columns, formula_draws, seed, is_joint)
+        # These are the text columns whose codes the function reads, usually to index a site.
+        level_counts = {
+            name: count
+            for name, count in self.encoding.level_counts.items()
+            if name in self.user_function.traits.used_columns
+        }
+        is_new = {name: columns[name] >= count for name, count in level_counts.items()}
+        remaining = np.any([np.zeros(len(table), dtype=bool), *is_new.values()], axis=0)
+        selections = self._split_by_validity(np.flatnonzero(~remaining), rows)
+        extra_levels = {}
+        for name, count in level_counts.items() if remaining.any() else ():
+            if reason := self._reason_against_new_level(name):
+                selections.append(RowSelection(np.flatnonzero(remaining & is_new[name]), reason))
+                remaining &= ~is_new[name]
+            else:
+                columns[name] = columns[name] if is_joint else np.minimum(columns[name], count)
+                extra_levels[name] = max(int(columns[name].max()) + 1 - count, 1)
+        if remaining.any():
+            extended = with_extra_levels(self._function_draws(), extra_levels, seed)
+            sites = {name: extended.sites[name] for name in rows.sites}
+            rows = replace(rows, function=extended.function, sites=sites, columns=columns)
+            selections += self._split_by_validity(np.flatnonzero(remaining), rows)
+        return [selection for selection in selections if len(selection.positions)]
+
+    def _reason_against_new_level(self, column: str) -> str | None:
+        """Return why a site that a text column indexes cannot have a new level, or None."""
+        from bayespp.inference.programs.new_levels import reason_against_new_level
+
+        few = self.thinned(_TEST_DRAWS)
+        table = self.training.drop_duplicates(column)
+        y = self.design.formula.response.values(table)
+        return reason_against_new_level(few._function_draws(), column, few.predictors(table), y)
+
+    def _chunks(self, row_count: int) -> list[np.ndarray]:
+        """Split row positions into nonempty chunks that can be evaluated under all draws."""
+        size = max(_CHUNK_SIZE // self._draw_count, 1)
+        return [np.arange(at, min(at + size, row_count)) for at in range(0, row_count, size)]
+
+    def _split_by_validity(self, positions: np.ndarray, rows: "FunctionRows") -> list[RowSelection]:
+        """Separate the rows for which the function is undefined, as for a negative logarithm."""
+        is_valid = np.zeros(len(positions), dtype=bool)
+        for chunk in self._chunks(len(positions)):
+            selected = rows.take(positions[chunk])
+            selected.check_indices()
+            if self.user_function.traits.returns_distribution:
+                is_valid[chunk] = self.components(selected).are_defined()
+            else:
+                is_valid[chunk] = np.isfinite(selected.values()).all(axis=(0, 2))
+        return [
+            RowSelection(positions[is_valid], rows.take(positions[is_valid])),
+            RowSelection(positions[~is_valid], "the Program's function gives no finite value"),
+        ]
+
+    def components(self, rows: "FunctionRows") -> "ResponseComponents":
+        """Return the distributions of the (transformed) response that the function returns."""
+        from bayespp.inference.programs.rows import ResponseComponents
+
+        y = self.design.formula.response.values(self.training)
+        return ResponseComponents(rows, ResponseSummary.from_observations(y))
+
+    def mixture(self, rows: "FunctionRows", has_exact_cdf: bool) -> DensityMixture:
+        """Return the mixture of those distributions over the draws."""
+        components = self.components(rows)
+        lowest, highest = math.inf, -math.inf
+        for chunk in self._chunks(len(rows)):
+            lower, upper = components.take(chunk).bounds()
+            lowest, highest = min(lowest, float(lower.min())), max(highest, float(upper.max()))
+        return DensityMixture(components, has_exact_cdf, (lowest, highest))
+
+    def has_exact_cdf(self) -> bool:
+        """Test on some training rows whether the returned distribution's `cdf` is right.
+
+        Raises:
+            DataError: it has no usable `cdf`, and its probabilities do not add up to 1.
+        """
+        traits = self.user_function.traits
+        positions = np.unique(np.linspace(0, len(self.training) - 1, _TEST_ROWS).astype(int))
+        components = self.components(self.thinned(1).predictors(self.training.take(positions)))
+        if "cdf" in traits.methods and not traits.is_discrete:
+            try:
+                if DensityMixture(components, has_exact_cdf=True).cdf_matches_density():
+                    return True
+            except DataError:
+                pass  # The next step raises the error again, unless the `cdf` was its cause.
+        DensityMixture(components, has_exact_cdf=False).knots()  # This integrates the density.
+        return False
+
+    def check_row_independence(self) -> list[str]:
+        """Raise a `SpecError` if a training row's result depends on other rows under some draws.
+
+        Returns:
+            The names of the row sites that do not depend on other rows either.
+        """
+        from bayespp.inference.programs.validation import TrainingRows, check_row_independence
+
+        draws = self.thinned(_TEST_DRAWS)._function_draws(needs_all_rows=True)
+        eta = draws.formula_draws(slice(None)).values()
+        y = self.design.formula.response.values(self.training)
+        names = [name for name, _ in self.user_function.traits.row_sites]
+        for index in range(draws.draw_count):
+            sites = {name: values[index] for name, values in draws.sites.items()}
+            rows = TrainingRows(draws.columns, eta[:2, :, index], y)
+            independent = check_row_independence(self.user_function, sites, rows)
+            names = [name for name in names if name in independent]
+        return names
+
+    def simulate_jointly(
+        self, table: pd.DataFrame, seed: int, formula_draws: ParameterDraws | None = None
+    ) -> JointDraws:
+        """Simulate the rows of a table under every draw, with the chains merged.
+
+        Within a draw, the rows of a new level share its effects, different new levels are
+        independent, and new times lie on one path of each walk. A row site is left out if it
+        depends on other rows. `select_rows` describes the arguments.
+        """
+        traits = self.user_function.traits
+        shape = self._draw_count, len(table)
+        uniform = np.random.default_rng([seed, 3]).uniform(1e-12, 1, shape).T
+        row_sites = self.check_row_independence() if traits.row_sites else []
+        results: dict[str, np.ndarray] = {"response": np.full(shape, np.nan)}
+        sites: dict[str, np.ndarray] = {}
+        missing: dict[str, np.ndarray] = {}
+
+        def store(
+            target: dict[str, np.ndarray], name: str, at: np.ndarray, new: np.ndarray
+        ) -> None:
+            if name not in target:
+                target[name] = np.full((*shape, *new.shape[2:]), np.nan)
+            target[name][:, at] = new.swapaxes(0, 1)
+
+        for positions, rows in self.select_rows(table, seed, True, formula_draws):
+            if isinstance(rows, str):
+                missing[rows] = np.append(missing.get(rows, positions[:0]), positions)
+                continue
+            for chunk in self._chunks(len(positions)):
+                selected, at = rows.take(chunk), positions[chunk]
+                for name, values in self._simulate_rows(selected, uniform[at]).items():
+                    store(results, name, at, values)
+                for name in row_sites:
+                    store(sites, name, at, selected.row_site(name))
+        for name in traits.deterministic_sites:
+            values = merge_chains(self.sites[name])[:, None]
+            sites[name] = np.broadcast_to(values, (*shape, *values.shape[2:]))
+        location, scale, expected = map(results.get, ("location", "scale", "expected"))
+        return JointDraws(results["response"], location, scale, expected, sites, missing)
+
+    def _simulate_rows(self, rows: "FunctionRows", uniform: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the first four attributes of `JointDraws` that exist, each as (rows, draws)."""
+        if self.user_function.traits.returns_distribution:
+            components = self.components(rows)
+            values = {"response": components.simulate(uniform), "expected": components.means()}
+            if (parameters := components.locations_and_scales()) is not None:
+                values |= {"location": parameters[..., 0], "scale": parameters[..., 1]}
+        else:
+            eta = rows.values()
+            values = {
+                "response": ParametricDistribution(self.family, eta).quantile(uniform),
+                "location": eta[LOCATION],
+                "scale": np.exp(eta[LOG_SCALE]),
+                "expected": self.family.mean(*eta),
+            }
+        transform = self.design.formula.response.transform
+        if transform.changes_values:
+            values |= {"response": transform.inverse(np.asarray(values["response"]))}
+            del values["expected"]
+        return {name: array for name, array in values.items() if array is not None}
+
+    def site_log_densities(self) -> dict[str, np.ndarray]:
+        """Return what each sample site adds to the log density, with the shape (chains, draws).
+
+        This covers the function's priors, and its observed sites and `numpyro.factor` terms.
+        """
+        densities = self._function_draws().log_densities()
+        return {name: values.reshape(self.sample_shape) for name, values in densities.items()}
+
+    def log_priors(self) -> dict[str, np.ndarray]:
+        """Return the log prior density of each parameter of the function, as (chains, draws)."""
+        densities = self.site_log_densities()
+        return {name: densities[name] for name in self.user_function.traits.latent_sites}
+
+    def describe_priors(self) -> dict[str, str]:
+        """Return the prior of each parameter of the function, as in "Normal(loc=0, scale=sd)"."""
+        return self.thinned(10)._function_draws().describe_priors()
+
+    def row_sites(self) -> dict[str, np.ndarray]:
+        """Return the row sites for the training rows, each of shape (chains, draws, ...)."""
+        sites = self._function_draws(needs_all_rows=True).row_sites()
+        shape = self.sample_shape
+        return {name: values.reshape(*shape, *values.shape[1:]) for name, values in sites.items()}
+
+    @property
+    def unused_coefficients(self) -> list[str]:
+        """The names of the formula's coefficients whose linear predictor the function ignores."""
+        layout = self.design.layout
+        predictor = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
+        is_used = [*self.user_function.traits.used_predictors, *[True] * len(layout.sizes)]
+        columns = layout.column_by_name
+        return [name for name, column in columns.items() if not is_used[predictor[column]]]
+
+    def variables(self) -> dict[str, np.ndarray]:
+        """Return the draws of each parameter by name, apart from `unused_coefficients`."""
+        unused = self.unused_coefficients
+        return {name: draws for name, draws in super().variables().items() if name not in unused}
+
+    def labelled_axes(self) -> dict[str, dict[int, Axis]]:
+        """Return the names and labels of those axes of the function's sites that have a meaning.
+
+        Axes are counted from the first after the chain and the draw.
+        """
+        from bayespp.inference.programs.tracing import level_axes
+
+        levels = self.encoding.levels
+        axes = {
+            name: {axis: (f"{column}_code", levels[column]) for axis, column in columns.items()}
+            for name, columns in level_axes(self.user_function).items()
+        }
+        labelled: dict[str, dict[int, Axis]] = dict(axes)  # type: ignore[arg-type]
+        in_formula = dict(super().dimensions().values())
+        for name, layout in self.user_function.effects.items():
+            effect_axes: list[Axis] = []
+            if layout.by:
+                decoded = map(self.encoding.decode, layout.by, layout.levels.T)
+                labels = [
+                    ":".join(map(format_label, level)) for level in zip(*decoded, strict=True)
+                ]
+                dimension = f"{':'.join(layout.by)}_level"
+                if list(in_formula.get(dimension, labels)) != labels:
+                    dimension = f"{name}_{dimension}"
+                effect_axes.append((dimension, labels))
+            if layout.along:
+                times = self.encoding.decode(layout.along, layout.times)
+                effect_axes.append((f"{layout.along}_point", list(times)))
+            labelled[name] = dict(enumerate(effect_axes))
+        return labelled
+
+    def dimensions(self) -> dict[str, Axis]:
+        """Map the name of each vector parameter to the name and the labels of its axis."""
+        vectors = {
+            name: axes[0]
+            for name, axes in self.labelled_axes().items()
+            if axes and self.sites[name].ndim == 3
+        }
+        return super().dimensions() | vectors

@@ -1,51 +1,52 @@
-"""The result of fitting a `Program`, a regression that a user extends with a NumPyro function.
+"""The result of fitting a `Program`, a Bayesian regression that holds a user's NumPyro function.
 
 The function receives some columns of the data, which are a pandas DataFrame with one row per
-forecast. It also receives the linear predictors of the location and the log scale that are given by
-the regression's formula, such as `obs ~ ens_mean`. The function samples parameters, which NumPyro
-calls *sites*, and returns modified values of those two linear predictors. To forecast a row, the
-function is applied to it once for each posterior draw. The *response* is the observed column, and
-the *family* is its assumed distribution.
+forecast. It may also receive the linear predictors of the location and the log scale that are given
+by the regression's formula, such as `obs ~ ens_mean`. The function samples parameters, which
+NumPyro calls *sites*, and returns either new values of those two linear predictors or a
+distribution. To forecast a row, the function is applied to it once for each posterior draw. The
+*response* is the observed column, and the *family* is its distribution if the function does not
+return one.
 
-The *levels* of a categorical column are its distinct values. The function receives each of them as
-an integer, which is its position in the list of the levels seen in training. A *new level* is a
-value that did not occur in training, such as a new station. It can be forecast only if the function
-has sites with one independent element per level, so that one more can be drawn from their prior.
+`ProgramDraws` holds the posterior draws, and evaluates the function for them.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayespp.compiled import random_keys
 from bayespp.engine.context import Context
-from bayespp.errors import ConvergenceWarning, ModelFileError
+from bayespp.errors import (
+    BayesppWarning,
+    ConvergenceWarning,
+    DataWarning,
+    ModelFileError,
+    format_list,
+    warn,
+)
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution, PredictiveMixture
-from bayespp.forecast.stack import Stack, StackPiece, missing_piece
-from bayespp.formula.design import complete_rows
+from bayespp.forecast.stack import Stack, missing_piece
+from bayespp.formula.design import LinearFunctions, complete_rows
 from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import MISSING_REGRESSOR
 from bayespp.methods.regression.bayesian_fit import FORECAST_DRAWS, BayesianFit
-from bayespp.methods.regression.program_draws import (
-    ProgramColumnEncoding,
-    ProgramDraws,
-    ProgramPredictorDraws,
-)
+from bayespp.methods.regression.program_columns import ProgramColumnEncoding
+from bayespp.methods.regression.program_draws import ProgramDraws
 
 if TYPE_CHECKING:
-    from bayespp.inference.bayesian.user_function import UserFunction
+    from bayespp.inference.programs.user_function import UserFunction
 
-# To detect a change in the function's results, it is evaluated on at most this many training rows
-# and posterior draws. The results are saved with the fitted model as `reference_predictors`, so
-# changing either number would make existing files fail to load.
+# To detect a change in the function, it is evaluated on at most this many training rows and
+# posterior draws. The results are saved with the fitted model, so changing either number would make
+# existing files fail to load.
 _REFERENCE_ROWS = 256
 _REFERENCE_DRAWS = 3
-_LOG_LIKELIHOOD_DRAWS = 100  # This many draws estimate the posterior mean of the linear predictors.
+_LOG_LIKELIHOOD_DRAWS = 100  # `log_likelihood` averages over this many draws.
 # The efficiency of importance weights is their effective sample size divided by their number. Above
 # this value, the weights are so even that their Pareto k is mostly noise.
 _GOOD_EFFICIENCY = 0.3
@@ -62,9 +63,12 @@ class ProgramFit(BayesianFit):
             lists those columns, and its `levels` gives the levels of each categorical one.
         variational_diagnostics: the `pareto_k` and `efficiency` of the variational approximation,
             or None if the draws come from the No-U-Turn Sampler (NUTS).
-        reference_predictors: the linear predictors of some training rows, computed just after
-            training. They reveal whether the function has changed when the fitted model is loaded
-            from a file.
+        reference_predictors: the linear predictors of some training rows, or their log-likelihoods
+            if the function returns a distribution. They are computed just after training, and
+            reveal whether the function has changed when the fitted model is loaded from a file.
+        reference_log_densities: the log density of each sample site under the same draws, which
+            reveals a changed prior. It is None in files from release 1.1.0.
+        has_exact_cdf: whether the function returns a distribution whose method `cdf` is usable.
     """
 
     training: pd.DataFrame
@@ -72,6 +76,8 @@ class ProgramFit(BayesianFit):
     encoding: ProgramColumnEncoding
     variational_diagnostics: Mapping[str, float] | None = None
     reference_predictors: np.ndarray | None = None
+    reference_log_densities: Mapping[str, np.ndarray] | None = None
+    has_exact_cdf: bool = False
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -87,21 +93,35 @@ class ProgramFit(BayesianFit):
     def log_likelihood(self) -> float:
         """The log-likelihood at the posterior mean of each row's linear predictors.
 
-        If the formula transforms the response, as in `sqrt(rain)`, this is the log-likelihood of
-        the transformed values.
+        If the function returns a distribution, this is instead the log of each row's posterior
+        predictive density, summed over the rows. If the formula transforms the response, as in
+        `sqrt(rain)`, it is the log-likelihood of the transformed values.
         """
-        # `thinned` selects evenly spaced posterior draws, and `predictors` gives the linear
-        # predictors under each. Their `values` have the shape (linear predictors, rows, draws).
-        draws = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
-        distribution = ParametricDistribution(self.model._family, draws.values().mean(axis=-1))
-        log_densities = distribution.log_density(self.model._observations(self.training))
+        y = self.model._observations(self.training)
+        # `thinned` selects evenly spaced posterior draws, and `summarize` gives the linear
+        # predictors or the log-likelihood under each, with the draws along the last axis.
+        rows = self._posterior_draws.thinned(_LOG_LIKELIHOOD_DRAWS).predictors(self.training)
+        summary = rows.summarize(y)
+        if self.user_function.traits.returns_distribution:
+            log_densities = np.logaddexp.reduce(summary[0], axis=-1) - np.log(summary.shape[-1])
+        else:
+            distribution = ParametricDistribution(self.model._family, summary.mean(axis=-1))
+            log_densities = distribution.log_density(y)
         return float((log_densities * self.model.row_weights(self.training)).sum())
 
     @property
     def _posterior_draws(self) -> ProgramDraws:
         """The draws of all parameters. Their method `predictors` applies the user's function."""
-        draws = super()._posterior_draws
-        return ProgramDraws(**vars(draws), user_function=self.user_function, encoding=self.encoding)
+        return ProgramDraws(
+            **vars(super()._posterior_draws),
+            user_function=self.user_function,
+            encoding=self.encoding,
+            training=self.training,
+        )
+
+    def _complete_rows(self, table: pd.DataFrame) -> np.ndarray:
+        """Return a mask of the rows with a value in each column of the formula and the function."""
+        return complete_rows([*self.design.regressors, *self.encoding.names], table)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Return each row's posterior predictive distribution. `predict` calls this.
@@ -110,112 +130,66 @@ class ProgramFit(BayesianFit):
         """
         # The forecast is assembled from pieces. Each pairs the positions of some rows with either
         # their distributions or the reason why they have no forecast, which also causes a warning.
-        # A `Stack` joins the pieces into one object that covers all rows. A row is complete if it
-        # has a value in each column that the formula reads (`design.regressors`) and in each column
-        # that the function receives.
-        is_complete = complete_rows([*self.design.regressors, *self.encoding.names], table)
+        # A `Stack` joins the pieces into one object that covers all rows.
+        is_complete = self._complete_rows(table)
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
-        rows = np.flatnonzero(is_complete)
-        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table.take(rows))
-        has_new_level = self._has_new_level(draws, self.encoding.levels)
-        seen, new = np.flatnonzero(~has_new_level), np.flatnonzero(has_new_level)
-        pieces += self._forecast_pieces(rows[seen], draws.take(seen))
-        if len(new):
-            pieces += self._new_level_pieces(rows[new], draws.take(new))
+        complete = np.flatnonzero(is_complete)
+        draws = self._posterior_draws.thinned(FORECAST_DRAWS)
+        for positions, rows in draws.select_rows(table.take(complete), self.model.seed):
+            if isinstance(rows, str):
+                pieces.append(missing_piece(complete[positions], rows))
+                continue
+            mixture = (
+                draws.mixture(rows, self.has_exact_cdf)
+                if self.user_function.traits.returns_distribution
+                else PredictiveMixture(self.model._family, rows)
+            )
+            # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
+            pieces.append((complete[positions], self.model._back_transform(mixture)))
         return Stack.from_pieces(len(table), pieces)
 
-    def _has_new_level(self, draws: ProgramPredictorDraws, names: Iterable[str]) -> np.ndarray:
-        """Return a mask of the rows of `draws` with a new level in any of the named columns."""
-        has_new_level = np.zeros(len(draws), dtype=bool)
-        for name in names:
-            # If training had n levels, numbered from 0, every new level is encoded as n.
-            has_new_level |= draws.columns[name] == len(self.encoding.levels[name])
-        return has_new_level
+    def _tabulate_coefficients(
+        self, table: pd.DataFrame, summarize: Callable[[LinearFunctions], np.ndarray]
+    ) -> pd.DataFrame:
+        """Return the formula's coefficients, with a warning unless they describe the forecasts."""
+        draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
+        is_complete = self._complete_rows(table)
+        unchanged_count = 0
+        if not self.user_function.traits.returns_distribution:
+            for _, rows in draws.select_rows(table[is_complete], self.model.seed):
+                if not isinstance(rows, str):
+                    is_close = np.isclose(rows.values(), rows.formula_draws.values())
+                    unchanged_count += int(is_close.all(axis=(0, 2)).sum())
+        if unchanged_count < is_complete.sum():
+            warn(
+                "The coefficients of a Program are those of its formula. They give the `location` "
+                "and `log_scale` that its function receives, and leave out what the function does "
+                "with them. Use `parameters` and `posterior` for the function's parameters.",
+                code="coefficients_before_function",
+            )
+        coefficients = super()._tabulate_coefficients(table, summarize)
+        return coefficients.drop(columns=draws.unused_coefficients)
 
-    def _new_level_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
-        """Return the pieces of a forecast for rows that each have at least one new level.
-
-        A row has no forecast if one of its new levels is in a column that
-        `_columns_allowing_new_levels` does not list.
-
-        Args:
-            rows: the positions of the rows in the table to predict.
-            draws: the draws of the linear predictors of those rows.
-        """
-        extendable = self._columns_allowing_new_levels(draws)
-        can_forecast = np.ones(len(rows), dtype=bool)
-        pieces = []
-        for name in self.encoding.levels:
-            if name not in extendable:
-                is_new = self._has_new_level(draws, [name])
-                reason = (
-                    f"the level of `{name}` was not seen in training, and the Program's function "
-                    "has no effects that can be drawn for a new level"
-                )
-                pieces.append(missing_piece(rows[is_new & can_forecast], reason))
-                can_forecast &= ~is_new
-        if can_forecast.any():
-            extended = self._draw_new_levels(draws.take(np.flatnonzero(can_forecast)), extendable)
-            pieces += self._forecast_pieces(rows[can_forecast], extended)
-        return pieces
-
-    def _forecast_pieces(self, rows: np.ndarray, draws: ProgramPredictorDraws) -> list[StackPiece]:
-        """Return the posterior predictive distributions of some rows, as pieces of a forecast.
-
-        The user's function may be undefined for the values in a row, as the logarithm of a negative
-        number is. The rows for which that happens have no forecast.
-
-        Args:
-            rows: the positions of the rows in the table to predict.
-            draws: the draws of the linear predictors of those rows.
-        """
-        is_finite = draws.finite_rows()
-        # This is the equally weighted mixture of the family's distributions under all the draws.
-        mixture = PredictiveMixture(self.model._family, draws.take(np.flatnonzero(is_finite)))
-        # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
-        return [
-            (rows[is_finite], self.model._back_transform(mixture)),
-            missing_piece(rows[~is_finite], "the Program's function gives no finite value"),
-        ]
-
-    def _columns_allowing_new_levels(self, draws: ProgramPredictorDraws) -> list[str]:
-        """Return the categorical columns for which a new level can be forecast.
-
-        The function must have sites that can be extended by one level, and extending them must not
-        change the results for the levels seen in training. It would change them if, for example,
-        the function fixed the effect of the last level at 0.
-        """
-        few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
-        names = []
-        for name in self.user_function.columns_allowing_new_levels(draws.columns):
-            original = few_draws.predictors(self.training.drop_duplicates(name))
-            extended = self._draw_new_levels(original, [name])
-            if np.allclose(extended.values(), original.values()):
-                names.append(name)
-        return names
-
-    def _draw_new_levels(
-        self, draws: ProgramPredictorDraws, names: list[str]
-    ) -> ProgramPredictorDraws:
-        """Extend each draw by one new level of each named column, with effects from their prior."""
-        from bayespp.inference.bayesian.user_function import sample_new_levels
-
-        extended_function = self.user_function.with_extra_level(names)
-        draw_count = len(next(iter(draws.sites.values())))
-        rng_keys = random_keys(np.random.default_rng(self.model.seed), draw_count)
-        # The sites do not depend on the rows, so one row is enough to run the function.
-        first_row = {name: values[:1] for name, values in draws.columns.items()}
-        sites = sample_new_levels(extended_function, draws.sites, first_row, rng_keys)
-        return replace(draws, user_function=extended_function, sites=sites)
+    def _checked_and_completed(self) -> "ProgramFit":
+        """Check the function at posterior draws, and add the attributes that are derived there."""
+        draws = self._posterior_draws
+        draws.check_row_independence()
+        return replace(
+            self,
+            reference_predictors=self._compute_reference_predictors(),
+            reference_log_densities=draws.thinned(_REFERENCE_DRAWS).site_log_densities(),
+            has_exact_cdf=self.user_function.traits.returns_distribution and draws.has_exact_cdf(),
+        )
 
     def _compute_reference_predictors(self) -> np.ndarray:
-        """Return the linear predictors of evenly spaced training rows under a few draws.
+        """Evaluate the function for evenly spaced training rows under a few draws.
 
-        The result has the shape (linear predictors, rows, draws).
+        The result has the shape (linear predictors or 1, rows, draws).
         """
         rows = np.unique(np.linspace(0, len(self.training) - 1, _REFERENCE_ROWS).astype(int))
+        table = self.training.take(rows)
         few_draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
-        return few_draws.predictors(self.training.take(rows)).values()
+        return few_draws.predictors(table).summarize(self.model._observations(table))
 
     def state(self) -> State:
         """Return the dictionary that is saved to a file. Its keys are part of the file format."""
@@ -224,33 +198,58 @@ class ProgramFit(BayesianFit):
             "encoding": asdict(self.encoding),
             "variational_diagnostics": self.variational_diagnostics,
             "reference_predictors": self.reference_predictors,
+            "reference_log_densities": self.reference_log_densities,
+            "has_exact_cdf": self.has_exact_cdf,
         }
 
     def _check_function_is_unchanged(self, function_name: str) -> None:
-        """Raise a `ModelFileError` unless the function gives the same results as in training.
+        """Raise a `ModelFileError` unless the function gives the same results and priors as before.
 
         The file of a saved, fitted model contains only the function's name, and the user supplies
         the code when loading it.
         """
-        assert self.reference_predictors is not None
         # The latent sites are the ones that the function samples, and `self.sites` has the stored
         # posterior draws by the name of the site.
-        has_draws_of_all_sites = set(self.user_function.latent_sites) <= set(self.sites)
+        has_draws_of_all_sites = set(self.user_function.traits.latent_sites) <= set(self.sites)
         try:
-            is_unchanged = has_draws_of_all_sites and np.allclose(
-                self._compute_reference_predictors(),
-                self.reference_predictors,
-                rtol=1e-6,
-                atol=1e-9,
+            is_unchanged = has_draws_of_all_sites and _are_equal(
+                self._compute_reference_predictors(), self.reference_predictors
             )
         except (TypeError, ValueError):  # The stored draws may have the wrong shapes for it.
             is_unchanged = False
+        remedy = (
+            "so the saved posterior draws do not belong to it. Supply the original function, or "
+            "fit the model again."
+        )
         if not is_unchanged:
             raise ModelFileError(
                 f"The function `{function_name}` gives other values than it did when the model was "
-                "fitted, so the saved posterior draws do not belong to it. Supply the original "
-                "function, or fit the model again."
+                f"fitted, {remedy}"
             )
+        if (before := self.reference_log_densities) is None:
+            return
+        now = self._posterior_draws.thinned(_REFERENCE_DRAWS).site_log_densities()
+        if changed := [
+            name for name in {**before, **now} if not _are_equal(now.get(name), before.get(name))
+        ]:
+            raise ModelFileError(
+                f"The function `{function_name}` has another prior for {format_list(changed)} than "
+                f"it had when the model was fitted, {remedy}"
+            )
+
+    def concerns(self) -> list[BayesppWarning]:
+        """Return the warnings about this fit, including one about terms that have no effect."""
+        # A formula has intercepts even if the user did not write them.
+        unused = self._posterior_draws.unused_coefficients
+        terms = [f"`{name}`" for name in unused if name.rpartition(":")[2] != "intercept"]
+        if not terms:
+            return super().concerns()
+        message = (
+            f"The formula's terms {format_list(terms)} were not estimated, because the Program's "
+            "function ignores the `location` or `log_scale` that they belong to. Use that argument "
+            "in the function, or remove the terms."
+        )
+        return [*super().concerns(), DataWarning(message, code="formula_terms_unused")]
 
     def _describe_estimation(self) -> str:
         """Return one line of text that names the inference method and gives its diagnostics."""
@@ -283,3 +282,10 @@ class ProgramFit(BayesianFit):
             'with a fit that has `method="mcmc"`.'
         )
         return [ConvergenceWarning(message, code="poor_variational_approximation")]
+
+
+def _are_equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    """Return whether two arrays exist and are equal, up to the differences between processors."""
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    return np.allclose(first, second, rtol=1e-6, atol=1e-9, equal_nan=True)

@@ -1,0 +1,198 @@
+"""The mixture, over posterior draws, of distributions that need not belong to a known family.
+
+A `Distribution` holds one distribution for each row, where a row is one forecast. Its methods take
+values x or quantile levels p of shape (rows, points), or (1, points) for all rows alike, and return
+the shape (rows, points). Here each row has one *component* for each draw. Only the components'
+densities have to be known. `tabulate` sums or integrates the mixture's density to a table of its
+CDF, from which the quantiles and scores follow.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
+from bayespp.forecast.tabulated import (
+    ResponseSummary,
+    RowDensities,
+    TabulatedDistribution,
+    tabulate,
+)
+
+_POINTS_PER_CALL = 64  # This limits the size of arrays of shape (rows, points, draws).
+
+
+class MixtureComponents(ABC):
+    """The distribution of each row under each draw.
+
+    The methods take x of shape (rows, points), and return the shape (rows, points, draws).
+
+    Attributes:
+        is_discrete: whether the distributions are of integers.
+        summary: facts about past observations, which show where the probability is likely to be.
+    """
+
+    is_discrete: bool
+    summary: ResponseSummary
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """Return the number of rows."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> "MixtureComponents":
+        """Return the components of the rows at the given integer positions."""
+
+    @abstractmethod
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
+        """Return the log density, or log P(Y = x) for an integer or a point mass."""
+
+    @abstractmethod
+    def cdfs(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x). This is called only if `DensityMixture.has_exact_cdf` is set."""
+
+    @abstractmethod
+    def means(self) -> np.ndarray | None:
+        """Return the means, of shape (rows, draws), or None if there is no formula for them."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper ends of the supports, each of shape (rows, draws)."""
+
+    @abstractmethod
+    def locations_and_scales(self) -> np.ndarray | None:
+        """Return the location and the scale, of shape (rows, draws, 2), if they exist."""
+
+
+@dataclass(frozen=True)
+class DensityMixture(Distribution):
+    """A mixture with one component for each draw.
+
+    Attributes:
+        components: the components.
+        has_exact_cdf: whether the components' CDFs are known. If so, they give the mixture's CDF
+            and quantiles. Samples and the continuous ranked probability score always come from the
+            table, which is much faster.
+        overall_bounds: the smallest interval that contains the supports of all rows.
+        weights: the weights of the components, of shape (rows, draws), or None for equal weights.
+    """
+
+    components: MixtureComponents
+    has_exact_cdf: bool
+    overall_bounds: tuple[float, float] = (-np.inf, np.inf)
+    weights: np.ndarray | None = None
+
+    chunk_rows = 32  # Few rows are evaluated at a time, because each of them has many components.
+
+    def __len__(self) -> int:
+        return len(self.components)
+
+    def take(self, rows: np.ndarray) -> "DensityMixture":
+        """Return the distributions of the rows at the given integer positions."""
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, components=self.components.take(rows), weights=weights)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lower and upper bounds of Y in all rows."""
+        return self.overall_bounds
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether Y takes only integer values."""
+        return self.components.is_discrete
+
+    def location_and_scale(self) -> np.ndarray:
+        """Return the means of the location and of the scale over the draws, as (rows, 2)."""
+        values = self.components.locations_and_scales()
+        return super().location_and_scale() if values is None else self._average(values.mT)
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        """Average values of shape (rows, points, draws) over the draws."""
+        if self.weights is None:
+            return values.mean(axis=-1)
+        return np.vecdot(values, self.weights[:, None])
+
+    def _blocks(self, x: np.ndarray) -> list[np.ndarray]:
+        """Broadcast x to all rows, and split it into blocks of a few points."""
+        x = np.broadcast_to(x, (len(self), x.shape[1]))
+        return np.split(x, range(_POINTS_PER_CALL, x.shape[1], _POINTS_PER_CALL), axis=1)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the components' mean density, or log P(Y = x) at a point mass."""
+        results = []
+        for block in self._blocks(x):
+            values = self.components.log_densities(block)
+            largest = np.nan_to_num(values.max(axis=-1), posinf=0, neginf=0)
+            with np.errstate(divide="ignore", over="ignore"):
+                results.append(np.log(self._average(np.exp(values - largest[..., None]))) + largest)
+        return np.hstack(results)
+
+    def _exact_cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return the average of the components' CDFs."""
+        return np.hstack([self._average(self.components.cdfs(block)) for block in self._blocks(x)])
+
+    @cached_property
+    def _densities(self) -> RowDensities:
+        """The mixture, in the form that `tabulate` takes."""
+        components = self.components
+        lower, upper = components.bounds()
+        ends = lower.min(axis=1, keepdims=True), upper.max(axis=1, keepdims=True)
+        return RowDensities(self.log_density, *ends, components.is_discrete, components.summary)
+
+    @cached_property
+    def _table(self) -> TabulatedDistribution:
+        """The mixture's CDF at many points."""
+        return tabulate(self._densities, self._exact_cdf if self.has_exact_cdf else None)
+
+    @cached_property
+    def _point_masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Positions and masses in a continuous distribution, each of shape (rows, candidates)."""
+        return self._densities.point_masses()
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
+        return self._exact_cdf(x) if self.has_exact_cdf else self._table.cdf(x)
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
+        if self.is_integer:
+            return np.exp(self.log_density(x))
+        points, masses = self._point_masses
+        return ((x[..., None] == points[:, None]) * masses[:, None]).sum(axis=-1)
+
+    def knots(self) -> np.ndarray:
+        """Return points that cover each row's distribution, and between which its CDF is smooth."""
+        if self.is_integer:
+            return self._table.points
+        quantiles = self._table.quantile(KNOT_LEVELS)
+        points, masses = self._point_masses
+        return np.hstack([quantiles, np.where(masses > 0, points, quantiles[:, :1])])
+
+    def quantile(self, p: np.ndarray) -> np.ndarray:
+        """Return the smallest x for which P(Y ≤ x) is at least p."""
+        return super().quantile(p) if self.has_exact_cdf else self.draw(p)
+
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """Convert uniform random numbers to samples."""
+        return self._table.quantile(uniform)
+
+    def weighted_crps(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Compute the continuous ranked probability score between two thresholds."""
+        return self._table.weighted_crps(y, lower, upper)
+
+    def mean(self) -> np.ndarray:
+        """Average the components' means if there is a formula for them, or else use the table."""
+        means = self.components.means()
+        return self._table.mean() if means is None else self._average(means[:, None])
+
+    def cdf_matches_density(self) -> bool:
+        """Return whether the components' CDFs agree with their densities, also far outside them."""
+        table = replace(self, has_exact_cdf=True)._table
+        x = table.quantile(np.linspace(0.01, 0.99, 14)[None])
+        width = x[:, -1:] - x[:, :1]
+        x = np.hstack([x, x[:, :1] - 100 * width, x[:, -1:] + 100 * width])
+        # The tolerance is twice that with which `tabulate` accepts an integral.
+        return bool((np.abs(self._exact_cdf(x) - table.cdf(x)) < 2e-3).all())

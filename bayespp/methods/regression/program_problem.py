@@ -1,0 +1,221 @@
+"""Build the posterior of a `Program`, which is a regression with a user's NumPyro function.
+
+The function may receive the location and the log scale that a *formula*, such as `obs ~ ens_mean`,
+gives. It samples parameters, which NumPyro calls *sites*, and returns a new location and log scale
+or a distribution of the response y. An *effect* is a site that it declares with `x.effect` or
+`x.walk`. The *family* is the distribution of y if the function does not return one.
+
+A `BayesianProblem` fits the formula by itself first. That fit can be far from the truth, because it
+ignores the function. It therefore sets only the sampler's coordinates, and this module replaces the
+default priors that were derived from it. They apply to *standardized* coefficients, which belong to
+a design matrix whose unpenalized columns are orthonormal within each linear predictor, and whose
+columns of the location are then multiplied by `residual_scale`.
+
+Importing this module loads NumPyro, which is slow.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.compiled import pad
+from bayespp.inference.bayesian.posterior import (
+    COEFFICIENTS_SITE,
+    PosteriorData,
+    PosteriorStructure,
+    SiteValues,
+    site_values_at_origin,
+)
+from bayespp.inference.bayesian.variational import standardize_posterior
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.inference.programs.link import LocationScale, find_location_scale
+from bayespp.inference.programs.sampling import (
+    LikelihoodData,
+    expand_likelihood,
+    non_centred_whitening,
+    whitened_site,
+)
+from bayespp.inference.programs.user_function import UserFunction
+from bayespp.inference.programs.validation import TrainingRows, check_before_sampling, trial_draws
+from bayespp.methods.regression.base import AdditiveRegression, UsableRows
+from bayespp.methods.regression.bayesian_problem import BayesianProblem
+
+# The default prior sd of a coefficient of the location is this many sds of y, as in rstanarm.
+_LOCATION_PRIOR_SD = 2.5
+_LOG_SCALE_INTERCEPT_PRIOR_SD = 1.5
+_LOG_SCALE_SLOPE_PRIOR_SD = 1.0
+# The approximate likelihood of the effects is derived again this many times, each time at the
+# preliminary estimate that the previous one gave.
+_WHITENING_ROUNDS = 3
+
+
+class ProgramProblem(NamedTuple):
+    """A `Program` with its data and priors, ready to be sampled. Create it with `from_rows`.
+
+    Attributes:
+        regression: the regression, whose `structure` holds the function.
+        function: the user's function.
+        initial_sites: the values of its latent sites at which sampling starts.
+        starts_at_prior: whether the formula's coefficients start at their prior means, because its
+            own fit says nothing about them.
+    """
+
+    regression: BayesianProblem
+    function: UserFunction
+    initial_sites: Mapping[str, np.ndarray]
+    starts_at_prior: bool
+
+    @classmethod
+    def from_rows(
+        cls,
+        model: AdditiveRegression,
+        usable: UsableRows,
+        function: UserFunction,
+        columns: Mapping[str, np.ndarray],
+    ) -> "ProgramProblem":
+        """Choose the default priors, and try the function on the training rows.
+
+        Args:
+            model: the `Program`.
+            usable: the training rows that have no missing value.
+            function: the user's function.
+            columns: the columns that it receives for those rows.
+        """
+        returns_distribution = function.traits.returns_distribution
+        family = model._family
+        offsets = usable.design.full_matrix(usable.table, len(family.shape_names)).offsets
+        y = family.to_location_units(usable.y)
+        is_defined = np.isfinite(y)  # The logarithm of a count of 0 is not.
+        mean, sd = _mean_and_sd(y[is_defined], model.row_weights(usable.table)[is_defined])
+        # A distribution may use the log scale in the units of y, or on the scale of a link.
+        log_sd = math.log(sd)
+        typical_log_scale = min(log_sd, 0.0) if returns_distribution else log_sd
+        eta = np.stack([offsets[LOCATION], np.full(len(y), typical_log_scale)])
+        rows = TrainingRows(function.with_effect_indices(columns), eta, usable.y)
+        trials = trial_draws(function, rows)
+        location = find_location_scale(function, trials, rows, mean, sd)
+
+        fitted = usable
+        if returns_distribution:
+            # The formula is first fitted to the working response of a generalized linear model. A
+            # little noise keeps the scale of that fit from collapsing where all values are equal.
+            noise = 0.1 * sd * np.random.default_rng(0).standard_normal(len(y))
+            shift = location.centre + offsets[LOCATION].mean()
+            fitted = usable._replace(y=shift + (y - mean + noise) / location.slope)
+        regression = BayesianProblem.from_rows(model, fitted, function, rows.columns)
+        log_scale = (log_sd / 2, abs(log_sd) / 2) if returns_distribution else (log_sd, 0.0)
+        regression = _with_weak_priors(regression, location, *log_scale)
+        regression = regression._replace(arrays=regression.arrays._replace(y=usable.y))
+
+        starts_at_prior = not (returns_distribution or location.is_linear)
+        arrays = regression.arrays
+        theta = arrays.prior_mean if starts_at_prior else regression.mode.fit.solution.theta
+        rows = rows._replace(eta=arrays.matrix.predictors(theta)[:2])
+        initial_sites = check_before_sampling(function, trials, rows, model.response_column)
+        return cls(regression, function, initial_sites, starts_at_prior)
+
+    def posterior(self) -> tuple[PosteriorStructure, PosteriorData]:
+        """Build the posterior, in coordinates in which it has about the mean 0 and the sd 1.
+
+        The result is a hashable description, for which JAX compiles its code, and the arrays.
+        """
+        function, regression = self.function, self.regression
+        whitened = function.traits.whitened_effects
+        initial: SiteValues = dict(self.initial_sites)
+        for name in whitened:
+            elements = initial.pop(name).reshape(function.effects[name].size, -1)
+            initial[whitened_site(name)] = np.zeros(elements.shape)
+        arrays = (
+            regression.arrays if function.traits.priors_use_rows else regression.arrays.padded()
+        )
+        if whitened:
+            whitening = non_centred_whitening(function, self.initial_sites, len(arrays.y))
+            arrays = arrays._replace(effect_whitening=whitening)
+        structure, data = regression._replace(arrays=arrays).posterior(
+            initial, self.starts_at_prior
+        )
+        data, loss = standardize_posterior(structure, data)
+        for _ in range(_WHITENING_ROUNDS if whitened else 0):
+            new_data, new_loss = standardize_posterior(structure, self._rewhiten(structure, data))
+            if not new_loss < loss:  # A lower loss means that the posterior is closer to normal.
+                break
+            data, loss = new_data, new_loss
+        return structure, data
+
+    def _rewhiten(self, structure: PosteriorStructure, data: PosteriorData) -> PosteriorData:
+        """Approximate the likelihood of the effects at the current centre of the coordinates."""
+        function, arrays = self.function, data.arrays
+        family = structure.regression.family
+        values = site_values_at_origin(structure, data)
+        table = self.regression.usable.table
+        matrix = self.regression.mode.design.full_matrix(table, len(family.shape_names))
+        eta = [pad(part, len(arrays.y)) for part in matrix.predictors(values[COEFFICIENTS_SITE])]
+        likelihood = LikelihoodData(
+            arrays.columns, eta, arrays.y, arrays.weights, arrays.residual_scale
+        )
+        sites = {name: values[name] for name in function.traits.latent_sites}
+        whitening = expand_likelihood(function, family, sites, likelihood)
+        # The new whitened coordinates are about standard normal.
+        names = set(map(whitened_site, function.traits.whitened_effects))
+        is_whitened = np.concatenate(
+            [np.full(math.prod(shape), name in names) for name, shape in structure.site_shapes]
+        )
+        return data._replace(
+            arrays=arrays._replace(effect_whitening=whitening),
+            origin=np.where(is_whitened, 0.0, data.origin),
+            scale=np.where(is_whitened, 1.0, data.scale),
+        )
+
+
+def _mean_and_sd(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean and sd. Without any variation, the sd is |mean|, or else 1."""
+    if not len(y):
+        return 0.0, 1.0
+    mean = float(np.average(y, weights=weights))
+    sd = math.sqrt(np.average((y - mean) ** 2, weights=weights)) if np.ptp(y) else 0.0
+    return mean, sd or abs(mean) or 1.0
+
+
+def _with_weak_priors(
+    regression: BayesianProblem, location: LocationScale, log_scale: float, log_scale_doubt: float
+) -> BayesianProblem:
+    """Return the regression with default priors that depend only on the mean and the sd of y.
+
+    The prior mean makes each linear predictor constant, apart from its offsets. Slopes are thus
+    centred on 0.
+
+    Args:
+        regression: the regression.
+        location: the values of the location that correspond to the mean and the sd of y.
+        log_scale: the prior mean of the log scale.
+        log_scale_doubt: an sd that is added in quadrature to the prior sd of its intercept.
+    """
+    arrays, problem = regression.arrays, regression.mode.problem
+    family = regression.structure.family
+    weights = arrays.weights / arrays.weights.sum()
+    shapes = family.initial_shape_predictors(np.array(location.unit))
+    # The location's constant was found with its offsets in place.
+    offsets = arrays.matrix.offsets @ weights
+    constants = np.array([location.centre, log_scale, *shapes]) - np.append(0.0, offsets[1:])
+    # `ones` holds the coefficients that make each linear predictor as close to 1 as possible.
+    ones = np.zeros(len(problem.predictor))
+    for parts in arrays.matrix.parts:
+        ones[parts[0].columns] = parts[0].rmatvec(weights)  # This part has all unpenalized columns.
+    ones[problem.is_penalized] = 0
+    is_location = problem.predictor == LOCATION
+    ones[is_location] /= problem.residual_scale**2
+
+    location_sd = _LOCATION_PRIOR_SD * np.hypot(
+        location.unit / problem.residual_scale, location.centre_sd * ones
+    )
+    intercept_sd = math.hypot(_LOG_SCALE_INTERCEPT_PRIOR_SD, log_scale_doubt)
+    log_scale_sd = np.maximum(intercept_sd * np.abs(ones), _LOG_SCALE_SLOPE_PRIOR_SD)
+    cases = [is_location, problem.predictor == LOG_SCALE]
+    arrays = arrays._replace(
+        prior_mean=constants[problem.predictor] * ones,
+        prior_sd=np.select(cases, [location_sd, log_scale_sd], arrays.prior_sd),
+        location_sd_scale=np.array(location.unit / problem.residual_scale),
+    )
+    return regression._replace(arrays=arrays)
