@@ -1,4 +1,4 @@
-"""The base class for the bases of penalized terms, and the bases of `random` and `shrink` terms.
+"""The base class for the bases of penalized terms, and the basis of a `shrink` term.
 
 A *formula*, such as `obs ~ ens_mean + random(station)`, lists the terms of a regression. Its
 *response* is the observed column on the left side. A *table* is a pandas DataFrame with one row for
@@ -9,15 +9,15 @@ parsed call, with its text as `label` and its first argument as `variable`. The 
 what is learned from the training table, such as knots or factor levels, and computes the term's
 columns of the design matrix for any table. Every basis is parameterized so that its penalized
 coefficients have independent normal priors with one common standard deviation, which is estimated
-from the data. The penalty is therefore always a ridge penalty.
+from the data. The exceptions are correlated random effects, random walks and autoregressions.
 
-`random(station)` gives a random effect to each *level* (category) of a *factor* (categorical
-column). `shrink(t_*)` regresses on all columns that match its glob patterns, and a pattern with a
+The term `shrink(t_*)` regresses on all columns that match its glob patterns, and a pattern with a
 leading minus excludes columns.
 
 A term's columns of the design matrix are returned as a `MatrixPart`. It can store each distinct row
 only once, with an integer array `key` that gives the stored row for each row of the table. The
-bases of the other smooth terms are in `bayespp.formula.splines` and `bayespp.formula.spatial`.
+bases of the other smooth terms are in the modules `splines`, `random_effects`, `time_terms` and
+`spatial`.
 """
 
 from abc import ABC, abstractmethod
@@ -34,7 +34,6 @@ from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.terms import Formula, PredictorTerms
 from bayespp.io.storage.records import State
 from bayespp.table.columns import find_column, get_column, is_categorical, numbers
-from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 from bayespp.table.predictors import choose_predictors
 
 # Storing only the distinct rows saves time if each occurs at least about this often on average.
@@ -85,9 +84,10 @@ class SmoothBasis(ABC):
         """Return the number of columns."""
 
     @abstractmethod
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+    def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the term's columns for a table, before any `by` variable multiplies them.
 
+        The columns are the sum of the returned parts. For the training table, there is only one.
         A row with a missing input must be NaN, so that it is left out of training.
         """
 
@@ -102,6 +102,20 @@ class SmoothBasis(ABC):
         standard deviation is the returned number times the term's prior standard deviation.
         """
         return 0.0
+
+    def draw_unseen_effects(
+        self, term: SmoothTerm, table: pd.DataFrame, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the effects of `unseen_effect_loadings` jointly for all rows, for a prior sd of 1.
+
+        The result has the shape (rows, `count`).
+        """
+        return np.zeros((len(table), count))
+
+    @property
+    def sd_divisor(self) -> float:
+        """Return the ratio of the prior sd in which the term is fitted to the one that is shown."""
+        return 1.0
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -172,67 +186,11 @@ class UniquePoints(NamedTuple):
         return MatrixPart.from_basis(basis[self.key])
 
 
-def _identity_part(width: int) -> MatrixPart:
+def identity_part(width: int) -> MatrixPart:
     """Return the identity matrix as a `MatrixPart`, whose row j selects coefficient j."""
     indices = np.arange(width)
     # `columns` holds the indices of the coefficients, and `basis=None` means indicator columns.
     return MatrixPart(columns=indices, basis=None, key=indices)
-
-
-@dataclass(frozen=True, kw_only=True)
-class RandomEffectBasis(SmoothBasis):
-    """The basis of a `random` term, which has one indicator column for each level of a factor.
-
-    The columns are never stored, because each row can look up its effect by the level's index.
-
-    Attributes:
-        levels: the levels that occur in the training table, as text.
-    """
-
-    levels: tuple[str, ...]
-
-    @classmethod
-    def from_table(cls, term: SmoothTerm, table: pd.DataFrame) -> "RandomEffectBasis":
-        """Collect the levels of the term's factor from the training table."""
-        return cls(levels=tuple(factorize(get_column(table, str(term.variable))).levels))
-
-    @property
-    def width(self) -> int:
-        """Return the number of columns, which is the number of levels."""
-        return len(self.levels)
-
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """Return the levels, which name the coefficients."""
-        return self.levels
-
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
-        """Return the indicator columns.
-
-        A row is 0 if its level is new (it did not occur in training), and NaN if it is missing.
-        """
-        indices = self._level_indices(term, table)
-        # `basis=None` means indicator columns. Rows with a new or missing level are given the index
-        # 0 as a placeholder, and are then multiplied by 0 or NaN.
-        part = MatrixPart(np.arange(self.width), basis=None, key=np.maximum(indices, 0))
-        if (indices >= 0).all():
-            return part
-        return part.scale_rows(
-            np.select([indices >= 0, indices == UNSEEN_LEVEL], [1.0, 0.0], np.nan)
-        )
-
-    def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return True (1) for the rows with a new level, whose whole effect is unknown."""
-        return self._level_indices(term, table) == UNSEEN_LEVEL
-
-    def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return one point for each level. The requested number of `points` is ignored."""
-        index = pd.Index(self.levels, name=str(term.variable))
-        return EffectPoints(index, _identity_part(self.width))
-
-    def _level_indices(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return each row's index in `levels`: -1 if it is missing, or `UNSEEN_LEVEL` if new."""
-        return encode_levels(get_column(table, str(term.variable)), self.levels)
 
 
 def select_shrinkage_columns(
@@ -333,10 +291,10 @@ class ShrinkageBasis(SmoothBasis):
         """Return the columns' standard deviations, which convert coefficients to original units."""
         return self.sds
 
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+    def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the standardized columns."""
         x = np.column_stack([numbers(table, name) for name in self.names])
-        return MatrixPart.from_basis((x - self.means) / self.sds)
+        return [MatrixPart.from_basis((x - self.means) / self.sds)]
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
         """Return one point for each column, which gives the effect of one standard deviation.
@@ -344,4 +302,4 @@ class ShrinkageBasis(SmoothBasis):
         The requested number of `points` is ignored.
         """
         index = pd.Index(self.names, name="effect of one sd")
-        return EffectPoints(index, _identity_part(self.width))
+        return EffectPoints(index, identity_part(self.width))

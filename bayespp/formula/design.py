@@ -21,7 +21,7 @@ and its *levels* are its categories. A *part* (`MatrixPart`) holds the values of
 design matrix, and their indices as `columns`.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
@@ -31,7 +31,6 @@ import pandas as pd
 
 from bayespp.errors import DataError, format_list
 from bayespp.formula.basis import (
-    RandomEffectBasis,
     ShrinkageBasis,
     SmoothBasis,
     select_shrinkage_columns,
@@ -39,6 +38,7 @@ from bayespp.formula.basis import (
 )
 from bayespp.formula.expressions import Expression, Name, evaluate
 from bayespp.formula.matrix import DesignMatrix, MatrixPart, hstack_parts, single_predictor_matrix
+from bayespp.formula.random_effects import random_effect_class
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
@@ -50,6 +50,7 @@ from bayespp.formula.terms import (
     factor_column,
     parse_formula,
 )
+from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
 from bayespp.table.columns import describe_rows, get_column, is_categorical
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
@@ -61,7 +62,8 @@ _BASIS_CLASSES: dict[str, type[SmoothBasis]] = {
     "spline": SplineBasis,
     "cyclic": SplineBasis,
     "tensor": TensorBasis,
-    "random": RandomEffectBasis,
+    "walk": MarkovBasis,
+    "ar": MarkovBasis,
     "spatial": MaternBasis,
     "shrink": ShrinkageBasis,
 }
@@ -95,9 +97,12 @@ class SmoothBlock(NamedTuple):
         """Renumber the basis's columns, which start at 0, as columns of the whole design matrix."""
         return part._replace(columns=part.columns + self.columns.start)
 
-    def matrix_part(self, table: pd.DataFrame) -> MatrixPart:
-        """Return the block's columns for a table, before any `by` variable multiplies them."""
-        return self.to_design_columns(self.basis.matrix_part(self.term, table))
+    def matrix_parts(
+        self, table: pd.DataFrame, multiplier: np.ndarray | float | None
+    ) -> list[MatrixPart]:
+        """Return parts that add up to the block's columns, with each row times `multiplier`."""
+        parts = self.basis.matrix_parts(self.term, table)
+        return [self.to_design_columns(part).scale_rows(multiplier) for part in parts]
 
 
 class LinearFunctions(NamedTuple):
@@ -215,7 +220,9 @@ class FormulaDesign:
                     # A numeric `by` variable is standardized. A constant one is only centred.
                     by = evaluate(term.by, table)
                     mean, sd = map(float, weighted_mean_and_sd(by, weights))
-                    basis = replace(basis, by_mean=mean, by_sd=sd if np.ptp(by) else 1.0)
+                    basis = replace(
+                        basis, by_mean=mean * term.centres_by, by_sd=sd if np.ptp(by) else 1.0
+                    )
                 bases.append(basis)
         shape_count = len(formula.predictors) - 2  # The first two are the location and log scale.
         return cls(text, levels, tuple(bases), shapes[:shape_count])
@@ -233,7 +240,7 @@ class FormulaDesign:
             return _shared_design(state["text"])
         terms = parse_formula(state["text"]).smooths
         bases = tuple(
-            _BASIS_CLASSES[term.kind].restore(basis_state)
+            (_BASIS_CLASSES.get(term.kind) or random_effect_class(term)).restore(basis_state)
             for term, basis_state in zip(terms, state["bases"], strict=True)
         )
         return cls(state["text"], state["levels"], bases, state.get("shapes", ()))
@@ -286,7 +293,54 @@ class FormulaDesign:
         if not by_levels:
             # The label is the term as text, such as "spline(x)".
             return {term.label: None}
-        return {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
+        names = {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
+        return dict(list(names.items())[term.skips_first_level :])
+
+    @cached_property
+    def correlated_blocks(self) -> dict[str, list[int]]:
+        """Map the name of each term such as `(1 + x | station)` to the indices of its blocks.
+
+        A random intercept comes first. A term with a single block has no correlations to estimate,
+        and is left out.
+        """
+        indices: dict[str, list[int]] = {}
+        for index, block in enumerate(self.layout.blocks):
+            if block.term.correlated_with:
+                name = self.prefixes[block.predictor] + block.term.correlated_with
+                indices.setdefault(name, []).append(index)
+        return {name: blocks for name, blocks in indices.items() if len(blocks) > 1}
+
+    @cached_property
+    def time_blocks(self) -> dict[str, list[int]]:
+        """Map the name of each `walk` or `ar` term to the indices of its blocks."""
+        indices: dict[str, list[int]] = {}
+        for index, block in enumerate(self.layout.blocks):
+            if isinstance(block.basis, MarkovBasis):
+                name = self.prefixes[block.predictor] + block.term.label
+                indices.setdefault(name, []).append(index)
+        return indices
+
+    def with_timescales(self, timescales: Mapping[str, float]) -> "FormulaDesign":
+        """Return the design with the given timescales of `ar` terms, which are keyed by name."""
+        bases = list(self.bases)
+        for name, timescale in timescales.items():
+            fitted = self.layout.blocks[self.time_blocks[name][0]].basis
+            position = [basis is fitted for basis in bases].index(True)
+            bases[position] = replace(fitted, timescale=timescale)  # type: ignore[call-arg]
+        return replace(self, bases=tuple(bases))
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """Return the names that `varying_coefficient` accepts.
+
+        They are those of the linear coefficients, and of any random slope without a linear term.
+        """
+        slopes = [
+            self.prefixes[block.predictor] + str(block.term.by)
+            for block in self.layout.blocks
+            if block.term.by is not None and block.by_level is None
+        ]
+        return list(dict.fromkeys([*self.layout.names, *slopes]))
 
     def _first_indicator_level(
         self, factor: Expression, term: LinearTerm, predictor: PredictorTerms
@@ -355,7 +409,7 @@ class FormulaDesign:
             matrices.append(columns)
         return reduce(_row_wise_kronecker, matrices)
 
-    def _by_multiplier(self, block: SmoothBlock, table: pd.DataFrame) -> np.ndarray | None:
+    def by_multiplier(self, block: SmoothBlock, table: pd.DataFrame) -> np.ndarray | None:
         """Return what multiplies a block in each row, or None if its term has no `by` variable.
 
         For a factor this is the indicator of the block's level. For a numeric variable it is the
@@ -406,11 +460,11 @@ class FormulaDesign:
             for block in self.layout.blocks:
                 if block.predictor != index:
                     continue
-                part = block.matrix_part(table).scale_rows(self._by_multiplier(block, table))
-                if block.basis.unpenalized:  # This counts the leading columns without a penalty.
-                    unpenalized.append(part.select_columns(slice(block.basis.unpenalized)))
-                    part = part.select_columns(slice(block.basis.unpenalized, None))
-                penalized.append(part)
+                for part in block.matrix_parts(table, self.by_multiplier(block, table)):
+                    if block.basis.unpenalized:  # This counts leading columns without a penalty.
+                        unpenalized.append(part.select_columns(slice(block.basis.unpenalized)))
+                        part = part.select_columns(slice(block.basis.unpenalized, None))
+                    penalized.append(part)
             parts.append((hstack_parts(unpenalized), *penalized))
             offsets[index] = sum(evaluate(variable, table) for variable in predictor.offsets)
             first_column += self.layout.sizes[index]
@@ -421,15 +475,16 @@ class FormulaDesign:
     def unseen_effect_loadings(self, table: pd.DataFrame) -> np.ndarray:
         """Return the multipliers (loadings) of effects that training could not estimate.
 
-        Such effects are the random effect of a level that was not in the training table, and the
-        variation of a `spatial` term that is left undetermined far from the training coordinates.
+        Such effects are the random effect of a level that was not in the training table, the
+        variation of a `spatial` term that is left undetermined far from the training coordinates,
+        and the change of a `walk` or `ar` term since the nearest training times.
         Each adds to its linear predictor the multiplier times a normal random number that has the
         mean 0 and the block's prior standard deviation. The result has the shape (rows, blocks).
         """
         loadings = np.zeros((len(table), len(self.layout.blocks)))
         for index, block in enumerate(self.layout.blocks):
             loadings[:, index] = block.basis.unseen_effect_loadings(block.term, table)
-            multiplier = self._by_multiplier(block, table)
+            multiplier = self.by_multiplier(block, table)
             if multiplier is not None:
                 loadings[:, index] *= multiplier
         return loadings
@@ -442,7 +497,8 @@ class FormulaDesign:
         intercept. Every other smooth term counts entirely toward the intercept.
         """
         blocks = self.layout.blocks
-        parts = [_column_of_ones(self.layout.column_by_name[name], len(table))]
+        column = self.layout.column_by_name.get(name)
+        parts = [] if column is None else [_column_of_ones(column, len(table))]
         loadings = np.zeros((len(table), len(blocks)))
         for index, block in enumerate(blocks):
             prefix = self.prefixes[block.predictor]
@@ -452,12 +508,12 @@ class FormulaDesign:
             if name == prefix + INTERCEPT and has_numeric_by:
                 multiplier = -basis.by_mean / basis.by_sd
             elif name == prefix + INTERCEPT:
-                multiplier = self._by_multiplier(block, table)
+                multiplier = self.by_multiplier(block, table)
             elif name == prefix + str(block.term.by) and has_numeric_by:
                 multiplier = 1 / basis.by_sd
             else:
                 continue
-            parts.append(block.matrix_part(table).scale_rows(multiplier))
+            parts += block.matrix_parts(table, multiplier)
             loadings[:, index] = basis.unseen_effect_loadings(block.term, table)
             if multiplier is not None:
                 loadings[:, index] *= multiplier
@@ -485,7 +541,9 @@ def _learn_basis(
     """Learn the basis of one smooth term of `predictor` from the training table."""
     match term.kind:
         case "random":
-            return RandomEffectBasis.from_table(term, table)
+            return random_effect_class(term).from_table(term, table)
+        case "walk" | "ar":
+            return MarkovBasis.from_table(term, table)
         case "tensor":
             return TensorBasis.from_table(term, table)
         case "spatial":

@@ -5,7 +5,7 @@ before `|` predict the location of the distribution, and those after it the log 
 they use the mean and the standard deviation of an ensemble forecast. A *table* is a pandas
 DataFrame with one row per forecast, such as for one station and time.
 
-An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Call` and
+An expression such as `log(ens_sd + 0.001)` becomes a tree of `Name`, `Number`, `Text`, `Call` and
 `Operation` nodes. The text is never evaluated as Python, so it is safe to read a formula from a
 file. `bayespp.formula.terms` interprets the tree of a whole formula as model terms, and `evaluate`
 computes the arithmetic inside one term. A mistake in the formula raises a `SpecError` (an invalid
@@ -22,7 +22,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_count, suggest_name
-from bayespp.table.columns import describe_rows, numbers
+from bayespp.table.columns import describe_rows, get_column, numbers
+from bayespp.table.labels import encode_levels, format_label
+from bayespp.table.times import holds_times, to_seconds
 
 # These limits stop a malformed formula from exhausting the memory or Python's recursion limit.
 _MAX_LENGTH = 20_000
@@ -35,13 +37,36 @@ _TOKEN_PATTERN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
     rf"|(?P<name>{_NAME_PATTERN})"
     r"|`(?P<quoted>[^`]+)`"
-    r"|(?P<symbol>\*\*|[-+*/^:~|(),=])"
+    r"""|(?P<text>"[^"]*"|'[^']*')"""
+    r"|(?P<symbol>\*\*|\|\||[<>=!]=|[-+*/^:~|&(),=<>])"
     r")"
 )
 
+_COMPARISONS: dict[str, Callable[..., np.ndarray]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
 # An operator with a higher precedence binds more tightly.
-_PRECEDENCE = {"~": 1, "|": 2, "+": 3, "-": 3, "*": 4, "/": 4, ":": 5, "^": 7}
-_UNARY_MINUS_PRECEDENCE = 6
+_PRECEDENCE = {
+    "~": 1,
+    "|": 2,
+    "&": 3,
+    **dict.fromkeys(_COMPARISONS, 4),
+    "+": 5,
+    "-": 5,
+    "*": 6,
+    "/": 6,
+    ":": 7,
+    "^": 9,
+}
+_UNARY_MINUS_PRECEDENCE = 8
+# As in lme4, `(1 + x | station)` gives each station correlated effects, and `||` independent ones.
+# Such a term is parsed as a call of a function that has the bars as its name.
+GROUP_BARS = ("|", "||")
 
 _ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "I": np.positive,  # As in R, `I(a + b)` is the identity, and marks its argument as arithmetic.
@@ -61,12 +86,17 @@ _ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     ":": np.multiply,  # As in R, `a:b` is an interaction, which for numbers is their product.
     "/": np.divide,
     "^": np.power,
+    "&": np.logical_and,
+    "|": np.logical_or,
+    **_COMPARISONS,
 }
 # A call of one of these functions is a whole term of the regression, so it cannot be used inside
-# arithmetic. In order, they give a categorical variable, a spline, a periodic spline, a random
-# effect, a tensor-product spline, a smooth function of longitude and latitude, a penalized
-# regression on many columns, and a term whose coefficient is 1.
-_TERM_FUNCTIONS = ("factor", "spline", "cyclic", "random", "tensor", "spatial", "shrink", "offset")
+# arithmetic. `factor` gives a categorical variable, and `offset` a term whose coefficient is 1. The
+# others are penalized terms, which `bayespp.formula.smooth_terms` describes.
+_TERM_FUNCTIONS = (
+    *("factor", "offset", "spline", "increasing", "decreasing", "cyclic", "tensor"),
+    *("random", "walk", "ar", "spatial", "shrink"),
+)
 
 
 @dataclass(frozen=True)
@@ -90,6 +120,16 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Text:
+    """Text in quotation marks, with which a column of labels or of times can be compared."""
+
+    value: str
+
+    def __str__(self) -> str:
+        return f"'{self.value}'" if '"' in self.value else f'"{self.value}"'
+
+
+@dataclass(frozen=True)
 class Call:
     """A function call, such as `spline(x, k=8)`.
 
@@ -104,6 +144,8 @@ class Call:
     options: tuple[tuple[str, "Expression"], ...] = ()
 
     def __str__(self) -> str:
+        if self.function in GROUP_BARS:
+            return "({} {} {})".format(self.arguments[0], self.function, self.arguments[1])
         parts = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.options)]
         return f"{self.function}({', '.join(parts)})"
 
@@ -125,7 +167,7 @@ class Operation:
         return f"-{parts[0]}" if len(parts) == 1 else f" {self.operator} ".join(parts)
 
 
-Expression = Name | Number | Call | Operation
+Expression = Name | Number | Text | Call | Operation
 
 
 def parse_expression(text: str) -> Expression:
@@ -146,7 +188,7 @@ def quote_name(name: str) -> str:
 class _Token(NamedTuple):
     """One name, number or symbol in the text of an expression."""
 
-    kind: str  # "number", "name", "quoted", "end", or the symbol itself, such as "+".
+    kind: str  # "number", "name", "quoted", "text", "end", or the symbol itself.
     text: str
     position: int  # The offset in the text, which error messages use.
 
@@ -161,6 +203,7 @@ class _ExpressionParser:
         self._text = text
         self._tokens = self._tokenize()
         self._next = 0  # The index of the first token that has not been consumed.
+        self._open_calls = 0  # The number of function calls around that token.
 
     def parse(self) -> Expression:
         """Parse the whole text."""
@@ -229,17 +272,28 @@ class _ExpressionParser:
         return left
 
     def _parse_nested(self, depth: int) -> Expression:
-        """Parse an expression inside parentheses, where `~` and `|` are not allowed."""
-        return self._parse_operations(_PRECEDENCE["|"], depth + 1)
+        """Parse an expression inside parentheses, where `~` is not allowed.
+
+        Within a function call, `|` is the logical "or". Elsewhere it precedes a grouping factor.
+        """
+        if self._open_calls:
+            return self._parse_operations(_PRECEDENCE["~"], depth + 1)
+        inner = self._parse_operations(_PRECEDENCE["|"], depth + 1)
+        if self._peek() not in GROUP_BARS:
+            return inner
+        bars = self._consume()
+        return Call(bars, (inner, self._parse_operations(_PRECEDENCE["|"], depth + 1)))
 
     def _parse_operand(self, depth: int) -> Expression:
-        """Parse a number, a name, a call, a negation or an expression in parentheses."""
+        """Parse a number, text, a name, a call, a negation or an expression in parentheses."""
         kind = self._peek()
-        if kind not in ("number", "name", "quoted", "-", "("):
+        if kind not in ("number", "name", "quoted", "text", "-", "("):
             raise self._syntax_error("a term")
         text = self._consume()
         if kind == "number":
             return Number(float(text))
+        if kind == "text":
+            return Text(text[1:-1])
         if kind == "-":
             inner = self._parse_operations(_UNARY_MINUS_PRECEDENCE, depth + 1)
             return Number(-inner.value) if isinstance(inner, Number) else Operation("-", (inner,))
@@ -256,6 +310,7 @@ class _ExpressionParser:
         arguments: list[Expression] = []
         options: list[tuple[str, Expression]] = []
         separator = "("  # The first argument follows the parenthesis, and later ones a comma.
+        self._open_calls += 1
         while self._peek() == separator:
             self._consume()
             separator = ","
@@ -267,6 +322,7 @@ class _ExpressionParser:
                 arguments.append(self._parse_column_pattern())
             else:
                 arguments.append(self._parse_nested(depth))
+        self._open_calls -= 1
         self._expect(")")
         return Call(function, tuple(arguments), tuple(options))
 
@@ -300,11 +356,25 @@ def _children(expression: Expression) -> tuple[Expression, ...]:
 
 
 def check_arithmetic(expression: Expression) -> None:
-    """Raise a SpecError if the expression contains a call that `evaluate` cannot compute."""
+    """Raise a SpecError if the expression contains anything that `evaluate` cannot compute."""
+    if _as_text_comparison(expression):
+        return
+    if isinstance(expression, Text):
+        raise SpecError(
+            f"The text {expression} in the formula can only be compared with a column, as in "
+            f"`I(regime == {expression})`. To name a column, use back quotes instead."
+        )
+    if _is_comparison(expression):
+        operands = _children(expression)
+        if len(operands) > 2 or any(map(_is_comparison, operands)):
+            raise SpecError(
+                f"The expression `{expression}` in the formula chains several comparisons. Join "
+                "them with `&`, as in `I(x > 0 & x < 10)`."
+            )
     if isinstance(expression, Call):
         function = expression.function
         if function not in _ARITHMETIC_FUNCTIONS:
-            if function in _TERM_FUNCTIONS:
+            if function in (*_TERM_FUNCTIONS, *GROUP_BARS):
                 advice = "It must stand alone as a term of the formula."
             else:
                 valid_names = [*_ARITHMETIC_FUNCTIONS, *_TERM_FUNCTIONS]
@@ -323,6 +393,36 @@ def check_arithmetic(expression: Expression) -> None:
         check_arithmetic(child)
 
 
+def _is_comparison(expression: Expression) -> bool:
+    """Return whether the outermost operator of the expression is a comparison, such as `>`."""
+    return isinstance(expression, Operation) and expression.operator in _COMPARISONS
+
+
+def _as_text_comparison(expression: Expression) -> tuple[str, str, str] | None:
+    """Return the column, the operator and the text if the expression is like `regime == "wet"`."""
+    match expression:
+        case Operation(operator, (Name(column), Text(text))) if operator in _COMPARISONS:
+            return column, operator, text
+    return None
+
+
+def _compare_with_text(table: pd.DataFrame, name: str, operator: str, text: str) -> np.ndarray:
+    """Compare a column of times or of labels with text. The result is 1, 0, or NaN if missing."""
+    column = get_column(table, name)
+    if holds_times(column):
+        time = to_seconds(pd.Series([text], name=f"the text that is compared with {name}"))
+        result = _COMPARISONS[operator](to_seconds(column), time)
+    elif operator in ("==", "!="):
+        # `encode_levels` gives the index of each value among the given labels.
+        result = _COMPARISONS[operator](encode_levels(column, [format_label(text)]), 0)
+    else:
+        raise DataError(
+            f'The formula compares `{name}` with "{text}" by `{operator}`, but that column does '
+            "not hold times. Compare labels by `==` or `!=`, and write numbers without quotes."
+        )
+    return np.where(column.isna(), np.nan, result)
+
+
 def column_names(expression: Expression) -> list[str]:
     """Return the names of the columns that the expression reads, in order and with any repeats."""
     if isinstance(expression, Name):
@@ -333,6 +433,8 @@ def column_names(expression: Expression) -> list[str]:
 def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
     """Compute an arithmetic expression, and return one float for each row of the table.
 
+    A comparison gives 1 where it is true, and 0 where it is false.
+
     The result is NaN where an input is missing. Any other result that is not finite, such as the
     logarithm of 0, raises a DataError.
     """
@@ -340,6 +442,9 @@ def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
         return numbers(table, expression.name)  # This reads the column as floats.
     if isinstance(expression, Number):
         return np.full(len(table), expression.value)
+    if text_comparison := _as_text_comparison(expression):
+        return _compare_with_text(table, *text_comparison)
+    assert not isinstance(expression, Text)  # `check_arithmetic` allows text nowhere else.
     inputs = [evaluate(child, table) for child in _children(expression)]
     with np.errstate(all="ignore"):
         if isinstance(expression, Call):

@@ -94,8 +94,8 @@ class MatrixPart(NamedTuple):
             return MatrixPart(self.columns[used], None, key, multiplier)
         return MatrixPart(self.columns, self.basis[used], key, multiplier)
 
-    def select_columns(self, selection: slice) -> "MatrixPart":
-        """Return a slice of the part's columns. Its `basis` must not be None."""
+    def select_columns(self, selection: slice | np.ndarray) -> "MatrixPart":
+        """Select some of the part's columns, by a slice or a mask. Its `basis` must not be None."""
         assert self.basis is not None
         return self._replace(columns=self.columns[selection], basis=self.basis[:, selection])
 

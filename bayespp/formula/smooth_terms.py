@@ -4,11 +4,16 @@ A *formula* lists the terms of a regression, as in `obs ~ ens_mean + spline(x)`.
 raises a `SpecError`, which reports a mistake in the specification of a model.
 
 As in Wood's *Generalized Additive Models*, every penalized term is called a *smooth term*, even a
-random effect. There are six types:
+random effect. These are the types:
 
 - `spline(x)` is a smooth function of a variable, and `cyclic(x)` is a periodic one.
+  `increasing(x)` and `decreasing(x)` are monotone splines.
 - `tensor(a, b)` is a smooth interaction of two variables.
-- `random(station)` gives a random effect to each level of a factor (a categorical variable).
+- `random(station)` gives a random effect to each level of a factor (a categorical variable),
+  and `random(station:season)` to each combination of levels.
+- `(1 + x | station)` gives each level several random effects, which are correlated. Each effect
+  becomes a separate `SmoothTerm`.
+- `walk(valid_time)` is a random walk over time, and `ar(valid_time)` a stationary autoregression.
 - `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
 - `shrink(t_*)` shrinks toward 0 the coefficients of all columns whose names match a pattern.
 
@@ -22,7 +27,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from bayespp.errors import SpecError, suggest_name
-from bayespp.formula.expressions import Call, Expression, Name, Number, check_arithmetic
+from bayespp.formula.expressions import Call, Expression, Name, Number, Operation, check_arithmetic
 
 _MATERN_SMOOTHNESS_VALUES = (0.5, 1.5, 2.5)  # The correlation has a simple closed form for these.
 
@@ -50,6 +55,10 @@ class _SmoothSignature(NamedTuple):
 
 SMOOTH_FUNCTIONS = {
     "spline": _SmoothSignature(("by", "k"), range(1, 2), "spline(x, by=z)"),
+    "increasing": _SmoothSignature(("k",), range(1, 2), "increasing(x)"),
+    "decreasing": _SmoothSignature(("k",), range(1, 2), "decreasing(x)"),
+    "walk": _SmoothSignature(("by", "step"), range(1, 2), "walk(valid_time, by=z)"),
+    "ar": _SmoothSignature(("by", "step"), range(1, 2), "ar(valid_time, by=z)"),
     "cyclic": _SmoothSignature(("by", "k", "period"), range(1, 2), "cyclic(valid_time, by=z)"),
     "random": _SmoothSignature(("by",), range(1, 2), "random(station, by=z)"),
     "tensor": _SmoothSignature(
@@ -72,7 +81,8 @@ class SmoothTerm:
 
     Attributes:
         label: the call as text, which names the term in results and messages.
-        kind: the name of the function, such as "spline".
+        kind: the name of the function, such as "spline". A monotone spline has the kind "spline",
+            and an effect of a term such as `(1 + x | station)` the kind "random".
         variables: the variables that the term is a function of. A `shrink` term has none.
         by: a variable that multiplies the term, which makes it a varying coefficient. If it is a
             factor, each level gets a separate copy of the term.
@@ -84,6 +94,13 @@ class SmoothTerm:
         margins: the two one-dimensional terms whose tensor product a `tensor` term is.
         patterns: the glob patterns by which a `shrink` term selects columns of the data. A pattern
             with a leading minus sign excludes the columns that it matches.
+        direction: 1 for an increasing spline, -1 for a decreasing one, and otherwise 0.
+        step: the interval to which `walk` or `ar` rounds the times down, or None.
+        correlated_with: for an effect of `(1 + x | station)`, that whole term as text. All effects
+            with the same text are correlated. It is empty for any other term.
+        centres_by: whether a numeric `by` variable is centred at its training mean.
+        skips_first_level: whether the first level of a `by` factor gets no copy of the term,
+            because a random intercept already stands for it.
     """
 
     label: str
@@ -95,11 +112,21 @@ class SmoothTerm:
     smoothness: float = 0.5
     margins: tuple["SmoothTerm", ...] = ()
     patterns: tuple[str, ...] = ()
+    direction: int = 0
+    step: float | None = None
+    correlated_with: str = ""
+    centres_by: bool = True
+    skips_first_level: bool = False
 
     @property
     def variable(self) -> Expression:
         """Return the variable of a term that has only one."""
         return self.variables[0]
+
+    @property
+    def factor_name(self) -> str:
+        """Return the name of a random effect's factor, such as "station" or "station:season"."""
+        return ":".join(map(str, self.variables))
 
     def is_same_effect(self, other: "SmoothTerm") -> bool:
         """Return whether both terms have the same type, variables and `by` variable."""
@@ -122,6 +149,13 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
             f"{signature.min_size} to {signature.max_size}."
         )
     term = SmoothTerm(str(call), call.function, call.arguments, options.get("by"), int(size.value))
+    if call.function == "random":
+        factors = _interaction_factors(call.arguments[0], call)
+        term = replace(term, variables=factors)
+        # An operator is printed with spaces around it, but an interaction is written without.
+        return replace(term, label=term.label.replace(str(call.arguments[0]), term.factor_name, 1))
+    if call.function in ("increasing", "decreasing"):
+        term = replace(term, kind="spline", direction=1 if call.function == "increasing" else -1)
     if call.function == "tensor":
         margins = tuple(_parse_tensor_margin(argument, term) for argument in call.arguments)
         variables = tuple(margin.variable for margin in margins)
@@ -129,11 +163,9 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
 
     for variable in call.arguments:
         check_arithmetic(variable)  # An unknown function or a nested smooth term is an error.
-    if "period" in options:
-        period = options["period"]
-        if not (isinstance(period, Number) and period.value > 0):
-            raise SpecError(f"In the term `{call}`, the option `period` must be a positive number.")
-        term = replace(term, period=period.value)
+    term = replace(
+        term, period=_positive_option(call, "period"), step=_positive_option(call, "step")
+    )
     if "smoothness" in options:
         smoothness = options["smoothness"]
         if not isinstance(smoothness, Number) or smoothness.value not in _MATERN_SMOOTHNESS_VALUES:
@@ -142,6 +174,68 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
             )
         term = replace(term, smoothness=smoothness.value)
     return term
+
+
+def parse_group_term(call: Call, effects: list[tuple[Expression, ...]]) -> list[SmoothTerm]:
+    """Convert a term such as `(1 + x | station)` to one smooth term for each of its effects.
+
+    As in lme4, `(1 | region/station)` stands for `(1 | region) + (1 | region:station)`.
+
+    Args:
+        call: the term, whose function is "|" or "||", and whose arguments are its two sides.
+        effects: the expanded left side. Each effect is a product of variables, and the intercept is
+            the empty product.
+    """
+    if not effects:
+        raise SpecError(f"The term `{call}` has no effects. Write it as in `(1 + x | station)`.")
+    grouping = call.arguments[1]
+    is_nested = isinstance(grouping, Operation) and grouping.operator == "/"
+    nested = grouping.operands if isinstance(grouping, Operation) and is_nested else (grouping,)
+    has_intercept = () in effects
+    is_correlated = call.function == "|"
+    names = [":".join(map(str, effect)) or "1" for effect in effects]
+    terms = []
+    factors: tuple[Expression, ...] = ()
+    for inner_factor in nested:
+        factors += _interaction_factors(inner_factor, call)
+        factor_name = ":".join(map(str, factors))
+        for name, effect in zip(names, effects, strict=True):
+            term = SmoothTerm(
+                f"{name} | {factor_name}",
+                "random",
+                factors,
+                by=Operation(":", effect) if len(effect) > 1 else next(iter(effect), None),
+                correlated_with=f"{' + '.join(names)} | {factor_name}" if is_correlated else "",
+                # Centring changes the model unless a correlated intercept can absorb the shift.
+                centres_by=is_correlated and has_intercept,
+                skips_first_level=has_intercept,
+            )
+            terms.append(term)
+    return terms
+
+
+def _interaction_factors(grouping: Expression, call: Call) -> tuple[Expression, ...]:
+    """Return the columns of a grouping such as `station` or `station:season`, in the term `call`."""
+    is_interaction = isinstance(grouping, Operation) and grouping.operator == ":"
+    factors = (
+        grouping.operands if isinstance(grouping, Operation) and is_interaction else (grouping,)
+    )
+    if not all(isinstance(factor, Name) for factor in factors):
+        raise SpecError(
+            f"The term `{call}` groups the rows by an expression, but a random effect needs the "
+            "name of a column, as in `random(station)`, or of several, as in `random(a:b)`."
+        )
+    return factors
+
+
+def _positive_option(call: Call, name: str) -> float | None:
+    """Return the value of an option that must be a positive number, or None if it is not given."""
+    match dict(call.options).get(name):
+        case None:
+            return None
+        case Number(value) if value > 0:
+            return value
+    raise SpecError(f"In the term `{call}`, the option `{name}` must be a positive number.")
 
 
 def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
@@ -154,11 +248,6 @@ def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
         raise SpecError(
             f"The term `{call}` has the wrong number of variables. Write it as in "
             f"`{signature.example}`."
-        )
-    if call.function == "random" and not isinstance(call.arguments[0], Name):
-        raise SpecError(
-            f"The term `{call}` groups the rows by an expression, but `random` needs the name of "
-            "a column, as in `random(station)`."
         )
     if call.function == "spatial" and str(call.arguments[0]).lower() in ("lat", "latitude"):
         raise SpecError(

@@ -39,6 +39,7 @@ _EARTH_RADIUS_KM = 6371.0
 _MIN_SITES = 3
 _MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps a model file small.
 _MIN_RELATIVE_EIGENVALUE = 1e-9  # Smaller eigenvalues of K would only amplify rounding errors.
+_MAX_JOINT_SITES = 5000  # Joint draws need a dense covariance matrix of the new sites.
 _SITES_PER_CHUNK = 4096  # This bounds the memory for the correlations between sites and knots.
 
 
@@ -232,9 +233,9 @@ class MaternBasis(SmoothBasis):
         correlation = matern_correlation(sites, self.knots, self.matern_range, term.smoothness)
         return correlation @ self.transform
 
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+    def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the term's columns of the design matrix for the rows of a table."""
-        return _unique_sites(term, table).matrix_part(partial(self.evaluate, term))
+        return [_unique_sites(term, table).matrix_part(partial(self.evaluate, term))]
 
     def _kriging_variance_at(self, term: SmoothTerm, sites: np.ndarray) -> np.ndarray:
         """Return the kriging variance at each site, as a fraction of the field's variance."""
@@ -254,6 +255,33 @@ class MaternBasis(SmoothBasis):
         # The small margin keeps the result exactly 0 at training sites despite rounding errors.
         excess = variance - self.max_training_variance - 1e-9
         return np.sqrt(np.maximum(excess, 0))[sites.key]
+
+    def draw_unseen_effects(
+        self, term: SmoothTerm, table: pd.DataFrame, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the part of the field that the knots leave undetermined, of shape (rows, `count`).
+
+        It has the sds of `unseen_effect_loadings`, and the correlations of the kriging errors.
+        """
+        loadings = self.unseen_effect_loadings(term, table)
+        is_uncertain = loadings > 0
+        sites = _unique_sites(term, table[is_uncertain])
+        if len(sites.values) > _MAX_JOINT_SITES:
+            raise DataError(
+                f"Joint draws of the term `{term.label}` are limited to {_MAX_JOINT_SITES:,} new "
+                f"places, but the table has {len(sites.values):,}. Pass fewer places, or use "
+                "`predict`, which gives each row's distribution for any number of them."
+            )
+        explained = self.evaluate(term, sites.values)
+        covariance = matern_correlation(
+            sites.values, sites.values, self.matern_range, term.smoothness
+        )
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance - explained @ explained.T)
+        root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+        root /= np.linalg.norm(root, axis=1, keepdims=True)
+        effects = np.zeros((len(table), count))
+        effects[is_uncertain] = (root @ rng.standard_normal((len(root), count)))[sites.key]
+        return effects * loadings[:, None]
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
         """Return the basis functions at the training sites, for tabulating the fitted field.

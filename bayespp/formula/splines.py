@@ -216,11 +216,11 @@ class SplineBasis(SmoothBasis):
         """Return the number of columns."""
         return self.transform.shape[1]
 
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+    def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the term's columns for the rows of a table."""
         # `UniquePoints` evaluates the basis only once for each distinct position.
         points = UniquePoints.from_variables([_positions(term, table)])
-        return points.matrix_part(lambda values: self.evaluate(term, values[:, 0]))
+        return [points.matrix_part(lambda values: self.evaluate(term, values[:, 0]))]
 
     def evaluate(self, term: SmoothTerm, position: np.ndarray) -> np.ndarray:
         """Return the basis functions at the given positions, of shape (points, columns)."""
@@ -229,6 +229,14 @@ class SplineBasis(SmoothBasis):
         if self.constant_outside:
             scaled = np.clip(scaled, 0, 1)
         return b_splines(scaled, term.size, term.kind == "cyclic") @ self.transform
+
+    def monotone_constraints(self, term: SmoothTerm) -> np.ndarray:
+        """Return a matrix A such that the curve is monotone if A times its coefficients is ≥ 0.
+
+        The rows of A give the differences between neighbouring B-spline coefficients, with the sign
+        of `term.direction`. The shape is (B-splines − 1, columns).
+        """
+        return term.direction * np.diff(self.transform, axis=0)
 
     def grid(self, term: SmoothTerm, points: int) -> pd.Series:
         """Return evenly spaced positions over `span`, indexed by the values of the variable.
@@ -312,11 +320,11 @@ class TensorBasis(SmoothBasis):
         left, right = self.margins
         return left.width * right.width
 
-    def matrix_part(self, term: SmoothTerm, table: pd.DataFrame) -> MatrixPart:
+    def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the term's columns for the rows of a table."""
         # `UniquePoints` evaluates the basis only once for each distinct pair of positions.
         points = UniquePoints.from_variables([_positions(margin, table) for margin in term.margins])
-        return points.matrix_part(partial(self._evaluate, term))
+        return [points.matrix_part(partial(self._evaluate, term))]
 
     def _evaluate(self, term: SmoothTerm, positions: np.ndarray) -> np.ndarray:
         """Return the row-wise Kronecker product of the marginal bases at positions (points, 2)."""

@@ -29,6 +29,7 @@ import pandas as pd
 from bayespp.errors import DataError, SpecError
 from bayespp.families.transform import PowerTransform
 from bayespp.formula.expressions import (
+    GROUP_BARS,
     Call,
     Expression,
     Name,
@@ -39,7 +40,12 @@ from bayespp.formula.expressions import (
     evaluate,
     parse_expression,
 )
-from bayespp.formula.smooth_terms import SMOOTH_FUNCTIONS, SmoothTerm, parse_smooth_term
+from bayespp.formula.smooth_terms import (
+    SMOOTH_FUNCTIONS,
+    SmoothTerm,
+    parse_group_term,
+    parse_smooth_term,
+)
 from bayespp.table.columns import describe_rows, find_column, numbers
 
 # The number of terms in `a * b * c * ...` doubles with each variable, so it needs a limit.
@@ -145,8 +151,9 @@ class Formula:
 
     @property
     def variables(self) -> list[Expression]:
-        """Return the distinct variables of the linear terms, in order of first appearance."""
+        """Return the distinct variables of the linear terms, and then any other `by` variables."""
         terms = [term for predictor in self.predictors for term in predictor.linear]
+        terms += [(smooth.by,) for smooth in self.smooths if smooth.by is not None]
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
     @property
@@ -260,15 +267,19 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
                 # also needs a linear term.
                 if smooth.by is not None:
                     linear.append((smooth.by,))
+            case (Call(function, (effects, _)) as call,) if function in GROUP_BARS:
+                smooths += parse_group_term(call, list_terms(effects))
             case (Call("offset", (variable,), ()),):
                 check_arithmetic(variable)
                 offsets.append(variable)
             case _:
                 linear.append(term)
-    for term in linear:
+    for term in [*linear, *((smooth.by,) for smooth in smooths if smooth.by is not None)]:
         for variable in term:
             if factor_column(variable) is None:
                 check_arithmetic(variable)  # This raises an error unless it is arithmetic.
+
+    _check_overlapping_terms(linear, smooths)
 
     # `tensor(a, b)` is a tensor product spline, and holds only the interaction of a and b. Its
     # `margins` are the one-dimensional splines of a and of b. Add each as a main effect, unless the
@@ -285,6 +296,22 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
             "Remove the `0` or `- 1`."
         )
     return PredictorTerms(tuple(unique_terms(linear)), tuple(smooths), tuple(offsets))
+
+
+def _check_overlapping_terms(linear: list[LinearTerm], smooths: list[SmoothTerm]) -> None:
+    """Raise a `SpecError` if one term of a linear predictor repeats another, or defeats it."""
+    labels = [smooth.label for smooth in smooths]
+    for smooth in smooths:
+        if labels.count(smooth.label) > 1:
+            raise SpecError(
+                f"The formula has the effect `{smooth.label}` twice. Remove one, as in "
+                "`(1 | station) + (0 + x | station)`, where the `0` removes the second intercept."
+            )
+        if smooth.direction and smooth.variables in linear:
+            raise SpecError(
+                f"The formula has both `{smooth.label}` and `{smooth.variable}`, whose sum need "
+                f"not be monotone. Remove `{smooth.variable}`, since the curve includes a line."
+            )
 
 
 def list_terms(expression: Expression) -> list[LinearTerm]:

@@ -134,4 +134,6 @@ def _linear_recurrence(matrices: Array, inputs: AnyArray, reverse: bool) -> Arra
             values += matrix[:, j, None] * previous[j]
         return values, values
 
-    return jax.lax.scan(step, jnp.zeros(inputs.shape[1:]), (matrices, inputs), reverse=reverse)[1]
+    return jax.lax.scan(
+        step, jnp.zeros(inputs.shape[1:]), (matrices, jnp.asarray(inputs)), reverse=reverse
+    )[1]

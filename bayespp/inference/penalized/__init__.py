@@ -7,4 +7,8 @@ Newton's method from `sparse_newton`, whose Hessian is computed in `cross_produc
 decays.
 
 The estimation alternates Newton steps for the coefficients with updates of the penalties.
+
+Correlated random effects, random walks and autoregressions have the priors in `dependent_priors`,
+whose parameters `dependent_updates` estimates. `linked_levels` inverts the part of the Hessian that
+belongs to their times. `shared_errors` allows for rows whose errors are not independent.
 """

@@ -12,6 +12,10 @@ other coefficients form the dense *border*. With the levels ordered first, the m
 where D is block diagonal. Inverting it takes the inverses of the small blocks and of the Schur
 complement A - Cᵀ D⁻¹ C, so the cost is linear in the number of levels.
 
+If the levels are the times of a random walk or an autoregression, the prior also couples each effect
+to the same effect at the next level. These entries of D are its *links*. D is then block
+tridiagonal, and `linked_levels` inverts it, again at a cost that is linear in the number of levels.
+
 In the shapes of arrays, "columns" is the number of all regression coefficients (one per column of
 the design matrix), and "border" is the number of coefficients in the border.
 """
@@ -22,6 +26,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.inference.likelihood.newton import absolute_eigenvalues
+from bayespp.inference.penalized.linked_levels import (
+    factorize_linked,
+    marginal_covariances,
+    run_chain,
+    solve_linked,
+)
 
 # The value of `ArrowheadColumns.levels` for a matrix that has no blocks and is simply dense.
 NO_LEVELS = np.empty((0, 0), dtype=int)
@@ -68,6 +78,24 @@ class ArrowheadColumns(NamedTuple):
         """Return the positions within `border` of coefficients that lie in the border."""
         return np.searchsorted(self.border, columns)
 
+    def locate(self, first: np.ndarray, second: np.ndarray) -> tuple[str, tuple[np.ndarray, ...]]:
+        """Find where an `ArrowheadMatrix` stores the entries for some pairs of coefficients.
+
+        The pairs are given by two arrays of the same shape. Either all of them lie in the border,
+        or each pair lies within one level, or each has its second coefficient in the next level.
+
+        Returns:
+            The name of the matrix's attribute that holds the entries, and their index in it.
+        """
+        position = np.full(self.width, -1)
+        position[self.levels.ravel()] = np.arange(self.levels.size)
+        if (position[first] < 0).all():
+            return "border", (self.border_positions(first), self.border_positions(second))
+        level, effect = np.divmod(position[first], self.levels.shape[1])
+        second_level, second_effect = np.divmod(position[second], self.levels.shape[1])
+        name = "blocks" if (level == second_level).all() else "links"
+        return name, (level, effect, second_effect)
+
 
 class ArrowheadMatrix(NamedTuple):
     """A symmetric block arrowhead matrix.
@@ -77,12 +105,15 @@ class ArrowheadMatrix(NamedTuple):
         border: the dense matrix A, of shape (border, border).
         cross: the matrix C, of shape (levels, effects, border).
         blocks: the diagonal blocks of D, of shape (levels, effects, effects).
+        links: the blocks just above that diagonal, of shape (levels − 1, effects, effects), or None
+            if they are 0. In a matrix that is to be inverted, each of them must be diagonal.
     """
 
     columns: ArrowheadColumns
     border: np.ndarray
     cross: np.ndarray
     blocks: np.ndarray
+    links: np.ndarray | None = None
 
     @classmethod
     def zeros(cls, columns: ArrowheadColumns) -> "ArrowheadMatrix":
@@ -102,13 +133,33 @@ class ArrowheadMatrix(NamedTuple):
         border = self.border + np.diag(values[self.columns.border])
         return self._replace(border=border, blocks=self.blocks + block_diagonals)
 
+    def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the entries for pairs of coefficients, given as for `ArrowheadColumns.locate`."""
+        name, index = self.columns.locate(first, second)
+        return getattr(self, name)[index]
+
+    def plus_entries(
+        self, first: np.ndarray, second: np.ndarray, values: np.ndarray
+    ) -> "ArrowheadMatrix":
+        """Add values at the positions that `entries` reads, and at their mirror images."""
+        name, index = self.columns.locate(first, second)
+        stored = getattr(self, name)
+        updated = np.zeros_like(self.blocks[1:]) if stored is None else stored.copy()
+        updated[index] += values
+        if name != "links":  # The links below the diagonal are not stored.
+            updated.swapaxes(-1, -2)[index] += values
+        return self._replace(**{name: updated})  # type: ignore[arg-type]
+
     def matvec(self, vector: np.ndarray) -> np.ndarray:
         """Multiply the matrix by a vector of shape (columns,)."""
         border = vector[self.columns.border]
         levels = vector[self.columns.levels]
+        level_products = self.cross @ border + np.einsum("lef,lf->le", self.blocks, levels)
+        if self.links is not None:
+            level_products[:-1] += np.einsum("lef,lf->le", self.links, levels[1:])
+            level_products[1:] += np.einsum("lef,le->lf", self.links, levels[:-1])
         return self.columns.assemble(
-            self.border @ border + np.einsum("le,leb->b", levels, self.cross),
-            self.cross @ border + np.einsum("lef,lf->le", self.blocks, levels),
+            self.border @ border + np.einsum("le,leb->b", levels, self.cross), level_products
         )
 
     @property
@@ -128,13 +179,18 @@ class ArrowheadMatrix(NamedTuple):
             force_positive_definite: what to do if the blocks or the Schur complement are not
                 positive definite. If this is true, their eigenvalues are replaced by their absolute
                 values, which makes the result positive definite. Otherwise `np.linalg.LinAlgError`
-                is raised.
+                is raised. A matrix D with links must always be positive definite.
         """
-        conditional = _invert_blocks(self.blocks, force_positive_definite)
-        slopes = -conditional @ self.cross
+        gains = None
+        if self.links is None:
+            conditional = _invert_blocks(self.blocks, force_positive_definite)
+            slopes = -conditional @ self.cross
+        else:
+            conditional, gains = factorize_linked(self.blocks, self.links)
+            slopes = -solve_linked(conditional, gains, self.cross)
         schur_complement = self.border + _flatten_levels(self.cross).T @ _flatten_levels(slopes)
         border = _invert_dense(schur_complement, force_positive_definite)
-        return ArrowheadInverse(self.columns, border, slopes, conditional)
+        return ArrowheadInverse(self.columns, border, slopes, conditional, gains)
 
 
 class ArrowheadInverse(NamedTuple):
@@ -143,19 +199,24 @@ class ArrowheadInverse(NamedTuple):
     The full inverse is dense, but it is the covariance of a simple normal distribution with the
     mean 0. The border coefficients b have the covariance `border`. Given b, the levels are
     independent, and the effects of level i have the mean `slopes[i] @ b` and the covariance
-    `conditional[i]`.
+    `conditional[i]`. If the matrix has links, the deviations from those means form a Markov chain
+    instead. That of level i then has the covariance `conditional[i]` around `gains[i]` times the
+    deviation of level i + 1.
 
     Attributes:
         columns: the partition of the coefficients.
         border: the inverse of the Schur complement, of shape (border, border).
         slopes: the matrix -D⁻¹ C, of shape (levels, effects, border).
-        conditional: the blocks of D⁻¹, of shape (levels, effects, effects).
+        conditional: the conditional covariances, of shape (levels, effects, effects). Without
+            links, they are the blocks of D⁻¹.
+        gains: the regression of each level on the next, of the same shape, or None without links.
     """
 
     columns: ArrowheadColumns
     border: np.ndarray
     slopes: np.ndarray
     conditional: np.ndarray
+    gains: np.ndarray | None = None
 
     @classmethod
     def dense(cls, covariance: np.ndarray) -> "ArrowheadInverse":
@@ -167,24 +228,41 @@ class ArrowheadInverse(NamedTuple):
         level_values = vector[self.columns.levels]
         reduced = vector[self.columns.border] + level_values.ravel() @ _flatten_levels(self.slopes)
         border = self.border @ reduced
-        levels = np.einsum("lef,lf->le", self.conditional, level_values) + self.slopes @ border
-        return self.columns.assemble(border, levels)
+        if self.gains is None:
+            deviations = np.einsum("lef,lf->le", self.conditional, level_values)
+        else:
+            deviations = solve_linked(self.conditional, self.gains, level_values[..., None])[..., 0]
+        return self.columns.assemble(border, deviations + self.slopes @ border)
+
+    @property
+    def log_determinant(self) -> float:
+        """Return the logarithm of the determinant of the inverse."""
+        return np.linalg.slogdet(self.border)[1] + np.linalg.slogdet(self.conditional)[1].sum()
 
     def arrowhead_entries(self) -> ArrowheadMatrix:
         """Return the entries of the inverse at the positions of A, C and the blocks of D.
 
-        These are all covariances except those between different levels. No row of the data involves
-        two levels, so they suffice for the variance of any fitted value.
+        These are all covariances except those between different levels, of which only the links
+        are included. A row of the data involves one level, or lies between two consecutive times,
+        so they suffice for the variance of any fitted value.
         """
         cross = (_flatten_levels(self.slopes) @ self.border).reshape(self.slopes.shape)
-        blocks = self.conditional + cross @ self.slopes.transpose(0, 2, 1)
-        return ArrowheadMatrix(self.columns, self.border, cross, blocks)
+        slopes = self.slopes.transpose(0, 2, 1)
+        if self.gains is None:
+            blocks = self.conditional + cross @ slopes
+            return ArrowheadMatrix(self.columns, self.border, cross, blocks)
+        given_border = marginal_covariances(self.conditional, self.gains)
+        links = self.gains[:-1] @ given_border[1:] + cross[:-1] @ slopes[1:]
+        blocks = given_border + cross @ slopes
+        return ArrowheadMatrix(self.columns, self.border, cross, blocks, links)
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw normal vectors with the mean 0 and this covariance, of shape (columns, count)."""
         border = _covariance_root(self.border) @ rng.standard_normal((len(self.border), count))
         level_shape = (*self.columns.levels.shape, count)
         deviations = _covariance_root(self.conditional) @ rng.standard_normal(level_shape)
+        if self.gains is not None:
+            deviations = run_chain(self.gains, deviations)
         conditional_means = (_flatten_levels(self.slopes) @ border).reshape(level_shape)
         return self.columns.assemble(border, deviations + conditional_means)
 

@@ -38,19 +38,18 @@ from bayespp.inference.penalized.arrowhead import NO_LEVELS, ArrowheadColumns, A
 def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
     """Divide the `width` columns of a design matrix between the diagonal blocks and the border.
 
-    The blocks hold all random effects of the factor that has the most levels. The random effects of
-    any other factor go in the border.
+    The blocks hold all random effects of one factor, or all random walks and autoregressions over
+    one set of times. The one with the most coefficients is chosen, and the others go in the border.
     """
     indicator_parts = [part for parts in matrix.parts for part in parts if part.basis is None]
     if not indicator_parts:
         return ArrowheadColumns.from_levels(NO_LEVELS, width)  # All columns lie in the border.
-    largest = max(indicator_parts, key=lambda part: part.key_count)
-    effect_columns = [
-        part.columns
-        for part in indicator_parts
-        if np.array_equal(part.key, largest.key)  # type: ignore[arg-type]
-    ]
-    return ArrowheadColumns.from_levels(np.column_stack(effect_columns), width)
+    columns_by_key: dict[bytes, list[np.ndarray]] = {}
+    for part in indicator_parts:
+        key = np.asarray(part.key, dtype=np.int64).tobytes()
+        columns_by_key.setdefault(key, []).append(part.columns)
+    candidates = map(np.column_stack, columns_by_key.values())
+    return ArrowheadColumns.from_levels(max(candidates, key=np.size), width)
 
 
 class _LocatedPart(NamedTuple):
@@ -170,8 +169,16 @@ class _PartPair:
         left_effect = self.left.effect
         right_effect = self.right.effect
         if right_effect is not None:
-            by_level = covariance.blocks[:, left_effect, right_effect]
-            return self._apply_multipliers(by_level[self._left_key])
+            values = covariance.blocks[:, left_effect, right_effect][self._left_key]
+            if covariance.links is not None:
+                # A row between two times of a random walk has one part for each of them.
+                left_key, right_key = np.asarray(self._left_key), np.asarray(self._right_key)
+                is_earlier, is_later = left_key < right_key, left_key > right_key
+                values[is_earlier] = covariance.links[
+                    left_key[is_earlier], left_effect, right_effect
+                ]
+                values[is_later] = covariance.links[right_key[is_later], right_effect, left_effect]
+            return self._apply_multipliers(values)
         if left_effect is not None:
             submatrix = covariance.cross[:, left_effect, self._right_positions]
         else:

@@ -13,7 +13,11 @@ the same for any data:
 The penalized columns are divided into *blocks*, usually one for each term of the regression, such
 as a spline or a random effect. The coefficients of block j have independent normal priors with the
 mean 0 and the standard deviation `sd[j]`. These columns are only rescaled, and never combined with
-each other, so the priors remain independent.
+each other, so the priors remain independent. The exceptions are the blocks that a `DependentPrior`
+covers, which are correlated random effects, random walks and autoregressions.
+
+The last columns may be *error columns*, which absorb errors that many rows share. Their
+coefficients have standard normal priors, and they belong to no block.
 
 For storage, the columns of the design matrix are divided in another way, into *parts*.
 `matrix.parts[j]` holds the parts of linear predictor j, and `part.columns` holds the indices of a
@@ -34,8 +38,9 @@ from bayespp.inference.likelihood.batch import (
     predictor_slices,
     standardize_regression,
 )
-from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.inference.penalized.arrowhead import ArrowheadInverse
+from bayespp.inference.penalized.dependent_priors import DependentPrior
 
 _NO_BLOCK = -1  # The block index of an unpenalized column.
 
@@ -53,6 +58,40 @@ class PenalizedData(NamedTuple):
     matrix: DesignMatrix
     y: np.ndarray
     weights: np.ndarray | None
+
+
+class PriorParameters(NamedTuple):
+    """The parameters of the priors of all blocks.
+
+    Attributes:
+        sd: the standard deviation of each block's standardized coefficients, of shape (blocks,).
+        dependence: for each `DependentPrior`, the unconstrained parameters of its correlations or
+            of its timescale.
+    """
+
+    sd: np.ndarray
+    dependence: tuple[np.ndarray, ...]
+
+
+class BlockPrecision(NamedTuple):
+    """The prior precision matrix of the coefficients of all blocks, which is sparse and symmetric.
+
+    Attributes:
+        diagonal: its diagonal, of shape (columns,), which is 0 outside the blocks.
+        couplings: its entries above the diagonal. Each item has three arrays of the same shape: the
+            indices of the rows, the indices of the columns, and the values.
+    """
+
+    diagonal: np.ndarray
+    couplings: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
+
+    def matvec(self, theta: np.ndarray) -> np.ndarray:
+        """Multiply the matrix by a vector of shape (columns,)."""
+        product = self.diagonal * theta
+        for first, second, values in self.couplings:
+            product += np.bincount(first.ravel(), (values * theta[second]).ravel(), len(theta))
+            product += np.bincount(second.ravel(), (values * theta[first]).ravel(), len(theta))
+        return product
 
 
 class PenalizedScaling(NamedTuple):
@@ -102,7 +141,8 @@ class PenalizedScaling(NamedTuple):
         covariance `border`. Given the border coefficients, the random effects have a normal
         distribution with the regression matrix `slopes` and the covariance `conditional`. If the
         matrix B converts the border coefficients and the diagonal matrix F the random effects, the
-        three arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F.
+        three arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F. If the levels are times,
+        the regression `gains` of each on the next becomes F gains F⁻¹.
         """
         columns = standardized.columns
         border_map = np.diag(self.factor[columns.border])
@@ -111,11 +151,13 @@ class PenalizedScaling(NamedTuple):
         level_factor = self.factor[columns.levels][..., None]  # (levels, effects, 1)
         # Aliased columns make B singular, so they get a 1 on the diagonal before it is inverted.
         inverse_map = np.linalg.inv(border_map + np.diag(self.aliased[columns.border]))
+        gains = standardized.gains
         return ArrowheadInverse(
             columns,
             border=border_map @ standardized.border @ border_map.T,
             slopes=level_factor * (standardized.slopes @ inverse_map),
             conditional=level_factor * standardized.conditional * level_factor.transpose(0, 2, 1),
+            gains=None if gains is None else level_factor * gains / level_factor.transpose(0, 2, 1),
         )
 
 
@@ -134,6 +176,11 @@ class StandardizedProblem(NamedTuple):
         null_directions: a matrix of shape (unpenalized, unpenalized). Its column for an aliased
             coefficient is the change in the original coefficients that raises this one by 1 and
             leaves all fitted values unchanged. Its other columns are those of the identity.
+        dependent_priors: the priors of the blocks whose coefficients are not independent.
+        constraints: a matrix of shape (constraints, columns) whose product with the standardized
+            coefficients must not be negative, as for a monotone spline, or None.
+        error_column_count: the number of error columns.
+        blocks_with_errors: the indices of the blocks that have error columns.
     """
 
     data: PenalizedData
@@ -143,6 +190,10 @@ class StandardizedProblem(NamedTuple):
     block: np.ndarray
     predictor: np.ndarray
     null_directions: np.ndarray
+    dependent_priors: tuple[DependentPrior, ...] = ()
+    constraints: np.ndarray | None = None
+    error_column_count: int = 0
+    blocks_with_errors: tuple[int, ...] = ()
 
     @classmethod
     def from_data(
@@ -212,10 +263,52 @@ class StandardizedProblem(NamedTuple):
         # The unpenalized columns fall in the first bin, which is dropped.
         return np.bincount(self.block + 1, values, self.block_count + 1)[1:]
 
-    def precision(self, sd: np.ndarray) -> np.ndarray:
-        """Return each column's prior precision: 1 / sd² of its block, or 0 if it is unpenalized."""
-        # The block index -1 selects the appended 0.
-        return np.append(sd**-2.0, 0.0)[self.block]
+    @property
+    def is_error_column(self) -> np.ndarray:
+        """Return a mask of the error columns, of shape (columns,)."""
+        return np.arange(len(self.block)) >= len(self.block) - self.error_column_count
+
+    def block_precision(self, parameters: PriorParameters) -> BlockPrecision:
+        """Return the prior precision of the blocks. It is 1 / sd² for an independent coefficient."""
+        diagonal = np.append(parameters.sd**-2.0, 0.0)[self.block]  # The index -1 selects the 0.
+        couplings = []
+        for prior, dependence in zip(self.dependent_priors, parameters.dependence, strict=True):
+            sd = parameters.sd[list(prior.blocks)]
+            precision = prior.precision(sd, prior.dependence(dependence), np)  # type: ignore[arg-type]
+            diagonal[prior.columns] = precision.diagonal
+            couplings.append((*prior.coupled_columns, np.asarray(precision.couplings)))
+        return BlockPrecision(diagonal, tuple(couplings))
+
+    def with_constraints(self, constraints: np.ndarray) -> "StandardizedProblem":
+        """Require that `constraints` times the original coefficients is not negative."""
+        scaling = self.scaling
+        standardized = constraints * scaling.factor
+        standardized[:, scaling.unpenalized] = constraints[:, scaling.unpenalized] @ scaling.basis
+        return self._replace(constraints=standardized)
+
+    def with_error_columns(self, predictor: int, part: MatrixPart) -> "StandardizedProblem":
+        """Append the columns of `part` as error columns of the linear predictor `predictor`."""
+        count = len(part.columns)
+        parts = list(self.data.matrix.parts)
+        part = part._replace(columns=len(self.block) + np.arange(count))
+        parts[predictor] = _merge_dense_parts([*parts[predictor], part])
+        constraints = self.constraints
+        return self._replace(
+            data=self.data._replace(matrix=self.data.matrix._replace(parts=tuple(parts))),
+            scaling=self.scaling._replace(factor=np.append(self.scaling.factor, np.ones(count))),
+            centre=np.append(self.centre, np.zeros(count)),
+            block=np.append(self.block, np.full(count, _NO_BLOCK)),
+            predictor=np.append(self.predictor, np.full(count, predictor)),
+            constraints=None if constraints is None else np.pad(constraints, ((0, 0), (0, count))),
+            error_column_count=self.error_column_count + count,
+        )
+
+    def with_log_scale_offset(self, offset: float) -> "StandardizedProblem":
+        """Add a constant to the log scale of every training row."""
+        offsets = self.data.matrix.offsets.copy()
+        offsets[LOG_SCALE] += offset
+        matrix = self.data.matrix._replace(offsets=offsets)
+        return self._replace(data=self.data._replace(matrix=matrix))
 
 
 def _null_directions(original: RegressionData, standardized: StandardizedRegression) -> np.ndarray:

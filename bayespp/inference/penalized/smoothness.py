@@ -13,8 +13,12 @@ The argument `problem` holds the training data, with one row per observation. Th
 design matrix are rescaled (standardized), so the thresholds here do not depend on the units of the
 data. For each column, `problem.block` gives the index of its block, and `problem.predictor` that of
 its linear predictor: 0 for the location, 1 for the log scale, and higher for shape parameters.
-`problem.precision(sd)` gives each column's 1 / sd². The *family* is the type of the response's
-distribution, such as the censored normal.
+The *family* is the type of the response's distribution, such as the censored normal.
+
+In correlated random effects, random walks and autoregressions, the coefficients are not independent.
+`problem.dependent_priors` describes those blocks, and `update_dependent_priors` estimates their
+parameters. `PriorParameters` holds the parameters of all blocks, and `problem.block_precision`
+turns it into the sparse prior precision matrix.
 
 Hessians and covariances are stored as arrowhead matrices. These are block diagonal apart from some
 dense rows and columns, the *border*. The random effects of the categorical variable with the most
@@ -39,7 +43,13 @@ from bayespp.inference.likelihood.solver import (
 )
 from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
 from bayespp.inference.penalized.cross_products import CrossProducts, partition_columns
-from bayespp.inference.penalized.problem import PenalizedData, StandardizedProblem
+from bayespp.inference.penalized.dependent_updates import update_dependent_priors
+from bayespp.inference.penalized.problem import (
+    BlockPrecision,
+    PenalizedData,
+    PriorParameters,
+    StandardizedProblem,
+)
 from bayespp.inference.penalized.sparse_newton import (
     PenalizedSolution,
     QuadraticPenalty,
@@ -72,8 +82,8 @@ class PenalizedFit(NamedTuple):
         solution: the coefficients at the optimum, with the Hessian of the loss and each row's
             `first` and `second` derivatives with respect to the linear predictors.
         penalty: the penalty under which they were found.
-        covariance: the Laplace approximation of their posterior covariance, given `sd`.
-        sd: the estimated prior standard deviation of each block, of shape (blocks,).
+        covariance: the Laplace approximation of their posterior covariance, given the priors.
+        parameters: the estimated parameters of the blocks' priors, such as their `sd`.
         effective_df: the effective degrees of freedom of each block, of shape (blocks,).
         used_fallback_prior: whether the data alone had no finite optimum, so that a weak prior
             with about the information of one row, the fallback prior, was added.
@@ -82,7 +92,7 @@ class PenalizedFit(NamedTuple):
     solution: PenalizedSolution
     penalty: QuadraticPenalty
     covariance: ArrowheadInverse
-    sd: np.ndarray
+    parameters: PriorParameters
     effective_df: np.ndarray
     used_fallback_prior: bool = False
 
@@ -106,18 +116,27 @@ def fixed_effects_prior(
     The prior is centred on the least-squares starting values, `problem.centre`. `precision` has the
     shape (columns,), and its entries for the blocks are ignored. A column that is collinear with
     earlier ones (aliased) gets an additional precision of 1, which holds its coefficient at 0.
+    The result also includes the standard normal priors of any columns that absorb shared errors,
+    and the constraints of any monotone splines.
     """
     precision = np.where(problem.is_penalized, 0.0, precision) + problem.scaling.aliased
+    precision[problem.is_error_column] = 1.0
     # A penalty can also hold priors on linear combinations of coefficients. This one has none.
     # Their weights would be the `directions`, and their prior means the `targets`.
     border_width = len(objective.products.columns.border)
     return QuadraticPenalty(
-        problem.centre, precision, directions=np.empty((0, border_width)), targets=np.empty(0)
+        problem.centre,
+        precision,
+        directions=np.empty((0, border_width)),
+        targets=np.empty(0),
+        constraints=problem.constraints,
     )
 
 
 def fit_penalized(
-    likelihood: UnpenalizedObjective, problem: StandardizedProblem, sd: np.ndarray | None = None
+    likelihood: UnpenalizedObjective,
+    problem: StandardizedProblem,
+    start: PriorParameters | None = None,
 ) -> PenalizedFit:
     """Estimate the coefficients and the standard deviations of the blocks.
 
@@ -130,10 +149,11 @@ def fit_penalized(
     Args:
         likelihood: the result of `likelihood_objective`.
         problem: the standardized regression.
-        sd: the starting standard deviations, of shape (blocks,), or None for the default.
+        start: the parameters at which the blocks' priors start, or None for the default.
     """
-    if sd is None:
-        sd = np.full(problem.block_count, _INITIAL_SD)
+    if start is None:
+        dependence = tuple(prior.initial_parameters for prior in problem.dependent_priors)
+        start = PriorParameters(np.full(problem.block_count, _INITIAL_SD), dependence)
     family = likelihood.loss.family
     # `by_predictor` repeats one number per type of linear predictor to give one per column.
     vague_precision = VAGUE_PRECISION.by_predictor(problem.predictor)
@@ -141,13 +161,13 @@ def fit_penalized(
     # Shape parameters are left out of the count of coefficients and of the check of the variances,
     # because even a large sample often determines them poorly.
     is_location_or_scale = problem.predictor <= LOG_SCALE
-    fixed_effect_count = (is_location_or_scale & ~problem.is_penalized).sum()
+    fixed_effect_count = is_location_or_scale[problem.scaling.unpenalized].sum()
     # Observations on a point mass of the family, such as 0 mm of rain, count as censored.
     uncensored_rows = np.isin(problem.data.y, family.point_masses, invert=True).sum()
     min_rows_per_coefficient = min_uncensored_per_coefficient(family)
     if uncensored_rows >= min_rows_per_coefficient * fixed_effect_count:
         prior = fixed_effects_prior(problem, likelihood, vague_precision)
-        fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
+        fit = choose_smoothness(likelihood, problem, prior, problem.centre, start)
         is_checked = is_location_or_scale[fit.covariance.columns.border]
         variances = np.diag(fit.covariance.border)[is_checked]
         if fit.solution.converged and (variances < _MAX_POSTERIOR_VARIANCE).all():
@@ -155,7 +175,7 @@ def fit_penalized(
 
     fallback_precision = fallback_prior_precision(family).by_predictor(problem.predictor)
     prior = fixed_effects_prior(problem, likelihood, vague_precision + fallback_precision)
-    fit = choose_smoothness(likelihood, problem, prior, problem.centre, sd)
+    fit = choose_smoothness(likelihood, problem, prior, problem.centre, start)
     return fit._replace(used_fallback_prior=True)
 
 
@@ -166,7 +186,7 @@ def choose_smoothness(
     problem: StandardizedProblem,
     prior: QuadraticPenalty,
     theta: np.ndarray,
-    sd: np.ndarray,
+    parameters: PriorParameters,
 ) -> PenalizedFit:
     """Alternate a few Newton iterations for the coefficients with an update of each block's `sd`.
 
@@ -180,14 +200,15 @@ def choose_smoothness(
         problem: the standardized regression.
         prior: the prior of the fixed effects, to which the penalties of the blocks are added.
         theta: the starting coefficients, of shape (columns,).
-        sd: the starting standard deviations, of shape (blocks,).
+        parameters: the parameters at which the blocks' priors start.
     """
     objective = likelihood
     products = likelihood.products
-    effective_df = np.full_like(sd, np.inf)
+    effective_df = np.full_like(parameters.sd, np.inf)
     penalty = prior
     for update in range(_MAX_UPDATES if problem.block_count else 0):
-        penalty = prior._replace(precision=prior.precision + problem.precision(sd))
+        precision = problem.block_precision(parameters)
+        penalty = prior.with_blocks(precision)
         approximate = minimize_penalized(
             objective, theta, penalty, tolerance=1e-2, max_iterations=3
         )
@@ -197,7 +218,7 @@ def choose_smoothness(
         covariance = _laplace_covariance(approximate, penalty, products).arrowhead_entries()
 
         previous_df = effective_df
-        column_df = _effective_df_by_column(problem, covariance, sd)
+        column_df = effective_df_by_column(covariance, precision)
         effective_df = problem.sum_by_block(column_df)
         tolerance = (
             _EFFECTIVE_DF_ABSOLUTE_TOLERANCE + _EFFECTIVE_DF_RELATIVE_TOLERANCE * effective_df
@@ -208,12 +229,24 @@ def choose_smoothness(
         step_ratio: np.ndarray | float = 1.0
         if update < _MAX_FISHER_SCORING_UPDATES:
             step_ratio = _fisher_scoring_ratio(problem, covariance.columns.border, column_df)
-        sd = _update_sd(problem, theta, effective_df, sd, step_ratio)
+        sd = _update_sd(problem, theta, effective_df, parameters.sd, step_ratio)
+        if problem.dependent_priors:
+            hessian = positive_semidefinite_hessian(
+                approximate.hessian, approximate.derivatives, products
+            )
+            parameters = update_dependent_priors(problem, parameters, theta, hessian, prior)
+            blocks = [block for dependent in problem.dependent_priors for block in dependent.blocks]
+            sd[blocks] = parameters.sd[blocks]
+        parameters = parameters._replace(sd=sd)
         adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
         objective = objective._replace(residual_scale=adjusted_scale)
     solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=100)
     return PenalizedFit(
-        solution, penalty, _laplace_covariance(solution, penalty, products), sd, effective_df
+        solution,
+        penalty,
+        _laplace_covariance(solution, penalty, products),
+        parameters,
+        effective_df,
     )
 
 
@@ -235,7 +268,7 @@ def refit_with_loss(
     hessian = products.hessian(objective.derivatives_at(theta).second)
     penalty = fit.penalty.scaled(abs(hessian.trace / fit.solution.hessian.trace))
     solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=200)
-    if problem.block_count:
+    if problem.block_count or problem.error_column_count:
         return fit._replace(solution=solution)
 
     # A case weight counts repeats of a row, so it must enter each outer product only once.
@@ -261,9 +294,7 @@ def _with_scale_correction(problem: StandardizedProblem, fit: PenalizedFit) -> P
     is_location_block = problem.sum_by_block(problem.predictor == LOCATION) > 0
     location_df = fit.effective_df[is_location_block].sum()
     rows = len(data.y) if data.weights is None else data.weights.sum()
-    offsets = data.matrix.offsets.copy()
-    offsets[LOG_SCALE] += 0.5 * np.log(max(1 - location_df / rows, 1 / rows))
-    return data._replace(matrix=data.matrix._replace(offsets=offsets))
+    return problem.with_log_scale_offset(0.5 * np.log(max(1 - location_df / rows, 1 / rows))).data
 
 
 def _laplace_covariance(
@@ -287,15 +318,21 @@ def _laplace_covariance(
     return penalty.added_to(semidefinite).inverse(force_positive_definite=True)
 
 
-def _effective_df_by_column(
-    problem: StandardizedProblem, covariance: ArrowheadMatrix, sd: np.ndarray
-) -> np.ndarray:
+def effective_df_by_column(covariance: ArrowheadMatrix, precision: BlockPrecision) -> np.ndarray:
     """Return the effective degrees of freedom of each coefficient, of shape (columns,).
 
-    They are 1 - posterior variance / prior variance, but at least -1. Their sum over a block is the
-    effective degrees of freedom of that block.
+    They are the diagonal of I − VP, but at least -1, where V is the posterior covariance and P the
+    prior precision. Their sum over a block is the effective degrees of freedom of that block.
     """
-    return np.maximum(1 - covariance.diagonal * problem.precision(sd), -1)
+    # The diagonal of VP holds the row sums of the elementwise product of the two matrices.
+    product = BlockPrecision(
+        covariance.diagonal * precision.diagonal,
+        tuple(
+            (first, second, values * covariance.entries(first, second))
+            for first, second, values in precision.couplings
+        ),
+    )
+    return np.maximum(1 - product.matvec(np.ones(covariance.columns.width)), -1)
 
 
 def _fisher_scoring_ratio(
@@ -314,8 +351,20 @@ def _fisher_scoring_ratio(
         column_df: the effective degrees of freedom of each coefficient, of shape (columns,).
     """
     is_in_border = (problem.block[border, None] == np.arange(problem.block_count)).any(axis=0)
-    ratio = problem.sum_by_block(column_df) / np.maximum(problem.sum_by_block(column_df**2), 1e-300)
+    has_prior = _has_sd_prior(problem)  # Such a prior counts like one more entry of 1.
+    squares = np.maximum(problem.sum_by_block(column_df**2) + has_prior, 1e-300)
+    ratio = (problem.sum_by_block(column_df) + has_prior) / squares
     return np.where(is_in_border, 1.0, np.maximum(ratio, 1))
+
+
+def _has_sd_prior(problem: StandardizedProblem) -> np.ndarray:
+    """Return a mask of the blocks whose log sd is a posterior mode under a half-Cauchy(1) prior.
+
+    They are the blocks whose rows share errors. The data then say little about the sd, whose
+    maximum likelihood estimate is often 0, and would give a band that is far too narrow. The prior
+    keeps the estimate away from 0 (compare Chung et al. 2013).
+    """
+    return np.isin(np.arange(problem.block_count), problem.blocks_with_errors)
 
 
 def _update_sd(
@@ -333,7 +382,9 @@ def _update_sd(
     between `_MIN_SD` and `_MAX_SD`.
     """
     current = sd**2
-    fellner_schall = problem.sum_by_block(theta**2) / np.maximum(effective_df, 1e-12)
+    has_prior = _has_sd_prior(problem)
+    squares = problem.sum_by_block(theta**2) + has_prior * 2 * current / (1 + current)
+    fellner_schall = squares / np.maximum(effective_df + has_prior, 1e-12)
     lengthened = fellner_schall + (step_ratio - 1) * (fellner_schall - current)
     lower = np.minimum(fellner_schall, current / _MAX_VARIANCE_RATIO)
     upper = np.maximum(fellner_schall, current * _MAX_VARIANCE_RATIO)

@@ -14,6 +14,7 @@ coefficients in the diagonal blocks, and `columns.border` those of the rest. If 
 no random effects, there are no diagonal blocks, and the Hessian is dense.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from bayespp.inference.likelihood.newton import (
 )
 from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
 from bayespp.inference.penalized.cross_products import CrossProducts
-from bayespp.inference.penalized.problem import PenalizedData
+from bayespp.inference.penalized.problem import BlockPrecision, PenalizedData
 
 _MIN_STEP = 1e-13  # The line search gives up at this length, which is close to rounding error.
 
@@ -46,16 +47,29 @@ class QuadraticPenalty(NamedTuple):
             of shape (combinations, border coefficients).
         targets: the prior mean of each linear combination, divided by its prior standard deviation,
             of shape (combinations,).
+        blocks: the sparse precision matrix P of the penalized terms, such as splines and random
+            effects, which adds ½ θᵀPθ to the penalty. None means 0.
+        constraints: a matrix A of shape (constraints, coefficients), or None. The penalty is
+            infinite unless all entries of Aθ are at least 0.
     """
 
     centre: np.ndarray
     precision: np.ndarray
     directions: np.ndarray
     targets: np.ndarray
+    blocks: BlockPrecision | None = None
+    constraints: np.ndarray | None = None
+
+    def with_blocks(self, blocks: BlockPrecision) -> "QuadraticPenalty":
+        """Return the penalty with the given prior precision of the penalized terms."""
+        return self._replace(blocks=blocks)
 
     def added_to(self, hessian: ArrowheadMatrix) -> ArrowheadMatrix:
         """Return the sum of `hessian` and the Hessian of the penalty."""
-        total = hessian.plus_diagonal(self.precision)
+        blocks = self.blocks or BlockPrecision(np.zeros(()))
+        total = hessian.plus_diagonal(self.precision + blocks.diagonal)
+        for coupling in blocks.couplings:
+            total = total.plus_entries(*coupling)
         return total._replace(border=total.border + self.directions.T @ self.directions)
 
     def residuals(self, border_coefficients: np.ndarray) -> np.ndarray:
@@ -65,9 +79,22 @@ class QuadraticPenalty(NamedTuple):
     def scaled(self, factor: float) -> "QuadraticPenalty":
         """Return the penalty whose value is `factor` times that of this one."""
         root = np.sqrt(factor)
-        return QuadraticPenalty(
-            self.centre, self.precision * factor, self.directions * root, self.targets * root
+        blocks = self.blocks and BlockPrecision(
+            self.blocks.diagonal * factor,
+            tuple(
+                (first, second, values * factor) for first, second, values in self.blocks.couplings
+            ),
         )
+        return self._replace(
+            precision=self.precision * factor,
+            directions=self.directions * root,
+            targets=self.targets * root,
+            blocks=blocks,
+        )
+
+    def block_gradient(self, theta: np.ndarray) -> np.ndarray:
+        """Return Pθ, which is the gradient of the penalized terms' part of the penalty."""
+        return np.zeros_like(theta) if self.blocks is None else self.blocks.matvec(theta)
 
 
 class PenalizedSolution(NamedTuple):
@@ -147,6 +174,8 @@ def minimize_penalized(
     products = objective.products
     border = products.columns.border
     theta = start
+    if penalty.constraints is not None:
+        theta = start + _shortest_feasible_change(penalty.constraints, start, lambda row: row)
     derivatives = objective.derivatives_at(theta)
     value = _penalized_value(derivatives, penalty, theta, border)
     solution = PenalizedSolution(
@@ -157,10 +186,15 @@ def minimize_penalized(
 
     for iteration in range(1, max_iterations + 1):
         gradient = products.gradient(derivatives.first)
-        gradient += penalty.precision * (theta - penalty.centre)
+        gradient += penalty.precision * (theta - penalty.centre) + penalty.block_gradient(theta)
         gradient[border] += penalty.residuals(theta[border]) @ penalty.directions
         hessian = products.hessian(derivatives.second)
-        step = -_positive_definite_inverse(hessian, derivatives, penalty, products).matvec(gradient)
+        inverse = _positive_definite_inverse(hessian, derivatives, penalty, products)
+        step = -inverse.matvec(gradient)
+        if penalty.constraints is not None:
+            # This gives the minimum of the quadratic approximation under the constraints. They
+            # define a convex set, so a shortened step also satisfies them.
+            step += _shortest_feasible_change(penalty.constraints, theta + step, inverse.matvec)
         converged = bool(-gradient @ step < tolerance)
         solution = PenalizedSolution(theta, hessian, derivatives, converged, iteration)
         length = np.abs(step).max(initial=0)
@@ -199,8 +233,32 @@ def _penalized_value(
             return np.array(np.inf)
         residuals = penalty.residuals(theta[border])
         return derivatives.value.sum() + 0.5 * (
-            penalty.precision @ np.square(theta - penalty.centre) + residuals @ residuals
+            penalty.precision @ np.square(theta - penalty.centre)
+            + residuals @ residuals
+            + theta @ penalty.block_gradient(theta)
         )
+
+
+def _shortest_feasible_change(
+    constraints: np.ndarray, theta: np.ndarray, times_covariance: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return the change d that minimizes dᵀV⁻¹d subject to A(θ + d) ≥ 0, where A is `constraints`.
+
+    `times_covariance` multiplies a vector by V. The solution is VAᵀλ, where λ ≥ 0 minimizes
+    ½ λᵀAVAᵀλ + λᵀAθ. That dual problem is solved as non-negative least squares.
+    """
+    from scipy.optimize import nnls
+
+    slack = constraints @ theta
+    if not (slack < 0).any():
+        return np.zeros_like(theta)
+    directions = np.array([times_covariance(row) for row in constraints])
+    eigenvalues, eigenvectors = np.linalg.eigh(directions @ constraints.T)
+    roots = np.sqrt(np.maximum(eigenvalues, 1e-13 * eigenvalues.max()))
+    multipliers, _ = nnls(
+        (eigenvectors * roots).T, -slack @ eigenvectors / roots, maxiter=50 * len(slack)
+    )
+    return multipliers @ directions
 
 
 def _positive_definite_inverse(

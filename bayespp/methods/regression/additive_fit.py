@@ -25,7 +25,7 @@ uncertainty of the coefficients, either by a normal approximation or by posterio
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -42,8 +42,10 @@ from bayespp.formula.matrix import MatrixPart, single_predictor_matrix
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
+from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import AdditiveRegression
+from bayespp.methods.regression.correlated_effects import uncentred_parameters
 from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
 from bayespp.runtime import merge_warnings_and_limit_threads
@@ -93,6 +95,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
         effective_df: the effective degrees of freedom of each block, of shape (blocks,).
         training: the rows and columns to which the model was fitted, or None if they were not
             stored.
+        effect_correlations: the estimated correlation matrix of the blocks of each term such as
+            `(1 + x | station)`, by the term's name. Like `theta` and `smooth_sd`, it refers to the
+            effects at the training mean of x, whereas users see those at x = 0.
     """
 
     model: AdditiveRegression
@@ -102,6 +107,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
     smooth_sd: np.ndarray
     effective_df: np.ndarray
     training: pd.DataFrame | None = None
+    effect_correlations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     @abstractmethod
@@ -151,10 +157,12 @@ class AdditiveFit(Fit, HasCoefficientBands):
         There is one row per term, except that a term with a factor as its `by` variable has one row
         per factor level. A spatial term also has `range_km`, the distance over which its
         correlation decays. If it uses elevation, `height` is the corresponding range in the
-        vertical, in the units of the elevation.
+        vertical, in the units of the elevation. The sd of `walk` is that of its change over one day,
+        or over one unit of a numeric variable. An `ar` term also has a `timescale`, over which its
+        correlation decays by the factor e. Each effect of `(1 + x | station)` has its own row.
         """
         blocks = self.design.layout.blocks
-        columns = {"sd": self.smooth_sd, "effective_df": self.effective_df}
+        columns = {"sd": self._shown_prior_parameters[0], "effective_df": self.effective_df}
         table = pd.DataFrame(columns, [block.name for block in blocks])
         for block in blocks:
             basis = block.basis
@@ -165,7 +173,23 @@ class AdditiveFit(Fit, HasCoefficientBands):
                     # MCMC may have changed the horizontal range from that of the basis. It
                     # changes the vertical range by the same factor.
                     table.loc[block.name, "height"] = basis.height * distance / basis.distance
+            elif isinstance(basis, MarkovBasis) and basis.timescale is not None:
+                table.loc[block.name, "timescale"] = basis.timescale
         return table
+
+    @property
+    def correlations(self) -> pd.Series:
+        """The estimated correlations between the effects of terms such as `(1 + x | station)`.
+
+        As in lme4, the intercept is the effect at x = 0. The index has names such as
+        "cor(1 | station, x | station)".
+        """
+        return pd.Series(self._shown_prior_parameters[1], dtype=float, name="correlation")
+
+    @property
+    def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
+        """The sd of each block, and each correlation by name, as users see them."""
+        return uncentred_parameters(self.design, self.smooth_sd, self.effect_correlations)
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
         """Return a spatial term's estimated horizontal range in km. Fits by MCMC override this."""
@@ -232,10 +256,11 @@ class AdditiveFit(Fit, HasCoefficientBands):
         a shape parameter's linear predictor. If a term has a numeric `by` variable, its effect is
         the change in that variable's coefficient. The variable is centred at its training mean, so
         the other terms give the effects at that mean, whereas the method `coefficients` gives them
-        where the variable is zero.
+        where the variable is zero. The intercepts of `(1 + x | station)` also refer to x = 0.
 
-        A spline is evaluated on a grid of its variable, a random effect at each factor level, and a
-        spatial term at each training location. A tensor product is evaluated on a grid, and
+        A spline is evaluated on a grid of its variable, a random effect at each factor level,
+        `walk` and `ar` at each training time, and a spatial term at each training location.
+        A tensor product is evaluated on a grid, and
         includes the main effects of its two variables. A `shrink` term, which is a penalized
         regression on many columns, gives the effect of one standard deviation of each column.
 
@@ -263,9 +288,23 @@ class AdditiveFit(Fit, HasCoefficientBands):
             # `block.term` is the parsed term of the formula. The result holds the values at which
             # its effect is shown, and the block's columns there.
             effect_points = block.basis.effect_points(block.term, points)
-            main_effects = self._tensor_main_effects(block, points)
-            effects[block.name] = self._effect_band(block, effect_points, level, main_effects)
+            added = self._tensor_main_effects(block, points) + self._uncentring(
+                block, effect_points
+            )
+            effects[block.name] = self._effect_band(block, effect_points, level, added)
         return effects
+
+    def _uncentring(self, block: SmoothBlock, effect_points: EffectPoints) -> list[MatrixPart]:
+        """Return the columns that move the intercepts of `(1 + x | station)` to x = 0, or else []."""
+        blocks = self.design.layout.blocks
+        return [
+            slope.to_design_columns(effect_points.part).scale_rows(
+                -slope.basis.by_mean / slope.basis.by_sd
+            )
+            for first, *others in self.design.correlated_blocks.values()
+            if blocks[first] is block
+            for slope in (blocks[index] for index in others)
+        ]
 
     def _tensor_main_effects(self, block: SmoothBlock, grid_size: int) -> list[MatrixPart]:
         """Return the columns of a tensor product's main effects on its grid, or [] for other terms.
@@ -355,14 +394,14 @@ class AdditiveFit(Fit, HasCoefficientBands):
         """
         columns = {
             name: summarize(self.design.varying_coefficient(name, table))
-            for name in self.design.layout.names
+            for name in self.design.coefficient_names
         }
         return pd.DataFrame(columns, pd.RangeIndex(len(table)))
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether any term is cyclic, in which case `plots.report` plots coefficients over time."""
-        return any(block.term.kind == "cyclic" for block in self.design.layout.blocks)
+        """Whether any term is cyclic or a walk, so that `plots.report` plots coefficient paths."""
+        return any(block.term.kind in ("cyclic", "walk") for block in self.design.layout.blocks)
 
     def state(self) -> State:
         """Return the dictionary that is stored when the fit is saved. Its keys must not change."""
@@ -375,6 +414,8 @@ class AdditiveFit(Fit, HasCoefficientBands):
             "smooth_sd": self.smooth_sd * by_variable_sds(self.design),
             "effective_df": self.effective_df,
         }
+        if self.effect_correlations:
+            state["effect_correlations"] = self.effect_correlations
         return state if self.training is None else {**state, "training": self.training}
 
     @classmethod
@@ -388,12 +429,17 @@ class AdditiveFit(Fit, HasCoefficientBands):
             "smooth_sd": state["smooth_sd"] / by_variable_sds(design),
             "effective_df": state["effective_df"],
             "training": state.get("training"),
+            "effect_correlations": state.get("effect_correlations", {}),
         }
 
     def details(self) -> list[str]:
         """Return the coefficients, the smooth terms and the convergence, for the fit's summary."""
         lines: list[str] = []
-        for table, number_format in (self.parameters, "{:.5g}"), (self.smooths, "{:.3g}"):
+        for table, number_format in [
+            (self.parameters, "{:.5g}"),
+            (self.smooths, "{:.3g}"),
+            (self.correlations.to_frame(), "{:.4g}"),
+        ]:
             if len(table):
                 lines.append(format_table(table, float_format=number_format.format, na_rep=""))
         return [*lines, self._describe_estimation()]

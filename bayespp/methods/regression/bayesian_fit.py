@@ -37,6 +37,7 @@ from bayespp.formula.spatial import MaternBasis
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
+from bayespp.methods.regression.correlated_effects import uncentred_parameters
 from bayespp.methods.regression.draws import (
     LinearPredictorDraws,
     RegressionDraws,
@@ -68,6 +69,8 @@ class BayesianFit(AdditiveFit):
         min_effective_size: the smallest bulk effective sample size of any parameter.
         sites: the draws of all other parameters, such as the range of a spatial term, keyed by
             their names in NumPyro, which calls them sites. Each has the shape (chains, draws, ...).
+        correlation_draws: the draws of each matrix in the inherited `effect_correlations`, of shape
+            (chains, draws, effects, effects).
     """
 
     draws: np.ndarray
@@ -76,6 +79,7 @@ class BayesianFit(AdditiveFit):
     max_r_hat: float
     min_effective_size: float
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
+    correlation_draws: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -106,6 +110,8 @@ class BayesianFit(AdditiveFit):
             for block in self.design.layout.blocks
             for parameter in ("sd", "range")
         }
+        in_smooths |= {f"timescale({name})" for name in self.design.time_blocks}
+        in_smooths |= set(self.correlations.index)
         rows = {
             name: (draws.mean(), draws.std(ddof=1))
             for name, draws in self._posterior_draws.variables().items()
@@ -117,7 +123,15 @@ class BayesianFit(AdditiveFit):
     def _posterior_draws(self) -> RegressionDraws:
         """The draws of all parameters, together with `design` and the distribution family."""
         family = self.model._family
-        return RegressionDraws(self.design, family, self.draws, self.sd_draws, self.sites)
+        return RegressionDraws(
+            self.design, family, self.draws, self.sd_draws, self.sites, self.correlation_draws
+        )
+
+    @property
+    def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
+        """The posterior means of each block's sd and of each correlation, as users see them."""
+        sd, correlations = uncentred_parameters(self.design, self.sd_draws, self.correlation_draws)
+        return sd.mean(axis=(0, 1)), {name: draws.mean() for name, draws in correlations.items()}
 
     @property
     def _sampler_statistics(self) -> Mapping[str, np.ndarray]:
@@ -141,13 +155,10 @@ class BayesianFit(AdditiveFit):
         prior.
         """
         theta = np.ascontiguousarray(merge_chains(self.draws).T)  # The shape is (columns, draws).
-        # For a term with `by=x`, convert the sd of the slope of x to that of the coefficients in
-        # `theta`, which are slopes of x divided by its sample standard deviation.
-        coefficient_sd = merge_chains(self.sd_draws) * by_variable_sds(self.design)
+        effects = self._posterior_draws.unseen_effects()
         # The functions are stored as a single linear predictor, so all blocks add to predictor 0.
-        predictor = np.zeros(coefficient_sd.shape[1], dtype=int)
-        draws = LinearPredictorDraws(functions.matrix, theta).with_normal_effects(
-            functions.unseen_effect_loadings, predictor, coefficient_sd.T
+        draws = LinearPredictorDraws(functions.matrix, theta).with_effects(
+            functions.unseen_effect_loadings, np.zeros(len(effects), dtype=int), effects
         )
         # Many rows have the same function, so the quantiles are computed once for each. Two rows
         # almost surely have the same one if they have the same value for the first draw, and the
@@ -192,6 +203,7 @@ class BayesianFit(AdditiveFit):
             # sample standard deviation of x, instead of one unit.
             "sd_draws": self.sd_draws * by_variable_sds(self.design),
             "sites": self.sites,
+            "correlation_draws": self.correlation_draws,
         }
 
     @classmethod
@@ -205,6 +217,7 @@ class BayesianFit(AdditiveFit):
             "min_effective_size": state["min_effective_size"],
             "sd_draws": state["sd_draws"] / by_variable_sds(arguments["design"]),
             "sites": state.get("sites", {}),
+            "correlation_draws": state.get("correlation_draws", {}),
         }
 
     def _describe_estimation(self) -> str:

@@ -14,20 +14,30 @@ per forecast. It holds the formula, such as `obs ~ ens_mean`, with the spline kn
 of categorical variables that were found in the training data. Its attribute `layout` records which
 columns of the matrix belong to each linear term and each block. A block's `basis` is the object
 that computes the block's columns.
+
+An *unseen effect* is one that the training data cannot determine, such as the random effect of a
+new station, or the change of a random walk after the last training time. It is normal, and its sd
+in a row is its block's sd times a multiplier, the row's *loading*.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from bayespp.families.base import Family
-from bayespp.forecast.parametric import ParameterDraws
+from bayespp.forecast.parametric import ParameterDraws, StoredParameterDraws
 from bayespp.formula.design import FormulaDesign
 from bayespp.formula.matrix import DesignMatrix
+from bayespp.formula.time_terms import Interpolation, MarkovBasis, NearestKnots, times_of
+from bayespp.methods.regression.correlated_effects import (
+    correlate,
+    uncentred_parameters,
+    uncentring_matrix,
+)
 
 
 @dataclass(frozen=True)
@@ -53,32 +63,86 @@ class LinearPredictorDraws(ParameterDraws):
         """Compute the linear predictors, of shape (predictors, rows, draws)."""
         return self.matrix.predictors(self.theta)
 
-    def with_normal_effects(
-        self, loadings: np.ndarray, predictor: np.ndarray, sd: np.ndarray
+    def with_effects(
+        self, loadings: np.ndarray, predictor: np.ndarray, effects: np.ndarray
     ) -> "LinearPredictorDraws":
-        """Add independent normal effects with the mean 0 to the linear predictors.
-
-        The effects are drawn by Latin hypercube sampling. Each takes the standard normal quantiles
-        at evenly spaced probabilities, rescaled to a variance of exactly 1, in a different random
-        order. This has less sampling error than independent draws, and the fixed seed makes it
-        repeatable.
+        """Add multiples of some random effects to the linear predictors.
 
         Args:
             loadings: the multiplier of each effect in each row, of shape (rows, effects).
             predictor: the index of the linear predictor to which each effect is added, of shape
                 (effects,).
-            sd: the sds of the effects, in a shape that broadcasts to (effects, draws).
+            effects: the draws of the effects, of shape (effects, draws).
         """
         if not loadings.any():
             return self
-        column_count, draw_count = self.theta.shape
-        quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
-        sorted_effects = np.tile(quantiles / quantiles.std(), (len(predictor), 1))
-        effects = np.random.default_rng(0).permuted(sorted_effects, axis=1) * sd
         # The effects become further coefficients, whose design matrix columns are `loadings`.
         # `start` is the position in `theta` of the first of them.
-        matrix = self.matrix.with_columns(loadings, predictor, start=column_count)
+        matrix = self.matrix.with_columns(loadings, predictor, start=len(self.theta))
         return LinearPredictorDraws(matrix, np.vstack([self.theta, effects]))
+
+
+def stratified_normals(count: int, draw_count: int) -> np.ndarray:
+    """Draw `count` independent standard normal variables by Latin hypercube sampling.
+
+    Each takes the standard normal quantiles at evenly spaced probabilities, rescaled to a variance
+    of exactly 1, in a different random order. This has less sampling error than independent draws,
+    and the fixed seed makes it repeatable. The result has the shape (`count`, draws).
+    """
+    quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
+    return np.random.default_rng(0).permuted(
+        np.tile(quantiles / quantiles.std(), (count, 1)), axis=1
+    )
+
+
+@dataclass(frozen=True)
+class _DrawsWithAutoregression(ParameterDraws):
+    """Draws of the linear predictors of some rows, to which one block of an `ar` term is added.
+
+    Between and beyond the training times, the term depends on its timescale. That differs between
+    the draws, so the term is not a fixed design matrix times its coefficients.
+
+    Attributes:
+        other_terms: the draws of the linear predictors without this block.
+        predictor: the index of the linear predictor that contains the block.
+        nearest: the nearest training times on both sides of each row.
+        multiplier: the value of the term's `by` variable in each row, of shape (rows,).
+        at_knots: the draws of the term at the training times, of shape (times, draws).
+        timescale: the draws of its timescale, of shape (draws,).
+        noise: the draws of its sd times a standard normal variable, of shape (draws,).
+    """
+
+    other_terms: ParameterDraws
+    predictor: int
+    nearest: NearestKnots
+    multiplier: np.ndarray
+    at_knots: np.ndarray
+    timescale: np.ndarray
+    noise: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.other_terms)
+
+    def take(self, rows: np.ndarray) -> "_DrawsWithAutoregression":
+        """Return the draws for the rows at the given positions."""
+        return replace(
+            self,
+            other_terms=self.other_terms.take(rows),
+            nearest=NearestKnots(*(array[rows] for array in self.nearest)),
+            multiplier=self.multiplier[rows],
+        )
+
+    def values(self) -> np.ndarray:
+        """Compute the linear predictors, of shape (predictors, rows, draws)."""
+        earlier, later, before, after = self.nearest
+        weights = Interpolation.from_gaps(before[:, None], after[:, None], self.timescale)
+        values = self.other_terms.values()
+        values[self.predictor] += self.multiplier[:, None] * (
+            weights.earlier_weight * self.at_knots[earlier]
+            + weights.later_weight * self.at_knots[later]
+            + weights.noise_sd * self.noise
+        )
+        return values
 
 
 @dataclass(frozen=True)
@@ -94,6 +158,9 @@ class RegressionDraws:
         sites: the draws of any other parameters, such as the correlation range of a spatial random
             field, keyed by the names of their NumPyro sample sites. Each has the shape
             (chains, draws, ...).
+        correlations: the correlation matrix of the blocks of each term such as `(1 + x | station)`,
+            keyed by the term's name, of shape (chains, draws, its blocks, its blocks). Like `theta`
+            and `sd`, it refers to the effects at the training mean of x.
     """
 
     design: FormulaDesign
@@ -101,6 +168,7 @@ class RegressionDraws:
     theta: np.ndarray
     sd: np.ndarray
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
+    correlations: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
@@ -119,30 +187,97 @@ class RegressionDraws:
     def _map_arrays(self, select: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return a copy in which `select` has been applied to the draws of every parameter."""
         sites = {name: select(draws) for name, draws in self.sites.items()}
-        return replace(self, theta=select(self.theta), sd=select(self.sd), sites=sites)
+        correlations = {name: select(draws) for name, draws in self.correlations.items()}
+        theta, sd = select(self.theta), select(self.sd)
+        return replace(self, theta=theta, sd=sd, sites=sites, correlations=correlations)
 
     def predictors(self, table: pd.DataFrame) -> ParameterDraws:
         """Return the draws of the linear predictors of a table's rows, with the chains merged.
 
-        Some effects cannot be estimated from the training data, such as the random effect of a
-        station that was not in it. These are drawn from their normal prior, given each draw of
-        their block's sd. For each row and block, `unseen_effect_loadings` gives the number by which
-        such an effect is multiplied, or 0 if the row has no such effect.
+        Unseen effects are drawn from their prior, given each draw of its parameters. A row's draws
+        do not depend on the other rows. They have the right distribution for each row by itself,
+        but not the right dependence between rows, for which `joint_predictors` is needed.
         """
         design = self.design
+        theta = merge_chains(self.theta).T.copy()
+        effects = self.unseen_effects()
+        loadings = design.unseen_effect_loadings(table)
+        autoregressions = []
+        for index, basis, timescale in self._time_blocks():
+            if timescale is not None:
+                block = design.layout.blocks[index]
+                nearest = basis.nearest_knots(times_of(block.term, table))
+                multiplier = design.by_multiplier(block, table)
+                multiplier = np.ones(len(table)) if multiplier is None else multiplier
+                at_knots = theta[block.columns].copy()
+                autoregressions.append(
+                    (block.predictor, nearest, multiplier, at_knots, timescale, effects[index])
+                )
+                theta[block.columns], loadings[:, index] = 0, 0
         # The full design matrix includes the penalized terms and the offsets.
         matrix = design.full_matrix(table, len(self.family.shape_names))
-        estimated = LinearPredictorDraws(matrix, np.ascontiguousarray(merge_chains(self.theta).T))
-        coefficient_sd = merge_chains(self.sd) * by_variable_sds(design)
-        return estimated.with_normal_effects(
-            design.unseen_effect_loadings(table), block_predictors(design), coefficient_sd.T
+        draws: ParameterDraws = LinearPredictorDraws(matrix, theta).with_effects(
+            loadings, block_predictors(design), effects
         )
+        for autoregression in autoregressions:
+            draws = _DrawsWithAutoregression(draws, *autoregression)
+        return draws
+
+    def unseen_effects(self) -> np.ndarray:
+        """Draw one unseen effect per block for a loading of 1, of shape (blocks, all draws)."""
+        sd = self._coefficient_sds()
+        return self._correlate(stratified_normals(*sd.shape)) * sd
+
+    def joint_predictors(self, table: pd.DataFrame, rng: np.random.Generator) -> ParameterDraws:
+        """Draw the linear predictors of all rows of a table jointly, with the chains merged.
+
+        Within one draw, the rows of a new station share its effects, different new stations are
+        independent, and all later times lie on one continuation of a random walk.
+        """
+        design = self.design
+        blocks = design.layout.blocks
+        theta = merge_chains(self.theta).T.copy()
+        sd = self._coefficient_sds()
+        effects = np.zeros((len(blocks), len(table), theta.shape[1]))
+        for index, block in enumerate(blocks):
+            effects[index] = block.basis.draw_unseen_effects(block.term, table, theta.shape[1], rng)
+        effects = self._correlate(effects) * sd[:, None]
+        for index, basis, timescale in self._time_blocks():
+            columns, times = blocks[index].columns, times_of(blocks[index].term, table)
+            effects[index] = basis.draw_paths(times, theta[columns], sd[index], timescale, rng)
+            theta[columns] = 0  # The paths are the whole term.
+        eta = design.full_matrix(table, len(self.family.shape_names)).predictors(theta)
+        for block, effect in zip(blocks, effects, strict=True):
+            multiplier = design.by_multiplier(block, table)
+            eta[block.predictor] += effect if multiplier is None else effect * multiplier[:, None]
+        return StoredParameterDraws(eta)
+
+    def _coefficient_sds(self) -> np.ndarray:
+        """Return the prior sds of the entries of `theta`, of shape (blocks, all draws)."""
+        return (merge_chains(self.sd) * by_variable_sds(self.design)).T
+
+    def _correlate(self, noise: np.ndarray) -> np.ndarray:
+        """Give normal numbers of shape (blocks, ..., all draws) the correlations of the blocks."""
+        correlations = {name: merge_chains(draws) for name, draws in self.correlations.items()}
+        return correlate(self.design, correlations, noise)
+
+    def _time_blocks(self) -> Iterator[tuple[int, MarkovBasis, np.ndarray | None]]:
+        """Yield the index, the basis and the timescale's draws of each block of `walk` or `ar`.
+
+        A random walk has the timescale None.
+        """
+        for name, indices in self.design.time_blocks.items():
+            timescale = self.sites.get(f"timescale({name})")
+            for index in indices:
+                basis = cast(MarkovBasis, self.design.layout.blocks[index].basis)
+                yield index, basis, None if timescale is None else merge_chains(timescale)
 
     def variables(self) -> dict[str, np.ndarray]:
         """Return the draws of each parameter by name, each of shape (chains, draws, ...).
 
         The coefficients of a block form one vector, which has the name of the block. If its columns
-        were standardized, they are converted to effects per unit of the original variables.
+        were standardized, they are converted to effects per unit of the original variables. The
+        intercepts of `(1 + x | station)`, and their sd and correlations, refer to x = 0.
         """
         layout = self.design.layout
         variables = {
@@ -150,18 +285,30 @@ class RegressionDraws:
         }
         variables |= constant_shape_parameters(self.design, self.family, self.theta)
         variables |= self.sites
+        sd, correlations = uncentred_parameters(self.design, self.sd, self.correlations)
         for index, block in enumerate(layout.blocks):
-            variables[f"sd({block.name})"] = self.sd[..., index]
+            variables[f"sd({block.name})"] = sd[..., index]
+        variables |= correlations
         for block in layout.blocks:
             variables[block.name] = self.theta[..., block.columns] / block.basis.coefficient_scale
+        for term, indices in self.design.correlated_blocks.items():
+            names = [layout.blocks[index].name for index in indices]
+            effects = np.array([variables[name] for name in names])
+            variables[names[0]] = np.tensordot(uncentring_matrix(self.design, term)[0], effects, 1)
         return variables
 
     def dimensions(self) -> dict[str, tuple[str, Sequence[object]]]:
         """Map the name of each vector in `variables` to the name and labels of its last axis."""
         dimensions: dict[str, tuple[str, Sequence[object]]] = {}
         for block in self.design.layout.blocks:
+            if isinstance(block.basis, MarkovBasis):
+                times = block.basis.knot_index(block.term)
+                if isinstance(times, pd.DatetimeIndex):
+                    times = times.tz_localize(None)  # NetCDF files cannot store a time zone.
+                dimensions[block.name] = f"{block.name}_time", list(times)
+                continue
             if block.term.kind == "random":  # All random effects of one factor share a dimension.
-                dimension = f"{block.term.variable}_level"
+                dimension = f"{block.term.factor_name}_level"
             elif block.basis.labels:  # The coefficients belong to named columns of the table.
                 dimension = f"{block.name}_column"
             else:

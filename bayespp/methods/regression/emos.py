@@ -52,9 +52,11 @@ from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import LinearFunctions, factor_variables
+from bayespp.formula.design import LinearFunctions, SmoothBlock, factor_variables
 from bayespp.formula.matrix import DesignMatrix
+from bayespp.formula.splines import SplineBasis
 from bayespp.formula.terms import formula_structure_error
+from bayespp.formula.time_terms import MarkovBasis
 from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standardize
 from bayespp.inference.likelihood.kernels import batch_evaluator, batch_score_contributions
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
@@ -79,6 +81,7 @@ from bayespp.methods.regression.draws import (
     block_predictors,
     by_variable_sds,
     constant_shape_parameters,
+    stratified_normals,
 )
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
@@ -90,8 +93,9 @@ if TYPE_CHECKING:
 _MAX_GROUPS_PER_BATCH = 1024
 _MIXTURE_COMPONENTS = 128  # This many draws represent the uncertainty of a row's linear predictors.
 # The estimates of these terms are so uncertain that every forecast includes their variance. They
-# are a spatial random field, a ridge regression on many columns, and a smooth interaction.
-_UNCERTAIN_TERMS = ("spatial", "shrink", "tensor")
+# are a spatial random field, a ridge regression on many columns, a smooth interaction, a random
+# walk and an autoregression.
+_UNCERTAIN_TERMS = ("spatial", "shrink", "tensor", "walk", "ar")
 # With other penalized terms, a forecast allows for the uncertainty only if the variance of its
 # location exceeds this fraction of the squared scale, as at a station with under about ten rows.
 _MAX_NEGLIGIBLE_VARIANCE = 0.1
@@ -114,13 +118,20 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             Besides linear terms, it may have `spline(x)`, `cyclic(valid_time)`, `tensor(a, b)`,
             `random(station)`, `spatial(lon, lat)`, `offset(x)` and `shrink(*)`. `cyclic` is a
             periodic spline, here of the time of year. `shrink(*)` adds the other numeric columns,
-            with coefficients that are shrunk toward 0.
+            with coefficients that are shrunk toward 0. There are also the monotone splines
+            `increasing(x)` and `decreasing(x)`, correlated random effects as in
+            `(1 + x | station)`, the random walk `walk(valid_time)` and the autoregression
+            `ar(valid_time)`.
         method: "ml" for maximum likelihood, "crps" for the minimum continuous ranked probability
             score, or "mcmc" for sampling the posterior with NUTS.
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
             single distribution instead, whose quantiles are much faster to compute. It needs a
             symmetric family, which may be censored or truncated.
+        shared_errors: whether the smoothness, the variances of random effects, standard errors and
+            credible bands allow for errors that the rows of one day, and consecutive days, share.
+            By default they do if the formula has a penalized term and the table has times. With
+            False, the rows count as independent.
 
     Example:
         >>> import bayespp as bpp
@@ -136,6 +147,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     _: KW_ONLY
     method: Literal["ml", "crps", "mcmc"] = "ml"
     uncertainty: Literal["mixture", "scale"] = "mixture"
+    shared_errors: bool | None = None
 
     def __post_init__(self) -> None:
         """Raise a `SpecError` for a formula without terms, or for options that conflict."""
@@ -226,8 +238,14 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
 
     @property
     def _uses_linear_solver(self) -> bool:
-        """Whether `_fit_linear` applies: no MCMC, and only linear terms."""
-        return not (self.method == "mcmc" or self._formula.smooth_offset_and_shape_terms)
+        """Whether `_fit_linear` applies: no MCMC, only linear terms, and independent rows."""
+        has_other_terms = self._formula.smooth_offset_and_shape_terms
+        return not (self.method == "mcmc" or has_other_terms or self.shared_errors)
+
+    @property
+    def _allows_for_shared_errors(self) -> bool:
+        """Whether the fit looks for errors that rows share, as the option `shared_errors` says."""
+        return bool(self._formula.smooths) if self.shared_errors is None else self.shared_errors
 
     def _declare_requirements(self) -> Requirements:
         """Return whether a sampler is used, and how many groups `fit` may pass to `_fit_batch`."""
@@ -338,7 +356,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         coefficients are then fitted again under the CRPS, with penalties of the same strength.
         """
         # `mode.fit` is the standardized estimate, and `mode.problem` holds the standardized data.
-        mode = find_mode(usable, self._family)
+        mode = find_mode(usable, self._family, self._allows_for_shared_errors)
         if self.method == "crps":
             refitted = refit_with_loss(self._loss, mode.likelihood, mode.problem, mode.fit)
             mode = mode._replace(fit=refitted)
@@ -350,20 +368,24 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         random_effects = None
         if random_effect_columns.size:
             random_effects = RandomEffectCovariance(
-                random_effect_columns, covariance.slopes, covariance.conditional
+                random_effect_columns, covariance.slopes, covariance.conditional, covariance.gains
             )
+        else:  # The coefficients that only absorb shared errors can simply be dropped.
+            kept = slice(mode.column_count)
+            covariance = ArrowheadInverse.dense(covariance.border[kept, kept])
         has_smooth_terms = bool(mode.design.bases)  # There is one basis per smooth term.
         return EMOSFit(
             model=self,
             rows=len(usable.y),
             left_out=usable.left_out,
             design=mode.design,
-            theta=scaling.coefficients(mode.fit.solution.theta),
+            theta=scaling.coefficients(mode.fit.solution.theta)[: mode.column_count],
             dense_covariance=covariance.border,
             random_effect_covariance=random_effects,
             optimum=mode.optimum,
             # The factors convert the sds of the blocks from standardized to original units.
-            smooth_sd=mode.fit.sd * mode.sd_conversion_factors,
+            smooth_sd=mode.fit.parameters.sd * mode.sd_conversion_factors,
+            effect_correlations=mode.dependence[0],
             effective_df=mode.effective_df,
             adds_estimation_variance=has_smooth_terms and not mode.fit.used_fallback_prior,
         )
@@ -377,16 +399,24 @@ class RandomEffectCovariance(NamedTuple):
     level i's effects, such as its random intercept and slope, then have the mean `slopes[i] @ b`
     and the covariance `conditional[i]`. Saved fits store the attributes under these names.
 
+    The levels may instead be the times of random walks and autoregressions. The errors of level i
+    then also depend on those of the next level, through the regression matrix `gains[i]`.
+
+    If the fit allowed for shared errors, further coefficients that only absorbed those errors
+    follow the ones in `theta`. They occur among both the effects and the other coefficients.
+
     Attributes:
         columns: the index in `theta` of each effect of each level, of shape (levels, effects).
         slopes: the coefficients of the regression on b, of shape (levels, effects, other
             coefficients).
         conditional: the conditional covariances, of shape (levels, effects, effects).
+        gains: the regression matrices, of the same shape, or None if the levels are not times.
     """
 
     columns: np.ndarray
     slopes: np.ndarray
     conditional: np.ndarray
+    gains: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -415,9 +445,17 @@ class EMOSFit(AdditiveFit):
     def covariance(self) -> np.ndarray:
         """The covariance matrix of the coefficients.
 
-        It omits the random effects of the factor that has the most levels.
+        It omits the random effects of the factor that has the most levels, or else the terms over
+        time if they have more coefficients.
         """
-        return self.dense_covariance
+        count = len(self._dense_columns)
+        return self.dense_covariance[:count, :count]
+
+    @property
+    def _dense_columns(self) -> np.ndarray:
+        """The indices in `theta` of the coefficients that `covariance` covers."""
+        border = self._full_covariance.columns.border
+        return border[border < len(self.theta)]
 
     @cached_property
     def _full_covariance(self) -> ArrowheadInverse:
@@ -427,17 +465,16 @@ class EMOSFit(AdditiveFit):
         """
         if self.random_effect_covariance is None:
             return ArrowheadInverse.dense(self.dense_covariance)
-        level_columns, slopes, conditional = self.random_effect_covariance
-        columns = ArrowheadColumns.from_levels(level_columns, len(self.theta))
-        return ArrowheadInverse(columns, self.dense_covariance, slopes, conditional)
+        level_columns, slopes, conditional, gains = self.random_effect_covariance
+        width = level_columns.size + len(self.dense_covariance)
+        columns = ArrowheadColumns.from_levels(level_columns, width)
+        return ArrowheadInverse(columns, self.dense_covariance, slopes, conditional, gains)
 
     @property
     def parameters(self) -> pd.DataFrame:
         """The `estimate` and `std_error` of each linear coefficient and shape parameter."""
         std_errors = np.zeros(len(self.theta))
-        # `border` lists the coefficients that `dense_covariance` covers.
-        dense_columns = self._full_covariance.columns.border
-        std_errors[dense_columns] = np.sqrt(np.maximum(np.diag(self.dense_covariance), 0))
+        std_errors[self._dense_columns] = np.sqrt(np.maximum(np.diag(self.covariance), 0))
         rows = {
             name: (self.theta[column], std_errors[column])
             for name, column in self.design.layout.column_by_name.items()
@@ -459,21 +496,37 @@ class EMOSFit(AdditiveFit):
         coefficients are jointly normal, given the estimated sds of the blocks. Each block's
         variance is drawn independently from a normal distribution that is folded at zero. For a
         block of k columns with d penalized effective degrees of freedom, that distribution has the
-        standard deviation √(2k) / d, relative to the estimated variance.
+        standard deviation √(2k) / d, relative to the estimated variance. For a random walk, whose
+        smoothest components count most, k is replaced by 2d. Correlations and timescales are fixed
+        at their estimates.
         """
         shape = self.model.chains, self.model.draws
         rng = np.random.default_rng(self.model.seed)
-        deviations = self._full_covariance.draws(shape[0] * shape[1], rng)
+        deviations = self._full_covariance.draws(shape[0] * shape[1], rng)[: len(self.theta)]
         theta = self.theta + deviations.T.reshape(*shape, -1)
 
         blocks = self.design.layout.blocks
         # `unpenalized` counts the columns without a penalty, such as a spline's straight line.
         penalized_df = self.effective_df - [block.basis.unpenalized for block in blocks]
         column_counts = np.array([block.basis.width for block in blocks])
+        is_walk = np.array([block.term.kind == "walk" for block in blocks], dtype=bool)
+        column_counts = np.where(is_walk, 2 * np.maximum(penalized_df, 1e-9), column_counts)
         relative_error = np.sqrt(2 * column_counts) / np.maximum(penalized_df, 1e-9)
         variance_ratio = np.abs(rng.normal(1, relative_error, (*shape, len(blocks))))
         sd = self.smooth_sd * np.sqrt(variance_ratio)
-        return RegressionDraws(self.design, self.model._family, theta, sd)
+        for block in blocks:
+            if block.term.direction:
+                theta[..., block.columns] = _make_monotone(block, theta[..., block.columns])
+        correlations = {
+            name: np.broadcast_to(matrix, shape + matrix.shape)
+            for name, matrix in self.effect_correlations.items()
+        }
+        timescales = {
+            f"timescale({name})": np.full(shape, basis.timescale)
+            for name, (first, *_) in self.design.time_blocks.items()
+            if (basis := cast(MarkovBasis, blocks[first].basis)).timescale is not None
+        }
+        return RegressionDraws(self.design, self.model._family, theta, sd, timescales, correlations)
 
     def _estimation_variances(self, matrix: DesignMatrix) -> np.ndarray:
         """Return the variances of the fitted linear predictors, of shape (rows, predictors)."""
@@ -491,11 +544,17 @@ class EMOSFit(AdditiveFit):
         """Return the variances of effects that training could not estimate, as for a new station.
 
         The sd of each such effect is the sd of its block's coefficients times a multiplier, which
-        is called a loading. `loadings` has the shape (rows, blocks), and so has the result.
+        is called a loading. `loadings` has the shape (rows, blocks), and so has the result. The
+        covariance of two correlated blocks is counted in both, so that the sum over the blocks is
+        the total variance.
         """
         # In a term such as `random(station, by=x)`, `smooth_sd` refers to one unit of x, but the
         # coefficients refer to one sd of x. The last factor converts between them.
-        return np.square(loadings * self.smooth_sd * by_variable_sds(self.design))
+        sd = loadings * self.smooth_sd * by_variable_sds(self.design)
+        variances = np.square(sd)
+        for name, blocks in self.design.correlated_blocks.items():
+            variances[:, blocks] = sd[:, blocks] * (sd[:, blocks] @ self.effect_correlations[name])
+        return variances
 
     def _posterior_quantiles(
         self, functions: LinearFunctions, probabilities: list[float]
@@ -524,9 +583,22 @@ class EMOSFit(AdditiveFit):
         # Sum the blocks within each linear predictor, with a 0/1 matrix (blocks, predictors).
         block_is_in_predictor = np.eye(len(eta))[block_predictors(self.design)]
         variances += unseen_by_block @ block_is_in_predictor
-        if self.model.uncertainty == "scale":
+        if self.model.uncertainty == "scale" or self._is_normal_with_time_terms:
             return self.model._distribution(_widen_scale(family, eta, variances))
         return self._mixture_distribution(eta, variances)
+
+    @property
+    def _is_normal_with_time_terms(self) -> bool:
+        """Whether the family is normal, the formula has `walk` or `ar`, and only the location varies.
+
+        Such a term can be far more uncertain than the scale, and a mixture of draws would then have
+        too short tails. A normal error in a normal location just widens the distribution instead.
+        """
+        return (
+            bool(self.design.time_blocks)
+            and self.model.family in ("normal", "censored_normal")
+            and (block_predictors(self.design) == LOCATION).all().item()
+        )
 
     def _mixture_distribution(self, eta: np.ndarray, variances: np.ndarray) -> Distribution:
         """Return forecasts that average over independent normal errors in the linear predictors.
@@ -649,9 +721,25 @@ def _normal_draws(eta: np.ndarray, variances: np.ndarray) -> LinearPredictorDraw
     no_coefficients = np.empty((0, _MIXTURE_COMPONENTS))
     constant = LinearPredictorDraws(DesignMatrix(no_columns, offsets=eta), theta=no_coefficients)
     # Add one standard normal variable to each linear predictor, multiplied by the row's sd.
-    return constant.with_normal_effects(
-        loadings=np.sqrt(variances), predictor=np.arange(len(eta)), sd=np.ones(1)
+    noise = stratified_normals(len(eta), _MIXTURE_COMPONENTS)
+    return constant.with_effects(np.sqrt(variances), np.arange(len(eta)), noise)
+
+
+def _make_monotone(block: SmoothBlock, theta: np.ndarray) -> np.ndarray:
+    """Return the nearest monotone curves to draws of a spline's coefficients, (..., columns).
+
+    The B-spline coefficients of each curve are replaced by their isotonic regression.
+    """
+    from scipy.optimize import isotonic_regression
+
+    transform = cast(SplineBasis, block.basis).transform  # It gives the B-spline coefficients.
+    monotone = np.apply_along_axis(
+        lambda curve: isotonic_regression(curve, increasing=block.term.direction > 0).x,
+        -1,
+        theta @ transform.T,
     )
+    # The intercept holds the level of the curve, so only the differences have to be matched.
+    return np.diff(monotone) @ np.linalg.pinv(np.diff(transform, axis=0)).T
 
 
 def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -17,6 +17,10 @@ A spatial term, `spatial(lon, lat)`, is a Gaussian random *field* (a random func
 and latitude) with a Matérn correlation. Its columns depend on the field's *range*: the distance
 over which the correlation decays. This module estimates the ranges by alternating between fitting
 the regression and updating them.
+
+If many rows share their errors, the regression is fitted again with *error columns*, which absorb
+those errors. `bayespp.inference.penalized.shared_errors` explains them, and the *design effects*
+that determine their size. Their coefficients follow those of the design, and forecasts omit them.
 """
 
 from dataclasses import replace
@@ -24,20 +28,37 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayespp.errors import DataError
 from bayespp.families.base import Family
 from bayespp.formula.design import FormulaDesign
 from bayespp.formula.spatial import MaternBasis
-from bayespp.inference.penalized.problem import PenalizedData, StandardizedProblem
+from bayespp.formula.splines import SplineBasis
+from bayespp.formula.time_terms import MarkovBasis
+from bayespp.inference.likelihood.loss import LOG_SCALE
+from bayespp.inference.penalized.dependent_priors import (
+    CorrelatedPrior,
+    DependentPrior,
+    MarkovPrior,
+)
+from bayespp.inference.penalized.problem import PenalizedData, PriorParameters, StandardizedProblem
+from bayespp.inference.penalized.shared_errors import (
+    DesignEffects,
+    add_error_columns,
+    estimate_design_effects,
+)
 from bayespp.inference.penalized.smoothness import PenalizedFit, fit_penalized, likelihood_objective
 from bayespp.inference.penalized.sparse_newton import UnpenalizedObjective
 from bayespp.inference.penalized.spatial_range import FieldPseudoObservations, optimize_range
 from bayespp.methods.regression.additive_fit import OptimumSummary
 from bayespp.methods.regression.base import UsableRows, aliased_names
 from bayespp.runtime import progress_bar
+from bayespp.table.independence import row_times_in_seconds, time_step_codes
 
 _MAX_RANGE_UPDATES = 8
 # The ranges have converged once an update would add less than this to their log posterior density.
 _MIN_RANGE_GAIN = 0.1
+# A model with a `walk` or `ar` term is refused if its Hessian would need more numbers than this.
+_MAX_HESSIAN_SIZE = 10**8
 
 
 class PenalizedMode(NamedTuple):
@@ -49,12 +70,32 @@ class PenalizedMode(NamedTuple):
         likelihood: the negative log-likelihood as a function of the standardized coefficients.
         fit: the estimates, which are the standardized coefficients, their covariance and the sds of
             the blocks.
+        scale_offset: a constant that is added to the log scale in training only. It makes up for
+            the part of the errors that the error columns absorb.
     """
 
     design: FormulaDesign
     problem: StandardizedProblem
     likelihood: UnpenalizedObjective
     fit: PenalizedFit
+    scale_offset: float = 0.0
+
+    @property
+    def column_count(self) -> int:
+        """Return the number of coefficients without those of the error columns."""
+        return len(self.problem.block) - self.problem.error_column_count
+
+    @property
+    def dependence(self) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+        """Return each term's estimated correlation matrix, and each `ar` term's timescale."""
+        correlations, timescales = {}, {}
+        estimates = zip(self.problem.dependent_priors, self.fit.parameters.dependence, strict=True)
+        for prior, parameters in estimates:
+            if isinstance(prior, CorrelatedPrior):
+                correlations[prior.name] = prior.dependence(parameters)
+            elif (timescale := prior.dependence(parameters)) is not None:
+                timescales[prior.name] = float(timescale)
+        return correlations, timescales
 
     @property
     def sd_conversion_factors(self) -> np.ndarray:
@@ -66,7 +107,8 @@ class PenalizedMode(NamedTuple):
         blocks = self.design.layout.blocks
         # `factor` undoes the standardization of each column, and `by_sd` is the sd of x (or 1).
         factor = self.problem.scaling.factor
-        return np.array([factor[block.columns.start] / block.basis.by_sd for block in blocks])
+        divisors = [block.basis.by_sd * block.basis.sd_divisor for block in blocks]
+        return factor[[block.columns.start for block in blocks]] / divisors
 
     @property
     def effective_df(self) -> np.ndarray:
@@ -84,9 +126,13 @@ class PenalizedMode(NamedTuple):
         collinear with earlier ones (aliased).
         """
         solution = self.fit.solution
+        likelihood = self.likelihood._replace(
+            data=self.problem.with_log_scale_offset(-self.scale_offset).data
+        )
+        theta = np.where(self.problem.is_error_column, 0.0, solution.theta)
         return OptimumSummary(
             # `value` holds each row's negative log-likelihood, times its case weight.
-            log_likelihood=-float(self.likelihood.derivatives_at(solution.theta).value.sum()),
+            log_likelihood=-float(likelihood.derivatives_at(theta).value.sum()),
             converged=solution.converged,
             iterations=solution.iterations,
             used_fallback_prior=self.fit.used_fallback_prior,
@@ -94,14 +140,25 @@ class PenalizedMode(NamedTuple):
         )
 
 
-def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
-    """Estimate the coefficients, the sds of the blocks and the ranges of any spatial fields.
+def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -> PenalizedMode:
+    """Estimate the coefficients, the priors of the blocks and the ranges of any spatial fields.
 
-    `usable` holds the training rows that have no missing values, with their DataFrame (`table`),
-    observations (`y`), case weights and design. `family` is the response's distribution. The search
-    for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
+    The search for the ranges stops without a warning after `_MAX_RANGE_UPDATES` updates.
+
+    Args:
+        usable: the training rows that have no missing values, with their DataFrame (`table`),
+            observations (`y`), case weights and design.
+        family: the response's distribution.
+        shared_errors: whether to allow for errors that the rows of a day, and consecutive days,
+            share. That is possible only if the table has times.
     """
-    mode = _fit_with_fixed_ranges(usable, usable.design, family, initial_sd=None)
+    problem = _standardized_problem(usable, usable.design, family)
+    mode = _fit(usable.design, problem, family, start=None)
+    effects = None
+    if shared_errors and row_times_in_seconds(usable.table) is not None:
+        # The rows without a time have the number -1, and count as one more day.
+        days = np.unique(time_step_codes(usable.table), return_inverse=True)[1]
+        mode, effects = _allow_for_shared_errors(mode, days)
     if not any(isinstance(basis, MaternBasis) for basis in usable.design.bases):
         return mode
     with progress_bar(_MAX_RANGE_UPDATES, "Estimating spatial ranges") as advance:
@@ -109,26 +166,125 @@ def find_mode(usable: UsableRows, family: Family) -> PenalizedMode:
             updated = _update_ranges(mode)
             if updated.gain < _MIN_RANGE_GAIN:
                 break
-            mode = _fit_with_fixed_ranges(usable, updated.design, family, updated.sd)
+            problem = _standardized_problem(usable, updated.design, family)
+            if effects is not None:
+                problem = add_error_columns(problem, effects)
+            start = mode.fit.parameters._replace(sd=updated.sd)
+            mode = _fit(updated.design, problem, family, start, mode.scale_offset)
             advance(1)
     return mode
 
 
-def _fit_with_fixed_ranges(
-    usable: UsableRows, design: FormulaDesign, family: Family, initial_sd: np.ndarray | None
-) -> PenalizedMode:
-    """Fit the training rows with the bases of `design`.
-
-    `initial_sd` holds the standardized sds at which the blocks start, or is None for the default.
-    """
+def _standardized_problem(
+    usable: UsableRows, design: FormulaDesign, family: Family
+) -> StandardizedProblem:
+    """Describe the regression for the optimizer, with the bases of `design`."""
     # This is the design matrix of all terms. `shape_names` lists the family's shape parameters.
     matrix = design.full_matrix(usable.table, len(family.shape_names))
     data = PenalizedData(matrix, usable.y, usable.weights)
-    penalized_columns = [block.penalized_columns for block in design.layout.blocks]
-    problem = StandardizedProblem.from_data(data, penalized_columns, family)
+    blocks = design.layout.blocks
+    problem = StandardizedProblem.from_data(
+        data, [block.penalized_columns for block in blocks], family
+    )
+    problem = problem._replace(dependent_priors=_dependent_priors(design))
+    constraints = []
+    for block in blocks:
+        if isinstance(block.basis, SplineBasis) and block.term.direction:  # It is monotone.
+            padding = (0, 0), (block.columns.start, len(problem.block) - block.columns.stop)
+            constraints.append(np.pad(block.basis.monotone_constraints(block.term), padding))
+    return problem.with_constraints(np.vstack(constraints)) if constraints else problem
+
+
+def _dependent_priors(design: FormulaDesign) -> tuple[DependentPrior, ...]:
+    """Return the priors of the correlated random effects, random walks and autoregressions."""
+    blocks = design.layout.blocks
+    priors: list[DependentPrior] = []
+    for name, indices in (design.correlated_blocks | design.time_blocks).items():
+        basis = blocks[indices[0]].basis
+        starts = tuple(blocks[index].columns.start for index in indices)
+        if isinstance(basis, MarkovBasis):
+            gaps, is_stationary = tuple(basis.prior_gaps.tolist()), basis.timescale is not None
+            priors.append(
+                MarkovPrior(name, tuple(indices), starts, basis.width, gaps, is_stationary)
+            )
+        else:
+            priors.append(CorrelatedPrior(name, tuple(indices), starts, basis.width))
+    return tuple(priors)
+
+
+def _fit(
+    design: FormulaDesign,
+    problem: StandardizedProblem,
+    family: Family,
+    start: PriorParameters | None,
+    scale_offset: float = 0.0,
+) -> PenalizedMode:
+    """Fit a regression, whose blocks' priors start at `start` unless that is None."""
+    problem = problem.with_log_scale_offset(scale_offset)
     likelihood = likelihood_objective(family, problem)
-    fit = fit_penalized(likelihood, problem, initial_sd)
-    return PenalizedMode(design, problem, likelihood, fit)
+    if design.time_blocks:
+        _check_hessian_size(design, likelihood)
+    mode = PenalizedMode(
+        design, problem, likelihood, fit_penalized(likelihood, problem, start), scale_offset
+    )
+    _, timescales = mode.dependence
+    return mode._replace(design=design.with_timescales(timescales)) if timescales else mode
+
+
+def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective) -> None:
+    """Raise a `DataError` if the terms over time would need too much memory.
+
+    The Hessian is sparse only in the effects of one factor, or of one set of times. Its rows for
+    all other coefficients, which are called the border, are dense.
+    """
+    columns = likelihood.products.columns
+    effects_per_level = columns.levels.shape[1]
+    if columns.width * (len(columns.border) + effects_per_level) > _MAX_HESSIAN_SIZE:
+        raise DataError(
+            f"The formula has {columns.width:,} coefficients, which is too many for this "
+            f"combination of terms. `{next(iter(design.time_blocks))}` has one for each time. Give "
+            "all `walk` and `ar` terms the same column and the same `step`, choose a longer `step`, "
+            'or fit the stations separately with the model\'s option `by="station"`.'
+        )
+
+
+def _allow_for_shared_errors(
+    mode: PenalizedMode, days: np.ndarray
+) -> tuple[PenalizedMode, DesignEffects | None]:
+    """Fit the regression again with error columns, unless its rows seem to be independent.
+
+    A flexible term of the first fit has absorbed some of the shared errors, which then look smaller
+    than they are. The design effects are therefore estimated once more, from the second fit.
+
+    Args:
+        mode: the fit that treats the rows as independent.
+        days: the number of each row's day, in chronological order from 0, of shape (rows,).
+
+    Returns:
+        The new fit and its design effects, or `mode` and None.
+    """
+    problem, likelihood = mode.problem, mode.likelihood
+    family = likelihood.loss.family
+    derivatives = mode.fit.solution.derivatives
+    effects = estimate_design_effects(problem, derivatives.first, days, mode.fit.parameters.sd)
+    if not effects.are_needed:
+        return mode, None
+    with_errors = add_error_columns(problem, effects)
+    if (effects.blocks == 1).all():  # The estimates will not change, but only their covariance.
+        return _fit(mode.design, with_errors, family, mode.fit.parameters), effects
+
+    # The sds start afresh, because those of the first fit may be near a spurious local optimum.
+    mode = _fit(mode.design, with_errors, family, start=None)
+    without_errors = likelihood.derivatives_at(mode.fit.solution.theta[: mode.column_count])
+    effects = estimate_design_effects(problem, without_errors.first, days, mode.fit.parameters.sd)
+    # One Newton step gives the amount by which the log scale would rise without the error columns.
+    steps = [
+        rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
+        for rows in (without_errors, mode.fit.solution.derivatives)
+    ]
+    offset = float(np.clip(np.nan_to_num(steps[0] - steps[1]), -1, 0))
+    problem = add_error_columns(problem, effects)
+    return _fit(mode.design, problem, family, mode.fit.parameters, offset), effects
 
 
 class _UpdatedRanges(NamedTuple):
@@ -150,7 +306,7 @@ def _update_ranges(mode: PenalizedMode) -> _UpdatedRanges:
     design = mode.design
     blocks = design.layout.blocks
     bases = list(design.bases)
-    sd = mode.fit.sd.copy()
+    sd = mode.fit.parameters.sd.copy()
     gain = 0.0
     terms = design.formula.smooths  # These are the penalized terms.
     for term_index, (term, basis) in enumerate(zip(terms, design.bases, strict=True)):
