@@ -8,6 +8,6 @@ A formula passes through three modules. `expressions` parses the text, `terms` e
 terms of each linear predictor, and `design` builds the design matrix for a DataFrame.
 
 The other modules serve the penalized terms, such as `spline(x)` and `random(station)`.
-`smooth_terms` parses their options. `basis`, `splines`, `random_effects`, `time_terms` and `spatial`
-compute their columns, and `matrix` stores those columns compactly.
+`smooth_terms` parses their options. `basis`, `splines`, `random_effects`, `time_terms` and
+`spatial` compute their columns, and `matrix` stores those columns compactly.
 """

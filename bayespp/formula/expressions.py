@@ -145,7 +145,7 @@ class Call:
 
     def __str__(self) -> str:
         if self.function in GROUP_BARS:
-            return "({} {} {})".format(self.arguments[0], self.function, self.arguments[1])
+            return f"({self.arguments[0]} {self.function} {self.arguments[1]})"
         parts = [*map(str, self.arguments), *(f"{key}={value}" for key, value in self.options)]
         return f"{self.function}({', '.join(parts)})"
 

@@ -215,7 +215,7 @@ def parse_group_term(call: Call, effects: list[tuple[Expression, ...]]) -> list[
 
 
 def _interaction_factors(grouping: Expression, call: Call) -> tuple[Expression, ...]:
-    """Return the columns of a grouping such as `station` or `station:season`, in the term `call`."""
+    """Return the columns of a grouping such as `station:season` in the term `call`."""
     is_interaction = isinstance(grouping, Operation) and grouping.operator == ":"
     factors = (
         grouping.operands if isinstance(grouping, Operation) and is_interaction else (grouping,)

@@ -35,6 +35,7 @@ from bayespp.formula.expressions import (
     Name,
     Number,
     Operation,
+    Text,
     check_arithmetic,
     column_names,
     evaluate,
@@ -358,7 +359,7 @@ def _expand_terms(expression: Expression) -> list[LinearTerm]:
             return [INTERCEPT_TERM]
         case Number(0 | -1):
             return []
-        case Name() | Call():
+        case Name() | Call() | Text():  # `check_arithmetic` later explains what is wrong with text.
             return [(expression,)]
         case Operation("+", operands):
             terms = unique_terms([term for operand in operands for term in _expand_terms(operand)])

@@ -98,7 +98,7 @@ def test_multiplying_by_one_drops_no_variable(right_side, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y ~ __import__('os')", "Cannot read"),
+        ("y ~ __import__('os')", "no such function"),
         ("y ~ exec(a)", "`exec` cannot be used"),
         ("y ~ a +", "expected a term"),
         ("y ~ a b", "back quotes"),

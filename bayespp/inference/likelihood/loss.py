@@ -216,6 +216,8 @@ def has_hessian(loss: Loss) -> bool:
     eta = [placeholder] * (2 + len(loss.family.shape_names))
     try:
         jax.eval_shape(loss.stacked_gradient, placeholder, placeholder, *eta)
+    except SpecError:
+        raise  # This is a `ValueError` too, but it already explains the problem.
     except (NotImplementedError, TypeError, ValueError) as error:
         raise SpecError(
             f"JAX cannot differentiate the custom distribution given as `family` ({error}). "

@@ -12,8 +12,8 @@ other coefficients form the dense *border*. With the levels ordered first, the m
 where D is block diagonal. Inverting it takes the inverses of the small blocks and of the Schur
 complement A - Cᵀ D⁻¹ C, so the cost is linear in the number of levels.
 
-If the levels are the times of a random walk or an autoregression, the prior also couples each effect
-to the same effect at the next level. These entries of D are its *links*. D is then block
+If the levels are the times of a random walk or an autoregression, the prior also couples each
+effect to the same effect at the next level. These entries of D are its *links*. D is then block
 tridiagonal, and `linked_levels` inverts it, again at a cost that is linear in the number of levels.
 
 In the shapes of arrays, "columns" is the number of all regression coefficients (one per column of

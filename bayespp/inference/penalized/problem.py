@@ -269,7 +269,7 @@ class StandardizedProblem(NamedTuple):
         return np.arange(len(self.block)) >= len(self.block) - self.error_column_count
 
     def block_precision(self, parameters: PriorParameters) -> BlockPrecision:
-        """Return the prior precision of the blocks. It is 1 / sd² for an independent coefficient."""
+        """Return the blocks' prior precision, which is 1 / sd² for an independent coefficient."""
         diagonal = np.append(parameters.sd**-2.0, 0.0)[self.block]  # The index -1 selects the 0.
         couplings = []
         for prior, dependence in zip(self.dependent_priors, parameters.dependence, strict=True):

@@ -113,7 +113,11 @@ def estimate_design_effects(
             effects.blocks[block] = _design_effect(
                 daily * np.sqrt(importance), independent @ importance
             )
-    return effects
+    # At worst, all rows together carry the information of one.
+    return effects._replace(
+        unpenalized=np.minimum(effects.unpenalized, weights.sum()),
+        blocks=np.minimum(effects.blocks, weights.sum()),
+    )
 
 
 def add_error_columns(problem: StandardizedProblem, effects: DesignEffects) -> StandardizedProblem:

@@ -15,10 +15,10 @@ data. For each column, `problem.block` gives the index of its block, and `proble
 its linear predictor: 0 for the location, 1 for the log scale, and higher for shape parameters.
 The *family* is the type of the response's distribution, such as the censored normal.
 
-In correlated random effects, random walks and autoregressions, the coefficients are not independent.
-`problem.dependent_priors` describes those blocks, and `update_dependent_priors` estimates their
-parameters. `PriorParameters` holds the parameters of all blocks, and `problem.block_precision`
-turns it into the sparse prior precision matrix.
+In correlated random effects, random walks and autoregressions, the coefficients are not
+independent. `problem.dependent_priors` describes those blocks, and `update_dependent_priors`
+estimates their parameters. `PriorParameters` holds the parameters of all blocks, and
+`problem.block_precision` turns it into the sparse prior precision matrix.
 
 Hessians and covariances are stored as arrowhead matrices. These are block diagonal apart from some
 dense rows and columns, the *border*. The random effects of the categorical variable with the most

@@ -191,7 +191,8 @@ def fit_climatology(column: str, terms: str, table: pd.DataFrame, weights: np.nd
     `weights` holds the positive case weight of each row. The fitted regression's copy of the
     training rows is dropped, because it is not needed for forecasting.
     """
-    model = EMOS(f"{quote_name(column)} ~ {terms}")
+    # Only the estimates are used, and allowing for shared errors would triple the cost.
+    model = EMOS(f"{quote_name(column)} ~ {terms}", shared_errors=False)
     if (weights != 1).any():
         model = replace(model, weights=_WEIGHT_COLUMN)
         table = table.assign(**{_WEIGHT_COLUMN: weights})

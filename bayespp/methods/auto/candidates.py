@@ -247,6 +247,8 @@ def _regression_candidates(
     spatial = _spatial_terms(profile)
     ridge = _ridge_term(auto, profile)
 
+    # The trials judge only the forecasts, and allowing for shared errors would triple their cost.
+    arguments = arguments | {"shared_errors": False}
     models = {}
     if location or spread:
         # A `spatial` term is slow to fit, so it is added here only if "EMOS on all" is omitted.

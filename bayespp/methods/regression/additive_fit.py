@@ -157,9 +157,9 @@ class AdditiveFit(Fit, HasCoefficientBands):
         There is one row per term, except that a term with a factor as its `by` variable has one row
         per factor level. A spatial term also has `range_km`, the distance over which its
         correlation decays. If it uses elevation, `height` is the corresponding range in the
-        vertical, in the units of the elevation. The sd of `walk` is that of its change over one day,
-        or over one unit of a numeric variable. An `ar` term also has a `timescale`, over which its
-        correlation decays by the factor e. Each effect of `(1 + x | station)` has its own row.
+        vertical, in the units of the elevation. The sd of `walk` is that of its change over one
+        day, or over one unit of a numeric variable. An `ar` term also has a `timescale`, over which
+        its correlation decays by the factor e. Each effect of `(1 + x | station)` has its own row.
         """
         blocks = self.design.layout.blocks
         columns = {"sd": self._shown_prior_parameters[0], "effective_df": self.effective_df}
@@ -295,7 +295,7 @@ class AdditiveFit(Fit, HasCoefficientBands):
         return effects
 
     def _uncentring(self, block: SmoothBlock, effect_points: EffectPoints) -> list[MatrixPart]:
-        """Return the columns that move the intercepts of `(1 + x | station)` to x = 0, or else []."""
+        """Return any columns that move the intercepts of `(1 + x | station)` to x = 0."""
         blocks = self.design.layout.blocks
         return [
             slope.to_design_columns(effect_points.part).scale_rows(

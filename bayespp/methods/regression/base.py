@@ -198,6 +198,13 @@ class Regression(Model):
                 "Correct those values, set them to missing, or choose another family or other "
                 'bounds. If they are a few gross errors, `gross_errors="omit"` leaves them out.'
             )
+        if family.is_integer and (is_fractional := y % 1 > 0).any():
+            raise DataError(
+                f"The family `{self.family}` is for whole numbers, but the response "
+                f"`{self.response_column}` is {y[is_fractional][0]:g} or another fraction "
+                f"{describe_rows(table.index, is_fractional)}. Correct those values, or choose a "
+                "continuous family."
+            )
         return y
 
     @property

@@ -589,7 +589,7 @@ class EMOSFit(AdditiveFit):
 
     @property
     def _is_normal_with_time_terms(self) -> bool:
-        """Whether the family is normal, the formula has `walk` or `ar`, and only the location varies.
+        """Whether a normal regression has `walk` or `ar`, and all its blocks in the location.
 
         Such a term can be far more uncertain than the scale, and a mixture of draws would then have
         too short tails. A normal error in a normal location just widens the distribution instead.

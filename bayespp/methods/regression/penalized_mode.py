@@ -155,7 +155,9 @@ def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -
     problem = _standardized_problem(usable, usable.design, family)
     mode = _fit(usable.design, problem, family, start=None)
     effects = None
-    if shared_errors and row_times_in_seconds(usable.table) is not None:
+    # Without an optimum of the likelihood, the scores have a common sign and only seem dependent.
+    has_optimum = mode.fit.solution.converged and not mode.fit.used_fallback_prior
+    if shared_errors and has_optimum and row_times_in_seconds(usable.table) is not None:
         # The rows without a time have the number -1, and count as one more day.
         days = np.unique(time_step_codes(usable.table), return_inverse=True)[1]
         mode, effects = _allow_for_shared_errors(mode, days)
@@ -243,7 +245,7 @@ def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective)
         raise DataError(
             f"The formula has {columns.width:,} coefficients, which is too many for this "
             f"combination of terms. `{next(iter(design.time_blocks))}` has one for each time. Give "
-            "all `walk` and `ar` terms the same column and the same `step`, choose a longer `step`, "
+            "all `walk` and `ar` terms the same column and the same `step`, use a longer `step`, "
             'or fit the stations separately with the model\'s option `by="station"`.'
         )
 
