@@ -320,6 +320,18 @@ class FormulaDesign:
                 indices.setdefault(name, []).append(index)
         return indices
 
+    def monotone_constraints(self, column_count: int) -> np.ndarray:
+        """Return a matrix A such that all monotone splines are monotone if Aθ ≥ 0.
+
+        θ holds all `column_count` coefficients. A has the shape (constraints, `column_count`).
+        """
+        rows = [np.empty((0, column_count))]
+        for block in self.layout.blocks:
+            if isinstance(block.basis, SplineBasis) and block.term.direction:
+                padding = (0, 0), (block.columns.start, column_count - block.columns.stop)
+                rows.append(np.pad(block.basis.monotone_constraints(block.term), padding))
+        return np.vstack(rows)
+
     def with_timescales(self, timescales: Mapping[str, float]) -> "FormulaDesign":
         """Return the design with the given timescales of `ar` terms, which are keyed by name."""
         bases = list(self.bases)

@@ -105,6 +105,7 @@ def _to_text(expression: Expression) -> str:
         case Call(function, arguments, options):
             keywords = [f"{key}={_to_text(value)}" for key, value in options]
             return f"{function}({', '.join([*map(_to_text, arguments), *keywords])})"
+    assert isinstance(expression, Operation)  # Old formulas have no text in quotation marks.
     operands = [
         f"({_to_text(operand)})" if isinstance(operand, Operation) else _to_text(operand)
         for operand in expression.operands

@@ -2,6 +2,8 @@
 
 - `priors` parses the priors that users write as text.
 - `structure` holds the named tuples that describe a regression and its data.
+- `hyperparameters` samples the parameters of the priors of the penalized terms.
+- `block_tridiagonal` factorizes the precision of random effects and of random walks.
 - `numpyro_model` defines the priors and the likelihood as a NumPyro model.
 - `reparameterization` finds coordinates in which the posterior is nearly standard normal.
 - `posterior` gives the potential energy (the negative log posterior density) in those coordinates.

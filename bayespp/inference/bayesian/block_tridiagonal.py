@@ -72,7 +72,7 @@ class BlockCholesky(NamedTuple):
             # Each level receives Gᵀ times the result of the level before it. Rolling puts the last
             # gain, which is 0, first.
             gains = jnp.roll(self.gains, 1, axis=0).transpose(0, 2, 1)
-            values = _linear_recurrence(gains, values, reverse=False)
+            values = linear_recurrence(gains, values, reverse=False)
         return _forward_substitution(self.factors, values)
 
     def solve_upper(self, values: Array) -> Array:
@@ -81,7 +81,7 @@ class BlockCholesky(NamedTuple):
         reversed_factors = self.factors.transpose(0, 2, 1)[:, ::-1, ::-1]
         solution = _forward_substitution(reversed_factors, values[:, ::-1, None])[:, ::-1]
         if self.gains is not None:
-            solution = _linear_recurrence(self.gains, solution, reverse=True)
+            solution = linear_recurrence(self.gains, solution, reverse=True)
         return solution[..., 0]
 
 
@@ -121,7 +121,7 @@ def _forward_substitution(factors: Array, values: AnyArray) -> Array:
     return jnp.stack(solution, axis=1) if solution else jnp.asarray(values)
 
 
-def _linear_recurrence(matrices: Array, inputs: AnyArray, reverse: bool) -> Array:
+def linear_recurrence(matrices: Array, inputs: AnyArray, reverse: bool) -> Array:
     """Compute xᵢ = inputsᵢ + matricesᵢ xᵢ₋₁ for all levels, or with xᵢ₊₁ if `reverse` is true.
 
     `matrices` has the shape (levels, effects, effects). `inputs` and the result have the shape

@@ -10,15 +10,13 @@ The regression has one *linear predictor* for each parameter of the response dis
 location, the log scale and any shape parameters. The list of them is called `eta`, and `LOCATION`
 (0) and `LOG_SCALE` (1) index it. The *family* is the parametric family of that distribution, and
 each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
-such as a spline or a random effect. Their coefficients share a prior standard deviation (sd), which
-is sampled. A block's `kind` is "normal", "horseshoe", or "field" for a spatial Gaussian process.
-Its `sd` and `range` are the user's priors for that sd and for the correlation range of a Gaussian
-process, or None.
+such as a spline or a random effect. The prior of its coefficients depends on *hyperparameters*,
+such as a standard deviation (sd), which are sampled too.
 
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
 The *original coefficients* are those of the design matrix before that change, and are the ones that
-users see. A block's *standardized sd* is the prior sd of its standardized coefficients.
+users see.
 
 In all functions, `structure` describes the regression and the user's priors, and `arrays` holds the
 data and the numbers that define the default priors. `arrays.y` is the response, and
@@ -36,26 +34,12 @@ from jax import Array
 from numpyro import distributions
 
 from bayespp.families.base import Family
-from bayespp.inference.bayesian.structure import (
-    BlockPrior,
-    FieldSpectrum,
-    RegressionArrays,
-    RegressionStructure,
-)
+from bayespp.inference.bayesian.hyperparameters import Hyperparameters, sample_hyperparameters
+from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, scale_barrier
-from bayespp.inference.penalized.spatial_range import LOG_RANGE_PRIOR_SD, LOG_RANGE_SPAN
 
-INTERNAL_SITE_PREFIX = "bayespp:"  # Sites with this prefix are not shown to users as parameters.
-
-# By default, the standardized sd of a block in the location has a half-t prior with scale 1 and
-# this many degrees of freedom.
-_LOCATION_SD_PRIOR_DF = 3.0
-# In any other linear predictor, it has a half-normal prior with this scale. A heavy tail would be
-# too wide there, because the log scale is exponentiated.
-_OTHER_SD_PRIOR_SCALE = 0.4
-# These are the prior odds, under the horseshoe, that a coefficient is far from zero. They assume
-# that a fifth of the coefficients are.
-_HORSESHOE_PRIOR_ODDS = 0.25
+# This is the ε of `make_monotone`, in typical residuals. A sharper bend would slow the sampler.
+_SOFTPLUS_WIDTH = 0.02
 
 # `FamilyDistribution.sample` searches for t between −30 and 30, with this many bisection steps.
 _BISECTION_LIMIT = 30.0
@@ -102,7 +86,8 @@ class FamilyDistribution(distributions.Distribution):
             return jnp.where(is_below, middle, low)
 
         t = jax.lax.fori_loop(0, _BISECTION_STEPS, bisect, jnp.full_like(log_p, -_BISECTION_LIMIT))
-        return jnp.clip(to_response(t), *self.family.support)
+        y = jnp.clip(to_response(t), *self.family.support)
+        return jnp.round(y) if self.family.is_integer else y
 
 
 def regression_model(
@@ -126,7 +111,7 @@ def regression_model(
         log_scale: a value that is added to the log scale.
         observe: whether to condition on the observations. With False, the response is simulated.
     """
-    theta = sample_coefficients(structure, arrays)
+    theta = sample_coefficients(structure, arrays, sample_hyperparameters(structure, arrays))
     numpyro.deterministic("coefficients", original_coefficients(structure, arrays, theta))
     eta = linear_predictors(structure, arrays, theta)
     eta[LOCATION] += location
@@ -138,7 +123,9 @@ def regression_model(
         numpyro.sample("observed", response, obs=arrays.y if observe else None)
 
 
-def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays) -> Array:
+def sample_coefficients(
+    structure: RegressionStructure, arrays: RegressionArrays, hyperparameters: Hyperparameters
+) -> Array:
     """Sample the standardized coefficients from their prior, with shape (columns,).
 
     A prior that the user has given applies to an original coefficient. Those coefficients are
@@ -147,12 +134,13 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
     """
     # These columns of the design matrix have coefficients for which the user has given no prior.
     default_columns = structure.default_prior_columns
-    prior_sds = sample_prior_sds(structure, arrays)
+    prior_sds = hyperparameters.column_sds
     normal = distributions.Normal(arrays.prior_mean[default_columns], prior_sds[default_columns])
     theta = jnp.zeros(structure.column_count)
     theta = theta.at[default_columns].set(numpyro.sample("standardised", normal.to_event(1)))
+    theta = hyperparameters.add_dependence(structure, theta)
     if not structure.coefficient_priors:
-        return theta
+        return make_monotone(arrays, theta)
 
     user_columns = structure.user_prior_columns
     original = jnp.stack(
@@ -168,86 +156,20 @@ def sample_coefficients(structure: RegressionStructure, arrays: RegressionArrays
     remainder = original - original_coefficients(structure, arrays, theta)[user_columns]
     positions = np.searchsorted(structure.unpenalized_columns, user_columns)
     standardized = jnp.linalg.solve(arrays.basis[np.ix_(positions, positions)], remainder)
-    return theta.at[user_columns].set(standardized)
+    return make_monotone(arrays, theta.at[user_columns].set(standardized))
 
 
-def sample_prior_sds(structure: RegressionStructure, arrays: RegressionArrays) -> Array:
-    """Sample the blocks' hyperparameters, and return each standardized coefficient's prior sd.
+def make_monotone(arrays: RegressionArrays, theta: Array) -> Array:
+    """Map standardized coefficients to ones under which every monotone spline is monotone.
 
-    The sites "sd(<block>)" are in the *original units*, which are those of the original
-    coefficients. The result has the shape (columns,), and unpenalized columns keep their fixed
-    default sd.
+    The prior of such a spline is that of an ordinary one, after which each difference d between
+    neighbouring B-spline coefficients is replaced by ε softplus(d / ε), a smooth form of max(d, 0).
     """
-    prior_sds = jnp.asarray(arrays.prior_sd)
-    for index, block in enumerate(structure.blocks):
-        sd_unit = arrays.sd_unit[index]  # This is a standardized sd of 1 in the original units.
-        prior = block.sd.to_numpyro() if block.sd else _default_sd_prior(block, arrays, sd_unit)
-        sd = numpyro.sample(f"sd({block.name})", prior) / sd_unit
-        if block.kind == "field":
-            sd *= _sample_range_factors(block, arrays.spectra[block.name])
-        elif block.kind == "horseshoe":
-            sd = _sample_horseshoe_sds(block, sd)
-        prior_sds = prior_sds.at[block.columns.start : block.columns.stop].set(sd)
-    return prior_sds
-
-
-def _default_sd_prior(
-    block: BlockPrior, arrays: RegressionArrays, sd_unit: Array
-) -> distributions.Distribution:
-    """Return the default prior of a block's sd in its original units.
-
-    `sd_unit` is the value, in those units, of a standardized sd of 1. For a horseshoe prior, the sd
-    is the global scale, whose prior follows Piironen and Vehtari (2017).
-    """
-    if block.in_location:
-        sd_unit = sd_unit * arrays.location_sd_scale
-    if block.kind == "horseshoe":
-        scale = sd_unit * _HORSESHOE_PRIOR_ODDS / jnp.sqrt(arrays.weights.sum())
-        return distributions.HalfCauchy(scale)
-    if block.in_location:
-        student_t = distributions.StudentT(_LOCATION_SD_PRIOR_DF, 0.0, sd_unit)
-        return distributions.FoldedDistribution(student_t)
-    return distributions.HalfNormal(_OTHER_SD_PRIOR_SCALE * sd_unit)
-
-
-def _sample_range_factors(block: BlockPrior, spectrum: FieldSpectrum) -> Array:
-    """Sample a spatial term's correlation range, and return the factor on each coefficient's sd.
-
-    The term's columns of the design matrix were computed for one fixed correlation range, the
-    *reference range*. Another range is represented by multiplying the prior sd of each coefficient
-    by a factor.
-
-    The logarithm of each factor is a Chebyshev series Σₖ cₖ cos(k arccos x). Its variable x is the
-    log range, rescaled and clipped so that the interval on which the series is valid is (−1, 1).
-    That interval extends `LOG_RANGE_SPAN` above and below the logarithm of the reference range, at
-    which all factors are 1. The argument `spectrum`, so called because the factors scale the
-    eigenvalues of the covariance, holds the cₖ, the logarithm of the reference range, and that of
-    the median of the range's default prior.
-    """
-    # `LOG_RANGE_PRIOR_SD` is the sd of the log range under the default prior.
-    default_prior = distributions.LogNormal(spectrum.log_prior_median, LOG_RANGE_PRIOR_SD)
-    prior = block.range.to_numpyro() if block.range else default_prior
-    correlation_range = numpyro.sample(f"range({block.name})", prior)
-    x = (jnp.log(correlation_range) - spectrum.log_reference_range) / LOG_RANGE_SPAN
-    x = jnp.clip(x, -0.9999, 0.9999)  # The gradient of arccos is infinite at −1 and 1.
-    polynomials = jnp.cos(np.arange(len(spectrum.chebyshev)) * jnp.arccos(x))
-    return jnp.exp(polynomials @ spectrum.chebyshev)
-
-
-def _sample_horseshoe_sds(block: BlockPrior, global_scale: Array) -> Array:
-    """Sample each coefficient's sd under the regularized horseshoe (Piironen and Vehtari 2017).
-
-    The sd is τλ / √(1 + τ²λ² / c²), where τ is the global scale and λ ~ HalfCauchy(1) is the local
-    scale of the coefficient. The slab variance c² ~ InverseGamma(2, 2) limits the largest sds, and
-    it is scaled down for a block that is not in the location.
-    """
-    local_prior = distributions.HalfCauchy(1.0).expand([len(block.columns)]).to_event(1)
-    sd = global_scale * numpyro.sample(f"{INTERNAL_SITE_PREFIX}local({block.name})", local_prior)
-    slab_variance = numpyro.sample(
-        f"{INTERNAL_SITE_PREFIX}slab({block.name})", distributions.InverseGamma(2.0, 2.0)
-    )
-    slab_variance *= 1.0 if block.in_location else (_OTHER_SD_PRIOR_SCALE / 2) ** 2
-    return sd * jax.lax.rsqrt(1 + sd * sd / slab_variance)
+    if arrays.monotone is None:
+        return theta
+    differences = arrays.monotone.differences @ theta
+    increases = _SOFTPLUS_WIDTH * jax.nn.softplus(-differences / _SOFTPLUS_WIDTH)
+    return theta + increases @ arrays.monotone.shifts
 
 
 def original_coefficients(
@@ -274,7 +196,8 @@ def linear_predictors(
     # This multiplies the design matrix by `theta`, and gives one array per linear predictor.
     eta = arrays.matrix.predictor_list(theta)
     # Constant shape parameters are the last linear predictors, and each has one of the last
-    # coefficients. If there are none, both slices are empty.
+    # coefficients of the formula. If there are none, both slices are empty.
     constant_count = structure.constant_shapes
-    eta[len(eta) - constant_count :] = theta[structure.column_count - constant_count :, None]
+    end = structure.column_count - structure.error_column_count
+    eta[len(eta) - constant_count :] = theta[end - constant_count : end, None]
     return eta

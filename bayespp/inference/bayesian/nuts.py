@@ -58,6 +58,8 @@ class NutsSettings(NamedTuple):
         dense_mass: whether warm-up estimates a dense mass matrix, rather than a diagonal one.
         is_standard_normal: whether the posterior of the position can be assumed to be nearly
             standard normal. The mass matrix is then not adapted, and the trajectories are short.
+        options: the user's keyword arguments for NumPyro's `NUTS`, as pairs of a name and a value.
+            They take precedence over the settings above.
     """
 
     structure: PosteriorStructure
@@ -65,6 +67,7 @@ class NutsSettings(NamedTuple):
     target_accept: float
     dense_mass: bool
     is_standard_normal: bool
+    options: tuple[tuple[str, bool | int | float], ...] = ()
 
 
 class NutsDraws(NamedTuple):
@@ -182,12 +185,17 @@ def _record_draw(structure: PosteriorStructure, data: PosteriorData, state: HMCS
 
 def _make_sampler(settings: NutsSettings, data: PosteriorData) -> NUTS:
     """Create NumPyro's NUTS sampler for the posterior."""
-    is_standard_normal = settings.is_standard_normal
+    user_options = dict(settings.options)
+    is_standard_normal = settings.is_standard_normal and not user_options.get("dense_mass")
+    depth = _STANDARD_NORMAL_MAX_TREE_DEPTH if is_standard_normal else _MAX_TREE_DEPTH
+    options = {
+        "step_size": _INITIAL_STEP_SIZE,
+        "dense_mass": settings.dense_mass,
+        "adapt_mass_matrix": not is_standard_normal,
+        "max_tree_depth": depth,
+    }
     return NUTS(
         potential_fn=jax.jit(partial(potential_energy_at, settings.structure, data)),
-        step_size=_INITIAL_STEP_SIZE,
         target_accept_prob=settings.target_accept,
-        dense_mass=settings.dense_mass,
-        adapt_mass_matrix=not is_standard_normal,
-        max_tree_depth=_STANDARD_NORMAL_MAX_TREE_DEPTH if is_standard_normal else _MAX_TREE_DEPTH,
+        **options | user_options,
     )

@@ -38,12 +38,16 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from bayespp.compiled import AnyArray, kernel
-from bayespp.inference.bayesian.numpyro_model import (
+from bayespp.inference.bayesian.hyperparameters import (
     INTERNAL_SITE_PREFIX,
+    Hyperparameters,
+    sample_hyperparameters,
+)
+from bayespp.inference.bayesian.numpyro_model import (
     linear_predictors,
+    make_monotone,
     original_coefficients,
     sample_coefficients,
-    sample_prior_sds,
 )
 from bayespp.inference.bayesian.reparameterization import (
     WhiteningTransform,
@@ -57,6 +61,20 @@ from bayespp.inference.programs.user_function import TraceSite, is_latent
 
 # Sites whose names begin with `INTERNAL_SITE_PREFIX` are not shown to users as parameters.
 COEFFICIENTS_SITE = f"{INTERNAL_SITE_PREFIX}coefficients"  # It holds the original coefficients.
+# The sd of each penalized term, in the original units, and the correlation matrix or the timescale
+# of each term that has one. Correlated effects refer to the training means of their variables.
+SD_SITE = f"{INTERNAL_SITE_PREFIX}sd"
+DEPENDENCE_PREFIX = f"{INTERNAL_SITE_PREFIX}dependence:"
+# The prior sd of every standardized coefficient, if it can differ within a term.
+COLUMN_SD_SITE = f"{INTERNAL_SITE_PREFIX}column_sd"
+# The log prior density of each unpenalized coefficient, and that of each named parameter of the
+# penalized terms' priors.
+LOG_PRIOR_SITE = f"{INTERNAL_SITE_PREFIX}coefficient_log_prior"
+LOG_PRIOR_PREFIX = f"{INTERNAL_SITE_PREFIX}log_prior:"
+_RECORDED_PREFIXES = (
+    *(COEFFICIENTS_SITE, SD_SITE, DEPENDENCE_PREFIX, COLUMN_SD_SITE),
+    *(LOG_PRIOR_SITE, LOG_PRIOR_PREFIX),
+)
 _WHITENED_SITE = f"{INTERNAL_SITE_PREFIX}white"
 
 SiteValues = dict[str, AnyArray]  # The values of NumPyro sites, keyed by their names.
@@ -106,30 +124,19 @@ def _reparameterized_model(
     log Jacobian of the reparameterization and the log-likelihood. `unconstrained` holds the
     current values of all sites on the real line, which a user's function needs in advance.
     """
-    # This samples the sds and ranges of the penalized terms, and returns the prior sd of every
-    # coefficient.
-    prior_sds = sample_prior_sds(regression, arrays)
+    # These are the sds and other parameters of the priors of the penalized terms.
+    hyperparameters = sample_hyperparameters(regression, arrays)
     flat_prior = distributions.ImproperUniform(
         distributions.constraints.real, (), (regression.column_count,)
     )
     z = numpyro.sample(_WHITENED_SITE, flat_prior)
-    unwhitened = unwhiten(regression, whitening, z, prior_sds)
+    unwhitened = unwhiten(regression, whitening, z, hyperparameters)
     # `whitening.bounded` describes the coefficients whose priors are bounded, such as uniform ones.
     # Each of them is mapped into its bounds.
     constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
-    theta = constrained.values
-    original = numpyro.deterministic(
-        COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta)
-    )
-
-    # The default normal prior applies to each standardized coefficient, unless the user has given a
-    # prior for the original one.
-    default_prior = distributions.Normal(arrays.prior_mean, prior_sds)
-    log_prior = default_prior.log_prob(theta)[regression.default_prior_columns].sum()
-    for coefficient in regression.coefficient_priors:
-        # A rounding error could put the value just outside the support of its prior.
-        value = jnp.clip(original[coefficient.column], *coefficient.prior.bounds)
-        log_prior += coefficient.prior.to_numpyro().log_prob(value)
+    log_prior = _log_prior_of_coefficients(regression, arrays, hyperparameters, constrained.values)
+    theta = make_monotone(arrays, constrained.values)
+    _record_parameters(regression, arrays, hyperparameters, theta)
 
     # These are the location, the log scale and any shape parameters of each row's distribution.
     eta = linear_predictors(regression, arrays, theta)
@@ -145,6 +152,55 @@ def _reparameterized_model(
     log_jacobian = unwhitened.log_jacobian + constrained.log_jacobian
     log_density = log_prior + log_jacobian + log_likelihoods @ arrays.weights
     numpyro.factor(f"{INTERNAL_SITE_PREFIX}density", log_density)
+
+
+def _log_prior_of_coefficients(
+    regression: RegressionStructure,
+    arrays: RegressionArrays,
+    hyperparameters: Hyperparameters,
+    theta: Array,
+) -> Array:
+    """Return the log prior density of `theta` given the hyperparameters, and record its terms."""
+    # The default normal prior applies to each standardized coefficient, unless the user has given a
+    # prior for the original one, or the coefficients of its term are not independent.
+    log_priors = distributions.Normal(arrays.prior_mean, hyperparameters.column_sds).log_prob(theta)
+    original = original_coefficients(regression, arrays, theta)
+    for coefficient in regression.coefficient_priors:
+        # A rounding error could put the value just outside the support of its prior.
+        value = jnp.clip(original[coefficient.column], *coefficient.prior.bounds)
+        log_prior = coefficient.prior.to_numpyro().log_prob(value)
+        log_priors = log_priors.at[coefficient.column].set(log_prior)
+    unpenalized = np.array(regression.unpenalized_columns, dtype=int)
+    numpyro.deterministic(LOG_PRIOR_SITE, log_priors[unpenalized])
+    for name, log_prior in hyperparameters.log_priors.items():
+        numpyro.deterministic(LOG_PRIOR_PREFIX + name, log_prior)
+
+    is_independent = np.ones(regression.column_count, dtype=bool)
+    total: AnyArray = jnp.zeros(())
+    precisions = hyperparameters.precisions(regression)
+    for term, precision in zip(regression.dependent_terms, precisions, strict=True):
+        prior = term.prior
+        is_independent[prior.columns] = False
+        values = jnp.stack([theta[start : start + prior.length] for start in prior.starts])
+        first, second = prior.coupled(values)
+        total += precision.log_density(values**2, first * second)
+    return jnp.where(is_independent, log_priors, 0.0).sum() + total
+
+
+def _record_parameters(
+    regression: RegressionStructure,
+    arrays: RegressionArrays,
+    hyperparameters: Hyperparameters,
+    theta: Array,
+) -> None:
+    """Record the original coefficients and the hyperparameters as deterministic sites."""
+    numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
+    numpyro.deterministic(SD_SITE, hyperparameters.block_sds * arrays.sd_unit)
+    if any(block.kind != "normal" for block in regression.blocks):
+        numpyro.deterministic(COLUMN_SD_SITE, hyperparameters.column_sds)
+    for term, value in zip(regression.dependent_terms, hyperparameters.dependence, strict=True):
+        if value is not None:
+            numpyro.deterministic(DEPENDENCE_PREFIX + term.site, value)
 
 
 def _unconstrained_sites(
@@ -189,12 +245,11 @@ def site_values_at_origin(structure: PosteriorStructure, data: PosteriorData) ->
 def _recorded_sites(regression: RegressionStructure, sites: Mapping[str, Array]) -> SiteValues:
     """Select the sites whose posterior draws are stored in the fitted model.
 
-    They are the original coefficients, the sds and ranges of the penalized terms, and the
+    They are the original coefficients, the hyperparameters, the log prior densities, and the
     parameters of the user's NumPyro function if there is one.
     """
-    names = [COEFFICIENTS_SITE]
-    for block in regression.blocks:
-        names += [f"sd({block.name})", f"range({block.name})"]
+    names = [name for name in sites if name.startswith(_RECORDED_PREFIXES)]
+    names += [f"range({block.name})" for block in regression.blocks]
     if regression.user_function:
         names += regression.user_function.recorded_sites
     return {name: sites[name] for name in names if name in sites}
@@ -271,8 +326,9 @@ def sample_prior(
     """
 
     def model() -> None:
-        theta = sample_coefficients(regression, arrays)
-        numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
+        hyperparameters = sample_hyperparameters(regression, arrays)
+        theta = sample_coefficients(regression, arrays, hyperparameters)
+        _record_parameters(regression, arrays, hyperparameters, theta)
         if function := regression.user_function:  # This samples the function's sites.
             eta = linear_predictors(regression, arrays, theta)
             function.run_on_table(arrays.columns, jnp.stack(eta[:2]))

@@ -9,7 +9,9 @@ A parameter is a regression coefficient such as `ens_mean` (that of the ensemble
 deviation of a random effect or spline, or the distance over which the correlation of a spatial
 random field decays, which is its range. The last two are named after the terms of the regression
 formula. For example, `sd(random(station))` belongs to a random intercept for each weather station,
-and `range(spatial(lon, lat))` to a random field over longitude and latitude.
+and `range(spatial(lon, lat))` to a random field over longitude and latitude. Likewise,
+`timescale(ar(valid_time))` is the time over which an autoregression's correlation decays, and
+`cor(1 + x | station)` is the correlation matrix of each station's intercept and slope.
 
 Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
 exception for an invalid argument. The keys of `priors` are names of parameters, or *globs*, which
@@ -30,7 +32,9 @@ from bayespp.formula.expressions import Call, Expression, Name, Number, Operatio
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-_POSITIVE_PARAMETER_PREFIXES = ("sd(", "range(")  # These parameters cannot be negative.
+_POSITIVE_PARAMETER_PREFIXES = ("sd(", "range(", "timescale(")  # These cannot be negative.
+_CORRELATION_PREFIX = "cor("
+_HYPERPARAMETER_PREFIXES = (*_POSITIVE_PARAMETER_PREFIXES, _CORRELATION_PREFIX)
 _SIGNED_ARGUMENTS = ("loc", "low", "high")  # Every other argument of a prior must be positive.
 
 # `approximate_prior` integrates by the midpoint rule, on equal bins that have this many edges. It
@@ -108,6 +112,8 @@ _PRIOR_FAMILIES = {
         lambda stats, concentration, rate: stats.invgamma(concentration, 0, rate),
         lower_bound=0,
     ),
+    # This is the distribution of Lewandowski, Kurowicka and Joe (2009) for a correlation matrix.
+    "lkj": _PriorFamily("LKJ", ("concentration",), lambda stats, concentration: None),
 }
 
 
@@ -121,6 +127,9 @@ class UserPrior(NamedTuple):
 
     name: str
     arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(f'{argument:.4g}' for argument in self.arguments)})"
 
     @property
     def keyword_arguments(self) -> dict[str, float]:
@@ -227,6 +236,11 @@ def parse_prior(parameter: str, text: str) -> UserPrior:
             "Make sure that every argument except `loc`, `low` and `high` is positive, and that "
             "`low` is below `high`. Only the bounds of `truncated_normal` may be infinite."
         )
+    if parameter.startswith(_CORRELATION_PREFIX) != (prior.name == "lkj"):
+        raise SpecError(
+            f"The prior of `{parameter}` is `{text}`, but correlations, and only they, take an LKJ "
+            'prior. Write it as in `priors={"cor(*)": "lkj(2)"}`.'
+        )
     if parameter.startswith(_POSITIVE_PARAMETER_PREFIXES) and prior.bounds[0] < 0:
         raise SpecError(
             f"The prior `{text}` allows negative values, but `{parameter}` is never negative. Use "
@@ -264,8 +278,8 @@ def match_priors(texts: Mapping[str, str], parameters: Collection[str]) -> dict[
     """Parse the user's priors, and return the prior of each parameter that has one.
 
     An exact name takes precedence over a glob, and a longer glob over a shorter one. A glob matches
-    standard deviations and ranges only if it starts with "sd(" or "range(", so "*" matches just the
-    coefficients.
+    a parameter of a term's prior only if it starts like one, as "sd(*)" does, so "*" matches just
+    the coefficients.
 
     Args:
         texts: the text of each prior, keyed by a parameter's name or by a glob with `*` and `?`.
@@ -290,12 +304,12 @@ def match_priors(texts: Mapping[str, str], parameters: Collection[str]) -> dict[
 def _match_glob(glob: str, parameters: Collection[str]) -> list[str]:
     """Return the parameters that a glob matches, under the rules of `match_priors`."""
     pattern = re.compile(re.escape(glob).replace(r"\*", ".*").replace(r"\?", "."))
-    is_for_positive_parameters = glob.startswith(_POSITIVE_PARAMETER_PREFIXES)
+    is_for_hyperparameters = glob.startswith(_HYPERPARAMETER_PREFIXES)
     return [
         name
         for name in parameters
         if pattern.fullmatch(name)
-        and name.startswith(_POSITIVE_PARAMETER_PREFIXES) == is_for_positive_parameters
+        and name.startswith(_HYPERPARAMETER_PREFIXES) == is_for_hyperparameters
     ]
 
 

@@ -3,7 +3,7 @@
 Penalized coefficients, such as random effects, are those whose prior standard deviations (sds) are
 sampled too. Sampling both gives the posterior the shape of a funnel. Given those sds, the
 coefficients θ are nearly normal with the precision H + P and the mean μ = (H + P)⁻¹b. Here P is the
-diagonal prior precision of the penalized coefficients, and ½θᵀHθ − bᵀθ approximates the rest of the
+sparse prior precision of the penalized coefficients, and ½θᵀHθ − bᵀθ approximates the rest of the
 negative log density near its mode. The sampler works with *whitened* coordinates z, where
 
     θ = μ + L⁻ᵀz   and   LLᵀ = H + P.
@@ -19,8 +19,11 @@ interact with other levels. All remaining coefficients form the dense *border*. 
 is applied to the blocks first, so the cost is linear in the number of levels. An `ArrowheadMatrix`
 stores the diagonal `blocks`, the `border`, and the `cross` terms between them, of shape (levels,
 effects, border). Its `columns.border` and `columns.levels` are the indices in θ of the border and
-of each level's effects. `matvec` multiplies it by a vector, and `plus_diagonal` adds a diagonal
-matrix. Its `inverse` has `matvec` too, and its `border` is that part of the inverse.
+of each level's effects. `matvec` multiplies it by a vector. Its `inverse` has `matvec` too, and its
+`border` is that part of the inverse.
+
+The levels can also be the times of random walks and autoregressions. P then couples each effect to
+the same effect at the next time, by entries that are called *links*. The cost is still linear.
 
 Throughout, θ holds the standardized coefficients, which are the coefficients of a rescaled design
 matrix. The *original coefficients* that users see, and give priors to, are linear functions of θ.
@@ -38,9 +41,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from bayespp.compiled import AnyArray
+from bayespp.inference.bayesian.block_tridiagonal import BlockCholesky
+from bayespp.inference.bayesian.hyperparameters import Hyperparameters
 from bayespp.inference.bayesian.structure import RegressionStructure
 from bayespp.inference.penalized.arrowhead import ArrowheadMatrix
+from bayespp.inference.penalized.dependent_priors import MarkovPrior
+from bayespp.inference.penalized.problem import BlockPrecision
+from bayespp.inference.penalized.smoothness import effective_df_by_column
 
 # The border is factorized at every evaluation of the density if that takes at most this many
 # operations. Otherwise it is factorized once, at the mode.
@@ -57,13 +64,14 @@ class FixedBorder(NamedTuple):
         mean: the mean, of shape (border,).
         cholesky: the lower Cholesky factor of the covariance, of shape (border, border).
         prior_precision: the diagonal of P at the mode, of shape (border,).
-        variance: the diagonal of the covariance, of shape (border,).
+        prior_share: the share of each coefficient's posterior precision that comes from P, of shape
+            (border,). It is 1 minus the coefficient's effective degrees of freedom.
     """
 
     mean: np.ndarray
     cholesky: np.ndarray
     prior_precision: np.ndarray
-    variance: np.ndarray
+    prior_share: np.ndarray
 
 
 class BoundedCoefficients(NamedTuple):
@@ -109,7 +117,7 @@ class WhiteningTransform(NamedTuple):
         structure: RegressionStructure,
         mode: np.ndarray,
         precision: ArrowheadMatrix,
-        prior_precision: np.ndarray,
+        prior_precision: BlockPrecision,
         bounded: np.ndarray,
     ) -> "WhiteningTransform":
         """Build the transform from the normal approximation at the posterior mode.
@@ -118,10 +126,10 @@ class WhiteningTransform(NamedTuple):
             structure: the description of the regression and its priors.
             mode: the coefficients at the mode, of shape (columns,).
             precision: the matrix H.
-            prior_precision: the diagonal of P at the mode, of shape (columns,).
+            prior_precision: the matrix P at the mode.
             bounded: the matrix D of `BoundedCoefficients`, of shape (bounded, columns).
         """
-        posterior_precision = precision.plus_diagonal(prior_precision)
+        posterior_precision = prior_precision.added_to(precision)
         # If the blocks or the Schur complement are not positive definite, the inverse uses the
         # absolute values of their eigenvalues.
         covariance = posterior_precision.inverse(force_positive_definite=True)
@@ -134,11 +142,12 @@ class WhiteningTransform(NamedTuple):
         max_cost = _MAX_HORSESHOE_FACTORIZATION_COST if has_horseshoe else _MAX_FACTORIZATION_COST
         fixed_border = None
         if cost > max_cost:
+            column_df = effective_df_by_column(covariance.arrowhead_entries(), prior_precision)
             fixed_border = FixedBorder(
                 mean=mode[indices.border],
                 cholesky=np.linalg.cholesky(covariance.border),
-                prior_precision=prior_precision[indices.border],
-                variance=np.diag(covariance.border),
+                prior_precision=prior_precision.diagonal[indices.border],
+                prior_share=np.clip(1 - column_df[indices.border], 0, 1 - 1e-8),
             )
 
         cross_covariance = np.array([covariance.matvec(direction) for direction in bounded])
@@ -160,7 +169,10 @@ class TransformedValues(NamedTuple):
 
 
 def unwhiten(
-    structure: RegressionStructure, whitening: WhiteningTransform, z: Array, prior_sds: Array
+    structure: RegressionStructure,
+    whitening: WhiteningTransform,
+    z: Array,
+    hyperparameters: Hyperparameters,
 ) -> TransformedValues:
     """Map whitened coordinates to coefficients, by θ = μ + L⁻ᵀz.
 
@@ -171,40 +183,81 @@ def unwhiten(
         structure: the description of the regression and its priors.
         whitening: the constants of the transform.
         z: the whitened coordinates, of shape (columns,).
-        prior_sds: the current prior sd of each coefficient, of shape (columns,).
+        hyperparameters: the current parameters of the priors, which give P.
     """
     precision = whitening.precision
     indices = precision.columns
-    unpenalized = np.array(structure.unpenalized_columns, dtype=int)
-    prior_precision = (prior_sds**-2).at[unpenalized].set(0.0)
-    effect_count = indices.levels.shape[1]
-    factors = _batched_cholesky(
-        precision.blocks + prior_precision[indices.levels][..., None] * np.eye(effect_count)
-    )
-    level_linear_term = whitening.linear_term[indices.levels]
-
+    prior = _prior_precision(structure, precision, hyperparameters)
+    factor = BlockCholesky.factorize(precision.blocks + prior.blocks, prior.links)
+    level_linear_term = whitening.linear_term[indices.levels][..., None]
     if whitening.fixed_border is None:
+        # The last right-hand side is b. Solving for all of them together is faster.
+        solved = factor.solve_lower(jnp.concatenate([precision.cross, level_linear_term], axis=-1))
         # Eliminating the levels leaves the Schur complement as the precision of the border.
-        cross = _solve_lower(factors, precision.cross)
-        cross = cross.reshape(indices.levels.size, len(indices.border))
-        schur = precision.border + jnp.diag(prior_precision[indices.border]) - cross.T @ cross
-        linear_term = (
-            whitening.linear_term[indices.border]
-            - _solve_lower(factors, level_linear_term[..., None]).ravel() @ cross
-        )
+        flat = solved.reshape(indices.levels.size, len(indices.border) + 1)
+        products = flat[:, :-1].T @ flat
+        schur = precision.border + prior.border - products[:, :-1]
+        linear_term = whitening.linear_term[indices.border] - products[:, -1]
         border = _unwhiten_dense(schur, linear_term, z[indices.border])
+        whitened_mean = solved[..., -1] - solved[..., :-1] @ border.values
     else:
         border = _unwhiten_fixed_border(
-            whitening.fixed_border, prior_precision[indices.border], z[indices.border]
+            whitening.fixed_border, jnp.diag(prior.border), z[indices.border]
         )
+        conditional = level_linear_term - (precision.cross @ border.values)[..., None]
+        whitened_mean = factor.solve_lower(conditional)[..., 0]
 
-    conditional_linear_term = level_linear_term - precision.cross @ border.values
-    whitened_mean = _solve_lower(factors, conditional_linear_term[..., None])[..., 0]
-    effects = _solve_lower_transposed(factors, whitened_mean + z[indices.levels])
+    effects = factor.solve_upper(whitened_mean + z[indices.levels])
     theta = jnp.zeros_like(z).at[indices.border].set(border.values).at[indices.levels].set(effects)
-    # The `einsum` extracts the diagonal of each level's Cholesky factor.
-    log_determinant = jnp.log(jnp.einsum("lee->le", factors)).sum()
-    return TransformedValues(theta, border.log_jacobian - log_determinant)
+    return TransformedValues(theta, border.log_jacobian - factor.log_determinant)
+
+
+class _PriorPrecision(NamedTuple):
+    """The matrix P, divided in the same way as H.
+
+    Attributes:
+        border: its part for the border, of shape (border, border).
+        blocks: its diagonal blocks, of shape (levels, effects, effects).
+        links: its links, of shape (levels − 1, effects), or None if there are none.
+    """
+
+    border: Array
+    blocks: Array
+    links: Array | None
+
+
+def _prior_precision(
+    structure: RegressionStructure, hessian: ArrowheadMatrix, hyperparameters: Hyperparameters
+) -> _PriorPrecision:
+    """Assemble the prior precision of the penalized coefficients."""
+    indices = hessian.columns
+    level_count, effect_count = indices.levels.shape
+    terms = list(zip(structure.dependent_terms, hyperparameters.precisions(structure), strict=True))
+    is_penalized = np.zeros(structure.column_count, dtype=bool)
+    for block in structure.blocks:
+        is_penalized[block.columns] = True
+    diagonal = jnp.where(is_penalized, hyperparameters.column_sds**-2, 0.0)
+    for term, precision in terms:
+        for start, values in zip(term.prior.starts, precision.diagonal, strict=True):
+            diagonal = diagonal.at[start : start + len(values)].set(values)
+
+    border = jnp.diag(diagonal[indices.border])
+    blocks = diagonal[indices.levels][..., None] * np.eye(effect_count)
+    links = None
+    for term, precision in terms:
+        if term.effects is None:
+            first, second = jnp.searchsorted(indices.border, np.array(term.prior.coupled_columns))
+            border = border.at[first, second].set(precision.couplings)
+            border = border.at[second, first].set(precision.couplings)
+        elif isinstance(term.prior, MarkovPrior):
+            links = jnp.zeros((level_count - 1, effect_count)) if links is None else links
+            for effect, values in zip(term.effects, precision.couplings, strict=True):
+                links = links.at[:, effect].set(values)
+        else:
+            pairs = term.prior.coupled(np.array(term.effects))
+            for first, second, values in zip(*pairs, precision.couplings, strict=True):
+                blocks = blocks.at[:, first, second].set(values).at[:, second, first].set(values)
+    return _PriorPrecision(border, blocks, links)
 
 
 def _unwhiten_dense(precision: Array, linear_term: Array, z: Array) -> TransformedValues:
@@ -220,54 +273,15 @@ def _unwhiten_fixed_border(
 ) -> TransformedValues:
     """Unwhiten the border with its Cholesky factor at the mode, adjusted for the current prior.
 
-    Each coefficient is rescaled as if it were independent of the others. If its variance at the
-    mode is v and its prior precision changes from p₀ to p, its sd is multiplied by
-    r = (1 − v p₀ + v p)^(−1/2), and its mean by r².
+    Each coefficient is rescaled as if it were independent of the others. If its prior has the share
+    s of its precision at the mode, and that prior precision changes from p₀ to p, then its sd is
+    multiplied by r = (1 − s + s p / p₀)^(−1/2), and its mean by r².
     """
-    # This is the share of the posterior precision that comes from the data, with a floor above 0.
-    data_fraction = jnp.maximum(1 - border.variance * border.prior_precision, 1e-8)
-    sd_ratio = jax.lax.rsqrt(data_fraction + border.variance * prior_precision)
+    is_penalized = border.prior_precision > 0
+    ratio = prior_precision / jnp.where(is_penalized, border.prior_precision, 1.0)
+    sd_ratio = jax.lax.rsqrt(1 - border.prior_share + border.prior_share * ratio)
     values = sd_ratio * (sd_ratio * border.mean + border.cholesky @ z)
     return TransformedValues(values, jnp.log(sd_ratio).sum())
-
-
-def _batched_cholesky(matrices: Array) -> Array:
-    """Return the lower Cholesky factors of small matrices of shape (levels, effects, effects).
-
-    This computes one column at a time for all levels together, whereas `jnp.linalg.cholesky` would
-    call LAPACK once per level.
-    """
-    size = matrices.shape[1]
-    columns = []
-    for j in range(size):
-        is_in_lower_triangle = np.arange(size) >= j
-        column = (
-            matrices[:, :, j] * jax.lax.rsqrt(matrices[:, j, j])[:, None] * is_in_lower_triangle
-        )
-        matrices -= column[:, :, None] * column[:, None, :]
-        columns.append(column)
-    return jnp.stack(columns, axis=-1) if columns else matrices
-
-
-def _solve_lower(factors: Array, values: AnyArray) -> Array:
-    """Solve Lx = values for each level, by forward substitution.
-
-    Args:
-        factors: the lower Cholesky factors L, of shape (levels, effects, effects).
-        values: the right-hand sides, of shape (levels, effects, right-hand sides).
-    """
-    solution: list[AnyArray] = []
-    for j in range(factors.shape[1]):
-        earlier_terms = sum(factors[:, j, i, None] * solution[i] for i in range(j))
-        solution.append((values[:, j] - earlier_terms) / factors[:, j, j, None])
-    return jnp.stack(solution, axis=1) if solution else jnp.asarray(values)
-
-
-def _solve_lower_transposed(factors: Array, values: Array) -> Array:
-    """Solve Lᵀx = values for each level, where `values` has the shape (levels, effects)."""
-    # Reversing the order of the rows and of the columns makes Lᵀ lower triangular.
-    reversed_factors = factors.transpose(0, 2, 1)[:, ::-1, ::-1]
-    return _solve_lower(reversed_factors, values[:, ::-1, None])[:, ::-1, 0]
 
 
 def constrain_to_bounds(

@@ -31,6 +31,7 @@ from bayespp.compiled import pad, padded_length
 from bayespp.families.base import Family
 from bayespp.formula.matrix import DesignMatrix, MatrixPart
 from bayespp.inference.bayesian.priors import UserPrior
+from bayespp.inference.penalized.dependent_priors import CorrelatedPrior, DependentPrior
 from bayespp.inference.programs.sampling import EffectWhitening
 from bayespp.inference.programs.user_function import UserFunction
 
@@ -57,6 +58,45 @@ class BlockPrior(NamedTuple):
     in_location: bool
     sd: UserPrior | None
     range: UserPrior | None
+
+
+class DependentTerm(NamedTuple):
+    """A random walk, an autoregression, or correlated effects such as `(1 + x | station)`.
+
+    Attributes:
+        prior: the term's blocks, and the form of their joint prior.
+        dependence_prior: the user's prior for the correlation matrix or for the timescale of an
+            autoregression, or None.
+        is_uncentred: whether the sampled sds and correlations are those of the effects at x = 0,
+            instead of at the mean of x. That is so if the user has given any of them a prior.
+        effects: if the term belongs to the block-diagonal part of the Hessian, the index of each of
+            its blocks within one of the diagonal blocks. Otherwise it is None.
+    """
+
+    prior: DependentPrior
+    dependence_prior: UserPrior | None
+    is_uncentred: bool
+    effects: tuple[int, ...] | None
+
+    @property
+    def site(self) -> str:
+        """Return the name of the correlation matrix or of the timescale, which a walk lacks."""
+        parameter = "cor" if isinstance(self.prior, CorrelatedPrior) else "timescale"
+        return f"{parameter}({self.prior.name})"
+
+
+class MonotoneSplines(NamedTuple):
+    """The arrays that make splines monotone. Both have the shape (differences, columns).
+
+    Attributes:
+        differences: the matrix that maps the standardized coefficients to the differences between
+            neighbouring B-spline coefficients, which must not be negative.
+        shifts: the change in the standardized coefficients that raises one difference by 1, and
+            changes no other difference and no other term.
+    """
+
+    differences: np.ndarray
+    shifts: np.ndarray
 
 
 class CoefficientPrior(NamedTuple):
@@ -87,6 +127,9 @@ class RegressionStructure(NamedTuple):
         user_function: a NumPyro function that the user has written to extend the regression, or
             None. It takes the linear predictors of the location and the log scale, and returns
             modified ones or a distribution of the response.
+        dependent_terms: the terms whose coefficients are not independent under their prior.
+        error_column_count: the number of further columns, after all others, that only absorb errors
+            which many rows share. They count in `column_count`, and have standard normal priors.
     """
 
     family: Family
@@ -96,6 +139,8 @@ class RegressionStructure(NamedTuple):
     blocks: tuple[BlockPrior, ...]
     coefficient_priors: tuple[CoefficientPrior, ...]
     user_function: UserFunction | None
+    dependent_terms: tuple[DependentTerm, ...] = ()
+    error_column_count: int = 0
 
     @property
     def user_prior_columns(self) -> np.ndarray:
@@ -156,6 +201,9 @@ class RegressionArrays(NamedTuple):
         sd_unit: the multiplier that converts each block's sd from standardized to original units,
             of shape (blocks,).
         spectra: the `FieldSpectrum` of each spatial term, keyed by the name of its block.
+        uncentring: for each term such as `(1 + x | station)`, the matrix that maps its effects at
+            the mean of x to those at x = 0, of shape (its blocks, its blocks).
+        monotone: the arrays for any monotone splines, or None.
         location_sd_scale: the scale of the default prior of the standardized sd of a block in the
             location, as a scalar array.
         effect_whitening: the coordinates in which the group effects and random walks of
@@ -173,6 +221,8 @@ class RegressionArrays(NamedTuple):
     prior_sd: np.ndarray
     sd_unit: np.ndarray
     spectra: Mapping[str, FieldSpectrum]
+    uncentring: Mapping[str, np.ndarray]
+    monotone: MonotoneSplines | None
     location_sd_scale: np.ndarray = np.ones(())
     effect_whitening: EffectWhitening | None = None
 

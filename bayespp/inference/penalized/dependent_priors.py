@@ -16,13 +16,14 @@ that compute them take the array module `xp`, so that the optimizer can use them
 sampler with `jax.numpy`.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespp.compiled import AnyArray
+from bayespp.compiled import AnyArray, ArrayT
 from bayespp.formula.time_terms import markov_transition
 
 # A correlation is the tanh of its unconstrained parameter, so this limit allows ±0.99999.
@@ -57,7 +58,7 @@ class SparsePrecision(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _BlockSet:
+class _BlockSet(ABC):
     """The blocks that one prior covers.
 
     Attributes:
@@ -77,6 +78,15 @@ class _BlockSet:
         """Return the indices of the coefficients, of shape (blocks, block length)."""
         return np.add.outer(self.starts, np.arange(self.length))
 
+    @abstractmethod
+    def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
+        """Select both members of each coupling from an array of the shape of `columns`."""
+
+    @property
+    def coupled_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices of the two coefficients of each coupling."""
+        return self.coupled(self.columns)
+
 
 @dataclass(frozen=True)
 class CorrelatedPrior(_BlockSet):
@@ -85,11 +95,10 @@ class CorrelatedPrior(_BlockSet):
     Each block holds one type of effect, and has one coefficient per level.
     """
 
-    @property
-    def coupled_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two coefficients of each coupling, each of shape (pairs of blocks, levels)."""
+    def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
+        """Select the two blocks of each pair. Each result has the shape (pairs, levels)."""
         first, second = np.triu_indices(len(self.blocks), 1)
-        return self.columns[first], self.columns[second]
+        return values[first], values[second]
 
     def precision(self, sd: AnyArray, correlation: AnyArray, xp: ModuleType) -> SparsePrecision:
         """Return the precision for the blocks' sds, of shape (blocks,), and their correlations."""
@@ -140,10 +149,9 @@ class MarkovPrior(_BlockSet):
     gaps: tuple[float, ...]
     is_stationary: bool
 
-    @property
-    def coupled_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two coefficients of each coupling, each of shape (blocks, times − 1)."""
-        return self.columns[:, :-1], self.columns[:, 1:]
+    def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
+        """Select each pair of consecutive times. Each result has the shape (blocks, times − 1)."""
+        return values[:, :-1], values[:, 1:]
 
     def transition(self, timescale: AnyArray | None, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """Return φ and v for each time, each of shape (times,). A walk has the timescale None."""

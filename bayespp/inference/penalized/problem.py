@@ -39,7 +39,7 @@ from bayespp.inference.likelihood.batch import (
     standardize_regression,
 )
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
-from bayespp.inference.penalized.arrowhead import ArrowheadInverse
+from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
 from bayespp.inference.penalized.dependent_priors import DependentPrior
 
 _NO_BLOCK = -1  # The block index of an unpenalized column.
@@ -84,6 +84,13 @@ class BlockPrecision(NamedTuple):
 
     diagonal: np.ndarray
     couplings: tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...] = ()
+
+    def added_to(self, matrix: ArrowheadMatrix) -> ArrowheadMatrix:
+        """Return the sum of this matrix and another."""
+        matrix = matrix.plus_diagonal(self.diagonal)
+        for coupling in self.couplings:
+            matrix = matrix.plus_entries(*coupling)
+        return matrix
 
     def matvec(self, theta: np.ndarray) -> np.ndarray:
         """Multiply the matrix by a vector of shape (columns,)."""
@@ -270,11 +277,16 @@ class StandardizedProblem(NamedTuple):
 
     def block_precision(self, parameters: PriorParameters) -> BlockPrecision:
         """Return the blocks' prior precision, which is 1 / sd² for an independent coefficient."""
-        diagonal = np.append(parameters.sd**-2.0, 0.0)[self.block]  # The index -1 selects the 0.
+        priors = zip(self.dependent_priors, parameters.dependence, strict=True)
+        dependence = [prior.dependence(values) for prior, values in priors]
+        return self.precision_for(parameters.sd, dependence)
+
+    def precision_for(self, sd: np.ndarray, dependence: list[np.ndarray | None]) -> BlockPrecision:
+        """Return `block_precision`, given each dependent prior's correlations or timescale."""
+        diagonal = np.append(sd**-2.0, 0.0)[self.block]  # The block index -1 selects the 0.
         couplings = []
-        for prior, dependence in zip(self.dependent_priors, parameters.dependence, strict=True):
-            sd = parameters.sd[list(prior.blocks)]
-            precision = prior.precision(sd, prior.dependence(dependence), np)  # type: ignore[arg-type]
+        for prior, value in zip(self.dependent_priors, dependence, strict=True):
+            precision = prior.precision(sd[list(prior.blocks)], value, np)  # type: ignore[arg-type]
             diagonal[prior.columns] = precision.diagonal
             couplings.append((*prior.coupled_columns, np.asarray(precision.couplings)))
         return BlockPrecision(diagonal, tuple(couplings))

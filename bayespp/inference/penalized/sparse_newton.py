@@ -66,10 +66,9 @@ class QuadraticPenalty(NamedTuple):
 
     def added_to(self, hessian: ArrowheadMatrix) -> ArrowheadMatrix:
         """Return the sum of `hessian` and the Hessian of the penalty."""
-        blocks = self.blocks or BlockPrecision(np.zeros(()))
-        total = hessian.plus_diagonal(self.precision + blocks.diagonal)
-        for coupling in blocks.couplings:
-            total = total.plus_entries(*coupling)
+        total = hessian.plus_diagonal(self.precision)
+        if self.blocks is not None:
+            total = self.blocks.added_to(total)
         return total._replace(border=total.border + self.directions.T @ self.directions)
 
     def residuals(self, border_coefficients: np.ndarray) -> np.ndarray:

@@ -42,6 +42,7 @@ from bayespp.errors import (
     SpecError,
     format_count,
     format_list,
+    suggest_name,
 )
 from bayespp.families.base import Family
 from bayespp.families.registry import get_family
@@ -59,6 +60,13 @@ from bayespp.table.columns import describe_rows, get_column
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
+_SAMPLER_SWITCHES = (
+    "dense_mass",
+    "adapt_mass_matrix",
+    "adapt_step_size",
+    "regularize_mass_matrix",
+    "find_heuristic_step_size",
+)
 
 
 class UsableRows(NamedTuple):
@@ -327,12 +335,19 @@ class AdditiveRegression(Regression):
             The global scale of the term `shrink`, which shrinks the coefficients of many columns,
             is `half_cauchy(r / (4 √rows))`. The correlation range of a spatial Gaussian process,
             such as `range(spatial(lon, lat))`, is lognormal around a quarter of the region's width,
-            with a log sd of 1.
+            with a log sd of 1. The sd of `walk` is scaled like that of another term, but refers to
+            the change over a tenth of the training period. `timescale(ar(valid_time))` is
+            lognormal, and `cor(1 + x | station)` is `lkj(1)`. A fit's `priors` lists what was used.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
         draws: the number of posterior draws from each chain, not counting the warm-up.
         warmup: the number of warm-up iterations that each chain runs before those draws.
         target_accept: the acceptance probability that NUTS aims for. A higher value makes it take
             smaller steps.
+        sampler_options: further keyword arguments for NumPyro's `NUTS`, which may be
+            `max_tree_depth`, `step_size`, `dense_mass`, `adapt_mass_matrix`, `adapt_step_size`,
+            `regularize_mass_matrix` and `find_heuristic_step_size`.
+        forecast_draws: the number of evenly spaced posterior draws over which the forecast of a
+            sampled fit averages. More give more accurate tails, and take longer.
     """
 
     _: KW_ONLY
@@ -342,6 +357,8 @@ class AdditiveRegression(Regression):
     draws: Annotated[int, Range(10, 10**6)] = 1000
     warmup: Count = 300
     target_accept: Annotated[float, Range(0.5, 0.9999)] = 0.9
+    sampler_options: Mapping[str, bool | int | float] | None = None
+    forecast_draws: Annotated[int, Range(2, 10**6)] = 400
 
     def __post_init__(self) -> None:
         """Convert the priors to text, and raise a `SpecError` if any option is invalid."""
@@ -351,6 +368,8 @@ class AdditiveRegression(Regression):
         super().__post_init__()
         for parameter, text in (self.priors or {}).items():
             parse_prior(parameter, text)  # This reports an invalid prior before any data is read.
+        for name, value in (self.sampler_options or {}).items():
+            _check_sampler_option(name, value)
 
     def _check_formula(self) -> None:
         """Raise a `SpecError` if the formula has more linear predictors than the family.
@@ -409,6 +428,24 @@ class AdditiveRegression(Regression):
         columns = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
         order = np.argsort(context.given_order[usable.used])
         return pd.DataFrame(columns).take(order).reset_index(drop=True)
+
+
+def _check_sampler_option(name: str, value: float) -> None:
+    """Raise a `SpecError` unless a name and a value are valid in `sampler_options`."""
+    if name in _SAMPLER_SWITCHES:
+        is_valid, expected = isinstance(value, bool), "true or false"
+    elif name == "max_tree_depth":
+        is_valid, expected = type(value) is int and 1 <= value <= 20, "a whole number from 1 to 20"
+    elif name == "step_size":
+        is_valid, expected = not isinstance(value, bool) and 0 < value < math.inf, "positive"
+    else:
+        raise SpecError(
+            f"`sampler_options` has the unknown option `{name}`. "
+            f"{suggest_name(name, ['max_tree_depth', 'step_size', *_SAMPLER_SWITCHES])} The model "
+            "itself has the options `chains`, `draws`, `warmup`, `target_accept` and `seed`."
+        )
+    if not is_valid:
+        raise SpecError(f"In `sampler_options`, `{name}` is {value!r}, but must be {expected}.")
 
 
 def parameter_count(design: FormulaDesign, family: Family) -> int:

@@ -48,7 +48,6 @@ from bayespp.methods.regression.draws import (
 # Vehtari et al. (2021) recommend these limits for R-hat and for the effective sample size.
 MAX_R_HAT = 1.01
 _MIN_EFFECTIVE_SIZE = 400
-FORECAST_DRAWS = 400  # A forecast is a mixture over at most this many posterior draws.
 _CHUNK_ROWS = 1000  # Quantiles are computed for this many rows at a time, to limit the memory.
 
 
@@ -71,6 +70,10 @@ class BayesianFit(AdditiveFit):
             their names in NumPyro, which calls them sites. Each has the shape (chains, draws, ...).
         correlation_draws: the draws of each matrix in the inherited `effect_correlations`, of shape
             (chains, draws, effects, effects).
+        prior_descriptions: the rows of the table `priors` for the formula's parameters, by name.
+            It is None for a fit that was saved by release 1.1.0 or earlier.
+        log_prior_draws: the log prior density of each of those parameters, of shape
+            (chains, draws).
     """
 
     draws: np.ndarray
@@ -80,6 +83,8 @@ class BayesianFit(AdditiveFit):
     min_effective_size: float
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
     correlation_draws: Mapping[str, np.ndarray] = field(default_factory=dict)
+    prior_descriptions: Mapping[str, tuple[str, str, str]] | None = None
+    log_prior_draws: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def diagnostics(self) -> dict[str, float]:
@@ -184,7 +189,9 @@ class BayesianFit(AdditiveFit):
         """
         has_regressors = complete_rows(self.design.regressors, table)
         # These are draws of each row's linear predictors.
-        draws = self._posterior_draws.thinned(FORECAST_DRAWS).predictors(table[has_regressors])
+        draws = self._posterior_draws.thinned(self.model.forecast_draws).predictors(
+            table[has_regressors]
+        )
         # `_back_transform` undoes any transform of the response, such as `sqrt(rain)`.
         mixture = self.model._back_transform(PredictiveMixture(self.model._family, draws))
         # A `Stack` has an entry for every row of `table`. That is either its distribution, or the
@@ -204,6 +211,8 @@ class BayesianFit(AdditiveFit):
             "sd_draws": self.sd_draws * by_variable_sds(self.design),
             "sites": self.sites,
             "correlation_draws": self.correlation_draws,
+            "prior_descriptions": self.prior_descriptions,
+            "log_prior_draws": self.log_prior_draws,
         }
 
     @classmethod
@@ -218,6 +227,8 @@ class BayesianFit(AdditiveFit):
             "sd_draws": state["sd_draws"] / by_variable_sds(arguments["design"]),
             "sites": state.get("sites", {}),
             "correlation_draws": state.get("correlation_draws", {}),
+            "prior_descriptions": state.get("prior_descriptions"),
+            "log_prior_draws": state.get("log_prior_draws", {}),
         }
 
     def _describe_estimation(self) -> str:

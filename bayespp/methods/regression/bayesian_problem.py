@@ -29,20 +29,25 @@ It uses the following terms:
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayespp.compiled import random_keys
-from bayespp.families.base import Family
-from bayespp.formula.design import SmoothBlock
 from bayespp.formula.spatial import MaternBasis
 from bayespp.inference.bayesian.diagnostics import diagnose_chains
+from bayespp.inference.bayesian.hyperparameters import INTERNAL_SITE_PREFIX
 from bayespp.inference.bayesian.numpyro_model import regression_model
 from bayespp.inference.bayesian.nuts import NutsSettings, run_nuts
 from bayespp.inference.bayesian.posterior import (
     COEFFICIENTS_SITE,
+    COLUMN_SD_SITE,
+    DEPENDENCE_PREFIX,
+    LOG_PRIOR_PREFIX,
+    LOG_PRIOR_SITE,
+    SD_SITE,
     PosteriorData,
     PosteriorStructure,
     SiteValues,
@@ -53,38 +58,38 @@ from bayespp.inference.bayesian.priors import (
     NormalMoments,
     UserPrior,
     approximate_prior,
-    match_priors,
 )
 from bayespp.inference.bayesian.reparameterization import WhiteningTransform
 from bayespp.inference.bayesian.structure import (
-    BlockPrior,
-    CoefficientPrior,
-    FieldSpectrum,
     RegressionArrays,
     RegressionStructure,
 )
-from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
-from bayespp.inference.likelihood.solver import PredictorConstants
-from bayespp.inference.penalized.problem import StandardizedProblem
+from bayespp.inference.likelihood.loss import LOG_SCALE
+from bayespp.inference.penalized.dependent_priors import MarkovPrior
+from bayespp.inference.penalized.problem import PriorParameters
 from bayespp.inference.penalized.smoothness import choose_smoothness, fixed_effects_prior
 from bayespp.inference.penalized.sparse_newton import (
     QuadraticPenalty,
     positive_semidefinite_hessian,
 )
-from bayespp.inference.penalized.spatial_range import log_sd_chebyshev_series
 from bayespp.inference.programs.user_function import UserFunction
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.bayesian_fit import MAX_R_HAT
-from bayespp.methods.regression.draws import RegressionDraws
+from bayespp.methods.regression.bayesian_structure import (
+    coefficient_columns,
+    default_prior_sds,
+    field_spectrum,
+    monotone_splines,
+    regression_structure,
+    restore_aliased_columns_with_priors,
+)
+from bayespp.methods.regression.correlated_effects import uncentring_matrix
+from bayespp.methods.regression.draws import RegressionDraws, merge_chains
+from bayespp.methods.regression.effective_df import PRECISION_DRAWS, posterior_effective_df
 from bayespp.methods.regression.penalized_mode import PenalizedMode, find_mode
+from bayespp.methods.regression.predictive_checks import PredictiveCheck
+from bayespp.methods.regression.prior_table import describe_priors
 
-# These are the sds of the default normal priors of standardized coefficients. Each prior carries at
-# most as much information as a few rows.
-_LOCATION_PRIOR_SD = 2.0
-_LOG_SCALE_PRIOR_SD = 0.7
-# If a linear predictor has more unpenalized columns than this, their default priors are narrowed so
-# that the prior variance of the linear predictor stops growing.
-_MAX_COLUMNS_WITH_FULL_PRIOR_SD = 4
 _MIN_INITIAL_SD = 0.02  # No block starts at a smaller standardized sd, even if its estimate is 0.
 # If the Fisher information about a block's log sd exceeds this, its posterior is nearly normal.
 _MIN_LOG_SD_INFORMATION = 50.0
@@ -102,6 +107,7 @@ class BayesianProblem(NamedTuple):
             penalties, and its `fit` holds the estimates of `theta` and of the blocks' sds.
         structure: the family, the blocks and the user's priors, which determine the compiled code.
         arrays: the standardized data and the numbers that define the default priors.
+        wrap_draws: a function that makes draws of the parameters apply a user's function, or None.
     """
 
     model: AdditiveRegression
@@ -109,6 +115,7 @@ class BayesianProblem(NamedTuple):
     mode: PenalizedMode
     structure: RegressionStructure
     arrays: RegressionArrays
+    wrap_draws: Callable[[RegressionDraws], RegressionDraws] | None = None
 
     @classmethod
     def from_rows(
@@ -117,6 +124,7 @@ class BayesianProblem(NamedTuple):
         usable: UsableRows,
         user_function: UserFunction | None = None,
         function_columns: Mapping[str, np.ndarray] | None = None,
+        shared_errors: bool = False,
     ) -> "BayesianProblem":
         """Fit the regression by optimization, and derive the default priors from the estimates.
 
@@ -130,14 +138,17 @@ class BayesianProblem(NamedTuple):
             user_function: the NumPyro function with which a `Program` extends the regression.
             function_columns: the columns of the training data that this function reads, each of
                 shape (rows,).
+            shared_errors: whether to allow for errors that the rows of a day, and consecutive days,
+                share. That adds columns to the design matrix, whose draws are then discarded.
         """
-        mode = find_mode(usable, model._family)
-        structure = _regression_structure(model, mode, user_function)
-        problem = _restore_aliased_columns_with_priors(mode.problem, structure)
+        mode = find_mode(usable, model._family, shared_errors)
+        structure = regression_structure(model, mode, user_function)
+        problem = restore_aliased_columns_with_priors(mode.problem, structure)
         data = problem.data
         # `predictor` is 0 for the columns of the location, 1 for the log scale, and higher for
         # shape parameters.
         is_centred_on_estimate = (problem.predictor <= LOG_SCALE) & ~problem.is_penalized
+        is_centred_on_estimate &= ~problem.is_error_column
         arrays = RegressionArrays(
             matrix=data.matrix,
             y=data.y,
@@ -148,15 +159,19 @@ class BayesianProblem(NamedTuple):
             basis=problem.scaling.basis,
             factor=problem.scaling.factor,
             prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
-            prior_sd=_default_prior_sds(model._family, problem),
+            prior_sd=default_prior_sds(model._family, problem),
             sd_unit=mode.sd_conversion_factors,  # These convert standardized sds to original ones.
             # The spectrum of a spatial term is the prior sds of its coefficients, as a function of
             # its range.
             spectra={
-                block.name: _field_spectrum(block, block.basis)
+                block.name: field_spectrum(block, block.basis)
                 for block in mode.design.layout.blocks
                 if isinstance(block.basis, MaternBasis)
             },
+            uncentring={
+                name: uncentring_matrix(mode.design, name) for name in mode.design.correlated_blocks
+            },
+            monotone=monotone_splines(mode._replace(problem=problem)),
         )
         return cls(model, usable, mode._replace(problem=problem), structure, arrays)
 
@@ -169,7 +184,8 @@ class BayesianProblem(NamedTuple):
         """Draw the parameters from their priors, as a single chain."""
         keys = random_keys(np.random.default_rng(self.model.seed), draw_count)
         sites = sample_prior(self.structure, self.arrays, keys)
-        return self.draws_from_sites({name: values[None] for name, values in sites.items()})
+        one_chain = {name: values[None] for name, values in sites.items()}
+        return self._wrapped(self.draws_from_sites(one_chain))
 
     def posterior(
         self, function_sites: SiteValues | None = None, starts_at_prior: bool = False
@@ -186,15 +202,10 @@ class BayesianProblem(NamedTuple):
         mode = self.mode
         problem = mode.problem
         coefficient_priors = self.structure.coefficient_priors
-        # Row i of this matrix maps the standardized `theta` to the original coefficient of prior i.
-        directions = np.zeros((len(coefficient_priors), self.structure.column_count))
-        directions[:, problem.scaling.unpenalized] = problem.scaling.basis_rows(
-            self.structure.user_prior_columns
-        )
-        prior = self._normal_prior(directions)
+        prior = self._normal_prior()
         # Estimate the coefficients and the blocks' sds again, starting from the earlier estimates.
         fit = choose_smoothness(
-            mode.likelihood, problem, prior, mode.fit.solution.theta, mode.fit.sd
+            mode.likelihood, problem, prior, mode.fit.solution.theta, mode.fit.parameters
         )
         theta = fit.solution.theta
         # `products` computes the weighted cross products of the design matrix, XᵀWX.
@@ -212,25 +223,31 @@ class BayesianProblem(NamedTuple):
             self.structure,
             theta,
             prior.added_to(hessian),
-            # This is each column's prior precision: 1 / sd² of its block, or 0 if it has none.
-            problem.precision(fit.sd),
-            bounded=directions[is_bounded],
+            problem.block_precision(fit.parameters),
+            bounded=self._user_prior_directions()[is_bounded],
         )
-        initial_values = self._initial_values(fit.sd) | (function_sites or {})
+        initial_values = self._initial_values(fit.parameters) | (function_sites or {})
         return build_posterior(
             self.structure, self.arrays, whitening, initial_values, self._log_sd_standard_errors()
         )
 
-    def _normal_prior(self, directions: np.ndarray) -> QuadraticPenalty:
+    def _user_prior_directions(self) -> np.ndarray:
+        """Return the matrix that maps the standardized coefficients to those with a user's prior.
+
+        Its results are original coefficients, and its shape is (user's priors, columns).
+        """
+        scaling, columns = self.mode.problem.scaling, self.structure.user_prior_columns
+        directions = np.zeros((len(columns), self.structure.column_count))
+        directions[:, scaling.unpenalized] = scaling.basis_rows(columns)
+        return directions
+
+    def _normal_prior(self) -> QuadraticPenalty:
         """Return a normal prior of the unpenalized coefficients that the optimizer can use.
 
         It combines the default priors with normal approximations of the user's priors.
-
-        Args:
-            directions: the matrix that maps the standardized coefficients to the original ones
-                that have a user's prior, of shape (user's priors, columns).
         """
         mode = self.mode
+        directions = self._user_prior_directions()
         priors = zip(self.structure.coefficient_priors, directions, strict=True)
         moments = [self._approximate_prior(entry.prior, direction) for entry, direction in priors]
         means, sds = np.reshape(moments, (-1, 2)).T
@@ -264,12 +281,27 @@ class BayesianProblem(NamedTuple):
         likelihood = NormalMoments(direction @ fit.solution.theta, standard_error)
         return approximate_prior(prior, likelihood)
 
-    def _initial_values(self, standardized_sd: np.ndarray) -> SiteValues:
-        """Return the starting values of the blocks' sds and the spatial ranges, by site name."""
+    def _initial_values(self, estimates: PriorParameters) -> SiteValues:
+        """Return the starting values of the parameters of the blocks' priors, by site name."""
         values: SiteValues = {}
-        original_sd = np.maximum(standardized_sd, _MIN_INITIAL_SD) * self.arrays.sd_unit
-        for block, sd in zip(self.structure.blocks, original_sd, strict=True):
-            values[f"sd({block.name})"] = sd
+        sd = np.maximum(estimates.sd, _MIN_INITIAL_SD) * self.arrays.sd_unit
+        terms = zip(self.structure.dependent_terms, estimates.dependence, strict=True)
+        for term, parameters in terms:
+            if isinstance(term.prior, MarkovPrior):
+                if term.prior.is_stationary:
+                    values[term.site] = np.exp(parameters[0])
+                continue
+            # The estimate may be a correlation of ±1, where the sampler cannot start.
+            correlation = term.prior.dependence(np.clip(parameters, -1.5, 1.5))
+            if term.is_uncentred:
+                blocks = list(term.prior.blocks)
+                root = self.arrays.uncentring[term.prior.name] * sd[blocks]
+                covariance = root @ correlation @ root.T
+                sd[blocks] = np.sqrt(np.diag(covariance))
+                correlation = covariance / np.outer(sd[blocks], sd[blocks])
+            values[term.site] = correlation
+        for block, value in zip(self.structure.blocks, sd, strict=True):
+            values[f"sd({block.name})"] = value
         for name, spectrum in self.arrays.spectra.items():
             # `log_reference_range` is the log of the range that the optimizer estimated.
             values[f"range({name})"] = np.exp(spectrum.log_reference_range)
@@ -294,7 +326,8 @@ class BayesianProblem(NamedTuple):
         """Return whether the posterior is nearly standard normal in the sampler's coordinates.
 
         That is so for a model with blocks whose log sds all have a Fisher information above
-        `_MIN_LOG_SD_INFORMATION`, if it has only default priors and no user's function, and if the
+        `_MIN_LOG_SD_INFORMATION`, if it has only default priors, no user's function and no
+        monotone spline, if all coefficients are independent under their prior, and if the
         whitening is recomputed for each sampled value of the sds. Such a model can have a thousand
         dimensions, and an adapted mass matrix would only add noise.
         """
@@ -304,18 +337,24 @@ class BayesianProblem(NamedTuple):
         # `fixed_border` is set if the dense part of the Hessian is so large that it is factorized
         # only once, with the sds at the mode.
         is_whitening_approximate = data.whitening.fixed_border is not None
-        if structure.user_function or has_user_prior or is_whitening_approximate:
+        is_nonlinear = structure.user_function or self.arrays.monotone is not None
+        if is_nonlinear or structure.dependent_terms or has_user_prior or is_whitening_approximate:
             return False
         return 0 < len(structure.blocks) == len(self._log_sd_standard_errors())
 
     def draws_from_sites(self, sites: SiteValues) -> RegressionDraws:
         """Split NumPyro sites, each of shape (chains, draws, ...), into the parameters' draws."""
         remaining = {name: np.asarray(values) for name, values in sites.items()}
-        theta = remaining.pop(COEFFICIENTS_SITE)
-        sd = np.zeros((*theta.shape[:2], len(self.structure.blocks)))
-        for index, block in enumerate(self.structure.blocks):
-            sd[..., index] = remaining.pop(f"sd({block.name})")
-        return RegressionDraws(self.mode.design, self.structure.family, theta, sd, remaining)
+        theta = remaining.pop(COEFFICIENTS_SITE)[..., : self.mode.column_count]
+        correlations = {}
+        for term in self.structure.dependent_terms:
+            values = remaining.get(DEPENDENCE_PREFIX + term.site)
+            if values is not None and isinstance(term.prior, MarkovPrior):
+                remaining[term.site] = values
+            elif values is not None:
+                correlations[term.prior.name] = values
+        design, family, sd = self.mode.design, self.structure.family, remaining.pop(SD_SITE)
+        return RegressionDraws(design, family, theta, sd, remaining, correlations)
 
     def fit_by_nuts(
         self, structure: PosteriorStructure, data: PosteriorData, dense_mass: bool = False
@@ -337,6 +376,7 @@ class BayesianProblem(NamedTuple):
             model.target_accept,
             dense_mass,
             self._is_nearly_standard_normal(data),
+            tuple((model.sampler_options or {}).items()),
         )
         sites, statistics = run_nuts(settings, data, model.chains, model.draws, model.seed)
         draws = self.draws_from_sites(sites)
@@ -355,8 +395,15 @@ class BayesianProblem(NamedTuple):
         coefficients, and parameters that have the same value in all draws, are skipped. If no draw
         differs from any other, the result is (∞, 0).
         """
-        coefficients = draws.theta[..., ~self.mode.problem.scaling.aliased]
-        other_sites = [values.reshape(*draws.sample_shape, -1) for values in draws.sites.values()]
+        coefficients = draws.theta[
+            ..., ~self.mode.problem.scaling.aliased[: self.mode.column_count]
+        ]
+        # The diagonal of a correlation matrix varies only by rounding errors, so it is left out.
+        correlations = [np.tril(matrices, -1) for matrices in draws.correlations.values()]
+        other_sites = [
+            values.reshape(*draws.sample_shape, -1)
+            for values in [*_visible(draws.sites).values(), *correlations]
+        ]
         parameter_draws = np.concatenate([coefficients, draws.sd, *other_sites], axis=-1)
         varies = np.ptp(parameter_draws, axis=(0, 1)) > 0
         r_hat, effective_size = diagnose_chains(parameter_draws[..., varies])
@@ -369,121 +416,74 @@ class BayesianProblem(NamedTuple):
         mode = self.mode
         # `optimum` records how the optimizer ended. The sampler's outcome replaces part of it.
         optimum = mode.optimum._replace(converged=bool(converged), iterations=self.model.draws)
+        timescales = {
+            name: float(np.median(draws.sites[f"timescale({name})"])) for name in mode.dependence[1]
+        }
+        names = self._unpenalized_names()
+        priors = describe_priors(self.structure, self.arrays, names)
+        log_priors = {
+            names[column]: draws.sites[LOG_PRIOR_SITE][..., position]
+            for position, column in enumerate(self.structure.unpenalized_columns)
+            if names[column] in priors
+        }
+        for name in priors.keys() - log_priors.keys():
+            log_priors[name] = draws.sites[LOG_PRIOR_PREFIX + name]
         return {
             "model": self.model,
             "rows": len(self.usable.y),
             "left_out": self.usable.left_out,  # This counts the rows left out of training.
-            "design": mode.design,
+            "design": mode.design.with_timescales(timescales),
             "theta": draws.theta.mean(axis=(0, 1)),
             "optimum": optimum,
             "smooth_sd": draws.sd.mean(axis=(0, 1)),  # This is the mean sd of each block.
-            "effective_df": mode.effective_df,
+            "effective_df": self._effective_df(draws),
             "draws": draws.theta,
             "sd_draws": draws.sd,
-            "sites": draws.sites,
+            "sites": _visible(draws.sites),
+            "correlation_draws": draws.correlations,
+            "effect_correlations": {
+                name: matrices.mean(axis=(0, 1)) for name, matrices in draws.correlations.items()
+            },
+            "prior_descriptions": {name: tuple(row) for name, row in priors.items()},
+            "log_prior_draws": {name: log_priors[name] for name in priors},
         }
 
+    def _unpenalized_names(self) -> dict[int, str]:
+        """Map the index of each unpenalized column to the name of its coefficient."""
+        columns = coefficient_columns(self.mode, self.structure.family)
+        return {column: name for name, column in columns.items()} | {
+            block.columns.start: f"line of {block.name}"
+            for block in self.mode.design.layout.blocks
+            if block.basis.unpenalized
+        }
 
-def _regression_structure(
-    model: AdditiveRegression, mode: PenalizedMode, user_function: UserFunction | None
-) -> RegressionStructure:
-    """Describe the regression for the sampler, and match the user's priors to its parameters.
+    def _effective_df(self, draws: RegressionDraws) -> np.ndarray:
+        """Return the posterior mean of each block's effective degrees of freedom."""
+        if not self.structure.blocks:
+            return np.empty(0)
+        few = draws.thinned(PRECISION_DRAWS)
+        terms = self.structure.dependent_terms
+        dependence = [few.sites.get(DEPENDENCE_PREFIX + term.site) for term in terms]
+        precisions = []
+        for index, sd in enumerate(merge_chains(few.sd) / self.arrays.sd_unit):
+            values = [None if site is None else site[0, index] for site in dependence]
+            precision = self.mode.problem.precision_for(sd, values)
+            for block in self.structure.blocks:
+                if block.kind != "normal":  # Its coefficients have different prior sds.
+                    column_sds = few.sites[COLUMN_SD_SITE][0, index, block.columns]
+                    precision.diagonal[block.columns] = column_sds**-2.0
+            precisions.append(precision)
+        check = PredictiveCheck(self.model, self._wrapped(few), self.usable.table)
+        return posterior_effective_df(self.mode, check, self._normal_prior(), precisions)
 
-    Raises:
-        SpecError: an entry of `model.priors` matches no parameter.
-    """
-    layout = mode.design.layout
-    family = model._family
-    column_count = len(mode.problem.predictor)
-    # Each shape parameter that has no terms in the formula has one of the last columns. Those that
-    # have terms are in `design.shapes`, and `predictor_names` names the linear predictors of all.
-    constant_shapes = family.predictor_names[len(mode.design.shapes) :]
-    shape_columns = range(sum(layout.sizes), column_count)
-    columns = layout.column_by_name | dict(zip(constant_shapes, shape_columns, strict=True))
-    sd_names = [f"sd({block.name})" for block in layout.blocks]
-    range_names = [
-        f"range({block.name})" for block in layout.blocks if isinstance(block.basis, MaternBasis)
-    ]
-    priors = match_priors(model.priors or {}, [*columns, *sd_names, *range_names])
-    return RegressionStructure(
-        family=family,
-        column_count=column_count,
-        constant_shapes=len(constant_shapes),
-        unpenalized_columns=tuple(mode.problem.scaling.unpenalized.tolist()),
-        blocks=tuple(_block_prior(block, priors) for block in layout.blocks),
-        coefficient_priors=tuple(
-            CoefficientPrior(name, column, priors[name])
-            for name, column in columns.items()
-            if name in priors
-        ),
-        user_function=user_function,
-    )
+    def _wrapped(self, draws: RegressionDraws) -> RegressionDraws:
+        """Return draws without internal sites, which apply the user's function if there is one."""
+        draws = replace(draws, sites=_visible(draws.sites))
+        return draws if self.wrap_draws is None else self.wrap_draws(draws)
 
 
-def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPrior:
-    """Describe the prior of a block, given the user's priors by the names of their parameters."""
-    prior = BlockPrior(
-        name=block.name,
-        kind="normal",
-        columns=range(block.penalized_columns.start, block.penalized_columns.stop),
-        in_location=block.predictor == LOCATION,
-        sd=priors.get(f"sd({block.name})"),
-        range=priors.get(f"range({block.name})"),
-    )
-    if block.term.kind == "spatial":
-        return prior._replace(kind="field")  # This stands for a Gaussian random field.
-    if block.term.kind == "shrink":
-        return prior._replace(kind="horseshoe")
-    return prior
-
-
-def _field_spectrum(block: SmoothBlock, basis: MaternBasis) -> FieldSpectrum:
-    """Describe how the prior sds of a spatial term's coefficients depend on its range.
-
-    `basis.distance` is the estimated range, and `basis.prior_range.distance` is the median of the
-    range's default prior.
-    """
-    return FieldSpectrum(
-        log_prior_median=math.log(basis.prior_range.distance),
-        log_reference_range=math.log(basis.distance),
-        # These Chebyshev series approximate each log sd as a function of the log range.
-        chebyshev=log_sd_chebyshev_series(block.term, basis),
-    )
-
-
-def _default_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarray:
-    """Return the default prior sd of each standardized coefficient, of shape (columns,).
-
-    The first column of each linear predictor is normally its intercept. The later columns of the
-    log scale get half the sd of that one. If a linear predictor has k > 4 unpenalized columns, the
-    sds of its later columns are also divided by √(k / 4). Entries for penalized columns are unused.
-    """
-    predictor = problem.predictor
-    # These hold one sd each for the location, the log scale and the shape parameters.
-    first = PredictorConstants(_LOCATION_PRIOR_SD, _LOG_SCALE_PRIOR_SD, family.shape_prior_sd)
-    later = first._replace(log_scale=_LOG_SCALE_PRIOR_SD / 2)
-    unpenalized_counts = np.bincount(predictor, ~problem.is_penalized)[predictor]
-    divisor = np.sqrt(np.maximum(unpenalized_counts / _MAX_COLUMNS_WITH_FULL_PRIOR_SD, 1))
-    is_first = np.diff(predictor, prepend=-1) > 0  # The columns are sorted by linear predictor.
-    later_sds = later.by_predictor(predictor) / divisor
-    return np.where(is_first, first.by_predictor(predictor), later_sds)
-
-
-def _restore_aliased_columns_with_priors(
-    problem: StandardizedProblem, structure: RegressionStructure
-) -> StandardizedProblem:
-    """Return the problem with a free coefficient for each aliased column that has a user's prior.
-
-    Standardization fixes an aliased coefficient at 0, because the data cannot identify it. A proper
-    prior does identify it. Its standardized coefficient then moves the original coefficients in the
-    direction that leaves all fitted values unchanged (a column of `null_directions`), in units of
-    the prior's sd.
-    """
-    scaling = problem.scaling
-    basis = scaling.basis.copy()
-    for entry in structure.coefficient_priors:
-        if scaling.aliased[entry.column]:
-            position = np.searchsorted(scaling.unpenalized, entry.column)
-            prior_sd = approximate_prior(entry.prior, None).sd
-            basis[:, position] = problem.null_directions[:, position] * prior_sd
-    return problem._replace(scaling=scaling._replace(basis=basis))
+def _visible(sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the sites that users see as parameters."""
+    return {
+        name: draws for name, draws in sites.items() if not name.startswith(INTERNAL_SITE_PREFIX)
+    }

@@ -175,6 +175,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Return the model that NUTS samples, as a NumPyro function.
 
+        It treats the rows as independent, whatever the option `shared_errors` is.
+
         The function is tied to the training rows. To forecast other rows with an extended model, or
         to save such a model, use `bayespp.Program`, which combines a formula with a NumPyro
         function of your own.
@@ -198,12 +200,14 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             model, usable = self._prepare_usable_rows(data)
             return model._bayesian_problem(usable).numpyro_model
 
-    def _bayesian_problem(self, usable: UsableRows) -> "BayesianProblem":
+    def _bayesian_problem(
+        self, usable: UsableRows, shared_errors: bool = False
+    ) -> "BayesianProblem":
         """Return an object that holds the training rows and the priors, and runs the sampler."""
         # This import loads NumPyro, which is slow.
         from bayespp.methods.regression.bayesian_problem import BayesianProblem
 
-        return BayesianProblem.from_rows(self, usable)
+        return BayesianProblem.from_rows(self, usable, shared_errors=shared_errors)
 
     def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
         """Draw the parameters from their priors, for the inherited method `prior_predictive`."""
@@ -218,7 +222,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         """
         usable = self._usable_rows(table)
         if self.method == "mcmc":
-            problem = self._bayesian_problem(usable)
+            problem = self._bayesian_problem(usable, self._allows_for_shared_errors)
             # These are a hashable description of the posterior density, and the arrays in it.
             posterior_structure, posterior_data = problem.posterior()
             arguments = problem.fit_by_nuts(posterior_structure, posterior_data)

@@ -32,7 +32,6 @@ from bayespp.errors import DataError
 from bayespp.families.base import Family
 from bayespp.formula.design import FormulaDesign
 from bayespp.formula.spatial import MaternBasis
-from bayespp.formula.splines import SplineBasis
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.penalized.dependent_priors import (
@@ -189,12 +188,8 @@ def _standardized_problem(
         data, [block.penalized_columns for block in blocks], family
     )
     problem = problem._replace(dependent_priors=_dependent_priors(design))
-    constraints = []
-    for block in blocks:
-        if isinstance(block.basis, SplineBasis) and block.term.direction:  # It is monotone.
-            padding = (0, 0), (block.columns.start, len(problem.block) - block.columns.stop)
-            constraints.append(np.pad(block.basis.monotone_constraints(block.term), padding))
-    return problem.with_constraints(np.vstack(constraints)) if constraints else problem
+    constraints = design.monotone_constraints(len(problem.block))
+    return problem.with_constraints(constraints) if len(constraints) else problem
 
 
 def _dependent_priors(design: FormulaDesign) -> tuple[DependentPrior, ...]:

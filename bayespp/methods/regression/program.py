@@ -36,6 +36,7 @@ from bayespp.engine.requirements import Requirements
 from bayespp.errors import SpecError, format_list
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import UsableRows
+from bayespp.methods.regression.draws import RegressionDraws
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
 from bayespp.methods.regression.program_columns import ProgramColumnEncoding
 from bayespp.methods.regression.program_draws import ProgramDraws
@@ -229,18 +230,20 @@ class Program(PriorPredictiveRegression):
                     f"use `{('location', 'log_scale')[block.predictor]}`, so the term cannot be "
                     "estimated. Use that argument in the function, or remove the term."
                 )
-        return ProgramProblem.from_rows(self, usable, function, encoding.encode(usable.table))
+        problem = ProgramProblem.from_rows(self, usable, function, encoding.encode(usable.table))
 
-    def _sample_prior(self, usable: UsableRows, draw_count: int) -> ProgramDraws:
+        def with_function(draws: RegressionDraws) -> ProgramDraws:
+            return ProgramDraws(
+                **vars(draws), user_function=function, encoding=encoding, training=usable.table
+            )
+
+        return problem._replace(regression=problem.regression._replace(wrap_draws=with_function))
+
+    def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
         """Draw the formula's parameters and the function's sites from their priors."""
         encoding = ProgramColumnEncoding.from_table(self.columns, usable.table)
         function = self._trace_function(encoding, usable.table)
-        draws = self._program_problem(usable, encoding, function).regression.sample_prior(
-            draw_count
-        )
-        return ProgramDraws(
-            **vars(draws), user_function=function, encoding=encoding, training=usable.table
-        )
+        return self._program_problem(usable, encoding, function).regression.sample_prior(draw_count)
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Draw from the posterior by NUTS or variational inference.

@@ -34,7 +34,7 @@ from bayespp.formula.design import LinearFunctions, complete_rows
 from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import MISSING_REGRESSOR
-from bayespp.methods.regression.bayesian_fit import FORECAST_DRAWS, BayesianFit
+from bayespp.methods.regression.bayesian_fit import BayesianFit
 from bayespp.methods.regression.program_columns import ProgramColumnEncoding
 from bayespp.methods.regression.program_draws import ProgramDraws
 
@@ -134,7 +134,7 @@ class ProgramFit(BayesianFit):
         is_complete = self._complete_rows(table)
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
         complete = np.flatnonzero(is_complete)
-        draws = self._posterior_draws.thinned(FORECAST_DRAWS)
+        draws = self._posterior_draws.thinned(self.model.forecast_draws)
         for positions, rows in draws.select_rows(table.take(complete), self.model.seed):
             if isinstance(rows, str):
                 pieces.append(missing_piece(complete[positions], rows))

@@ -1,0 +1,98 @@
+"""Describe the priors with which a Bayesian regression is sampled.
+
+The default priors of the linear coefficients are independent normal distributions of *standardized*
+coefficients, whose design matrix columns are centred and decorrelated. Each of those is a multiple
+of one coefficient plus multiples of later ones. For example, the intercept's prior applies to the
+location at the means of the predictors. The description states that combination.
+
+A *block* is the set of coefficients of one penalized term, and a *hyperparameter* is a parameter of
+its prior, such as its standard deviation. A `RegressionStructure` lists the blocks and the user's
+priors, and `RegressionArrays` holds the numbers that define the default ones. Importing this module
+loads NumPyro, which is slow.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.compiled import fixed_jax_config
+from bayespp.inference.bayesian.hyperparameters import hyperpriors
+from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
+from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
+
+_MAX_SHOWN_TERMS = 4  # A longer combination of coefficients is cut short.
+# A coefficient is left out of a combination if it changes the standardized value by less than this,
+# when it is changed by one standardized unit of its own.
+_NEGLIGIBLE_WEIGHT = 1e-8
+
+
+class PriorDescription(NamedTuple):
+    """One row of the table of priors. Saved fits store the attributes in this order.
+
+    Attributes:
+        prior: the distribution, such as "normal(1, 0.2)".
+        source: "default", "user", or "function" for a site of the function of a `Program`.
+        applies_to: the quantity that has this distribution.
+    """
+
+    prior: str
+    source: str
+    applies_to: str
+
+
+def describe_priors(
+    structure: RegressionStructure, arrays: RegressionArrays, names: Mapping[int, str]
+) -> dict[str, PriorDescription]:
+    """Describe the prior of each unpenalized coefficient and each hyperparameter, by name.
+
+    `names` maps the index of each unpenalized column to the name of its coefficient.
+    """
+    user_priors = {entry.column: entry.prior for entry in structure.coefficient_priors}
+    # A coefficient whose column is collinear with earlier ones is fixed at 0.
+    is_free = np.diag(arrays.basis) != 0
+    columns = np.array(structure.unpenalized_columns, dtype=int)[is_free]
+    to_standardized = np.linalg.inv(arrays.basis[np.ix_(is_free, is_free)])
+    units = np.diag(to_standardized)
+    descriptions = {}
+    for position, column in enumerate(columns.tolist()):
+        name = names[column]
+        if column in user_priors:
+            descriptions[name] = PriorDescription(str(user_priors[column]), "user", name)
+            continue
+        weights = to_standardized[position] / units[position]
+        is_shown = np.abs(to_standardized[position] / units) > _NEGLIGIBLE_WEIGHT
+        is_shown[position] = False
+        terms = [
+            f"{'-' if weight < 0 else '+'} {abs(weight):.4g} * {names[other]}"
+            for weight, other in zip(weights[is_shown], columns[is_shown], strict=True)
+        ]
+        shown = terms if len(terms) <= _MAX_SHOWN_TERMS else [*terms[:_MAX_SHOWN_TERMS], "+ ..."]
+        mean = arrays.prior_mean[column] / units[position]
+        sd = arrays.prior_sd[column] / abs(units[position])
+        prior = f"normal({mean:.4g}, {sd:.4g})"
+        descriptions[name] = PriorDescription(prior, "default", " ".join([name, *shown]))
+    return descriptions | _describe_hyperpriors(structure, arrays)
+
+
+def _describe_hyperpriors(
+    structure: RegressionStructure, arrays: RegressionArrays
+) -> dict[str, PriorDescription]:
+    """Describe the prior of each hyperparameter, by name."""
+    given = {term.site: term.dependence_prior for term in structure.dependent_terms}
+    for block in structure.blocks:
+        given |= {f"sd({block.name})": block.sd, f"range({block.name})": block.range}
+    # The default priors of `(1 + x | station)` refer to the intercepts at the mean of x.
+    centred = set()
+    for term in structure.dependent_terms:
+        uncentring = arrays.uncentring.get(term.prior.name)
+        if uncentring is not None and uncentring[0, 1:].any() and not term.is_uncentred:
+            centred |= {term.site, f"sd({structure.blocks[term.prior.blocks[0]].name})"}
+    descriptions = {}
+    with fixed_jax_config():
+        for name, distribution in hyperpriors(structure, arrays).items():
+            prior = parse_prior(name, prior_to_text(distribution))
+            quantity = f"{name}, with centred slopes" if name in centred else name
+            source = "user" if given[name] else "default"
+            descriptions[name] = PriorDescription(str(prior), source, quantity)
+    return descriptions
