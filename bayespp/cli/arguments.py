@@ -334,6 +334,14 @@ def _define_compare(parser: ArgumentParser) -> None:
         "combined with --folds or --block (default: 0.25)",
     )
     add(
+        "--refit",
+        metavar="DURATION",
+        help="use leave-future-out validation: divide the test period of --holdout into intervals "
+        "of this length, such as 7D or 12h, and fit the models again for each, to everything that "
+        "was observed before its first forecast was issued; use it for formulas with walk or ar; "
+        "cannot be combined with --folds or --block (default: fit the models once)",
+    )
+    add(
         "--block",
         metavar="COLUMN",
         help="use cross-validation (see --folds), and keep all rows with the same value in this "

@@ -38,7 +38,7 @@ from bayespp.cli.options import (
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.engine.spec import key_columns_in_spec
 from bayespp.engine.weights import weight_columns
-from bayespp.errors import SpecError, collect_warnings
+from bayespp.errors import SpecError, collect_warnings, format_list
 from bayespp.io.options import warn_of_unused_units
 from bayespp.io.read import open_observations, open_source, read_opened_source, read_stations
 from bayespp.io.writers.forecast_files import read_provenance
@@ -50,7 +50,7 @@ from bayespp.verify.comparison import Comparison
 from bayespp.verify.files import score_tables
 from bayespp.verify.inputs import match_input_rows
 from bayespp.verify.layouts import ForecastLayout
-from bayespp.verify.overview import build_overview
+from bayespp.verify.overview import Overview, build_overview
 from bayespp.verify.validation import compare
 
 
@@ -68,9 +68,24 @@ def run_check(arguments: Namespace) -> None:
         table, arguments.response, key_columns, arguments.members, read_warnings
     )
     if arguments.json != STANDARD_OUTPUT:
-        print(overview)
+        print(_format_overview(overview, arguments.checks))
     if arguments.json:
         write_json(overview.to_dict(), arguments.json)
+
+
+def _format_overview(overview: Overview, checks: bool | Sequence[str]) -> str:
+    """Return the report of `check`, which must not call the data sound if checks were turned off.
+
+    `checks` is the flag `--checks`: True for all checks, False for none, or the codes to turn off.
+    """
+    report = str(overview)
+    if checks is False:
+        if not len(overview.findings):  # The report then ends by saying that nothing looks wrong.
+            report = report.removesuffix(overview._findings_heading).rstrip() + "\n"
+        return f"{report}\nThe data was not checked, because of `--checks false`."
+    if checks is True or not checks:
+        return report
+    return f"{report}\nThese checks were turned off: {format_list(checks)}."
 
 
 def run_compare(arguments: Namespace) -> None:
@@ -106,6 +121,7 @@ def run_compare(arguments: Namespace) -> None:
             models,
             table,
             holdout=arguments.holdout,  # A condition or a fraction that selects the test rows.
+            refit=arguments.refit,  # The time after which the models are fitted again.
             block=arguments.block,  # Rows with the same value in this column share a fold.
             folds=arguments.folds,
             repeats=arguments.repeats,  # The number of times to run the cross-validation.

@@ -151,8 +151,14 @@ def expand_issue_times(arguments: Namespace) -> list[pd.Timestamp] | None:
         return None
     times = []
     for text in arguments.issue_times:
+        parts = text.split("..")
+        if len(parts) > 2 or not all(part.strip() for part in parts):
+            raise SpecError(
+                f"`--issue-times {text}` is neither a time nor a period. Write a period as "
+                "FIRST..LAST, and separate several times or periods with commas."
+            )
         # The name of the Series appears in the error message if a time cannot be parsed.
-        limits = to_utc(pd.Series(text.split(".."), name="--issue-times"))
+        limits = to_utc(pd.Series(parts, name="--issue-times"))
         first, last = limits.iloc[0], limits.iloc[-1]
         if first > last:
             raise SpecError(

@@ -37,6 +37,10 @@ class Requirements:
         has_fixed_parameters: whether some part of the model is fitted once to all training rows,
             so that a forecast inside the training period depends on later observations. It is false
             for `SlidingWindow`, for example, which fits each forecast to earlier observations only.
+        interpolates_in_time: whether it estimates a process over time, such as a random walk, and
+            so predicts a time from the training observations on both sides of it. `compare` then
+            warns that cross-validation flatters it. The flag describes only the model itself, so
+            code that reads it must also examine the models that are nested in it.
         excludes_leaks: whether it drops predictors that seem to be computed from the observation
             (target leakage), so that the user need not be warned about them.
         uses_mcmc: whether it is fitted by sampling or approximating a posterior distribution with
@@ -56,6 +60,7 @@ class Requirements:
     needs_each_member: bool = False
     keeps_history: bool = False
     has_fixed_parameters: bool = True
+    interpolates_in_time: bool = False
     excludes_leaks: bool = False
     uses_mcmc: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)

@@ -32,7 +32,7 @@ from bayespp.engine.training import TrainingSet, training_subset
 from bayespp.errors import BayesppError, disable_warnings
 from bayespp.forecast.forecast import Forecast
 from bayespp.runtime import progress_bar
-from bayespp.table.folds import Fold
+from bayespp.table.folds import FoldMasks
 from bayespp.table.schema import Schema
 
 Summary = TypeVar("Summary")
@@ -60,7 +60,7 @@ class Trial:
 
     model: ModelBase[Fit]
     table: pd.DataFrame
-    fold: Fold
+    fold: FoldMasks
     schema: Schema | None = None
     issue_times: Times | None = None
     name: str = ""

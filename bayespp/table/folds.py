@@ -15,7 +15,7 @@ terms:
 The argument `response` is always the name of the column that holds the observed values.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,18 @@ _MAX_PURGED_FRACTION = 0.5
 # These two set the length of the periods in `assign_interleaved_folds`.
 _MIN_PERIODS_PER_FOLD = 4
 _PERIOD_STEPS = 10  # The number of time steps in a period, unless that gives too few periods.
+
+
+class FoldMasks(Protocol):
+    """Any object that selects training and test rows, whether it stores the masks or not."""
+
+    @property
+    def train(self) -> np.ndarray:
+        """A boolean mask of the training rows, of shape (rows,)."""
+
+    @property
+    def test(self) -> np.ndarray:
+        """A boolean mask of the test rows, of shape (rows,)."""
 
 
 class Fold(NamedTuple):

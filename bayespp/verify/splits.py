@@ -4,7 +4,8 @@ Each row of the table is a forecast for one station, from the run of a weather m
 `init_time`, for a `valid_time`. The response is the column of observations. Rows from different
 runs can forecast the same station and valid time, and so share one observation. Every split is
 therefore *purged*, which means that rows that share an observation with a test row are removed from
-its training rows.
+its training rows. A hold-out can also have a `RefitSchedule`, by which the models are fitted again
+at regular intervals of the test period. That is called leave-future-out validation.
 
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by
@@ -33,6 +34,7 @@ from bayespp.table.independence import NO_TIME_CODE, observation_codes, time_ste
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
 from bayespp.table.times import DAY, from_seconds
+from bayespp.verify.refitting import Duration, RefitSchedule, parse_refit
 
 _DEFAULT_HOLDOUT = 0.25
 _DEFAULT_FOLDS = 5
@@ -44,13 +46,26 @@ class TrainTestSplit(NamedTuple):
 
     Attributes:
         repeat: the repeat of the cross-validation that the split belongs to, counted from 1.
-        train: a boolean mask of the training rows.
+        train: a boolean mask of the training rows, which with a `schedule` are those of the first
+            fit.
         test: a boolean mask of the test rows.
+        schedule: the times at which the models are fitted again, or None if they are fitted once.
     """
 
     repeat: int
     train: np.ndarray
     test: np.ndarray
+    schedule: RefitSchedule | None = None
+
+    @property
+    def forecast_rows(self) -> np.ndarray:
+        """A boolean mask of the test rows that a model with one forecast per row forecasts."""
+        return self.schedule.is_test if self.schedule else self.test
+
+    @property
+    def last_test(self) -> np.ndarray:
+        """A boolean mask of the test rows that the last fit of a model forecasts."""
+        return self.schedule.folds_for_rows()[-1].scored if self.schedule else self.test
 
 
 class ValidationDesign(NamedTuple):
@@ -75,6 +90,8 @@ class Splitter:
         folds: the number of folds. None stands for 5, or fewer if `block` has fewer values.
         repeats: the number of times that the cross-validation is run.
         seed: the seed for the folds of the second and later repeats, which are random.
+        refit: the time after which the models are fitted again during a hold-out, or None.
+        has_issue_times: whether a `Blend` is among the models.
     """
 
     response: str
@@ -83,6 +100,20 @@ class Splitter:
     folds: int | None
     repeats: int
     seed: int
+    refit: Duration | None = None
+    has_issue_times: bool = False
+
+    def __post_init__(self) -> None:
+        """Reject an invalid `refit` before any data is read."""
+        if self.refit is None:
+            return
+        parse_refit(self.refit)
+        if not self._is_holdout or self.repeats != 1:
+            raise SpecError(
+                "`refit` cannot be combined with `block`, `folds` or `repeats`, because a "
+                "cross-validation trains on later observations. Leave those out, and choose the "
+                "test period with `holdout`."
+            )
 
     @property
     def _is_holdout(self) -> bool:
@@ -148,6 +179,15 @@ class Splitter:
                 f"The hold-out ({label}) must leave both training and test rows, but it selects "
                 f"{test.sum():,} of {format_count(int(has_time.sum()), 'row')}. Change `holdout`."
             )
+        if self.refit is not None:
+            # No purging is needed, because only observations from before a test row are used.
+            schedule = RefitSchedule.from_table(table, test, parse_refit(self.refit))
+            if self.has_issue_times:
+                # A `Blend` issues forecasts only within the test period, so the other models need
+                # not be fitted for the runs before it, whose rows would not be scored.
+                schedule = schedule.without_earlier_runs()
+            split = TrainTestSplit(1, schedule.folds_for_rows()[0].train, test, schedule)
+            return ValidationDesign(schedule.describe(label), [split])
         # Rows that forecast the same observation get the same integer.
         observation_ids = observation_codes(table, self.response)
         fold = Fold.purged(test, remaining, observation_ids)

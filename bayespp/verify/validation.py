@@ -25,6 +25,8 @@ observations and scores.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -46,7 +48,7 @@ from bayespp.engine.training import (
     prepare_for_models,
 )
 from bayespp.engine.weights import checked_weights, weight_columns
-from bayespp.errors import SpecError, collect_warnings, disable_warnings, format_list
+from bayespp.errors import SpecError, collect_warnings, disable_warnings, format_list, warn
 from bayespp.forecast.alignment import (
     NOT_ISSUED,
     concatenate_forecasts,
@@ -59,12 +61,14 @@ from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.folds import Fold
-from bayespp.table.independence import day_codes
+from bayespp.table.independence import day_codes, row_times_in_seconds
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
 from bayespp.table.rows import time_column
+from bayespp.table.times import to_seconds
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.inputs import InputRows
 from bayespp.verify.matching import look_up_weights, observations
+from bayespp.verify.refitting import Duration, RefitFold
 from bayespp.verify.scoring import (
     ScoreFunction,
     issue_warnings,
@@ -89,6 +93,7 @@ def compare(
     data: Source,
     *,
     holdout: str | float | None = None,
+    refit: Duration | None = None,
     block: str | None = None,
     folds: int | None = None,
     repeats: int = 1,
@@ -113,6 +118,11 @@ def compare(
         data: a table or the path of a file, as for `Model.fit`.
         holdout: a condition that selects the test rows, such as "year >= 2009", or the fraction of
             the period, at its end, to test. The default is the last quarter.
+        refit: a length of time such as "7D" or "12h", for a leave-future-out validation of the
+            hold-out. The test rows are divided by their `init_time`, or else their `valid_time`,
+            into intervals of this length. For each interval, the models are fitted again to all
+            rows that had been observed when its first forecast was issued, including earlier test
+            rows. Use it for formulas with `walk` or `ar`. By default the models are fitted once.
         block: a column by which to cross-validate. Its values are assigned to the folds in turn,
             and rows with the same value stay together. If it has at least ten values, confidence
             intervals and p-values also treat the rows with the same value as dependent.
@@ -154,7 +164,7 @@ def compare(
     validate_reference(reference, models)
     by = [by] if isinstance(by, str) else by
     response = next(iter(models.values())).response_column
-    splitter = Splitter(response, holdout, block, folds, repeats, seed)
+    splitter = Splitter(response, holdout, block, folds, repeats, seed, refit)
     # Data checks look for suspicious values, and issue warnings that each have a name, such as
     # "gross_error". A model can turn off checks by listing those names. The models share one table,
     # so a check of it is turned off only if every model turns it off.
@@ -163,6 +173,7 @@ def compare(
         evaluator = _ModelEvaluator(models, data, splitter, by, weights)
         # `score` checks this too, but a mistake should be reported before the models are trained.
         validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
+        _warn_if_flattered(models, evaluator.table, evaluator.design.splits)
         results, last_fits = evaluator.run(issue_times, Context(client=client))
     # The warnings are issued before scoring, because they may explain why it fails. Their texts are
     # also kept as the `notes` of the comparison.
@@ -200,13 +211,15 @@ def compare(
         # `InputRows` links each scored row to the row of the table from which it was forecast.
         inputs = InputRows(evaluator.table, keys[_INPUT_ROW_COLUMN].to_numpy())
         keys = keys.drop(columns=_INPUT_ROW_COLUMN)
+    # An issued forecast has valid times in many intervals of `refit`, so it needs all test rows.
+    last_test = splits[-1].test if evaluator.has_only_issuing_models else splits[-1].last_test
     return replace(
         comparison,
         keys=keys,
         _inputs=inputs,
         design=description,
         fits=last_fits,
-        test_data=evaluator.table[splits[-1].test],
+        test_data=evaluator.table[last_test],
         notes=tuple(dict.fromkeys(training_notes + comparison.notes)),
     )
 
@@ -262,6 +275,46 @@ def _hide_from_default_predictors(
         named += getattr(nested, "predictors", None) or ()
     is_default = find_column(input_columns(model, table), name) and not find_column(named, name)
     return without_column if is_default else prepared
+
+
+def _warn_if_flattered(
+    models: Mapping[str, Model], table: pd.DataFrame, splits: Sequence[TrainTestSplit]
+) -> None:
+    """Warn about each model that can interpolate a process over time into the test rows."""
+    times = row_times_in_seconds(table)
+    if times is None:
+        times = day_codes(table)  # This takes the order of the rows as their order in time.
+    if all(times[split.train].max() < times[split.test].min() for split in splits):
+        return
+    for name, model in models.items():
+        # `walk_models` yields a model and all the models that are nested in it.
+        if any(nested._requirements.interpolates_in_time for nested in walk_models(model)):
+            with disable_warnings(disabled_checks(model)):
+                warn(
+                    f"The scores of `{name}` are too optimistic. Its `walk` or `ar` term was "
+                    "estimated from observations at or after the times of the test rows, which a "
+                    'real forecast cannot use. Test it on a final period with `refit="7D"` or '
+                    "`--refit 7D`, for example, and without `folds` or `block`.",
+                    code="look_ahead",
+                )
+
+
+def _join_intervals(forecasts: Mapping[Trial, Forecast]) -> Forecast:
+    """Join a model's forecasts for one split, which with `refit` has one trial per interval.
+
+    The result has the split's test rows in the order of the table, or else the issued rows.
+    """
+    pieces, positions = [], []
+    for trial, forecast in forecasts.items():
+        if isinstance(trial.fold, RefitFold) and trial.issue_times is None:
+            # The fold's `test` marks the rows that were forecast, and `scored` those to keep.
+            is_scored = trial.fold.scored
+            pieces.append(forecast[is_scored[trial.fold.test]])
+            positions.append(np.flatnonzero(is_scored))
+        else:
+            pieces.append(forecast)
+    joined = concatenate_forecasts(pieces) if len(pieces) > 1 else pieces[0]
+    return joined[np.argsort(np.concatenate(positions))] if positions else joined
 
 
 class _SplitForecasts(NamedTuple):
@@ -341,6 +394,7 @@ class _ModelEvaluator:
             # A hold-out fraction is then taken from the period of `init_time` instead of
             # `valid_time`, so that some runs start within the test period.
             splitter = splitter.with_fraction_of_run_period(self.table)
+            splitter = replace(splitter, has_issue_times=True)
         self.splitter = splitter
         self.design = splitter.split(self.table)
         self.group_columns = self._find_group_columns(by)
@@ -377,12 +431,20 @@ class _ModelEvaluator:
             context: the settings for running the fits, such as the Dask client.
 
         Returns:
-            The forecasts for each split, and each model's fit from the last split.
+            The forecasts for each split, and each model's last fit.
         """
-        # A trial trains and tests one model on one split.
-        trials_by_model = [self._make_trials(name, issue_times) for name in self.training_sets]
-        # The trials run split by split, and within each split in the order of the models.
-        trials = [trial for in_split in zip(*trials_by_model, strict=True) for trial in in_split]
+        # A trial fits and tests one model once. Each list has the trials of one model on one split.
+        trials_by_model = {
+            name: self._make_trials(name, issue_times) for name in self.training_sets
+        }
+        # The models take turns, so that one which cannot be fitted is reported early.
+        trials = [
+            trial
+            for in_split in zip(*trials_by_model.values(), strict=True)
+            for in_turn in zip_longest(*in_split)
+            for trial in in_turn
+            if trial is not None
+        ]
         last_fits = {}
 
         def keep_forecast(trial: Trial, fit: Fit, forecast: Forecast) -> Forecast:
@@ -390,49 +452,65 @@ class _ModelEvaluator:
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
-        # `label` is the text beside the progress bar.
-        forecasts = iter(run_trials(trials, keep_forecast, context, label="Comparing"))
-        results = [
-            self._align_forecasts(split, {name: next(forecasts) for name in self.training_sets})
-            for split in self.design.splits
-        ]
+        # With `refit`, a model that learns over time is also given rows that were issued before it
+        # was fitted. It would warn about their forecasts, but those are not scored.
+        with disable_warnings([] if self.splitter.refit is None else ["look_ahead"]):
+            # `label` is the text beside the progress bar.
+            forecasts = run_trials(trials, keep_forecast, context, label="Comparing")
+        forecast_of_trial = dict(zip(trials, forecasts, strict=True))
+        results = []
+        for number, split in enumerate(self.design.splits):
+            joined = {
+                name: _join_intervals(
+                    {trial: forecast_of_trial[trial] for trial in in_split[number]}
+                )
+                for name, in_split in trials_by_model.items()
+            }
+            results.append(self._align_forecasts(split, joined))
         return results, last_fits
 
-    def _make_trials(self, name: str, issue_times: Times | None) -> list[Trial]:
-        """Return a model's trials, each of which trains and tests it on one split."""
+    def _make_trials(self, name: str, issue_times: Times | None) -> list[list[Trial]]:
+        """Return a model's trials for each split: one, or with `refit` one for each interval."""
         model, table, schema = self.training_sets[name]
         is_issuing = name in self.issuing_models
         # An issuing model keeps one row per ensemble member, so its table may need its own split.
         design = self.splitter.split(table) if is_issuing and self.is_pivoted else self.design
-        return [
-            Trial(
-                model,
-                table,
-                Fold(split.train, split.test),
-                schema,
-                select_issue_times(table[split.test], issue_times) if is_issuing else None,
-                name,
-            )
-            for split in design.splits
-        ]
+        make_trial = partial(Trial, model, table, schema=schema, name=name)
+
+        def trials_of(split: TrainTestSplit) -> list[Trial]:
+            times = select_issue_times(table[split.test], issue_times) if is_issuing else None
+            if split.schedule is None:
+                return [make_trial(Fold(split.train, split.test), issue_times=times)]
+            if times is None:
+                # `keeps_history` marks a model that goes on learning from the rows it forecasts.
+                folds = split.schedule.folds_for_rows(model._requirements.keeps_history)
+                return [make_trial(fold) for fold in folds]
+            seconds = to_seconds(times.to_series())
+            return [
+                make_trial(fold, issue_times=times[fold.contains(seconds)])
+                for fold in split.schedule.folds_for_issue_times(seconds)
+            ]
+
+        return [trials_of(split) for split in design.splits]
 
     def _align_forecasts(
         self, split: TrainTestSplit, forecasts: dict[str, Forecast]
     ) -> _SplitForecasts:
         """Bring the models' forecasts for one split onto the same rows, with their observations."""
-        test_rows = self.table[split.test]
+        is_test = split.test if self.has_only_issuing_models else split.forecast_rows
+        test_rows = self.table[is_test]
         if self.has_only_issuing_models:
             result = self._align_to_issued_rows(forecasts, test_rows)
         else:
             result = self._align_to_test_rows(forecasts, test_rows)
         groups = result.groups.assign(**{_REPEAT_COLUMN: split.repeat})
         if not self.has_only_issuing_models:
-            groups[_INPUT_ROW_COLUMN] = np.arange(len(self.table))[split.test]
+            groups[_INPUT_ROW_COLUMN] = np.flatnonzero(is_test)
         if time_column(self.table) is None:
             # Significance tests sum the scores of each day, and `day_codes` numbers the days. In a
             # table without times, it treats the consecutive rows of a station as consecutive days.
             # The tests read these numbers from the column that is named by `POSITION_COLUMN`.
-            groups[POSITION_COLUMN] = day_codes(self.table)[split.test]
+            groups[POSITION_COLUMN] = day_codes(self.table)[is_test]
         return result._replace(groups=groups)
 
     def _align_to_test_rows(

@@ -58,7 +58,7 @@ def make_splits(table, options):
 @pytest.mark.parametrize("split", SPLITS)
 def test_no_split_trains_on_an_observation_that_it_tests(split):
     table = DATA.sample(frac=1, random_state=0)
-    for _, train, test in make_splits(table, SPLITS[split]):
+    for _, train, test, _ in make_splits(table, SPLITS[split]):
         assert train.any() and not set(table.valid_time[train]) & set(table.valid_time[test])
 
 
@@ -245,7 +245,7 @@ def test_rows_without_any_time_are_in_no_split(split):
     data.loc[::7, ["init_time", "valid_time"]] = pd.NaT
     with pytest.warns(bpp.DataWarning, match="215 rows: These rows have no time"):
         splits = make_splits(data, split)
-    assert not any((train | test)[::7].any() for _, train, test in splits)
+    assert not any((train | test)[::7].any() for _, train, test, _ in splits)
 
 
 def test_a_comparison_is_the_same_whether_or_not_its_times_have_their_role():

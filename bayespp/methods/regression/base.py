@@ -177,7 +177,11 @@ class Regression(Model):
         if self._formula.response.transform.power != 1:  # The power 1 is the identity.
             # A distribution with no rows is enough to transform the family's support back.
             bounds = self._parametric_distribution(np.empty((2, 0))).support
-        return replace(super()._declare_requirements(), bounds=bounds)
+        return replace(
+            super()._declare_requirements(),
+            bounds=bounds,
+            interpolates_in_time=any(term.kind in ("walk", "ar") for term in self._formula.smooths),
+        )
 
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the columns that the model forecasts from, for the checks of the input data."""

@@ -1,0 +1,203 @@
+"""Plan the fits of a leave-future-out validation (Bürkner, Gabry and Vehtari 2020).
+
+Each row of the table is a forecast that is *issued* at its `init_time`, and whose observation is
+made at its `valid_time`. The issue times of the test rows are divided into consecutive intervals of
+equal length, of which the first begins at the earliest. For each interval, a statistical model is
+fitted again, to all the rows that had been observed when the interval's first forecast was issued.
+No forecast can therefore depend on an observation that was made after its issue time.
+
+All times are in seconds since 1970, and all masks have one entry per row of the table.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, SpecError, format_count
+from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
+from bayespp.table.times import DAY, HOUR, from_seconds, to_seconds
+
+Duration = str | timedelta | np.timedelta64
+
+_SECONDS_PER_UNIT = {
+    **dict.fromkeys(["w", "week", "weeks"], 7 * DAY),
+    **dict.fromkeys(["d", "day", "days"], DAY),
+    **dict.fromkeys(["h", "hour", "hours"], HOUR),
+    **dict.fromkeys(["min", "minute", "minutes"], 60),
+}
+
+
+def parse_refit(refit: Duration) -> int:
+    """Return the time between fits in seconds, or raise an error if it is not a valid duration."""
+    seconds = np.nan
+    if isinstance(refit, str):
+        # pandas is not used for text, because it reads "7" as nanoseconds and "1m" as a minute.
+        if match := re.fullmatch(r"(\d*\.?\d+) *([a-z]+)", refit.strip().lower()):
+            seconds = float(match[1]) * _SECONDS_PER_UNIT.get(match[2], np.nan)
+    elif isinstance(refit, timedelta):
+        seconds = refit.total_seconds()
+    elif isinstance(refit, np.timedelta64) and np.datetime_data(refit.dtype)[0] not in ("Y", "M"):
+        seconds = pd.Timedelta(refit).total_seconds()
+    if not 1 <= seconds < np.inf:
+        raise SpecError(
+            f"`refit` must be a positive length of time, but it is {refit!r}. Give a number of "
+            'weeks, days, hours or minutes with its unit, such as "2W", "30D", "12h" or "90min". '
+            "Months and years vary in length, so give them in days."
+        )
+    return round(seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class RefitSchedule:
+    """The times that determine when a model is fitted again, and to which rows.
+
+    Attributes:
+        issued: the issue time of each row, or NaN if it is missing.
+        observed: the valid time of each row, or NaN if it is missing.
+        is_test: a mask of the test rows of all intervals.
+        seconds: the length of an interval.
+    """
+
+    issued: np.ndarray
+    observed: np.ndarray
+    is_test: np.ndarray
+    seconds: int
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame, is_test: np.ndarray, seconds: int) -> "RefitSchedule":
+        """Read the times of a table. Without `init_time`, a row is issued at its valid time."""
+        if "valid_time" not in table or table["valid_time"].isna().all():
+            raise DataError(
+                "`refit` needs to know when each observation was made, but the table has no "
+                "`valid_time`. Add that column, or both `init_time` and `lead_hours`. If it has "
+                "another name, give that in the models' option `roles`."
+            )
+        observed = to_seconds(table["valid_time"])
+        if "init_time" not in table:
+            return cls(observed, observed, is_test, seconds)
+        # This raises an error if a test row lacks a time, or has times that contradict each other.
+        run_and_valid_seconds(table[is_test])
+        return cls(to_seconds(table["init_time"]), observed, is_test, seconds)
+
+    def without_earlier_runs(self) -> "RefitSchedule":
+        """Return a schedule without the test rows issued before the first test observation."""
+        is_test = self.is_test & (self.issued >= self.observed[self.is_test].min())
+        if not is_test.any():
+            raise SpecError(
+                "No `init_time` lies in the test period, so `refit` has nothing to divide into "
+                "intervals. Use `holdout` to select more days."
+            )
+        return replace(self, is_test=is_test)
+
+    def folds_for_rows(self, learns_over_time: bool = False) -> list["RefitFold"]:
+        """Return a fold for each interval that has test rows, in chronological order.
+
+        `learns_over_time` is described in `RefitFold`.
+        """
+        issued = self.issued[self.is_test]
+        # A row may use the observations up to its issue time, except the one that it forecasts.
+        cutoffs = observation_cutoff(issued, self.observed[self.is_test])
+        return self._make_folds(issued, cutoffs, learns_over_time)
+
+    def folds_for_issue_times(self, issue_times: np.ndarray) -> list["RefitFold"]:
+        """Return a fold for each interval that contains some of the given issue times.
+
+        This is for a model such as `Blend`, which does not forecast the rows of the table. At each
+        issue time, it instead combines the available rows into forecasts for later valid times.
+        """
+        return self._make_folds(issue_times, issue_times, learns_over_time=True)
+
+    def _make_folds(
+        self, issued: np.ndarray, cutoffs: np.ndarray, learns_over_time: bool
+    ) -> list["RefitFold"]:
+        """Group forecasts by interval. `cutoffs` has the last observation time each may use."""
+        interval = (issued - self.issued[self.is_test].min()) // self.seconds
+        by_interval = pd.DataFrame({"issued": issued, "cutoff": cutoffs}).groupby(interval)
+        limits = by_interval.agg(
+            first=("issued", "min"), last=("issued", "max"), cutoff=("cutoff", "min")
+        )
+        folds = [
+            RefitFold(self, first, last, cutoff, learns_over_time)
+            for first, last, cutoff in limits.to_numpy()
+        ]
+        if not folds[0].train.any():
+            raise SpecError(
+                "With `refit`, the models are trained only on earlier observations, but there is "
+                f"none before the first test forecast, which is issued at {folds[0].start_text}. "
+                "Use `holdout` to select a later period."
+            )
+        return folds
+
+    def describe(self, label: str) -> str:
+        """Return sentences that describe the validation. `label` describes the test rows."""
+        folds = self.folds_for_rows()
+        units = ("day", DAY), ("hour", HOUR), ("minute", 60), ("second", 1)
+        unit, size = next((unit, size) for unit, size in units if self.seconds % size == 0)
+        text = (
+            f"The models were tested by leave-future-out validation on a hold-out ({label}), in "
+            f"{format_count(len(folds), 'interval')} of {format_count(self.seconds // size, unit)} "
+            f"from {folds[0].start_text}. For each interval, they were fitted to all rows that had "
+            "been observed when its first forecast was issued, starting with "
+            f"{format_count(int(folds[0].train.sum()), 'row')}."
+        )
+        if self.issued is self.observed:
+            text += (
+                " The table has no `init_time`, so each forecast counts as issued just before its "
+                "valid time."
+            )
+        return text
+
+
+@dataclass(frozen=True, eq=False)
+class RefitFold:
+    """The rows with which a model is fitted and tested in one interval.
+
+    The masks are computed on demand, because a large table may have thousands of intervals.
+
+    Attributes:
+        schedule: the times of the table's rows.
+        first_issued: the time at which the interval's first forecast is issued.
+        last_issued: the time at which its last forecast is issued.
+        cutoff: the time of the latest observation that may be used for training.
+        learns_over_time: whether the model also learns from the table that it forecasts, using for
+            each row only the observations that precede its issue time, as `Adaptive` does.
+    """
+
+    schedule: RefitSchedule
+    first_issued: float
+    last_issued: float
+    cutoff: float
+    learns_over_time: bool
+
+    @property
+    def start_text(self) -> str:
+        """The first issue time, as text."""
+        return f"{from_seconds(np.array([self.first_issued]))[0]:%Y-%m-%d %H:%M} UTC"
+
+    @property
+    def train(self) -> np.ndarray:
+        """A mask of the training rows."""
+        return self.schedule.observed <= self.cutoff
+
+    @property
+    def scored(self) -> np.ndarray:
+        """A mask of the test rows that are issued in this interval."""
+        return self.schedule.is_test & self.contains(self.schedule.issued)
+
+    @property
+    def test(self) -> np.ndarray:
+        """A mask of the rows that the fitted model is given to forecast.
+
+        A model that learns over time also gets the earlier forecasts whose observations were still
+        to come when it was fitted. In service, it would learn from those during the interval.
+        """
+        if not self.learns_over_time:
+            return self.scored
+        return (self.schedule.observed > self.cutoff) & (self.schedule.issued <= self.last_issued)
+
+    def contains(self, issue_times: np.ndarray) -> np.ndarray:
+        """Return whether each of the issue times belongs to this interval."""
+        return (self.first_issued <= issue_times) & (issue_times <= self.last_issued)
