@@ -25,6 +25,7 @@ import pandas as pd
 from bayespp.engine.base import MODEL_CLASSES, is_built_in
 from bayespp.engine.storage.old_formulas import rewrite_old_formula
 from bayespp.engine.storage.renamed_keys import rename_version_2_keys
+from bayespp.formula.terms import parse_formula
 from bayespp.io.storage.records import FORMAT_VERSION, Record, State
 from bayespp.table.columns import find_column
 
@@ -113,13 +114,16 @@ def _from_version_2(record: Record) -> Record:
     In version 3, a fit has a `schema`, and its `history` stores forecasts and observations in
     separate tables. Some keys in the `state` have new names, which `rename_version_2_keys` applies.
     The terms `0` and `1`, which remove or add the intercept in a regression formula, now follow the
-    rules of R.
+    rules of R. A regression with penalized terms now allows for errors that rows share, but an old
+    one keeps treating its rows as independent when it is fitted again.
     """
     name, fields = record
     if name == "model" and _has_built_in_formula(fields["kind"]):
         settings = dict(fields["fields"])
         if formula := settings.get("formula"):
             settings["formula"] = rewrite_old_formula(formula)
+        if fields["kind"] == "emos" and parse_formula(settings["formula"]).smooths:
+            settings["shared_errors"] = False
         return Record(name, {**fields, "fields": settings})
     if name not in ("fit", "groups"):
         return record
