@@ -39,7 +39,7 @@ def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
     """Divide the `width` columns of a design matrix between the diagonal blocks and the border.
 
     The blocks hold all random effects of one factor, or all random walks and autoregressions over
-    one set of times. The one with the most coefficients is chosen, and the others go in the border.
+    one set of times. The one with the most levels or times is chosen, and the others go in the border.
     """
     indicator_parts = [part for parts in matrix.parts for part in parts if part.basis is None]
     if not indicator_parts:
@@ -49,7 +49,7 @@ def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
         key = np.asarray(part.key, dtype=np.int64).tobytes()
         columns_by_key.setdefault(key, []).append(part.columns)
     candidates = map(np.column_stack, columns_by_key.values())
-    return ArrowheadColumns.from_levels(max(candidates, key=np.size), width)
+    return ArrowheadColumns.from_levels(max(candidates, key=len), width)
 
 
 class _LocatedPart(NamedTuple):

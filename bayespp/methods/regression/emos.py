@@ -450,7 +450,7 @@ class EMOSFit(AdditiveFit):
         """The covariance matrix of the coefficients.
 
         It omits the random effects of the factor that has the most levels, or else the terms over
-        time if they have more coefficients.
+        time if there are more times than that.
         """
         count = len(self._dense_columns)
         return self.dense_covariance[:count, :count]
