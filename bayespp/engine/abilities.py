@@ -11,9 +11,12 @@ A table is a DataFrame of weather model forecasts, with one row per station and 
 from abc import ABC, abstractmethod
 from typing import Generic
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import FitType_co
+from bayespp.engine.draws.inputs import GroupInputs
+from bayespp.engine.draws.rows import DrawRequest, LazyVariables
 
 
 class IssuesForecasts(ABC):
@@ -80,4 +83,29 @@ class HasCoefficientBands(HasCoefficients):
         """Return the quantile of each coefficient at the probability `level`, such as 0.05.
 
         The result has the same rows and columns as that of `_coefficients`.
+        """
+
+
+class HasJointDraws(ABC):
+    """A fitted model that can simulate all rows of a table under each draw from its posterior."""
+
+    @property
+    @abstractmethod
+    def _sample_shape(self) -> tuple[int, ...]:
+        """The number of chains, and the number of posterior draws in each."""
+
+    @property
+    @abstractmethod
+    def _inputs(self) -> GroupInputs:
+        """A description of the columns that the model reads."""
+
+    @abstractmethod
+    def _simulate_jointly(
+        self, table: pd.DataFrame, request: DrawRequest
+    ) -> tuple[np.ndarray, LazyVariables]:
+        """Simulate a table under the requested draws, and warn about rows without a forecast.
+
+        Returns:
+            The positions of the rows that have a forecast, and for each variable a function that
+            computes it for those rows, with the shape (draws, rows, ...).
         """

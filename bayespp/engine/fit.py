@@ -3,7 +3,8 @@
 A model holds the options of a statistical method, and a fit is the fitted model that its
 `fit_table` returns. Each statistical method has a subclass of `Fit` that implements `distribution`,
 and `state` if it is to be saved to disk. `Fit` builds the calls that users make on top of those:
-`predict`, `update`, `coefficients`, `summary` and `save`.
+`predict`, `update`, `coefficients`, `summary` and `save`, and for some models `predict_draws`,
+`conditional_effects` and `contrast`.
 
 The response is the observed column that is forecast. The role columns identify a forecast, and have
 the standard names `station`, `init_time` (the start of the weather model's run), `valid_time`,
@@ -35,16 +36,27 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from bayespp.checks.training_range import check_against_training
-from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients
+from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients, HasJointDraws
 from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk_models
 from bayespp.engine.context import Context
 from bayespp.engine.display import format_heading, join_lines
+from bayespp.engine.draws.conditional import Conditions, ReferenceValues
+from bayespp.engine.draws.contrasts import apply_setting, grouping_columns, summarize_contrast
+from bayespp.engine.draws.inputs import ModelInputs
+from bayespp.engine.draws.rows import (
+    DrawRequest,
+    RowDraws,
+    join_rows,
+    single_variable,
+    to_dataset,
+    variable_names,
+)
 from bayespp.engine.fields import flatten_lists
 from bayespp.engine.grids.forecast import GridForecast, GridPredictor, predict_grid
 from bayespp.engine.groupings import with_group_ranges
@@ -98,6 +110,7 @@ from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.locking import FileVersion, lock_file
 from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.runtime import merge_warnings_and_limit_threads
+from bayespp.table.arguments import as_probability, as_whole_number
 from bayespp.table.columns import numbers
 from bayespp.table.history import History
 from bayespp.table.members import MEMBER_STATISTICS
@@ -115,6 +128,9 @@ from bayespp.table.times import to_seconds
 
 if TYPE_CHECKING:
     from distributed import Client
+    from xarray import Dataset
+
+Result = TypeVar("Result")
 
 # A function of one group's fit and rows, which returns a table with one row for each of them.
 RowFunction = Callable[["Fit", pd.DataFrame], pd.DataFrame]
@@ -378,6 +394,173 @@ class Fit(Recorded, ABC):
             function = coefficients_of if quantile is None else coefficient_quantiles
             return self._apply_by_group(function, table).set_axis(table.index)
 
+    def predict_draws(
+        self,
+        data: Source,
+        seed: int = 0,
+        *,
+        draws: int | None = None,
+        variables: str | Sequence[str] | None = None,
+        accumulated: Literal["steps", "totals"] | None = None,
+    ) -> "Dataset":
+        """Simulate all rows of a table under each posterior draw of an EMOS or Program fit.
+
+        Within one draw, the rows share their parameters, the effects of each new station and the
+        continuation of each `walk` or `ar`. Sums and differences of rows therefore have the right
+        uncertainty, if the rows are independent given those. A fit by optimization draws from
+        Laplace's approximation. The groups of a model with `by` are independent of each other.
+
+        Args:
+            data: the rows, as for `predict`. A grid gives one row per time and point.
+            seed: the seed of the response and of the effects that training could not estimate.
+            draws: the largest number of draws to use, over all chains. By default all are used.
+            variables: the names of the variables to compute. By default all are computed.
+            accumulated: as for `predict`.
+
+        Returns:
+            An xarray Dataset with the dimensions `chain`, `draw` and `row`. It holds the response
+            under its column's name, and its mean as `expected` if that can be computed. `location`
+            and `scale` describe the response as the formula transforms it. A Program adds its
+            deterministic sites. The station and the times, in UTC, are coordinates along `row`. A
+            name that is already taken gets a trailing underscore. Rows without a forecast are NaN.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> draws = bpp.EMOS("obs ~ ens_mean").fit(data[:90]).predict_draws(data[90:])
+            >>> list(draws), draws["obs"].shape
+            (['obs', 'expected', 'location', 'scale'], (4, 1000, 10))
+        """
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            request = self._request_draws(draws, seed, variables)
+            table = self._read_table(data, accumulated)
+            results = self._with_stations(partial(self._draw_rows, request=request), table)
+            keys = select_keys(table, [*self.model._key_columns.by, *coordinate_columns(table)])
+            return to_dataset(results, keys, request)
+
+    def conditional_effects(
+        self,
+        predictor: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, object] | None = None,
+        quantity: str = "expected",
+        data: Source | None = None,
+        level: float = 0.95,
+        points: int = 30,
+        draws: int | None = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Tabulate how the prediction of an EMOS or Program fit changes with one column.
+
+        Other numeric columns are held at their training medians, and times at the latest training
+        time. The result is averaged over the stations and the values of any other categorical
+        columns, each counted once. If `quantity` is the response, their draws are pooled instead.
+        A fit that did not keep its training rows uses the middle of each column's training range.
+
+        Args:
+            predictor: the column to vary, over its training range or its levels. Statistics such as
+                `ens_mean` count as columns, and are set independently of each other.
+            by: a second column to vary, over its levels or its 10, 50 and 90 % quantiles.
+            at: the values of any columns, in the units of training. Those of `predictor` and `by`
+                can be lists.
+            quantity: a variable of `predict_draws`, such as "expected", "location", "scale", the
+                name of the response, or the name of a deterministic site.
+            data: rows that take the place of the training rows as the source of these defaults.
+            level: the probability of the credible interval.
+            points: the largest number of values of a numeric `predictor`.
+            draws: the largest number of posterior draws to use, or None for all.
+            seed: as for `predict_draws`.
+
+        Returns:
+            The posterior median `estimate` and the interval from `lower` to `upper`, indexed by the
+            varied columns. `attrs["conditions"]` says how the other columns were treated.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.EMOS("obs ~ ens_mean | ens_sd").fit(bpp.simulate.temperature(days=100))
+            >>> table = fit.conditional_effects("ens_mean", at={"ens_mean": [0, 5], "ens_sd": 1})
+            >>> table.shape, table.attrs["conditions"]
+            ((2, 3), 'Held at ens_sd = 1.')
+        """
+        level, points = as_probability(level, "level"), as_whole_number(points, "points", least=2)
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            request = self._request_draws(draws, seed, [quantity])
+            inputs = self._model_inputs()
+            if data is None:
+                rows = inputs.training_rows()
+            else:
+                rows = add_member_statistics(self.model, self._read_table(data))
+                if not len(rows := inputs.select(rows).dropna()):
+                    raise DataError("No row of `data` has a value in all columns of the model.")
+            reference = ReferenceValues(inputs, rows, self.trained_until)
+            is_response = quantity == variable_names(self.model.response_column)[0]
+            conditions = Conditions.build(reference, predictor, by, at or {}, points, is_response)
+            if at:
+                check_against_training(conditions.rows(), self.schema.units, self.schema)
+            return conditions.evaluate(
+                partial(self._draw_quantity, inputs, request),
+                conditions.points_per_batch(request.indices.size, inputs),
+                level,
+            )
+
+    def contrast(
+        self,
+        data: Source,
+        setting: Mapping[str, object],
+        reference: Mapping[str, object] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        quantity: str = "expected",
+        ratio: bool = False,
+        level: float = 0.95,
+        draws: int | None = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Compare the average prediction of an EMOS or Program fit under two settings of columns.
+
+        Both settings share each draw's parameters, and its effects of new stations and later times.
+        Only the named columns change, so a column that you derived from one must be set too.
+
+        Args:
+            data: the rows over which to average with equal weights, as for `predict`.
+            setting: new values for some columns, in the units of training. Each is one value, an
+                array with one per row, or a function of the table as in `DataFrame.assign`.
+            reference: the setting to compare with. By default the rows are left as they are.
+            by: one or more columns of `data`, for each of whose values the rows are averaged.
+            quantity: a variable of `predict_draws`. If it is the response, its noise is drawn
+                independently for the two settings.
+            ratio: whether to divide the two averages instead of subtracting them.
+            level: the probability of the credible interval.
+            draws: the largest number of posterior draws to use, or None for all.
+            seed: as for `predict_draws`.
+
+        Returns:
+            One row per group, with the posterior median `estimate` of `setting` minus (or divided
+            by) `reference`, and the interval from `lower` to `upper`. `probability_higher` is the
+            probability that the difference is positive, and `rows` counts the averaged rows.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> fit = bpp.EMOS("obs ~ ens_mean").fit(data)
+            >>> table = fit.contrast(data, {"ens_mean": 5}, {"ens_mean": 0})
+            >>> table["probability_higher"].item()
+            1.0
+        """
+        level = as_probability(level, "level")
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            request = self._request_draws(draws, seed, [quantity])
+            inputs = self._model_inputs()
+            table = add_member_statistics(self.model, self._read_table(data))
+            groups = grouping_columns(table, by)
+            settings = [apply_setting(inputs, table, item) for item in (setting, reference or {})]
+            for item, rows in zip((setting, reference), settings, strict=True):
+                if item:
+                    check_against_training(rows, self.schema.units, self.schema)
+            values = self._draw_quantity(inputs, request, pd.concat(settings, ignore_index=True))
+            return summarize_contrast(values, groups, ratio, level)
+
     def update(
         self,
         data: Source | None = None,
@@ -568,12 +751,7 @@ class Fit(Recorded, ABC):
         options: Mapping[str, Times | None],
         observations: Sequence[Source] = (),
     ) -> Forecast:
-        """Forecast a prepared table. Rows without a station are identified by their coordinates.
-
-        If the model turns out to need a `station` column, each pair of coordinates is treated as a
-        station that was not in the training data, with a warning. That is not done if the model is
-        grouped by station.
-        """
+        """Forecast a prepared table. Rows without a station are identified by their coordinates."""
         predict = partial(
             self._predict_prepared, client=client, options=options, observations=observations
         )
@@ -581,18 +759,28 @@ class Fit(Recorded, ABC):
         coordinates = [] if "station" in table else coordinate_columns(table)
         if not coordinates or self.model._requirements.issues_forecasts:
             return predict(table)
+        return self._with_stations(predict, table)._with_key_columns(table[coordinates])
+
+    def _with_stations(
+        self, function: Callable[[pd.DataFrame], Result], table: pd.DataFrame
+    ) -> Result:
+        """Apply a function to a table, and supply a `station` column if it turns out to need one.
+
+        Each pair of coordinates is then treated as a station that was not in the training data,
+        with a warning. That is not done if the model is grouped by station.
+        """
         try:
-            forecast = predict(table)
+            return function(table)
         except NoStationError:
-            if "station" in (self.model.by or ()):
+            coordinates = [] if "station" in table else coordinate_columns(table)
+            if not coordinates or "station" in (self.model.by or ()):
                 raise
             warn(
                 "The table has no `station`, so each place is forecast as a new station.",
                 code="places_without_station",
             )
             stations = place_names(*(numbers(table, name) for name in coordinates)).to_numpy()
-            forecast = predict(table.assign(station=stations))
-        return forecast._with_key_columns(table[coordinates])
+            return function(table.assign(station=stations))
 
     def _predict_prepared(
         self,
@@ -612,19 +800,22 @@ class Fit(Recorded, ABC):
         context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
         provenance = describe_provenance(model, self.rows)
         if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
-            unconverged = self._count_unconverged()
-            provenance["converged"] = "no" if unconverged else "yes"
-            if unconverged:
-                warn(
-                    f"The forecast rests on {format_count(unconverged, 'fit')} whose sampler did "
-                    "not converge. `summary()` says what to change.",
-                    ConvergenceWarning,
-                    code="sampler_not_converged",
-                )
+            provenance["converged"] = "yes" if self._check_convergence() else "no"
         forecast = self._forecast_with_observations(table, observations, context)
         check_interval_widths(forecast, schema)
         # `_with` returns a copy in which the given fields are replaced.
         return forecast._with(provenance=provenance)
+
+    def _check_convergence(self) -> bool:
+        """Return whether all samplers converged, and warn if they did not."""
+        if unconverged := self._count_unconverged():
+            warn(
+                f"The forecast rests on {format_count(unconverged, 'fit')} whose sampler did "
+                "not converge. `summary()` says what to change.",
+                ConvergenceWarning,
+                code="sampler_not_converged",
+            )
+        return not unconverged
 
     def _forecast_with_observations(
         self, table: pd.DataFrame, observations: Sequence[Source], context: Context
@@ -684,6 +875,55 @@ class Fit(Recorded, ABC):
             )
         return replace(context, look_ahead_checked=True)
 
+    # The following methods serve `predict_draws`, `conditional_effects` and `contrast`.
+
+    def _request_draws(
+        self, draws: int | None, seed: int, variables: str | Sequence[str] | None
+    ) -> DrawRequest:
+        """Check that this fit has usable posterior draws, and select some of them."""
+        first = next(iter(self._group_fits()), None)
+        if not isinstance(first, HasJointDraws):
+            raise SpecError(
+                f"A fit of {type(self.model).__name__} has no posterior draws. Only EMOS and "
+                "Program fits have them. If this model contains one, use its fit, such as "
+                "`fit.base` or `fit.chosen`. To sample a forecast, use `fit.predict(data).sample`."
+            )
+        if self.model._requirements.uses_mcmc:
+            self._check_convergence()
+        return DrawRequest.from_arguments(first._sample_shape, draws, seed, variables)
+
+    def _read_table(
+        self, data: Source, accumulated: Literal["steps", "totals"] | None = None
+    ) -> pd.DataFrame:
+        """Read and prepare data as `predict` does, except that a grid becomes a table."""
+        if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
+            roles, by = self.model._key_columns
+            opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
+            data = read_opened_source(opened, None)
+            accumulated = None if opened.grid else accumulated
+        reject_grid_options(accumulated=accumulated)
+        return self._prepare(data)
+
+    def _model_inputs(self) -> ModelInputs:
+        """Describe the columns that the model reads, in all its groups."""
+        groups = [(key, cast(HasJointDraws, fit)._inputs) for key, fit in self._keyed_fits()]
+        return ModelInputs(self.schema, groups)
+
+    def _draw_rows(self, table: pd.DataFrame, request: DrawRequest) -> dict[str, np.ndarray]:
+        """Return joint draws for a prepared table, as arrays of shape (draws, rows, ...)."""
+        request.check_size(len(table), f"{len(table):,} rows")
+        # If no row has a forecast, an empty result still supplies the names of the variables.
+        parts = self._draw_parts(table, request)
+        parts = parts or self._group_fits()[0]._draw_parts(table[:0], request)
+        return join_rows(parts, len(table), request)
+
+    def _draw_quantity(
+        self, inputs: ModelInputs, request: DrawRequest, table: pd.DataFrame
+    ) -> np.ndarray:
+        """Draw the one requested variable for a table of the model's inputs, as (draws, rows)."""
+        request = replace(request, has_statistics=True)
+        return single_variable(self._draw_rows(inputs.with_aliases(table), request))
+
     # Subclasses override these methods for grouped models, for MCMC and for `Auto`.
 
     def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -697,6 +937,16 @@ class Fit(Recorded, ABC):
     def _group_fits(self) -> Sequence["Fit"]:
         """Return the fit of each group, or just this fit if there are no groups."""
         return [self]
+
+    def _keyed_fits(self) -> list[tuple[dict[str, str], "Fit"]]:
+        """Return each of `_group_fits` together with its group's values of the `by` columns."""
+        return [({}, self)]
+
+    def _draw_parts(self, table: pd.DataFrame, request: DrawRequest) -> list[RowDraws]:
+        """Return the joint draws of each group's rows, apart from those without a forecast."""
+        table = table if request.has_statistics else self._add_statistics(table)
+        positions, variables = cast(HasJointDraws, self)._simulate_jointly(table, request)
+        return [RowDraws(positions, request.compute(variables))]
 
     def _count_unconverged(self) -> int:
         """Count the fits, including those inside this one, whose sampler did not converge."""

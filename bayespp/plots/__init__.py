@@ -12,18 +12,19 @@ it but those Axes. Create the figure with `layout="constrained"` so that the lab
 Some names need a word of explanation. `by_lead` and `by_station` plot scores against the lead time
 and the weather station. `skill` plots the improvement in score over a forecasting method that is
 chosen as the baseline. `pit` is a histogram of the probability integral transform, and `qq` a
-quantile-quantile plot. `coefficient_paths` shows regression coefficients over the year, `effects`
-the splines and other penalized terms of a regression, `dependence` partial dependence, and
-`importance` the importance of each predictor. `traces` plots the draws of each MCMC chain. `tree`
-draws a decision tree, and `leaves` the data in each of its leaves. `embeddings` shows the vectors
-that a neural network learned for the values of a categorical column. `out_of_bag_coverage` shows
-how often the out-of-bag prediction intervals of a random forest contained the errors of a weather
-model.
+quantile-quantile plot. `coefficient_paths` shows regression coefficients over time, `effects` the
+splines and other penalized terms of a regression, and `conditional_effects` its whole prediction as
+one column varies. `dependence` shows partial dependence, and `importance` the importance of each
+predictor. `traces` plots the draws of each MCMC chain. `tree` draws a decision tree, and `leaves`
+the data in each of its leaves. `embeddings` shows the vectors that a neural network learned for the
+values of a categorical column. `out_of_bag_coverage` shows how often the out-of-bag prediction
+intervals of a random forest contained the errors of a weather model.
 """
 
 from bayespp.plots.chains import traces
 from bayespp.plots.coefficients import coefficient_paths
 from bayespp.plots.comparison_page import report
+from bayespp.plots.conditional import conditional_effects
 from bayespp.plots.effects import effects
 from bayespp.plots.fan import fan_chart, out_of_bag_coverage
 from bayespp.plots.fit_page import fit_report
@@ -39,6 +40,7 @@ __all__ = [
     "by_lead",
     "by_station",
     "coefficient_paths",
+    "conditional_effects",
     "dependence",
     "effects",
     "embeddings",

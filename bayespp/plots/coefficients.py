@@ -1,11 +1,12 @@
-"""Figures of coefficient paths, which show how regression coefficients change over the year.
+"""Figures of coefficient paths, which show how regression coefficients change over time.
 
 A fit is a fitted statistical model. Some fits have coefficients that are smooth functions of the
 time of year, with credible bands, and have the type `HasCoefficientBands`. An example is ensemble
 model output statistics (EMOS), an additive regression (`AdditiveFit`), when it has periodic splines
 of the time of year. Other fits re-estimate their coefficients as observations arrive, and so follow
 a different path in each year. They are called adaptive here. An example is the sliding window, a
-regression that is refitted to the most recent days.
+regression that is refitted to the most recent days. The terms `walk` and `ar` give an additive
+regression coefficients that drift and do not repeat each year, so they are drawn against the date.
 
 `fit.coefficients(data)` returns a table with one row per row of the data, and one column per
 coefficient. With a probability as its second argument, it returns that posterior quantile. The
@@ -31,6 +32,7 @@ from bayespp.plots.common import (
     label_axes,
     set_panel_title,
 )
+from bayespp.plots.curves import draw_curve
 from bayespp.plots.labels import coefficient_label, set_season_axis
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.times import year_fraction
@@ -45,11 +47,13 @@ _MAX_SEASONAL_PANELS = 12
 def coefficient_paths(
     fits: Fit | Mapping[str, Fit], data: Source, level: float = 0.95, *, ax: AxesLike | None = None
 ) -> Figure:
-    """Plot the coefficients over the year, for one station and lead time.
+    """Plot the coefficients over the year or against the date, for one station and lead time.
 
     The panels are arranged as in Figure 3 of Lang et al. (2020). Each fit that re-estimates its
     coefficients over time, such as a sliding window, gets a column of panels with one line per
     year. Fits that have credible bands, such as EMOS, are drawn in every column with those bands.
+
+    If a formula has `walk` or `ar`, all fits are instead drawn against the date, in one column.
 
     Args:
         fits: a fit that has coefficients, or a mapping from names to such fits.
@@ -88,6 +92,13 @@ def coefficient_paths(
     # `terms` holds the names of the coefficients of all the fits, each name once.
     terms = list(dict.fromkeys(term for path in paths.values() for term in path))
 
+    if any(map(_has_time_terms, named_fits.values())):
+        curves = {name: {"estimate": path} for name, path in paths.items()}
+        for name in with_bands:
+            curves[name]["lower"] = named_fits[name].coefficients(data, (1 - level) / 2)
+            curves[name]["upper"] = named_fits[name].coefficients(data, (1 + level) / 2)
+        return _paths_by_date(named_fits, curves, terms, table["valid_time"], level, ax)
+
     columns = max(len(adaptive), 1)
     size = (3.6 if columns > 1 else 6.5, 1.9)  # The width and height of one panel, in inches.
     # `axes` is a flat list of the panels.
@@ -107,8 +118,8 @@ def coefficient_paths(
         # `escape_text` stops matplotlib from reading the name as markup.
         label = escape_text(f"{name}, {level:.0%} band")
         for term in paths[name]:
-            curves = (curve[term].iloc[by_time_of_year] for curve in (paths[name], lower, upper))
-            x, estimate, *band = _break_at_gaps(time_of_year[by_time_of_year], *curves)
+            ordered = (curve[term].iloc[by_time_of_year] for curve in (paths[name], lower, upper))
+            x, estimate, *band = _break_at_gaps(time_of_year[by_time_of_year], *ordered)
             for panel in axes_grid[terms.index(term)]:
                 panel.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
                 panel.plot(x, estimate, color=line_colour, label=label, zorder=3)
@@ -127,6 +138,42 @@ def coefficient_paths(
     for panel in panels.bottom:
         label_axes(panel, x="Time of year")
     panels.add_legend(*axes)
+    return panels.figure
+
+
+def _has_time_terms(fit: Fit) -> bool:
+    """Return whether a fit is an additive regression with a term `walk` or `ar`."""
+    first = fit._group_fits()[0]
+    return isinstance(first, AdditiveFit) and bool(first.design.time_blocks)
+
+
+def _paths_by_date(
+    fits: Mapping[str, Fit],
+    curves: Mapping[str, Mapping[str, pd.DataFrame]],
+    terms: list[str],
+    times: pd.Series,
+    level: float,
+    ax: AxesLike | None,
+) -> Figure:
+    """Plot each of the coefficients `terms` against the date, with one line for each fit.
+
+    `curves` holds each fit's coefficients as "estimate", and any band as "lower" and "upper". Those
+    tables have one row for each of the `times`. `level` is the probability of the bands.
+    """
+    panels = Panels(len(terms), 1, (6.5, 1.9), sharex=True, ax=ax)
+    for panel, term in zip(panels.axes, terms, strict=True):
+        for index, (name, tables) in enumerate(curves.items()):
+            if term in tables["estimate"]:
+                columns = {part: table[term].to_numpy() for part, table in tables.items()}
+                label = escape_text(f"{name}, {level:.0%} band" if "lower" in tables else name)
+                curve = pd.DataFrame(columns, pd.DatetimeIndex(times))
+                draw_curve(panel, curve[curve.index.notna()], colour(index), label, has_gaps=True)
+                label_axes(panel, y=coefficient_label(fits[name], term))
+        # Only the bottom panel has tick labels, so only it needs the year that they leave out.
+        panel.xaxis.get_offset_text().set(visible=panel in panels.bottom, fontsize=9)
+    for panel in panels.bottom:
+        label_axes(panel, x="Valid time")
+    panels.add_legend(*panels.axes)
     return panels.figure
 
 

@@ -46,6 +46,7 @@ from bayespp.plots.common import (
     set_panel_title,
     wrap_text,
 )
+from bayespp.plots.curves import draw_curve
 from bayespp.plots.labels import column_label, location_unit, set_season_axis, slope_unit, with_unit
 from bayespp.plots.panels import AxesLike, Panels
 
@@ -72,8 +73,8 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
 
     Args:
         fit: a fitted EMOS or Program model whose formula has terms such as `spline`, `cyclic`,
-            `random` or `spatial`. It must not have been fitted separately to parts of the data, as
-            with `by="station"`.
+            `random`, `walk` or `spatial`. It must not have been fitted separately to parts of the
+            data, as with `by="station"`.
         level: the coverage probability of the uncertainty bands.
         ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
             default a new figure is created.
@@ -114,8 +115,8 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
         panel.axhline(0, **REFERENCE_LINE)
         if block.term.kind == "shrink":
             table = table.loc[table["estimate"].abs().nlargest(_MAX_SHRINK_COEFFICIENTS).index]
-        if pd.api.types.is_numeric_dtype(table.index):
-            _draw_curve(panel, table)
+        if pd.api.types.is_numeric_dtype(table.index) or isinstance(table.index, pd.DatetimeIndex):
+            draw_curve(panel, table, colour(0), has_gaps=True)
         else:
             _draw_categories(panel, table)
         set_panel_title(panel, block.name)
@@ -141,7 +142,21 @@ def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
     if block.term.by is not None and block.by_level is None:
         target = f"coefficient of {block.term.by} in the {target}"
         unit = slope_unit(fit, block.term.by)
+    elif block.term.correlated_with and _has_slopes(fit, block):
+        # This is the effect where the slopes' variables are 0.
+        target = f"intercept of the {target}"
     return with_unit(f"Effect on the {target}", None if prefix else unit)
+
+
+def _has_slopes(fit: AdditiveFit, block: SmoothBlock) -> bool:
+    """Return whether a block belongs to a term with random slopes, such as `(1 + x | station)`."""
+    return any(
+        (other.predictor, other.term.correlated_with)
+        == (block.predictor, block.term.correlated_with)
+        and other.term.by is not None
+        and other.by_level is None
+        for other in fit.design.layout.blocks
+    )
 
 
 def _label_variable(ax: Axes, axis: Literal["x", "y"], fit: AdditiveFit, name: object) -> None:
@@ -157,14 +172,6 @@ def _add_colour_bar(mesh: QuadMesh, ax: Axes, label: str, is_half_width: bool) -
     if is_half_width:
         label = f"Uncertainty of the {label[0].lower()}{label[1:]}"
     ax.figure.colorbar(mesh).set_label(wrap_text(label, 2.6), fontsize=9)
-
-
-def _draw_curve(ax: Axes, effect: pd.DataFrame) -> None:
-    """Draw the effect of a numeric variable as a line with a band."""
-    ax.fill_between(
-        effect.index, effect["lower"], effect["upper"], color=colour(0), alpha=0.2, linewidth=0
-    )
-    ax.plot(effect.index, effect["estimate"], color=colour(0))
 
 
 def _draw_categories(ax: Axes, effect: pd.DataFrame) -> None:

@@ -14,6 +14,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bayespp.engine.base import walk_models
 from bayespp.engine.fit import Fit
@@ -112,6 +113,13 @@ def _has_shape_terms(fit: Fit) -> bool:
     regressions = (model for model in walk_models(fit.model) if isinstance(model, Regression))
     # `predictors` has the terms of each parameter, starting with the location and the log scale.
     return any(len(model._formula.predictors) > 2 for model in regressions)
+
+
+def set_date_axis(ax: Axes) -> None:
+    """Label an x-axis of times with a few short dates, which fit under a small panel."""
+    locator = AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def set_season_axis(

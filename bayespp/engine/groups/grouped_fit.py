@@ -31,6 +31,7 @@ from bayespp.engine.abilities import SupportsColdStart
 from bayespp.engine.base import ModelBase, group_columns, source_hashes
 from bayespp.engine.context import Context
 from bayespp.engine.display import format_heading
+from bayespp.engine.draws.rows import DrawRequest, RowDraws
 from bayespp.engine.execution.runner import run_tasks
 from bayespp.engine.execution.tasks import Task
 from bayespp.engine.fit import Fit, RowFunction, tidy_failures
@@ -46,6 +47,7 @@ from bayespp.errors import (
     BayesppWarning,
     DataError,
     GroupWarning,
+    NoStationError,
     SpecError,
     format_count,
     format_list,
@@ -419,6 +421,30 @@ class GroupedFit(Fit):
         # Without any match, an empty result still supplies the columns.
         parts = parts or [self._group_fits()[0]._apply_by_group(function, table[:0])]
         return pd.concat(parts).reindex(np.arange(len(table)))
+
+    def _keyed_fits(self) -> list[tuple[dict[str, str], Fit]]:
+        """Return the fit of each group that has one, with its values of the `by` columns."""
+        return [
+            (dict(zip(self.by, key, strict=True)), fit)
+            for key, fit in zip(self.keys, self.fits, strict=True)
+            if isinstance(fit, Fit)
+        ]
+
+    def _draw_parts(self, table: pd.DataFrame, request: DrawRequest) -> list[RowDraws]:
+        """Simulate each group's rows with its own fit, independently of the other groups."""
+        matches, _ = self._match_groups(table)
+        parts, failures = [], []
+        for index, (key, fit, rows) in enumerate(matches):
+            try:
+                group_parts = fit._draw_parts(table.take(rows), request.for_group(key))
+            except NoStationError:
+                raise  # The caller can supply that column.
+            except DataError as error:
+                failures.append(GroupPrediction([index], str(error)))
+            else:
+                parts += [part._replace(positions=rows[part.positions]) for part in group_parts]
+        self._report_failures(matches, failures)
+        return parts
 
     def _record(self) -> Record:
         """Return the type name and the attributes that are written when this fit is saved."""

@@ -25,29 +25,35 @@ uncertainty of the coefficients, either by a normal approximation or by posterio
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.abilities import HasCoefficientBands
+from bayespp.engine.abilities import HasCoefficientBands, HasJointDraws
 from bayespp.engine.display import format_table
+from bayespp.engine.draws.inputs import GroupInputs
+from bayespp.engine.draws.rows import DrawRequest, LazyVariables
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
+from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.formula.basis import EffectPoints
-from bayespp.formula.design import FormulaDesign, LinearFunctions, SmoothBlock
+from bayespp.formula.design import FormulaDesign, LinearFunctions, SmoothBlock, complete_rows
 from bayespp.formula.matrix import MatrixPart, single_predictor_matrix
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
-from bayespp.methods.regression.base import AdditiveRegression
+from bayespp.methods.regression.base import MISSING_REGRESSOR, AdditiveRegression
 from bayespp.methods.regression.correlated_effects import uncentred_parameters
 from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
+from bayespp.methods.regression.input_columns import add_program_inputs, describe_formula_inputs
+from bayespp.methods.regression.joint_simulation import simulate_rows
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
+from bayespp.methods.regression.program_draws import ProgramDraws
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability, as_whole_number
 
@@ -79,7 +85,7 @@ class OptimumSummary(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AdditiveFit(Fit, HasCoefficientBands):
+class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
     """A fitted regression whose formula may have penalized terms.
 
     Attributes:
@@ -402,6 +408,32 @@ class AdditiveFit(Fit, HasCoefficientBands):
     def _is_time_varying(self) -> bool:
         """Whether any term is cyclic or a walk, so that `plots.report` plots coefficient paths."""
         return any(block.term.kind in ("cyclic", "walk") for block in self.design.layout.blocks)
+
+    @property
+    def _sample_shape(self) -> tuple[int, ...]:
+        """The number of chains, and the number of posterior draws in each."""
+        return self._posterior_draws.sample_shape
+
+    @property
+    def _inputs(self) -> GroupInputs:
+        """A description of the columns that the model reads."""
+        inputs = describe_formula_inputs(self.design, self.training)
+        if not self.model._extra_columns():
+            return inputs
+        return add_program_inputs(inputs, cast(ProgramDraws, self._posterior_draws))
+
+    def _simulate_jointly(
+        self, table: pd.DataFrame, request: DrawRequest
+    ) -> tuple[np.ndarray, LazyVariables]:
+        """Simulate the rows that have a forecast, and return their positions and variables."""
+        draws = self._posterior_draws.at_indices(request.indices)
+        if not (self.model._requirements.uses_mcmc or isinstance(draws, ProgramDraws)):
+            # `predict` of a fit by optimization takes the estimated sds as known.
+            draws = replace(draws, sd=np.broadcast_to(self.smooth_sd, draws.sd.shape))
+        is_complete = complete_rows([*self.design.regressors, *self.model._extra_columns()], table)
+        warn_missing_forecast(MISSING_REGRESSOR, int((~is_complete).sum()))
+        positions, variables = simulate_rows(draws, table[is_complete], request.seed)
+        return np.flatnonzero(is_complete)[positions], variables
 
     def state(self) -> State:
         """Return the dictionary that is stored when the fit is saved. Its keys must not change."""

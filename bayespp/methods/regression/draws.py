@@ -90,9 +90,8 @@ def stratified_normals(count: int, draw_count: int) -> np.ndarray:
     and the fixed seed makes it repeatable. The result has the shape (`count`, draws).
     """
     quantiles = ndtri((np.arange(draw_count) + 0.5) / draw_count)
-    return np.random.default_rng(0).permuted(
-        np.tile(quantiles / quantiles.std(), (count, 1)), axis=1
-    )
+    quantiles /= quantiles.std() or 1.0  # A single draw is 0, and cannot be rescaled.
+    return np.random.default_rng(0).permuted(np.tile(quantiles, (count, 1)), axis=1)
 
 
 @dataclass(frozen=True)
@@ -184,6 +183,10 @@ class RegressionDraws:
         """Return the draws at intervals of `step` within each chain."""
         return self._map_arrays(lambda draws: draws[:, ::step])
 
+    def at_indices(self, indices: np.ndarray) -> Self:
+        """Return the draws at positions within the first chains, given as (chains, draws)."""
+        return self._map_arrays(lambda draws: draws[np.arange(len(indices))[:, None], indices])
+
     def _map_arrays(self, select: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Return a copy in which `select` has been applied to the draws of every parameter."""
         sites = {name: select(draws) for name, draws in self.sites.items()}
@@ -238,19 +241,43 @@ class RegressionDraws:
         blocks = design.layout.blocks
         theta = merge_chains(self.theta).T.copy()
         sd = self._coefficient_sds()
-        effects = np.zeros((len(blocks), len(table), theta.shape[1]))
-        for index, block in enumerate(blocks):
-            effects[index] = block.basis.draw_unseen_effects(block.term, table, theta.shape[1], rng)
-        effects = self._correlate(effects) * sd[:, None]
+        # The paths of `walk` and `ar` are added as a whole below, so the matrix must not add them.
+        without_paths = theta.copy()
+        for index, _, _ in self._time_blocks():
+            without_paths[blocks[index].columns] = 0
+        eta = design.full_matrix(table, len(self.family.shape_names)).predictors(without_paths)
+
+        def add(index: int, effect: np.ndarray) -> None:
+            """Add an effect of shape (rows, draws) to the linear predictor of a block."""
+            multiplier = design.by_multiplier(blocks[index], table)
+            eta[blocks[index].predictor] += (
+                effect if multiplier is None else effect * multiplier[:, None]
+            )
+
+        for indices, root in self._dependent_blocks():
+            noise = [
+                blocks[index].basis.draw_unseen_effects(blocks[index].term, table, len(root), rng)
+                for index in indices
+            ]
+            for position, index in enumerate(indices):
+                add(index, sd[index] * np.einsum("dj,jrd->rd", root[:, position], noise))
         for index, basis, timescale in self._time_blocks():
             columns, times = blocks[index].columns, times_of(blocks[index].term, table)
-            effects[index] = basis.draw_paths(times, theta[columns], sd[index], timescale, rng)
-            theta[columns] = 0  # The paths are the whole term.
-        eta = design.full_matrix(table, len(self.family.shape_names)).predictors(theta)
-        for block, effect in zip(blocks, effects, strict=True):
-            multiplier = design.by_multiplier(block, table)
-            eta[block.predictor] += effect if multiplier is None else effect * multiplier[:, None]
+            add(index, basis.draw_paths(times, theta[columns], sd[index], timescale, rng))
         return StoredParameterDraws(eta)
+
+    def _dependent_blocks(self) -> Iterator[tuple[list[int], np.ndarray]]:
+        """Yield each set of correlated blocks, and then each other block as a set of its own.
+
+        A set consists of the indices of the blocks, and the Cholesky factor of their correlation
+        matrix, of shape (all draws, its blocks, its blocks).
+        """
+        correlated = self.design.correlated_blocks
+        for name, indices in correlated.items():
+            yield indices, np.linalg.cholesky(merge_chains(self.correlations[name]))
+        for index in range(len(self.design.layout.blocks)):
+            if not any(index in indices for indices in correlated.values()):
+                yield [index], np.ones((np.prod(self.sample_shape), 1, 1))
 
     def _coefficient_sds(self) -> np.ndarray:
         """Return the prior sds of the entries of `theta`, of shape (blocks, all draws)."""

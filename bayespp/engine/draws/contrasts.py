@@ -1,0 +1,92 @@
+"""Compute posterior contrasts, which compare a model's predictions under two settings.
+
+A *table* is a pandas DataFrame with one row per forecast, and the *inputs* of a model are the
+columns that it reads. A *setting* replaces the values of some inputs in every row of a table. The
+rows of both settings are drawn together, so that they share each posterior draw's parameters, and
+its effects of any new station or later time.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayespp.engine.draws.inputs import ModelInputs
+from bayespp.engine.draws.rows import summarize_draws
+from bayespp.errors import DataError, SpecError
+from bayespp.table.columns import get_column
+
+
+def apply_setting(
+    inputs: ModelInputs, table: pd.DataFrame, setting: Mapping[str, object]
+) -> pd.DataFrame:
+    """Return the inputs of a table's rows under a setting.
+
+    Each value of `setting` is one value for all rows, an array with one per row, or a function of
+    the table that returns either. A column that is set does not have to be in the table.
+    """
+    if not isinstance(setting, Mapping):
+        raise SpecError(
+            f'A setting must map columns to values, as in {{"ens_mean": 5}}, but it is {setting!r}.'
+        )
+    columns = {}
+    for key, value in setting.items():
+        name = inputs.resolve(key)
+        value = value(table.copy()) if callable(value) else value
+        if isinstance(value, pd.Series) and not value.index.equals(table.index):
+            raise DataError(
+                f"The Series for `{key}` has another index than `data`, so its values cannot be "
+                "matched with the rows. Pass an array in the order of the rows."
+            )
+        values = inputs.convert(name, value, table.get(name))
+        if len(values) not in (1, len(table)):
+            raise DataError(
+                f"The setting has {len(values):,} values for `{key}`, but there are "
+                f"{len(table):,} rows. Give one value, or one for each row."
+            )
+        columns[name] = values.repeat(len(table) // len(values)).array
+    return inputs.select(table.assign(**columns))
+
+
+def grouping_columns(table: pd.DataFrame, by: str | Sequence[str] | None) -> pd.DataFrame:
+    """Return the columns whose values divide the rows into separately averaged groups."""
+    names = [by] if isinstance(by, str) else by or ()
+    columns = {name: get_column(table, name).array for name in names}
+    return pd.DataFrame(columns, pd.RangeIndex(len(table)))
+
+
+def summarize_contrast(
+    draws: np.ndarray, groups: pd.DataFrame, is_ratio: bool, level: float
+) -> pd.DataFrame:
+    """Summarize the difference or ratio between the averages of a quantity under two settings.
+
+    A row that has no forecast under one of the settings is left out of both averages.
+
+    Args:
+        draws: the quantity, of shape (draws, 2 × rows), with the reference setting's rows last.
+        groups: the result of `grouping_columns`.
+        is_ratio: whether to divide the averages instead of subtracting them.
+        level: the probability of the credible interval.
+    """
+    pairs = draws.reshape(len(draws), 2, len(groups))
+    is_usable = ~np.isnan(pairs).any(axis=(0, 1))
+    if not is_usable.any():
+        raise DataError(
+            "No row of `data` has a forecast under both settings. Supply the values that are "
+            "missing, and use only groups that have a fit."
+        )
+    keys = [groups[name] for name in groups] or [np.full(len(groups), "all rows")]
+    grouped = pd.Series(is_usable).groupby(keys, observed=True, dropna=False)
+    counts, codes = grouped.sum(), grouped.ngroup().to_numpy()
+    totals = np.zeros((len(counts), 2, len(draws)))
+    np.add.at(totals, codes[is_usable], pairs.T[is_usable])
+    # Both have the shape (draws, groups), and are NaN for a group without any usable row.
+    changed, reference = totals.transpose(1, 2, 0) / counts.where(counts > 0).to_numpy()
+    if is_ratio and (reference <= 0).any():
+        raise DataError(
+            "A ratio needs a positive average under the reference setting, but it is 0 or less in "
+            f"{(reference <= 0).mean():.1%} of the draws. Use the difference instead."
+        )
+    summary = summarize_draws(changed / reference if is_ratio else changed - reference, level)
+    probability = np.where(counts > 0, (changed > reference).mean(axis=0), np.nan)
+    return pd.DataFrame(summary, counts.index).assign(probability_higher=probability, rows=counts)

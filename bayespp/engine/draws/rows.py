@@ -1,0 +1,204 @@
+"""Select posterior draws, collect their results for the rows of a table, and label them.
+
+A *table* is a pandas DataFrame with one row per forecast, and the *response* is the column that is
+forecast. A *variable* is a quantity that has a value for each posterior draw and row: the simulated
+response, its expected value, the location or scale of its distribution, or a *site*, which is a
+value that the user's NumPyro function records with `numpyro.deterministic`. The draws are *joint*,
+which means that all rows share the parameters within one draw.
+
+A model with the option `by` is fitted separately to *groups* of rows, such as stations.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespp.errors import DataError, SpecError, format_list
+from bayespp.table.arguments import as_whole_number
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_DIMENSIONS = ("chain", "draw", "row")
+# One variable of this size takes 400 MB, and a calculation holds about ten such arrays at a time.
+MAX_VALUES = 50_000_000
+
+# Each function computes one variable, of shape (draws, rows, ...), or gives None if it cannot.
+LazyVariables = Mapping[str, Callable[[], np.ndarray | None]]
+
+
+class RowDraws(NamedTuple):
+    """The draws of some variables for some of the rows of a table.
+
+    Attributes:
+        positions: the positions of those rows in the table.
+        variables: the draws of each variable by name, of shape (draws, rows, ...).
+    """
+
+    positions: np.ndarray
+    variables: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class DrawRequest:
+    """A description of what to draw.
+
+    Attributes:
+        sample_shape: the fit's number of chains, and its number of draws per chain.
+        indices: the position within its chain of each draw to use, of shape (chains, draws). It
+            may cover only the first chains.
+        seed: the seed of the response, and of any effects that training could not estimate.
+        variables: the names of the variables to compute, or None for all.
+        has_statistics: whether the table already has the statistics of the ensemble members, such
+            as `ens_mean`. They are then not computed again, because they may have been changed.
+    """
+
+    sample_shape: tuple[int, ...]
+    indices: np.ndarray
+    seed: int
+    variables: tuple[str, ...] | None
+    has_statistics: bool = False
+
+    @classmethod
+    def from_arguments(
+        cls,
+        sample_shape: tuple[int, ...],
+        draws: int | None,
+        seed: int,
+        variables: str | Sequence[str] | None,
+    ) -> "DrawRequest":
+        """Check the user's arguments, and select at most `draws` evenly spaced draws in total."""
+        chains, length = sample_shape
+        limit = chains * length if draws is None else as_whole_number(draws, "draws")
+        chains = min(chains, limit)
+        count = min(limit // chains, length)
+        indices = np.tile(np.arange(count) * length // count, (chains, 1))
+        if variables is not None:
+            variables = (variables,) if isinstance(variables, str) else tuple(variables)
+        return cls(sample_shape, indices, as_whole_number(seed, "seed", least=0), variables)
+
+    def for_group(self, key: Sequence[str]) -> "DrawRequest":
+        """Return a request whose results are independent of those of other groups.
+
+        All groups are fitted with the same seed, so their draws at the same position are strongly
+        correlated. Each group therefore takes its draws in its own random order. `key` holds the
+        group's values of the `by` columns.
+        """
+        digest = hashlib.sha256(repr(tuple(key)).encode()).digest()
+        rng = np.random.default_rng([self.seed, *digest])
+        order = np.tile(np.arange(self.sample_shape[1]), (len(self.indices), 1))
+        indices = np.take_along_axis(rng.permuted(order, axis=1), self.indices, axis=1)
+        return replace(self, indices=indices, seed=int(rng.integers(2**62)))
+
+    def check_size(self, values_per_draw: int, description: str) -> None:
+        """Raise a `DataError` if the draws of so many values would take too much memory."""
+        count = self.indices.size
+        if count * values_per_draw > MAX_VALUES:
+            most = MAX_VALUES // values_per_draw
+            remedy = f"Pass `draws={most}` or fewer, or use" if most else "Use"
+            raise DataError(
+                f"{count:,} draws of {description} would take "
+                f"{8e-9 * count * values_per_draw:.1f} GB for one variable, and the limit is "
+                f"{8e-9 * MAX_VALUES:.1f} GB. {remedy} fewer rows."
+            )
+
+    def compute(self, available: LazyVariables) -> dict[str, np.ndarray]:
+        """Compute the requested variables, and raise a `SpecError` if one does not exist."""
+        names = available if self.variables is None else self.variables
+        results = {}
+        for name in names:
+            if name in available and (values := available[name]()) is not None:
+                results[name] = values
+            elif self.variables is not None:
+                others = format_list((f"`{other}`" for other in available if other != name), 20)
+                raise SpecError(
+                    f"The fit cannot give draws of `{name}`. Choose one of {others}. The expected "
+                    "response is available only if it is finite and can be computed accurately."
+                )
+        return results
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """Append underscores to a name until it is neither taken nor the name of a dimension."""
+    while name in taken or name in _DIMENSIONS:
+        name += "_"
+    return name
+
+
+def variable_names(response: str, sites: Iterable[str] = ()) -> list[str]:
+    """Return distinct names for the response, its expected value, location, scale and the sites.
+
+    If two would be equal, the later one gets a trailing underscore.
+    """
+    names: list[str] = []
+    for name in response, "expected", "location", "scale", *sites:
+        names.append(unused_name(name, names))
+    return names
+
+
+def join_rows(parts: Sequence[RowDraws], rows: int, request: DrawRequest) -> dict[str, np.ndarray]:
+    """Join the draws for parts of a table into arrays (draws, `rows`, ...), with NaN elsewhere.
+
+    A variable is left out unless all parts have it with the same shape per row. That shape can
+    differ between groups for a site that has one element for each level of a column.
+    """
+    joined = {}
+    for name, first in parts[0].variables.items():
+        shape = first.shape[2:]
+        if not all(
+            name in part.variables and part.variables[name].shape[2:] == shape for part in parts
+        ):
+            if request.variables is not None:
+                raise SpecError(
+                    f"The shape of `{name}` differs between the groups. Select one group with "
+                    "`fit.group(...)`."
+                )
+            continue
+        description = f"`{name}` (which `variables` can leave out) for {rows:,} rows"
+        request.check_size(rows * math.prod(shape), description)
+        joined[name] = np.full((request.indices.size, rows, *shape), np.nan)
+        for part in parts:
+            joined[name][:, part.positions] = part.variables[name]
+    return joined
+
+
+def to_dataset(
+    variables: Mapping[str, np.ndarray], keys: pd.DataFrame, request: DrawRequest
+) -> "Dataset":
+    """Label arrays of shape (draws, rows, ...). `keys` has the columns that identify each row."""
+    import xarray
+
+    arrays = {}
+    for name, values in variables.items():
+        further = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        shape = *request.indices.shape, *values.shape[1:]
+        arrays[name] = [*_DIMENSIONS, *further], values.reshape(shape)
+    labels = np.arange(len(request.indices)), request.indices[0], np.arange(len(keys))
+    coordinates = {name: (name, values) for name, values in zip(_DIMENSIONS, labels, strict=True)}
+    for name, column in keys.items():
+        if isinstance(column.dtype, pd.DatetimeTZDtype):
+            column = column.dt.tz_convert(None)  # NetCDF files cannot store a time zone.
+        coordinates[unused_name(str(name), [*arrays, *coordinates])] = "row", column.to_numpy()
+    return xarray.Dataset(arrays, coordinates)
+
+
+def single_variable(variables: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return the only variable, after checking that it has one number per draw and row."""
+    ((name, values),) = variables.items()
+    if values.ndim > 2:
+        raise SpecError(
+            f"`{name}` has several values for each row, but `quantity` must have one. Summarize "
+            "the result of `predict_draws` instead."
+        )
+    return values
+
+
+def summarize_draws(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Return the median and the central interval of probability `level` along the first axis."""
+    estimate, lower, upper = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    return {"estimate": estimate, "lower": lower, "upper": upper}

@@ -1,0 +1,147 @@
+"""A figure of conditional effects, which show how a prediction changes with one column.
+
+The argument `fit` is a fitted model, whose method `conditional_effects` computes the numbers. The
+*response* is the column that it forecasts. `Panels` provides the Matplotlib Axes, in a new figure
+or in that of the user.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayespp.engine.draws.conditional import format_value
+from bayespp.engine.draws.rows import variable_names
+from bayespp.engine.fit import Fit
+from bayespp.errors import SpecError
+from bayespp.io.read import Source
+from bayespp.plots.common import (
+    COLOURS,
+    colour,
+    escape_text,
+    label_axes,
+    label_levels,
+    panel_inches,
+    wrap_text,
+)
+from bayespp.plots.curves import draw_curve
+from bayespp.plots.labels import column_label, location_unit, response_unit, with_unit
+from bayespp.plots.panels import AxesLike, Panels
+
+_MAX_LABELLED_LEVELS = 40  # The labels of more categories than this would overlap.
+
+
+def conditional_effects(
+    fit: Fit,
+    predictor: str,
+    by: str | None = None,
+    *,
+    at: Mapping[str, object] | None = None,
+    quantity: str = "expected",
+    data: Source | None = None,
+    level: float = 0.95,
+    points: int = 30,
+    draws: int | None = 1000,
+    seed: int = 0,
+    ax: AxesLike | None = None,
+) -> Figure:
+    """Plot how the prediction of an EMOS or Program fit changes with one column.
+
+    `fit.conditional_effects` gives the same numbers as a table, and explains the default values of
+    the other columns. The figure states those values above the plot.
+
+    Args:
+        fit: a fitted EMOS or Program model.
+        predictor: the column to vary along the x-axis.
+        by: a second column, each of whose values gets its own line.
+        at: the values of any columns. Those of `predictor` and `by` can be lists.
+        quantity: "expected", "location", "scale", the name of the response, or the name of a
+            deterministic site.
+        data: rows that take the place of the training rows as the source of the default values.
+        level: the probability of the credible band.
+        points: the largest number of values of a numeric `predictor`.
+        draws: the largest number of posterior draws to use, or None for all.
+        seed: the seed of the response and of the effects that training could not estimate.
+        ax: the Matplotlib Axes to draw in. By default a new figure is created.
+
+    Returns:
+        A Figure with the posterior median and its band, or with intervals for a categorical column.
+
+    Example:
+        >>> import bayespp as bpp
+        >>> fit = bpp.EMOS("obs ~ spline(ens_mean) | ens_sd").fit(bpp.simulate.temperature())
+        >>> figure = bpp.plots.conditional_effects(fit, "ens_mean")
+    """
+    table = fit.conditional_effects(
+        predictor,
+        by,
+        at=at,
+        quantity=quantity,
+        data=data,
+        level=level,
+        points=points,
+        draws=draws,
+        seed=seed,
+    )
+    lines: dict[str | None, pd.DataFrame] = {None: table}
+    if by is not None:
+        values = table.index.unique(level=1)
+        if len(values) > len(COLOURS):
+            raise SpecError(
+                f"`{by}` has {len(values):,} values, but only {len(COLOURS)} lines can be told "
+                f'apart. Choose some with `at={{"{by}": [...]}}`.'
+            )
+        labels = [f"{by} = {format_value(value)}" for value in values]
+        if len(set(labels)) < len(labels):  # The values differ only in digits that were rounded.
+            labels = [f"{by} = {value}" for value in values]
+        lines = {
+            escape_text(label): table.xs(value, level=1)
+            for label, value in zip(labels, values, strict=True)
+        }
+    panels = Panels(1, size=(6.0, 3.8), ax=ax)
+    (panel,) = panels.axes
+    for index, (label, line) in enumerate(lines.items()):
+        # Two values, such as those of an indicator, are not joined by a line.
+        if line.index.dtype.kind in "iufM" and len(line) > 2:
+            # Unless the user chose them, any times on the x-axis are those of training rows.
+            draw_curve(panel, line, colour(index), label, has_gaps=predictor not in (at or {}))
+        else:
+            shift = 0.6 * ((index + 0.5) / len(lines) - 0.5)
+            _draw_intervals(panel, line, shift, colour(index), label)
+    label_axes(
+        panel, column_label(fit, predictor), f"{_quantity_label(fit, quantity)}, {level:.0%} band"
+    )
+    title = wrap_text(table.attrs["conditions"], panel_inches(panel)[0] - 0.4)
+    panel.set_title(title, fontsize=9, loc="left")
+    if by is not None:
+        panels.add_legend(panel)
+    return panels.figure
+
+
+def _draw_intervals(
+    ax: Axes, table: pd.DataFrame, shift: float, line_colour: str, label: str | None
+) -> None:
+    """Draw each row as a dot with an interval, moved to the right of its tick by `shift`."""
+    x = np.arange(len(table)) + shift
+    ax.vlines(x, table["lower"], table["upper"], color=line_colour, alpha=0.6)
+    ax.plot(x, table["estimate"], "o", color=line_colour, markersize=4, label=label)
+    ax.set_xlim(-0.5, len(table) - 0.5)
+    if len(table) <= _MAX_LABELLED_LEVELS:
+        label_levels(ax, map(format_value, table.index))
+    else:
+        ax.set_xticks([])
+
+
+def _quantity_label(fit: Fit, quantity: str) -> str:
+    """Name a variable of `predict_draws` in words, with its unit if that is known."""
+    column = fit.model.response_column
+    response, expected, location, scale = variable_names(column)
+    labels = {
+        response: with_unit(column, response_unit(fit)),
+        expected: with_unit(f"Expected {column}", response_unit(fit)),
+        location: with_unit("Location", location_unit(fit)),
+        scale: with_unit("Scale", location_unit(fit)),
+    }
+    return labels.get(quantity, quantity)
