@@ -230,7 +230,7 @@ class Conditions:
         return result
 
     def points_per_batch(self, draw_count: int, inputs: ModelInputs) -> int:
-        """Return how many points of the grid can be drawn together without using too much memory."""
+        """Return how many points of the grid to draw together, so that the memory is limited."""
         if set(self.index.names) & set(inputs.coordinates):
             return 1  # The cost of a spatial field grows with the cube of the number of new places.
         return max(_BATCH_VALUES // (draw_count * len(self.population)), 1)
@@ -243,12 +243,12 @@ def _quantiles(values: pd.Series, probabilities: Sequence[float]) -> pd.Series:
 
 
 def format_value(value: object) -> str:
-    """Write a number with four significant digits, and a time without an hour of 00:00."""
+    """Round a number to about four digits, and write a time without an hour of 00:00."""
     if isinstance(value, pd.Timestamp):
         return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
-    if isinstance(value, float | np.floating) and abs(value) < 1000:
-        return f"{value:.4g}"
-    return format_label(round(value) if isinstance(value, float | np.floating) else value)
+    if isinstance(value, float | np.floating):
+        return f"{value:.4g}" if abs(float(value)) < 1000 else f"{value:.0f}"
+    return format_label(value)
 
 
 def _describe(name: str, value: object, inputs: ModelInputs) -> str:
