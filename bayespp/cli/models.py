@@ -159,8 +159,8 @@ def run_inspect(arguments: Namespace) -> None:
     """Describe a saved fit or one of its groups, and write its posterior or a report if asked to.
 
     The posterior distribution of the parameters is written in the format of ArviZ, and the report
-    as HTML. The description consists of the fit's `summary()`, the spec, the schema (the types,
-    units and ranges of the training columns) and any groups that could not be fitted.
+    as HTML. The description consists of the fit's `summary()`, any priors, the spec, the schema
+    (the types, units and ranges of the training columns) and any groups that could not be fitted.
     """
     check_outputs([arguments.posterior, arguments.report], [arguments.model])
     check_raw_flag(arguments)  # This raises an error if `--raw` is given without `--report`.
@@ -170,6 +170,9 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.group:
         fit = _find_grouped_fit(fit).group(*arguments.group)
     print(fit.summary())
+    if hasattr(fit, "priors") and len(priors := fit.priors):  # Only a sampled fit has them.
+        print("\nPriors:")
+        print(textwrap.indent(priors.to_string(), "  "))
     print("\nSpec:")
     for name, value in fit.model.to_spec().items():
         print(f"  {name} = {json.dumps(value, ensure_ascii=False, default=str)}")

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError, suggest_name
 from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.methods.regression.posterior_summary import parameter_elements
 from bayespp.plots.common import (
     colour,
     label_axes,
@@ -25,7 +26,7 @@ from bayespp.plots.labels import coefficient_label
 from bayespp.plots.panels import AxesLike, Panels
 
 MAX_TRACES = 24  # More panels than this are too small to read.
-_MAX_VECTOR_LENGTH = 30  # `scalar_draws` leaves out a vector of parameters with more elements.
+MAX_ARRAY_LENGTH = 30  # An array of parameters with more elements is not shown by default.
 
 
 def traces(
@@ -37,9 +38,10 @@ def traces(
 
     Args:
         fit: a fit of EMOS or of a Program with `method="mcmc"`.
-        parameters: the names of the parameters to plot, as in `fit.posterior`. An element of a
-            Program's vector is named like `effect[S01]`. By default, all parameters other than the
-            coefficients of penalised terms are plotted, or the last 24 if there are more.
+        parameters: the names of the parameters to plot, as in `fit.posterior_summary()`, where an
+            element of an array is named like `random(station)[S01]`. By default, all parameters are
+            plotted, or the last 24 if there are more, apart from long arrays and the coefficients
+            of penalised terms.
         ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
             default a new figure is created.
 
@@ -56,10 +58,17 @@ def traces(
     fit = require_single_fit(fit, AdditiveFit, "EMOS or a Program")
     if not fit._sampler_statistics:
         raise SpecError(
-            'The fit was not sampled, so it has no chains to plot. Fit it with `method="mcmc"`.'
+            "The fit was not sampled by MCMC, so it has no chains to plot. Fit it with "
+            '`method="mcmc"`.'
         )
-    draws = scalar_draws(fit)
-    names = [parameters] if isinstance(parameters, str) else parameters or list(draws)[-MAX_TRACES:]
+    draws = {
+        name: parameter.draws[..., index]
+        for parameter in parameter_elements(fit._posterior_draws).values()
+        for index, name in enumerate(parameter.names)
+    }
+    names = [parameters] if isinstance(parameters, str) else parameters
+    # If the fit has nothing but long arrays, some of their elements are shown after all.
+    names = names or (_default_traces(fit) or list(draws))[-MAX_TRACES:]
     for name in names:
         if name not in draws:
             raise SpecError(
@@ -79,21 +88,11 @@ def traces(
     return panels.figure
 
 
-def scalar_draws(fit: AdditiveFit) -> dict[str, np.ndarray]:
-    """Return the posterior draws of each scalar parameter by name, with axes (chains, draws).
+def _default_traces(fit: AdditiveFit) -> list[str]:
+    """Return the names of the scalar parameters, and of the elements of a Program's short arrays.
 
-    A short vector of a Program's parameters is split into its elements, which are named by their
-    labels, such as stations, or else by their positions. The coefficients of penalised terms are
-    left out, because `bayespp.plots.effects` shows them.
+    The coefficients of penalised terms are left out, because `bayespp.plots.effects` shows them.
     """
-    # This maps the name of a vector to a pair of the name of its axis and its elements' labels.
-    dimensions = fit._posterior_draws.dimensions()
-    penalised = {block.name for block in fit.design.layout.blocks}
-    scalars = {}
-    for name, draws in fit._posterior_draws.variables().items():
-        if draws.ndim == 2:
-            scalars[name] = draws
-        elif draws.ndim == 3 and name not in penalised and draws.shape[2] <= _MAX_VECTOR_LENGTH:
-            labels = dimensions[name][1] if name in dimensions else range(draws.shape[2])
-            scalars |= {f"{name}[{label}]": draws[..., i] for i, label in enumerate(labels)}
-    return scalars
+    parameters = parameter_elements(fit._posterior_draws).values()
+    listed = [parameter for parameter in parameters if parameter.is_listed(MAX_ARRAY_LENGTH)]
+    return [name for parameter in listed for name in parameter.names]

@@ -18,7 +18,6 @@ figures that the captions here describe.
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
@@ -27,13 +26,14 @@ from bayespp.engine.prediction import describe_provenance
 from bayespp.errors import collect_warnings, format_warning
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import as_stack
-from bayespp.inference.bayesian.diagnostics import diagnose_chains
 from bayespp.io.storage.atomic import PathLike
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
+from bayespp.methods.regression.posterior_summary import format_numbers, posterior_overview
+from bayespp.methods.regression.program_fit import ProgramFit
 from bayespp.plots.auto_sections import auto_content
-from bayespp.plots.chains import MAX_TRACES, scalar_draws, traces
+from bayespp.plots.chains import MAX_ARRAY_LENGTH, MAX_TRACES, traces
 from bayespp.plots.coefficients import seasonal_coefficients
 from bayespp.plots.common import require_single_fit
 from bayespp.plots.comparison_page import describe_coverage
@@ -58,6 +58,27 @@ from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
 _MAX_SCORED_ROWS = 2000  # A regression is compared with the raw forecast on at most this many rows.
+_COLUMN_HEADINGS = {
+    "sd": "standard deviation",
+    "lower": "2.5%",
+    "upper": "97.5%",
+    "r_hat": "R-hat",
+    "ess_bulk": "bulk ESS",
+    "ess_tail": "tail ESS",
+    "size": "elements",
+    "min_mean": "lowest mean",
+    "max_mean": "highest mean",
+    "applies_to": "applies to",
+}
+# A sentence is added to the caption if the name of some parameter starts with its key.
+_PARAMETER_GUIDES = {
+    "log_scale:": "A name that starts with `log_scale:` is a coefficient of the log scale, which "
+    "sets the width of the forecast. A coefficient without a prefix belongs to the location, which "
+    "is its centre.",
+    "sd(": "A parameter `sd(term)` measures how much that penalised term is allowed to vary.",
+    "cor(": "A parameter `cor(a, b)` is the correlation between two effects of the same group.",
+    "timescale(": "Over its `timescale`, the correlation of an autoregression falls to 37%.",
+}
 
 
 def fit_report(
@@ -66,10 +87,10 @@ def fit_report(
     """Write an HTML report that shows what a model learned and whether it can be trusted.
 
     For EMOS and Program, the report has the parameters, convergence diagnostics, trace plots,
-    predictive checks, effects and seasonal coefficients. For a Network, it has the learning curve,
-    permutation importance, partial dependence and embeddings. For Auto, it has the ranking of the
-    candidate models, the choices that Auto made, and calibration checks. Every report lists the
-    model's settings. It also compares the fit with the weather model's raw forecast, if the fit
+    priors, predictive checks, effects and seasonal coefficients. For a Network, it has the learning
+    curve, permutation importance, partial dependence and embeddings. For Auto, it has the ranking
+    of the candidate models, the choices that Auto made, and calibration checks. Every report lists
+    the model's settings. It also compares the fit with the weather model's raw forecast, if the fit
     stores training rows that include that forecast.
 
     Args:
@@ -117,6 +138,7 @@ def write_fit_report(
             sections = {
                 RAW_HEADING: [raw_item],
                 "Parameters": list(_parameter_items(fit)),
+                "Priors": list(_prior_items(fit)),
                 "Predictive checks": list(_predictive_check_items(fit)),
                 "Effects": list(_effect_items(fit)),
             }
@@ -127,7 +149,10 @@ def write_fit_report(
     # The first two lines of the summary name the model and describe the training rows.
     model_line, rows_line, *_ = fit.summary().splitlines()
     # `to_spec` returns a model's settings as a dictionary, which the page shows as a table.
-    specs = {"The model as it was specified": fit.model.to_spec()}
+    spec = fit.model.to_spec()
+    if isinstance(fit, ProgramFit) and fit.user_function.traits.returns_distribution:
+        del spec["family"]  # The function's own distribution takes the place of the family.
+    specs = {"The model as it was specified": spec}
     if isinstance(fit, AutoFit):
         # This sentence gives the stations and the period of the training table, `kept_rows`.
         remark = f" {describe_coverage(fit.kept_rows)}"
@@ -209,57 +234,56 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
 
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield a posterior summary of the parameters, with diagnostics if MCMC was used."""
-    scalars = scalar_draws(fit)
-    if not scalars:
+    has_chains = bool(fit._sampler_statistics)  # Only a fit by MCMC has sampler statistics.
+    listed, arrays = posterior_overview(fit._posterior_draws, 0.95, has_chains, MAX_ARRAY_LENGTH)
+    sentences = [
+        "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%."
+    ]
+    for prefix, guide in _PARAMETER_GUIDES.items():
+        if any(name.startswith(prefix) for name in listed.index):
+            sentences.append(guide)
+    if has_chains:
+        sentences.append(
+            "R-hat, the potential scale reduction factor, compares the chains and should be at "
+            "most 1.01. The effective sample size (ESS) is the number of independent draws that "
+            "they are worth, for the mean (bulk) and for the interval (tail). It should be at "
+            "least 400."
+        )
+    else:
+        sentences.append(
+            "These estimates come from a normal approximation to the posterior, so there are no "
+            "chains to diagnose."
+        )
+    if len(listed):
+        yield _parameter_table_item(" ".join(sentences), format_numbers(listed))
+    if not has_chains:
         return
-    draws = np.stack(list(scalars.values()), axis=-1)  # The shape is (chains, draws, parameters).
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    columns = {
-        "mean": draws.mean(axis=(0, 1)),
-        "standard deviation": draws.std(axis=(0, 1)),
-        "2.5%": lower,
-        "97.5%": upper,
-    }
-    table = pd.DataFrame(columns).map("{:.4g}".format)
-    table.insert(0, "parameter", list(scalars))
-    guide = (
-        "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%. A "
-        "name that starts with `log_scale:` is a coefficient of the log scale, which sets the "
-        "width of the forecast. A coefficient without a prefix belongs to the location, which is "
-        "its centre."
-    )
-    has_penalised_terms = bool(fit.design.layout.blocks)
-    if has_penalised_terms:
-        guide += " A parameter `sd(term)` measures how much that penalised term is allowed to vary."
-    # Only a fit by MCMC has sampler statistics.
-    if not fit._sampler_statistics:
+    if len(arrays):
         caption = (
-            f"{guide} These estimates come from a normal approximation to the posterior, so there "
-            "are no chains to diagnose."
+            "Each row stands for an array of parameters, such as the coefficients of a penalised "
+            "term, and has the worst diagnostics of its elements."
         )
-        yield ReportItem(caption, table=table)
-        return
-
-    # The diagnostics are undefined for a parameter that is constant.
-    varies = np.ptp(draws, axis=(0, 1)) > 0
-    r_hat, effective_size = diagnose_chains(draws[..., varies])
-    table["R-hat"] = table["effective sample size"] = ""
-    table.loc[varies, "R-hat"] = [f"{value:.3f}" for value in r_hat]
-    table.loc[varies, "effective sample size"] = [f"{value:,.0f}" for value in effective_size]
-    caption = (
-        f"{guide} R-hat, the potential scale reduction factor, compares the chains and should be "
-        "at most 1.01. The effective sample size is the number of independent draws that they are "
-        "worth, and should be at least 400."
-    )
-    if has_penalised_terms:
-        caption += (
-            " The warnings also cover the penalised terms' coefficients, which are not listed."
-        )
-    yield ReportItem(caption, table=table)
-
-    subset = f" of the last {MAX_TRACES} parameters" if len(scalars) > MAX_TRACES else ""
+        yield _parameter_table_item(caption, format_numbers(arrays))
+    subset = f" of the last {MAX_TRACES} parameters" if len(listed) > MAX_TRACES else ""
     caption = f"Traces{subset}. The chains should overlap each other and should not drift."
     yield figure_item(caption, traces(fit))
+
+
+def _prior_items(fit: AdditiveFit) -> Iterator[ReportItem]:
+    """Yield the table of priors, if the fit was sampled and has recorded them."""
+    if hasattr(fit, "priors") and len(priors := fit.priors):
+        caption = (
+            "The priors that were used. A default prior is scaled to the data. That of a "
+            "coefficient may apply to a combination of coefficients, such as the location at the "
+            "mean of the predictors."
+        )
+        yield _parameter_table_item(caption, priors)
+
+
+def _parameter_table_item(caption: str, table: pd.DataFrame) -> ReportItem:
+    """Return an item for a table of text that is indexed by the names of parameters."""
+    table = table.rename(columns=_COLUMN_HEADINGS).reset_index(names="parameter")
+    return ReportItem(caption, table=table)
 
 
 def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:

@@ -42,6 +42,7 @@ _CDF_PROBABILITIES = np.linspace(0.0025, 0.9975, 200)
 # The smallest observation counts as a point mass if more than this fraction of the rows have it.
 _POINT_MASS_FRACTION = 0.05
 _PIT_BINS = 10
+_STATISTIC_BINS = 25
 
 
 def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure:
@@ -141,7 +142,12 @@ def _draw_statistic(ax: Axes, simulated: np.ndarray, observed: float) -> None:
     # The most extreme values are cut off, because a wide prior can simulate enormous ones.
     lower, upper = np.quantile(simulated[np.isfinite(simulated)], [0.01, 0.99])
     limits = min(lower, observed), max(upper, observed)
-    ax.hist(simulated, 25, range=limits, color=colour(0), alpha=0.5)
+    bin_count = _STATISTIC_BINS
+    if np.array_equal(simulated, simulated.round()) and np.ptp(limits) < 2 * _STATISTIC_BINS:
+        # A statistic such as the maximum of some counts gets one bar for each whole number.
+        limits = np.floor(limits[0]) - 0.5, np.ceil(limits[1]) + 0.5
+        bin_count = round(limits[1] - limits[0])
+    ax.hist(simulated, bin_count, range=limits, color=colour(0), alpha=0.5)
     ax.axvline(observed, color="black")
     ax.locator_params(axis="y", integer=True, nbins=5)
     ax.locator_params(axis="x", nbins=4)

@@ -1,15 +1,24 @@
 """Tests of `EMOS` with `method="mcmc"`, mostly against posteriors that are known exactly."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import numpyro
 import pandas as pd
 import pytest
+import xarray
 from numpy.testing import assert_allclose
 from numpyro import distributions, infer
-from scipy import stats
+from posterior_checks import (
+    assert_log_prior_agrees_with_table,
+    assert_summary_agrees_with_arviz,
+)
+from scipy import signal, stats
 
 import bayespp as bpp
+from bayespp.cli.main import main
+from bayespp.inference.bayesian.diagnostics import diagnose_chains, tail_effective_size, to_arviz
 
 DATA = bpp.simulate.temperature(stations=5, days=60)
 HIERARCHICAL = bpp.EMOS(
@@ -278,3 +287,106 @@ def test_a_large_hierarchy_needs_few_leapfrog_steps_and_agrees_with_the_optimum(
     assert sampled.diagnostics["ess"] > 1000
     assert_allclose(sampled.parameters, optimum.parameters, rtol=0.08, atol=0.005)
     assert_allclose(sampled.smooths.sd, optimum.smooths.sd, rtol=0.03)
+
+
+def test_the_posterior_summary_agrees_with_arviz(hierarchical_fit):
+    assert_summary_agrees_with_arviz(hierarchical_fit)
+    assert list(hierarchical_fit.parameters) == ["estimate", "std_error"]
+    with pytest.raises(bpp.SpecError, match="level"):
+        hierarchical_fit.posterior_summary(level=95)
+
+
+def test_the_summary_has_one_line_for_each_scalar_and_each_penalized_term(hierarchical_fit):
+    lines = {line.split()[0]: line.split()[1:] for line in hierarchical_fit.summary().splitlines()}
+    table = hierarchical_fit.posterior_summary()
+    for name in "ens_mean", "sd(random(station))":
+        assert_allclose(np.array(lines[name], dtype=float), table.loc[name], rtol=5e-3)
+    effects = table[table.index.str.startswith("random(station)[")]
+    means, worst_sizes = effects["mean"], effects[["ess_bulk", "ess_tail"]].min()
+    expected = [5, means.min(), means.max(), effects.r_hat.max(), *worst_sizes]
+    expected.append(hierarchical_fit.smooths.effective_df.item())
+    assert_allclose(np.array(lines["random(station)"], dtype=float), expected, rtol=5e-3)
+    assert not lines.keys() & set(effects.index)
+
+
+def test_the_log_prior_is_the_density_of_the_listed_priors(hierarchical_fit):
+    assert set(hierarchical_fit.priors.source) == {"default"}
+    assert_log_prior_agrees_with_table(hierarchical_fit)
+
+
+def test_inspect_shows_the_priors_and_exports_the_log_prior(hierarchical_fit, tmp_path, capsys):
+    hierarchical_fit.save(tmp_path / "m.bpp")
+    assert main(["inspect", str(tmp_path / "m.bpp"), "--posterior", str(tmp_path / "p.nc")]) == 0
+    assert hierarchical_fit.priors.prior["sd(random(station))"] in capsys.readouterr().out
+    exported = xarray.load_dataset(tmp_path / "p.nc", group="log_prior", engine="netcdf4")
+    expected = hierarchical_fit.posterior["log_prior"]
+    assert set(exported) == set(expected.data_vars)
+    assert_allclose(exported["log_scale:I(ens_sd ÷ 2)"], expected["log_scale:I(ens_sd ÷ 2)"])
+
+
+def test_a_fit_from_an_older_release_has_a_summary_but_no_priors():
+    fit = bpp.load(Path(__file__).parents[1] / "saved_models" / "v2" / "emos_mcmc.bpp")
+    assert "ess_tail" in fit.summary()
+    assert not hasattr(fit, "priors")
+    with pytest.raises(bpp.SpecError, match="Fit the model again"):
+        fit.priors  # noqa: B018
+    assert not hasattr(fit.posterior, "log_prior")
+
+
+def mixture_cdf(fit, draw_count):
+    """Return the first row's predictive CDF at its observation, from evenly spaced draws."""
+    row = DATA.iloc[0]
+    effect = fit.posterior["posterior"]["random(station)"].sel(station_level=row.station)
+    location = posterior_draws(fit, "intercept") + posterior_draws(fit, "ens_mean") * row.ens_mean
+    log_scale = posterior_draws(fit, "log_scale:intercept")
+    log_scale = log_scale + posterior_draws(fit, "log_scale:I(ens_sd ÷ 2)") * row.ens_sd / 2
+    cdf = stats.norm.cdf(row.obs, location + effect.to_numpy().ravel(), np.exp(log_scale))
+    return cdf[np.linspace(0, len(cdf) - 1, draw_count).astype(int)].mean()
+
+
+def test_the_number_of_forecast_draws_can_be_changed_and_saved(hierarchical_fit, tmp_path):
+    hierarchical_fit.with_forecast_draws(7).save(tmp_path / "m.bpp")
+    changed = bpp.load(tmp_path / "m.bpp")
+    all_draws = hierarchical_fit.with_forecast_draws(10_000)
+    for fit, count in (changed, 7), (hierarchical_fit, 400), (all_draws, 2000):
+        cdf = fit.predict(DATA[:1]).cdf(DATA.obs[0])
+        assert_allclose(cdf, mixture_cdf(hierarchical_fit, count), rtol=1e-6)
+    assert changed.trained_until == hierarchical_fit.trained_until
+    with pytest.raises(bpp.SpecError, match="forecast_draws"):
+        hierarchical_fit.with_forecast_draws(0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
+def test_the_options_of_the_sampler_and_of_forecasts_can_come_from_a_spec(tmp_path):
+    (tmp_path / "m.toml").write_text(
+        'kind = "emos"\nmethod = "mcmc"\nchains = 1\ndraws = 30\nwarmup = 10\nforecast_draws = 5\n'
+        'formula = "obs ~ ens_mean + random(station) | I(ens_sd / 2)"\n'
+        "[sampler_options]\nmax_tree_depth = 2\nstep_size = 0.01\nadapt_step_size = false\n"
+    )
+    model = bpp.from_spec(tmp_path / "m.toml")
+    model.fit(DATA).save(tmp_path / "m.bpp")
+    fit = bpp.load(tmp_path / "m.bpp")
+    assert fit.model.sampler_options == model.sampler_options
+    assert_allclose(fit.sample_stats["step_size"], 0.01)
+    assert fit.sample_stats["n_steps"].max() == 3  # A tree of depth 2 has 2² − 1 steps.
+    assert_allclose(fit.predict(DATA[:1]).cdf(DATA.obs[0]), mixture_cdf(fit, 5), rtol=1e-6)
+    with pytest.raises(bpp.SpecError, match="Did you mean `max_tree_depth`"):
+        bpp.EMOS("obs ~ 1", method="mcmc", sampler_options={"max_treedepth": 12})
+    with pytest.raises(bpp.SpecError, match="must be true or false"):
+        bpp.EMOS("obs ~ 1", method="mcmc", sampler_options={"dense_mass": 2})
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_diagnostics_agree_with_arviz_for_poor_antithetic_and_discrete_chains():
+    import arviz
+
+    noise = np.random.default_rng(0).normal(size=(3, 301))
+    chains = [signal.lfilter([1], [1, -correlation], noise) for correlation in (-0.6, 0, 0.98)]
+    chains += [noise + np.arange(3)[:, None], noise * [[1], [1], [4]], 1.0 * (chains[2] > 0)]
+    draws = np.stack(chains, axis=-1)
+    r_hat, bulk = diagnose_chains(draws)
+    tail = tail_effective_size(draws)
+    reference = arviz.summary(to_arviz({"posterior": {"x": draws}}, {}, {}), round_to=10)
+    expected = reference[["r_hat", "ess_bulk", "ess_tail"]].astype(float)
+    assert_allclose(np.column_stack([r_hat, bulk, tail]), expected, rtol=0.005)

@@ -1,8 +1,8 @@
 """Diagnostics for posterior draws, and their export to ArviZ.
 
 This is the only module that imports ArviZ, and it hides the differences between ArviZ 0.x and 1.x.
-ArviZ and NumPyro are slow to load, so each function imports them when it is called. In the shapes
-of arrays, each element of a vector-valued parameter counts as a separate parameter.
+ArviZ is slow to load, so each function imports it when it is called. In the shapes of arrays, each
+element of a vector-valued parameter counts as a separate parameter.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ from bayespp.runtime import map_threads
 # that is fitted to the largest weights exceeds this value (Vehtari et al. 2024).
 MAX_PARETO_K = 0.7
 _PARAMETERS_PER_BATCH = 256  # A thread diagnoses up to this many parameters at a time.
+_TAIL_PROBABILITIES = (0.05, 0.95)
 
 
 class ChainDiagnostics(NamedTuple):
@@ -40,9 +41,31 @@ def diagnose_chains(draws: np.ndarray) -> ChainDiagnostics:
     Args:
         draws: the draws of scalar parameters, of shape (chains, draws, parameters).
     """
-    batches = np.array_split(draws, draws.shape[-1] // _PARAMETERS_PER_BATCH + 1, axis=-1)
     # This concatenates the `r_hat` arrays of all batches, and likewise their `effective_size`.
-    return array_tuples.concatenate(list(map_threads(_diagnose_batch, batches)))
+    return array_tuples.concatenate(list(map_threads(_diagnose_batch, _split_parameters(draws))))
+
+
+def tail_effective_size(draws: np.ndarray) -> np.ndarray:
+    """Compute the tail effective sample size of each parameter (Vehtari et al. 2021).
+
+    It is the smaller of the effective sample sizes of two indicators, which say whether a draw is
+    at most the 5% quantile, and at most the 95% quantile.
+
+    Args:
+        draws: the draws of scalar parameters, of shape (chains, draws, parameters).
+    """
+
+    def for_batch(batch: np.ndarray) -> np.ndarray:
+        quantiles = np.quantile(batch, _TAIL_PROBABILITIES, axis=(0, 1))
+        indicators = [_split_chains(batch <= quantile).astype(float) for quantile in quantiles]
+        return np.minimum(*map(_effective_size, indicators))
+
+    return np.concatenate(list(map_threads(for_batch, _split_parameters(draws))))
+
+
+def _split_parameters(draws: np.ndarray) -> list[np.ndarray]:
+    """Split draws of shape (chains, draws, parameters) into batches of parameters."""
+    return np.array_split(draws, draws.shape[-1] // _PARAMETERS_PER_BATCH + 1, axis=-1)
 
 
 def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
@@ -51,32 +74,74 @@ def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
     R-hat is the larger of two values. One is for the draws themselves. The other is for the folded
     draws, which are the distances from the median, and detects chains that differ in scale.
     """
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-
-    bulk = _split_and_rank_normalize(draws)
-    folded = _split_and_rank_normalize(np.abs(draws - np.median(draws, axis=(0, 1))))
-    r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
-    effective_size = effective_sample_size(bulk)
-    # Negative autocorrelation can make the estimate huge or negative. As in Stan, it is capped at
-    # N log₁₀ N for N draws. An estimate that is not positive is also replaced by the cap.
-    total_draws = draws.shape[0] * draws.shape[1]
-    cap = total_draws * np.log10(total_draws)
-    effective_size = np.where(effective_size > 0, np.minimum(effective_size, cap), cap)
-    return ChainDiagnostics(r_hat, effective_size)
+    bulk = _rank_normalize(_split_chains(draws))
+    folded = _rank_normalize(_split_chains(np.abs(draws - np.median(draws, axis=(0, 1)))))
+    # The folded draws of a quantity with two values can all be equal, and then have no R-hat.
+    return ChainDiagnostics(np.fmax(_r_hat(bulk), _r_hat(folded)), _effective_size(bulk))
 
 
-def _split_and_rank_normalize(draws: np.ndarray) -> np.ndarray:
-    """Split each chain into two halves, and replace every draw by its normal score.
+def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean variance W within the chains, and the estimate V of the posterior variance.
 
-    The draw with rank r among all N draws of a parameter becomes Φ⁻¹((r − 3/8) / (N + 1/4)). The
-    shape changes from (chains, draws, parameters) to (2 × chains, draws // 2, parameters). Tied
-    draws get different ranks, and the middle draw of a chain of odd length is dropped.
+    For chains of n draws, V is W (n − 1) / n plus the variance of the chains' means. The argument
+    has the shape (chains, draws, parameters), and the results have the shape (parameters,).
+    """
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    return within, within * (1 - 1 / draws.shape[1]) + draws.mean(axis=1).var(axis=0, ddof=1)
+
+
+def _r_hat(draws: np.ndarray) -> np.ndarray:
+    """Return √(V / W) for the results of `_variances`."""
+    within, total = _variances(draws)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(total / within)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """Return the effective sample size of the mean of draws of shape (chains, draws, parameters).
+
+    As in Stan and ArviZ, it is N / τ for N draws, where τ = −1 + 2 Σₜ ρₜ sums the autocorrelations
+    ρₜ = 1 − (W − autocovariance at lag t) / V, with W and V from `_variances`. The sum follows
+    Geyer's initial monotone sequence: the lags are taken in pairs, whose sums are made decreasing,
+    until a sum is not positive. The result is at most N log₁₀ N, and is N for a constant.
+    """
+    chain_count, length, parameter_count = draws.shape
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    power = (np.abs(np.fft.rfft(centred, 2 * length, axis=1)) ** 2).mean(axis=0)
+    pair_count = (length - 1) // 2
+    autocovariance = np.fft.irfft(power, axis=0)[: 2 * pair_count] / length  # (lags, parameters)
+    within, total = _variances(draws)
+    rho = 1 - (within - autocovariance) / np.where(total > 0, total, 1)
+    rho[0] = 1
+    pairs = rho[::2] + rho[1::2]
+    is_summed = np.logical_and.accumulate(pairs > 0, axis=0)
+    is_summed[-1] = False
+    tau = -1 + 2 * np.minimum.accumulate(pairs, axis=0).sum(axis=0, where=is_summed)
+    # Half of the next even lag's contribution improves the estimate for antithetic chains.
+    tau += np.maximum(rho[2 * is_summed.sum(axis=0), np.arange(parameter_count)], 0)
+    count = chain_count * length
+    return np.where(total > 0, count / np.maximum(tau, 1 / np.log10(count)), count)
+
+
+def _split_chains(draws: np.ndarray) -> np.ndarray:
+    """Split each chain into two halves, and drop the middle draw of a chain of odd length.
+
+    The shape changes from (chains, draws, parameters) to (2 × chains, draws // 2, parameters).
     """
     half = draws.shape[1] // 2
-    split_chains = np.concatenate([draws[:, :half], draws[:, -half:]])
-    pooled = split_chains.reshape(-1, draws.shape[2])
-    ranks = np.argsort(np.argsort(pooled, axis=0), axis=0) + 1
-    return ndtri((ranks - 0.375) / (len(pooled) + 0.25)).reshape(split_chains.shape)
+    return np.concatenate([draws[:, :half], draws[:, -half:]])
+
+
+def _rank_normalize(draws: np.ndarray) -> np.ndarray:
+    """Replace draws of shape (chains, draws, parameters) by their normal scores.
+
+    The draw with rank r among all N draws of a parameter becomes Φ⁻¹((r − 3/8) / (N + 1/4)). Tied
+    draws share their average rank.
+    """
+    from scipy.stats import rankdata
+
+    ranks = rankdata(draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2]), axis=0)
+    return ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(draws.shape)
 
 
 class ImportanceWeights(NamedTuple):
@@ -129,6 +194,19 @@ def to_arviz(
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def add_log_prior(draws: Any, log_priors: Mapping[str, np.ndarray]) -> None:
+    """Add the group "log_prior" to a result of `to_arviz`. Each array is (chains, draws)."""
+    import arviz
+
+    # A DataTree would read the slash in a name such as "I(x / 2)" as a path.
+    variables = {name.replace("/", "÷"): values for name, values in log_priors.items()}
+    group = arviz.dict_to_dataset(variables)
+    if arviz.__version__.startswith("0."):
+        draws.add_groups(log_prior=group)
+    else:
+        draws["log_prior"] = group
 
 
 def write_arviz(draws: Any, path: PathLike) -> None:

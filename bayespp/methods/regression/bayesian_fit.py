@@ -20,20 +20,24 @@ is a random slope of x. The design matrix holds x divided by its sample standard
 training. `by_variable_sds` returns that divisor for each block, or 1 if the block has no such x.
 """
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
-from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
+from bayespp.engine.display import format_table
+from bayespp.errors import BayesppWarning, ConvergenceWarning, SpecError, format_count
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import LinearFunctions, SmoothBlock, complete_rows
 from bayespp.formula.spatial import MaternBasis
+from bayespp.inference.bayesian.diagnostics import add_log_prior
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
@@ -44,11 +48,28 @@ from bayespp.methods.regression.draws import (
     by_variable_sds,
     merge_chains,
 )
+from bayespp.methods.regression.posterior_summary import (
+    PosteriorOverview,
+    format_numbers,
+    parameter_elements,
+    posterior_overview,
+    summarize_elements,
+)
+from bayespp.methods.regression.used_priors import tabulate_priors, top_level_log_priors
+from bayespp.table.arguments import as_probability
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 # Vehtari et al. (2021) recommend these limits for R-hat and for the effective sample size.
 MAX_R_HAT = 1.01
 _MIN_EFFECTIVE_SIZE = 400
 _CHUNK_ROWS = 1000  # Quantiles are computed for this many rows at a time, to limit the memory.
+_MAX_LISTED_ELEMENTS = 8  # The summary has only one line for an array with more elements.
+
+
+class PriorsNotStoredError(SpecError, AttributeError):
+    """The priors of an old fit were requested. As an `AttributeError`, this lets `hasattr` work."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,6 +144,84 @@ class BayesianFit(AdditiveFit):
             if draws.ndim == 2 and name not in in_smooths  # A scalar's shape is (chains, draws).
         }
         return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "std_error"])
+
+    def posterior_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the posterior of every parameter, with convergence diagnostics.
+
+        Args:
+            level: the probability of the central credible interval.
+
+        Returns:
+            One row for each scalar in `posterior`, and for each element of an array, which is named
+            like `random(station)[S01]`. The columns are `mean`, `sd`, the interval's ends `lower`
+            and `upper`, R-hat (`r_hat`), and the effective sample sizes `ess_bulk` and `ess_tail`.
+            The last three are NaN for a constant, and a variational fit does not have them.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.EMOS("obs ~ ens_mean", method="mcmc").fit(bpp.simulate.temperature())
+            >>> list(fit.posterior_summary(level=0.9).index)
+            ['intercept', 'ens_mean', 'log_scale:intercept']
+        """
+        level = as_probability(level, "level")
+        parameters = list(parameter_elements(self._posterior_draws).values())
+        return summarize_elements(parameters, level, has_chains=bool(self.sample_stats))
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The `prior` that each parameter had, its `source`, and the quantity that it `applies_to`.
+
+        The source is "user" for an entry of the model's option `priors`, "function" for a site of
+        the function of a `Program`, and otherwise "default". A coefficient's default prior may
+        apply to a combination of coefficients, such as the location at the mean of the predictors.
+        A fit that was saved by release 1.1.0 or earlier does not have this table.
+        """
+        if self.prior_descriptions is None:
+            raise PriorsNotStoredError(
+                "This fit has no table of `priors`, because it was saved by release 1.1.0 or "
+                "earlier, which did not record them. Fit the model again. `fit.model.priors` has "
+                "the priors that were given in place of the defaults."
+            )
+        return tabulate_priors(self._posterior_draws, self.prior_descriptions)
+
+    @cached_property
+    def posterior(self) -> "DataTree":
+        """The posterior as an ArviZ object, which is an `InferenceData` before ArviZ 1.
+
+        It also holds the sampler's statistics, the pointwise log-likelihood and posterior
+        predictive draws. For a large table, the last two are thinned. The group `log_prior` has the
+        log density of each top-level prior, for sensitivity analysis by power-scaling. It leaves
+        out priors that depend on other parameters, as those of group effects and walks do, and
+        standard normal priors of a Program's effects, which are taken to be non-centred. A fit that
+        was saved by release 1.1.0 or earlier does not have that group.
+        """
+        if self.prior_descriptions is None:
+            return super().posterior
+        log_priors = top_level_log_priors(self._posterior_draws, self.log_prior_draws)
+        posterior = super().posterior
+        if log_priors:
+            add_log_prior(posterior, log_priors)
+        return posterior
+
+    def with_forecast_draws(self, count: int) -> Self:
+        """Return a copy of the fit whose forecasts use another number of posterior draws.
+
+        Nothing is sampled again, so a forecast cannot use more draws than the fit has.
+
+        Args:
+            count: the new value of the model's option `forecast_draws`.
+
+        Returns:
+            The new fit, which keeps that number when it is saved.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> fit = bpp.EMOS("obs ~ ens_mean", method="mcmc").fit(bpp.simulate.temperature())
+            >>> fit.with_forecast_draws(2000).model.forecast_draws
+            2000
+        """
+        # `replace` would reset what was recorded after fitting, such as the training columns.
+        return copy.copy(self)._set(model=replace(self.model, forecast_draws=count))
 
     @property
     def _posterior_draws(self) -> RegressionDraws:
@@ -230,6 +329,26 @@ class BayesianFit(AdditiveFit):
             "prior_descriptions": state.get("prior_descriptions"),
             "log_prior_draws": state.get("log_prior_draws", {}),
         }
+
+    @cached_property
+    def _overview(self) -> PosteriorOverview:
+        """The tables of the summary, which take seconds to compute for thousands of effects."""
+        has_chains = bool(self.sample_stats)
+        return posterior_overview(self._posterior_draws, 0.95, has_chains, _MAX_LISTED_ELEMENTS)
+
+    def details(self) -> list[str]:
+        """Return the posterior of each parameter and the convergence, for the fit's summary."""
+        listed, arrays = self._overview
+        lines: list[str] = []
+        if len(listed):
+            listed = listed.rename(columns={"lower": "2.5%", "upper": "97.5%"})
+            lines.append(format_table(format_numbers(listed)))
+        if len(arrays):
+            diagnostics = ", with their worst diagnostics" if self.sample_stats else ""
+            lines.append(f"Arrays{diagnostics} (`posterior_summary()` lists each element):")
+            effective_df = self.smooths[["effective_df"]].dropna(axis=1, how="all")
+            lines.append(format_table(format_numbers(arrays.join(effective_df))))
+        return [*lines, self._describe_estimation()]
 
     def _describe_estimation(self) -> str:
         """Return one line of text with the numbers of chains and draws, and the diagnostics."""

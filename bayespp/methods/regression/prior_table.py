@@ -18,7 +18,7 @@ import numpy as np
 
 from bayespp.compiled import fixed_jax_config
 from bayespp.inference.bayesian.hyperparameters import hyperpriors
-from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
+from bayespp.inference.bayesian.priors import UserPrior, parse_prior, prior_to_text
 from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
 
 _MAX_SHOWN_TERMS = 4  # A longer combination of coefficients is cut short.
@@ -54,11 +54,12 @@ def describe_priors(
     columns = np.array(structure.unpenalized_columns, dtype=int)[is_free]
     to_standardized = np.linalg.inv(arrays.basis[np.ix_(is_free, is_free)])
     units = np.diag(to_standardized)
+    monotone_columns = _monotone_columns(structure, arrays)
     descriptions = {}
     for position, column in enumerate(columns.tolist()):
         name = names[column]
         if column in user_priors:
-            descriptions[name] = PriorDescription(str(user_priors[column]), "user", name)
+            descriptions[name] = PriorDescription(_exact_text(user_priors[column]), "user", name)
             continue
         weights = to_standardized[position] / units[position]
         is_shown = np.abs(to_standardized[position] / units) > _NEGLIGIBLE_WEIGHT
@@ -70,9 +71,24 @@ def describe_priors(
         shown = terms if len(terms) <= _MAX_SHOWN_TERMS else [*terms[:_MAX_SHOWN_TERMS], "+ ..."]
         mean = arrays.prior_mean[column] / units[position]
         sd = arrays.prior_sd[column] / abs(units[position])
-        prior = f"normal({mean:.4g}, {sd:.4g})"
-        descriptions[name] = PriorDescription(prior, "default", " ".join([name, *shown]))
+        mean = mean if abs(mean) > _NEGLIGIBLE_WEIGHT * sd else 0.0  # This drops rounding errors.
+        quantity = " ".join([name, *shown])
+        if column in monotone_columns:
+            quantity += ", before it is made monotone"
+        descriptions[name] = PriorDescription(f"normal({mean:.5g}, {sd:.4g})", "default", quantity)
     return descriptions | _describe_hyperpriors(structure, arrays)
+
+
+def _monotone_columns(structure: RegressionStructure, arrays: RegressionArrays) -> list[int]:
+    """Return the unpenalized columns that belong to monotone splines.
+
+    Such a column holds the spline's straight line, and comes just before the columns of its block.
+    """
+    if arrays.monotone is None:
+        return []
+    is_constrained = np.any(arrays.monotone.differences, axis=0)
+    starts = [block.columns.start for block in structure.blocks]
+    return [start - 1 for start in starts if is_constrained[start]]
 
 
 def _describe_hyperpriors(
@@ -91,8 +107,15 @@ def _describe_hyperpriors(
     descriptions = {}
     with fixed_jax_config():
         for name, distribution in hyperpriors(structure, arrays).items():
-            prior = parse_prior(name, prior_to_text(distribution))
             quantity = f"{name}, with centred slopes" if name in centred else name
-            source = "user" if given[name] else "default"
-            descriptions[name] = PriorDescription(str(prior), source, quantity)
+            if user_prior := given[name]:
+                descriptions[name] = PriorDescription(_exact_text(user_prior), "user", quantity)
+            else:
+                default = parse_prior(name, prior_to_text(distribution))
+                descriptions[name] = PriorDescription(str(default), "default", quantity)
     return descriptions
+
+
+def _exact_text(prior: UserPrior) -> str:
+    """Return a user's prior as text. Unlike `str`, this does not round its arguments."""
+    return f"{prior.name}({', '.join(f'{argument:.15g}' for argument in prior.arguments)})"
