@@ -60,12 +60,20 @@ def assert_log_prior_agrees_with_table(fit):
         assert np.std(actual - expected) <= 0.01 * np.std(expected) + 1e-12, name
 
 
-def assert_summary_agrees_with_arviz(fit):
-    """Compare every number of `fit.posterior_summary` with ArviZ and NumPy."""
+def arviz_summary(posterior):
+    """Return ArviZ's summary, with the tail ESS at 5% and 95%, which ArviZ 1 does not use."""
     import arviz
 
+    table = arviz.summary(posterior, round_to=10).astype(float)
+    tail = arviz.ess(posterior, method="tail", prob=(0.05, 0.95))
+    names = posterior["posterior"].data_vars
+    return table.assign(ess_tail=np.concatenate([np.ravel(tail[name]) for name in names]))
+
+
+def assert_summary_agrees_with_arviz(fit):
+    """Compare every number of `fit.posterior_summary` with ArviZ and NumPy."""
     table = fit.posterior_summary(level=0.8)
-    reference = arviz.summary(fit.posterior, round_to=10).astype(float)
+    reference = arviz_summary(fit.posterior)
     assert len(table) == len(reference)
     names = table.index.str.replace("/", "÷")
     # ArviZ writes times in another way, which differs between its versions.

@@ -1,5 +1,6 @@
 """Tests of `EMOS` with `method="mcmc"`, mostly against posteriors that are known exactly."""
 
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -11,6 +12,7 @@ import xarray
 from numpy.testing import assert_allclose
 from numpyro import distributions, infer
 from posterior_checks import (
+    arviz_summary,
     assert_log_prior_agrees_with_table,
     assert_summary_agrees_with_arviz,
 )
@@ -333,6 +335,16 @@ def test_a_fit_from_an_older_release_has_a_summary_but_no_priors():
     assert not hasattr(fit.posterior, "log_prior")
 
 
+def test_a_thinned_log_likelihood_is_labelled_with_its_draws(hierarchical_fit, monkeypatch):
+    complete = hierarchical_fit.posterior["log_likelihood"]["obs"]
+    monkeypatch.setattr("bayespp.methods.regression.predictive_checks._MAX_ARRAY_SIZE", 90_000)
+    posterior = dataclasses.replace(hierarchical_fit).posterior  # The copy has nothing cached.
+    thinned = posterior["log_likelihood"]["obs"]
+    assert thinned.sizes["draw"] < 100
+    assert_allclose(thinned, complete.sel(draw=thinned.draw))
+    assert posterior["log_prior"].sizes["draw"] == 500
+
+
 def mixture_cdf(fit, draw_count):
     """Return the first row's predictive CDF at its observation, from evenly spaced draws."""
     row = DATA.iloc[0]
@@ -379,14 +391,12 @@ def test_the_options_of_the_sampler_and_of_forecasts_can_come_from_a_spec(tmp_pa
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_the_diagnostics_agree_with_arviz_for_poor_antithetic_and_discrete_chains():
-    import arviz
-
     noise = np.random.default_rng(0).normal(size=(3, 301))
     chains = [signal.lfilter([1], [1, -correlation], noise) for correlation in (-0.6, 0, 0.98)]
     chains += [noise + np.arange(3)[:, None], noise * [[1], [1], [4]], 1.0 * (chains[2] > 0)]
     draws = np.stack(chains, axis=-1)
     r_hat, bulk = diagnose_chains(draws)
     tail = tail_effective_size(draws)
-    reference = arviz.summary(to_arviz({"posterior": {"x": draws}}, {}, {}), round_to=10)
-    expected = reference[["r_hat", "ess_bulk", "ess_tail"]].astype(float)
+    reference = arviz_summary(to_arviz({"posterior": {"x": draws}}, {}, {}))
+    expected = reference[["r_hat", "ess_bulk", "ess_tail"]]
     assert_allclose(np.column_stack([r_hat, bulk, tail]), expected, rtol=0.005)

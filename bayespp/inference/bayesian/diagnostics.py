@@ -209,6 +209,11 @@ def add_log_prior(draws: Any, log_priors: Mapping[str, np.ndarray]) -> None:
         draws["log_prior"] = group
 
 
+def label_draws(draws: Any, group: str, labels: np.ndarray) -> None:
+    """Replace the coordinate `draw` of one group in a result of `to_arviz`."""
+    draws[group].coords["draw"] = labels
+
+
 def write_arviz(draws: Any, path: PathLike) -> None:
     """Write a result of `to_arviz` atomically to a NetCDF file for `arviz.from_netcdf`."""
     # The temporary file replaces `path` only once it has been written completely.

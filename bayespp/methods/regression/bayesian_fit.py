@@ -37,7 +37,7 @@ from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import LinearFunctions, SmoothBlock, complete_rows
 from bayespp.formula.spatial import MaternBasis
-from bayespp.inference.bayesian.diagnostics import add_log_prior
+from bayespp.inference.bayesian.diagnostics import add_log_prior, label_draws
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.base import MISSING_REGRESSOR, collinearity_warnings
@@ -155,7 +155,8 @@ class BayesianFit(AdditiveFit):
             One row for each scalar in `posterior`, and for each element of an array, which is named
             like `random(station)[S01]`. The columns are `mean`, `sd`, the interval's ends `lower`
             and `upper`, R-hat (`r_hat`), and the effective sample sizes `ess_bulk` and `ess_tail`.
-            The last three are NaN for a constant, and a variational fit does not have them.
+            The last three are NaN for a constant, and a variational fit does not have them. As in
+            Stan, the tails are those beyond the 5% and 95% quantiles.
 
         Example:
             >>> import bayespp as bpp
@@ -189,18 +190,28 @@ class BayesianFit(AdditiveFit):
         """The posterior as an ArviZ object, which is an `InferenceData` before ArviZ 1.
 
         It also holds the sampler's statistics, the pointwise log-likelihood and posterior
-        predictive draws. For a large table, the last two are thinned. The group `log_prior` has the
-        log density of each top-level prior, for sensitivity analysis by power-scaling. It leaves
-        out priors that depend on other parameters, as those of group effects and walks do, and
-        standard normal priors of a Program's effects, which are taken to be non-centred. A fit that
-        was saved by release 1.1.0 or earlier does not have that group.
+        predictive draws. For a large table, the last two are thinned, and their coordinate `draw`
+        says which draws were kept.
+
+        The group `log_prior` has the log density of each top-level prior, for sensitivity analysis
+        by power-scaling. It leaves out priors that depend on other parameters, as those of group
+        effects and walks do, and standard normal priors of a Program's effects, which are taken to
+        be non-centred. A fit that was saved by release 1.1.0 or earlier does not have that group.
         """
-        if self.prior_descriptions is None:
-            return super().posterior
-        log_priors = top_level_log_priors(self._posterior_draws, self.log_prior_draws)
+        draws = self._posterior_draws
+        log_priors = {}
+        if self.prior_descriptions is not None:
+            log_priors = top_level_log_priors(draws, self.log_prior_draws)
         posterior = super().posterior
         if log_priors:
             add_log_prior(posterior, log_priors)
+        if self.training is not None:
+            # To find the draws that each group has kept, their numbers are thinned in the same way.
+            numbered = replace(draws, sites={"number": np.indices(draws.sample_shape)[1]})
+            check = self._predictive_check._replace(draws=numbered).thinned_to_fit_memory()
+            label_draws(posterior, "log_likelihood", check.draws.sites["number"][0])
+            check = check.thinned_for_simulation()
+            label_draws(posterior, "posterior_predictive", check.draws.sites["number"][0])
         return posterior
 
     def with_forecast_draws(self, count: int) -> Self:
