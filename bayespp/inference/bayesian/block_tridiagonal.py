@@ -14,9 +14,12 @@ section 2.4). If z is standard normal, then L⁻ᵀ(L⁻¹b + z) is normal with 
 mean D⁻¹b.
 
 Products of the small matrices are written as elementwise operations. XLA then fuses them, whereas
-it would call a library routine once for every level.
+it would call a library routine once for every level. The two recurrences have their derivatives
+written out. XLA compiles a loop to one fast kernel only if its body is very small, which the body
+that automatic differentiation gives is not.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -50,15 +53,8 @@ class BlockCholesky(NamedTuple):
         """
         if links is None:
             return cls(_cholesky(blocks), None)
-
-        def eliminate(update: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
-            """Return Eᵢ Sᵢ⁻¹ Eᵢ and Sᵢ, given the update Eᵢ₋₁ Sᵢ₋₁⁻¹ Eᵢ₋₁."""
-            block, link = level
-            schur = block - update
-            return link[:, None] * _invert(schur) * link, schur
-
         links = jnp.pad(links, ((0, 1), (0, 0)))  # The last level has no next one.
-        _, schur = jax.lax.scan(eliminate, jnp.zeros_like(blocks[0]), (blocks, links))
+        schur = _schur_complements(blocks, links)
         return cls(_cholesky(schur), -jax.vmap(_invert)(schur) * links[:, None, :])
 
     @property
@@ -69,10 +65,9 @@ class BlockCholesky(NamedTuple):
     def solve_lower(self, values: AnyArray) -> Array:
         """Return L⁻¹ times `values`, which have the shape (levels, effects, right-hand sides)."""
         if self.gains is not None:
-            # Each level receives Gᵀ times the result of the level before it. Rolling puts the last
-            # gain, which is 0, first.
-            gains = jnp.roll(self.gains, 1, axis=0).transpose(0, 2, 1)
-            values = linear_recurrence(gains, values, reverse=False)
+            # Each level receives Gᵀ times the result of the level before it.
+            gains = _previous(self.gains).transpose(0, 2, 1)
+            values = linear_recurrence(gains, jnp.asarray(values), False)
         return _forward_substitution(self.factors, values)
 
     def solve_upper(self, values: Array) -> Array:
@@ -81,8 +76,51 @@ class BlockCholesky(NamedTuple):
         reversed_factors = self.factors.transpose(0, 2, 1)[:, ::-1, ::-1]
         solution = _forward_substitution(reversed_factors, values[:, ::-1, None])[:, ::-1]
         if self.gains is not None:
-            solution = linear_recurrence(self.gains, solution, reverse=True)
+            solution = linear_recurrence(self.gains, solution, True)
         return solution[..., 0]
+
+
+@jax.custom_jvp
+def _schur_complements(blocks: Array, links: Array) -> Array:
+    """Return the matrices Sᵢ. `links` has the shape (levels, effects), and its last row is 0."""
+
+    def eliminate(update: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return Eᵢ Sᵢ⁻¹ Eᵢ and Sᵢ, given the update Eᵢ₋₁ Sᵢ₋₁⁻¹ Eᵢ₋₁."""
+        block, link = level
+        schur = block - update
+        return link[:, None] * _invert(schur) * link, schur
+
+    return jax.lax.scan(eliminate, jnp.zeros_like(blocks[0]), (blocks, links))[1]
+
+
+@_schur_complements.defjvp
+def _schur_complements_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Compute dSᵢ₊₁ = dDᵢ₊₁ + dEᵢ Gᵢ + Gᵢᵀ dEᵢ + Gᵢᵀ dSᵢ Gᵢ, where Gᵢ = −Sᵢ⁻¹Eᵢ."""
+    (blocks, links), (block_tangents, link_tangents) = primals, tangents
+    schur = _schur_complements(blocks, links)
+    gains = -jax.vmap(_invert)(schur) * links[:, None, :]
+    from_links = _previous(link_tangents[:, :, None] * gains)
+
+    def step(previous: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        gain, values = level
+        values += _product(gain.T, _product(previous, gain))
+        return values, values
+
+    inputs = block_tangents + from_links + from_links.transpose(0, 2, 1)
+    return schur, jax.lax.scan(step, jnp.zeros_like(blocks[0]), (_previous(gains), inputs))[1]
+
+
+def _previous(values: Array) -> Array:
+    """Give each level the values of the level before it, and the first level zeros."""
+    return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Multiply small matrices, which lie along the last two axes."""
+    terms = [left[..., j, None] * right[..., None, j, :] for j in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])
 
 
 def _cholesky(matrices: Array) -> Array:
@@ -121,7 +159,8 @@ def _forward_substitution(factors: Array, values: AnyArray) -> Array:
     return jnp.stack(solution, axis=1) if solution else jnp.asarray(values)
 
 
-def linear_recurrence(matrices: Array, inputs: AnyArray, reverse: bool) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def linear_recurrence(matrices: Array, inputs: Array, reverse: bool) -> Array:
     """Compute xᵢ = inputsᵢ + matricesᵢ xᵢ₋₁ for all levels, or with xᵢ₊₁ if `reverse` is true.
 
     `matrices` has the shape (levels, effects, effects). `inputs` and the result have the shape
@@ -130,10 +169,19 @@ def linear_recurrence(matrices: Array, inputs: AnyArray, reverse: bool) -> Array
 
     def step(previous: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, values = level
-        for j in range(len(matrix)):
-            values += matrix[:, j, None] * previous[j]
+        values += _product(matrix, previous)
         return values, values
 
-    return jax.lax.scan(
-        step, jnp.zeros(inputs.shape[1:]), (matrices, jnp.asarray(inputs)), reverse=reverse
-    )[1]
+    return jax.lax.scan(step, jnp.zeros(inputs.shape[1:]), (matrices, inputs), reverse=reverse)[1]
+
+
+@linear_recurrence.defjvp
+def _linear_recurrence_jvp(
+    reverse: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Compute the derivative, which follows the same recurrence with other inputs."""
+    (matrices, inputs), (matrix_tangents, input_tangents) = primals, tangents
+    result = linear_recurrence(matrices, inputs, reverse)
+    earlier = _previous(result[::-1])[::-1] if reverse else _previous(result)
+    new_inputs = input_tangents + _product(matrix_tangents, earlier)
+    return result, linear_recurrence(matrices, new_inputs, reverse)

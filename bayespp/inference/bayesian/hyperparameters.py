@@ -91,7 +91,7 @@ class Hyperparameters(NamedTuple):
                 persistence, variance = prior.transition(dependence, jnp)
                 noise = (values * variance**0.5).T[:, None]  # The shape is (times, 1, blocks).
                 matrices = jnp.asarray(persistence)[:, None, None]
-                values = linear_recurrence(matrices, noise, reverse=False)[:, 0].T
+                values = linear_recurrence(matrices, noise, False)[:, 0].T
             theta = theta.at[prior.columns].set(values)
         return theta
 
