@@ -80,6 +80,7 @@ SHRINKAGE_MODELS = {
 RANDOM_EFFECT_TERMS = [
     ("random(station)", "(1 | station)"),
     ("random(station) + random(station, by=centred_fc)", "(centred_fc || station)"),
+    ("(1 + centred_fc | station)", "(1 + centred_fc | station)"),
     ("random(station) + random(valid_time)", "(1 | station) + (1 | valid_time)"),
 ]
 
@@ -175,17 +176,20 @@ def estimate_bias_jump(data_folder: Path) -> None:
 
 
 def lme4_variances(formula: str, csv_path: Path) -> np.ndarray:
-    """Fit a mixed model in R, and return the variances of its random effects and its residuals."""
+    """Fit a mixed model in R, and return the variances of its random effects and its residuals.
+
+    The correlation of any two effects is included, before the residual variance.
+    """
     script = (
         f"library(lme4); fit <- lmer({formula}, read.csv(commandArgs(TRUE)));"
-        "cat(as.data.frame(VarCorr(fit))$vcov)"
+        "v <- as.data.frame(VarCorr(fit)); cat(ifelse(is.na(v$var2), v$vcov, v$sdcor))"
     )
     process = subprocess.run(["Rscript", "-e", script, csv_path], capture_output=True, check=True)
     return np.array(process.stdout.split(), dtype=float)
 
 
 def compare_variance_components(data_folder: Path) -> None:
-    """Print the variances that bayespp and lme4 estimate for three mixed models."""
+    """Print the variances that bayespp and lme4 estimate for four mixed models."""
     ((train, _),) = load_task(data_folder, "northwest").folds
     train = train.assign(centred_fc=train.fc - train.fc.mean())
     csv_path = output_path("northwest.csv")
@@ -194,10 +198,10 @@ def compare_variance_components(data_folder: Path) -> None:
         fit = bpp.EMOS(f"obs ~ centred_fc + {bayespp_terms}").fit(train)
         # `fit.smooths` is a table with one row per random effect, and `sd` is its estimated
         # standard deviation. `fit.parameters` is the table of the other coefficients.
-        sd = fit.smooths.sd
-        sd["residual"] = np.exp(fit.parameters.estimate["log_scale:intercept"])
+        estimates = pd.concat([fit.smooths.sd**2, fit.correlations])
+        estimates["residual"] = np.exp(2 * fit.parameters.estimate["log_scale:intercept"])
         reference = lme4_variances(f"obs ~ centred_fc + {lme4_terms}", csv_path)
-        variances = pd.DataFrame({"bayespp": sd**2, "lme4": reference})
+        variances = pd.DataFrame({"bayespp": estimates, "lme4": reference})
         print_table("Variances", variances.assign(ratio=variances.bayespp / variances.lme4), 5)
 
 

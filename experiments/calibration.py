@@ -1,18 +1,21 @@
 """Check the posterior sampler by simulation-based calibration (Talts et al. 2018).
 
-Does the No-U-Turn Sampler draw from the correct posterior, for a hierarchical model and for a model
-with a spatial field? Each trial draws parameters from the priors and data from the model, without
-using bayespp, and then fits the model with bayespp. If the posterior is correct, the rank of each
-true value among its posterior draws is uniformly distributed over the trials.
+Does the No-U-Turn Sampler draw from the correct posterior, for a hierarchical model, a spatial
+field, correlated effects, a random walk and an autoregression? Each trial draws parameters from the
+priors and data from the model, without using bayespp, and then fits the model with bayespp. If the
+posterior is correct, the rank of each true value among its posterior draws is uniformly distributed
+over the trials.
 
-    python experiments/calibration.py [--trials N]
+    python experiments/calibration.py [--trials N] [MODEL ...]
 
 The script needs no data. Its results are in the section "Bayesian models" of `docs/results.md`.
 The models are distributional regressions (`bpp.EMOS`), with formulas of the form
 `response ~ location terms | log scale terms`. In these, `random(station)` is a random intercept per
-station, `random(station, by=x)` a random slope of x, and `spatial` a Gaussian random field. A
-parameter of the log scale has the prefix `log_scale:`, and `sd(term)` is the standard deviation of
-a term's effects. In the name of a prior, `*` matches any term.
+station, `random(station, by=x)` a random slope of x, and `spatial` a Gaussian random field.
+`(1 + x | station)` gives each station a correlated intercept and slope. `walk` is a random walk
+over time, and `ar` an autoregression. A parameter of the log scale has the prefix `log_scale:`, and
+`sd(term)` is the standard deviation of a term's effects. In the name of a prior, `*` matches any
+term.
 """
 
 import warnings
@@ -31,7 +34,7 @@ KEPT_DRAWS = 99  # This gives 100 possible ranks, which divide evenly into the b
 THINNING = 5  # Ranks are uniform only for nearly independent draws, so the chain is thinned.
 RANK_BINS = 10
 EARTH_RADIUS_KM = 6371
-# Both models have these priors. They must match the distributions in `draw_coefficients`.
+# All models have these priors. They must match the distributions in `draw_coefficients`.
 COEFFICIENT_PRIORS = {
     "intercept": "normal(0, 2)",
     "x": "normal(1, 0.3)",
@@ -46,8 +49,8 @@ class CalibrationTrial(NamedTuple):
     Attributes:
         formula: the formula of the model.
         priors: the priors from which the parameters were drawn, by parameter name.
-        rows: the simulated table. Its last row is the only one of its station, and is left out of
-            training.
+        rows: the simulated table. Its last row is the only one of its station or of its time,
+            and is left out of training.
         true_location: the mean of the response `y` in each row.
         true_parameters: the values of the scalar parameters, by name.
     """
@@ -131,11 +134,85 @@ def simulate_spatial_field(rng: np.random.Generator) -> CalibrationTrial:
     return CalibrationTrial(f"y ~ x + {SPATIAL_TERM}", priors, rows, location, truth)
 
 
+def simulate_correlated_effects(rng: np.random.Generator) -> CalibrationTrial:
+    """Simulate stations whose intercepts and slopes are correlated. The mean of x is not 0."""
+    stations = 15
+    train = station_table(stations, days=8)
+    rows = pd.concat([train, train[:1].assign(station=stations)], ignore_index=True)
+    rows["x"] += 1.5
+    sd = np.abs(rng.normal(0, [1.0, 0.5]))
+    correlation = 2 * rng.beta(2, 2) - 1  # This is the LKJ(2) distribution for two variables.
+    covariance = np.outer(sd, sd) * [[1, correlation], [correlation, 1]]
+    intercept, slope = rng.multivariate_normal([0, 0], covariance, stations + 1)[rows.station].T
+    truth = draw_coefficients(rng) | {
+        "sd(1 | station)": sd[0],
+        "sd(x | station)": sd[1],
+        "cor(1 | station, x | station)": correlation,
+    }
+    location = truth["intercept"] + intercept + (truth["x"] + slope) * rows.x
+    rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"]))
+    priors = COEFFICIENT_PRIORS | {
+        "sd(1 | station)": "half_normal(1)",
+        "sd(x | station)": "half_normal(0.5)",
+        "cor(*)": "lkj(2)",
+    }
+    return CalibrationTrial("y ~ x + (1 + x | station)", priors, rows, location, truth)
+
+
+def irregular_days(stations: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return a table for 60 irregular days and one row 4 days later, and each row's day."""
+    days = np.sort(np.random.default_rng(0).choice(90, 60, replace=False))
+    days = np.append(np.repeat(days, stations), days[-1] + 4)
+    x = np.random.default_rng(1).normal(size=len(days))
+    rows = pd.DataFrame({"station": np.arange(len(days)) % stations, "x": x - x[:-1].mean()})
+    return rows.assign(valid_time=pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")), days
+
+
+def simulate_walks(rng: np.random.Generator) -> CalibrationTrial:
+    """Simulate an intercept and a slope that each follow a random walk on irregular days."""
+    rows, days = irregular_days(stations=1)
+    # A walk starts from 0 one typical step before the first day.
+    gaps = np.append(np.median(np.diff(days[:-1])), np.diff(days))
+    prior_scales = {"sd(walk(valid_time))": 0.3, "sd(walk(valid_time, by=x))": 0.15}
+    truth = draw_coefficients(rng)
+    truth |= {name: abs(rng.normal(0, scale)) for name, scale in prior_scales.items()}
+    level, slope = (np.cumsum(rng.normal(0, truth[name] * np.sqrt(gaps))) for name in prior_scales)
+    location = truth["intercept"] + level + (truth["x"] + slope) * rows.x
+    rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"]))
+    sd_priors = {name: f"half_normal({scale})" for name, scale in prior_scales.items()}
+    formula = "y ~ x + walk(valid_time) + walk(valid_time, by=x)"
+    return CalibrationTrial(formula, COEFFICIENT_PRIORS | sd_priors, rows, location, truth)
+
+
+def simulate_autoregression(rng: np.random.Generator) -> CalibrationTrial:
+    """Simulate errors that two stations share, whose correlation decays exponentially in time."""
+    rows, days = irregular_days(stations=2)
+    sd, timescale = abs(rng.normal(0, 1)), rng.lognormal(1, 0.7)
+    distinct, day_of_row = np.unique(days, return_inverse=True)
+    correlation = np.exp(-np.abs(distinct[:, None] - distinct) / timescale)
+    shared = sd * np.linalg.cholesky(correlation) @ rng.normal(size=len(distinct))
+    truth = draw_coefficients(rng)
+    truth |= {"sd(ar(valid_time))": sd, "timescale(ar(valid_time))": timescale}
+    location = truth["intercept"] + truth["x"] * rows.x + shared[day_of_row]
+    rows["y"] = rng.normal(location, np.exp(truth["log_scale:intercept"]))
+    priors = COEFFICIENT_PRIORS | {"sd(*)": "half_normal(1)", "timescale(*)": "lognormal(1, 0.7)"}
+    return CalibrationTrial("y ~ x + ar(valid_time)", priors, rows, location, truth)
+
+
+SIMULATORS = {
+    "hierarchy": simulate_hierarchy,
+    "spatial": simulate_spatial_field,
+    "correlated": simulate_correlated_effects,
+    "walk": simulate_walks,
+    "ar": simulate_autoregression,
+}
+
+
 def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
     """Fit a trial's model, and count the posterior draws that lie below each true value.
 
-    The true values are the scalar parameters, and the locations of one row at a training station
-    and one at the new station. The result also has the sampler's number of "divergences".
+    The true values are the scalar parameters, and the locations of one training row and of the
+    row that was left out. The result also has the sampler's number of "divergences".
     """
     model = bpp.EMOS(
         trial.formula,
@@ -159,8 +236,8 @@ def rank_true_values(trial: CalibrationTrial, seed: int) -> dict[str, float]:
     true_locations = trial.true_location.to_numpy()[first_and_last, None]
     known_rank, new_rank = (location_draws < true_locations).sum(axis=1)
     return ranks | {
-        "location at a known station": known_rank,
-        "location at a new station": new_rank,
+        "location of a training row": known_rank,
+        "location of the new row": new_rank,
         "divergences": fit.diagnostics["divergences"],
     }
 
@@ -177,13 +254,15 @@ def summarize_ranks(ranks: pd.Series) -> pd.Series:
 
 
 def main() -> None:
-    """Run the trials of both models, and print how uniform each quantity's ranks are."""
+    """Run the trials of each model, and print how uniform each quantity's ranks are."""
     parser = create_parser(__doc__)
     parser.add_argument("--trials", type=int, default=400, help="the number of trials per model")
-    trials = parser.parse_args().trials
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"of {', '.join(SIMULATORS)}")
+    arguments = parser.parse_args()
+    trials = arguments.trials
     warnings.simplefilter("ignore", bpp.BayesppWarning)
-    simulators = {"Hierarchical model": simulate_hierarchy, "Spatial field": simulate_spatial_field}
-    for name, simulate in simulators.items():
+    for name in arguments.models or SIMULATORS:
+        simulate = SIMULATORS[name]
         records = []
         for seed in trange(trials, mininterval=30):
             trial = simulate(np.random.default_rng([1, seed]))

@@ -39,7 +39,8 @@ def partition_columns(matrix: DesignMatrix, width: int) -> ArrowheadColumns:
     """Divide the `width` columns of a design matrix between the diagonal blocks and the border.
 
     The blocks hold all random effects of one factor, or all random walks and autoregressions over
-    one set of times. The one with the most levels or times is chosen, and the others go in the border.
+    one set of times. The one with the most levels or times is chosen, and the others go in the
+    border.
     """
     indicator_parts = [part for parts in matrix.parts for part in parts if part.basis is None]
     if not indicator_parts:
