@@ -183,12 +183,15 @@ class FormulaDesign:
         levels: the levels of each categorical variable of the linear terms, under its name.
         bases: the basis of each smooth term, in the order of `formula.smooths`.
         shapes: the names of the linear predictors for shape parameters that the formula contains.
+        has_added_ar: whether the location ends with an `ar` term that is not in `text`. Fitting
+            adds it if a random walk in the intercept would otherwise follow errors that rows share.
     """
 
     text: str
     levels: dict[str, tuple[str, ...]]
     bases: tuple[SmoothBasis, ...]
     shapes: tuple[str, ...] = ()
+    has_added_ar: bool = False
 
     @classmethod
     def from_table(
@@ -231,24 +234,51 @@ class FormulaDesign:
         """Return the dictionary that represents this design when a fitted model is saved."""
         bases = tuple(basis.state() for basis in self.bases)
         shapes = {"shapes": self.shapes} if self.shapes else {}
-        return {"text": self.text, "levels": self.levels, "bases": bases, **shapes}
+        added = {"has_added_ar": True} if self.has_added_ar else {}
+        return {"text": self.text, "levels": self.levels, "bases": bases, **shapes, **added}
 
     @classmethod
     def restore(cls, state: State) -> "FormulaDesign":
         """Rebuild a design from the dictionary that the method `state` returns."""
         if not (state["levels"] or state["bases"] or "shapes" in state):
             return _shared_design(state["text"])
-        terms = parse_formula(state["text"]).smooths
+        has_added_ar = state.get("has_added_ar", False)
+        design = cls(state["text"], state["levels"], (), state.get("shapes", ()), has_added_ar)
         bases = tuple(
             (_BASIS_CLASSES.get(term.kind) or random_effect_class(term)).restore(basis_state)
-            for term, basis_state in zip(terms, state["bases"], strict=True)
+            for term, basis_state in zip(design.formula.smooths, state["bases"], strict=True)
         )
-        return cls(state["text"], state["levels"], bases, state.get("shapes", ()))
+        return replace(design, bases=bases)
 
     @property
     def formula(self) -> Formula:
         """Return the parsed formula."""
-        return parse_formula(self.text)
+        formula = parse_formula(self.text)
+        if not self.has_added_ar:
+            return formula
+        location, *others = formula.predictors
+        walk = next(filter(_is_walk_of_intercept, location.smooths))
+        added = replace(walk, kind="ar", label=walk.label.replace("walk", "ar", 1))
+        location = replace(location, smooths=(*location.smooths, added))
+        return replace(formula, predictors=(location, *others))
+
+    @property
+    def walk_without_ar(self) -> int | None:
+        """Return the index of the block of a walk in the location's intercept, or else None.
+
+        The result is also None if an `ar` term of that intercept already models the shared errors.
+        """
+        location = [block.term for block in self.layout.blocks if block.predictor == 0]
+        if any(term.kind == "ar" and term.by is None for term in location):
+            return None
+        return next((at for at, term in enumerate(location) if _is_walk_of_intercept(term)), None)
+
+    def with_added_ar(self, walk: SmoothBlock) -> "FormulaDesign":
+        """Return the design with an `ar` term over the times of the block `walk_without_ar`."""
+        position = len(self.formula.predictors[0].smooths)
+        basis = replace(walk.basis, timescale=1.0)  # type: ignore[call-arg]
+        bases = (*self.bases[:position], basis, *self.bases[position:])
+        return replace(self, bases=bases, has_added_ar=True)
 
     @property
     def prefixes(self) -> list[str]:
@@ -506,7 +536,8 @@ class FormulaDesign:
 
         A smooth term f with a numeric `by` variable z contributes f (z - mean) / sd to its linear
         predictor. It therefore adds f / sd to the coefficient of z, and -f mean / sd to the
-        intercept. Every other smooth term counts entirely toward the intercept.
+        intercept. Every other smooth term counts entirely toward the intercept, apart from an `ar`
+        term that was added to absorb shared errors.
         """
         blocks = self.layout.blocks
         column = self.layout.column_by_name.get(name)
@@ -517,6 +548,11 @@ class FormulaDesign:
             basis = block.basis
             has_numeric_by = block.term.by is not None and block.by_level is None
             multiplier: np.ndarray | float | None
+            is_error_term = (
+                block.predictor == 0 and block.term.kind == "ar" and block.term.by is None
+            )
+            if self.has_added_ar and is_error_term:
+                continue
             if name == prefix + INTERCEPT and has_numeric_by:
                 multiplier = -basis.by_mean / basis.by_sd
             elif name == prefix + INTERCEPT:
@@ -530,6 +566,11 @@ class FormulaDesign:
             if multiplier is not None:
                 loadings[:, index] *= multiplier
         return LinearFunctions(single_predictor_matrix(parts, len(table)), loadings)
+
+
+def _is_walk_of_intercept(term: SmoothTerm) -> bool:
+    """Return whether a term is a `walk` without a `by` variable."""
+    return term.kind == "walk" and term.by is None
 
 
 def _row_wise_kronecker(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -82,3 +82,16 @@ def test_the_scale_includes_the_shared_errors_and_the_fit_can_be_saved(tmp_path)
     assert loaded.posterior["posterior"]["intercept"].std() == pytest.approx(
         fit.parameters.std_error["intercept"], rel=0.05
     )
+
+
+def test_a_walk_gets_an_autoregression_instead_of_following_the_shared_errors(tmp_path):
+    formula = "obs ~ offset(fc) + walk(valid_time)"
+    tables = [shared_weather(seed, amplitude=1.0, days=300, per_day=2) for seed in (0, 2, 3)]
+    assert np.mean([band_coverage(bpp.EMOS(formula), table) for table in tables]) > 0.85
+    assert band_coverage(bpp.EMOS(formula, shared_errors=False), tables[0]) < 0.7
+
+    bpp.EMOS(formula).fit(tables[0]).save(tmp_path / "m.bpp")
+    added = bpp.load(tmp_path / "m.bpp")
+    written = bpp.EMOS(f"{formula} + ar(valid_time)").fit(tables[0])
+    assert list(added.smooths.index) == ["walk(valid_time)", "ar(valid_time)"]
+    assert_array_equal(*(fit.predict(tables[0]).quantile([0.1, 0.9]) for fit in (added, written)))

@@ -33,7 +33,7 @@ _LOG_SD_BOUNDS = np.log(2e-3), np.log(1e3)
 # The quadratic expansion holds only nearby, so one update changes no parameter by more than this.
 _MAX_CHANGE = 2.0
 _MAX_ITERATIONS = 25
-_GRADIENT_TOLERANCE = 2e-3
+_GRADIENT_TOLERANCE = 5e-3
 _DIFFERENCE_STEP = 1e-4  # This is the step of the central differences of the log prior density.
 
 
@@ -43,7 +43,7 @@ def update_dependent_priors(
     theta: np.ndarray,
     hessian: ArrowheadMatrix,
     fixed_effects: QuadraticPenalty,
-) -> PriorParameters:
+) -> tuple[PriorParameters, float]:
     """Optimize the parameters of all dependent priors together, with all other priors fixed.
 
     Args:
@@ -52,6 +52,9 @@ def update_dependent_priors(
         theta: the coefficients θ₀, of shape (columns,).
         hessian: the matrix H, which must have no negative eigenvalues.
         fixed_effects: the prior of the coefficients that belong to no block.
+
+    Returns:
+        The new parameters, and the amount by which they raise the log marginal likelihood.
     """
     from scipy.optimize import minimize
 
@@ -72,6 +75,8 @@ def update_dependent_priors(
 
     current_product = problem.block_precision(parameters).matvec(theta)
 
+    losses: list[float] = []
+
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the negative log marginal likelihood and its gradient."""
         precision = problem.block_precision(to_parameters(values))
@@ -84,6 +89,7 @@ def update_dependent_priors(
         for prior, vector in zip(priors, np.split(values, boundaries), strict=True):
             loss -= _precision_at(prior, vector).log_determinant
             gradients.append(-_expected_score(prior, vector, mean, covariance))
+        losses.append(loss / 2)
         return loss / 2, np.concatenate(gradients)
 
     start = np.concatenate(vectors)
@@ -95,11 +101,11 @@ def update_dependent_priors(
         ]
     )
     bounds = np.clip(np.add.outer(start, [-_MAX_CHANGE, _MAX_CHANGE]), limits[:, :1], limits[:, 1:])
-    options = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE, "ftol": 1e-9, "maxls": 8}
+    options = {"maxiter": _MAX_ITERATIONS, "gtol": _GRADIENT_TOLERANCE, "ftol": 1e-8, "maxls": 8}
     result = minimize(
         loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return to_parameters(result.x)
+    return to_parameters(result.x), losses[0] - result.fun
 
 
 def _precision_at(prior: DependentPrior, vector: np.ndarray) -> SparsePrecision:

@@ -71,6 +71,10 @@ _MAX_VARIANCE_RATIO = 30.0  # A lengthened step changes a variance by at most th
 # tolerance plus the relative tolerance times their value.
 _EFFECTIVE_DF_ABSOLUTE_TOLERANCE = 2e-3
 _EFFECTIVE_DF_RELATIVE_TOLERANCE = 2e-4
+# For the blocks of dependent priors, the updates stop instead when one adds less than this to the
+# log marginal likelihood. That can be flat along a ridge, as when an autoregression has so short a
+# memory that it cannot be told from the noise.
+_MIN_MARGINAL_LIKELIHOOD_GAIN = 2e-3
 # The data do not determine a coefficient whose posterior variance is larger than this.
 _MAX_POSTERIOR_VARIANCE = 1e3
 
@@ -206,6 +210,8 @@ def choose_smoothness(
     products = likelihood.products
     effective_df = np.full_like(parameters.sd, np.inf)
     penalty = prior
+    dependent_blocks = [block for term in problem.dependent_priors for block in term.blocks]
+    gain = np.inf
     for update in range(_MAX_UPDATES if problem.block_count else 0):
         precision = problem.block_precision(parameters)
         penalty = prior.with_blocks(precision)
@@ -223,7 +229,9 @@ def choose_smoothness(
         tolerance = (
             _EFFECTIVE_DF_ABSOLUTE_TOLERANCE + _EFFECTIVE_DF_RELATIVE_TOLERANCE * effective_df
         )
-        if approximate.converged and (np.abs(effective_df - previous_df) < tolerance).all():
+        is_stable = np.abs(effective_df - previous_df) < tolerance
+        is_stable[dependent_blocks] = gain < _MIN_MARGINAL_LIKELIHOOD_GAIN
+        if approximate.converged and is_stable.all():
             break
 
         step_ratio: np.ndarray | float = 1.0
@@ -234,9 +242,8 @@ def choose_smoothness(
             hessian = positive_semidefinite_hessian(
                 approximate.hessian, approximate.derivatives, products
             )
-            parameters = update_dependent_priors(problem, parameters, theta, hessian, prior)
-            blocks = [block for dependent in problem.dependent_priors for block in dependent.blocks]
-            sd[blocks] = parameters.sd[blocks]
+            parameters, gain = update_dependent_priors(problem, parameters, theta, hessian, prior)
+            sd[dependent_blocks] = parameters.sd[dependent_blocks]
         parameters = parameters._replace(sd=sd)
         adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
         objective = objective._replace(residual_scale=adjusted_scale)
@@ -248,6 +255,30 @@ def choose_smoothness(
         parameters,
         effective_df,
     )
+
+
+def log_marginal_likelihood(
+    likelihood: UnpenalizedObjective, problem: StandardizedProblem, fit: PenalizedFit
+) -> float:
+    """Return Laplace's approximation, up to a constant that depends only on the fixed effects.
+
+    It is log p(y | θ) − ½ θᵀPθ + ½ log |P| + ½ log |V| at the mode θ, where P is the prior
+    precision of the blocks and V the posterior covariance. In V, the log scale and any shape
+    parameters get a fixed information of 1 per row, so that a poorly determined scale does not
+    count as a better fit.
+    """
+    theta, sd = fit.solution.theta, fit.parameters.sd
+    log_determinants = -2 * np.log(sd) * problem.sum_by_block(np.ones_like(theta))
+    for prior, parameters in zip(problem.dependent_priors, fit.parameters.dependence, strict=True):
+        blocks = list(prior.blocks)
+        precision = prior.precision(sd[blocks], prior.dependence(parameters), np)  # type: ignore[arg-type]
+        log_determinants[blocks] = precision.log_determinant / len(blocks)
+    penalty = theta @ fit.penalty.block_gradient(theta)
+    rows = likelihood.derivatives_at(theta)
+    information = np.eye(len(rows.first))[..., None] * np.ones(len(rows.value))
+    information[LOCATION, LOCATION] = np.maximum(rows.second[LOCATION, LOCATION], 0)
+    covariance = fit.penalty.added_to(likelihood.products.hessian(information)).inverse(True)
+    return (log_determinants.sum() + covariance.log_determinant - penalty) / 2 - rows.value.sum()
 
 
 def refit_with_loss(

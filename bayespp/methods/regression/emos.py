@@ -130,8 +130,9 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             symmetric family, which may be censored or truncated.
         shared_errors: whether the smoothness, the variances of random effects, standard errors and
             credible bands allow for errors that the rows of one day, and consecutive days, share.
-            By default they do if the formula has a penalized term and the table has times. With
-            False, the rows count as independent.
+            By default they do if the formula has a penalized term and the table has times. A `walk`
+            then gets an `ar` term beside it if it needs one. With False, the rows count as
+            independent.
 
     Example:
         >>> import bayespp as bpp

@@ -21,10 +21,12 @@ the regression and updating them.
 If many rows share their errors, the regression is fitted again with *error columns*, which absorb
 those errors. `bayespp.inference.penalized.shared_errors` explains them, and the *design effects*
 that determine their size. Their coefficients follow those of the design, and forecasts omit them.
+A random walk is flexible enough to follow such errors itself, so it gets an autoregression beside
+it instead.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -45,7 +47,12 @@ from bayespp.inference.penalized.shared_errors import (
     add_error_columns,
     estimate_design_effects,
 )
-from bayespp.inference.penalized.smoothness import PenalizedFit, fit_penalized, likelihood_objective
+from bayespp.inference.penalized.smoothness import (
+    PenalizedFit,
+    fit_penalized,
+    likelihood_objective,
+    log_marginal_likelihood,
+)
 from bayespp.inference.penalized.sparse_newton import UnpenalizedObjective
 from bayespp.inference.penalized.spatial_range import FieldPseudoObservations, optimize_range
 from bayespp.methods.regression.additive_fit import OptimumSummary
@@ -58,6 +65,12 @@ _MAX_RANGE_UPDATES = 8
 _MIN_RANGE_GAIN = 0.1
 # A model with a `walk` or `ar` term is refused if its Hessian would need more numbers than this.
 _MAX_HESSIAN_SIZE = 10**8
+# An autoregression is tried beside a random walk if the walk's changes over long times have less
+# than this fraction of the variance that its sd implies.
+_MAX_VARIANCE_RATIO = 0.6
+# It is kept if it raises the log marginal likelihood by this much, which happens by chance in fewer
+# than 1 in 100 tables.
+_MIN_AUTOREGRESSION_GAIN = 4.0
 
 
 class PenalizedMode(NamedTuple):
@@ -156,6 +169,8 @@ def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -
     effects = None
     # Without an optimum of the likelihood, the scores have a common sign and only seem dependent.
     has_optimum = mode.fit.solution.converged and not mode.fit.used_fallback_prior
+    if shared_errors and has_optimum:
+        mode = _separate_errors_from_walk(usable, mode)
     if shared_errors and has_optimum and row_times_in_seconds(usable.table) is not None:
         # The rows without a time have the number -1, and count as one more day.
         days = np.unique(time_step_codes(usable.table), return_inverse=True)[1]
@@ -243,6 +258,43 @@ def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective)
             "all `walk` and `ar` terms the same column and the same `step`, use a longer `step`, "
             'or fit the stations separately with the model\'s option `by="station"`.'
         )
+
+
+def _separate_errors_from_walk(usable: UsableRows, mode: PenalizedMode) -> PenalizedMode:
+    """Add an `ar` term if a random walk in the intercept is following errors that rows share."""
+    index = mode.design.walk_without_ar
+    if index is None or _variance_ratio(mode, index) > _MAX_VARIANCE_RATIO:
+        return mode
+    design = mode.design.with_added_ar(mode.design.layout.blocks[index])
+    family = mode.likelihood.loss.family
+    extended = _fit(design, _standardized_problem(usable, design, family), family, start=None)
+    before, after = (
+        log_marginal_likelihood(candidate.likelihood, candidate.problem, candidate.fit)
+        for candidate in (mode, extended)
+    )
+    is_better = extended.fit.solution.converged and after - before > _MIN_AUTOREGRESSION_GAIN
+    return extended if is_better else mode
+
+
+def _variance_ratio(mode: PenalizedMode, index: int) -> float:
+    """Compare a fitted walk's changes over a long lag with those of a true random walk.
+
+    The result is their mean square divided by sd² times the lag (Lo and MacKinlay 1988). It is near
+    1 for a random walk, and lower for a path that keeps returning to its mean. The lag is at least
+    a twentieth of the record. It is also long compared with the time that one effective degree of
+    freedom covers, so that smoothing hardly reduces the changes. `index` is that of the walk's
+    block.
+    """
+    block = mode.design.layout.blocks[index]
+    times = np.cumsum(cast(MarkovBasis, block.basis).prior_gaps)
+    path = mode.fit.solution.theta[block.columns]
+    effective_df = mode.fit.effective_df[index]
+    if effective_df < 4:  # Such a path is too smooth to have followed the errors.
+        return 1.0
+    lag = np.ptp(times) * np.clip(10 / effective_df, 1 / 20, 1 / 4)
+    starts = times[times + lag <= times[-1]]
+    changes = np.interp(starts + lag, times, path) - path[: len(starts)]
+    return float(np.mean(changes**2) / (mode.fit.parameters.sd[index] ** 2 * lag))
 
 
 def _allow_for_shared_errors(
