@@ -400,3 +400,21 @@ def test_the_diagnostics_agree_with_arviz_for_poor_antithetic_and_discrete_chain
     reference = arviz_summary(to_arviz({"posterior": {"x": draws}}, {}, {}))
     expected = reference[["r_hat", "ess_bulk", "ess_tail"]]
     assert_allclose(np.column_stack([r_hat, bulk, tail]), expected, rtol=0.005)
+
+
+def test_a_grouped_fit_has_one_summary_table_and_can_change_its_forecast_draws(tmp_path):
+    others = bpp.simulate.temperature(stations=5, days=60, seed=1)
+    others = others.assign(region=1, station="other " + others.station.astype(str))
+    data = pd.concat([DATA.assign(region=0), others], ignore_index=True)
+    fit = dataclasses.replace(HIERARCHICAL, by="region").fit(data)
+    table = fit.posterior_summary(level=0.5)
+    pd.testing.assert_frame_equal(
+        table.loc["0"], fit.group(0).posterior_summary(0.5), check_names=False
+    )
+    changed = fit.with_forecast_draws(7)
+    changed.save(tmp_path / "m.bpp")
+    for result, count in (changed, 7), (bpp.load(tmp_path / "m.bpp"), 7), (fit, 400):
+        cdf = result.predict(data[:1]).cdf(DATA.obs[0])
+        assert_allclose(cdf, mixture_cdf(fit.group(0), count), rtol=1e-6)
+    with pytest.raises(bpp.SpecError, match="needs posterior draws"):
+        bpp.EMOS("obs ~ ens_mean", by="station").fit(DATA).posterior_summary()

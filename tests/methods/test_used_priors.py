@@ -19,8 +19,6 @@ import bayespp as bpp
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning", "ignore::FutureWarning"),
-    # `stratified_normals` divides by 0 when a Program is tested under a single draw.
-    pytest.mark.filterwarnings("ignore:invalid value encountered in divide:RuntimeWarning"),
 ]
 
 DATA = bpp.simulate.temperature(stations=4, days=20)

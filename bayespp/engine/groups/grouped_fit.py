@@ -18,11 +18,12 @@ A `Distribution` holds one predictive distribution per row, and a `Forecast` add
 identify those rows, such as the station and the time. A `Context` carries the Dask client.
 """
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -201,6 +202,53 @@ class GroupedFit(Fit):
         # group's ranges, against which it checks all rows for extrapolation.
         ranges = select_group_ranges(self._schema.group_ranges, labels)
         return fit._set_schema(replace(self._schema, group_ranges=ranges))
+
+    def posterior_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the posterior of every parameter of every group, if the model was sampled.
+
+        Args:
+            level: the probability of the central credible interval.
+
+        Returns:
+            The tables of the fitted groups, indexed by the `by` columns as text and by `parameter`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> model = bpp.EMOS("obs ~ ens_mean", method="mcmc", by="station")
+            >>> model.fit(bpp.simulate.temperature(stations=2)).posterior_summary().index[0]
+            ('S01', 'intercept')
+        """
+        tables = {
+            key: _sampling_method(fit, "posterior_summary")(level)
+            for key, fit in self._fit_of_key.items()
+            if isinstance(fit, Fit)
+        }
+        return pd.concat(tables, names=[*self.by, "parameter"])
+
+    def with_forecast_draws(self, count: int) -> Self:
+        """Return a copy of a sampled fit whose forecasts use another number of posterior draws.
+
+        Args:
+            count: the new value of the model's option `forecast_draws`.
+
+        Returns:
+            The new fit. Nothing is sampled again.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> model = bpp.EMOS("obs ~ ens_mean", method="mcmc", by="station")
+            >>> fit = model.fit(bpp.simulate.temperature(stations=2))
+            >>> fit.with_forecast_draws(2000).model.forecast_draws
+            2000
+        """
+        fits = tuple(
+            fit if isinstance(fit, str) else _sampling_method(fit, "with_forecast_draws")(count)
+            for fit in self.fits
+        )
+        model = replace(self.model, forecast_draws=count)  # type: ignore[call-arg]
+        # A copy shares the cached `_fit_of_key`, so that is replaced too.
+        fit_of_key = dict(zip(self.keys, fits, strict=True))
+        return copy.copy(self)._set(model=model, fits=fits, _fit_of_key=fit_of_key)
 
     if not TYPE_CHECKING:  # Type checkers would otherwise accept every misspelt attribute.
 
@@ -464,6 +512,16 @@ class GroupedFit(Fit):
 def _defines(fit: Fit, name: str) -> bool:
     """Return whether a fit has an attribute. Unlike `hasattr`, this evaluates no property."""
     return name in vars(fit) or hasattr(type(fit), name)
+
+
+def _sampling_method(fit: Fit, name: str) -> Callable[..., Any]:
+    """Return a method that only a fit with posterior draws has, or raise a `SpecError`."""
+    if not _defines(fit, name):
+        raise SpecError(
+            f"`{name}` needs posterior draws, but this fit of {type(fit.model).__name__} has none. "
+            'Use a Program, or EMOS with `method="mcmc"`.'
+        )
+    return getattr(fit, name)
 
 
 def cold_start_fit(model: ModelBase[Fit], table: pd.DataFrame) -> Fit | None:
