@@ -69,6 +69,11 @@ _WINDOW = SPECS["sliding_window"]
 _STATION = {"by": "station"}
 # What a model file can hold besides the plain kinds: groups, wrappers, histories and bounds.
 NESTED = {
+    "emos_dependent": {
+        "kind": "emos",
+        "formula": "obs ~ increasing(ens_mean) + (1 + ens_sd | station:regime) + walk(valid_time)"
+        " + ar(valid_time) | I(ens_sd > 1)",
+    },
     "grouped": _EMOS | _STATION,
     "grouped_windows": _WINDOW | _STATION,
     "grouped_adaptive": {"kind": "adaptive", "base": _WINDOW} | _STATION,
@@ -109,6 +114,7 @@ NESTED = {
 }
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
 SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations", "anomalies"}
+SINCE_VERSION_3 = {"emos_dependent"}
 
 
 def split(name):

@@ -112,7 +112,8 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
         set_panel_title(pair[1], f"Half the width of the {level:.0%} band")
     for block, panel in zip(univariate, remaining_axes, strict=True):
         table = tables[block.name]
-        panel.axhline(0, **REFERENCE_LINE)
+        if block.term.kind != "walk":  # A walk is a whole coefficient, which may be far from 0.
+            panel.axhline(0, **REFERENCE_LINE)
         if block.term.kind == "shrink":
             table = table.loc[table["estimate"].abs().nlargest(_MAX_SHRINK_COEFFICIENTS).index]
         if pd.api.types.is_numeric_dtype(table.index) or isinstance(table.index, pd.DatetimeIndex):
@@ -145,6 +146,9 @@ def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
     elif block.term.correlated_with and _has_slopes(fit, block):
         # This is the effect where the slopes' variables are 0.
         target = f"intercept of the {target}"
+    if block.term.kind == "walk":  # Its values include the coefficient at which it starts.
+        label = target if target.startswith("coefficient") else f"intercept of the {target}"
+        return with_unit(label[0].upper() + label[1:], None if prefix else unit)
     return with_unit(f"Effect on the {target}", None if prefix else unit)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SPECS, split
+from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SINCE_VERSION_3, SPECS, split
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
@@ -32,6 +32,7 @@ def test_released_models_still_open(path):
 def test_every_kind_has_a_saved_model_in_every_format():
     for version in range(1, records.FORMAT_VERSION + 1):
         wanted = {*SPECS, *NESTED} - (SINCE_VERSION_2 if version < 2 else set())
+        wanted -= SINCE_VERSION_3 if version < 3 else set()
         assert wanted <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
 
 

@@ -35,6 +35,8 @@ def test_a_walk_matches_the_kalman_smoother_on_irregular_days():
     # The band also allows for the uncertainty of the scale, which the smoother takes as known.
     upper = fit.coefficients(rows, quantile=0.841345).intercept
     assert_allclose(upper - mean, sd, rtol=0.01)
+    path, is_observed = fit.effects(level=0.68269)["walk(valid_time)"], ~np.isnan(errors)
+    assert_allclose(path.upper, (mean + sd)[is_observed], atol=0.003)
     median, spread = mean_and_sd(fit.predict(rows))
     assert_allclose(median, 14 + mean, atol=1e-5)
     assert_allclose(spread, np.hypot(sd, noise_sd(fit)), rtol=0.005)
@@ -79,7 +81,8 @@ def test_several_terms_over_time_match_dense_algebra(times, stations):
             x[: len(data)],
             data.obs,
         )
-        assert_allclose(estimates, np.exp(optimum), rtol=0.005, atol=1e-3)
+        assert_allclose(estimates[1:], np.exp(optimum[1:]), rtol=0.005)
+        assert max(walk_sd, np.exp(optimum[0])) < 0.01  # This estimate lies on the boundary.
     mean, covariance = kriging(time_covariance(both, data, *estimates), x, data.obs.to_numpy())
     median, spread = mean_and_sd(fit.predict(new))
     assert_allclose(median, mean, atol=1e-4)

@@ -40,7 +40,13 @@ from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
 from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.formula.basis import EffectPoints
-from bayespp.formula.design import FormulaDesign, LinearFunctions, SmoothBlock, complete_rows
+from bayespp.formula.design import (
+    INTERCEPT,
+    FormulaDesign,
+    LinearFunctions,
+    SmoothBlock,
+    complete_rows,
+)
 from bayespp.formula.matrix import MatrixPart, single_predictor_matrix
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.spatial import MaternBasis
@@ -263,12 +269,14 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         the change in that variable's coefficient. The variable is centred at its training mean, so
         the other terms give the effects at that mean, whereas the method `coefficients` gives them
         where the variable is zero. The intercepts of `(1 + x | station)` also refer to x = 0.
+        The effect of `walk` includes the linear coefficient at which it starts, and so is the whole
+        path of that coefficient, apart from other penalized terms.
 
         A spline is evaluated on a grid of its variable, a random effect at each factor level,
         `walk` and `ar` at each training time, and a spatial term at each training location.
-        A tensor product is evaluated on a grid, and
-        includes the main effects of its two variables. A `shrink` term, which is a penalized
-        regression on many columns, gives the effect of one standard deviation of each column.
+        A tensor product is evaluated on a grid, and includes the main effects of its two variables.
+        A `shrink` term, which is a penalized regression on many columns, gives the effect of one
+        standard deviation of each column.
 
         Args:
             level: the probability that the credible band contains the effect.
@@ -294,11 +302,36 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
             # `block.term` is the parsed term of the formula. The result holds the values at which
             # its effect is shown, and the block's columns there.
             effect_points = block.basis.effect_points(block.term, points)
-            added = self._tensor_main_effects(block, points) + self._uncentring(
-                block, effect_points
-            )
+            added = [
+                *self._tensor_main_effects(block, points),
+                *self._uncentring(block, effect_points),
+                *self._start_of_walk(block),
+            ]
             effects[block.name] = self._effect_band(block, effect_points, level, added)
         return effects
+
+    def _start_of_walk(self, block: SmoothBlock) -> list[MatrixPart]:
+        """Return columns that add the linear coefficients at which a `walk` starts, or else [].
+
+        The data determine a walk only together with these, so its band alone would be very wide.
+        """
+        term = block.term
+        if term.kind != "walk":
+            return []
+        names = [INTERCEPT if term.by is None else str(term.by)]
+        if block.by_level is not None:
+            names = [INTERCEPT, f"{term.by}[{self.design.levels[str(term.by)][block.by_level]}]"]
+        prefix, column_by_name = (
+            self.design.prefixes[block.predictor],
+            self.design.layout.column_by_name,
+        )
+        # The first level of a factor has no coefficient of its own.
+        columns = [
+            column_by_name[prefix + name] for name in names if prefix + name in column_by_name
+        ]
+        # `_effect_band` divides by `by_sd`, because the block's own columns are standardized.
+        values = np.full((block.basis.width, len(columns)), block.basis.by_sd)
+        return [MatrixPart(np.array(columns), values)]
 
     def _uncentring(self, block: SmoothBlock, effect_points: EffectPoints) -> list[MatrixPart]:
         """Return any columns that move the intercepts of `(1 + x | station)` to x = 0."""

@@ -67,7 +67,7 @@ _MIN_RANGE_GAIN = 0.1
 _MAX_HESSIAN_SIZE = 10**8
 # An autoregression is tried beside a random walk if the walk's changes over long times have less
 # than this fraction of the variance that its sd implies.
-_MAX_VARIANCE_RATIO = 0.6
+_MAX_VARIANCE_RATIO = 0.35
 # It is kept if it raises the log marginal likelihood by this much, which happens by chance in fewer
 # than 1 in 100 tables.
 _MIN_AUTOREGRESSION_GAIN = 4.0
