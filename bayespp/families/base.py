@@ -181,6 +181,7 @@ class Family(ABC):
 
         shape = np.broadcast(log_p, *eta).shape
         if self.is_integer:
+            # This finds the smallest integer in the support whose shortfall is not positive.
             return search_integers(shortfall, shape, self.support)
         high = np.full(shape, _BISECTION_LIMIT)
         low = -high
@@ -193,6 +194,8 @@ class Family(ABC):
 
     def quantile(self, p: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the smallest x for which P(Y ≤ x) is at least p."""
+        # The factor is slightly below 1, so that a p that equals the CDF at an integer gives that
+        # integer even if the CDF has a rounding error.
         p = p * LEVEL_MARGIN if self.is_integer else p
         return self.tail_quantile(np.log(np.minimum(p, 1 - p)), p > 0.5, *eta)
 

@@ -8,9 +8,9 @@ need to know which values have a positive probability (a point mass). Two cases 
 - The distribution takes only integer values.
 
 The functions are examined at several sets of parameter values, called *trials*. For each trial,
-quantiles are computed on a grid of levels. Every jump that is larger than the grid's spacing then
-contains one of the levels, so it lies at one of these quantiles. Arrays have the shape
-(trials, levels). F is the CDF, and f is the exponential of the log density.
+quantiles are computed on a grid of probabilities. Every jump of the CDF that is larger than the
+grid's spacing then spans one of those probabilities, so it lies at one of these quantiles. Arrays
+have the shape (trials, probabilities). F is the CDF, and f is the exponential of the log density.
 """
 
 import math
@@ -24,19 +24,20 @@ from jax import Array
 from bayespp.compiled import elementwise
 from bayespp.errors import SpecError
 
-# The locations suit an identity link as well as a logarithmic or logit link. No value is round, so
-# that a continuous distribution cannot resemble one on the integers by coincidence.
+# These locations and scales are used in the trials. The locations are plausible for an identity
+# link as well as for a logarithmic or logit link. None is a round number, so that a continuous
+# distribution cannot resemble one on the integers by coincidence.
 _LOCATIONS = (0.43, -0.61, 2.31, 5.17)
 _SCALES = (0.29, 1.13)
-_LEVELS = (np.arange(256) + 0.5) / 256
+_PROBABILITIES = (np.arange(256) + 0.5) / 256
 # Quantiles are found by bisection in t, where x = sinh(t). The search covers |x| ≤ 5e12, and
 # narrows the interval of t to less than 1e-15.
 _BISECTION_LIMIT = 30.0
 _BISECTION_STEPS = 56
 _MIN_JUMP = 1e-4  # A smaller jump could be the numerical error of an approximate CDF.
 _RELATIVE_TOLERANCE = 1e-4  # A jump of F must agree with f to this precision.
-# These distances are relative to the size of a value. Across a true jump, F rises by the same
-# amount over both. Where the density is merely infinite, F rises by more over the longer one.
+# These distances are multiplied by max(|x|, 1) at the point x. Across a true jump, F rises by the
+# same amount over both. Where the density is merely infinite, F rises by more over the longer one.
 _SHORT_DISTANCE = 1e-12
 _LONG_DISTANCE = 1e-8
 
@@ -46,9 +47,10 @@ class FamilyProperties(NamedTuple):
 
     Attributes:
         is_integer: whether the family takes only integer values.
-        point_masses: those of 0 and the finite bounds that have a positive probability.
+        point_masses: the values, among 0 and the finite bounds, that have a positive probability.
         bounds: the smallest and the largest possible value.
-        has_log_link: whether the family is one of counts whose size is about exp(location).
+        has_log_link: whether the family takes only non-negative integer values, and its median is
+            about exp(location).
     """
 
     is_integer: bool
@@ -72,6 +74,7 @@ class _TrialDistributions:
 
     def _evaluate(self, function: Callable[..., Array], x: np.ndarray) -> np.ndarray:
         """Call one of the user's functions, at x clipped to the bounds."""
+        # `elementwise` compiles `_call` with JAX, and evaluates it on NumPy arrays.
         return elementwise(_call, function, np.clip(x, *self.bounds), *self.parameters)
 
     def density(self, x: np.ndarray) -> np.ndarray:
@@ -91,10 +94,10 @@ class _TrialDistributions:
         return self.cdf(x + step) - self.cdf(x - step)
 
     def quantiles(self) -> np.ndarray:
-        """Return the quantiles at `_LEVELS`. One that is almost an integer is rounded to it."""
-        t = np.full((np.size(self.parameters[0]), len(_LEVELS)), _BISECTION_LIMIT)
+        """Return the quantiles at `_PROBABILITIES`, and round those that are almost integers."""
+        t = np.full((np.size(self.parameters[0]), len(_PROBABILITIES)), _BISECTION_LIMIT)
         for step in _BISECTION_LIMIT * 0.5 ** np.arange(_BISECTION_STEPS):
-            t = np.where(self.cdf(np.sinh(t - step)) < _LEVELS, t, t - step)
+            t = np.where(self.cdf(np.sinh(t - step)) < _PROBABILITIES, t, t - step)
         x = np.sinh(t)
         is_integer = np.isclose(x, np.round(x), rtol=_SHORT_DISTANCE, atol=_SHORT_DISTANCE)
         return np.clip(np.where(is_integer, np.round(x), x), *self.bounds)
@@ -114,7 +117,7 @@ def examine_family(
     """
 
     def make_trials(locations: np.ndarray, scales: np.ndarray) -> _TrialDistributions:
-        """Return a trial for each location with the first scale, then with the second, etc."""
+        """Return a trial for each pair of a location and a scale. The location varies fastest."""
         columns = [grid.reshape(-1, 1) for grid in np.meshgrid(locations, scales)]
         return _TrialDistributions(log_density, cdf, bounds, (*columns, *shapes))
 
@@ -138,7 +141,8 @@ def examine_family(
         is_never_negative = not (is_valid & (trials.cdf(np.array(-1.0)) > 1e-100)).any()
         lower = max(lower, 0.0) if is_never_negative else lower
         bounds = float(np.ceil(lower)), float(np.floor(upper))
-        # At the largest location, an identity link gives about 5, and a logarithmic one about 176.
+        # At the largest location, the median is about 5 with an identity link, and about 176 with a
+        # logarithmic one.
         location = max(_LOCATIONS)
         median = np.median(quantiles[np.flatnonzero(locations == location)[0]])
         has_log_link = lower >= 0 and 1 / 3 < median / math.exp(location) < 3
@@ -176,7 +180,7 @@ def _are_parameters_valid(trials: _TrialDistributions, quantiles: np.ndarray) ->
     """
     cdf = trials.cdf(quantiles)
     is_on_bound = np.isin(quantiles, trials.bounds)
-    is_plausible = (cdf >= _LEVELS - _MIN_JUMP) & (cdf <= 1 + _MIN_JUMP)
+    is_plausible = (cdf >= _PROBABILITIES - _MIN_JUMP) & (cdf <= 1 + _MIN_JUMP)
     is_plausible &= is_on_bound | ~np.isnan(trials.density(quantiles))
     has_spread = quantiles[:, :1] < quantiles[:, -1:]
     return is_plausible.all(axis=1, keepdims=True) & has_spread
@@ -198,6 +202,6 @@ def _is_on_integers(trials: _TrialDistributions, quantiles: np.ndarray) -> np.nd
     mass = trials.density(k)
     agrees = np.isclose(trials.cdf(k) - trials.cdf(k - 1), mass, rtol=_RELATIVE_TOLERANCE, atol=0)
     # A very wide continuous distribution nearly satisfies the equation too, but has no jumps.
-    is_distinct = (mass > 100 * _RELATIVE_TOLERANCE) | _is_jump(trials, k)
+    is_clearly_discrete = (mass > 100 * _RELATIVE_TOLERANCE) | _is_jump(trials, k)
     has_two_values = k[:, :1] < k[:, -1:]
-    return agrees.all(1, keepdims=True) & is_distinct.any(1, keepdims=True) & has_two_values
+    return agrees.all(1, keepdims=True) & is_clearly_discrete.any(1, keepdims=True) & has_two_values

@@ -68,7 +68,8 @@ class SmoothBasis(ABC):
 
     Attributes:
         unpenalized: the number of leading columns whose coefficients are not penalized.
-        by_mean: the training mean of the numeric variable z in a term such as `spline(x, by=z)`.
+        by_mean: the training mean of the numeric variable z in a term such as `spline(x, by=z)`, or
+            0 if the term does not centre z.
         by_sd: the training standard deviation of z. The columns are multiplied by
             `(z - by_mean) / by_sd`, so that the result does not depend on the units of z.
     """
@@ -106,15 +107,19 @@ class SmoothBasis(ABC):
     def draw_unseen_effects(
         self, term: SmoothTerm, table: pd.DataFrame, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw the effects of `unseen_effect_loadings` jointly for all rows, for a prior sd of 1.
+        """Draw the effects that training could not estimate, jointly for all rows.
 
-        The result has the shape (rows, `count`).
+        `unseen_effect_loadings` describes these effects. The term's prior standard deviation is
+        taken to be 1. The result has the shape (rows, `count`).
         """
         return np.zeros((len(table), count))
 
     @property
     def sd_divisor(self) -> float:
-        """Return the ratio of the prior sd in which the term is fitted to the one that is shown."""
+        """Return the divisor that converts the fitted prior standard deviation to the reported one.
+
+        It differs from 1 only for a random walk, which is fitted in a rescaled unit of time.
+        """
         return 1.0
 
     @property
@@ -211,7 +216,9 @@ def select_shrinkage_columns(
         predictor: the terms of the linear predictor (such as the location) that contains it.
         formula: the whole formula.
         table: the training table.
-        reserved: columns with another purpose, such as case weights, which the pattern `*` skips.
+        reserved: the columns that the pattern `*` skips. They are those that identify a row (such
+            as `station`), the case weights, the ensemble members, the columns by which the model is
+            fitted separately, and those that a user's NumPyro function reads.
     """
     included = [pattern for pattern in term.patterns if not pattern.startswith("-")]
     excluded = [pattern[1:] for pattern in term.patterns if pattern.startswith("-")]

@@ -64,8 +64,9 @@ _PRECEDENCE = {
     "^": 9,
 }
 _UNARY_MINUS_PRECEDENCE = 8
-# As in lme4, `(1 + x | station)` gives each station correlated effects, and `||` independent ones.
-# Such a term is parsed as a call of a function that has the bars as its name.
+# As in lme4, `(1 + x | station)` gives each station a random intercept and a random slope in x,
+# which are correlated. With `||` they are independent. Such a term is parsed as a `Call` whose
+# function is named "|" or "||".
 GROUP_BARS = ("|", "||")
 
 _ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -121,7 +122,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Text:
-    """Text in quotation marks, with which a column of labels or of times can be compared."""
+    """Text in quotation marks, with which a categorical column or one of times is compared."""
 
     value: str
 
@@ -188,7 +189,9 @@ def quote_name(name: str) -> str:
 class _Token(NamedTuple):
     """One name, number or symbol in the text of an expression."""
 
-    kind: str  # "number", "name", "quoted", "text", "end", or the symbol itself.
+    # The kind is "number", "name", "quoted" (a name in back quotes), "text" (in quotation marks),
+    # "end", or the symbol itself.
+    kind: str
     text: str
     position: int  # The offset in the text, which error messages use.
 
@@ -407,13 +410,14 @@ def _as_text_comparison(expression: Expression) -> tuple[str, str, str] | None:
 
 
 def _compare_with_text(table: pd.DataFrame, name: str, operator: str, text: str) -> np.ndarray:
-    """Compare a column of times or of labels with text. The result is 1, 0, or NaN if missing."""
+    """Compare a time or categorical column with text. The result is 1, 0, or NaN if missing."""
     column = get_column(table, name)
     if holds_times(column):
         time = to_seconds(pd.Series([text], name=f"the text that is compared with {name}"))
         result = _COMPARISONS[operator](to_seconds(column), time)
     elif operator in ("==", "!="):
-        # `encode_levels` gives the index of each value among the given labels.
+        # `encode_levels` gives the index of each value in a list of categories, so 0 means a match.
+        # `format_label` writes the text in the same way as the values of the column.
         result = _COMPARISONS[operator](encode_levels(column, [format_label(text)]), 0)
     else:
         raise DataError(

@@ -5,8 +5,9 @@ time of year, with credible bands, and have the type `HasCoefficientBands`. An e
 model output statistics (EMOS), an additive regression (`AdditiveFit`), when it has periodic splines
 of the time of year. Other fits re-estimate their coefficients as observations arrive, and so follow
 a different path in each year. They are called adaptive here. An example is the sliding window, a
-regression that is refitted to the most recent days. The terms `walk` and `ar` give an additive
-regression coefficients that drift and do not repeat each year, so they are drawn against the date.
+regression that is refitted to the most recent days. An additive regression whose formula has a
+random walk (`walk`) or an autoregression (`ar`) over time has coefficients that do not repeat each
+year, so they are drawn against the date.
 
 `fit.coefficients(data)` returns a table with one row per row of the data, and one column per
 coefficient. With a probability as its second argument, it returns that posterior quantile. The
@@ -53,7 +54,8 @@ def coefficient_paths(
     coefficients over time, such as a sliding window, gets a column of panels with one line per
     year. Fits that have credible bands, such as EMOS, are drawn in every column with those bands.
 
-    If a formula has `walk` or `ar`, all fits are instead drawn against the date, in one column.
+    If any fit's formula has a random walk (`walk`) or an autoregression (`ar`), all fits are
+    instead drawn against the date, in one column.
 
     Args:
         fits: a fit that has coefficients, or a mapping from names to such fits.
@@ -73,7 +75,8 @@ def coefficient_paths(
         >>> figure = bpp.plots.coefficient_paths(fit, data[100:])
     """
     named_fits = {type(fits.model).__name__: fits} if isinstance(fits, Fit) else dict(fits)
-    # `_prepare` reads the data as a DataFrame with standard column names, such as `valid_time`.
+    # `_prepare` reads the data as a DataFrame. If the user has given another name for the column
+    # `valid_time`, that column is renamed.
     table = next(iter(named_fits.values()))._prepare(data)
     if "valid_time" not in table or table["valid_time"].duplicated().any():
         raise DataError(
@@ -89,22 +92,24 @@ def coefficient_paths(
         if isinstance(fit._group_fits()[0], HasCoefficientBands)
     ]
     adaptive = [name for name in named_fits if name not in with_bands]
-    # `terms` holds the names of the coefficients of all the fits, each name once.
-    terms = list(dict.fromkeys(term for path in paths.values() for term in path))
+    # These are the names of the coefficients of all the fits, each name once.
+    coefficients = list(
+        dict.fromkeys(coefficient for path in paths.values() for coefficient in path)
+    )
 
     if any(map(_has_time_terms, named_fits.values())):
         curves = {name: {"estimate": path} for name, path in paths.items()}
         for name in with_bands:
             curves[name]["lower"] = named_fits[name].coefficients(data, (1 - level) / 2)
             curves[name]["upper"] = named_fits[name].coefficients(data, (1 + level) / 2)
-        return _paths_by_date(named_fits, curves, terms, table["valid_time"], level, ax)
+        return _paths_by_date(named_fits, curves, coefficients, table["valid_time"], level, ax)
 
     columns = max(len(adaptive), 1)
     size = (3.6 if columns > 1 else 6.5, 1.9)  # The width and height of one panel, in inches.
     # `axes` is a flat list of the panels.
-    panels = Panels(len(terms) * columns, columns, size, sharex=True, sharey="row", ax=ax)
+    panels = Panels(len(coefficients) * columns, columns, size, sharex=True, sharey="row", ax=ax)
     axes = panels.axes
-    axes_grid = np.array(axes, dtype=object).reshape(len(terms), columns)
+    axes_grid = np.array(axes, dtype=object).reshape(len(coefficients), columns)
 
     # This is the fraction of the year that has passed at each time, from 0 to 1.
     time_of_year = year_fraction(table["valid_time"])
@@ -117,24 +122,26 @@ def coefficient_paths(
         line_colour = "0.1" if index == 0 else colour(5 - index)
         # `escape_text` stops matplotlib from reading the name as markup.
         label = escape_text(f"{name}, {level:.0%} band")
-        for term in paths[name]:
-            ordered = (curve[term].iloc[by_time_of_year] for curve in (paths[name], lower, upper))
+        for coefficient in paths[name]:
+            ordered = (
+                curve[coefficient].iloc[by_time_of_year] for curve in (paths[name], lower, upper)
+            )
             x, estimate, *band = _break_at_gaps(time_of_year[by_time_of_year], *ordered)
-            for panel in axes_grid[terms.index(term)]:
+            for panel in axes_grid[coefficients.index(coefficient)]:
                 panel.fill_between(x, *band, color=line_colour, alpha=0.17, linewidth=0)
                 panel.plot(x, estimate, color=line_colour, label=label, zorder=3)
     for column, name in enumerate(adaptive):
         set_panel_title(axes_grid[0, column], name)
-        axes_by_term = dict(zip(terms, axes_grid[:, column], strict=True))
-        _draw_yearly_paths(axes_by_term, paths[name], table["valid_time"])
+        axes_by_coefficient = dict(zip(coefficients, axes_grid[:, column], strict=True))
+        _draw_yearly_paths(axes_by_coefficient, paths[name], table["valid_time"])
 
     season = max(time_of_year.min() - 0.01, 0), min(time_of_year.max() + 0.01, 1)
-    for row, term in zip(axes_grid, terms, strict=True):
-        fit = next(named_fits[name] for name, path in paths.items() if term in path)
+    for row, coefficient in zip(axes_grid, coefficients, strict=True):
+        fit = next(named_fits[name] for name, path in paths.items() if coefficient in path)
         for panel in row:
             set_season_axis(panel, *season)
             if panel in panels.left:
-                label_axes(panel, y=coefficient_label(fit, term))
+                label_axes(panel, y=coefficient_label(fit, coefficient))
     for panel in panels.bottom:
         label_axes(panel, x="Time of year")
     panels.add_legend(*axes)
@@ -150,26 +157,26 @@ def _has_time_terms(fit: Fit) -> bool:
 def _paths_by_date(
     fits: Mapping[str, Fit],
     curves: Mapping[str, Mapping[str, pd.DataFrame]],
-    terms: list[str],
+    coefficients: list[str],
     times: pd.Series,
     level: float,
     ax: AxesLike | None,
 ) -> Figure:
-    """Plot each of the coefficients `terms` against the date, with one line for each fit.
+    """Plot each of the named `coefficients` against the date, with one line for each fit.
 
     `curves` holds each fit's coefficients as "estimate", and any band as "lower" and "upper". Those
     tables have one row for each of the `times`. `level` is the probability of the bands.
     """
-    panels = Panels(len(terms), 1, (6.5, 1.9), sharex=True, ax=ax)
-    for panel, term in zip(panels.axes, terms, strict=True):
+    panels = Panels(len(coefficients), 1, (6.5, 1.9), sharex=True, ax=ax)
+    for panel, coefficient in zip(panels.axes, coefficients, strict=True):
         for index, (name, tables) in enumerate(curves.items()):
-            if term in tables["estimate"]:
-                columns = {part: table[term].to_numpy() for part, table in tables.items()}
+            if coefficient in tables["estimate"]:
+                columns = {part: table[coefficient].to_numpy() for part, table in tables.items()}
                 label = escape_text(f"{name}, {level:.0%} band" if "lower" in tables else name)
                 curve = pd.DataFrame(columns, pd.DatetimeIndex(times))
                 draw_curve(panel, curve[curve.index.notna()], colour(index), label, has_gaps=True)
-                label_axes(panel, y=coefficient_label(fits[name], term))
-        # Only the bottom panel has tick labels, so only it needs the year that they leave out.
+                label_axes(panel, y=coefficient_label(fits[name], coefficient))
+        # Only the bottom panel has tick labels, so only it needs the offset text (the year).
         panel.xaxis.get_offset_text().set(visible=panel in panels.bottom, fontsize=9)
     for panel in panels.bottom:
         label_axes(panel, x="Valid time")
@@ -192,9 +199,9 @@ def _draw_yearly_paths(axes: Mapping[str, Axes], paths: pd.DataFrame, times: pd.
             "linestyle": _YEAR_LINESTYLES[index % len(_YEAR_LINESTYLES)],
             "linewidth": 1.1,
         }
-        for term in paths:
-            line = _break_at_gaps(time_of_year[rows], paths[term].iloc[rows])
-            axes[term].plot(*line, label=str(year), **style)
+        for coefficient in paths:
+            line = _break_at_gaps(time_of_year[rows], paths[coefficient].iloc[rows])
+            axes[coefficient].plot(*line, label=str(year), **style)
 
 
 def _break_at_gaps(time_of_year: np.ndarray, *curves: pd.Series) -> list[np.ndarray]:

@@ -8,10 +8,12 @@ others for shape parameters.
 Each penalised term of the regression formula has a *block* of columns in the design matrix, or one
 block per category if the term's argument `by` is a categorical variable. A block is a
 `SmoothBlock`, with its `name`, its `term` and the `basis` that computes its columns. A term's
-`kind` is the function that it calls in the formula, such as `spline`, `cyclic` (a periodic spline)
-or `random` (a random effect). A block's *effect* is its contribution to a linear predictor, and its
-*band* is a pointwise uncertainty interval. `fit.effects` returns both in a table with the columns
-`estimate`, `lower` and `upper`, indexed by the values of the term's variables.
+`kind` is the function that it calls in the formula, such as `spline`, `cyclic` (a periodic spline),
+`random` (a random effect), `walk` (a random walk) or `ar` (an autoregression). The monotone splines
+`increasing` and `decreasing` have the kind `spline`, and each effect of `(1 + x | station)` has the
+kind `random`. A block's *effect* is its contribution to a linear predictor, and its *band* is a
+pointwise uncertainty interval. `fit.effects` returns both in a table with the columns `estimate`,
+`lower` and `upper`, indexed by the values of the term's variables.
 
 A spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
 optionally elevation. A *site* is the position of a weather station in the training data. The
@@ -112,11 +114,13 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
         set_panel_title(pair[1], f"Half the width of the {level:.0%} band")
     for block, panel in zip(univariate, remaining_axes, strict=True):
         table = tables[block.name]
-        if block.term.kind != "walk":  # A walk is a whole coefficient, which may be far from 0.
+        # A random walk is drawn with the coefficient at which it starts, so it may be far from 0.
+        if block.term.kind != "walk":
             panel.axhline(0, **REFERENCE_LINE)
         if block.term.kind == "shrink":
             table = table.loc[table["estimate"].abs().nlargest(_MAX_SHRINK_COEFFICIENTS).index]
         if pd.api.types.is_numeric_dtype(table.index) or isinstance(table.index, pd.DatetimeIndex):
+            # With `has_gaps`, a curve over time is interrupted in long periods without data.
             draw_curve(panel, table, colour(0), has_gaps=True)
         else:
             _draw_categories(panel, table)
@@ -140,11 +144,12 @@ def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
     target = prefix.rstrip(":").replace("_", " ") or "location"
     unit = location_unit(fit)
     # A numeric `by` variable multiplies the term, which is then a varying coefficient of it.
+    # `by_level` is the block's category if `by` is categorical, and is None otherwise.
     if block.term.by is not None and block.by_level is None:
         target = f"coefficient of {block.term.by} in the {target}"
         unit = slope_unit(fit, block.term.by)
     elif block.term.correlated_with and _has_slopes(fit, block):
-        # This is the effect where the slopes' variables are 0.
+        # The block is the random intercept of a term such as `(1 + x | station)`, at x = 0.
         target = f"intercept of the {target}"
     if block.term.kind == "walk":  # Its values include the coefficient at which it starts.
         label = target if target.startswith("coefficient") else f"intercept of the {target}"
@@ -153,7 +158,11 @@ def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
 
 
 def _has_slopes(fit: AdditiveFit, block: SmoothBlock) -> bool:
-    """Return whether a block belongs to a term with random slopes, such as `(1 + x | station)`."""
+    """Return whether a block belongs to a term with random slopes, such as `(1 + x | station)`.
+
+    All blocks of such a term have its text as their `term.correlated_with`, which is empty for
+    other terms. The block of a slope has the slope's variable as its `term.by`.
+    """
     return any(
         (other.predictor, other.term.correlated_with)
         == (block.predictor, block.term.correlated_with)

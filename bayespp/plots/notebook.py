@@ -2,8 +2,8 @@
 
 A notebook has two ways of showing a figure. IPython displays the value of a cell's last expression,
 and Matplotlib's inline backend displays every figure that pyplot has open when the cell ends. A
-figure that was made without pyplot may be shown by neither, because IPython learns to draw figures
-only when that backend is loaded. A pyplot figure that is the value of the cell is shown by both.
+figure that was made without pyplot may be shown by neither, because IPython can render figures only
+after that backend has been loaded. A pyplot figure that is the value of the cell is shown by both.
 """
 
 import io

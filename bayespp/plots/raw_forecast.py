@@ -27,7 +27,8 @@ from bayespp.table.units import convert_units
 RawColumns = str | Sequence[str] | None
 
 # A column looks like a forecast of the observations if it passes three tests. The limits are wide
-# enough for a poor forecast of rain, and exclude kelvins for °C, metres for mm and often °F for °C.
+# enough for a poor forecast of rain, but reject a column in kelvins for observations in °C, one in
+# metres for observations in mm, and often one in °F for observations in °C.
 _MIN_CORRELATION = 0.3
 _MAX_BIAS = 1.5  # This is in standard deviations of the observations.
 _MAX_SD_RATIO = 1.7  # The standard deviations in °F and in °C differ by a factor of 1.8.
@@ -110,7 +111,7 @@ def find_raw_forecast(
     # The two sets of candidates are tried in order, until one has a candidate that resembles the
     # observations. Each is listed under the sentence that explains the choice in the report.
     candidates_by_reason = {
-        "A model names it in its settings": _candidates_from_options(all_specs),
+        "A model names it in its settings": _candidates_from_settings(all_specs),
         "It was chosen as the regressor that is closest to the observations. If it is not a "
         "weather model's forecast, name another column with `raw` or `--raw`": (
             _regressor_candidates(all_specs)
@@ -131,13 +132,17 @@ def find_raw_forecast(
     return None
 
 
-def _candidates_from_options(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
-    """Yield the columns in the models' options `members` and `forecast`."""
+def _candidates_from_settings(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
+    """Yield the columns that the models' settings name as an ensemble or as a single forecast.
+
+    These settings are `members` and `forecast`.
+    """
     for spec in specs:
         if members := spec.get("members"):
             names = (members,) if isinstance(members, str) else tuple(members)
-            # A model raises the members to `member_power`. The observations have that power too if
-            # the user transformed their column, but not if the formula does, so both are tried.
+            # A model raises the members to `member_power`. The observations are on that scale too
+            # if the user transformed their column beforehand, but not if the formula does it, as in
+            # `sqrt(rain) ~ ens_mean`. The members are therefore tried with and without the power.
             yield _Candidate(names)
             yield _Candidate(names, spec.get("member_power", 1.0))
         if isinstance(spec.get("forecast"), str):
@@ -155,6 +160,7 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
             continue
         # `predictors` holds the terms for the location, followed by those for the scale and shape.
         for location in formula.predictors[:1]:
+            # These are the variables of the offsets, of the linear terms and of the splines.
             variables: list[Expression] = [
                 *location.offsets,
                 *(term[0] for term in location.linear if len(term) == 1),  # No interactions.

@@ -108,6 +108,7 @@ def pit(comparison: Comparison, bins: int = 10, *, ax: AxesLike | None = None) -
         >>> len(bpp.plots.pit(result, bins=5).axes)
         1
     """
+    # This maps each method to the fraction of its PIT values in each bin.
     histograms = comparison.pit_histograms(bins)
     panels = Panels(len(histograms), size=(2.7, 2.1), sharex=True, sharey=True, ax=ax)
     axes = panels.axes
@@ -216,7 +217,7 @@ def lead_time_figure(
 
     `with_raw` is a copy of the comparison whose reference method is the weather model's forecast
     before post-processing. The CRPS and the error of that forecast are added as dashed lines,
-    provided that it covers the same rows.
+    provided that it has as many rows and is not already one of the methods.
     """
     _require_key_column(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
@@ -251,7 +252,7 @@ def lead_time_figure(
         raw = weighted_group_means(with_raw.scores[with_raw.reference], lead, with_raw._row_weights)
         crps_ax.plot(raw.crps, label=escape_text(with_raw.reference), **REFERENCE_LINE)
         error_ax.plot(raw.mae, **REFERENCE_LINE)
-    unit = comparison._units
+    unit = comparison._units  # This is the physical unit of the observations, if it is known.
     y_labels = with_unit("CRPS", unit), "Skill", with_unit("Error", unit), "Observations inside"
     for panel, y_label in zip(axes, y_labels, strict=True):
         label_axes(panel, y=y_label)
@@ -327,7 +328,7 @@ def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
             crps = values[best].to_numpy()
             canvas.draw_values(map_ax, crps, f"CRPS of {best}", label, cmap="magma_r")
     if shows_station_names:
-        _draw_station_rows(dots_ax, comparison, values)
+        _draw_named_stations(dots_ax, comparison, values)
         panels.add_legend(dots_ax)
     else:
         _draw_station_dots(dots_ax, comparison, values)
@@ -345,7 +346,7 @@ def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     return panels.figure
 
 
-def _draw_station_rows(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
+def _draw_named_stations(ax: Axes, comparison: Comparison, values: pd.DataFrame) -> None:
     """Draw one dot per method beside each station's name on the y-axis.
 
     `values` holds the skill or the CRPS, and has the shape (stations, methods).
@@ -403,7 +404,7 @@ def _method_colour(comparison: Comparison, name: str) -> str:
 
 
 def _label_methods(ax: Axes, methods: pd.Index) -> None:
-    """Label the positions 0, 1, 2 and so on of the y-axis with the methods, from the top down."""
+    """Label the position i of the y-axis with the i-th method, counting from the top down."""
     # The names are wrapped to a width of 2 inches.
     ax.set_yticks(range(len(methods)), [wrap_text(name, 2.0) for name in methods])
     ax.set_ylim(len(methods) - 0.4, -0.6)

@@ -12,7 +12,8 @@ terms:
   or the rows that have one value in a column chosen by the user, such as a year or a station.
 - To *purge* a fold is to remove the training rows that share an observation with a test row.
 
-The argument `response` is always the name of the column that holds the observed values.
+The argument `response` is always the name of the column that holds the observed values. A row's
+time is its `valid_time`, or else its `init_time`, or else comes from another column of times.
 """
 
 from typing import NamedTuple, Protocol

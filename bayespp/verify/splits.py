@@ -59,12 +59,17 @@ class TrainTestSplit(NamedTuple):
 
     @property
     def forecast_rows(self) -> np.ndarray:
-        """A boolean mask of the test rows that a model with one forecast per row forecasts."""
+        """A boolean mask of the rows to forecast with a model that gives one forecast per row.
+
+        These are the `test` rows, except that a `schedule` leaves out those of runs that started
+        before the test period if a `Blend` is among the models.
+        """
         return self.schedule.is_test if self.schedule else self.test
 
     @property
     def last_test(self) -> np.ndarray:
-        """A boolean mask of the test rows that the last fit of a model forecasts."""
+        """A boolean mask of the test rows that are forecast after the models were last fitted."""
+        # `folds_for_rows` gives the `train` rows and the `scored` test rows of each interval.
         return self.schedule.folds_for_rows()[-1].scored if self.schedule else self.test
 
 
@@ -90,7 +95,8 @@ class Splitter:
         folds: the number of folds. None stands for 5, or fewer if `block` has fewer values.
         repeats: the number of times that the cross-validation is run.
         seed: the seed for the folds of the second and later repeats, which are random.
-        refit: the time after which the models are fitted again during a hold-out, or None.
+        refit: the interval at which the models are fitted again during a hold-out, such as "30D",
+            or None to fit them once.
         has_issue_times: whether a `Blend` is among the models.
     """
 
@@ -180,7 +186,8 @@ class Splitter:
                 f"{test.sum():,} of {format_count(int(has_time.sum()), 'row')}. Change `holdout`."
             )
         if self.refit is not None:
-            # No purging is needed, because only observations from before a test row are used.
+            # No purging is needed, because a test row is forecast by a model that was trained only
+            # on observations from before its valid time.
             schedule = RefitSchedule.from_table(table, test, parse_refit(self.refit))
             if self.has_issue_times:
                 # A `Blend` issues forecasts only within the test period, so the other models need

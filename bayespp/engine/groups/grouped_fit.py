@@ -8,11 +8,11 @@ reason.
 
 `GroupedFit` overrides the methods of `Fit`, the base class of fitted models, so that they cover all
 groups. A model's `_requirements` have flags for two special types of model. One with
-`keeps_history` stores its training rows, so that `Fit.update` can later add more recent data to
-them. One with `issues_forecasts`, such as `Blend`, combines the rows of several weather models into
-one forecast, so the rows of its result are not those of the table. A model may also have other
-models as options, for example if it corrects the bias of another model's forecasts. These nested
-models are its `children`.
+`keeps_history`, such as `SlidingWindow`, stores its training rows, so that `Fit.update` can later
+add more recent data to them. One with `issues_forecasts`, such as `Blend`, combines the rows of
+several weather models into one forecast, so the rows of its result are not those of the table. A
+model may also have other models as options, for example if it corrects the bias of another model's
+forecasts. These nested models are its `children`.
 
 A `Distribution` holds one predictive distribution per row, and a `Forecast` adds the columns that
 identify those rows, such as the station and the time. A `Context` carries the Dask client.
@@ -118,7 +118,7 @@ class PredictTask(Task[GroupPrediction]):
         has_same_members = all(fit.model.members == model.members for fit in self.fits)
         # A `Batched` model can predict many groups in one call.
         if isinstance(model, Batched) and has_same_members:
-            # This adds the members' mean, standard deviation and similar statistics as columns.
+            # This adds the members' mean, standard deviation, minimum and maximum as columns.
             batch = self.batch._replace(table=add_member_statistics(model, table))
             if (distribution := model._predict_batch(self.fits, batch)) is not None:
                 return [GroupPrediction(self.groups, distribution)]
@@ -178,7 +178,7 @@ class GroupedFit(Fit):
             *key: the group's value of each `by` column.
 
         Returns:
-            The fit, with all that its method offers, such as `parameters` or `posterior`.
+            The fit, with the attributes of its own class, such as `parameters` or `posterior`.
 
         Example:
             >>> import bayespp as bpp
@@ -204,7 +204,7 @@ class GroupedFit(Fit):
         return fit._set_schema(replace(self._schema, group_ranges=ranges))
 
     def posterior_summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the posterior of every parameter of every group, if the model was sampled.
+        """Tabulate the posterior of every parameter of every group, from its posterior draws.
 
         Args:
             level: the probability of the central credible interval.
@@ -226,7 +226,7 @@ class GroupedFit(Fit):
         return pd.concat(tables, names=[*self.by, "parameter"])
 
     def with_forecast_draws(self, count: int) -> Self:
-        """Return a copy of a sampled fit whose forecasts use another number of posterior draws.
+        """Return a copy of a Bayesian fit whose forecasts use another number of posterior draws.
 
         Args:
             count: the new value of the model's option `forecast_draws`.
@@ -301,8 +301,9 @@ class GroupedFit(Fit):
         """Find the fit for each group of a table to predict.
 
         A group that was not in the training data gets an untrained fit if the model can learn from
-        earlier observations in the table itself (`SupportsColdStart`), and if no value of the
-        group's key is missing. A warning is issued if any rows are left without a fit.
+        earlier observations in the table itself (`SupportsColdStart`, as for `SlidingWindow`), and
+        if no value of the group's key is missing. A warning is issued if any rows are left without
+        a fit.
 
         Returns:
             The groups that have a fit; and for each other group, its rows and the reason.
@@ -355,7 +356,7 @@ class GroupedFit(Fit):
         # Each batch lists the groups of one task, by their positions in `matches`.
         batches = split_into_batches(self.model, [match.rows for match in matches])
         factories = [partial(make_task, groups.tolist()) for groups in batches]
-        # Threads are used only for a model that can process several groups in one call.
+        # Threads are used only if `groups_per_task` allows several groups in one call to the model.
         use_threads = self.model._requirements.groups_per_task > 1
         return run_tasks(factories, "Predicting groups", contexts.outer.client, use_threads)
 
@@ -452,11 +453,17 @@ class GroupedFit(Fit):
         return [fit for fit in self.fits if not isinstance(fit, str)]
 
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
-        """Do nothing, because each group's fit warns of forecasts within its training period."""
+        """Skip the warning about forecasts that were issued before the last training observation.
+
+        Each group's fit makes this check itself.
+        """
         return context
 
     def _add_statistics(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Leave the ensemble statistics to each group, so that a bad value fails only that one."""
+        """Return the table without adding statistics of the ensemble members, such as `ens_mean`.
+
+        Each group's fit adds them itself, so that an invalid value makes only that group fail.
+        """
         return table
 
     def _apply_by_group(self, function: RowFunction, table: pd.DataFrame) -> pd.DataFrame:
@@ -479,14 +486,18 @@ class GroupedFit(Fit):
         ]
 
     def _draw_parts(self, table: pd.DataFrame, request: DrawRequest) -> list[RowDraws]:
-        """Simulate each group's rows with its own fit, independently of the other groups."""
+        """Simulate each group's rows with its own fit, independently of the other groups.
+
+        `request` selects the posterior draws, the variables to simulate and the random seed. Each
+        `RowDraws` in the result holds the simulated values for the rows at its `positions`.
+        """
         matches, _ = self._match_groups(table)
         parts, failures = [], []
         for index, (key, fit, rows) in enumerate(matches):
             try:
                 group_parts = fit._draw_parts(table.take(rows), request.for_group(key))
             except NoStationError:
-                raise  # The caller can supply that column.
+                raise  # The table has no column `station`. The caller can add it and try again.
             except DataError as error:
                 failures.append(GroupPrediction([index], str(error)))
             else:

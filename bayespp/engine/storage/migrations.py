@@ -114,14 +114,16 @@ def _from_version_2(record: Record) -> Record:
     In version 3, a fit has a `schema`, and its `history` stores forecasts and observations in
     separate tables. Some keys in the `state` have new names, which `rename_version_2_keys` applies.
     The terms `0` and `1`, which remove or add the intercept in a regression formula, now follow the
-    rules of R. A regression with penalized terms now allows for errors that rows share, but an old
-    one keeps treating its rows as independent when it is fitted again.
+    rules of R. A regression with penalized terms now allows for correlation between the errors of
+    rows from the same or consecutive days (the setting `shared_errors`), but an old one keeps
+    treating its rows as independent when it is fitted again.
     """
     name, fields = record
     if name == "model" and _has_built_in_formula(fields["kind"]):
         settings = dict(fields["fields"])
         if formula := settings.get("formula"):
             settings["formula"] = rewrite_old_formula(formula)
+        # "emos" is the distributional regression `EMOS`, and `smooths` lists its penalized terms.
         if fields["kind"] == "emos" and parse_formula(settings["formula"]).smooths:
             settings["shared_errors"] = False
         return Record(name, {**fields, "fields": settings})

@@ -58,7 +58,7 @@ def _rewrite_part(text: str) -> str:
     """Rewrite one part of a formula as a list of its old terms, if its meaning has changed."""
     try:
         expression = parse_expression(text)
-        current_terms = list_terms(expression)
+        current_terms = list_terms(expression)  # This applies the rules of the current release.
     except SpecError:  # The text is a response such as `y ^ 0.5`, and not a list of terms.
         return text
     expanded = _expand_old_terms(expression)

@@ -2,9 +2,12 @@
 
 A *block* is the set of coefficients of one penalized term, such as a spline or a random effect. Its
 coefficients are normal with the mean 0, given some *hyperparameters*. Every block has a standard
-deviation (sd). A spatial field also has a range, an autoregression has a timescale, and the blocks
-of a term such as `(1 + x | station)` have a correlation matrix. A *dependent term* is a random
-walk, an autoregression or a set of correlated blocks, whose coefficients are not independent.
+deviation (sd). A spatial term (a Gaussian random field, of the `kind` "field") also has a range,
+and an autoregression has a timescale. These are the distance and the time over which their
+correlations decay. The blocks of a term such as `(1 + x | station)` have a correlation matrix. A
+*dependent term* is a random walk, an autoregression or a set of correlated blocks, whose
+coefficients are not independent. Its `prior.blocks` are the indices of its blocks, and its `site`
+is the name of its correlation matrix or timescale.
 
 The sampler works with *standardized* coefficients, which belong to a rescaled design matrix. Users
 see, and give priors to, sds in the *original units*. `arrays.sd_unit` is the original value of a
@@ -13,8 +16,9 @@ and `arrays` holds the numbers that define the default priors.
 
 In `(1 + x | station)`, x is centred at its mean, and the default priors apply to these *centred*
 effects. Priors from the user apply instead to the effects at x = 0, which are the ones that users
-see. A *site* is NumPyro's term for a named random variable. Importing this module loads NumPyro,
-which is slow.
+see. A term with such a prior has `is_uncentred` set, and its matrix in `arrays.uncentring` maps the
+centred effects to those at x = 0. A *site* is NumPyro's term for a named random variable. Importing
+this module loads NumPyro, which is slow.
 """
 
 import math
@@ -40,8 +44,8 @@ from bayespp.inference.penalized.spatial_range import LOG_RANGE_PRIOR_SD, LOG_RA
 
 INTERNAL_SITE_PREFIX = "bayespp:"  # Sites with this prefix are not shown to users as parameters.
 
-# By default, the standardized sd of a block in the location has a half-t prior with scale 1 and
-# this many degrees of freedom.
+# By default, the standardized sd of a block in the linear predictor of the location parameter has a
+# half-t prior with scale 1 and this many degrees of freedom.
 _LOCATION_SD_PRIOR_DF = 3.0
 # In any other linear predictor, it has a half-normal prior with this scale. A heavy tail would be
 # too wide there, because the log scale is exponentiated.
@@ -58,10 +62,12 @@ class Hyperparameters(NamedTuple):
     Attributes:
         block_sds: the standardized sd of each block, of shape (blocks,).
         column_sds: the prior sd of each standardized coefficient, of shape (columns,). An
-            unpenalized column has its fixed default sd, and one of a dependent term its block's sd.
+            unpenalized column has its fixed default sd. A column of a dependent term has the sd of
+            its block.
         dependence: for each dependent term, the correlation matrix of its centred effects, or its
             timescale, or None for a random walk.
-        log_priors: the log prior density of each hyperparameter that `hyperpriors` names.
+        log_priors: the log prior density of each sd, range, timescale and correlation matrix, by
+            the name of its site.
     """
 
     block_sds: Array
@@ -79,7 +85,8 @@ class Hyperparameters(NamedTuple):
     def add_dependence(self, structure: RegressionStructure, theta: Array) -> Array:
         """Turn independent normal coefficients with the sds `column_sds` into a draw of the prior.
 
-        For a random walk, for example, the given values are scaled and then added up.
+        `theta` holds all the coefficients, and only those of dependent terms are changed. For a
+        random walk, for example, they are scaled to be its increments, and then added up.
         """
         for term, dependence in zip(structure.dependent_terms, self.dependence, strict=True):
             prior = term.prior
@@ -88,6 +95,8 @@ class Hyperparameters(NamedTuple):
                 sd = self.block_sds[np.array(prior.blocks), None]
                 values = sd * (jnp.linalg.cholesky(dependence) @ (values / sd))
             else:
+                # Each value is `persistence` times the previous one, plus noise whose variance is
+                # `variance` times the squared sd. `linear_recurrence` runs this forwards in time.
                 persistence, variance = prior.transition(dependence, jnp)
                 noise = (values * variance**0.5).T[:, None]  # The shape is (times, 1, blocks).
                 matrices = jnp.asarray(persistence)[:, None, None]
@@ -121,8 +130,10 @@ def hyperpriors(
         if isinstance(prior, CorrelatedPrior):
             concentration = user_prior.arguments[0] if user_prior else 1.0
             priors[term.site] = distributions.LKJ(len(prior.blocks), concentration)
-        elif prior.is_stationary:
-            # The median is the geometric mean of one time step and a tenth of the training period.
+        elif prior.is_stationary:  # This is an autoregression, and not a random walk.
+            # The prior median is the geometric mean of the typical interval between the term's
+            # times (`time_step`) and a tenth of the training period, which is the sum of the
+            # intervals (`gaps`).
             log_median = math.log(prior.time_step * sum(prior.gaps[1:]) / 10) / 2
             default = distributions.LogNormal(log_median, _LOG_TIMESCALE_PRIOR_SD)
             priors[term.site] = user_prior.to_numpyro() if user_prior else default
@@ -159,9 +170,12 @@ def sample_hyperparameters(
 def _centre(
     term: DependentTerm, arrays: RegressionArrays, sd: Array, correlation: Array
 ) -> tuple[Array, Array]:
-    """Convert the sds of all blocks, and a term's correlation matrix, to its centred effects."""
+    """Convert a term's sds and correlation matrix from its effects at x = 0 to the centred ones.
+
+    `sd` holds the sds of all blocks, and only those of the term are changed.
+    """
     blocks = np.array(term.prior.blocks)
-    # The matrix differs from the identity only in its first row, so this is its inverse.
+    # `uncentring` differs from the identity only in its first row, so this is its inverse.
     centring = 2 * np.eye(len(blocks)) - arrays.uncentring[term.prior.name]
     root = centring * sd[blocks]
     covariance = root @ correlation @ root.T
@@ -178,8 +192,10 @@ def _default_sd_prior(
     is the global scale, whose prior follows Piironen and Vehtari (2017).
     """
     if block.in_location:
+        # This factor is 1 unless the user has extended the regression with a NumPyro function.
         sd_unit = sd_unit * arrays.location_sd_scale
     if block.kind == "horseshoe":
+        # The sum of the rows' case weights takes the place of the number of observations.
         scale = sd_unit * _HORSESHOE_PRIOR_ODDS / jnp.sqrt(arrays.weights.sum())
         return distributions.HalfCauchy(scale)
     if block.in_location:

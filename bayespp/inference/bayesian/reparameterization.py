@@ -188,6 +188,8 @@ def unwhiten(
     precision = whitening.precision
     indices = precision.columns
     prior = _prior_precision(structure, precision, hyperparameters)
+    # This is the Cholesky factor of the part of H + P that belongs to the levels. `solve_lower`
+    # multiplies by its inverse, and `solve_upper` by the transpose of that.
     factor = BlockCholesky.factorize(precision.blocks + prior.blocks, prior.links)
     level_linear_term = whitening.linear_term[indices.levels][..., None]
     if whitening.fixed_border is None:
@@ -232,12 +234,15 @@ def _prior_precision(
     """Assemble the prior precision of the penalized coefficients."""
     indices = hessian.columns
     level_count, effect_count = indices.levels.shape
+    # A dependent term is a random walk, an autoregression or a set of correlated random effects.
+    # Its precision has a `diagonal`, and entries off the diagonal that are called `couplings`.
     terms = list(zip(structure.dependent_terms, hyperparameters.precisions(structure), strict=True))
     is_penalized = np.zeros(structure.column_count, dtype=bool)
-    for block in structure.blocks:
-        is_penalized[block.columns] = True
+    for penalized_term in structure.blocks:
+        is_penalized[penalized_term.columns] = True
     diagonal = jnp.where(is_penalized, hyperparameters.column_sds**-2, 0.0)
     for term, precision in terms:
+        # The term has one or more ranges of consecutive columns, which begin at `starts`.
         for start, values in zip(term.prior.starts, precision.diagonal, strict=True):
             diagonal = diagonal.at[start : start + len(values)].set(values)
 
@@ -245,15 +250,18 @@ def _prior_precision(
     blocks = diagonal[indices.levels][..., None] * np.eye(effect_count)
     links = None
     for term, precision in terms:
+        # `term.effects` holds the indices of the term's effects within each level, or is None if
+        # the term lies in the border. `coupled_columns` holds the two indices in θ of each
+        # coupling.
         if term.effects is None:
             first, second = jnp.searchsorted(indices.border, np.array(term.prior.coupled_columns))
             border = border.at[first, second].set(precision.couplings)
             border = border.at[second, first].set(precision.couplings)
-        elif isinstance(term.prior, MarkovPrior):
+        elif isinstance(term.prior, MarkovPrior):  # This is a random walk or an autoregression.
             links = jnp.zeros((level_count - 1, effect_count)) if links is None else links
             for effect, values in zip(term.effects, precision.couplings, strict=True):
                 links = links.at[:, effect].set(values)
-        else:
+        else:  # The effects of each level are correlated, and `coupled` lists their pairs.
             pairs = term.prior.coupled(np.array(term.effects))
             for first, second, values in zip(*pairs, precision.couplings, strict=True):
                 blocks = blocks.at[:, first, second].set(values).at[:, second, first].set(values)

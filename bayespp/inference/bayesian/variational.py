@@ -44,7 +44,8 @@ _ELBO_TOLERANCE = 0.3  # In both stages, a smaller increase in the ELBO counts a
 # These are the settings of the first stage.
 _ANTITHETIC_PAIRS = 6  # The ELBO is estimated from this many fixed pairs of draws (ε, −ε).
 _INITIAL_LOG_SD = -3.0
-_INITIAL_LOG_SD_MULTIPLES = (1, 2, 3, 4, 5)  # The start with the highest ELBO is chosen.
+# These multiples of `_INITIAL_LOG_SD` are tried, and L-BFGS starts from the one with the best ELBO.
+_INITIAL_LOG_SD_MULTIPLES = (1, 2, 3, 4, 5)
 _MAX_LBFGS_RUNS = 12
 _ITERATIONS_PER_LBFGS_RUN = 60
 
@@ -67,7 +68,8 @@ def standardize_posterior(
     by less than `_ELBO_TOLERANCE`, up to `_MAX_LBFGS_RUNS` times.
 
     The second result is the guide's negative ELBO, up to a constant that does not depend on the
-    origin and the scale. It is infinite if the posterior density is zero at the start.
+    origin and the scale. It is infinite if none of the initial guides that are tried has a finite
+    ELBO.
     """
     from scipy.optimize import minimize
 
@@ -87,7 +89,8 @@ def standardize_posterior(
 
     # These are the parameters of the guide: all the means, followed by all the log sds.
     parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
-    # A slope of a column of large numbers can need a far narrower guide than the other parameters.
+    # Narrower initial guides are tried too, because the coefficient of a predictor with very large
+    # values can have a far smaller posterior sd than the other parameters.
     losses = [
         _mean_field_loss_and_gradient(structure, data, noise, parameters * multiple)[0]
         for multiple in _INITIAL_LOG_SD_MULTIPLES

@@ -10,7 +10,9 @@ multipliers `factor` for the penalized ones.
 The location, the log scale and any shape parameters of the response's distribution (its *family*)
 each have a *linear predictor*. A *block* is the set of columns of one penalized term, whose
 coefficients share a prior standard deviation (sd). A column is *aliased* if it is constant or
-collinear with earlier columns. Importing this module loads NumPyro, which is slow.
+collinear with earlier columns. *Error columns* are extra columns, after all others, whose
+coefficients absorb the errors that are common to the rows of one day or of consecutive days.
+`mode.column_count` does not count them. Importing this module loads NumPyro, which is slow.
 """
 
 import math
@@ -50,7 +52,7 @@ _MAX_COLUMNS_WITH_FULL_PRIOR_SD = 4
 
 def coefficient_columns(mode: PenalizedMode, family: Family) -> dict[str, int]:
     """Map the name of each coefficient that can have a prior from the user to its column."""
-    layout = mode.design.layout
+    layout = mode.design.layout  # Its `sizes` are the numbers of columns of the linear predictors.
     # Each shape parameter that has no terms in the formula has one of the last columns. Those that
     # have terms are in `design.shapes`, and `predictor_names` names the linear predictors of all.
     constant_shapes = family.predictor_names[len(mode.design.shapes) :]
@@ -70,9 +72,13 @@ def regression_structure(
     family = model._family
     columns = coefficient_columns(mode, family)
     sd_names = [f"sd({block.name})" for block in layout.blocks]
+    # A `MaternBasis` belongs to a spatial term, whose correlation decays over a distance that is
+    # called its range.
     range_names = [
         f"range({block.name})" for block in layout.blocks if isinstance(block.basis, MaternBasis)
     ]
+    # These are keyed by the name of the term. A term such as `(1 + x | station)` has a correlation
+    # matrix, and an autoregression `ar` has a timescale, over which its correlation decays.
     correlations, timescales = mode.dependence
     dependence_names = [f"cor({name})" for name in correlations]
     dependence_names += [f"timescale({name})" for name in timescales]
@@ -100,11 +106,19 @@ def regression_structure(
 def _dependent_term(
     mode: PenalizedMode, prior: DependentPrior, user_priors: Mapping[str, UserPrior]
 ) -> DependentTerm:
-    """Describe a term whose coefficients are not independent, given the user's priors by name."""
-    # `effect_index` is None for a block that lies in the dense part of the Hessian.
+    """Describe a term whose coefficients are not independent, given the user's priors by name.
+
+    Such a term is a random walk (`walk`), an autoregression (`ar`), or a set of correlated random
+    effects such as `(1 + x | station)`, whose `prior` is a `CorrelatedPrior`. Default priors apply
+    to the effects at the mean of x, whereas the user's apply to those at x = 0 (`is_uncentred`).
+    """
+    # The Hessian has a dense part, and a small matrix on its diagonal for each level of one factor,
+    # such as each station or time. `effect_index` gives the position of a block's coefficient in
+    # each small matrix, or None if the block lies in the dense part.
     indices = map(mode.likelihood.products.columns.effect_index, prior.columns)
     effects = tuple(index for index in indices if index is not None) or None
     term = DependentTerm(prior, dependence_prior=None, is_uncentred=False, effects=effects)
+    # `term.site` is the name of the term's correlation matrix or timescale in the NumPyro model.
     names = [term.site, *(f"sd({mode.design.layout.blocks[block].name})" for block in prior.blocks)]
     has_user_prior = any(name in user_priors for name in names)
     return term._replace(
@@ -114,17 +128,27 @@ def _dependent_term(
 
 
 def monotone_splines(mode: PenalizedMode) -> MonotoneSplines | None:
-    """Return the arrays with which the sampler makes splines monotone, or None without any."""
+    """Return the arrays that make `increasing` and `decreasing` splines monotone, or None if none.
+
+    A spline is monotone if the differences between its neighbouring B-spline coefficients, with the
+    sign of its direction, are not negative. The first array maps the standardized coefficients to
+    these differences. Row i of the second is the change in the standardized coefficients that
+    raises difference i by 1 and leaves the others unchanged. Both have the shape
+    (differences, columns).
+    """
     problem = mode.problem
     if problem.constraints is None:
         return None
     scaling = problem.scaling
+    # This matrix computes the differences from the original coefficients, and `problem.constraints`
+    # from the standardized ones.
     constraints = mode.design.monotone_constraints(len(problem.block))
     original_shifts = np.linalg.pinv(constraints).T
     shifts = original_shifts / scaling.factor
     unpenalized = scaling.unpenalized
     shifts[:, unpenalized] = np.linalg.lstsq(scaling.basis, original_shifts[:, unpenalized].T)[0].T
-    # The differences in the location are measured in typical residuals, as its coefficients are.
+    # For a spline in the location, the differences are divided by the size of a typical residual,
+    # as its standardized coefficients are.
     units = scaling.factor[np.abs(constraints).argmax(axis=1), None]
     return MonotoneSplines(problem.constraints / units, shifts * units)
 
@@ -141,7 +165,7 @@ def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPr
     )
     if block.term.kind == "spatial":
         return prior._replace(kind="field")  # This stands for a Gaussian random field.
-    if block.term.kind == "shrink":
+    if block.term.kind == "shrink":  # This term regresses on many columns at once.
         return prior._replace(kind="horseshoe")
     return prior
 
@@ -166,7 +190,7 @@ def default_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarra
     The first column of each linear predictor is normally its intercept. The later columns of the
     log scale get half the sd of that one. If a linear predictor has k > 4 unpenalized columns, the
     sds of its later columns are also divided by √(k / 4). Entries for penalized columns are unused.
-    The last columns may only absorb errors that many rows share, and have the sd 1.
+    Error columns have the sd 1.
     """
     predictor = problem.predictor
     # These hold one sd each for the location, the log scale and the shape parameters.
