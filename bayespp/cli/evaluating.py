@@ -74,13 +74,16 @@ def run_check(arguments: Namespace) -> None:
 
 
 def _format_overview(overview: Overview, checks: bool | Sequence[str]) -> str:
-    """Return the report of `check`, which must not call the data sound if checks were turned off.
+    """Return the text that `check` prints, with a note if any checks of the data were turned off.
 
-    `checks` is the flag `--checks`: True for all checks, False for none, or the codes to turn off.
+    `checks` is the value of the flag `--checks`. It is True to run all checks, False to run none,
+    or the short names of the warnings to turn off, such as `gross_error`.
     """
     report = str(overview)
     if checks is False:
-        if not len(overview.findings):  # The report then ends by saying that nothing looks wrong.
+        # `findings` lists the problems in the data. If it is empty, the text ends with a sentence
+        # that nothing looks wrong, which would be misleading here.
+        if not len(overview.findings):
             report = report.removesuffix(overview._findings_heading).rstrip() + "\n"
         return f"{report}\nThe data was not checked, because of `--checks false`."
     if checks is True or not checks:
@@ -92,8 +95,10 @@ def run_compare(arguments: Namespace) -> None:
     """Fit several models, and score them on the same held-out rows.
 
     Each of the paths in `arguments.specs` is a TOML file that specifies one model. A single model
-    is compared with a simpler baseline model that `baseline_for` chooses, such as the climatology.
-    That model is then the default `reference`, against which the skill scores are measured.
+    is compared with a simpler baseline model that `baseline_for` chooses. That is the uncorrected
+    forecasts for a `Blend` of weather models, the basic regression `EMOS` with the same formula for
+    another regression with predictors, and otherwise the climatology. The baseline is then the
+    default `reference`, against which the skill scores are measured.
     """
     check_outputs([arguments.report, arguments.json], [*arguments.specs, *data_paths(arguments)])
     # `--raw` names the column of the weather model's uncorrected forecast. It is an error without
@@ -108,12 +113,13 @@ def run_compare(arguments: Namespace) -> None:
         models = baseline_for(first_model) | models
         reference = reference or next(iter(models))
     key_columns = KeyColumns.merge(model._key_columns for model in models.values())
+    # `weight_columns` returns the columns of case weights that a model uses in training.
     names = [
         arguments.weights,
         *(name for model in models.values() for name in weight_columns(model)),
     ]
-    # `read_data` needs the names of the columns of sample weights, because it may have to take them
-    # from the files in `--observations`.
+    # `read_data` needs these names, because it may have to take the columns from the files in
+    # `--observations`.
     weights = list(dict.fromkeys(filter(None, names)))
     table = read_data(arguments, key_columns, first_model.response_column, weights)
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
@@ -121,14 +127,14 @@ def run_compare(arguments: Namespace) -> None:
             models,
             table,
             holdout=arguments.holdout,  # A condition or a fraction that selects the test rows.
-            refit=arguments.refit,  # The time after which the models are fitted again.
+            refit=arguments.refit,  # The models are fitted again at intervals of this length.
             block=arguments.block,  # Rows with the same value in this column share a fold.
             folds=arguments.folds,
             repeats=arguments.repeats,  # The number of times to run the cross-validation.
             reference=reference,
             thresholds=arguments.thresholds,  # The probability of exceeding each is scored too.
             by=arguments.by,  # Here `by` groups the scores, and does not affect the fitting.
-            weights=arguments.weights,  # Nor do these weights, which apply to the scores.
+            weights=arguments.weights,  # These weight the scores, and do not affect the fitting.
             # A `Blend`, which combines several weather models, makes its forecasts at these times.
             issue_times=expand_issue_times(arguments),
             seed=arguments.seed,
@@ -238,8 +244,8 @@ def _response_name_in_data(response: str, data: pd.DataFrame) -> str:
 
     If observations of `t2m` (2 m temperature) were joined to training data that had a forecast
     `t2m`, the observed column was renamed to `t2m_obs`. A file of observations alone still calls it
-    `t2m`. The suffix is kept if the data has a lead time other than 0, because its `t2m` is then a
-    forecast.
+    `t2m`. The suffix `_obs` is therefore removed, unless `data` has a column with the suffix, or
+    has a lead time other than 0, in which case its `t2m` is a forecast.
     """
     holds_forecasts = "lead_hours" in data and data["lead_hours"].any()
     # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.

@@ -12,9 +12,9 @@ In every function, `arguments` is the parsed command line. The docstrings use th
   Both are needed to recognize the times and the duplicate rows in a file.
 - The response is the observed column that a model forecasts.
 
-The flag `--set FIELD=VALUE` changes an option of the model, and `--role ROLE=NAME` gives a role an
-alias. `--observations` names separate files of observations, `--at` names a file of stations and
-their coordinates, and `--where` gives a condition that rows must meet.
+The flag `--set FIELD=VALUE` changes the model's option named FIELD, and `--role ROLE=NAME` gives a
+role an alias. `--observations` names separate files of observations, `--at` names a file of
+stations and their coordinates, and `--where` gives a condition that rows must meet.
 """
 
 import json
@@ -84,9 +84,9 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
         trace=dict(arguments.trace),  # This maps symbols for a trace of rain, like "T", to amounts.
         units=dict(arguments.units),  # This maps column names to their physical units.
         time_format=arguments.time_format,
-        # This chooses whether an interval such as 10:00-11:00 is replaced by its start or its end.
+        # This chooses whether a period such as 10:00-11:00 is replaced by its start or its end.
         interval_label=arguments.interval_label,
-        decimal=arguments.decimal,
+        decimal=arguments.decimal,  # This is the decimal separator, a point or a comma.
         encoding=arguments.encoding,
         table=arguments.table,  # This selects one table, such as a sheet, from a file with several.
         variables=arguments.variables,  # These are the variables to read from gridded files.
@@ -110,10 +110,11 @@ def read_opened_data(
     """Read opened files into one table, join `--observations`, and apply `--where`.
 
     `opened` is the result of `open_source`, which lists the files but does not load their values.
-    Gridded files are interpolated to the stations of `--at`. If `response` is given, only that
-    column is taken from the observations. Their other columns are not yet available when a forecast
-    is made, but a model such as `Network`, whose default predictors are all the columns, would use
-    them. The columns of case weights that `weights` names are taken from the observations too.
+    Gridded files are interpolated to the stations of `--at`, by the method in `--interpolate`. If
+    `response` is given, only that column is taken from the observations. Their other columns are
+    not yet available when a forecast is made, but a model whose default predictors are all the
+    columns, such as the neural network `Network`, would use them. The columns of case weights that
+    `weights` names are taken from the observations too.
     """
     observed = [response] if response else None
     stations = read_stations(arguments.at, arguments.interpolate, opened.read_options)

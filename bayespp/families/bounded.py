@@ -56,12 +56,12 @@ class BoundedFamily(Family):
 
     @property
     def point_masses(self) -> tuple[float, ...]:
-        """The base family's values with a positive probability that lie above l and up to u."""
+        """The values x with l < x ≤ u at which the base family has a positive probability."""
         return tuple(x for x in self.base.point_masses if self.lower < x <= self.upper)
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the base family's location and scale follow a shift and a rescaling of Y."""
+        """Whether a + b X, for b > 0, has the location a + b · location and the scale b · scale."""
         return self.base.is_location_scale
 
     @property
@@ -81,11 +81,11 @@ class BoundedFamily(Family):
 
     @property
     def is_custom(self) -> bool:
-        """Whether the base family was defined by a user."""
+        """Whether the base family was defined by a user, with `bayespp.add_family`."""
         return self.base.is_custom
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Convert observations to the units of the base family's location."""
+        """Make observations comparable with the location, for example by taking their logarithm."""
         return self.base.to_location_units(y)
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
@@ -129,7 +129,7 @@ class Censored(BoundedFamily):
 
     @property
     def point_masses(self) -> tuple[float, ...]:
-        """The finite bounds, and any values between them at which the base family has a mass."""
+        """The finite bounds, and any values between them at which X has a point mass."""
         bounds = [bound for bound in self.support if math.isfinite(bound)]
         return tuple(dict.fromkeys([*bounds, *super().point_masses]))
 
@@ -212,7 +212,7 @@ class Truncated(BoundedFamily):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The bounds l and u, except that the smallest possible integer is l + 1."""
+        """The bounds l and u, with l + 1 in place of l if X takes only integer values."""
         return self.lower + 1 if self.is_integer else self.lower, self.upper
 
     @property

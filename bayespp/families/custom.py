@@ -35,7 +35,9 @@ class CustomFamily(Family):
         user_log_density: returns the log density, or the log probability at a point mass.
         user_cdf: returns P(Y ≤ y).
         shapes: the name and the starting value of each shape. Shapes are positive.
-        properties: what was found by examining the two functions, such as the point masses.
+        properties: the bounds of Y, its point masses, whether it is an integer, and whether it is a
+            count whose size is about exp(location). `add_family` determines these when it registers
+            the two functions.
     """
 
     user_log_density: Callable[..., Array]
@@ -50,7 +52,7 @@ class CustomFamily(Family):
 
     @property
     def point_masses(self) -> tuple[float, ...]:
-        """Those of 0 and the finite bounds that have a positive probability."""
+        """The values with a positive probability. Only 0 and the finite bounds are considered."""
         return self.properties.point_masses
 
     @property
@@ -76,7 +78,7 @@ class CustomFamily(Family):
         return [math.log(initial) for _, initial in self.shapes]
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:
-        """Convert observations to the units of the location, which gives fitting its start.
+        """Convert observations to the units of the location, to get starting values for fitting.
 
         For counts with a logarithmic link, this is log(y + ½), which is finite for a count of 0.
         """
@@ -85,7 +87,8 @@ class CustomFamily(Family):
     def log_density(self, y: Array, *eta: Array) -> Array:
         """Return the user's log density, or log P(Y = y) at a point mass."""
         value = self.user_log_density(y, eta[0], *map(jnp.exp, eta[1:]))
-        # The bounds of a censored or truncated version may lie outside the support.
+        # If this family is censored or truncated, it is evaluated at the limits of censoring or
+        # truncation, which may lie outside its support.
         is_impossible = (y < self.support[0]) | (y > self.support[1])
         if self.is_integer:
             is_impossible |= jnp.floor(y) != y
@@ -131,10 +134,10 @@ class CustomFamily(Family):
     def fingerprint(self) -> str:
         """Return a string that changes when the definition of the family changes.
 
-        It includes the operations of the user's functions, as `jax.make_jaxpr` records them.
-        Training can save the regressions that it has finished, and reuse them after an
-        interruption. This string prevents it from reusing results that were computed with another
-        definition.
+        It includes the operations of the user's functions, as `jax.make_jaxpr` records them. When
+        several regressions are fitted, the finished ones can be saved as checkpoints and reused
+        after an interruption. This string prevents the reuse of checkpoints that were computed with
+        another definition.
         """
         arguments = [1.0] * (3 + len(self.shapes))
         functions = self.user_log_density, self.user_cdf

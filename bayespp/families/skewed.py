@@ -105,8 +105,8 @@ class ShiftedGamma(Family):
     G has the standard deviation σ and the mean σ · softplus((μ − origin + shift) / σ). Every μ
     therefore gives a valid gamma, and μ is the mean of Y whenever it is well above origin − shift,
     the minimum of Y. The shape predictor is log(shift). The methods here describe Y itself, but
-    forecasts always use it censored at `origin`, which is usually 0. That is, another class moves
-    all the probability below `origin` onto it, where it becomes the probability of no rain.
+    forecasts always use it censored at `origin`, which is usually 0. That is, the class `Censored`
+    moves all the probability below `origin` onto it, where it becomes the probability of no rain.
 
     Attributes:
         origin: the point from which the shift is measured.
@@ -223,7 +223,7 @@ class HurdleGamma(Family):
 
     @property
     def predictor_names(self) -> tuple[str, ...]:
-        """The shape predictor's name in the priors and the coefficients of a regression."""
+        """The name of `eta[2]`, by which a regression labels its coefficients and their priors."""
         return ("logit_dry",)
 
     @property
@@ -276,7 +276,7 @@ class HurdleGamma(Family):
         return jnp.where(y > 0, dry * y, -y) + jax.nn.sigmoid(-eta[2]) * wet_term
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
-        """Return the gamma's quantile for the tail probability conditional on Y > 0."""
+        """Return the gamma's quantile, after conditioning the tail probability on Y > 0."""
         shape = np.exp(-2 * eta[1])
         p = np.exp(log_p)
         p_and_wet = np.where(upper, p, p - scipy.special.expit(eta[2]))

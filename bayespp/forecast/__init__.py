@@ -4,6 +4,7 @@ A row is one value to be predicted, such as the temperature at one station and t
 
 `forecast.Forecast` is the class that users see. It checks arguments and passes them to a
 `stack.Stack`, which is a container in which different rows can have different types of
-distribution, or none at all. Each type is a subclass of `distribution.Distribution`, and does the
-computations for its rows.
+distribution, or none if their forecast is missing. Each type, such as `ParametricDistribution`,
+`QuantileDistribution` or `EnsembleDistribution`, is a subclass of `distribution.Distribution`, and
+computes the probabilities, quantiles and scores of its rows.
 """

@@ -23,7 +23,7 @@ from bayespp.forecast.stack import Stack, StackPiece
 from bayespp.table.rows import hash_rows
 
 # The reason that is recorded for a row that `reindex_forecast` cannot match. It completes the
-# sentence "The forecast is missing, because ...".
+# sentence "The forecast is missing, because ...", and "run" means the weather model's run.
 NOT_ISSUED = "none was issued for its run and valid time"
 
 
@@ -36,8 +36,9 @@ def reindex_forecast(forecast: Forecast, keys: pd.DataFrame) -> Forecast:
 
     Raises:
         DataError: if the shared columns do not identify the rows of `forecast` uniquely. The
-            message names two options of the statistical model: `roles` names the user's columns
-            that hold stations and times, and `by` splits the rows into separately fitted groups.
+            message mentions two options of the statistical model. `roles` gives the user's names
+            for columns such as `station` and `valid_time`. `by` names the columns for whose values
+            the model is fitted separately.
     """
     columns = [name for name in forecast.keys if name in keys]
     # `hash_rows` gives a pandas Index with a hash of each row's values in the named columns.

@@ -1,16 +1,15 @@
 """Validate the parameters that a user passes to `Forecast.from_parameters` or `from_draws`.
 
 A family of distributions has a location, a scale and possibly further parameters, which are called
-shape parameters, such as the degrees of freedom of Student's t. Users give the untransformed
-parameters for each row, which is one forecast such as that for one station and time, and perhaps
-for each posterior draw. The `Family` classes take linear predictors instead. These are the
-location, the log scale, and the shape parameters after their link functions have been applied. This
-module converts the first form to the second.
+shape parameters, such as the degrees of freedom of Student's t. A row is one forecast, such as that
+for one station and time. Users give the untransformed parameters for each row, and perhaps for each
+posterior draw. The `Family` classes take linear predictors instead. These are the location, the log
+scale, and the shape parameters after their link functions have been applied. This module converts
+the first form to the second.
 
-A parameter may be a pandas or xarray object. It can then be labelled with units, in
-`attrs["units"]` or in a name such as `Load [MW]`, which `declared_unit_of` reads. For such an
-object, a warning is issued if its index (from `get_row_labels`) is in another order than the index
-of the location.
+A parameter may be a pandas or xarray object. `declared_unit_of` then reads its physical units from
+`attrs["units"]`, or from a name such as `Load [MW]`. For such an object, a warning is issued if its
+index (from `get_row_labels`) is in another order than the index of the location.
 
 `as_floats(values, name, units)` returns a float array, converted to `units` if they are given. It
 uses `name` in messages. `SpecError` is raised for an invalid option, and `DataError` for invalid
@@ -73,8 +72,8 @@ def collect_parameters(
 def _parameter_array(parameters: Mapping[str, ArrayLike], name: str) -> np.ndarray:
     """Return one parameter as floats. The scale is converted to the units of the location.
 
-    The scale is left unchanged unless both are labelled with units that can be converted to each
-    other.
+    The scale is left unchanged unless `declared_unit_of` finds units for both, and these can be
+    converted to each other.
     """
     values = parameters[name]
     if name == "scale" and (scale_units := declared_unit_of(values)):

@@ -1,4 +1,4 @@
-"""Forecasts that are given as quantiles, standard sets of quantile levels, and the pinball loss.
+"""Forecasts that are given as quantiles, fixed grids of quantile levels, and the pinball loss.
 
 Methods such as quantile regression forests predict a set of quantiles for each row of a table. The
 level of a quantile is its cumulative probability, such as 0.5 for the median.
@@ -157,8 +157,8 @@ class QuantileDistribution(Distribution):
         outer = 0 if direction < 0 else len(self.levels) - 1
         inner = outer - direction  # This is the neighbouring quantile, towards the centre.
         start = self.values[:, [outer]]
-        level_step = self.levels[outer] - self.levels[inner]
-        inverse_density = (start - self.values[:, [inner]]) / level_step
+        level_difference = self.levels[outer] - self.levels[inner]
+        inverse_density = (start - self.values[:, [inner]]) / level_difference
         scale = np.maximum(probability * inverse_density, _MIN_LENGTH)
         return _ExponentialTail(direction, start, probability, scale, bound)
 
@@ -271,7 +271,8 @@ class QuantileDistribution(Distribution):
             ((c − a) (p² + p r + r²) + (b − c) ((1 − r)² + (1 − r) (1 − q) + (1 − q)²)) / 3.
 
         Suppose that a tail has the probability P, the scale s and the scaled distance d to its
-        bound, and that y lies a distance e ≥ 0 into it. The tail then contributes
+        bound, and that y lies a distance e ≥ 0 beyond its start (e is 0 if y is not in the tail).
+        The tail then contributes
 
             e − 2 P s (1 − exp(−e / s)) + P² s (1 − exp(−2 d)) / 2.
 

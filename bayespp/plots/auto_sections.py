@@ -49,7 +49,7 @@ def _auto_conclusion(fit: AutoFit) -> str:
     # These constants name rows of the leaderboard. `CHOSEN` is the chosen model, and `CLIMATOLOGY`
     # forecasts the distribution of past observations.
     crps = fit.leaderboard["crps"].dropna()
-    unit = response_unit(fit)
+    unit = response_unit(fit)  # This is the physical unit of the observed variable.
     baselines = [
         f"{format_quantity(crps[name], unit)} for {name}"
         for name in (BASIC_EMOS, CLIMATOLOGY)
@@ -68,8 +68,8 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
 
     Args:
         fit: the result of fitting `Auto`.
-        raw: the columns that the user named as the raw forecast, or None to take them from the
-            settings of the chosen model.
+        raw: the columns that the user named as the raw forecast, or None to look for it among the
+            columns that the chosen model's constructor arguments name.
 
     Returns:
         The items (paragraphs, tables and figures) of each section by its heading, and the text of
@@ -93,10 +93,12 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
         leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
     comparison = _held_out_comparison(fit)
     # A `RawReference` has the scores relative to the raw forecast. That forecast is read from
-    # `_inputs`, the rows of the training data that match the scored rows, if they could be found.
+    # `_inputs`, the rows of the training data with the same stations and times as the scored rows.
+    # `_inputs` is None if they could not be found.
     scores_against_raw: RawReference | None = None
     if comparison._inputs is None:
         reason = "the held-out rows cannot be identified by station and time. Use `bayespp.compare`"
+        # This is a paragraph that explains why the report has no scores of the raw forecast.
         raw_section = [missing_raw_item(reason, raw)]
     else:
         scores_against_raw = compare_with_raw(comparison, raw)
@@ -151,7 +153,8 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     scores.
     """
     sample = fit._choice.sample  # `_choice` records the outcome of Auto's model selection.
-    # The provenance is a forecast's metadata, such as its units and the settings of its model.
+    # The provenance is a forecast's metadata, such as its units and the constructor arguments of
+    # its model. `fit.rows` is the number of training rows.
     provenance = describe_provenance(fit.model, fit.rows)
     forecasts = {}
     for name, quantiles in sample.quantiles.items():
@@ -166,6 +169,7 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     # EMOS, or the chosen model itself if the sample lacks basic EMOS.
     comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
     # `kept_rows` is the training data that is stored in `fit`. The report later reads the raw
-    # forecast from its matching rows, and uses `fits` to find out which columns contain it.
+    # forecast from its matching rows, and finds the names of its columns in the fitted model in
+    # `fits`.
     inputs = match_input_rows(comparison.keys, fit.kept_rows)
     return replace(comparison, fits={CHOSEN: fit}, _inputs=inputs)

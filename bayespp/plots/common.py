@@ -70,7 +70,8 @@ def create_panels(
     """
     rows, columns = grid_shape(count, columns)
     width, height = size
-    # The extra 0.4 inches leave room for the labels at the edges.
+    # The extra 0.4 inches leave room for the labels at the edges. A `NotebookFigure` is a Figure
+    # that Jupyter can display without pyplot.
     figure = NotebookFigure(
         figsize=(width * columns + 0.4, height * rows + 0.4), layout="constrained"
     )
@@ -97,7 +98,7 @@ def fill_grid(grid: GridSpecBase, count: int, **sharing: bool | str) -> list[Axe
 
 
 def style_panel(ax: Axes) -> None:
-    """Give a panel an open frame and small tick labels."""
+    """Hide the top and right borders of a panel, and give it small tick labels."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=9)
 
@@ -130,11 +131,11 @@ def label_axes(ax: Axes, x: object = None, y: object = None) -> None:
 
 
 def label_levels(ax: Axes, levels: Iterable[object]) -> None:
-    """Label the positions 0, 1, 2 and so on of the x-axis with the names of categories."""
+    """Label the x-axis with the names of n categories (`levels`), at the positions 0 to n - 1."""
     labels = [escape_text(level) for level in levels]
     # About 45 characters fit side by side under a small panel. Longer names are set vertically.
-    fit_side_by_side = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
-    ax.set_xticks(range(len(labels)), labels, rotation=0 if fit_side_by_side else 90, fontsize=8)
+    has_room = len(labels) * (max(map(len, labels), default=0) + 2) <= 45
+    ax.set_xticks(range(len(labels)), labels, rotation=0 if has_room else 90, fontsize=8)
 
 
 def add_legend(figure: Figure, *axes: Axes) -> None:
@@ -168,8 +169,9 @@ def require_single_fit(fit: Fit, fit_class: Callable[..., FitType], models: str)
     fit is accepted if it has exactly one group, and the fit of that group is returned. Several
     groups, or a fit of another class, raise a `SpecError`, the error for an invalid argument.
 
-    Some models are built from others. The fit of one that adjusts another model's forecasts has
-    that model's fit as `base`, and the fit of one that averages several has their fits as `fits`.
+    The error message also mentions the models that wrap others. The fit of `Adaptive` or
+    `Anomalies` has the wrapped model's fit as `base`, and the fit of a `Combination` has the fits
+    of the combined models as `fits`.
 
     Args:
         fit: the argument that the user passed.

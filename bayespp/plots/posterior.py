@@ -10,7 +10,8 @@ The simulated data sets come as an xarray DataTree in the format of ArviZ, whose
 is a statistical model, such as the regression `EMOS` (ensemble model output statistics), and `fit`
 is the fitted model. A row is one observation in its training data.
 
-`create_panels` returns a figure and a flat list of its subplots (panels). `colour(i)` is the i-th
+A panel is a subplot. `create_panels` returns a new figure and a flat list of its panels. `Panels`
+holds the same two things, but can also use Axes that the user passed. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
 """
 
@@ -36,8 +37,8 @@ from bayespp.plots.panels import AxesLike, Panels
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_PLOTTED_DATASETS = 40  # The distribution functions of about this many simulations are drawn.
-# An empirical distribution function is drawn through its quantiles at these probabilities.
+_PLOTTED_DATASETS = 40  # The distribution functions of about this many data sets are plotted.
+# An empirical distribution function is plotted through its quantiles at these probabilities.
 _CDF_PROBABILITIES = np.linspace(0.0025, 0.9975, 200)
 # The smallest observation counts as a point mass if more than this fraction of the rows have it.
 _POINT_MASS_FRACTION = 0.05
@@ -55,9 +56,9 @@ def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure
 
     Returns:
         A Figure with panels for the distribution function, the mean, the standard deviation and
-        the maximum. If many observations equal the smallest value, as on dry days, another panel
-        shows the fraction of such values. The histograms leave out the lowest 1% and the highest 1%
-        of the simulated statistics.
+        the maximum. If more than 5% of the observations equal the smallest one, as on dry days,
+        another panel shows the fraction of such values. The histograms leave out the lowest 1% and
+        the highest 1% of the simulated statistics.
 
     Example:
         >>> import bayespp as bpp
@@ -107,6 +108,7 @@ def predictive_check_figure(
         "Standard deviation": np.std,
         "Maximum": np.max,
     }
+    # `with_unit` appends the unit to a label, and `format_quantity` writes a number with its unit.
     x_labels = [with_unit(f"{name} of {response}", unit) for name in statistics]
     minimum = observed.min()
     if (observed == minimum).mean() > _POINT_MASS_FRACTION:

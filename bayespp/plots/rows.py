@@ -1,4 +1,4 @@
-"""Select the rows that a figure shows, and describe them in words for its caption."""
+"""Select the rows of a DataFrame that a figure shows, and describe them for its caption."""
 
 from collections.abc import Sequence
 
@@ -13,8 +13,9 @@ def most_common_rows(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.Da
     Columns that the table lacks, or whose values are all missing, are ignored.
 
     Returns:
-        The rows, and a suffix for a caption that names the values, as in " (station Axams)". If no
-        row has a value in all the remaining columns, they are the whole table and "".
+        The rows, and a suffix for a caption that names the values, as in " (station Axams)". If
+        every row has a missing value in the columns that are not ignored, or all columns are
+        ignored, the result is the whole table and "".
     """
     names = [name for name in dict.fromkeys(columns) if name in table and table[name].notna().any()]
     counts = table[names].value_counts(sort=False) if names else pd.Series()

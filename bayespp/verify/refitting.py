@@ -2,9 +2,10 @@
 
 Each row of the table is a forecast that is *issued* at its `init_time`, and whose observation is
 made at its `valid_time`. The issue times of the test rows are divided into consecutive intervals of
-equal length, of which the first begins at the earliest. For each interval, a statistical model is
-fitted again, to all the rows that had been observed when the interval's first forecast was issued.
-No forecast can therefore depend on an observation that was made after its issue time.
+equal length, of which the first begins at the earliest of these times. For each interval, a
+statistical model is fitted again, to all the rows that had been observed when the interval's first
+forecast was issued. No forecast can therefore depend on an observation that was made after its
+issue time. An interval's training rows and test rows form a *fold*.
 
 All times are in seconds since 1970, and all masks have one entry per row of the table.
 """
@@ -78,12 +79,13 @@ class RefitSchedule:
         observed = to_seconds(table["valid_time"])
         if "init_time" not in table:
             return cls(observed, observed, is_test, seconds)
-        # This raises an error if a test row lacks a time, or has times that contradict each other.
+        # This raises an error if a test row lacks a time, has a negative lead time, or has a
+        # `valid_time` that is not `init_time` plus `lead_hours`.
         run_and_valid_seconds(table[is_test])
         return cls(to_seconds(table["init_time"]), observed, is_test, seconds)
 
     def without_earlier_runs(self) -> "RefitSchedule":
-        """Return a schedule without the test rows issued before the first test observation."""
+        """Drop the test rows that were issued before the earliest valid time of any test row."""
         is_test = self.is_test & (self.issued >= self.observed[self.is_test].min())
         if not is_test.any():
             raise SpecError(
@@ -105,8 +107,9 @@ class RefitSchedule:
     def folds_for_issue_times(self, issue_times: np.ndarray) -> list["RefitFold"]:
         """Return a fold for each interval that contains some of the given issue times.
 
-        This is for a model such as `Blend`, which does not forecast the rows of the table. At each
-        issue time, it instead combines the available rows into forecasts for later valid times.
+        This is for `Blend` and the models that wrap it. `Blend` does not make one forecast for each
+        row of the table. At each issue time, it instead combines the weather models' runs that are
+        available by then into forecasts for later valid times.
         """
         return self._make_folds(issue_times, issue_times, learns_over_time=True)
 
@@ -132,7 +135,10 @@ class RefitSchedule:
         return folds
 
     def describe(self, label: str) -> str:
-        """Return sentences that describe the validation. `label` describes the test rows."""
+        """Return sentences that describe the validation.
+
+        `label` describes the test rows, as in "the last 20% of the period".
+        """
         folds = self.folds_for_rows()
         units = ("day", DAY), ("hour", HOUR), ("minute", 60), ("second", 1)
         unit, size = next((unit, size) for unit, size in units if self.seconds % size == 0)
@@ -143,7 +149,7 @@ class RefitSchedule:
             "been observed when its first forecast was issued, starting with "
             f"{format_count(int(folds[0].train.sum()), 'row')}."
         )
-        if self.issued is self.observed:
+        if self.issued is self.observed:  # `from_table` uses one array if there is no `init_time`.
             text += (
                 " The table has no `init_time`, so each forecast counts as issued just before its "
                 "valid time."
@@ -163,7 +169,8 @@ class RefitFold:
         last_issued: the time at which its last forecast is issued.
         cutoff: the time of the latest observation that may be used for training.
         learns_over_time: whether the model also learns from the table that it forecasts, using for
-            each row only the observations that precede its issue time, as `Adaptive` does.
+            each row only the observations that precede its issue time, as `Adaptive`,
+            `SlidingWindow` and `Blend` do.
     """
 
     schedule: RefitSchedule
@@ -191,8 +198,9 @@ class RefitFold:
     def test(self) -> np.ndarray:
         """A mask of the rows that the fitted model is given to forecast.
 
-        A model that learns over time also gets the earlier forecasts whose observations were still
-        to come when it was fitted. In service, it would learn from those during the interval.
+        If `learns_over_time` is true, these are all the rows that were issued up to `last_issued`
+        and observed after `cutoff`. In operational use, the model would learn from their
+        observations as they arrived during the interval. Only the rows in `scored` are scored.
         """
         if not self.learns_over_time:
             return self.scored

@@ -9,9 +9,10 @@ a length of 1 has about the same meaning for any data.
 The Hessian is a block arrowhead matrix: it is block diagonal, apart from some dense rows and
 columns, which are called its *border*. Among the categorical variables that have random effects,
 the one with the most categories, such as the station, gets a small diagonal block for each
-category. All other coefficients belong to the border. `columns.levels` holds the indices of the
-coefficients in the diagonal blocks, and `columns.border` those of the rest. If the regression has
-no random effects, there are no diagonal blocks, and the Hessian is dense.
+category. All other coefficients belong to the border. An `ArrowheadMatrix` records this division in
+its attribute `columns`, where `columns.levels` holds the indices of the coefficients in the
+diagonal blocks, and `columns.border` those of the rest. If the regression has no random effects,
+there are no diagonal blocks, and the Hessian is dense.
 """
 
 from collections.abc import Callable
@@ -48,9 +49,11 @@ class QuadraticPenalty(NamedTuple):
         targets: the prior mean of each linear combination, divided by its prior standard deviation,
             of shape (combinations,).
         blocks: the sparse precision matrix P of the penalized terms, such as splines and random
-            effects, which adds ½ θᵀPθ to the penalty. None means 0.
+            effects, which adds ½ θᵀPθ to the penalty. None means 0. The name refers to the sets of
+            coefficients of these terms, and not to the diagonal blocks of the Hessian.
         constraints: a matrix A of shape (constraints, coefficients), or None. The penalty is
-            infinite unless all entries of Aθ are at least 0.
+            infinite unless all entries of Aθ are at least 0. This makes the formula terms
+            `increasing` and `decreasing` monotonic.
     """
 
     centre: np.ndarray
@@ -78,10 +81,11 @@ class QuadraticPenalty(NamedTuple):
     def scaled(self, factor: float) -> "QuadraticPenalty":
         """Return the penalty whose value is `factor` times that of this one."""
         root = np.sqrt(factor)
+        # `couplings` holds the entries of P above its diagonal, as (rows, columns, values).
         blocks = self.blocks and BlockPrecision(
             self.blocks.diagonal * factor,
             tuple(
-                (first, second, values * factor) for first, second, values in self.blocks.couplings
+                (rows, columns, values * factor) for rows, columns, values in self.blocks.couplings
             ),
         )
         return self._replace(
@@ -174,7 +178,8 @@ def minimize_penalized(
     border = products.columns.border
     theta = start
     if penalty.constraints is not None:
-        theta = start + _shortest_feasible_change(penalty.constraints, start, lambda row: row)
+        # Begin at the nearest point, by Euclidean distance, that satisfies the constraints.
+        theta = start + _shortest_feasible_change(penalty.constraints, start, lambda vector: vector)
     derivatives = objective.derivatives_at(theta)
     value = _penalized_value(derivatives, penalty, theta, border)
     solution = PenalizedSolution(
@@ -243,21 +248,22 @@ def _shortest_feasible_change(
 ) -> np.ndarray:
     """Return the change d that minimizes dᵀV⁻¹d subject to A(θ + d) ≥ 0, where A is `constraints`.
 
-    `times_covariance` multiplies a vector by V. The solution is VAᵀλ, where λ ≥ 0 minimizes
-    ½ λᵀAVAᵀλ + λᵀAθ. That dual problem is solved as non-negative least squares.
+    `times_covariance` multiplies a vector by the positive definite matrix V, which is the identity
+    or the inverse Hessian. The solution is VAᵀλ, where λ ≥ 0 minimizes ½ λᵀAVAᵀλ + λᵀAθ. That dual
+    problem is solved as non-negative least squares.
     """
     from scipy.optimize import nnls
 
     slack = constraints @ theta
     if not (slack < 0).any():
         return np.zeros_like(theta)
-    directions = np.array([times_covariance(row) for row in constraints])
-    eigenvalues, eigenvectors = np.linalg.eigh(directions @ constraints.T)
+    a_times_v = np.array([times_covariance(row) for row in constraints])
+    eigenvalues, eigenvectors = np.linalg.eigh(a_times_v @ constraints.T)
     roots = np.sqrt(np.maximum(eigenvalues, 1e-13 * eigenvalues.max()))
     multipliers, _ = nnls(
         (eigenvectors * roots).T, -slack @ eigenvectors / roots, maxiter=50 * len(slack)
     )
-    return multipliers @ directions
+    return multipliers @ a_times_v
 
 
 def _positive_definite_inverse(

@@ -28,11 +28,12 @@ from bayespp.formula.spatial import MaternBasis, MaternRange, matern_correlation
 # The default prior of each log range is normal, with this standard deviation. The prior median is
 # `MaternBasis.prior_range`, whose `distance` is about a quarter of the width of the region.
 LOG_RANGE_PRIOR_SD = 1.0
-# `log_sd_chebyshev_series` covers log ranges that differ from the basis's by at most this much.
+# `log_sd_chebyshev_series` is valid while the log range is within this much of that of the basis.
 LOG_RANGE_SPAN = 4.0
 _CHEBYSHEV_DEGREE = 12
 
-# The optimizer works with the logarithms of the ranges and of the field's standard deviation.
+# These are the radii of the optimizer's trust region. Its parameters are the logarithms of the
+# ranges and of the field's standard deviation.
 _INITIAL_TRUST_RADIUS = 0.4
 _FINAL_TRUST_RADIUS = 0.01  # This gives a precision of about 1 %.
 _MAX_LOG_CHANGE = 3.0  # `optimize_range` changes each parameter by at most a factor of about 20.
@@ -107,7 +108,8 @@ class RangeUpdate(NamedTuple):
     Attributes:
         matern_range: the new range.
         sd_ratio: the new standard deviation of the field divided by the current one.
-        gain: the increase in the log marginal likelihood plus the log prior of the range.
+        gain: the increase, from the current values to the new ones, in the sum of the log marginal
+            likelihood and the log prior density of the range.
     """
 
     matern_range: MaternRange

@@ -47,11 +47,11 @@ CALENDAR_COLUMNS = ("season_cos", "season_sin", "hour_of_day")
 # All members of a weather model's ensemble share the climatology of their mean, which is stored
 # under this name.
 MEMBERS_KEY = "(members)"
-_WEIGHT_COLUMN = "(weights)"  # The regression of a climatology finds its case weights here.
+_WEIGHT_COLUMN = "(weights)"  # `fit_climatology` puts the case weights in this column.
 
 _MIN_SPATIAL_LOCATIONS = 10  # This many distinct locations are needed to estimate a spatial field.
 _MEAN_FIELD_KNOTS = 100  # The spatial field of the annual mean has this many knots.
-_COARSE_FIELD_KNOTS = 30  # Those of the seasonal cycle and of the standard deviation have fewer.
+_COARSE_FIELD_KNOTS = 30  # The fields of the seasonal cycle and the log sd have this many.
 _MIN_SPLINE_HOURS = 5  # With fewer distinct hours of the day, each gets its own effect instead.
 
 
@@ -140,9 +140,9 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
     days, and a daily cycle if it has several hours of the day. With at least
     `_MIN_SPATIAL_LOCATIONS` locations, both get a spatial field. The mean then also has linear
     effects of elevation and latitude, and a seasonal cycle that varies in space. Without a spatial
-    field, several stations get random effects.
+    field, both get a random effect of the column `station` if it has several values.
     """
-    time = time_column(table)
+    time = time_column(table)  # This is "valid_time", "init_time" or None.
     shared_terms = []
     excluded_columns = ()
     # `select_calendar_features` returns which of the hour and the day of the year can be used as
@@ -162,7 +162,9 @@ def default_climatology_terms(table: pd.DataFrame) -> str:
 
     mean_terms = []
     sd_terms = []
-    coordinates = coordinate_columns(table)  # These name the longitude and latitude, if any.
+    # `coordinate_columns` and `elevation_columns` find columns by common names, such as `lon`,
+    # `lat` and `altitude`. The former returns the longitude and the latitude, or an empty list.
+    coordinates = coordinate_columns(table)
     if coordinates and len(table[coordinates].drop_duplicates()) >= _MIN_SPATIAL_LOCATIONS:
         # `quote_name` quotes a column name if a formula needs that, for example for a space in it.
         longitude, latitude = map(quote_name, coordinates)
@@ -191,7 +193,8 @@ def fit_climatology(column: str, terms: str, table: pd.DataFrame, weights: np.nd
     `weights` holds the positive case weight of each row. The fitted regression's copy of the
     training rows is dropped, because it is not needed for forecasting.
     """
-    # Only the estimates are used, and allowing for shared errors would triple the cost.
+    # `shared_errors` would allow for correlation between the errors of rows on the same or
+    # consecutive days. It would triple the cost, and only the point estimates are used here.
     model = EMOS(f"{quote_name(column)} ~ {terms}", shared_errors=False)
     if (weights != 1).any():
         model = replace(model, weights=_WEIGHT_COLUMN)

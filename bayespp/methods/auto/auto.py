@@ -12,12 +12,12 @@ forecasts the distribution of past observations.
 A model is a frozen dataclass with the options of a statistical method, a fit is the result of
 fitting it, and a model file is a fit saved to disk. `State` is the dictionary that such a file
 stores. The base classes provide the public `fit`, `predict`, `update`, `save` and `summary`, which
-call the methods that are overridden here and pass them a `Context` with the settings of the call,
-such as a checkpoint folder. They also define the options `response`, `forecast`, `members` (the
-columns of an ensemble), and `lower` and `upper` (the bounds of the response). A `ModelChoice` holds
-the outcome of the search: the chosen `model`, the response's `bounds`, the scores of the candidates
-(`leaderboard`), and sentences that explain the choice (`decisions`). The `code` of a warning is its
-short, fixed name.
+call the methods that are overridden here and pass them a `Context` with the arguments of the call
+that are not data, such as the folder for checkpoints. They also define the options `response`,
+`forecast`, `members` (the columns of an ensemble), and `lower` and `upper` (the bounds of the
+response). A `ModelChoice` holds the outcome of the search: the chosen `model`, the response's
+`bounds`, the scores of the candidates (`leaderboard`), and sentences that explain the choice
+(`decisions`). The `code` of a warning is its short, fixed name.
 """
 
 from dataclasses import KW_ONLY, dataclass, replace
@@ -80,7 +80,7 @@ class Auto(ForecastCorrectionModel):
     """
 
     kind = "auto"  # This names the method in `spec` and in model files.
-    learns_over_time = True  # The fit keeps its training rows, so that `update` can add to them.
+    learns_over_time = True  # The fit stores its training rows, so that `update` can add to them.
 
     _: KW_ONLY
     effort: Annotated[int, Range(1, len(EFFORT_LEVELS))] = 2
@@ -124,8 +124,9 @@ class Auto(ForecastCorrectionModel):
     def _declare_requirements(self) -> Requirements:
         """Return the parent class's `Requirements`, with the flag `excludes_leaks` set.
 
-        That flag turns off the warning about predictors that seem to be computed from the response,
-        since Auto drops such predictors.
+        `Requirements` controls how the base classes check and prepare a table. The flag turns off
+        the warning about predictors that seem to be computed from the response, since Auto drops
+        such predictors.
         """
         return replace(super()._declare_requirements(), excludes_leaks=True)
 
@@ -177,12 +178,12 @@ class Auto(ForecastCorrectionModel):
 
     def _fit_chosen_model(self, choice: ModelChoice, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the chosen model to the whole table, with the options that it inherits from Auto."""
-        # `inherit_fields` passes on the seed, the case weights, the ensemble members, `checks`, and
-        # the options that give the names, types and units of columns. The option `gross_errors`
-        # sets the treatment of implausible observations.
+        # `inherit_fields` copies Auto's options for the seed, the case weights, the ensemble
+        # members, the warnings about faulty data, and the names, types and units of columns. The
+        # option `gross_errors` sets the treatment of implausible observations.
         model = replace_fields(inherit_fields(self, choice.model), gross_errors=self.gross_errors)
         chosen = model.fit_within(table, context)  # This is `fit` for a model inside another one.
-        # Every fit records how many training rows it used, and how many it left out.
+        # `rows` and `left_out` record how many training rows were used and how many were not.
         return AutoFit(self, choice, chosen, rows=chosen.rows, left_out=chosen.left_out)
 
     def _find_failing_candidate(
@@ -196,7 +197,7 @@ class Auto(ForecastCorrectionModel):
         # `quantiles` has the held-out forecasts of each candidate that has not failed so far.
         for name in results.quantiles:
             model = results.candidates[name].model
-            if model not in walk_models(choice.model):  # This yields a model and all inside it.
+            if model not in walk_models(choice.model):  # This includes the nested models.
                 continue
             try:
                 with collect_warnings():
@@ -225,8 +226,8 @@ class AutoFit(Fit):
         `skill` is the fraction by which a candidate reduces the CRPS of climatology, and `weight`
         is its share in the final combination. If whole stations were held out as well,
         `new_station_crps` and `new_station_weight` give the score and the weight for stations that
-        were not in training. The latter also appears whenever the weights differ for such stations.
-        A candidate that could not be fitted has its error message in `failure`.
+        were not in training. `new_station_weight` also appears whenever such stations get different
+        weights. A candidate that could not be fitted has its error message in `failure`.
 
         The row `chosen` is the final model. Its score is slightly optimistic, because the weights
         were learned from the same rows.
@@ -235,7 +236,7 @@ class AutoFit(Fit):
 
     @property
     def decisions(self) -> list[str]:
-        """Sentences that say what Auto found in the table, what it decided, and why."""
+        """Sentences that describe the training table, and explain how Auto chose the model."""
         return list(self._choice.decisions)
 
     @property
@@ -271,7 +272,7 @@ class AutoFit(Fit):
     @cached_property
     def _training_stations(self) -> list[str]:
         """The stations of the training table, or an empty list if it has no such column."""
-        # `kept_rows` is the training table, which the fit keeps for updates. `levels` lists the
+        # `kept_rows` is the training table, which the fit stores for `update`. `levels` lists the
         # distinct values of the column.
         return factorize(self.kept_rows["station"]).levels if "station" in self.kept_rows else []
 
@@ -289,8 +290,8 @@ class AutoFit(Fit):
         """Skip the warning about forecasts that were issued before the last training observation.
 
         Such forecasts benefit from later data (look-ahead). The warning applies only to models that
-        learn from new observations when they predict, such as `Adaptive`. Whether it applies
-        depends on the chosen model, so the check is left to `chosen`, which makes it when it
-        forecasts.
+        learn from the observations in the table passed to `predict`, as `Adaptive` and
+        `SlidingWindow` do. Whether it applies depends on the chosen model, so the check is left to
+        `chosen`, which makes it when it forecasts.
         """
         return context

@@ -6,8 +6,11 @@ predictive checks and the export to ArviZ treat them all alike.
 The regression has one *linear predictor* for the location, one for the log scale, and one for each
 shape parameter of its distribution family. `theta` holds all their coefficients, one for each
 column of the design matrix. A *block* is the set of those columns that belong to one penalized
-term, such as `random(station)`. Its coefficients share a prior standard deviation (sd). In a term
-such as `spline(x, by=z)`, the *`by` variable* z multiplies the term.
+term, such as `random(station)`, or to one of the effects in `(1 + x | station)`. Its coefficients
+share a prior standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z
+multiplies the term. The terms `walk` and `ar` are a random walk and a first-order autoregression
+over time. Their coefficients are their values at the training times, and the *timescale* of `ar` is
+the time over which its autocorrelation decays.
 
 A `FormulaDesign` builds the design matrix from a table, which is a pandas DataFrame with one row
 per forecast. It holds the formula, such as `obs ~ ens_mean`, with the spline knots and the levels
@@ -104,11 +107,13 @@ class _DrawsWithAutoregression(ParameterDraws):
     Attributes:
         other_terms: the draws of the linear predictors without this block.
         predictor: the index of the linear predictor that contains the block.
-        nearest: the nearest training times on both sides of each row.
+        nearest: the indices of the training times just before and just after each row's time, and
+            the distances to them.
         multiplier: the value of the term's `by` variable in each row, of shape (rows,).
         at_knots: the draws of the term at the training times, of shape (times, draws).
         timescale: the draws of its timescale, of shape (draws,).
-        noise: the draws of its sd times a standard normal variable, of shape (draws,).
+        noise: the draws of its sd times a standard normal variable, of shape (draws,). They give
+            the part of the term that its values at the training times do not determine.
     """
 
     other_terms: ParameterDraws
@@ -134,6 +139,7 @@ class _DrawsWithAutoregression(ParameterDraws):
     def values(self) -> np.ndarray:
         """Compute the linear predictors, of shape (predictors, rows, draws)."""
         earlier, later, before, after = self.nearest
+        # This is the term's normal distribution given its values at the two nearest training times.
         weights = Interpolation.from_gaps(before[:, None], after[:, None], self.timescale)
         values = self.other_terms.values()
         values[self.predictor] += self.multiplier[:, None] * (
@@ -148,6 +154,8 @@ class _DrawsWithAutoregression(ParameterDraws):
 class RegressionDraws:
     """Draws of all the parameters of a regression.
 
+    In the shape of an array, "all draws" is the number of chains times the draws per chain.
+
     Attributes:
         design: the formula, with the factor levels and spline bases from the training data.
         family: the distribution family of the response.
@@ -158,8 +166,9 @@ class RegressionDraws:
             field, keyed by the names of their NumPyro sample sites. Each has the shape
             (chains, draws, ...).
         correlations: the correlation matrix of the blocks of each term such as `(1 + x | station)`,
-            keyed by the term's name, of shape (chains, draws, its blocks, its blocks). Like `theta`
-            and `sd`, it refers to the effects at the training mean of x.
+            keyed by the term's name, of shape (chains, draws, k, k) for a term with k blocks. In
+            it, as in `theta` and `sd`, a station's intercept is its effect at the training mean of
+            x.
     """
 
     design: FormulaDesign
@@ -184,7 +193,11 @@ class RegressionDraws:
         return self._map_arrays(lambda draws: draws[:, ::step])
 
     def at_indices(self, indices: np.ndarray) -> Self:
-        """Return the draws at positions within the first chains, given as (chains, draws)."""
+        """Select from each chain i the draws at the positions `indices[i]`.
+
+        `indices` has the shape (chains, draws). If it has fewer rows than there are chains, the
+        remaining chains are dropped.
+        """
         return self._map_arrays(lambda draws: draws[np.arange(len(indices))[:, None], indices])
 
     def _map_arrays(self, select: Callable[[np.ndarray], np.ndarray]) -> Self:
@@ -197,9 +210,10 @@ class RegressionDraws:
     def predictors(self, table: pd.DataFrame) -> ParameterDraws:
         """Return the draws of the linear predictors of a table's rows, with the chains merged.
 
-        Unseen effects are drawn from their prior, given each draw of its parameters. A row's draws
-        do not depend on the other rows. They have the right distribution for each row by itself,
-        but not the right dependence between rows, for which `joint_predictors` is needed.
+        Unseen effects are drawn from their prior, given each draw of that prior's parameters. A
+        row's draws do not depend on the other rows. They have the right distribution for each row
+        by itself, but not the right dependence between rows, for which `joint_predictors` is
+        needed.
         """
         design = self.design
         theta = merge_chains(self.theta).T.copy()
@@ -216,6 +230,7 @@ class RegressionDraws:
                 autoregressions.append(
                     (block.predictor, nearest, multiplier, at_knots, timescale, effects[index])
                 )
+                # `_DrawsWithAutoregression` adds this block, so the design matrix must not add it.
                 theta[block.columns], loadings[:, index] = 0, 0
         # The full design matrix includes the penalized terms and the offsets.
         matrix = design.full_matrix(table, len(self.family.shape_names))
@@ -241,7 +256,8 @@ class RegressionDraws:
         blocks = design.layout.blocks
         theta = merge_chains(self.theta).T.copy()
         sd = self._coefficient_sds()
-        # The paths of `walk` and `ar` are added as a whole below, so the matrix must not add them.
+        # A sample path of each `walk` and `ar` term is drawn and added below, so the design matrix
+        # must not add these terms.
         without_paths = theta.copy()
         for index, _, _ in self._time_blocks():
             without_paths[blocks[index].columns] = 0
@@ -254,23 +270,25 @@ class RegressionDraws:
                 effect if multiplier is None else effect * multiplier[:, None]
             )
 
-        for indices, root in self._dependent_blocks():
+        for indices, cholesky in self._correlated_block_sets():
             noise = [
-                blocks[index].basis.draw_unseen_effects(blocks[index].term, table, len(root), rng)
+                blocks[index].basis.draw_unseen_effects(
+                    blocks[index].term, table, len(cholesky), rng
+                )
                 for index in indices
             ]
             for position, index in enumerate(indices):
-                add(index, sd[index] * np.einsum("dj,jrd->rd", root[:, position], noise))
+                add(index, sd[index] * np.einsum("dj,jrd->rd", cholesky[:, position], noise))
         for index, basis, timescale in self._time_blocks():
             columns, times = blocks[index].columns, times_of(blocks[index].term, table)
             add(index, basis.draw_paths(times, theta[columns], sd[index], timescale, rng))
         return StoredParameterDraws(eta)
 
-    def _dependent_blocks(self) -> Iterator[tuple[list[int], np.ndarray]]:
+    def _correlated_block_sets(self) -> Iterator[tuple[list[int], np.ndarray]]:
         """Yield each set of correlated blocks, and then each other block as a set of its own.
 
         A set consists of the indices of the blocks, and the Cholesky factor of their correlation
-        matrix, of shape (all draws, its blocks, its blocks).
+        matrix, of shape (all draws, k, k) for k blocks.
         """
         correlated = self.design.correlated_blocks
         for name, indices in correlated.items():

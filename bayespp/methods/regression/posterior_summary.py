@@ -45,17 +45,18 @@ class ParameterElements(NamedTuple):
     is_penalized: bool
 
     def is_listed(self, max_length: int) -> bool:
-        """Return whether an overview should show each element, if it has room for `max_length`."""
+        """Return whether a `PosteriorOverview` should have a separate row for each element."""
         return not self.is_penalized and len(self.names) <= max_length
 
 
 class PosteriorOverview(NamedTuple):
-    """A short form of the table of `summarize_elements`.
+    """A short form of the table of `summarize_elements`, which `posterior_overview` returns.
 
     Attributes:
-        listed: the rows of the scalars, and of the elements of short arrays.
+        listed: one row for each scalar, and for each element of the arrays that have at most
+            `max_length` elements and do not belong to a penalized term.
         arrays: one row for each other array, with its `size`, the lowest and the highest posterior
-            mean of its elements, and their worst diagnostics.
+            mean of its elements, their highest R-hat and their lowest ESS.
     """
 
     listed: pd.DataFrame
@@ -65,13 +66,16 @@ class PosteriorOverview(NamedTuple):
 def parameter_elements(draws: RegressionDraws) -> dict[str, ParameterElements]:
     """Return the elements of each parameter, by the parameter's name."""
     # This maps a parameter's name and an axis, counted after those of the chain and the draw, to
-    # the labels along that axis. Other axes are numbered from 0.
+    # the labels along that axis, such as the names of stations. Positions along an axis without
+    # labels are numbered from 0.
     labels: dict[tuple[str, int], Sequence[object]] = {
         (name, 0): axis_labels for name, (_, axis_labels) in draws.dimensions().items()
     }
     if isinstance(draws, ProgramDraws):
         for name, axes in draws.labelled_axes().items():
             labels |= {(name, axis): axis_labels for axis, (_, axis_labels) in axes.items()}
+    # A block is the set of design matrix columns of a penalized term, and has the same name as the
+    # parameter that holds its coefficients.
     penalized = {block.name for block in draws.design.layout.blocks}
     parameters = {}
     for name, values in draws.variables().items():
@@ -79,7 +83,9 @@ def parameter_elements(draws: RegressionDraws) -> dict[str, ParameterElements]:
             map(format_label, labels.get((name, axis), range(length)))
             for axis, length in enumerate(values.shape[2:])
         ]
-        names = [f"{name}[{', '.join(at)}]" if at else name for at in itertools.product(*texts)]
+        names = [
+            f"{name}[{', '.join(index)}]" if index else name for index in itertools.product(*texts)
+        ]
         flat = np.asarray(values, dtype=float).reshape(*draws.sample_shape, len(names))
         if names:
             parameters[name] = ParameterElements(names, flat, name in penalized)
@@ -100,7 +106,7 @@ def summarize_elements(
     names = [name for parameter in parameters for name in parameter.names]
     arrays = [parameter.draws for parameter in parameters]
     draws = np.concatenate(arrays, axis=-1) if arrays else np.empty((2, 2, 0))
-    # A quantity that a user's function computes can be infinite, which gives NaN here.
+    # A value that the user's NumPyro function computes can be infinite, which gives NaN here.
     with np.errstate(invalid="ignore"):
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
         mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1), ddof=1)
@@ -118,9 +124,10 @@ def summarize_elements(
 def posterior_overview(
     draws: RegressionDraws, level: float, has_chains: bool, max_length: int
 ) -> PosteriorOverview:
-    """Summarize the posterior, with one row for a penalized term or an array beyond `max_length`.
+    """Summarize the posterior, with a single row for each penalized term and each long array.
 
-    `summarize_elements` describes the other arguments.
+    An array is long if it has more than `max_length` elements. `summarize_elements` describes the
+    other arguments.
     """
     parameters = parameter_elements(draws)
     listed = [parameter for parameter in parameters.values() if parameter.is_listed(max_length)]
@@ -139,7 +146,7 @@ def posterior_overview(
 
 
 def format_numbers(table: pd.DataFrame) -> pd.DataFrame:
-    """Convert a table of this module to text, with an empty cell for each missing number."""
+    """Convert the numbers in a table of posterior summaries to text, and NaN to an empty string."""
     columns = {
         name: column.map(_NUMBER_FORMATS.get(str(name), "{:.5g}").format).where(column.notna(), "")
         for name, column in table.items()
