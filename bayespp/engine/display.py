@@ -1,7 +1,7 @@
 """Text that prints as plain text, and that a Jupyter notebook shows as HTML with real tables.
 
 A summary is assembled from lines with `join_lines`. A line is an ordinary string, or the result of
-`format_table`, `format_heading` or `join_lines`, each of which is a string that also remembers its
+`format_table`, `format_heading` or `join_lines`, each of which is a string that also stores its
 HTML. String operations such as f-strings discard that HTML, which leaves preformatted text.
 
 All text is escaped, because it can contain names from the user's data. The HTML sets no colours, so
@@ -70,13 +70,15 @@ def format_table(
 def join_lines(lines: Iterable[str], separator: str = "\n") -> DisplayText:
     """Join lines into one text, and keep the tables and headings among them for a notebook."""
     lines = list(lines)
-    blocks: list[str] = []
-    for has_markup, run in itertools.groupby(lines, lambda line: isinstance(line, DisplayText)):
+    html_fragments: list[str] = []
+    for has_markup, consecutive in itertools.groupby(
+        lines, lambda line: isinstance(line, DisplayText)
+    ):
         if has_markup:
-            blocks += [line.markup for line in run if isinstance(line, DisplayText)]
+            html_fragments += [line.markup for line in consecutive if isinstance(line, DisplayText)]
         else:
-            blocks.append(_paragraph_markup("\n".join(run)))
-    return _with_markup(separator.join(lines), "".join(blocks))
+            html_fragments.append(_paragraph_markup("\n".join(consecutive)))
+    return _with_markup(separator.join(lines), "".join(html_fragments))
 
 
 def _paragraph_markup(text: str) -> str:

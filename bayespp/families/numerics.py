@@ -1,4 +1,4 @@
-"""Tail probabilities and related special functions of the normal, Student t and gamma.
+"""Tail probabilities and related special functions of normal, t and gamma distributions.
 
 bayespp's parametric distributions use these in place of JAX's versions, because they stay accurate
 far in the tails, have finite first and second derivatives there, and are faster. All functions work

@@ -1,9 +1,9 @@
 """Look up a family of distributions by its name, and register families that users define.
 
-A name is either a family on its own, such as "normal", or such a name with a prefix that confines
-the family to an interval. The family without the prefix is then called the base family. The prefix
-"censored_" moves the probability outside the interval onto its ends, which become point masses. The
-prefix "truncated_" discards that probability and rescales the rest.
+A family has either a name such as "normal", or such a name with a prefix that confines the family
+to an interval. The family without the prefix is then called the base family. The prefix "censored_"
+moves the probability outside the interval onto its ends, which become point masses. The prefix
+"truncated_" discards that probability and rescales the rest.
 
 A family's parameters are a location, a scale and any shape parameters (`shapes`).
 `SpecError` is the exception for an invalid argument or option.
@@ -101,6 +101,7 @@ def add_family(
     if not bounds[0] < bounds[1]:
         raise SpecError(f"`support` is {support}. Give a lower bound and a larger upper bound.")
     try:
+        # This evaluates the functions to find any point masses, and whether values are integers.
         properties = examine_family(name, log_density, cdf, tuple(shapes.values()), bounds)
     except TypeError as error:  # JAX raises this for an operation that it cannot trace.
         raise SpecError(

@@ -139,7 +139,7 @@ class SkewNormal(Family):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        """Whether this is a location-scale family, which it is."""
         return True
 
     @property

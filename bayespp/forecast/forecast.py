@@ -5,10 +5,11 @@ has no distribution is called missing. This module validates the user's argument
 results. The computations are done by a `Stack`, a container that stores each row's distribution, or
 the reason why it has none.
 
-A forecast's keys are the columns that identify its rows. Most have standard names, such as
-`station`, `init_time` (the start of the weather model's run) and `valid_time`. The keys also
-include the columns named in the statistical model's `by` option, which fits that model separately
-for each combination of their values.
+A forecast's keys are the columns that identify its rows. Those with standard names are `station`,
+`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
+model) and `member` (the ensemble member). The keys also include the columns named in the
+statistical model's `by` option, which fits that model separately for each combination of their
+values.
 
 The imported `as_...` functions check an argument and convert it, and take the argument's name for
 their error messages. `SpecError` is raised for an invalid option, and `DataError` for invalid data.
@@ -285,14 +286,15 @@ class Forecast:
         Args:
             forecasts: the Forecasts to combine.
             how: "quantile" averages their quantiles on a fixed grid of 211 probability levels, and
-                "mixture" averages their CDFs. Either way, forecasts of counts give a count.
+                "mixture" averages their CDFs. Either way, forecasts of integer counts give a
+                distribution on the integers.
             weights: one weight for each forecast. The weights must not be negative, and are scaled
                 to sum to 1. By default they are equal.
 
         Returns:
-            A Forecast whose `keys` are those of the input that has the most columns with standard
-            names, such as `station` and `valid_time`. A row is missing if it is missing in any
-            forecast with a positive weight.
+            A Forecast whose `keys` are those of the input that has the most of the columns
+            `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`. A row is
+            missing if it is missing in any forecast with a positive weight.
 
         Example:
             >>> import bayespp as bpp
@@ -312,8 +314,8 @@ class Forecast:
             )
         require_same_rows(forecasts)
         combined = combine_stacks([forecast._distributions for forecast in forecasts], weights, how)
-        # The result accepts each forecast's names for the standard columns, and has all their `by`
-        # columns.
+        # The result records the user's own names for the standard columns, and the `by` columns, of
+        # all the forecasts.
         key_columns = KeyColumns.merge(forecast._key_columns for forecast in forecasts)
         # Only the name of the observed column ("response") and its units are kept. The rest of the
         # provenance describes a single statistical model, so it does not apply to the result.
@@ -344,7 +346,7 @@ class Forecast:
 
     @property
     def _is_in_memory(self) -> bool:
-        """Whether the distributions exist already. The subclass for grids may delay them."""
+        """Whether the distributions exist already. A `GridForecast` computes them on demand."""
         return True
 
     def __getitem__(self, rows: int | slice | list[int] | np.ndarray | pd.Series) -> "Forecast":
@@ -393,8 +395,8 @@ class Forecast:
     def _values_per_row(self, values: ArrayLike, name: str = "y") -> np.ndarray:
         """Return the argument `name` as floats of the shape (rows,), broadcasting a single number.
 
-        If `values` has units in its metadata, such as `attrs["units"]`, it is converted to the
-        units of the forecast.
+        If `values` has a unit in `attrs["units"]`, or is a Series with a name like "Load [MW]", it
+        is converted to the units of the forecast.
         """
         array = as_floats(values, name, self._units)
         self._check_order(values, name)
@@ -471,8 +473,9 @@ class Forecast:
         """Compute the probability density, or the probability of a value at which the CDF jumps.
 
         On a point mass, such as 0 for censored rain, the result is P(Y = x) and not a density. For
-        a count, it is P(Y = x) at the integers and 0 between them. The density is that of the
-        variable in its original units, even if the model was fitted to a transform of it.
+        a distribution of counts, it is P(Y = x) at the integers and 0 between them. The density is
+        that of the variable in its original units, even if the model was fitted to a transform of
+        it.
 
         Args:
             x: a number, or one value for each row. Values are paired with rows by position.
@@ -753,7 +756,7 @@ class Forecast:
 
 
 def _reject_members_option(members: bool) -> None:
-    """Raise an error if `members` is set, since only the subclass for gridded data supports it."""
+    """Raise an error if `members` is set, since only the subclass `GridForecast` supports it."""
     if members:
         raise SpecError(
             "The option `members` is for the forecast of a grid, and only when it is converted to "
@@ -775,7 +778,8 @@ def _create_forecast(
         distribution: the distributions of those rows.
         keys: the user's keys, if any.
         values: the user's members, quantiles or location parameters. If they have a pandas or
-            xarray index, or units in their metadata, the forecast inherits these.
+            xarray index, or a unit in `attrs["units"]` or in the name of a Series, the forecast
+            inherits these.
     """
     keys, labels = resolve_keys_and_labels(keys, values, len(has_forecast))
     distributions = Stack.from_mask(has_forecast, distribution, reason="its values are missing")

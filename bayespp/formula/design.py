@@ -3,17 +3,21 @@
 A *formula*, such as `obs ~ ens_mean | log(ens_sd)`, lists the terms of a regression for the
 parameters of a forecast distribution. A *table* is a pandas DataFrame with one row per forecast.
 
-A `FormulaDesign` remembers what was learned from the training table, such as the levels of factors
-and the knots of splines, so that a table to predict gets the same columns.
+A `FormulaDesign` stores what was learned from the training table, such as the levels of factors and
+the knots of splines, so that a table to predict gets the same columns.
 
 A formula has one *linear predictor* for the location, one for the log scale, and possibly more for
 shape parameters. All their coefficients are stored in one vector, in that order. Within a linear
 predictor, the columns of the linear terms come first, and then those of the *smooth terms*, which
 are the penalized terms such as `spline(x)` and `random(station)`. The *basis* of a smooth term
-computes its columns, and a *block* is a run of such columns that share one prior standard
-deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by` variable. The
-smooth term `shrink(t_*)` regresses on all columns that match its patterns, and shrinks their
-coefficients toward 0. The smooth term `spatial(...)` is a Gaussian process over the map.
+computes its columns, and a *block* is a range of those columns whose coefficients share one prior
+standard deviation. In `spline(x, by=z)`, the variable z that multiplies the term is its `by`
+variable. The smooth term `shrink(t_*)` regresses on all columns that match its patterns, and
+shrinks their coefficients toward 0. The smooth term `spatial(...)` is a Gaussian process over
+longitude and latitude. `walk(t)` is a random walk over the times t, and `ar(t)` is an
+autoregression. Without a `by` variable, they make the intercept vary in time. `(1 + x | g)` gives
+each category of g a random intercept and a random slope of x, which are correlated. `increasing(x)`
+and `decreasing(x)` are monotone splines.
 
 A *variable* is a column or an expression such as `log(x)`, and its name is that text. The
 *regressors* are the columns of the table that the terms read. A *factor* is a categorical variable,
@@ -184,7 +188,8 @@ class FormulaDesign:
         bases: the basis of each smooth term, in the order of `formula.smooths`.
         shapes: the names of the linear predictors for shape parameters that the formula contains.
         has_added_ar: whether the location ends with an `ar` term that is not in `text`. Fitting
-            adds it if a random walk in the intercept would otherwise follow errors that rows share.
+            adds it if a `walk` term of the intercept would otherwise fit short-lived errors that
+            are correlated in time, in addition to lasting changes.
     """
 
     text: str
@@ -221,6 +226,7 @@ class FormulaDesign:
                 basis = _learn_basis(term, predictor, formula, table, weights, reserved)
                 if term.by is not None and str(term.by) not in levels:
                     # A numeric `by` variable is standardized. A constant one is only centred.
+                    # If `centres_by` is false, as in `(0 + x | g)`, the mean is not subtracted.
                     by = evaluate(term.by, table)
                     mean, sd = map(float, weighted_mean_and_sd(by, weights))
                     basis = replace(
@@ -264,17 +270,21 @@ class FormulaDesign:
 
     @property
     def walk_without_ar(self) -> int | None:
-        """Return the index of the block of a walk in the location's intercept, or else None.
+        """Return the index of the location's `walk` block that has no `by` variable, or else None.
 
-        The result is also None if an `ar` term of that intercept already models the shared errors.
+        The result is also None if the location already has an `ar` term without a `by` variable.
         """
         location = [block.term for block in self.layout.blocks if block.predictor == 0]
         if any(term.kind == "ar" and term.by is None for term in location):
             return None
-        return next((at for at, term in enumerate(location) if _is_walk_of_intercept(term)), None)
+        return next((i for i, term in enumerate(location) if _is_walk_of_intercept(term)), None)
 
     def with_added_ar(self, walk: SmoothBlock) -> "FormulaDesign":
-        """Return the design with an `ar` term over the times of the block `walk_without_ar`."""
+        """Return the design with an added `ar` term that has the same times as the block `walk`.
+
+        `walk` is the block whose index is `walk_without_ar`. The `timescale`, over which the
+        autoregression's correlation decays, is a placeholder until `with_timescales` sets it.
+        """
         position = len(self.formula.predictors[0].smooths)
         basis = replace(walk.basis, timescale=1.0)  # type: ignore[call-arg]
         bases = (*self.bases[:position], basis, *self.bases[position:])
@@ -324,6 +334,7 @@ class FormulaDesign:
             # The label is the term as text, such as "spline(x)".
             return {term.label: None}
         names = {f"{term.label}[{level}]": index for index, level in enumerate(by_levels)}
+        # The first level gets no block if a random intercept already represents it.
         return dict(list(names.items())[term.skips_first_level :])
 
     @cached_property
@@ -335,7 +346,7 @@ class FormulaDesign:
         """
         indices: dict[str, list[int]] = {}
         for index, block in enumerate(self.layout.blocks):
-            if block.term.correlated_with:
+            if block.term.correlated_with:  # This is the text of the whole term, or else "".
                 name = self.prefixes[block.predictor] + block.term.correlated_with
                 indices.setdefault(name, []).append(index)
         return {name: blocks for name, blocks in indices.items() if len(blocks) > 1}
@@ -357,6 +368,7 @@ class FormulaDesign:
         """
         rows = [np.empty((0, column_count))]
         for block in self.layout.blocks:
+            # `direction` is 1 for an increasing spline, -1 for a decreasing one, and otherwise 0.
             if isinstance(block.basis, SplineBasis) and block.term.direction:
                 padding = (0, 0), (block.columns.start, column_count - block.columns.stop)
                 rows.append(np.pad(block.basis.monotone_constraints(block.term), padding))
@@ -536,8 +548,8 @@ class FormulaDesign:
 
         A smooth term f with a numeric `by` variable z contributes f (z - mean) / sd to its linear
         predictor. It therefore adds f / sd to the coefficient of z, and -f mean / sd to the
-        intercept. Every other smooth term counts entirely toward the intercept, apart from an `ar`
-        term that was added to absorb shared errors.
+        intercept. Every other smooth term counts entirely toward the intercept, apart from the `ar`
+        term that fitting has added if `has_added_ar` is true.
         """
         blocks = self.layout.blocks
         column = self.layout.column_by_name.get(name)
@@ -548,10 +560,10 @@ class FormulaDesign:
             basis = block.basis
             has_numeric_by = block.term.by is not None and block.by_level is None
             multiplier: np.ndarray | float | None
-            is_error_term = (
+            is_ar_of_intercept = (
                 block.predictor == 0 and block.term.kind == "ar" and block.term.by is None
             )
-            if self.has_added_ar and is_error_term:
+            if self.has_added_ar and is_ar_of_intercept:
                 continue
             if name == prefix + INTERCEPT and has_numeric_by:
                 multiplier = -basis.by_mean / basis.by_sd

@@ -4,10 +4,11 @@ A *factor* is a categorical column of a *table*, which is a pandas DataFrame, an
 its categories. A random effect has one coefficient for each level of a factor, or for each
 combination of the levels of several factors. A level is *new* if it did not occur in training.
 
-The *basis* of such a term of a regression formula computes its indicator columns of the design
-matrix. They are never stored. A `MatrixPart` without a `basis` holds only the index of each row's
-level, as `key`. A `SmoothTerm` is the parsed term, whose `variables` are the factors.
-`encode_levels` returns each value's index among given levels, -1 if it is missing, or
+A random effect is a term of a regression formula, which is parsed into a `SmoothTerm` whose
+`variables` are the factors. Its *basis* is the object that computes its columns of the design
+matrix, which are the indicators of the levels. They are returned as a `MatrixPart` with
+`basis=None`, which does not store the zeros and ones, but only the index of each row's level, as
+`key`. `encode_levels` returns each value's index among given levels, -1 if it is missing, or
 `UNSEEN_LEVEL` if it is new.
 """
 
@@ -60,14 +61,21 @@ class RandomEffectBasis(SmoothBasis):
         return [part.scale_rows(multiplier)]
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return True (1) for the rows with a new level, whose whole effect is unknown."""
+        """Return each row's multiplier (loading) of an effect that training could not estimate.
+
+        It is True (1) for a row with a new level, and False (0) for any other row.
+        """
         return self._level_indices(term, table) == UNSEEN_LEVEL
 
     def draw_unseen_effects(
         self, term: SmoothTerm, table: pd.DataFrame, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw a standard normal effect for each new level, and return it for each of its rows."""
+        """Draw `count` standard normal effects for each new level, in the shape (rows, `count`).
+
+        Rows with the same new level get the same draws, and all other rows get 0.
+        """
         is_new = self.unseen_effect_loadings(term, table)
+        # `codes` is the index of each value among the distinct values of its column.
         indices = [factorize(column[is_new]).codes for column in _factors(term, table)]
         new_levels, level_of_row = np.unique(indices, axis=1, return_inverse=True)
         effects = np.zeros((len(table), count))
@@ -75,7 +83,10 @@ class RandomEffectBasis(SmoothBasis):
         return effects
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return one point for each level. The requested number of `points` is ignored."""
+        """Return the levels at which to plot or tabulate the effect, and their indicator columns.
+
+        All levels are returned. `points` sets the resolution of other terms, such as splines.
+        """
         return EffectPoints(pd.Index(self.levels, name=term.factor_name), identity_part(self.width))
 
     def _level_indices(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
@@ -114,9 +125,11 @@ class InteractionEffectBasis(RandomEffectBasis):
         """Return each row's index in `levels`: -1 if a factor is missing, or `UNSEEN_LEVEL`."""
         columns = zip(_factors(term, table), self.factor_levels, strict=True)
         indices = np.array([encode_levels(column, levels) for column, levels in columns])
-        known = pd.MultiIndex.from_arrays(list(self.combinations))
-        found = known.get_indexer(pd.MultiIndex.from_arrays(list(indices)))
-        return np.select([(indices == -1).any(axis=0), found == -1], [-1, UNSEEN_LEVEL], found)
+        training_combinations = pd.MultiIndex.from_arrays(list(self.combinations))
+        positions = training_combinations.get_indexer(pd.MultiIndex.from_arrays(list(indices)))
+        return np.select(
+            [(indices == -1).any(axis=0), positions == -1], [-1, UNSEEN_LEVEL], positions
+        )
 
 
 def random_effect_class(term: SmoothTerm) -> type[RandomEffectBasis]:

@@ -84,9 +84,9 @@ class Combination(Model, SupportsColdStart[Fit]):
         how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
-        case_weights: the name of a column with a weight for each training row, an option that other
-            models call `weights`. By default it is the column that the `models` name in that
-            option.
+        case_weights: the name of a column with a weight for each training row, an option that
+            models such as `EMOS` call `weights`. By default it is the column that the `models` name
+            in that option.
         folds: the number of cross-validation folds with which the weights are learned.
         block: a column, such as `station`, whose distinct values are divided among those folds, so
             that rows with the same value are held out together. By default, each fold is a
@@ -170,9 +170,9 @@ class Combination(Model, SupportsColdStart[Fit]):
     def _declare_requirements(self) -> Requirements:
         """Return this model's `_requirements`, which are derived from those of its components.
 
-        `has_fixed_parameters` means that some part is fitted once to all training rows, so that a
-        forecast within the training period depends on later observations. That is true of learned
-        weights, even if each component uses only earlier observations.
+        `has_fixed_parameters` means that some parameters are fitted once to all training rows, so
+        that a forecast within the training period depends on later observations. That is true of
+        learned weights, even if each component uses only earlier observations.
         """
         components = [model._requirements for model in self.models]
         has_fixed_components = any(component.has_fixed_parameters for component in components)
@@ -221,6 +221,7 @@ class Combination(Model, SupportsColdStart[Fit]):
         clipped = clip_to_shared_bounds(
             [forecast.take(rows) for forecast in forecasts], self._requirements.bounds
         )
+        # The inherited `row_weights` returns each row's case weight, which is 1 by default.
         return minimum_crps_weights(clipped, y[rows], self.how, self.row_weights(table)[rows])
 
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
@@ -250,8 +251,9 @@ class CombinationFit(Fit):
     Attributes:
         fits: the fit of each component model.
         weights: the weight of each component. The weights sum to 1.
-        keeps_bounds: whether all components are clipped to their common bounds. It is false only in
-            fits that were saved in version 1 of the file format, whose forecasts must not change.
+        keeps_bounds: whether the forecasts of all components are clipped to any lower or upper
+            bound that one of them has for the response. It is false only in fits that were saved in
+            version 1 of the file format, whose forecasts must not change.
         stations: the stations with an observation in training. They are stored only if the model
             has `new_station_weights`.
     """

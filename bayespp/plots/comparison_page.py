@@ -83,12 +83,12 @@ def report(
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
         raw: the column of raw forecasts, or the names or glob patterns of the columns of an
-            ensemble's members. They are looked up in the `data` of `compare`, or in the `groups`
-            argument of `verify.score`. By default, the raw forecast is a `RawEnsemble` among the
-            methods, or else the columns that the models' options `members` or `forecast` name, or
-            else their regressor that is closest to the observations. A column is chosen only if it
-            is correlated with the observations and has values of a similar size. The report names
-            the chosen column.
+            ensemble's members. They are looked up in the `data` of `compare`, or in the table that
+            is given as `groups` to `verify.score`. By default, the raw forecast is a `RawEnsemble`
+            or a `Blend(raw=True)` among the methods, or else the columns that the models' options
+            `members` or `forecast` name, or else their regressor that is closest to the
+            observations. A column is chosen only if it is correlated with the observations and has
+            values of a similar size. The report names the chosen column.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -246,8 +246,9 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         return
     fits_with_paths = {}
     for name, full_fit in comparison.fits.items():
-        # Some models combine the runs of several weather models into one forecast per valid time,
-        # instead of forecasting each input row. For them, the flag `issues_forecasts` is true.
+        # A `Blend` combines the runs of several weather models into one forecast per valid time,
+        # instead of forecasting each input row. The flag `issues_forecasts` is true for it, and for
+        # a `Combination` of such models.
         combines_runs = full_fit.model._requirements.issues_forecasts
         if combines_runs:
             yield from _fan_chart_items(name, full_fit, comparison.forecasts[name], test_rows)
@@ -328,9 +329,9 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
 def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
     """Yield the permutation importance of any type of random forest.
 
-    Some forests predict the coefficients of a regression, which then depend on the variables on
-    which the trees split. For these, also yield their partial dependence on the most important
-    predictor.
+    A `MOSForest` or a `DistributionalForest` predicts the coefficients of a regression, which then
+    depend on the variables on which the trees split. For these two, also yield their partial
+    dependence on the most important predictor.
     """
     if not fit.predictors.names:  # These are the variables on which the trees can split.
         return
@@ -353,7 +354,7 @@ def _fan_chart_items(
 
     A fan chart shows prediction intervals against time.
     """
-    # A model with `raw=True` returns the raw forecasts without correcting them.
+    # A `Blend` with `raw=True` returns the raw forecasts without correcting them.
     if getattr(fit.model, "raw", False):
         return
     columns = ["station", *fit.model._key_columns.by, "init_time"]

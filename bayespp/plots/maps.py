@@ -1,20 +1,20 @@
 """Maps of forecasts and of their skill, on a grid or at stations.
 
 A `Forecast` holds one distribution per row. Its attribute `keys` is a DataFrame that identifies the
-rows by station or coordinates, `valid_time`, `lead_hours` and so on. A `Comparison` holds the
-forecasts of several statistical methods for the same rows, with their scores. One method is the
-*reference*, against which the others are measured. The skill of another is 1 − CRPS / (CRPS of the
-reference), where CRPS is the continuous ranked probability score. A grid is weather-model output at
-many spatial points, and the column `model` of `keys` names the weather model. The response is the
-observed variable, whose name a forecast records in `provenance`, a dictionary that describes its
-origin.
+rows by `station` or coordinates, and by `init_time`, `valid_time`, `lead_hours` and `model`, where
+the data have them. A `Comparison` holds the forecasts of several statistical methods for the same
+rows, with their scores. One method is the *reference*, against which the others are measured. The
+skill of another is 1 − CRPS / (CRPS of the reference), where CRPS is the continuous ranked
+probability score. A grid is weather-model output at many spatial points, and the column `model` of
+`keys` names the weather model. The response is the observed variable, whose name a forecast records
+in `provenance`, a dictionary that describes its origin.
 
-A run is one forecast of the weather model from one starting time. `valid_time` is the time that is
-forecast, and `lead_hours` is how long after the start that is. A forecast's `_units` is the unit of
-the response. The type `Source` stands for a table or the path of a data file, and `as_table` reads
-it. `numbers` returns a column of a table as an array of floats. `coordinate_columns` returns the
-names of a table's longitude and latitude columns, if it has both. A `MapCanvas` draws values at
-fixed locations, which `LonLat` holds as a pair of arrays.
+A run is one forecast of the weather model from one starting time, `init_time`. `valid_time` is the
+time that is forecast, and `lead_hours` is how long after the start that is. A forecast's `_units`
+is the unit of the response. The type `Source` stands for a table or the path of a data file, and
+`as_table` reads it. `numbers` returns a column of a table as an array of floats.
+`coordinate_columns` returns the names of a table's longitude and latitude columns, if it has both.
+A `MapCanvas` draws values at fixed locations, which `LonLat` holds as a pair of arrays.
 """
 
 from collections.abc import Sequence
@@ -197,8 +197,8 @@ def _forecast_locations(forecast: Forecast, places: Source | None) -> LonLat:
     """Return the longitude and latitude of each row, from its `keys` or a table of stations."""
     table = forecast.keys
     if not coordinate_columns(table) and places is not None and "station" in table:
-        # `_key_columns.roles` maps standard column names such as `station` to the names that the
-        # user's training data had, so that `places` may use those names too.
+        # `_key_columns.roles` maps bayespp's column names, such as `station`, to the names that
+        # those columns had in the user's training data, so that `places` may use those names too.
         station_table = as_table(places, forecast._key_columns.roles)
         if "station" in station_table and coordinate_columns(station_table):
             station_ids, stations = factorize(station_table["station"])

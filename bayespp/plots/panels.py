@@ -1,8 +1,8 @@
 """Provide the panels of a plot, either in a new figure or in the Axes that the user passed as `ax`.
 
 A panel is one Matplotlib Axes. A plot that has its own figure puts its legend, its title and the
-labels that its panels share in the margins of that figure. The margins of a user's figure belong to
-the user, so there these are attached to the panels. A `SpecError` reports an invalid argument.
+labels that its panels share in the margins of that figure. In a user's figure, it leaves the
+margins alone and attaches these to the panels instead. A `SpecError` reports an invalid argument.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -31,8 +31,8 @@ from bayespp.plots.notebook import show_once
 
 AxesLike: TypeAlias = Axes | Iterable[Axes] | np.ndarray
 
-# The horizontal and vertical gap, in inches, that the labels and titles between two panels need.
-_GAP_INCHES = np.array([0.85, 0.85])
+# The horizontal and vertical spacing, in inches, that the labels and titles between panels need.
+_SPACING_INCHES = np.array([0.85, 0.85])
 
 
 class Panels:
@@ -40,13 +40,13 @@ class Panels:
 
     Args:
         count: the number of panels.
-        columns: the maximum number of columns, if the panels are arranged here.
+        columns: the maximum number of columns in the grid of panels.
         size: the width and height of each panel in inches, if a figure is created.
         ax: the user's argument. None creates a figure. Otherwise it is one Axes for each panel, or
             a single Axes, which is replaced by a grid if there are several panels.
         sharex: whether the panels have the same x-axis.
-        sharey: whether they have the same y-axis, or "row" if those in each row do. Axes that the
-            user has already linked to others are not linked further, so limits and ticks must be
+        sharey: whether they have the same y-axis, or "row" if those in each row do. A user's Axes
+            that already shares an axis with others is left as it is, so limits and ticks must be
             set on every panel.
         height_ratios: the relative height of each row.
         gaps: the positions in the grid, counted row by row from 0, that are left empty.
@@ -70,7 +70,7 @@ class Panels:
         height_ratios: Sequence[float] | None = None,
         gaps: Collection[int] = (),
     ) -> None:
-        """Create the panels, or check and adopt those of the user."""
+        """Create the panels, or check and style the Axes that the user passed."""
         self._owns_figure = ax is None
         cell_count = count + len(gaps)
         rows, columns = grid_shape(cell_count, columns)
@@ -82,7 +82,7 @@ class Panels:
         else:
             given = _check_axes(ax, count)
             self.figure = _root_figure(given[0])
-            show_once(self.figure)
+            show_once(self.figure)  # This stops a notebook from displaying the figure twice.
             if len(given) == count:
                 _adopt_axes(given, columns, sharex, sharey)
                 # The user's panels can be anywhere, so each needs its own labels.
@@ -165,21 +165,22 @@ def _check_axes(ax: AxesLike, count: int) -> list[Axes]:
 def _adopt_axes(
     axes: list[Axes], columns: int, sharex: bool, sharey: bool | Literal["row"]
 ) -> None:
-    """Style the user's Axes as panels, and link those that should have the same scale."""
+    """Style the user's Axes as panels, and make them share their x- or y-axis if requested."""
     for ax in axes:
         style_panel(ax)
-    # An Axes that is linked already is left out, because the link may lead outside the plot.
+    # An Axes that already shares the axis is left out, because it may share it with an Axes that is
+    # not part of this plot.
     if sharex:
-        unlinked = [ax for ax in axes if len(ax.get_shared_x_axes().get_siblings(ax)) == 1]
-        for ax in unlinked[1:]:
-            ax.sharex(unlinked[0])
+        unshared = [ax for ax in axes if len(ax.get_shared_x_axes().get_siblings(ax)) == 1]
+        for ax in unshared[1:]:
+            ax.sharex(unshared[0])
     if sharey:
         step = columns if sharey == "row" else len(axes)
         for start in range(0, len(axes), step):
             group = axes[start : start + step]
-            unlinked = [ax for ax in group if len(ax.get_shared_y_axes().get_siblings(ax)) == 1]
-            for ax in unlinked[1:]:
-                ax.sharey(unlinked[0])
+            unshared = [ax for ax in group if len(ax.get_shared_y_axes().get_siblings(ax)) == 1]
+            for ax in unshared[1:]:
+                ax.sharey(unshared[0])
 
 
 def _replace_by_grid(
@@ -195,10 +196,10 @@ def _replace_by_grid(
         )
     wspace = hspace = None
     if not _root_figure(ax).get_constrained_layout():  # That layout makes room for labels itself.
-        # Matplotlib measures a gap as a fraction of the size of a panel. In a small Axes, the gaps
-        # are limited to that size.
+        # Matplotlib measures the spacing as a fraction of the size of a panel. In a small Axes, the
+        # spacing is limited to that size.
         counts = np.array(shape[::-1])
-        available = ax.bbox.size / ax.figure.dpi - (counts - 1) * _GAP_INCHES
-        wspace, hspace = _GAP_INCHES / np.maximum(available / counts, _GAP_INCHES)
+        available = ax.bbox.size / ax.figure.dpi - (counts - 1) * _SPACING_INCHES
+        wspace, hspace = _SPACING_INCHES / np.maximum(available / counts, _SPACING_INCHES)
     ax.remove()
     return cell.subgridspec(*shape, wspace=wspace, hspace=hspace, height_ratios=height_ratios)

@@ -10,10 +10,10 @@ forecast.
 
 Importance is measured with the continuous ranked probability score (CRPS).
 
-`Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
-colour of the palette. `escape_text` stops matplotlib from reading text as markup.
-`require_single_fit` returns its argument if that is a single fit of the given class, and otherwise
-raises an error that names the accepted models.
+`Panels` provides the subplots (panels), either in a new figure or in the Axes that the user passes
+as `ax`. `colour(i)` is the i-th colour of the palette. `escape_text` stops matplotlib from reading
+text as markup. `require_single_fit` returns its argument if that is a single fit of the given
+class, and otherwise raises an error that names the accepted models.
 """
 
 import numpy as np
@@ -63,7 +63,7 @@ def importance(values: pd.Series, top: int = 10, *, ax: AxesLike | None = None) 
 def importance_figure(
     values: pd.Series, unit: str | None, top: int = 10, *, ax: AxesLike | None = None
 ) -> Figure:
-    """Draw the figure of `importance`, with the unit of the observations if it is known."""
+    """Draw the figure of `importance`, with the `unit` of the observations unless it is None."""
     largest = values.nlargest(top)[::-1]
     panels = Panels(1, size=(6.0, 0.27 * len(largest) + 0.7), ax=ax)
     (panel,) = panels.axes

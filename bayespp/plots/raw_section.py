@@ -88,7 +88,7 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
 
     `raw` names the columns of the raw forecast. If it is None, the raw forecast is a method that
     only passes on the weather models' output (`RawEnsemble`, or `Blend(raw=True)`), or else it is
-    looked for among the columns that the models' specifications name.
+    looked for among the columns in the models' options `members`, `forecast` and `formula`.
     """
     specs = model_specs(comparison)
     for name, spec in specs.items():
@@ -101,7 +101,8 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
     # `Auto` tries several models and chooses one. If it found the columns of the raw forecast by
     # itself, only the specification of the chosen model names them.
     chosen = [fit.chosen.model.to_spec() for fit in fits if isinstance(fit, AutoFit)]
-    table = comparison._input_rows()  # These are the scored rows, with any stored input columns.
+    # These are the scored rows, with any columns of the user's data that the comparison has stored.
+    table = comparison._input_rows()
     # Units are taken from `table.attrs` or the column names, and from the models' training data.
     column_units = declared_units(table)
     for fit in fits:
@@ -129,7 +130,8 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
         )
     forecasts = comparison.forecasts | {name: found.forecast}
     # `keys` holds the columns that identify the rows, such as `station` and `valid_time`. The copy
-    # omits the results of the user's own scoring functions, and the stored input columns.
+    # omits the results of the user's own scoring functions, and the stored columns of the user's
+    # data.
     with_raw = replace(
         comparison,
         forecasts={method: forecast[rows] for method, forecast in forecasts.items()},
@@ -278,9 +280,10 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
         return
     method = comparison.table(intervals=False).index.drop(comparison.reference)[0]
     forecast = comparison.forecasts[method]
-    # The chart shows a single time series: the most common combination of place, lead time, weather
-    # model (the column `model`), and the `by` columns for which separate models were fitted.
-    # `suffix` names those values for the caption, as in " (station Axams)".
+    # The chart shows a single time series: the most common combination of station or coordinates,
+    # lead time, weather model (the column `model`), and the columns in the option `by`, for whose
+    # values separate models were fitted. `suffix` names those values for the caption, as in
+    # " (station Axams)".
     place = ["station"] if "station" in comparison.keys else coordinate_columns(comparison.keys)
     columns = [*place, "lead_hours", "model", *forecast._key_columns.by]
     keys, suffix = most_common_rows(comparison.keys.dropna(subset="valid_time"), columns)

@@ -3,7 +3,7 @@
 The input is a *specification* (`spec`), which is the dictionary that `Model.to_spec` returns and
 that is stored in the metadata of a saved forecast. Its entry `kind` names the model's class. The
 other entries are the model's options, some of which hold the specifications of nested models, such
-as those whose forecasts a combination averages.
+as those whose forecasts a `Combination` averages.
 """
 
 import dataclasses
@@ -44,7 +44,8 @@ class SettingRow(NamedTuple):
     """One row of a table of settings.
 
     Attributes:
-        depth: the number of models that enclose the row, by which it is indented.
+        depth: the level of indentation. It is 0 for the outermost model, 1 for its options and
+            nested models, and one more for each further nesting.
         name: the name of the option.
         value: its value, as text.
         meaning: a few words that explain the name, or an empty string.

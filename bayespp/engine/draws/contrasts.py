@@ -2,8 +2,9 @@
 
 A *table* is a pandas DataFrame with one row per forecast, and the *inputs* of a model are the
 columns that it reads. A *setting* replaces the values of some inputs in every row of a table. The
-rows of both settings are drawn together, so that they share each posterior draw's parameters, and
-its effects of any new station or later time.
+predictions under both settings use the same posterior draws of the parameters. They also use the
+same draws of the random effects of any station or time that was not in the training data. A
+contrast compares one setting with another, which is called the *reference*.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,13 +32,14 @@ def apply_setting(
         )
     columns = {}
     for key, value in setting.items():
-        name = inputs.resolve(key)
+        name = inputs.resolve(key)  # This raises an error if the model does not read the column.
         value = value(table.copy()) if callable(value) else value
         if isinstance(value, pd.Series) and not value.index.equals(table.index):
             raise DataError(
                 f"The Series for `{key}` has another index than `data`, so its values cannot be "
                 "matched with the rows. Pass an array in the order of the rows."
             )
+        # This converts the value to the type of the column, such as a number or a time.
         values = inputs.convert(name, value, table.get(name))
         if len(values) not in (1, len(table)):
             raise DataError(
@@ -63,24 +65,31 @@ def summarize_contrast(
     A row that has no forecast under one of the settings is left out of both averages.
 
     Args:
-        draws: the quantity, of shape (draws, 2 × rows), with the reference setting's rows last.
+        draws: the posterior draws of the quantity, such as the mean of each row's forecast, of
+            shape (draws, 2 × rows), with the reference setting's rows last.
         groups: the result of `grouping_columns`.
         is_ratio: whether to divide the averages instead of subtracting them.
         level: the probability of the credible interval.
+
+    Returns:
+        One row per group, with the posterior median (`estimate`), the ends of the credible interval
+        (`lower` and `upper`), the probability that the average exceeds that under the reference
+        (`probability_higher`), and the number of `rows` that were averaged.
     """
     pairs = draws.reshape(len(draws), 2, len(groups))
-    is_usable = ~np.isnan(pairs).any(axis=(0, 1))
-    if not is_usable.any():
+    has_both_forecasts = ~np.isnan(pairs).any(axis=(0, 1))
+    if not has_both_forecasts.any():
         raise DataError(
             "No row of `data` has a forecast under both settings. Supply the values that are "
             "missing, and use only groups that have a fit."
         )
     keys = [groups[name] for name in groups] or [np.full(len(groups), "all rows")]
-    grouped = pd.Series(is_usable).groupby(keys, observed=True, dropna=False)
-    counts, codes = grouped.sum(), grouped.ngroup().to_numpy()
+    grouped = pd.Series(has_both_forecasts).groupby(keys, observed=True, dropna=False)
+    counts, group_of_row = grouped.sum(), grouped.ngroup().to_numpy()
     totals = np.zeros((len(counts), 2, len(draws)))
-    np.add.at(totals, codes[is_usable], pairs.T[is_usable])
-    # Both have the shape (draws, groups), and are NaN for a group without any usable row.
+    np.add.at(totals, group_of_row[has_both_forecasts], pairs.T[has_both_forecasts])
+    # Both have the shape (draws, groups), and are NaN for a group in which no row has both
+    # forecasts.
     changed, reference = totals.transpose(1, 2, 0) / counts.where(counts > 0).to_numpy()
     if is_ratio and (reference <= 0).any():
         raise DataError(

@@ -11,7 +11,8 @@ random field decays, which is its range. The last two are named after the terms 
 formula. For example, `sd(random(station))` belongs to a random intercept for each weather station,
 and `range(spatial(lon, lat))` to a random field over longitude and latitude. Likewise,
 `timescale(ar(valid_time))` is the time over which an autoregression's correlation decays, and
-`cor(1 + x | station)` is the correlation matrix of each station's intercept and slope.
+`cor(1 + x | station)` is the correlation matrix of each station's intercept and slope. These four
+kinds of parameter are the *hyperparameters*.
 
 Users pass their priors in the option `priors`. Mistakes in it raise `SpecError`, the package's
 exception for an invalid argument. The keys of `priors` are names of parameters, or *globs*, which
@@ -118,7 +119,7 @@ _PRIOR_FAMILIES = {
 
 
 class UserPrior(NamedTuple):
-    """A parsed prior for one scalar parameter.
+    """A parsed prior for one scalar parameter, or for one correlation matrix.
 
     Attributes:
         name: the name of the family, such as "normal".
@@ -278,8 +279,8 @@ def match_priors(texts: Mapping[str, str], parameters: Collection[str]) -> dict[
     """Parse the user's priors, and return the prior of each parameter that has one.
 
     An exact name takes precedence over a glob, and a longer glob over a shorter one. A glob matches
-    a parameter of a term's prior only if it starts like one, as "sd(*)" does, so "*" matches just
-    the coefficients.
+    a hyperparameter only if the glob itself starts with `sd(`, `range(`, `timescale(` or `cor(`, so
+    "*" matches just the coefficients.
 
     Args:
         texts: the text of each prior, keyed by a parameter's name or by a glob with `*` and `?`.
@@ -323,8 +324,8 @@ class NormalMoments(NamedTuple):
 def approximate_prior(prior: UserPrior, likelihood: NormalMoments | None) -> NormalMoments:
     """Return a normal prior that has about the same effect as the given prior.
 
-    The optimizer that finds the posterior mode supports only normal priors. Its result only sets
-    the coordinates in which the posterior is sampled, and the sampler uses the exact prior.
+    The optimizer that finds the posterior mode supports only normal priors. Its result only serves
+    to centre and rescale the parameters for sampling, and the sampler uses the exact prior.
 
     A prior that is already normal is returned as it is. Otherwise the normal prior is chosen by
     moment matching. Let the exact prior and the likelihood N(x, s²) give a posterior with mean m

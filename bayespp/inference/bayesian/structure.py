@@ -61,16 +61,21 @@ class BlockPrior(NamedTuple):
 
 
 class DependentTerm(NamedTuple):
-    """A random walk, an autoregression, or correlated effects such as `(1 + x | station)`.
+    """A term whose coefficients are not independent under their prior.
+
+    It is a random walk (`walk`), an autoregression (`ar`), or correlated random effects. For
+    example, `(1 + x | station)` gives each station an intercept and a slope of x, in two blocks.
 
     Attributes:
         prior: the term's blocks, and the form of their joint prior.
-        dependence_prior: the user's prior for the correlation matrix or for the timescale of an
-            autoregression, or None.
+        dependence_prior: the user's prior for the correlation matrix or for the timescale over
+            which an autoregression's correlation decays, or None.
         is_uncentred: whether the sampled sds and correlations are those of the effects at x = 0,
             instead of at the mean of x. That is so if the user has given any of them a prior.
-        effects: if the term belongs to the block-diagonal part of the Hessian, the index of each of
-            its blocks within one of the diagonal blocks. Otherwise it is None.
+        effects: the position of each of the term's blocks among the coefficients of one category,
+            such as a station, or of one time. The Hessian of the log-likelihood is stored as one
+            small matrix per category or time of a single variable, and is otherwise dense. For a
+            term in the dense part, this is None.
     """
 
     prior: DependentPrior
@@ -80,7 +85,10 @@ class DependentTerm(NamedTuple):
 
     @property
     def site(self) -> str:
-        """Return the name of the correlation matrix or of the timescale, which a walk lacks."""
+        """Return the name in NumPyro of the term's correlation matrix or timescale.
+
+        A random walk has neither, so no sampled parameter has the name that it returns.
+        """
         parameter = "cor" if isinstance(self.prior, CorrelatedPrior) else "timescale"
         return f"{parameter}({self.prior.name})"
 
@@ -90,7 +98,8 @@ class MonotoneSplines(NamedTuple):
 
     Attributes:
         differences: the matrix that maps the standardized coefficients to the differences between
-            neighbouring B-spline coefficients, which must not be negative.
+            neighbouring B-spline coefficients, which must not be negative. Their signs are reversed
+            for a decreasing spline.
         shifts: the change in the standardized coefficients that raises one difference by 1, and
             changes no other difference and no other term.
     """
@@ -128,8 +137,9 @@ class RegressionStructure(NamedTuple):
             None. It takes the linear predictors of the location and the log scale, and returns
             modified ones or a distribution of the response.
         dependent_terms: the terms whose coefficients are not independent under their prior.
-        error_column_count: the number of further columns, after all others, that only absorb errors
-            which many rows share. They count in `column_count`, and have standard normal priors.
+        error_column_count: the number of further columns, after all others, that model errors which
+            are correlated between the rows of one day, or of consecutive days. They count in
+            `column_count`, and have standard normal priors.
     """
 
     family: Family
@@ -204,10 +214,11 @@ class RegressionArrays(NamedTuple):
         uncentring: for each term such as `(1 + x | station)`, the matrix that maps its effects at
             the mean of x to those at x = 0, of shape (its blocks, its blocks).
         monotone: the arrays for any monotone splines, or None.
-        location_sd_scale: the scale of the default prior of the standardized sd of a block in the
-            location, as a scalar array.
-        effect_whitening: the coordinates in which the group effects and random walks of
-            `user_function` are sampled, or None. `padded` does not extend its arrays.
+        location_sd_scale: a multiplier of the scale of the default prior of a block's sd, as a
+            scalar array. It applies only to the blocks in the linear predictor of the location.
+        effect_whitening: the constants of a change of variables that makes the random effects and
+            random walks of `user_function` easier to sample, or None. `padded` does not extend its
+            arrays.
     """
 
     matrix: DesignMatrix

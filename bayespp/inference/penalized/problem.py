@@ -16,8 +16,9 @@ mean 0 and the standard deviation `sd[j]`. These columns are only rescaled, and 
 each other, so the priors remain independent. The exceptions are the blocks that a `DependentPrior`
 covers, which are correlated random effects, random walks and autoregressions.
 
-The last columns may be *error columns*, which absorb errors that many rows share. Their
-coefficients have standard normal priors, and they belong to no block.
+The last columns may be *error columns*, which `shared_errors.py` adds to model errors that are
+correlated between the rows of one day, or of consecutive days. Their coefficients have standard
+normal priors, and they belong to no block.
 
 For storage, the columns of the design matrix are divided in another way, into *parts*.
 `matrix.parts[j]` holds the parts of linear predictor j, and `part.columns` holds the indices of a
@@ -65,8 +66,8 @@ class PriorParameters(NamedTuple):
 
     Attributes:
         sd: the standard deviation of each block's standardized coefficients, of shape (blocks,).
-        dependence: for each `DependentPrior`, the unconstrained parameters of its correlations or
-            of its timescale.
+        dependence: for each `DependentPrior`, the unconstrained parameters of the correlations
+            between its random effects, or of the timescale over which an autoregression decays.
     """
 
     sd: np.ndarray
@@ -148,8 +149,9 @@ class PenalizedScaling(NamedTuple):
         covariance `border`. Given the border coefficients, the random effects have a normal
         distribution with the regression matrix `slopes` and the covariance `conditional`. If the
         matrix B converts the border coefficients and the diagonal matrix F the random effects, the
-        three arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F. If the levels are times,
-        the regression `gains` of each on the next becomes F gains F⁻¹.
+        three arrays become B border Bᵀ, F slopes B⁻¹ and F conditional F. If the levels are the
+        times of a random walk or an autoregression, `gains` holds the matrices that regress the
+        effects at each time on those at the next. Each becomes F gains F⁻¹.
         """
         columns = standardized.columns
         border_map = np.diag(self.factor[columns.border])
@@ -187,7 +189,7 @@ class StandardizedProblem(NamedTuple):
         constraints: a matrix of shape (constraints, columns) whose product with the standardized
             coefficients must not be negative, as for a monotone spline, or None.
         error_column_count: the number of error columns.
-        blocks_with_errors: the indices of the blocks that have error columns.
+        blocks_with_errors: the indices of the blocks for whose terms error columns were added.
     """
 
     data: PenalizedData
@@ -282,7 +284,11 @@ class StandardizedProblem(NamedTuple):
         return self.precision_for(parameters.sd, dependence)
 
     def precision_for(self, sd: np.ndarray, dependence: list[np.ndarray | None]) -> BlockPrecision:
-        """Return `block_precision`, given each dependent prior's correlations or timescale."""
+        """Return the blocks' prior precision, given their standard deviations `sd`.
+
+        `dependence` has one item for each of `dependent_priors`: the correlation matrix of its
+        random effects, the timescale of an autoregression, or None for a random walk.
+        """
         diagonal = np.append(sd**-2.0, 0.0)[self.block]  # The block index -1 selects the 0.
         couplings = []
         for prior, value in zip(self.dependent_priors, dependence, strict=True):

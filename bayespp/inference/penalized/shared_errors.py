@@ -1,8 +1,9 @@
 """Allow for errors that the rows of a regression share, within a day and between days.
 
-A likelihood treats each row as new information. In weather data, however, the rows of one day have
-similar errors, and so have consecutive days. The coefficients are then less certain than the
-likelihood implies, and a flexible term mistakes a spell of weather for a signal.
+Each row is one observation, and the likelihood treats the rows as independent. In weather data,
+however, the rows of one day have similar errors, and so have consecutive days. The coefficients are
+then less certain than the likelihood implies, and a flexible term, such as a spline of the date,
+overfits sequences of similar errors.
 
 The *design effect* c of a coefficient is the true variance of its score (the derivative of the
 log-likelihood) divided by the variance that independent rows would give (Kish 1965). It differs
@@ -10,11 +11,13 @@ between terms. An error that is common to a whole day affects the intercept and 
 not a daily cycle. `estimate_design_effects` therefore gives one for each unpenalized coefficient,
 and one for each *block*, which is the set of coefficients of one penalized term.
 
-With the information matrix H, the data measure a term's coefficients θ with the covariance cH⁻¹
-instead of H⁻¹. That is also so if independent rows measure θ + e, where e ~ N(0, (c − 1)H⁻¹).
-`add_error_columns` builds this second model. It adds *error columns* to the design matrix, which
-span the same functions as the term, and whose coefficients have standard normal priors. Ordinary
-fitting or sampling then gives the right smoothness and uncertainty. Forecasts omit those columns.
+With the information matrix H, the unpenalized estimate of a term's coefficients θ has the
+covariance cH⁻¹ instead of H⁻¹. The same holds if the rows are independent, but follow the
+coefficients θ + e, where e ~ N(0, (c − 1)H⁻¹). `add_error_columns` builds this second model. It
+adds *error columns* to the design matrix, which span the same functions as the term, and whose
+coefficients have standard normal priors. Ordinary fitting or sampling then estimates the strength
+of each penalty, and the uncertainty of θ, with the dependence allowed for. Forecasts omit those
+columns.
 
 The regression has several linear predictors, such as the location and the log scale. Its design
 matrix is stored as `MatrixPart`s. Row i of a part is `basis[key[i]] * multiplier[i]`, where a `key`
@@ -38,15 +41,16 @@ _MAX_AUTOREGRESSIVE_ORDER = 8
 # A design effect is used only if its logarithm is this many standard errors above 0. Independent
 # rows therefore nearly always get exactly the ordinary fit.
 _MIN_Z_SCORE = 3.0
-# The design effect of a random effect is estimated from at most this many of its levels.
+# The design effect of a random effect is estimated from at most this many of its levels
+# (categories), such as stations.
 _MAX_LEVELS = 256
-# A combination of a block's columns is ignored if it has less than this fraction of the information
-# about the best determined one, because it is then lost in rounding errors.
+# An eigenvector of the Gram matrix of a block's columns is ignored if its eigenvalue is less than
+# this fraction of the largest, because it is then lost in rounding errors.
 _MIN_RELATIVE_INFORMATION = 1e-13
 
 
 class DesignEffects(NamedTuple):
-    """The design effects of a regression. Each is 1 unless there is clear evidence of more.
+    """The design effects of a regression. Each is 1 unless its estimate is significantly above 1.
 
     Attributes:
         unpenalized: that of each unpenalized coefficient, in the order of their columns.
@@ -87,33 +91,36 @@ def estimate_design_effects(
         return effects
 
     for predictor in LOCATION, LOG_SCALE:
-        fixed = _unpenalized_part(problem, predictor)
-        daily_fixed = _sum_by_day(fixed, scores[predictor], days)
-        independent = _sum_of_squares(fixed, squared_scores[predictor])
-        for index, position in enumerate(np.searchsorted(unpenalized, fixed.columns)):
+        unpenalized_part = _unpenalized_part(problem, predictor)
+        daily_unpenalized = _sum_by_day(unpenalized_part, scores[predictor], days)
+        independent_variance = _sum_of_squares(unpenalized_part, squared_scores[predictor])
+        for index, position in enumerate(np.searchsorted(unpenalized, unpenalized_part.columns)):
             effects.unpenalized[position] = _design_effect(
-                daily_fixed[:, [index]], independent[index]
+                daily_unpenalized[:, [index]], independent_variance[index]
             )
 
-        normalizers = np.sqrt(_reciprocal(_sum_of_squares(fixed, weights)))
-        fixed_columns = fixed.to_dense() * normalizers
-        daily_fixed *= normalizers
+        normalizers = np.sqrt(_reciprocal(_sum_of_squares(unpenalized_part, weights)))
+        orthonormal_columns = unpenalized_part.to_dense() * normalizers
+        daily_unpenalized *= normalizers
         for block, part in _block_parts(problem, predictor):
             part, sums_of_squares = _orthonormalize(_thin_levels(part), weights)
             # What the block has in common with the unpenalized columns is already allowed for by
             # their design effects, so it is projected out. Those columns are orthonormal.
-            overlap = np.array([part.rmatvec(column * weights) for column in fixed_columns.T])
-            overlap = overlap.reshape(fixed_columns.shape[1], len(part.columns))
-            daily = _sum_by_day(part, scores[predictor], days) - daily_fixed @ overlap
-            remainder = np.maximum(1 - np.square(overlap).sum(axis=0), 0)
-            independent = _sum_of_squares(part, squared_scores[predictor]) * remainder
+            overlap = np.array([part.rmatvec(column * weights) for column in orthonormal_columns.T])
+            overlap = overlap.reshape(orthonormal_columns.shape[1], len(part.columns))
+            daily = _sum_by_day(part, scores[predictor], days) - daily_unpenalized @ overlap
+            remaining_fraction = np.maximum(1 - np.square(overlap).sum(axis=0), 0)
+            independent_variance = (
+                _sum_of_squares(part, squared_scores[predictor]) * remaining_fraction
+            )
             # Each column counts in proportion to its effective degrees of freedom.
             signal_to_noise = information[predictor] * sums_of_squares * sd[block] ** 2
-            importance = signal_to_noise / (1 + signal_to_noise) * (remainder > 1e-6)
+            effective_df = signal_to_noise / (1 + signal_to_noise) * (remaining_fraction > 1e-6)
             effects.blocks[block] = _design_effect(
-                daily * np.sqrt(importance), independent @ importance
+                daily * np.sqrt(effective_df), independent_variance @ effective_df
             )
-    # At worst, all rows together carry the information of one.
+    # At worst, all rows together carry the information of one row, so a design effect cannot exceed
+    # their total weight.
     return effects._replace(
         unpenalized=np.minimum(effects.unpenalized, weights.sum()),
         blocks=np.minimum(effects.blocks, weights.sum()),
@@ -124,14 +131,14 @@ def add_error_columns(problem: StandardizedProblem, effects: DesignEffects) -> S
     """Return the regression with error columns for every term whose design effect is above 1."""
     weights = _case_weights(problem)
     for predictor in LOCATION, LOG_SCALE:
-        fixed = _unpenalized_part(problem, predictor)
-        fixed_effects = effects.unpenalized[
-            np.searchsorted(problem.scaling.unpenalized, fixed.columns)
+        unpenalized_part = _unpenalized_part(problem, predictor)
+        unpenalized_design_effects = effects.unpenalized[
+            np.searchsorted(problem.scaling.unpenalized, unpenalized_part.columns)
         ]
         terms = [(effects.blocks[block], part) for block, part in _block_parts(problem, predictor)]
         terms += [
-            (effect, fixed.select_columns(slice(index, index + 1)))
-            for index, effect in enumerate(fixed_effects)
+            (effect, unpenalized_part.select_columns(slice(index, index + 1)))
+            for index, effect in enumerate(unpenalized_design_effects)
         ]
         for effect, part in terms:
             if effect > 1:
@@ -142,16 +149,16 @@ def add_error_columns(problem: StandardizedProblem, effects: DesignEffects) -> S
 
 
 def _design_effect(daily: np.ndarray, independent_variance: float) -> float:
-    """Estimate one design effect, and return 1 unless it is clearly larger.
+    """Estimate one design effect, and return 1 unless the estimate is significantly above 1.
 
     The variance of the total score is the number of days times the long-run variance of the daily
     scores. That is taken from an autoregression, fitted by the Yule-Walker equations, whose order p
     minimizes the Bayesian information criterion (den Haan and Levin 1997). For T independent days,
     the logarithm of the estimate has a variance of about (2 + 4p) / T.
 
-    Under dependence, that variance V is larger, and the estimate is too low on average. It is
-    multiplied by 1 + 3V, which makes up for the bias, and widens a 95% interval about as much as
-    Student's t distribution would.
+    If the days are dependent, the variance V of that logarithm is larger, and the estimate is too
+    low on average. The estimate is therefore multiplied by 1 + 3V, which makes up for the bias, and
+    widens a 95% interval about as much as Student's t distribution would.
 
     Args:
         daily: the sum of each day's scores, of shape (days, coefficients). The autocovariances of
@@ -172,14 +179,17 @@ def _design_effect(daily: np.ndarray, independent_variance: float) -> float:
         criterion = day_count * np.log(noise) + order * np.log(day_count)
         candidates.append((criterion, order, noise / (1 - coefficients.sum()) ** 2))
     _, order, total_variance = min(candidates)
-    # The evidence may come from the whole estimate, or from the dependence within days alone.
+    # Two estimates are tested, and either may be significant. The first includes the dependence
+    # between days, and the second only that within days.
     log_effects = np.log(np.array([total_variance, autocovariances[0]]) / independent_variance)
     standard_errors = np.sqrt(np.array([2 + 4 * order, 2]) / day_count)
-    is_clear = (log_effects > _MIN_Z_SCORE * standard_errors).any()
-    if not is_clear:
+    is_significant = (log_effects > _MIN_Z_SCORE * standard_errors).any()
+    if not is_significant:
         return 1.0
-    log_variance = (2 + 4 * order * total_variance / autocovariances[0]) / day_count
-    return max(float(total_variance / independent_variance) * (1 + 3 * min(log_variance, 1)), 1.0)
+    variance_of_log = (2 + 4 * order * total_variance / autocovariances[0]) / day_count
+    return max(
+        float(total_variance / independent_variance) * (1 + 3 * min(variance_of_log, 1)), 1.0
+    )
 
 
 def _case_weights(problem: StandardizedProblem) -> np.ndarray:
@@ -197,7 +207,8 @@ def _unpenalized_part(problem: StandardizedProblem, predictor: int) -> MatrixPar
 def _block_parts(problem: StandardizedProblem, predictor: int) -> Iterator[tuple[int, MatrixPart]]:
     """Yield the index and the columns of each block of a linear predictor.
 
-    Random walks and autoregressions are skipped, because they are models of the shared errors.
+    Random walks and autoregressions are skipped, because they already model errors that are
+    correlated in time. Their priors have the class `MarkovPrior`.
     """
     time_priors = [prior for prior in problem.dependent_priors if isinstance(prior, MarkovPrior)]
     skipped = {-1, *(block for prior in time_priors for block in prior.blocks)}  # -1 is no block.
@@ -208,7 +219,10 @@ def _block_parts(problem: StandardizedProblem, predictor: int) -> Iterator[tuple
 
 
 def _thin_levels(part: MatrixPart) -> MatrixPart:
-    """Return at most `_MAX_LEVELS` evenly spaced columns of a random effect, or another part."""
+    """Select at most `_MAX_LEVELS` evenly spaced indicator columns of a random effect.
+
+    The part of any other type of term is returned unchanged.
+    """
     stride = -(-len(part.columns) // _MAX_LEVELS)
     if part.basis is not None or part.key is None or stride == 1:
         return part
@@ -227,9 +241,9 @@ def _orthonormalize(part: MatrixPart, weights: np.ndarray) -> tuple[MatrixPart, 
         return part.scale_rows(np.sqrt(_reciprocal(squares))[part.key]), squares
     gram = (part.basis.T * _weights_of_stored_rows(part, weights)) @ part.basis
     squares, rotation = np.linalg.eigh(gram)
-    is_informed = squares > _MIN_RELATIVE_INFORMATION * squares.max()
-    basis = part.basis @ (rotation[:, is_informed] / np.sqrt(squares[is_informed]))
-    return part._replace(columns=part.columns[is_informed], basis=basis), squares[is_informed]
+    is_retained = squares > _MIN_RELATIVE_INFORMATION * squares.max()
+    basis = part.basis @ (rotation[:, is_retained] / np.sqrt(squares[is_retained]))
+    return part._replace(columns=part.columns[is_retained], basis=basis), squares[is_retained]
 
 
 def _weights_of_stored_rows(part: MatrixPart, weights: np.ndarray) -> np.ndarray:

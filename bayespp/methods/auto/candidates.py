@@ -13,8 +13,9 @@ the skewness of the observations, their bounds (such as 0 for rain), and whether
 - Machine-learning methods learn nonlinear effects and interactions of the predictors.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column. A
-family is a parametric family of distributions for it. A censored family puts a point mass on each
-bound, such as the probability of a dry day.
+predictor is a column from which the response is forecast. A family is a parametric family of
+distributions for it. A censored family puts a point mass on each bound, such as the probability of
+a dry day.
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
@@ -71,8 +72,8 @@ class EffortLevel(NamedTuple):
         max_search_rows: a larger table is reduced to about this many rows to compare candidates.
         validation_row_budget: a limit on the number of rows times the number of validation splits.
             There is always at least one split.
-        max_forest_rows: random forests and the candidate "spline boosting" are not tried on a table
-            with more rows, where their gain does not justify their cost.
+        max_forest_rows: random forests and gradient boosting of splines (`Boosting`) are not tried
+            on a table with more rows, where their gain does not justify their cost.
     """
 
     level: int
@@ -247,7 +248,8 @@ def _regression_candidates(
     spatial = _spatial_terms(profile)
     ridge = _ridge_term(auto, profile)
 
-    # The trials judge only the forecasts, and allowing for shared errors would triple their cost.
+    # The option `shared_errors` allows for errors that are correlated within and between days. It
+    # would triple the cost of fitting, and candidates are judged only by their forecasts.
     arguments = arguments | {"shared_errors": False}
     models = {}
     if location or spread:
@@ -334,8 +336,8 @@ def _machine_learning_candidates(
         "lower": response.lower if math.isfinite(response.lower) else None,
         "upper": response.upper if math.isfinite(response.upper) else None,
     }
-    # `profile.excluded` lists the columns that merely identify rows, or that were computed from the
-    # observation.
+    # `profile.excluded` lists the columns that only identify rows, such as row names, or that were
+    # computed from the observation.
     columns: dict = {
         "predictors": auto.predictors,
         "exclude": (*(auto.exclude or ()), *profile.excluded) or None,

@@ -114,8 +114,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
             probability score (CRPS) in a cross-validation over days. "equal" gives equal weights,
             as in Kirkwood et al., where each member of an ensemble counts as a separate weather
             model.
-        case_weights: the name of a column of case weights, which other models call `weights`. Only
-            their ratios matter.
+        case_weights: the name of a column of case weights, which models such as `EMOS` call
+            `weights`. Only their ratios matter.
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
             learned by cross-validation.
         delay_hours: the time from the start of a run until it is available. This is one number, or
@@ -137,8 +137,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
             number of training rows.
         predictors: the names or glob patterns of the predictors. By default these are the raw
             forecast, `hour_of_day` (of the valid time, in UTC) and the table's other columns,
-            except the response, the case weights, dates, the `by` columns, `station` and `member`.
-            The weather model and the lead time are always used.
+            except the response, the case weights, dates, the columns in the option `by` (which asks
+            for a separate fit for each of their values), `station` and `member`. The weather model
+            and the lead time are always used.
         members: an inherited option for ensemble members that are given as columns, which is not
             supported here. Give ensemble members as rows, with a `member` column.
 
@@ -152,7 +153,7 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
 
     kind = "blend"
     _weights_field = "case_weights"  # This option, not `weights`, names the column of case weights.
-    learns_over_time = True  # The base class stores the history in the fit of such a model.
+    learns_over_time = True  # This makes the base class store the history in the fit.
 
     response: str = "obs"
     forecast: str = "forecast"
@@ -401,8 +402,9 @@ class BlendFit(Fit):
         """
         model = self.model
         history = self._deduplicated_history()
-        # A row of `table` replaces the row of the history that describes the same raw forecast.
-        # `by` is empty, because each of the model's `by` columns has a single value in this table.
+        # A row of `table` replaces the row of the history that has the same weather model, run,
+        # valid time and ensemble member. `by` is empty, because each of the model's `by` columns
+        # has a single value in this table.
         merged = replace_rows(history, model._validate_table(table), model.response, by=())
         # Set the observation to missing where the case weight is 0. A row of `table` may have
         # inherited that weight from the row that it replaced.

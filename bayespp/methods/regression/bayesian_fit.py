@@ -89,7 +89,8 @@ class BayesianFit(AdditiveFit):
         min_effective_size: the smallest bulk effective sample size of any parameter.
         sites: the draws of all other parameters, such as the range of a spatial term, keyed by
             their names in NumPyro, which calls them sites. Each has the shape (chains, draws, ...).
-        correlation_draws: the draws of each matrix in the inherited `effect_correlations`, of shape
+        correlation_draws: the draws of the correlation matrix of each term such as
+            `(1 + x | station)`, which has a random intercept and a random slope, of shape
             (chains, draws, effects, effects).
         prior_descriptions: the rows of the table `priors` for the formula's parameters, by name.
             It is None for a fit that was saved by release 1.1.0 or earlier.
@@ -128,8 +129,9 @@ class BayesianFit(AdditiveFit):
         """The posterior mean (`estimate`) and sd (`std_error`) of each scalar parameter.
 
         These are the linear coefficients, the shape parameters and the scalar parameters of the
-        NumPyro function of a `Program`. The prior sds of penalized terms, and the correlation
-        ranges of spatial ones, are in the inherited table `smooths` instead.
+        NumPyro function of a `Program`. The prior sds of penalized terms, the correlation ranges of
+        spatial terms and the timescales of autoregressions are in the inherited table `smooths`
+        instead. The correlations of random effects are in the table `correlations`.
         """
         in_smooths = {
             f"{parameter}({block.name})"
@@ -172,10 +174,10 @@ class BayesianFit(AdditiveFit):
     def priors(self) -> pd.DataFrame:
         """The `prior` that each parameter had, its `source`, and the quantity that it `applies_to`.
 
-        The source is "user" for an entry of the model's option `priors`, "function" for a site of
-        the function of a `Program`, and otherwise "default". A coefficient's default prior may
-        apply to a combination of coefficients, such as the location at the mean of the predictors.
-        A fit that was saved by release 1.1.0 or earlier does not have this table.
+        The source is "user" for an entry of the model's option `priors`, "function" for a parameter
+        that the function of a `Program` samples, and otherwise "default". A coefficient's default
+        prior may apply to a combination of coefficients, such as the location at the mean of the
+        predictors. A fit that was saved by release 1.1.0 or earlier does not have this table.
         """
         if self.prior_descriptions is None:
             raise PriorsNotStoredError(
@@ -193,10 +195,12 @@ class BayesianFit(AdditiveFit):
         predictive draws. For a large table, the last two are thinned, and their coordinate `draw`
         says which draws were kept.
 
-        The group `log_prior` has the log density of each top-level prior, for sensitivity analysis
-        by power-scaling. It leaves out priors that depend on other parameters, as those of group
-        effects and walks do, and standard normal priors of a Program's effects, which are taken to
-        be non-centred. A fit that was saved by release 1.1.0 or earlier does not have that group.
+        The ArviZ group `log_prior` has the log density of each prior that does not depend on other
+        parameters, for sensitivity analysis by power-scaling. It therefore leaves out the priors of
+        random effects and random walks. It also leaves out a `Program`'s standard normal variables
+        z that have one value per category or time, which are taken to be random effects in the
+        non-centred form `sd * z`. A fit that was saved by release 1.1.0 or earlier does not have
+        that group.
         """
         draws = self._posterior_draws
         log_priors = {}
@@ -206,7 +210,9 @@ class BayesianFit(AdditiveFit):
         if log_priors:
             add_log_prior(posterior, log_priors)
         if self.training is not None:
-            # To find the draws that each group has kept, their numbers are thinned in the same way.
+            # `training` holds the training data. To find the draws that remain in each of the two
+            # thinned ArviZ groups, the draws are numbered, and the numbers are thinned in the same
+            # way. `_predictive_check` is the object that thins them and computes those groups.
             numbered = replace(draws, sites={"number": np.indices(draws.sample_shape)[1]})
             check = self._predictive_check._replace(draws=numbered).thinned_to_fit_memory()
             label_draws(posterior, "log_likelihood", check.draws.sites["number"][0])
@@ -220,7 +226,7 @@ class BayesianFit(AdditiveFit):
         Nothing is sampled again, so a forecast cannot use more draws than the fit has.
 
         Args:
-            count: the new value of the model's option `forecast_draws`.
+            count: the number of draws, which becomes the model's option `forecast_draws`.
 
         Returns:
             The new fit, which keeps that number when it is saved.
@@ -244,7 +250,10 @@ class BayesianFit(AdditiveFit):
 
     @property
     def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
-        """The posterior means of each block's sd and of each correlation, as users see them."""
+        """The posterior means of each block's sd and of each correlation of random effects.
+
+        For `(1 + x | station)`, they refer to the intercepts at x = 0, and not at the mean of x.
+        """
         sd, correlations = uncentred_parameters(self.design, self.sd_draws, self.correlation_draws)
         return sd.mean(axis=(0, 1)), {name: draws.mean() for name, draws in correlations.items()}
 
@@ -349,6 +358,8 @@ class BayesianFit(AdditiveFit):
 
     def details(self) -> list[str]:
         """Return the posterior of each parameter and the convergence, for the fit's summary."""
+        # `listed` has a row for each scalar and for each element of a short array. `arrays` has
+        # only one row for each longer array and for each penalized term.
         listed, arrays = self._overview
         lines: list[str] = []
         if len(listed):
