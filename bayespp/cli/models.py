@@ -8,12 +8,13 @@ of rows that share their values in those columns, such as to each station. The r
 correct or average the forecasts of other models, as `Adaptive` and `Auto` do, so a fit can contain
 other fits. Its `_child_fits` lists those that it contains directly.
 
-Four models are named here. `Auto` searches for the best model, and `Network` is a neural network.
-`EMOS` (ensemble model output statistics) is an additive distributional regression, and `Program`
-extends it with the user's NumPyro function. The fits of these last two are `AdditiveFit` objects.
+`Auto` is a model that compares several candidate models and chooses the best, and `Network` is a
+neural network. `EMOS` (ensemble model output statistics) is an additive distributional regression,
+and `Program` extends it with the user's NumPyro function. The fits of these last two are
+`AdditiveFit` objects.
 
 A model's `response_column` names the observed column that it forecasts. Its `_key_columns` holds
-its `by`, and the user's names for the columns that bayespp calls `station`, `init_time`,
+its `by` columns, and the user's names for the columns that bayespp calls `station`, `init_time`,
 `valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble).
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 """
@@ -97,9 +98,9 @@ def run_fit(arguments: Namespace) -> None:
     first_path, *other_paths = arguments.data
     if is_folder(first_path) and not (other_paths or arguments.observations or arguments.at):
         # An `Archive` is a folder of data files that has not been read yet. It lets the model read
-        # the folder in portions, so the data may be larger than memory.
-        # It can filter the rows (`--where`), but can neither join a file of `--observations` nor
-        # interpolate gridded data to the stations of `--at`.
+        # the folder in portions, so the data may be larger than memory. It can filter the rows
+        # (`--where`), but can neither join a file of `--observations` nor interpolate gridded data
+        # to the stations of `--at`.
         read_options = build_read_options(arguments, model._key_columns)
         data = Archive(first_path, read_options, arguments.where)
     else:
@@ -120,7 +121,8 @@ def run_update(arguments: Namespace) -> None:
     # The file is loaded only once it is locked, so that it has the rows of any earlier update.
     with lock_file(output, on_wait=report_waiting):
         old_fit = load(arguments.model)
-        # These are the forecasts and observations that the fit has received so far.
+        # These are the weather model's forecasts and the observations that the fit has stored from
+        # its training and from earlier updates.
         old_data = old_fit._held_data()
         # `withdrawn` lists the observations that `--withdraw` removes from the fit.
         new_data, withdrawn = read_update(old_data, arguments)
@@ -170,7 +172,7 @@ def run_inspect(arguments: Namespace) -> None:
     if arguments.group:
         fit = _find_grouped_fit(fit).group(*arguments.group)
     print(fit.summary())
-    if hasattr(fit, "priors") and len(priors := fit.priors):  # Only a sampled fit has them.
+    if hasattr(fit, "priors") and len(priors := fit.priors):  # Only a Bayesian fit has them.
         print("\nPriors:")
         print(textwrap.indent(priors.to_string(), "  "))
     print("\nSpec:")
@@ -204,7 +206,8 @@ def _write_report(fit: Fit, arguments: Namespace, title: str, raw: list[str] | N
     """Write the HTML report of a fit to the file of `--report`, with the command's warnings.
 
     `raw` names the columns of the weather model's uncorrected forecast, with which the report
-    compares the fit. If it is None, they are inferred from the model's options.
+    compares the fit. If it is None, they are taken from the model's option `members` or `forecast`,
+    or from the variables of its formula.
     """
     from bayespp.plots.fit_page import write_fit_report  # matplotlib is slow to import.
 

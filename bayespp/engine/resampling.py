@@ -10,8 +10,8 @@ forecast to a *summary*, which is the result that it needs, such as quantiles.
 The tables here are pandas DataFrames that have already been converted for fitting: times are in
 UTC, and the columns that identify a forecast have been renamed to `station`, `init_time`,
 `valid_time`, `lead_hours`, `model` (the weather model) and `member`. A `Context` carries the
-settings of the user's call. They include the Dask client, and the checkpoint, which is a folder
-that stores finished fits, from which an interrupted call can resume.
+settings of the user's call of `fit` or `compare`. They include the Dask client, and the checkpoint,
+which is a folder that stores finished fits, from which an interrupted call can resume.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -51,7 +51,7 @@ class Trial:
             model has `gross_errors="omit"`, the forecast is checked for problems such as
             implausibly wide intervals, and the fit stores a schema of its training rows. Leave it
             out if the trial is part of fitting an enclosing model, such as a `Combination`, which
-            has done that already.
+            performs these steps itself.
         issue_times: for a `Blend`, which combines all the weather model runs that are available
             when a forecast is made, the times at which forecasts are made. They are used only if
             `schema` is given.
@@ -69,8 +69,8 @@ class Trial:
         """Fit the model to the training rows, and return the fit and its test forecast."""
         train, test = self.table[self.fold.train], self.table[self.fold.test]
         if self.schema is None:
-            # The `_within` methods are the forms of `fit` and `predict` that an enclosing model
-            # calls. They neither convert the table nor check the data.
+            # `fit_within` and `predict_within` are the forms of `fit` and `predict` that an
+            # enclosing model calls. They neither convert the table nor check the data.
             fit = self.model.fit_within(train, context)
             return fit, fit.predict_within(test, context)
         options = {} if self.issue_times is None else {"issue_times": self.issue_times}
@@ -139,7 +139,7 @@ def try_trials(
 
 @contextmanager
 def naming_errors(name: str) -> Iterator[None]:
-    """Put a model's name, unless it is empty, before the message of any error of bayespp."""
+    """Put a model's name, unless it is empty, before the message of any `BayesppError`."""
     try:
         yield
     except BayesppError as error:
@@ -165,5 +165,5 @@ class _TrialTask(Task[Summary | FailedTrial], Generic[Summary]):
         return [FailedTrial(reason)]
 
     def source_hashes(self) -> dict[str, str]:
-        """Return hashes of the model's source code, to check that a Dask worker has the same."""
+        """Return hashes of the model's source code, to compare with those on a Dask worker."""
         return source_hashes(self.trial.model)

@@ -45,7 +45,7 @@ class GEV(Family):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        """Whether a + b · Y, for b > 0, has the location a + b · μ and the scale b · σ. It does."""
         return True
 
     @property

@@ -48,14 +48,14 @@ class DerivedDistribution(Distribution):
 
     @property
     def has_density(self) -> bool:
-        """Whether X has a density, as opposed to being a sample."""
+        """Whether X has a density. The empirical distribution of an ensemble has none."""
         return self.inner.has_density
 
     @property
     def largest_log_scale(self) -> float:
-        """The log of the largest scale parameter of X in any row, or −∞ if it has none.
+        """The log of the largest scale parameter of X in any row, or −∞ if X has no such parameter.
 
-        It is a cheap way to detect implausibly wide forecasts.
+        It is a fast way to detect implausibly wide forecasts.
         """
         return self.inner.largest_log_scale
 
@@ -158,7 +158,10 @@ class AffineTransformed(_ShiftAndFactorDistribution):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the location and the scale of X follow a shift and a rescaling."""
+        """Whether a + b · X, for b > 0, has the location a + b · μ and the scale b · σ.
+
+        Here μ and σ are the location and the scale of X.
+        """
         return self.inner.is_location_scale
 
     def location_and_scale(self) -> np.ndarray:
@@ -265,7 +268,8 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         φ((z − shift) / factor) / (factor · φ(z)).
         """
         # On a bound without a point mass, z is infinite, and the limit of the density is 0 or ∞.
-        # Clipping keeps the log score moderate there. Elsewhere, F rounds to 1 beyond z = 8.
+        # Clipping z to ±5 keeps the log density finite there. Elsewhere z is clipped to ±8, beyond
+        # which F rounds to 1.
         limit = np.where(np.isin(x, self.support), 5, 8)
         z = np.clip(ndtri(self.inner.cdf(x)), -limit, limit)
         mass = self.mass(x)
@@ -315,9 +319,9 @@ class RoundedDistribution(DerivedDistribution):
         """Return log P(Y = x)."""
         mass = self.mass(x)
         # Far in the upper tail, the CDF rounds to 1. The density of X then approximates the mass.
-        is_far_out = (mass < 1e-12) & (np.floor(x) == x)
+        is_far_in_tail = (mass < 1e-12) & (np.floor(x) == x)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(is_far_out, self.inner.log_density(x), np.log(mass))
+            return np.where(is_far_in_tail, self.inner.log_density(x), np.log(mass))
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the rounded quantiles of X."""

@@ -134,13 +134,13 @@ def quantiles_in_rank_order(
         An array of the shape (rows, members), with NaN where a member or the forecast is missing.
     """
     order = np.argsort(members, axis=1)
-    # Sorting by two keys is slower, so it is only done for the rows that need it.
+    # Sorting by both value and tie breaker is slower, so it is only done in the rows with ties.
     has_ties = (np.diff(take_per_row(members, order), axis=1) == 0).any(axis=1)
     order[has_ties] = np.lexsort((tie_breakers[has_ties], members[has_ties]), axis=1)
     member_counts = np.count_nonzero(~np.isnan(members), axis=1)
     result = np.full(members.shape, np.nan)
     # Each iteration handles the rows that have the same number of members, and so the same quantile
-    # levels. `positions_by_code` gives the row positions for each distinct number.
+    # levels. `positions_by_code` gives the row positions for each distinct number of members.
     for rows in positions_by_code(member_counts):
         count = member_counts[rows[0]]
         if count > 0:

@@ -3,9 +3,10 @@
 A `Forecast` holds one probability distribution per row, such as one for each station and time. Rows
 are always paired by position. Two things can show that such a pairing is a mistake:
 
-- The *keys* of a forecast are a DataFrame that identifies its rows. Most of its columns have one of
-  the standard names in `ROLES`, such as `station`, `init_time` (the start of the weather model's
-  run) and `valid_time` (the time that is forecast). Keys that disagree cause an error.
+- The *keys* of a forecast are a DataFrame that identifies its rows. Its columns are usually among
+  those that `ROLES` lists: `station`, `init_time` (the start of the weather model's run),
+  `valid_time` (the time that is forecast), `lead_hours`, `model` (the weather model) and `member`
+  (of an ensemble). Keys that disagree cause an error.
 - The *labels* are the pandas or xarray index of the data that a forecast was made from, if there
   was one. `get_row_labels` returns that index, or None. Labels in a different order cause a
   warning, which `warn_if_reordered` issues.
@@ -88,8 +89,9 @@ def check_row_order(forecast: KeyedForecast, values: object, name: str) -> None:
     """Warn if the index of `values` is in another order than the rows of the forecast.
 
     The index is compared with the forecast's labels. If it holds times and the labels do not, it
-    is instead compared with `valid_time` or `init_time`, whichever first contains all its times.
-    If neither does, nothing is checked. The warning refers to `values` as `name`.
+    is instead compared with `valid_time` or `init_time` of the keys. The first of these two columns
+    that contains all its times is used. If neither does, nothing is checked. The warning refers to
+    `values` as `name`.
     """
     labels = get_row_labels(values)
     expected = forecast._labels

@@ -14,10 +14,10 @@ site s and the knots. The row of the design matrix for s is k(s)ᵀ T, where T =
 Independent standard normal coefficients then give the knots exactly the correlation K.
 
 The argument `term` is the parsed call, such as `spatial(lon, lat, k=100)`. `term.size` is its
-maximum number of knots, k, and `term.label` is its text. `term.variables` are the expressions for
-the coordinates, which the function `evaluate` computes from a table. The *range* of the field is
-the distance over which its correlation decays, and is fixed within a basis.
-`bayespp.inference.penalized.spatial_range` estimates it.
+maximum number of knots, k, `term.smoothness` is the Matérn parameter ν, and `term.label` is its
+text. `term.variables` are the expressions for the coordinates, which the function `evaluate`
+computes from a table. The *range* of the field is the distance over which its correlation decays,
+and is fixed within a basis. `bayespp.inference.penalized.spatial_range` estimates it.
 """
 
 import math
@@ -37,9 +37,11 @@ from bayespp.table.columns import describe_rows
 
 _EARTH_RADIUS_KM = 6371.0
 _MIN_SITES = 3
-_MAX_STORED_SITES = 20_000  # More training sites are thinned, which keeps a model file small.
+# If there are more training sites, only every nth one is stored, to keep a saved model small.
+_MAX_STORED_SITES = 20_000
 _MIN_RELATIVE_EIGENVALUE = 1e-9  # Smaller eigenvalues of K would only amplify rounding errors.
-_MAX_JOINT_SITES = 5000  # Joint draws need a dense covariance matrix of the new sites.
+# `draw_unseen_effects` builds a dense covariance matrix of at most this many sites.
+_MAX_JOINT_SITES = 5000
 _SITES_PER_CHUNK = 4096  # This bounds the memory for the correlations between sites and knots.
 
 
@@ -243,12 +245,13 @@ class MaternBasis(SmoothBasis):
         return np.concatenate([_kriging_variance(self.evaluate(term, chunk)) for chunk in chunks])
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return the uncertainty of the field that the knots leave at the site of each row.
+        """Return the uncertainty of the field at each row's site, given its values at the knots.
 
-        A forecast adds this uncertainty to its own. Each value is a standard deviation, as a
-        multiple (a *loading*) of the field's standard deviation. Only the kriging variance in
-        excess of `max_training_variance` counts. The training sites had up to that much too, so it
-        is already part of the regression's residual variance or of a random effect.
+        A forecast adds this uncertainty to that of its predictive distribution. Each value is a
+        standard deviation, as a multiple (a *loading*) of the field's standard deviation. Only the
+        kriging variance in excess of `max_training_variance` counts. The training sites had up to
+        that much too, so it is already part of the regression's residual variance or of a random
+        effect.
         """
         sites = _unique_sites(term, table)
         variance = self._kriging_variance_at(term, sites.values)
@@ -261,7 +264,8 @@ class MaternBasis(SmoothBasis):
     ) -> np.ndarray:
         """Draw the part of the field that the knots leave undetermined, of shape (rows, `count`).
 
-        It has the sds of `unseen_effect_loadings`, and the correlations of the kriging errors.
+        The draws are normal. Their standard deviations are the result of `unseen_effect_loadings`,
+        and their correlations are those of the kriging errors.
         """
         loadings = self.unseen_effect_loadings(term, table)
         is_uncertain = loadings > 0
@@ -272,11 +276,12 @@ class MaternBasis(SmoothBasis):
                 f"places, but the table has {len(sites.values):,}. Pass fewer places, or use "
                 "`predict`, which gives each row's distribution for any number of them."
             )
-        explained = self.evaluate(term, sites.values)
+        basis = self.evaluate(term, sites.values)
         covariance = matern_correlation(
             sites.values, sites.values, self.matern_range, term.smoothness
         )
-        eigenvalues, eigenvectors = np.linalg.eigh(covariance - explained @ explained.T)
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance - basis @ basis.T)
+        # With its rows normalized, `root` is a square root of the kriging errors' correlations.
         root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         effects = np.zeros((len(table), count))

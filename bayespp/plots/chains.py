@@ -2,9 +2,9 @@
 
 A *fit* is a fitted statistical model. `AdditiveFit` is the class of a fitted `EMOS` (ensemble model
 output statistics, a regression) or `Program` (a regression that a user extends with a NumPyro
-function). `fit.design.layout` describes the columns of its design matrix. There, `names` lists the
-coefficients of the linear terms, and `blocks` the penalised terms, such as splines and random
-effects. A `SpecError` reports an invalid argument.
+function). `fit.design.layout` describes the columns of its design matrix. Its `names` lists the
+coefficients of the linear terms. The other terms, such as splines and random effects, are
+*penalised*. A `SpecError` reports an invalid argument.
 """
 
 from collections.abc import Sequence
@@ -40,8 +40,8 @@ def traces(
         fit: a fit of EMOS or of a Program with `method="mcmc"`.
         parameters: the names of the parameters to plot, as in `fit.posterior_summary()`, where an
             element of an array is named like `random(station)[S01]`. By default, all parameters are
-            plotted, or the last 24 if there are more, apart from long arrays and the coefficients
-            of penalised terms.
+            plotted, or the last 24 if there are more, apart from arrays with more than 30 elements
+            and the coefficients of penalised terms, such as splines and random effects.
         ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
             default a new figure is created.
 
@@ -67,7 +67,7 @@ def traces(
         for index, name in enumerate(parameter.names)
     }
     names = [parameters] if isinstance(parameters, str) else parameters
-    # If the fit has nothing but long arrays, some of their elements are shown after all.
+    # If `_default_traces` selects nothing, the parameters that it omits are shown instead.
     names = names or (_default_traces(fit) or list(draws))[-MAX_TRACES:]
     for name in names:
         if name not in draws:
@@ -91,7 +91,8 @@ def traces(
 def _default_traces(fit: AdditiveFit) -> list[str]:
     """Return the names of the scalar parameters, and of the elements of a Program's short arrays.
 
-    The coefficients of penalised terms are left out, because `bayespp.plots.effects` shows them.
+    An array is short if it has at most `MAX_ARRAY_LENGTH` elements. The coefficients of penalised
+    terms are left out, because `bayespp.plots.effects` shows them.
     """
     parameters = parameter_elements(fit._posterior_draws).values()
     listed = [parameter for parameter in parameters if parameter.is_listed(MAX_ARRAY_LENGTH)]

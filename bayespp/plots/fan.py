@@ -1,11 +1,11 @@
 """The fan chart and the coverage plot of Kirkwood et al. (2021).
 
 A fan chart shows the prediction intervals of a forecast against time. A `Forecast` holds one
-distribution per row, and its `keys` are a table that identifies the rows by `station`, `init_time`
-(the start of the weather model's run), `valid_time` and so on. The response is the observed
-variable, and a raw forecast is a weather model's output before post-processing. The column `model`
-names the weather model, and `member` the member of its ensemble. A `Blend` is a statistical model
-that combines several weather models into one forecast.
+distribution per row, and its `keys` are a table that identifies the rows by whichever of `station`,
+`init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` and `member`
+the data had. The response is the observed variable, and a raw forecast is a weather model's output
+before post-processing. The column `model` names the weather model, and `member` the member of its
+ensemble. A `Blend` is a statistical model that combines several weather models into one forecast.
 
 A forecast's `provenance` is a dictionary that includes the name of the response, and its `_units`
 is the unit of the response. A `Source` is a table, or the path of a data file.
@@ -74,7 +74,7 @@ def fan_chart(
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.multi_model(days=2)
-        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)  # It blends the raw forecasts.
+        >>> forecast = bpp.Blend(raw=True).fit(data).predict(data)  # It pools the raw forecasts.
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
     threshold = _choose_threshold(below, above)
@@ -125,7 +125,11 @@ def fan_chart(
 def series_fan_chart(
     forecast: Forecast, times: pd.Series, observed: np.ndarray, raw: np.ndarray, raw_label: str
 ) -> Figure:
-    """Draw a fan chart from arrays that have one value for each of the increasing `times`."""
+    """Draw a fan chart of a forecast that has one row for each of the increasing `times`.
+
+    `observed` and `raw` hold the observation and the raw forecast at each time. `raw_label` is the
+    legend entry of the raw forecast.
+    """
     figure, (ax,) = create_panels(1, size=(9.0, 3.2))
     _draw_intervals(ax, forecast, times)
     ax.plot(times, raw, color=colour(1), linewidth=1.1, label=raw_label)
@@ -208,8 +212,9 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
     """
     units = dict.fromkeys([response, raw], forecast._units)
     # `_key_columns` records the `by` columns, and the user's names for columns such as `station`.
-    # `prepare_to_match` reads the data, replaces these names by the standard ones, and converts the
-    # response and the raw forecasts to the forecast's unit.
+    # `prepare_to_match` reads the data, renames the user's columns to bayespp's names (`station`,
+    # `init_time`, `valid_time`, `lead_hours`, `model` and `member`), and converts the response and
+    # the raw forecasts to the forecast's unit.
     table = prepare_to_match(data, forecast._key_columns, units)
     for name in "station", *forecast._key_columns.by:
         if name in table and name in forecast.keys and forecast.keys[name].nunique() == 1:

@@ -3,7 +3,8 @@
 The content depends on the model:
 
 - An additive regression gets a summary of its posterior, predictive checks and the effects of its
-  penalised terms. It is either `EMOS`, or a `Program`, which extends EMOS with a NumPyro function.
+  penalised terms, such as splines and random effects. It is either `EMOS`, or a `Program`, which
+  extends EMOS with a NumPyro function.
 - A neural `Network` gets its learning curve, and figures of its predictors and embeddings.
 - `Auto`, which compares several models and chooses one, gets the content from `auto_sections`.
 
@@ -70,7 +71,8 @@ _COLUMN_HEADINGS = {
     "max_mean": "highest mean",
     "applies_to": "applies to",
 }
-# A sentence is added to the caption if the name of some parameter starts with its key.
+# Each sentence is added to the caption of the table of parameters if the name of some parameter
+# starts with the sentence's dictionary key.
 _PARAMETER_GUIDES = {
     "log_scale:": "A name that starts with `log_scale:` is a coefficient of the log scale, which "
     "sets the width of the forecast. A coefficient without a prefix belongs to the location, which "
@@ -99,8 +101,9 @@ def fit_report(
         path: the HTML file to write. The figures are embedded in it.
         title: the heading of the report.
         raw: the column of raw forecasts, which must be one that the model uses. By default it is
-            found from the model's settings, as in `report`. A regression does not store the members
-            of an ensemble, so it is compared with their mean.
+            named by the model's option `members` or `forecast`, or else it is the regressor that is
+            closest to the observations. A regression does not store the members of an ensemble, so
+            it is compared with their mean.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -117,7 +120,7 @@ def write_fit_report(
     """Write the report of `fit_report`, and list in it the `warnings` that training gave."""
     models = "an EMOS, Program, Network or Auto model"
     # This rejects a fit that consists of several separate fits, such as one for each station. The
-    # second call below rejects the models that have no report.
+    # second call of `require_single_fit` below rejects the models that have no report.
     fit = require_single_fit(fit, Fit, models)
     remark = ""
     # Warnings that arise while the report is built are shown on the page instead of being issued.
@@ -151,7 +154,7 @@ def write_fit_report(
     # `to_spec` returns a model's settings as a dictionary, which the page shows as a table.
     spec = fit.model.to_spec()
     if isinstance(fit, ProgramFit) and fit.user_function.traits.returns_distribution:
-        del spec["family"]  # The function's own distribution takes the place of the family.
+        del spec["family"]  # The user's function defines the distribution instead.
     specs = {"The model as it was specified": spec}
     if isinstance(fit, AutoFit):
         # This sentence gives the stations and the period of the training table, `kept_rows`.
@@ -193,6 +196,7 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             "networks that held it out. Those rows also decided when training stopped, so the "
             "skill is slightly optimistic."
         )
+        # This forecasts each row with only the networks that held out its fold.
         distributions = fit._forecast_rows(fit._prepare_rows(table), fit.sample_folds[is_held_out])
     elif fit.training is None:
         reason = "the fit did not keep its training rows. Use `bayespp.compare` to score it"
@@ -235,6 +239,8 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
 def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """Yield a posterior summary of the parameters, with diagnostics if MCMC was used."""
     has_chains = bool(fit._sampler_statistics)  # Only a fit by MCMC has sampler statistics.
+    # `listed` has a row for each scalar parameter and each element of a short array. `arrays` has
+    # one row for each penalised term, and for each array with over `MAX_ARRAY_LENGTH` elements.
     listed, arrays = posterior_overview(fit._posterior_draws, 0.95, has_chains, MAX_ARRAY_LENGTH)
     sentences = [
         "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%."
@@ -270,7 +276,7 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
 
 
 def _prior_items(fit: AdditiveFit) -> Iterator[ReportItem]:
-    """Yield the table of priors, if the fit was sampled and has recorded them."""
+    """Yield the table of priors, if the fit is Bayesian and has recorded them."""
     if hasattr(fit, "priors") and len(priors := fit.priors):
         caption = (
             "The priors that were used. A default prior is scaled to the data. That of a "

@@ -3,9 +3,9 @@
 A `Comparison` holds the forecasts of several forecasting methods for the same rows of a table, with
 the observations of those rows. Its `thresholds` are the values, if any, for which it has scored the
 forecast probability of exceedance. Its `keys` are a table of each row's station and times. Several
-rows can share one observation, because a time may be forecast at several lead times. A
-*consistency band* shows where the reliability curve of a calibrated forecast would lie. The curves
-and their bands are computed in `bayespp.verify`.
+rows can share one observation, because a time may be forecast at several lead times. A *consistency
+band* shows where the reliability curve of a calibrated forecast would lie. The curves and their
+bands are computed in `bayespp.verify`.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
@@ -32,7 +32,8 @@ _MAX_COLUMNS = 4
 # apart, and each value then gets its own dot and bar. The limit is just below 0.01, so that it
 # includes the probabilities that come from counting the members of a weather ensemble of size 100.
 _MIN_DISCRETE_GAP = 0.0099
-_MAX_MARKERS = 30  # Other probabilities get dots too, if they have at most this many values.
+# Probabilities that are not discrete also get dots, if they have at most this many distinct values.
+_MAX_MARKERS = 30
 _HISTOGRAM_BINS = 20
 # The histogram of the probabilities lies in a strip below zero, given in the units of the y-axis.
 _HISTOGRAM_BOTTOM = -0.24
@@ -72,7 +73,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
         2
     """
     forecasts = comparison.forecasts
-    # Thresholds with a unit in their `attrs` are converted to the observations' unit, `_units`.
+    # The thresholds are taken to be in the unit of the observations, which is `_units`.
     threshold_values = (
         as_number_list(thresholds, "thresholds", comparison._units)
         or comparison.thresholds
@@ -86,7 +87,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
         exceeded = comparison.observed > threshold
         exceedance_count = len(np.unique(observation_ids[exceeded]))
         threshold_text = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
-        counts = f"Above {threshold_text} in {exceedance_count:,} of {observation_count:,} cases"
+        subtitle = f"Above {threshold_text} in {exceedance_count:,} of {observation_count:,} cases"
         for index, (panel, (name, forecast)) in enumerate(
             zip(axes, forecasts.items(), strict=True)
         ):
@@ -98,7 +99,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
                 weights=comparison.weights,
             )
             _draw_diagram(panel, curve, colour(index))
-            set_panel_title(panel, f"{name}\n{counts}")
+            set_panel_title(panel, f"{name}\n{subtitle}")
             panel.set_xlabel("Forecast probability")
             if panel in panels.left:
                 panel.set_ylabel("Observed frequency")
@@ -132,6 +133,7 @@ def _create_axes(
     rows_per_threshold = math.ceil(method_count / _MAX_COLUMNS)
     columns = math.ceil(method_count / rows_per_threshold)
     cells_per_threshold = rows_per_threshold * columns
+    # A position in the grid of subplots is called a cell. `gaps` lists those that stay empty.
     cells = range(threshold_count * cells_per_threshold)
     panels = Panels(
         threshold_count * method_count,

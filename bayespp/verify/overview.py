@@ -1,9 +1,10 @@
 """The function `check`, which summarizes a table and lists what looks wrong in it.
 
 It runs the same data checks as fitting a statistical model does (see `bayespp.checks`). It also
-lists the warnings from reading the table, and the faults that would make fitting fail. Each of
-these is reported as a *finding*, which has a message and a *code*. The code is a short name for the
-cause, such as "gross_error" for an observation that is obviously wrong.
+lists the warnings from reading the table, and the faults that would make fitting fail: an empty
+table, missing stations, invalid numbers or times, and conflicting rows for the same forecast. Each
+of these is reported as a *finding*, which has a message and a *code*. The code is a short name for
+the cause, such as "gross_error" for an observation that is obviously wrong.
 
 Each row of a table is one forecast. A *role* is one of the names that bayespp gives to the columns
 that identify the forecast: `station`, `init_time` (the start of the weather model's run),
@@ -72,7 +73,7 @@ _LINE_WIDTH = 100
 
 # The `topic` of a finding, by its code. Any other code is its own topic, with spaces between words.
 # The topic "wild values" is for outliers in a predictor, and "unnamed_lead" is the code for a
-# column that looks like the lead time but does not have the role `lead_hours`.
+# column that appears to hold the lead time but has not been given the role `lead_hours`.
 _TOPICS = {
     "gross_error": "gross errors",
     "implausible_predictor": "wild values",
@@ -92,8 +93,9 @@ class Overview:
 
     Args:
         rows: the number of rows, without exact duplicates.
-        roles: for each role that the table has, the name of its column, or "derived" if it was
-            computed from other columns.
+        roles: for each role (`station`, `init_time`, `valid_time`, `lead_hours`, `model` or
+            `member`) that the table has, the name of its column, or "derived" if it was computed
+            from other columns.
         response: the column of observations, or None if it was not given and could not be guessed.
         units: the unit of each numeric column that has one in the table's `attrs["units"]`, or at
             the end of its name, as in "rain [mm]".
@@ -101,8 +103,8 @@ class Overview:
         period: the first and last valid time as text, or None if the table has no valid times.
         leads: the lead times in hours.
         models: the names of the weather models, from the column `model`.
-        members: the values of `member`, or else the names of the columns that were given or
-            recognized as ensemble members.
+        members: the values of the column `member`, or else the names of the columns that were given
+            or recognized as ensemble members.
         missing: the number of missing values in each column. Columns without any are left out.
         absent_times: the number of time steps without a row, between the first and last row of
             each station. The length of a step is the most common interval between rows.
@@ -166,7 +168,7 @@ class Overview:
         return "What looks wrong:" if len(self.findings) else "Nothing looks wrong."
 
     def _descriptions(self) -> dict[str, str]:
-        """Describe each attribute that has something to report, under its label."""
+        """Map the label of each paragraph of the report to its text, omitting empty texts."""
 
         def response_first(names: Iterable[str]) -> list[str]:
             """Put the response first, because a long list is cut short."""
@@ -274,9 +276,9 @@ def build_overview(
     disabled = disabled_codes()
     with collect_warnings() as later_warnings:
         units = declared_units(raw_table)
-        # `original_names` maps each role to the name of its column in the user's data. Reading may
-        # have renamed a role column already, and its original name is then the first one in
-        # `roles`.
+        # `original_names` maps each role to the name of its column in the user's data. Reading
+        # (`as_table`) may have renamed a role column already, and its original name is then the
+        # first one that `roles` lists for that role.
         original_names = {role: names[0] for role, names in roles.items()}
         column_roles = find_role_columns(raw_table.columns, roles)
         for name, role in column_roles.items():

@@ -122,7 +122,8 @@ def compare(
             hold-out. The test rows are divided by their `init_time`, or else their `valid_time`,
             into intervals of this length. For each interval, the models are fitted again to all
             rows that had been observed when its first forecast was issued, including earlier test
-            rows. Use it for formulas with `walk` or `ar`. By default the models are fitted once.
+            rows. Use it for formulas with a random walk (`walk`) or an autoregression (`ar`) over
+            time. By default the models are fitted once.
         block: a column by which to cross-validate. Its values are assigned to the folds in turn,
             and rows with the same value stay together. If it has at least ten values, confidence
             intervals and p-values also treat the rows with the same value as dependent.
@@ -173,7 +174,7 @@ def compare(
         evaluator = _ModelEvaluator(models, data, splitter, by, weights)
         # `score` checks this too, but a mistake should be reported before the models are trained.
         validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
-        _warn_if_flattered(models, evaluator.table, evaluator.design.splits)
+        _warn_about_look_ahead(models, evaluator.table, evaluator.design.splits)
         results, last_fits = evaluator.run(issue_times, Context(client=client))
     # The warnings are issued before scoring, because they may explain why it fails. Their texts are
     # also kept as the `notes` of the comparison.
@@ -211,7 +212,8 @@ def compare(
         # `InputRows` links each scored row to the row of the table from which it was forecast.
         inputs = InputRows(evaluator.table, keys[_INPUT_ROW_COLUMN].to_numpy())
         keys = keys.drop(columns=_INPUT_ROW_COLUMN)
-    # An issued forecast has valid times in many intervals of `refit`, so it needs all test rows.
+    # `test_data` is normally the rows that the last fit forecast (`last_test`). An issuing model's
+    # forecast has valid times in many intervals of `refit`, so it needs all test rows.
     last_test = splits[-1].test if evaluator.has_only_issuing_models else splits[-1].last_test
     return replace(
         comparison,
@@ -254,9 +256,9 @@ def _hide_from_default_predictors(
 ) -> PreparedTable:
     """Drop the column `name`, which weights the scores, if it would become a default predictor.
 
-    Models such as the forests and `Network` use nearly all columns as predictors, unless the user
-    lists the `predictors`. The column is kept if the model's options name it as a predictor or as
-    the case weights for training.
+    Models such as `MOSForest`, `Boosting` and `Network` use nearly all columns as predictors,
+    unless the user lists the `predictors`. The column is kept if the model's options name it as a
+    predictor or as the case weights for training.
 
     `prepared` holds the user's data in two forms: `table` has one column per ensemble member, and
     `unpivoted` has one row per member if the data was given that way. `table_for` returns the form
@@ -277,10 +279,14 @@ def _hide_from_default_predictors(
     return without_column if is_default else prepared
 
 
-def _warn_if_flattered(
+def _warn_about_look_ahead(
     models: Mapping[str, Model], table: pd.DataFrame, splits: Sequence[TrainTestSplit]
 ) -> None:
-    """Warn about each model that can interpolate a process over time into the test rows."""
+    """Warn about each model with a `walk` or `ar` term, unless training always precedes testing.
+
+    These terms of a formula are a random walk and an autoregression over time. Their value at a
+    test row would be estimated from observations that a real forecast could not have used.
+    """
     times = row_times_in_seconds(table)
     if times is None:
         times = day_codes(table)  # This takes the order of the rows as their order in time.
@@ -300,9 +306,11 @@ def _warn_if_flattered(
 
 
 def _join_intervals(forecasts: Mapping[Trial, Forecast]) -> Forecast:
-    """Join a model's forecasts for one split, which with `refit` has one trial per interval.
+    """Join a model's forecasts for one train-test split.
 
-    The result has the split's test rows in the order of the table, or else the issued rows.
+    A `Trial` fits and tests a model once. A split has one trial, or with `refit` one for each
+    interval of time. The result has the split's test rows in the order of the table, or else the
+    issued rows.
     """
     pieces, positions = [], []
     for trial, forecast in forecasts.items():
@@ -437,12 +445,13 @@ class _ModelEvaluator:
         trials_by_model = {
             name: self._make_trials(name, issue_times) for name in self.training_sets
         }
-        # The models take turns, so that one which cannot be fitted is reported early.
+        # The trials of the models are interleaved, so that a model that cannot be fitted is
+        # reported early.
         trials = [
             trial
-            for in_split in zip(*trials_by_model.values(), strict=True)
-            for in_turn in zip_longest(*in_split)
-            for trial in in_turn
+            for split_trials in zip(*trials_by_model.values(), strict=True)
+            for one_per_model in zip_longest(*split_trials)
+            for trial in one_per_model
             if trial is not None
         ]
         last_fits = {}
@@ -452,8 +461,10 @@ class _ModelEvaluator:
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
-        # With `refit`, a model that learns over time is also given rows that were issued before it
-        # was fitted. It would warn about their forecasts, but those are not scored.
+        # With `refit`, a model that learns from earlier rows of the table that it forecasts, as
+        # `Adaptive` does, is also given rows whose `init_time` precedes its last training
+        # observation. It would warn that their forecasts use later data, but those forecasts are
+        # not scored.
         with disable_warnings([] if self.splitter.refit is None else ["look_ahead"]):
             # `label` is the text beside the progress bar.
             forecasts = run_trials(trials, keep_forecast, context, label="Comparing")
@@ -462,9 +473,9 @@ class _ModelEvaluator:
         for number, split in enumerate(self.design.splits):
             joined = {
                 name: _join_intervals(
-                    {trial: forecast_of_trial[trial] for trial in in_split[number]}
+                    {trial: forecast_of_trial[trial] for trial in trials_by_split[number]}
                 )
-                for name, in_split in trials_by_model.items()
+                for name, trials_by_split in trials_by_model.items()
             }
             results.append(self._align_forecasts(split, joined))
         return results, last_fits
@@ -479,10 +490,13 @@ class _ModelEvaluator:
 
         def trials_of(split: TrainTestSplit) -> list[Trial]:
             times = select_issue_times(table[split.test], issue_times) if is_issuing else None
+            # `schedule` has the intervals of `refit`. It is None if the models are fitted once.
             if split.schedule is None:
                 return [make_trial(Fold(split.train, split.test), issue_times=times)]
             if times is None:
-                # `keeps_history` marks a model that goes on learning from the rows it forecasts.
+                # `keeps_history` is true for `Adaptive`, `SlidingWindow`, `Blend` and `Auto`, and
+                # for a model that contains one. Such a model is also given the earlier rows whose
+                # observations arrive during the interval, so that it can learn from them.
                 folds = split.schedule.folds_for_rows(model._requirements.keeps_history)
                 return [make_trial(fold) for fold in folds]
             seconds = to_seconds(times.to_series())
@@ -497,6 +511,8 @@ class _ModelEvaluator:
         self, split: TrainTestSplit, forecasts: dict[str, Forecast]
     ) -> _SplitForecasts:
         """Bring the models' forecasts for one split onto the same rows, with their observations."""
+        # `forecast_rows` equals `test`, except that with `refit` and an issuing model it omits the
+        # runs that start before the first test observation.
         is_test = split.test if self.has_only_issuing_models else split.forecast_rows
         test_rows = self.table[is_test]
         if self.has_only_issuing_models:

@@ -6,7 +6,8 @@ response, its expected value, the location or scale of its distribution, or a *s
 value that the user's NumPyro function records with `numpyro.deterministic`. The draws are *joint*,
 which means that all rows share the parameters within one draw.
 
-A model with the option `by` is fitted separately to *groups* of rows, such as stations.
+A *fit* is a fitted statistical model. A model with the option `by` is fitted separately to each
+*group* of rows that share their values in the `by` columns, such as to each station.
 """
 
 import hashlib
@@ -49,13 +50,15 @@ class DrawRequest:
     """A description of what to draw.
 
     Attributes:
-        sample_shape: the fit's number of chains, and its number of draws per chain.
-        indices: the position within its chain of each draw to use, of shape (chains, draws). It
-            may cover only the first chains.
-        seed: the seed of the response, and of any effects that training could not estimate.
+        sample_shape: the fit's number of Markov chains, and its number of draws per chain.
+        indices: the position within its chain of each draw to use, of shape (chains, draws). If
+            fewer draws are requested than there are chains, it has rows only for the first chains.
+        seed: the random seed for simulating the response, and any effects that training could not
+            estimate, such as the random effect of a new station.
         variables: the names of the variables to compute, or None for all.
-        has_statistics: whether the table already has the statistics of the ensemble members, such
-            as `ens_mean`. They are then not computed again, because they may have been changed.
+        has_statistics: whether the table already has the columns that summarize the members of the
+            weather model's ensemble, such as their mean `ens_mean`. They are then not computed
+            again, because the caller may have set them to other values to measure their effect.
     """
 
     sample_shape: tuple[int, ...]
@@ -96,11 +99,14 @@ class DrawRequest:
         return replace(self, indices=indices, seed=int(rng.integers(2**62)))
 
     def check_size(self, values_per_draw: int, description: str) -> None:
-        """Raise a `DataError` if the draws of so many values would take too much memory."""
+        """Raise a `DataError` if the draws would have more than `MAX_VALUES` values in total.
+
+        `description` names what is drawn, for the error message.
+        """
         count = self.indices.size
         if count * values_per_draw > MAX_VALUES:
-            most = MAX_VALUES // values_per_draw
-            remedy = f"Pass `draws={most}` or fewer, or use" if most else "Use"
+            max_draws = MAX_VALUES // values_per_draw
+            remedy = f"Pass `draws={max_draws}` or fewer, or use" if max_draws else "Use"
             raise DataError(
                 f"{count:,} draws of {description} would take "
                 f"{8e-9 * count * values_per_draw:.1f} GB for one variable, and the limit is "
@@ -145,7 +151,7 @@ def join_rows(parts: Sequence[RowDraws], rows: int, request: DrawRequest) -> dic
     """Join the draws for parts of a table into arrays (draws, `rows`, ...), with NaN elsewhere.
 
     A variable is left out unless all parts have it with the same shape per row. That shape can
-    differ between groups for a site that has one element for each level of a column.
+    differ between groups for a site that has one element for each category of a categorical column.
     """
     joined = {}
     for name, first in parts[0].variables.items():
@@ -175,9 +181,9 @@ def to_dataset(
 
     arrays = {}
     for name, values in variables.items():
-        further = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
+        extra_dimensions = [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)]
         shape = *request.indices.shape, *values.shape[1:]
-        arrays[name] = [*_DIMENSIONS, *further], values.reshape(shape)
+        arrays[name] = [*_DIMENSIONS, *extra_dimensions], values.reshape(shape)
     labels = np.arange(len(request.indices)), request.indices[0], np.arange(len(keys))
     coordinates = {name: (name, values) for name, values in zip(_DIMENSIONS, labels, strict=True)}
     for name, column in keys.items():
@@ -188,7 +194,10 @@ def to_dataset(
 
 
 def single_variable(variables: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Return the only variable, after checking that it has one number per draw and row."""
+    """Return the only variable, after checking that it has one number per draw and row.
+
+    The error message mentions `quantity`, the argument in which the user named the variable.
+    """
     ((name, values),) = variables.items()
     if values.ndim > 2:
         raise SpecError(

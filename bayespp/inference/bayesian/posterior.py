@@ -14,10 +14,13 @@ a position to the parameters of the model:
 
 Each row of the data is one observation. A *penalized term* of the regression, such as a random
 effect or a spline, has coefficients that a normal prior shrinks toward zero. `regression.blocks`
-lists these terms, and each has a site for the standard deviation (sd) of that prior. A spatial
-term, which is a Gaussian process, also has a site for its *range*, the distance over which its
-correlation decays. A user can extend the regression with a NumPyro function (`user_function`),
-which adds sites of its own.
+lists these sets of coefficients, and each has a site for the standard deviation (sd) of that prior.
+In `regression.dependent_terms`, the coefficients are not independent under the prior. These terms
+are random walks, autoregressions and correlated random effects such as `(1 + x | station)`. An
+autoregression also has a site for the *timescale* over which its correlation decays, and correlated
+effects have one for their correlation matrix. A spatial term, which is a Gaussian process, also has
+a site for its *range*, the distance over which its correlation decays. A user can extend the
+regression with a NumPyro function (`user_function`), which adds sites of its own.
 
 `@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
 NumPy.
@@ -62,13 +65,15 @@ from bayespp.inference.programs.user_function import TraceSite, is_latent
 # Sites whose names begin with `INTERNAL_SITE_PREFIX` are not shown to users as parameters.
 COEFFICIENTS_SITE = f"{INTERNAL_SITE_PREFIX}coefficients"  # It holds the original coefficients.
 # The sd of each penalized term, in the original units, and the correlation matrix or the timescale
-# of each term that has one. Correlated effects refer to the training means of their variables.
+# of each term that has one. For `(1 + x | station)`, these describe the effects when x is centred
+# at its training mean.
 SD_SITE = f"{INTERNAL_SITE_PREFIX}sd"
 DEPENDENCE_PREFIX = f"{INTERNAL_SITE_PREFIX}dependence:"
-# The prior sd of every standardized coefficient, if it can differ within a term.
+# The prior sd of every standardized coefficient, which is recorded if it can differ between the
+# coefficients of one term, as in a spatial term.
 COLUMN_SD_SITE = f"{INTERNAL_SITE_PREFIX}column_sd"
-# The log prior density of each unpenalized coefficient, and that of each named parameter of the
-# penalized terms' priors.
+# The log prior density of each unpenalized coefficient, and that of each sd, range, timescale and
+# correlation matrix.
 LOG_PRIOR_SITE = f"{INTERNAL_SITE_PREFIX}coefficient_log_prior"
 LOG_PRIOR_PREFIX = f"{INTERNAL_SITE_PREFIX}log_prior:"
 _RECORDED_PREFIXES = (
@@ -122,9 +127,10 @@ def _reparameterized_model(
 
     The whitened site has a flat prior. One `numpyro.factor` adds the prior of the coefficients, the
     log Jacobian of the reparameterization and the log-likelihood. `unconstrained` holds the
-    current values of all sites on the real line, which a user's function needs in advance.
+    current values of all sites on the real line, because the reparameterization of one site in the
+    user's function can depend on a site that the function samples later.
     """
-    # These are the sds and other parameters of the priors of the penalized terms.
+    # These are the sds, ranges, timescales and correlation matrices of the penalized terms.
     hyperparameters = sample_hyperparameters(regression, arrays)
     flat_prior = distributions.ImproperUniform(
         distributions.constraints.real, (), (regression.column_count,)
@@ -135,6 +141,7 @@ def _reparameterized_model(
     # Each of them is mapped into its bounds.
     constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
     log_prior = _log_prior_of_coefficients(regression, arrays, hyperparameters, constrained.values)
+    # This changes the coefficients of any `increasing` or `decreasing` spline to make it monotone.
     theta = make_monotone(arrays, constrained.values)
     _record_parameters(regression, arrays, hyperparameters, theta)
 
@@ -160,7 +167,11 @@ def _log_prior_of_coefficients(
     hyperparameters: Hyperparameters,
     theta: Array,
 ) -> Array:
-    """Return the log prior density of `theta` given the hyperparameters, and record its terms."""
+    """Return the log prior density of `theta` given the hyperparameters.
+
+    The log prior densities of the unpenalized coefficients and of the hyperparameters are also
+    recorded as deterministic sites.
+    """
     # The default normal prior applies to each standardized coefficient, unless the user has given a
     # prior for the original one, or the coefficients of its term are not independent.
     log_priors = distributions.Normal(arrays.prior_mean, hyperparameters.column_sds).log_prob(theta)
@@ -182,6 +193,7 @@ def _log_prior_of_coefficients(
         prior = term.prior
         is_independent[prior.columns] = False
         values = jnp.stack([theta[start : start + prior.length] for start in prior.starts])
+        # These are the pairs of coefficients that have an off-diagonal entry in the precision.
         first, second = prior.coupled(values)
         total += precision.log_density(values**2, first * second)
     return jnp.where(is_independent, log_priors, 0.0).sum() + total
@@ -278,7 +290,7 @@ def build_posterior(
             They become the entries of `PosteriorData.scale` for those sites. The entries for all
             other sites are 1.
     """
-    # Padding would change the posterior if the priors in the user's function read the rows.
+    # Padding would change the posterior if a prior in the user's function depends on the data.
     if regression.user_function is None or not regression.user_function.traits.priors_use_rows:
         arrays = arrays.padded()
     initial_values = {_WHITENED_SITE: np.zeros(regression.column_count), **initial_values}

@@ -18,10 +18,11 @@ in the numbers of rows and of levels.
 
 The result is a block arrowhead matrix, [[D, C], [Cᵀ, B]]. D is block diagonal, with one block for
 each level of one factor. A block belongs to the random effects of that level, such as its intercept
-and its slope. All other coefficients are said to lie in the *border*, and have the dense matrix B.
-An `ArrowheadMatrix` stores D as `blocks`, of shape (levels, effects, effects), C as `cross`, of
-shape (levels, effects, border), and B as `border`. `ArrowheadColumns` records which coefficients
-belong to the blocks and which to the border.
+and its slope. The distinct times of a random walk or an autoregression also count as the levels of
+a factor. All other coefficients are said to lie in the *border*, and have the dense matrix B. An
+`ArrowheadMatrix` stores D as `blocks`, of shape (levels, effects, effects), C as `cross`, of shape
+(levels, effects, border), and B as `border`. `ArrowheadColumns` records which coefficients belong
+to the blocks and which to the border.
 """
 
 from itertools import combinations_with_replacement
@@ -162,7 +163,7 @@ class _PartPair:
         return by_left_key if left.basis is None else left.basis.T @ by_left_key
 
     def row_covariance(self, covariance: ArrowheadMatrix) -> np.ndarray:
-        """Return each row's covariance between the two parts' terms of the linear predictor.
+        """Return each row's covariance of the two parts' contributions to the linear predictor.
 
         This is the diagonal of X V Zᵀ, where V is the submatrix of `covariance` that links the
         coefficients of X with those of Z.
@@ -172,7 +173,9 @@ class _PartPair:
         if right_effect is not None:
             values = covariance.blocks[:, left_effect, right_effect][self._left_key]
             if covariance.links is not None:
-                # A row between two times of a random walk has one part for each of them.
+                # A row that lies between two training times of a random walk or an autoregression
+                # is interpolated from them, with one part for each. `links` holds the covariances
+                # between the coefficients of consecutive times.
                 left_key, right_key = np.asarray(self._left_key), np.asarray(self._right_key)
                 is_earlier, is_later = left_key < right_key, left_key > right_key
                 values[is_earlier] = covariance.links[
@@ -257,8 +260,8 @@ class CrossProducts:
         Args:
             predictor: the index j.
             covariance: the entries of the coefficients' covariance V that lie in the diagonal
-                blocks, or in the rows and columns of the border. The other entries do not affect
-                the result.
+                blocks, between consecutive times of a random walk or an autoregression, or in the
+                rows and columns of the border. The other entries do not affect the result.
         """
         variance = np.zeros(self.matrix.rows)
         for pair in self._pairs:

@@ -1,14 +1,16 @@
 """Estimate the parameters of correlated random effects, random walks and autoregressions.
 
 These terms of a penalized regression have a `DependentPrior`: a normal prior whose precision matrix
-P is sparse, but not diagonal. Each prior covers some *blocks* of coefficients. It depends on one
-standard deviation (sd) per block, and on a vector of *dependence parameters*, which stand for
-correlations or for the log timescale of an autoregression.
+P is sparse, but not diagonal. A *block* is a set of coefficients that share a prior standard
+deviation (sd), such as the random intercepts of all stations. Each prior covers one or more blocks.
+It depends on their sds, and on a vector of unconstrained *dependence parameters*.
+`prior.dependence` converts these to the correlation matrix of the random effects, or to the
+timescale over which the correlation of an autoregression decays.
 
 The parameters maximize the Laplace approximation of the marginal likelihood. The log-likelihood is
-replaced by its quadratic expansion at the current coefficients θ₀, with the Hessian −H, so that a
-trial value needs no pass over the data. If θ₀ is the mode under the precision P₀, then up to a
-constant, the log marginal likelihood under P is
+replaced by its quadratic expansion at the current coefficients θ₀, with the Hessian −H, so that
+evaluating other values of the parameters needs no pass over the data. If θ₀ is the mode under the
+precision P₀, then up to a constant, the log marginal likelihood under P is
 
     ½ log |P| − ½ log |H + P| − ½ θ₀ᵀPθ₀ + ½ gᵀ(H + P)⁻¹g,   with g = (P − P₀)θ₀.
 
@@ -16,8 +18,9 @@ By Fisher's identity, its gradient is that of the expected log prior density und
 N(θ₀ − (H + P)⁻¹g, (H + P)⁻¹), where that posterior is held fixed. For a normal response with a
 given scale, the result is the restricted maximum likelihood (REML) estimate.
 
-An `ArrowheadMatrix` is a sparse symmetric matrix. Its `inverse` has a `log_determinant`, and gives
-the entries at the nonzero positions by `arrowhead_entries`.
+An `ArrowheadMatrix` is a sparse symmetric matrix. Its `inverse` has a `log_determinant`, and a
+method `arrowhead_entries` that returns the entries of the inverse at the positions where the
+original matrix can be nonzero.
 """
 
 import numpy as np
@@ -27,10 +30,12 @@ from bayespp.inference.penalized.dependent_priors import DependentPrior, SparseP
 from bayespp.inference.penalized.problem import PriorParameters, StandardizedProblem
 from bayespp.inference.penalized.sparse_newton import QuadraticPenalty
 
-# These limit the standardized sds. At the lower one a term has in effect been removed, and a
-# smaller value would make the precision of a long random walk too large for accurate arithmetic.
+# These bounds apply to the sds of the coefficients of the rescaled (standardized) design matrix. At
+# the lower bound a term has in effect been removed, and a smaller value would make the precision of
+# a long random walk too large for accurate arithmetic.
 _LOG_SD_BOUNDS = np.log(2e-3), np.log(1e3)
-# The quadratic expansion holds only nearby, so one update changes no parameter by more than this.
+# The quadratic expansion is accurate only near θ₀, so one update changes no log sd or dependence
+# parameter by more than this.
 _MAX_CHANGE = 2.0
 _MAX_ITERATIONS = 25
 _GRADIENT_TOLERANCE = 5e-3
@@ -80,7 +85,11 @@ def update_dependent_priors(
     def loss_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the negative log marginal likelihood and its gradient."""
         precision = problem.block_precision(to_parameters(values))
-        posterior = fixed_effects.with_blocks(precision).added_to(hessian).inverse(True)
+        posterior = (
+            fixed_effects.with_blocks(precision)
+            .added_to(hessian)
+            .inverse(force_positive_definite=True)
+        )
         product = precision.matvec(theta)
         step = -posterior.matvec(product - current_product)
         loss = theta @ product + step @ (product - current_product) - posterior.log_determinant
@@ -121,6 +130,7 @@ def _expected_score(
 
     The expectation is over coefficients with the given mean and covariance.
     """
+    # These are the row and column indices of the nonzero entries above the diagonal of P.
     first, second = prior.coupled_columns
     squares = (covariance.diagonal + mean**2)[prior.columns]
     products = covariance.entries(first, second) + mean[first] * mean[second]

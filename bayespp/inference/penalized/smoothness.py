@@ -17,8 +17,11 @@ The *family* is the type of the response's distribution, such as the censored no
 
 In correlated random effects, random walks and autoregressions, the coefficients are not
 independent. `problem.dependent_priors` describes those blocks, and `update_dependent_priors`
-estimates their parameters. `PriorParameters` holds the parameters of all blocks, and
-`problem.block_precision` turns it into the sparse prior precision matrix.
+estimates their parameters. `PriorParameters` holds the `sd` of all blocks and, as `dependence`, the
+correlations of such effects and the timescales of autoregressions. `problem.block_precision` turns
+them into the sparse prior precision matrix. The design matrix can also have *error columns*, whose
+coefficients absorb errors that are correlated between rows, such as those of one day (see
+`bayespp.inference.penalized.shared_errors`).
 
 Hessians and covariances are stored as arrowhead matrices. These are block diagonal apart from some
 dense rows and columns, the *border*. The random effects of the categorical variable with the most
@@ -71,9 +74,10 @@ _MAX_VARIANCE_RATIO = 30.0  # A lengthened step changes a variance by at most th
 # tolerance plus the relative tolerance times their value.
 _EFFECTIVE_DF_ABSOLUTE_TOLERANCE = 2e-3
 _EFFECTIVE_DF_RELATIVE_TOLERANCE = 2e-4
-# For the blocks of dependent priors, the updates stop instead when one adds less than this to the
-# log marginal likelihood. That can be flat along a ridge, as when an autoregression has so short a
-# memory that it cannot be told from the noise.
+# For the blocks in `problem.dependent_priors`, the updates stop instead when an update adds less
+# than this to the log marginal likelihood. Their parameters need not converge, because the
+# likelihood can be nearly constant in some direction, as when an autoregression's timescale is so
+# short that it is indistinguishable from independent noise.
 _MIN_MARGINAL_LIKELIHOOD_GAIN = 2e-3
 # The data do not determine a coefficient whose posterior variance is larger than this.
 _MAX_POSTERIOR_VARIANCE = 1e3
@@ -120,8 +124,8 @@ def fixed_effects_prior(
     The prior is centred on the least-squares starting values, `problem.centre`. `precision` has the
     shape (columns,), and its entries for the blocks are ignored. A column that is collinear with
     earlier ones (aliased) gets an additional precision of 1, which holds its coefficient at 0.
-    The result also includes the standard normal priors of any columns that absorb shared errors,
-    and the constraints of any monotone splines.
+    The result also includes the standard normal priors of any error columns, and the constraints of
+    any monotone splines.
     """
     precision = np.where(problem.is_penalized, 0.0, precision) + problem.scaling.aliased
     precision[problem.is_error_column] = 1.0
@@ -211,7 +215,7 @@ def choose_smoothness(
     effective_df = np.full_like(parameters.sd, np.inf)
     penalty = prior
     dependent_blocks = [block for term in problem.dependent_priors for block in term.blocks]
-    gain = np.inf
+    marginal_likelihood_gain = np.inf
     for update in range(_MAX_UPDATES if problem.block_count else 0):
         precision = problem.block_precision(parameters)
         penalty = prior.with_blocks(precision)
@@ -230,7 +234,7 @@ def choose_smoothness(
             _EFFECTIVE_DF_ABSOLUTE_TOLERANCE + _EFFECTIVE_DF_RELATIVE_TOLERANCE * effective_df
         )
         is_stable = np.abs(effective_df - previous_df) < tolerance
-        is_stable[dependent_blocks] = gain < _MIN_MARGINAL_LIKELIHOOD_GAIN
+        is_stable[dependent_blocks] = marginal_likelihood_gain < _MIN_MARGINAL_LIKELIHOOD_GAIN
         if approximate.converged and is_stable.all():
             break
 
@@ -242,7 +246,9 @@ def choose_smoothness(
             hessian = positive_semidefinite_hessian(
                 approximate.hessian, approximate.derivatives, products
             )
-            parameters, gain = update_dependent_priors(problem, parameters, theta, hessian, prior)
+            parameters, marginal_likelihood_gain = update_dependent_priors(
+                problem, parameters, theta, hessian, prior
+            )
             sd[dependent_blocks] = parameters.sd[dependent_blocks]
         parameters = parameters._replace(sd=sd)
         adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
@@ -260,12 +266,12 @@ def choose_smoothness(
 def log_marginal_likelihood(
     likelihood: UnpenalizedObjective, problem: StandardizedProblem, fit: PenalizedFit
 ) -> float:
-    """Return Laplace's approximation, up to a constant that depends only on the fixed effects.
+    """Return the Laplace approximation of the log marginal likelihood, up to a constant.
 
     It is log p(y | θ) − ½ θᵀPθ + ½ log |P| + ½ log |V| at the mode θ, where P is the prior
-    precision of the blocks and V the posterior covariance. In V, the log scale and any shape
-    parameters get a fixed information of 1 per row, so that a poorly determined scale does not
-    count as a better fit.
+    precision of the blocks and V the posterior covariance. The omitted constant depends only on the
+    prior of the fixed effects. In V, the log scale and any shape parameters get a fixed Fisher
+    information of 1 per row, so that a poorly determined scale does not count as a better fit.
     """
     theta, sd = fit.solution.theta, fit.parameters.sd
     log_determinants = -2 * np.log(sd) * problem.sum_by_block(np.ones_like(theta))
@@ -274,10 +280,13 @@ def log_marginal_likelihood(
         precision = prior.precision(sd[blocks], prior.dependence(parameters), np)  # type: ignore[arg-type]
         log_determinants[blocks] = precision.log_determinant / len(blocks)
     penalty = theta @ fit.penalty.block_gradient(theta)
+    # This has each row's loss (`value`), and its `first` and `second` derivatives.
     rows = likelihood.derivatives_at(theta)
     information = np.eye(len(rows.first))[..., None] * np.ones(len(rows.value))
     information[LOCATION, LOCATION] = np.maximum(rows.second[LOCATION, LOCATION], 0)
-    covariance = fit.penalty.added_to(likelihood.products.hessian(information)).inverse(True)
+    covariance = fit.penalty.added_to(likelihood.products.hessian(information)).inverse(
+        force_positive_definite=True
+    )
     return (log_determinants.sum() + covariance.log_determinant - penalty) / 2 - rows.value.sum()
 
 
@@ -356,6 +365,8 @@ def effective_df_by_column(covariance: ArrowheadMatrix, precision: BlockPrecisio
     prior precision. Their sum over a block is the effective degrees of freedom of that block.
     """
     # The diagonal of VP holds the row sums of the elementwise product of the two matrices.
+    # `couplings` holds the entries of P above the diagonal, as row indices, column indices and
+    # values.
     product = BlockPrecision(
         covariance.diagonal * precision.diagonal,
         tuple(
@@ -382,7 +393,7 @@ def _fisher_scoring_ratio(
         column_df: the effective degrees of freedom of each coefficient, of shape (columns,).
     """
     is_in_border = (problem.block[border, None] == np.arange(problem.block_count)).any(axis=0)
-    has_prior = _has_sd_prior(problem)  # Such a prior counts like one more entry of 1.
+    has_prior = _has_sd_prior(problem)  # A prior on the sd counts as one more dᵢ, equal to 1.
     squares = np.maximum(problem.sum_by_block(column_df**2) + has_prior, 1e-300)
     ratio = (problem.sum_by_block(column_df) + has_prior) / squares
     return np.where(is_in_border, 1.0, np.maximum(ratio, 1))
@@ -391,9 +402,9 @@ def _fisher_scoring_ratio(
 def _has_sd_prior(problem: StandardizedProblem) -> np.ndarray:
     """Return a mask of the blocks whose log sd is a posterior mode under a half-Cauchy(1) prior.
 
-    They are the blocks whose rows share errors. The data then say little about the sd, whose
-    maximum likelihood estimate is often 0, and would give a band that is far too narrow. The prior
-    keeps the estimate away from 0 (compare Chung et al. 2013).
+    They are the blocks that have error columns. The data then hardly determine the sd. Its maximum
+    likelihood estimate is often 0, which would make the confidence band of the block's fitted
+    effect far too narrow. The prior keeps the estimate away from 0 (compare Chung et al. 2013).
     """
     return np.isin(np.arange(problem.block_count), problem.blocks_with_errors)
 
@@ -408,9 +419,10 @@ def _update_sd(
     """Return the next standard deviation of each block, of shape (blocks,).
 
     The Fellner-Schall update sets a block's variance to the sum of its squared coefficients divided
-    by its effective degrees of freedom. The step from the current variance to that value is then
-    multiplied by `step_ratio`, as far as `_MAX_VARIANCE_RATIO` allows. The result is clipped to lie
-    between `_MIN_SD` and `_MAX_SD`.
+    by its effective degrees of freedom. A half-Cauchy prior on the sd (see `_has_sd_prior`) adds
+    the term 2 sd² / (1 + sd²) to that sum, and 1 to the divisor. The step from the current variance
+    to that value is then multiplied by `step_ratio`, as far as `_MAX_VARIANCE_RATIO` allows. The
+    result is clipped to lie between `_MIN_SD` and `_MAX_SD`.
     """
     current = sd**2
     has_prior = _has_sd_prior(problem)

@@ -17,8 +17,8 @@ coefficients of the formula's terms.
 
 A *model* is a statistical method with its options, and a *fit* is the result of fitting it. The
 base class `Regression` supplies the parsed formula (`_formula`) and the parametric family of the
-response's distribution (`_family`). A *design* builds the design matrix of the formula from a
-table.
+response's distribution (`_family`). A *design* (`FormulaDesign`) is the object that builds the
+design matrix of the formula from a table.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -157,13 +157,13 @@ class Boosting(Regression):
     `coefficients`, the boosted effects are added to the intercepts.
 
     Args:
-        formula: the starting model, in the form `response ~ location terms | log-scale terms`, with
-            linear terms only.
+        formula: the starting model, in the form `response ~ location terms | log-scale terms`,
+            without penalized terms such as `spline(x)`.
         predictors: the names or globs of the columns to select from. The default is all columns
-            except those of the formula, the ensemble members, the columns named in `block` or in
-            `by` (the inherited option that asks for a separate fit for each of their values), those
-            that identify a forecast (such as `station` and `lead_hours`), and those that hold
-            dates.
+            except those of the formula, the ensemble members, the case weights, the columns named
+            in `block` or in `by` (the inherited option that asks for a separate fit for each of
+            their values), those that hold dates, and `station`, `init_time`, `valid_time`,
+            `lead_hours`, `model` and `member`.
         exclude: the names or globs of columns that are never used as predictors.
         learner: the base learner of a numeric predictor. It is "spline", for a penalized spline
             with 3 degrees of freedom, or "linear".
@@ -227,8 +227,9 @@ class Boosting(Regression):
             weights += [fold.train for fold in folds]
             held_out += [fold.test for fold in folds]
         elif self.stop == "oob":
-            # Rows of the same time or observation are dependent, so they are resampled together.
-            # `sampling_units` numbers these clusters from 0, and returns each row's number.
+            # Rows that share a time step or an observation are dependent, so they are resampled
+            # together. `sampling_units` numbers these clusters from 0, and returns each row's
+            # number.
             clusters = sampling_units(table, self.response_column)
             cluster_count = clusters.max() + 1
             rng = np.random.default_rng(self.seed)
@@ -287,8 +288,9 @@ class Boosting(Regression):
         resampling = self._resampling_weights(complete.table)
         weights = resampling.weights
         is_used = weights > 0
-        # A `Tiling` lists the rows and weights of each of these fits, in chunks of a fixed length.
-        # `RegressionBatch.gather` collects the data of those rows, so that `solve` fits them all.
+        # A `Tiling` lists the rows and weights of each of these fits, split into arrays of equal
+        # length. `RegressionBatch.gather` collects the data of those rows, so that `solve` fits
+        # them all.
         _, row_indices = np.nonzero(is_used)
         tiling = Tiling.from_lengths(is_used.sum(axis=1), row_indices, weights[is_used])
         loss = Loss(self._family)  # This is the negative log-likelihood of the distribution family.
@@ -422,7 +424,8 @@ class BoostingFit(Fit, HasCoefficients):
 
         `context` holds settings for models that contain other models, and is not used here.
         """
-        # Here the method `predictors` multiplies the design matrix by the coefficients.
+        # The method `predictors` below is unrelated to `self.predictors`. It returns the linear
+        # predictors, which are the design matrix times the coefficients.
         linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
         linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
         return self.model._distribution(linear_predictors)
