@@ -9,7 +9,10 @@ is called a weather model, and a "fit" is a fitted model. A "group" is the rows 
 values in a model's `by` columns. A column has a "role" if it is used as one of the standard columns
 `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an
 ensemble). A unit, a bound or a missing value is "declared" if an argument or a file's metadata
-specifies it. Names in backticks are classes, functions, arguments and columns of bayespp.
+specifies it. A forecast is "verified" once it has an observation. A "time-adaptive" model, such as
+`Adaptive` or `Blend`, keeps learning from observations after it is fitted. A "gross error" is an
+observation that is plainly wrong, such as a "filler value" like -9999 that stands for missing data.
+Names in backticks are classes, functions, arguments and columns of bayespp.
 
 Users' scripts refer to these codes, so one may be added but never renamed or removed. After a
 change, run `tests/write_reference.py`, which writes the manual's page of warning codes from them.

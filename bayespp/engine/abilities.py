@@ -97,7 +97,7 @@ class HasJointDraws(ABC):
     @property
     @abstractmethod
     def _inputs(self) -> GroupInputs:
-        """A description of the columns that the model reads."""
+        """The names and categories of the columns that the model reads, and its training rows."""
 
     @abstractmethod
     def _simulate_jointly(
@@ -105,7 +105,10 @@ class HasJointDraws(ABC):
     ) -> tuple[np.ndarray, LazyVariables]:
         """Simulate a table under the requested draws, and warn about rows without a forecast.
 
+        `request` holds the indices of the posterior draws to use, and the random seed.
+
         Returns:
-            The positions of the rows that have a forecast, and for each variable a function that
-            computes it for those rows, with the shape (draws, rows, ...).
+            The positions of the rows that have a forecast, and a mapping with an entry for each
+            output variable, such as the response, its mean or its scale. Each entry is a function
+            that computes it for those rows, with the shape (draws, rows, ...).
         """

@@ -3,8 +3,8 @@
 A model holds the options of a statistical method, and a fit is the fitted model that its
 `fit_table` returns. Each statistical method has a subclass of `Fit` that implements `distribution`,
 and `state` if it is to be saved to disk. `Fit` builds the calls that users make on top of those:
-`predict`, `update`, `coefficients`, `summary` and `save`, and for some models `predict_draws`,
-`conditional_effects` and `contrast`.
+`predict`, `update`, `coefficients`, `summary` and `save`, and for `EMOS` and `Program` also
+`predict_draws`, `conditional_effects` and `contrast`.
 
 The response is the observed column that is forecast. The role columns identify a forecast, and have
 the standard names `station`, `init_time` (the start of the weather model's run), `valid_time`,
@@ -13,15 +13,16 @@ the standard names `station`, `init_time` (the start of the weather model's run)
 NumPy dtypes. A group is the rows that share their values in the model's `by` columns, and is fitted
 separately. A grid is weather model output at many points of a map.
 
-A model that learns over time keeps adjusting to new observations after it has been fitted. Its fit
-stores the training rows, which are called its history. A model can contain other models, as the
-bias correction `Adaptive` contains the model that it corrects. Its fit, the outer fit, then
-contains their fits, which are its children.
+A model learns over time if it can use observations that arrive after it has been fitted. That is so
+for `Adaptive`, `SlidingWindow`, `Blend`, `Auto` and any model that contains one. Its fit stores the
+training rows, which are called its history. A model can contain other models, as the bias
+correction `Adaptive` contains the model that it corrects. Its fit, the outer fit, then contains
+their fits, which are its children.
 
-Three built-in models are special cases here. `EMOS` (ensemble model output statistics) is a
-distributional regression. `Auto` selects a model by validation. `Blend` combines all the runs that
-are available at the time when its forecast is made (the issue time), so the rows of its forecast
-are not those of the input table.
+Four built-in models are special cases here. `EMOS` (ensemble model output statistics) is a
+distributional regression, and `Program` extends one with a user's NumPyro function. `Auto` selects
+a model by validation. `Blend` combines all the runs that are available at the time when its
+forecast is made (the issue time), so the rows of its forecast are not those of the input table.
 
 A model's `_requirements` has flags that describe it. `keeps_history` is true if it learns over
 time, and `issues_forecasts` is true if it works like `Blend`. A `Context` carries settings from an
@@ -405,14 +406,16 @@ class Fit(Recorded, ABC):
     ) -> "Dataset":
         """Simulate all rows of a table under each posterior draw of an EMOS or Program fit.
 
-        Within one draw, the rows share their parameters, the effects of each new station and the
-        continuation of each `walk` or `ar`. Sums and differences of rows therefore have the right
-        uncertainty, if the rows are independent given those. A fit by optimization draws from
-        Laplace's approximation. The groups of a model with `by` are independent of each other.
+        Within one draw, the rows share the parameters, the random effects of each station that was
+        not in training, and the path of each random walk (`walk`) or autoregression (`ar`). Sums
+        and differences of rows therefore have the right uncertainty, if the rows are independent
+        given those. A fit by optimization draws from Laplace's approximation. The groups of a model
+        with `by` are independent of each other.
 
         Args:
             data: the rows, as for `predict`. A grid gives one row per time and point.
-            seed: the seed of the response and of the effects that training could not estimate.
+            seed: the random seed for simulating the response, and the effects of stations and times
+                that were not in training.
             draws: the largest number of draws to use, over all chains. By default all are used.
             variables: the names of the variables to compute. By default all are computed.
             accumulated: as for `predict`.
@@ -421,8 +424,10 @@ class Fit(Recorded, ABC):
             An xarray Dataset with the dimensions `chain`, `draw` and `row`. It holds the response
             under its column's name, and its mean as `expected` if that can be computed. `location`
             and `scale` describe the response as the formula transforms it. A Program adds its
-            deterministic sites. The station and the times, in UTC, are coordinates along `row`. A
-            name that is already taken gets a trailing underscore. Rows without a forecast are NaN.
+            deterministic sites, which are the values that its function records with
+            `numpyro.deterministic`. The station and the times, in UTC, are coordinates along `row`.
+            A name that is already taken gets a trailing underscore. Rows without a forecast are
+            NaN.
 
         Example:
             >>> import bayespp as bpp
@@ -456,17 +461,21 @@ class Fit(Recorded, ABC):
         Other numeric columns are held at their training medians, and times at the latest training
         time. The result is averaged over the stations and the values of any other categorical
         columns, each counted once. If `quantity` is the response, their draws are pooled instead.
-        A fit that did not keep its training rows uses the middle of each column's training range.
+        A fit that does not store its training rows, such as one by optimization with `by`, uses the
+        middle of each column's training range.
 
         Args:
-            predictor: the column to vary, over its training range or its levels. Statistics such as
-                `ens_mean` count as columns, and are set independently of each other.
-            by: a second column to vary, over its levels or its 10, 50 and 90 % quantiles.
+            predictor: the column to vary, over its training range or its levels (categories).
+                Statistics such as `ens_mean` count as columns, and are set independently of each
+                other.
+            by: a second column to vary (unrelated to the model's option `by`), over its levels or
+                its 10, 50 and 90 % quantiles.
             at: the values of any columns, in the units of training. Those of `predictor` and `by`
                 can be lists.
             quantity: a variable of `predict_draws`, such as "expected", "location", "scale", the
                 name of the response, or the name of a deterministic site.
-            data: rows that take the place of the training rows as the source of these defaults.
+            data: rows from which to take the ranges, medians and levels, instead of the training
+                rows.
             level: the probability of the credible interval.
             points: the largest number of values of a numeric `predictor`.
             draws: the largest number of posterior draws to use, or None for all.
@@ -493,9 +502,11 @@ class Fit(Recorded, ABC):
                 rows = add_member_statistics(self.model, self._read_table(data))
                 if not len(rows := inputs.select(rows).dropna()):
                     raise DataError("No row of `data` has a value in all columns of the model.")
-            reference = ReferenceValues(inputs, rows, self.trained_until)
+            # This supplies the values of the columns that `at` does not set.
+            defaults = ReferenceValues(inputs, rows, self.trained_until)
             is_response = quantity == variable_names(self.model.response_column)[0]
-            conditions = Conditions.build(reference, predictor, by, at or {}, points, is_response)
+            # `conditions` holds the rows at which the prediction is evaluated.
+            conditions = Conditions.build(defaults, predictor, by, at or {}, points, is_response)
             if at:
                 check_against_training(conditions.rows(), self.schema.units, self.schema)
             return conditions.evaluate(
@@ -519,8 +530,9 @@ class Fit(Recorded, ABC):
     ) -> pd.DataFrame:
         """Compare the average prediction of an EMOS or Program fit under two settings of columns.
 
-        Both settings share each draw's parameters, and its effects of new stations and later times.
-        Only the named columns change, so a column that you derived from one must be set too.
+        A setting assigns values to some columns. Within each posterior draw, both settings use the
+        same parameters, and the same effects of stations and times that were not in training. Only
+        the named columns change, so a column that you derived from one must be set too.
 
         Args:
             data: the rows over which to average with equal weights, as for `predict`.
@@ -536,9 +548,10 @@ class Fit(Recorded, ABC):
             seed: as for `predict_draws`.
 
         Returns:
-            One row per group, with the posterior median `estimate` of `setting` minus (or divided
-            by) `reference`, and the interval from `lower` to `upper`. `probability_higher` is the
-            probability that the difference is positive, and `rows` counts the averaged rows.
+            One row per combination of the values of `by`, with the posterior median `estimate` of
+            `setting` minus (or divided by) `reference`, and the interval from `lower` to `upper`.
+            `probability_higher` is the probability that the difference is positive, and `rows`
+            counts the averaged rows.
 
         Example:
             >>> import bayespp as bpp
@@ -553,13 +566,13 @@ class Fit(Recorded, ABC):
             request = self._request_draws(draws, seed, [quantity])
             inputs = self._model_inputs()
             table = add_member_statistics(self.model, self._read_table(data))
-            groups = grouping_columns(table, by)
+            by_columns = grouping_columns(table, by)
             settings = [apply_setting(inputs, table, item) for item in (setting, reference or {})]
             for item, rows in zip((setting, reference), settings, strict=True):
                 if item:
                     check_against_training(rows, self.schema.units, self.schema)
             values = self._draw_quantity(inputs, request, pd.concat(settings, ignore_index=True))
-            return summarize_contrast(values, groups, ratio, level)
+            return summarize_contrast(values, by_columns, ratio, level)
 
     def update(
         self,
@@ -596,35 +609,35 @@ class Fit(Recorded, ABC):
             >>> fit.rows, fit.update(withdraw=data[["station", "valid_time"]][-3:]).rows
             (100, 97)
         """
-        held = self._held_data()
+        stored = self._held_data()
         if data is None and observations is None and withdraw is None:
             raise SpecError("`update` needs at least one of `data`, `observations` and `withdraw`.")
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             sources: list[Source] = []
             if not (data is None or isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 opened = open_source(data, ReadOptions(*self.model._key_columns))
-                data, separate = held.read(opened, stations=None, is_update=True)
+                data, separate = stored.read(opened, stations=None, is_update=True)
                 sources += separate
             sources += [] if observations is None else [observations]
             new_data = NewData(data, sources)
-            return self._update(held, new_data, withdraw, client=client, checkpoint=checkpoint)
+            return self._update(stored, new_data, withdraw, client=client, checkpoint=checkpoint)
 
     def _update(
         self,
-        held: HeldData,
+        stored: HeldData,
         new_data: NewData,
         withdraw: Source | None,
         client: "Client | None",
         checkpoint: PathLike | None,
     ) -> "Fit":
-        """Add `new_data` to `held`, the result of `_held_data`, and fit the model to all of it."""
+        """Add `new_data` to `stored`, the result of `_held_data`, and fit the model to it all."""
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             # The added rows become training rows, so they may lie outside the earlier training
             # range. They are checked for errors together with the other training rows.
             with disable_warnings(["outside_training_range"]):
                 table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
-            updated = add_new_data(self.model, held, table, new_data.observations, withdraw)
-            training = updated_training_set(self.model, updated, old=held.history)
+            updated = add_new_data(self.model, stored, table, new_data.observations, withdraw)
+            training = updated_training_set(self.model, updated, old=stored.history)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
             fit = fit_training_set(training, context)
         unmatched = updated.unmatched.reset_index(drop=True) if len(updated.unmatched) else None
@@ -825,11 +838,11 @@ class Fit(Recorded, ABC):
         # For Auto, `_refit_model` is the model that it chose.
         if not self._refit_model._requirements.keeps_history:
             return forecast(table)
-        held = self._held_data()
+        stored = self._held_data()
         # `changed` has the rows of the history that have received a new observation.
-        table, changed = share_observations(self.model, held, table, observations)
+        table, changed = share_observations(self.model, stored, table, observations)
         # This warns about implausible observations, and removes them if the model is set to do so.
-        table, changed = screen_observations(self.model, held, table, changed)
+        table, changed = screen_observations(self.model, stored, table, changed)
         if not len(changed):
             return forecast(table)
         # The changed rows are appended to the table so that the model learns from them. Their own
@@ -880,7 +893,7 @@ class Fit(Recorded, ABC):
     def _request_draws(
         self, draws: int | None, seed: int, variables: str | Sequence[str] | None
     ) -> DrawRequest:
-        """Check that this fit has usable posterior draws, and select some of them."""
+        """Select the posterior draws to use, and warn if their sampler did not converge."""
         first = next(iter(self._group_fits()), None)
         if not isinstance(first, HasJointDraws):
             raise SpecError(
@@ -911,6 +924,7 @@ class Fit(Recorded, ABC):
 
     def _draw_rows(self, table: pd.DataFrame, request: DrawRequest) -> dict[str, np.ndarray]:
         """Return joint draws for a prepared table, as arrays of shape (draws, rows, ...)."""
+        # This raises an error if the draws would need too much memory.
         request.check_size(len(table), f"{len(table):,} rows")
         # If no row has a forecast, an empty result still supplies the names of the variables.
         parts = self._draw_parts(table, request)
@@ -921,7 +935,9 @@ class Fit(Recorded, ABC):
         self, inputs: ModelInputs, request: DrawRequest, table: pd.DataFrame
     ) -> np.ndarray:
         """Draw the one requested variable for a table of the model's inputs, as (draws, rows)."""
+        # The user may have set statistics such as `ens_mean`, so they must not be computed again.
         request = replace(request, has_statistics=True)
+        # `with_aliases` adds a copy of each role column under the user's name for it.
         return single_variable(self._draw_rows(inputs.with_aliases(table), request))
 
     # Subclasses override these methods for grouped models, for MCMC and for `Auto`.

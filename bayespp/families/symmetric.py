@@ -52,7 +52,7 @@ class SymmetricFamily(Family):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the location and the scale follow a shift and a rescaling of Y, which they do."""
+        """True, because a + b · Y has the location a + b · location and the scale b · scale."""
         return True
 
     @abstractmethod

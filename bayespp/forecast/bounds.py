@@ -131,7 +131,7 @@ class ClippedDistribution(DerivedDistribution):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the location and the scale of X follow a shift and a rescaling."""
+        """Whether a + b · X has the location a + b · location and the scale b · scale (b > 0)."""
         return self.inner.is_location_scale
 
     def location_and_scale(self) -> np.ndarray:

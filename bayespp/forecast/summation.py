@@ -2,14 +2,16 @@
 
 Such an integral is a sum with one term for each integer. A narrow distribution is summed term by
 term. A wide one may span millions of integers, but its terms change slowly, so they are summed in
-blocks by a discrete form of Simpson's rule. The first axis of every array holds the rows, each of
-which has its own distribution.
+*blocks* of consecutive terms, each by a discrete form of Simpson's rule. The *points* are the
+values of the integration variable at which the blocks begin and end. The first axis of every array
+holds the rows, each of which has its own distribution.
 """
 
 import numpy as np
 
-# The sum is exact if the given points are at most 4 × 8 = 32 apart, because the rule for a block is
-# exact for up to 4 terms.
+# `subdivide_at_integers` divides the interval between two points into this many blocks. The sum is
+# then exact if the points are at most 4 × 8 = 32 apart, because `summation_rule` is exact for a
+# block of up to 4 terms.
 _BLOCKS_PER_INTERVAL = 8
 
 
@@ -42,8 +44,8 @@ def summation_rule(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         The nodes and their weights, each of the shape (rows, nodes).
     """
-    # With the integers next to each point, every block either has integer ends, or lies within
-    # one step of the integrand.
+    # With the integers next to each point, every block either has integer ends, or lies between two
+    # consecutive integers, where the integrand is constant.
     ends = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
     points = np.sort(np.clip(np.hstack([points, np.floor(points), np.ceil(points)]), *ends), axis=1)
     n = np.diff(points, axis=1)
@@ -65,5 +67,8 @@ def summation_rule(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _columns_to_keep(is_needed: np.ndarray) -> np.ndarray:
-    """Return the needed columns of each row, followed by others so that all rows have as many."""
+    """Return the column indices at which each row of the mask is true.
+
+    A row that has fewer of them than another is padded with indices at which it is false.
+    """
     return np.argsort(~is_needed, axis=1, kind="stable")[:, : is_needed.sum(axis=1).max(initial=1)]

@@ -11,8 +11,9 @@ random effect. These are the types:
 - `tensor(a, b)` is a smooth interaction of two variables.
 - `random(station)` gives a random effect to each level of a factor (a categorical variable),
   and `random(station:season)` to each combination of levels.
-- `(1 + x | station)` gives each level several random effects, which are correlated. Each effect
-  becomes a separate `SmoothTerm`.
+- `(1 + x | station)` gives each level several random effects, here an intercept and a slope of x,
+  which are correlated unless the bar is doubled (`||`). Each effect becomes a separate
+  `SmoothTerm`.
 - `walk(valid_time)` is a random walk over time, and `ar(valid_time)` a stationary autoregression.
 - `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
 - `shrink(t_*)` shrinks toward 0 the coefficients of all columns whose names match a pattern.
@@ -95,9 +96,10 @@ class SmoothTerm:
         patterns: the glob patterns by which a `shrink` term selects columns of the data. A pattern
             with a leading minus sign excludes the columns that it matches.
         direction: 1 for an increasing spline, -1 for a decreasing one, and otherwise 0.
-        step: the interval to which `walk` or `ar` rounds the times down, or None.
+        step: the length of time to whose multiples `walk` or `ar` rounds the times down, or None.
+            It is in days for a column of times, and in the column's units for a numeric one.
         correlated_with: for an effect of `(1 + x | station)`, that whole term as text. All effects
-            with the same text are correlated. It is empty for any other term.
+            with the same text are correlated. It is empty for any other term, and with `||`.
         centres_by: whether a numeric `by` variable is centred at its training mean.
         skips_first_level: whether the first level of a `by` factor gets no copy of the term,
             because a random intercept already stands for it.
@@ -182,9 +184,10 @@ def parse_group_term(call: Call, effects: list[tuple[Expression, ...]]) -> list[
     As in lme4, `(1 | region/station)` stands for `(1 | region) + (1 | region:station)`.
 
     Args:
-        call: the term, whose function is "|" or "||", and whose arguments are its two sides.
-        effects: the expanded left side. Each effect is a product of variables, and the intercept is
-            the empty product.
+        call: the term, whose function is "|" or "||", and whose arguments are the expressions to
+            the left and the right of that bar.
+        effects: the terms to the left of the bar, after `a * b` is expanded to `a + b + a:b`. Each
+            effect is a product of variables, and the intercept is the empty product.
     """
     if not effects:
         raise SpecError(f"The term `{call}` has no effects. Write it as in `(1 + x | station)`.")
@@ -215,7 +218,7 @@ def parse_group_term(call: Call, effects: list[tuple[Expression, ...]]) -> list[
 
 
 def _interaction_factors(grouping: Expression, call: Call) -> tuple[Expression, ...]:
-    """Return the columns of a grouping such as `station:season` in the term `call`."""
+    """Return the factors of an expression such as `station:season` in the term `call`."""
     is_interaction = isinstance(grouping, Operation) and grouping.operator == ":"
     factors = (
         grouping.operands if isinstance(grouping, Operation) and is_interaction else (grouping,)

@@ -9,8 +9,10 @@ follow the rules of R's model formulas. A part has an intercept unless `0` or `-
 
 A *variable* is a column, `factor(column)` or an arithmetic expression. A *linear term* is a product
 of variables. A *smooth term* is any penalized term, such as the spline `spline(x)`, the random
-effect `random(station)`, or `shrink(...)`, which gives many columns a shared penalty. An *offset*
-is a variable whose coefficient is fixed at 1.
+effect `random(station)`, the random walk `walk(valid_time)`, or `shrink(...)`, which gives many
+columns a shared penalty. `bayespp.formula.smooth_terms` lists all types. A smooth term's `by`
+variable multiplies it, as z does in `spline(x, by=z)`. An *offset* is a variable whose coefficient
+is fixed at 1.
 
 The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
 module interprets. A `Call` has a function's name, its positional arguments and its keyword
@@ -136,7 +138,7 @@ class Formula:
         """List the smooth terms, offsets and shape-parameter terms, as phrases for a message.
 
         The list is empty if the formula has only linear terms in the location and the log scale,
-        which is all that most of the package's statistical methods support.
+        which is all that methods such as `SlidingWindow` and `MOSForest` support.
         """
         phrases = [f"`{smooth.label}`" for smooth in self.smooths]
         for predictor in self.predictors:
@@ -268,6 +270,7 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
                 # also needs a linear term.
                 if smooth.by is not None:
                     linear.append((smooth.by,))
+            # A term such as `(1 + x | station)` is parsed as a call of the function "|" or "||".
             case (Call(function, (effects, _)) as call,) if function in GROUP_BARS:
                 smooths += parse_group_term(call, list_terms(effects))
             case (Call("offset", (variable,), ()),):
@@ -300,7 +303,7 @@ def _parse_predictor(expression: Expression) -> PredictorTerms:
 
 
 def _check_overlapping_terms(linear: list[LinearTerm], smooths: list[SmoothTerm]) -> None:
-    """Raise a `SpecError` if one term of a linear predictor repeats another, or defeats it."""
+    """Raise a `SpecError` for a repeated smooth term, or a monotone spline of x beside x."""
     labels = [smooth.label for smooth in smooths]
     for smooth in smooths:
         if labels.count(smooth.label) > 1:
@@ -308,6 +311,7 @@ def _check_overlapping_terms(linear: list[LinearTerm], smooths: list[SmoothTerm]
                 f"The formula has the effect `{smooth.label}` twice. Remove one, as in "
                 "`(1 | station) + (0 + x | station)`, where the `0` removes the second intercept."
             )
+        # `direction` is 1 for `increasing(x)`, -1 for `decreasing(x)`, and otherwise 0.
         if smooth.direction and smooth.variables in linear:
             raise SpecError(
                 f"The formula has both `{smooth.label}` and `{smooth.variable}`, whose sum need "

@@ -2,14 +2,16 @@
 
 In a regression formula, `walk(valid_time)` is a random walk, whose change over the time Δ has the
 variance sd² Δ. `ar(valid_time)` is a stationary first-order autoregression (an Ornstein-Uhlenbeck
-process). It has the variance sd², and the correlation exp(−Δ / τ), where τ is its *timescale*. A
-column of times is measured in days, and a numeric column in its own units.
+process). It has the variance sd², and the correlation exp(−Δ / τ), where τ is its *timescale*. The
+standard deviation sd is a parameter of the term, which is estimated. A column of times is measured
+in days, and a numeric column in its own units.
 
 The term's *basis* computes its columns of the design matrix from a *table*, which is a pandas
 DataFrame. It has one coefficient, the value of the process, for each distinct time in the training
 table. Those times are its *knots*. At any other time, the process is normal, and depends only on
-the nearest knot on each side. A `MatrixPart` holds such columns in a compact form: row i has the
-value `multiplier[i]` in the column `key[i]`, and is otherwise 0.
+the nearest knot on each side. `MatrixPart(columns, None, key, multiplier)` holds design matrix
+columns in a compact form: row i has the value `multiplier[i]` in the column `key[i]`, and is
+otherwise 0.
 """
 
 import math
@@ -135,19 +137,20 @@ class MarkovBasis(SmoothBasis):
 
     @property
     def sd_divisor(self) -> float:
-        """Return the number by which fitting multiplies the sd, to make its size easy to guess.
+        """Return the ratio of the rescaled sd, which fitting works with, to the term's own sd.
 
-        For a random walk, that product is the sd of the change over a tenth of the training period,
-        and so does not depend on the unit of time.
+        For a random walk, the rescaled sd is that of the change over a tenth of the training
+        period, and so does not depend on the unit of time.
         """
         return math.sqrt(np.ptp(self.knots) / 10) if self.timescale is None else 1.0
 
     @property
     def prior_gaps(self) -> np.ndarray:
-        """Return the time before each knot, in the unit that `sd_divisor` implies.
+        """Return the time from the previous knot to each knot, divided by `sd_divisor` squared.
 
-        A walk starts from 0 one typical step before the first knot. An autoregression started
-        infinitely long ago.
+        These gaps define the prior of the coefficients, together with the rescaled sd. A walk
+        starts from 0, at the median gap before the first knot. An autoregression started infinitely
+        long ago.
         """
         gaps = np.diff(self.knots)
         first_gap = np.median(gaps) if self.timescale is None else np.inf
@@ -172,7 +175,11 @@ class MarkovBasis(SmoothBasis):
         return nearest, Interpolation.from_gaps(nearest.before, nearest.after, self.timescale)
 
     def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
-        """Return the weights of the earlier knots, and those of the later ones unless all are 0."""
+        """Return the term's columns of the design matrix, as one or two matrices to be added.
+
+        The first has each row's interpolation weight for its earlier knot, and the second that for
+        its later knot. The second is left out if all rows lie on knots.
+        """
         nearest, interpolation = self._interpolate(term, table)
         columns = np.arange(self.width)
         if not nearest.before.any():  # All rows lie on knots, as in training.
@@ -183,7 +190,10 @@ class MarkovBasis(SmoothBasis):
         ]
 
     def unseen_effect_loadings(self, term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-        """Return the sd of the process at each row's time given the knots, per unit of its sd."""
+        """Return the conditional sd of the process at each row's time, given its values at knots.
+
+        The result is a multiple of the term's sd. It is 0 at the times that were seen in training.
+        """
         return self._interpolate(term, table)[1].noise_sd
 
     def draw_paths(
@@ -206,12 +216,12 @@ class MarkovBasis(SmoothBasis):
         distinct, inverse = np.unique(times, return_inverse=True)
         nearest = self.nearest_knots(distinct)
         paths = at_knots[nearest.earlier]
-        steps = np.diff(distinct, prepend=-np.inf)
+        gaps = np.diff(distinct, prepend=-np.inf)
         for index in np.flatnonzero(nearest.before > 0):
             # The time that was drawn last takes the place of the earlier knot if it is nearer.
-            is_nearer = steps[index] < nearest.before[index]
+            is_nearer = gaps[index] < nearest.before[index]
             earlier = paths[index - 1 if is_nearer else index]
-            before = np.minimum(steps[index], nearest.before[index])
+            before = np.minimum(gaps[index], nearest.before[index])
             weights = Interpolation.from_gaps(before, nearest.after[index], timescale)
             paths[index] = (
                 weights.earlier_weight * earlier
@@ -226,12 +236,18 @@ class MarkovBasis(SmoothBasis):
         return pd.Index(values, name=str(term.variable))
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:
-        """Return one point for each knot. The requested number of `points` is ignored."""
+        """Return the times at which to tabulate or plot the term, and its columns at those times.
+
+        These times are the knots, so the requested number of `points` is ignored.
+        """
         return EffectPoints(self.knot_index(term), identity_part(self.width))
 
 
 def times_of(term: SmoothTerm, table: pd.DataFrame) -> np.ndarray:
-    """Return each row's time as a number, rounded down to a multiple of the term's `step`."""
+    """Return each row's time as a number, rounded down to a multiple of any option `step`.
+
+    For example, `walk(valid_time, step=7)` has one value for each week.
+    """
     if _is_time_column(term, table):
         times = to_seconds(get_column(table, str(term.variable))) / DAY
     else:

@@ -159,8 +159,9 @@ def leaves(fit: Fit, data: Source, *, ax: AxesLike | None = None) -> Figure:
     """
     fit = require_single_fit(fit, TreeFit, _TREE_MODELS)
     nodes = fit.nodes
-    # The data is read as it would be for a prediction. It gets standard column names and units, and
-    # statistics of the weather ensemble such as its mean, `ens_mean`.
+    # The data is read as it would be for a prediction. That converts it to the units of training,
+    # gives columns such as `station` and `valid_time` those names, and adds statistics of the
+    # weather ensemble such as its mean, `ens_mean`.
     table = fit._add_statistics(fit._prepare(data))
     formula = fit.model._formula  # This is the parsed regression formula.
     leaf_of_row = fit.leaf(data)  # These are the numbers of the nodes in which the rows end.

@@ -62,10 +62,12 @@ class Comparison:
         rows_left_out: the number of rows that lacked an observation or some method's forecast.
         reasons_left_out: the number of those rows for each reason. A row can have several reasons.
         design: sentences that say how the forecasts were obtained, such as by cross-validation.
-        fits: each method's fitted model from the last train-test split of `bayespp.compare`, or
-            from the last interval if it was called with `refit`.
+        fits: each method's fitted model from the last train-test split of `bayespp.compare`. With
+            `refit`, which divides the test period into intervals and fits the models again for
+            each, it is the model of the last interval.
         test_data: the test rows of that split or interval, or None if there was no split. If every
-            method is a `Blend`, it has the test rows of all intervals.
+            method is a `Blend`, which combines the runs of several weather models, it has the test
+            rows of all intervals.
         notes: the full text of each distinct warning that was issued during the comparison,
             including the number of affected rows and the warning's identifier, such as `[leak]`.
         weights: the case weight of each scored row, or None if every row counts once. It applies to

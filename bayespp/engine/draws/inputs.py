@@ -2,11 +2,15 @@
 
 A *table* is a pandas DataFrame with one row per forecast. The *inputs* of a model are the columns
 that it reads. They include statistics such as `ens_mean`, but not the ensemble members from which
-those are computed. The *levels* of a categorical column are its distinct values in training.
+those are computed. The *levels* of a categorical column are its distinct values in training. A
+*fit* is a fitted model. With the option `by`, it is fitted separately to each *group* of rows that
+share their values in the `by` columns. A group's *key* maps those columns to its values, as text.
 
-A *role* is a standard column name, such as `station` or `valid_time`. The user's table may have
-another name for it, an *alias*, in which case the tables here have the column under both names. A
-`Schema` records the aliases, and the types and ranges of the training columns.
+A *role* is one of the column names `station`, `init_time`, `valid_time`, `lead_hours`, `model` and
+`member`. The user's table may have another name for it, an *alias*, in which case the tables here
+have the column under both names. A column's *standard name* is its role if it has one, and
+otherwise its name in the training table. A `Schema` records the aliases, and the types and ranges
+of the training columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,8 +33,8 @@ class GroupInputs(NamedTuple):
     Attributes:
         names: the names of all inputs.
         levels: the levels of each input that the model treats as categorical, as text.
-        coordinates: the inputs that give the position in a spatial field.
-        training: the training rows, or None if the fit did not keep them.
+        coordinates: the inputs that are the coordinates of a term such as `spatial(lon, lat)`.
+        training: the training rows, or None if the fit does not store them.
     """
 
     names: Sequence[str]
@@ -45,8 +49,7 @@ class ModelInputs:
 
     Attributes:
         schema: the description of the training table.
-        groups: for each group, its values of the columns that define the groups, and its inputs.
-            A fit without groups has one entry, without any such values.
+        groups: each group's key and inputs. A fit without groups has one entry, with an empty key.
     """
 
     schema: Schema
@@ -54,6 +57,7 @@ class ModelInputs:
 
     def standard_name(self, name: str) -> str:
         """Return a column's role if it has one, and otherwise its spelling in training."""
+        # `find_column` returns the name that matches, ignoring case and spacing, or None.
         for role, aliases in self.schema.roles.items():
             if find_column([role, *aliases], name):
                 return role
@@ -61,13 +65,13 @@ class ModelInputs:
 
     @property
     def names(self) -> list[str]:
-        """The names of all inputs, including the columns that define the groups."""
+        """The names of all inputs, including the `by` columns."""
         names = dict.fromkeys(name for key, group in self.groups for name in (*key, *group.names))
         return list(dict.fromkeys(map(self.standard_name, names)))
 
     @property
     def coordinates(self) -> list[str]:
-        """The inputs that give the position in a spatial field."""
+        """The inputs that are the coordinates of a term such as `spatial(lon, lat)`."""
         return [self.standard_name(name) for name in self.groups[0][1].coordinates]
 
     @property
@@ -91,7 +95,7 @@ class ModelInputs:
             return found
         raise SpecError(
             f"The model does not read a column `{name}`, so changing it would have no effect. "
-            f"Choose among {format_list((f'`{known}`' for known in names), 20)}."
+            f"Choose among {format_list((f'`{option}`' for option in names), 20)}."
         )
 
     def select(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -107,7 +111,7 @@ class ModelInputs:
         )
 
     def training_rows(self) -> pd.DataFrame | None:
-        """Return the inputs in the training rows, or None if the fit did not keep them."""
+        """Return the inputs in the training rows, or None if the fit does not store them."""
         tables = []
         for key, group in self.groups:
             if group.training is None:
@@ -138,7 +142,8 @@ class ModelInputs:
     def convert(self, name: str, values: object, example: pd.Series | None) -> pd.Series:
         """Convert one or several values from the user to the type of an input.
 
-        `example` holds other values of that input, if any are known.
+        `example` holds existing values of that input, which show whether it is a column of times.
+        If it is None, that is inferred from `values`.
         """
         series = pd.Series(list(values) if pd.api.types.is_list_like(values) else [values])  # type: ignore[call-overload]
         series.name = name

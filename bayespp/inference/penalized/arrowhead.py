@@ -14,7 +14,8 @@ complement A - Cᵀ D⁻¹ C, so the cost is linear in the number of levels.
 
 If the levels are the times of a random walk or an autoregression, the prior also couples each
 effect to the same effect at the next level. These entries of D are its *links*. D is then block
-tridiagonal, and `linked_levels` inverts it, again at a cost that is linear in the number of levels.
+tridiagonal, and the module `linked_levels` inverts it, again at a cost that is linear in the number
+of levels.
 
 In the shapes of arrays, "columns" is the number of all regression coefficients (one per column of
 the design matrix), and "border" is the number of coefficients in the border.
@@ -81,8 +82,9 @@ class ArrowheadColumns(NamedTuple):
     def locate(self, first: np.ndarray, second: np.ndarray) -> tuple[str, tuple[np.ndarray, ...]]:
         """Find where an `ArrowheadMatrix` stores the entries for some pairs of coefficients.
 
-        The pairs are given by two arrays of the same shape. Either all of them lie in the border,
-        or each pair lies within one level, or each has its second coefficient in the next level.
+        The pairs are given by two arrays of coefficient indices, which have the same shape. Either
+        all of them lie in the border, or each pair lies within one level, or each has its second
+        coefficient in the next level.
 
         Returns:
             The name of the matrix's attribute that holds the entries, and their index in it.
@@ -200,8 +202,8 @@ class ArrowheadInverse(NamedTuple):
     mean 0. The border coefficients b have the covariance `border`. Given b, the levels are
     independent, and the effects of level i have the mean `slopes[i] @ b` and the covariance
     `conditional[i]`. If the matrix has links, the deviations from those means form a Markov chain
-    instead. That of level i then has the covariance `conditional[i]` around `gains[i]` times the
-    deviation of level i + 1.
+    instead. Given the deviation d of level i + 1, that of level i then has the mean `gains[i] @ d`
+    and the covariance `conditional[i]`.
 
     Attributes:
         columns: the partition of the coefficients.
@@ -209,7 +211,8 @@ class ArrowheadInverse(NamedTuple):
         slopes: the matrix -D⁻¹ C, of shape (levels, effects, border).
         conditional: the conditional covariances, of shape (levels, effects, effects). Without
             links, they are the blocks of D⁻¹.
-        gains: the regression of each level on the next, of the same shape, or None without links.
+        gains: the coefficients of the regression of each level's deviation on that of the next
+            level, of the same shape, or None without links.
     """
 
     columns: ArrowheadColumns
@@ -242,15 +245,17 @@ class ArrowheadInverse(NamedTuple):
     def arrowhead_entries(self) -> ArrowheadMatrix:
         """Return the entries of the inverse at the positions of A, C and the blocks of D.
 
-        These are all covariances except those between different levels, of which only the links
-        are included. A row of the data involves one level, or lies between two consecutive times,
-        so they suffice for the variance of any fitted value.
+        These are all covariances except those between different levels, of which only those between
+        consecutive levels are included, as `links`, if D has links. A row of the data involves one
+        level, or lies between two consecutive times, so they suffice for the variance of any fitted
+        value.
         """
         cross = (_flatten_levels(self.slopes) @ self.border).reshape(self.slopes.shape)
         slopes = self.slopes.transpose(0, 2, 1)
         if self.gains is None:
             blocks = self.conditional + cross @ slopes
             return ArrowheadMatrix(self.columns, self.border, cross, blocks)
+        # These are the diagonal blocks of D⁻¹, which are each level's covariance given the border.
         given_border = marginal_covariances(self.conditional, self.gains)
         links = self.gains[:-1] @ given_border[1:] + cross[:-1] @ slopes[1:]
         blocks = given_border + cross @ slopes
@@ -262,6 +267,7 @@ class ArrowheadInverse(NamedTuple):
         level_shape = (*self.columns.levels.shape, count)
         deviations = _covariance_root(self.conditional) @ rng.standard_normal(level_shape)
         if self.gains is not None:
+            # From the last level backward, add `gains[i]` times the deviation of level i + 1.
             deviations = run_chain(self.gains, deviations)
         conditional_means = (_flatten_levels(self.slopes) @ border).reshape(level_shape)
         return self.columns.assemble(border, deviations + conditional_means)

@@ -82,9 +82,9 @@ class PartitioningForestModel(PartitioningModel):
         mtry: the number of predictors that are drawn as candidates at each node. By default it is a
             third of all predictors, rounded up.
         sample_fraction: the size of each tree's sample, as a fraction of the training days. The
-            rows of one day are correlated, so they are sampled together. If the table has few days,
-            its distinct times are sampled instead. If it has few or no times, the rows that
-            forecast the same observation are sampled together.
+            rows of one day are correlated, so they are sampled together. If the table has fewer
+            than 20 days, its distinct times are sampled instead. If it has fewer than 20 of those,
+            the rows that forecast the same observation are sampled together.
         bootstrap: whether the samples are drawn with replacement.
         aggregate: how the trees are combined. "weights" refits the regression for each row to
             forecast, with weights on the training rows that share its leaves. "coefficients"

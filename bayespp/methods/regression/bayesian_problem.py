@@ -18,6 +18,10 @@ It uses the following terms:
   parameter. A `shrink` term, which regresses on many columns, has a horseshoe prior. A spatial term
   is a Gaussian process, and also has a *range*, the distance over which its correlation decays.
   `block.basis` is the object that computes a block's columns.
+- The *dependent terms* are those whose coefficients are correlated under their prior. They are
+  random walks and autoregressions (`walk` and `ar`, with a `MarkovPrior`), and correlated random
+  effects such as `(1 + x | station)`. A term's *dependence* is the correlation matrix of those
+  effects, or the *timescale* over which the correlation of an autoregression decays.
 - *Standardized* coefficients belong to a rescaled design matrix, and do not depend on the units of
   the data. The *original* coefficients are those that users see and give priors to. The object
   `scaling` converts to them, with the matrix `scaling.basis` for the unpenalized coefficients and
@@ -107,7 +111,8 @@ class BayesianProblem(NamedTuple):
             penalties, and its `fit` holds the estimates of `theta` and of the blocks' sds.
         structure: the family, the blocks and the user's priors, which determine the compiled code.
         arrays: the standardized data and the numbers that define the default priors.
-        wrap_draws: a function that makes draws of the parameters apply a user's function, or None.
+        wrap_draws: a function that attaches a `Program`'s NumPyro function to draws of the
+            parameters, so that their forecasts use it, or None.
     """
 
     model: AdditiveRegression
@@ -138,8 +143,9 @@ class BayesianProblem(NamedTuple):
             user_function: the NumPyro function with which a `Program` extends the regression.
             function_columns: the columns of the training data that this function reads, each of
                 shape (rows,).
-            shared_errors: whether to allow for errors that the rows of a day, and consecutive days,
-                share. That adds columns to the design matrix, whose draws are then discarded.
+            shared_errors: whether to allow for correlated errors within a day and between
+                consecutive days. That adds *error columns* to the design matrix, which absorb those
+                errors. The draws of their coefficients are discarded.
         """
         mode = find_mode(usable, model._family, shared_errors)
         structure = regression_structure(model, mode, user_function)
@@ -168,9 +174,12 @@ class BayesianProblem(NamedTuple):
                 for block in mode.design.layout.blocks
                 if isinstance(block.basis, MaternBasis)
             },
+            # Correlated effects such as `(1 + x | station)` are fitted with x centred at its mean.
+            # These matrices convert them to the effects for an uncentred x.
             uncentring={
                 name: uncentring_matrix(mode.design, name) for name in mode.design.correlated_blocks
             },
+            # These arrays constrain the terms `increasing` and `decreasing`.
             monotone=monotone_splines(mode._replace(problem=problem)),
         )
         return cls(model, usable, mode._replace(problem=problem), structure, arrays)
@@ -288,12 +297,12 @@ class BayesianProblem(NamedTuple):
         terms = zip(self.structure.dependent_terms, estimates.dependence, strict=True)
         for term, parameters in terms:
             if isinstance(term.prior, MarkovPrior):
-                if term.prior.is_stationary:
+                if term.prior.is_stationary:  # It is an autoregression, and so has a timescale.
                     values[term.site] = np.exp(parameters[0])
                 continue
             # The estimate may be a correlation of ±1, where the sampler cannot start.
             correlation = term.prior.dependence(np.clip(parameters, -1.5, 1.5))
-            if term.is_uncentred:
+            if term.is_uncentred:  # The sampled sds and correlations refer to an uncentred x.
                 blocks = list(term.prior.blocks)
                 root = self.arrays.uncentring[term.prior.name] * sd[blocks]
                 covariance = root @ correlation @ root.T
@@ -318,6 +327,7 @@ class BayesianProblem(NamedTuple):
         blocks = zip(self.structure.blocks, self.mode.fit.effective_df, strict=True)
         for block, effective_df in blocks:
             information = 2 * effective_df**2 / len(block.columns)
+            # The kind "normal" means that all coefficients of the block have the same prior sd.
             if block.kind == "normal" and information > _MIN_LOG_SD_INFORMATION:
                 errors[f"sd({block.name})"] = information**-0.5
         return errors
@@ -402,7 +412,7 @@ class BayesianProblem(NamedTuple):
         correlations = [np.tril(matrices, -1) for matrices in draws.correlations.values()]
         other_sites = [
             values.reshape(*draws.sample_shape, -1)
-            for values in [*_visible(draws.sites).values(), *correlations]
+            for values in [*_without_internal_sites(draws.sites).values(), *correlations]
         ]
         parameter_draws = np.concatenate([coefficients, draws.sd, *other_sites], axis=-1)
         varies = np.ptp(parameter_draws, axis=(0, 1)) > 0
@@ -416,6 +426,7 @@ class BayesianProblem(NamedTuple):
         mode = self.mode
         # `optimum` records how the optimizer ended. The sampler's outcome replaces part of it.
         optimum = mode.optimum._replace(converged=bool(converged), iterations=self.model.draws)
+        # `mode.dependence[1]` has an entry for each `ar` term.
         timescales = {
             name: float(np.median(draws.sites[f"timescale({name})"])) for name in mode.dependence[1]
         }
@@ -439,7 +450,7 @@ class BayesianProblem(NamedTuple):
             "effective_df": self._effective_df(draws),
             "draws": draws.theta,
             "sd_draws": draws.sd,
-            "sites": _visible(draws.sites),
+            "sites": _without_internal_sites(draws.sites),
             "correlation_draws": draws.correlations,
             "effect_correlations": {
                 name: matrices.mean(axis=(0, 1)) for name, matrices in draws.correlations.items()
@@ -449,7 +460,10 @@ class BayesianProblem(NamedTuple):
         }
 
     def _unpenalized_names(self) -> dict[int, str]:
-        """Map the index of each unpenalized column to the name of its coefficient."""
+        """Map the index of each unpenalized column to the name of its coefficient.
+
+        This includes the first column of a spline, if that is its unpenalized straight line.
+        """
         columns = coefficient_columns(self.mode, self.structure.family)
         return {column: name for name, column in columns.items()} | {
             block.columns.start: f"line of {block.name}"
@@ -461,29 +475,30 @@ class BayesianProblem(NamedTuple):
         """Return the posterior mean of each block's effective degrees of freedom."""
         if not self.structure.blocks:
             return np.empty(0)
-        few = draws.thinned(PRECISION_DRAWS)
+        thinned = draws.thinned(PRECISION_DRAWS)  # These evenly spaced draws form a single chain.
         terms = self.structure.dependent_terms
-        dependence = [few.sites.get(DEPENDENCE_PREFIX + term.site) for term in terms]
+        dependence = [thinned.sites.get(DEPENDENCE_PREFIX + term.site) for term in terms]
         precisions = []
-        for index, sd in enumerate(merge_chains(few.sd) / self.arrays.sd_unit):
+        for index, sd in enumerate(merge_chains(thinned.sd) / self.arrays.sd_unit):
             values = [None if site is None else site[0, index] for site in dependence]
             precision = self.mode.problem.precision_for(sd, values)
             for block in self.structure.blocks:
                 if block.kind != "normal":  # Its coefficients have different prior sds.
-                    column_sds = few.sites[COLUMN_SD_SITE][0, index, block.columns]
+                    column_sds = thinned.sites[COLUMN_SD_SITE][0, index, block.columns]
                     precision.diagonal[block.columns] = column_sds**-2.0
             precisions.append(precision)
-        check = PredictiveCheck(self.model, self._wrapped(few), self.usable.table)
+        # This bundles the draws with the training rows on which they are evaluated.
+        check = PredictiveCheck(self.model, self._wrapped(thinned), self.usable.table)
         return posterior_effective_df(self.mode, check, self._normal_prior(), precisions)
 
     def _wrapped(self, draws: RegressionDraws) -> RegressionDraws:
-        """Return draws without internal sites, which apply the user's function if there is one."""
-        draws = replace(draws, sites=_visible(draws.sites))
+        """Drop the internal sites of the draws, and attach the user's function if there is one."""
+        draws = replace(draws, sites=_without_internal_sites(draws.sites))
         return draws if self.wrap_draws is None else self.wrap_draws(draws)
 
 
-def _visible(sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return the sites that users see as parameters."""
+def _without_internal_sites(sites: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Drop the sites that bayespp records for its own use, which users do not see."""
     return {
         name: draws for name, draws in sites.items() if not name.startswith(INTERNAL_SITE_PREFIX)
     }

@@ -10,7 +10,8 @@ brms. The two forms describe the same model. A slope, which is the effect of one
 same in both.
 
 A `FormulaDesign` describes the formula. Its `layout.blocks` lists all blocks, and its
-`correlated_blocks` maps the name of each such term to the indices of the term's blocks.
+`correlated_blocks` maps the name of each term with correlated effects to the indices of the term's
+blocks. The argument `term` is such a name.
 """
 
 from collections.abc import Mapping
@@ -29,7 +30,8 @@ def uncentring_matrix(design: FormulaDesign, term: str) -> np.ndarray:
     """
     blocks = [design.layout.blocks[index] for index in design.correlated_blocks[term]]
     matrix = np.eye(len(blocks))
-    matrix[0] -= [block.basis.by_mean for block in blocks]  # This is 0 unless a slope is centred.
+    # `by_mean` is the number that was subtracted from a slope's variable. It is 0 for an intercept.
+    matrix[0] -= [block.basis.by_mean for block in blocks]
     return matrix
 
 
@@ -55,16 +57,17 @@ def uncentred_parameters(
         The standard deviations of all blocks, and each correlation by name, of shape (...).
     """
     sd = sd.copy()
-    named = {}
+    correlation_by_name = {}
     for term, blocks in design.correlated_blocks.items():
-        root = uncentring_matrix(design, term) * sd[..., None, blocks]
-        covariance = root @ correlations[term] @ np.swapaxes(root, -1, -2)
+        # With the uncentring matrix U and the correlations R, this is U diag(sd) R diag(sd) Uᵀ.
+        scaled = uncentring_matrix(design, term) * sd[..., None, blocks]
+        covariance = scaled @ correlations[term] @ np.swapaxes(scaled, -1, -2)
         term_sd = np.sqrt(np.einsum("...jj->...j", covariance))
         sd[..., blocks] = term_sd
         for name, (first, second) in correlation_names(design, term).items():
             product = term_sd[..., first] * term_sd[..., second]
-            named[name] = covariance[..., first, second] / product
-    return sd, named
+            correlation_by_name[name] = covariance[..., first, second] / product
+    return sd, correlation_by_name
 
 
 def correlate(
@@ -79,6 +82,6 @@ def correlate(
     """
     noise = noise.copy()
     for term, blocks in design.correlated_blocks.items():
-        factor = np.linalg.cholesky(correlations[term])
-        noise[blocks] = np.einsum("dij,j...d->i...d", factor, noise[blocks])
+        cholesky = np.linalg.cholesky(correlations[term])
+        noise[blocks] = np.einsum("dij,j...d->i...d", cholesky, noise[blocks])
     return noise

@@ -17,6 +17,8 @@ probability score. This module also uses these terms:
   set of its columns whose coefficients share a prior standard deviation (sd). A term has one block,
   or one per factor level if it is written as `spline(x, by=factor)`. Inside a term, `by` names a
   variable that multiplies the term, and is unrelated to the model's option `by`.
+- *Shared errors* are the part of the forecast errors that is common to the rows of one day, or of
+  consecutive days. A fit allows for them with extra coefficients, which forecasts do not use.
 - The optimizers work with *standardized* coefficients, which do not depend on the data's units.
 - If the data alone give no finite optimum, as when every day is dry, the optimizers add a *fallback
   prior* that carries about as much information as one row.
@@ -24,8 +26,8 @@ probability score. This module also uses these terms:
 `EMOS.fit_table` uses one of three algorithms:
 
 - A formula with only linear terms is fitted by Newton's method, for many groups at once if needed.
-- A formula with smooth terms, offsets or terms for a shape parameter is fitted by `find_mode`,
-  which maximizes the penalized likelihood.
+- A formula with smooth terms, offsets or terms for a shape parameter, or any formula with
+  `shared_errors=True`, is fitted by `find_mode`, which maximizes the penalized likelihood.
 - With `method="mcmc"`, the No-U-Turn Sampler (NUTS) draws from the posterior.
 
 The first two give an `EMOSFit`, and the last gives a `BayesianFit`.
@@ -128,11 +130,11 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
             single distribution instead, whose quantiles are much faster to compute. It needs a
             symmetric family, which may be censored or truncated.
-        shared_errors: whether the smoothness, the variances of random effects, standard errors and
-            credible bands allow for errors that the rows of one day, and consecutive days, share.
-            By default they do if the formula has a penalized term and the table has times. A `walk`
-            then gets an `ar` term beside it if it needs one. With False, the rows count as
-            independent.
+        shared_errors: whether to allow for correlated errors within a day and between consecutive
+            days. This affects the smoothness of splines, the variances of random effects, standard
+            errors and credible bands. By default it is done if the formula has a penalized term and
+            the table has times. If a `walk` is found to follow such short-lived errors, an `ar`
+            term is added to absorb them. With False, the rows count as independent.
 
     Example:
         >>> import bayespp as bpp
@@ -249,7 +251,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
 
     @property
     def _allows_for_shared_errors(self) -> bool:
-        """Whether the fit looks for errors that rows share, as the option `shared_errors` says."""
+        """Whether to allow for shared errors, which by default is done with any smooth term."""
         return bool(self._formula.smooths) if self.shared_errors is None else self.shared_errors
 
     def _declare_requirements(self) -> Requirements:
@@ -376,8 +378,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
                 random_effect_columns, covariance.slopes, covariance.conditional, covariance.gains
             )
         else:  # The coefficients that only absorb shared errors can simply be dropped.
-            kept = slice(mode.column_count)
-            covariance = ArrowheadInverse.dense(covariance.border[kept, kept])
+            in_formula = slice(mode.column_count)
+            covariance = ArrowheadInverse.dense(covariance.border[in_formula, in_formula])
         has_smooth_terms = bool(mode.design.bases)  # There is one basis per smooth term.
         return EMOSFit(
             model=self,
@@ -390,6 +392,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             optimum=mode.optimum,
             # The factors convert the sds of the blocks from standardized to original units.
             smooth_sd=mode.fit.parameters.sd * mode.sd_conversion_factors,
+            # These are the correlation matrices of terms such as `(1 + x | station)`.
             effect_correlations=mode.dependence[0],
             effective_df=mode.effective_df,
             adds_estimation_variance=has_smooth_terms and not mode.fit.used_fallback_prior,
@@ -450,8 +453,8 @@ class EMOSFit(AdditiveFit):
     def covariance(self) -> np.ndarray:
         """The covariance matrix of the coefficients.
 
-        It omits the random effects of the factor that has the most levels, or else the terms over
-        time if there are more times than that.
+        It omits the random effects of the factor that has the most levels. If a `walk` or `ar` term
+        has more times than that factor has levels, it omits the effects of those times instead.
         """
         count = len(self._dense_columns)
         return self.dense_covariance[:count, :count]
@@ -502,8 +505,9 @@ class EMOSFit(AdditiveFit):
         variance is drawn independently from a normal distribution that is folded at zero. For a
         block of k columns with d penalized effective degrees of freedom, that distribution has the
         standard deviation √(2k) / d, relative to the estimated variance. For a random walk, whose
-        smoothest components count most, k is replaced by 2d. Correlations and timescales are fixed
-        at their estimates.
+        smoothest components count most, k is replaced by 2d. The correlations of random effects,
+        and the timescales over which the correlations of `ar` terms decay, are fixed at their
+        estimates.
         """
         shape = self.model.chains, self.model.draws
         rng = np.random.default_rng(self.model.seed)
@@ -520,12 +524,13 @@ class EMOSFit(AdditiveFit):
         variance_ratio = np.abs(rng.normal(1, relative_error, (*shape, len(blocks))))
         sd = self.smooth_sd * np.sqrt(variance_ratio)
         for block in blocks:
-            if block.term.direction:
+            if block.term.direction:  # This is 1 for `increasing` and -1 for `decreasing`.
                 theta[..., block.columns] = _make_monotone(block, theta[..., block.columns])
         correlations = {
             name: np.broadcast_to(matrix, shape + matrix.shape)
             for name, matrix in self.effect_correlations.items()
         }
+        # `time_blocks` maps the name of each `walk` or `ar` term to the indices of its blocks.
         timescales = {
             f"timescale({name})": np.full(shape, basis.timescale)
             for name, (first, *_) in self.design.time_blocks.items()
@@ -550,8 +555,8 @@ class EMOSFit(AdditiveFit):
 
         The sd of each such effect is the sd of its block's coefficients times a multiplier, which
         is called a loading. `loadings` has the shape (rows, blocks), and so has the result. The
-        covariance of two correlated blocks is counted in both, so that the sum over the blocks is
-        the total variance.
+        covariance of two correlated blocks, such as those of `(1 + x | station)`, is counted in
+        both, so that the sum over the blocks is the total variance.
         """
         # In a term such as `random(station, by=x)`, `smooth_sd` refers to one unit of x, but the
         # coefficients refer to one sd of x. The last factor converts between them.
@@ -743,7 +748,7 @@ def _make_monotone(block: SmoothBlock, theta: np.ndarray) -> np.ndarray:
         -1,
         theta @ transform.T,
     )
-    # The intercept holds the level of the curve, so only the differences have to be matched.
+    # The intercept holds the height of the curve, so only the differences have to be matched.
     return np.diff(monotone) @ np.linalg.pinv(np.diff(transform, axis=0)).T
 
 

@@ -6,9 +6,9 @@ are the *linear predictors* `eta`. A formula such as `sqrt(rain) ~ ens_mean` tra
 response, and the family then describes the transformed values.
 
 `RegressionDraws` holds the draws of a formula's parameters. Its subclass `ProgramDraws` belongs to
-a `Program`, whose NumPyro function either changes the location and the log scale or returns a
-distribution of its own. The *sites* are the values that this function records with
-`numpyro.deterministic`.
+a `Program`, which is a regression that a user extends with a NumPyro function. That function either
+changes the location and the log scale or returns a distribution of its own. The *sites* are the
+values that this function records with `numpyro.deterministic`.
 """
 
 from collections.abc import Callable
@@ -40,10 +40,12 @@ def simulate_rows(
 
     Returns:
         The positions of the rows that have a forecast, and for each variable a function that
-        computes it for those rows, with the shape (all draws, rows, ...).
+        computes it for those rows, with the shape (chains × draws, rows, ...). The variables are
+        the response, its mean, the location, the scale and any sites.
     """
     # These streams of random numbers differ from each other and from those of `ProgramDraws`.
     effect_rng, response_rng = np.random.default_rng(seed).spawn(2)
+    # Within a draw, all rows of a station or time that was not in training share its random effect.
     formula_draws = draws.joint_predictors(table, effect_rng)
     eta = formula_draws.values().swapaxes(1, 2)  # The shape is (predictors, draws, rows).
     response_column = draws.design.formula.response.column
@@ -63,6 +65,7 @@ def simulate_rows(
 
     joint = draws.simulate_jointly(table, seed, formula_draws)
     has_forecast = np.ones(len(table), dtype=bool)
+    # `missing` maps each reason for having no forecast to the positions of the rows concerned.
     for reason, positions in joint.missing.items():
         warn_missing_forecast(reason, len(positions))
         has_forecast[positions] = False
@@ -78,13 +81,14 @@ def simulate_rows(
         name: select(values) for name, values in named if values is not None
     }
     if not draws.user_function.traits.returns_distribution and joint.scale is not None:
-        changed = np.array([joint.location, np.log(joint.scale), *eta[LOG_SCALE + 1 :]])
-        variables[expected] = partial(expected_response, draws, changed[:, :, rows])
+        # These are the linear predictors after the user's function has changed them.
+        changed_eta = np.array([joint.location, np.log(joint.scale), *eta[LOG_SCALE + 1 :]])
+        variables[expected] = partial(expected_response, draws, changed_eta[:, :, rows])
     return np.flatnonzero(has_forecast), variables
 
 
 def _distributions(draws: RegressionDraws, eta: np.ndarray) -> Distribution:
-    """Return the distributions of the response, in its column's units, for `eta[:, i, ...]`."""
+    """Return the distributions of the untransformed response, with one for each `eta[:, i]`."""
     distributions = ParametricDistribution(draws.family, eta)
     transform = draws.design.formula.response.transform
     return BackTransformed(distributions, transform) if transform.changes_values else distributions
@@ -93,9 +97,10 @@ def _distributions(draws: RegressionDraws, eta: np.ndarray) -> Distribution:
 def expected_response(draws: RegressionDraws, eta: np.ndarray) -> np.ndarray | None:
     """Return the mean of the response for linear predictors of shape (predictors, draws, rows).
 
-    Without a formula, the survival function is integrated numerically, as `Forecast.mean` does. The
-    result is None if the tail is too heavy for that in any draw. An example is a response whose
-    logarithm has a t distribution with few degrees of freedom, and whose mean is infinite.
+    If the mean has no closed form, the survival function is integrated numerically, as
+    `Forecast.mean` does. The result is None if the tail is too heavy for that in any draw. An
+    example is a response whose logarithm has a t distribution with few degrees of freedom, and
+    whose mean is infinite.
     """
     is_transformed = draws.design.formula.response.transform.changes_values
     if not is_transformed and (means := draws.family.mean(*eta)) is not None:
@@ -103,13 +108,13 @@ def expected_response(draws: RegressionDraws, eta: np.ndarray) -> np.ndarray | N
     flat = eta.reshape(len(eta), -1, 1)
     means = np.empty(flat.shape[1])
     tail = KNOT_LEVELS[0, 0]  # This is the probability beyond each end of the quadrature.
-    levels = np.array([[tail, 1e-4, 1 - 1e-4, 1 - tail]])
+    probabilities = np.array([[tail, 1e-4, 1 - 1e-4, 1 - tail]])
     for start in range(0, len(means), _QUADRATURE_CHUNK):
         chunk = slice(start, start + _QUADRATURE_CHUNK)
         distributions = _distributions(draws, flat[:, chunk])
-        lowest, low, high, highest = distributions.quantile(levels).T
-        # The second interval is empty if nearly all the probability is on one value, such as no
-        # rain. Such a distribution is not tested.
+        lowest, low, high, highest = distributions.quantile(probabilities).T
+        # The interval from `low` to `high` has no width if nearly all the probability is on one
+        # value, such as no rain. Such a distribution is not tested.
         if ((tail * (highest - lowest) > _MAX_TAIL_SHARE * (high - low)) & (high > low)).any():
             return None
         means[chunk] = distributions.mean()[:, 0]

@@ -18,11 +18,13 @@ and latitude) with a Matérn correlation. Its columns depend on the field's *ran
 over which the correlation decays. This module estimates the ranges by alternating between fitting
 the regression and updating them.
 
-If many rows share their errors, the regression is fitted again with *error columns*, which absorb
-those errors. `bayespp.inference.penalized.shared_errors` explains them, and the *design effects*
-that determine their size. Their coefficients follow those of the design, and forecasts omit them.
-A random walk is flexible enough to follow such errors itself, so it gets an autoregression beside
-it instead.
+The rows of one day, or of consecutive days, often have correlated errors, here called *shared
+errors*. The regression is then fitted again with *error columns*, which are extra columns of the
+design matrix that absorb those errors. Their coefficients come last, and forecasts omit them. Their
+size is set by the *design effects*, which are the factors by which the correlation inflates the
+variance of each term's estimates (see `bayespp.inference.penalized.shared_errors`). A random walk
+over time (the term `walk`) is flexible enough to follow such errors itself, so an autoregression
+(the term `ar`) is added to absorb them instead.
 """
 
 from dataclasses import replace
@@ -65,11 +67,11 @@ _MAX_RANGE_UPDATES = 8
 _MIN_RANGE_GAIN = 0.1
 # A model with a `walk` or `ar` term is refused if its Hessian would need more numbers than this.
 _MAX_HESSIAN_SIZE = 10**8
-# An autoregression is tried beside a random walk if the walk's changes over long times have less
-# than this fraction of the variance that its sd implies.
+# An autoregression is tried in addition to a random walk if the walk's changes over long times have
+# less than this fraction of the variance that its sd implies.
 _MAX_VARIANCE_RATIO = 0.35
-# It is kept if it raises the log marginal likelihood by this much, which happens by chance in fewer
-# than 1 in 100 tables.
+# The autoregression is accepted if it raises the log marginal likelihood by this much, which
+# happens by chance in fewer than 1 in 100 data sets.
 _MIN_AUTOREGRESSION_GAIN = 4.0
 
 
@@ -99,7 +101,11 @@ class PenalizedMode(NamedTuple):
 
     @property
     def dependence(self) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-        """Return each term's estimated correlation matrix, and each `ar` term's timescale."""
+        """Return the estimated correlation matrices and timescales, each by the name of the term.
+
+        A term such as `(1 + x | station)` has a correlation matrix of its random effects. An `ar`
+        term has a timescale, over which its correlation decays by the factor e.
+        """
         correlations, timescales = {}, {}
         estimates = zip(self.problem.dependent_priors, self.fit.parameters.dependence, strict=True)
         for prior, parameters in estimates:
@@ -119,6 +125,7 @@ class PenalizedMode(NamedTuple):
         blocks = self.design.layout.blocks
         # `factor` undoes the standardization of each column, and `by_sd` is the sd of x (or 1).
         factor = self.problem.scaling.factor
+        # `sd_divisor` undoes the rescaling of time in a random walk, and is otherwise 1.
         divisors = [block.basis.by_sd * block.basis.sd_divisor for block in blocks]
         return factor[[block.columns.start for block in blocks]] / divisors
 
@@ -161,20 +168,21 @@ def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -
         usable: the training rows that have no missing values, with their DataFrame (`table`),
             observations (`y`), case weights and design.
         family: the response's distribution.
-        shared_errors: whether to allow for errors that the rows of a day, and consecutive days,
-            share. That is possible only if the table has times.
+        shared_errors: whether to allow for shared errors. Error columns are added only if the table
+            has times.
     """
     problem = _standardized_problem(usable, usable.design, family)
     mode = _fit(usable.design, problem, family, start=None)
-    effects = None
-    # Without an optimum of the likelihood, the scores have a common sign and only seem dependent.
+    design_effects = None
+    # If the likelihood has no maximum, the rows' gradients all have the same sign, which would be
+    # mistaken for shared errors.
     has_optimum = mode.fit.solution.converged and not mode.fit.used_fallback_prior
     if shared_errors and has_optimum:
         mode = _separate_errors_from_walk(usable, mode)
     if shared_errors and has_optimum and row_times_in_seconds(usable.table) is not None:
         # The rows without a time have the number -1, and count as one more day.
         days = np.unique(time_step_codes(usable.table), return_inverse=True)[1]
-        mode, effects = _allow_for_shared_errors(mode, days)
+        mode, design_effects = _allow_for_shared_errors(mode, days)
     if not any(isinstance(basis, MaternBasis) for basis in usable.design.bases):
         return mode
     with progress_bar(_MAX_RANGE_UPDATES, "Estimating spatial ranges") as advance:
@@ -183,8 +191,8 @@ def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -
             if updated.gain < _MIN_RANGE_GAIN:
                 break
             problem = _standardized_problem(usable, updated.design, family)
-            if effects is not None:
-                problem = add_error_columns(problem, effects)
+            if design_effects is not None:
+                problem = add_error_columns(problem, design_effects)
             start = mode.fit.parameters._replace(sd=updated.sd)
             mode = _fit(updated.design, problem, family, start, mode.scale_offset)
             advance(1)
@@ -203,6 +211,7 @@ def _standardized_problem(
         data, [block.penalized_columns for block in blocks], family
     )
     problem = problem._replace(dependent_priors=_dependent_priors(design))
+    # These are the linear inequalities of the terms `increasing` and `decreasing`.
     constraints = design.monotone_constraints(len(problem.block))
     return problem.with_constraints(constraints) if len(constraints) else problem
 
@@ -244,10 +253,12 @@ def _fit(
 
 
 def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective) -> None:
-    """Raise a `DataError` if the terms over time would need too much memory.
+    """Raise a `DataError` if the `walk` and `ar` terms would need too much memory.
 
-    The Hessian is sparse only in the effects of one factor, or of one set of times. Its rows for
-    all other coefficients, which are called the border, are dense.
+    The Hessian is sparse only in the random effects of one categorical variable, or in the values
+    of `walk` and `ar` terms at one set of times. `columns.levels` holds their indices, of shape
+    (categories or times, effects). The Hessian's rows for all other coefficients, which are called
+    the border, are dense.
     """
     columns = likelihood.products.columns
     effects_per_level = columns.levels.shape[1]
@@ -261,7 +272,8 @@ def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective)
 
 
 def _separate_errors_from_walk(usable: UsableRows, mode: PenalizedMode) -> PenalizedMode:
-    """Add an `ar` term if a random walk in the intercept is following errors that rows share."""
+    """Add an `ar` term if a random walk in the intercept is following the shared errors."""
+    # This is the index of the walk's block, or None if there is none or it already has an `ar`.
     index = mode.design.walk_without_ar
     if index is None or _variance_ratio(mode, index) > _MAX_VARIANCE_RATIO:
         return mode
@@ -281,11 +293,12 @@ def _variance_ratio(mode: PenalizedMode, index: int) -> float:
 
     The result is their mean square divided by sd² times the lag (Lo and MacKinlay 1988). It is near
     1 for a random walk, and lower for a path that keeps returning to its mean. The lag is at least
-    a twentieth of the record. It is also long compared with the time that one effective degree of
-    freedom covers, so that smoothing hardly reduces the changes. `index` is that of the walk's
-    block.
+    a twentieth of the training period. It is also long compared with the time that one effective
+    degree of freedom covers, so that smoothing hardly reduces the changes. `index` is that of the
+    walk's block.
     """
     block = mode.design.layout.blocks[index]
+    # `prior_gaps` are the intervals between the walk's times, in the unit that its sd refers to.
     times = np.cumsum(cast(MarkovBasis, block.basis).prior_gaps)
     path = mode.fit.solution.theta[block.columns]
     effective_df = mode.fit.effective_df[index]
@@ -315,25 +328,31 @@ def _allow_for_shared_errors(
     problem, likelihood = mode.problem, mode.likelihood
     family = likelihood.loss.family
     derivatives = mode.fit.solution.derivatives
-    effects = estimate_design_effects(problem, derivatives.first, days, mode.fit.parameters.sd)
-    if not effects.are_needed:
+    # `first` holds the derivatives of each row's loss with respect to the linear predictors.
+    design_effects = estimate_design_effects(
+        problem, derivatives.first, days, mode.fit.parameters.sd
+    )
+    if not design_effects.are_needed:
         return mode, None
-    with_errors = add_error_columns(problem, effects)
-    if (effects.blocks == 1).all():  # The estimates will not change, but only their covariance.
-        return _fit(mode.design, with_errors, family, mode.fit.parameters), effects
+    with_errors = add_error_columns(problem, design_effects)
+    # If no block has a design effect above 1, only the covariance of the estimates will change.
+    if (design_effects.blocks == 1).all():
+        return _fit(mode.design, with_errors, family, mode.fit.parameters), design_effects
 
     # The sds start afresh, because those of the first fit may be near a spurious local optimum.
     mode = _fit(mode.design, with_errors, family, start=None)
     without_errors = likelihood.derivatives_at(mode.fit.solution.theta[: mode.column_count])
-    effects = estimate_design_effects(problem, without_errors.first, days, mode.fit.parameters.sd)
+    design_effects = estimate_design_effects(
+        problem, without_errors.first, days, mode.fit.parameters.sd
+    )
     # One Newton step gives the amount by which the log scale would rise without the error columns.
     steps = [
         rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
         for rows in (without_errors, mode.fit.solution.derivatives)
     ]
     offset = float(np.clip(np.nan_to_num(steps[0] - steps[1]), -1, 0))
-    problem = add_error_columns(problem, effects)
-    return _fit(mode.design, problem, family, mode.fit.parameters, offset), effects
+    problem = add_error_columns(problem, design_effects)
+    return _fit(mode.design, problem, family, mode.fit.parameters, offset), design_effects
 
 
 class _UpdatedRanges(NamedTuple):

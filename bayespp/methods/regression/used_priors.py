@@ -1,13 +1,15 @@
 """Collect the priors of a sampled regression, as a table and as log densities.
 
-The priors of the parameters of the regression's formula are recorded during sampling. This module
-adds those of the NumPyro function of a `Program`, whose parameters are called *sites*. A
+The priors of the parameters of the regression's formula, such as `obs ~ ens_mean`, are recorded
+during MCMC sampling. A `Program` is a regression that a user extends with a NumPyro function. This
+module adds the priors of that function's parameters, which NumPyro calls *sites*. A
 `RegressionDraws` holds the posterior draws, and its subclass `ProgramDraws` also has the function.
 
 The log densities are meant for power-scaling (Kallioinen et al. 2024), which tests the influence of
 the prior by raising it to a power. In a hierarchical model, that should be done only to the
-*top-level* priors. The *conditional* priors of group effects, given their standard deviation, are
-part of the model's structure, and scaling them would signal a conflict in almost every such model.
+*top-level* priors. Those are the priors that depend on no other parameter. The *conditional* priors
+of random effects, given their standard deviation, are part of the model's structure, and scaling
+them would signal a conflict in almost every such model.
 """
 
 from collections.abc import Mapping
@@ -20,7 +22,7 @@ import pandas as pd
 from bayespp.methods.regression.draws import RegressionDraws
 from bayespp.methods.regression.program_draws import ProgramDraws
 
-_TEST_DRAWS = 5  # A prior is examined under this many posterior draws.
+_TEST_DRAWS = 5  # This many posterior draws are used to test whether a prior is conditional.
 
 _Value = TypeVar("_Value")
 
@@ -28,7 +30,12 @@ _Value = TypeVar("_Value")
 def tabulate_priors(
     draws: RegressionDraws, formula_rows: Mapping[str, tuple[str, str, str]]
 ) -> pd.DataFrame:
-    """Return the table of all priors, given its rows for the formula's parameters by name."""
+    """Return a table with one row for each parameter's prior.
+
+    `formula_rows` maps the name of each of the formula's parameters to its row. A row has the
+    distribution as text (`prior`), where it was specified (`source`, which is "default", "user" or
+    "function"), and the parameter or combination of parameters that has it (`applies_to`).
+    """
     rows = dict(formula_rows)
     if isinstance(draws, ProgramDraws):
         rows = _without_unused_coefficients(draws, rows)
@@ -56,7 +63,7 @@ def top_level_log_priors(
 def _without_unused_coefficients(
     draws: ProgramDraws, values: Mapping[str, _Value]
 ) -> dict[str, _Value]:
-    """Drop the entries for those coefficients of the formula that the function ignores."""
+    """Drop the entries for coefficients whose linear predictor the user's function ignores."""
     unused = draws.unused_coefficients
     return {name: value for name, value in values.items() if name not in unused}
 
@@ -70,12 +77,13 @@ def _is_conditional(draws: ProgramDraws, name: str) -> bool:
 
 
 def _is_non_centred(draws: ProgramDraws, name: str, log_density: np.ndarray) -> bool:
-    """Return whether a site holds a standard normal variable for each group or time.
+    """Return whether a site holds a standard normal variable for each category or time.
 
-    That is the usual way of writing group effects as `sd * z`, and the prior of z then stands for
+    That is the usual way of writing random effects as `sd * z`, and the prior of z then stands for
     the conditional prior of the effects. `log_density` is the site's log prior under each draw.
     """
-    if not draws.labelled_axes().get(name):  # Such an axis runs over groups or times.
+    # `labelled_axes` lists a site's axes that run over categories, such as stations, or over times.
+    if not draws.labelled_axes().get(name):
         return False
     values = draws.sites[name].reshape(*draws.sample_shape, -1)
     return np.allclose(log_density, -0.5 * (values**2 + np.log(2 * np.pi)).sum(axis=-1))
