@@ -135,7 +135,7 @@ def _define_auto(parser: ArgumentParser) -> None:
         metavar="COLUMNS",
         help=f"the columns to use as predictors; {_PATTERNS_HELP}, as in 'elevation,wind_*' "
         "(default: all columns except the observations, the ensemble members, the weights, the "
-        "times and the other columns that identify a row)",
+        "times, and the other columns that identify a row, such as station and member; see --role)",
     )
     add(
         "--exclude",
@@ -319,9 +319,10 @@ def _define_compare(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="SPEC.toml",
         help="one TOML file per model, which gives its type and its options; if there is only one "
-        "model, it is compared with a baseline: the type Blend with the uncorrected weather "
-        "models, a regression on predictors with the type EMOS (ensemble model output statistics) "
-        "and the same formula, and EMOS itself or any other model with climatology",
+        "model, it is compared with a baseline; the baseline of the type Blend is the uncorrected "
+        "weather models, that of a model whose formula has predictors is the type EMOS (ensemble "
+        "model output statistics) with the same formula, and that of EMOS itself or any other "
+        "model is climatology",
     )
     add("--data", required=True, nargs="+", metavar="DATA", help=_DATA_HELP)
     add(
@@ -338,8 +339,9 @@ def _define_compare(parser: ArgumentParser) -> None:
         metavar="DURATION",
         help="use leave-future-out validation: divide the test period of --holdout into intervals "
         "of this length, such as 7D or 12h, and fit the models again for each, to everything that "
-        "was observed before its first forecast was issued; use it for formulas with walk or ar; "
-        "cannot be combined with --folds or --block (default: fit the models once)",
+        "was observed before the interval's first forecast was issued; use it for formulas with "
+        "the terms walk (a random walk) or ar (an autoregression); cannot be combined with --folds "
+        "or --block (default: fit the models once)",
     )
     add(
         "--block",
@@ -397,8 +399,8 @@ def _define_verify(parser: ArgumentParser) -> None:
     add(
         "--response",
         metavar="COLUMN",
-        help="the column of observations (default: the column that the first forecast file was "
-        "made for, if bayespp wrote that file, and otherwise obs)",
+        help="the column of observations (default: the column that is forecast in the first "
+        "forecast file, if bayespp wrote that file, and otherwise obs)",
     )
     add(
         "--members",
@@ -642,7 +644,7 @@ def _add_scoring_flags(parser: ArgumentParser, scored: str, default_reference: s
 
 
 def _add_raw_flag(add_argument: Callable[..., object]) -> None:
-    """Add `--raw`, which names the uncorrected forecast with which an HTML report compares."""
+    """Add `--raw`, which names the weather model's own forecast, the baseline of a report."""
     add_argument(
         "--raw",
         type=_parse_names,

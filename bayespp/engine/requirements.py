@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 class Requirements:
     """What a model needs in its table, and how it must be fitted and used for forecasting.
 
-    The code in `bayespp.engine` prepares the tables and runs the fitting for all models. It reads
-    this object as `model._requirements`, instead of testing the model's class. Each model is a
-    dataclass, which overrides its method `_declare_requirements` to change the defaults below.
+    The code in `bayespp.engine` reads and checks the tables, and runs the fitting, for all models.
+    It reads this object as `model._requirements`, instead of testing the model's class. Each model
+    is a dataclass, which overrides its method `_declare_requirements` to change the defaults below.
 
     Attributes:
         roles: the columns that a training table must have, out of `station`, `init_time`,
@@ -37,12 +37,13 @@ class Requirements:
         has_fixed_parameters: whether some part of the model is fitted once to all training rows,
             so that a forecast inside the training period depends on later observations. It is false
             for `SlidingWindow`, for example, which fits each forecast to earlier observations only.
-        interpolates_in_time: whether it estimates a process over time, such as a random walk, and
-            so predicts a time from the training observations on both sides of it. `compare` then
-            warns that cross-validation flatters it. The flag describes only the model itself, so
-            code that reads it must also examine the models that are nested in it.
+        interpolates_in_time: whether it estimates a process over time, as the formula terms `walk`
+            (a random walk) and `ar` (an autoregression) do, and so predicts a time from the
+            training observations both before and after it. The function `compare` then warns that
+            its cross-validation scores are too optimistic. The flag describes only the model
+            itself, so code that reads it must also examine the models that are nested in it.
         excludes_leaks: whether it drops predictors that seem to be computed from the observation
-            (target leakage), so that the user need not be warned about them.
+            (target leakage), as `Auto` does, so that the user need not be warned about them.
         uses_mcmc: whether it is fitted by sampling or approximating a posterior distribution with
             NumPyro, as `Program` and `EMOS(method="mcmc")` are. Predicting then warns if that did
             not converge.

@@ -1,19 +1,20 @@
-"""Search for quantiles among the integers, for distributions of counts and the like.
+"""Search for the quantiles of distributions that take only integer values, such as counts.
 
 The CDF of such a distribution is a step function, so its quantiles are found by bisection on the
-integers. The functions here work element by element, and hold integers in arrays of floats.
+integers. The functions here work element by element, and store integers in arrays of floats.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-# A quantile level is multiplied by this factor. A level that equals the CDF at some integer then
-# gives that integer, even if the CDF has a rounding error.
+# Callers multiply the probability p of a quantile by this factor. A p that equals the CDF at some
+# integer then gives that integer, even if the CDF has a rounding error.
 LEVEL_MARGIN = 1 - 1e-14
 _LARGEST_INTEGER = 2.0**52  # Up to here, float64 holds every integer and every sum of two.
 
-# This returns, for integers k, a value that is positive if k lies below the quantile.
+# A *shortfall* is a function of integers k, such as p − CDF(k), that is positive exactly where k
+# lies below the quantile.
 Shortfall = Callable[[np.ndarray], np.ndarray]
 
 
@@ -27,11 +28,13 @@ def bisect_integers(shortfall: Shortfall, low: np.ndarray, high: np.ndarray) -> 
 
     The result is `high` if there is no such integer, and NaN where a shortfall is NaN.
     """
-    while (is_open := high - low > 1).any():
-        middle = np.where(is_open, np.floor((low + high) / 2), np.nan_to_num(high))
+    while (is_unresolved := high - low > 1).any():
+        middle = np.where(is_unresolved, np.floor((low + high) / 2), np.nan_to_num(high))
         value = shortfall(middle)
-        low = np.where(is_open & (value > 0), middle, low)
-        high = np.where(is_open & ~(value > 0), np.where(np.isnan(value), np.nan, middle), high)
+        low = np.where(is_unresolved & (value > 0), middle, low)
+        high = np.where(
+            is_unresolved & ~(value > 0), np.where(np.isnan(value), np.nan, middle), high
+        )
     return high
 
 
@@ -42,7 +45,8 @@ def search_integers(
 
     The search starts with the possible value that is nearest to 0. It moves an interval away from
     there, doubling its width each time, until the interval contains the result. This needs no
-    knowledge of the distribution's size, and never evaluates the CDF far beyond the result.
+    estimate of the distribution's location or scale, and never evaluates the CDF far beyond the
+    result. `shape` is the shape of the result.
     """
     smallest, largest = np.clip(support, -_LARGEST_INTEGER, _LARGEST_INTEGER)
     start = np.full(shape, np.clip(0.0, smallest, largest))

@@ -77,7 +77,7 @@ class Distribution(ABC):
 
     @property
     def has_density(self) -> bool:
-        """Whether `log_density` describes the forecast variable, which is false for a sample."""
+        """Whether `log_density` is meaningful. It is not for a finite sample, like an ensemble."""
         return True
 
     @property
@@ -113,7 +113,8 @@ class Distribution(ABC):
 
         Numerical integration and root finding work on the intervals between these knots. The shape
         is (rows, knots), and the knots need not be sorted. If `is_integer` is true, the knots must
-        be integers, and an override should pass them through `subdivide_at_integers`.
+        be integers, and an override should pass them through `subdivide_at_integers`, which inserts
+        further integers between them.
         """
         knots = self.quantile(KNOT_LEVELS)
         return subdivide_at_integers(knots) if self.is_integer else knots
@@ -137,11 +138,12 @@ class Distribution(ABC):
         p = np.broadcast_to(p, (len(self), p.shape[1]))
         knots = np.sort(self.knots(), axis=1)
         cdf_at_knots = np.maximum.accumulate(self.cdf(knots), axis=1)
-        # The margin keeps a rounding error in the CDF from selecting the next interval.
+        # Subtracting 1e-14 keeps a rounding error in the CDF from selecting the next interval.
         right = np.minimum(count_below(cdf_at_knots, p - 1e-14), knots.shape[1] - 1)
         left = np.maximum(right - 1, 0)
         if self.is_integer:
             low, high = take_per_row(knots, left), take_per_row(knots, right)
+            # `LEVEL_MARGIN` is just below 1, and likewise allows for a rounding error.
             return bisect_integers(lambda k: p * LEVEL_MARGIN - self.cdf(k), low, high)
 
         def probit_error(cdf: np.ndarray) -> np.ndarray:
@@ -181,6 +183,7 @@ class Distribution(ABC):
         `is_integer` is true, the integrand is a step function, and its steps are summed instead.
         """
         if self.is_integer:
+            # The rule evaluates a few steps between each pair of points, and interpolates the rest.
             nodes, weights = summation_rule(points)
             return (integrand(nodes) * weights).sum(axis=1, keepdims=True)
         points = np.sort(points, axis=1)

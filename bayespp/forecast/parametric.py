@@ -4,10 +4,10 @@ A `Family`, such as the normal, supplies the formulas. Its parameters are called
 the scale of the linear predictors: the location, the log scale, and then any further parameters
 under their link functions.
 
-A `Distribution` holds one distribution for each row, where a row is one forecast, such as that for
-one station and time. Its methods take values x or quantile levels p of the shape (rows, points),
-for any number of evaluation points per row, and return that shape. The base class supplies the
-numerical integration for results that have no closed form.
+A `Distribution` holds one distribution of the variable Y for each row, where a row is one forecast,
+such as that for one station and time. Its methods take values x or quantile levels p of the shape
+(rows, points), for any number of evaluation points per row, and return that shape. The base class
+supplies the numerical integration for results that have no closed form.
 """
 
 import math
@@ -48,7 +48,7 @@ def _crps(family: Family, y: Array, *eta: Array) -> Array:
 
 @dataclass(frozen=True)
 class _DistributionFromFamily(Distribution):
-    """A distribution that takes the properties that all its rows share from one family."""
+    """A base class that takes `support`, `is_integer` and `is_location_scale` from a family."""
 
     family: Family
 
@@ -64,7 +64,7 @@ class _DistributionFromFamily(Distribution):
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether the family's location and scale follow a shift and a rescaling of Y."""
+        """Whether a + bY, for b > 0, has the location a + b · location and the scale b · scale."""
         return self.family.is_location_scale
 
 
@@ -82,8 +82,9 @@ class ParametricDistribution(_DistributionFromFamily):
 
     @property
     def chunk_rows(self) -> int:  # type: ignore[override]
-        """The number of rows to evaluate at a time, which is lower if scores are long sums."""
+        """The number of rows to evaluate at a time."""
         # `CHUNK_LENGTH` is the number of elements that `elementwise` passes to one compiled call.
+        # An integer family needs more memory per row, because its scores sum over many integers.
         return CHUNK_LENGTH // 8 if self.is_integer else CHUNK_LENGTH
 
     def __len__(self) -> int:
@@ -124,7 +125,8 @@ class ParametricDistribution(_DistributionFromFamily):
         clipped = np.clip(x, *self.support)
         values = elementwise(_log_density, self.family, clipped, *self.eta)
         is_possible = (x == clipped) & is_whole(x) if self.is_integer else x == clipped
-        # A user's formula may be undefined on a bound, for example if it takes the logarithm of 0.
+        # The log density of a user-defined family may be NaN on a bound of its support, for example
+        # if it takes the logarithm of 0.
         is_undefined = np.isin(x, self.support) & np.isnan(values) & np.isfinite(self.eta[0])
         return np.where(is_possible & ~is_undefined, values, -np.inf)
 
@@ -244,8 +246,9 @@ class PredictiveMixture(_DistributionFromFamily):
         come from the most extreme components of the subset.
         """
         # `KNOT_LEVELS` has the shape (1, 21), and holds probabilities evenly spaced over ±7
-        # standard deviations of a normal distribution. Taking every second one halves the work.
-        # Integer quantiles are cheap, and more of them make the sums of a wide mixture accurate.
+        # standard deviations of a normal distribution. Taking every second one halves the work. An
+        # integer family uses all of them, because its quantiles are cheap. Its scores and mean are
+        # sums that are interpolated between the knots, and need more knots if the mixture is wide.
         levels = KNOT_LEVELS[:, :: 1 if self.is_integer else 2, None]
         eta = self._components.eta
         stride = math.ceil(eta.shape[-1] / _MAX_DRAWS_FOR_KNOTS)
@@ -253,6 +256,7 @@ class PredictiveMixture(_DistributionFromFamily):
         quantiles = np.sort(subset.quantile(levels), axis=-1)  # (rows, levels, draws)
         ranks = np.round(levels * (quantiles.shape[-1] - 1)).astype(int)
         knots = np.take_along_axis(quantiles, ranks, axis=-1)[..., 0]
+        # `subdivide_at_integers` inserts further integer knots between neighbouring ones.
         return subdivide_at_integers(knots) if self.is_integer else knots
 
     def draw(self, uniform: np.ndarray) -> np.ndarray:

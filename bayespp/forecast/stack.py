@@ -124,12 +124,12 @@ class Stack(Distribution):
 
     @property
     def has_density(self) -> bool:
-        """Whether every row with a forecast has a density, as opposed to being a sample."""
+        """Whether every row with a forecast has a density, which an ensemble does not."""
         return all(part.has_density for part in self._used_distributions)
 
     @property
     def is_location_scale(self) -> bool:
-        """Whether every row's location and scale follow a shift and a rescaling of Y."""
+        """Whether in every row, a + bY has the location a + b · location and scale b · scale."""
         return all(part.is_location_scale for part in self._used_distributions)
 
     @property
@@ -272,5 +272,5 @@ def warn_missing_forecast(reason: str, rows: int, code: str = "missing_forecast"
 def is_missing_forecast_warning(record: WarningRecord) -> bool:
     """Return whether a recorded warning was issued by `warn_missing_forecast`."""
     # A statistical model can be fitted separately to each station, or to each value of some other
-    # column. The warning named "group_without_fit" is for values that did not occur in training.
+    # column. The warning named "group_without_fit" is for rows whose value has no fitted model.
     return record.code in ("missing_forecast", "group_without_fit")

@@ -1,7 +1,8 @@
 """Penalized B-spline bases for the `spline`, `cyclic` and `tensor` terms of a formula.
 
 A *formula* lists the terms of a regression, as in `obs ~ spline(x)`. `cyclic(x)` is a periodic
-spline, and `tensor(x, y)` is a tensor product of two splines. The *basis* of a term, a subclass of
+spline, and `tensor(x, y)` is a tensor product of two splines. `increasing(x)` and `decreasing(x)`
+are `spline` terms that are constrained to be monotone. The *basis* of a term, a subclass of
 `SmoothBasis`, computes its columns of the design matrix from a *table*, which is a pandas DataFrame
 with one row for each place and time that is forecast.
 
@@ -137,8 +138,9 @@ def _margin_transform(position: np.ndarray, size: int, cyclic: bool) -> np.ndarr
     """Return the transform for one variable of a tensor product, of shape (size, size - 1).
 
     The functions have the mean 0 over the training positions. The penalty is on first differences,
-    so the surface levels off in corners that have no data. With second differences, each variable's
-    trend would continue there, and their product could become very large.
+    so the surface becomes flat where the data have no such combination of the two variables. With
+    second differences, each variable's trend would continue there, and their product could become
+    very large.
     """
     basis = b_splines(position, size, cyclic)
     penalized = _penalized_directions(size, cyclic, order=1)
@@ -231,10 +233,11 @@ class SplineBasis(SmoothBasis):
         return b_splines(scaled, term.size, term.kind == "cyclic") @ self.transform
 
     def monotone_constraints(self, term: SmoothTerm) -> np.ndarray:
-        """Return a matrix A such that the curve is monotone if A times its coefficients is ≥ 0.
+        """Return a matrix A such that the curve with the coefficients β is monotone if Aβ ≥ 0.
 
-        The rows of A give the differences between neighbouring B-spline coefficients, with the sign
-        of `term.direction`. The shape is (B-splines − 1, columns).
+        The rows of A give the differences between neighbouring B-spline coefficients, times
+        `term.direction`, which is 1 for `increasing(x)` and −1 for `decreasing(x)`. The shape is
+        (B-splines − 1, columns).
         """
         return term.direction * np.diff(self.transform, axis=0)
 

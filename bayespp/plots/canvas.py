@@ -34,7 +34,8 @@ def row_locations(table: pd.DataFrame) -> LonLat | None:
 
     A coordinate that is missing or is not a number becomes NaN.
     """
-    # These are the names of the longitude and latitude columns, or nothing unless both exist.
+    # This finds the columns `lon` and `lat`, `longitude` and `latitude`, or `station_longitude` and
+    # `station_latitude`. The list is empty if the table has none of these pairs.
     names = coordinate_columns(table)
     if not names:
         return None

@@ -1,8 +1,9 @@
 """A figure of conditional effects, which show how a prediction changes with one column.
 
-The argument `fit` is a fitted model, whose method `conditional_effects` computes the numbers. The
-*response* is the column that it forecasts. `Panels` provides the Matplotlib Axes, in a new figure
-or in that of the user.
+The argument `fit` is a fitted model, whose method `conditional_effects` computes the numbers. It
+comes from `EMOS` (ensemble model output statistics, a distributional regression) or `Program` (such
+a regression with a user's NumPyro function). The *response* is the column that it forecasts.
+`Panels` provides the Matplotlib Axes, in a new figure or in that of the user.
 """
 
 from collections.abc import Mapping
@@ -30,7 +31,7 @@ from bayespp.plots.curves import draw_curve
 from bayespp.plots.labels import column_label, location_unit, response_unit, with_unit
 from bayespp.plots.panels import AxesLike, Panels
 
-_MAX_LABELLED_LEVELS = 40  # The labels of more categories than this would overlap.
+_MAX_LABELLED_CATEGORIES = 40  # The labels of more categories than this would overlap.
 
 
 def conditional_effects(
@@ -49,21 +50,26 @@ def conditional_effects(
 ) -> Figure:
     """Plot how the prediction of an EMOS or Program fit changes with one column.
 
-    `fit.conditional_effects` gives the same numbers as a table, and explains the default values of
-    the other columns. The figure states those values above the plot.
+    By default, other numeric columns are fixed at their training medians and times at the latest
+    training time, and the prediction is averaged over the values of other categorical columns. The
+    plot's title lists these choices. `fit.conditional_effects` gives the same numbers as a table.
 
     Args:
         fit: a fitted EMOS or Program model.
         predictor: the column to vary along the x-axis.
         by: a second column, each of whose values gets its own line.
-        at: the values of any columns. Those of `predictor` and `by` can be lists.
-        quantity: "expected", "location", "scale", the name of the response, or the name of a
-            deterministic site.
-        data: rows that take the place of the training rows as the source of the default values.
+        at: the value at which to fix a column, by the column's name. For `predictor` and `by`, it
+            can be a list of the values to plot.
+        quantity: what to plot. It is "expected" for the mean of the response, "location" or "scale"
+            for that parameter of its distribution, the response's name for simulated observations,
+            or the name of a `numpyro.deterministic` site of a `Program`.
+        data: a table from which to take those medians, times and categories, and the values of
+            `predictor` and `by`, instead of from the training rows.
         level: the probability of the credible band.
         points: the largest number of values of a numeric `predictor`.
         draws: the largest number of posterior draws to use, or None for all.
-        seed: the seed of the response and of the effects that training could not estimate.
+        seed: the seed for simulating the response, and any effects that the training data do not
+            determine, such as the random effect of a new station.
         ax: the Matplotlib Axes to draw in. By default a new figure is created.
 
     Returns:
@@ -113,6 +119,7 @@ def conditional_effects(
     label_axes(
         panel, column_label(fit, predictor), f"{_quantity_label(fit, quantity)}, {level:.0%} band"
     )
+    # `attrs["conditions"]` is the text that lists the values of the other columns.
     title = wrap_text(table.attrs["conditions"], panel_inches(panel)[0] - 0.4)
     panel.set_title(title, fontsize=9, loc="left")
     if by is not None:
@@ -128,15 +135,16 @@ def _draw_intervals(
     ax.vlines(x, table["lower"], table["upper"], color=line_colour, alpha=0.6)
     ax.plot(x, table["estimate"], "o", color=line_colour, markersize=4, label=label)
     ax.set_xlim(-0.5, len(table) - 0.5)
-    if len(table) <= _MAX_LABELLED_LEVELS:
+    if len(table) <= _MAX_LABELLED_CATEGORIES:
         label_levels(ax, map(format_value, table.index))
     else:
         ax.set_xticks([])
 
 
 def _quantity_label(fit: Fit, quantity: str) -> str:
-    """Name a variable of `predict_draws` in words, with its unit if that is known."""
+    """Return the axis label for the argument `quantity`, with its unit if that is known."""
     column = fit.model.response_column
+    # These are the values of `quantity` that select the response, its mean, location and scale.
     response, expected, location, scale = variable_names(column)
     labels = {
         response: with_unit(column, response_unit(fit)),

@@ -7,8 +7,9 @@ from matplotlib.dates import date2num
 
 from bayespp.plots.labels import set_date_axis
 
-# A path over time is interrupted at a gap that exceeds both this many days, and this multiple of
-# the median gap. Weekends and a few missing days are still joined.
+# A curve over time is interrupted where the interval between two consecutive times exceeds both
+# this many days, and this multiple of the median interval. Weekends and a few missing days are
+# still joined.
 _MIN_GAP_DAYS = 36
 _MIN_GAP_RATIO = 5
 _MAX_THICK_POINTS = 300  # A curve with more points gets a thin line, which hides less of its band.
@@ -24,8 +25,8 @@ def draw_curve(
         table: the curve, indexed by numbers or times. Without `lower`, no band is drawn.
         colour: the colour of the line and the band.
         label: the curve's entry in the legend.
-        has_gaps: whether the index holds the times of data, so that the curve should not be drawn
-            through a long period without any.
+        has_gaps: whether to interrupt the curve where two consecutive times of the index are far
+            apart. This suits an index of training times, whose gaps are periods without data.
     """
     table = table.sort_index()
     x = table.index.to_numpy()
@@ -33,9 +34,9 @@ def draw_curve(
     if isinstance(table.index, pd.DatetimeIndex):
         x = date2num(table.index.tz_localize(None))  # These are days.
         set_date_axis(ax)
-        if has_gaps and len(steps := np.diff(x)):
-            longest = max(_MIN_GAP_DAYS, _MIN_GAP_RATIO * np.median(steps))
-            gaps = np.flatnonzero(steps > longest) + 1
+        if has_gaps and len(intervals := np.diff(x)):
+            longest_joined = max(_MIN_GAP_DAYS, _MIN_GAP_RATIO * np.median(intervals))
+            gaps = np.flatnonzero(intervals > longest_joined) + 1
     # Matplotlib interrupts a line at NaN.
     x = np.insert(x.astype(float), gaps, np.nan)
     values = {name: np.insert(table[name].to_numpy(float), gaps, np.nan) for name in table}

@@ -51,6 +51,7 @@ def format_quantity(value: float, unit: str | None) -> str:
 
 def response_unit(fit: Fit) -> str | None:
     """Return the unit of the column that a fit forecasts, or None if it is unknown."""
+    # A model's option `units` is the unit of its response, as text such as "mm".
     return next(filter(None, (model.units for model in walk_models(fit.model))), None)
 
 
@@ -73,7 +74,8 @@ def column_label(fit: Fit, name: object) -> str:
 def location_unit(fit: Fit) -> str | None:
     """Return the unit of a regression's location, if it is known to be that of the response."""
     for model in walk_models(fit.model):
-        if isinstance(model, Anomalies):  # Its regression forecasts standardized values.
+        # The regression inside `Anomalies` forecasts standardized departures from climatology.
+        if isinstance(model, Anomalies):
             return None
         if isinstance(model, Regression):
             family = model.family.removeprefix("censored_").removeprefix("truncated_")
@@ -136,7 +138,7 @@ def set_season_axis(
             fractions of the year.
     """
     dates = pd.Series(pd.date_range("2001", periods=_DAYS_PER_YEAR, tz="UTC"))
-    fractions = year_fraction(dates)
+    fractions = year_fraction(dates)  # This is the fraction of the year that has passed.
     dates = dates[(fractions >= start) & (fractions <= end)]
     month_starts = dates[dates.dt.day == 1]
     if len(month_starts) >= 3:

@@ -1,19 +1,22 @@
 """Compute conditional effects, which show how a model's prediction changes with one column.
 
-The *inputs* of a model are the columns that it reads. One or two of them are *varied* over a
-*grid* of values. Each other input is treated in one of these ways:
+The *inputs* of a fitted regression model are the columns that it reads. One or two of them are
+*varied* over a *grid* of values, whose combinations are its *points*. Each other input is treated
+in one of these ways:
 
 - It has the value that the user gave.
-- A number is held at its median, and a time at its latest value.
+- A numeric column is fixed at its median, and a time at its latest value.
 - A categorical column, such as the station, has no typical value. The prediction is averaged over
-  the combinations of such columns that occur, each counted once. The coordinates of a spatial field
-  are treated likewise. Those combinations are called the *population*. Averaging the predictions,
-  unlike setting random effects to 0, is also right for nonlinear models and separate fits.
+  the combinations of such columns that occur, each counted once. The `coordinates`, which are the
+  columns in a term such as `spatial(lon, lat)`, are treated likewise. Those combinations are called
+  the *population*. Averaging the predictions, unlike setting random effects to 0, is also right for
+  nonlinear models, and for models that are fitted separately to each station.
 - If the station is given or varied, a column that is constant at each station, such as its
   elevation, has that station's value.
 
 All these values come from the *reference rows*, which are the training rows or a table from the
-user. Without either, they come from the levels and ranges that the fit recorded.
+user. Without either, they come from what the model recorded in training: the range of each numeric
+column, and the distinct values (`levels`) of each categorical one.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -28,9 +31,10 @@ from bayespp.errors import DataError, SpecError, format_list
 from bayespp.table.labels import BOOLEAN_SYNONYMS, factorize, format_label
 from bayespp.table.times import from_seconds, holds_times, to_seconds
 
-_LINE_QUANTILES = (0.1, 0.5, 0.9)  # A second varied number takes these quantiles by default.
+_BY_QUANTILES = (0.1, 0.5, 0.9)  # By default, a numeric `by` column takes these quantiles.
 _BATCH_VALUES = 10_000_000  # About this many draws × rows are held in memory at a time.
-_RANGE_POINTS = 1001  # Without reference rows, this many evenly spaced values stand in for them.
+# Without reference rows, a numeric input is represented by this many values across its range.
+_RANGE_POINTS = 1001
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class ReferenceValues:
     """The source of the values of those inputs that the user did not specify.
 
     Attributes:
-        inputs: the model's inputs.
+        inputs: the names, levels and training ranges of the model's inputs.
         rows: the reference rows, or None if there are none.
         trained_until: the valid time of the last training observation, if it is known.
     """
@@ -52,6 +56,7 @@ class ReferenceValues:
         if self.rows is not None:
             return self.rows[name]
         if name in (levels := self.inputs.levels):
+            # Levels are stored as text. This converts them back if the column held numbers.
             return self.inputs.from_labels(name, levels[name])
         if name in (ranges := self.inputs.schema.ranges):
             return pd.Series(np.linspace(*ranges[name], _RANGE_POINTS))
@@ -66,9 +71,11 @@ class ReferenceValues:
         return values
 
     def grid(self, name: str, points: int | None) -> pd.Series:
-        """Return the values over which to vary an input. With `points=None`, there are only a few.
+        """Return the values over which to vary an input.
 
-        A numeric column that has only a few distinct values, such as an indicator, keeps those.
+        A categorical input takes all its levels. Another takes up to `points` values across its
+        range, or its `_BY_QUANTILES` if `points` is None. If it has no more distinct values than
+        that, as an indicator does, it takes exactly those.
         """
         values = self.sample(name)
         if name in self.inputs.levels:
@@ -76,10 +83,10 @@ class ReferenceValues:
         distinct = values.drop_duplicates().sort_values()
         if self.rows is None and len(distinct) == 1:
             raise _unknown_values_error([name])
-        if len(distinct) <= (points or len(_LINE_QUANTILES)):
+        if len(distinct) <= (points or len(_BY_QUANTILES)):
             return distinct
         if points is None:
-            return _quantiles(values, _LINE_QUANTILES).drop_duplicates()
+            return _quantiles(values, _BY_QUANTILES).drop_duplicates()
         if holds_times(values):
             # Training times are used, so that the grid has the same times of day as the data.
             seconds = to_seconds(distinct)
@@ -128,8 +135,9 @@ class Conditions:
         index: the values of the varied inputs at each point of the grid.
         grid: all inputs apart from those of the population, with one row for each point.
         population: the remaining inputs, over whose rows each point is averaged.
-        is_pooled: whether the draws of the population's rows are pooled instead of averaged. That
-            suits the response, because averaging would remove its noise.
+        is_pooled: whether the draws of the population's rows are combined into one sample instead
+            of being averaged. That suits simulated observations, whose noise averaging would
+            remove.
         description: sentences that say how the inputs that are not varied were treated.
     """
 
@@ -149,14 +157,25 @@ class Conditions:
         points: int,
         is_pooled: bool,
     ) -> "Conditions":
-        """Apply the rules of this module to the arguments of `Fit.conditional_effects`."""
+        """Choose the values of all inputs, as the module's docstring describes.
+
+        Args:
+            reference: the source of the values that `at` does not give.
+            predictor: the input to vary.
+            by: a second input to vary, or None.
+            at: the user's value for any input, or list of values for a varied one, by its name.
+            points: the largest number of values of a numeric `predictor`.
+            is_pooled: the value of the attribute `is_pooled`.
+        """
         inputs, levels = reference.inputs, reference.inputs.levels
+        # `resolve` converts the user's name for a column to the one in `inputs.names`.
         varied = [inputs.resolve(name) for name in ([predictor] if by is None else [predictor, by])]
         if len(set(varied)) < len(varied):
             raise SpecError(f"`predictor` and `by` are both `{by}`. Choose two different columns.")
         given = {}
         for key, value in at.items():
             name = inputs.resolve(key)
+            # `convert` returns a Series of the input's type, such as numbers or times.
             given[name] = inputs.convert(name, value, reference.find(name)).drop_duplicates()
             if given[name].hasnans or (name not in varied and len(given[name]) > 1):
                 raise SpecError(
@@ -170,10 +189,10 @@ class Conditions:
         grid = pd.MultiIndex.from_product([axis.tolist() for axis in axes], names=varied).to_frame(
             index=False
         )
-        shown = grid.assign(
+        labelled_grid = grid.assign(
             **{name: grid[name].map(format_label) for name in varied if name in levels}
         )
-        index = shown.set_index(varied).index
+        index = labelled_grid.set_index(varied).index
 
         grid = grid.assign(**{name: values.iloc[0] for name, values in given.items()})
         others = [name for name in inputs.names if name not in grid]
@@ -189,8 +208,8 @@ class Conditions:
         population = reference.population(averaged)
 
         sentences = []
-        if held := given | typical:
-            texts = (_describe(name, values.iloc[0], inputs) for name, values in held.items())
+        if fixed := given | typical:
+            texts = (_describe(name, values.iloc[0], inputs) for name, values in fixed.items())
             sentences.append(f"Held at {format_list(texts, 12)}.")
         if len(properties.columns):
             sentences.append(f"Each station has its own {format_list(properties.columns, 12)}.")
@@ -232,18 +251,19 @@ class Conditions:
     def points_per_batch(self, draw_count: int, inputs: ModelInputs) -> int:
         """Return how many points of the grid to draw together, so that the memory is limited."""
         if set(self.index.names) & set(inputs.coordinates):
-            return 1  # The cost of a spatial field grows with the cube of the number of new places.
+            # Drawing a spatial term jointly at n locations that are not in training costs O(n³).
+            return 1
         return max(_BATCH_VALUES // (draw_count * len(self.population)), 1)
 
 
 def _quantiles(values: pd.Series, probabilities: Sequence[float]) -> pd.Series:
-    """Return quantiles that are among the values, so that an indicator or a count stays one."""
+    """Return quantiles without interpolating, so that indicators and counts remain integers."""
     ranks = (np.array(probabilities) * (len(values) - 1)).astype(int)
     return values.sort_values().iloc[ranks]
 
 
 def format_value(value: object) -> str:
-    """Round a number to about four digits, and write a time without an hour of 00:00."""
+    """Format a number with about four significant digits, or a time without a final 00:00."""
     if isinstance(value, pd.Timestamp):
         return f"{value:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
     if isinstance(value, float | np.floating):
@@ -252,13 +272,14 @@ def format_value(value: object) -> str:
 
 
 def _describe(name: str, value: object, inputs: ModelInputs) -> str:
-    """Describe one input's value, and point out a new level, which may be a typing mistake."""
+    """Describe an input's value, and note if training lacked that level, as after a typo."""
     levels = inputs.levels.get(name)
     if levels is None:
         return f"{name} = {format_value(value)}"
     label = format_label(value)
-    is_known = label in levels or BOOLEAN_SYNONYMS.get(label) in levels
-    return f"{name} = {label}" + ("" if is_known else " (not in training)")
+    # `BOOLEAN_SYNONYMS` pairs "True" with "1", and "False" with "0".
+    is_in_training = label in levels or BOOLEAN_SYNONYMS.get(label) in levels
+    return f"{name} = {label}" + ("" if is_in_training else " (not in training)")
 
 
 def _unknown_values_error(names: Sequence[str]) -> DataError:

@@ -1,4 +1,4 @@
-"""Solve with a block tridiagonal precision matrix in JAX, at a cost linear in its size.
+"""Solve linear systems with a block tridiagonal precision matrix in JAX, in linear time.
 
 Such a matrix D is the precision of a normal vector that is divided into *levels*, such as stations
 or days, each of which has a few *effects*, such as an intercept and a slope. Its diagonal holds one
@@ -14,9 +14,9 @@ section 2.4). If z is standard normal, then L⁻ᵀ(L⁻¹b + z) is normal with 
 mean D⁻¹b.
 
 Products of the small matrices are written as elementwise operations. XLA then fuses them, whereas
-it would call a library routine once for every level. The two recurrences have their derivatives
-written out. XLA compiles a loop to one fast kernel only if its body is very small, which the body
-that automatic differentiation gives is not.
+it would call a library routine once for every level. The loops in `_schur_complements` and
+`linear_recurrence` have handwritten derivatives. XLA compiles a loop to one fast kernel only if its
+body is very small, and automatic differentiation would make the body too large.
 """
 
 from functools import partial
@@ -35,8 +35,9 @@ class BlockCholesky(NamedTuple):
 
     Attributes:
         factors: the lower triangular blocks Lᵢ, of shape (levels, effects, effects).
-        gains: the matrices Gᵢ = −Sᵢ⁻¹Eᵢ, of the same shape, or None if there are no links. Gᵢ is
-            the regression of the effects of level i on those of the next level. The last is 0.
+        gains: the matrices Gᵢ = −Sᵢ⁻¹Eᵢ, of the same shape, or None if there are no links. Gᵢ holds
+            the coefficients of the regression of level i's effects on those of the next level. The
+            last Gᵢ is 0.
     """
 
     factors: Array
@@ -65,7 +66,7 @@ class BlockCholesky(NamedTuple):
     def solve_lower(self, values: AnyArray) -> Array:
         """Return L⁻¹ times `values`, which have the shape (levels, effects, right-hand sides)."""
         if self.gains is not None:
-            # Each level receives Gᵀ times the result of the level before it.
+            # This computes xᵢ = valuesᵢ + Gᵢ₋₁ᵀ xᵢ₋₁ for each level i.
             gains = _previous(self.gains).transpose(0, 2, 1)
             values = linear_recurrence(gains, jnp.asarray(values), False)
         return _forward_substitution(self.factors, values)
@@ -113,7 +114,7 @@ def _schur_complements_jvp(
 
 
 def _previous(values: Array) -> Array:
-    """Give each level the values of the level before it, and the first level zeros."""
+    """Return an array whose entry i is `values[i - 1]`, and whose first entry is zero."""
     return jnp.concatenate([jnp.zeros_like(values[:1]), values[:-1]])
 
 

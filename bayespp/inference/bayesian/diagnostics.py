@@ -48,19 +48,19 @@ def diagnose_chains(draws: np.ndarray) -> ChainDiagnostics:
 def tail_effective_size(draws: np.ndarray) -> np.ndarray:
     """Compute the tail effective sample size of each parameter (Vehtari et al. 2021).
 
-    It is the smaller of the effective sample sizes of two indicators, which say whether a draw is
-    at most the 5% quantile, and at most the 95% quantile.
+    It is the smaller of the effective sample sizes of two indicator variables. One is 1 where a
+    draw is at most the 5% quantile, and the other where it is at most the 95% quantile.
 
     Args:
         draws: the draws of scalar parameters, of shape (chains, draws, parameters).
     """
 
-    def for_batch(batch: np.ndarray) -> np.ndarray:
+    def batch_effective_size(batch: np.ndarray) -> np.ndarray:
         quantiles = np.quantile(batch, _TAIL_PROBABILITIES, axis=(0, 1))
         indicators = [_split_chains(batch <= quantile).astype(float) for quantile in quantiles]
         return np.minimum(*map(_effective_size, indicators))
 
-    return np.concatenate(list(map_threads(for_batch, _split_parameters(draws))))
+    return np.concatenate(list(map_threads(batch_effective_size, _split_parameters(draws))))
 
 
 def _split_parameters(draws: np.ndarray) -> list[np.ndarray]:
@@ -76,7 +76,7 @@ def _diagnose_batch(draws: np.ndarray) -> ChainDiagnostics:
     """
     bulk = _rank_normalize(_split_chains(draws))
     folded = _rank_normalize(_split_chains(np.abs(draws - np.median(draws, axis=(0, 1)))))
-    # The folded draws of a quantity with two values can all be equal, and then have no R-hat.
+    # The folded draws of a two-valued parameter can all be equal, and then have no R-hat.
     return ChainDiagnostics(np.fmax(_r_hat(bulk), _r_hat(folded)), _effective_size(bulk))
 
 
@@ -117,7 +117,8 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
     is_summed = np.logical_and.accumulate(pairs > 0, axis=0)
     is_summed[-1] = False
     tau = -1 + 2 * np.minimum.accumulate(pairs, axis=0).sum(axis=0, where=is_summed)
-    # Half of the next even lag's contribution improves the estimate for antithetic chains.
+    # Adding ρ once at the first lag beyond the sum, if it is positive, improves the estimate for
+    # chains whose consecutive draws are negatively correlated.
     tau += np.maximum(rho[2 * is_summed.sum(axis=0), np.arange(parameter_count)], 0)
     count = chain_count * length
     return np.where(total > 0, count / np.maximum(tau, 1 / np.log10(count)), count)
@@ -210,7 +211,7 @@ def add_log_prior(draws: Any, log_priors: Mapping[str, np.ndarray]) -> None:
 
 
 def label_draws(draws: Any, group: str, labels: np.ndarray) -> None:
-    """Replace the coordinate `draw` of one group in a result of `to_arviz`."""
+    """Set the coordinate `draw` of one ArviZ group in a result of `to_arviz` to `labels`."""
     draws[group].coords["draw"] = labels
 
 

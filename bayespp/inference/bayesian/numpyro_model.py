@@ -11,7 +11,9 @@ location, the log scale and any shape parameters. The list of them is called `et
 (0) and `LOG_SCALE` (1) index it. The *family* is the parametric family of that distribution, and
 each *row* of the data is one observation. A *block* is the set of penalized columns of one term,
 such as a spline or a random effect. The prior of its coefficients depends on *hyperparameters*,
-such as a standard deviation (sd), which are sampled too.
+which are sampled too. They are a standard deviation (sd) and, for some terms, the range of a
+spatial correlation, the local scales of a horseshoe prior, the timescale of an autoregression, or
+the correlations of random intercepts and slopes.
 
 The vector `theta` holds *standardized coefficients*. They belong to a design matrix that has been
 rescaled and partly orthonormalized, so the default priors do not depend on the units of the data.
@@ -38,7 +40,8 @@ from bayespp.inference.bayesian.hyperparameters import Hyperparameters, sample_h
 from bayespp.inference.bayesian.structure import RegressionArrays, RegressionStructure
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, scale_barrier
 
-# This is the ε of `make_monotone`, in typical residuals. A sharper bend would slow the sampler.
+# This is the ε of `make_monotone`. For a spline in the location, its unit is the size of a typical
+# residual. A smaller value would bend the softplus more sharply, which would slow the sampler.
 _SOFTPLUS_WIDTH = 0.02
 
 # `FamilyDistribution.sample` searches for t between −30 and 30, with this many bisection steps.
@@ -138,6 +141,8 @@ def sample_coefficients(
     normal = distributions.Normal(arrays.prior_mean[default_columns], prior_sds[default_columns])
     theta = jnp.zeros(structure.column_count)
     theta = theta.at[default_columns].set(numpyro.sample("standardised", normal.to_event(1)))
+    # This turns the independent values into random walks, autoregressions and correlated random
+    # effects, in the blocks that have such a prior.
     theta = hyperparameters.add_dependence(structure, theta)
     if not structure.coefficient_priors:
         return make_monotone(arrays, theta)
@@ -162,12 +167,15 @@ def sample_coefficients(
 def make_monotone(arrays: RegressionArrays, theta: Array) -> Array:
     """Map standardized coefficients to ones under which every monotone spline is monotone.
 
-    The prior of such a spline is that of an ordinary one, after which each difference d between
-    neighbouring B-spline coefficients is replaced by ε softplus(d / ε), a smooth form of max(d, 0).
+    These are the terms `increasing` and `decreasing` of a formula. Their coefficients are drawn as
+    for an unconstrained spline. Each difference d between neighbouring B-spline coefficients
+    (negated for `decreasing`) is then replaced by ε softplus(d / ε), a smooth form of max(d, 0).
     """
     if arrays.monotone is None:
         return theta
     differences = arrays.monotone.differences @ theta
+    # These amounts are ε softplus(d / ε) − d. Each row of `shifts` is the change in `theta` that
+    # raises one difference by 1, and leaves the others unchanged.
     increases = _SOFTPLUS_WIDTH * jax.nn.softplus(-differences / _SOFTPLUS_WIDTH)
     return theta + increases @ arrays.monotone.shifts
 
@@ -196,7 +204,8 @@ def linear_predictors(
     # This multiplies the design matrix by `theta`, and gives one array per linear predictor.
     eta = arrays.matrix.predictor_list(theta)
     # Constant shape parameters are the last linear predictors, and each has one of the last
-    # coefficients of the formula. If there are none, both slices are empty.
+    # coefficients of the formula. If there are none, both slices are empty. After the formula's
+    # coefficients, `theta` may have `error_column_count` more, for errors that many rows share.
     constant_count = structure.constant_shapes
     end = structure.column_count - structure.error_column_count
     eta[len(eta) - constant_count :] = theta[end - constant_count : end, None]

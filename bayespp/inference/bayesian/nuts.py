@@ -108,7 +108,7 @@ def run_nuts(
     ]
     total_iterations = settings.warmup + draws
     draws_by_call = []
-    with progress_bar(total_iterations * chains, "Sampling") as advance:
+    with progress_bar(total_iterations * chains, "Sampling") as report_progress:
         # A call with 0 iterations compiles the code once. Otherwise every thread would compile it.
         _advance_chain(settings, data, 0, states[0])
         for completed in range(0, total_iterations, _ITERATIONS_PER_CALL):
@@ -119,7 +119,7 @@ def run_nuts(
             after_warmup = slice(max(settings.warmup - completed, 0), iterations)
             chain_draws = [segment.draws for segment in segments]
             draws_by_call.append(jax.tree.map(partial(_stack_chains, after_warmup), *chain_draws))
-            advance(iterations * chains)
+            report_progress(iterations * chains)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *draws_by_call)
 
 
@@ -186,6 +186,7 @@ def _record_draw(structure: PosteriorStructure, data: PosteriorData, state: HMCS
 def _make_sampler(settings: NutsSettings, data: PosteriorData) -> NUTS:
     """Create NumPyro's NUTS sampler for the posterior."""
     user_options = dict(settings.options)
+    # A user's request for a dense mass matrix has no effect unless that matrix is adapted.
     is_standard_normal = settings.is_standard_normal and not user_options.get("dense_mass")
     depth = _STANDARD_NORMAL_MAX_TREE_DEPTH if is_standard_normal else _MAX_TREE_DEPTH
     options = {

@@ -8,8 +8,10 @@ exceptions, each of which covers one or more blocks of equal length:
   random intercept and the random slope of one station.
 - `MarkovPrior` makes each block a random walk or an autoregression over time.
 
-Besides the sds, each has a *dependence*: a correlation matrix, or the time over which an
-autoregression's correlation decays by the factor e, which is called its *timescale*.
+Besides the sds, a prior can have one more hyperparameter, which its method `dependence` computes
+from unconstrained numbers. For `CorrelatedPrior` it is the correlation matrix. For an
+autoregression it is the *timescale*, the time over which the correlation decays by the factor e. A
+random walk has none.
 
 The precision matrices are sparse. An entry off the diagonal is called a *coupling*. The methods
 that compute them take the array module `xp`, so that the optimizer can use them with NumPy, and the
@@ -26,9 +28,11 @@ import numpy as np
 from bayespp.compiled import AnyArray, ArrayT
 from bayespp.formula.time_terms import markov_transition
 
-# A correlation is the tanh of its unconstrained parameter, so this limit allows ±0.99999.
+# For two blocks, the correlation is the tanh of its unconstrained parameter, so this limit allows
+# ±0.99999.
 _MAX_CORRELATION_PARAMETER = 6.0
-# Under a timescale of this fraction of a time step, consecutive values are independent.
+# These are multiples of `MarkovPrior.time_step`. At the smallest timescale, consecutive values are
+# practically independent.
 _MIN_TIMESCALE_IN_STEPS = 0.1
 _INITIAL_TIMESCALE_IN_STEPS = 2.0
 
@@ -80,7 +84,7 @@ class _BlockSet(ABC):
 
     @abstractmethod
     def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
-        """Select both members of each coupling from an array of the shape of `columns`."""
+        """From one value per entry of `columns`, select the two that each coupling connects."""
 
     @property
     def coupled_columns(self) -> tuple[np.ndarray, np.ndarray]:
@@ -92,11 +96,12 @@ class _BlockSet(ABC):
 class CorrelatedPrior(_BlockSet):
     """A multivariate normal prior for the random effects of each level of a grouping factor.
 
-    Each block holds one type of effect, and has one coefficient per level.
+    Each block holds either the intercepts, or the slopes of one variable. It has one coefficient
+    per level, such as per station.
     """
 
     def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
-        """Select the two blocks of each pair. Each result has the shape (pairs, levels)."""
+        """Select both rows of `values` for every pair of blocks, as two (pairs, levels) arrays."""
         first, second = np.triu_indices(len(self.blocks), 1)
         return values[first], values[second]
 
@@ -138,7 +143,8 @@ class MarkovPrior(_BlockSet):
     """A prior under which each block is an independent random walk or autoregression.
 
     Each block has one coefficient per time. Its value at a time is φ times the previous one, plus
-    normal noise of the variance sd² v, where `markov_transition` gives φ and v.
+    normal noise of the variance sd² v. After a gap of Δ in time, a random walk has φ = 1 and v = Δ,
+    and an autoregression has φ = exp(−Δ / timescale) and v = 1 − φ².
 
     Attributes:
         gaps: the time from the previous coefficient to each one, of shape (times,). The value
@@ -181,11 +187,15 @@ class MarkovPrior(_BlockSet):
 
     @property
     def parameter_bounds(self) -> tuple[float, float]:
-        """Return the range of the log timescale. The data cannot show one beyond their length."""
+        """Return the bounds of the log timescale.
+
+        The upper bound is three times the length of the training period, because the data cannot
+        distinguish longer timescales.
+        """
         return np.log(_MIN_TIMESCALE_IN_STEPS * self.time_step), np.log(3 * sum(self.gaps[1:]))
 
     def dependence(self, parameters: np.ndarray) -> np.ndarray | None:
-        """Map the logarithm of the timescale to the timescale, or no parameters to None."""
+        """Return the timescale from its logarithm `parameters[0]`, or None for a random walk."""
         return np.exp(parameters[0]) if self.is_stationary else None
 
 

@@ -16,8 +16,12 @@ variable), the term has one block per level, and otherwise it has a single block
 to the model's own option `by`, which splits the table into groups of rows that are fitted
 separately.
 
-Other penalized terms are `cyclic`, a periodic spline such as one of the day of the year, and
-`spatial`, a Gaussian random field that is interpolated between some training locations (its knots).
+The other penalized terms are `cyclic` (a periodic spline), `increasing` and `decreasing` (monotone
+splines), `tensor` (a tensor product of two splines), `walk` and `ar` (a random walk and an
+autoregression over time), `shrink` (a penalized regression on many columns) and `spatial` (a
+Gaussian random field that is interpolated between some training locations, its knots). As in R's
+lme4, `(1 + x | station)` gives each station a correlated random intercept and slope, which are
+separate blocks.
 
 This module computes the estimated effects and their credible bands. A subclass describes the
 uncertainty of the coefficients, either by a normal approximation or by posterior draws.
@@ -109,7 +113,8 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
             stored.
         effect_correlations: the estimated correlation matrix of the blocks of each term such as
             `(1 + x | station)`, by the term's name. Like `theta` and `smooth_sd`, it refers to the
-            effects at the training mean of x, whereas users see those at x = 0.
+            intercepts at the training mean of x, whereas `smooths` and `correlations` refer to
+            those at x = 0.
     """
 
     model: AdditiveRegression
@@ -171,7 +176,8 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         correlation decays. If it uses elevation, `height` is the corresponding range in the
         vertical, in the units of the elevation. The sd of `walk` is that of its change over one
         day, or over one unit of a numeric variable. An `ar` term also has a `timescale`, over which
-        its correlation decays by the factor e. Each effect of `(1 + x | station)` has its own row.
+        its correlation decays by the factor e. The intercept and each slope of `(1 + x | station)`
+        have separate rows.
         """
         blocks = self.design.layout.blocks
         columns = {"sd": self._shown_prior_parameters[0], "effective_df": self.effective_df}
@@ -191,7 +197,7 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
 
     @property
     def correlations(self) -> pd.Series:
-        """The estimated correlations between the effects of terms such as `(1 + x | station)`.
+        """The estimated correlations of the random intercepts and slopes in `(1 + x | station)`.
 
         As in lme4, the intercept is the effect at x = 0. The index has names such as
         "cor(1 | station, x | station)".
@@ -200,7 +206,7 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
 
     @property
     def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
-        """The sd of each block, and each correlation by name, as users see them."""
+        """The sd of each block, and each correlation by name, for random intercepts at x = 0."""
         return uncentred_parameters(self.design, self.smooth_sd, self.effect_correlations)
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
@@ -269,8 +275,8 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         the change in that variable's coefficient. The variable is centred at its training mean, so
         the other terms give the effects at that mean, whereas the method `coefficients` gives them
         where the variable is zero. The intercepts of `(1 + x | station)` also refer to x = 0.
-        The effect of `walk` includes the linear coefficient at which it starts, and so is the whole
-        path of that coefficient, apart from other penalized terms.
+        A `walk` is the change over time in the intercept, or in its `by` variable's coefficient.
+        Its effect includes that coefficient's constant part, but not other penalized terms.
 
         A spline is evaluated on a grid of its variable, a random effect at each factor level,
         `walk` and `ar` at each training time, and a spatial term at each training location.
@@ -304,16 +310,18 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
             effect_points = block.basis.effect_points(block.term, points)
             added = [
                 *self._tensor_main_effects(block, points),
-                *self._uncentring(block, effect_points),
+                *self._intercept_shift_to_zero(block, effect_points),
                 *self._start_of_walk(block),
             ]
             effects[block.name] = self._effect_band(block, effect_points, level, added)
         return effects
 
     def _start_of_walk(self, block: SmoothBlock) -> list[MatrixPart]:
-        """Return columns that add the linear coefficients at which a `walk` starts, or else [].
+        """Return columns that add a `walk`'s starting value to its effect, or [] for other terms.
 
-        The data determine a walk only together with these, so its band alone would be very wide.
+        The starting value is the intercept, or the coefficient of a numeric `by` variable, or the
+        intercept plus the coefficient of a `by` factor's level. The data determine only the sum of
+        that value and the walk, so the band of the walk alone would be very wide.
         """
         term = block.term
         if term.kind != "walk":
@@ -321,21 +329,29 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         names = [INTERCEPT if term.by is None else str(term.by)]
         if block.by_level is not None:
             names = [INTERCEPT, f"{term.by}[{self.design.levels[str(term.by)][block.by_level]}]"]
-        prefix, column_by_name = (
-            self.design.prefixes[block.predictor],
-            self.design.layout.column_by_name,
-        )
+        # A prefix such as "log_scale:" marks the coefficients of the block's linear predictor.
+        prefix = self.design.prefixes[block.predictor]
+        column_by_name = self.design.layout.column_by_name
         # The first level of a factor has no coefficient of its own.
         columns = [
             column_by_name[prefix + name] for name in names if prefix + name in column_by_name
         ]
-        # `_effect_band` divides by `by_sd`, because the block's own columns are standardized.
+        # `by_sd` is the training sd of a numeric `by` variable, or else 1. It cancels the division
+        # in `_effect_band`, which only the block's own columns need. There is one row per training
+        # time, and `width` is their number.
         values = np.full((block.basis.width, len(columns)), block.basis.by_sd)
         return [MatrixPart(np.array(columns), values)]
 
-    def _uncentring(self, block: SmoothBlock, effect_points: EffectPoints) -> list[MatrixPart]:
-        """Return any columns that move the intercepts of `(1 + x | station)` to x = 0."""
+    def _intercept_shift_to_zero(
+        self, block: SmoothBlock, effect_points: EffectPoints
+    ) -> list[MatrixPart]:
+        """Return columns that convert random intercepts at the mean of x to those at x = 0.
+
+        For the intercepts of `(1 + x | station)`, they subtract each station's slope times the
+        training mean of x (`by_mean`). The result is [] for any other block.
+        """
         blocks = self.design.layout.blocks
+        # `correlated_blocks` has the indices of each such term's blocks, with the intercepts first.
         return [
             slope.to_design_columns(effect_points.part).scale_rows(
                 -slope.basis.by_mean / slope.basis.by_sd
@@ -449,8 +465,9 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
 
     @property
     def _inputs(self) -> GroupInputs:
-        """A description of the columns that the model reads."""
+        """The columns that the model reads, with their factor levels and training values."""
         inputs = describe_formula_inputs(self.design, self.training)
+        # Only a `Program` has extra columns, which are those that its NumPyro function reads.
         if not self.model._extra_columns():
             return inputs
         return add_program_inputs(inputs, cast(ProgramDraws, self._posterior_draws))
@@ -458,10 +475,17 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
     def _simulate_jointly(
         self, table: pd.DataFrame, request: DrawRequest
     ) -> tuple[np.ndarray, LazyVariables]:
-        """Simulate the rows that have a forecast, and return their positions and variables."""
+        """Simulate all rows together under each posterior draw that `request` selects.
+
+        Returns:
+            The positions of the rows that have a forecast, and functions that compute draws for
+            those rows. There is one function each for the response, its expected value, its
+            location, its scale and any deterministic sites of a `Program`, keyed by name.
+        """
         draws = self._posterior_draws.at_indices(request.indices)
         if not (self.model._requirements.uses_mcmc or isinstance(draws, ProgramDraws)):
-            # `predict` of a fit by optimization takes the estimated sds as known.
+            # For a fit by optimization, `predict` fixes the blocks' sds at their estimates, so the
+            # simulation does too.
             draws = replace(draws, sd=np.broadcast_to(self.smooth_sd, draws.sd.shape))
         is_complete = complete_rows([*self.design.regressors, *self.model._extra_columns()], table)
         warn_missing_forecast(MISSING_REGRESSOR, int((~is_complete).sum()))

@@ -20,7 +20,9 @@ A `SpecError` reports an invalid option of a model, and a `DataError` an unsuita
 `Regression` supports linear terms, and is the base of boosting, regressions on a sliding window of
 recent days, trees, forests and neural networks. `AdditiveRegression` adds penalized terms and
 priors for `EMOS` (ensemble model output statistics) and `Program` (a regression that a user extends
-with a NumPyro function). A term such as `random(station)` is a random effect.
+with a NumPyro function). A term such as `random(station)` is a random effect, `(1 + x | station)`
+is a correlated random intercept and slope, `walk` is a random walk over time, and `ar` is an
+autoregression.
 """
 
 import math
@@ -60,7 +62,7 @@ from bayespp.table.columns import describe_rows, get_column
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
-_SAMPLER_SWITCHES = (
+_BOOLEAN_SAMPLER_OPTIONS = (
     "dense_mass",
     "adapt_mass_matrix",
     "adapt_step_size",
@@ -75,7 +77,7 @@ class UsableRows(NamedTuple):
     Attributes:
         design: the design that was learned from these rows.
         table: the rows.
-        y: their response, transformed as the formula says, of shape (rows,).
+        y: their response, after any transform in the formula, of shape (rows,).
         weights: their case weights, of shape (rows,), or None if every row counts once.
         used: a mask that selects these rows from the whole training table.
     """
@@ -168,10 +170,11 @@ class Regression(Model):
         return float(self._formula.response.transform.forward(np.array([bound]))[0])
 
     def _declare_requirements(self) -> Requirements:
-        """Add the forecasts' bounds, in the response's units, to the inherited `Requirements`.
+        """Return the properties of this model that determine how it is fitted and validated.
 
-        `Requirements` holds the properties of a model that determine how the method `fit` treats
-        it.
+        Two differ from the inherited ones. `bounds` are the limits of the forecasts, in the units
+        of the response column. `interpolates_in_time` is true if a `walk` or `ar` term predicts a
+        time from the training observations both before and after it.
         """
         bounds = self._family.support
         if self._formula.response.transform.power != 1:  # The power 1 is the identity.
@@ -339,9 +342,11 @@ class AdditiveRegression(Regression):
             The global scale of the term `shrink`, which shrinks the coefficients of many columns,
             is `half_cauchy(r / (4 √rows))`. The correlation range of a spatial Gaussian process,
             such as `range(spatial(lon, lat))`, is lognormal around a quarter of the region's width,
-            with a log sd of 1. The sd of `walk` is scaled like that of another term, but refers to
-            the change over a tenth of the training period. `timescale(ar(valid_time))` is
-            lognormal, and `cor(1 + x | station)` is `lkj(1)`. A fit's `priors` lists what was used.
+            with a log sd of 1. For a random walk (`walk`), the default prior of a penalized term's
+            sd applies to the change over a tenth of the training period. The decay time of an
+            autoregression's correlation, `timescale(ar(valid_time))`, is lognormal. The correlation
+            matrix of random intercepts and slopes, `cor(1 + x | station)`, is `lkj(1)`, which is
+            uniform. A fit's attribute `priors` lists the priors that were used.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
         draws: the number of posterior draws from each chain, not counting the warm-up.
         warmup: the number of warm-up iterations that each chain runs before those draws.
@@ -350,8 +355,8 @@ class AdditiveRegression(Regression):
         sampler_options: further keyword arguments for NumPyro's `NUTS`, which may be
             `max_tree_depth`, `step_size`, `dense_mass`, `adapt_mass_matrix`, `adapt_step_size`,
             `regularize_mass_matrix` and `find_heuristic_step_size`.
-        forecast_draws: the number of evenly spaced posterior draws over which the forecast of a
-            sampled fit averages. More give more accurate tails, and take longer.
+        forecast_draws: the number of evenly spaced posterior draws over which a forecast averages,
+            if the model was fitted by sampling. More give more accurate tails, and take longer.
     """
 
     _: KW_ONLY
@@ -392,14 +397,16 @@ class AdditiveRegression(Regression):
             )
 
     def _extra_columns(self) -> Sequence[str]:
-        """Return the names of the columns that a subclass reads in addition to the formula's."""
+        """Return the names of the columns that the NumPyro function of a `Program` reads."""
         return ()
 
     def _excluded_from_shrink(self, table: pd.DataFrame) -> list[str]:
         """Return the columns that the term `shrink(*)` must skip, if the formula has `shrink`.
 
-        `shrink(*)` regresses on all numeric columns, except for those that have another purpose,
-        such as the case weights, the station identifier and the ensemble members.
+        `shrink(*)` regresses on all numeric columns, except for the case weights, the ensemble
+        members, the columns in the option `by` and in `_extra_columns`, and those that identify a
+        row: `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`, under these
+        names or the user's own.
         """
         if not any(term.kind == "shrink" for term in self._formula.smooths):
             return []
@@ -436,7 +443,7 @@ class AdditiveRegression(Regression):
 
 def _check_sampler_option(name: str, value: float) -> None:
     """Raise a `SpecError` unless a name and a value are valid in `sampler_options`."""
-    if name in _SAMPLER_SWITCHES:
+    if name in _BOOLEAN_SAMPLER_OPTIONS:
         is_valid, expected = isinstance(value, bool), "true or false"
     elif name == "max_tree_depth":
         is_valid, expected = type(value) is int and 1 <= value <= 20, "a whole number from 1 to 20"
@@ -445,8 +452,9 @@ def _check_sampler_option(name: str, value: float) -> None:
     else:
         raise SpecError(
             f"`sampler_options` has the unknown option `{name}`. "
-            f"{suggest_name(name, ['max_tree_depth', 'step_size', *_SAMPLER_SWITCHES])} The model "
-            "itself has the options `chains`, `draws`, `warmup`, `target_accept` and `seed`."
+            f"{suggest_name(name, ['max_tree_depth', 'step_size', *_BOOLEAN_SAMPLER_OPTIONS])} "
+            "The model itself has the options `chains`, `draws`, `warmup`, `target_accept` and "
+            "`seed`."
         )
     if not is_valid:
         raise SpecError(f"In `sampler_options`, `{name}` is {value!r}, but must be {expected}.")

@@ -1,12 +1,17 @@
 """Compute the effective degrees of freedom of a regression's penalized terms from posterior draws.
 
-A *block* is the set of coefficients of one penalized term. Its effective degrees of freedom are the
-sum of its entries on the diagonal of (H + P)⁻¹H, where H is the information matrix of the data and
-P is the prior precision. Here H is averaged over a few posterior draws, and the result is averaged
-over draws of P. The parameters of a user's own NumPyro function count as known.
+A *block* is a set of coefficients of one penalized term, such as a spline or a random effect, that
+share a prior standard deviation. Its effective degrees of freedom are the sum of its entries on the
+diagonal of (H + P)⁻¹H, where H is the information matrix of the data and P is the prior precision.
+Here H is averaged over a few posterior draws, and the result is averaged over draws of P. If a
+user's NumPyro function extends the regression, as in the model `Program`, its parameters are fixed
+at their drawn values, and are not part of H.
 
-`PenalizedMode` is the fit by optimization that preceded sampling. Only its design matrix and its
-description of the priors are used. *Standardized* coefficients belong to that rescaled matrix.
+A `PenalizedMode` is the posterior mode, which was found by optimization before sampling. Its design
+matrix has been rescaled so that the coefficients, which are then called *standardized*, do not
+depend on the units of the data. H and P refer to these coefficients. A *linear predictor* is the
+sum of the terms for one parameter of the response's distribution: its location, its log scale or a
+shape parameter.
 """
 
 from dataclasses import replace
@@ -23,8 +28,10 @@ from bayespp.methods.regression.penalized_mode import PenalizedMode
 from bayespp.methods.regression.predictive_checks import PredictiveCheck
 
 PRECISION_DRAWS = 24  # The result is an average over this many draws of P.
-_INFORMATION_DRAWS = 8
-_DIFFERENCE_STEP = 1e-3  # This is the step of the second differences, in standardized units.
+_INFORMATION_DRAWS = 8  # H is an average over about this many posterior draws.
+# This is the step of the finite differences. For the location, it is multiplied by the size of a
+# typical residual, `residual_scale`.
+_DIFFERENCE_STEP = 1e-3
 
 
 def posterior_effective_df(
@@ -35,19 +42,28 @@ def posterior_effective_df(
 ) -> np.ndarray:
     """Return the effective degrees of freedom of each block, including its unpenalized columns.
 
+    A spline, for example, can have one unpenalized column for a straight line, which counts as 1.
+
     Args:
-        mode: the regression in standardized coefficients.
-        check: the model, its posterior draws, and the training rows in the order of `mode`.
+        mode: the source of the blocks and of the rescaled design matrix.
+        check: an object that evaluates the log-likelihood of each training row under the posterior
+            draws. Its rows must be in the order of the design matrix.
         fixed_effects: a normal approximation of the prior of the unpenalized coefficients.
         precisions: draws of the blocks' prior precision.
     """
     blocks = mode.design.layout.blocks
     matrix = mode.problem.data.matrix
+    # These are minus the second derivatives of each row's log-likelihood, of shape (linear
+    # predictors, linear predictors, rows). Only the linear predictors with a block are filled in,
+    # and the mixed derivatives stay 0. `matrix.parts` has one item per linear predictor.
     curvatures = np.zeros((len(matrix.parts), len(matrix.parts), matrix.rows))
     for predictor in {block.predictor for block in blocks}:
         step = _DIFFERENCE_STEP * (mode.problem.residual_scale if predictor == LOCATION else 1.0)
         curvatures[predictor, predictor] = _row_information(check, predictor, step)
+    # `hessian` computes H from the curvatures and the design matrix.
     information = fixed_effects.added_to(mode.likelihood.products.hessian(curvatures))
+    # `arrowhead_entries` selects the entries of (H + P)⁻¹ that are needed for the diagonal of
+    # (H + P)⁻¹H = I − (H + P)⁻¹P.
     column_df = [
         effective_df_by_column(
             precision.added_to(information).inverse(True).arrowhead_entries(), precision
@@ -65,6 +81,7 @@ def _row_information(check: PredictiveCheck, predictor: int, step: float) -> np.
     compute second differences. Values that are negative or not finite are replaced by 0.
     """
     draws = check.draws.thinned(_INFORMATION_DRAWS)
+    # A prefix such as "log_scale:" marks the names of one linear predictor's coefficients.
     column = draws.design.layout.column_by_name[draws.design.prefixes[predictor] + INTERCEPT]
 
     def log_likelihood(shift: float) -> np.ndarray:
