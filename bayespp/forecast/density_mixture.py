@@ -17,17 +17,20 @@ from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
 from bayespp.forecast.tabulated import (
     ResponseSummary,
     RowDensities,
+    RowFunction,
     TabulatedDistribution,
     tabulate,
+    tabulate_quickly,
 )
 
 _POINTS_PER_CALL = 64  # This limits the size of arrays of shape (rows, points, draws).
+_COMPONENTS_PER_TABLE = 3200  # At most about this many components are tabulated at a time.
 
 
 class MixtureComponents(ABC):
     """The distribution of each row under each draw.
 
-    The methods take x of shape (rows, points), and return the shape (rows, points, draws).
+    The methods take x of shape (rows, points) or (rows, points, draws), and return the latter shape.
 
     Attributes:
         is_discrete: whether the distributions are of integers.
@@ -64,6 +67,18 @@ class MixtureComponents(ABC):
     @abstractmethod
     def locations_and_scales(self) -> np.ndarray | None:
         """Return the location and the scale, of shape (rows, draws, 2), if they exist."""
+
+    def tabulate_each(self, has_exact_cdf: bool) -> TabulatedDistribution:
+        """Tabulate each component by itself. The result has rows × draws rows, row by row."""
+        lower, upper = self.bounds()
+
+        def by_component(function: RowFunction) -> RowFunction:
+            return lambda x: function(x.reshape(*lower.shape, -1).mT).mT.reshape(x.shape)
+
+        ends = lower.reshape(-1, 1), upper.reshape(-1, 1)
+        log_density = by_component(self.log_densities)
+        densities = RowDensities(log_density, *ends, self.is_discrete, self.summary)
+        return tabulate(densities, by_component(self.cdfs) if has_exact_cdf else None)
 
 
 @dataclass(frozen=True)
@@ -144,8 +159,24 @@ class DensityMixture(Distribution):
 
     @cached_property
     def _table(self) -> TabulatedDistribution:
-        """The mixture's CDF at many points."""
-        return tabulate(self._densities, self._exact_cdf if self.has_exact_cdf else None)
+        """The mixture's CDF at many points.
+
+        The mixture is a comb of narrow peaks if the draws differ by far more than the width of one
+        component. Integrating it then fails, and each component is tabulated by itself.
+        """
+        table, is_right = tabulate_quickly(self._densities)
+        failed = np.flatnonzero(~is_right)
+        if not len(failed):
+            return table
+        shape = self.components.bounds()[0].shape
+        weights = np.full(shape, 1 / shape[1]) if self.weights is None else self.weights
+        size = max(_COMPONENTS_PER_TABLE // shape[1], 1)
+        for rows in np.split(failed, range(size, len(failed), size)):
+            each = self.components.take(rows).tabulate_each(self.has_exact_cdf)
+            for index, row in enumerate(rows):
+                components = each.take(index * shape[1] + np.arange(shape[1]))
+                table = table.with_rows(np.array([row]), components.mix_rows(weights[row]))
+        return table
 
     @cached_property
     def _point_masses(self) -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit, ndtri
+from scipy.special import expit, log_expit, ndtr, ndtri
 
 from bayespp.errors import DataError
 from bayespp.forecast.distribution import Distribution, count_below, take_per_row
@@ -36,9 +36,11 @@ _FIRST_GRID = np.sinh(np.linspace(-7.2, 7.2, 96) + 0.0123)
 _NORMAL_SCORES = np.linspace(-6.5, 6.5, 64)  # Later grids lie at the quantiles with these scores.
 _MAX_SCORE_GAP = 0.8  # A grid is good enough if its normal scores are at most this far apart.
 _MAX_GRID_MOVES = 10
-_SUBDIVISIONS = (8, 16, 128)  # These are tried in turn.
+_SUBDIVISIONS = 8
+_FINE_SUBDIVISIONS = 32
 _TOTAL_TOLERANCE = 1e-3  # The total probability must be this close to 1.
-_LAST_TOTAL_TOLERANCE = 1e-2  # This applies on the finest grid.
+_LAST_TOTAL_TOLERANCE = 1e-2  # This applies on the finer grid.
+_MIXTURE_POINTS = 4096  # `mix_rows` aims for a table of this size.
 
 
 class ResponseSummary(NamedTuple):
@@ -150,6 +152,27 @@ class TabulatedDistribution(Distribution):
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, points=self.points[rows], probabilities=self.probabilities[rows])
 
+    def with_rows(self, rows: np.ndarray, new: "TabulatedDistribution") -> "TabulatedDistribution":
+        """Return a copy in which the rows at the given positions are those of `new`."""
+        width = max(self.points.shape[1], new.points.shape[1])
+        points, probabilities = _widen(self.points, width), _widen(self.probabilities, width)
+        points[rows] = _widen(new.points, width)
+        probabilities[rows] = _widen(new.probabilities, width)
+        return replace(self, points=points, probabilities=probabilities)
+
+    def mix_rows(self, weights: np.ndarray) -> "TabulatedDistribution":
+        """Return the mixture of all rows as a single row. The weights must add up to 1."""
+        scores = np.linspace(-6, 6, max(_MIXTURE_POINTS // len(self), 13))
+        quantiles = np.unique(self.quantile(ndtr(scores)[None]))
+        # A quantile may be a point mass, whose jump needs a point on either side.
+        before = quantiles - 1 if self.is_discrete else np.nextafter(quantiles, -np.inf)
+        points = np.union1d(before, quantiles)
+        cumulative = np.zeros(len(points))
+        for weight, xs, ys in zip(weights, self.points, self.probabilities, strict=True):
+            cumulative += weight * np.interp(points, xs, ys)
+        probabilities = (cumulative - cumulative[0]) / (cumulative[-1] - cumulative[0])
+        return replace(self, points=points[None], probabilities=probabilities[None])
+
     @property
     def is_integer(self) -> bool:
         """Whether Y takes only integer values."""
@@ -196,41 +219,47 @@ def _interpolate(xs: np.ndarray, ys: np.ndarray, x: np.ndarray, takes_last: bool
     return y_left + fraction * (take_per_row(ys, right) - y_left)
 
 
+def tabulate_quickly(densities: RowDensities) -> tuple[TabulatedDistribution, np.ndarray]:
+    """Tabulate each row's CDF without trying a finer grid, and return where that succeeded."""
+    row_count = len(densities.lower)
+    points, cumulative = np.zeros((2, row_count, 1))
+    is_summed = np.zeros(row_count, dtype=bool)
+    if densities.is_discrete and np.isfinite(densities.lower).all():
+        points, cumulative, is_summed = _sum_probabilities(densities)
+    if not is_summed.all():
+        masses = densities.point_masses()
+        t = _subdivide(_locate(densities, masses), _SUBDIVISIONS)
+        new_points, new_cumulative = _integrate(densities, masses, t)
+        points = _replace_rows(points, new_points, ~is_summed)
+        cumulative = _replace_rows(cumulative, new_cumulative, ~is_summed)
+    is_right = np.abs(cumulative[:, -1:] - 1) < _TOTAL_TOLERANCE
+    probabilities = cumulative / np.where(is_right, cumulative[:, -1:], 1.0)
+    return TabulatedDistribution(points, probabilities, densities.is_discrete), is_right[:, 0]
+
+
 def tabulate(densities: RowDensities, cdf: RowFunction | None = None) -> TabulatedDistribution:
     """Tabulate the CDF of each row.
 
     Args:
         densities: the distributions.
         cdf: their exact CDF, if it is known. It can be far slower than the density, so it is used
-            only if integration fails.
+            only if the first integration fails.
 
     Raises:
         DataError: the total probability of a row is not 1.
     """
-    row_count = len(densities.lower)
-    points, cumulative = np.zeros((2, row_count, 1))
-    is_done = np.zeros(row_count, dtype=bool)
-    if densities.is_discrete and np.isfinite(densities.lower).all():
-        points, cumulative, is_done = _sum_probabilities(densities)
-    if not is_done.all():
-        masses = densities.point_masses()
-        grid = _locate(densities, masses)
-        for subdivisions in _SUBDIVISIONS:
-            is_retry = subdivisions != _SUBDIVISIONS[0]
-            # The first grid may reveal a narrow mode that was overlooked.
-            t = np.sort(np.hstack([grid, densities.first_grid()])) if is_retry else grid
-            steps = np.diff(t)[..., None] * np.arange(subdivisions) / subdivisions
-            t = np.hstack([(t[:, :-1, None] + steps).reshape(row_count, -1), t[:, -1:]])
-            new_points, new_cumulative = _integrate(densities, masses, t)
-            if is_retry and cdf is not None:
-                new_cumulative = np.maximum.accumulate(cdf(new_points), axis=1)
-                new_cumulative[:, 0] = 0
-            points = _replace_rows(points, new_points, ~is_done)
-            cumulative = _replace_rows(cumulative, new_cumulative, ~is_done)
-            is_done |= np.abs(cumulative[:, -1] - 1) < _TOTAL_TOLERANCE
-            if is_done.all():
-                break
-    totals = cumulative[:, -1:]
+    table, is_right = tabulate_quickly(densities)
+    if is_right.all():
+        return table
+    masses = densities.point_masses()
+    # The first grid may reveal a narrow mode that was overlooked.
+    t = np.sort(np.hstack([_locate(densities, masses), densities.first_grid()]))
+    subdivisions = _FINE_SUBDIVISIONS if cdf is None else _SUBDIVISIONS
+    points, cumulative = _integrate(densities, masses, _subdivide(t, subdivisions))
+    if cdf is not None:
+        cumulative = np.maximum.accumulate(cdf(points), axis=1)
+        cumulative[:, 0] = 0
+    totals = np.where(is_right, 1.0, cumulative[:, -1])[:, None]
     is_wrong = ~(np.abs(totals - 1) < _LAST_TOTAL_TOLERANCE)
     if is_wrong.any():
         raise DataError(
@@ -239,14 +268,24 @@ def tabulate(densities: RowDensities, cdf: RowFunction | None = None) -> Tabulat
             "right. A point mass must lie at 0, on a bound of the support, or at the most common "
             "observation, and `log_prob` must give its log probability."
         )
-    return TabulatedDistribution(points, cumulative / totals, densities.is_discrete)
+    finer = replace(table, points=points, probabilities=cumulative / totals)
+    return table.with_rows(np.flatnonzero(~is_right), finer.take(np.flatnonzero(~is_right)))
+
+
+def _subdivide(t: np.ndarray, parts: int) -> np.ndarray:
+    """Divide each interval of a sorted grid of shape (rows, points) into equal parts."""
+    steps = np.diff(t)[..., None] * np.arange(parts) / parts
+    return np.hstack([(t[:, :-1, None] + steps).reshape(len(t), -1), t[:, -1:]])
+
+
+def _widen(table: np.ndarray, width: int) -> np.ndarray:
+    """Repeat the last column of a table until it has at least the given width."""
+    return np.pad(table, ((0, 0), (0, max(width - table.shape[1], 0))), "edge")
 
 
 def _replace_rows(old: np.ndarray, new: np.ndarray, is_replaced: np.ndarray) -> np.ndarray:
     """Take some rows from `new`, after widening either table by repeating its last column."""
-    width = max(old.shape[1], new.shape[1])
-    old, new = (np.pad(part, ((0, 0), (0, width - part.shape[1])), "edge") for part in (old, new))
-    return np.where(is_replaced[:, None], new, old)
+    return np.where(is_replaced[:, None], _widen(new, old.shape[1]), _widen(old, new.shape[1]))
 
 
 def _sum_probabilities(densities: RowDensities) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

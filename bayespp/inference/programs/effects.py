@@ -18,13 +18,14 @@ they are strong. The Jacobian is accounted for, so h and b affect only the speed
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from numpyro import distributions
 from numpyro.distributions import constraints
 
@@ -160,29 +161,8 @@ class IndependentLevels(distributions.Distribution):
 
     @property
     def can_be_whitened(self) -> bool:
-        """Return whether `unwhiten` applies. Otherwise the elements are sampled directly."""
+        """Return whether `unwhiten_effects` applies. Otherwise the elements are sampled directly."""
         return self._location_and_factor() is not None
-
-    def unwhiten(self, z: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
-        """Return the elements for the whitened coordinates, and the log Jacobian determinant.
-
-        The prior is treated as normal. The formula of the module's docstring is applied to the
-        standardized elements A⁻¹(u − m), which avoids inverting a nearly singular A.
-
-        Args:
-            z: the whitened coordinates, of shape (elements, k).
-            precision: the matrices h of the pseudo-observations, of shape (elements, k, k).
-            linear_term: their vectors b, of shape (elements, k).
-        """
-        location_and_factor = self._location_and_factor()
-        assert location_and_factor is not None
-        location, factor = location_and_factor
-        cholesky = BlockCholesky.factorize(factor.T @ precision @ factor + jnp.eye(len(factor)))
-        standardized_term = (linear_term - precision @ location) @ factor
-        whitened_mean = cholesky.solve_lower(standardized_term[..., None])[..., 0]
-        values = location + cholesky.solve_upper(whitened_mean + z) @ factor.T
-        log_jacobian = len(z) * jnp.log(jnp.diag(factor)).sum() - cholesky.log_determinant
-        return values.reshape(self.event_shape), log_jacobian
 
     def draw_new(self, key: Array, noise: Array) -> Array:
         """Draw the elements of new levels, with shape (new levels, *the shape of an element).
@@ -233,27 +213,60 @@ class RandomWalk(distributions.Distribution):
         log_densities = step.log_prob(jnp.diff(value, axis=-1, prepend=0.0))
         return log_densities.sum(axis=tuple(range(-self.event_dim, 0)))
 
-    def unwhiten(self, z: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
-        """Return the paths and the log Jacobian determinant, as `IndependentLevels.unwhiten` does.
-
-        The prior precision of a path is tridiagonal, so the cost is linear in the number of times.
-        """
-        step_precision = 1 / (self.sd**2 * self.intervals)
-        diagonal = step_precision + jnp.append(step_precision[1:], 0.0)
-
-        def unwhiten_path(z: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
-            blocks = (precision + diagonal)[:, None, None]
-            cholesky = BlockCholesky.factorize(blocks, -step_precision[1:, None])
-            whitened_mean = cholesky.solve_lower(linear_term[:, None, None])[..., 0]
-            return cholesky.solve_upper(whitened_mean + z[:, None]), cholesky.log_determinant
-
-        by_path = (array.reshape(-1, len(diagonal)) for array in (z, precision, linear_term))
-        values, log_determinants = jax.vmap(unwhiten_path)(*by_path)
-        return values.reshape(self.event_shape), -log_determinants.sum()
-
     def draw_new(self, key: Array, noise: Array) -> Array:
         """Scale `noise`, which holds the deviations of a walk whose sd is 1. The key is unused."""
         return self.sd * noise
 
 
 EffectPrior = IndependentLevels | RandomWalk
+
+
+def unwhiten_effects(
+    priors: Sequence[EffectPrior], z: Array, precision: Array, linear_term: Array
+) -> tuple[Array, Array]:
+    """Return effects for their whitened coordinates, and the log Jacobian determinant.
+
+    The effects must have the same levels and times. They are transformed together, because the data
+    can correlate them strongly, as they do a station's intercept and slope. Here k counts the
+    components of all of them, and the result has the shape (elements, k).
+
+    Args:
+        priors: the priors of the effects, all of which can be whitened.
+        z: the whitened coordinates, of shape (elements, k).
+        precision: the matrices h of the pseudo-observations, of shape (elements, k, k).
+        linear_term: their vectors b, of shape (elements, k).
+    """
+    if isinstance(priors[0], RandomWalk):
+        return _unwhiten_walks(priors, z, precision, linear_term)
+    # Each prior is treated as normal. The formula is applied to the standardized elements
+    # A⁻¹(u − m), which avoids inverting a nearly singular A.
+    forms = [form for prior in priors if (form := prior._location_and_factor())]
+    location = jnp.concatenate([location for location, _ in forms])
+    factor = block_diag(*(factor for _, factor in forms))
+    cholesky = BlockCholesky.factorize(factor.T @ precision @ factor + jnp.eye(len(factor)))
+    standardized = _transform(cholesky, (linear_term - precision @ location) @ factor, z)
+    log_jacobian = len(z) * jnp.log(jnp.diag(factor)).sum() - cholesky.log_determinant
+    return location + standardized @ factor.T, log_jacobian
+
+
+def _unwhiten_walks(
+    priors: Sequence[EffectPrior], z: Array, precision: Array, linear_term: Array
+) -> tuple[Array, Array]:
+    """Compute `unwhiten_effects` for walks, whose tridiagonal precision makes the cost linear."""
+    step_precision = jnp.stack([1 / (prior.sd**2 * prior.intervals) for prior in priors], axis=1)
+    diagonal = step_precision + jnp.pad(step_precision[1:], ((0, 1), (0, 0)))  # This is (times, k).
+
+    def unwhiten_path(z: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
+        blocks = precision + diagonal[..., None] * jnp.eye(len(priors))
+        cholesky = BlockCholesky.factorize(blocks, -step_precision[1:])
+        return _transform(cholesky, linear_term, z), cholesky.log_determinant
+
+    arrays = z, precision, linear_term
+    by_path = (array.reshape(-1, len(diagonal), *array.shape[1:]) for array in arrays)
+    values, log_determinants = jax.vmap(unwhiten_path)(*by_path)
+    return values.reshape(z.shape), -log_determinants.sum()
+
+
+def _transform(cholesky: BlockCholesky, linear_term: Array, z: Array) -> Array:
+    """Return L⁻ᵀ(L⁻¹b + z), where b is `linear_term`. All arrays have the shape (elements, k)."""
+    return cholesky.solve_upper(cholesky.solve_lower(linear_term[..., None])[..., 0] + z)

@@ -25,7 +25,7 @@ from jax import Array
 from bayespp.compiled import kernel, pad
 from bayespp.forecast.density_mixture import MixtureComponents
 from bayespp.forecast.parametric import ParameterDraws, StoredParameterDraws
-from bayespp.forecast.tabulated import ResponseSummary, RowDensities, tabulate
+from bayespp.forecast.tabulated import ResponseSummary
 from bayespp.inference.programs import response
 from bayespp.inference.programs.user_function import (
     FunctionRun,
@@ -307,17 +307,7 @@ class ResponseComponents(MixtureComponents):
             for first in range(0, uniform.shape[1], _DRAWS_PER_TABLE):
                 draws = slice(first, first + _DRAWS_PER_TABLE)
                 block = replace(self, rows=chunk.take_draws(draws))
-                values[rows, draws] = block._invert_cdfs(uniform[rows, draws])
+                levels = uniform[rows, draws]
+                quantiles = block.tabulate_each(has_exact_cdf=False).quantile(levels.reshape(-1, 1))
+                values[rows, draws] = quantiles.reshape(levels.shape)
         return values
-
-    def _invert_cdfs(self, p: np.ndarray) -> np.ndarray:
-        """Return each component's quantile at p, of shape (rows, draws), from its density alone."""
-
-        def log_density(x: np.ndarray) -> np.ndarray:
-            """Evaluate x of shape (rows × draws, points), where each component counts as a row."""
-            values = self.log_densities(x.reshape(*p.shape, -1).mT)
-            return values.mT.reshape(x.shape)
-
-        lower, upper = (ends.reshape(-1, 1) for ends in self.bounds())
-        table = tabulate(RowDensities(log_density, lower, upper, self.is_discrete, self.summary))
-        return table.quantile(p.reshape(-1, 1)).reshape(p.shape)

@@ -14,8 +14,9 @@ an intercept rises, for example, the effects fall by as much, so the sampler doe
 the narrow ridge between them.
 
 A row's *inputs* are the m numbers through which those other parameters reach it: its location, its
-log scale and the components of its element of each effect. The function's *ordinary sites*, which
-are those that are not effects, have P components in total.
+log scale and the components of its element of each whitened effect. The function's *ordinary sites*, which
+are those that are not whitened effects, have P components in total. Whitened effects with the same
+levels and times form a *set*, which is transformed together, and k then counts all their components.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,7 +33,7 @@ from numpyro.infer.util import constrain_fn
 from bayespp.compiled import AnyArray, kernel
 from bayespp.families.base import Family
 from bayespp.inference.likelihood.loss import Loss
-from bayespp.inference.programs.effects import EffectLayout, EffectPrior
+from bayespp.inference.programs.effects import EffectLayout, EffectPrior, unwhiten_effects
 from bayespp.inference.programs.user_function import NamedArrays, RowValues, UserFunction
 
 _DIFFERENCE_STEP = 1e-6  # Second derivatives are central differences with this relative step.
@@ -58,7 +59,7 @@ class LikelihoodData(NamedTuple):
 
 
 class _PseudoObservations(NamedTuple):
-    """The normal approximation of the likelihood of one effect's elements.
+    """The normal approximation of the likelihood of the elements of one set of effects.
 
     Attributes:
         precision: the matrices h, of shape (elements, k, k).
@@ -78,7 +79,7 @@ class EffectWhitening(NamedTuple):
     """The constants of the map from whitened coordinates to effects.
 
     Attributes:
-        observations: the approximate likelihood of each effect that is whitened.
+        observations: the approximate likelihood of each set of effects, by its `site`.
         sites: the values of the function's latent sites at the reference point.
         eta: the location and the log scale at that point, of shape (2, rows).
     """
@@ -88,9 +89,44 @@ class EffectWhitening(NamedTuple):
     eta: np.ndarray
 
 
-def whitened_site(effect: str) -> str:
-    """Return the name of the site that holds an effect's whitened coordinates."""
-    return f"bayespp:white({effect})"
+class EffectSet(NamedTuple):
+    """Whitened effects that have the same levels and times.
+
+    Attributes:
+        site: the name of the site that holds their whitened coordinates.
+        layout: the levels and times.
+        components: the positions of each effect's components among the k of the set, by its name.
+        inputs: the positions of those k components among a row's inputs.
+    """
+
+    site: str
+    layout: EffectLayout
+    components: dict[str, slice]
+    inputs: slice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Return the number of elements, and k."""
+        return self.layout.size, self.inputs.stop - self.inputs.start
+
+
+def effect_sets(function: UserFunction, sites: NamedArrays) -> list[EffectSet]:
+    """Group the whitened effects into sets. Only the shapes of the `sites` are used."""
+    names_by_columns: dict[object, list[str]] = {}
+    for name in function.traits.whitened_effects:
+        layout = function.effects[name]
+        names_by_columns.setdefault((layout.by, layout.along), []).append(name)
+    sets, start = [], 2  # The first two inputs are the location and the log scale.
+    for names in names_by_columns.values():
+        layout = function.effects[names[0]]
+        components, k = {}, 0
+        for name in names:
+            components[name] = slice(k, k + sites[name].size // layout.size)
+            k = components[name].stop
+        site = f"bayespp:white({layout.name})"
+        sets.append(EffectSet(site, layout, components, slice(start, start + k)))
+        start += k
+    return sets
 
 
 def non_centred_whitening(
@@ -100,20 +136,21 @@ def non_centred_whitening(
 
     `sites` holds any valid values of the latent sites.
     """
-    slices = _input_slices(function, sites)
-    input_count = max(positions.stop for positions in slices.values())
+    sets = effect_sets(function, sites)
+    input_count = sets[-1].inputs.stop
     site_count = sum(sites[name].size for name in _ordinary_sites(function))
     observations = {}
-    for name in function.traits.whitened_effects:
-        size, k = function.effects[name].size, slices[name].stop - slices[name].start
+    for effects in sets:
+        size, k = effects.shape
         shapes = (size, k, k), (size, k), (row_count, k, input_count), (size, k, site_count)
-        observations[name] = _PseudoObservations(*map(np.zeros, shapes))
+        observations[effects.site] = _PseudoObservations(*map(np.zeros, shapes))
     return EffectWhitening(observations, dict(sites), np.zeros((2, row_count)))
 
 
 def _ordinary_sites(function: UserFunction) -> list[str]:
-    """Return the names of the latent sites that are not effects."""
-    return [name for name in function.traits.latent_sites if name not in function.effects]
+    """Return the names of the latent sites that are not whitened effects."""
+    traits = function.traits
+    return [name for name in traits.latent_sites if name not in traits.whitened_effects]
 
 
 def _site_vector(function: UserFunction, sites: NamedArrays) -> Array:
@@ -153,89 +190,88 @@ def sample_function(
         data: the training data.
         whitening: the result of `expand_likelihood`, or None if no effect is whitened.
         unconstrained: the sampler's current values of all sites on the real line, or None while
-            those are being initialized. An effect may be declared before the intercept that it has
-            to compensate for, so it needs them in advance.
+            those are being initialized. The effects are computed before the function runs, and
+            depend on the other sites, so those are needed in advance.
     """
     eta = jnp.stack(data.eta[:2])
-    sample_effect = None
+    whitened = {}
     if whitening is not None:
-        sample_effect = _EffectSampler(function, data.columns, eta, whitening, unconstrained)
+        whitened = _sample_whitened_effects(function, data.columns, eta, whitening, unconstrained)
+
+    def sample_effect(layout: EffectLayout, prior: EffectPrior) -> Array:
+        if layout.name not in whitened:
+            return numpyro.sample(layout.name, prior)
+        numpyro.factor(f"bayespp:prior({layout.name})", prior.log_prob(whitened[layout.name]))
+        return numpyro.deterministic(layout.name, whitened[layout.name])
+
     trace = function.run_on_table(data.columns, eta, sample_effect).trace
     sites = {name: trace[name]["value"] for name in function.traits.latent_sites}
     rows = function.training_rows(sites, data.columns, eta)
     return _row_log_likelihoods(function, family, sites, rows, data)
 
 
-class _EffectSampler:
-    """A callable that declares the sites of each effect in turn, and returns its elements.
+def _sample_whitened_effects(
+    function: UserFunction,
+    columns: NamedArrays,
+    eta: Array,
+    whitening: EffectWhitening,
+    unconstrained: NamedArrays | None,
+) -> dict[str, Array]:
+    """Declare the whitened coordinates and their Jacobian, and return the effects by name.
 
-    Each effect is whitened given the ordinary sites, the formula and the effects before it. The
-    Jacobian of the whole map is therefore triangular. `sample_function` describes the arguments.
+    Each set is whitened given the ordinary sites, the formula and the sets before it, so the
+    Jacobian of the whole map is triangular. `sample_function` describes the arguments.
     """
+    priors: dict[str, EffectPrior] = {}
 
-    def __init__(
-        self,
-        function: UserFunction,
-        columns: NamedArrays,
-        eta: Array,
-        whitening: EffectWhitening,
-        unconstrained: NamedArrays | None,
-    ) -> None:
-        self._function = function
-        self._columns = columns
-        self._eta = eta
-        self._whitening = whitening
-        self._effects = {name: whitening.sites[name] for name in function.effects}
-        ordinary = whitening.sites
-        if unconstrained is not None:
-            values = {name: unconstrained[name] for name in _ordinary_sites(function)}
-            arguments = columns, eta, lambda layout, _: whitening.sites[layout.name]
-            with handlers.block():
-                ordinary = constrain_fn(function.run_on_table, arguments, {}, values)
-        reference = _site_vector(function, whitening.sites)
-        self._site_change = _site_vector(function, ordinary) - reference
+    def record_prior(layout: EffectLayout, prior: EffectPrior) -> AnyArray:
+        priors[layout.name] = prior
+        is_whitened = layout.name in function.traits.whitened_effects
+        return whitening.sites[layout.name] if is_whitened else numpyro.sample(layout.name, prior)
 
-    def __call__(self, layout: EffectLayout, prior: EffectPrior) -> Array:
-        name = layout.name
-        if name in self._whitening.observations:
-            self._effects[name] = numpyro.deterministic(name, self._unwhiten(layout, prior))
+    # A hidden run of the function, with the effects at the reference point, gives the current
+    # values of the ordinary sites and the priors of the effects.
+    with handlers.block():
+        arguments = columns, eta, record_prior
+        if unconstrained is None:
+            ordinary = dict(whitening.sites)
+            handlers.substitute(handlers.seed(function.run_on_table, 0), ordinary)(*arguments)
         else:
-            self._effects[name] = numpyro.sample(name, prior)
-        return jnp.asarray(self._effects[name])
+            values = {name: unconstrained[name] for name in _ordinary_sites(function)}
+            ordinary = constrain_fn(function.run_on_table, arguments, {}, values)
+    site_change = _site_vector(function, ordinary) - _site_vector(function, whitening.sites)
 
-    def _unwhiten(self, layout: EffectLayout, prior: EffectPrior) -> Array:
-        """Sample whitened coordinates, and add the effect's prior and Jacobian to the density."""
-        function, whitening = self._function, self._whitening
-        observations = whitening.observations[layout.name]
-        inputs = _stack_inputs(function.training_rows(self._effects, self._columns, self._eta))
-        reference = function.training_rows(whitening.sites, self._columns, whitening.eta)
-        input_change = inputs - _stack_inputs(reference)
+    sets = effect_sets(function, whitening.sites)
+    reference = _stack_inputs(sets, function.training_rows(whitening.sites, columns, whitening.eta))
+    whitened: dict[str, Array] = {}
+    for effects in sets:
+        observations = whitening.observations[effects.site]
+        rows = function.training_rows({**whitening.sites, **whitened}, columns, eta)
+        input_change = _stack_inputs(sets, rows) - reference
         by_row = (observations.input_slopes * input_change[:, None, :]).sum(axis=-1)
         linear_term = (
-            observations.linear_term
-            + observations.site_slopes @ self._site_change
-            + jax.ops.segment_sum(by_row, self._columns[layout.index_column], layout.size)
+            jax.ops.segment_sum(by_row, columns[effects.layout.index_column], effects.layout.size)
+            + observations.site_slopes @ site_change
+            + observations.linear_term
         )
-        flat = distributions.ImproperUniform(distributions.constraints.real, (), linear_term.shape)
-        z = numpyro.sample(whitened_site(layout.name), flat)
-        values, log_jacobian = prior.unwhiten(z, jnp.asarray(observations.precision), linear_term)
-        numpyro.factor(f"bayespp:prior({layout.name})", prior.log_prob(values) + log_jacobian)
-        return values
+        flat = distributions.ImproperUniform(distributions.constraints.real, (), effects.shape)
+        elements, log_jacobian = unwhiten_effects(
+            [priors[name] for name in effects.components],
+            numpyro.sample(effects.site, flat),
+            jnp.asarray(observations.precision),
+            linear_term,
+        )
+        numpyro.factor(f"{effects.site}:jacobian", log_jacobian)
+        for name, components in effects.components.items():
+            whitened[name] = elements[:, components].reshape(whitening.sites[name].shape)
+    return whitened
 
 
-def _stack_inputs(rows: RowValues) -> Array:
-    """Return the inputs of each row, of shape (rows, m), with the effects sorted by name."""
-    effects = [rows.effects[name].reshape(len(rows.eta), -1) for name in sorted(rows.effects)]
-    return jnp.concatenate([rows.eta, *effects], axis=1)
-
-
-def _input_slices(function: UserFunction, sites: NamedArrays) -> dict[str, slice]:
-    """Return the positions of each effect's components among a row's inputs."""
-    slices, start = {}, 2
-    for name in sorted(function.effects):
-        slices[name] = slice(start, start + sites[name].size // function.effects[name].size)
-        start = slices[name].stop
-    return slices
+def _stack_inputs(sets: Sequence[EffectSet], rows: RowValues) -> Array:
+    """Return the inputs of each row, of shape (rows, m)."""
+    names = [name for effects in sets for name in effects.components]
+    components = [rows.effects[name].reshape(len(rows.eta), -1) for name in names]
+    return jnp.concatenate([rows.eta, *components], axis=1)
 
 
 @kernel(static=2)
@@ -252,22 +288,25 @@ def _input_gradients(
     `input_change`, of shape (m,), is first added to the inputs of every row, and `site_change`, of
     shape (P,), to the ordinary sites. The result has the shape (rows, m).
     """
-    rows = function.training_rows(sites, data.columns, jnp.stack(data.eta[:2]))
     changed, start = dict(sites), 0
     for name in _ordinary_sites(function):
         size = sites[name].size
         changed[name] += site_change[start : start + size].reshape(sites[name].shape)
         start += size
 
+    sets = effect_sets(function, sites)
+    rows = function.training_rows(changed, data.columns, jnp.stack(data.eta[:2]))
+
     def log_likelihood(inputs: Array) -> Array:
-        effects = {
-            name: inputs[:, positions].reshape(rows.effects[name].shape)
-            for name, positions in _input_slices(function, sites).items()
+        elements = {
+            name: inputs[:, effects.inputs][:, components].reshape(rows.effects[name].shape)
+            for effects in sets
+            for name, components in effects.components.items()
         }
-        moved = RowValues(rows.columns, inputs[:, :2], effects)
+        moved = RowValues(rows.columns, inputs[:, :2], {**rows.effects, **elements})
         return _row_log_likelihoods(function, family, changed, moved, data) @ data.weights
 
-    return jax.grad(log_likelihood)(_stack_inputs(rows) + input_change)
+    return jax.grad(log_likelihood)(_stack_inputs(sets, rows) + input_change)
 
 
 def expand_likelihood(
@@ -279,8 +318,8 @@ def expand_likelihood(
     element whose log-likelihood is not concave there gets h = b = 0, which is the non-centred
     parameterization.
     """
-    slices = _input_slices(function, sites)
-    input_count = max(positions.stop for positions in slices.values())
+    sets = effect_sets(function, sites)
+    input_count = sets[-1].inputs.stop
     site_values = [np.ravel(sites[name]) for name in _ordinary_sites(function)]
     steps = _DIFFERENCE_STEP * (1 + np.abs(np.concatenate([np.zeros(input_count), *site_values])))
 
@@ -291,43 +330,38 @@ def expand_likelihood(
         change = steps * (np.arange(len(steps)) == index)
         return (gradients(change) - gradients(-change)) / (2 * steps[index])
 
-    def sum_by_element(name: str, values: np.ndarray) -> np.ndarray:
-        layout = function.effects[name]
-        sums = np.zeros((layout.size, *values.shape[1:]))
-        np.add.at(sums, np.asarray(data.columns[layout.index_column]), values)
+    def sum_by_element(effects: EffectSet, by_row: np.ndarray) -> np.ndarray:
+        """Select a set's components from (rows, m, ...), and sum them to (elements, k, ...)."""
+        sums = np.zeros((*effects.shape, *by_row.shape[2:]))
+        indices = np.asarray(data.columns[effects.layout.index_column])
+        np.add.at(sums, indices, by_row[:, effects.inputs])
         return sums
 
-    names = function.traits.whitened_effects
+    site_slopes = [np.zeros((*effects.shape, len(steps) - input_count)) for effects in sets]
     with np.errstate(invalid="ignore"):
         first = gradients(0 * steps)
         hessian = np.stack([second_derivatives(index) for index in range(input_count)], axis=-1)
-        site_slopes = {
-            name: np.zeros((*sum_by_element(name, first[:, slices[name]]).shape, len(steps)))
-            for name in names
-        }
         for index in range(input_count, len(steps)):
             by_row = second_derivatives(index)
-            for name in names:
-                site_slopes[name][..., index] = sum_by_element(name, by_row[:, slices[name]])
+            for effects, slopes in zip(sets, site_slopes, strict=True):
+                slopes[..., index - input_count] = sum_by_element(effects, by_row)
 
     observations = {}
-    for name in names:
-        positions = slices[name]
-        precision = np.nan_to_num(-sum_by_element(name, hessian[:, positions, positions]), posinf=0)
+    for effects, slopes in zip(sets, site_slopes, strict=True):
+        precision = -sum_by_element(effects, hessian[..., effects.inputs])
+        precision[~np.isfinite(precision)] = 0
         eigenvalues, vectors = np.linalg.eigh((precision + precision.mT) / 2)
         # A slightly negative eigenvalue is the rounding error of a singular matrix.
         is_concave = eigenvalues[:, 0] > -1e-3 * eigenvalues[:, -1]
         precision = (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.mT
-        elements = np.reshape(sites[name], (len(precision), -1))
-        linear_term = sum_by_element(name, first[:, positions]) + np.vecdot(
-            precision, elements[:, None]
-        )
-        indices = np.asarray(data.columns[function.effects[name].index_column])
-        observations[name] = _PseudoObservations(
+        elements = np.hstack([sites[name].reshape(len(slopes), -1) for name in effects.components])
+        linear_term = sum_by_element(effects, first) + np.vecdot(precision, elements[:, None])
+        indices = np.asarray(data.columns[effects.layout.index_column])
+        observations[effects.site] = _PseudoObservations(
             _keep(is_concave, precision),
             _keep(is_concave, linear_term),
-            _keep(is_concave[indices], hessian[:, positions]),
-            _keep(is_concave, site_slopes[name][..., input_count:]),
+            _keep(is_concave[indices], hessian[:, effects.inputs]),
+            _keep(is_concave, slopes),
         )
     return EffectWhitening(observations, sites, np.stack(data.eta[:2]))
 

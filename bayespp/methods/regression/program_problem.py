@@ -33,9 +33,9 @@ from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.inference.programs.link import LocationScale, find_location_scale
 from bayespp.inference.programs.sampling import (
     LikelihoodData,
+    effect_sets,
     expand_likelihood,
     non_centred_whitening,
-    whitened_site,
 )
 from bayespp.inference.programs.user_function import UserFunction
 from bayespp.inference.programs.validation import TrainingRows, check_before_sampling, trial_draws
@@ -123,10 +123,11 @@ class ProgramProblem(NamedTuple):
         """
         function, regression = self.function, self.regression
         whitened = function.traits.whitened_effects
-        initial: SiteValues = dict(self.initial_sites)
-        for name in whitened:
-            elements = initial.pop(name).reshape(function.effects[name].size, -1)
-            initial[whitened_site(name)] = np.zeros(elements.shape)
+        initial: SiteValues = {
+            name: values for name, values in self.initial_sites.items() if name not in whitened
+        }
+        for effects in effect_sets(function, self.initial_sites):
+            initial[effects.site] = np.zeros(effects.shape)
         arrays = (
             regression.arrays if function.traits.priors_use_rows else regression.arrays.padded()
         )
@@ -158,7 +159,7 @@ class ProgramProblem(NamedTuple):
         sites = {name: values[name] for name in function.traits.latent_sites}
         whitening = expand_likelihood(function, family, sites, likelihood)
         # The new whitened coordinates are about standard normal.
-        names = set(map(whitened_site, function.traits.whitened_effects))
+        names = set(whitening.observations)
         is_whitened = np.concatenate(
             [np.full(math.prod(shape), name in names) for name, shape in structure.site_shapes]
         )
