@@ -30,7 +30,8 @@ _COMPONENTS_PER_TABLE = 3200  # At most about this many components are tabulated
 class MixtureComponents(ABC):
     """The distribution of each row under each draw.
 
-    The methods take x of shape (rows, points) or (rows, points, draws), and return the latter shape.
+    The methods take x of shape (rows, points) or (rows, points, draws), and return the latter
+    shape.
 
     Attributes:
         is_discrete: whether the distributions are of integers.

@@ -8,7 +8,7 @@ its own parameters with NumPyro, and bayespp adds the likelihood. Each function 
 - `location` and `log_scale` are the two linear predictors of the model's formula, with one value
   per row. They are zero if the formula names only the response.
 
-It returns the final location and log scale of the forecast distribution. The columns `ens_mean` and
+It returns the final location and log scale, or a NumPyro distribution. The columns `ens_mean` and
 `ens_sd` are the mean and the standard deviation of the raw ensemble forecast.
 
 This folder has a TOML specification for each function, with the same name. To fit one, run:
@@ -50,9 +50,19 @@ def odd_stations(x, location, log_scale):
     stations, and so weaken the shrinkage of all the others.
     """
     effect_scale = numpyro.sample("size", dist.HalfNormal(2))
-    with numpyro.plate("stations", x.levels["station"]):
-        effect = numpyro.sample("effect", dist.StudentT(4, 0, effect_scale))
-    return location + effect[x["station"]], log_scale
+    effect = x.effect("effect", dist.StudentT(4, 0, effect_scale), by="station")
+    return location + effect, log_scale
+
+
+def station_counts(x, location, log_scale):
+    """Model a count, such as that of lightning strikes, by a negative binomial regression.
+
+    The formula's location is the logarithm of the expected count, and each station has an effect.
+    """
+    effect_sd = numpyro.sample("sd", dist.HalfNormal(1))
+    effect = x.effect("effect", dist.Normal(0, effect_sd), by="station")
+    shape = numpyro.sample("shape", dist.Exponential(0.2))
+    return dist.NegativeBinomial2(jnp.exp(location + effect), shape)
 
 
 def classic_emos(x, location, log_scale):

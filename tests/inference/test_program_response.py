@@ -89,7 +89,11 @@ def at_zero(mass, cdf):
 # Each entry has the distribution, its CDF, and whether NumPyro's `cdf` should be used.
 CONTINUOUS = {
     "student": (lambda a: dist.StudentT(3, 5, a), lambda x, a: stats.t.cdf(x, 3, 5, a), True),
-    "singular beta": (lambda a: dist.Beta(0.2 * a, 0.6), lambda x, a: stats.beta.cdf(x, 0.2 * a, 0.6), True),
+    "singular beta": (
+        lambda a: dist.Beta(0.2 * a, 0.6),
+        lambda x, a: stats.beta.cdf(x, 0.2 * a, 0.6),
+        True,
+    ),
     "truncated": (
         lambda a: dist.TruncatedNormal(1.0, a, low=0.0),
         lambda x, a: stats.truncnorm.cdf(x, -1 / a, np.inf, 1, a),
@@ -101,7 +105,9 @@ CONTINUOUS = {
         False,
     ),
     "shifted lognormal": (
-        lambda a: dist.TransformedDistribution(dist.LogNormal(a / 2, 0.5), transforms.AffineTransform(3.0, 1.0)),
+        lambda a: dist.TransformedDistribution(
+            dist.LogNormal(a / 2, 0.5), transforms.AffineTransform(3.0, 1.0)
+        ),
         lambda x, a: stats.lognorm.cdf(x, 0.5, 3, np.exp(a / 2)),
         False,  # Its `cdf` is NaN below 3, although its declared support is the real line.
     ),
@@ -115,8 +121,25 @@ CONTINUOUS = {
         at_zero(0.4, lambda x, a: stats.gamma.cdf(x, 0.5 * a)),
         False,
     ),
-    "only density": (lambda a: OnlyDensity(a / 100), lambda x, a: special.expit((x - 1000) * 100 / a), False),
-    "subclass": (lambda a: Skewed(0.0, a), lambda x, a: special.ndtr(x / a) - 2 * special.owens_t(x / a, 3), False),
+    "mixture with a point": (
+        lambda a: dist.MixtureGeneral(
+            dist.Categorical(jnp.array([0.2, 0.8])),
+            [dist.Delta(0 * a), dist.Gamma(2.0, 1 / a)],
+            support=constraints.nonnegative,
+        ),
+        at_zero(0.2, lambda x, a: stats.gamma.cdf(x / a, 2)),
+        False,
+    ),
+    "only density": (
+        lambda a: OnlyDensity(a / 100),
+        lambda x, a: special.expit((x - 1000) * 100 / a),
+        False,
+    ),
+    "subclass": (
+        lambda a: Skewed(0.0, a),
+        lambda x, a: special.ndtr(x / a) - 2 * special.owens_t(x / a, 3),
+        False,
+    ),
     "censored": (CensoredAtZero, lambda x, a: stats.norm.cdf(x, 0.5, a) * (x >= 0), False),
     "censored record": (
         lambda a: dist.RightCensoredDistribution(dist.Exponential(a), True),
@@ -125,11 +148,16 @@ CONTINUOUS = {
     ),
 }
 DISCRETE = {
-    "bernoulli": (lambda a: dist.Bernoulli(logits=a), lambda k, a: stats.bernoulli.cdf(k, special.expit(a))),
+    "bernoulli": (
+        lambda a: dist.Bernoulli(logits=a),
+        lambda k, a: stats.bernoulli.cdf(k, special.expit(a)),
+    ),
     "binomial": (lambda a: dist.Binomial(40, a / 3), lambda k, a: stats.binom.cdf(k, 40, a / 3)),
     "ordered": (
         lambda a: dist.OrderedLogistic(a, jnp.array([0.0, 2.0])),
-        lambda k, a: np.select([k < 0, k < 1, k < 2], [0, special.expit(-a), special.expit(2 - a)], 1),
+        lambda k, a: np.select(
+            [k < 0, k < 1, k < 2], [0, special.expit(-a), special.expit(2 - a)], 1
+        ),
     ),
     "zero inflated": (
         lambda a: dist.ZeroInflatedPoisson(0.3, 20 * a),

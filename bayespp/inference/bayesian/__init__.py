@@ -10,6 +10,7 @@
 - `reparameterization` finds coordinates in which the posterior is nearly standard normal.
 - `posterior` gives the potential energy (the negative log posterior density) in those coordinates.
 - `nuts` samples the posterior with the No-U-Turn Sampler, and `variational` approximates it.
+- `numpyro_kernel` compiles functions that run NumPyro models, safely on several threads.
 - `diagnostics` checks the convergence of the posterior draws, and exports them to ArviZ.
 
 NumPyro is slow to import, so only `priors` and `diagnostics`, which do not load it until it is

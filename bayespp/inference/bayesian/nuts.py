@@ -15,8 +15,8 @@ the parameters, as `SiteValues`, a dictionary of arrays keyed by the names of th
 term for named random variables). NumPyro's `HMCState` holds a chain's current position as `z`,
 along with its random key and its tuning.
 
-`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy. `map_threads` is a `map` that runs on threads and keeps the order of the results.
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy. `map_threads` is a `map` that runs on threads and keeps the order of the results.
 """
 
 from functools import partial
@@ -29,7 +29,8 @@ from jax import Array
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from bayespp.compiled import kernel, random_keys
+from bayespp.compiled import random_keys
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.bayesian.posterior import (
     PosteriorData,
     PosteriorStructure,
@@ -128,7 +129,7 @@ def _stack_chains(iterations: slice, *chains: np.ndarray) -> np.ndarray:
     return np.stack([chain[iterations] for chain in chains])
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _initialize_chain(
     settings: NutsSettings, data: PosteriorData, position: Array, key: Array
 ) -> HMCState:
@@ -147,7 +148,7 @@ def _initialize_chain(
     return _make_sampler(settings, data).init(key, settings.warmup, position)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _advance_chain(
     settings: NutsSettings, data: PosteriorData, iterations: Array, state: HMCState
 ) -> _ChainSegment:

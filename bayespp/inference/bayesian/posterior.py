@@ -22,8 +22,8 @@ effects have one for their correlation matrix. A spatial term, which is a Gaussi
 a site for its *range*, the distance over which its correlation decays. A user can extend the
 regression with a NumPyro function (`user_function`), which adds sites of its own.
 
-`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy.
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy.
 """
 
 import math
@@ -40,12 +40,13 @@ from numpyro import distributions, handlers
 from numpyro.infer import init_to_median
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
-from bayespp.compiled import AnyArray, kernel
+from bayespp.compiled import AnyArray
 from bayespp.inference.bayesian.hyperparameters import (
     INTERNAL_SITE_PREFIX,
     Hyperparameters,
     sample_hyperparameters,
 )
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.bayesian.numpyro_model import (
     linear_predictors,
     make_monotone,
@@ -248,7 +249,7 @@ def site_values_at(
     return _recorded_sites(structure.regression, sites)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def site_values_at_origin(structure: PosteriorStructure, data: PosteriorData) -> SiteValues:
     """Return the result of `site_values_at` for the position zero."""
     return site_values_at(structure, data, jnp.zeros_like(data.origin))
@@ -307,7 +308,7 @@ def build_posterior(
     return structure, PosteriorData(arrays, whitening, origin, scale)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _initialize_sites(
     regression: RegressionStructure,
     arrays: RegressionArrays,
@@ -328,7 +329,7 @@ def _initialize_sites(
     return {name: unconstrained[name] for name in values}
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def sample_prior(
     regression: RegressionStructure, arrays: RegressionArrays, keys: Array
 ) -> SiteValues:

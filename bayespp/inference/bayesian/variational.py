@@ -14,8 +14,8 @@ evidence lower bound (ELBO), in two stages:
 2. `fit_variational` starts from the standard normal in those coordinates, and fits a guide with
    correlations by stochastic gradient ascent. With many parameters, it stays mean-field.
 
-`@kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the results to
-NumPy. `AnyArray` is a NumPy or a JAX array.
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy. `AnyArray` is a NumPy or a JAX array.
 """
 
 from functools import partial
@@ -28,8 +28,10 @@ import optax
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from bayespp.compiled import AnyArray, kernel
+from bayespp.compiled import AnyArray
+from bayespp.errors import DataError
 from bayespp.inference.bayesian.diagnostics import pareto_smoothed_weights
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.bayesian.posterior import (
     PosteriorData,
     PosteriorStructure,
@@ -70,6 +72,9 @@ def standardize_posterior(
     The second result is the guide's negative ELBO, up to a constant that does not depend on the
     origin and the scale. It is infinite if none of the initial guides that are tried has a finite
     ELBO.
+
+    Raises:
+        DataError: an initial guide has a finite ELBO, but none has a finite gradient.
     """
     from scipy.optimize import minimize
 
@@ -91,12 +96,21 @@ def standardize_posterior(
     parameters = np.repeat([0.0, _INITIAL_LOG_SD], size)
     # Narrower initial guides are tried too, because the coefficient of a predictor with very large
     # values can have a far smaller posterior sd than the other parameters.
-    losses = [
-        _mean_field_loss_and_gradient(structure, data, noise, parameters * multiple)[0]
+    starts = [
+        _mean_field_loss_and_gradient(structure, data, noise, parameters * multiple)
         for multiple in _INITIAL_LOG_SD_MULTIPLES
     ]
-    if not np.isfinite(losses).any():
+    if not any(np.isfinite(loss) for loss, _ in starts):
         return data, np.inf
+    losses = [loss if np.isfinite(gradient).all() else np.nan for loss, gradient in starts]
+    if not np.isfinite(losses).any():
+        raise DataError(
+            "The gradient of the Program's log density is not finite, so it cannot be sampled. "
+            "This happens if a branch of `jnp.where` or a component of a mixture is undefined for "
+            "some rows, even if it is not selected there. Give that branch a harmless input in "
+            "those rows. For a response that can be exactly 0, use a distribution such as "
+            "`HurdleGamma` or `HurdleLogNormal`."
+        )
     best = np.argmin(np.nan_to_num(losses, nan=np.inf))
     extra_log_sd = _INITIAL_LOG_SD * (_INITIAL_LOG_SD_MULTIPLES[best] - 1)
     data = data._replace(scale=data.scale * np.exp(extra_log_sd))
@@ -120,7 +134,7 @@ def standardize_posterior(
     return data, float(loss - np.log(data.scale).sum())
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _mean_field_loss_and_gradient(
     structure: PosteriorStructure, data: PosteriorData, noise: Array, parameters: Array
 ) -> tuple[Array, Array]:
@@ -281,13 +295,13 @@ def _log_importance_ratios(
     return -energies - guide.log_density(positions)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _initialize_optimizer(settings: _VariationalSettings, guide: _NormalGuide) -> _VariationalState:
     """Return the guide together with the optimizer's state before the first step."""
     return _VariationalState(guide, settings.optimizer.init(guide))
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _optimize_guide(
     settings: _VariationalSettings, data: PosteriorData, state: _VariationalState, noise: Array
 ) -> tuple[_VariationalState, Array]:
@@ -311,7 +325,7 @@ def _optimize_guide(
     return jax.lax.scan(step, state, noise)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _sample_guide(
     structure: PosteriorStructure, data: PosteriorData, guide: _NormalGuide, noise: Array
 ) -> tuple[SiteValues, Array]:

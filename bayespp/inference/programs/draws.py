@@ -6,8 +6,8 @@ a *latent* site is a parameter. An *effect* is a latent site that the function d
 `x.effect` or `x.walk`. A prior may depend on other parameters and on statistics of the table. It is
 therefore always taken from a run on the training table, as it was during sampling.
 
-`ParameterDraws` computes draws of `eta` for some rows. `@kernel(static=n)` applies `jax.jit` with
-the first n arguments static, and converts the results to NumPy.
+`ParameterDraws` computes draws of `eta` for some rows. `@numpyro_kernel(static=n)` applies
+`jax.jit` with the first n arguments static, and converts the results to NumPy.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,8 +22,8 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
-from bayespp.compiled import kernel
 from bayespp.forecast.parametric import ParameterDraws
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.programs.effects import IndependentLevels, unwrap_batch
 from bayespp.inference.programs.user_function import (
     NamedArrays,
@@ -55,7 +55,7 @@ class _Draw(NamedTuple):
 _Computation = Callable[[UserFunction, _Draw], NamedArrays]
 
 
-@kernel(static=2)
+@numpyro_kernel(static=2)
 def _map_draws(function: UserFunction, computation: _Computation, draws: _Draw) -> NamedArrays:
     """Apply a computation to each draw. All arrays but the columns start with the draw axis."""
     in_axes = _Draw(0, None, 0, 0)  # type: ignore[arg-type]
@@ -89,6 +89,8 @@ def _new_elements(function: UserFunction, draw: _Draw) -> NamedArrays:
 
 
 def _extend_sites(function: UserFunction, draw: _Draw) -> NamedArrays:
+    """Return the latent sites, with any elements that the draw lacks sampled from their prior."""
+
     def extend(site: TraceSite) -> Array | None:
         if not is_latent(site):
             return None

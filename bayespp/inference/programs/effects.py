@@ -161,7 +161,7 @@ class IndependentLevels(distributions.Distribution):
 
     @property
     def can_be_whitened(self) -> bool:
-        """Return whether `unwhiten_effects` applies. Otherwise the elements are sampled directly."""
+        """Return whether `unwhiten_effects` applies, rather than plain sampling."""
         return self._location_and_factor() is not None
 
     def draw_new(self, key: Array, noise: Array) -> Array:

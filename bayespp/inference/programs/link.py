@@ -12,8 +12,8 @@ equation μ(m) = mean(y) is solved for m. By the delta method, one sd of y then 
 which is 1 for `exp`.
 
 A *site* is a named parameter of the function. `TrainingRows` holds the function's columns, y, and
-the formula's location and log scale as `eta`. `@kernel(static=1)` applies `jax.jit` with the first
-argument static, and converts the results to NumPy.
+the formula's location and log scale as `eta`. `@numpyro_kernel(static=1)` applies `jax.jit` with
+the first argument static, and converts the results to NumPy.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from bayespp.compiled import kernel
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.programs import response
 from bayespp.inference.programs.user_function import (
     NamedArrays,
@@ -129,7 +129,7 @@ def _solve(error: Callable[[np.ndarray], np.ndarray], draw_count: int) -> np.nda
     return np.where(is_found, np.sinh((low + high) / 2), np.nan)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _evaluate_at_locations(
     function: UserFunction, draws: NamedArrays, rows: TrainingRows, locations: Array
 ) -> Array:

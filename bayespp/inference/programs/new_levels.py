@@ -37,7 +37,7 @@ from bayespp.inference.programs.user_function import UserFunction
 
 
 class _Extension(NamedTuple):
-    """How to compute each row's element of an effect.
+    """The stored and new elements of an effect that each row combines.
 
     Attributes:
         indices: the elements that a row combines, of shape (rows, terms). The new elements are

@@ -63,6 +63,19 @@ def cdf(distribution: Distribution, y: Array) -> Array:
     return jnp.where(y < lower, 0.0, jnp.where(y >= upper, 1.0, inside))
 
 
+def sample(distribution: Distribution, key: Array) -> Array:
+    """Draw one value per row, as floats."""
+    binomials = (
+        distributions.BinomialProbs,
+        distributions.BinomialLogits,
+        distributions.BetaBinomial,
+    )
+    for part in _parts(distribution):
+        if isinstance(part, binomials):  # A column of totals arrives as floats.
+            part.total_count = jnp.asarray(part.total_count).astype(int)
+    return jnp.asarray(distribution.sample(key), float)
+
+
 def reliable_methods(distribution: Distribution) -> frozenset[str]:
     """Return those of "cdf", "mean" and "sample" that work and that belong to `log_prob`.
 
@@ -73,7 +86,7 @@ def reliable_methods(distribution: Distribution) -> frozenset[str]:
     calls = {
         "cdf": lambda: distribution.cdf(jnp.zeros(distribution.batch_shape)),
         "mean": lambda: distribution.mean,
-        "sample": lambda: distribution.sample(jax.random.PRNGKey(0)),
+        "sample": lambda: sample(distribution, jax.random.PRNGKey(0)),
     }
     names = {name for name in ("loc", "scale") if hasattr(distribution, name)}
     for name, call in calls.items():
@@ -81,7 +94,8 @@ def reliable_methods(distribution: Distribution) -> frozenset[str]:
             continue
         try:
             call()
-        except (NotImplementedError, ImportError):  # Some methods need TensorFlow Probability.
+        # Some methods need TensorFlow Probability, or reject parameters that are floats.
+        except (NotImplementedError, ImportError, TypeError):
             continue
         names.add(name)
     return frozenset(names)

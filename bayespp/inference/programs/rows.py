@@ -7,9 +7,9 @@ declares with `x.effect` or `x.walk`, and of which each row uses one element. Ev
 by itself, with `UserFunction.run_on_row`.
 
 `ParameterDraws` is the interface for draws of the linear predictors of some rows, and
-`MixtureComponents` that for the distributions over which a forecast averages. `@kernel(static=n)`
-applies `jax.jit` with the first n arguments static, and converts the results to NumPy. `pad`
-extends an array with copies of its first row.
+`MixtureComponents` that for the distributions over which a forecast averages.
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy. `pad` extends an array with copies of its first row.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,10 +22,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import kernel, pad
+from bayespp.compiled import pad
 from bayespp.forecast.density_mixture import MixtureComponents
 from bayespp.forecast.parametric import ParameterDraws, StoredParameterDraws
 from bayespp.forecast.tabulated import ResponseSummary
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.programs import response
 from bayespp.inference.programs.user_function import (
     FunctionRun,
@@ -74,7 +75,7 @@ def _location_and_scale(run: FunctionRun, y: Array) -> Array:
 
 def _sample(run: FunctionRun, seed: Array) -> Array:
     key = jax.random.PRNGKey(seed[0].astype(int))
-    return jnp.reshape(response.uncensored(run.result).sample(key), 1).astype(float)
+    return jnp.reshape(response.sample(response.uncensored(run.result), key), 1)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class _RowSite:
         return jnp.moveaxis(run.trace[self.name]["value"], self.axis, 0)
 
 
-@kernel(static=2)
+@numpyro_kernel(static=2)
 def _evaluate(
     function: UserFunction, quantity: _Quantity, sites: NamedArrays, rows: RowValues, points: Array
 ) -> Array:

@@ -14,9 +14,10 @@ an intercept rises, for example, the effects fall by as much, so the sampler doe
 the narrow ridge between them.
 
 A row's *inputs* are the m numbers through which those other parameters reach it: its location, its
-log scale and the components of its element of each whitened effect. The function's *ordinary sites*, which
-are those that are not whitened effects, have P components in total. Whitened effects with the same
-levels and times form a *set*, which is transformed together, and k then counts all their components.
+log scale and the components of its element of each whitened effect. The function's *ordinary
+sites*, which are those that are not whitened effects, have P components in total. Whitened effects
+with the same levels and times form a *set*, which is transformed together, and k then counts all
+their components.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,8 +31,9 @@ from jax import Array
 from numpyro import distributions, handlers
 from numpyro.infer.util import constrain_fn
 
-from bayespp.compiled import AnyArray, kernel
+from bayespp.compiled import AnyArray
 from bayespp.families.base import Family
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.programs.effects import EffectLayout, EffectPrior, unwhiten_effects
 from bayespp.inference.programs.user_function import NamedArrays, RowValues, UserFunction
@@ -274,7 +276,7 @@ def _stack_inputs(sets: Sequence[EffectSet], rows: RowValues) -> Array:
     return jnp.concatenate([rows.eta, *components], axis=1)
 
 
-@kernel(static=2)
+@numpyro_kernel(static=2)
 def _input_gradients(
     function: UserFunction,
     family: Family,

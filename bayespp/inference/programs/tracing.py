@@ -31,6 +31,7 @@ from numpyro.infer import init_to_sample
 
 from bayespp.compiled import fixed_jax_config
 from bayespp.errors import BayesppError, SpecError
+from bayespp.inference.bayesian.numpyro_kernel import HANDLER_LOCK
 from bayespp.inference.programs import response
 from bayespp.inference.programs.effects import unwrap_batch
 from bayespp.inference.programs.user_function import (
@@ -90,8 +91,14 @@ def trace_function(untraced: UserFunction) -> UserFunction:
         SpecError: the function fails, or it has a site that is not supported.
     """
     # Tracing with two numbers of rows reveals the sites that have one value per row.
-    sites = describe_sites(untraced)
-    sites_with_extra_row = describe_sites(untraced, _TRACING_ROWS + 1)
+    sites: dict[str, SiteDescription] = {}
+    sites_with_extra_row: dict[str, SiteDescription] = {}
+    failure = None
+    for rows, found in (_TRACING_ROWS, sites), (_TRACING_ROWS + 1, sites_with_extra_row):
+        try:
+            _record_sites(untraced, rows, found)
+        except SpecError as error:  # An unsupported site may be the cause, and is reported first.
+            failure = failure or error
     deterministic_sites, row_sites = [], []
     for name, site in sites.items():
         other_shape = sites_with_extra_row.get(name, site).shape
@@ -102,6 +109,8 @@ def trace_function(untraced: UserFunction) -> UserFunction:
             axes = np.flatnonzero(np.not_equal(site.shape, other_shape))
             if len(axes) == 1 and site.shape[axes[0]] == _TRACING_ROWS:
                 row_sites.append((name, int(axes[0])))
+    if failure:
+        raise failure
     latent = {name: site for name, site in sites.items() if site.kind == "latent"}
     traits = FunctionTraits(
         latent_sites=tuple(latent),
@@ -119,9 +128,9 @@ def trace_function(untraced: UserFunction) -> UserFunction:
 
 @contextmanager
 def _explain_failure(rows: int) -> Iterator[None]:
-    """Set JAX's options, and turn an exception from the user's code into a `SpecError`."""
+    """Prepare JAX and NumPyro for tracing, and turn any exception into a `SpecError`."""
     try:
-        with fixed_jax_config():
+        with HANDLER_LOCK, fixed_jax_config():
             yield
     except BayesppError:
         raise
@@ -158,10 +167,10 @@ def _record_sites(function: UserFunction, rows: int, sites: dict[str, SiteDescri
         jax.eval_shape(record, *_abstract_table(function, rows))
 
 
-def describe_sites(function: UserFunction, rows: int = _TRACING_ROWS) -> dict[str, SiteDescription]:
+def describe_sites(function: UserFunction) -> dict[str, SiteDescription]:
     """Describe each site of the function, or raise a `SpecError` if the function fails."""
     sites: dict[str, SiteDescription] = {}
-    _record_sites(function, rows, sites)
+    _record_sites(function, _TRACING_ROWS, sites)
     return sites
 
 

@@ -197,7 +197,7 @@ class FunctionRun(NamedTuple):
 
 
 class FunctionTraits(NamedTuple):
-    """What tracing has revealed about a function.
+    """The sites of a function and the dependencies of its results, as tracing found them.
 
     Attributes:
         fingerprint: a hash of the function's computation and of its constants.

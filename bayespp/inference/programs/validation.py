@@ -7,8 +7,8 @@ distribution of the response y. A *site* is one of its named parameters, and a *
 
 `UserFunction.replay_on_table` runs it on a whole table and `run_on_row` on a single row, both with
 given values of the sites. `summarize` reduces a result to the location and the log scale, or to the
-log density of y. `@kernel(static=1)` applies `jax.jit` with the first argument static, and converts
-the results to NumPy. `pad` extends an array with copies of its first row.
+log density of y. `@numpyro_kernel(static=1)` applies `jax.jit` with the first argument static, and
+converts the results to NumPy. `pad` extends an array with copies of its first row.
 """
 
 from collections.abc import Mapping
@@ -23,8 +23,9 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer import init_to_median, init_to_sample
 
-from bayespp.compiled import AnyArray, kernel, pad, padded_length, random_keys
+from bayespp.compiled import AnyArray, pad, padded_length, random_keys
 from bayespp.errors import DataError, SpecError, format_count
+from bayespp.inference.bayesian.numpyro_kernel import numpyro_kernel
 from bayespp.inference.programs import response
 from bayespp.inference.programs.effects import IndependentLevels, RandomWalk, unwrap_batch
 from bayespp.inference.programs.user_function import (
@@ -94,7 +95,7 @@ def _prior_centre(site: TraceSite) -> Array | None:
     return init_to_median(site) if base.event_dim == 0 else init_to_sample(site)
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _draw_sites(function: UserFunction, rows: TrainingRows, keys: Array) -> NamedArrays:
     """Compute `trial_draws`, with one draw for each random key."""
 
@@ -124,7 +125,7 @@ class _Comparison(NamedTuple):
     bounds: np.ndarray
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _compare(function: UserFunction, sites: NamedArrays, rows: TrainingRows) -> _Comparison:
     """Evaluate the function on the whole table and on each row by itself."""
     row_axes = dict(function.traits.row_sites)
@@ -252,7 +253,7 @@ def check_indices(function: UserFunction, sites: NamedArrays, rows: RowValues) -
             )
 
 
-@kernel(static=1)
+@numpyro_kernel(static=1)
 def _find_index_error(
     function: UserFunction, sites: NamedArrays, rows: RowValues
 ) -> checkify.Error:
