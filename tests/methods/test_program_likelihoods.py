@@ -13,7 +13,6 @@ from scipy import stats
 
 import bayespp as bpp
 from bayespp.methods.regression.program_columns import ProgramColumnEncoding
-from bayespp.plots.chains import scalar_draws
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
@@ -252,7 +251,7 @@ def test_a_count_program_has_predictive_checks(count_fit):
         float(rate.mean()), rel=0.01
     )
     assert stats.kstest(count_fit.loo_pit(), "uniform").pvalue > 0.05
-    assert "effect[S3]" in scalar_draws(count_fit)
+    assert tree["posterior"]["effect"].sel(station_level="S3").shape == (2, 400)
 
 
 @slow

@@ -167,8 +167,8 @@ class UserFunctionInputs(_ExplainingDict[AnyArray]):
             for column in by if along is None else (*by, along):
                 if column not in self:
                     raise SpecError(
-                        f"`{name}` in the Program's function uses the column `{column}`, which is "
-                        f"not in `x`. Add it to the Program's `columns`. "
+                        f"The Program's function asks for `{column}` in the effect `{name}`, but "
+                        "that column is not in `x`. Add it to the Program's `columns`. "
                         f"{suggest_name(column, self)}"
                     )
             self._layouts[name] = EffectLayout.from_training(name, by, along, self.training)
