@@ -413,7 +413,13 @@ def _compare_with_text(table: pd.DataFrame, name: str, operator: str, text: str)
     """Compare a time or categorical column with text. The result is 1, 0, or NaN if missing."""
     column = get_column(table, name)
     if holds_times(column):
-        time = to_seconds(pd.Series([text], name=f"the text that is compared with {name}"))
+        try:
+            time = to_seconds(pd.Series([text], name=name))
+        except DataError as error:
+            raise DataError(
+                f'The formula compares the times in `{name}` with "{text}", which is not a time. '
+                'Write it as in "2010-01-26" or "2010-01-26 12:00".'
+            ) from error
         result = _COMPARISONS[operator](to_seconds(column), time)
     elif operator in ("==", "!="):
         # `encode_levels` gives the index of each value in a list of categories, so 0 means a match.

@@ -217,7 +217,8 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     if values.dtype.kind in "mM":
         raise DataError(
             f"`{values.name}` holds times, not numbers. To model the season, put "
-            f"`cyclic({values.name})` in the formula."
+            f"`cyclic({values.name})` in the formula. To compare it with a date, write that in "
+            "quotation marks."
         )
     if not pd.api.types.is_numeric_dtype(values):
         converted = pd.to_numeric(values.astype(object), errors="coerce")

@@ -95,3 +95,8 @@ def test_a_walk_gets_an_autoregression_instead_of_following_the_shared_errors(tm
     written = bpp.EMOS(f"{formula} + ar(valid_time)").fit(tables[0])
     assert list(added.smooths.index) == ["walk(valid_time)", "ar(valid_time)"]
     assert_array_equal(*(fit.predict(tables[0]).quantile([0.1, 0.9]) for fit in (added, written)))
+
+
+def test_the_option_cannot_be_forced_on_a_table_without_times():
+    with pytest.raises(bpp.DataError, match="has no times"):
+        bpp.EMOS("obs ~ fc", shared_errors=True).fit(shared_weather(0, days=20)[["obs", "fc"]])

@@ -14,6 +14,7 @@ from mixed_models import (
     reml,
 )
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import bayespp as bpp
 
@@ -132,3 +133,13 @@ def test_a_walk_needs_several_times_and_a_positive_step():
         bpp.EMOS("obs ~ fc + walk(valid_time)").fit(drifting_bias(times=2, stations=20))
     with pytest.raises(bpp.SpecError, match="`step` must be a positive number"):
         bpp.EMOS("obs ~ fc + ar(valid_time, step=0)")
+
+
+def test_an_autoregression_without_noise_forecasts_as_its_recursion_does():
+    errors = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=300))
+    data = rows_at(np.arange(300)).assign(obs=errors)
+    median, spread = mean_and_sd(
+        bpp.EMOS("obs ~ ar(valid_time)").fit(data).predict(rows_at([300, 400]))
+    )
+    assert median[0] == pytest.approx(0.8 * errors[-1], abs=0.15)
+    assert_allclose(spread, [1, (1 - 0.8**2) ** -0.5], rtol=0.12)

@@ -48,7 +48,7 @@ from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
-from bayespp.errors import BayesppWarning, ConvergenceWarning, DataWarning, SpecError
+from bayespp.errors import BayesppWarning, ConvergenceWarning, DataError, DataWarning, SpecError
 from bayespp.families.base import Family
 from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
@@ -88,6 +88,7 @@ from bayespp.methods.regression.draws import (
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
 from bayespp.runtime import merge_warnings_and_limit_threads
+from bayespp.table.independence import row_times_in_seconds
 
 if TYPE_CHECKING:
     from bayespp.methods.regression.bayesian_problem import BayesianProblem
@@ -224,6 +225,12 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         or if the table was split into groups, in which case `context.by` names the `by` columns.
         """
         usable = self._usable_rows(table)
+        if self.shared_errors and row_times_in_seconds(usable.table) is None:
+            raise DataError(
+                "The option `shared_errors=True` needs the time of each row, to find the rows of "
+                "each day, but the table has no times. Add a column `valid_time`, or remove the "
+                "option."
+            )
         if self.method == "mcmc":
             problem = self._bayesian_problem(usable, self._allows_for_shared_errors)
             # These are a hashable description of the posterior density, and the arrays in it.
@@ -593,6 +600,10 @@ class EMOSFit(AdditiveFit):
         # Sum the blocks within each linear predictor, with a 0/1 matrix (blocks, predictors).
         block_is_in_predictor = np.eye(len(eta))[block_predictors(self.design)]
         variances += unseen_by_block @ block_is_in_predictor
+        if self._is_normal_with_time_terms:
+            # Where such a term explains nearly all errors, the scale is small and poorly
+            # determined. The variance of its logarithm would then widen the forecast absurdly.
+            variances[:, LOG_SCALE] = 0
         if self.model.uncertainty == "scale" or self._is_normal_with_time_terms:
             return self.model._distribution(_widen_scale(family, eta, variances))
         return self._mixture_distribution(eta, variances)
