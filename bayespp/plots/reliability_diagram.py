@@ -73,9 +73,10 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
         2
     """
     forecasts = comparison.forecasts
-    # The thresholds are taken to be in the unit of the observations, which is `_units`.
+    # A threshold that has `attrs["units"]` is converted to `_units`, the unit of the observations.
+    converted = [as_number_list(value, "thresholds", comparison._units) for value in thresholds]
     threshold_values = (
-        as_number_list(thresholds, "thresholds", comparison._units)
+        [number for numbers in converted for number in numbers]
         or comparison.thresholds
         or [_default_threshold(comparison.observed)]
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from scipy import optimize
+from threadpoolctl import threadpool_limits
 
 START = pd.Timestamp("2020-01-01")
 
@@ -70,7 +71,8 @@ def restricted_deviance(covariance, x, y):
 def reml(covariance_at, start, x, y):
     """Return the parameters that maximize the restricted likelihood."""
     y = np.asarray(y)
-    return optimize.minimize(lambda p: restricted_deviance(covariance_at(p), x, y), start).x
+    with threadpool_limits(1):  # Threads make small matrices slow on a busy machine.
+        return optimize.minimize(lambda p: restricted_deviance(covariance_at(p), x, y), start).x
 
 
 def kriging(covariance, x, y):
