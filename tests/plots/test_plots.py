@@ -153,6 +153,17 @@ def test_the_reliability_diagram_counts_an_observation_once():
     assert_allclose(never_exceeded.lines[1].get_xydata(), [[0, 0]])
 
 
+def test_a_threshold_is_converted_to_the_unit_of_the_observations():
+    model = bpp.EMOS("obs ~ ens_mean", units="degC")
+    result = bpp.compare({"emos": model}, bpp.simulate.temperature(days=100), holdout=0.5)
+    in_kelvins = pd.Series([278.15])
+    in_kelvins.attrs["units"] = "K"
+    titles = [
+        plots.reliability(result, value).axes[0].get_title("left") for value in (in_kelvins, 5)
+    ]
+    assert titles[0] == titles[1]
+
+
 def test_each_threshold_starts_a_row_of_reliability_diagrams():
     _, (first, second) = reliability_diagram._create_axes(threshold_count=2, method_count=5)
     assert [ax.get_subplotspec().rowspan.start for ax in first] == [0, 0, 0, 1, 1]

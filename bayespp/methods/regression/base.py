@@ -331,12 +331,12 @@ class AdditiveRegression(Regression):
         priors: the priors, keyed by a parameter's name or by a glob. Each is a text such as
             "normal(1, 0.2)", or a NumPyro distribution. The glob "*" matches all coefficients, and
             "sd(*)" the standard deviations (sds) of all penalized terms. A collinear term is
-            estimated if it has a prior, and is otherwise fixed at 0. The defaults depend on r, the
-            residual sd of a least-squares fit. After the columns are standardized and decorrelated,
-            their coefficients are normal around the maximum-likelihood fit, with the sd 2r in the
-            location, 0.7 for the log scale's intercept and 0.35 for its slopes. If a linear
-            predictor has more than four columns, its slopes' priors are narrowed so that their
-            total variance stops growing. The linear predictor of a shape parameter, such as
+            estimated if it has a prior, and is otherwise fixed at 0. The defaults of `EMOS` depend
+            on r, the residual sd of a least-squares fit. After the columns are standardized and
+            decorrelated, their coefficients are normal around the maximum-likelihood fit, with the
+            sd 2r in the location, 0.7 for the log scale's intercept and 0.35 for its slopes. If a
+            linear predictor has more than four columns, its slopes' priors are narrowed so that
+            their total variance stops growing. The linear predictor of a shape parameter, such as
             `log_df`, is normal around its starting value with the sd 1.5, or 0.3 for "gev". A
             penalized term's sd is `half_t(3, r)` in the location, and `half_normal(0.4)` elsewhere.
             The global scale of the term `shrink`, which shrinks the coefficients of many columns,

@@ -131,10 +131,14 @@ class Program(PriorPredictiveRegression):
 
     def _declare_requirements(self) -> Requirements:
         """Specify that this model is fitted by sampling, and that it holds a user's function."""
+        requirements = super()._declare_requirements()
+        names_in_code = getattr(getattr(self.function, "__code__", None), "co_names", ())
         return replace(
-            super()._declare_requirements(),
+            requirements,
             # This makes forecasts report a failure to converge, so it is also set for "vi".
             uses_mcmc=True,
+            # The function is traced only once there is data, so its code is searched for `x.walk`.
+            interpolates_in_time=requirements.interpolates_in_time or "walk" in names_in_code,
             functions={"function": resolve_function(self.function)},
         )
 

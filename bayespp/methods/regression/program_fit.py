@@ -285,7 +285,7 @@ class ProgramFit(BayesianFit):
 
 
 def _are_equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
-    """Return whether two arrays exist and are equal, up to the differences between processors."""
+    """Return whether two arrays exist and are equal, up to differences between JAX versions."""
     if first is None or second is None or first.shape != second.shape:
         return False
-    return np.allclose(first, second, rtol=1e-6, atol=1e-9, equal_nan=True)
+    return np.allclose(first, second, rtol=1e-4, atol=1e-5, equal_nan=True)
