@@ -97,44 +97,47 @@ def plain_model(table: pd.DataFrame, is_centred: bool) -> Callable[[], None]:
 
 
 def measure_sampling() -> None:
-    """Compare the smallest bulk effective sample size per second, including compilation."""
+    """Compare the smallest bulk effective sample size per second, with and without compilation."""
     table = drifting_bias(2000)
-
-    def sample_with_bayespp() -> dict[str, np.ndarray]:
-        model = bpp.EMOS(
-            WALK, method="mcmc", priors=PRIORS, chains=CHAINS, warmup=WARMUP, draws=DRAWS
-        )
-        posterior = model.fit(table).posterior["posterior"]
-        names = {"sd(walk(valid_time))": "sd", "walk(valid_time)": "walk"}
-        return {names.get(name, name): posterior[name].to_numpy() for name in posterior}
-
-    def sample_with_numpyro(is_centred: bool) -> dict[str, np.ndarray]:
-        sampler = MCMC(
+    model = bpp.EMOS(WALK, method="mcmc", priors=PRIORS, chains=CHAINS, warmup=WARMUP, draws=DRAWS)
+    plain_samplers = {
+        name: MCMC(
             NUTS(plain_model(table, is_centred)),
             num_warmup=WARMUP,
             num_samples=DRAWS,
             num_chains=CHAINS,  # `main` gives each chain a device, so that they run in parallel.
             progress_bar=False,
         )
-        sampler.run(jax.random.PRNGKey(0))
-        draws = sampler.get_samples(group_by_chain=True)
-        return {name: np.asarray(values) for name, values in draws.items() if name != "steps"}
-
-    samplers: dict[str, Callable[[], dict[str, np.ndarray]]] = {
-        "bayespp": sample_with_bayespp,
-        "NumPyro, GaussianRandomWalk": lambda: sample_with_numpyro(is_centred=True),
-        "NumPyro, sum of steps": lambda: sample_with_numpyro(is_centred=False),
+        for name, is_centred in {"GaussianRandomWalk": True, "sum of steps": False}.items()
     }
-    rows = {}
-    for name, sample in samplers.items():
+
+    def sample(name: str) -> tuple[float, dict[str, np.ndarray]]:
+        """Run one sampler, and return its seconds and its draws."""
         start = time.perf_counter()
-        draws = sample()
-        seconds = time.perf_counter() - start
+        if name == "bayespp":
+            fit = model.fit(table)
+            seconds = time.perf_counter() - start
+            draws = fit.posterior["posterior"].rename({"sd(walk(valid_time))": "sd"})
+        else:
+            plain_samplers[name].run(jax.random.PRNGKey(0))
+            draws = jax.device_get(plain_samplers[name].get_samples(group_by_chain=True))
+            seconds = time.perf_counter() - start
+        return seconds, {site: np.asarray(draws[site]) for site in draws if site != "steps"}
+
+    rows = {}
+    for name in "bayespp", *plain_samplers:
+        (first, _), (second, draws) = sample(name), sample(name)
         sizes = arviz.ess(arviz.convert_to_dataset(draws))
         smallest = min(float(sizes[site].min()) for site in draws)
-        rows[name] = [seconds, draws["sd"].mean(), smallest, smallest / seconds]
-    columns = ["seconds", "mean of sd", "smallest effective size", "per second"]
-    print_table("A walk over 2,000 days", pd.DataFrame(rows, columns).T, 3)
+        rows[name] = {
+            "mean of sd": draws["sd"].mean(),
+            "smallest effective size": smallest,
+            "first run, s": first,
+            "second run, s": second,
+            "per second, first": smallest / first,
+            "per second, second": smallest / second,
+        }
+    print_table("A walk over 2,000 days", pd.DataFrame(rows).T, 3)
 
 
 def hourly_rows(seed: int, amplitude: float) -> pd.DataFrame:

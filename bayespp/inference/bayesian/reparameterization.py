@@ -197,7 +197,7 @@ def unwhiten(
         solved = factor.solve_lower(jnp.concatenate([precision.cross, level_linear_term], axis=-1))
         # Eliminating the levels leaves the Schur complement as the precision of the border.
         flat = solved.reshape(indices.levels.size, len(indices.border) + 1)
-        products = flat[:, :-1].T @ flat
+        products = (flat.T @ flat)[:-1]
         schur = precision.border + prior.border - products[:, :-1]
         linear_term = whitening.linear_term[indices.border] - products[:, -1]
         border = _unwhiten_dense(schur, linear_term, z[indices.border])
