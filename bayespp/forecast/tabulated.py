@@ -1,14 +1,17 @@
 """Compute the CDFs of distributions of which only the density or the probability mass is known.
 
-There is one distribution for each row, where a row is one forecast. `tabulate` returns their CDFs
-as a table, and `TabulatedDistribution` derives quantiles and scores from it. The steps are:
+There is one distribution for each row, where a row is one forecast. `tabulate` returns a *table*,
+which holds each row's CDF at a grid of points, as a `TabulatedDistribution`. The steps are:
 
-1. A distribution of integers is summed upward from its lower bound, which is exact. The other steps
-   are needed only if that takes too many terms, or if the distribution is continuous.
-2. Point masses are found where the density at a candidate value differs from that on both sides.
-3. The rest of the probability is located. The support is mapped to the real line by a sinh, an
-   exponential or a logistic function of a coordinate t, which removes singularities on the bounds.
-   A wide grid of t is moved repeatedly to the quantiles that the previous grid implies.
+1. For a distribution of integers, the probabilities are summed upward from its lower bound, which
+   is exact. The other steps are needed only if that bound is infinite, if the sum takes too many
+   terms, or if the distribution is continuous.
+2. The bounds, 0 and the most frequent past observations are the *candidates* for point masses. A
+   candidate is a point mass if `log_density` there differs from its values on both sides.
+3. A grid is placed where the rest of the probability lies. A coordinate t on the real line is
+   mapped to the support by a sinh, an exponential or a logistic function, which removes
+   singularities on the bounds. A wide grid of t is moved repeatedly to the quantiles that the
+   previous grid implies.
 4. That grid is subdivided, and the density is integrated by the trapezoidal rule. The CDF is then
    typically accurate to 1e-4. If the total probability is not 1, a finer grid is tried, and an
    error is raised if that fails too.
@@ -27,29 +30,32 @@ from scipy.special import expit, log_expit, ndtr, ndtri
 from bayespp.errors import DataError
 from bayespp.forecast.distribution import Distribution, count_below, take_per_row
 
-RowFunction = Callable[[np.ndarray], np.ndarray]  # This maps values x to results of their shape.
+# A function such as a log density or a CDF. Its argument and result have the shape (rows, points).
+RowFunction = Callable[[np.ndarray], np.ndarray]
 
-_TERMS_PER_BLOCK = 16
+_TERMS_PER_CALL = 16  # The probabilities of this many integers are evaluated at a time.
 _MAX_TERMS = 1024  # A distribution of integers is summed exactly if this many terms suffice.
-# The first grid reaches t = ±670, near the limit of `exp`. The shift keeps it off round numbers.
+# The first grid reaches t = ±670, near where `exp` overflows. The small shift keeps its points
+# away from round values of x, at which there may be a point mass.
 _FIRST_GRID = np.sinh(np.linspace(-7.2, 7.2, 96) + 0.0123)
-_NORMAL_SCORES = np.linspace(-6.5, 6.5, 64)  # Later grids lie at the quantiles with these scores.
-_MAX_SCORE_GAP = 0.8  # A grid is good enough if its normal scores are at most this far apart.
+# The normal score of x is Φ⁻¹(CDF(x)). A grid is moved to the points that have these scores.
+_NORMAL_SCORES = np.linspace(-6.5, 6.5, 64)
+_MAX_SCORE_GAP = 0.8  # A grid stops moving once adjacent normal scores differ by less than this.
 _MAX_GRID_MOVES = 10
 _SUBDIVISIONS = 8
 _FINE_SUBDIVISIONS = 32
 _TOTAL_TOLERANCE = 1e-3  # The total probability must be this close to 1.
-_LAST_TOTAL_TOLERANCE = 1e-2  # This applies on the finer grid.
-_MIXTURE_POINTS = 4096  # `mix_rows` aims for a table of this size.
+_FINE_TOTAL_TOLERANCE = 1e-2  # This applies on the finer grid.
+_MIXTURE_POINTS = 4096  # `mix_rows` aims to use about this many quantiles from all rows.
 
 
 class ResponseSummary(NamedTuple):
-    """Facts about past observations, which tell `tabulate` where to start searching.
+    """Statistics of past observations, which set the first grid and the candidate point masses.
 
     Attributes:
         centre: their mean.
         spread: their standard deviation, or 1 if they are all equal.
-        common_values: 0 and the values that were repeated most often, which may be point masses.
+        common_values: 0 and the two most frequent observed values, if those occur more than once.
     """
 
     centre: float
@@ -73,7 +79,7 @@ class RowDensities(NamedTuple):
         lower: the lower bound of each row, of shape (rows, 1). It may be infinite.
         upper: the upper bound.
         is_discrete: whether the distributions are of integers.
-        summary: facts about past observations.
+        summary: the mean, the standard deviation and the most frequent values of past observations.
     """
 
     log_density: RowFunction
@@ -83,9 +89,10 @@ class RowDensities(NamedTuple):
     summary: ResponseSummary
 
     def point_masses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return candidate positions and their masses, mostly 0, each of shape (rows, candidates).
+        """Return the candidates and their probabilities, each of shape (rows, candidates).
 
-        For integers, the mass is the excess over the probability of the neighbouring integer.
+        The probability is 0 for a candidate that is not a point mass. For a distribution of
+        integers, it is the excess over the probability of the neighbouring integer.
         """
         common = np.tile(self.summary.common_values, (len(self.lower), 1))
         points = np.hstack([self.lower, self.upper, common])
@@ -97,7 +104,8 @@ class RowDensities(NamedTuple):
         with np.errstate(invalid="ignore", over="ignore"):
             if self.is_discrete:
                 excess = np.exp(at) - np.exp(np.where(points < self.upper, after, before))
-                # A smooth mass function changes slowly wherever it is not summed exactly.
+                # A distribution that is too wide to be summed exactly has nearly equal
+                # probabilities at adjacent integers, so a large excess must be a point mass.
                 return points, np.where(is_first & (excess > 0.5 * np.exp(at)), excess, 0.0)
             jumps = (np.abs(at - before) > 1e-3) & (np.abs(at - after) > 1e-3) & (at <= 0)
             return points, np.where(is_first & jumps, np.exp(at), 0.0)
@@ -123,7 +131,7 @@ class RowDensities(NamedTuple):
             )
 
     def first_grid(self) -> np.ndarray:
-        """Return values of t that cover the support, without overflowing an infinite end."""
+        """Return the first grid of t, clipped so that x cannot overflow if it is unbounded."""
         limit = np.log((1e15 if self.is_discrete else 1e80) / self.summary.spread)
         low = np.where(np.isfinite(self.lower), -np.inf, -limit)
         return np.clip(_FIRST_GRID, low, np.where(np.isfinite(self.upper), np.inf, limit))
@@ -134,8 +142,8 @@ class TabulatedDistribution(Distribution):
     """A distribution whose CDF is linear between tabulated points.
 
     Attributes:
-        points: the sorted values x, of shape (rows, points). A point mass is a step between two
-            adjacent floating-point numbers.
+        points: the sorted values x, of shape (rows, points). At a point mass, the CDF jumps between
+            two adjacent floating-point numbers.
         probabilities: the CDF at those values, which rises from 0 to 1.
         is_discrete: whether the distribution is one of integers. The CDF is then interpolated at
             the integer part of x.
@@ -188,7 +196,7 @@ class TabulatedDistribution(Distribution):
         return self.cdf(x) - self.cdf(np.nextafter(x, -np.inf))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
-        """Raise an error, because the density that was tabulated is more accurate."""
+        """Raise an error, because `RowDensities.log_density` is more accurate than the table."""
         raise NotImplementedError
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
@@ -220,7 +228,11 @@ def _interpolate(xs: np.ndarray, ys: np.ndarray, x: np.ndarray, takes_last: bool
 
 
 def tabulate_quickly(densities: RowDensities) -> tuple[TabulatedDistribution, np.ndarray]:
-    """Tabulate each row's CDF without trying a finer grid, and return where that succeeded."""
+    """Tabulate each row's CDF without trying a finer grid.
+
+    The second result is a mask of the rows whose total probability is close to 1. The CDFs of the
+    other rows are not valid.
+    """
     row_count = len(densities.lower)
     points, cumulative = np.zeros((2, row_count, 1))
     is_summed = np.zeros(row_count, dtype=bool)
@@ -228,13 +240,13 @@ def tabulate_quickly(densities: RowDensities) -> tuple[TabulatedDistribution, np
         points, cumulative, is_summed = _sum_probabilities(densities)
     if not is_summed.all():
         masses = densities.point_masses()
-        t = _subdivide(_locate(densities, masses), _SUBDIVISIONS)
+        t = _subdivide(_fit_grid_to_quantiles(densities, masses), _SUBDIVISIONS)
         new_points, new_cumulative = _integrate(densities, masses, t)
         points = _replace_rows(points, new_points, ~is_summed)
         cumulative = _replace_rows(cumulative, new_cumulative, ~is_summed)
-    is_right = np.abs(cumulative[:, -1:] - 1) < _TOTAL_TOLERANCE
-    probabilities = cumulative / np.where(is_right, cumulative[:, -1:], 1.0)
-    return TabulatedDistribution(points, probabilities, densities.is_discrete), is_right[:, 0]
+    sums_to_one = np.abs(cumulative[:, -1:] - 1) < _TOTAL_TOLERANCE
+    probabilities = cumulative / np.where(sums_to_one, cumulative[:, -1:], 1.0)
+    return TabulatedDistribution(points, probabilities, densities.is_discrete), sums_to_one[:, 0]
 
 
 def tabulate(densities: RowDensities, cdf: RowFunction | None = None) -> TabulatedDistribution:
@@ -248,28 +260,28 @@ def tabulate(densities: RowDensities, cdf: RowFunction | None = None) -> Tabulat
     Raises:
         DataError: the total probability of a row is not 1.
     """
-    table, is_right = tabulate_quickly(densities)
-    if is_right.all():
+    table, sums_to_one = tabulate_quickly(densities)
+    if sums_to_one.all():
         return table
     masses = densities.point_masses()
-    # The first grid may reveal a narrow mode that was overlooked.
-    t = np.sort(np.hstack([_locate(densities, masses), densities.first_grid()]))
+    # The points of the first grid are added, in case the moved grid has missed a narrow mode.
+    t = np.sort(np.hstack([_fit_grid_to_quantiles(densities, masses), densities.first_grid()]))
     subdivisions = _FINE_SUBDIVISIONS if cdf is None else _SUBDIVISIONS
     points, cumulative = _integrate(densities, masses, _subdivide(t, subdivisions))
     if cdf is not None:
         cumulative = np.maximum.accumulate(cdf(points), axis=1)
         cumulative[:, 0] = 0
-    totals = np.where(is_right, 1.0, cumulative[:, -1])[:, None]
-    is_wrong = ~(np.abs(totals - 1) < _LAST_TOTAL_TOLERANCE)
-    if is_wrong.any():
+    totals = np.where(sums_to_one, 1.0, cumulative[:, -1])[:, None]
+    has_failed = ~(np.abs(totals - 1) < _FINE_TOTAL_TOLERANCE)
+    if has_failed.any():
         raise DataError(
-            f"The probabilities of a forecast distribution add up to {totals[is_wrong][0]:.3g} "
+            f"The probabilities of a forecast distribution add up to {totals[has_failed][0]:.3g} "
             "instead of 1. Make sure that its `log_prob` is normalized and that its `support` is "
             "right. A point mass must lie at 0, on a bound of the support, or at the most common "
             "observation, and `log_prob` must give its log probability."
         )
     finer = replace(table, points=points, probabilities=cumulative / totals)
-    return table.with_rows(np.flatnonzero(~is_right), finer.take(np.flatnonzero(~is_right)))
+    return table.with_rows(np.flatnonzero(~sums_to_one), finer.take(np.flatnonzero(~sums_to_one)))
 
 
 def _subdivide(t: np.ndarray, parts: int) -> np.ndarray:
@@ -278,29 +290,34 @@ def _subdivide(t: np.ndarray, parts: int) -> np.ndarray:
     return np.hstack([(t[:, :-1, None] + steps).reshape(len(t), -1), t[:, -1:]])
 
 
-def _widen(table: np.ndarray, width: int) -> np.ndarray:
-    """Repeat the last column of a table until it has at least the given width."""
-    return np.pad(table, ((0, 0), (0, max(width - table.shape[1], 0))), "edge")
+def _widen(matrix: np.ndarray, width: int) -> np.ndarray:
+    """Repeat the last column of a matrix until it has at least the given width."""
+    return np.pad(matrix, ((0, 0), (0, max(width - matrix.shape[1], 0))), "edge")
 
 
 def _replace_rows(old: np.ndarray, new: np.ndarray, is_replaced: np.ndarray) -> np.ndarray:
-    """Take some rows from `new`, after widening either table by repeating its last column."""
+    """Take the rows in `is_replaced` from `new` and the others from `old`, at a common width."""
     return np.where(is_replaced[:, None], _widen(new, old.shape[1]), _widen(old, new.shape[1]))
 
 
 def _sum_probabilities(densities: RowDensities) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return integers from below the lower bound, the CDF there, and whether each row is done."""
+    """Sum the probabilities of consecutive integers, starting one below the lower bound.
+
+    Returns:
+        The integers, the CDF at them, and a mask of the rows whose sum reached the upper bound or a
+        total of nearly 1.
+    """
     lower = densities.lower
     points, terms = [lower - 1], [np.zeros_like(lower)]
     total = np.zeros(len(lower))
     is_done = np.zeros(len(lower), dtype=bool)
-    for start in range(0, _MAX_TERMS, _TERMS_PER_BLOCK):
-        x = lower + start + np.arange(_TERMS_PER_BLOCK)
+    for start in range(0, _MAX_TERMS, _TERMS_PER_CALL):
+        x = lower + start + np.arange(_TERMS_PER_CALL)
         terms.append(np.where(is_done[:, None], 0.0, np.exp(densities.log_density(x))))
         points.append(np.where(is_done[:, None], points[-1][:, -1:], x))
         total += terms[-1].sum(axis=1)
-        is_exhausted = (total > 1 - 1e-6) & (terms[-1][:, -1] < 1e-13)
-        is_done |= is_exhausted | (x[:, -1] >= densities.upper[:, 0])
+        has_negligible_tail = (total > 1 - 1e-6) & (terms[-1][:, -1] < 1e-13)
+        is_done |= has_negligible_tail | (x[:, -1] >= densities.upper[:, 0])
         if is_done.all():
             break
     is_done |= total > 1 - 1e-6
@@ -310,7 +327,11 @@ def _sum_probabilities(densities: RowDensities) -> tuple[np.ndarray, np.ndarray,
 def _smooth_log_density(
     densities: RowDensities, masses: tuple[np.ndarray, np.ndarray], x: np.ndarray
 ) -> np.ndarray:
-    """Return the log density without the point masses, or the log probability of integers x."""
+    """Return the log density without the point masses, or the log probability of integers x.
+
+    `masses` is the result of `RowDensities.point_masses`. An integer that is a point mass gets the
+    log probability of its neighbour.
+    """
     points, mass = masses
     if not densities.is_discrete:
         is_inside = (x > densities.lower) & (x < densities.upper)  # Rounding can reach a bound.
@@ -326,7 +347,9 @@ def _trapezoids(values: np.ndarray, t: np.ndarray) -> np.ndarray:
     return np.pad(areas.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
-def _locate(densities: RowDensities, masses: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+def _fit_grid_to_quantiles(
+    densities: RowDensities, masses: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
     """Return values of t near the quantiles at `_NORMAL_SCORES`, not counting point masses."""
     t = densities.first_grid()
     is_done = np.zeros(len(t), dtype=bool)
@@ -339,7 +362,7 @@ def _locate(densities: RowDensities, masses: tuple[np.ndarray, np.ndarray]) -> n
         cumulative = _trapezoids(np.exp(log_values - largest), t)
         fractions = cumulative / np.maximum(cumulative[:, -1:], 1e-300)
         scores = np.clip(ndtri(fractions), _NORMAL_SCORES[0], _NORMAL_SCORES[-1])
-        # Many points can have an extreme score. The innermost of them become the new ends.
+        # Many points can have a clipped score. The innermost of them become the ends of the grid.
         moved = np.hstack(
             [
                 _interpolate(scores, t, _NORMAL_SCORES[None, :-1], takes_last=True),
@@ -370,7 +393,7 @@ def _integrate(
         cumulative = _trapezoids(np.exp(_smooth_log_density(densities, masses, x) + log_slope), t)
         before = np.nextafter(points, -np.inf)
     # A candidate without mass is moved to the first point, where it changes nothing.
-    steps = [np.where(mass > 0, values, x[:, :1]) for values in (before, points)]
-    merged = np.sort(np.hstack([x, *steps]))
+    around_jumps = [np.where(mass > 0, values, x[:, :1]) for values in (before, points)]
+    merged = np.sort(np.hstack([x, *around_jumps]))
     jumps = ((merged[..., None] >= points[:, None]) * mass[:, None]).sum(axis=-1)
     return merged, _interpolate(x, cumulative, merged, takes_last=True) + jumps

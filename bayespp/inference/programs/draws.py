@@ -1,13 +1,18 @@
 """Evaluate the priors of a user's NumPyro function under each of many posterior draws.
 
-The function belongs to the model `Program`. It reads `columns` of a table and the location and log
-scale of a regression formula, which are called `eta`. A *site* is one of its named statements, and
-a *latent* site is a parameter. An *effect* is a latent site that the function declares with
-`x.effect` or `x.walk`. A prior may depend on other parameters and on statistics of the table. It is
-therefore always taken from a run on the training table, as it was during sampling.
+The user gives the function to `Program`, a Bayesian regression. The function's argument `x` holds
+`columns` of a *table*, which is a data frame with one row per forecast. It may also receive `eta`,
+the linear predictors of the location and the log scale from a formula such as `obs ~ forecast`.
 
-`ParameterDraws` computes draws of `eta` for some rows. `@numpyro_kernel(static=n)` applies
-`jax.jit` with the first n arguments static, and converts the results to NumPy.
+A *site* is a named NumPyro statement such as `numpyro.sample`, and a *latent* site is a parameter.
+An *effect* is a latent site that is a random effect (`x.effect`) or a random walk (`x.walk`). It
+has one *element* for each group of rows, such as a station, or for each group and time.
+
+A prior may depend on other parameters and on statistics of the table. It is therefore always found
+by running the function on the training table, as it was during sampling.
+
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,7 +48,8 @@ class _Draw(NamedTuple):
         sites: the values of the latent sites.
         columns: the training columns, each of shape (rows,).
         eta: the formula's location and log scale, of shape (2, rows).
-        extra: further arrays that a computation needs, such as random numbers.
+        extra: the random inputs of a computation, if it has any. "key" is a JAX random key, and
+            "noise:<name>" is the noise for the new elements of the effect with that name.
     """
 
     sites: NamedArrays
@@ -63,11 +69,12 @@ def _map_draws(function: UserFunction, computation: _Computation, draws: _Draw) 
 
 
 def _replay(function: UserFunction, draw: _Draw) -> Mapping[str, TraceSite]:
-    """Return the record of each site when the function runs on the training table."""
+    """Run the function on the training table with the draw's values, and return NumPyro's trace."""
     return function.replay_on_table(draw.sites, draw.columns, draw.eta).trace
 
 
 def _log_densities(function: UserFunction, draw: _Draw) -> NamedArrays:
+    """Return the total log density of each sample site under one draw."""
     trace = _replay(function, draw)
     return {
         name: site_log_density(site) for name, site in trace.items() if site["type"] == "sample"
@@ -75,11 +82,13 @@ def _log_densities(function: UserFunction, draw: _Draw) -> NamedArrays:
 
 
 def _row_sites(function: UserFunction, draw: _Draw) -> NamedArrays:
+    """Return the deterministic sites that have a value for each row, under one draw."""
     trace = _replay(function, draw)
     return {name: trace[name]["value"] for name, _ in function.traits.row_sites}
 
 
 def _new_elements(function: UserFunction, draw: _Draw) -> NamedArrays:
+    """Compute `FunctionDraws.new_elements` for one draw."""
     trace = _replay(function, draw)
     return {
         name: trace[name]["fn"].draw_new(jax.random.fold_in(draw.extra["key"], index), noise)
@@ -89,7 +98,7 @@ def _new_elements(function: UserFunction, draw: _Draw) -> NamedArrays:
 
 
 def _extend_sites(function: UserFunction, draw: _Draw) -> NamedArrays:
-    """Return the latent sites, with any elements that the draw lacks sampled from their prior."""
+    """Return the latent sites, with any entries that the draw lacks sampled from the prior."""
 
     def extend(site: TraceSite) -> Array | None:
         if not is_latent(site):
@@ -112,7 +121,8 @@ def _extend_sites(function: UserFunction, draw: _Draw) -> NamedArrays:
 def _prior_arguments(function: UserFunction, draw: _Draw) -> NamedArrays:
     """Return the arguments of each prior, under a key that joins the site's name and a template.
 
-    A compiled function can return text only as the key of a dictionary.
+    The template is text such as "Normal(loc={}, scale={})". A function under `jax.jit` can return
+    text only as the key of a dictionary.
     """
     arguments = {}
     for name, site in _replay(function, draw).items():
@@ -124,12 +134,12 @@ def _prior_arguments(function: UserFunction, draw: _Draw) -> NamedArrays:
 
 def _describe_distribution(distribution: Distribution) -> tuple[str, list[Array]]:
     """Return text such as "Normal(loc={}, scale={})", and the values of the arguments."""
-    if isinstance(distribution, IndependentLevels):
+    if isinstance(distribution, IndependentLevels):  # This is the prior of an `x.effect`.
         distribution = distribution.element
-    distribution = unwrap_batch(distribution)
+    distribution = unwrap_batch(distribution)  # This undoes `expand`, `to_event` and `mask`.
     attributes = vars(distribution)
     names = [name for name in distribution.arg_constraints if name in attributes]
-    # A multivariate normal stores its factor, whichever matrix it was given.
+    # A multivariate normal stores a Cholesky factor, even if it was given a covariance matrix.
     names = ["loc", "scale_tril"] if {"loc", "scale_tril"} <= set(names) else names
     texts = [f"{name}={{}}" for name in names]
     values = [jnp.asarray(attributes[name], float) for name in names]
@@ -148,11 +158,12 @@ class FunctionDraws:
     Attributes:
         function: the user's function.
         sites: the draws of its latent sites, each of shape (draws, ...).
-        columns: the result of `UserFunction.with_effect_indices` for the training rows. A single
-            row is enough unless the priors depend on the rows, or `row_sites` is called.
-        formula_draws: a function that gives the formula's linear predictors for those rows, under
-            a slice of the draws.
-        row_count: the number of those rows.
+        columns: the columns of the training rows, and the position of each row's element in each
+            effect. A single row is enough unless the priors depend on the rows, or `row_sites` is
+            called.
+        formula_draws: a function that takes a slice of the draws. The method `values` of its result
+            gives the formula's linear predictors, of shape (predictors, rows, draws).
+        row_count: the number of rows in `columns`.
         draw_count: the number of draws.
     """
 
@@ -181,18 +192,20 @@ class FunctionDraws:
         return jax.tree.map(lambda *blocks: np.concatenate(blocks), *results)
 
     def log_densities(self) -> dict[str, np.ndarray]:
-        """Return the log density of each latent site, observed site and factor, as (draws,)."""
+        """Return each latent, observed or `numpyro.factor` site's log density in each draw."""
         return self._map(_log_densities, {})
 
     def row_sites(self) -> dict[str, np.ndarray]:
-        """Return the deterministic sites that have a row axis, each of shape (draws, ...)."""
+        """Return the deterministic sites with a value for each row, each of shape (draws, ...)."""
         return self._map(_row_sites, {})
 
     def new_elements(self, keys: np.ndarray, noise: NamedArrays) -> dict[str, np.ndarray]:
-        """Apply the method `draw_new` of each named effect's prior to its `noise`.
+        """Draw the elements of effects for groups or times that did not occur in training.
 
-        There is one JAX random key per draw. The noise and the results have the shape (draws, new
-        elements, *the shape of an element).
+        `noise` maps the name of each such effect to normal random numbers. A normal prior or a walk
+        shifts and scales them, and any other prior is sampled with `keys`, which holds one JAX
+        random key per draw. The noise and the results have the shape (draws, new elements, *the
+        shape of an element).
         """
         extra = {f"noise:{name}": np.asarray(values) for name, values in noise.items()}
         return self._map(_new_elements, extra | {"key": keys})
@@ -200,8 +213,10 @@ class FunctionDraws:
     def extended_sites(self, keys: np.ndarray) -> dict[str, np.ndarray]:
         """Return the sites for a function in which `x.levels` has been enlarged since training.
 
-        In each draw, the added elements of a site are sampled from its prior, given that draw's
-        values of the other sites. There is one JAX random key per draw.
+        `x.levels` holds the number of categories of each categorical column, and the function may
+        use it as the size of a site. In each draw, the added entries of such a site are sampled
+        from its prior, given that draw's values of the other sites. There is one JAX random key per
+        draw.
         """
         return self._map(_extend_sites, {"key": keys})
 

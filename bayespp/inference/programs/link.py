@@ -1,19 +1,22 @@
 """Find the scale on which a user's NumPyro function uses the location of a regression formula.
 
-The function of a `Program` receives the formula's linear predictor `location`. It may use it in the
-units of the response y, or pass it through an inverse link function such as `exp`. The default
-priors of the formula's coefficients must suit either case. As in rstanarm, they are scaled by the
-mean and the standard deviation (sd) of y, and those are carried through the link here.
+The user gives the function to `Program`, a Bayesian regression. The function receives the formula's
+linear predictor `location`, and returns either a new location and log scale or a distribution of
+the response y. It may use `location` in the units of y, or pass it through an inverse link function
+such as `exp`. The default priors of the formula's coefficients must suit either case. As in
+rstanarm, they are scaled by the mean and the standard deviation (sd) of y, and this module converts
+those two to the scale of `location`.
 
-Let μ(m) be the centre of the function's result, averaged over the rows, if `location` is the
-constant m plus the formula's offsets. For each of several draws from the function's priors, the
-equation μ(m) = mean(y) is solved for m. By the delta method, one sd of y then corresponds to sd(y)
-/ |μ′(m)|. That is capped at |μ′(m) / μ″(m)|, the distance over which the link is roughly linear,
-which is 1 for `exp`.
+Suppose that `location` is the constant m plus the formula's offsets. Let μ(m) be the average over
+the rows of the returned location, or of the returned distribution's mean (its `loc` if it has one
+and is unbounded). For each of several draws from the function's priors, the equation μ(m) = mean(y)
+is solved for m. By the delta method, one sd of y then corresponds to sd(y) / |μ′(m)|. That is
+capped at |μ′(m) / μ″(m)|, the distance over which the link is roughly linear, which is 1 for `exp`.
 
-A *site* is a named parameter of the function. `TrainingRows` holds the function's columns, y, and
-the formula's location and log scale as `eta`. `@numpyro_kernel(static=1)` applies `jax.jit` with
-the first argument static, and converts the results to NumPy.
+A *site* is a named parameter of the function, and `function.traits` describes what the function
+uses and returns. `TrainingRows` holds the columns that it reads, y, and the formula's location and
+log scale as `eta`. `@numpyro_kernel(static=1)` applies `jax.jit` with the first argument static,
+and converts the results to NumPy.
 """
 
 from collections.abc import Callable
@@ -43,14 +46,14 @@ _LARGEST_ASINH = 25.0  # The search covers |m| up to sinh(25), or 3.6e10.
 
 
 class LocationScale(NamedTuple):
-    """The values of the formula's location that correspond to the response.
+    """The mean and the sd of the response, converted to the scale of the formula's location.
 
     Attributes:
         centre: the constant location at which the function reproduces the mean of y.
-        centre_sd: how much that constant varies under the priors of the function's parameters.
+        centre_sd: the sd of that constant under the priors of the function's parameters.
         unit: the change in the location that corresponds to one sd of y.
-        slope: the derivative μ′ at the centre, or a guess of it.
-        is_linear: whether μ is nearly linear over a few units.
+        slope: the derivative μ′ at the centre, or a rough substitute if m could not be solved for.
+        is_linear: whether μ is roughly linear over a distance of more than 100 times `unit`.
     """
 
     centre: float
@@ -63,7 +66,7 @@ class LocationScale(NamedTuple):
 def find_location_scale(
     function: UserFunction, draws: NamedArrays, rows: TrainingRows, mean: float, sd: float
 ) -> LocationScale:
-    """Carry the mean and the sd of the response through the function's link.
+    """Convert the mean and the sd of the response to the scale of the formula's location.
 
     Args:
         function: the user's function.
@@ -72,14 +75,15 @@ def find_location_scale(
         mean: the mean of the response.
         sd: its sd, which must be positive.
     """
-    if not function.traits.used_predictors[0]:
+    if not function.traits.used_predictors[0]:  # The function ignores `location`.
         return LocationScale(mean, 0.0, sd, 1.0, is_linear=True)
     rows = rows.take(np.linspace(0, len(rows.y) - 1, _SAMPLED_ROWS).astype(int))
     draw_count = len(next(iter(draws.values()), [0]))
     evaluate = partial(_evaluate_at_locations, function, draws, rows)
     with np.errstate(all="ignore"):  # Far from the solution, the function may overflow.
         roots = _solve(lambda locations: evaluate(locations)[0] - mean, draw_count)
-        # The differences use the first three of `_GRID_POINTS` points, to reuse the compiled code.
+        # The finite differences need only three points, but `_GRID_POINTS` are evaluated so that
+        # JAX can reuse the code that it compiled for `_solve`.
         step = 0.01 * np.maximum(1, 1e-3 * np.abs(roots))
         around = roots[:, None] + step[:, None] * (np.arange(_GRID_POINTS) - 1)
         below, at, above = evaluate(around)[0].T[:3]
@@ -97,12 +101,12 @@ def find_location_scale(
                 centre, (high - low) / 2, min(unit, linear_range), slope, is_linear
             )
 
-    # The distribution has no mean, or the location does not control it. For categories and counts,
-    # the location is then almost surely a logit or a logarithm.
+    # Most draws gave no solution, so the distribution has no mean, or the location does not control
+    # it. For categories and counts, the location is then very probably a logit or a logarithm.
     if function.traits.is_discrete:
         return LocationScale(0.0, 0.0, 1.0, sd, is_linear=False)
-    # Otherwise the priors must cover both a link and the units of y. The likelihood at the
-    # locations 0 and mean(y) decides only which of the two is the centre.
+    # Otherwise the priors must be wide enough whether the location is on the scale of a link or in
+    # the units of y. The centre is 0 or mean(y), whichever gives the higher likelihood.
     candidates = np.resize([0.0, mean], (draw_count, _GRID_POINTS))
     at_zero, at_mean = np.nan_to_num(evaluate(candidates)[1][0, :2], nan=-np.inf)
     if function.traits.returns_distribution and at_mean > at_zero:
@@ -114,7 +118,7 @@ def _solve(error: Callable[[np.ndarray], np.ndarray], draw_count: int) -> np.nda
     """Return for each draw the root of `error` that is nearest to 0, or NaN if none is found.
 
     `error` maps locations of shape (draws, `_GRID_POINTS`) to values of that shape. A grid is used
-    because the function need be neither monotonic nor defined everywhere.
+    because `error` need be neither monotonic nor defined everywhere.
     """
     draws = np.arange(draw_count)
     low, high = np.full(draw_count, -_LARGEST_ASINH), np.full(draw_count, _LARGEST_ASINH)
@@ -133,18 +137,22 @@ def _solve(error: Callable[[np.ndarray], np.ndarray], draw_count: int) -> np.nda
 def _evaluate_at_locations(
     function: UserFunction, draws: NamedArrays, rows: TrainingRows, locations: Array
 ) -> Array:
-    """Return μ and the mean log-likelihood at `locations`, with the shape (2, draws, points)."""
+    """Return μ and the mean log-likelihood at `locations`, with the shape (2, draws, points).
+
+    The log-likelihood is NaN unless the function returns a distribution.
+    """
 
     def evaluate_row(sites: NamedArrays, row: RowValues, y: Array) -> Array:
         result = function.run_on_row(sites, row).result
         if not isinstance(result, Distribution):
             return jnp.append(result[0], jnp.nan)
+        # `uncensored` unwraps NumPyro's censored classes, and `summarize` gives the log density.
         forecast = response.uncensored(result)
         if forecast.support is constraints.real and hasattr(forecast, "loc"):
-            centre = forecast.loc
+            mu = forecast.loc
         else:
-            centre = forecast.mean if "mean" in function.traits.methods else jnp.nan
-        return jnp.append(jnp.asarray(centre, float), summarize(result, y[None]))
+            mu = forecast.mean if "mean" in function.traits.methods else jnp.nan
+        return jnp.append(jnp.asarray(mu, float), summarize(result, y[None]))
 
     def evaluate(sites: NamedArrays, location: Array) -> Array:
         eta = jnp.asarray(rows.eta).at[0].add(location)

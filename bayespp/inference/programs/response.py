@@ -1,10 +1,13 @@
 """Evaluate the NumPyro distribution of the response that a user's function returns.
 
-NumPyro's distributions differ in which methods they have. A subclass that changes `log_prob` also
-inherits a `cdf`, a `sample` and a `mean` that no longer belong to it. `log_prob` and `support`
-define the model that is fitted, so only they are always relied on.
+The user gives that function to `Program`, a Bayesian regression. The response is the observed
+variable, and each row of the data is one forecast.
 
-The functions here run inside JAX. A distribution has the batch shape (rows,), (1,) or (), and the
+NumPyro's distributions differ in which methods they have. A subclass that overrides `log_prob` also
+inherits a `cdf`, a `sample` and a `mean` that describe a different distribution. `log_prob` and
+`support` define the likelihood, so only they are assumed to be correct.
+
+JAX can trace the functions here. A distribution has the batch shape (rows,), (1,) or (), and the
 values y have the shape (rows,).
 """
 
@@ -16,14 +19,15 @@ from jax import Array
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
-_LARGEST_COUNT = 2.0**53  # Above this, a float does not hold every integer.
+_LARGEST_COUNT = 2.0**53  # Above this, a float cannot represent every integer.
 
 
 def uncensored(distribution: Distribution) -> Distribution:
-    """Return the distribution that is forecast, which differs for NumPyro's censored classes.
+    """Unwrap a left- or right-censored NumPyro distribution, and return any other unchanged.
 
-    Those classes take a flag that says whether a row's observation is only a bound. That describes
-    the record and not the variable, so their own method `sample` ignores the flag too.
+    The censored classes take a flag for whether a row's observation is only a bound on the true
+    value. That describes how the value was measured, and not the variable that is forecast, so
+    their own method `sample` ignores the flag too.
     """
     censored = distributions.LeftCensoredDistribution, distributions.RightCensoredDistribution
     while isinstance(distribution, censored):
@@ -37,7 +41,7 @@ def is_discrete(distribution: Distribution) -> bool:
 
 
 def bounds(distribution: Distribution) -> tuple[Array, Array]:
-    """Return the ends of the declared support, which may be infinite."""
+    """Return the lower and the upper bound of `distribution.support`, which may be infinite."""
     support = distribution.support
     if isinstance(support, type(distributions.constraints.boolean)):
         return jnp.asarray(0.0), jnp.asarray(1.0)
@@ -70,14 +74,15 @@ def sample(distribution: Distribution, key: Array) -> Array:
         distributions.BinomialLogits,
         distributions.BetaBinomial,
     )
-    for part in _parts(distribution):
-        if isinstance(part, binomials):  # A column of totals arrives as floats.
+    for part in _nested_distributions(distribution):
+        # The number of trials may come from a numeric column of the data, which holds floats.
+        if isinstance(part, binomials):
             part.total_count = jnp.asarray(part.total_count).astype(int)
     return jnp.asarray(distribution.sample(key), float)
 
 
 def reliable_methods(distribution: Distribution) -> frozenset[str]:
-    """Return those of "cdf", "mean" and "sample" that work and that belong to `log_prob`.
+    """Return those of "cdf", "mean" and "sample" that can be called and match `log_prob`.
 
     A method is rejected if it is inherited from a base class of the class that defines `log_prob`,
     in the distribution itself or in one that it is built from. The result also has "loc" and
@@ -90,7 +95,7 @@ def reliable_methods(distribution: Distribution) -> frozenset[str]:
     }
     names = {name for name in ("loc", "scale") if hasattr(distribution, name)}
     for name, call in calls.items():
-        if any(_is_inherited(type(part), name) for part in _parts(distribution)):
+        if any(_is_inherited(type(part), name) for part in _nested_distributions(distribution)):
             continue
         try:
             call()
@@ -102,24 +107,24 @@ def reliable_methods(distribution: Distribution) -> frozenset[str]:
 
 
 def _is_inherited(cls: type, name: str) -> bool:
-    """Return whether a class overrides `log_prob` after the last definition of a method."""
-    owner, density_owner = (
+    """Return whether a class inherits the method `name` from a class with another `log_prob`."""
+    method_class, log_prob_class = (
         next(base for base in cls.__mro__ if attribute in vars(base))
         for attribute in (name, "log_prob")
     )
-    if owner is Distribution:  # This only raises `NotImplementedError`.
+    if method_class is Distribution:  # Its method only raises `NotImplementedError`.
         return False
     # NumPyro's own subclasses keep `sample` and `mean` valid, but the inherited `cdf` of its
     # `FoldedDistribution` is wrong.
-    if density_owner.__module__.startswith("numpyro.") and name != "cdf":
+    if log_prob_class.__module__.startswith("numpyro.") and name != "cdf":
         return False
-    return not issubclass(owner, density_owner)
+    return not issubclass(method_class, log_prob_class)
 
 
-def _parts(distribution: Distribution) -> Iterator[Distribution]:
+def _nested_distributions(distribution: Distribution) -> Iterator[Distribution]:
     """Yield a distribution and all those that it holds, such as the components of a mixture."""
     yield distribution
     for attribute in vars(distribution).values():
         for item in attribute if isinstance(attribute, list | tuple) else [attribute]:
             if isinstance(item, Distribution):
-                yield from _parts(item)
+                yield from _nested_distributions(item)

@@ -1,23 +1,28 @@
 """Add a user's NumPyro function to the posterior density of a regression.
 
-The function belongs to the model `Program`. It reads `columns` of a table and the first two of the
-regression's linear predictors `eta`, which are the location and the log scale. It returns new
-values of those two, or a distribution of the response y. A *site* is one of its named parameters.
-An *effect* is a site that it declares with `x.effect` or `x.walk`, and of which each row uses one
-*element* with k components.
+The user gives the function to `Program`, a Bayesian regression. The function's argument `x` holds
+`columns` of a data frame. It may also receive the first two linear predictors `eta` of a formula
+such as `obs ~ forecast`, which are the location and the log scale. It returns new values of those
+two, or a distribution of the response y. A *site* is one of its named parameters. An *effect* is a
+site that is a random effect (`x.effect`) or a random walk (`x.walk`). It has one *element* for each
+group of rows, such as a station, or for each group and time. An element has k components.
 
-The sampler works with *whitened* coordinates for the effects, as `effects.py` describes. That needs
-a normal approximation exp(bᵀu − ½uᵀhu) of the likelihood of each element u. This module derives it
-from a second-order expansion of the log-likelihood around a *reference point*, which is a
-preliminary estimate of all parameters. In that expansion, b is linear in the other parameters. If
-an intercept rises, for example, the effects fall by as much, so the sampler does not have to follow
-the narrow ridge between them.
+An effect whose prior has a location and a scale is *whitened*: the sampler works with coordinates
+in which the effect's conditional posterior is roughly standard normal (`effects.py` has the
+formula). That needs a normal approximation exp(bᵀu − ½uᵀhu) of the likelihood of each element u.
+This module derives it from a second-order expansion of the log-likelihood around a *reference
+point*, which is a preliminary estimate of all parameters. In that expansion, b is linear in the
+other parameters. If an intercept rises, for example, the effects fall by as much, so the sampler
+does not have to follow the narrow ridge that they form in the posterior.
 
-A row's *inputs* are the m numbers through which those other parameters reach it: its location, its
-log scale and the components of its element of each whitened effect. The function's *ordinary
-sites*, which are those that are not whitened effects, have P components in total. Whitened effects
-with the same levels and times form a *set*, which is transformed together, and k then counts all
-their components.
+A row's *inputs* are the m numbers through which the formula and the whitened effects enter its
+likelihood: its location, its log scale and the components of its element of each whitened effect.
+The function's *ordinary sites*, which are those that are not whitened effects, have P components in
+total. Whitened effects with the same groups and times form a *set*, which is transformed together,
+and k then counts all their components.
+
+`@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
+results to NumPy.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,12 +50,13 @@ class LikelihoodData(NamedTuple):
     """The training data on which the function's likelihood is evaluated.
 
     Attributes:
-        columns: the result of `UserFunction.with_effect_indices`, each of shape (rows,).
+        columns: the columns that the function reads, and the position of each row's element in each
+            effect, each of shape (rows,).
         eta: the formula's linear predictors, each of shape (rows,) or (1,).
         y: the response, of shape (rows,).
         weights: the weight of each row in the log-likelihood, of shape (rows,).
-        residual_scale: the size of a typical residual. A fitted scale is kept above a tiny
-            fraction of it.
+        residual_scale: the size of a typical residual. A penalty keeps the scale of the response's
+            distribution above a tiny fraction of it.
     """
 
     columns: NamedArrays
@@ -81,8 +87,8 @@ class EffectWhitening(NamedTuple):
     """The constants of the map from whitened coordinates to effects.
 
     Attributes:
-        observations: the approximate likelihood of each set of effects, by its `site`.
-        sites: the values of the function's latent sites at the reference point.
+        observations: the approximate likelihood of each set of effects, under `EffectSet.site`.
+        sites: the values of the function's sites at the reference point.
         eta: the location and the log scale at that point, of shape (2, rows).
     """
 
@@ -92,11 +98,12 @@ class EffectWhitening(NamedTuple):
 
 
 class EffectSet(NamedTuple):
-    """Whitened effects that have the same levels and times.
+    """Whitened effects that have the same groups and times.
 
     Attributes:
-        site: the name of the site that holds their whitened coordinates.
-        layout: the levels and times.
+        site: the name under which their whitened coordinates are passed to `numpyro.sample`.
+        layout: the groups and times for which they have elements. Its `size` is the number of
+            elements, and its `index_column` names the column with each row's element.
         components: the positions of each effect's components among the k of the set, by its name.
         inputs: the positions of those k components among a row's inputs.
     """
@@ -136,7 +143,7 @@ def non_centred_whitening(
 ) -> EffectWhitening:
     """Return the whitening in which h and b are 0, for use before there is a reference point.
 
-    `sites` holds any valid values of the latent sites.
+    `sites` holds any values of the function's sites that lie in the support of their priors.
     """
     sets = effect_sets(function, sites)
     input_count = sets[-1].inputs.stop
@@ -150,7 +157,7 @@ def non_centred_whitening(
 
 
 def _ordinary_sites(function: UserFunction) -> list[str]:
-    """Return the names of the latent sites that are not whitened effects."""
+    """Return the names of the function's parameters that are not whitened effects."""
     traits = function.traits
     return [name for name in traits.latent_sites if name not in traits.whitened_effects]
 
@@ -169,9 +176,12 @@ def _row_log_likelihoods(
     data: LikelihoodData,
 ) -> Array:
     """Return the log-likelihood of each row. `family` applies unless a distribution is returned."""
+    # `summary` holds the log density of y if the function returns a distribution, and otherwise the
+    # location and the log scale that it returns.
     summary = function.summarize_rows(sites, rows, data.y)
     if function.traits.returns_distribution:
         return summary[0]
+    # `Loss` is the negative log-likelihood, plus the penalty that keeps the scale away from 0.
     return -Loss(family).value(
         data.y, data.residual_scale, *summary, *map(jnp.asarray, data.eta[2:])
     )
@@ -184,16 +194,17 @@ def sample_function(
     whitening: EffectWhitening | None,
     unconstrained: NamedArrays | None,
 ) -> Array:
-    """Declare the function's sites in a NumPyro model, and return each row's log-likelihood.
+    """Sample the function's sites within a NumPyro model, and return each row's log-likelihood.
 
     Args:
         function: the user's function.
-        family: the family of the response, if the function returns a location and a log scale.
+        family: the family of distributions of the response, such as the normal. It is used if the
+            function returns a location and a log scale.
         data: the training data.
         whitening: the result of `expand_likelihood`, or None if no effect is whitened.
-        unconstrained: the sampler's current values of all sites on the real line, or None while
-            those are being initialized. The effects are computed before the function runs, and
-            depend on the other sites, so those are needed in advance.
+        unconstrained: the sampler's current values of all sites, transformed to the real line, or
+            None while those are being initialized. The whitened effects are computed before the
+            function runs, and depend on the ordinary sites, so those are needed in advance.
     """
     eta = jnp.stack(data.eta[:2])
     whitened = {}
@@ -219,7 +230,7 @@ def _sample_whitened_effects(
     whitening: EffectWhitening,
     unconstrained: NamedArrays | None,
 ) -> dict[str, Array]:
-    """Declare the whitened coordinates and their Jacobian, and return the effects by name.
+    """Sample the whitened coordinates, add their log Jacobian, and return the effects by name.
 
     Each set is whitened given the ordinary sites, the formula and the sets before it, so the
     Jacobian of the whole map is triangular. `sample_function` describes the arguments.
@@ -231,8 +242,8 @@ def _sample_whitened_effects(
         is_whitened = layout.name in function.traits.whitened_effects
         return whitening.sites[layout.name] if is_whitened else numpyro.sample(layout.name, prior)
 
-    # A hidden run of the function, with the effects at the reference point, gives the current
-    # values of the ordinary sites and the priors of the effects.
+    # Running the function with the effects at the reference point gives the current values of the
+    # ordinary sites and the priors of the effects. `block` hides this run from the sampler.
     with handlers.block():
         arguments = columns, eta, record_prior
         if unconstrained is None:
@@ -244,12 +255,14 @@ def _sample_whitened_effects(
     site_change = _site_vector(function, ordinary) - _site_vector(function, whitening.sites)
 
     sets = effect_sets(function, whitening.sites)
-    reference = _stack_inputs(sets, function.training_rows(whitening.sites, columns, whitening.eta))
+    reference_inputs = _stack_inputs(
+        sets, function.training_rows(whitening.sites, columns, whitening.eta)
+    )
     whitened: dict[str, Array] = {}
     for effects in sets:
         observations = whitening.observations[effects.site]
         rows = function.training_rows({**whitening.sites, **whitened}, columns, eta)
-        input_change = _stack_inputs(sets, rows) - reference
+        input_change = _stack_inputs(sets, rows) - reference_inputs
         by_row = (observations.input_slopes * input_change[:, None, :]).sum(axis=-1)
         linear_term = (
             jax.ops.segment_sum(by_row, columns[effects.layout.index_column], effects.layout.size)
@@ -316,8 +329,8 @@ def expand_likelihood(
 ) -> EffectWhitening:
     """Approximate the likelihood of each whitened effect around a reference point.
 
-    The point consists of the function's latent `sites` and the linear predictors in `data`. An
-    element whose log-likelihood is not concave there gets h = b = 0, which is the non-centred
+    The point consists of the function's `sites` and the linear predictors in `data`. An element
+    whose log-likelihood is not concave there gets h = b = 0, which is the non-centred
     parameterization.
     """
     sets = effect_sets(function, sites)
@@ -341,7 +354,7 @@ def expand_likelihood(
 
     site_slopes = [np.zeros((*effects.shape, len(steps) - input_count)) for effects in sets]
     with np.errstate(invalid="ignore"):
-        first = gradients(0 * steps)
+        gradient = gradients(0 * steps)
         hessian = np.stack([second_derivatives(index) for index in range(input_count)], axis=-1)
         for index in range(input_count, len(steps)):
             by_row = second_derivatives(index)
@@ -357,17 +370,17 @@ def expand_likelihood(
         is_concave = eigenvalues[:, 0] > -1e-3 * eigenvalues[:, -1]
         precision = (vectors * np.maximum(eigenvalues, 0)[:, None]) @ vectors.mT
         elements = np.hstack([sites[name].reshape(len(slopes), -1) for name in effects.components])
-        linear_term = sum_by_element(effects, first) + np.vecdot(precision, elements[:, None])
+        linear_term = sum_by_element(effects, gradient) + np.vecdot(precision, elements[:, None])
         indices = np.asarray(data.columns[effects.layout.index_column])
         observations[effects.site] = _PseudoObservations(
-            _keep(is_concave, precision),
-            _keep(is_concave, linear_term),
-            _keep(is_concave[indices], hessian[:, effects.inputs]),
-            _keep(is_concave, slopes),
+            _zero_unless(is_concave, precision),
+            _zero_unless(is_concave, linear_term),
+            _zero_unless(is_concave[indices], hessian[:, effects.inputs]),
+            _zero_unless(is_concave, slopes),
         )
     return EffectWhitening(observations, sites, np.stack(data.eta[:2]))
 
 
-def _keep(mask: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the finite values where the mask of the first axis is true, and zeros elsewhere."""
+def _zero_unless(mask: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Replace values by 0 unless they are finite and `mask`, along the first axis, is true."""
     return np.where(mask & np.isfinite(values.T), values.T, 0.0).T

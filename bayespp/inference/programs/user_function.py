@@ -1,4 +1,4 @@
-"""The wrapper around the NumPyro function that a user gives to the model `Program`.
+"""The wrapper around the NumPyro function that a user gives to the regression `Program`.
 
 The function has the signature `(x)` or `(x, location, log_scale)`. `x` holds columns of a *table*,
 which is the user's data frame with one row per forecast. The other two arguments are the linear
@@ -7,17 +7,18 @@ returns either a new location and log scale, or a NumPyro distribution of the re
 
 The function is run in two ways, so that a row's forecast cannot depend on other rows:
 
-- `run_on_table` passes the whole training table. This run defines the priors, any extra likelihood
-  terms and the deterministic quantities that do not belong to a row.
+- `run_on_table` passes the whole training table. This run defines the priors, any `numpyro.factor`
+  or observed site, and the `numpyro.deterministic` values that do not belong to a row.
 - `run_on_row` passes a single row, with the parameters fixed. This run, under `jax.vmap`, defines
   the likelihood and every forecast.
 
-The compiler removes from each run whatever is not used.
+Under `jax.jit`, the computations whose results a run does not use are removed.
 
 A *site* is NumPyro's term for a named statement such as `numpyro.sample`. An *effect* is a site
-that the function declares with `x.effect` or `x.walk`, of which each row uses one element. The
-distinct values of a text column are its *levels*, and the function receives their positions as
-integers. `eta` is an array that holds the formula's location and log scale.
+that is a random effect (`x.effect`) or a random walk (`x.walk`). It has one *element* for each
+group of rows, or for each group and time. A *text column* is one that holds strings, a pandas
+Categorical or station identifiers. Its distinct values are its *levels*, and the function receives
+their positions as integers. `eta` is an array that holds the formula's location and log scale.
 
 `SpecError` reports a mistake in the function, and `suggest_name` proposes a similar valid name.
 """
@@ -48,6 +49,7 @@ TraceSite = Mapping[str, Any]  # This is NumPyro's record of one site in the tra
 NamedArrays = Mapping[str, AnyArray]  # These are columns of the table, or values of sites.
 # The function returns a distribution, or the location and the log scale, here of shape (2, rows).
 FunctionResult: TypeAlias = Distribution | Array
+# A function that supplies the values of an effect, given its groups and times and its prior.
 EffectSource = Callable[[EffectLayout, EffectPrior], AnyArray]
 T = TypeVar("T")
 
@@ -64,7 +66,7 @@ def site_log_density(site: TraceSite) -> Array:
 
 
 class _ExplainingDict(dict[str, T]):
-    """A dictionary that raises a helpful `SpecError`, and not `KeyError`, for a missing key.
+    """A dictionary that raises a `SpecError` with a remedy, and not `KeyError`, for a missing key.
 
     Args:
         values: the items of the dictionary.
@@ -138,10 +140,10 @@ class UserFunctionInputs(_ExplainingDict[AnyArray]):
 
         Args:
             name: the name of the walk in the posterior.
-            sd: the standard deviation of its change over one day, or over one unit of a numeric
-                column.
-            along: the column of times or numbers. The walk starts from 0 one unit before the
-                smallest value in training.
+            sd: the standard deviation of its change over one day, or over a distance of 1 in a
+                numeric column.
+            along: the column of times or numbers. The walk starts from 0 one day, or a distance of
+                1, before the smallest value in training.
             by: any columns whose combinations of values each get an independent path.
 
         Returns:
@@ -161,7 +163,7 @@ class UserFunctionInputs(_ExplainingDict[AnyArray]):
         return self._effect_source(layout, RandomWalk(jnp.asarray(sd, float), layout))
 
     def _layout(self, name: str, by: str | Sequence[str], along: str | None) -> EffectLayout:
-        """Return the levels and times of an effect, which are found when it is first declared."""
+        """Return an effect's groups and times. The first call finds them in the training table."""
         if name not in self._layouts:
             by = (by,) if isinstance(by, str) else tuple(by)
             for column in by if along is None else (*by, along):
@@ -190,19 +192,20 @@ class RowValues(NamedTuple):
 
 
 class FunctionRun(NamedTuple):
-    """The outcome of running the function: its return value, and the record of each site."""
+    """The outcome of running the function: its return value, and NumPyro's record of each site."""
 
     result: FunctionResult
     trace: Mapping[str, TraceSite]
 
 
 class FunctionTraits(NamedTuple):
-    """The sites of a function and the dependencies of its results, as tracing found them.
+    """The sites of a function and what its results depend on, as found by tracing it with JAX.
 
     Attributes:
         fingerprint: a hash of the function's computation and of its constants.
         latent_sites: the names of the sampled sites, including the effects.
-        whitened_effects: the effects that are sampled in transformed coordinates.
+        whitened_effects: the effects whose prior has a location and a scale. They are sampled in
+            coordinates in which their conditional posterior is roughly standard normal.
         deterministic_sites: the deterministic sites whose shape does not depend on the rows.
         row_sites: the name and the position of the row axis of the other deterministic sites.
         priors_use_rows: whether a prior, a `numpyro.factor`, an observed site or one of
@@ -210,11 +213,11 @@ class FunctionTraits(NamedTuple):
             table can be padded with rows of zero weight, which lets JAX reuse compiled code.
         used_predictors: whether the result depends on the formula's location, and on its log scale.
         used_columns: the columns whose values the results for a row depend on. A column that only
-            defines the levels or times of an effect is not among them.
+            defines the groups or times of an effect is not among them.
         returns_distribution: whether the result is a distribution.
         is_discrete: whether it is a distribution of integers.
-        methods: those of the distribution's "cdf", "mean", "sample", "loc" and "scale" that exist
-            and can be relied on.
+        methods: those of the distribution's "cdf", "mean" and "sample" that can be called and match
+            its `log_prob`, and those of its attributes "loc" and "scale" that exist.
     """
 
     fingerprint: str = ""
@@ -232,7 +235,7 @@ class FunctionTraits(NamedTuple):
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A user's function, with what is known about it. `tracing.trace_function` creates it.
+    """A user's function, with its columns and sites. `tracing.trace_function` creates it.
 
     JAX reuses compiled code for instances that are equal. Equality depends on what the function
     computes, and not on the identity of the Python object. An identical copy of a function thus
@@ -244,8 +247,8 @@ class UserFunction:
         column_names: the names of the columns in `x`.
         level_counts: the name and the number of levels of each text column.
         training: the contents of `x.training`.
-        effects: the levels and times of each effect. The first run of the function fills this in.
-        traits: its sites and their dependencies.
+        effects: the groups and times of each effect. The first run of the function fills this in.
+        traits: its sites, and what its results depend on.
     """
 
     function: Callable[..., object] = field(compare=False)
@@ -267,7 +270,7 @@ class UserFunction:
         return replace(self, level_counts=enlarged)
 
     def with_effect_indices(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Add to columns of training rows the position of each row's element in each effect."""
+        """Return the training `columns`, plus for each effect the index of each row's element."""
         layouts = self.effects.values()
         indices = {layout.index_column: layout.element_indices(columns) for layout in layouts}
         return {**columns, **indices}
@@ -310,7 +313,7 @@ class UserFunction:
             columns: the result of `with_effect_indices`, each of shape (rows,).
             eta: the formula's location and log scale, of shape (2, rows).
             sample_effect: a function that returns all elements of an effect. By default they are
-                an ordinary sample site.
+                drawn with `numpyro.sample`.
         """
 
         def select_elements(layout: EffectLayout, prior: EffectPrior) -> Array:
@@ -318,7 +321,7 @@ class UserFunction:
                 elements = numpyro.sample(layout.name, prior)
             else:
                 elements = sample_effect(layout, prior)
-            # The indices are absent only during the first trace, which discovers the effects.
+            # The indices are absent only during the first run, which finds the effects.
             indices = columns.get(layout.index_column, np.zeros(eta.shape[1], dtype=int))
             return jnp.asarray(layout.flatten(elements))[indices]
 

@@ -2,9 +2,13 @@
 
 The training *table* is a pandas DataFrame in which each row holds a weather model's forecast and
 the matching observation, and the *response* is its observed column. The regression's *formula* may
-transform it, as in `sqrt(rain) ~ ens_mean`, where `ens_mean` is the mean of a weather ensemble. A
-*model* is a regression's settings before it is fitted. An *ArviZ group* is a named set of variables
-in an ArviZ object, such as `prior`.
+transform it, as in `sqrt(rain) ~ ens_mean`, where `ens_mean` is the mean of a weather ensemble.
+The variable `model` holds a regression's settings before it is fitted. An *ArviZ group* is a named
+set of variables in an ArviZ object, such as `prior`.
+
+A `Program` is a regression that holds a *user's function*, written in NumPyro. That function may
+return the distribution of the response. Otherwise the distribution comes from a parametric
+*family*, such as the normal.
 
 Each draw of the parameters gives every training row a distribution. This module uses those
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
@@ -51,14 +55,15 @@ _MAX_ARRAY_SIZE = 25_000_000  # An array of this many rows × draws takes 200 MB
 _MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory leaves at least this many.
 _CHUNK_SIZE = 2**20  # About this many rows × draws are evaluated at a time.
 
-# Without a method `sample`, a user's distribution is simulated for about this many rows × draws.
+# If a user's function returns a distribution that has no valid method `sample`, the response is
+# simulated for only about this many rows × draws.
 _MAX_NUMERICAL_SIMULATIONS = 200_000
 
 _ArvizGroups = dict[str, dict[str, np.ndarray]]  # The variables of each ArviZ group.
 
 
 class _FamilyDistributions(NamedTuple):
-    """The distributions of the response column in some rows, under each draw.
+    """The distributions from a family for the response column in some rows, under each draw.
 
     The methods take observations y of shape (rows, 1).
 
@@ -87,9 +92,10 @@ class _FunctionDistributions(NamedTuple):
     """The equivalent of `_FamilyDistributions` for a user's function that returns a distribution.
 
     Attributes:
-        components: the distributions of the transformed response.
+        components: the distributions of the transformed response, one for each row and draw.
         transform: the formula's transform of the response.
-        has_exact_cdf: a function that returns whether their method `cdf` is usable.
+        has_exact_cdf: a function that returns whether they have a method `cdf` that agrees with
+            their density.
     """
 
     components: "ResponseComponents"
@@ -98,9 +104,11 @@ class _FunctionDistributions(NamedTuple):
 
     def log_likelihood(self, y: np.ndarray) -> np.ndarray:
         """Return the log density of y, including the Jacobian of the transform."""
+        # `summarize` gives the log density of the transformed response under each draw.
         (values,) = self.components.rows.summarize(self.transform.forward(y[:, 0]))
         if not self.transform.changes_values:
             return values
+        # The Jacobian applies neither to integers nor to a point mass at the transform's limit.
         has_density = (y > self.transform.lower_limit) & (not self.components.is_discrete)
         return values + np.where(has_density, self.transform.log_derivative(y), 0.0)
 
@@ -115,7 +123,8 @@ class _FunctionDistributions(NamedTuple):
         )
         if self.transform.changes_values:
             mixture = BackTransformed(mixture, self.transform)
-        return as_stack(mixture).pit(y, uniform)[:, 0]  # A `Stack` evaluates a few rows at a time.
+        # `as_stack` wraps the mixture in an object that evaluates a few rows at a time.
+        return as_stack(mixture).pit(y, uniform)[:, 0]
 
 
 _RowDistributions = _FamilyDistributions | _FunctionDistributions
@@ -291,7 +300,7 @@ class PriorPredictiveRegression(AdditiveRegression):
             return prior_to_arviz(model, prior_draws, usable.table)
 
     def _prepare_usable_rows(self, data: Source) -> tuple[Self, UsableRows]:
-        """Read and check a user's table as `fit` does, but without sorting or splitting its rows.
+        """Read and check a user's table as `fit` does, but do not sort it or split it by `by`.
 
         Returns:
             The model with the settings that were inferred from the table, such as the physical
@@ -343,7 +352,7 @@ def prior_to_arviz(
 
 
 def _variables(draws: RegressionDraws) -> dict[str, np.ndarray]:
-    """Return the parameters, and the quantities that a Program's function records for each row."""
+    """Return the parameters, and any `numpyro.deterministic` sites with a value for each row."""
     variables = draws.variables()
     if not isinstance(draws, ProgramDraws) or not draws.user_function.traits.row_sites:
         return variables
@@ -370,7 +379,9 @@ def _groups_to_arviz(
     for name, (dimension, labels) in draws.dimensions().items():
         coordinates[_escape_name(dimension)] = list(labels)
         dimensions[_escape_name(name)] = [_escape_name(dimension)]
-    if isinstance(draws, ProgramDraws):  # The sites of a function can have several labelled axes.
+    # The NumPyro sites of a user's function can have several labelled axes. `row_sites` lists those
+    # that have a value for each row, with the position of that axis.
+    if isinstance(draws, ProgramDraws):
         site_axes = draws.labelled_axes()
         rows = "row", range(len(draws.training))
         site_axes |= {name: {axis: rows} for name, axis in draws.user_function.traits.row_sites}
@@ -387,7 +398,7 @@ def _groups_to_arviz(
         if variables
     }
     result = to_arviz(escaped_groups, coordinates, dimensions)
-    if model.units and "observed_data" in escaped_groups:  # Figures label their axes with it.
+    if model.units and "observed_data" in escaped_groups:  # Plots show the units on their axes.
         result["observed_data"][_escape_name(model.response_column)].attrs["units"] = model.units
     return result
 

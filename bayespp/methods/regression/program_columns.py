@@ -1,9 +1,11 @@
 """Convert the columns of a table to the arrays that the function of a `Program` receives.
 
 A `Program` is a Bayesian regression that holds a user's NumPyro function. A *table* is a pandas
-DataFrame with one row per forecast, such as that for one station and time. The *levels* of a
-categorical column are its distinct values in the training table, as text. `factorize` returns a
-column's levels in their natural order, and each row's position among them.
+DataFrame with one row per forecast, such as that for one station and time. A column is
+*categorical* if it holds text, is a pandas Categorical or is named `station`. Its *levels* are its
+distinct values in the training table, as text. `factorize` returns those `levels`, with integers
+first in numerical order and then the others alphabetically, and as `codes` each row's position
+among them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -29,7 +31,7 @@ class ProgramColumnEncoding:
         names: the names of all the columns.
         times: the names of those that hold times.
         levels: the levels of each categorical column. For an ordered pandas Categorical, they are
-            all the declared categories, in their declared order.
+            all the categories of its dtype in their order, even those that no row has.
     """
 
     names: tuple[str, ...]
@@ -59,7 +61,8 @@ class ProgramColumnEncoding:
     def encode(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         """Convert the columns of a table, which must have no missing values, to 1-D arrays.
 
-        If a column has k levels, its other values get the indices k, k + 1 and so on.
+        If a column has k levels, the distinct values that are not among them get consecutive
+        indices from k.
         """
         return {name: self._encode_column(name, table) for name in self.names}
 
@@ -81,7 +84,8 @@ class ProgramColumnEncoding:
         if name in self.levels:
             return np.array(self.levels[name], dtype=object)[values.astype(int)]
         if name in self.times:
-            # A number of days resolves less than a microsecond, so milliseconds are exact.
+            # The rounding error of a time in days is below a microsecond, so the milliseconds are
+            # recovered exactly.
             milliseconds = np.round(values * DAY * 1000).astype("datetime64[ms]")
             return milliseconds.astype("datetime64[ns]")
         return values.astype(int) if (values == np.round(values)).all() else values

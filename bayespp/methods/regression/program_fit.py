@@ -5,10 +5,11 @@ forecast. It may also receive the linear predictors of the location and the log 
 by the regression's formula, such as `obs ~ ens_mean`. The function samples parameters, which
 NumPyro calls *sites*, and returns either new values of those two linear predictors or a
 distribution. To forecast a row, the function is applied to it once for each posterior draw. The
-*response* is the observed column, and the *family* is its distribution if the function does not
-return one.
+*response* is the observed column. If the function does not return its distribution, that comes from
+a parametric *family*, such as the normal.
 
-`ProgramDraws` holds the posterior draws, and evaluates the function for them.
+`ProgramDraws` holds the posterior draws, and evaluates the function for them. The attribute `model`
+of a `ProgramFit` is the `Program`, which holds the settings.
 """
 
 from collections.abc import Callable, Mapping
@@ -60,7 +61,7 @@ class ProgramFit(BayesianFit):
         training: the rows and columns of the data that were used for fitting.
         user_function: the user's function.
         encoding: the conversion of columns to the arrays that the function receives. Its `names`
-            lists those columns, and its `levels` gives the levels of each categorical one.
+            lists those columns, and its `levels` gives the categories of each categorical one.
         variational_diagnostics: the `pareto_k` and `efficiency` of the variational approximation,
             or None if the draws come from the No-U-Turn Sampler (NUTS).
         reference_predictors: the linear predictors of some training rows, or their log-likelihoods
@@ -68,7 +69,8 @@ class ProgramFit(BayesianFit):
             reveal whether the function has changed when the fitted model is loaded from a file.
         reference_log_densities: the log density of each sample site under the same draws, which
             reveals a changed prior. It is None in files from release 1.1.0.
-        has_exact_cdf: whether the function returns a distribution whose method `cdf` is usable.
+        has_exact_cdf: whether the function returns a distribution whose method `cdf` agrees with
+            its density.
     """
 
     training: pd.DataFrame
@@ -120,7 +122,7 @@ class ProgramFit(BayesianFit):
         )
 
     def _complete_rows(self, table: pd.DataFrame) -> np.ndarray:
-        """Return a mask of the rows with a value in each column of the formula and the function."""
+        """Return a mask of the rows that have every regressor and every column of the function."""
         return complete_rows([*self.design.regressors, *self.encoding.names], table)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
@@ -135,6 +137,8 @@ class ProgramFit(BayesianFit):
         pieces = [missing_piece(np.flatnonzero(~is_complete), MISSING_REGRESSOR)]
         complete = np.flatnonzero(is_complete)
         draws = self._posterior_draws.thinned(self.model.forecast_draws)
+        # `select_rows` splits the rows into parts. Each `rows` is either an object that evaluates
+        # the function for a part, or text with the reason why that part has no forecast.
         for positions, rows in draws.select_rows(table.take(complete), self.model.seed):
             if isinstance(rows, str):
                 pieces.append(missing_piece(complete[positions], rows))
@@ -151,7 +155,11 @@ class ProgramFit(BayesianFit):
     def _tabulate_coefficients(
         self, table: pd.DataFrame, summarize: Callable[[LinearFunctions], np.ndarray]
     ) -> pd.DataFrame:
-        """Return the formula's coefficients, with a warning unless they describe the forecasts."""
+        """Return a table of the formula's coefficients for each row of `table`.
+
+        `summarize` reduces a coefficient to one number per row, such as its estimate. There is a
+        warning unless the function returns the formula's linear predictors unchanged in every row.
+        """
         draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
         is_complete = self._complete_rows(table)
         unchanged_count = 0
@@ -171,7 +179,11 @@ class ProgramFit(BayesianFit):
         return coefficients.drop(columns=draws.unused_coefficients)
 
     def _checked_and_completed(self) -> "ProgramFit":
-        """Check the function at posterior draws, and add the attributes that are derived there."""
+        """Return a copy with `reference_predictors`, `reference_log_densities` and `has_exact_cdf`.
+
+        It is first checked, under a few posterior draws, that the function's result for a row does
+        not depend on the other rows.
+        """
         draws = self._posterior_draws
         draws.check_row_independence()
         return replace(
@@ -184,7 +196,8 @@ class ProgramFit(BayesianFit):
     def _compute_reference_predictors(self) -> np.ndarray:
         """Evaluate the function for evenly spaced training rows under a few draws.
 
-        The result has the shape (linear predictors or 1, rows, draws).
+        The result holds the linear predictors, of shape (predictors, rows, draws). If the function
+        returns a distribution, it holds the log-likelihoods, of shape (1, rows, draws).
         """
         rows = np.unique(np.linspace(0, len(self.training) - 1, _REFERENCE_ROWS).astype(int))
         table = self.training.take(rows)
@@ -215,7 +228,7 @@ class ProgramFit(BayesianFit):
             is_unchanged = has_draws_of_all_sites and _are_equal(
                 self._compute_reference_predictors(), self.reference_predictors
             )
-        except (TypeError, ValueError):  # The stored draws may have the wrong shapes for it.
+        except (TypeError, ValueError):  # A changed function may expect draws of other shapes.
             is_unchanged = False
         remedy = (
             "so the saved posterior draws do not belong to it. Supply the original function, or "
@@ -238,7 +251,7 @@ class ProgramFit(BayesianFit):
             )
 
     def concerns(self) -> list[BayesppWarning]:
-        """Return the warnings about this fit, including one about terms that have no effect."""
+        """Return the warnings about training, including one about formula terms that are unused."""
         # A formula has intercepts even if the user did not write them.
         unused = self._posterior_draws.unused_coefficients
         terms = [f"`{name}`" for name in unused if name.rpartition(":")[2] != "intercept"]
