@@ -1,10 +1,11 @@
-"""The mixture, over posterior draws, of distributions that need not belong to a known family.
+"""The mixture, over posterior draws, of distributions that may be known only by their densities.
 
-A `Distribution` holds one distribution for each row, where a row is one forecast. Its methods take
-values x or quantile levels p of shape (rows, points), or (1, points) for all rows alike, and return
-the shape (rows, points). Here each row has one *component* for each draw. Only the components'
-densities have to be known. `tabulate` sums or integrates the mixture's density to a table of its
-CDF, from which the quantiles and scores follow.
+A `Distribution` holds the distribution of an observed variable Y for each row, where a row is one
+forecast. Its methods take values x or probabilities p of shape (rows, points), or (1, points) for
+all rows alike, and return the shape (rows, points). Here each row has one *component* for each
+draw. `tabulate` sums or integrates a density to give a *table*, which holds the values of the
+cumulative distribution function (CDF) at many points. Quantiles and scores are computed from that
+table.
 """
 
 from abc import ABC, abstractmethod
@@ -34,8 +35,10 @@ class MixtureComponents(ABC):
     shape.
 
     Attributes:
-        is_discrete: whether the distributions are of integers.
-        summary: facts about past observations, which show where the probability is likely to be.
+        is_discrete: whether Y takes only integer values.
+        summary: the mean, the standard deviation and the most frequent values of the training
+            observations. `tabulate` starts from them when it searches for the bulk of a
+            distribution and for point masses.
     """
 
     is_discrete: bool
@@ -67,10 +70,14 @@ class MixtureComponents(ABC):
 
     @abstractmethod
     def locations_and_scales(self) -> np.ndarray | None:
-        """Return the location and the scale, of shape (rows, draws, 2), if they exist."""
+        """Return the location and scale parameters, as (rows, draws, 2), or None if undefined."""
 
     def tabulate_each(self, has_exact_cdf: bool) -> TabulatedDistribution:
-        """Tabulate each component by itself. The result has rows × draws rows, row by row."""
+        """Tabulate each component by itself.
+
+        The result has rows × draws distributions, and the draws of one row are consecutive. If
+        `has_exact_cdf` is set, `cdfs` is used where integrating the density fails.
+        """
         lower, upper = self.bounds()
 
         def by_component(function: RowFunction) -> RowFunction:
@@ -131,15 +138,15 @@ class DensityMixture(Distribution):
             return values.mean(axis=-1)
         return np.vecdot(values, self.weights[:, None])
 
-    def _blocks(self, x: np.ndarray) -> list[np.ndarray]:
-        """Broadcast x to all rows, and split it into blocks of a few points."""
+    def _split_points(self, x: np.ndarray) -> list[np.ndarray]:
+        """Broadcast x to all rows, and return blocks of at most `_POINTS_PER_CALL` points."""
         x = np.broadcast_to(x, (len(self), x.shape[1]))
         return np.split(x, range(_POINTS_PER_CALL, x.shape[1], _POINTS_PER_CALL), axis=1)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return the logarithm of the components' mean density, or log P(Y = x) at a point mass."""
         results = []
-        for block in self._blocks(x):
+        for block in self._split_points(x):
             values = self.components.log_densities(block)
             largest = np.nan_to_num(values.max(axis=-1), posinf=0, neginf=0)
             with np.errstate(divide="ignore", over="ignore"):
@@ -148,7 +155,9 @@ class DensityMixture(Distribution):
 
     def _exact_cdf(self, x: np.ndarray) -> np.ndarray:
         """Return the average of the components' CDFs."""
-        return np.hstack([self._average(self.components.cdfs(block)) for block in self._blocks(x)])
+        return np.hstack(
+            [self._average(self.components.cdfs(block)) for block in self._split_points(x)]
+        )
 
     @cached_property
     def _densities(self) -> RowDensities:
@@ -162,26 +171,31 @@ class DensityMixture(Distribution):
     def _table(self) -> TabulatedDistribution:
         """The mixture's CDF at many points.
 
-        The mixture is a comb of narrow peaks if the draws differ by far more than the width of one
-        component. Integrating it then fails, and each component is tabulated by itself.
+        If the components lie much further apart than they are wide, the mixture's density has many
+        narrow peaks, and its numerical integral is not 1. For such a row, each component is
+        tabulated by itself, and the weighted average of their CDFs is used.
         """
-        table, is_right = tabulate_quickly(self._densities)
-        failed = np.flatnonzero(~is_right)
+        table, integrates_to_one = tabulate_quickly(self._densities)
+        failed = np.flatnonzero(~integrates_to_one)
         if not len(failed):
             return table
         shape = self.components.bounds()[0].shape
         weights = np.full(shape, 1 / shape[1]) if self.weights is None else self.weights
-        size = max(_COMPONENTS_PER_TABLE // shape[1], 1)
-        for rows in np.split(failed, range(size, len(failed), size)):
-            each = self.components.take(rows).tabulate_each(self.has_exact_cdf)
+        rows_per_call = max(_COMPONENTS_PER_TABLE // shape[1], 1)
+        for rows in np.split(failed, range(rows_per_call, len(failed), rows_per_call)):
+            component_tables = self.components.take(rows).tabulate_each(self.has_exact_cdf)
             for index, row in enumerate(rows):
-                components = each.take(index * shape[1] + np.arange(shape[1]))
+                components = component_tables.take(index * shape[1] + np.arange(shape[1]))
                 table = table.with_rows(np.array([row]), components.mix_rows(weights[row]))
         return table
 
     @cached_property
     def _point_masses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Positions and masses in a continuous distribution, each of shape (rows, candidates)."""
+        """The values at which a continuous Y may have a point mass, and their probabilities.
+
+        Both have the shape (rows, candidates). The candidates are 0, the ends of the support and
+        the most frequent training observations. The probability is 0 if there is no point mass.
+        """
         return self._densities.point_masses()
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
@@ -199,6 +213,7 @@ class DensityMixture(Distribution):
         """Return points that cover each row's distribution, and between which its CDF is smooth."""
         if self.is_integer:
             return self._table.points
+        # `KNOT_LEVELS` are fixed probabilities that reach far into both tails.
         quantiles = self._table.quantile(KNOT_LEVELS)
         points, masses = self._point_masses
         return np.hstack([quantiles, np.where(masses > 0, points, quantiles[:, :1])])
@@ -212,7 +227,7 @@ class DensityMixture(Distribution):
         return self._table.quantile(uniform)
 
     def weighted_crps(self, y: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Compute the continuous ranked probability score between two thresholds."""
+        """Compute the continuous ranked probability score, integrated from `lower` to `upper`."""
         return self._table.weighted_crps(y, lower, upper)
 
     def mean(self) -> np.ndarray:
@@ -221,10 +236,10 @@ class DensityMixture(Distribution):
         return self._table.mean() if means is None else self._average(means[:, None])
 
     def cdf_matches_density(self) -> bool:
-        """Return whether the components' CDFs agree with their densities, also far outside them."""
+        """Return whether the mean of the components' CDFs matches the table, even in the tails."""
         table = replace(self, has_exact_cdf=True)._table
         x = table.quantile(np.linspace(0.01, 0.99, 14)[None])
         width = x[:, -1:] - x[:, :1]
         x = np.hstack([x, x[:, :1] - 100 * width, x[:, -1:] + 100 * width])
-        # The tolerance is twice that with which `tabulate` accepts an integral.
+        # The tolerance is twice the error that `tabulate_quickly` allows in the total probability.
         return bool((np.abs(self._exact_cdf(x) - table.cdf(x)) < 2e-3).all())

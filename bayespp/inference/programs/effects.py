@@ -1,15 +1,17 @@
-"""The group effects and random walks that a user's NumPyro function can ask for.
+"""The random effects and random walks that a user's NumPyro function can create.
 
-The function calls `x.effect` for an effect that is independent between groups of rows, and `x.walk`
-for a Gaussian random walk. Both are called *effects* here. The columns named in their argument `by`
-define the groups, and each combination of values that occurs in training is a *level*. An effect is
-an array of *elements*, of which each row of the data uses one. There is one element per level, or
-for a walk one per level and distinct training time. An element has k components, and k is 1 unless
-its distribution is multivariate.
+The function belongs to the model `Program`, and its argument `x` holds columns of a data frame. It
+calls `x.effect` for a random effect that is independent between groups of rows, and `x.walk` for a
+Gaussian random walk. Both are called *effects* here. The columns named in their argument `by`
+define the groups, and each combination of values that occurs in training is a *level*, such as one
+station. An effect is an array of *elements*, of which each row of the data uses one. There is one
+element per level, or for a walk one per level and distinct training time. An element has k
+components, and k is 1 unless its distribution is multivariate.
 
 Sampling effects together with their standard deviation (sd) gives the posterior the shape of a
-funnel. To avoid that, the likelihood of each element u is approximated by a normal
-*pseudo-observation*, exp(bᵀu − ½uᵀhu), and the sampler works with *whitened* coordinates z, where
+funnel. To avoid that, the likelihood of each element u is approximated by exp(bᵀu − ½uᵀhu), for a
+vector b and a matrix h that the caller supplies. The sampler then works with *whitened* coordinates
+z, whose posterior is approximately standard normal, where
 
     u = L⁻ᵀ(L⁻¹b + z)   and   LLᵀ = h + the prior precision.
 
@@ -39,8 +41,9 @@ class EffectLayout(NamedTuple):
     Attributes:
         name: the name that the user gave to the effect.
         by: the columns that define its levels. A walk may have none, and then has one level.
-        along: the column along which a walk runs, or None if the effect is not a walk.
-        levels: the sorted values of the `by` columns in training, of shape (levels, columns).
+        along: the column that holds a walk's times, or None if the effect is not a walk.
+        levels: the sorted distinct combinations of the `by` columns in training, of shape (levels,
+            columns). Text has already been converted to integer labels.
         times: the sorted distinct values of `along` in training, or a single 0 without `along`.
     """
 
@@ -80,7 +83,7 @@ class EffectLayout(NamedTuple):
         return values.reshape(self.size, *values.shape[len(self.shape) :])
 
     def level_indices(self, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return each row's level. Levels not seen in training are numbered after the others."""
+        """Return each row's position in `levels`. Groups not seen in training get later numbers."""
         if not self.by:
             return np.zeros(len(next(iter(columns.values()))), dtype=int)
         count = len(self.levels)
@@ -116,10 +119,11 @@ def unwrap_batch(distribution: distributions.Distribution) -> distributions.Dist
 
 
 class IndependentLevels(distributions.Distribution):
-    """The prior of `x.effect`, under which the elements are independent and alike.
+    """The prior of `x.effect`, whose elements are independent and identically distributed.
 
     Args:
-        element: the distribution of one element. All its axes count as axes of that element.
+        element: the distribution of one element. Its batch and event axes together give the
+            shape of an element.
         count: the number of levels.
     """
 
@@ -143,10 +147,11 @@ class IndependentLevels(distributions.Distribution):
         return self.element.log_prob(value).sum(axis=-1)
 
     def _location_and_factor(self) -> tuple[Array, Array] | None:
-        """Return m and a lower triangular A such that an element is like m + A × standard noise.
+        """Return the location m and the lower triangular scale matrix A of an element.
 
-        The shapes are (k,) and (k, k). The result is None unless the distribution is unbounded and
-        has a location and a scale.
+        An element is m + Aε, where the distribution of ε has the location 0 and the scale 1. The
+        shapes are (k,) and (k, k). The result is None unless the distribution is unbounded and has
+        a location and a scale.
         """
         base = unwrap_batch(self.element)
         shape = self.element.event_shape
@@ -161,14 +166,15 @@ class IndependentLevels(distributions.Distribution):
 
     @property
     def can_be_whitened(self) -> bool:
-        """Return whether `unwhiten_effects` applies, rather than plain sampling."""
+        """Return whether the elements can be sampled in whitened coordinates."""
         return self._location_and_factor() is not None
 
     def draw_new(self, key: Array, noise: Array) -> Array:
-        """Draw the elements of new levels, with shape (new levels, *the shape of an element).
+        """Draw elements for groups that were not in training, as (groups, *shape of an element).
 
-        A normal distribution transforms the standard normal `noise`, which has that shape and which
-        the caller may have stratified. Any other distribution uses the random key.
+        If the elements are normal, they are computed from the standard normal `noise`, which has
+        that shape, so that the caller can use stratified sampling. Any other distribution is
+        sampled with the random key.
         """
         location_and_factor = self._location_and_factor()
         normals = distributions.Normal, distributions.MultivariateNormal
@@ -179,7 +185,7 @@ class IndependentLevels(distributions.Distribution):
 
 
 class RandomWalk(distributions.Distribution):
-    """The prior of `x.walk`: Brownian motion that starts from 0 one unit before the first time.
+    """The prior of `x.walk`: Brownian motion that is 0 one time unit before the first time.
 
     The step between two times has the variance sd² × their difference. Each level has its own path.
 
@@ -214,7 +220,11 @@ class RandomWalk(distributions.Distribution):
         return log_densities.sum(axis=tuple(range(-self.event_dim, 0)))
 
     def draw_new(self, key: Array, noise: Array) -> Array:
-        """Scale `noise`, which holds the deviations of a walk whose sd is 1. The key is unused."""
+        """Return the random part of the walk at times or for groups that were not in training.
+
+        `noise` holds that part for a walk whose sd is 1. The caller adds the result to the values
+        that it interpolates between the training times. The random key is not used.
+        """
         return self.sd * noise
 
 
@@ -224,7 +234,7 @@ EffectPrior = IndependentLevels | RandomWalk
 def unwhiten_effects(
     priors: Sequence[EffectPrior], z: Array, precision: Array, linear_term: Array
 ) -> tuple[Array, Array]:
-    """Return effects for their whitened coordinates, and the log Jacobian determinant.
+    """Convert whitened coordinates to effects, and also return the log Jacobian determinant.
 
     The effects must have the same levels and times. They are transformed together, because the data
     can correlate them strongly, as they do a station's intercept and slope. Here k counts the
@@ -233,16 +243,16 @@ def unwhiten_effects(
     Args:
         priors: the priors of the effects, all of which can be whitened.
         z: the whitened coordinates, of shape (elements, k).
-        precision: the matrices h of the pseudo-observations, of shape (elements, k, k).
-        linear_term: their vectors b, of shape (elements, k).
+        precision: the matrices h of the approximate likelihood, of shape (elements, k, k).
+        linear_term: its vectors b, of shape (elements, k).
     """
     if isinstance(priors[0], RandomWalk):
         return _unwhiten_walks(priors, z, precision, linear_term)
     # Each prior is treated as normal. The formula is applied to the standardized elements
     # A⁻¹(u − m), which avoids inverting a nearly singular A.
-    forms = [form for prior in priors if (form := prior._location_and_factor())]
-    location = jnp.concatenate([location for location, _ in forms])
-    factor = block_diag(*(factor for _, factor in forms))
+    pairs = [pair for prior in priors if (pair := prior._location_and_factor())]
+    location = jnp.concatenate([location for location, _ in pairs])
+    factor = block_diag(*(factor for _, factor in pairs))
     cholesky = BlockCholesky.factorize(factor.T @ precision @ factor + jnp.eye(len(factor)))
     standardized = _transform(cholesky, (linear_term - precision @ location) @ factor, z)
     log_jacobian = len(z) * jnp.log(jnp.diag(factor)).sum() - cholesky.log_determinant
@@ -258,6 +268,7 @@ def _unwhiten_walks(
 
     def unwhiten_path(z: Array, precision: Array, linear_term: Array) -> tuple[Array, Array]:
         blocks = precision + diagonal[..., None] * jnp.eye(len(priors))
+        # The arguments are the diagonal blocks and the entries that couple consecutive times.
         cholesky = BlockCholesky.factorize(blocks, -step_precision[1:])
         return _transform(cholesky, linear_term, z), cholesky.log_determinant
 

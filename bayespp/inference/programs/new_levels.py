@@ -1,22 +1,25 @@
 """Draw the parameters of groups and times that did not occur in the training data of a `Program`.
 
-A `Program` holds a user's NumPyro function, which reads `columns` of a table. The distinct values
-of a text column in training are its *levels*, which the function receives as the integers 0 to n −
-1. A *new level* is a value that did not occur, such as a new station, and has an integer from n
-upward. A *site* is a named parameter of the function. There are two ways for a site to depend on
-levels:
+A `Program` is a Bayesian regression that holds a user's NumPyro function, whose argument `x` holds
+columns of a data frame. The distinct values of a text column in training are its *levels*, which
+the function receives as integers from 0 to n − 1. A *new level* is a value that did not occur, such
+as a new station, and has an integer from n upward. A *site* is a named parameter of the function.
+There are two ways for a site to depend on levels:
 
-- An *effect* is declared with `x.effect` or `x.walk`. bayespp then knows its structure, and has an
-  *element* for each level and, for a walk, each training time.
-- The function can size a site by `x.levels[name]`, usually in a plate, and index it. It is then run
-  with a larger `x.levels`, after checking that this has no other consequence.
+- An *effect* is a random effect that the function creates with `x.effect`, or a random walk from
+  `x.walk`. It is an array with one *element* for each level and, for a walk, each training time.
+  Its `EffectLayout` lists those levels and times.
+- The function can sample an array of length `x.levels[name]`, which is n, and index it by the
+  column. For a new level it is run with a larger n, once `reason_against_new_level` has checked
+  that this is valid.
 
-Draws for new levels and times are either *joint* or *marginal*. Joint draws are right for any
-function of several rows. Marginal draws are right only for each row by itself, which is all that a
-forecast needs. They do not depend on the other rows, and their normal noise is stratified.
+Draws for new levels and times are either *joint* or *marginal*. Joint draws have the correct
+dependence between rows. Marginal draws have the correct distribution only for each row by itself,
+which is all that a forecast needs. They do not depend on which other rows are forecast, and they
+use stratified normal random numbers to reduce the Monte Carlo error.
 
-`FunctionDraws` evaluates the priors under each posterior draw, and `FunctionRows` evaluates the
-function for some rows.
+`FunctionDraws` holds the posterior draws of the sites, and `FunctionRows` evaluates the function
+for some rows under each of those draws.
 """
 
 from collections.abc import Mapping
@@ -36,15 +39,15 @@ from bayespp.inference.programs.tracing import describe_sites
 from bayespp.inference.programs.user_function import UserFunction
 
 
-class _Extension(NamedTuple):
-    """The stored and new elements of an effect that each row combines.
+class _ElementSums(NamedTuple):
+    """Each row's value of an effect, as a weighted sum of fitted and newly drawn elements.
 
     Attributes:
-        indices: the elements that a row combines, of shape (rows, terms). The new elements are
-            numbered after those of the posterior.
+        indices: the positions of the elements in each sum, of shape (rows, terms of the sum). The
+            new elements are numbered after those that have posterior draws.
         weights: their multipliers, of the same shape.
-        noise: the noise from which the prior's `draw_new` makes the new elements, of shape (draws,
-            new elements, *the shape of an element).
+        noise: normal random numbers, of shape (draws, new elements, *the shape of an element). The
+            method `draw_new` of the effect's prior converts them to the new elements.
     """
 
     indices: np.ndarray
@@ -57,19 +60,20 @@ def draw_effects(
 ) -> dict[str, EffectDraws]:
     """Return the draws of each effect for the rows of `columns`, including new levels and times."""
     layouts = draws.function.effects
-    extensions = {}
+    sums = {}
     for index, (name, layout) in enumerate(layouts.items()):
         rng = np.random.default_rng([seed, 1, index])
         shape = draws.draw_count, *draws.sites[name].shape[1 + len(layout.shape) :]
         extend = _extend_levels if layout.along is None else _extend_walk
-        extensions[name] = extend(layout, columns, rng, shape, is_joint)
-    noise = {name: found.noise for name, found in extensions.items() if found.noise.size}
+        sums[name] = extend(layout, columns, rng, shape, is_joint)
+    noise = {name: effect.noise for name, effect in sums.items() if effect.noise.size}
     keys = random_keys(np.random.default_rng([seed, 2]), draws.draw_count)
     new_elements = draws.new_elements(keys, noise) if noise else {}
 
     effects = {}
-    for name, (indices, weights, empty) in extensions.items():
-        new = new_elements.get(name, empty)
+    for name, (indices, weights, effect_noise) in sums.items():
+        # An effect without new elements has empty noise, which serves as an empty array of them.
+        new = new_elements.get(name, effect_noise)
         posterior = draws.sites[name].reshape(len(new), layouts[name].size, *new.shape[2:])
         stored = np.concatenate([posterior, new], axis=1).swapaxes(0, 1)
         effects[name] = EffectDraws(stored, indices, weights)
@@ -93,7 +97,7 @@ def _extend_levels(
     rng: np.random.Generator,
     shape: tuple[int, ...],
     is_joint: bool,
-) -> _Extension:
+) -> _ElementSums:
     """Give each new level an element, or for marginal draws give them all the same one."""
     indices = layout.level_indices(columns)
     indices = indices if is_joint else np.minimum(indices, layout.size)
@@ -102,7 +106,7 @@ def _extend_levels(
         noise = rng.standard_normal((shape[0], new_count, *shape[1:]))
     else:
         noise = _stratified_noise(rng, shape)[:, :new_count]
-    return _Extension(indices[:, None], np.ones((len(indices), 1)), noise)
+    return _ElementSums(indices[:, None], np.ones((len(indices), 1)), noise)
 
 
 def _extend_walk(
@@ -111,7 +115,7 @@ def _extend_walk(
     rng: np.random.Generator,
     shape: tuple[int, ...],
     is_joint: bool,
-) -> _Extension:
+) -> _ElementSums:
     """Interpolate a random walk between its training times, and add a random deviation.
 
     For a walk whose sd is 1, the deviation at a time t between the training times a and b is a
@@ -119,8 +123,8 @@ def _extend_walk(
     variance is the distance from the nearest one. The path of a new level is standard normal at the
     first training time, and is continued from there.
 
-    A joint draw of the deviations is W(t) minus the same interpolation of W, for a new Brownian
-    motion W.
+    A joint draw of the deviations is W(t) minus the linear interpolation between W(a) and W(b), for
+    a newly simulated Brownian motion W.
     """
     assert layout.along is not None
     t, times = columns[layout.along], layout.times
@@ -152,11 +156,11 @@ def _extend_walk(
     new_index = np.where(variance > 0, layout.size + noise_index, 0)
     indices = np.column_stack([first + left, first + right, new_index])
     weights = np.column_stack([(1 - fraction) * ~is_new, fraction, noise_weight])
-    return _Extension(indices, weights, noise)
+    return _ElementSums(indices, weights, noise)
 
 
 def with_extra_levels(draws: FunctionDraws, counts: Mapping[str, int], seed: int) -> FunctionDraws:
-    """Enlarge `x.levels` by `counts`, and draw the elements that this adds to the sites."""
+    """Add `counts[name]` to `x.levels[name]`, and draw the sites' added entries from the priors."""
     enlarged = replace(draws, function=draws.function.with_extra_levels(counts))
     keys = random_keys(np.random.default_rng(seed), draws.draw_count)
     return replace(enlarged, sites=enlarged.extended_sites(keys))
@@ -165,11 +169,12 @@ def with_extra_levels(draws: FunctionDraws, counts: Mapping[str, int], seed: int
 def reason_against_new_level(
     draws: FunctionDraws, column: str, rows: FunctionRows, y: np.ndarray
 ) -> str | None:
-    """Return why a new level of a column that the function indexes cannot be forecast, or None.
+    """Return why a new level of a column that is used as an index cannot be forecast, or None.
 
-    One more level must enlarge a site, along an axis whose elements are independent. That must not
-    change the results for the old levels, as it would if the last level were the reference. Nor
-    must a new level's result depend on its position, as it would if the function used `cumsum`.
+    Adding a level must lengthen a site, along an axis whose entries are independent under the
+    prior. That must not change the results for the training levels, as it would if the function
+    used the last level as the baseline category. Nor must a new level's result depend on its
+    integer label, as it would if the function used `cumsum`.
 
     Args:
         draws: a few posterior draws.
@@ -178,8 +183,8 @@ def reason_against_new_level(
         y: the response in those rows.
     """
     prefix = f"the level of `{column}` was not seen in training, and the Program's function"
-    has_no_effects = f"{prefix} has no effects that can be drawn for a new level"
-    is_sequential = (
+    no_effects_reason = f"{prefix} has no effects that can be drawn for a new level"
+    linked_levels_reason = (
         f"{prefix} links each level to others. For a random walk that extends to later times, use "
         "`x.walk`"
     )
@@ -188,35 +193,41 @@ def reason_against_new_level(
     try:
         enlarged_sites = describe_sites(function.with_extra_levels({column: 1}))
     except SpecError:
-        return has_no_effects
+        return no_effects_reason
     if list(enlarged_sites) != list(sites):
-        return has_no_effects
+        return no_effects_reason
     growth = {
         name: np.subtract(enlarged_sites[name].shape, sites[name].shape).astype(int)
         for name in function.traits.latent_sites
     }
     if not any(added.any() for added in growth.values()):
-        return has_no_effects
+        return no_effects_reason
+    # `independent_axes` is the number of leading axes whose entries are independent.
     if any(added[sites[name].independent_axes :].any() for name, added in growth.items()):
-        return is_sequential
+        return linked_levels_reason
 
-    def summarize(
-        function: UserFunction, values: Mapping[str, np.ndarray], code: int
+    def evaluate(
+        function: UserFunction, values: Mapping[str, np.ndarray], label: int
     ) -> np.ndarray:
-        """Evaluate the rows, with the level set to `code` unless that is negative."""
-        codes = rows.columns[column] if code < 0 else np.full(len(rows), code)
-        changed = replace(rows, function=function, columns={**rows.columns, column: codes})
+        """Return the rows' linear predictors or log-likelihoods, given `values` of the sites.
+
+        Unless `label` is negative, it replaces the integer label of `column` in every row.
+        """
+        labels = rows.columns[column] if label < 0 else np.full(len(rows), label)
+        changed = replace(rows, function=function, columns={**rows.columns, column: labels})
         return replace(changed, sites={name: values[name] for name in rows.sites}).summarize(y)
 
-    once = with_extra_levels(draws, {column: 1}, seed=0)
-    if not np.allclose(summarize(once.function, once.sites, -1), rows.summarize(y), equal_nan=True):
-        return has_no_effects
+    enlarged = with_extra_levels(draws, {column: 1}, seed=0)
+    if not np.allclose(
+        evaluate(enlarged.function, enlarged.sites, -1), rows.summarize(y), equal_nan=True
+    ):
+        return no_effects_reason
     # A second new level with the same parameters as the first must give the same results.
     repeated = {
-        name: np.pad(once.sites[name], [(0, 0), *((0, size) for size in added)], "edge")
+        name: np.pad(enlarged.sites[name], [(0, 0), *((0, size) for size in added)], "edge")
         for name, added in growth.items()
     }
     count = dict(function.level_counts)[column]
-    first = summarize(once.function, once.sites, count)
-    second = summarize(function.with_extra_levels({column: 2}), repeated, count + 1)
-    return None if np.allclose(first, second, equal_nan=True) else is_sequential
+    first = evaluate(enlarged.function, enlarged.sites, count)
+    second = evaluate(function.with_extra_levels({column: 2}), repeated, count + 1)
+    return None if np.allclose(first, second, equal_nan=True) else linked_levels_reason

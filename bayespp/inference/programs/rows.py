@@ -1,10 +1,13 @@
-"""Evaluate a user's NumPyro function for some rows of a table, under each of many posterior draws.
+"""Evaluate a user's NumPyro function for some rows of data, under each of many posterior draws.
 
-The function belongs to the model `Program`. It reads `columns` of the table and the location and
-log scale that a regression formula gives, and returns either new values of those two or a NumPyro
-distribution of the response. A *site* is one of its named parameters. An *effect* is a site that it
-declares with `x.effect` or `x.walk`, and of which each row uses one element. Every row is evaluated
-by itself, with `UserFunction.run_on_row`.
+The function belongs to the model `Program`. Its argument `x` holds columns of a data frame. It may
+also receive the linear predictors of the location and the log scale from a regression *formula*,
+such as `obs ~ ens_mean`. It returns either new values of those two or a NumPyro distribution of the
+response. A *site* is one of its named parameters or deterministic values. An *effect* is a random
+effect from `x.effect` or a random walk from `x.walk`. It is an array with one *element* per group
+of rows and, for a walk, per time. Each row uses one element. Every row is evaluated by itself, with
+`UserFunction.run_on_row`. The *points* are the values of the response at which its distribution is
+evaluated.
 
 `ParameterDraws` is the interface for draws of the linear predictors of some rows, and
 `MixtureComponents` that for the distributions over which a forecast averages.
@@ -40,18 +43,23 @@ from bayespp.inference.programs.validation import check_indices
 # The compiled code takes this many rows, and either this many points or a single one.
 _ROWS_PER_CALL = 32
 _POINTS_PER_CALL = 16
-_DRAWS_PER_TABLE = 25  # Simulation without a method `sample` tabulates this many draws at a time.
+# A distribution without a method `sample` is simulated by computing its CDF numerically and
+# inverting it. That is done for this many draws at a time.
+_DRAWS_PER_TABLE = 25
 
-# A *quantity* is computed from one run of the function on one row, and from a number y, which it
-# receives with the shape (1,). It is an array whose first axis has the length 1.
+# A *quantity* is a function that computes something, such as the density or the mean, from one run
+# of the user's function on one row. It also receives a point y of shape (1,), which it may ignore.
+# It returns an array whose first axis has the length 1.
 _Quantity = Callable[[FunctionRun, Array], Array]
 
 
-def _summary(run: FunctionRun, y: Array) -> Array:
-    """Return the location and the log scale, or else the log-likelihood of y."""
+def _predictors_or_log_likelihood(run: FunctionRun, y: Array) -> Array:
+    """Return the location and the log scale or, for a distribution, the log-likelihood of y."""
     return summarize(run.result, y).T
 
 
+# `response.uncensored` removes NumPyro's wrappers for censored observations, because a forecast
+# describes the uncensored variable.
 def _log_density(run: FunctionRun, y: Array) -> Array:
     return response.log_density(response.uncensored(run.result), y)
 
@@ -80,7 +88,7 @@ def _sample(run: FunctionRun, seed: Array) -> Array:
 
 @dataclass(frozen=True)
 class _RowSite:
-    """The quantity that is the deterministic site `name`, whose row axis is at `axis`."""
+    """The quantity that reads the deterministic site `name`, whose `axis` runs over the rows."""
 
     name: str
     axis: int
@@ -99,7 +107,7 @@ def _evaluate(
         run = function.run_on_row(sites, row)
         return jax.vmap(lambda y: quantity(run, y[None])[0])(points)
 
-    # A row's columns are the same for all draws, and so may its points be.
+    # A row's columns are the same for all draws. So are its points, unless they have a draw axis.
     draw_axes = 0, RowValues(None, 0, 0), 1 if points.ndim == 3 else None  # type: ignore[arg-type]
     return jax.vmap(partial(jax.vmap(for_draw, draw_axes, out_axes=1), sites))(rows, points)
 
@@ -107,11 +115,13 @@ def _evaluate(
 class EffectDraws(NamedTuple):
     """The draws of each row's element of an effect, as weighted sums of stored draws.
 
-    A time between two training times, for example, needs their two values and a random deviation.
+    For example, a random walk at a time between two training times is a weighted sum of its values
+    at those times and of a random deviation.
 
     Attributes:
-        stored: the stored draws, of shape (stored elements, draws, *the shape of an element).
-        indices: the stored elements that each row uses, of shape (rows, terms).
+        stored: the draws of the fitted elements, followed by those drawn for groups or times that
+            were not in training. The shape is (stored elements, draws, *the shape of an element).
+        indices: the stored elements that each row uses, of shape (rows, terms of the sum).
         weights: their multipliers, of the same shape.
     """
 
@@ -132,7 +142,7 @@ class EffectDraws(NamedTuple):
 class FunctionRows(ParameterDraws):
     """Some rows, with all that is needed to run the function on them under each draw.
 
-    Nothing is computed until it is asked for, so all rows need not be in memory at once.
+    Results are computed on demand, so those of all rows need not be in memory at once.
 
     Attributes:
         function: the user's function.
@@ -179,7 +189,7 @@ class FunctionRows(ParameterDraws):
 
     @cached_property
     def _inputs(self) -> RowValues:
-        """The inputs of the function. The axes start with the rows, and then any draws."""
+        """The columns, of shape (rows,), and the predictors and effects, as (rows, draws, ...)."""
         effects = {name: draws.values() for name, draws in self.effects.items()}
         return RowValues(self.columns, np.moveaxis(self._formula_values[:2], 0, -1), effects)
 
@@ -203,28 +213,33 @@ class FunctionRows(ParameterDraws):
             results.append(np.hstack(_evaluate.each(calls))[: len(self) - start, :count])
         return np.concatenate(results)
 
-    def _evaluate_once(self, quantity: _Quantity) -> np.ndarray:
-        """Compute a quantity that needs no point, with the shape (rows, draws, ...)."""
+    def _evaluate_without_points(self, quantity: _Quantity) -> np.ndarray:
+        """Compute a quantity that ignores y, with the shape (rows, draws, ...)."""
         return self._evaluate(quantity, np.zeros((len(self), 1)))[:, 0]
 
     def summarize(self, y: np.ndarray) -> np.ndarray:
         """Return the numbers on which the likelihood of y, of shape (rows,), depends.
 
-        They are all linear predictors, of shape (predictors, rows, draws). If the function returns
-        a distribution, they are the log-likelihood itself, of shape (1, rows, draws).
+        They are the location and the log scale that the function returns, followed by the formula's
+        linear predictors of any shape parameters, as (predictors, rows, draws). If the function
+        returns a distribution, they are the log-likelihood itself, of shape (1, rows, draws).
         """
-        summary = np.moveaxis(self._evaluate(_summary, y[:, None])[:, 0], -1, 0)
+        results = np.moveaxis(
+            self._evaluate(_predictors_or_log_likelihood, y[:, None])[:, 0], -1, 0
+        )
         if self.function.traits.returns_distribution:
-            return summary
-        return np.concatenate([summary, self._formula_values[2:]])  # These are shape parameters.
+            return results
+        return np.concatenate([results, self._formula_values[2:]])
 
     def values(self) -> np.ndarray:
         """Return the linear predictors, for a function that does not return a distribution."""
         return self.summarize(np.zeros(len(self))) if len(self) else self._formula_values
 
     def row_site(self, name: str) -> np.ndarray:
-        """Return a deterministic site that has a row axis, with the shape (rows, draws, ...)."""
-        return self._evaluate_once(_RowSite(name, dict(self.function.traits.row_sites)[name]))
+        """Return a deterministic site that has a value for each row, as (rows, draws, ...)."""
+        return self._evaluate_without_points(
+            _RowSite(name, dict(self.function.traits.row_sites)[name])
+        )
 
     def check_indices(self) -> None:
         """Raise a `DataError` if the function indexes past the end of an array for a row."""
@@ -241,7 +256,8 @@ class ResponseComponents(MixtureComponents):
 
     Attributes:
         rows: the rows and the draws.
-        summary: facts about the training observations.
+        summary: the mean (`centre`), the standard deviation (`spread`) and the most frequent values
+            of the training observations.
     """
 
     rows: FunctionRows
@@ -249,14 +265,14 @@ class ResponseComponents(MixtureComponents):
 
     @property
     def is_discrete(self) -> bool:  # type: ignore[override]
-        """Whether the distributions are of integers."""
+        """Whether the response takes only integer values."""
         return self.rows.function.traits.is_discrete
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def take(self, rows: np.ndarray) -> "ResponseComponents":
-        """Return the components of the rows at the given integer positions."""
+        """Return the distributions of the rows at the given integer positions."""
         return replace(self, rows=self.rows.take(rows))
 
     def log_densities(self, x: np.ndarray) -> np.ndarray:
@@ -271,25 +287,30 @@ class ResponseComponents(MixtureComponents):
         return self.rows._evaluate(_cdf, x)
 
     def means(self) -> np.ndarray | None:
-        """Return the means, of shape (rows, draws), or None if there is no formula for them."""
+        """Return the means, of shape (rows, draws), or None if they have no closed form."""
+        # `traits.methods` names the methods and attributes of the distribution that can be trusted.
         if "mean" not in self.rows.function.traits.methods:
             return None
-        means = self.rows._evaluate_once(_mean)
+        means = self.rows._evaluate_without_points(_mean)
         # NumPyro gives NaN as the mean of a categorical distribution.
         return None if self.is_discrete and np.isnan(means).any() else means
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of the supports, each of shape (rows, draws)."""
-        bounds = self.rows._evaluate_once(_bounds)
+        bounds = self.rows._evaluate_without_points(_bounds)
         return bounds[..., 0], bounds[..., 1]
 
     def locations_and_scales(self) -> np.ndarray | None:
         """Return the attributes `loc` and `scale`, of shape (rows, draws, 2), if they exist."""
         has_both = {"loc", "scale"} <= self.rows.function.traits.methods
-        return self.rows._evaluate_once(_location_and_scale) if has_both else None
+        return self.rows._evaluate_without_points(_location_and_scale) if has_both else None
 
     def are_defined(self) -> np.ndarray:
-        """Return whether each row's distributions are valid, judging by two typical values."""
+        """Return whether each row's log density is free of NaN under all draws.
+
+        It is evaluated at two points, which are the mean training observation and a value up to one
+        standard deviation above it. Both are moved inside the support if necessary.
+        """
         lower, upper = self.bounds()
         lower, upper = lower.max(axis=1, keepdims=True), upper.min(axis=1, keepdims=True)
         margin = np.minimum(self.summary.spread, np.abs(upper - lower) / 4)
@@ -298,8 +319,9 @@ class ResponseComponents(MixtureComponents):
         return ~np.isnan(x).any(axis=1) & ~np.isnan(values).any(axis=(1, 2))
 
     def simulate(self, uniform: np.ndarray) -> np.ndarray:
-        """Turn uniform random numbers of shape (rows, draws) into one value of each component."""
+        """Turn uniform random numbers of shape (rows, draws) into one sample per row and draw."""
         if "sample" in self.rows.function.traits.methods:
+            # Each uniform number is converted to an integer seed, which takes the place of y.
             return self.rows._evaluate(_sample, np.floor(uniform * 2.0**53)[:, None])[:, 0]
         values = np.empty_like(uniform)
         for start in range(0, len(self), _ROWS_PER_CALL):
@@ -307,8 +329,11 @@ class ResponseComponents(MixtureComponents):
             chunk = self.rows.take(rows)
             for first in range(0, uniform.shape[1], _DRAWS_PER_TABLE):
                 draws = slice(first, first + _DRAWS_PER_TABLE)
-                block = replace(self, rows=chunk.take_draws(draws))
-                levels = uniform[rows, draws]
-                quantiles = block.tabulate_each(has_exact_cdf=False).quantile(levels.reshape(-1, 1))
-                values[rows, draws] = quantiles.reshape(levels.shape)
+                subset = replace(self, rows=chunk.take_draws(draws))
+                probabilities = uniform[rows, draws]
+                # `tabulate_each` computes the CDF of each row and draw from its density.
+                quantiles = subset.tabulate_each(has_exact_cdf=False).quantile(
+                    probabilities.reshape(-1, 1)
+                )
+                values[rows, draws] = quantiles.reshape(probabilities.shape)
         return values

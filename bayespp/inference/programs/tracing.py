@@ -1,16 +1,19 @@
 """Find the parameters of a user's NumPyro function, and what its results depend on.
 
 JAX traces the function with abstract arrays, so nothing is computed. The function, which belongs to
-the model `Program`, has the signature `(x)` or `(x, location, log_scale)`, where `x` holds columns
-of a table. It returns a location and a log scale, or a distribution of the response.
+the model `Program`, has the signature `(x)` or `(x, location, log_scale)`. `x` holds columns of a
+*table* (a data frame), and the other two arguments are the linear predictors of a regression, which
+the array `eta` holds together. The function returns a location and a log scale, or a distribution
+of the response.
 
 A *site* is NumPyro's term for a named statement such as `numpyro.sample`. An *effect* is a site
-that the function declares with `x.effect` or `x.walk`. The distinct values of a text column are its
-*levels*, and `x.levels[name]` is their number. `eta` holds the arguments `location` and
-`log_scale`.
+that the function creates with `x.effect` (a random effect) or `x.walk` (a random walk). The
+distinct values of a text column are its *levels*, and `x.levels[name]` is their number. The results
+of this module are stored in the function's `traits`.
 
-`UserFunction.run_on_table` runs the function on a whole table, and `run_on_row` on one row.
-`fixed_jax_config` enables float64 among other JAX options.
+`UserFunction.run_on_table` runs the function on a whole table, `replay_on_table` does so with given
+values of the latent sites, and `run_on_row` runs it on one row. `summarize` reduces its result to
+the location and the log scale, or to the log density of a response y.
 """
 
 import hashlib
@@ -54,10 +57,11 @@ class SiteDescription(NamedTuple):
     Attributes:
         kind: "latent", "observed", "deterministic", "plate" or "param".
         shape: the shape of its value.
-        plates: the axis of its value that each enclosing plate stands for, by the plate's name.
-        independent_axes: how many leading axes of a latent site hold independent elements.
+        plates: the axis of a latent site that belongs to each enclosing plate, by the plate's name.
+        independent_axes: how many leading axes of a latent site have independent entries.
         is_discrete: whether a latent site has a discrete distribution.
-        can_be_whitened: whether it is an effect that can be sampled in transformed coordinates.
+        can_be_whitened: whether it is an effect that can be reparameterized so that its posterior
+            is approximately standard normal. That needs a prior with a location and a scale.
     """
 
     kind: str
@@ -87,6 +91,8 @@ class SiteDescription(NamedTuple):
 def trace_function(untraced: UserFunction) -> UserFunction:
     """Return the function with its `traits` and `effects` filled in.
 
+    `effects` maps the name of each effect to the groups and times for which it has values.
+
     Raises:
         SpecError: the function fails, or it has a site that is not supported.
     """
@@ -94,9 +100,9 @@ def trace_function(untraced: UserFunction) -> UserFunction:
     sites: dict[str, SiteDescription] = {}
     sites_with_extra_row: dict[str, SiteDescription] = {}
     failure = None
-    for rows, found in (_TRACING_ROWS, sites), (_TRACING_ROWS + 1, sites_with_extra_row):
+    for rows, recorded in (_TRACING_ROWS, sites), (_TRACING_ROWS + 1, sites_with_extra_row):
         try:
-            _record_sites(untraced, rows, found)
+            _record_sites(untraced, rows, recorded)
         except SpecError as error:  # An unsupported site may be the cause, and is reported first.
             failure = failure or error
     deterministic_sites, row_sites = [], []
@@ -128,7 +134,11 @@ def trace_function(untraced: UserFunction) -> UserFunction:
 
 @contextmanager
 def _explain_failure(rows: int) -> Iterator[None]:
-    """Prepare JAX and NumPyro for tracing, and turn any exception into a `SpecError`."""
+    """Turn an exception during tracing into a `SpecError`, which reports an invalid model.
+
+    This also keeps other threads from using NumPyro's handlers, and sets the JAX options that the
+    package needs, such as float64.
+    """
     try:
         with HANDLER_LOCK, fixed_jax_config():
             yield
@@ -147,13 +157,14 @@ def _explain_failure(rows: int) -> Iterator[None]:
 def _abstract_table(function: UserFunction, rows: int) -> tuple[NamedArrays, Array]:
     """Return the shapes and dtypes of the columns and of `eta`, for `run_on_table`."""
     dtypes = {name: function.training[name].dtype for name in function.column_names}
+    # Each effect adds a column that holds the position of each row's value in that effect.
     dtypes |= {layout.index_column: np.dtype(int) for layout in function.effects.values()}
     columns = {name: jax.ShapeDtypeStruct((rows,), dtype) for name, dtype in dtypes.items()}
     return columns, jax.ShapeDtypeStruct((2, rows), float)  # type: ignore[return-value]
 
 
 def _record_sites(function: UserFunction, rows: int, sites: dict[str, SiteDescription]) -> None:
-    """Trace the function, and add to `sites` all that it declares before any failure."""
+    """Trace the function, and add to `sites` every site that it reaches before any failure."""
 
     def record(columns: NamedArrays, eta: Array) -> None:
         with handlers.trace() as trace:
@@ -175,16 +186,17 @@ def describe_sites(function: UserFunction) -> dict[str, SiteDescription]:
 
 
 def level_axes(function: UserFunction) -> dict[str, dict[int, str]]:
-    """Map each site to those of its axes that run over the levels of a text column, with its name.
+    """Find the axes that run over the levels of a text column, as {site: {axis: column}}.
 
-    Such an axis, or the plate that it stands for, grows by one if `x.levels` does. A plate of a
-    fixed size counts too if it has the name of the column.
+    Such an axis, or the plate to which it belongs, grows by one if `x.levels[column]` does. The
+    axis of a plate of fixed size counts too if the plate has the name of the column and one entry
+    per level.
     """
     sites = describe_sites(function)
     axes: dict[str, dict[int, str]] = {name: {} for name in function.recorded_sites}
     for column, count in function.level_counts:
         enlarged: dict[str, SiteDescription] = {}
-        with suppress(SpecError):  # The function may hold a constant for each training level.
+        with suppress(SpecError):  # An array of fixed length may not fit the extra level.
             _record_sites(function.with_extra_levels({column: 1}), _TRACING_ROWS, enlarged)
         grown = {
             name: [axis for axis, size in enumerate(site.shape) if size != sites[name].shape[axis]]
@@ -227,7 +239,11 @@ def _check_site(name: str, site: SiteDescription, has_row_axis: bool, is_effect:
 
 
 def _trace_row(function: UserFunction, sites: Mapping[str, object]) -> FunctionTraits:
-    """Add to the function's traits the type of its result for a row, and what that depends on."""
+    """Trace the function on one row, and return its traits with the results added.
+
+    They are the type of the return value, the linear predictors and columns that it depends on, and
+    a hash of the computation (`fingerprint`). `sites` holds abstract values of the latent sites.
+    """
     traits = function.traits
 
     def evaluate(
@@ -251,12 +267,13 @@ def _trace_row(function: UserFunction, sites: Mapping[str, object]) -> FunctionT
     columns = {name: jax.ShapeDtypeStruct((), function.training[name].dtype) for name in names}
     vector = jax.ShapeDtypeStruct((1,), float)
     traced = jax.make_jaxpr(evaluate)([vector, vector], columns, sites, vector)
-    is_summary = [index == 0 for index in range(len(traced.jaxpr.outvars))]
-    is_used = _used_inputs(traced.jaxpr, [True] * len(is_summary))[2 : 2 + len(names)]
+    # The first output comes from the return value, and the others are deterministic sites.
+    is_return_value = [index == 0 for index in range(len(traced.jaxpr.outvars))]
+    is_used = _used_inputs(traced.jaxpr, [True] * len(is_return_value))[2 : 2 + len(names)]
     text = f"{traced}".encode() + b"".join(np.asarray(value).tobytes() for value in traced.consts)
     return traits._replace(
         fingerprint=_hash(text),
-        used_predictors=tuple(_used_inputs(traced.jaxpr, is_summary)[:2]),
+        used_predictors=tuple(_used_inputs(traced.jaxpr, is_return_value)[:2]),
         used_columns=tuple(name for name, used in zip(names, is_used, strict=True) if used),
     )
 
@@ -283,7 +300,11 @@ def _used_inputs(jaxpr: Jaxpr, is_wanted: Sequence[bool]) -> list[bool]:
 
 
 def _trace_table(function: UserFunction, sites: Mapping[str, object]) -> FunctionTraits:
-    """Add to the function's traits whether its priors depend on the rows, and hash the priors.
+    """Trace the function on a table, and return its traits with two of them updated.
+
+    `priors_use_rows` becomes whether a prior depends on the table's rows or on their number. The
+    same goes for observed sites, and for deterministic sites that have no value per row.
+    `fingerprint`, the hash of the computation, is extended to cover all sites.
 
     JAX drops unused arguments and operations when it lowers a computation. If the priors use
     neither the rows nor their number, the lowered text is thus the same for any number of rows.
@@ -302,10 +323,12 @@ def _trace_table(function: UserFunction, sites: Mapping[str, object]) -> Functio
         return jax.jit(computation).lower(sites, *_abstract_table(function, rows)).as_text()
 
     training_rows = len(next(iter(function.training.values())))
-    short = lower(evaluate_priors, _TRACING_ROWS)
-    full = lower(evaluate_priors, max(training_rows, _TRACING_ROWS + 1))
-    text = function.traits.fingerprint + full + lower(evaluate_all, _TRACING_ROWS)
-    return function.traits._replace(fingerprint=_hash(text.encode()), priors_use_rows=short != full)
+    few_rows_text = lower(evaluate_priors, _TRACING_ROWS)
+    all_rows_text = lower(evaluate_priors, max(training_rows, _TRACING_ROWS + 1))
+    text = function.traits.fingerprint + all_rows_text + lower(evaluate_all, _TRACING_ROWS)
+    return function.traits._replace(
+        fingerprint=_hash(text.encode()), priors_use_rows=few_rows_text != all_rows_text
+    )
 
 
 def _hash(text: bytes) -> str:

@@ -1,9 +1,11 @@
-"""Run a user's NumPyro function on data, to find mistakes that would otherwise be silent.
+"""Run a user's NumPyro function on data, to find mistakes that raise no error in JAX.
 
-The function belongs to the model `Program`. It reads `columns` of a table and the linear predictors
-`eta` of a regression formula, of shape (2, rows). It returns a location and a log scale, or a
-distribution of the response y. A *site* is one of its named parameters, and a *row site* is a
-`numpyro.deterministic` quantity that has a value for each row.
+The function belongs to the model `Program`. It reads columns of a *table* (a data frame), and the
+linear predictors of the location and the log scale from a regression formula. The array `eta`, of
+shape (2, rows), holds those two. The function returns a location and a log scale, or a distribution
+of the response y. A *site* is one of its named parameters, and a *row site* is a
+`numpyro.deterministic` quantity that has a value for each row. `function.traits` describes its
+sites and its return value.
 
 `UserFunction.replay_on_table` runs it on a whole table and `run_on_row` on a single row, both with
 given values of the sites. `summarize` reduces a result to the location and the log scale, or to the
@@ -37,8 +39,8 @@ from bayespp.inference.programs.user_function import (
     summarize,
 )
 
-_TRIAL_DRAWS = 32
-_CHECKED_DRAWS = 6  # This many of the trial draws are evaluated on all training rows.
+_TRIAL_DRAWS = 32  # The function is tried with this many values of its parameters.
+_CHECKED_DRAWS = 6  # This many of the trial draws are tested for dependence between rows.
 _INDEX_CHECK_CHUNK_ROWS = 1024  # A fixed number of rows per call avoids compiling again.
 
 
@@ -46,7 +48,8 @@ class TrainingRows(NamedTuple):
     """The training rows, as the function receives them.
 
     Attributes:
-        columns: the result of `UserFunction.with_effect_indices`, each of shape (rows,).
+        columns: the columns that the function reads, and for each of its random effects and random
+            walks the position of each row's value in it. Each has the shape (rows,).
         eta: the formula's location and log scale, of shape (2, rows).
         y: the response, of shape (rows,).
     """
@@ -61,7 +64,10 @@ class TrainingRows(NamedTuple):
         return TrainingRows(columns, self.eta[:, rows], self.y[rows])
 
     def padded(self, function: UserFunction) -> "TrainingRows":
-        """Round the number of rows up to reuse compiled code, unless that changes the priors."""
+        """Append copies of the first row, so that tables of similar length share compiled code.
+
+        Nothing is appended if the function's priors depend on the rows or on their number.
+        """
         if function.traits.priors_use_rows:
             return self
         return self.take(pad(np.arange(len(self.y)), padded_length(len(self.y))))
@@ -70,7 +76,8 @@ class TrainingRows(NamedTuple):
 def trial_draws(function: UserFunction, rows: TrainingRows) -> dict[str, np.ndarray]:
     """Return values of the latent sites at which to try the function, each of shape (draws, ...).
 
-    The first is at the centre of each prior. The others are random draws from the priors.
+    The first draw holds the result of `_prior_centre` for each site. The others are random draws
+    from the priors.
     """
     keys = random_keys(np.random.default_rng(0), _TRIAL_DRAWS)
     return _draw_sites(function, rows.padded(function), keys)
@@ -79,8 +86,10 @@ def trial_draws(function: UserFunction, rows: TrainingRows) -> dict[str, np.ndar
 def _prior_centre(site: TraceSite) -> Array | None:
     """Return the location of an unbounded prior, or else an estimate of its median.
 
-    An estimate would not do for a slope with a prior around 0. Times a column of large numbers, its
-    small error could overflow an exponential function.
+    The median is estimated from random draws. That would not do for a slope with a prior around 0,
+    because its small error, multiplied by a column of large numbers, could overflow an exponential
+    function. A multivariate prior that is constrained or has no location gives one random draw, and
+    a site that is not latent gives None.
     """
     if not is_latent(site):
         return None
@@ -88,6 +97,8 @@ def _prior_centre(site: TraceSite) -> Array | None:
     shape = prior.shape(site["kwargs"]["sample_shape"])
     if isinstance(prior, RandomWalk):
         return jnp.zeros(shape)
+    # `IndependentLevels` is the prior of a random effect, and `element` that of one group.
+    # `unwrap_batch` undoes `expand`, `to_event` and `mask`.
     base = unwrap_batch(prior.element if isinstance(prior, IndependentLevels) else prior)
     if base.support in (constraints.real, constraints.real_vector) and hasattr(base, "loc"):
         return jnp.broadcast_to(jnp.asarray(base.loc, float), shape)
@@ -116,7 +127,8 @@ class _Comparison(NamedTuple):
         summary: the result of `summarize` when each row is evaluated by itself.
         agrees: whether that equals the result for the whole table.
         row_sites_agree: the same for each row site.
-        bounds: the two ends of the response's support, which are infinite without a distribution.
+        bounds: the two ends of the response's support, which are infinite if the function returns a
+            location and a log scale.
     """
 
     summary: np.ndarray
@@ -181,8 +193,8 @@ def check_before_sampling(
     """Try the function at the result of `trial_draws`, and return a draw to start sampling from.
 
     Raises:
-        DataError: an index is out of bounds, an observation is impossible, or no draw gives finite
-            results.
+        DataError: an index is out of bounds, an observation is outside the support of the returned
+            distribution, or no draw gives finite results.
         SpecError: the result for a row depends on other rows.
     """
     candidates = [
@@ -194,7 +206,7 @@ def check_before_sampling(
     padded = rows.padded(function)
     comparisons = [_compare(function, sites, padded) for sites in candidates[:_CHECKED_DRAWS]]
     # A random draw from a vague prior can be so extreme that rounding errors dominate the result.
-    if any((~found.agrees & _is_moderate(found.summary)).any() for found in comparisons):
+    if any((~trial.agrees & _is_moderate(trial.summary)).any() for trial in comparisons):
         raise _row_dependence_error()
     if not comparisons[0].agrees.all():
         raise _row_dependence_error()
@@ -214,13 +226,13 @@ def check_before_sampling(
     if is_outside.any():
         row = np.flatnonzero(is_outside)[0]
         kind = "whole numbers from" if function.traits.is_discrete else "values strictly between"
-        joint = "to" if function.traits.is_discrete else "and"
+        conjunction = "to" if function.traits.is_discrete else "and"
         raise DataError(
             f"The response `{response_name}` is outside the support of the distribution that the "
             f"Program's function returns in {format_count(int(is_outside.sum()), 'row')}. One "
-            f"value is {y[row]:g}, where the distribution allows {kind} {lower[row]:g} {joint} "
-            f"{upper[row]:g}. Correct those values, set them to missing, or return another "
-            "distribution."
+            f"value is {y[row]:g}, where the distribution allows {kind} {lower[row]:g} "
+            f"{conjunction} {upper[row]:g}. Correct those values, set them to missing, or return "
+            "another distribution."
         )
     raise DataError(
         f"The Program's function gives no finite value for {format_count(int(fails.sum()), 'row')} "
@@ -230,7 +242,7 @@ def check_before_sampling(
 
 
 def _is_moderate(summary: np.ndarray) -> np.ndarray:
-    """Return whether each row's results are finite and below a million in size."""
+    """Return whether each row's results are finite and below a million in absolute value."""
     return (np.abs(summary) < 1e6).all(axis=0)
 
 
@@ -261,6 +273,7 @@ def _find_index_error(
 
     def run() -> None:
         with handlers.substitute(data=dict(sites)), handlers.seed(rng_seed=0):
+            # The last argument supplies the rows' values of each random effect or random walk.
             function.call(rows.columns, rows.eta.T, lambda layout, _: rows.effects[layout.name])
 
     error, _ = checkify.checkify(run, checkify.index_checks)()

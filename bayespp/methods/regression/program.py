@@ -14,9 +14,10 @@ examples, `ens_mean` and `ens_sd` are the mean and standard deviation of an ense
 A training row is *usable* if it has an observation and a value in every column that the model
 reads. A `UsableRows` holds those rows as `table`, and describes their design matrix in `design`.
 
-The base class supplies the remaining options, such as the family, `chains`, `draws` and `seed`.
-`Count` is a positive integer, `Names` is a sequence of strings, and `Range` bounds a number.
-NumPyro is slow to load, so the modules that need it are imported inside the methods.
+The base class supplies the options that `Program` shares with `EMOS` (ensemble model output
+statistics), such as `family`, `chains`, `draws` and `seed`. `Count` is a positive integer, `Names`
+is a sequence of strings, and `Range` bounds a number. NumPyro is slow to load, so the modules that
+need it are imported inside the methods.
 """
 
 import inspect
@@ -66,16 +67,21 @@ class Program(PriorPredictiveRegression):
     The result for a row must depend on that row alone. `x` also offers the following:
 
     - `x.training[name]` is a column of the training table, for statistics such as its mean.
-    - `x.effect(name, distribution, by)` samples one value for each group of rows, and returns each
-      row's value. A new group gets a value from the distribution.
-    - `x.walk(name, sd, along, by=None)` samples a Gaussian random walk along a column of times or
-      numbers, with the standard deviation `sd` per day or unit. It continues after training ends.
+    - `x.effect(name, distribution, by)` samples one value for each group of rows that share their
+      values in the `by` columns, and returns each row's value. A group that did not occur in
+      training gets a fresh draw from the distribution.
+    - `x.walk(name, sd, along, by=None)` samples a Gaussian random walk along the column `along`,
+      which holds times or numbers. `sd` is the standard deviation of its change over one day, or
+      over one unit of a numeric column. For a time after the training period, the walk continues at
+      random from its last value.
 
-    The default priors of the formula's coefficients differ from those of EMOS. Let s be the
-    standard deviation of the response, carried through any link function. After the columns are
-    standardized and decorrelated, the location's slopes are normal around 0 with the sd 2.5s, and
-    its intercept around the mean response. The log scale's slopes have the sd 1. The sd of a
-    penalized term in the location is `half_t(3, s)`.
+    The default priors of the formula's coefficients differ from those of `EMOS`. Let s be the
+    standard deviation (sd) of the response. If the function applies an inverse link, such as `exp`,
+    to the location, s and the mean response are converted to the scale of the location. After the
+    columns of the design matrix are standardized and decorrelated, the location's slopes are normal
+    around 0 with the sd 2.5s, and its intercept is normal around the mean response. The log scale's
+    slopes have the sd 1. The sd of the coefficients of a penalized term in the location, such as a
+    spline or a random effect, has a half-t prior with 3 degrees of freedom and the scale s.
 
     Args:
         function: the function. A model file or the dictionary from `to_spec` holds only its name,
@@ -112,7 +118,7 @@ class Program(PriorPredictiveRegression):
     steps: Annotated[int, Range(100, 10**7)] = 2000
 
     def __post_init__(self) -> None:
-        """Look up a function that is given by name, and refuse the response in `columns`."""
+        """Look up a function that is given by name, and check that `columns` omits the response."""
         super().__post_init__()
         object.__setattr__(self, "function", resolve_function(self.function))
         # `find_column` also matches a name that differs only in case or spacing.
@@ -135,9 +141,11 @@ class Program(PriorPredictiveRegression):
         names_in_code = getattr(getattr(self.function, "__code__", None), "co_names", ())
         return replace(
             requirements,
-            # This makes forecasts report a failure to converge, so it is also set for "vi".
+            # This makes `predict` warn if fitting did not converge, so it is also set for "vi".
             uses_mcmc=True,
-            # The function is traced only once there is data, so its code is searched for `x.walk`.
+            # A random walk predicts a time from both earlier and later observations, which makes
+            # cross-validation too optimistic. The function cannot be run before there is data, so
+            # the names in its code are searched for `walk`.
             interpolates_in_time=requirements.interpolates_in_time or "walk" in names_in_code,
             functions={"function": resolve_function(self.function)},
         )
@@ -151,7 +159,7 @@ class Program(PriorPredictiveRegression):
     ) -> "UserFunction":
         """Trace the function to find its sites, and check that it suits the model's options.
 
-        `encoding` converts the columns of the `training` table to the arrays that it receives.
+        `encoding` converts the columns of the `training` table to the function's arrays.
         """
         from bayespp.inference.programs.tracing import trace_function
         from bayespp.inference.programs.user_function import UserFunction
@@ -187,7 +195,7 @@ class Program(PriorPredictiveRegression):
             return True
 
         if self._formula.is_response_only:
-            # Optional arguments after `x` are the user's own settings.
+            # Arguments after `x` that have defaults keep them, and do not receive the predictors.
             kinds = [parameter.kind for parameter in signature.parameters.values()]
             return not accepts(1) or inspect.Parameter.VAR_POSITIONAL in kinds
         if not accepts(3):
@@ -228,6 +236,8 @@ class Program(PriorPredictiveRegression):
                 "nothing to fit. Use `numpyro.sample` in the function, or give the formula terms."
             )
         for block in layout.blocks:  # A block holds the columns of one penalized term.
+            # `block.predictor` is 0 for the location, 1 for the log scale, and higher for shape
+            # parameters.
             if block.predictor < 2 and not function.traits.used_predictors[block.predictor]:
                 raise SpecError(
                     f"The formula has the term `{block.name}`, but the Program's function does not "
@@ -236,12 +246,13 @@ class Program(PriorPredictiveRegression):
                 )
         problem = ProgramProblem.from_rows(self, usable, function, encoding.encode(usable.table))
 
-        def with_function(draws: RegressionDraws) -> ProgramDraws:
+        # The regression applies this to its draws, so that their predictions run the function.
+        def attach_function(draws: RegressionDraws) -> ProgramDraws:
             return ProgramDraws(
                 **vars(draws), user_function=function, encoding=encoding, training=usable.table
             )
 
-        return problem._replace(regression=problem.regression._replace(wrap_draws=with_function))
+        return problem._replace(regression=problem.regression._replace(wrap_draws=attach_function))
 
     def _sample_prior(self, usable: UsableRows, draw_count: int) -> RegressionDraws:
         """Draw the formula's parameters and the function's sites from their priors."""
@@ -254,8 +265,8 @@ class Program(PriorPredictiveRegression):
 
         The inherited method `fit` calls this once for the table or, if the option `by` names some
         columns, once for each group of rows that share their values in those columns.
-        The table has been sorted. `context` records the original order of its rows, in which the
-        fit stores them.
+        It sorts the table first. `context` records the original order of the rows, and the fit
+        stores them in that order.
         """
         usable = self._usable_rows(table)
         training = self._training_table_to_keep(usable, context)
@@ -273,6 +284,8 @@ class Program(PriorPredictiveRegression):
             dense_mass = parameter_count * _DENSE_MASS_WARMUP_PER_PARAMETER <= self.warmup
             attributes = problem.regression.fit_by_nuts(structure, data, dense_mass)
         fit = ProgramFit(**attributes, training=training, user_function=function, encoding=encoding)
+        # This checks that no row's result depends on other rows, and records the results that
+        # `restore` compares.
         return fit._checked_and_completed()
 
     def _fit_by_variational_inference(
@@ -290,8 +303,9 @@ class Program(PriorPredictiveRegression):
             name: values.reshape(self.chains, self.draws, *values.shape[1:])
             for name, values in result.sites.items()
         }
-        # Both describe the importance weights that would correct the approximation. The efficiency
-        # is their effective sample size divided by the number of draws.
+        # Both diagnostics describe the importance weights that would correct the approximation.
+        # `pareto_k` is the shape parameter of their tail, and `efficiency` is their effective
+        # sample size divided by the number of draws.
         diagnostics = {"pareto_k": result.pareto_k, "efficiency": result.efficiency}
         # `fit_fields` gives the attributes that the fit has for NUTS too. `sample_stats` would hold
         # the statistics of each NUTS iteration.
@@ -305,7 +319,9 @@ class Program(PriorPredictiveRegression):
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit, and check that the function gives the results that it gave then."""
         # `state` is the dictionary of saved values. Its "reference_predictors" are the function's
-        # results for a few rows and draws.
+        # results for a few rows and draws, and "reference_log_densities" are the log densities of
+        # its sample sites under those draws. "has_exact_cdf" is whether the function returns a
+        # distribution whose method `cdf` agrees with its density.
         encoding = ProgramColumnEncoding(**state["encoding"])
         fit = ProgramFit(
             model=self,

@@ -1,14 +1,16 @@
 """Draws of the parameters of a `Program`, and the predictions that follow from them.
 
-A `Program` is a Bayesian regression that holds a user's NumPyro function. The function receives
-some columns of a *table*, which is a pandas DataFrame with one row per forecast. It may also
-receive the linear predictors of the location and the log scale that a *formula*, such as `obs ~
-ens_mean`, gives. It returns new values of those two, or a distribution of the response.
+A `Program` is a Bayesian regression that holds a user's NumPyro function. The function's argument
+`x` holds some columns of a *table*, which is a pandas DataFrame with one row per forecast. It may
+also receive the linear predictors of the location and the log scale from a *formula*, such as
+`obs ~ ens_mean`. It returns new values of those two, or a distribution of the response. The formula
+may *transform* the response, as in `sqrt(rain) ~ ens_mean`.
 
 A *site* is a named parameter or deterministic quantity of the function, and a *row site* is one
-that has a value for each row. An *effect* is a site that is declared with `x.effect` or `x.walk`.
-The *levels* of a categorical column are its distinct values in training, and any other is a *new
-level*.
+that has a value for each row. An *effect* is a site that is created with `x.effect` (a random
+effect) or `x.walk` (a random walk). The *levels* of a categorical column are its distinct values in
+training, and any other value is a *new level*. `user_function.traits` describes the function's
+sites and its return value.
 
 The base class `RegressionDraws` holds the draws of the formula's coefficients `theta`, and those of
 other parameters in its dictionary `sites`, each of shape (chains, draws, ...). `FunctionDraws`
@@ -39,8 +41,8 @@ if TYPE_CHECKING:
     from bayespp.inference.programs.user_function import UserFunction
 
 _CHUNK_SIZE = 2**19  # About this many rows × draws are evaluated at a time, to limit the memory.
-_TEST_DRAWS = 3  # This many draws are used to test a property of the function.
-_TEST_ROWS = 32
+_TEST_DRAWS = 3  # The checks of new levels and of dependence between rows use this many draws.
+_TEST_ROWS = 32  # `has_exact_cdf` uses at most this many training rows.
 
 Axis = tuple[str, Sequence[object]]  # The name of an axis, and the labels along it.
 
@@ -50,8 +52,8 @@ class RowSelection(NamedTuple):
 
     Attributes:
         positions: the positions of the rows in the table.
-        draws: the rows under each draw, or a clause that completes the sentence "The forecast is
-            missing, because ...".
+        draws: the object that evaluates the function for those rows under each draw, or a clause
+            that completes the sentence "The forecast is missing, because ...".
     """
 
     positions: np.ndarray
@@ -64,11 +66,13 @@ class JointDraws(NamedTuple):
     Attributes:
         response: the simulated response, in the units of its column.
         location: the location of its distribution, before any transform of the response is undone,
-            or None if there is none.
-        scale: likewise its scale.
-        expected: its mean, or None if the response is transformed or the mean has no formula.
+            or None if the function returns a distribution without `loc` and `scale`.
+        scale: the scale of that distribution, or None in the same case.
+        expected: the mean of that distribution, or None if the response is transformed or the mean
+            has no closed form.
         sites: the function's deterministic sites. One without a row axis is repeated for each row.
-        missing: the positions of the rows that cannot be predicted, by the reason. They hold NaN.
+        missing: a dictionary from each reason why rows cannot be predicted to the positions of
+            those rows. Their simulated values are NaN.
     """
 
     response: np.ndarray
@@ -85,7 +89,7 @@ class ProgramDraws(RegressionDraws):
 
     Attributes:
         user_function: the user's function.
-        encoding: the conversion of the columns that it receives.
+        encoding: the conversion of columns to its arrays, in which a level is an integer from 0.
         training: the training rows, from which its priors may take statistics.
     """
 
@@ -99,15 +103,18 @@ class ProgramDraws(RegressionDraws):
         return math.prod(self.sample_shape)
 
     def _function_draws(self, needs_all_rows: bool = False) -> "FunctionDraws":
-        """Return the draws of the function's sites, with the training rows that its priors need."""
+        """Return the draws of the function's sites, together with training rows to run it on.
+
+        A single row is enough, unless the priors depend on the rows or `needs_all_rows` is set.
+        """
         from bayespp.inference.programs.draws import FunctionDraws
 
         function = self.user_function
         needs_all_rows |= function.traits.priors_use_rows
         table = self.training if needs_all_rows else self.training[:1]
 
-        def formula_draws(block: slice) -> ParameterDraws:
-            selected = self._map_arrays(lambda draws: merge_chains(draws)[None, block])
+        def formula_draws(draw_slice: slice) -> ParameterDraws:
+            selected = self._map_arrays(lambda draws: merge_chains(draws)[None, draw_slice])
             return RegressionDraws.predictors(selected, table)
 
         sites = {name: merge_chains(self.sites[name]) for name in function.traits.latent_sites}
@@ -115,7 +122,11 @@ class ProgramDraws(RegressionDraws):
         return FunctionDraws(function, sites, columns, formula_draws, len(table), self._draw_count)
 
     def predictors(self, table: pd.DataFrame) -> "FunctionRows":
-        """Return rows whose levels all occurred in training under each draw, with merged chains."""
+        """Return an object that evaluates the function for a table's rows under each draw.
+
+        The chains are merged. A column that the function uses as an index must have no new levels.
+        `select_rows` handles tables that may have them.
+        """
         return self._rows(self.encoding.encode(table), super().predictors(table))
 
     def _rows(
@@ -125,7 +136,7 @@ class ProgramDraws(RegressionDraws):
         seed: int = 0,
         is_joint: bool = False,
     ) -> "FunctionRows":
-        """Return rows under each draw, after drawing their effects for new levels and times."""
+        """Build the `FunctionRows`, after drawing the effects for new levels and new times."""
         from bayespp.inference.programs.new_levels import draw_effects
         from bayespp.inference.programs.rows import FunctionRows
 
@@ -146,9 +157,11 @@ class ProgramDraws(RegressionDraws):
         Args:
             table: rows that have a value in every column that the model reads.
             seed: the seed of the parameters that are drawn for new levels and times.
-            is_joint: whether those draws must be right for several rows together. Otherwise they
-                are right for each row by itself, and do not depend on the other rows.
-            formula_draws: the formula's linear predictors, if not those of `RegressionDraws`.
+            is_joint: whether those draws must have the correct dependence between rows. Otherwise
+                they have the correct distribution only for each row by itself, and do not depend on
+                which other rows are in the table.
+            formula_draws: the draws of the formula's linear predictors for these rows. The default
+                is the result of `RegressionDraws.predictors`.
 
         Raises:
             DataError: the function indexes past the end of an array for one of the rows.
@@ -159,13 +172,15 @@ class ProgramDraws(RegressionDraws):
             formula_draws = super().predictors(table)
         columns = self.encoding.encode(table)
         rows = self._rows(columns, formula_draws, seed, is_joint)
-        # These are the text columns whose codes the function reads, usually to index a site.
+        # These are the categorical columns whose integer labels the function reads, usually to
+        # index a site. The label of a new level is at least the number of training levels.
         level_counts = {
             name: count
             for name, count in self.encoding.level_counts.items()
             if name in self.user_function.traits.used_columns
         }
         is_new = {name: columns[name] >= count for name, count in level_counts.items()}
+        # `remaining` marks the rows that have a new level and are not yet in a selection.
         remaining = np.any([np.zeros(len(table), dtype=bool), *is_new.values()], axis=0)
         selections = self._split_by_validity(np.flatnonzero(~remaining), rows)
         extra_levels = {}
@@ -174,6 +189,7 @@ class ProgramDraws(RegressionDraws):
                 selections.append(RowSelection(np.flatnonzero(remaining & is_new[name]), reason))
                 remaining &= ~is_new[name]
             else:
+                # Unless the draws are joint, all new levels of a column can share one label.
                 columns[name] = columns[name] if is_joint else np.minimum(columns[name], count)
                 extra_levels[name] = max(int(columns[name].max()) + 1 - count, 1)
         if remaining.any():
@@ -184,21 +200,25 @@ class ProgramDraws(RegressionDraws):
         return [selection for selection in selections if len(selection.positions)]
 
     def _reason_against_new_level(self, column: str) -> str | None:
-        """Return why a site that a text column indexes cannot have a new level, or None."""
+        """Return why a new level of a column used as an index cannot be predicted, or None."""
         from bayespp.inference.programs.new_levels import reason_against_new_level
 
-        few = self.thinned(_TEST_DRAWS)
+        few_draws = self.thinned(_TEST_DRAWS)
         table = self.training.drop_duplicates(column)
         y = self.design.formula.response.values(table)
-        return reason_against_new_level(few._function_draws(), column, few.predictors(table), y)
+        return reason_against_new_level(
+            few_draws._function_draws(), column, few_draws.predictors(table), y
+        )
 
     def _chunks(self, row_count: int) -> list[np.ndarray]:
         """Split row positions into nonempty chunks that can be evaluated under all draws."""
         size = max(_CHUNK_SIZE // self._draw_count, 1)
-        return [np.arange(at, min(at + size, row_count)) for at in range(0, row_count, size)]
+        return [
+            np.arange(start, min(start + size, row_count)) for start in range(0, row_count, size)
+        ]
 
     def _split_by_validity(self, positions: np.ndarray, rows: "FunctionRows") -> list[RowSelection]:
-        """Separate the rows for which the function is undefined, as for a negative logarithm."""
+        """Separate the rows for which the function is undefined, as it is for log(−1)."""
         is_valid = np.zeros(len(positions), dtype=bool)
         for chunk in self._chunks(len(positions)):
             selected = rows.take(positions[chunk])
@@ -220,7 +240,7 @@ class ProgramDraws(RegressionDraws):
         return ResponseComponents(rows, ResponseSummary.from_observations(y))
 
     def mixture(self, rows: "FunctionRows", has_exact_cdf: bool) -> DensityMixture:
-        """Return the mixture of those distributions over the draws."""
+        """Return the mixture, over the draws, of the distributions that the function returns."""
         components = self.components(rows)
         lowest, highest = math.inf, -math.inf
         for chunk in self._chunks(len(rows)):
@@ -229,10 +249,12 @@ class ProgramDraws(RegressionDraws):
         return DensityMixture(components, has_exact_cdf, (lowest, highest))
 
     def has_exact_cdf(self) -> bool:
-        """Test on some training rows whether the returned distribution's `cdf` is right.
+        """Return whether the function's distribution has a `cdf` that agrees with its density.
+
+        This is tested on some training rows. The result is always false for a discrete response.
 
         Raises:
-            DataError: it has no usable `cdf`, and its probabilities do not add up to 1.
+            DataError: it has no such `cdf`, and its total probability is not 1.
         """
         traits = self.user_function.traits
         positions = np.unique(np.linspace(0, len(self.training) - 1, _TEST_ROWS).astype(int))
@@ -242,7 +264,7 @@ class ProgramDraws(RegressionDraws):
                 if DensityMixture(components, has_exact_cdf=True).cdf_matches_density():
                     return True
             except DataError:
-                pass  # The next step raises the error again, unless the `cdf` was its cause.
+                pass  # `knots` below raises the error again, unless the `cdf` was its cause.
         DensityMixture(components, has_exact_cdf=False).knots()  # This integrates the density.
         return False
 
@@ -283,22 +305,22 @@ class ProgramDraws(RegressionDraws):
         missing: dict[str, np.ndarray] = {}
 
         def store(
-            target: dict[str, np.ndarray], name: str, at: np.ndarray, new: np.ndarray
+            target: dict[str, np.ndarray], name: str, row_positions: np.ndarray, new: np.ndarray
         ) -> None:
             if name not in target:
                 target[name] = np.full((*shape, *new.shape[2:]), np.nan)
-            target[name][:, at] = new.swapaxes(0, 1)
+            target[name][:, row_positions] = new.swapaxes(0, 1)
 
         for positions, rows in self.select_rows(table, seed, True, formula_draws):
             if isinstance(rows, str):
                 missing[rows] = np.append(missing.get(rows, positions[:0]), positions)
                 continue
             for chunk in self._chunks(len(positions)):
-                selected, at = rows.take(chunk), positions[chunk]
-                for name, values in self._simulate_rows(selected, uniform[at]).items():
-                    store(results, name, at, values)
+                selected, row_positions = rows.take(chunk), positions[chunk]
+                for name, values in self._simulate_rows(selected, uniform[row_positions]).items():
+                    store(results, name, row_positions, values)
                 for name in row_sites:
-                    store(sites, name, at, selected.row_site(name))
+                    store(sites, name, row_positions, selected.row_site(name))
         for name in traits.deterministic_sites:
             values = merge_chains(self.sites[name])[:, None]
             sites[name] = np.broadcast_to(values, (*shape, *values.shape[2:]))
@@ -306,7 +328,11 @@ class ProgramDraws(RegressionDraws):
         return JointDraws(results["response"], location, scale, expected, sites, missing)
 
     def _simulate_rows(self, rows: "FunctionRows", uniform: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the first four attributes of `JointDraws` that exist, each as (rows, draws)."""
+        """Return the `response`, `location`, `scale` and `expected` of `JointDraws` by name.
+
+        Each has the shape (rows, draws), as do the `uniform` random numbers. Any that would be None
+        is left out.
+        """
         if self.user_function.traits.returns_distribution:
             components = self.components(rows)
             values = {"response": components.simulate(uniform), "expected": components.means()}
@@ -353,6 +379,8 @@ class ProgramDraws(RegressionDraws):
     def unused_coefficients(self) -> list[str]:
         """The names of the formula's coefficients whose linear predictor the function ignores."""
         layout = self.design.layout
+        # `layout.sizes` counts the design matrix columns of each linear predictor. Those after the
+        # location and the log scale belong to shape parameters, and are always used.
         predictor = np.repeat(np.arange(len(layout.sizes)), layout.sizes)
         is_used = [*self.user_function.traits.used_predictors, *[True] * len(layout.sizes)]
         columns = layout.column_by_name
@@ -364,9 +392,10 @@ class ProgramDraws(RegressionDraws):
         return {name: draws for name, draws in super().variables().items() if name not in unused}
 
     def labelled_axes(self) -> dict[str, dict[int, Axis]]:
-        """Return the names and labels of those axes of the function's sites that have a meaning.
+        """Return the name and the labels of each axis of a site that runs over levels or times.
 
-        Axes are counted from the first after the chain and the draw.
+        The result has the form {site: {axis: (name, labels)}}. Axis 0 is the first one after the
+        chain and the draw.
         """
         from bayespp.inference.programs.tracing import level_axes
 
@@ -376,7 +405,9 @@ class ProgramDraws(RegressionDraws):
             for name, columns in level_axes(self.user_function).items()
         }
         labelled: dict[str, dict[int, Axis]] = dict(axes)  # type: ignore[arg-type]
-        in_formula = dict(super().dimensions().values())
+        formula_axes = dict(super().dimensions().values())
+        # `layout.by` names the columns that define an effect's groups, and `layout.along` the
+        # column of a walk's times.
         for name, layout in self.user_function.effects.items():
             effect_axes: list[Axis] = []
             if layout.by:
@@ -385,7 +416,8 @@ class ProgramDraws(RegressionDraws):
                     ":".join(map(format_label, level)) for level in zip(*decoded, strict=True)
                 ]
                 dimension = f"{':'.join(layout.by)}_level"
-                if list(in_formula.get(dimension, labels)) != labels:
+                # The formula may already have an axis of this name with different labels.
+                if list(formula_axes.get(dimension, labels)) != labels:
                     dimension = f"{name}_{dimension}"
                 effect_axes.append((dimension, labels))
             if layout.along:

@@ -2,14 +2,19 @@
 
 The function may receive the location and the log scale that a *formula*, such as `obs ~ ens_mean`,
 gives. It samples parameters, which NumPyro calls *sites*, and returns a new location and log scale
-or a distribution of the response y. An *effect* is a site that it declares with `x.effect` or
-`x.walk`. The *family* is the distribution of y if the function does not return one.
+or a distribution of the response y. An *effect* is a random effect or a random walk, which it
+creates with `x.effect` or `x.walk`. The *family* is the distribution of y if the function does not
+return one.
 
-A `BayesianProblem` fits the formula by itself first. That fit can be far from the truth, because it
-ignores the function. It therefore sets only the sampler's coordinates, and this module replaces the
-default priors that were derived from it. They apply to *standardized* coefficients, which belong to
-a design matrix whose unpenalized columns are orthonormal within each linear predictor, and whose
-columns of the location are then multiplied by `residual_scale`.
+A `BayesianProblem` first estimates the formula's coefficients without the function, so these
+*preliminary estimates* can be far from the truth. They are therefore used only to shift and scale
+the sampler's coordinates, and this module replaces the default priors that were derived from them.
+The priors apply to *standardized* coefficients, which belong to a design matrix whose unpenalized
+columns are orthonormal within each linear predictor. The location's columns are then multiplied by
+`residual_scale`, the size of a typical residual.
+
+Effects are sampled in *whitened* coordinates where possible. In those, their posterior is about
+standard normal. The transformation is derived from a normal approximation of their likelihood.
 
 Importing this module loads NumPyro, which is slow.
 """
@@ -46,8 +51,8 @@ from bayespp.methods.regression.bayesian_problem import BayesianProblem
 _LOCATION_PRIOR_SD = 2.5
 _LOG_SCALE_INTERCEPT_PRIOR_SD = 1.5
 _LOG_SCALE_SLOPE_PRIOR_SD = 1.0
-# The approximate likelihood of the effects is derived again this many times, each time at the
-# preliminary estimate that the previous one gave.
+# The whitening of the effects is recomputed up to this many times, each time at the estimate of the
+# posterior mean that the previous whitening gave.
 _WHITENING_ROUNDS = 3
 
 
@@ -55,11 +60,12 @@ class ProgramProblem(NamedTuple):
     """A `Program` with its data and priors, ready to be sampled. Create it with `from_rows`.
 
     Attributes:
-        regression: the regression, whose `structure` holds the function.
+        regression: the formula's data and priors. Its attribute `structure` holds the function.
         function: the user's function.
         initial_sites: the values of its latent sites at which sampling starts.
-        starts_at_prior: whether the formula's coefficients start at their prior means, because its
-            own fit says nothing about them.
+        starts_at_prior: whether the formula's coefficients start at their prior means instead of
+            the preliminary estimates. They do if the function returns a location that is not linear
+            in the formula's location, because those estimates are then on the wrong scale.
     """
 
     regression: BayesianProblem
@@ -86,34 +92,39 @@ class ProgramProblem(NamedTuple):
         returns_distribution = function.traits.returns_distribution
         family = model._family
         offsets = usable.design.full_matrix(usable.table, len(family.shape_names)).offsets
+        # This converts y to the scale of the location, which is log y for a lognormal family.
         y = family.to_location_units(usable.y)
         is_defined = np.isfinite(y)  # The logarithm of a count of 0 is not.
         mean, sd = _mean_and_sd(y[is_defined], model.row_weights(usable.table)[is_defined])
-        # A distribution may use the log scale in the units of y, or on the scale of a link.
+        # If the function returns a distribution, its scale may be in the units of y, with a log
+        # near `log_sd`, or in those of a link function, with a log near 0.
         log_sd = math.log(sd)
         typical_log_scale = min(log_sd, 0.0) if returns_distribution else log_sd
         eta = np.stack([offsets[LOCATION], np.full(len(y), typical_log_scale)])
         rows = TrainingRows(function.with_effect_indices(columns), eta, usable.y)
-        trials = trial_draws(function, rows)
-        location = find_location_scale(function, trials, rows, mean, sd)
+        # The function is run at draws from its priors, to find the value of the formula's location
+        # at which it gives the mean of y (`centre`), and its derivative there (`slope`).
+        prior_draws = trial_draws(function, rows)
+        location = find_location_scale(function, prior_draws, rows, mean, sd)
 
-        fitted = usable
+        preliminary_rows = usable
         if returns_distribution:
-            # The formula is first fitted to the working response of a generalized linear model. A
-            # little noise keeps the scale of that fit from collapsing where all values are equal.
+            # The preliminary estimates use the working response of a generalized linear model. A
+            # little noise keeps the estimated scale from falling to 0 where all values are equal.
             noise = 0.1 * sd * np.random.default_rng(0).standard_normal(len(y))
             shift = location.centre + offsets[LOCATION].mean()
-            fitted = usable._replace(y=shift + (y - mean + noise) / location.slope)
-        regression = BayesianProblem.from_rows(model, fitted, function, rows.columns)
-        log_scale = (log_sd / 2, abs(log_sd) / 2) if returns_distribution else (log_sd, 0.0)
-        regression = _with_weak_priors(regression, location, *log_scale)
+            preliminary_rows = usable._replace(y=shift + (y - mean + noise) / location.slope)
+        regression = BayesianProblem.from_rows(model, preliminary_rows, function, rows.columns)
+        # For a distribution, the prior of the log scale covers both 0 and `log_sd`.
+        log_scale_prior = (log_sd / 2, abs(log_sd) / 2) if returns_distribution else (log_sd, 0.0)
+        regression = _with_weak_priors(regression, location, *log_scale_prior)
         regression = regression._replace(arrays=regression.arrays._replace(y=usable.y))
 
         starts_at_prior = not (returns_distribution or location.is_linear)
         arrays = regression.arrays
         theta = arrays.prior_mean if starts_at_prior else regression.mode.fit.solution.theta
         rows = rows._replace(eta=arrays.matrix.predictors(theta)[:2])
-        initial_sites = check_before_sampling(function, trials, rows, model.response_column)
+        initial_sites = check_before_sampling(function, prior_draws, rows, model.response_column)
         return cls(regression, function, initial_sites, starts_at_prior)
 
     def posterior(self) -> tuple[PosteriorStructure, PosteriorData]:
@@ -126,6 +137,7 @@ class ProgramProblem(NamedTuple):
         initial: SiteValues = {
             name: values for name, values in self.initial_sites.items() if name not in whitened
         }
+        # Effects with the same groups and times share one site of whitened coordinates.
         for effects in effect_sets(function, self.initial_sites):
             initial[effects.site] = np.zeros(effects.shape)
         arrays = (
@@ -137,6 +149,8 @@ class ProgramProblem(NamedTuple):
         structure, data = regression._replace(arrays=arrays).posterior(
             initial, self.starts_at_prior
         )
+        # This shifts and scales the coordinates by a mean-field variational approximation. The loss
+        # is its negative evidence lower bound.
         data, loss = standardize_posterior(structure, data)
         for _ in range(_WHITENING_ROUNDS if whitened else 0):
             new_data, new_loss = standardize_posterior(structure, self._rewhiten(structure, data))
@@ -146,7 +160,7 @@ class ProgramProblem(NamedTuple):
         return structure, data
 
     def _rewhiten(self, structure: PosteriorStructure, data: PosteriorData) -> PosteriorData:
-        """Approximate the likelihood of the effects at the current centre of the coordinates."""
+        """Recompute the effects' whitening at `data.origin`, the estimated posterior mean."""
         function, arrays = self.function, data.arrays
         family = structure.regression.family
         values = site_values_at_origin(structure, data)
@@ -159,9 +173,12 @@ class ProgramProblem(NamedTuple):
         sites = {name: values[name] for name in function.traits.latent_sites}
         whitening = expand_likelihood(function, family, sites, likelihood)
         # The new whitened coordinates are about standard normal.
-        names = set(whitening.observations)
+        whitened_sites = set(whitening.observations)
         is_whitened = np.concatenate(
-            [np.full(math.prod(shape), name in names) for name, shape in structure.site_shapes]
+            [
+                np.full(math.prod(shape), name in whitened_sites)
+                for name, shape in structure.site_shapes
+            ]
         )
         return data._replace(
             arrays=arrays._replace(effect_whitening=whitening),
@@ -180,7 +197,10 @@ def _mean_and_sd(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 def _with_weak_priors(
-    regression: BayesianProblem, location: LocationScale, log_scale: float, log_scale_doubt: float
+    regression: BayesianProblem,
+    location: LocationScale,
+    log_scale: float,
+    log_scale_extra_sd: float,
 ) -> BayesianProblem:
     """Return the regression with default priors that depend only on the mean and the sd of y.
 
@@ -189,21 +209,25 @@ def _with_weak_priors(
 
     Args:
         regression: the regression.
-        location: the values of the location that correspond to the mean and the sd of y.
+        location: how the formula's location corresponds to y. `centre` is the constant at which the
+            function gives the mean of y, `centre_sd` is the sd of that constant under the
+            function's priors, and `unit` is the change that corresponds to one sd of y.
         log_scale: the prior mean of the log scale.
-        log_scale_doubt: an sd that is added in quadrature to the prior sd of its intercept.
+        log_scale_extra_sd: an sd that is added in quadrature to the prior sd of its intercept.
     """
     arrays, problem = regression.arrays, regression.mode.problem
     family = regression.structure.family
     weights = arrays.weights / arrays.weights.sum()
     shapes = family.initial_shape_predictors(np.array(location.unit))
-    # The location's constant was found with its offsets in place.
+    # The mean offset is subtracted from each constant, except from `location.centre`, which already
+    # allows for the offsets.
     offsets = arrays.matrix.offsets @ weights
     constants = np.array([location.centre, log_scale, *shapes]) - np.append(0.0, offsets[1:])
     # `ones` holds the coefficients that make each linear predictor as close to 1 as possible.
     ones = np.zeros(len(problem.predictor))
     for parts in arrays.matrix.parts:
-        ones[parts[0].columns] = parts[0].rmatvec(weights)  # This part has all unpenalized columns.
+        # The first part of a design matrix X has all its unpenalized columns. `rmatvec` is Xᵀw.
+        ones[parts[0].columns] = parts[0].rmatvec(weights)
     ones[problem.is_penalized] = 0
     is_location = problem.predictor == LOCATION
     ones[is_location] /= problem.residual_scale**2
@@ -211,12 +235,13 @@ def _with_weak_priors(
     location_sd = _LOCATION_PRIOR_SD * np.hypot(
         location.unit / problem.residual_scale, location.centre_sd * ones
     )
-    intercept_sd = math.hypot(_LOG_SCALE_INTERCEPT_PRIOR_SD, log_scale_doubt)
+    intercept_sd = math.hypot(_LOG_SCALE_INTERCEPT_PRIOR_SD, log_scale_extra_sd)
     log_scale_sd = np.maximum(intercept_sd * np.abs(ones), _LOG_SCALE_SLOPE_PRIOR_SD)
     cases = [is_location, problem.predictor == LOG_SCALE]
     arrays = arrays._replace(
         prior_mean=constants[problem.predictor] * ones,
         prior_sd=np.select(cases, [location_sd, log_scale_sd], arrays.prior_sd),
+        # This scales the default priors of the sds of the location's penalized terms.
         location_sd_scale=np.array(location.unit / problem.residual_scale),
     )
     return regression._replace(arrays=arrays)
