@@ -48,6 +48,18 @@ def test_a_constraint_that_the_data_contradict_gives_a_flat_curve():
     assert_allclose(fit.coefficients(data).intercept, data.y.mean(), atol=1e-3)
 
 
+def test_a_constraint_is_not_mistaken_for_errors_that_rows_share():
+    data = bpp.simulate.temperature(stations=20, days=60)
+    data["x"] = np.random.default_rng(0).normal(0, 4, len(data))
+    data["obs"] = 3 * np.tanh(data.x) + np.random.default_rng(1).normal(0, 0.5, len(data))
+    flat = bpp.EMOS("obs ~ decreasing(x)").fit(data)
+    assert_allclose(flat.coefficients(data).intercept, data.obs.mean(), atol=0.01)
+    fit, ends = bpp.EMOS("obs ~ increasing(x, k=20)").fit(data), data[:2].assign(x=[-4, 4])
+    draws = fit.predict_draws(ends, draws=400)["location"]
+    assert_allclose(draws.mean(["chain", "draw"]), [-3, 3], atol=0.1)
+    assert (draws.std(["chain", "draw"]) < 0.06).all()
+
+
 def test_a_monotone_spline_refuses_a_linear_term_of_its_variable():
     with pytest.raises(bpp.SpecError, match="need not be monotone"):
         bpp.EMOS("y ~ x + increasing(x)")

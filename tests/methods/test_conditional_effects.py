@@ -158,7 +158,7 @@ def test_a_walk_is_drawn_against_the_date_and_held_at_its_latest_time():
     data = drifting_bias(times=300)
     fit = bpp.EMOS("obs ~ fc + walk(valid_time)").fit(data)
     dates, path = date2num(data.valid_time), fit.coefficients(data).intercept
-    assert_allclose(bpp.plots.effects(fit).axes[0].lines[1].get_xdata(), dates)
+    assert_allclose(bpp.plots.effects(fit).axes[0].lines[0].get_xdata(), dates)
     ax = bpp.plots.coefficient_paths(fit, data[::-1]).axes[0]
     assert_allclose(ax.lines[0].get_xydata(), np.column_stack([dates, path]))
     band = ax.collections[0].get_paths()[0].vertices[:, 1]

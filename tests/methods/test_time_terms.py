@@ -1,5 +1,7 @@
 """Tests of `walk` and `ar` by maximum likelihood, against Kalman smoothing and dense algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,14 @@ def test_an_autoregression_without_noise_forecasts_as_its_recursion_does():
     )
     assert median[0] == pytest.approx(0.8 * errors[-1], abs=0.15)
     assert_allclose(spread, [1, (1 - 0.8**2) ** -0.5], rtol=0.12)
+
+
+@pytest.mark.parametrize("term", ["walk", "ar"])
+def test_an_observation_counts_once_however_many_leads_forecast_it(term):
+    once = drifting_bias()
+    model = bpp.EMOS(f"obs ~ fc + {term}(valid_time)")
+    expected = mean_and_sd(model.fit(once).predict(once))
+    repeated = pd.concat([once.assign(lead_hours=lead) for lead in (24, 48, 72)])
+    weighted = replace(model, weights="weight").fit(once.assign(weight=3))
+    for fit in model.fit(repeated), weighted:
+        assert_allclose(mean_and_sd(fit.predict(once.assign(lead_hours=24))), expected, atol=1e-4)

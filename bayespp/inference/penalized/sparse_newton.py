@@ -179,7 +179,7 @@ def minimize_penalized(
     theta = start
     if penalty.constraints is not None:
         # Begin at the nearest point, by Euclidean distance, that satisfies the constraints.
-        theta = start + _shortest_feasible_change(penalty.constraints, start, lambda vector: vector)
+        theta = nearest_feasible(penalty.constraints, start, lambda vector: vector)
     derivatives = objective.derivatives_at(theta)
     value = _penalized_value(derivatives, penalty, theta, border)
     solution = PenalizedSolution(
@@ -198,7 +198,7 @@ def minimize_penalized(
         if penalty.constraints is not None:
             # This gives the minimum of the quadratic approximation under the constraints. They
             # define a convex set, so a shortened step also satisfies them.
-            step += _shortest_feasible_change(penalty.constraints, theta + step, inverse.matvec)
+            step = nearest_feasible(penalty.constraints, theta + step, inverse.matvec) - theta
         converged = bool(-gradient @ step < tolerance)
         solution = PenalizedSolution(theta, hessian, derivatives, converged, iteration)
         length = np.abs(step).max(initial=0)
@@ -243,27 +243,32 @@ def _penalized_value(
         )
 
 
-def _shortest_feasible_change(
+def nearest_feasible(
     constraints: np.ndarray, theta: np.ndarray, times_covariance: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Return the change d that minimizes dᵀV⁻¹d subject to A(θ + d) ≥ 0, where A is `constraints`.
+    """Return θ + d, where d minimizes dᵀV⁻¹d subject to A(θ + d) ≥ 0.
 
-    `times_covariance` multiplies a vector by the positive definite matrix V, which is the identity
-    or the inverse Hessian. The solution is VAᵀλ, where λ ≥ 0 minimizes ½ λᵀAVAᵀλ + λᵀAθ. That dual
-    problem is solved as non-negative least squares.
+    The solution is d = VAᵀλ, where λ ≥ 0 minimizes ½ λᵀAVAᵀλ + λᵀAθ. That dual problem is solved as
+    non-negative least squares.
+
+    Args:
+        constraints: the matrix A, of shape (constraints, coefficients).
+        theta: one or more vectors θ, of shape (..., coefficients).
+        times_covariance: a function that multiplies a vector by the positive definite matrix V.
     """
     from scipy.optimize import nnls
 
-    slack = constraints @ theta
+    slack = theta @ constraints.T
     if not (slack < 0).any():
-        return np.zeros_like(theta)
-    a_times_v = np.array([times_covariance(row) for row in constraints])
-    eigenvalues, eigenvectors = np.linalg.eigh(a_times_v @ constraints.T)
+        return theta
+    directions = np.array([times_covariance(row) for row in constraints])
+    eigenvalues, eigenvectors = np.linalg.eigh(directions @ constraints.T)
     roots = np.sqrt(np.maximum(eigenvalues, 1e-13 * eigenvalues.max()))
-    multipliers, _ = nnls(
-        (eigenvectors * roots).T, -slack @ eigenvectors / roots, maxiter=50 * len(slack)
-    )
-    return multipliers @ a_times_v
+
+    def solve(target: np.ndarray) -> np.ndarray:
+        return nnls((eigenvectors * roots).T, target, maxiter=50 * len(roots))[0]
+
+    return theta + np.apply_along_axis(solve, -1, -slack @ eigenvectors / roots) @ directions
 
 
 def _positive_definite_inverse(

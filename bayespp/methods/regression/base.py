@@ -59,6 +59,7 @@ from bayespp.inference.case_weights import none_if_unweighted
 from bayespp.inference.likelihood.batch import RegressionData
 from bayespp.methods.predictors import reserved_names
 from bayespp.table.columns import describe_rows, get_column
+from bayespp.table.independence import observation_codes
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
@@ -426,6 +427,24 @@ class AdditiveRegression(Regression):
             self._family.predictor_names,
             weights,
             self._excluded_from_shrink(table),
+        )
+
+    def _usable_rows(self, table: pd.DataFrame) -> UsableRows:
+        """Select the rows to fit. With `walk` or `ar`, make each observation count only once.
+
+        Such a term has a coefficient for every time. If an observation counted several times, as it
+        does when several lead times forecast it, the term could reproduce it exactly, and the
+        likelihood would grow without limit as the scale fell to 0. The rows of an observation
+        therefore share its weight, and the observations have a mean weight of 1.
+        """
+        usable = super()._usable_rows(table)
+        if not usable.design.time_blocks:
+            return usable
+        observation = observation_codes(usable.table, self.response_column)
+        row_counts = np.bincount(observation)
+        weights = self.row_weights(usable.table) / row_counts[observation]
+        return usable._replace(
+            weights=none_if_unweighted(weights * len(row_counts) / weights.sum())
         )
 
     def _training_table_to_keep(self, usable: UsableRows, context: Context) -> pd.DataFrame:

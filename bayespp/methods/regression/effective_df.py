@@ -60,6 +60,10 @@ def posterior_effective_df(
     for predictor in {block.predictor for block in blocks}:
         step = _DIFFERENCE_STEP * (mode.problem.residual_scale if predictor == LOCATION else 1.0)
         curvatures[predictor, predictor] = _row_information(check, predictor, step)
+    if (weights := mode.problem.data.weights) is not None:
+        # The log-likelihood of `check` has the user's case weights, which fitting may have
+        # rescaled.
+        curvatures *= weights / check.model.row_weights(check.table)
     # `hessian` computes H from the curvatures and the design matrix.
     information = fixed_effects.added_to(mode.likelihood.products.hessian(curvatures))
     # `arrowhead_entries` selects the entries of (H + P)⁻¹ that are needed for the diagonal of

@@ -54,9 +54,8 @@ from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import PredictiveMixture
 from bayespp.forecast.stack import Stack
-from bayespp.formula.design import LinearFunctions, SmoothBlock, factor_variables
+from bayespp.formula.design import LinearFunctions, factor_variables
 from bayespp.formula.matrix import DesignMatrix
-from bayespp.formula.splines import SplineBasis
 from bayespp.formula.terms import formula_structure_error
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.inference.likelihood.batch import RegressionBatch, Tiling, standardize
@@ -67,6 +66,7 @@ from bayespp.inference.likelihood.solver import solve
 from bayespp.inference.penalized.arrowhead import ArrowheadColumns, ArrowheadInverse
 from bayespp.inference.penalized.cross_products import CrossProducts
 from bayespp.inference.penalized.smoothness import refit_with_loss
+from bayespp.inference.penalized.sparse_newton import nearest_feasible
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import MAX_KEPT_ROWS, AdditiveFit, OptimumSummary
@@ -530,9 +530,9 @@ class EMOSFit(AdditiveFit):
         relative_error = np.sqrt(2 * column_counts) / np.maximum(penalized_df, 1e-9)
         variance_ratio = np.abs(rng.normal(1, relative_error, (*shape, len(blocks))))
         sd = self.smooth_sd * np.sqrt(variance_ratio)
-        for block in blocks:
-            if block.term.direction:  # This is 1 for `increasing` and -1 for `decreasing`.
-                theta[..., block.columns] = _make_monotone(block, theta[..., block.columns])
+        constraints = self.design.monotone_constraints(len(self.theta))
+        if len(constraints):  # Each draw is moved to the nearest curve that is monotone.
+            theta = nearest_feasible(constraints, theta, self._times_covariance)
         correlations = {
             name: np.broadcast_to(matrix, shape + matrix.shape)
             for name, matrix in self.effect_correlations.items()
@@ -544,6 +544,12 @@ class EMOSFit(AdditiveFit):
             if (basis := cast(MarkovBasis, blocks[first].basis)).timescale is not None
         }
         return RegressionDraws(self.design, self.model._family, theta, sd, timescales, correlations)
+
+    def _times_covariance(self, vector: np.ndarray) -> np.ndarray:
+        """Multiply a vector of the shape of `theta` by the covariance of `theta`."""
+        covariance = self._full_covariance  # It may also cover coefficients that absorbed errors.
+        padded = np.pad(vector, (0, covariance.columns.width - len(vector)))
+        return covariance.matvec(padded)[: len(vector)]
 
     def _estimation_variances(self, matrix: DesignMatrix) -> np.ndarray:
         """Return the variances of the fitted linear predictors, of shape (rows, predictors)."""
@@ -744,23 +750,6 @@ def _normal_draws(eta: np.ndarray, variances: np.ndarray) -> LinearPredictorDraw
     # Add one standard normal variable to each linear predictor, multiplied by the row's sd.
     noise = stratified_normals(len(eta), _MIXTURE_COMPONENTS)
     return constant.with_effects(np.sqrt(variances), np.arange(len(eta)), noise)
-
-
-def _make_monotone(block: SmoothBlock, theta: np.ndarray) -> np.ndarray:
-    """Return the nearest monotone curves to draws of a spline's coefficients, (..., columns).
-
-    The B-spline coefficients of each curve are replaced by their isotonic regression.
-    """
-    from scipy.optimize import isotonic_regression
-
-    transform = cast(SplineBasis, block.basis).transform  # It gives the B-spline coefficients.
-    monotone = np.apply_along_axis(
-        lambda curve: isotonic_regression(curve, increasing=block.term.direction > 0).x,
-        -1,
-        theta @ transform.T,
-    )
-    # The intercept holds the height of the curve, so only the differences have to be matched.
-    return np.diff(monotone) @ np.linalg.pinv(np.diff(transform, axis=0)).T
 
 
 def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.ndarray:

@@ -27,6 +27,7 @@ over time (the term `walk`) is flexible enough to follow such errors itself, so 
 (the term `ar`) is added to absorb them instead.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -326,6 +327,16 @@ def _allow_for_shared_errors(
         The new fit and its design effects, or `mode` and None.
     """
     problem, likelihood = mode.problem, mode.likelihood
+    if problem.constraints is not None:
+        # A constraint that the data push against would look like an error that all rows share.
+        family, free_problem = likelihood.loss.family, problem._replace(constraints=None)
+        free = _fit(mode.design, free_problem, family, start=None)
+        free, effects = _allow_for_shared_errors(free, days)
+        if effects is None:
+            return mode, None
+        problem = add_error_columns(problem, effects)
+        return _fit(mode.design, problem, family, free.fit.parameters, free.scale_offset), effects
+
     family = likelihood.loss.family
     derivatives = mode.fit.solution.derivatives
     # `first` holds the derivatives of each row's loss with respect to the linear predictors.
@@ -345,12 +356,14 @@ def _allow_for_shared_errors(
     design_effects = estimate_design_effects(
         problem, without_errors.first, days, mode.fit.parameters.sd
     )
-    # One Newton step gives the amount by which the log scale would rise without the error columns.
-    steps = [
-        rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
+    # Let g and h be the first two derivatives of the loss in a constant that is added to the log
+    # scale. For a normal response, the best constant is −½ log(1 + 2g / h). Its difference between
+    # the two sets of residuals is the offset.
+    ratios = [
+        1 + 2 * rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
         for rows in (without_errors, mode.fit.solution.derivatives)
     ]
-    offset = float(np.clip(np.nan_to_num(steps[0] - steps[1]), -1, 0))
+    offset = min(math.log(ratios[0] / ratios[1]) / 2, 0.0) if min(ratios) > 0 else 0.0
     problem = add_error_columns(problem, design_effects)
     return _fit(mode.design, problem, family, mode.fit.parameters, offset), design_effects
 
