@@ -48,7 +48,12 @@ from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk
 from bayespp.engine.context import Context
 from bayespp.engine.display import format_heading, join_lines
 from bayespp.engine.draws.conditional import Conditions, ReferenceValues
-from bayespp.engine.draws.contrasts import apply_setting, grouping_columns, summarize_contrast
+from bayespp.engine.draws.contrasts import (
+    apply_setting,
+    describe_new_levels,
+    grouping_columns,
+    summarize_contrast,
+)
 from bayespp.engine.draws.inputs import ModelInputs
 from bayespp.engine.draws.rows import (
     DrawRequest,
@@ -551,7 +556,8 @@ class Fit(Recorded, ABC):
             One row per combination of the values of `by`, with the posterior median `estimate` of
             `setting` minus (or divided by) `reference`, and the interval from `lower` to `upper`.
             `probability_higher` is the probability that the difference is positive, and `rows`
-            counts the averaged rows.
+            counts the averaged rows. Its `attrs["conditions"]` names any label in the settings
+            that was not in training, such as a new or misspelt station.
 
         Example:
             >>> import bayespp as bpp
@@ -568,11 +574,14 @@ class Fit(Recorded, ABC):
             table = add_member_statistics(self.model, self._read_table(data))
             by_columns = grouping_columns(table, by)
             settings = [apply_setting(inputs, table, item) for item in (setting, reference or {})]
+            set_columns = []
             for item, rows in zip((setting, reference), settings, strict=True):
                 if item:
                     check_against_training(rows, self.schema.units, self.schema)
+                    set_columns += [rows[inputs.resolve(name)] for name in item]
+            new_levels = describe_new_levels(inputs, set_columns)
             values = self._draw_quantity(inputs, request, pd.concat(settings, ignore_index=True))
-            return summarize_contrast(values, by_columns, ratio, level)
+            return summarize_contrast(values, by_columns, ratio, level, new_levels)
 
     def update(
         self,

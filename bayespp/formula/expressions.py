@@ -237,9 +237,12 @@ class _ExpressionParser:
             position = self._tokens[self._next].position
         remainder = self._text[position : position + 30].strip()
         place = f"`{remainder}`" if remainder else "its end"
+        advice = "If a column name contains spaces or symbols, put it in back quotes."
+        if re.match(r"(and|or)\b", remainder):
+            advice = f'Write `&` for "and" and `|` for "or", as in `I(x > 0 & x < 10)`. {advice}'
         return SpecError(
             f"Cannot read the formula `{self._text[:200]}`: expected {expected} at {place}. "
-            "If a column name contains spaces or symbols, put it in back quotes."
+            f"{advice}"
         )
 
     def _peek(self, ahead: int = 0) -> str:
@@ -385,6 +388,12 @@ def check_arithmetic(expression: Expression) -> None:
             raise SpecError(
                 f"The function `{function}` cannot be used as in `{expression}`. {advice}"
             )
+        if function == "I" and expression.options:
+            name, value = expression.options[0]
+            raise SpecError(
+                f"The call `{expression}` in the formula has a single `=`. To test for equality, "
+                f"write `==`, as in `I({name} == {value})`."
+            )
         expected = 2 if function == "power" else 1
         if len(expression.arguments) != expected or expression.options:
             raise SpecError(
@@ -399,6 +408,15 @@ def check_arithmetic(expression: Expression) -> None:
 def _is_comparison(expression: Expression) -> bool:
     """Return whether the outermost operator of the expression is a comparison, such as `>`."""
     return isinstance(expression, Operation) and expression.operator in _COMPARISONS
+
+
+def is_compound_condition(expression: Expression) -> bool:
+    """Return whether the expression is a comparison or `&` with another operator inside it."""
+    return (
+        isinstance(expression, Operation)
+        and expression.operator in (*_COMPARISONS, "&")
+        and any(isinstance(operand, Operation) for operand in expression.operands)
+    )
 
 
 def _as_text_comparison(expression: Expression) -> tuple[str, str, str] | None:

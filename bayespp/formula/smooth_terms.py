@@ -28,7 +28,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from bayespp.errors import SpecError, suggest_name
-from bayespp.formula.expressions import Call, Expression, Name, Number, Operation, check_arithmetic
+from bayespp.formula.expressions import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    Operation,
+    check_arithmetic,
+    column_names,
+)
 
 _MATERN_SMOOTHNESS_VALUES = (0.5, 1.5, 2.5)  # The correlation has a simple closed form for these.
 
@@ -165,9 +173,9 @@ def parse_smooth_term(call: Call) -> SmoothTerm:
 
     for variable in call.arguments:
         check_arithmetic(variable)  # An unknown function or a nested smooth term is an error.
-    term = replace(
-        term, period=_positive_option(call, "period"), step=_positive_option(call, "step")
-    )
+    step_unit = " For a column of times, it is a number of days, as in `step=7`."
+    step = _positive_option(call, "step", step_unit)
+    term = replace(term, period=_positive_option(call, "period"), step=step)
     if "smoothness" in options:
         smoothness = options["smoothness"]
         if not isinstance(smoothness, Number) or smoothness.value not in _MATERN_SMOOTHNESS_VALUES:
@@ -231,14 +239,14 @@ def _interaction_factors(grouping: Expression, call: Call) -> tuple[Expression, 
     return factors
 
 
-def _positive_option(call: Call, name: str) -> float | None:
+def _positive_option(call: Call, name: str, advice: str = "") -> float | None:
     """Return the value of an option that must be a positive number, or None if it is not given."""
     match dict(call.options).get(name):
         case None:
             return None
         case Number(value) if value > 0:
             return value
-    raise SpecError(f"In the term `{call}`, the option `{name}` must be a positive number.")
+    raise SpecError(f"In the term `{call}`, the option `{name}` must be a positive number.{advice}")
 
 
 def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
@@ -251,6 +259,11 @@ def _check_arguments(call: Call, signature: _SmoothSignature) -> None:
         raise SpecError(
             f"The term `{call}` has the wrong number of variables. Write it as in "
             f"`{signature.example}`."
+        )
+    if call.function in ("walk", "ar") and not column_names(call.arguments[0]):
+        raise SpecError(
+            f"The argument of `{call}` must be the column of times, as in "
+            f"`{call.function}(valid_time)`. The process always has the order 1."
         )
     if call.function == "spatial" and str(call.arguments[0]).lower() in ("lat", "latitude"):
         raise SpecError(

@@ -41,6 +41,7 @@ from bayespp.formula.expressions import (
     check_arithmetic,
     column_names,
     evaluate,
+    is_compound_condition,
     parse_expression,
 )
 from bayespp.formula.smooth_terms import (
@@ -375,6 +376,12 @@ def _expand_terms(expression: Expression) -> list[LinearTerm]:
             return reduce(interaction_terms, map(_expand_terms, operands))
         case Operation("*", operands):
             return reduce(crossed_terms, map(_expand_terms, operands))
+    if is_compound_condition(expression):
+        # A comparison binds less tightly than `+`, so `expression` may include neighbouring terms.
+        raise SpecError(
+            "A comparison is not a term of a formula by itself. Put each condition inside `I()`, "
+            "and leave the other terms outside, as in `x + I(x > 10)`."
+        )
     raise SpecError(
         f"`{expression}` is not a term of a formula. To use it as arithmetic, "
         f"write `I({expression})`."

@@ -74,6 +74,8 @@ def _absent_column_hint(table: pd.DataFrame, name: str) -> str:
     """Return a sentence that explains the likeliest reason why a column was not found."""
     if "~" in str(name):
         return "This argument takes a column's name, not a formula."
+    if name in ("True", "False", "TRUE", "FALSE"):
+        return "In a formula, write 1 for true and 0 for false, as in `I(flag == 1)`."
     # A column `x` that held all ensemble members may have been split into `x[0]`, `x[1]` and so on.
     if any(str(column).startswith(f"{name}[") for column in table.columns):
         return (
@@ -223,6 +225,13 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     if not pd.api.types.is_numeric_dtype(values):
         converted = pd.to_numeric(values.astype(object), errors="coerce")
         is_text = (converted.isna() & values.notna()).to_numpy()
+        if is_text.any() and isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+            raise DataError(
+                f"`{values.name}` should hold numbers but has ordered categories such as "
+                f"{values[is_text].iloc[0]!r}. Replace them with their ranks 0, 1, 2 and so on, "
+                f"as in `data[{values.name!r}].cat.codes`. That gives -1 for a missing value, so "
+                "drop such rows first."
+            )
         if is_text.any():
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "

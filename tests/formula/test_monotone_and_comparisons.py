@@ -123,3 +123,22 @@ def test_a_comparison_fits_like_its_column():
 def test_a_misleading_comparison_is_refused(terms, message):
     with pytest.raises(bpp.SpecError, match=message):
         bpp.EMOS(f"y ~ {terms}")
+
+
+@pytest.mark.parametrize(
+    ("terms", "remedy"),
+    [
+        ("x + x > 10", r"`x \+ I\(x > 10\)`"),
+        ("I(x = 10)", r"`I\(x == 10\)`"),
+        ("I(x > 1 and x < 5)", "Write `&`"),
+        ("I(x < 1 or x > 5)", r'`\|` for "or"'),
+        ("I(flag == True)", r"`I\(flag == 1\)`"),
+        ("walk(x, step='7D')", "number of days"),
+        ("ar(1)", "column of times"),
+        ("walk(1)", "column of times"),
+    ],
+)
+def test_a_common_mistake_in_a_formula_gets_its_own_remedy(terms, remedy):
+    data = power_curve().assign(flag=lambda table: table.x > 5)
+    with pytest.raises(bpp.BayesppError, match=remedy):
+        bpp.EMOS(f"y ~ {terms}").fit(data)

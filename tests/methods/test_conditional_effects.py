@@ -172,3 +172,34 @@ def test_a_walk_is_drawn_against_the_date_and_held_at_its_latest_time():
     table = fit.conditional_effects("valid_time", at={"fc": 0}, points=300, draws=None)
     expected = path.set_axis(data.valid_time.dt.tz_localize("UTC"))[table.index]
     assert_allclose(table.estimate, expected, atol=0.04)
+
+
+@pytest.mark.parametrize(("column", "by"), [("station", None), ("label", None), ("label", "sky")])
+def test_a_column_that_is_only_compared_with_a_label_is_categorical(column, by):
+    data = DATA.assign(label=DATA.station)
+    fit = bpp.EMOS(f'obs ~ fc + I({column} == "S01")', by=by).fit(data)
+    table = fit.conditional_effects(column, points=2)
+    assert table.index.tolist() == sorted(DATA.station.unique())
+    assert f"of {column}" in fit.conditional_effects("fc").attrs["conditions"].replace("sky, ", "")
+
+
+def test_a_contrast_names_the_labels_that_were_not_in_training(mixed):
+    table = mixed.contrast(DATA, {"station": "S2"}, {"station": "S01"})
+    assert table.attrs["conditions"] == "The settings include station = S2 (not in training)."
+    assert not mixed.contrast(DATA, {"station": "S02"}).attrs["conditions"]
+
+    grouped = bpp.EMOS("obs ~ fc", by="sky").fit(DATA)
+    with pytest.raises(bpp.DataError, match=r"clera \(not in"):
+        grouped.contrast(DATA, {"sky": "cloudy"}, {"sky": "clera"})
+
+
+def test_ordered_categories_keep_their_order_and_have_a_remedy_where_numbers_are_needed():
+    order = ["low", "medium", "high"]
+    data = DATA.assign(grade=pd.qcut(DATA.wind, 3, labels=order))
+    fit = bpp.EMOS("obs ~ grade").fit(data)
+    assert "grade[high]" not in fit.parameters.index  # The reference is the first sorted level.
+    assert fit.conditional_effects("grade").index.tolist() == order
+    for formula in "grade ~ fc", "obs ~ increasing(grade)":
+        with pytest.raises(bpp.DataError, match=r"data\['grade'\]\.cat\.codes"):
+            bpp.EMOS(formula).fit(data)
+        bpp.EMOS(formula).fit(data.assign(grade=data["grade"].cat.codes))

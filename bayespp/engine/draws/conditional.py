@@ -28,7 +28,7 @@ import pandas as pd
 from bayespp.engine.draws.inputs import ModelInputs
 from bayespp.engine.draws.rows import summarize_draws
 from bayespp.errors import DataError, SpecError, format_list
-from bayespp.table.labels import BOOLEAN_SYNONYMS, factorize, format_label
+from bayespp.table.labels import factorize, format_label
 from bayespp.table.times import from_seconds, holds_times, to_seconds
 
 _BY_QUANTILES = (0.1, 0.5, 0.9)  # By default, a numeric `by` column takes these quantiles.
@@ -73,12 +73,15 @@ class ReferenceValues:
     def grid(self, name: str, points: int | None) -> pd.Series:
         """Return the values over which to vary an input.
 
-        A categorical input takes all its levels. Another takes up to `points` values across its
-        range, or its `_BY_QUANTILES` if `points` is None. If it has no more distinct values than
-        that, as an indicator does, it takes exactly those.
+        A categorical input takes all its levels, which are sorted unless it is an ordered pandas
+        Categorical. Another takes up to `points` values across its range, or its `_BY_QUANTILES` if
+        `points` is None. If it has no more distinct values than that, as an indicator does, it
+        takes exactly those.
         """
         values = self.sample(name)
         if name in self.inputs.levels:
+            if isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
+                return values.drop_duplicates().sort_values()  # This uses the declared order.
             return values.iloc[np.unique(factorize(values).codes, return_index=True)[1]]
         distinct = values.drop_duplicates().sort_values()
         if self.rows is None and len(distinct) == 1:
@@ -209,7 +212,7 @@ class Conditions:
 
         sentences = []
         if fixed := given | typical:
-            texts = (_describe(name, values.iloc[0], inputs) for name, values in fixed.items())
+            texts = (describe_value(name, values.iloc[0], inputs) for name, values in fixed.items())
             sentences.append(f"Held at {format_list(texts, 12)}.")
         if len(properties.columns):
             sentences.append(f"Each station has its own {format_list(properties.columns, 12)}.")
@@ -271,15 +274,12 @@ def format_value(value: object) -> str:
     return format_label(value)
 
 
-def _describe(name: str, value: object, inputs: ModelInputs) -> str:
+def describe_value(name: str, value: object, inputs: ModelInputs) -> str:
     """Describe an input's value, and note if training lacked that level, as after a typo."""
-    levels = inputs.levels.get(name)
-    if levels is None:
+    if name not in inputs.levels:
         return f"{name} = {format_value(value)}"
-    label = format_label(value)
-    # `BOOLEAN_SYNONYMS` pairs "True" with "1", and "False" with "0".
-    is_in_training = label in levels or BOOLEAN_SYNONYMS.get(label) in levels
-    return f"{name} = {label}" + ("" if is_in_training else " (not in training)")
+    note = " (not in training)" if inputs.is_new_level(name, value) else ""
+    return f"{name} = {format_label(value)}{note}"
 
 
 def _unknown_values_error(names: Sequence[str]) -> DataError:

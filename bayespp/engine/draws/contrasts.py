@@ -12,9 +12,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.draws.conditional import describe_value
 from bayespp.engine.draws.inputs import ModelInputs
 from bayespp.engine.draws.rows import summarize_draws
-from bayespp.errors import DataError, SpecError
+from bayespp.errors import DataError, SpecError, format_list
 from bayespp.table.columns import get_column
 
 
@@ -50,6 +51,20 @@ def apply_setting(
     return inputs.select(table.assign(**columns))
 
 
+def describe_new_levels(inputs: ModelInputs, set_columns: Sequence[pd.Series]) -> str:
+    """Return a sentence that lists the labels that training lacked, or "" if there are none.
+
+    `set_columns` holds the columns that the settings replaced, each named after its input.
+    """
+    texts = dict.fromkeys(
+        describe_value(str(column.name), value, inputs)
+        for column in set_columns
+        for value in column.dropna().unique()
+        if inputs.is_new_level(str(column.name), value)
+    )
+    return f"The settings include {format_list(texts)}." if texts else ""
+
+
 def grouping_columns(table: pd.DataFrame, by: str | Sequence[str] | None) -> pd.DataFrame:
     """Return the columns whose values divide the rows into separately averaged groups."""
     names = [by] if isinstance(by, str) else by or ()
@@ -58,7 +73,7 @@ def grouping_columns(table: pd.DataFrame, by: str | Sequence[str] | None) -> pd.
 
 
 def summarize_contrast(
-    draws: np.ndarray, groups: pd.DataFrame, is_ratio: bool, level: float
+    draws: np.ndarray, groups: pd.DataFrame, is_ratio: bool, level: float, new_levels: str
 ) -> pd.DataFrame:
     """Summarize the difference or ratio between the averages of a quantity under two settings.
 
@@ -70,6 +85,7 @@ def summarize_contrast(
         groups: the result of `grouping_columns`.
         is_ratio: whether to divide the averages instead of subtracting them.
         level: the probability of the credible interval.
+        new_levels: the result of `describe_new_levels`, which becomes `attrs["conditions"]`.
 
     Returns:
         One row per group, with the posterior median (`estimate`), the ends of the credible interval
@@ -79,10 +95,10 @@ def summarize_contrast(
     pairs = draws.reshape(len(draws), 2, len(groups))
     has_both_forecasts = ~np.isnan(pairs).any(axis=(0, 1))
     if not has_both_forecasts.any():
-        raise DataError(
-            "No row of `data` has a forecast under both settings. Supply the values that are "
-            "missing, and use only groups that have a fit."
-        )
+        advice = "Supply the values that are missing, and use only groups that have a fit."
+        if new_levels:
+            advice = f"{new_levels} Check the spelling, and that no other value is missing."
+        raise DataError(f"No row of `data` has a forecast under both settings. {advice}")
     keys = [groups[name] for name in groups] or [np.full(len(groups), "all rows")]
     grouped = pd.Series(has_both_forecasts).groupby(keys, observed=True, dropna=False)
     counts, group_of_row = grouped.sum(), grouped.ngroup().to_numpy()
@@ -98,4 +114,6 @@ def summarize_contrast(
         )
     summary = summarize_draws(changed / reference if is_ratio else changed - reference, level)
     probability = np.where(counts > 0, (changed > reference).mean(axis=0), np.nan)
-    return pd.DataFrame(summary, counts.index).assign(probability_higher=probability, rows=counts)
+    result = pd.DataFrame(summary, counts.index).assign(probability_higher=probability, rows=counts)
+    result.attrs["conditions"] = new_levels
+    return result

@@ -15,14 +15,15 @@ of the training columns.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.errors import SpecError, format_list
-from bayespp.table.columns import find_column, get_column
-from bayespp.table.labels import natural_order
+from bayespp.table.columns import find_column, get_column, is_categorical
+from bayespp.table.labels import BOOLEAN_SYNONYMS, factorize, format_label, natural_order
 from bayespp.table.schema import Schema
 from bayespp.table.times import holds_times, to_utc
 
@@ -74,7 +75,7 @@ class ModelInputs:
         """The inputs that are the coordinates of a term such as `spatial(lon, lat)`."""
         return [self.standard_name(name) for name in self.groups[0][1].coordinates]
 
-    @property
+    @cached_property
     def levels(self) -> dict[str, list[str]]:
         """The sorted levels of each categorical input, over all groups."""
         levels: dict[str, set[str]] = {}
@@ -86,7 +87,26 @@ class ModelInputs:
     def _group_levels(self, key: Mapping[str, str], group: GroupInputs) -> dict[str, Sequence[str]]:
         """Return the levels of one group's categorical inputs, including those of its key."""
         levels = {**group.levels, **{name: [label] for name, label in key.items()}}
-        return {self.standard_name(name): labels for name, labels in levels.items()}
+        levels = {self.standard_name(name): labels for name, labels in levels.items()}
+        # The model records no levels for a column that it only compares with a label, as in
+        # `I(regime == "wet")`, so those come from the training data.
+        for name in group.names:
+            if (standard_name := self.standard_name(name)) in levels:
+                continue
+            if group.training is None:
+                if standard_name in self.schema.levels:
+                    levels[standard_name] = self.schema.levels[standard_name]
+            elif is_categorical(values := get_column(group.training, name)):
+                levels[standard_name] = factorize(values).levels
+        return levels
+
+    def is_new_level(self, name: str, value: object) -> bool:
+        """Return whether an input is categorical, and did not have this value in training."""
+        if name not in self.levels:
+            return False
+        label = format_label(value)
+        # `BOOLEAN_SYNONYMS` pairs "True" with "1", and "False" with "0".
+        return {label, BOOLEAN_SYNONYMS.get(label)}.isdisjoint(self.levels[name])
 
     def resolve(self, name: str) -> str:
         """Return the standard name of an input, or raise a `SpecError` if it is not one."""

@@ -373,13 +373,27 @@ class BayesianFit(AdditiveFit):
         return [*lines, self._describe_estimation()]
 
     def _describe_estimation(self) -> str:
-        """Return one line of text with the numbers of chains and draws, and the diagnostics."""
+        """Return one line of text with the numbers of chains and draws, and the diagnostics.
+
+        The diagnostics are the worst in the summary's tables. The sampler's own can differ, for
+        example because it works with centred random slopes, and are then stated too.
+        """
         chain_count, draw_count, _ = self.draws.shape
-        return (
+        rows = pd.concat([table.reindex(columns=["r_hat", "ess_bulk"]) for table in self._overview])
+        sampled = f"{self.max_r_hat:.3f}", f"{self.min_effective_size:.0f}"
+        shown = f"{rows['r_hat'].max():.3f}", f"{rows['ess_bulk'].min():.0f}"
+        if rows["r_hat"].isna().all():  # No parameter varies between the draws.
+            shown = sampled
+        text = (
             f"NUTS ran {format_count(chain_count, 'chain')} of {draw_count:,} draws, with "
             f"{format_count(self._count_divergences(), 'divergence')}. R-hat is at most "
-            f"{self.max_r_hat:.3f}, and the effective sample size is at least "
-            f"{self.min_effective_size:.0f}."
+            f"{shown[0]}, and the effective sample size is at least {shown[1]}."
+        )
+        if shown == sampled:
+            return text
+        return (
+            f"{text} For the sampler's internal parameters, on which `diagnostics` and any "
+            f"warnings are based, they are {sampled[0]} and {sampled[1]}."
         )
 
     def _count_unconverged(self) -> int:
