@@ -128,7 +128,9 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
     if name not in valid_names:
         raise SpecError(
             f"There is no family named `{name}`. {suggest_name(name, valid_names)} "
-            "To use a family of your own, register it with `bayespp.add_family` first."
+            "For another likelihood, such as a binomial, Poisson, beta or ordinal one, write a "
+            "`Program` whose function returns that NumPyro distribution. To use a family of your "
+            "own, register it with `bayespp.add_family` first."
         )
     prefix, _, base_name = name.partition("_")
     if prefix not in _PREFIXES:

@@ -21,6 +21,7 @@ from bayespp.engine.fit import Fit
 from bayespp.formula.design import INTERCEPT
 from bayespp.methods.anomalies.anomalies import Anomalies
 from bayespp.methods.regression.base import Regression
+from bayespp.methods.regression.program import Program
 from bayespp.table.columns import find_column
 from bayespp.table.times import year_fraction
 
@@ -75,7 +76,8 @@ def location_unit(fit: Fit) -> str | None:
     """Return the unit of a regression's location, if it is known to be that of the response."""
     for model in walk_models(fit.model):
         # The regression inside `Anomalies` forecasts standardized departures from climatology.
-        if isinstance(model, Anomalies):
+        # The user's function in a `Program` may apply a link function to the location.
+        if isinstance(model, Anomalies | Program):
             return None
         if isinstance(model, Regression):
             family = model.family.removeprefix("censored_").removeprefix("truncated_")

@@ -13,6 +13,9 @@ There are two ways for a site to depend on levels:
   column. For a new level it is run with a larger n, once `reason_against_new_level` has checked
   that this is valid.
 
+Either way, the new values come from the prior. That is wrong for a site on which an observed site
+or a `numpyro.factor` depends, so rows that need a new value of such a site get no forecast.
+
 Draws for new levels and times are either *joint* or *marginal*. Joint draws have the correct
 dependence between rows. Marginal draws have the correct distribution only for each row by itself,
 which is all that a forecast needs. They do not depend on which other rows are forecast, and they
@@ -166,6 +169,29 @@ def with_extra_levels(draws: FunctionDraws, counts: Mapping[str, int], seed: int
     return replace(enlarged, sites=enlarged.extended_sites(keys))
 
 
+def _reason_against_prior_draw(site: str) -> str:
+    """Return why rows that need a new value of one of the `conditioned_sites` have no forecast."""
+    return (
+        f"`{site}` has no fitted value for a level or time that was not seen in training, and it "
+        "cannot be drawn from its prior, since an observed site or a `numpyro.factor` in the "
+        f"Program's function depends on it. Marginalize the latent variable `{site}`, so that the "
+        "function returns the distribution of the response given the columns"
+    )
+
+
+def reasons_against_new_elements(rows: FunctionRows) -> dict[str, np.ndarray]:
+    """Find the rows that need a new element of an effect that cannot be drawn from its prior.
+
+    The result maps the reason for each such effect to a mask of shape (rows,).
+    """
+    function = rows.function
+    return {
+        _reason_against_prior_draw(name): effect.indices.max(axis=1) >= function.effects[name].size
+        for name, effect in rows.effects.items()
+        if name in function.traits.conditioned_sites
+    }
+
+
 def reason_against_new_level(
     draws: FunctionDraws, column: str, rows: FunctionRows, y: np.ndarray
 ) -> str | None:
@@ -174,7 +200,8 @@ def reason_against_new_level(
     Adding a level must lengthen a site, along an axis whose entries are independent under the
     prior. That must not change the results for the training levels, as it would if the function
     used the last level as the baseline category. Nor must a new level's result depend on its
-    integer label, as it would if the function used `cumsum`.
+    integer label, as it would if the function used `cumsum`. No observed site or `numpyro.factor`
+    may depend on a lengthened site.
 
     Args:
         draws: a few posterior draws.
@@ -202,6 +229,9 @@ def reason_against_new_level(
     }
     if not any(added.any() for added in growth.values()):
         return no_effects_reason
+    for name in function.traits.conditioned_sites:
+        if growth[name].any():
+            return _reason_against_prior_draw(name)
     # `independent_axes` is the number of leading axes whose entries are independent.
     if any(added[sites[name].independent_axes :].any() for name, added in growth.items()):
         return linked_levels_reason

@@ -46,6 +46,9 @@ _POINTS_PER_CALL = 16
 # A distribution without a method `sample` is simulated by computing its CDF numerically and
 # inverting it. That is done for this many draws at a time.
 _DRAWS_PER_TABLE = 25
+# A mean is summed over at most this many integers, until only this probability is left out.
+_MAX_SUMMED_VALUES = 2048
+_NEGLIGIBLE_PROBABILITY = 1e-9
 
 # A *quantity* is a function that computes something, such as the density or the mean, from one run
 # of the user's function on one row. It also receives a point y of shape (1,), which it may ignore.
@@ -294,6 +297,27 @@ class ResponseComponents(MixtureComponents):
         means = self.rows._evaluate_without_points(_mean)
         # NumPyro gives NaN as the mean of a categorical distribution.
         return None if self.is_discrete and np.isnan(means).any() else means
+
+    def summed_means(self) -> np.ndarray | None:
+        """Return Σ k P(Y = k) over the integers k of the support, of shape (rows, draws).
+
+        The result is None if the response is continuous, has no lower bound, or has too many
+        probable values.
+        """
+        if not self.is_discrete:
+            return None
+        lowest = self.bounds()[0].min(axis=1, keepdims=True)
+        if not np.isfinite(lowest).all():
+            return None
+        total = means = np.zeros(())
+        for start in range(0, _MAX_SUMMED_VALUES, _POINTS_PER_CALL):
+            values = lowest + start + np.arange(_POINTS_PER_CALL)
+            probabilities = np.exp(self.log_densities(values))
+            total = total + probabilities.sum(axis=1)
+            means = means + np.einsum("rp,rpd->rd", values, probabilities)
+            if (total > 1 - _NEGLIGIBLE_PROBABILITY).all():
+                return means / total
+        return None
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper ends of the supports, each of shape (rows, draws)."""

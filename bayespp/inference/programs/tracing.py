@@ -129,6 +129,8 @@ def trace_function(untraced: UserFunction) -> UserFunction:
         traits = _trace_row(replace(untraced, traits=traits), values)
     with _explain_failure(_TRACING_ROWS):
         traits = _trace_table(replace(untraced, traits=traits), values)
+        if observed := [name for name, site in sites.items() if site.kind == "observed"]:
+            traits = traits._replace(conditioned_sites=_sites_used_by(untraced, observed, values))
     return replace(untraced, traits=traits)
 
 
@@ -234,7 +236,9 @@ def _check_site(name: str, site: SiteDescription, has_row_axis: bool, is_effect:
         raise SpecError(
             f"The sample site `{name}` in the Program's function has a value for each row, so it "
             "would have no value for new rows. If it is the response, return its distribution "
-            "instead of sampling it. For one value per group of rows, use `x.effect`."
+            "instead of sampling it. If it is a latent variable of each row, such as the true "
+            "value of a noisy measurement, marginalize it and return the distribution of the "
+            "response given the columns. For a value that a group of rows shares, use `x.effect`."
         )
 
 
@@ -297,6 +301,21 @@ def _used_inputs(jaxpr: Jaxpr, is_wanted: Sequence[bool]) -> list[bool]:
             is_used = _used_inputs(equation.params["jaxpr"].jaxpr, wanted_outputs)
         needed |= {id(value) for value, used in zip(equation.invars, is_used, strict=True) if used}
     return [id(variable) in needed for variable in jaxpr.invars]
+
+
+def _sites_used_by(
+    function: UserFunction, names: Sequence[str], sites: Mapping[str, object]
+) -> tuple[str, ...]:
+    """Return those of the latent `sites` on which the log density of a site in `names` depends."""
+
+    def evaluate(sites: NamedArrays, columns: NamedArrays, eta: Array) -> list[Array]:
+        trace = function.replay_on_table(sites, columns, eta).trace
+        return [site_log_density(trace[name]) for name in names]
+
+    jaxpr = jax.make_jaxpr(evaluate)(sites, *_abstract_table(function, _TRACING_ROWS)).jaxpr
+    is_used = _used_inputs(jaxpr, [True] * len(names))[: len(sites)]
+    # JAX flattens a dictionary in the order of its sorted keys.
+    return tuple(name for name, used in zip(sorted(sites), is_used, strict=True) if used)
 
 
 def _trace_table(function: UserFunction, sites: Mapping[str, object]) -> FunctionTraits:

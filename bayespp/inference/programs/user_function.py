@@ -206,6 +206,7 @@ class FunctionTraits(NamedTuple):
         latent_sites: the names of the sampled sites, including the effects.
         whitened_effects: the effects whose prior has a location and a scale. They are sampled in
             coordinates in which their conditional posterior is roughly standard normal.
+        conditioned_sites: the latent sites on which an observed site or a `numpyro.factor` depends.
         deterministic_sites: the deterministic sites whose shape does not depend on the rows.
         row_sites: the name and the position of the row axis of the other deterministic sites.
         priors_use_rows: whether a prior, a `numpyro.factor`, an observed site or one of
@@ -223,6 +224,7 @@ class FunctionTraits(NamedTuple):
     fingerprint: str = ""
     latent_sites: tuple[str, ...] = ()
     whitened_effects: tuple[str, ...] = ()
+    conditioned_sites: tuple[str, ...] = ()
     deterministic_sites: tuple[str, ...] = ()
     row_sites: tuple[tuple[str, int], ...] = ()
     priors_use_rows: bool = True

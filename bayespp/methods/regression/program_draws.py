@@ -68,8 +68,8 @@ class JointDraws(NamedTuple):
         location: the location of its distribution, before any transform of the response is undone,
             or None if the function returns a distribution without `loc` and `scale`.
         scale: the scale of that distribution, or None in the same case.
-        expected: the mean of that distribution, or None if the response is transformed or the mean
-            has no closed form.
+        expected: the mean of that distribution, or None if the response is transformed, or the mean
+            has no closed form and cannot be found by summing over integers.
         sites: the function's deterministic sites. One without a row axis is repeated for each row.
         missing: a dictionary from each reason why rows cannot be predicted to the positions of
             those rows. Their simulated values are NaN.
@@ -166,12 +166,20 @@ class ProgramDraws(RegressionDraws):
         Raises:
             DataError: the function indexes past the end of an array for one of the rows.
         """
-        from bayespp.inference.programs.new_levels import with_extra_levels
+        from bayespp.inference.programs.new_levels import (
+            reasons_against_new_elements,
+            with_extra_levels,
+        )
 
         if formula_draws is None:
             formula_draws = super().predictors(table)
         columns = self.encoding.encode(table)
         rows = self._rows(columns, formula_draws, seed, is_joint)
+        selections = []
+        is_refused = np.zeros(len(table), dtype=bool)
+        for cause, is_affected in reasons_against_new_elements(rows).items():
+            selections.append(RowSelection(np.flatnonzero(is_affected & ~is_refused), cause))
+            is_refused |= is_affected
         # These are the categorical columns whose integer labels the function reads, usually to
         # index a site. The label of a new level is at least the number of training levels.
         level_counts = {
@@ -182,7 +190,8 @@ class ProgramDraws(RegressionDraws):
         is_new = {name: columns[name] >= count for name, count in level_counts.items()}
         # `remaining` marks the rows that have a new level and are not yet in a selection.
         remaining = np.any([np.zeros(len(table), dtype=bool), *is_new.values()], axis=0)
-        selections = self._split_by_validity(np.flatnonzero(~remaining), rows)
+        selections += self._split_by_validity(np.flatnonzero(~remaining & ~is_refused), rows)
+        remaining &= ~is_refused
         extra_levels = {}
         for name, count in level_counts.items() if remaining.any() else ():
             if reason := self._reason_against_new_level(name):
@@ -303,6 +312,7 @@ class ProgramDraws(RegressionDraws):
         results: dict[str, np.ndarray] = {"response": np.full(shape, np.nan)}
         sites: dict[str, np.ndarray] = {}
         missing: dict[str, np.ndarray] = {}
+        has_all_means = True
 
         def store(
             target: dict[str, np.ndarray], name: str, row_positions: np.ndarray, new: np.ndarray
@@ -317,14 +327,17 @@ class ProgramDraws(RegressionDraws):
                 continue
             for chunk in self._chunks(len(positions)):
                 selected, row_positions = rows.take(chunk), positions[chunk]
-                for name, values in self._simulate_rows(selected, uniform[row_positions]).items():
+                simulated = self._simulate_rows(selected, uniform[row_positions])
+                has_all_means &= "expected" in simulated
+                for name, values in simulated.items():
                     store(results, name, row_positions, values)
                 for name in row_sites:
                     store(sites, name, row_positions, selected.row_site(name))
         for name in traits.deterministic_sites:
             values = merge_chains(self.sites[name])[:, None]
             sites[name] = np.broadcast_to(values, (*shape, *values.shape[2:]))
-        location, scale, expected = map(results.get, ("location", "scale", "expected"))
+        location, scale = results.get("location"), results.get("scale")
+        expected = results.get("expected") if has_all_means else None
         return JointDraws(results["response"], location, scale, expected, sites, missing)
 
     def _simulate_rows(self, rows: "FunctionRows", uniform: np.ndarray) -> dict[str, np.ndarray]:
@@ -335,7 +348,11 @@ class ProgramDraws(RegressionDraws):
         """
         if self.user_function.traits.returns_distribution:
             components = self.components(rows)
-            values = {"response": components.simulate(uniform), "expected": components.means()}
+            means = components.means()
+            values = {
+                "response": components.simulate(uniform),
+                "expected": components.summed_means() if means is None else means,
+            }
             if (parameters := components.locations_and_scales()) is not None:
                 values |= {"location": parameters[..., 0], "scale": parameters[..., 1]}
         else:
