@@ -22,7 +22,11 @@ def with_observed_sites(x):
         indexed = numpyro.sample("indexed", dist.Normal(0, 1))
     free = x.effect("free", dist.Normal(0, 1), by="c")
     numpyro.sample("measured", dist.Normal(effect + walk, 1), obs=x["z"])
-    numpyro.factor("penalty", -jnp.sum(indexed**2))
+    numpyro.factor("penalty", -jnp.square(indexed[x["b"]] - x["z"]))
+    with numpyro.plate("constrained_plate", x.levels["c"]):
+        constrained = numpyro.sample("constrained", dist.Normal(0, 1))
+    numpyro.factor("sum_near_zero", -jnp.square(constrained.sum()))  # This reads no rows.
+    free += constrained[x["c"]]
     location = numpyro.deterministic("eta", effect + walk + indexed[x["b"]] + free)
     return dist.OrderedLogistic(location, jnp.array([-1.0, 1.0]))
 

@@ -14,7 +14,8 @@ There are two ways for a site to depend on levels:
   that this is valid.
 
 Either way, the new values come from the prior. That is wrong for a site on which an observed site
-or a `numpyro.factor` depends, so rows that need a new value of such a site get no forecast.
+or a `numpyro.factor` that reads the rows depends, so rows that need a new value of such a site get
+no forecast.
 
 Draws for new levels and times are either *joint* or *marginal*. Joint draws have the correct
 dependence between rows. Marginal draws have the correct distribution only for each row by itself,

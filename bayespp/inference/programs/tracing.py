@@ -21,6 +21,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -306,16 +308,23 @@ def _used_inputs(jaxpr: Jaxpr, is_wanted: Sequence[bool]) -> list[bool]:
 def _sites_used_by(
     function: UserFunction, names: Sequence[str], sites: Mapping[str, object]
 ) -> tuple[str, ...]:
-    """Return those of the latent `sites` on which the log density of a site in `names` depends."""
+    """Return those of the latent `sites` on which the log density of a site in `names` depends.
 
-    def evaluate(sites: NamedArrays, columns: NamedArrays, eta: Array) -> list[Array]:
-        trace = function.replay_on_table(sites, columns, eta).trace
-        return [site_log_density(trace[name]) for name in names]
+    A site in `names` is ignored unless it reads the rows. Without them it is only a constraint,
+    such as one that holds the sum of the effects near 0, and a new row brings it no evidence.
+    """
 
-    jaxpr = jax.make_jaxpr(evaluate)(sites, *_abstract_table(function, _TRACING_ROWS)).jaxpr
-    is_used = _used_inputs(jaxpr, [True] * len(names))[: len(sites)]
-    # JAX flattens a dictionary in the order of its sorted keys.
-    return tuple(name for name, used in zip(sorted(sites), is_used, strict=True) if used)
+    def evaluate(name: str, sites: NamedArrays, columns: NamedArrays, eta: Array) -> Array:
+        return site_log_density(function.replay_on_table(sites, columns, eta).trace[name])
+
+    used: set[str] = set()
+    for name in names:
+        arguments = sites, *_abstract_table(function, _TRACING_ROWS)
+        is_used = _used_inputs(jax.make_jaxpr(partial(evaluate, name))(*arguments).jaxpr, [True])
+        if any(is_used[len(sites) :]):
+            # JAX flattens a dictionary in the order of its sorted keys.
+            used.update(compress(sorted(sites), is_used))
+    return tuple(sorted(used))
 
 
 def _trace_table(function: UserFunction, sites: Mapping[str, object]) -> FunctionTraits:

@@ -206,7 +206,8 @@ class FunctionTraits(NamedTuple):
         latent_sites: the names of the sampled sites, including the effects.
         whitened_effects: the effects whose prior has a location and a scale. They are sampled in
             coordinates in which their conditional posterior is roughly standard normal.
-        conditioned_sites: the latent sites on which an observed site or a `numpyro.factor` depends.
+        conditioned_sites: the latent sites on which an observed site or a `numpyro.factor` that
+            reads the rows depends.
         deterministic_sites: the deterministic sites whose shape does not depend on the rows.
         row_sites: the name and the position of the row axis of the other deterministic sites.
         priors_use_rows: whether a prior, a `numpyro.factor`, an observed site or one of
