@@ -106,7 +106,9 @@ class PosteriorData(NamedTuple):
     Attributes:
         arrays: the design matrix, the observations `y`, the `weights` by which the rows'
             log-likelihoods are multiplied, and the constants of the default priors, which apply
-            where the user has given none.
+            where the user has given none. If the user has added a function, `columns` holds the
+            columns of the training data that it reads, and `effect_whitening` the constants for
+            whitening the random effects and random walks that it samples.
         whitening: the constants of the map from whitened coordinates to coefficients.
         origin: the unconstrained values of the sites at the position zero, of shape (parameters,).
         scale: the change in those values per unit of the position, of shape (parameters,).
@@ -143,6 +145,7 @@ def _reparameterized_model(
     constrained = constrain_to_bounds(regression, whitening.bounded, unwhitened.values)
     log_prior = _log_prior_of_coefficients(regression, arrays, hyperparameters, constrained.values)
     # This changes the coefficients of any `increasing` or `decreasing` spline to make it monotone.
+    # Their prior is defined before this change, so it needs no Jacobian.
     theta = make_monotone(arrays, constrained.values)
     _record_parameters(regression, arrays, hyperparameters, theta)
 
@@ -193,9 +196,11 @@ def _log_prior_of_coefficients(
     for term, precision in zip(regression.dependent_terms, precisions, strict=True):
         prior = term.prior
         is_independent[prior.columns] = False
+        # There is one row for each set of coefficients, such as the intercepts and the slopes.
         values = jnp.stack([theta[start : start + prior.length] for start in prior.starts])
         # These are the pairs of coefficients that have an off-diagonal entry in the precision.
         first, second = prior.coupled(values)
+        # A normal log density with mean 0 depends only on these squares and products.
         total += precision.log_density(values**2, first * second)
     return jnp.where(is_independent, log_priors, 0.0).sum() + total
 
@@ -209,6 +214,7 @@ def _record_parameters(
     """Record the original coefficients and the hyperparameters as deterministic sites."""
     numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
     numpyro.deterministic(SD_SITE, hyperparameters.block_sds * arrays.sd_unit)
+    # The kind "normal" means that all coefficients of the term share one prior sd.
     if any(block.kind != "normal" for block in regression.blocks):
         numpyro.deterministic(COLUMN_SD_SITE, hyperparameters.column_sds)
     for term, value in zip(regression.dependent_terms, hyperparameters.dependence, strict=True):
@@ -283,8 +289,8 @@ def build_posterior(
     Args:
         regression: the family of distributions for the response, the penalized terms and the user's
             priors.
-        arrays: the data. Unless it would change the posterior, the data is padded with rows of zero
-            weight, so that data sets of similar length can use the same compiled code.
+        arrays: the data. Unless it would change the posterior, this function pads it with rows of
+            zero weight, so that data sets of similar length can use the same compiled code.
         whitening: the constants of the map from whitened coordinates to coefficients.
         initial_values: the constrained values at which to start some of the sites.
         unconstrained_sds: the approximate posterior sds of some sites, on the unconstrained scale.
@@ -344,6 +350,7 @@ def sample_prior(
         _record_parameters(regression, arrays, hyperparameters, theta)
         if function := regression.user_function:  # This samples the function's sites.
             eta = linear_predictors(regression, arrays, theta)
+            # The function runs on all training rows, and receives their location and log scale.
             function.run_on_table(arrays.columns, jnp.stack(eta[:2]))
 
     def draw(key: Array) -> SiteValues:

@@ -84,7 +84,7 @@ class _BlockSet(ABC):
 
     @abstractmethod
     def coupled(self, values: ArrayT) -> tuple[ArrayT, ArrayT]:
-        """From one value per entry of `columns`, select the two that each coupling connects."""
+        """Select the two values that each coupling connects, from one per entry of `columns`."""
 
     @property
     def coupled_columns(self) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,8 @@ not a daily cycle. `estimate_design_effects` therefore gives one for each unpena
 and one for each *block*, which is the set of coefficients of one penalized term.
 
 With the information matrix H, the unpenalized estimate of a term's coefficients θ has the
-covariance cH⁻¹ instead of H⁻¹. The same holds if the rows are independent, but follow the
-coefficients θ + e, where e ~ N(0, (c − 1)H⁻¹). `add_error_columns` builds this second model. It
+covariance cH⁻¹ instead of H⁻¹. The same holds if the rows are independent, but are generated with
+the coefficients θ + e, where e ~ N(0, (c − 1)H⁻¹). `add_error_columns` builds this second model. It
 adds *error columns* to the design matrix, which span the same functions as the term, and whose
 coefficients have standard normal priors. Ordinary fitting or sampling then estimates the strength
 of each penalty, and the uncertainty of θ, with the dependence allowed for. Forecasts omit those
@@ -90,7 +90,7 @@ def estimate_design_effects(
     if days.max() + 1 < _MIN_DAYS:
         return effects
 
-    for predictor in LOCATION, LOG_SCALE:
+    for predictor in LOCATION, LOG_SCALE:  # The terms of shape parameters are not corrected.
         unpenalized_part = _unpenalized_part(problem, predictor)
         daily_unpenalized = _sum_by_day(unpenalized_part, scores[predictor], days)
         independent_variance = _sum_of_squares(unpenalized_part, squared_scores[predictor])
@@ -145,6 +145,7 @@ def add_error_columns(problem: StandardizedProblem, effects: DesignEffects) -> S
                 orthonormal, _ = _orthonormalize(part, weights)
                 error_sd = np.sqrt((effect - 1) / effects.information[predictor])
                 problem = problem.with_error_columns(predictor, orthonormal.scale_rows(error_sd))
+    # The problem keeps a record of the blocks whose terms received error columns.
     return problem._replace(blocks_with_errors=tuple(np.flatnonzero(effects.blocks > 1).tolist()))
 
 
@@ -180,12 +181,14 @@ def _design_effect(daily: np.ndarray, independent_variance: float) -> float:
         candidates.append((criterion, order, noise / (1 - coefficients.sum()) ** 2))
     _, order, total_variance = min(candidates)
     # Two estimates are tested, and either may be significant. The first includes the dependence
-    # between days, and the second only that within days.
+    # between days, and the second only that within days. The second has more power, because it is
+    # more precise, but it leaves out part of the dependence, so the first is always returned.
     log_effects = np.log(np.array([total_variance, autocovariances[0]]) / independent_variance)
     standard_errors = np.sqrt(np.array([2 + 4 * order, 2]) / day_count)
     is_significant = (log_effects > _MIN_Z_SCORE * standard_errors).any()
     if not is_significant:
         return 1.0
+    # This approximation of V is capped at 1, so the correction is at most a factor of 4.
     variance_of_log = (2 + 4 * order * total_variance / autocovariances[0]) / day_count
     return max(
         float(total_variance / independent_variance) * (1 + 3 * min(variance_of_log, 1)), 1.0
@@ -200,6 +203,7 @@ def _case_weights(problem: StandardizedProblem) -> np.ndarray:
 
 def _unpenalized_part(problem: StandardizedProblem, predictor: int) -> MatrixPart:
     """Return a linear predictor's unpenalized columns, which are orthogonal to each other."""
+    # The first part of a linear predictor is always dense, and has all its unpenalized columns.
     dense = problem.data.matrix.parts[predictor][0]
     return dense.select_columns(np.isin(dense.columns, problem.scaling.unpenalized))
 
@@ -215,6 +219,7 @@ def _block_parts(problem: StandardizedProblem, predictor: int) -> Iterator[tuple
     for part in problem.data.matrix.parts[predictor]:
         blocks = problem.block[part.columns]
         for block in sorted(set(blocks.tolist()) - skipped):
+            # A part without a basis holds the indicators of a single block.
             yield block, part if part.basis is None else part.select_columns(blocks == block)
 
 

@@ -52,7 +52,8 @@ class LikelihoodData(NamedTuple):
     Attributes:
         columns: the columns that the function reads, and the position of each row's element in each
             effect, each of shape (rows,).
-        eta: the formula's linear predictors, each of shape (rows,) or (1,).
+        eta: the formula's linear predictors. The location and the log scale have the shape (rows,),
+            and any shape parameters have the shape (rows,) or (1,).
         y: the response, of shape (rows,).
         weights: the weight of each row in the log-likelihood, of shape (rows,).
         residual_scale: the size of a typical residual. A penalty keeps the scale of the response's
@@ -201,7 +202,8 @@ def sample_function(
         family: the family of distributions of the response, such as the normal. It is used if the
             function returns a location and a log scale.
         data: the training data.
-        whitening: the result of `expand_likelihood`, or None if no effect is whitened.
+        whitening: the result of `expand_likelihood` or `non_centred_whitening`, or None if no
+            effect is whitened.
         unconstrained: the sampler's current values of all sites, transformed to the real line, or
             None while those are being initialized. The whitened effects are computed before the
             function runs, and depend on the ordinary sites, so those are needed in advance.
@@ -217,6 +219,8 @@ def sample_function(
         numpyro.factor(f"bayespp:prior({layout.name})", prior.log_prob(whitened[layout.name]))
         return numpyro.deterministic(layout.name, whitened[layout.name])
 
+    # The function first runs on all rows at once, to sample its sites. It then runs again on each
+    # row by itself, as it does for forecasts, to give that row's likelihood.
     trace = function.run_on_table(data.columns, eta, sample_effect).trace
     sites = {name: trace[name]["value"] for name in function.traits.latent_sites}
     rows = function.training_rows(sites, data.columns, eta)
