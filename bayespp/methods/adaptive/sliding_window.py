@@ -238,6 +238,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         min_rows = self.min_rows or min(_DEFAULT_MIN_ROWS, self.days)
         min_rows = max(min_rows, parameter_count(design, self._family) + 1)
 
+        # The timeline lists the rows that are available for training, by group and valid time.
         timeline, target_times = self._build_timeline(merged, data, targets)
         weights = self.row_weights(merged) if self.weights else None
         window_data = WindowData(

@@ -175,6 +175,7 @@ class NetworkFit(Fit):
             table=table,
             has_regressors=has_regressors,
             linear_predictors=linear_predictors[has_regressors],
+            # A level code is the integer index of a level's vector in the embedding matrix.
             codes=self.encoder.level_codes(table)[has_regressors],
         )
 

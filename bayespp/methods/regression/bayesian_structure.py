@@ -178,6 +178,7 @@ def field_spectrum(block: SmoothBlock, basis: MaternBasis) -> FieldSpectrum:
     """
     return FieldSpectrum(
         log_prior_median=math.log(basis.prior_range.distance),
+        # The reference range is the estimate of the range that was made before sampling.
         log_reference_range=math.log(basis.distance),
         # These Chebyshev series approximate each log sd as a function of the log range.
         chebyshev=log_sd_chebyshev_series(block.term, basis),

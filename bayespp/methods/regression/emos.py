@@ -767,6 +767,7 @@ def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.n
     """
     base = cast(SymmetricFamily, _base_family(family))
     log_probability = np.log(ndtr(1.0))  # `standard_quantile` takes a log probability.
+    # These are the linear predictors of the shape parameters, such as the degrees of freedom.
     shape_predictors = eta[LOG_SCALE + 1 :]
     sd_per_scale = base.standard_quantile(log_probability, *shape_predictors)
     squared_scale = np.exp(2 * eta[LOG_SCALE] + variances[:, LOG_SCALE])

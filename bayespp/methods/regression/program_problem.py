@@ -218,6 +218,8 @@ def _with_weak_priors(
     arrays, problem = regression.arrays, regression.mode.problem
     family = regression.structure.family
     weights = arrays.weights / arrays.weights.sum()
+    # These are starting values for the family's shape parameters, such as the degrees of freedom,
+    # on the scale of their link functions.
     shapes = family.initial_shape_predictors(np.array(location.unit))
     # The mean offset is subtracted from each constant, except from `location.centre`, which already
     # allows for the offsets.
