@@ -44,7 +44,8 @@ def check_broken_feeds(data: CheckedTable) -> list[Finding]:
     models, model_names = factorize(data.table["model"])  # A missing name gets a negative number.
     if len(model_names) < 2:
         return []
-    # This is NaN where an observation is missing or implausible.
+    # This is NaN where an observation is missing or is a gross error, which means that it is too
+    # wrong to be weather or measurement noise.
     y = observations_without_gross_errors(data)
     # These are the positions of at most `_SAMPLE_ROWS` rows in the mask, in pseudo-random order.
     rows = data.sample_rows(~np.isnan(y) & (models >= 0), _SAMPLE_ROWS)

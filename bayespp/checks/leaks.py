@@ -291,8 +291,9 @@ def _find_error_functions(
     The forecast may be any numeric column, whether the model uses it or not.
     """
     # The check for implausible observations has already compared `y` with each numeric column, and
-    # `compute_once` returns its cached result. In it, `ranked_columns` lists the columns in order
-    # of their correlation with `y`, starting with the best.
+    # `compute_once` returns its cached result. The attribute `departures` describes that
+    # comparison, and its `ranked_columns` lists the columns in order of their correlation with `y`,
+    # starting with the best.
     forecasts = data.compute_once(detect_gross_errors).departures.ranked_columns[:_MAX_FORECASTS]
     if not forecasts or not predictors:
         return {}

@@ -75,6 +75,7 @@ def run_checks(
 
 def find_gross_error_rows(table: pd.DataFrame, response: str, by: Sequence[str] = ()) -> np.ndarray:
     """Return a mask of the rows whose observation the check "gross_error" would report as wrong."""
+    # A gross error is an observation that is too wrong to be weather or measurement noise.
     return detect_gross_errors(CheckedTable(table, response, by=by)).rows
 
 

@@ -170,7 +170,8 @@ def _find_stuck_periods(
     y, days = series.observed[entries], series.times[entries] // DAY
     # The forecast is taken from a numeric column that is strongly correlated with the observations
     # or, if there is none, from the most correlated one. The check for implausible observations,
-    # `detect_gross_errors`, has already chosen it.
+    # `detect_gross_errors`, has already chosen it and recorded it in `departures`, the result of
+    # comparing the observations with their forecast.
     name = series.data.compute_once(detect_gross_errors).departures.best_column
     forecasts = series.forecasts(name, entries) if name else np.full(len(y), np.nan)
     is_unsuspected = np.ones(len(y), dtype=bool)  # This marks the observations outside `streaks`.

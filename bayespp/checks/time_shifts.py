@@ -81,8 +81,10 @@ def check_shifted_observations(data: CheckedTable) -> list[Finding]:
     blocks = arrange_blocks(series)
     if blocks is None:
         return []
-    # The check for outliers has already chosen a forecast column, or None, and has ranked the
-    # numeric columns by their agreement with the observations. `compute_once` caches its result.
+    # The check for gross errors (implausible observations) has already chosen a forecast column, or
+    # None, and has ranked the numeric columns by their agreement with the observations. Both are
+    # recorded in `departures`, the result of comparing the observations with their forecast.
+    # `compute_once` caches the result of that check.
     departures = data.compute_once(detect_gross_errors).departures
     name, columns = departures.forecast, departures.ranked_columns
     sample = evenly_spaced(np.arange(blocks.size), _SAMPLE_BLOCKS)

@@ -194,6 +194,7 @@ def _decode_dataset(dataset: "Dataset") -> "Dataset":
 def _location_in_degrees(variable: "Variable", name: str) -> "Variable":
     """Convert a longitude or latitude from radians to degrees. Other variables are unchanged."""
     if is_in_radians(variable):
+        # `common_names` are the names that such a variable often has, such as "lon" or "lat".
         for attributes, common_names in (LONGITUDE, LONGITUDES), (LATITUDE, LATITUDES):
             has_standard_name = variable.attrs.get("standard_name") == attributes["standard_name"]
             if has_standard_name or name.lower() in common_names:

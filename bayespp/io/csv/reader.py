@@ -147,6 +147,7 @@ def _try_arrow(
 
 def _sample_head(lines: list[CsvLine]) -> list[CsvLine]:
     """Keep any legend at the top of a file, and the first `_SAMPLE_LINES` lines of the table."""
+    # `find_row_pattern` describes a typical row of data by the cells that hold numbers or times.
     # `find_table_start` gives the position of the first line below the legend, or None.
     return lines[: (find_table_start(lines, find_row_pattern(lines)) or 0) + _SAMPLE_LINES]
 

@@ -4,8 +4,9 @@ This module validates the table (DataFrame) of weather stations that is given as
 the grid points around them, and applies the weights that `interpolation.py` computes.
 
 A `SourceVariable`, the argument `source` below, is one weather variable on one vertical level in
-one file. Its `time_keys` list the forecast times for which it has values, and the argument
-`time_indices` selects from that list. Its `geometry` gives the shape and the locations of its grid.
+one file. Its `time_keys` list the combinations of weather model, initialization time, lead time and
+valid time for which it has values, and the argument `time_indices` selects from that list. Its
+`geometry` gives the shape and the locations of its grid.
 Its `reader` makes loaders, which are functions without arguments that read an array of shape
 (ensemble members, times, grid points). The *corners* of a station are the grid points from which it
 is interpolated: the four around its grid cell, or only the nearest one. `ReadOptions` holds the
