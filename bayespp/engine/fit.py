@@ -274,6 +274,8 @@ class Fit(Recorded, ABC):
         """The groups that could not be fitted, here or in a child fit, each with its `reason`."""
         tables = [table for child in self._child_fits() if len(table := child.failures)]
         if not tables:
+            # `_key_columns.by` lists the columns that divide the rows into separately fitted
+            # groups.
             return pd.DataFrame(columns=[*self.model._key_columns.by, "reason"])
         return tidy_failures(pd.concat(tables).drop_duplicates())
 
@@ -579,6 +581,7 @@ class Fit(Recorded, ABC):
                 if item:
                     check_against_training(rows, self.schema.units, self.schema)
                     set_columns += [rows[inputs.resolve(name)] for name in item]
+            # A new level is a value of a categorical input that did not occur in training.
             new_levels = describe_new_levels(inputs, set_columns)
             values = self._draw_quantity(inputs, request, pd.concat(settings, ignore_index=True))
             return summarize_contrast(values, by_columns, ratio, level, new_levels)
@@ -863,6 +866,7 @@ class Fit(Recorded, ABC):
         """Call the subclass's `distribution`, and attach the columns that identify each row."""
         context = self._check_look_ahead(table, context)
         fit = self
+        # `_weight_column` is the name of the model's column of case weights, if it has one.
         if self.model._weight_column and self._history is not None:
             fit = copy.copy(self)  # The copy's `kept_rows` hides observations of case weight 0.
             object.__setattr__(fit, "_omits_zero_weights", True)

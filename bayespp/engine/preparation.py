@@ -98,6 +98,9 @@ def declared_schema(*models: ModelBase) -> Schema:
     `ensembles` holds each distinct value of `members`.
     """
     all_models = [nested for model in models for nested in walk_models(model)]
+    # `_key_columns` holds the two options of a model that say which columns identify a row:
+    # `roles`, the user's names for columns such as `station`, and `by`, the columns that divide the
+    # rows into separately fitted groups.
     keys = KeyColumns.merge(model._key_columns for model in models)
     return Schema(
         response=models[0].response_column,

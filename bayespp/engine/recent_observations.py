@@ -79,6 +79,7 @@ def share_observations(
     # those on which its rows disagree. `latest` concatenates such tables and keeps the last value
     # of each observation, and `join` copies observations into the matching rows of a table.
     layout = held.layout(table)
+    # Rows are in conflict if they should share an observation but have different values for it.
     held.warn_about_conflicts(table, layout)
     from_sources = layout.latest(
         [held.prepare_observations(source, layout) for source in observation_sources]

@@ -86,6 +86,8 @@ def record_training(
     observed_counts = np.add.reduceat(is_observed.astype(int), starts).tolist()
     all_rows = None
     if model._requirements.keeps_history:
+        # `_key_columns.by` lists the columns by which the model, or any model nested in it, divides
+        # the rows into separately fitted groups.
         all_rows = History.from_table(table, model.response_column, model._key_columns.by)
     groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
     for fit, start, length, observed, last_time in groups:

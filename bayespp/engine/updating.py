@@ -83,6 +83,7 @@ def add_new_data(
     forecasts, observations_in_table = held.separate(table, layout)
     forecasts = held.identify_forecasts(held.drop_renamed_response(forecasts))
     forecasts = drop_duplicate_forecasts(forecasts, schema.by)
+    # Rows are in conflict if they should share an observation but have different values for it.
     held.warn_about_conflicts(forecasts, layout)
     from_sources = [held.prepare_observations(source, layout) for source in observation_sources]
     observations = layout.latest([observations_in_table, *from_sources])

@@ -93,6 +93,7 @@ class BoundedFamily(Family):
 
         `residual_scale` is the size of a typical residual of that regression.
         """
+        # A shape predictor is a shape parameter after its link function, such as the logarithm.
         return self.base.initial_shape_predictors(residual_scale)
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:

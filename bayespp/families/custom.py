@@ -75,6 +75,7 @@ class CustomFamily(Family):
 
         `residual_scale`, the size of a typical residual, is not needed for this.
         """
+        # These entries, the shape predictors, are the logarithms of the shape parameters.
         return [math.log(initial) for _, initial in self.shapes]
 
     def to_location_units(self, y: np.ndarray) -> np.ndarray:

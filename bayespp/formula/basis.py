@@ -18,6 +18,10 @@ A term's columns of the design matrix are returned as a `MatrixPart`. It can sto
 only once, with an integer array `key` that gives the stored row for each row of the table. The
 bases of the other smooth terms are in the modules `splines`, `random_effects`, `time_terms` and
 `spatial`.
+
+An *unseen effect* is one that the training data cannot determine, such as the random effect of a
+new station. Its standard deviation in a row is the term's prior standard deviation times a
+multiplier, which is the row's *loading*.
 """
 
 from abc import ABC, abstractmethod

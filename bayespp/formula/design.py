@@ -23,6 +23,10 @@ A *variable* is a column or an expression such as `log(x)`, and its name is that
 *regressors* are the columns of the table that the terms read. A *factor* is a categorical variable,
 and its *levels* are its categories. A *part* (`MatrixPart`) holds the values of some columns of a
 design matrix, and their indices as `columns`.
+
+An *unseen effect* is one that the training data cannot determine, such as the random effect of a
+new station. Its standard deviation in a row is the block's prior standard deviation times a
+multiplier, which is the row's *loading*.
 """
 
 from collections.abc import Collection, Iterable, Mapping

@@ -10,6 +10,10 @@ matrix, which are the indicators of the levels. They are returned as a `MatrixPa
 `basis=None`, which does not store the zeros and ones, but only the index of each row's level, as
 `key`. `encode_levels` returns each value's index among given levels, -1 if it is missing, or
 `UNSEEN_LEVEL` if it is new.
+
+An *unseen effect* is one that the training data cannot determine. Here it is the effect of a new
+level. Its standard deviation in a row is that of the random effect times a multiplier, the row's
+*loading*, which is 1 for a new level and 0 otherwise.
 """
 
 from dataclasses import dataclass

@@ -18,6 +18,10 @@ maximum number of knots, k, `term.smoothness` is the Matérn parameter ν, and `
 text. `term.variables` are the expressions for the coordinates, which the function `evaluate`
 computes from a table. The *range* of the field is the distance over which its correlation decays,
 and is fixed within a basis. `bayespp.inference.penalized.spatial_range` estimates it.
+
+An *unseen effect* is one that the training data cannot determine. Here it is the part of the field
+that its values at the knots leave undetermined, beyond the amount at the training sites. Its
+standard deviation in a row is that of the field times a multiplier, which is the row's *loading*.
 """
 
 import math
@@ -174,6 +178,7 @@ class MaternBasis(SmoothBasis):
     distance: float
     height: float
     # `saved_as` is the key under which this attribute is stored when a fitted model is saved.
+    # The key "absorbed" is the earlier name of the attribute.
     max_training_variance: float = field(metadata={"saved_as": "absorbed"})
 
     @classmethod

@@ -12,6 +12,10 @@ table. Those times are its *knots*. At any other time, the process is normal, an
 the nearest knot on each side. `MatrixPart(columns, None, key, multiplier)` holds design matrix
 columns in a compact form: row i has the value `multiplier[i]` in the column `key[i]`, and is
 otherwise 0.
+
+An *unseen effect* is one that the training data cannot determine, such as the change of a random
+walk after the last training time. Its standard deviation in a row is the term's sd times a
+multiplier, which is the row's *loading*.
 """
 
 import math

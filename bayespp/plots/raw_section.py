@@ -139,6 +139,7 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
         keys=comparison.keys[rows].reset_index(drop=True),
         weights=None if comparison.weights is None else comparison.weights[rows],
         reference=name,
+        # `_user_scores` holds the values of scoring functions that the user supplied.
         _user_scores={},
         _inputs=None,
     )
@@ -285,6 +286,7 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
     # values separate models were fitted. `suffix` names those values for the caption, as in
     # " (station Axams)".
     place = ["station"] if "station" in comparison.keys else coordinate_columns(comparison.keys)
+    # `_key_columns.by` lists the columns that divide the rows into separately fitted groups.
     columns = [*place, "lead_hours", "model", *forecast._key_columns.by]
     keys, suffix = most_common_rows(comparison.keys.dropna(subset="valid_time"), columns)
     keys = keys.drop_duplicates("valid_time").sort_values("valid_time").tail(_EXAMPLE_TIMES)

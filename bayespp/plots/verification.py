@@ -219,6 +219,7 @@ def lead_time_figure(
     before post-processing. The CRPS and the error of that forecast are added as dashed lines,
     provided that it has as many rows and is not already one of the methods.
     """
+    # The key columns, `comparison.keys`, identify each scored row, such as by station and time.
     _require_key_column(comparison, "lead_hours")
     lead = comparison.keys["lead_hours"].to_numpy(float)
     if hours is None and len(np.unique(lead)) > _MAX_LEAD_TIMES:

@@ -127,6 +127,7 @@ def score(
         methods = {name: forecast[is_scored] for name, forecast in methods.items()}
         observed = observed[is_scored]
         _warn_about_units(methods, observed)
+        # A gross error is an implausible observation, such as the missing-value marker 9999.
         _warn_about_gross_errors(observed)
         user_scores = {
             name: _evaluate_user_score(name, function, methods, observed)

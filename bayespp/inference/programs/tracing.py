@@ -107,6 +107,7 @@ def trace_function(untraced: UserFunction) -> UserFunction:
             _record_sites(untraced, rows, recorded)
         except SpecError as error:  # An unsupported site may be the cause, and is reported first.
             failure = failure or error
+    # A row site is a `numpyro.deterministic` quantity that has a value for each row of the table.
     deterministic_sites, row_sites = [], []
     for name, site in sites.items():
         other_shape = sites_with_extra_row.get(name, site).shape
