@@ -10,6 +10,7 @@ The checks use these terms:
 - A *model* is a frozen dataclass with the settings of a statistical method. `model.fit(table)`
   returns a *fit* (a fitted model), whose `predict` returns a `Forecast` with one distribution per
   row. The forecast's `keys` are a DataFrame with the station and the times of each row.
+- A *weather model* is a numerical weather prediction system, whose output is the input of a model.
 - The *response* is the column of observations that a model forecasts.
 - A row of a table is one forecast for a weather `station`. `init_time` is the time at which the
   weather model was started, `valid_time` is the time that is forecast, and `lead_hours` is their
@@ -21,7 +22,8 @@ The checks use these terms:
 The failure messages name the methods that the author of a model writes. The model's `fit_table`
 creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns the
 values that are saved to disk, and the model's `restore` rebuilds the fit from them. The fit's
-`details` and `concerns` supply the statistics and the warnings in its summary.
+`details` and `concerns` supply the statistics and the warnings in its summary. The argument
+`context` of `fit_table` and `distribution` holds the settings that bayespp passes to that call.
 """
 
 import json

@@ -4,6 +4,7 @@
    identifies a forecast after its role. The result is called a prepared table. The roles (`ROLES`)
    are `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`.
    A model's option `roles` maps them to the user's own column names, which are called aliases.
+   The user's table is a `Source`, such as a DataFrame or the path of a file.
 2. `infer_training_set` infers the schema, which describes the columns: the response (the observed
    column), the members of the weather ensemble, the predictors, and their types and units.
 3. `check_training_set` runs the data checks, and records the categories of each categorical
@@ -117,6 +118,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     # The `column_types` are applied later, for each model separately.
     prepared = prepare(data, replace(schema, column_types={}))
     # If a column's name ends in a unit, as `Load [MW]` does, a formula may refer to it as `Load`.
+    # `prepared.units` maps column names to units, and `prepare_named_inputs` renames such columns.
     if any(map(header_unit, prepared.units)):
         inputs = [name for model in models for name in input_columns(model, prepared.table)]
         prepared = prepare_named_inputs(prepared, replace(schema, column_types={}), inputs)

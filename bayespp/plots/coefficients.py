@@ -151,6 +151,8 @@ def coefficient_paths(
 def _has_time_terms(fit: Fit) -> bool:
     """Return whether a fit is an additive regression with a term `walk` or `ar`."""
     first = fit._group_fits()[0]
+    # `design` describes the fit's design matrix. Its `time_blocks` is a dictionary with one entry
+    # for each `walk` or `ar` term of the formula.
     return isinstance(first, AdditiveFit) and bool(first.design.time_blocks)
 
 
@@ -226,8 +228,9 @@ def seasonal_coefficients(fit: AdditiveFit, rows: pd.DataFrame, days: pd.Series)
         rows: the model's input for each day, with the same columns as its training rows.
         days: the date of each row, covering one year.
     """
-    # These two methods are the versions of `fit.coefficients` for rows that are already in the form
-    # of the training rows. They return the estimates and a posterior quantile.
+    # These two methods return the estimates and a posterior quantile. Unlike `fit.coefficients`,
+    # they do not rename, convert or check any columns. `rows` must therefore have the same column
+    # names, dtypes and units as `fit.training`, which is the table that the fit stores.
     paths = fit._coefficients(rows)
     lower, upper = (fit._coefficient_quantiles(rows, q) for q in (0.025, 0.975))
     varying = [name for name in paths if np.ptp(paths[name]) > 0]

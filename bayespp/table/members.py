@@ -13,7 +13,8 @@ A table is a pandas DataFrame. Unless stated otherwise, the argument `members` b
 that option. The role columns identify a row, and have the names in `ROLES`: `station`, `init_time`
 (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
 `member`. The option `roles` maps each of these to the user's own name for it. The response is the
-column of observations.
+column of observations. The option `member_power` raises the members to a power before their
+statistics are computed.
 
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 `match_columns` also expands glob patterns, and with `required=False` it accepts a pattern that
@@ -137,6 +138,7 @@ def source_column(name: str) -> str:
 
     A physical unit in brackets, as in `Load [MW]`, is not removed.
     """
+    # `header_unit` returns a true value only if the name ends in a physical unit.
     return name if header_unit(name) else re.sub(r"\[[^][]*\]$", "", name)
 
 

@@ -13,6 +13,9 @@ and the columns with these names (the role columns) identify the forecast in eac
 The user's table may have other names for them, which are called aliases here. The option `roles`
 maps each role to its aliases. `find_column` matches names without regard to case or spacing, and
 gives None for an absent one.
+
+The *key columns* of a table are its role columns, and any columns in a statistical model's option
+`by`, which divides the rows into groups that are fitted separately.
 """
 
 import re
@@ -45,7 +48,8 @@ LATITUDES = ("lat", "latitude", "station_latitude")
 ELEVATIONS = ("elevation", "altitude", "elev", "alt", "station_elevation", "station_altitude")
 
 _DURATION_TEXT = re.compile(r"\d+ days?,? \d+:\d\d:\d\d|\d+ days?|\d+:\d\d:\d\d|P[\dDTHMS]+")
-# This finds a word such as "hour", "hh" or "HE" (hour ending) in a column's lower-case name.
+# This finds a word such as "hour", "hh", "HE" (hour ending) or "HB" (hour beginning) in a column's
+# lower-case name. Such a *column of hours* may hold the time of day for a separate column of dates.
 _HOUR_WORD = re.compile(rf"hour|(?<![a-z])(?:{'|'.join(HOUR_NAMES)}|he|hb|period)(?![a-z])")
 _TIME_TOLERANCE = 60  # Seconds by which the valid time may differ from run plus lead.
 

@@ -7,7 +7,8 @@ as for a station at a certain time. Methods are ranked by the continuous ranked 
 of the reference.
 
 Significance tests add up the scores of each day, where a row's day is the date of its `valid_time`
-(the time that is forecast). If the rows have no times, each row counts as a separate day.
+(the time that is forecast). If the rows have no times, each row counts as a separate day. The
+column `lead_hours` is the time from the start of the weather model's run to the `valid_time`.
 
 The probability integral transform (PIT) of a row is the forecast's cumulative distribution function
 at the observation. On a point mass it is randomised over the range of the jump.

@@ -14,6 +14,9 @@ evidence lower bound (ELBO), in two stages:
 2. `fit_variational` starts from the standard normal in those coordinates, and fits a guide with
    correlations by stochastic gradient ascent. With many parameters, it stays mean-field.
 
+An error message below mentions a `Program`, which is a regression that users define with their own
+NumPyro function. The *response* is the observed variable.
+
 `@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
 results to NumPy. `AnyArray` is a NumPy or a JAX array.
 """

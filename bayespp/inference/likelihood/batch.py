@@ -17,6 +17,7 @@ This module uses the following terms:
   adjustments in `standardize`. It is stored as `unit`, and is not a physical unit.
 - *Standardized coefficients* belong to the columns that `standardize` produces, which are
   orthonormal except that those of the location are multiplied by the residual scale.
+- A *point mass* is a value to which the family gives a positive probability, such as zero rain.
 
 `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts

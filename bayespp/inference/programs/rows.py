@@ -9,6 +9,11 @@ of rows and, for a walk, per time. Each row uses one element. Every row is evalu
 `UserFunction.run_on_row`. The *points* are the values of the response at which its distribution is
 evaluated.
 
+`run_on_row` returns a `FunctionRun`, whose `result` is the function's return value and whose
+`trace` is NumPyro's record of the sites. Its input for one row is a `RowValues`, which holds the
+columns, the formula's two linear predictors (`eta`) and the elements of the effects. The function's
+`traits` are facts that were found by tracing it, such as whether it returns a distribution.
+
 `ParameterDraws` is the interface for draws of the linear predictors of some rows, and
 `MixtureComponents` that for the distributions over which a forecast averages.
 `@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
@@ -44,7 +49,7 @@ from bayespp.inference.programs.validation import check_indices
 _ROWS_PER_CALL = 32
 _POINTS_PER_CALL = 16
 # A distribution without a method `sample` is simulated by computing its CDF numerically and
-# inverting it. That is done for this many draws at a time.
+# inverting it. This table of CDF values is computed for this many draws at a time.
 _DRAWS_PER_TABLE = 25
 # A mean is summed over at most this many integers, until only this probability is left out.
 _MAX_SUMMED_VALUES = 2048
@@ -213,6 +218,7 @@ class FunctionRows(ParameterDraws):
             inputs = jax.tree.map(partial(np.take, indices=rows, axis=0), self._inputs)
             arguments = self.function, quantity, self.sites, inputs
             calls = ((*arguments, points[np.ix_(rows, block)]) for block in blocks)
+            # `each` calls the compiled function once for each tuple of arguments.
             results.append(np.hstack(_evaluate.each(calls))[: len(self) - start, :count])
         return np.concatenate(results)
 
@@ -291,7 +297,8 @@ class ResponseComponents(MixtureComponents):
 
     def means(self) -> np.ndarray | None:
         """Return the means, of shape (rows, draws), or None if they have no closed form."""
-        # `traits.methods` names the methods and attributes of the distribution that can be trusted.
+        # `traits.methods` includes "mean" and "sample" only if the distribution implements them
+        # consistently with its `log_prob`. It includes "loc" and "scale" if those attributes exist.
         if "mean" not in self.rows.function.traits.methods:
             return None
         means = self.rows._evaluate_without_points(_mean)

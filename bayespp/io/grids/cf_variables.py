@@ -4,8 +4,10 @@ This module serves NetCDF files, Zarr stores and Datasets in memory, and interpr
 Climate and Forecast (CF) conventions. Each variable is described by one `SourceVariable` per
 vertical level, which holds its metadata and a reader for its values.
 
-A `TimeKey` (time key) identifies one map of a variable's values. It consists of the name of the
-weather model, initialization time, lead time (`lead`, in seconds) and valid time.
+A *field* is one horizontal map of a variable's values, and a *point* is one grid point of that map.
+A `TimeKey` (time key) identifies the field, or the fields of all members of an ensemble. It
+consists of the name of the weather model, initialization time, lead time (`lead`, in seconds) and
+valid time.
 
 A *role* is bayespp's own name for what a coordinate means, whatever the file calls it: "station",
 "model" (the weather model), "init_time" (the start of its run), "lead_hours", "valid_time" or
@@ -184,6 +186,7 @@ def dataset_source_variables(
                 layer=_layer_label(dataset, str(name), level_indices),
                 step_type=step_type,
                 periods=periods if step_type else None,
+                # Qualifiers are metadata that distinguish variables of the same name.
                 qualifiers={"ensemble_statistic": statistic} if statistic else {},
                 long_name=attributes.get("long_name", attributes.get("standard_name", "")),
                 is_linear=is_linear,
@@ -191,6 +194,7 @@ def dataset_source_variables(
                 is_categorical=(
                     variable.dtype == bool or any(key in attributes for key in _FLAG_ATTRIBUTES)
                 ),
+                # This is a GRIB code such as "fc" (forecast) or "pf" (perturbed forecast).
                 data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
                 # The member number 0 is used both for a control member and for a deterministic run.
                 may_be_deterministic=members == ("0",) and may_be_deterministic(grib),

@@ -14,7 +14,7 @@ rows for.
 
 A trial fits one model to the training rows of one split, and forecasts the validation rows. Only
 the quantiles of that forecast are stored, at the 100 probability levels 0.005, 0.015, ..., 0.995
-(`MIDPOINT_LEVELS`).
+(`MIDPOINT_LEVELS`). A candidate *fails* if any of its trials raises an error.
 
 Basic EMOS (ensemble model output statistics) is a regression of the observation on the weather
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
@@ -183,8 +183,9 @@ def validate_candidates(
     The family is the one with which basic EMOS has the lowest mean CRPS.
 
     Args:
-        auto: the Auto model. The candidates inherit its options `roles`, `units`, `column_units`,
-            `column_types`, `members`, `member_power`, `weights`, `checks` and `seed`.
+        auto: the Auto model. The candidates inherit its random seed, and its options for reading
+            and checking a table. These give the names, types and units of columns, the ensemble
+            members and the power to which they are raised, and the case weights.
         profile: the summary of the training table. It has that `table`, and sentences for the user
             in `decisions`.
         effort: the limits on the number of rows and splits, and on which candidates are tried.
