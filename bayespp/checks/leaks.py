@@ -25,7 +25,9 @@ or several with axes (rows, columns), and may contain NaN unless a docstring rul
 
 A site is a station. If the statistical model is fitted separately for each value of some columns
 (its option `by`), a site is one station with one combination of those values. The lead time is how
-far ahead a forecast looks, so rows with different lead times can share one observation.
+far ahead a forecast looks, so rows with different lead times can share one observation. A
+"forecast" whose error is examined is a numeric column that predicts the observation, such as a
+weather model's temperature. Its error is the observation minus that column.
 """
 
 from collections.abc import Sequence
@@ -100,6 +102,8 @@ def check_leaks(data: CheckedTable) -> list[Finding]:
 
     A `Finding` holds the name of the problem, the message for the user and the affected columns.
     """
+    # In the message, `exclude` is the model's option that lists columns not to use as predictors,
+    # and the formula is a regression's list of terms, such as `obs ~ ens_mean`.
     findings = []
     for columns, evidence in detect_leaks(data):
         subject = "it is" if len(columns) == 1 else "one of these columns is"

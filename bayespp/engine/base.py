@@ -17,6 +17,9 @@ read as one. A group is the rows that share their values in the columns that the
 `Context` carries the Dask client and other settings of one call. `Requirements` lists the columns
 that a model needs, and the properties that determine how it is fitted. A `Recorded` object can be
 saved in a model file, as a `Record` of a type name and a dictionary of values.
+
+A *built-in* model is one whose class is part of bayespp, and a *user's model* is any other
+subclass. The *descendants* of a model are its children, their children, and so on.
 """
 
 import dataclasses

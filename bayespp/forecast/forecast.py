@@ -9,7 +9,8 @@ A forecast's keys are the columns that identify its rows. Those with standard na
 `init_time` (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather
 model) and `member` (the ensemble member). The keys also include the columns named in the
 statistical model's `by` option, which fits that model separately for each combination of their
-values.
+values. The *response* is the observed variable that is forecast. A *family* is a parametric family
+of distributions, such as the normal.
 
 The imported `as_...` functions check an argument and convert it, and take the argument's name for
 their error messages. `SpecError` is raised for an invalid option, and `DataError` for invalid data.
@@ -108,8 +109,8 @@ class Forecast:
     # The user's own names for standard columns such as `station`, and the names of the `by`
     # columns. They are needed to match the rows of another table to `keys`.
     _key_columns: KeyColumns = field(default_factory=KeyColumns)
-    # The pandas or xarray index of the data that the forecast was made from, if it had one. It is
-    # used to detect an argument whose rows are in another order.
+    # The row labels, which are the pandas or xarray index of the data that the forecast was made
+    # from, if it had one. They are used to detect an argument whose rows are in another order.
     _labels: pd.Index | None = None
 
     @classmethod

@@ -274,6 +274,8 @@ def tabulate(densities: RowDensities, cdf: RowFunction | None = None) -> Tabulat
     totals = np.where(sums_to_one, 1.0, cumulative[:, -1])[:, None]
     has_failed = ~(np.abs(totals - 1) < _FINE_TOTAL_TOLERANCE)
     if has_failed.any():
+        # The message is for a user who wrote a NumPyro distribution. Its method `log_prob` supplies
+        # the log density, and its attribute `support` supplies the bounds.
         raise DataError(
             f"The probabilities of a forecast distribution add up to {totals[has_failed][0]:.3g} "
             "instead of 1. Make sure that its `log_prob` is normalized and that its `support` is "

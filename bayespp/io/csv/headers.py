@@ -296,6 +296,7 @@ def warn_of_skipped_lines(header: CsvHeader, note_lines: Collection[int] = ()) -
     above the header counts only if it looks like a row, in that at least two of its filled cells,
     and more than half of them, are numbers or times.
     """
+    # This issues a separate warning if the legend mentions local time or a zone other than UTC.
     warn_of_time_zone_in_legend(header.legend)
     line_numbers = [*header.skipped, *note_lines]
     for number, cells in header.legend:

@@ -15,6 +15,9 @@ at which the run of the weather model started. This module uses the following te
   instead. Here F is the forecast's CDF, y is the observation and Φ is the standard normal CDF.
 - A *group* is the rows that share their values in the columns of a model's `by` option. Each group
   is fitted separately. A model stores that option as `_key_columns.by`.
+- A *series* is the rows that one filter follows. They share their group, station, weather model,
+  ensemble member, lead time and hour of initialization.
+- The *level* is the slowly varying bias that the filter estimates.
 - A *fit* is a fitted model, which is an instance of `Fit`.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
 

@@ -18,7 +18,8 @@ the following terms:
   `valid_time`, which is `lead_hours` later.
 - A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
   regression is trained. They may come from the history or from the table to predict, but they must
-  have been observed by the time of the target's run.
+  have been observed by the time of the target's run. An *extended* window reaches back a year
+  further.
 - A row is *complete* if it has the response and all regressors of the formula. A *factor* is a
   categorical regressor, and its *levels* are its categories.
 - A *group* is the rows that share their values in the columns of the model's `by` option. Each
@@ -226,6 +227,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         # The merged table holds the history, without the rows that also occur in `table`, and then
         # `table`.
         merged = replace_rows(history, table, self.response_column, self.by or ())
+        # A row whose case weight is 0 stays in the table, but its observation is set to missing.
         merged = omit_zero_weights(self, merged)
         targets = np.arange(len(merged) - len(table), len(merged))
         design = FormulaDesign.from_table(self._formula_text, merged)
@@ -240,12 +242,14 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
 
         # The timeline lists the rows that are available for training, by group and valid time.
         timeline, target_times = self._build_timeline(merged, data, targets)
+        # The inherited option `weights` names a column of case weights, if there is one.
         weights = self.row_weights(merged) if self.weights else None
         window_data = WindowData(
             self._family, self._formula.response.transform, data, timeline, weights
         )
         if self.scheme == "regularized":
             group, cutoff, _ = target_times
+            # This scheme needs a window for each day, and not only for the days of the targets.
             assignment = timeline.daily_windows(group, cutoff, self.days, min_rows)
             can_restart = fits[0].corrects_weak_windows
             by_window, is_aliased = _fit_regularized(window_data, assignment, can_restart)

@@ -27,7 +27,9 @@ of deterministic weather models. This module uses the following terms:
   `probabilistic`. It supplies its own calibrated quantiles, and needs no forest.
 
 In the code, `model` is the index of a weather model in `runs.model_names`. All times are in seconds
-since 1970.
+since 1970. The `Blend`'s option `weights` selects how the weather models are weighted, whereas
+`runs.weight` holds the user's sample weight of each row. A "scale" is a divisor of the response,
+and not a parameter of a distribution.
 """
 
 import math
@@ -173,6 +175,7 @@ class MixtureBlend(NamedTuple):
         station = self.scaled_station
         rows = station.current_rows(issue_time)
         forests = self.grow_forests(rows, hold_out=station.needs_held_out_forecasts)
+        # This needs a nonempty training window, and forests unless all cases are probabilistic.
         if not station.can_forecast(rows, self.window, forests):
             return TOO_LITTLE_HISTORY  # This is a message that there is too little training data.
         # An unverified weather model is one that has no case in the training window.

@@ -6,7 +6,8 @@ response's distribution each have a *linear predictor*, which is a sum of linear
 penalized (*smooth*) terms such as `spline(x)` and the random intercepts `random(station)`. A
 *formula* lists those terms, as in `obs ~ ens_mean | log(ens_sd)`. A *table* is a pandas DataFrame
 with one row per forecast, such as that for one station and time. A *fit* is a fitted model. The
-*response* is the observed column that is forecast.
+*response* is the observed column that is forecast. The model's option `method` selects how it is
+estimated, and `method="mcmc"` samples the posterior instead of optimizing.
 
 The *basis* of a penalized term is the object that computes its columns of the design matrix, and a
 `MatrixPart` holds such columns together with the indices of their coefficients. A *block* is a set
@@ -455,7 +456,7 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
 
     @property
     def _is_time_varying(self) -> bool:
-        """Whether any term is cyclic or a walk, so that `plots.report` plots coefficient paths."""
+        """Whether any term is cyclic or a walk, so that a report plots coefficients over time."""
         return any(block.term.kind in ("cyclic", "walk") for block in self.design.layout.blocks)
 
     @property
@@ -477,10 +478,13 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
     ) -> tuple[np.ndarray, LazyVariables]:
         """Simulate all rows together under each posterior draw that `request` selects.
 
+        `request.indices` are the positions of those draws, and `request.seed` is the random seed.
+
         Returns:
             The positions of the rows that have a forecast, and functions that compute draws for
             those rows. There is one function each for the response, its expected value, its
-            location, its scale and any deterministic sites of a `Program`, keyed by name.
+            location, its scale and each `numpyro.deterministic` quantity of a `Program`, keyed by
+            name.
         """
         draws = self._posterior_draws.at_indices(request.indices)
         if not (self.model._requirements.uses_mcmc or isinstance(draws, ProgramDraws)):

@@ -9,8 +9,14 @@ may *transform* the response, as in `sqrt(rain) ~ ens_mean`.
 A *site* is a named parameter or deterministic quantity of the function, and a *row site* is one
 that has a value for each row. An *effect* is a site that is created with `x.effect` (a random
 effect) or `x.walk` (a random walk). The *levels* of a categorical column are its distinct values in
-training, and any other value is a *new level*. `user_function.traits` describes the function's
-sites and its return value.
+training, and any other value is a *new level*. Likewise, a *new time* of a walk is one that did not
+occur in training. An effect has one *element* for each level and, for a walk, each time, so a new
+level or time needs a *new element*. `user_function.traits` describes the function's sites and its
+return value. Its `latent_sites` are the sampled parameters, and its `deterministic_sites` are the
+deterministic sites that are not row sites.
+
+The forecast of a row is a mixture, whose *components* are the response's distributions under the
+individual draws.
 
 The base class `RegressionDraws` holds the draws of the formula's coefficients `theta`, and those of
 other parameters in its dictionary `sites`, each of shape (chains, draws, ...). `FunctionDraws`
@@ -177,11 +183,13 @@ class ProgramDraws(RegressionDraws):
         rows = self._rows(columns, formula_draws, seed, is_joint)
         selections = []
         is_refused = np.zeros(len(table), dtype=bool)
+        # A new element is drawn from its prior, which is wrong if an observed site or a
+        # `numpyro.factor` depends on the effect. Rows that need such an element get no forecast.
         for cause, is_affected in reasons_against_new_elements(rows).items():
             selections.append(RowSelection(np.flatnonzero(is_affected & ~is_refused), cause))
             is_refused |= is_affected
-        # These are the categorical columns whose integer labels the function reads, usually to
-        # index a site. The label of a new level is at least the number of training levels.
+        # These are the categorical columns whose integer codes the function reads, usually to
+        # index a site. The code of a new level is at least the number of training levels.
         level_counts = {
             name: count
             for name, count in self.encoding.level_counts.items()
@@ -198,10 +206,11 @@ class ProgramDraws(RegressionDraws):
                 selections.append(RowSelection(np.flatnonzero(remaining & is_new[name]), reason))
                 remaining &= ~is_new[name]
             else:
-                # Unless the draws are joint, all new levels of a column can share one label.
+                # Unless the draws are joint, all new levels of a column can share one code.
                 columns[name] = columns[name] if is_joint else np.minimum(columns[name], count)
                 extra_levels[name] = max(int(columns[name].max()) + 1 - count, 1)
         if remaining.any():
+            # This lengthens the sites that are indexed by level, with entries from their priors.
             extended = with_extra_levels(self._function_draws(), extra_levels, seed)
             sites = {name: extended.sites[name] for name in rows.sites}
             rows = replace(rows, function=extended.function, sites=sites, columns=columns)
@@ -268,6 +277,7 @@ class ProgramDraws(RegressionDraws):
         traits = self.user_function.traits
         positions = np.unique(np.linspace(0, len(self.training) - 1, _TEST_ROWS).astype(int))
         components = self.components(self.thinned(1).predictors(self.training.take(positions)))
+        # `traits.methods` names the usable methods of the distribution that the function returns.
         if "cdf" in traits.methods and not traits.is_discrete:
             try:
                 if DensityMixture(components, has_exact_cdf=True).cdf_matches_density():
