@@ -9,7 +9,13 @@ The content depends on the model:
 - `Auto`, which compares several models and chooses one, gets the content from `auto_sections`.
 
 EMOS stands for ensemble model output statistics, which is a distributional regression on a weather
-model's raw (uncorrected) forecast. The response is the observed column.
+model's raw (uncorrected) forecast. The response is the observed column. *Skill* is the percentage
+by which a fit reduces a score of the raw forecast. The `compare` that the captions recommend is
+`bayespp.compare`, which fits models and scores them on held-out rows.
+
+The *effect* of a penalised term is its contribution to the location or the log scale of the
+forecast. The *embeddings* of a network are the vectors that it learns for the categories of an
+input, such as the stations.
 
 A `ReportItem` is a figure, a table or a list, with its caption. Functions named `*_items` yield
 several of them. The functions that are imported from the other modules of `bayespp.plots` draw the
@@ -215,6 +221,7 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
         # `as_stack` converts to the container of one distribution per row that `Forecast` needs.
         distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
     table = table.reset_index(drop=True)
+    # `describe_provenance` records how the forecast was made. `fit.rows` counts the training rows.
     forecast = Forecast(distributions, table[[]], describe_provenance(fit.model, fit.rows))
     name = type(fit.model).__name__
     with collect_warnings():  # Training has already warned about these rows.

@@ -21,7 +21,11 @@ time between the two. The argument `kinds` maps the name of each possible clock 
 - `PERIOD_NUMBER`, which numbers the intervals of a day from 1.
 - `UNCLEAR`, a column that may give the time of day, but in none of these ways.
 
-The constants `HOUR` and `DAY` are in seconds.
+The messages name two arguments with which a user reads a table. `roles` says which column of the
+user's table is the station, the valid time and so on. `interval_label` chooses whether a row that
+covers an interval is *labelled* by, that is, given the time of, its "start" or its "end".
+
+The `code` of a warning is its short, fixed name. The constants `HOUR` and `DAY` are in seconds.
 """
 
 import re

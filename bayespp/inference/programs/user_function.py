@@ -20,6 +20,10 @@ group of rows, or for each group and time. A *text column* is one that holds str
 Categorical or station identifiers. Its distinct values are its *levels*, and the function receives
 their positions as integers. `eta` is an array that holds the formula's location and log scale.
 
+An `EffectLayout` lists the groups and times of an effect, and its `size` is the number of elements.
+`IndependentLevels` is the prior of a random effect, whose "levels" are its groups of rows.
+
+The messages name `columns`, the option of `Program` that lists the table's columns to put in `x`.
 `SpecError` reports a mistake in the function, and `suggest_name` proposes a similar valid name.
 """
 

@@ -12,7 +12,9 @@ score (CRPS) on the validation rows. Lower scores are better. Its baselines are 
 is the distribution of past observations, and basic EMOS (ensemble model output statistics), which
 is a regression on the weather model's forecast alone. A *new* station is one for which a model had
 no training rows, and the others are *known* stations. Some stations are withheld from training
-during validation, so that they act as new ones.
+during validation, so that they act as new ones. A *per-station* candidate is fitted separately to
+each station, whereas the others *pool* the stations, which means that they are fitted to all of
+them together.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
 each candidate's `quantiles`. It also has the error message of each candidate that could not be

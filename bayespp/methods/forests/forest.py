@@ -13,7 +13,8 @@ This module uses the following terms:
   location and log scale each have a linear predictor. The design matrix `x` holds the columns of
   all linear predictors side by side.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
-  split. `mtry` is the number of them that are drawn at random as candidates for each node.
+  split. `mtry` is the number of them that are drawn at random as candidates for each node. The
+  *regressors*, in contrast, are the variables in the formula.
 - The option `trees` of a model is a count, whereas the attribute `trees` of a fit is a `Trees`
   object that holds the grown forest.
 - The *neighbours* of a row are the training rows that are in the same leaf as it in some tree.

@@ -7,7 +7,8 @@ model's ensemble. The *predictors* are all the columns that the networks receive
 baseline has one linear predictor (a weighted sum of regressors) for each parameter of its
 distribution: the location, the log scale and any shape parameters. Each network outputs adjustments
 to the baseline's forecast. The *output head*, `model._head`, turns them into the parameters of a
-distribution, which are averaged over the networks.
+distribution, which are averaged over the networks. The option `model.output` makes that
+distribution either one from a parametric family ("family") or a quantile function ("quantiles").
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -15,7 +16,8 @@ the networks that held out that row, so that its errors resemble those for new d
 
 A *factor* is a categorical input, each of whose values, or *levels*, has an embedding. The *time
 features* are the hour and the day of the year. CRPS stands for the continuous ranked probability
-score.
+score. The *weights* are the parameters of the networks, whereas the *case weights*, which
+`model.row_weights` returns, say how much each row counts.
 
 A table is a pandas DataFrame with one row per forecast, and the response is its column of
 observations. A *model file* is a fitted model saved to disk. The base class `Fit` provides
@@ -205,6 +207,7 @@ class NetworkFit(Fit):
         # The networks forecast the response as the formula transforms it, such as `sqrt(rain)`.
         transformed = self.model._head.distribution(np.vstack(parameters))
         distribution = self.model._back_transform(transformed)
+        # `MISSING_REGRESSOR` is the text that is recorded as the reason for a missing forecast.
         return Stack.from_mask(rows.has_regressors, distribution, MISSING_REGRESSOR)
 
     def _mean_parameters(

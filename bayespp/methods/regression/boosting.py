@@ -13,7 +13,12 @@ one parameter is an *effect*.
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
 predictor as the index of its *level* (its category) and a missing value as NaN. `theta` holds the
-coefficients of the formula's terms.
+coefficients of the formula's terms. The *case weights*, which `row_weights` returns, say how much
+each row counts.
+
+The columns `init_time`, `valid_time` and `lead_hours` of a table hold the start of the weather
+model's run, the time that is forecast, and the hours between the two. The columns `model` and
+`member` identify the weather model and the ensemble member.
 
 A *model* is a statistical method with its options, and a *fit* is the result of fitting it. The
 base class `Regression` supplies the parsed formula (`_formula`) and the parametric family of the
@@ -215,9 +220,9 @@ class Boosting(Regression):
     def _resampling_weights(self, table: pd.DataFrame) -> BoostingWeights:
         """Return the training weights and the held-out rows of the fits that are boosted together.
 
-        The first fit uses all rows. The others are the cross-validation folds or bootstrap samples,
-        which only choose the number of iterations. Both arrays of the result hold case weights, and
-        have the shape (fits, rows).
+        A fit here is one regression on weighted rows. The first uses all rows. The others are the
+        cross-validation folds or bootstrap samples, which only choose the number of iterations.
+        Both arrays of the result hold case weights, and have the shape (fits, rows).
         """
         weights = [np.ones(len(table))]
         held_out = [np.zeros(len(table), dtype=bool)]
@@ -227,9 +232,9 @@ class Boosting(Regression):
             weights += [fold.train for fold in folds]
             held_out += [fold.test for fold in folds]
         elif self.stop == "oob":
-            # Rows that share a time step or an observation are dependent, so they are resampled
-            # together. `sampling_units` numbers these clusters from 0, and returns each row's
-            # number.
+            # The rows of one day are dependent, so they are resampled together. A table with few
+            # days is divided by time or by observation instead. `sampling_units` numbers these
+            # clusters from 0, and returns each row's number.
             clusters = sampling_units(table, self.response_column)
             cluster_count = clusters.max() + 1
             rng = np.random.default_rng(self.seed)

@@ -11,7 +11,13 @@ a prior standard deviation (sd). A term with a categorical `by` argument can hav
 category. `design.layout.blocks` lists the blocks. Each such term has a *basis*, which is the object
 that computes its columns of the design matrix. `fit_penalized` estimates the coefficients and the
 sds. It works with *standardized* coefficients, which are those of rescaled columns and do not
-depend on the units of the data. A *standardized sd* is the prior sd of such coefficients.
+depend on the units of the data. A *standardized sd* is the prior sd of such coefficients. `theta`
+is the vector of standardized coefficients, and the *loss* is the negative log-likelihood.
+
+A *dependent prior* is one under which coefficients are correlated, as for correlated random
+effects, a random walk or an autoregression. The last two have a `MarkovBasis` and a `MarkovPrior`,
+and `design.time_blocks` maps their names to the indices of their blocks. The `width` of a basis or
+of a set of columns is its number of columns.
 
 A spatial term, `spatial(lon, lat)`, is a Gaussian random *field* (a random function of longitude
 and latitude) with a Matérn correlation. Its columns depend on the field's *range*: the distance
@@ -181,6 +187,7 @@ def find_mode(usable: UsableRows, family: Family, shared_errors: bool = False) -
     if shared_errors and has_optimum:
         mode = _separate_errors_from_walk(usable, mode)
     if shared_errors and has_optimum and row_times_in_seconds(usable.table) is not None:
+        # `time_step_codes` numbers the days, or the distinct times if there are only a few days.
         # The rows without a time have the number -1, and count as one more day.
         days = np.unique(time_step_codes(usable.table), return_inverse=True)[1]
         mode, design_effects = _allow_for_shared_errors(mode, days)
@@ -328,7 +335,8 @@ def _allow_for_shared_errors(
     """
     problem, likelihood = mode.problem, mode.likelihood
     if problem.constraints is not None:
-        # A constraint that the data push against would look like an error that all rows share.
+        # A monotonicity constraint that the data push against would look like an error that all
+        # rows share. The design effects are therefore estimated without the constraints.
         family, free_problem = likelihood.loss.family, problem._replace(constraints=None)
         free = _fit(mode.design, free_problem, family, start=None)
         free, effects = _allow_for_shared_errors(free, days)
@@ -339,7 +347,8 @@ def _allow_for_shared_errors(
 
     family = likelihood.loss.family
     derivatives = mode.fit.solution.derivatives
-    # `first` holds the derivatives of each row's loss with respect to the linear predictors.
+    # `first` and `second` hold the first and second derivatives of each row's loss with respect to
+    # the linear predictors.
     design_effects = estimate_design_effects(
         problem, derivatives.first, days, mode.fit.parameters.sd
     )

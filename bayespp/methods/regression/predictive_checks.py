@@ -8,12 +8,17 @@ set of variables in an ArviZ object, such as `prior`.
 
 A `Program` is a regression that holds a *user's function*, written in NumPyro. That function may
 return the distribution of the response. Otherwise the distribution comes from a parametric
-*family*, such as the normal.
+*family*, such as the normal. The function's `traits` record what was found by tracing it, such as
+whether it returns a distribution, and which `methods` of that distribution are usable. A *site* is
+NumPyro's term for a named statement such as `numpyro.sample`.
 
 Each draw of the parameters gives every training row a distribution. This module uses those
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
 leave-one-out probability integral transform (LOO-PIT). All of these refer to the response column
 itself, even if the formula transforms it, so that models with different transforms can be compared.
+
+The messages name `draws`, the model's option for the number of posterior draws, and
+`fit.posterior`, the ArviZ object of a fitted model.
 """
 
 import math
@@ -108,7 +113,8 @@ class _FunctionDistributions(NamedTuple):
         (values,) = self.components.rows.summarize(self.transform.forward(y[:, 0]))
         if not self.transform.changes_values:
             return values
-        # The Jacobian applies neither to integers nor to a point mass at the transform's limit.
+        # The Jacobian applies neither to integers nor to a point mass at the lower end of the
+        # transform's domain, such as 0 for a square root.
         has_density = (y > self.transform.lower_limit) & (not self.components.is_discrete)
         return values + np.where(has_density, self.transform.log_derivative(y), 0.0)
 
@@ -354,6 +360,7 @@ def prior_to_arviz(
 def _variables(draws: RegressionDraws) -> dict[str, np.ndarray]:
     """Return the parameters, and any `numpyro.deterministic` sites with a value for each row."""
     variables = draws.variables()
+    # `row_sites` lists those sites, and `draws.training` is the training table.
     if not isinstance(draws, ProgramDraws) or not draws.user_function.traits.row_sites:
         return variables
     if math.prod(draws.sample_shape) * len(draws.training) > _MAX_ARRAY_SIZE:
