@@ -17,12 +17,14 @@ shrinks their coefficients toward 0. The smooth term `spatial(...)` is a Gaussia
 longitude and latitude. `walk(t)` is a random walk over the times t, and `ar(t)` is an
 autoregression. Without a `by` variable, they make the intercept vary in time. `(1 + x | g)` gives
 each category of g a random intercept and a random slope of x, which are correlated. `increasing(x)`
-and `decreasing(x)` are monotone splines.
+and `decreasing(x)` are monotone splines. `cyclic(x)` is a periodic spline, and `tensor(x, y)` is a
+tensor product of two splines. A term's `kind` is the name of its type, such as "walk".
 
 A *variable* is a column or an expression such as `log(x)`, and its name is that text. The
 *regressors* are the columns of the table that the terms read. A *factor* is a categorical variable,
 and its *levels* are its categories. A *part* (`MatrixPart`) holds the values of some columns of a
-design matrix, and their indices as `columns`.
+design matrix, and their indices as `columns`. A `DesignMatrix` holds the parts of each linear
+predictor. `formula.predictors` lists the terms of each linear predictor, and not the regressors.
 
 An *unseen effect* is one that the training data cannot determine, such as the random effect of a
 new station. Its standard deviation in a row is the block's prior standard deviation times a

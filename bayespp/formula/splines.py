@@ -17,7 +17,8 @@ the function repeats with period 1. The argument `term` is the parsed call, such
 `spline(x, k=8)`, and `term.size` is its number of B-splines, k. `term.kind` is "spline", "cyclic"
 or "tensor", and `term.label` is the whole call as text. A `MatrixPart` holds a term's columns of
 the design matrix. `evaluate(term.variable, table)` computes a variable, which is a column (a
-`Name`) or an arithmetic expression of columns.
+`Name`) or an arithmetic expression of columns. A term's *effect* is its fitted contribution to the
+linear predictor, and `EffectPoints` holds the points at which that is plotted.
 """
 
 from dataclasses import dataclass, field, replace

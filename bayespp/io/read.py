@@ -18,7 +18,8 @@ maps each role to the names that its column may have in the data.
 A partition key is a folder in a file's path that is named `name=value`. It gives all rows of the
 file that value in the column `name`. A `SourcePart` has the path or object as its `source`, and the
 values of its partition keys as its `columns`. `ReadOptions` holds the arguments of `read` that
-control how files are parsed.
+control how files are parsed. A `StationInterpolator` holds the locations of weather stations, and
+interpolates a grid to them.
 """
 
 from collections.abc import Mapping, Sequence
@@ -494,7 +495,8 @@ def _clean_values(table: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
     for name, values in table.items():
         holds_objects = values.dtype.kind == "O"  # This includes strings and categoricals.
         if name in ("station", "model", "member") and holds_objects:
-            # `labels` are the distinct values as stripped strings.
+            # `labels` are the distinct values as stripped strings, and `label_indices` holds each
+            # row's position in them.
             label_indices, labels = factorize(values)
             is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
             # The column is rebuilt as text if it is categorical, or if stripping changed a value.

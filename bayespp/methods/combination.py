@@ -23,7 +23,8 @@ A *fit* is the result of fitting a model. The base classes `Model` and `Fit` pro
 `details`. `kind` is the name of the model in a saved file, and `SpecError` is the error for an
 invalid option. The `code` of a warning is its short, fixed name. `fit_within` and `predict_within`
 are the forms of `fit` and `predict` with which one model calls another, passing on settings such as
-the Dask client as `context`.
+the Dask client as `context`. A component's *weight* is its share of the combination, whereas a
+*case weight* says how much a training row counts.
 """
 
 from collections.abc import Sequence

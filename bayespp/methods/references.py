@@ -14,6 +14,10 @@ observed column. Every model inherits the option `members`, which names the colu
 and `member_power`, an exponent to which they are raised, such as 0.5 for a response that holds the
 square root of rain. `distribution` returns a `Stack`, which holds one forecast distribution per
 row, or the reason why that row has none.
+
+Three more options are inherited. `units` is the unit of the response, and `column_units` maps the
+names of columns to their units. `weights` names a column of case weights, which `row_weights`
+reads. The column `valid_time` holds the time that a row forecasts.
 """
 
 import math

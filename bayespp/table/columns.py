@@ -9,6 +9,11 @@ fitted. Its column `station` names each row's weather station. The statistical m
 `members` names the columns of an ensemble's members, from which `ens_mean`, `ens_sd`, `ens_min` and
 `ens_max` are computed. A formula specifies a regression, as in "obs ~ ens_mean", and its term
 `cyclic(x)` is a periodic spline. `read` is `bayespp.read`, which reads a data file as a table.
+
+Some messages name further options. The option `missing` of `read` lists the numbers or texts that
+stand for a missing value, and `trace` maps a marker such as "T" to a small amount of precipitation.
+The statistical model's option `column_types` maps column names to "number" or "category". Options
+that begin with `--` belong to the command line.
 """
 
 import fnmatch

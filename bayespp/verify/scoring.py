@@ -267,6 +267,8 @@ def _warn_about_units(methods: Mapping[str, Forecast], observed: np.ndarray) -> 
     """Warn about each method whose medians seem to be in other units than the observations."""
     sample = np.arange(0, len(observed), len(observed) // _UNIT_CHECK_ROWS + 1)
     y = observed[sample]
+    # The message refers to `bayespp.read`, which reads a data file, and whose argument `units` maps
+    # column names to their units. `--units` is the same option on the command line.
     for name, forecast in methods.items():
         medians = forecast[sample].quantile([0.5]).ravel()
         if differ_by_kelvins(y, medians):

@@ -8,7 +8,10 @@ A *chunk* is a range of consecutive rows, which is read and forecast as one task
 
 "Model", by itself, means the statistical model. It may have other models nested in it, and
 `walk_models` yields it and all of those. Its option `members` names the columns or variables of the
-*raw ensemble*, which is the weather model's uncalibrated ensemble forecast.
+*raw ensemble*, which is the weather model's uncalibrated ensemble forecast. The argument `members`
+of `write` and `to_xarray` is instead a flag that asks for a calibrated ensemble in the output. A
+*variable* of a grid is one quantity, such as the 2 m temperature "t2m". If it is an ensemble, the
+table has a column such as "t2m[1]" for each member.
 
 The `predict` method of a fitted model calls `predict_grid` when its input is a grid. The result is
 a `Forecast`, which holds one predictive distribution per row. The argument `predictor` is a

@@ -22,6 +22,8 @@ also uses the following terms:
   The *training window* is the set of verified rows from the `days` before the issue time.
 - A `BlendStation` holds all rows of one station. Its attribute `runs` has them as arrays, with the
   times in seconds since 1970.
+- A weather model's *errors* are the differences between the observations and its raw forecasts.
+- The *bounds* are the lowest and highest values that the response can take. They may be infinite.
 - *Held-out days* are days of the training window that are forecast by trees grown without them, as
   in cross-validation.
 

@@ -6,7 +6,11 @@ and time. The *regressors* are the columns that the terms read.
 
 `EMOS` (ensemble model output statistics) with `method="mcmc"` gives a `BayesianFit`, with draws
 from the No-U-Turn Sampler (NUTS). A subclass is the fit of `Program`, a regression that a user
-extends with a NumPyro function.
+extends with a NumPyro function. The draws of a *variational fit* come from an approximation of the
+posterior instead of from Markov chains, so its `sample_stats` are empty. A fit's `model` holds the
+options that the user chose. Among them, `warmup` and `draws` are the numbers of tuning iterations
+and of kept draws per chain, `target_accept` is the target acceptance probability of NUTS, and
+`priors` replaces default priors.
 
 The location, the log scale and any shape parameters of the response's distribution each have a
 *linear predictor*. A *block* is the set of design matrix columns of one penalized (*smooth*) term,
@@ -376,7 +380,8 @@ class BayesianFit(AdditiveFit):
         """Return one line of text with the numbers of chains and draws, and the diagnostics.
 
         The diagnostics are the worst in the summary's tables. The sampler's own can differ, for
-        example because it works with centred random slopes, and are then stated too.
+        example because it centres the variable of a random slope at its mean, and are then stated
+        too.
         """
         chain_count, draw_count, _ = self.draws.shape
         rows = pd.concat([table.reindex(columns=["r_hat", "ess_bulk"]) for table in self._overview])

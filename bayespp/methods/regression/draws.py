@@ -10,7 +10,8 @@ term, such as `random(station)`, or to one of the effects in `(1 + x | station)`
 share a prior standard deviation (sd). In a term such as `spline(x, by=z)`, the *`by` variable* z
 multiplies the term. The terms `walk` and `ar` are a random walk and a first-order autoregression
 over time. Their coefficients are their values at the training times, and the *timescale* of `ar` is
-the time over which its autocorrelation decays.
+the time over which its autocorrelation decays. The training times are also called the *knots* of
+these two terms, and their basis is a `MarkovBasis`.
 
 A `FormulaDesign` builds the design matrix from a table, which is a pandas DataFrame with one row
 per forecast. It holds the formula, such as `obs ~ ens_mean`, with the spline knots and the levels
@@ -336,6 +337,7 @@ class RegressionDraws:
         variables |= correlations
         for block in layout.blocks:
             variables[block.name] = self.theta[..., block.columns] / block.basis.coefficient_scale
+        # The first row of `uncentring_matrix` moves the random intercepts from the mean of x to 0.
         for term, indices in self.design.correlated_blocks.items():
             names = [layout.blocks[index].name for index in indices]
             effects = np.array([variables[name] for name in names])
