@@ -9,11 +9,14 @@ and makes sure that each row has the columns that identify its station and time.
 
 A *role* is one of the column names in `ROLES`, which identify a forecast: `station`, `init_time`
 (the start of the weather model's run), `valid_time`, `lead_hours`, `model` (the weather model) and
-`member` (of an ensemble). The response is the column of observed values.
+`member` (of an ensemble). If the user's columns have other names, the model's option `roles`, or
+the command-line option `--role`, says which column has each role. The response is the column of
+observed values. The argument `observations` of `update` takes a separate table of observation rows.
 
 All the runs and lead times that forecast one station and valid time share one observation. An
 `ObservationLayout`, always called `layout`, names the columns that identify an observation (`key`),
 and the response and any case weights (`value_columns`). A row's *key* is its values in the former.
+`layout.response` and `layout.weights` are the names of the response and of the case weights.
 `layout.latest(tables)` concatenates tables of observations and keeps the last values of each key.
 `layout.join(table, observations)` copies observations into the rows that have the same key.
 
@@ -323,6 +326,7 @@ class HeldData:
             layout: the columns that identify and hold the history's observations.
             has_values: whether the table must have the response. If not, only its key is returned.
         """
+        # `roles` maps each role to the user's own names for its column.
         roles, by = key_columns_of(self.schema)
         if isinstance(source, pd.DataFrame):
             tables = [as_table(source, roles, by)]

@@ -428,7 +428,10 @@ def _as_text_comparison(expression: Expression) -> tuple[str, str, str] | None:
 
 
 def _compare_with_text(table: pd.DataFrame, name: str, operator: str, text: str) -> np.ndarray:
-    """Compare a time or categorical column with text. The result is 1, 0, or NaN if missing."""
+    """Compare a time or categorical column with text. The result is 1, 0, or NaN if missing.
+
+    The "labels" in the error message are the categories of a categorical column.
+    """
     column = get_column(table, name)
     if holds_times(column):
         try:

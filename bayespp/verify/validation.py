@@ -7,7 +7,8 @@ column of observations.
 The role columns are `station`, `init_time` (the start of the weather model's run), `valid_time`,
 `lead_hours`, `model` (the weather model) and `member` (of an ensemble). The keys of a row are the
 columns that identify it. They are the role columns and the columns in a model's `by` option, which
-divide the rows into groups that are fitted separately.
+divide the rows into groups that are fitted separately. A model's option `roles` gives the user's
+own names for the role columns, such as `site` for `station`.
 
 Most models give one forecast for each test row. `Blend`, or a model that is built on it, works
 differently: at each of a series of issue times, it combines all the weather model runs that are
@@ -309,8 +310,8 @@ def _join_intervals(forecasts: Mapping[Trial, Forecast]) -> Forecast:
     """Join a model's forecasts for one train-test split.
 
     A `Trial` fits and tests a model once. A split has one trial, or with `refit` one for each
-    interval of time. The result has the split's test rows in the order of the table, or else the
-    issued rows.
+    interval of time. The result has the split's test rows in the order of the table or, for an
+    issuing model, the issued rows.
     """
     pieces, positions = [], []
     for trial, forecast in forecasts.items():
@@ -402,6 +403,7 @@ class _ModelEvaluator:
             # A hold-out fraction is then taken from the period of `init_time` instead of
             # `valid_time`, so that some runs start within the test period.
             splitter = splitter.with_fraction_of_run_period(self.table)
+            # This tells the splitter that an issuing model is among the models.
             splitter = replace(splitter, has_issue_times=True)
         self.splitter = splitter
         self.design = splitter.split(self.table)

@@ -11,6 +11,9 @@ that the function creates with `x.effect` (a random effect) or `x.walk` (a rando
 distinct values of a text column are its *levels*, and `x.levels[name]` is their number. The results
 of this module are stored in the function's `traits`.
 
+In this module, a *predictor* is always one of the two linear predictors, and never a column of `x`.
+`function.training` holds the columns of the training table as arrays.
+
 `UserFunction.run_on_table` runs the function on a whole table, `replay_on_table` does so with given
 values of the latent sites, and `run_on_row` runs it on one row. `summarize` reduces its result to
 the location and the log scale, or to the log density of a response y.
@@ -133,6 +136,8 @@ def trace_function(untraced: UserFunction) -> UserFunction:
     with _explain_failure(_TRACING_ROWS):
         traits = _trace_table(replace(untraced, traits=traits), values)
         if observed := [name for name, site in sites.items() if site.kind == "observed"]:
+            # The conditioned sites are the latent sites that the function's own observed sites,
+            # including any `numpyro.factor`, inform with data from the rows.
             traits = traits._replace(conditioned_sites=_sites_used_by(untraced, observed, values))
     return replace(untraced, traits=traits)
 
@@ -198,8 +203,10 @@ def level_axes(function: UserFunction) -> dict[str, dict[int, str]]:
     per level.
     """
     sites = describe_sites(function)
+    # `recorded_sites` are those whose draws are stored: the latent sites, and the deterministic
+    # sites whose shape does not depend on the number of rows.
     axes: dict[str, dict[int, str]] = {name: {} for name in function.recorded_sites}
-    for column, count in function.level_counts:
+    for column, count in function.level_counts:  # `count` is the column's number of levels.
         enlarged: dict[str, SiteDescription] = {}
         with suppress(SpecError):  # An array of fixed length may not fit the extra level.
             _record_sites(function.with_extra_levels({column: 1}), _TRACING_ROWS, enlarged)
@@ -257,6 +264,8 @@ def _trace_row(function: UserFunction, sites: Mapping[str, object]) -> FunctionT
         predictors: Sequence[Array], columns: NamedArrays, sites: NamedArrays, y: Array
     ) -> list[Array]:
         nonlocal traits
+        # An effect's layout lists its groups and times. `flatten` merges those two axes, and the
+        # first element stands for the effect's value in this row.
         effects = {name: effect.flatten(sites[name])[0] for name, effect in layouts.items()}
         # `location` and `log_scale` must stay separate variables to tell which of them is used.
         row = RowValues(columns, jnp.zeros(2), effects)
@@ -265,6 +274,8 @@ def _trace_row(function: UserFunction, sites: Mapping[str, object]) -> FunctionT
             traits = traits._replace(
                 returns_distribution=True,
                 is_discrete=response.is_discrete(result),
+                # This lists which of `cdf`, `mean` and `sample` work and agree with `log_prob`, and
+                # which of the attributes `loc` and `scale` exist.
                 methods=response.reliable_methods(response.uncensored(result)),
             )
         return [summarize(result, y), *(trace[name]["value"] for name, _ in traits.row_sites)]

@@ -11,7 +11,8 @@ This module uses these terms:
   its ensemble members. A static variable, such as the terrain height, rarely or never changes, so
   its values are also used at the times for which none are stored.
 - A period is the length of time over which a sum, mean or maximum is taken. A variable that is
-  stored for several periods appears in the table once for each, as in "tp_1h" and "tp_6h".
+  stored for several periods appears in the table once for each, as in "tp_1h" and "tp_6h". Its
+  `requested_period` is "6h" if the caller asked for it as "tp_6h", and is otherwise empty.
 - The summary columns of an ensemble `x` are its mean `x_mean` and standard deviation `x_sd`.
   `SUMMARY_SUFFIXES` holds these two suffixes.
 - A loader is a function without arguments that reads an array of shape (members, time keys,
@@ -127,6 +128,8 @@ class Grid:
                 ]
                 examples.append(source)
         if len(examples) > 1:
+            # The message refers to two arguments of `bayespp.read`: `variables` names the variables
+            # to read, and `at` gives the stations and their coordinates.
             grids = format_list(f"`{source.name}` on {source.geometry}" for source in examples)
             raise DataError(
                 f"The input is on several grids: {grids}. Select the files or the `variables` of "

@@ -19,7 +19,9 @@ forecast.
 A *target* is a row that is to be predicted. `theta` holds coefficients. `eta` holds the linear
 predictors of the location, the log scale and any shape parameters, and has the shape
 (linear predictors, targets). The *raw forecast*, which is that of the weather model, is taken to be
-the first regressor of the location. `RAW_FORECAST` is its column in the design matrix `x`.
+the first regressor of the location. `RAW_FORECAST` is its column in the design matrix `x`, and
+`source.has_raw_forecast` says whether there is such a column. `x` holds the columns of all linear
+predictors side by side, and `sizes` gives the number of columns of each.
 
 The argument `source` holds the training rows and the `family`, which is the parametric distribution
 of the response. The argument `contents` summarizes each target's window. It has the numbers of
@@ -29,6 +31,11 @@ of the response (`y_low`, `y_high`).
 `source.transform.forward` turns an observation into the response `y`, for example by a square root.
 `family.to_location_units` turns `y` into the units of the distribution's location. It takes the
 logarithm for the lognormal, and changes nothing for most families.
+
+The warnings name three options of `SlidingWindow`. `days` is the length of the window, `min_rows`
+is the fewest rows to which a regression is fitted, and `scheme="plus"` adds the same season of
+earlier years to the window. A "seasonal EMOS" (ensemble model output statistics) is a single
+regression on the whole record, with terms for the time of year.
 """
 
 from collections.abc import Callable

@@ -208,7 +208,8 @@ class Anomalies(Model):
             climatologies[name] = fit_climatology(name, terms, table, weights)
 
         lower, _ = self.base._requirements.bounds
-        # Subtracting the mean would move a bound of 0. Rain is recognized by its many exact zeros.
+        # `is_centered` says whether the climatological mean is subtracted. That would move a bound
+        # of 0, so it is not done for rain, which is recognized by its many exact zeros.
         is_centered = lower < 0 and not looks_like_rain(y)
         fraction = _MIN_SD_FRACTION if is_centered else _MIN_SD_FRACTION_FOR_AMOUNTS
         min_sds = {

@@ -9,7 +9,8 @@ those stages and carries them out. It uses the following terms:
 
 - A *row* of the input table (a pandas DataFrame) is the raw forecast of one weather model and
   ensemble member for one *valid time*, which is the time that is forecast.
-- A *run* is one start of a weather model. It *arrives*, or becomes available, after a delay.
+- A *run* is one start of a weather model. It *arrives*, or becomes available, after a delay. A
+  row's *lead time* is measured from the start of its run, and not from the arrival.
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest run of each weather model that has arrived.
 - A row is *verified* once its valid time has passed and it has an observation. The *window* is the

@@ -11,7 +11,8 @@ This module uses the following terms:
 - The *response* `y` is the observed column.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
 - `x` is the design matrix of the regression in the nodes of a `MOSForest` (MOS stands for model
-  output statistics) or a `DistributionalForest`. It has no columns for a `QuantileForest`.
+  output statistics) or a `DistributionalForest`. It has no columns for a `QuantileForest`. The
+  *regressors* are the columns in that regression's formula, as opposed to the trees' predictors.
 - `leaves` holds the leaf that each row reaches in each tree, of shape (rows, trees). An entry of −1
   means that the tree must not be used for that row.
 - The *keys* of a table are the columns that identify its rows: those that it has among `station`,

@@ -15,9 +15,9 @@ A training row is *usable* if it has an observation and a value in every column 
 reads. A `UsableRows` holds those rows as `table`, and describes their design matrix in `design`.
 
 The base class supplies the options that `Program` shares with `EMOS` (ensemble model output
-statistics), such as `family`, `chains`, `draws` and `seed`. `Count` is a positive integer, `Names`
-is a sequence of strings, and `Range` bounds a number. NumPyro is slow to load, so the modules that
-need it are imported inside the methods.
+statistics), such as `family`, `chains`, `draws`, `seed`, and the response's bounds `lower` and
+`upper`. `Count` is a positive integer, `Names` is a sequence of strings, and `Range` bounds a
+number. NumPyro is slow to load, so the modules that need it are imported inside the methods.
 """
 
 import inspect
@@ -175,6 +175,7 @@ class Program(PriorPredictiveRegression):
             UserFunction(function, self._passes_predictors(), encoding.names, level_counts, arrays)
         )
         has_family = self.family != "normal" or self.lower is not None or self.upper is not None
+        # `traits` holds what tracing found out, such as the function's sites and its return type.
         if traced.traits.returns_distribution and has_family:
             raise SpecError(
                 "The Program's function returns a distribution, so the options `family`, `lower` "
@@ -237,7 +238,8 @@ class Program(PriorPredictiveRegression):
             )
         for block in layout.blocks:  # A block holds the columns of one penalized term.
             # `block.predictor` is 0 for the location, 1 for the log scale, and higher for shape
-            # parameters.
+            # parameters. `used_predictors` says whether the function's result depends on each of
+            # the first two.
             if block.predictor < 2 and not function.traits.used_predictors[block.predictor]:
                 raise SpecError(
                     f"The formula has the term `{block.name}`, but the Program's function does not "
