@@ -207,7 +207,8 @@ def _flag_errors(
         return None
     sites = data.site_codes[rows]
     errors = np.abs(_subtract_site_medians(departures, sites))
-    # An error of 0 comes from the median's own row or from rounding, and would lower the median.
+    # An error is 0 in the row that has its site's median departure, or because the values were
+    # rounded. Such errors are left out, because they would lower the median error.
     is_positive = errors > 0
     positive_errors = errors[is_positive]
     if len(positive_errors) < _MIN_ROWS - 1:
@@ -279,8 +280,8 @@ def _local_median_errors(
     medians = np.fmax(
         group_medians(errors, sites, min_count), group_medians(errors, lead_ids, min_count)
     )
-    # The bias of a site with few rows could not be removed, so compare its errors with departures
-    # from which no site's bias has been removed.
+    # The bias of a site is its median departure. It could not be removed at a site with few rows,
+    # so compare the errors there with departures from which no site's bias has been removed.
     has_bias = (group_counts(departures, sites) < _MIN_MEDIAN_ROWS)[sites]
     if has_bias.any():
         medians[has_bias] = np.fmax(

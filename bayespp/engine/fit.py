@@ -11,7 +11,9 @@ the standard names `station`, `init_time` (the start of the weather model's run)
 `lead_hours`, `model` (the weather model) and `member` (the ensemble member). The model's option
 `roles` gives the user's names for them. A prepared table has these standard names, UTC times and
 NumPy dtypes. A group is the rows that share their values in the model's `by` columns, and is fitted
-separately. A grid is weather model output at many points of a map.
+separately. A grid is weather model output at many points of a map. The model's option `members`
+names the columns that hold an ensemble, and statistics such as their mean `ens_mean` and standard
+deviation `ens_sd` are added to the table as further columns.
 
 A model learns over time if it can use observations that arrive after it has been fitted. That is so
 for `Adaptive`, `SlidingWindow`, `Blend`, `Auto` and any model that contains one. Its fit stores the
@@ -320,6 +322,7 @@ class Fit(Recorded, ABC):
                     f"{type(self.model).__name__} does not learn over time, so `predict` has no "
                     "use for `observations`. Remove them, or wrap the model in `Adaptive`."
                 )
+            # `sources` collects the tables and files that hold only observations.
             sources = [] if observations is None else [observations]
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
                 # `_key_columns` is the pair of the model's options `roles` and `by`.
@@ -502,7 +505,7 @@ class Fit(Recorded, ABC):
         level, points = as_probability(level, "level"), as_whole_number(points, "points", least=2)
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             request = self._request_draws(draws, seed, [quantity])
-            inputs = self._model_inputs()
+            inputs = self._model_inputs()  # This describes the columns that the model reads.
             if data is None:
                 rows = inputs.training_rows()
             else:
@@ -581,7 +584,8 @@ class Fit(Recorded, ABC):
                 if item:
                     check_against_training(rows, self.schema.units, self.schema)
                     set_columns += [rows[inputs.resolve(name)] for name in item]
-            # A new level is a value of a categorical input that did not occur in training.
+            # A new level is a value of a categorical column that did not occur in training. It is
+            # unrelated to the argument `level`.
             new_levels = describe_new_levels(inputs, set_columns)
             values = self._draw_quantity(inputs, request, pd.concat(settings, ignore_index=True))
             return summarize_contrast(values, by_columns, ratio, level, new_levels)
@@ -668,6 +672,7 @@ class Fit(Recorded, ABC):
             Climatology: obs
             100 rows used, 0 left out for missing values
         """
+        # The model's `_title` is usually its formula or the name of its response.
         lines = [
             format_heading(f"{type(self.model).__name__}: {self.model._title}"),
             f"{format_count(self.rows, 'row')} used, {self.left_out:,} left out for missing values",
@@ -936,10 +941,14 @@ class Fit(Recorded, ABC):
         return ModelInputs(self.schema, groups)
 
     def _draw_rows(self, table: pd.DataFrame, request: DrawRequest) -> dict[str, np.ndarray]:
-        """Return joint draws for a prepared table, as arrays of shape (draws, rows, ...)."""
+        """Return joint draws for a prepared table, as arrays of shape (draws, rows, ...).
+
+        The draws are joint in that all rows of a group share the parameters of each posterior draw.
+        """
         # This raises an error if the draws would need too much memory.
         request.check_size(len(table), f"{len(table):,} rows")
-        # If no row has a forecast, an empty result still supplies the names of the variables.
+        # Each part holds the positions of one group's rows and the draws for them. If no row has a
+        # forecast, an empty result still supplies the names of the variables.
         parts = self._draw_parts(table, request)
         parts = parts or self._group_fits()[0]._draw_parts(table[:0], request)
         return join_rows(parts, len(table), request)

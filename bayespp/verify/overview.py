@@ -10,7 +10,8 @@ Each row of a table is one forecast. A *role* is one of the names that bayespp g
 that identify the forecast: `station`, `init_time` (the start of the weather model's run),
 `valid_time`, `lead_hours`, `model` (the weather model) or `member` (the ensemble member). `ROLES`
 lists them all, and `TIME_ROLES` lists the three that concern time. The response is the column of
-observations, and the predictors are the remaining columns.
+observations, and the predictors are the remaining columns. The user says which column has which
+role in the argument `roles` of `check`, or with the option `--role` on the command line.
 
 The type `Source` stands for a DataFrame, an xarray Dataset, a path, or a list of these.
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing. A

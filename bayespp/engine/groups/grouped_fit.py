@@ -15,7 +15,8 @@ model may also have other models as options, for example if it corrects the bias
 forecasts. These nested models are its `children`.
 
 A `Distribution` holds one predictive distribution per row, and a `Forecast` adds the columns that
-identify those rows, such as the station and the time. A `Context` carries the Dask client.
+identify those rows, such as the station and the time. These columns are `Forecast.keys`, and are
+not the keys of groups. A `Context` carries the Dask client.
 """
 
 import copy
@@ -309,7 +310,8 @@ class GroupedFit(Fit):
             The groups that have a fit; and for each other group, its rows and the reason.
         """
         rows_by_key = group_rows(table, self.by)
-        # Warn about keys such as "3003" that fail to match "03003" only in leading zeros.
+        # A label is one element of a key. Warn about labels such as "3003" that fail to match
+        # "03003" only in leading zeros.
         for position in range(len(self.by)):
             new_labels = (key[position] for key in rows_by_key)
             warn_about_lost_zeros(new_labels, (key[position] for key in self.keys))
@@ -528,6 +530,8 @@ def _defines(fit: Fit, name: str) -> bool:
 def _sampling_method(fit: Fit, name: str) -> Callable[..., Any]:
     """Return a method that only a fit with posterior draws has, or raise a `SpecError`."""
     if not _defines(fit, name):
+        # EMOS (ensemble model output statistics) is the package's distributional regression, and a
+        # Program extends one with a user's NumPyro function.
         raise SpecError(
             f"`{name}` needs posterior draws, but this fit of {type(fit.model).__name__} has none. "
             'Use a Program, or EMOS with `method="mcmc"`.'

@@ -12,15 +12,19 @@ a position to the parameters of the model:
    rescaled design matrix. A linear map then gives the *original coefficients*, which belong to the
    columns before rescaling and are the ones that users see.
 
-Each row of the data is one observation. A *penalized term* of the regression, such as a random
-effect or a spline, has coefficients that a normal prior shrinks toward zero. `regression.blocks`
-lists these sets of coefficients, and each has a site for the standard deviation (sd) of that prior.
-In `regression.dependent_terms`, the coefficients are not independent under the prior. These terms
-are random walks, autoregressions and correlated random effects such as `(1 + x | station)`. An
-autoregression also has a site for the *timescale* over which its correlation decays, and correlated
-effects have one for their correlation matrix. A spatial term, which is a Gaussian process, also has
-a site for its *range*, the distance over which its correlation decays. A user can extend the
-regression with a NumPyro function (`user_function`), which adds sites of its own.
+Each row of the data is one observation, and each column of the design matrix has one coefficient.
+Names such as `column_count` and `column_sds` refer to these columns, whereas `arrays.columns` holds
+columns of the user's table.
+
+A *penalized term* of the regression, such as a random effect or a spline, has coefficients that a
+normal prior shrinks toward zero. `regression.blocks` lists these sets of coefficients, and each has
+a site for the standard deviation (sd) of that prior. In `regression.dependent_terms`, the
+coefficients are not independent under the prior. These terms are random walks, autoregressions and
+correlated random effects such as `(1 + x | station)`. An autoregression also has a site for the
+*timescale* over which its correlation decays, and correlated effects have one for their correlation
+matrix. A spatial term, which is a Gaussian process, also has a site for its *range*, the distance
+over which its correlation decays. A user can extend the regression with a NumPyro function
+(`user_function`), which adds sites of its own.
 
 `@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
 results to NumPy.
@@ -196,7 +200,8 @@ def _log_prior_of_coefficients(
     for term, precision in zip(regression.dependent_terms, precisions, strict=True):
         prior = term.prior
         is_independent[prior.columns] = False
-        # There is one row for each set of coefficients, such as the intercepts and the slopes.
+        # The shape is (sets, coefficients per set). For example, the intercepts are one set and the
+        # slopes are another.
         values = jnp.stack([theta[start : start + prior.length] for start in prior.starts])
         # These are the pairs of coefficients that have an off-diagonal entry in the precision.
         first, second = prior.coupled(values)
@@ -213,10 +218,12 @@ def _record_parameters(
 ) -> None:
     """Record the original coefficients and the hyperparameters as deterministic sites."""
     numpyro.deterministic(COEFFICIENTS_SITE, original_coefficients(regression, arrays, theta))
+    # `sd_unit` converts each block's prior sd from standardized to original units.
     numpyro.deterministic(SD_SITE, hyperparameters.block_sds * arrays.sd_unit)
     # The kind "normal" means that all coefficients of the term share one prior sd.
     if any(block.kind != "normal" for block in regression.blocks):
         numpyro.deterministic(COLUMN_SD_SITE, hyperparameters.column_sds)
+    # `dependence` holds each term's correlation matrix or timescale, or None if it has neither.
     for term, value in zip(regression.dependent_terms, hyperparameters.dependence, strict=True):
         if value is not None:
             numpyro.deterministic(DEPENDENCE_PREFIX + term.site, value)

@@ -107,7 +107,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     dataset = layouts.split_level_variables(dataset)
 
     roles = find_roles(dataset, user_roles)  # This maps each role to the name of its variable.
-    # A role that is a dimension without a coordinate is labelled 0, 1, 2 and so on.
+    # If a role belongs to a dimension without a coordinate, it gets the values 0, 1, 2 and so on.
     index_coordinates = {
         name: np.arange(dataset.sizes[name]) for name in roles.values() if name not in dataset
     }
@@ -141,7 +141,8 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
     data_columns = _data_columns(dataset, value_names, roles.get("station"))
     table = _drop_padding(table, data_columns)
     if is_reforecast:
-        # This combines `year` and `init_time` into the actual start of each run.
+        # `init_time` is so far a reference date, and `year` runs from 1 (20 years before it) to 20
+        # (one year before it). This combines them into the actual start of each run.
         table = layouts.assign_reforecast_times(table, data_columns)
     table = table.reset_index(drop=True)
 
@@ -302,7 +303,7 @@ def _column_values(variable: "Variable", name: str, column: str) -> np.ndarray:
 
     The values are unchanged unless `column` is `init_time`, `valid_time` or `lead_hours`, or the
     variable holds times or durations. In addition, a file may give percentiles of the forecast in
-    place of ensemble members. Their labels become quantile levels between 0 and 1.
+    place of ensemble members. Their percentages become quantile levels between 0 and 1.
     """
     if column in ("init_time", "valid_time"):
         return decode_times(variable, name)

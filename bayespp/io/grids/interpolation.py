@@ -123,6 +123,7 @@ def _enclosing_cells(
         if len(np.unique(grid_points.lat)) <= len(geometry) / 3:
             return _reduced_grid_weights(grid_points, stations)
         if method != "nearest":
+            # Users choose `method` through an argument that is called `interpolate`.
             raise DataError(
                 "Bilinear interpolation is not possible on this grid, because its points do not "
                 'form rows. Use `interpolate="nearest"`.'

@@ -266,6 +266,7 @@ def _arrange_times(grid: Grid, preferred: Mapping[str, TimeCoordinate]) -> _Outp
     """
     table = time_key_table(grid.time_keys)  # It has one row per time key and one column per role.
     if table.isna().any(axis=None):
+        # `predict` is the method of a fitted statistical model that computes the forecast.
         raise DataError(
             "The forecast cannot be arranged on one grid, because only some of the input files "
             "give an initialization time, a lead time or a weather model. Call `predict` "

@@ -13,7 +13,8 @@ This module uses the following terms:
 - The *formula*, such as `rain ~ ens_mean`, names the response and the regressors. A row is
   *complete* if none of these is missing.
 - The location, the log scale and any shape parameters of the family each have a linear predictor.
-  The design matrix `x` holds the columns of all of them side by side.
+  The design matrix `x` holds the columns of all of them side by side. In the shape of an array,
+  "columns" counts the columns of this matrix, and not those of the table.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
   split. The categories of a categorical one are numbered from 0, and missing values are NaN.
 - *Standardized coefficients* belong to a design matrix whose columns were made orthonormal and
@@ -365,6 +366,7 @@ class PartitionedFit(Fit, HasCoefficients):
         design_rows = self.model._regression_data(self.root.design, table)
         coefficients = self._formula_coefficients(self._split_variables(table))
         linear_predictors = design_rows.predictors(coefficients)
+        # This builds each row's distribution in the family, and undoes any transformation of `y`.
         return self.model._distribution(linear_predictors)
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
