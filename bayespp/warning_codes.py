@@ -12,7 +12,18 @@ ensemble). A unit, a bound or a missing value is "declared" if an argument or a 
 specifies it. A forecast is "verified" once it has an observation. A "time-adaptive" model, such as
 `Adaptive` or `Blend`, keeps learning from observations after it is fitted. A "gross error" is an
 observation that is plainly wrong, such as a "filler value" like -9999 that stands for missing data.
-Names in backticks are classes, functions, arguments and columns of bayespp.
+A "run" is one execution of a weather model, and a "raw" forecast is its uncorrected output. A
+"step" of a gridded variable is the interval between consecutive lead times. A "level" of a
+categorical predictor is one of its categories.
+
+Names in backticks are classes, functions, arguments and columns of bayespp. `Auto` selects a model
+automatically. `Blend` combines the runs of several weather models that are available at an "issue
+time", when its own forecast is made. `SlidingWindow` refits a regression on a "window" of recent
+days. `Program` is a regression that a user's NumPyro function extends, and a "site" is NumPyro's
+name for a sampled or recorded quantity. The argument `roles` maps the standard columns to the
+user's names for them, `members` names the columns of an ensemble, and `at` gives the places at
+which a grid is read. The method `update` gives new rows to a time-adaptive fit, and can also
+"withdraw" an observation that it was given earlier.
 
 Users' scripts refer to these codes, so one may be added but never renamed or removed. After a
 change, run `tests/write_reference.py`, which writes the manual's page of warning codes from them.

@@ -158,6 +158,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
     # A unit can come only from `attrs`, or from brackets in a column's name.
     has_brackets = not {"(", "["}.isdisjoint("".join(map(str, table.columns.tolist())))
     units = declared_units(table) if table.attrs or has_brackets else {}
+    # This finds the roles of the columns under their original names, before they are renamed.
     column_roles = find_role_columns(table.columns, keys.roles)
     table = rename_role_columns(table, keys.roles)
     table.attrs = {}  # pandas would make a deep copy of them at every step.
@@ -205,6 +206,7 @@ def _match_header_units(
         names += [members[0] for members in schema.ensembles if len(members) == 1]
     if not any(map(header_unit, [*units, *names, schema.response])):
         return {}, schema
+    # A unit is "recorded" if the schema holds it, as opposed to only the column's name.
     recorded = {name: _recorded_unit(schema.units, name) for name in names}
     if schema.response:
         recorded[schema.response] = schema.units.get(schema.response, schema.response_unit)

@@ -11,14 +11,15 @@ A *variable* is a column, `factor(column)` or an arithmetic expression. A *linea
 of variables. A *smooth term* is any penalized term, such as the spline `spline(x)`, the random
 effect `random(station)`, the random walk `walk(valid_time)`, or `shrink(...)`, which gives many
 columns a shared penalty. `bayespp.formula.smooth_terms` lists all types. A smooth term's `by`
-variable multiplies it, as z does in `spline(x, by=z)`. An *offset* is a variable whose coefficient
-is fixed at 1.
+variable multiplies it, as z does in `spline(x, by=z)`, and its `label` is its name in messages. An
+*offset* is a variable whose coefficient is fixed at 1.
 
 The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
 module interprets. A `Call` has a function's name, its positional arguments and its keyword
-arguments. An `Operation` has an operator and its operands. An invalid formula raises a `SpecError`,
-the error for a mistake in the user's settings rather than in the data. Parsing needs no data.
-`bayespp.formula.design` later turns the terms into a design matrix.
+arguments. An `Operation` has an operator and its operands. A quoted string becomes a `Text` node.
+An invalid formula raises a `SpecError`, the error for a mistake in the user's settings rather than
+in the data. Parsing needs no data. `bayespp.formula.design` later turns the terms into a design
+matrix.
 """
 
 import math

@@ -14,7 +14,8 @@ start of its run), `valid_time` and `lead_hours`. A `Forecast` and a `Comparison
 in the DataFrame `keys`. A `ReportItem` is a figure, a table or a list, with its caption. The
 functions that are imported from the other modules of `bayespp.plots`, such as `skill`, `pit` and
 `by_station`, each draw the figure that its caption here describes. An *effect* is the contribution
-of one term or predictor to a regression.
+of one term or predictor to a regression. `raw_reference.comparison` is a second comparison, in
+which the raw forecast is the reference.
 """
 
 from collections.abc import Iterator, Sequence

@@ -413,4 +413,5 @@ class NetworkTrainer:
         )
         # `each` calls the compiled function once for each tuple of arguments.
         losses = np.concatenate(_evaluate_losses.each(calls))[:row_count]
+        # `relative_weights` scales the case weights to the mean 1.
         return float((relative_weights(examples.case_weight).astype(losses.dtype) * losses).mean())

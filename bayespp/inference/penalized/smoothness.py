@@ -277,6 +277,7 @@ def log_marginal_likelihood(
     log_determinants = -2 * np.log(sd) * problem.sum_by_block(np.ones_like(theta))
     for prior, parameters in zip(problem.dependent_priors, fit.parameters.dependence, strict=True):
         blocks = list(prior.blocks)
+        # `dependence` converts the optimizer's parameters to a correlation matrix or a timescale.
         precision = prior.precision(sd[blocks], prior.dependence(parameters), np)  # type: ignore[arg-type]
         log_determinants[blocks] = precision.log_determinant / len(blocks)
     penalty = theta @ fit.penalty.block_gradient(theta)

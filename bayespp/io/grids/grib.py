@@ -239,6 +239,7 @@ def _build_source_variable(
         time_keys=[time_key for time_key, _ in times],
         members=members,
         level=identity.level,
+        # For a layer, `level` names only its first surface, and `layer` both, as in "0_10cm".
         layer=identity.layer,
         step_type=identity.step_type,
         periods=[period for _, period in times if period] or None,

@@ -15,7 +15,8 @@ the skewness of the observations, their bounds (such as 0 for rain), and whether
 A table is a pandas DataFrame with one row per forecast. The response is the observed column. A
 predictor is a column from which the response is forecast. A family is a parametric family of
 distributions for it. A censored family puts a point mass on each bound, such as the probability of
-a dry day.
+a dry day. `profile.forecast` is the name of the column of raw forecasts, or None if there is none.
+Several rows can share one observation, which `profile.n_observations` counts only once.
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 

@@ -12,7 +12,8 @@ zero of a dry day does.
 The adaptive filter (the class `Adaptive`) is a Kalman filter that corrects each forecast by the
 errors of recent forecasts. A spatial field is a regression term that is a smooth random function of
 the stations' coordinates. The argument `model` is the `Auto` object, whose attributes are the
-user's options.
+user's options. Of these, `predictors` and `exclude` name the columns that may and may not be used
+to forecast the response, and `lower` and `upper` give its bounds.
 """
 
 import math

@@ -262,10 +262,10 @@ class BayesianProblem(NamedTuple):
         means, sds = np.reshape(moments, (-1, 2)).T
         default_precision = self.arrays.prior_sd**-2.0
         default_precision[self.structure.user_prior_columns] = 0
-        # The penalty is ½ ((direction @ theta - mean) / sd)² for each of the user's priors. It
-        # stores `directions` only for the columns in `border`. These form the dense part of the
-        # Hessian, which has all coefficients except the random effects of the factor with the most
-        # levels.
+        # The penalty is ½ ((direction @ theta - mean) / sd)² for each of the user's priors, where
+        # `direction` is a row of `directions`. It stores these only for the columns in `border`.
+        # They form the dense part of the Hessian, which has all coefficients except the random
+        # effects of the categorical variable with the most levels.
         border = mode.likelihood.products.columns.border
         # `fixed_effects_prior` gives independent normal priors to the columns outside all blocks.
         return fixed_effects_prior(mode.problem, mode.likelihood, default_precision)._replace(
@@ -300,7 +300,8 @@ class BayesianProblem(NamedTuple):
                 if term.prior.is_stationary:  # It is an autoregression, and so has a timescale.
                     values[term.site] = np.exp(parameters[0])
                 continue
-            # The estimate may be a correlation of ±1, where the sampler cannot start.
+            # `parameters` are unconstrained numbers that `dependence` converts to a correlation
+            # matrix. The estimate may be a correlation of ±1, where the sampler cannot start.
             correlation = term.prior.dependence(np.clip(parameters, -1.5, 1.5))
             if term.is_uncentred:  # The sampled sds and correlations refer to an uncentred x.
                 blocks = list(term.prior.blocks)
@@ -342,6 +343,7 @@ class BayesianProblem(NamedTuple):
         dimensions, and an adapted mass matrix would only add noise.
         """
         structure = self.structure
+        # `block.sd` is the user's prior for the block's sd, if there is one.
         has_user_sd_prior = any(block.sd for block in structure.blocks)
         has_user_prior = structure.coefficient_priors or has_user_sd_prior
         # `fixed_border` is set if the dense part of the Hessian is so large that it is factorized
