@@ -9,7 +9,8 @@ per observation. The loss is the negative log-likelihood.
 A *base learner* is a ridge regression on the columns that represent one input variable, such as a
 spline basis. Each iteration moves all the formula's coefficients a small distance downhill, and
 adds a fraction of one base learner to either the location or the log scale, whichever lowers the
-loss more. The change that one iteration makes is a *step*.
+loss more. The change that one iteration makes is a *step*, and its *gain* is the decrease in the
+training loss. The *effect* of a base learner is the sum of its coefficients over all steps.
 
 Several copies of the regression are boosted together, and they differ only in their row weights.
 Each copy is called a *fit*. Fit 0 is the *main fit*, which uses all rows. Each of the others is

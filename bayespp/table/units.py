@@ -5,6 +5,9 @@ A unit is called *declared* if it is in a data file's metadata, if it ends the c
 pandas DataFrame, stores its declared units in `attrs["units"]`, a dictionary with one entry per
 column. Values without a declared unit are never converted. The `differ_by_*` functions only
 recognize a likely mistake, so that their callers can warn of it.
+
+The option `units` maps column names to units, and `--units` is its equivalent on the command line.
+The *dimension* of a unit is its physical dimension, such as length per time.
 """
 
 import re

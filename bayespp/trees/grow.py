@@ -19,8 +19,8 @@ first rows of its segment. The split then divides all of its rows.
 
 Nodes leave the queue in *packs*, which are groups of nodes that are padded to a fixed shape, so
 that JAX need not compile its code again for each. A *slot* is a position in a pack's arrays. It
-holds either one row, or padding with weight 0. While JAX fits one pack in the background, NumPy
-splits the previous one, which keeps two processor cores busy.
+holds either one row with weight 1, or padding with weight 0. While JAX fits one pack in the
+background, NumPy splits the previous one, which keeps two processor cores busy.
 
 The *levels* of a categorical variable are its categories, and `mtry` is the number of candidates
 per node. An *adjusted* p-value has Šidák's correction for the number of a node's candidates.
@@ -316,7 +316,8 @@ class TreeGrower:
             in the same order.
         """
         pack, candidates = pending.pack, pending.candidates
-        theta, whitened = wait_for_kernel(pending.fits)  # The results become NumPy arrays.
+        # A kernel is a function that JAX has compiled. Its results become NumPy arrays here.
+        theta, whitened = wait_for_kernel(pending.fits)
         nodes = pending.nodes._replace(theta=theta[: len(pack)])
         tests = association_tests(whitened, pending.sums, pack, self.variables, candidates)
         if self.alpha is not None and self._has_clustered_rows:

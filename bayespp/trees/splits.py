@@ -16,7 +16,8 @@ nodes. Its arrays have the shape (tiles, TILE_SIZE), and each node takes up a wh
 *tiles*. A *slot* is one element of such an array. It holds either the index of a training row, or
 padding with weight 0 that fills up the node's last tile.
 
-The *levels* of a categorical variable are its categories, which are numbered from 0.
+The *levels* of a categorical variable are its categories, which are numbered from 0. A *candidate*
+is one possible split of a node on its chosen variable: a threshold, or a set of levels.
 """
 
 from dataclasses import dataclass, replace

@@ -29,6 +29,8 @@ This module uses the following terms:
   `LOCATION` (0) and `LOG_SCALE` (1) index the first two. The first column of each is its intercept.
 - The *loss* of a row is its negative log-likelihood or its continuous ranked probability score,
   plus a small penalty that keeps the scale away from 0.
+- The *excess loss* of some coefficients is their mean loss on a window minus that of the window's
+  optimum. On the first window, `_MAX_START_EXCESS_LOSS` compares with least squares instead.
 - The *residual scale* of a window, stored as `unit`, is the size of a typical residual in it.
 - *Standardized coefficients* belong to columns that are orthonormal within a window, with the
   location divided by the residual scale. `scaling.basis` converts them to the *original*

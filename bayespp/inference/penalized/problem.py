@@ -18,7 +18,8 @@ covers, which are correlated random effects, random walks and autoregressions.
 
 The last columns may be *error columns*, which `shared_errors.py` adds to model errors that are
 correlated between the rows of one day, or of consecutive days. Their coefficients have standard
-normal priors, and they belong to no block.
+normal priors. They belong to no block, so `is_penalized` is false for them, but they are not among
+the unpenalized columns that are orthonormalized either.
 
 For storage, the columns of the design matrix are divided in another way, into *parts*.
 `matrix.parts[j]` holds the parts of linear predictor j, and `part.columns` holds the indices of a
@@ -291,6 +292,8 @@ class StandardizedProblem(NamedTuple):
         """
         diagonal = np.append(sd**-2.0, 0.0)[self.block]  # The block index -1 selects the 0.
         couplings = []
+        # `prior.blocks` and `prior.columns` are the blocks and the columns that a prior covers.
+        # `prior.coupled_columns` gives the row and column indices of its off-diagonal entries.
         for prior, value in zip(self.dependent_priors, dependence, strict=True):
             precision = prior.precision(sd[list(prior.blocks)], value, np)  # type: ignore[arg-type]
             diagonal[prior.columns] = precision.diagonal

@@ -21,6 +21,10 @@ The function's *ordinary sites*, which are those that are not whitened effects, 
 total. Whitened effects with the same groups and times form a *set*, which is transformed together,
 and k then counts all their components.
 
+The `UserFunction` wraps the user's function. Its `traits` record what was found by tracing it, such
+as the names of all sampled sites (`latent_sites`). Its `training_rows` returns a `RowValues`, which
+holds each row's columns, its location and log scale (`eta`), and its element of each effect.
+
 `@numpyro_kernel(static=n)` applies `jax.jit` with the first n arguments static, and converts the
 results to NumPy.
 """
@@ -125,6 +129,7 @@ def effect_sets(function: UserFunction, sites: NamedArrays) -> list[EffectSet]:
     names_by_columns: dict[object, list[str]] = {}
     for name in function.traits.whitened_effects:
         layout = function.effects[name]
+        # `by` names the columns that define the groups, and `along` the column of a walk's times.
         names_by_columns.setdefault((layout.by, layout.along), []).append(name)
     sets, start = [], 2  # The first two inputs are the location and the log scale.
     for names in names_by_columns.values():

@@ -17,6 +17,8 @@ module, `model` holds the user's options for it. Training proceeds as follows:
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
 the regressors are the columns on the right of the formula. A row is *complete* if none of these is
 missing. The networks learn an embedding of the categories (*levels*) of each categorical input.
+The *weights* are the parameters of the networks, but the option `model.weights` names a column of
+case weights for the rows. `ens_mean` is the mean of a weather model's ensemble forecast.
 `find_column` and `get_column` look up a name, ignoring letter case and spacing.
 
 The optimizer is in `bayespp.inference.neural.training`. That module is imported inside functions,
@@ -137,8 +139,8 @@ class NetworkTrainingSetup:
         time_features = select_calendar_features(complete.table, excluded)
         # The table may spell the name of a regressor differently from the formula.
         regressors = [str(get_column(table, name).name) for name in model._regressors(table)]
-        # `_predictor_names` gives the columns that the options `predictors` and `embed` select, and
-        # `lead_hours`.
+        # `_predictor_names` gives the input columns that the user lists in the options `predictors`
+        # and `embed`, or their defaults, and the lead time `lead_hours`.
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
         table = add_calendar_features(complete.table, time_column(table) or "", time_features)
 
@@ -282,6 +284,7 @@ class NetworkTrainingSetup:
         final_state = _run_training(trainer, checkpoint)
         # Trained networks tend to be overconfident, so the scale of their forecast distributions is
         # increased by the amount that minimizes the loss on held-out rows.
+        # `best_weights` are the weights after the round that early stopping chose.
         weights = trainer.widen_scale(final_state.best_weights)
 
         shuffled_rows = np.random.default_rng(0).permutation(len(self.table))

@@ -16,6 +16,9 @@ term, such as `spline(x)`, has coefficients that are shrunk toward 0. The code c
 `smooths`, and their sets of columns `blocks`. A term is *aliased*, as in R, if it is constant or
 collinear with earlier terms.
 
+Every model inherits the options `weights`, which names a column of case weights, and `by`, which
+names columns that divide the table into groups that are fitted separately.
+
 A `SpecError` reports an invalid option of a model, and a `DataError` an unsuitable table.
 `Regression` supports linear terms, and is the base of boosting, regressions on a sliding window of
 recent days, trees, forests and neural networks. `AdditiveRegression` adds penalized terms and
@@ -270,7 +273,8 @@ class Regression(Model):
 
     def _no_usable_rows_error(self, table: pd.DataFrame) -> DataError:
         """Return the error for a table in which every row lacks the observation or a regressor."""
-        # `ens_sd` is computed from the columns of ensemble members that `members` names.
+        # The inherited option `members` names the columns of the ensemble members, and `ens_sd` is
+        # their standard deviation.
         if "ens_sd" in self._formula.regressors and self.members and table["ens_sd"].isna().all():
             return DataError(
                 "The formula uses the ensemble spread `ens_sd`, which needs at least two members, "
@@ -438,8 +442,9 @@ class AdditiveRegression(Regression):
         therefore share its weight, and the observations have a mean weight of 1.
         """
         usable = super()._usable_rows(table)
-        if not usable.design.time_blocks:
+        if not usable.design.time_blocks:  # These are the blocks of `walk` and `ar` terms.
             return usable
+        # Rows that forecast the same observation get the same integer.
         observation = observation_codes(usable.table, self.response_column)
         row_counts = np.bincount(observation)
         weights = self.row_weights(usable.table) / row_counts[observation]

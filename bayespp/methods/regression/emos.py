@@ -19,6 +19,7 @@ probability score. This module also uses these terms:
   variable that multiplies the term, and is unrelated to the model's option `by`.
 - *Shared errors* are the part of the forecast errors that is common to the rows of one day, or of
   consecutive days. A fit allows for them with extra coefficients, which forecasts do not use.
+- The *time terms* are the random walk `walk` and the autoregression `ar`.
 - The optimizers work with *standardized* coefficients, which do not depend on the data's units.
 - If the data alone give no finite optimum, as when every day is dry, the optimizers add a *fallback
   prior* that carries about as much information as one row.
@@ -158,6 +159,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         super().__post_init__()
         if self._formula.is_response_only:
             raise formula_structure_error(self.formula)
+        # The inherited option `priors` maps the names of parameters to their prior distributions.
         if self.priors and self.method != "mcmc":
             raise SpecError(
                 'EMOS was given `priors`, which need `method="mcmc"`, but its method is '
@@ -225,6 +227,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         or if the table was split into groups, in which case `context.by` names the `by` columns.
         """
         usable = self._usable_rows(table)
+        # The column `valid_time`, which the message names, holds the time that a row forecasts.
         if self.shared_errors and row_times_in_seconds(usable.table) is None:
             raise DataError(
                 "The option `shared_errors=True` needs the time of each row, to find the rows of "
@@ -516,6 +519,7 @@ class EMOSFit(AdditiveFit):
         and the timescales over which the correlations of `ar` terms decay, are fixed at their
         estimates.
         """
+        # `chains`, `draws` and `seed` are options that `EMOS` inherits.
         shape = self.model.chains, self.model.draws
         rng = np.random.default_rng(self.model.seed)
         deviations = self._full_covariance.draws(shape[0] * shape[1], rng)[: len(self.theta)]
@@ -575,6 +579,7 @@ class EMOSFit(AdditiveFit):
         # coefficients refer to one sd of x. The last factor converts between them.
         sd = loadings * self.smooth_sd * by_variable_sds(self.design)
         variances = np.square(sd)
+        # `correlated_blocks` maps the name of each such term to the indices of its blocks.
         for name, blocks in self.design.correlated_blocks.items():
             variances[:, blocks] = sd[:, blocks] * (sd[:, blocks] @ self.effect_correlations[name])
         return variances
@@ -708,6 +713,7 @@ class EMOSFit(AdditiveFit):
                 "or another family."
             )
             concerns.append(ConvergenceWarning(message, code="fit_not_converged"))
+        # `layout.names` names the coefficients of the linear terms only.
         coefficient_count = len(self.design.layout.names)
         if self.rows < 3 * coefficient_count:
             message = (
