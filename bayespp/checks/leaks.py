@@ -352,7 +352,8 @@ def _find_error_sign_functions(x: np.ndarray, error: np.ndarray) -> list[int]:
 
     For some value v in `_NEUTRAL_VALUES`, such a column is ≥ v wherever the error is positive, and
     ≤ v wherever it is negative, or the reverse. A column that is constant for either sign of the
-    error is not returned, because it may be a flag that marks a change of bias. No column is
+    error is not returned, because it may be a legitimate indicator, such as one for the days after
+    an upgrade of the weather model that reversed the sign of its bias. No column is
     returned if no error is near 0, because the sign then separates two kinds of situation, such as
     day and night, that may be known in advance.
     """

@@ -70,7 +70,10 @@ def posterior_effective_df(
     # (H + P)⁻¹H = I − (H + P)⁻¹P.
     column_df = [
         effective_df_by_column(
-            precision.added_to(information).inverse(True).arrowhead_entries(), precision
+            precision.added_to(information)
+            .inverse(force_positive_definite=True)
+            .arrowhead_entries(),
+            precision,
         )
         for precision in precisions
     ]

@@ -277,7 +277,7 @@ class ProgramDraws(RegressionDraws):
         traits = self.user_function.traits
         positions = np.unique(np.linspace(0, len(self.training) - 1, _TEST_ROWS).astype(int))
         components = self.components(self.thinned(1).predictors(self.training.take(positions)))
-        # `traits.methods` names the usable methods of the distribution that the function returns.
+        # `traits.methods` includes "cdf" if the returned distribution has a CDF that can be called.
         if "cdf" in traits.methods and not traits.is_discrete:
             try:
                 if DensityMixture(components, has_exact_cdf=True).cdf_matches_density():
@@ -288,7 +288,7 @@ class ProgramDraws(RegressionDraws):
         return False
 
     def check_row_independence(self) -> list[str]:
-        """Raise a `SpecError` if a training row's result depends on other rows under some draws.
+        """Raise a `SpecError` if a training row's result depends on other rows in a few draws.
 
         Returns:
             The names of the row sites that do not depend on other rows either.
@@ -301,6 +301,7 @@ class ProgramDraws(RegressionDraws):
         names = [name for name, _ in self.user_function.traits.row_sites]
         for index in range(draws.draw_count):
             sites = {name: values[index] for name, values in draws.sites.items()}
+            # The axes of `eta` are the linear predictor, the row and the draw.
             rows = TrainingRows(draws.columns, eta[:2, :, index], y)
             independent = check_row_independence(self.user_function, sites, rows)
             names = [name for name in names if name in independent]
@@ -317,6 +318,7 @@ class ProgramDraws(RegressionDraws):
         """
         traits = self.user_function.traits
         shape = self._draw_count, len(table)
+        # The 3 selects a random stream that differs from the others of the same seed.
         uniform = np.random.default_rng([seed, 3]).uniform(1e-12, 1, shape).T
         row_sites = self.check_row_independence() if traits.row_sites else []
         results: dict[str, np.ndarray] = {"response": np.full(shape, np.nan)}
@@ -433,8 +435,8 @@ class ProgramDraws(RegressionDraws):
         }
         labelled: dict[str, dict[int, Axis]] = dict(axes)  # type: ignore[arg-type]
         formula_axes = dict(super().dimensions().values())
-        # `layout.by` names the columns that define an effect's groups, and `layout.along` the
-        # column of a walk's times.
+        # `layout.by` names the columns that define an effect, which has a value for each
+        # combination of their levels. `layout.along` names the column of a walk's times.
         for name, layout in self.user_function.effects.items():
             effect_axes: list[Axis] = []
             if layout.by:
