@@ -217,7 +217,8 @@ def _find_shifts(blocks: Blocks, forecasts: np.ndarray) -> list[_Shift]:
     # block onwards ever exceeds h is at most exp(−h). There is one such sum for each lag and block.
     min_score = np.log(scores.size / _FALSE_ALARM_RATE)
     scores = scores.clip(-_MAX_BLOCK_SHARE * min_score, _MAX_BLOCK_SHARE * min_score)
-    # These are the first block of each station, followed by the number of blocks.
+    # `blocks.stations` identifies the station of each block, and a station's blocks are adjacent.
+    # `bounds` holds the index of each station's first block, followed by the number of blocks.
     bounds = segment_bounds(blocks.stations[1:] != blocks.stations[:-1])
     largest_sums = np.add.reduceat(np.maximum(scores, 0), bounds[:-1], axis=1).max(axis=0)
     shifts = []

@@ -58,9 +58,11 @@ def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.
     new_data = NewData(None, [])
     if arguments.data:
         opened = open_source(arguments.data, options)
-        # This raises an error if `--at`, `--variables` or `--accumulated` is given, but no file is
-        # gridded.
+        # This raises an error if no file is gridded, but an option for grids is given. These are
+        # `--at`, `--variables` (the variables to read) and `--accumulated` (how to read totals that
+        # accumulate over the lead time).
         reject_options_without_grid(opened, arguments.observations, stations)
+        # This loads the files, and separates the forecasts from the tables of observations.
         new_data = held.read(opened, stations, is_update=True)
     new_data = _add_observation_files(new_data, held.schema, arguments, options, stations)
     if not arguments.withdraw:
@@ -96,7 +98,7 @@ def _add_observation_files(
         if forecasts is not None:
             forecasts = _join_where_possible(forecasts, files, schema)
     all_tables = tables if forecasts is None else [forecasts, *tables]
-    # This warns if `--units` names a column that does not exist.
+    # This warns if `--units`, which gives the physical units of columns, names an absent column.
     names = [name for table in all_tables for name in table]
     warn_of_unused_units([*names, response.removesuffix("_obs")], options)
     if forecasts is None:

@@ -4,7 +4,9 @@ In a regression formula, `walk(valid_time)` is a random walk, whose change over 
 variance sd² Δ. `ar(valid_time)` is a stationary first-order autoregression (an Ornstein-Uhlenbeck
 process). It has the variance sd², and the correlation exp(−Δ / τ), where τ is its *timescale*. The
 standard deviation sd is a parameter of the term, which is estimated. A column of times is measured
-in days, and a numeric column in its own units.
+in days, and a numeric column in its own units. A `SmoothTerm` is the parsed term. Its `label` is
+its text in the formula, its `kind` is "walk" or "ar", and its `variable` gives the times. Its
+optional `step` is a length of time, to whose multiples the times are rounded down.
 
 The term's *basis* computes its columns of the design matrix from a *table*, which is a pandas
 DataFrame. It has one coefficient, the value of the process, for each distinct time in the training

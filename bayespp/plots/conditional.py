@@ -112,6 +112,7 @@ def conditional_effects(
         # Two values, such as those of an indicator, are not joined by a line.
         if line.index.dtype.kind in "iufM" and len(line) > 2:
             # Unless the user chose them, any times on the x-axis are those of training rows.
+            # `has_gaps` then interrupts the curve over long periods without data.
             draw_curve(panel, line, colour(index), label, has_gaps=predictor not in (at or {}))
         else:
             shift = 0.6 * ((index + 0.5) / len(lines) - 0.5)
@@ -142,7 +143,11 @@ def _draw_intervals(
 
 
 def _quantity_label(fit: Fit, quantity: str) -> str:
-    """Return the axis label for the argument `quantity`, with its unit if that is known."""
+    """Return the axis label for the argument `quantity`, with its unit if that is known.
+
+    `location_unit` gives the response's unit if the location and scale parameters are known to be
+    in that unit, and otherwise None.
+    """
     column = fit.model.response_column
     # These are the values of `quantity` that select the response, its mean, location and scale.
     response, expected, location, scale = variable_names(column)

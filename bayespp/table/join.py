@@ -11,7 +11,7 @@ integer if they agree in them. `declared_units` returns the physical unit of eac
 one in the table's `attrs["units"]` or in its name, as in `rain [mm]`. `declare_units` sets
 `attrs["units"]`. `find_column` looks up a name regardless of case and spacing, and gives None if it
 is absent. The messages refer to options of `bayespp.read`, in which `observed` names the observed
-columns to join.
+columns to join, and `at` lists the stations to which a grid is interpolated.
 """
 
 from collections.abc import Sequence

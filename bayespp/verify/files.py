@@ -141,6 +141,8 @@ def score_tables(
     comparison = score(
         forecasts, y, reference=reference, thresholds=thresholds, groups=groups, weights=row_weights
     )
+    # This counts the rows that were not scored, by reason. The reason that is added here is for
+    # rows that are absent from at least one of the forecast files.
     reasons_left_out = dict(comparison.reasons_left_out)
     if n_unshared:
         reasons_left_out["no line in some file"] = n_unshared

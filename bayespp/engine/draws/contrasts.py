@@ -5,6 +5,9 @@ columns that it reads. A *setting* replaces the values of some inputs in every r
 predictions under both settings use the same posterior draws of the parameters. They also use the
 same draws of the random effects of any station or time that was not in the training data. A
 contrast compares one setting with another, which is called the *reference*.
+
+A *new level* is a value of a categorical input that did not occur in training. In messages, `data`
+is the user's argument that supplies the table.
 """
 
 from collections.abc import Mapping, Sequence
@@ -52,7 +55,7 @@ def apply_setting(
 
 
 def describe_new_levels(inputs: ModelInputs, set_columns: Sequence[pd.Series]) -> str:
-    """Return a sentence that lists the labels that training lacked, or "" if there are none.
+    """Return a sentence that lists the settings' new levels, or "" if there are none.
 
     `set_columns` holds the columns that the settings replaced, each named after its input.
     """
@@ -95,6 +98,8 @@ def summarize_contrast(
     pairs = draws.reshape(len(draws), 2, len(groups))
     has_both_forecasts = ~np.isnan(pairs).any(axis=(0, 1))
     if not has_both_forecasts.any():
+        # The groups in this advice are subsets of the training rows that were fitted separately,
+        # such as stations. They are unrelated to the argument `groups`.
         advice = "Supply the values that are missing, and use only groups that have a fit."
         if new_levels:
             advice = f"{new_levels} Check the spelling, and that no other value is missing."

@@ -11,7 +11,8 @@ is not divided into groups. A "groups" record holds separate fits to groups of t
 such as one per station. A "values" record is returned as the dictionary of its fields. `State` is
 the type of such dictionaries, and the field `state` of a fit holds the values that were learned in
 training, such as regression coefficients. A fit's schema records the types, units and ranges of the
-columns of its training data.
+columns of its training data. The methods `_set` and `_set_training_facts` assign attributes of the
+otherwise immutable fit.
 """
 
 from dataclasses import replace
@@ -70,6 +71,7 @@ def rebuild_record(format_version: int, record: Record) -> object:
         case "model" if fields["kind"] in MODEL_CLASSES:
             return build_model(fields["kind"], fields["fields"])
         case "model":
+            # The command-line option `--import` runs a user's Python file, which can define models.
             raise ModelFileError(
                 f"The file holds a model of the kind `{fields['kind']}`, which is not defined in "
                 f"bayespp {__version__}. For a method of your own, import its module first, or "
@@ -79,7 +81,7 @@ def rebuild_record(format_version: int, record: Record) -> object:
             return _add_schema_and_observations(_rebuild_fit(fields), fields)
         case "groups":
             # `by` names the grouping columns, `keys` holds each group's values in them, and
-            # `unfitted` holds the rows of the groups that could not be fitted.
+            # `unfitted` holds the training rows of the groups that could not be fitted.
             arguments = {key: fields[key] for key in ("model", "by", "keys", "fits", "unfitted")}
             return _add_schema_and_observations(GroupedFit(**arguments), fields)
     raise ModelFileError(
@@ -115,8 +117,7 @@ def _rebuild_fit(fields: State) -> Fit:
 def _add_schema_and_observations(fit: Fit, fields: State) -> Fit:
     """Add the schema, and the observations from `Fit.update` that match no stored forecast yet.
 
-    Only a fit that is not contained in another fit has these. `_set` assigns attributes of the
-    otherwise immutable fit.
+    Only a fit that is not contained in another fit has these.
     """
     # Versions 1 and 2 of the file format did not store these observations.
     unmatched = fields.get("unmatched_observations")

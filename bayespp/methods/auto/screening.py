@@ -7,7 +7,8 @@ available when a real forecast is made.
 
 A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
 NaN for missing values. The column `lead_hours` holds the lead time of the forecast. The `code` of
-a warning is the name by which users can turn it off.
+a warning is the name by which users can turn it off. The warnings mention two options of `Auto`:
+`forecast` names the raw forecast, and `exclude` names columns that must not be used as predictors.
 """
 
 import math
