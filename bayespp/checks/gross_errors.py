@@ -93,6 +93,8 @@ def check_gross_errors(data: CheckedTable) -> list[Finding]:
     forecast, rows = errors.departures.forecast, errors.departures.bad_observations
     if forecast and rows.any():  # The forecast, and not the observation, may be the wrong value.
         sentences.append(f"There, `{forecast}` is {_format_values(data.table[forecast][rows])}.")
+    # `gross_errors` is an option of the statistical model. Its default, "warn", gives this warning,
+    # and "keep" trains on the same rows without it.
     sentences.append(
         'Correct these values, or set `gross_errors="omit"` to leave their rows out, or '
         '`gross_errors="keep"` if they are right.'
@@ -236,9 +238,10 @@ def _last_value_before_gap(ordered: np.ndarray, gap_ratio: float) -> float:
 def _find_unusual_sites(y: np.ndarray, is_isolated: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """Return a mask of the rows of the sites whose values are mostly isolated, yet vary.
 
-    A *site* is a station. If the statistical model is fitted separately for each value of its `by`
-    columns, the same station is a different site for each value. A site with mostly isolated values
-    may be on a mountain top, or measure another variable, so its values are not errors.
+    A *site* is a station. If the statistical model is fitted separately for each value of some
+    columns (its option `by`), the same station is a different site for each value. A site with
+    mostly isolated values may be on a mountain top, or measure another variable, so its values are
+    not errors.
 
     `is_isolated` is the result of `find_isolated_values`, and `sites` has an integer label for each
     row's site.

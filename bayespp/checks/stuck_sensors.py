@@ -210,7 +210,7 @@ def _find_stuck_periods(
             else:
                 is_stuck = not _is_flat(forecasts[start:stop], forecasts[unsuspected])
             if is_stuck:
-                fault = f"stuck on {y[start]:g}"
+                fault = f"stuck on {y[start]:g}"  # This describes the period in the warning.
                 periods.append(Period(int(entries[start]), int(entries[stop - 1]) + 1, fault))
     return periods
 

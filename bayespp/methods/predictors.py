@@ -8,7 +8,8 @@ training, and computes permutation importance.
 A `table` is a pandas DataFrame in which each row holds the forecast of a weather model and any
 matching observation. The argument `model` is a statistical model before fitting, which holds only
 its options. Its *response* is the column of observations that it forecasts. A *level* is one of the
-distinct values of a categorical predictor, such as a station's name.
+distinct values of a categorical predictor, such as a station's name. The messages also call it a
+*label*, whereas the argument `labels` holds the names of categorical columns.
 
 The *role columns* (`ROLES`) identify a forecast. They are `station`, `init_time`, `valid_time`,
 `lead_hours`, `model` (the weather model) and `member` (of an ensemble). The user's own names for

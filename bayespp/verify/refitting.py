@@ -7,6 +7,10 @@ statistical model is fitted again, to all the rows that had been observed when t
 forecast was issued. No forecast can therefore depend on an observation that was made after its
 issue time. An interval's training rows and test rows form a *fold*.
 
+The messages mention three of the user's options. `refit` is the length of an interval. `holdout`
+selects the test rows, by a condition or as a fraction at the end of the table's period. A model's
+`roles` maps standard column names, such as `valid_time`, to the user's own names for them.
+
 All times are in seconds since 1970, and all masks have one entry per row of the table.
 """
 

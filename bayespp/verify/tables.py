@@ -85,8 +85,9 @@ def skill_table(
         reference: the name of the reference method.
         groups: the row positions of each group. A group is a set of rows that is averaged
             separately, such as the rows of one station.
-        clusterings: one or more ways to divide the rows into clusters, of which the most cautious
-            gives the confidence intervals and p-values. With None, these are left out.
+        clusterings: one or more ways to divide the rows into clusters, each of which gives a
+            confidence interval and a p-value. The result has the interval that contains them all,
+            and the largest p-value. With None, these are left out.
         user_score_names: the columns of user scores, whose means skip NaN. Each must be NaN in the
             same rows for all methods.
         weights: the positive case weight of each row.

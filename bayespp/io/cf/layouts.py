@@ -14,7 +14,8 @@ metadata conventions:
 
 A table is a DataFrame with one row for each station, run, lead time and ensemble member. Its column
 `init_time` is the start of the weather model's run, and `lead_hours` is the time from then until
-`valid_time`, the time that is forecast.
+`valid_time`, the time that is forecast. A *level* is the probability of a quantile, and never a
+vertical level. In the name `split_level_variables`, the word also covers thresholds.
 """
 
 import re

@@ -278,6 +278,7 @@ def _reduced_gaussian_geometry(message: GribMessage, rotation: GridMapping | Non
         variables=_location_variables(("values",), lon, lat),
         lon_name="longitude",
         lat_name="latitude",
+        # This is used to find the compass directions of the rows, and is not written to files.
         axis_mapping=rotation,
     )
 

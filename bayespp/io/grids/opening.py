@@ -1,7 +1,8 @@
 """Open a list of files or xarray Datasets, and combine the gridded ones into one `Grid`.
 
 This is the entry point for reading grids. A `Grid` is a set of gridded variables whose values are
-read on demand. Inputs that are not grids are returned, to be read as tables (DataFrames).
+read on demand, whereas a variable's grid is the horizontal arrangement of its points. Inputs that
+are not gridded are returned, to be read as tables (DataFrames).
 
 Each input is a `SourcePart`, called a part here. Its `source` is the path of one file, or one
 object in memory. Its `columns` hold the values from any folders named `name=value` in the file's

@@ -91,7 +91,7 @@ class GridOrientation:
                 crs = crs_from_grid_mapping(mapping)
                 # If the grid has longitudes and latitudes, a geographic coordinate system without a
                 # rotated pole gives only their geodetic datum, and not the directions of the grid's
-                # axes.
+                # axes. pyproj calls a system with a rotated pole "derived".
                 if geometry.lon_name and crs.is_geographic and not crs.is_derived:
                     return None
                 return GridProjection(crs)

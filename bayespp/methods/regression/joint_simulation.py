@@ -5,10 +5,11 @@ forecast. Its distribution comes from a *family*, whose location, log scale and 
 are the *linear predictors* `eta`. A formula such as `sqrt(rain) ~ ens_mean` transforms the
 response, and the family then describes the transformed values.
 
-`RegressionDraws` holds the draws of a formula's parameters. Its subclass `ProgramDraws` belongs to
-a `Program`, which is a regression that a user extends with a NumPyro function. That function either
-changes the location and the log scale or returns a distribution of its own. The *sites* are the
-values that this function records with `numpyro.deterministic`.
+`RegressionDraws` holds the draws of a formula's parameters, such as its coefficients. Its subclass
+`ProgramDraws` belongs to a `Program`, which is a regression that a user extends with a NumPyro
+function. That function either changes the location and the log scale or returns a distribution of
+its own, in which case `traits.returns_distribution` is true. The *sites* are the values that this
+function records with `numpyro.deterministic`.
 """
 
 from collections.abc import Callable
@@ -63,6 +64,8 @@ def simulate_rows(
             scale: lambda: np.exp(eta[LOG_SCALE]),
         }
 
+    # This applies the user's function to the formula's linear predictors. The field `expected` of
+    # the result is the mean of the response, and a field that is not available is None.
     joint = draws.simulate_jointly(table, seed, formula_draws)
     has_forecast = np.ones(len(table), dtype=bool)
     # `missing` maps each reason for having no forecast to the positions of the rows concerned.
