@@ -2,7 +2,8 @@
 
 Each `run_*` function takes the parsed command line and prints its results, which can also be
 written as JSON. A model is a statistical method, and the response is the observed column that it
-forecasts. A `Comparison` holds the scores of several models or forecasts on the same rows.
+forecasts. A `Comparison` holds the scores of several models or forecasts on the same rows. The flag
+`--observations` names separate files of observations, which are joined to the rows of the data.
 
 The column names `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
 `member` (of an ensemble) have a fixed meaning. Each of these names is called a role, and another

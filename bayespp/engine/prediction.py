@@ -7,6 +7,8 @@ and any model that is built on it, has the flag `_requirements.issues_forecasts`
 times are determined before it predicts. After any prediction, the forecast is checked, and gets its
 *keys*, which are the columns that identify each row. These are the model's `by` columns, and
 whichever of `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member` the table has.
+The `by` columns divide the rows into groups that are fitted separately. The column `model` names
+the weather model, and `member` names the member of its ensemble.
 
 The *response* is the observed column that is forecast. A forecast's `_distributions` holds the
 predictive distributions of all its rows in one object, and `as_stack` converts a `Distribution` to

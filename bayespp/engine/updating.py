@@ -17,6 +17,10 @@ station and the valid time. `layout`, an `ObservationLayout`, names those column
 copies observations into the rows with the same key, and `latest` concatenates tables of
 observations and takes the last value for each key.
 
+A forecast row has a longer key, which consists of its `ROLES` columns and its `by` columns. The
+latter, which `schema.by` lists, divide the rows into groups that are fitted separately.
+`replace_rows` matches old and new forecast rows by this longer key.
+
 `warn` issues a warning unless its count of `rows` is 0. Its `code` is a short name by which the
 user can turn the warning off. `find_column` looks up a name regardless of case and spacing, and
 gives None if it is absent.

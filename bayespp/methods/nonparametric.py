@@ -9,7 +9,8 @@ its columns as floats. A *model* holds the settings of a statistical method. The
 observed column that it forecasts, and a *raw forecast* is a weather model's own forecast of it,
 before any statistical post-processing. The *role columns* identify the forecast in each row, and
 have fixed names: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model)
-and `member` (of an ensemble).
+and `member` (of an ensemble). `EMOS` (ensemble model output statistics), which an error message
+suggests, is the package's basic regression model.
 
 The private methods here are called by the subclasses or by the base class `Model`, which also
 supplies two more options. `by` names the columns that divide the table into parts that are fitted

@@ -8,6 +8,10 @@ forecast to a copy of the user's comparison, and makes it the reference.
 A *model* is the statistical model that a method uses. Its *specification* (`ModelSpec`) is a
 dictionary of its settings, in which "kind" identifies its class. A `ReportItem` is a paragraph of
 the HTML report, which may be the caption of a table or a figure.
+
+A comparison's `fits` holds the fitted models by method name, if they are available, and `_units` is
+the physical unit of its forecasts. In this module, a variable called `reference` is a
+`RawReference`, whereas the attribute `comparison.reference` is the name of a method.
 """
 
 import json

@@ -9,7 +9,7 @@ maps these four names, and also `model` (the weather model) and `member`, to the
 and `by`, which lists the columns that split the rows into separately fitted groups.
 `prepare_to_match` uses them to read the user's data as a DataFrame with the same column names and
 types as the training data. That data (a `Source`) is a DataFrame, an xarray Dataset, a path, or a
-list of these.
+list of these. The *response* is the observed column, and `forecast._units` is its physical unit.
 """
 
 from collections.abc import Sequence

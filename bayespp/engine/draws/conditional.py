@@ -17,6 +17,11 @@ in one of these ways:
 All these values come from the *reference rows*, which are the training rows or a table from the
 user. Without either, they come from what the model recorded in training: the range of each numeric
 column, and the distinct values (`levels`) of each categorical one.
+
+The user names the first varied input in `predictor` and the optional second one in `by`, gives the
+values of inputs in `at`, and can pass reference rows as `data`. A *fit* is a fitted model, and a
+*draw* is one sample of the prediction from its posterior distribution. `format_label` converts a
+categorical value to the text that represents its level.
 """
 
 from collections.abc import Callable, Mapping, Sequence

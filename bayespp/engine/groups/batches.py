@@ -27,7 +27,8 @@ from bayespp.inference.likelihood.solver import BATCH_ROWS
 from bayespp.table.columns import find_column
 from bayespp.table.labels import group_rows
 
-GroupKey = tuple[str, ...]  # A group's value in each `by` column, as text.
+# A group's value in each `by` column, as text. This type also annotates the names of those columns.
+GroupKey = tuple[str, ...]
 
 
 class GroupBatch(NamedTuple):

@@ -153,6 +153,7 @@ class PartitionFitTask(FitTask):
             # about values that are likely to be errors.
             model, table, schema = check_training_set(infer_training_set(self.model, prepared))
         by = group_columns(model, table)
+        # This maps the key of each group to the positions of its rows.
         rows = group_rows(table, by)
         batch = GroupBatch.from_positions(table, list(rows.values()))
         fits = TableFitTask(model, self.context, by, tuple(rows), batch).run_isolating_failures()

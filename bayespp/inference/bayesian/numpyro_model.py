@@ -205,7 +205,8 @@ def linear_predictors(
     eta = arrays.matrix.predictor_list(theta)
     # Constant shape parameters are the last linear predictors, and each has one of the last
     # coefficients of the formula. If there are none, both slices are empty. After the formula's
-    # coefficients, `theta` may have `error_column_count` more, for errors that many rows share.
+    # coefficients, `theta` may have `error_column_count` more. They model forecast errors that are
+    # correlated between the rows of one day, or of consecutive days.
     constant_count = structure.constant_shapes
     end = structure.column_count - structure.error_column_count
     eta[len(eta) - constant_count :] = theta[end - constant_count : end, None]

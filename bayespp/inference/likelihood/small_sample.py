@@ -13,7 +13,10 @@ and their case weights in *tiles*, which are arrays of a fixed length that hold 
 padded with rows of weight 0. `standardize` makes the columns of each problem orthonormal, so that a
 prior means the same in any units. It returns the `batch` of standardized data, and a `scaling`
 whose matrix `basis` converts standardized coefficients back and whose `centre` holds the
-least-squares estimates.
+least-squares estimates. `batch.unit` is the size of a typical residual in each problem.
+
+A *column* is a column of the design matrix, and has one coefficient. The design matrices of the
+linear predictors are placed side by side, and `sizes` gives the number of columns of each.
 """
 
 from dataclasses import replace

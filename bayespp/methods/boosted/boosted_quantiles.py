@@ -249,10 +249,10 @@ class BoostedQuantilesFit(Fit):
     ) -> np.ndarray:
         """Return the fold that each row had in training, or `NO_FOLD` for a row that had none.
 
-        `context.hindcast` is True if `table` is the training table, which a model such as
-        `Adaptive` predicts in order to estimate this model's bias. Each row is then predicted by
-        the trees that were trained without its fold. The folds are not stored, so they are computed
-        again.
+        `context.hindcast` is True if `table` is the training table. `Adaptive`, which wraps another
+        model and removes its recent bias, predicts that table to estimate the bias. Each row is
+        then predicted by the trees that were trained without its fold. The folds are not stored, so
+        they are computed again.
 
         A row gets `NO_FOLD`, and is predicted by all sets of trees together, if `context.hindcast`
         is False or if the row lacks the observation or the raw forecast. `has_forecast` is a mask

@@ -106,8 +106,10 @@ def _describe_hyperpriors(
 ) -> dict[str, PriorDescription]:
     """Describe the prior of each hyperparameter, by name."""
     # A dependent term is a random walk, an autoregression or a set of correlated random effects.
-    # Its `site` names its timescale or correlation matrix, and `dependence_prior` is the user's
-    # prior for that. Each of the user's priors is None if it was not given.
+    # Its `site` is the name of the NumPyro random variable for its timescale or correlation matrix,
+    # and `dependence_prior` is the user's prior for that. `block.sd` and `block.range` are the
+    # user's priors for a block's standard deviation and spatial range. Each of the user's priors is
+    # None if it was not given.
     user_priors = {term.site: term.dependence_prior for term in structure.dependent_terms}
     for block in structure.blocks:
         user_priors |= {f"sd({block.name})": block.sd, f"range({block.name})": block.range}
