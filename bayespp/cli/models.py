@@ -124,7 +124,8 @@ def run_update(arguments: Namespace) -> None:
         # These are the weather model's forecasts and the observations that the fit has stored from
         # its training and from earlier updates.
         old_data = old_fit._held_data()
-        # `withdrawn` lists the observations that `--withdraw` removes from the fit.
+        # `withdrawn` lists the observations to remove from the fit, which the user identified in
+        # the files given to `--withdraw`.
         new_data, withdrawn = read_update(old_data, arguments)
         _fit_and_save(partial(old_fit._update, old_data, new_data, withdrawn), output, arguments)
 

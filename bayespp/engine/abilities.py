@@ -97,7 +97,7 @@ class HasJointDraws(ABC):
     @property
     @abstractmethod
     def _inputs(self) -> GroupInputs:
-        """The names and categories of the columns that the model reads, and its training rows."""
+        """The columns that the model reads, their categories, and any stored training rows."""
 
     @abstractmethod
     def _simulate_jointly(
@@ -109,6 +109,7 @@ class HasJointDraws(ABC):
 
         Returns:
             The positions of the rows that have a forecast, and a mapping with an entry for each
-            output variable, such as the response, its mean or its scale. Each entry is a function
-            that computes it for those rows, with the shape (draws, rows, ...).
+            output variable, such as the simulated observation, or the mean or scale of its
+            distribution. Each entry is a function that computes the variable for those rows, with
+            the shape (draws, rows, ...).
         """

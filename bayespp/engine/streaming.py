@@ -55,8 +55,8 @@ class TrainingStream(NamedTuple):
     the members, such as their mean `ens_mean`.
     """
 
-    # The sample has random rows, and a row with an observation for each value of each column in the
-    # model's `_label_columns`.
+    # The sample has random rows, and a row with an observation for each category of the model's
+    # categorical columns (its `_label_columns`), such as for each station.
     sample: pd.DataFrame
     chunks: Iterator[pd.DataFrame]
     rows: int  # Approximately the total number of rows in the chunks.
@@ -99,8 +99,8 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     # the rows that were used and left out, and the zeros do not replace them. `history=None` means
     # that the fit keeps no training rows for later updates.
     fit._set_training_facts(rows=0, left_out=0, last_observed=reader.last_observed, history=None)
-    # `with_group_ranges` adds the predictors' ranges within any sets of rows that were fitted
-    # separately.
+    # If a model inside this one is fitted separately to groups of rows, such as to each station,
+    # `with_group_ranges` adds the minimum and maximum of its predictors in each group.
     return fit._set_schema(
         reader.schema and with_group_ranges(reader.schema, training.table, [fit])
     )

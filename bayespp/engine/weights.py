@@ -5,7 +5,8 @@ model's option `weights`, or in `case_weights` for `Blend` and `Combination`, wh
 those of the forecasts that they combine. The *weight column* is the column that this option names.
 `model._weights_field` is the name of the option, and `model._weight_column` is its value or None.
 A model can contain other models: `Adaptive`, for example, contains the regression whose forecasts
-it adjusts. `walk_models` yields a model and all the models inside it.
+it adjusts. `walk_models` yields a model and all the models inside it. A model's `response_column`
+names the column of observations.
 
 The functions are used in this order:
 
@@ -14,9 +15,10 @@ The functions are used in this order:
 2. `validate_training_weights` checks the column once, when a model is first fitted.
 3. `omit_zero_weights` sets the observation to missing in the rows whose weight is 0. It is applied
    before the data is checked for problems such as outliers, and before any table is passed to a
-   model's `fit_table`. Only a model that also learns from rows without an observation, as
-   `Anomalies` does, must drop these rows itself. The rows that a fitted model stores for later
-   calls of its method `update` keep their observations.
+   model's fitting method, `fit_table`. Only a model that also learns from rows without an
+   observation must drop these rows itself. An example is `Anomalies`, which models departures from
+   climatology. The rows that a fitted model stores for later calls of its method `update`, which
+   adds new training data, keep their observations.
 4. A model reads the weights with `read_weights`, whose public form is `Model.row_weights`.
 """
 

@@ -175,6 +175,7 @@ class DensityMixture(Distribution):
         narrow peaks, and its numerical integral is not 1. For such a row, each component is
         tabulated by itself, and the weighted average of their CDFs is used.
         """
+        # `tabulate_quickly` also reports for each row whether the total probability is close to 1.
         table, integrates_to_one = tabulate_quickly(self._densities)
         failed = np.flatnonzero(~integrates_to_one)
         if not len(failed):
@@ -212,7 +213,7 @@ class DensityMixture(Distribution):
     def knots(self) -> np.ndarray:
         """Return points that cover each row's distribution, and between which its CDF is smooth."""
         if self.is_integer:
-            return self._table.points
+            return self._table.points  # These are the values of Y at which the CDF is tabulated.
         # `KNOT_LEVELS` are fixed probabilities that reach far into both tails.
         quantiles = self._table.quantile(KNOT_LEVELS)
         points, masses = self._point_masses

@@ -10,6 +10,9 @@ are always paired by position. Two things can show that such a pairing is a mist
 - The *labels* are the pandas or xarray index of the data that a forecast was made from, if there
   was one. `get_row_labels` returns that index, or None. Labels in a different order cause a
   warning, which `warn_if_reordered` issues.
+
+One error message mentions `units`, the option of a statistical model that gives the physical unit
+of the variable that it forecasts, such as "mm".
 """
 
 from collections.abc import Sequence

@@ -76,7 +76,8 @@ def location_unit(fit: Fit) -> str | None:
     """Return the unit of a regression's location, if it is known to be that of the response."""
     for model in walk_models(fit.model):
         # The regression inside `Anomalies` forecasts standardized departures from climatology.
-        # The user's function in a `Program` may apply a link function to the location.
+        # A `Program` is a regression that includes a NumPyro function written by the user, which
+        # may apply a link function to the location.
         if isinstance(model, Anomalies | Program):
             return None
         if isinstance(model, Regression):
@@ -115,7 +116,7 @@ def coefficient_label(fit: Fit, name: str) -> str:
 def _has_shape_terms(fit: Fit) -> bool:
     """Return whether any regression formula of the model has terms for a shape parameter."""
     regressions = (model for model in walk_models(fit.model) if isinstance(model, Regression))
-    # `predictors` has the terms of each parameter, starting with the location and the log scale.
+    # `predictors` has one linear predictor per parameter. The location and log scale come first.
     return any(len(model._formula.predictors) > 2 for model in regressions)
 
 

@@ -10,7 +10,7 @@ collection of trees, such as one per station. The table `fit.nodes` has one row 
 from 1 in depth-first order. Its columns are the `parent` (0 for the root), the `depth`, the `rule`,
 which is the condition that sends a row from the parent to the node, and the number `n` of training
 rows in the node. They are followed by the `variable`, `threshold` and `p_value` of the node's
-split, and by the coefficients if it is a leaf.
+split, and by the coefficients if it is a leaf. A leaf has no split, so its `p_value` is NaN.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `escape_text` stops matplotlib from reading text as markup. `numbers` returns

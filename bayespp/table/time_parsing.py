@@ -1,4 +1,8 @@
-"""Parse times that are written as text or numbers, in the many forms that files use."""
+"""Parse times that are written as text or numbers, in the many forms that files use.
+
+The error messages mention `time_format`, which is an argument of `bayespp.read`. Its values are
+described in `parse_times`.
+"""
 
 import re
 from contextlib import suppress

@@ -8,6 +8,10 @@ which means that all rows share the parameters within one draw.
 
 A *fit* is a fitted statistical model. A model with the option `by` is fitted separately to each
 *group* of rows that share their values in the `by` columns, such as to each station.
+
+The error messages refer to the fit's public method `predict_draws`. Its argument `draws` limits the
+number of draws, and `variables` selects the variables by name. `fit.group(...)` returns the fit of
+one group.
 """
 
 import hashlib

@@ -8,6 +8,8 @@ warnings.
 If a worker dies whenever it processes a certain group, that group is reported as failed, and the
 others still finish. A worker that lacks bayespp or the class of the user's model, or that has
 another version of either, returns an explanation as a string, which is raised here as an error.
+One message mentions `--workers`, the command-line option that sets the argument `workers` of
+`connect_to_cluster`.
 """
 
 import asyncio

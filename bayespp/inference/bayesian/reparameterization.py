@@ -142,6 +142,7 @@ class WhiteningTransform(NamedTuple):
         max_cost = _MAX_HORSESHOE_FACTORIZATION_COST if has_horseshoe else _MAX_FACTORIZATION_COST
         fixed_border = None
         if cost > max_cost:
+            # `arrowhead_entries` gives the covariances at the positions where H + P has entries.
             column_df = effective_df_by_column(covariance.arrowhead_entries(), prior_precision)
             fixed_border = FixedBorder(
                 mean=mode[indices.border],
@@ -240,6 +241,7 @@ def _prior_precision(
     is_penalized = np.zeros(structure.column_count, dtype=bool)
     for penalized_term in structure.blocks:
         is_penalized[penalized_term.columns] = True
+    # `column_sds` holds the current prior sd of each penalized coefficient.
     diagonal = jnp.where(is_penalized, hyperparameters.column_sds**-2, 0.0)
     for term, precision in terms:
         # The term has one or more ranges of consecutive columns, which begin at `starts`.

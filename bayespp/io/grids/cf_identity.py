@@ -119,6 +119,7 @@ def holds_linear_values(
     """
     descriptions = [*names, attributes.get("standard_name", ""), attributes.get("long_name", "")]
     methods = _cell_methods(attributes, {*member_names, *_MEMBER_AXES})
+    # `ensemble_statistic` reads from the GRIB keys which statistic over the members is stored.
     return (
         set(methods) <= {"mean", "point"}
         and is_linear_statistic(ensemble_statistic(grib))

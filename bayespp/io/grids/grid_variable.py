@@ -4,7 +4,7 @@ A source variable, or source for short, is one variable on one vertical level in
 Dataset. Each file may hold only some of the ensemble members and some of the time keys, where a
 time key consists of the name of the weather model, the initialization time, the lead time and the
 valid time. This module joins the source variables into `GridVariable`s, and assembles their values
-into single arrays.
+into single arrays. A source's `members` are the labels of its ensemble members, as text.
 
 A loader is a function without arguments that reads an array of shape (members, time keys, grid
 points) when it is called. A field is the array of a variable's values at all grid points for one
@@ -137,7 +137,8 @@ class GridVariable:
             n_points: the number of points or stations that the factory's loaders return.
             loader_factory: the function that makes the loader of each source.
             periods: for each time key, the period to read, because a source may have fields for
-                several periods at one time key. It is ignored for a source without `periods`.
+                several periods at one time key. A source's own `periods` give the period of each of
+                its fields. If they are None, this argument is ignored for that source.
         """
         # For each source, this maps an index in the result to an index in the source.
         index_maps: dict[SourceVariable, dict[int, int]] = defaultdict(dict)

@@ -167,7 +167,8 @@ class WindowData:
         day[self.timeline.rows] = self.timeline.days
 
         def fit_batch(indices: np.ndarray) -> CoefficientPosterior:
-            # `tile` lists the rows and weights of the windows at `indices`, padded to fixed sizes.
+            # `tile` lists the rows and case weights of the windows at `indices`, in arrays that are
+            # padded to a fixed length with rows of weight 0.
             return fit_with_prior(self.family, self.data, windows.tile(indices, self.weights), day)
 
         # Each batch holds the indices of windows that have about `BATCH_ROWS` rows in total.
