@@ -12,7 +12,8 @@ columns, and the array of `bounds` that `_bounds` returns.
 
 The two `warn_about_` functions run before predicting. A `Schema` describes the training table, and
 is saved with the fitted model. Its `ranges` are those of the whole table, and are called the
-overall ranges. A model file of release 1.1.0 or earlier has no ranges by group.
+overall ranges. Its `response` names the column of observations, and its `ensembles` lists the
+members' columns for each ensemble. A model file of release 1.1.0 or earlier has no ranges by group.
 """
 
 from collections.abc import Collection, Mapping

@@ -126,6 +126,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
     bases = _BASE_FAMILIES | user_families
     valid_names = _list_names(bases)
     if name not in valid_names:
+        # A `Program` is a Bayesian regression that holds a user's NumPyro function.
         raise SpecError(
             f"There is no family named `{name}`. {suggest_name(name, valid_names)} "
             "For another likelihood, such as a binomial, Poisson, beta or ordinal one, write a "

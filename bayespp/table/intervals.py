@@ -47,11 +47,12 @@ _DATE = (
     r"|[A-Za-z]{3,9}\.? \d{1,2},?) ?(?:\d\d){1,2})"
 )
 # `OFFSET_BY_LABEL` maps abbreviations of time zones, such as "(CET)", to offsets such as "+01:00".
+# Its name, like that of `format_label`, does not refer to the label of an interval.
 _ZONE = r"Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|" + "|".join(map(re.escape, OFFSET_BY_LABEL))
 # The start of an interval is a `date` and an optional time of day (`clock`), with a `gap` such as
 # "T" or a space between them. After a `separator` such as "-" or "to" comes the end. It is a
 # `duration` in ISO 8601, a date with an optional time (`end`), or a time of day on the start's date
-# (`end_clock`).
+# (`end_clock`). The start may be followed by a time `zone`, and the end by an `end_zone`.
 _INTERVAL = re.compile(
     rf"(?P<date>{_DATE})(?:(?P<gap>[T:_]|,? +|(?<=\d{{8}}))(?P<clock>{CLOCK_PATTERN}))?"
     rf"(?: ?(?P<zone>{_ZONE}))??(?P<separator>{RANGE_SEPARATOR_PATTERN})"

@@ -221,6 +221,7 @@ class ForecastTableParser:
     def _parse_quantiles(self, level_by_column: Mapping[str, float]) -> ParsedForecast:
         """Read quantile columns, between which the distribution function is interpolated."""
         if len(level_by_column) < 2:
+            # The command's options `--members` and `--family` set those fields of the layout.
             raise DataError(
                 "A table of forecasts needs at least two quantile columns with names such as "
                 f"`q0.1`, but its columns are {format_list(self.table, 8)}. If it holds ensemble "

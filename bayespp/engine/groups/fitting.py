@@ -40,8 +40,8 @@ def fit_groups(model: ModelBase[Fit], table: pd.DataFrame, context: Context) -> 
     Such a table has UTC times, NumPy dtypes, and the column names `station`, `init_time`,
     `valid_time`, `lead_hours`, `model` and `member` in place of the user's own names for them.
     """
-    # These are the model's `by` columns, and any by which its class always divides the rows, as
-    # `Blend` does by `station`.
+    # These are the model's `by` columns, and any by which its class always divides the rows. For
+    # example, the model class `Blend` is always fitted separately to each `station`.
     by = group_columns(model, table)
     rows_by_key = group_rows(table, by)
     keys, rows = list(rows_by_key), list(rows_by_key.values())
@@ -120,8 +120,8 @@ def _join_fits(task_fits: Sequence[GroupedFit]) -> GroupedFit:
     _require_same_units([task_fit.model for task_fit in fitted])
     # Missing values come first, then integers by value, and then other text.
     keys = tuple(sorted(fits, key=lambda key: [(bool(text), natural_order(text)) for text in key]))
-    # These are the rows of failed groups. They are stored for a model that keeps its training rows
-    # for `Fit.update`, such as `SlidingWindow`, so that an update can try those groups again.
+    # These are the rows of failed groups. Some models, such as `SlidingWindow`, keep their training
+    # rows so that `Fit.update` can add new observations. An update then tries those groups again.
     unfitted = [task_fit.unfitted for task_fit in task_fits if task_fit.unfitted is not None]
     joined = GroupedFit(
         fitted[0].model,

@@ -14,7 +14,8 @@ This module uses the following terms:
 - A regression has one linear predictor each for the location, the log scale and any shape
   parameters of the response's parametric family of distributions (the *family*). `sizes` gives
   their numbers of columns, and `predictor_slices(sizes)` their slices of the coefficients.
-  `LOG_SCALE` (1) is the index of the log scale's linear predictor.
+  `LOG_SCALE` (1) is the index of the log scale's linear predictor. A *column* is always one of the
+  design matrix, and has one coefficient.
 - A *standardized* batch has orthonormalized design columns, and measures the location in units of a
   typical residual. One row then has a Fisher information of about 1 for each of its *standardized
   coefficients*, so a precision can be read as a number of rows.
@@ -162,6 +163,7 @@ def solve(
     # prior keeps the Hessian invertible in them.
     aliased_precision = scaling.aliased[..., None] * np.eye(batch.n_columns)
     total_precision = VAGUE_PRECISION.diagonal(batch.sizes) + precision + aliased_precision
+    # A `BatchPrior` holds the mean (`centre`) and the precision of each problem's normal prior.
     prior = BatchPrior(scaling.centre, total_precision).broadcast(n_problems)
     start = prior.centre if start is None else start
     solution = minimize_batch(

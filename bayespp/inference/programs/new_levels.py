@@ -1,4 +1,4 @@
-"""Draw the parameters of groups and times that did not occur in the training data of a `Program`.
+"""Draw the parameters of levels and times that did not occur in the training data of a `Program`.
 
 A `Program` is a Bayesian regression that holds a user's NumPyro function, whose argument `x` holds
 columns of a data frame. The distinct values of a text column in training are its *levels*, which
@@ -8,14 +8,18 @@ There are two ways for a site to depend on levels:
 
 - An *effect* is a random effect that the function creates with `x.effect`, or a random walk from
   `x.walk`. It is an array with one *element* for each level and, for a walk, each training time.
-  Its `EffectLayout` lists those levels and times.
+  Its `EffectLayout` lists those levels and times, counts the elements as `size`, and names a walk's
+  column of times as `along`. An effect can be indexed by several columns, and its levels are then
+  the combinations of their values. A *new time* is one that did not occur in training, and a *new
+  element* is one that is drawn here for a new level or time.
 - The function can sample an array of length `x.levels[name]`, which is n, and index it by the
   column. For a new level it is run with a larger n, once `reason_against_new_level` has checked
   that this is valid.
 
 Either way, the new values come from the prior. That is wrong for a site on which an observed site
 or a `numpyro.factor` that reads the rows depends, so rows that need a new value of such a site get
-no forecast.
+no forecast. The function's `traits` list these sites as `conditioned_sites`, and all the sites that
+it samples as `latent_sites`.
 
 Draws for new levels and times are either *joint* or *marginal*. Joint draws have the correct
 dependence between rows. Marginal draws have the correct distribution only for each row by itself,

@@ -12,8 +12,8 @@ there is no other table of weather values.
 
 Each table is read as a DataFrame. A `CsvLine` is one line of the file, and its `cells` are the
 strings between the separators. `ReadOptions` holds the user's arguments of `bayespp.read`, which
-include the `decimal` mark, the `time_format`, and further strings that mean a missing value
-(`missing_strings`).
+include the `decimal` mark, a `strptime` pattern for the times (`time_format`), and further strings
+that mean a missing value (`missing_strings`).
 """
 
 import json

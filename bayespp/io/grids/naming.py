@@ -5,10 +5,12 @@ Sources with the same physical meaning, such as the temperature at 850 hPa in ea
 form one column. The decisions here are made for the sources of all files together, so that they do
 not depend on how the data is divided among files.
 
-A column name consists of the variable's name in its file, followed by only those suffixes that are
-needed to distinguish it from other columns. The column can also be requested by the names with more
-suffixes, which are its *aliases*. A statistical model that was trained on `t_850` among several
-vertical levels can therefore be applied to a file with just that level, whose column is named `t`.
+The columns are those of the table of forecasts that is made from the files, with one row for each
+time and place. A column name consists of the variable's name in its file, followed by only those
+suffixes that are needed to distinguish it from other columns. The column can also be requested by
+the names with more suffixes, which are its *aliases*. A statistical model that was trained on
+`t_850` among several vertical levels can therefore be applied to a file with just that level, whose
+column is named `t`.
 """
 
 from collections import defaultdict

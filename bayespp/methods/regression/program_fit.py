@@ -9,7 +9,9 @@ distribution. To forecast a row, the function is applied to it once for each pos
 a parametric *family*, such as the normal.
 
 `ProgramDraws` holds the posterior draws, and evaluates the function for them. The attribute `model`
-of a `ProgramFit` is the `Program`, which holds the settings.
+of a `ProgramFit` is the `Program`, which holds the settings. Warnings mention two of them: `method`
+is "mcmc" for sampling or "vi" for variational inference, and `steps` is the number of optimizer
+steps of the latter.
 """
 
 from collections.abc import Callable, Mapping
@@ -122,7 +124,7 @@ class ProgramFit(BayesianFit):
         )
 
     def _complete_rows(self, table: pd.DataFrame) -> np.ndarray:
-        """Return a mask of the rows that have every regressor and every column of the function."""
+        """Return a mask of the rows with values in all columns that the formula or function use."""
         return complete_rows([*self.design.regressors, *self.encoding.names], table)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
@@ -166,6 +168,8 @@ class ProgramFit(BayesianFit):
         if not self.user_function.traits.returns_distribution:
             for _, rows in draws.select_rows(table[is_complete], self.model.seed):
                 if not isinstance(rows, str):
+                    # This compares the linear predictors that the function returns with those that
+                    # it received. Both have the shape (predictors, rows, draws).
                     is_close = np.isclose(rows.values(), rows.formula_draws.values())
                     unchanged_count += int(is_close.all(axis=(0, 2)).sum())
         if unchanged_count < is_complete.sum():
@@ -252,7 +256,8 @@ class ProgramFit(BayesianFit):
 
     def concerns(self) -> list[BayesppWarning]:
         """Return the warnings about training, including one about formula terms that are unused."""
-        # A formula has intercepts even if the user did not write them.
+        # A coefficient is unused if the function ignores its linear predictor. Intercepts are not
+        # reported, because a formula has them even if the user did not write them.
         unused = self._posterior_draws.unused_coefficients
         terms = [f"`{name}`" for name in unused if name.rpartition(":")[2] != "intercept"]
         if not terms:
