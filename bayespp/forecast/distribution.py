@@ -183,7 +183,8 @@ class Distribution(ABC):
         `is_integer` is true, the integrand is a step function, and its steps are summed instead.
         """
         if self.is_integer:
-            # The rule evaluates a few steps between each pair of points, and interpolates the rest.
+            # `summation_rule` is like a quadrature rule for sums. The integrand is evaluated at a
+            # few integers between each pair of points, and interpolated at the others.
             nodes, weights = summation_rule(points)
             return (integrand(nodes) * weights).sum(axis=1, keepdims=True)
         points = np.sort(points, axis=1)

@@ -13,7 +13,8 @@ block per category if the term's argument `by` is a categorical variable. A bloc
 `increasing` and `decreasing` have the kind `spline`, and each effect of `(1 + x | station)` has the
 kind `random`. A block's *effect* is its contribution to a linear predictor, and its *band* is a
 pointwise uncertainty interval. `fit.effects` returns both in a table with the columns `estimate`,
-`lower` and `upper`, indexed by the values of the term's variables.
+`lower` and `upper`, indexed by the values of the term's variables. The argument `level` is the
+coverage probability of the band, whereas in `by_level` and `label_levels` a level is a category.
 
 A spatial term is a Gaussian random field with a Matérn covariance over longitude, latitude and
 optionally elevation. A *site* is the position of a weather station in the training data. The

@@ -4,7 +4,8 @@ A booster is a sum of shallow trees, each fitted to what the earlier ones left u
 `grow_tree_sums` trains several boosters in parallel, typically one per cross-validation fold, and
 stops them all when their total loss on held-out rows no longer falls. Each is then converted to a
 `TreeSum`, so that saving a model and forecasting from it do not depend on LightGBM. A *row* is one
-observation, and `z` is the matrix of the input variables (predictors) of all rows.
+observation, and `z` is the matrix of the input variables (predictors) of all rows. A row's *case
+weight* is the number of times that it counts in the loss.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
 function calls it once per tuple of arguments. `padded_length` rounds a length up so that fewer

@@ -69,7 +69,8 @@ class TrainTestSplit(NamedTuple):
     @property
     def last_test(self) -> np.ndarray:
         """A boolean mask of the test rows that are forecast after the models were last fitted."""
-        # `folds_for_rows` gives the `train` rows and the `scored` test rows of each interval.
+        # `folds_for_rows` has one entry for each interval between refits. Its mask `train` selects
+        # the rows that the models are fitted to, and `scored` the test rows that they forecast.
         return self.schedule.folds_for_rows()[-1].scored if self.schedule else self.test
 
 
@@ -255,7 +256,8 @@ def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.D
 
     The test period is the range of the rows' valid times. If no times are `requested`, a forecast
     is issued at the earliest `init_time` of each day. Requested times outside the period are
-    dropped, and an error is raised if no issue time remains.
+    dropped, and an error is raised if no issue time remains. The user requests times with the
+    argument `issue_times` of `bayespp.compare`.
     """
     run_seconds, valid_seconds = run_and_valid_seconds(test_rows)
     start, end = valid_seconds.min(), valid_seconds.max()

@@ -52,7 +52,8 @@ class Checkpoint(OutcomeStore[GroupedFit]):
         """Hash everything that the results depend on, apart from the data."""
         self.folder = Path(folder)
         self._functions = user_functions(model)
-        # Include the distribution families that the user registered and this model's options name.
+        # The hash includes each family of probability distributions that the user has registered,
+        # if its name appears in this model's options.
         # A family's `fingerprint` is a string that changes with its definition.
         model_text = repr(model.to_spec())  # These are the model's type and settings, as text.
         families = [

@@ -15,8 +15,9 @@ capped at |μ′(m) / μ″(m)|, the distance over which the link is roughly lin
 
 A *site* is a named parameter of the function, and `function.traits` describes what the function
 uses and returns. `TrainingRows` holds the columns that it reads, y, and the formula's location and
-log scale as `eta`. `@numpyro_kernel(static=1)` applies `jax.jit` with the first argument static,
-and converts the results to NumPy.
+log scale as `eta`. `RowValues` holds the function's inputs for one row.
+`@numpyro_kernel(static=1)` applies `jax.jit` with the first argument static, and converts the
+results to NumPy.
 """
 
 from collections.abc import Callable
@@ -151,6 +152,7 @@ def _evaluate_at_locations(
         if forecast.support is constraints.real and hasattr(forecast, "loc"):
             mu = forecast.loc
         else:
+            # `traits.methods` has "mean" only if the mean can be computed and matches `log_prob`.
             mu = forecast.mean if "mean" in function.traits.methods else jnp.nan
         return jnp.append(jnp.asarray(mu, float), summarize(result, y[None]))
 

@@ -5,7 +5,9 @@ linear predictors of the location and the log scale from a regression formula. T
 shape (2, rows), holds those two. The function returns a location and a log scale, or a distribution
 of the response y. A *site* is one of its named parameters, and a *row site* is a
 `numpyro.deterministic` quantity that has a value for each row. `function.traits` describes its
-sites and its return value.
+sites and its return value. The function receives its inputs in an argument that messages call `x`.
+`x.training` holds the columns of the training table, `x.levels` gives the number of categories of
+each text column, and `x.walk` samples a random walk over time.
 
 `UserFunction.replay_on_table` runs it on a whole table and `run_on_row` on a single row, both with
 given values of the sites. `summarize` reduces a result to the location and the log scale, or to the
@@ -49,7 +51,7 @@ class TrainingRows(NamedTuple):
 
     Attributes:
         columns: the columns that the function reads, and for each of its random effects and random
-            walks the position of each row's value in it. Each has the shape (rows,).
+            walks the index of the element that applies to each row. Each has the shape (rows,).
         eta: the formula's location and log scale, of shape (2, rows).
         y: the response, of shape (rows,).
     """
@@ -97,7 +99,8 @@ def _prior_centre(site: TraceSite) -> Array | None:
     shape = prior.shape(site["kwargs"]["sample_shape"])
     if isinstance(prior, RandomWalk):
         return jnp.zeros(shape)
-    # `IndependentLevels` is the prior of a random effect, and `element` that of one group.
+    # `IndependentLevels` is the prior of a random effect, and `element` is the prior of its value
+    # for one category, such as a station.
     # `unwrap_batch` undoes `expand`, `to_event` and `mask`.
     base = unwrap_batch(prior.element if isinstance(prior, IndependentLevels) else prior)
     if base.support in (constraints.real, constraints.real_vector) and hasattr(base, "loc"):

@@ -12,6 +12,7 @@ Kalman filter in `bayespp.inference.error_filter`. It uses the following terms:
   rain does. That is decided for each group, and a *bounded row* is a row of such a group.
 - A *group* consists of the rows that share their values in the columns of the base model's `by`
   option. The base model is fitted to each group separately.
+- A row's *case weight* is the number of times that it counts in training.
 - A *series* is the set of rows that share one Kalman filter. They have the same station, weather
   model, ensemble member, lead time, group and time of day of the run.
 - A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the

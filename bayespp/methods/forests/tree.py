@@ -7,7 +7,8 @@ DataFrame of weather forecasts and observations, and the *response* is its obser
 *root* regression is the one that is fitted to all training rows. The *levels* of a categorical
 split variable are its categories. A *model* describes a method and its options, and a *fit* is the
 result of training it. The option `family` chooses the type of distribution. In a *distributional
-regression*, both the location and the scale of that distribution can depend on regressors.
+regression*, both the location and the scale of that distribution can depend on regressors. A row's
+*case weight* is the number of times that it counts in training.
 
 `partitioning.py` holds the base classes that these models share with forests. The inherited public
 `fit`, `save` and `summary` call `fit_table`, `state` and `details`, and `bayespp.load` calls

@@ -12,7 +12,9 @@ each have a *linear predictor*. A *block* is the set of columns of one penalized
 coefficients share a prior standard deviation (sd). A column is *aliased* if it is constant or
 collinear with earlier columns. *Error columns* are extra columns, after all others, whose
 coefficients absorb the errors that are common to the rows of one day or of consecutive days.
-`mode.column_count` does not count them. Importing this module loads NumPyro, which is slow.
+`mode.column_count` does not count them. A *constant shape* is a shape parameter that has no terms
+in the formula. The argument `user_function` is a NumPyro function with which the user extends the
+regression, or None. Importing this module loads NumPyro, which is slow.
 """
 
 import math
@@ -155,6 +157,7 @@ def monotone_splines(mode: PenalizedMode) -> MonotoneSplines | None:
 
 def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPrior:
     """Describe the prior of a block, given the user's priors by the names of their parameters."""
+    # With the kind "normal", the coefficients have a normal prior with the block's sd.
     prior = BlockPrior(
         name=block.name,
         kind="normal",

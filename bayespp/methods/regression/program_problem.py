@@ -14,7 +14,10 @@ columns are orthonormal within each linear predictor. The location's columns are
 `residual_scale`, the size of a typical residual.
 
 Effects are sampled in *whitened* coordinates where possible. In those, their posterior is about
-standard normal. The transformation is derived from a normal approximation of their likelihood.
+standard normal. The transformation is derived from a normal approximation of their likelihood,
+which `expand_likelihood` computes. Its constants are stored in `arrays.effect_whitening`.
+`function.traits.whitened_effects` names the effects that can be whitened, which are those whose
+prior has a location and a scale.
 
 Importing this module loads NumPyro, which is slow.
 """
@@ -137,13 +140,17 @@ class ProgramProblem(NamedTuple):
         initial: SiteValues = {
             name: values for name, values in self.initial_sites.items() if name not in whitened
         }
-        # Effects with the same groups and times share one site of whitened coordinates.
+        # Effects that are defined over the same categories (such as stations) and the same times
+        # share one site of whitened coordinates.
         for effects in effect_sets(function, self.initial_sites):
             initial[effects.site] = np.zeros(effects.shape)
+        # Padding adds rows of weight 0, so that tables of similar length share compiled code. It is
+        # skipped if the function's priors depend on the rows or on their number.
         arrays = (
             regression.arrays if function.traits.priors_use_rows else regression.arrays.padded()
         )
         if whitened:
+            # The first whitening ignores the likelihood, so it is the non-centred parameterization.
             whitening = non_centred_whitening(function, self.initial_sites, len(arrays.y))
             arrays = arrays._replace(effect_whitening=whitening)
         structure, data = regression._replace(arrays=arrays).posterior(
@@ -172,7 +179,8 @@ class ProgramProblem(NamedTuple):
         )
         sites = {name: values[name] for name in function.traits.latent_sites}
         whitening = expand_likelihood(function, family, sites, likelihood)
-        # The new whitened coordinates are about standard normal.
+        # The new whitened coordinates are about standard normal, so they need no shift (`origin`)
+        # or scaling. `whitening.observations` holds the approximate likelihoods, keyed by site.
         whitened_sites = set(whitening.observations)
         is_whitened = np.concatenate(
             [
@@ -228,9 +236,11 @@ def _with_weak_priors(
     # `ones` holds the coefficients that make each linear predictor as close to 1 as possible.
     ones = np.zeros(len(problem.predictor))
     for parts in arrays.matrix.parts:
-        # The first part of a design matrix X has all its unpenalized columns. `rmatvec` is Xᵀw.
+        # The design matrix X of each linear predictor is stored in parts, each with some of its
+        # columns. The first part has all the unpenalized columns. `rmatvec(w)` is Xᵀw.
         ones[parts[0].columns] = parts[0].rmatvec(weights)
     ones[problem.is_penalized] = 0
+    # `problem.predictor` holds the index of the linear predictor that each column belongs to.
     is_location = problem.predictor == LOCATION
     ones[is_location] /= problem.residual_scale**2
 
