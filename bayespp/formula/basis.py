@@ -12,7 +12,8 @@ coefficients have independent normal priors with one common standard deviation, 
 from the data. The exceptions are correlated random effects, random walks and autoregressions.
 
 The term `shrink(t_*)` regresses on all columns that match its glob patterns, and a pattern with a
-leading minus excludes columns.
+leading minus excludes columns. A term such as `spline(x, by=z)` is multiplied by z, which is called
+its `by` variable.
 
 A term's columns of the design matrix are returned as a `MatrixPart`. It can store each distinct row
 only once, with an integer array `key` that gives the stored row for each row of the table. The
@@ -198,7 +199,8 @@ class UniquePoints(NamedTuple):
 def identity_part(width: int) -> MatrixPart:
     """Return the identity matrix as a `MatrixPart`, whose row j selects coefficient j."""
     indices = np.arange(width)
-    # `columns` holds the indices of the coefficients, and `basis=None` means indicator columns.
+    # `columns` holds the indices of the coefficients. `basis=None` means that each row has a 1 in
+    # the column that `key` gives, and 0 in the others.
     return MatrixPart(columns=indices, basis=None, key=indices)
 
 
@@ -241,6 +243,7 @@ def select_shrinkage_columns(
     }
     names = [name for name in names if name not in already_used and table[name].notna().any()]
     categorical = [name for name in names if is_categorical(get_column(table, name))]
+    # `formula.regressors` are the table's columns that are named on the right side of the formula.
     unused = [name for name in categorical if name not in formula.regressors]
     if unused:
         warn(

@@ -274,7 +274,7 @@ def last_time_map(comparison: Comparison) -> Figure | None:
     if locations is None:
         return None
     canvas = MapCanvas(*locations)
-    if not canvas.is_grid:
+    if not canvas.is_grid:  # The locations are scattered, so they cannot be drawn as an image.
         return None
     forecasts = {name: forecast[rows] for name, forecast in comparison.forecasts.items()}
     values_by_title = {"Observed": comparison.observed[rows]}

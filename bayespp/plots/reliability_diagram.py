@@ -93,6 +93,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
             zip(axes, forecasts.items(), strict=True)
         ):
             # `exceedance` is the forecast probability of a value above the threshold.
+            # `comparison.weights` holds the case weight of each row, or is None.
             curve = reliability_curve(
                 forecast.exceedance(threshold),
                 exceeded,
@@ -102,7 +103,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
             _draw_diagram(panel, curve, colour(index))
             set_panel_title(panel, f"{name}\n{subtitle}")
             panel.set_xlabel("Forecast probability")
-            if panel in panels.left:
+            if panel in panels.left:  # These are the panels that need a label for the y-axis.
                 panel.set_ylabel("Observed frequency")
     panels.add_legend(axes_by_threshold[0][0])
     return panels.figure

@@ -103,7 +103,8 @@ def find_clock_columns(table: pd.DataFrame, role: str) -> dict[str, ClockKind]:
     kinds = {}
     for name, dtype in zip(table.columns.tolist(), table.dtypes.tolist(), strict=True):
         # A table has many columns of floats, and they are rarely times. They are therefore examined
-        # only if their name suggests a time. "OimM" is objects, integers, durations and datetimes.
+        # only if their name suggests a time. The NumPy dtype kinds "OimM" are objects, integers,
+        # durations and datetimes.
         if name in _IDENTIFYING_COLUMNS or (dtype.kind not in "OimM" and not _kind_by_name(name)):
             continue
         if kind := _classify(table[name], table[role]):
@@ -168,6 +169,7 @@ def _counts_through_day(values: pd.Series) -> bool:
     numbers = numbers[~np.isnan(numbers)]
     if 24 < numbers[-1] < 100:  # These are neither hours nor HHMM.
         return len(numbers) in (48, 96) and numbers[0] <= 1 and (np.diff(numbers) == 1).all()
+    # `parse_clock_column` converts hours or HHMM to seconds after midnight.
     spacings = np.diff(parse_clock_column(pd.Series(numbers)))
     if not (
         len(spacings) > 1

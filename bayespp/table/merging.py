@@ -93,6 +93,8 @@ def replace_rows(
     old_hashes, new_hashes = hash_rows(old, key), hash_rows(new, key)
     is_repeated = old_hashes.isin(new_hashes)
     if is_repeated.any():
+        # `previous` gets the old values of each row of `new`. They are NaN if `old` has no row with
+        # that key, or has several.
         previous = old.set_axis(old_hashes)[is_repeated]
         previous = previous[~previous.index.duplicated(keep=False)].reindex(new_hashes)
         _warn_about_partial_members(new, previous, name)

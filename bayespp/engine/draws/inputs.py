@@ -5,12 +5,13 @@ that it reads. They include statistics such as `ens_mean`, but not the ensemble 
 those are computed. The *levels* of a categorical column are its distinct values in training. A
 *fit* is a fitted model. With the option `by`, it is fitted separately to each *group* of rows that
 share their values in the `by` columns. A group's *key* maps those columns to its values, as text.
+A *label* is a level or any other value written as text.
 
 A *role* is one of the column names `station`, `init_time`, `valid_time`, `lead_hours`, `model` and
 `member`. The user's table may have another name for it, an *alias*, in which case the tables here
 have the column under both names. A column's *standard name* is its role if it has one, and
-otherwise its name in the training table. A `Schema` records the aliases, and the types and ranges
-of the training columns.
+otherwise its name in the training table. A `Schema` records the aliases of each role (`roles`), the
+names of the inputs that have no role (`predictors`), and the types and levels of those inputs.
 """
 
 from collections.abc import Mapping, Sequence

@@ -7,7 +7,13 @@ and an autoregression has a timescale. These are the distance and the time over 
 correlations decay. The blocks of a term such as `(1 + x | station)` have a correlation matrix. A
 *dependent term* is a random walk, an autoregression or a set of correlated blocks, whose
 coefficients are not independent. Its `prior.blocks` are the indices of its blocks, and its `site`
-is the name of its correlation matrix or timescale.
+is the name of its correlation matrix or timescale. The user's priors are `block.sd`, `block.range`
+and, for that matrix or timescale, `term.dependence_prior`. Each is None if the user gave none.
+
+A *column* is a column of the design matrix, and has one coefficient. A block of the `kind`
+"horseshoe" has the regularized horseshoe prior, which gives each coefficient its own sd. A block's
+`in_location` is true if it belongs to the linear predictor of the distribution's location
+parameter, rather than to that of another parameter such as the log scale.
 
 The sampler works with *standardized* coefficients, which belong to a rescaled design matrix. Users
 see, and give priors to, sds in the *original units*. `arrays.sd_unit` is the original value of a

@@ -6,7 +6,8 @@ the linear predictors of the location and the log scale from a formula such as `
 
 A *site* is a named NumPyro statement such as `numpyro.sample`, and a *latent* site is a parameter.
 An *effect* is a latent site that is a random effect (`x.effect`) or a random walk (`x.walk`). It
-has one *element* for each group of rows, such as a station, or for each group and time.
+has one *element* for each group of rows, such as a station, or for each group and time. An element
+is *new* if its group or time did not occur in training.
 
 A prior may depend on other parameters and on statistics of the table. It is therefore always found
 by running the function on the training table, as it was during sampling.
@@ -84,6 +85,7 @@ def _log_densities(function: UserFunction, draw: _Draw) -> NamedArrays:
 def _row_sites(function: UserFunction, draw: _Draw) -> NamedArrays:
     """Return the deterministic sites that have a value for each row, under one draw."""
     trace = _replay(function, draw)
+    # `traits.row_sites` pairs the name of each such site with the position of its axis of rows.
     return {name: trace[name]["value"] for name, _ in function.traits.row_sites}
 
 
@@ -135,7 +137,7 @@ def _prior_arguments(function: UserFunction, draw: _Draw) -> NamedArrays:
 def _describe_distribution(distribution: Distribution) -> tuple[str, list[Array]]:
     """Return text such as "Normal(loc={}, scale={})", and the values of the arguments."""
     if isinstance(distribution, IndependentLevels):  # This is the prior of an `x.effect`.
-        distribution = distribution.element
+        distribution = distribution.element  # This is the prior of a single element.
     distribution = unwrap_batch(distribution)  # This undoes `expand`, `to_event` and `mask`.
     attributes = vars(distribution)
     names = [name for name in distribution.arg_constraints if name in attributes]
@@ -230,6 +232,7 @@ class FunctionDraws:
         for key, arguments in self._map(_prior_arguments, {}).items():
             name, template = key.split("\0")
             texts[name] = template.format(*map(self._describe_argument, arguments))
+        # `traits.latent_sites` lists the names of all latent sites, including the effects.
         return {name: texts[name] for name in self.function.traits.latent_sites}
 
     def _describe_argument(self, draws: np.ndarray) -> str:

@@ -5,7 +5,8 @@ between two consecutive lead times of a run. Many weather models give precipitat
 running values: totals or means that cover the time since the start of the run, or since they were
 last reset to zero. The value for a step follows from the running values at its two ends. Computing
 it is called deaccumulation, and the user asks for it with the option `accumulated="steps"` of
-`bayespp.read`. With `accumulated="totals"`, running values are left unchanged.
+`bayespp.read`. With `accumulated="totals"`, running values are left unchanged. Another option of
+that function, `variables`, lists the names of the variables to read.
 
 A field is the array of one variable's values at all grid points, for one time and period. A
 `GridVariable` has all the fields of one variable, and each of its `sources` describes the variable
@@ -132,6 +133,8 @@ class _Difference(NamedTuple):
         result = current - np.where(weights > 0, load_earlier(), 0)
         if self.is_mean:
             result = current + weights * result
+        # Files store values with limited precision. `PACKING_TOLERANCE` is the error that is
+        # allowed for this, as a fraction of the largest absolute value.
         rounding_error = PACKING_TOLERANCE * np.fmax.reduce(np.abs(current), axis=None, initial=0)
         if np.fmin.reduce(current, axis=None, initial=0) < -rounding_error:
             return result
@@ -253,6 +256,7 @@ def _convert_to_steps(variable: GridVariable, runs: Sequence[RunFields]) -> list
             "last step cannot be computed. Include the preceding lead time, or keep the total "
             'with `accumulated="totals"`.'
         )
+    # `run.by_time` has one entry for each lead time of the run.
     if len(steps) < sum(len(run.by_time) for run in runs):
         warn(
             f"The total of `{name}` at the first lead time of a run covers more than one "

@@ -9,7 +9,8 @@ A *source variable*, called `source` in the code, is one variable on one vertica
 or xarray Dataset. Its `reader` makes *loaders*, which are functions without arguments that read its
 values. Each entry of its `time_keys` identifies one time at which it has values, by the weather
 model, initialization time, lead time and valid time. Its `members` are the labels of its ensemble
-members, and a *field* is the array of values for one member and one time.
+members, and a *field* is the array of values for one member and one time. Its `geometry` describes
+the positions of its grid points, and a `PointSelection` says which of those points to read.
 
 This module replaces the reader of each component by one that also reads the other component, called
 its *partner*, wherever that is stored. The rotation therefore precedes interpolation and ensemble
@@ -90,6 +91,7 @@ def rotate_vectors(sources: Sequence[SourceVariable], options: ReadOptions) -> l
         # `is_aligned` means that the axes already point east and north. `is_known` means that their
         # directions can be computed from the grid's projection or from its coordinates.
         if not orientation.is_aligned:
+            # The axis is "x" or "y". The other two items are described in `_Vector`.
             axis, quantity, obstacle = source.component
             obstacle = obstacle if orientation.is_known else _UNKNOWN_AXES
             vector = _Vector(orientation, quantity, source.level, obstacle)

@@ -7,6 +7,9 @@ base class, because the modules for training and for the fitted model both read 
 
 A table is a pandas DataFrame with one row per forecast. The *response* is the observed column that
 is forecast. A *family* is a parametric family of distributions for it, such as the censored normal.
+The formula's *regressors* are the columns that are named on its right side. The *predictors* are
+the columns that the networks use as inputs.
+
 The base class `Regression` defines the options `family`, `lower` and `upper` (the bounds of the
 response), and `by` (columns that divide the rows into groups that are fitted separately). It calls
 `_title`, `_family`, `_support_name` and `_input_columns`, which are overridden here. The columns
