@@ -7,6 +7,8 @@ rows of an entry *conflict* if they have different observations.
 The argument `data` is a `CheckedTable`, which wraps the DataFrame `data.table` and caches arrays
 that are derived from it. `data.response` names the observed column, and `data.observations` holds
 its values, with NaN in place of infinite values and of numbers such as -9999 that mean "missing".
+`name in data` tests whether the table has a column. The columns `valid_time` and `lead_hours` hold
+each forecast's valid time and its lead time in hours.
 """
 
 from collections.abc import Sequence

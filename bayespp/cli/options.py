@@ -5,8 +5,9 @@ In every function, `arguments` is the parsed command line. The docstrings use th
 - A model is a statistical method with its options. Its spec is a dictionary of those options, or a
   TOML file of them.
 - A role is the name of a column that identifies a row: `station`, `model` (the weather model),
-  `member`, `init_time`, `valid_time` or `lead_hours`. The data may have another name for that
-  column, which is called an alias.
+  `member` (of an ensemble), `init_time` (the start of the weather model's run), `valid_time` (the
+  time that is forecast) or `lead_hours` (the time between the two). The data may have another name
+  for that column, which is called an alias.
 - `KeyColumns` is a pair of options, which a model has in `_key_columns`. `roles` gives the aliases
   of each role, and `by` names the columns that divide the rows into groups to be fitted separately.
   Both are needed to recognize the times and the duplicate rows in a file.

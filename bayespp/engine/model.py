@@ -1,7 +1,8 @@
 """The class that every forecasting method subclasses, and the entry point of fitting.
 
 A model is a dataclass with the settings of a statistical method, and a fit is the result of fitting
-it. A spec is a model written as a dictionary or TOML file.
+it. A spec is a model written as a dictionary or TOML file. A fit's *concerns* are the warnings
+about the fit itself, such as that of a failure to converge.
 
 `Model.fit` first checks the user's table, and converts it to UTC times and NumPy dtypes. It also
 renames the columns that identify a forecast to `station`, `init_time`, `valid_time`, `lead_hours`,
@@ -155,7 +156,6 @@ class Model(ModelBase[Fit]):
                 groups_per_task = self._requirements.groups_per_task
                 if self.by and (partitions := data.batch_partitions(self.by, groups_per_task)):
                     fit = fit_partitions(self, partitions, context)
-                    # This issues the warnings about the fit itself, such as a failure to converge.
                     issue_concerns(fit.concerns())
                     return fit
                 data = data.read()

@@ -17,10 +17,13 @@ The argument `held` is the data that is stored in the fitted model. It has the `
 `unmatched` observations whose forecasts have not arrived, and the `schema`, which records the names
 and training ranges of the columns. `held.by` names any further columns that divide the rows into
 separately fitted groups. `hash_rows` gives rows the same integer if they agree in given columns.
+`held.layout(table)` returns an `ObservationLayout`, which names the columns that identify an
+observation and those that hold its values.
 
 A *gross error* is an implausible observation. `gross_error_policy` returns what a model does with
-such observations: "warn" about them, "omit" them, or "keep" them silently. Each kind of warning has
-a name, its `code`, and `disabled_codes` returns the names of those that the user has turned off.
+such observations: "warn" about them, "omit" them, or "keep" them silently. The user chooses this
+with the model's option `gross_errors`. Each kind of warning has a name, its `code`, and
+`disabled_codes` returns the names of those that the user has turned off.
 """
 
 from collections.abc import Callable, Sequence

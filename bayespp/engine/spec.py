@@ -76,6 +76,8 @@ def _build_from_spec(spec: Spec, depth: int) -> ModelBase:
     if kind is None:
         raise SpecError(f"A spec needs a `kind`. {suggest_name(kind, MODEL_CLASSES)}")
     if not isinstance(kind, str) or kind not in MODEL_CLASSES:
+        # A class is registered when it is defined. The command-line flag `--import` loads a user's
+        # Python file, and so registers the classes in it.
         raise SpecError(
             f"There is no kind `{kind}`. {suggest_name(kind, MODEL_CLASSES)} For a method of your "
             "own, import its module first, or give `--import FILE.py`."

@@ -129,6 +129,7 @@ class Family(ABC):
                 depends on the parameters, so it cannot be compiled for fitting.
         """
         if self.is_integer:
+            # A regression's option `method` selects how it is fitted. "ml" is maximum likelihood.
             raise SpecError(
                 "A family that takes only integer values cannot be fitted by minimizing the CRPS. "
                 'Use `method="ml"`.'

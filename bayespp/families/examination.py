@@ -7,6 +7,9 @@ need to know which values have a positive probability (a point mass). Two cases 
 - The distribution is continuous, except perhaps for point masses at 0 and on its bounds.
 - The distribution takes only integer values.
 
+The *bounds* are the smallest and the largest possible value, which the user declares in the
+argument `support` of `add_family`. The *response* is the observed variable that the family models.
+
 The functions are examined at several sets of parameter values, called *trials*. For each trial,
 quantiles are computed on a grid of probabilities. Every jump of the CDF that is larger than the
 grid's spacing then spans one of those probabilities, so it lies at one of these quantiles. Arrays

@@ -9,7 +9,8 @@ A random effect is a term of a regression formula, which is parsed into a `Smoot
 matrix, which are the indicators of the levels. They are returned as a `MatrixPart` with
 `basis=None`, which does not store the zeros and ones, but only the index of each row's level, as
 `key`. `encode_levels` returns each value's index among given levels, -1 if it is missing, or
-`UNSEEN_LEVEL` if it is new.
+`UNSEEN_LEVEL` if it is new. `factorize` returns a column's `levels`, and each row's index among
+them as `codes`.
 
 An *unseen effect* is one that the training data cannot determine. Here it is the effect of a new
 level. Its standard deviation in a row is that of the random effect times a multiplier, the row's
@@ -79,7 +80,6 @@ class RandomEffectBasis(SmoothBasis):
         Rows with the same new level get the same draws, and all other rows get 0.
         """
         is_new = self.unseen_effect_loadings(term, table)
-        # `codes` is the index of each value among the distinct values of its column.
         indices = [factorize(column[is_new]).codes for column in _factors(term, table)]
         new_levels, level_of_row = np.unique(indices, axis=1, return_inverse=True)
         effects = np.zeros((len(table), count))

@@ -12,9 +12,10 @@ random effect. These are the types:
 - `random(station)` gives a random effect to each level of a factor (a categorical variable),
   and `random(station:season)` to each combination of levels.
 - `(1 + x | station)` gives each level several random effects, here an intercept and a slope of x,
-  which are correlated unless the bar is doubled (`||`). Each effect becomes a separate
-  `SmoothTerm`.
+  which are correlated unless the bar is doubled (`||`). This is called a *group term*, and each of
+  its effects becomes a separate `SmoothTerm`.
 - `walk(valid_time)` is a random walk over time, and `ar(valid_time)` a stationary autoregression.
+  The column `valid_time` holds the time that is forecast.
 - `spatial(lon, lat)` is a Gaussian random field with a Matérn covariance.
 - `shrink(t_*)` shrinks toward 0 the coefficients of all columns whose names match a pattern.
 

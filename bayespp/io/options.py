@@ -116,8 +116,8 @@ def warn_of_unused_units(columns: Iterable[str], options: ReadOptions) -> None:
 
     Reading renames some columns, so a pattern may also match the name that a column had in the
     file. For example, `t2m` (the temperature at 2 m) matches the column `t2m[0]` of an ensemble
-    member, and the column `t2m_obs` of observations. The same applies to a column that was renamed
-    to a role.
+    member, and the column `t2m_obs`, as an observed `t2m` is called if the forecasts have that name
+    too. The same applies to a column that was renamed to a role.
     """
     names = []
     for column in columns:

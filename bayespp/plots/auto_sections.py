@@ -8,6 +8,7 @@ sentences that explain Auto's decisions, and checks of calibration.
 *Basic EMOS* (ensemble model output statistics) is a regression whose only predictor is the raw
 forecast. Auto uses it as a baseline. CRPS is the continuous ranked probability score, for which
 lower is better. A candidate's skill is the fraction by which it reduces the CRPS of a baseline.
+`bayespp.compare`, to which one message refers, is the function that scores models on held-out rows.
 """
 
 from dataclasses import replace

@@ -1,10 +1,11 @@
 """Find the raw forecast in a table, so that a verification report can measure skill against it.
 
 The raw forecast is the weather model's own forecast of the observed column, before any calibration.
-It is either one column, or the columns of an ensemble's members. The user can name them. Otherwise
-they are taken from the settings of the statistical models that are being verified, and are accepted
-only if their values look like a forecast of the observations. A regression can use a column in any
-unit, so a column that it names need not be in the unit of the observations.
+It is either one column, or the columns of an ensemble's members. The user can name them with the
+report's argument `raw`, or with `--raw` on the command line. Otherwise they are taken from the
+settings of the statistical models that are being verified, and are accepted only if their values
+look like a forecast of the observations. A regression can use a column in any unit, so a column
+that it names need not be in the unit of the observations.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -168,6 +169,7 @@ def _regressor_candidates(specs: Sequence[ModelSpec]) -> Iterator[_Candidate]:
             ]
             for variable in variables:
                 # In `sqrt(rain) ~ x`, x may hold square roots, which can resemble the rain itself.
+                # `changes_values` is true if the formula transforms the observations in such a way.
                 if formula.response.transform.changes_values and isinstance(variable, Name):
                     continue
                 names = set(column_names(variable))
@@ -206,6 +208,7 @@ def _as_forecast(members: pd.DataFrame) -> Forecast:
     if members.shape[1] == 1:
         return Forecast.from_members(members.to_numpy())
     # `RawEnsemble` is the model that returns its input uncorrected, and it recognizes such names.
+    # The column `q0.1`, for example, holds the 10% quantile.
     # It needs no training, so its fitted form is created directly. The default run-time settings
     # (`Context`) suffice, and the forecast needs no columns that identify the rows.
     fit = RawEnsembleFit(RawEnsemble(members=tuple(members)), lower=-np.inf)

@@ -273,7 +273,7 @@ class _RoutingTable(NamedTuple):
 
     Attributes:
         children: the flattened (nodes, 2) array of children. Both children of a leaf are the leaf.
-        threshold: the threshold of each node, which is infinite x.
+        threshold: the threshold of each node, which is infinite for a categorical split.
         level_offset: the position in `right_levels` at which each node's mask begins.
         right_levels: the flattened masks of the levels that go right. The first mask is all False,
             and is shared by the nodes without a categorical split.

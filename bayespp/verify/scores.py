@@ -17,7 +17,8 @@ physical unit in `attrs["units"]`, its values are converted to the forecast's un
 per row. `Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the physical units of Y,
 if any. The `as_...` functions check an argument, and take its name for their error messages. An
 invalid argument raises `SpecError`. `pinball_loss(q − y, τ)` is the quantile score of the quantile
-q at the quantile level τ.
+q at the quantile level τ, which is the probability of a value at or below q. In `interval_score`
+and `coverage`, the argument `level` is instead the probability of a prediction interval.
 """
 
 import math

@@ -73,9 +73,9 @@ class DependentTerm(NamedTuple):
         is_uncentred: whether the sampled sds and correlations are those of the effects at x = 0,
             instead of at the mean of x. That is so if the user has given any of them a prior.
         effects: the position of each of the term's blocks among the coefficients of one category,
-            such as a station, or of one time. The Hessian of the log-likelihood is stored as one
-            small matrix per category or time of a single variable, and is otherwise dense. For a
-            term in the dense part, this is None.
+            such as a station, or of one time. The Hessian of the log-likelihood is stored in two
+            parts: one small matrix for each category or time of a single variable, and a dense
+            matrix for all other coefficients. For a term in the dense part, this is None.
     """
 
     prior: DependentPrior

@@ -7,8 +7,10 @@ header is then the last line of column names before the first row, and a legend 
 begins after the last row.
 
 A line is any line of the file, split into cells at the separator, and a row is a line of data. A
-cell is filled if it has anything but whitespace. A line that could be a malformed or incomplete row
-is never counted as part of a legend. It stays among the rows, so that parsing them raises an error.
+cell is filled if it has anything but whitespace, and the width of a line is its number of cells up
+to the last filled one. A cell that holds a date or a time is treated as holding a number. A line
+that could be a malformed or incomplete row is never counted as part of a legend. It stays among the
+rows, so that parsing them raises an error.
 
 The input is a list of `CsvLine`s, which are pairs of a line number and the cells. Empty lines are
 not in the list, so a gap in the line numbers shows where an empty line was.
@@ -147,7 +149,7 @@ def _extend_header_upwards(lines: Sequence[CsvLine], position: int, pattern: Row
     free text and not wider than a row. After that, a line must also be at least as wide as the line
     of names. It must then either have no numbers and no empty line below it, or have more of the
     usual column names than the lines below. `count_common_names` counts those names, such as
-    "station" and "time".
+    "station" and "time", and `count_units` counts the cells that hold a physical unit.
     """
     width = common_names = 0  # `width` stays 0 until the line of column names is reached.
     while position:

@@ -12,7 +12,9 @@ candidates that might be the best one.
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
 each candidate's forecast as `quantiles` at 100 evenly spaced probabilities (levels). It describes
 each candidate in `candidates`, and its `profile` holds summary statistics of the training table. A
-new station is one that was withheld from training, and the others are known stations.
+new station is one that was withheld from training, and the others are known stations. A candidate
+is either fitted separately to each station, or *pooled*, which means fitted to all of them together
+and so able to forecast at a new one.
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
@@ -95,7 +97,6 @@ def stacking_weights(results: ValidationResults) -> StackingWeights:
     rows, without such candidates.
     """
     names = list(results.quantiles)
-    # A pooled candidate is fitted to all stations together, so it can forecast at a new one.
     pooled = [name for name in names if name not in results.per_station_candidates] or names
     known = _learn_weights(results, results.is_known_station, names)
     if results.is_new_station.sum() >= _MIN_NEW_STATION_ROWS:
