@@ -198,7 +198,7 @@ class CheckedTable:
 
     @property
     def _hashed_names(self) -> list[str]:
-        """At most `_MAX_HASHED_COLUMNS` evenly spaced entries of `numeric_names`."""
+        """The evenly spaced entries of `numeric_names`, up to `_MAX_HASHED_COLUMNS` of them."""
         return self.numeric_names[:: len(self.numeric_names) // _MAX_HASHED_COLUMNS + 1]
 
     def _hash(self, names: Sequence[str | None], rows: Rows) -> np.ndarray:

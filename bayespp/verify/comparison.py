@@ -146,7 +146,7 @@ class Comparison:
 
     @property
     def _breakdown_columns(self) -> list[str]:
-        """Those of `lead_hours` and `station` that vary, by which reports split the scores."""
+        """The varying columns by which reports split the scores: `lead_hours` and `station`."""
         names = (name for name in ("lead_hours", "station") if name in self.keys)
         return [name for name in names if self.keys[name].nunique() > 1]
 

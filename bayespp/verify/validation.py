@@ -491,6 +491,7 @@ class _ModelEvaluator:
         make_trial = partial(Trial, model, table, schema=schema, name=name)
 
         def trials_of(split: TrainTestSplit) -> list[Trial]:
+            """Return one trial for each time that the models are fitted within this split."""
             times = select_issue_times(table[split.test], issue_times) if is_issuing else None
             # `schedule` has the intervals of `refit`. It is None if the models are fitted once.
             if split.schedule is None:

@@ -263,6 +263,7 @@ def _trace_row(function: UserFunction, sites: Mapping[str, object]) -> FunctionT
     def evaluate(
         predictors: Sequence[Array], columns: NamedArrays, sites: NamedArrays, y: Array
     ) -> list[Array]:
+        """Run the user's function on a single row, and update `traits` from its result."""
         nonlocal traits
         # An effect's layout lists its groups and times. `flatten` merges those two axes, and the
         # first element stands for the effect's value in this row.
