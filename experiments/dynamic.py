@@ -66,7 +66,7 @@ def measure_scaling() -> None:
     two_terms = f"{WALK} + ar(valid_time)"
     models = {
         "walk": (bpp.EMOS(WALK), 5),
-        "walk and ar": (bpp.EMOS(two_terms), 1),
+        "walk and ar": (bpp.EMOS(two_terms), 3),
         "walk by NUTS": (bpp.EMOS(WALK, method="mcmc", chains=2, warmup=150, draws=150), 1),
     }
     rows = {}

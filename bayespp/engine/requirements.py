@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
-    """What a model needs in its table, and how it must be fitted and used for forecasting.
+    """A record of what a model needs in its table, and of how it is fitted and used.
 
     The code in `bayespp.engine` reads and checks the tables, and runs the fitting, for all models.
     It reads this object as `model._requirements`, instead of testing the model's class. Each model

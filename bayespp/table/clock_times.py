@@ -45,7 +45,7 @@ def parse_clock_time(text: str) -> float:
     if match["half_of_day"]:
         hour = hour % 12 + 12 * (match["half_of_day"] in "Pp")
     seconds = bool(match["next_day"]) * _DAY + hour * _HOUR + minute * 60 + second
-    if minute >= 60 or seconds > _DAY:
+    if minute >= 60 or second > 60 or seconds > _DAY:
         return np.nan
     if offset := match["offset"]:
         seconds -= int(offset) * _HOUR + int(offset[0] + match["offset_minutes"]) * 60

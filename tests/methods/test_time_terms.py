@@ -156,3 +156,15 @@ def test_an_observation_counts_once_however_many_leads_forecast_it(term):
     weighted = replace(model, weights="weight").fit(once.assign(weight=3))
     for fit in model.fit(repeated), weighted:
         assert_allclose(mean_and_sd(fit.predict(once.assign(lead_hours=24))), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_unneeded_autoregression_does_not_replace_the_residuals():
+    rng = np.random.default_rng(0)
+    days = 20000
+    fc = rng.normal(10, 5, days)
+    obs = fc + rng.normal(0, 0.05, days).cumsum() + rng.normal(0, 1, days)
+    data = rows_at(np.arange(days)).assign(fc=fc, obs=obs)
+    fit = bpp.EMOS("obs ~ fc + walk(valid_time) + ar(valid_time)").fit(data)
+    residual_sd = np.exp(fit.coefficients(data[:1])["log_scale:intercept"].iloc[0])
+    assert residual_sd == pytest.approx(1, abs=0.1)

@@ -250,6 +250,15 @@ def choose_smoothness(
                 problem, parameters, theta, hessian, prior
             )
             sd[dependent_blocks] = parameters.sd[dependent_blocks]
+            # These parameters move far in one update, so the adjustment of the scale must use the
+            # covariance at their new values. With the old covariance, the scale would fall whenever
+            # a term's sd has risen, and an autoregression would gradually replace the residuals.
+            updated_penalty = prior.with_blocks(problem.block_precision(parameters))
+            covariance = (
+                updated_penalty.added_to(hessian)
+                .inverse(force_positive_definite=True)
+                .arrowhead_entries()
+            )
         parameters = parameters._replace(sd=sd)
         adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
         objective = objective._replace(residual_scale=adjusted_scale)

@@ -104,6 +104,7 @@ class UserFunctionInputs(_ExplainingDict[AnyArray]):
     def __init__(
         self, function: "UserFunction", columns: NamedArrays, effect_source: EffectSource
     ) -> None:
+        """Expose those of `columns` that `function` declares, with effects from `effect_source`."""
         remedy = "Add it to the Program's `columns`."
         visible = {name: columns[name] for name in function.column_names}
         super().__init__(visible, f", which is not in `x`. {remedy}")

@@ -62,6 +62,7 @@ class GridProjection:
     def __init__(
         self, crs: "CRS", axis_units: tuple[float, float] = (1.0, 1.0), middle_x: float = 0.0
     ) -> None:
+        """Prepare the transformations between `crs` and geographic coordinates."""
         pyproj = import_pyproj()
         # A rotated-pole system is itself geographic, and its `source_crs` is the unrotated one.
         geographic = crs.source_crs or crs.geodetic_crs

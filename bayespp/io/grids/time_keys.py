@@ -44,7 +44,7 @@ class TimeKey(NamedTuple):
 
 
 class TimeCoordinate(NamedTuple):
-    """How an input xarray Dataset stores one attribute of the time keys as a coordinate.
+    """The form in which an input xarray Dataset stores an attribute of the time keys.
 
     When bayespp writes a forecast on the grid of that Dataset, it uses a coordinate of the same
     form.
