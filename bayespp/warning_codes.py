@@ -189,6 +189,10 @@ NOTICE_CODES = {
         "The rows given to `update` lack the response.",
         "If another column holds it, rename that and update again.",
     ),
+    "unseen_class": Explanation(
+        "An observed class did not occur in training, so `predict` ignored that observation.",
+        "Correct it, or fit the model again with every class in `response_classes`.",
+    ),
     "absent_role": Explanation(
         "An entry of `roles` names no column.",
         "Correct or remove it.",

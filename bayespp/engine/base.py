@@ -29,7 +29,7 @@ import math
 import re
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -46,6 +46,13 @@ from bayespp.io.read import Source
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import Record, Recorded, State
 from bayespp.table.columns import ColumnType
+from bayespp.table.responses import (
+    RESPONSE_TYPES,
+    ClassLabel,
+    ResponseCoding,
+    ResponseType,
+    validate_classes,
+)
 from bayespp.table.roles import KeyColumns, role_aliases
 from bayespp.warning_codes import CHECK_CODES, codes_turned_off
 
@@ -86,6 +93,11 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         column_types: for each column, "number" or "category", to override the type that is
             guessed from its values. It also applies to any model that contains this one or is
             contained in it.
+        response_type: "continuous", "binary", "ordinal", "categorical", "count" or "circular". By
+            default, booleans, the numbers 0 and 1, text, pandas Categoricals and compass directions
+            are recognized, and any other response is continuous.
+        response_classes: the labels of all classes of the response, from the lowest to the highest
+            if they have an order. By default they are learned from the training table.
         gross_errors: what to do with observations that are too implausible to be real: "warn" about
             them, "omit" them from training, or "keep" them without a warning.
         checks: True runs all checks for faults in the training data, such as a stuck sensor, and
@@ -102,6 +114,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     _source_hash: ClassVar[str]  # A hash of the file that defines a user's class, taken at import.
     # The name of the field that names the column of case weights, which is usually "weights".
     _weights_field: ClassVar[str | None] = None
+    # The types of response that the method can forecast.
+    _response_types: ClassVar[tuple[ResponseType, ...]] = ("continuous",)
 
     by: Names | None = None
     roles: Mapping[str, Names] | None = None
@@ -113,6 +127,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     gross_errors: Literal["warn", "omit", "keep"] = "warn"
     column_types: Mapping[str, ColumnType] | None = None
     checks: bool | Names = True
+    response_type: ResponseType | None = None
+    response_classes: Sequence[ClassLabel] | None = None
     if TYPE_CHECKING:  # `Model.__init_subclass__` adds this field. The reason is given there.
         weights: str | None = None
 
@@ -121,6 +137,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         super().__init_subclass__()
         cls.__doc__ = _docstring_with_inherited_args(cls)
         cls._source_hash = "" if is_built_in(cls) else _hash_source_file(cls)
+        if not is_built_in(cls) and not any(map(_is_built_in_method, cls.__mro__)):
+            cls._response_types = RESPONSE_TYPES  # The user decides what their own method can do.
         if "kind" in vars(cls):
             _register(cls)
 
@@ -143,6 +161,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         role_aliases(self.roles)
         if not isinstance(self.checks, bool):
             codes_turned_off(self.checks)
+        if self.response_classes is not None:
+            validate_classes(self.response_type, tuple(self.response_classes))
 
     @abstractmethod
     def fit(
@@ -224,6 +244,10 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         # `excludes_leaks` that the model drops predictors that were computed from the observation.
         return Requirements(
             needs_each_member=not is_built_in(type(self)),
+            # A user's method may know nothing of the other types, so they are never inferred.
+            implied_response_type=(
+                None if any(map(_is_built_in_method, type(self).__mro__)) else "continuous"
+            ),
             keeps_history=self.learns_over_time,
             has_fixed_parameters=bool(children) or not self.learns_over_time,
             excludes_leaks=bool(children) and all(child.excludes_leaks for child in children),
@@ -242,6 +266,12 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         shared = {self._weights_field, *(field.name for field in dataclasses.fields(ModelBase))}
         values = [value for name, value in _field_values(self).items() if name not in shared]
         return [item for item in flatten_lists(values) if isinstance(item, str)]
+
+    @property
+    def _response(self) -> ResponseCoding:
+        """The type of the response and its classes, which are complete once training has begun."""
+        response_type = self.response_type or "continuous"
+        return ResponseCoding(response_type, tuple(self.response_classes or ()))
 
     @property
     def _weight_column(self) -> str | None:
@@ -287,6 +317,11 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 def is_built_in(cls: type) -> bool:
     """Return whether a class is part of bayespp, as opposed to a user's."""
     return cls.__module__.startswith("bayespp.")
+
+
+def _is_built_in_method(cls: type) -> bool:
+    """Return whether a class is one of bayespp's statistical methods, and not just a base class."""
+    return is_built_in(cls) and "kind" in vars(cls)
 
 
 def walk_models(model: ModelBase[FitType_co]) -> Iterator[ModelBase[FitType_co]]:

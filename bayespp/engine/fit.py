@@ -651,7 +651,8 @@ class Fit(Recorded, ABC):
             # The added rows become training rows, so they may lie outside the earlier training
             # range. They are checked for errors together with the other training rows.
             with disable_warnings(["outside_training_range"]):
-                table = None if new_data.forecasts is None else self._prepare(new_data.forecasts)
+                rows = new_data.forecasts
+                table = None if rows is None else self._prepare(rows, unseen_classes="raise")
             updated = add_new_data(self.model, stored, table, new_data.observations, withdraw)
             training = updated_training_set(self.model, updated, old=stored.history)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
@@ -727,14 +728,20 @@ class Fit(Recorded, ABC):
 
     # The following methods are the stages of `predict`, in the order in which they are called.
 
-    def _prepare(self, data: Source, is_normalized: bool = False) -> pd.DataFrame:
+    def _prepare(
+        self,
+        data: Source,
+        is_normalized: bool = False,
+        unseen_classes: Literal["raise", "omit"] = "omit",
+    ) -> pd.DataFrame:
         """Prepare a table for this fit, and warn about values that are unlike those of training.
 
         `is_normalized` says that the table already has the right dtypes, because bayespp built it.
+        By default, an observed class that was unseen in training does not prevent a forecast.
         """
         schema = self.schema
         with disable_warnings(disabled_checks(self.model)):
-            prepared = prepare(data, schema, is_normalized)
+            prepared = prepare(data, schema, is_normalized, unseen_classes)
             warn_about_absent_roles(prepared.table, schema)
             table_to_check = omit_zero_weights(self.model, prepared.table)
             check_against_training(table_to_check, prepared.units, schema)

@@ -29,6 +29,7 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.keys import have_same_rows
 from bayespp.forecast.stack import as_stack
+from bayespp.forecast.typed import with_coding
 from bayespp.table.roles import select_keys
 from bayespp.table.schema import Schema
 from bayespp.table.times import to_seconds
@@ -102,6 +103,7 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
             "Keep the table's order, or restore it before returning."
         )
     distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
+    distributions = with_coding(distributions, model._response)
     # `_labels` keeps the table's index, to check the order of observations that are given later.
     return Forecast(distributions, keys, _key_columns=key_columns, _labels=table.index)
 
@@ -115,6 +117,8 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     """
     # `disabled_codes` returns the `code` of each warning that the user has turned off.
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
+        return
+    if schema.response_type != "continuous":  # Only a continuous scale is in the response's unit.
         return
     low, high = schema.ranges[schema.response]
     # If no scale parameter exceeds the range, the costly quantiles need not be computed.

@@ -15,6 +15,8 @@ afterwards also what was inferred from the training table. In a prepared table:
   any two of the three time columns give the third.
 - The response (the observed column) and the predictors have the names and physical units that the
   schema gives them.
+- The response holds floats whatever its type. `bayespp.table.responses` describes how classes are
+  converted.
 - An ensemble that came with one row per member has been pivoted to one column per member, such as
   `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
 
@@ -28,7 +30,7 @@ the name by which users can turn it off.
 import fnmatch
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,7 +59,7 @@ from bayespp.table.roles import (
     find_role_columns,
     rename_role_columns,
 )
-from bayespp.table.schema import Schema
+from bayespp.table.schema import Schema, response_coding
 from bayespp.table.statistic_periods import Periods, declared_periods, warn_about_changed_periods
 from bayespp.table.units import (
     convert_units,
@@ -105,6 +107,8 @@ def declared_schema(*models: ModelBase) -> Schema:
     return Schema(
         response=models[0].response_column,
         response_unit=next(filter(None, (nested.units for nested in all_models)), None),
+        response_type=models[0]._response.type,
+        response_classes=models[0]._response.classes,
         roles=keys.roles,
         by=keys.by,
         weights=shared_weight_column(models[0]),
@@ -130,7 +134,12 @@ def key_columns_of(schema: Schema) -> KeyColumns:
     return KeyColumns(aliases, schema.by)
 
 
-def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> PreparedTable:
+def prepare(
+    data: Source,
+    schema: Schema,
+    is_normalized: bool = False,
+    unseen_classes: Literal["raise", "omit"] = "raise",
+) -> PreparedTable:
     """Read a table and return it as a prepared table. The user's own table is not changed.
 
     Args:
@@ -138,6 +147,8 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
         schema: the description of the columns that the table should have.
         is_normalized: whether `data` is a DataFrame that has already been converted to NumPy dtypes
             by `normalize_table`.
+        unseen_classes: whether an observed class that the schema lacks raises an error, or gives a
+            warning and counts as missing.
     """
     keys = key_columns_of(schema)
     if not isinstance(data, pd.DataFrame):
@@ -175,7 +186,7 @@ def prepare(data: Source, schema: Schema, is_normalized: bool = False) -> Prepar
         units = {new_names.get(name, name): unit for name, unit in units.items()}
     if units:
         table, units = _convert_units(table, units, schema)
-    table = cast_columns(table, schema)
+    table = encode_response(cast_columns(table, schema), schema, unseen_classes)
     # An ensemble with one row per member has a single column of values, which is pivoted.
     value_columns = (long_member_column(table, members) for members in schema.ensembles)
     if names := list(filter(None, value_columns)):
@@ -303,6 +314,18 @@ def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
         if name and (column_type == "category" or name in not_numeric):
             changes[name] = cast_column(table[name], column_type)
     return table.assign(**changes) if changes else table
+
+
+def encode_response(
+    table: pd.DataFrame, schema: Schema, unseen_classes: Literal["raise", "omit"] = "raise"
+) -> pd.DataFrame:
+    """Convert a response that is not continuous to floats, and check that it suits its type."""
+    if schema.response_type == "continuous":
+        return table
+    name = find_column(table.columns, schema.response)
+    if name is None:
+        return table
+    return table.assign(**{name: response_coding(schema).encode(table[name], unseen_classes)})
 
 
 def warn_about_absent_roles(table: pd.DataFrame, schema: Schema) -> None:

@@ -10,6 +10,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+from bayespp.table.responses import ResponseType
+
 
 @dataclass(frozen=True, kw_only=True)
 class Requirements:
@@ -49,6 +51,9 @@ class Requirements:
             not converge.
         bounds: the lower and upper bound of the observed variable, such as 0 for rain, as set by
             the options of this model or of any model that it contains.
+        implied_response_type: the type of response, such as "binary", that the model's options
+            determine, as a family of distributions does. If it is None, the type is inferred from
+            the training table.
         groups_per_task: the largest number of groups that one parallel task may fit together. For
             a value above 1, the model must subclass `Batched`, which fits them in one call.
         functions: the Python functions that the user passed as options of the model, by the name of
@@ -65,5 +70,6 @@ class Requirements:
     excludes_leaks: bool = False
     uses_mcmc: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    implied_response_type: ResponseType | None = None
     groups_per_task: int = 1
     functions: Mapping[str, Callable[..., object]] = field(default_factory=dict)

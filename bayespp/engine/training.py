@@ -44,10 +44,12 @@ from bayespp.engine.preparation import (
     PreparedTable,
     cast_columns,
     declared_schema,
+    encode_response,
     prepare,
     prepare_named_inputs,
     warn_about_absent_roles,
 )
+from bayespp.engine.response_types import resolve_response
 from bayespp.engine.weights import (
     inherit_weight_column,
     omit_zero_weights,
@@ -114,8 +116,8 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     Raise an error if `column_types` names an absent column, or if the models have conflicting
     `roles` or `column_units`, or need the ensemble members in different forms (rows or columns).
     """
-    schema = declared_schema(*models)
-    # The `column_types` are applied later, for each model separately.
+    # The type of the response and the `column_types` are applied later, for each model separately.
+    schema = replace(declared_schema(*models), response_type="continuous", response_classes=())
     prepared = prepare(data, replace(schema, column_types={}))
     # If a column's name ends in a unit, as `Load [MW]` does, a formula may refer to it as `Load`.
     # `prepared.units` maps column names to units, and `prepare_named_inputs` renames such columns.
@@ -183,13 +185,13 @@ def _require_members_all_in_rows_or_columns(models: Sequence[ModelBase]) -> None
 
 
 def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
-    """Fill in the model's members and units from the table, and infer the schema."""
+    """Fill in the model's members, units and type of response, and infer the schema."""
     # This table has the ensemble members in rows or in columns, whichever the model takes.
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
-    # The second call of `resolve_model` passes the recorded units down to the children.
-    model = resolve_model(_record_units(model, prepared.units, predictors), table)
+    model = resolve_response(_record_units(model, prepared.units, predictors), table)
+    model = resolve_model(model, table)  # This passes what was just recorded down to the children.
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
     # For variables that were read from a gridded file, `periods` describes the statistic over time
@@ -198,7 +200,7 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
         periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
         schema = replace(schema, periods=periods)
     # `cast_columns` converts each column to the type that the schema gives it.
-    table = validate_training_weights(model, cast_columns(table, schema))
+    table = validate_training_weights(model, encode_response(cast_columns(table, schema), schema))
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)
 
@@ -209,8 +211,8 @@ def _require_declared_types(model: ModelBase, table: pd.DataFrame) -> None:
         name = find_column(table.columns, declared_name)
         if name == model.response_column and column_type == "category":
             raise SpecError(
-                f"`column_types` makes `{name}` a category, but the response must hold numbers. "
-                "Remove that entry."
+                f"`column_types` makes `{name}` a category, but that option is for predictors. "
+                'Remove that entry, and set `response_type="categorical"` or `"ordinal"`.'
             )
         if name and column_type == "number" and is_categorical(table[name]):
             raise SpecError(
@@ -267,10 +269,11 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     """Return a child model with its parent's options for reading tables.
 
-    The parent's `roles` and `column_units` take precedence. The options `column_types`, `units`,
-    `members`, `seed`, `weights` (the column of case weights) and `checks` (which data checks to
-    run) are inherited only where the child has the default. `member_power`, the power to which the
-    members are raised, is inherited only if the child uses members.
+    The parent's `roles`, `column_units`, `response_type` and `response_classes` take precedence.
+    The options `column_types`, `units`, `members`, `seed`, `weights` (the column of case weights)
+    and `checks` (which data checks to run) are inherited only where the child has the default.
+    `member_power`, the power to which the members are raised, is inherited only if the child uses
+    members.
     """
     inherited = replace_fields(
         inherit_weight_column(parent, child),
@@ -278,6 +281,8 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
         column_units=parent.column_units or child.column_units,
         column_types=child.column_types or parent.column_types,
         units=child.units or parent.units,
+        response_type=parent.response_type or child.response_type,
+        response_classes=parent.response_classes or child.response_classes,
         members=child.members or parent.members,
         seed=child.seed or parent.seed,
         checks=parent.checks if child.checks is True else child.checks,
@@ -375,7 +380,9 @@ def run_training_checks(
         missing if `gross_errors` is "omit". The schema has the categories and the ranges added.
     """
     model, table, schema = training
-    response = schema.response if schema.response in table else None
+    # The checks of the observations measure distances along a line.
+    is_checked = schema.response in table and schema.response_type == "continuous"
+    response = schema.response if is_checked else None
     policy = gross_error_policy(model)
     skip |= disabled_codes()
     skip |= set() if policy == "warn" else {"gross_error"}

@@ -18,7 +18,9 @@ and evaluates it on NumPy arrays.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +31,10 @@ from bayespp.errors import DataError, SpecError
 from bayespp.families.integers import LEVEL_MARGIN, search_integers
 
 DEFAULT_SHAPE_PRIOR_SD = 1.5
+
+# A function that returns the weighted mean of some values over the rows of each regression.
+RowMean = Callable[[np.ndarray], np.ndarray]
+ScaleTerms = Literal["any", "relative", "none"]
 
 # The default `crps` and `tail_quantile` work in the variable t, where
 # x = location + scale · sinh(t). A short interval of t then reaches far into a heavy tail.
@@ -43,7 +49,17 @@ class Family(ABC):
 
     A subclass must define `log_density`, `log_cdf` and `log_survival`. Families are hashable,
     because compiled code is cached for each of them.
+
+    Attributes:
+        scale_terms: which terms a regression can have in the log scale. With "relative" it has no
+            intercept, because only ratios of scales can be identified. With "none" the family has
+            no scale. A log scale without any terms is 0.
+        shares_location_terms: whether each shape predictor has the same regression terms as the
+            location, with its own coefficients, as the log odds of several classes do.
     """
+
+    scale_terms: ClassVar[ScaleTerms] = "any"
+    shares_location_terms: ClassVar[bool] = False
 
     @property
     def support(self) -> tuple[float, float]:
@@ -215,6 +231,18 @@ class Family(ABC):
         no information about the location.
         """
         return y
+
+    def initial_predictors(self, y: np.ndarray, mean: RowMean) -> list[np.ndarray | float] | None:
+        """Return the constant at which each linear predictor starts, or None to use least squares.
+
+        A family overrides this if its location is not comparable with the observations y, as a log
+        odds is not. Such a location has no physical unit, so its typical residual is taken to be 1.
+        """
+        return None
+
+    def degree_probabilities(self, *eta: np.ndarray) -> np.ndarray | None:
+        """Return the probabilities of 360 one-degree sectors, or None unless Y is a direction."""
+        return None
 
     def initial_shape_predictors(self, residual_scale: np.ndarray) -> list[np.ndarray | float]:
         """Return the value of each shape predictor at which fitting starts.

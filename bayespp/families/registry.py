@@ -11,19 +11,24 @@ A family's parameters are a location, a scale and any shape parameters (`shapes`
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 from jax import Array
 
 from bayespp.errors import SpecError, suggest_name
 from bayespp.families.base import Family
 from bayespp.families.bounded import Censored, Truncated
+from bayespp.families.circular import GeneralizedVonMises
 from bayespp.families.custom import CustomFamily
+from bayespp.families.discrete import Multinomial, NegativeBinomial, OrderedLogistic, Poisson
 from bayespp.families.examination import examine_family
 from bayespp.families.gev import GEV
 from bayespp.families.integers import is_whole
 from bayespp.families.skew_normal import SkewNormal
 from bayespp.families.skewed import HurdleGamma, LogNormal, ShiftedGamma
 from bayespp.families.symmetric import Logistic, Normal, StudentT
+
+ResponseTypeName = Literal["continuous", "binary", "ordinal", "categorical", "count", "circular"]
 
 # These families can be used on their own, censored or truncated. GEV is generalized extreme value.
 _BASE_FAMILIES: dict[str, Family] = {
@@ -36,6 +41,17 @@ _BASE_FAMILIES: dict[str, Family] = {
 # These families are already bounded below by 0, and take no prefix. The hurdle gamma is exactly 0
 # with some probability, and has a gamma distribution otherwise.
 _NONNEGATIVE_FAMILIES: dict[str, Family] = {"lognormal": LogNormal(), "hurdle_gamma": HurdleGamma()}
+# These families are for other types of response than a continuous one, and take no prefix. The
+# first family of each type is its default.
+_RESPONSE_TYPE_OF_FAMILY: dict[str, ResponseTypeName] = {
+    "bernoulli": "binary",
+    "ordered_logistic": "ordinal",
+    "categorical": "categorical",
+    "negative_binomial": "count",
+    "poisson": "count",
+    "generalized_von_mises": "circular",
+    "von_mises": "circular",
+}
 _PREFIXES = {"censored": Censored, "truncated": Truncated}
 # Users cannot register these names. The other built-in families were added after release 1.0.0, so
 # existing scripts may register their names. The user's family then replaces the built-in one.
@@ -111,6 +127,37 @@ def add_family(
     user_families[name] = CustomFamily(log_density, cdf, tuple(shapes.items()), properties)
 
 
+def response_type_of_family(name: str) -> ResponseTypeName:
+    """Return the type of response that a family describes. A user's family counts as continuous."""
+    return (
+        "continuous" if name in user_families else _RESPONSE_TYPE_OF_FAMILY.get(name, "continuous")
+    )
+
+
+def default_family_name(response_type: str) -> str:
+    """Return the name of the family that a regression uses by default for a type of response."""
+    names = (name for name, kind in _RESPONSE_TYPE_OF_FAMILY.items() if kind == response_type)
+    return next(names, "normal")
+
+
+def get_typed_family(name: str, class_names: tuple[str, ...] = ()) -> Family:
+    """Return a built-in family for classes, counts or directions.
+
+    If `class_names` is empty because the classes are not known yet, three classes are assumed.
+    """
+    class_count = len(class_names) or 3
+    families = {
+        "bernoulli": OrderedLogistic(2),
+        "ordered_logistic": OrderedLogistic(class_count),
+        "categorical": Multinomial(class_count, class_names),
+        "negative_binomial": NegativeBinomial(),
+        "poisson": Poisson(),
+        "generalized_von_mises": GeneralizedVonMises(harmonics=2),
+        "von_mises": GeneralizedVonMises(harmonics=1),
+    }
+    return families[name]
+
+
 def get_family(name: str, lower: float | None = None, upper: float | None = None) -> Family:
     """Return the built-in or user-defined family with the given name.
 
@@ -129,7 +176,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
         # A `Program` is a Bayesian regression that holds a user's NumPyro function.
         raise SpecError(
             f"There is no family named `{name}`. {suggest_name(name, valid_names)} "
-            "For another likelihood, such as a binomial, Poisson, beta or ordinal one, write a "
+            "For another likelihood, such as a binomial, beta or zero-inflated one, write a "
             "`Program` whose function returns that NumPyro distribution. To use a family of your "
             "own, register it with `bayespp.add_family` first."
         )
@@ -140,7 +187,7 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
                 f"The family `{name}` takes no `lower` or `upper` bound. Remove the bounds, or use "
                 "a censored or truncated family."
             )
-        return (_NONNEGATIVE_FAMILIES | bases)[name]
+        return (_NONNEGATIVE_FAMILIES | bases).get(name) or get_typed_family(name)
     default_note = ""
     if lower is None:
         default_note = " `lower` is 0 because it was not given. For no lower bound, set it to -inf."
@@ -176,4 +223,10 @@ def get_family(name: str, lower: float | None = None, upper: float | None = None
 def _list_names(bases: Mapping[str, Family]) -> list[str]:
     """Return every valid family name, given the families that can be censored or truncated."""
     prefixed = [f"{prefix}_{base}" for prefix in _PREFIXES for base in bases]
-    return [*bases, *prefixed, *_NONNEGATIVE_FAMILIES, "censored_shifted_gamma"]
+    return [
+        *bases,
+        *prefixed,
+        *_NONNEGATIVE_FAMILIES,
+        "censored_shifted_gamma",
+        *_RESPONSE_TYPE_OF_FAMILY,
+    ]

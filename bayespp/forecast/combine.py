@@ -27,6 +27,8 @@ from bayespp.forecast.quantiles import (
     pinball_slope,
 )
 from bayespp.forecast.stack import Stack, StackPiece
+from bayespp.forecast.typed import with_coding
+from bayespp.table.responses import CONTINUOUS, ResponseCoding
 
 _MIN_WEIGHT = 1e-6  # The optimizer's weights are set to 0 unless they are larger than this.
 
@@ -46,16 +48,23 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
     # is therefore "" only if every forecast has a distribution for the row.
     reasons = np.max([stack.reasons for stack in stacks], axis=0)
     rows = np.flatnonzero(reasons == "")
-    components = tuple(stack.take(rows) for stack in stacks)
+    # A continuous forecast that is combined with one of another type is converted to that type.
+    coding = next((stack.coding for stack in stacks if stack.coding != CONTINUOUS), CONTINUOUS)
+    components = tuple(with_coding(stack.take(rows), coding) for stack in stacks)
     combined = (
-        MixtureDistribution(components, weights)
-        if how == "mixture"
-        else _average_quantiles(components, weights)
+        _average_quantiles(components, weights)
+        if how == "quantile" and has_meaningful_quantile_average(coding)
+        else MixtureDistribution(components, weights)
     )
     # Each piece pairs row positions with their distributions, or with the reason for having none.
     pieces: list[StackPiece] = [(rows, combined)]
     pieces += [(np.flatnonzero(reasons == reason), reason) for reason in set(reasons) - {""}]
-    return Stack.from_pieces(len(reasons), pieces)
+    return with_coding(Stack.from_pieces(len(reasons), pieces), coding)
+
+
+def has_meaningful_quantile_average(coding: ResponseCoding) -> bool:
+    """Return whether quantiles can be averaged. Classes and directions are always mixed instead."""
+    return coding.type in ("continuous", "count")
 
 
 def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) -> Distribution:
@@ -156,6 +165,10 @@ class MixtureDistribution(Distribution):
         with np.errstate(divide="ignore"):
             log_density = logsumexp(log_densities, axis=0, b=self.weights[:, None, None])
             return np.where(mass > 0, np.log(mass), log_density)
+
+    def degree_probabilities(self) -> np.ndarray:
+        """Return the probability of each one-degree sector of a direction, as (rows, 360)."""
+        return self._weighted_average([part.degree_probabilities() for part in self.components])
 
     def knots(self) -> np.ndarray:
         """Return points between which the CDF is smooth, by pooling those of the components."""

@@ -18,6 +18,7 @@ from scipy.special import ndtr, ndtri
 from bayespp.errors import SpecError
 from bayespp.families.integers import LEVEL_MARGIN, bisect_integers
 from bayespp.forecast.summation import subdivide_at_integers, summation_rule
+from bayespp.table.responses import CONTINUOUS, ResponseCoding
 
 # The default knots (see `Distribution.knots`) are the quantiles for these probabilities, which
 # cover ±7 standard deviations of a normal distribution. The shape is (1, 21).
@@ -60,6 +61,19 @@ class Distribution(ABC):
     @abstractmethod
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return the log density, or log P(Y = x) at a point mass."""
+
+    @property
+    def coding(self) -> ResponseCoding:
+        """The type of Y, such as continuous or circular, and the labels of any classes."""
+        return CONTINUOUS
+
+    def degree_probabilities(self) -> np.ndarray:
+        """Return the probabilities of the sectors around the whole degrees, if Y is a direction.
+
+        The shape is (rows, 360). The first sector reaches from 359.5 degrees to 0.5 degrees.
+        """
+        cumulative = self.cdf(np.arange(0.5, 360)[None])
+        return np.maximum(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0)
 
     @property
     def support(self) -> tuple[float, float]:

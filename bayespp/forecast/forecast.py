@@ -28,6 +28,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, format_count
+from bayespp.forecast.circular import CIRCULAR, CircularDistribution
 from bayespp.forecast.combine import combine_stacks
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.ensemble import EnsembleDistribution
@@ -49,6 +50,12 @@ from bayespp.forecast.parametric import (
     PredictiveMixture,
     StoredParameterDraws,
 )
+from bayespp.forecast.probabilities import (
+    class_columns,
+    displayed_classes,
+    parse_class_probabilities,
+    probability_table,
+)
 from bayespp.forecast.quantiles import QuantileDistribution, validate_levels
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.atomic import PathLike
@@ -65,6 +72,7 @@ from bayespp.table.arguments import (
     declared_unit_of,
     is_mask,
 )
+from bayespp.table.responses import ClassLabel, ResponseCoding, ResponseType
 from bayespp.table.roles import KeyColumns
 
 if TYPE_CHECKING:
@@ -84,9 +92,9 @@ class Forecast:
     """A probability forecast, with one distribution for each row.
 
     A forecast is returned by the `predict` method of a fitted model, or created with
-    `from_members`, `from_quantiles`, `from_parameters` or `from_draws`. A row can be missing, and
-    every result for it is then NaN. `len(forecast)` is the number of rows, and `forecast[rows]`
-    selects rows by a boolean mask, a slice or integer positions.
+    `from_members`, `from_quantiles`, `from_parameters`, `from_draws` or `from_probabilities`. A row
+    can be missing, and every result for it is then NaN. `len(forecast)` is the number of rows, and
+    `forecast[rows]` selects rows by a boolean mask, a slice or integer positions.
 
     Attributes:
         keys: a DataFrame that identifies each row, by columns such as `station` and `valid_time`
@@ -114,12 +122,16 @@ class Forecast:
     _labels: pd.Index | None = None
 
     @classmethod
-    def from_members(cls, members: ArrayLike, keys: pd.DataFrame | None = None) -> "Forecast":
+    def from_members(
+        cls, members: ArrayLike, keys: pd.DataFrame | None = None, *, circular: bool = False
+    ) -> "Forecast":
         """Create a forecast from an ensemble, giving each member the same probability.
 
         Args:
             members: the ensemble's members, of the shape (rows, members). NaN values are skipped.
             keys: a table that identifies each row, by columns such as `station` and `valid_time`.
+            circular: whether the members are compass directions in degrees. They are then rounded
+                to whole degrees.
 
         Returns:
             A Forecast. A row is missing if all its members are NaN.
@@ -131,8 +143,40 @@ class Forecast:
         """
         values = as_matrix(members, "members")
         has_forecast = np.isfinite(values).any(axis=1)
-        distribution = EnsembleDistribution(np.sort(values[has_forecast], axis=1))
+        values = CIRCULAR.encode_argument(values, "members") if circular else values
+        ensemble = EnsembleDistribution(np.sort(values[has_forecast], axis=1))
+        distribution = CircularDistribution(ensemble) if circular else ensemble
         return _create_forecast(has_forecast, distribution, keys, members)
+
+    @classmethod
+    def from_probabilities(
+        cls,
+        probabilities: ArrayLike,
+        classes: Sequence[ClassLabel] | None = None,
+        keys: pd.DataFrame | None = None,
+        *,
+        ordered: bool = False,
+    ) -> "Forecast":
+        """Create a forecast of classes from their probabilities.
+
+        Args:
+            probabilities: an array of the shape (rows, classes), whose rows sum to 1. For two
+                classes, it may instead hold only the probability of the second.
+            classes: the labels of the classes. By default they are the columns of a DataFrame, or
+                else 0, 1, 2 and so on.
+            keys: a table that identifies each row, by columns such as `station` and `valid_time`.
+            ordered: whether the classes run from the lowest to the highest. Two classes always do.
+
+        Returns:
+            A binary, ordinal or categorical Forecast. A row is missing if it has a NaN.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_probabilities([0.1, 0.8], ["dry", "wet"]).crps("wet").round(2)
+            array([0.81, 0.04])
+        """
+        has_forecast, distribution = parse_class_probabilities(probabilities, classes, ordered)
+        return _create_forecast(has_forecast, distribution, keys, probabilities)
 
     @classmethod
     def from_quantiles(
@@ -288,7 +332,7 @@ class Forecast:
             forecasts: the Forecasts to combine.
             how: "quantile" averages their quantiles on a fixed grid of 211 probability levels, and
                 "mixture" averages their CDFs. Either way, forecasts of integer counts give a
-                distribution on the integers.
+                distribution on the integers. Classes and directions are always mixed.
             weights: one weight for each forecast. The weights must not be negative, and are scaled
                 to sum to 1. By default they are equal.
 
@@ -374,6 +418,29 @@ class Forecast:
         """The smallest and the largest possible value over all rows, which may be infinite."""
         return self._distributions.support
 
+    @property
+    def response_type(self) -> ResponseType:
+        """The type of the variable, such as "continuous", "binary" or "circular"."""
+        return self._coding.type
+
+    @property
+    def classes(self) -> tuple[ClassLabel, ...]:
+        """The labels of the classes in the order of `probabilities`, or () if there are none."""
+        return displayed_classes(self._coding)
+
+    @property
+    def _coding(self) -> ResponseCoding:
+        """The object that converts between the labels of classes and the numbers for them."""
+        return self._distributions.coding
+
+    def _require_order(self, name: str) -> None:
+        """Raise an error if the method `name` is used on classes that have no order."""
+        if self.response_type == "categorical":
+            raise SpecError(
+                f"`{name}` needs ordered values, but the classes of this forecast have no order. "
+                'Use `probabilities`. If they do have an order, fit with `response_type="ordinal"`.'
+            )
+
     def _with(self, **changes: object) -> "Forecast":
         """Return a copy with some attributes replaced, as a `Forecast` and never a subclass."""
         fields = {name: getattr(self, name) for name in Forecast.__dataclass_fields__}
@@ -399,7 +466,13 @@ class Forecast:
         If `values` has a unit in `attrs["units"]`, or is a Series with a name like "Load [MW]", it
         is converted to the units of the forecast.
         """
-        array = as_floats(values, name, self._units)
+        coding = self._coding
+        # An observation `y` must be possible for the type, whereas a threshold may be any number.
+        is_label = coding.has_classes and np.asarray(values).dtype.kind in "OUS"
+        if is_label or (name == "y" and coding.type != "continuous"):
+            array = coding.encode_argument(values, name)
+        else:
+            array = as_floats(values, name, self._units)
         self._check_order(values, name)
         if array.shape not in ((), (len(self),)):
             raise DataError(
@@ -438,6 +511,8 @@ class Forecast:
     def quantile(self, levels: ArrayLike) -> np.ndarray:
         """Compute quantiles. The quantile at the level p is the smallest x with P(Y ≤ x) ≥ p.
 
+        The quantiles of a direction are counted clockwise from the opposite of its median.
+
         Args:
             levels: one or more probabilities, strictly between 0 and 1. They apply to all rows.
 
@@ -450,6 +525,7 @@ class Forecast:
             >>> forecast.quantile([0.25, 0.9])
             array([[1., 6.]])
         """
+        self._require_order("quantile")
         values = self._distributions.quantile(validate_levels(levels)[None])
         return values if np.ndim(levels) else values[:, 0]
 
@@ -468,6 +544,7 @@ class Forecast:
             >>> forecast.cdf(3)
             array([0.75])
         """
+        self._require_order("cdf")
         return self._evaluate_at("cdf", x, name="x")
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
@@ -519,10 +596,31 @@ class Forecast:
             >>> forecast.exceedance(3)
             array([0.25])
         """
+        self._require_order("exceedance")
         return self._evaluate_at("survival", x, name="x")
 
+    def probabilities(self) -> pd.DataFrame:
+        """Compute the probability of each class.
+
+        Returns:
+            A DataFrame with one row for each row of the forecast, and one column per class. For a
+            count, the columns run from 0 until less than 1e-6 remains in every row. For a
+            direction, they are the eight sectors N, NE, E and so on.
+
+        Raises:
+            SpecError: if the forecast is continuous.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> bpp.Forecast.from_probabilities([0.25], ["dry", "wet"]).probabilities()
+                dry   wet
+            0  0.75  0.25
+        """
+        table = probability_table(self._distributions)
+        return table if self._labels is None else table.set_axis(self._labels)
+
     def mean(self) -> np.ndarray:
-        """Compute the expected value of each row's distribution.
+        """Compute the expected value of each row's distribution, or a direction's circular mean.
 
         Returns:
             The means, of the shape (rows,).
@@ -533,6 +631,7 @@ class Forecast:
             >>> forecast.mean()
             array([3.])
         """
+        self._require_order("mean")
         return self._distributions.mean()[:, 0]
 
     def location(self) -> np.ndarray:
@@ -583,7 +682,8 @@ class Forecast:
             seed: the seed of the random numbers. The same seed gives the same samples.
 
         Returns:
-            The samples, of the shape (rows, n).
+            The samples, of the shape (rows, n). Classes without an order are given by their labels.
+            Ordered classes whose labels are text are given by their positions in `classes`.
 
         Example:
             >>> import bayespp as bpp
@@ -594,12 +694,17 @@ class Forecast:
         shape = (len(self), as_whole_number(n, "n", least=0))
         # The probability 0 is excluded, because its quantile may be −∞.
         uniform = np.random.default_rng(seed).uniform(1e-16, 1, shape)
-        return self._distributions.draw(uniform)  # This turns uniform random numbers into samples.
+        samples = self._distributions.draw(uniform)  # This turns uniform numbers into samples.
+        is_text = self.response_type == "categorical" and not self._coding.has_numeric_labels
+        return self._coding.labels(samples) if is_text else samples
 
     def crps(self, y: ArrayLike, *, fair: bool = False) -> np.ndarray:
         """Compute the continuous ranked probability score (CRPS). Lower is better.
 
-        The score is ∫ (F(x) − 1{x ≥ y})² dx, where F is the forecast's CDF.
+        The score is ∫ (F(x) − 1{x ≥ y})² dx, where F is the forecast's CDF. For two classes it is
+        the Brier score, and for ordered classes the ranked probability score. For classes without
+        an order it is half the sum of their Brier scores. For a direction, it measures distances as
+        angles (Grimit et al. 2006).
 
         Args:
             y: the observations, as a number or one value for each row, paired by position.
@@ -655,6 +760,7 @@ class Forecast:
             >>> forecast.pit(2.5)
             array([0.5])
         """
+        self._require_order("pit")
         return self._evaluate_at("pit", y, np.random.default_rng(seed).random((len(self), 1)))
 
     def to_frame(
@@ -669,7 +775,9 @@ class Forecast:
         Returns:
             A DataFrame with one row for each row of the forecast. Its columns are the keys, `mean`,
             the quantiles (such as `q0.1`) and the probabilities of exceedance (such as `p_gt_5`).
-            If any row is missing, a last column `reason` says why.
+            A forecast of classes adds the `most_likely` class and each one's probability (such as
+            `p_eq_snow`), and has only those if they have no order. If any row is missing, a last
+            column `reason` says why.
 
         Example:
             >>> import bayespp as bpp
@@ -680,11 +788,15 @@ class Forecast:
         """
         levels = validate_levels(quantiles).tolist()
         thresholds = as_number_list(thresholds, "thresholds", self._units)
-        columns = {"mean": self.mean()}
-        for level, values in zip(levels, self.quantile(levels).T, strict=True):
-            columns[quantile_column_name(level)] = values
+        columns = {}
+        if self.response_type != "categorical":
+            columns["mean"] = self.mean()
+            for level, values in zip(levels, self.quantile(levels).T, strict=True):
+                columns[quantile_column_name(level)] = values
         for threshold in thresholds:
             columns[threshold_column_name(threshold)] = self.exceedance(threshold)
+        if self._coding.has_classes:
+            columns |= class_columns(self._distributions)
         if self.missing.any():
             columns["reason"] = self._distributions.reasons
         return pd.concat([self.keys, pd.DataFrame(columns)], axis=1)

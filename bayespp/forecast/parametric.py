@@ -94,6 +94,11 @@ class ParametricDistribution(_DistributionFromFamily):
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, eta=self.eta.take(rows, axis=1))
 
+    def degree_probabilities(self) -> np.ndarray:
+        """Return the probability of each one-degree sector of a direction, as (rows, 360)."""
+        probabilities = self.family.degree_probabilities(*self.eta[:, :, 0])
+        return super().degree_probabilities() if probabilities is None else probabilities
+
     def location_and_scale(self) -> np.ndarray:
         """Return the location and the scale of each row, in the shape (rows, 2)."""
         return np.hstack([self.eta[0], np.exp(self.eta[1])])
@@ -206,6 +211,11 @@ class PredictiveMixture(_DistributionFromFamily):
     def take(self, rows: np.ndarray) -> "PredictiveMixture":
         """Return the distributions of the rows at the given integer positions."""
         return replace(self, draws=self.draws.take(rows))
+
+    def degree_probabilities(self) -> np.ndarray:
+        """Return the probability of each one-degree sector of a direction, as (rows, 360)."""
+        probabilities = self.family.degree_probabilities(*self._components.eta[:, :, 0])
+        return super().degree_probabilities() if probabilities is None else probabilities.mean(1)
 
     def location_and_scale(self) -> np.ndarray:
         """Return the means of the location and of the scale over the draws, as (rows, 2)."""

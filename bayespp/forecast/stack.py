@@ -20,6 +20,7 @@ from bayespp.arrays import positions_by_code
 from bayespp.errors import WarningRecord, warn
 from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.runtime import map_threads
+from bayespp.table.responses import CONTINUOUS, ResponseCoding
 
 # A *piece* is a part together with the rows of the `Stack` that it fills. It is a pair of integer
 # row positions and either a distribution with one row for each position, or the reason why those
@@ -40,11 +41,13 @@ class Stack(Distribution):
             have no forecast. The first part is always the default reason, "no forecast".
         part_index: the part that each row belongs to, of the shape (rows,).
         row_in_part: the position of each row within its part, of the shape (rows,).
+        response: the type of Y and the labels of any classes, which all parts share.
     """
 
     parts: tuple[Distribution | str, ...]
     part_index: np.ndarray
     row_in_part: np.ndarray
+    response: ResponseCoding = CONTINUOUS
 
     @classmethod
     def from_pieces(cls, n_rows: int, pieces: Iterable[StackPiece]) -> "Stack":
@@ -55,7 +58,10 @@ class Stack(Distribution):
         """
         parts: list[Distribution | str] = ["no forecast"]
         part_index, row_in_part = np.zeros((2, n_rows), dtype=np.intp)
+        response = CONTINUOUS
         for rows, part in pieces:
+            if not isinstance(part, str) and part.coding.type != "continuous":
+                response = part.coding
             if isinstance(part, Stack):
                 part_index[rows] = len(parts) + part.part_index
                 row_in_part[rows] = part.row_in_part
@@ -64,7 +70,7 @@ class Stack(Distribution):
                 part_index[rows] = len(parts)
                 row_in_part[rows] = np.arange(len(rows))
                 parts.append(part)
-        return cls(tuple(parts), part_index, row_in_part)
+        return cls(tuple(parts), part_index, row_in_part, response)
 
     @classmethod
     def from_mask(cls, present: np.ndarray, distribution: Distribution, reason: str) -> "Stack":
@@ -94,6 +100,11 @@ class Stack(Distribution):
             return self
         # Part 0 is the default reason.
         return replace(self, part_index=np.where(mask, 0, self.part_index))
+
+    @property
+    def coding(self) -> ResponseCoding:
+        """The type of Y, and the labels of any classes."""
+        return self.response
 
     @property
     def reasons(self) -> np.ndarray:
@@ -227,6 +238,10 @@ class Stack(Distribution):
     def mean(self) -> np.ndarray:
         """Return each row's mean, of the shape (rows, 1)."""
         return self._evaluate("mean")
+
+    def degree_probabilities(self) -> np.ndarray:
+        """Return the probability of each one-degree sector of a direction, as (rows, 360)."""
+        return np.broadcast_to(self._evaluate("degree_probabilities"), (len(self), 360))
 
     def location_and_scale(self) -> np.ndarray:
         """Return each row's location and scale parameter, in the shape (rows, 2)."""

@@ -55,10 +55,11 @@ from bayespp.formula.splines import SplineBasis, TensorBasis
 from bayespp.formula.terms import (
     INTERCEPT_TERM,
     Formula,
+    FormulaExpansion,
     LinearTerm,
     PredictorTerms,
+    expand_formula,
     factor_column,
-    parse_formula,
 )
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
@@ -68,6 +69,7 @@ from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 # The names of the coefficients of the location and of the log scale begin with these.
 COEFFICIENT_PREFIXES = ("", "log_scale:")
 INTERCEPT = "intercept"
+NO_EXPANSION = FormulaExpansion()
 _BASIS_CLASSES: dict[str, type[SmoothBasis]] = {
     "spline": SplineBasis,
     "cyclic": SplineBasis,
@@ -196,6 +198,7 @@ class FormulaDesign:
         has_added_ar: whether the location ends with an `ar` term that is not in `text`. Fitting
             adds it if a `walk` term of the intercept would otherwise fit short-lived errors that
             are correlated in time, in addition to lasting changes.
+        expansion: how the family of distributions changes the linear predictors in `text`.
     """
 
     text: str
@@ -203,6 +206,7 @@ class FormulaDesign:
     bases: tuple[SmoothBasis, ...]
     shapes: tuple[str, ...] = ()
     has_added_ar: bool = False
+    expansion: FormulaExpansion = NO_EXPANSION
 
     @classmethod
     def from_table(
@@ -212,6 +216,7 @@ class FormulaDesign:
         shapes: tuple[str, ...] = (),
         weights: np.ndarray | None = None,
         reserved: Collection[str] = (),
+        expansion: FormulaExpansion = NO_EXPANSION,
     ) -> "FormulaDesign":
         """Learn the factor levels and the bases of a formula from a training table.
 
@@ -222,8 +227,9 @@ class FormulaDesign:
                 distribution, whether or not the formula has terms for them.
             weights: the weight of each row, which is used when a variable is standardized.
             reserved: the columns that `shrink(*)` must skip.
+            expansion: how the family of distributions changes the linear predictors in `text`.
         """
-        formula = parse_formula(text)
+        formula = expand_formula(text, expansion)
         factors = factor_variables(formula, table)
         levels = {name: tuple(factorize(column).levels) for name, column in factors.items()}
         bases = []
@@ -240,22 +246,26 @@ class FormulaDesign:
                     )
                 bases.append(basis)
         shape_count = len(formula.predictors) - 2  # The first two are the location and log scale.
-        return cls(text, levels, tuple(bases), shapes[:shape_count])
+        return cls(text, levels, tuple(bases), shapes[:shape_count], expansion=expansion)
 
     def state(self) -> State:
         """Return the dictionary that represents this design when a fitted model is saved."""
         bases = tuple(basis.state() for basis in self.bases)
         shapes = {"shapes": self.shapes} if self.shapes else {}
-        added = {"has_added_ar": True} if self.has_added_ar else {}
+        added: State = {"has_added_ar": True} if self.has_added_ar else {}
+        if self.expansion != NO_EXPANSION:
+            added = {**added, "expansion": self.expansion._asdict()}
         return {"text": self.text, "levels": self.levels, "bases": bases, **shapes, **added}
 
     @classmethod
     def restore(cls, state: State) -> "FormulaDesign":
         """Rebuild a design from the dictionary that the method `state` returns."""
-        if not (state["levels"] or state["bases"] or "shapes" in state):
+        if not (state["levels"] or state["bases"] or "shapes" in state or "expansion" in state):
             return _shared_design(state["text"])
         has_added_ar = state.get("has_added_ar", False)
-        design = cls(state["text"], state["levels"], (), state.get("shapes", ()), has_added_ar)
+        expansion = FormulaExpansion(**state.get("expansion", {}))
+        shapes = state.get("shapes", ())
+        design = cls(state["text"], state["levels"], (), shapes, has_added_ar, expansion)
         bases = tuple(
             (_BASIS_CLASSES.get(term.kind) or random_effect_class(term)).restore(basis_state)
             for term, basis_state in zip(design.formula.smooths, state["bases"], strict=True)
@@ -265,7 +275,7 @@ class FormulaDesign:
     @property
     def formula(self) -> Formula:
         """Return the parsed formula."""
-        formula = parse_formula(self.text)
+        formula = expand_formula(self.text, self.expansion)
         if not self.has_added_ar:
             return formula
         location, *others = formula.predictors

@@ -23,8 +23,9 @@ matrix.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -205,6 +206,29 @@ def parse_formula(text: str) -> Formula:
             "cannot predict itself, so remove it from the right side."
         )
     return formula
+
+
+class FormulaExpansion(NamedTuple):
+    """How a family of distributions changes the linear predictors that a formula lists.
+
+    Attributes:
+        drops_scale_intercept: whether the log scale has no intercept, and so may have no terms.
+        location_copies: the number of shape parameters that get the same terms as the location.
+    """
+
+    drops_scale_intercept: bool = False
+    location_copies: int = 0
+
+
+@lru_cache(maxsize=256)
+def expand_formula(text: str, expansion: FormulaExpansion) -> Formula:
+    """Parse a formula, and adapt its linear predictors to a family of distributions."""
+    formula = parse_formula(text)
+    location, scale, *shapes = formula.predictors
+    if expansion.drops_scale_intercept:
+        scale = replace(scale, linear=tuple(t for t in scale.linear if t != INTERCEPT_TERM))
+    shapes = [replace(location) for _ in range(expansion.location_copies)] or shapes
+    return replace(formula, predictors=(location, scale, *shapes))
 
 
 def formula_structure_error(text: str) -> SpecError:

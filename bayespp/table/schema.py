@@ -8,11 +8,12 @@ set of alternative forecasts, called members, with one column each.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal
+from typing import Any
 
 from bayespp.errors import format_list
 from bayespp.table.columns import ColumnType
 from bayespp.table.group_ranges import GroupRanges, concatenate_group_ranges
+from bayespp.table.responses import ClassLabel, ResponseCoding, ResponseType
 
 Ranges = Mapping[str, tuple[float, float]]  # For each column, its minimum and maximum.
 
@@ -31,7 +32,10 @@ class Schema:
 
     Attributes:
         response: the name of the column that is forecast.
-        response_type: the type of the response, which is currently always "continuous".
+        response_type: "continuous", "binary", "ordinal", "categorical", "count" or "circular". The
+            model's option of the same name overrides the type that is inferred.
+        response_classes: the labels of the classes of a binary, ordinal or categorical response.
+            Those without an order are sorted by falling frequency.
         response_unit: the unit of the response and the forecast, or None if neither the table nor
             the model's option `units` gives it. A table gives units in its `attrs["units"]` or in
             its column names.
@@ -62,7 +66,8 @@ class Schema:
     """
 
     response: str
-    response_type: Literal["continuous"] = "continuous"
+    response_type: ResponseType = "continuous"
+    response_classes: tuple[ClassLabel, ...] = ()
     response_unit: str | None = None
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: tuple[str, ...] = ()
@@ -108,11 +113,18 @@ class Schema:
         unit = self.response_unit if name == self.response else self.units.get(name)
         if unit:
             properties.append(unit)
-        if name in self.ranges:
+        if name == self.response and self.response_classes:
+            properties.append(f"with the classes {format_list(self.response_classes, _MAX_SHOWN)}")
+        elif name in self.ranges:
             properties.append("{:.4g} to {:.4g}".format(*self.ranges[name]))
         if name in self.levels:
             properties.append(f"with the levels {format_list(self.levels[name], _MAX_SHOWN)}")
         return f"{name} ({', '.join(properties)})"
+
+
+def response_coding(schema: Schema) -> ResponseCoding:
+    """Return the object that converts the response to the numbers that the methods work with."""
+    return ResponseCoding(schema.response_type, schema.response_classes)
 
 
 def schema_state(schema: Schema) -> dict[str, Any]:

@@ -62,8 +62,8 @@ class RegressionData(NamedTuple):
     def with_shape_intercepts(
         cls, x: np.ndarray, y: np.ndarray, sizes: tuple[int, ...], family: Family
     ) -> "RegressionData":
-        """Append a column of ones to `x` for each shape parameter of the family."""
-        n_shapes = len(family.shape_names)
+        """Append a column of ones to `x` for each shape parameter that `sizes` does not cover."""
+        n_shapes = 2 + len(family.shape_names) - len(sizes)
         if n_shapes:
             x = np.hstack([x, np.ones((len(x), n_shapes))])
         return cls(x, y, sizes + (1,) * n_shapes)
@@ -258,7 +258,8 @@ def standardize(
     in pascals as for one in millimetres.
 
     The starting coefficients are the least-squares fit for the location, a constant scale equal to
-    the residual scale, and the family's starting values for its shape parameters.
+    the residual scale, and the family's starting values for its shape parameters. A family for
+    classes, counts or directions gives all starting values itself, and has the residual scale 1.
 
     Args:
         rows: the data that the problems take their rows from.
@@ -276,6 +277,17 @@ def standardize(
     basis = np.tile(np.eye(batch.n_columns), (len(tiling), 1, 1))
     for columns in location, *scale_and_shapes:
         _orthonormalize(x, basis, columns, means)
+
+    if (constants := family.initial_predictors(batch.y, means.mean)) is not None:
+        centres = [
+            means.project(
+                x[:, columns], np.resize(value, len(tiling))[problem_of_tile, None] - offset
+            )
+            for columns, value, offset in zip(
+                predictor_slices(batch.sizes), constants, offsets, strict=True
+            )
+        ]
+        return StandardizedBatch(batch, CoefficientScaling(basis, np.column_stack(centres)))
 
     # The response is transformed to be comparable with the location. For a lognormal family, the
     # transformation is the logarithm.

@@ -130,7 +130,8 @@ def linear_predictors(sizes: tuple[int, ...], tiles: TileData, theta: Array) -> 
     """Return the linear predictors, each of shape (tiles, rows)."""
     # Unlike a matrix product, an explicit sum lets XLA merge this into the loop for the loss.
     terms = [theta[..., j, None] * tiles.x[..., j, :] for j in range(sum(sizes))]
-    return [reduce(operator.add, terms[columns]) for columns in predictor_slices(sizes)]
+    zero = [jnp.zeros_like(terms[0])]  # This is the log scale of a family that has no scale.
+    return [reduce(operator.add, terms[columns] or zero) for columns in predictor_slices(sizes)]
 
 
 def tile_derivatives(

@@ -26,6 +26,11 @@ def threshold_column_name(threshold: float) -> str:
     return f"p_gt_{threshold:.12g}"
 
 
+def class_column_name(label: object) -> str:
+    """Return the name of the column that holds the probability of the class `label`."""
+    return f"p_eq_{label}"
+
+
 def parse_column_names(table: pd.DataFrame, pattern: re.Pattern[str]) -> dict[str, float]:
     """Map the columns whose names match a pattern to the numbers in their names.
 

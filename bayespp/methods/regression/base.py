@@ -50,19 +50,28 @@ from bayespp.errors import (
     suggest_name,
 )
 from bayespp.families.base import Family
-from bayespp.families.registry import get_family
+from bayespp.families.registry import (
+    default_family_name,
+    get_family,
+    get_typed_family,
+    response_type_of_family,
+)
 from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import Stack
+from bayespp.forecast.typed import from_family_output
 from bayespp.formula.design import FormulaDesign, complete_rows, regressor_names
-from bayespp.formula.terms import Formula, formula_structure_error, parse_formula
+from bayespp.formula.terms import Formula, FormulaExpansion, formula_structure_error, parse_formula
 from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
 from bayespp.inference.case_weights import none_if_unweighted
 from bayespp.inference.likelihood.batch import RegressionData
+from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.methods.predictors import reserved_names
 from bayespp.table.columns import describe_rows, get_column
 from bayespp.table.independence import observation_codes
+from bayespp.table.labels import format_label
+from bayespp.table.responses import CLASS_TYPES, ResponseType
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
@@ -108,7 +117,10 @@ class Regression(Model):
         family: the distribution of the response. It may be "normal", "logistic", "student_t",
             "skew_normal" or "gev", each with an optional prefix `censored_` or `truncated_`. The
             other choices are "lognormal", "censored_shifted_gamma", "hurdle_gamma" and any family
-            that was registered with `add_family`.
+            that was registered with `add_family`. Other types of response have the families
+            "bernoulli", "ordered_logistic", "categorical", "negative_binomial", "poisson",
+            "generalized_von_mises" and "von_mises". For them, the default "normal" is replaced by
+            the first of these that suits the type.
         lower: the lower bound of a censored or truncated family, in the units of the response
             column. The default is 0.
         upper: the upper bound of such a family. By default there is none.
@@ -122,8 +134,33 @@ class Regression(Model):
     def __post_init__(self) -> None:
         """Raise a `SpecError` if the formula, the family or the bounds are invalid."""
         super().__post_init__()
+        if self.response_type not in (None, self._family_type) and not self._family.is_custom:
+            raise SpecError(
+                f"The family `{self.family}` is for a {self._family_type} response, but the "
+                f"response is {self.response_type}. Remove `family`, or choose "
+                f'"{default_family_name(self._response.type)}".'
+            )
         self._family  # noqa: B018  # Reading this validates the formula, the family and the bounds.
         self._check_formula()
+        self._check_formula_suits_type()
+
+    def _check_formula_suits_type(self) -> None:
+        """Raise a `SpecError` if the formula has a part that a family of another type lacks."""
+        if self._family_type == "continuous":
+            return
+        formula, family = self._formula, self._family
+        if formula.response.transform.power != 1:
+            raise SpecError(
+                f"A {self._family_type} response cannot be transformed. Write only "
+                f"`{self.response_column}` on the left side of the formula."
+            )
+        scale = formula.predictors[LOG_SCALE]
+        has_scale_terms = bool(any(scale.linear) or scale.smooths or scale.offsets)
+        if family.scale_terms == "none" and (has_scale_terms or len(formula.predictors) > 2):
+            raise SpecError(
+                f"The family `{self._family_name}` has no scale, so its formula takes no `|`. Put "
+                "all terms directly after the `~`, where they affect the spread too."
+            )
 
     def _check_formula(self) -> None:
         """Raise a `SpecError` unless the formula has terms, and all of them are linear."""
@@ -155,11 +192,33 @@ class Regression(Model):
         """The formula, or else the response, and the family, for the heading of a summary."""
         text = str(getattr(self, "formula", self.response_column))
         on_one_line = " ".join(line.strip() for line in text.strip().splitlines())
-        return f"{on_one_line}  [{self.family}]"
+        return f"{on_one_line}  [{self._family_name}]"
+
+    @property
+    def _family_name(self) -> str:
+        """The option `family`, in which "normal" stands for the default of the response's type."""
+        return default_family_name(self._response.type) if self.family == "normal" else self.family
+
+    @property
+    def _family_type(self) -> ResponseType:
+        """The type of response that the family describes."""
+        if self.family == "normal":
+            return self._response.type
+        return response_type_of_family(self.family)
+
+    @property
+    def _expansion(self) -> FormulaExpansion:
+        """The way in which the family changes the linear predictors that the formula lists."""
+        family = self._family
+        copies = len(family.shape_names) if family.shares_location_terms else 0
+        return FormulaExpansion(family.scale_terms != "any", copies)
 
     @property
     def _family(self) -> Family:
         """The family of the transformed response, whose bounds are transformed in the same way."""
+        if self._family_type != "continuous":  # The bounds can only say which classes exist.
+            names = tuple(map(format_label, self._response.classes))
+            return get_typed_family(self._family_name, names)
         lower = self.lower
         if lower is None and self.family.startswith(("censored_", "truncated_")):
             lower = 0.0
@@ -181,12 +240,21 @@ class Regression(Model):
         time from the training observations both before and after it.
         """
         bounds = self._family.support
-        if self._formula.response.transform.power != 1:  # The power 1 is the identity.
+        is_transformed = self._formula.response.transform.power != 1  # The power 1 is the identity.
+        if self._family_type in CLASS_TYPES:
+            bounds = (
+                -math.inf if self.lower is None else self.lower,
+                math.inf if self.upper is None else self.upper,
+            )
+        elif is_transformed:
             # A distribution with no rows is enough to transform the family's support back.
             bounds = self._parametric_distribution(np.empty((2, 0))).support
         return replace(
             super()._declare_requirements(),
             bounds=bounds,
+            implied_response_type=self._family_type
+            if self.family != "normal" or is_transformed
+            else None,
             interpolates_in_time=any(term.kind in ("walk", "ar") for term in self._formula.smooths),
         )
 
@@ -197,10 +265,12 @@ class Regression(Model):
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         """Return the transformed response of each row, with NaN where it is missing.
 
+        A class is given as its position 0, 1, 2 and so on among the classes.
+
         Raises:
             DataError: an observation is impossible under the family.
         """
-        y = self._formula.response.values(table)
+        y = self._response.positions(self._formula.response.values(table))
         family = self._family
         low, high = family.support
         # The last test excludes a bound that has no density. For the lognormal family, for example,
@@ -240,7 +310,9 @@ class Regression(Model):
 
         The weights are ignored here, because only the design of penalized terms depends on them.
         """
-        return FormulaDesign.from_table(self._formula_text, table)
+        return FormulaDesign.from_table(
+            self._formula_text, table, self._family.predictor_names, expansion=self._expansion
+        )
 
     def _usable_rows(self, table: pd.DataFrame) -> UsableRows:
         """Select the rows with an observation and all regressors, and learn their design.
@@ -307,6 +379,8 @@ class Regression(Model):
 
     def _back_transform(self, distribution: Distribution) -> Distribution:
         """Convert a distribution of the transformed response to one of the response column."""
+        if self._response.type != "continuous":
+            return from_family_output(distribution, self._response)
         transform = self._formula.response.transform
         if transform.changes_values:
             return BackTransformed(distribution, transform)
@@ -431,6 +505,7 @@ class AdditiveRegression(Regression):
             self._family.predictor_names,
             weights,
             self._excluded_from_shrink(table),
+            self._expansion,
         )
 
     def _usable_rows(self, table: pd.DataFrame) -> UsableRows:

@@ -90,6 +90,7 @@ from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.independence import row_times_in_seconds
+from bayespp.table.responses import RESPONSE_TYPES
 
 if TYPE_CHECKING:
     from bayespp.methods.regression.bayesian_problem import BayesianProblem
@@ -147,6 +148,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     """
 
     kind = "emos"  # The name of this type of model in saved files.
+    _response_types = RESPONSE_TYPES
 
     formula: str
     _: KW_ONLY
