@@ -72,6 +72,9 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     sum of a slowly varying bias (a random walk, known as the level), an AR(1) process and white
     noise. The filter also widens or narrows the forecast to match the size of the recent errors.
 
+    For a binary, ordinal or count response, the filter follows the normal scores of the
+    observations, and shifts the forecast's cumulative probabilities on that scale.
+
     There is a separate filter for each station, weather model, ensemble member, lead time, hour of
     initialization and combination of values in the base model's `by` columns. The fitted base model
     is available as `fit.base`.
@@ -95,6 +98,8 @@ class Adaptive(Model, SupportsColdStart[Fit]):
 
     kind = "adaptive"  # This names the type of model in saved files.
     learns_over_time = True  # This makes the parent class store the training table in the fit.
+    # The filter shifts a forecast along a line, which needs the values to have an order.
+    _response_types = ("continuous", "binary", "ordinal", "count")
 
     base: Model
     _: KW_ONLY
