@@ -62,6 +62,7 @@ from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers.cf_dataset import forecast_dataset
 from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
 from bayespp.io.writers.forecast_files import write_forecast
+from bayespp.io.writers.response_metadata import response_provenance
 from bayespp.table.arguments import (
     as_floats,
     as_matrix,
@@ -100,7 +101,8 @@ class Forecast:
         keys: a DataFrame that identifies each row, by columns such as `station` and `valid_time`
             and by any columns in the statistical model's `by` option.
         provenance: a mapping of strings that describe where the forecast came from. `write`
-            stores it with the forecast.
+            stores it with the forecast. Unless the forecast is continuous, it includes
+            `response_type`, and any classes as a JSON list in `response_classes`.
 
     Example:
         >>> import bayespp as bpp
@@ -120,6 +122,12 @@ class Forecast:
     # The row labels, which are the pandas or xarray index of the data that the forecast was made
     # from, if it had one. They are used to detect an argument whose rows are in another order.
     _labels: pd.Index | None = None
+
+    def __post_init__(self) -> None:
+        """Record the type and the classes in the provenance, from which files get them."""
+        if self.response_type != "continuous":
+            recorded = response_provenance(self.response_type, self.classes)
+            object.__setattr__(self, "provenance", {**self.provenance, **recorded})
 
     @classmethod
     def from_members(
