@@ -4,7 +4,7 @@ Users fit them with the model class `bayespp.Network`. The modules are:
 
 - `network`, which defines the architecture, the input arrays and the training hyperparameters.
 - `heads`, which turns the outputs of a network's last layer into a forecast distribution and a
-  loss.
+  loss, and `softmax_heads`, which does so for classes and for directions.
 - `training`, which trains several networks, whose forecasts `bayespp.Network` later combines into
   one.
 

@@ -5,6 +5,7 @@ The neural networks that users fit with the class `Network` forecast an observed
 *baseline*, a linear regression that was fitted beforehand, so outputs of zero leave its forecast as
 it is. `FamilyHead` adjusts the parameters of a parametric family of distributions in this way.
 `BernsteinHead` builds a flexible quantile function around the baseline's location and scale.
+The heads for classes and directions are in `softmax_heads.py`.
 
 The methods of a head share these arguments:
 
@@ -64,6 +65,15 @@ class NetworkHead(ABC):
     def score(self) -> str:
         """Return the name of the loss: "crps", or "ml" (maximum likelihood)."""
         return "crps"
+
+    @property
+    def has_scale(self) -> bool:
+        """Return whether the output `LOG_SCALE` adjusts the logarithm of the forecast's scale."""
+        return True
+
+    def encode_baseline(self, linear_predictors: np.ndarray) -> np.ndarray:
+        """Convert the baseline's linear predictors to the argument `baseline` of other methods."""
+        return linear_predictors
 
     @abstractmethod
     def row_losses(

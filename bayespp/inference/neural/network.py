@@ -40,8 +40,8 @@ class NetworkExamples(NamedTuple):
     Attributes:
         numbers: the numeric features, as float32 of shape (rows, features).
         codes: the code of each factor's level, as int32 of shape (rows, factors).
-        baseline: the baseline's linear predictors, which are the location, the log scale and any
-            shape parameters of its forecast distribution. The shape is (rows, linear predictors).
+        baseline: the parameters of the baseline's forecast distribution, such as its location and
+            its log scale, or the log probabilities of classes. The shape is (rows, parameters).
         y: the observations, of shape (rows,).
         fold: the number of each row's cross-validation fold, from 0, of shape (rows,).
         case_weight: the number of times that each row counts, of shape (rows,).

@@ -306,11 +306,13 @@ class NetworkTrainer:
         forecast distribution. Errors on held-out rows are larger than those on training rows, so
         trained networks tend to forecast too small a scale. All networks get the same shift,
         between 0 and 0.3. The shift minimizes a parabola through the held-out losses at three trial
-        shifts.
+        shifts. The weights are returned as they are if the head has no such output.
 
         Args:
             weights: the flat weights of every network, of shape (networks, weights).
         """
+        if not self.head.has_scale:
+            return weights
 
         def shift_log_scale(shift: float) -> np.ndarray:
             shifted = weights.copy()

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.families.base import Family
 from bayespp.formula.design import FormulaDesign
 from bayespp.inference.likelihood.batch import RegressionData, Tiling, standardize
-from bayespp.inference.likelihood.loss import LOG_SCALE, Loss
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss
 from bayespp.inference.likelihood.solver import solve
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import Regression, aliased_names
@@ -38,7 +37,8 @@ class LinearBaseline(NamedTuple):
             earlier terms. Their coefficients are 0.
         log_scale_range: the minimum and maximum of the fitted log scale in the training rows.
         residual_scale: the geometric mean of the fitted scale in the training rows, which is the
-            size of a typical residual.
+            size of a typical residual. It is 1 unless the response is continuous, because the
+            location is then a logarithm or a log odds, which has no physical unit.
     """
 
     design: FormulaDesign
@@ -49,7 +49,7 @@ class LinearBaseline(NamedTuple):
 
     @classmethod
     def fit(
-        cls, design: FormulaDesign, data: RegressionData, weights: np.ndarray, family: Family
+        cls, design: FormulaDesign, data: RegressionData, weights: np.ndarray, model: Regression
     ) -> "LinearBaseline":
         """Fit the regression by maximum likelihood.
 
@@ -62,8 +62,10 @@ class LinearBaseline(NamedTuple):
             data: the design matrix `x`, of shape (rows, columns), and the observations `y`. Its
                 method `predictors` computes the linear predictors, of shape (parameters, rows).
             weights: the case weight of each row.
-            family: the parametric family of distributions for the observations.
+            model: the `Network` model, which has the family of distributions for the observations.
         """
+        family = model._family
+        is_continuous = model._response.type == "continuous"
         has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
         data = data.take(np.flatnonzero(has_no_outlier))
         rows = np.random.default_rng(0).permutation(len(data.y))
@@ -91,7 +93,7 @@ class LinearBaseline(NamedTuple):
             coefficients=coefficients,
             collinear_terms=aliased_names(design, is_collinear),
             log_scale_range=(float(log_scale.min()), float(log_scale.max())),
-            residual_scale=float(np.exp(log_scale.mean())),
+            residual_scale=float(np.exp(log_scale.mean())) if is_continuous else 1.0,
         )
 
     def predict(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
@@ -106,6 +108,16 @@ class LinearBaseline(NamedTuple):
         linear_predictors = data.predictors(self.coefficients)
         linear_predictors[LOG_SCALE] = linear_predictors[LOG_SCALE].clip(*self.log_scale_range)
         return np.ascontiguousarray(linear_predictors.T)
+
+    @staticmethod
+    def input_location(linear_predictors: np.ndarray, model: Regression) -> np.ndarray:
+        """Return the location that the networks get as an input, with shape (rows,).
+
+        It is 0 for a direction, whose first linear predictor is only the northward component of the
+        forecast. Using that would treat north differently from other directions.
+        """
+        location = linear_predictors[:, LOCATION]
+        return np.zeros_like(location) if model._response.type == "circular" else location
 
     def find_complete_rows(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
         """Return a mask of the rows that have an observation and all the formula's regressors."""

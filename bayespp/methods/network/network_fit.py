@@ -43,7 +43,6 @@ from bayespp.errors import BayesppWarning, SpecError, format_count, format_list,
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack
 from bayespp.inference.case_weights import relative_weights
-from bayespp.inference.likelihood.loss import LOCATION
 from bayespp.inference.neural.network import NetworkShape, evaluate_network
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
@@ -204,9 +203,10 @@ class NetworkFit(Fit):
             )
             for chunk in chunks
         ]
-        # The networks forecast the response as the formula transforms it, such as `sqrt(rain)`.
-        transformed = self.model._head.distribution(np.vstack(parameters))
-        distribution = self.model._back_transform(transformed)
+        distribution = self.model._head.distribution(np.vstack(parameters))
+        if self.model._response.type == "continuous":
+            # The networks forecast the response as the formula transforms it, such as `sqrt(rain)`.
+            distribution = self.model._back_transform(distribution)
         # `MISSING_REGRESSOR` is the text that is recorded as the reason for a missing forecast.
         return Stack.from_mask(rows.has_regressors, distribution, MISSING_REGRESSOR)
 
@@ -224,7 +224,9 @@ class NetworkFit(Fit):
         """
         head = self.model._head
         # The baseline's location is an input of the networks too.
-        features = self.encoder.numeric_features(table, linear_predictors[:, LOCATION])
+        location = self.baseline.input_location(linear_predictors, self.model)
+        features = self.encoder.numeric_features(table, location)
+        baseline = head.encode_baseline(linear_predictors)
         held_out_folds = np.arange(len(self.weights)) % self.fold_count
         row_masks = out_of_fold_mask(held_out_folds, folds)  # The shape is (networks, rows).
         total = np.zeros(())  # This scalar is broadcast by the first addition.
@@ -235,7 +237,7 @@ class NetworkFit(Fit):
             )
             # `residual_scale` is the size of the baseline's typical residual.
             parameters = head.parameters(
-                outputs.clip(*self.output_limits), linear_predictors, self.baseline.residual_scale
+                outputs.clip(*self.output_limits), baseline, self.baseline.residual_scale
             )
             total = total + mask[:, None] * parameters
         return total / row_masks.sum(axis=0)[:, None]

@@ -31,9 +31,11 @@ from bayespp.families.registry import get_family
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, NetworkHead
 from bayespp.inference.neural.network import STEPS_PER_CALL, TrainingPlan
+from bayespp.inference.neural.softmax_heads import ClassHead, DirectionHead
 from bayespp.methods.predictors import pooled_predictor_names
 from bayespp.methods.regression.base import Regression
 from bayespp.table.columns import find_column, match_columns
+from bayespp.table.responses import RESPONSE_TYPES
 
 LayerWidth = Annotated[int, Range(1, 4096)]
 
@@ -75,6 +77,8 @@ class NetworkSettings(Regression):
         hidden: the number of units in each hidden layer. The default depends on the table's size.
     """
 
+    _response_types = RESPONSE_TYPES
+
     formula: str
     _: KW_ONLY
     output: Literal["family", "quantiles"] = "family"
@@ -86,8 +90,19 @@ class NetworkSettings(Regression):
     hidden: LayerWidth | Sequence[LayerWidth] | None = None
 
     def __post_init__(self) -> None:
-        """Reject maximum likelihood for quantiles, in addition to the checks of the base class."""
+        """Reject an `output` or a `method` that does not suit the other options."""
         super().__post_init__()
+        if self.output == "quantiles" and self._family_type != "continuous":
+            raise SpecError(
+                f"The response `{self.response_column}` is {self._family_type}, but "
+                '`output="quantiles"` is only for a continuous response. Remove `output`, and the '
+                "Network will forecast a distribution that suits the response."
+            )
+        if self.method == "crps" and self._family_type == "count":
+            raise SpecError(
+                f"The response `{self.response_column}` is a count, for which a Network can be "
+                'trained only by maximum likelihood. Remove `method="crps"`.'
+            )
         if self.output == "quantiles" and self.method == "ml":
             raise SpecError(
                 'A Network with `output="quantiles"` has no likelihood, so it cannot be trained '
@@ -106,7 +121,7 @@ class NetworkSettings(Regression):
         For `output="family"`, it is also the family of the forecast. For `output="quantiles"`, it
         is the normal distribution, censored at any bounds of the response.
         """
-        if self.output == "family":
+        if self.output == "family" or self._family_type != "continuous":
             return super()._family
         if self.family == "normal":  # This is the default, so any bounds are `lower` and `upper`.
             # The bounds are given in the response's units. If the formula transforms the response,
@@ -130,6 +145,10 @@ class NetworkSettings(Regression):
         family = self._family
         if self.output == "quantiles":
             return BernsteinHead(*family.support)  # The support is the pair (lower, upper).
+        if self._response.has_classes:
+            return ClassHead(self.method or "ml", family, self._response)
+        if self._response.type == "circular":
+            return DirectionHead(self.method or "ml")
         method = self.method or ("crps" if family.has_closed_form_crps else "ml")
         return FamilyHead(Loss(family, method))
 

@@ -41,7 +41,6 @@ from bayespp.engine.context import Context
 from bayespp.engine.storage.checkpoint import SUFFIX
 from bayespp.errors import DataError, ModelFileError
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.inference.likelihood.loss import LOCATION
 from bayespp.inference.neural.network import (
     NetworkExamples,
     NetworkShape,
@@ -144,13 +143,12 @@ class NetworkTrainingSetup:
         inputs = list(dict.fromkeys([*regressors, *model._predictor_names(table), *time_features]))
         table = add_calendar_features(complete.table, time_column(table) or "", time_features)
 
-        # This holds the design matrix and the observations. Its method `predictors` computes the
-        # linear predictors, of which the first is the location.
+        # This holds the design matrix and the observations.
         regression_data = model._observed_regression_data(complete)
         baseline = LinearBaseline.fit(
-            complete.design, regression_data, model.row_weights(table), model._family
+            complete.design, regression_data, model.row_weights(table), model
         )
-        location = regression_data.predictors(baseline.coefficients)[LOCATION]
+        location = baseline.input_location(baseline.predict(table, model), model)
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
         # The `_embedded_columns` are categorical even if they hold numbers. They are those in the
         # option `embed`, and by default `station` and `model` (the weather model).
@@ -199,11 +197,12 @@ class NetworkTrainingSetup:
     def _encode(self, table: pd.DataFrame, folds: np.ndarray) -> NetworkExamples:
         """Encode complete rows that already have their columns for the hour and day of the year."""
         linear_predictors = self.baseline.predict(table, self.model)
+        location = self.baseline.input_location(linear_predictors, self.model)
         # `numbers` holds the numeric features, which also use the baseline's predicted location.
         return NetworkExamples(
-            numbers=self.encoder.numeric_features(table, linear_predictors[:, LOCATION]),
+            numbers=self.encoder.numeric_features(table, location),
             codes=self.encoder.level_codes(table),
-            baseline=linear_predictors,
+            baseline=self.model._head.encode_baseline(linear_predictors),
             y=self.model._observations(table),
             fold=folds.astype(np.int8),
             case_weight=self.model.row_weights(table),
