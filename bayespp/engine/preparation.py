@@ -51,6 +51,7 @@ from bayespp.table.members import (
 )
 from bayespp.table.normalize import normalize_table
 from bayespp.table.places import match_training_coordinates
+from bayespp.table.responses import holds_labels
 from bayespp.table.roles import (
     ROLES,
     KeyColumns,
@@ -409,9 +410,16 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
     `member_power`, such as 0.5 for the square root of rain. This is done for each model separately,
     because nested models may have different members.
     """
-    if model.members:
+    if model.members and not _are_members_labels(model, table):
         return assign_member_statistics(table, model.members, model.member_power)
     return table.copy(deep=False)
+
+
+def _are_members_labels(model: ModelBase, table: pd.DataFrame) -> bool:
+    """Return whether the members forecast classes by name, in which case they have no mean."""
+    if not model._response.has_classes:
+        return False
+    return any(holds_labels(table[name]) for name in member_columns(table, model.members or ()))
 
 
 def to_response_units(model: ModelBase, values: np.ndarray, name: str) -> np.ndarray:

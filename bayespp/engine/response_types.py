@@ -40,8 +40,8 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
     if name is None:  # Fitting reports this, unless the model needs no observations.
         return model
     column = table[name]
-    response_type = _declared_type(model)
-    classes = _declared_classes(model)
+    response_type = declared_type(model)
+    classes = declared_classes(model)
     if response_type is None:
         response_type = infer_response_type(column, model.units)
         if classes and (response_type not in CLASS_TYPES or len(classes) > 2):
@@ -60,7 +60,7 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
     return replace_fields(model, response_type=response_type, response_classes=classes)
 
 
-def _declared_type(model: ModelBase) -> ResponseType | None:
+def declared_type(model: ModelBase) -> ResponseType | None:
     """Return the type that the options of a model and of the models inside it set or imply."""
     models = list(walk_models(model))
     types = {item.response_type for item in models if item.response_type}
@@ -74,7 +74,7 @@ def _declared_type(model: ModelBase) -> ResponseType | None:
     return next(iter(types), None)
 
 
-def _declared_classes(model: ModelBase) -> tuple[ClassLabel, ...]:
+def declared_classes(model: ModelBase) -> tuple[ClassLabel, ...]:
     """Return the classes that a model or a model inside it lists, or an empty tuple."""
     lists = {tuple(item.response_classes) for item in walk_models(model) if item.response_classes}
     if len(lists) > 1:

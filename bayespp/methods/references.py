@@ -17,7 +17,8 @@ row, or the reason why that row has none.
 
 Three more options are inherited. `units` is the unit of the response, and `column_units` maps the
 names of columns to their units. `weights` names a column of case weights, which `row_weights`
-reads. The column `valid_time` holds the time that a row forecasts.
+reads. The column `valid_time` holds the time that a row forecasts. A model's `_response` gives the
+type of the response, such as continuous, binary or circular, and the labels of any classes.
 """
 
 import math
@@ -32,12 +33,14 @@ from bayespp.engine.fit import Fit
 from bayespp.engine.model import Model
 from bayespp.engine.preparation import to_response_units
 from bayespp.engine.requirements import Requirements
+from bayespp.engine.response_types import declared_classes, declared_type
 from bayespp.engine.weights import shared_weight_column
-from bayespp.errors import DataError, SpecError, warn
+from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.forecast.bounds import looks_like_rain
-from bayespp.forecast.ensemble import EnsembleDistribution
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.empirical import class_frequencies, ensemble_distribution, smoothed_directions
 from bayespp.forecast.quantiles import QuantileDistribution
-from bayespp.forecast.stack import Stack, StackPiece, missing_piece
+from bayespp.forecast.stack import Stack, StackPiece, as_stack, missing_piece
 from bayespp.inference.case_weights import none_if_unweighted, systematic_sample
 from bayespp.io.storage.records import State
 from bayespp.methods.blend.blend import Blend
@@ -45,6 +48,7 @@ from bayespp.methods.regression.base import Regression
 from bayespp.methods.regression.emos import EMOS
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.members import member_columns, quantile_levels_from_names
+from bayespp.table.responses import RESPONSE_TYPES
 from bayespp.table.times import year_fraction
 from bayespp.table.units import differ_by_kelvins
 
@@ -61,6 +65,9 @@ class RawEnsemble(Model):
     with probabilities, as by the column name `q0.05`. A table with one row per member may give the
     probabilities in its `member` column, since such rows become columns when the table is read.
 
+    If the response holds classes, counts or directions, the members must hold them too. The
+    probability of a class is the fraction of the members that forecast it, which can be 0.
+
     Args:
         response: the name of the observed column.
 
@@ -72,6 +79,7 @@ class RawEnsemble(Model):
     """
 
     kind = "raw_ensemble"
+    _response_types = RESPONSE_TYPES
 
     response: str = "obs"
 
@@ -92,6 +100,8 @@ class RawEnsemble(Model):
         """
         y = numbers_or_missing(table, self.response)  # This is all NaN if the column is absent.
         members = self._member_values(table)
+        if self._response.type != "continuous":
+            return RawEnsembleFit(self, lower=-math.inf)
         is_complete = ~np.isnan(y + members.sum(axis=1))
         if is_complete.any():
             self._warn_if_scales_differ(y[is_complete], members[is_complete].mean(axis=1))
@@ -123,7 +133,42 @@ class RawEnsemble(Model):
         They have not yet been raised to `member_power`.
         """
         names = member_columns(table, self.members or ())
+        if self._response.type != "continuous":
+            return self._encode_members(table, names)
         columns = [to_response_units(self, numbers(table, name), name) for name in names]
+        return np.column_stack(columns)
+
+    def _encode_members(self, table: pd.DataFrame, names: list[str]) -> np.ndarray:
+        """Convert members that are classes, counts or directions to floats, as the response is.
+
+        Raises:
+            SpecError: the members are quantiles, or are to be raised to a power.
+            DataError: a member has a value that the response cannot have.
+        """
+        coding = self._response
+        if self.member_power != 1 or quantile_levels_from_names(names) is not None:
+            raise SpecError(
+                f"The response `{self.response}` is {coding.type}, so RawEnsemble cannot take the "
+                "members as quantiles or apply `member_power`. Give equally likely members without "
+                'a power, or set `response_type="continuous"`.'
+            )
+        expected = {
+            "count": "whole numbers from 0 upward",
+            "circular": "directions from 0 to 360 degrees",
+        }.get(coding.type, f"the classes {format_list(coding.classes, 12)}")
+        columns = []
+        for name in names:
+            try:
+                columns.append(coding.encode(table[name]))
+            except DataError as error:
+                raise DataError(
+                    f"RawEnsemble uses the members as they are, so they must hold {expected}, like "
+                    f"the {coding.type} response `{self.response}`. The member `{name}` has other "
+                    f"values; its values include {format_list(table[name].dropna().unique(), 4)}. "
+                    "Convert the members, for example by rounding them or by comparing them with "
+                    "a threshold. If they forecast a class that is never observed, list it in "
+                    "`response_classes`. `EMOS` and `Auto` can use members on any scale."
+                ) from error
         return np.column_stack(columns)
 
     def _warn_if_scales_differ(self, y: np.ndarray, ensemble_mean: np.ndarray) -> None:
@@ -185,7 +230,7 @@ class RawEnsembleFit(Fit):
             return Stack.from_mask(is_complete, quantiles, "a quantile is missing")
         members = np.sort(values, axis=1)
         has_members = ~np.isnan(members[:, 0])  # NaN sorts last.
-        ensemble = EnsembleDistribution(members[has_members])
+        ensemble = ensemble_distribution(members[has_members], self.model._response)
         return Stack.from_mask(has_members, ensemble, "every member is missing")
 
     def state(self) -> State:
@@ -199,6 +244,9 @@ class Climatology(Model):
 
     If there are more than 2,000 observations, or if their case weights are not whole numbers, the
     members are 2,000 quantiles of the observations instead.
+
+    Classes get their relative frequencies, where each of K classes that never occurs counts as
+    1 / K observations. Directions are smoothed by a kernel density estimate on the circle.
 
     Args:
         response: the name of the observed column.
@@ -214,6 +262,7 @@ class Climatology(Model):
     """
 
     kind = "climatology"
+    _response_types = RESPONSE_TYPES
 
     response: str = "obs"
     _: KW_ONLY
@@ -249,7 +298,7 @@ class Climatology(Model):
                 "every row. Supply the missing values."
             )
         sorted_rows = np.flatnonzero(is_complete)[np.argsort(y[is_complete])]
-        lower = 0.0 if looks_like_rain(y) else -math.inf
+        lower = 0.0 if self._response.type == "continuous" and looks_like_rain(y) else -math.inf
         return ClimatologyFit(
             self,
             observed=np.maximum(y[sorted_rows], lower),
@@ -295,37 +344,57 @@ class ClimatologyFit(Fit):
         return state | ({} if self.weights is None else {"weights": self.weights})
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        """Return for each row the ensemble of the observations from the same time of year.
+        """Return for each row the distribution of the observations from the same time of year.
 
         A row has no forecast if its time is missing, or if no observation is within `days` of it.
         """
-        # All rows of one day of the year share an ensemble. Rows without a time get the day −1.
+        # All rows of one day of the year share a forecast. Rows without a time get the day −1.
         days = np.nan_to_num(self.model._day_of_year(table), nan=-1)
         pieces: list[StackPiece] = []  # Each pairs row positions with their forecasts or a reason.
         for day in np.unique(days):
             rows = np.flatnonzero(days == day)
-            members = self._members_for_day(day)
-            if len(members) and day >= 0:
-                members_by_row = np.broadcast_to(members, (len(rows), len(members)))
-                pieces.append((rows, EnsembleDistribution(members_by_row, self.lower)))
+            in_window = self._is_in_window(day)
+            if in_window.any() and day >= 0:
+                pieces.append((rows, self._distribution_of(in_window, len(rows))))
             else:
                 pieces.append(missing_piece(rows, "no observation is from that time of year"))
         return Stack.from_pieces(len(table), pieces)
 
-    def _members_for_day(self, day: float) -> np.ndarray:
-        """Return the sorted observations that are within `days` days of a day of the year.
+    def _is_in_window(self, day: float) -> np.ndarray:
+        """Return a mask of the observations that are within `days` days of a day of the year."""
+        # The distance is measured around the year, so that December is next to January.
+        half_year = _DAYS_PER_YEAR // 2
+        distance = np.abs((self.day_of_year - day + half_year) % _DAYS_PER_YEAR - half_year)
+        return distance <= (self.model.days or 0)
+
+    def _distribution_of(self, in_window: np.ndarray, n_rows: int) -> Distribution:
+        """Return the distribution of the selected observations, repeated for `n_rows` rows."""
+        coding = self.model._response
+        if coding.type in ("continuous", "count"):
+            members = self._members(in_window)
+            members_by_row = np.broadcast_to(members, (n_rows, len(members)))
+            return ensemble_distribution(members_by_row, coding, self.lower)
+        observed = self.observed[in_window]
+        weights = np.ones(len(observed)) if self.weights is None else self.weights[in_window]
+        # Small weights are scaled up, so that the allowance for unseen values stays small.
+        weights = weights / min(weights.mean(), 1)
+        one_row = (
+            class_frequencies(observed, weights, coding)
+            if coding.has_classes
+            else smoothed_directions(observed, weights)
+        )
+        return as_stack(one_row).take(np.zeros(n_rows, dtype=int))
+
+    def _members(self, in_window: np.ndarray) -> np.ndarray:
+        """Return the selected observations in increasing order, as the members of an ensemble.
 
         An observation with the case weight k is repeated k times. If that gives more than
         `_MAX_CLIMATOLOGY_MEMBERS` members, or if a weight is fractional, the members are that many
         quantiles of the weighted observations instead.
         """
-        # The distance is measured around the year, so that December is next to January.
-        half_year = _DAYS_PER_YEAR // 2
-        distance = np.abs((self.day_of_year - day + half_year) % _DAYS_PER_YEAR - half_year)
-        in_window = distance <= (self.model.days or 0)
         members = self.observed[in_window]
         size = _MAX_CLIMATOLOGY_MEMBERS
-        if not len(members) or (self.weights is None and len(members) <= size):
+        if self.weights is None and len(members) <= size:
             return members
         weights = np.ones(len(members)) if self.weights is None else self.weights[in_window]
         if not (weights % 1).any():
@@ -345,6 +414,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
       does not apply to EMOS itself.
     - Any other model is compared with the climatology.
 
+    The reference treats the response as the same type as the model does, such as a count.
+
     Returns:
         A dictionary with one entry, whose key labels the reference in the results.
     """
@@ -363,7 +434,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
             shared_fields = ("family", "lower", "upper", "by", "roles", "members", "member_power")
             settings = {name: getattr(model, name) for name in shared_fields}
             settings |= {"checks": model.checks, "column_types": model.column_types}
-            settings |= {"weights": model.weights}
+            response_fields = ("weights", "units", "response_type", "response_classes")
+            settings |= {name: getattr(model, name) for name in response_fields}
             return {"plain EMOS": EMOS(model._formula_text, **settings)}
     # The climatology gets the same `by` and `roles` too. `_key_columns` holds those two options,
     # merged over the model and any models inside it.
@@ -374,5 +446,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
         roles=roles or None,
         checks=model.checks,
         weights=shared_weight_column(model),
+        units=model.units,  # The unit can show that the response is a direction.
+        response_type=declared_type(model),
+        response_classes=declared_classes(model) or None,
     )
     return {"the climatology": climatology}
