@@ -90,9 +90,10 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         column_units: for each column, the unit in which the model uses it. A column for which the
             data records another unit is converted. Training adds the units that the training data
             records.
-        column_types: for each column, "number" or "category", to override the type that is
-            guessed from its values. It also applies to any model that contains this one or is
-            contained in it.
+        column_types: for each column, "number", "category" or "direction", to override the type
+            that is guessed. A direction is in degrees, and is used through its sine and cosine.
+            Training adds the directions that it recognizes. The option also applies to any model
+            that contains this one or is contained in it.
         response_type: "continuous", "binary", "ordinal", "categorical", "count" or "circular". By
             default, booleans, the numbers 0 and 1, text, pandas Categoricals and compass directions
             are recognized, and any other response is continuous.
@@ -272,6 +273,18 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         """The type of the response and its classes, which are complete once training has begun."""
         response_type = self.response_type or "continuous"
         return ResponseCoding(response_type, tuple(self.response_classes or ()))
+
+    @property
+    def _directions(self) -> tuple[str, ...]:
+        """The predictors that are compass directions, which are complete once training has begun.
+
+        They include `ens_mean`, `ens_min` and `ens_max` if the ensemble members are directions.
+        """
+        types = self.column_types or {}
+        names = [name for name, column_type in types.items() if column_type == "direction"]
+        if names and self.members and self.members[0] in names:
+            names += ["ens_mean", "ens_min", "ens_max"]
+        return tuple(dict.fromkeys(names))
 
     @property
     def _weight_column(self) -> str | None:

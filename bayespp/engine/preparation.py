@@ -97,8 +97,8 @@ def declared_schema(*models: ModelBase) -> Schema:
     The models share one table, so the options of all of them, and of the models nested in them, are
     merged. The response and the column of case weights are those of the first model. A model's
     `units` is the unit of its response, its `column_units` gives the unit to which each column is
-    converted, and its `column_types` marks columns as a "number" or a "category". The schema's
-    `ensembles` holds each distinct value of `members`.
+    converted, and its `column_types` marks columns as a "number", a "category" or a "direction".
+    The schema's `ensembles` holds each distinct value of `members`.
     """
     all_models = [nested for model in models for nested in walk_models(model)]
     # `_key_columns` holds the two options of a model that say which columns identify a row:
@@ -407,11 +407,12 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
 
     The new columns are `ens_mean`, `ens_sd`, `ens_min` and `ens_max`, which are the mean, standard
     deviation and extremes of the members. The members are first raised to the exponent
-    `member_power`, such as 0.5 for the square root of rain. This is done for each model separately,
-    because nested models may have different members.
+    `member_power`, such as 0.5 for the square root of rain. Directions are averaged on the circle.
+    This is done for each model separately, because nested models may have different members.
     """
     if model.members and not _are_members_labels(model, table):
-        return assign_member_statistics(table, model.members, model.member_power)
+        is_circular = "ens_mean" in model._directions
+        return assign_member_statistics(table, model.members, model.member_power, is_circular)
     return table.copy(deep=False)
 
 

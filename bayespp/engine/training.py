@@ -19,9 +19,9 @@ A model's `members` names the columns of its ensemble, and `by` the columns whos
 rows into groups that are fitted separately. Its `_key_columns` holds the `roles` and `by` of all
 the models that `walk_models` yields. `declared_schema` returns the part of a schema that the user
 set in a model's options. Among those options, `units` is the unit of the response, `column_units`
-maps columns to the units that they are converted to, and `column_types` marks columns as numbers or
-categories. A model's `_requirements` holds flags that describe its method, each of which is
-explained where it is used.
+maps columns to the units that they are converted to, and `column_types` marks columns as numbers,
+categories or directions. A model's `_requirements` holds flags that describe its method, each
+of which is explained where it is used.
 
 A gross error is an implausible observation. The data checks search the table for these and other
 likely faults, such as a stuck sensor, and describe each fault in a `Finding`. The `code` of a
@@ -40,6 +40,7 @@ import pandas as pd
 from bayespp.checks.findings import Finding
 from bayespp.checks.runner import find_gross_error_rows, run_checks
 from bayespp.engine.base import ModelBase, ModelType, map_children, replace_fields, walk_models
+from bayespp.engine.directions import resolve_directions
 from bayespp.engine.preparation import (
     PreparedTable,
     cast_columns,
@@ -125,10 +126,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
         inputs = [name for model in models for name in input_columns(model, prepared.table)]
         prepared = prepare_named_inputs(prepared, replace(schema, column_types={}), inputs)
     warn_about_absent_roles(prepared.table, schema)
-    for name in schema.column_types:
-        if find_column(prepared.unpivoted.columns, name) is None:
-            hint = suggest_name(name, prepared.unpivoted.columns)
-            raise SpecError(f"`column_types` names `{name}`, which is not a column. {hint}")
+    _require_typed_columns(prepared, schema)
     all_models = [nested for model in models for nested in walk_models(model)]
     if len(all_models) > 1:
         _require_same_roles(all_models, prepared.unpivoted)
@@ -140,6 +138,24 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
         return prepared._replace(table=table, unpivoted=table)
     _require_members_all_in_rows_or_columns(models)
     return prepared._replace(table=table)
+
+
+def _require_typed_columns(prepared: PreparedTable, schema: Schema) -> None:
+    """Raise an error if `column_types` names an absent column, or warn if that is a direction.
+
+    Training adds directions to that option by itself, so their absence from a later table need not
+    be the user's mistake.
+    """
+    for name, column_type in schema.column_types.items():
+        if find_column(prepared.unpivoted.columns, name) is not None:
+            continue
+        hint = suggest_name(name, prepared.unpivoted.columns)
+        message = f"`column_types` names `{name}`, which is not a column. {hint}"
+        if column_type != "direction":
+            raise SpecError(message)
+        is_of_ensemble = schema.members and {source_column(name)} & {*schema.members, "ens_mean"}
+        if not is_of_ensemble:
+            warn(message, code="unused_option")
 
 
 def _require_same_roles(models: Sequence[ModelBase], table: pd.DataFrame) -> None:
@@ -185,12 +201,13 @@ def _require_members_all_in_rows_or_columns(models: Sequence[ModelBase]) -> None
 
 
 def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
-    """Fill in the model's members, units and type of response, and infer the schema."""
+    """Fill in the model's members, units, type of response and directions, and infer the schema."""
     # This table has the ensemble members in rows or in columns, whichever the model takes.
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
     model = resolve_response(_record_units(model, prepared.units, predictors), table)
+    model = resolve_directions(model, table, predictors, prepared.units)
     model = resolve_model(model, table)  # This passes what was just recorded down to the children.
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
@@ -214,9 +231,9 @@ def _require_declared_types(model: ModelBase, table: pd.DataFrame) -> None:
                 f"`column_types` makes `{name}` a category, but that option is for predictors. "
                 'Remove that entry, and set `response_type="categorical"` or `"ordinal"`.'
             )
-        if name and column_type == "number" and is_categorical(table[name]):
+        if name and column_type != "category" and is_categorical(table[name]):
             raise SpecError(
-                f"`column_types` makes `{name}` a number, but it holds labels such as "
+                f"`column_types` makes `{name}` a {column_type}, but it holds labels such as "
                 f"{format_list(factorize(table[name]).levels, 3)}. Remove that entry, or convert "
                 "the labels to numbers."
             )
@@ -269,8 +286,8 @@ def resolve_model(model: ModelType, table: pd.DataFrame) -> ModelType:
 def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     """Return a child model with its parent's options for reading tables.
 
-    The parent's `roles`, `column_units`, `response_type` and `response_classes` take precedence.
-    The options `column_types`, `units`, `members`, `seed`, `weights` (the column of case weights)
+    The parent's `roles`, `column_units`, `column_types`, `response_type` and `response_classes`
+    take precedence. The options `units`, `members`, `seed`, `weights` (the column of case weights)
     and `checks` (which data checks to run) are inherited only where the child has the default.
     `member_power`, the power to which the members are raised, is inherited only if the child uses
     members.
@@ -279,7 +296,7 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
         inherit_weight_column(parent, child),
         roles=parent._key_columns.roles or None,
         column_units=parent.column_units or child.column_units,
-        column_types=child.column_types or parent.column_types,
+        column_types={**(child.column_types or {}), **(parent.column_types or {})} or None,
         units=child.units or parent.units,
         response_type=parent.response_type or child.response_type,
         response_classes=parent.response_classes or child.response_classes,
@@ -312,7 +329,9 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
     # `disabled_codes` returns the codes of the warnings that the user has turned off.
     if "suspect_member" not in disabled_codes():
         for members in dict.fromkeys(
-            nested.members for nested in walk_models(model) if nested.members
+            nested.members
+            for nested in walk_models(model)
+            if nested.members and "ens_mean" not in nested._directions
         ):
             warn_about_suspect_members(table, members)
     for nested in walk_models(model):
@@ -392,7 +411,7 @@ def run_training_checks(
     weighted_model = resolve_weight_column(model)
     table_to_check = omit_zero_weights(weighted_model, table)
     if not skip.issuperset(CHECK_CODES):
-        findings = run_checks(table_to_check, response, schema.predictors, schema.by, skip)
+        findings = run_checks(table_to_check, response, _linear_predictors(schema), schema.by, skip)
     if response and policy == "omit":
         table, omitted = omit_observations(
             model, table, find_gross_error_rows(table_to_check, response, schema.by)
@@ -438,5 +457,11 @@ def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
         for name in schema.predictors
         if schema.column_types.get(name) == "category"
     }
-    ranges = training_ranges(table, [*schema.predictors, schema.response], schema.response)
+    responses = [] if schema.response_type == "circular" else [schema.response]
+    ranges = training_ranges(table, [*_linear_predictors(schema), *responses], schema.response)
     return replace(schema, levels=levels, ranges=ranges)
+
+
+def _linear_predictors(schema: Schema) -> list[str]:
+    """Return the predictors other than directions, which have neither a range nor outliers."""
+    return [name for name in schema.predictors if schema.column_types.get(name) != "direction"]

@@ -38,7 +38,8 @@ from bayespp.formula.matrix import MatrixPart
 from bayespp.formula.smooth_terms import SmoothTerm
 from bayespp.formula.terms import Formula, PredictorTerms
 from bayespp.io.storage.records import State
-from bayespp.table.columns import find_column, get_column, is_categorical, numbers
+from bayespp.table.columns import as_numbers, find_column, get_column, is_categorical
+from bayespp.table.directions import direction_of_component, get_column_or_component
 from bayespp.table.predictors import choose_predictors
 
 # Storing only the distinct rows saves time if each occurs at least about this often on average.
@@ -238,7 +239,7 @@ def select_shrinkage_columns(
     main_effects = [variables[0] for variables in predictor.linear if len(variables) == 1]
     # `find_column` gives the table's spelling of a name, which may differ in case and spacing.
     already_used = {
-        find_column(table.columns, str(variable))
+        find_column(table.columns, direction_of_component(str(variable)) or str(variable))
         for variable in [*predictor.offsets, *main_effects]
     }
     names = [name for name in names if name not in already_used and table[name].notna().any()]
@@ -262,7 +263,8 @@ class ShrinkageBasis(SmoothBasis):
     """The basis of a `shrink` term, whose columns are standardized so that one prior suits all.
 
     Attributes:
-        names: the names of the table's columns that the term uses.
+        names: the names of the table's columns that the term uses. A compass direction x is listed
+            as its sine `sind(x)` and its cosine `cosd(x)`.
         means: their means in the training table.
         sds: their standard deviations in the training table.
     """
@@ -279,8 +281,8 @@ class ShrinkageBasis(SmoothBasis):
 
         This raises a `DataError` if no column remains.
         """
-        # `numbers` reads a column as an array of floats, with NaN where a value is missing.
-        columns = {name: numbers(table, name) for name in names}
+        # `as_numbers` reads a column as an array of floats, with NaN where a value is missing.
+        columns = {name: as_numbers(get_column_or_component(table, name)) for name in names}
         varying = {name: values for name, values in columns.items() if np.ptp(values) > 0}
         if not varying:
             raise DataError(
@@ -307,7 +309,9 @@ class ShrinkageBasis(SmoothBasis):
 
     def matrix_parts(self, term: SmoothTerm, table: pd.DataFrame) -> list[MatrixPart]:
         """Return the standardized columns."""
-        x = np.column_stack([numbers(table, name) for name in self.names])
+        x = np.column_stack(
+            [as_numbers(get_column_or_component(table, name)) for name in self.names]
+        )
         return [MatrixPart.from_basis((x - self.means) / self.sds)]
 
     def effect_points(self, term: SmoothTerm, points: int) -> EffectPoints:

@@ -64,6 +64,7 @@ from bayespp.formula.terms import (
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
 from bayespp.table.columns import describe_rows, get_column, is_categorical
+from bayespp.table.directions import direction_of_component, expand_directions
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 
 # The names of the coefficients of the location and of the log scale begin with these.
@@ -198,7 +199,7 @@ class FormulaDesign:
         has_added_ar: whether the location ends with an `ar` term that is not in `text`. Fitting
             adds it if a `walk` term of the intercept would otherwise fit short-lived errors that
             are correlated in time, in addition to lasting changes.
-        expansion: how the family of distributions changes the linear predictors in `text`.
+        expansion: how the family of distributions and any directions change the terms in `text`.
     """
 
     text: str
@@ -227,7 +228,7 @@ class FormulaDesign:
                 distribution, whether or not the formula has terms for them.
             weights: the weight of each row, which is used when a variable is standardized.
             reserved: the columns that `shrink(*)` must skip.
-            expansion: how the family of distributions changes the linear predictors in `text`.
+            expansion: how the family of distributions and any directions change the terms.
         """
         formula = expand_formula(text, expansion)
         factors = factor_variables(formula, table)
@@ -317,7 +318,8 @@ class FormulaDesign:
         names = list(self.formula.regressors)
         for basis in self.bases:
             if isinstance(basis, ShrinkageBasis):
-                names += basis.names
+                # The names `sind(x)` and `cosd(x)` are the sine and cosine of the direction x.
+                names += [direction_of_component(name) or name for name in basis.names]
         return list(dict.fromkeys(names))
 
     @cached_property
@@ -631,6 +633,7 @@ def _learn_basis(
             return MaternBasis.from_table(term, table)
         case "shrink":
             names = select_shrinkage_columns(term, predictor, formula, table, reserved)
+            names = expand_directions(names, formula.directions)
             return ShrinkageBasis.from_table(term, table, names, weights)
     if term.kind not in {"spline", "cyclic"}:
         raise NotImplementedError(f"`_learn_basis` has no basis for the term `{term.kind}`.")

@@ -15,7 +15,7 @@ model specification), and a problem with the table raises a `DataError`.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_count, suggest_name
 from bayespp.table.columns import describe_rows, get_column, numbers
+from bayespp.table.directions import COMPONENT_FUNCTIONS, compute_component, read_component
 from bayespp.table.labels import encode_levels, format_label
 from bayespp.table.times import holds_times, to_seconds
 
@@ -79,6 +80,8 @@ _ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "power": np.power,
     "sin": np.sin,
     "sqrt": np.sqrt,
+    # `sind` and `cosd` are the sine and the cosine of an angle in degrees.
+    **{function: partial(compute_component, function) for function in COMPONENT_FUNCTIONS},
 }
 _ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
@@ -473,6 +476,9 @@ def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
         return numbers(table, expression.name)  # This reads the column as floats.
     if isinstance(expression, Number):
         return np.full(len(table), expression.value)
+    match expression:
+        case Call(function, (Name(direction),)) if function in COMPONENT_FUNCTIONS:
+            return read_component(table, function, direction)
     if text_comparison := _as_text_comparison(expression):
         return _compare_with_text(table, *text_comparison)
     assert not isinstance(expression, Text)  # `check_arithmetic` allows text nowhere else.

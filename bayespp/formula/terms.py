@@ -32,6 +32,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, SpecError
 from bayespp.families.transform import PowerTransform
+from bayespp.formula.directions import make_periodic, substitute_components
 from bayespp.formula.expressions import (
     GROUP_BARS,
     Call,
@@ -126,10 +127,12 @@ class Formula:
         response: the left side.
         predictors: the terms of the location, of the log scale, and then of any shape parameters.
             Trailing shape parameters that have only an intercept are not listed.
+        directions: the columns that are compass directions. The terms use their sines and cosines.
     """
 
     response: Response
     predictors: tuple[PredictorTerms, ...]
+    directions: tuple[str, ...] = ()
 
     @property
     def is_response_only(self) -> bool:
@@ -177,17 +180,20 @@ class Formula:
 
 
 @lru_cache(maxsize=256)
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, directions: tuple[str, ...] = ()) -> Formula:
     """Parse `response ~ location terms | log-scale terms | shape terms`, or a response alone.
+
+    `directions` names the columns that are compass directions. `bayespp.formula.directions`
+    describes how their terms change.
 
     >>> parse_formula("y ~ a * b | log(sd + 0.001)").regressors
     ['a', 'b', 'sd']
     """
     match parse_expression(text):
         case Operation("~", (left, Operation("|", parts))):
-            predictors = [_parse_predictor(part) for part in parts]
+            predictors = [_parse_predictor(part, directions) for part in parts]
         case Operation("~", (left, location)):
-            predictors = [_parse_predictor(location), _INTERCEPT_ONLY]
+            predictors = [_parse_predictor(location, directions), _INTERCEPT_ONLY]
         case Operation("~" | "|" | "+"):
             raise formula_structure_error(text)
         case left:  # The text is only a response.
@@ -199,7 +205,7 @@ def parse_formula(text: str) -> Formula:
             "The terms of a shape parameter need an intercept. Remove the `0` or `- 1` from the "
             "parts of the formula that follow the log-scale terms."
         )
-    formula = Formula(_parse_response(left), tuple(predictors))
+    formula = Formula(_parse_response(left), tuple(predictors), directions)
     if formula.response.column in formula.regressors:
         raise SpecError(
             f"The column `{formula.response.column}` is on both sides of the formula. The response "
@@ -209,21 +215,23 @@ def parse_formula(text: str) -> Formula:
 
 
 class FormulaExpansion(NamedTuple):
-    """How a family of distributions changes the linear predictors that a formula lists.
+    """How the family of distributions and the column types change the predictors.
 
     Attributes:
         drops_scale_intercept: whether the log scale has no intercept, and so may have no terms.
         location_copies: the number of shape parameters that get the same terms as the location.
+        directions: the columns that are compass directions, and so enter as a sine and a cosine.
     """
 
     drops_scale_intercept: bool = False
     location_copies: int = 0
+    directions: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=256)
 def expand_formula(text: str, expansion: FormulaExpansion) -> Formula:
-    """Parse a formula, and adapt its linear predictors to a family of distributions."""
-    formula = parse_formula(text)
+    """Parse a formula, and adapt its linear predictors to a family and to the directions."""
+    formula = parse_formula(text, expansion.directions)
     location, scale, *shapes = formula.predictors
     if expansion.drops_scale_intercept:
         scale = replace(scale, linear=tuple(t for t in scale.linear if t != INTERCEPT_TERM))
@@ -282,16 +290,17 @@ def _constant_value(expression: Expression) -> float:
     return float(evaluate(expression, one_empty_row)[0])
 
 
-def _parse_predictor(expression: Expression) -> PredictorTerms:
+def _parse_predictor(expression: Expression, directions: tuple[str, ...]) -> PredictorTerms:
     """Expand one part of the right side, and sort it into linear terms, smooths and offsets."""
     linear: list[LinearTerm] = []
     smooths = []
     offsets = []
-    for term in list_terms(expression):
+    terms = substitute_components(expression, directions) if directions else expression
+    for term in list_terms(terms):
         match term:
             case (Call(function) as call,) if function in SMOOTH_FUNCTIONS:
                 smooth = parse_smooth_term(call)
-                smooths.append(smooth)
+                smooths.append(make_periodic(smooth, directions) if directions else smooth)
                 # `spline(x, by=z)` models how the coefficient of z varies around a constant, so z
                 # also needs a linear term.
                 if smooth.by is not None:

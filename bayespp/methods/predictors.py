@@ -24,7 +24,8 @@ import pandas as pd
 from bayespp.engine.model import Model
 from bayespp.errors import SpecError, format_count, warn
 from bayespp.runtime import map_with_progress
-from bayespp.table.columns import get_column, is_categorical, match_columns
+from bayespp.table.columns import get_column, is_categorical, match_columns, numbers
+from bayespp.table.directions import COMPONENT_FUNCTIONS, direction_of_component, read_component
 from bayespp.table.labels import factorize
 from bayespp.table.members import member_columns, members_with_summaries
 from bayespp.table.predictors import Predictors, choose_predictors
@@ -187,6 +188,16 @@ def encode_if_periodic(name: str, values: np.ndarray) -> list[np.ndarray]:
     return [np.sin(angle).round(12), np.cos(angle).round(12)]
 
 
+def read_features(table: pd.DataFrame, name: str, directions: Container[str]) -> list[np.ndarray]:
+    """Return the sine and cosine of a compass direction or a calendar feature, or else the column.
+
+    Each array has the shape (rows,). `directions` names the columns that are directions.
+    """
+    if name in directions:
+        return [read_component(table, function, name) for function in COMPONENT_FUNCTIONS]
+    return encode_if_periodic(name, numbers(table, name))
+
+
 def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray) -> None:
     """Warn that a predictor has a missing value or a level that did not occur in training.
 
@@ -201,6 +212,9 @@ def warn_about_unseen_values(name: str, levels: Sequence[str], rows: np.ndarray)
     # `warn` reports the number of `rows`. Its `code` is the name by which a user can turn the
     # warning off.
     n_rows = int(rows.sum())
+    if name.startswith("cosd("):  # The sine of a direction, `sind(x)`, has the same missing rows.
+        return
+    name = direction_of_component(name) or name
     if not levels:
         warn(
             f"`{name}` is missing, although it had no missing values in training. The forecast "

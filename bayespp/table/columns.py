@@ -12,8 +12,8 @@ fitted. Its column `station` names each row's weather station. The statistical m
 
 Some messages name further options. The option `missing` of `read` lists the numbers or texts that
 stand for a missing value, and `trace` maps a marker such as "T" to a small amount of precipitation.
-The statistical model's option `column_types` maps column names to "number" or "category". Options
-that begin with `--` belong to the command line.
+The statistical model's option `column_types` maps column names to "number", "category" or
+"direction". Options that begin with `--` belong to the command line.
 """
 
 import fnmatch
@@ -29,7 +29,7 @@ from numpy.typing import ArrayLike
 from bayespp.errors import DataError, NoStationError, format_count, format_list, suggest_name, warn
 from bayespp.table.normalize import to_float_array
 
-ColumnType = Literal["number", "category"]
+ColumnType = Literal["number", "category", "direction"]
 
 MISSING_CODES = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 1e20)
 

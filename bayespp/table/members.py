@@ -36,6 +36,7 @@ from bayespp.table.columns import (
     numbers,
     select_columns,
 )
+from bayespp.table.directions import compute_circular_statistics, read_degrees
 from bayespp.table.header_units import header_unit
 from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
@@ -276,13 +277,14 @@ def member_values(table: pd.DataFrame, members: Sequence[str]) -> list[np.ndarra
 
 
 def assign_member_statistics(
-    table: pd.DataFrame, members: Sequence[str], power: float
+    table: pd.DataFrame, members: Sequence[str], power: float, is_circular: bool = False
 ) -> pd.DataFrame:
     """Return a copy of a table in wide form with the columns `MEMBER_STATISTICS` added.
 
     The members are first raised to `power`, which is the model's option `member_power`. If the
     table has the columns `t2m[mean]`, `t2m[sd]`, `t2m[min]` and `t2m[max]` instead of members,
     those are copied as they are. Raise an error if `power` is not 1 and a member is negative.
+    If `is_circular` is true, the members are directions in degrees, and are averaged on the circle.
     """
     if _is_mean_alone(members):
         if power != 1:
@@ -295,6 +297,9 @@ def assign_member_statistics(
     suffixes = tuple(name.removeprefix(source_column(name)) for name in pivoted)
     if suffixes == PRECOMPUTED_SUFFIXES:
         statistics = [numbers(table, name) for name in pivoted]
+    elif is_circular:
+        degrees = [read_degrees(table, name) for name in member_columns(table, members)]
+        statistics = compute_circular_statistics(np.array(degrees))
     else:
         values = member_values(table, members)
         if power != 1:

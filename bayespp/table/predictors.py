@@ -3,11 +3,12 @@
 This module is used by the statistical methods that take many columns of a DataFrame without naming
 each in a regression formula, such as trees, forests, boosting and regression with a shrinkage
 prior. A predictor is either numeric or categorical. The *levels* of a categorical predictor are its
-categories, which are its distinct values in training, written as text. `find_column` looks up a
-name regardless of case and spacing, and gives None if it is absent.
+categories, which are its distinct values in training, written as text. A compass direction x
+becomes two numeric predictors, its sine `sind(x)` and its cosine `cosd(x)`. `find_column` looks up
+a name regardless of case and spacing, and gives None if it is absent.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,12 +18,12 @@ from bayespp.errors import suggest_name, warn
 from bayespp.table.columns import (
     as_numbers,
     find_column,
-    get_column,
     has_extreme_magnitude,
     is_categorical,
     match_columns,
     stack_columns,
 )
+from bayespp.table.directions import expand_directions, get_column_or_component
 from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.times import holds_times
 
@@ -87,7 +88,7 @@ class Predictors:
     """The names and levels of a fitted model's predictors, with which any table can be encoded.
 
     Attributes:
-        names: the column name of each predictor.
+        names: the column name of each predictor, or the name `sind(x)` or `cosd(x)`.
         levels: the levels of each predictor. A numeric predictor has an empty tuple.
     """
 
@@ -95,14 +96,22 @@ class Predictors:
     levels: tuple[tuple[str, ...], ...]
 
     @classmethod
-    def learn(cls, table: pd.DataFrame, names: Sequence[str]) -> tuple["Predictors", np.ndarray]:
+    def learn(
+        cls, table: pd.DataFrame, names: Sequence[str], directions: Collection[str]
+    ) -> tuple["Predictors", np.ndarray]:
         """Find the levels of the named columns, and drop the columns that do not vary.
+
+        Each column that is among `directions` is replaced by its sine and its cosine.
 
         Returns:
             The remaining predictors, and the training table as the method `matrix` encodes it.
         """
         numeric = _numpy_numeric_columns(table)
-        levels = [() if name in numeric else _levels_of(get_column(table, name)) for name in names]
+        names = expand_directions(names, directions)
+        levels = [
+            () if name in numeric else _levels_of(get_column_or_component(table, name))
+            for name in names
+        ]
         matrix = cls(tuple(names), tuple(levels)).matrix(table)
         varies = np.fmax.reduce(matrix, axis=0) > np.fmin.reduce(matrix, axis=0)
         varying = np.flatnonzero(varies).tolist()
@@ -140,7 +149,7 @@ class Predictors:
         # 9e19, for which `as_numbers` may warn about a placeholder for missing values, such as
         # -9999, or reject an infinity.
         for j in np.flatnonzero(~is_copied | has_extreme_magnitude(matrix).any(axis=0)):
-            values = get_column(table, self.names[j])
+            values = get_column_or_component(table, self.names[j])
             if self.levels[j]:
                 # The position is negative for a value that is missing or is not one of the levels.
                 positions = encode_levels(values, self.levels[j])

@@ -46,12 +46,14 @@ class Schema:
         weights: the name of the column of case weights, or None if every row counts once.
         ensembles: for each ensemble of forecasts that the model uses, the names of its columns.
         predictors: the columns that the model forecasts from, apart from those in `roles`.
-        column_types: for each predictor that does not hold times, "number" or "category".
+        column_types: for each predictor that does not hold times, "number", "category" or
+            "direction". A direction is in degrees, and is used through its sine and cosine.
         units: the unit of each column for which the table or the model's options `units` and
             `column_units` give one.
         levels: the categories that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
-            outliers and placeholders for missing values, such as -9999. A constant column has none.
+            outliers and placeholders for missing values, such as -9999. A constant column and a
+            direction have none.
         periods: for each variable that was read from gridded data, descriptions of how its values
             were aggregated over time, such as "accum over 6h" for a six-hour sum.
         group_ranges: the ranges of the predictors and the lead time in each group, with which

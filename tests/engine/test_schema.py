@@ -109,7 +109,7 @@ def test_a_fit_without_checks_runs_code_in_few_files():
 
 @pytest.mark.parametrize(
     ("types", "message"),
-    [({"regime": "number"}, "labels such as"), ({"obs": "category"}, "must hold numbers")],
+    [({"regime": "number"}, "labels such as"), ({"obs": "category"}, "is for predictors")],
 )
 def test_a_type_that_a_column_cannot_have_is_an_error(types, message):
     with pytest.raises(bpp.SpecError, match=message):

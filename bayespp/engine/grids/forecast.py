@@ -211,6 +211,8 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
     for nested in walk_models(model):
         if nested._requirements.needs_each_member or nested.member_power != 1:
             return True
+        if nested.members and "ens_mean" in nested._directions:  # These need a circular mean.
+            return True
         if nested.members:
             # Find the member columns, such as "t2m[1]", and reduce each to its variable, "t2m".
             ensembles = set(map(source_column, find_pivoted_columns(table, nested.members)))

@@ -192,7 +192,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         if not is_complete.any() and "ens_sd" in regressors and table["ens_sd"].isna().all():
             raise self._no_usable_rows_error(table)
         # Building the design matrix reports invalid values now, instead of at the first prediction.
-        FormulaDesign.from_table(self._formula_text, table).matrix(table)
+        self._learn_design(table, None).matrix(table)
         counts = np.add.reduceat(is_complete.astype(int), starts_from_lengths(groups.lengths))
         return [
             WindowFit(self, rows=count, left_out=length - count)
@@ -230,7 +230,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         # A row whose case weight is 0 stays in the table, but its observation is set to missing.
         merged = omit_zero_weights(self, merged)
         targets = np.arange(len(merged) - len(table), len(merged))
-        design = FormulaDesign.from_table(self._formula_text, merged)
+        design = self._learn_design(merged, None)
         y = self._observations(merged)
         # `sizes` is the number of columns of each linear predictor. Each shape parameter of the
         # family adds a column of ones.

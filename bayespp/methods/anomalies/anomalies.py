@@ -242,7 +242,7 @@ class Anomalies(Model):
         a spread or a difference, as `ens_sd` does (`is_difference_name`). If there are no members,
         the most correlated predictor is always included.
         """
-        excluded = {response}
+        excluded = {response, *self._directions}  # A compass direction has no linear anomaly.
         if members:  # Statistics such as `ens_mean` are computed from the standardized members.
             excluded |= {*member_columns(table, members), *MEMBER_STATISTICS}
         if self.columns is not None:

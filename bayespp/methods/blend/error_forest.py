@@ -100,7 +100,7 @@ class _ErrorFeatures(NamedTuple):
         np.maximum.at(rank_counts, runs.model[training_rows], runs.ensemble_size[training_rows])
         training_table = predictor_table.take(training_rows)
         # This drops the constant columns, and encodes categories as consecutive integers from 0.
-        predictors, predictor_matrix = Predictors.learn(training_table, list(predictor_table))
+        predictors, predictor_matrix = Predictors.learn(training_table, list(predictor_table), ())
         features = cls(runs, predictor_table, predictors, rank_counts)
         return features, features._prepend_model_and_lead(training_rows, predictor_matrix)
 

@@ -53,6 +53,7 @@ from bayespp.methods.blend.error_forest import ErrorForest, ErrorForestOptions
 from bayespp.methods.blend.runs import StationRuns, probabilistic_quantiles
 from bayespp.runtime import map_threads
 from bayespp.table.columns import numbers
+from bayespp.table.directions import expand_directions, get_column_or_component
 from bayespp.table.times import DAY, HOUR, to_seconds
 
 HOUR_OF_DAY = "hour_of_day"  # The name of a predictor that is derived from the valid time, in UTC.
@@ -104,6 +105,10 @@ class BlendSettings(Protocol):
     min_leaf: int
     sample_size: int
     seed: int
+
+    @property
+    def _directions(self) -> tuple[str, ...]:
+        """The names of the predictors that are compass directions."""
 
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         """Return the response column, after checking it against the bounds of the response."""
@@ -185,7 +190,14 @@ class BlendStation(NamedTuple):
                     "with the level (such as 0.1) in `member`."
                 )
             member_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
-        return cls(settings, runs, table[predictor_names], is_probabilistic, member_levels)
+        # A compass direction is replaced by its sine and cosine.
+        names = expand_directions(predictor_names, settings._directions)
+        components = {
+            name: get_column_or_component(table, name) for name in names if name not in table
+        }
+        return cls(
+            settings, runs, table.assign(**components)[names], is_probabilistic, member_levels
+        )
 
     @property
     def needs_held_out_forecasts(self) -> bool:

@@ -110,7 +110,9 @@ class BoostedQuantiles(ForecastCorrectionModel):
         # predict rows outside the training data.
         identifier_columns = find_identifier_columns(complete_table, names, folds)
         names = [name for name in names if name not in identifier_columns]
-        encoder = BoosterFeatureEncoder.from_training_table(complete_table, names, raw_forecast)
+        encoder = BoosterFeatureEncoder.from_training_table(
+            complete_table, names, raw_forecast, self._directions
+        )
 
         y = observed[is_complete].clip(*bounds)
         # The latent response is y with each value on a bound moved to a random value beyond it.

@@ -92,14 +92,23 @@ class BoosterFeatureEncoder(NamedTuple):
 
     @classmethod
     def from_training_table(
-        cls, table: pd.DataFrame, names: Sequence[str], raw_forecast: np.ndarray
+        cls,
+        table: pd.DataFrame,
+        names: Sequence[str],
+        raw_forecast: np.ndarray,
+        directions: Sequence[str],
     ) -> "BoosterFeatureEncoder":
-        """Estimate the encoding of the named predictors, leaving out those that are constant."""
+        """Estimate the encoding of the named predictors, leaving out those that are constant.
+
+        Each of the compass `directions` is replaced by its sine and cosine.
+        """
         # This names the column of the time that is forecast, or else the column of the time at
         # which the weather model's run started.
         time = time_column(table) or ""
         # This returns the predictors that are not constant, and the `matrix` of their values.
-        predictors, values = Predictors.learn(add_calendar_features(table, time, names), names)
+        predictors, values = Predictors.learn(
+            add_calendar_features(table, time, names), names, directions
+        )
         is_numeric = predictors.level_counts == 0
         slopes = np.array([_slope_if_correlated(column, raw_forecast) for column in values.T])
         slopes = slopes * is_numeric

@@ -216,7 +216,9 @@ class PartitioningModel(Regression):
         # the `design` object that builds the formula's design matrix.
         complete = self._usable_rows(table)
         # `learn` drops the constant columns, and records the categories of the categorical ones.
-        predictors, z = Predictors.learn(complete.table, self._predictor_names(complete.table))
+        predictors, z = Predictors.learn(
+            complete.table, self._predictor_names(complete.table), self._directions
+        )
         n_rows = len(z)
         # `_observed_regression_data` returns the design matrix together with the response.
         data, scaling, unit = standardize_regression(

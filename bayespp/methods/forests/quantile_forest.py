@@ -111,7 +111,7 @@ class QuantileForest(NonparametricModel):
         y = observed[used_rows]
         # The inherited options `predictors` and `exclude` select the predictor columns. `learn`
         # drops the constant ones, and records the categories of the categorical ones.
-        predictors, z = Predictors.learn(used_table, self._predictor_names(table))
+        predictors, z = Predictors.learn(used_table, self._predictor_names(table), self._directions)
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
         # This numbers the clusters of correlated rows, such as days, that are sampled as a whole.

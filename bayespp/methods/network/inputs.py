@@ -10,8 +10,8 @@ A network has two input arrays:
 - The *numeric features* are the standardized location and the standardized numeric columns. Each
   column is first regressed on the location, and only the residual is used. Different forecasts of
   a temperature, for example, are nearly equal, so the information that one adds is in that small
-  residual. A periodic column, which is the hour or the day of the year, becomes a sine and a cosine
-  instead, and these are not regressed on the location.
+  residual. A periodic column, which is a compass direction, the hour or the day of the year,
+  becomes a sine and a cosine instead, and these are not regressed on the location.
 - The *level codes* encode the categorical columns, or *factors*. A *level* is one of a factor's
   distinct values. Its code is an integer, the index of its vector in the embedding matrix that all
   factors share. Each factor has one more code, for an *unknown level*, which stands for any value
@@ -34,7 +34,7 @@ from bayespp.arrays import starts_from_lengths
 from bayespp.io.storage.records import State
 from bayespp.methods.predictors import (
     CALENDAR_PERIODS,
-    encode_if_periodic,
+    read_features,
     warn_about_unseen_values,
 )
 from bayespp.table.columns import get_column, is_categorical, numbers
@@ -149,16 +149,23 @@ class NetworkInputEncoder:
         levels: the levels of each factor, by the name of its column.
         scalers: the scaler of the location, followed by those of the numeric columns. A periodic
             column has two, for its sine and its cosine.
+        directions: the numeric columns that are compass directions.
     """
 
     time_column: str
     numeric_columns: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]
     scalers: tuple[ResidualScaler, ...]
+    directions: tuple[str, ...] = ()
 
     @classmethod
     def fit(
-        cls, table: pd.DataFrame, location: np.ndarray, names: Sequence[str], embed: Sequence[str]
+        cls,
+        table: pd.DataFrame,
+        location: np.ndarray,
+        names: Sequence[str],
+        embed: Sequence[str],
+        directions: Sequence[str],
     ) -> "NetworkInputEncoder":
         """Learn the levels and the scalers from a training table. Constant columns are dropped.
 
@@ -169,6 +176,7 @@ class NetworkInputEncoder:
             names: the columns to encode.
             embed: the columns to treat as factors, and so to give embeddings, even if they hold
                 numbers.
+            directions: the columns that are compass directions.
         """
         factors = [name for name in names if name in embed or is_categorical(table[name])]
         levels = {name: _find_levels(table[name]) for name in factors}
@@ -179,16 +187,18 @@ class NetworkInputEncoder:
         scalers = [ResidualScaler.fit(location, None)]
         clipped_location = clip_outliers(location)
         for name in numeric_columns:
-            is_periodic = name in CALENDAR_PERIODS  # These are the hour and the day of the year.
+            # The keys of `CALENDAR_PERIODS` are the hour and the day of the year.
+            is_periodic = name in CALENDAR_PERIODS or name in directions
             regressor = None if is_periodic else clipped_location
             # A periodic column gives its sine and cosine here, and any other column gives itself.
-            for values in encode_if_periodic(name, numeric[name]):
+            for values in read_features(table, name, directions):
                 scalers.append(ResidualScaler.fit(values, regressor))
         return cls(
             time_column=time_column(table) or "",
             numeric_columns=numeric_columns,
             levels={name: labels for name, labels in levels.items() if len(labels) > 1},
             scalers=tuple(scalers),
+            directions=tuple(name for name in numeric_columns if name in directions),
         )
 
     @property
@@ -223,7 +233,7 @@ class NetworkInputEncoder:
         column_variables = (
             values
             for name in self.numeric_columns
-            for values in encode_if_periodic(name, numbers(table, name))
+            for values in read_features(table, name, self.directions)
         )
         variables = itertools.chain([location], column_variables)
         features = np.zeros((len(table), self.feature_count), dtype=np.float32)
@@ -265,10 +275,12 @@ class NetworkInputEncoder:
             is_forecast: a mask of the rows that get a forecast. Other rows are ignored.
             codes: the level codes of the rows in that mask.
         """
-        # A periodic column has two scalers, so its name is listed twice. Encoding an empty array
+        # A periodic column has two scalers, so its name is listed twice. Encoding an empty table
         # only serves to count them.
         scaled_columns = [
-            name for name in self.numeric_columns for _ in encode_if_periodic(name, np.empty(0))
+            name
+            for name in self.numeric_columns
+            for _ in read_features(table[:0], name, self.directions)
         ]
         scaler_of_column = dict(zip(scaled_columns, self.scalers[1:], strict=True))
         for name, scaler in scaler_of_column.items():
@@ -288,6 +300,7 @@ class NetworkInputEncoder:
             "numeric_columns": self.numeric_columns,
             "levels": self.levels,
             "scalers": tuple(scaler._asdict() for scaler in self.scalers),
+            **({"directions": self.directions} if self.directions else {}),
         }
 
     @classmethod
@@ -298,6 +311,7 @@ class NetworkInputEncoder:
             numeric_columns=state["numeric_columns"],
             levels=state["levels"],
             scalers=tuple(ResidualScaler(**fields) for fields in state["scalers"]),
+            directions=state.get("directions", ()),
         )
 
 

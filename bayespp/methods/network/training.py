@@ -159,7 +159,7 @@ class NetworkTrainingSetup:
             table=table,
             baseline=baseline,
             encoder=NetworkInputEncoder.fit(
-                table, location, inputs, model._embedded_columns(table)
+                table, location, inputs, model._embedded_columns(table), model._directions
             ),
             folds=assign_interleaved_folds(table, model.response_column, fold_count),
         )

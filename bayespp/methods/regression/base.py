@@ -208,10 +208,10 @@ class Regression(Model):
 
     @property
     def _expansion(self) -> FormulaExpansion:
-        """The way in which the family changes the linear predictors that the formula lists."""
+        """The way in which the family and any compass directions change the formula's terms."""
         family = self._family
         copies = len(family.shape_names) if family.shares_location_terms else 0
-        return FormulaExpansion(family.scale_terms != "any", copies)
+        return FormulaExpansion(family.scale_terms != "any", copies, self._directions)
 
     @property
     def _family(self) -> Family:

@@ -276,7 +276,9 @@ class Boosting(Regression):
         # and the number of rows that were `left_out`.
         complete = self._usable_rows(table)
         # This drops constant columns, and records the levels of the categorical ones.
-        predictors, z = Predictors.learn(complete.table, self._predictor_names(table))
+        predictors, z = Predictors.learn(
+            complete.table, self._predictor_names(table), self._directions
+        )
         case_weights = self.row_weights(complete.table)
         bases = tuple(
             BoostingBasis.from_values(values, case_weights, level_count, self.learner)

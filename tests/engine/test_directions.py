@@ -1,0 +1,157 @@
+"""Predictors that are compass directions enter every method as their sine and cosine."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bayespp as bpp
+from bayespp.engine.preparation import add_member_statistics
+from bayespp.engine.training import make_training_set
+from bayespp.formula.terms import parse_formula
+
+
+@pytest.fixture(scope="module")
+def data():
+    """Return temperatures whose error depends on the wind direction."""
+    rng = np.random.default_rng(0)
+    rows = 400
+    table = pd.DataFrame({"valid_time": pd.date_range("2022-01-01", periods=rows)})
+    table["station"] = np.tile(["A", "B"], rows // 2)
+    table["lead_hours"] = 12
+    table["fc"] = rng.normal(10, 4, rows)
+    table["wind_direction"] = rng.uniform(0, 360, rows).round()
+    effect = 3 * np.cos(np.radians(table.wind_direction - 30))
+    return table.assign(obs=table.fc + effect + rng.normal(0, 0.5, rows))
+
+
+@pytest.fixture(scope="module")
+def winds():
+    """Return observed directions with an ensemble forecast, under names that give no hint."""
+    rng = np.random.default_rng(1)
+    rows = 400
+    truth = np.degrees(rng.vonmises(0, 1, rows))
+    table = pd.DataFrame(
+        {name: (truth + rng.normal(0, 25, rows)) % 360 for name in ("obs", "fc", "m1", "m2", "m3")}
+    )
+    # The humidity is related to the direction and fits on the circle, but is not a direction.
+    table["humidity"] = 60 + 25 * np.sin(np.radians(truth)) + rng.normal(0, 5, rows)
+    return table.assign(noise=rng.uniform(0, 360, rows))
+
+
+def by_hand(table):
+    """Replace the direction by columns of its sine and cosine."""
+    radians = np.radians(table.wind_direction)
+    return table.assign(s=np.sin(radians), c=np.cos(radians)).drop(columns="wind_direction")
+
+
+def medians(model, table):
+    return model.fit(table).predict(table).quantile(0.5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "explicit"),
+    [
+        ("fc + wind_direction", "fc + s + c"),
+        ("fc * Wind_Direction", "fc * (s + c)"),
+        ("fc + shrink(*)", "fc + shrink(*)"),
+    ],
+)
+def test_a_formula_equals_the_one_with_explicit_components(data, terms, explicit):
+    expected = medians(bpp.EMOS(f"obs ~ {explicit}"), by_hand(data))
+    np.testing.assert_allclose(medians(bpp.EMOS(f"obs ~ {terms}"), data), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "explicit"),
+    [
+        ("spline(z, by=x)", "spline(z, by=sind(x)) + spline(z, by=cosd(x))"),
+        ("(1 + x | station)", "(1 + sind(x) + cosd(x) | station)"),
+        ("z * x - x", "z + z:sind(x) + z:cosd(x)"),
+        ("z | x", "z | sind(x) + cosd(x)"),
+        *((text, text) for text in ("cyclic(x, period=360)", "sin(x * 0.01745) + I(x > 180)")),
+        *((text, text) for text in ("increasing(x) + offset(x)", "factor(x) + random(x)")),
+    ],
+)
+def test_the_terms_of_a_direction(terms, explicit):
+    assert (
+        parse_formula(f"y ~ {terms}", ("x",)).predictors
+        == parse_formula(f"y ~ {explicit}").predictors
+    )
+
+
+def test_a_spline_of_a_direction_is_periodic(data):
+    expected = medians(bpp.EMOS("obs ~ fc + cyclic(wind_direction, period=360)"), data)
+    np.testing.assert_allclose(
+        medians(bpp.EMOS("obs ~ fc + spline(wind_direction)"), data), expected
+    )
+
+
+def test_the_type_is_recorded_and_can_be_overridden(data, tmp_path):
+    fit = bpp.Adaptive(bpp.EMOS("obs ~ fc + wind_direction")).fit(data)
+    assert fit.schema.column_types["wind_direction"] == "direction"
+    assert fit.model.base.column_types == {"wind_direction": "direction"}
+    fit.save(tmp_path / "model")
+    loaded = bpp.load(tmp_path / "model")
+    later = data.assign(valid_time=data.valid_time + pd.Timedelta(days=402)).drop(columns="obs")[:2]
+    np.testing.assert_array_equal(loaded.predict(later).mean(), fit.predict(later).mean())
+    as_number = bpp.EMOS("obs ~ fc + wind_direction", column_types={"wind_direction": "number"})
+    renamed = data.rename(columns={"wind_direction": "x"})
+    np.testing.assert_allclose(medians(as_number, data), medians(bpp.EMOS("obs ~ fc + x"), renamed))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bpp.QuantileForest("obs", trees=5),
+        bpp.SlidingWindow("obs ~ fc + wind_direction"),
+        pytest.param(bpp.MOSForest("obs ~ fc", trees=3), marks=pytest.mark.slow),
+        pytest.param(bpp.Boosting("obs ~ fc", iterations=20, stop="none"), marks=pytest.mark.slow),
+        pytest.param(bpp.BoostedQuantiles("obs", "fc"), marks=pytest.mark.slow),
+        pytest.param(bpp.Network("obs ~ fc", networks=1), marks=pytest.mark.slow),
+    ],
+    ids=lambda model: model.kind,
+)
+@pytest.mark.filterwarnings("ignore::bayespp.BayesppWarning")
+def test_every_method_uses_the_direction_on_the_circle(data, model, tmp_path):
+    model.fit(data).save(tmp_path / "model")
+    fit = bpp.load(tmp_path / "model")
+
+    def forecast(degrees):
+        return fit.predict(data[-50:].assign(wind_direction=degrees)).mean()
+
+    np.testing.assert_allclose(forecast(0), forecast(360))
+    np.testing.assert_allclose(forecast(-90), forecast(270))
+    assert np.mean(forecast(30) - forecast(210)) > 1
+
+
+def test_forecasts_of_a_circular_response_are_recognized(winds):
+    model = bpp.EMOS(
+        "obs ~ fc + humidity + noise + ens_mean", members="m*", response_type="circular"
+    )
+    for angle in 0, 90:
+        rotated = winds.assign(**{name: (winds[name] + angle) % 360 for name in winds.columns[:5]})
+        types = make_training_set(model, rotated).schema.column_types
+        assert {name for name in types if types[name] == "direction"} == {"fc", "m1", "m2", "m3"}
+
+
+def test_members_are_averaged_on_the_circle(winds):
+    model = bpp.EMOS("obs ~ ens_mean", members="m*", response_type="circular")
+    table = pd.concat(
+        [winds, pd.DataFrame({"m1": [350, 0.1], "m2": [20, 0.1], "m3": [np.nan, 0.1]})]
+    )
+    result = add_member_statistics(*make_training_set(model, table)[:2])
+    members = winds[["m1", "m2", "m3"]]
+    np.testing.assert_allclose(
+        result.ens_mean[:-2], stats.circmean(members, 360, axis=1), atol=1e-6
+    )
+    np.testing.assert_allclose(result.ens_sd[:-2], stats.circstd(members, 360, axis=1), atol=1e-6)
+    assert result.iloc[-2][["ens_min", "ens_mean", "ens_max"]].tolist() == [350, 5, 20]
+    assert result.ens_sd.iloc[-1] == 0
+
+
+def test_a_direction_has_no_training_range_but_must_lie_on_the_circle(data):
+    fit = bpp.EMOS("obs ~ fc + wind_direction").fit(data[data.wind_direction.between(40, 100)])
+    fit.predict(data.assign(fc=10.0))  # The tests turn any warning into an error.
+    with pytest.raises(bpp.DataError, match="`wind_direction` is a direction, but it is outside"):
+        fit.predict(data.assign(wind_direction=999))
