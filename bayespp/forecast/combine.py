@@ -5,11 +5,15 @@ There are two ways to combine, which the argument `how` selects:
 - "quantile" takes a weighted average of the quantiles at each quantile level (Vincentization).
 - "mixture" takes a weighted average of the CDFs (a linear pool).
 
+Forecasts of classes or of a compass direction are always mixed. A forecast's `coding` gives the
+type of its variable, and the labels of any classes.
+
 A row is one value to be predicted, such as the temperature at one station and time. `Distribution`
 is the base class of all objects that hold one probability distribution per row. Each forecast is a
 `Stack`, which is a `Distribution` whose rows can have different types of distribution, or none. For
 a row without a distribution, its array `reasons` has an explanation as text, such as a missing
-input. CRPS is the continuous ranked probability score.
+input. CRPS is the continuous ranked probability score. For classes it is the Brier score or the
+ranked probability score, and for directions it measures distances along the circle.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,6 +22,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from bayespp.forecast.circular import angular_distance
+from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.derived import RoundedDistribution
 from bayespp.forecast.distribution import Distribution, enclosing_support
 from bayespp.forecast.quantiles import (
@@ -28,9 +34,10 @@ from bayespp.forecast.quantiles import (
 )
 from bayespp.forecast.stack import Stack, StackPiece
 from bayespp.forecast.typed import with_coding
-from bayespp.table.responses import CONTINUOUS, ResponseCoding
+from bayespp.table.responses import CONTINUOUS, FULL_CIRCLE, ResponseCoding
 
 _MIN_WEIGHT = 1e-6  # The optimizer's weights are set to 0 unless they are larger than this.
+_CHUNK_ROWS = 2048  # Probabilities are tabulated for this many rows at a time, to limit memory use.
 
 # A function that maps the weights to the mean CRPS and its gradient.
 _Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -51,11 +58,11 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
     # A continuous forecast that is combined with one of another type is converted to that type.
     coding = next((stack.coding for stack in stacks if stack.coding != CONTINUOUS), CONTINUOUS)
     components = tuple(with_coding(stack.take(rows), coding) for stack in stacks)
-    combined = (
-        _average_quantiles(components, weights)
-        if how == "quantile" and has_meaningful_quantile_average(coding)
-        else MixtureDistribution(components, weights)
-    )
+    combined: Distribution = MixtureDistribution(components, weights)
+    if coding.has_classes:  # Unlike differences of the CDF, this keeps tiny probabilities positive.
+        combined = ClassDistribution(coding, combined.mass(coding.values[None]))
+    elif how == "quantile" and has_meaningful_quantile_average(coding):
+        combined = _average_quantiles(components, weights)
     # Each piece pairs row positions with their distributions, or with the reason for having none.
     pieces: list[StackPiece] = [(rows, combined)]
     pieces += [(np.flatnonzero(reasons == reason), reason) for reason in set(reasons) - {""}]
@@ -184,8 +191,9 @@ def minimum_crps_weights(
 ) -> np.ndarray:
     """Return the weights that minimize the mean CRPS of the combination.
 
-    Each forecast is represented by its quantiles at `MIDPOINT_LEVELS`, which are 100 evenly spaced
-    quantile levels. For both ways to combine, the mean CRPS is a convex function of the weights.
+    A forecast of a continuous variable or a count is represented by its quantiles at
+    `MIDPOINT_LEVELS`, which are 100 evenly spaced quantile levels. Any other is represented by its
+    probabilities. For both ways to combine, the mean CRPS is a convex function of the weights.
 
     Args:
         stacks: the forecasts, each of which must have a distribution for every row.
@@ -198,13 +206,13 @@ def minimum_crps_weights(
     """
     from scipy.optimize import minimize  # This is slow to import, and rarely needed.
 
-    quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
-    errors = quantiles - y[:, None]  # (forecasts, rows, quantiles)
-    if row_weights is not None:  # Multiplying a row's errors by w multiplies its CRPS by w.
-        errors *= row_weights[:, None]
-    errors /= np.abs(errors).mean() or 1.0  # The tolerance is then independent of the units.
+    row_weights = np.ones(len(y)) if row_weights is None else row_weights
+    if has_meaningful_quantile_average(stacks[0].coding):
+        objective = _objective_from_quantiles(stacks, y, how, row_weights)
+    else:
+        objective = _objective_from_probabilities(stacks, y, row_weights)
     result = minimize(
-        _mixture_objective(errors) if how == "mixture" else _quantile_average_objective(errors),
+        objective,
         np.full(len(stacks), 1 / len(stacks)),
         jac=True,
         method="SLSQP",
@@ -214,6 +222,59 @@ def minimum_crps_weights(
     )
     weights = np.where(result.x > _MIN_WEIGHT, result.x, 0.0)
     return weights / weights.sum()
+
+
+def _objective_from_quantiles(
+    stacks: Sequence[Stack], y: np.ndarray, how: str, row_weights: np.ndarray
+) -> _Objective:
+    """Return the objective for forecasts on the number line, whose quantiles serve as a sample."""
+    quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
+    errors = quantiles - y[:, None]  # (forecasts, rows, quantiles)
+    errors *= row_weights[:, None]  # Multiplying a row's errors by w multiplies its CRPS by w.
+    errors /= np.abs(errors).mean() or 1.0  # The tolerance is then independent of the units.
+    if how == "quantile":
+        return _quantile_average_objective(errors)
+    distances = np.array([[_mean_distance(a, b) for a in errors] for b in errors])
+    return _mixture_objective(np.abs(errors).mean(axis=(1, 2)), distances)
+
+
+def _objective_from_probabilities(
+    stacks: Sequence[Stack], y: np.ndarray, row_weights: np.ndarray
+) -> _Objective:
+    """Return the objective of a mixture of forecasts of classes or directions.
+
+    The possible outcomes are the classes, or the 360 whole degrees. The expected distances that
+    `_mixture_objective` needs are sums over those outcomes.
+    """
+    coding = stacks[0].coding
+    outcomes = coding.values if coding.has_classes else np.arange(FULL_CIRCLE)
+    between_outcomes = _outcome_distances(coding, outcomes, outcomes)
+    errors, distances = np.zeros(len(stacks)), np.zeros((len(stacks), len(stacks)))
+    for rows in np.split(np.arange(len(y)), range(_CHUNK_ROWS, len(y), _CHUNK_ROWS)):
+        chunks = [stack.take(rows) for stack in stacks]
+        probabilities = np.stack(  # (forecasts, rows, outcomes)
+            [
+                chunk.mass(outcomes[None]) if coding.has_classes else chunk.degree_probabilities()
+                for chunk in chunks
+            ]
+        )
+        weighted = probabilities * row_weights[rows, None]
+        errors += np.tensordot(weighted, _outcome_distances(coding, y[rows], outcomes))
+        distances += np.tensordot(weighted, probabilities @ between_outcomes, axes=((1, 2), (1, 2)))
+    scale = errors.mean() or 1.0  # The tolerance is then independent of the size of the score.
+    return _mixture_objective(errors / scale, distances / scale)
+
+
+def _outcome_distances(coding: ResponseCoding, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the distances that define the CRPS, in the shape (len(first), len(second)).
+
+    The distance between directions is their angle, and that between ordered classes is the number
+    of steps from one to the other. Any two different classes without an order have the distance 1.
+    """
+    if coding.type == "circular":
+        return angular_distance(first[:, None], second)
+    steps = np.abs(coding.positions(first)[:, None] - coding.positions(second))
+    return np.minimum(steps, 1) if coding.type == "categorical" else steps
 
 
 def _quantile_average_objective(errors: np.ndarray) -> _Objective:
@@ -234,14 +295,12 @@ def _quantile_average_objective(errors: np.ndarray) -> _Objective:
     return objective
 
 
-def _mixture_objective(errors: np.ndarray) -> _Objective:
+def _mixture_objective(mean_errors: np.ndarray, distances: np.ndarray) -> _Objective:
     """Return the objective of a mixture, whose CRPS is Σ wᵢ E|Xᵢ − y| − ½ ΣΣ wᵢ wⱼ E|Xᵢ − Xⱼ|.
 
-    `errors` holds the quantiles minus the observations, in the shape (forecasts, rows, quantiles).
-    The quantiles of forecast i serve as an equally weighted sample of Xᵢ.
+    Xᵢ is a draw from forecast i. `mean_errors` holds E|Xᵢ − y| in the shape (forecasts,), and
+    `distances` holds E|Xᵢ − Xⱼ| in the shape (forecasts, forecasts), both averaged over the rows.
     """
-    mean_errors = np.abs(errors).mean(axis=(1, 2))  # (forecasts,)
-    distances = np.array([[_mean_distance(a, b) for a in errors] for b in errors])
 
     def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the mean CRPS and its gradient."""

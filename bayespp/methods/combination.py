@@ -56,7 +56,11 @@ from bayespp.errors import (
 )
 from bayespp.forecast.alignment import reindex_forecast, union_of_keys
 from bayespp.forecast.bounds import RowBounds, clip_to_shared_bounds
-from bayespp.forecast.combine import combine_stacks, minimum_crps_weights
+from bayespp.forecast.combine import (
+    combine_stacks,
+    has_meaningful_quantile_average,
+    minimum_crps_weights,
+)
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import (
     Stack,
@@ -68,6 +72,7 @@ from bayespp.io.storage.records import State
 from bayespp.table.columns import get_column, normalize_name, numbers
 from bayespp.table.folds import make_folds
 from bayespp.table.labels import encode_levels, factorize
+from bayespp.table.responses import RESPONSE_TYPES
 from bayespp.table.rows import standard_order
 
 
@@ -82,9 +87,11 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     Args:
         models: one or more models of the same response.
-        how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
+        how: "quantile" to average the quantiles, or "mixture" to mix the distributions. Forecasts
+            of classes or directions are always mixed.
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
+            For classes, that is the Brier score or the ranked probability score.
         case_weights: the name of a column with a weight for each training row, an option that
             models such as `EMOS` call `weights`. By default it is the column that the `models` name
             in that option.
@@ -107,6 +114,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     kind = "combination"
     _weights_field = "case_weights"  # This is the option that names the column of case weights.
+    _response_types = RESPONSE_TYPES
 
     models: Sequence[Model]
     _: KW_ONLY
@@ -217,13 +225,20 @@ class Combination(Model, SupportsColdStart[Fit]):
                 'both an observation and a forecast from every model. Set `weights` to "equal", or '
                 "to one number per model."
             )
-        # `_requirements.bounds` holds the lower and upper limit that the models put on the
-        # response.
-        clipped = clip_to_shared_bounds(
-            [forecast.take(rows) for forecast in forecasts], self._requirements.bounds
-        )
+        clipped = self._clip_to_bounds([forecast.take(rows) for forecast in forecasts])
         # The inherited `row_weights` returns each row's case weight, which is 1 by default.
         return minimum_crps_weights(clipped, y[rows], self.how, self.row_weights(table)[rows])
+
+    @property
+    def _is_on_number_line(self) -> bool:
+        """Whether the response is continuous or a count, as opposed to a class or a direction."""
+        return has_meaningful_quantile_average(self._response)
+
+    def _clip_to_bounds(self, forecasts: list[Stack]) -> list[Stack]:
+        """Clip the components' forecasts to any bounds that one of them puts on the response."""
+        if not self._is_on_number_line:
+            return forecasts
+        return clip_to_shared_bounds(forecasts, self._requirements.bounds)
 
     def _cross_validate(self, table: pd.DataFrame, context: Context) -> list[Stack]:
         """Return each model's out-of-fold forecasts for the rows of the table."""
@@ -294,7 +309,8 @@ class CombinationFit(Fit):
 
     def details(self) -> list[str]:
         """Return the lines that `summary` shows, with the weight and summary of each component."""
-        lines = ["Quantile average" if self.model.how == "quantile" else "Mixture"]
+        averages_quantiles = self.model.how == "quantile" and self.model._is_on_number_line
+        lines = ["Quantile average" if averages_quantiles else "Mixture"]
         new_station_weights = self.model.new_station_weights
         for index, fit in enumerate(self.fits):
             heading = f"Weight {self.weights[index]:.3f}"
@@ -353,7 +369,7 @@ class CombinationFit(Fit):
             return combine_stacks(components, self.weights[self.weights > 0], how)
         if self.model.skip_missing:
             weights = _drop_missing_components(components, weights)
-        components = clip_to_shared_bounds(components, self.model._requirements.bounds)
+        components = self.model._clip_to_bounds(components)
 
         # One call of `combine_stacks` handles rows that have the same bounds and the same weights.
         # Rows with the same weights get the same integer label, and `positions_by_code` lists the

@@ -87,9 +87,11 @@ class NonparametricModel(Model):
 
         If the user gave no `lower`, it is 0 for observations that look like rain, with many zeros
         and hardly any negative values. If `may_be_negative` is true, that default bound is not
-        added.
+        added. A count is never below 0, and no bound is inferred for classes or directions.
         """
         lower, upper = self._requirements.bounds
+        if self._response.type != "continuous":
+            return (max(lower, 0.0) if self._response.type == "count" else lower), upper
         if self.lower is None and not may_be_negative and looks_like_rain(observed):
             lower = 0.0
         return lower, upper
@@ -97,6 +99,8 @@ class NonparametricModel(Model):
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         """Return the response as floats, or raise an error if it is outside `lower` and `upper`."""
         y = numbers(table, self.response_column)
+        if self._response.type == "circular":  # A circle has no ends, so the bounds do not apply.
+            return y
         lower, upper = self._requirements.bounds
         is_outside = (y < lower) | (y > upper)
         if is_outside.any():

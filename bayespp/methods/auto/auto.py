@@ -20,6 +20,7 @@ response). A `ModelChoice` holds the outcome of the search: the chosen `model`, 
 (`decisions`). The `code` of a warning is its short, fixed name.
 """
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -34,7 +35,7 @@ from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
 from bayespp.engine.requirements import Requirements
 from bayespp.engine.training import inherit_fields
-from bayespp.errors import collect_warnings, replay_warnings, warn
+from bayespp.errors import SpecError, collect_warnings, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.records import State
 from bayespp.methods.auto.candidates import EFFORT_LEVELS
@@ -47,6 +48,7 @@ from bayespp.table.columns import find_column, numbers
 from bayespp.table.labels import encode_levels, factorize
 from bayespp.table.members import member_columns
 from bayespp.table.outliers import find_implausible_rows
+from bayespp.table.responses import RESPONSE_TYPES
 
 _UPDATE_NOTE = (
     "These decisions and the leaderboard come from the original training table. The chosen model "
@@ -62,6 +64,10 @@ class Auto(ForecastCorrectionModel):
     that explain the choice. Its `spec` is the chosen model written as a dictionary, and `chosen` is
     that model after fitting. Calling `update` with more rows refits the chosen model without
     comparing the methods again.
+
+    The response may be of any `response_type`. The raw forecast may then be on another scale, such
+    as a temperature for frost. The leaderboard's `crps` is the Brier score for classes without an
+    order, and the ranked probability score for ordered ones.
 
     Args:
         forecast: the column of the weather model's own forecast. The default is the ensemble mean
@@ -81,9 +87,21 @@ class Auto(ForecastCorrectionModel):
 
     kind = "auto"  # This names the method in `spec` and in model files.
     learns_over_time = True  # The fit stores its training rows, so that `update` can add to them.
+    _response_types = RESPONSE_TYPES
 
     _: KW_ONLY
     effort: Annotated[int, Range(1, len(EFFORT_LEVELS))] = 2
+
+    def __post_init__(self) -> None:
+        """Reject bounds for a count, which the regressions for counts could not respect."""
+        super().__post_init__()
+        lower, upper = self._requirements.bounds
+        if self.response_type == "count" and (lower > 0 or upper < math.inf):
+            raise SpecError(
+                f"`{self.response}` is a count, which can be any whole number from 0 upward. "
+                'Remove `lower` and `upper`, or use `response_type="ordinal"` for whole numbers '
+                "between two bounds."
+            )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Run the search and fit the chosen model. During an update, reuse the earlier choice."""
@@ -145,9 +163,12 @@ class Auto(ForecastCorrectionModel):
         # `find_column` looks up a column name, ignoring letter case and spacing, and returns None
         # if there is no match.
         columns = dict.fromkeys(find_column(table.columns, name) for name in inputs)
+        observed = numbers(table, self.response)  # This reads the column as floats.
+        # Only a response on the number line can be extreme, and so confirm an outlier.
+        confirmation = observed if self._response.type in ("continuous", "count") else None
         cleaned_columns = {}
         for name in filter(None, columns):
-            is_implausible = find_implausible_rows(table[name], numbers(table, self.response))
+            is_implausible = find_implausible_rows(table[name], confirmation)
             if is_implausible.any():
                 warn(
                     f"Auto treated implausible values of `{name}` as missing. A model that is "
@@ -163,7 +184,6 @@ class Auto(ForecastCorrectionModel):
         if self.lower is not None:
             return table
         inferred_lower, _ = bounds
-        observed = numbers(table, self.response)  # This reads the column as floats.
         is_negative = observed < inferred_lower
         if not is_negative.any():
             return table
@@ -194,8 +214,8 @@ class Auto(ForecastCorrectionModel):
         Returns:
             The name of that candidate and its error message, or None if all can be fitted.
         """
-        # `quantiles` has the held-out forecasts of each candidate that has not failed so far.
-        for name in results.quantiles:
+        # `forecasts` has the held-out forecasts of each candidate that has not failed so far.
+        for name in results.forecasts:
             model = results.candidates[name].model
             if model not in walk_models(choice.model):  # This includes the nested models.
                 continue

@@ -4,7 +4,8 @@
 are built depends on its option `effort`, which allows more computation as it rises from 1 to 3, and
 on a `TableProfile` (the *profile*), which summarizes the training table. A `ResponseProfile` gives
 the skewness of the observations, their bounds (such as 0 for rain), and whether many equal a bound
-(`has_point_mass`). There are three kinds of candidate:
+(`has_point_mass`). Its `coding` has the type of the response, such as continuous, binary or
+circular. There are three kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
@@ -21,6 +22,7 @@ Several rows can share one observation, which `profile.n_observations` counts on
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
 - `cyclic(valid_time)` is a smooth function of the time of year.
+- `spline(x)` is a smooth function of the column x.
 - `random(g)` is a random intercept for each distinct value of the column g, and `random(g, by=x)`
   is a random slope of x.
 - `spatial(lon, lat, k=...)` is a smooth function of the coordinates, with k knots.
@@ -33,9 +35,10 @@ import math
 from typing import NamedTuple
 
 from bayespp.engine.model import Model
+from bayespp.families.registry import default_family_name
 from bayespp.formula.expressions import quote_name
 from bayespp.methods.auto.table_profile import (
-    MIN_UNCENSORED_OBSERVATIONS,
+    MIN_INFORMATIVE_OBSERVATIONS,
     ResponseProfile,
     TableProfile,
 )
@@ -47,6 +50,7 @@ from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.methods.references import Climatology
 from bayespp.methods.regression.boosting import Boosting
 from bayespp.methods.regression.emos import EMOS
+from bayespp.table.columns import is_categorical
 
 # These are the names of the two baselines on the leaderboard, the table of results that users see.
 CLIMATOLOGY = "climatology"
@@ -118,18 +122,23 @@ class FamilyOption(NamedTuple):
         family: the name of the family, such as "censored_normal".
         uses_square_root: whether the response and the raw forecast are replaced by their square
             roots.
+        forecast_function: the formula function, such as "log1p", that is applied to the raw
+            forecast alone, or "" if there is none.
     """
 
     family: str
     uses_square_root: bool = False
+    forecast_function: str = ""
 
     def __str__(self) -> str:
+        if self.forecast_function:
+            return f"{self.family} with `{self.forecast_function}` of the raw forecast"
         return f"{self.family} on the square-root scale" if self.uses_square_root else self.family
 
     def model_arguments(self, response: ResponseProfile) -> dict:
         """Return the keyword arguments that give a model this family and the response's bounds."""
-        if not response.is_bounded:
-            return {"family": self.family}
+        if response.coding.type != "continuous" or not response.is_bounded:
+            return {"family": self.family, **response.type_arguments}
         upper = response.upper if response.upper < math.inf else None
         return {"family": self.family, "lower": response.lower, "upper": upper}
 
@@ -139,8 +148,11 @@ class FamilyOption(NamedTuple):
             return "1"
         # This puts the name in back quotes if a formula needs them, for example around a space.
         name = quote_name(profile.forecast)
+        if is_categorical(profile.table[profile.forecast]):
+            return f"random({name})"  # Unlike a fixed effect, this allows for a label that is new.
+        function = "sqrt" if self.uses_square_root else self.forecast_function
         # Weather files store rounded values, so a forecast of 0 can be slightly negative.
-        return f"sqrt(abs({name}))" if self.uses_square_root else name
+        return f"{function}(abs({name}))" if function else name
 
     def formula(
         self, profile: TableProfile, location_terms: list[str], scale_terms: list[str]
@@ -150,11 +162,23 @@ class FamilyOption(NamedTuple):
         if self.uses_square_root:
             response = f"sqrt({response})"
         formula = f"{response} ~ {' + '.join([self.forecast_term(profile), *location_terms])}"
-        return f"{formula} | {' + '.join(scale_terms)}" if scale_terms else formula
+        # For classes, counts and directions, the location terms determine the spread too.
+        has_scale = scale_terms and profile.response_profile.coding.type == "continuous"
+        return f"{formula} | {' + '.join(scale_terms)}" if has_scale else formula
 
 
-def family_options(response: ResponseProfile) -> list[FamilyOption]:
-    """Return the families that may suit a response. The most commonly used one comes first."""
+def family_options(
+    response: ResponseProfile, has_skewed_forecast: bool = False
+) -> list[FamilyOption]:
+    """Return the families that may suit a response. The most commonly used one comes first.
+
+    A regression for classes or counts is linear in log odds or in the logarithm of the mean. If the
+    raw forecast is a skewed amount, its square root or logarithm often suits that scale better.
+    """
+    if response.coding.type != "continuous":
+        functions = ["", "sqrt", "log1p"] if has_skewed_forecast else [""]
+        family = default_family_name(response.coding.type)
+        return [FamilyOption(family, forecast_function=function) for function in functions]
     if not response.is_bounded:
         return [FamilyOption("normal"), FamilyOption("logistic")]
     options = [FamilyOption("censored_normal"), FamilyOption("censored_logistic")]
@@ -186,18 +210,23 @@ def list_candidates(
     Returns:
         The candidates, and sentences that tell the user which methods were skipped and why.
     """
+    response = profile.response_profile
     candidates = [Candidate(CLIMATOLOGY, Climatology(profile.response))]
-    if profile.is_small_sample:  # There are few observations, not counting those on a bound.
-        qualifier = " that are not on a bound" if profile.response_profile.has_point_mass else ""
+    if profile.is_small_sample:
+        qualifier = " that are not on a bound" if response.has_point_mass else ""
+        if response.coding.has_classes:
+            qualifier = " outside the most frequent class"
         explanation = (
             "Only basic EMOS and climatology were tried, because the other methods need at least "
-            f"{MIN_UNCENSORED_OBSERVATIONS} observations{qualifier}."
+            f"{MIN_INFORMATIVE_OBSERVATIONS} observations{qualifier}."
         )
         return candidates, [explanation]
 
     candidates += _regression_candidates(auto, profile, family)
     skipped_by_reason: dict[str, list[str]] = {}
     for conditional in _machine_learning_candidates(auto, profile, family, effort):
+        if response.coding.type not in conditional.candidate.model._response_types:
+            continue
         if reason := conditional.reason_to_skip(profile, effort):
             skipped_by_reason.setdefault(reason, []).append(conditional.candidate.name)
         else:
@@ -223,14 +252,17 @@ def _regression_candidates(
     The last needs several stations, with `_MIN_OBSERVATIONS_PER_STATION` observations on average.
     """
     table = profile.table
-    # With `uncertainty="scale"`, forecasts allow for the uncertainty of the coefficients by a wider
-    # scale. Their quantiles are much faster to compute than those of the default, which is a
-    # mixture of distributions over draws of the coefficients.
-    arguments: dict = family.model_arguments(profile.response_profile) | {"uncertainty": "scale"}
+    is_continuous = profile.response_profile.coding.type == "continuous"
+    arguments = family.model_arguments(profile.response_profile)
+    if is_continuous:
+        # Forecasts then allow for the uncertainty of the coefficients by a wider scale. Their
+        # quantiles are much faster to compute than those of the default, which is a mixture of
+        # distributions over draws of the coefficients.
+        arguments["uncertainty"] = "scale"
     season = ["cyclic(valid_time)"] if profile.has_season else []  # This needs a year of data.
     # `regression_predictors` lists the numeric predictors with few missing values. `ens_sd` is the
     # standard deviation of the weather model's ensemble.
-    spread = ["ens_sd"] if "ens_sd" in profile.regression_predictors else []
+    spread = ["ens_sd"] if is_continuous and "ens_sd" in profile.regression_predictors else []
     # `profile.factors` lists the categorical predictors, and the columns `station`, `lead_hours`
     # and `model` (the weather model) if they vary.
     factors = [
@@ -242,7 +274,7 @@ def _regression_candidates(
     slopes = [
         f"random({name}, by={family.forecast_term(profile)})"
         for name in factors
-        if profile.forecast and name in ("station", "lead_hours", "model")
+        if profile.has_linear_forecast and name in ("station", "lead_hours", "model")
     ]
     location = [*season, *intercepts, *slopes]
     scale = [*season, *intercepts]
@@ -328,14 +360,15 @@ def _machine_learning_candidates(
 ) -> list[_ConditionalCandidate]:
     """Return the boosting, network and forest candidates, each with the conditions to try it."""
     response = profile.response_profile
+    is_continuous = response.coding.type == "continuous"
     formula = family.formula(profile, [], [])
     untransformed_formula = family._replace(uses_square_root=False).formula(profile, [], [])
     family_arguments = family.model_arguments(response)
     # The boosted trees, the quantile network and the quantile forest have no family, and need only
-    # the bounds.
+    # the bounds. Classes, counts and directions need no bounds.
     bounds: dict = {
-        "lower": response.lower if math.isfinite(response.lower) else None,
-        "upper": response.upper if math.isfinite(response.upper) else None,
+        "lower": response.lower if is_continuous and math.isfinite(response.lower) else None,
+        "upper": response.upper if is_continuous and math.isfinite(response.upper) else None,
     }
     # `profile.excluded` lists the columns that only identify rows, such as row names, or that were
     # computed from the observation.
@@ -349,16 +382,16 @@ def _machine_learning_candidates(
     # `output="quantiles"`, it predicts a quantile function instead of the parameters of a family.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
-    quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
     candidates = [
         _ConditionalCandidate(
             Candidate("boosted model", boosted_trees), min_effort=1, min_observations=100
         ),
         _ConditionalCandidate(Candidate("network", network), min_effort=2, min_observations=200),
-        _ConditionalCandidate(
-            Candidate("quantile network", quantile_network), min_effort=2, min_observations=400
-        ),
     ]
+    if is_continuous:
+        quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
+        candidate = Candidate("quantile network", quantile_network)
+        candidates.append(_ConditionalCandidate(candidate, min_effort=2, min_observations=400))
 
     # The forests and `Boosting` use the columns `lead_hours` and `model` only if those are listed
     # in `predictors`. The column `station` is of no use to them.
@@ -378,7 +411,7 @@ def _machine_learning_candidates(
             Candidate("spline boosting", spline_boosting), min_effort=3, **limits
         ),
     ]
-    if response.has_point_mass:
+    if response.has_point_mass or not is_continuous:
         all_predictors = [profile.forecast, *predictors] if profile.forecast else predictors
         forest = QuantileForest(
             profile.response, trees=200, min_leaf=10, predictors=all_predictors, **bounds

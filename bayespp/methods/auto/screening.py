@@ -5,6 +5,9 @@ own forecast of it. This module finds the raw forecast if the user did not name 
 target leakage. A leak is a predictor that was computed from the observation, so that it will not be
 available when a real forecast is made.
 
+A `ResponseCoding` holds the type of the response, such as continuous, binary or circular (a compass
+direction), and the labels of any classes. Each class is stored as a number.
+
 A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
 NaN for missing values. The column `lead_hours` holds the lead time of the forecast. The `code` of
 a warning is the name by which users can turn it off. The warnings mention two options of `Auto`:
@@ -16,6 +19,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri, ndtr
 
 from bayespp.checks.checked_table import stack_cleaned_columns
 from bayespp.checks.leaks import Leak
@@ -25,6 +29,7 @@ from bayespp.errors import format_list, warn
 from bayespp.table.columns import is_categorical, numbers
 from bayespp.table.independence import observation_codes
 from bayespp.table.outliers import clip_outliers, varies
+from bayespp.table.responses import MAX_CLASSES, ResponseCoding
 
 _MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many evenly spaced rows.
 
@@ -32,6 +37,12 @@ _MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many even
 # this fraction of that for the raw forecast.
 _LEAK_ERROR_RATIO = 0.1
 _MIN_DISTINCT_VALUES = 20  # A column with fewer distinct values is exempt from that rule.
+# A column that determines the class leaks if this many observations are outside the most frequent
+# class. With fewer, a good forecast may separate the classes by chance.
+_MIN_SEPARATED_OBSERVATIONS = 30
+# A direction leaks if it differs from the observed one by a constant angle, with a standard
+# deviation below this many degrees. Rounding to eight compass points would leave 13 degrees.
+_MAX_COPY_DEGREES = 3.0
 
 # A raw forecast must have a value in more than this share of the rows.
 _MIN_NON_MISSING_SHARE = 0.9
@@ -44,7 +55,11 @@ _SUSPICIOUS_CORRELATION = 0.999
 
 
 def find_leaking_predictors(
-    table: pd.DataFrame, response: str, forecast: str | None, predictors: Sequence[str]
+    table: pd.DataFrame,
+    response: str,
+    forecast: str | None,
+    predictors: Sequence[str],
+    coding: ResponseCoding,
 ) -> tuple[list[str], list[str]]:
     """Find the predictors that leak the observation, and warn about each leak.
 
@@ -60,11 +75,17 @@ def find_leaking_predictors(
     Returns:
         The columns to leave out, and one explanation for each leak, to be shown to the user.
     """
-    leaks = find_leaks(table, response, [forecast, *predictors] if forecast else predictors)
-    if forecast:
-        already_found = {name for leak in leaks for name in leak.columns}
-        remaining = [name for name in predictors if name not in already_found]
-        leaks = [*leaks, *_find_near_copies(table, response, forecast, remaining)]
+    names = [forecast, *predictors] if forecast else predictors
+    if coding.has_classes:
+        leaks = _find_columns_that_determine_class(table, response, names)
+    elif coding.type == "circular":
+        leaks = _find_copied_directions(table, response, names)
+    else:
+        leaks = find_leaks(table, response, names)
+        if forecast:
+            already_found = {name for leak in leaks for name in leak.columns}
+            remaining = [name for name in predictors if name not in already_found]
+            leaks = [*leaks, *_find_near_copies(table, response, forecast, remaining)]
 
     leaking_columns: list[str] = []
     explanations = []
@@ -101,9 +122,7 @@ def _find_near_copies(
     The error of a column is √(1 − r²), where r is its correlation with the response. This is the
     residual standard deviation of a simple linear regression, relative to that of the response.
     """
-    # At a lead time of 0 hours, the observation may really be known.
-    rows = table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
-    sample = _sample_rows(rows)
+    sample = _sample_rows(_without_lead_zero(table))
     names = [
         name
         for name in predictors
@@ -123,10 +142,69 @@ def _find_near_copies(
     ]
 
 
+def _find_columns_that_determine_class(
+    table: pd.DataFrame, response: str, names: Sequence[str]
+) -> list[Leak]:
+    """Find the columns from which the observed class can be read off in every row.
+
+    Each class has its own interval of a numeric column, as frost has of the observed temperature.
+    Each label of a categorical column occurs with only one class.
+    """
+    rows = _without_lead_zero(table)
+    y, observations = numbers(rows, response), observation_codes(rows, response)
+    leaks = []
+    for name in names:
+        has_value = rows[name].notna().to_numpy()
+        column, classes = rows[name][has_value], y[has_value]
+        if is_categorical(column):
+            is_determined = pd.Series(classes).groupby(pd.factorize(column)[0]).nunique().max() == 1
+            # This is trivially true of a column that has another label for each observation.
+            is_determined &= column.nunique() <= MAX_CLASSES
+        else:
+            values = pd.Series(numbers(rows, name)[has_value])
+            intervals = values.groupby(classes).agg(["min", "max"]).sort_values("min").to_numpy()
+            is_determined = (intervals[1:, 0] > intervals[:-1, 1]).all()
+        if not is_determined or not len(classes):
+            continue
+        counts = pd.Series(observations[has_value]).groupby(classes).nunique()
+        if counts.sum() - counts.max() >= _MIN_SEPARATED_OBSERVATIONS:
+            leaks.append(Leak([name], f"`{name}` determines `{response}` without exception"))
+    return leaks
+
+
+def _find_copied_directions(table: pd.DataFrame, response: str, names: Sequence[str]) -> list[Leak]:
+    """Find the columns that equal the observed direction, or a rotation or reflection of it.
+
+    The standard deviation of an angle θ is √(−2 log R) radians, where R = |mean of exp(iθ)|.
+    """
+    sample = _sample_rows(_without_lead_zero(table))
+    y = np.radians(numbers(sample, response))
+    min_length = math.exp(-(math.radians(_MAX_COPY_DEGREES) ** 2) / 2)
+    leaks = []
+    for name in names:
+        if is_categorical(table[name]) or sample[name].notna().sum() < _MIN_DISTINCT_VALUES:
+            continue
+        x = np.radians(numbers(sample, name))
+        has_value = np.isfinite(x)
+        x, observed = x[has_value], y[has_value]
+        lengths = np.abs(np.exp(1j * np.array([observed, observed - x, observed + x])).mean(axis=1))
+        # The first test exempts an observed direction that hardly varies.
+        if lengths[0] < min_length < lengths[1:].max():
+            leaks.append(Leak([name], f"`{name}` is a copy of `{response}`, perhaps rotated"))
+    return leaks
+
+
 def guess_raw_forecast(
-    table: pd.DataFrame, response: str, predictors: Sequence[str]
+    table: pd.DataFrame,
+    response: str,
+    predictors: Sequence[str],
+    coding: ResponseCoding,
+    directions: Sequence[str],
 ) -> tuple[str | None, str]:
-    """Find the numeric predictor with the highest rank correlation with the response.
+    """Find the numeric predictor with the highest correlation with the response.
+
+    The raw forecast of a direction must be one of the columns that `directions` names, and that of
+    any other response must not. `_correlations_with_response` defines the correlation.
 
     The correlation must be `_MIN_FORECAST_Z_SCORE` standard errors above 0. For an unrelated column
     its standard error is about 1 / √n, where n counts distinct observations, since several rows can
@@ -143,18 +221,23 @@ def guess_raw_forecast(
     names = [
         name
         for name in predictors
-        if not is_categorical(table[name]) and table[name].notna().mean() > _MIN_NON_MISSING_SHARE
+        if not is_categorical(table[name])
+        and table[name].notna().mean() > _MIN_NON_MISSING_SHARE
+        and (name in directions) == (coding.type == "circular")
     ]
-    response_ranks = ranks(numbers(sample, response))
-    if not names or not varies(response_ranks):  # A constant response has no correlation.
+    y = numbers(sample, response)
+    if not names or not varies(ranks(y)):  # A constant response has no correlation.
         return None, no_forecast
 
-    correlation = correlations(ranks(stack_cleaned_columns(sample, names)), response_ranks)
+    correlation = _correlations_with_response(stack_cleaned_columns(sample, names), y, coding)
     # `observation_codes` numbers the distinct observations from 0. Rows with the same station and
     # valid time share one.
     n_observations = observation_codes(sample, response).max() + 1
-    is_significant = correlation.max() * math.sqrt(n_observations) > _MIN_FORECAST_Z_SCORE
-    if not is_significant:
+    threshold = _MIN_FORECAST_Z_SCORE
+    if coding.type == "categorical":
+        # For an unrelated column, n times the squared correlation has a chi-squared distribution.
+        threshold = math.sqrt(chdtri(len(coding.classes) - 1, 2 * ndtr(-threshold)))
+    if correlation.max() * math.sqrt(n_observations) <= threshold:
         return None, no_forecast
 
     name = names[correlation.argmax()]
@@ -166,6 +249,38 @@ def guess_raw_forecast(
             columns=[name],
         )
     return name, f"`{name}` follows `{response}` most closely, so it is used as the raw forecast."
+
+
+def _correlations_with_response(
+    columns: np.ndarray, y: np.ndarray, coding: ResponseCoding
+) -> np.ndarray:
+    """Return the correlation of each of the `columns`, of shape (rows, columns), with `y`.
+
+    - For a continuous response, it is the rank correlation.
+    - For a count or ordered classes, it is the absolute rank correlation, since the raw forecast
+      may be on another scale. Frost, for example, becomes less likely as the temperature rises.
+    - For classes without an order, it is the correlation of a column's ranks with their mean in
+      each class, which is called the correlation ratio.
+    - For directions, it is the modulus of the correlation of the complex numbers exp(iθ).
+    """
+    if coding.type == "circular":
+        vectors = np.exp(1j * np.radians(np.column_stack([y, columns])))
+        centered = np.nan_to_num(vectors - np.nanmean(vectors, axis=0))
+        norms = np.linalg.norm(centered, axis=0)
+        products = np.abs(centered[:, 0].conj() @ centered[:, 1:])
+        return products / np.maximum(norms[0] * norms[1:], 1e-300)
+    ranked = ranks(columns)
+    if coding.type == "categorical":
+        class_means = pd.DataFrame(ranked).groupby(y).transform("mean").to_numpy()
+        pairs = zip(ranked.T, class_means.T, strict=True)
+        return np.concatenate([correlations(column[:, None], means) for column, means in pairs])
+    correlation = correlations(ranked, ranks(y))
+    return correlation if coding.type == "continuous" else np.abs(correlation)
+
+
+def _without_lead_zero(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows with a lead time of 0 hours, at which the observation may really be known."""
+    return table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
 
 
 def _sample_rows(table: pd.DataFrame) -> pd.DataFrame:

@@ -2,10 +2,14 @@
 
 `Auto` fits several statistical models, called the candidates, to a DataFrame of weather forecasts
 and observations (the training table). Each has already forecast the validation rows, which were
-held out from its training, as quantiles at 100 evenly spaced probabilities, or levels
-(`MIDPOINT_LEVELS`). The chosen model is a weighted combination of the candidates. Its forecasts may
-then be passed through the adaptive filter: the model `Adaptive`, which uses a Kalman filter of
-another model's recent errors to correct the bias and spread of its forecasts.
+held out from its training. Such a forecast is an array of the shape (rows, columns), whose columns
+are quantiles at the 100 evenly spaced levels `MIDPOINT_LEVELS`, or the probabilities of classes or
+of compass sectors. A `ForecastFormat` converts between these arrays and a `Stack`, which holds one
+distribution per row.
+
+The chosen model is a weighted combination of the candidates. Its forecasts may then be passed
+through the adaptive filter: the model `Adaptive`, which uses a Kalman filter of another model's
+recent errors to correct the bias and spread of its forecasts.
 
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
@@ -17,7 +21,7 @@ each station, whereas the others *pool* the stations, which means that they are 
 them together.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
-each candidate's `quantiles`. It also has the error message of each candidate that could not be
+the candidates' `forecasts`. It also has the error message of each candidate that could not be
 fitted (`failures`), and sentences for the user (`decisions`). Its `profile` summarizes the training
 table, and the `response_profile` within that has the bounds of the response, which is the observed
 column. The argument `weights` has each candidate's weight at known and at new stations. A `State`
@@ -34,11 +38,12 @@ from bayespp.engine.model import Model
 from bayespp.errors import collect_warnings
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.combine import combine_stacks
-from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
-from bayespp.forecast.stack import Stack, as_stack
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS
+from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
 from bayespp.methods.auto.validation import ValidationResults
 from bayespp.methods.combination import Combination
@@ -46,8 +51,9 @@ from bayespp.table.roles import select_keys
 
 CHOSEN = "chosen"  # This is the name of the chosen model on the leaderboard.
 
-# The adaptive filter is used unless it raises the CRPS by more than this fraction. A small increase
-# is acceptable, because the filter protects against future changes to the weather model.
+# For a continuous response, the adaptive filter is used unless it raises the CRPS by more than this
+# fraction. A small increase is acceptable, because the filter protects against future changes to
+# the weather model. For any other response, the filter must lower the score.
 _MAX_CRPS_INCREASE = 0.003
 # To keep saved files small, a `ValidationSample` has at most this many rows, and only every third
 # quantile level.
@@ -64,15 +70,25 @@ class ValidationSample(NamedTuple):
         keys: the columns that identify each row. They are those of `station`, `model` (the weather
             model), `member`, `init_time`, `valid_time` and `lead_hours` that the table has.
         observed: the observations, of shape (rows,).
-        levels: the quantile levels, of shape (levels,).
+        levels: the quantile levels, of shape (levels,). It is empty for classes and directions.
         quantiles: the forecasts of the chosen model and of basic EMOS, by their names on the
-            leaderboard. Each has the shape (rows, levels).
+            leaderboard. Each has the shape (rows, levels). For classes and directions, the columns
+            are probabilities instead.
     """
 
     keys: pd.DataFrame
     observed: np.ndarray
     levels: np.ndarray
     quantiles: Mapping[str, np.ndarray]
+
+    def forecasts(self, forecast_format: ForecastFormat) -> dict[str, Stack]:
+        """Return the distributions that the stored arrays describe, by the name of their model."""
+        forecasts = {}
+        for name, values in self.quantiles.items():
+            if forecast_format.has_quantiles:  # Rounding errors may have put them out of order.
+                values = np.sort(values, axis=1).clip(forecast_format.lower, forecast_format.upper)
+            forecasts[name] = forecast_format.to_forecast(values, self.levels)
+        return forecasts
 
 
 class ModelChoice(NamedTuple):
@@ -117,7 +133,8 @@ def choose_model(results: ValidationResults) -> ModelChoice:
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
     model = _combine_models(results, weights)
-    quantiles = _combine_quantiles(results, weights)
+    forecast = _combine_forecasts(results, weights)
+    response = results.profile.response_profile
     decisions = list(results.decisions)
     if results.profile.n_stations > 1:
         decisions.append(_describe_pooling(results, weights))
@@ -125,21 +142,22 @@ def choose_model(results: ValidationResults) -> ModelChoice:
 
     if results.profile.allows_adaptive_filter:
         # `profile.weights` is the name of the column of case weights, or None.
-        adaptive = Adaptive(model, weights=results.profile.weights)
-        filtered = _apply_filter(results, adaptive, quantiles)
-        crps_without = results.mean_crps(quantiles)
+        adaptive = Adaptive(model, weights=results.profile.weights, **response.type_arguments)
+        filtered = _apply_filter(results, adaptive, forecast)
+        crps_without = results.mean_crps(forecast)
         crps_with = results.mean_crps(filtered)
-        uses_filter = crps_with <= crps_without * (1 + _MAX_CRPS_INCREASE)
-        decisions.append(_describe_filter(uses_filter, crps_without, crps_with))
+        tolerance = _MAX_CRPS_INCREASE if response.coding.type == "continuous" else 0.0
+        uses_filter = crps_with <= crps_without * (1 + tolerance)
+        score_name = results.profile.forecast_format.score_name
+        decisions.append(_describe_filter(uses_filter, score_name, crps_without, crps_with))
         if uses_filter:
-            model, quantiles = adaptive, filtered
+            model, forecast = adaptive, filtered
 
-    response = results.profile.response_profile
     return ModelChoice(
         model=model,
-        leaderboard=_build_leaderboard(results, weights, quantiles),
+        leaderboard=_build_leaderboard(results, weights, forecast),
         decisions=tuple(decisions),
-        sample=_sample_forecasts(results, quantiles),
+        sample=_sample_forecasts(results, forecast),
         bounds=(response.lower, response.upper),
     )
 
@@ -161,42 +179,32 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
     )
 
 
-def _combine_quantiles(results: ValidationResults, weights: StackingWeights) -> np.ndarray:
-    """Return the combined forecast of the validation rows, as quantiles of shape (rows, levels)."""
+def _combine_forecasts(results: ValidationResults, weights: StackingWeights) -> np.ndarray:
+    """Return the combined forecast of the validation rows, of shape (rows, columns)."""
+    forecast_format = results.profile.forecast_format
     method = combination_method(results.profile)  # This is a quantile average or a mixture.
-    combined = np.empty((len(results.table), MIDPOINT_LEVELS.size))
+    combined = np.empty_like(next(iter(results.forecasts.values())))
     for rows, candidate_weights in (
         (~results.is_new_station, weights.known_stations),
         (results.is_new_station, weights.new_stations),
     ):
         if rows.any():
             forecasts = [
-                _to_distribution(results, values[rows]) for values in results.quantiles.values()
+                forecast_format.to_forecast(values[rows]) for values in results.forecasts.values()
             ]
             # This averages or mixes the candidates' distributions in each row.
             forecast = combine_stacks(forecasts, candidate_weights.to_numpy(), method)
-            combined[rows] = forecast.quantile(MIDPOINT_LEVELS)
+            combined[rows] = forecast_format.to_array(forecast)
     return combined
 
 
-def _to_distribution(results: ValidationResults, quantiles: np.ndarray) -> Stack:
-    """Interpolate quantiles of shape (rows, levels) to one distribution for each row.
-
-    The result is a `Stack`, which is the package's container for one distribution per row.
-    """
-    response = results.profile.response_profile
-    # `MIDPOINT_LEVELS` has the shape (1, levels), so its first row is the vector of levels.
-    return as_stack(
-        QuantileDistribution(MIDPOINT_LEVELS[0], quantiles, response.lower, response.upper)
-    )
-
-
-def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.ndarray) -> np.ndarray:
-    """Correct the quantiles of the validation rows, of shape (rows, levels), by the filter.
+def _apply_filter(results: ValidationResults, model: Adaptive, values: np.ndarray) -> np.ndarray:
+    """Correct a forecast of the validation rows, of shape (rows, columns), by the filter.
 
     The filter starts without any earlier errors here, so its benefit is underestimated.
     """
-    forecast = _to_distribution(results, quantiles)
+    forecast_format = results.profile.forecast_format
+    forecast = forecast_format.to_forecast(values)
     # This is a mask of the rows whose distribution has a finite bound.
     is_bounded = RowBounds.from_stacks(forecast).is_bounded
     # Warnings are discarded, because any that apply to the chosen model are issued when it is
@@ -204,33 +212,33 @@ def _apply_filter(results: ValidationResults, model: Adaptive, quantiles: np.nda
     with collect_warnings():
         # This runs the filter over the rows in time order, and `apply` corrects their forecasts.
         adjustment = model._adjustment(forecast, results.table, is_bounded)
-        return adjustment.apply().quantile(MIDPOINT_LEVELS)
+        return forecast_format.to_array(adjustment.apply())
 
 
-def _sample_forecasts(results: ValidationResults, chosen_quantiles: np.ndarray) -> ValidationSample:
+def _sample_forecasts(results: ValidationResults, chosen_forecast: np.ndarray) -> ValidationSample:
     """Draw a reproducible sample of the validation forecasts of the chosen model and basic EMOS."""
-    quantiles = {CHOSEN: chosen_quantiles}
-    if BASIC_EMOS in results.quantiles:
-        quantiles[BASIC_EMOS] = results.quantiles[BASIC_EMOS]
+    forecasts = {CHOSEN: chosen_forecast}
+    if BASIC_EMOS in results.forecasts:
+        forecasts[BASIC_EMOS] = results.forecasts[BASIC_EMOS]
+    has_quantiles = results.profile.forecast_format.has_quantiles
+    stride = _SAMPLE_LEVEL_STRIDE if has_quantiles else 1
     rows = np.sort(np.random.default_rng(0).permutation(len(results.table))[:_MAX_SAMPLE_ROWS])
     return ValidationSample(
         keys=select_keys(results.table.take(rows)),
         observed=results.observed[rows],
-        levels=MIDPOINT_LEVELS[0, ::_SAMPLE_LEVEL_STRIDE],
-        quantiles={
-            name: values[rows, ::_SAMPLE_LEVEL_STRIDE] for name, values in quantiles.items()
-        },
+        levels=MIDPOINT_LEVELS[0, ::stride] if has_quantiles else np.empty(0),
+        quantiles={name: values[rows, ::stride] for name, values in forecasts.items()},
     )
 
 
 def _build_leaderboard(
-    results: ValidationResults, weights: StackingWeights, chosen_quantiles: np.ndarray
+    results: ValidationResults, weights: StackingWeights, chosen_forecast: np.ndarray
 ) -> pd.DataFrame:
     """Rank the candidates and the chosen model by their mean CRPS at known stations.
 
     Skill is 1 − CRPS / CRPS of climatology. The failed candidates come last.
     """
-    forecasts = {CHOSEN: chosen_quantiles, **results.quantiles}
+    forecasts = {CHOSEN: chosen_forecast, **results.forecasts}
 
     def mean_scores(rows: np.ndarray) -> pd.Series:
         """Return each forecast's mean CRPS over a mask of the validation rows."""
@@ -314,11 +322,11 @@ def _list_weights(weights: pd.Series) -> str:
     return ", ".join(f"{name} ({weight:.0%})" for name, weight in positive.items())
 
 
-def _describe_filter(is_used: bool, crps_without: float, crps_with: float) -> str:
+def _describe_filter(is_used: bool, score_name: str, crps_without: float, crps_with: float) -> str:
     """Tell the user whether the adaptive filter is used, and how it changed the CRPS."""
     description = (
         f"Forecasts are {'corrected' if is_used else 'not corrected'} for recent errors. On the "
-        f"held-out rows, this correction changed the CRPS from {crps_without:.4g} to "
+        f"held-out rows, this correction changed the {score_name} from {crps_without:.4g} to "
         f"{crps_with:.4g}."
     )
     if is_used and crps_with > crps_without:

@@ -10,17 +10,17 @@ weights overfit if the data cover few days, so they are shrunk toward equal weig
 candidates that might be the best one.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
-each candidate's forecast as `quantiles` at 100 evenly spaced probabilities (levels). It describes
-each candidate in `candidates`, and its `profile` holds summary statistics of the training table. A
-new station is one that was withheld from training, and the others are known stations. A candidate
-is either fitted separately to each station, or *pooled*, which means fitted to all of them together
-and so able to forecast at a new one.
+the candidates' `forecasts` as arrays of quantiles or probabilities, which a `ForecastFormat` can
+score. It describes each candidate in `candidates`, and its `profile` holds summary statistics of
+the training table. A new station is one that was withheld from training, and the others are known
+stations. A candidate is either fitted separately to each station, or *pooled*, which means fitted
+to all of them together and so able to forecast at a new one.
 
 Two candidates are treated specially. Climatology forecasts the distribution of past observations.
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
-An observation is uncensored if it does not equal the lowest or highest possible value (a bound), as
-is true of the rain on a wet day. A mixture is a weighted average of the candidates' distribution
-functions, rather than of their quantiles.
+An observation is *informative* unless it equals the lowest or highest possible value (a bound), as
+the rain on a dry day does, or belongs to the most frequent class. A mixture is a weighted average
+of the candidates' distribution functions, rather than of their quantiles.
 """
 
 from typing import Literal, NamedTuple
@@ -29,12 +29,11 @@ import numpy as np
 import pandas as pd
 
 from bayespp.forecast.combine import minimum_crps_weights
-from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution
-from bayespp.forecast.stack import as_stack
 from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.table_profile import TableProfile
-from bayespp.methods.auto.validation import ValidationResults, crps_from_quantiles
+from bayespp.methods.auto.validation import ValidationResults
 from bayespp.table.independence import time_step_codes
 
 # With this many validation days, the weights are shrunk halfway. See `shrunk_weights`.
@@ -50,11 +49,13 @@ _MAX_OPTIMIZER_ROWS = 10_000  # The weights are optimized on at most this many e
 
 # This many validation rows at new stations are needed to learn weights from them alone.
 _MIN_NEW_STATION_ROWS = 50
-# In a mixture, climatology gets at least half the weight if there are only this many uncensored
-# observations.
+# For a rare event, climatology gets at least half the weight if there are only this many
+# informative observations.
 _CLIMATOLOGY_PRIOR_COUNT = 3
 # Basic EMOS gets this weight if it is included only for rows that the others cannot forecast.
 _FALLBACK_WEIGHT = 0.01
+
+_UNBOUNDED_QUANTILES = ForecastFormat()
 
 
 class StackingWeights(NamedTuple):
@@ -77,15 +78,13 @@ class StackingWeights(NamedTuple):
 def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     """Return whether to average the candidates' quantiles, or to mix their distributions.
 
-    Quantiles are averaged unless the observed variable has a point mass on a bound, as rain has at
-    0, and there are few uncensored observations, such as wet days. A regression on so few days can
-    extrapolate to implausible amounts. That would shift every averaged quantile, whereas it affects
-    only one component of a mixture.
+    Classes, counts and directions are mixed. The quantiles of a continuous variable are averaged,
+    unless it has a point mass on a bound, as rain has at 0, and there are few wet days. A
+    regression on so few days can extrapolate to implausible amounts. That would shift every
+    averaged quantile, whereas it affects only one component of a mixture.
     """
-    # `is_small_sample` is true if there are fewer than 50 uncensored observations, and
-    # `has_point_mass` is true if at least 1 % of the observations lie on a bound.
-    has_few_wet_days = profile.is_small_sample and profile.response_profile.has_point_mass
-    return "mixture" if has_few_wet_days else "quantile"
+    is_continuous = profile.response_profile.coding.type == "continuous"
+    return "quantile" if is_continuous and not profile.has_few_events else "mixture"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:
@@ -96,7 +95,7 @@ def stacking_weights(results: ValidationResults) -> StackingWeights:
     a positive weight at the known stations. The weights for new stations are then learned from all
     rows, without such candidates.
     """
-    names = list(results.quantiles)
+    names = list(results.forecasts)
     pooled = [name for name in names if name not in results.per_station_candidates] or names
     known = _learn_weights(results, results.is_known_station, names)
     if results.is_new_station.sum() >= _MIN_NEW_STATION_ROWS:
@@ -111,20 +110,32 @@ def stacking_weights(results: ValidationResults) -> StackingWeights:
 def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str]) -> pd.Series:
     """Learn weights for the named candidates from a mask of rows. All other candidates get 0.
 
-    In a mixture, the share 3 / (n + 3) of the weight is then moved to climatology, where n is the
-    number of uncensored observations.
+    If there are few events, such as wet days, the share 3 / (n + 3) of the weight is then moved to
+    climatology, where n is the number of informative observations.
     """
-    quantiles = np.stack([results.quantiles[name][rows] for name in names])
+    profile = results.profile
+    forecasts = np.stack([results.forecasts[name][rows] for name in names])
     # This numbers the days from 0 in time order, and gives each row the number of its day. If there
     # are only a few days, it numbers the distinct times instead.
     days = time_step_codes(results.table)[rows]
-    weights = shrunk_weights(quantiles, results.observed[rows], days, results.row_weights[rows])
-    if combination_method(results.profile) == "mixture" and CLIMATOLOGY in names:
-        n_uncensored = results.profile.n_uncensored
-        share = round(_CLIMATOLOGY_PRIOR_COUNT / (n_uncensored + _CLIMATOLOGY_PRIOR_COUNT), 3)
+    # A rare event such as frost occurs in only a few spells. A difference between scores is then
+    # never large relative to its standard error, so even climatology could plausibly be the best.
+    is_continuous = profile.response_profile.coding.type == "continuous"
+    baseline = None if is_continuous or CLIMATOLOGY not in names else names.index(CLIMATOLOGY)
+    weights = shrunk_weights(
+        forecasts,
+        results.observed[rows],
+        days,
+        results.row_weights[rows],
+        profile.forecast_format,
+        baseline,
+    )
+    if profile.has_few_events and CLIMATOLOGY in names:
+        n_informative = profile.n_informative
+        share = round(_CLIMATOLOGY_PRIOR_COUNT / (n_informative + _CLIMATOLOGY_PRIOR_COUNT), 3)
         is_climatology = np.array(names) == CLIMATOLOGY
         weights = ((1 - share) * weights + share * is_climatology).round(3)
-    return pd.Series(weights, names).reindex(list(results.quantiles), fill_value=0.0)
+    return pd.Series(weights, names).reindex(list(results.forecasts), fill_value=0.0)
 
 
 def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
@@ -145,9 +156,14 @@ def _add_fallback(results: ValidationResults, weights: pd.Series) -> pd.Series:
 
 
 def shrunk_weights(
-    quantiles: np.ndarray, y: np.ndarray, days: np.ndarray, row_weights: np.ndarray | None = None
+    forecasts: np.ndarray,
+    y: np.ndarray,
+    days: np.ndarray,
+    row_weights: np.ndarray | None = None,
+    forecast_format: ForecastFormat = _UNBOUNDED_QUANTILES,
+    baseline: int | None = None,
 ) -> np.ndarray:
-    """Compute the minimum-CRPS weights of a quantile average, with shrinkage.
+    """Compute the minimum-CRPS weights of a combination, with shrinkage.
 
     The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
     optimal weights minimize the CRPS, and the shrinkage target is proportional to each candidate's
@@ -155,11 +171,14 @@ def shrunk_weights(
     scaled to sum to 1 and rounded to three decimals.
 
     Args:
-        quantiles: the forecasts, of shape (candidates, rows, levels), at the evenly spaced levels
-            `MIDPOINT_LEVELS`.
+        forecasts: the quantiles or probabilities, of shape (candidates, rows, columns).
         y: the observations, of shape (rows,).
         days: each row's day as an integer that increases with time, of shape (rows,).
         row_weights: the case weight of each row, or None for equal weights.
+        forecast_format: the meaning of the columns of `forecasts`. The weights are optimized for a
+            quantile average if the response is continuous, and otherwise for a mixture.
+        baseline: the index of a candidate that is part of the shrinkage target only if it has the
+            lowest mean score.
 
     Returns:
         The weights, of shape (candidates,).
@@ -168,17 +187,17 @@ def shrunk_weights(
     stride = len(y) // _MAX_OPTIMIZER_ROWS + 1
     # The optimizer takes each candidate's forecast as a `Stack`, which holds one distribution per
     # row.
-    forecasts = [
-        as_stack(QuantileDistribution(MIDPOINT_LEVELS[0], values[::stride])) for values in quantiles
-    ]
-    optimal = minimum_crps_weights(forecasts, y[::stride], "quantile", row_weights[::stride])
+    stacks = [forecast_format.to_forecast(values[::stride]) for values in forecasts]
+    how = "quantile" if forecast_format.coding.type == "continuous" else "mixture"
+    optimal = minimum_crps_weights(stacks, y[::stride], how, row_weights[::stride])
 
     distinct_days, day_ranks = np.unique(days, return_inverse=True)
     n_days = len(distinct_days)
     blocks = day_ranks * _N_BLOCKS // n_days  # The blocks have about equal numbers of days.
-    plausibility = _plausibility_of_being_best(
-        crps_from_quantiles(quantiles, y), blocks, row_weights
-    )
+    scores = np.array([forecast_format.scores(values, y) for values in forecasts])
+    plausibility = _plausibility_of_being_best(scores, blocks, row_weights)
+    if baseline is not None and plausibility[baseline] < 1:
+        plausibility[baseline] = 0
 
     optimal_share = n_days / (n_days + _HALF_SHRINKAGE_DAYS)
     weights = optimal_share * optimal + (1 - optimal_share) * plausibility / plausibility.sum()

@@ -6,8 +6,10 @@ identify a row are named `station`, `model` (the weather model), `init_time` (th
 `valid_time` (the time that is forecast) and `lead_hours` (their difference).
 
 Several rows can share one observation, for example if they differ only in lead time. Counts of
-observations count it once. An observation is censored if it lies on a bound of the response, as the
-zero of a dry day does.
+observations count it once. An observation is *uninformative* if it lies on a bound of the response,
+as the zero of a dry day does, or belongs to the most frequent class. The others, such as wet days
+or frosts, are *informative* and limit how much a model can learn. A `ResponseCoding` holds the type
+of the response, such as continuous, binary or circular, and the labels of any classes.
 
 The adaptive filter (the class `Adaptive`) is a Kalman filter that corrects each forecast by the
 errors of recent forecasts. A spatial field is a regression term that is a smooth random function of
@@ -24,6 +26,9 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_count, format_list, warn
+from bayespp.forecast.probabilities import displayed_classes
+from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.screening import find_leaking_predictors, guess_raw_forecast
 from bayespp.methods.nonparametric import ForecastCorrectionModel
 from bayespp.methods.predictors import (
@@ -36,13 +41,14 @@ from bayespp.table.columns import get_column, is_categorical, numbers
 from bayespp.table.folds import assign_interleaved_folds
 from bayespp.table.independence import time_step_codes
 from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
+from bayespp.table.responses import ResponseCoding
 from bayespp.table.roles import coordinate_columns, elevation_columns, run_and_valid_seconds
 
-# With fewer uncensored observations than this, Auto tries only climatology and a basic regression
+# With fewer informative observations than this, Auto tries only climatology and a basic regression
 # on the raw forecast (ensemble model output statistics, or EMOS).
-MIN_UNCENSORED_OBSERVATIONS = 50
+MIN_INFORMATIVE_OBSERVATIONS = 50
 
-_MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is censored.
+_MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is uninformative.
 _MAX_INCOMPLETE_SHARE = 0.02  # A regression may lose this share of rows to missing predictors.
 _MIN_SPATIAL_STATIONS = 15  # This many stations are needed to estimate a spatial field.
 _MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptive filter.
@@ -59,16 +65,25 @@ class ResponseProfile(NamedTuple):
     """The properties of the response that decide which distributions suit it.
 
     Attributes:
+        coding: the type of the response, and its classes.
         lower: the lower bound, or −∞.
         upper: the upper bound, or ∞.
-        censored_share: the share of the rows whose observation lies on a bound.
+        uninformative_share: the share of the rows on a bound or in the most frequent class.
         is_skewed: whether the lower bound is 0 and the observations are skewed to the right.
     """
 
+    coding: ResponseCoding
     lower: float
     upper: float
-    censored_share: float
+    uninformative_share: float
     is_skewed: bool
+
+    @property
+    def type_arguments(self) -> dict:
+        """The keyword arguments that tell a model the type and the classes of this response."""
+        if self.coding.type == "continuous":
+            return {}
+        return {"response_type": self.coding.type, "response_classes": self.coding.classes or None}
 
     @property
     def is_bounded(self) -> bool:
@@ -77,8 +92,8 @@ class ResponseProfile(NamedTuple):
 
     @property
     def has_point_mass(self) -> bool:
-        """Whether enough observations lie on a bound that a forecast must allow for them."""
-        return self.censored_share >= _MIN_POINT_MASS
+        """Whether enough observations lie on a bound, or in one class, to need a point mass."""
+        return self.uninformative_share >= _MIN_POINT_MASS
 
 
 class TableProfile(NamedTuple):
@@ -98,6 +113,7 @@ class TableProfile(NamedTuple):
             columns that identify a row, such as `station`.
         factors: the columns whose values may each have a coefficient of their own. These are the
             categorical predictors, and `station`, `model` and `lead_hours` if they vary.
+        directions: the columns other than the response that hold compass directions.
         n_stations: the number of stations, or 1 if `station` is not among the factors.
         spatial_columns: the longitude, the latitude and possibly the elevation, for a spatial
             field. The list is empty if there are too few stations, or unless the longitude and the
@@ -117,6 +133,7 @@ class TableProfile(NamedTuple):
     excluded: list[str]
     predictors: list[str]
     factors: list[str]
+    directions: list[str]
     n_stations: int
     spatial_columns: list[str]
     has_season: bool
@@ -124,14 +141,41 @@ class TableProfile(NamedTuple):
     decisions: list[str]
 
     @property
-    def n_uncensored(self) -> float:
-        """The estimated number of observations that are not on a bound, such as wet days."""
-        return self.n_observations * (1 - self.response_profile.censored_share)
+    def forecast_format(self) -> ForecastFormat:
+        """The form in which Auto stores and scores the forecasts of held-out rows."""
+        response = self.response_profile
+        return ForecastFormat(response.coding, response.lower, response.upper)
+
+    @property
+    def n_informative(self) -> float:
+        """The estimated number of informative observations, such as wet days."""
+        return self.n_observations * (1 - self.response_profile.uninformative_share)
 
     @property
     def is_small_sample(self) -> bool:
-        """Whether the uncensored observations suffice only for climatology and basic EMOS."""
-        return self.n_uncensored < MIN_UNCENSORED_OBSERVATIONS
+        """Whether the informative observations suffice only for climatology and basic EMOS."""
+        return self.n_informative < MIN_INFORMATIVE_OBSERVATIONS
+
+    @property
+    def has_few_events(self) -> bool:
+        """Whether the sample is small, and the response has a point mass, as rain or frost has."""
+        return self.is_small_sample and self.response_profile.has_point_mass
+
+    @property
+    def has_skewed_forecast(self) -> bool:
+        """Whether the raw forecast is an amount such as rain, with a long upper tail."""
+        if not self.has_linear_forecast:
+            return False
+        values = numbers(self.table, str(self.forecast))
+        # Weather files store rounded values, so a forecast of 0 can be slightly negative.
+        return values.min() >= -0.01 * values.std() and is_right_skewed(clip_outliers(values))
+
+    @property
+    def has_linear_forecast(self) -> bool:
+        """Whether there is a raw forecast, and it is neither a category nor a direction."""
+        if self.forecast is None or self.forecast in self.directions:
+            return False
+        return not is_categorical(self.table[self.forecast])
 
     @property
     def regression_predictors(self) -> list[str]:
@@ -167,6 +211,8 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     """
     # `get_column` ignores letter case and spacing, so this gives the table's own spelling.
     response = str(get_column(table, model.response_column).name)
+    coding = model._response
+    directions = list(getattr(model, "_directions", ()))
     observed = model._observations(table)
     # These are the user's bounds, with a lower bound of 0 added if the user gave none and the
     # response has many zeros and hardly any negative values, as rain does.
@@ -179,16 +225,19 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
         forecast = str(get_column(table, forecast).name)
     predictors, excluded, column_decisions = _screen_predictors(model, table, response, forecast)
     if forecast is None:
-        forecast, explanation = guess_raw_forecast(table, response, predictors)
+        forecast, explanation = guess_raw_forecast(table, response, predictors, coding, directions)
         predictors = [name for name in predictors if name != forecast]
         column_decisions.append(explanation)
     if forecast:
-        table = table[~np.isnan(numbers(table, forecast))]
+        # A weather model may forecast a class, such as the type of precipitation, by its label.
+        is_label = coding.has_classes and is_categorical(table[forecast])
+        table = table[table[forecast].notna() if is_label else ~np.isnan(numbers(table, forecast))]
 
     n_observations = model._count_observations(table)
     y = numbers(table, response)  # This is the column as an array of floats.
-    response_profile = _profile_response(y, *bounds)
-    _warn_about_undeclared_bounds(y, response_profile, response)
+    response_profile = _profile_response(y, coding, *bounds)
+    if coding.type == "continuous":
+        _warn_about_undeclared_bounds(y, response_profile, response)
 
     # The option `exclude` has names or glob patterns of columns that must not be predictors.
     excluded_by_user = find_excluded_columns(model, table, model.exclude)
@@ -209,8 +258,8 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     has_season = "valid_time" in table and DAY_OF_YEAR_FEATURE in select_calendar_features(
         table, excluded_by_user
     )
-    n_uncensored = n_observations * (1 - response_profile.censored_share)
-    filter_obstacle = _explain_unusable_filter(table, n_uncensored)
+    n_informative = n_observations * (1 - response_profile.uninformative_share)
+    filter_obstacle = _explain_unusable_filter(table, coding, n_informative)
 
     # `_requirements.bounds` holds the bounds exactly as the user gave them.
     are_bounds_given = bounds == model._requirements.bounds
@@ -236,6 +285,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
         excluded=excluded,
         predictors=predictors,
         factors=factors,
+        directions=directions,
         n_stations=n_stations,
         spatial_columns=_spatial_columns(table, predictors) if has_spatial_field else [],
         has_season=has_season,
@@ -262,7 +312,7 @@ def _screen_predictors(
     # meaningless.
     model._count_observations(table)
     # A leak is a predictor that seems to have been computed from the observation.
-    leaks, explanations = find_leaking_predictors(table, response, forecast, names)
+    leaks, explanations = find_leaking_predictors(table, response, forecast, names, model._response)
     # Short periods of consecutive days are assigned to the folds in turn.
     folds = assign_interleaved_folds(table, response, _IDENTIFIER_FOLDS)
     identifier_names = find_identifier_columns(table, names, folds)
@@ -276,11 +326,24 @@ def _screen_predictors(
     return remaining, excluded, explanations
 
 
-def _profile_response(y: np.ndarray, lower: float, upper: float) -> ResponseProfile:
-    """Summarize the observations `y`, which have no missing values, given their bounds."""
+def _profile_response(
+    y: np.ndarray, coding: ResponseCoding, lower: float, upper: float
+) -> ResponseProfile:
+    """Summarize the observations `y`, which have no missing values, given their type and bounds."""
+    if coding.type != "continuous":
+        share = float(is_usual_outcome(y, coding).mean())
+        return ResponseProfile(coding, lower, upper, share, is_skewed=False)
     censored_share = float(np.mean((y <= lower) | (y >= upper)))
     is_skewed = lower == 0 and is_right_skewed(clip_outliers(y))
-    return ResponseProfile(lower, upper, censored_share, is_skewed)
+    return ResponseProfile(coding, lower, upper, censored_share, is_skewed)
+
+
+def is_usual_outcome(y: np.ndarray, coding: ResponseCoding) -> np.ndarray:
+    """Return a mask of the observations that are in the most frequent class, or a count of 0."""
+    if coding.has_classes:
+        positions = coding.positions(y).astype(int)
+        return positions == np.bincount(positions).argmax()
+    return (y == 0) & (coding.type == "count")
 
 
 def _warn_about_undeclared_bounds(y: np.ndarray, profile: ResponseProfile, response: str) -> None:
@@ -319,8 +382,12 @@ def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str
     return coordinates + elevations[:1]
 
 
-def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
+def _explain_unusable_filter(
+    table: pd.DataFrame, coding: ResponseCoding, n_informative: float
+) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
+    if coding.type not in Adaptive._response_types:
+        return f"this is not available for a {coding.type} response"
     try:
         run_and_valid_seconds(table)  # This fails unless each row has consistent times.
     except DataError:
@@ -331,13 +398,15 @@ def _explain_unusable_filter(table: pd.DataFrame, n_uncensored: float) -> str:
     # `time_step_codes` numbers the days from 0, or the distinct times if there are only a few days.
     if time_step_codes(table).max() + 1 < _MIN_FILTER_TIMES:
         return f"the table has fewer than {_MIN_FILTER_TIMES} distinct times"
-    if n_uncensored < MIN_UNCENSORED_OBSERVATIONS:
+    if n_informative < MIN_INFORMATIVE_OBSERVATIONS:
         return "there are too few observations to tell whether this would help"
     return ""
 
 
 def _describe_response(response: str, profile: ResponseProfile, are_bounds_given: bool) -> str:
     """Tell the user which bounds the response has, where they come from, and if it is skewed."""
+    if profile.coding.type != "continuous":
+        return _describe_response_type(response, profile.coding)
     if not profile.is_bounded:
         return (
             f"`{response}` is treated as unbounded. If it has bounds, give them as `lower` or "
@@ -347,12 +416,25 @@ def _describe_response(response: str, profile: ResponseProfile, are_bounds_given
     limits = [f"{words} {bound:g}" for words, bound in bounds.items() if math.isfinite(bound)]
     origin = "as was specified" if are_bounds_given else "judging by its many zeros"
     description = (
-        f"`{response}` is {' and '.join(limits)}, {origin}, and {profile.censored_share:.0%} of "
-        "its values lie on a bound."
+        f"`{response}` is {' and '.join(limits)}, {origin}, and "
+        f"{profile.uninformative_share:.0%} of its values lie on a bound."
     )
     if profile.is_skewed:
         description += " It is skewed, so models of its square root were tried as well."
     return description
+
+
+def _describe_response_type(response: str, coding: ResponseCoding) -> str:
+    """Tell the user the type of a response that is not continuous, and how forecasts are scored."""
+    if coding.has_classes:
+        kind = f"{coding.type}, with the classes {format_list(displayed_classes(coding), 12)}"
+    else:
+        kind = "a count" if coding.type == "count" else "circular, which is a direction in degrees"
+    score = ForecastFormat(coding).score_name
+    return (
+        f"`{response}` is {kind}. Forecasts are compared by the {score}, which is the column "
+        "`crps` of the leaderboard. If the type is wrong, set `response_type`."
+    )
 
 
 def _describe_season(has_season: bool) -> str:

@@ -12,9 +12,10 @@ where possible, which means that later days are forecast from earlier ones. Some
 withheld from training to serve as *new* stations, which are those that the model has no training
 rows for.
 
-A trial fits one model to the training rows of one split, and forecasts the validation rows. Only
-the quantiles of that forecast are stored, at the 100 probability levels 0.005, 0.015, ..., 0.995
-(`MIDPOINT_LEVELS`). A candidate *fails* if any of its trials raises an error.
+A trial fits one model to the training rows of one split, and forecasts the validation rows. That
+forecast is stored as an array of the shape (rows, columns), whose columns are quantiles, or the
+probabilities of classes or of compass sectors. A `ForecastFormat` creates and scores such arrays. A
+candidate *fails* if any of its trials raises an error.
 
 Basic EMOS (ensemble model output statistics) is a regression of the observation on the weather
 model's forecast alone. CRPS is the continuous ranked probability score, for which lower is better.
@@ -27,6 +28,7 @@ its time step or its observation. `numbers` reads a column as floats, with NaN f
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -40,7 +42,6 @@ from bayespp.engine.resampling import FailedTrial, Trial, try_trials
 from bayespp.engine.training import inherit_fields
 from bayespp.errors import DataError, collect_warnings, format_count, format_list, warn
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.quantiles import MIDPOINT_LEVELS, pinball_loss
 from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import (
     Candidate,
@@ -49,12 +50,14 @@ from bayespp.methods.auto.candidates import (
     family_options,
     list_candidates,
 )
-from bayespp.methods.auto.table_profile import TableProfile
+from bayespp.methods.auto.forecast_format import ForecastFormat
+from bayespp.methods.auto.table_profile import TableProfile, is_usual_outcome
 from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
 from bayespp.table.folds import Fold, assign_interleaved_folds
 from bayespp.table.independence import (
     NO_TIME_CODE,
+    day_codes,
     observation_codes,
     row_times_in_seconds,
     time_step_codes,
@@ -69,6 +72,9 @@ _HELD_OUT_FRACTIONS = (0.25, 0.4, 0.5)
 _MIN_OBSERVATIONS_FOR_TIME_ORDER = 500
 _MIN_STEPS_FOR_TIME_ORDER = 8
 _CROSS_VALIDATION_FOLDS = 5
+# It is also used for a rare event, such as frost, unless the first split's training rows and the
+# validation rows each hold this share of the events. A seasonal event may be absent from either.
+_MIN_EVENT_SHARE = 0.1
 
 _MIN_STATIONS_TO_WITHHOLD = 10  # With fewer stations, none is withheld from training.
 _WITHHELD_STATION_STRIDE = 5  # Each split withholds every fifth station.
@@ -110,7 +116,7 @@ class ValidationResults:
         row_weights: the case weight of each of those rows.
         is_new_station: whether each row's station was absent from the training rows of its split.
         candidates: all candidates that were tried, by name.
-        quantiles: the forecasts of each candidate that has not failed, of shape (rows, levels).
+        forecasts: the forecasts of each candidate that has not failed, of shape (rows, columns).
         failures: the error message of each candidate that has failed.
         decisions: sentences that tell the user about the table, the validation and Auto's choices
             so far.
@@ -121,7 +127,7 @@ class ValidationResults:
     row_weights: np.ndarray
     is_new_station: np.ndarray
     candidates: Mapping[str, Candidate]
-    quantiles: Mapping[str, np.ndarray]
+    forecasts: Mapping[str, np.ndarray]
     failures: Mapping[str, str]
     decisions: tuple[str, ...]
 
@@ -147,9 +153,9 @@ class ValidationResults:
             if not candidate.supports_new_stations
         ]
 
-    def mean_crps(self, quantiles: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
-        """Return the weighted mean CRPS of some rows, given the quantiles of all the rows."""
-        scores = crps_from_quantiles(quantiles[rows], self.observed[rows])
+    def mean_crps(self, forecast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
+        """Return the weighted mean CRPS of some rows, given the forecast of all the rows."""
+        scores = self.profile.forecast_format.scores(forecast[rows], self.observed[rows])
         has_score = ~np.isnan(scores)  # A row has no score if no candidate could forecast it.
         if not has_score.any():
             return math.nan
@@ -161,8 +167,8 @@ class ValidationResults:
         Raises:
             DataError: if no other candidate remains.
         """
-        quantiles = {other: values for other, values in self.quantiles.items() if other != name}
-        if not quantiles:
+        forecasts = {other: values for other, values in self.forecasts.items() if other != name}
+        if not forecasts:
             raise DataError(
                 f"Auto could not fit any of its candidate models. The candidate `{name}` failed "
                 f"with this error: {reason}"
@@ -172,7 +178,7 @@ class ValidationResults:
             f"{reason}",
             code="candidate_failed",  # A user can silence the warning by this identifier.
         )
-        return replace(self, quantiles=quantiles, failures={**self.failures, name: reason})
+        return replace(self, forecasts=forecasts, failures={**self.failures, name: reason})
 
 
 def validate_candidates(
@@ -195,17 +201,18 @@ def validate_candidates(
     table = plan.table.take(plan.validation_rows)
     y = numbers(table, profile.response)
     row_weights = relative_weights(auto.row_weights(table))
+    forecast_format = profile.forecast_format
 
-    # These are the families that suit the bounds and the skewness of the response's distribution.
-    families = family_options(profile.response_profile)
+    # These are the families that suit the type, the bounds and the skewness of the response.
+    families = family_options(profile.response_profile, profile.has_skewed_forecast)
     basic_emos_candidates = [basic_emos(profile, family) for family in families]
     basic_emos_outcomes = _run_candidates(
-        auto, basic_emos_candidates, plan, context, "Trying families"
+        auto, basic_emos_candidates, plan, forecast_format, context, "Trying families"
     )
     scores = [
         np.inf
         if isinstance(outcome, FailedTrial)
-        else (row_weights * crps_from_quantiles(outcome, y)).mean()
+        else (row_weights * forecast_format.scores(outcome, y)).mean()
         for outcome in basic_emos_outcomes
     ]
     best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
@@ -214,15 +221,19 @@ def validate_candidates(
     )
     family_decision = (
         f"The chosen family of distributions is {families[best]}, with which basic EMOS had the "
-        f"lowest CRPS. The scores were {listed_scores}."
+        f"lowest {forecast_format.score_name}. The scores were {listed_scores}."
     )
+    if len(families) == 1:
+        family_decision = f"The regressions use the family of distributions {families[0]}."
 
     # `skip_decisions` are sentences that tell the user why some models are not tried.
     others, skip_decisions = list_candidates(auto, profile, families[best], effort)
-    other_outcomes = _run_candidates(auto, others, plan, context, "Trying candidates")
+    other_outcomes = _run_candidates(
+        auto, others, plan, forecast_format, context, "Trying candidates"
+    )
     candidates = {candidate.name: candidate for candidate in (basic_emos_candidates[best], *others)}
     outcomes = dict(zip(candidates, [basic_emos_outcomes[best], *other_outcomes], strict=True))
-    quantiles = {
+    forecasts = {
         name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, FailedTrial)
     }
     results = ValidationResults(
@@ -231,7 +242,7 @@ def validate_candidates(
         row_weights=row_weights,
         is_new_station=plan.is_new_station[plan.validation_rows],
         candidates=candidates,
-        quantiles=_fill_missing_forecasts(quantiles),
+        forecasts=_fill_missing_forecasts(forecasts),
         failures={},
         decisions=(*profile.decisions, plan.description, family_decision, *skip_decisions),
     )
@@ -239,15 +250,6 @@ def validate_candidates(
         if isinstance(outcome, FailedTrial):
             results = results.drop_failed(name, outcome.reason)
     return results
-
-
-def crps_from_quantiles(quantiles: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Approximate the CRPS by twice the mean pinball loss over the quantile levels.
-
-    `quantiles` has the shape (..., rows, levels), with the levels `MIDPOINT_LEVELS`. The
-    observations `y` have the shape (rows,), and the result has the shape (..., rows).
-    """
-    return 2 * pinball_loss(quantiles - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
 
 
 def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPlan:
@@ -265,8 +267,10 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
     has_enough_times = (
         row_times_in_seconds(table) is not None and steps.max() + 1 >= _MIN_STEPS_FOR_TIME_ORDER
     )
+    splits = []
     if has_enough_times and profile.n_observations >= _MIN_OBSERVATIONS_FOR_TIME_ORDER:
         splits = _expanding_window_splits(steps, min(max_splits, len(_HELD_OUT_FRACTIONS)))
+    if splits and _suits_time_order(splits[0].train, table, profile):
         method = "by forecasting later days from the days before them"
     else:
         # Short blocks of consecutive days go to the folds in turn, so each fold has all seasons.
@@ -292,6 +296,23 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
             "model was fitted to all rows."
         )
     return ValidationPlan(table, splits, is_new_station, description)
+
+
+def _suits_time_order(is_early: np.ndarray, table: pd.DataFrame, profile: TableProfile) -> bool:
+    """Return whether a model that learns from the early rows can be judged on the later ones.
+
+    The table must span several days, because the last hours of a single weather situation say
+    little about later ones. Both parts must also have enough events, which are the classes other
+    than the most frequent one, or the counts above 0. Neither condition applies to a continuous
+    response.
+    """
+    coding = profile.response_profile.coding
+    if coding.type == "continuous":
+        return True
+    is_event = ~is_usual_outcome(numbers(table, profile.response), coding)
+    counts = is_event[is_early].sum(), is_event[~is_early].sum()
+    n_days = day_codes(table).max() + 1  # `day_codes` numbers the distinct days from 0.
+    return n_days >= _MIN_STEPS_FOR_TIME_ORDER and min(counts) >= _MIN_EVENT_SHARE * sum(counts)
 
 
 def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
@@ -356,19 +377,24 @@ def _restrict_training_rows(
 
 
 def _run_candidates(
-    auto: Model, candidates: Sequence[Candidate], plan: ValidationPlan, context: Context, label: str
+    auto: Model,
+    candidates: Sequence[Candidate],
+    plan: ValidationPlan,
+    forecast_format: ForecastFormat,
+    context: Context,
+    label: str,
 ) -> list[np.ndarray | FailedTrial]:
     """Run the trials of each candidate on all splits, under a progress bar with the text `label`.
 
     Returns:
-        For each candidate, its quantiles of shape (validation rows, levels), or its first failure.
+        For each candidate, its forecast of shape (validation rows, columns), or its first failure.
     """
     models = [inherit_fields(auto, candidate.model) for candidate in candidates]
     trials = [Trial(model, plan.table, split) for model in models for split in plan.splits]
     # Warnings are discarded, since those that matter are issued again when the chosen model is
     # fitted to all rows.
     with collect_warnings():
-        results = try_trials(trials, _forecast_quantiles, context, label)
+        results = try_trials(trials, partial(_forecast_array, forecast_format), context, label)
     outcomes: list[np.ndarray | FailedTrial] = []
     for start in range(0, len(results), len(plan.splits)):
         by_split = results[start : start + len(plan.splits)]
@@ -377,25 +403,28 @@ def _run_candidates(
     return outcomes
 
 
-def _forecast_quantiles(trial: Trial, fit: Fit, forecast: Forecast) -> np.ndarray:
-    """Return a trial's quantiles, of shape (rows, levels), with NaN in rows without a forecast.
+def _forecast_array(
+    forecast_format: ForecastFormat, trial: Trial, fit: Fit, forecast: Forecast
+) -> np.ndarray:
+    """Return a trial's forecast, of shape (rows, columns), with NaN in rows without a forecast.
 
-    `try_trials` calls this with these three arguments, and records any error as a `FailedTrial`.
+    `try_trials` passes the last three arguments, and records any error as a `FailedTrial`.
     """
-    quantiles = forecast._distributions.quantile(MIDPOINT_LEVELS)
-    if not np.isfinite(quantiles[~forecast.missing]).all():
-        raise DataError("The model's forecasts of the held-out rows have non-finite quantiles.")
-    return quantiles
+    values = forecast_format.to_array(forecast._distributions)
+    if not np.isfinite(values[~forecast.missing]).all():
+        columns = "quantiles" if forecast_format.has_quantiles else "probabilities"
+        raise DataError(f"The model's forecasts of the held-out rows have non-finite {columns}.")
+    return values
 
 
-def _fill_missing_forecasts(quantiles: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _fill_missing_forecasts(forecasts: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Fill each row that a candidate could not forecast from the first candidate that could.
 
     All candidates can then be scored on the same rows. Basic EMOS comes first unless it failed.
     """
     fallback = np.array(np.nan)
-    for values in quantiles.values():
+    for values in forecasts.values():
         fallback = np.where(np.isnan(fallback), values, fallback)
     return {
-        name: np.where(np.isnan(values), fallback, values) for name, values in quantiles.items()
+        name: np.where(np.isnan(values), fallback, values) for name, values in forecasts.items()
     }

@@ -1,0 +1,99 @@
+"""Store and score the forecasts from which `Auto`, the automatic model selection, chooses a model.
+
+Auto keeps the forecasts that each of its candidate models made of held-out rows. A forecast arrives
+as a `Stack`, which holds one distribution per row and may refer to a large fitted model. It is
+reduced to an array of the shape (rows, columns) with at most 120 columns, in which a row without a
+forecast is NaN. The columns depend on the type of the response, which is the observed variable:
+
+- For a continuous response or a count, they are the quantiles at the 100 probability levels 0.005,
+  0.015, ..., 0.995 (`MIDPOINT_LEVELS`).
+- For a binary, ordinal or categorical response, they are the probabilities of the classes.
+- For a direction, they are the probabilities of equal sectors, of which the first is centred on
+  north.
+
+A `ResponseCoding` holds the type of the response, and the labels of any classes.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespp.forecast.circular import SectorDistribution
+from bayespp.forecast.classes import ClassDistribution
+from bayespp.forecast.combine import has_meaningful_quantile_average
+from bayespp.forecast.derived import RoundedDistribution
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution, pinball_loss
+from bayespp.forecast.stack import Stack
+from bayespp.forecast.typed import with_coding
+from bayespp.table.responses import CONTINUOUS, FULL_CIRCLE, ResponseCoding
+
+# This is the width of a sector. It divides 90, so that a quarter turn maps sectors onto sectors.
+_SECTOR_DEGREES = 3
+
+_SCORE_NAMES = {
+    "binary": "Brier score",
+    "ordinal": "ranked probability score",
+    "categorical": "Brier score",
+    "circular": "circular CRPS",
+}
+
+
+class ForecastFormat(NamedTuple):
+    """The conversion between the forecasts of one response and arrays of the shape (rows, columns).
+
+    Attributes:
+        coding: the type of the response, and its classes.
+        lower: the lower bound of a continuous response, or −∞.
+        upper: the upper bound of a continuous response, or ∞.
+    """
+
+    coding: ResponseCoding = CONTINUOUS
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    @property
+    def has_quantiles(self) -> bool:
+        """Whether the columns are quantiles, as opposed to probabilities."""
+        return has_meaningful_quantile_average(self.coding)
+
+    @property
+    def score_name(self) -> str:
+        """The usual name of the continuous ranked probability score (CRPS) for this type."""
+        return _SCORE_NAMES.get(self.coding.type, "CRPS")
+
+    def to_array(self, forecast: Stack) -> np.ndarray:
+        """Return the quantiles or probabilities of a forecast."""
+        if self.has_quantiles:
+            return forecast.quantile(MIDPOINT_LEVELS)
+        if self.coding.has_classes:
+            return forecast.mass(self.coding.values[None])
+        edges = np.arange(_SECTOR_DEGREES / 2, FULL_CIRCLE, _SECTOR_DEGREES)
+        cumulative = forecast.cdf(edges[None])
+        return np.maximum(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0)
+
+    def to_forecast(self, values: np.ndarray, levels: np.ndarray = MIDPOINT_LEVELS[0]) -> Stack:
+        """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
+        rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+        piece = (rows, self._to_distribution(values[rows], levels))
+        return with_coding(Stack.from_pieces(len(values), [piece]), self.coding)
+
+    def _to_distribution(self, values: np.ndarray, levels: np.ndarray) -> Distribution:
+        """Return the distributions of rows that all have a forecast."""
+        if self.coding.has_classes:
+            return ClassDistribution(self.coding, values)
+        if self.coding.type == "circular":
+            return SectorDistribution(values)
+        if self.coding.type == "count":
+            return RoundedDistribution(QuantileDistribution(levels, values, -0.5, math.inf))
+        return QuantileDistribution(levels, values, self.lower, self.upper)
+
+    def scores(self, values: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the score of each row, given the observations `y` of the shape (rows,).
+
+        For quantiles, the CRPS is approximated by twice the mean pinball loss over their levels.
+        """
+        if self.has_quantiles:
+            return 2 * pinball_loss(values - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
+        return self.to_forecast(values).crps(y[:, None])[:, 0]
