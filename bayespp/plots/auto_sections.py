@@ -19,10 +19,9 @@ from matplotlib.ticker import PercentFormatter
 
 from bayespp.engine.prediction import describe_provenance
 from bayespp.forecast.forecast import Forecast
-from bayespp.forecast.quantiles import QuantileDistribution
-from bayespp.forecast.stack import as_stack
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
 from bayespp.plots.common import REFERENCE_LINE, colour, create_panels
 from bayespp.plots.comparison_page import breakdown_items, calibration_items
@@ -148,8 +147,7 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     """Score the chosen model against basic EMOS, on a stored sample of the held-out rows.
 
     `fit` stores a sample of the rows on which Auto tested the candidates. The sample has each
-    model's forecasts as quantiles, of shape (rows, quantiles), at the probabilities `levels`. They
-    are sorted and clipped to the lower and upper `bounds` of the observed variable to make valid
+    model's forecasts as quantiles or probabilities, which a `ForecastFormat` converts to
     distributions. The result, a `Comparison`, holds the forecasts with their observations and
     scores.
     """
@@ -157,15 +155,12 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     # The provenance is a forecast's metadata, such as its units and the constructor arguments of
     # its model. `fit.rows` is the number of training rows.
     provenance = describe_provenance(fit.model, fit.rows)
-    forecasts = {}
-    for name, quantiles in sample.quantiles.items():
-        distribution = QuantileDistribution.from_unsorted(
-            sample.levels, quantiles, fit._choice.bounds
-        )
-        # A Forecast has one distribution per row, and `as_stack` wraps them in the container class
-        # that its constructor requires. `keys` is a DataFrame with each row's weather station and
-        # times.
-        forecasts[name] = Forecast(as_stack(distribution), sample.keys, provenance)
+    forecast_format = ForecastFormat(fit.model._response, *fit._choice.bounds)
+    # `keys` is a DataFrame with each row's weather station and times.
+    forecasts = {
+        name: Forecast(distributions, sample.keys, provenance)
+        for name, distributions in sample.forecasts(forecast_format).items()
+    }
     # The `reference` is the baseline for skill, and is the last entry of `forecasts`. That is basic
     # EMOS, or the chosen model itself if the sample lacks basic EMOS.
     comparison = score(forecasts, sample.observed, reference=list(forecasts)[-1])
