@@ -203,6 +203,8 @@ class TreeGrower:
         has_case_weights: whether the user's weights for the rows have been applied by repeating
             some rows in the trees' training samples. The copies of a row are in one sampling unit,
             so the tests do not treat them as independent.
+        events_around_median: whether a subsample needs enough rows whose response differs from its
+            median, instead of from its lowest value. That suits classes, since any can be rare.
     """
 
     model: NodeModel
@@ -215,6 +217,7 @@ class TreeGrower:
     refit: bool
     units: np.ndarray
     has_case_weights: bool = False
+    events_around_median: bool = False
 
     @cached_property
     def _max_subsample_size(self) -> int:
@@ -284,7 +287,12 @@ class TreeGrower:
         nodes = array_tuples.take(nodes, is_eligible)
         # The size is 0 for a node whose response is constant.
         sizes = subsample_sizes(
-            self.model.rows.y, row_list, nodes.start, nodes.length, self._max_subsample_size
+            self.model.rows.y,
+            row_list,
+            nodes.start,
+            nodes.length,
+            self._max_subsample_size,
+            self.events_around_median,
         )
         return array_tuples.take(nodes._replace(subsample_size=sizes), sizes > 0)
 

@@ -94,12 +94,16 @@ class NodeModel:
         unit: the size of a typical residual.
         prior: the normal prior on the coefficients, with the mean `centre` and the inverse
             covariance `precision`. It is the same in every node.
+        min_information: the sum of squares below which a component of a node's scores is ignored.
+            The scores of a class that the node lacks are tiny, and depend only on the regressors.
+            Whitening would magnify them into false evidence for a split.
     """
 
     loss: Loss
     rows: RegressionData
     unit: float
     prior: BatchPrior
+    min_information: float = 0.0
 
     @cached_property
     def _flat_data(self) -> Array:
@@ -127,6 +131,7 @@ class NodeModel:
             pack.padded,
             pad(start, NODES_PER_PACK),
             self.prior,
+            self.min_information,
         )
 
     def fit_by_solver(
@@ -147,7 +152,7 @@ class NodeModel:
         padded = pack.padded  # This adds tiles of weight 0, to give the pack a fixed shape.
         scores = np.zeros((*padded.rows.shape, batch.n_columns))  # (tiles, rows per tile, columns)
         scores[padded.weights > 0] = row_scores
-        return NodeFits(theta, whiten_scores_compiled(scores.mT, padded))
+        return NodeFits(theta, whiten_scores_compiled(scores.mT, padded, self.min_information))
 
 
 @kernel(static=2)
@@ -159,6 +164,7 @@ def _fit_by_one_step(
     pack: PaddedPack,
     start: Array,
     prior: BatchPrior,
+    min_information: Array,
 ) -> NodeFits:
     """Take one Newton step from `start` in each node, and whiten the scores after that step.
 
@@ -193,8 +199,8 @@ def _fit_by_one_step(
         sum(map(jnp.multiply, second, predictor_changes), start=first)
         for first, second in zip(derivatives.first, derivatives.second, strict=True)
     ]
-    theta = start + step
-    return NodeFits(theta, whiten_scores(score_contributions(first_after_step, sizes, tiles), pack))
+    scores = score_contributions(first_after_step, sizes, tiles)
+    return NodeFits(start + step, whiten_scores(scores, pack, min_information))
 
 
 def _newton_step(expansion: TaylorExpansion[Array], deviation: Array, precision: AnyArray) -> Array:

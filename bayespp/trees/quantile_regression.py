@@ -71,7 +71,8 @@ def grow_regression_trees(
     Args:
         z: the split variables of the training rows.
         level_counts: the number of categories of each variable, or 0 for a numeric one.
-        y: the response, of shape (rows,).
+        y: the response, of shape (rows,). With the shape (rows, targets), the splits minimize the
+            sum of the variances of its columns, and `_category_scores` orders the categories.
         trees: the number of trees.
         mtry: the number of variables that are drawn as candidates for each split, or 0 for all.
         min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
@@ -84,7 +85,10 @@ def grow_regression_trees(
     from sklearn.tree import DecisionTreeRegressor
 
     # The response is standardized and rounded to float32, so that its units hardly affect a split.
-    target = ((y - y.mean()) / (y.std() or 1.0)).astype(np.float32).astype(float)
+    # All its columns are divided by the same number, which keeps their relative importance.
+    centred = y - y.mean(axis=0)
+    spread = np.sqrt(np.square(centred).mean())
+    target = (centred / (spread or 1.0)).astype(np.float32).astype(float)
     ranks, rank_tables = _encode_as_ranks(z, level_counts, target, sampler.weights)
     has_missing = bool(np.isnan(ranks).any())
     n_trees = trees
@@ -149,7 +153,8 @@ def _encode_as_ranks(
         if n_categories:
             categories = z[is_observed, j].astype(int)
             counts = np.bincount(categories, weights[is_observed], n_categories)
-            sums = np.bincount(categories, (weights * y)[is_observed], n_categories)
+            scores = _category_scores(y[is_observed], categories, weights[is_observed])
+            sums = np.bincount(categories, weights[is_observed] * scores, n_categories)
             means = np.divide(sums, counts, out=np.full(n_categories, np.inf), where=counts > 0)
             table = np.where(counts > 0, np.argsort(np.argsort(means, kind="stable")), np.nan)
             ranks[is_observed, j] = table[categories]
@@ -157,6 +162,24 @@ def _encode_as_ranks(
             table, ranks[is_observed, j] = np.unique(z[is_observed, j], return_inverse=True)
         rank_tables.append(table)
     return ranks, rank_tables
+
+
+def _category_scores(y: np.ndarray, categories: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return one number per row, by whose means the categories of a variable are ordered.
+
+    That is `y` itself if it is a vector. A matrix of shape (rows, targets) is projected on the
+    first principal component of the categories' means (Coppersmith, Hong and Hosking 1999).
+    """
+    if y.ndim == 1:
+        return y
+    centred = y - np.average(y, axis=0, weights=weights)
+    sums = np.column_stack([np.bincount(categories, weights * column) for column in centred.T])
+    counts = np.bincount(categories, weights)
+    scaled_means = sums[counts > 0] / np.sqrt(counts[counts > 0, None])
+    left_vectors, _, components = np.linalg.svd(scaled_means, full_matrices=False)
+    # The sign of a component is arbitrary. Tying it to the first category keeps the trees the same
+    # if the columns of `y` are reordered or negated, as they are when classes are renamed.
+    return centred @ components[0] * np.copysign(1, left_vectors[0, 0])
 
 
 def _convert_trees(

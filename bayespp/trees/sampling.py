@@ -186,7 +186,12 @@ def max_subsample_size(variables: SplitVariables, min_leaf: int, min_split: int)
 
 
 def subsample_sizes(
-    y: np.ndarray, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray, max_size: int
+    y: np.ndarray,
+    row_list: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    max_size: int,
+    around_median: bool,
 ) -> np.ndarray:
     """Return how many of each node's first rows are used to choose its split.
 
@@ -202,6 +207,8 @@ def subsample_sizes(
         starts: the position in `row_list` at which each node begins.
         lengths: the number of rows of each node.
         max_size: the usual limit on the size of a subsample.
+        around_median: whether events differ from the median response instead of the lowest. If
+            nearly all rows have one class, that class is the median, however it is numbered.
     """
     # A node with at most `max_size` rows, whose first and last responses differ, uses all its rows.
     first_y = y.take(row_list.take(starts))
@@ -210,25 +217,39 @@ def subsample_sizes(
     sizes = lengths.copy()
     if needs_event_count.any():
         sizes[needs_event_count] = _sizes_with_enough_events(
-            y, row_list, starts[needs_event_count], lengths[needs_event_count], max_size
+            y,
+            row_list,
+            starts[needs_event_count],
+            lengths[needs_event_count],
+            max_size,
+            around_median,
         )
     return sizes
 
 
 def _sizes_with_enough_events(
-    y: np.ndarray, row_list: np.ndarray, starts: np.ndarray, lengths: np.ndarray, max_size: int
+    y: np.ndarray,
+    row_list: np.ndarray,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    max_size: int,
+    around_median: bool,
 ) -> np.ndarray:
     """Compute the result of `subsample_sizes` by counting the events in each node's first rows."""
     sizes = np.minimum(lengths, max_size)
     sample_y = y.take(row_list.take(concatenate_ranges(starts, sizes)))
     sample_starts = starts_from_lengths(sizes)
-    lowest = np.minimum.reduceat(sample_y, sample_starts)
-    n_events = np.add.reduceat(sample_y > np.repeat(lowest, sizes), sample_starts, dtype=int)
+    if around_median:
+        order = np.lexsort((sample_y, np.repeat(sample_starts, sizes)))
+        baseline = sample_y[order[sample_starts + sizes // 2]]
+    else:
+        baseline = np.minimum.reduceat(sample_y, sample_starts)
+    n_events = np.add.reduceat(sample_y != np.repeat(baseline, sizes), sample_starts, dtype=int)
     # A subsample with too few events is extended as far as it can be without having more than
     # `_MIN_EVENTS` of them.
     for node in np.flatnonzero((n_events < _MIN_EVENTS) & (sizes < lengths)).tolist():
         rows = row_list[starts[node] : starts[node] + lengths[node]]
-        event_positions = np.flatnonzero(y.take(rows) != lowest[node])
+        event_positions = np.flatnonzero(y.take(rows) != baseline[node])
         n_events[node] = len(event_positions)
         has_more_events = len(event_positions) > _MIN_EVENTS
         extended_size = event_positions[_MIN_EVENTS] if has_more_events else len(rows)

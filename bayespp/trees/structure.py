@@ -247,11 +247,26 @@ class Trees:
         `leaves` has shape (rows, trees). Trees whose entry is −1 are left out of the mean, and
         every row needs at least one tree whose entry is not −1. The weights of each row sum to 1.
         """
+        return self._mean_over_trees(leaves) @ self._leaf_weights
+
+    def weighted_means(self, leaves: np.ndarray, values: csr_array) -> np.ndarray:
+        """Return `weights(leaves) @ values` as a dense array, for (training rows, columns) values.
+
+        The values are first averaged within each leaf, so large leaves take no extra time.
+        """
+        return (self._mean_over_trees(leaves) @ (self._leaf_weights @ values)).toarray()
+
+    def _mean_over_trees(self, leaves: np.ndarray) -> csr_array:
+        """Return the sparse (rows, nodes) matrix that averages over the leaves of each row."""
         n_trees = (leaves >= 0).sum(axis=1)
         index_pointers = np.append([0], np.cumsum(n_trees)).astype(np.int32)
         entries = (np.repeat(1 / n_trees, n_trees), leaves[leaves >= 0], index_pointers)
-        mean_over_trees = csr_array(entries, (len(leaves), len(self.variable)))
-        return mean_over_trees @ self._leaf_weights
+        return csr_array(entries, (len(leaves), len(self.variable)))
+
+    def max_neighbours(self, leaves: np.ndarray) -> np.ndarray:
+        """Return an upper bound on the number of training rows with a positive weight, per row."""
+        total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
+        return np.minimum(total_leaf_sizes, self.training_rows)
 
     def chunks(self, leaves: np.ndarray) -> list[np.ndarray]:
         """Divide the rows into consecutive chunks, to limit the memory that `weights` needs.
@@ -261,9 +276,7 @@ class Trees:
         training data. `BATCH_ROWS` is the total number of weighted rows that the regression solver
         handles efficiently in one call.
         """
-        total_leaf_sizes = (self.leaf_sizes[leaves] * (leaves >= 0)).sum(1)
-        max_neighbours = np.minimum(total_leaf_sizes, self.training_rows)
-        return split_by_total(max_neighbours, BATCH_ROWS)
+        return split_by_total(self.max_neighbours(leaves), BATCH_ROWS)
 
 
 class _RoutingTable(NamedTuple):

@@ -64,10 +64,15 @@ class InverseSquareRoot(NamedTuple, Generic[ArrayT]):
     rank: ArrayT
 
 
-def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
+def whiten_scores(
+    scores: Array, pack: PaddedPack, min_information: Array | float = 0.0
+) -> WhitenedScores[Array]:
     """Return W (s − m) for each score s, where m and W are its node's mean and whitening matrix.
 
     `scores` has shape (tiles, coefficients, rows per tile). Rows of weight 0 in `pack` are ignored.
+    A component of the scores is dropped, and lowers the rank, if its sum of squares in the node is
+    below `min_information` after the mean and the earlier components have been removed.
+
     This function is for use inside compiled code. Elsewhere, call `whiten_scores_compiled`.
     """
     n_coefficients = scores.shape[1]
@@ -82,7 +87,8 @@ def whiten_scores(scores: Array, pack: PaddedPack) -> WhitenedScores[Array]:
     _, means, second_moments = unpack_expansion(sums / jnp.maximum(sums[:, :1], 1), n_coefficients)
     covariance = second_moments - means[:, None] * means[..., None]
     rounding_error = _CANCELLATION_ERROR * sum(means[:, j] ** 2 for j in indices)
-    inverse_root = inverse_root_by_elimination(covariance, rounding_error)
+    min_variance = min_information / jnp.maximum(sums[:, 0], 1)
+    inverse_root = inverse_root_by_elimination(covariance, rounding_error + min_variance)
 
     # `gather` is indexing without bounds checks. Here it gives each tile the values of its node.
     tile_matrices = gather(inverse_root.matrix, pack.node_of_tile)

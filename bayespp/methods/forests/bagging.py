@@ -35,6 +35,7 @@ from bayespp.errors import SpecError, warn
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import Stack, StackPiece, missing_piece
+from bayespp.forecast.typed import with_coding
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.predictors import checked_predictor_matrix, compute_permutation_importance
@@ -202,6 +203,7 @@ class BaggedFit(Fit):
         The importance is the increase in the mean continuous ranked probability score (CRPS) when
         the predictor's values are shuffled among the rows. If a column is both a predictor of the
         trees and a regressor in the formula of a `MOSForest`, it is shuffled only for the trees.
+        For classes, the score is the Brier score or the ranked probability score.
 
         Args:
             data: the rows to score, with their observations. By default the out-of-bag forecasts of
@@ -342,7 +344,8 @@ class BaggedFit(Fit):
             missing_piece(positions[~has_forecast], "the row is never out of bag"),
             (positions[has_forecast], distribution),
         ]
-        return Stack.from_pieces(n_rows, pieces)
+        # `with_coding` records the type of the response, such as a count, and any classes.
+        return with_coding(Stack.from_pieces(n_rows, pieces), self.model._response)
 
     def _describe_size(self) -> str:
         """Return the line of the fit's summary that gives the size of the trees and leaves."""

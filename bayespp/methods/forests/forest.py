@@ -297,6 +297,8 @@ class ForestFit(BaggedFit, PartitionedFit):
         if self.model.aggregate == "coefficients":
             return super()._standardized_coefficients(leaves)
         loss = Loss(self.model._family)  # This is the negative log-likelihood of one row.
+        # The option `prior_strength` applies only to nodes, which have far fewer rows than this.
+        precision = self.model._stabilizing_precision(self.root.sizes)
 
         def fit_to_neighbours(rows: np.ndarray) -> np.ndarray:
             """Fit one weighted regression for each of the given rows of `leaves`."""
@@ -310,11 +312,7 @@ class ForestFit(BaggedFit, PartitionedFit):
             # A `Tiling` lists the training rows and weights of each regression, padded to the fixed
             # array sizes that the solver needs.
             tiling = Tiling.from_lengths(n_neighbours, weights.indices, rescaled)
-            # The root regression is fitted again to those rows, without the prior that pulls the
-            # coefficients of a node toward those of the root.
-            return self.root.refit(
-                loss, tiling, prior_strength=0.0, tolerance=_NEIGHBOUR_FIT_TOLERANCE
-            )
+            return self.root.refit(loss, tiling, precision, _NEIGHBOUR_FIT_TOLERANCE)
 
         # `chunks` divides the rows into subsets, which limits the memory that the weights need.
         chunks = map_with_progress(fit_to_neighbours, self.trees.chunks(leaves), "Predicting")
@@ -346,6 +344,9 @@ class ForestFit(BaggedFit, PartitionedFit):
         `rain`.
         """
         if table is None:
+            coding = self.model._response
+            if coding.has_classes:  # `root.y` numbers the classes from 0, unlike a table.
+                return ForestScoringData(coding.values[self.root.y.astype(int)], self.root.x)
             y = self.model._formula.response.transform.inverse(self.root.y)
             return ForestScoringData(y, self.root.x)
         # `_regression_data` builds the table's unstandardized design matrix.

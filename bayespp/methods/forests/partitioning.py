@@ -63,6 +63,7 @@ from bayespp.methods.regression.base import (
 )
 from bayespp.table.independence import sampling_units
 from bayespp.table.predictors import Predictors
+from bayespp.table.responses import RESPONSE_TYPES
 from bayespp.trees.grow import TreeGrower
 from bayespp.trees.node_fits import NodeModel
 from bayespp.trees.structure import Trees
@@ -72,6 +73,10 @@ from bayespp.trees.variables import SplitVariables
 _SAVED_ROOT_FIELDS = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 # The regression of a leaf has converged when its squared Newton decrement is below this.
 _LEAF_TOLERANCE = 1e-8
+# The likelihood has no maximum in a node that lacks a class, or whose counts or directions are all
+# equal. For these types of response, every standardized coefficient therefore has a normal prior
+# with the standard deviation 5. A class that 20 rows lack then keeps a probability of about 1 %.
+_STABILIZING_PRECISION = 1 / 5**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +86,8 @@ class RootRegression:
     Attributes:
         design: the object that builds the formula's design matrix for any table.
         x: the standardized design matrix, of shape (rows, columns).
-        y: the response after any transformation in the formula, of shape (rows,).
+        y: the response after any transformation in the formula, of shape (rows,). Classes are
+            numbered from 0.
         sizes: the number of columns of each linear predictor.
         unit: the size of a typical residual, by which the design matrix of the location was scaled.
         basis: the (columns, columns) matrix that converts standardized coefficients to those of the
@@ -124,15 +130,14 @@ class RootRegression:
         return CoefficientScaling(self.basis, self.theta)
 
     def refit(
-        self, loss: Loss, tiling: Tiling, prior_strength: float, tolerance: float
+        self, loss: Loss, tiling: Tiling, precision: np.ndarray, tolerance: float
     ) -> np.ndarray:
         """Fit the regression to each of several weighted subsets of the training rows.
 
         Args:
             loss: the negative log-likelihood of one row.
             tiling: the rows and weights of each subset.
-            prior_strength: the weight, as a number of rows, of a normal prior that is centred on
-                `theta`. Its precision is `prior_strength * information`.
+            precision: the precision matrix of a normal prior that is centred on `theta`.
             tolerance: the squared Newton decrement below which a regression has converged.
 
         Returns:
@@ -140,7 +145,6 @@ class RootRegression:
         """
         # This copies the rows of each subset into the arrays that the solver takes.
         batch = RegressionBatch.gather(self.training_data, tiling, self.unit)
-        precision = prior_strength * self.information
         estimate = solve(loss, batch, self.scaling, precision=precision, tolerance=tolerance)
         return estimate.solution.coefficients
 
@@ -173,6 +177,9 @@ class PartitioningModel(Regression):
     With case weights, the rows on which a tree is grown are repeated in proportion to their
     weights, and `min_split` and `min_leaf` count those repeats.
 
+    For classes, counts and directions, the coefficients always have a weak normal prior, which
+    keeps them finite in a node that lacks a class or has only one value.
+
     Args:
         predictors: the names or glob patterns of the split variables. By default all columns are
             used except those of the formula, those that identify a forecast (`station`,
@@ -193,6 +200,8 @@ class PartitioningModel(Regression):
             coefficients of each node toward those of the regression on all rows.
     """
 
+    _response_types = RESPONSE_TYPES
+
     _: KW_ONLY
     predictors: Names | None = None
     exclude: Names | None = None
@@ -210,6 +219,22 @@ class PartitioningModel(Regression):
         """Return the regressors of the formula and the split variables."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
+    def _stabilizing_precision(self, sizes: tuple[int, ...]) -> np.ndarray:
+        """Return the precision matrix that every regression adds to the solver's nearly flat prior.
+
+        `sizes` is the number of columns of each linear predictor. The result is 0 for a continuous
+        response. Otherwise the total precision is the same for all coefficients, so that the prior
+        prefers no compass direction.
+        """
+        flat_precision = VAGUE_PRECISION.diagonal(sizes)
+        if self._response.type == "continuous":
+            return np.zeros_like(flat_precision)
+        return _STABILIZING_PRECISION * np.eye(sum(sizes)) - flat_precision
+
+    def _node_precision(self, root: RootRegression) -> np.ndarray:
+        """Return the precision of the prior that pulls a node's coefficients toward the root's."""
+        return self._stabilizing_precision(root.sizes) + self.prior_strength * root.information
+
     def _prepare_partitioning(self, table: pd.DataFrame) -> PartitioningInput:
         """Select the complete rows, encode their split variables, and fit the root regression."""
         # This holds the complete rows as `table`, their mask as `used`, their case `weights`, and
@@ -225,7 +250,9 @@ class PartitioningModel(Regression):
             self._observed_regression_data(complete), self._family, complete.weights
         )
         all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows), complete.weights)
-        estimate = solve(Loss(self._family), RegressionBatch.gather(data, all_rows, unit), scaling)
+        batch = RegressionBatch.gather(data, all_rows, unit)
+        precision = self._stabilizing_precision(data.sizes)
+        estimate = solve(Loss(self._family), batch, scaling, precision=precision)
         # The first axis of the solver's results runs over regressions, and here there is only one.
         # `prior_precision` is that of the weak normal prior that the solver used, and adding it
         # makes the information positive definite.
@@ -260,11 +287,16 @@ class PartitioningModel(Regression):
         # precision of 1, which keeps the Hessian invertible.
         weak_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
         # This is a normal prior with the given mean and precision matrix.
-        prior = BatchPrior(root.theta, weak_precision + self.prior_strength * root.information)
+        prior = BatchPrior(root.theta, weak_precision + self._node_precision(root))
+        is_continuous = self._response.type == "continuous"
+        # A node's rows say nothing about a coefficient that the stabilizing prior alone determines.
+        min_information = 0.0 if is_continuous else _STABILIZING_PRECISION
         # `NodeModel` is the regression that is fitted in each node. `level_counts` holds the number
         # of categories of each split variable, or 0 for a numeric one.
         return TreeGrower(
-            model=NodeModel(Loss(self._family), root.training_data, root.unit, prior),
+            model=NodeModel(
+                Loss(self._family), root.training_data, root.unit, prior, min_information
+            ),
             variables=SplitVariables.from_matrix(training.z, training.predictors.level_counts),
             min_split=self.min_split,
             min_leaf=self.min_leaf,
@@ -275,6 +307,7 @@ class PartitioningModel(Regression):
             refit=self.split_rule == "likelihood",
             units=training.clusters,  # The grower calls the clusters of rows `units`.
             has_case_weights=training.weights is not None,
+            events_around_median=not is_continuous,
         )
 
 
@@ -328,6 +361,7 @@ class PartitionedFit(Fit, HasCoefficients):
         sizes = self.trees.leaf_sizes[leaves].astype(int)
         starts = starts_from_lengths(sizes)
         loss = Loss(self.model._family)
+        precision = self.model._node_precision(self.root)
         # Each batch is a sequence of consecutive leaves that have about `BATCH_ROWS` rows in all.
         for batch in split_by_total(sizes, BATCH_ROWS):
             # `trees.members` lists the training rows of one leaf after another.
@@ -335,9 +369,7 @@ class PartitionedFit(Fit, HasCoefficients):
             rows = self.trees.members[start : start + sizes[batch].sum()]
             weights = None if self.leaf_row_weights is None else self.leaf_row_weights[rows]
             tiling = Tiling.from_lengths(sizes[batch], rows, weights)
-            coefficients[leaves[batch]] = self.root.refit(
-                loss, tiling, self.model.prior_strength, _LEAF_TOLERANCE
-            )
+            coefficients[leaves[batch]] = self.root.refit(loss, tiling, precision, _LEAF_TOLERANCE)
         return coefficients
 
     def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 The trees are ordinary least-squares regression trees, which `bayespp.trees` grows. The forecast for
 a row is a weighted empirical distribution of the training observations that share its leaves.
+For classes, counts and directions, `histograms.py` defines that distribution and the splits.
 
 This module uses the following terms:
 
@@ -20,6 +21,7 @@ object that holds the grown forest.
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,10 +40,12 @@ from bayespp.methods.forests.bagging import (
     ForestTrainingRows,
     resolve_mtry,
 )
+from bayespp.methods.forests.histograms import ResponseHistogram, make_histogram
 from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
 from bayespp.table.independence import sampling_units
 from bayespp.table.predictors import Predictors
+from bayespp.table.responses import RESPONSE_TYPES
 from bayespp.trees.quantile_regression import grow_regression_trees, weighted_quantiles
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
@@ -58,6 +62,11 @@ class QuantileForest(NonparametricModel):
 
     The forecast holds the quantiles of F at the levels 0.005, 0.01, …, 0.995. The fit's method
     `out_of_bag` gives out-of-bag forecasts, and `importance` gives permutation importances.
+
+    The same weights give the probabilities of classes and of counts, and a smoothed distribution of
+    a direction. The splits then minimize the Brier score of binary and unordered classes, the
+    ranked probability score of ordered classes, the variance of the square root of a count, or the
+    variance of the sines and cosines of a direction. Every class gets a positive probability.
 
     The categories of a predictor are ordered by their mean response. At a split, a row with a
     missing value goes to the child node in which the training rows with a missing value fitted
@@ -85,6 +94,7 @@ class QuantileForest(NonparametricModel):
     """
 
     kind = "quantile_forest"  # The name of this type of model in saved files.
+    _response_types = RESPONSE_TYPES
 
     response: str
     _: KW_ONLY
@@ -105,8 +115,11 @@ class QuantileForest(NonparametricModel):
                 f"{format_count(n_observed, 'row')}, but QuantileForest needs at least 2. Supply "
                 "more rows with observations."
             )
-        # `weighted_quantiles` needs the rows in order of their response. NaN sorts last.
-        used_rows = np.argsort(observed, kind="stable")[:n_observed]
+        used_rows = np.flatnonzero(~np.isnan(observed))
+        # `weighted_quantiles` needs the rows in order of their response. The other types stay
+        # unsorted, so that renaming classes or rotating directions does not change the samples.
+        if self._response.type == "continuous":
+            used_rows = used_rows[np.argsort(observed[used_rows], kind="stable")]
         used_table = table.take(used_rows)
         y = observed[used_rows]
         # The inherited options `predictors` and `exclude` select the predictor columns. `learn`
@@ -120,19 +133,20 @@ class QuantileForest(NonparametricModel):
         sampler = TreeRowSampler.from_fraction(
             clusters, self.sample_fraction, self.bootstrap, weights
         )
+        histogram = self._histogram(y)
         trees = grow_regression_trees(
             z,
             predictors.level_counts,  # This is the number of categories, or 0 for a numeric column.
-            y,
+            y if histogram is None else histogram.split_targets(),
             trees=self.trees,
             mtry=resolve_mtry(self.mtry, default_mtry, n_predictors),
             min_leaf=self.min_leaf,
             sampler=sampler,
             seed=self.seed,
         )
-        # Unless the user gave `lower`, it is 0 for observations with many zeros and hardly any
-        # negative values, as with rain. Those few negative values are raised to the bound.
-        lower, _ = self._bounds(observed)
+        # Unless the user gave `lower`, it is 0 for continuous observations with many zeros and
+        # hardly any negative values, as with rain. Those few values are raised to the bound.
+        lower, _ = self._bounds(observed, may_be_negative=histogram is not None)
         return QuantileForestFit(
             model=self,
             predictors=predictors,
@@ -142,6 +156,10 @@ class QuantileForest(NonparametricModel):
             y=np.maximum(y, lower),
             lower=lower,
         )
+
+    def _histogram(self, y: np.ndarray) -> ResponseHistogram | None:
+        """Return the bins of the training observations, or None if the response is continuous."""
+        return make_histogram(y, self._response, self._requirements.bounds)
 
     def restore(self, state: State) -> Fit:
         """Rebuild a saved fit from the dictionary returned by `QuantileForestFit.state`."""
@@ -168,7 +186,7 @@ class QuantileForestFit(BaggedFit):
     and passes a design matrix `x` for them. Here that matrix has no columns.
 
     Attributes:
-        y: the response of the training rows, which are stored in increasing order of it.
+        y: the response of the training rows. If it is continuous, they are sorted by it.
         lower: the lower bound of the forecasts, which the user gave or which was inferred from the
             observations. It is −∞ if there is none.
     """
@@ -182,6 +200,11 @@ class QuantileForestFit(BaggedFit):
         """The lower bound of the forecasts, and the user's `upper`, which is ∞ if not given."""
         _, upper = self.model._requirements.bounds  # These are the bounds that the user gave.
         return self.lower, upper
+
+    @cached_property
+    def _histogram(self) -> ResponseHistogram | None:
+        """The bins of the training observations, or None if the response is continuous."""
+        return self.model._histogram(self.y)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Forecast each row of the table from the leaves that it reaches.
@@ -198,10 +221,12 @@ class QuantileForestFit(BaggedFit):
         return self._distribution_from_leaves(leaves, x=np.empty((len(table), 0)))
 
     def _distribution_from_leaves(self, leaves: np.ndarray, x: np.ndarray) -> Distribution:
-        """Return the weighted quantiles of the training observations in each row's leaves.
+        """Return the weighted distribution of the training observations in each row's leaves.
 
         The design matrix `x` is not used, because this forest has no regression in its nodes.
         """
+        if self._histogram is not None:
+            return self._histogram.distribution(self.trees, leaves)
         # `HALF_PERCENT_LEVELS` are the quantile levels 0.005, 0.01, …, 0.995.
         quantiles = weighted_quantiles(self.trees, self.y, leaves, HALF_PERCENT_LEVELS)
         return QuantileDistribution(HALF_PERCENT_LEVELS, quantiles, *self._forecast_bounds)
@@ -223,6 +248,8 @@ class QuantileForestFit(BaggedFit):
         }
 
     def details(self) -> list[str]:
-        """Return the lines of the fit's summary, with the size of the forest and the bounds."""
+        """Return the lines of the fit's summary, with the size of the forest and any bounds."""
+        if self._histogram is not None:
+            return [self._describe_size()]
         lower, upper = self._forecast_bounds
         return [self._describe_size(), f"Bounds: {lower:g} to {upper:g}"]
