@@ -15,7 +15,9 @@ log scale that this family ignores, b₁, a₂, b₂ and so on. Every method wor
 """
 
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -82,7 +84,7 @@ class GeneralizedVonMises(Family):
     def _log_normalizer(self, *eta: Array) -> Array:
         """Return the logarithm of the integral of exp(Fourier series) over the circle."""
         coefficients = jnp.stack(jnp.broadcast_arrays(eta[0], *eta[2:]), axis=-1)
-        return logsumexp(coefficients @ self._waves(_NODES), axis=-1) + np.log(_STEP)
+        return _log_normalizer_and_means(self, coefficients)[0]
 
     def log_density(self, y: Array, *eta: Array) -> Array:
         """Return the log density at the direction y."""
@@ -112,3 +114,44 @@ class GeneralizedVonMises(Family):
     def initial_predictors(self, y: np.ndarray, mean: RowMean) -> list[np.ndarray | float]:
         """Return the linear predictors of the uniform distribution, which are all 0."""
         return [0.0] * (2 * self.harmonics + 1)
+
+
+def _moments(family: GeneralizedVonMises, coefficients: Array) -> tuple[Array, Array, Array]:
+    """Return the log normalizer, and the means and covariances of cos θ, sin θ, cos 2θ and so on.
+
+    `coefficients` and the means have the shape (..., waves), and the covariances have the shape
+    (..., waves, waves).
+    """
+    waves = family._waves(_NODES)
+    n_waves = len(waves)
+    exponents = coefficients @ waves
+    largest = exponents.max(axis=-1, keepdims=True)
+    products = (waves[:, None] * waves).reshape(n_waves**2, -1)
+    sums = jnp.exp(exponents - largest) @ np.vstack([np.ones(len(_NODES)), waves, products]).T
+    means, mean_products = jnp.split(sums[..., 1:] / sums[..., :1], [n_waves], axis=-1)
+    mean_products = mean_products.reshape(*means.shape, n_waves)
+    log_normalizer = largest[..., 0] + jnp.log(_STEP * sums[..., 0])
+    return log_normalizer, means, mean_products - means[..., None] * means[..., None, :]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_normalizer_and_means(
+    family: GeneralizedVonMises, coefficients: Array
+) -> tuple[Array, Array]:
+    """Return the first two results of `_moments`, with derivatives that are cheap to evaluate."""
+    return _moments(family, coefficients)[:2]
+
+
+@_log_normalizer_and_means.defjvp
+def _differentiate_normalizer(
+    family: GeneralizedVonMises, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Use that the means are the gradient of the log normalizer, and the covariances its Hessian.
+
+    Automatic differentiation would repeat the sum over the circle for every second derivative.
+    """
+    (coefficients,), (change,) = primals, tangents
+    log_normalizer, means = _log_normalizer_and_means(family, coefficients)
+    covariances = _moments(family, coefficients)[2]
+    changes = (means * change).sum(axis=-1), (covariances * change[..., None, :]).sum(axis=-1)
+    return (log_normalizer, means), changes
