@@ -5,7 +5,8 @@ A booster is a sum of shallow trees, each fitted to what the earlier ones left u
 stops them all when their total loss on held-out rows no longer falls. Each is then converted to a
 `TreeSum`, so that saving a model and forecasting from it do not depend on LightGBM. A *row* is one
 observation, and `z` is the matrix of the input variables (predictors) of all rows. A row's *case
-weight* is the number of times that it counts in the loss.
+weight* is the number of times that it counts in the loss. `grow_newton_tree_sums` does the same for
+any smooth loss, which may depend on several sums of trees.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
 function calls it once per tuple of arguments. `padded_length` rounds a length up so that fewer
@@ -14,8 +15,9 @@ else with copies of its first row. `map_threads` is a `map` that runs on threads
 of the results.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +26,14 @@ from jax import Array
 from bayespp.compiled import kernel, pad, padded_length
 from bayespp.runtime import import_optional, map_threads, raise_if_cancelled
 
+if TYPE_CHECKING:
+    from lightgbm import Booster
+
 # JAX compiles a function anew for every array shape, so each call is padded to these sizes.
 _ROWS_PER_CALL = 1024
 _TREES_PER_CALL = 32
+# Newton's method overshoots where the loss is nearly linear, so a leaf's step is clipped to this.
+_MAX_NEWTON_STEP = 2.0
 # The LightGBM parameters that are the same for all boosters.
 _FIXED_PARAMETERS = {
     "verbose": -1,
@@ -45,7 +52,7 @@ class TreeGrowthSettings(NamedTuple):
     """The settings with which LightGBM grows a booster.
 
     Attributes:
-        objective: the loss, either "huber" or "quantile".
+        objective: the loss, which is "huber", "quantile", or "none" if the caller supplies it.
         alpha: the threshold of the Huber loss, or the probability level of the quantile loss.
         rate: the learning rate, by which every tree is multiplied.
         leaves: the maximum number of leaves of a tree.
@@ -194,51 +201,18 @@ def grow_tree_sums(
     All boosters keep the same number of trees, which is the number that gives the lowest total
     held-out loss. It can be 0.
     """
-    # If LightGBM cannot be loaded, the error says that the model `BoostedQuantiles` needs it.
-    import_optional("lightgbm", purpose="BoostedQuantiles")
-    import lightgbm
+    lightgbm = _import_lightgbm()
 
-    common_parameters = _FIXED_PARAMETERS | {
-        "objective": growth.objective,
-        "alpha": growth.alpha,
-        "learning_rate": growth.rate,
-        "num_leaves": growth.leaves,
-        "max_depth": growth.depth,
-        "min_data_in_leaf": growth.min_leaf,
-        "extra_trees": growth.random_cuts,
-        "boost_from_average": False,
-    }
-
-    def create_booster(index: int) -> lightgbm.Booster:
+    def create_booster(index: int) -> "Booster":
         """Return a booster without trees for one of the training sets."""
         z, residuals, held_out, weights = training_sets[index]
-        seed = (growth.seed * len(training_sets) + index) % 2**31
-        parameters = common_parameters | {"seed": seed}
+        parameters = _lightgbm_parameters(growth, index, len(training_sets))
         training = lightgbm.Dataset(z[~held_out], residuals[~held_out], params=parameters)
         validation = training.create_valid(z[held_out], residuals[held_out], params=parameters)
         if weights is not None:
             training.set_weight(weights[~held_out])
             validation.set_weight(weights[held_out])
         return lightgbm.Booster(parameters, training).add_valid(validation, "held out")
-
-    def mean_held_out_loss(booster: lightgbm.Booster) -> float:
-        """Return the booster's current mean loss on its held-out rows."""
-        # LightGBM returns one tuple, which begins with the names of the data and of the metric.
-        ((_, _, loss, *_),) = booster.eval_valid()
-        return loss
-
-    def add_trees(booster: lightgbm.Booster) -> list[float]:
-        """Add `patience` trees to the booster, and return its held-out loss after each."""
-        # LightGBM's log level is set per thread, and only when it parses parameters, so building
-        # this dummy dataset silences the current thread. Parsing also sets LightGBM's global number
-        # of threads. Changing that can crash it, so the parameters must be those of the boosters.
-        lightgbm.Dataset(np.zeros((1, 1)), params=_FIXED_PARAMETERS).construct()
-        losses = []
-        for _ in range(growth.patience):
-            raise_if_cancelled()  # This stops the thread if the user has interrupted the work.
-            booster.update()
-            losses.append(mean_held_out_loss(booster))
-        return losses
 
     boosters = list(map_threads(create_booster, range(len(training_sets))))
     # This is the number of held-out rows of each training set, or the sum of their weights.
@@ -248,18 +222,167 @@ def grow_tree_sums(
             for _, _, held_out, weights in training_sets
         ]
     )
-    # `total_losses[k]` is the total held-out loss with k trees.
-    total_losses = [n_held_out @ list(map(mean_held_out_loss, boosters))]
+
+    def held_out_loss(index: int) -> float:
+        """Return a booster's current loss, summed over its held-out rows."""
+        # LightGBM returns one tuple, which begins with the names of the data and of the metric.
+        ((_, _, mean_loss, *_),) = boosters[index].eval_valid()
+        return n_held_out[index] * mean_loss
+
+    best_count, loss = _boost_until_no_improvement(
+        len(boosters), lambda index: boosters[index].update(), held_out_loss, growth
+    )
+    sums = (
+        TreeSum.from_lightgbm(_tree_roots(booster, best_count), growth.depth)
+        for booster in boosters
+    )
+    return GrownTreeSums(tuple(sums), loss, growth)
+
+
+# This takes the outputs of the trees, of shape (rows, outputs). It returns the weighted loss of
+# each row, and its first and second derivatives in the same shape as the outputs.
+LossFunction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+class NewtonTrainingSet(NamedTuple):
+    """The data of a booster with a loss function of the caller's choice.
+
+    Attributes:
+        z: the predictors of the training rows, of shape (rows, predictors), without missing values.
+        loss: the loss function of those rows.
+        held_out_z: the predictors of the rows that are used for early stopping.
+        held_out_loss: the loss function of those rows.
+    """
+
+    z: np.ndarray
+    loss: LossFunction
+    held_out_z: np.ndarray
+    held_out_loss: LossFunction
+
+
+def grow_newton_tree_sums(
+    training_sets: Sequence[NewtonTrainingSet], n_outputs: int, growth: TreeGrowthSettings
+) -> tuple[list[tuple[TreeSum, ...]], float]:
+    """Minimize a loss of several outputs by Newton boosting, with early stopping.
+
+    Each iteration adds one tree to every output. The value of a leaf is the learning rate times
+    −Σ g / (Σ h + λ), where g and h are the first and second derivatives of its rows' losses, and λ
+    is a ridge penalty (Chen and Guestrin 2016). `growth.objective` must be "none".
+
+    Returns:
+        For each training set, the sum of trees of each output. Also the total held-out loss.
+    """
+    lightgbm = _import_lightgbm()
+
+    def create_booster(index: int) -> "Booster":
+        """Return a booster without trees for one of the training sets."""
+        data = training_sets[index]
+        parameters = _lightgbm_parameters(growth, index, len(training_sets))
+        parameters |= {"num_class": n_outputs, "metric": "none", "max_delta_step": _MAX_NEWTON_STEP}
+        training = lightgbm.Dataset(data.z, params=parameters)
+        validation = training.create_valid(data.held_out_z, params=parameters)
+        return lightgbm.Booster(parameters, training).add_valid(validation, "held out")
+
+    boosters = list(map_threads(create_booster, range(len(training_sets))))
+    # LightGBM discards an iteration in which no tree has a split, so these record how many
+    # iterations each booster had kept after each attempt.
+    kept_iterations = [[0] for _ in boosters]
+
+    # LightGBM raises an error if it is asked to grow trees when all predictors are constant.
+    can_split = [
+        any(booster.train_set.feature_num_bin(j) > 1 for j in range(booster.num_feature()))
+        for booster in boosters
+    ]
+
+    def add_iteration(index: int) -> None:
+        """Add one tree to each output of a booster."""
+
+        def derivatives(outputs: np.ndarray, _: object) -> tuple[np.ndarray, np.ndarray]:
+            _, first, second = training_sets[index].loss(outputs.reshape(-1, n_outputs))
+            return first.reshape(outputs.shape), second.reshape(outputs.shape)
+
+        if can_split[index]:
+            boosters[index].update(fobj=derivatives)
+        kept_iterations[index].append(boosters[index].current_iteration())
+
+    def held_out_loss(index: int) -> float:
+        """Return a booster's current loss, summed over its held-out rows."""
+
+        def metric(outputs: np.ndarray, _: object) -> tuple[str, float, bool]:
+            losses, _, _ = training_sets[index].held_out_loss(outputs.reshape(-1, n_outputs))
+            return "loss", losses.sum(), False  # The last value means that lower is better.
+
+        ((_, _, loss, *_),) = boosters[index].eval_valid(metric)
+        return loss
+
+    best_count, loss = _boost_until_no_improvement(
+        len(boosters), add_iteration, held_out_loss, growth
+    )
+    sums = []
+    for booster, kept in zip(boosters, kept_iterations, strict=True):
+        roots = _tree_roots(booster, kept[best_count])
+        by_output = (roots[output::n_outputs] for output in range(n_outputs))
+        sums.append(tuple(TreeSum.from_lightgbm(trees, growth.depth) for trees in by_output))
+    return sums, loss
+
+
+def _import_lightgbm() -> ModuleType:
+    """Import LightGBM, or raise an error which says that `BoostedQuantiles` needs it."""
+    return import_optional("lightgbm", purpose="BoostedQuantiles")
+
+
+def _lightgbm_parameters(
+    growth: TreeGrowthSettings, index: int, n_boosters: int
+) -> dict[str, object]:
+    """Return the parameters of the booster with the given index, which has its own seed."""
+    return _FIXED_PARAMETERS | {
+        "objective": growth.objective,
+        "alpha": growth.alpha,
+        "learning_rate": growth.rate,
+        "num_leaves": growth.leaves,
+        "max_depth": growth.depth,
+        "min_data_in_leaf": growth.min_leaf,
+        "extra_trees": growth.random_cuts,
+        "boost_from_average": False,
+        "seed": (growth.seed * n_boosters + index) % 2**31,
+    }
+
+
+def _boost_until_no_improvement(
+    n_boosters: int,
+    add_iteration: Callable[[int], object],
+    held_out_loss: Callable[[int], float],
+    growth: TreeGrowthSettings,
+) -> tuple[int, float]:
+    """Advance all boosters together, and return the best number of iterations and its total loss.
+
+    The two functions take the index of a booster.
+    """
+
+    def add_iterations(index: int) -> list[float]:
+        """Add `patience` iterations to a booster, and return its held-out loss after each."""
+        # LightGBM's log level is set per thread, and only when it parses parameters, so building
+        # this dummy dataset silences the current thread. Parsing also sets LightGBM's global number
+        # of threads. Changing that can crash it, so the parameters must be those of the boosters.
+        _import_lightgbm().Dataset(np.zeros((1, 1)), params=_FIXED_PARAMETERS).construct()
+        losses = []
+        for _ in range(growth.patience):
+            raise_if_cancelled()  # This stops the thread if the user has interrupted the work.
+            add_iteration(index)
+            losses.append(held_out_loss(index))
+        return losses
+
+    # `total_losses[k]` is the total held-out loss after k iterations.
+    total_losses = [sum(map(held_out_loss, range(n_boosters)))]
     best_count = 0
     while len(total_losses) <= min(best_count + growth.patience, growth.max_trees):
-        mean_losses = np.array(list(map_threads(add_trees, boosters)))  # (boosters, new trees)
-        total_losses += list(n_held_out @ mean_losses)
+        total_losses += list(np.sum(list(map_threads(add_iterations, range(n_boosters))), axis=0))
         best_count = int(np.argmin(total_losses))
+    return best_count, total_losses[best_count]
 
-    sums = []
-    for booster in boosters:
-        # The slice is needed because `dump_model(0)` returns all trees instead of none.
-        dumped_trees = booster.dump_model(best_count)["tree_info"][:best_count]
-        roots = [tree["tree_structure"] for tree in dumped_trees]
-        sums.append(TreeSum.from_lightgbm(roots, growth.depth))
-    return GrownTreeSums(tuple(sums), total_losses[best_count], growth)
+
+def _tree_roots(booster: "Booster", n_iterations: int) -> list[Mapping[str, Any]]:
+    """Return the trees of a booster's first iterations, as nested dictionaries."""
+    if n_iterations == 0:  # `dump_model(0)` would return all trees instead of none.
+        return []
+    return [tree["tree_structure"] for tree in booster.dump_model(n_iterations)["tree_info"]]

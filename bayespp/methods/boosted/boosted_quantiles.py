@@ -1,17 +1,19 @@
 """The statistical model `BoostedQuantiles`, which forecasts quantiles with gradient-boosted trees.
 
 This module prepares the training data, and interpolates the predicted quantiles to a distribution.
-`features.py` encodes the predictors, and `stages.py` trains and evaluates the trees.
+`features.py` encodes the predictors, and `stages.py` trains and evaluates the trees. Classes,
+counts and directions are forecast through a likelihood instead of quantiles, by `newton.py`.
 
 The data is a pandas DataFrame in which each row holds the output of a weather model and, if there
 is one, the matching observation. The *response* is the observed column, and the *raw forecast* is
-the weather model's forecast of it before post-processing. `numbers` reads a column as floats, and
-`numbers_or_missing` also accepts an absent column, for which it gives NaN.
+the weather model's forecast of it before post-processing. A model's `_response` gives the type of
+the response and any classes.
 
-The trees are trained in two stages. The first predicts the *centre*, which is a point forecast that
-is insensitive to outliers, and the second predicts the distance from the centre to each quantile.
-The training rows are divided into folds, as in cross-validation. For each fold, one set of trees is
-trained on the other folds, and the held-out fold is used for early stopping.
+The trees for a continuous response are trained in two stages. The first predicts the *centre*,
+which is a point forecast that is insensitive to outliers, and the second predicts the distance from
+the centre to each quantile. The training rows are divided into folds, as in cross-validation. For
+each fold, one set of trees is trained on the other folds, and the held-out fold is used for early
+stopping.
 
 The base classes provide the public `fit`, `predict`, `save` and `summary`, which call `fit_table`,
 `distribution`, `state` and `details` here. `context` holds the settings of the user's call. The
@@ -27,12 +29,25 @@ from scipy.special import ndtri
 
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
-from bayespp.errors import format_list
+from bayespp.errors import SpecError
+from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import HALF_PERCENT_LEVELS, QuantileDistribution
-from bayespp.forecast.stack import Stack
 from bayespp.inference.case_weights import relative_weights
 from bayespp.io.storage.records import State
-from bayespp.methods.boosted.features import BoosterFeatureEncoder
+from bayespp.methods.boosted.base_fit import (
+    N_FOLDS,
+    BoostedTreesFit,
+    has_raw_forecast,
+    is_forecast_linear,
+    linear_forecast,
+)
+from bayespp.methods.boosted.features import BoosterFeatureEncoder, BoosterFeatures
+from bayespp.methods.boosted.likelihood_fit import (
+    BoostedLikelihoodFit,
+    likelihood_for,
+    raw_direction,
+)
+from bayespp.methods.boosted.newton import NewtonBoosters, NewtonTrainingData
 from bayespp.methods.boosted.stages import TwoStageBoosters, TwoStageTrainingData
 from bayespp.methods.nonparametric import ForecastCorrectionModel
 from bayespp.methods.predictors import (
@@ -41,11 +56,10 @@ from bayespp.methods.predictors import (
     pooled_predictor_names,
     select_calendar_features,
 )
-from bayespp.table.columns import numbers, numbers_or_missing
-from bayespp.table.folds import NO_FOLD, assign_interleaved_folds, recover_training_folds
+from bayespp.table.columns import get_column
+from bayespp.table.folds import assign_interleaved_folds
 from bayespp.table.outliers import clip_outliers
-
-_N_FOLDS = 5
+from bayespp.table.responses import RESPONSE_TYPES
 
 
 @dataclass(frozen=True)
@@ -58,10 +72,15 @@ class BoostedQuantiles(ForecastCorrectionModel):
     hour from the times. LightGBM grows the trees, and their number is chosen by the loss on
     held-out days.
 
+    For classes, counts and directions, the trees learn the parameters of a distribution instead of
+    quantiles. Those are log odds, the mean and dispersion of a negative binomial distribution, and
+    the Fourier coefficients of the log density of a direction.
+
     Args:
         forecast: the name of a column that holds a raw forecast of the response. The trees then
             learn the residuals of a linear regression on that column, which lets the model
-            extrapolate to values beyond those of the training data.
+            extrapolate to values beyond those of the training data. For classes, counts and
+            directions it may be on any scale, such as a temperature for frost, or hold classes.
 
     Example:
         >>> import bayespp as bpp
@@ -72,6 +91,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
     """
 
     kind = "boosted_quantiles"  # This names the method in configuration and model files.
+    _response_types = RESPONSE_TYPES
 
     def _predictor_names(self, table: pd.DataFrame) -> list[str]:
         """Return the predictor columns, including the station, weather model and lead time."""
@@ -82,10 +102,6 @@ class BoostedQuantiles(ForecastCorrectionModel):
         # it.
         return pooled_predictor_names(self, table, self.predictors, self.exclude, forecast_columns)
 
-    def _raw_forecast(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the raw forecast of each row, or zeros if the model has no `forecast`."""
-        return numbers(table, self.forecast) if self.forecast else np.zeros(len(table))
-
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Train the trees, and return the fitted model.
 
@@ -94,7 +110,12 @@ class BoostedQuantiles(ForecastCorrectionModel):
         """
         observed = self._observations(table)  # A value outside `lower` and `upper` is an error.
         bounds = self._bounds(observed)  # Without `lower`, many exact zeros imply a bound of 0.
-        is_complete = ~np.isnan(observed + self._raw_forecast(table))
+        if self._response.type == "count" and bounds != (0, np.inf):
+            raise SpecError(
+                f"BoostedQuantiles cannot limit the count `{self.response}` by `lower` or `upper`. "
+                'Remove them, or set `response_type="ordinal"` if only a few counts are possible.'
+            )
+        is_complete = ~np.isnan(observed) & has_raw_forecast(self, table)
         complete_table = table[is_complete]
         # Rows that forecast the same station and valid time count as one observation.
         n_observations = self._count_observations(complete_table)
@@ -103,9 +124,11 @@ class BoostedQuantiles(ForecastCorrectionModel):
         # The calendar features are the day of the year and the hour of the day.
         calendar_features = select_calendar_features(complete_table, excluded)
         names = [*self._predictor_names(table), *calendar_features]
-        raw_forecast = self._raw_forecast(complete_table)
+        if self.forecast and not is_forecast_linear(self, table):
+            names = list(dict.fromkeys([str(get_column(table, self.forecast).name), *names]))
+        raw_forecast = linear_forecast(self, complete_table)
         # Each fold consists of short stretches of days that are spread over the training period.
-        folds = assign_interleaved_folds(complete_table, self.response, _N_FOLDS)
+        folds = assign_interleaved_folds(complete_table, self.response, N_FOLDS)
         # A categorical column whose values hardly recur, such as one of row names, cannot help to
         # predict rows outside the training data.
         identifier_columns = find_identifier_columns(complete_table, names, folds)
@@ -113,6 +136,29 @@ class BoostedQuantiles(ForecastCorrectionModel):
         encoder = BoosterFeatureEncoder.from_training_table(
             complete_table, names, raw_forecast, self._directions
         )
+        features = encoder.encode(complete_table, raw_forecast)
+        weights = relative_weights(self.row_weights(complete_table))
+        n_rows = len(complete_table)
+
+        if self._response.type != "continuous":
+            newton_data = NewtonTrainingData(
+                features=features,
+                category_counts=encoder.level_counts,
+                y=self._response.positions(observed[is_complete]),
+                raw_direction=raw_direction(self, complete_table),
+                weights=weights,
+                folds=folds,
+                n_observations=n_observations,
+                seed=self.seed,
+            )
+            boosters = NewtonBoosters.train(likelihood_for(self), newton_data)
+            return BoostedLikelihoodFit(
+                model=self,
+                encoder=encoder,
+                boosters=boosters,
+                rows=n_rows,
+                left_out=len(table) - n_rows,
+            )
 
         y = observed[is_complete].clip(*bounds)
         # The latent response is y with each value on a bound moved to a random value beyond it.
@@ -120,12 +166,12 @@ class BoostedQuantiles(ForecastCorrectionModel):
         y_median = float(np.median(y))
         y_scale = float(clip_outliers(y).std()) or 1.0
         data = TwoStageTrainingData(
-            features=encoder.encode(complete_table, raw_forecast),
+            features=features,
             # This is the number of categories of each categorical predictor.
             category_counts=encoder.level_counts,
             y=(y - y_median) / y_scale,
             latent_y=(latent_y - y_median) / y_scale,
-            weights=relative_weights(self.row_weights(complete_table)),
+            weights=weights,
             folds=folds,
             n_observations=n_observations,
             seed=self.seed,
@@ -138,15 +184,19 @@ class BoostedQuantiles(ForecastCorrectionModel):
             y_scale=y_scale,
             bounds=bounds,
             # These two count the training rows that were used and that were not.
-            rows=len(complete_table),
-            left_out=len(table) - len(complete_table),
+            rows=n_rows,
+            left_out=len(table) - n_rows,
         )
 
     def restore(self, state: State) -> Fit:
-        """Rebuild a fitted model from the dictionary that `BoostedQuantilesFit.state` returned."""
+        """Rebuild a fitted model from the dictionary that its method `state` returned."""
+        encoder = BoosterFeatureEncoder.restore(state["encoder"])
+        if self._response.type != "continuous":
+            boosters = NewtonBoosters.restore(state["boosters"])
+            return BoostedLikelihoodFit(model=self, encoder=encoder, boosters=boosters)
         return BoostedQuantilesFit(
             model=self,
-            encoder=BoosterFeatureEncoder.restore(state["encoder"]),
+            encoder=encoder,
             stages=TwoStageBoosters.restore(state["stages"]),
             y_median=state["y_median"],
             y_scale=state["y_scale"],
@@ -207,11 +257,10 @@ def _interpolate_quantiles(levels: list[float], quantiles: np.ndarray) -> np.nda
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BoostedQuantilesFit(Fit):
-    """A fitted `BoostedQuantiles` model, which forecasts every row that has a raw forecast.
+class BoostedQuantilesFit(BoostedTreesFit):
+    """A `BoostedQuantiles` model that was fitted to a continuous response.
 
     Attributes:
-        encoder: the conversion from a table to the inputs of the trees.
         stages: the trees, which predict the quantiles of (response − y_median) / y_scale. Its
             attribute `corrections` holds the trees for the centre, with one set for each held-out
             fold, and `offsets` holds each quantile's trees for the distance from the centre.
@@ -221,50 +270,22 @@ class BoostedQuantilesFit(Fit):
     """
 
     model: BoostedQuantiles
-    encoder: BoosterFeatureEncoder
     stages: TwoStageBoosters
     y_median: float
     y_scale: float
     bounds: tuple[float, float]
 
-    def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
-        """Predict each row's quantiles, and interpolate them to a distribution.
-
-        The returned `Stack` holds the distribution of each row that has a raw forecast. For the
-        other rows, it holds a message that gives the reason why they have no distribution.
-        """
-        raw_forecast = self.model._raw_forecast(table)
-        has_forecast = ~np.isnan(raw_forecast)
-        folds = self._folds_of_rows(table, has_forecast, context)
-        features = self.encoder.encode(table[has_forecast], raw_forecast[has_forecast])
-        standardized = self.stages.predict_quantiles(features, folds[has_forecast])
+    def _predict_rows(
+        self, table: pd.DataFrame, features: BoosterFeatures, folds: np.ndarray
+    ) -> Distribution:
+        """Predict each row's quantiles, and interpolate them to a distribution."""
+        standardized = self.stages.predict_quantiles(features, folds)
         quantiles = _interpolate_quantiles(
             self.stages.quantile_levels, self.y_median + self.y_scale * standardized
         )
         # `HALF_PERCENT_LEVELS` are 0.005, 0.01, …, 0.995. This sorts the quantiles, and clips them
         # to the bounds.
-        forecasts = QuantileDistribution.from_unsorted(HALF_PERCENT_LEVELS, quantiles, self.bounds)
-        return Stack.from_mask(has_forecast, forecasts, f"`{self.model.forecast}` is missing")
-
-    def _folds_of_rows(
-        self, table: pd.DataFrame, has_forecast: np.ndarray, context: Context
-    ) -> np.ndarray:
-        """Return the fold that each row had in training, or `NO_FOLD` for a row that had none.
-
-        `context.hindcast` is True if `table` is the training table. `Adaptive`, which wraps another
-        model and removes its recent bias, predicts that table to estimate the bias. Each row is
-        then predicted by the trees that were trained without its fold. The folds are not stored, so
-        they are computed again.
-
-        A row gets `NO_FOLD`, and is predicted by all sets of trees together, if `context.hindcast`
-        is False or if the row lacks the observation or the raw forecast. `has_forecast` is a mask
-        of the rows that have a raw forecast.
-        """
-        if not context.hindcast:
-            return np.full(len(table), NO_FOLD)
-        response = self.model.response
-        is_complete = has_forecast & ~np.isnan(numbers_or_missing(table, response))
-        return recover_training_folds(table, is_complete, response, _N_FOLDS)
+        return QuantileDistribution.from_unsorted(HALF_PERCENT_LEVELS, quantiles, self.bounds)
 
     def state(self) -> State:
         """Return the dictionary of values to save. Its keys are part of the model file format."""
@@ -288,7 +309,7 @@ class BoostedQuantilesFit(Fit):
         )
         lower, upper = self.bounds
         return [
-            f"Predictors: {format_list(self.encoder.predictors.names, limit=20) or 'none'}",
+            *super().details(),
             f"Trees for the centre: {n_centre_trees}",
             f"Trees for each quantile level: {tree_counts}",
             f"Bounds: {lower:g} to {upper:g}",

@@ -31,6 +31,7 @@ from bayespp.methods.predictors import (
     encode_if_periodic,
     warn_about_unseen_values,
 )
+from bayespp.table.directions import direction_of_component
 from bayespp.table.outliers import clip_outliers, varies
 from bayespp.table.predictors import Predictors
 from bayespp.table.rows import time_column
@@ -127,6 +128,14 @@ class BoosterFeatureEncoder(NamedTuple):
         """The number of levels that each factor had in training, of shape (factors,)."""
         counts = self.predictors.level_counts
         return counts[counts > 0]
+
+    @property
+    def source_columns(self) -> list[str]:
+        """The column from which each predictor is read, or from which it is computed."""
+        return [
+            self.time if name in CALENDAR_PERIODS else direction_of_component(name) or name
+            for name in self.predictors.names
+        ]
 
     def encode(self, table: pd.DataFrame, raw_forecast: np.ndarray) -> BoosterFeatures:
         """Encode the rows of a table, whose raw forecast must not be missing.
