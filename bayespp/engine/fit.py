@@ -60,7 +60,9 @@ from bayespp.engine.draws.inputs import ModelInputs
 from bayespp.engine.draws.rows import (
     DrawRequest,
     RowDraws,
+    class_attributes,
     join_rows,
+    require_numeric_quantity,
     single_variable,
     to_dataset,
     variable_names,
@@ -437,7 +439,10 @@ class Fit(Recorded, ABC):
             deterministic sites, which are the values that its function records with
             `numpyro.deterministic`. The station and the times, in UTC, are coordinates along `row`.
             A name that is already taken gets a trailing underscore. Rows without a forecast are
-            NaN.
+            NaN. For a binary response, `expected` is the probability of the second class. More
+            classes have one probability each, such as `p_eq_snow`, and `expected` only if they are
+            ordered. A class is given as its position if the labels are text, and the response's
+            attribute `classes` lists them. A direction has `expected_sin` and `expected_cos`.
 
         Example:
             >>> import bayespp as bpp
@@ -451,7 +456,10 @@ class Fit(Recorded, ABC):
             table = self._read_table(data, accumulated)
             results = self._with_stations(partial(self._draw_rows, request=request), table)
             keys = select_keys(table, [*self.model._key_columns.by, *coordinate_columns(table)])
-            return to_dataset(results, keys, request)
+            dataset = to_dataset(results, keys, request)
+            if (response := variable_names(self.model.response_column)[0]) in dataset:
+                dataset[response].attrs.update(class_attributes(self.model._response))
+            return dataset
 
     def conditional_effects(
         self,
@@ -964,6 +972,8 @@ class Fit(Recorded, ABC):
         self, inputs: ModelInputs, request: DrawRequest, table: pd.DataFrame
     ) -> np.ndarray:
         """Draw the one requested variable for a table of the model's inputs, as (draws, rows)."""
+        for quantity in request.variables or ():
+            require_numeric_quantity(quantity, self.model.response_column, self.model._response)
         # The user may have set statistics such as `ens_mean`, so they must not be computed again.
         request = replace(request, has_statistics=True)
         # `with_aliases` adds a copy of each role column under the user's name for it.

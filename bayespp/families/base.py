@@ -56,10 +56,26 @@ class Family(ABC):
             no scale. A log scale without any terms is 0.
         shares_location_terms: whether each shape predictor has the same regression terms as the
             location, with its own coefficients, as the log odds of several classes do.
+        link_prior_sd: None if the location is comparable with the observations, so that their
+            residuals can scale its priors. A location on a *link scale*, such as a log odds, has no
+            residuals. This is then the standard deviation of a weak prior on its change per
+            standard deviation of a regressor.
     """
 
     scale_terms: ClassVar[ScaleTerms] = "any"
     shares_location_terms: ClassVar[bool] = False
+    link_prior_sd: ClassVar[float | None] = None
+
+    @property
+    def has_link_scale(self) -> bool:
+        """Whether the location is on a link scale, as it is for classes, counts and directions."""
+        return self.link_prior_sd is not None
+
+    @property
+    def location_predictors(self) -> tuple[int, ...]:
+        """The indices in `eta` of the location, and of any shape predictors with the same terms."""
+        copies = len(self.shape_names) if self.shares_location_terms else 0
+        return 0, *range(2, 2 + copies)
 
     @property
     def support(self) -> tuple[float, float]:

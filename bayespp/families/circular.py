@@ -42,6 +42,7 @@ class GeneralizedVonMises(Family):
 
     scale_terms = "none"
     shares_location_terms = True
+    link_prior_sd = 10.0  # This is the concentration of a forecast with errors of about 18°.
 
     @property
     def support(self) -> tuple[float, float]:

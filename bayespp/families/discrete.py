@@ -10,6 +10,7 @@ function.
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ _MIN_FREQUENCY = 1e-4
 # Above this size, the negative binomial is practically a Poisson distribution, and differences of
 # log-gamma functions would lose their accuracy.
 _MAX_LOG_SIZE = math.log(1e7)
+_LINK_PRIOR_SD = 2.5  # Gelman et al. (2008) recommend this scale for logistic regression.
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class _ClassFamily(Family):
     """A distribution on the positions of `class_count` classes."""
 
     class_count: int
+
+    link_prior_sd = _LINK_PRIOR_SD
 
     @property
     def support(self) -> tuple[float, float]:
@@ -56,6 +60,12 @@ class _ClassFamily(Family):
         """Return log P(Y > x)."""
         terms = enumerate(self.class_log_probabilities(*eta))
         return _log_sum([jnp.where(k > x, term, -jnp.inf) for k, term in terms])
+
+    def crps(self, y: Array, *eta: Array) -> Array:
+        """Compute the ranked probability score, Σₖ (P(Y ≤ k) − 1{y ≤ k})²."""
+        probabilities = map(jnp.exp, self.class_log_probabilities(*eta)[:-1])
+        errors = [cdf - (y <= k) for k, cdf in enumerate(accumulate(probabilities))]
+        return sum(map(jnp.square, errors), jnp.zeros(()))
 
     def _frequencies(self, y: np.ndarray, mean: RowMean) -> np.ndarray:
         """Return the relative frequency of each class, with the classes along the first axis."""
@@ -160,6 +170,11 @@ class Multinomial(_ClassFamily):
         terms = enumerate(self.class_log_probabilities(*eta))
         return sum((jnp.where(y == k, term, 0.0) for k, term in terms), jnp.zeros(()))
 
+    def crps(self, y: Array, *eta: Array) -> Array:
+        """Compute the Brier score, ½ Σₖ (P(Y = k) − 1{y = k})², which ignores the order."""
+        terms = enumerate(self.class_log_probabilities(*eta))
+        return sum((jnp.square(jnp.exp(term) - (y == k)) / 2 for k, term in terms), jnp.zeros(()))
+
     def initial_predictors(self, y: np.ndarray, mean: RowMean) -> list[np.ndarray | float]:
         """Return the linear predictors that reproduce the frequencies of the classes."""
         frequencies = self._frequencies(y, mean)
@@ -170,6 +185,8 @@ class Multinomial(_ClassFamily):
 @dataclass(frozen=True)
 class _CountFamily(Family):
     """A distribution on 0, 1, 2, ... whose location is the logarithm of its mean."""
+
+    link_prior_sd = _LINK_PRIOR_SD
 
     @property
     def support(self) -> tuple[float, float]:

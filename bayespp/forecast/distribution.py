@@ -109,9 +109,9 @@ class Distribution(ABC):
         """
         raise SpecError(
             "This forecast has no location and scale parameters. They exist for a forecast from a "
-            "family of distributions, but not for ensembles, quantiles or combinations, nor after "
-            "an adjustment that leaves the family. Describe the forecast by `mean` and `quantile` "
-            "instead."
+            "family of distributions, but not for classes, directions, ensembles, quantiles or "
+            "combinations, nor after an adjustment that leaves the family. Describe the forecast "
+            "by `mean` and `quantile` instead, or by `probabilities` for classes."
         )
 
     @property

@@ -234,9 +234,12 @@ class FormulaDesign:
         factors = factor_variables(formula, table)
         levels = {name: tuple(factorize(column).levels) for name, column in factors.items()}
         bases = []
-        for predictor in formula.predictors:
+        for index, predictor in enumerate(formula.predictors):
+            is_location = index in expansion.location_predictors
             for term in predictor.smooths:
-                basis = _learn_basis(term, predictor, formula, table, weights, reserved)
+                basis = _learn_basis(
+                    term, predictor, is_location, formula, table, weights, reserved
+                )
                 if term.by is not None and str(term.by) not in levels:
                     # A numeric `by` variable is standardized. A constant one is only centred.
                     # If `centres_by` is false, as in `(0 + x | g)`, the mean is not subtracted.
@@ -279,33 +282,48 @@ class FormulaDesign:
         formula = expand_formula(self.text, self.expansion)
         if not self.has_added_ar:
             return formula
-        location, *others = formula.predictors
+        location = formula.predictors[0]
         walk = next(filter(_is_walk_of_intercept, location.smooths))
         added = replace(walk, kind="ar", label=walk.label.replace("walk", "ar", 1))
         location = replace(location, smooths=(*location.smooths, added))
-        return replace(formula, predictors=(location, *others))
+        predictors = list(formula.predictors)
+        for index in self.expansion.location_predictors:
+            predictors[index] = location
+        return replace(formula, predictors=tuple(predictors))
 
     @property
-    def walk_without_ar(self) -> int | None:
-        """Return the index of the location's `walk` block that has no `by` variable, or else None.
+    def walks_without_ar(self) -> list[int]:
+        """Return the indices of the blocks of the location's first `walk` without a `by` variable.
 
-        The result is also None if the location already has an `ar` term without a `by` variable.
+        There is one for each linear predictor that has the location's terms. There are none if the
+        location has no such walk, or already has an `ar` term without a `by` variable.
         """
-        location = [block.term for block in self.layout.blocks if block.predictor == 0]
-        if any(term.kind == "ar" and term.by is None for term in location):
-            return None
-        return next((i for i, term in enumerate(location) if _is_walk_of_intercept(term)), None)
+        terms = self.formula.predictors[0].smooths
+        if any(term.kind == "ar" and term.by is None for term in terms):
+            return []
+        walk = next(filter(_is_walk_of_intercept, terms), None)
+        return [
+            index
+            for index, block in enumerate(self.layout.blocks)
+            if block.term == walk and block.predictor in self.expansion.location_predictors
+        ]
 
     def with_added_ar(self, walk: SmoothBlock) -> "FormulaDesign":
         """Return the design with an added `ar` term that has the same times as the block `walk`.
 
-        `walk` is the block whose index is `walk_without_ar`. The `timescale`, over which the
+        `walk` is a block whose index is in `walks_without_ar`. The `timescale`, over which the
         autoregression's correlation decays, is a placeholder until `with_timescales` sets it.
         """
-        position = len(self.formula.predictors[0].smooths)
-        basis = replace(walk.basis, timescale=1.0)  # type: ignore[call-arg]
-        bases = (*self.bases[:position], basis, *self.bases[position:])
-        return replace(self, bases=bases, has_added_ar=True)
+        ends = np.cumsum([len(predictor.smooths) for predictor in self.formula.predictors])
+        bases = list(self.bases)
+        for index in reversed(self.expansion.location_predictors):
+            bases.insert(ends[index], replace(walk.basis, timescale=1.0))  # type: ignore[call-arg]
+        return replace(self, bases=tuple(bases), has_added_ar=True)
+
+    @property
+    def constrained_names(self) -> tuple[str, ...]:
+        """Return the names of the coefficients that fitting derives from the other coefficients."""
+        return (self.prefixes[1] + INTERCEPT,) if self.expansion.drops_scale_intercept else ()
 
     @property
     def prefixes(self) -> list[str]:
@@ -578,8 +596,9 @@ class FormulaDesign:
             basis = block.basis
             has_numeric_by = block.term.by is not None and block.by_level is None
             multiplier: np.ndarray | float | None
+            is_in_location = block.predictor in self.expansion.location_predictors
             is_ar_of_intercept = (
-                block.predictor == 0 and block.term.kind == "ar" and block.term.by is None
+                is_in_location and block.term.kind == "ar" and block.term.by is None
             )
             if self.has_added_ar and is_ar_of_intercept:
                 continue
@@ -616,6 +635,7 @@ def _column_of_ones(column: int, rows: int) -> MatrixPart:
 def _learn_basis(
     term: SmoothTerm,
     predictor: PredictorTerms,
+    is_location: bool,
     formula: Formula,
     table: pd.DataFrame,
     weights: np.ndarray | None,
@@ -642,7 +662,6 @@ def _learn_basis(
     has_linear_term = line in map(frozenset, predictor.linear)
     # Only the location is extrapolated linearly. In the log scale, that would make the scale grow
     # exponentially.
-    is_location = predictor is formula.predictors[0]
     return SplineBasis.from_table(term, table, has_linear_term, constant_outside=not is_location)
 
 

@@ -218,7 +218,8 @@ class FormulaExpansion(NamedTuple):
     """How the family of distributions and the column types change the predictors.
 
     Attributes:
-        drops_scale_intercept: whether the log scale has no intercept, and so may have no terms.
+        drops_scale_intercept: whether the intercept of the log scale is not a free parameter. It is
+            removed if it is the only term. Otherwise, fitting derives it from the other terms.
         location_copies: the number of shape parameters that get the same terms as the location.
         directions: the columns that are compass directions, and so enter as a sine and a cosine.
     """
@@ -227,15 +228,20 @@ class FormulaExpansion(NamedTuple):
     location_copies: int = 0
     directions: tuple[str, ...] = ()
 
+    @property
+    def location_predictors(self) -> tuple[int, ...]:
+        """The indices of the linear predictors that have the terms of the location."""
+        return 0, *range(2, 2 + self.location_copies)
+
 
 @lru_cache(maxsize=256)
 def expand_formula(text: str, expansion: FormulaExpansion) -> Formula:
     """Parse a formula, and adapt its linear predictors to a family and to the directions."""
     formula = parse_formula(text, expansion.directions)
     location, scale, *shapes = formula.predictors
-    if expansion.drops_scale_intercept:
-        scale = replace(scale, linear=tuple(t for t in scale.linear if t != INTERCEPT_TERM))
-    shapes = [replace(location) for _ in range(expansion.location_copies)] or shapes
+    if expansion.drops_scale_intercept and scale == _INTERCEPT_ONLY:
+        scale = PredictorTerms()
+    shapes = [location] * expansion.location_copies or shapes
     return replace(formula, predictors=(location, scale, *shapes))
 
 

@@ -25,6 +25,7 @@ import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_list
 from bayespp.table.arguments import as_whole_number
+from bayespp.table.responses import ResponseCoding
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -128,7 +129,8 @@ class DrawRequest:
                 others = format_list((f"`{other}`" for other in available if other != name), 20)
                 raise SpecError(
                     f"The fit cannot give draws of `{name}`. Choose one of {others}. The expected "
-                    "response is available only if it is finite and can be computed accurately."
+                    "response is available only if it is finite and can be computed accurately, "
+                    "and not for directions or for classes without an order."
                 )
         return results
 
@@ -195,6 +197,24 @@ def to_dataset(
             column = column.dt.tz_convert(None)  # NetCDF files cannot store a time zone.
         coordinates[unused_name(str(name), [*arrays, *coordinates])] = "row", column.to_numpy()
     return xarray.Dataset(arrays, coordinates)
+
+
+def class_attributes(coding: ResponseCoding) -> dict[str, list[str] | list[float]]:
+    """Return xarray attributes that say which number stands for each class, if there are any."""
+    if not coding.has_classes:
+        return {}
+    return {"classes": list(map(str, coding.classes)), "class_values": coding.values.tolist()}
+
+
+def require_numeric_quantity(quantity: str, response: str, coding: ResponseCoding) -> None:
+    """Raise a `SpecError` if `quantity` is a response that has no average and no quantiles."""
+    if quantity == variable_names(response)[0] and coding.type in ("categorical", "circular"):
+        remedy = f'the probability of a class, such as "p_eq_{next(iter(coding.classes), "")}"'
+        raise SpecError(
+            f"`quantity` cannot be the {coding.type} response `{response}`, because its values "
+            "cannot be averaged as numbers. Choose "
+            f"""{remedy if coding.has_classes else '"expected_sin" or "expected_cos"'}."""
+        )
 
 
 def single_variable(variables: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -261,6 +261,10 @@ def standardize(
     the residual scale, and the family's starting values for its shape parameters. A family for
     classes, counts or directions gives all starting values itself, and has the residual scale 1.
 
+    If the family identifies only ratios of scales, the log scale is constrained to have the mean 0
+    over the rows. Its first column, which must be the intercept, is then marked as aliased, and the
+    original coefficient of that column follows from the others.
+
     Args:
         rows: the data that the problems take their rows from.
         tiling: the rows and weights of each problem.
@@ -278,7 +282,10 @@ def standardize(
     for columns in location, *scale_and_shapes:
         _orthonormalize(x, basis, columns, means)
 
-    if (constants := family.initial_predictors(batch.y, means.mean)) is not None:
+    if family.scale_terms == "relative" and batch.sizes[LOG_SCALE]:
+        x[:, location.stop] = basis[:, :, location.stop] = 0
+
+    if (constants := family.initial_predictors(batch.y, means.smoothed_mean)) is not None:
         centres = [
             means.project(
                 x[:, columns], np.resize(value, len(tiling))[problem_of_tile, None] - offset
@@ -359,12 +366,19 @@ class _ProblemMeans:
     def __init__(self, tiling: Tiling) -> None:
         """Normalize the weights so that they sum to 1 in each problem."""
         self.tiling = tiling
-        total_weight = tiling.sum_by_problem(tiling.weights.sum(1))
-        self.weights = tiling.weights / total_weight[tiling.problem_of_tile, None]
+        self.total_weight = tiling.sum_by_problem(tiling.weights.sum(1))
+        self.weights = tiling.weights / self.total_weight[tiling.problem_of_tile, None]
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted mean of the values in each problem."""
         return self.tiling.sum_by_problem(np.vecdot(self.weights, values))
+
+    def smoothed_mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean after adding one row with the value ½, as the Jeffreys prior does.
+
+        An event that never occurred then gets a frequency that suits the number of rows.
+        """
+        return (self.total_weight * self.mean(values) + 0.5) / (self.total_weight + 1)
 
     def root_mean_square(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted root mean square of the values in each problem."""

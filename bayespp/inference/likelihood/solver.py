@@ -76,6 +76,10 @@ class PredictorConstants(NamedTuple):
     log_scale: float
     shape: float
 
+    def for_family(self, family: Family) -> "PredictorConstants":
+        """Give the shapes the location's number if they share its terms, as log odds do."""
+        return self._replace(shape=self.location) if family.shares_location_terms else self
+
     def by_predictor(self, predictor: np.ndarray) -> np.ndarray:
         """Return the number for each index of a linear predictor.
 
@@ -101,9 +105,21 @@ def fallback_prior_precision(family: Family) -> PredictorConstants:
     It is the information of one row, except for a family whose `shape_prior_sd`, the prior standard
     deviation of its shape parameters, is below `DEFAULT_SHAPE_PRIOR_SD`. Such a family has a shape
     parameter that can move the end of the distribution's support, so its precision is raised in
-    inverse proportion to its prior variance.
+    inverse proportion to its prior variance. A location on a link scale, such as a log odds, gets
+    the family's own weak prior, because one row of classes holds much less information than 1.
     """
+    if family.link_prior_sd is not None:
+        return UNIT_INFORMATION._replace(location=family.link_prior_sd**-2).for_family(family)
     return UNIT_INFORMATION._replace(shape=(DEFAULT_SHAPE_PRIOR_SD / family.shape_prior_sd) ** 2)
+
+
+def must_be_determined(family: Family, predictor: np.ndarray) -> np.ndarray:
+    """Return whether the data must determine the coefficients of the given linear predictors.
+
+    Even a large sample often says little about the shape of a continuous distribution, which does
+    no harm. The shape parameters of classes and directions set probabilities, as the location does.
+    """
+    return (predictor <= LOG_SCALE) | family.has_link_scale
 
 
 def min_uncensored_per_coefficient(family: Family) -> int:
@@ -162,7 +178,8 @@ def solve(
     # `scaling.aliased` marks the collinear columns. Standardization has set them to 0, so only a
     # prior keeps the Hessian invertible in them.
     aliased_precision = scaling.aliased[..., None] * np.eye(batch.n_columns)
-    total_precision = VAGUE_PRECISION.diagonal(batch.sizes) + precision + aliased_precision
+    vague_precision = VAGUE_PRECISION.for_family(loss.family).diagonal(batch.sizes)
+    total_precision = vague_precision + precision + aliased_precision
     # A `BatchPrior` holds the mean (`centre`) and the precision of each problem's normal prior.
     prior = BatchPrior(scaling.centre, total_precision).broadcast(n_problems)
     start = prior.centre if start is None else start
@@ -170,7 +187,7 @@ def solve(
         loss, batch, np.arange(n_problems), start, prior, tolerance, _MAX_ITERATIONS
     )
 
-    has_diverged = _has_diverged(solution, prior, batch.sizes)
+    has_diverged = _has_diverged(loss.family, solution, prior, batch.sizes)
     needs_fallback = has_diverged | _is_too_censored(loss, batch, scaling)
     final_precision = np.array(prior.precision)
     if needs_fallback.any():
@@ -187,7 +204,9 @@ def solve(
     return BatchEstimate(solution, final_precision, needs_fallback)
 
 
-def _has_diverged(solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, ...]) -> np.ndarray:
+def _has_diverged(
+    family: Family, solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, ...]
+) -> np.ndarray:
     """Return a mask of the problems whose optimum appears to lie at infinity.
 
     The signs are a failure to converge, a nearly flat direction of the objective, or a log scale
@@ -195,8 +214,8 @@ def _has_diverged(solution: BatchSolution, prior: BatchPrior, sizes: tuple[int, 
     typically shows them.
     """
     log_scale_columns = predictor_slices(sizes)[LOG_SCALE]
-    # The objective may well be flat in a shape parameter, so only location and scale are examined.
-    end = log_scale_columns.stop
+    # The coefficients that must be determined come first.
+    end = must_be_determined(family, np.repeat(np.arange(len(sizes)), sizes)).sum()
     information = (solution.hessian + prior.precision)[:, :end, :end]
     is_flat = np.linalg.eigvalsh(information).min(axis=1) < _MIN_INFORMATION
     log_scale_change = (solution.coefficients - prior.centre)[:, log_scale_columns]

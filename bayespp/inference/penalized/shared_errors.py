@@ -31,8 +31,9 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.sparse import csr_array
 
+from bayespp.families.base import Family
 from bayespp.formula.matrix import MatrixPart
-from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.penalized.dependent_priors import MarkovPrior
 from bayespp.inference.penalized.problem import StandardizedProblem
 
@@ -55,8 +56,7 @@ class DesignEffects(NamedTuple):
     Attributes:
         unpenalized: that of each unpenalized coefficient, in the order of their columns.
         blocks: that of each block.
-        information: the mean Fisher information of one row about the location and about the log
-            scale, of shape (2,).
+        information: the mean Fisher information of one row about each linear predictor.
     """
 
     unpenalized: np.ndarray
@@ -70,11 +70,16 @@ class DesignEffects(NamedTuple):
 
 
 def estimate_design_effects(
-    problem: StandardizedProblem, scores: np.ndarray, days: np.ndarray, sd: np.ndarray
+    family: Family,
+    problem: StandardizedProblem,
+    scores: np.ndarray,
+    days: np.ndarray,
+    sd: np.ndarray,
 ) -> DesignEffects:
     """Estimate the design effects from the daily sums of the scores of a fitted regression.
 
     Args:
+        family: the distribution of the response.
         problem: the regression, without error columns.
         scores: the derivatives of each row's weighted log-likelihood with respect to the linear
             predictors, of shape (predictors, rows). Their sign does not matter.
@@ -84,13 +89,14 @@ def estimate_design_effects(
     weights = _case_weights(problem)
     # A case weight counts repeats of a row, so it enters a sum of squares only once.
     squared_scores = scores**2 / weights
-    information = squared_scores[: LOG_SCALE + 1].sum(axis=1) / weights.sum()
+    information = squared_scores.sum(axis=1) / weights.sum()
     unpenalized = problem.scaling.unpenalized
     effects = DesignEffects(np.ones(len(unpenalized)), np.ones(problem.block_count), information)
     if days.max() + 1 < _MIN_DAYS:
         return effects
 
-    for predictor in LOCATION, LOG_SCALE:  # The terms of shape parameters are not corrected.
+    # The terms of shape parameters are corrected only if they are copies of the location's terms.
+    for predictor in *family.location_predictors, LOG_SCALE:
         unpenalized_part = _unpenalized_part(problem, predictor)
         daily_unpenalized = _sum_by_day(unpenalized_part, scores[predictor], days)
         independent_variance = _sum_of_squares(unpenalized_part, squared_scores[predictor])
@@ -130,7 +136,7 @@ def estimate_design_effects(
 def add_error_columns(problem: StandardizedProblem, effects: DesignEffects) -> StandardizedProblem:
     """Return the regression with error columns for every term whose design effect is above 1."""
     weights = _case_weights(problem)
-    for predictor in LOCATION, LOG_SCALE:
+    for predictor in range(len(effects.information)):
         unpenalized_part = _unpenalized_part(problem, predictor)
         unpenalized_design_effects = effects.unpenalized[
             np.searchsorted(problem.scaling.unpenalized, unpenalized_part.columns)

@@ -43,6 +43,7 @@ from bayespp.inference.likelihood.solver import (
     VAGUE_PRECISION,
     fallback_prior_precision,
     min_uncensored_per_coefficient,
+    must_be_determined,
 )
 from bayespp.inference.penalized.arrowhead import ArrowheadInverse, ArrowheadMatrix
 from bayespp.inference.penalized.cross_products import CrossProducts, partition_columns
@@ -81,6 +82,8 @@ _EFFECTIVE_DF_RELATIVE_TOLERANCE = 2e-4
 _MIN_MARGINAL_LIKELIHOOD_GAIN = 2e-3
 # The data do not determine a coefficient whose posterior variance is larger than this.
 _MAX_POSTERIOR_VARIANCE = 1e3
+# On a link scale, such as that of log odds, the limit is the same as for the linear solver.
+_MAX_LINK_VARIANCE = 1e2
 
 
 class PenalizedFit(NamedTuple):
@@ -152,7 +155,7 @@ def fit_penalized(
     determine. Some data, such as a rainfall record with hardly any wet days, then have no finite
     optimum. They are fitted under a fallback prior that carries about as much information as one
     row. It is used if too few observations are uncensored, if the first fit does not converge, or
-    if that fit leaves a coefficient of the location or the log scale undetermined.
+    if that fit leaves a coefficient undetermined that `must_be_determined` selects.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -164,21 +167,22 @@ def fit_penalized(
         start = PriorParameters(np.full(problem.block_count, _INITIAL_SD), dependence)
     family = likelihood.loss.family
     # `by_predictor` repeats one number per type of linear predictor to give one per column.
-    vague_precision = VAGUE_PRECISION.by_predictor(problem.predictor)
+    vague_precision = VAGUE_PRECISION.for_family(family).by_predictor(problem.predictor)
 
-    # Shape parameters are left out of the count of coefficients and of the check of the variances,
-    # because even a large sample often determines them poorly.
-    is_location_or_scale = problem.predictor <= LOG_SCALE
-    fixed_effect_count = is_location_or_scale[problem.scaling.unpenalized].sum()
+    is_essential = must_be_determined(family, problem.predictor)
+    fixed_effect_count = is_essential[problem.scaling.unpenalized].sum()
     # Observations on a point mass of the family, such as 0 mm of rain, count as censored.
     uncensored_rows = np.isin(problem.data.y, family.point_masses, invert=True).sum()
     min_rows_per_coefficient = min_uncensored_per_coefficient(family)
     if uncensored_rows >= min_rows_per_coefficient * fixed_effect_count:
         prior = fixed_effects_prior(problem, likelihood, vague_precision)
         fit = choose_smoothness(likelihood, problem, prior, problem.centre, start)
-        is_checked = is_location_or_scale[fit.covariance.columns.border]
+        if family.has_link_scale:  # The variance of a penalized coefficient is always finite.
+            is_essential &= ~problem.is_penalized
+        is_checked = is_essential[fit.covariance.columns.border]
         variances = np.diag(fit.covariance.border)[is_checked]
-        if fit.solution.converged and (variances < _MAX_POSTERIOR_VARIANCE).all():
+        limit = _MAX_LINK_VARIANCE if family.has_link_scale else _MAX_POSTERIOR_VARIANCE
+        if fit.solution.converged and (variances < limit).all():
             return fit
 
     fallback_precision = fallback_prior_precision(family).by_predictor(problem.predictor)
@@ -201,7 +205,8 @@ def choose_smoothness(
     This chooses the smoothness, that is, the `sd` of each block. Once it and the coefficients have
     converged, or after `_MAX_UPDATES` updates, the coefficients are optimized to a tight tolerance.
     The result's `solution.converged` refers only to that last optimization. The loss includes the
-    adjustment that `_reml_residual_scale` describes.
+    adjustment that `_reml_residual_scale` describes, unless the location is on a link scale, such
+    as that of log odds, which has no residual variance to adjust.
 
     Args:
         likelihood: the result of `likelihood_objective`.
@@ -260,8 +265,9 @@ def choose_smoothness(
                 .arrowhead_entries()
             )
         parameters = parameters._replace(sd=sd)
-        adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
-        objective = objective._replace(residual_scale=adjusted_scale)
+        if not likelihood.loss.family.has_link_scale:
+            adjusted_scale = _reml_residual_scale(likelihood, approximate, covariance)
+            objective = objective._replace(residual_scale=adjusted_scale)
     solution = minimize_penalized(objective, theta, penalty, tolerance=1e-8, max_iterations=100)
     return PenalizedFit(
         solution,
@@ -293,6 +299,8 @@ def log_marginal_likelihood(
     # This has each row's loss (`value`), and its `first` and `second` derivatives.
     rows = likelihood.derivatives_at(theta)
     information = np.eye(len(rows.first))[..., None] * np.ones(len(rows.value))
+    locations = likelihood.loss.family.location_predictors  # Unordered classes have several.
+    information[np.ix_(locations, locations)] = rows.second[np.ix_(locations, locations)]
     information[LOCATION, LOCATION] = np.maximum(rows.second[LOCATION, LOCATION], 0)
     covariance = fit.penalty.added_to(likelihood.products.hessian(information)).inverse(
         force_positive_definite=True
@@ -312,7 +320,8 @@ def refit_with_loss(
     the outer products of the rows' gradients. A model with blocks keeps the covariance of `fit`,
     because the sandwich estimator does not account for a prior.
     """
-    objective = likelihood._replace(loss=loss, data=_with_scale_correction(problem, fit))
+    data = problem.data if loss.family.has_link_scale else _with_scale_correction(problem, fit)
+    objective = likelihood._replace(loss=loss, data=data)
     products = objective.products
     theta = fit.solution.theta
     hessian = products.hessian(objective.derivatives_at(theta).second)

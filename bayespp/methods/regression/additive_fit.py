@@ -62,6 +62,7 @@ from bayespp.methods.regression.base import MISSING_REGRESSOR, AdditiveRegressio
 from bayespp.methods.regression.correlated_effects import uncentred_parameters
 from bayespp.methods.regression.draws import RegressionDraws, by_variable_sds
 from bayespp.methods.regression.input_columns import add_program_inputs, describe_formula_inputs
+from bayespp.methods.regression.interpretation import explain_coefficients
 from bayespp.methods.regression.joint_simulation import simulate_rows
 from bayespp.methods.regression.predictive_checks import PredictiveCheck, posterior_to_arviz
 from bayespp.methods.regression.program_draws import ProgramDraws
@@ -535,7 +536,11 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         ]:
             if len(table):
                 lines.append(format_table(table, float_format=number_format.format, na_rep=""))
-        return [*lines, self._describe_estimation()]
+        return [*lines, *self._explain_coefficients(), self._describe_estimation()]
+
+    def _explain_coefficients(self) -> list[str]:
+        """Return lines that say what the coefficients of classes, counts or directions mean."""
+        return explain_coefficients(self.design, self.model._family, self.model._response)
 
 
 def _period_ratio(margin: SmoothTerm, spline: SmoothTerm) -> float:

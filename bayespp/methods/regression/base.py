@@ -60,18 +60,24 @@ from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import Stack
-from bayespp.forecast.typed import from_family_output
 from bayespp.formula.design import FormulaDesign, complete_rows, regressor_names
-from bayespp.formula.terms import Formula, FormulaExpansion, formula_structure_error, parse_formula
+from bayespp.formula.terms import (
+    INTERCEPT_TERM,
+    Formula,
+    FormulaExpansion,
+    formula_structure_error,
+    parse_formula,
+)
 from bayespp.inference.bayesian.priors import parse_prior, prior_to_text
 from bayespp.inference.case_weights import none_if_unweighted
 from bayespp.inference.likelihood.batch import RegressionData
-from bayespp.inference.likelihood.loss import LOG_SCALE
+from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.predictors import reserved_names
+from bayespp.methods.regression.response_conversion import ResponseConversion
 from bayespp.table.columns import describe_rows, get_column
 from bayespp.table.independence import observation_codes
 from bayespp.table.labels import format_label
-from bayespp.table.responses import CLASS_TYPES, ResponseType
+from bayespp.table.responses import CLASS_TYPES, FULL_CIRCLE, ResponseType
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
@@ -134,7 +140,7 @@ class Regression(Model):
     def __post_init__(self) -> None:
         """Raise a `SpecError` if the formula, the family or the bounds are invalid."""
         super().__post_init__()
-        if self.response_type not in (None, self._family_type) and not self._family.is_custom:
+        if self.response_type not in (None, self._family_type) and not self._family_allows_response:
             raise SpecError(
                 f"The family `{self.family}` is for a {self._family_type} response, but the "
                 f"response is {self.response_type}. Remove `family`, or choose "
@@ -146,12 +152,11 @@ class Regression(Model):
 
     def _check_formula_suits_type(self) -> None:
         """Raise a `SpecError` if the formula has a part that a family of another type lacks."""
-        if self._family_type == "continuous":
-            return
         formula, family = self._formula, self._family
-        if formula.response.transform.power != 1:
+        response_type = self.response_type or self._family_type
+        if response_type != "continuous" and formula.response.transform.power != 1:
             raise SpecError(
-                f"A {self._family_type} response cannot be transformed. Write only "
+                f"A {response_type} response cannot be transformed. Write only "
                 f"`{self.response_column}` on the left side of the formula."
             )
         scale = formula.predictors[LOG_SCALE]
@@ -161,6 +166,36 @@ class Regression(Model):
                 f"The family `{self._family_name}` has no scale, so its formula takes no `|`. Put "
                 "all terms directly after the `~`, where they affect the spread too."
             )
+        if (
+            family.scale_terms == "relative"
+            and has_scale_terms
+            and INTERCEPT_TERM not in scale.linear
+        ):
+            raise SpecError(
+                f"The family `{self._family_name}` identifies only ratios of scales, so it sets "
+                "the intercept of the log scale itself. Remove the `0` or `- 1` after the `|`."
+            )
+        location = formula.predictors[LOCATION]
+        # `direction` is nonzero for the monotone splines `increasing` and `decreasing`.
+        has_fixed_sign = location.offsets or any(term.direction for term in location.smooths)
+        if family.shares_location_terms and has_fixed_sign:
+            raise SpecError(
+                f"A {response_type} response has no order, so `offset`, `increasing` and "
+                "`decreasing` have no meaning in its formula. Use a linear term or `spline`."
+            )
+
+    @property
+    def _family_allows_response(self) -> bool:
+        """Whether a family that is not built for the response's type can still describe it."""
+        family = self._family
+        if self.response_type == "circular":
+            return family.is_custom and family.support == (0, FULL_CIRCLE)
+        return family.is_custom and family.is_integer and family.support[0] == 0
+
+    @property
+    def _conversion(self) -> ResponseConversion:
+        """The relation between the response column and the variable that the family describes."""
+        return ResponseConversion(self._response)
 
     def _check_formula(self) -> None:
         """Raise a `SpecError` unless the formula has terms, and all of them are linear."""
@@ -210,7 +245,7 @@ class Regression(Model):
     def _expansion(self) -> FormulaExpansion:
         """The way in which the family and any compass directions change the formula's terms."""
         family = self._family
-        copies = len(family.shape_names) if family.shares_location_terms else 0
+        copies = len(family.location_predictors) - 1
         return FormulaExpansion(family.scale_terms != "any", copies, self._directions)
 
     @property
@@ -270,7 +305,7 @@ class Regression(Model):
         Raises:
             DataError: an observation is impossible under the family.
         """
-        y = self._response.positions(self._formula.response.values(table))
+        y = self._conversion.to_likelihood(self._formula.response.values(table))
         family = self._family
         low, high = family.support
         # The last test excludes a bound that has no density. For the lognormal family, for example,
@@ -380,7 +415,7 @@ class Regression(Model):
     def _back_transform(self, distribution: Distribution) -> Distribution:
         """Convert a distribution of the transformed response to one of the response column."""
         if self._response.type != "continuous":
-            return from_family_output(distribution, self._response)
+            return self._conversion.forecast(distribution)
         transform = self._formula.response.transform
         if transform.changes_values:
             return BackTransformed(distribution, transform)
@@ -425,7 +460,10 @@ class AdditiveRegression(Regression):
             sd applies to the change over a tenth of the training period. The decay time of an
             autoregression's correlation, `timescale(ar(valid_time))`, is lognormal. The correlation
             matrix of random intercepts and slopes, `cor(1 + x | station)`, is `lkj(1)`, which is
-            uniform. A fit's attribute `priors` lists the priors that were used.
+            uniform. For classes, counts and directions, r is 1, and the coefficients' priors are
+            centred on a model without regressors. In the location, their sd is 2.5, or 10 for
+            directions, and is widened for an effect that is clearly larger. A fit's attribute
+            `priors` lists the priors that were used.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
         draws: the number of posterior draws from each chain, not counting the warm-up.
         warmup: the number of warm-up iterations that each chain runs before those draws.
@@ -467,12 +505,14 @@ class AdditiveRegression(Regression):
         """
         shapes = self._family.shape_names
         part_count = len(self._formula.predictors)  # `|` separates the linear predictors.
-        if part_count > 2 + len(shapes):
+        # The number of gaps between ordered classes is not known until the classes are.
+        are_shapes_known = self._family_type != "ordinal" or self.response_classes
+        if part_count > 2 + len(shapes) and are_shapes_known:
             shape_parts = "".join(f" | terms of {name}" for name in shapes)
             raise SpecError(
                 f"The formula has {part_count} parts that are separated by `|`, but it must have "
                 f"the form `response ~ location terms | log-scale terms{shape_parts}`, because the "
-                f"family `{self.family}` has no further parameter."
+                f"family `{self._family_name}` has no further parameter."
             )
 
     def _extra_columns(self) -> Sequence[str]:
@@ -586,6 +626,7 @@ def aliased_names(design: FormulaDesign, aliased: np.ndarray) -> tuple[str, ...]
     """
     layout = design.layout
     linear = [name for name, column in layout.column_by_name.items() if aliased[column]]
+    linear = [name for name in linear if name not in design.constrained_names]
     smooth = [block.name for block in layout.blocks if aliased[block.columns].any()]
     return (*linear, *smooth)
 

@@ -247,10 +247,8 @@ class BayesianFit(AdditiveFit):
     @property
     def _posterior_draws(self) -> RegressionDraws:
         """The draws of all parameters, together with `design` and the distribution family."""
-        family = self.model._family
-        return RegressionDraws(
-            self.design, family, self.draws, self.sd_draws, self.sites, self.correlation_draws
-        )
+        parameters = self.draws, self.sd_draws, self.sites, self.correlation_draws
+        return RegressionDraws(self.design, self.model._family, *parameters, self.model._conversion)
 
     @property
     def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
@@ -374,7 +372,7 @@ class BayesianFit(AdditiveFit):
             lines.append(f"Arrays{diagnostics} (`posterior_summary()` lists each element):")
             effective_df = self.smooths[["effective_df"]].dropna(axis=1, how="all")
             lines.append(format_table(format_numbers(arrays.join(effective_df))))
-        return [*lines, self._describe_estimation()]
+        return [*lines, *self._explain_coefficients(), self._describe_estimation()]
 
     def _describe_estimation(self) -> str:
         """Return one line of text with the numbers of chains and draws, and the diagnostics.

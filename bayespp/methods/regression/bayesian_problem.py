@@ -68,7 +68,6 @@ from bayespp.inference.bayesian.structure import (
     RegressionArrays,
     RegressionStructure,
 )
-from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.penalized.dependent_priors import MarkovPrior
 from bayespp.inference.penalized.problem import PriorParameters
 from bayespp.inference.penalized.smoothness import choose_smoothness, fixed_effects_prior
@@ -81,7 +80,7 @@ from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.bayesian_fit import MAX_R_HAT
 from bayespp.methods.regression.bayesian_structure import (
     coefficient_columns,
-    default_prior_sds,
+    default_priors,
     field_spectrum,
     monotone_splines,
     regression_structure,
@@ -133,10 +132,6 @@ class BayesianProblem(NamedTuple):
     ) -> "BayesianProblem":
         """Fit the regression by optimization, and derive the default priors from the estimates.
 
-        The default priors of the unpenalized coefficients of the location and the log scale are
-        centred on their estimates. The others are centred on the optimizer's starting values,
-        `problem.centre`.
-
         Args:
             model: the `EMOS` or `Program`.
             usable: the training rows that have no missing value and a positive case weight.
@@ -151,10 +146,7 @@ class BayesianProblem(NamedTuple):
         structure = regression_structure(model, mode, user_function)
         problem = restore_aliased_columns_with_priors(mode.problem, structure)
         data = problem.data
-        # `predictor` is 0 for the columns of the location, 1 for the log scale, and higher for
-        # shape parameters.
-        is_centred_on_estimate = (problem.predictor <= LOG_SCALE) & ~problem.is_penalized
-        is_centred_on_estimate &= ~problem.is_error_column
+        prior_mean, prior_sd = default_priors(model._family, mode)
         arrays = RegressionArrays(
             matrix=data.matrix,
             y=data.y,
@@ -164,8 +156,8 @@ class BayesianProblem(NamedTuple):
             residual_scale=np.array(problem.residual_scale),  # The size of a typical residual.
             basis=problem.scaling.basis,
             factor=problem.scaling.factor,
-            prior_mean=np.where(is_centred_on_estimate, mode.fit.solution.theta, problem.centre),
-            prior_sd=default_prior_sds(model._family, problem),
+            prior_mean=prior_mean,
+            prior_sd=prior_sd,
             sd_unit=mode.sd_conversion_factors,  # These convert standardized sds to original ones.
             # The spectrum of a spatial term is the prior sds of its coefficients, as a function of
             # its range.
@@ -366,7 +358,9 @@ class BayesianProblem(NamedTuple):
             elif values is not None:
                 correlations[term.prior.name] = values
         design, family, sd = self.mode.design, self.structure.family, remaining.pop(SD_SITE)
-        return RegressionDraws(design, family, theta, sd, remaining, correlations)
+        return RegressionDraws(
+            design, family, theta, sd, remaining, correlations, self.model._conversion
+        )
 
     def fit_by_nuts(
         self, structure: PosteriorStructure, data: PosteriorData, dense_mass: bool = False

@@ -34,7 +34,7 @@ from bayespp.inference.bayesian.structure import (
     MonotoneSplines,
     RegressionStructure,
 )
-from bayespp.inference.likelihood.loss import LOCATION
+from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.likelihood.solver import PredictorConstants
 from bayespp.inference.penalized.dependent_priors import CorrelatedPrior, DependentPrior
 from bayespp.inference.penalized.problem import StandardizedProblem
@@ -53,7 +53,7 @@ _MAX_COLUMNS_WITH_FULL_PRIOR_SD = 4
 
 
 def coefficient_columns(mode: PenalizedMode, family: Family) -> dict[str, int]:
-    """Map the name of each coefficient that can have a prior from the user to its column."""
+    """Map the name of each linear coefficient and constant shape to its column."""
     layout = mode.design.layout  # Its `sizes` are the numbers of columns of the linear predictors.
     # Each shape parameter that has no terms in the formula has one of the last columns. Those that
     # have terms are in `design.shapes`, and `predictor_names` names the linear predictors of all.
@@ -84,6 +84,7 @@ def regression_structure(
     correlations, timescales = mode.dependence
     dependence_names = [f"cor({name})" for name in correlations]
     dependence_names += [f"timescale({name})" for name in timescales]
+    columns = {name: columns[name] for name in columns if name not in mode.design.constrained_names}
     names = [*columns, *sd_names, *range_names, *dependence_names]
     priors = match_priors(model.priors or {}, names)
     return RegressionStructure(
@@ -91,7 +92,7 @@ def regression_structure(
         column_count=len(mode.problem.predictor),
         constant_shapes=mode.column_count - sum(layout.sizes),
         unpenalized_columns=tuple(mode.problem.scaling.unpenalized.tolist()),
-        blocks=tuple(_block_prior(block, priors) for block in layout.blocks),
+        blocks=tuple(_block_prior(block, family, priors) for block in layout.blocks),
         coefficient_priors=tuple(
             CoefficientPrior(name, column, priors[name])
             for name, column in columns.items()
@@ -155,14 +156,14 @@ def monotone_splines(mode: PenalizedMode) -> MonotoneSplines | None:
     return MonotoneSplines(problem.constraints / units, shifts * units)
 
 
-def _block_prior(block: SmoothBlock, priors: Mapping[str, UserPrior]) -> BlockPrior:
+def _block_prior(block: SmoothBlock, family: Family, priors: Mapping[str, UserPrior]) -> BlockPrior:
     """Describe the prior of a block, given the user's priors by the names of their parameters."""
     # With the kind "normal", the coefficients have a normal prior with the block's sd.
     prior = BlockPrior(
         name=block.name,
         kind="normal",
         columns=range(block.penalized_columns.start, block.penalized_columns.stop),
-        in_location=block.predictor == LOCATION,
+        in_location=block.predictor in family.location_predictors,
         sd=priors.get(f"sd({block.name})"),
         range=priors.get(f"range({block.name})"),
     )
@@ -188,7 +189,31 @@ def field_spectrum(block: SmoothBlock, basis: MaternBasis) -> FieldSpectrum:
     )
 
 
-def default_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarray:
+def default_priors(family: Family, mode: PenalizedMode) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the sd of the default normal prior of each standardized coefficient.
+
+    For a continuous response, the priors of the location and the log scale are centred on the
+    estimates, and the others on the optimizer's starting values, `problem.centre`.
+
+    On a link scale, such as that of log odds, the estimates are too extreme if events are rare. All
+    priors are then centred on the starting values, which describe the response without regressors.
+    A good weather forecast can have a far larger effect than a prior sd s allows, so s is widened
+    to √(s² + d²). Here d = e s² / (s² + v) is the posterior mean of the distance from the centre,
+    given its estimate e with the variance v. The prior thus shrinks an effect that the data hardly
+    determine, but not one that is clearly large, much as a heavy-tailed prior would.
+    """
+    problem, estimate = mode.problem, mode.fit.solution.theta
+    sds = _base_prior_sds(family, problem)
+    is_fixed_effect = ~problem.is_penalized & ~problem.is_error_column
+    if not family.has_link_scale:
+        is_centred_on_estimate = is_fixed_effect & (problem.predictor <= LOG_SCALE)
+        return np.where(is_centred_on_estimate, estimate, problem.centre), sds
+    variances = mode.fit.covariance.arrowhead_entries().diagonal
+    distances = (estimate - problem.centre) * sds**2 / (sds**2 + variances)
+    return problem.centre, np.hypot(sds, distances * is_fixed_effect)
+
+
+def _base_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarray:
     """Return the default prior sd of each standardized coefficient, of shape (columns,).
 
     The first column of each linear predictor is normally its intercept. The later columns of the
@@ -198,7 +223,9 @@ def default_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarra
     """
     predictor = problem.predictor
     # These hold one sd each for the location, the log scale and the shape parameters.
-    first = PredictorConstants(_LOCATION_PRIOR_SD, _LOG_SCALE_PRIOR_SD, family.shape_prior_sd)
+    location_sd = family.link_prior_sd or _LOCATION_PRIOR_SD
+    first = PredictorConstants(location_sd, _LOG_SCALE_PRIOR_SD, family.shape_prior_sd)
+    first = first.for_family(family)
     later = first._replace(log_scale=_LOG_SCALE_PRIOR_SD / 2)
     unpenalized_counts = np.bincount(predictor, ~problem.is_penalized & ~problem.is_error_column)[
         predictor

@@ -33,7 +33,9 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespp.families.base import Family
-from bayespp.forecast.parametric import ParameterDraws, StoredParameterDraws
+from bayespp.forecast.derived import BackTransformed
+from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.parametric import ParameterDraws, ParametricDistribution, StoredParameterDraws
 from bayespp.formula.design import FormulaDesign
 from bayespp.formula.matrix import DesignMatrix
 from bayespp.formula.time_terms import Interpolation, MarkovBasis, NearestKnots, times_of
@@ -42,6 +44,8 @@ from bayespp.methods.regression.correlated_effects import (
     uncentred_parameters,
     uncentring_matrix,
 )
+from bayespp.methods.regression.interpretation import derived_parameters
+from bayespp.methods.regression.response_conversion import ResponseConversion
 
 
 @dataclass(frozen=True)
@@ -170,6 +174,7 @@ class RegressionDraws:
             keyed by the term's name, of shape (chains, draws, k, k) for a term with k blocks. In
             it, as in `theta` and `sd`, a station's intercept is its effect at the training mean of
             x.
+        conversion: the type of the response, and how it relates to the family's variable.
     """
 
     design: FormulaDesign
@@ -178,11 +183,24 @@ class RegressionDraws:
     sd: np.ndarray
     sites: Mapping[str, np.ndarray] = field(default_factory=dict)
     correlations: Mapping[str, np.ndarray] = field(default_factory=dict)
+    conversion: ResponseConversion = field(default_factory=ResponseConversion)
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
         """Return the number of chains and the number of draws per chain."""
         return self.theta.shape[:2]
+
+    def observations(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the response of a table's rows as the likelihood describes it."""
+        return self.conversion.to_likelihood(self.design.formula.response.values(table))
+
+    def distributions(self, eta: np.ndarray) -> Distribution:
+        """Return the family's distributions, with any transform in the formula undone."""
+        distributions = ParametricDistribution(self.family, eta)
+        transform = self.design.formula.response.transform
+        if transform.changes_values:
+            return BackTransformed(distributions, transform)
+        return distributions
 
     def thinned(self, count: int) -> Self:
         """Return at most `count` evenly spaced draws from all chains, as a single chain."""
@@ -329,7 +347,7 @@ class RegressionDraws:
         variables = {
             name: self.theta[..., column] for name, column in layout.column_by_name.items()
         }
-        variables |= constant_shape_parameters(self.design, self.family, self.theta)
+        variables |= derived_parameters(self.design, self.family, self.theta)
         variables |= self.sites
         sd, correlations = uncentred_parameters(self.design, self.sd, self.correlations)
         for index, block in enumerate(layout.blocks):
@@ -382,27 +400,3 @@ def by_variable_sds(design: FormulaDesign) -> np.ndarray:
     converts a block's sd per unit of that variable to the sd of its coefficients in `theta`.
     """
     return np.array([block.basis.by_sd for block in design.layout.blocks])
-
-
-def constant_shape_parameters(
-    design: FormulaDesign, family: Family, theta: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Return the values of the shape parameters that have no terms in the formula, by name.
-
-    The linear predictor of each is only an intercept. These intercepts are the last coefficients of
-    `theta`, which has the shape (..., columns). The inverse link function is applied, so that the
-    result holds, for example, the degrees of freedom of Student's t distribution. Each array in the
-    result has the shape (...).
-    """
-    varying_count = len(design.shapes)  # This many shape parameters have terms in the formula.
-    # `sizes` holds the number of columns of each linear predictor that has terms.
-    formula_column_count = sum(design.layout.sizes)
-    constant_predictors = np.moveaxis(theta[..., formula_column_count:], -1, 0)
-    # `shape_values` takes the linear predictors of all shape parameters, beginning with those that
-    # have terms. Zeros are passed for these, and the corresponding results are ignored.
-    values = family.shape_values(*np.zeros(varying_count), *constant_predictors)
-    parameters = {}
-    for name, value in zip(family.shape_names[varying_count:], values[varying_count:], strict=True):
-        is_also_regressor = name in design.layout.names  # A column may be called "df" too.
-        parameters[f"shape({name})" if is_also_regressor else name] = value
-    return parameters

@@ -15,6 +15,7 @@ shape parameter.
 """
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 
@@ -54,12 +55,18 @@ def posterior_effective_df(
     blocks = mode.design.layout.blocks
     matrix = mode.problem.data.matrix
     # These are minus the second derivatives of each row's log-likelihood, of shape (linear
-    # predictors, linear predictors, rows). Only the linear predictors with a block are filled in,
-    # and the mixed derivatives stay 0. `matrix.parts` has one item per linear predictor.
+    # predictors, linear predictors, rows). Only the linear predictors with a block are filled in.
+    # `matrix.parts` has one item per linear predictor.
     curvatures = np.zeros((len(matrix.parts), len(matrix.parts), matrix.rows))
-    for predictor in {block.predictor for block in blocks}:
+    predictors = {block.predictor for block in blocks}
+    for predictor in predictors:
         step = _DIFFERENCE_STEP * (mode.problem.residual_scale if predictor == LOCATION else 1.0)
-        curvatures[predictor, predictor] = _row_information(check, predictor, step)
+        curvatures[predictor, predictor] = _row_information(check, [predictor], step)
+    # The mixed derivatives are neglected, except between linear predictors that share their terms,
+    # such as the log odds of several classes, whose estimates are strongly correlated.
+    for j, k in combinations(predictors.intersection(check.draws.family.location_predictors), 2):
+        together = _row_information(check, [j, k], _DIFFERENCE_STEP)
+        curvatures[j, k] = curvatures[k, j] = (together - curvatures[j, j] - curvatures[k, k]) / 2
     if (weights := mode.problem.data.weights) is not None:
         # The log-likelihood of `check` has the user's case weights, which fitting may have
         # rescaled.
@@ -81,19 +88,20 @@ def posterior_effective_df(
     return mode.problem.sum_by_block(np.mean(column_df, axis=0)) + unpenalized
 
 
-def _row_information(check: PredictiveCheck, predictor: int, step: float) -> np.ndarray:
-    """Return minus the second derivative of each row's log-likelihood in one linear predictor.
+def _row_information(check: PredictiveCheck, predictors: list[int], step: float) -> np.ndarray:
+    """Return minus the second derivative of each row's log-likelihood in a common shift.
 
-    A linear predictor with a penalized term always has an intercept, which is shifted by `step` to
-    compute second differences. Values that are negative or not finite are replaced by 0.
+    The intercepts of the given linear predictors, which a penalized term requires, are all shifted
+    by `step` to compute second differences. Values that are negative or not finite are replaced by 0.
     """
     draws = check.draws.thinned(_INFORMATION_DRAWS)
     # A prefix such as "log_scale:" marks the names of one linear predictor's coefficients.
-    column = draws.design.layout.column_by_name[draws.design.prefixes[predictor] + INTERCEPT]
+    names = [draws.design.prefixes[predictor] + INTERCEPT for predictor in predictors]
+    columns = [draws.design.layout.column_by_name[name] for name in names]
 
     def log_likelihood(shift: float) -> np.ndarray:
         theta = draws.theta.copy()
-        theta[..., column] += shift
+        theta[..., columns] += shift
         shifted: RegressionDraws = replace(draws, theta=theta)
         (values,) = check._replace(draws=shifted).log_likelihood().values()
         return values.mean(axis=(0, 1))

@@ -83,9 +83,9 @@ from bayespp.methods.regression.draws import (
     RegressionDraws,
     block_predictors,
     by_variable_sds,
-    constant_shape_parameters,
     stratified_normals,
 )
+from bayespp.methods.regression.interpretation import derived_parameters, intercept_columns
 from bayespp.methods.regression.penalized_mode import find_mode
 from bayespp.methods.regression.predictive_checks import PriorPredictiveRegression
 from bayespp.runtime import merge_warnings_and_limit_threads
@@ -104,6 +104,13 @@ _UNCERTAIN_TERMS = ("spatial", "shrink", "tensor", "walk", "ar")
 # With other penalized terms, a forecast allows for the uncertainty only if the variance of its
 # location exceeds this fraction of the squared scale, as at a station with under about ten rows.
 _MAX_NEGLIGIBLE_VARIANCE = 0.1
+_DIFFERENCE_STEP = 1e-5  # This step of a central difference is near the cube root of the precision.
+# These explain why a fit to classes, counts or directions has needed the fallback prior.
+_SEPARATED_CLASSES = "a class never occurs, or if the regressors separate the classes perfectly"
+_CAUSES_OF_NO_OPTIMUM = {
+    "count": 'some group of rows has only zeros, or if `family="poisson"` allows enough variance',
+    "circular": "the directions hardly vary, or there are few rows for the number of coefficients",
+}
 
 
 @dataclass(frozen=True)
@@ -128,7 +135,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             `(1 + x | station)`, the random walk `walk(valid_time)` and the autoregression
             `ar(valid_time)`.
         method: "ml" for maximum likelihood, "crps" for the minimum continuous ranked probability
-            score, or "mcmc" for sampling the posterior with NUTS.
+            score, or "mcmc" for sampling the posterior with NUTS. For classes, that score is the
+            Brier or the ranked probability score. Counts and directions cannot use "crps".
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
             single distribution instead, whose quantiles are much faster to compute. It needs a
@@ -177,7 +185,12 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             raise SpecError(
                 'The option `uncertainty="scale"` is for the normal, logistic and t families, '
                 "which may be censored or truncated, but this model has the family "
-                f'"{self.family}". Remove the option, or change the family.'
+                f'"{self._family_name}". Remove the option, or change the family.'
+            )
+        if self.method == "crps" and self._family_type in ("count", "circular"):
+            raise SpecError(
+                f'A {self._family_type} response cannot be fitted with `method="crps"`, because its '
+                'score has no formula that can be minimized. Use `method="ml"`.'
             )
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
@@ -499,13 +512,19 @@ class EMOSFit(AdditiveFit):
             name: (self.theta[column], std_errors[column])
             for name, column in self.design.layout.column_by_name.items()
         }
-        # A shape parameter that has no terms is a function of one coefficient. Its standard error
-        # comes from the delta method, with a central difference for the derivative.
-        step = 1e-5
-        perturbed = self.theta + step * np.outer([-1, 0, 1], std_errors)
-        shapes = constant_shape_parameters(self.design, self.model._family, perturbed)
-        for name, (below, value, above) in shapes.items():
-            rows[name] = value, (above - below) / (2 * step)
+        # The other parameters, such as constant shapes, are functions of the intercepts. Their
+        # standard errors come from the delta method, with central differences for the derivatives.
+        columns = intercept_columns(self.design, len(self.theta))
+        positions = np.searchsorted(self._dense_columns, columns)
+        covariance = self.covariance[np.ix_(positions, positions)]
+        shifts = _DIFFERENCE_STEP * np.equal.outer(columns, np.arange(len(self.theta)))
+        values, above, below = (
+            derived_parameters(self.design, self.model._family, self.theta + shift)
+            for shift in (0.0, shifts, -shifts)
+        )
+        for name, value in values.items():
+            gradient = (above[name] - below[name]) / (2 * _DIFFERENCE_STEP)
+            rows[name] = value, np.sqrt(max(gradient @ covariance @ gradient, 0))
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "std_error"])
 
     @property
@@ -549,7 +568,8 @@ class EMOSFit(AdditiveFit):
             for name, (first, *_) in self.design.time_blocks.items()
             if (basis := cast(MarkovBasis, blocks[first].basis)).timescale is not None
         }
-        return RegressionDraws(self.design, self.model._family, theta, sd, timescales, correlations)
+        parameters = theta, sd, timescales, correlations
+        return RegressionDraws(self.design, self.model._family, *parameters, self.model._conversion)
 
     def _times_covariance(self, vector: np.ndarray) -> np.ndarray:
         """Multiply a vector of the shape of `theta` by the covariance of `theta`."""
@@ -630,7 +650,7 @@ class EMOSFit(AdditiveFit):
         """
         return (
             bool(self.design.time_blocks)
-            and self.model.family in ("normal", "censored_normal")
+            and self.model._family_name in ("normal", "censored_normal")
             and (block_predictors(self.design) == LOCATION).all().item()
         )
 
@@ -694,7 +714,13 @@ class EMOSFit(AdditiveFit):
     def details(self) -> list[str]:
         """Return the lines of the fit's summary, with a note if the fallback prior was used."""
         lines = super().details()
-        if self.optimum.used_fallback_prior:
+        if self.optimum.used_fallback_prior and self.model._family.has_link_scale:
+            cause = _CAUSES_OF_NO_OPTIMUM.get(self.model._family_type, _SEPARATED_CLASSES)
+            lines.append(
+                "The data alone give no finite optimum, so a weak prior was added. This happens "
+                f"if {cause}."
+            )
+        elif self.optimum.used_fallback_prior:
             lines.append(
                 "The data alone give no finite optimum, so a weak prior with the weight of one row "
                 "was added. This happens if the response is nearly constant, as in a record with "

@@ -13,19 +13,21 @@ function records with `numpyro.deterministic`.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.draws.rows import LazyVariables, variable_names
-from bayespp.forecast.derived import BackTransformed
-from bayespp.forecast.distribution import KNOT_LEVELS, Distribution
-from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.families.base import Family
+from bayespp.forecast.distribution import KNOT_LEVELS
 from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
+from bayespp.io.writers.column_names import class_column_name
 from bayespp.methods.regression.draws import RegressionDraws
 from bayespp.methods.regression.program_draws import ProgramDraws
+from bayespp.methods.regression.response_conversion import simulate_directions, tabulate_directions
+from bayespp.table.responses import ResponseCoding
 
 _QUADRATURE_CHUNK = 4096  # The means of this many distributions are integrated at a time.
 # Quadrature covers the interval between two extreme quantiles. Its width times the probability
@@ -42,7 +44,7 @@ def simulate_rows(
     Returns:
         The positions of the rows that have a forecast, and for each variable a function that
         computes it for those rows, with the shape (chains × draws, rows, ...). The variables are
-        the response, its mean, the location, the scale and any sites.
+        the response, those of `_expectations`, any location and scale, and any sites.
     """
     # These streams of random numbers differ from each other and from those of `ProgramDraws`.
     effect_rng, response_rng = np.random.default_rng(seed).spawn(2)
@@ -51,18 +53,22 @@ def simulate_rows(
     eta = formula_draws.values().swapaxes(1, 2)  # The shape is (predictors, draws, rows).
     response_column = draws.design.formula.response.column
     response, expected, location, scale = variable_names(response_column)
+    family, coding = draws.family, draws.conversion.coding
+    variables: dict[str, Callable[[], np.ndarray | None]]
     if not isinstance(draws, ProgramDraws):
 
         def simulate_response() -> np.ndarray:
             uniform = response_rng.uniform(1e-12, 1, eta.shape[1:])
-            return _distributions(draws, eta).quantile(uniform)
+            if coding.type == "circular" and not family.is_custom:
+                return simulate_directions(family, eta, uniform)
+            return draws.conversion.from_likelihood(draws.distributions(eta).quantile(uniform))
 
-        return np.arange(len(table)), {
-            response: simulate_response,
-            expected: partial(expected_response, draws, eta),
-            location: lambda: eta[LOCATION],
-            scale: lambda: np.exp(eta[LOG_SCALE]),
-        }
+        variables = {response: simulate_response, **_expectations(draws, eta, expected)}
+        if not family.shares_location_terms:  # Otherwise it is only one of several locations.
+            variables[location] = lambda: eta[LOCATION]
+        if family.scale_terms != "none":
+            variables[scale] = lambda: np.exp(eta[LOG_SCALE])
+        return np.arange(len(table)), variables
 
     # This applies the user's function to the formula's linear predictors. The field `expected` of
     # the result is the mean of the response, and a field that is not available is None.
@@ -80,21 +86,64 @@ def simulate_rows(
 
     arrays = joint.response, joint.expected, joint.location, joint.scale, *joint.sites.values()
     named = zip(variable_names(response_column, joint.sites), arrays, strict=True)
-    variables: dict[str, Callable[[], np.ndarray | None]] = {
-        name: select(values) for name, values in named if values is not None
-    }
+    variables = {name: select(values) for name, values in named if values is not None}
     if not draws.user_function.traits.returns_distribution and joint.scale is not None:
         # These are the linear predictors after the user's function has changed them.
         changed_eta = np.array([joint.location, np.log(joint.scale), *eta[LOG_SCALE + 1 :]])
-        variables[expected] = partial(expected_response, draws, changed_eta[:, :, rows])
+        variables |= _expectations(draws, changed_eta[:, :, rows], expected)
+    elif joint.class_probabilities is not None:
+        variables |= _class_expectations(coding, select(joint.class_probabilities), expected)
     return np.flatnonzero(has_forecast), variables
 
 
-def _distributions(draws: RegressionDraws, eta: np.ndarray) -> Distribution:
-    """Return the distributions of the untransformed response, with one for each `eta[:, i]`."""
-    distributions = ParametricDistribution(draws.family, eta)
-    transform = draws.design.formula.response.transform
-    return BackTransformed(distributions, transform) if transform.changes_values else distributions
+def _expectations(draws: RegressionDraws, eta: np.ndarray, name: str) -> LazyVariables:
+    """Return functions that compute the expected values that suit the type of the response.
+
+    A number has its mean, which is called `name`. Mean directions cannot be averaged or compared as
+    numbers, so a direction has the means of its sine and cosine instead. `eta` has the shape
+    (predictors, draws, rows).
+    """
+    coding = draws.conversion.coding
+    if coding.has_classes:
+        distributions = draws.distributions(eta[..., None])
+        positions = np.arange(len(coding.classes), dtype=float)
+        return _class_expectations(coding, cache(partial(distributions.mass, positions)), name)
+    if coding.type != "circular":
+        return {name: partial(expected_response, draws, eta)}
+    if draws.family.is_custom:
+        return {}
+    means = cache(partial(_mean_unit_vectors, draws.family, eta))
+    return {f"{name}_sin": lambda: means().imag, f"{name}_cos": lambda: means().real}
+
+
+def _class_expectations(
+    coding: ResponseCoding, probabilities: Callable[[], np.ndarray], name: str
+) -> LazyVariables:
+    """Return functions that compute the expected values of classes, from their probabilities.
+
+    For two classes, the variable `name` is the probability of the second. For more, each class has
+    a variable with its probability, and ordered classes also have their mean value as `name`.
+    `probabilities` returns an array of the shape (draws, rows, classes).
+    """
+
+    def expect(values: np.ndarray) -> np.ndarray:
+        return probabilities() @ values
+
+    indicators = np.eye(len(coding.classes))
+    if coding.type == "binary":
+        return {name: partial(expect, indicators[1])}
+    mean = {name: partial(expect, coding.values)} if coding.type == "ordinal" else {}
+    classes = zip(coding.classes, indicators, strict=True)
+    return mean | {class_column_name(label): partial(expect, row) for label, row in classes}
+
+
+def _mean_unit_vectors(family: Family, eta: np.ndarray) -> np.ndarray:
+    """Return E (cos Y + i sin Y) for a direction Y, with the shape of `eta[0]`."""
+    means = np.empty(eta[0].size, dtype=complex)
+    for chunk, sectors in tabulate_directions(family, eta.reshape(len(eta), len(means))):
+        angles = np.radians(np.arange(sectors.shape[1]))
+        means[chunk] = sectors @ np.cos(angles) + 1j * (sectors @ np.sin(angles))
+    return means.reshape(eta[0].shape)
 
 
 def expected_response(draws: RegressionDraws, eta: np.ndarray) -> np.ndarray | None:
@@ -114,7 +163,7 @@ def expected_response(draws: RegressionDraws, eta: np.ndarray) -> np.ndarray | N
     probabilities = np.array([[tail, 1e-4, 1 - 1e-4, 1 - tail]])
     for start in range(0, len(means), _QUADRATURE_CHUNK):
         chunk = slice(start, start + _QUADRATURE_CHUNK)
-        distributions = _distributions(draws, flat[:, chunk])
+        distributions = draws.distributions(flat[:, chunk])
         lowest, low, high, highest = distributions.quantile(probabilities).T
         # The interval from `low` to `high` has no width if nearly all the probability is on one
         # value, such as no rain. Such a distribution is not tested.

@@ -44,7 +44,7 @@ from bayespp.families.base import Family
 from bayespp.formula.design import FormulaDesign
 from bayespp.formula.spatial import MaternBasis
 from bayespp.formula.time_terms import MarkovBasis
-from bayespp.inference.likelihood.loss import LOG_SCALE
+from bayespp.inference.likelihood.loss import LOG_SCALE, RowDerivatives
 from bayespp.inference.penalized.dependent_priors import (
     CorrelatedPrior,
     DependentPrior,
@@ -281,11 +281,10 @@ def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective)
 
 def _separate_errors_from_walk(usable: UsableRows, mode: PenalizedMode) -> PenalizedMode:
     """Add an `ar` term if a random walk in the intercept is following the shared errors."""
-    # This is the index of the walk's block, or None if there is none or it already has an `ar`.
-    index = mode.design.walk_without_ar
-    if index is None or _variance_ratio(mode, index) > _MAX_VARIANCE_RATIO:
+    walks = mode.design.walks_without_ar  # These are indices of blocks.
+    if all(_variance_ratio(mode, index) > _MAX_VARIANCE_RATIO for index in walks):
         return mode
-    design = mode.design.with_added_ar(mode.design.layout.blocks[index])
+    design = mode.design.with_added_ar(mode.design.layout.blocks[walks[0]])
     family = mode.likelihood.loss.family
     extended = _fit(design, _standardized_problem(usable, design, family), family, start=None)
     before, after = (
@@ -350,7 +349,7 @@ def _allow_for_shared_errors(
     # `first` and `second` hold the first and second derivatives of each row's loss with respect to
     # the linear predictors.
     design_effects = estimate_design_effects(
-        problem, derivatives.first, days, mode.fit.parameters.sd
+        family, problem, derivatives.first, days, mode.fit.parameters.sd
     )
     if not design_effects.are_needed:
         return mode, None
@@ -363,18 +362,27 @@ def _allow_for_shared_errors(
     mode = _fit(mode.design, with_errors, family, start=None)
     without_errors = likelihood.derivatives_at(mode.fit.solution.theta[: mode.column_count])
     design_effects = estimate_design_effects(
-        problem, without_errors.first, days, mode.fit.parameters.sd
+        family, problem, without_errors.first, days, mode.fit.parameters.sd
     )
-    # Let g and h be the first two derivatives of the loss in a constant that is added to the log
-    # scale. For a normal response, the best constant is −½ log(1 + 2g / h). Its difference between
-    # the two sets of residuals is the offset.
-    ratios = [
-        1 + 2 * rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
-        for rows in (without_errors, mode.fit.solution.derivatives)
-    ]
-    offset = min(math.log(ratios[0] / ratios[1]) / 2, 0.0) if min(ratios) > 0 else 0.0
+    offset = 0.0  # A location on a link scale, such as a log odds, has no residual variance.
+    if not family.has_link_scale:
+        offset = _scale_offset(without_errors, mode.fit.solution.derivatives)
     problem = add_error_columns(problem, design_effects)
     return _fit(mode.design, problem, family, mode.fit.parameters, offset), design_effects
+
+
+def _scale_offset(without_errors: RowDerivatives, with_errors: RowDerivatives) -> float:
+    """Return the decrease in the log scale that is due to the error columns, as a number ≤ 0.
+
+    Let g and h be the first two derivatives of the loss in a constant that is added to the log
+    scale. For a normal response, the best constant is −½ log(1 + 2g / h). The result is its
+    difference between the residuals with and without the error columns.
+    """
+    ratios = [
+        1 + 2 * rows.first[LOG_SCALE].sum() / rows.second[LOG_SCALE, LOG_SCALE].sum()
+        for rows in (without_errors, with_errors)
+    ]
+    return min(math.log(ratios[0] / ratios[1]) / 2, 0.0) if min(ratios) > 0 else 0.0
 
 
 class _UpdatedRanges(NamedTuple):

@@ -16,6 +16,8 @@ Each draw of the parameters gives every training row a distribution. This module
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
 leave-one-out probability integral transform (LOO-PIT). All of these refer to the response column
 itself, even if the formula transforms it, so that models with different transforms can be compared.
+Classes and directions are evaluated as the likelihood describes them, for example by the position
+of a class, and `draws.conversion` converts them from and to the numbers in the table.
 
 The messages name `draws`, the model's option for the number of posterior draws, and
 `fit.posterior`, the ArviZ object of a fitted model.
@@ -31,11 +33,14 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayespp.engine.draws.rows import class_attributes
 from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.training import make_training_set
 from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import ConvergenceWarning, SpecError, format_list, warn
+from bayespp.families.base import Family
 from bayespp.families.transform import PowerTransform
+from bayespp.forecast.circular import CircularDistribution, SectorDistribution
 from bayespp.forecast.density_mixture import DensityMixture
 from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
@@ -46,6 +51,7 @@ from bayespp.io.read import Source
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.draws import RegressionDraws
 from bayespp.methods.regression.program_draws import ProgramDraws
+from bayespp.methods.regression.response_conversion import ResponseConversion, simulate_directions
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_whole_number
 from bayespp.table.columns import numbers
@@ -57,6 +63,7 @@ if TYPE_CHECKING:
     from bayespp.inference.programs.rows import ResponseComponents
 
 _MAX_ARRAY_SIZE = 25_000_000  # An array of this many rows × draws takes 200 MB.
+_MAX_DIRECTIONS = 1_000_000  # Each row and draw of a direction needs 360 probabilities.
 _MIN_DRAWS_PER_CHAIN = 10  # Thinning to save memory leaves at least this many.
 _CHUNK_SIZE = 2**20  # About this many rows × draws are evaluated at a time.
 
@@ -93,6 +100,32 @@ class _FamilyDistributions(NamedTuple):
         return (weights * pit).sum(axis=1)
 
 
+class _DirectionDistributions(NamedTuple):
+    """The equivalent of `_FamilyDistributions` for a family of distributions of a direction.
+
+    Attributes:
+        family: the family.
+        eta: its linear predictors, of shape (predictors, rows, draws).
+    """
+
+    family: Family
+    eta: np.ndarray
+
+    def log_likelihood(self, y: np.ndarray) -> np.ndarray:
+        """Return the log density of y, of shape (rows, draws)."""
+        return ParametricDistribution(self.family, self.eta).log_density(y)
+
+    def simulate(self, uniform: np.ndarray) -> np.ndarray:
+        """Turn uniform random numbers of shape (rows, draws) into directions."""
+        return simulate_directions(self.family, self.eta, uniform)
+
+    def pit(self, y: np.ndarray, weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """Return the circular PIT of y under a weighted mixture of the draws, as (rows,)."""
+        rows = zip(weights, self.eta.swapaxes(0, 1), strict=True)
+        sectors = np.array([row @ self.family.degree_probabilities(*eta) for row, eta in rows])
+        return CircularDistribution(SectorDistribution(sectors)).pit(y, uniform)[:, 0]
+
+
 class _FunctionDistributions(NamedTuple):
     """The equivalent of `_FamilyDistributions` for a user's function that returns a distribution.
 
@@ -101,18 +134,20 @@ class _FunctionDistributions(NamedTuple):
         transform: the formula's transform of the response.
         has_exact_cdf: a function that returns whether they have a method `cdf` that agrees with
             their density.
+        conversion: the relation between the response and the variable that they describe.
     """
 
     components: "ResponseComponents"
     transform: PowerTransform
     has_exact_cdf: Callable[[], bool]
+    conversion: ResponseConversion
 
     def log_likelihood(self, y: np.ndarray) -> np.ndarray:
         """Return the log density of y, including the Jacobian of the transform."""
         # `summarize` gives the log density of the transformed response under each draw.
         (values,) = self.components.rows.summarize(self.transform.forward(y[:, 0]))
         if not self.transform.changes_values:
-            return values
+            return values + self.conversion.log_jacobian
         # The Jacobian applies neither to integers nor to a point mass at the lower end of the
         # transform's domain, such as 0 for a square root.
         has_density = (y > self.transform.lower_limit) & (not self.components.is_discrete)
@@ -129,11 +164,13 @@ class _FunctionDistributions(NamedTuple):
         )
         if self.transform.changes_values:
             mixture = BackTransformed(mixture, self.transform)
+        if self.conversion.in_radians:  # The PIT of a direction must not depend on where north is.
+            mixture, y = self.conversion.forecast(mixture), self.conversion.from_likelihood(y)
         # `as_stack` wraps the mixture in an object that evaluates a few rows at a time.
         return as_stack(mixture).pit(y, uniform)[:, 0]
 
 
-_RowDistributions = _FamilyDistributions | _FunctionDistributions
+_RowDistributions = _FamilyDistributions | _DirectionDistributions | _FunctionDistributions
 # A function of the distributions of some rows, and of the rows' positions.
 _ChunkFunction = Callable[[_RowDistributions, np.ndarray], np.ndarray]
 
@@ -156,11 +193,23 @@ class PredictiveCheck(NamedTuple):
         """Return the observations as floats, of shape (rows,)."""
         return numbers(self.table, self.model.response_column)
 
+    @property
+    def _y(self) -> np.ndarray:
+        """The observations with any classes as their positions, of shape (rows, 1)."""
+        return self.draws.conversion.to_likelihood(self.observed)[:, None]
+
+    @property
+    def _is_direction(self) -> bool:
+        """Whether the response is a direction."""
+        return self.model.response_type == "circular"
+
     def thinned_to_fit_memory(self, max_size: int | None = None) -> "PredictiveCheck":
-        """Thin the draws, to keep rows × draws near `max_size` or else `_MAX_ARRAY_SIZE`."""
+        """Thin the draws, to keep rows × draws near `max_size` or else a default limit."""
+        if max_size is None:
+            max_size = _MAX_DIRECTIONS if self._is_direction else _MAX_ARRAY_SIZE
         chain_count, draw_count = self.draws.sample_shape
         size = chain_count * draw_count * len(self.table)
-        thinning = math.ceil(size / (max_size or _MAX_ARRAY_SIZE))
+        thinning = math.ceil(size / max_size)
         thinning = max(min(thinning, draw_count // _MIN_DRAWS_PER_CHAIN), 1)
         return self._replace(draws=self.draws.every_nth(thinning))
 
@@ -178,14 +227,18 @@ class PredictiveCheck(NamedTuple):
         if isinstance(draws, ProgramDraws) and draws.user_function.traits.returns_distribution:
             components = draws.components(draws.predictors(self.table))
             settings = draws.design.formula.response.transform, cache(draws.has_exact_cdf)
-            return lambda rows: _FunctionDistributions(components.take(rows), *settings)
+            return lambda rows: _FunctionDistributions(
+                components.take(rows), *settings, draws.conversion
+            )
         # There is one linear predictor for each parameter of the parametric `family` of
         # distributions. They are evaluated only when `values` is called, one chunk at a time.
         predictors = draws.predictors(self.table)
 
         def from_family(rows: np.ndarray) -> _RowDistributions:
-            distribution = ParametricDistribution(draws.family, predictors.take(rows).values())
-            return _FamilyDistributions(self.model._back_transform(distribution))
+            eta = predictors.take(rows).values()
+            if self._is_direction and not draws.family.is_custom:
+                return _DirectionDistributions(draws.family, eta)
+            return _FamilyDistributions(draws.distributions(eta))
 
         return from_family
 
@@ -211,7 +264,7 @@ class PredictiveCheck(NamedTuple):
 
     def _log_likelihood_function(self) -> _ChunkFunction:
         """Return a function that computes the log density of each row, times its case weight."""
-        y = self.observed[:, None]
+        y = self._y
         weights = self.model.row_weights(self.table)[:, None]
         return lambda distribution, rows: weights[rows] * distribution.log_likelihood(y[rows])
 
@@ -229,7 +282,8 @@ class PredictiveCheck(NamedTuple):
             rng = np.random.default_rng([self.model.seed, rows[0]])
             return distribution.simulate(rng.uniform(1e-12, 1, (len(rows), draw_count)))
 
-        return self._as_arviz_group(self._map_chunks(simulate_chunk, "Simulating"))
+        simulated = self._map_chunks(simulate_chunk, "Simulating")
+        return self._as_arviz_group(self.draws.conversion.from_likelihood(simulated))
 
     def loo_pit(self, seed: int) -> np.ndarray:
         """Compute the LOO-PIT of each row by Pareto-smoothed importance sampling.
@@ -240,7 +294,13 @@ class PredictiveCheck(NamedTuple):
         posterior. The uniform random number u randomizes the result on a point mass. The result has
         the shape (rows,).
         """
-        y = self.observed[:, None]
+        if self.model.response_type == "categorical":
+            raise SpecError(
+                f"`loo_pit` needs ordered values, but the classes of `{self.model.response_column}` "
+                "have no order. Use `arviz.loo(fit.posterior)` to score the model, and compare the "
+                "frequencies of the classes with those in its group `posterior_predictive`."
+            )
+        y = self._y
         uniform = np.random.default_rng(seed).random(y.shape)
         log_likelihood = self._log_likelihood_function()
 
@@ -407,6 +467,9 @@ def _groups_to_arviz(
     result = to_arviz(escaped_groups, coordinates, dimensions)
     if model.units and "observed_data" in escaped_groups:  # Plots show the units on their axes.
         result["observed_data"][_escape_name(model.response_column)].attrs["units"] = model.units
+    for group in {"observed_data", "prior_predictive", "posterior_predictive"} & {*escaped_groups}:
+        variable = result[group][_escape_name(model.response_column)]
+        variable.attrs.update(class_attributes(model._response))
     return result
 
 

@@ -75,7 +75,10 @@ class JointDraws(NamedTuple):
             or None if the function returns a distribution without `loc` and `scale`.
         scale: the scale of that distribution, or None in the same case.
         expected: the mean of that distribution, or None if the response is transformed, or the mean
-            has no closed form and cannot be found by summing over integers.
+            has no closed form and cannot be found by summing over integers. It is also None for classes
+            and directions.
+        class_probabilities: the probability of each class along a last axis, or None unless the
+            function returns a distribution of classes.
         sites: the function's deterministic sites. One without a row axis is repeated for each row.
         missing: a dictionary from each reason why rows cannot be predicted to the positions of
             those rows. Their simulated values are NaN.
@@ -85,6 +88,7 @@ class JointDraws(NamedTuple):
     location: np.ndarray | None
     scale: np.ndarray | None
     expected: np.ndarray | None
+    class_probabilities: np.ndarray | None
     sites: dict[str, np.ndarray]
     missing: dict[str, np.ndarray]
 
@@ -223,7 +227,7 @@ class ProgramDraws(RegressionDraws):
 
         few_draws = self.thinned(_TEST_DRAWS)
         table = self.training.drop_duplicates(column)
-        y = self.design.formula.response.values(table)
+        y = self.observations(table)
         return reason_against_new_level(
             few_draws._function_draws(), column, few_draws.predictors(table), y
         )
@@ -254,7 +258,7 @@ class ProgramDraws(RegressionDraws):
         """Return the distributions of the (transformed) response that the function returns."""
         from bayespp.inference.programs.rows import ResponseComponents
 
-        y = self.design.formula.response.values(self.training)
+        y = self.observations(self.training)
         return ResponseComponents(rows, ResponseSummary.from_observations(y))
 
     def mixture(self, rows: "FunctionRows", has_exact_cdf: bool) -> DensityMixture:
@@ -297,7 +301,7 @@ class ProgramDraws(RegressionDraws):
 
         draws = self.thinned(_TEST_DRAWS)._function_draws(needs_all_rows=True)
         eta = draws.formula_draws(slice(None)).values()
-        y = self.design.formula.response.values(self.training)
+        y = self.observations(self.training)
         names = [name for name, _ in self.user_function.traits.row_sites]
         for index in range(draws.draw_count):
             sites = {name: values[index] for name, values in draws.sites.items()}
@@ -350,14 +354,18 @@ class ProgramDraws(RegressionDraws):
             sites[name] = np.broadcast_to(values, (*shape, *values.shape[2:]))
         location, scale = results.get("location"), results.get("scale")
         expected = results.get("expected") if has_all_means else None
-        return JointDraws(results["response"], location, scale, expected, sites, missing)
+        probabilities = results.get("class_probabilities")
+        return JointDraws(
+            results["response"], location, scale, expected, probabilities, sites, missing
+        )
 
     def _simulate_rows(self, rows: "FunctionRows", uniform: np.ndarray) -> dict[str, np.ndarray]:
-        """Return the `response`, `location`, `scale` and `expected` of `JointDraws` by name.
+        """Return the arrays of `JointDraws` by name, apart from the sites.
 
-        Each has the shape (rows, draws), as do the `uniform` random numbers. Any that would be None
-        is left out.
+        Each has the shape (rows, draws, ...), and the `uniform` random numbers have the shape
+        (rows, draws). Any array that would be None is left out.
         """
+        coding = self.conversion.coding
         if self.user_function.traits.returns_distribution:
             components = self.components(rows)
             means = components.means()
@@ -367,6 +375,9 @@ class ProgramDraws(RegressionDraws):
             }
             if (parameters := components.locations_and_scales()) is not None:
                 values |= {"location": parameters[..., 0], "scale": parameters[..., 1]}
+            if coding.has_classes:
+                positions = np.tile(np.arange(len(coding.classes), dtype=float), (len(rows), 1))
+                values["class_probabilities"] = np.exp(components.log_densities(positions)).mT
         else:
             eta = rows.values()
             values = {
@@ -376,8 +387,9 @@ class ProgramDraws(RegressionDraws):
                 "expected": self.family.mean(*eta),
             }
         transform = self.design.formula.response.transform
-        if transform.changes_values:
-            values |= {"response": transform.inverse(np.asarray(values["response"]))}
+        response = self.conversion.from_likelihood(np.asarray(values["response"]))
+        values["response"] = transform.inverse(response) if transform.changes_values else response
+        if transform.changes_values or coding.has_classes or coding.type == "circular":
             del values["expected"]
         return {name: array for name, array in values.items() if array is not None}
 
