@@ -117,6 +117,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     _weights_field: ClassVar[str | None] = None
     # The types of response that the method can forecast.
     _response_types: ClassVar[tuple[ResponseType, ...]] = ("continuous",)
+    # Whether a column of numbers, such as 0 and 1, can give a response an undeclared type.
+    _infers_type_from_numbers: ClassVar[bool] = True
 
     by: Names | None = None
     roles: Mapping[str, Names] | None = None

@@ -44,6 +44,9 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
     classes = declared_classes(model)
     if response_type is None:
         response_type = infer_response_type(column, model.units)
+        infers_from_numbers = all(item._infers_type_from_numbers for item in walk_models(model))
+        if not (infers_from_numbers or classes or holds_labels(column)):
+            response_type = "continuous"
         if classes and (response_type not in CLASS_TYPES or len(classes) > 2):
             response_type = _type_of_listed_classes(classes, response_type)
     _require_support(model, response_type)

@@ -26,7 +26,6 @@ _MIN_FREQUENCY = 1e-4
 # Above this size, the negative binomial is practically a Poisson distribution, and differences of
 # log-gamma functions would lose their accuracy.
 _MAX_LOG_SIZE = math.log(1e7)
-_LINK_PRIOR_SD = 2.5  # Gelman et al. (2008) recommend this scale for logistic regression.
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class _ClassFamily(Family):
 
     class_count: int
 
-    link_prior_sd = _LINK_PRIOR_SD
+    link_prior_sd = 2.5  # Gelman et al. (2008) recommend this scale for logistic regression.
 
     @property
     def support(self) -> tuple[float, float]:
@@ -186,7 +185,7 @@ class Multinomial(_ClassFamily):
 class _CountFamily(Family):
     """A distribution on 0, 1, 2, ... whose location is the logarithm of its mean."""
 
-    link_prior_sd = _LINK_PRIOR_SD
+    link_prior_sd = 1.5  # Two standard deviations of this prior multiply the mean by 20.
 
     @property
     def support(self) -> tuple[float, float]:

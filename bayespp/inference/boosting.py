@@ -17,9 +17,10 @@ Each copy is called a *fit*. Fit 0 is the *main fit*, which uses all rows. Each 
 trained on the training rows of one cross-validation split or on a bootstrap sample, and their loss
 on held-out rows decides the number of iterations.
 
-In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts the two
-to which base learners are added. The formula's columns are *standardized*, which means that they
-are orthogonal and have a fixed root mean square.
+In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts those
+to which base learners are added. They are the location and the log scale, except in the families
+for classes, counts and directions, for which `boosted_predictors` lists them. The formula's columns
+are *standardized*, which means that they are orthogonal and have a fixed root mean square.
 """
 
 from collections.abc import Sequence
@@ -29,11 +30,11 @@ import numpy as np
 
 from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import fixed_jax_config
+from bayespp.families.base import Family
 from bayespp.inference.likelihood.batch import RegressionData, predictor_slices
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE, Loss, row_gradients
 from bayespp.runtime import progress_bar
 
-_BOOSTED_PREDICTORS = (LOCATION, LOG_SCALE)  # These index the linear predictors: 0 and 1.
 _MAIN_FIT = 0
 # The Fisher information per row about the coefficient of a standardized column is raised to at
 # least this value. A step is inversely proportional to the information, so this limits its size.
@@ -75,8 +76,8 @@ class BoostingResult(NamedTuple):
         theta: the coefficients of the formula's standardized columns, of shape (columns,).
         effects: the coefficients of the base learners, summed over the iterations, of shape
             (boosted, learner columns). The last axis runs over the columns of all base learners.
-        chosen: the index of the linear predictor and of the base learner that each iteration
-            selected, of shape (iterations, 2).
+        chosen: the index of the boosted linear predictor and of the base learner that each
+            iteration selected, of shape (iterations, 2).
         gains: the decrease in the training loss at each iteration, of shape (iterations,).
         held_out_loss: the mean held-out loss after 0, 1, 2, ... iterations, including those that
             ran after the best one. It is empty if no row was held out.
@@ -89,11 +90,22 @@ class BoostingResult(NamedTuple):
     held_out_loss: np.ndarray
 
     @classmethod
-    def without_steps(cls, theta: np.ndarray, learners: Sequence[BaseLearner]) -> "BoostingResult":
+    def without_steps(
+        cls, family: Family, theta: np.ndarray, learners: Sequence[BaseLearner]
+    ) -> "BoostingResult":
         """Return the result of zero iterations, in which every base learner has no effect."""
         column_count = sum(len(learner.penalty) for learner in learners)
-        effects = np.zeros((len(_BOOSTED_PREDICTORS), column_count))
+        effects = np.zeros((len(boosted_predictors(family)), column_count))
         return cls(theta, effects, np.empty((0, 2), dtype=int), np.empty(0), np.empty(0))
+
+
+def boosted_predictors(family: Family) -> list[int]:
+    """Return the indices of the linear predictors to which base learners are added.
+
+    They are the location, any others that share its terms, such as the log odds of further classes,
+    and the log scale if the family has a free one.
+    """
+    return [*family.location_predictors, *([LOG_SCALE] if family.scale_terms == "any" else [])]
 
 
 def ridge_penalty(
@@ -177,7 +189,7 @@ def boost(
     if held_out_count:
         steps = steps[: np.argmin(held_out_totals)]
         held_out_loss = np.array(held_out_totals) / held_out_count
-    return _accumulate_steps(theta[_MAIN_FIT], steps, selector, held_out_loss)
+    return _accumulate_steps(theta[_MAIN_FIT], len(state.boosted), steps, selector, held_out_loss)
 
 
 class _SelectedLearners(NamedTuple):
@@ -295,7 +307,7 @@ class _BoostingStep(NamedTuple):
     """One iteration of the main fit. The defaults describe a step that changed nothing.
 
     Attributes:
-        predictor: the index of the linear predictor to which the base learner was added.
+        predictor: the index of the boosted linear predictor to which the base learner was added.
         learner: the index of the base learner.
         theta_change: the change in the coefficients of the formula's columns.
         effect_change: the change in the coefficients of the base learner's columns.
@@ -313,6 +325,7 @@ class _BoostingState:
     """The linear predictors, losses and learning rates of all fits, which `step` updates in place.
 
     Attributes:
+        boosted: the indices of the linear predictors to which base learners are added.
         eta: the linear predictors, of shape (predictors, fits, rows).
         row_losses: the loss of each row (`value`), of shape (fits, rows), and its first derivatives
             with respect to `eta` (`first`), which have the shape of `eta`.
@@ -332,6 +345,7 @@ class _BoostingState:
     ) -> None:
         """Start at `theta`. The arguments are those of `boost`, with `weights` as (fits, rows)."""
         self.loss = loss
+        self.boosted = boosted_predictors(loss.family)
         self.y = rows.y
         self.residual_scale = residual_scale
         self.weights = weights
@@ -349,7 +363,7 @@ class _BoostingState:
         """Run one iteration of every fit, and return the step that the main fit took."""
         targets = self._weighted_pseudo_residuals()
         theta_changes = self._regress_on_formula(targets)
-        selected = selector.select(targets[: len(_BOOSTED_PREDICTORS)])
+        selected = selector.select(targets[self.boosted])
         candidates = self._candidate_predictors(theta_changes, selected.fitted)
         best_predictors, gains = self._accept_best_candidates(candidates)
 
@@ -402,25 +416,26 @@ class _BoostingState:
     def _candidate_predictors(
         self, theta_changes: list[np.ndarray], fitted: np.ndarray
     ) -> np.ndarray:
-        """Return the linear predictors after each of the two candidate steps.
+        """Return the linear predictors after each candidate step.
 
-        Both candidates apply `theta_changes`. Candidate k also adds a base learner's values,
-        `fitted[k]`, to linear predictor k. The result has the shape (predictors, 2, fits, rows).
+        All candidates apply `theta_changes`. Candidate k also adds a base learner's values,
+        `fitted[k]`, to the k-th boosted linear predictor. The result has the shape
+        (predictors, boosted, fits, rows).
         """
         eta = self.eta + self._linear_predictors(theta_changes)
-        candidates = np.stack([eta] * len(_BOOSTED_PREDICTORS), axis=1)
-        for predictor in _BOOSTED_PREDICTORS:
-            candidates[predictor, predictor] += fitted[predictor]
+        candidates = np.stack([eta] * len(self.boosted), axis=1)
+        for candidate, predictor in enumerate(self.boosted):
+            candidates[predictor, candidate] += fitted[candidate]
         return candidates
 
     def _accept_best_candidates(self, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Move each fit to the candidate that has the lower training loss.
+        """Move each fit to the candidate that has the lowest training loss.
 
-        If neither candidate lowers a fit's loss, that fit stays where it is and its learning rate
+        If no candidate lowers a fit's loss, that fit stays where it is and its learning rate
         is halved.
 
         Returns:
-            The index of each fit's better candidate, and the decrease in loss that it gives. Both
+            The index of each fit's best candidate, and the decrease in loss that it gives. Both
             have the shape (fits,).
         """
         candidate_losses = row_gradients(self.loss, self.y, self.residual_scale, candidates)
@@ -438,13 +453,14 @@ class _BoostingState:
 
 def _accumulate_steps(
     initial_theta: np.ndarray,
+    boosted_count: int,
     steps: list[_BoostingStep],
     selector: _LearnerSelector,
     held_out_loss: np.ndarray,
 ) -> BoostingResult:
     """Sum the steps of the main fit to obtain its final coefficients."""
     theta = initial_theta.copy()
-    effects = np.zeros((len(_BOOSTED_PREDICTORS), len(selector.design)))
+    effects = np.zeros((boosted_count, len(selector.design)))
     for step in steps:
         theta += step.theta_change
         effects[step.predictor, selector.column_slices[step.learner]] += step.effect_change

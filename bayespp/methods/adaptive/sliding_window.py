@@ -39,6 +39,7 @@ integer.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
@@ -52,16 +53,17 @@ from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
 from bayespp.engine.weights import omit_zero_weights
-from bayespp.errors import ConvergenceWarning, warn
+from bayespp.errors import ConvergenceWarning, SpecError, warn
 from bayespp.forecast.stack import Stack, missing_piece
 from bayespp.formula.design import FormulaDesign, complete_rows, factor_variables
 from bayespp.inference import array_tuples
 from bayespp.inference.likelihood.batch import RegressionData, standardize
 from bayespp.inference.likelihood.loss import Loss
 from bayespp.inference.likelihood.regularized_window import Restarts, follow_windows
-from bayespp.inference.likelihood.solver import BATCH_ROWS, solve
+from bayespp.inference.likelihood.solver import BATCH_ROWS, fallback_prior_precision, solve
 from bayespp.io.read import Source
 from bayespp.io.storage.records import State
+from bayespp.methods.adaptive.discrete_windows import extend_uninformative_windows
 from bayespp.methods.adaptive.weak_windows import WindowRegressions, correct_weak_windows
 from bayespp.methods.adaptive.window_data import WindowData
 from bayespp.methods.adaptive.windows import NO_WINDOW, Timeline, TrainingWindows, WindowAssignment
@@ -135,6 +137,9 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     hardly vary or the forecast lies far outside their range, as when rain is forecast after a dry
     season, the window is extended by the preceding year.
 
+    The response may also be binary, ordinal or a count, except in the "regularized" scheme. Each
+    window is then fitted under a weak prior instead of being widened.
+
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
         scheme: the training scheme. "classic" trains on the valid times in the `days` up to the
@@ -155,6 +160,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """
 
     kind = "sliding_window"  # The name of this type of model in saved files.
+    # Unordered classes and directions have too many coefficients for a window of recent days.
+    _response_types = ("continuous", "binary", "ordinal", "count")
     learns_over_time = True  # This makes the base class attach the history to the fit.
 
     formula: str
@@ -163,6 +170,15 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     days: Count = 40
     years: Count = 4
     min_rows: Count | None = None
+
+    def __post_init__(self) -> None:
+        """Raise a `SpecError` if the scheme does not suit the type of the response."""
+        super().__post_init__()
+        if self.scheme == "regularized" and self._family.has_link_scale:
+            raise SpecError(
+                'The scheme "regularized" needs a continuous response, but this one is '
+                f'{self._family_type}. Use `scheme="classic"` or `scheme="plus"`.'
+            )
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Validate the training rows of one group, and return its fit."""
@@ -319,8 +335,16 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
                 group, cutoff, valid_time, self.days + _EXTENSION_DAYS, self._earlier_years
             )
 
+        def fit_windows(windows: TrainingWindows) -> WindowRegressions:
+            return _maximize_likelihood(estimates.window_data, windows, min_rows=1)[0]
+
         if fits[0].corrects_weak_windows and len(rows):
-            eta[:, rows], converged[rows] = correct_weak_windows(
+            correct = (
+                partial(extend_uninformative_windows, fit_windows=fit_windows)
+                if self._family.has_link_scale
+                else correct_weak_windows
+            )
+            eta[:, rows], converged[rows] = correct(
                 estimates.window_data,
                 estimates.assignment.take(rows),
                 estimates.target_data.take(rows),
@@ -410,7 +434,8 @@ def _maximize_likelihood(
 ) -> tuple[WindowRegressions, np.ndarray]:
     """Fit each window of at least `min_rows` rows, as the classic and "plus" schemes do.
 
-    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all.
+    The solver works on batches of windows, which have about `BATCH_ROWS` rows in all. A location on
+    a link scale, such as a log odds, always gets a weak prior.
 
     Returns:
         The regression of each window, and a mask of the columns that were aliased (collinear with
@@ -420,6 +445,9 @@ def _maximize_likelihood(
     n_columns = window_data.data.x.shape[1]
     regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
 
+    family, sizes = window_data.family, window_data.data.sizes
+    precision = fallback_prior_precision(family).diagonal(sizes) if family.has_link_scale else 0.0
+
     def fit_batch(positions: np.ndarray) -> np.ndarray:
         """Store one batch's results, and return its mask of aliased columns."""
         window_numbers = fitted_windows[positions]
@@ -428,9 +456,9 @@ def _maximize_likelihood(
         # columns of each window. `tile` arranges the windows' row positions and case weights in
         # padded arrays of fixed size.
         batch, scaling = standardize(
-            window_data.data, windows.tile(window_numbers, window_data.weights), window_data.family
+            window_data.data, windows.tile(window_numbers, window_data.weights), family
         )
-        solution = solve(Loss(window_data.family), batch, scaling, tolerance=1e-6).solution
+        solution = solve(Loss(family), batch, scaling, precision=precision, tolerance=1e-6).solution
         regressions.theta[window_numbers] = scaling.coefficients(solution.coefficients)
         regressions.converged[window_numbers] = solution.converged
         regressions.n_coefficients[window_numbers] = (~scaling.aliased).sum(axis=1)

@@ -461,8 +461,8 @@ class AdditiveRegression(Regression):
             autoregression's correlation, `timescale(ar(valid_time))`, is lognormal. The correlation
             matrix of random intercepts and slopes, `cor(1 + x | station)`, is `lkj(1)`, which is
             uniform. For classes, counts and directions, r is 1, and the coefficients' priors are
-            centred on a model without regressors. In the location, their sd is 2.5, or 10 for
-            directions, and is widened for an effect that is clearly larger. A fit's attribute
+            centred on a model without regressors. In the location, their sd is 2.5, 1.5 and 10
+            respectively, and is widened for an effect that is clearly larger. A fit's attribute
             `priors` lists the priors that were used.
         chains: the number of chains of the No-U-Turn Sampler (NUTS).
         draws: the number of posterior draws from each chain, not counting the warm-up.

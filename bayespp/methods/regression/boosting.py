@@ -40,13 +40,14 @@ from bayespp.engine.fields import Count, FoldCount, Fraction, Names
 from bayespp.engine.fit import Fit
 from bayespp.errors import BayesppWarning, ConvergenceWarning, format_count
 from bayespp.forecast.distribution import Distribution
-from bayespp.formula.design import COEFFICIENT_PREFIXES, INTERCEPT, FormulaDesign
+from bayespp.formula.design import INTERCEPT, FormulaDesign
 from bayespp.formula.splines import b_splines, spline_transform
 from bayespp.inference.boosting import (
     BaseLearner,
     BoostingResult,
     BoostingWeights,
     boost,
+    boosted_predictors,
     ridge_penalty,
 )
 from bayespp.inference.case_weights import relative_weights, systematic_sample
@@ -61,9 +62,11 @@ from bayespp.methods.regression.base import (
     coefficient_table,
     collinearity_warnings,
 )
+from bayespp.methods.regression.interpretation import explain_coefficients
 from bayespp.table.folds import make_folds
 from bayespp.table.independence import sampling_units
 from bayespp.table.predictors import Predictors
+from bayespp.table.responses import RESPONSE_TYPES
 
 _B_SPLINE_COUNT = 10  # The number of B-splines from which a spline basis is built.
 _SPLINE_DEGREES_OF_FREEDOM = 3.0
@@ -161,6 +164,10 @@ class Boosting(Regression):
     iterations that it uses, and its `selected` lists the predictors that were selected. In its
     `coefficients`, the boosted effects are added to the intercepts.
 
+    For a binary or ordinal response, effects are added only to the location. For unordered classes
+    they are added to the log odds of any class, and for a direction to any coefficient of its
+    density.
+
     Args:
         formula: the starting model, in the form `response ~ location terms | log-scale terms`,
             without penalized terms such as `spline(x)`.
@@ -192,6 +199,7 @@ class Boosting(Regression):
     """
 
     kind = "boosting"  # The name of this type of model in saved files.
+    _response_types = RESPONSE_TYPES
 
     formula: str
     _: KW_ONLY
@@ -268,9 +276,9 @@ class Boosting(Regression):
 
         The inherited method `fit` calls this for each set of rows that share their values in the
         `by` columns. Rows that lack the observation or a variable of the formula are left out.
-        There are no iterations if there are no predictors, or if the formula alone has no finite
-        optimum. `context` holds settings for models that contain other models, and is not used
-        here.
+        There are no iterations if there are no predictors, if the response is constant, or if it is
+        continuous and the formula alone has no finite optimum. `context` holds settings for models
+        that contain other models, and is not used here.
         """
         # `complete` holds the remaining rows as a `table`, with their `design` and case `weights`,
         # and the number of rows that were `left_out`.
@@ -304,14 +312,17 @@ class Boosting(Regression):
         start = solve(loss, RegressionBatch.gather(data, tiling, residual_scale), scaling)
         initial_theta = start.solution.coefficients  # The shape is (fits, columns).
         # The solver falls back on a weak prior if there is no finite optimum, as for a rain record
-        # that is always dry. Fit 0 is the one to all rows.
-        has_finite_optimum = not start.used_fallback_prior[0]
+        # that is always dry. Fit 0 is the one to all rows. For classes, the cause can be just one
+        # class that never occurs, and the predictors can still improve the forecasts of the others.
+        can_boost = not start.used_fallback_prior[0]
+        if self._family.has_link_scale:
+            can_boost = np.ptp(data.y) > 0
 
         learners = [
             self._base_learner(basis, values, case_weights)
             for basis, values in zip(bases, z.T, strict=True)
         ]
-        if learners and has_finite_optimum:
+        if learners and can_boost:
             result = boost(
                 loss,
                 data,
@@ -324,7 +335,7 @@ class Boosting(Regression):
                 patience=self.patience,
             )
         else:
-            result = BoostingResult.without_steps(initial_theta[0], learners)
+            result = BoostingResult.without_steps(self._family, initial_theta[0], learners)
         return BoostingFit(
             model=self,
             rows=len(z),
@@ -363,8 +374,8 @@ class BoostingFit(Fit, HasCoefficients):
         predictors: the names of the predictors, and the levels of the categorical ones.
         bases: the basis of each predictor.
         theta: the coefficients of the formula's terms.
-        effects: the coefficients of the columns of all bases, of shape (2, basis columns). Row 0 is
-            for the location, and row 1 for the log scale.
+        effects: the coefficients of the columns of all bases, with one row for each of the
+            `boosted_predictors`. These are usually the location and the log scale.
         chosen: the row of `effects` and the index of the predictor that each iteration selected, of
             shape (iterations, 2).
         gains: the increase in the training log-likelihood at each iteration.
@@ -395,7 +406,8 @@ class BoostingFit(Fit, HasCoefficients):
         Each row has the `parameter` ("location" or "log_scale"), the `predictor`, the number of
         `times` that it was selected, and its total `gain` in log-likelihood. With
         `learner="linear"`, there is also the `coefficient` per unit of the predictor, which is NaN
-        for a categorical one. Iterations that gained nothing are not counted.
+        for a categorical one. Iterations that gained nothing are not counted. Unordered classes and
+        directions have further parameters, such as "log_odds[snow]" or "sin1".
         """
         selections = pd.DataFrame(self.chosen, columns=["parameter", "predictor"])
         selections = selections.assign(gain=self.gains)[self.gains > 0]
@@ -403,7 +415,8 @@ class BoostingFit(Fit, HasCoefficients):
         totals = totals.sort_values("gain", ascending=False).reset_index()
         parameter = totals["parameter"].to_numpy()
         predictor = totals["predictor"].to_numpy()
-        totals["parameter"] = np.array(["location", "log_scale"])[parameter]
+        names = np.array(["location", "log_scale", *self.model._family.predictor_names])
+        totals["parameter"] = names[self._boosted][parameter]
         totals["predictor"] = np.array(self.predictors.names, dtype=object)[predictor]
         if self.model.learner == "linear":
             # For a linear or a categorical basis, `transform` has one entry per column.
@@ -416,8 +429,13 @@ class BoostingFit(Fit, HasCoefficients):
             totals["coefficient"] = standardized / scales[predictor]
         return totals
 
+    @property
+    def _boosted(self) -> list[int]:
+        """The indices of the linear predictors to which the rows of `effects` belong."""
+        return boosted_predictors(self.model._family)
+
     def _boosted_effects(self, table: pd.DataFrame) -> np.ndarray:
-        """Return what the predictors add to the location and the log scale, of shape (2, rows).
+        """Return what the predictors add to each boosted linear predictor, as (boosted, rows).
 
         A level that was not seen in training adds nothing, and causes a warning.
         """
@@ -434,15 +452,17 @@ class BoostingFit(Fit, HasCoefficients):
         # The method `predictors` below is unrelated to `self.predictors`. It returns the linear
         # predictors, which are the design matrix times the coefficients.
         linear_predictors = self.model._regression_data(self.design, table).predictors(self.theta)
-        linear_predictors[:2] += self._boosted_effects(table)  # Shape parameters are not boosted.
+        linear_predictors[self._boosted] += self._boosted_effects(table)
         return self.model._distribution(linear_predictors)
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return each row's coefficients, with the boosted effects added to the intercepts."""
         result = coefficient_table(self.design, np.tile(self.theta, (len(table), 1)))
-        # The two intercepts are named "intercept" and "log_scale:intercept".
-        for prefix, effect in zip(COEFFICIENT_PREFIXES, self._boosted_effects(table), strict=True):
-            result[prefix + INTERCEPT] = result.get(prefix + INTERCEPT, 0) + effect
+        for predictor, effect in zip(self._boosted, self._boosted_effects(table), strict=True):
+            name = (
+                self.design.prefixes[predictor] + INTERCEPT
+            )  # An example is "log_scale:intercept".
+            result[name] = result.get(name, 0) + effect
         return result
 
     def state(self) -> State:
@@ -462,6 +482,9 @@ class BoostingFit(Fit, HasCoefficients):
         if len(selected):
             shown = selected.head(_MAX_EFFECTS_IN_SUMMARY)
             lines.append(format_table(shown, index=False, float_format="{:.4g}".format))
+        if self.model._family.shares_location_terms:
+            lines += explain_coefficients(self.design, self.model._family, self.model._response)
+            lines.append("The parameter `location` is the one whose coefficients have no prefix.")
         return lines
 
     def concerns(self) -> list[BayesppWarning]:

@@ -92,7 +92,7 @@ def _row_information(check: PredictiveCheck, predictors: list[int], step: float)
     """Return minus the second derivative of each row's log-likelihood in a common shift.
 
     The intercepts of the given linear predictors, which a penalized term requires, are all shifted
-    by `step` to compute second differences. Values that are negative or not finite are replaced by 0.
+    by `step` to compute second differences. Negative values and those that are not finite become 0.
     """
     draws = check.draws.thinned(_INFORMATION_DRAWS)
     # A prefix such as "log_scale:" marks the names of one linear predictor's coefficients.

@@ -104,6 +104,9 @@ _UNCERTAIN_TERMS = ("spatial", "shrink", "tensor", "walk", "ar")
 # With other penalized terms, a forecast allows for the uncertainty only if the variance of its
 # location exceeds this fraction of the squared scale, as at a station with under about ten rows.
 _MAX_NEGLIGIBLE_VARIANCE = 0.1
+# The log mean or log scale of a count has a larger variance than this only if it could be much
+# lower than its estimate. It could not be much higher, so a wider normal error would be misleading.
+_MAX_COUNT_VARIANCE = 1.0
 _DIFFERENCE_STEP = 1e-5  # This step of a central difference is near the cube root of the precision.
 # These explain why a fit to classes, counts or directions has needed the fallback prior.
 _SEPARATED_CLASSES = "a class never occurs, or if the regressors separate the classes perfectly"
@@ -189,8 +192,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
             )
         if self.method == "crps" and self._family_type in ("count", "circular"):
             raise SpecError(
-                f'A {self._family_type} response cannot be fitted with `method="crps"`, because its '
-                'score has no formula that can be minimized. Use `method="ml"`.'
+                f'A {self._family_type} response cannot be fitted with `method="crps"`, because '
+                'its score has no formula that can be minimized. Use `method="ml"`.'
             )
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
@@ -677,14 +680,28 @@ class EMOSFit(AdditiveFit):
         return Stack.from_pieces(len(all_rows), [(all_rows, plug_in), (uncertain_rows, mixture)])
 
     def _relevant_estimation_variances(self, matrix: DesignMatrix, eta: np.ndarray) -> np.ndarray:
-        """Return `_estimation_variances`, with zeros in the rows whose forecasts ignore them."""
-        if any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths):
-            return self._estimation_variances(matrix)
-        if not self.adds_estimation_variance:
+        """Return `_estimation_variances`, with zeros in the rows whose forecasts ignore them.
+
+        Forecasts of classes and directions always ignore them. The posterior of a log odds is
+        skewed, and under a conjugate prior its mode already gives the predictive probability
+        (Diaconis and Ylvisaker 1979). Normal errors around the mode would overstate rare events.
+        """
+        family = self.model._family
+        is_count = self.model._family_type == "count"
+        is_uncertain = any(term.kind in _UNCERTAIN_TERMS for term in self.design.formula.smooths)
+        is_ignored = family.has_link_scale and not is_count
+        if is_ignored or not (is_uncertain or self.adds_estimation_variance):
             return np.zeros_like(eta.T)
         variances = self._estimation_variances(matrix)
-        is_large = variances[:, LOCATION] > _MAX_NEGLIGIBLE_VARIANCE * np.exp(2 * eta[LOG_SCALE])
-        return variances * is_large[:, None]
+        noise_variance = np.exp(2 * eta[LOG_SCALE])
+        if is_count:
+            variances = np.minimum(variances, _MAX_COUNT_VARIANCE)
+            # On the scale of the log mean, a count has the variance 1 / mean + scale².
+            noise_variance = np.exp(-eta[LOCATION]) + noise_variance * (
+                family.scale_terms != "none"
+            )
+        is_large = variances[:, LOCATION] > _MAX_NEGLIGIBLE_VARIANCE * noise_variance
+        return variances * (is_large | is_uncertain)[:, None]
 
     def state(self) -> State:
         """Return the dictionary that is stored when the fit is saved."""

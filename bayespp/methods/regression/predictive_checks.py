@@ -296,8 +296,8 @@ class PredictiveCheck(NamedTuple):
         """
         if self.model.response_type == "categorical":
             raise SpecError(
-                f"`loo_pit` needs ordered values, but the classes of `{self.model.response_column}` "
-                "have no order. Use `arviz.loo(fit.posterior)` to score the model, and compare the "
+                "`loo_pit` needs ordered values, but the classes of this response have no order. "
+                "Use `arviz.loo(fit.posterior)` to score the model, and compare the "
                 "frequencies of the classes with those in its group `posterior_predictive`."
             )
         y = self._y

@@ -35,6 +35,7 @@ from bayespp.engine.fit import Fit
 from bayespp.engine.functions import Function, name_of_function, resolve_function
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import SpecError, format_list
+from bayespp.families.registry import default_family_name, response_type_of_family
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.base import UsableRows
 from bayespp.methods.regression.draws import RegressionDraws
@@ -42,7 +43,9 @@ from bayespp.methods.regression.predictive_checks import PriorPredictiveRegressi
 from bayespp.methods.regression.program_columns import ProgramColumnEncoding
 from bayespp.methods.regression.program_draws import ProgramDraws
 from bayespp.methods.regression.program_fit import ProgramFit
+from bayespp.methods.regression.response_conversion import ResponseConversion
 from bayespp.table.columns import find_column, numbers
+from bayespp.table.responses import RESPONSE_TYPES, ResponseType
 
 if TYPE_CHECKING:
     from bayespp.inference.bayesian.posterior import PosteriorData, PosteriorStructure
@@ -53,6 +56,13 @@ if TYPE_CHECKING:
 # The sampler estimates a dense mass matrix only if it has this many warm-up iterations per
 # parameter. With fewer, that estimate is mostly noise, and a diagonal matrix is used.
 _DENSE_MASS_WARMUP_PER_PARAMETER = 12
+_TYPICAL_DISTRIBUTIONS = {
+    "binary": "Bernoulli",
+    "ordinal": "OrderedLogistic",
+    "categorical": "Categorical",
+    "count": "NegativeBinomial2",
+    "circular": "VonMises",
+}
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,11 @@ class Program(PriorPredictiveRegression):
     slopes have the sd 1. The sd of the coefficients of a penalized term in the location, such as a
     spline or a random effect, has a half-t prior with 3 degrees of freedom and the scale s.
 
+    A response of numbers reaches the likelihood unchanged, unless `response_type` or `family`
+    declares its type. Classes reach it as their positions 0, 1, 2 and so on in the fitted model's
+    `response_classes`, and a direction as radians from −π to π, as `VonMises` expects. The function
+    must then return a distribution, unless `family` is one for ordered classes or counts.
+
     Args:
         function: the function. A model file or the dictionary from `to_spec` holds only its name,
             so pass the function again as `functions` to `load` or `from_spec`.
@@ -108,6 +123,9 @@ class Program(PriorPredictiveRegression):
     """
 
     kind = "program"  # The name of this type of model in saved files.
+    _response_types = RESPONSE_TYPES
+    # The user's likelihood may be meant for the numbers as they are, such as directions in degrees.
+    _infers_type_from_numbers = False
 
     function: Function | str
     formula: str
@@ -128,6 +146,33 @@ class Program(PriorPredictiveRegression):
                 "The function must not read it, because it is unknown when a forecast is made. "
                 "Remove it from `columns`; bayespp adds the likelihood itself."
             )
+        if self._family.shares_location_terms:
+            raise SpecError(
+                f"A Program cannot use the family `{self.family}`, which has several locations. "
+                f'Set `response_type="{self._family_type}"` instead, and let the function return '
+                "a NumPyro distribution."
+            )
+
+    @property
+    def _family_name(self) -> str:
+        """The option `family`, whose default does not depend on the type of the response."""
+        return self.family
+
+    @property
+    def _family_type(self) -> ResponseType:
+        """The type of response that the family describes."""
+        return response_type_of_family(self.family)
+
+    @property
+    def _family_allows_response(self) -> bool:
+        """Whether the family suits the response. The default does, if the function replaces it."""
+        return self.family == "normal" or super()._family_allows_response
+
+    @property
+    def _conversion(self) -> ResponseConversion:
+        """The relation between the response column and the variable that the function describes."""
+        in_radians = self.response_type == "circular" and self.family == "normal"
+        return ResponseConversion(self._response, in_radians)
 
     @property
     def _title(self) -> str:
@@ -165,7 +210,8 @@ class Program(PriorPredictiveRegression):
         from bayespp.inference.programs.user_function import UserFunction
 
         arrays = encoding.encode(training)
-        arrays[self.response_column] = numbers(training, self.response_column)
+        observed = numbers(training, self.response_column)
+        arrays[self.response_column] = self._conversion.to_likelihood(observed)
         arrays = {name: np.array(values) for name, values in arrays.items()}
         for values in arrays.values():
             values.flags.writeable = False  # Every run of the function must see the same values.
@@ -182,7 +228,24 @@ class Program(PriorPredictiveRegression):
                 "and `upper` would have no effect. Remove them, or let the function end with "
                 "`return location, log_scale`."
             )
+        if self.family == "normal" and self._response.type != "continuous":
+            self._check_returns_suitable_distribution(traced)
         return traced
+
+    def _check_returns_suitable_distribution(self, function: "UserFunction") -> None:
+        """Raise a `SpecError` unless the function's result can describe the response's type."""
+        response_type, traits = self._response.type, function.traits
+        if traits.returns_distribution and traits.is_discrete != (response_type == "circular"):
+            return
+        alternative = ""
+        if not traits.returns_distribution and response_type in ("binary", "ordinal", "count"):
+            family = default_family_name(response_type)
+            alternative = f' To return the location and the log scale, set `family="{family}"`.'
+        raise SpecError(
+            f"The response `{self.response_column}` is {response_type}, so the Program's function "
+            f"must return a NumPyro distribution of that type, such as "
+            f"`{_TYPICAL_DISTRIBUTIONS[response_type]}`.{alternative}"
+        )
 
     def _passes_predictors(self) -> bool:
         """Return whether the function is called with the location and the log scale after `x`."""

@@ -75,8 +75,8 @@ class JointDraws(NamedTuple):
             or None if the function returns a distribution without `loc` and `scale`.
         scale: the scale of that distribution, or None in the same case.
         expected: the mean of that distribution, or None if the response is transformed, or the mean
-            has no closed form and cannot be found by summing over integers. It is also None for classes
-            and directions.
+            has no closed form and cannot be found by summing over integers. It is also None for
+            classes and directions.
         class_probabilities: the probability of each class along a last axis, or None unless the
             function returns a distribution of classes.
         sites: the function's deterministic sites. One without a row axis is repeated for each row.

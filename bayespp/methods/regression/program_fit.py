@@ -27,6 +27,7 @@ from bayespp.errors import (
     ConvergenceWarning,
     DataWarning,
     ModelFileError,
+    SpecError,
     format_list,
     warn,
 )
@@ -53,6 +54,7 @@ _LOG_LIKELIHOOD_DRAWS = 100  # `log_likelihood` averages over this many draws.
 # The efficiency of importance weights is their effective sample size divided by their number. Above
 # this value, the weights are so even that their Pareto k is mostly noise.
 _GOOD_EFFICIENCY = 0.3
+_PROBABILITY_TOLERANCE = 1e-3  # A returned distribution may give this much to impossible values.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -108,6 +110,7 @@ class ProgramFit(BayesianFit):
         summary = rows.summarize(y)
         if self.user_function.traits.returns_distribution:
             log_densities = np.logaddexp.reduce(summary[0], axis=-1) - np.log(summary.shape[-1])
+            log_densities += self.model._conversion.log_jacobian
         else:
             distribution = ParametricDistribution(self.model._family, summary.mean(axis=-1))
             log_densities = distribution.log_density(y)
@@ -190,12 +193,39 @@ class ProgramFit(BayesianFit):
         """
         draws = self._posterior_draws
         draws.check_row_independence()
+        self._check_total_probability()
         return replace(
             self,
             reference_predictors=self._compute_reference_predictors(),
             reference_log_densities=draws.thinned(_REFERENCE_DRAWS).site_log_densities(),
             has_exact_cdf=self.user_function.traits.returns_distribution and draws.has_exact_cdf(),
         )
+
+    def _check_total_probability(self) -> None:
+        """Raise a `SpecError` if a returned distribution has values that the response cannot take.
+
+        The forecast would silently discard their probability.
+        """
+        coding = self.model._response
+        if coding.type == "continuous" or not self.user_function.traits.returns_distribution:
+            return
+        draws = self._posterior_draws.thinned(_REFERENCE_DRAWS)
+        rows = np.unique(np.linspace(0, len(self.training) - 1, _REFERENCE_ROWS).astype(int))
+        mixture = draws.mixture(draws.predictors(self.training.take(rows)), has_exact_cdf=False)
+        if coding.type == "count":
+            is_valid, allowed = mixture.support[0] >= 0, "whole numbers from 0 upward"
+        else:
+            totals = draws.conversion.probabilities(mixture).sum(axis=1)
+            is_valid = np.allclose(totals, 1, atol=_PROBABILITY_TOLERANCE)
+            allowed = "radians from -π to π"
+        if coding.has_classes:
+            allowed = f"0 to {len(coding.classes) - 1}, for {format_list(coding.classes, 12)}"
+        if not is_valid:
+            raise SpecError(
+                f"The Program's function returns a distribution with values that the {coding.type} "
+                f"response `{self.model.response_column}` cannot take. Return one whose values are "
+                f"{allowed}."
+            )
 
     def _compute_reference_predictors(self) -> np.ndarray:
         """Evaluate the function for evenly spaced training rows under a few draws.
@@ -268,6 +298,13 @@ class ProgramFit(BayesianFit):
             "in the function, or remove the terms."
         )
         return [*super().concerns(), DataWarning(message, code="formula_terms_unused")]
+
+    def _explain_coefficients(self) -> list[str]:
+        """Return a line that lists any classes. The function decides what the coefficients mean."""
+        classes = [
+            f"{number} for `{label}`" for number, label in enumerate(self.model._response.classes)
+        ]
+        return [f"The likelihood's values are {format_list(classes, 12)}."] if classes else []
 
     def _describe_estimation(self) -> str:
         """Return one line of text that names the inference method and gives its diagnostics."""

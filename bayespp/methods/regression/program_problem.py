@@ -24,6 +24,7 @@ Importing this module loads NumPyro, which is slow.
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,13 @@ class ProgramProblem(NamedTuple):
         # This converts y to the scale of the location, which is log y for a lognormal family.
         y = family.to_location_units(usable.y)
         is_defined = np.isfinite(y)  # The logarithm of a count of 0 is not.
-        mean, sd = _mean_and_sd(y[is_defined], model.row_weights(usable.table)[is_defined])
+        weights = model.row_weights(usable.table)
+        mean, sd = _mean_and_sd(y[is_defined], weights[is_defined])
+        # A location on a link scale, such as a log odds, is not comparable with y. The family then
+        # gives the constant linear predictors that describe y.
+        constants = family.initial_predictors(usable.y, partial(np.average, weights=weights))
+        if constants is not None:
+            mean, sd = float(constants[LOCATION]), 1.0
         # If the function returns a distribution, its scale may be in the units of y, with a log
         # near `log_sd`, or in those of a link function, with a log near 0.
         log_sd = math.log(sd)
@@ -118,9 +125,13 @@ class ProgramProblem(NamedTuple):
             shift = location.centre + offsets[LOCATION].mean()
             preliminary_rows = usable._replace(y=shift + (y - mean + noise) / location.slope)
         regression = BayesianProblem.from_rows(model, preliminary_rows, function, rows.columns)
+        # These are starting values for the family's shape parameters, such as the degrees of
+        # freedom, on the scale of their link functions.
+        shapes = family.initial_shape_predictors(np.array(location.unit))
+        shapes = shapes if constants is None else constants[LOG_SCALE + 1 :]
         # For a distribution, the prior of the log scale covers both 0 and `log_sd`.
         log_scale_prior = (log_sd / 2, abs(log_sd) / 2) if returns_distribution else (log_sd, 0.0)
-        regression = _with_weak_priors(regression, location, *log_scale_prior)
+        regression = _with_weak_priors(regression, location, shapes, *log_scale_prior)
         regression = regression._replace(arrays=regression.arrays._replace(y=usable.y))
 
         starts_at_prior = not (returns_distribution or location.is_linear)
@@ -207,6 +218,7 @@ def _mean_and_sd(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def _with_weak_priors(
     regression: BayesianProblem,
     location: LocationScale,
+    shapes: list[np.ndarray | float],
     log_scale: float,
     log_scale_extra_sd: float,
 ) -> BayesianProblem:
@@ -220,15 +232,12 @@ def _with_weak_priors(
         location: how the formula's location corresponds to y. `centre` is the constant at which the
             function gives the mean of y, `centre_sd` is the sd of that constant under the
             function's priors, and `unit` is the change that corresponds to one sd of y.
+        shapes: the prior mean of each shape parameter's linear predictor.
         log_scale: the prior mean of the log scale.
         log_scale_extra_sd: an sd that is added in quadrature to the prior sd of its intercept.
     """
     arrays, problem = regression.arrays, regression.mode.problem
-    family = regression.structure.family
     weights = arrays.weights / arrays.weights.sum()
-    # These are starting values for the family's shape parameters, such as the degrees of freedom,
-    # on the scale of their link functions.
-    shapes = family.initial_shape_predictors(np.array(location.unit))
     # The mean offset is subtracted from each constant, except from `location.centre`, which already
     # allows for the offsets.
     offsets = arrays.matrix.offsets @ weights
