@@ -10,6 +10,8 @@ rely on `model._response`. A model that was saved by release 1.0.0 or 1.1.0 has 
 continuous.
 """
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, ModelType, is_built_in, replace_fields, walk_models
@@ -61,6 +63,31 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
         return model if is_continuous else replace_fields(model, response_type=response_type)
     classes = classes or learn_classes(column, response_type, model._requirements.bounds)
     return replace_fields(model, response_type=response_type, response_classes=classes)
+
+
+def share_response(models: Mapping[str, ModelType], table: pd.DataFrame) -> dict[str, ModelType]:
+    """Pass the classes or the circular type that one of several models declares to the others.
+
+    The models are to be compared, and have the same response. Those that declare a type or classes
+    themselves are left unchanged. So are all if the response holds ordered numbers that are
+    continuous by default, because a model can be compared with its own ordinal version.
+    """
+    declaring = [
+        model for model in models.values() if declared_type(model) or _declared_classes(model)
+    ]
+    name = find_column(table.columns, next(iter(models.values())).response_column)
+    if name is None:
+        return dict(models)
+    for model in declaring:
+        coding = resolve_response(model, table)._response
+        is_number = infer_response_type(table[name], model.units) == "continuous"
+        if coding.type in ("categorical", "circular") or (coding.has_classes and not is_number):
+            options = {"response_type": coding.type, "response_classes": coding.classes or None}
+            return {
+                key: other if other in declaring else replace_fields(other, **options)
+                for key, other in models.items()
+            }
+    return dict(models)
 
 
 def declared_type(model: ModelBase) -> ResponseType | None:

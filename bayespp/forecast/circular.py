@@ -23,9 +23,14 @@ _ODD_ORDERS = np.arange(1, 180, 2)
 _ANGLE_WEIGHTS = np.degrees(4 / np.pi) / _ODD_ORDERS**2
 
 
+def angular_difference(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the angle in [−180, 180) by which the first direction lies clockwise of the second."""
+    return (first - second + _HALF_CIRCLE) % FULL_CIRCLE - _HALF_CIRCLE
+
+
 def angular_distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the angle between two directions, which is from 0 to 180 degrees."""
-    return np.abs((first - second + _HALF_CIRCLE) % FULL_CIRCLE - _HALF_CIRCLE)
+    return np.abs(angular_difference(first, second))
 
 
 def _wrap(degrees: np.ndarray) -> np.ndarray:

@@ -6,6 +6,9 @@ the same rows, and returns a `Comparison`, which tabulates their scores. `Overvi
 `bayespp.check`, which summarizes a table of input data and lists what looks wrong in it.
 `observations` looks up the observed value for each row of a forecast, and `write_verif` writes a
 file for the external verification program verif.
+
+The observations of a forecast of classes may be their labels. A function that has no meaning for a
+forecast's type, such as the coverage of an interval of unordered classes, raises an error.
 """
 
 from bayespp.verify.calibration import (
@@ -15,6 +18,7 @@ from bayespp.verify.calibration import (
     reliability,
 )
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.events import brier_decomposition
 from bayespp.verify.matching import observations, write_verif
 from bayespp.verify.overview import Overview
 from bayespp.verify.scores import (
@@ -33,6 +37,7 @@ from bayespp.verify.significance import diebold_mariano
 __all__ = [
     "Comparison",
     "Overview",
+    "brier_decomposition",
     "brier_score",
     "coverage",
     "diebold_mariano",

@@ -3,16 +3,17 @@
 A `Forecast` holds one probability distribution for each row, such as a station at a certain time.
 The probability integral transform (PIT) of a row is the value of its cumulative distribution
 function at the observation. Where that function jumps, the PIT is randomised: it is drawn uniformly
-from the range of the jump. The PIT of a calibrated forecast is uniformly distributed.
+from the range of the jump. The PIT of a calibrated forecast is uniformly distributed. The PIT of a
+direction is the probability of the arc that runs clockwise from the opposite of the forecast's median
+to the observation. Classes without an order have no PIT.
 
 `reliability` tabulates the observed frequency of an event in bins of its forecast probability.
 `reliability_curve` estimates the same relation without bins, for the reliability diagram. It also
 gives a consistency band, which is the range in which the curve of a calibrated forecast is expected
 to lie.
 
-`Forecast._values_per_row` broadcasts a number or an array to one float per row, and converts it to
-the forecast's unit if it has a unit in `attrs["units"]`. `Forecast.exceedance(x)` is the
-probability of a value above x. A case weight is a number that sets how much a row counts, and
+`forecast_events` returns the forecast probabilities and the outcomes of one or more events, with NaN
+where they are missing. A case weight is a number that sets how much a row counts, and
 `as_case_weights` returns one per row, or ones if it is given None.
 """
 
@@ -25,6 +26,7 @@ from scipy.special import ndtri
 
 from bayespp.forecast.forecast import Forecast
 from bayespp.table.arguments import as_whole_number, pair_with_observations
+from bayespp.verify.events import TIE_DECIMALS, forecast_events
 from bayespp.verify.weights import as_case_weights, weighted_group_means
 
 _PIT_MARGIN = 1e-15  # The PIT is kept this far from 0 and 1, so that its normal quantile is finite.
@@ -33,7 +35,6 @@ _BIN_EDGE_TOLERANCE = 1e-9  # A value this many bin widths below an edge counts 
 # The settings of `reliability_curve`.
 BAND_LEVEL = 0.9  # The probability that a calibrated curve is inside the band at a given point.
 _BAND_GRID_SIZE = 500  # The band is computed near this many evenly spaced probabilities.
-_TIE_DECIMALS = 12  # Probabilities that agree to this many decimals count as equal.
 # To limit the run time, about this many outcomes are simulated in total. The number of simulated
 # curves follows from that, but stays between `_MIN_SIMULATIONS` and `_MAX_SIMULATIONS`.
 _SIMULATED_OUTCOMES = 10_000_000
@@ -95,7 +96,8 @@ def rank_histogram(
 
     Args:
         members: the members, of the shape (rows, members), or a Forecast. Rows in which a member
-            or the observation is NaN are left out.
+            or the observation is NaN are left out. Members that are directions must be given as
+            `Forecast.from_members(members, circular=True)`.
         y: the observations, of the shape (rows,).
         size: the number of members by which a Forecast is represented. They are its quantiles at
             the probabilities 1/(size + 1), 2/(size + 1) and so on. It is ignored for an array of
@@ -152,17 +154,19 @@ def quantile_residuals(forecast: Forecast, y: ArrayLike, seed: int = 0) -> np.nd
 def reliability(
     forecast: Forecast,
     y: ArrayLike,
-    threshold: ArrayLike,
+    threshold: ArrayLike | None = None,
     bins: int = 10,
     *,
     weights: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """Tabulate how often a threshold was exceeded, in bins of the forecast probability.
+    """Tabulate how often an event happened, in bins of its forecast probability.
 
     Args:
         forecast: the Forecast to assess.
         y: the observations, as a number or one value for each row, paired by position.
-        threshold: a number, or one value for each row. The event is y > threshold.
+        threshold: a number, or one value for each row. The event is y > threshold. Without it, the
+            events are the second of two classes, each of several unordered classes, the
+            exceedance of each ordered class, or the four quadrants of the compass.
         bins: the number of equally wide bins between 0 and 1.
         weights: the case weight of each row. By default every row counts once.
 
@@ -170,7 +174,8 @@ def reliability(
         A DataFrame with one row for each bin that is not empty. The index `bin` counts from 0. The
         columns are the mean probability (`forecast`), the relative frequency of the event
         (`observed`) and the number of `rows`. Rows without a forecast, an observation, a
-        threshold or a positive weight are left out.
+        threshold or a positive weight are left out. For several events, the index has the first
+        level `event`.
 
     Example:
         >>> import bayespp as bpp
@@ -178,14 +183,15 @@ def reliability(
         >>> bpp.verify.reliability(forecast, [0.0, 3.0], threshold=1.0).to_dict("index")
         {5: {'forecast': 0.5, 'observed': 0.5, 'rows': 2}}
     """
-    y = forecast._values_per_row(y)
-    threshold = forecast._values_per_row(threshold, "threshold")
-    row_weights = as_case_weights(weights, len(y))
-    pairs = pd.DataFrame({"forecast": forecast.exceedance(threshold), "observed": y > threshold})
-    pairs = pairs[~np.isnan(y) & (row_weights > 0)].dropna()
-    bin_of_row = pd.Index(_bin_indices(pairs["forecast"].to_numpy(), bins), name="bin")
-    means = weighted_group_means(pairs, bin_of_row, row_weights[pairs.index])
-    return means.assign(rows=pairs.groupby(bin_of_row).size())
+    row_weights = as_case_weights(weights, len(forecast))
+    tables = {}
+    for event in forecast_events(forecast, y, threshold):
+        pairs = pd.DataFrame({"forecast": event.probabilities, "observed": event.outcomes})
+        pairs = pairs[row_weights > 0].dropna()
+        bin_of_row = pd.Index(_bin_indices(pairs["forecast"].to_numpy(), bins), name="bin")
+        means = weighted_group_means(pairs, bin_of_row, row_weights[pairs.index])
+        tables[event.name] = means.assign(rows=pairs.groupby(bin_of_row).size())
+    return pd.concat(tables, names=["event"]) if len(tables) > 1 else tables.popitem()[1]
 
 
 def _bin_indices(probabilities: np.ndarray, bins: int) -> np.ndarray:
@@ -237,7 +243,7 @@ def reliability_curve(
         weights: the positive case weight of each row, or None if every row counts once.
     """
     order = np.argsort(probabilities)
-    probabilities = probabilities[order].round(_TIE_DECIMALS)
+    probabilities = probabilities[order].round(TIE_DECIMALS)
     observation_ids = observation_ids[order]
     weights = None if weights is None else weights[order]
     distinct, first_rows, counts = np.unique(probabilities, return_index=True, return_counts=True)

@@ -4,7 +4,8 @@ A method is anything whose forecasts are compared under one name, such as a stat
 uncorrected ensemble. All methods are scored on the same rows, each of which is one forecast, such
 as for a station at a certain time. Methods are ranked by the continuous ranked probability score
 (CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
-of the reference.
+of the reference. For classes, the score that is called `crps` in the code is the Brier score or the
+ranked probability score, and `main_score` gives the name under which it is shown.
 
 Significance tests add up the scores of each day, where a row's day is the date of its `valid_time`
 (the time that is forecast). If the rows have no times, each row counts as a separate day. The
@@ -32,8 +33,11 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.inference.case_weights import relative_weights
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
+from bayespp.table.responses import ResponseCoding
 from bayespp.verify.calibration import pit_histogram, quantile_residuals, reliability
+from bayespp.verify.events import brier_decomposition
 from bayespp.verify.inputs import InputRows
+from bayespp.verify.response_types import MainScore, main_score
 from bayespp.verify.significance import Clustering, clustered_p_value, find_clusterings
 from bayespp.verify.tables import built_in_scores, format_p_value, format_skill_table, skill_table
 
@@ -49,9 +53,12 @@ class Comparison:
     It is returned by `bayespp.compare` and `bayespp.verify.score`. Printing it shows a table of the
     mean scores, the skill and its significance.
 
+    The methods are ranked by `Forecast.crps`, which is the column `crps` of the tables. That is the
+    ranked probability score (RPS) for ordered classes, and the Brier score for other classes.
+
     Attributes:
         forecasts: each method's Forecast for the scored rows, by the name of the method.
-        observed: the observations, of the shape (rows,).
+        observed: the observations, of the shape (rows,). Classes are given as by `Forecast.sample`.
         keys: a table that identifies the scored rows, by columns such as `station` and
             `valid_time`. It also has any further columns by which the user asked to split scores.
         reference: the name of the method against which skill is measured.
@@ -120,10 +127,14 @@ class Comparison:
         A number in a column's name is a threshold, as in `brier_5`, or a probability in percent, as
         in `quantile_score_95` and `coverage_90`. `width_90` is the width of the central 90%
         interval. `bias` is the error of the median, and `mae` is its absolute value.
+
+        Classes without an order have only `crps` and `log_score`. Ordered classes whose labels are
+        text count as 0, 1, 2 and so on. For a direction, the errors are angles and the intervals
+        are arcs, and there are no quantile or interval scores.
         """
         tables = {}
         for method, forecast in self.forecasts.items():
-            tables[method] = built_in_scores(forecast, self.observed, self.thresholds)
+            tables[method] = built_in_scores(forecast, self._observed_values, self.thresholds)
             for name, values in self._user_scores.items():
                 tables[method][name] = values[method]
         return tables
@@ -143,6 +154,23 @@ class Comparison:
     def _units(self) -> str | None:
         """The physical unit of the observations, from the first forecast that has one, or None."""
         return next(filter(None, (forecast._units for forecast in self.forecasts.values())), None)
+
+    @property
+    def _coding(self) -> ResponseCoding:
+        """The type of the observed variable and its classes, which the forecasts share."""
+        return self.forecasts[self.reference]._coding
+
+    @property
+    def _main_score(self) -> MainScore:
+        """The names and the unit of the score by which the methods are ranked."""
+        return main_score(self._coding, self._units)
+
+    @cached_property
+    def _observed_values(self) -> np.ndarray:
+        """The observations as floats, even if `observed` holds the labels of classes."""
+        if self.observed.dtype.kind == "f":
+            return self.observed
+        return self._coding.encode_argument(self.observed, "observed")
 
     @property
     def _breakdown_columns(self) -> list[str]:
@@ -231,7 +259,7 @@ class Comparison:
     def pit_histograms(self, bins: int = 10) -> dict[str, np.ndarray]:
         """Compute each method's histogram of the randomised probability integral transform (PIT).
 
-        The histogram of a calibrated method is flat.
+        The histogram of a calibrated method is flat. Classes without an order have no PIT.
 
         Args:
             bins: the number of equally wide bins between 0 and 1.
@@ -272,11 +300,12 @@ class Comparison:
             for name, forecast in self.forecasts.items()
         }
 
-    def reliability(self, threshold: float) -> dict[str, pd.DataFrame]:
-        """Tabulate how often a threshold was exceeded, in ten bins of each method's probability.
+    def reliability(self, threshold: float | None = None) -> dict[str, pd.DataFrame]:
+        """Tabulate how often an event happened, in ten bins of each method's probability.
 
         Args:
-            threshold: the threshold. The event is that the observation is above it.
+            threshold: the threshold. The event is that the observation is above it. Classes and
+                directions need none, as `bayespp.verify.reliability` describes.
 
         Returns:
             For each method, a DataFrame with one row for each bin that is not empty. The columns
@@ -294,6 +323,35 @@ class Comparison:
             for name, forecast in self.forecasts.items()
         }
 
+    def brier_decomposition(self, threshold: float | None = None) -> pd.DataFrame:
+        """Split each method's Brier score or RPS into reliability − resolution + uncertainty.
+
+        `bayespp.verify.brier_decomposition` explains the terms, and gives them for each class.
+
+        Args:
+            threshold: the threshold whose exceedance is scored. Without it, the score is that of
+                the classes, or for a direction the Brier score of the four quadrants.
+
+        Returns:
+            A DataFrame with one row per method, and the columns `score`, `reliability`,
+            `resolution` and `uncertainty`.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> raw = bpp.Forecast.from_probabilities([0.0, 0.0, 1.0, 1.0])
+            >>> bpp.verify.score({"raw": raw}, [0, 1, 1, 1]).brier_decomposition()
+                    score  reliability  resolution  uncertainty
+            method
+            raw      0.25        0.125      0.0625       0.1875
+        """
+        terms = {
+            name: brier_decomposition(forecast, self.observed, threshold, weights=self.weights).sum()
+            for name, forecast in self.forecasts.items()
+        }
+        # The Brier score of unordered classes is half their sum, as it then is for two classes.
+        divisor = 2 if self._coding.type in ("categorical", "circular") else 1
+        return pd.DataFrame(terms).T.rename_axis("method") / divisor
+
     @property
     def verdict(self) -> str:
         """Sentences that name the method with the lowest CRPS and test it against the next best."""
@@ -302,9 +360,10 @@ class Comparison:
             for name, scores in self.scores.items()
         }
         best, *others = sorted(mean_crps, key=lambda name: mean_crps[name])
+        score_name = self._main_score.short
         if not others:
-            return f"{best} has a mean CRPS of {mean_crps[best]:.4g}."
-        ranking = f"{best} has the lowest mean CRPS, {mean_crps[best]:.4g}."
+            return f"{best} has a mean {score_name} of {mean_crps[best]:.4g}."
+        ranking = f"{best} has the lowest mean {score_name}, {mean_crps[best]:.4g}."
         runner_up = others[0]
         p_value = self.p_value(best, runner_up)
         if math.isnan(p_value):
@@ -350,7 +409,7 @@ class Comparison:
             >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).readable().skill.to_dict()
             {'sharp': '+50.0%', 'wide': '+0.0%'}
         """
-        return format_skill_table(self.table(by), self.thresholds, list(self._user_scores))
+        return format_skill_table(self.table(by), self._coding, self.thresholds, list(self._user_scores))
 
     def __repr__(self) -> str:
         design, rows, verdict = (
@@ -378,7 +437,7 @@ class Comparison:
             A dictionary with the entries `design`, `reference`, `rows`, `rows_left_out`,
             `reasons_left_out`, `verdict`, `methods` (the rows of `table`), `pit_histograms`, `by`
             (the rows of the table for each column) and `warnings` (the `notes`). In the tables, a
-            value that is not finite is None.
+            value that is not finite is None. `pit_histograms` is empty for unordered classes.
 
         Example:
             >>> import bayespp as bpp
@@ -387,6 +446,7 @@ class Comparison:
             0.5
         """
         by = [by] if isinstance(by, str) else by
+        histograms = {} if self._coding.type == "categorical" else self.pit_histograms()
         return {
             "design": self.design,
             "reference": self.reference,
@@ -396,7 +456,7 @@ class Comparison:
             "verdict": self.verdict,
             "methods": _to_json_records(self.table()),
             "pit_histograms": {
-                name: frequencies.tolist() for name, frequencies in self.pit_histograms().items()
+                name: frequencies.tolist() for name, frequencies in histograms.items()
             },
             "by": {
                 name: _to_json_records(self.table(name, intervals=name in by))

@@ -25,8 +25,9 @@ from bayespp.io.read import Source
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers import verif
 from bayespp.io.writers.forecast_files import output_format
-from bayespp.table.columns import find_column, numbers
+from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.join import look_up_observations, observation_key
+from bayespp.verify.response_types import is_quantity, require_number_line, to_user_values
 
 
 def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
@@ -44,7 +45,8 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     Returns:
         The observations, of the shape (rows,), with NaN where there is none. The observations are
         converted to the unit that the model recorded in training, if there is one and `data` gives
-        their unit, as a DataFrame does in `attrs["units"]`.
+        their unit, as a DataFrame does in `attrs["units"]`. Classes are given as by
+        `Forecast.sample`, so unordered classes keep their labels, with None where there is none.
 
     Example:
         >>> import bayespp as bpp
@@ -57,10 +59,16 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     # These are `valid_time`, `station` if both tables have it, and the `by` columns if a station
     # has different observations at one time.
     join_columns = observation_key(forecast.keys, table, forecast._key_columns.by, response)
+    coding = forecast._coding  # This converts the labels of classes to floats, and back.
+    if is_quantity(coding):
+        values = numbers(table, response)
+    else:
+        values = coding.encode(get_column(table, response))
     # The observations get a temporary name that cannot clash with one of those columns.
-    observed = table[join_columns].assign(_y=numbers(table, response)).drop_duplicates()
+    observed = table[join_columns].assign(_y=values).drop_duplicates()
     # `look_up_observations` is a left join of the first table with the second.
-    return look_up_observations(forecast.keys, observed, ["_y"], join_columns)["_y"].to_numpy()
+    matched = look_up_observations(forecast.keys, observed, ["_y"], join_columns)
+    return to_user_values(coding, matched["_y"].to_numpy())
 
 
 def look_up_weights(forecast: Forecast, data: Source, response: str, name: str) -> np.ndarray:
@@ -113,6 +121,7 @@ def write_verif(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     bpp.verify.write_verif(forecast, f"{folder}/emos.nc", data, thresholds=[0])
     """
+    require_number_line(forecast._coding, "A file for the program verif")
     if output_format(path) != "netcdf":
         raise SpecError(
             f"A file for the program verif must be NetCDF, but the output is {path}. Use a name "

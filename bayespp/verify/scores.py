@@ -9,7 +9,8 @@ Most functions return one value per row, which is NaN if the forecast or the obs
 `energy_score` and `variogram_score` are multivariate, and return one number for all rows together.
 All are proper scoring rules for which lower is better, except for the diagnostics `median_error`
 and `coverage`. The continuous ranked probability score (CRPS) and the logarithmic score are methods
-of `Forecast`.
+of `Forecast`. `require_number_line` raises an error for a forecast of a direction or of classes
+without an order, as `Forecast._require_order` does for the latter only.
 
 `Forecast._values_per_row` converts an argument to one float per row. If the argument records a
 physical unit in `attrs["units"]`, its values are converted to the forecast's unit.
@@ -27,6 +28,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayespp.errors import SpecError
+from bayespp.forecast.circular import angular_difference
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import pinball_loss
 from bayespp.table.arguments import (
@@ -35,6 +37,8 @@ from bayespp.table.arguments import (
     as_whole_number,
     pair_with_observations,
 )
+from bayespp.verify.events import forecast_events
+from bayespp.verify.response_types import require_number_line
 
 _MIN_POINT_MASS = 1e-9  # A smaller jump in a CDF is treated as no jump.
 # The CDF of an ensemble takes values such as 0.05 exactly, but (1 − 0.9) / 2 is not exactly 0.05 in
@@ -42,7 +46,7 @@ _MIN_POINT_MASS = 1e-9  # A smaller jump in a CDF is treated as no jump.
 _LEVEL_DECIMALS = 14
 
 
-def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.ndarray:
+def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike | None = None) -> np.ndarray:
     """Compute the Brier score for the event that a threshold is exceeded. Lower is better.
 
     The score is (P(Y > t) − 1{y > t})², where t is the threshold (Brier 1950).
@@ -50,7 +54,8 @@ def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.nd
     Args:
         forecast: the Forecast to score.
         y: the observations, as a number or one value for each row, paired by position.
-        threshold: the threshold t, as a number or one value for each row.
+        threshold: the threshold t, as a number or one value for each row. A binary forecast needs
+            none. Nor does one of unordered classes, whose score is half the sum over its classes.
 
     Returns:
         The scores, of the shape (rows,).
@@ -61,10 +66,15 @@ def brier_score(forecast: Forecast, y: ArrayLike, threshold: ArrayLike) -> np.nd
         >>> bpp.verify.brier_score(forecast, 0.0, threshold=1.0)
         array([0.0625])
     """
-    y = forecast._values_per_row(y)
-    threshold = forecast._values_per_row(threshold, "threshold")
-    outcome = np.where(np.isnan(y), np.nan, y > threshold)
-    return np.square(forecast.exceedance(threshold) - outcome)
+    if threshold is None:
+        if forecast.response_type in ("binary", "categorical"):
+            return forecast.crps(y)
+        raise SpecError(
+            f"The Brier score of this {forecast.response_type} forecast needs a `threshold`. To "
+            "score the whole distribution, use `forecast.crps(y)`."
+        )
+    (event,) = forecast_events(forecast, y, threshold)
+    return np.square(event.probabilities - event.outcomes)
 
 
 def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray:
@@ -87,6 +97,7 @@ def quantile_score(forecast: Forecast, y: ArrayLike, level: float) -> np.ndarray
         >>> bpp.verify.quantile_score(forecast, 1.0, level=0.75)
         array([0.5])
     """
+    require_number_line(forecast._coding, "The quantile score")
     level = as_probability(level, "level")
     return pinball_loss(forecast.quantile(level) - forecast._values_per_row(y), level)
 
@@ -111,6 +122,7 @@ def interval_score(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.n
         >>> bpp.verify.interval_score(forecast, 4.0, level=0.5)
         array([6.])
     """
+    require_number_line(forecast._coding, "The interval score")
     y = forecast._values_per_row(y)
     tail = _tail_probability(level)
     # The score equals the sum of the quantile scores of l and u, divided by α/2.
@@ -140,6 +152,7 @@ def threshold_weighted_crps(
         >>> bpp.verify.threshold_weighted_crps(forecast, 1.0, lower=1.0)
         array([0.25])
     """
+    require_number_line(forecast._coding, "The threshold-weighted CRPS")
     lower = as_single_number(lower, "lower", forecast._units)
     upper = as_single_number(upper, "upper", forecast._units)
     if not lower < upper:
@@ -151,7 +164,8 @@ def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
     """Compute the error of the forecast's median, which is the median minus the observation.
 
     The mean of these errors is the bias. The mean of their absolute values is the mean absolute
-    error (MAE).
+    error (MAE). For a direction, the error is the angle from −180 to 180 degrees by which the
+    circular median lies clockwise of the observation.
 
     Args:
         forecast: the Forecast to score.
@@ -166,7 +180,11 @@ def median_error(forecast: Forecast, y: ArrayLike) -> np.ndarray:
         >>> bpp.verify.median_error(forecast, 3.0)
         array([-1.])
     """
-    return forecast.quantile(0.5) - forecast._values_per_row(y)
+    forecast._require_order("median_error")
+    median, observed = forecast.quantile(0.5), forecast._values_per_row(y)
+    if forecast.response_type == "circular":
+        return angular_difference(median, observed)
+    return median - observed
 
 
 def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray:
@@ -175,7 +193,8 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
     For an interval with the probability 1 − α, the result is 1{α/2 ≤ F(y) ≤ 1 − α/2}. If the CDF
     jumps at y, the result is instead the fraction of the jump that lies between α/2 and 1 − α/2.
     The expected result is therefore `level` for any calibrated forecast, even for a rain forecast
-    whose interval starts on the point mass at 0.
+    whose interval starts on the point mass at 0. For a direction, the interval is the arc that has
+    half of its probability on each side of the circular median.
 
     Args:
         forecast: the Forecast to score.
@@ -192,8 +211,10 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
         >>> bpp.verify.coverage(forecast, [2.5, 5.0], level=0.9)
         array([1., 0.])
     """
+    forecast._require_order("coverage")
     y = forecast._values_per_row(y)
-    cdf = forecast.cdf(y)
+    # The `cdf` of a direction starts at north, whereas its `pit` starts opposite the median.
+    cdf = forecast.pit(y) if forecast.response_type == "circular" else forecast.cdf(y)
     point_mass = forecast._evaluate_at("mass", y)  # This is P(Y = y).
     low = _tail_probability(level)
     high = round(1 - low, _LEVEL_DECIMALS)

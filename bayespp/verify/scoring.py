@@ -37,8 +37,10 @@ from bayespp.errors import (
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.keys import most_complete_keys, normalize_keys, require_same_rows
 from bayespp.table.arguments import as_number_list, get_row_labels
+from bayespp.table.responses import ResponseCoding
 from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.response_types import is_quantity, require_number_line, to_common_type, to_user_values
 from bayespp.verify.significance import add_time_from_index
 from bayespp.verify.tables import built_in_column_names
 from bayespp.verify.weights import as_case_weights
@@ -63,11 +65,14 @@ def score(
     """Score one or more forecasts for the same rows against the observations.
 
     A row is left out for all methods if it lacks an observation or the forecast of any method.
+    If some methods forecast classes or a direction, the numbers that the others forecast are
+    rounded to the nearest class or wrapped onto the circle, so that all get the same score.
 
     Args:
         forecasts: a mapping from the name of each method to its Forecast. A single Forecast is
             given the name "forecast".
-        y: the observations, as a number or one value for each row, paired by position.
+        y: the observations, as a single value or one for each row, paired by position. Classes may
+            be given by their labels.
         reference: the name of the method against which skill, the relative reduction of the mean
             score, is measured. The default is the first.
         thresholds: values for each of which two scores are added: the Brier score for exceeding it,
@@ -108,6 +113,7 @@ def score(
     validate_reference(reference, methods)
     # Warnings are collected here, so that they can be both issued and stored in the result.
     with collect_warnings() as records:
+        methods, conversion_note = to_common_type(methods)
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
         # The observations and the thresholds are converted to the units of the forecasts if they
@@ -115,9 +121,10 @@ def score(
         # `rain [mm]`. `_values_per_row` also broadcasts `y` to one float for each row.
         with_units = next((item for item in all_forecasts if item._units), all_forecasts[0])
         observed = with_units._values_per_row(y)
+        coding = with_units._coding  # This is the type of the observed variable.
         threshold_values = tuple(as_number_list(thresholds, "thresholds", with_units._units))
         keys = _collect_keys(all_forecasts, y, groups)
-        functions = validate_user_scores(scores, threshold_values, keys.columns)
+        functions = validate_scores(scores, threshold_values, coding, keys.columns)
 
         row_weights = as_case_weights(weights, len(observed))
         if weights is not None:
@@ -126,9 +133,11 @@ def score(
         is_scored, reasons_left_out = _find_complete_rows(methods, observed, row_weights)
         methods = {name: forecast[is_scored] for name, forecast in methods.items()}
         observed = observed[is_scored]
-        _warn_about_units(methods, observed)
-        # A gross error is an implausible observation, such as the missing-value marker 9999.
-        _warn_about_gross_errors(observed)
+        if is_quantity(coding):  # The observations are neither classes nor directions.
+            _warn_about_units(methods, observed)
+            # A gross error is an implausible observation, such as the missing-value marker 9999.
+            _warn_about_gross_errors(observed)
+        observed = to_user_values(coding, observed)
         user_scores = {
             name: _evaluate_user_score(name, function, methods, observed)
             for name, function in functions.items()
@@ -143,6 +152,7 @@ def score(
         block=block,
         rows_left_out=int((~is_scored).sum()),
         reasons_left_out=reasons_left_out,
+        design=conversion_note,
         notes=notes,
         weights=None if weights is None else row_weights[is_scored],
         _user_scores=user_scores,
@@ -169,18 +179,23 @@ def validate_reference(reference: str, methods: Collection[str]) -> None:
         raise SpecError(f"The reference `{reference}` is not among the methods. {hint}")
 
 
-def validate_user_scores(
+def validate_scores(
     scores: Mapping[str, ScoreFunction] | None,
     thresholds: Sequence[float],
+    coding: ResponseCoding,
     key_names: Collection[str],
 ) -> Mapping[str, ScoreFunction]:
-    """Check the argument `scores` without calling its functions, and return it as a mapping.
+    """Check the arguments `thresholds` and `scores`, and return the latter as a mapping.
+
+    Thresholds must suit the type of the observed variable, which `coding` gives.
 
     The name of a score must differ from the names of the built-in columns of `Comparison.table`,
     which depend on the `thresholds`. It must also differ from the names of the columns that
     identify or describe the rows (`key_names`), because that table can contain all of these
     columns.
     """
+    if thresholds:
+        require_number_line(coding, "The argument `thresholds`")
     if scores is None:
         return {}
     if not isinstance(scores, Mapping):
@@ -188,7 +203,7 @@ def validate_user_scores(
             f"`scores` must map names to functions, but it has the type {type(scores).__name__}. "
             'Write it as in `scores={"error": bayespp.verify.median_error}`.'
         )
-    built_in_names = built_in_column_names(thresholds)
+    built_in_names = built_in_column_names(coding, thresholds)
     for name, function in scores.items():
         if not isinstance(name, str) or not name:
             raise SpecError(f"Each name in `scores` must be a non-empty string, but got {name!r}.")

@@ -4,7 +4,8 @@ A comparison has forecasts from several methods for the same rows. A row is one 
 predicted, such as the temperature at one station and time. The main score is the continuous ranked
 probability score (CRPS). The skill of a method is 1 − its mean CRPS / the mean CRPS of the
 *reference method*, against which all others are measured. *User scores* are further scores that the
-user supplies as functions.
+user supplies as functions. For classes, the column `crps` holds the Brier score or the ranked
+probability score. A `ResponseCoding` gives the type of the observed variable.
 
 A `Clustering` divides the rows into clusters, such as days, within which the scores are correlated.
 Its method `take` restricts it to some of the rows. Confidence intervals and p-values are computed
@@ -17,9 +18,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespp.forecast.circular import angular_difference
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.quantiles import pinball_loss
 from bayespp.inference.case_weights import relative_weights
+from bayespp.table.responses import FULL_CIRCLE, ResponseCoding
+from bayespp.verify.response_types import has_informative_intervals, main_score
 from bayespp.verify.scores import brier_score, coverage, threshold_weighted_crps
 from bayespp.verify.significance import Clustering, bootstrap_totals, clustered_p_value
 
@@ -27,13 +31,13 @@ _INTERVAL_PROBABILITIES = (0.5, 0.8, 0.9, 0.95)
 _SMALLEST_PRINTED_P_VALUE = 0.001
 
 
-def built_in_column_names(thresholds: Sequence[float]) -> set[str]:
+def built_in_column_names(coding: ResponseCoding, thresholds: Sequence[float]) -> set[str]:
     """Return every column name that the functions of this module use, apart from user scores."""
     names = {"method", "rows", "skill", "skill_low", "skill_high", "p_value"}
     names |= {"crps", "log_score", "mae", "bias", "quantile_score_5", "quantile_score_95"}
     names |= {"interval_score_90", "width_90"}
     names |= {f"coverage_{100 * probability:g}" for probability in _INTERVAL_PROBABILITIES}
-    names |= {"CRPS", "95% interval", "p", "log score", "MAE", "90% covers"}
+    names |= {main_score(coding).short, "95% interval", "p", "log score", "MAE", "90% covers"}
     for threshold in thresholds:
         names |= {f"brier_{threshold:g}", f"crps_above_{threshold:g}", f"Brier >{threshold:g}"}
     return names
@@ -47,21 +51,29 @@ def built_in_scores(forecast: Forecast, y: np.ndarray, thresholds: Sequence[floa
     whether y lies in that interval, and `width_` is its width. `crps_above_` is the part of the
     CRPS integral above the threshold. `bias` is the median minus y, and `mae` is its absolute
     value. The formulas are given in `bayespp.verify.scores`.
+
+    Classes without an order have only `crps` and `log_score`. For a direction, the errors are
+    angles and the intervals are arcs, and there are no quantile or interval scores.
     """
+    columns = {"crps": forecast.crps(y), "log_score": forecast.log_score(y)}
+    if forecast.response_type == "categorical":
+        return pd.DataFrame(columns)
     # Quantiles can be slow to compute, so all the scores that need them share one call.
     low, median, high = forecast.quantile([0.05, 0.5, 0.95]).T
-    low_loss = pinball_loss(low - y, 0.05)
-    high_loss = pinball_loss(high - y, 0.95)
-    columns = {
-        "crps": forecast.crps(y),
-        "log_score": forecast.log_score(y),
-        "mae": np.abs(median - y),
-        "bias": median - y,
-        "quantile_score_5": low_loss,
-        "quantile_score_95": high_loss,
-        "interval_score_90": (low_loss + high_loss) / 0.05,
-        "width_90": high - low,
-    }
+    if forecast.response_type == "circular":
+        error = angular_difference(median, y)
+        columns |= {"mae": np.abs(error), "bias": error, "width_90": (high - low) % FULL_CIRCLE}
+    else:
+        low_loss = pinball_loss(low - y, 0.05)
+        high_loss = pinball_loss(high - y, 0.95)
+        columns |= {
+            "mae": np.abs(median - y),
+            "bias": median - y,
+            "quantile_score_5": low_loss,
+            "quantile_score_95": high_loss,
+            "interval_score_90": (low_loss + high_loss) / 0.05,
+            "width_90": high - low,
+        }
     for probability in _INTERVAL_PROBABILITIES:
         columns[f"coverage_{100 * probability:g}"] = coverage(forecast, y, probability)
     for threshold in thresholds:
@@ -182,7 +194,7 @@ def _skill_uncertainty(
 
 
 def format_skill_table(
-    table: pd.DataFrame, thresholds: Sequence[float], user_score_names: Sequence[str]
+    table: pd.DataFrame, coding: ResponseCoding, thresholds: Sequence[float], user_score_names: Sequence[str]
 ) -> pd.DataFrame:
     """Format the main columns of a result of `skill_table` as text, for printing.
 
@@ -196,14 +208,15 @@ def format_skill_table(
     interval = as_text("skill_low", "{:+.1%}") + " to " + as_text("skill_high", "{:+.1%}")
     is_too_small = table["p_value"] < _SMALLEST_PRINTED_P_VALUE
     columns = {
-        "CRPS": as_text("crps", "{:#.4g}"),
+        main_score(coding).short: as_text("crps", "{:#.4g}"),
         "skill": as_text("skill", "{:+.1%}"),
         "95% interval": interval.where(table["p_value"].notna(), "-"),
         "p": as_text("p_value", "{:.3f}").mask(is_too_small, f"<{_SMALLEST_PRINTED_P_VALUE}"),
         "log score": as_text("log_score", "{:.3f}"),
-        "MAE": as_text("mae", "{:#.4g}"),
-        "90% covers": as_text("coverage_90", "{:.1%}"),
     }
+    if has_informative_intervals(coding):
+        columns["MAE"] = as_text("mae", "{:#.4g}")
+        columns["90% covers"] = as_text("coverage_90", "{:.1%}")
     for threshold in thresholds:
         columns[f"Brier >{threshold:g}"] = as_text(f"brier_{threshold:g}", "{:.4f}")
     for name in user_score_names:

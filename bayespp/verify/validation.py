@@ -41,6 +41,7 @@ from bayespp.engine.model import Model
 from bayespp.engine.prediction import Times
 from bayespp.engine.preparation import PreparedTable
 from bayespp.engine.resampling import Trial, naming_errors, run_trials
+from bayespp.engine.response_types import share_response
 from bayespp.engine.training import (
     TrainingSet,
     check_training_set,
@@ -60,7 +61,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
-from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.table.columns import as_numbers, find_column, get_column, numbers
 from bayespp.table.folds import Fold
 from bayespp.table.independence import day_codes, row_times_in_seconds
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
@@ -70,12 +71,13 @@ from bayespp.verify.comparison import Comparison
 from bayespp.verify.inputs import InputRows
 from bayespp.verify.matching import look_up_weights, observations
 from bayespp.verify.refitting import Duration, RefitFold
+from bayespp.verify.response_types import common_coding, is_quantity
 from bayespp.verify.scoring import (
     ScoreFunction,
     issue_warnings,
     score,
     validate_reference,
-    validate_user_scores,
+    validate_scores,
 )
 from bayespp.verify.significance import POSITION_COLUMN
 from bayespp.verify.splits import Splitter, TrainTestSplit, select_issue_times
@@ -113,6 +115,11 @@ def compare(
     row is never used for training if it has the same observation as a test row, as the forecasts
     for one station and valid time at different lead times do. Only the rows that every model
     forecasts are scored.
+
+    The classes of the response are learned from the whole table, so all folds share them. If a
+    model has the option `response_type` or `response_classes`, it also applies to the models
+    without, except that these go on treating ordered numbers as continuous. Their forecasts are
+    then rounded to the nearest class, so that all models get the same score.
 
     Args:
         models: a mapping from a name to each model.
@@ -174,7 +181,8 @@ def compare(
     with merge_warnings_and_limit_threads(disabled), collect_warnings() as records:
         evaluator = _ModelEvaluator(models, data, splitter, by, weights)
         # `score` checks this too, but a mistake should be reported before the models are trained.
-        validate_user_scores(scores, as_number_list(thresholds, "thresholds"), evaluator.key_names)
+        threshold_values = as_number_list(thresholds, "thresholds")
+        validate_scores(scores, threshold_values, evaluator.coding, evaluator.key_names)
         _warn_about_look_ahead(models, evaluator.table, evaluator.design.splits)
         results, last_fits = evaluator.run(issue_times, Context(client=client))
     # The warnings are issued before scoring, because they may explain why it fails. Their texts are
@@ -200,7 +208,8 @@ def compare(
         )
     # `design` is a pair of a sentence that describes the validation, and the train-test splits.
     description, splits = evaluator.design
-    if comparison._units:
+    description = f"{description} {comparison.design}".strip()
+    if comparison._units and is_quantity(evaluator.coding):
         description += f" Scores and thresholds are in {comparison._units}."
     training_weights = [name for model in models.values() for name in weight_columns(model)]
     if training_weights and not weights:
@@ -331,7 +340,7 @@ class _SplitForecasts(NamedTuple):
 
     Attributes:
         forecasts: each model's forecast, by name.
-        observed: the observations, of the shape (rows,).
+        observed: the observations or their labels, of the shape (rows,).
         weights: the weight of each row's score, which is 1 if the scores are not weighted.
         groups: the columns by which the scores of these rows can later be grouped.
     """
@@ -355,6 +364,7 @@ class _ModelEvaluator:
         is_pivoted: whether the members were pivoted. Issuing models get the unpivoted table.
         training_sets: for each model's name, a tuple of the model, the table in the form that it
             needs, and the schema, which records the columns that the model uses and their types.
+        coding: the type of the response and its classes, with which all models are scored.
         issuing_models: the names of the issuing models.
         splitter: the rule for splitting a table.
         design: a pair of a sentence that describes the validation, and the `splits` of `table`.
@@ -382,7 +392,8 @@ class _ModelEvaluator:
         if weights:  # An invalid column should be reported before the models are trained.
             checked_weights(self.table, weights)
         self.training_sets: dict[str, TrainingSet[Model]] = {}
-        for name, model in models.items():
+        # `share_response` passes the type that one model declares for the response to the others.
+        for name, model in share_response(models, self.table).items():
             # `naming_errors` puts the model's name before the message of any error.
             with naming_errors(name), disable_warnings(disabled_checks(model)):
                 # This copy of the model accepts every model's names for the role columns.
@@ -395,6 +406,7 @@ class _ModelEvaluator:
                 self.training_sets[name] = infer_training_set(with_shared_roles, prepared_for_model)
                 # The data checks run once on the whole table, instead of in every fold.
                 check_training_set(self.training_sets[name])
+        self.coding = common_coding(item.model._response for item in self.training_sets.values())
         # A model's `_requirements` are flags that describe how it must be trained and called.
         self.issuing_models = {
             name for name, model in models.items() if model._requirements.issues_forecasts
@@ -554,7 +566,8 @@ class _ModelEvaluator:
                     "it shares no row with the other models. Give `issue_times` at which runs of "
                     "the weather model start."
                 )
-        observed = numbers(test_rows, self.splitter.response)
+        column = get_column(test_rows, self.splitter.response)
+        observed = column.to_numpy(object) if self.coding.has_classes else as_numbers(column)
         weights = numbers(test_rows, self.weights) if self.weights else np.ones(len(observed))
         return _SplitForecasts(aligned, observed, weights, test_rows[self.group_columns])
 
