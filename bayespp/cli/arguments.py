@@ -393,7 +393,8 @@ def _define_verify(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="FORECASTS",
         help="the forecast files to score; by default they must hold quantiles, in columns with "
-        "names such as q0.1 and q0.9; for other contents, see --members and --family",
+        "names such as q0.1 and q0.9, or the probabilities of classes, in columns such as "
+        "p_eq_snow; for other contents, see --members, --family and --probabilities",
     )
     add("data", metavar="DATA", help="the file that holds the observations")
     add(
@@ -413,6 +414,20 @@ def _define_verify(parser: ArgumentParser) -> None:
         "--family",
         help="read the forecast files as distributions of this family, such as normal, whose "
         "parameters are in the columns `location`, `scale` and one more for any shape parameter",
+    )
+    add(
+        "--probabilities",
+        type=_parse_names,
+        metavar="COLUMNS",
+        help="read the forecast files as probabilities of classes, as in 'rain=p1,snow=p2'; a "
+        "column that is named after its class needs no label, and nor does a single column with "
+        "the probability of 1 or True",
+    )
+    add(
+        "--response-type",
+        choices=["continuous", "binary", "ordinal", "categorical", "circular"],
+        help="the type of the observations, for files that do not record it; ordinal classes are "
+        "in the order of their columns, unless they are numbers",
     )
     _add_bounds(parser)
     _add_scoring_flags(parser, scored="forecast", default_reference="the first file")

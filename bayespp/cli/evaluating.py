@@ -43,6 +43,7 @@ from bayespp.errors import SpecError, collect_warnings, format_list
 from bayespp.io.options import warn_of_unused_units
 from bayespp.io.read import open_observations, open_source, read_opened_source, read_stations
 from bayespp.io.writers.forecast_files import read_provenance
+from bayespp.io.writers.response_metadata import recorded_response
 from bayespp.methods.references import baseline_for
 from bayespp.table.columns import find_column
 from bayespp.table.join import join_observations
@@ -164,13 +165,15 @@ def run_verify(arguments: Namespace) -> None:
 
     # `--variables` selects the variables to read from gridded data, but not from forecast files.
     forecast_options = replace(options, variables=())
-    forecast_tables = {}
+    forecast_tables, recorded = {}, {}
     for name, path in _name_files(arguments.forecasts).items():
         # `open_source` opens files without loading their values, and `read_opened_source` reads
         # them into a table in which each alias is renamed to its role. `add_alias_columns` makes
         # those columns available under their aliases too.
         table = read_opened_source(open_source(path, forecast_options), stations)
         forecast_tables[name] = add_alias_columns(table, options.roles)
+        # This is the type of the response, with the labels of any classes.
+        recorded[name] = recorded_response(read_provenance(path))
 
     data = read_opened_source(open_source(arguments.data, options), stations)
     if arguments.observations:
@@ -191,7 +194,13 @@ def run_verify(arguments: Namespace) -> None:
     # parameters of a family of distributions (`--family`) or, if neither flag is given, quantiles.
     # `lower` and `upper` are the bounds of the forecast distribution, such as 0 for rain.
     layout = ForecastLayout(
-        arguments.members, arguments.family, arguments.lower, arguments.upper, key_columns
+        arguments.members,
+        arguments.family,
+        arguments.lower,
+        arguments.upper,
+        key_columns,
+        arguments.probabilities,
+        arguments.response_type,
     )
     result = score_tables(
         forecast_tables,
@@ -202,6 +211,7 @@ def run_verify(arguments: Namespace) -> None:
         arguments.thresholds,
         arguments.by,
         arguments.weights,
+        recorded,
     )
     if arguments.report:
         result = _add_report_details(result, arguments.forecasts, data, key_columns)

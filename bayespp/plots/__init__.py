@@ -18,7 +18,8 @@ one column varies. `dependence` shows partial dependence, and `importance` the i
 predictor. `traces` plots the draws of each MCMC chain. `tree` draws a decision tree, and `leaves`
 the data in each of its leaves. `embeddings` shows the vectors that a neural network learned for the
 values of a categorical column. `out_of_bag_coverage` shows how often the out-of-bag prediction
-intervals of a random forest contained the errors of a weather model.
+intervals of a random forest contained the errors of a weather model. `rose` compares forecast and
+observed compass directions.
 """
 
 from bayespp.plots.chains import traces
@@ -33,6 +34,7 @@ from bayespp.plots.networks import embeddings, learning_curve
 from bayespp.plots.posterior import predictive_check
 from bayespp.plots.predictors import dependence, importance
 from bayespp.plots.reliability_diagram import reliability
+from bayespp.plots.rose import rose
 from bayespp.plots.trees import leaves, tree
 from bayespp.plots.verification import by_lead, by_station, pit, qq, skill
 
@@ -56,6 +58,7 @@ __all__ = [
     "qq",
     "reliability",
     "report",
+    "rose",
     "skill",
     "skill_map",
     "traces",

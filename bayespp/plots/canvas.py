@@ -5,8 +5,7 @@ pair of arrays of longitudes and latitudes in degrees.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `wrap_text` breaks text
 into lines that fit a width in inches. A skill score is the fraction by which a forecast's error is
-smaller than that of another forecast with which it is compared. The error here is the continuous
-ranked probability score (CRPS).
+smaller than that of another forecast with which it is compared.
 """
 
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.ticker import PercentFormatter
 from scipy.spatial import KDTree
 
@@ -138,8 +138,8 @@ class MapCanvas:
         label: str,
         colorbar_options: dict | None = None,
         **colour_options: Any,
-    ) -> None:
-        """Draw one value per point as a map with a colour bar.
+    ) -> Colorbar:
+        """Draw one value per point as a map, and return its colour bar.
 
         Args:
             ax: the panel to draw in.
@@ -165,19 +165,20 @@ class MapCanvas:
         colorbar.ax.tick_params(labelsize=9)
         colorbar.set_label(wrap_text(label, 2.0), fontsize=9)
         set_panel_title(ax, title)
+        return colorbar
 
-    def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, title: str) -> None:
+    def draw_skill(self, ax: Axes, skills: pd.DataFrame, name: str, title: str, label: str) -> None:
         """Draw the column `name` of a table of skill scores, which has one row per point.
 
         Each column holds the skill of one forecasting method. The colour scale is centred on zero
         and is the same for every column of the table. Its limit is the largest of the columns' 0.95
-        quantiles of absolute skill, but at most 100%.
+        quantiles of absolute skill, but at most 100%. `label` names the skill on the colour bar.
         """
         limit = np.fmax(skills.abs().quantile(0.95).max(), 1e-9).clip(max=1)
         colorbar_options = {"format": PercentFormatter(1), "extend": "both"}
         values = skills[name].to_numpy()
         self.draw_values(
-            ax, values, title, "CRPS skill", colorbar_options, cmap="RdBu", vmin=-limit, vmax=limit
+            ax, values, title, label, colorbar_options, cmap="RdBu", vmin=-limit, vmax=limit
         )
 
 

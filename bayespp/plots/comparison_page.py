@@ -2,7 +2,8 @@
 
 A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
 method is the reference, against which the others are measured by the continuous ranked probability
-score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
+score (CRPS). For classes, `comparison._main_score` names the score that replaces it, and
+`comparison._coding` gives the type of the observed variable. If the methods were cross-validated, the comparison also has the test rows and the
 fits (trained models) of the last split into training and test rows. A fit's `model` holds the
 settings of its statistical method, and a *spec* is those settings as a dictionary. A *raw* forecast
 is the output of a weather model before any statistical correction. A grouped fit holds a separate
@@ -36,9 +37,9 @@ from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.methods.regression.additive_fit import AdditiveFit
 from bayespp.methods.regression.boosting import BoostingFit
 from bayespp.plots.coefficients import coefficient_paths
-from bayespp.plots.effects import EFFECTS_GUIDE, effects
+from bayespp.plots.effects import effects, effects_guide
 from bayespp.plots.fan import fan_chart
-from bayespp.plots.labels import response_unit, with_unit
+from bayespp.plots.labels import fit_score, with_unit
 from bayespp.plots.maps import last_time_map, skill_map
 from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, write_page
@@ -52,18 +53,27 @@ from bayespp.plots.raw_section import (
     raw_items,
 )
 from bayespp.plots.reliability_diagram import reliability
+from bayespp.plots.rose import rose
 from bayespp.plots.rows import describe_period, describe_values, most_common_rows, sample_rows
 from bayespp.plots.settings import ModelSpec
 from bayespp.plots.trees import tree
 from bayespp.plots.verification import by_station, lead_time_figure, pit, qq, skill
 from bayespp.table.labels import format_label
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.response_types import has_informative_intervals, is_quantity
 
 # Permutation importance is slow, so it is measured on a sample of at most this many test rows.
 _MAX_FOREST_ROWS = 500
 _MAX_NETWORK_ROWS = 2000
 _MAX_TREE_LEAVES = 16  # A larger tree is too wide for the page.
 _MAX_BOOSTING_EFFECTS = 10
+# For each type of response, this explains the score by which the methods are ranked.
+_SCORE_GUIDES = {
+    "binary": "It is the mean squared error of the probability of a class. ",
+    "ordinal": "It is the sum of the Brier scores for exceeding each class. ",
+    "categorical": "It is half the sum of the squared errors of the classes' probabilities. ",
+    "circular": "It measures errors as angles, as the other columns do. ",
+}
 
 
 def report(
@@ -147,20 +157,32 @@ def _specs_to_show(comparison: Comparison) -> dict[str, ModelSpec]:
 
 def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
     """Yield the table of scores, and a figure of the skill if there are several methods."""
+    score, coding = comparison._main_score, comparison._coding
     headings = {
-        "CRPS": with_unit("CRPS", comparison._units),
-        "MAE": with_unit("MAE", comparison._units),
+        score.short: with_unit(score.short, score.unit),
+        "MAE": with_unit("MAE", comparison._error_unit),
         "p": "p-value",
         "90% covers": "coverage of the 90% interval",
     }
     caption = (
-        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
-        f"which a method reduces the CRPS of {comparison.reference}. Its confidence interval comes "
-        "from a block bootstrap, and its p-value from a Diebold-Mariano test. The log score (the "
-        "negative log density at the observation) and the mean absolute error (MAE) of the median "
-        "are also better when lower, and the coverage should be close to 90%. A small raw ensemble "
-        "covers less even if it is calibrated, because its members cannot span the tails."
+        f"A lower {score.introduction} is better. {_SCORE_GUIDES.get(coding.type, '')}Skill is the "
+        f"percentage by which a method reduces the {score.short} of {comparison.reference}. Its "
+        "confidence interval comes from a block bootstrap, and its p-value from a Diebold-Mariano "
+        "test. The log score (the negative log "
     )
+    caption += (
+        "probability of the observed class)"
+        if coding.has_classes
+        else "density at the observation)"
+    )
+    if has_informative_intervals(coding):
+        caption += (
+            " and the mean absolute error (MAE) of the median are also better when lower, and the "
+            "coverage should be close to 90%. A small raw ensemble covers less even if it is "
+            "calibrated, because its members cannot span the tails."
+        )
+    else:
+        caption += " is also better when lower."
     if comparison.thresholds:
         caption += (
             " A Brier score is the mean squared error of the probability of exceeding a threshold."
@@ -179,20 +201,35 @@ def _ranking_items(comparison: Comparison) -> Iterator[ReportItem]:
 
 def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
     """Yield the figures that show whether the forecasts are calibrated."""
-    yield figure_item(
-        "Histograms of the probability integral transform (PIT). A calibrated forecast gives a "
-        "flat histogram. A U shape means that the forecast is too narrow, a hump that it is too "
-        "wide, and a slope that it is biased. An ensemble with few members has uneven bars even "
-        "if it is calibrated.",
-        pit(comparison),
-    )
-    yield figure_item(
-        "Quantile-quantile plots of the quantile residuals, which are the PIT values on the scale "
-        "of a standard normal distribution. They show the tails more clearly. A calibrated "
-        "forecast follows the diagonal. The curve of an ensemble leaves the diagonal steeply where "
-        "the observations lie outside the range of its members.",
-        qq(comparison),
-    )
+    coding = comparison._coding
+    if coding.has_classes:
+        yield _decomposition_item(comparison)
+    if coding.type == "circular":
+        yield figure_item(
+            "Wind roses, which show how often each direction was forecast and observed. For a "
+            "calibrated forecast, the coloured wedges fill the black outlines.",
+            rose(comparison),
+        )
+    if has_informative_intervals(coding):
+        remarks = {
+            "ordinal": " It is drawn at random from the range that the observed class covers.",
+            "circular": " For a direction, it is counted clockwise from the opposite of the median.",
+        }
+        yield figure_item(
+            f"Histograms of the probability integral transform (PIT).{remarks.get(coding.type, '')} "
+            "A calibrated forecast gives a flat histogram. A U shape means that the forecast is "
+            "too narrow, a hump that it is too wide, and a slope that it is biased. An ensemble "
+            "with few members has uneven bars even if it is calibrated.",
+            pit(comparison),
+        )
+    if is_quantity(coding):
+        yield figure_item(
+            "Quantile-quantile plots of the quantile residuals, which are the PIT values on the "
+            "scale of a standard normal distribution. They show the tails more clearly. A "
+            "calibrated forecast follows the diagonal. The curve of an ensemble leaves the "
+            "diagonal steeply where the observations lie outside the range of its members.",
+            qq(comparison),
+        )
     yield figure_item(
         "Reliability diagrams, which show whether events happen as often as they were forecast. At "
         "each probability, the curve of a calibrated forecast lies inside the band 90% of the "
@@ -202,35 +239,52 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
     )
 
 
+def _decomposition_item(comparison: Comparison) -> ReportItem:
+    """Return a table of the three terms of each method's score, for a forecast of classes."""
+    name = comparison._main_score.short
+    caption = (
+        f"The {name} equals reliability − resolution + uncertainty. The reliability term is what "
+        "recalibrating the probabilities would save, so lower is better. The resolution measures "
+        "how well the forecast tells the classes apart, so higher is better. The uncertainty is "
+        "the score of always forecasting the observed frequencies."
+    )
+    table = comparison.brier_decomposition().sort_values("score").map("{:.4f}".format)
+    return ReportItem(caption, table=table.rename(columns={"score": name}).reset_index())
+
+
 def breakdown_items(
     comparison: Comparison, raw_reference: RawReference | None
 ) -> Iterator[ReportItem]:
     """Yield figures of the scores by lead time and by station or grid point, where these vary."""
+    lower_is_better = f"A lower {comparison._main_score.short} is better."
     # `_breakdown_columns` lists those of `lead_hours` and `station` that have several values.
     if "lead_hours" in comparison._breakdown_columns:
         with_raw = raw_reference.comparison if raw_reference else None
-        yield figure_item(
-            "The scores at each lead time. A lower CRPS, a lower error and a higher skill are "
-            "better. Each line of the coverage should be close to the grey line at its nominal "
-            "level.",
-            lead_time_figure(comparison, with_raw=with_raw),
-        )
+        guide = f"{lower_is_better} So is a higher skill."
+        if has_informative_intervals(comparison._coding):
+            guide = (
+                f"A lower {comparison._main_score.short}, a lower error and a higher skill are "
+                "better. Each line of the coverage should be close to the grey line at its nominal "
+                "level."
+            )
+        figure = lead_time_figure(comparison, with_raw=with_raw)
+        yield figure_item(f"The scores at each lead time. {guide}", figure)
     grid_figure = last_time_map(comparison)  # This is None unless the rows lie on a grid.
     if grid_figure is not None:
         yield figure_item(
-            "The scores at each grid point. A lower CRPS is better. In a map of skill, a method is "
+            f"The scores at each grid point. {lower_is_better} In a map of skill, a method is "
             f"better than {comparison.reference} in the blue areas and worse in the red ones.",
             skill_map(comparison),
         )
         yield figure_item(
-            "The observations and the mean forecasts at the last time that was scored. The maps "
+            "The observations and the central forecasts at the last time that was scored. The maps "
             "share their colour scale, so a good forecast looks like the observations.",
             grid_figure,
         )
     elif raw_reference and raw_reference.comparison.reference == comparison.reference:
         return  # The section on the raw forecast already has the figure of the stations.
     elif "station" in comparison._breakdown_columns:
-        guide = "A lower CRPS is better."
+        guide = lower_is_better
         if len(comparison.forecasts) > 1:
             guide = f"A dot to the right of zero is better than {comparison.reference}."
         yield figure_item(f"The scores at each station. {guide}", by_station(comparison))
@@ -281,11 +335,18 @@ def _model_items(comparison: Comparison) -> Iterator[ReportItem]:
         figure = coefficient_paths(fits_with_paths, series.drop_duplicates("valid_time"))
         yield figure_item(
             f"How the coefficients change over the test period{suffix}, "
-            f"{describe_period(series['valid_time'])}. The location is the centre of the forecast, "
-            "and the log scale sets its width. A smooth path that repeats each year shows a "
+            f"{describe_period(series['valid_time'])}. {_location_guide(comparison)}"
+            "A smooth path that repeats each year shows a "
             "seasonal error of the weather model, while an erratic path is mostly noise.",
             figure,
         )
+
+
+def _location_guide(comparison: Comparison) -> str:
+    """Return a sentence that explains the location and the scale, if the forecasts have them."""
+    if not is_quantity(comparison._coding):
+        return ""
+    return "The location is the centre of the forecast, and the log scale sets its width. "
 
 
 def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportItem]:
@@ -323,7 +384,7 @@ def _fit_items(fit: Fit, test_rows: pd.DataFrame, name: str) -> Iterator[ReportI
     elif isinstance(fit, AdditiveFit) and fit.design.bases:
         # `design` describes the design matrix of this additive regression. Its `bases` hold the
         # basis functions of each penalised term, such as a spline.
-        caption = f"{name}: the effects of penalised terms, with 95% bands. {EFFECTS_GUIDE}"
+        caption = f"{name}: the effects of penalised terms, with 95% bands. {effects_guide(fit)}"
         yield figure_item(caption, effects(fit))
 
 
@@ -338,7 +399,7 @@ def _forest_items(fit: BaggedFit, test_rows: pd.DataFrame, name: str) -> Iterato
         return
     values = fit.importance(sample_rows(test_rows, _MAX_FOREST_ROWS))
     caption = f"{name}: the predictors that matter most on the test rows. {IMPORTANCE_GUIDE}"
-    yield figure_item(caption, importance_figure(values, response_unit(fit)))
+    yield figure_item(caption, importance_figure(values, fit_score(fit)))
     if isinstance(fit, ForestFit):  # This type of forest predicts regression coefficients.
         top_predictor = values.index[0]  # The values are sorted by decreasing importance.
         caption = (

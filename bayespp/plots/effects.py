@@ -50,13 +50,16 @@ from bayespp.plots.common import (
     wrap_text,
 )
 from bayespp.plots.curves import draw_curve
-from bayespp.plots.labels import column_label, location_unit, set_season_axis, slope_unit, with_unit
-from bayespp.plots.panels import AxesLike, Panels
-
-EFFECTS_GUIDE = (
-    "An effect is what a term adds to the location (the centre of the forecast), to the log scale "
-    "(its width) or to a coefficient. It is clear only where its band excludes zero."
+from bayespp.plots.labels import (
+    column_label,
+    location_unit,
+    parameter_name,
+    set_season_axis,
+    slope_unit,
+    with_unit,
 )
+from bayespp.plots.panels import AxesLike, Panels
+from bayespp.verify.response_types import is_quantity
 
 _SEASON_INDEX = "day of year"  # `fit.effects` gives this name to the index of a seasonal term.
 _MAX_LABELLED_CATEGORIES = 30  # The labels of more categories than this would overlap.
@@ -138,11 +141,24 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
     return panels.figure
 
 
+def effects_guide(fit: Fit) -> str:
+    """Return sentences for a caption that explain the figure of `effects`."""
+    targets = "to the quantity that its axis names"
+    if is_quantity(fit.model._response):  # The response is neither a class nor a direction.
+        targets = (
+            "to the location (the centre of the forecast), to the log scale (its width) or to a "
+            "coefficient"
+        )
+    return (
+        f"An effect is what a term adds {targets}. It is clear only where its band excludes zero."
+    )
+
+
 def _effect_label(fit: AdditiveFit, block: SmoothBlock) -> str:
     """Return a label for what a term is added to, such as "Effect on the location (°C)"."""
     # The prefix names the block's linear predictor, as in "log_scale:". The location has none.
     prefix = fit.design.prefixes[block.predictor]
-    target = prefix.rstrip(":").replace("_", " ") or "location"
+    target = parameter_name(fit, prefix.removesuffix(":"))
     unit = location_unit(fit)
     # A numeric `by` variable multiplies the term, which is then a varying coefficient of it.
     # `by_level` is the block's category if `by` is categorical, and is None otherwise.

@@ -8,7 +8,8 @@ before post-processing. The column `model` names the weather model, and `member`
 ensemble. A `Blend` is a statistical model that combines several weather models into one forecast.
 
 A forecast's `provenance` is a dictionary that includes the name of the response, and its `_units`
-is the unit of the response. A `Source` is a table, or the path of a data file.
+is the unit of the response. Its `_coding` gives the type of the response, and converts the labels of
+any classes to floats. A `Source` is a table, or the path of a data file.
 
 `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a dashed guide
 line, and `escape_text` stops matplotlib from reading text as markup.
@@ -27,6 +28,11 @@ from bayespp.engine.preparation import prepare_to_match
 from bayespp.errors import DataError, SpecError, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
+from bayespp.plots.classes import (
+    draw_class_probabilities,
+    draw_direction_density,
+    draw_observed_classes,
+)
 from bayespp.plots.common import (
     COLOURS,
     REFERENCE_LINE,
@@ -39,8 +45,10 @@ from bayespp.plots.common import (
 from bayespp.plots.labels import format_quantity, with_unit
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.plots.rows import describe_values
-from bayespp.table.columns import find_column, numbers
+from bayespp.table.columns import find_column, get_column, numbers
 from bayespp.table.labels import format_label
+from bayespp.table.responses import FULL_CIRCLE
+from bayespp.verify.response_types import is_quantity, require_number_line
 
 _DEFAULT_RAW_COLUMN = "forecast"
 
@@ -55,6 +63,9 @@ def fan_chart(
     ax: AxesLike | None = None,
 ) -> Figure:
     """Plot the median and the 80% and 95% intervals of one station's forecast against time.
+
+    For classes, the chart instead stacks their probabilities, shows the observed class in a strip
+    above them, and omits the raw forecasts. For a direction, it shades the density.
 
     Args:
         forecast: a Forecast with exactly one row for each `valid_time`.
@@ -78,6 +89,8 @@ def fan_chart(
         >>> figure = bpp.plots.fan_chart(forecast, data, below=0)
     """
     threshold = _choose_threshold(below, above)
+    if threshold is not None:
+        require_number_line(forecast._coding, "A threshold")
     forecast = _sort_by_valid_time(forecast)
     times = forecast.keys["valid_time"]
     heights, size = ([3], (9.6, 3.8)) if threshold is None else ([3, 1], (9.6, 2.5))
@@ -85,7 +98,7 @@ def fan_chart(
     axes = panels.axes
 
     fan_ax = axes[0]
-    _draw_intervals(fan_ax, forecast, times)
+    _draw_forecast(fan_ax, forecast, times)
     constant_columns = [
         name
         for name in ("station", "init_time", "lead_hours")
@@ -98,7 +111,7 @@ def fan_chart(
     response = forecast.provenance.get("response", "obs")
     if data is not None:
         table = _matching_rows(forecast, data, response, raw)
-        _draw_raw_and_observed(fan_ax, forecast.keys, table, response, raw)
+        _draw_raw_and_observed(fan_ax, forecast, table, response, raw)
     elif raw != _DEFAULT_RAW_COLUMN:
         warn(
             f"The fan chart does not show the raw forecasts in `{raw}`, because `data` was not "
@@ -110,12 +123,13 @@ def fan_chart(
     if threshold is not None:
         probability = forecast.exceedance(threshold) if below is None else forecast.cdf(threshold)
         relation = ">" if below is None else "≤"
-        fan_ax.axhline(threshold, **REFERENCE_LINE)
+        if is_quantity(forecast._coding):
+            fan_ax.axhline(threshold, **REFERENCE_LINE)
         axes[1].fill_between(times, probability, color=colour(1), alpha=0.6, linewidth=0)
         label = f"Probability\nof {relation} {format_quantity(threshold, forecast._units)}"
         axes[1].set(ylim=(0, 1), ylabel=escape_text(label))
     for panel in panels.bottom:
-        _format_time_axis(panel, times)
+        _format_time_axis(panel)
     for panel in axes:
         panel.tick_params(labelsize="medium")  # This wide plot has room for labels of normal size.
     panels.add_legend(fan_ax)
@@ -123,36 +137,63 @@ def fan_chart(
 
 
 def series_fan_chart(
-    forecast: Forecast, times: pd.Series, observed: np.ndarray, raw: np.ndarray, raw_label: str
+    forecast: Forecast, times: pd.Series, observed: np.ndarray, raw: Forecast, raw_label: str
 ) -> Figure:
     """Draw a fan chart of a forecast that has one row for each of the increasing `times`.
 
     `observed` and `raw` hold the observation and the raw forecast at each time. `raw_label` is the
-    legend entry of the raw forecast.
+    legend entry of the raw forecast's median, which is not drawn for classes.
     """
     figure, (ax,) = create_panels(1, size=(9.0, 3.2))
-    _draw_intervals(ax, forecast, times)
-    ax.plot(times, raw, color=colour(1), linewidth=1.1, label=raw_label)
-    ax.plot(times, observed, ".", color="black", markersize=5, label="Observed", zorder=4)
-    _format_time_axis(ax, times)
+    _draw_forecast(ax, forecast, times)
+    if forecast._coding.has_classes:
+        draw_observed_classes(ax, forecast._coding, times, observed)
+    else:
+        # A line between directions would cross the whole chart whenever they pass north.
+        style = "-" if is_quantity(forecast._coding) else "x"
+        ax.plot(
+            times,
+            raw.quantile(0.5),
+            style,
+            color=colour(1),
+            linewidth=1.1,
+            markersize=4,
+            label=raw_label,
+        )
+        ax.plot(times, observed, ".", color="black", markersize=5, label="Observed", zorder=4)
+    _format_time_axis(ax)
     add_legend(figure, ax)
     return figure
 
 
+def _draw_forecast(ax: Axes, forecast: Forecast, times: pd.Series) -> None:
+    """Draw a forecast against time in the way that suits its type, and label the y-axis."""
+    response = forecast.provenance.get("response", "obs")
+    if forecast._coding.has_classes:
+        draw_class_probabilities(ax, forecast, times)
+        label = f"Probability of each class of {response}"
+    elif forecast.response_type == "circular":
+        draw_direction_density(ax, forecast, times)
+        label = response
+    else:
+        _draw_intervals(ax, forecast, times)
+        label = with_unit(response, forecast._units)
+    ax.set_ylabel(escape_text(label))
+
+
 def _draw_intervals(ax: Axes, forecast: Forecast, times: pd.Series) -> None:
-    """Draw a forecast's median and its 80% and 95% intervals, and label the y-axis."""
+    """Draw a forecast's median and its 80% and 95% intervals."""
     lower_95, lower_80, median, upper_80, upper_95 = forecast.quantile(
         [0.025, 0.1, 0.5, 0.9, 0.975]
     ).T
     ax.fill_between(times, lower_95, upper_95, color="0.87", linewidth=0, label="95% interval")
     ax.fill_between(times, lower_80, upper_80, color="0.72", linewidth=0, label="80% interval")
     ax.plot(times, median, "--", color="0.25", linewidth=1.2, label="Median", zorder=3)
-    response = forecast.provenance.get("response", "obs")
-    ax.set_ylabel(escape_text(with_unit(response, forecast._units)))
+    ax.set_xlim(times.iloc[0], times.iloc[-1])
 
 
-def _format_time_axis(ax: Axes, times: pd.Series) -> None:
-    """Label the x-axis with dates, from the first of the `times` to the last."""
+def _format_time_axis(ax: Axes) -> None:
+    """Label the x-axis with dates."""
     locator = AutoDateLocator()
     ax.xaxis.set_major_locator(locator)
     formatter = ConciseDateFormatter(locator)
@@ -160,7 +201,7 @@ def _format_time_axis(ax: Axes, times: pd.Series) -> None:
     formatter.formats[2] = formatter.zero_formats[2] = formatter.zero_formats[3] = "%d %b"
     formatter.offset_formats[2] = "%Y"
     ax.xaxis.set_major_formatter(formatter)
-    ax.set(xlabel="Valid time (UTC)", xlim=(times.iloc[0], times.iloc[-1]))
+    ax.set_xlabel("Valid time (UTC)")
 
 
 def _choose_threshold(below: float | None, above: float | None) -> float | None:
@@ -210,7 +251,9 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
     The `by` columns are those for whose values separate statistical models were fitted. A column is
     used to select rows only if it has a single value in the forecast.
     """
-    units = dict.fromkeys([response, raw], forecast._units)
+    units = dict.fromkeys(
+        [response, raw], forecast._units if is_quantity(forecast._coding) else None
+    )
     # `_key_columns` records the `by` columns, and the user's names for columns such as `station`.
     # `prepare_to_match` reads the data, renames the user's columns to bayespp's names (`station`,
     # `init_time`, `valid_time`, `lead_hours`, `model` and `member`), and converts the response and
@@ -225,14 +268,14 @@ def _matching_rows(forecast: Forecast, data: Source, response: str, raw: str) ->
 
 
 def _draw_raw_and_observed(
-    ax: Axes, keys: pd.DataFrame, table: pd.DataFrame, response: str, raw: str
+    ax: Axes, forecast: Forecast, table: pd.DataFrame, response: str, raw: str
 ) -> None:
     """Draw the raw forecasts and the observations of `table` over the forecast's valid times.
 
-    `keys` is the table that identifies the forecast's rows. A warning is issued if `table` has no
-    rows between their first and last valid time, or lacks a `raw` column that the user named. If it
+    A warning is issued if `table` has no rows between the first and last valid time, or lacks a `raw` column that the user named. If it
     lacks the response, or the default `raw` column, that line is just left out.
     """
+    keys, coding = forecast.keys, forecast._coding
     in_period = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())
     table = table[in_period].sort_values("valid_time")
     if table.empty:
@@ -241,6 +284,8 @@ def _draw_raw_and_observed(
             "the forecast's station and times. Pass a table that covers them.",
             code="fan_chart_no_matching_rows",
         )
+    elif coding.has_classes:
+        pass  # The axis shows probabilities, so it has no place for the raw forecast.
     elif not find_column(table.columns, raw):  # The search ignores letter case and spacing.
         if raw != _DEFAULT_RAW_COLUMN:
             warn(
@@ -249,6 +294,14 @@ def _draw_raw_and_observed(
                 code="fan_chart_no_raw_column",
                 columns=[raw],
             )
+    elif coding.type == "circular":
+        # Each member is drawn as a point, because neither lines nor means allow for passing north.
+        rows = table.merge(
+            keys[[name for name in ("init_time", "valid_time") if name in table and name in keys]]
+        )
+        label = escape_text("Raw forecast" if raw == _DEFAULT_RAW_COLUMN else raw)
+        directions = numbers(rows, raw) % FULL_CIRCLE
+        ax.plot(rows["valid_time"], directions, "x", color=colour(1), markersize=4, label=label)
     elif "model" in table and "init_time" in keys:
         # Runs that started after the forecast was issued were not available to it.
         _draw_latest_runs(ax, table[table["init_time"] <= keys["init_time"].min()], raw)
@@ -262,8 +315,20 @@ def _draw_raw_and_observed(
         means = pd.Series(numbers(rows, raw), rows["valid_time"]).groupby(level=0).mean()
         label = "Raw forecast" if raw == _DEFAULT_RAW_COLUMN else raw
         ax.plot(means, color=colour(0), linewidth=1.0, label=escape_text(label))
-    if find_column(table.columns, response):
-        observed = pd.Series(numbers(table, response), table["valid_time"]).groupby(level=0).first()
+    if not find_column(table.columns, response):
+        return
+    values = (
+        numbers(table, response)
+        if is_quantity(coding)
+        else coding.encode(get_column(table, response))
+    )
+    observed = pd.Series(values, table["valid_time"]).groupby(level=0).first()
+    if coding.has_classes:
+        times = keys["valid_time"]
+        draw_observed_classes(ax, coding, times, observed.reindex(times).to_numpy())
+    elif coding.type == "circular":
+        ax.plot(observed, ".", color="black", markersize=5, label="Observed")
+    else:
         ax.plot(observed, ".-", color="black", linewidth=1.1, markersize=2, label="Observed")
 
 

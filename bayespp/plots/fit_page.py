@@ -33,6 +33,7 @@ from bayespp.engine.prediction import describe_provenance
 from bayespp.errors import collect_warnings, format_warning
 from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.stack import as_stack
+from bayespp.forecast.typed import with_coding
 from bayespp.io.storage.atomic import PathLike
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.network.network_fit import NetworkFit
@@ -44,8 +45,8 @@ from bayespp.plots.chains import MAX_ARRAY_LENGTH, MAX_TRACES, traces
 from bayespp.plots.coefficients import seasonal_coefficients
 from bayespp.plots.common import require_single_fit
 from bayespp.plots.comparison_page import describe_coverage
-from bayespp.plots.effects import EFFECTS_GUIDE, effects
-from bayespp.plots.labels import response_unit
+from bayespp.plots.effects import effects, effects_guide
+from bayespp.plots.labels import parameter_name, response_unit
 from bayespp.plots.networks import network_items
 from bayespp.plots.page import ReportItem, figure_item, write_page
 from bayespp.plots.posterior import loo_pit_figure, predictive_check_figure
@@ -61,6 +62,7 @@ from bayespp.plots.rows import sample_rows
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers
 from bayespp.verify.inputs import InputRows
+from bayespp.verify.response_types import is_quantity
 from bayespp.verify.scoring import score
 
 _MAX_SIMULATED_DATASETS = 200  # The predictive check uses at most this many posterior draws.
@@ -86,6 +88,14 @@ _PARAMETER_GUIDES = {
     "sd(": "A parameter `sd(term)` measures how much that penalised term is allowed to vary.",
     "cor(": "A parameter `cor(a, b)` is the correlation between two effects of the same group.",
     "timescale(": "Over its `timescale`, the correlation of an autoregression falls to 37%.",
+}
+# These sentences take precedence if the response is a class or a direction.
+_TYPED_PARAMETER_GUIDES = {
+    "log_scale:": "The log odds are divided by a scale, whose logarithm has the coefficients that "
+    "start with `log_scale:`.",
+    "log_odds[": "A prefix such as `log_odds[snow]:` marks the log odds of another class.",
+    "sin1:": "The log density of the direction θ is a sum of the terms cos θ, sin θ, cos 2θ and so "
+    "on, and a prefix such as `sin1:` says which of them a coefficient belongs to.",
 }
 
 
@@ -220,6 +230,8 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
         result = fit.distribution(table, Context())  # `Context()` gives the default settings.
         # `as_stack` converts to the container of one distribution per row that `Forecast` needs.
         distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
+    # The distributions get the type of the response, as they do in a prediction.
+    distributions = with_coding(distributions, fit.model._response)
     table = table.reset_index(drop=True)
     # `describe_provenance` records how the forecast was made. `fit.rows` counts the training rows.
     forecast = Forecast(distributions, table[[]], describe_provenance(fit.model, fit.rows))
@@ -252,7 +264,13 @@ def _parameter_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     sentences = [
         "Each parameter lies between its 2.5% and 97.5% quantiles with a probability of 95%."
     ]
-    for prefix, guide in _PARAMETER_GUIDES.items():
+    guides = _PARAMETER_GUIDES
+    if not is_quantity(fit.model._response):  # Classes and directions have no centre and width.
+        guides = guides | _TYPED_PARAMETER_GUIDES
+        sentences.append(
+            f"A coefficient without a prefix belongs to the {parameter_name(fit, '')}."
+        )
+    for prefix, guide in guides.items():
         if any(name.startswith(prefix) for name in listed.index):
             sentences.append(guide)
     if has_chains:
@@ -306,6 +324,7 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     """
     if fit.training is None:
         return
+    coding = fit.model._response  # This gives the type of the response, and its classes.
     # This object evaluates the model on the training rows for each posterior draw.
     predictive = fit._predictive_check
     thinned = predictive._replace(draws=predictive.draws.thinned(_MAX_SIMULATED_DATASETS))
@@ -318,9 +337,11 @@ def _predictive_check_items(fit: AdditiveFit) -> Iterator[ReportItem]:
         "that were simulated from the fit. A black line far outside the blue values shows a "
         "feature of the data that the model does not reproduce.",
         predictive_check_figure(
-            response, response_unit(fit), predictive.observed, simulated[0], "posterior"
+            response, response_unit(fit), coding, predictive.observed, simulated[0], "posterior"
         ),
     )
+    if coding.type == "categorical":  # Classes without an order have no PIT.
+        return
     yield figure_item(
         "A histogram of the leave-one-out probability integral transform (PIT), which is "
         "randomised at point masses. A calibrated model gives a flat histogram. If the rows were "
@@ -339,7 +360,7 @@ def _effect_items(fit: AdditiveFit) -> Iterator[ReportItem]:
     # regression formula, such as a spline. `design.layout` describes the matrix's columns.
     blocks = fit.design.layout.blocks
     if blocks:
-        caption = f"The effect of each penalised term, with its 95% band. {EFFECTS_GUIDE}"
+        caption = f"The effect of each penalised term, with its 95% band. {effects_guide(fit)}"
         yield figure_item(caption, effects(fit))
     # A cyclic term is a periodic spline of its `variable`. Without an explicit period, it is a
     # function of the time of year.

@@ -6,9 +6,11 @@ in `ens_mean`. The others have a prefix, as in `log_scale:ens_sd`.
 
 The argument `fit` is a fitted statistical model, and `fit.model` holds its settings. The *response*
 is the observed column that it forecasts. One model can contain others, and `walk_models` yields a
-model and all those inside it, outermost first.
+model and all those inside it, outermost first. A model's `_response` gives the type of the
+response and its classes. For classes and directions, the location is not the centre of the forecast.
 """
 
+import re
 from typing import Literal
 
 import numpy as np
@@ -24,8 +26,7 @@ from bayespp.methods.regression.base import Regression
 from bayespp.methods.regression.program import Program
 from bayespp.table.columns import find_column
 from bayespp.table.times import year_fraction
-
-CRPS_NAME = "Mean continuous ranked probability score"
+from bayespp.verify.response_types import MainScore, is_quantity, main_score
 
 _UNIT_SYMBOLS = {"degc": "°C", "deg_c": "°C", "celsius": "°C", "degf": "°F", "fahrenheit": "°F"}
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -56,6 +57,25 @@ def response_unit(fit: Fit) -> str | None:
     return next(filter(None, (model.units for model in walk_models(fit.model))), None)
 
 
+def fit_score(fit: Fit) -> MainScore:
+    """Return the names and the unit of the score that `Forecast.crps` computes for a fit."""
+    return main_score(fit.model._response, response_unit(fit))
+
+
+def parameter_name(fit: Fit, prefix: str) -> str:
+    """Name the linear predictor whose coefficients have a prefix such as "log_scale", or none."""
+    coding = fit.model._response
+    if coding.type == "categorical" and prefix != "log_scale":
+        label = prefix.removeprefix("log_odds[").removesuffix("]") or coding.classes[1]
+        return f"log odds of {label} against {coding.classes[0]}"
+    if coding.type == "circular" and prefix != "log_scale":
+        return f"{prefix or 'cos1'} term of the log density"
+    if coding.has_classes and not prefix:
+        label = coding.classes[1] if coding.type == "binary" else "a higher class"
+        return f"log odds of {label}"
+    return prefix.replace("_", " ") or "location"
+
+
 def column_unit(fit: Fit, name: object) -> str | None:
     """Return the unit of a column of a fit's training table, or None if it is unknown."""
     if name == fit.model.response_column:
@@ -74,6 +94,8 @@ def column_label(fit: Fit, name: object) -> str:
 
 def location_unit(fit: Fit) -> str | None:
     """Return the unit of a regression's location, if it is known to be that of the response."""
+    if not is_quantity(fit.model._response):
+        return None
     for model in walk_models(fit.model):
         # The regression inside `Anomalies` forecasts standardized departures from climatology.
         # A `Program` is a regression that includes a NumPyro function written by the user, which
@@ -102,7 +124,12 @@ def coefficient_label(fit: Fit, name: str) -> str:
     prefix, _, term = name.partition(":")
     # An interaction of two regressors, such as `a:b`, has a colon too.
     has_prefix = prefix == "log_scale" or term == INTERCEPT
-    parameter = prefix.replace("_", " ") if has_prefix else "location"
+    # For these types, every regressor has a coefficient in each of several linear predictors.
+    if fit.model._response.type in ("categorical", "circular"):
+        has_prefix = has_prefix or bool(
+            re.fullmatch(r"log_odds\[.*\]|(cos|sin)\d+", prefix) and term
+        )
+    parameter = parameter_name(fit, prefix if has_prefix else "")
     term = term if has_prefix else name
     if term == INTERCEPT:
         label, unit = f"Intercept of the {parameter}", location_unit(fit)

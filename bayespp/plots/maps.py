@@ -14,14 +14,17 @@ time that is forecast, and `lead_hours` is how long after the start that is. A f
 is the unit of the response. The type `Source` stands for a table or the path of a data file, and
 `as_table` reads it. `numbers` returns a column of a table as an array of floats.
 `coordinate_columns` returns the names of a table's longitude and latitude columns, if it has both.
-A `MapCanvas` draws values at fixed locations, which `LonLat` holds as a pair of arrays.
+A `MapCanvas` draws values at fixed locations, which `LonLat` holds as a pair of arrays. A
+`ResponseCoding`, which is a forecast's `_coding`, gives the type of the response and its classes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -33,14 +36,19 @@ from bayespp.io.grids.geometry import LonLat
 from bayespp.io.grids.time_keys import time_key_table
 from bayespp.io.read import Source, as_table
 from bayespp.plots.canvas import MapCanvas, row_locations
-from bayespp.plots.labels import CRPS_NAME, unit_symbol, with_unit
+from bayespp.plots.classes import COMPASS_TICKS, class_colours
+from bayespp.plots.common import escape_text
+from bayespp.plots.labels import unit_symbol, with_unit
 from bayespp.plots.panels import AxesLike
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import numbers
 from bayespp.table.labels import encode_levels, factorize
+from bayespp.table.responses import FULL_CIRCLE
 from bayespp.table.roles import coordinate_columns
 from bayespp.table.times import to_utc
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.events import category_indices, category_names
+from bayespp.verify.response_types import require_number_line
 from bayespp.verify.weights import weighted_group_means
 
 
@@ -56,7 +64,9 @@ def forecast_map(
 ) -> Figure:
     """Map the mean and the width of the 80% interval of a forecast, for one valid time.
 
-    Maps of quantiles and of threshold probabilities can be added.
+    Maps of quantiles and of threshold probabilities can be added. For classes, the first maps
+    instead show the most likely class and the probability of each class, or for two classes only
+    the probability of the second.
 
     Args:
         forecast: a forecast for a grid, for stations, or for a table that has coordinates and no
@@ -89,35 +99,94 @@ def forecast_map(
     # If `thresholds` is a pandas Series or an xarray DataArray that has `attrs["units"]`, its
     # values are converted from that unit to the unit of the forecast.
     threshold_values = as_number_list(thresholds, "thresholds", forecast._units)
-    lower, upper, *quantile_values = forecast.quantile([0.1, 0.9, *levels]).T
-    values_by_title = {"Mean": forecast.mean()}
-    for level, values in zip(levels, quantile_values, strict=True):
-        values_by_title[f"{level:.4g} quantile"] = values
-
-    panels = canvas.create_panels(len(values_by_title) + 1 + len(threshold_values), ax)
-    remaining_axes = iter(panels.axes)
-    label = _response_label(forecast)
-    colour_options = _shared_colour_scale(list(values_by_title.values()))
-    for title, values in values_by_title.items():
-        canvas.draw_values(next(remaining_axes), values, title, label, **colour_options)
-    # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
-    # It reaches at least twice the smallest width, so that such a width is not the darkest colour.
-    width = upper - lower
-    upper_limit = np.fmax(np.fmax.reduce(width), 2 * np.fmin.reduce(width))
-    title = "Width of the 80% interval"
-    label = with_unit("Width", forecast._units)
-    vmax = upper_limit if upper_limit > 0 else None
-    canvas.draw_values(next(remaining_axes), width, title, label, cmap="YlOrBr", vmin=0, vmax=vmax)
+    coding = forecast._coding
+    if threshold_values:
+        require_number_line(coding, "The argument `thresholds`")
+    central_title, central_values = _central_values(forecast)
+    values_by_title = {} if coding.type == "binary" else {central_title: central_values}
+    probabilities_by_title = {}
+    if coding.has_classes:
+        table = forecast.probabilities()
+        for name in table.columns[1:] if coding.type == "binary" else table.columns:
+            probabilities_by_title[f"Probability of the class {name}"] = table[name].to_numpy()
+    width = None
+    if levels or not coding.has_classes:
+        lower, upper, *quantile_values = forecast.quantile([0.1, 0.9, *levels]).T
+        for level, values in zip(levels, quantile_values, strict=True):
+            values_by_title[f"{level:.4g} quantile"] = values
+        if not coding.has_classes:
+            width = (upper - lower) % FULL_CIRCLE if coding.type == "circular" else upper - lower
     relation = "at most" if below else "more than"
-    for threshold, panel in zip(threshold_values, remaining_axes, strict=True):
-        probability = forecast.cdf(threshold) if below else forecast.exceedance(threshold)
+    for threshold in threshold_values:
         title = f"Probability of {relation} {threshold:g} {unit_symbol(forecast._units)}"
+        probability = forecast.cdf(threshold) if below else forecast.exceedance(threshold)
+        probabilities_by_title[title] = probability
+
+    count = len(values_by_title) + (width is not None) + len(probabilities_by_title)
+    panels = canvas.create_panels(count, ax)
+    remaining_axes = iter(panels.axes)
+    _draw_response_maps(canvas, remaining_axes, values_by_title, forecast)
+    if width is not None:
+        _draw_width(canvas, next(remaining_axes), width, forecast._units)
+    for panel, (title, values) in zip(remaining_axes, probabilities_by_title.items(), strict=True):
         colorbar_options = {"format": PercentFormatter(1)}
         canvas.draw_values(
-            panel, probability, title, "Probability", colorbar_options, cmap="Blues", vmin=0, vmax=1
+            panel, values, title, "Probability", colorbar_options, cmap="Blues", vmin=0, vmax=1
         )
     panels.set_title(_figure_title(forecast))
     return panels.figure
+
+
+def _central_values(forecast: Forecast) -> tuple[str, np.ndarray]:
+    """Return a title and one typical value per row: the mean, or the most likely class."""
+    coding = forecast._coding
+    if not coding.has_classes:
+        return "Mean", forecast.mean()
+    most_likely = forecast._distributions.mass(coding.values[None]).argmax(axis=1)
+    return "Most likely class", np.where(forecast.missing, np.nan, coding.values[most_likely])
+
+
+def _draw_response_maps(
+    canvas: MapCanvas,
+    axes: Iterator[Axes],
+    values_by_title: Mapping[str, np.ndarray],
+    forecast: Forecast,
+) -> None:
+    """Draw maps of values of a forecast's variable in the next `axes`, with one colour scale."""
+    coding, label = forecast._coding, _response_label(forecast)
+    ticks: Mapping[int, str] = {}
+    options: dict[str, Any]
+    if coding.has_classes:
+        ticks = dict(enumerate(map(escape_text, category_names(coding))))
+        options = {
+            "cmap": ListedColormap(class_colours(coding)),
+            "vmin": -0.5,
+            "vmax": len(ticks) - 0.5,
+        }
+    elif coding.type == "circular":
+        ticks = COMPASS_TICKS
+        options = {"cmap": "twilight", "vmin": 0, "vmax": FULL_CIRCLE}  # These colours are cyclic.
+    else:
+        options = _shared_colour_scale(list(values_by_title.values()))
+    if ticks:
+        # Smoothing between the pixels of an image would invent values that are in between.
+        options |= {"interpolation": "nearest"} if canvas.is_grid else {}
+        label = forecast.provenance.get("response", "")
+    for title, values in values_by_title.items():
+        shown = category_indices(coding, values) if coding.has_classes else values
+        colorbar = canvas.draw_values(next(axes), shown, title, label, **options)
+        if ticks:
+            colorbar.set_ticks(list(ticks), labels=list(ticks.values()))
+
+
+def _draw_width(canvas: MapCanvas, ax: Axes, width: np.ndarray, unit: str | None) -> None:
+    """Draw a map of the width of the 80% interval."""
+    # The scale starts at zero, because a nearly constant width would otherwise seem to vary a lot.
+    # It reaches at least twice the smallest width, so that such a width is not the darkest colour.
+    upper_limit = np.fmax(np.fmax.reduce(width), 2 * np.fmin.reduce(width))
+    title, label = "Width of the 80% interval", with_unit("Width", unit)
+    vmax = upper_limit if upper_limit > 0 else None
+    canvas.draw_values(ax, width, title, label, cmap="YlOrBr", vmin=0, vmax=vmax)
 
 
 def _response_label(forecast: Forecast) -> str:
@@ -249,20 +318,21 @@ def skill_map(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     panels = canvas.create_panels(len(mean_crps.columns), ax)
     reference_ax, *skill_axes = panels.axes
     reference_crps = mean_crps.pop(comparison.reference)
-    title = f"CRPS of {comparison.reference}"
-    label = with_unit(CRPS_NAME, comparison._units)
+    score = comparison._main_score  # This has the score's names, which depend on the response.
+    title = f"{score.short} of {comparison.reference}"
+    label = with_unit(f"Mean {score.long}", score.unit)
     canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, label, cmap="magma_r")
     # The skill is undefined (NaN) where the reference has a CRPS of 0.
     skills = 1 - mean_crps.div(reference_crps.mask(reference_crps == 0), axis=0)
     for panel, name in zip(skill_axes, skills, strict=True):
         canvas.draw_skill(
-            panel, skills, name, f"Skill of {name} relative to {comparison.reference}"
+            panel, skills, name, f"Skill of {name} relative to {comparison.reference}", score.skill
         )
     return panels.figure
 
 
 def last_time_map(comparison: Comparison) -> Figure | None:
-    """Map the observations and each method's mean forecast at the last valid time.
+    """Map the observations and each method's mean or most likely class at the last valid time.
 
     Return None if the rows do not lie on a grid.
     """
@@ -277,12 +347,12 @@ def last_time_map(comparison: Comparison) -> Figure | None:
     if not canvas.is_grid:  # The locations are scattered, so they cannot be drawn as an image.
         return None
     forecasts = {name: forecast[rows] for name, forecast in comparison.forecasts.items()}
-    values_by_title = {"Observed": comparison.observed[rows]}
-    values_by_title |= {f"Mean of {name}": forecast.mean() for name, forecast in forecasts.items()}
+    values_by_title = {"Observed": comparison._observed_values[rows]}
+    for name, forecast in forecasts.items():
+        title, values = _central_values(forecast)
+        values_by_title[f"{title} of {name}"] = values
     panels = canvas.create_panels(len(values_by_title))
-    colour_options = _shared_colour_scale(list(values_by_title.values()))
     first_forecast = next(iter(forecasts.values()))
-    for ax, (title, values) in zip(panels.axes, values_by_title.items(), strict=True):
-        canvas.draw_values(ax, values, title, _response_label(first_forecast), **colour_options)
+    _draw_response_maps(canvas, iter(panels.axes), values_by_title, first_forecast)
     panels.set_title(_figure_title(first_forecast))
     return panels.figure

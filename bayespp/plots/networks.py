@@ -32,7 +32,7 @@ from bayespp.plots.common import (
     require_single_fit,
     set_panel_title,
 )
-from bayespp.plots.labels import CRPS_NAME, location_unit, response_unit, with_unit
+from bayespp.plots.labels import fit_score, location_unit, with_unit
 from bayespp.plots.page import ReportItem, figure_item
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.plots.predictors import IMPORTANCE_GUIDE, dependence, importance_figure
@@ -73,7 +73,7 @@ def learning_curve(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
     panel.set_xlabel("Training step (step 0 is the linear regression)")
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss. The
     # CRPS has the unit of the distribution's location parameter, which `location_unit` gives.
-    crps_label = with_unit(CRPS_NAME, location_unit(fit))
+    crps_label = with_unit(f"Mean {fit_score(fit).long}", location_unit(fit))
     is_crps = fit.model._head.score == "crps"
     label_axes(panel, y=crps_label if is_crps else "Mean negative log-likelihood")
     panels.add_legend(panel)
@@ -165,7 +165,7 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         values = fit.importance(test_rows)
         row_type = "held-out" if test_rows is None else "test"
         caption = f"The predictors that matter most on the {row_type} rows. {IMPORTANCE_GUIDE}"
-        yield figure_item(caption, importance_figure(values, response_unit(fit)))
+        yield figure_item(caption, importance_figure(values, fit_score(fit)))
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(

@@ -27,6 +27,10 @@ _GLOSSARY = {
     "CRPS": "The continuous ranked probability score measures the distance between a forecast "
     "distribution and the observation, in the unit of the observation. Lower is better. For a "
     "forecast of a single value, it is the absolute error.",
+    "Brier score": "The Brier score is the squared difference between the probability of an event "
+    "and its outcome, which is 1 if it happened and otherwise 0. Lower is better.",
+    "RPS": "The ranked probability score is for ordered classes. It is the sum of the Brier scores "
+    "for exceeding each class, so a miss by several classes costs more. Lower is better.",
     "MAE": "The mean absolute error is the average distance between the forecast's median and the "
     "observation.",
     "PIT": "The probability integral transform is the probability that the forecast gave to values "

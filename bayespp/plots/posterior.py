@@ -24,15 +24,21 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from bayespp.errors import SpecError
+from bayespp.io.writers.response_metadata import recorded_response
+from bayespp.plots.classes import category_frequencies
 from bayespp.plots.common import (
     REFERENCE_LINE,
     colour,
     create_panels,
     label_axes,
+    label_levels,
     set_panel_title,
 )
 from bayespp.plots.labels import format_quantity, with_unit
 from bayespp.plots.panels import AxesLike, Panels
+from bayespp.table.responses import ResponseCoding
+from bayespp.verify.events import category_names
+from bayespp.verify.response_types import is_quantity
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -58,7 +64,8 @@ def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure
         A Figure with panels for the distribution function, the mean, the standard deviation and
         the maximum. If more than 5% of the observations equal the smallest one, as on dry days,
         another panel shows the fraction of such values. The histograms leave out the lowest 1% and
-        the highest 1% of the simulated statistics.
+        the highest 1% of the simulated statistics. For classes and directions, it instead has one
+        panel, with the frequency of each class or sector of the compass.
 
     Example:
         >>> import bayespp as bpp
@@ -79,13 +86,17 @@ def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure
     ((response, values),) = draws[f"{simulated_from}_predictive"].data_vars.items()
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
-    unit = draws["observed_data"][response].attrs.get("units")
-    return predictive_check_figure(str(response), unit, observed, simulated, simulated_from, ax=ax)
+    attributes = draws["observed_data"][response].attrs
+    unit, coding = attributes.get("units"), recorded_response(attributes)
+    return predictive_check_figure(
+        str(response), unit, coding, observed, simulated, simulated_from, ax=ax
+    )
 
 
 def predictive_check_figure(
     response: str,
     unit: str | None,
+    coding: ResponseCoding,
     observed: np.ndarray,
     simulated: np.ndarray,
     source: str,
@@ -97,12 +108,15 @@ def predictive_check_figure(
     Args:
         response: the name of the observed variable.
         unit: its unit, or None if that is unknown.
+        coding: its type, such as "binary", and the labels of any classes.
         observed: the observations, of shape (rows,).
         simulated: the simulated data sets, of shape (data sets, rows).
         source: the distribution that they were simulated from, "prior" or "posterior", for the
             legend.
         ax: the Axes to draw in, or None for a new figure.
     """
+    if not is_quantity(coding):
+        return _frequency_check_figure(response, coding, observed, simulated, source, ax)
     statistics: dict[str, Callable[..., np.ndarray]] = {
         "Mean": np.mean,
         "Standard deviation": np.std,
@@ -136,6 +150,33 @@ def predictive_check_figure(
         set_panel_title(panel, label)
         label_axes(panel, x_label, "Number of simulated data sets")
     panels.add_legend(cdf_ax)
+    return panels.figure
+
+
+def _frequency_check_figure(
+    response: str,
+    coding: ResponseCoding,
+    observed: np.ndarray,
+    simulated: np.ndarray,
+    source: str,
+    ax: AxesLike | None,
+) -> Figure:
+    """Compare the observed frequency of each class or compass sector with the simulated ones."""
+    panels = Panels(1, size=(6.0, 2.8), ax=ax)
+    (panel,) = panels.axes
+    names = category_names(coding)
+    x = np.arange(len(names))
+    lower, median, upper = np.quantile(
+        category_frequencies(coding, simulated), [0.025, 0.5, 0.975], axis=0
+    )
+    label = f"Simulated from the {source}: median and 95% interval"
+    panel.bar(x, median, color=colour(0), alpha=0.35, label=label)
+    panel.vlines(x, lower, upper, color=colour(0))
+    frequencies = category_frequencies(coding, observed)
+    panel.hlines(frequencies, x - 0.4, x + 0.4, color="black", label="Observed")
+    label_levels(panel, names)
+    label_axes(panel, response, "Fraction of the rows")
+    panels.add_legend(panel)
     return panels.figure
 
 

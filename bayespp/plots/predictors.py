@@ -8,7 +8,8 @@ intercepts. Both give a `ForestFit`, whose partial dependence is shown for each 
 neural network model `Network`, which gives a `NetworkFit`, it is shown for the quantiles of the
 forecast.
 
-Importance is measured with the continuous ranked probability score (CRPS).
+Importance is measured with the continuous ranked probability score (CRPS), or for classes with the
+Brier score or the ranked probability score.
 
 `Panels` provides the subplots (panels), either in a new figure or in the Axes that the user passes
 as `ax`. `colour(i)` is the i-th colour of the palette. `escape_text` stops matplotlib from reading
@@ -33,6 +34,7 @@ from bayespp.plots.common import (
 )
 from bayespp.plots.labels import coefficient_label, column_label, with_unit
 from bayespp.plots.panels import AxesLike, Panels
+from bayespp.verify.response_types import MainScore
 
 IMPORTANCE_GUIDE = (
     "The longer the bar, the worse the forecasts become when that predictor's values are shuffled."
@@ -57,20 +59,21 @@ def importance(values: pd.Series, top: int = 10, *, ax: AxesLike | None = None) 
         >>> fit = bpp.QuantileForest("rain", trees=20).fit(bpp.simulate.rain(days=200))
         >>> figure = bpp.plots.importance(fit.importance())
     """
-    return importance_figure(values, None, top, ax=ax)
+    # The values do not say which type of response they are for, so the score is not named.
+    return importance_figure(values, MainScore("score", "score"), top, ax=ax)
 
 
 def importance_figure(
-    values: pd.Series, unit: str | None, top: int = 10, *, ax: AxesLike | None = None
+    values: pd.Series, score: MainScore, top: int = 10, *, ax: AxesLike | None = None
 ) -> Figure:
-    """Draw the figure of `importance`, with the `unit` of the observations unless it is None."""
+    """Draw the figure of `importance`, with the name and the unit of the `score` on its axis."""
     largest = values.nlargest(top)[::-1]
     panels = Panels(1, size=(6.0, 0.27 * len(largest) + 0.7), ax=ax)
     (panel,) = panels.axes
     labels = [escape_text(name) for name in largest.index]
     panel.barh(range(len(largest)), largest, color=colour(0), tick_label=labels)
-    x_label = "Increase in the mean continuous ranked probability score when shuffled"
-    label_axes(panel, with_unit(x_label, unit), "Predictor")
+    x_label = f"Increase in the mean {score.long} when shuffled"
+    label_axes(panel, with_unit(x_label, score.unit), "Predictor")
     return panels.figure
 
 

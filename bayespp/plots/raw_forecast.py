@@ -6,6 +6,10 @@ report's argument `raw`, or with `--raw` on the command line. Otherwise they are
 settings of the statistical models that are being verified, and are accepted only if their values
 look like a forecast of the observations. A regression can use a column in any unit, so a column
 that it names need not be in the unit of the observations.
+
+A `ResponseCoding` gives the type of the observed column, and converts the labels of any classes to
+floats. The raw forecast of classes may hold labels or numbers, and that of two classes may also
+hold the probability of the second.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,14 +20,19 @@ import pandas as pd
 
 from bayespp.engine.context import Context
 from bayespp.errors import BayesppError, DataError, SpecError, collect_warnings, format_list
+from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.stack import Stack
+from bayespp.forecast.typed import class_probabilities
 from bayespp.formula.expressions import Expression, Name, column_names
 from bayespp.formula.terms import parse_formula
 from bayespp.methods.references import RawEnsemble, RawEnsembleFit
 from bayespp.plots.settings import ModelSpec, walk_specs
 from bayespp.table.columns import find_column, numbers
 from bayespp.table.members import MEMBER_STATISTICS, member_columns, source_column
+from bayespp.table.responses import ResponseCoding
 from bayespp.table.units import convert_units
+from bayespp.verify.response_types import is_quantity
 
 RawColumns = str | Sequence[str] | None
 
@@ -34,6 +43,8 @@ _MIN_CORRELATION = 0.3
 _MAX_BIAS = 1.5  # This is in standard deviations of the observations.
 _MAX_SD_RATIO = 1.7  # The standard deviations in °F and in °C differ by a factor of 1.8.
 _MIN_SD_RATIO = 0.4  # An ensemble mean varies less than the observations do.
+# A forecast of classes or directions must score below this fraction of what it scores by chance.
+_MAX_SCORE_RATIO = 0.9
 
 
 class RawForecast(NamedTuple):
@@ -58,6 +69,7 @@ class _Candidate(NamedTuple):
 def find_raw_forecast(
     table: pd.DataFrame,
     observed: np.ndarray,
+    coding: ResponseCoding,
     specs: Iterable[ModelSpec],
     raw: RawColumns,
     unit: str | None,
@@ -68,6 +80,7 @@ def find_raw_forecast(
     Args:
         table: the models' input, with one row for each observation.
         observed: the observations, of shape (rows,), none of which is missing.
+        coding: the type of the observations, and their classes.
         specs: the settings of each statistical model, as a dictionary. It may contain those of the
             models from which that model is built, and `walk_specs` yields these too.
         raw: the columns that the user named, or None to take them from the models.
@@ -82,15 +95,25 @@ def find_raw_forecast(
     def read(candidate: _Candidate) -> tuple[list[str], Forecast]:
         """Return the columns that a candidate selects, and their values as a `Forecast`."""
         columns = _select_columns(table, candidate.names)
+        holds_labels = coding.type == "categorical" or (
+            coding.has_classes and table[columns[0]].dtype.kind == "O"
+        )
+        if not (holds_labels or coding.has_numeric_labels):
+            raise DataError("It must hold the same labels as the observations.")
         members = pd.DataFrame(
-            {name: _values_in_unit(table, name, unit, column_units) for name in columns}
+            {
+                name: coding.encode(table[name])
+                if holds_labels
+                else _values_in_unit(table, name, unit, column_units)
+                for name in columns
+            }
         )
         if np.array_equal(members.iloc[:, 0], observed) and len(columns) == 1:
             raise DataError(f"The column `{columns[0]}` holds the observations.")
         if members.isna().all(axis=None):
             raise DataError("It has no values for the rows that were scored.")
         with collect_warnings():  # Warnings are discarded, as the report counts the missing rows.
-            return columns, _as_forecast(members**candidate.power)
+            return columns, _as_typed_forecast(members**candidate.power, coding)
 
     if raw is not None:
         candidate = _Candidate((raw,) if isinstance(raw, str) else tuple(raw))
@@ -203,6 +226,27 @@ def _values_in_unit(
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def _as_typed_forecast(members: pd.DataFrame, coding: ResponseCoding) -> Forecast:
+    """Return the forecast that some columns hold, with the type of the observations."""
+    if is_quantity(coding):
+        return _as_forecast(members)
+    if coding.type == "circular":
+        return Forecast.from_members(members.to_numpy(), circular=True)
+    has_forecast = members.notna().any(axis=1).to_numpy()
+    known = members[has_forecast]
+    if coding.type == "binary" and coding.values.tolist() == [0, 1]:
+        if ((known < 0) | (known > 1)).any(axis=None):
+            raise DataError("It must hold classes, or probabilities from 0 to 1.")
+        second = known.mean(axis=1).to_numpy()
+        probabilities = np.column_stack([1 - second, second])
+    else:
+        # Rounding to the nearest class leaves the members that are classes already as they are.
+        numeric = _as_forecast(known)._distributions
+        probabilities = class_probabilities(numeric, coding)
+    distribution = ClassDistribution(coding, probabilities)
+    return Forecast(Stack.from_mask(has_forecast, distribution, "it is missing"), members[[]])
+
+
 def _as_forecast(members: pd.DataFrame) -> Forecast:
     """Return an ensemble forecast, or a quantile forecast if the columns are named like `q0.1`."""
     if members.shape[1] == 1:
@@ -222,8 +266,18 @@ def _mean_crps(forecast: Forecast, observed: np.ndarray) -> float:
 
 
 def _resembles_observations(forecast: Forecast, observed: np.ndarray) -> bool:
-    """Return whether a forecast's means correlate with the observations, on the same scale."""
+    """Return whether a forecast's means correlate with the observations, on the same scale.
+
+    Classes and directions must instead get a clearly better score than they do against shuffled
+    observations. Ordered classes must pass both tests.
+    """
     has_forecast = ~forecast.missing
+    if not is_quantity(forecast._coding):
+        known, y = forecast[has_forecast], observed[has_forecast]
+        by_chance = known.crps(np.random.default_rng(0).permutation(y)).mean()
+        has_skill = bool(known.crps(y).mean() < _MAX_SCORE_RATIO * by_chance)
+        if not has_skill or forecast.response_type != "ordinal":
+            return has_skill
     means, observed = forecast[has_forecast].mean(), observed[has_forecast]
     if len(means) < 3 or not means.std() * observed.std() > 0:
         return False

@@ -12,6 +12,8 @@ the HTML report, which may be the caption of a table or a figure.
 A comparison's `fits` holds the fitted models by method name, if they are available, and `_units` is
 the physical unit of its forecasts. In this module, a variable called `reference` is a
 `RawReference`, whereas the attribute `comparison.reference` is the name of a method.
+`comparison._main_score` names the score, which is the continuous ranked probability score (CRPS)
+unless the observed variable has classes. `_coding` gives that variable's type.
 """
 
 import json
@@ -38,6 +40,7 @@ from bayespp.plots.verification import by_station, skill
 from bayespp.table.roles import coordinate_columns
 from bayespp.table.units import declared_units
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.response_types import has_informative_intervals
 
 RAW_HEADING = "Improvement on the raw forecast"
 
@@ -113,7 +116,8 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
         column_units |= fit.schema.units
     found = find_raw_forecast(
         table,
-        comparison.observed,
+        comparison._observed_values,
+        comparison._coding,
         [*specs.values(), *chosen],
         raw,
         comparison._units,
@@ -165,8 +169,9 @@ def raw_conclusion(
     table = comparison.table(intervals=False)
     best = table.index.drop(comparison.reference)[0]
     method = next(iter(comparison.forecasts)) if subject else best
-    raw_crps = format_quantity(table["crps"][comparison.reference], comparison._units)
-    sentence = f"{opening} raw forecast has a mean CRPS of {raw_crps}"
+    score = comparison._main_score
+    raw_crps = format_quantity(table["crps"][comparison.reference], score.unit)
+    sentence = f"{opening} raw forecast has a mean {score.short} of {raw_crps}"
     reduction = table["skill"][method]
     if not np.isfinite(reduction):
         return f"{sentence}."
@@ -210,28 +215,33 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
         intervals: whether to show confidence intervals, which need the rows' times.
     """
     comparison = reference.comparison
-    unit = comparison._units
+    score = comparison._main_score
     text = comparison.readable()  # This is the table of mean scores, formatted as strings.
-    errors = comparison.table(intervals=False)["mae"]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        error_skill = 1 - errors / errors[comparison.reference]
     columns = {
-        with_unit("CRPS", unit): text["CRPS"],
-        "CRPS skill": text["skill"],
+        with_unit(score.short, score.unit): text[score.short],
+        score.skill: text["skill"],
         **({"95% interval": text["95% interval"]} if intervals else {}),
-        with_unit("MAE", unit): text["MAE"],
-        "MAE skill": error_skill.map(lambda value: f"{value:+.1%}" if np.isfinite(value) else "-"),
     }
+    scores_text = score.introduction
+    if has_informative_intervals(comparison._coding):
+        errors = comparison.table(intervals=False)["mae"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            error_skill = 1 - errors / errors[comparison.reference]
+        columns[with_unit("MAE", comparison._error_unit)] = text["MAE"]
+        columns["MAE skill"] = error_skill.map(
+            lambda value: f"{value:+.1%}" if np.isfinite(value) else "-"
+        )
+        scores_text += ", or the mean absolute error (MAE) of its median"
     sentences = [
         reference.description,
         note,
-        "Skill is the percentage by which a method reduces the raw forecast's continuous ranked "
-        "probability score (CRPS), or the mean absolute error (MAE) of its median.",
+        f"Skill is the percentage by which a method reduces the raw forecast's {scores_text}.",
     ]
     if _raw_is_deterministic(comparison):
+        in_classes = ", counted in classes" if comparison._coding.has_classes else ""
         sentences.append(
-            "The raw forecast is a single value, so its CRPS equals its MAE. Part of the CRPS "
-            "skill therefore comes from stating the uncertainty at all, while the MAE skill shows "
+            f"The raw forecast is a single value, so its {score.short} equals its MAE{in_classes}. "
+            f"Part of the {score.skill} therefore comes from stating the uncertainty at all, while the MAE skill shows "
             "how much the central forecast improved."
         )
     table = pd.DataFrame(columns).rename_axis("method").reset_index()
@@ -239,8 +249,15 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
 
 
 def _raw_is_deterministic(comparison: Comparison) -> bool:
-    """Return whether the raw forecast is a single value, with 90% intervals of width 0."""
-    return not comparison.scores[comparison.reference]["width_90"].any()
+    """Return whether the raw forecast is a single value, with 90% intervals of width 0.
+
+    It is false for binary and unordered classes, whose reports have no errors of the median.
+    """
+    if not has_informative_intervals(comparison._coding):
+        return False
+    # A single direction is spread over a sector of one degree.
+    largest_width = 1 if comparison._coding.type == "circular" else 0
+    return bool((comparison.scores[comparison.reference]["width_90"] <= largest_width).all())
 
 
 def raw_items(
@@ -300,16 +317,22 @@ def _example_items(comparison: Comparison) -> Iterator[ReportItem]:
     if len(keys) < 2:
         return
     rows = keys.index.to_numpy()
-    raw_median = comparison.forecasts[comparison.reference][rows].quantile([0.5]).ravel()
+    raw = comparison.forecasts[comparison.reference][rows]
     raw_label = (
         "Raw forecast" if _raw_is_deterministic(comparison) else "Median of the raw forecast"
     )
     figure = series_fan_chart(
-        forecast[rows], keys["valid_time"], comparison.observed[rows], raw_median, raw_label
+        forecast[rows], keys["valid_time"], comparison._observed_values[rows], raw, raw_label
     )
+    guide = (
+        "About 80% of the observations should lie in the dark band, and 95% within the light one."
+    )
+    if comparison._coding.has_classes:
+        guide = "The strip at the top shows the class that was observed."
+    elif comparison._coding.type == "circular":
+        guide = "Most observations should lie where the grey is dark."
     yield figure_item(
         f"The latest forecasts by the method {method}{suffix}, "
-        f"{describe_period(keys['valid_time'])}. About 80% of the observations should lie in the "
-        "dark band, and 95% within the light one.",
+        f"{describe_period(keys['valid_time'])}. {guide}",
         figure,
     )

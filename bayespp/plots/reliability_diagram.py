@@ -5,7 +5,8 @@ the observations of those rows. Its `thresholds` are the values, if any, for whi
 forecast probability of exceedance. Its `keys` are a table of each row's station and times. Several
 rows can share one observation, because a time may be forecast at several lead times. A *consistency
 band* shows where the reliability curve of a calibrated forecast would lie. The curves and their
-bands are computed in `bayespp.verify`.
+bands are computed in `bayespp.verify`. An `Event` holds a method's forecast probabilities of something
+that either happens or not, with the outcomes. `_coding` gives the type of the observed variable.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
@@ -13,6 +14,7 @@ the coverage probability of a consistency band, which is 0.9.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,8 @@ from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.arguments import as_number_list
 from bayespp.verify.calibration import BAND_LEVEL, ReliabilityCurve, reliability_curve
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.events import Event, forecast_events
+from bayespp.verify.response_types import is_quantity
 from bayespp.verify.significance import identify_observations
 
 _MAX_COLUMNS = 4
@@ -42,9 +46,13 @@ _TICKS = np.linspace(0, 1, 6)
 
 
 def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None = None) -> Figure:
-    """Plot how often each threshold was exceeded against the forecast probability.
+    """Plot how often an event happened against its forecast probability.
 
-    The outcome of a forecast is 1 if the observation exceeded the threshold, and 0 if not. The
+    The event is that a threshold is exceeded. Classes and directions need no threshold. The events
+    are then the second of two classes, each of several unordered classes, the exceedance of each
+    ordered class, or the four quadrants of the compass.
+
+    The outcome of a forecast is 1 if the event happened, and 0 if not. The
     curve is the isotonic regression of the outcomes on the probabilities, so it needs no bins. This
     is the method of Dimitriadis, Gneiting and Jordan (2021), who call it CORP.
 
@@ -58,12 +66,13 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
         *thresholds: the thresholds to plot. The default is the thresholds of the comparison, or,
-            if it has none, the median observation rounded to three significant digits.
+            if it has none and the variable is continuous or a count, the median observation
+            rounded to three significant digits.
         ax: the Matplotlib Axes to draw in, either one per panel or a single one to subdivide. By
             default a new figure is created.
 
     Returns:
-        A Figure with one panel for each threshold and method.
+        A Figure with one panel for each event and method.
 
     Example:
         >>> import bayespp as bpp
@@ -72,41 +81,57 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
         >>> len(bpp.plots.reliability(result, 1, 2).axes)
         2
     """
-    forecasts = comparison.forecasts
-    # A threshold that has `attrs["units"]` is converted to `_units`, the unit of the observations.
-    converted = [as_number_list(value, "thresholds", comparison._units) for value in thresholds]
-    threshold_values = (
-        [number for numbers in converted for number in numbers]
-        or comparison.thresholds
-        or [_default_threshold(comparison.observed)]
-    )
-    panels, axes_by_threshold = _create_axes(len(threshold_values), len(forecasts), ax)
+    events = {name: _events_to_plot(comparison, name, thresholds) for name in comparison.forecasts}
+    panels, axes_by_event = _create_axes(len(events[comparison.reference]), len(events), ax)
     # Rows that share an observation get the same integer label, so that it is counted only once.
-    observation_ids = identify_observations(comparison.keys, comparison.observed)
+    observation_ids = identify_observations(comparison.keys, comparison._observed_values)
     observation_count = len(np.unique(observation_ids))
-    for threshold, axes in zip(threshold_values, axes_by_threshold, strict=True):
-        exceeded = comparison.observed > threshold
-        exceedance_count = len(np.unique(observation_ids[exceeded]))
-        threshold_text = f"{threshold:g} {unit_symbol(comparison._units)}".rstrip()
-        subtitle = f"Above {threshold_text} in {exceedance_count:,} of {observation_count:,} cases"
-        for index, (panel, (name, forecast)) in enumerate(
-            zip(axes, forecasts.items(), strict=True)
-        ):
-            # `exceedance` is the forecast probability of a value above the threshold.
+    for index, (name, method_events) in enumerate(events.items()):
+        for event, axes in zip(method_events, axes_by_event, strict=True):
+            panel, happened = axes[index], event.outcomes == 1
             # `comparison.weights` holds the case weight of each row, or is None.
             curve = reliability_curve(
-                forecast.exceedance(threshold),
-                exceeded,
-                observation_ids,
-                weights=comparison.weights,
+                event.probabilities, happened, observation_ids, weights=comparison.weights
             )
             _draw_diagram(panel, curve, colour(index))
+            event_count = len(np.unique(observation_ids[happened]))
+            subtitle = f"{event.name} in {event_count:,} of {observation_count:,} cases"
             set_panel_title(panel, f"{name}\n{subtitle}")
             panel.set_xlabel("Forecast probability")
             if panel in panels.left:  # These are the panels that need a label for the y-axis.
                 panel.set_ylabel("Observed frequency")
-    panels.add_legend(axes_by_threshold[0][0])
+    panels.add_legend(axes_by_event[0][0])
     return panels.figure
+
+
+def _events_to_plot(
+    comparison: Comparison, method: str, thresholds: Sequence[float]
+) -> list[Event]:
+    """Return a method's events for the user's thresholds or the default, named for the titles."""
+    forecast, observed = comparison.forecasts[method], comparison._observed_values
+    # A threshold that has `attrs["units"]` is converted to `_units`, the unit of the observations.
+    values = [
+        number
+        for threshold in thresholds
+        for number in as_number_list(threshold, "thresholds", comparison._units)
+    ] or list(comparison.thresholds)
+    if not values and not is_quantity(comparison._coding):
+        template = {"ordinal": "{}", "circular": "Quadrant {}"}.get(
+            forecast.response_type, "Class {}"
+        )
+        events = forecast_events(forecast, observed)
+        titles = (template.format(event.name) for event in events)
+        return [
+            event._replace(name=title[0].upper() + title[1:])
+            for event, title in zip(events, titles, strict=True)
+        ]
+    unit = unit_symbol(comparison._units)
+    return [
+        forecast_events(forecast, observed, value)[0]._replace(
+            name=f"Above {value:g} {unit}".rstrip()
+        )
+        for value in values or [_default_threshold(observed)]
+    ]
 
 
 def _default_threshold(observed: np.ndarray) -> float:
@@ -125,25 +150,25 @@ def _default_threshold(observed: np.ndarray) -> float:
 
 
 def _create_axes(
-    threshold_count: int, method_count: int, ax: AxesLike | None = None
+    event_count: int, method_count: int, ax: AxesLike | None = None
 ) -> tuple[Panels, list[list[Axes]]]:
-    """Return the panels, and a list of Axes for each threshold with one Axes per method.
+    """Return the panels, and a list of Axes for each event with one Axes per method.
 
-    If there are several methods, each threshold starts a new row of the figure. With one method,
-    the thresholds are placed side by side.
+    If there are several methods, each event starts a new row of the figure. With one method,
+    the events are placed side by side.
     """
-    rows_per_threshold = math.ceil(method_count / _MAX_COLUMNS)
-    columns = math.ceil(method_count / rows_per_threshold)
-    cells_per_threshold = rows_per_threshold * columns
+    rows_per_event = math.ceil(method_count / _MAX_COLUMNS)
+    columns = math.ceil(method_count / rows_per_event)
+    cells_per_event = rows_per_event * columns
     # A position in the grid of subplots is called a cell. `gaps` lists those that stay empty.
-    cells = range(threshold_count * cells_per_threshold)
+    cells = range(event_count * cells_per_event)
     panels = Panels(
-        threshold_count * method_count,
+        event_count * method_count,
         columns if method_count > 1 else _MAX_COLUMNS,
         size=(2.9, 3.4),
         ax=ax,
         sharey=True,
-        gaps=[cell for cell in cells if cell % cells_per_threshold >= method_count],
+        gaps=[cell for cell in cells if cell % cells_per_event >= method_count],
     )
     starts = range(0, len(panels.axes), method_count)
     return panels, [panels.axes[start : start + method_count] for start in starts]
@@ -153,7 +178,7 @@ def _draw_diagram(ax: Axes, curve: ReliabilityCurve, line_colour: str) -> None:
     """Draw one reliability curve, with its band and the histogram of its probabilities."""
     # Both tables are indexed by forecast probability. `points` has one row per distinct
     # probability, with the number of forecasts (`rows`) and the isotonic estimate of the
-    # `frequency` with which the threshold was exceeded. `band` has the limits `low` and `high`.
+    # `frequency` with which the event happened. `band` has the limits `low` and `high`.
     points, band = curve
     smallest_gap = np.diff(points.index).min(initial=1)
     is_discrete = smallest_gap >= _MIN_DISCRETE_GAP

@@ -29,15 +29,19 @@ from bayespp.engine.fit import Fit
 from bayespp.formula.design import factor_variables
 from bayespp.io.read import Source
 from bayespp.methods.forests.tree import TreeFit
+from bayespp.plots.classes import category_frequencies
 from bayespp.plots.common import (
     colour,
     escape_text,
+    label_levels,
     require_single_fit,
     set_panel_title,
 )
 from bayespp.plots.labels import column_label, column_unit, format_quantity
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.columns import numbers
+from bayespp.verify.events import category_names
+from bayespp.verify.response_types import is_quantity
 
 _TREE_MODELS = "a MOSTree or a DistributionalTree"
 _LEAF_BOX = {"boxstyle": "square,pad=0.4", "facecolor": "#e8f1f8", "edgecolor": "0.3"}
@@ -141,7 +145,8 @@ def leaves(fit: Fit, data: Source, *, ax: AxesLike | None = None) -> Figure:
 
     Each panel shows the fitted median and the 50% and 90% intervals against the first numeric
     regressor. If there is no such regressor, it shows the fitted and the empirical distribution
-    function instead.
+    function instead. For classes and directions, it shows the mean fitted probability and the
+    observed frequency of each class or sector of the compass.
 
     Args:
         fit: a MOSTree or a DistributionalTree that was fitted as one tree, without `by`.
@@ -165,6 +170,10 @@ def leaves(fit: Fit, data: Source, *, ax: AxesLike | None = None) -> Figure:
     table = fit._add_statistics(fit._prepare(data))
     formula = fit.model._formula  # This is the parsed regression formula.
     leaf_of_row = fit.leaf(data)  # These are the numbers of the nodes in which the rows end.
+    if not is_quantity(fit.model._response):
+        return _leaf_frequencies(
+            fit, data, numbers(table, formula.response.column), leaf_of_row, ax
+        )
     # `factor_variables` returns the formula's categorical variables, as columns of the table.
     categorical = {column.name for column in factor_variables(formula, table).values()}
     numeric = [name for name in formula.regressors if name not in categorical]
@@ -209,6 +218,28 @@ def leaves(fit: Fit, data: Source, *, ax: AxesLike | None = None) -> Figure:
     if not regressor:
         y_label = "Cumulative probability\n(blue: fitted, black: observed)"
     panels.set_shared_labels(column_label(fit, regressor or response), y_label)
+    return panels.figure
+
+
+def _leaf_frequencies(
+    fit: TreeFit, data: Source, y: np.ndarray, leaf_of_row: np.ndarray, ax: AxesLike | None
+) -> Figure:
+    """Draw the figure of `leaves` for classes or directions, whose observations are `y`."""
+    coding = fit.model._response
+    probabilities = fit.predict(data).probabilities().to_numpy()
+    is_complete = ~np.isnan(y + probabilities.sum(axis=1))
+    leaf_numbers = np.unique(leaf_of_row[is_complete])
+    panels = Panels(len(leaf_numbers), sharey=True, ax=ax)
+    names = category_names(coding)
+    x = np.arange(len(names))
+    for panel, number in zip(panels.axes, leaf_numbers, strict=True):
+        rows = is_complete & (leaf_of_row == number)
+        panel.bar(x, probabilities[rows].mean(axis=0), color=colour(0), alpha=0.5)
+        panel.hlines(category_frequencies(coding, y[rows]), x - 0.4, x + 0.4, color="black")
+        label_levels(panel, names)
+        set_panel_title(panel, f"Node {number}, n = {fit.nodes.n[number]}")
+    y_label = "Probability\n(blue: fitted, black: observed)"
+    panels.set_shared_labels(fit.model.response_column, y_label)
     return panels.figure
 
 

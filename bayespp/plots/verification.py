@@ -5,7 +5,8 @@ with their observations and scores. A row is one forecast to verify, such as tha
 valid time and lead time. `comparison.keys` is a DataFrame of the columns that identify the rows,
 such as `station` and `lead_hours`. `comparison.reference` names the method against which the others
 are measured. The skill of a method is 1 minus the ratio of its mean continuous ranked probability
-score (CRPS) to that of the reference method.
+score (CRPS) to that of the reference method. For classes, that score is the Brier score or the ranked
+probability score, and `comparison._main_score` has its names and its unit.
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.
@@ -37,10 +38,11 @@ from bayespp.plots.common import (
     set_panel_title,
     wrap_text,
 )
-from bayespp.plots.labels import CRPS_NAME, with_unit
+from bayespp.plots.labels import with_unit
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.table.labels import format_label
 from bayespp.verify.comparison import Comparison
+from bayespp.verify.response_types import has_informative_intervals
 from bayespp.verify.weights import weighted_group_means
 
 # When there are more methods than colours, each repetition of the palette gets the next marker.
@@ -89,7 +91,8 @@ def pit(comparison: Comparison, bins: int = 10, *, ax: AxesLike | None = None) -
 
     The PIT is the forecast's distribution function evaluated at the observation. It is randomised
     at point masses, so a calibrated forecast gives a flat histogram. For an ensemble with few
-    members, see `bayespp.verify.rank_histogram`.
+    members, see `bayespp.verify.rank_histogram`. The PIT of a direction is counted clockwise from
+    the opposite of the forecast's median. Classes without an order have no PIT.
 
     Args:
         comparison: the result of `bayespp.compare` or `bayespp.verify.score`.
@@ -192,7 +195,8 @@ def by_lead(
             default a new figure is created.
 
     Returns:
-        A Figure with four panels, each of which has lines for every method.
+        A Figure with four panels, each of which has lines for every method. Binary and unordered
+        classes have only the panels for the score and the skill.
 
     Example:
         >>> import bayespp as bpp
@@ -231,9 +235,10 @@ def lead_time_figure(
         name: weighted_group_means(scores, lead, comparison._row_weights)
         for name, scores in comparison.scores.items()
     }
-    panels = Panels(4, columns=2, size=(4.8, 2.7), sharex=True, ax=ax)
+    has_intervals = has_informative_intervals(comparison._coding)
+    panels = Panels(4 if has_intervals else 2, columns=2, size=(4.8, 2.7), sharex=True, ax=ax)
     axes = panels.axes
-    crps_ax, skill_ax, error_ax, coverage_ax = axes
+    crps_ax, skill_ax, *interval_axes = axes
     for index, (name, table) in enumerate(means.items()):
         # Markers would clutter a long line, so they are used there only if its colour repeats.
         show_markers = len(table) < 15 or index >= len(COLOURS)
@@ -245,29 +250,34 @@ def lead_time_figure(
         }
         crps_ax.plot(table.crps, label=escape_text(name), **style)
         skill_ax.plot(1 - table.crps / means[comparison.reference].crps, **style)
-        error_ax.plot(table.mae, **style)
-        for percent, linestyle in (50, ":"), (80, "--"), (95, "-"):
-            coverage_ax.plot(table[f"coverage_{percent}"], linestyle=linestyle, **style)
-            coverage_ax.axhline(percent / 100, color="0.8", linewidth=0.8, zorder=0)
+        if has_intervals:
+            error_ax, coverage_ax = interval_axes
+            error_ax.plot(table.mae, **style)
+            for percent, linestyle in (50, ":"), (80, "--"), (95, "-"):
+                coverage_ax.plot(table[f"coverage_{percent}"], linestyle=linestyle, **style)
+                coverage_ax.axhline(percent / 100, color="0.8", linewidth=0.8, zorder=0)
     if with_raw and with_raw.reference not in means and len(with_raw.keys) == len(lead):
         raw = weighted_group_means(with_raw.scores[with_raw.reference], lead, with_raw._row_weights)
         crps_ax.plot(raw.crps, label=escape_text(with_raw.reference), **REFERENCE_LINE)
-        error_ax.plot(raw.mae, **REFERENCE_LINE)
-    unit = comparison._units  # This is the physical unit of the observations, if it is known.
-    y_labels = with_unit("CRPS", unit), "Skill", with_unit("Error", unit), "Observations inside"
-    for panel, y_label in zip(axes, y_labels, strict=True):
-        label_axes(panel, y=y_label)
+        if has_intervals:
+            error_ax.plot(raw.mae, **REFERENCE_LINE)
     if len(distinct_leads := np.unique(lead[~np.isnan(lead)])) <= 10:
         for panel in axes:
             panel.set_xticks(distinct_leads)
-    set_panel_title(crps_ax, f"{CRPS_NAME} (CRPS)")
-    set_panel_title(skill_ax, f"CRPS skill relative to {comparison.reference}")
-    set_panel_title(error_ax, "Mean absolute error of the median")
-    set_panel_title(
-        coverage_ax, "Coverage of the 50% (dotted), 80% (dashed) and 95% (solid) intervals"
-    )
-    for panel in skill_ax, coverage_ax:
-        panel.yaxis.set_major_formatter(PercentFormatter(1))
+    score = comparison._main_score
+    label_axes(crps_ax, y=with_unit(score.short, score.unit))
+    set_panel_title(crps_ax, f"Mean {score.introduction}")
+    label_axes(skill_ax, y="Skill")
+    set_panel_title(skill_ax, f"{score.skill} relative to {comparison.reference}")
+    skill_ax.yaxis.set_major_formatter(PercentFormatter(1))
+    if has_intervals:
+        label_axes(error_ax, y=with_unit("Error", comparison._error_unit))
+        set_panel_title(error_ax, "Mean absolute error of the median")
+        label_axes(coverage_ax, y="Observations inside")
+        set_panel_title(
+            coverage_ax, "Coverage of the 50% (dotted), 80% (dashed) and 95% (solid) intervals"
+        )
+        coverage_ax.yaxis.set_major_formatter(PercentFormatter(1))
     for panel in panels.bottom:
         label_axes(panel, x="Lead time (hours)")
     panels.add_legend(crps_ax)
@@ -301,6 +311,7 @@ def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     _require_key_column(comparison, "station")
     other_methods = [name for name in comparison.forecasts if name != comparison.reference]
     is_skill = bool(other_methods)
+    score = comparison._main_score
     # The scores are averaged per station and method, without confidence intervals.
     table = comparison.table("station", intervals=False)
     # `values` has one row per station and one column per method.
@@ -323,11 +334,11 @@ def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
         if is_skill:
             title = f"Skill of {best} relative to {comparison.reference}"
             # This colours each station by the column `best`, on a scale that is centred on zero.
-            canvas.draw_skill(map_ax, values[[best]], best, title)
+            canvas.draw_skill(map_ax, values[[best]], best, title, score.skill)
         else:
-            label = with_unit("CRPS", comparison._units)
+            label = with_unit(score.short, score.unit)
             crps = values[best].to_numpy()
-            canvas.draw_values(map_ax, crps, f"CRPS of {best}", label, cmap="magma_r")
+            canvas.draw_values(map_ax, crps, f"{score.short} of {best}", label, cmap="magma_r")
     if shows_station_names:
         _draw_named_stations(dots_ax, comparison, values)
         panels.add_legend(dots_ax)
@@ -337,7 +348,7 @@ def by_station(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
         dots_ax.axvline(0, **REFERENCE_LINE)
         _format_skill_axis(dots_ax, comparison)
     else:
-        label_axes(dots_ax, x=with_unit(CRPS_NAME, comparison._units))
+        label_axes(dots_ax, x=with_unit(f"Mean {score.long}", score.unit))
     notes = (
         [] if shows_station_names else ["Each dot is a station, and the black line is the median."]
     )
@@ -414,6 +425,7 @@ def _label_methods(ax: Axes, methods: pd.Index) -> None:
 
 def _format_skill_axis(ax: Axes, comparison: Comparison) -> None:
     """Label the x-axis as skill, and show its ticks as percentages."""
-    meaning = "(reduction in the continuous ranked probability score)"
-    label_axes(ax, x=f"CRPS skill relative to {comparison.reference}\n{meaning}")
+    score = comparison._main_score
+    meaning = f"(reduction in the {score.long})"
+    label_axes(ax, x=f"{score.skill} relative to {comparison.reference}\n{meaning}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -114,7 +114,9 @@ class ResponseCoding:
 
     def encode_argument(self, values: ArrayLike, name: str) -> np.ndarray:
         """Apply `encode` to a function's argument `name`, which is one value or an array."""
-        array = np.asarray(values, dtype=object if self.has_classes else None)
+        array = np.asarray(values)
+        if self.has_classes and array.dtype.kind != "f":  # Floats may be values and not labels.
+            array = np.asarray(values, dtype=object)
         index = values.index if isinstance(values, pd.Series) else None
         return self.encode(pd.Series(array.ravel(), index, name=name)).reshape(array.shape)
 

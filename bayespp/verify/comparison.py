@@ -165,6 +165,13 @@ class Comparison:
         """The names and the unit of the score by which the methods are ranked."""
         return main_score(self._coding, self._units)
 
+    @property
+    def _error_unit(self) -> str | None:
+        """The unit of the error of the median, or None if it is unknown."""
+        if self._coding.type == "circular":
+            return "degrees"
+        return self._units if self._coding.has_numeric_labels else "classes"
+
     @cached_property
     def _observed_values(self) -> np.ndarray:
         """The observations as floats, even if `observed` holds the labels of classes."""
@@ -345,7 +352,9 @@ class Comparison:
             raw      0.25        0.125      0.0625       0.1875
         """
         terms = {
-            name: brier_decomposition(forecast, self.observed, threshold, weights=self.weights).sum()
+            name: brier_decomposition(
+                forecast, self.observed, threshold, weights=self.weights
+            ).sum()
             for name, forecast in self.forecasts.items()
         }
         # The Brier score of unordered classes is half their sum, as it then is for two classes.
@@ -409,7 +418,9 @@ class Comparison:
             >>> bpp.verify.score({"wide": wide, "sharp": sharp}, [2.0]).readable().skill.to_dict()
             {'sharp': '+50.0%', 'wide': '+0.0%'}
         """
-        return format_skill_table(self.table(by), self._coding, self.thresholds, list(self._user_scores))
+        return format_skill_table(
+            self.table(by), self._coding, self.thresholds, list(self._user_scores)
+        )
 
     def __repr__(self) -> str:
         design, rows, verdict = (

@@ -1,7 +1,7 @@
 """Score tables of forecasts that were read from files, for the command `bayespp verify`.
 
 Each table (a pandas DataFrame) holds the forecasts of one forecasting method, as ensemble members,
-parameters of a distribution, or quantiles. The argument `layout` holds the command's options that
+parameters of a distribution, quantiles, or probabilities of classes. The argument `layout` holds the command's options that
 say which columns these are. The tables are reduced to the rows that they share, and these rows are
 matched with a table of observations, whose column of observed values is called the response. The
 result is a `Comparison`, which holds the scores of all methods on the same rows.
@@ -12,12 +12,13 @@ from a statistical model that was fitted separately for each combination of valu
 those columns help to identify the rows too. `layout.key_columns.by` lists them.
 
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing.
-`numbers` returns a column as floats, and `declared_units` maps column names to the physical units,
+A `ResponseCoding` gives the type of a variable, such as "binary", and the labels of any classes.
+`declared_units` maps column names to the physical units,
 such as "mm", in a table's `attrs["units"]`. `hash_rows` gives a pandas Index with a hash of each
 row's values in the named columns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -26,8 +27,16 @@ import pandas as pd
 
 from bayespp.engine.weights import checked_weights
 from bayespp.errors import DataError, format_list
-from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.forecast.forecast import Forecast
+from bayespp.table.columns import find_column, get_column
 from bayespp.table.join import look_up_observations, observation_key
+from bayespp.table.responses import (
+    CLASS_TYPES,
+    ResponseCoding,
+    ResponseType,
+    learn_classes,
+    looks_like_direction,
+)
 from bayespp.table.roles import TIME_ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows
 from bayespp.table.units import declared_units
@@ -40,6 +49,7 @@ from bayespp.verify.layouts import (
     to_one_row_per_forecast,
 )
 from bayespp.verify.matching import look_up_weights, observations
+from bayespp.verify.response_types import is_quantity, to_common_type
 from bayespp.verify.scoring import score
 
 
@@ -51,7 +61,8 @@ def score_tables(
     reference: str | None,
     thresholds: Sequence[float],
     by: Sequence[str],
-    weights: str | None = None,
+    weights: str | None,
+    recorded: Mapping[str, ResponseCoding],
 ) -> Comparison:
     """Score tables of forecasts on the rows that all of them have.
 
@@ -71,12 +82,15 @@ def score_tables(
             `layout.key_columns.by`, and are taken from the first table of forecasts, or from `data`
             if that table lacks them.
         weights: the column of `data` with the weight of each row, or None to count every row once.
+        recorded: the type and the classes in the metadata of each method's file.
     """
     key_columns = layout.key_columns
     column_units = {name: declared_units(table) for name, table in tables.items()}
     unit = declared_units(data).get(find_column(data.columns, response) or "")
     unit = unit or find_forecast_unit(column_units.values(), layout, response)
-    observed = ObservedColumn(response, numbers(data, response), unit)
+    column = get_column(data, response)
+    response_type = layout.response_type or _default_type(column, unit, recorded.values())
+    observed = ObservedColumn(response, column, unit, response_type)
 
     # This pivots ensemble members that are given as rows into columns, and drops duplicates.
     tables = {
@@ -89,12 +103,16 @@ def score_tables(
     sentences = []
     for name, table in tables.items():
         # This builds a distribution for each row, and a phrase that names the columns it came from.
-        parsed = ForecastTableParser(table, column_units[name], layout, observed).parse()
+        parser = ForecastTableParser(table, column_units[name], layout, observed, recorded[name])
+        parsed = parser.parse()
         # `_with` returns a copy with the given attributes replaced. Besides `by`, `key_columns`
         # holds the user's own names for the station and time columns. The function `observations`
         # needs them below to look up each forecast's observation in `data`.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The file of {name} was read as {parsed.description}.")
+    forecasts, conversion_note = to_common_type(forecasts, _required_coding(forecasts, observed))
+    sentences += filter(None, [conversion_note])
+    first_forecast = next(iter(forecasts.values()))
 
     # All tables now have the same rows, so only the first needs to be matched with `data`.
     first_table = next(iter(tables.values()))
@@ -107,7 +125,6 @@ def score_tables(
         {name: get_column(data, name) for name in absent_columns}, data.index
     )
     if "valid_time" in first_table:
-        first_forecast = next(iter(forecasts.values()))
         y = observations(first_forecast, data, response)
         row_weights = look_up_weights(first_forecast, data, response, weights) if weights else None
         # The extra columns are matched like the observations, usually by station and valid time.
@@ -123,14 +140,14 @@ def score_tables(
             matched_columns = first_table[[]]  # This has the same rows, and no columns.
     else:
         positions = _match_rows_without_times(first_table, data, response)
-        y = np.where(positions < 0, np.nan, observed.values[positions])
+        y = np.where(positions < 0, np.nan, first_forecast._coding.encode(column)[positions])
         row_weights = checked_weights(data, weights)[positions] if weights else None
         matched_columns = extra_columns.reset_index(drop=True).reindex(positions)
         sentences.append(
             "The forecasts have no valid times, so they were matched with the observations by "
             "shared columns or by position."
         )
-    if unit:
+    if unit and is_quantity(first_forecast._coding):
         sentences.append(f"Scores and thresholds are in {unit}.")
 
     # `groups` holds the columns by which the scores can later be broken down, with one row per
@@ -158,6 +175,27 @@ def score_tables(
         rows_left_out=comparison.rows_left_out + n_unshared,
         reasons_left_out=reasons_left_out,
     )
+
+
+def _default_type(
+    observed: pd.Series, unit: str | None, recorded: Iterable[ResponseCoding]
+) -> ResponseType:
+    """Return "circular" if a file's metadata or the observations show a direction."""
+    is_circular = any(coding.type == "circular" for coding in recorded)
+    return "circular" if is_circular or looks_like_direction(observed, unit) else "continuous"
+
+
+def _required_coding(forecasts: Mapping[str, Forecast], observed: ObservedColumn) -> ResponseCoding:
+    """Return the type to which forecasts of numbers are converted, even if all of them are such.
+
+    If the user asked for classes and no file names any, they are taken from the observations.
+    """
+    if observed.type not in CLASS_TYPES:
+        return ResponseCoding("circular" if observed.type == "circular" else "continuous")
+    if any(forecast.classes for forecast in forecasts.values()):
+        return ResponseCoding()
+    classes = learn_classes(observed.column, observed.type, (-np.inf, np.inf))
+    return ResponseCoding(observed.type, classes)
 
 
 def _keep_shared_rows(

@@ -1,7 +1,7 @@
 """Convert a table of forecasts, which any program may have written, to a `Forecast`.
 
 A `Forecast` holds one probability distribution for each row, and keys, which are the columns that
-identify the rows. The command `bayespp verify` accepts a table in any of three layouts:
+identify the rows. The command `bayespp verify` accepts a table in any of four layouts:
 
 - Ensemble members, either with one column per member, or with one row per member and a `member`
   column.
@@ -9,6 +9,10 @@ identify the rows. The command `bayespp verify` accepts a table in any of three 
   column for each further (shape) parameter, such as the degrees of freedom `df`.
 - Quantiles, in columns with names such as `q0.1`. The files that bayespp writes have this layout,
   and also have a column `mean`.
+- The probabilities of classes, in columns such as `p_eq_snow` or in those that the user names.
+
+Members, parameters and quantiles may describe a compass direction. A `ResponseCoding` gives the
+type of the forecast variable, such as "circular", and the labels of any classes.
 
 The response is the column of observations. The role columns (`ROLES`) are the keys named `station`,
 `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`. Pivoting turns
@@ -34,7 +38,7 @@ from bayespp.families.registry import get_family
 from bayespp.forecast.bounds import looks_like_rain
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
-from bayespp.table.columns import find_column, match_columns, numbers
+from bayespp.table.columns import as_numbers, find_column, match_columns, numbers
 from bayespp.table.members import (
     MEMBER_STATISTICS,
     long_member_column,
@@ -45,15 +49,18 @@ from bayespp.table.members import (
     source_column,
     warn_about_suspect_members,
 )
+from bayespp.table.responses import FULL_CIRCLE, ResponseCoding, ResponseType
 from bayespp.table.roles import ROLES, KeyColumns, select_keys
 from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.units import convert_units
+from bayespp.verify.probability_columns import find_probability_columns, read_probabilities
 
 
 class ForecastLayout(NamedTuple):
     """The user's description of how tables hold their forecasts.
 
-    If both `members` and `family` are None, the forecasts are read from quantile columns.
+    If `members`, `family` and `probabilities` are None, the forecasts are read from columns such as
+    `p_eq_snow`, or else from quantile columns.
 
     Attributes:
         members: the names or glob patterns of the columns of ensemble members.
@@ -65,6 +72,9 @@ class ForecastLayout(NamedTuple):
         key_columns: two options of the statistical model that made the forecasts. Its `roles` are
             the user's names for the role columns, and its `by` columns split the rows into groups
             that were fitted separately. Both are empty if that model is not available.
+        probabilities: the columns with the probabilities of classes, each as a name, a glob pattern
+            or `LABEL=COLUMN`.
+        response_type: the type of the forecast variable, if the user gave it.
     """
 
     members: Sequence[str] | None
@@ -72,6 +82,8 @@ class ForecastLayout(NamedTuple):
     lower: float | None
     upper: float | None
     key_columns: KeyColumns
+    probabilities: Sequence[str] | None = None
+    response_type: ResponseType | None = None
 
 
 class ObservedColumn(NamedTuple):
@@ -79,14 +91,21 @@ class ObservedColumn(NamedTuple):
 
     Attributes:
         name: the name of the column.
-        values: all its values. They are not aligned with the rows of the forecasts.
+        column: all its values. They are not aligned with the rows of the forecasts.
         units: the units of the observations, to which the forecasts are converted, or None if they
             were not given.
+        type: the type of the observed variable, as far as it is known before the files are parsed.
     """
 
     name: str
-    values: np.ndarray
+    column: pd.Series
     units: str | None
+    type: ResponseType
+
+    @property
+    def values(self) -> np.ndarray:
+        """The observations as floats. It is an error if they are the labels of classes."""
+        return as_numbers(self.column)
 
 
 class ParsedForecast(NamedTuple):
@@ -129,6 +148,23 @@ def find_forecast_unit(
     return None
 
 
+def _unwrap_directions(quantiles: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Add or subtract full turns, so that the quantiles of a direction increase along each row.
+
+    `quantiles` has the shape (rows, levels), and follows the circle clockwise. The quantile that is
+    nearest to the median is put between 0 and 360 degrees.
+    """
+    steps = np.diff(quantiles, prepend=quantiles[:, :1]) % FULL_CIRCLE
+    if (steps.sum(axis=1) > FULL_CIRCLE).any():
+        raise DataError(
+            "The quantiles of a direction must follow each other clockwise within one turn, but in "
+            "some rows they go round more than once. Correct the order of those quantiles."
+        )
+    middle = [np.abs(np.subtract(levels, 0.5)).argmin()]
+    angles = steps.cumsum(axis=1)
+    return quantiles[:, middle] % FULL_CIRCLE + angles - angles[:, middle]
+
+
 @dataclass(frozen=True)
 class ForecastTableParser:
     """A parser that converts one table to a Forecast in the units of the observations.
@@ -141,12 +177,14 @@ class ForecastTableParser:
         units: the unit of each column that has one.
         layout: the user's description of the table.
         observed: the observations.
+        recorded: the type and the classes in the metadata of the table's file.
     """
 
     table: pd.DataFrame
     units: Mapping[str, str]
     layout: ForecastLayout
     observed: ObservedColumn
+    recorded: ResponseCoding
 
     def parse(self) -> ParsedForecast:
         """Return the forecast that the table holds.
@@ -159,6 +197,18 @@ class ForecastTableParser:
         table, layout = self.table, self.layout
         quantile_levels = parse_column_names(table, QUANTILE_COLUMN)  # For example, {"q0.1": 0.1}.
         is_bayespp_output = bool(quantile_levels and find_column(table.columns, "mean"))
+        class_columns = find_probability_columns(table, layout.probabilities, self.recorded)
+        if class_columns and layout.response_type != "continuous":
+            # Of the classes that bayespp writes, only those with an order have quantiles.
+            response_type = self.recorded.type if self.recorded.classes else layout.response_type
+            is_ordered = response_type == "ordinal" or (is_bayespp_output and not response_type)
+            forecast = read_probabilities(
+                table, class_columns, self._keys(), self.observed.column, is_ordered
+            )
+            labels = format_list(forecast.classes, 12)
+            adjective = {"ordinal": "ordered ", "categorical": "unordered "}
+            classes = f"{adjective.get(forecast.response_type, '')}classes {labels}"
+            return ParsedForecast(forecast, f"the probabilities of the {classes}")
         if layout.members:
             if not is_bayespp_output:
                 return self._parse_members(table, layout.members)
@@ -182,7 +232,8 @@ class ForecastTableParser:
             return self._parse_quantiles(dict(zip(names, levels, strict=True)))
         values = np.column_stack([self._read_column(name) for name in names])
         with collect_warnings():
-            forecast = Forecast.from_members(values, self._keys())
+            is_circular = self.observed.type == "circular"
+            forecast = Forecast.from_members(values, self._keys(), circular=is_circular)
         return ParsedForecast(forecast, f"an ensemble of size {len(names)}")
 
     def _find_member_columns(self, candidates: pd.DataFrame, patterns: Sequence[str]) -> list[str]:
@@ -225,12 +276,17 @@ class ForecastTableParser:
             raise DataError(
                 "A table of forecasts needs at least two quantile columns with names such as "
                 f"`q0.1`, but its columns are {format_list(self.table, 8)}. If it holds ensemble "
-                "members or the parameters of a distribution, give `--members` or `--family`."
+                "members or the parameters of a distribution, give `--members` or `--family`. If it "
+                "holds the probabilities of classes, give `--probabilities`."
             )
         names = sorted(level_by_column, key=lambda name: level_by_column[name])
         levels = [level_by_column[name] for name in names]
         values = np.column_stack([self._read_column(name) for name in names])
-        lower = self._guess_lower_bound(values) if self.layout.lower is None else self.layout.lower
+        lower = self.layout.lower
+        if self.observed.type == "circular":
+            values, lower = _unwrap_directions(values, levels), -math.inf
+        elif lower is None:
+            lower = self._guess_lower_bound(values)
         upper = math.inf if self.layout.upper is None else self.layout.upper
         keys = self._keys()
         with collect_warnings():

@@ -153,14 +153,16 @@ def common_coding(codings: Iterable[ResponseCoding]) -> ResponseCoding:
     return ResponseCoding("categorical", classes) if extra else largest
 
 
-def to_common_type(forecasts: Mapping[str, Forecast]) -> tuple[dict[str, Forecast], str]:
-    """Convert named forecasts to their `common_coding`.
+def to_common_type(
+    forecasts: Mapping[str, Forecast], required: ResponseCoding = CONTINUOUS
+) -> tuple[dict[str, Forecast], str]:
+    """Convert named forecasts to the `common_coding` of their own types and the `required` one.
 
     Returns:
         The forecasts, and a sentence that names those that were converted from the number line. It
         is empty if there are none.
     """
-    coding = common_coding(forecast._coding for forecast in forecasts.values())
+    coding = common_coding([required, *(forecast._coding for forecast in forecasts.values())])
     if is_quantity(coding):
         return dict(forecasts), ""
     converted = {name: convert_forecast(forecast, coding) for name, forecast in forecasts.items()}

@@ -40,7 +40,12 @@ from bayespp.table.arguments import as_number_list, get_row_labels
 from bayespp.table.responses import ResponseCoding
 from bayespp.table.units import differ_by_a_factor, differ_by_fahrenheit, differ_by_kelvins
 from bayespp.verify.comparison import Comparison
-from bayespp.verify.response_types import is_quantity, require_number_line, to_common_type, to_user_values
+from bayespp.verify.response_types import (
+    is_quantity,
+    require_number_line,
+    to_common_type,
+    to_user_values,
+)
 from bayespp.verify.significance import add_time_from_index
 from bayespp.verify.tables import built_in_column_names
 from bayespp.verify.weights import as_case_weights

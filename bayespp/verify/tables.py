@@ -194,7 +194,10 @@ def _skill_uncertainty(
 
 
 def format_skill_table(
-    table: pd.DataFrame, coding: ResponseCoding, thresholds: Sequence[float], user_score_names: Sequence[str]
+    table: pd.DataFrame,
+    coding: ResponseCoding,
+    thresholds: Sequence[float],
+    user_score_names: Sequence[str],
 ) -> pd.DataFrame:
     """Format the main columns of a result of `skill_table` as text, for printing.
 
