@@ -73,7 +73,7 @@ def share_response(models: Mapping[str, ModelType], table: pd.DataFrame) -> dict
     continuous by default, because a model can be compared with its own ordinal version.
     """
     declaring = [
-        model for model in models.values() if declared_type(model) or _declared_classes(model)
+        model for model in models.values() if declared_type(model) or declared_classes(model)
     ]
     name = find_column(table.columns, next(iter(models.values())).response_column)
     if name is None:

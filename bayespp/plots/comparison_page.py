@@ -3,12 +3,12 @@
 A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
 method is the reference, against which the others are measured by the continuous ranked probability
 score (CRPS). For classes, `comparison._main_score` names the score that replaces it, and
-`comparison._coding` gives the type of the observed variable. If the methods were cross-validated, the comparison also has the test rows and the
-fits (trained models) of the last split into training and test rows. A fit's `model` holds the
-settings of its statistical method, and a *spec* is those settings as a dictionary. A *raw* forecast
-is the output of a weather model before any statistical correction. A grouped fit holds a separate
-fit for each group of rows that share their values in the columns, such as `station`, that the
-model's option `by` names.
+`comparison._coding` gives the type of the observed variable. If the methods were cross-validated,
+the comparison also has the test rows and the fits (trained models) of the last split into training
+and test rows. A fit's `model` holds the settings of its statistical method, and a *spec* is those
+settings as a dictionary. A *raw* forecast is the output of a weather model before any statistical
+correction. A grouped fit holds a separate fit for each group of rows that share their values in the
+columns, such as `station`, that the model's option `by` names.
 
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
 start of its run), `valid_time` and `lead_hours`. A `Forecast` and a `Comparison` have these columns
@@ -211,12 +211,12 @@ def calibration_items(comparison: Comparison) -> Iterator[ReportItem]:
             rose(comparison),
         )
     if has_informative_intervals(coding):
-        remarks = {
+        remark = {
             "ordinal": " It is drawn at random from the range that the observed class covers.",
-            "circular": " For a direction, it is counted clockwise from the opposite of the median.",
-        }
+            "circular": " It is counted clockwise from the direction opposite the median.",
+        }.get(coding.type, "")
         yield figure_item(
-            f"Histograms of the probability integral transform (PIT).{remarks.get(coding.type, '')} "
+            f"Histograms of the probability integral transform (PIT).{remark} "
             "A calibrated forecast gives a flat histogram. A U shape means that the forecast is "
             "too narrow, a hump that it is too wide, and a slope that it is biased. An ensemble "
             "with few members has uneven bars even if it is calibrated.",

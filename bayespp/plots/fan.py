@@ -8,8 +8,8 @@ before post-processing. The column `model` names the weather model, and `member`
 ensemble. A `Blend` is a statistical model that combines several weather models into one forecast.
 
 A forecast's `provenance` is a dictionary that includes the name of the response, and its `_units`
-is the unit of the response. Its `_coding` gives the type of the response, and converts the labels of
-any classes to floats. A `Source` is a table, or the path of a data file.
+is the unit of the response. Its `_coding` gives the type of the response, and converts the labels
+of any classes to floats. A `Source` is a table, or the path of a data file.
 
 `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a dashed guide
 line, and `escape_text` stops matplotlib from reading text as markup.
@@ -272,8 +272,9 @@ def _draw_raw_and_observed(
 ) -> None:
     """Draw the raw forecasts and the observations of `table` over the forecast's valid times.
 
-    A warning is issued if `table` has no rows between the first and last valid time, or lacks a `raw` column that the user named. If it
-    lacks the response, or the default `raw` column, that line is just left out.
+    A warning is issued if `table` has no rows between the forecast's first and last valid time, or
+    lacks a `raw` column that the user named. If it lacks the response, or the default `raw` column,
+    that line is just left out.
     """
     keys, coding = forecast.keys, forecast._coding
     in_period = table["valid_time"].between(keys["valid_time"].min(), keys["valid_time"].max())

@@ -6,8 +6,8 @@ in `ens_mean`. The others have a prefix, as in `log_scale:ens_sd`.
 
 The argument `fit` is a fitted statistical model, and `fit.model` holds its settings. The *response*
 is the observed column that it forecasts. One model can contain others, and `walk_models` yields a
-model and all those inside it, outermost first. A model's `_response` gives the type of the
-response and its classes. For classes and directions, the location is not the centre of the forecast.
+model and all those inside it, outermost first. A model's `_response` gives the type of the response
+and its classes. For classes and directions, the location is not the centre of the forecast.
 """
 
 import re

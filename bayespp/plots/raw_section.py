@@ -241,8 +241,8 @@ def raw_table_item(reference: RawReference, note: str = "", intervals: bool = Tr
         in_classes = ", counted in classes" if comparison._coding.has_classes else ""
         sentences.append(
             f"The raw forecast is a single value, so its {score.short} equals its MAE{in_classes}. "
-            f"Part of the {score.skill} therefore comes from stating the uncertainty at all, while the MAE skill shows "
-            "how much the central forecast improved."
+            f"Part of the {score.skill} therefore comes from stating the uncertainty at all, while "
+            "the MAE skill shows how much the central forecast improved."
         )
     table = pd.DataFrame(columns).rename_axis("method").reset_index()
     return ReportItem(" ".join(filter(None, sentences)), table=table)

@@ -5,8 +5,9 @@ the observations of those rows. Its `thresholds` are the values, if any, for whi
 forecast probability of exceedance. Its `keys` are a table of each row's station and times. Several
 rows can share one observation, because a time may be forecast at several lead times. A *consistency
 band* shows where the reliability curve of a calibrated forecast would lie. The curves and their
-bands are computed in `bayespp.verify`. An `Event` holds a method's forecast probabilities of something
-that either happens or not, with the outcomes. `_coding` gives the type of the observed variable.
+bands are computed in `bayespp.verify`. An `Event` holds a method's forecast probabilities of
+something that either happens or not, with the outcomes. `_coding` gives the type of the observed
+variable.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is

@@ -5,8 +5,8 @@ with their observations and scores. A row is one forecast to verify, such as tha
 valid time and lead time. `comparison.keys` is a DataFrame of the columns that identify the rows,
 such as `station` and `lead_hours`. `comparison.reference` names the method against which the others
 are measured. The skill of a method is 1 minus the ratio of its mean continuous ranked probability
-score (CRPS) to that of the reference method. For classes, that score is the Brier score or the ranked
-probability score, and `comparison._main_score` has its names and its unit.
+score (CRPS) to that of the reference method. For classes, that score is the Brier score or the
+ranked probability score, and `comparison._main_score` has its names and its unit.
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.

@@ -1,10 +1,11 @@
 """Score tables of forecasts that were read from files, for the command `bayespp verify`.
 
 Each table (a pandas DataFrame) holds the forecasts of one forecasting method, as ensemble members,
-parameters of a distribution, quantiles, or probabilities of classes. The argument `layout` holds the command's options that
-say which columns these are. The tables are reduced to the rows that they share, and these rows are
-matched with a table of observations, whose column of observed values is called the response. The
-result is a `Comparison`, which holds the scores of all methods on the same rows.
+parameters of a distribution, quantiles, or probabilities of classes. The argument `layout` holds
+the command's options that say which columns these are. The tables are reduced to the rows that they
+share, and these rows are matched with a table of observations, whose column of observed values is
+called the response. The result is a `Comparison`, which holds the scores of all methods on the same
+rows.
 
 Rows are identified by the columns `station`, `init_time` (the start of the weather model's run),
 `valid_time` and `lead_hours`. The constant `TIME_ROLES` lists the last three. If the forecasts came

@@ -276,8 +276,8 @@ class ForecastTableParser:
             raise DataError(
                 "A table of forecasts needs at least two quantile columns with names such as "
                 f"`q0.1`, but its columns are {format_list(self.table, 8)}. If it holds ensemble "
-                "members or the parameters of a distribution, give `--members` or `--family`. If it "
-                "holds the probabilities of classes, give `--probabilities`."
+                "members or the parameters of a distribution, give `--members` or `--family`. If "
+                "it holds the probabilities of classes, give `--probabilities`."
             )
         names = sorted(level_by_column, key=lambda name: level_by_column[name])
         levels = [level_by_column[name] for name in names]
