@@ -9,6 +9,8 @@ sentences that explain Auto's decisions, and checks of calibration.
 forecast. Auto uses it as a baseline. CRPS is the continuous ranked probability score, for which
 lower is better. A candidate's skill is the fraction by which it reduces the CRPS of a baseline.
 `bayespp.compare`, to which one message refers, is the function that scores models on held-out rows.
+For classes, the Brier score or the ranked probability score replaces the CRPS, and `fit_score` has
+its names.
 """
 
 from dataclasses import replace
@@ -25,7 +27,7 @@ from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
 from bayespp.plots.common import REFERENCE_LINE, colour, create_panels
 from bayespp.plots.comparison_page import breakdown_items, calibration_items
-from bayespp.plots.labels import format_quantity, response_unit, with_unit
+from bayespp.plots.labels import fit_score, format_quantity, with_unit
 from bayespp.plots.page import ReportItem, figure_item
 from bayespp.plots.raw_forecast import RawColumns
 from bayespp.plots.raw_section import (
@@ -49,7 +51,7 @@ def _auto_conclusion(fit: AutoFit) -> str:
     # These constants name rows of the leaderboard. `CHOSEN` is the chosen model, and `CLIMATOLOGY`
     # forecasts the distribution of past observations.
     crps = fit.leaderboard["crps"].dropna()
-    unit = response_unit(fit)  # This is the physical unit of the observed variable.
+    score_name, _, unit = fit_score(fit)
     baselines = [
         f"{format_quantity(crps[name], unit)} for {name}"
         for name in (BASIC_EMOS, CLIMATOLOGY)
@@ -57,7 +59,7 @@ def _auto_conclusion(fit: AutoFit) -> str:
     ]
     compared = f", compared with {' and '.join(baselines)}" if baselines else ""
     return (
-        f"On held-out training rows, the chosen model had a mean CRPS of "
+        f"On held-out training rows, the chosen model had a mean {score_name} of "
         f"{format_quantity(crps[CHOSEN], unit)}{compared}. The same rows were used to choose its "
         "weights, so expect a slightly smaller improvement on new data."
     )
@@ -76,21 +78,26 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
         the conclusion.
     """
     leaderboard = fit.leaderboard
+    main_score = fit_score(fit)
+    name = main_score.short
     caption = (
-        "A lower continuous ranked probability score (CRPS) is better. Skill is the percentage by "
-        "which a model reduces the CRPS of climatology, which is the distribution of past "
+        f"A lower {main_score.introduction} is better. Skill is the percentage by "
+        f"which a model reduces the {name} of climatology, which is the distribution of past "
         "observations. The chosen model combines the candidates with the weights that are shown."
     )
-    headings = {"CRPS": with_unit("CRPS", response_unit(fit))}
-    table = format_leaderboard(leaderboard).rename(columns=headings).reset_index()
+    table = format_leaderboard(leaderboard).rename(
+        columns={"CRPS": with_unit("CRPS", main_score.unit)}
+    )
+    table = table.rename(columns=lambda heading: heading.replace("CRPS", name)).reset_index()
     leaderboard_items = [ReportItem(caption, table=table)]
     if leaderboard["crps"].get(BASIC_EMOS, 0) > 0:
         caption = (
-            "The percentage by which each model reduces the CRPS of basic ensemble model output "
+            f"The percentage by which each model reduces the {name} of basic ensemble model output "
             "statistics (EMOS), at stations that were seen in training. A bar to the right "
             "means that the model is better than this simple regression."
         )
-        leaderboard_items.append(figure_item(caption, _candidate_skill_figure(leaderboard)))
+        figure = _candidate_skill_figure(leaderboard, main_score.skill)
+        leaderboard_items.append(figure_item(caption, figure))
     comparison = _held_out_comparison(fit)
     # A `RawReference` has the scores relative to the raw forecast. That forecast is read from
     # `_inputs`, the rows of the training data with the same stations and times as the scored rows.
@@ -125,7 +132,7 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
     return sections, f"{_auto_conclusion(fit)} {raw_sentence}"
 
 
-def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
+def _candidate_skill_figure(leaderboard: pd.DataFrame, skill_name: str) -> Figure:
     """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
     skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
     skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
@@ -139,7 +146,7 @@ def _candidate_skill_figure(leaderboard: pd.DataFrame) -> Figure:
     ax.use_sticky_edges = False
     ax.margins(x=0.12)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="CRPS skill relative to basic EMOS", ylabel="Candidate")
+    ax.set(xlabel=f"{skill_name} relative to basic EMOS", ylabel="Candidate")
     return figure
 
 

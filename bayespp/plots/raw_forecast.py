@@ -30,7 +30,7 @@ from bayespp.methods.references import RawEnsemble, RawEnsembleFit
 from bayespp.plots.settings import ModelSpec, walk_specs
 from bayespp.table.columns import find_column, numbers
 from bayespp.table.members import MEMBER_STATISTICS, member_columns, source_column
-from bayespp.table.responses import ResponseCoding
+from bayespp.table.responses import CONTINUOUS, ResponseCoding
 from bayespp.table.units import convert_units
 from bayespp.verify.response_types import is_quantity
 
@@ -69,23 +69,23 @@ class _Candidate(NamedTuple):
 def find_raw_forecast(
     table: pd.DataFrame,
     observed: np.ndarray,
-    coding: ResponseCoding,
     specs: Iterable[ModelSpec],
     raw: RawColumns,
     unit: str | None,
     column_units: Mapping[str, str],
+    coding: ResponseCoding = CONTINUOUS,
 ) -> RawForecast | None:
     """Return the raw forecast, or None if the user named none and none can be recognized.
 
     Args:
         table: the models' input, with one row for each observation.
         observed: the observations, of shape (rows,), none of which is missing.
-        coding: the type of the observations, and their classes.
         specs: the settings of each statistical model, as a dictionary. It may contain those of the
             models from which that model is built, and `walk_specs` yields these too.
         raw: the columns that the user named, or None to take them from the models.
         unit: the unit of the observations, if it is known.
         column_units: the unit of each column of `table` that has a known one.
+        coding: the type of the observations, and their classes.
 
     Raises:
         SpecError: if the columns in `raw` cannot be used.

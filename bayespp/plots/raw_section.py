@@ -117,11 +117,11 @@ def compare_with_raw(comparison: Comparison, raw: RawColumns) -> RawReference | 
     found = find_raw_forecast(
         table,
         comparison._observed_values,
-        comparison._coding,
         [*specs.values(), *chosen],
         raw,
         comparison._units,
         column_units,
+        comparison._coding,
     )
     if found is None:
         return None

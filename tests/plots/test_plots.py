@@ -165,7 +165,7 @@ def test_a_threshold_is_converted_to_the_unit_of_the_observations():
 
 
 def test_each_threshold_starts_a_row_of_reliability_diagrams():
-    _, (first, second) = reliability_diagram._create_axes(threshold_count=2, method_count=5)
+    _, (first, second) = reliability_diagram._create_axes(event_count=2, method_count=5)
     assert [ax.get_subplotspec().rowspan.start for ax in first] == [0, 0, 0, 1, 1]
     assert [ax.get_subplotspec().rowspan.start for ax in second] == [2, 2, 2, 3, 3]
 
