@@ -61,6 +61,10 @@ CHECK_CODES = {
         "One weather model follows the observations far less well than another.",
         "Check its stations, times and variable, or drop its rows.",
     ),
+    "calm_as_north": Explanation(
+        "An observed direction is exactly 0 so often that this probably stands for a calm.",
+        "Set those directions to missing, or add the observed speed under a matching name.",
+    ),
     "conflicting_observations": Explanation(
         "One station and valid time have different observations.",
         "Check that `valid_time` is not the start of the run, or give `update` the right value "
@@ -134,9 +138,17 @@ CHECK_CODES = {
         "A station's observations match the forecasts for an earlier or later time.",
         "Check time zones, daylight saving time, and which end of an interval the times mark.",
     ),
+    "similar_classes": Explanation(
+        "Two classes of the response differ only in letter case or spacing.",
+        "Spell them in the same way if they mean the same.",
+    ),
     "stuck_sensor": Explanation(
         "A station repeats one observation for longer than the weather can explain.",
         "Set those observations to missing.",
+    ),
+    "suspect_direction": Explanation(
+        "A predictor is named like a direction, but is not in degrees, so it is used as a number.",
+        'Correct its values, or give it the type "number" in `column_types`.',
     ),
     "suspect_member": Explanation(
         "One of the `members` is far from the others, or unrelated to them.",
@@ -362,6 +374,10 @@ NOTICE_CODES = {
     "invalid_numbers": Explanation(
         "`check` found text or infinite values in a numeric column.",
         "Correct them, or declare missing-value codes in `missing`.",
+    ),
+    "invalid_response": Explanation(
+        "The response has no values, or values that are impossible for its type.",
+        "Correct them, or set `response_type` and `response_classes`.",
     ),
     "invalid_times": Explanation(
         "`check` found a missing time, a negative lead time, or time columns that disagree.",

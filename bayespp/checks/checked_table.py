@@ -21,6 +21,7 @@ import pandas as pd
 
 from bayespp.table.columns import find_column, stack_columns
 from bayespp.table.outliers import replace_invalid_with_nan
+from bayespp.table.responses import CONTINUOUS, ResponseCoding
 from bayespp.table.roles import ROLES
 from bayespp.table.rows import HASH_MULTIPLIER
 
@@ -46,6 +47,9 @@ class CheckedTable:
         predictors: the columns that the statistical model uses, apart from the response and the
             columns in `ROLES`.
         by: the columns that split the table into groups that are fitted separately.
+        coding: the type of the response, and the labels of any classes. The table holds a response
+            that is not continuous as floats.
+        directions: the columns that are compass directions.
         dtypes: the dtype of each column, by name.
     """
 
@@ -55,10 +59,14 @@ class CheckedTable:
         response: str | None,
         predictors: Sequence[str] = (),
         by: Sequence[str] = (),
+        coding: ResponseCoding = CONTINUOUS,
+        directions: Sequence[str] = (),
     ) -> None:
         """Wrap a table. Predictors and `by` columns that it does not have are ignored."""
         self.table = table
         self.response = response
+        self.coding = coding
+        self.directions = directions
         self.dtypes = dict(zip(table.columns.tolist(), table.dtypes.tolist(), strict=True))
         self.predictors = [
             name
@@ -74,6 +82,11 @@ class CheckedTable:
 
     def __contains__(self, name: str) -> bool:
         return name in self.dtypes
+
+    @property
+    def is_quantity(self) -> bool:
+        """Whether the response is a number on a line, as opposed to a class or a direction."""
+        return self.coding.type in ("continuous", "count")
 
     def compute_once(self, function: Callable[["CheckedTable"], Result]) -> Result:
         """Return `function(self)`, which is computed only once however many checks need it."""

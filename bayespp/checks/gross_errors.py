@@ -161,8 +161,8 @@ def _find_confirmed_observations(
 
 def _observations_to_check(data: CheckedTable) -> np.ndarray:
     """Return the observations. Missing-value codes are NaN, unless there are only a few."""
-    if data.response is None:
-        return data.observations
+    if data.response is None or not data.is_quantity:  # No class or direction is extreme.
+        return np.full(len(data), np.nan)
     # This is the column as it was given, whereas `data.observations` has NaN for those codes.
     values = data.column(data.response)
     is_missing_value_code = is_missing_code(values)

@@ -1,6 +1,7 @@
 """The check for target leakage: predictors that were computed from the observation.
 
 Such a predictor is not known when a forecast is made, and it makes a model look better than it is.
+This module is for an observation that is a number on a line, and `typed_leaks.py` for the others.
 The check looks for relations that are too exact for a real forecast. A predictor leaks if it
 
 - is a copy or any other monotone function of the observation, such as a flag (a column with two
@@ -97,15 +98,15 @@ class Leak(NamedTuple):
     evidence: str
 
 
-def check_leaks(data: CheckedTable) -> list[Finding]:
-    """Report each leak among the statistical model's predictors.
+def describe_leaks(leaks: Sequence[Leak]) -> list[Finding]:
+    """Return a finding for each leak.
 
     A `Finding` holds the name of the problem, the message for the user and the affected columns.
     """
     # In the message, `exclude` is the model's option that lists columns not to use as predictors,
     # and the formula is a regression's list of terms, such as `obs ~ ens_mean`.
     findings = []
-    for columns, evidence in detect_leaks(data):
+    for columns, evidence in leaks:
         subject = "it is" if len(columns) == 1 else "one of these columns is"
         message = (
             f"{evidence}. If {subject} not known when the forecast is made, the model will look "
@@ -124,10 +125,7 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
     if data.response is None or not data.predictors:
         return []
     observations = observations_without_gross_errors(data)
-    is_included = ~np.isnan(observations)
-    if "lead_hours" in data:  # At a lead time of 0, the observation may really be known.
-        is_included &= data.column("lead_hours") != 0
-    rows = data.sample_rows(is_included, _SAMPLE_ROWS)
+    rows = sample_observed_rows(data, observations, _SAMPLE_ROWS)
     if len(rows) < _MIN_COPIED_VALUES:
         return []
     y = observations[rows]
@@ -142,7 +140,7 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
     reasons = {
         name: f"follows the error of `{forecast}`, so it was computed from `{data.response}`"
         for name, forecast in _find_error_functions(data, numeric, rows, y).items()
-        if not _is_fixed_by_site_and_hour(data, rows, x[:, names.index(name)])
+        if not is_fixed_by_site_and_hour(data, rows, x[:, names.index(name)])
     }
     for column in _find_monotone_candidates(data, rows, x, y):
         has_value = ~np.isnan(x[:, column])
@@ -162,6 +160,14 @@ def detect_leaks(data: CheckedTable) -> list[Leak]:
         listed = format_list((f"`{name}`" for name in summed), 10)
         leaks.append(Leak(summed, f"`{data.response}` is an exact linear combination of {listed}"))
     return leaks
+
+
+def sample_observed_rows(data: CheckedTable, observations: np.ndarray, size: int) -> np.ndarray:
+    """Return the positions of at most `size` rows with an observation and a lead time above 0."""
+    is_included = ~np.isnan(observations)
+    if "lead_hours" in data:  # At a lead time of 0, the observation may really be known.
+        is_included &= data.column("lead_hours") != 0
+    return data.sample_rows(is_included, size)
 
 
 def _count_distinct(values: np.ndarray) -> int:
@@ -264,10 +270,10 @@ def _is_monotone_function(
         is_ordered = _count_outside_mode(y) >= _MIN_ORDERED_ROWS and any(
             (np.diff(signed[np.lexsort((signed, y))]) >= 0).all() for signed in (x, -x)
         )
-    return bool(is_ordered) and not _is_fixed_by_site_and_hour(data, rows, x)
+    return bool(is_ordered) and not is_fixed_by_site_and_hour(data, rows, x)
 
 
-def _is_fixed_by_site_and_hour(data: CheckedTable, rows: np.ndarray, x: np.ndarray) -> bool:
+def is_fixed_by_site_and_hour(data: CheckedTable, rows: np.ndarray, x: np.ndarray) -> bool:
     """Return whether a column with few values mostly depends on the site and the hour of the day.
 
     Such a column is known in advance, even if it separates the observations as perfectly as a flag

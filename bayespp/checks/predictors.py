@@ -36,6 +36,7 @@ def check_implausible_predictors(data: CheckedTable) -> list[Finding]:
         return []
     # The dtype kinds "f" and "i" are floats and integers.
     names = [name for name in data.predictors if data.dtypes[name].kind in "fi"]
+    names = [name for name in names if name not in data.directions]  # No direction is extreme.
     outliers: dict[str, np.ndarray] = {}  # This has a mask of rows for each column with outliers.
     # A few columns are examined at a time, to limit memory use.
     for batch in data.column_batches(names):

@@ -21,11 +21,20 @@ from bayespp.checks.checked_table import CheckedTable
 from bayespp.checks.feeds import check_broken_feeds
 from bayespp.checks.findings import Finding
 from bayespp.checks.gross_errors import check_gross_errors, detect_gross_errors
-from bayespp.checks.leaks import Leak, check_leaks, detect_leaks
+from bayespp.checks.leaks import Leak, describe_leaks, detect_leaks
 from bayespp.checks.metadata import check_moved_stations, check_unnamed_lead
 from bayespp.checks.predictors import check_implausible_predictors
+from bayespp.checks.response_values import check_calms_as_north, check_similar_classes
 from bayespp.checks.stuck_sensors import check_stuck_sensors
 from bayespp.checks.time_shifts import check_shifted_observations
+from bayespp.checks.typed_leaks import detect_typed_leaks
+from bayespp.table.responses import CLASS_TYPES, CONTINUOUS, ResponseCoding, ResponseType
+
+
+def _detect_any_leaks(data: CheckedTable) -> list[Leak]:
+    """Search for predictors that reveal the observation, by the rules for its type."""
+    return detect_leaks(data) if data.is_quantity else detect_typed_leaks(data)
+
 
 CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     # An observation is too far from the truth to be explained by weather or measurement noise.
@@ -33,7 +42,7 @@ CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     # A predictor has extreme outliers, or a forecast is implausibly far from its observation.
     "implausible_predictor": check_implausible_predictors,
     # A predictor was computed from the observation, so that a real forecast could not use it.
-    "leak": check_leaks,
+    "leak": lambda data: describe_leaks(_detect_any_leaks(data)),
     # The latitude, longitude or elevation of a station changes within the table.
     "moved_station": check_moved_stations,
     # A column has a name that suggests a lead time, but it was not identified as `lead_hours`.
@@ -44,6 +53,19 @@ CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     "stuck_sensor": check_stuck_sensors,
     # The times of the observations are wrong by some hours or by a day.
     "shifted_observations": check_shifted_observations,
+    # Two classes of the response differ only in letter case or spacing.
+    "similar_classes": check_similar_classes,
+    # A direction is 0 so often that this probably stands for a calm.
+    "calm_as_north": check_calms_as_north,
+}
+# These checks run only for the listed types of response. All others run for every type.
+_SUITABLE_TYPES: dict[str, tuple[ResponseType, ...]] = {
+    "gross_error": ("continuous", "count"),
+    "broken_feed": ("continuous", "count", "binary", "ordinal"),  # It needs an order.
+    "stuck_sensor": ("continuous", "count", "circular"),  # A class can last for months.
+    "shifted_observations": ("continuous", "count"),
+    "similar_classes": CLASS_TYPES,
+    "calm_as_north": ("circular",),
 }
 
 
@@ -53,6 +75,8 @@ def run_checks(
     predictors: Sequence[str],
     by: Sequence[str] = (),
     skip: Collection[str] = frozenset(),
+    coding: ResponseCoding = CONTINUOUS,
+    directions: Sequence[str] = (),
 ) -> list[Finding]:
     """Run the checks on a table, and return the likely faults in the order of `CHECKS`.
 
@@ -64,11 +88,14 @@ def run_checks(
             Other columns are never reported as implausible or as computed from the observation.
         by: the columns that split the table into groups that are fitted separately.
         skip: the codes of the checks to leave out. Codes that are not in `CHECKS` are ignored.
+        coding: the type of the response, and the labels of any classes. A response that is not
+            continuous must have been converted to floats.
+        directions: the columns that are compass directions.
     """
-    data = CheckedTable(table, response, predictors, by)
+    data = CheckedTable(table, response, predictors, by, coding, directions)
     findings = []
     for code, check in CHECKS.items():
-        if code not in skip:
+        if code not in skip and coding.type in _SUITABLE_TYPES.get(code, (coding.type,)):
             findings += check(data)
     return findings
 
@@ -79,9 +106,14 @@ def find_gross_error_rows(table: pd.DataFrame, response: str, by: Sequence[str] 
     return detect_gross_errors(CheckedTable(table, response, by=by)).rows
 
 
-def find_leaks(table: pd.DataFrame, response: str, predictors: Sequence[str]) -> list[Leak]:
+def find_leaks(
+    table: pd.DataFrame,
+    response: str,
+    predictors: Sequence[str],
+    coding: ResponseCoding = CONTINUOUS,
+) -> list[Leak]:
     """Return the predictors that `run_checks` would report as computed from the response.
 
     Each `Leak` has the `columns` that reveal the observation, and a sentence of `evidence`.
     """
-    return detect_leaks(CheckedTable(table, response, predictors))
+    return _detect_any_leaks(CheckedTable(table, response, predictors, coding=coding))

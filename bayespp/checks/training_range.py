@@ -22,8 +22,9 @@ import pandas as pd
 from bayespp.checks.extrapolation import warn_about_leads, warn_about_predictors
 from bayespp.errors import disabled_codes, warn
 from bayespp.table.columns import evenly_spaced, find_column, numeric_column_batches
+from bayespp.table.directions import describe_radians, looks_like_radians
 from bayespp.table.members import PRECOMPUTED_SUFFIXES, source_column
-from bayespp.table.schema import Ranges, Schema, merge_ranges
+from bayespp.table.schema import Ranges, Schema, direction_columns, merge_ranges
 from bayespp.table.units import KELVIN_OFFSET, is_convertible
 
 _SAMPLE_ROWS = 1000
@@ -55,6 +56,12 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             That column is checked only for its units.
     """
     warn_about_leads(table, schema)
+    # Compass directions have no training range, but may be in the wrong unit.
+    directions = direction_columns(schema)
+    for batch in numeric_column_batches(table, directions) if directions else ():
+        for name, values in zip(batch.names, batch.values, strict=True):
+            if looks_like_radians(values):
+                warn(describe_radians(name), code="unit_mismatch", columns=[name])
     # `disabled_codes` returns the `code` of each warning that is turned off.
     if not schema.ranges or disabled_codes() >= {"unit_mismatch", "outside_training_range"}:
         return

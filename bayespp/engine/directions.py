@@ -12,8 +12,9 @@ A predictor without a declared type is a direction if its values fit on the circ
 - the response (the observed column) is a direction, and the predictor is a forecast of it. That is
   so for the model's options `forecast` and `members`, and for a column that follows the response.
 
-The members of one ensemble are either all directions or none. `find_column` looks up a name
-regardless of case and spacing, and gives None if it is absent.
+A predictor that only seems to be a direction never causes an error. If its values do not fit, it
+remains a number, with a warning. The members of one ensemble are either all directions or none.
+`find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,9 +23,14 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, ModelType, replace_fields, walk_models
-from bayespp.errors import SpecError, collect_warnings
+from bayespp.errors import DataError, SpecError, collect_warnings, warn
 from bayespp.table.columns import ColumnType, columns_with_dtype, find_column
-from bayespp.table.directions import read_degrees
+from bayespp.table.directions import (
+    describe_radians,
+    get_without_calms,
+    looks_like_radians,
+    read_degrees,
+)
 from bayespp.table.members import member_columns, source_column
 from bayespp.table.responses import looks_like_direction
 from bayespp.table.roles import coordinate_columns
@@ -49,7 +55,7 @@ def resolve_directions(
         units: the physical unit of each column that has one.
 
     Raises:
-        DataError: a column that is declared as a direction has values outside the circle.
+        DataError: a column that is known to be a direction is in radians, or is not on the circle.
         SpecError: the option `member_power` is applied to directions.
     """
     models = list(walk_models(model))
@@ -66,7 +72,7 @@ def resolve_directions(
         for name in candidates
         if ("dir" in name.lower() or _unit_of(name, units))
         and looks_like_direction(table[name], _unit_of(name, units))
-        and _is_in_degrees(table[name].to_numpy(float))
+        and _confirm_degrees(table, name)
     ]
     if model.response_type == "circular" and model.response_column in table:
         directions += _forecasts_of_response(model, table, candidates)
@@ -75,9 +81,9 @@ def resolve_directions(
         return model
     for item in models:
         directions = _with_whole_ensemble(item, table, directions, declared)
-    for name in directions:
-        if name in table and declared.get(name) == "direction":
-            read_degrees(table, name)  # This reports an invalid value before anything is fitted.
+    for name in sorted(numeric.intersection(directions)):
+        # This reports invalid values before anything is fitted.
+        _reject_radians(name, read_degrees(table, name))
     types: dict[str, ColumnType] = dict.fromkeys(directions, "direction")
     return replace_fields(model, column_types={**(model.column_types or {}), **types})
 
@@ -85,6 +91,44 @@ def resolve_directions(
 def _unit_of(name: str, units: Mapping[str, str]) -> str | None:
     """Return a column's unit. An ensemble member such as `x[3]` has the unit of `x`."""
     return (units.get(name) or units.get(source_column(name))) if units else None
+
+
+def _read_angles(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a numeric column as floats, with NaN where a matching speed shows a calm."""
+    return get_without_calms(table, name).to_numpy(float)
+
+
+def _reject_radians(name: str, angles: np.ndarray) -> None:
+    """Raise a `DataError` if the directions in the column `name` are evidently in radians."""
+    if looks_like_radians(angles):
+        raise DataError(describe_radians(name))
+
+
+def _confirm_degrees(table: pd.DataFrame, name: str) -> bool:
+    """Return whether a column that seems to be a direction is in degrees, and warn if it is not.
+
+    There is no warning for a few small values, such as 1 and −1 for two directions of travel.
+    """
+    angles = _read_angles(table, name)
+    if _is_in_degrees(angles):
+        return True
+    if looks_like_radians(angles):
+        problem = describe_radians(name)
+    elif (np.abs(angles) > _MAX_CODED_DIRECTION).any():
+        problem = (
+            f"`{name}` seems to be a direction, but it runs from {np.nanmin(angles):g} to "
+            f"{np.nanmax(angles):g}, not from 0 to 360 degrees. Correct the values outside that "
+            "range, or set them to missing."
+        )
+    else:
+        return False
+    warn(
+        f"{problem} As it is, it is used as an ordinary number, and not through its sine and "
+        f'cosine. If that is right, set `column_types={{"{name}": "number"}}`.',
+        code="suspect_direction",
+        columns=[name],
+    )
+    return False
 
 
 def _is_in_degrees(values: np.ndarray) -> bool:
@@ -108,12 +152,18 @@ def _forecasts_of_response(
         if item.members:
             named.update(member_columns(table, item.members))
     with collect_warnings():  # Any warning is issued when the response is converted for fitting.
-        observed = model._response.encode(table[model.response_column])
-    return [
-        name
-        for name in candidates
-        if name in named or _follows_response(table[name].to_numpy(float), observed)
-    ]
+        column = get_without_calms(table, model.response_column)
+        observed = model._response.encode(column)
+    if column.dtype.kind == "f":  # The converted values no longer show a range from −π to π.
+        _reject_radians(model.response_column, column.to_numpy())
+    forecasts = []
+    for name in candidates:
+        angles = _read_angles(table, name)
+        # A forecast in radians is included, so that it causes an error.
+        degrees = np.degrees(angles) if looks_like_radians(angles) else angles
+        if name in named or _follows_response(degrees, observed):
+            forecasts.append(name)
+    return forecasts
 
 
 def _follows_response(values: np.ndarray, observed: np.ndarray) -> bool:

@@ -40,6 +40,7 @@ from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
+from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.members import (
     assign_member_statistics,
@@ -312,7 +313,9 @@ def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     changes = {}
     for schema_name, column_type in schema.column_types.items():
         name = find_column(table.columns, schema_name)
-        if name and (column_type == "category" or name in not_numeric):
+        if name and name in not_numeric and column_type == "direction":
+            changes[name] = parse_compass_points(table[name])
+        elif name and (column_type == "category" or name in not_numeric):
             changes[name] = cast_column(table[name], column_type)
     return table.assign(**changes) if changes else table
 
@@ -320,13 +323,17 @@ def cast_columns(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
 def encode_response(
     table: pd.DataFrame, schema: Schema, unseen_classes: Literal["raise", "omit"] = "raise"
 ) -> pd.DataFrame:
-    """Convert a response that is not continuous to floats, and check that it suits its type."""
+    """Convert a response that is not continuous to floats, and check that it suits its type.
+
+    A direction is set to missing where the table has a matching speed of 0.
+    """
     if schema.response_type == "continuous":
         return table
     name = find_column(table.columns, schema.response)
     if name is None:
         return table
-    return table.assign(**{name: response_coding(schema).encode(table[name], unseen_classes)})
+    column = get_without_calms(table, name) if schema.response_type == "circular" else table[name]
+    return table.assign(**{name: response_coding(schema).encode(column, unseen_classes)})
 
 
 def warn_about_absent_roles(table: pd.DataFrame, schema: Schema) -> None:

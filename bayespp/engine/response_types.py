@@ -53,7 +53,9 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
             response_type = _type_of_listed_classes(classes, response_type)
     _require_support(model, response_type)
     if response_type not in CLASS_TYPES:
-        if holds_labels(column) and all(is_built_in(type(item)) for item in walk_models(model)):
+        # A direction may be written as text, such as "NNE".
+        has_labels = response_type != "circular" and holds_labels(column)
+        if has_labels and all(is_built_in(type(item)) for item in walk_models(model)):
             raise DataError(
                 f"The response `{name}` holds labels such as {column.dropna().iloc[0]!r}, but the "
                 f"model is set up for a {response_type} response. To forecast classes, remove the "

@@ -89,7 +89,7 @@ from bayespp.table.members import (
 from bayespp.table.outliers import training_ranges
 from bayespp.table.roles import ROLES, role_aliases
 from bayespp.table.rows import drop_duplicate_forecasts
-from bayespp.table.schema import Schema
+from bayespp.table.schema import Schema, direction_columns, response_coding
 from bayespp.table.statistic_periods import periods_of_columns
 from bayespp.table.times import holds_times, to_utc
 from bayespp.table.units import same_unit
@@ -206,8 +206,11 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
-    model = resolve_response(_record_units(model, prepared.units, predictors), table)
-    model = resolve_directions(model, table, predictors, prepared.units)
+    model = _record_units(model, prepared.units, predictors)
+    if not _has_only_ordinary_columns(model, table, predictors):
+        model = resolve_directions(
+            resolve_response(model, table), table, predictors, prepared.units
+        )
     model = resolve_model(model, table)  # This passes what was just recorded down to the children.
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
@@ -220,6 +223,29 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     table = validate_training_weights(model, encode_response(cast_columns(table, schema), schema))
     _require_declared_types(model, table)
     return TrainingSet(model, table, schema)
+
+
+def _has_only_ordinary_columns(
+    model: ModelBase, table: pd.DataFrame, predictors: Sequence[str]
+) -> bool:
+    """Return whether the response is certainly continuous, and no predictor can be a direction.
+
+    This quick test spares the most common fit the inference of types. It is true only if neither
+    the options, a unit nor a name hints at a type, and the response has floats outside [0, 1].
+    """
+    has_hint = any("dir" in name.lower() for name in [model.response_column, *predictors]) or any(
+        nested.response_type
+        or nested.response_classes
+        or nested.column_types
+        or nested.units
+        or nested.column_units
+        or nested._requirements.implied_response_type not in (None, "continuous")
+        for nested in walk_models(model)
+    )
+    if has_hint or model.response_column not in columns_with_dtype(table, "f"):
+        return False
+    observed = table[model.response_column].to_numpy()
+    return bool(((observed < 0) | (observed > 1)).any())
 
 
 def _require_declared_types(model: ModelBase, table: pd.DataFrame) -> None:
@@ -399,9 +425,7 @@ def run_training_checks(
         missing if `gross_errors` is "omit". The schema has the categories and the ranges added.
     """
     model, table, schema = training
-    # The checks of the observations measure distances along a line.
-    is_checked = schema.response in table and schema.response_type == "continuous"
-    response = schema.response if is_checked else None
+    response = schema.response if schema.response in table else None
     policy = gross_error_policy(model)
     skip |= disabled_codes()
     skip |= set() if policy == "warn" else {"gross_error"}
@@ -411,8 +435,16 @@ def run_training_checks(
     weighted_model = resolve_weight_column(model)
     table_to_check = omit_zero_weights(weighted_model, table)
     if not skip.issuperset(CHECK_CODES):
-        findings = run_checks(table_to_check, response, _linear_predictors(schema), schema.by, skip)
-    if response and policy == "omit":
+        findings = run_checks(
+            table_to_check,
+            response,
+            schema.predictors,
+            schema.by,
+            skip,
+            response_coding(schema),
+            direction_columns(schema),
+        )
+    if response and policy == "omit" and schema.response_type in ("continuous", "count"):
         table, omitted = omit_observations(
             model, table, find_gross_error_rows(table_to_check, response, schema.by)
         )
@@ -457,11 +489,7 @@ def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
         for name in schema.predictors
         if schema.column_types.get(name) == "category"
     }
-    responses = [] if schema.response_type == "circular" else [schema.response]
-    ranges = training_ranges(table, [*_linear_predictors(schema), *responses], schema.response)
-    return replace(schema, levels=levels, ranges=ranges)
-
-
-def _linear_predictors(schema: Schema) -> list[str]:
-    """Return the predictors other than directions, which have neither a range nor outliers."""
-    return [name for name in schema.predictors if schema.column_types.get(name) != "direction"]
+    # A compass direction has no range, because every value on the circle is ordinary.
+    names = [name for name in schema.predictors if schema.column_types.get(name) != "direction"]
+    names += [] if schema.response_type == "circular" else [schema.response]
+    return replace(schema, levels=levels, ranges=training_ranges(table, names, schema.response))

@@ -13,7 +13,8 @@ fitted. Its column `station` names each row's weather station. The statistical m
 Some messages name further options. The option `missing` of `read` lists the numbers or texts that
 stand for a missing value, and `trace` maps a marker such as "T" to a small amount of precipitation.
 The statistical model's option `column_types` maps column names to "number", "category" or
-"direction". Options that begin with `--` belong to the command line.
+"direction", and its `response_type` says whether the observed column holds numbers or classes.
+Options that begin with `--` belong to the command line.
 """
 
 import fnmatch
@@ -223,9 +224,9 @@ def as_numbers(values: pd.Series) -> np.ndarray:
     """
     if values.dtype.kind in "mM":
         raise DataError(
-            f"`{values.name}` holds times, not numbers. To model the season, put "
-            f"`cyclic({values.name})` in the formula. To compare it with a date, write that in "
-            "quotation marks."
+            f"`{values.name}` holds times, not numbers, so it cannot be a response. To model "
+            f"the season with it, put `cyclic({values.name})` in the formula. To compare it with a "
+            "date, write that in quotation marks."
         )
     if not pd.api.types.is_numeric_dtype(values):
         converted = pd.to_numeric(values.astype(object), errors="coerce")
@@ -233,17 +234,18 @@ def as_numbers(values: pd.Series) -> np.ndarray:
         if is_text.any() and isinstance(values.dtype, pd.CategoricalDtype) and values.cat.ordered:
             raise DataError(
                 f"`{values.name}` should hold numbers but has ordered categories such as "
-                f"{values[is_text].iloc[0]!r}. Replace them with their ranks 0, 1, 2 and so on, "
-                f"as in `data[{values.name!r}].cat.codes`. That gives -1 for a missing value, so "
-                "drop such rows first."
+                f"{values[is_text].iloc[0]!r}. If it is the response, fit the model with "
+                '`response_type="ordinal"`. If it is a predictor, replace them with their ranks 0, '
+                f"1, 2 and so on, as in `data[{values.name!r}].cat.codes`. That gives -1 for a "
+                "missing value, so drop such rows first."
             )
         if is_text.any():
             raise DataError(
                 f"`{values.name}` should hold numbers but has text such as "
                 f"{values[is_text].iloc[0]!r} {describe_rows(values.index, is_text)}. Correct it, "
-                "declare it with the option `missing` or `trace` (for trace precipitation) of "
-                "`read`, or, if the values are labels, make the column categorical with the "
-                "model's `column_types`."
+                "or declare it with the option `missing` or `trace` (for trace precipitation) of "
+                "`read`. If the values are labels, say so in the model's `column_types` for a "
+                "predictor, or in its `response_type` for the response."
             )
         values = converted
     floats = values.to_numpy() if values.dtype == float else to_float_array(values)

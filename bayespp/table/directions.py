@@ -6,6 +6,9 @@ therefore replaced by two *components*, its sine and its cosine. As in MATLAB an
 components of the column `x` are called `sind(x)` and `cosd(x)`, where the "d" stands for degrees.
 They are not stored in the table, but are computed whenever they are read.
 
+A *calm* is a row in which the matching speed, such as `wind_speed` for `wind_direction`, is 0. It
+has no direction, whatever the column holds, and both of its components are 0.
+
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
@@ -16,13 +19,104 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError
-from bayespp.table.columns import as_numbers, describe_rows, find_column, get_column
+from bayespp.table.columns import as_numbers, describe_rows, find_column, get_column, normalize_name
 
 COMPONENT_FUNCTIONS = ("sind", "cosd")
 
 _COMPONENT_NAME = re.compile(r"(sind|cosd)\((.+)\)")
 # Interpolation and storage in single precision can move a direction this far outside its range.
 _ROUNDING_TOLERANCE = 1e-3
+_COMPASS_POINTS = [
+    "N",
+    "NNE",
+    "NE",
+    "ENE",
+    "E",
+    "ESE",
+    "SE",
+    "SSE",
+    "S",
+    "SSW",
+    "SW",
+    "WSW",
+    "W",
+    "WNW",
+    "NW",
+    "NNW",
+]
+_DEGREES_OF_TEXT = {
+    **{point: 22.5 * index for index, point in enumerate(_COMPASS_POINTS)},
+    **dict.fromkeys(["", "C", "CALM", "VAR", "VRB", "VARIABLE"], np.nan),
+}
+# Each pair has a pattern for part of a direction's name, and the words that replace it in the name
+# of the speed. The second and third are the abbreviations of data loggers and of synoptic reports.
+_SPEED_NAMES = (
+    (r"(?:(?:from|to)_?)?dir(?:ection)?", ("speed", "spd")),
+    (r"(?<![a-z])wd(?![a-z])", ("ws",)),
+    (r"(?<![a-z])ddd?(?![a-z])", ("ff",)),
+)
+_MIN_RADIAN_VALUES = 20  # Fewer distinct small angles could be a spell of northerly wind.
+
+
+def find_speed_column(columns: Collection[str], name: str) -> str | None:
+    """Return the column with the speed that belongs to the direction `name`, or None."""
+    for pattern, words in _SPEED_NAMES:
+        for word in words:
+            speed, count = re.subn(pattern, word, normalize_name(name))
+            if count and (column := find_column(columns, speed)):
+                return column
+    return None
+
+
+def find_calms(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a mask of the rows in which the speed that belongs to the direction `name` is 0."""
+    speed = find_speed_column(table.columns, name)
+    if speed is None:
+        return np.zeros(len(table), dtype=bool)
+    return (pd.to_numeric(table[speed], errors="coerce") == 0).to_numpy(bool)
+
+
+def get_without_calms(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of directions, with missing values in the calms."""
+    column, is_calm = get_column(table, name), find_calms(table, name)
+    return column.mask(is_calm) if is_calm.any() else column
+
+
+def parse_compass_points(column: pd.Series) -> pd.Series:
+    """Convert text such as "NNE" to degrees, and "calm" or "variable" to NaN. Numbers are kept.
+
+    Raises:
+        DataError: the column has other text.
+    """
+    if column.dtype.kind != "O":
+        return column
+    texts = column.astype(object).map(lambda value: str(value).strip().upper(), na_action="ignore")
+    degrees = pd.to_numeric(texts, errors="coerce").astype(float)
+    is_unknown = (degrees.isna() & texts.notna() & ~texts.isin(_DEGREES_OF_TEXT)).to_numpy()
+    if is_unknown.any():
+        raise DataError(
+            f"`{column.name}` is a direction, but it has text such as "
+            f"{column[is_unknown].iloc[0]!r} {describe_rows(column.index, is_unknown)}. Write "
+            'directions in degrees, or as the 16 English compass points "N", "NNE", "NE" and so on.'
+        )
+    return degrees.fillna(texts.map(_DEGREES_OF_TEXT).astype(float))
+
+
+def looks_like_radians(angles: np.ndarray) -> bool:
+    """Return whether many distinct angles cover much of 0 to 2π or −π to π, and nothing else."""
+    low, high = np.fmin.reduce(angles, initial=np.inf), np.fmax.reduce(angles, initial=-np.inf)
+    fits_on_circle = (low >= 0 and high <= 6.3) or (low >= -3.15 and high <= 3.15)
+    if not (fits_on_circle and high - low > np.pi / 2):
+        return False
+    return len(np.unique(angles[~np.isnan(angles)])) >= _MIN_RADIAN_VALUES
+
+
+def describe_radians(name: str) -> str:
+    """Return the message for a column of directions for which `looks_like_radians` is true."""
+    return (
+        f"`{name}` seems to be in radians, because none of its values exceeds 2π, but directions "
+        "must be in degrees. Convert it with `numpy.degrees`."
+    )
 
 
 def compute_component(function: str, degrees: np.ndarray) -> np.ndarray:
@@ -33,12 +127,12 @@ def compute_component(function: str, degrees: np.ndarray) -> np.ndarray:
 
 
 def read_degrees(table: pd.DataFrame, name: str) -> np.ndarray:
-    """Return a column of directions as floats, with NaN where they are missing.
+    """Return a column of directions as floats, with NaN where they are missing or calm.
 
     Raises:
         DataError: a value lies neither between 0 and 360 nor between −180 and 180.
     """
-    column = get_column(table, name)
+    column = get_without_calms(table, name)
     degrees = as_numbers(column)
     is_outside = (degrees < -180 - _ROUNDING_TOLERANCE) | (degrees > 360 + _ROUNDING_TOLERANCE)
     if is_outside.any():
@@ -53,7 +147,8 @@ def read_degrees(table: pd.DataFrame, name: str) -> np.ndarray:
 
 def read_component(table: pd.DataFrame, function: str, name: str) -> np.ndarray:
     """Return the sine (for "sind") or the cosine (for "cosd") of a column of directions."""
-    return compute_component(function, read_degrees(table, name))
+    component = compute_component(function, read_degrees(table, name))
+    return np.where(find_calms(table, name), 0.0, component)
 
 
 def expand_directions(names: Iterable[str], directions: Collection[str]) -> list[str]:

@@ -25,6 +25,7 @@ from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.table.columns import as_numbers, describe_rows, guess_column_type
+from bayespp.table.directions import parse_compass_points
 from bayespp.table.labels import format_label, natural_order
 
 ResponseType = Literal["continuous", "binary", "ordinal", "categorical", "count", "circular"]
@@ -107,7 +108,7 @@ class ResponseCoding:
         """
         if self.has_classes:
             return self._encode_classes(column, unseen)
-        values = as_numbers(column)
+        values = as_numbers(parse_compass_points(column) if self.type == "circular" else column)
         if self.type == "count":
             _require_counts(column, values)
         return wrap_directions(column, values) if self.type == "circular" else values

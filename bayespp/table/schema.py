@@ -129,6 +129,12 @@ def response_coding(schema: Schema) -> ResponseCoding:
     return ResponseCoding(schema.response_type, schema.response_classes)
 
 
+def direction_columns(schema: Schema) -> list[str]:
+    """Return the predictors that are compass directions, and the response if it is one too."""
+    names = [name for name in schema.predictors if schema.column_types.get(name) == "direction"]
+    return [*names, schema.response] if schema.response_type == "circular" else names
+
+
 def schema_state(schema: Schema) -> dict[str, Any]:
     """Return a schema as the dictionary that is saved to disk, with one entry per attribute."""
     return {item.name: getattr(schema, item.name) for item in fields(schema)}

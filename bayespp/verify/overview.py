@@ -2,9 +2,10 @@
 
 It runs the same data checks as fitting a statistical model does (see `bayespp.checks`). It also
 lists the warnings from reading the table, and the faults that would make fitting fail: an empty
-table, missing stations, invalid numbers or times, and conflicting rows for the same forecast. Each
-of these is reported as a *finding*, which has a message and a *code*. The code is a short name for
-the cause, such as "gross_error" for an observation that is obviously wrong.
+table, missing stations, invalid numbers or times, a response that does not suit its type, and
+conflicting rows for the same forecast. Each of these is reported as a *finding*, which has a
+message and a *code*. The code is a short name for the cause, such as "gross_error" for an
+observation that is obviously wrong.
 
 Each row of a table is one forecast. A *role* is one of the names that bayespp gives to the columns
 that identify the forecast: `station`, `init_time` (the start of the weather model's run),
@@ -22,16 +23,21 @@ rows.
 import json
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespp.checks.findings import Finding
 from bayespp.checks.runner import run_checks
+from bayespp.engine.directions import resolve_directions
 from bayespp.engine.display import format_heading, format_table, join_lines
+from bayespp.engine.preparation import declared_schema, encode_response
+from bayespp.engine.response_types import resolve_response
 from bayespp.errors import (
+    BayesppError,
     DataError,
     WarningRecord,
     collect_warnings,
@@ -41,6 +47,7 @@ from bayespp.errors import (
     format_list,
 )
 from bayespp.io.read import Source, as_table
+from bayespp.methods.references import Climatology
 from bayespp.table.columns import (
     as_numbers,
     describe_rows,
@@ -48,8 +55,9 @@ from bayespp.table.columns import (
     get_column,
     guess_column_type,
 )
-from bayespp.table.labels import factorize
+from bayespp.table.labels import factorize, format_label
 from bayespp.table.members import member_columns, warn_about_suspect_members
+from bayespp.table.responses import CONTINUOUS, ClassLabel, ResponseCoding, ResponseType
 from bayespp.table.roles import (
     ROLES,
     TIME_ROLES,
@@ -83,6 +91,7 @@ _TOPICS = {
     "empty_table": "values",
     "missing_station": "values",
     "invalid_numbers": "values",
+    "invalid_response": "values",
     "conflicting_rows": "repeats",
     "conflicting_observations": "observations",
 }
@@ -113,6 +122,9 @@ class Overview:
             category such as "times" or "gross errors"), the `message`, the index labels of the
             affected `rows`, a `code` that stays the same between releases, and the names of the
             affected `columns`.
+        response_type: the type that a fit would give the response, such as "continuous" or
+            "binary". It is None if there is no response, or if a fit would refuse its values.
+        classes: for each class of a binary, ordinal or categorical response, the number of rows.
 
     Example:
         >>> import bayespp as bpp
@@ -132,6 +144,8 @@ class Overview:
     missing: dict[str, int]
     absent_times: int
     findings: pd.DataFrame
+    response_type: ResponseType | None = None
+    classes: dict[str, int] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, object]:
         """Return the attributes as built-in Python values.
@@ -182,10 +196,14 @@ class Overview:
         ]
         roles = [role if name == role else f"{role} ({name})" for role, name in self.roles.items()]
         units = [f"{name} in {self.units[name]}" for name in response_first(self.units)]
+        is_typed = self.response_type not in (None, "continuous")
+        response = f"{self.response} ({self.response_type})" if is_typed else self.response
+        classes = [f"{label} in {format_count(n, 'row')}" for label, n in self.classes.items()]
         texts = {
             "Rows": f"{self.rows:,}",
             "Roles": ", ".join(roles) or "none; name their columns with `roles` or `--role`",
-            "Response": self.response or "not known, so not checked; name it in `response`",
+            "Response": response or "not known, so not checked; name it in `response`",
+            "Classes": format_list(classes, 12) if classes else "",
             "Units": format_list(units, 8) or "none declared",
             "Stations": _count_and_list(self.stations),
             "Period": " to ".join(self.period or ()),
@@ -216,6 +234,8 @@ def check(
     by: str | Sequence[str] = (),
     members: str | Sequence[str] | None = None,
     checks: bool | str | Sequence[str] = True,
+    response_type: ResponseType | None = None,
+    response_classes: Sequence[ClassLabel] | None = None,
 ) -> Overview:
     """Summarize how bayespp interprets a table, and list what looks wrong in it.
 
@@ -233,6 +253,10 @@ def check(
             `["gross_error"]`, leaves out the findings with those codes. Faults that would make
             fitting fail, and warnings from reading the table, such as that duplicate rows were
             dropped, are reported even with False.
+        response_type: "continuous", "binary", "ordinal", "categorical", "count" or "circular". By
+            default it is inferred, as it is in a fit.
+        response_classes: the labels of all classes of the response, from the lowest to the highest
+            if they have an order.
 
     Returns:
         An Overview. The warnings that `fit` would issue are listed in its `findings` instead.
@@ -251,7 +275,15 @@ def check(
     with disable_warnings(codes_turned_off([checks] if isinstance(checks, str) else checks)):
         with collect_warnings() as reading_warnings:
             table = as_table(data, roles, key_columns.by)
-        return build_overview(table, response, key_columns, patterns, reading_warnings)
+        return build_overview(
+            table,
+            response,
+            key_columns,
+            patterns,
+            reading_warnings,
+            response_type,
+            response_classes,
+        )
 
 
 def build_overview(
@@ -260,6 +292,8 @@ def build_overview(
     key_columns: KeyColumns,
     members: Sequence[str] | None,
     reading_warnings: Sequence[WarningRecord],
+    response_type: ResponseType | None = None,
+    response_classes: Sequence[ClassLabel] | None = None,
 ) -> Overview:
     """Return the overview of a table that has been read already, by `check` or the command line.
 
@@ -272,6 +306,8 @@ def build_overview(
             distinguish rows with the same station and times.
         members: the names or glob patterns of the member columns, or None to guess them.
         reading_warnings: the warnings that were collected while the table was read.
+        response_type: the type of the response, or None to infer it.
+        response_classes: the labels of its classes, or None to learn them from the table.
     """
     roles, by = key_columns.roles, key_columns.by
     disabled = disabled_codes()
@@ -297,12 +333,24 @@ def build_overview(
         except DataError as error:
             findings.append(Finding("conflicting_rows", str(error)))
         # The masks of rows in the findings refer to the table without its duplicates.
-        findings = [*_find_invalid_values(table), *findings]
         role_names = {*ROLES, *(name for names in roles.values() for name in names)}
         predictors = [name for name in table if name not in role_names and name != response]
-        member_names = _find_member_columns(table, predictors, members)
-        findings += run_checks(table, response, predictors, by, skip=disabled)
-        findings += _find_conflicting_observations(table, response, by)
+        # This simplest of models carries the options from which a fit would infer the types.
+        model = Climatology(
+            response or "",
+            units=units.get(response or ""),
+            response_type=response_type,
+            response_classes=response_classes,
+        )
+        typed = _apply_types(model, table, predictors, units)
+        findings = [*_find_invalid_values(typed.table), *typed.findings, *findings]
+        member_names = _find_member_columns(table, predictors, members, typed.directions)
+        coding = typed.coding or CONTINUOUS
+        checked_response = response if typed.coding else None
+        findings += run_checks(
+            typed.table, checked_response, predictors, by, disabled, coding, typed.directions
+        )
+        findings += _find_conflicting_observations(typed.table, checked_response, by)
     findings = [finding for finding in findings if finding.code not in disabled]
     leads = table["lead_hours"].dropna().unique().tolist() if "lead_hours" in table else []
     return Overview(
@@ -318,7 +366,52 @@ def build_overview(
         missing={name: int(count) for name, count in table.isna().sum().items() if count},
         absent_times=_count_absent_times(table),
         findings=_tabulate_findings([*reading_warnings, *later_warnings], findings, table.index),
+        response_type=typed.coding and typed.coding.type,
+        classes={
+            format_label(label): int((typed.table[response] == value).sum())
+            for label, value in zip(coding.classes, coding.values, strict=True)
+        },
     )
+
+
+class _TypedTable(NamedTuple):
+    """A table whose response has been converted as it would be in a fit.
+
+    Attributes:
+        table: the table, in which a response that is not continuous holds floats.
+        coding: the type and the classes of the response, or None if it is absent or refused.
+        directions: the predictors that are compass directions.
+        findings: the reasons why a fit would refuse the response.
+    """
+
+    table: pd.DataFrame
+    coding: ResponseCoding | None
+    directions: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
+
+
+def _apply_types(
+    model: Climatology, table: pd.DataFrame, predictors: Sequence[str], units: Mapping[str, str]
+) -> _TypedTable:
+    """Infer the type of the model's response and find the directions, as a fit would."""
+    response = model.response_column
+    if table.empty or response not in table:
+        return _TypedTable(
+            table, None, resolve_directions(model, table, predictors, units)._directions
+        )
+    try:
+        if table[response].isna().all():
+            raise DataError(f"`{response}` is missing in every row. Add the observations.")
+        model = resolve_directions(resolve_response(model, table), table, predictors, units)
+        converted = encode_response(table, declared_schema(model))
+        # `_find_invalid_values` reports text and infinite values in an ordinary column of numbers.
+        is_time = converted[response].dtype.kind in "mM"
+        if is_time or guess_column_type(converted[response]) != "number":
+            as_numbers(converted[response])
+    except BayesppError as error:
+        finding = Finding("invalid_response", str(error), (response,))
+        return _TypedTable(table.drop(columns=response), None, findings=[finding])
+    return _TypedTable(converted, model._response, model._directions)
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -386,7 +479,10 @@ def _find_conflicting_observations(
 
 
 def _find_member_columns(
-    table: pd.DataFrame, candidates: Sequence[str], patterns: Sequence[str] | None
+    table: pd.DataFrame,
+    candidates: Sequence[str],
+    patterns: Sequence[str] | None,
+    directions: Sequence[str],
 ) -> list[str]:
     """Return the candidate columns that match the patterns, or that look like ensemble members.
 
@@ -396,7 +492,7 @@ def _find_member_columns(
     if patterns:
         names = [name for name in member_columns(table, patterns) if name in candidates]
         # This warns about matched columns whose values are unlike those of the other members.
-        warn_about_suspect_members(table, names)
+        warn_about_suspect_members(table, [name for name in names if name not in directions])
         return names
     names_by_prefix: dict[str, list[str]] = {}
     for name in candidates:
