@@ -17,6 +17,7 @@ remains a number, with a warning. The members of one ensemble are either all dir
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -66,6 +67,7 @@ def resolve_directions(
     }
     numeric = set(columns_with_dtype(table, "fi")).difference(coordinate_columns(table))
     candidates = [name for name in predictors if name in numeric and name not in declared]
+    candidates = [name for name in candidates if not _has_prior_on_slope(models, name)]
     # Extracting a column is slow in pandas, and most tables have no direction.
     directions = [
         name
@@ -86,6 +88,13 @@ def resolve_directions(
         _reject_radians(name, read_degrees(table, name))
     types: dict[str, ColumnType] = dict.fromkeys(directions, "direction")
     return replace_fields(model, column_types={**(model.column_types or {}), **types})
+
+
+def _has_prior_on_slope(models: Sequence[ModelBase], name: str) -> bool:
+    """Return whether the option `priors` names a column's slope, which only a number can have."""
+    keys = [key for model in models for key in getattr(model, "priors", None) or ()]
+    pattern = rf"(?:^|:|by=|sd\(){re.escape(name)}(?:$|[:,)]| \|)"
+    return any(re.search(pattern, key) for key in keys)
 
 
 def _unit_of(name: str, units: Mapping[str, str]) -> str | None:
@@ -196,10 +205,13 @@ def _with_whole_ensemble(
     # If the members have names such as `x[0]` and `x[1]`, the option `members` may hold just `x`.
     names = [*model.members, *member_columns(table, model.members)]
     declared_types = {declared.get(name) for name in [*names, "ens_mean"]}
-    if "number" in declared_types:
-        return [name for name in directions if name not in names]
+    is_known = "direction" in declared_types or model.response_type == "circular"
     if "direction" not in declared_types and set(names).isdisjoint(directions):
         return directions
+    # If only the names of the members suggest directions, every member must confirm that.
+    observed = [name for name in names if name in table and table[name].notna().any()]
+    if "number" in declared_types or not (is_known or set(observed) <= set(directions)):
+        return [name for name in directions if name not in names]
     if model.member_power != 1:
         raise SpecError(
             "The ensemble members are directions, so they cannot be raised to `member_power`. "

@@ -45,7 +45,7 @@ from bayespp.table.merging import concat_rows, forecast_key, with_names_of
 from bayespp.table.observations import ObservationLayout
 from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import hash_rows
-from bayespp.table.schema import Schema
+from bayespp.table.schema import Schema, response_coding
 
 # The name of a boolean column that marks the rows which were appended from the history.
 FROM_HISTORY = "_is_from_history"
@@ -245,7 +245,8 @@ def _warn_about_faulty_sensors(held: HeldData, history: pd.DataFrame, new: pd.Da
     is_new = np.arange(len(both)) < len(new)
     is_new &= ~np.isnan(numbers_or_missing(both, schema.response))
     # Each problem that a check finds has a message, and may have a mask of the affected `rows`.
-    for problem in run_checks(both, schema.response, predictors, schema.by, skip):
+    coding = response_coding(schema)
+    for problem in run_checks(both, schema.response, predictors, schema.by, skip, coding):
         if problem.rows is not None and (problem.rows & is_new).any():
             warn(problem.message, code=problem.code, columns=problem.columns)
 

@@ -63,8 +63,8 @@ from bayespp.formula.terms import (
 )
 from bayespp.formula.time_terms import MarkovBasis
 from bayespp.io.storage.records import State
-from bayespp.table.columns import describe_rows, get_column, is_categorical
-from bayespp.table.directions import direction_of_component, expand_directions
+from bayespp.table.columns import describe_rows, find_column, get_column, is_categorical
+from bayespp.table.directions import direction_of_component, expand_directions, find_calms
 from bayespp.table.labels import UNSEEN_LEVEL, encode_levels, factorize
 
 # The names of the coefficients of the location and of the log scale begin with these.
@@ -166,11 +166,19 @@ def regressor_names(formula: Formula, table: pd.DataFrame, reserved: Collection[
     return list(dict.fromkeys(names))
 
 
-def complete_rows(names: Iterable[str], table: pd.DataFrame) -> np.ndarray:
-    """Return a mask of the rows in which none of the named columns is missing."""
+def complete_rows(
+    names: Iterable[str], table: pd.DataFrame, unneeded_in_calm: Collection[str] = ()
+) -> np.ndarray:
+    """Return a mask of the rows in which none of the named columns is missing.
+
+    The compass directions in `unneeded_in_calm` may be missing where their speed is 0.
+    """
     complete = np.ones(len(table), dtype=bool)
     for name in names:
-        complete &= get_column(table, name).notna().to_numpy()
+        has_value = get_column(table, name).notna().to_numpy()
+        if find_column(unneeded_in_calm, name):
+            has_value = has_value | find_calms(table, name)
+        complete &= has_value
     return complete
 
 

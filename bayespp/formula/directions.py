@@ -62,6 +62,18 @@ def make_periodic(term: SmoothTerm, directions: Collection[str]) -> SmoothTerm:
     return term
 
 
+def columns_outside_components(variable: Expression) -> list[str]:
+    """Return the columns that an expression reads in any way other than `sind(x)` or `cosd(x)`."""
+    match variable:
+        case Name(name):
+            return [name]
+        case Call(function, (Name(),)) if function in COMPONENT_FUNCTIONS:
+            return []
+        case Call(_, children) | Operation(_, children):
+            return [name for child in children for name in columns_outside_components(child)]
+    return []
+
+
 def _is_direction(variable: Expression, directions: Collection[str]) -> bool:
     """Return whether a variable is just the name of one of the directions."""
     return isinstance(variable, Name) and find_column(directions, variable.name) is not None

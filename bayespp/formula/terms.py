@@ -32,7 +32,11 @@ import pandas as pd
 
 from bayespp.errors import DataError, SpecError
 from bayespp.families.transform import PowerTransform
-from bayespp.formula.directions import make_periodic, substitute_components
+from bayespp.formula.directions import (
+    columns_outside_components,
+    make_periodic,
+    substitute_components,
+)
 from bayespp.formula.expressions import (
     GROUP_BARS,
     Call,
@@ -172,11 +176,23 @@ class Formula:
         The columns that a `shrink` term selects by a glob pattern depend on the table, and are left
         out.
         """
+        names = (name for variable in self._all_variables for name in column_names(variable))
+        return list(dict.fromkeys(names))
+
+    @property
+    def directions_used_as_components(self) -> list[str]:
+        """Return the `directions` that are read only through `sind` and `cosd`, if at all."""
+        as_numbers = [
+            name for item in self._all_variables for name in columns_outside_components(item)
+        ]
+        return [name for name in self.directions if not find_column(as_numbers, name)]
+
+    @property
+    def _all_variables(self) -> list[Expression]:
+        """Return the variables of the linear terms, the smooth terms and the offsets."""
         variables = self.variables
         variables += [variable for smooth in self.smooths for variable in smooth.variables]
-        variables += [offset for predictor in self.predictors for offset in predictor.offsets]
-        names = (name for variable in variables for name in column_names(variable))
-        return list(dict.fromkeys(names))
+        return variables + [offset for predictor in self.predictors for offset in predictor.offsets]
 
 
 @lru_cache(maxsize=256)

@@ -155,3 +155,77 @@ def test_a_direction_has_no_training_range_but_must_lie_on_the_circle(data):
     fit.predict(data.assign(fc=10.0))  # The tests turn any warning into an error.
     with pytest.raises(bpp.DataError, match="`wind_direction` is a direction, but it is outside"):
         fit.predict(data.assign(wind_direction=999))
+
+
+@pytest.mark.parametrize("factor", [np.pi / 180, 2])
+def test_unsuitable_values_are_an_error_only_in_a_declared_direction(data, factor):
+    scaled = data.assign(wind_direction=data.wind_direction * factor)
+    with pytest.warns(bpp.DataWarning, match="used as an ordinary number"):
+        fit = bpp.EMOS("obs ~ fc + wind_direction").fit(scaled)
+    assert fit.schema.column_types["wind_direction"] == "number"
+    with pytest.raises(bpp.DataError, match="radians" if factor < 1 else "outside the range"):
+        bpp.EMOS("obs ~ wind_direction", column_types={"wind_direction": "direction"}).fit(scaled)
+
+
+def test_radians_are_reported_after_training_in_degrees(data):
+    fit = bpp.EMOS("obs ~ fc + wind_direction").fit(data)
+    with pytest.warns(bpp.DataWarning, match="radians"):
+        fit.predict(data.assign(wind_direction=np.radians(data.wind_direction)))
+
+
+@pytest.mark.parametrize("name", ["obs", "fc"])
+def test_radians_are_an_error_for_a_circular_response(winds, name):
+    model = bpp.EMOS("obs ~ fc", response_type="circular")
+    with pytest.raises(bpp.DataError, match=f"`{name}` seems to be in radians"):
+        model.fit(winds.assign(**{name: np.radians(winds[name]) - np.pi}))
+
+
+def test_a_prior_on_the_slope_keeps_the_column_a_number(data):
+    model = bpp.EMOS(
+        "obs ~ wind_direction", priors={"wind_direction": "normal(0, 1)"}, method="mcmc"
+    )
+    assert make_training_set(model, data).schema.column_types["wind_direction"] == "number"
+
+
+@pytest.mark.parametrize("code", [0, np.nan, 999])
+@pytest.mark.parametrize("terms", ["wind_direction", "wind_direction + random(station)"])
+def test_a_predictor_in_a_calm_has_the_components_zero(data, terms, code):
+    is_calm = np.arange(len(data)) % 10 == 0
+    table = data.assign(
+        wind_direction=data.wind_direction.mask(is_calm, code), wind_speed=3.0 * ~is_calm
+    )
+    explicit = by_hand(data)
+    explicit.loc[is_calm, ["s", "c"]] = 0
+    expected = medians(bpp.EMOS("obs ~ fc + " + terms.replace("wind_direction", "s + c")), explicit)
+    np.testing.assert_allclose(medians(bpp.EMOS(f"obs ~ fc + {terms}"), table), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_an_observed_direction_in_a_calm_is_missing(winds):
+    is_calm = winds.index % 4 == 0
+    table = pd.DataFrame({"wind_from_direction": winds.obs.mask(is_calm, 0), "fc": winds.fc})
+    table["wind_speed"] = 3.0 * ~is_calm
+    model = bpp.EMOS("wind_from_direction ~ fc", family="von_mises")
+    fit = model.fit(table)
+    assert (fit.rows, fit.left_out) == (300, 100)
+    without_calms = model.fit(table[~is_calm])
+    np.testing.assert_allclose(fit.predict(table).mean(), without_calms.predict(table).mean())
+
+
+def test_compass_points_are_read_as_degrees():
+    table = pd.DataFrame(
+        {"obs": ["N", "nne ", "SW", "calm", None], "x": ["E", "W", "S", "N", "VRB"]}
+    )
+    model = bpp.EMOS("obs ~ x", response_type="circular", column_types={"x": "direction"})
+    converted = make_training_set(model, table).table
+    np.testing.assert_array_equal(converted.obs, [0, 22.5, 225, np.nan, np.nan])
+    np.testing.assert_array_equal(converted.x, [90, 270, 180, 0, np.nan])
+    with pytest.raises(bpp.DataError, match=r"'NNO' in 5 rows.*16 English compass points"):
+        model.fit(table.assign(obs="NNO"))
+
+
+@pytest.mark.slow
+def test_a_forest_gives_the_dependence_on_a_direction(data):
+    fit = bpp.MOSForest("obs ~ fc", trees=3).fit(data)
+    intercepts = fit.dependence("wind_direction", points=4).intercept
+    assert intercepts[0] > intercepts[180] + 2

@@ -202,7 +202,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         table = groups.table
         run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         regressors = self._formula.regressors
-        is_complete = complete_rows(regressors, table) & ~np.isnan(self._observations(table))
+        is_complete = complete_rows(regressors, table, self._unneeded_in_calm)
+        is_complete &= ~np.isnan(self._observations(table))
         # `ens_sd` is the standard deviation of the ensemble members. If it is missing in every row,
         # no row can become complete when observations arrive.
         if not is_complete.any() and "ens_sd" in regressors and table["ens_sd"].isna().all():

@@ -29,7 +29,7 @@ from bayespp.errors import format_list, warn
 from bayespp.table.columns import is_categorical, numbers
 from bayespp.table.independence import observation_codes
 from bayespp.table.outliers import clip_outliers, varies
-from bayespp.table.responses import MAX_CLASSES, ResponseCoding
+from bayespp.table.responses import ResponseCoding
 
 _MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many evenly spaced rows.
 
@@ -37,12 +37,6 @@ _MAX_SAMPLE_ROWS = 5000  # Correlations are computed from at most this many even
 # this fraction of that for the raw forecast.
 _LEAK_ERROR_RATIO = 0.1
 _MIN_DISTINCT_VALUES = 20  # A column with fewer distinct values is exempt from that rule.
-# A column that determines the class leaks if this many observations are outside the most frequent
-# class. With fewer, a good forecast may separate the classes by chance.
-_MIN_SEPARATED_OBSERVATIONS = 30
-# A direction leaks if it differs from the observed one by a constant angle, with a standard
-# deviation below this many degrees. Rounding to eight compass points would leave 13 degrees.
-_MAX_COPY_DEGREES = 3.0
 
 # A raw forecast must have a value in more than this share of the rows.
 _MIN_NON_MISSING_SHARE = 0.9
@@ -76,16 +70,11 @@ def find_leaking_predictors(
         The columns to leave out, and one explanation for each leak, to be shown to the user.
     """
     names = [forecast, *predictors] if forecast else predictors
-    if coding.has_classes:
-        leaks = _find_columns_that_determine_class(table, response, names)
-    elif coding.type == "circular":
-        leaks = _find_copied_directions(table, response, names)
-    else:
-        leaks = find_leaks(table, response, names)
-        if forecast:
-            already_found = {name for leak in leaks for name in leak.columns}
-            remaining = [name for name in predictors if name not in already_found]
-            leaks = [*leaks, *_find_near_copies(table, response, forecast, remaining)]
+    leaks = find_leaks(table, response, names, coding)
+    if forecast and coding.type in ("continuous", "count"):
+        already_found = {name for leak in leaks for name in leak.columns}
+        remaining = [name for name in predictors if name not in already_found]
+        leaks = [*leaks, *_find_near_copies(table, response, forecast, remaining)]
 
     leaking_columns: list[str] = []
     explanations = []
@@ -140,58 +129,6 @@ def _find_near_copies(
         for name, error in zip(names, errors, strict=True)
         if error < _LEAK_ERROR_RATIO * forecast_error
     ]
-
-
-def _find_columns_that_determine_class(
-    table: pd.DataFrame, response: str, names: Sequence[str]
-) -> list[Leak]:
-    """Find the columns from which the observed class can be read off in every row.
-
-    Each class has its own interval of a numeric column, as frost has of the observed temperature.
-    Each label of a categorical column occurs with only one class.
-    """
-    rows = _without_lead_zero(table)
-    y, observations = numbers(rows, response), observation_codes(rows, response)
-    leaks = []
-    for name in names:
-        has_value = rows[name].notna().to_numpy()
-        column, classes = rows[name][has_value], y[has_value]
-        if is_categorical(column):
-            is_determined = pd.Series(classes).groupby(pd.factorize(column)[0]).nunique().max() == 1
-            # This is trivially true of a column that has another label for each observation.
-            is_determined &= column.nunique() <= MAX_CLASSES
-        else:
-            values = pd.Series(numbers(rows, name)[has_value])
-            intervals = values.groupby(classes).agg(["min", "max"]).sort_values("min").to_numpy()
-            is_determined = (intervals[1:, 0] > intervals[:-1, 1]).all()
-        if not is_determined or not len(classes):
-            continue
-        counts = pd.Series(observations[has_value]).groupby(classes).nunique()
-        if counts.sum() - counts.max() >= _MIN_SEPARATED_OBSERVATIONS:
-            leaks.append(Leak([name], f"`{name}` determines `{response}` without exception"))
-    return leaks
-
-
-def _find_copied_directions(table: pd.DataFrame, response: str, names: Sequence[str]) -> list[Leak]:
-    """Find the columns that equal the observed direction, or a rotation or reflection of it.
-
-    The standard deviation of an angle θ is √(−2 log R) radians, where R = |mean of exp(iθ)|.
-    """
-    sample = _sample_rows(_without_lead_zero(table))
-    y = np.radians(numbers(sample, response))
-    min_length = math.exp(-(math.radians(_MAX_COPY_DEGREES) ** 2) / 2)
-    leaks = []
-    for name in names:
-        if is_categorical(table[name]) or sample[name].notna().sum() < _MIN_DISTINCT_VALUES:
-            continue
-        x = np.radians(numbers(sample, name))
-        has_value = np.isfinite(x)
-        x, observed = x[has_value], y[has_value]
-        lengths = np.abs(np.exp(1j * np.array([observed, observed - x, observed + x])).mean(axis=1))
-        # The first test exempts an observed direction that hardly varies.
-        if lengths[0] < min_length < lengths[1:].max():
-            leaks.append(Leak([name], f"`{name}` is a copy of `{response}`, perhaps rotated"))
-    return leaks
 
 
 def guess_raw_forecast(

@@ -60,6 +60,7 @@ from bayespp.methods.forests.partitioning import (
 from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers
+from bayespp.table.directions import COMPONENT_FUNCTIONS, compute_component
 from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import TreeRowSampler
 from bayespp.trees.structure import Trees
@@ -254,7 +255,7 @@ class ForestFit(BaggedFit, PartitionedFit):
             predictor: the name of one of the variables that the trees split on.
             points: the number of values of a numeric predictor. They are its quantiles at evenly
                 spaced probabilities from 0.02 to 0.98, without repeats. A categorical predictor is
-                set to each of its categories instead.
+                set to each of its categories instead, and a direction to evenly spaced angles.
 
         Returns:
             A table with one row per value of the predictor, and one column per coefficient.
@@ -267,14 +268,22 @@ class ForestFit(BaggedFit, PartitionedFit):
             True
         """
         names = self.predictors.names
-        if predictor not in names:
+        # The trees split a compass direction x by its sine `sind(x)` and its cosine `cosd(x)`.
+        components = {
+            function: names.index(name)
+            for function in COMPONENT_FUNCTIONS
+            if (name := f"{function}({predictor})") in names
+        }
+        if predictor not in names and not components:
             raise SpecError(
                 f"`{predictor}` is not a predictor of this forest. {suggest_name(predictor, names)}"
             )
-        variable = names.index(predictor)
+        variable = min(components.values()) if components else names.index(predictor)
         categories = self.predictors.levels[variable]  # There are none for a numeric predictor.
         training_z = self.training.z
-        if categories:
+        if components:
+            values = np.linspace(0, 360, points, endpoint=False)
+        elif categories:
             values = np.arange(len(categories))  # `z` holds each category as its position.
         else:
             probabilities = np.linspace(0.02, 0.98, points)
@@ -282,6 +291,8 @@ class ForestFit(BaggedFit, PartitionedFit):
         rows = np.random.default_rng(0).permutation(len(training_z))[:_DEPENDENCE_ROWS]
         z = np.tile(training_z[rows], (len(values), 1))
         z[:, variable] = np.repeat(values, len(rows))
+        for function, column in components.items():
+            z[:, column] = np.repeat(compute_component(function, values), len(rows))
         with merge_warnings_and_limit_threads():
             coefficients = self._formula_coefficients(z)  # These are not standardized.
         means = coefficients.reshape(len(values), len(rows), -1).mean(axis=1)

@@ -285,7 +285,7 @@ class NetworkInputEncoder:
         scaler_of_column = dict(zip(scaled_columns, self.scalers[1:], strict=True))
         for name, scaler in scaler_of_column.items():
             if not scaler.has_gaps:
-                is_missing = np.isnan(numbers(table, name))[is_forecast]
+                is_missing = np.isnan(read_features(table, name, self.directions)[0])[is_forecast]
                 # This is the imported function, which warns about the rows in the mask, if any. A
                 # numeric column has no levels to pass.
                 warn_about_unseen_values(name, (), is_missing)

@@ -492,7 +492,8 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
             # For a fit by optimization, `predict` fixes the blocks' sds at their estimates, so the
             # simulation does too.
             draws = replace(draws, sd=np.broadcast_to(self.smooth_sd, draws.sd.shape))
-        is_complete = complete_rows([*self.design.regressors, *self.model._extra_columns()], table)
+        names = [*self.design.regressors, *self.model._extra_columns()]
+        is_complete = complete_rows(names, table, self.model._unneeded_in_calm)
         warn_missing_forecast(MISSING_REGRESSOR, int((~is_complete).sum()))
         positions, variables = simulate_rows(draws, table[is_complete], request.seed)
         return np.flatnonzero(is_complete)[positions], variables

@@ -340,6 +340,13 @@ class Regression(Model):
         """Return the names of the columns that a row needs in order to be fitted or predicted."""
         return self._formula.regressors
 
+    @property
+    def _unneeded_in_calm(self) -> list[str]:
+        """The compass directions that may be missing in a calm, whose sine and cosine are 0."""
+        if not self._directions:
+            return []
+        return parse_formula(self._formula_text, self._directions).directions_used_as_components
+
     def _learn_design(self, table: pd.DataFrame, weights: np.ndarray | None) -> FormulaDesign:
         """Learn the design from training rows without missing values, and their case weights.
 
@@ -356,7 +363,7 @@ class Regression(Model):
             DataError: there are too few such rows, or an observation or a weight is invalid.
         """
         y = self._observations(table)
-        used = complete_rows(self._regressors(table), table) & ~np.isnan(y)
+        used = complete_rows(self._regressors(table), table, self._unneeded_in_calm) & ~np.isnan(y)
         if not used.any():
             raise self._no_usable_rows_error(table)
         if not used.all():
@@ -518,6 +525,11 @@ class AdditiveRegression(Regression):
     def _extra_columns(self) -> Sequence[str]:
         """Return the names of the columns that the NumPyro function of a `Program` reads."""
         return ()
+
+    @property
+    def _unneeded_in_calm(self) -> list[str]:
+        """The base class's directions, except those that a NumPyro function reads as numbers."""
+        return [name for name in super()._unneeded_in_calm if name not in self._extra_columns()]
 
     def _excluded_from_shrink(self, table: pd.DataFrame) -> list[str]:
         """Return the columns that the term `shrink(*)` must skip, if the formula has `shrink`.

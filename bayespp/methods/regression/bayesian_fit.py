@@ -308,7 +308,7 @@ class BayesianFit(AdditiveFit):
         A row with a missing regressor gets no forecast, and causes a warning. `context` holds
         settings for models that contain other models, and is not used here.
         """
-        has_regressors = complete_rows(self.design.regressors, table)
+        has_regressors = complete_rows(self.design.regressors, table, self.model._unneeded_in_calm)
         # These are draws of each row's linear predictors.
         draws = self._posterior_draws.thinned(self.model.forecast_draws).predictors(
             table[has_regressors]

@@ -128,7 +128,8 @@ class ProgramFit(BayesianFit):
 
     def _complete_rows(self, table: pd.DataFrame) -> np.ndarray:
         """Return a mask of the rows with values in all columns that the formula or function use."""
-        return complete_rows([*self.design.regressors, *self.encoding.names], table)
+        names = [*self.design.regressors, *self.encoding.names]
+        return complete_rows(names, table, self.model._unneeded_in_calm)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
         """Return each row's posterior predictive distribution. `predict` calls this.
