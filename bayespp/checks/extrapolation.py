@@ -30,7 +30,7 @@ from bayespp.table.group_ranges import GroupRanges
 from bayespp.table.labels import group_rows
 from bayespp.table.members import source_column
 from bayespp.table.outliers import IMPLAUSIBLE_SPANS, is_in_other_temperature_unit, without_codes
-from bayespp.table.schema import Ranges, Schema
+from bayespp.table.schema import Ranges, Schema, direction_columns
 
 _WARNING_CODE = "outside_training_range"  # A user can turn off the warnings by this name.
 _LEAD_COLUMN = "lead_hours"
@@ -77,11 +77,12 @@ def record_group_ranges(
     if schema.response not in table:
         return schema
     is_observed = table[schema.response].notna().to_numpy()
+    directions = direction_columns(schema)  # No compass direction is extreme.
     records = []
     for by, predictors in groupings.items():
         # `group_rows` maps each group's key, the tuple of its `by` values, to its row positions.
         rows_by_key = group_rows(table, by) if by else {(): np.arange(len(table))}
-        names = [name for name in predictors if name in schema.ranges]
+        names = [name for name in predictors if name in schema.ranges and name not in directions]
         statistics = _summarize(
             table, [*names, _LEAD_COLUMN], schema, rows_by_key.values(), is_observed
         )

@@ -56,7 +56,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             That column is checked only for its units.
     """
     warn_about_leads(table, schema)
-    # Compass directions have no training range, but may be in the wrong unit.
+    # Compass directions are never extreme, but may be in the wrong unit.
     directions = direction_columns(schema)
     for batch in numeric_column_batches(table, directions) if directions else ():
         for name, values in zip(batch.names, batch.values, strict=True):
@@ -68,7 +68,7 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     ranges = {
         column: bounds
         for name, bounds in _with_ensemble_extremes(schema.ranges).items()
-        if (column := find_column(table.columns, name))
+        if name not in directions and (column := find_column(table.columns, name))
     }
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}

@@ -40,7 +40,7 @@ from bayespp.table.roles import coordinate_columns
 # tens of degrees, so nothing shows that it is in degrees.
 _MAX_CODED_DIRECTION = 36
 # These limits on the circular correlation are used by `_follows_response`.
-_WEAK_CORRELATION = 0.2
+_WEAK_CORRELATION = 0.1
 _STRONG_CORRELATION = 0.7
 
 

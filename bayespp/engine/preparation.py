@@ -44,6 +44,7 @@ from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.members import (
     assign_member_statistics,
+    average_direction,
     find_pivoted_columns,
     long_member_column,
     member_columns,
@@ -81,6 +82,8 @@ class PreparedTable(NamedTuple):
     # For each variable that was read from a gridded file, this describes the interval of time that
     # its values cover, and how they summarize it, for example as a sum or a maximum.
     periods: Periods
+    # These columns identify an ensemble in `unpivoted`, together with the role columns.
+    by: tuple[str, ...] = ()
 
     def table_for(self, model: ModelBase) -> pd.DataFrame:
         """Return `table` or `unpivoted`, whichever a model takes.
@@ -195,10 +198,24 @@ def prepare(
         # The columns in `responses` must be equal for all members, and are not pivoted.
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
         pivoted = _record_units_differing_from_names(pivoted, units)
-        return PreparedTable(
-            pivoted, _record_units_differing_from_names(table, units), units, periods
-        )
+        unpivoted = _record_units_differing_from_names(table, units)
+        prepared = PreparedTable(pivoted, unpivoted, units, periods, keys.by)
+        return prepared._replace(table=average_directions_over_members(prepared, schema))
     return PreparedTable(_record_units_differing_from_names(table, units), table, units, periods)
+
+
+def average_directions_over_members(prepared: PreparedTable, schema: Schema) -> pd.DataFrame:
+    """Return the pivoted table, in which each predictor that is a direction has a circular mean.
+
+    Pivoting replaces a predictor that differs between the members of an ensemble by its arithmetic
+    mean, which would make 350° and 10° into 180°.
+    """
+    means = {
+        name: average_direction(prepared.unpivoted, name, prepared.by)
+        for name, column_type in schema.column_types.items()
+        if column_type == "direction" and name in prepared.table and name in prepared.unpivoted
+    }
+    return prepared.table.assign(**means) if means else prepared.table
 
 
 def _match_header_units(

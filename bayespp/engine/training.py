@@ -43,6 +43,7 @@ from bayespp.engine.base import ModelBase, ModelType, map_children, replace_fiel
 from bayespp.engine.directions import resolve_directions
 from bayespp.engine.preparation import (
     PreparedTable,
+    average_directions_over_members,
     cast_columns,
     declared_schema,
     encode_response,
@@ -219,6 +220,8 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     if prepared.periods:
         periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
         schema = replace(schema, periods=periods)
+    if table is not prepared.unpivoted:  # Members were averaged before the types were known.
+        table = average_directions_over_members(prepared, schema)
     # `cast_columns` converts each column to the type that the schema gives it.
     table = validate_training_weights(model, encode_response(cast_columns(table, schema), schema))
     _require_declared_types(model, table)
@@ -489,7 +492,15 @@ def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
         for name in schema.predictors
         if schema.column_types.get(name) == "category"
     }
-    # A compass direction has no range, because every value on the circle is ordinary.
-    names = [name for name in schema.predictors if schema.column_types.get(name) != "direction"]
+    # The range of a compass direction is the whole circle. A circular response gets none, because
+    # its range would be used to judge distances along a line.
+    directions = [
+        name for name in schema.predictors if schema.column_types.get(name) == "direction"
+    ]
+    names = [name for name in schema.predictors if name not in directions]
     names += [] if schema.response_type == "circular" else [schema.response]
-    return replace(schema, levels=levels, ranges=training_ranges(table, names, schema.response))
+    ranges = {
+        **training_ranges(table, names, schema.response),
+        **dict.fromkeys(directions, (0.0, 360.0)),
+    }
+    return replace(schema, levels=levels, ranges=ranges)

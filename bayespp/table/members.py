@@ -36,7 +36,7 @@ from bayespp.table.columns import (
     numbers,
     select_columns,
 )
-from bayespp.table.directions import compute_circular_statistics, read_degrees
+from bayespp.table.directions import compute_circular_statistics, parse_compass_points, read_degrees
 from bayespp.table.header_units import header_unit
 from bayespp.table.labels import factorize
 from bayespp.table.roles import ROLES
@@ -90,9 +90,7 @@ def pivot_members(
     names = list(dict.fromkeys(names))
     if not names:
         return table
-    identifying_columns = [role for role in ROLES if role in table and role != "member"]
-    by_columns = (find_column(table.columns, name) for name in by)
-    identifying_columns += [name for name in by_columns if name and name not in identifying_columns]
+    identifying_columns = _identifying_columns(table, by)
     if not identifying_columns:
         raise DataError(
             "The table has a `member` column, but no time or station column that says which rows "
@@ -132,6 +130,28 @@ def pivot_members(
         values[ensemble_of_row, member_of_row] = numbers(table, name)
         parts.append(pd.DataFrame(values, columns=[f"{name}[{label}]" for label in member_labels]))
     return pd.concat(parts, axis=1)
+
+
+def _identifying_columns(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """Return the columns whose values all members of an ensemble share in a table in long form."""
+    roles = [role for role in ROLES if role in table and role != "member"]
+    by_columns = (find_column(table.columns, name) for name in by)
+    return [*roles, *(name for name in by_columns if name and name not in roles)]
+
+
+def average_direction(table: pd.DataFrame, name: str, by: Sequence[str]) -> np.ndarray:
+    """Return the circular mean of a direction in each ensemble of a table in long form.
+
+    The ensembles are identified and ordered as in `pivot_members`.
+    """
+    keys = [table[key].array for key in _identifying_columns(table, by)]
+    table = table.assign(**{name: parse_compass_points(table[name])})
+    degrees = pd.Series(read_degrees(table, name))
+    ensembles = degrees.groupby(keys, sort=False, dropna=False, observed=True)
+    position = ensembles.cumcount().to_numpy()
+    members = np.full((position.max(initial=0) + 1, ensembles.ngroups), np.nan)
+    members[position, ensembles.ngroup().to_numpy()] = degrees
+    return compute_circular_statistics(members)[0]
 
 
 def source_column(name: str) -> str:

@@ -52,8 +52,8 @@ class Schema:
             `column_units` give one.
         levels: the categories that each categorical predictor had in training.
         ranges: the minimum and maximum of each numeric column in training, ignoring extreme
-            outliers and placeholders for missing values, such as -9999. A constant column and a
-            direction have none.
+            outliers and placeholders for missing values, such as -9999. A constant column has none.
+            A predictor that is a direction has 0 and 360.
         periods: for each variable that was read from gridded data, descriptions of how its values
             were aggregated over time, such as "accum over 6h" for a six-hour sum.
         group_ranges: the ranges of the predictors and the lead time in each group, with which

@@ -150,7 +150,24 @@ def test_members_are_averaged_on_the_circle(winds):
     assert result.ens_sd.iloc[-1] == 0
 
 
-def test_a_direction_has_no_training_range_but_must_lie_on_the_circle(data):
+def test_a_direction_is_averaged_on_the_circle_over_rows_of_members(data):
+    model = bpp.EMOS("obs ~ ens_mean + wind_direction", members="fc")
+    long = pd.concat(
+        data.assign(member=offset, wind_direction=(data.wind_direction + offset) % 360)
+        for offset in (-40, 40)
+    )
+    fit = model.fit(long)
+    expected = medians(bpp.EMOS("obs ~ fc + wind_direction"), data)
+    np.testing.assert_allclose(fit.predict(long).quantile(0.5), expected, atol=1e-6)
+
+
+def test_conditional_effects_cover_the_circle(data):
+    effects = bpp.EMOS("obs ~ fc + wind_direction").fit(data).conditional_effects("wind_direction")
+    assert effects.index[[0, -1]].tolist() == [0, 360]
+    assert effects.estimate.iloc[0] == pytest.approx(effects.estimate.iloc[-1])
+
+
+def test_a_direction_is_never_extreme_but_must_lie_on_the_circle(data):
     fit = bpp.EMOS("obs ~ fc + wind_direction").fit(data[data.wind_direction.between(40, 100)])
     fit.predict(data.assign(fc=10.0))  # The tests turn any warning into an error.
     with pytest.raises(bpp.DataError, match="`wind_direction` is a direction, but it is outside"):
