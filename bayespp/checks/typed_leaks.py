@@ -107,7 +107,7 @@ def _is_exact_threshold(x: np.ndarray, lower: np.ndarray, is_first: np.ndarray) 
         return False
     is_close = is_first & (np.abs(x - (below + above) / 2) < _CLOSE_DISTANCE * x.std())
     counts = np.count_nonzero(is_close & lower), np.count_nonzero(is_close & ~lower)
-    return min(counts) >= _MIN_CLOSE_PER_SIDE and sum(counts) >= _MIN_OBSERVATIONS
+    return bool(min(counts) >= _MIN_CLOSE_PER_SIDE and sum(counts) >= _MIN_OBSERVATIONS)
 
 
 def _explain_direction_leak(x: np.ndarray, y: np.ndarray, is_first: np.ndarray) -> str | None:

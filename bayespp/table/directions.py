@@ -68,6 +68,11 @@ def find_speed_column(columns: Collection[str], name: str) -> str | None:
     return None
 
 
+def find_speed_columns(columns: Collection[str], directions: Iterable[str]) -> list[str]:
+    """Return the speeds that must be stored with some directions, to recognize their calms."""
+    return [speed for name in directions if (speed := find_speed_column(columns, name))]
+
+
 def find_calms(table: pd.DataFrame, name: str) -> np.ndarray:
     """Return a mask of the rows in which the speed that belongs to the direction `name` is 0."""
     speed = find_speed_column(table.columns, name)

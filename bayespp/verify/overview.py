@@ -366,7 +366,7 @@ def build_overview(
         missing={name: int(count) for name, count in table.isna().sum().items() if count},
         absent_times=_count_absent_times(table),
         findings=_tabulate_findings([*reading_warnings, *later_warnings], findings, table.index),
-        response_type=typed.coding and typed.coding.type,
+        response_type=coding.type if typed.coding else None,
         classes={
             format_label(label): int((typed.table[response] == value).sum())
             for label, value in zip(coding.classes, coding.values, strict=True)

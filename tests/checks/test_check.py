@@ -58,6 +58,8 @@ def test_what_was_understood():
         "missing": {"obs": 1},
         "absent_times": 2,
         "findings": [],
+        "response_type": "continuous",
+        "classes": {},
     }
     assert "Nothing looks wrong" in str(overview)
 

@@ -162,6 +162,8 @@ def test_a_direction_is_averaged_on_the_circle_over_rows_of_members(data):
 
 
 def test_conditional_effects_cover_the_circle(data):
+    data = data.assign(wind_speed=data.index % 5)
+    data.loc[:2, "wind_direction"] = np.nan, 0, 360
     effects = bpp.EMOS("obs ~ fc + wind_direction").fit(data).conditional_effects("wind_direction")
     assert effects.index[[0, -1]].tolist() == [0, 360]
     assert effects.estimate.iloc[0] == pytest.approx(effects.estimate.iloc[-1])

@@ -33,6 +33,7 @@ import pandas as pd
 from bayespp.engine.draws.inputs import ModelInputs
 from bayespp.engine.draws.rows import summarize_draws
 from bayespp.errors import DataError, SpecError, format_list
+from bayespp.table.directions import compute_circular_statistics
 from bayespp.table.labels import factorize, format_label
 from bayespp.table.times import from_seconds, holds_times, to_seconds
 
@@ -59,7 +60,9 @@ class ReferenceValues:
     def find(self, name: str) -> pd.Series | None:
         """Return a sample of an input's values, or None if nothing is known about them."""
         if self.rows is not None:
-            return self.rows[name]
+            values = self.rows[name]
+            # A calm has no direction, so its row may hold a missing value or a code such as 999.
+            return values[values.between(-180, 360)] if self._is_direction(name) else values
         if name in (levels := self.inputs.levels):
             # Levels are stored as text. This converts them back if the column held numbers.
             return self.inputs.from_labels(name, levels[name])
@@ -68,6 +71,10 @@ class ReferenceValues:
         if name == "valid_time" and self.trained_until is not None:
             return pd.Series([self.trained_until])
         return None
+
+    def _is_direction(self, name: str) -> bool:
+        """Return whether an input is a compass direction in degrees."""
+        return self.inputs.schema.column_types.get(name) == "direction"
 
     def sample(self, name: str) -> pd.Series:
         """Return the result of `find`, or raise an error if there is none."""
@@ -104,8 +111,13 @@ class ReferenceValues:
         return pd.Series(np.unique(grid.round()) if (distinct % 1 == 0).all() else grid)
 
     def typical(self, name: str) -> pd.Series:
-        """Return the latest value of a time or the median of a number, as a Series of length 1."""
+        """Return an input's typical value, as a Series of length 1.
+
+        That is the latest time, the circular mean of a compass direction, or else the median.
+        """
         values = self.sample(name)
+        if self._is_direction(name):
+            return pd.Series(compute_circular_statistics(values.to_numpy(float)[:, None])[0])
         return _quantiles(values, [1.0 if holds_times(values) else 0.5])
 
     def population(self, names: Sequence[str]) -> pd.DataFrame:

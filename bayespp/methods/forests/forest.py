@@ -281,6 +281,7 @@ class ForestFit(BaggedFit, PartitionedFit):
         variable = min(components.values()) if components else names.index(predictor)
         categories = self.predictors.levels[variable]  # There are none for a numeric predictor.
         training_z = self.training.z
+        values: np.ndarray
         if components:
             values = np.linspace(0, 360, points, endpoint=False)
         elif categories:

@@ -64,6 +64,7 @@ from bayespp.methods.predictors import (
 )
 from bayespp.runtime import progress_bar
 from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.table.directions import find_speed_columns
 from bayespp.table.folds import assign_interleaved_folds, extend_folds_by_time
 from bayespp.table.independence import time_step_codes
 from bayespp.table.labels import encode_levels
@@ -356,6 +357,7 @@ class NetworkTrainingSetup:
         needed = {find_column(table.columns, name) for name in formula_names}
         identifying_columns = select_keys(table[:0]).columns  # These include `station` and times.
         needed.update(self.encoder.columns, identifying_columns)
+        needed.update(find_speed_columns(table.columns, self.model._directions))
         return table[[name for name in table if name in needed]]
 
     def _station_coordinates(self) -> np.ndarray | None:

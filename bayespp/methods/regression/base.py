@@ -75,6 +75,7 @@ from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.predictors import reserved_names
 from bayespp.methods.regression.response_conversion import ResponseConversion
 from bayespp.table.columns import describe_rows, get_column
+from bayespp.table.directions import find_speed_columns
 from bayespp.table.independence import observation_codes
 from bayespp.table.labels import format_label
 from bayespp.table.responses import CLASS_TYPES, FULL_CIRCLE, ResponseType
@@ -587,6 +588,7 @@ class AdditiveRegression(Regression):
         """
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
+        names += find_speed_columns(usable.table.columns, self._directions)
         columns = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
         order = np.argsort(context.given_order[usable.used])
         return pd.DataFrame(columns).take(order).reset_index(drop=True)
