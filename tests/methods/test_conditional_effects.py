@@ -199,7 +199,8 @@ def test_ordered_categories_keep_their_order_and_have_a_remedy_where_numbers_are
     fit = bpp.EMOS("obs ~ grade").fit(data)
     assert "grade[high]" not in fit.parameters.index  # The reference is the first sorted level.
     assert fit.conditional_effects("grade").index.tolist() == order
+    assert bpp.EMOS("grade ~ fc").fit(data).schema.response_classes == tuple(order)
+    with pytest.raises(bpp.DataError, match=r"data\['grade'\]\.cat\.codes"):
+        bpp.EMOS("obs ~ increasing(grade)").fit(data)
     for formula in "grade ~ fc", "obs ~ increasing(grade)":
-        with pytest.raises(bpp.DataError, match=r"data\['grade'\]\.cat\.codes"):
-            bpp.EMOS(formula).fit(data)
         bpp.EMOS(formula).fit(data.assign(grade=data["grade"].cat.codes))

@@ -306,7 +306,9 @@ class Regression(Model):
         Raises:
             DataError: an observation is impossible under the family.
         """
-        y = self._conversion.to_likelihood(self._formula.response.values(table))
+        y = self._formula.response.values(table)
+        if self.response_type not in (None, "continuous"):
+            y = self._conversion.to_likelihood(y)
         family = self._family
         low, high = family.support
         # The last test excludes a bound that has no density. For the lognormal family, for example,
@@ -588,7 +590,8 @@ class AdditiveRegression(Regression):
         """
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
-        names += find_speed_columns(usable.table.columns, self._directions)
+        if self._directions:
+            names += find_speed_columns(usable.table.columns, self._directions)
         columns = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
         order = np.argsort(context.given_order[usable.used])
         return pd.DataFrame(columns).take(order).reset_index(drop=True)
