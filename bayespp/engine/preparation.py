@@ -40,7 +40,7 @@ from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
-from bayespp.table.directions import get_without_calms, parse_compass_points
+from bayespp.table.directions import parse_compass_points
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.members import (
     assign_member_statistics,
@@ -53,7 +53,7 @@ from bayespp.table.members import (
 )
 from bayespp.table.normalize import normalize_table
 from bayespp.table.places import match_training_coordinates
-from bayespp.table.responses import holds_labels
+from bayespp.table.responses import get_response, holds_labels
 from bayespp.table.roles import (
     ROLES,
     KeyColumns,
@@ -349,8 +349,8 @@ def encode_response(
     name = find_column(table.columns, schema.response)
     if name is None:
         return table
-    column = get_without_calms(table, name) if schema.response_type == "circular" else table[name]
-    return table.assign(**{name: response_coding(schema).encode(column, unseen_classes)})
+    coding = response_coding(schema)
+    return table.assign(**{name: coding.encode(get_response(table, name, coding), unseen_classes)})
 
 
 def warn_about_absent_roles(table: pd.DataFrame, schema: Schema) -> None:

@@ -24,8 +24,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespp.errors import DataError, SpecError, format_list, warn
-from bayespp.table.columns import as_numbers, describe_rows, guess_column_type
-from bayespp.table.directions import parse_compass_points
+from bayespp.table.columns import as_numbers, describe_rows, get_column, guess_column_type
+from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.labels import format_label, natural_order
 
 ResponseType = Literal["continuous", "binary", "ordinal", "categorical", "count", "circular"]
@@ -153,6 +153,16 @@ class ResponseCoding:
 
 
 CONTINUOUS = ResponseCoding()
+
+
+def get_response(table: pd.DataFrame, name: str, coding: ResponseCoding) -> pd.Series:
+    """Return a table's observed column. A direction is in degrees, and is missing in a calm.
+
+    A calm is a row in which the matching speed, such as `wind_speed` for `wind_direction`, is 0.
+    """
+    if coding.type == "circular":
+        return parse_compass_points(get_without_calms(table, name))
+    return get_column(table, name)
 
 
 def _label_key(label: object) -> str:

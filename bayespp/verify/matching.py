@@ -25,8 +25,9 @@ from bayespp.io.read import Source
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers import verif
 from bayespp.io.writers.forecast_files import output_format
-from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.table.columns import find_column, numbers
 from bayespp.table.join import look_up_observations, observation_key
+from bayespp.table.responses import get_response
 from bayespp.verify.response_types import is_quantity, require_number_line, to_user_values
 
 
@@ -63,7 +64,7 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     if is_quantity(coding):
         values = numbers(table, response)
     else:
-        values = coding.encode(get_column(table, response))
+        values = coding.encode(get_response(table, response, coding))
     # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=values).drop_duplicates()
     # `look_up_observations` is a left join of the first table with the second.

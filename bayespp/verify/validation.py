@@ -64,6 +64,7 @@ from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import as_numbers, find_column, get_column, numbers
 from bayespp.table.folds import Fold
 from bayespp.table.independence import day_codes, row_times_in_seconds
+from bayespp.table.responses import get_response
 from bayespp.table.roles import KeyColumns, complete_times, coordinate_columns, select_keys
 from bayespp.table.rows import time_column
 from bayespp.table.times import to_seconds
@@ -566,7 +567,7 @@ class _ModelEvaluator:
                     "it shares no row with the other models. Give `issue_times` at which runs of "
                     "the weather model start."
                 )
-        column = get_column(test_rows, self.splitter.response)
+        column = get_response(test_rows, self.splitter.response, self.coding)
         observed = column.to_numpy(object) if self.coding.has_classes else as_numbers(column)
         weights = numbers(test_rows, self.weights) if self.weights else np.ones(len(observed))
         return _SplitForecasts(aligned, observed, weights, test_rows[self.group_columns])

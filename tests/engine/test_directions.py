@@ -231,6 +231,17 @@ def test_an_observed_direction_in_a_calm_is_missing(winds):
     np.testing.assert_allclose(fit.predict(table).mean(), without_calms.predict(table).mean())
 
 
+def test_calms_are_not_scored(winds):
+    table = pd.DataFrame({"valid_time": pd.date_range("2022-01-01", periods=len(winds))})
+    table = table.assign(wind_dir=winds.obs, wind_spd=winds.index % 4, lead_hours=0)
+    model = bpp.Climatology("wind_dir", days=183)
+    comparison = bpp.compare({"climate": model}, table, folds=2)
+    assert len(comparison.observed) == 300
+    fit = model.fit(table)
+    observed = bpp.verify.observations(fit.predict(table), table, "wind_dir")
+    np.testing.assert_array_equal(np.isnan(observed), table.wind_spd == 0)
+
+
 def test_compass_points_are_read_as_degrees():
     table = pd.DataFrame(
         {"obs": ["N", "nne ", "SW", "calm", None], "x": ["E", "W", "S", "N", "VRB"]}

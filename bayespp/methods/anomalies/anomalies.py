@@ -221,8 +221,15 @@ class Anomalies(Model):
         return AnomalyTransform(climatologies, min_sds, members, is_centered)
 
     def _base_members(self) -> tuple[str, ...]:
-        """Return the option `members`, which must be equal wherever it is set in the base."""
-        distinct = {tuple(model.members) for model in walk_models(self.base) if model.members}
+        """Return the option `members`, which must be equal wherever it is set in the base.
+
+        Members that are compass directions are not standardized, so they are ignored here.
+        """
+        distinct = {
+            tuple(model.members)
+            for model in walk_models(self.base)
+            if model.members and "ens_mean" not in model._directions
+        }
         if len(distinct) > 1:
             listed = format_list(list(members) for members in sorted(distinct))
             raise SpecError(
