@@ -14,8 +14,7 @@ relevant options: `roles` gives the user's own names for columns such as `statio
 The forecast records both in `_key_columns`.
 
 A `Source` is a table, or the path of a file that holds one. `HOUR` and `DAY` are numbers of
-seconds, and `to_seconds` converts times to seconds since 1970. `numbers` returns a column of a
-table as an array of floats.
+seconds, and `to_seconds` converts times to seconds since 1970.
 """
 
 import numpy as np
@@ -28,9 +27,10 @@ from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.table.arguments import as_floats, as_whole_number, orient_rows_first
-from bayespp.table.columns import numbers
+from bayespp.table.columns import get_column
 from bayespp.table.join import observation_key
 from bayespp.table.labels import group_rows
+from bayespp.table.responses import FULL_CIRCLE
 from bayespp.table.roles import observation_cutoff
 from bayespp.table.times import DAY, HOUR, to_seconds
 
@@ -45,15 +45,16 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
 
     In each row, the member with the rank i among m is replaced by the forecast's quantile at the
     probability (i − ½) / m (Schefzik, Thorarinsdottir and Gneiting 2013). Ties are broken at
-    random.
+    random. Directions are ranked clockwise from the opposite of their circular mean.
 
     Args:
-        forecast: the calibrated Forecast.
+        forecast: the calibrated Forecast. If it has classes, they must have an order.
         members: the raw ensemble, of the shape (rows, members).
         seed: the seed of the random numbers that break ties.
 
     Returns:
-        One scenario for each member, as an array of the shape (rows, members).
+        One scenario for each member, as an array of the shape (rows, members). Classes whose labels
+        are text are given by their positions in `forecast.classes`.
 
     Example:
         >>> import bayespp as bpp
@@ -62,9 +63,14 @@ def copula_coupling(forecast: Forecast, members: ArrayLike, seed: int = 0) -> np
         array([[ 0.7, -0.7],
                [10.7,  9.3]])
     """
+    forecast._require_order("copula_coupling")
     # `orient_rows_first` transposes a matrix, such as a DataArray, if its dimension names show that
     # it has one row per member. The string is the argument's name, for error messages.
-    template = as_floats(orient_rows_first(members), "members")
+    oriented = orient_rows_first(members)
+    if forecast._coding.has_classes and np.asarray(oriented).dtype.kind in "OUS":  # Labels.
+        template = forecast._coding.encode_argument(oriented, "members")
+    else:
+        template = as_floats(oriented, "members")
     # This warns if `members` has an index whose order differs from that of the forecast's rows.
     forecast._check_order(members, "members")
     if template.ndim != 2 or len(template) != len(forecast):
@@ -94,7 +100,7 @@ def schaake_shuffle(
     row's `init_time` are used, and gaps of up to six hours are interpolated.
 
     Args:
-        forecast: a Forecast whose `keys` include `valid_time`.
+        forecast: a Forecast whose `keys` include `valid_time`. Any classes must have an order.
         history: a table with the past observations. Its station and time columns are identified
             with the `roles` option of the statistical model that made the forecast.
         response: the name of the column with the observations.
@@ -113,6 +119,7 @@ def schaake_shuffle(
         >>> bpp.schaake_shuffle(forecast, data, "obs", n=10).shape
         (3, 10)
     """
+    forecast._require_order("schaake_shuffle")
     n = None if n is None else as_whole_number(n, "n")
     # This reads `history` and renames the columns that `roles` lists, for example to `station`.
     history_table = prepare_to_match(history, forecast._key_columns)
@@ -153,7 +160,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     its earliest valid time is used instead. All times here are in seconds.
     """
     keys = forecast.keys
-    observed = numbers(history, response)
+    observed = forecast._coding.encode(get_column(history, response))  # Labels become numbers.
     has_value_and_time = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
     history = history[has_value_and_time]
     observed = observed[has_value_and_time]
@@ -180,6 +187,9 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
             history_rows = history_rows_by_series[series]
             times, first_occurrence = np.unique(observed_times[history_rows], return_index=True)
             values = observed[history_rows][first_occurrence]
+            if forecast.response_type == "circular":
+                # This adds whole turns, so that interpolation goes the short way round the circle.
+                values = np.unwrap(values, period=FULL_CIRCLE)
             targets = valid_times[rows, None] - lags
             template[rows] = _interpolate_short_gaps(targets, times, values, cutoffs[rows, None])
     return template

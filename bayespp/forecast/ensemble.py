@@ -123,7 +123,9 @@ def quantiles_in_rank_order(
     """Replace the members of an ensemble with the quantiles of a forecast, keeping their ranks.
 
     In a row with m members, the member with the rank i becomes the quantile at the level
-    (i − ½) / m. This is the reordering step of ensemble copula coupling.
+    (i − ½) / m. This is the reordering step of ensemble copula coupling. If the forecast is of a
+    compass direction, the members are taken for directions in degrees too. They are then ranked
+    clockwise from the opposite of their circular mean, so that north is no boundary.
 
     Args:
         distribution: the forecast, with one distribution for each row.
@@ -133,6 +135,9 @@ def quantiles_in_rank_order(
     Returns:
         An array of the shape (rows, members), with NaN where a member or the forecast is missing.
     """
+    if distribution.coding.type == "circular":
+        vectors = np.exp(1j * np.radians(members % 360))
+        members = np.angle(vectors * np.nansum(vectors, axis=1, keepdims=True).conj())
     order = np.argsort(members, axis=1)
     # Sorting by both value and tie breaker is slower, so it is only done in the rows with ties.
     has_ties = (np.diff(take_per_row(members, order), axis=1) == 0).any(axis=1)

@@ -784,8 +784,8 @@ class Forecast:
             A DataFrame with one row for each row of the forecast. Its columns are the keys, `mean`,
             the quantiles (such as `q0.1`) and the probabilities of exceedance (such as `p_gt_5`).
             A forecast of classes adds the `most_likely` class and each one's probability (such as
-            `p_eq_snow`), and has only those if they have no order. If any row is missing, a last
-            column `reason` says why.
+            `p_eq_snow`), and has only those if they have no order. A direction adds the same for
+            its eight compass sectors. If any row is missing, a last column `reason` says why.
 
         Example:
             >>> import bayespp as bpp
@@ -803,7 +803,7 @@ class Forecast:
                 columns[quantile_column_name(level)] = values
         for threshold in thresholds:
             columns[threshold_column_name(threshold)] = self.exceedance(threshold)
-        if self._coding.has_classes:
+        if self._coding.has_classes or self.response_type == "circular":
             columns |= class_columns(self._distributions)
         if self.missing.any():
             columns["reason"] = self._distributions.reasons
@@ -827,8 +827,10 @@ class Forecast:
 
         Returns:
             A Dataset with the variables `mean` (row), `quantiles` (row, quantile) and, if there
-            are thresholds, `exceedance` (row, threshold). The keys are its coordinates. A gridded
-            forecast has the time and space dimensions of its grid in place of `row`.
+            are thresholds, `exceedance` (row, threshold). A forecast of classes or directions adds
+            `most_likely` (row) and `probability` (row, class), and has only those if the classes
+            have no order. The keys are its coordinates. A gridded forecast has the time and space
+            dimensions of its grid in place of `row`.
 
         Example:
             >>> import bayespp as bpp

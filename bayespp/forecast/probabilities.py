@@ -15,11 +15,10 @@ from bayespp.errors import DataError, SpecError
 from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.stack import Stack
 from bayespp.io.writers.column_names import class_column_name
+from bayespp.io.writers.response_metadata import COMPASS_POINTS
 from bayespp.table.arguments import as_floats
 from bayespp.table.labels import natural_order
 from bayespp.table.responses import ClassLabel, ResponseCoding, ResponseType, validate_classes
-
-COMPASS_POINTS = ("N", "NE", "E", "SE", "S", "SW", "W", "NW")
 
 _NEGLIGIBLE_TAIL = 1e-6  # The table of a count ends when every row has less probability left.
 _MAX_TABLE_ENTRIES = 10**8
@@ -61,7 +60,7 @@ def probability_table(stack: Stack) -> pd.DataFrame:
 
 
 def class_columns(stack: Stack) -> dict[str, np.ndarray]:
-    """Return the columns of a forecast's table that describe its classes.
+    """Return the columns of a forecast's table that describe its classes or compass sectors.
 
     They are `most_likely`, which holds labels, and one column of probabilities per class.
     """

@@ -62,6 +62,7 @@ from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import find_column, normalize_name
 from bayespp.table.members import find_pivoted_columns, quantile_levels_from_names, source_column
+from bayespp.table.responses import ResponseCoding
 from bayespp.table.roles import ELEVATIONS
 
 if TYPE_CHECKING:
@@ -230,17 +231,21 @@ class GridForecast(Forecast):
     """
 
     _predictor: GridPredictor
+    _known_coding: ResponseCoding
 
     def __init__(self, predictor: GridPredictor, computed: Forecast) -> None:
         """Wrap the forecast of the whole grid, or of its first few rows if it is to be lazy.
 
         A forecast of the first few rows supplies only `provenance`, which is a mapping of strings
-        that describe where the forecast came from, and the names of the columns that identify its
-        rows.
+        that describe where the forecast came from, the type of its response, and the names of the
+        columns that identify its rows.
         """
         # The base class is a frozen dataclass, so attributes are set through the instance's dict.
         vars(self).update(
-            _predictor=predictor, provenance=computed.provenance, _key_columns=computed._key_columns
+            _predictor=predictor,
+            provenance=computed.provenance,
+            _key_columns=computed._key_columns,
+            _known_coding=computed._coding,
         )
         if len(computed) == predictor.grid.n_rows:
             vars(self)["_full_forecast"] = computed
@@ -265,6 +270,11 @@ class GridForecast(Forecast):
     def _distributions(self) -> Stack:  # type: ignore[override]
         """Return the predictive distributions of all rows."""
         return self._full_forecast._distributions
+
+    @property
+    def _coding(self) -> ResponseCoding:
+        """Return the type of the response and its classes, without computing the forecast."""
+        return self._known_coding
 
     @property
     def keys(self) -> pd.DataFrame:  # type: ignore[override]
@@ -306,7 +316,9 @@ class GridForecast(Forecast):
 
         The Dataset holds the mean, the `quantiles`, the probabilities of exceeding the
         `thresholds` and, if `members` is True, a calibrated ensemble. That consists of quantiles of
-        the forecast, arranged in the rank order of the raw ensemble.
+        the forecast, arranged in the rank order of the raw ensemble. A forecast of classes or
+        directions adds the `most_likely` class and each one's `probability`, and has only those if
+        the classes have no order.
         """
         request = self._output_request(quantiles, thresholds, members)
         grid = self._predictor.grid
@@ -390,12 +402,16 @@ class GridForecast(Forecast):
         The quantile levels and thresholds are sorted and made unique, because the Climate and
         Forecast (CF) conventions require coordinates to be strictly monotonic.
         """
+        levels = sorted(set(validate_levels(quantiles).tolist()))
+        # Thresholds that are a pandas or xarray object with `attrs["units"]` are converted to the
+        # forecast's unit, `_units`.
+        thresholds = sorted(set(as_number_list(thresholds, "thresholds", self._units)))
+        if thresholds or members:
+            self._require_order("members" if members else "thresholds")
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(
-            quantiles=sorted(set(validate_levels(quantiles).tolist())),
-            # Thresholds that are a pandas or xarray object with `attrs["units"]` are converted to
-            # the forecast's unit, `_units`.
-            thresholds=sorted(set(as_number_list(thresholds, "thresholds", self._units))),
+            quantiles=[] if self.response_type == "categorical" else levels,
+            thresholds=thresholds,
             members=ensemble.members if ensemble else (),
             ensemble=ensemble.name if ensemble else None,
         )

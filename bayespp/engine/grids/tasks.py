@@ -6,10 +6,10 @@ the work on one chunk. It reads the chunk, divides it into smaller ranges of row
 and forecasts the blocks on parallel threads.
 
 A task returns either the predictive distributions, or only the outputs that are computed from them:
-the mean, quantiles, exceedance probabilities and calibrated ensemble members. The *raw ensemble* is
-the weather model's own set of members, and the *calibrated members* are quantiles of the predictive
-distribution that take their place. A `Forecast` holds one predictive distribution per row.
-`map_threads` is a `map` that runs on threads and keeps the order of the results.
+the mean, quantiles, probabilities of exceedance and of classes, and calibrated ensemble members.
+The *raw ensemble* is the weather model's own set of members, and the *calibrated members* are
+quantiles of the predictive distribution that take their place. A `Forecast` holds one predictive
+distribution per row. `map_threads` is a `map` that runs on threads and keeps the results in order.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -26,13 +26,15 @@ from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.grids.chunks import ChunkRequest, ChunkValues
 from bayespp.io.grids.output import GridOutputRequest
+from bayespp.io.writers.response_metadata import written_classes
 from bayespp.runtime import map_threads
 from bayespp.table.rows import HASH_MULTIPLIER
 
 _ROWS_PER_BLOCK = 2**17  # The size is fixed, so results do not depend on the number of threads.
 
 # The values of each output variable by name. Each array has the shape (n, rows), where n is the
-# number of quantiles, thresholds or members, or 1 for the mean.
+# number of quantiles, thresholds, classes or members. The mean and the most likely class have the
+# shape (rows,).
 ChunkOutputs = dict[str, np.ndarray]
 
 
@@ -123,7 +125,13 @@ def _block_outputs(
         values: the weather model's values for the whole chunk, needed only for calibrated members.
         block: the rows of the chunk that the forecast is for.
     """
-    outputs = {"mean": forecast.mean()[None]}
+    outputs = {} if forecast.response_type == "categorical" else {"mean": forecast.mean()}
+    coding = written_classes(forecast.provenance)  # Those of a direction are compass sectors.
+    if coding.classes:
+        probabilities = forecast.probabilities().to_numpy().T
+        most_likely = coding.values[probabilities.argmax(axis=0)]
+        outputs["most_likely"] = np.where(forecast.missing, np.nan, most_likely)
+        outputs["probability"] = probabilities
     if request.quantiles:
         outputs["quantiles"] = forecast.quantile(request.quantiles).T
     if request.thresholds:

@@ -26,6 +26,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, warn
+from bayespp.io.writers.cf_dataset import class_column_of
 from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
 from bayespp.table.normalize import restore_decimals
 
@@ -139,6 +140,19 @@ def split_level_variables(dataset: "Dataset") -> "Dataset":
             new_variables[column] = variable.isel({dimension: index}, missing_dims="ignore")
         replaced |= {name, dimension}
     return dataset.drop_vars(replaced).assign(new_variables)
+
+
+def split_class_probabilities(dataset: "Dataset") -> "Dataset":
+    """Split `probability`, in a forecast that bayespp wrote, into variables such as `p_eq_snow`."""
+    if "probability" not in dataset.data_vars or "class" not in dataset.variables:
+        return dataset
+    # The coordinate is a scalar if the user has selected a single class.
+    probability = dataset.variables["probability"]
+    new_variables = {
+        class_column_of(dataset, value): probability.isel({"class": index}, missing_dims="ignore")
+        for index, value in enumerate(np.ravel(dataset["class"].values).tolist())
+    }
+    return dataset.drop_vars(["probability", "class"]).assign(new_variables)
 
 
 def percentile_levels(percentiles: "Variable") -> np.ndarray:

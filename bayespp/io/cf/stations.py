@@ -39,8 +39,10 @@ from bayespp.io.writers.cf_dataset import (
     LONGITUDE,
     ORIGINAL_NAME,
     is_forecast_dataset,
+    summary_variable,
     variable_unit,
 )
+from bayespp.io.writers.response_metadata import written_classes
 from bayespp.runtime import import_optional
 from bayespp.table.roles import LATITUDES, LONGITUDES, Roles
 
@@ -210,25 +212,34 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     rows are dropped. The original column names, the boolean columns and the missing strings are
     restored.
     """
-    # Each quantile level and each threshold gets its own variable.
-    dataset = layouts.split_level_variables(dataset)
+    # Each quantile level, each threshold and each class gets its own variable.
+    dataset = layouts.split_class_probabilities(layouts.split_level_variables(dataset))
     # `explicit_roles` maps roles to variables without guessing from other names or attributes.
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
-    row_dims = list(dataset["mean"].dims)  # Every such Dataset has the forecast mean.
-    # The identifying columns, which are coordinates, come first. The column `reason`, which
-    # explains why a forecast is missing, comes last.
+    row_dims = list(dataset[summary_variable(dataset)].dims)
+    # The identifying columns, which are coordinates, come first. The columns about classes follow
+    # the other results, and `reason`, which explains why a forecast is missing, comes last.
     names = sorted(
         _column_variables(dataset, row_dims),
-        key=lambda name: (name not in dataset.coords, name == "reason"),
+        key=lambda name: (
+            name not in dataset.coords,
+            name == "reason",
+            name in dataset.data_vars and name.startswith("p_eq_"),
+            name in dataset.data_vars and name == "most_likely",
+        ),
     )
     # If a column's name was not valid in CF, it was stored in the attribute `ORIGINAL_NAME`.
     columns = {
         role_of.get(name, dataset[name].attrs.get(ORIGINAL_NAME, name)): name for name in names
     }
     table = _flatten(dataset, columns, row_dims)
+    coding = written_classes(dataset.attrs)
     for column, name in columns.items():
+        is_key = name in dataset.coords
+        if name == "most_likely" and coding.classes:  # It was written as numbers.
+            table[column] = pd.Series(coding.labels(table[column].to_numpy(float))).infer_objects()
         # A Boolean column was written as 0 and 1, with the CF flag meanings "false true".
-        if dataset[name].attrs.get("flag_meanings") == BOOLEAN_FLAG_MEANINGS:
+        elif is_key and dataset[name].attrs.get("flag_meanings") == BOOLEAN_FLAG_MEANINGS:
             table[column] = table[column].astype(float).map({0.0: False, 1.0: True})
         elif name != "reason" and table[column].dtype.kind == "O":
             table[column] = table[column].mask(table[column] == "")

@@ -53,7 +53,7 @@ from bayespp.io.grids.source_variable import (
     recognize_special_variable,
 )
 from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey, time_keys_from_table
-from bayespp.io.writers.cf_dataset import is_forecast_dataset, variable_unit
+from bayespp.io.writers.cf_dataset import class_column_of, is_forecast_dataset, variable_unit
 from bayespp.io.writers.column_names import quantile_column_name, threshold_column_name
 from bayespp.table.labels import format_label
 from bayespp.table.normalize import restore_decimal
@@ -315,7 +315,7 @@ def _name_and_level(
 
     The level joins the coordinate values at `level_indices` and any scalar vertical coordinates. In
     a forecast that bayespp wrote (`is_forecast_dataset`), the extra dimension is not vertical. Its
-    probability or threshold becomes the name instead, as in "q0.9", and the level is empty.
+    probability, threshold or class becomes the name instead, as in "q0.9", and the level is empty.
     """
     levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
     # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is NaN where
@@ -323,6 +323,8 @@ def _name_and_level(
     levels.pop("expver", None)
     if name in _FORECAST_COLUMN_NAMERS and is_forecast_dataset(dataset):
         return _FORECAST_COLUMN_NAMERS[name](*levels.values()), ""
+    if name == "probability" and "class" in levels and is_forecast_dataset(dataset):
+        return class_column_of(dataset, levels["class"]), ""
 
     coordinate_names = (*dataset.coords, *dataset[name].attrs.get("coordinates", "").split())
     for level_name in _LEVEL_NAMES:

@@ -32,6 +32,7 @@ from bayespp.io.storage.atomic import PathLike
 from bayespp.io.writers import cf_dataset
 from bayespp.io.writers.cf_dataset import LATITUDE, LONGITUDE
 from bayespp.io.writers.dataset_files import atomic_write_netcdf, atomic_write_zarr
+from bayespp.io.writers.response_metadata import recorded_response, written_classes
 from bayespp.runtime import import_optional
 from bayespp.table.roles import complete_times
 from bayespp.table.times import HOUR
@@ -71,19 +72,20 @@ class GridOutputVariable(NamedTuple):
     """The dimensions (with their sizes) and the attributes of one output variable."""
 
     sizes: dict[str, int]
-    attributes: dict[str, str]
+    attributes: dict[str, object]
 
 
 class GridOutputLayout(NamedTuple):
     """The dimensions, coordinates and attributes of a gridded forecast, without its values.
 
-    The dimensions of an output variable are the quantile level, threshold or member (except for
-    the mean), then the time dimensions, and then the horizontal dimensions.
+    The dimensions of an output variable are any quantile level, threshold, class or member, then
+    the time dimensions, and then the horizontal dimensions.
 
     Attributes:
         template: a Dataset with the coordinates, cell bounds, grid mapping and global attributes.
         variables: the description of "mean", and of those of "quantiles", "exceedance" and
-            "members" that were requested.
+            "members" that were requested. A forecast of classes or directions has "most_likely"
+            and "probability" too, and classes without an order have no "mean".
         time_indices: the index of each time key along each time dimension (the weather model counts
             as one), in the shape (time keys, time dimensions).
         geometry: the horizontal dimensions (`sizes`), and the variables that locate the grid
@@ -129,15 +131,20 @@ class GridOutputLayout(NamedTuple):
             (metadata if name in metadata_names else coordinates)[name] = variable
 
         # This is a dictionary of attributes, such as {"units": "degC"}.
-        units = cf_dataset.unit_attributes(provenance.get("units", ""))
+        units = cf_dataset.response_unit_attributes(provenance)
         distribution_axes = {
             "quantiles": cf_dataset.quantile_coordinate(request.quantiles),
             "exceedance": cf_dataset.threshold_coordinate(request.thresholds, units),
+            "probability": cf_dataset.class_coordinate(provenance),
             "members": _member_axis(request.members),
         }
-        # For each output variable, this has the size of its quantile, threshold or member
-        # dimension, which comes first. The mean has no such dimension.
-        leading_sizes: dict[str, dict[str, int]] = {"mean": {}}
+        # For each output variable, this has the size of its quantile, threshold, class or member
+        # dimension, which comes first. The mean and the most likely class have no such dimension.
+        leading_sizes: dict[str, dict[str, int]] = {}
+        if recorded_response(provenance).type != "categorical":
+            leading_sizes["mean"] = {}
+        if written_classes(provenance).classes:
+            leading_sizes["most_likely"] = {}
         for name, axis in distribution_axes.items():
             if axis.size:
                 coordinates[str(axis.dims[0])] = axis
@@ -164,13 +171,13 @@ class GridOutputLayout(NamedTuple):
     ) -> None:
         """Copy the results of one chunk into the output arrays, at the chunk's times and points.
 
-        `results` maps the name of each output variable to an array of shape (k, n). Here k is the
-        number of quantile levels, thresholds or members, and n is the chunk's number of time keys
-        times its number of grid points. For the mean, k is 1 and the output has no such axis.
+        `results` maps the name of each output variable to an array of shape (k, n), or (n,) for
+        the mean and the most likely class. Here k is the number of quantile levels, thresholds,
+        classes or members, and n is the chunk's number of time keys times its number of points.
         """
         time_indices = self.time_indices[chunk.times].tolist()
         for name, values in results.items():
-            leading_shape = [] if name == "mean" else [len(values)]
+            leading_shape = values.shape[:-1]
             leading_index = [slice(None)] * len(leading_shape)
             # The new shape is (k, times, rows of the grid, columns of the grid).
             values = values.reshape(*leading_shape, len(time_indices), -1, *self.geometry.shape[1:])
@@ -397,13 +404,15 @@ def create_zarr_arrays(
         arrays = {}
         for name, variable in layout.variables.items():
             dimensions = {"_ARRAY_DIMENSIONS": list(variable.sizes)}  # xarray reads this attribute.
+            attributes = _file_attributes(layout, variable)
+            as_json = {key: np.asarray(value).tolist() for key, value in attributes.items()}
             arrays[name] = group.create_array(
                 name,
                 shape=tuple(variable.sizes.values()),
                 chunks=_storage_chunk_shape(layout, variable, chunk_height),
                 dtype="f4",
                 fill_value=np.nan,
-                attributes=_file_attributes(layout, variable) | dimensions,
+                attributes=as_json | dimensions,
             )
         yield arrays
         zarr.consolidate_metadata(temporary, zarr_format=2)
@@ -424,7 +433,9 @@ def _file_attributes(layout: GridOutputLayout, variable: GridOutputVariable) -> 
         for name, coordinate in layout.template.coords.items()
         if name not in coordinate.dims and set(coordinate.dims) <= set(variable.sizes)
     ]
-    attributes: dict[str, object] = dict(variable.attributes)
+    attributes = dict(variable.attributes)
+    if "flag_values" in attributes:  # CF requires them to have the dtype of the variable.
+        attributes["flag_values"] = np.asarray(attributes["flag_values"], np.float32)
     if auxiliary:
         attributes["coordinates"] = " ".join(auxiliary)
     return attributes

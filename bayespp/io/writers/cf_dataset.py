@@ -3,9 +3,11 @@
 A forecast table is a DataFrame with one forecast per row. It begins with the *key columns*, which
 identify the row, such as `station` and `valid_time`. They are followed by `mean`, quantiles such as
 `q0.1` at the level 0.1, exceedance probabilities such as `p_gt_5` for P(y > 5), and possibly a
-`reason` that explains why a forecast is missing. The table's provenance is a dictionary of strings
+`reason` that explains why a forecast is missing. A forecast of classes or of a compass direction
+also has the `most_likely` class, and the probability of each in a column such as `p_eq_snow`. It
+has nothing else if the classes have no order. The table's provenance is a dictionary of strings
 that describes where the forecasts came from. It may include the name of the forecast variable
-(`response`) and its `units`.
+(`response`), its `units`, its type and its classes.
 
 CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
 defined here are also used to write gridded forecasts, and files for the verification program verif.
@@ -19,7 +21,17 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, format_list
-from bayespp.io.writers.column_names import QUANTILE_COLUMN, THRESHOLD_COLUMN, parse_column_names
+from bayespp.io.writers.column_names import (
+    QUANTILE_COLUMN,
+    THRESHOLD_COLUMN,
+    class_column_name,
+    parse_column_names,
+)
+from bayespp.io.writers.response_metadata import (
+    flag_attributes,
+    recorded_response,
+    written_classes,
+)
 from bayespp.table.normalize import normalize_column
 from bayespp.table.unit_parsing import udunits_spelling
 from bayespp.table.units import same_unit
@@ -50,10 +62,19 @@ KEY_ATTRIBUTES = {
     "longitude": LONGITUDE,
 }
 
-# `is_forecast_dataset` recognizes bayespp's forecast files by this prefix, so it must not change.
-_MEAN_LONG_NAME_PREFIX = "forecast mean of "
+# Every forecast file has one of these variables. bayespp recognizes its own files by the beginning
+# of that variable's `long_name`, so these texts must not change.
+_LONG_NAME_PREFIXES = {"mean": "forecast mean of ", "most_likely": "most likely class of "}
 # The dimensions and data variables have these names, so a key column cannot use them.
 _RESERVED_NAMES = ("row", "quantile", "threshold", "mean", "quantiles", "exceedance", "reason")
+_RESERVED_FOR_CLASSES = ("class", "probability", "most_likely")
+# These are the `comment` attributes of the variables that describe a compass direction.
+_DIRECTION_COMMENTS = {
+    "mean": "the circular mean, clockwise from north",
+    "quantiles": "counted clockwise from the direction opposite the circular median",
+    "exceedance": "the probability of the arc from the threshold clockwise to north",
+    "probability": "each class is a sector of 45 degrees that is centred on its compass point",
+}
 # NetCDF allows 256 characters. The rest is left for the prefix and suffix that may be added.
 _MAX_NAME_LENGTH = 200
 _DEFAULT_GLOBAL_ATTRIBUTES = {
@@ -66,10 +87,11 @@ _DEFAULT_GLOBAL_ATTRIBUTES = {
 def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dataset":
     """Convert a forecast table to a Dataset with the dimension `row`.
 
-    The key columns, which are all the columns before `mean`, become coordinates along `row`. The
-    data variables are `mean` (row), `quantiles` (row, quantile), `exceedance` (row, threshold)
-    and `reason` (row), each only if the table has columns for it. Other columns after `mean` are
-    not written. It is an error if two columns have the same name.
+    The key columns, which are all the columns before the first result, become coordinates along
+    `row`. The data variables are `mean` (row), `quantiles` (row, quantile), `exceedance` (row,
+    threshold), `most_likely` (row), `probability` (row, class) and `reason` (row), each only if the
+    table has columns for it. Other columns are not written. It is an error if two columns have the
+    same name.
     """
     import xarray
 
@@ -79,16 +101,21 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
             f"The forecast table has more than one column called {format_list(duplicates)}. "
             "Rename the column that you keep from the input data."
         )
-    units = unit_attributes(provenance.get("units", ""))
+    units = response_unit_attributes(provenance)
     attributes = variable_attributes(provenance)
-    key_columns = table.columns[: table.columns.get_loc("mean")]
+    coding = written_classes(provenance)
+    first_result = "most_likely" if recorded_response(provenance).type == "categorical" else "mean"
+    key_columns = table.columns[: table.columns.get_loc(first_result)]
     results = table.drop(columns=key_columns)
+    reserved = _RESERVED_NAMES + (_RESERVED_FOR_CLASSES if coding.classes else ())
     coords = {
         cf_name: _key_coordinate(table[name], cf_name)
-        for name, cf_name in _cf_names(key_columns).items()
+        for name, cf_name in _cf_names(key_columns, reserved).items()
     }
-    mean = results["mean"].to_numpy(float)
-    variables = {"mean": xarray.Variable("row", mean, attributes["mean"])}
+    variables = {}
+    if "mean" in results:
+        mean = results["mean"].to_numpy(float)
+        variables["mean"] = xarray.Variable("row", mean, attributes["mean"])
     # `parse_column_names` maps each column whose name matches the pattern to the quantile level or
     # threshold in that name.
     if levels := parse_column_names(results, QUANTILE_COLUMN):
@@ -105,6 +132,15 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
             results[list(thresholds)].to_numpy(float),
             attributes["exceedance"],
         )
+    if coding.classes:
+        coords["class"] = class_coordinate(provenance)
+        most_likely = coding.encode(results["most_likely"])
+        variables["most_likely"] = xarray.Variable("row", most_likely, attributes["most_likely"])
+        variables["probability"] = xarray.Variable(
+            ("row", "class"),
+            results[list(map(class_column_name, coding.classes))].to_numpy(float),
+            attributes["probability"],
+        )
     if "reason" in results:
         reasons = _to_strings(results["reason"])
         variables["reason"] = xarray.Variable("row", reasons, attributes["reason"])
@@ -113,29 +149,55 @@ def forecast_dataset(table: pd.DataFrame, provenance: Mapping[str, str]) -> "Dat
     return xarray.Dataset(variables, coords, global_attributes(without_units))
 
 
-def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, str]]:
-    """Return the CF attributes of `mean`, `quantiles`, `exceedance`, `members` and `reason`.
+def variable_attributes(provenance: Mapping[str, str]) -> dict[str, dict[str, object]]:
+    """Return the CF attributes of each data variable that a forecast file can have.
 
     Only gridded forecasts have `members`, which holds the members of an ensemble that represents
     the forecast distribution.
     """
-    units = unit_attributes(provenance.get("units", ""))
+    units = response_unit_attributes(provenance)
     response = provenance.get("response", "the response")
     exceedance_name = f"probability that {response} is above the threshold"
-    return {
-        "mean": {"long_name": _MEAN_LONG_NAME_PREFIX + response} | units,
-        "quantiles": {"long_name": f"forecast quantiles of {response}"} | units,
+    flags = flag_attributes(provenance)
+    attributes: dict[str, dict[str, object]] = {
+        "mean": {"long_name": _LONG_NAME_PREFIXES["mean"] + response, **units},
+        "quantiles": {"long_name": f"forecast quantiles of {response}", **units},
         "exceedance": {"long_name": exceedance_name, "units": "1"},
-        "members": {"long_name": f"calibrated members of {response}"} | units,
+        "most_likely": {"long_name": _LONG_NAME_PREFIXES["most_likely"] + response, **flags},
+        "probability": {"long_name": f"probability of each class of {response}", "units": "1"},
+        "members": {"long_name": f"calibrated members of {response}", **units},
         "reason": {"long_name": "why the forecast is missing"},
     }
+    if recorded_response(provenance).type == "circular":
+        for name, comment in _DIRECTION_COMMENTS.items():
+            attributes[name]["comment"] = comment
+    elif flags:
+        attributes["quantiles"] |= flags
+        attributes["members"] |= flags
+        attributes["mean"]["comment"] = "the mean of the flag_values of most_likely"
+    return attributes
+
+
+def response_unit_attributes(provenance: Mapping[str, str]) -> dict[str, str]:
+    """Return the `unit_attributes` of the forecast variable. A direction is always in degrees."""
+    default = "degree" if recorded_response(provenance).type == "circular" else ""
+    return unit_attributes(provenance.get("units", default))
+
+
+def summary_variable(dataset: "Dataset") -> str | None:
+    """Return "mean" or "most_likely" for a Dataset of forecasts that bayespp wrote, or else None.
+
+    The variable of that name has one value per forecast.
+    """
+    for name, prefix in _LONG_NAME_PREFIXES.items():
+        if name in dataset and str(dataset[name].attrs.get("long_name")).startswith(prefix):
+            return name
+    return None
 
 
 def is_forecast_dataset(dataset: "Dataset") -> bool:
     """Return whether a Dataset holds forecasts that bayespp wrote."""
-    if "mean" not in dataset:
-        return False
-    return str(dataset["mean"].attrs.get("long_name")).startswith(_MEAN_LONG_NAME_PREFIX)
+    return summary_variable(dataset) is not None
 
 
 def global_attributes(provenance: Mapping[str, str]) -> dict[str, str]:
@@ -153,7 +215,7 @@ def recorded_provenance(dataset: "Dataset") -> dict[str, str]:
         for name, value in dataset.attrs.items()
         if str(value) != _DEFAULT_GLOBAL_ATTRIBUTES.get(name)
     }
-    if is_forecast_dataset(dataset) and (unit := variable_unit(dataset["mean"].variable)):
+    if summary_variable(dataset) == "mean" and (unit := variable_unit(dataset["mean"].variable)):
         provenance["units"] = unit
     return provenance
 
@@ -186,7 +248,7 @@ def variable_unit(variable: "Variable") -> str:
 
 
 def dimension_coordinate(
-    name: str, values: np.ndarray, attributes: Mapping[str, str]
+    name: str, values: np.ndarray, attributes: Mapping[str, object]
 ) -> "Variable":
     """Return the coordinate of a dimension. It has no `_FillValue`, which CF forbids there."""
     import xarray
@@ -206,8 +268,33 @@ def threshold_coordinate(thresholds: Iterable[float], units: Mapping[str, str]) 
     return dimension_coordinate("threshold", np.array(list(thresholds)), attributes)
 
 
-def _cf_names(names: Iterable[str]) -> dict[str, str]:
-    """Map each column name to a unique variable name that CF allows.
+def class_coordinate(provenance: Mapping[str, str]) -> "Variable":
+    """Return the coordinate of the `class` dimension, which holds the labels of the classes.
+
+    Booleans become the flags 0 and 1, and the labels are all text unless they are all numbers.
+    """
+    coding = written_classes(provenance)
+    if not coding.has_numeric_labels:
+        labels = np.array(list(map(str, coding.classes)), dtype=object)
+        return dimension_coordinate("class", labels, {"long_name": "class"})
+    is_integer = all(isinstance(label, int) for label in coding.classes)
+    values = coding.values.astype(np.int64 if is_integer else float)
+    flags = flag_attributes(provenance)
+    flags |= {"flag_values": values} if flags else {}  # CF requires the variable's own dtype.
+    return dimension_coordinate("class", values, {"long_name": "class", **flags})
+
+
+def class_column_of(dataset: "Dataset", value: object) -> str:
+    """Return the name of the table's column for one `value` of a forecast Dataset's `class`."""
+    # The global attributes have the exact labels, such as True where the coordinate has 1.
+    coding = written_classes(dataset.attrs)
+    if coding.classes and not isinstance(value, str):
+        value = coding.labels(np.array([value], dtype=float)).item()
+    return class_column_name(value)
+
+
+def _cf_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:
+    """Map each column name to a unique variable name that CF allows and that is not `reserved`.
 
     A CF name starts with a letter and contains only letters, digits and underscores. Two names
     must also differ by more than case. Other characters are replaced by underscores, "key_" is put
@@ -220,7 +307,7 @@ def _cf_names(names: Iterable[str]) -> dict[str, str]:
     by_priority = sorted(
         cf_names, key=lambda name: (name not in KEY_ATTRIBUTES, cf_names[name] != name)
     )
-    taken = set(_RESERVED_NAMES)
+    taken = set(reserved)
     for name in by_priority:
         cf_name = cf_names[name] if cf_names[name][:1].isalpha() else f"key_{cf_names[name]}"
         while cf_name.lower() in taken:

@@ -3,7 +3,8 @@
 A forecast table is a DataFrame with one forecast per row. It begins with the columns that identify
 each row, such as `station` and `valid_time` (the time that is forecast). They are followed by
 `mean`, quantiles such as `q0.1`, and exceedance probabilities such as `p_gt_5`, the probability of
-a value greater than 5. Its provenance is a dictionary of strings that describes where the forecasts
+a value greater than 5. A forecast of classes has their probabilities in columns such as
+`p_eq_snow`. The table's provenance is a dictionary of strings that describes where the forecasts
 came from. For example, its entry "model" has the statistical model's options as JSON, and "units"
 has the physical unit of the variable that is forecast.
 
