@@ -166,6 +166,10 @@ CHECK_CODES = {
         "Many observations equal their minimum or maximum, but `Auto` has no bound there.",
         "If it is a bound, give it as `lower` or `upper`.",
     ),
+    "label_read_as_missing": Explanation(
+        "A column of labels in a text file has a word such as NA, which was read as missing.",
+        "Declare it with `missing`, or list it in `response_classes` if it is a class.",
+    ),
     "undeclared_missing_code": Explanation(
         "A column has a value such as -9999, which often means missing.",
         "If it does, declare it with `read(..., missing=[-9999])`.",

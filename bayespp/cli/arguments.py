@@ -702,7 +702,22 @@ def _add_json_flag(parser: ArgumentParser) -> None:
 
 
 def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
-    """Add `--set`, which sets a model's option. The help calls the affected models `target`."""
+    """Add the flags that set a model's options. The help calls the affected models `target`."""
+    parser.add_argument(
+        "--response-type",
+        choices=["continuous", "binary", "ordinal", "categorical", "count", "circular"],
+        metavar="TYPE",
+        help="the type of the observed variable: continuous, binary (two classes), ordinal "
+        "(ordered classes), categorical (classes without an order), count, or circular for a "
+        "direction in degrees (default: recognized from the data, except for counts)",
+    )
+    parser.add_argument(
+        "--classes",
+        metavar="LABELS",
+        help="all classes of the observed variable, including any that do not occur in the data, "
+        "separated by commas and from the lowest to the highest if they have an order, as in "
+        "none,light,heavy (default: the classes that occur)",
+    )
     parser.add_argument(
         "--set",
         action="append",

@@ -37,6 +37,7 @@ from bayespp.cli.options import (
     write_json,
 )
 from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.preparation import known_classes
 from bayespp.engine.spec import key_columns_in_spec
 from bayespp.engine.weights import weight_columns
 from bayespp.errors import SpecError, collect_warnings, format_list
@@ -123,7 +124,9 @@ def run_compare(arguments: Namespace) -> None:
     # `read_data` needs these names, because it may have to take the columns from the files in
     # `--observations`.
     weights = list(dict.fromkeys(filter(None, names)))
-    table = read_data(arguments, key_columns, first_model.response_column, weights)
+    table = read_data(
+        arguments, key_columns, first_model.response_column, weights, known_classes(first_model)
+    )
     with connect_to_cluster(arguments.workers, arguments.scheduler) as client:
         result = compare(
             models,
@@ -159,7 +162,9 @@ def run_verify(arguments: Namespace) -> None:
     provenance = read_provenance(arguments.forecasts[0])
     key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     response = arguments.response or provenance.get("response", "obs")
-    options = build_read_options(arguments, key_columns)
+    labels = recorded_response(provenance).classes
+    classes = dict.fromkeys([response, response.removesuffix("_obs")] if labels else [], labels)
+    options = build_read_options(arguments, key_columns, classes)
     # Gridded files are interpolated to the stations in `--at`, by the method in `--interpolate`.
     stations = read_stations(arguments.at, arguments.interpolate, options)
 

@@ -45,6 +45,7 @@ from bayespp.cli.options import (
 from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.engine.groups.grouped_fit import GroupedFit
+from bayespp.engine.preparation import known_classes
 from bayespp.engine.storage.checkpoint import SUFFIX
 from bayespp.engine.weights import weight_columns
 from bayespp.errors import SpecError
@@ -101,7 +102,7 @@ def run_fit(arguments: Namespace) -> None:
         # the folder in portions, so the data may be larger than memory. It can filter the rows
         # (`--where`), but can neither join a file of `--observations` nor interpolate gridded data
         # to the stations of `--at`.
-        read_options = build_read_options(arguments, model._key_columns)
+        read_options = build_read_options(arguments, model._key_columns, known_classes(model))
         data = Archive(first_path, read_options, arguments.where)
     else:
         data = _read_training_table(model, arguments)
@@ -132,7 +133,8 @@ def run_update(arguments: Namespace) -> None:
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
     """Read the command's data files, with the column names that the model's options give."""
-    return read_data(arguments, model._key_columns, model.response_column, weight_columns(model))
+    weights, classes = weight_columns(model), known_classes(model)
+    return read_data(arguments, model._key_columns, model.response_column, weights, classes)
 
 
 def _fit_and_save(train: Callable[..., Fit], output: str, arguments: Namespace) -> Fit:

@@ -25,7 +25,7 @@ import pandas as pd
 
 from bayespp.cli.options import build_read_options, filter_rows
 from bayespp.engine.new_data import HeldData, NewData, name_observed_column
-from bayespp.engine.preparation import key_columns_of
+from bayespp.engine.preparation import key_columns_of, read_options_of
 from bayespp.errors import DataError, disable_warnings
 from bayespp.io.grids.opening import OpenedInputs
 from bayespp.io.grids.stations import StationInterpolator
@@ -53,7 +53,9 @@ def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.
         tables list wrong observations that are to be removed from the model.
     """
     # The files use the training data's names for the columns that identify a row.
-    options = build_read_options(arguments, key_columns_of(held.schema))
+    options = build_read_options(
+        arguments, key_columns_of(held.schema), read_options_of(held.schema).classes
+    )
     stations = read_stations(arguments.at, arguments.interpolate, options)
     new_data = NewData(None, [])
     if arguments.data:

@@ -18,6 +18,7 @@ role an alias. `--observations` names separate files of observations, `--at` nam
 stations and their coordinates, and `--where` gives a condition that rows must meet.
 """
 
+import csv
 import json
 import os
 import tomllib
@@ -29,11 +30,13 @@ import pandas as pd
 
 from bayespp.engine.spec import Spec
 from bayespp.errors import DataError, SpecError
+from bayespp.io.csv.column_types import infer_column_types
 from bayespp.io.grids.opening import OpenedInputs
-from bayespp.io.options import ReadOptions, warn_of_unused_units
+from bayespp.io.options import KnownClasses, ReadOptions, warn_of_unused_units
 from bayespp.io.read import open_source, read_stations, read_with_observations
 from bayespp.io.storage.atomic import write_text
 from bayespp.methods.catalogue import Model, from_spec
+from bayespp.table.responses import ClassLabel
 from bayespp.table.roles import KeyColumns, Roles, add_alias_columns
 from bayespp.table.selection import rows_where
 from bayespp.table.times import to_utc
@@ -42,15 +45,31 @@ STANDARD_OUTPUT = "-"  # The file name that stands for standard output.
 
 
 def build_model(spec: Spec | str, arguments: Namespace) -> Model:
-    """Build the model of a spec or spec file, with the changes that `--set` and `--role` make.
+    """Build the model of a spec or spec file, with the changes that the flags make to its options.
 
-    The roles are stored in the model, so that `predict` does not need `--role` again.
+    Those flags are `--set`, `--response-type`, `--classes` and `--role`. Their values are stored in
+    the model, so that `predict` does not need them again.
     """
     model = from_spec(spec)
     changes = {name: _parse_option_value(text) for name, text in arguments.set}
+    if arguments.response_type:
+        changes["response_type"] = arguments.response_type
+    if arguments.classes is not None:
+        changes["response_classes"] = _parse_classes(arguments.classes)
     if arguments.role:
         changes["roles"] = merge_role_flags(arguments, model._key_columns)
     return from_spec(model.to_spec() | changes) if changes else model
+
+
+def _parse_classes(text: str) -> list[ClassLabel]:
+    """Split labels at commas outside quotation marks, and convert them as a CSV column would be.
+
+    They thus become booleans or numbers only if all of them are such.
+    """
+    labels = [label.strip() for label in next(csv.reader([text], skipinitialspace=True), [])]
+    cells = pd.DataFrame({"--classes": labels}, dtype=object)
+    column = infer_column_types(cells, separator=",", decimal=None, missing_strings=())["--classes"]
+    return column.tolist() if column.dtype.kind in "bif" and not column.hasnans else [*labels]
 
 
 def _parse_option_value(text: str) -> object:
@@ -76,8 +95,13 @@ def merge_role_flags(
     return KeyColumns.merge([*from_flags, key_columns]).roles
 
 
-def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOptions:
-    """Collect the options for reading files from the flags and from a model's `roles` and `by`."""
+def build_read_options(
+    arguments: Namespace, key_columns: KeyColumns, classes: KnownClasses | None = None
+) -> ReadOptions:
+    """Collect the options for reading files from the flags and from a model's `roles` and `by`.
+
+    `classes` maps the response to the labels of its classes, if the model lists them.
+    """
     return ReadOptions(
         roles=merge_role_flags(arguments, key_columns),
         by=key_columns.by,
@@ -94,14 +118,19 @@ def build_read_options(arguments: Namespace, key_columns: KeyColumns) -> ReadOpt
         # This can convert totals since the start of a weather model's run, such as those of
         # precipitation, to the amounts between consecutive lead times.
         accumulated=arguments.accumulated,
+        classes=classes or {},
     )
 
 
 def read_data(
-    arguments: Namespace, key_columns: KeyColumns, response: str | None, weights: Sequence[str] = ()
+    arguments: Namespace,
+    key_columns: KeyColumns,
+    response: str | None,
+    weights: Sequence[str] = (),
+    classes: KnownClasses | None = None,
 ) -> pd.DataFrame:
     """Open the command's data files, and read them into one table with `read_opened_data`."""
-    opened = open_source(arguments.data, build_read_options(arguments, key_columns))
+    opened = open_source(arguments.data, build_read_options(arguments, key_columns, classes))
     return read_opened_data(opened, arguments, response, weights)
 
 

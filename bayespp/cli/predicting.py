@@ -41,6 +41,7 @@ from bayespp.cli.options import (
 )
 from bayespp.engine.base import ModelBase
 from bayespp.engine.execution.cluster import connect_to_cluster
+from bayespp.engine.preparation import known_classes
 from bayespp.errors import DataError, SpecError, format_count
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.grids.grid import Grid
@@ -82,7 +83,8 @@ def run_predict(arguments: Namespace) -> None:
         # The files are read with the model's `_key_columns`. These give the user's names for
         # `station`, `init_time`, `valid_time`, `lead_hours`, `model` and `member`, and the `by`
         # columns, for each of whose values the model was fitted separately.
-        opened = open_source(arguments.data, build_read_options(arguments, fit.model._key_columns))
+        options = build_read_options(arguments, fit.model._key_columns, known_classes(fit.model))
+        opened = open_source(arguments.data, options)
         if opened.grid and not opened.table_parts and not _needs_table(fit.model, arguments):
             _predict_grid(fit, _filter_times(opened.grid, arguments), arguments, client)
         else:
@@ -192,7 +194,7 @@ def _predict_table(
     model_input = fit._prepare(data)
     # `get_column` looks a column up by name, ignoring case and spacing.
     copied_columns = {
-        name: _restore_input_unit(get_column(model_input, name), data, fit.model)
+        name: _restore_input_values(get_column(model_input, name), data, fit.model)
         for name in arguments.keep
     }
     options = {"issue_times": issue_times} if issue_times else {}
@@ -216,12 +218,14 @@ def _predict_table(
         _write_map(forecast, data, arguments)
 
 
-def _restore_input_unit(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
+def _restore_input_values(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
     """Convert a column from the model's unit back to its unit in `data`, if both are recorded.
 
-    The result is indexed from 0, as the rows of a forecast are.
+    Observed classes get their labels back. The result is indexed from 0, as a forecast's rows are.
     """
     name = str(values.name)
+    if name == model.response_column and model._response.has_classes:
+        return model._response.decode(values).reset_index(drop=True)
     model_units = model.column_units or {}
     # `find_column` returns the name that matches a given one, ignoring case and spacing, or None.
     # `declared_units` returns the units of the columns of `data`, from its `attrs["units"]` or its

@@ -33,6 +33,7 @@ outer fit to its children, such as a Dask client and the issue times.
 
 import copy
 import dataclasses
+import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -82,6 +83,7 @@ from bayespp.engine.preparation import (
     add_member_statistics,
     declared_schema,
     prepare,
+    read_options_for,
     schema_spellings,
     warn_about_absent_roles,
 )
@@ -114,14 +116,13 @@ from bayespp.forecast.stack import warn_missing_forecast
 from bayespp.io.grids.grid import Grid
 from bayespp.io.grids.opening import OpenedInputs
 from bayespp.io.grids.stations import StationInterpolator
-from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, open_source, read_opened_source, reject_grid_options
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.locking import FileVersion, lock_file
 from bayespp.io.storage.records import Record, Recorded, State, write_records
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_probability, as_whole_number
-from bayespp.table.columns import numbers
+from bayespp.table.columns import find_column, numbers
 from bayespp.table.history import History
 from bayespp.table.members import MEMBER_STATISTICS
 from bayespp.table.normalize import is_arrow_table
@@ -265,6 +266,15 @@ class Fit(Recorded, ABC):
     @property
     def kept_rows(self) -> pd.DataFrame:
         """The training table, which a fit keeps if its model learns over time."""
+        table = self._kept_table
+        name = find_column(table.columns, self.model.response_column)
+        if name is None or not self.model._response.has_classes:
+            return table
+        return table.assign(**{name: self.model._response.decode(table[name])})
+
+    @property
+    def _kept_table(self) -> pd.DataFrame:
+        """The training table as the methods use it, with numbers in place of any class labels."""
         if self._history is None:
             raise SpecError(
                 f"{type(self.model).__name__} does not learn over time, so it keeps no history. "
@@ -327,11 +337,9 @@ class Fit(Recorded, ABC):
             # `sources` collects the tables and files that hold only observations.
             sources = [] if observations is None else [observations]
             if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
-                # `_key_columns` is the pair of the model's options `roles` and `by`.
-                roles, by = self.model._key_columns
                 # This opens the files without reading their values. `opened.grid` combines the
                 # gridded files, and `opened.table_parts` lists the others.
-                opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
+                opened = open_source(data, read_options_for(self.model, accumulated))
                 # A grid is forecast one part at a time, unless the input also has tables or the
                 # model needs all rows at once.
                 needs_table = (
@@ -639,7 +647,7 @@ class Fit(Recorded, ABC):
         with merge_warnings_and_limit_threads(disabled_checks(self.model)):
             sources: list[Source] = []
             if not (data is None or isinstance(data, pd.DataFrame) or is_arrow_table(data)):
-                opened = open_source(data, ReadOptions(*self.model._key_columns))
+                opened = open_source(data, read_options_for(self.model))
                 data, separate = stored.read(opened, stations=None, is_update=True)
                 sources += separate
             sources += [] if observations is None else [observations]
@@ -844,6 +852,8 @@ class Fit(Recorded, ABC):
         table = omit_zero_weights(model, table)
         context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
         provenance = describe_provenance(model, self.rows)
+        if schema.response_meanings:  # These explain classes that are numeric codes.
+            provenance["response_meanings"] = json.dumps(dict(schema.response_meanings))
         if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
             provenance["converged"] = "yes" if self._check_convergence() else "no"
         forecast = self._forecast_with_observations(table, observations, context)
@@ -943,8 +953,7 @@ class Fit(Recorded, ABC):
     ) -> pd.DataFrame:
         """Read and prepare data as `predict` does, except that a grid becomes a table."""
         if not (isinstance(data, pd.DataFrame) or is_arrow_table(data)):
-            roles, by = self.model._key_columns
-            opened = open_source(data, ReadOptions(roles, by, accumulated=accumulated))
+            opened = open_source(data, read_options_for(self.model, accumulated))
             data = read_opened_source(opened, None)
             accumulated = None if opened.grid else accumulated
         reject_grid_options(accumulated=accumulated)
@@ -1028,7 +1037,7 @@ class Fit(Recorded, ABC):
         """Return the history as a prepared table, without statistics such as `ens_mean`."""
         # A model's `members` names the columns of an ensemble, from which these are computed.
         derived = list(MEMBER_STATISTICS) if self.model.members else []
-        table = self.kept_rows.drop(columns=derived, errors="ignore")
+        table = self._kept_table.drop(columns=derived, errors="ignore")
         # Names that differ from the schema's only in case or spacing take its spelling.
         return table.rename(columns=schema_spellings(table, self.schema))
 

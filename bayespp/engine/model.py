@@ -31,6 +31,7 @@ from bayespp.engine.fields import validate_fields
 from bayespp.engine.fit import Fit, fit_training_set, issue_concerns
 from bayespp.engine.functions import Functions, provide_functions
 from bayespp.engine.groups.fitting import NO_ROWS, fit_groups, fit_partitions
+from bayespp.engine.preparation import read_options_for
 from bayespp.engine.single_group import fit_single_group
 from bayespp.engine.spec import Spec, read_spec
 from bayespp.engine.streaming import SupportsStreaming, fit_in_chunks
@@ -38,7 +39,6 @@ from bayespp.engine.training import make_training_set, resolve_model
 from bayespp.engine.weights import read_weights
 from bayespp.errors import DataError, SpecError
 from bayespp.io.archive import Archive
-from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source
 from bayespp.io.sources import is_folder
 from bayespp.io.storage.atomic import PathLike
@@ -139,10 +139,8 @@ class Model(ModelBase[Fit]):
         for nested in walk_models(self):
             validate_fields(nested)  # A user's `__post_init__` may not have called `super()`.
         if not isinstance(data, pd.DataFrame) and is_folder(data):
-            # An `Archive` is a folder of data files that has not been read yet. Reading it needs
-            # the options `roles` and `by` of this model and all nested ones (`_key_columns`).
-            roles, by = self._key_columns
-            data = Archive(cast(PathLike, data), ReadOptions(roles, by))
+            # An `Archive` is a folder of data files that has not been read yet.
+            data = Archive(cast(PathLike, data), read_options_for(self))
         # This merges repeated warnings, silences the warnings about faulty data that the user has
         # turned off with the option `checks`, and limits the threads of BLAS.
         with merge_warnings_and_limit_threads(disabled_checks(self)):

@@ -34,11 +34,10 @@ import numpy as np
 import pandas as pd
 
 from bayespp.checks.training_range import check_against_training
-from bayespp.engine.preparation import key_columns_of, prepare
+from bayespp.engine.preparation import key_columns_of, prepare, read_options_of
 from bayespp.errors import DataError, format_list, suggest_name, warn
 from bayespp.io.grids.opening import OpenedInputs
 from bayespp.io.grids.stations import StationInterpolator
-from bayespp.io.options import ReadOptions
 from bayespp.io.read import Source, as_table, read_each_part, read_observation_tables
 from bayespp.io.sources import warn_of_absent_columns
 from bayespp.table.columns import (
@@ -55,7 +54,7 @@ from bayespp.table.merging import check_station_names, merge_in_order, with_name
 from bayespp.table.observations import NO_OBSERVATION, ObservationLayout, ObservedRows
 from bayespp.table.roles import ROLES, coordinate_columns, elevation_columns
 from bayespp.table.rows import describe_first_row, drop_duplicate_forecasts, hash_rows
-from bayespp.table.schema import Schema
+from bayespp.table.schema import Schema, response_coding
 from bayespp.table.statistic_periods import declare_periods
 from bayespp.table.units import convert_units, declare_units, declared_units, match_across_units
 
@@ -127,6 +126,7 @@ class HeldData:
             # `with_names_of` adopts the history's column names where only case or spacing differs.
             table = with_names_of(table, self.history).reset_index(drop=True)
             table = self._rename_response_in_other_unit(table, units)
+            table = self._encode_labels(table, is_update)
             forecasts, observations = self.separate(table, layout)
             # Other columns, such as a quality flag, are kept so that the command-line option
             # `--where` can filter rows by them.
@@ -149,19 +149,36 @@ class HeldData:
         # The last value of an observation goes to all rows with its key, whether it came from a
         # forecast row or from an observation row.
         latest = layout.latest(arrived)
-        observations = layout.join(layout.latest(observation_tables), latest)
+        observations = self._restore_labels(layout.join(layout.latest(observation_tables), latest))
         declare_units(observations, units)  # This records them in `observations.attrs["units"]`.
         separate_observations = [observations] if len(observations) else []
         forecast_tables = [table for table in forecast_tables if len(table)]
         if not forecast_tables and separate_observations:
             return NewData(None, separate_observations)
         forecasts = self._merge_forecasts(forecast_tables or [tables[0][:0]])
-        forecasts = layout.join(forecasts, latest)
+        forecasts = self._restore_labels(layout.join(forecasts, latest))
         declare_units(forecasts, units)
         # The period that a gridded sum or maximum covers is recorded in `attrs` too, so that it can
         # later be compared with the period in training.
         declare_periods(forecasts, opened.grid.periods if opened.grid else {})
         return NewData(forecasts, separate_observations)
+
+    def _encode_labels(self, table: pd.DataFrame, is_update: bool) -> pd.DataFrame:
+        """Convert observed classes to numbers, which is how observations are merged.
+
+        A class that was unseen in training prevents an update, but not a forecast.
+        """
+        name, coding = self.schema.response, response_coding(self.schema)
+        if not coding.has_classes or name not in table:
+            return table
+        return table.assign(**{name: coding.encode(table[name], "raise" if is_update else "omit")})
+
+    def _restore_labels(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Reverse `_encode_labels`, so that conditions such as `--where` can name the classes."""
+        name, coding = self.schema.response, response_coding(self.schema)
+        if not coding.has_classes or name not in table:
+            return table
+        return table.assign(**{name: coding.decode(table[name])})
 
     def _rename_response_in_other_unit(
         self, table: pd.DataFrame, units: dict[str, str]
@@ -253,7 +270,7 @@ class HeldData:
         )
 
     def drop_renamed_response(self, forecasts: pd.DataFrame) -> pd.DataFrame:
-        """If a table has no observations, warn about and drop numeric columns not in the history.
+        """If a table has no observations, warn about and drop new columns that could hold them.
 
         Forecasts often arrive before their observations, so an absent response alone is not an
         error. But an extra column may be the response under another name. If it entered the
@@ -264,12 +281,13 @@ class HeldData:
         if _has_values(forecasts, [response]).any():
             return forecasts
         expected_names = set(map(_variable_name, [*ROLES, *self.history.columns]))
+        has_classes = bool(self.schema.response_classes)  # These may be text or booleans.
         extra_columns = [
             name
-            for name in forecasts.select_dtypes(exclude=["datetime", "datetimetz", "bool"])
+            for name, values in forecasts.select_dtypes(exclude=["datetime", "datetimetz"]).items()
             if _variable_name(name) not in expected_names
-            and forecasts[name].notna().any()
-            and guess_column_type(forecasts[name]) == "number"
+            and values.notna().any()
+            and (has_classes or (values.dtype != bool and guess_column_type(values) == "number"))
         ]
         if extra_columns:
             warn(
@@ -326,12 +344,11 @@ class HeldData:
             layout: the columns that identify and hold the history's observations.
             has_values: whether the table must have the response. If not, only its key is returned.
         """
-        # `roles` maps each role to the user's own names for its column.
-        roles, by = key_columns_of(self.schema)
+        options = read_options_of(self.schema)
         if isinstance(source, pd.DataFrame):
-            tables = [as_table(source, roles, by)]
+            tables = [as_table(source, options.roles, options.by)]
         else:
-            tables = read_observation_tables(source, ReadOptions(roles, by))
+            tables = read_observation_tables(source, options)
         return layout.latest([self._prepare_table(table, layout, has_values) for table in tables])
 
     def _prepare_table(
@@ -340,6 +357,8 @@ class HeldData:
         """Give one table of observations the history's column names and units, and check it."""
         if has_values:
             table = name_observed_column(table, layout.response)
+        else:  # An observation that is being withdrawn need not be valid.
+            table = table.drop(columns=find_column(table.columns, layout.response) or [])
         # `prepare` converts a table to the column names and units in the schema. `ensembles` is
         # emptied so that no column is treated as the members of an ensemble forecast.
         # `is_normalized` means that the dtypes have already been converted.

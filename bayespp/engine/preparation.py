@@ -36,11 +36,14 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, walk_models
+from bayespp.engine.response_types import declared_classes
 from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
+from bayespp.io.options import KnownClasses, ReadOptions
 from bayespp.io.read import Source, as_table
 from bayespp.table.columns import cast_column, columns_with_dtype, find_column
 from bayespp.table.directions import parse_compass_points
+from bayespp.table.flags import FlagMeanings, declared_flags
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.members import (
     assign_member_statistics,
@@ -82,6 +85,7 @@ class PreparedTable(NamedTuple):
     # For each variable that was read from a gridded file, this describes the interval of time that
     # its values cover, and how they summarize it, for example as a sum or a maximum.
     periods: Periods
+    flags: Mapping[str, FlagMeanings]  # What the numbers mean in each column of codes for classes.
     # These columns identify an ensemble in `unpivoted`, together with the role columns.
     by: tuple[str, ...] = ()
 
@@ -139,6 +143,24 @@ def key_columns_of(schema: Schema) -> KeyColumns:
     return KeyColumns(aliases, schema.by)
 
 
+def known_classes(model: ModelBase) -> KnownClasses:
+    """Map the response to its classes if a model lists them, as `ReadOptions.classes` needs."""
+    classes = declared_classes(model)
+    return {model.response_column: classes} if classes else {}
+
+
+def read_options_for(model: ModelBase, accumulated: str | None = None) -> ReadOptions:
+    """Return the options with which files are read for a model."""
+    roles, by = model._key_columns
+    return ReadOptions(roles, by, accumulated=accumulated, classes=known_classes(model))
+
+
+def read_options_of(schema: Schema) -> ReadOptions:
+    """Return the options with which files are read to match a schema."""
+    classes = {schema.response: schema.response_classes} if schema.response_classes else {}
+    return ReadOptions(*key_columns_of(schema), classes=classes)
+
+
 def prepare(
     data: Source,
     schema: Schema,
@@ -157,7 +179,7 @@ def prepare(
     """
     keys = key_columns_of(schema)
     if not isinstance(data, pd.DataFrame):
-        table = as_table(data, keys.roles, keys.by)
+        table = as_table(data, keys.roles, keys.by, read_options_of(schema).classes)
     elif is_normalized:
         table = data
     else:
@@ -166,6 +188,7 @@ def prepare(
     # Warn if a variable, such as a rain total, covers another interval of time than in training.
     if periods := declared_periods(table) if table.attrs else {}:
         warn_about_changed_periods(periods, schema.periods)
+    flags = declared_flags(table)
     # After training, `ranges` holds the minimum and maximum of each numeric column. This uses them
     # to give the longitude and latitude their names in training, and to make longitudes start at
     # −180 or at 0 degrees as they did then.
@@ -199,9 +222,11 @@ def prepare(
         pivoted = pivot_members(table, names, by=keys.by, responses=[schema.response])
         pivoted = _record_units_differing_from_names(pivoted, units)
         unpivoted = _record_units_differing_from_names(table, units)
-        prepared = PreparedTable(pivoted, unpivoted, units, periods, keys.by)
+        prepared = PreparedTable(pivoted, unpivoted, units, periods, flags, keys.by)
         return prepared._replace(table=average_directions_over_members(prepared, schema))
-    return PreparedTable(_record_units_differing_from_names(table, units), table, units, periods)
+    return PreparedTable(
+        _record_units_differing_from_names(table, units), table, units, periods, flags
+    )
 
 
 def average_directions_over_members(prepared: PreparedTable, schema: Schema) -> pd.DataFrame:
@@ -277,7 +302,8 @@ def prepare_named_inputs(
         return prepared
     table = prepared.unpivoted.copy(deep=False)
     table.attrs = {"units": prepared.units}
-    return prepare(table, schema, is_normalized=True)._replace(periods=prepared.periods)
+    renamed = prepare(table, schema, is_normalized=True)
+    return renamed._replace(periods=prepared.periods, flags=prepared.flags)
 
 
 def _record_units_differing_from_names(

@@ -221,6 +221,8 @@ def screen_observations(
     table, changed = omit_zero_weights(model, table), omit_zero_weights(model, changed)
     if not len(changed) and np.isnan(numbers_or_missing(table, held.schema.response)).all():
         return table, changed
+    if held.schema.response_type != "continuous":  # The checks measure distances along a line.
+        return table, changed
     history = omit_zero_weights(model, held.history)
     table, changed = (
         _screen_gross_errors(model, history, rows, remark)

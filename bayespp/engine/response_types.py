@@ -12,27 +12,35 @@ continuous.
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, ModelType, is_built_in, replace_fields, walk_models
 from bayespp.errors import DataError, SpecError, format_list
 from bayespp.table.columns import find_column
+from bayespp.table.flags import FlagMeanings, flags_of
 from bayespp.table.responses import (
     CLASS_TYPES,
+    MAX_CLASSES,
     ClassLabel,
     ResponseType,
     holds_labels,
     infer_response_type,
+    is_in_radians,
     learn_classes,
+    looks_like_direction_in_radians,
 )
 
 
-def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
+def resolve_response(
+    model: ModelType, table: pd.DataFrame, flags: Mapping[str, FlagMeanings] | None = None
+) -> ModelType:
     """Return the model with the type and the classes of its response filled in.
 
     The type is the one that the user has set, or else the one that the options imply, as a family
     of distributions does. Failing that, it is inferred from the column. The options of a continuous
-    model are left as they are.
+    model are left as they are. `flags` has an entry for each column that its file describes as
+    codes for classes, with the meaning of each code.
 
     Raises:
         SpecError: the models disagree about the response, or one cannot forecast its type.
@@ -44,14 +52,27 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
     column = table[name]
     response_type = declared_type(model)
     classes = declared_classes(model)
+    meanings = flags_of(table, name, flags or {})
+    if meanings is not None:
+        # Every code that the file lists is a class, even if it does not occur.
+        listed = list(map(float, meanings)) if len(meanings) <= MAX_CLASSES else []
+        codes = np.union1d(listed, column.dropna().unique())
+        column = column.astype(float).astype(pd.CategoricalDtype(codes))
     if response_type is None:
-        response_type = infer_response_type(column, model.units)
+        if meanings is not None:
+            response_type = "binary" if len(column.cat.categories) <= 2 else "categorical"
+        elif looks_like_direction_in_radians(name, model.units):
+            response_type = "circular"
+        else:
+            response_type = infer_response_type(column, model.units)
         infers_from_numbers = all(item._infers_type_from_numbers for item in walk_models(model))
         if not (infers_from_numbers or classes or holds_labels(column)):
             response_type = "continuous"
         if classes and (response_type not in CLASS_TYPES or len(classes) > 2):
             response_type = _type_of_listed_classes(classes, response_type)
     _require_support(model, response_type)
+    if response_type == "circular":
+        _require_degrees(column, model.units)
     if response_type not in CLASS_TYPES:
         # A direction may be written as text, such as "NNE".
         has_labels = response_type != "circular" and holds_labels(column)
@@ -65,6 +86,19 @@ def resolve_response(model: ModelType, table: pd.DataFrame) -> ModelType:
         return model if is_continuous else replace_fields(model, response_type=response_type)
     classes = classes or learn_classes(column, response_type, model._requirements.bounds)
     return replace_fields(model, response_type=response_type, response_classes=classes)
+
+
+def _require_degrees(column: pd.Series, unit: str | None) -> None:
+    """Raise a `DataError` if the unit or the values of a direction show that it is in radians."""
+    angles = column.dropna().unique() if column.dtype.kind == "f" else np.empty(0)
+    # Degrees would hardly take so many values without ever leaving so narrow a sector.
+    if is_in_radians(unit) or (len(angles) >= 20 and 1 < np.abs(angles).max() < 6.3):
+        raise DataError(
+            f"The response `{column.name}` is a direction that seems to be in radians, but it must "
+            "be in degrees. Convert it and its forecasts with `numpy.degrees`. If the data "
+            'declares their unit, you can instead set `response_type="circular"` and '
+            f'`column_units={{"{column.name}": "degree"}}`.'
+        )
 
 
 def share_response(models: Mapping[str, ModelType], table: pd.DataFrame) -> dict[str, ModelType]:

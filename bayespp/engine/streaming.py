@@ -7,7 +7,8 @@ table is to rename the columns that identify a row (to `station`, `init_time`, `
 
 The table is read twice, in *chunks* of consecutive rows. The first pass draws a random sample. The
 sample is checked for errors in the data, and determines the schema, which records the columns'
-types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model.
+types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model. If
+the observations may be classes, an earlier pass finds all of those.
 
 A `ChunkedTable` has its size in the attributes `rows` and `columns`, and its method `read` yields
 the chunks. A `Context` holds the settings of the user's call, such as a folder for checkpoints.
@@ -17,6 +18,7 @@ the chunks. A `Context` holds the settings of the user's call, such as a folder 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -27,12 +29,18 @@ from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit, issue_concerns
 from bayespp.engine.groupings import with_group_ranges
 from bayespp.engine.groups.fitting import NO_ROWS
-from bayespp.engine.preparation import add_member_statistics, prepare
+from bayespp.engine.preparation import (
+    add_member_statistics,
+    declared_schema,
+    encode_response,
+    prepare,
+)
+from bayespp.engine.response_survey import resolve_response_of_parts
 from bayespp.engine.single_group import has_observation, observation_times
 from bayespp.engine.training import (
     TrainingSet,
+    check_training_set,
     infer_training_set,
-    make_training_set,
     prepare_for_models,
     training_subset,
 )
@@ -81,12 +89,18 @@ def fit_in_chunks(model: ModelBase[Fit], data: object, context: Context) -> Fit 
     member, or if the model's option `by` asks for a separate fit to each value of some columns.
     """
     chunked_table = None if model.by else split_into_chunks(data)
-    sample = None if chunked_table is None else _draw_sample(model, chunked_table)
-    if chunked_table is None or sample is None:
+    if chunked_table is None:
+        return None
+    readers = (partial(prepare_for_models, chunk, model) for chunk in chunked_table.read())
+    with collect_warnings():  # Reading the chunks again raises the same warnings.
+        model = resolve_response_of_parts(model, readers)
+    sample = _draw_sample(model, chunked_table)
+    if sample is None:
         return None
     # This warns about errors in the sample's data, and returns the sample together with the model
     # and the schema.
-    training = make_training_set(sample.model, sample.table)
+    prepared = prepare_for_models(sample.table, sample.model)
+    training = check_training_set(infer_training_set(sample.model, prepared, infer_response=False))
     model = training.model
     masked = omit_zero_weights(model, training.table)
     # `standard_order` sorts by station, then by time.
@@ -139,8 +153,8 @@ def _draw_sample(model: ModelBase[Fit], chunked_table: ChunkedTable) -> _RowSamp
                 return None
             if not parts:
                 # This fills in the model's options `members` and `units` from the data.
-                model = infer_training_set(model, prepared).model
-            table = prepared.table
+                model = infer_training_set(model, prepared, infer_response=False).model
+            table = encode_response(prepared.table, declared_schema(model))
             is_drawn = rng.random(len(table)) < fraction
             masked = omit_zero_weights(model, validate_training_weights(model, table))
             has_response = has_observation(model, masked)

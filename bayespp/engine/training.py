@@ -51,7 +51,7 @@ from bayespp.engine.preparation import (
     prepare_named_inputs,
     warn_about_absent_roles,
 )
-from bayespp.engine.response_types import resolve_response
+from bayespp.engine.response_types import declared_classes, resolve_response
 from bayespp.engine.weights import (
     inherit_weight_column,
     omit_zero_weights,
@@ -77,6 +77,7 @@ from bayespp.table.columns import (
     is_categorical,
     normalize_name,
 )
+from bayespp.table.flags import flags_of
 from bayespp.table.header_units import header_unit
 from bayespp.table.history import History
 from bayespp.table.labels import factorize
@@ -119,7 +120,9 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     `roles` or `column_units`, or need the ensemble members in different forms (rows or columns).
     """
     # The type of the response and the `column_types` are applied later, for each model separately.
-    schema = replace(declared_schema(*models), response_type="continuous", response_classes=())
+    # The classes are needed already, so that a label such as "NA" in a file is not read as missing.
+    classes = declared_classes(models[0])
+    schema = replace(declared_schema(*models), response_type="continuous", response_classes=classes)
     prepared = prepare(data, replace(schema, column_types={}))
     # If a column's name ends in a unit, as `Load [MW]` does, a formula may refer to it as `Load`.
     # `prepared.units` maps column names to units, and `prepare_named_inputs` renames such columns.
@@ -201,17 +204,19 @@ def _require_members_all_in_rows_or_columns(models: Sequence[ModelBase]) -> None
             )
 
 
-def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet[ModelType]:
+def infer_training_set(
+    model: ModelType, prepared: PreparedTable, infer_response: bool = True
+) -> TrainingSet[ModelType]:
     """Fill in the model's members, units, type of response and directions, and infer the schema."""
     # This table has the ensemble members in rows or in columns, whichever the model takes.
     table = prepared.table_for(model)
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
     model = _record_units(model, prepared.units, predictors)
-    if not _has_only_ordinary_columns(model, table, predictors):
-        model = resolve_directions(
-            resolve_response(model, table), table, predictors, prepared.units
-        )
+    if prepared.flags or not _has_only_ordinary_columns(model, table, predictors):
+        if infer_response:  # For a part of a larger table, the caller has decided its type already.
+            model = resolve_response(model, table, prepared.flags)
+        model = resolve_directions(model, table, predictors, prepared.units)
     model = resolve_model(model, table)  # This passes what was just recorded down to the children.
     _warn_about_members(model, table)
     schema = infer_schema(model, table, predictors)
@@ -220,6 +225,8 @@ def infer_training_set(model: ModelType, prepared: PreparedTable) -> TrainingSet
     if prepared.periods:
         periods = periods_of_columns(prepared.periods, [*predictors, *schema.members])
         schema = replace(schema, periods=periods)
+    if schema.response_classes and (meanings := flags_of(table, schema.response, prepared.flags)):
+        schema = replace(schema, response_meanings=meanings)
     if table is not prepared.unpivoted:  # Members were averaged before the types were known.
         table = average_directions_over_members(prepared, schema)
     # `cast_columns` converts each column to the type that the schema gives it.

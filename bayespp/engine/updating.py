@@ -192,9 +192,10 @@ def updated_training_set(
     """
     table = held.history
     schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
-    # `periods` describes the columns that are statistics over time, such as six-hour sums. That
-    # cannot be inferred from the history.
-    schema = replace(schema, periods=held.schema.periods)
+    # `periods` describes the columns that are statistics over time, such as six-hour sums. Neither
+    # that nor the meanings of any class codes can be inferred from the history.
+    periods, meanings = held.schema.periods, held.schema.response_meanings
+    schema = replace(schema, periods=periods, response_meanings=meanings)
     table = cast_columns(table, schema)
     # Each of the `findings` describes a suspected fault in the data. It has a warning's `message`
     # and `code`, and the `columns` and a mask of the `rows` that are affected.

@@ -24,14 +24,16 @@ from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
 from bayespp.table.columns import equals_any, match_columns
 from bayespp.table.intervals import IntervalLabel
 from bayespp.table.members import source_column
+from bayespp.table.responses import ClassLabel
 from bayespp.table.roles import Roles, role_aliases
 
 T = TypeVar("T")
+KnownClasses = Mapping[str, Sequence[ClassLabel]]  # The labels of the classes, by column name.
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options for reading data. All but `by` are arguments of `bayespp.read`.
+    """The options for reading data. All but `by` and `classes` are arguments of `bayespp.read`.
 
     Attributes:
         roles: a mapping from each role to the name or names that its column has in the files.
@@ -57,6 +59,8 @@ class ReadOptions:
         accumulated: how to return a grid's variables that accumulate from the start of the
             forecast, such as precipitation: as amounts per time step ("steps") or unchanged
             ("totals"). None leaves them unchanged, with a warning.
+        classes: for each column whose classes a model knows, their labels. A text file's cell with
+            such a label is never taken for a number or a missing value, even if it is "NA".
     """
 
     roles: Roles | None = None
@@ -71,6 +75,7 @@ class ReadOptions:
     variables: Sequence[str] = ()
     accumulated: str | None = None
     interval_label: IntervalLabel | None = None
+    classes: KnownClasses = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.interval_label not in (None, "start", "end"):

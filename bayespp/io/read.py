@@ -35,7 +35,7 @@ from bayespp.io.cf.stations import dataset_to_table
 from bayespp.io.csv.column_types import replace_trace_and_missing_codes
 from bayespp.io.grids.opening import OpenedInputs, open_grids
 from bayespp.io.grids.stations import StationInterpolator
-from bayespp.io.options import ReadOptions, match_user_units, warn_of_unused_units
+from bayespp.io.options import KnownClasses, ReadOptions, match_user_units, warn_of_unused_units
 from bayespp.io.sources import (
     Source,
     SourcePart,
@@ -49,6 +49,7 @@ from bayespp.io.tables.layouts import convert_known_layout
 from bayespp.table.arguments import as_single_number
 from bayespp.table.clock_columns import is_hour_name
 from bayespp.table.columns import as_numbers, find_column, warn_about_missing_codes
+from bayespp.table.flags import declare_flags, declared_flags
 from bayespp.table.header_units import split_brackets
 from bayespp.table.join import join_observations
 from bayespp.table.labels import factorize, format_label
@@ -130,9 +131,9 @@ def read(
 
     Returns:
         A table in which the columns in `roles` are renamed to their roles, and times are in UTC.
-        Any units are in `attrs["units"]`. A grid gives one row for each time and each point or
-        station. Its ensemble members become columns such as `t2m[0]`, next to `t2m_mean` and
-        `t2m_sd`.
+        Any units are in `attrs["units"]`, and the meanings of any codes for classes are in
+        `attrs["flags"]`. A grid gives one row for each time and each point or station. Its
+        ensemble members become columns such as `t2m[0]`, next to `t2m_mean` and `t2m_sd`.
 
     Example:
         >>> import bayespp as bpp
@@ -172,7 +173,12 @@ def read(
     return result
 
 
-def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -> pd.DataFrame:
+def as_table(
+    data: Source,
+    roles: Roles | None = None,
+    by: Sequence[str] = (),
+    classes: KnownClasses | None = None,
+) -> pd.DataFrame:
     """Convert the data argument of a public function to a DataFrame with NumPy dtypes.
 
     The input is not modified. Anything but a table in memory is read as by `read`. In a table in
@@ -183,11 +189,12 @@ def as_table(data: Source, roles: Roles | None = None, by: Sequence[str] = ()) -
         roles: a mapping from each role to its name or names in the data.
         by: the columns that divide the rows into groups to be fitted separately. Rows of a file
             with the same station and times are not duplicates if they differ in one of these.
+        classes: the labels of any columns whose classes are known, as in `ReadOptions`.
     """
     if is_arrow_table(data):
         data = from_arrow(data)
     if not isinstance(data, pd.DataFrame):
-        return _read_source(data, ReadOptions(roles=roles, by=by))
+        return _read_source(data, ReadOptions(roles=roles, by=by, classes=classes or {}))
     role_names_in_data = [name for names in role_aliases(roles).values() for name in names]
     return normalize_table(data, index_columns={*ROLES, *role_names_in_data, *by})
 
@@ -201,7 +208,7 @@ def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
     """Open a source of observations that will be joined to forecasts.
 
     The join renames an observed column `x` to `x_obs` if the forecasts also have a column `x`. A
-    unit that the user gave for `x_obs` therefore applies to `x` in this source. The option
+    unit or classes that were given for `x_obs` therefore apply to `x` in this source. The option
     `variables` selects only among the forecasts, so it is ignored.
     """
     observation_units = {
@@ -210,7 +217,9 @@ def open_observations(source: Source, options: ReadOptions) -> OpenedInputs:
         if name.endswith("_obs")
     }
     units = {**options.units, **observation_units}
-    opened = open_source(source, replace(options, units=units, variables=()))
+    classes = {name.removesuffix("_obs"): labels for name, labels in options.classes.items()}
+    classes |= options.classes
+    opened = open_source(source, replace(options, units=units, classes=classes, variables=()))
     if not opened.grid:
         return opened
     # The option `accumulated` may be meant for the forecasts alone, so this turns off the warning
@@ -270,6 +279,11 @@ def read_with_observations(
     extra = [name for name in optional if not find_column(table.columns, name)]
     extra = [name for name in extra if find_column(observed_table.columns, name)]
     joined = join_observations(table, observed_table, observed and [*observed, *extra])
+    observed_flags = {
+        f"{name}_obs" if f"{name}_obs" in joined else name: meanings
+        for name, meanings in declared_flags(observed_table).items()
+    }
+    declare_flags(joined, observed_flags | declared_flags(table))
     # This copies `attrs["periods"]`, which records the time span that each variable of a grid
     # covers, such as a sum over six hours.
     return declare_periods(joined, declared_periods(table))
@@ -316,9 +330,11 @@ def read_opened_source(opened: OpenedInputs, stations: StationInterpolator | Non
     `attrs` record the units of the columns, and the time span that each variable of a grid covers.
     """
     tables, units = read_each_part(opened, stations)
+    flags = {name: item for table in tables for name, item in declared_flags(table).items()}
     table = drop_duplicate_forecasts(_concatenate(tables), opened.read_options.by)
     table.index = pd.RangeIndex(len(table))
     declare_units(table, units)
+    declare_flags(table, flags)
     return declare_periods(table, opened.grid.periods if opened.grid else {})
 
 
@@ -376,9 +392,13 @@ def _concatenate(tables: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.concat(nonempty, ignore_index=True)
     for name, values in table.items():
         # An identifier such as "09" is read as text, while 10 in another file is read as a number.
-        # A column that mixes the two types becomes text.
+        # A column that mixes the two types becomes text. Booleans are read as 0 and 1 from a file
+        # in which some are missing, so a mixture of those types becomes numbers.
         if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
-            table[name] = values.map(format_label, na_action="ignore")
+            is_numeric = all(part[name].dtype.kind in "bif" for part in nonempty if name in part)
+            table[name] = (
+                values.astype(float) if is_numeric else values.map(format_label, na_action="ignore")
+            )
     return table
 
 
@@ -400,6 +420,7 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     _warn_of_time_zones(table, time_columns)
 
     units = declared_units(table)  # These come from `attrs["units"]` and from the column names.
+    flags = declared_flags(table)
     table.attrs = {}
     for name, user_unit in match_user_units(table.columns, options):
         warn_if_unit_overridden(part, name, units.get(name, ""), user_unit)
@@ -422,7 +443,7 @@ def _read_part(part: SourcePart, options: ReadOptions) -> tuple[pd.DataFrame, di
     numeric_units = {
         name: unit for name, unit in units.items() if name in table and _is_numeric(table[name])
     }
-    return table, numeric_units
+    return declare_flags(table, flags), numeric_units
 
 
 def _is_numeric(values: pd.Series) -> bool:

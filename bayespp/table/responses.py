@@ -27,6 +27,7 @@ from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.table.columns import as_numbers, describe_rows, get_column, guess_column_type
 from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.labels import format_label, natural_order
+from bayespp.table.units import is_difference_name, same_unit
 
 ResponseType = Literal["continuous", "binary", "ordinal", "categorical", "count", "circular"]
 ClassLabel = bool | int | float | str
@@ -45,7 +46,9 @@ _DIRECTION_NAME = re.compile(
     r"(?:[^a-z]?\d+[^a-z]?m?)?(?:[^a-z](?:obs|observed|fc|forecast|raw|mean|deg|m\d+))?"
     r"\s*(?:[\[(].*[\])])?"
 )
-_ANGLE_UNIT = re.compile(r"°|deg|(?:arc_|angular_)?degrees?(?:[ _]?true|T)?")
+_ANGLE_UNIT = re.compile(r"(?i:°|deg|(?:arc_|angular_)?degrees?)(?:[ _]?[Tt]rue|_?T)?")
+# An angle in such a unit is measured from true north. GRIB writes it as "Degree true".
+_COMPASS_UNIT = re.compile(r"(?i:°|deg|degrees?|radians?)(?:[ _]?[Tt]rue|_?T)")
 _DIMENSIONLESS_UNITS = (None, "", "1")
 
 
@@ -94,6 +97,15 @@ class ResponseCoding:
         """Convert values to an array of labels of the same shape, with None in place of NaN."""
         positions = np.nan_to_num(self.positions(values), nan=len(self.classes)).astype(int)
         return np.array([*self.classes, None], dtype=object)[positions]
+
+    def decode(self, column: pd.Series) -> pd.Series:
+        """Reverse `encode`. Text becomes a pandas Categorical, and numbers stay as they are."""
+        if all(type(label) in (int, float) for label in self.classes):
+            return column
+        labels = pd.Series(self.labels(column.to_numpy(float)), column.index, object, column.name)
+        if self.has_numeric_labels:  # These are booleans.
+            return labels.infer_objects()
+        return labels.astype(pd.CategoricalDtype(self.classes, self.type != "categorical"))
 
     def encode(self, column: pd.Series, unseen: Literal["raise", "omit"] = "raise") -> np.ndarray:
         """Convert a column of observations to floats, with NaN where they are missing.
@@ -201,16 +213,47 @@ def wrap_directions(column: pd.Series, degrees: np.ndarray) -> np.ndarray:
     return degrees % FULL_CIRCLE
 
 
+def has_direction_name(name: object) -> bool:
+    """Return whether a column has one of the usual names of a compass direction."""
+    return bool(_DIRECTION_NAME.fullmatch(str(name).lower()))
+
+
+def is_angle_unit(unit: str | None) -> bool:
+    """Return whether a unit is a spelling of the degree of arc."""
+    return bool(unit and _ANGLE_UNIT.fullmatch(unit))
+
+
+def is_compass_unit(unit: str | None) -> bool:
+    """Return whether a unit, such as "degree_true", belongs only to compass directions."""
+    return bool(unit and _COMPASS_UNIT.fullmatch(unit))
+
+
+def _is_named_direction(name: object, unit: str | None) -> bool:
+    """Return whether a column's name or unit says that it is a direction, and not its spread."""
+    return has_direction_name(name) or (is_compass_unit(unit) and not is_difference_name(str(name)))
+
+
+def is_in_radians(unit: str | None) -> bool:
+    """Return whether a unit is a spelling of the radian."""
+    return bool(unit and unit.lower().startswith("rad") and same_unit(unit, "rad"))
+
+
+def looks_like_direction_in_radians(name: str, unit: str | None) -> bool:
+    """Return whether a column's name and unit show that it holds directions in radians."""
+    return is_in_radians(unit) and _is_named_direction(name, unit)
+
+
 def looks_like_direction(column: pd.Series, unit: str | None) -> bool:
-    """Return whether a column's name or unit shows that it holds compass directions.
+    """Return whether a column's name or unit shows that it holds directions in degrees.
 
     The unit "degree" is also used for temperatures and for angles such as the sun's elevation, so
-    it counts only if the values occur in all four quadrants of the circle.
+    it counts only if the values occur in all four quadrants of the circle. The readers give the
+    unit "degree_true" to a variable that its file describes as a direction.
     """
     if column.dtype.kind not in "fi":
         return False
-    has_angle_unit = bool(unit and _ANGLE_UNIT.fullmatch(unit))
-    if _DIRECTION_NAME.fullmatch(str(column.name).lower()):
+    has_angle_unit = is_angle_unit(unit)
+    if _is_named_direction(column.name, unit):
         return has_angle_unit or unit in _DIMENSIONLESS_UNITS
     if not has_angle_unit:
         return False

@@ -36,6 +36,8 @@ class Schema:
             model's option of the same name overrides the type that is inferred.
         response_classes: the labels of the classes of a binary, ordinal or categorical response.
             Those without an order are sorted by falling frequency.
+        response_meanings: what each class stands for, if the classes are codes that a NetCDF file
+            explained in its attribute `flag_meanings`.
         response_unit: the unit of the response and the forecast, or None if neither the table nor
             the model's option `units` gives it. A table gives units in its `attrs["units"]` or in
             its column names.
@@ -70,6 +72,7 @@ class Schema:
     response: str
     response_type: ResponseType = "continuous"
     response_classes: tuple[ClassLabel, ...] = ()
+    response_meanings: Mapping[str, str] = field(default_factory=dict)
     response_unit: str | None = None
     roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: tuple[str, ...] = ()
@@ -116,7 +119,12 @@ class Schema:
         if unit:
             properties.append(unit)
         if name == self.response and self.response_classes:
-            properties.append(f"with the classes {format_list(self.response_classes, _MAX_SHOWN)}")
+            meanings = self.response_meanings
+            labels = [
+                f"{label} = {meanings[str(label)]}" if str(label) in meanings else label
+                for label in self.response_classes
+            ]
+            properties.append(f"with the classes {format_list(labels, _MAX_SHOWN)}")
         elif name in self.ranges:
             properties.append("{:.4g} to {:.4g}".format(*self.ranges[name]))
         if name in self.levels:

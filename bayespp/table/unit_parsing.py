@@ -112,6 +112,7 @@ _INFORMAL_SPELLINGS = {
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)c\b": r"\1degC",
     r"^((?:[\d\s.(*/^+-]|e(?=[-+\d]))*)f\b": r"\1degF",
     r"^(?:deg(?:ree)?s?\.? |° ?)(?:true|n(?:orth)?|e(?:ast)?)$|\bdeg\b": "degree",
+    r"^radians? true$": "rad",
     # "m of water equivalent", as in ECMWF's files, and similar spellings are reduced to "m" alone.
     r"(?:[ _]of)?[ _]\(?(?:liquid[ _])?water[ _-]equiv(?:alent|\.)?\)?": "",
     r"[ _]of[ _](?:liquid[ _])?water\b|[ _]\(?(?:[ls]?we\b|w\.e\b\.?)\)?": "",

@@ -23,7 +23,10 @@ from bayespp.engine.fit import Fit
 from bayespp.engine.groups.batches import GroupBatch, GroupKey, assign_resources, split_into_batches
 from bayespp.engine.groups.grouped_fit import GroupedFit
 from bayespp.engine.groups.tasks import FitTask, PartitionFitTask, TableFitTask
+from bayespp.engine.preparation import PreparedTable
+from bayespp.engine.response_survey import resolve_response_of_parts
 from bayespp.engine.storage.checkpoint import Checkpoint
+from bayespp.engine.training import prepare_for_models
 from bayespp.errors import DataError, disabled_codes, format_list
 from bayespp.io.archive import PartitionBatch
 from bayespp.table.labels import group_rows, natural_order
@@ -67,6 +70,14 @@ def fit_partitions(
     A partition is a subfolder such as `station=A`. Each `PartitionBatch` lists the partitions that
     one task reads and fits.
     """
+
+    def read_partition(batch: PartitionBatch, position: int) -> PreparedTable:
+        return prepare_for_models(batch.select([position]).read(), model)
+
+    readers = (
+        partial(read_partition, batch, i) for batch in partitions for i in range(len(batch.keys))
+    )
+    model = resolve_response_of_parts(model, readers)
     # This is the context for the fit of each group, which has neither the client nor the
     # checkpoint.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)

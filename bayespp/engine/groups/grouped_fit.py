@@ -264,10 +264,10 @@ class GroupedFit(Fit):
             raise AttributeError(name)
 
     @property
-    def kept_rows(self) -> pd.DataFrame:
+    def _kept_table(self) -> pd.DataFrame:
         """The training rows of all groups. An error is raised if the model does not store them."""
         if not self.model._requirements.keeps_history:
-            return super().kept_rows
+            return super()._kept_table
         histories = [fit._history for fit in self._group_fits() if fit._history is not None]
         if self.unfitted is not None:
             # A `History` holds the training rows from `start` to `stop` of a table. It may store

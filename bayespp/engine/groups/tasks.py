@@ -129,7 +129,8 @@ class TableFitTask(FitTask):
 class PartitionFitTask(FitTask):
     """A task that reads its groups from some partitions of a Parquet folder, wherever it runs.
 
-    Each partition is a subfolder such as `station=A`, and holds whole groups.
+    Each partition is a subfolder such as `station=A`, and holds whole groups. The type of the
+    response and its classes must already be set in the model, because all partitions share them.
     """
 
     partitions: PartitionBatch  # Its `keys` hold one mapping per partition, like {"station": "A"}.
@@ -151,7 +152,8 @@ class PartitionFitTask(FitTask):
             # `infer_training_set` uses the table to fill in two options of the model: the names of
             # the columns of ensemble members, and the physical units. `check_training_set` warns
             # about values that are likely to be errors.
-            model, table, schema = check_training_set(infer_training_set(self.model, prepared))
+            training = infer_training_set(self.model, prepared, infer_response=False)
+            model, table, schema = check_training_set(training)
         by = group_columns(model, table)
         # This maps the key of each group to the positions of its rows.
         rows = group_rows(table, by)

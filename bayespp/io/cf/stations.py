@@ -23,6 +23,7 @@ import pandas as pd
 from bayespp.errors import DataError, format_list, warn
 from bayespp.io.cf import layouts
 from bayespp.io.cf.coordinates import is_in_radians, radians_to_degrees
+from bayespp.io.cf.meanings import compass_unit, is_direction, read_flag_meanings
 from bayespp.io.cf.roles import (
     STATION_INDEX_VARIABLES,
     explicit_roles,
@@ -44,6 +45,7 @@ from bayespp.io.writers.cf_dataset import (
 )
 from bayespp.io.writers.response_metadata import written_classes
 from bayespp.runtime import import_optional
+from bayespp.table.flags import declare_flags
 from bayespp.table.roles import LATITUDES, LONGITUDES, Roles
 
 if TYPE_CHECKING:
@@ -148,7 +150,17 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
         table = layouts.assign_reforecast_times(table, data_columns)
     table = table.reset_index(drop=True)
 
-    table.attrs["units"] = _units_by_name(dataset, value_names)
+    units = _units_by_name(dataset, value_names)
+    flags = {}
+    for name in value_names:
+        attributes, unit = dataset.variables[name].attrs, units.get(name, "")
+        descriptions = (str(attributes.get(key, "")) for key in ("standard_name", "long_name"))
+        if is_direction(str(name), unit, *descriptions):
+            units[name] = compass_unit(unit)  # This is a unit such as "degree_true".
+        if meanings := read_flag_meanings(attributes):
+            flags[name] = meanings
+    table.attrs["units"] = units
+    declare_flags(table, flags)
     if "units" in dataset.attrs:
         # verif gives the unit of its observations and forecasts in a global attribute.
         default_units = dict.fromkeys(("obs", "fcst"), dataset.attrs["units"])

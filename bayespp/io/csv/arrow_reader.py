@@ -38,6 +38,7 @@ from bayespp.io.csv.column_types import (
     detect_decimal_mark,
     infer_column_types,
     names_for_parsing,
+    warn_about_ambiguous_labels,
 )
 from bayespp.io.csv.headers import (
     CsvHeader,
@@ -172,7 +173,9 @@ def _plan_parsing(sample: CsvSample, separator: str, options: ReadOptions) -> _C
         # This gives role columns their names from `ROLES`, and a column of row numbers the name "".
         names = names_for_parsing(header.names, options.roles)
         cells = cells.set_axis([name for name in names if name], axis=1)
-        parsed_head = infer_column_types(cells, separator, options.decimal, options.missing_strings)
+        parsed_head = infer_column_types(
+            cells, separator, options.decimal, options.missing_strings, classes=options.classes
+        )
     except (DataError, ValueError) as error:
         raise _IrregularCsvError from error
     # A note is a line that is not data: a comment, an explanation of the columns or a row of
@@ -264,7 +267,9 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
         options.decimal,
         options.missing_strings,
         decimal_hint=plan.decimal_mark,  # This is the mark of the columns already converted.
+        classes=options.classes,
     )
+    warn_about_ambiguous_labels(cells, inferred, options)
     converted |= {name: values.array for name, values in inferred.items()}
     return pd.DataFrame(converted, line_numbers, copy=False)
 

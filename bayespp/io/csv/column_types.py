@@ -24,12 +24,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from bayespp.errors import DataError
+from bayespp.errors import DataError, format_list, warn
 from bayespp.io.csv.headers import ROW_NUMBER_NAMES, cell_to_text
 from bayespp.io.csv.lines import DEFAULT_MISSING_STRINGS
-from bayespp.io.options import ReadOptions
-from bayespp.table.columns import MISSING_CODES
+from bayespp.io.options import KnownClasses, ReadOptions
+from bayespp.table.columns import MISSING_CODES, find_column
 from bayespp.table.normalize import reject_duplicate_names
+from bayespp.table.responses import MAX_CLASSES, holds_labels
 from bayespp.table.roles import ROLES, Roles, find_role_columns
 
 _TEXT_ROLES = ("station", "model", "member", "init_time", "valid_time")
@@ -39,6 +40,8 @@ _NUMBER_TRANSLATION = str.maketrans(
 )
 # An integer of up to this many characters always fits in int64.
 _MAX_INTEGER_LENGTH = 18
+# These are the `DEFAULT_MISSING_STRINGS` that someone might also use as the name of a class.
+_AMBIGUOUS_MISSING_STRINGS = {"na", "n/a", "null", "nat", "-", "--", "–", "—", "?"}
 
 
 def _compile_number_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
@@ -60,7 +63,10 @@ def parse_text_table(cells: pd.DataFrame, separator: str, options: ReadOptions) 
     reject_duplicate_names(cells.columns)
     units = cells.attrs.pop("units", {})
     renamed = cells.set_axis(names_for_parsing(list(cells.columns), options.roles), axis=1)
-    table = infer_column_types(renamed, separator, options.decimal, options.missing_strings)
+    table = infer_column_types(
+        renamed, separator, options.decimal, options.missing_strings, classes=options.classes
+    )
+    warn_about_ambiguous_labels(renamed, table, options)
     table = table.set_axis(cells.columns, axis=1)
     table.attrs["units"] = units
     return table
@@ -92,6 +98,7 @@ def infer_column_types(
     decimal: str | None,
     missing_strings: Collection[str],
     decimal_hint: str | None = None,
+    classes: KnownClasses | None = None,
 ) -> pd.DataFrame:
     """Convert each column of strings to numbers, Booleans or stripped text.
 
@@ -109,18 +116,33 @@ def infer_column_types(
             `DEFAULT_MISSING_STRINGS` such as "na" and "null".
         decimal_hint: the decimal mark of the file's other columns, if `cells` has only some of the
             file's columns.
+        classes: the labels of any columns whose classes are known. If some labels of a column are
+            text, the column stays text, and those labels do not mean that a value is missing.
     """
+    labels_by_column = {
+        name: labels
+        for key, labels in (classes or {}).items()
+        if (name := find_column(cells.columns, key)) and any(isinstance(x, str) for x in labels)
+    }
     factorized = {name: _factorize_cells(values, missing_strings) for name, values in cells.items()}
     marks_by_column = {
         name: _possible_decimal_marks(texts)
         for name, (_, texts) in factorized.items()
-        if name not in _TEXT_ROLES
+        if name not in _TEXT_ROLES and name not in labels_by_column
     }
     file_mark = decimal or _unambiguous_mark([*marks_by_column.values(), decimal_hint or ""])
     columns = {}
     for name, (indices, texts) in factorized.items():
         if name in _TEXT_ROLES:
             distinct_values = np.array(texts, dtype=object)
+        elif name in labels_by_column:
+            labels = labels_by_column[name]
+            originals = (_remove_spreadsheet_escape(x.strip()) for x in pd.unique(cells[name]))
+            restored = [
+                original if original in labels else text
+                for original, text in zip(originals, texts, strict=True)
+            ]
+            distinct_values = np.array(restored, dtype=object)
         elif not marks_by_column[name]:
             distinct_values = _parse_booleans_or_text(texts, cells[name], missing_strings)
         else:
@@ -135,6 +157,31 @@ def infer_column_types(
             distinct_values = _parse_numbers(texts, mark)
         columns[name] = distinct_values[indices]
     return pd.DataFrame(columns, index=cells.index)
+
+
+def warn_about_ambiguous_labels(
+    cells: pd.DataFrame, parsed: pd.DataFrame, options: ReadOptions
+) -> None:
+    """Warn if a word such as "NA" was read as missing in a column of labels, where it may be one.
+
+    `parsed` is the result of `infer_column_types` for `cells`. There is no warning if the user has
+    declared the word as missing, or if the column's classes are known.
+    """
+    for name, values in parsed.items():
+        if name in ROLES or values.dtype.kind != "O" or find_column(options.classes, name):
+            continue
+        dropped = {text.strip() for text in pd.unique(cells[name][values.isna().to_numpy()])}
+        ambiguous = _AMBIGUOUS_MISSING_STRINGS.difference(options.missing_strings)
+        words = sorted(text for text in dropped if text.lower() in ambiguous)
+        if words and values.nunique() <= MAX_CLASSES and holds_labels(values):
+            warn(
+                f"`{name}` holds labels, among which {format_list(map(repr, words))} was read as "
+                f"missing. If that is right, declare it: `read(..., missing={words})`, or "
+                f"`--missing={','.join(words)}`. If it is a class to be forecast, list all classes "
+                "in `response_classes` or `--classes`, and give the model the file's path.",
+                code="label_read_as_missing",
+                columns=[str(name)],
+            )
 
 
 def detect_decimal_mark(cells: pd.DataFrame, missing_strings: Collection[str]) -> str | None:

@@ -24,6 +24,7 @@ import numpy as np
 
 from bayespp.errors import DataError
 from bayespp.io.cf import layouts
+from bayespp.io.cf.meanings import read_flag_meanings
 from bayespp.io.cf.roles import find_roles
 from bayespp.io.cf.stations import dataset_to_table, open_lazily
 from bayespp.io.cf.times import decode_lead_hours, decode_times, has_time_units
@@ -194,6 +195,7 @@ def dataset_source_variables(
                 is_categorical=(
                     variable.dtype == bool or any(key in attributes for key in _FLAG_ATTRIBUTES)
                 ),
+                flags=read_flag_meanings(attributes),
                 # This is a GRIB code such as "fc" (forecast) or "pf" (perturbed forecast).
                 data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
                 # The member number 0 is used both for a control member and for a deterministic run.

@@ -196,8 +196,10 @@ def _direction_statistics(values: np.ndarray, full_turn: float) -> list[np.ndarr
     maximum are therefore the members that lie farthest anticlockwise and clockwise from it.
     """
     radians_per_unit = 2 * np.pi / full_turn
-    mean = np.angle(np.nansum(np.exp(1j * radians_per_unit * values), axis=0)) / radians_per_unit
-    mean[np.isnan(values).all(axis=0)] = np.nan
+    total = np.nansum(np.exp(1j * radians_per_unit * values), axis=0)
+    # Vectors that cancel have no mean direction, so a member is taken instead of north.
+    first_member = values[np.isnan(values).argmin(axis=0), np.arange(values.shape[1])]
+    mean = np.where(np.abs(total) > 1e-6, np.angle(total) / radians_per_unit, first_member)
     departures = (values - mean + full_turn / 2) % full_turn - full_turn / 2
     _, sd, low, high = compute_member_statistics(list(departures), values.shape[1])
     # Rounding must not turn north into a tiny negative number, which would wrap around to 360°.

@@ -30,6 +30,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, SpecError, format_list, suggest_name, warn
+from bayespp.io.cf.meanings import compass_unit
 from bayespp.io.grids.accumulation import TableVariable, separate_periods
 from bayespp.io.grids.chunks import ChunkRequest, GridChunk, VariableRequest
 from bayespp.io.grids.geometry import GridGeometry, LonLat
@@ -47,6 +48,7 @@ from bayespp.io.grids.time_keys import TimeKey, time_key_table
 from bayespp.io.options import ReadOptions
 from bayespp.runtime import progress_bar
 from bayespp.table.columns import normalize_name
+from bayespp.table.flags import declare_flags
 from bayespp.table.members import SUMMARY_SUFFIXES, source_column
 from bayespp.table.statistic_periods import Periods
 
@@ -313,7 +315,10 @@ class Grid:
             table.attrs = {}
         table = pd.concat(tables, ignore_index=True)
         table.attrs["units"] = units
-        return table
+        flags = {variable.name: variable.sources[0].flags for variable in self.variables}
+        return declare_flags(
+            table, {name: item for name, item in flags.items() if item is not None}
+        )
 
     def dummy_table(self, columns: Collection[str]) -> pd.DataFrame:
         """Return one row that has all the columns of the grid, with zeros for the variables.
@@ -374,10 +379,10 @@ class Grid:
             # For a compass direction, this is a full circle in its unit, such as 360 degrees. It is
             # None for any other variable.
             full_turn = variable.sources[0].full_turn
+            # In the table, a unit such as "degree_true" is all that marks a direction.
+            unit = compass_unit(variable.unit) if full_turn else variable.unit
             requests.append(
-                VariableRequest(
-                    variable.name, variable.columns, variable.unit, suffixes, load, full_turn
-                )
+                VariableRequest(variable.name, variable.columns, unit, suffixes, load, full_turn)
             )
         # `time_key_table` gives a DataFrame with one row for each time key.
         return ChunkRequest(time_key_table(time_keys), locations, n_points, requests, self.periods)

@@ -36,6 +36,7 @@ from bayespp.io.options import ReadOptions, match_user_units
 from bayespp.io.sources import SourcePart, warn_if_unit_overridden
 from bayespp.io.tables.formats import report_damaged_file
 from bayespp.runtime import progress_bar
+from bayespp.table.responses import is_compass_unit
 
 
 class OpenedInputs(NamedTuple):
@@ -146,7 +147,8 @@ def _apply_user_units(
         for name, unit in user_units:
             if name in variable.names:
                 warn_if_unit_overridden(part, variable.name, variable.unit, unit)
-                variable = replace(variable, unit=unit)
+                is_direction = variable.is_direction or is_compass_unit(unit)
+                variable = replace(variable, unit=unit, is_direction=is_direction)
         yield variable
 
 

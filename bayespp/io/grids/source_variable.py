@@ -19,10 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespp.errors import DataError
+from bayespp.io.cf.meanings import is_direction
 from bayespp.io.grids.components import GridComponent
 from bayespp.io.grids.geometry import GridGeometry
 from bayespp.io.grids.periods import Period
 from bayespp.io.grids.time_keys import TimeCoordinate, TimeKey
+from bayespp.table.flags import FlagMeanings
 from bayespp.table.units import convert_units, is_convertible
 
 MAX_VALUES_PER_READ = 2**25  # This limits one read to 256 MiB in double precision.
@@ -50,14 +52,6 @@ _MODEL_TERRAIN_NAMES = {
 # A variable with one of these names may hold a more detailed terrain than the weather model uses.
 _OTHER_TERRAIN_NAMES = {"elevation", "altitude"}
 _LAND_MASK_NAMES = {"lsm", "land_binary_mask", "land_area_fraction"}
-# This matches the standard names of the Climate and Forecast (CF) conventions, and the usual short
-# and long names of the directions of winds, waves and currents.
-_DIRECTION_NAME = re.compile(r"dir($|[\d_ ]|ection(?!al))|azimuth|^(mwd|mdts|mdww|dd|wd)($|[\d_])")
-# A CF standard name can end in a suffix, such as "_at_sea_floor", that gives a location.
-_CF_DIRECTION = re.compile(r"_(from|to)_direction($|_at_)")
-# The "variance spectral density" of waves is their energy spectrum, and not a dispersion. The
-# suffix "_derived7" marks an ensemble's interquartile range (entry 7 of GRIB 2 code table 4.7).
-_DISPERSION_NAME = re.compile(r"spread|width|deviation|variance(?!.spectral)|error|_sd$|_derived7$")
 # ecCodes gives most categorical variables a unit such as "(Code table 4.201)". Those that a weather
 # centre defines for itself, and CF variables without attributes that list the categories, have no
 # unit and can be recognized only by their names.
@@ -136,6 +130,8 @@ class SourceVariable:
         is_direction: whether the values are compass directions.
         is_categorical: whether the values are numbers that stand for categories, such as the types
             of precipitation.
+        flags: the meaning of each such number, if the file lists them. It is empty if the unit only
+            refers to one of GRIB's code tables, and is None for any other variable.
         data_type: the GRIB metadata item `dataType`, such as "fc" (forecast) or "pf" (perturbed
             forecast). It is "" if the data did not come from GRIB.
         member_type: the type of all the ensemble members, such as control or perturbed, as a number
@@ -168,6 +164,7 @@ class SourceVariable:
     is_static: bool = False
     is_direction: bool = False
     is_categorical: bool = False
+    flags: FlagMeanings | None = None
     data_type: str = ""
     member_type: int | None = None
     may_be_deterministic: bool = False
@@ -226,19 +223,10 @@ def recognize_special_variable(
     return replace(
         source,
         is_static=source.is_static or bool(names & (_LAND_MASK_NAMES | _OTHER_TERRAIN_NAMES)),
-        is_direction=_is_direction(source.unit.lower(), standard_name, descriptions),
+        is_direction=is_direction(name, source.unit, standard_name, source.long_name),
         is_categorical=source.is_categorical or _is_categorical(source, descriptions),
+        flags={} if source.flags is None and "code table" in source.unit.lower() else source.flags,
     )
-
-
-def _is_direction(unit: str, standard_name: str, descriptions: set[str]) -> bool:
-    """Return whether a unit and some names, all in lower case, describe a compass direction."""
-    if any(map(_DISPERSION_NAME.search, descriptions)):
-        return False
-    if not unit:
-        return bool(_CF_DIRECTION.search(standard_name))
-    is_angle = unit.startswith(("deg", "°", "rad"))
-    return is_angle and ("true" in unit or any(map(_DIRECTION_NAME.search, descriptions)))
 
 
 def _is_categorical(source: SourceVariable, descriptions: set[str]) -> bool:

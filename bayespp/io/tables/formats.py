@@ -35,6 +35,7 @@ from bayespp.io.csv.reader import read_delimited, table_from_lines
 from bayespp.io.options import ReadOptions, choose_table
 from bayespp.io.writers.column_names import QUANTILE_COLUMN, parse_column_names
 from bayespp.io.writers.forecast_files import read_provenance
+from bayespp.io.writers.response_metadata import written_classes
 from bayespp.runtime import import_optional
 from bayespp.table.normalize import from_arrow
 from bayespp.table.roles import TIME_ROLES, find_role_columns
@@ -74,7 +75,7 @@ def read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
             return _read_zip(path, options)
         if first_bytes.startswith(_XLS_SIGNATURE):
             return _read_workbook(path, "xlrd", options)
-        return _restore_forecast_units(read_delimited(path, options), path)
+        return _read_text(path, options)
 
 
 @contextmanager
@@ -95,14 +96,17 @@ def _damaged_file_message(error: Exception) -> str:
     return f"The file is damaged or cut short ({error}). Export or copy it again."
 
 
-def _restore_forecast_units(table: pd.DataFrame, path: Path) -> pd.DataFrame:
-    """Set the units of the mean and quantile columns, if the file is a forecast from bayespp.
+def _read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read delimited text, with the units and classes of a forecast if bayespp wrote the file.
 
-    The units go into `table.attrs["units"]`. CSV cannot hold them, so bayespp records them in a
-    JSON file next to the forecast, which `read_provenance` reads. The quantile columns are those
-    with names such as `q0.1`.
+    CSV cannot hold those, so bayespp records them in a JSON file next to the forecast, which
+    `read_provenance` reads. The unit applies to the mean and to quantile columns such as `q0.1`,
+    and goes into `table.attrs["units"]`. The classes are those of the column `most_likely`.
     """
-    if unit := read_provenance(path).get("units"):
+    provenance = read_provenance(path)
+    classes = {"most_likely": written_classes(provenance).classes} if provenance else {}
+    table = read_delimited(path, replace(options, classes={**options.classes, **classes}))
+    if unit := provenance.get("units"):
         table.attrs["units"] = dict.fromkeys(
             ["mean", *parse_column_names(table, QUANTILE_COLUMN)], unit
         )

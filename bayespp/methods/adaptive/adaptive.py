@@ -260,9 +260,9 @@ class AdaptiveFit(Fit, HasCoefficients):
 
         The filters are given the errors of the training rows as well as those of `table`.
         """
-        # `kept_rows` is the training table. It is read from `_history`, which is None for a group
+        # `_kept_table` is the training table. It is read from `_history`, which is None for a group
         # that did not occur in training.
-        training = table[:0] if self._history is None else self.kept_rows
+        training = table[:0] if self._history is None else self._kept_table
         check_station_names(table, training)  # This warns if, say, "0123" has become "123".
         base = self.base.predict_within(table, context)._distributions
         # A row whose station or weather model is missing belongs to no filter, and gets no
