@@ -33,7 +33,11 @@ from bayespp.table.directions import (
     read_degrees,
 )
 from bayespp.table.members import member_columns, source_column
-from bayespp.table.responses import looks_like_direction
+from bayespp.table.responses import (
+    is_in_radians,
+    looks_like_direction,
+    looks_like_direction_in_radians,
+)
 from bayespp.table.roles import coordinate_columns
 
 # A column whose magnitude never exceeds this may hold radians, the numbers of compass sectors or
@@ -79,6 +83,8 @@ def resolve_directions(
     if model.response_type == "circular" and model.response_column in table:
         directions += _forecasts_of_response(model, table, candidates)
     directions += [name for name, column_type in declared.items() if column_type == "direction"]
+    for name in predictors if units else ():
+        _check_radians(name, _unit_of(name, units), name in directions, name in declared)
     if not directions:
         return model
     for item in models:
@@ -95,6 +101,21 @@ def _has_prior_on_slope(models: Sequence[ModelBase], name: str) -> bool:
     keys = [key for model in models for key in getattr(model, "priors", None) or ()]
     pattern = rf"(?:^|:|by=|sd\(){re.escape(name)}(?:$|[:,)]| \|)"
     return any(re.search(pattern, key) for key in keys)
+
+
+def _check_radians(name: str, unit: str | None, is_direction: bool, is_declared: bool) -> None:
+    """Reject a direction that is in radians, and warn if such a column is used as a number."""
+    remedy = f'Convert it to degrees with `column_units={{"{source_column(name)}": "degree"}}`.'
+    if is_direction and is_in_radians(unit):
+        raise DataError(f"`{name}` is a direction, but it is in radians. {remedy}")
+    if not is_declared and looks_like_direction_in_radians(name, unit):
+        # This is no error, because a formula may take its sine and cosine.
+        warn(
+            f"`{source_column(name)}` is a direction in radians, so it is used as an ordinary "
+            f'number. {remedy} If a formula needs radians, make it a "number" in `column_types`.',
+            code="direction_in_radians",
+            columns=[source_column(name)],
+        )
 
 
 def _unit_of(name: str, units: Mapping[str, str]) -> str | None:

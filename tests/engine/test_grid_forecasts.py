@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cf_checks import cf_violations
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -33,20 +34,6 @@ def use_small_chunks(monkeypatch):
         monkeypatch.setattr("bayespp.engine.grids.forecast._MAX_EAGER_ROWS", 0)
 
     return lower_limits
-
-
-def cf_violations(path):
-    """Return the errors and failed checks that the IOOS compliance checker reports for CF 1.10."""
-    from compliance_checker.suite import CheckSuite
-
-    suite = CheckSuite()
-    suite.load_all_available_checkers()
-    results, errors = suite.run_all(suite.load_dataset(str(path)), ["cf:1.10"])["cf:1.10"]
-    # The value of a check is either a boolean, or a pair of the score and the maximum score.
-    failed = [
-        check for check in results if check.value is False or np.ptp(np.ravel(check.value) * 1)
-    ]
-    return [*errors, *(message for check in failed for message in check.msgs or [check.name])]
 
 
 def test_the_forecast_comes_back_on_the_grid_with_the_right_values():

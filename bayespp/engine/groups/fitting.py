@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.base import ModelBase, group_columns
+from bayespp.engine.base import ModelBase, group_columns, replace_fields
 from bayespp.engine.context import Context
 from bayespp.engine.execution.runner import run_tasks
 from bayespp.engine.fit import Fit
@@ -81,10 +81,25 @@ def fit_partitions(
     # This is the context for the fit of each group, which has neither the client nor the
     # checkpoint.
     inner = context._for_groups(tuple(model.by or ()), keep_resources=False)
-    # `disabled_codes` names the warnings that are turned off in this process, so that Dask workers
-    # omit them too.
-    make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
-    return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
+
+    def fit_all(model: ModelBase[Fit]) -> GroupedFit:
+        # `disabled_codes` names the warnings that are turned off in this process, so that Dask
+        # workers omit them too.
+        make_task = partial(PartitionFitTask, model, inner, disabled_codes=disabled_codes())
+        return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
+
+    fit = fit_all(model)
+    # Each task decides from its own rows which predictors are compass directions. The groups must
+    # share one model, so they are fitted again if only some tasks recognized a direction.
+    directions = {frozenset(group.model._directions) for group in fit._group_fits()}
+    if len(directions) == 1:
+        return fit
+    types = {
+        name: column_type
+        for group in fit._group_fits()
+        for name, column_type in (group.model.column_types or {}).items()
+    }
+    return fit_all(replace_fields(model, column_types=types))
 
 
 def _run_fit_tasks(
