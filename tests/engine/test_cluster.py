@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import distributed
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from own_methods import Shift, fitted_in
@@ -173,3 +174,14 @@ def test_a_cluster_that_is_slow_to_close_loses_nothing(monkeypatch):
     with connect_to_cluster(1, None) as client:
         result = client.submit(abs, -1).result()
     assert result == 1 and closed
+
+
+def test_workers_fit_partitions_that_lack_a_class(client, tmp_path):
+    data = bpp.simulate.temperature(stations=2, days=30)
+    data["obs"] = np.where(data.station == "S01", "rain", np.resize(["snow", "snow", "sleet"], 60))
+    data.to_parquet(tmp_path / "archive", partition_cols=["station"])
+    model = bpp.Climatology("obs", by="station")
+    fit = model.fit(tmp_path / "archive", client=client)
+    probabilities = fit.predict(data, client=client).probabilities()
+    assert probabilities.equals(model.fit(data).predict(data).probabilities())
+    assert 0 < probabilities.snow[data.station == "S01"].max() < 0.02

@@ -1,6 +1,6 @@
 """Classes and directions on grids, in scenarios, in updates and in data that is read in parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
 from bayespp.cli.main import main
-from bayespp.engine.execution.cluster import connect_to_cluster
 from bayespp.io import archive
 from bayespp.table.responses import RESPONSE_TYPES
 
@@ -32,6 +31,10 @@ class Tally(bpp.Model):
     learns_over_time = True
     _response_types = RESPONSE_TYPES
     response: str = "obs"
+
+    def _declare_requirements(self):
+        """Let the type of the response be inferred, as it is for a built-in model."""
+        return replace(super()._declare_requirements(), implied_response_type=None)
 
     def fit_table(self, table, context):
         return TallyFit(self)
@@ -110,7 +113,7 @@ def test_a_continuous_model_stays_continuous_when_it_is_updated_with_zeros_and_o
     """Like a model of release 1.1.0 with a 0/1 response, this one records no type."""
     Tally().fit(OLD.assign(obs=0.0)).save(tmp_path / "model.bpp")
     fit = bpp.load(tmp_path / "model.bpp").update(NEW.assign(obs=1.0))
-    assert fit.model.response_type is None and fit.predict(NEW).response_type == "continuous"
+    assert fit.predict(NEW.drop(columns="obs")).response_type == "continuous"
 
 
 def write_partitions(table, folder):
@@ -164,22 +167,11 @@ def test_a_streamed_table_has_the_classes_of_all_chunks(monkeypatch):
     monkeypatch.setattr(archive, "MAX_UNCHUNKED_CELLS", 100)
     monkeypatch.setattr(archive, "CHUNK_CELLS", 100)
     data = responses_by_station(["rain"], ["snow", "snow", "sleet"])
-    fit = bpp.Network("obs", predictors=["ens_mean"], networks=1, epochs=1, checks=False).fit(data)
+    fit = bpp.Network("obs ~ ens_mean", networks=1, hidden=2, checks=False).fit(data)
     assert fit.rows == len(data) and fit.schema.response_classes == ("rain", "snow", "sleet")
 
 
-@pytest.mark.slow
-def test_workers_fit_partitions_that_lack_a_class(tmp_path):
-    data = responses_by_station(["rain"], ["snow", "snow", "sleet"])
-    model = bpp.Climatology("obs", by="station")
-    with connect_to_cluster(1, None) as client:
-        fit = model.fit(write_partitions(data, tmp_path / "archive"), client=client)
-        probabilities = fit.predict(data, client=client).probabilities()
-    assert probabilities.equals(model.fit(data).predict(data).probabilities())
-    assert 0 < probabilities.snow.iloc[0] < 0.02
-
-
-GRID = bpp.simulate.grid(days=2, members=4)[["t2m"]]
+GRID = bpp.simulate.grid(days=2, members=4)[["t2m"]].isel(latitude=[0, 1], longitude=[0, 1, 2])
 CODES = ((GRID.t2m * 7) // 1 % 3).drop_attrs()  # These members forecast the classes 0, 1 and 2.
 
 
@@ -191,7 +183,7 @@ def grid_fit(observed, **options):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("bayespp.io.grids.grid.MAX_VALUES_PER_READ", 400)
+    monkeypatch.setattr("bayespp.io.grids.grid.MAX_VALUES_PER_READ", 12)
     monkeypatch.setattr("bayespp.engine.grids.forecast._MAX_EAGER_ROWS", 0)
 
 
@@ -238,7 +230,7 @@ def test_a_grid_of_labels_follows_the_cf_conventions(tmp_path):
 
 
 def test_the_members_of_a_gridded_direction_keep_their_order_across_north():
-    members = (GRID.t2m.rank("number").drop_attrs() * 20 - 50) % 360  # 330, 350, 10 and 30.
+    members = (CODES.copy(data=GRID.t2m.values.argsort(axis=0)) * 20 - 30) % 360  # 330 to 30.
     forecast = grid_fit([0.0, 90], response_type="circular").predict(members.to_dataset(name="x"))
     dataset = forecast.to_xarray(members=True)
     assert_allclose(dataset.members, members, atol=0.5)

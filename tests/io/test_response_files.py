@@ -171,7 +171,7 @@ def test_radians_are_refused_or_converted():
             bpp.Climatology(name).fit(table)
     model = bpp.Climatology("a", response_type="circular", column_units={"a": "degree"})
     assert_allclose(model.fit(data).predict(data).mean(), np.degrees(0.5), atol=0.2)
-    data["y"] = data.a.drop_attrs() * 2
+    data["y"] = "valid_time", np.cos(np.arange(40))
     with pytest.warns(bpp.DataWarning, match="direction in radians"):
         bpp.RawEnsemble(response="y", members=["a"]).fit(data)
     with pytest.raises(bpp.DataError, match="it is in radians"):

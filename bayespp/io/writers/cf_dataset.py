@@ -276,7 +276,10 @@ def class_coordinate(provenance: Mapping[str, str]) -> "Variable":
     coding = written_classes(provenance)
     if not coding.has_numeric_labels:
         labels = np.array(list(map(str, coding.classes)), dtype=object)
-        return dimension_coordinate("class", labels, {"long_name": "class"})
+        coordinate = dimension_coordinate("class", labels, {"long_name": "class"})
+        # CF allows text under the name of its dimension only as an array of characters.
+        coordinate.encoding["dtype"] = "S1"
+        return coordinate
     is_integer = all(isinstance(label, int) for label in coding.classes)
     values = coding.values.astype(np.int64 if is_integer else float)
     flags = flag_attributes(provenance)

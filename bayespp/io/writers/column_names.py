@@ -9,6 +9,8 @@ import re
 
 import pandas as pd
 
+from bayespp.table.labels import format_label
+
 # The capturing group of each pattern is the number in the name. A quantile level must be written as
 # a decimal below 1 (`q0.1`) or with a negative exponent (`q1e-05`), because a name such as `q850`
 # is the specific humidity at 850 hPa.
@@ -28,7 +30,7 @@ def threshold_column_name(threshold: float) -> str:
 
 def class_column_name(label: object) -> str:
     """Return the name of the column that holds the probability of the class `label`."""
-    return f"p_eq_{label}"
+    return f"p_eq_{format_label(label)}"
 
 
 def parse_column_names(table: pd.DataFrame, pattern: re.Pattern[str]) -> dict[str, float]:
