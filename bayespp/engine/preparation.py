@@ -188,7 +188,7 @@ def prepare(
     # Warn if a variable, such as a rain total, covers another interval of time than in training.
     if periods := declared_periods(table) if table.attrs else {}:
         warn_about_changed_periods(periods, schema.periods)
-    flags = declared_flags(table)
+    flags = declared_flags(table) if table.attrs else {}
     # After training, `ranges` holds the minimum and maximum of each numeric column. This uses them
     # to give the longitude and latitude their names in training, and to make longitudes start at
     # −180 or at 0 degrees as they did then.

@@ -52,7 +52,7 @@ def resolve_response(
     column = table[name]
     response_type = declared_type(model)
     classes = declared_classes(model)
-    meanings = flags_of(table, name, flags or {})
+    meanings = flags_of(table, name, flags) if flags else None
     if meanings is not None:
         # Every code that the file lists is a class, even if it does not occur.
         listed = list(map(float, meanings)) if len(meanings) <= MAX_CLASSES else []
