@@ -64,8 +64,9 @@ def resolve_response_of_parts(
             ):
                 break
     summary = _summarize(counts, dtypes).to_frame(name)
-    is_ordered = any(dtype.ordered and len(dtype.categories) > 2 for dtype in dtypes)
-    known_type = response_type or ("ordinal" if is_ordered else None)
+    # If the parts order different categories, this leads to an error that asks for the whole order.
+    has_lost_order = summary[name].dtype != "category" and any(dtype.ordered for dtype in dtypes)
+    known_type = response_type or ("ordinal" if has_lost_order else None)
     resolved = resolve_response(
         replace_fields(model, units=unit, response_type=known_type), summary, flags
     )
