@@ -166,10 +166,6 @@ CHECK_CODES = {
         "Many observations equal their minimum or maximum, but `Auto` has no bound there.",
         "If it is a bound, give it as `lower` or `upper`.",
     ),
-    "direction_in_radians": Explanation(
-        "A predictor is a direction in radians, so it is used as an ordinary number.",
-        'Convert it to "degree" with `column_units`, or make it a "number" in `column_types`.',
-    ),
     "label_read_as_missing": Explanation(
         "A column of labels in a text file has a word such as NA, which was read as missing.",
         "Declare it with `missing`, or list it in `response_classes` if it is a class.",

@@ -77,21 +77,22 @@ def resolve_directions(
         name
         for name in candidates
         if ("dir" in name.lower() or _unit_of(name, units))
-        and looks_like_direction(table[name], _unit_of(name, units))
+        and (
+            looks_like_direction(table[name], _unit_of(name, units))
+            or looks_like_direction_in_radians(name, _unit_of(name, units))
+        )
         and _confirm_degrees(table, name)
     ]
     if model.response_type == "circular" and model.response_column in table:
         directions += _forecasts_of_response(model, table, candidates)
     directions += [name for name, column_type in declared.items() if column_type == "direction"]
-    for name in predictors if units else ():
-        _check_radians(name, _unit_of(name, units), name in directions, name in declared)
     if not directions:
         return model
     for item in models:
         directions = _with_whole_ensemble(item, table, directions, declared)
     for name in sorted(numeric.intersection(directions)):
         # This reports invalid values before anything is fitted.
-        _reject_radians(name, read_degrees(table, name))
+        _reject_radians(name, read_degrees(table, name), _unit_of(name, units))
     types: dict[str, ColumnType] = dict.fromkeys(directions, "direction")
     return replace_fields(model, column_types={**(model.column_types or {}), **types})
 
@@ -101,21 +102,6 @@ def _has_prior_on_slope(models: Sequence[ModelBase], name: str) -> bool:
     keys = [key for model in models for key in getattr(model, "priors", None) or ()]
     pattern = rf"(?:^|:|by=|sd\(){re.escape(name)}(?:$|[:,)]| \|)"
     return any(re.search(pattern, key) for key in keys)
-
-
-def _check_radians(name: str, unit: str | None, is_direction: bool, is_declared: bool) -> None:
-    """Reject a direction that is in radians, and warn if such a column is used as a number."""
-    remedy = f'Convert it to degrees with `column_units={{"{source_column(name)}": "degree"}}`.'
-    if is_direction and is_in_radians(unit):
-        raise DataError(f"`{name}` is a direction, but it is in radians. {remedy}")
-    if not is_declared and looks_like_direction_in_radians(name, unit):
-        # This is no error, because a formula may take its sine and cosine.
-        warn(
-            f"`{source_column(name)}` is a direction in radians, so it is used as an ordinary "
-            f'number. {remedy} If a formula needs radians, make it a "number" in `column_types`.',
-            code="direction_in_radians",
-            columns=[source_column(name)],
-        )
 
 
 def _unit_of(name: str, units: Mapping[str, str]) -> str | None:
@@ -128,8 +114,13 @@ def _read_angles(table: pd.DataFrame, name: str) -> np.ndarray:
     return get_without_calms(table, name).to_numpy(float)
 
 
-def _reject_radians(name: str, angles: np.ndarray) -> None:
+def _reject_radians(name: str, angles: np.ndarray, unit: str | None) -> None:
     """Raise a `DataError` if the directions in the column `name` are evidently in radians."""
+    if is_in_radians(unit):
+        raise DataError(
+            f"`{name}` is in radians, but directions must be in degrees. Convert it with the "
+            f'model\'s option `column_units={{"{source_column(name)}": "degree"}}`.'
+        )
     if looks_like_radians(angles):
         raise DataError(describe_radians(name))
 
@@ -185,7 +176,7 @@ def _forecasts_of_response(
         column = get_without_calms(table, model.response_column)
         observed = model._response.encode(column)
     if column.dtype.kind == "f":  # The converted values no longer show a range from −π to π.
-        _reject_radians(model.response_column, column.to_numpy())
+        _reject_radians(model.response_column, column.to_numpy(), model.units)
     forecasts = []
     for name in candidates:
         angles = _read_angles(table, name)

@@ -47,6 +47,7 @@ from bayespp.table.columns import (
     numbers,
     numbers_or_missing,
 )
+from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.labels import is_blank
 from bayespp.table.members import source_column
@@ -126,7 +127,7 @@ class HeldData:
             # `with_names_of` adopts the history's column names where only case or spacing differs.
             table = with_names_of(table, self.history).reset_index(drop=True)
             table = self._rename_response_in_other_unit(table, units)
-            table = self._encode_labels(table, is_update)
+            table = self._observations_as_numbers(table, is_update)
             forecasts, observations = self.separate(table, layout)
             # Other columns, such as a quality flag, are kept so that the command-line option
             # `--where` can filter rows by them.
@@ -163,18 +164,21 @@ class HeldData:
         declare_periods(forecasts, opened.grid.periods if opened.grid else {})
         return NewData(forecasts, separate_observations)
 
-    def _encode_labels(self, table: pd.DataFrame, is_update: bool) -> pd.DataFrame:
-        """Convert observed classes to numbers, which is how observations are merged.
+    def _observations_as_numbers(self, table: pd.DataFrame, is_update: bool) -> pd.DataFrame:
+        """Convert observed classes to numbers for merging, and drop the directions of calms.
 
         A class that was unseen in training prevents an update, but not a forecast.
         """
         name, coding = self.schema.response, response_coding(self.schema)
+        if coding.type == "circular" and name in table:
+            # A direction in text, such as "NNE", becomes degrees. Any unit is converted later.
+            return table.assign(**{name: parse_compass_points(get_without_calms(table, name))})
         if not coding.has_classes or name not in table:
             return table
         return table.assign(**{name: coding.encode(table[name], "raise" if is_update else "omit")})
 
     def _restore_labels(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Reverse `_encode_labels`, so that conditions such as `--where` can name the classes."""
+        """Give observed classes their labels again, so that `--where` can name them."""
         name, coding = self.schema.response, response_coding(self.schema)
         if not coding.has_classes or name not in table:
             return table

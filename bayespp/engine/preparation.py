@@ -36,7 +36,6 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, walk_models
-from bayespp.engine.response_types import declared_classes
 from bayespp.engine.weights import shared_weight_column
 from bayespp.errors import BayesppError, collect_warnings, format_list, suggest_name, warn
 from bayespp.io.options import KnownClasses, ReadOptions
@@ -145,7 +144,7 @@ def key_columns_of(schema: Schema) -> KeyColumns:
 
 def known_classes(model: ModelBase) -> KnownClasses:
     """Map the response to its classes if a model lists them, as `ReadOptions.classes` needs."""
-    classes = declared_classes(model)
+    classes = next(filter(None, (nested.response_classes for nested in walk_models(model))), None)
     return {model.response_column: classes} if classes else {}
 
 

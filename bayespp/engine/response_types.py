@@ -26,7 +26,6 @@ from bayespp.table.responses import (
     ResponseType,
     holds_labels,
     infer_response_type,
-    is_in_radians,
     learn_classes,
     looks_like_direction_in_radians,
 )
@@ -71,8 +70,6 @@ def resolve_response(
         if classes and (response_type not in CLASS_TYPES or len(classes) > 2):
             response_type = _type_of_listed_classes(classes, response_type)
     _require_support(model, response_type)
-    if response_type == "circular":
-        _require_degrees(column, model.units)
     if response_type not in CLASS_TYPES:
         # A direction may be written as text, such as "NNE".
         has_labels = response_type != "circular" and holds_labels(column)
@@ -86,19 +83,6 @@ def resolve_response(
         return model if is_continuous else replace_fields(model, response_type=response_type)
     classes = classes or learn_classes(column, response_type, model._requirements.bounds)
     return replace_fields(model, response_type=response_type, response_classes=classes)
-
-
-def _require_degrees(column: pd.Series, unit: str | None) -> None:
-    """Raise a `DataError` if the unit or the values of a direction show that it is in radians."""
-    angles = column.dropna().unique() if column.dtype.kind == "f" else np.empty(0)
-    # Degrees would hardly take so many values without ever leaving so narrow a sector.
-    if is_in_radians(unit) or (len(angles) >= 20 and 1 < np.abs(angles).max() < 6.3):
-        raise DataError(
-            f"The response `{column.name}` is a direction that seems to be in radians, but it must "
-            "be in degrees. Convert it and its forecasts with `numpy.degrees`. If the data "
-            'declares their unit, you can instead set `response_type="circular"` and '
-            f'`column_units={{"{column.name}": "degree"}}`.'
-        )
 
 
 def share_response(models: Mapping[str, ModelType], table: pd.DataFrame) -> dict[str, ModelType]:

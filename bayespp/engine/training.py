@@ -47,11 +47,12 @@ from bayespp.engine.preparation import (
     cast_columns,
     declared_schema,
     encode_response,
+    known_classes,
     prepare,
     prepare_named_inputs,
     warn_about_absent_roles,
 )
-from bayespp.engine.response_types import declared_classes, resolve_response
+from bayespp.engine.response_types import resolve_response
 from bayespp.engine.weights import (
     inherit_weight_column,
     omit_zero_weights,
@@ -121,7 +122,7 @@ def prepare_for_models(data: Source, *models: ModelBase) -> PreparedTable:
     """
     # The type of the response and the `column_types` are applied later, for each model separately.
     # The classes are needed already, so that a label such as "NA" in a file is not read as missing.
-    classes = declared_classes(models[0])
+    classes = tuple(known_classes(models[0]).get(models[0].response_column, ()))
     schema = replace(declared_schema(*models), response_type="continuous", response_classes=classes)
     prepared = prepare(data, replace(schema, column_types={}))
     # If a column's name ends in a unit, as `Load [MW]` does, a formula may refer to it as `Load`.

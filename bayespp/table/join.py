@@ -21,8 +21,10 @@ import pandas as pd
 
 from bayespp.errors import DataError, format_count, format_list, warn
 from bayespp.table.columns import find_column, get_column
+from bayespp.table.directions import find_calms, find_speed_column
 from bayespp.table.labels import describe_lost_zeros, factorize
 from bayespp.table.members import members_with_summaries, source_column
+from bayespp.table.responses import looks_like_direction
 from bayespp.table.roles import ROLES, coordinate_columns
 from bayespp.table.rows import drop_duplicates, hash_rows
 from bayespp.table.time_steps import warn_about_time_steps
@@ -117,6 +119,14 @@ def join_observations(
     key = observation_key(forecasts, observations)
     observed = look_up_observations(forecasts, observations, names, key)
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
+    for name in names:
+        # A direction is missing in a calm. Training cannot see that if the speed is left behind.
+        speed = find_speed_column(observations.columns, name)
+        unit = declared_units(observations).get(name) if speed else None
+        if speed and speed not in names and looks_like_direction(observations[name], unit):
+            calms = observations.loc[find_calms(observations, name), key]
+            is_calm = hash_rows(forecasts, key).isin(hash_rows(calms, key))
+            observed[name] = observed[name].mask(is_calm)
 
     # An ensemble that was read from a gridded file has member columns such as `t2m[0]`, and summary
     # statistics such as `t2m_mean`. An observed `t2m` then gets the suffix `_obs` too, although no

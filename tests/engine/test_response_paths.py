@@ -95,6 +95,15 @@ def test_an_unseen_class_prevents_an_update(tmp_path):
         fit.update(NEW.rename(columns={"obs": "sky"}))
 
 
+def test_a_calm_in_a_file_of_observations_is_not_north(tmp_path):
+    fit = Tally("wind_dir").fit(OLD.drop(columns="obs").assign(wind_dir=90.0))
+    NEW.drop(columns="obs").to_csv(tmp_path / "1.csv", index=False)
+    observations = NEW[["station", "valid_time"]].assign(wind_dir=["N", "E"] * 5)
+    observations.assign(wind_speed=[0, 2] * 5).to_csv(tmp_path / "2.csv", index=False)
+    kept = fit.update(tmp_path / "*.csv").kept_rows.wind_dir
+    assert kept.isna().sum() == 5 and set(kept.dropna()) == {90}
+
+
 def test_a_prediction_uses_observed_labels():
     fit = Tally().fit(OLD)
     forecast = fit.predict(NEW.drop(columns="obs"), observations=NEW)

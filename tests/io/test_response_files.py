@@ -167,14 +167,14 @@ def test_radians_are_refused_or_converted():
     data = station_dataset(a=(radians, {"standard_name": "wind_to_direction", "units": "rad"}))
     undeclared = pd.DataFrame({"wind_direction": radians})
     for name, table in ("a", data), ("wind_direction", undeclared):
-        with pytest.raises(bpp.DataError, match="seems to be in radians"):
+        with pytest.raises(bpp.DataError, match="in radians"):
             bpp.Climatology(name).fit(table)
     model = bpp.Climatology("a", response_type="circular", column_units={"a": "degree"})
     assert_allclose(model.fit(data).predict(data).mean(), np.degrees(0.5), atol=0.2)
     data["y"] = "valid_time", np.cos(np.arange(40))
-    with pytest.warns(bpp.DataWarning, match="direction in radians"):
+    with pytest.warns(bpp.DataWarning, match="in radians"):
         bpp.RawEnsemble(response="y", members=["a"]).fit(data)
-    with pytest.raises(bpp.DataError, match="it is in radians"):
+    with pytest.raises(bpp.DataError, match="`a` is in radians"):
         bpp.RawEnsemble(response="y", members=["a"], column_types={"a": "direction"}).fit(data)
 
 
@@ -186,6 +186,13 @@ def test_a_gridded_direction_without_metadata_stays_on_the_circle(name, units):
     at = pd.DataFrame({"station": ["A"], "lat": [50.5], "lon": [0.5]})
     table = bpp.read(grid, at=at, interpolate="bilinear", units=units)
     assert_allclose(table[[f"{name}[0]", f"{name}[1]", f"{name}_mean"]], [[355, 5, 0]], atol=1e-6)
+
+
+def test_a_calm_in_separate_observations_is_missing():
+    forecasts = station_dataset(x=([1.5], {}))
+    observed = station_dataset(wind_dir=([0, 90], {}), wind_speed=([0, 3], {}))
+    table = bpp.read(forecasts, observations=observed, observed="wind_dir")
+    assert_array_equal(table.wind_dir[:2], [np.nan, 90])
 
 
 def test_opposite_members_of_a_grid_do_not_average_to_north():
