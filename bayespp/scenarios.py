@@ -27,10 +27,9 @@ from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.table.arguments import as_floats, as_whole_number, orient_rows_first
-from bayespp.table.columns import get_column
 from bayespp.table.join import observation_key
 from bayespp.table.labels import group_rows
-from bayespp.table.responses import FULL_CIRCLE
+from bayespp.table.responses import FULL_CIRCLE, get_response
 from bayespp.table.roles import observation_cutoff
 from bayespp.table.times import DAY, HOUR, to_seconds
 
@@ -160,7 +159,8 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     its earliest valid time is used instead. All times here are in seconds.
     """
     keys = forecast.keys
-    observed = forecast._coding.encode(get_column(history, response))  # Labels become numbers.
+    coding = forecast._coding  # This converts labels to numbers.
+    observed = coding.encode(get_response(history, response, coding))
     has_value_and_time = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
     history = history[has_value_and_time]
     observed = observed[has_value_and_time]

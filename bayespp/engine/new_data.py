@@ -47,12 +47,12 @@ from bayespp.table.columns import (
     numbers,
     numbers_or_missing,
 )
-from bayespp.table.directions import get_without_calms, parse_compass_points
 from bayespp.table.header_units import header_unit, name_without_unit
 from bayespp.table.labels import is_blank
 from bayespp.table.members import source_column
 from bayespp.table.merging import check_station_names, merge_in_order, with_names_of
 from bayespp.table.observations import NO_OBSERVATION, ObservationLayout, ObservedRows
+from bayespp.table.responses import get_response
 from bayespp.table.roles import ROLES, coordinate_columns, elevation_columns
 from bayespp.table.rows import describe_first_row, drop_duplicate_forecasts, hash_rows
 from bayespp.table.schema import Schema, response_coding
@@ -172,7 +172,7 @@ class HeldData:
         name, coding = self.schema.response, response_coding(self.schema)
         if coding.type == "circular" and name in table:
             # A direction in text, such as "NNE", becomes degrees. Any unit is converted later.
-            return table.assign(**{name: parse_compass_points(get_without_calms(table, name))})
+            return table.assign(**{name: get_response(table, name, coding)})
         if not coding.has_classes or name not in table:
             return table
         return table.assign(**{name: coding.encode(table[name], "raise" if is_update else "omit")})
