@@ -21,13 +21,14 @@ NumPy or a JAX array.
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayespp.compiled import AnyArray, ArrayT, kernel, pad
+from bayespp.compiled import AnyArray, ArrayT, Kernel, kernel, pad
 
 STEPS_PER_CALL = 25  # One call of the compiled training loop takes this many optimizer steps.
 # Prediction passes this many rows to each compiled call, so that JAX compiles for only one shape.
@@ -217,11 +218,23 @@ def evaluate_network(
 
     The arguments are those of `forward`, except that the weights are a flat vector.
     """
-    length = _PREDICTION_CHUNK_ROWS
-    chunks = [slice(start, start + length) for start in range(0, len(numbers), length)]
-    calls = (
-        (shape, flat_weights, pad(numbers[rows], length), pad(codes[rows], length))
-        for rows in chunks
+    return evaluate_in_chunks(
+        _forward_chunk, (shape, flat_weights), (numbers, codes), columns=shape.outputs
     )
-    empty = np.empty((0, shape.outputs), dtype=np.float32)  # This is the result for zero rows.
-    return np.concatenate([empty, *_forward_chunk.each(calls)])[: len(numbers)]
+
+
+def evaluate_in_chunks(
+    function: Kernel, constants: Sequence[object], arrays: Sequence[np.ndarray], columns: int
+) -> np.ndarray:
+    """Compute `function(*constants, *arrays)` on a fixed number of rows at a time.
+
+    The first axis of each of the `arrays` runs over the rows. The result is float32 of shape (rows,
+    columns).
+    """
+    row_count, length = len(arrays[0]), _PREDICTION_CHUNK_ROWS
+    calls = (
+        (*constants, *(pad(array[start : start + length], length) for array in arrays))
+        for start in range(0, row_count, length)
+    )
+    empty = np.empty((0, columns), dtype=np.float32)  # This is the result for zero rows.
+    return np.concatenate([empty, *function.each(calls)])[:row_count]

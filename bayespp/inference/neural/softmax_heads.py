@@ -14,6 +14,9 @@ The methods share these arguments:
 - `y` holds the observations. A class is given as its position 0, 1, 2 and so on among the classes,
   and a direction in degrees.
 - `residual_scale` is the number by which the continuous ranked probability score (CRPS) is divided.
+
+`@kernel(static=1)` applies `jax.jit` with a static first argument. `evaluate_in_chunks` calls such
+a function on a fixed number of rows at a time, so that it is compiled only once.
 """
 
 from abc import abstractmethod
@@ -26,21 +29,33 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from bayespp.compiled import AnyArray
+from bayespp.compiled import AnyArray, kernel
 from bayespp.families.base import Family
 from bayespp.forecast.circular import CircularDistribution, SectorDistribution, angular_distance
 from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
+from bayespp.inference.likelihood.loss import LOG_SCALE
 from bayespp.inference.neural.heads import NetworkHead
+from bayespp.inference.neural.network import evaluate_in_chunks
 from bayespp.table.responses import FULL_CIRCLE, ResponseCoding
 
-# No class gets a smaller probability than about this, so that the log score is always finite.
-_MIN_CLASS_PROBABILITY = 1e-6
+# No outcome gets a smaller probability than about this, so that the log score is always finite.
+_MIN_PROBABILITY = 1e-6
 # This is a multiple of 4, so that rotating the compass by 90 degrees maps sectors to sectors.
 _SECTOR_COUNT = 120
 _SECTOR_CENTRES = np.linspace(0, FULL_CIRCLE, _SECTOR_COUNT, endpoint=False)
-_HARMONICS = 4
+# The rows are cos θ, sin θ, cos 2θ and sin 2θ at the centres of the sectors.
+_WAVES = np.array(
+    [wave(k * np.radians(_SECTOR_CENTRES)) for k in (1, 2) for wave in (np.cos, np.sin)], np.float32
+)
+# These are the values of (a, b) at which the components of `DirectionHead` start. Components that
+# started equal would get equal gradients, and stay equal. The pulls point north, east, south and
+# west, and are so weak that their mixture is nearly the baseline.
+_INITIAL_PULLS = np.array([[0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]], np.float32)
+# A peak with a standard deviation of 15 degrees has √(a² + b²) ≈ 15. The outputs are multiplied by
+# this factor, because a network reaches such large values only slowly.
+_PULL_PER_OUTPUT = 4.0
 
 
 @dataclass(frozen=True)
@@ -64,8 +79,8 @@ class _SoftmaxHead(NetworkHead):
         return False
 
     @abstractmethod
-    def _logits(self, outputs: AnyArray, baseline: AnyArray) -> AnyArray:
-        """Compute the logits in NumPy or in JAX, with shape (rows, outcomes)."""
+    def _logits(self, outputs: Array, baseline: AnyArray) -> Array:
+        """Compute the logits in JAX, with shape (rows, outcomes)."""
 
     @abstractmethod
     def _outcome(self, y: AnyArray) -> AnyArray:
@@ -98,7 +113,10 @@ class _SoftmaxHead(NetworkHead):
         self, outputs: np.ndarray, baseline: np.ndarray, residual_scale: float
     ) -> np.ndarray:
         """Return the probabilities, with shape (rows, outcomes)."""
-        return softmax(self._logits(outputs.astype(float), baseline), axis=1)
+        logits = evaluate_in_chunks(
+            _compiled_logits, (self,), (outputs, baseline), columns=len(self._distances)
+        )
+        return softmax(logits.astype(float), axis=1)
 
 
 @dataclass(frozen=True)
@@ -151,30 +169,39 @@ class ClassHead(_SoftmaxHead):
         """
         baseline = ParametricDistribution(self.family, linear_predictors.T[..., None])
         probabilities = baseline.mass(self._positions[None])
-        return np.log(probabilities + _MIN_CLASS_PROBABILITY).astype(np.float32)
+        return np.log(probabilities + _MIN_PROBABILITY).astype(np.float32)
 
-    def _logits(self, outputs: AnyArray, baseline: AnyArray) -> AnyArray:
+    def _logits(self, outputs: Array, baseline: AnyArray) -> Array:
         """Add the outputs to the baseline's log probabilities."""
-        return baseline + outputs @ self._basis
+        return outputs @ self._basis + baseline
 
     def _outcome(self, y: AnyArray) -> AnyArray:
         """Return the position of the observed class."""
         return y.astype(np.int32)
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
-        """Return the distribution with the given probabilities, of which none may be tiny."""
-        probabilities = np.maximum(parameters, _MIN_CLASS_PROBABILITY)
-        return ClassDistribution(self.response, probabilities / probabilities.sum(1, keepdims=True))
+        """Return the distribution with the given probabilities of the classes."""
+        return ClassDistribution(self.response, _raise_to_minimum(parameters))
 
 
 @dataclass(frozen=True)
 class DirectionHead(_SoftmaxHead):
-    """A head whose log density is a Fourier series in the direction θ."""
+    """A head whose forecast is a mixture of four generalized von Mises distributions.
+
+    The baseline's log density g(θ) of the angle θ is a Fourier series with one or two harmonics.
+    The density of each component of the mixture is proportional to
+
+        exp((1 + t) g(θ) + a cos θ + b sin θ).
+
+    Each component has four outputs: the logit of its weight, t, and the changes of a and b. The
+    output t sharpens or flattens the baseline, while a and b pull it toward one direction. The
+    mixture can have several modes, or a sharp peak above a broad background.
+    """
 
     @property
     def outputs(self) -> int:
-        """Return one output for the cosine and one for the sine of each harmonic."""
-        return 2 * _HARMONICS
+        """Return four outputs for each component."""
+        return 4 * len(_INITIAL_PULLS)
 
     @property
     def _distances(self) -> np.ndarray:
@@ -182,13 +209,19 @@ class DirectionHead(_SoftmaxHead):
         return angular_distance(_SECTOR_CENTRES[:, None], _SECTOR_CENTRES)
 
     def encode_baseline(self, linear_predictors: np.ndarray) -> np.ndarray:
-        """Return the baseline's Fourier coefficients, as float32 of shape (rows, coefficients)."""
-        return np.delete(linear_predictors, 1, axis=1).astype(np.float32)
+        """Return the baseline's coefficients of cos θ, sin θ and any others, as float32."""
+        # A circular family has no scale, so that linear predictor is only a placeholder.
+        return np.delete(linear_predictors, LOG_SCALE, axis=1).astype(np.float32)
 
-    def _logits(self, outputs: AnyArray, baseline: AnyArray) -> AnyArray:
-        """Evaluate the Fourier series at the centres of the sectors."""
-        waves = _waves(_HARMONICS)
-        return baseline @ waves[: baseline.shape[1]] + outputs @ waves
+    def _logits(self, outputs: Array, baseline: AnyArray) -> Array:
+        """Evaluate the mixture's log density at the centres of the sectors, up to a constant."""
+        # The axes of the following arrays are (rows, components, outputs or sectors).
+        per_component = outputs.reshape(len(outputs), len(_INITIAL_PULLS), 4)
+        weight_logit, sharpening, pull = jnp.split(per_component, [1, 2], axis=2)
+        baseline_exponent = (baseline @ _WAVES[: baseline.shape[1]])[:, None]
+        pull_exponent = (_INITIAL_PULLS + _PULL_PER_OUTPUT * pull) @ _WAVES[:2]
+        log_densities = jax.nn.log_softmax((1 + sharpening) * baseline_exponent + pull_exponent)
+        return jax.nn.logsumexp(weight_logit + log_densities, axis=1)
 
     def _outcome(self, y: AnyArray) -> AnyArray:
         """Return the index of the sector that contains the observed direction."""
@@ -196,11 +229,16 @@ class DirectionHead(_SoftmaxHead):
 
     def distribution(self, parameters: np.ndarray) -> Distribution:
         """Return the distribution with the given probabilities of the sectors."""
-        return CircularDistribution(SectorDistribution(parameters))
+        return CircularDistribution(SectorDistribution(_raise_to_minimum(parameters)))
 
 
-def _waves(harmonics: int) -> np.ndarray:
-    """Return cos θ, sin θ, cos 2θ and so on, as float32 of shape (2 · harmonics, sectors)."""
-    angles = np.outer(np.arange(1, harmonics + 1), np.radians(_SECTOR_CENTRES))
-    waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
-    return waves.reshape(-1, _SECTOR_COUNT).astype(np.float32)
+@kernel(static=1)
+def _compiled_logits(head: _SoftmaxHead, outputs: Array, baseline: Array) -> Array:
+    """Compute a head's logits in compiled code."""
+    return head._logits(outputs, baseline)
+
+
+def _raise_to_minimum(probabilities: np.ndarray) -> np.ndarray:
+    """Apply `_MIN_PROBABILITY` to an array of shape (rows, outcomes), whose rows sum to 1."""
+    raised = np.maximum(probabilities, _MIN_PROBABILITY)
+    return raised / raised.sum(axis=1, keepdims=True)

@@ -8,6 +8,7 @@ distribution: the location, the logarithm of the scale, and any shape parameters
 table is a pandas DataFrame with one row per forecast. A model file is a fitted model saved to disk.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,8 +38,10 @@ class LinearBaseline(NamedTuple):
             earlier terms. Their coefficients are 0.
         log_scale_range: the minimum and maximum of the fitted log scale in the training rows.
         residual_scale: the geometric mean of the fitted scale in the training rows, which is the
-            size of a typical residual. It is 1 unless the response is continuous, because the
-            location is then a logarithm or a log odds, which has no physical unit.
+            size of a typical residual. It is one radian for a direction, and 1 for classes and
+            counts, whose location is a log odds or a logarithm.
+        location_range: for a count, the minimum and maximum of the fitted location in the training
+            rows. It is None for other types of response.
     """
 
     design: FormulaDesign
@@ -46,6 +49,7 @@ class LinearBaseline(NamedTuple):
     collinear_terms: tuple[str, ...]
     log_scale_range: tuple[float, float]
     residual_scale: float
+    location_range: tuple[float, float] | None = None
 
     @classmethod
     def fit(
@@ -65,7 +69,7 @@ class LinearBaseline(NamedTuple):
             model: the `Network` model, which has the family of distributions for the observations.
         """
         family = model._family
-        is_continuous = model._response.type == "continuous"
+        response_type = model._response.type
         has_no_outlier = np.all([clip_outliers(column) == column for column in data.x.T], axis=0)
         data = data.take(np.flatnonzero(has_no_outlier))
         rows = np.random.default_rng(0).permutation(len(data.y))
@@ -85,7 +89,11 @@ class LinearBaseline(NamedTuple):
         solution = solve(negative_log_likelihood, batch, scaling).solution
         (coefficients,) = scaling.coefficients(solution.coefficients)
 
-        log_scale = data.predictors(coefficients)[LOG_SCALE]
+        location, log_scale = data.predictors(coefficients)[[LOCATION, LOG_SCALE]]
+        residual_scale = math.degrees(1) if response_type == "circular" else 1.0
+        if response_type == "continuous":
+            residual_scale = float(np.exp(log_scale.mean()))
+        location_range = float(location.min()), float(location.max())
         # As in R, a column is called aliased if it is collinear with earlier columns.
         is_collinear = scaling.aliased[0]
         return cls(
@@ -93,7 +101,8 @@ class LinearBaseline(NamedTuple):
             coefficients=coefficients,
             collinear_terms=aliased_names(design, is_collinear),
             log_scale_range=(float(log_scale.min()), float(log_scale.max())),
-            residual_scale=float(np.exp(log_scale.mean())) if is_continuous else 1.0,
+            residual_scale=residual_scale,
+            location_range=location_range if response_type == "count" else None,
         )
 
     def predict(self, table: pd.DataFrame, model: Regression) -> np.ndarray:
@@ -101,12 +110,18 @@ class LinearBaseline(NamedTuple):
 
         A linear predictor is NaN where one of its regressors is missing. The log scale is clipped
         to its range in training, so that the scale does not grow or shrink exponentially when a
-        regressor is extrapolated. `model` is the `Network` model, which builds the design matrix.
+        regressor is extrapolated. The location of a count is the logarithm of its mean. Beyond its
+        range in training it grows only logarithmically, so that the mean grows only linearly.
+        `model` is the `Network` model, which builds the design matrix.
         """
         # `data` holds the table's design matrix, which `predictors` multiplies by the coefficients.
         data = model._regression_data(self.design, table)
         linear_predictors = data.predictors(self.coefficients)
         linear_predictors[LOG_SCALE] = linear_predictors[LOG_SCALE].clip(*self.log_scale_range)
+        if self.location_range is not None:
+            within_range = linear_predictors[LOCATION].clip(*self.location_range)
+            excess = linear_predictors[LOCATION] - within_range
+            linear_predictors[LOCATION] = within_range + np.sign(excess) * np.log1p(np.abs(excess))
         return np.ascontiguousarray(linear_predictors.T)
 
     @staticmethod
@@ -133,6 +148,7 @@ class LinearBaseline(NamedTuple):
             "collinear_terms": self.collinear_terms,
             "log_scale_range": self.log_scale_range,
             "residual_scale": self.residual_scale,
+            **({"location_range": self.location_range} if self.location_range else {}),
         }
 
     @classmethod
@@ -144,4 +160,5 @@ class LinearBaseline(NamedTuple):
             collinear_terms=state["collinear_terms"],
             log_scale_range=state["log_scale_range"],
             residual_scale=state["residual_scale"],
+            location_range=state.get("location_range"),
         )

@@ -89,10 +89,13 @@ class ResidualScaler(NamedTuple):
     has_gaps: bool
 
     @classmethod
-    def fit(cls, values: np.ndarray, location: np.ndarray | None) -> "ResidualScaler":
+    def fit(
+        cls, values: np.ndarray, location: np.ndarray | None, reduce_skewness: bool = True
+    ) -> "ResidualScaler":
         """Estimate the transformation from training values, after clipping their outliers.
 
-        Both arrays have the shape (rows,). If `location` is None, the slope is 0.
+        Both arrays have the shape (rows,). If `location` is None, the slope is 0. Without
+        `reduce_skewness`, no logarithm is taken.
         """
         has_value = ~np.isnan(values)
         # `clip_outliers` limits values that lie far beyond the 1% and 99% quantiles.
@@ -100,7 +103,8 @@ class ResidualScaler(NamedTuple):
         # constant.
         clipped = clip_outliers(values[has_value])
         floor = clipped.min()
-        unit = clipped.std() if is_right_skewed(clipped) and varies(clipped) else 0.0
+        is_skewed = reduce_skewness and is_right_skewed(clipped) and varies(clipped)
+        unit = clipped.std() if is_skewed else 0.0
         transformed = _reduce_skewness(clipped, floor, unit)
 
         slope = 0.0
@@ -192,7 +196,9 @@ class NetworkInputEncoder:
             regressor = None if is_periodic else clipped_location
             # A periodic column gives its sine and cosine here, and any other column gives itself.
             for values in read_features(table, name, directions):
-                scalers.append(ResidualScaler.fit(values, regressor))
+                # Turning the compass can change the sign of a sine, and so that of its skewness.
+                reduce_skewness = name not in directions
+                scalers.append(ResidualScaler.fit(values, regressor, reduce_skewness))
         return cls(
             time_column=time_column(table) or "",
             numeric_columns=numeric_columns,

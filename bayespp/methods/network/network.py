@@ -67,6 +67,11 @@ class Network(NetworkSettings, SupportsStreaming):
     changes the random choices in training, as another `seed` would, and duplicate rows are detected
     only within a chunk.
 
+    Every type of response is supported. For classes, the networks adjust the probability of each
+    class separately. For a direction, each network forecasts a mixture of four distributions, which
+    can have several modes. In both cases, `family` describes only the linear regression, and the
+    forecast is the mixture of the networks' forecasts.
+
     Example:
         >>> import bayespp as bpp
         >>> data = bpp.simulate.rain(stations=3, days=400)

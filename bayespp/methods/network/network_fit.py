@@ -9,6 +9,7 @@ distribution: the location, the log scale and any shape parameters. Each network
 to the baseline's forecast. The *output head*, `model._head`, turns them into the parameters of a
 distribution, which are averaged over the networks. The option `model.output` makes that
 distribution either one from a parametric family ("family") or a quantile function ("quantiles").
+For classes and directions, the averaged parameters are probabilities, so the forecasts are mixed.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -41,6 +42,7 @@ from bayespp.engine.fit import Fit
 from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import BayesppWarning, SpecError, format_count, format_list, warn
 from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.probabilities import probability_table
 from bayespp.forecast.stack import Stack
 from bayespp.inference.case_weights import relative_weights
 from bayespp.inference.neural.network import NetworkShape, evaluate_network
@@ -57,7 +59,7 @@ from bayespp.table.columns import find_column, get_column, numbers, numbers_or_m
 from bayespp.table.folds import NO_FOLD, out_of_fold_mask, recover_training_folds
 from bayespp.table.independence import shares_observation
 
-_MAX_CHUNK_ROWS = 2**16  # Forecasts are computed for this many rows at a time, to limit memory use.
+_MAX_CHUNK_ROWS = 2**14  # Forecasts are computed for this many rows at a time, to limit memory use.
 _DEPENDENCE_ROWS = 200  # `dependence` averages the forecasts of this many training rows.
 _DEPENDENCE_PROBABILITIES = np.array([[0.1, 0.5, 0.9]])  # It reports these quantiles.
 
@@ -248,7 +250,8 @@ class NetworkFit(Fit):
         """Compute each predictor's permutation importance.
 
         This is the increase in the mean CRPS when the predictor's values are shuffled between rows.
-        The regressors of the formula are not included.
+        The regressors of the formula are not included. For classes, the CRPS is the Brier score or
+        the ranked probability score.
 
         Args:
             data: the rows to evaluate, with their observations. The default is a sample of up to
@@ -329,7 +332,8 @@ class NetworkFit(Fit):
         """Compute the partial dependence of the forecast on one predictor.
 
         The predictor is set to each of several values in turn, while all other columns keep their
-        values. The forecast's quantiles are averaged over up to 200 training rows.
+        values. The forecast's quantiles, or for classes and directions its probabilities, are
+        averaged over up to 200 training rows.
 
         Args:
             predictor: the name of a predictor, as in the result of `importance`, or of a regressor
@@ -339,7 +343,8 @@ class NetworkFit(Fit):
                 category is tried.
 
         Returns:
-            A table with one row per value, and the mean quantiles `q0.1`, `q0.5` and `q0.9`.
+            A table with one row per value, and the mean quantiles `q0.1`, `q0.5` and `q0.9`. For
+            classes and directions, the columns are instead those of `Forecast.probabilities`.
 
         Example:
             >>> import bayespp as bpp
@@ -357,13 +362,24 @@ class NetworkFit(Fit):
             )
         values = self._dependence_values(name, points)
         table = self.sample.sample(min(len(self.sample), _DEPENDENCE_ROWS), random_state=0)
-        mean_quantiles = []
+        means = []
         with merge_warnings_and_limit_threads():
             for value in values:
                 forecast = self._forecast_rows(self._prepare_rows(table.assign(**{name: value})))
-                mean_quantiles.append(forecast.quantile(_DEPENDENCE_PROBABILITIES).mean(axis=0))
+                means.append(self._dependence_statistics(forecast).mean(skipna=False))
+        return pd.DataFrame(means, index=pd.Index(values, name=name))
+
+    @property
+    def _has_quantile_dependence(self) -> bool:
+        """Whether `dependence` averages quantiles, which classes and directions do not allow."""
+        return self.model._response.type in ("continuous", "count")
+
+    def _dependence_statistics(self, forecast: Stack) -> pd.DataFrame:
+        """Return the quantiles or the probabilities that `dependence` averages, for each row."""
+        if not self._has_quantile_dependence:
+            return probability_table(forecast)
         columns = [f"q{probability}" for probability in _DEPENDENCE_PROBABILITIES.ravel()]
-        return pd.DataFrame(mean_quantiles, index=pd.Index(values, name=name), columns=columns)
+        return pd.DataFrame(forecast.quantile(_DEPENDENCE_PROBABILITIES), columns=columns)
 
     def _dependence_values(self, name: str, points: int) -> np.ndarray:
         """Return all levels of a factor, or up to `points` quantiles of a numeric predictor."""

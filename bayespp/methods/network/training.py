@@ -232,6 +232,7 @@ class NetworkTrainingSetup:
             shards=shards,
             networks=model.networks or default_network_count(self.total_rows),
             folds=self._fold_count,
+            is_direction=model._response.type == "circular",
         )
         if model.hidden is None:
             return plan
