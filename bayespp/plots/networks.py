@@ -166,11 +166,15 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         row_type = "held-out" if test_rows is None else "test"
         caption = f"The predictors that matter most on the {row_type} rows. {IMPORTANCE_GUIDE}"
         yield figure_item(caption, importance_figure(values, fit_score(fit)))
+        guide = (
+            "The line or dot is the median, and the band or bar is the 80% interval."
+            if fit._has_quantile_dependence
+            else "Each colour shows the probability of one class or compass sector."
+        )
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(
-                f"How the forecast changes with {name}, averaged over the other predictors. "
-                "The line or dot is the median, and the band or bar is the 80% interval.",
+                f"How the forecast changes with {name}, averaged over the other predictors. {guide}",
                 dependence(fit, name),
             )
     # The encoder turns a table into the network's inputs. Its `levels` is a dictionary with one

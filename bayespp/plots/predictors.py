@@ -5,8 +5,8 @@ collection of separate fits to subsets of the rows, such as one per station. A `
 stands for model output statistics) is a random forest that predicts the coefficients of a
 distributional regression, and a `DistributionalForest` does the same for a regression with only
 intercepts. Both give a `ForestFit`, whose partial dependence is shown for each coefficient. For the
-neural network model `Network`, which gives a `NetworkFit`, it is shown for the quantiles of the
-forecast.
+neural network model `Network`, which gives a `NetworkFit`, it is shown for the quantiles or the
+probabilities of the forecast.
 
 Importance is measured with the continuous ranked probability score (CRPS), or for classes with the
 Brier score or the ranked probability score.
@@ -19,12 +19,14 @@ class, and otherwise raises an error that names the accepted models.
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from bayespp.engine.fit import Fit
 from bayespp.methods.forests.forest import ForestFit
 from bayespp.methods.network.network_fit import NetworkFit
 from bayespp.plots.common import (
+    COLOURS,
     colour,
     escape_text,
     label_axes,
@@ -89,7 +91,8 @@ def dependence(fit: Fit, predictor: str, *, ax: AxesLike | None = None) -> Figur
 
     Returns:
         A Figure. For a forest, it has one panel per coefficient. For a network, it shows the
-        median and the 80% interval of the forecast.
+        median and the 80% interval of the forecast, or the probability of each class or compass
+        sector.
 
     Example:
         >>> import bayespp as bpp
@@ -100,7 +103,8 @@ def dependence(fit: Fit, predictor: str, *, ax: AxesLike | None = None) -> Figur
     # This call rejects a collection of fits, and the next one rejects the other types of model.
     fit = require_single_fit(fit, Fit, models)
     if isinstance(fit, NetworkFit):
-        return _quantile_dependence(fit, fit.dependence(predictor), ax=ax)
+        draw = _quantile_dependence if fit._has_quantile_dependence else _probability_dependence
+        return draw(fit, fit.dependence(predictor), ax=ax)
     forest_fit = require_single_fit(fit, ForestFit, models)
     return _coefficient_dependence(fit, forest_fit.dependence(predictor), ax=ax)
 
@@ -115,6 +119,32 @@ def _coefficient_dependence(fit: Fit, table: pd.DataFrame, *, ax: AxesLike | Non
         panel.plot(x, values, ".-" if is_numeric else "o", color=colour(0))
         set_panel_title(panel, name)
         label_axes(panel, column_label(fit, table.index.name), coefficient_label(fit, str(name)))
+    return panels.figure
+
+
+def _probability_dependence(fit: Fit, table: pd.DataFrame, *, ax: AxesLike | None = None) -> Figure:
+    """Plot a table that has one row per value of the predictor and one column per class."""
+    panels = Panels(1, size=(6.0, 3.2), ax=ax)
+    (panel,) = panels.axes
+    is_numeric = pd.api.types.is_numeric_dtype(table.index)
+    x = table.index if is_numeric else np.arange(len(table))
+    class_count = table.shape[1]
+    for index, (label, values) in enumerate(table.items()):
+        line_colour = (
+            colour(index)
+            if class_count <= len(COLOURS)
+            else colormaps["viridis"](index / class_count)
+        )
+        panel.plot(
+            x, values, ".-" if is_numeric else "o", color=line_colour, label=escape_text(label)
+        )
+    if len(table) <= _MAX_LABELLED_LEVELS and not is_numeric:
+        label_levels(panel, table.index)
+    elif not is_numeric:
+        panel.set_xticks([])
+    panel.set_ylim(bottom=0)
+    label_axes(panel, column_label(fit, table.index.name), "Mean probability")
+    panels.add_legend(panel)
     return panels.figure
 
 
