@@ -174,7 +174,8 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         # The values are sorted by decreasing importance. Stations are shown by their embeddings.
         for name in values.index.drop("station", errors="ignore")[:_MAX_DEPENDENCE_FIGURES]:
             yield figure_item(
-                f"How the forecast changes with {name}, averaged over the other predictors. {guide}",
+                f"How the forecast changes with {name}, averaged over the other predictors. "
+                f"{guide}",
                 dependence(fit, name),
             )
     # The encoder turns a table into the network's inputs. Its `levels` is a dictionary with one

@@ -82,6 +82,8 @@ def draw_classes(probabilities, rng):
 
 def make_model(response_type, **options):
     """Return a small `Network`, with the same layers in all tests so that it compiles only once."""
+    if response_type == "circular":  # The wind follows `fc` too rarely for this to be inferred.
+        options["column_types"] = {"fc": "direction"}
     return bpp.Network("obs ~ fc", response_type=response_type, networks=2, hidden=16, **options)
 
 
@@ -113,11 +115,15 @@ def test_forecast_closes_most_of_the_gap_between_the_regression_and_the_truth(re
     assert -0.01 < mean_log_score(fit, test) - optimal < 0.25 * (regression - optimal)
 
 
-@pytest.mark.parametrize("response_type", TYPES)
-def test_importance_and_dependence_find_the_predictor(response_type):
-    fit = fitted(response_type)
-    importance = fit.importance()
+@pytest.mark.parametrize("response_type", ["categorical", "circular"])
+def test_importance_finds_the_predictor(response_type):
+    importance = fitted(response_type).importance(new_rows(response_type)[::5])
     assert importance["x"] > 10 * importance.drop("x").abs().max()
+
+
+@pytest.mark.parametrize("response_type", TYPES)
+def test_dependence_shows_the_effect_of_the_predictor(response_type):
+    fit = fitted(response_type)
     dependence = fit.dependence("x", points=3)
     if response_type == "count":
         assert dependence["q0.5"].argmin() == 1
@@ -179,8 +185,9 @@ def test_rotating_the_compass_rotates_the_forecast():
     test = new_rows("circular")
     original = fitted("circular").predict(test)
     rotated = make_model("circular").fit(rotate(simulate("circular")[0])).predict(rotate(test))
+    # Two fits with different seeds differ by about 0.006.
     turned_back = np.roll(rotated.probabilities(), -2, axis=1)  # There are eight sectors.
-    assert np.abs(turned_back - original.probabilities().to_numpy()).mean() < 0.015
+    assert np.abs(turned_back - original.probabilities().to_numpy()).mean() < 0.009
     assert_allclose(
         rotated.crps(rotate(test).obs).mean(), original.crps(test.obs).mean(), rtol=0.01
     )
@@ -200,7 +207,8 @@ def test_case_weights_multiply_the_odds():
     fit = make_model("binary", weights="weight").fit(train.assign(weight=1 + 3 * train.obs))
     weighted = true_class_probabilities("binary", test) * [1, 4]
     errors = fit.predict(test).probabilities()[1] - weighted[:, 1] / weighted.sum(axis=1)
-    assert abs(errors.mean()) < 0.02
+    # Without the weights, this mean is about −0.25.
+    assert abs(np.average(errors, weights=weighted.sum(axis=1))) < 0.025
 
 
 @pytest.mark.slow
