@@ -177,7 +177,6 @@ def test_mean_count_grows_only_linearly_beyond_the_training_range():
     assert_allclose(mean[2] - mean[1], mean[1] - mean[0], rtol=0.01)
 
 
-@pytest.mark.slow
 def test_rotating_the_compass_rotates_the_forecast():
     def rotate(table):
         return table.assign(fc=(table.fc + 90) % 360, obs=(table.obs + 90) % 360)
@@ -213,17 +212,17 @@ def test_case_weights_multiply_the_odds():
 
 @pytest.mark.slow
 def test_group_with_only_one_class_gives_the_others_a_small_probability():
-    train = simulate("categorical")[0].assign(region=lambda table: table.station < "d")
-    train.loc[train.region, "obs"] = "sleet"
-    fit = make_model("categorical", by="region", checks=False).fit(train)
+    train = simulate("ordinal")[0].assign(region=lambda table: table.station < "d")
+    train.loc[train.region, "obs"] = 2
+    fit = make_model("ordinal", by="region", checks=False).fit(train)
     probabilities = fit.predict(train).probabilities()[train.region]
-    assert (probabilities["sleet"] > 0.99).all()
+    assert (probabilities[2] > 0.99).all()
     assert (probabilities > 1e-7).all(axis=None)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("response_type", ["categorical", "circular"])
-def test_fit_from_chunks_is_nearly_as_good_as_a_fit_in_memory(response_type, monkeypatch):
+def test_fit_from_chunks_is_nearly_as_good_as_a_fit_in_memory(monkeypatch):
+    response_type = "ordinal"
     test = new_rows(response_type)
     in_memory = mean_log_score(fitted(response_type), test)
     monkeypatch.setattr(archive, "MAX_UNCHUNKED_CELLS", 10_000)
