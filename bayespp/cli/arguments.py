@@ -198,6 +198,7 @@ def _define_check(parser: ArgumentParser) -> None:
     )
     _add_json_flag(parser)
     _add_reading_flags(parser)
+    _add_response_type_flags(parser)
 
 
 def _define_fit(parser: ArgumentParser) -> None:
@@ -701,8 +702,8 @@ def _add_json_flag(parser: ArgumentParser) -> None:
     )
 
 
-def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
-    """Add the flags that set a model's options. The help calls the affected models `target`."""
+def _add_response_type_flags(parser: ArgumentParser) -> None:
+    """Add the flags that give the type of the observed variable, and its classes."""
     parser.add_argument(
         "--response-type",
         choices=["continuous", "binary", "ordinal", "categorical", "count", "circular"],
@@ -718,6 +719,11 @@ def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
         "separated by commas and from the lowest to the highest if they have an order, as in "
         "none,light,heavy (default: the classes that occur)",
     )
+
+
+def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
+    """Add the flags that set a model's options. The help calls the affected models `target`."""
+    _add_response_type_flags(parser)
     parser.add_argument(
         "--set",
         action="append",

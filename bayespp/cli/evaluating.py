@@ -33,6 +33,7 @@ from bayespp.cli.options import (
     expand_issue_times,
     filter_rows,
     merge_role_flags,
+    parse_classes,
     read_data,
     write_json,
 )
@@ -67,8 +68,15 @@ def run_check(arguments: Namespace) -> None:
         table = read_data(arguments, key_columns, arguments.response)
     # The overview describes the columns and lists the problems that were found in them. `--members`
     # names the columns that hold the members of a weather ensemble.
+    classes = None if arguments.classes is None else parse_classes(arguments.classes)
     overview = build_overview(
-        table, arguments.response, key_columns, arguments.members, read_warnings
+        table,
+        arguments.response,
+        key_columns,
+        arguments.members,
+        read_warnings,
+        arguments.response_type,
+        classes,
     )
     if arguments.json != STANDARD_OUTPUT:
         print(_format_overview(overview, arguments.checks))

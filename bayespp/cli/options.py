@@ -55,13 +55,13 @@ def build_model(spec: Spec | str, arguments: Namespace) -> Model:
     if arguments.response_type:
         changes["response_type"] = arguments.response_type
     if arguments.classes is not None:
-        changes["response_classes"] = _parse_classes(arguments.classes)
+        changes["response_classes"] = parse_classes(arguments.classes)
     if arguments.role:
         changes["roles"] = merge_role_flags(arguments, model._key_columns)
     return from_spec(model.to_spec() | changes) if changes else model
 
 
-def _parse_classes(text: str) -> list[ClassLabel]:
+def parse_classes(text: str) -> list[ClassLabel]:
     """Split labels at commas outside quotation marks, and convert them as a CSV column would be.
 
     They thus become booleans or numbers only if all of them are such.

@@ -221,8 +221,6 @@ def screen_observations(
     table, changed = omit_zero_weights(model, table), omit_zero_weights(model, changed)
     if not len(changed) and np.isnan(numbers_or_missing(table, held.schema.response)).all():
         return table, changed
-    if held.schema.response_type != "continuous":  # The checks measure distances along a line.
-        return table, changed
     history = omit_zero_weights(model, held.history)
     table, changed = (
         _screen_gross_errors(model, history, rows, remark)
@@ -261,7 +259,8 @@ def _may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema
     """
     policy = gross_error_policy(model)
     is_enabled = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
-    if not is_enabled or schema.response not in schema.ranges:
+    is_quantity = schema.response_type in ("continuous", "count")  # No class is extreme.
+    if not (is_enabled and is_quantity) or schema.response not in schema.ranges:
         return False
     low, high = schema.ranges[schema.response]
     distances = np.abs(numbers_or_missing(table, schema.response) - (low + high) / 2)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import bayespp as bpp
+from bayespp.cli.main import main
 from bayespp.engine.training import make_training_set
 
 
@@ -100,6 +101,13 @@ def test_outliers_in_a_predictor_and_in_a_count():
 def test_classes_that_differ_only_in_case_or_spacing():
     table = weather(99).assign(obs=["freezing rain", "Freezing  Rain", "snow"] * 33)
     assert findings(table, "fc") == [("similar_classes", "obs")]
+
+
+def test_the_command_takes_the_type_and_the_classes(tmp_path, capsys):
+    weather(9).assign(obs=["low", "low", "high"] * 3).to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--response-type", "ordinal", "--classes", "low,medium,high"]
+    main(["check", str(tmp_path / "data.csv"), *flags])
+    assert "low in 6 rows, medium in 0 rows, high in 3 rows" in capsys.readouterr().out
 
 
 def test_check_describes_the_classes():

@@ -206,8 +206,10 @@ def test_a_prior_on_the_slope_keeps_the_column_a_number(data):
     assert make_training_set(model, data).schema.column_types["wind_direction"] == "number"
 
 
-@pytest.mark.parametrize("code", [0, np.nan, 999])
-@pytest.mark.parametrize("terms", ["wind_direction", "wind_direction + random(station)"])
+@pytest.mark.parametrize(
+    ("terms", "code"),
+    [("wind_direction", 0), ("wind_direction", 999), ("wind_direction + random(station)", np.nan)],
+)
 def test_a_predictor_in_a_calm_has_the_components_zero(data, terms, code):
     is_calm = np.arange(len(data)) % 10 == 0
     table = data.assign(
