@@ -48,6 +48,7 @@ from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import as_stack
 from bayespp.inference.bayesian.diagnostics import MAX_PARETO_K, pareto_smoothed_weights, to_arviz
 from bayespp.io.read import Source
+from bayespp.io.writers.response_metadata import response_provenance
 from bayespp.methods.regression.base import AdditiveRegression, UsableRows
 from bayespp.methods.regression.draws import RegressionDraws
 from bayespp.methods.regression.program_draws import ProgramDraws
@@ -470,6 +471,8 @@ def _groups_to_arviz(
     for group in {"observed_data", "prior_predictive", "posterior_predictive"} & {*escaped_groups}:
         variable = result[group][_escape_name(model.response_column)]
         variable.attrs.update(class_attributes(model._response))
+        if model._response.type != "continuous":  # `plots.predictive_check` needs the type.
+            variable.attrs.update(response_provenance(model._response.type, model._response.classes))
     return result
 
 
