@@ -18,6 +18,7 @@ from bayespp.engine.draws.rows import variable_names
 from bayespp.engine.fit import Fit
 from bayespp.errors import SpecError
 from bayespp.io.read import Source
+from bayespp.io.writers.column_names import class_column_name
 from bayespp.plots.common import (
     COLOURS,
     colour,
@@ -62,7 +63,9 @@ def conditional_effects(
             can be a list of the values to plot.
         quantity: what to plot. It is "expected" for the mean of the response, "location" or "scale"
             for that parameter of its distribution, the response's name for simulated observations,
-            or the name of a `numpyro.deterministic` site of a `Program`.
+            or the name of a `numpyro.deterministic` site of a `Program`. It can also be the
+            probability of a class, as in "p_eq_snow", or "expected_sin" or "expected_cos" of a
+            direction.
         data: a table from which to take those medians, times and categories, and the values of
             `predictor` and `by`, instead of from the training rows.
         level: the probability of the credible band.
@@ -157,4 +160,10 @@ def _quantity_label(fit: Fit, quantity: str) -> str:
         location: with_unit("Location", location_unit(fit)),
         scale: with_unit("Scale", location_unit(fit)),
     }
+    coding = fit.model._response  # This gives the type of the response, and its classes.
+    labels |= {class_column_name(label): f"Probability of {label}" for label in coding.classes}
+    if coding.type == "binary":
+        labels[expected] = f"Probability that {column} is {coding.classes[1]}"
+    elif coding.type == "ordinal" and not coding.has_numeric_labels:
+        labels[expected] = f"Expected class of {column}, counted from 0"
     return labels.get(quantity, quantity)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bayespp.engine.base import MODEL_CLASSES
 from bayespp.errors import format_list
+from bayespp.families.registry import default_family_name
 
 ModelSpec = Mapping[str, Any]
 
@@ -79,6 +80,10 @@ def setting_rows(spec: ModelSpec, name: str = "model", depth: int = 0) -> Iterat
         is_default = option not in _MAIN_OPTIONS and text == defaults.get(option)
         if option == "method" and text in _METHOD_NAMES:
             text = f"{text} ({_METHOD_NAMES[text]})"
+        elif option == "family" and text == "normal":  # This stands for the default of each type.
+            text = default_family_name(options.get("response_type") or "continuous")
+        elif option == "response_classes" and value:
+            text = format_list(value, _MAX_LISTED_VALUES)  # True and False keep their spelling.
         meaning = _OPTION_MEANINGS.get(option, "")
         yield SettingRow(depth + 1, option, text, meaning, is_default=is_default)
     for option, value in options.items():

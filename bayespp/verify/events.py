@@ -97,8 +97,13 @@ def sector_probabilities(forecast: Forecast, count: int) -> np.ndarray:
 
 
 def sector_indices(degrees: np.ndarray, count: int) -> np.ndarray:
-    """Return the index of each direction's sector among those of `sector_probabilities`, or NaN."""
-    return np.floor(degrees * count / FULL_CIRCLE + 0.5) % count
+    """Return the index of each direction's sector among those of `sector_probabilities`, or NaN.
+
+    Rounded directions often lie on the edge between two sectors, as north-east does between the
+    quadrants. They go to either side at random, with a fixed seed, so that neither is favoured.
+    """
+    jitter = np.random.default_rng(0).uniform(-1e-9, 1e-9, degrees.shape)
+    return np.floor(degrees * count / FULL_CIRCLE + 0.5 + jitter) % count
 
 
 def category_names(coding: ResponseCoding) -> list[str]:

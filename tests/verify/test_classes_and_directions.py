@@ -175,6 +175,12 @@ def test_the_scores_of_directions_equal_direct_sums_and_ignore_north(directions)
         assert "interval_score_90" not in scores
 
 
+def test_directions_on_the_edge_of_two_quadrants_are_shared_between_them():
+    forecast = bpp.Forecast.from_members(np.full((ROWS, 1), 45), circular=True)
+    table = verify.reliability(forecast, 45).loc[["N", "E"], ["forecast", "observed"]]
+    np.testing.assert_allclose(table, 0.5, atol=0.06)
+
+
 def test_a_forecast_on_the_line_is_wrapped_onto_the_circle():
     forecasts = {
         "raw": bpp.Forecast.from_members([[0.0]] * 2, circular=True),
