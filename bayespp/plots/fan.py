@@ -45,9 +45,9 @@ from bayespp.plots.common import (
 from bayespp.plots.labels import format_quantity, with_unit
 from bayespp.plots.panels import AxesLike, Panels
 from bayespp.plots.rows import describe_values
-from bayespp.table.columns import find_column, get_column, numbers
+from bayespp.table.columns import find_column, numbers
 from bayespp.table.labels import format_label
-from bayespp.table.responses import FULL_CIRCLE
+from bayespp.table.responses import get_response
 from bayespp.verify.response_types import is_quantity, require_number_line
 
 _DEFAULT_RAW_COLUMN = "forecast"
@@ -301,7 +301,7 @@ def _draw_raw_and_observed(
             keys[[name for name in ("init_time", "valid_time") if name in table and name in keys]]
         )
         label = escape_text("Raw forecast" if raw == _DEFAULT_RAW_COLUMN else raw)
-        directions = numbers(rows, raw) % FULL_CIRCLE
+        directions = coding.encode(get_response(rows, raw, coding))
         ax.plot(rows["valid_time"], directions, "x", color=colour(1), markersize=4, label=label)
     elif "model" in table and "init_time" in keys:
         # Runs that started after the forecast was issued were not available to it.
@@ -321,7 +321,7 @@ def _draw_raw_and_observed(
     values = (
         numbers(table, response)
         if is_quantity(coding)
-        else coding.encode(get_column(table, response))
+        else coding.encode(get_response(table, response, coding))
     )
     observed = pd.Series(values, table["valid_time"]).groupby(level=0).first()
     if coding.has_classes:

@@ -35,6 +35,7 @@ from bayespp.table.responses import (
     CLASS_TYPES,
     ResponseCoding,
     ResponseType,
+    get_response,
     learn_classes,
     looks_like_direction,
 )
@@ -141,7 +142,9 @@ def score_tables(
             matched_columns = first_table[[]]  # This has the same rows, and no columns.
     else:
         positions = _match_rows_without_times(first_table, data, response)
-        y = np.where(positions < 0, np.nan, first_forecast._coding.encode(column)[positions])
+        coding = first_forecast._coding
+        values = coding.encode(get_response(data, response, coding))
+        y = np.where(positions < 0, np.nan, values[positions])
         row_weights = checked_weights(data, weights)[positions] if weights else None
         matched_columns = extra_columns.reset_index(drop=True).reindex(positions)
         sentences.append(

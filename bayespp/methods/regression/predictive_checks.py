@@ -472,7 +472,9 @@ def _groups_to_arviz(
         variable = result[group][_escape_name(model.response_column)]
         variable.attrs.update(class_attributes(model._response))
         if model._response.type != "continuous":  # `plots.predictive_check` needs the type.
-            variable.attrs.update(response_provenance(model._response.type, model._response.classes))
+            variable.attrs.update(
+                response_provenance(model._response.type, model._response.classes)
+            )
     return result
 
 
