@@ -19,7 +19,7 @@ such as "mm", in a table's `attrs["units"]`. `hash_rows` gives a pandas Index wi
 row's values in the named columns.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -51,6 +51,7 @@ from bayespp.verify.layouts import (
     to_one_row_per_forecast,
 )
 from bayespp.verify.matching import look_up_weights, observations
+from bayespp.verify.probability_columns import has_sector_columns
 from bayespp.verify.response_types import is_quantity, to_common_type
 from bayespp.verify.scoring import score
 
@@ -91,7 +92,7 @@ def score_tables(
     unit = declared_units(data).get(find_column(data.columns, response) or "")
     unit = unit or find_forecast_unit(column_units.values(), layout, response)
     column = get_column(data, response)
-    response_type = layout.response_type or _default_type(column, unit, recorded.values())
+    response_type = layout.response_type or _default_type(column, unit, tables, recorded)
     observed = ObservedColumn(response, column, unit, response_type)
 
     # This pivots ensemble members that are given as rows into columns, and drops duplicates.
@@ -182,10 +183,15 @@ def score_tables(
 
 
 def _default_type(
-    observed: pd.Series, unit: str | None, recorded: Iterable[ResponseCoding]
+    observed: pd.Series,
+    unit: str | None,
+    tables: Mapping[str, pd.DataFrame],
+    recorded: Mapping[str, ResponseCoding],
 ) -> ResponseType:
-    """Return "circular" if a file's metadata or the observations show a direction."""
-    is_circular = any(coding.type == "circular" for coding in recorded)
+    """Return "circular" if a file of forecasts or the observations show a direction."""
+    is_circular = any(coding.type == "circular" for coding in recorded.values())
+    # The sectors of the compass are ordinary classes if the observations are labels.
+    is_circular |= observed.dtype.kind != "O" and any(map(has_sector_columns, tables.values()))
     return "circular" if is_circular or looks_like_direction(observed, unit) else "continuous"
 
 

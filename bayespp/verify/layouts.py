@@ -53,7 +53,12 @@ from bayespp.table.responses import FULL_CIRCLE, ResponseCoding, ResponseType
 from bayespp.table.roles import ROLES, KeyColumns, select_keys
 from bayespp.table.rows import drop_duplicate_forecasts
 from bayespp.table.units import convert_units
-from bayespp.verify.probability_columns import find_probability_columns, read_probabilities
+from bayespp.verify.probability_columns import (
+    find_probability_columns,
+    has_sector_columns,
+    read_probabilities,
+    read_sectors,
+)
 
 
 class ForecastLayout(NamedTuple):
@@ -198,7 +203,11 @@ class ForecastTableParser:
         quantile_levels = parse_column_names(table, QUANTILE_COLUMN)  # For example, {"q0.1": 0.1}.
         is_bayespp_output = bool(quantile_levels and find_column(table.columns, "mean"))
         class_columns = find_probability_columns(table, layout.probabilities, self.recorded)
-        if class_columns and layout.response_type != "continuous":
+        if self.observed.type == "circular" and has_sector_columns(table):
+            if len(quantile_levels) < 2:  # Quantiles describe a sharp forecast better than sectors.
+                forecast = read_sectors(table, self._keys())
+                return ParsedForecast(forecast, "the probabilities of eight sectors")
+        elif class_columns and layout.response_type != "continuous":
             # Of the classes that bayespp writes, only those with an order have quantiles.
             response_type = self.recorded.type if self.recorded.classes else layout.response_type
             is_ordered = response_type == "ordinal" or (is_bayespp_output and not response_type)
@@ -213,7 +222,8 @@ class ForecastTableParser:
             if not is_bayespp_output:
                 return self._parse_members(table, layout.members)
             # A pattern such as "m*" must not select the column `mean` or `model`.
-            candidates = table.drop(columns=["mean", *quantile_levels, *ROLES], errors="ignore")
+            summaries = ["mean", "most_likely", *quantile_levels]
+            candidates = table.drop(columns=[*summaries, *ROLES], errors="ignore")
             if match_columns(candidates, layout.members, required=False):
                 return self._parse_members(candidates, layout.members)
         if layout.family and (not is_bayespp_output or find_column(table.columns, "location")):

@@ -5,7 +5,7 @@ of the forecast and the *labels* of its classes in the file's metadata. A `Respo
 those two things. For a file from another program, the user names the columns with the option
 `--probabilities` of the command `bayespp verify`. Each entry is `LABEL=COLUMN`, or a column that is
 named after its class. A single column may instead have any name, and is then the probability of 1
-or True.
+or True. The classes of a direction are the eight sectors of the compass.
 
 `match_columns` expands names and glob patterns to column names, `numbers` returns a column as
 floats, and `label_text` gives the text by which labels are matched.
@@ -18,13 +18,17 @@ import numpy as np
 import pandas as pd
 
 from bayespp.errors import DataError, collect_warnings, format_list
+from bayespp.forecast.circular import CircularDistribution, SectorDistribution
 from bayespp.forecast.forecast import Forecast
+from bayespp.forecast.probabilities import COMPASS_POINTS, parse_class_probabilities
+from bayespp.forecast.stack import Stack
 from bayespp.io.writers.column_names import class_column_name
 from bayespp.table.columns import find_column, match_columns, numbers
 from bayespp.table.responses import ClassLabel, ResponseCoding, learn_classes
 from bayespp.verify.response_types import label_text
 
 _PREFIX = class_column_name("")
+_SECTOR_COLUMNS = [class_column_name(point) for point in COMPASS_POINTS]
 
 
 def find_probability_columns(
@@ -61,6 +65,21 @@ def find_probability_columns(
             "Give each class once in `--probabilities`, as `LABEL=COLUMN`."
         )
     return dict(zip(labels, (name for _, name in pairs), strict=True))
+
+
+def has_sector_columns(table: pd.DataFrame) -> bool:
+    """Return whether a table has the columns `p_eq_N`, `p_eq_NE` and so on, for eight sectors."""
+    return {name for name in table if name.startswith(_PREFIX)} == set(_SECTOR_COLUMNS)
+
+
+def read_sectors(table: pd.DataFrame, keys: pd.DataFrame) -> Forecast:
+    """Create a forecast of a direction that is uniform within each of the eight sectors."""
+    values = np.column_stack([numbers(table, name) for name in _SECTOR_COLUMNS])
+    has_forecast, checked = parse_class_probabilities(values, None, ordered=False)
+    distribution = CircularDistribution(SectorDistribution(checked.probabilities))
+    with collect_warnings():  # The rows without a forecast are counted later, with the scores.
+        stack = Stack.from_mask(has_forecast, distribution, "its values are missing")
+    return Forecast(stack, keys.reset_index(drop=True))
 
 
 def _parse_labels(texts: Sequence[str]) -> list[ClassLabel]:

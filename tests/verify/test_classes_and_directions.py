@@ -240,8 +240,8 @@ def run_verify(tmp_path, observations, *arguments):
     ("labels", "ordered", "name"),
     [
         (["snow", "rain (heavy)", "=sleet"], True, "forecast.csv"),
-        (["snow", "rain (heavy)", "=sleet"], False, "forecast.parquet"),
-        ([0, 25, 100], True, "forecast.csv"),
+        (["snow", "rain (heavy)", "=sleet"], False, "forecast.nc"),
+        ([0, 25, 100], True, "forecast.parquet"),
         ([False, True], False, "forecast.csv"),
     ],
 )
@@ -280,16 +280,25 @@ def test_other_peoples_probabilities_are_read(tmp_path, classes, capsys):
     assert "Name its class" in capsys.readouterr().err
 
 
-def test_files_of_directions_are_read_across_north(tmp_path, directions):
+@pytest.mark.parametrize("name", ["ours.csv", "ours.nc"])
+def test_files_of_directions_are_read_across_north(tmp_path, directions, name):
     members, y = directions
     forecast = bpp.Forecast.from_members(members % 360, circular=True)
-    forecast.write(tmp_path / "ours.csv", quantiles=np.arange(1, 40) / 40)
+    forecast.write(tmp_path / name, quantiles=np.arange(1, 40) / 40)
     pd.DataFrame(members % 360).add_prefix("m").to_csv(tmp_path / "theirs.csv", index=False)
-    paths = tmp_path / "theirs.csv", tmp_path / "ours.csv"
+    paths = tmp_path / "theirs.csv", tmp_path / name
     scores = run_verify(tmp_path, pd.DataFrame({"obs": y % 360}), *paths, "--members", "m*")
     expected = forecast.crps(y % 360).mean()
     assert scores.crps["theirs"] == pytest.approx(expected)
     assert scores.crps["ours"] == pytest.approx(expected, rel=0.01)
+
+
+def test_probabilities_of_sectors_are_read_as_a_direction(tmp_path):
+    forecast = bpp.Forecast.from_members([[0]], circular=True)
+    forecast.to_frame().filter(like="p_eq_").to_csv(tmp_path / "sectors.csv", index=False)
+    scores = run_verify(tmp_path, pd.DataFrame({"obs": [0]}), tmp_path / "sectors.csv")
+    # This is the score of a uniform distribution of the width 45 at its centre.
+    assert scores.crps.item() == pytest.approx(45 / 12, abs=0.02)
 
 
 def test_an_unknown_label_is_an_error():
