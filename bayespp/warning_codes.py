@@ -147,8 +147,8 @@ CHECK_CODES = {
         "Set those observations to missing.",
     ),
     "suspect_direction": Explanation(
-        "A predictor is named like a direction, but is not in degrees, so it is used as a number.",
-        'Correct its values, or give it the type "number" in `column_types`.',
+        "A column seems to be a direction, but it is used as a number on a line.",
+        "Correct its values, or state its type in `column_types` or `response_type`.",
     ),
     "suspect_member": Explanation(
         "One of the `members` is far from the others, or unrelated to them.",

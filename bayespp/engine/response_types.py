@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import ModelBase, ModelType, is_built_in, replace_fields, walk_models
-from bayespp.errors import DataError, SpecError, format_list
+from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.table.columns import find_column
 from bayespp.table.flags import FlagMeanings, flags_of
 from bayespp.table.responses import (
@@ -27,6 +27,7 @@ from bayespp.table.responses import (
     holds_labels,
     infer_response_type,
     learn_classes,
+    looks_like_direction,
     looks_like_direction_in_radians,
 )
 
@@ -80,6 +81,16 @@ def resolve_response(
                 "options `family` and `response_type`. Otherwise, convert the labels to numbers."
             )
         is_continuous = response_type == "continuous"
+        is_users_choice = any(item.response_type for item in walk_models(model))
+        if is_continuous and not is_users_choice and looks_like_direction(column, model.units):
+            warn(
+                f"`{name}` seems to be a direction, but the model's family or method treats it as a "
+                "number on a line, on which 359 degrees is far from 1. Set "
+                '`response_type="circular"` and remove any `family`, or set '
+                '`response_type="continuous"` if that is intended.',
+                code="suspect_direction",
+                columns=[name],
+            )
         return model if is_continuous else replace_fields(model, response_type=response_type)
     classes = classes or learn_classes(column, response_type, model._requirements.bounds)
     return replace_fields(model, response_type=response_type, response_classes=classes)

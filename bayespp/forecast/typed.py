@@ -13,6 +13,7 @@ import numpy as np
 from bayespp.errors import SpecError
 from bayespp.forecast.circular import CircularDistribution
 from bayespp.forecast.classes import ClassDistribution
+from bayespp.forecast.counts import CountDistribution
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.stack import Stack, as_stack
 from bayespp.table.responses import ResponseCoding
@@ -20,6 +21,8 @@ from bayespp.table.responses import ResponseCoding
 
 def from_family_output(distribution: Distribution, coding: ResponseCoding) -> Distribution:
     """Convert the distribution of a regression's family, which describes classes by position."""
+    if coding.type == "count":
+        return CountDistribution(distribution)
     if not coding.has_classes:
         return _convert(distribution, coding)
     positions = np.arange(len(coding.classes), dtype=float)[None]

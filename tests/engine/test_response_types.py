@@ -121,3 +121,10 @@ def test_adaptive_follows_a_change_of_the_weather_model(cuts):
     fit = bpp.Adaptive(bpp.EMOS("y ~ fc")).fit(train)
     static, adaptive = (item.predict(test).crps(test.y) - best for item in (fit.base, fit))
     assert adaptive[60:].mean() < 0.15 * static[60:].mean()
+
+
+def test_a_direction_with_a_family_for_the_number_line_gives_a_warning():
+    data = pd.DataFrame({"x": X, "wind_direction": 100 * X % 360})
+    with pytest.warns(bpp.DataWarning, match="seems to be a direction"):
+        bpp.EMOS("wind_direction ~ x", family="logistic").fit(data)
+    bpp.EMOS("wind_direction ~ x", family="logistic", response_type="continuous").fit(data)

@@ -1,4 +1,4 @@
-"""Forecasts of classes and directions, against direct sums and quadrature."""
+"""Forecasts of classes, counts and directions, against direct sums and quadrature."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayespp as bpp
+from bayespp.families.discrete import NegativeBinomial
 from bayespp.forecast.circular import CircularDistribution, SectorDistribution, angular_distance
+from bayespp.forecast.counts import CountDistribution
+from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.stack import as_stack
 
 RNG = np.random.default_rng(0)
@@ -115,3 +118,14 @@ def test_an_ensemble_of_directions_is_scored_on_the_circle():
     assert forecast.crps(5).item() == pytest.approx(expected, abs=0.1)
     with pytest.raises(bpp.DataError, match="outside the range of 0 to 360"):
         forecast.crps(990)
+
+
+@pytest.mark.parametrize("log_mean", [-3, 2, 7])
+def test_a_count_matches_direct_sums_whether_or_not_it_is_tabulated(log_mean):
+    eta = np.array([[log_mean] * 3, [np.log(0.5)] * 3])[..., None]
+    counts = CountDistribution(ParametricDistribution(NegativeBinomial(), eta))
+    forecast = bpp.Forecast(as_stack(counts), pd.DataFrame(index=range(3)))
+    reference = stats.nbinom(4, 4 / (4 + np.exp(log_mean)))
+    y, k = np.array([0, 9, 5000]), np.arange(20000)
+    assert_allclose(forecast.crps(y), np.square(reference.cdf(k) - (k >= y[:, None])).sum(1), 1e-5)
+    assert_array_equal(forecast.quantile([0.1, 0.999])[0], reference.ppf([0.1, 0.999]))
