@@ -279,6 +279,9 @@ def grow_newton_tree_sums(
         data = training_sets[index]
         parameters = _lightgbm_parameters(growth, index, len(training_sets))
         parameters |= {"num_class": n_outputs, "metric": "none", "max_delta_step": _MAX_NEWTON_STEP}
+        # Predictors are sampled for each split instead of each tree. LightGBM's random numbers
+        # have short cycles, which could hide a predictor from every tree of one output.
+        parameters |= {"feature_fraction": 1.0, "feature_fraction_bynode": 0.5}
         training = lightgbm.Dataset(data.z, params=parameters)
         validation = training.create_valid(data.held_out_z, params=parameters)
         return lightgbm.Booster(parameters, training).add_valid(validation, "held out")
