@@ -34,6 +34,7 @@ _ROWS_PER_CALL = 1024
 _TREES_PER_CALL = 32
 # Newton's method overshoots where the loss is nearly linear, so a leaf's step is clipped to this.
 _MAX_NEWTON_STEP = 2.0
+_RIDGE_PENALTY = 5  # This shrinks the value of a leaf with few rows.
 # The LightGBM parameters that are the same for all boosters.
 _FIXED_PARAMETERS = {
     "verbose": -1,
@@ -44,7 +45,7 @@ _FIXED_PARAMETERS = {
     "max_bin": 127,
     "feature_fraction": 0.5,
     "feature_pre_filter": False,
-    "lambda_l2": 5,
+    "lambda_l2": _RIDGE_PENALTY,
 }
 
 
@@ -267,7 +268,9 @@ def grow_newton_tree_sums(
 
     Each iteration adds one tree to every output. The value of a leaf is the learning rate times
     −Σ g / (Σ h + λ), where g and h are the first and second derivatives of its rows' losses, and λ
-    is a ridge penalty (Chen and Guestrin 2016). `growth.objective` must be "none".
+    is a ridge penalty (Chen and Guestrin 2016). LightGBM adds nothing if no split is worth that
+    penalty, so each output also has an intercept, which takes such a step with all rows. It becomes
+    the first tree of the result. `growth.objective` must be "none".
 
     Returns:
         For each training set, the sum of trees of each output. Also the total held-out loss.
@@ -291,6 +294,7 @@ def grow_newton_tree_sums(
     # iterations each booster had kept after each attempt.
     kept_iterations = [[0] for _ in boosters]
 
+    intercepts = [[np.zeros(n_outputs)] for _ in boosters]  # These too are kept for each attempt.
     # LightGBM raises an error if it is asked to grow trees when all predictors are constant.
     can_split = [
         any(booster.train_set.feature_num_bin(j) > 1 for j in range(booster.num_feature()))
@@ -298,21 +302,26 @@ def grow_newton_tree_sums(
     ]
 
     def add_iteration(index: int) -> None:
-        """Add one tree to each output of a booster."""
+        """Add one tree to each output of a booster, and update its intercepts."""
+        intercept = intercepts[index][-1].copy()
 
         def derivatives(outputs: np.ndarray, _: object) -> tuple[np.ndarray, np.ndarray]:
-            _, first, second = training_sets[index].loss(outputs.reshape(-1, n_outputs))
+            _, first, second = training_sets[index].loss(outputs.reshape(-1, n_outputs) + intercept)
+            step = -first.sum(axis=0) / (second.sum(axis=0) + _RIDGE_PENALTY)
+            intercept[:] += growth.rate * step.clip(-_MAX_NEWTON_STEP, _MAX_NEWTON_STEP)
             return first.reshape(outputs.shape), second.reshape(outputs.shape)
 
         if can_split[index]:
             boosters[index].update(fobj=derivatives)
         kept_iterations[index].append(boosters[index].current_iteration())
+        intercepts[index].append(intercept)
 
     def held_out_loss(index: int) -> float:
         """Return a booster's current loss, summed over its held-out rows."""
 
         def metric(outputs: np.ndarray, _: object) -> tuple[str, float, bool]:
-            losses, _, _ = training_sets[index].held_out_loss(outputs.reshape(-1, n_outputs))
+            totals = outputs.reshape(-1, n_outputs) + intercepts[index][-1]
+            losses, _, _ = training_sets[index].held_out_loss(totals)
             return "loss", losses.sum(), False  # The last value means that lower is better.
 
         ((_, _, loss, *_),) = boosters[index].eval_valid(metric)
@@ -322,8 +331,11 @@ def grow_newton_tree_sums(
         len(boosters), add_iteration, held_out_loss, growth
     )
     sums = []
-    for booster, kept in zip(boosters, kept_iterations, strict=True):
-        roots = _tree_roots(booster, kept[best_count])
+    for booster, kept, history in zip(boosters, kept_iterations, intercepts, strict=True):
+        roots: list[Mapping[str, Any]] = [
+            {"leaf_value": intercept} for intercept in history[best_count]
+        ]
+        roots += _tree_roots(booster, kept[best_count])
         by_output = (roots[output::n_outputs] for output in range(n_outputs))
         sums.append(tuple(TreeSum.from_lightgbm(trees, growth.depth) for trees in by_output))
     return sums, loss

@@ -67,9 +67,10 @@ class BoostedLikelihoodFit(BoostedTreesFit):
 
     def details(self) -> list[str]:
         """Return lines for the fitted model's summary: its predictors and the number of trees."""
-        sums = self.boosters.folds[0].sums  # The array `value` of each sum has one row per tree.
+        # The array `value` of each sum has one row per tree, after a first one for the intercept.
+        sums = self.boosters.folds[0].sums
         return [
             *super().details(),
             f"Boosted parameters: {len(sums)}",
-            f"Trees for each parameter: {len(sums[0].value)}",
+            f"Trees for each parameter: {len(sums[0].value) - 1}",
         ]
