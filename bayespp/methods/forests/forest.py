@@ -310,7 +310,7 @@ class ForestFit(BaggedFit, PartitionedFit):
             return super()._standardized_coefficients(leaves)
         loss = Loss(self.model._family)  # This is the negative log-likelihood of one row.
         # The option `prior_strength` applies only to nodes, which have far fewer rows than this.
-        precision = self.model._stabilizing_precision(self.root.sizes)
+        precision = self.model._prior_precision(self.root, strength=0.0)
 
         def fit_to_neighbours(rows: np.ndarray) -> np.ndarray:
             """Fit one weighted regression for each of the given rows of `leaves`."""

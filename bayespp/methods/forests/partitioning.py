@@ -73,10 +73,6 @@ from bayespp.trees.variables import SplitVariables
 _SAVED_ROOT_FIELDS = ("x", "y", "sizes", "unit", "basis", "theta", "information")
 # The regression of a leaf has converged when its squared Newton decrement is below this.
 _LEAF_TOLERANCE = 1e-8
-# The likelihood has no maximum in a node that lacks a class, or whose counts or directions are all
-# equal. For these types of response, every standardized coefficient therefore has a normal prior
-# with the standard deviation 5. A class that 20 rows lack then keeps a probability of about 1 %.
-_STABILIZING_PRECISION = 1 / 5**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,21 +215,20 @@ class PartitioningModel(Regression):
         """Return the regressors of the formula and the split variables."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
-    def _stabilizing_precision(self, sizes: tuple[int, ...]) -> np.ndarray:
-        """Return the precision matrix that every regression adds to the solver's nearly flat prior.
+    @property
+    def _stabilizing_precision(self) -> float:
+        """The precision of a weak prior on each standardized coefficient of every regression.
 
-        `sizes` is the number of columns of each linear predictor. The result is 0 for a continuous
-        response. Otherwise the total precision is the same for all coefficients, so that the prior
-        prefers no compass direction.
+        The likelihood has no maximum in a node that lacks a class, or whose counts or directions
+        are all equal. Their families give the prior's standard deviation as `link_prior_sd`. A
+        continuous family has none, and the precision is then 0.
         """
-        flat_precision = VAGUE_PRECISION.diagonal(sizes)
-        if self._response.type == "continuous":
-            return np.zeros_like(flat_precision)
-        return _STABILIZING_PRECISION * np.eye(sum(sizes)) - flat_precision
+        sd = self._family.link_prior_sd
+        return 0.0 if sd is None else sd**-2
 
-    def _node_precision(self, root: RootRegression) -> np.ndarray:
-        """Return the precision of the prior that pulls a node's coefficients toward the root's."""
-        return self._stabilizing_precision(root.sizes) + self.prior_strength * root.information
+    def _prior_precision(self, root: RootRegression, strength: float) -> np.ndarray:
+        """Return the precision matrix of the weak prior plus `strength` rows of the root's data."""
+        return self._stabilizing_precision * np.eye(len(root.theta)) + strength * root.information
 
     def _prepare_partitioning(self, table: pd.DataFrame) -> PartitioningInput:
         """Select the complete rows, encode their split variables, and fit the root regression."""
@@ -251,7 +246,7 @@ class PartitioningModel(Regression):
         )
         all_rows = Tiling.from_lengths(np.array([n_rows]), np.arange(n_rows), complete.weights)
         batch = RegressionBatch.gather(data, all_rows, unit)
-        precision = self._stabilizing_precision(data.sizes)
+        precision = self._stabilizing_precision * np.eye(batch.n_columns)
         estimate = solve(Loss(self._family), batch, scaling, precision=precision)
         # The first axis of the solver's results runs over regressions, and here there is only one.
         # `prior_precision` is that of the weak normal prior that the solver used, and adding it
@@ -285,12 +280,14 @@ class PartitioningModel(Regression):
         # `VAGUE_PRECISION.diagonal` gives the precision matrix of a very weak prior on every
         # coefficient. Standardization sets collinear (aliased) columns to 0, so they get a further
         # precision of 1, which keeps the Hessian invertible.
-        weak_precision = VAGUE_PRECISION.diagonal(root.sizes) + np.diag(root.scaling.aliased * 1.0)
+        weak_precision = VAGUE_PRECISION.for_family(self._family).diagonal(root.sizes)
+        weak_precision += np.diag(root.scaling.aliased * 1.0)
         # This is a normal prior with the given mean and precision matrix.
-        prior = BatchPrior(root.theta, weak_precision + self._node_precision(root))
-        is_continuous = self._response.type == "continuous"
-        # A node's rows say nothing about a coefficient that the stabilizing prior alone determines.
-        min_information = 0.0 if is_continuous else _STABILIZING_PRECISION
+        prior = BatchPrior(
+            root.theta, weak_precision + self._prior_precision(root, self.prior_strength)
+        )
+        # A split is not based on a coefficient about which a node's rows say less than that prior.
+        min_information = self._stabilizing_precision
         # `NodeModel` is the regression that is fitted in each node. `level_counts` holds the number
         # of categories of each split variable, or 0 for a numeric one.
         return TreeGrower(
@@ -307,7 +304,7 @@ class PartitioningModel(Regression):
             refit=self.split_rule == "likelihood",
             units=training.clusters,  # The grower calls the clusters of rows `units`.
             has_case_weights=training.weights is not None,
-            events_around_median=not is_continuous,
+            events_around_median=self._response.type != "continuous",
         )
 
 
@@ -361,7 +358,7 @@ class PartitionedFit(Fit, HasCoefficients):
         sizes = self.trees.leaf_sizes[leaves].astype(int)
         starts = starts_from_lengths(sizes)
         loss = Loss(self.model._family)
-        precision = self.model._node_precision(self.root)
+        precision = self.model._prior_precision(self.root, self.model.prior_strength)
         # Each batch is a sequence of consecutive leaves that have about `BATCH_ROWS` rows in all.
         for batch in split_by_total(sizes, BATCH_ROWS):
             # `trees.members` lists the training rows of one leaf after another.
