@@ -45,7 +45,12 @@ from jax import Array
 from bayespp.arrays import starts_from_lengths
 from bayespp.compiled import AnyArray, ArrayT, Kernel
 from bayespp.inference import array_tuples
-from bayespp.inference.likelihood.batch import RegressionBatch, RegressionData, predictor_slices
+from bayespp.inference.likelihood.batch import (
+    TILE_SIZE,
+    RegressionBatch,
+    RegressionData,
+    predictor_slices,
+)
 from bayespp.inference.likelihood.loss import Loss, LossDerivatives, row_derivatives, row_gradients
 
 if TYPE_CHECKING:
@@ -54,6 +59,8 @@ if TYPE_CHECKING:
 # Up to this many columns, all sums are computed in one (fused) loop over the rows. With more
 # columns, matrix products are faster.
 MAX_FUSED_COLUMNS = 8
+# Up to this many columns, the Hessian of a tile is no larger than its design matrix.
+_MAX_TILE_PRODUCT_COLUMNS = TILE_SIZE
 # The number of tiles in one call of a kernel. The decision trees in `bayespp.trees` evaluate the
 # loss on the same number of rows per call, so that JAX traces its derivatives only once for both.
 _TILES_PER_CALL = 512
@@ -221,10 +228,13 @@ _score_kernel = Kernel(_score_contributions_at, static=2)
 
 def batch_evaluator(loss: Loss, batch: RegressionBatch) -> ExpansionFunction:
     """Return a function that computes the loss, gradient and Hessian of problems in the batch."""
-    use_kernel = batch.n_columns <= MAX_FUSED_COLUMNS
-    return partial(
-        _expansions_by_kernel if use_kernel else _expansions_by_matrix_products, loss, batch
-    )
+    if batch.n_columns <= MAX_FUSED_COLUMNS:
+        return partial(_expansions_by_kernel, loss, batch)
+    # Classes and directions have so many linear predictors that even a short formula has too many
+    # columns for the kernel, and a forest solves thousands of such problems with a few rows each.
+    if loss.family.has_link_scale and batch.n_columns <= _MAX_TILE_PRODUCT_COLUMNS:
+        return partial(_expansions_by_tile_products, loss, batch)
+    return partial(_expansions_by_matrix_products, loss, batch)
 
 
 def _expansions_by_kernel(
@@ -235,6 +245,42 @@ def _expansions_by_kernel(
     # `starts_from_lengths` gives the position in `by_tile` of each problem's first tile.
     by_problem = np.add.reduceat(by_tile, starts_from_lengths(batch.tiling.tile_counts[problems]))
     return unpack_expansion(by_problem, batch.n_columns)
+
+
+def _expansions_by_tile_products(
+    loss: Loss, batch: RegressionBatch, theta: np.ndarray, problems: np.ndarray
+) -> TaylorExpansion[np.ndarray]:
+    """Compute the expansions of all problems together, by small matrix products in each tile."""
+    tiling, slices = batch.tiling, predictor_slices(batch.sizes)
+    predictor = _predictor_of_column(batch.sizes)
+    tiles, tile_counts = tiling.tiles_of(problems), tiling.tile_counts[problems]
+    theta_rows = np.repeat(np.arange(len(problems)), tile_counts)
+
+    def expand(start: int) -> TaylorExpansion[np.ndarray]:
+        """Return the expansion of each of up to `_TILES_PER_CALL` tiles."""
+        chunk = slice(start, start + _TILES_PER_CALL)
+        x, y, weights = (array[tiles[chunk]] for array in (batch.x, batch.y, tiling.weights))
+        coefficients = theta[theta_rows[chunk]]
+        eta = [
+            np.einsum("tjs,tj->ts", x[:, part], coefficients[:, part]).ravel() for part in slices
+        ]
+        unit = np.repeat(batch.unit[problems[theta_rows[chunk]]], TILE_SIZE)
+        value, first, second = (
+            array.reshape(*array.shape[:-1], *y.shape) * weights
+            for array in row_derivatives(loss, y.ravel(), unit, eta)
+        )
+        # Each linear predictor gives the rows of the Hessian that belong to its columns.
+        hessian_rows = [
+            x[:, part] @ (second[k, predictor].swapaxes(0, 1) * x).mT
+            for k, part in enumerate(slices)
+        ]
+        gradient = np.vecdot(first[predictor].swapaxes(0, 1), x)
+        return TaylorExpansion(value.sum(axis=1), gradient, np.concatenate(hessian_rows, axis=1))
+
+    with np.errstate(all="ignore"):  # The optimizer rejects coefficients that cause an overflow.
+        by_tile = array_tuples.concatenate(list(map(expand, range(0, len(tiles), _TILES_PER_CALL))))
+        starts = starts_from_lengths(tile_counts)
+        return TaylorExpansion(*(np.add.reduceat(array, starts) for array in by_tile))
 
 
 def _expansions_by_matrix_products(
