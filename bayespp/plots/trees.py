@@ -80,12 +80,10 @@ def tree(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
         x[number] = x[nodes.parent == number].mean()
     y = -nodes.depth.where(~is_leaf, max_depth).astype(float)
 
-    # `fit.root` is the regression on all rows, and every node shares its `design`, which describes
-    # the design matrix. Its `layout` has the `names` of the coefficients of each distribution
-    # parameter in turn, starting with the location, and `sizes` counts them.
-    design_columns = fit.root.design.layout
-    names = design_columns.names
-    location_count = design_columns.sizes[0]
+    # The names list the coefficients of each distribution parameter in turn, starting with the
+    # location. `fit.root` is the regression on all rows, and its `sizes` count them.
+    names = fit._coefficient_names
+    location_count = fit.root.sizes[0]
     symbols = [
         f"β{j}" if j < location_count else f"γ{j - location_count}" for j in range(len(names))
     ]

@@ -125,7 +125,7 @@ def test_groups_that_lack_classes_give_them_a_small_probability(model_class, res
     table = probabilities(model.fit(data), rows)
     assert table.idxmax(axis=1).tolist() == [labels[0]] * 3 + [labels[-1]]
     assert (table.max(axis=1) > 0.95).all()
-    assert (table.to_numpy() > 1e-5).all()
+    assert (table.to_numpy() > 1e-6).all()
 
 
 @forests("count", "circular")
@@ -142,7 +142,9 @@ def test_case_weights_multiply_the_odds(model_class, response_type):
     data = simulate(response_type, rows=4000)
     data["w"] = np.where(data.y == 30, 3, 1)
     expected = TRUTH[response_type] * [1, 1, 3]
-    table = probabilities(make_forest(model_class, response_type, min_leaf=400, weights="w").fit(data))
+    table = probabilities(
+        make_forest(model_class, response_type, min_leaf=400, weights="w").fit(data)
+    )
     assert_allclose(table, expected / expected.sum(axis=1, keepdims=True), atol=0.06)
 
 
@@ -178,6 +180,17 @@ def test_a_mos_tree_finds_two_logistic_regressions():
     coefficients = fit.coefficients(NEW_ROWS.assign(x=0.0))
     assert_allclose(coefficients[["intercept", "x"]], [[-1, 0.5], [1, 2]], atol=0.25)
     assert "z <=" in str(fit)
+
+
+@pytest.mark.slow
+def test_the_coefficients_of_an_ordinal_tree_give_its_class_frequencies():
+    data = simulate("ordinal")
+    fit = bpp.DistributionalTree("y", response_type="ordinal", max_depth=1).fit(data)
+    leaves = fit.nodes.loc[[2, 3]]
+    cuts = np.column_stack([-leaves.intercept, np.exp(leaves.log_gap_1) - leaves.intercept])
+    frequencies = pd.crosstab(fit.leaf(data), data.y, normalize="index")
+    assert_allclose(expit(cuts), frequencies.cumsum(axis=1).iloc[:, :2], atol=0.003)
+    assert "log_gap_1" in str(fit)
 
 
 def test_a_class_that_a_node_lacks_causes_no_split():

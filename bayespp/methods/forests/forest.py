@@ -57,7 +57,6 @@ from bayespp.methods.forests.partitioning import (
     PartitioningModel,
     RootRegression,
 )
-from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import map_with_progress, merge_warnings_and_limit_threads
 from bayespp.table.columns import numbers
 from bayespp.table.directions import COMPONENT_FUNCTIONS, compute_component
@@ -298,7 +297,7 @@ class ForestFit(BaggedFit, PartitionedFit):
             coefficients = self._formula_coefficients(z)  # These are not standardized.
         means = coefficients.reshape(len(values), len(rows), -1).mean(axis=1)
         index = pd.Index(categories or values, name=predictor)
-        return coefficient_table(self.root.design, means).set_axis(index)
+        return self._coefficient_table(means).set_axis(index)
 
     def _standardized_coefficients(self, leaves: np.ndarray) -> np.ndarray:
         """Combine the trees according to `model.aggregate`, giving the shape (rows, coefficients).
@@ -372,7 +371,7 @@ class ForestFit(BaggedFit, PartitionedFit):
     def details(self) -> list[str]:
         """Return the summary's lines, with the forest's size and the root's coefficients."""
         root_coefficients = self.root.basis @ self.root.theta
-        labelled = coefficient_table(self.root.design, root_coefficients[None]).iloc[0]
+        labelled = self._coefficient_table(root_coefficients[None]).iloc[0]
         return [
             self._describe_size(),
             "Coefficients of the fit to all rows:",

@@ -402,8 +402,28 @@ class PartitionedFit(Fit, HasCoefficients):
 
     def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the coefficients that apply to each row of the table, labelled by their terms."""
-        coefficients = self._formula_coefficients(self._split_variables(table))
-        return coefficient_table(self.root.design, coefficients)
+        return self._coefficient_table(self._formula_coefficients(self._split_variables(table)))
+
+    @property
+    def _gap_names(self) -> tuple[str, ...]:
+        """The names of the log gaps between the cut points of an ordinal response, if it is one."""
+        is_ordinal = self.model._response.type == "ordinal"
+        return self.model._family.predictor_names if is_ordinal else ()
+
+    @property
+    def _coefficient_names(self) -> list[str]:
+        """The names of the columns of `_coefficient_table`."""
+        return [*self.root.design.layout.names, *self._gap_names]
+
+    def _coefficient_table(self, coefficients: np.ndarray) -> pd.DataFrame:
+        """Label unstandardized coefficients, of shape (rows, columns), with the formula's terms.
+
+        The gaps of an ordinal response, which are the last columns, are shown too. They differ
+        between leaves, and the other coefficients alone would give only the lowest class.
+        """
+        gaps = coefficients.T[coefficients.shape[1] - len(self._gap_names) :]
+        table = coefficient_table(self.root.design, coefficients)
+        return table.assign(**dict(zip(self._gap_names, gaps, strict=True)))
 
     def state(self) -> State:
         """Return the values that are stored when the fit is saved."""

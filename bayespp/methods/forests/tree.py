@@ -36,7 +36,6 @@ from bayespp.methods.forests.partitioning import (
     PartitioningModel,
     RootRegression,
 )
-from bayespp.methods.regression.base import coefficient_table
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.predictors import Predictors
 from bayespp.trees.sampling import repeat_by_weight
@@ -225,10 +224,10 @@ class TreeFit(PartitionedFit):
         )
 
         # The leaves were fitted to rescaled regressors, and the matrix `root.basis` converts their
-        # coefficients back. `root.design` describes the formula's terms, which label the columns.
+        # coefficients back.
         coefficients = self._leaf_coefficients[order] @ self.root.basis.T
         coefficients[~is_leaf] = np.nan
-        table = pd.concat([structure, coefficient_table(self.root.design, coefficients)], axis=1)
+        table = pd.concat([structure, self._coefficient_table(coefficients)], axis=1)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="node"))
 
     def leaf(self, data: Source) -> np.ndarray:
@@ -268,7 +267,7 @@ class TreeFit(PartitionedFit):
         A line ends with the p-value of an inner node's split, or with the coefficients of a leaf.
         """
         nodes = self.nodes
-        coefficient_names = self.root.design.layout.names  # These come from the formula's terms.
+        coefficient_names = self._coefficient_names
         lines = [f"Coefficients shown for each leaf: {', '.join(coefficient_names)}"]
         for number, node in nodes.iterrows():
             rule = f"{nodes.variable[node.parent]} {node.rule}" if node.parent else "root"
