@@ -346,10 +346,9 @@ class Comparison:
         Example:
             >>> import bayespp as bpp
             >>> raw = bpp.Forecast.from_probabilities([0.0, 0.0, 1.0, 1.0])
-            >>> bpp.verify.score({"raw": raw}, [0, 1, 1, 1]).brier_decomposition()
-                    score  reliability  resolution  uncertainty
-            method
-            raw      0.25        0.125      0.0625       0.1875
+            >>> table = bpp.verify.score({"raw": raw}, [0, 1, 1, 1]).brier_decomposition()
+            >>> table.loc["raw"].to_dict()
+            {'score': 0.25, 'reliability': 0.125, 'resolution': 0.0625, 'uncertainty': 0.1875}
         """
         terms = {
             name: brier_decomposition(

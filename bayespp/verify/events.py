@@ -153,10 +153,9 @@ def brier_decomposition(
     Example:
         >>> import bayespp as bpp
         >>> forecast = bpp.Forecast.from_probabilities([0.2, 0.2, 0.9, 0.9], ["dry", "wet"])
-        >>> bpp.verify.brier_decomposition(forecast, ["dry", "wet", "wet", "wet"]).round(3)
-               score  reliability  resolution  uncertainty
-        event
-        wet    0.175         0.05       0.062        0.188
+        >>> table = bpp.verify.brier_decomposition(forecast, ["dry", "wet", "wet", "wet"])
+        >>> table.loc["wet"].round(4).to_dict()
+        {'score': 0.175, 'reliability': 0.05, 'resolution': 0.0625, 'uncertainty': 0.1875}
     """
     row_weights = as_case_weights(weights, len(forecast))
     events = forecast_events(forecast, y, threshold)

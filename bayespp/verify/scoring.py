@@ -208,7 +208,7 @@ def validate_scores(
             f"`scores` must map names to functions, but it has the type {type(scores).__name__}. "
             'Write it as in `scores={"error": bayespp.verify.median_error}`.'
         )
-    built_in_names = built_in_column_names(coding, thresholds)
+    built_in_names = built_in_column_names(thresholds)
     for name, function in scores.items():
         if not isinstance(name, str) or not name:
             raise SpecError(f"Each name in `scores` must be a non-empty string, but got {name!r}.")

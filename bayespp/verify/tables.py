@@ -31,13 +31,13 @@ _INTERVAL_PROBABILITIES = (0.5, 0.8, 0.9, 0.95)
 _SMALLEST_PRINTED_P_VALUE = 0.001
 
 
-def built_in_column_names(coding: ResponseCoding, thresholds: Sequence[float]) -> set[str]:
+def built_in_column_names(thresholds: Sequence[float]) -> set[str]:
     """Return every column name that the functions of this module use, apart from user scores."""
     names = {"method", "rows", "skill", "skill_low", "skill_high", "p_value"}
     names |= {"crps", "log_score", "mae", "bias", "quantile_score_5", "quantile_score_95"}
     names |= {"interval_score_90", "width_90"}
     names |= {f"coverage_{100 * probability:g}" for probability in _INTERVAL_PROBABILITIES}
-    names |= {main_score(coding).short, "95% interval", "p", "log score", "MAE", "90% covers"}
+    names |= {"CRPS", "95% interval", "p", "log score", "MAE", "90% covers"}
     for threshold in thresholds:
         names |= {f"brier_{threshold:g}", f"crps_above_{threshold:g}", f"Brier >{threshold:g}"}
     return names
@@ -210,8 +210,10 @@ def format_skill_table(
 
     interval = as_text("skill_low", "{:+.1%}") + " to " + as_text("skill_high", "{:+.1%}")
     is_too_small = table["p_value"] < _SMALLEST_PRINTED_P_VALUE
+    heading = main_score(coding).short
     columns = {
-        main_score(coding).short: as_text("crps", "{:#.4g}"),
+        # A user score may be called "Brier score" or "RPS", but never "CRPS".
+        "CRPS" if heading in user_score_names else heading: as_text("crps", "{:#.4g}"),
         "skill": as_text("skill", "{:+.1%}"),
         "95% interval": interval.where(table["p_value"].notna(), "-"),
         "p": as_text("p_value", "{:.3f}").mask(is_too_small, f"<{_SMALLEST_PRINTED_P_VALUE}"),

@@ -113,6 +113,12 @@ def test_classes_are_matched_by_label_and_not_by_position(classes):
     assert result.table().is_snow.iloc[0] == pytest.approx((y == "snow").mean())
 
 
+def test_a_user_score_can_have_the_name_of_the_main_score():
+    scores = {"Brier score": lambda forecast, y: 2 * forecast.crps(y)}
+    text = verify.score(bpp.Forecast.from_probabilities([0.5]), 1, scores=scores).readable()
+    assert text[["CRPS", "Brier score"]].iloc[0].tolist() == ["0.2500", "0.5000"]
+
+
 def test_labels_that_look_like_positions_are_converted_only_once():
     forecast = bpp.Forecast.from_probabilities([[0.7, 0.2, 0.1]], ["2", "1", "0"], ordered=True)
     assert verify.score(forecast, ["2"]).table().log_score.item() == pytest.approx(-np.log(0.7))
