@@ -74,7 +74,7 @@ def test_raw_ensemble_of_directions_is_scored_on_the_circle():
 
 @pytest.mark.parametrize("response_type", ["binary", "ordinal", "count", "circular"])
 def test_raw_ensemble_rejects_members_on_another_scale(response_type):
-    table = pd.DataFrame({"frost": [1, 0], "m1": [-2.5, 400.0], "m2": [-1.0, 3.0]})
+    table = pd.DataFrame({"frost": [1, 0], "m1": [-2.5, 300.0], "m2": [-1.0, 3.0]})
     with pytest.raises(bpp.DataError, match=r"uses the members as they are.*`m1`"):
         bpp.RawEnsemble("frost", members="m*", response_type=response_type).fit(table)
 
