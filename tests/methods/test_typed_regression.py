@@ -140,9 +140,8 @@ def test_rotating_the_directions_rotates_the_forecasts(model):
 def test_absent_and_separated_classes_get_moderate_probabilities(terms):
     classes = ["rain", "snow", "hail"]
     data = DATA.assign(kind=np.where(DATA.x > 0, "snow", "rain"))
-    fit = bpp.EMOS(f"kind ~ {terms}", response_type="categorical", response_classes=classes).fit(
-        data
-    )
+    model = bpp.EMOS(f"kind ~ {terms}", response_classes=classes, checks=["leak"])
+    fit = model.fit(data)
     probabilities = fit.predict(data).probabilities()
     assert 0.05 < probabilities["hail"].sum() < 1  # This is the expected number of cases.
     assert (probabilities["snow"][data.x > 0.5] > 0.99).all()
@@ -258,7 +257,7 @@ def test_a_program_does_not_infer_a_type_from_numbers():
 @pytest.mark.slow
 @ignore_convergence
 def test_a_program_describes_a_direction_in_radians():
-    options = {"response_type": "circular", "method": "vi", "chains": 1, "draws": 20, "steps": 300}
+    options = {"response_type": "circular", "method": "vi", "chains": 1, "draws": 50, "steps": 300}
     fit = bpp.Program(von_mises_program, "wind_direction ~ 1", **options).fit(DATA)
     angles = np.radians(DATA.wind_direction[:20])
     kappa, mean, _ = stats.vonmises.fit(np.radians(DATA.wind_direction), fscale=1)
