@@ -1,5 +1,6 @@
 """Classes and directions on grids, in scenarios, in updates and in data that is read in parts."""
 
+import json
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -276,6 +277,18 @@ def test_scenarios_need_ordered_classes():
         bpp.copula_coupling(unordered, [[1, 2]])
     with pytest.raises(bpp.SpecError, match="have no order"):
         bpp.schaake_shuffle(unordered, DATA, "obs")
+
+
+def test_the_file_of_a_direction_is_verified_on_the_circle(tmp_path):
+    keys = NEW[["station", "init_time", "valid_time"]][:2]
+    members = np.tile(np.arange(-20, 21) % 360, (2, 1))
+    forecast = bpp.Forecast.from_members(members, keys, circular=True)
+    forecast.write(tmp_path / "out.nc", quantiles=np.arange(1, 50) / 50)
+    keys.assign(obs=[355, 10]).to_csv(tmp_path / "obs.csv", index=False)
+    paths = [str(tmp_path / name) for name in ("out.nc", "obs.csv", "scores.json")]
+    assert main(["verify", *paths[:2], "--json", paths[2]]) == 0
+    (scores,) = json.loads((tmp_path / "scores.json").read_text())["methods"]
+    assert scores["crps"] == pytest.approx(forecast.crps([355, 10]).mean(), abs=0.01)
 
 
 def test_the_commands_keep_the_labels(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 
+import gribs
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,6 +161,15 @@ def test_a_direction_is_recognized_whatever_its_name(attributes):
     assert bpp.Climatology("b").fit(data).schema.response_type == "continuous"
     schema = bpp.RawEnsemble(response="y", members=["a"]).fit(data).schema
     assert schema.column_types == {"a": "direction"}
+
+
+@pytest.mark.slow
+def test_the_units_of_grib_show_directions_and_classes(tmp_path):
+    wave_direction = {"paramId": 140230, "values": np.linspace(100, 170, 12)}
+    precipitation_type = {"paramId": 260015, "values": np.resize([0, 0, 1, 5], 12)}
+    table = bpp.read(gribs.write(tmp_path / "data.grib", wave_direction, precipitation_type))
+    assert bpp.Climatology("mwd").fit(table).schema.response_type == "circular"
+    assert bpp.Climatology("ptype").fit(table).schema.response_classes == (0, 1, 5)
 
 
 def test_radians_are_refused_or_converted():

@@ -2,11 +2,11 @@
 
 Both station files and gridded files are described by the attributes of the Climate and Forecast
 (CF) conventions, such as `standard_name`, `long_name` and `units`. A table has no such attributes,
-so a direction is marked there by its unit, which is "degree_true", or "radian true".
+so a direction is marked there by its unit, which is "degree_true" or "radian true".
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -29,7 +29,7 @@ _DISPERSION_NAME = re.compile(r"spread|width|deviation|variance(?!.spectral)|err
 
 def is_direction(name: str, unit: str, standard_name: str, long_name: str) -> bool:
     """Return whether a variable's names and unit, which may be empty, describe a direction."""
-    descriptions: Collection[str] = {name.lower(), standard_name.lower(), long_name.lower()}
+    descriptions = {name.lower(), standard_name.lower(), long_name.lower()}
     if any(map(_DISPERSION_NAME.search, descriptions)):
         return False
     if not unit:
@@ -54,10 +54,9 @@ def read_flag_meanings(attributes: Mapping[str, object]) -> FlagMeanings | None:
     """
     if "flag_values" not in attributes or "flag_masks" in attributes:
         return None
-    values = attributes["flag_values"]
+    values = np.ravel(np.array(attributes["flag_values"])).tolist()
     # Some programs write the numbers as one text, such as "0b, 1b, 6b".
-    numbers = re.findall(r"-?\d+", values) if isinstance(values, str) else np.ravel(values).tolist()  # type: ignore[call-overload]
-    codes = list(map(format_label, numbers))
+    codes = re.findall(r"-?\d+(?:\.\d+)?", " ".join(map(format_label, values)))
     meanings = str(attributes.get("flag_meanings", "")).split()
     if len(codes) < 2:
         return None
