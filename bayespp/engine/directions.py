@@ -122,7 +122,10 @@ def _reject_radians(name: str, angles: np.ndarray, unit: str | None) -> None:
             f'model\'s option `column_units={{"{source_column(name)}": "degree"}}`.'
         )
     if looks_like_radians(angles):
-        raise DataError(describe_radians(name))
+        raise DataError(
+            f"{describe_radians(name)} If it is a predictor that is not a direction, set "
+            f'`column_types={{"{name}": "number"}}`.'
+        )
 
 
 def _confirm_degrees(table: pd.DataFrame, name: str) -> bool:
@@ -180,8 +183,10 @@ def _forecasts_of_response(
     forecasts = []
     for name in candidates:
         angles = _read_angles(table, name)
-        # A forecast in radians is included, so that it causes an error.
-        degrees = np.degrees(angles) if looks_like_radians(angles) else angles
+        # A forecast in radians is included, so that it causes an error. An ordinary predictor often
+        # has small values too, but seldom ones that span just the whole circle.
+        is_radians = looks_like_radians(angles) and np.nanmax(angles) - np.nanmin(angles) > 6
+        degrees = np.degrees(angles) if is_radians else angles
         if name in named or _follows_response(degrees, observed):
             forecasts.append(name)
     return forecasts

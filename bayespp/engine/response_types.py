@@ -84,8 +84,8 @@ def resolve_response(
         is_users_choice = any(item.response_type for item in walk_models(model))
         if is_continuous and not is_users_choice and looks_like_direction(column, model.units):
             warn(
-                f"`{name}` seems to be a direction, but the model's family or method treats it as a "
-                "number on a line, on which 359 degrees is far from 1. Set "
+                f"`{name}` seems to be a direction, but the model's family or method treats it as "
+                "a number on a line, on which 359 degrees is far from 1. Set "
                 '`response_type="circular"` and remove any `family`, or set '
                 '`response_type="continuous"` if that is intended.',
                 code="suspect_direction",

@@ -261,3 +261,9 @@ def test_a_forest_gives_the_dependence_on_a_direction(data):
     fit = bpp.MOSForest("obs ~ fc", trees=3).fit(data)
     intercepts = fit.dependence("wind_direction", points=4).intercept
     assert intercepts[0] > intercepts[180] + 2
+
+
+def test_a_small_predictor_of_a_direction_is_not_taken_for_radians(winds):
+    table = winds.assign(eastward=np.sin(np.radians(winds.obs)))
+    fit = bpp.EMOS("obs ~ eastward", response_type="circular").fit(table[["obs", "eastward"]][:60])
+    assert fit.schema.column_types["eastward"] == "number"
