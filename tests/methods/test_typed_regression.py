@@ -248,6 +248,7 @@ def von_mises_program(x, location, log_scale):
     return dist.VonMises(location, np.e**-log_scale)
 
 
+@pytest.mark.filterwarnings("ignore:.*seems to be a direction")
 def test_a_program_does_not_infer_a_type_from_numbers():
     for response, expected in ("frost", None), ("wind_direction", None), ("kind", "categorical"):
         model = bpp.Program(von_mises_program, f"{response} ~ x")
