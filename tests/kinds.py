@@ -112,13 +112,75 @@ NESTED = {
         "models": [SPECS["blend"], {"kind": "blend", "trees": 5}],
     },
 }
+_CLASSES = {"response": "kind", "forecast": "ens_mean"}
+_DIRECTION = {"response": "wind_direction", "forecast": "fc"}
+# Models of the other types of response. `typed_split` gives their data.
+TYPED = {
+    "typed_emos": {"kind": "emos", "formula": "kind ~ ens_mean + random(station)"},
+    "typed_emos_circular": {"kind": "emos", "formula": "wind_direction ~ fc"},
+    "typed_adaptive": {
+        "kind": "adaptive",
+        "base": {"kind": "emos", "formula": "kind ~ ens_mean | ens_sd"},
+        "response_type": "ordinal",
+        "response_classes": ["snow", "sleet", "rain"],
+    },
+    "typed_boosted": {"kind": "boosted_quantiles", **_CLASSES},
+    "typed_boosted_circular": {"kind": "boosted_quantiles", **_DIRECTION},
+    "typed_boosted_count": {
+        "kind": "boosted_quantiles",
+        **_CLASSES,
+        "response": "strikes",
+        "response_type": "count",
+    },
+    "typed_network": {
+        "kind": "network",
+        "formula": "kind ~ ens_mean",
+        "networks": 2,
+        "hidden": [8],
+    },
+    "typed_network_circular": {
+        "kind": "network",
+        "formula": "wind_direction ~ fc",
+        "networks": 2,
+        "hidden": [8],
+    },
+    "typed_quantile_forest": {"kind": "quantile_forest", "response": "wind_direction", "trees": 8},
+    "typed_mos_forest": {"kind": "mos_forest", "formula": "kind ~ ens_mean", "trees": 8},
+    "typed_auto": {"kind": "auto", **_CLASSES, "effort": 1},
+}
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
 SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations", "anomalies"}
 SINCE_VERSION_3 = {"emos_dependent"}
 
 
+def typed_split(name):
+    """Training and test rows with classes, counts and directions."""
+    data = bpp.simulate.temperature(stations=2, days=70)
+    rng = np.random.default_rng(1)
+    wind = np.degrees(rng.vonmises(0, 1, len(data)))
+    data["fc"] = (wind + rng.normal(0, 30, len(data))).round() % 360
+    responses = {
+        "kind": np.array(["snow", "sleet", "rain"])[(data.obs.rank(pct=True) * 2.99).astype(int)],
+        "strikes": rng.poisson(np.exp(0.2 * data.obs)),
+        "wind_direction": wind.round() % 360,
+    }
+    response = bpp.from_spec(TYPED[name]).response_column
+    data = data.drop(columns="obs").assign(**{response: responses[response]})
+    late = data.valid_time >= "2020-03-07"
+    return data[~late], data[late]
+
+
+def recorded_values(forecast):
+    """The numbers by which a saved model's forecast is recognized."""
+    if forecast.response_type in ("continuous", "count"):
+        return forecast.quantile(LEVELS)
+    return forecast.probabilities().to_numpy()
+
+
 def split(name):
     """Training and test rows for two stations."""
+    if name in TYPED:
+        return typed_split(name)
     if name.startswith("blend"):
         data = bpp.simulate.multi_model(stations=2, days=5)
         data = data[data.model.isin(["regional_b", "global_a"]) & (data.lead_hours <= 24)]

@@ -11,12 +11,14 @@ The *response* is the observed column that is forecast. It has one of these type
 
 The statistical methods see every response as floats. A class has a *label*, which is how the user
 writes it, a *position* 0, 1, 2, ... among the classes, and a *value*, which is the float that
-stands for it. If all labels are numbers, the value is the label, and otherwise it is the position.
+stands for it. If all labels are numbers or digits, the value is the label, and otherwise it is
+the position.
 Converting a column twice therefore gives the same result as converting it once.
 """
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -75,11 +77,17 @@ class ResponseCoding:
         """Whether every label is a number or a boolean, so that it can serve as its own value."""
         return not any(isinstance(label, str) for label in self.classes)
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
         """The value of each class, in the order of their positions."""
         if self.has_numeric_labels:
             return np.array(self.classes, dtype=float)
+        # A file may give the labels "1" and "2" back as numbers, which must mean the same classes.
+        if all(str(label).isdecimal() for label in self.classes):
+            numbers = np.array(self.classes, dtype=float)
+            steps = np.diff(np.sort(numbers) if self.type == "categorical" else numbers)
+            if (steps > 0).all():
+                return numbers
         return np.arange(len(self.classes), dtype=float)
 
     def positions(self, values: np.ndarray) -> np.ndarray:
@@ -142,7 +150,10 @@ class ResponseCoding:
         codes, distinct = pd.factorize(column)
         is_converted = column.dtype.kind == "f" and not self.has_numeric_labels
         keys = [_label_key(label) for label in distinct.tolist()]
-        lookup = converted if is_converted else converted | value_of
+        # Users see the values of ordered classes, but not those of classes without an order, so
+        # their own integer codes must not be taken for those.
+        lookup = value_of if self.type == "categorical" else converted | value_of
+        lookup = converted if is_converted else lookup
         # The code -1 of a missing value selects the last entry of each of these arrays.
         values = np.array([*(lookup.get(key, np.nan) for key in keys), np.nan])[codes]
         is_unseen = np.array([*(key != "" and key not in lookup for key in keys), False])[codes]

@@ -6,7 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import FUNCTIONS, LEVELS, NESTED, SINCE_VERSION_2, SINCE_VERSION_3, SPECS, split
+from kinds import (
+    FUNCTIONS,
+    LEVELS,
+    NESTED,
+    SINCE_VERSION_2,
+    SINCE_VERSION_3,
+    SPECS,
+    TYPED,
+    recorded_values,
+    split,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespp as bpp
@@ -25,7 +35,7 @@ DATA = bpp.simulate.temperature(days=100)
 def test_released_models_still_open(path):
     fit = bpp.load(path, FUNCTIONS)
     expected = json.loads((path.parent / "quantiles.json").read_text())[path.stem]
-    assert_allclose(fit.predict(path.with_suffix(".csv")).quantile(LEVELS), expected, atol=1e-5)
+    assert_allclose(recorded_values(fit.predict(path.with_suffix(".csv"))), expected, atol=1e-5)
     assert fit.summary()
 
 
@@ -33,6 +43,7 @@ def test_every_kind_has_a_saved_model_in_every_format():
     for version in range(1, records.FORMAT_VERSION + 1):
         wanted = {*SPECS, *NESTED} - (SINCE_VERSION_2 if version < 2 else set())
         wanted -= SINCE_VERSION_3 if version < 3 else set()
+        wanted |= set(TYPED) if version >= 3 else set()
         assert wanted <= {path.stem for path in SAVED.glob(f"v{version}*/*.bpp")}
 
 

@@ -128,3 +128,10 @@ def test_a_direction_with_a_family_for_the_number_line_gives_a_warning():
     with pytest.warns(bpp.DataWarning, match="seems to be a direction"):
         bpp.EMOS("wind_direction ~ x", family="logistic").fit(data)
     bpp.EMOS("wind_direction ~ x", family="logistic", response_type="continuous").fit(data)
+
+
+def test_numbers_are_not_mistaken_for_the_positions_of_text_labels():
+    forecast = bpp.Forecast.from_probabilities([[0.2, 0.3, 0.5]], ["1", "2", "3"], ordered=True)
+    assert_allclose([forecast.pdf("2"), forecast.pdf(2.0), np.exp(-forecast.log_score(2.0))], 0.3)
+    with pytest.raises(bpp.DataError, match="unseen in training"):
+        bpp.EMOS("y ~ x").fit(table(LABELS)).predict(table(LABELS)).crps(CODES)
