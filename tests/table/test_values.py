@@ -83,6 +83,9 @@ def _array_calls(form, seed):
         "variogram_score": verify.variogram_score(form(whole), y),
         "diebold_mariano": verify.diebold_mariano(y, other),
         "copula_coupling": bpp.copula_coupling(forecasts["from_quantiles"], form(whole)),
+        "from_probabilities": bpp.Forecast.from_probabilities(levels).probabilities(),
+        "probabilities": bpp.Forecast.from_members(members, circular=True).probabilities(),
+        "brier_decomposition": verify.brier_decomposition(forecasts["combine"], y, threshold),
         "score": verify.score(forecasts, y, thresholds=thresholds).table(),
     }
     for name, forecast in forecasts.items():
