@@ -168,6 +168,8 @@ class Auto(ForecastCorrectionModel):
         confirmation = observed if self._response.type in ("continuous", "count") else None
         cleaned_columns = {}
         for name in filter(None, columns):
+            if find_column(self._directions, name):  # No point on a circle is extreme.
+                continue
             is_implausible = find_implausible_rows(table[name], confirmation)
             if is_implausible.any():
                 warn(

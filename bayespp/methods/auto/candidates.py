@@ -274,7 +274,7 @@ def _regression_candidates(
     slopes = [
         f"random({name}, by={family.forecast_term(profile)})"
         for name in factors
-        if profile.has_linear_forecast and name in ("station", "lead_hours", "model")
+        if profile.has_numeric_forecast and name in ("station", "lead_hours", "model")
     ]
     location = [*season, *intercepts, *slopes]
     scale = [*season, *intercepts]

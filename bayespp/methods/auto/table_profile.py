@@ -37,7 +37,7 @@ from bayespp.methods.predictors import (
     find_identifier_columns,
     select_calendar_features,
 )
-from bayespp.table.columns import get_column, is_categorical, numbers
+from bayespp.table.columns import find_column, get_column, is_categorical, numbers
 from bayespp.table.folds import assign_interleaved_folds
 from bayespp.table.independence import time_step_codes
 from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
@@ -164,18 +164,16 @@ class TableProfile(NamedTuple):
     @property
     def has_skewed_forecast(self) -> bool:
         """Whether the raw forecast is an amount such as rain, with a long upper tail."""
-        if not self.has_linear_forecast:
+        if not self.has_numeric_forecast or self.forecast in self.directions:
             return False
         values = numbers(self.table, str(self.forecast))
         # Weather files store rounded values, so a forecast of 0 can be slightly negative.
         return values.min() >= -0.01 * values.std() and is_right_skewed(clip_outliers(values))
 
     @property
-    def has_linear_forecast(self) -> bool:
-        """Whether there is a raw forecast, and it is neither a category nor a direction."""
-        if self.forecast is None or self.forecast in self.directions:
-            return False
-        return not is_categorical(self.table[self.forecast])
+    def has_numeric_forecast(self) -> bool:
+        """Whether there is a raw forecast, and it is not the label of a class."""
+        return self.forecast is not None and not is_categorical(self.table[self.forecast])
 
     @property
     def regression_predictors(self) -> list[str]:
@@ -212,7 +210,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
     # `get_column` ignores letter case and spacing, so this gives the table's own spelling.
     response = str(get_column(table, model.response_column).name)
     coding = model._response
-    directions = list(getattr(model, "_directions", ()))
+    directions = [name for name in table if find_column(model._directions, name)]
     observed = model._observations(table)
     # These are the user's bounds, with a lower bound of 0 added if the user gave none and the
     # response has many zeros and hardly any negative values, as rain does.
