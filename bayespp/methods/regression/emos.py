@@ -51,6 +51,7 @@ from bayespp.engine.groups.batches import Batched, GroupBatch
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import BayesppWarning, ConvergenceWarning, DataError, DataWarning, SpecError
 from bayespp.families.base import Family
+from bayespp.families.discrete import NegativeBinomial
 from bayespp.families.symmetric import SymmetricFamily
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import PredictiveMixture
@@ -143,7 +144,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
             single distribution instead, whose quantiles are much faster to compute. It needs a
-            symmetric family, which may be censored or truncated.
+            symmetric family, which may be censored or truncated, or the negative binomial.
         shared_errors: whether to allow for correlated errors within a day and between consecutive
             days. This affects the smoothness of splines, the variances of random effects, standard
             errors and credible bands. By default it is done if the formula has a penalized term and
@@ -183,11 +184,12 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
                 'The option `uncertainty="scale"` needs the method "ml" or "crps", but this model '
                 'has the method "mcmc". Remove the option, or change the method.'
             )
-        is_symmetric = isinstance(_base_family(self._family), SymmetricFamily)
-        if self.uncertainty == "scale" and not is_symmetric:
+        can_widen = isinstance(_base_family(self._family), SymmetricFamily | NegativeBinomial)
+        if self.uncertainty == "scale" and not can_widen:
             raise SpecError(
                 'The option `uncertainty="scale"` is for the normal, logistic and t families, '
-                "which may be censored or truncated, but this model has the family "
+                "which may be censored or truncated, and for the negative binomial, but this model "
+                "has the family "
                 f'"{self._family_name}". Remove the option, or change the family.'
             )
         if self.method == "crps" and self._family_type in ("count", "circular"):
@@ -811,11 +813,19 @@ def _widen_scale(family: Family, eta: np.ndarray, variances: np.ndarray) -> np.n
     for the location 0 and the scale 1. It takes the place of the standard deviation, which a
     Student t distribution need not have.
 
+    A negative binomial distribution gets exactly the mean and the variance of the mixture. Its log
+    mean grows by v / 2, and σ² is replaced by (1 + σ² exp(2w)) exp(v) − 1.
+
     Args:
-        family: a symmetric family, which may be censored or truncated.
+        family: a symmetric family, which may be censored or truncated, or the negative binomial.
         eta: the linear predictors, of shape (predictors, rows).
         variances: their variances, of shape (rows, predictors).
     """
+    if isinstance(family, NegativeBinomial):
+        v, w = variances.T
+        with np.errstate(divide="ignore", invalid="ignore"):  # v may be 0, and a row may be NaN.
+            log_squared_scale = np.logaddexp(2 * (eta[LOG_SCALE] + w) + v, np.log(np.expm1(v)))
+        return np.array([eta[LOCATION] + v / 2, log_squared_scale / 2])
     base = cast(SymmetricFamily, _base_family(family))
     log_probability = np.log(ndtr(1.0))  # `standard_quantile` takes a log probability.
     # These are the linear predictors of the shape parameters, such as the degrees of freedom.
