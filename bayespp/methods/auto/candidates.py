@@ -225,8 +225,6 @@ def list_candidates(
     candidates += _regression_candidates(auto, profile, family)
     skipped_by_reason: dict[str, list[str]] = {}
     for conditional in _machine_learning_candidates(auto, profile, family, effort):
-        if response.coding.type not in conditional.candidate.model._response_types:
-            continue
         if reason := conditional.reason_to_skip(profile, effort):
             skipped_by_reason.setdefault(reason, []).append(conditional.candidate.name)
         else:
@@ -254,7 +252,7 @@ def _regression_candidates(
     table = profile.table
     is_continuous = profile.response_profile.coding.type == "continuous"
     arguments = family.model_arguments(profile.response_profile)
-    if is_continuous:
+    if profile.forecast_format.has_quantiles:  # The response is continuous or a count.
         # Forecasts then allow for the uncertainty of the coefficients by a wider scale. Their
         # quantiles are much faster to compute than those of the default, which is a mixture of
         # distributions over draws of the coefficients.
@@ -361,6 +359,13 @@ def _machine_learning_candidates(
     """Return the boosting, network and forest candidates, each with the conditions to try it."""
     response = profile.response_profile
     is_continuous = response.coding.type == "continuous"
+    selected = auto.predictors
+    if profile.forecast and not profile.has_numeric_forecast:
+        # These methods take a forecast of a class's label as they take any categorical predictor.
+        selected = selected and (profile.forecast, *selected)
+        profile = profile._replace(
+            forecast=None, predictors=[profile.forecast, *profile.predictors]
+        )
     formula = family.formula(profile, [], [])
     untransformed_formula = family._replace(uses_square_root=False).formula(profile, [], [])
     family_arguments = family.model_arguments(response)
@@ -373,7 +378,7 @@ def _machine_learning_candidates(
     # `profile.excluded` lists the columns that only identify rows, such as row names, or that were
     # computed from the observation.
     columns: dict = {
-        "predictors": auto.predictors,
+        "predictors": selected,
         "exclude": (*(auto.exclude or ()), *profile.excluded) or None,
     }
 

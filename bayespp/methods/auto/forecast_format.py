@@ -18,12 +18,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayespp.forecast.circular import SectorDistribution
 from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.combine import has_meaningful_quantile_average
 from bayespp.forecast.derived import RoundedDistribution
-from bayespp.forecast.distribution import Distribution
+from bayespp.forecast.distribution import Distribution, count_below, take_per_row
 from bayespp.forecast.quantiles import MIDPOINT_LEVELS, QuantileDistribution, pinball_loss
 from bayespp.forecast.stack import Stack
 from bayespp.forecast.typed import with_coding
@@ -31,6 +32,7 @@ from bayespp.table.responses import CONTINUOUS, FULL_CIRCLE, ResponseCoding
 
 # This is the width of a sector. It divides 90, so that a quarter turn maps sectors onto sectors.
 _SECTOR_DEGREES = 3
+_COUNT_GRID_SIZE = 32  # The CDF of a count is evaluated at this many points in each row.
 
 _SCORE_NAMES = {
     "binary": "Brier score",
@@ -65,6 +67,8 @@ class ForecastFormat(NamedTuple):
 
     def to_array(self, forecast: Stack) -> np.ndarray:
         """Return the quantiles or probabilities of a forecast."""
+        if self.coding.type == "count":
+            return _interpolate_count_quantiles(forecast)
         if self.has_quantiles:
             return forecast.quantile(MIDPOINT_LEVELS)
         if self.coding.has_classes:
@@ -97,3 +101,29 @@ class ForecastFormat(NamedTuple):
         if self.has_quantiles:
             return 2 * pinball_loss(values - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
         return self.to_forecast(values).crps(y[:, None])[:, 0]
+
+
+def _interpolate_count_quantiles(forecast: Stack) -> np.ndarray:
+    """Approximate the quantiles of a count at `MIDPOINT_LEVELS`, in the shape (rows, levels).
+
+    An exact quantile needs a search with about 20 evaluations of the CDF F, which is costly for a
+    negative binomial distribution. Only the outermost two are therefore exact. Between them, F is
+    evaluated on a grid of counts k, and log(1 + k) is interpolated linearly in Φ⁻¹(F(k)), where Φ
+    is the standard normal CDF. The result is exact wherever the grid has consecutive counts.
+    """
+    rows = np.flatnonzero(forecast.present)
+    present = forecast.take(rows)
+    lowest, highest = np.log1p(present.quantile(MIDPOINT_LEVELS[:, [0, -1]])).T
+    log_grid = np.log(np.exp(np.linspace(lowest, highest, _COUNT_GRID_SIZE, axis=1)).round())
+    probits = ndtri(present.cdf(np.expm1(log_grid).round()).clip(1e-12, 1 - 1e-12))
+    targets = ndtri(MIDPOINT_LEVELS)
+    # These are the positions of the grid points on either side of each quantile.
+    above = np.minimum(count_below(probits, targets), _COUNT_GRID_SIZE - 1)
+    below = np.maximum(above - 1, 0)
+    start, end = take_per_row(probits, below), take_per_row(probits, above)
+    fraction = np.clip((targets - start) / np.maximum(end - start, 1e-12), 0, 1)
+    log_counts = (1 - fraction) * take_per_row(log_grid, below)
+    log_counts += fraction * take_per_row(log_grid, above)
+    quantiles = np.full((len(forecast), MIDPOINT_LEVELS.size), np.nan)
+    quantiles[rows] = np.ceil(np.expm1(log_counts).round(9))  # Rounding keeps whole numbers whole.
+    return quantiles
