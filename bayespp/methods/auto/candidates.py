@@ -22,7 +22,6 @@ Several rows can share one observation, which `profile.n_observations` counts on
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
 - `cyclic(valid_time)` is a smooth function of the time of year.
-- `spline(x)` is a smooth function of the column x.
 - `random(g)` is a random intercept for each distinct value of the column g, and `random(g, by=x)`
   is a random slope of x.
 - `spatial(lon, lat, k=...)` is a smooth function of the coordinates, with k knots.
@@ -168,15 +167,15 @@ class FamilyOption(NamedTuple):
 
 
 def family_options(
-    response: ResponseProfile, has_skewed_forecast: bool = False
+    response: ResponseProfile, has_amount_forecast: bool = False
 ) -> list[FamilyOption]:
     """Return the families that may suit a response. The most commonly used one comes first.
 
     A regression for classes or counts is linear in log odds or in the logarithm of the mean. If the
-    raw forecast is a skewed amount, its square root or logarithm often suits that scale better.
+    raw forecast is an amount such as rain, its square root or logarithm often suits that scale.
     """
     if response.coding.type != "continuous":
-        functions = ["", "sqrt", "log1p"] if has_skewed_forecast else [""]
+        functions = ["", "sqrt", "log1p"] if has_amount_forecast else [""]
         family = default_family_name(response.coding.type)
         return [FamilyOption(family, forecast_function=function) for function in functions]
     if not response.is_bounded:
@@ -410,12 +409,13 @@ def _machine_learning_candidates(
     mos_forest = MOSForest(formula, trees=200, predictors=predictors, **family_arguments)
     # `Boosting` adds penalized splines of the predictors to that regression by gradient boosting.
     spline_boosting = Boosting(formula, predictors=predictors, **family_arguments)
-    candidates += [
-        _ConditionalCandidate(Candidate("MOS forest", mos_forest), min_effort=2, **limits),
-        _ConditionalCandidate(
-            Candidate("spline boosting", spline_boosting), min_effort=3, **limits
-        ),
-    ]
+    # A regression for several classes or for a direction has so many coefficients that a MOS forest
+    # would take far longer than all other candidates together.
+    if response.coding.type in ("continuous", "binary", "count"):
+        candidate = Candidate("MOS forest", mos_forest)
+        candidates.append(_ConditionalCandidate(candidate, min_effort=2, **limits))
+    candidate = Candidate("spline boosting", spline_boosting)
+    candidates.append(_ConditionalCandidate(candidate, min_effort=3, **limits))
     if response.has_point_mass or not is_continuous:
         all_predictors = [profile.forecast, *predictors] if profile.forecast else predictors
         forest = QuantileForest(

@@ -111,7 +111,9 @@ def _find_near_copies(
     The error of a column is √(1 − r²), where r is its correlation with the response. This is the
     residual standard deviation of a simple linear regression, relative to that of the response.
     """
-    sample = _sample_rows(_without_lead_zero(table))
+    # At a lead time of 0 hours, the observation may really be known.
+    rows = table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
+    sample = _sample_rows(rows)
     names = [
         name
         for name in predictors
@@ -213,11 +215,6 @@ def _correlations_with_response(
         return np.concatenate([correlations(column[:, None], means) for column, means in pairs])
     correlation = correlations(ranked, ranks(y))
     return correlation if coding.type == "continuous" else np.abs(correlation)
-
-
-def _without_lead_zero(table: pd.DataFrame) -> pd.DataFrame:
-    """Drop the rows with a lead time of 0 hours, at which the observation may really be known."""
-    return table[numbers(table, "lead_hours") != 0] if "lead_hours" in table else table
 
 
 def _sample_rows(table: pd.DataFrame) -> pd.DataFrame:

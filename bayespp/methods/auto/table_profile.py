@@ -162,13 +162,14 @@ class TableProfile(NamedTuple):
         return self.is_small_sample and self.response_profile.has_point_mass
 
     @property
-    def has_skewed_forecast(self) -> bool:
-        """Whether the raw forecast is an amount such as rain, with a long upper tail."""
+    def has_amount_forecast(self) -> bool:
+        """Whether the raw forecast is never negative, and is skewed or forecasts a count."""
         if not self.has_numeric_forecast or self.forecast in self.directions:
             return False
-        values = numbers(self.table, str(self.forecast))
+        values = clip_outliers(numbers(self.table, str(self.forecast)))
+        is_count = self.response_profile.coding.type == "count"
         # Weather files store rounded values, so a forecast of 0 can be slightly negative.
-        return values.min() >= -0.01 * values.std() and is_right_skewed(clip_outliers(values))
+        return values.min() >= -0.01 * values.std() and (is_count or is_right_skewed(values))
 
     @property
     def has_numeric_forecast(self) -> bool:
