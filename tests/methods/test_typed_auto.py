@@ -154,12 +154,14 @@ def test_a_column_that_reveals_the_class_is_left_out():
 
 
 def test_an_event_that_is_absent_from_the_last_months_is_cross_validated():
-    def description(table):
-        profile = profile_of(table, "frost", predictors=PREDICTORS)
-        return plan_validation(profile, EFFORT_LEVELS[1]).description
+    def plan(last_frost):
+        table = DATA.assign(frost=DATA.frost & (DATA.index < last_frost))
+        return plan_validation(profile_of(table, "frost", predictors=["t"]), EFFORT_LEVELS[1])
 
-    assert "later days" in description(DATA)
-    assert "short blocks" in description(DATA.assign(frost=DATA.frost & (DATA.index < 800)))
+    assert "later days" in plan(1200).description
+    assert "short blocks" in plan(800).description
+    # One fold is enough for 400 frosts, whereas 15 frosts need all five.
+    assert (len(plan(800).splits), len(plan(30).splits)) == (1, 5)
 
 
 def test_a_count_cannot_have_an_upper_bound():

@@ -75,7 +75,7 @@ class EffortLevel(NamedTuple):
         level: the value of `effort`, which is 1, 2 or 3.
         max_search_rows: a larger table is reduced to about this many rows to compare candidates.
         validation_row_budget: a limit on the number of rows times the number of validation splits.
-            There is always at least one split.
+            There is always at least one split, and a rare event may need more.
         max_forest_rows: random forests and gradient boosting of splines (`Boosting`) are not tried
             on a table with more rows, where their gain does not justify their cost.
     """

@@ -60,6 +60,7 @@ from bayespp.table.independence import (
     day_codes,
     observation_codes,
     row_times_in_seconds,
+    sampling_units,
     time_step_codes,
 )
 from bayespp.table.labels import factorize
@@ -72,9 +73,9 @@ _HELD_OUT_FRACTIONS = (0.25, 0.4, 0.5)
 _MIN_OBSERVATIONS_FOR_TIME_ORDER = 500
 _MIN_STEPS_FOR_TIME_ORDER = 8
 _CROSS_VALIDATION_FOLDS = 5
-# It is also used for a rare event, such as frost, unless the first split's training rows and the
-# validation rows each hold this share of the events. A seasonal event may be absent from either.
-_MIN_EVENT_SHARE = 0.1
+# Forecasts of a rare event, such as frost, are ranked by chance if it occurs on fewer held-out days
+# than this. The table is then cross-validated, with as many folds as it takes to reach this number.
+_MIN_EVENT_DAYS = 20
 
 _MIN_STATIONS_TO_WITHHOLD = 10  # With fewer stations, none is withheld from training.
 _WITHHELD_STATION_STRIDE = 5  # Each split withholds every fifth station.
@@ -276,6 +277,8 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
         # Short blocks of consecutive days go to the folds in turn, so each fold has all seasons.
         folds = assign_interleaved_folds(table, profile.response, _CROSS_VALIDATION_FOLDS)
         n_splits = min(max_splits, folds.max() + 1)
+        while n_splits <= folds.max() and not _has_enough_events(folds < n_splits, table, profile):
+            n_splits += 1
         splits = [Fold(folds != fold, folds == fold) for fold in range(n_splits)]
         method = "by forecasting short blocks of the table from the rest of it"
     splits, is_new_station = _restrict_training_rows(splits, table, profile)
@@ -302,17 +305,30 @@ def _suits_time_order(is_early: np.ndarray, table: pd.DataFrame, profile: TableP
     """Return whether a model that learns from the early rows can be judged on the later ones.
 
     The table must span several days, because the last hours of a single weather situation say
-    little about later ones. Both parts must also have enough events, which are the classes other
-    than the most frequent one, or the counts above 0. Neither condition applies to a continuous
-    response.
+    little about later ones. Both parts must also have enough events. Neither condition applies to
+    a continuous response.
     """
-    coding = profile.response_profile.coding
-    if coding.type == "continuous":
+    if profile.response_profile.coding.type == "continuous":
         return True
-    is_event = ~is_usual_outcome(numbers(table, profile.response), coding)
-    counts = is_event[is_early].sum(), is_event[~is_early].sum()
     n_days = day_codes(table).max() + 1  # `day_codes` numbers the distinct days from 0.
-    return n_days >= _MIN_STEPS_FOR_TIME_ORDER and min(counts) >= _MIN_EVENT_SHARE * sum(counts)
+    return n_days >= _MIN_STEPS_FOR_TIME_ORDER and all(
+        _has_enough_events(rows, table, profile) for rows in (is_early, ~is_early)
+    )
+
+
+def _has_enough_events(rows: np.ndarray, table: pd.DataFrame, profile: TableProfile) -> bool:
+    """Return whether a mask of rows has events on `_MIN_EVENT_DAYS` days, or on half of its days.
+
+    An event is any observation except the most frequent class or a count of 0, so a continuous
+    response and a direction always have enough.
+    """
+    is_event = ~is_usual_outcome(numbers(table, profile.response), profile.response_profile.coding)
+    if is_event.all():
+        return True
+    # The sampling units are days or, in a table with few times, single observations.
+    days = sampling_units(table, profile.response)
+    n_event_days = len(np.unique(days[rows & is_event]))
+    return n_event_days >= min(_MIN_EVENT_DAYS, len(np.unique(days[rows])) / 2)
 
 
 def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
