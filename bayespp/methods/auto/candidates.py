@@ -31,6 +31,7 @@ A formula has the form `response ~ location terms | log-scale terms`. It may use
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from bayespp.engine.model import Model
@@ -392,6 +393,12 @@ def _machine_learning_candidates(
         ),
         _ConditionalCandidate(Candidate("network", network), min_effort=2, min_observations=200),
     ]
+    if profile.spatial_columns and not is_continuous:
+        # Trees that know the station rely on it, and learn little from the coordinates. Those are
+        # all that describes a station that was not in training.
+        regional_trees = replace(boosted_trees, exclude=(*(boosted_trees.exclude or ()), "station"))
+        candidate = Candidate("boosted model by location", regional_trees)
+        candidates.append(_ConditionalCandidate(candidate, min_effort=1, min_observations=100))
     if is_continuous:
         quantile_network = Network(untransformed_formula, output="quantiles", **bounds, **columns)
         candidate = Candidate("quantile network", quantile_network)

@@ -34,7 +34,6 @@ from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.table_profile import TableProfile
 from bayespp.methods.auto.validation import ValidationResults
-from bayespp.table.independence import time_step_codes
 
 # With this many validation days, the weights are shrunk halfway. See `shrunk_weights`.
 _HALF_SHRINKAGE_DAYS = 500
@@ -115,9 +114,6 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     """
     profile = results.profile
     forecasts = np.stack([results.forecasts[name][rows] for name in names])
-    # This numbers the days from 0 in time order, and gives each row the number of its day. If there
-    # are only a few days, it numbers the distinct times instead.
-    days = time_step_codes(results.table)[rows]
     # A rare event such as frost occurs in only a few spells. A difference between scores is then
     # never large relative to its standard error, so even climatology could plausibly be the best.
     is_continuous = profile.response_profile.coding.type == "continuous"
@@ -125,7 +121,7 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
     weights = shrunk_weights(
         forecasts,
         results.observed[rows],
-        days,
+        results.days[rows],
         results.row_weights[rows],
         profile.forecast_format,
         baseline,

@@ -138,6 +138,17 @@ class ValidationResults:
         return numbers(self.table, self.profile.response)
 
     @property
+    def days(self) -> np.ndarray:
+        """The index of each row's day, which is the unit that counts as an independent case.
+
+        In a table with few days, the units are the distinct times. If such a table of classes,
+        counts or directions was cross-validated by single observations, the units are those.
+        """
+        if _is_single_situation(self.profile):
+            return sampling_units(self.table, self.profile.response)
+        return time_step_codes(self.table)
+
+    @property
     def is_known_station(self) -> np.ndarray:
         """A mask of the rows whose station occurs in the training rows of their split.
 
@@ -308,12 +319,20 @@ def _suits_time_order(is_early: np.ndarray, table: pd.DataFrame, profile: TableP
     little about later ones. Both parts must also have enough events. Neither condition applies to
     a continuous response.
     """
-    if profile.response_profile.coding.type == "continuous":
-        return True
-    n_days = day_codes(table).max() + 1  # `day_codes` numbers the distinct days from 0.
-    return n_days >= _MIN_STEPS_FOR_TIME_ORDER and all(
+    return not _is_single_situation(profile) and all(
         _has_enough_events(rows, table, profile) for rows in (is_early, ~is_early)
     )
+
+
+def _is_single_situation(profile: TableProfile) -> bool:
+    """Return whether a table of classes, counts or directions covers only a few days.
+
+    Such a table can show only how well a model fills in other times and places of those days.
+    """
+    if profile.response_profile.coding.type == "continuous":
+        return False
+    # `day_codes` numbers the distinct days from 0.
+    return bool(day_codes(profile.table).max() + 1 < _MIN_STEPS_FOR_TIME_ORDER)
 
 
 def _has_enough_events(rows: np.ndarray, table: pd.DataFrame, profile: TableProfile) -> bool:
