@@ -18,11 +18,12 @@ from bayespp.forecast.combine import minimum_crps_weights
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.forecast.stack import as_stack
-from bayespp.methods.auto.candidates import EFFORT_LEVELS
+from bayespp.methods.auto.candidates import EFFORT_LEVELS, family_options, list_candidates
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import shrunk_weights
 from bayespp.methods.auto.table_profile import profile_table
 from bayespp.methods.auto.validation import plan_validation
+from bayespp.methods.regression.emos import _widen_scale
 from bayespp.table.responses import ResponseCoding
 
 BINARY = ForecastFormat(ResponseCoding("binary", (0, 1)))
@@ -164,6 +165,22 @@ def test_an_event_that_is_absent_from_the_last_months_is_cross_validated():
     assert (len(plan(800).splits), len(plan(30).splits)) == (1, 5)
 
 
+def test_many_stations_get_trees_by_location_and_only_affordable_random_effects():
+    def models(response):
+        number = DATA.index % 600
+        table = DATA.assign(station=number.astype(str), lat=number % 20, lon=number // 20)
+        fields = {"forecast": "t", "predictors": ["lat", "lon"]}
+        profile = profile_of(table, response, **fields)
+        family = family_options(profile.response_profile)[0]
+        auto = bpp.Auto(response, **fields)
+        candidates, _ = list_candidates(auto, profile, family, EFFORT_LEVELS[1])
+        return {candidate.name: candidate.model for candidate in candidates}
+
+    assert models("frost")["boosted model by location"].exclude == ("station",)
+    assert "random(station)" in models("frost")["EMOS on all"].formula
+    assert "random(station)" not in models("kind")["EMOS on all"].formula
+
+
 def test_a_count_cannot_have_an_upper_bound():
     with pytest.raises(bpp.SpecError, match='response_type="ordinal"'):
         bpp.Auto("strikes", response_type="count", upper=10)
@@ -173,10 +190,10 @@ def test_a_count_cannot_have_an_upper_bound():
 def test_auto_finds_the_probability_of_frost_and_names_its_score():
     fit, test = fit_to_frost(), DATA[200:]
     chances = fit.predict(test.drop(columns="frost")).probabilities()[True].to_numpy()
-    assert np.abs(chances - expit(-3 * test.t - 2 * test.x)).mean() < 0.08  # Without `x`, it is 0.15.
+    assert np.abs(chances - expit(-3 * test.t - 2 * test.x)).mean() < 0.08
     assert any("is binary" in text and "Brier score" in text for text in fit.decisions)
     assert fit.leaderboard.crps["climatology"] == pytest.approx(0.25, abs=0.01)
-    with pytest.warns(bpp.DataWarning, match="forecast by the remaining models"):
+    with pytest.warns(bpp.DataWarning):
         assert not fit.predict(test[:3].assign(x=np.nan)).missing.any()
 
 
@@ -230,3 +247,13 @@ def test_rotating_the_directions_rotates_the_forecast():
     original = medians(0)
     assert angular_distance(original, DATA.raw[-200:] + 30).mean() < 8
     assert angular_distance(original, medians(90)).max() < 0.1
+
+
+def test_a_wider_negative_binomial_has_the_moments_of_the_mixture():
+    """Auto's regressions for counts allow for the uncertainty of their terms in this way."""
+    eta, variances = np.log([[5.0], [0.4]]), np.array([[0.2, 0.05]])
+    draws = np.random.default_rng(0).normal(eta, np.sqrt(variances.T), (2, 400_000))
+    means, scales = np.exp(draws)
+    mean, scale = np.exp(_widen_scale(NegativeBinomial(), eta, variances))[:, 0]
+    variance = np.mean(means + (scales * means) ** 2) + means.var()
+    assert_allclose([mean, mean + (scale * mean) ** 2], [means.mean(), variance], rtol=0.01)

@@ -65,6 +65,9 @@ _MAX_KNOTS = 300
 # with the cube of their number. The column `station` is exempt, because the fitting algorithm
 # avoids that cost for the random effect with the most categories.
 _MAX_CATEGORIES = 200
+# A regression for unordered classes or a direction repeats each term in several linear predictors.
+# No column is then exempt, and a random effect may have this many coefficients in all.
+_MAX_REPEATED_EFFECTS = 800
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
 
@@ -249,7 +252,6 @@ def _regression_candidates(
     The first is omitted if it would add nothing, and the second if there are no numeric predictors.
     The last needs several stations, with `_MIN_OBSERVATIONS_PER_STATION` observations on average.
     """
-    table = profile.table
     is_continuous = profile.response_profile.coding.type == "continuous"
     arguments = family.model_arguments(profile.response_profile)
     if profile.forecast_format.has_quantiles:  # The response is continuous or a count.
@@ -263,11 +265,7 @@ def _regression_candidates(
     spread = ["ens_sd"] if is_continuous and "ens_sd" in profile.regression_predictors else []
     # `profile.factors` lists the categorical predictors, and the columns `station`, `lead_hours`
     # and `model` (the weather model) if they vary.
-    factors = [
-        name
-        for name in profile.factors
-        if name == "station" or table[name].nunique() <= _MAX_CATEGORIES
-    ]
+    factors = [name for name in profile.factors if _can_afford_random_effect(profile, name)]
     intercepts = [f"random({quote_name(name)})" for name in factors]
     slopes = [
         f"random({name}, by={family.forecast_term(profile)})"
@@ -303,6 +301,22 @@ def _regression_candidates(
     ]
 
 
+def _count_repeats(response: ResponseProfile) -> int:
+    """Return the number of linear predictors that get the location terms of a formula."""
+    if response.coding.type == "circular":
+        return 4  # The generalized von Mises family has two sines and two cosines.
+    return len(response.coding.classes) - 1 if response.coding.type == "categorical" else 1
+
+
+def _can_afford_random_effect(profile: TableProfile, name: str) -> bool:
+    """Return whether a categorical column has few enough categories for a random effect."""
+    n_categories = profile.table[name].nunique()
+    repeats = _count_repeats(profile.response_profile)
+    if repeats > 1:
+        return n_categories * repeats <= _MAX_REPEATED_EFFECTS
+    return name == "station" or n_categories <= _MAX_CATEGORIES
+
+
 def _spatial_terms(profile: TableProfile) -> list[str]:
     """Return a linear term for the elevation, if there is one, and a `spatial` term.
 
@@ -313,7 +327,8 @@ def _spatial_terms(profile: TableProfile) -> list[str]:
         return []
     columns = [quote_name(name) for name in profile.spatial_columns]
     elevation = columns[2:]  # The first two columns are the longitude and the latitude.
-    knots = min(max(_SPATIAL_MATRIX_ENTRIES // len(profile.table), _MIN_KNOTS), _MAX_KNOTS)
+    knots = min(_SPATIAL_MATRIX_ENTRIES // len(profile.table), _MAX_KNOTS)
+    knots = max(knots // _count_repeats(profile.response_profile), _MIN_KNOTS)
     return [*elevation, f"spatial({', '.join(columns)}, k={knots})"]
 
 
