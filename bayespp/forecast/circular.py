@@ -3,7 +3,8 @@
 A `Distribution` holds one distribution per row. Its methods take points x or quantile levels p of
 the shape (rows, points) or (1, points), and return the shape (rows, points). Any distribution on
 the interval from 0 to 360 can describe a direction. `CircularDistribution` joins the two ends of
-that interval, so that no mean, quantile or score depends on where north is. It works with the
+that interval, so that no mean, quantile or score depends on where north is (unless
+the median is not unique). It works with the
 probabilities of 360 sectors, which are one degree wide and centred on the whole degrees.
 """
 
@@ -34,7 +35,7 @@ def angular_distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _wrap(degrees: np.ndarray) -> np.ndarray:
-    """Return directions in [0, 360). One remainder would round a tiny negative number to 360."""
+    """Return directions in [0, 360). A single `%` would round a tiny negative number to 360."""
     return degrees % FULL_CIRCLE % FULL_CIRCLE
 
 
@@ -199,7 +200,10 @@ class CircularDistribution(Distribution):
         return self._sectors.quantile_from(self._opposite_of_median, p)
 
     def pit(self, y: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """Return the inverse of `quantile` at the observations y."""
+        """Return the inverse of `quantile` at the observations y.
+
+        The random numbers `uniform` are not needed, because the CDF has no jumps.
+        """
         return (
             self._sectors.winding_cdf(y) - self._sectors.winding_cdf(self._opposite_of_median)
         ) % 1

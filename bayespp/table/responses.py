@@ -4,15 +4,15 @@ The *response* is the observed column that is forecast. It has one of these type
 
 - "continuous": a number on a line, such as a temperature.
 - "binary": one of two classes, such as frost or no frost.
-- "ordinal": one of several ordered classes, such as the cloud cover in oktas.
+- "ordinal": one of several ordered classes, such as the cloud cover in eighths of the sky.
 - "categorical": one of several classes without an order, such as rain, sleet or snow.
 - "count": a whole number from 0 upward.
 - "circular": a compass direction in degrees, where 360 is the same as 0.
 
 The statistical methods see every response as floats. A class has a *label*, which is how the user
 writes it, a *position* 0, 1, 2, ... among the classes, and a *value*, which is the float that
-stands for it. If all labels are numbers or digits, the value is the label, and otherwise it is
-the position.
+stands for it. If all labels are numbers, the value is the label. Otherwise it is the position,
+unless that could be confused with a label that consists of digits (see `ResponseCoding.values`).
 Converting a column twice therefore gives the same result as converting it once.
 """
 
@@ -42,7 +42,8 @@ FULL_CIRCLE = 360.0
 MAX_CLASSES = 50
 
 # This matches the names of the Climate and Forecast conventions, such as `wind_from_direction`, and
-# the usual abbreviations, such as `wind_dir` and `wdir10m`.
+# the usual abbreviations, such as `wind_dir` and `wdir10m`. The name may end in a height, in a word
+# such as `obs` or an ensemble member's `m3`, and in a unit in brackets.
 _DIRECTION_NAME = re.compile(
     r"(?:.*[^a-z])?(?:(?:wind|wave)?direction|(?:wind|wave|gust)[^a-z]?dir|wdir)"
     r"(?:[^a-z]?\d+[^a-z]?m?)?(?:[^a-z](?:obs|observed|fc|forecast|raw|mean|deg|m\d+))?"
@@ -82,13 +83,20 @@ class ResponseCoding:
         """The value of each class, in the order of their positions."""
         if self.has_numeric_labels:
             return np.array(self.classes, dtype=float)
-        # A file may give the labels "1" and "2" back as numbers, which must mean the same classes.
-        if all(str(label).isdecimal() for label in self.classes):
-            numbers = np.array(self.classes, dtype=float)
-            steps = np.diff(np.sort(numbers) if self.type == "categorical" else numbers)
-            if (steps > 0).all():
+        # A file may give a label such as "2" back as a number, so no other class may have that
+        # value.
+        numerals = {k: int(label) for k, label in enumerate(self.classes) if str(label).isdecimal()}
+        positions = np.arange(len(self.classes), dtype=float)
+        if len(numerals) == len(positions):
+            numbers = np.array(list(numerals.values()), dtype=float)
+            if (np.diff(np.sort(numbers) if self.type == "categorical" else numbers) > 0).all():
                 return numbers
-        return np.arange(len(self.classes), dtype=float)
+        if all(number >= len(positions) for number in numerals.values()):
+            return positions
+        offsets = {number - k for k, number in numerals.items()}
+        if len(offsets) == 1:  # For example, "1", "2" and "3+" get the values 1, 2 and 3.
+            return positions + offsets.pop()
+        return positions + 10.0 ** len(str(max(*numerals.values(), len(positions))))
 
     def positions(self, values: np.ndarray) -> np.ndarray:
         """Convert values to positions, as floats, with NaN for a number that is no class's value.
@@ -145,15 +153,13 @@ class ResponseCoding:
         """Return the value of each row's class. Labels are compared as text, so "1" matches 1.0."""
         pairs = list(zip(self.classes, self.values.tolist(), strict=True))
         value_of = {_label_key(label): value for label, value in pairs}
-        # A number that equals a value has been converted before.
-        converted = {_label_key(value): value for _, value in pairs}
+        # A number that equals a value has been converted before. Users do not see the values of
+        # classes without an order, so integer codes of their own must not be taken for those.
+        may_be_converted = column.dtype.kind == "f" or self.type != "categorical"
+        converted = {_label_key(value): value for _, value in pairs if may_be_converted}
+        lookup = converted | value_of
         codes, distinct = pd.factorize(column)
-        is_converted = column.dtype.kind == "f" and not self.has_numeric_labels
         keys = [_label_key(label) for label in distinct.tolist()]
-        # Users see the values of ordered classes, but not those of classes without an order, so
-        # their own integer codes must not be taken for those.
-        lookup = value_of if self.type == "categorical" else converted | value_of
-        lookup = converted if is_converted else lookup
         # The code -1 of a missing value selects the last entry of each of these arrays.
         values = np.array([*(lookup.get(key, np.nan) for key in keys), np.nan])[codes]
         is_unseen = np.array([*(key != "" and key not in lookup for key in keys), False])[codes]
@@ -221,7 +227,7 @@ def wrap_directions(column: pd.Series, degrees: np.ndarray) -> np.ndarray:
             "Correct those values. If they are codes for a calm, a variable wind or a missing "
             "value, set them to missing."
         )
-    return degrees % FULL_CIRCLE
+    return degrees % FULL_CIRCLE % FULL_CIRCLE  # One `%` rounds a tiny negative number to 360.
 
 
 def has_direction_name(name: object) -> bool:
@@ -311,7 +317,8 @@ def learn_classes(
 
     They are the categories of a pandas Categorical, or else the labels that occur. Ordinal whole
     numbers between finite `bounds` include every whole number between them. Classes without an
-    order are sorted by falling frequency, so that renaming them cannot change a fit.
+    order are sorted by falling frequency, so that renaming them cannot change a fit unless two
+    are exactly as frequent.
 
     Raises:
         DataError: the number of classes does not suit the type, or their order is unknown.
@@ -329,7 +336,7 @@ def learn_classes(
         )
     if response_type == "binary" and is_numeric and set(labels) <= {0, 1}:
         return (False, True) if any(isinstance(label, bool) for label in labels) else (0, 1)
-    are_integers = all(type(label) is int for label in labels)
+    are_integers = all(type(label) is int for label in labels) and labels == sorted(labels)
     if response_type == "ordinal" and are_integers and bounds[1] - bounds[0] < MAX_CLASSES:
         labels = list(range(int(np.ceil(bounds[0])), int(bounds[1]) + 1))
     if not 2 <= len(labels) <= (2 if response_type == "binary" else MAX_CLASSES):
@@ -343,7 +350,8 @@ def learn_classes(
         counts = column.map(_label_key, na_action="ignore").value_counts()
         labels.sort(key=lambda label: -counts.get(_label_key(label), 0))
     if is_numeric and response_type != "categorical" and labels != sorted(labels):
-        return tuple(map(format_label, labels))  # These numbers are only names, so they are text.
+        # Values must increase with the order, so these numbers cannot be values, and become text.
+        return tuple(map(format_label, labels))
     return tuple(labels)
 
 

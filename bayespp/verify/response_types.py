@@ -121,6 +121,7 @@ def common_coding(codings: Iterable[ResponseCoding]) -> ResponseCoding:
     distinct = list(dict.fromkeys(codings))
     if len(distinct) == 1:
         return distinct[0]
+    # A continuous forecast or a count can be converted, so only classes and directions decide.
     typed = [coding for coding in distinct if not is_quantity(coding)]
     if len(typed) < 2:
         return typed[0] if typed else CONTINUOUS
@@ -139,15 +140,16 @@ def common_coding(codings: Iterable[ResponseCoding]) -> ResponseCoding:
     classes = tuple(label_by_text[text] for text in (*order, *extra))
     if all(coding.has_numeric_labels for coding in typed) and ordered:
         return ResponseCoding("binary" if len(classes) == 2 else "ordinal", tuple(sorted(classes)))
-    for coding in typed:
+    for coding in typed:  # Each must share a label with the largest, and agree with its order.
         texts = [label_text(label) for label in coding.classes]
         shared = [text for text in order if text in texts]
         has_other_order = coding.type == "ordinal" and shared != texts
         if not shared or has_other_order or (extra and largest.type == "ordinal"):
+            other = next(item for item in (coding, *typed) if item != largest)
             raise SpecError(
                 "The forecasts disagree about their classes. One has "
                 f"{format_list(largest.classes, 12)}, and another has "
-                f"{format_list(max(typed, key=lambda other: other != largest).classes, 12)}. Give "
+                f"{format_list(other.classes, 12)}. Give "
                 "all methods the same classes, in the same order, as `response_classes`."
             )
     return ResponseCoding("categorical", classes) if extra else largest

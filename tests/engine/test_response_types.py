@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import bayespp as bpp
-from bayespp.table.responses import infer_response_type
+from bayespp.table.responses import ResponseCoding, infer_response_type
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=300)
@@ -135,3 +135,13 @@ def test_numbers_are_not_mistaken_for_the_positions_of_text_labels():
     assert_allclose([forecast.pdf("2"), forecast.pdf(2.0), np.exp(-forecast.log_score(2.0))], 0.3)
     with pytest.raises(bpp.DataError, match="unseen in training"):
         bpp.EMOS("y ~ x").fit(table(LABELS)).predict(table(LABELS)).crps(CODES)
+
+
+@pytest.mark.parametrize("response_type", ["ordinal", "categorical"])
+@pytest.mark.parametrize("classes", [("2", "1", "0"), ("1", "2", "3+"), ("2", "none", "1")])
+def test_a_label_of_digits_means_the_same_class_as_a_number(response_type, classes):
+    coding = ResponseCoding(response_type, classes)
+    values = coding.encode(pd.Series(["1", "2", None]))
+    assert coding.labels(values).tolist() == ["1", "2", None]
+    assert_allclose(coding.encode(pd.Series([1, 2, np.nan])), values)
+    assert_allclose(coding.encode(pd.Series(values)), values)

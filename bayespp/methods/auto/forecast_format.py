@@ -57,7 +57,7 @@ class ForecastFormat(NamedTuple):
 
     @property
     def has_quantiles(self) -> bool:
-        """Whether the columns are quantiles, as opposed to probabilities."""
+        """Whether the columns are quantiles, as they are if forecasts can be averaged that way."""
         return has_meaningful_quantile_average(self.coding)
 
     @property
@@ -75,13 +75,15 @@ class ForecastFormat(NamedTuple):
             return forecast.mass(self.coding.values[None])
         edges = np.arange(_SECTOR_DEGREES / 2, FULL_CIRCLE, _SECTOR_DEGREES)
         cumulative = forecast.cdf(edges[None])
+        # The first sector spans north, so it begins at the last edge, one turn earlier.
         return np.maximum(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0)
 
     def to_forecast(self, values: np.ndarray, levels: np.ndarray = MIDPOINT_LEVELS[0]) -> Stack:
         """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))
-        piece = (rows, self._to_distribution(values[rows], levels))
-        return with_coding(Stack.from_pieces(len(values), [piece]), self.coding)
+        distribution = self._to_distribution(values[rows], levels)
+        # The other rows get no forecast. `with_coding` gives the result the scores of its type.
+        return with_coding(Stack.from_pieces(len(values), [(rows, distribution)]), self.coding)
 
     def _to_distribution(self, values: np.ndarray, levels: np.ndarray) -> Distribution:
         """Return the distributions of rows that all have a forecast."""

@@ -21,12 +21,13 @@ from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.table.responses import FULL_CIRCLE, ResponseCoding
 
-# The predictors can change the log probabilities of ordered classes by a polynomial of this degree.
+# The trees can change the log probabilities of ordered classes by a polynomial of this degree.
 _ORDINAL_DEGREE = 2
 # Directions are rounded to this many sectors, which is a multiple of 4 so that a rotation by 90
 # degrees maps sectors to sectors.
 _SECTORS = 72
-# These are the orders k of the waves cos kθ and sin kθ. The third order allows three modes.
+# These are the orders k of the waves cos kθ and sin kθ. The third order allows three modes. The
+# compass waves measure θ from north, and the relative waves from the raw forecast.
 _COMPASS_ORDERS = (1, 2, 3)
 _RELATIVE_ORDERS = (1,)
 # The linear predictors of a count are clipped to these ranges, which prevents overflow. At the
@@ -76,8 +77,9 @@ class ClassLikelihood(BoostingLikelihood):
     For classes without an order, B is the identity matrix, as in multinomial logistic regression.
     For ordered classes, row j of B is an orthogonal polynomial of the degree j + 1 in k. The linear
     one shifts probability toward the higher classes, as in the adjacent-categories model (Agresti
-    2010), and the quadratic one changes the spread. The others have constant coefficients, which
-    allow any overall frequencies. With two classes, η is the log odds of the second.
+    2010), and the quadratic one changes the spread. The coefficients of higher degrees are the same
+    in all rows, and allow any overall frequencies. With two classes, η is the log odds of the
+    second.
     """
 
     def __init__(self, coding: ResponseCoding) -> None:
