@@ -77,8 +77,12 @@ def forecast_with_auto(name: str, split: Split, seed: int = 0) -> bpp.Forecast:
 def measure_reliability(forecast: bpp.Forecast, observed: pd.Series) -> pd.DataFrame:
     """Return a table with one row for each event that the forecast's reliability diagram shows.
 
-    The deviation is the mean distance between the reliability curve and the diagonal.
+    The deviation is the mean distance between the reliability curve and the diagonal. The bias is the
+    mean probability minus the frequency. Its standard error treats each day, or each station if
+    there are fewer than twenty days, as one independent case.
     """
+    days = forecast.keys.valid_time.dt.floor("D")
+    cases = days if days.nunique() >= 20 else forecast.keys.station
     observation_ids = identify_observations(forecast.keys, observed.to_numpy(float))
     records = {}
     for event in forecast_events(forecast, observed):
@@ -86,9 +90,12 @@ def measure_reliability(forecast: bpp.Forecast, observed: pd.Series) -> pd.DataF
         probability, frequency = points.index.to_numpy(), points.frequency.to_numpy()
         low, high = (np.interp(probability, band.index, band[limit]) for limit in ("low", "high"))
         is_inside = (low <= frequency) & (frequency <= high)
+        errors = pd.Series(event.probabilities - event.outcomes)
+        case_totals = (errors - errors.mean()).groupby(cases).sum()
         records[event.name] = {
-            "mean probability": event.probabilities.mean(),
             "frequency": event.outcomes.mean(),
+            "bias": errors.mean(),
+            "standard error": np.sqrt(np.square(case_totals).sum()) / len(errors),
             "deviation": np.average(np.abs(frequency - probability), weights=points.rows),
             "share inside the band": np.average(is_inside, weights=points.rows),
         }
