@@ -77,8 +77,8 @@ def forecast_with_auto(name: str, split: Split, seed: int = 0) -> bpp.Forecast:
 def measure_reliability(forecast: bpp.Forecast, observed: pd.Series) -> pd.DataFrame:
     """Return a table with one row for each event that the forecast's reliability diagram shows.
 
-    The deviation is the mean distance between the reliability curve and the diagonal. The bias is the
-    mean probability minus the frequency. Its standard error treats each day, or each station if
+    The deviation is the mean distance between the reliability curve and the diagonal. The bias is
+    the mean probability minus the frequency. Its standard error treats each day, or each station if
     there are fewer than twenty days, as one independent case.
     """
     days = forecast.keys.valid_time.dt.floor("D")

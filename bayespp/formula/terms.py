@@ -231,7 +231,7 @@ def parse_formula(text: str, directions: tuple[str, ...] = ()) -> Formula:
 
 
 class FormulaExpansion(NamedTuple):
-    """How the family of distributions and the column types change the predictors.
+    """The changes that the family of distributions and the column types make to a formula.
 
     Attributes:
         drops_scale_intercept: whether the intercept of the log scale is not a free parameter. It is

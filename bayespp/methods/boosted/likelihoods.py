@@ -36,7 +36,7 @@ _LOG_MEAN_RANGE = (-30.0, 30.0)
 _LOG_SCALE_RANGE = (-7.0, 4.0)
 
 
-class LossDerivatives(NamedTuple):
+class BoostingDerivatives(NamedTuple):
     """The loss of each row, and its gradient and information in the same shape as `eta`."""
 
     loss: np.ndarray
@@ -59,7 +59,7 @@ class BoostingLikelihood(ABC):
     @abstractmethod
     def derivatives(
         self, eta: np.ndarray, y: np.ndarray, raw_direction: np.ndarray
-    ) -> LossDerivatives:
+    ) -> BoostingDerivatives:
         """Return the loss of each row and its derivatives with respect to `eta`."""
 
     @abstractmethod
@@ -98,13 +98,13 @@ class ClassLikelihood(BoostingLikelihood):
 
     def derivatives(
         self, eta: np.ndarray, y: np.ndarray, raw_direction: np.ndarray
-    ) -> LossDerivatives:
+    ) -> BoostingDerivatives:
         """Return the loss, the gradient E[B_Y] − B_y and the information Var[B_Y]."""
         positions = y.astype(int)
         probabilities, loss = _softmax_and_loss(eta @ self.basis, positions)
         means = probabilities @ self.basis.T
         variances = probabilities @ np.square(self.basis.T) - np.square(means)
-        return LossDerivatives(loss, means - self.basis.T[positions], variances)
+        return BoostingDerivatives(loss, means - self.basis.T[positions], variances)
 
     def distribution(self, eta: np.ndarray, raw_direction: np.ndarray) -> Distribution:
         """Return the probabilities of the classes."""
@@ -147,7 +147,7 @@ class DirectionLikelihood(BoostingLikelihood):
 
     def derivatives(
         self, eta: np.ndarray, y: np.ndarray, raw_direction: np.ndarray
-    ) -> LossDerivatives:
+    ) -> BoostingDerivatives:
         """Return the loss, each wave's mean minus its observed value, and its variance."""
         sectors = np.round(y * _SECTORS / FULL_CIRCLE).astype(int) % _SECTORS
         phases = self._phases(raw_direction)
@@ -157,7 +157,7 @@ class DirectionLikelihood(BoostingLikelihood):
         means = (phases * moments[:, self.orders]).real
         mean_squares = (1 + (phases * phases * moments[:, 2 * self.orders]).real) / 2
         observed = (phases * self.exponentials[self.orders].T[sectors]).real
-        return LossDerivatives(loss, means - observed, mean_squares - np.square(means))
+        return BoostingDerivatives(loss, means - observed, mean_squares - np.square(means))
 
     def distribution(self, eta: np.ndarray, raw_direction: np.ndarray) -> Distribution:
         """Return the distributions that are uniform within each sector."""
@@ -184,7 +184,7 @@ class CountLikelihood(BoostingLikelihood):
 
     def derivatives(
         self, eta: np.ndarray, y: np.ndarray, raw_direction: np.ndarray
-    ) -> LossDerivatives:
+    ) -> BoostingDerivatives:
         """Return the loss and its derivatives.
 
         The information about log s has no closed form. That of a normal distribution with the same
@@ -199,7 +199,7 @@ class CountLikelihood(BoostingLikelihood):
         size_score = digamma(y + size) - digamma(size) - log_ratio + error
         gradient = np.column_stack([size * error, 2 * size * size_score])
         information = np.column_stack([size * mean / total, 2 * np.square(mean / total)])
-        return LossDerivatives(loss, gradient, information)
+        return BoostingDerivatives(loss, gradient, information)
 
     def distribution(self, eta: np.ndarray, raw_direction: np.ndarray) -> Distribution:
         """Return the negative binomial distributions."""

@@ -24,7 +24,7 @@ from scipy.special import ndtr, ndtri
 
 from bayespp.io.storage.records import State
 from bayespp.methods.boosted.features import BoosterFeatures
-from bayespp.methods.boosted.likelihoods import BoostingLikelihood, LossDerivatives
+from bayespp.methods.boosted.likelihoods import BoostingDerivatives, BoostingLikelihood
 from bayespp.table.folds import out_of_fold_mask
 from bayespp.table.outliers import clip_outliers
 from bayespp.trees.boosted import (
@@ -277,12 +277,12 @@ def _weighted_loss(
     weights = data.weights[rows, None]
     varying = np.s_[:, : likelihood.n_varying]
 
-    def weighted_loss(outputs: np.ndarray) -> LossDerivatives:
+    def weighted_loss(outputs: np.ndarray) -> BoostingDerivatives:
         total = eta.copy()
         total[varying] += outputs
         loss, gradient, information = likelihood.derivatives(total, y, raw_direction)
         information = np.maximum(information[varying], _MIN_INFORMATION)
-        return LossDerivatives(
+        return BoostingDerivatives(
             weights[:, 0] * loss, weights * gradient[varying], weights * information
         )
 
