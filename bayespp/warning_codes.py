@@ -139,7 +139,7 @@ CHECK_CODES = {
         "Check time zones, daylight saving time, and which end of an interval the times mark.",
     ),
     "similar_classes": Explanation(
-        "Two classes of the response differ only in letter case or spacing.",
+        "Two classes of the response seem to be spellings of one.",
         "Spell them in the same way if they mean the same.",
     ),
     "stuck_sensor": Explanation(
@@ -204,6 +204,10 @@ NOTICE_CODES = {
     "absent_response": Explanation(
         "The rows given to `update` lack the response.",
         "If another column holds it, rename that and update again.",
+    ),
+    "booleans_for_labels": Explanation(
+        "Observations are booleans, but the classes have text labels. True is the second class.",
+        "Give the labels themselves.",
     ),
     "unseen_class": Explanation(
         "An observed class did not occur in training, so `predict` ignored that observation.",

@@ -7,6 +7,9 @@ likely fault by a short code, a message, and the columns and rows that it affect
 """
 
 import re
+from collections import Counter
+from difflib import SequenceMatcher
+from itertools import combinations
 
 import numpy as np
 
@@ -16,24 +19,40 @@ from bayespp.errors import format_list
 from bayespp.table.columns import describe_rows
 from bayespp.table.directions import find_speed_column
 
+_MAX_MISSPELLINGS = 3  # A label that occurs more often is taken to be intended.
+_MIN_SIMILARITY = 0.65  # This admits two swapped letters in a word of three.
 _MIN_CALM_SHARE = 0.01  # Fewer calms than this share of the observations do little harm.
 _SPIKE_RATIO = 2  # The direction 0 must be this many times as frequent as expected.
 _SPIKE_STANDARD_ERRORS = 4
 
 
 def check_similar_classes(data: CheckedTable) -> list[Finding]:
-    """Report classes whose labels differ only in letter case or spacing, as "Rain" and "rain"."""
-    spellings: dict[str, list[str]] = {}
-    for label in data.coding.classes:
-        if isinstance(label, str):
-            spellings.setdefault(re.sub(r"[\s_]+", "", label).casefold(), []).append(label)
-    similar = [labels for labels in spellings.values() if len(labels) > 1]
-    if not similar or data.response is None:
+    """Report classes that are probably two spellings of one.
+
+    Their labels differ only in letter case or spacing, as "Rain" and "rain" do, or one of them is
+    very rare and resembles the other, as "yse" resembles "yes".
+    """
+    labels = [label for label in data.coding.classes if isinstance(label, str)]
+    if not labels or data.response is None:
         return []
-    listed = format_list(" and ".join(map(repr, labels)) for labels in similar)
+    counts = Counter(data.coding.labels(data.observations))
+    similar = []
+    for pair in combinations(labels, 2):
+        first, second = (re.sub(r"[\s_]+", "", label).casefold() for label in pair)
+        rarer, commoner = sorted(counts[label] for label in pair)
+        is_rare = 0 < rarer <= min(_MAX_MISSPELLINGS, commoner / 20)
+        # Labels that differ in a digit, such as "level 1" and "level 2", are not misspellings.
+        same_digits = re.findall(r"\d", first) == re.findall(r"\d", second)
+        is_alike = same_digits and SequenceMatcher(None, first, second).ratio() >= _MIN_SIMILARITY
+        if first == second or (is_rare and is_alike):
+            similar.append(pair)
+    if not similar:
+        return []
+    listed = format_list(" and ".join(map(repr, pair)) for pair in similar)
     message = (
-        f"`{data.response}` has classes that differ only in letter case or spacing ({listed}). "
-        "Each of them is forecast separately. If they mean the same, spell them in the same way."
+        f"`{data.response}` has classes that differ only in letter case or spacing, or by a likely "
+        f"misspelling ({listed}). Each of them is forecast separately. If they mean the same, "
+        "spell them in the same way."
     )
     return [Finding("similar_classes", message, (data.response,))]
 

@@ -183,13 +183,22 @@ def _forecasts_of_response(
     forecasts = []
     for name in candidates:
         angles = _read_angles(table, name)
-        # A forecast in radians is included, so that it causes an error. An ordinary predictor often
-        # has small values too, but seldom ones that span just the whole circle.
-        is_radians = looks_like_radians(angles) and np.nanmax(angles) - np.nanmin(angles) > 6
-        degrees = np.degrees(angles) if is_radians else angles
-        if name in named or _follows_response(degrees, observed):
+        if name in named or _follows_response(angles, observed):
             forecasts.append(name)
+        elif _may_be_forecast_in_radians(angles, observed):
+            _confirm_degrees(table, name)  # This warns that the column remains a number.
     return forecasts
+
+
+def _may_be_forecast_in_radians(values: np.ndarray, observed: np.ndarray) -> bool:
+    """Return whether a column follows the observed directions if it is read as radians.
+
+    An ordinary predictor often has small values too, so they must also fill most of the circle. The
+    middle 98 % of a standardized normal variable spans only 4.7.
+    """
+    if not looks_like_radians(values) or np.ptp(np.nanquantile(values, [0.01, 0.99])) < 5.5:
+        return False
+    return _follows_response(np.degrees(values), observed)
 
 
 def _follows_response(values: np.ndarray, observed: np.ndarray) -> bool:

@@ -25,7 +25,12 @@ from bayespp.engine.model import Model
 from bayespp.errors import SpecError, format_count, warn
 from bayespp.runtime import map_with_progress
 from bayespp.table.columns import get_column, is_categorical, match_columns, numbers
-from bayespp.table.directions import COMPONENT_FUNCTIONS, direction_of_component, read_component
+from bayespp.table.directions import (
+    COMPONENT_FUNCTIONS,
+    direction_of_component,
+    find_speed_columns,
+    read_component,
+)
 from bayespp.table.labels import factorize
 from bayespp.table.members import member_columns, members_with_summaries
 from bayespp.table.predictors import Predictors, choose_predictors
@@ -96,9 +101,12 @@ def reserved_names(model: Model, table: pd.DataFrame, used: Sequence[str]) -> li
     members, and the columns in the option `by`, which divide the table into separately fitted
     parts. The ensemble members are the columns in the option `members`, and any column such as
     `t2m[3]` (member 3 of the variable `t2m`) whose ensemble mean `t2m_mean` is in the table too.
+    If the response is a direction, its speed is reserved as well.
     """
     # `members_with_summaries` finds the columns such as `t2m[3]`.
     reserved = [*used, *ROLES, *model._key_columns.by, *members_with_summaries(table)]
+    if model.response_type == "circular":  # The observed speed is not known in advance either.
+        reserved.extend(find_speed_columns(table.columns, [model.response_column]))
     if model._weight_column:
         reserved.append(model._weight_column)
     for aliases in model._key_columns.roles.values():

@@ -48,7 +48,7 @@ from bayespp.methods.regression.base import Regression
 from bayespp.methods.regression.emos import EMOS
 from bayespp.table.columns import numbers, numbers_or_missing
 from bayespp.table.members import member_columns, quantile_levels_from_names
-from bayespp.table.responses import RESPONSE_TYPES
+from bayespp.table.responses import RESPONSE_TYPES, get_response
 from bayespp.table.times import year_fraction
 from bayespp.table.units import differ_by_kelvins
 
@@ -159,7 +159,7 @@ class RawEnsemble(Model):
         columns = []
         for name in names:
             try:
-                columns.append(coding.encode(table[name]))
+                columns.append(coding.encode(get_response(table, name, coding)))
             except DataError as error:
                 raise DataError(
                     f"RawEnsemble uses the members as they are, so they must hold {expected}, like "

@@ -144,7 +144,7 @@ class ResponseCoding:
     def encode_argument(self, values: ArrayLike, name: str) -> np.ndarray:
         """Apply `encode` to a function's argument `name`, which is one value or an array."""
         array = np.asarray(values)
-        if self.has_classes and array.dtype.kind != "f":  # Floats may be values and not labels.
+        if self.has_classes and array.dtype.kind not in "fb":  # `encode` uses these dtypes.
             array = np.asarray(values, dtype=object)
         index = values.index if isinstance(values, pd.Series) else None
         return self.encode(pd.Series(array.ravel(), index, name=name)).reshape(array.shape)
@@ -160,16 +160,18 @@ class ResponseCoding:
         lookup = converted | value_of
         codes, distinct = pd.factorize(column)
         keys = [_label_key(label) for label in distinct.tolist()]
+        if column.dtype.kind == "b" and "1" not in value_of and "1" in lookup:
+            self._warn_about_booleans(column.name)
         # The code -1 of a missing value selects the last entry of each of these arrays.
         values = np.array([*(lookup.get(key, np.nan) for key in keys), np.nan])[codes]
         is_unseen = np.array([*(key != "" and key not in lookup for key in keys), False])[codes]
         if is_unseen.any():
             message = (
-                f"`{column.name}` has a class that was unseen in training "
+                f"`{column.name}` has an unknown class "
                 f"({format_list(column[is_unseen].unique().tolist())}) "
-                f"{describe_rows(column.index, is_unseen)}. The known classes are "
-                f"{format_list(self.classes, 12)}. Correct those values, or fit the model again "
-                "with every class listed in its option `response_classes`."
+                f"{describe_rows(column.index, is_unseen)}. The classes that were declared or "
+                f"seen in training are {format_list(self.classes, 12)}. Correct those values, or "
+                "list every class that is unseen in training in the option `response_classes`."
             )
             if unseen == "raise":
                 raise DataError(message)
@@ -179,6 +181,17 @@ class ResponseCoding:
                 columns=[str(column.name)],
             )
         return values
+
+    def _warn_about_booleans(self, name: object) -> None:
+        """Warn that True is taken for a class with a text label, unless that label is "yes"."""
+        label = self.labels(np.ones(1))[0]
+        if str(label).lower() != "yes":
+            warn(
+                f"`{name}` holds booleans, but the classes are {format_list(self.classes, 12)}. "
+                f"True was taken to mean {label!r}. Give the labels themselves.",
+                code="booleans_for_labels",
+                columns=[str(name)],
+            )
 
 
 CONTINUOUS = ResponseCoding()
@@ -327,7 +340,7 @@ def learn_classes(
     is_numeric = not any(isinstance(label, str) for label in labels)
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and bool(column.cat.ordered)
     if not is_ordered:
-        labels.sort(key=lambda label: label if is_numeric else natural_order(str(label)))
+        labels.sort(key=lambda label: label if is_numeric else natural_order(str(label).lower()))
     if response_type == "ordinal" and not (is_ordered or is_numeric):
         raise DataError(
             f"`{column.name}` is ordinal, but the order of its classes ({format_list(labels)}) is "

@@ -194,9 +194,14 @@ def test_radians_are_reported_after_training_in_degrees(data):
 
 @pytest.mark.parametrize("name", ["obs", "fc"])
 def test_radians_are_an_error_for_a_circular_response(winds, name):
-    model = bpp.EMOS("obs ~ fc", response_type="circular")
+    model = bpp.BoostedQuantiles("obs", "fc", response_type="circular")
     with pytest.raises(bpp.DataError, match=f"`{name}` seems to be in radians"):
         model.fit(winds.assign(**{name: np.radians(winds[name]) - np.pi}))
+
+
+def test_a_regressor_that_may_be_a_forecast_in_radians_gives_a_warning(winds):
+    with pytest.warns(bpp.DataWarning, match="`fc` seems to be in radians"):
+        bpp.EMOS("obs ~ fc", response_type="circular").fit(winds.assign(fc=np.radians(winds.fc)))
 
 
 def test_a_prior_on_the_slope_keeps_the_column_a_number(data):

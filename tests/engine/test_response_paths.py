@@ -89,7 +89,7 @@ def test_an_unseen_class_prevents_an_update(tmp_path):
     wrong.to_csv(tmp_path / "wrong.csv", index=False)
     for source in wrong, tmp_path / "wrong.csv":
         for arguments in {"data": source}, {"observations": source}:
-            with pytest.raises(bpp.DataError, match=r"unseen in training \(fog\)"):
+            with pytest.raises(bpp.DataError, match=r"unknown class \(fog\)"):
                 fit.update(**arguments)
     assert fit.update(withdraw=OLD[:1].assign(obs="fog")).rows == len(OLD) - 1
     with pytest.warns(bpp.DataWarning, match="columns that were not in training.*sky"):

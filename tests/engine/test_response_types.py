@@ -145,3 +145,33 @@ def test_a_label_of_digits_means_the_same_class_as_a_number(response_type, class
     assert coding.labels(values).tolist() == ["1", "2", None]
     assert_allclose(coding.encode(pd.Series([1, 2, np.nan])), values)
     assert_allclose(coding.encode(pd.Series(values)), values)
+
+
+def test_two_labels_are_in_alphabetical_order_and_booleans_for_them_give_a_warning():
+    data = table(np.where(CODES > 0, "Yes", "no"))
+    forecast = bpp.EMOS("y ~ x").fit(data).predict(data)
+    assert forecast.classes == ("no", "Yes")
+    assert_allclose(forecast.crps(CODES > 0), forecast.crps(data.y))
+    with pytest.warns(bpp.DataWarning, match="True was taken to mean 'none'"):
+        bpp.Forecast.from_probabilities([0.2], ["frost", "none"]).crps([True])
+
+
+def test_a_rare_label_that_resembles_a_common_one_gives_a_warning():
+    labels = np.where(CODES > 0, "yes", "no").astype(object)
+    labels[0] = "yse"
+    with pytest.warns(bpp.DataWarning, match="'yes' and 'yse'"):
+        bpp.EMOS("y ~ x").fit(table(labels))
+
+
+def test_the_speed_of_a_direction_marks_calms_and_is_not_a_predictor():
+    data = pd.DataFrame({"x": X, "wind_direction": 100 * X % 360, "wind_speed": 1 + X**2})
+    assert (
+        not bpp.QuantileForest("wind_direction", trees=2)
+        .fit(data)
+        .predict(data[["x"]])
+        .missing.any()
+    )
+    members = {"wind_direction_0": 180, "wind_speed_0": 3, "wind_direction_1": 0, "wind_speed_1": 0}
+    data = data.assign(**members)
+    forecast = bpp.RawEnsemble("wind_direction", members="wind_direction_?").fit(data).predict(data)
+    assert_allclose(forecast.probabilities()["S"], 1)

@@ -52,7 +52,7 @@ def test_classes_without_an_order_refuse_what_needs_one():
     for method in "quantile", "cdf", "exceedance", "pit":
         with pytest.raises(bpp.SpecError, match="no order"):
             getattr(forecast, method)(0.5)
-    with pytest.raises(bpp.DataError, match=r"unseen in training \(hail\)"):
+    with pytest.raises(bpp.DataError, match=r"unknown class \(hail\)"):
         forecast.crps("hail")
 
 
