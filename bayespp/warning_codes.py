@@ -206,7 +206,7 @@ NOTICE_CODES = {
         "If another column holds it, rename that and update again.",
     ),
     "booleans_for_labels": Explanation(
-        "Observations are booleans, but the classes have text labels. True is the second class.",
+        "Observations are booleans or 0 and 1, but the labels are text. 1 is the second class.",
         "Give the labels themselves.",
     ),
     "unseen_class": Explanation(

@@ -43,6 +43,7 @@ from bayespp.table.roles import coordinate_columns
 # A column whose magnitude never exceeds this may hold radians, the numbers of compass sectors or
 # tens of degrees, so nothing shows that it is in degrees.
 _MAX_CODED_DIRECTION = 36
+_MIN_CODE = 366  # A larger number is neither a direction nor a day of the year.
 # These limits on the circular correlation are used by `_follows_response`.
 _WEAK_CORRELATION = 0.1
 _STRONG_CORRELATION = 0.7
@@ -185,7 +186,9 @@ def _forecasts_of_response(
         angles = _read_angles(table, name)
         if name in named or _follows_response(angles, observed):
             forecasts.append(name)
-        elif _may_be_forecast_in_radians(angles, observed):
+        elif _may_be_forecast_in_radians(angles, observed) or _is_spoiled_forecast(
+            angles, observed
+        ):
             _confirm_degrees(table, name)  # This warns that the column remains a number.
     return forecasts
 
@@ -199,6 +202,14 @@ def _may_be_forecast_in_radians(values: np.ndarray, observed: np.ndarray) -> boo
     if not looks_like_radians(values) or np.ptp(np.nanquantile(values, [0.01, 0.99])) < 5.5:
         return False
     return _follows_response(np.degrees(values), observed)
+
+
+def _is_spoiled_forecast(values: np.ndarray, observed: np.ndarray) -> bool:
+    """Return whether a column follows the observed directions, apart from codes such as 999."""
+    is_code = np.abs(values) > _MIN_CODE
+    return 0 < is_code.mean() < 0.2 and _follows_response(
+        np.where(is_code, np.nan, values), observed
+    )
 
 
 def _follows_response(values: np.ndarray, observed: np.ndarray) -> bool:

@@ -481,6 +481,8 @@ class Forecast:
             array = coding.encode_argument(values, name)
         else:
             array = as_floats(values, name, self._units)
+        if coding.type == "circular":  # A direction may also be given from −180 to 180.
+            array = np.where((array >= -180) & (array < 0), array + 360, array)
         self._check_order(values, name)
         if array.shape not in ((), (len(self),)):
             raise DataError(

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayespp.errors import SpecError
+from bayespp.errors import SpecError, format_list
 from bayespp.forecast.circular import CircularDistribution
 from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.counts import CountDistribution
@@ -56,14 +56,20 @@ def class_probabilities(distribution: Distribution, coding: ResponseCoding) -> n
     return np.maximum(np.diff(cumulative, prepend=0, append=1), 0)[:, np.argsort(order)]
 
 
+def _describe(coding: ResponseCoding) -> str:
+    """Return the type of a response and any classes, for an error message."""
+    classes = f" with the classes {format_list(coding.classes, 12)}" if coding.classes else ""
+    return coding.type + classes
+
+
 def _convert(part: Distribution, coding: ResponseCoding) -> Distribution:
     """Convert one distribution of values, unless it already has the right type."""
     if part.coding == coding:
         return part
     if part.coding.type != "continuous":
         raise SpecError(
-            f"A forecast of a {part.coding.type} response cannot be used for a {coding.type} one, "
-            "or for other classes. Give all models the same `response_type` and `response_classes`."
+            f"One forecast is {_describe(part.coding)}, but another is {_describe(coding)}. Give "
+            "all models the same `response_type` and `response_classes`."
         )
     if coding.has_classes:
         return ClassDistribution(coding, class_probabilities(part, coding))

@@ -22,6 +22,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayespp.errors import SpecError
 from bayespp.plots.common import REFERENCE_LINE, colour, set_panel_title
 from bayespp.plots.labels import unit_symbol
 from bayespp.plots.panels import AxesLike, Panels
@@ -109,6 +110,11 @@ def _events_to_plot(
     comparison: Comparison, method: str, thresholds: Sequence[float]
 ) -> list[Event]:
     """Return a method's events for the user's thresholds or the default, named for the titles."""
+    if comparison._coding.has_classes and any(isinstance(item, str) for item in thresholds):
+        raise SpecError(
+            "A threshold must be a number, and not the label of a class. Leave it out to get a "
+            "diagram for each class."
+        )
     forecast, observed = comparison.forecasts[method], comparison._observed_values
     # A threshold that has `attrs["units"]` is converted to `_units`, the unit of the observations.
     values = [

@@ -144,7 +144,7 @@ class ResponseCoding:
     def encode_argument(self, values: ArrayLike, name: str) -> np.ndarray:
         """Apply `encode` to a function's argument `name`, which is one value or an array."""
         array = np.asarray(values)
-        if self.has_classes and array.dtype.kind not in "fb":  # `encode` uses these dtypes.
+        if self.has_classes and array.dtype.kind not in "fbi":  # `encode` uses these dtypes.
             array = np.asarray(values, dtype=object)
         index = values.index if isinstance(values, pd.Series) else None
         return self.encode(pd.Series(array.ravel(), index, name=name)).reshape(array.shape)
@@ -160,7 +160,10 @@ class ResponseCoding:
         lookup = converted | value_of
         codes, distinct = pd.factorize(column)
         keys = [_label_key(label) for label in distinct.tolist()]
-        if column.dtype.kind == "b" and "1" not in value_of and "1" in lookup:
+        holds_events = column.dtype.kind == "b" or (
+            column.dtype.kind == "i" and self.type == "binary"
+        )
+        if holds_events and "1" not in value_of and "1" in lookup:
             self._warn_about_booleans(column.name)
         # The code -1 of a missing value selects the last entry of each of these arrays.
         values = np.array([*(lookup.get(key, np.nan) for key in keys), np.nan])[codes]
@@ -183,12 +186,13 @@ class ResponseCoding:
         return values
 
     def _warn_about_booleans(self, name: object) -> None:
-        """Warn that True is taken for a class with a text label, unless that label is "yes"."""
+        """Warn that True or 1 is taken for a class with a text label other than "yes"."""
         label = self.labels(np.ones(1))[0]
         if str(label).lower() != "yes":
             warn(
-                f"`{name}` holds booleans, but the classes are {format_list(self.classes, 12)}. "
-                f"True was taken to mean {label!r}. Give the labels themselves.",
+                f"`{name}` holds booleans or 0 and 1, but the classes are "
+                f"{format_list(self.classes, 12)}. True, or 1, was taken to mean {label!r}. Give "
+                "the labels themselves.",
                 code="booleans_for_labels",
                 columns=[str(name)],
             )

@@ -204,6 +204,12 @@ def test_a_regressor_that_may_be_a_forecast_in_radians_gives_a_warning(winds):
         bpp.EMOS("obs ~ fc", response_type="circular").fit(winds.assign(fc=np.radians(winds.fc)))
 
 
+def test_a_code_in_a_forecast_of_the_direction_gives_a_warning(winds):
+    spoiled = winds.assign(fc=winds.fc.mask(winds.index == 3, 999))
+    with pytest.warns(bpp.DataWarning, match="`fc` seems to be a direction, but it runs"):
+        bpp.EMOS("obs ~ fc", response_type="circular").fit(spoiled)
+
+
 def test_a_prior_on_the_slope_keeps_the_column_a_number(data):
     model = bpp.EMOS(
         "obs ~ wind_direction", priors={"wind_direction": "normal(0, 1)"}, method="mcmc"

@@ -88,6 +88,7 @@ def test_a_declared_class_that_never_occurs_gets_a_small_probability(response_ty
     [
         (CODES + 0.5, {"response_type": "count"}, "negative or fractional"),
         (CODES - 1, {"family": "poisson"}, "negative or fractional"),
+        (CODES, {"response_type": "count", "upper": 5}, "no other bounds"),
         (CODES * 200, {"response_type": "circular"}, "outside the range of 0 to 360"),
         (CODES, {"response_type": "binary"}, "must have 2 classes"),
         (X, {"response_type": "ordinal"}, "from 2 to 50 classes"),
@@ -152,8 +153,9 @@ def test_two_labels_are_in_alphabetical_order_and_booleans_for_them_give_a_warni
     forecast = bpp.EMOS("y ~ x").fit(data).predict(data)
     assert forecast.classes == ("no", "Yes")
     assert_allclose(forecast.crps(CODES > 0), forecast.crps(data.y))
-    with pytest.warns(bpp.DataWarning, match="True was taken to mean 'none'"):
-        bpp.Forecast.from_probabilities([0.2], ["frost", "none"]).crps([True])
+    for event in True, 1:
+        with pytest.warns(bpp.DataWarning, match="was taken to mean 'none'"):
+            bpp.Forecast.from_probabilities([0.2], ["frost", "none"]).crps([event])
 
 
 def test_a_rare_label_that_resembles_a_common_one_gives_a_warning():

@@ -92,6 +92,7 @@ def test_the_statistics_of_a_direction_match_quadrature():
     mean = np.degrees(np.angle(p @ np.exp(1j * np.radians(grid))))
     assert angular_distance(forecast.mean()[0], mean) < 1e-6
     assert angular_distance(forecast.quantile(0.5)[0], grid[expected_distance.argmin()]) < 0.2
+    assert_allclose(forecast.cdf(-10), p[grid < 350].sum(), atol=1e-4)
     north = p[angular_distance(grid, 0) < 22.5].sum()
     assert forecast.probabilities()["N"][0] == pytest.approx(north, abs=1e-4)
 

@@ -154,6 +154,12 @@ class Regression(Model):
     def _check_formula_suits_type(self) -> None:
         """Raise a `SpecError` if the formula has a part that a family of another type lacks."""
         formula, family = self._formula, self._family
+        has_bounds = (self.lower or 0) > 0 or self.upper not in (None, math.inf)
+        if self._family_type == "count" and has_bounds:
+            raise SpecError(
+                "A count runs from 0 upward, and can have no other bounds. Remove `lower` and "
+                '`upper`, or use `response_type="ordinal"` for whole numbers between two bounds.'
+            )
         response_type = self.response_type or self._family_type
         if response_type != "continuous" and formula.response.transform.power != 1:
             raise SpecError(
