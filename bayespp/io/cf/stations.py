@@ -46,7 +46,7 @@ from bayespp.io.writers.cf_dataset import (
 from bayespp.io.writers.response_metadata import written_classes
 from bayespp.runtime import import_optional
 from bayespp.table.flags import declare_flags
-from bayespp.table.roles import LATITUDES, LONGITUDES, Roles
+from bayespp.table.roles import LATITUDES, LONGITUDES, ROLES, Roles
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -87,7 +87,15 @@ def open_lazily(path: Path) -> "Dataset":
     else:
         import_optional("netCDF4", purpose="Reading NetCDF-4")
         options = {"engine": backends.NetCDF4BackendEntrypoint}
-    return xarray.open_dataset(path, cache=False, **options, **_NO_DECODING)
+    dataset = xarray.open_dataset(path, cache=False, **options, **_NO_DECODING)
+    if not is_zarr(path):
+        return dataset
+    # A Zarr store lists its arrays in an order that changes from one reading to the next.
+    names = sorted(map(str, dataset.variables))
+    roles = [role for role in ROLES if role in names]
+    ordered = dataset[roles + [name for name in names if name not in roles]]
+    ordered.set_close(dataset.close)
+    return ordered
 
 
 def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFrame:
