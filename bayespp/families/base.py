@@ -55,7 +55,8 @@ class Family(ABC):
             intercept, because only ratios of scales can be identified. With "none" the family has
             no scale. A log scale without any terms is 0.
         shares_location_terms: whether each shape predictor has the same regression terms as the
-            location, with its own coefficients, as the log odds of several classes do.
+            location, with its own coefficients, as the log odds of several classes do. Like the
+            location, such a shape parameter has no link function.
         link_prior_sd: None if the location is comparable with the observations, so that their
             residuals can scale its priors. A location on a *link scale*, such as a log odds, has no
             residuals. This is then the standard deviation of a weak prior on its change per
@@ -118,6 +119,8 @@ class Family(ABC):
 
         Users see these names when they set priors and read the fitted regression coefficients.
         """
+        if self.shares_location_terms:
+            return self.shape_names
         return tuple(f"log_{name}" for name in self.shape_names)
 
     @property
@@ -270,6 +273,8 @@ class Family(ABC):
 
     def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
         """Convert shape predictors to shape parameters, by applying the inverse link functions."""
+        if self.shares_location_terms:
+            return list(predictors)
         return [np.exp(predictor) for predictor in predictors]
 
     def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
@@ -278,6 +283,8 @@ class Family(ABC):
         Raises:
             DataError: if a parameter is outside its valid range. By default it must be positive.
         """
+        if self.shares_location_terms:
+            return list(values)
         for name, value in zip(self.shape_names, values, strict=True):
             if (value <= 0).any():
                 raise DataError(

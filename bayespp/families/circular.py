@@ -55,19 +55,6 @@ class GeneralizedVonMises(Family):
         orders = range(1, self.harmonics + 1)
         return tuple(f"{wave}{k}" for k in orders for wave in ("cos", "sin"))[1:]
 
-    @property
-    def predictor_names(self) -> tuple[str, ...]:
-        """The `shape_names`, since the coefficients need no link function."""
-        return self.shape_names
-
-    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
-        """Return the coefficients unchanged."""
-        return list(predictors)
-
-    def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
-        """Return the coefficients unchanged."""
-        return list(values)
-
     def _waves(self, degrees: np.ndarray) -> np.ndarray:
         """Return cos θ, sin θ, cos 2θ and so on, of shape (2 · harmonics, directions)."""
         angles = np.outer(np.arange(1, self.harmonics + 1), np.radians(degrees))

@@ -145,19 +145,6 @@ class Multinomial(_ClassFamily):
         names = self.class_names or range(self.class_count)
         return tuple(f"log_odds[{name}]" for name in names[2:])
 
-    @property
-    def predictor_names(self) -> tuple[str, ...]:
-        """The `shape_names`, since the log odds need no link function."""
-        return self.shape_names
-
-    def shape_values(self, *predictors: np.ndarray) -> list[np.ndarray]:
-        """Return the log odds unchanged."""
-        return list(predictors)
-
-    def shape_predictors(self, *values: np.ndarray) -> list[np.ndarray]:
-        """Return the log odds unchanged."""
-        return list(values)
-
     def class_log_probabilities(self, *eta: Array) -> list[Array]:
         """Return log P(Y = k) for each position k."""
         log_odds = [jnp.zeros_like(eta[0]), eta[0], *eta[2:]]

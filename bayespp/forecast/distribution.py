@@ -72,7 +72,15 @@ class Distribution(ABC):
 
         The shape is (rows, 360). The first sector reaches from 359.5 degrees to 0.5 degrees.
         """
-        cumulative = self.cdf(np.arange(0.5, 360)[None])
+        return self.sector_probabilities(360)
+
+    def sector_probabilities(self, count: int) -> np.ndarray:
+        """Return the probabilities of `count` equal sectors of a direction, as (rows, count).
+
+        The first sector is centred on north, and the others follow clockwise.
+        """
+        cumulative = self.cdf((np.arange(count)[None] + 0.5) * 360 / count)
+        # The first sector spans north, so it begins at the last edge, one turn earlier.
         return np.maximum(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0)
 
     @property

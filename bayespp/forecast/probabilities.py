@@ -42,9 +42,8 @@ def probability_table(stack: Stack) -> pd.DataFrame:
         values = coding.values[[coding.classes.index(label) for label in labels]]
         return pd.DataFrame(stack.mass(values[None]), columns=list(labels))
     if coding.type == "circular":
-        cumulative = stack.cdf(np.arange(22.5, 360, 45)[None])
-        sectors = np.diff(cumulative, prepend=cumulative[:, -1:] - 1)
-        return pd.DataFrame(np.maximum(sectors, 0), columns=list(COMPASS_POINTS))
+        sectors = stack.sector_probabilities(len(COMPASS_POINTS))
+        return pd.DataFrame(sectors, columns=list(COMPASS_POINTS))
     if coding.type == "continuous" and not (stack.is_integer and stack.support[0] >= 0):
         raise SpecError(
             "This forecast is continuous, so it has no classes. Use `exceedance` or `cdf` for the "

@@ -91,9 +91,7 @@ def sector_probabilities(forecast: Forecast, count: int) -> np.ndarray:
 
     The first sector is centred on north, and the others follow clockwise.
     """
-    edges = (np.arange(count) + 0.5) * FULL_CIRCLE / count
-    cumulative = forecast._distributions.cdf(edges[None])
-    return np.clip(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0, 1)
+    return np.minimum(forecast._distributions.sector_probabilities(count), 1)
 
 
 def sector_indices(degrees: np.ndarray, count: int) -> np.ndarray:

@@ -73,10 +73,7 @@ class ForecastFormat(NamedTuple):
             return forecast.quantile(MIDPOINT_LEVELS)
         if self.coding.has_classes:
             return forecast.mass(self.coding.values[None])
-        edges = np.arange(_SECTOR_DEGREES / 2, FULL_CIRCLE, _SECTOR_DEGREES)
-        cumulative = forecast.cdf(edges[None])
-        # The first sector spans north, so it begins at the last edge, one turn earlier.
-        return np.maximum(np.diff(cumulative, prepend=cumulative[:, -1:] - 1), 0)
+        return forecast.sector_probabilities(round(FULL_CIRCLE / _SECTOR_DEGREES))
 
     def to_forecast(self, values: np.ndarray, levels: np.ndarray = MIDPOINT_LEVELS[0]) -> Stack:
         """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
