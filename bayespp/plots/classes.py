@@ -2,9 +2,12 @@
 
 A `Forecast` holds one probability distribution per row. Its `_coding` is a `ResponseCoding`, which
 gives the type of the observed variable and the labels of any classes. Observations are floats that
-stand for the classes, or directions in degrees. A *category* is a class, or one of the eight
-sectors N, NE, E and so on. `category_names` lists them in the order of `Forecast.probabilities`,
-and `category_indices` gives the index in that list of each observation.
+stand for the classes, or directions in degrees. The type "categorical" means that the classes have
+no order.
+
+A *category* is a class of any type, or one of the eight sectors N, NE, E and so on.
+`category_names` lists them in the order of `Forecast.probabilities`, and `category_indices` gives
+the index in that list of each observation.
 
 `colour(i)` is the i-th of the palette's `COLOURS`, and `escape_text` stops matplotlib from reading
 a label as markup.

@@ -1,9 +1,12 @@
 """The rose plot, which compares forecast and observed compass directions.
 
 A `Comparison` holds the forecasts of several methods for the same rows, with their observations.
-Its `_row_weights` are the case weights of the rows, scaled to a mean of 1. `Panels` provides the
-subplots (panels) of a new or of the user's figure, and `colour(i)` is the i-th colour of the
-palette.
+Its `_row_weights` are the case weights of the rows, scaled to a mean of 1, and its `keys` are a
+table that identifies the rows. Its `_coding.type` is the type of the observed variable, which the
+user can set with a model's option `response_type`. That is "circular" for a direction.
+
+`Panels` provides the subplots (panels) of a new or of the user's figure, and `colour(i)` is the
+i-th colour of the palette.
 """
 
 import numpy as np

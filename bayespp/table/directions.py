@@ -4,7 +4,8 @@ A direction is an angle in degrees, such as that from which the wind blows. It c
 ordinary number, because 359 is close to 1. A predictor with the column type "direction" is
 therefore replaced by two *components*, its sine and its cosine. As in MATLAB and Julia, the
 components of the column `x` are called `sind(x)` and `cosd(x)`, where the "d" stands for degrees.
-They are not stored in the table, but are computed whenever they are read.
+They are not stored in the table, but are computed whenever they are read. The type of a column is
+guessed in training, unless the user gives it in the model's option `column_types`.
 
 A *calm* is a row in which the matching speed, such as `wind_speed` for `wind_direction`, is 0. It
 has no direction, whatever the column holds, and both of its components are 0.

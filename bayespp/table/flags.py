@@ -1,9 +1,9 @@
 """Record which numeric columns of a table hold codes that stand for classes.
 
 The Climate and Forecast (CF) conventions call such codes *flags*. A NetCDF variable lists them in
-its attribute `flag_values`, and says what each stands for in `flag_meanings`. The readers leave the
-codes in the table as numbers, and store their meanings in the DataFrame's `attrs["flags"]`.
-Training uses that entry to recognize an observed column of classes.
+its attribute `flag_values`, and says what each stands for in `flag_meanings`. The package's file
+readers leave the codes in the table as numbers, and store their meanings in the DataFrame's
+`attrs["flags"]`. Training uses that entry to recognize an observed column of classes.
 """
 
 from collections.abc import Mapping

@@ -14,6 +14,10 @@ writes it, a *position* 0, 1, 2, ... among the classes, and a *value*, which is 
 stands for it. If all labels are numbers, the value is the label. Otherwise it is the position,
 unless that could be confused with a label that consists of digits (see `ResponseCoding.values`).
 Converting a column twice therefore gives the same result as converting it once.
+
+The messages mention two options of a model. `response_type` sets the type, and `response_classes`
+lists the labels of all classes, from the lowest to the highest if they have an order. By default,
+both are learned from the training table.
 """
 
 import re
@@ -153,8 +157,9 @@ class ResponseCoding:
         """Return the value of each row's class. Labels are compared as text, so "1" matches 1.0."""
         pairs = list(zip(self.classes, self.values.tolist(), strict=True))
         value_of = {_label_key(label): value for label, value in pairs}
-        # A number that equals a value has been converted before. Users do not see the values of
-        # classes without an order, so integer codes of their own must not be taken for those.
+        # A number that equals a class's value is assumed to come from an earlier conversion. Users
+        # never see the values of unordered classes, so for these only floats are read that way, and
+        # integers are assumed to be the user's own labels.
         may_be_converted = column.dtype.kind == "f" or self.type != "categorical"
         converted = {_label_key(value): value for _, value in pairs if may_be_converted}
         lookup = converted | value_of

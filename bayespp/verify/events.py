@@ -10,6 +10,11 @@ follow from the type:
 - A categorical forecast has one event for each class.
 - A forecast of a direction has the four quadrants that are centred on north, east, south and west.
 
+Continuous variables and counts, for which `is_quantity` is true, always need a threshold. The
+coding's `values` are the floats that stand for its `classes`, and its method `positions` converts
+such floats to indices into `classes`. `displayed_classes` lists the labels in the order in which
+users see them, which can differ from that of `classes` if the classes have no order.
+
 A case weight sets how much a row counts. `as_case_weights` returns ones if it is given None.
 """
 

@@ -8,7 +8,9 @@ named after its class. A single column may instead have any name, and is then th
 or True. The classes of a direction are the eight sectors of the compass.
 
 `match_columns` expands names and glob patterns to column names, `numbers` returns a column as
-floats, and `label_text` gives the text by which labels are matched.
+floats, and `label_text` gives the text by which labels are matched. The argument `keys` holds the
+columns that identify the rows, such as the station and the time. A `Stack` holds each row's
+distribution, or the reason why it has none.
 """
 
 import json

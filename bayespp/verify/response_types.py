@@ -8,6 +8,10 @@ itself if all labels are numbers, and otherwise the position of the class.
 A `Forecast` holds one probability distribution per row in `_distributions`, and its coding in
 `_coding`. Forecasts can be compared only if they have the same coding, because the type decides
 which score `Forecast.crps` computes. CRPS stands for continuous ranked probability score.
+
+A forecast *of numbers*, or *on the number line*, is that of a continuous response or a count. The
+messages mention two options of a model: `response_type` sets the type, and `response_classes` lists
+the labels of all classes.
 """
 
 from collections.abc import Iterable, Mapping

@@ -11,7 +11,8 @@ forecast is NaN. The columns depend on the type of the response, which is the ob
 - For a direction, they are the probabilities of equal sectors, of which the first is centred on
   north.
 
-A `ResponseCoding` holds the type of the response, and the labels of any classes.
+A `ResponseCoding` holds the type of the response, and the labels of any classes. Its `values` are
+the floats that stand for the classes.
 """
 
 import math
@@ -79,7 +80,7 @@ class ForecastFormat(NamedTuple):
         """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))
         distribution = self._to_distribution(values[rows], levels)
-        # The other rows get no forecast. `with_coding` gives the result the scores of its type.
+        # The other rows get no forecast. `with_coding` records the type, which decides the score.
         return with_coding(Stack.from_pieces(len(values), [(rows, distribution)]), self.coding)
 
     def _to_distribution(self, values: np.ndarray, levels: np.ndarray) -> Distribution:
@@ -110,7 +111,7 @@ def _interpolate_count_quantiles(forecast: Stack) -> np.ndarray:
     evaluated on a grid of counts k, and log(1 + k) is interpolated linearly in Φ⁻¹(F(k)), where Φ
     is the standard normal CDF. The result is exact wherever the grid has consecutive counts.
     """
-    rows = np.flatnonzero(forecast.present)
+    rows = np.flatnonzero(forecast.present)  # These rows have a forecast.
     present = forecast.take(rows)
     lowest, highest = np.log1p(present.quantile(MIDPOINT_LEVELS[:, [0, -1]])).T
     log_grid = np.log(np.exp(np.linspace(lowest, highest, _COUNT_GRID_SIZE, axis=1)).round())

@@ -4,6 +4,9 @@ A *table* is a pandas DataFrame in which each row holds the output of a weather 
 is one, the matching observation. The *response* is the observed column, and the *raw forecast* is
 the weather model's own forecast, in the column that the model's option `forecast` names. The
 training rows are divided into folds, and one set of trees is trained without each fold.
+
+A model's `_response` gives the type of the response, such as continuous or binary, and its
+`_directions` names the columns that hold compass directions.
 """
 
 from abc import abstractmethod
@@ -70,7 +73,7 @@ def _is_forecast_a_factor(model: ForecastCorrectionModel, table: pd.DataFrame) -
 
 
 def linear_forecast(model: ForecastCorrectionModel, table: pd.DataFrame) -> np.ndarray:
-    """Return the raw forecast of each row if it is a number on a line, and otherwise zeros."""
+    """Return the raw forecast of each row if `is_forecast_linear`, and otherwise zeros."""
     if model.forecast and is_forecast_linear(model, table):
         return numbers(table, model.forecast)
     return np.zeros(len(table))

@@ -67,6 +67,8 @@ class BoostedLikelihoodFit(BoostedTreesFit):
 
     def details(self) -> list[str]:
         """Return lines for the fitted model's summary: its predictors and the number of trees."""
+        # One set of trees was trained without each cross-validation fold, and this describes the
+        # first set. It has one sum of trees for each linear predictor that differs between rows.
         # The array `value` of each sum has one row per tree, after a first one for the intercept.
         sums = self.boosters.folds[0].sums
         return [

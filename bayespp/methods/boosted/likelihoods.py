@@ -6,6 +6,9 @@ negative log-likelihood), its gradient, and the diagonal of the Fisher informati
 position of each row's class among the classes (0, 1, 2, ...), or its count, or its direction in
 degrees. `raw_direction` holds the weather model's own forecast of a direction in degrees, and is
 ignored for other responses. Both have the shape (rows,).
+
+A `ResponseCoding` holds the labels of the classes and the type of the observed variable. The type
+"categorical" means that the classes have no order.
 """
 
 from abc import ABC, abstractmethod
@@ -23,15 +26,16 @@ from bayespp.table.responses import FULL_CIRCLE, ResponseCoding
 
 # The trees can change the log probabilities of ordered classes by a polynomial of this degree.
 _ORDINAL_DEGREE = 2
-# Directions are rounded to this many sectors, which is a multiple of 4 so that a rotation by 90
-# degrees maps sectors to sectors.
+# Directions are rounded to this many equal sectors of the compass. It is a multiple of 4, so that a
+# rotation by 90 degrees maps sectors to sectors.
 _SECTORS = 72
 # These are the orders k of the waves cos kθ and sin kθ. The third order allows three modes. The
 # compass waves measure θ from north, and the relative waves from the raw forecast.
 _COMPASS_ORDERS = (1, 2, 3)
 _RELATIVE_ORDERS = (1,)
 # The linear predictors of a count are clipped to these ranges, which prevents overflow. At the
-# lowest scale, the negative binomial is practically a Poisson distribution.
+# lowest scale s (see `CountLikelihood`), the negative binomial is practically a Poisson
+# distribution.
 _LOG_MEAN_RANGE = (-30.0, 30.0)
 _LOG_SCALE_RANGE = (-7.0, 4.0)
 

@@ -8,9 +8,11 @@ as the log odds of an event. They are learned as
 where the *raw forecast* is a weather model's own forecast, which may be on any scale. The trees are
 grown by Newton's method. The training rows are divided into *folds*, and one set of trees is grown
 without each fold, which is used for early stopping. A new row gets the mean η of all sets.
+Of the likelihood's `size` linear predictors, only the first `n_varying` differ between rows. Each
+of these has its own sum of trees in every set, and the others are constants.
 
 The `features` are the predictors as arrays. The matrix `numeric` has the numeric ones, of which the
-first is the centred `raw_forecast`. That is 0 if the raw forecast is not a number on a line. The
+first is the centred `raw_forecast`. That is 0 if the raw forecast is a class or a direction. The
 array `category_codes`, of shape (factors, rows), numbers the categories of each *factor*
 (categorical predictor) from 0. The code after that of the last category stands for an *unknown*
 category, such as a new station. The trees receive a factor through the *effects* of its categories,
@@ -41,12 +43,13 @@ _MAX_REGRESSION_ROWS = 50_000  # The regression has few coefficients, so a sampl
 # The coefficients of the regression have a Cauchy prior with this scale (Gelman et al. 2008). It
 # keeps them finite if a class never occurs or can be separated perfectly.
 _PRIOR_SCALE = 2.5
-_EFFECT_PRIOR_PRECISION = 5.0  # This is the ridge penalty that the leaves of the trees have too.
+_EFFECT_PRIOR_PRECISION = 5.0  # This ridge penalty on the effects equals that on the leaves.
 # A factor with at most this many categories also gets an indicator for each. Effects alone would
 # not tell apart categories that differ only in their interactions with other predictors.
 _MAX_INDICATED_CATEGORIES = 16
-# Each category is hidden in this fraction of the training rows. That teaches the trees how to
-# forecast a new station from its coordinates, and how uncertain such a forecast is.
+# Each category is hidden (replaced by the unknown category) in this fraction of the training rows.
+# That teaches the trees how to forecast a new station from its coordinates, and how uncertain such
+# a forecast is.
 _HIDDEN_FRACTION = 0.2
 _MIN_INFORMATION = 1e-6  # LightGBM needs positive second derivatives.
 _LARGE_TRAINING_SET = 9000  # With more rows than this, the leaves and the learning rate are larger.
@@ -117,7 +120,7 @@ class NewtonBoosters(NamedTuple):
         """Fit the regression, and then the trees.
 
         The trees are grown twice, once with the best split points and once with random ones, which
-        suit smooth effects. The version with the lower held-out loss is kept.
+        suit smooth relationships. The version with the lower held-out loss is kept.
         """
         rng = np.random.default_rng(data.seed)
         curve = _fit_forecast_curve(likelihood, data, rng)

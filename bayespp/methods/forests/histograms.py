@@ -31,9 +31,10 @@ _COUNT_QUANTILES = 64
 _GEOMETRIC_EDGES = 128
 # The last bin of a count ends at this multiple of one more than the largest training value.
 _COUNT_RANGE_FACTOR = 10
-# This is a multiple of 4, so that rotating the directions by 90° maps sectors onto sectors.
+# The bins of a direction are this many equal sectors of the compass. It is a multiple of 4, so that
+# rotating the directions by 90° maps sectors onto sectors.
 _SECTORS = 180
-_HARMONICS = np.array([1, 2, 3])
+_HARMONICS = np.array([1, 2, 3])  # These are the orders k in `DirectionHistogram.split_targets`.
 # The standard deviation of the smoothing kernel is this fraction of that of the histogram, which
 # adds 4 % to the variance. It is at least one sector, so that the Fourier series of the kernel
 # converges, and at most 15°, so that two prevailing winds stay distinct.
@@ -75,7 +76,7 @@ class ResponseHistogram(ABC):
 
         A bin with the weighted frequency f and the prior probability q gets the probability
         (n f + q) / (n + 1). Here n is the total size of the leaves, but at most the number of
-        training rows. A leaf of −1 leaves that tree out.
+        training rows. A tree is omitted from a forecast if its entry in `leaves` is −1.
         """
         frequencies = trees.weighted_means(leaves, self._membership)
         n_rows = trees.max_neighbours(leaves)[:, None]

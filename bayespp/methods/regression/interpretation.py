@@ -5,6 +5,11 @@ shape parameters each have a linear predictor, and `theta` holds all their coeff
 order. The *design* describes the formula, and its `layout` says which coefficient belongs to which
 term. A *constant shape* is a shape parameter that has no terms in the formula. The intercepts of
 the constant shapes are the last coefficients.
+
+A *column* is a column of the design matrix, and corresponds to one coefficient. The name of a
+coefficient begins with a *prefix* that identifies its linear predictor, such as `log_scale:`. Those
+of the location have no prefix. In an ordinal regression, the shape parameters are the distances
+between consecutive cut points, which are called `gap_1`, `gap_2` and so on.
 """
 
 import textwrap

@@ -40,7 +40,7 @@ class ResponseConversion:
 
     @property
     def log_jacobian(self) -> float:
-        """The constant that converts the likelihood's log density to one of the table's values."""
+        """The constant that converts the likelihood's log density to that of the response."""
         return math.log(math.radians(1)) if self.in_radians else 0.0
 
     def to_likelihood(self, values: np.ndarray) -> np.ndarray:
@@ -75,9 +75,10 @@ class ResponseConversion:
 
 
 def tabulate_directions(family: Family, eta: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield the distributions of a direction in chunks, for `eta` of shape (predictors, count).
+    """Yield the distributions of a direction in chunks, given their parameters `eta`.
 
-    Each chunk is a slice of the distributions, and their probabilities of the 360 whole degrees.
+    `eta` has the shape (linear predictors, distributions). Each chunk is a pair of a slice, which
+    selects some distributions, and their probabilities of the 360 whole degrees.
     """
     for start in range(0, eta.shape[1], _CHUNK_SIZE):
         chunk = slice(start, start + _CHUNK_SIZE)
