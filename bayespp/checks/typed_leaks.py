@@ -10,6 +10,7 @@ The argument `data` wraps the training table, a pandas DataFrame with one row pe
 for invalid values. `rows` holds the positions of a sample of rows, `y` their observations, and `x`
 one predictor. Rows with different lead times can share an observation, and `is_first` marks one row
 for each. A *site* is a station, or one group of its rows if groups are fitted separately.
+A `Leak` holds the names of the leaking predictors, and a sentence that gives the evidence.
 """
 
 from collections.abc import Iterator
@@ -59,7 +60,10 @@ def detect_typed_leaks(data: CheckedTable) -> list[Leak]:
 
 
 def _read_predictor(data: CheckedTable, name: str, rows: np.ndarray) -> np.ndarray:
-    """Return a predictor as floats. Labels are numbered, and times or many labels give only NaN."""
+    """Return a predictor as floats, with the distinct values of a categorical one numbered from 0.
+
+    The result is all NaN for a column of times, or one with more than `_MAX_LABELS` categories.
+    """
     if data.dtypes[name].kind in "fiub":  # These are floats, integers and booleans.
         return data.cleaned_columns([name], rows)[:, 0]
     codes, labels = pd.factorize(data.table[name].take(rows))
@@ -68,7 +72,10 @@ def _read_predictor(data: CheckedTable, name: str, rows: np.ndarray) -> np.ndarr
 
 
 def _is_known_in_advance(data: CheckedTable, rows: np.ndarray, x: np.ndarray) -> bool:
-    """Return whether a predictor depends only on the site, or is a flag such as for daylight."""
+    """Return whether a predictor depends only on the site, or on the site and the hour of the day.
+
+    The second case applies only to a predictor with few values, such as an indicator of daylight.
+    """
     sites = data.site_codes[rows]
     is_repeated = len(np.unique(sites)) <= len(rows) - _MIN_OBSERVATIONS
     if is_repeated and pd.Series(x).groupby(sites).nunique().max() == 1:

@@ -10,7 +10,9 @@ A predictor without a declared type is a direction if its values fit on the circ
 
 - its name or its unit says so, as `wind_direction` does, or
 - the response (the observed column) is a direction, and the predictor is a forecast of it. That is
-  so for the model's options `forecast` and `members`, and for a column that follows the response.
+  so for the columns in the model's options `forecast` (the raw forecast) and `members` (the
+  ensemble members), and for a column that *follows* the response, which means that it is correlated
+  with the response as a forecast would be.
 
 A predictor that only seems to be a direction never causes an error. If its values do not fit, it
 remains a number, with a warning. The members of one ensemble are either all directions or none.
@@ -43,7 +45,7 @@ from bayespp.table.roles import coordinate_columns
 # A column whose magnitude never exceeds this may hold radians, the numbers of compass sectors or
 # tens of degrees, so nothing shows that it is in degrees.
 _MAX_CODED_DIRECTION = 36
-_MIN_CODE = 366  # A larger number is neither a direction nor a day of the year.
+_MIN_CODE = 366  # A larger number is no direction or day of the year, but a missing-value code.
 # These limits on the circular correlation are used by `_follows_response`.
 _WEAK_CORRELATION = 0.1
 _STRONG_CORRELATION = 0.7
@@ -101,6 +103,7 @@ def resolve_directions(
 def _has_prior_on_slope(models: Sequence[ModelBase], name: str) -> bool:
     """Return whether the option `priors` names a column's slope, which only a number can have."""
     keys = [key for model in models for key in getattr(model, "priors", None) or ()]
+    # A key can name the column alone, in an interaction "x:z", after "by=", or in "sd(x | group)".
     pattern = rf"(?:^|:|by=|sd\(){re.escape(name)}(?:$|[:,)]| \|)"
     return any(re.search(pattern, key) for key in keys)
 
@@ -118,6 +121,7 @@ def _read_angles(table: pd.DataFrame, name: str) -> np.ndarray:
 def _reject_radians(name: str, angles: np.ndarray, unit: str | None) -> None:
     """Raise a `DataError` if the directions in the column `name` are evidently in radians."""
     if is_in_radians(unit):
+        # The option `column_units` gives the unit to which a column is converted when it is read.
         raise DataError(
             f"`{name}` is in radians, but directions must be in degrees. Convert it with the "
             f'model\'s option `column_units={{"{source_column(name)}": "degree"}}`.'
@@ -241,6 +245,7 @@ def _with_whole_ensemble(
         return directions
     # If the members have names such as `x[0]` and `x[1]`, the option `members` may hold just `x`.
     names = [*model.members, *member_columns(table, model.members)]
+    # The column `ens_mean` is the ensemble mean, so a type declared for it applies to the members.
     declared_types = {declared.get(name) for name in [*names, "ens_mean"]}
     is_known = "direction" in declared_types or model.response_type == "circular"
     if "direction" not in declared_types and set(names).isdisjoint(directions):

@@ -6,8 +6,9 @@ rain. The parts are therefore surveyed before any is fitted. For an ordinary con
 the survey ends after the first part.
 
 A `PreparedTable` holds a part as `table`, the `units` of its columns, and `flags`, which gives the
-meanings of any columns of codes. `declared_type` and `declared_classes` return what the user has
-set in a model's options.
+meaning of each code in any column whose numbers stand for classes. A model is a frozen dataclass
+with the options of a statistical method. `declared_type` and `declared_classes` return what the
+user has set in those options. The `CLASS_TYPES` are "binary", "ordinal" and "categorical".
 """
 
 from collections import Counter

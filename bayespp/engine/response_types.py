@@ -6,8 +6,12 @@ models, and `walk_models` yields it together with all of those. They all share o
 
 Before training, the options `response_type` and `response_classes` hold what the user has set.
 `resolve_response` completes them from the training table, so the code of a statistical method can
-rely on `model._response`. A model that was saved by release 1.0.0 or 1.1.0 has neither, and is
-continuous.
+rely on `model._response`, which holds the type and the classes. A model that was saved by release
+1.0.0 or 1.1.0 has neither option, and is continuous.
+
+The `CLASS_TYPES` are "binary", "ordinal" and "categorical", and a compass direction is "circular".
+The option `family` names the family of the forecast distribution. A model's `_requirements` hold
+the type that its options imply, and the lower and upper `bounds` of the response.
 """
 
 from collections.abc import Mapping
@@ -65,6 +69,7 @@ def resolve_response(
             response_type = "circular"
         else:
             response_type = infer_response_type(column, model.units)
+        # A model with a likelihood written by the user takes numbers as they are, even 0 and 1.
         infers_from_numbers = all(item._infers_type_from_numbers for item in walk_models(model))
         if not (infers_from_numbers or classes or holds_labels(column)):
             response_type = "continuous"

@@ -12,6 +12,11 @@ bₖ have the same regression terms, rotating the observations just rotates the 
 
 Observations are in degrees, and the density is per degree. The linear predictors `*eta` are a₁, a
 log scale that this family ignores, b₁, a₂, b₂ and so on. Every method works element by element.
+
+The family calls a₁ its *location*, and the later coefficients its *shape parameters*. The attribute
+`shares_location_terms` gives all of them the same regression terms, and `scale_terms = "none"`
+gives the log scale none. `link_prior_sd` is the standard deviation of a weak prior on the change of
+a coefficient per standard deviation of a regressor.
 """
 
 from dataclasses import dataclass
@@ -107,8 +112,8 @@ class GeneralizedVonMises(Family):
 def _moments(family: GeneralizedVonMises, coefficients: Array) -> tuple[Array, Array, Array]:
     """Return the log normalizer, and the means and covariances of cos θ, sin θ, cos 2θ and so on.
 
-    `coefficients` and the means have the shape (..., waves), and the covariances have the shape
-    (..., waves, waves).
+    These cosines and sines are the *waves*. `coefficients` and the means have the shape
+    (..., waves), and the covariances have the shape (..., waves, waves).
     """
     waves = family._waves(_NODES)
     n_waves = len(waves)

@@ -5,6 +5,18 @@ takes the linear predictors of a regression as `*eta`, and works element by elem
 families, `eta[0]` is the location, `eta[1]` is the log scale, and any others belong to shape
 parameters. A family that has no scale ignores `eta[1]`. σ(z) = 1 / (1 + exp(−z)) is the logistic
 function.
+
+Three class attributes tell a regression how to use a family:
+
+- `scale_terms` is "none" if the family has no scale, and "relative" if the log scale can have
+  regression terms but no intercept.
+- `shares_location_terms` gives each shape parameter the regression terms of the location, with
+  coefficients of its own.
+- `link_prior_sd` is the standard deviation of a weak prior on the change of the location per
+  standard deviation of a regressor.
+
+`initial_predictors` gives the starting values of a fit. Its argument `mean` is a function that
+averages an array over the training rows.
 """
 
 import math

@@ -3,9 +3,9 @@
 A `Distribution` holds one distribution per row. Its methods take points x or quantile levels p of
 the shape (rows, points) or (1, points), and return the shape (rows, points). Any distribution on
 the interval from 0 to 360 can describe a direction. `CircularDistribution` joins the two ends of
-that interval, so that no mean, quantile or score depends on where north is (unless
-the median is not unique). It works with the
-probabilities of 360 sectors, which are one degree wide and centred on the whole degrees.
+that interval, so that no mean, quantile or score depends on where north is (unless the median is
+not unique). It works with the probabilities of 360 sectors, which are one degree wide and centred
+on the whole degrees.
 """
 
 from dataclasses import dataclass, replace

@@ -2,7 +2,8 @@
 
 A `Distribution` holds one distribution per row. Its methods take points x or quantile levels p of
 the shape (rows, points) or (1, points), and return the shape (rows, points). A
-`DerivedDistribution` is computed from another one, `inner`, which has the same rows.
+`DerivedDistribution` is computed from another one, `inner`, which has the same rows. A
+`ResponseCoding` holds the type of the variable that is forecast, and the labels of any classes.
 """
 
 from dataclasses import dataclass

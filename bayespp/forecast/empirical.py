@@ -2,6 +2,7 @@
 
 The sample is either the members of an ensemble or the past observations of a climatology. A
 `ResponseCoding` gives the type of the variable, and its `values` are the numbers that stand for any
+classes. Its method `positions` converts those numbers to the indices 0, 1, 2 and so on of the
 classes. Directions are in degrees. A `Distribution` holds one distribution for each row of a table.
 """
 

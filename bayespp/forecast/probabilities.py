@@ -2,7 +2,9 @@
 
 A `ResponseCoding` gives the type of the variable that is forecast, and the labels of any classes.
 Its `values` are the numbers that stand for those classes. A `Stack` holds one distribution per row,
-and gives NaN for a row without a forecast.
+and gives NaN for a row without a forecast. Its mask `present` marks the rows that have one, and its
+method `mass` returns P(Y = x). The type "categorical" means classes without an order, and
+"circular" means a compass direction. A user chooses the type with a model's option `response_type`.
 """
 
 from collections.abc import Sequence

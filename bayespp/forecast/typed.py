@@ -4,6 +4,7 @@ A `ResponseCoding` gives the type of the variable that is forecast, and the labe
 Each class has a *position* 0, 1, 2 and so on, and a *value* that stands for it in tables. A
 `Distribution` holds one distribution per row, and a `Stack` is one that is assembled from several
 `parts`. A part may also be a text, which is the reason why its rows have no forecast.
+A user sets the type and the classes with a model's options `response_type` and `response_classes`.
 """
 
 from dataclasses import replace

@@ -3,7 +3,8 @@
 A direction is an angle in degrees, so 359 is close to 1. For a direction x, these rules apply:
 
 - Where x is a term, a factor of an interaction, a random slope or the option `by` of a penalized
-  term, it is replaced by `sind(x) + cosd(x)`, the sum of its sine and its cosine.
+  term such as a spline, it is replaced by the two terms `sind(x) + cosd(x)`. These are its sine and
+  its cosine, which are called its *components*. The option `by` multiplies a term by a variable.
 - `spline(x)` and `cyclic(x)` are periodic splines with the period 360, also inside `tensor`.
 - Anything else, such as `I(x > 180)`, `offset(x)` or `increasing(x)`, reads x as a number.
 

@@ -49,9 +49,10 @@ _SECTOR_CENTRES = np.linspace(0, FULL_CIRCLE, _SECTOR_COUNT, endpoint=False)
 _WAVES = np.array(
     [wave(k * np.radians(_SECTOR_CENTRES)) for k in (1, 2) for wave in (np.cos, np.sin)], np.float32
 )
-# These are the values of (a, b) at which the components of `DirectionHead` start. Components that
-# started equal would get equal gradients, and stay equal. The pulls point north, east, south and
-# west, and are so weak that their mixture is nearly the baseline.
+# A *pull* is the pair (a, b) in the term a cos θ + b sin θ that a component of `DirectionHead` adds
+# to its log density. These are the starting values. Components that started equal would get equal
+# gradients, and stay equal. The pulls point north, east, south and west, and are so weak that their
+# mixture is nearly the baseline.
 _INITIAL_PULLS = np.array([[0.5, 0], [0, 0.5], [-0.5, 0], [0, -0.5]], np.float32)
 # A peak with a standard deviation of 15 degrees has √(a² + b²) ≈ 15. The outputs are multiplied by
 # this factor, because a network reaches such large values only slowly.

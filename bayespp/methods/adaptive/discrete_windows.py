@@ -11,6 +11,8 @@ regressors are far from those of its *target*, which is the row that is to be pr
 `theta` holds the coefficients of a regression, and `eta` its linear predictors. The argument
 `source` holds the training rows and the family of distributions. Its `timeline` lists the rows that
 are available for training, sorted by group and time, and a window consists of slices of that list.
+A *group* is a set of rows that is fitted separately, such as those of one station. The *location*
+is the first linear predictor, which is a log odds or the logarithm of a mean count.
 """
 
 from collections.abc import Callable
@@ -56,6 +58,7 @@ def extend_uninformative_windows(
     y = source.data.y[source.timeline.rows]
     changes = assignment.windows.sums(np.diff(y, prepend=y[0]) != 0)[assignment.window_of_target]
     is_uninformative = changes < _MIN_CHANGES_PER_COEFFICIENT * targets.sizes[LOCATION]
+    # This limits each target's regressors to their range in its window, plus the allowed margin.
     x = source.summarize(assignment).clip(targets.x, _MAX_EXTRAPOLATION)
     is_uninformative |= (x != targets.x).any(axis=1)
 
