@@ -83,6 +83,7 @@ _ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     # `sind` and `cosd` are the sine and the cosine of an angle in degrees.
     **{function: partial(compute_component, function) for function in COMPONENT_FUNCTIONS},
 }
+_ARGUMENT_COUNTS = {"power": 2}  # Every other function takes one argument.
 _ARITHMETIC_OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
@@ -397,7 +398,7 @@ def check_arithmetic(expression: Expression) -> None:
                 f"The call `{expression}` in the formula has a single `=`. To test for equality, "
                 f"write `==`, as in `I({name} == {value})`."
             )
-        expected = 2 if function == "power" else 1
+        expected = _ARGUMENT_COUNTS.get(function, 1)
         if len(expression.arguments) != expected or expression.options:
             raise SpecError(
                 f"The call `{expression}` in the formula has the wrong arguments. Give "
