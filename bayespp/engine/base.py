@@ -46,6 +46,7 @@ from bayespp.io.read import Source
 from bayespp.io.storage.atomic import PathLike
 from bayespp.io.storage.records import Record, Recorded, State
 from bayespp.table.columns import ColumnType
+from bayespp.table.durations import format_duration, parse_duration
 from bayespp.table.responses import (
     RESPONSE_TYPES,
     ClassLabel,
@@ -105,6 +106,9 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
             False none. A list of warning codes, which are short names such as `"gross_error"`,
             turns off the checks that give those warnings. Checks only warn, and never change a
             forecast.
+        observation_delay: how long after its valid time an observation arrives, such as "1h" or
+            "2D". A model that learns over time uses no observation before then. The longest delay
+            among the models that contain each other applies to all of them.
         weights: the name of a column of case weights. A row with the weight 2 counts as two rows,
             and one with the weight 0 is treated as if its observation were missing. The column also
             applies to any model that contains this one or is contained in it, and is not needed to
@@ -132,6 +136,7 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     checks: bool | Names = True
     response_type: ResponseType | None = None
     response_classes: Sequence[ClassLabel] | None = None
+    observation_delay: str | None = None
     if TYPE_CHECKING:  # `Model.__init_subclass__` adds this field. The reason is given there.
         weights: str | None = None
 
@@ -158,6 +163,9 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
                 f"The class {type(self).__name__} needs a name for specs and model files. "
                 'Add a line such as `kind = "my_method"`.'
             )
+        if self.observation_delay is not None:  # A `timedelta` becomes text, which can be saved.
+            seconds = parse_duration(self.observation_delay, "observation_delay", allow_zero=True)
+            object.__setattr__(self, "observation_delay", format_duration(seconds))
         validate_fields(self)
         # These two calls are made only for the errors that they raise for an unknown key of `roles`
         # and an unknown warning code.
@@ -304,6 +312,14 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         children: list[ModelBase[FitType_co]] = []
         _map_models(_field_values(self), children.append)
         return tuple(children)
+
+    @cached_property
+    def _delay_seconds(self) -> int:
+        """The longest `observation_delay` of this model and its descendants, in seconds."""
+        delays = [child._delay_seconds for child in self.children]
+        if self.observation_delay:
+            delays.append(parse_duration(self.observation_delay, "observation_delay", True))
+        return max(delays, default=0)
 
     @cached_property
     def _requirements(self) -> Requirements:

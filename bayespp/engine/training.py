@@ -78,6 +78,7 @@ from bayespp.table.columns import (
     is_categorical,
     normalize_name,
 )
+from bayespp.table.durations import format_duration
 from bayespp.table.flags import flags_of
 from bayespp.table.header_units import header_unit
 from bayespp.table.history import History
@@ -327,8 +328,9 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     take precedence. The options `units`, `members`, `seed`, `weights` (the column of case weights)
     and `checks` (which data checks to run) are inherited only where the child has the default.
     `member_power`, the power to which the members are raised, is inherited only if the child uses
-    members.
+    members. The child gets the longer of the two values of `observation_delay`.
     """
+    delay = max(parent._delay_seconds, child._delay_seconds)
     inherited = replace_fields(
         inherit_weight_column(parent, child),
         roles=parent._key_columns.roles or None,
@@ -339,6 +341,7 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
         response_classes=parent.response_classes or child.response_classes,
         members=child.members or parent.members,
         seed=child.seed or parent.seed,
+        observation_delay=format_duration(delay) if delay else child.observation_delay,
         checks=parent.checks if child.checks is True else child.checks,
     )
     if child.member_power == 1 and any(nested.members for nested in walk_models(inherited)):

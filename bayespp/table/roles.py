@@ -319,10 +319,11 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return run, valid
 
 
-def observation_cutoff(run: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def observation_cutoff(run: np.ndarray, valid: np.ndarray, delay: float = 0) -> np.ndarray:
     """Return the time of the latest observation that each forecast may use.
 
-    All times are in seconds since 1970. The result is the run time, except at lead 0. There it is
-    one second earlier, because a forecast must not use the observation that it predicts.
+    All times are in seconds since 1970. The result is the run time minus the `delay` with which
+    observations arrive. At lead 0 it is at least one second before the run, because a forecast must
+    not use the observation that it predicts.
     """
-    return np.minimum(run, valid - 1)
+    return np.minimum(run - delay, valid - 1)

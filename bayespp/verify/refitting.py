@@ -14,9 +14,7 @@ selects the test rows, by a condition or as a fraction at the end of the table's
 All times are in seconds since 1970, and all masks have one entry per row of the table.
 """
 
-import re
 from dataclasses import dataclass, replace
-from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -24,35 +22,6 @@ import pandas as pd
 from bayespp.errors import DataError, SpecError, format_count
 from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
 from bayespp.table.times import DAY, HOUR, from_seconds, to_seconds
-
-Duration = str | timedelta | np.timedelta64
-
-_SECONDS_PER_UNIT = {
-    **dict.fromkeys(["w", "week", "weeks"], 7 * DAY),
-    **dict.fromkeys(["d", "day", "days"], DAY),
-    **dict.fromkeys(["h", "hour", "hours"], HOUR),
-    **dict.fromkeys(["min", "minute", "minutes"], 60),
-}
-
-
-def parse_refit(refit: Duration) -> int:
-    """Return the time between fits in seconds, or raise an error if it is not a valid duration."""
-    seconds = np.nan
-    if isinstance(refit, str):
-        # pandas is not used for text, because it reads "7" as nanoseconds and "1m" as a minute.
-        if match := re.fullmatch(r"(\d*\.?\d+) *([a-z]+)", refit.strip().lower()):
-            seconds = float(match[1]) * _SECONDS_PER_UNIT.get(match[2], np.nan)
-    elif isinstance(refit, timedelta):
-        seconds = refit.total_seconds()
-    elif isinstance(refit, np.timedelta64) and np.datetime_data(refit.dtype)[0] not in ("Y", "M"):
-        seconds = pd.Timedelta(refit).total_seconds()
-    if not 1 <= seconds < np.inf:
-        raise SpecError(
-            f"`refit` must be a positive length of time, but it is {refit!r}. Give a number of "
-            'weeks, days, hours or minutes with its unit, such as "2W", "30D", "12h" or "90min". '
-            "Months and years vary in length, so give them in days."
-        )
-    return round(seconds)
 
 
 @dataclass(frozen=True, eq=False)

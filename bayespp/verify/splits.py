@@ -29,12 +29,13 @@ from bayespp.engine.prediction import Times, parse_issue_times
 from bayespp.errors import SpecError, format_count, warn
 from bayespp.table.arguments import as_probability, as_whole_number
 from bayespp.table.columns import get_column
+from bayespp.table.durations import Duration, parse_duration
 from bayespp.table.folds import Fold, make_folds
 from bayespp.table.independence import NO_TIME_CODE, observation_codes, time_step_codes
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
 from bayespp.table.times import DAY, from_seconds
-from bayespp.verify.refitting import Duration, RefitSchedule, parse_refit
+from bayespp.verify.refitting import RefitSchedule
 
 _DEFAULT_HOLDOUT = 0.25
 _DEFAULT_FOLDS = 5
@@ -114,7 +115,7 @@ class Splitter:
         """Reject an invalid `refit` before any data is read."""
         if self.refit is None:
             return
-        parse_refit(self.refit)
+        parse_duration(self.refit, "refit")
         if not self._is_holdout or self.repeats != 1:
             raise SpecError(
                 "`refit` cannot be combined with `block`, `folds` or `repeats`, because a "
@@ -189,7 +190,7 @@ class Splitter:
         if self.refit is not None:
             # No purging is needed, because a test row is forecast by a model that was trained only
             # on observations from before its valid time.
-            schedule = RefitSchedule.from_table(table, test, parse_refit(self.refit))
+            schedule = RefitSchedule.from_table(table, test, parse_duration(self.refit, "refit"))
             if self.has_issue_times:
                 # A `Blend` issues forecasts only within the test period, so the other models need
                 # not be fitted for the runs before it, whose rows would not be scored.

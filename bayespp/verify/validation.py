@@ -62,6 +62,7 @@ from bayespp.io.read import Source
 from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.arguments import as_number_list
 from bayespp.table.columns import as_numbers, find_column, get_column, numbers
+from bayespp.table.durations import Duration
 from bayespp.table.folds import Fold
 from bayespp.table.independence import day_codes, row_times_in_seconds
 from bayespp.table.responses import get_response
@@ -71,7 +72,7 @@ from bayespp.table.times import to_seconds
 from bayespp.verify.comparison import Comparison
 from bayespp.verify.inputs import InputRows
 from bayespp.verify.matching import look_up_weights, observations
-from bayespp.verify.refitting import Duration, RefitFold
+from bayespp.verify.refitting import RefitFold
 from bayespp.verify.response_types import common_coding, is_quantity
 from bayespp.verify.scoring import (
     ScoreFunction,

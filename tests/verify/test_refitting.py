@@ -13,7 +13,7 @@ import bayespp as bpp
 from bayespp.cli.main import main
 from bayespp.engine.resampling import Trial
 from bayespp.errors import DataError, SpecError, collect_warnings
-from bayespp.verify.refitting import parse_refit
+from bayespp.table.durations import parse_duration
 
 START = pd.Timestamp("2020-01-01", tz="UTC")
 FIXED = bpp.EMOS("obs ~ fc")
@@ -181,7 +181,7 @@ def test_training_on_later_observations_warns_about_a_dynamic_model(model, optio
     "refit", ["1.5D", "36h", " 36 Hours", timedelta(hours=36), np.timedelta64(36, "h")]
 )
 def test_durations_are_understood(refit):
-    assert parse_refit(refit) == 36 * 3600
+    assert parse_duration(refit, "refit") == 36 * 3600
 
 
 @pytest.mark.parametrize(
