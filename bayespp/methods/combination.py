@@ -13,6 +13,11 @@ entry in the `reasons` of the `Stack` is then the text of an explanation, and is
 `Forecast` consists of a `Stack` (`_distributions`) and of *keys*, which are the columns that
 identify its rows, such as the station and times.
 
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response` holds its type and
+classes. `_response_types` lists the types that a model accepts, and `RESPONSE_TYPES` is all six.
+
 Most models give one forecast for each row of a table. The `Blend` model instead merges all the
 weather model runs that are available when a forecast is issued, so its forecast has different rows
 than the table. The flag `issues_forecasts` in a model's `_requirements`, an object that describes
@@ -128,6 +133,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     def __post_init__(self) -> None:
         """Check that the models share their response, and that any given weights match them."""
+        # Any other string is an error, and is probably a column that belongs in `case_weights`.
         reject_column_as_weights(self, ("equal", "learned"))
         super().__post_init__()  # This also converts lists in the options to tuples.
         responses = [model.response_column for model in self.models]

@@ -12,6 +12,10 @@ have fixed names: `station`, `init_time`, `valid_time`, `lead_hours`, `model` (t
 and `member` (of an ensemble). `EMOS` (ensemble model output statistics), which an error message
 suggests, is the package's basic regression model.
 
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response` holds the `type`.
+
 The private methods here are called by the subclasses or by the base class `Model`, which also
 supplies two more options. `by` names the columns that divide the table into parts that are fitted
 separately, and `members` names the columns that hold the members of an ensemble forecast.

@@ -14,6 +14,12 @@ distinct values of a categorical predictor, such as a station's name. The messag
 The *role columns* (`ROLES`) identify a forecast. They are `station`, `init_time`, `valid_time`,
 `lead_hours`, `model` (the weather model) and `member` (of an ensemble). The user's own names for
 such a column are its *aliases*, and `model._key_columns.roles` maps each role column to them.
+
+A *direction* is a column of compass directions in degrees, and a response that is one has the
+`response_type` "circular". Its *speed* is the matching column, such as `wind_speed` for
+`wind_direction`. The *components* of a direction `x` are its sine and cosine, which are named
+`sind(x)` and `cosd(x)` after the two `COMPONENT_FUNCTIONS`. `read_component` computes one of them,
+and `direction_of_component` returns `x` for such a name, or None for any other name.
 """
 
 from collections.abc import Callable, Container, Sequence

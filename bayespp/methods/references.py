@@ -3,8 +3,8 @@
 `RawEnsemble` passes on a weather model's ensemble without post-processing it, and `Climatology`
 uses the distribution of past observations. `baseline_for` chooses a reference for a given model.
 
-Each of the two classes is a statistical model, and holds that model's options. Its base class calls
-its `fit_table`, which returns the fitted model (the *fit*), and the fit's `distribution`, which
+Each of the two is a statistical model, and holds that model's options. Its base class calls its
+`fit_table`, which returns the fitted model (the *fit*), and the fit's `distribution`, which
 forecasts the rows of a table. Their `context` argument is not needed here. To save a fit, bayespp
 writes the dictionary that its method `state` returns, and the name of the model's type, `kind`. The
 model's `restore` rebuilds the fit from that dictionary.
@@ -17,8 +17,15 @@ row, or the reason why that row has none.
 
 Three more options are inherited. `units` is the unit of the response, and `column_units` maps the
 names of columns to their units. `weights` names a column of case weights, which `row_weights`
-reads. The column `valid_time` holds the time that a row forecasts. A model's `_response` gives the
-type of the response, such as continuous, binary or circular, and the labels of any classes.
+reads. The column `valid_time` holds the time that a row forecasts.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. The options `response_type` and
+`response_classes` set the type and list the classes, which are otherwise inferred. A model's
+`_response`, also called its *coding*, holds the resulting `type` and `classes`, and its method
+`encode` converts a column of such values to floats. `_response_types` lists the types that a model
+accepts, and `RESPONSE_TYPES` is all six.
 """
 
 import math
@@ -159,6 +166,7 @@ class RawEnsemble(Model):
         columns = []
         for name in names:
             try:
+                # `get_response` reads the column, and converts compass points to degrees.
                 columns.append(coding.encode(get_response(table, name, coding)))
             except DataError as error:
                 raise DataError(
@@ -376,7 +384,8 @@ class ClimatologyFit(Fit):
             return ensemble_distribution(members_by_row, coding, self.lower)
         observed = self.observed[in_window]
         weights = np.ones(len(observed)) if self.weights is None else self.weights[in_window]
-        # Small weights are scaled up, so that the allowance for unseen values stays small.
+        # Small weights are scaled up, so that the pseudo-counts that are added for classes or
+        # directions that never occurred stay small in comparison.
         weights = weights / min(weights.mean(), 1)
         one_row = (
             class_frequencies(observed, weights, coding)
@@ -440,6 +449,8 @@ def baseline_for(model: Model) -> dict[str, Model]:
     # The climatology gets the same `by` and `roles` too. `_key_columns` holds those two options,
     # merged over the model and any models inside it.
     by, roles = model._key_columns.by, model._key_columns.roles
+    # `shared_weight_column`, `declared_type` and `declared_classes` likewise read an option from
+    # the model or from the models inside it.
     climatology = Climatology(
         model.response_column,
         by=by or None,

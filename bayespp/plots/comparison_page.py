@@ -2,13 +2,12 @@
 
 A `Comparison` holds the forecasts of each method for the same test rows, with their scores. One
 method is the reference, against which the others are measured by the continuous ranked probability
-score (CRPS). For classes, `comparison._main_score` names the score that replaces it, and
-`comparison._coding` gives the type of the observed variable. If the methods were cross-validated,
-the comparison also has the test rows and the fits (trained models) of the last split into training
-and test rows. A fit's `model` holds the settings of its statistical method, and a *spec* is those
-settings as a dictionary. A *raw* forecast is the output of a weather model before any statistical
-correction. A grouped fit holds a separate fit for each group of rows that share their values in the
-columns, such as `station`, that the model's option `by` names.
+score (CRPS). If the methods were cross-validated, the comparison also has the test rows and the
+fits (trained models) of the last split into training and test rows. A fit's `model` holds the
+settings of its statistical method, and a *spec* is those settings as a dictionary. A *raw* forecast
+is the output of a weather model before any statistical correction. A grouped fit holds a separate
+fit for each group of rows that share their values in the columns, such as `station`, that the
+model's option `by` names.
 
 A row is identified by columns such as `station`, `model` (the weather model), `init_time` (the
 start of its run), `valid_time` and `lead_hours`. A `Forecast` and a `Comparison` have these columns
@@ -17,6 +16,15 @@ functions that are imported from the other modules of `bayespp.plots`, such as `
 `by_station`, each draw the figure that its caption here describes. An *effect* is the contribution
 of one term or predictor to a regression. `raw_reference.comparison` is a second comparison, in
 which the raw forecast is the reference.
+
+The *response* is the observed variable. The *type* of the response is continuous, count, binary,
+ordinal, categorical or circular. The *classes* are the categories of a binary, ordinal or
+categorical response, and a circular response is a *direction*, which is a compass direction in
+degrees. `comparison._coding` holds the `type`. `is_quantity` is true for a continuous or count
+response, and `has_informative_intervals` for every type but binary and categorical.
+`comparison._main_score` describes the score that ranks the methods, which for classes is the Brier
+score or the ranked probability score instead of the CRPS. It has a `short` name, a `unit`, and an
+`introduction`, which is the full name with any abbreviation.
 """
 
 from collections.abc import Iterator, Sequence

@@ -4,6 +4,10 @@ The argument `fit` is a fitted model, whose method `conditional_effects` compute
 comes from `EMOS` (ensemble model output statistics, a distributional regression) or `Program` (such
 a regression with a user's NumPyro function). The *response* is the column that it forecasts.
 `Panels` provides the Matplotlib Axes, in a new figure or in that of the user.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees.
 """
 
 from collections.abc import Mapping
@@ -160,7 +164,8 @@ def _quantity_label(fit: Fit, quantity: str) -> str:
         location: with_unit("Location", location_unit(fit)),
         scale: with_unit("Scale", location_unit(fit)),
     }
-    coding = fit.model._response  # This gives the type of the response, and its classes.
+    coding = fit.model._response  # This holds the response's `type` and the labels of its classes.
+    # `class_column_name` gives the `quantity` for the probability of a class, such as "p_eq_snow".
     labels |= {class_column_name(label): f"Probability of {label}" for label in coding.classes}
     if coding.type == "binary":
         labels[expected] = f"Probability that {column} is {coding.classes[1]}"

@@ -144,7 +144,9 @@ def effects(fit: Fit, level: float = 0.95, *, ax: AxesLike | None = None) -> Fig
 def effects_guide(fit: Fit) -> str:
     """Return sentences for a caption that explain the figure of `effects`."""
     targets = "to the quantity that its axis names"
-    if is_quantity(fit.model._response):  # The response is neither a class nor a direction.
+    # This is true if the observed variable is continuous or a count, and false if it is a category
+    # or a compass direction.
+    if is_quantity(fit.model._response):
         targets = (
             "to the location (the centre of the forecast), to the log scale (its width) or to a "
             "coefficient"

@@ -8,8 +8,14 @@ before post-processing. The column `model` names the weather model, and `member`
 ensemble. A `Blend` is a statistical model that combines several weather models into one forecast.
 
 A forecast's `provenance` is a dictionary that includes the name of the response, and its `_units`
-is the unit of the response. Its `_coding` gives the type of the response, and converts the labels
-of any classes to floats. A `Source` is a table, or the path of a data file.
+is the unit of the response. A `Source` is a table, or the path of a data file.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A forecast's `_coding` holds the `type`,
+and its method `encode` converts a column that `get_response` has read to floats. `is_quantity` is
+true for a continuous or count response. `require_number_line` raises an error for a categorical or
+circular one, whose values have no order.
 
 `colour(i)` is the i-th of the palette's `COLOURS`, `REFERENCE_LINE` is the style of a dashed guide
 line, and `escape_text` stops matplotlib from reading text as markup.
@@ -149,7 +155,7 @@ def series_fan_chart(
     if forecast._coding.has_classes:
         draw_observed_classes(ax, forecast._coding, times, observed)
     else:
-        # A line between directions would cross the whole chart whenever they pass north.
+        # A line between directions would cross the whole chart wherever 360° wraps to 0°.
         style = "-" if is_quantity(forecast._coding) else "x"
         ax.plot(
             times,
@@ -296,7 +302,8 @@ def _draw_raw_and_observed(
                 columns=[raw],
             )
     elif coding.type == "circular":
-        # Each member is drawn as a point, because neither lines nor means allow for passing north.
+        # Each member is drawn as a point, because lines and means are wrong where a direction wraps
+        # around from 360 to 0 degrees.
         rows = table.merge(
             keys[[name for name in ("init_time", "valid_time") if name in table and name in keys]]
         )

@@ -17,6 +17,11 @@ The *effect* of a penalised term is its contribution to the location or the log 
 forecast. The *embeddings* of a network are the vectors that it learns for the categories of an
 input, such as the stations.
 
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response`, also called its
+*coding*, holds the `type` and any classes. `with_coding` attaches it to forecast distributions.
+
 A `ReportItem` is a figure, a table or a list, with its caption. Functions named `*_items` yield
 several of them. The functions that are imported from the other modules of `bayespp.plots` draw the
 figures that the captions here describe.
@@ -245,6 +250,7 @@ def _raw_content(fit: AdditiveFit | NetworkFit, raw: RawColumns) -> tuple[Report
             groups=pd.DataFrame({"position": table.index}),
             weights=fit.model.row_weights(table),
         )
+        # This pairs each scored row with its row of `table`, where the raw forecast is looked up.
         inputs = InputRows(table, comparison.keys["position"].to_numpy())
         # The result has the scores of the fit and the raw forecast, or is None if no raw forecast
         # was found.

@@ -6,8 +6,18 @@ in `ens_mean`. The others have a prefix, as in `log_scale:ens_sd`.
 
 The argument `fit` is a fitted statistical model, and `fit.model` holds its settings. The *response*
 is the observed column that it forecasts. One model can contain others, and `walk_models` yields a
-model and all those inside it, outermost first. A model's `_response` gives the type of the response
-and its classes. For classes and directions, the location is not the centre of the forecast.
+model and all those inside it, outermost first.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response`, also called its
+*coding*, holds the `type` and the labels of any `classes`. `is_quantity` is true for a continuous
+or count response.
+
+For classes, the linear predictors are log odds. A categorical response has one for each class but
+the first, with a prefix such as `log_odds[snow]`. For a direction θ, they multiply cos θ, sin θ,
+cos 2θ and so on in the log density, and have the prefixes `sin1`, `cos2` and so on. In both cases,
+the first linear predictor takes the place of the location and has no prefix.
 """
 
 import re

@@ -14,8 +14,15 @@ time that is forecast, and `lead_hours` is how long after the start that is. A f
 is the unit of the response. The type `Source` stands for a table or the path of a data file, and
 `as_table` reads it. `numbers` returns a column of a table as an array of floats.
 `coordinate_columns` returns the names of a table's longitude and latitude columns, if it has both.
-A `MapCanvas` draws values at fixed locations, which `LonLat` holds as a pair of arrays. A
-`ResponseCoding`, which is a forecast's `_coding`, gives the type of the response and its classes.
+A `MapCanvas` draws values at fixed locations, which `LonLat` holds as a pair of arrays.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A forecast's `_coding` holds the `type`,
+and its `values` are the numbers that stand for the classes in a forecast. `category_names` lists
+the classes in the order in which they are shown, and `category_indices` converts those numbers to
+positions in that list. `require_number_line` raises an error for a categorical or circular
+response, whose values have no order.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -142,6 +149,7 @@ def _central_values(forecast: Forecast) -> tuple[str, np.ndarray]:
     coding = forecast._coding
     if not coding.has_classes:
         return "Mean", forecast.mean()
+    # `mass` gives each row's probability of each class, and `missing` marks rows with no forecast.
     most_likely = forecast._distributions.mass(coding.values[None]).argmax(axis=1)
     return "Most likely class", np.where(forecast.missing, np.nan, coding.values[most_likely])
 
@@ -318,7 +326,9 @@ def skill_map(comparison: Comparison, *, ax: AxesLike | None = None) -> Figure:
     panels = canvas.create_panels(len(mean_crps.columns), ax)
     reference_ax, *skill_axes = panels.axes
     reference_crps = mean_crps.pop(comparison.reference)
-    score = comparison._main_score  # This has the score's names, which depend on the response.
+    # This holds the `short` and `long` names of the score, its `unit`, and the name of its `skill`.
+    # For classes, `crps` is the Brier score or the ranked probability score.
+    score = comparison._main_score
     title = f"{score.short} of {comparison.reference}"
     label = with_unit(f"Mean {score.long}", score.unit)
     canvas.draw_values(reference_ax, reference_crps.to_numpy(), title, label, cmap="magma_r")

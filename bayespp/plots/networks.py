@@ -73,6 +73,7 @@ def learning_curve(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
     panel.set_xlabel("Training step (step 0 is the linear regression)")
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss. The
     # CRPS has the unit of the distribution's location parameter, which `location_unit` gives.
+    # `fit_score(fit).long` is the score's full name, which depends on the observed variable.
     crps_label = with_unit(f"Mean {fit_score(fit).long}", location_unit(fit))
     is_crps = fit.model._head.score == "crps"
     label_axes(panel, y=crps_label if is_crps else "Mean negative log-likelihood")
@@ -166,6 +167,9 @@ def network_items(fit: NetworkFit, test_rows: pd.DataFrame | None = None) -> Ite
         row_type = "held-out" if test_rows is None else "test"
         caption = f"The predictors that matter most on the {row_type} rows. {IMPORTANCE_GUIDE}"
         yield figure_item(caption, importance_figure(values, fit_score(fit)))
+        # Partial dependence shows quantiles if the observed variable is continuous or a count.
+        # Otherwise it shows the probability of each category (class) or range of compass directions
+        # (sector).
         guide = (
             "The line or dot is the median, and the band or bar is the 80% interval."
             if fit._has_quantile_dependence

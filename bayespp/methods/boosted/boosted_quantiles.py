@@ -6,8 +6,13 @@ counts and directions are forecast through a likelihood instead of quantiles, by
 
 The data is a pandas DataFrame in which each row holds the output of a weather model and, if there
 is one, the matching observation. The *response* is the observed column, and the *raw forecast* is
-the weather model's forecast of it before post-processing. A model's `_response` gives the type of
-the response and any classes.
+the weather model's forecast of it before post-processing.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response` holds the `type`,
+which the option `response_type` can set. `_response_types` lists the types that a model accepts,
+and `RESPONSE_TYPES` is all six.
 
 The trees for a continuous response are trained in two stages. The first predicts the *centre*,
 which is a point forecast that is insensitive to outliers, and the second predicts the distance from
@@ -124,6 +129,8 @@ class BoostedQuantiles(ForecastCorrectionModel):
         # The calendar features are the day of the year and the hour of the day.
         calendar_features = select_calendar_features(complete_table, excluded)
         names = [*self._predictor_names(table), *calendar_features]
+        # A raw forecast that is a class or a direction cannot enter a linear regression. It becomes
+        # an ordinary predictor, and `linear_forecast` then returns zeros.
         if self.forecast and not is_forecast_linear(self, table):
             names = list(dict.fromkeys([str(get_column(table, self.forecast).name), *names]))
         raw_forecast = linear_forecast(self, complete_table)
@@ -133,6 +140,7 @@ class BoostedQuantiles(ForecastCorrectionModel):
         # predict rows outside the training data.
         identifier_columns = find_identifier_columns(complete_table, names, folds)
         names = [name for name in names if name not in identifier_columns]
+        # `_directions` names the predictors that are compass directions.
         encoder = BoosterFeatureEncoder.from_training_table(
             complete_table, names, raw_forecast, self._directions
         )
@@ -141,6 +149,9 @@ class BoostedQuantiles(ForecastCorrectionModel):
         n_rows = len(complete_table)
 
         if self._response.type != "continuous":
+            # In Newton boosting, each tree takes a Newton step on the log-likelihood. `positions`
+            # numbers the classes from 0, and leaves counts and directions unchanged.
+            # `raw_direction` is the raw forecast in degrees if that is a direction, or else 0.
             newton_data = NewtonTrainingData(
                 features=features,
                 category_counts=encoder.level_counts,
@@ -278,7 +289,11 @@ class BoostedQuantilesFit(BoostedTreesFit):
     def _predict_rows(
         self, table: pd.DataFrame, features: BoosterFeatures, folds: np.ndarray
     ) -> Distribution:
-        """Predict each row's quantiles, and interpolate them to a distribution."""
+        """Predict each row's quantiles, and interpolate them to a distribution.
+
+        `folds` holds the training fold of each row, whose trees were trained without that row. A
+        row that is marked as having no fold is predicted by the trees of all folds together.
+        """
         standardized = self.stages.predict_quantiles(features, folds)
         quantiles = _interpolate_quantiles(
             self.stages.quantile_levels, self.y_median + self.y_scale * standardized

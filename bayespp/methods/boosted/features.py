@@ -4,7 +4,9 @@ A *table* is a pandas DataFrame with one row for each place and time that is for
 forecast* is a weather model's own forecast of the observed variable, before any statistical
 post-processing. A *factor* is a categorical predictor, and its *levels* are its distinct values. A
 level is *new* if it did not occur in training. The *calendar features* are the day of the year and
-the hour of the day, which are computed from the times.
+the hour of the day, which are computed from the times. A column `x` of compass directions in
+degrees is replaced by two numeric predictors, its sine `sind(x)` and its cosine `cosd(x)`, which
+are called its *components*.
 
 A numeric predictor is encoded in three steps:
 
@@ -132,6 +134,7 @@ class BoosterFeatureEncoder(NamedTuple):
     @property
     def source_columns(self) -> list[str]:
         """The column from which each predictor is read, or from which it is computed."""
+        # `direction_of_component` gives `x` for `sind(x)` or `cosd(x)`, and otherwise None.
         return [
             self.time if name in CALENDAR_PERIODS else direction_of_component(name) or name
             for name in self.predictors.names

@@ -8,7 +8,9 @@ This module uses the following terms:
 
 - A *table* is a pandas DataFrame in which each row holds the forecast of a weather model and, if it
   is available, the matching observation.
-- The *response* `y` is the observed column.
+- The *response* `y` is the observed column. Its *type* is continuous, count, binary, ordinal,
+  categorical or circular (a compass direction). The *classes* are the categories of a binary,
+  ordinal or categorical response.
 - `z` is the matrix of the predictors on which the trees split, of shape (rows, predictors).
 - `x` is the design matrix of the regression in the nodes of a `MOSForest` (MOS stands for model
   output statistics) or a `DistributionalForest`. It has no columns for a `QuantileForest`. The
@@ -344,7 +346,7 @@ class BaggedFit(Fit):
             missing_piece(positions[~has_forecast], "the row is never out of bag"),
             (positions[has_forecast], distribution),
         ]
-        # `with_coding` records the type of the response, such as a count, and any classes.
+        # `with_coding` attaches `_response`, the response's type and classes, to the forecasts.
         return with_coding(Stack.from_pieces(n_rows, pieces), self.model._response)
 
     def _describe_size(self) -> str:

@@ -11,7 +11,8 @@ This module uses the following terms:
   is known, the matching observation. `numbers` reads a column of a table as floats.
 - The *response* is the observed column. It follows a parametric family of distributions, whose
   location and log scale each have a linear predictor. The design matrix `x` holds the columns of
-  all linear predictors side by side.
+  all linear predictors side by side. The *classes* of a binary, ordinal or categorical response are
+  its categories. A *direction* is a column of compass directions in degrees.
 - The *split variables* `z`, which users call `predictors`, are the columns on which nodes are
   split. `mtry` is the number of them that are drawn at random as candidates for each node. The
   *regressors*, in contrast, are the variables in the formula.
@@ -267,7 +268,9 @@ class ForestFit(BaggedFit, PartitionedFit):
             True
         """
         names = self.predictors.names
-        # The trees split a compass direction x by its sine `sind(x)` and its cosine `cosd(x)`.
+        # The trees split a direction x by its two components, which are its sine `sind(x)` and its
+        # cosine `cosd(x)`. `COMPONENT_FUNCTIONS` names those two functions, and `compute_component`
+        # applies one of them.
         components = {
             function: names.index(name)
             for function in COMPONENT_FUNCTIONS
@@ -355,8 +358,11 @@ class ForestFit(BaggedFit, PartitionedFit):
         `rain`.
         """
         if table is None:
+            # The coding describes how the response is stored as numbers. `root.y` numbers any
+            # classes from 0, and `coding.values` holds the number that stands for each class in a
+            # table or a forecast.
             coding = self.model._response
-            if coding.has_classes:  # `root.y` numbers the classes from 0, unlike a table.
+            if coding.has_classes:
                 return ForestScoringData(coding.values[self.root.y.astype(int)], self.root.x)
             y = self.model._formula.response.transform.inverse(self.root.y)
             return ForestScoringData(y, self.root.x)

@@ -25,6 +25,13 @@ This module uses the following terms:
 A *model* holds the settings of a statistical method, and a *fit* is the result of fitting it. The
 subclasses of the classes here are in `tree.py` and `forest.py`. The base class `Regression`
 supplies the parsed `_formula` and the `_family`.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response` holds the `type`.
+`_response_types` lists the types that a model accepts, and `RESPONSE_TYPES` is all six. An ordinal
+response is modelled by dividing a latent variable into classes at *cut points*. The *gaps* are the
+distances between consecutive cut points, and are the family's shape parameters.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -236,6 +243,7 @@ class PartitioningModel(Regression):
         # the `design` object that builds the formula's design matrix.
         complete = self._usable_rows(table)
         # `learn` drops the constant columns, and records the categories of the categorical ones.
+        # It replaces each predictor in `_directions`, a compass direction, by its sine and cosine.
         predictors, z = Predictors.learn(
             complete.table, self._predictor_names(complete.table), self._directions
         )
@@ -304,6 +312,9 @@ class PartitioningModel(Regression):
             refit=self.split_rule == "likelihood",
             units=training.clusters,  # The grower calls the clusters of rows `units`.
             has_case_weights=training.weights is not None,
+            # A large node chooses its split on a subsample, which needs enough "events". These are
+            # rows whose response differs from the median if this is true, or else from the lowest
+            # value.
             events_around_median=self._response.type != "continuous",
         )
 
@@ -408,6 +419,7 @@ class PartitionedFit(Fit, HasCoefficients):
     def _gap_names(self) -> tuple[str, ...]:
         """The names of the log gaps between the cut points of an ordinal response, if it is one."""
         is_ordinal = self.model._response.type == "ordinal"
+        # The family's `predictor_names` are the names of its shape parameters.
         return self.model._family.predictor_names if is_ordinal else ()
 
     @property

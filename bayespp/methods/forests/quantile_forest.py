@@ -17,6 +17,13 @@ This module uses the following terms:
 
 The option `trees` of the model is a count, whereas the attribute `trees` of the fit is a `Trees`
 object that holds the grown forest.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular. The
+*classes* are the categories of a binary, ordinal or categorical response, and a circular response
+is a *direction*, which is a compass direction in degrees. A model's `_response` holds the `type`.
+`_response_types` lists the types that a model accepts, and `RESPONSE_TYPES` is all six. Unless the
+response is continuous, its possible values are divided into *bins*, such as one per class, and a
+forecast is a weighted histogram of the training observations.
 """
 
 import math
@@ -123,7 +130,8 @@ class QuantileForest(NonparametricModel):
         used_table = table.take(used_rows)
         y = observed[used_rows]
         # The inherited options `predictors` and `exclude` select the predictor columns. `learn`
-        # drops the constant ones, and records the categories of the categorical ones.
+        # drops the constant ones, and records the categories of the categorical ones. It replaces
+        # each predictor in `_directions`, a compass direction, by its sine and cosine.
         predictors, z = Predictors.learn(used_table, self._predictor_names(table), self._directions)
         n_predictors = z.shape[1]
         default_mtry = math.ceil(n_predictors / 3)
@@ -137,6 +145,7 @@ class QuantileForest(NonparametricModel):
         trees = grow_regression_trees(
             z,
             predictors.level_counts,  # This is the number of categories, or 0 for a numeric column.
+            # The splits minimize the variance of these targets, such as indicators of the classes.
             y if histogram is None else histogram.split_targets(),
             trees=self.trees,
             mtry=resolve_mtry(self.mtry, default_mtry, n_predictors),
