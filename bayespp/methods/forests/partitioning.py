@@ -419,7 +419,7 @@ class PartitionedFit(Fit, HasCoefficients):
     def _gap_names(self) -> tuple[str, ...]:
         """The names of the log gaps between the cut points of an ordinal response, if it is one."""
         is_ordinal = self.model._response.type == "ordinal"
-        # The family's `predictor_names` are the names of its shape parameters.
+        # The family's `predictor_names` name the linear predictors of its shape parameters.
         return self.model._family.predictor_names if is_ordinal else ()
 
     @property
