@@ -5,7 +5,8 @@ pandas DataFrame with one row per forecast, UTC times and NumPy dtypes. The colu
 forecast have the names that are listed in `ROLES`: `station`, `init_time` (the start of a
 weather model's run), `valid_time` (the time that is forecast), `lead_hours` (their difference),
 `model` (the weather model) and `member` (of an ensemble). The response is the observed column that
-is forecast.
+is forecast. Its *type* is "continuous", "count", "circular" (a compass direction in degrees),
+"binary", "ordinal" or "categorical". The categories of the last three are called *classes*.
 
 A statistical model may be fitted separately to each group of rows that share their values in the
 columns `by`. A *site* is one station within one such group, or simply a station if there are no
@@ -47,9 +48,9 @@ class CheckedTable:
         predictors: the columns that the statistical model uses, apart from the response and the
             columns in `ROLES`.
         by: the columns that split the table into groups that are fitted separately.
-        coding: the type of the response, and the labels of any classes. The table holds a response
-            that is not continuous as floats.
-        directions: the columns that are compass directions.
+        coding: a record of the response's type and the names of any classes. In the table, each
+            class has been replaced by a float that stands for it.
+        directions: the columns that hold compass directions in degrees.
         dtypes: the dtype of each column, by name.
     """
 
@@ -85,7 +86,7 @@ class CheckedTable:
 
     @property
     def is_quantity(self) -> bool:
-        """Whether the response is a number on a line, as opposed to a class or a direction."""
+        """Whether the response is continuous or a count, and so not a class or a direction."""
         return self.coding.type in ("continuous", "count")
 
     def compute_once(self, function: Callable[["CheckedTable"], Result]) -> Result:

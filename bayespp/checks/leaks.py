@@ -1,7 +1,9 @@
 """The check for target leakage: predictors that were computed from the observation.
 
 Such a predictor is not known when a forecast is made, and it makes a model look better than it is.
-This module is for an observation that is a number on a line, and `typed_leaks.py` for the others.
+This module handles observations that are continuous or are counts. `typed_leaks.py` handles those
+that are categories or compass directions.
+
 The check looks for relations that are too exact for a real forecast. A predictor leaks if it
 
 - is a copy or any other monotone function of the observation, such as a flag (a column with two

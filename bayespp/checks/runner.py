@@ -5,6 +5,10 @@ dtypes, and any columns that identify a row must be named `station`, `init_time`
 `lead_hours`, `model` (the weather model) or `member`. The response is the column of observations
 that a statistical model is fitted to. No check changes the table or raises an error.
 
+The *type* of a response is "continuous", "count", "circular" (a compass direction in degrees), or
+one of the `CLASS_TYPES`, which are "binary", "ordinal" and "categorical". The categories of those
+three are called *classes*. A `ResponseCoding` records the type and the names of any classes.
+
 Each check takes a `CheckedTable`, which wraps the table, and returns a `Finding` for each likely
 fault. A `Finding` holds the message of a warning and its *code*, which is a short name for the
 cause. `CHECKS` lists the checks by their codes.
@@ -33,6 +37,8 @@ from bayespp.table.responses import CLASS_TYPES, CONTINUOUS, ResponseCoding, Res
 
 def _detect_any_leaks(data: CheckedTable) -> list[Leak]:
     """Search for predictors that reveal the observation, by the rules for its type."""
+    # `is_quantity` is true for a continuous response or a count. `detect_typed_leaks` handles
+    # classes and compass directions.
     return detect_leaks(data) if data.is_quantity else detect_typed_leaks(data)
 
 
@@ -55,13 +61,13 @@ CHECKS: dict[str, Callable[[CheckedTable], list[Finding]]] = {
     "shifted_observations": check_shifted_observations,
     # Two classes of the response differ only in letter case or spacing.
     "similar_classes": check_similar_classes,
-    # A direction is 0 so often that this probably stands for a calm.
+    # The observed direction is 0 (north) so often that 0 probably means that there was no wind.
     "calm_as_north": check_calms_as_north,
 }
 # These checks run only for the listed types of response. All others run for every type.
 _SUITABLE_TYPES: dict[str, tuple[ResponseType, ...]] = {
     "gross_error": ("continuous", "count"),
-    "broken_feed": ("continuous", "count", "binary", "ordinal"),  # It needs an order.
+    "broken_feed": ("continuous", "count", "binary", "ordinal"),  # Values must be ordered.
     "stuck_sensor": ("continuous", "count", "circular"),  # A class can last for months.
     "shifted_observations": ("continuous", "count"),
     "similar_classes": CLASS_TYPES,
@@ -88,9 +94,9 @@ def run_checks(
             Other columns are never reported as implausible or as computed from the observation.
         by: the columns that split the table into groups that are fitted separately.
         skip: the codes of the checks to leave out. Codes that are not in `CHECKS` are ignored.
-        coding: the type of the response, and the labels of any classes. A response that is not
-            continuous must have been converted to floats.
-        directions: the columns that are compass directions.
+        coding: the type of the response, and the names of any classes. In the table, each class
+            must have been replaced by a float that stands for it.
+        directions: the columns that hold compass directions in degrees.
     """
     data = CheckedTable(table, response, predictors, by, coding, directions)
     findings = []

@@ -11,7 +11,8 @@ if it was given as text, such as "mm", in the argument `units` of `bayespp.read`
 option `column_units`, in the metadata of a file or at the end of the column's name. `Ranges` maps
 column names to pairs (minimum, maximum), and the width of a range is their difference.
 `find_column` looks up a column name, ignoring letter case and spacing, and returns None if there is
-no match.
+no match. `numeric_column_batches` reads the columns a few at a time. Each `batch` has their
+`names`, their `values` with axes (columns, rows), and the `minimum` and `maximum` of each.
 """
 
 from collections.abc import Mapping
@@ -56,7 +57,8 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
             That column is checked only for its units.
     """
     warn_about_leads(table, schema)
-    # Compass directions are never extreme, but may be in the wrong unit.
+    # `direction_columns` names the columns that hold compass directions, such as that of the wind.
+    # These are never extreme, but may be in radians instead of degrees.
     directions = direction_columns(schema)
     for batch in numeric_column_batches(table, directions) if directions else ():
         for name, values in zip(batch.names, batch.values, strict=True):
@@ -73,8 +75,6 @@ def check_against_training(table: pd.DataFrame, units: Mapping[str, str], schema
     max_shifts = _max_shifts(table, units, schema)
     mismatches: dict[str, str] = {}
     extremes: dict[str, tuple[float, float]] = {}
-    # The columns are read a few at a time, as a `batch`. It has their `names`, their `values` with
-    # axes (columns, rows), and the `minimum` and `maximum` of each.
     for batch in numeric_column_batches(table, ranges):
         extremes.update(
             zip(batch.names, zip(batch.minimum, batch.maximum, strict=True), strict=True)

@@ -13,6 +13,11 @@ A *role* is one of the column names in `ROLES`, which identify a forecast: `stat
 the command-line option `--role`, says which column has each role. The response is the column of
 observed values. The argument `observations` of `update` takes a separate table of observation rows.
 
+The categories of a binary, ordinal or categorical response are called *classes*, and their names
+are their *labels*. A "circular" response is a compass direction in degrees, such as that of the
+wind. `response_coding` returns a record of the response's `type` and classes, whose method `encode`
+replaces the labels by numbers, and whose method `decode` reverses that.
+
 All the runs and lead times that forecast one station and valid time share one observation. An
 `ObservationLayout`, always called `layout`, names the columns that identify an observation (`key`),
 and the response and any case weights (`value_columns`). A row's *key* is its values in the former.
@@ -165,8 +170,9 @@ class HeldData:
         return NewData(forecasts, separate_observations)
 
     def _observations_as_numbers(self, table: pd.DataFrame, is_update: bool) -> pd.DataFrame:
-        """Convert observed classes to numbers for merging, and drop the directions of calms.
+        """Convert observed classes and directions to numbers, so that tables can be merged.
 
+        A direction is set to missing where the table has a matching speed of 0.
         A class that was unseen in training prevents an update, but not a forecast.
         """
         name, coding = self.schema.response, response_coding(self.schema)
@@ -178,7 +184,7 @@ class HeldData:
         return table.assign(**{name: coding.encode(table[name], "raise" if is_update else "omit")})
 
     def _restore_labels(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Give observed classes their labels again, so that `--where` can name them."""
+        """Give observed classes their labels again, for the command-line filter `--where`."""
         name, coding = self.schema.response, response_coding(self.schema)
         if not coding.has_classes or name not in table:
             return table
@@ -348,6 +354,7 @@ class HeldData:
             layout: the columns that identify and hold the history's observations.
             has_values: whether the table must have the response. If not, only its key is returned.
         """
+        # The options for reading files include the model's `roles` and `by`.
         options = read_options_of(self.schema)
         if isinstance(source, pd.DataFrame):
             tables = [as_table(source, options.roles, options.by)]
@@ -361,7 +368,7 @@ class HeldData:
         """Give one table of observations the history's column names and units, and check it."""
         if has_values:
             table = name_observed_column(table, layout.response)
-        else:  # An observation that is being withdrawn need not be valid.
+        else:  # The table only identifies observations to delete, so its values may be invalid.
             table = table.drop(columns=find_column(table.columns, layout.response) or [])
         # `prepare` converts a table to the column names and units in the schema. `ensembles` is
         # emptied so that no column is treated as the members of an ensemble forecast.

@@ -103,6 +103,8 @@ def attach_keys(result: object, table: pd.DataFrame, model: ModelBase, fit_name:
             "Keep the table's order, or restore it before returning."
         )
     distributions = result._distributions if isinstance(result, Forecast) else as_stack(result)
+    # `model._response` records the type of the response, such as continuous, binary or a compass
+    # direction, and any categories. `with_coding` converts the distributions to that type.
     distributions = with_coding(distributions, model._response)
     # `_labels` keeps the table's index, to check the order of observations that are given later.
     return Forecast(distributions, keys, _key_columns=key_columns, _labels=table.index)
@@ -118,7 +120,8 @@ def check_interval_widths(forecast: Forecast, schema: Schema) -> None:
     # `disabled_codes` returns the `code` of each warning that the user has turned off.
     if schema.response not in schema.ranges or "implausible_spread" in disabled_codes():
         return
-    if schema.response_type != "continuous":  # Only a continuous scale is in the response's unit.
+    # For counts, categories and compass directions, no scale parameter is in the response's unit.
+    if schema.response_type != "continuous":
         return
     low, high = schema.ranges[schema.response]
     # If no scale parameter exceeds the range, the costly quantiles need not be computed.

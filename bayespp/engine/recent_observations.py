@@ -244,8 +244,9 @@ def _warn_about_faulty_sensors(held: HeldData, history: pd.DataFrame, new: pd.Da
     predictors = [name for name in schema.predictors if name in both]
     is_new = np.arange(len(both)) < len(new)
     is_new &= ~np.isnan(numbers_or_missing(both, schema.response))
-    # Each problem that a check finds has a message, and may have a mask of the affected `rows`.
+    # This records the type of the response, such as continuous or categorical, and any categories.
     coding = response_coding(schema)
+    # Each problem that a check finds has a message, and may have a mask of the affected `rows`.
     for problem in run_checks(both, schema.response, predictors, schema.by, skip, coding):
         if problem.rows is not None and (problem.rows & is_new).any():
             warn(problem.message, code=problem.code, columns=problem.columns)
@@ -259,7 +260,8 @@ def _may_hold_gross_errors(model: ModelBase, table: pd.DataFrame, schema: Schema
     """
     policy = gross_error_policy(model)
     is_enabled = policy == "omit" or (policy == "warn" and "gross_error" not in disabled_codes())
-    is_quantity = schema.response_type in ("continuous", "count")  # No class is extreme.
+    # The other types of response are categories and compass directions, which cannot be extreme.
+    is_quantity = schema.response_type in ("continuous", "count")
     if not (is_enabled and is_quantity) or schema.response not in schema.ranges:
         return False
     low, high = schema.ranges[schema.response]

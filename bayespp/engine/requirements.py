@@ -51,9 +51,10 @@ class Requirements:
             not converge.
         bounds: the lower and upper bound of the observed variable, such as 0 for rain, as set by
             the options of this model or of any model that it contains.
-        implied_response_type: the type of response, such as "binary", that the model's options
-            determine, as a family of distributions does. If it is None, the type is inferred from
-            the training table.
+        implied_response_type: the type of the observed variable ("continuous", "count", "binary",
+            "ordinal", "categorical", or "circular" for a compass direction), if it follows from the
+            model's options, such as the choice of the likelihood. If it is None, the type is
+            inferred from the training table.
         groups_per_task: the largest number of groups that one parallel task may fit together. For
             a value above 1, the model must subclass `Batched`, which fits them in one call.
         functions: the Python functions that the user passed as options of the model, by the name of

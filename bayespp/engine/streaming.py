@@ -7,8 +7,11 @@ table is to rename the columns that identify a row (to `station`, `init_time`, `
 
 The table is read twice, in *chunks* of consecutive rows. The first pass draws a random sample. The
 sample is checked for errors in the data, and determines the schema, which records the columns'
-types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model. If
-the observations may be classes, an earlier pass finds all of those.
+types, units and ranges. The second pass prepares one chunk at a time, and hands it to the model.
+
+The *response* is the observed column. Before the two passes, `resolve_response_of_parts` reads as
+many chunks as it needs to infer the response's type, such as continuous or categorical, and to find
+all of its categories. It records them in a copy of the model, so they are not inferred again.
 
 A `ChunkedTable` has its size in the attributes `rows` and `columns`, and its method `read` yields
 the chunks. A `Context` holds the settings of the user's call, such as a folder for checkpoints.
@@ -154,6 +157,8 @@ def _draw_sample(model: ModelBase[Fit], chunked_table: ChunkedTable) -> _RowSamp
             if not parts:
                 # This fills in the model's options `members` and `units` from the data.
                 model = infer_training_set(model, prepared, infer_response=False).model
+            # This replaces the categories of the response, if any, by numbers. `declared_schema`
+            # builds a schema from the model's options alone.
             table = encode_response(prepared.table, declared_schema(model))
             is_drawn = rng.random(len(table)) < fraction
             masked = omit_zero_weights(model, validate_training_weights(model, table))

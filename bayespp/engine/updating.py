@@ -192,8 +192,9 @@ def updated_training_set(
     """
     table = held.history
     schema = infer_schema(model, table, predictor_columns(model, table), held.schema.column_types)
-    # `periods` describes the columns that are statistics over time, such as six-hour sums. Neither
-    # that nor the meanings of any class codes can be inferred from the history.
+    # `periods` describes the columns that are statistics over time, such as six-hour sums. If the
+    # response holds numbers that stand for categories, `response_meanings` has the description that
+    # a NetCDF file gave for each number. Neither can be inferred from the history.
     periods, meanings = held.schema.periods, held.schema.response_meanings
     schema = replace(schema, periods=periods, response_meanings=meanings)
     table = cast_columns(table, schema)

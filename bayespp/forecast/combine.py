@@ -5,8 +5,12 @@ There are two ways to combine, which the argument `how` selects:
 - "quantile" takes a weighted average of the quantiles at each quantile level (Vincentization).
 - "mixture" takes a weighted average of the CDFs (a linear pool).
 
-Forecasts of classes or of a compass direction are always mixed. A forecast's `coding` gives the
-type of its variable, and the labels of any classes.
+A forecast's `coding` records the `type` of the variable that is forecast. That is "continuous",
+"count", "circular" (a compass direction in degrees), "binary", "ordinal" or "categorical". The
+categories of the last three are called *classes*. `coding.values` holds the number that stands for
+each class, and `coding.positions` converts such numbers to the indices 0, 1, 2 and so on.
+`with_coding` converts a continuous forecast to a given type. Forecasts of classes or of directions
+are always combined as a mixture, whatever `how` is.
 
 A row is one value to be predicted, such as the temperature at one station and time. `Distribution`
 is the base class of all objects that hold one probability distribution per row. Each forecast is a
@@ -227,7 +231,7 @@ def minimum_crps_weights(
 def _objective_from_quantiles(
     stacks: Sequence[Stack], y: np.ndarray, how: str, row_weights: np.ndarray
 ) -> _Objective:
-    """Return the objective for forecasts on the number line, whose quantiles serve as a sample."""
+    """Return the objective for continuous or count forecasts, using quantiles as a sample."""
     quantiles = np.stack([stack.quantile(MIDPOINT_LEVELS) for stack in stacks])
     errors = quantiles - y[:, None]  # (forecasts, rows, quantiles)
     errors *= row_weights[:, None]  # Multiplying a row's errors by w multiplies its CRPS by w.

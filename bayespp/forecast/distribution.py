@@ -5,6 +5,10 @@ such as that for a station at a certain time. Its methods take the values x or t
 (quantile levels) at which to evaluate it. These evaluation points have the shape (rows, points), or
 (1, points) to use the same ones for all rows, and the results have the shape (rows, points).
 
+The *type* of the variable is "continuous", "count", "circular" (a compass direction in degrees),
+"binary", "ordinal" or "categorical". The categories of the last three are called *classes*. A
+`ResponseCoding` records the type, and the names (labels) of any classes.
+
 Nothing here validates its input or handles rows without a forecast. That is left to the callers.
 """
 

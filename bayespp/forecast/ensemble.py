@@ -125,7 +125,7 @@ def quantiles_in_rank_order(
     In a row with m members, the member with the rank i becomes the quantile at the level
     (i − ½) / m. This is the reordering step of ensemble copula coupling. If the forecast is of a
     compass direction, the members are taken for directions in degrees too. They are then ranked
-    clockwise from the opposite of their circular mean, so that north is no boundary.
+    clockwise from the opposite of their circular mean, so that 359° and 1° are neighbours.
 
     Args:
         distribution: the forecast, with one distribution for each row.
@@ -135,6 +135,7 @@ def quantiles_in_rank_order(
     Returns:
         An array of the shape (rows, members), with NaN where a member or the forecast is missing.
     """
+    # `coding` describes the forecast variable, whose type is "circular" for a compass direction.
     if distribution.coding.type == "circular":
         vectors = np.exp(1j * np.radians(members % 360))
         members = np.angle(vectors * np.nansum(vectors, axis=1, keepdims=True).conj())

@@ -12,6 +12,14 @@ statistical model's `by` option, which fits that model separately for each combi
 values. The *response* is the observed variable that is forecast. A *family* is a parametric family
 of distributions, such as the normal.
 
+The *type* of the response is "continuous", "count", "circular" (a compass direction in degrees),
+"binary", "ordinal" or "categorical". The categories of the last three are called *classes*, and
+have an order unless the type is "categorical". The *label* of a class is its name, such as "snow".
+A `ResponseCoding` records the type and the labels. Its method `encode_argument` checks that values
+are possible for the type, and converts them to floats, and its method `labels` converts those back
+to labels. A statistical model takes the type in its option `response_type`. *Row labels* are
+unrelated to classes, and are the entries of a pandas or xarray index.
+
 The imported `as_...` functions check an argument and convert it, and take the argument's name for
 their error messages. `SpecError` is raised for an invalid option, and `DataError` for invalid data.
 """
@@ -124,7 +132,7 @@ class Forecast:
     _labels: pd.Index | None = None
 
     def __post_init__(self) -> None:
-        """Record the type and the classes in the provenance, from which files get them."""
+        """Add the response's type and classes to `provenance`, which is written to files."""
         if self.response_type != "continuous":
             recorded = response_provenance(self.response_type, self.classes)
             object.__setattr__(self, "provenance", {**self.provenance, **recorded})
@@ -270,6 +278,7 @@ class Forecast:
             >>> bpp.Forecast.from_parameters("normal", [10, 12], 2).quantile(0.975).round(2)
             array([13.92, 15.92])
         """
+        # `resolve_family` looks up the family by its name, and gives it the bounds.
         # The parameters are stored as the linear predictors of a regression would be: the location,
         # the log scale, and the other parameters (`shapes`) transformed to the real line.
         # `has_forecast` marks the rows in which no parameter is NaN.
@@ -906,6 +915,7 @@ def _create_forecast(
             xarray index, or a unit in `attrs["units"]` or in the name of a Series, the forecast
             inherits these.
     """
+    # Absent keys become a table without columns, and `labels` holds the row labels, if any.
     keys, labels = resolve_keys_and_labels(keys, values, len(has_forecast))
     distributions = Stack.from_mask(has_forecast, distribution, reason="its values are missing")
     units = declared_unit_of(values)

@@ -8,6 +8,10 @@ A `Distribution` holds one distribution of the variable Y for each row, where a 
 such as that for one station and time. Its methods take values x or quantile levels p of the shape
 (rows, points), for any number of evaluation points per row, and return that shape. The base class
 supplies the numerical integration for results that have no closed form.
+
+If Y is a compass direction in degrees, `degree_probabilities` divides the circle into 360 sectors,
+each centred on a whole degree. The family's method of that name returns None if it has no formula
+for their probabilities, and the base class then computes them from the CDF.
 """
 
 import math

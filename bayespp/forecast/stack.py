@@ -9,6 +9,10 @@ class that users get from a prediction, stores its distributions in a `Stack`.
 
 A row without a forecast has a *reason*, which is a clause that completes the sentence "The forecast
 is missing, because ...". Every result for such a row is NaN.
+
+Y is also called the *response*. Its *type* is "continuous", "count", "circular" (a compass
+direction in degrees), "binary", "ordinal" or "categorical". The categories of the last three are
+called *classes*. A `ResponseCoding` records the type, and the names (labels) of any classes.
 """
 
 from collections.abc import Iterable

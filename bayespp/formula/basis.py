@@ -15,6 +15,10 @@ The term `shrink(t_*)` regresses on all columns that match its glob patterns, an
 leading minus excludes columns. A term such as `spline(x, by=z)` is multiplied by z, which is called
 its `by` variable.
 
+A column x of compass directions in degrees enters a `shrink` term as its two *components*, the sine
+`sind(x)` and the cosine `cosd(x)`. `get_column_or_component` computes a component from such a name,
+and `direction_of_component` returns the name x, or None if the name is not that of a component.
+
 A term's columns of the design matrix are returned as a `MatrixPart`. It can store each distinct row
 only once, with an integer array `key` that gives the stored row for each row of the table. The
 bases of the other smooth terms are in the modules `splines`, `random_effects`, `time_terms` and

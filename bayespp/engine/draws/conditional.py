@@ -5,7 +5,8 @@ The *inputs* of a fitted regression model are the columns that it reads. One or 
 in one of these ways:
 
 - It has the value that the user gave.
-- A numeric column is fixed at its median, and a time at its latest value.
+- A numeric column is fixed at its median, a time at its latest value, and a compass direction (in
+  degrees) at its circular mean.
 - A categorical column, such as the station, has no typical value. The prediction is averaged over
   the combinations of such columns that occur, each counted once. The `coordinates`, which are the
   columns in a term such as `spatial(lon, lat)`, are treated likewise. Those combinations are called
@@ -48,7 +49,8 @@ class ReferenceValues:
     """The source of the values of those inputs that the user did not specify.
 
     Attributes:
-        inputs: the names, levels and training ranges of the model's inputs.
+        inputs: the names and levels of the model's inputs. Its `schema` records the type and the
+            training range of each column.
         rows: the reference rows, or None if there are none.
         trained_until: the valid time of the last training observation, if it is known.
     """
@@ -61,7 +63,8 @@ class ReferenceValues:
         """Return a sample of an input's values, or None if nothing is known about them."""
         if self.rows is not None:
             values = self.rows[name]
-            # A calm has no direction, so its row may hold a missing value or a code such as 999.
+            # Without wind there is no wind direction, so a row may hold NaN or a placeholder such
+            # as 999.
             return values[values.between(-180, 360)] if self._is_direction(name) else values
         if name in (levels := self.inputs.levels):
             # Levels are stored as text. This converts them back if the column held numbers.
@@ -116,7 +119,7 @@ class ReferenceValues:
         That is the latest time, the circular mean of a compass direction, or else the median.
         """
         values = self.sample(name)
-        if self._is_direction(name):
+        if self._is_direction(name):  # The first of the circular statistics is the mean.
             return pd.Series(compute_circular_statistics(values.to_numpy(float)[:, None])[0])
         return _quantiles(values, [1.0 if holds_times(values) else 0.5])
 

@@ -6,12 +6,18 @@ response, its expected value, the location or scale of its distribution, or a *s
 value that the user's NumPyro function records with `numpyro.deterministic`. The draws are *joint*,
 which means that all rows share the parameters within one draw.
 
+A `ResponseCoding` records the `type` of the response, which is "continuous", "count", "circular" (a
+compass direction in degrees), "binary", "ordinal" or "categorical". The categories of the last
+three are called *classes*. It lists their names in `classes`, and the numbers that stand for them
+in `values`. Such responses have further variables: `p_eq_snow` is the probability of the class
+"snow", and `expected_sin` and `expected_cos` are the expected sine and cosine of a direction.
+
 A *fit* is a fitted statistical model. A model with the option `by` is fitted separately to each
 *group* of rows that share their values in the `by` columns, such as to each station.
 
 The error messages refer to the fit's public method `predict_draws`. Its argument `draws` limits the
 number of draws, and `variables` selects the variables by name. `fit.group(...)` returns the fit of
-one group.
+one group. The functions that summarize one variable take its name in the argument `quantity`.
 """
 
 import hashlib

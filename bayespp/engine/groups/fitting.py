@@ -7,7 +7,8 @@ prevented one.
 
 Each task fits a batch of several groups, and returns a `GroupedFit` for them. Tasks may run in
 threads or on Dask. A `Context` carries the Dask client and the checkpoint, a folder that stores the
-results of finished tasks so that an interrupted call can resume.
+results of finished tasks so that an interrupted call can resume. The client and the checkpoint
+are together called the *resources*.
 """
 
 from collections.abc import Callable, Sequence
@@ -77,6 +78,8 @@ def fit_partitions(
     readers = (
         partial(read_partition, batch, i) for batch in partitions for i in range(len(batch.keys))
     )
+    # This reads as many partitions as it needs to infer the type of the observed column, such as
+    # continuous or categorical, and any categories. It records them in a copy of the model.
     model = resolve_response_of_parts(model, readers)
     # This is the context for the fit of each group, which has neither the client nor the
     # checkpoint.
@@ -89,8 +92,9 @@ def fit_partitions(
         return _run_fit_tasks(model, [partial(make_task, batch) for batch in partitions], context)
 
     fit = fit_all(model)
-    # Each task decides from its own rows which predictors are compass directions. The groups must
-    # share one model, so they are fitted again if only some tasks recognized a direction.
+    # Each task decides from its own rows which predictors are compass directions in degrees.
+    # `_directions` names them, and the model's option `column_types` marks each as a "direction".
+    # The groups must share one model, so they are fitted again if the tasks disagree.
     directions = {frozenset(group.model._directions) for group in fit._group_fits()}
     if len(directions) == 1:
         return fit

@@ -129,8 +129,9 @@ class TableFitTask(FitTask):
 class PartitionFitTask(FitTask):
     """A task that reads its groups from some partitions of a Parquet folder, wherever it runs.
 
-    Each partition is a subfolder such as `station=A`, and holds whole groups. The type of the
-    response and its classes must already be set in the model, because all partitions share them.
+    Each partition is a subfolder such as `station=A`, and holds whole groups. The model must
+    already record the type of the response (the observed column), such as continuous or
+    categorical, and any categories. All partitions share these, so a task does not infer them.
     """
 
     partitions: PartitionBatch  # Its `keys` hold one mapping per partition, like {"station": "A"}.
@@ -149,9 +150,9 @@ class PartitionFitTask(FitTask):
             prepared = prepare_for_models(self.partitions.read(), self.model)
             if not len(prepared.table):
                 return []
-            # `infer_training_set` uses the table to fill in two options of the model: the names of
-            # the columns of ensemble members, and the physical units. `check_training_set` warns
-            # about values that are likely to be errors.
+            # `infer_training_set` uses the table to fill in options of the model: the columns of
+            # ensemble members, the physical units, and which predictors are compass directions.
+            # `check_training_set` warns about values that are likely to be errors.
             training = infer_training_set(self.model, prepared, infer_response=False)
             model, table, schema = check_training_set(training)
         by = group_columns(model, table)
