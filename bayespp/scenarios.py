@@ -13,6 +13,11 @@ relevant options: `roles` gives the user's own names for columns such as `statio
 `valid_time`, and `by` lists the columns that divide the rows into groups to be fitted separately.
 The forecast records both in `_key_columns`.
 
+The *response* is the observed variable. If it is binary, ordinal or categorical, its categories are
+called *classes*, and their *labels* are how the user writes them, such as "snow" or 3. If it is
+"circular", it is a compass *direction* in degrees. The forecast's `_coding` records which of these
+applies, and converts labels to floats. Its `_require_order` raises an error for unordered classes.
+
 A `Source` is a table, or the path of a file that holds one. `HOUR` and `DAY` are numbers of
 seconds, and `to_seconds` converts times to seconds since 1970.
 """
@@ -160,6 +165,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     """
     keys = forecast.keys
     coding = forecast._coding  # This converts labels to numbers.
+    # `get_response` returns the observed column, with a direction missing where the speed is 0.
     observed = coding.encode(get_response(history, response, coding))
     has_value_and_time = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
     history = history[has_value_and_time]

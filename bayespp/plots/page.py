@@ -2,7 +2,8 @@
 
 The module `comparison_page` chooses the content of a report that compares forecasting methods, and
 `fit_page` that of a report about one fitted statistical model. The Jinja template `report.html`
-arranges the content on the page.
+arranges the content on the page. In the glossary, *classes* are the categories of an observed
+variable that is not a measured amount, such as the type of precipitation.
 """
 
 import base64

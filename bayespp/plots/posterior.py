@@ -10,6 +10,12 @@ The simulated data sets come as an xarray DataTree in the format of ArviZ, whose
 is a statistical model, such as the regression `EMOS` (ensemble model output statistics), and `fit`
 is the fitted model. A row is one observation in its training data.
 
+The *response* is the observed variable. Its *type* is continuous, count, binary, ordinal,
+categorical or circular. The categories of a binary, ordinal or categorical response are its
+*classes*. A circular response is a compass *direction* in degrees, and directions are counted in
+eight equal *sectors* of the compass. A `ResponseCoding` (`coding`) holds the type and the names of
+any classes. `is_quantity` is true for a continuous response or a count.
+
 A panel is a subplot. `create_panels` returns a new figure and a flat list of its panels. `Panels`
 holds the same two things, but can also use Axes that the user passed. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line.
@@ -87,6 +93,7 @@ def predictive_check(draws: "DataTree", *, ax: AxesLike | None = None) -> Figure
     observed = draws["observed_data"][response].to_numpy()
     simulated = values.to_numpy().reshape(-1, len(observed))
     attributes = draws["observed_data"][response].attrs
+    # `recorded_response` reads the `ResponseCoding` that is stored in these attributes.
     unit, coding = attributes.get("units"), recorded_response(attributes)
     return predictive_check_figure(
         str(response), unit, coding, observed, simulated, simulated_from, ax=ax
@@ -108,7 +115,7 @@ def predictive_check_figure(
     Args:
         response: the name of the observed variable.
         unit: its unit, or None if that is unknown.
-        coding: its type, such as "binary", and the labels of any classes.
+        coding: its type, such as "binary", and the names of any classes.
         observed: the observations, of shape (rows,).
         simulated: the simulated data sets, of shape (data sets, rows).
         source: the distribution that they were simulated from, "prior" or "posterior", for the
@@ -164,7 +171,7 @@ def _frequency_check_figure(
     """Compare the observed frequency of each class or compass sector with the simulated ones."""
     panels = Panels(1, size=(6.0, 2.8), ax=ax)
     (panel,) = panels.axes
-    names = category_names(coding)
+    names = category_names(coding)  # The categories are the classes or the sectors.
     x = np.arange(len(names))
     lower, median, upper = np.quantile(
         category_frequencies(coding, simulated), [0.025, 0.5, 0.975], axis=0
@@ -174,7 +181,7 @@ def _frequency_check_figure(
     panel.vlines(x, lower, upper, color=colour(0))
     frequencies = category_frequencies(coding, observed)
     panel.hlines(frequencies, x - 0.4, x + 0.4, color="black", label="Observed")
-    label_levels(panel, names)
+    label_levels(panel, names)  # This writes the names at the ticks of the x-axis.
     label_axes(panel, response, "Fraction of the rows")
     panels.add_legend(panel)
     return panels.figure

@@ -8,8 +8,14 @@ intercepts. Both give a `ForestFit`, whose partial dependence is shown for each 
 neural network model `Network`, which gives a `NetworkFit`, it is shown for the quantiles or the
 probabilities of the forecast.
 
+The *response* is the observed variable. If its type is binary, ordinal or categorical, its
+categories are called *classes*. If it is a compass direction, probabilities are given for equal
+*sectors* of the compass. The categories of a predictor are called *levels*, and `label_levels`
+writes them along the x-axis.
+
 Importance is measured with the continuous ranked probability score (CRPS), or for classes with the
-Brier score or the ranked probability score.
+Brier score or the ranked probability score. A `MainScore` holds the `short` name, the `long` name
+and the `unit` of the score that is used.
 
 `Panels` provides the subplots (panels), either in a new figure or in the Axes that the user passes
 as `ax`. `colour(i)` is the i-th colour of the palette. `escape_text` stops matplotlib from reading
@@ -103,6 +109,7 @@ def dependence(fit: Fit, predictor: str, *, ax: AxesLike | None = None) -> Figur
     # This call rejects a collection of fits, and the next one rejects the other types of model.
     fit = require_single_fit(fit, Fit, models)
     if isinstance(fit, NetworkFit):
+        # Quantiles are shown if the response is continuous or a count, and otherwise probabilities.
         draw = _quantile_dependence if fit._has_quantile_dependence else _probability_dependence
         return draw(fit, fit.dependence(predictor), ax=ax)
     forest_fit = require_single_fit(fit, ForestFit, models)
@@ -123,7 +130,7 @@ def _coefficient_dependence(fit: Fit, table: pd.DataFrame, *, ax: AxesLike | Non
 
 
 def _probability_dependence(fit: Fit, table: pd.DataFrame, *, ax: AxesLike | None = None) -> Figure:
-    """Plot a table that has one row per value of the predictor and one column per class."""
+    """Plot a table with a row per value of the predictor and a column per class or sector."""
     panels = Panels(1, size=(6.0, 3.2), ax=ax)
     (panel,) = panels.axes
     is_numeric = pd.api.types.is_numeric_dtype(table.index)

@@ -7,9 +7,17 @@ settings of the statistical models that are being verified, and are accepted onl
 look like a forecast of the observations. A regression can use a column in any unit, so a column
 that it names need not be in the unit of the observations.
 
-A `ResponseCoding` gives the type of the observed column, and converts the labels of any classes to
-floats. The raw forecast of classes may hold labels or numbers, and that of two classes may also
-hold the probability of the second.
+The *type* of the observed column (the response) is continuous, count, binary, ordinal, categorical
+or circular. `is_quantity` is true for the first two. A circular response is a compass *direction*
+in degrees. The categories of a binary, ordinal or categorical response are its *classes*, and their
+*labels* are how the user writes them, such as "snow" or 3. A `ResponseCoding` (`coding`) holds the
+type and the labels. Its `values` are the floats that stand for the classes, and its method `encode`
+converts labels to them. The raw forecast of classes may hold labels or numbers, and that of two
+classes may also hold the probability of the second.
+
+A `Forecast` holds one probability distribution per row in `_distributions`, and its coding in
+`_coding`. Its method `crps` computes the continuous ranked probability score, or for classes the
+Brier score or the ranked probability score.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -244,6 +252,8 @@ def _as_typed_forecast(members: pd.DataFrame, coding: ResponseCoding) -> Forecas
         numeric = _as_forecast(known)._distributions
         probabilities = class_probabilities(numeric, coding)
     distribution = ClassDistribution(coding, probabilities)
+    # The `Stack` assigns these distributions to the rows that have a forecast, and records the text
+    # as the reason why the other rows have none.
     return Forecast(Stack.from_mask(has_forecast, distribution, "it is missing"), members[[]])
 
 
@@ -260,7 +270,7 @@ def _as_forecast(members: pd.DataFrame) -> Forecast:
 
 
 def _mean_crps(forecast: Forecast, observed: np.ndarray) -> float:
-    """Return the mean continuous ranked probability score of the rows that have a forecast."""
+    """Return the mean of `Forecast.crps` over the rows that have a forecast."""
     has_forecast = ~forecast.missing
     return float(forecast[has_forecast].crps(observed[has_forecast]).mean())
 

@@ -12,8 +12,16 @@ the HTML report, which may be the caption of a table or a figure.
 A comparison's `fits` holds the fitted models by method name, if they are available, and `_units` is
 the physical unit of its forecasts. In this module, a variable called `reference` is a
 `RawReference`, whereas the attribute `comparison.reference` is the name of a method.
-`comparison._main_score` names the score, which is the continuous ranked probability score (CRPS)
-unless the observed variable has classes. `_coding` gives that variable's type.
+
+A comparison's `_coding` holds the *type* of the observed variable, which is "continuous", "count",
+"binary", "ordinal", "categorical" or "circular" (a compass direction in degrees). The categories of
+a binary, ordinal or categorical variable are its *classes*. `has_informative_intervals` is false
+for the binary and categorical types, for which reports show no medians or prediction intervals.
+
+Methods are ranked by the continuous ranked probability score (CRPS), or for classes by the Brier
+score or the ranked probability score. In tables of scores, its column is always called "crps".
+`comparison._main_score` has its `unit` and its names for display: `short` as in "CRPS", `skill` as
+in "CRPS skill", and `introduction`, which is the full name followed by any abbreviation.
 """
 
 import json
@@ -255,7 +263,7 @@ def _raw_is_deterministic(comparison: Comparison) -> bool:
     """
     if not has_informative_intervals(comparison._coding):
         return False
-    # A single direction is spread over a sector of one degree.
+    # A forecast of a single direction is stored as a distribution over an arc of one degree.
     largest_width = 1 if comparison._coding.type == "circular" else 0
     return bool((comparison.scores[comparison.reference]["width_90"] <= largest_width).all())
 

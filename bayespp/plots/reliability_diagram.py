@@ -6,8 +6,12 @@ forecast probability of exceedance. Its `keys` are a table of each row's station
 rows can share one observation, because a time may be forecast at several lead times. A *consistency
 band* shows where the reliability curve of a calibrated forecast would lie. The curves and their
 bands are computed in `bayespp.verify`. An `Event` holds a method's forecast probabilities of
-something that either happens or not, with the outcomes. `_coding` gives the type of the observed
-variable.
+something that either happens or not, with the outcomes.
+
+A comparison's `_coding` holds the *type* of the observed variable (the response), which is
+continuous, count, binary, ordinal, categorical or circular. `is_quantity` is true for the first
+two. A circular variable is a compass *direction* in degrees. The categories of a binary, ordinal or
+categorical variable are its *classes*, and a class's *label* is its name in the user's data.
 
 `Panels` provides the subplots (panels) of a new or of the user's figure. `colour(i)` is the i-th
 colour of the palette. `REFERENCE_LINE` is the style of a dashed grey guide line. `BAND_LEVEL` is
@@ -85,7 +89,7 @@ def reliability(comparison: Comparison, *thresholds: float, ax: AxesLike | None 
     """
     events = {name: _events_to_plot(comparison, name, thresholds) for name in comparison.forecasts}
     panels, axes_by_event = _create_axes(len(events[comparison.reference]), len(events), ax)
-    # Rows that share an observation get the same integer label, so that it is counted only once.
+    # Rows that share an observation get the same integer, so that it is counted only once.
     observation_ids = identify_observations(comparison.keys, comparison._observed_values)
     observation_count = len(np.unique(observation_ids))
     for index, (name, method_events) in enumerate(events.items()):

@@ -4,6 +4,9 @@ The input is a *specification* (`spec`), which is the dictionary that `Model.to_
 that is stored in the metadata of a saved forecast. Its entry `kind` names the model's class. The
 other entries are the model's options, some of which hold the specifications of nested models, such
 as those whose forecasts a `Combination` averages.
+
+The option `response_type` says what kind of variable is forecast, such as "continuous", "count" or
+"binary". If that variable has categories, the option `response_classes` lists them.
 """
 
 import dataclasses
@@ -80,7 +83,8 @@ def setting_rows(spec: ModelSpec, name: str = "model", depth: int = 0) -> Iterat
         is_default = option not in _MAIN_OPTIONS and text == defaults.get(option)
         if option == "method" and text in _METHOD_NAMES:
             text = f"{text} ({_METHOD_NAMES[text]})"
-        elif option == "family" and text == "normal":  # This stands for the default of each type.
+        elif option == "family" and text == "normal":
+            # This value of the option selects the default distribution for the `response_type`.
             text = default_family_name(options.get("response_type") or "continuous")
         elif option == "response_classes" and value:
             text = format_list(value, _MAX_LISTED_VALUES)  # True and False keep their spelling.

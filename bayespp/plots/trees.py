@@ -5,6 +5,11 @@ a `MOSTree` (MOS stands for model output statistics), it is a distributional reg
 regressors of a formula such as `rain ~ ens_mean`, where `ens_mean` is the mean of an ensemble
 forecast. In a `DistributionalTree`, it is a distribution without regressors.
 
+The categories of a binary, ordinal or categorical response are its *classes*. A response can also
+be a compass *direction* in degrees, which is counted in eight equal *sectors* of the compass.
+`fit.model._response` records which type of response it is, and the names of any classes.
+`is_quantity` is false for classes and directions, and true for a continuous response or a count.
+
 The argument `fit` is a fitted tree. `require_single_fit` checks its type, and that it is not a
 collection of trees, such as one per station. The table `fit.nodes` has one row per node, numbered
 from 1 in depth-first order. Its columns are the `parent` (0 for the root), the `depth`, the `rule`,
@@ -228,13 +233,13 @@ def _leaf_frequencies(
     is_complete = ~np.isnan(y + probabilities.sum(axis=1))
     leaf_numbers = np.unique(leaf_of_row[is_complete])
     panels = Panels(len(leaf_numbers), sharey=True, ax=ax)
-    names = category_names(coding)
+    names = category_names(coding)  # The categories are the classes or the sectors.
     x = np.arange(len(names))
     for panel, number in zip(panels.axes, leaf_numbers, strict=True):
         rows = is_complete & (leaf_of_row == number)
         panel.bar(x, probabilities[rows].mean(axis=0), color=colour(0), alpha=0.5)
         panel.hlines(category_frequencies(coding, y[rows]), x - 0.4, x + 0.4, color="black")
-        label_levels(panel, names)
+        label_levels(panel, names)  # This writes the names at the ticks of the x-axis.
         set_panel_title(panel, f"Node {number}, n = {fit.nodes.n[number]}")
     y_label = "Probability\n(blue: fitted, black: observed)"
     panels.set_shared_labels(fit.model.response_column, y_label)

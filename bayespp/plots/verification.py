@@ -5,8 +5,15 @@ with their observations and scores. A row is one forecast to verify, such as tha
 valid time and lead time. `comparison.keys` is a DataFrame of the columns that identify the rows,
 such as `station` and `lead_hours`. `comparison.reference` names the method against which the others
 are measured. The skill of a method is 1 minus the ratio of its mean continuous ranked probability
-score (CRPS) to that of the reference method. For classes, that score is the Brier score or the
-ranked probability score, and `comparison._main_score` has its names and its unit.
+score (CRPS) to that of the reference method.
+
+`comparison._coding` holds the type of the observed variable. Besides a number, it can be a compass
+*direction* in degrees, or a binary, ordinal or categorical variable, whose categories are called
+*classes*. For classes, the Brier score or the ranked probability score takes the place of the CRPS,
+even in the column `crps`. `comparison._main_score` has the `unit` of the score and its names for
+display: `short` as in "CRPS", `long` in full, `introduction` with both, and `skill` as in "CRPS
+skill". `has_informative_intervals` is false for binary and unordered classes, for which no medians
+or prediction intervals are shown.
 
 `comparison.scores` maps each method to a table of its scores in each row. `comparison.table()`
 averages them, and adds the `skill` with its confidence interval, `skill_low` to `skill_high`.

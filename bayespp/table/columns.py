@@ -13,8 +13,9 @@ fitted. Its column `station` names each row's weather station. The statistical m
 Some messages name further options. The option `missing` of `read` lists the numbers or texts that
 stand for a missing value, and `trace` maps a marker such as "T" to a small amount of precipitation.
 The statistical model's option `column_types` maps column names to "number", "category" or
-"direction", and its `response_type` says whether the observed column holds numbers or classes.
-Options that begin with `--` belong to the command line.
+"direction" (a compass direction in degrees). Its `response_type` says what the observed column (the
+response) holds, such as "continuous" for measurements or "ordinal" for ordered categories. Options
+that begin with `--` belong to the command line.
 """
 
 import fnmatch

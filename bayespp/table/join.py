@@ -120,7 +120,9 @@ def join_observations(
     observed = look_up_observations(forecasts, observations, names, key)
     _report_unmatched(forecasts, observations, observed.isna().all(axis=1).to_numpy())
     for name in names:
-        # A direction is missing in a calm. Training cannot see that if the speed is left behind.
+        # A compass direction, such as `wind_direction`, is undefined in a calm, which is a row
+        # whose matching speed column, such as `wind_speed`, is 0. If the speed is not joined,
+        # calms cannot be recognized later, so their directions are set to missing here.
         speed = find_speed_column(observations.columns, name)
         unit = declared_units(observations).get(name) if speed else None
         if speed and speed not in names and looks_like_direction(observations[name], unit):

@@ -16,6 +16,11 @@ that option. The role columns identify a row, and have the names in `ROLES`: `st
 column of observations. The option `member_power` raises the members to a power before their
 statistics are computed.
 
+A *direction* is a compass direction in degrees, such as that of the wind. `parse_compass_points`
+converts text such as "NNE" to degrees. `read_degrees` reads a column of directions as floats, with
+NaN where the matching speed is 0. `compute_circular_statistics` gives their circular mean and
+standard deviation, and the members furthest anticlockwise and clockwise from that mean.
+
 `find_column` looks up a name regardless of case and spacing, and gives None if it is absent.
 `match_columns` also expands glob patterns, and with `required=False` it accepts a pattern that
 matches nothing. `numbers` reads a column as floats. The `code` of a warning is its short name.

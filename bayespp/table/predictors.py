@@ -4,8 +4,10 @@ This module is used by the statistical methods that take many columns of a DataF
 each in a regression formula, such as trees, forests, boosting and regression with a shrinkage
 prior. A predictor is either numeric or categorical. The *levels* of a categorical predictor are its
 categories, which are its distinct values in training, written as text. A compass direction x
-becomes two numeric predictors, its sine `sind(x)` and its cosine `cosd(x)`. `find_column` looks up
-a name regardless of case and spacing, and gives None if it is absent.
+in degrees becomes two numeric predictors, its sine `sind(x)` and its cosine `cosd(x)`, which are
+called its *components*. `expand_directions` replaces the name x by those two names, and
+`get_column_or_component` returns a column of the table or computes such a component. `find_column`
+looks up a name regardless of case and spacing, and gives None if it is absent.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -101,7 +103,7 @@ class Predictors:
     ) -> tuple["Predictors", np.ndarray]:
         """Find the levels of the named columns, and drop the columns that do not vary.
 
-        Each column that is among `directions` is replaced by its sine and its cosine.
+        `directions` names the columns of compass directions. Each is replaced by its components.
 
         Returns:
             The remaining predictors, and the training table as the method `matrix` encodes it.

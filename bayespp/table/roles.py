@@ -219,7 +219,7 @@ def _parse_times(
     headers: Mapping[str, str],
     interval_label: IntervalLabel | None,
 ) -> pd.DataFrame:
-    """Convert the run and valid times to UTC, with any parts of them that other columns hold.
+    """Convert the run and valid times to UTC, using any separate year, month, day or hour columns.
 
     `headers` has each role's name in the user's table. The rest is as for `complete_times`.
     """

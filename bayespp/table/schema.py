@@ -4,6 +4,11 @@ A table is a DataFrame of weather forecasts and observations, with one row per f
 one of the names `station`, `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and
 `member`, which bayespp gives to the columns that identify the forecast in a row. An ensemble is a
 set of alternative forecasts, called members, with one column each.
+
+The *response* is the observed column that is forecast. If it is binary, ordinal or categorical, its
+categories are called *classes*, and their *labels* are how the user writes them, such as "snow" or
+3. The categories of a predictor are called *levels*. A *direction* is a compass direction in
+degrees, and a response that is a direction has the type "circular".
 """
 
 from collections.abc import Mapping
@@ -133,7 +138,7 @@ class Schema:
 
 
 def response_coding(schema: Schema) -> ResponseCoding:
-    """Return the object that converts the response to the numbers that the methods work with."""
+    """Return the response's type and classes, in an object that converts its column to floats."""
     return ResponseCoding(schema.response_type, schema.response_classes)
 
 

@@ -6,7 +6,8 @@ stops them all when their total loss on held-out rows no longer falls. Each is t
 `TreeSum`, so that saving a model and forecasting from it do not depend on LightGBM. A *row* is one
 observation, and `z` is the matrix of the input variables (predictors) of all rows. A row's *case
 weight* is the number of times that it counts in the loss. `grow_newton_tree_sums` does the same for
-any smooth loss, which may depend on several sums of trees.
+any smooth loss, which may depend on several sums of trees. Each of these sums is called an *output*
+of the booster, and may be, for example, the log odds of one category.
 
 `@kernel()` applies `jax.jit`, and converts the results to NumPy. The `each` method of such a
 function calls it once per tuple of arguments. `padded_length` rounds a length up so that fewer
@@ -291,10 +292,10 @@ def grow_newton_tree_sums(
 
     boosters = list(map_threads(create_booster, range(len(training_sets))))
     # LightGBM discards an iteration in which no tree has a split, so these record how many
-    # iterations each booster had kept after each attempt.
+    # iterations each booster had kept after each call of `add_iteration`.
     kept_iterations = [[0] for _ in boosters]
 
-    intercepts = [[np.zeros(n_outputs)] for _ in boosters]  # These too are kept for each attempt.
+    intercepts = [[np.zeros(n_outputs)] for _ in boosters]  # Each call adds an entry here too.
     # LightGBM raises an error if it is asked to grow trees when all predictors are constant.
     can_split = [
         any(booster.train_set.feature_num_bin(j) > 1 for j in range(booster.num_feature()))
@@ -342,7 +343,7 @@ def grow_newton_tree_sums(
 
 
 def _import_lightgbm() -> ModuleType:
-    """Import LightGBM, or raise an error which says that `BoostedQuantiles` needs it."""
+    """Import LightGBM, or raise an error which says that the model `BoostedQuantiles` needs it."""
     return import_optional("lightgbm", purpose="BoostedQuantiles")
 
 

@@ -203,8 +203,10 @@ class TreeGrower:
         has_case_weights: whether the user's weights for the rows have been applied by repeating
             some rows in the trees' training samples. The copies of a row are in one sampling unit,
             so the tests do not treat them as independent.
-        events_around_median: whether a subsample needs enough rows whose response differs from its
-            median, instead of from its lowest value. That suits classes, since any can be rare.
+        events_around_median: whether an *event* is a row whose response differs from the median of
+            its node's subsample, instead of from the lowest value (as on a wet day). A subsample is
+            enlarged until it has enough events. The median suits a response that consists of
+            numbered categories, since the lowest one need not be the most common.
     """
 
     model: NodeModel

@@ -94,9 +94,11 @@ class NodeModel:
         unit: the size of a typical residual.
         prior: the normal prior on the coefficients, with the mean `centre` and the inverse
             covariance `precision`. It is the same in every node.
-        min_information: the sum of squares below which a component of a node's scores is ignored.
-            The scores of a class that the node lacks are tiny, and depend only on the regressors.
-            Whitening would magnify them into false evidence for a split.
+        min_information: the sum of squares below which a node's score contributions for one
+            coefficient are ignored, after those for the earlier coefficients have been regressed
+            out. If the response has a category that never occurs in the node, the contributions for
+            that category's coefficients are tiny, and depend only on the regressors. Whitening
+            would magnify them into false evidence for a split.
     """
 
     loss: Loss

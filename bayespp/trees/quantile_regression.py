@@ -71,8 +71,10 @@ def grow_regression_trees(
     Args:
         z: the split variables of the training rows.
         level_counts: the number of categories of each variable, or 0 for a numeric one.
-        y: the response, of shape (rows,). With the shape (rows, targets), the splits minimize the
-            sum of the variances of its columns, and `_category_scores` orders the categories.
+        y: the response, of shape (rows,). It can also be a matrix of shape (rows, targets), whose
+            columns (the targets) represent the response together, as the indicators of its
+            categories do. The splits then minimize the sum of the variances of these columns, and
+            `_category_scores` orders the categories of a split variable.
         trees: the number of trees.
         mtry: the number of variables that are drawn as candidates for each split, or 0 for all.
         min_leaf: the minimum number of rows in a leaf. A row that was drawn repeatedly counts once,
@@ -177,8 +179,9 @@ def _category_scores(y: np.ndarray, categories: np.ndarray, weights: np.ndarray)
     counts = np.bincount(categories, weights)
     scaled_means = sums[counts > 0] / np.sqrt(counts[counts > 0, None])
     left_vectors, _, components = np.linalg.svd(scaled_means, full_matrices=False)
-    # The sign of a component is arbitrary. Tying it to the first category keeps the trees the same
-    # if the columns of `y` are reordered or negated, as they are when classes are renamed.
+    # The sign of a principal component is arbitrary. Tying it to the first category keeps the trees
+    # the same if the columns of `y` are reordered or negated, as can happen when the categories of
+    # the response are renamed.
     return centred @ components[0] * np.copysign(1, left_vectors[0, 0])
 
 

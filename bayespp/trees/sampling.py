@@ -27,7 +27,8 @@ _NODES_PER_DRAW = 1024
 # The number of rows that is normally enough to choose a split in a deep tree.
 _BASE_SUBSAMPLE_SIZE = 512
 # A subsample is extended until it has this many events. An event is a row whose response differs
-# from the lowest value in the subsample, such as a wet day in a rain record.
+# from the lowest value in the subsample, such as a wet day in a rain record. With the argument
+# `around_median`, the median takes the place of the lowest value.
 _MIN_EVENTS = 32
 # A subsample should be expected to have this many rows in which a rarely changing split variable,
 # such as a flag, differs from its median.
@@ -207,8 +208,9 @@ def subsample_sizes(
         starts: the position in `row_list` at which each node begins.
         lengths: the number of rows of each node.
         max_size: the usual limit on the size of a subsample.
-        around_median: whether events differ from the median response instead of the lowest. If
-            nearly all rows have one class, that class is the median, however it is numbered.
+        around_median: whether events differ from the median response instead of the lowest. This
+            suits a response that consists of numbered categories. If nearly all rows are in one
+            category, that category is the median, however it is numbered.
     """
     # A node with at most `max_size` rows, whose first and last responses differ, uses all its rows.
     first_y = y.take(row_list.take(starts))

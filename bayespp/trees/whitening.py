@@ -70,8 +70,9 @@ def whiten_scores(
     """Return W (s − m) for each score s, where m and W are its node's mean and whitening matrix.
 
     `scores` has shape (tiles, coefficients, rows per tile). Rows of weight 0 in `pack` are ignored.
-    A component of the scores is dropped, and lowers the rank, if its sum of squares in the node is
-    below `min_information` after the mean and the earlier components have been removed.
+    The scores for one coefficient are dropped, which lowers the rank, if their sum of squares in
+    the node is below `min_information` after their mean and the scores for the earlier coefficients
+    have been regressed out.
 
     This function is for use inside compiled code. Elsewhere, call `whiten_scores_compiled`.
     """
