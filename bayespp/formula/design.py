@@ -29,6 +29,17 @@ predictor. `formula.predictors` lists the terms of each linear predictor, and no
 An *unseen effect* is one that the training data cannot determine, such as the random effect of a
 new station. Its standard deviation in a row is the block's prior standard deviation times a
 multiplier, which is the row's *loading*.
+
+The *family* is the type of the forecast distribution, such as the normal. A *direction* is a column
+of compass directions in degrees. It usually enters the terms through its two *components*, which
+are its sine `sind(x)` and its cosine `cosd(x)`. A *calm* is a row in which the matching speed, such
+as `wind_speed` for `wind_direction`, is 0. Both components are then 0.
+
+An *expansion* (`FormulaExpansion`) records which columns are directions, and two ways in which a
+family can change the terms. Its `location_predictors` are the indices of the location and of any
+shape parameters that get the same terms, as the log odds of several unordered categories do. Its
+`drops_scale_intercept` is true if the family has no scale, or if only ratios of scales can be
+estimated, as in ordinal regression. The intercept of the log scale is then not a free parameter.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -661,6 +672,7 @@ def _learn_basis(
             return MaternBasis.from_table(term, table)
         case "shrink":
             names = select_shrinkage_columns(term, predictor, formula, table, reserved)
+            # This replaces the name of each direction by the names of its sine and its cosine.
             names = expand_directions(names, formula.directions)
             return ShrinkageBasis.from_table(term, table, names, weights)
     if term.kind not in {"spline", "cyclic"}:

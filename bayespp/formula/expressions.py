@@ -80,7 +80,8 @@ _ARITHMETIC_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "power": np.power,
     "sin": np.sin,
     "sqrt": np.sqrt,
-    # `sind` and `cosd` are the sine and the cosine of an angle in degrees.
+    # The `COMPONENT_FUNCTIONS` are `sind` and `cosd`, the sine and the cosine of an angle in
+    # degrees. These two numbers are called the components of a compass direction.
     **{function: partial(compute_component, function) for function in COMPONENT_FUNCTIONS},
 }
 _ARGUMENT_COUNTS = {"power": 2}  # Every other function takes one argument.
@@ -479,6 +480,8 @@ def evaluate(expression: Expression, table: pd.DataFrame) -> np.ndarray:
         return np.full(len(table), expression.value)
     match expression:
         case Call(function, (Name(direction),)) if function in COMPONENT_FUNCTIONS:
+            # This is the sine or the cosine of a column of compass directions. It is 0 in rows
+            # where the matching speed, such as `wind_speed` for `wind_direction`, is 0.
             return read_component(table, function, direction)
     if text_comparison := _as_text_comparison(expression):
         return _compare_with_text(table, *text_comparison)

@@ -14,6 +14,11 @@ columns a shared penalty. `bayespp.formula.smooth_terms` lists all types. A smoo
 variable multiplies it, as z does in `spline(x, by=z)`, and its `label` is its name in messages. An
 *offset* is a variable whose coefficient is fixed at 1.
 
+The *family* is the type of the forecast distribution, such as the normal. A *direction* is a column
+of compass directions in degrees. Its *components* are its sine `sind(x)` and its cosine `cosd(x)`.
+They replace the direction x in linear terms, in random slopes and as a `by` variable, and
+`spline(x)` gets the period 360. Any other use, such as `I(x > 180)`, reads x as an ordinary number.
+
 The text is first parsed into a tree of `Name`, `Number`, `Call` and `Operation` nodes, which this
 module interprets. A `Call` has a function's name, its positional arguments and its keyword
 arguments. An `Operation` has an operator and its operands. A quoted string becomes a `Text` node.
@@ -182,6 +187,7 @@ class Formula:
     @property
     def directions_used_as_components(self) -> list[str]:
         """Return the `directions` that are read only through `sind` and `cosd`, if at all."""
+        # These are the columns that some variable reads outside of `sind(x)` and `cosd(x)`.
         as_numbers = [
             name for item in self._all_variables for name in columns_outside_components(item)
         ]
@@ -240,7 +246,11 @@ class FormulaExpansion(NamedTuple):
         directions: the columns that are compass directions, and so enter as a sine and a cosine.
     """
 
+    # A family drops this intercept if it has no scale, or if only ratios of scales can be
+    # estimated, as in ordinal regression.
     drops_scale_intercept: bool = False
+    # For example, the log odds of several unordered categories all have the same terms. The first
+    # is treated as the location, and the others as shape parameters.
     location_copies: int = 0
     directions: tuple[str, ...] = ()
 

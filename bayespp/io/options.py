@@ -9,6 +9,10 @@ A *role* is one of the column names `station`, `init_time` (the start of the wea
 weather model) and `member` (of an ensemble). A column that has one of these meanings gets that name
 when it is read. A *grid* is weather-model output at many points of a map, as opposed to a table of
 values at weather stations.
+
+A *class* is one of the categories of a column that is to be forecast, such as rain or snow, and its
+*label* is the text, number or Boolean that names it in the data. A statistical model knows the
+classes if it has learned them in training, or if the user has listed them.
 """
 
 import math

@@ -20,6 +20,12 @@ file that value in the column `name`. A `SourcePart` has the path or object as i
 values of its partition keys as its `columns`. `ReadOptions` holds the arguments of `read` that
 control how files are parsed. A `StationInterpolator` holds the locations of weather stations, and
 interpolates a grid to them.
+
+A class is one of the categories that a column can take, such as rain or snow, and its label is the
+text or number that names it. `ReadOptions.classes` lists the labels that a statistical model
+already knows, so that a label such as "NA" is not read as a missing value. Flags, or codes, are
+numbers that stand for classes in a NetCDF or GRIB file. `declare_flags` stores their meanings in a
+table's `attrs["flags"]`, by column name, and `declared_flags` returns them.
 """
 
 from collections.abc import Mapping, Sequence

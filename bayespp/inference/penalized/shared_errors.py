@@ -95,7 +95,9 @@ def estimate_design_effects(
     if days.max() + 1 < _MIN_DAYS:
         return effects
 
-    # The terms of shape parameters are corrected only if they are copies of the location's terms.
+    # `location_predictors` holds the indices of the location and of any shape parameters that have
+    # the same terms, as the log odds of several unordered categories do. The terms of other shape
+    # parameters keep the design effect 1.
     for predictor in *family.location_predictors, LOG_SCALE:
         unpenalized_part = _unpenalized_part(problem, predictor)
         daily_unpenalized = _sum_by_day(unpenalized_part, scores[predictor], days)

@@ -13,7 +13,9 @@ The argument `problem` holds the training data, with one row per observation. Th
 design matrix are rescaled (standardized), so the thresholds here do not depend on the units of the
 data. For each column, `problem.block` gives the index of its block, and `problem.predictor` that of
 its linear predictor: 0 for the location, 1 for the log scale, and higher for shape parameters.
-The *family* is the type of the response's distribution, such as the censored normal.
+The *family* is the type of the response's distribution, such as the censored normal. It has a *link
+scale* if its location is not in the units of the response, but is, for example, a log odds. That is
+so if the response is a category, a count or a compass direction.
 
 In correlated random effects, random walks and autoregressions, the coefficients are not
 independent. `problem.dependent_priors` describes those blocks, and `update_dependent_priors`
@@ -82,7 +84,7 @@ _EFFECTIVE_DF_RELATIVE_TOLERANCE = 2e-4
 _MIN_MARGINAL_LIKELIHOOD_GAIN = 2e-3
 # The data do not determine a coefficient whose posterior variance is larger than this.
 _MAX_POSTERIOR_VARIANCE = 1e3
-# On a link scale, such as that of log odds, the limit is the same as for the linear solver.
+# This smaller limit replaces it if the family has a link scale.
 _MAX_LINK_VARIANCE = 1e2
 
 
@@ -166,9 +168,13 @@ def fit_penalized(
         dependence = tuple(prior.initial_parameters for prior in problem.dependent_priors)
         start = PriorParameters(np.full(problem.block_count, _INITIAL_SD), dependence)
     family = likelihood.loss.family
-    # `by_predictor` repeats one number per type of linear predictor to give one per column.
+    # `VAGUE_PRECISION` has one number each for the location, the log scale and the shapes.
+    # `for_family` gives the location's number to shapes that have the same terms as the location,
+    # and `by_predictor` repeats the numbers to give one per column.
     vague_precision = VAGUE_PRECISION.for_family(family).by_predictor(problem.predictor)
 
+    # This marks the coefficients that the data must determine. They are those of the location and
+    # the log scale, and also those of the shape parameters if the family has a link scale.
     is_essential = must_be_determined(family, problem.predictor)
     fixed_effect_count = is_essential[problem.scaling.unpenalized].sum()
     # Observations on a point mass of the family, such as 0 mm of rain, count as censored.
@@ -299,7 +305,9 @@ def log_marginal_likelihood(
     # This has each row's loss (`value`), and its `first` and `second` derivatives.
     rows = likelihood.derivatives_at(theta)
     information = np.eye(len(rows.first))[..., None] * np.ones(len(rows.value))
-    locations = likelihood.loss.family.location_predictors  # Unordered classes have several.
+    # These are the indices of the location and of any shape parameters that have the same terms,
+    # such as the log odds of several unordered categories. They keep their observed information.
+    locations = likelihood.loss.family.location_predictors
     information[np.ix_(locations, locations)] = rows.second[np.ix_(locations, locations)]
     information[LOCATION, LOCATION] = np.maximum(rows.second[LOCATION, LOCATION], 0)
     covariance = fit.penalty.added_to(likelihood.products.hessian(information)).inverse(

@@ -16,6 +16,10 @@ A table is a DataFrame with one row for each station, run, lead time and ensembl
 `init_time` is the start of the weather model's run, and `lead_hours` is the time from then until
 `valid_time`, the time that is forecast. A *level* is the probability of a quantile, and never a
 vertical level. In the name `split_level_variables`, the word also covers thresholds.
+
+A *class* is one of the categories of a forecast variable, such as rain or snow, or a sector of the
+compass if a direction is forecast. bayespp's files store the `probability` of each along a `class`
+dimension. In a table, the probability of the class "snow" is in the column `p_eq_snow`.
 """
 
 import re

@@ -11,6 +11,11 @@ All the time series representations of the Climate and Forecast (CF) conventions
 orthogonal, incomplete and ragged arrays. `bayespp.io.cf.layouts` has the extra rules for files from
 the verification program verif, and for the reforecasts (runs of a weather model for past years) of
 the EUPPBench data set.
+
+A *class* is one of the categories that a variable can take, such as rain or snow, and its *label*
+is the name or number by which the user knows it. In CF, numbers that stand for classes are called
+*flags*, and the attribute `flag_meanings` says what each stands for. A *direction* is a compass
+direction, such as that of the wind. In a table, only its unit marks it as one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -168,7 +173,7 @@ def dataset_to_table(dataset: "Dataset", user_roles: Roles | None) -> pd.DataFra
         if meanings := read_flag_meanings(attributes):
             flags[name] = meanings
     table.attrs["units"] = units
-    declare_flags(table, flags)
+    declare_flags(table, flags)  # This stores the meanings of the flags in `attrs["flags"]`.
     if "units" in dataset.attrs:
         # verif gives the unit of its observations and forecasts in a global attribute.
         default_units = dict.fromkeys(("obs", "fcst"), dataset.attrs["units"])
@@ -236,9 +241,11 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
     dataset = layouts.split_class_probabilities(layouts.split_level_variables(dataset))
     # `explicit_roles` maps roles to variables without guessing from other names or attributes.
     role_of = {name: role for role, name in explicit_roles(dataset, user_roles).items()}
+    # `summary_variable` returns "mean" or "most_likely", which have one value per forecast.
     row_dims = list(dataset[summary_variable(dataset)].dims)
-    # The identifying columns, which are coordinates, come first. The columns about classes follow
-    # the other results, and `reason`, which explains why a forecast is missing, comes last.
+    # The identifying columns, which are coordinates, come first. The `most_likely` class and the
+    # probability of each class, as in `p_eq_snow`, follow the other results. `reason`, which
+    # explains why a forecast is missing, comes last.
     names = sorted(
         _column_variables(dataset, row_dims),
         key=lambda name: (
@@ -253,9 +260,11 @@ def _restore_forecast_table(dataset: "Dataset", user_roles: Roles | None) -> pd.
         role_of.get(name, dataset[name].attrs.get(ORIGINAL_NAME, name)): name for name in names
     }
     table = _flatten(dataset, columns, row_dims)
+    # `coding.classes` lists the labels of the forecast's classes, if it has any. The method
+    # `labels` converts the numbers that stand for them in the file back to those labels.
     coding = written_classes(dataset.attrs)
     for column, name in columns.items():
-        is_key = name in dataset.coords
+        is_key = name in dataset.coords  # A key is a column that identifies the row.
         if name == "most_likely" and coding.classes:  # It was written as numbers.
             table[column] = pd.Series(coding.labels(table[column].to_numpy(float))).infer_objects()
         # A Boolean column was written as 0 and 1, with the CF flag meanings "false true".

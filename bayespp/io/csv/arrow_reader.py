@@ -21,6 +21,8 @@ A *role column* is one that identifies the weather forecast in a row, and that b
 and `options.roles` maps them to the names in the user's file. The other options that matter here
 are the user's decimal mark (`options.decimal`) and additional texts that mean a missing value
 (`options.missing_strings`), beyond the `DEFAULT_MISSING_STRINGS` such as "na" and "null".
+`options.classes` maps the names of some categorical columns to their known categories, which are
+then not mistaken for numbers or missing values.
 """
 
 import re
@@ -269,6 +271,7 @@ def _read_table(source: Path | bytes, plan: _CsvParsePlan, options: ReadOptions)
         decimal_hint=plan.decimal_mark,  # This is the mark of the columns already converted.
         classes=options.classes,
     )
+    # This warns if a text such as "NA" was read as missing where it could be a category's name.
     warn_about_ambiguous_labels(cells, inferred, options)
     converted |= {name: values.array for name, values in inferred.items()}
     return pd.DataFrame(converted, line_numbers, copy=False)

@@ -16,6 +16,12 @@ value or "T" for a trace of precipitation (too little to measure). The user's `R
 additional codes for a missing value (`missing_strings` and `missing_numbers`), the amount that
 replaces each trace code (`trace`), the decimal mark (`decimal`), and the file's own names for the
 role columns (`roles`).
+
+A *class* is one of the categories of a column that is to be forecast, such as rain or snow, and a
+*label* is the text or number that names a category. The classes of a column are *known* if a
+statistical model has learned them in training, or if the user has listed them in the model's option
+`response_classes` (`--classes` on the command line). `ReadOptions.classes` maps the name of each
+such column to its labels.
 """
 
 import re
@@ -173,6 +179,8 @@ def warn_about_ambiguous_labels(
         dropped = {text.strip() for text in pd.unique(cells[name][values.isna().to_numpy()])}
         ambiguous = _AMBIGUOUS_MISSING_STRINGS.difference(options.missing_strings)
         words = sorted(text for text in dropped if text.lower() in ambiguous)
+        # `MAX_CLASSES` is the most classes that can be forecast. `holds_labels` is true for text
+        # that names categories, and false for numbers with a few typing errors.
         if words and values.nunique() <= MAX_CLASSES and holds_labels(values):
             warn(
                 f"`{name}` holds labels, among which {format_list(map(repr, words))} was read as "

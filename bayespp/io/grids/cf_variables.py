@@ -195,6 +195,7 @@ def dataset_source_variables(
                 is_categorical=(
                     variable.dtype == bool or any(key in attributes for key in _FLAG_ATTRIBUTES)
                 ),
+                # This maps each number that stands for a category to its meaning, or is None.
                 flags=read_flag_meanings(attributes),
                 # This is a GRIB code such as "fc" (forecast) or "pf" (perturbed forecast).
                 data_type=str(grib.get("dataType", "unknown")) if "stepType" in grib else "",
@@ -205,8 +206,8 @@ def dataset_source_variables(
                 time_coordinates=times.coordinates,
             )
             # This renames the weather model's terrain height to `grid_elevation`, and marks it and
-            # any land mask as static. It also sets flags on compass directions and categorical
-            # variables. A geopotential counts as the terrain only if it is at the surface.
+            # any land mask as static. It also marks compass directions and categorical variables
+            # as such. A geopotential counts as the terrain only if it is at the surface.
             yield recognize_special_variable(
                 source,
                 standard_name=attributes.get("standard_name", ""),
@@ -316,8 +317,10 @@ def _name_and_level(
     """Return the name for a `SourceVariable`, and its vertical level, such as "850" or "2m".
 
     The level joins the coordinate values at `level_indices` and any scalar vertical coordinates. In
-    a forecast that bayespp wrote (`is_forecast_dataset`), the extra dimension is not vertical. Its
-    probability, threshold or class becomes the name instead, as in "q0.9", and the level is empty.
+    a forecast that bayespp wrote (`is_forecast_dataset`), the extra dimension is not vertical. It
+    runs over the probabilities of quantiles, over thresholds, or over classes (the categories of
+    the forecast variable). Its value then gives the name, as in "q0.9" for a quantile or
+    "p_eq_snow" for the probability of the class "snow", and the level is empty.
     """
     levels = {dim: dataset[dim].values[index] for dim, index in level_indices.items()}
     # In the ERA5 reanalysis, `expver` separates final from preliminary data. Each is NaN where

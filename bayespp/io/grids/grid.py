@@ -315,6 +315,8 @@ class Grid:
             table.attrs = {}
         table = pd.concat(tables, ignore_index=True)
         table.attrs["units"] = units
+        # If a variable's numbers stand for categories, its `flags` map each number to its meaning.
+        # `declare_flags` stores these mappings in `attrs["flags"]`.
         flags = {variable.name: variable.sources[0].flags for variable in self.variables}
         return declare_flags(
             table, {name: item for name, item in flags.items() if item is not None}

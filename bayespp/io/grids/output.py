@@ -10,6 +10,11 @@ The forecast is computed as a DataFrame with one row for each time key and grid 
 a time. A `GridChunk` selects a slice of the time keys (`times`) and a slice along the first
 horizontal dimension (`grid_rows`).
 
+The *response* is the variable that is forecast. Its *classes* are its categories, such as rain or
+snow, if it has any. If it is a *direction* (a compass direction in degrees), eight sectors of the
+compass serve as its classes. The output variable "most_likely" holds a number that stands for the
+most likely class, and "probability" holds the probability of each class.
+
 `GridOutputLayout` chooses dimensions and coordinates that follow the Climate and Forecast (CF)
 conventions, and copies the results of each chunk into the output arrays. These can be in a file, so
 the whole forecast need never be in memory. The module `cf_dataset` supplies the CF attributes and
@@ -141,9 +146,10 @@ class GridOutputLayout(NamedTuple):
         # For each output variable, this has the size of its quantile, threshold, class or member
         # dimension, which comes first. The mean and the most likely class have no such dimension.
         leading_sizes: dict[str, dict[str, int]] = {}
+        # The type "categorical" means that the response has classes without an order.
         if recorded_response(provenance).type != "categorical":
             leading_sizes["mean"] = {}
-        if written_classes(provenance).classes:
+        if written_classes(provenance).classes:  # This is empty if the response has no classes.
             leading_sizes["most_likely"] = {}
         for name, axis in distribution_axes.items():
             if axis.size:
@@ -434,7 +440,8 @@ def _file_attributes(layout: GridOutputLayout, variable: GridOutputVariable) -> 
         if name not in coordinate.dims and set(coordinate.dims) <= set(variable.sizes)
     ]
     attributes = dict(variable.attributes)
-    if "flag_values" in attributes:  # CF requires them to have the dtype of the variable.
+    # `flag_values` lists the numbers that stand for classes. CF requires the variable's own dtype.
+    if "flag_values" in attributes:
         attributes["flag_values"] = np.asarray(attributes["flag_values"], np.float32)
     if auxiliary:
         attributes["coordinates"] = " ".join(auxiliary)

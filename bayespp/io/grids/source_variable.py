@@ -164,6 +164,7 @@ class SourceVariable:
     is_static: bool = False
     is_direction: bool = False
     is_categorical: bool = False
+    # The Climate and Forecast (CF) conventions call numbers that stand for categories "flags".
     flags: FlagMeanings | None = None
     data_type: str = ""
     member_type: int | None = None

@@ -6,9 +6,10 @@ itself. The format is detected from the first bytes of the file, or for R data f
 
 The tables that are returned have the file's column names. `bayespp.io.read` later renames those
 that identify a forecast to `station`, `init_time`, `valid_time`, `lead_hours`, `model` and
-`member`. Of the user's `ReadOptions`, two appear here. `roles` maps those six names to the names in
-the file, and `table` names the table to read from a file that has several: a sheet, an R object or
-a zipped file.
+`member`. Of the `ReadOptions`, three appear here. `roles` maps those six names to the names in the
+file, and `table` names the table to read from a file that has several: a sheet, an R object or a
+zipped file. `classes` maps the names of some categorical columns to their known categories
+(classes), such as rain and snow, which are then not mistaken for numbers or missing values.
 """
 
 import re
@@ -100,8 +101,9 @@ def _read_text(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Read delimited text, with the units and classes of a forecast if bayespp wrote the file.
 
     CSV cannot hold those, so bayespp records them in a JSON file next to the forecast, which
-    `read_provenance` reads. The unit applies to the mean and to quantile columns such as `q0.1`,
-    and goes into `table.attrs["units"]`. The classes are those of the column `most_likely`.
+    `read_provenance` reads as a dictionary. The unit applies to the mean and to quantile columns
+    such as `q0.1`, and goes into `table.attrs["units"]`. The classes are the values that can occur
+    in the column `most_likely`, which holds the most probable category of each forecast.
     """
     provenance = read_provenance(path)
     classes = {"most_likely": written_classes(provenance).classes} if provenance else {}

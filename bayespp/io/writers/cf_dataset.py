@@ -9,6 +9,17 @@ has nothing else if the classes have no order. The table's provenance is a dicti
 that describes where the forecasts came from. It may include the name of the forecast variable
 (`response`), its `units`, its type and its classes.
 
+The *response* is the variable that is forecast. Its *classes* are its categories, if it has any,
+and the *label* of a class is the text, number or Boolean that names it. Two *types* of response
+matter here: "categorical" has classes without an order, and "circular" is a compass direction in
+degrees. `recorded_response` reads the type from the provenance.
+
+`written_classes` returns a *coding*, which holds the labels of the `classes` that a file has, and
+the numbers (`values`) that stand for them there. For a direction, these classes are eight sectors
+of the compass. The coding's method `encode` converts labels to numbers, and `labels` converts them
+back. CF calls such numbers *flags*. `flag_attributes` returns the attributes that list them and
+their meanings, which are empty if there are no classes or their labels need no explanation.
+
 CF stands for the Climate and Forecast metadata conventions. The attributes and coordinates that are
 defined here are also used to write gridded forecasts, and files for the verification program verif.
 """

@@ -2,7 +2,9 @@
 
 A table of forecasts is a DataFrame with one forecast distribution per row. The column `q0.1` holds
 the quantile at the level (probability) 0.1, and `p_gt_5` holds the probability of a value greater
-than 5. The readers and the writers of all file formats share these names.
+than 5. A *class* is one of the categories of a forecast variable, and its *label* is the text,
+number or Boolean that names it. `p_eq_snow` holds the probability of the class with the label
+"snow". The readers and the writers of all file formats share these names.
 """
 
 import re

@@ -21,7 +21,9 @@ client. A model that contains another one fits it with `fit_within`, and forecas
 `predict_within`.
 
 `numbers` reads a column as floats, with NaN for missing values. `get_column` looks up a column,
-ignoring letter case and spacing. `walk_models` yields a model and all the models inside it.
+ignoring letter case and spacing. `walk_models` yields a model and all the models inside it. A
+model's `_directions` names its predictors that are compass directions in degrees, and includes
+`ens_mean` if the members are such directions.
 """
 
 import math
