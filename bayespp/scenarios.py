@@ -32,6 +32,7 @@ from bayespp.forecast.ensemble import quantiles_in_rank_order
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
 from bayespp.table.arguments import as_floats, as_whole_number, orient_rows_first
+from bayespp.table.durations import parse_duration
 from bayespp.table.join import observation_key
 from bayespp.table.labels import group_rows
 from bayespp.table.responses import FULL_CIRCLE, get_response
@@ -100,8 +101,9 @@ def schaake_shuffle(
 
     Each scenario takes its ranks from one past period, which is the period of the forecast moved
     back by a whole number of days, the same at all stations (Clark et al. 2004). A period is called
-    complete if it has an observation for every row that has a forecast. Only observations made by a
-    row's `init_time` are used, and gaps of up to six hours are interpolated.
+    complete if it has an observation for every row that has a forecast. Only observations that have
+    arrived by a row's `init_time` are used, allowing for the `observation_delay` of the model that
+    made the forecast. Gaps of up to six hours are interpolated.
 
     Args:
         forecast: a Forecast whose `keys` include `valid_time`. Any classes must have an order.
@@ -160,7 +162,7 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
 
     `history` is the table of past observations, and `response` names its observed column. The
     result has the shape (rows, lags). It is NaN where there is no observation, or where the
-    observation had not yet been made at the row's `init_time`. If the forecast has no `init_time`,
+    observation had not yet arrived at the row's `init_time`. If the forecast has no `init_time`,
     its earliest valid time is used instead. All times here are in seconds.
     """
     keys = forecast.keys
@@ -175,8 +177,11 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     valid_times = to_seconds(keys["valid_time"])
     first_valid_time = valid_times.min()
     init_times = to_seconds(keys["init_time"]) if "init_time" in keys else first_valid_time
-    # A row may use observations up to its `init_time`, but never the one that it forecasts.
-    cutoffs = observation_cutoff(init_times, valid_times)
+    # The provenance describes the model that made the forecast.
+    delay_text = forecast.provenance.get("observation_delay", "0h")
+    delay = parse_duration(delay_text, "observation_delay", allow_zero=True)
+    # A row may use the observations that have arrived, but never the one that it forecasts.
+    cutoffs = observation_cutoff(init_times, valid_times, delay)
     history_days = (first_valid_time - observed_times.min(initial=first_valid_time)) // DAY
     n_lags = int(min(history_days, _MAX_LAG_DAYS))
     lags = DAY * np.arange(1, n_lags + 1)

@@ -422,21 +422,22 @@ def _check_no_peeking(tested: _ModelUnderTest) -> None:
     """Check that the forecast does not use observations from after its initialization time.
 
     A model that learns over time may use earlier observations in the test table. For such a model,
-    only the forecasts that were initialized before the first of these observations are compared.
+    only the forecasts that were initialized before the first of these arrives are compared.
     """
     test = tested.test
     _skip_unless(tested.has_one_forecast_per_row and tested.response in test)
     is_compared = np.ones(len(test), dtype=bool)
     if tested.model.learns_over_time:
         _skip_unless(tested.has_times)
-        is_compared = (test["init_time"] < test["valid_time"].min()).to_numpy()
+        delay = pd.Timedelta(seconds=tested.model._delay_seconds)  # This is `observation_delay`.
+        is_compared = (test["init_time"] < test["valid_time"].min() + delay).to_numpy()
     actual = _quantiles(tested.original_fit.predict(test.drop(columns=tested.response)))
     tested.assert_same_quantiles(
         actual[is_compared],
         tested.original_quantiles[is_compared],
         when=f"the observations `{tested.response}` are removed from the test table",
         advice="Only a model with `learns_over_time` may use these observations, and only those "
-        "that were already known at a row's `init_time`.",
+        "that had arrived at a row's `init_time`, allowing for any `observation_delay`.",
     )
 
 

@@ -100,9 +100,10 @@ CHECK_CODES = {
     ),
     "look_ahead": Explanation(
         "A part of a time-adaptive model that is fitted only once was trained on observations "
-        "later than the forecast's run, or a random walk saw both sides of its test period.",
-        "End the training period before the first run. In `compare`, the first cause concerns only "
-        "the first few test rows, and `refit` removes the second.",
+        "that arrive after the forecast's run, or a random walk saw both sides of its test period.",
+        "End the training period before the first run, by at least any `observation_delay`. In "
+        "`compare`, the first cause concerns only the first few test rows, and `refit` removes the "
+        "second.",
     ),
     "lost_leading_zeros": Explanation(
         "Identifiers do not match because one has lost its leading zeros.",

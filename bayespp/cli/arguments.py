@@ -725,6 +725,12 @@ def _add_set_flag(parser: ArgumentParser, target: str = "the model") -> None:
     """Add the flags that set a model's options. The help calls the affected models `target`."""
     _add_response_type_flags(parser)
     parser.add_argument(
+        "--observation-delay",
+        metavar="DURATION",
+        help="how long after its valid time an observation arrives, such as 90min, 6h or 2D; a "
+        "model that learns over time uses no observation before then (default: no delay)",
+    )
+    parser.add_argument(
         "--set",
         action="append",
         default=[],

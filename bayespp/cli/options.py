@@ -47,8 +47,8 @@ STANDARD_OUTPUT = "-"  # The file name that stands for standard output.
 def build_model(spec: Spec | str, arguments: Namespace) -> Model:
     """Build the model of a spec or spec file, with the changes that the flags make to its options.
 
-    Those flags are `--set`, `--response-type`, `--classes` and `--role`. Their values are stored in
-    the model, so that `predict` does not need them again.
+    Those flags are `--set`, `--response-type`, `--classes`, `--observation-delay` and `--role`.
+    Their values are stored in the model, so that `predict` does not need them again.
     """
     model = from_spec(spec)
     changes = {name: _parse_option_value(text) for name, text in arguments.set}
@@ -56,6 +56,8 @@ def build_model(spec: Spec | str, arguments: Namespace) -> Model:
         changes["response_type"] = arguments.response_type
     if arguments.classes is not None:
         changes["response_classes"] = parse_classes(arguments.classes)
+    if arguments.observation_delay is not None:
+        changes["observation_delay"] = arguments.observation_delay
     if arguments.role:
         changes["roles"] = merge_role_flags(arguments, model._key_columns)
     return from_spec(model.to_spec() | changes) if changes else model

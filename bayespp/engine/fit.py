@@ -904,28 +904,36 @@ class Fit(Recorded, ABC):
         result = fit.distribution(self._add_statistics(table), context)
         return attach_keys(result, table, self.model, type(self).__name__)
 
+    @property
+    def _has_fixed_parameters(self) -> bool:
+        """Whether some part of this fit was estimated once, from all the training rows."""
+        return self.model._requirements.has_fixed_parameters
+
     def _check_look_ahead(self, table: pd.DataFrame, context: Context) -> Context:
         """Warn if any forecast was issued before the end of training, and note that in the context.
 
-        A model that learns over time is meant to use only the observations that precede each
-        forecast. A part of it that is fitted only once, however, uses the whole training period.
+        A model that learns over time is meant to use only the observations that have arrived when
+        a forecast is issued. A part of it that is fitted only once, however, uses the whole
+        training period.
         """
-        requirements = self.model._requirements
         # `hindcast` says that the training table is being predicted on purpose, to learn from the
         # errors. `look_ahead_checked` says that an outer fit has already made this check.
-        if context.hindcast or context.look_ahead_checked or not requirements.keeps_history:
+        if context.hindcast or context.look_ahead_checked:
             return context
-        # `has_fixed_parameters` says that some part of the model is fitted only once.
-        if requirements.has_fixed_parameters and all(role in table for role in TIME_ROLES):
+        if not (self.model._requirements.keeps_history and self._has_fixed_parameters):
+            return context
+        if all(role in table for role in TIME_ROLES):
             run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
             # `observation_cutoff` is the last time whose observations a forecast may use.
-            is_early = observation_cutoff(run, valid) < self._last_observed
+            is_early = (
+                observation_cutoff(run, valid, self.model._delay_seconds) < self._last_observed
+            )
             if FROM_HISTORY in table:  # This column marks the rows appended from the history.
                 is_early &= ~table[FROM_HISTORY].to_numpy(bool)
             warn(  # No warning is issued if the count of rows is 0.
                 "These forecasts were issued before the last observation that trained a part of "
-                "the model, which is fitted only once. To evaluate them out of sample, end the "
-                "training period before the first run.",
+                "the model, which is fitted only once, had arrived. To evaluate them out of "
+                "sample, train only on observations that arrive by the first run.",
                 rows=int(is_early.sum()),
                 code="look_ahead",
             )

@@ -30,6 +30,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.forecast.keys import have_same_rows
 from bayespp.forecast.stack import as_stack
 from bayespp.forecast.typed import with_coding
+from bayespp.table.durations import format_duration
 from bayespp.table.roles import select_keys
 from bayespp.table.schema import Schema
 from bayespp.table.times import to_seconds
@@ -150,4 +151,6 @@ def describe_provenance(model: ModelBase, training_rows: int) -> dict[str, str]:
     }
     if unit := next(filter(None, (nested.units for nested in walk_models(model))), None):
         provenance["units"] = unit
+    if model._delay_seconds:
+        provenance["observation_delay"] = format_duration(model._delay_seconds)
     return provenance

@@ -10,6 +10,7 @@ This code works on arrays. The model classes in `bayespp.methods` turn tables in
 - `boosting` does gradient boosting of a distribution's location and scale.
 - `error_filter` uses Kalman filters to predict the error of a forecast from the errors of earlier
   forecasts.
+- `error_correlation` predicts what those filters leave of an error from the latest known error.
 
 The data are centred and scaled before a model is fitted, so that tolerances and priors mean the
 same in any units.

@@ -5,7 +5,9 @@ Each row of the table is a forecast for one station, from the run of a weather m
 runs can forecast the same station and valid time, and so share one observation. Every split is
 therefore *purged*, which means that rows that share an observation with a test row are removed from
 its training rows. A hold-out can also have a `RefitSchedule`, by which the models are fitted again
-at regular intervals of the test period. That is called leave-future-out validation.
+at regular intervals of the test period. That is called leave-future-out validation. If the user has
+said how long observations take to arrive, a hold-out of the final period always has a schedule,
+with a single fit by default, so that training uses only what had arrived by the first test run.
 
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by
@@ -19,6 +21,7 @@ converts such values back to times, and `DAY` is one day in seconds. `Times` is 
 of times.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -34,7 +37,7 @@ from bayespp.table.folds import Fold, make_folds
 from bayespp.table.independence import NO_TIME_CODE, observation_codes, time_step_codes
 from bayespp.table.roles import run_and_valid_seconds
 from bayespp.table.selection import rows_where
-from bayespp.table.times import DAY, from_seconds
+from bayespp.table.times import DAY, from_seconds, to_seconds
 from bayespp.verify.refitting import RefitSchedule
 
 _DEFAULT_HOLDOUT = 0.25
@@ -50,7 +53,8 @@ class TrainTestSplit(NamedTuple):
         train: a boolean mask of the training rows, which with a `schedule` are those of the first
             fit.
         test: a boolean mask of the test rows.
-        schedule: the times at which the models are fitted again, or None if they are fitted once.
+        schedule: the times at which the models are fitted, or None if they are fitted once, without
+            regard to when the observations arrive.
     """
 
     repeat: int
@@ -100,6 +104,8 @@ class Splitter:
         refit: the interval at which the models are fitted again during a hold-out, such as "30D",
             or None to fit them once.
         has_issue_times: whether a `Blend` is among the models.
+        delay: the number of seconds from the valid time of an observation until it arrives, or None
+            if no model has the option `observation_delay`.
     """
 
     response: str
@@ -110,6 +116,7 @@ class Splitter:
     seed: int
     refit: Duration | None = None
     has_issue_times: bool = False
+    delay: int | None = None
 
     def __post_init__(self) -> None:
         """Reject an invalid `refit` before any data is read."""
@@ -187,10 +194,11 @@ class Splitter:
                 f"The hold-out ({label}) must leave both training and test rows, but it selects "
                 f"{test.sum():,} of {format_count(int(has_time.sum()), 'row')}. Change `holdout`."
             )
-        if self.refit is not None:
+        if self.refit is not None or (self.delay is not None and _is_final_period(table, test)):
             # No purging is needed, because a test row is forecast by a model that was trained only
             # on observations from before its valid time.
-            schedule = RefitSchedule.from_table(table, test, parse_duration(self.refit, "refit"))
+            seconds = math.inf if self.refit is None else parse_duration(self.refit, "refit")
+            schedule = RefitSchedule.from_table(table, test, seconds, self.delay or 0)
             if self.has_issue_times:
                 # A `Blend` issues forecasts only within the test period, so the other models need
                 # not be fitted for the runs before it, whose rows would not be scored.
@@ -250,6 +258,21 @@ class Splitter:
         if any((is_ever_tested & ~fold.test & ~fold.train).any() for fold in folds):
             description += _PURGE_SENTENCE
         return ValidationDesign(description, splits)
+
+
+def _is_final_period(table: pd.DataFrame, test: np.ndarray) -> bool:
+    """Return whether the test rows are later than all others, in valid time or in `init_time`.
+
+    This is false without valid times, because it is then unknown when an observation arrives.
+    """
+    if "valid_time" not in table or table["valid_time"][test].isna().any():
+        return False
+    for name in "valid_time", "init_time":
+        if name in table:
+            seconds = to_seconds(table[name])
+            if np.fmax.reduce(seconds[~test]) < np.fmin.reduce(seconds[test]):
+                return True
+    return False
 
 
 def select_issue_times(test_rows: pd.DataFrame, requested: Times | None) -> pd.DatetimeIndex:

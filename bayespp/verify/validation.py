@@ -118,6 +118,12 @@ def compare(
     for one station and valid time at different lead times do. Only the rows that every model
     forecasts are scored.
 
+    If any model has the option `observation_delay`, even "0h", a hold-out of the final period
+    trains only on the observations that had arrived by its first run, as does each fit of `refit`.
+    The longest delay decides this for all models, so that they share their training rows. While
+    forecasting, a model that learns over time uses each observation after its own delay. Other
+    hold-outs and cross-validations train on later observations in any case.
+
     The classes of the response are learned from the whole table, so all folds share them. If a
     model has the option `response_type` or `response_classes`, it also applies to the models
     without, except that these go on treating ordered numbers as continuous. Their forecasts are
@@ -175,7 +181,8 @@ def compare(
     validate_reference(reference, models)
     by = [by] if isinstance(by, str) else by
     response = next(iter(models.values())).response_column
-    splitter = Splitter(response, holdout, block, folds, repeats, seed, refit)
+    delay = _longest_delay(models)
+    splitter = Splitter(response, holdout, block, folds, repeats, seed, refit, delay=delay)
     # Data checks look for suspicious values, and issue warnings that each have a name, such as
     # "gross_error". A model can turn off checks by listing those names. The models share one table,
     # so a check of it is turned off only if every model turns it off.
@@ -254,6 +261,14 @@ def _validate_models(models: Mapping[str, Model]) -> None:
             f"The models forecast different columns ({format_list(responses)}), so their scores "
             "cannot be compared. Give all of them the same response."
         )
+
+
+def _longest_delay(models: Mapping[str, Model]) -> int | None:
+    """Return the longest `observation_delay` in seconds, or None if no model has that option."""
+    # `walk_models` yields a model and all the models that are nested in it.
+    nested_models = (nested for model in models.values() for nested in walk_models(model))
+    delays = (model._delay_seconds for model in nested_models if model.observation_delay)
+    return max(delays, default=None)
 
 
 def _default_reference(models: Mapping[str, Model]) -> str:
@@ -477,11 +492,11 @@ class _ModelEvaluator:
             last_fits[trial.name] = fit  # Earlier fits are dropped, to save memory.
             return forecast
 
-        # With `refit`, a model that learns from earlier rows of the table that it forecasts, as
-        # `Adaptive` does, is also given rows whose `init_time` precedes its last training
+        # With a `schedule`, a model that learns from earlier rows of the table that it forecasts,
+        # as `Adaptive` does, is also given rows whose `init_time` precedes its last training
         # observation. It would warn that their forecasts use later data, but those forecasts are
         # not scored.
-        with disable_warnings([] if self.splitter.refit is None else ["look_ahead"]):
+        with disable_warnings(["look_ahead"] if self.design.splits[0].schedule else []):
             # `label` is the text beside the progress bar.
             forecasts = run_trials(trials, keep_forecast, context, label="Comparing")
         forecast_of_trial = dict(zip(trials, forecasts, strict=True))
@@ -507,7 +522,7 @@ class _ModelEvaluator:
         def trials_of(split: TrainTestSplit) -> list[Trial]:
             """Return one trial for each time that the models are fitted within this split."""
             times = select_issue_times(table[split.test], issue_times) if is_issuing else None
-            # `schedule` has the intervals of `refit`. It is None if the models are fitted once.
+            # `schedule` has the intervals of `refit`, or one interval if only a delay is given.
             if split.schedule is None:
                 return [make_trial(Fold(split.train, split.test), issue_times=times)]
             if times is None:
@@ -528,8 +543,8 @@ class _ModelEvaluator:
         self, split: TrainTestSplit, forecasts: dict[str, Forecast]
     ) -> _SplitForecasts:
         """Bring the models' forecasts for one split onto the same rows, with their observations."""
-        # `forecast_rows` equals `test`, except that with `refit` and an issuing model it omits the
-        # runs that start before the first test observation.
+        # `forecast_rows` equals `test`, except that with a schedule and an issuing model it omits
+        # the runs that start before the first test observation.
         is_test = split.test if self.has_only_issuing_models else split.forecast_rows
         test_rows = self.table[is_test]
         if self.has_only_issuing_models:

@@ -2,11 +2,13 @@
 
 The statistical model whose forecasts are corrected is the *base model*. The filter follows changes
 in its errors that it has not learned, such as those after an upgrade of the weather model. The
-state-space model is in `bayespp.inference.error_filter`.
+state-space model is in `bayespp.inference.error_filter`. A second step, in the module
+`latest_errors`, corrects the next hours with the station's latest error, whatever its lead time.
 
 Each row of a table holds a forecast of a weather model and, if it is available, the matching
-observation. The forecast for a row may use only the observations that were made by its `init_time`,
-at which the run of the weather model started. This module uses the following terms:
+observation. The forecast for a row may use only the observations that have arrived by its
+`init_time`, at which the run of the weather model started. They arrive `_delay_seconds` after their
+valid time. This module uses the following terms:
 
 - The *spread* of a forecast is its root mean square deviation from its median. The *standardized
   error* is (observation − median) / spread.
@@ -47,6 +49,7 @@ from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.derived import AffineTransformed, ProbitAdjusted
 from bayespp.forecast.stack import Stack
 from bayespp.formula.design import COEFFICIENT_PREFIXES, INTERCEPT
+from bayespp.inference.error_correlation import ErrorCorrelation
 from bayespp.inference.error_filter import FilterParameters
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.error_series import (
@@ -54,10 +57,11 @@ from bayespp.methods.adaptive.error_series import (
     find_bounded_rows,
     hash_groups,
     make_error_table,
-    predict_new_errors,
+    merge_observed_errors,
     standardize_errors,
 )
 from bayespp.methods.adaptive.identifiers import match_identifier_columns, without_unidentified_rows
+from bayespp.methods.adaptive.latest_errors import learn_correlation, predict_new_errors
 from bayespp.table.columns import numbers_or_missing
 from bayespp.table.merging import check_station_names
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
@@ -76,8 +80,11 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     observations, and shifts the forecast's cumulative probabilities on that scale.
 
     There is a separate filter for each station, weather model, ensemble member, lead time, hour of
-    initialization and combination of values in the base model's `by` columns. The fitted base model
-    is available as `fit.base`.
+    initialization and combination of values in the base model's `by` columns. If the station has a
+    newer error than a filter has seen, as with hourly lead times, that error corrects the forecast
+    too, and narrows it. Its effect fades with time, at a rate that is learned from the training
+    rows. This needs the lead times to be fitted together, so put `by="lead_hours"` in the base
+    model and not in `Adaptive`. The fitted base model is available as `fit.base`.
 
     Args:
         base: the model whose forecasts are corrected. It can be of any type.
@@ -123,13 +130,20 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         y = numbers_or_missing(table, self.response_column)
         # `errors` holds normal scores in the bounded rows, and standardized errors in the others.
         errors, _ = standardize_errors(hindcast, y, find_bounded_rows(table, by, hindcast, y))
+        error_table = self._error_table(table, by, errors)
+        observed = merge_observed_errors(error_table, error_table[:0])
+        correlation = learn_correlation(self._filter_parameters, observed)
         # `rows` and `left_out` count the training rows that the base model used and did not use.
-        return AdaptiveFit(self, base, by, errors, rows=base.rows, left_out=base.left_out)
+        return AdaptiveFit(
+            self, base, by, errors, correlation, rows=base.rows, left_out=base.left_out
+        )
 
     def restore(self, state: State) -> Fit:
         """Rebuild a fit from the dictionary of saved values that `AdaptiveFit.state` returned."""
         errors = StandardizedErrors(**state["errors"])
-        return AdaptiveFit(self, state["base"], state["series_by"], errors)
+        # Releases up to 1.1.0 saved no correlation, and the default of 0 gives their forecasts.
+        correlation = ErrorCorrelation(**state.get("correlation", {}))
+        return AdaptiveFit(self, state["base"], state["series_by"], errors, correlation)
 
     def _declare_requirements(self) -> Requirements:
         """Specify that the table needs the columns `init_time`, `valid_time` and `lead_hours`.
@@ -144,6 +158,20 @@ class Adaptive(Model, SupportsColdStart[Fit]):
             has_fixed_parameters=self.base._requirements.has_fixed_parameters,
         )
 
+    @property
+    def _filter_parameters(self) -> FilterParameters:
+        """The options that the Kalman filters need."""
+        return FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
+
+    def _error_table(
+        self, table: pd.DataFrame, by: Sequence[str], errors: StandardizedErrors
+    ) -> pd.DataFrame:
+        """Label each row's error with its times, and with the filter that it belongs to."""
+        y = numbers_or_missing(table, self.response_column)
+        # `given_weights` reads the case weights from the column that the option `weights` names.
+        weights = given_weights(self, table)
+        return make_error_table(table, by, y, weights, errors, self._delay_seconds)
+
     def _adjustment(
         self,
         base: Stack,
@@ -151,6 +179,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         bounded: np.ndarray,
         by: Sequence[str] = (),
         training_errors: pd.DataFrame | None = None,
+        correlation: ErrorCorrelation | None = None,
     ) -> "FilterAdjustment":
         """Run the filters, and return the correction of each of the base model's forecasts.
 
@@ -162,16 +191,18 @@ class Adaptive(Model, SupportsColdStart[Fit]):
             training_errors: a table of the training rows' standardized errors, with their times and
                 the filter that each belongs to. If it is None, the filters start at the beginning
                 of `table`.
+            correlation: how strongly the latest error at a station persists. If it is None, its
+                three parameters are estimated from all the errors, including those of `table`.
         """
         y = numbers_or_missing(table, self.response_column)
         errors, median = standardize_errors(base, y, bounded)
-        # This labels each error with its times, and with the filter that it belongs to.
-        # `given_weights` reads the case weights from the column that the option `weights` names.
-        new_errors = make_error_table(table, by, y, given_weights(self, table), errors)
+        new_errors = self._error_table(table, by, errors)
         if training_errors is None:
             training_errors = new_errors[:0]  # This is an empty table with the same columns.
-        parameters = FilterParameters(self.level_sd, self.memory_days, self.spread_half_life)
-        predicted = predict_new_errors(parameters, training_errors, new_errors)
+        observed = merge_observed_errors(training_errors, new_errors)
+        if correlation is None:
+            correlation = learn_correlation(self._filter_parameters, observed)
+        predicted = predict_new_errors(self._filter_parameters, correlation, observed, new_errors)
         return FilterAdjustment(base, bounded, median, errors.spread, predicted.mean, predicted.sd)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
@@ -184,7 +215,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         if base is None:
             return None
         no_errors = StandardizedErrors.missing(bounded=np.empty(0, dtype=bool))
-        return AdaptiveFit(self, base, self.base._key_columns.by, no_errors)
+        return AdaptiveFit(self, base, self.base._key_columns.by, no_errors, ErrorCorrelation())
 
 
 class FilterAdjustment(NamedTuple):
@@ -244,12 +275,16 @@ class AdaptiveFit(Fit, HasCoefficients):
         series_by: the `by` columns of the base model, whose groups have separate filters.
         errors: the base model's standardized error or normal score for each training row. It
             also records each row's `spread`, and whether it is `bounded`.
+        correlation: the correlation between the latest error at a station and a later one, after
+            the filters' predictions have been removed from both. Its `initial` value is 0 if the
+            training rows gave no clear evidence of one.
     """
 
     model: Adaptive
     base: Fit
     series_by: tuple[str, ...]
     errors: StandardizedErrors
+    correlation: ErrorCorrelation
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Stack:
         """Return the corrected forecast for each row of the table."""
@@ -271,13 +306,16 @@ class AdaptiveFit(Fit, HasCoefficients):
         # If only one of the tables has the column `station`, `model` or `member`, and the column is
         # constant, it is copied to the other table.
         table, training = match_identifier_columns(table, training)
-        training_y = numbers_or_missing(training, self.model.response_column)
-        weights = given_weights(self.model, training)
-        training_errors = make_error_table(
-            training, self.series_by, training_y, weights, self.errors
-        )
+        training_errors = self.model._error_table(training, self.series_by, self.errors)
         bounded = self._is_bounded(table, training, base)
-        return self.model._adjustment(base, table, bounded, self.series_by, training_errors)
+        return self.model._adjustment(
+            base, table, bounded, self.series_by, training_errors, self.correlation
+        )
+
+    @property
+    def _has_fixed_parameters(self) -> bool:
+        """Whether the base model or a correlation was fitted once to all training rows."""
+        return super()._has_fixed_parameters or self.correlation.initial > 0
 
     def _is_bounded(self, table: pd.DataFrame, training: pd.DataFrame, base: Stack) -> np.ndarray:
         """Return whether each row of `table` is bounded.
@@ -328,10 +366,23 @@ class AdaptiveFit(Fit, HasCoefficients):
 
     def state(self) -> State:
         """Return the values to save in a model file. The parent class adds the training table."""
-        return {"base": self.base, "series_by": self.series_by, "errors": self.errors._asdict()}
+        return {
+            "base": self.base,
+            "series_by": self.series_by,
+            "errors": self.errors._asdict(),
+            "correlation": self.correlation._asdict(),
+        }
 
     def details(self) -> list[str]:
         """Return the lines of the fit's summary, which include the summary of the base model."""
         filtered = "normal scores" if self.errors.bounded.any() else "errors"
         heading = f"A Kalman filter follows the {filtered} of this base model:"
-        return [heading, "", self.base.summary()]
+        lines = [heading, "", self.base.summary()]
+        if self.correlation.initial:
+            soon, later = self.correlation.at(np.array([1.0, 6.0]))
+            lines += [
+                "",
+                f"The latest error at a station has the weight {soon:.2f} after 1 hour, and "
+                f"{later:.2f} after 6 hours.",
+            ]
+        return lines

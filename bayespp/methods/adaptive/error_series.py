@@ -41,7 +41,7 @@ from bayespp.inference.error_filter import (
 from bayespp.methods.adaptive.identifiers import IDENTIFIERS
 from bayespp.table.columns import get_column
 from bayespp.table.labels import group_rows
-from bayespp.table.roles import observation_cutoff, run_and_valid_seconds
+from bayespp.table.roles import ROLES, coordinate_columns, observation_cutoff, run_and_valid_seconds
 from bayespp.table.rows import hash_rows
 from bayespp.table.times import DAY
 
@@ -179,16 +179,22 @@ def make_error_table(
     y: np.ndarray,
     weights: np.ndarray,
     errors: StandardizedErrors,
+    delay: int,
 ) -> pd.DataFrame:
-    """Label the error of each row of `table` with its series and its times.
+    """Label the error of each row of `table` with its series, its place and its times.
+
+    `delay` is the number of seconds after its valid time at which an observation arrives.
 
     Returns:
         A table with a column for each array of `errors`, and the following columns. Times are in
         days since 1970.
 
         - `series`: a hash that identifies the row's series.
+        - `place`: a hash that is shared by all lead times and runs of one station, weather model
+          and ensemble member. It also covers any `by` columns other than the times, because they
+          may distinguish weather variables.
         - `cutoff_day`: the time of the last observation that the row's forecast may use. It is the
-          start of the run, or just before that if the lead time is 0.
+          start of the run minus the delay, and always precedes the valid time.
         - `day`: the valid time.
         - `y`: the observation.
         - `weight`: the case weight, which is NaN if the user has given none for this row.
@@ -198,10 +204,14 @@ def make_error_table(
     names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
     names = list(dict.fromkeys(names))
     series_columns = table[names].assign(_run_time_of_day=init_time % DAY)
+    place_names = [name for name in names if name in IDENTIFIERS or name not in ROLES]
+    if "station" not in table:
+        place_names += coordinate_columns(table)  # These are the longitude and the latitude.
     return pd.DataFrame(
         {
             "series": hash_rows(series_columns, [*names, "_run_time_of_day"]),
-            "cutoff_day": observation_cutoff(init_time, valid_time) / DAY,
+            "place": hash_rows(table, place_names),
+            "cutoff_day": observation_cutoff(init_time, valid_time, delay) / DAY,
             "day": valid_time / DAY,
             "y": y,
             "weight": weights,
@@ -210,21 +220,21 @@ def make_error_table(
     )
 
 
-def predict_new_errors(
-    parameters: FilterParameters, training: pd.DataFrame, new: pd.DataFrame
+def filter_errors(
+    parameters: FilterParameters, observed: pd.DataFrame, new: pd.DataFrame
 ) -> PredictedErrors:
     """Predict the mean and the standard deviation of each standardized error in `new`.
 
-    Both tables come from `make_error_table`. `training` has the rows on which the base model was
-    fitted, and `new` has the rows that are to be forecast.
+    `observed` comes from `merge_observed_errors`. `new` comes from `make_error_table`, and has the
+    rows that are to be forecast.
 
-    A row is predicted from the errors of its series, in either table, that were observed by its
+    A row is predicted from the errors of its series in `observed` that are valid by its
     `cutoff_day`. If there are none, or if the row's spread is 0 or NaN, it gets a mean of 0 and a
     standard deviation of 1, which leave its forecast unchanged. `parameters` holds the parameters
     of the Kalman filter. The result has the arrays `mean` and `sd`, with one value per row of
     `new`.
     """
-    errors_by_series = _observed_errors_by_series(training, new)
+    errors_by_series = _split_into_series(observed)
     series = new["series"].to_numpy()
     cutoff_day = new["cutoff_day"].to_numpy()
     day = new["day"].to_numpy()
@@ -271,10 +281,8 @@ def _reconcile_weights(
     return training[training["weight"] > 0], new[new["weight"] > 0]
 
 
-def _observed_errors_by_series(
-    training: pd.DataFrame, new: pd.DataFrame
-) -> dict[int, ErrorHistory]:
-    """Map the hash of each series to its errors from both tables, in order of valid time.
+def merge_observed_errors(training: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """Return the known errors of both tables, sorted by valid time and then by run.
 
     The tables come from `make_error_table`. If both have a row for the same series and valid time,
     the training error is used, because a base model such as a random forest computes it from the
@@ -294,12 +302,16 @@ def _observed_errors_by_series(
     is_repeated = hash_columns(new, *row_id, "y").isin(hash_columns(training, *row_id, "y"))
     new = new[~is_repeated]
     is_revised = hash_columns(training, *row_id).isin(hash_columns(new, *row_id))
-    # Sorting ties by `low` makes the result independent of the order of the rows.
-    merged = pd.concat([training[~is_revised], new]).sort_values(["day", "low"])
+    # Sorting ties by `series` and `low` makes the result independent of the order of the rows.
+    merged = pd.concat([training[~is_revised], new])
+    return merged.sort_values(["day", "cutoff_day", "series", "low"])
 
-    series = merged["series"].to_numpy()
+
+def _split_into_series(observed: pd.DataFrame) -> dict[int, ErrorHistory]:
+    """Map the hash of each series to its errors, keeping their order."""
+    series = observed["series"].to_numpy()
     # `ErrorHistory` is a named tuple of the columns `day`, `spread`, `low`, `high` and `weight`.
-    columns = [merged[name].to_numpy(float) for name in ErrorHistory._fields]
+    columns = [observed[name].to_numpy(float) for name in ErrorHistory._fields]
     return {
         series[rows[0]]: ErrorHistory(*(values[rows] for values in columns))
         for rows in positions_by_code(series)

@@ -17,9 +17,9 @@ the following terms:
 - A *run* is one start of the weather model, at the row's `init_time`. The row is a forecast for its
   `valid_time`, which is `lead_hours` later.
 - A *target* is a row that is to be predicted. Its *window* is the set of rows on which its
-  regression is trained. They may come from the history or from the table to predict, but they must
-  have been observed by the time of the target's run. An *extended* window reaches back a year
-  further.
+  regression is trained. They may come from the history or from the table to predict, but their
+  observations must have arrived by the time of the target's run. An observation arrives
+  `_delay_seconds` after its valid time. An *extended* window reaches back a year further.
 - A row is *complete* if it has the response and all regressors of the formula. A *factor* is a
   categorical regressor, and its *levels* are its categories.
 - A *group* is the rows that share their values in the columns of the model's `by` option. Each
@@ -94,7 +94,8 @@ class _TargetTimes(NamedTuple):
     Attributes:
         group: the number of the target's group, from 0.
         cutoff: the time of the latest observation that the target's window may contain. It is the
-            start of the target's run, or one second earlier if the lead time is 0.
+            start of the target's run minus the delay of the observations, and always precedes the
+            valid time.
         valid_time: the time that the target is a forecast for.
     """
 
@@ -143,9 +144,10 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     Args:
         formula: `response ~ location terms | log-scale terms`, with linear terms only.
         scheme: the training scheme. "classic" trains on the valid times in the `days` up to the
-            forecast's `init_time`. "plus" adds the `days` on either side of the same date in
-            earlier years. "regularized" uses the classic window, but takes only one optimizer step
-            per day from the previous day's coefficients, so that they change smoothly.
+            forecast's `init_time` minus any `observation_delay`. "plus" adds the `days` on either
+            side of the same date in earlier years. "regularized" uses the classic window, but takes
+            only one optimizer step per day from the previous day's coefficients, so that they
+            change smoothly.
         days: the length of the window, in days.
         years: the number of earlier years that the "plus" scheme uses.
         min_rows: the number of rows that a window needs to give a forecast. The default is 10, or
@@ -316,7 +318,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         complete_targets = targets[can_train[targets]]
         can_train[complete_targets] = ~find_duplicate_forecasts(merged.take(complete_targets), by)
         timeline = Timeline.from_rows(np.flatnonzero(can_train), group, valid_time)
-        cutoff = observation_cutoff(init_time, valid_time)
+        cutoff = observation_cutoff(init_time, valid_time, self._delay_seconds)
         return timeline, _TargetTimes(group[targets], cutoff[targets], valid_time[targets])
 
     def _forecast_targets(self, fits: Sequence["WindowFit"], table: pd.DataFrame) -> Stack:

@@ -9,8 +9,8 @@ day's regression coefficients. This module also uses the following terms:
 - The *table* has one row per weather forecast, with the matching observation. A row's *valid time*
   is the time that it forecasts.
 - A *target* is a row that is to be predicted. Its *cutoff* is the time of the last observation that
-  it may use, which is the start of its weather model run, or one second earlier if that start is
-  also its valid time.
+  it may use, which is the start of its weather model run minus the time that observations take to
+  arrive. It always precedes the target's valid time.
 - A *group* consists of the rows that share their values in the model's `by` columns, such as one
   station's, and is trained separately. Groups are numbered from 0, and a window never holds rows of
   two groups.

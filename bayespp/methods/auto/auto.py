@@ -122,7 +122,7 @@ class Auto(ForecastCorrectionModel):
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
         while True:
-            choice = choose_model(results)
+            choice = choose_model(results, self.observation_delay)
             try:
                 with collect_warnings() as fit_warnings:
                     fit = self._fit_chosen_model(choice, table, context)

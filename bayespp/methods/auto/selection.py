@@ -124,11 +124,12 @@ class ModelChoice(NamedTuple):
         return cls(**{**state, "leaderboard": leaderboard, "sample": sample})
 
 
-def choose_model(results: ValidationResults) -> ModelChoice:
+def choose_model(results: ValidationResults, observation_delay: str | None = None) -> ModelChoice:
     """Combine the candidates, and add the adaptive filter unless it raises the CRPS too much.
 
     The limit is `_MAX_CRPS_INCREASE`. The filter is tried only if each training row has an
-    initialization time and a valid time, and there are enough times and observations.
+    initialization time and a valid time, and there are enough times and observations. It
+    uses each observation only once the `observation_delay` has passed.
     """
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
@@ -142,7 +143,12 @@ def choose_model(results: ValidationResults) -> ModelChoice:
 
     if results.profile.allows_adaptive_filter:
         # `profile.weights` is the name of the column of case weights, or None.
-        adaptive = Adaptive(model, weights=results.profile.weights, **response.type_arguments)
+        adaptive = Adaptive(
+            model,
+            weights=results.profile.weights,
+            observation_delay=observation_delay,
+            **response.type_arguments,
+        )
         filtered = _apply_filter(results, adaptive, forecast)
         crps_without = results.mean_crps(forecast)
         crps_with = results.mean_crps(filtered)

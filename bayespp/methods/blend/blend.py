@@ -18,8 +18,9 @@ also uses the following terms:
 - The *issue time* is the time at which the combined forecast is made. It uses the *current rows*,
   which are the forecasts for later valid times from each weather model's latest run that has
   arrived.
-- A row is *verified* once its run has arrived and its valid time has passed with an observation.
-  The *training window* is the set of verified rows from the `days` before the issue time.
+- A row is *verified* once its run and its observation have arrived. An observation arrives
+  `observation_delay` after its valid time. The *training window* is the set of verified rows whose
+  observation arrived in the `days` before the issue time.
 - A `BlendStation` holds all rows of one station. Its attribute `runs` has them as arrays, with the
   times in seconds since 1970.
 - A weather model's *errors* are the differences between the observations and its raw forecasts.
@@ -121,7 +122,8 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         correct_spread: whether to widen or narrow the result about its median, by a factor that is
             learned by cross-validation.
         delay_hours: the time from the start of a run until it is available. This is one number, or
-            a dictionary with a number for each weather model.
+            a dictionary with a number for each weather model. The delay of the observations is the
+            separate option `observation_delay`.
         max_lead_hours: the longest lead time to forecast, counted from the issue time.
         probabilistic: the weather models that already give quantiles, and so need no forest. They
             have one row per quantile, with its probability, such as 0.1, in the `member` column. If

@@ -120,7 +120,9 @@ class MixtureBlend(NamedTuple):
         has_enough_events = len(event_times) >= _MIN_WINDOW_EVENTS
         # This is the latest start that gives the training window enough events.
         start = event_times[-_MIN_WINDOW_EVENTS] if has_enough_events else -math.inf
-        in_window = (times >= start) | (times > issue_time - station.settings.days * DAY)
+        # `cutoff` gives the last valid time whose observation can have arrived by the issue time.
+        is_recent = times > station.cutoff(issue_time) - station.settings.days * DAY
+        in_window = (times >= start) | is_recent
         window = past_rows[np.isin(cases.valid_time[past_rows], times[in_window])]
 
         scale = _response_scale(cases, window, bounds)

@@ -13,8 +13,9 @@ those stages and carries them out. It uses the following terms:
   row's *lead time* is measured from the start of its run, and not from the arrival.
 - The *issue time* is the time at which a blended forecast is made. The *current rows* are the
   forecasts for later valid times from the latest run of each weather model that has arrived.
-- A row is *verified* once its valid time has passed and it has an observation. The *window* is the
-  set of verified rows from the `days` days before the issue time, on which the forests are trained.
+- A row is *verified* once its observation has arrived. The *cutoff* is the last valid time whose
+  observation can have arrived by the issue time. The *window* is the set of verified rows from the
+  `days` days up to the cutoff, on which the forests are trained.
 - A *probabilistic* weather model is one that the user lists in the option `probabilistic`. It
   supplies its own calibrated quantiles, and needs no forest. Its rows are called probabilistic too.
 - A *held-out* forecast of a row in the window is cross-validated. The window is cut into a few
@@ -110,6 +111,10 @@ class BlendSettings(Protocol):
     def _directions(self) -> tuple[str, ...]:
         """The names of the predictors that are compass directions."""
 
+    @property
+    def _delay_seconds(self) -> int:
+        """The time from the valid time of an observation until it arrives."""
+
     def _observations(self, table: pd.DataFrame) -> np.ndarray:
         """Return the response column, after checking it against the bounds of the response."""
 
@@ -204,14 +209,19 @@ class BlendStation(NamedTuple):
         """Whether the backtest is needed, to learn weights or a correction of the spread."""
         return self.settings.weights == "skill" or self.settings.correct_spread
 
+    def cutoff(self, issue_time: float) -> float:
+        """Return the last valid time whose observation can have arrived by the issue time."""
+        return issue_time - self.settings._delay_seconds
+
     def verified_rows(self, issue_time: float, days: float) -> np.ndarray:
-        """Return the rows that were verified in the `days` up to the issue time.
+        """Return the rows whose observation arrived in the `days` up to the issue time.
 
         Runs that had not yet arrived are left out. `days` may be infinite, which selects all rows
         that were verified by the issue time.
         """
         runs = self.runs
-        in_period = (runs.valid_time > issue_time - days * DAY) & (runs.valid_time <= issue_time)
+        cutoff = self.cutoff(issue_time)
+        in_period = (runs.valid_time > cutoff - days * DAY) & (runs.valid_time <= cutoff)
         has_arrived = runs.arrival_time <= issue_time
         return np.flatnonzero(in_period & has_arrived & ~np.isnan(runs.observed))
 
@@ -382,18 +392,20 @@ class BlendStation(NamedTuple):
         forest cannot make held-out forecasts, this warns and returns None.
         """
         runs = self.runs
-        days = self.settings.days
-        is_recent = runs.valid_time > issue_time - days * DAY
+        cutoff = self.cutoff(issue_time)
+        window_start = cutoff - self.settings.days * DAY
+        is_recent = runs.valid_time > window_start
         candidates = np.flatnonzero(is_recent & np.isin(runs.model, runs.model[current_rows]))
         horizon_hours = (runs.valid_time[current_rows].max() - issue_time) / HOUR
         # A forecast that was issued before the window began can still be valid inside it.
-        past_issue_times = issue_time - DAY * np.arange(1, days + np.ceil(horizon_hours / 24))
+        days_back = np.ceil((issue_time - window_start) / DAY) + np.ceil(horizon_hours / 24)
+        past_issue_times = issue_time - DAY * np.arange(1, days_back)
         rows_by_issue = [runs.latest_run_rows(time, candidates) for time in past_issue_times]
         rows = np.concatenate([np.empty(0, dtype=int), *rows_by_issue])
         issue_times = np.repeat(past_issue_times, [len(part) for part in rows_by_issue])
 
         valid_time = runs.valid_time[rows]
-        is_verified = (valid_time <= issue_time) & ~np.isnan(runs.observed[rows])
+        is_verified = (valid_time <= cutoff) & ~np.isnan(runs.observed[rows])
         is_used = is_verified & (valid_time - issue_times <= horizon_hours * HOUR)
         can_hold_out = all(forest.can_hold_out for _, forest in forests)
         if len(np.unique(valid_time[is_used])) < _MIN_BACKTEST_VALID_TIMES or not can_hold_out:
