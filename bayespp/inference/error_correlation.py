@@ -57,7 +57,7 @@ class ErrorCorrelation(NamedTuple):
 
 
 class EarlierInnovations(NamedTuple):
-    """What is known about the earlier innovation x of each pair. Each array has the shape (pairs,).
+    """A summary of the earlier innovation x of each pair. Each array has the shape (pairs,).
 
     Attributes:
         gap_hours: the positive time from x to the later innovation.
