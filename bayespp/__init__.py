@@ -8,7 +8,8 @@ or `MOSTree` (a tree of such regressions). `Adaptive` corrects the forecasts of 
 their recent errors, and `Anomalies` fits a model to departures from the climatology. `Auto` selects
 a model by comparing candidates on the training data, `Blend` combines several weather models, and
 `Combination` combines statistical ones. `Network` uses neural networks, and `Program` extends a
-regression with a user's NumPyro function.
+regression with a user's NumPyro function. `Recalibrated` corrects the width and the tails of
+another model's forecasts.
 
 All the classes that are imported below from `methods.catalogue` are models, except for three:
 `Model` is their base class, `Fit` is a fitted model, and `Context` holds the settings of one call
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
         Program,
         QuantileForest,
         RawEnsemble,
+        Recalibrated,
         SlidingWindow,
         from_spec,
         load,
@@ -101,9 +103,10 @@ __all__ = [
     "BoostedQuantiles", "Boosting", "Climatology", "Combination", "Context", "ConvergenceWarning",
     "DataError", "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast",
     "GroupWarning", "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program",
-    "QuantileForest", "RawEnsemble", "Schema", "SlidingWindow", "SpecError", "__version__",
-    "add_family", "check", "compare", "copula_coupling", "from_spec", "keep_compiled", "load",
-    "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing", "verify",
+    "QuantileForest", "RawEnsemble", "Recalibrated", "Schema", "SlidingWindow", "SpecError",
+    "__version__", "add_family", "check", "compare", "copula_coupling", "from_spec",
+    "keep_compiled", "load", "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing",
+    "verify",
 ]  # fmt: skip
 
 

@@ -45,6 +45,7 @@ SPECS = {
         "scheme": "regularized",
     },
     "adaptive": {"kind": "adaptive", "base": _EMOS},
+    "recalibrated": {"kind": "recalibrated", "base": _EMOS},
     "anomalies": {"kind": "anomalies", "base": _EMOS},
     "boosting": {"kind": "boosting", "formula": "obs ~ ens_mean", "iterations": 30, "stop": "none"},
     "mos_tree": {"kind": "mos_tree", "formula": "obs ~ ens_mean"},
@@ -150,7 +151,7 @@ TYPED = {
 }
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
 SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations", "anomalies"}
-SINCE_VERSION_3 = {"emos_dependent"}
+SINCE_VERSION_3 = {"emos_dependent", "recalibrated"}
 
 
 def typed_split(name):

@@ -244,9 +244,21 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         """Whether X, and so Y, takes only integer values."""
         return self.inner.is_integer
 
+    def _to_inner_score(self, score: np.ndarray) -> np.ndarray:
+        """Convert the normal scores that values have under Y to those that they have under X."""
+        return self.shift + self.factor * score
+
+    def _from_inner_score(self, z: np.ndarray) -> np.ndarray:
+        """Compute the inverse of `_to_inner_score`."""
+        return (z - self.shift) / self.factor
+
+    def _log_score_slope(self, score: np.ndarray) -> np.ndarray:
+        """Return the log of the derivative of `_to_inner_score`."""
+        return np.log(self.factor)
+
     def _adjust_probability(self, inner_cdf: np.ndarray) -> np.ndarray:
         """Convert values of the CDF of X to values of the CDF of Y."""
-        return ndtr((ndtri(np.clip(inner_cdf, 0, 1)) - self.shift) / self.factor)
+        return ndtr(self._from_inner_score(ndtri(np.clip(inner_cdf, 0, 1))))
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
         """Return P(Y ≤ x)."""
@@ -257,8 +269,8 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         inner_cdf = self.inner.cdf(x)
         if self.is_integer:  # This avoids a rounding error, which Φ⁻¹ would magnify near 0.
             just_below = self.inner.cdf(np.ceil(x) - 1)
-        else:
-            just_below = inner_cdf - self.inner.mass(x)
+        else:  # For the same reason, this is exactly 0 on the lower bound.
+            just_below = np.where(x <= self.support[0], 0.0, inner_cdf - self.inner.mass(x))
         return self._adjust_probability(inner_cdf) - self._adjust_probability(just_below)
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
@@ -273,14 +285,15 @@ class ProbitAdjusted(_ShiftAndFactorDistribution):
         limit = np.where(np.isin(x, self.support), 5, 8)
         z = np.clip(ndtri(self.inner.cdf(x)), -limit, limit)
         mass = self.mass(x)
-        log_ratio = (z**2 - ((z - self.shift) / self.factor) ** 2) / 2 - np.log(self.factor)
+        score = self._from_inner_score(z)
+        log_ratio = (z**2 - score**2) / 2 - self._log_score_slope(score)
         log_mass = np.log(np.maximum(mass, 1e-300))
         return np.where(mass > 0, log_mass, self.inner.log_density(x) + log_ratio)
 
     def quantile(self, p: np.ndarray) -> np.ndarray:
         """Return the inner quantile at the level Φ(shift + factor · Φ⁻¹(p))."""
         # Φ rounds to 1 a little above 8, and the quantile at that level may be infinite.
-        z = np.clip(self.shift + self.factor * ndtri(p), -8, 8)
+        z = np.clip(self._to_inner_score(ndtri(p)), -8, 8)
         return self.inner.quantile(ndtr(z))
 
     def knots(self) -> np.ndarray:

@@ -28,6 +28,7 @@ from bayespp.methods.forests.forest import DistributionalForest, MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
 from bayespp.methods.forests.tree import DistributionalTree, MOSTree
 from bayespp.methods.network.network import Network
+from bayespp.methods.recalibration.recalibrated import Recalibrated
 from bayespp.methods.references import Climatology, RawEnsemble
 from bayespp.methods.regression.boosting import Boosting
 from bayespp.methods.regression.emos import EMOS
@@ -37,5 +38,5 @@ __all__ = [
     "EMOS", "Adaptive", "Anomalies", "Auto", "Blend", "BoostedQuantiles", "Boosting",
     "Climatology", "Combination", "Context", "DistributionalForest", "DistributionalTree", "Fit",
     "MOSForest", "MOSTree", "Model", "Network", "Program", "QuantileForest", "RawEnsemble",
-    "SlidingWindow", "from_spec", "load",
+    "Recalibrated", "SlidingWindow", "from_spec", "load",
 ]  # fmt: skip

@@ -21,7 +21,8 @@ LEAVES = {name: spec for name, spec in SPECS.items() if name not in _APART}
 LEAVES["emos_mcmc"] = SPECS["emos_mcmc"] | {"chains": 1, "draws": 30, "warmup": 30}
 LEAVES["boosting"] = SPECS["boosting"] | {"stop": "oob"}
 LEAVES["shift"] = {"kind": "shift"}
-ROW_LEAVES = sorted(set(LEAVES) - {"blend"})
+# Recalibrated pools the groups of the models inside it, so `by` cannot be moved into them.
+ROW_LEAVES = sorted(set(LEAVES) - {"blend", "recalibrated"})
 
 
 def adaptive(base):
@@ -161,7 +162,7 @@ def test_columns_renamed_through_roles(name, grouped):
 @pytest.mark.parametrize("name", [n for n, s in CASES.items() if bpp.from_spec(s).learns_over_time])
 def test_update_or_a_fresh_fit(name, tmp_path):
     case = Case(name)
-    depth = 0 if name == "learned" else case.rng.integers(3)
+    depth = 0 if name in ("learned", "recalibrated") else case.rng.integers(3)
     model = bpp.from_spec(with_fields(case.spec, depth, by=case.by))
     first = case.rng.random(len(case.train)) < 0.8
     model.fit(case.train[first]).save(tmp_path / "model.bpp")
