@@ -69,6 +69,7 @@ if TYPE_CHECKING:
         RawEnsemble,
         Recalibrated,
         SlidingWindow,
+        WithContext,
         from_spec,
         load,
     )
@@ -104,7 +105,7 @@ __all__ = [
     "DataError", "DataWarning", "DistributionalForest", "DistributionalTree", "Fit", "Forecast",
     "GroupWarning", "MOSForest", "MOSTree", "Model", "ModelFileError", "Network", "Program",
     "QuantileForest", "RawEnsemble", "Recalibrated", "Schema", "SlidingWindow", "SpecError",
-    "__version__", "add_family", "check", "compare", "copula_coupling", "from_spec",
+    "WithContext", "__version__", "add_family", "check", "compare", "copula_coupling", "from_spec",
     "keep_compiled", "load", "numbers", "plots", "read", "schaake_shuffle", "simulate", "testing",
     "verify",
 ]  # fmt: skip

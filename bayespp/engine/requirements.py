@@ -55,6 +55,8 @@ class Requirements:
             "ordinal", "categorical", or "circular" for a compass direction), if it follows from the
             model's options, such as the choice of the likelihood. If it is None, the type is
             inferred from the training table.
+        added_columns: the columns that it derives from other rows of the table, and adds for the
+            models that it contains, as `WithContext` does.
         groups_per_task: the largest number of groups that one parallel task may fit together. For
             a value above 1, the model must subclass `Batched`, which fits them in one call.
         functions: the Python functions that the user passed as options of the model, by the name of
@@ -72,5 +74,6 @@ class Requirements:
     uses_mcmc: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)
     implied_response_type: ResponseType | None = None
+    added_columns: tuple[str, ...] = ()
     groups_per_task: int = 1
     functions: Mapping[str, Callable[..., object]] = field(default_factory=dict)

@@ -389,11 +389,13 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
     not columns. It includes the individual ensemble members only if `with_members` is true.
     """
     names: list[str] = []
+    added = [name for nested in walk_models(model) for name in nested._requirements.added_columns]
     for nested in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.
-            # Only the names of the ensemble statistics, such as `ens_mean`, matter here, so they
-            # are not computed.
-            placeholders = dict.fromkeys(MEMBER_STATISTICS if nested.members else (), np.nan)
+            # Only the names of derived columns, such as `ens_mean`, matter here, so they are not
+            # computed.
+            derived = [*added, *(MEMBER_STATISTICS if nested.members else ())]
+            placeholders = dict.fromkeys(derived, np.nan)
             names += nested._input_columns(table[:_SAMPLE_ROWS].assign(**placeholders))
             if nested.members and with_members:
                 names += member_columns(table, nested.members)

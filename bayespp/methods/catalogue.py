@@ -24,6 +24,7 @@ from bayespp.methods.auto.auto import Auto
 from bayespp.methods.blend.blend import Blend
 from bayespp.methods.boosted.boosted_quantiles import BoostedQuantiles
 from bayespp.methods.combination import Combination
+from bayespp.methods.context.with_context import WithContext
 from bayespp.methods.forests.forest import DistributionalForest, MOSForest
 from bayespp.methods.forests.quantile_forest import QuantileForest
 from bayespp.methods.forests.tree import DistributionalTree, MOSTree
@@ -38,5 +39,5 @@ __all__ = [
     "EMOS", "Adaptive", "Anomalies", "Auto", "Blend", "BoostedQuantiles", "Boosting",
     "Climatology", "Combination", "Context", "DistributionalForest", "DistributionalTree", "Fit",
     "MOSForest", "MOSTree", "Model", "Network", "Program", "QuantileForest", "RawEnsemble",
-    "Recalibrated", "SlidingWindow", "from_spec", "load",
+    "Recalibrated", "SlidingWindow", "WithContext", "from_spec", "load",
 ]  # fmt: skip

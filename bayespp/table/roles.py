@@ -319,7 +319,9 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return run, valid
 
 
-def observation_cutoff(run: np.ndarray, valid: np.ndarray, delay: float = 0) -> np.ndarray:
+def observation_cutoff(
+    run: np.ndarray, valid: np.ndarray, delay: float | np.ndarray = 0
+) -> np.ndarray:
     """Return the time of the latest observation that each forecast may use.
 
     All times are in seconds since 1970. The result is the run time minus the `delay` with which
