@@ -397,7 +397,10 @@ def _check_row_subsets(tested: _ModelUnderTest) -> None:
     """Check that later test rows do not affect earlier ones, and that an empty table works."""
     _skip_unless(tested.has_one_forecast_per_row)
     test = tested.test
-    time = time_column(test)  # This is `valid_time`, `init_time` or None.
+    # A model that learns over time may look at later lead times of the same run of the weather
+    # model, so runs are kept whole. `time_column` is `valid_time`, `init_time` or None.
+    keeps_runs = tested.model.learns_over_time and tested.has_times
+    time = "init_time" if keeps_runs else time_column(test)
     time_rank = test[time].rank(method="min").to_numpy() if time else np.arange(len(test))
     subsets = {
         "the later half of the test rows is left out": time_rank <= np.quantile(time_rank, 0.5),

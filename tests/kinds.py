@@ -46,6 +46,11 @@ SPECS = {
     },
     "adaptive": {"kind": "adaptive", "base": _EMOS},
     "recalibrated": {"kind": "recalibrated", "base": _EMOS},
+    "with_context": {
+        "kind": "with_context",
+        "base": {"kind": "emos", "formula": "obs ~ ens_mean + context_mean_error_7d | ens_sd"},
+        "forecast": "ens_mean",
+    },
     "anomalies": {"kind": "anomalies", "base": _EMOS},
     "boosting": {"kind": "boosting", "formula": "obs ~ ens_mean", "iterations": 30, "stop": "none"},
     "mos_tree": {"kind": "mos_tree", "formula": "obs ~ ens_mean"},
@@ -151,7 +156,7 @@ TYPED = {
 }
 SINCE_VERSION_2 = {"program", "emos_terms", "network", "network_quantiles"}
 SINCE_VERSION_2 |= {"boosted_quantiles", "auto", "new_stations", "anomalies"}
-SINCE_VERSION_3 = {"emos_dependent", "recalibrated"}
+SINCE_VERSION_3 = {"emos_dependent", "recalibrated", "with_context"}
 
 
 def typed_split(name):

@@ -60,9 +60,9 @@ def read_rows(
 ) -> tuple[ForecastRows, np.ndarray]:
     """Convert the rows of a table that can be identified, and return a mask of those rows.
 
-    A row cannot be identified if one of its times is missing, if its station is blank although
-    other rows name theirs, or if another row with the same identity has a different forecast. The
-    last happens if a table has several places, but no column that tells them apart.
+    A row cannot be identified if its lead time is missing or negative, if its station is blank
+    although other rows name theirs, or if another row with the same identity has a different
+    forecast. The last happens if a table has several places, but no column that tells them apart.
 
     Args:
         table: the table.
@@ -77,7 +77,7 @@ def read_rows(
         to_seconds(table[name]) if name in table else np.full(len(table), np.nan)
         for name in ("init_time", "valid_time")
     )
-    is_identified = ~np.isnan(run + valid)
+    is_identified = valid >= run  # This is false if either time is NaN.
     if "station" in table and not (is_unnamed := is_blank(table["station"])).all():
         is_identified &= ~is_unnamed
     rows = ForecastRows(

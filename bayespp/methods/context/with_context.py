@@ -20,14 +20,16 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.base import walk_models
+from bayespp.engine.abilities import HasCoefficients
+from bayespp.engine.base import disabled_checks, walk_models
 from bayespp.engine.context import Context
 from bayespp.engine.fields import Range
-from bayespp.engine.fit import Fit
+from bayespp.engine.fit import Fit, coefficients_of
 from bayespp.engine.model import Model
 from bayespp.engine.preparation import add_member_statistics
 from bayespp.engine.requirements import Requirements
 from bayespp.engine.training import predictor_columns
+from bayespp.engine.weights import omit_zero_weights
 from bayespp.errors import DataError, SpecError, format_list, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.read import Source
@@ -36,6 +38,7 @@ from bayespp.methods.adaptive.identifiers import match_identifier_columns
 from bayespp.methods.context.builder import CONTEXT_COLUMNS, ContextBuilder, ContextKind
 from bayespp.methods.context.error_columns import MEMORY_SECONDS
 from bayespp.methods.context.rows import ForecastRows, merge_rows, read_rows
+from bayespp.runtime import merge_warnings_and_limit_threads
 from bayespp.table.columns import find_column, normalize_name
 from bayespp.table.responses import RESPONSE_TYPES
 from bayespp.table.roles import TIME_ROLES, run_and_valid_seconds
@@ -55,7 +58,7 @@ class WithContext(Model):
     before the run has started and `observation_delay` has passed.
 
     The fitted model stores its training rows, and has the fit of the base model as `base`. Its
-    method `context` returns the added columns of a table.
+    method `add_context` returns a table with the added columns.
 
     Args:
         base: the model that uses the columns. It can be of any type except `Blend`.
@@ -128,7 +131,7 @@ class WithContext(Model):
         return WithContextFit(self, state["base"], ContextBuilder.restore(state["builder"]))
 
     def _declare_requirements(self) -> Requirements:
-        """State that the table needs times and whole runs, and which columns are added to it."""
+        """State that the table needs the three `TIME_ROLES` columns, and which columns are added to it."""
         return replace(
             super()._declare_requirements(), roles=TIME_ROLES, added_columns=self._column_names
         )
@@ -193,7 +196,7 @@ def _add_columns(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WithContextFit(Fit):
+class WithContextFit(Fit, HasCoefficients):
     """The fit of a `WithContext` model.
 
     Attributes:
@@ -208,12 +211,42 @@ class WithContextFit(Fit):
         """Add the context to the rows, and forecast them with the base model."""
         return self.base.predict_within(self._add_context(table), context)
 
+    def add_context(self, data: Source) -> pd.DataFrame:
+        """Return a table with the context columns, as the base model gets it in `predict`.
+
+        Use it to inspect the columns, or to call a method of the fitted `base` model.
+
+        Args:
+            data: the rows, as for `predict`.
+
+        Returns:
+            The rows with standard column names and UTC times, followed by the context columns.
+
+        Example:
+            >>> import bayespp as bpp
+            >>> data = bpp.simulate.temperature(days=100)
+            >>> base = bpp.EMOS("obs ~ ens_mean + context_mean_error_7d")
+            >>> fit = bpp.WithContext(base, "ens_mean").fit(data[:90])
+            >>> "context_mean_error_7d" in fit.add_context(data[90:])
+            True
+        """
+        with merge_warnings_and_limit_threads(disabled_checks(self.model)):
+            # This reads the data, and hides the observations whose case weight is 0.
+            table = omit_zero_weights(self.model, self._read_table(data))
+            return self._add_context(table)
+
+    def _coefficients(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the base model's regression coefficients for each row, if it has any."""
+        # This collects the coefficients of each row from the fit of that row's `by` group.
+        return self.base._apply_by_group(coefficients_of, self._add_context(table))
+
     def _add_context(self, table: pd.DataFrame) -> pd.DataFrame:
         """Add the context columns, which are computed from the table and the training rows."""
         model = self.model
         # If only one of the tables has a column such as `station`, and the column is constant, it
         # is copied to the other table.
         identified, training = match_identifier_columns(table, self._kept_table)
+        training = omit_zero_weights(model, training)
         rows, is_identified = model._read_rows(identified)
         warn(
             "These rows get no context from other rows, because their times are missing, their "
