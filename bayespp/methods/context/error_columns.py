@@ -35,6 +35,8 @@ ERROR_COLUMNS = (
         for hours in _FADING_HOURS
         for quantity in ("freshness", "latest_error", "initial_error", "persistence")
     ),
+    "context_error_yesterday",
+    "context_persistence_yesterday",
     *(f"context_mean_error_{days}d" for days in _MEAN_DAYS),
     "context_error_at_same_hour",
     "context_error_size_1d",
@@ -124,6 +126,7 @@ def error_columns(
     errors[~_is_latest_run(rows, ~np.isnan(errors))] = np.nan
     values = [
         *_latest_observation_columns(rows, targets, cutoffs, errors, expected),
+        *_same_hour_columns(rows, targets, cutoffs, errors, expected),
         *_mean_error_columns(rows, targets, cutoffs, errors, expected),
         _nearby_error(rows, targets, cutoffs, errors, expected.error_sd, radius),
     ]
@@ -172,6 +175,27 @@ def _latest_observation_columns(
         weight = np.maximum(np.exp(-age / hours) - _NEGLIGIBLE_WEIGHT, 0)
         columns += [weight, *(weight * difference for difference in differences)]
     return columns
+
+
+def _same_hour_columns(
+    rows: ForecastRows,
+    targets: np.ndarray,
+    cutoffs: np.ndarray,
+    errors: np.ndarray,
+    expected: ExpectedObservation,
+) -> list[np.ndarray]:
+    """Use the latest observation at each target's hour of the day, if it is recent.
+
+    The results are its error, and its difference from what the target's own forecast suggests.
+    """
+    hours = combine_labels(rows.source, rows.place, rows.valid % DAY // HOUR)
+    observed = np.where(np.isnan(errors), np.nan, rows.observed)
+    hour = hours[targets]
+    time, error = TimeSeriesSet.from_entries(hours, rows.valid, errors).latest(hour, cutoffs)
+    _, observation = TimeSeriesSet.from_entries(hours, rows.valid, observed).latest(hour, cutoffs)
+    persistence = expected.errors(rows.forecast[targets], observation)
+    is_recent = time > cutoffs - _RECENT_DAYS * DAY
+    return [np.where(is_recent, values, np.nan) for values in (error, persistence)]
 
 
 def _mean_error_columns(
