@@ -517,9 +517,9 @@ NOTICE_CODES = {
         "Supply it, or train on data with such gaps.",
     ),
     "unidentified_series": Explanation(
-        "`Adaptive` cannot match rows with their past errors, because only one table names the "
-        "station, weather model or member.",
-        "Give both tables that column.",
+        "`Adaptive` or `WithContext` cannot match rows with related ones, because a time is "
+        "missing, or only one table names the station, weather model or member.",
+        "Give both tables that column, and fill its gaps.",
     ),
     "unit_declared_in_some_files": Explanation(
         "Only some files declare a column's unit, and it is assumed for the others.",

@@ -48,7 +48,7 @@ SPECS = {
     "recalibrated": {"kind": "recalibrated", "base": _EMOS},
     "with_context": {
         "kind": "with_context",
-        "base": {"kind": "emos", "formula": "obs ~ ens_mean + context_mean_error_7d | ens_sd"},
+        "base": {"kind": "emos", "formula": "obs ~ ens_mean + shrink(context_*)"},
         "forecast": "ens_mean",
     },
     "anomalies": {"kind": "anomalies", "base": _EMOS},

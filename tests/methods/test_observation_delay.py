@@ -38,6 +38,8 @@ MODELS = [
     case("regularized", replace(WINDOW, scheme="regularized"), SLOW),
     case("anomalies", bpp.Anomalies(WINDOW, "1"), SLOW),
     case("combination", bpp.Combination([EMOS, WINDOW]), SLOW),
+    case("context", bpp.WithContext(bpp.EMOS("obs ~ fc + context_mean_error_1d"), "fc")),
+    case("recalibrated", bpp.Recalibrated(EMOS), SLOW),
     case("blend", bpp.Blend("obs", "fc", trees=10, days=8)),
     case("blend_rain", bpp.Blend("obs", "fc", trees=10, days=8, lower=0), SLOW),
 ]

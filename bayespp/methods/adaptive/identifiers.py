@@ -45,7 +45,7 @@ def match_identifier_columns(
             continue
         # `warn` does nothing if the number of affected `rows` is 0.
         warn(
-            f"Only one of this table and the training table has the column `{name}`, so Adaptive "
+            f"Only one of this table and the training table has the column `{name}`, so the model "
             "cannot tell which past errors belong to these rows, and does not correct for them. "
             "Give both tables that column, or name it in `roles`.",
             rows=len(table),
