@@ -147,7 +147,7 @@ def hourly():
 
 
 def test_the_latest_error_moves_the_next_hours_as_the_autocorrelation_says(hourly):
-    fit, train, test = hourly
+    fit, _, test = hourly
     today = test[(test.init_time == "2024-03-22") & (test.station == "S0")].index
     warmer = test.assign(obs=test.obs + 3.0 * (test.valid_time == "2024-03-22"))
     moved = pd.Series(fit.predict(warmer).mean() - fit.predict(test).mean(), test.index)[today]

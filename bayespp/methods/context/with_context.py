@@ -131,7 +131,7 @@ class WithContext(Model):
         return WithContextFit(self, state["base"], ContextBuilder.restore(state["builder"]))
 
     def _declare_requirements(self) -> Requirements:
-        """State that the table needs the three `TIME_ROLES` columns, and which columns are added to it."""
+        """Name the columns of times that the table needs, and the columns that are added to it."""
         return replace(
             super()._declare_requirements(), roles=TIME_ROLES, added_columns=self._column_names
         )
