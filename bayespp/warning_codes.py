@@ -199,7 +199,7 @@ NOTICE_CODES = {
         "Supply them if they exist.",
     ),
     "absent_predictor": Explanation(
-        "The rows given to `update` lack a predictor.",
+        "The rows given to `predict` or `update` lack a predictor, whose values count as missing.",
         "Give them again with all their columns.",
     ),
     "absent_response": Explanation(
@@ -310,6 +310,10 @@ NOTICE_CODES = {
     "fan_chart_without_data": Explanation(
         "`fan_chart` was given `raw` without `data`.",
         "Pass the table of raw forecasts as `data`.",
+    ),
+    "few_exceedances": Explanation(
+        "Few training observations lie on one side of `crps_above` or `crps_below`.",
+        "Check the threshold's unit, choose a less extreme one, or train on more rows.",
     ),
     "few_rows_per_coefficient": Explanation(
         "An `EMOS` fit has fewer than three rows per coefficient, so it may be overconfident.",

@@ -167,20 +167,9 @@ class ShiftedGamma(Family):
         return scale * numerics.gamma_crps(shape, z)
 
     def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
-        """Return the integral of P(Y > s)² over s from x to ∞, which the censored CRPS needs.
-
-        For the standard gamma with the shape k and the survival function Sₖ, the integral from z is
-
-            k Sₖ(z) (2 Sₖ₊₁(z) − Sₖ(z)) − z Sₖ(z)² − ½ E|Z − Z′| S₂ₖ(2z),
-
-        where Z and Z′ are independent draws from it.
-        """
+        """Return the integral of P(Y > s)² over s from x to ∞, which the censored CRPS needs."""
         shape, z, scale = self._standardize(x, eta)
-        shapes = jnp.stack([shape, shape + 1, 2 * shape])
-        points = jnp.stack([z, z, 2 * z])
-        s_k, s_k_plus_1, s_2k = jnp.exp(numerics.gamma_log_survival(shapes, points))
-        first_terms = shape * s_k * (2 * s_k_plus_1 - s_k) - z * s_k**2
-        return scale * (first_terms - numerics.gamma_half_mean_difference(shape) * s_2k)
+        return scale * _gamma_squared_survival_integral(shape, z)
 
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the quantile of G plus the minimum of Y."""
@@ -275,6 +264,12 @@ class HurdleGamma(Family):
         wet_term = jnp.exp(log_scale) * (gamma_crps + dry * (half_difference - shape))
         return jnp.where(y > 0, dry * y, -y) + jax.nn.sigmoid(-eta[2]) * wet_term
 
+    def squared_survival_integral(self, x: Array, *eta: Array) -> Array:
+        """Return the integral of P(Y > s)² over s from x to ∞, for x > 0."""
+        shape, z, log_scale = self._standardize(x, eta)
+        wet = jax.nn.sigmoid(-eta[2])
+        return wet**2 * jnp.exp(log_scale) * _gamma_squared_survival_integral(shape, z)
+
     def tail_quantile(self, log_p: np.ndarray, upper: np.ndarray, *eta: np.ndarray) -> np.ndarray:
         """Return the gamma's quantile, after conditioning the tail probability on Y > 0."""
         shape = np.exp(-2 * eta[1])
@@ -312,3 +307,19 @@ class HurdleGamma(Family):
                 f"the value {dry[is_invalid][0]:g}."
             )
         return [np.clip(scipy.special.logit(dry), -_MAX_LOGIT, _MAX_LOGIT)]
+
+
+def _gamma_squared_survival_integral(shape: Array, z: Array) -> Array:
+    """Integrate the square of the standard gamma's survival function from z > 0 to ∞.
+
+    With the shape k and the survival function Sₖ, the integral is
+
+        k Sₖ(z) (2 Sₖ₊₁(z) − Sₖ(z)) − z Sₖ(z)² − ½ E|Z − Z′| S₂ₖ(2z),
+
+    where Z and Z′ are independent draws from the distribution.
+    """
+    shapes = jnp.stack([shape, shape + 1, 2 * shape])
+    points = jnp.stack([z, z, 2 * z])
+    s_k, s_k_plus_1, s_2k = jnp.exp(numerics.gamma_log_survival(shapes, points))
+    first_terms = shape * s_k * (2 * s_k_plus_1 - s_k) - z * s_k**2
+    return first_terms - numerics.gamma_half_mean_difference(shape) * s_2k

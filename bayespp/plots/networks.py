@@ -74,7 +74,8 @@ def learning_curve(fit: Fit, *, ax: AxesLike | None = None) -> Figure:
     # `fit.model` holds the settings, and its `_head`, the output layer, determines the loss. The
     # CRPS has the unit of the distribution's location parameter, which `location_unit` gives.
     # `fit_score(fit).long` is the score's full name, which depends on the observed variable.
-    crps_label = with_unit(f"Mean {fit_score(fit).long}", location_unit(fit))
+    score = "threshold-weighted CRPS" if fit.model._thresholds else fit_score(fit).long
+    crps_label = with_unit(f"Mean {score}", location_unit(fit))
     is_crps = fit.model._head.score == "crps"
     label_axes(panel, y=crps_label if is_crps else "Mean negative log-likelihood")
     panels.add_legend(panel)

@@ -27,6 +27,7 @@ from jax import Array
 from bayespp.compiled import AnyArray, elementwise, fixed_jax_config
 from bayespp.errors import SpecError
 from bayespp.families.base import Family
+from bayespp.families.threshold_weighted import TailWeighting
 
 # The positions of the first two linear predictors. Those of any shape parameters follow.
 LOCATION = 0
@@ -85,15 +86,19 @@ class Loss:
         family: the response distribution.
         score: "ml" for the negative log-likelihood, or "crps" for the continuous ranked
             probability score divided by `unit`. `scale_barrier` is added to either.
+        tails: the weight function that makes the score "crps" a threshold-weighted one, or None.
     """
 
     family: Family
     score: str = "ml"
+    tails: TailWeighting | None = None
 
     def value(self, y: AnyArray, unit: AnyArray, *eta: Array) -> Array:
         """Return the loss of each observation."""
         y = jnp.asarray(y)
         barrier = scale_barrier(unit, eta[LOG_SCALE])
+        if self.score == "crps" and self.tails:
+            return self.tails.crps(self.family, y, *eta) / unit + barrier
         if self.score == "crps":
             return self.family.crps(y, *eta) / unit + barrier
         return barrier - self.family.log_density(y, *eta)

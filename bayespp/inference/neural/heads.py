@@ -33,6 +33,7 @@ from jax import Array
 from scipy.special import bdtrc, ndtri
 
 from bayespp.compiled import AnyArray
+from bayespp.families.threshold_weighted import TailWeighting
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
 from bayespp.forecast.quantiles import FINE_LEVELS, QuantileDistribution
@@ -172,10 +173,12 @@ class BernsteinHead(NetworkHead):
         lower: the lower bound of the response, or −inf. Probability below it becomes a point mass
             on the bound.
         upper: the upper bound of the response, or inf. It is treated in the same way.
+        tails: the weight function of a threshold-weighted CRPS, or None for the ordinary CRPS.
     """
 
     lower: float
     upper: float
+    tails: TailWeighting | None = None
 
     @property
     def outputs(self) -> int:
@@ -189,11 +192,25 @@ class BernsteinHead(NetworkHead):
 
         The CRPS is insensitive to the size of a point mass on a bound. The gradient therefore also
         includes that of the Brier score of each point mass, but the returned value does not.
+
+        A threshold-weighted CRPS is the CRPS of v(X) for the observation v(y), where v is an
+        integral of the weight function (Allen et al. 2023). Since v does not decrease, it maps the
+        quantiles of the forecast X to those of v(X).
         """
 
         def standardize(values: AnyArray | float) -> Array:
             residuals = (values - baseline[:, LOCATION]) / residual_scale
             return jnp.asarray(residuals, jnp.float32)[:, None]
+
+        def integrate_weight(x: Array) -> Array:
+            """Return v(x) for standardized values, up to a constant in each row."""
+            if self.tails is None:
+                return x
+            between_tails = x.clip(standardize(self.tails.below), standardize(self.tails.above))
+            return x - self.tails.tail_weight * between_tails
+
+        def weight_at(bound: float) -> float:
+            return self.tails.weight_at(bound) if self.tails else 1.0
 
         log_scale = (baseline[:, LOG_SCALE] - jnp.log(residual_scale)).astype(jnp.float32)[:, None]
         increments = jnp.exp(_log_increments(outputs) + log_scale)
@@ -205,13 +222,13 @@ class BernsteinHead(NetworkHead):
         if math.isfinite(self.lower):
             clipped = jnp.maximum(clipped, standardize(self.lower))
             probability_at_lower = _interpolate_cdf(standardize(self.lower), quantiles)
-            brier += jnp.square(probability_at_lower - (y == self.lower))
+            brier += weight_at(self.lower) * jnp.square(probability_at_lower - (y == self.lower))
         if math.isfinite(self.upper):
             clipped = jnp.minimum(clipped, standardize(self.upper))
             probability_below_upper = _interpolate_cdf(standardize(self.upper), quantiles)
-            brier += jnp.square(probability_below_upper - (y < self.upper))
+            brier += weight_at(self.upper) * jnp.square(probability_below_upper - (y < self.upper))
 
-        errors = standardize(y) - clipped
+        errors = integrate_weight(standardize(y)) - integrate_weight(clipped)
         # This is the pinball loss, error × (level − 1) for a negative error and error × level
         # otherwise.
         pinball = errors * (_QUADRATURE_LEVELS.astype(np.float32) - (errors < 0))

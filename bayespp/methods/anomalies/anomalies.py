@@ -58,6 +58,7 @@ from bayespp.methods.anomalies.climatology import (
     default_climatology_terms,
     fit_climatology,
 )
+from bayespp.methods.regression.base import TailWeightedRegression
 from bayespp.table.columns import get_column, is_categorical, match_columns, numbers
 from bayespp.table.independence import observation_codes
 from bayespp.table.members import (
@@ -134,6 +135,13 @@ class Anomalies(Model):
                 "bound of 0 is the only bound that stays fixed when values are standardized. "
                 "Remove the other bounds from the `base`."
             )
+        for model in walk_models(self.base):
+            if isinstance(model, TailWeightedRegression) and model._thresholds:
+                raise SpecError(
+                    "The `base` of Anomalies cannot have `crps_above` or `crps_below`, because a "
+                    "threshold does not stay fixed when values are standardized. Remove it, or use "
+                    "the `base` on its own."
+                )
         if self.formula:
             self._formula_columns()  # This raises an error if the formula cannot be parsed.
 

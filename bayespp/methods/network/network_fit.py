@@ -395,7 +395,8 @@ class NetworkFit(Fit):
 
         Each is the mean of the individual networks' losses, and not the loss of their averaged
         forecast. The loss is the CRPS or the negative log-likelihood of the response, after any
-        transformation in the formula. Step 0 is the linear regression.
+        transformation in the formula. With `crps_above` or `crps_below`, the CRPS is weighted as in
+        training. Step 0 is the linear regression.
         """
         history = self.loss_history
         steps = history.steps_per_round * np.arange(len(history.held_out_loss))
@@ -515,6 +516,8 @@ class NetworkFit(Fit):
         losses = self.learning_curve["held_out"]
         best_step = self.loss_history.best_step
         score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
+        if self.model._thresholds:
+            score = "threshold-weighted CRPS"
         return (
             f"Held-out {score}: {losses.iloc[0]:.4g} for the linear regression, and "
             f"{losses[best_step]:.4g} at step {best_step:,} of {losses.index[-1]:,}"

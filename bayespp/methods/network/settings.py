@@ -10,11 +10,12 @@ is forecast. A *family* is a parametric family of distributions for it, such as 
 The formula's *regressors* are the columns that are named on its right side. The *predictors* are
 the columns that the networks use as inputs.
 
-The base class `Regression` defines the options `family`, `lower` and `upper` (the bounds of the
-response), and `by` (columns that divide the rows into groups that are fitted separately). It calls
-`_title`, `_family`, `_support_name` and `_input_columns`, which are overridden here. The columns
-`station` and `model` identify the weather station and the weather model that a row belongs to. CRPS
-stands for the continuous ranked probability score.
+The base classes define the options `family`, `lower` and `upper` (the bounds of the response), and
+`by` (columns that divide the rows into groups that are fitted separately). They call `_title`,
+`_family`, `_support_name` and `_input_columns`, which are overridden here. The columns `station`
+and `model` identify the weather station and the weather model that a row belongs to. CRPS stands
+for the continuous ranked probability score. The inherited `_tails` is the weight function of a
+threshold-weighted CRPS, or None unless the user has set `crps_above` or `crps_below`.
 """
 
 import math
@@ -33,7 +34,7 @@ from bayespp.inference.neural.heads import BernsteinHead, FamilyHead, NetworkHea
 from bayespp.inference.neural.network import STEPS_PER_CALL, TrainingPlan
 from bayespp.inference.neural.softmax_heads import ClassHead, DirectionHead
 from bayespp.methods.predictors import pooled_predictor_names
-from bayespp.methods.regression.base import Regression
+from bayespp.methods.regression.base import TailWeightedRegression
 from bayespp.table.columns import find_column, match_columns
 from bayespp.table.responses import RESPONSE_TYPES
 
@@ -46,7 +47,7 @@ _MIN_DROPOUT = 0.03  # If the computed rate is below this, the table needs no dr
 
 
 @dataclass(frozen=True)
-class NetworkSettings(Regression):
+class NetworkSettings(TailWeightedRegression):
     """The options of a `Network`, and the properties that are derived from them.
 
     Args:
@@ -60,9 +61,9 @@ class NetworkSettings(Regression):
             Only a continuous response can have "quantiles".
         method: the loss for `output="family"`, which is "crps" for the continuous ranked
             probability score or "ml" for maximum likelihood. The default is "crps" if the family's
-            CRPS has a closed form, and otherwise "ml". For classes and directions, the default is
-            "ml", and "crps" stands for the Brier score, the ranked probability score or the
-            circular CRPS. Counts allow only "ml".
+            CRPS has a closed form or if `crps_above` or `crps_below` is set, and otherwise "ml".
+            For classes and directions, the default is "ml", and "crps" stands for the Brier score,
+            the ranked probability score or the circular CRPS. Counts allow only "ml".
         predictors: the names or glob patterns of the columns that the networks use. The default is
             every column except the response, dates, the `by` columns, the members of the weather
             model's ensemble forecast, and the columns that identify a row (`station`, `init_time`,
@@ -112,6 +113,7 @@ class NetworkSettings(Regression):
                 'A Network with `output="quantiles"` has no likelihood, so it cannot be trained '
                 'with `method="ml"`. Remove `method`, or use `output="family"`.'
             )
+        self._check_thresholds(self.method or "crps")
 
     @property
     def _title(self) -> str:
@@ -148,13 +150,13 @@ class NetworkSettings(Regression):
         """The output head, which turns a network's outputs into a distribution and a loss."""
         family = self._family
         if self.output == "quantiles":
-            return BernsteinHead(*family.support)  # The support is the pair (lower, upper).
+            return BernsteinHead(*family.support, self._tails)  # The support is (lower, upper).
         if self._response.has_classes:
             return ClassHead(self.method or "ml", family, self._response)
         if self._response.type == "circular":
             return DirectionHead(self.method or "ml")
-        method = self.method or ("crps" if family.has_closed_form_crps else "ml")
-        return FamilyHead(Loss(family, method))
+        method = self.method or ("crps" if family.has_closed_form_crps or self._tails else "ml")
+        return FamilyHead(Loss(family, method, self._tails))
 
     def _embedded_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the columns that get an embedding even if they hold numbers.
@@ -192,6 +194,10 @@ class NetworkSettings(Regression):
     def _input_columns(self, table: pd.DataFrame) -> list[str]:
         """Return the formula's regressors, followed by the other predictors."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
+
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the user named. A table to predict may lack the others."""
+        return [*self._regressors(table), *(self.predictors or ()), *(self.embed or ())]
 
 
 def default_network_count(rows: int) -> int:

@@ -131,6 +131,8 @@ class NetworkTrainingSetup:
         # The result has the complete rows as `table`, their mask as `used`, and an object `design`
         # that builds the formula's design matrix.
         complete = model._usable_rows(table)
+        if model._thresholds:  # These are the thresholds of a threshold-weighted loss.
+            model._check_exceedances(complete.table)
         total_rows = round(total_rows * complete.used.mean())
 
         # These are the columns that the user's option `exclude` keeps from being inputs.

@@ -37,7 +37,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.context import Context
-from bayespp.engine.fields import Count, Range
+from bayespp.engine.fields import Count, Fraction, Range
 from bayespp.engine.model import Model
 from bayespp.engine.requirements import Requirements
 from bayespp.errors import (
@@ -48,6 +48,7 @@ from bayespp.errors import (
     format_count,
     format_list,
     suggest_name,
+    warn,
 )
 from bayespp.families.base import Family
 from bayespp.families.registry import (
@@ -56,6 +57,7 @@ from bayespp.families.registry import (
     get_typed_family,
     response_type_of_family,
 )
+from bayespp.families.threshold_weighted import TailWeighting
 from bayespp.forecast.derived import BackTransformed
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.parametric import ParametricDistribution
@@ -74,7 +76,7 @@ from bayespp.inference.likelihood.batch import RegressionData
 from bayespp.inference.likelihood.loss import LOCATION, LOG_SCALE
 from bayespp.methods.predictors import reserved_names
 from bayespp.methods.regression.response_conversion import ResponseConversion
-from bayespp.table.columns import describe_rows, get_column
+from bayespp.table.columns import describe_rows, get_column, numbers
 from bayespp.table.directions import find_speed_columns
 from bayespp.table.independence import observation_codes
 from bayespp.table.labels import format_label
@@ -82,6 +84,11 @@ from bayespp.table.responses import CLASS_TYPES, FULL_CIRCLE, ResponseType
 
 # This completes the sentence "The forecast is missing, because ...".
 MISSING_REGRESSOR = "a regressor is missing"
+# This leaves the ordinary CRPS enough weight to determine the coefficients if few observations lie
+# in the tail.
+_DEFAULT_TAIL_WEIGHT = 0.9
+# With fewer observations in a tail, even its probability has a standard error of over a fifth.
+_MIN_EXCEEDANCES = 20
 _BOOLEAN_SAMPLER_OPTIONS = (
     "dense_mass",
     "adapt_mass_matrix",
@@ -451,6 +458,116 @@ class Regression(Model):
         has_regressors = ~np.isnan(eta).any(axis=0)
         distribution = self._parametric_distribution(eta[:, has_regressors])
         return Stack.from_mask(has_regressors, distribution, MISSING_REGRESSOR)
+
+
+@dataclass(frozen=True)
+class TailWeightedRegression(Regression):
+    """A regression that can minimize a threshold-weighted continuous ranked probability score.
+
+    Args:
+        crps_above: a threshold in the units of the response, which makes `method="crps"` minimize
+            the threshold-weighted CRPS of the values above it (Wessel et al. 2025). The forecast is
+            still a whole distribution. If the formula transforms the response, the threshold is
+            transformed too, and the loss is computed on that scale.
+        crps_below: the same for the values below a threshold. If both are given, the two tails'
+            scores are added.
+        tail_weight: the share of the threshold-weighted CRPS in the loss, whose remainder is the
+            ordinary CRPS. The default is 0.9, so the tail counts ten times as much as other values.
+            With 1, only the tail counts, and the rest of the forecast may be poor.
+    """
+
+    _: KW_ONLY
+    crps_above: float | None = None
+    crps_below: float | None = None
+    tail_weight: Fraction | None = None
+
+    @property
+    def _thresholds(self) -> dict[str, float]:
+        """The thresholds that are set, under the names of their options."""
+        options = {"crps_above": self.crps_above, "crps_below": self.crps_below}
+        return {name: value for name, value in options.items() if value is not None}
+
+    @property
+    def _tails(self) -> TailWeighting | None:
+        """The loss's weight function for the transformed response, or None without thresholds."""
+        if not self._thresholds:
+            return None
+        below, above = map(self._transform_bound, (self.crps_below, self.crps_above))
+        return TailWeighting(
+            below=-math.inf if below is None else below,
+            above=math.inf if above is None else above,
+            tail_weight=self.tail_weight or _DEFAULT_TAIL_WEIGHT,
+        )
+
+    def _check_thresholds(self, method: str) -> None:
+        """Raise a `SpecError` unless the thresholds suit the `method` and the other options."""
+        if self.tail_weight is not None and not self._thresholds:
+            raise SpecError(
+                "The option `tail_weight` needs a threshold. Add `crps_above` or `crps_below`."
+            )
+        for name, threshold in self._thresholds.items():
+            if self._family_type != "continuous":
+                raise SpecError(
+                    f"The option `{name}` is for a continuous response, but "
+                    f"`{self.response_column}` is {self._family_type}. Remove the option."
+                )
+            if method != "crps":
+                raise SpecError(
+                    f'The option `{name}` needs `method="crps"`, but the method is "{method}". '
+                    "Change the method, or remove the option."
+                )
+            lower, upper = self._requirements.bounds
+            if not lower < threshold < upper:
+                raise SpecError(
+                    f"`{name}` is {threshold:g}, but must lie strictly between the bounds of "
+                    f"`{self.response_column}`, which are {lower:g} and {upper:g}. Choose another "
+                    "threshold, or remove it to minimize the ordinary CRPS."
+                )
+        if (tails := self._tails) and tails.below >= tails.above:
+            raise SpecError(
+                f"`crps_below` ({self.crps_below:g}) must be less than `crps_above` "
+                f"({self.crps_above:g}), because they mark the lower and the upper tail. Exchange "
+                "them, or remove one."
+            )
+
+    def _check_exceedances(self, table: pd.DataFrame) -> None:
+        """Warn if few observations in one group's usable rows pass a threshold, or if all do.
+
+        Raises:
+            DataError: no observation is in a tail, and nothing else counts in the loss.
+        """
+        response = self.response_column
+        # An observation counts once, even if several lead times forecast it.
+        _, first_rows = np.unique(observation_codes(table, response), return_index=True)
+        y = numbers(table, response)[first_rows]
+        subject = f"`{response}` in a group of `by`" if self.by else f"`{response}`"
+        total = 0
+        for name, threshold in self._thresholds.items():
+            side = name.removeprefix("crps_")
+            count = np.count_nonzero(y > threshold if side == "above" else y < threshold)
+            total += count
+            if count == 0:
+                amount, effect = "No", "the tail cannot be learned from it"
+            elif count == len(y):
+                amount, effect = "Every", "the threshold has hardly any effect"
+            elif count < _MIN_EXCEEDANCES:
+                amount, effect = "Hardly any", "the fit of the tail is uncertain"
+            else:
+                continue
+            warn(
+                f"{amount} training observation of {subject} is {side} {threshold:g}, the value of "
+                f"`{name}`, so {effect}. Check its unit, and choose a threshold that at least "
+                f"{_MIN_EXCEEDANCES} observations pass, but not all.",
+                code="few_exceedances",
+                columns=[response],
+            )
+        if total == 0 and self.tail_weight == 1:
+            names = " or ".join(f"`{name}`" for name in self._thresholds)
+            raise DataError(
+                f"No training observation of `{response}` passes {names}, so with `tail_weight=1` "
+                f"there is nothing to learn from. The observations range from {y.min():g} to "
+                f"{y.max():g}. Choose a threshold within that range, or lower `tail_weight`."
+            )
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,7 @@ from bayespp.io.read import Source
 from bayespp.io.storage.records import State
 from bayespp.methods.regression.additive_fit import MAX_KEPT_ROWS, AdditiveFit, OptimumSummary
 from bayespp.methods.regression.base import (
+    TailWeightedRegression,
     UsableRows,
     aliased_names,
     check_enough_rows,
@@ -118,7 +119,7 @@ _CAUSES_OF_NO_OPTIMUM = {
 
 
 @dataclass(frozen=True)
-class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
+class EMOS(PriorPredictiveRegression, TailWeightedRegression, Batched, DefaultSkillReference):
     """Ensemble model output statistics, a distributional regression (Gneiting et al. 2005).
 
     The response follows the `family` with a location μ and a scale σ. Both μ and log σ are sums of
@@ -141,6 +142,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         method: "ml" for maximum likelihood, "crps" for the minimum continuous ranked probability
             score, or "mcmc" for sampling the posterior with NUTS. For classes, that score is the
             Brier or the ranked probability score. Counts and directions cannot use "crps".
+            With `crps_above` or `crps_below`, the score is threshold-weighted.
         uncertainty: how a forecast allows for the uncertainty of penalized terms, unless the method
             is "mcmc". "mixture" averages the distribution over draws of the terms. "scale" widens a
             single distribution instead, whose quantiles are much faster to compute. It needs a
@@ -197,6 +199,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
                 f'A {self._family_type} response cannot be fitted with `method="crps"`, because '
                 'its score has no formula that can be minimized. Use `method="ml"`.'
             )
+        self._check_thresholds(self.method)
 
     def numpyro_model(self, data: Source) -> Callable[..., None]:
         """Return the model that NUTS samples, as a NumPyro function.
@@ -295,7 +298,7 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
     @property
     def _loss(self) -> Loss:
         """The loss to minimize, which is the CRPS or the negative log-likelihood."""
-        return Loss(self._family, "crps" if self.method == "crps" else "ml")
+        return Loss(self._family, "crps" if self.method == "crps" else "ml", self._tails)
 
     def _fit_batch(self, batch: GroupBatch) -> Sequence[Fit] | None:
         """Fit many groups at once, or return None if they must be fitted one at a time.
@@ -336,6 +339,9 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         # Count the usable rows of each group. `usable.used` is a mask over all rows.
         used_counts = np.add.reduceat(usable.used.astype(int), starts_from_lengths(group_lengths))
         check_enough_rows(int(used_counts.min()), design, self._family)
+        if self._thresholds:
+            for start, count in zip(starts_from_lengths(used_counts), used_counts, strict=True):
+                self._check_exceedances(usable.table.iloc[start : start + count])
         data = self._observed_regression_data(usable)
         # The solver's arrays hold each group's rows in tiles, which are slices of a fixed length.
         # In the solver's names, a "problem" is one group.
@@ -392,6 +398,8 @@ class EMOS(PriorPredictiveRegression, Batched, DefaultSkillReference):
         The likelihood always chooses the strength of the penalties. With `method="crps"`, the
         coefficients are then fitted again under the CRPS, with penalties of the same strength.
         """
+        if self._thresholds:
+            self._check_exceedances(usable.table)
         # `mode.fit` is the standardized estimate, and `mode.problem` holds the standardized data.
         mode = find_mode(usable, self._family, self._allows_for_shared_errors)
         if self.method == "crps":
@@ -726,7 +734,8 @@ class EMOSFit(AdditiveFit):
 
     def _describe_estimation(self) -> str:
         """Return the line of the summary with the estimation method and whether it converged."""
-        method = "minimum CRPS" if self.model.method == "crps" else "maximum likelihood"
+        score = "threshold-weighted CRPS" if self.model._thresholds else "CRPS"
+        method = f"minimum {score}" if self.model.method == "crps" else "maximum likelihood"
         outcome = "converged" if self.converged else "did not converge"
         return f"The fit by {method} {outcome}. Its log-likelihood is {self.log_likelihood:.4f}."
 
