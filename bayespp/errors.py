@@ -78,6 +78,9 @@ class WarningRecord(NamedTuple):
     columns: tuple[str, ...] = ()
 
 
+# These are the codes of the warnings about missing values in a numeric or categorical predictor.
+_MISSING_VALUE_CODES = ("unexpected_missing_predictor", "unseen_level")
+
 _collected: ContextVar[list[WarningRecord] | None] = ContextVar("collected", default=None)
 _disabled: ContextVar[frozenset[str]] = ContextVar("disabled", default=frozenset())
 
@@ -157,12 +160,18 @@ def disabled_codes() -> frozenset[str]:
 
 
 def replay_warnings(records: Iterable[WarningRecord]) -> None:
-    """Issue each distinct collected warning once, with its row counts summed."""
+    """Issue each distinct collected warning once, with its row counts summed.
+
+    If a warning says that a column is absent, those about its missing values are left out.
+    """
     totals: dict[WarningRecord, int] = {}
     for record in records:
         without_count = record._replace(rows=None)
         totals[without_count] = totals.get(without_count, 0) + (record.rows or 0)
+    absent = {name for item in totals if item.code == "absent_predictor" for name in item.columns}
     for record, rows in totals.items():
+        if record.code in _MISSING_VALUE_CODES and not absent.isdisjoint(record.columns):
+            continue
         warn(
             record.message, record.category, rows or None, code=record.code, columns=record.columns
         )

@@ -278,6 +278,14 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         values = [value for name, value in _field_values(self).items() if name not in shared]
         return [item for item in flatten_lists(values) if isinstance(item, str)]
 
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return those of `_input_columns` that a table to predict must have, by default all.
+
+        A model that selects predictors by itself, and can forecast without their values, overrides
+        this to leave them out. Names that are not columns, such as globs, are ignored.
+        """
+        return self._input_columns(table)
+
     @property
     def _response(self) -> ResponseCoding:
         """The type of the response and its classes, which are complete once training has begun."""

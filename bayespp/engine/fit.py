@@ -47,6 +47,7 @@ import pandas as pd
 
 from bayespp.checks.training_range import check_against_training
 from bayespp.engine.abilities import HasCoefficientBands, HasCoefficients, HasJointDraws
+from bayespp.engine.absent_predictors import fill_absent_predictors
 from bayespp.engine.base import ModelBase, disabled_checks, user_functions, walk_models
 from bayespp.engine.context import Context
 from bayespp.engine.display import format_heading, join_lines
@@ -668,7 +669,7 @@ class Fit(Recorded, ABC):
             # range. They are checked for errors together with the other training rows.
             with disable_warnings(["outside_training_range"]):
                 rows = new_data.forecasts
-                table = None if rows is None else self._prepare(rows, unseen_classes="raise")
+                table = None if rows is None else self._prepare(rows, is_update=True)
             updated = add_new_data(self.model, stored, table, new_data.observations, withdraw)
             training = updated_training_set(self.model, updated, old=stored.history)
             context = self._update_context(Context(client=client, checkpoint=checkpoint))
@@ -745,23 +746,26 @@ class Fit(Recorded, ABC):
     # The following methods are the stages of `predict`, in the order in which they are called.
 
     def _prepare(
-        self,
-        data: Source,
-        is_normalized: bool = False,
-        unseen_classes: Literal["raise", "omit"] = "omit",
+        self, data: Source, is_normalized: bool = False, is_update: bool = False
     ) -> pd.DataFrame:
         """Prepare a table for this fit, and warn about values that are unlike those of training.
 
         `is_normalized` says that the table already has the right dtypes, because bayespp built it.
-        By default, an observed class that was unseen in training does not prevent a forecast.
+        An observed class that was unseen in training does not prevent a forecast, and neither does
+        the absence of a predictor that the model selected itself. With `is_update`, the rows are to
+        be added to the training rows. Such a class is then an error, and no column is added.
         """
         schema = self.schema
         with disable_warnings(disabled_checks(self.model)):
-            prepared = prepare(data, schema, is_normalized, unseen_classes)
+            prepared = prepare(data, schema, is_normalized, "raise" if is_update else "omit")
             warn_about_absent_roles(prepared.table, schema)
             table_to_check = omit_zero_weights(self.model, prepared.table)
             check_against_training(table_to_check, prepared.units, schema)
-        return prepared.table
+            if is_update:
+                return prepared.table
+            return fill_absent_predictors(
+                prepared.table, schema, self.model, self._fitted_models, self._inferred_forecasts
+            )
 
     def _read_rows_to_predict(
         self, opened: OpenedInputs, stations: StationInterpolator | None
@@ -1028,6 +1032,18 @@ class Fit(Recorded, ABC):
     def _refit_model(self) -> ModelBase["Fit"]:
         """The model that `update` fits to the old and new rows."""
         return self.model
+
+    def _fitted_models(self) -> list[ModelBase["Fit"]]:
+        """Return the `_refit_model` of each group's fit, and those of all fits inside them."""
+        models = []
+        for fit in self._group_fits():
+            models.append(fit._refit_model)
+            models += [model for child in fit._child_fits() for model in child._fitted_models()]
+        return models
+
+    def _inferred_forecasts(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that any `Auto` in this fit took for the raw forecast by itself."""
+        return [name for child in self._child_fits() for name in child._inferred_forecasts(table)]
 
     def _update_context(self, context: Context) -> Context:
         """Add to the context of an update whatever the refit reuses from this fit."""

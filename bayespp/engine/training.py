@@ -512,8 +512,10 @@ def _record_training_values(schema: Schema, table: pd.DataFrame) -> Schema:
     ]
     names = [name for name in schema.predictors if name not in directions]
     names += [] if schema.response_type == "circular" else [schema.response]
+    booleans = set(columns_with_dtype(table, "b")).intersection(schema.predictors)
     ranges = {
         **training_ranges(table, names, schema.response),
+        **{name: (0.0, 1.0) for name in names if name in booleans and table[name].nunique() > 1},
         **dict.fromkeys(directions, (0.0, 360.0)),
     }
     return replace(schema, levels=levels, ranges=ranges)

@@ -76,6 +76,10 @@ class NonparametricModel(Model):
         """Return the columns that the model forecasts from, which are its predictors."""
         return self._predictor_names(table)
 
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the predictors that the user named. A table to predict may lack the others."""
+        return list(self.predictors or ())
+
     def _declare_requirements(self) -> Requirements:
         """Return the base class's `Requirements`, with `bounds` set to `lower` and `upper`.
 
@@ -147,6 +151,11 @@ class ForecastCorrectionModel(NonparametricModel):
         """Return the column of the raw forecast, if one is named, and the predictors."""
         forecast_columns = [self.forecast] if self.forecast else []
         return [*forecast_columns, *super()._input_columns(table)]
+
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the raw forecast and the predictors that the user named."""
+        forecast_columns = [self.forecast] if self.forecast else []
+        return [*forecast_columns, *super()._required_columns(table)]
 
     def _count_observations(self, table: pd.DataFrame) -> int:
         """Return the number of distinct observations, and raise an error if there are too few.

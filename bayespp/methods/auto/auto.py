@@ -303,6 +303,16 @@ class AutoFit(Fit):
         """The chosen model, which `update` fits to the stored rows and those passed to it."""
         return self.chosen.model
 
+    def _inferred_forecasts(self, table: pd.DataFrame) -> list[str]:
+        """Return the column that Auto took for the raw forecast, if the user named none.
+
+        It is the first input of each method in the chosen model.
+        """
+        if self.model.forecast or self.model.members:
+            return []
+        methods = [model for model in walk_models(self.chosen.model) if not model.children]
+        return [name for method in methods for name in method._input_columns(table)[:1]]
+
     def _update_context(self, context: Context) -> Context:
         """Pass the choice to `Auto.fit_table`, so that an update skips the search."""
         decisions = tuple(dict.fromkeys([*self._choice.decisions, _UPDATE_NOTE]))

@@ -209,6 +209,10 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
         # The column `hour_of_day` is computed later. A placeholder lets `predictors` name it.
         return [self.forecast, *super()._input_columns(table.assign(**{HOUR_OF_DAY: 0.0}))]
 
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the raw forecast and the predictors that the user named."""
+        return [self.forecast, *super()._required_columns(table)]
+
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit:
         """Return a fit without history, for a station that did not occur in training."""
         return BlendFit(self)

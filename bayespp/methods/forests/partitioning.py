@@ -222,6 +222,10 @@ class PartitioningModel(Regression):
         """Return the regressors of the formula and the split variables."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the user named. A table to predict may lack the others."""
+        return [*self._regressors(table), *(self.predictors or ())]
+
     @property
     def _stabilizing_precision(self) -> float:
         """The precision of a weak prior on each standardized coefficient of every regression.

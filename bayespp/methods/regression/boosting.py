@@ -225,6 +225,10 @@ class Boosting(Regression):
         """Return the columns that the model forecasts from, for the checks of the input data."""
         return [*super()._input_columns(table), *self._predictor_names(table)]
 
+    def _required_columns(self, table: pd.DataFrame) -> list[str]:
+        """Return the columns that the user named. A table to predict may lack the others."""
+        return [*self._regressors(table), *(self.predictors or ())]
+
     def _resampling_weights(self, table: pd.DataFrame) -> BoostingWeights:
         """Return the training weights and the held-out rows of the fits that are boosted together.
 
