@@ -135,8 +135,10 @@ def test_missing_values_prevent_a_forecast_only_in_a_regressor(fit):
             assert np.isfinite(fit.predict(TEST.assign(**{name: value})).mean()).all()
     with pytest.warns(bpp.DataWarning, match="regressor is missing"):
         assert fit.predict(TEST.assign(fc=TEST.fc.mask(TEST.index < 3))).missing.sum() == 3
-    with pytest.raises(bpp.DataError, match="no column `x`"):
-        fit.predict(TEST.drop(columns="x"))
+    with pytest.warns(bpp.DataWarning, match="no column `x`"):
+        assert np.isfinite(fit.predict(TEST.drop(columns="x")).mean()).all()
+    with pytest.raises(bpp.DataError, match="no column `fc`"):
+        fit.predict(TEST.drop(columns="fc"))
 
 
 @pytest.mark.parametrize("name", ["x", "fc"])

@@ -544,7 +544,7 @@ class TailWeightedRegression(Regression):
         total = 0
         for name, threshold in self._thresholds.items():
             side = name.removeprefix("crps_")
-            count = np.count_nonzero(y > threshold if side == "above" else y < threshold)
+            count = int((y > threshold if side == "above" else y < threshold).sum())
             total += count
             if count == 0:
                 amount, effect = "No", "the tail cannot be learned from it"
