@@ -21,6 +21,7 @@ response). A `ModelChoice` holds the outcome of the search: the chosen `model`, 
 """
 
 import math
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Annotated
@@ -35,7 +36,7 @@ from bayespp.engine.fields import Range
 from bayespp.engine.fit import Fit
 from bayespp.engine.requirements import Requirements
 from bayespp.engine.training import inherit_fields
-from bayespp.errors import SpecError, collect_warnings, replay_warnings, warn
+from bayespp.errors import DataError, SpecError, collect_warnings, replay_warnings, warn
 from bayespp.forecast.forecast import Forecast
 from bayespp.io.storage.records import State
 from bayespp.methods.auto.candidates import EFFORT_LEVELS
@@ -310,8 +311,12 @@ class AutoFit(Fit):
         """
         if self.model.forecast or self.model.members:
             return []
-        methods = [model for model in walk_models(self.chosen.model) if not model.children]
-        return [name for method in methods for name in method._input_columns(table)[:1]]
+        names = []
+        for method in walk_models(self.chosen.model):
+            # This fails for a method that names columns which an outer model adds later.
+            with suppress(DataError):
+                names += method._input_columns(table)[:1]
+        return names
 
     def _update_context(self, context: Context) -> Context:
         """Pass the choice to `Auto.fit_table`, so that an update skips the search."""
