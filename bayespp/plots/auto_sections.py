@@ -24,7 +24,7 @@ from bayespp.forecast.forecast import Forecast
 from bayespp.methods.auto.auto import AutoFit
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.forecast_format import ForecastFormat
-from bayespp.methods.auto.selection import CHOSEN, format_leaderboard
+from bayespp.methods.auto.selection import CHOSEN, REFERENCE, format_leaderboard
 from bayespp.plots.common import REFERENCE_LINE, colour, create_panels
 from bayespp.plots.comparison_page import breakdown_items, calibration_items
 from bayespp.plots.labels import fit_score, format_quantity, with_unit
@@ -46,15 +46,35 @@ from bayespp.verify.scoring import score
 _MIN_PLOTTED_SKILL = -0.25
 
 
+def _skill_reference(leaderboard: pd.DataFrame) -> str:
+    """Return the name of the row against which the leaderboard's `skill` is measured.
+
+    This is the reference climatology, which follows the station and the season. A fit from release
+    1.1.0 has only the climatology of all observations.
+    """
+    return REFERENCE if REFERENCE in leaderboard.index else CLIMATOLOGY
+
+
+def _explain_skill(leaderboard: pd.DataFrame, score_name: str) -> str:
+    """Return sentences that define the leaderboard's columns of skill."""
+    definition = f"Skill is the percentage by which a model reduces the {score_name} of"
+    if _skill_reference(leaderboard) == CLIMATOLOGY:
+        return f"{definition} climatology, which is the distribution of all past observations."
+    return (
+        f"{definition} the reference climatology, which follows the station, the season and the "
+        "hour as far as the record allows. Skill over EMOS is the same for the calibrated raw "
+        "forecast, so it shows what the other methods add."
+    )
+
+
 def _auto_conclusion(fit: AutoFit) -> str:
     """Compare the CRPS of Auto's chosen model with those of basic EMOS and climatology."""
-    # These constants name rows of the leaderboard. `CHOSEN` is the chosen model, and `CLIMATOLOGY`
-    # forecasts the distribution of past observations.
+    # `CHOSEN` and `BASIC_EMOS` name rows of the leaderboard.
     crps = fit.leaderboard["crps"].dropna()
     score_name, _, unit = fit_score(fit)
     baselines = [
         f"{format_quantity(crps[name], unit)} for {name}"
-        for name in (BASIC_EMOS, CLIMATOLOGY)
+        for name in (BASIC_EMOS, _skill_reference(fit.leaderboard))
         if name in crps
     ]
     compared = f", compared with {' and '.join(baselines)}" if baselines else ""
@@ -81,9 +101,8 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
     main_score = fit_score(fit)
     name = main_score.short
     caption = (
-        f"A lower {main_score.introduction} is better. Skill is the percentage by "
-        f"which a model reduces the {name} of climatology, which is the distribution of past "
-        "observations. The chosen model combines the candidates with the weights that are shown."
+        f"A lower {main_score.introduction} is better. {_explain_skill(leaderboard, name)} "
+        "The chosen model combines the candidates with the weights that are shown."
     )
     table = format_leaderboard(leaderboard).rename(
         columns={"CRPS": with_unit("CRPS", main_score.unit)}
@@ -135,7 +154,7 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
 def _candidate_skill_figure(leaderboard: pd.DataFrame, skill_name: str) -> Figure:
     """Plot each candidate's CRPS skill relative to basic EMOS, highlighting the chosen model."""
     skills = (1 - leaderboard["crps"] / leaderboard["crps"][BASIC_EMOS]).dropna()[::-1]
-    skills = skills.drop([BASIC_EMOS, CLIMATOLOGY], errors="ignore")
+    skills = skills.drop([BASIC_EMOS, CLIMATOLOGY, REFERENCE], errors="ignore")
     figure, (ax,) = create_panels(1, size=(6.5, 0.5 + 0.3 * len(skills)))
     blue, grey = colour(0), colour(-1)
     colours = [blue if name == CHOSEN else grey for name in skills.index]

@@ -53,6 +53,9 @@ def test_auto_beats_basic_emos_and_explains_its_choice():
     leaderboard = fit.leaderboard
     assert leaderboard.index[-1] == "climatology"
     assert leaderboard.crps["chosen"] < 0.8 * leaderboard.crps["EMOS"]
+    for column, baseline in ("skill", "reference climatology"), ("skill_over_emos", "EMOS"):
+        assert_allclose(leaderboard[column], 1 - leaderboard.crps / leaderboard.crps[baseline])
+    assert leaderboard.skill["climatology"] < -0.1  # The stations differ, and spring is coming.
     total_weights = leaderboard[["weight", "new_station_weight"]].sum().tolist()
     assert total_weights == pytest.approx([1, 1], abs=0.01)
     with_effects = leaderboard.loc["EMOS with effects"]

@@ -246,8 +246,12 @@ class AutoFit(Fit):
     def leaderboard(self) -> pd.DataFrame:
         """A table that ranks the candidate models by their mean `crps` on held-out rows.
 
-        `skill` is the fraction by which a candidate reduces the CRPS of climatology, and `weight`
-        is its share in the final combination. If whole stations were held out as well,
+        `skill` is the fraction by which a candidate reduces the CRPS of the row
+        `reference climatology`, which follows the station, the season and the hour as far as the
+        record allows. `skill_over_emos` is the same for the row `EMOS`, which is the calibrated raw
+        forecast. A fit that release 1.1.0 saved has only `skill`, over the row `climatology`.
+
+        `weight` is a candidate's share in the combination. If whole stations were held out as well,
         `new_station_crps` and `new_station_weight` give the score and the weight for stations that
         were not in training. `new_station_weight` also appears whenever such stations get different
         weights. A candidate that could not be fitted has its error message in `failure`.

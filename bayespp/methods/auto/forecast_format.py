@@ -76,6 +76,25 @@ class ForecastFormat(NamedTuple):
             return forecast.mass(self.coding.values[None])
         return forecast.sector_probabilities(round(FULL_CIRCLE / _SECTOR_DEGREES))
 
+    def from_samples(self, samples: np.ndarray) -> np.ndarray:
+        """Return the empirical quantiles or probabilities of samples of the shape (rows, size).
+
+        NaN is ignored, and a row that has nothing else gets no forecast.
+        """
+        is_present = ~np.isnan(samples)
+        counts = is_present.sum(axis=1, keepdims=True)
+        if self.has_quantiles:  # NaN sorts last.
+            return take_per_row(np.sort(samples, axis=1), (MIDPOINT_LEVELS * counts).astype(int))
+        if self.coding.has_classes:
+            n_columns = len(self.coding.classes)
+            columns = self.coding.positions(samples[is_present])
+        else:
+            n_columns = round(FULL_CIRCLE / _SECTOR_DEGREES)
+            columns = np.round(samples[is_present] / _SECTOR_DEGREES) % n_columns
+        cells = np.nonzero(is_present)[0] * n_columns + columns.astype(int)
+        frequencies = np.bincount(cells, minlength=len(samples) * n_columns).reshape(-1, n_columns)
+        return frequencies / np.where(counts > 0, counts, np.nan)
+
     def to_forecast(self, values: np.ndarray, levels: np.ndarray = MIDPOINT_LEVELS[0]) -> Stack:
         """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))

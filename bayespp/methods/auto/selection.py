@@ -12,9 +12,10 @@ through the adaptive filter: the model `Adaptive`, which uses a Kalman filter of
 recent errors to correct the bias and spread of its forecasts.
 
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
-score (CRPS) on the validation rows. Lower scores are better. Its baselines are climatology, which
-is the distribution of past observations, and basic EMOS (ensemble model output statistics), which
-is a regression on the weather model's forecast alone. A *new* station is one for which a model had
+score (CRPS) on the validation rows. Lower scores are better. Its baselines are the reference
+climatology, which is the distribution of the observations at the same station and time of year, and
+basic EMOS (ensemble model output statistics), which is a regression on the weather model's forecast
+alone. A *new* station is one for which a model had
 no training rows, and the others are *known* stations. Some stations are withheld from training
 during validation, so that they act as new ones. A *per-station* candidate is fitted separately to
 each station, whereas the others *pool* the stations, which means that they are fitted to all of
@@ -42,7 +43,7 @@ from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.adaptive import Adaptive
-from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
+from bayespp.methods.auto.candidates import BASIC_EMOS
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
 from bayespp.methods.auto.validation import ValidationResults
@@ -50,6 +51,7 @@ from bayespp.methods.combination import Combination
 from bayespp.table.roles import select_keys
 
 CHOSEN = "chosen"  # This is the name of the chosen model on the leaderboard.
+REFERENCE = "reference climatology"  # This is the name of the forecast that has a `skill` of 0.
 
 # For a continuous response, the adaptive filter is used unless it raises the CRPS by more than this
 # fraction. A small increase is acceptable, because the filter protects against future changes to
@@ -242,9 +244,10 @@ def _build_leaderboard(
 ) -> pd.DataFrame:
     """Rank the candidates and the chosen model by their mean CRPS at known stations.
 
-    Skill is 1 − CRPS / CRPS of climatology. The failed candidates come last.
+    Skill is 1 − CRPS / CRPS of a baseline. The failed candidates come last.
     """
-    forecasts = {CHOSEN: chosen_forecast, **results.forecasts}
+    reference = {} if results.reference is None else {REFERENCE: results.reference}
+    forecasts = {CHOSEN: chosen_forecast, **reference, **results.forecasts}
 
     def mean_scores(rows: np.ndarray) -> pd.Series:
         """Return each forecast's mean CRPS over a mask of the validation rows."""
@@ -253,17 +256,18 @@ def _build_leaderboard(
         )
 
     crps = mean_scores(results.is_known_station)
-    # Skill is undefined if climatology has failed, or has a CRPS of 0.
-    climatology_crps = crps.get(CLIMATOLOGY) or np.nan
     leaderboard = pd.DataFrame({"crps": crps})
-    leaderboard["skill"] = 1 - crps / climatology_crps
+    for column, baseline in ("skill", REFERENCE), ("skill_over_emos", BASIC_EMOS):
+        # Skill is undefined if the baseline has failed, or has a CRPS of 0.
+        leaderboard[column] = 1 - crps / (crps.get(baseline) or np.nan)
     leaderboard["weight"] = weights.known_stations
     has_new_stations = results.is_new_station.any()
     if has_new_stations:
         new_station_crps = mean_scores(results.is_new_station)
         # A candidate that is fitted per station cannot forecast a new one, so it gets no score.
+        # Nor does the reference, which uses the observations of such a station.
         leaderboard["new_station_crps"] = new_station_crps.drop(
-            results.per_station_candidates, errors="ignore"
+            [*results.per_station_candidates, REFERENCE], errors="ignore"
         )
     if has_new_stations or weights.differ_at_new_stations:
         leaderboard["new_station_weight"] = weights.new_stations
@@ -281,11 +285,11 @@ def format_leaderboard(leaderboard: pd.DataFrame) -> pd.DataFrame:
     for name, values in leaderboard.drop(columns="failure").items():
         if name.endswith("crps"):
             pattern = "{:.4g}"
-        elif name == "skill":
+        elif name.startswith("skill"):
             pattern = "{:.1%}"
         else:
             pattern = "{:.0%}"
-        heading = name.replace("_", " ").replace("crps", "CRPS")
+        heading = name.replace("_", " ").replace("crps", "CRPS").replace("emos", "EMOS")
         columns[heading] = values.map(pattern.format, na_action="ignore").astype(object).fillna("")
     if leaderboard["failure"].ne("").any():
         columns["failure"] = leaderboard["failure"]

@@ -44,6 +44,7 @@ from bayespp.errors import DataError, collect_warnings, format_count, format_lis
 from bayespp.forecast.forecast import Forecast
 from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import (
+    CLIMATOLOGY,
     Candidate,
     EffortLevel,
     basic_emos,
@@ -51,6 +52,7 @@ from bayespp.methods.auto.candidates import (
     list_candidates,
 )
 from bayespp.methods.auto.forecast_format import ForecastFormat
+from bayespp.methods.auto.reference import reference_climatology
 from bayespp.methods.auto.table_profile import TableProfile, is_usual_outcome
 from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
@@ -89,6 +91,7 @@ class ValidationPlan(NamedTuple):
 
     Attributes:
         table: the training table, or a subset of its rows if it is large.
+        source_rows: the position of each of those rows in the whole training table.
         splits: the masks `train` and `test` of each split, over the rows of `table`. No row is in
             the `test` of two splits.
         is_new_station: for each row of `table`, whether it is a validation row at a station that is
@@ -97,6 +100,7 @@ class ValidationPlan(NamedTuple):
     """
 
     table: pd.DataFrame
+    source_rows: np.ndarray
     splits: list[Fold]
     is_new_station: np.ndarray
     description: str
@@ -119,6 +123,8 @@ class ValidationResults:
         candidates: all candidates that were tried, by name.
         forecasts: the forecasts of each candidate that has not failed, of shape (rows, columns).
         failures: the error message of each candidate that has failed.
+        reference: the forecast of the climatology against which skill is measured, which follows
+            the station, the season and the hour. It is None if the candidate climatology failed.
         decisions: sentences that tell the user about the table, the validation and Auto's choices
             so far.
     """
@@ -130,6 +136,7 @@ class ValidationResults:
     candidates: Mapping[str, Candidate]
     forecasts: Mapping[str, np.ndarray]
     failures: Mapping[str, str]
+    reference: np.ndarray | None
     decisions: tuple[str, ...]
 
     @property
@@ -248,6 +255,14 @@ def validate_candidates(
     forecasts = {
         name: outcome for name, outcome in outcomes.items() if not isinstance(outcome, FailedTrial)
     }
+    decisions = [*profile.decisions, plan.description, family_decision, *skip_decisions]
+    reference = None
+    if CLIMATOLOGY in forecasts:
+        rows = plan.source_rows[plan.validation_rows]
+        reference, reference_decision = reference_climatology(
+            profile, auto.row_weights(profile.table), rows, forecasts[CLIMATOLOGY]
+        )
+        decisions.append(reference_decision)
     results = ValidationResults(
         profile=profile,
         table=table,
@@ -256,7 +271,8 @@ def validate_candidates(
         candidates=candidates,
         forecasts=_fill_missing_forecasts(forecasts),
         failures={},
-        decisions=(*profile.decisions, plan.description, family_decision, *skip_decisions),
+        reference=reference,
+        decisions=tuple(decisions),
     )
     for name, outcome in outcomes.items():
         if isinstance(outcome, FailedTrial):
@@ -270,7 +286,8 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
     A large table is first subsampled. The splits follow the order of time if there are enough
     observations and time steps. Otherwise they are folds of a blocked cross-validation.
     """
-    table = _subsample(profile, effort.max_search_rows)
+    source_rows = np.flatnonzero(_subsample(profile, effort.max_search_rows))
+    table = profile.table.take(source_rows)
     # `max_search_rows` limits the rows on which the candidates are compared, and
     # `validation_row_budget` limits the number of those rows times the number of splits.
     max_splits = max(effort.validation_row_budget // len(table), 1)
@@ -309,7 +326,7 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
             f" To save time, this comparison used only {len(table):,} rows of the table. The final "
             "model was fitted to all rows."
         )
-    return ValidationPlan(table, splits, is_new_station, description)
+    return ValidationPlan(table, source_rows, splits, is_new_station, description)
 
 
 def _suits_time_order(is_early: np.ndarray, table: pd.DataFrame, profile: TableProfile) -> bool:
@@ -350,8 +367,8 @@ def _has_enough_events(rows: np.ndarray, table: pd.DataFrame, profile: TableProf
     return n_event_days >= min(_MIN_EVENT_DAYS, len(np.unique(days[rows])) / 2)
 
 
-def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
-    """Reduce the training table to roughly `max_rows` rows or fewer.
+def _subsample(profile: TableProfile, max_rows: int) -> np.ndarray:
+    """Return a mask that reduces the training table to roughly `max_rows` rows or fewer.
 
     If there are many stations, all rows of some of them are selected. Otherwise, short blocks of
     consecutive days are selected, spread over the table's whole period.
@@ -359,11 +376,11 @@ def _subsample(profile: TableProfile, max_rows: int) -> pd.DataFrame:
     table = profile.table
     stride = math.ceil(len(table) / max_rows)
     if stride == 1:
-        return table
+        return np.ones(len(table), dtype=bool)
     if profile.n_stations >= _MIN_SUBSAMPLED_STATIONS * stride:
         # `codes` gives each row an integer label for its station, from 0.
-        return table[factorize(table["station"]).codes % stride == 0]
-    return table[assign_interleaved_folds(table, profile.response, stride) == 0]
+        return factorize(table["station"]).codes % stride == 0
+    return assign_interleaved_folds(table, profile.response, stride) == 0
 
 
 def _expanding_window_splits(steps: np.ndarray, n_splits: int) -> list[Fold]:
