@@ -158,7 +158,8 @@ def test_a_short_record_of_temperature_gets_few_candidates():
     assert not profile.has_season and not profile.allows_adaptive_filter
     family = family_options(profile.response_profile)[0]
     candidates, explanations = list_candidates(low_effort_auto(), profile, family, EFFORT_LEVELS[2])
-    assert len(candidates) == 3
+    names = {candidate.name for candidate in candidates}
+    assert len(names - {"raw forecast", "shifted forecast"}) == 3
     assert (
         "The following methods were not tried, because there are fewer than 200 observations: "
         "network."

@@ -5,11 +5,14 @@ are built depends on its option `effort`, which allows more computation as it ri
 on a `TableProfile` (the *profile*), which summarizes the training table. A `ResponseProfile` gives
 the skewness of the observations, their bounds (such as 0 for rain), and whether many equal a bound
 (`has_point_mass`). Its `coding` has the type of the response, such as continuous, binary or
-circular. There are three kinds of candidate:
+circular. There are four kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
   where the raw forecast is the weather model's own forecast of the response.
+- A short record cannot determine even that regression well. Two *anchored* candidates therefore fix
+  the slope of the raw forecast at 1, and one of them also fixes its bias at 0. Averaging them with
+  basic EMOS shrinks the slope toward 1 and the bias toward 0.
 - Larger EMOS regressions add terms for the season, the stations and the other predictors.
 - Machine-learning methods learn nonlinear effects and interactions of the predictors.
 
@@ -21,6 +24,7 @@ Several rows can share one observation, which `profile.n_observations` counts on
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
+- `offset(x)` adds x with a coefficient of 1, and `0` removes the intercept.
 - `cyclic(valid_time)` is a smooth function of the time of year.
 - `random(g)` is a random intercept for each distinct value of the column g, and `random(g, by=x)`
   is a random slope of x.
@@ -37,7 +41,9 @@ from typing import NamedTuple
 from bayespp.engine.model import Model
 from bayespp.families.registry import default_family_name
 from bayespp.formula.expressions import quote_name
+from bayespp.methods.auto.screening import compare_scales
 from bayespp.methods.auto.table_profile import (
+    MEAN_YEAR,
     MIN_INFORMATIVE_OBSERVATIONS,
     ResponseProfile,
     TableProfile,
@@ -70,6 +76,18 @@ _MAX_CATEGORIES = 200
 _MAX_REPEATED_EFFECTS = 800
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
+
+# With this many observations, basic EMOS is accurate enough to make anchored candidates useless.
+_MAX_OBSERVATIONS_FOR_ANCHORING = 500
+# These are the prior weights of an anchored candidate, and of climatology when it competes with
+# one. Climatology scores too well in cross-validation, which lets it learn from both earlier and
+# later days, whereas real forecasts are made after the season has moved on. The values did well on
+# windows of 10 to 50 days from six data sets of temperature.
+_ANCHORED_PRIOR_WEIGHT = 3.0
+_CLIMATOLOGY_PRIOR_WEIGHT = 0.3
+# The forecasts of trees level off beyond the range of the training data. They get this prior weight
+# if a wetter season may follow.
+_TREE_PRIOR_WEIGHT = 2.0
 
 
 class EffortLevel(NamedTuple):
@@ -110,12 +128,15 @@ class Candidate(NamedTuple):
         supports_new_stations: whether it can forecast at a station that was not in training.
         tolerates_missing_predictors: whether it can forecast a row in which predictors other than
             the raw forecast are missing.
+        prior_weight: how likely it is to be the best before any score is known, relative to an
+            ordinary candidate.
     """
 
     name: str
     model: Model
     supports_new_stations: bool = True
     tolerates_missing_predictors: bool = True
+    prior_weight: float = 1.0
 
 
 class FamilyOption(NamedTuple):
@@ -145,6 +166,11 @@ class FamilyOption(NamedTuple):
         upper = response.upper if response.upper < math.inf else None
         return {"family": self.family, "lower": response.lower, "upper": upper}
 
+    def response_term(self, profile: TableProfile) -> str:
+        """Return the left side of a formula."""
+        name = quote_name(profile.response)
+        return f"sqrt({name})" if self.uses_square_root else name
+
     def forecast_term(self, profile: TableProfile) -> str:
         """Return the formula term of the raw forecast, or an intercept if the table has none."""
         if profile.forecast is None:
@@ -161,29 +187,31 @@ class FamilyOption(NamedTuple):
         self, profile: TableProfile, location_terms: list[str], scale_terms: list[str]
     ) -> str:
         """Return a formula in which the location has the raw forecast and the given terms."""
-        response = quote_name(profile.response)
-        if self.uses_square_root:
-            response = f"sqrt({response})"
-        formula = f"{response} ~ {' + '.join([self.forecast_term(profile), *location_terms])}"
+        location = " + ".join([self.forecast_term(profile), *location_terms])
+        formula = f"{self.response_term(profile)} ~ {location}"
         # For classes, counts and directions, the location terms determine the spread too.
         has_scale = scale_terms and profile.response_profile.coding.type == "continuous"
         return f"{formula} | {' + '.join(scale_terms)}" if has_scale else formula
 
 
 def family_options(
-    response: ResponseProfile, has_amount_forecast: bool = False
+    response: ResponseProfile, has_amount_forecast: bool = False, is_small_sample: bool = False
 ) -> list[FamilyOption]:
     """Return the families that may suit a response. The most commonly used one comes first.
 
     A regression for classes or counts is linear in log odds or in the logarithm of the mean. If the
     raw forecast is an amount such as rain, its square root or logarithm often suits that scale.
+
+    A small sample cannot tell normal errors from logistic ones. It gets the logistic family, whose
+    heavier tails allow for the uncertainty of the estimates, much as Student's t would.
     """
     if response.coding.type != "continuous":
         functions = ["", "sqrt", "log1p"] if has_amount_forecast else [""]
         family = default_family_name(response.coding.type)
         return [FamilyOption(family, forecast_function=function) for function in functions]
     if not response.is_bounded:
-        return [FamilyOption("normal"), FamilyOption("logistic")]
+        logistic = FamilyOption("logistic")
+        return [logistic] if is_small_sample else [FamilyOption("normal"), logistic]
     options = [FamilyOption("censored_normal"), FamilyOption("censored_logistic")]
     if response.is_skewed:
         options += [option._replace(uses_square_root=True) for option in options]
@@ -214,17 +242,32 @@ def list_candidates(
         The candidates, and sentences that tell the user which methods were skipped and why.
     """
     response = profile.response_profile
-    candidates = [Candidate(CLIMATOLOGY, Climatology(profile.response))]
+    anchored = _anchored_candidates(profile, family)
+    prior_weight = _CLIMATOLOGY_PRIOR_WEIGHT if anchored else 1.0
+    climatology = Candidate(CLIMATOLOGY, Climatology(profile.response), prior_weight=prior_weight)
+    candidates = [climatology, *anchored]
+    explanations = []
+    if anchored:
+        explanations.append(
+            f"The record is short, and `{profile.forecast}` seems to be on the scale of "
+            f"`{profile.response}`. The weights therefore favour the candidates that only give it "
+            "a spread or shift it, unless the others score clearly better."
+        )
     if profile.is_small_sample:
         qualifier = " that are not on a bound" if response.has_point_mass else ""
         if response.coding.has_classes:
             qualifier = " outside the most frequent class"
         explanation = (
-            "Only basic EMOS and climatology were tried, because the other methods need at least "
+            "No method more complex than basic EMOS was tried, because such methods need at least "
             f"{MIN_INFORMATIVE_OBSERVATIONS} observations{qualifier}."
         )
-        return candidates, [explanation]
+        return candidates, [*explanations, explanation]
 
+    if profile.risks_extrapolation:
+        explanations.append(
+            "The table covers only part of the year, and a wetter season may follow. The weights "
+            "therefore favour trees, which do not extrapolate to implausible amounts."
+        )
     candidates += _regression_candidates(auto, profile, family)
     skipped_by_reason: dict[str, list[str]] = {}
     for conditional in _machine_learning_candidates(auto, profile, family, effort):
@@ -232,11 +275,44 @@ def list_candidates(
             skipped_by_reason.setdefault(reason, []).append(conditional.candidate.name)
         else:
             candidates.append(conditional.candidate)
-    explanations = [
+    explanations += [
         f"The following methods were not tried, because {reason}: {', '.join(names)}."
         for reason, names in skipped_by_reason.items()
     ]
     return candidates, explanations
+
+
+def _anchored_candidates(profile: TableProfile, family: FamilyOption) -> list[Candidate]:
+    """Return the regressions with a slope of 1, if the record is short and does not contradict it.
+
+    "raw forecast" learns only a spread, and "shifted forecast" also learns a constant bias. They do
+    not suit a response with a point mass, such as rain, because the location of its censored
+    distribution is not on the scale of the raw forecast.
+    """
+    response = profile.response_profile
+    if (
+        profile.n_observations >= _MAX_OBSERVATIONS_FOR_ANCHORING
+        or response.coding.type != "continuous"
+        or response.has_point_mass
+        or not profile.has_numeric_forecast
+    ):
+        return []
+    agreement = compare_scales(profile.table, profile.response, str(profile.forecast))
+    offset = f"offset({family.forecast_term(profile)})"
+    locations = {}
+    if agreement.same_unit:
+        locations["shifted forecast"] = offset
+        if agreement.same_origin:
+            locations["raw forecast"] = f"0 + {offset}"
+    arguments = family.model_arguments(response)
+    return [
+        Candidate(
+            name,
+            EMOS(f"{family.response_term(profile)} ~ {location}", **arguments),
+            prior_weight=_ANCHORED_PRIOR_WEIGHT,
+        )
+        for name, location in locations.items()
+    ]
 
 
 def _regression_candidates(
@@ -278,8 +354,10 @@ def _regression_candidates(
     ridge = _ridge_term(auto, profile)
 
     # The option `shared_errors` allows for errors that are correlated within and between days. It
-    # would triple the cost of fitting, and candidates are judged only by their forecasts.
-    arguments = arguments | {"shared_errors": False}
+    # triples the cost of fitting, so it is used only if a season may occur just once in the table.
+    # Without it, `cyclic` then mistakes that year's weather for the seasonal cycle.
+    shares_errors = is_continuous and profile.has_season and _spans_less_than_two_years(profile)
+    arguments = arguments | {"shared_errors": shares_errors}
     models = {}
     if location or spread:
         # A `spatial` term is slow to fit, so it is added here only if "EMOS on all" is omitted.
@@ -299,6 +377,12 @@ def _regression_candidates(
         )
         for name, model in models.items()
     ]
+
+
+def _spans_less_than_two_years(profile: TableProfile) -> bool:
+    """Return whether the first and the last `valid_time` are less than two years apart."""
+    times = profile.table["valid_time"]
+    return bool((times.max() - times.min()).total_seconds() < 2 * MEAN_YEAR)
 
 
 def _count_repeats(response: ResponseProfile) -> int:
@@ -402,10 +486,10 @@ def _machine_learning_candidates(
     # `output="quantiles"`, it predicts a quantile function instead of the parameters of a family.
     boosted_trees = BoostedQuantiles(profile.response, profile.forecast, **bounds, **columns)
     network = Network(formula, **family_arguments, **columns)
+    tree_weight = _TREE_PRIOR_WEIGHT if profile.risks_extrapolation else 1.0
+    candidate = Candidate("boosted model", boosted_trees, prior_weight=tree_weight)
     candidates = [
-        _ConditionalCandidate(
-            Candidate("boosted model", boosted_trees), min_effort=1, min_observations=100
-        ),
+        _ConditionalCandidate(candidate, min_effort=1, min_observations=100),
         _ConditionalCandidate(Candidate("network", network), min_effort=2, min_observations=200),
     ]
     if profile.spatial_columns and not is_continuous:
@@ -443,7 +527,6 @@ def _machine_learning_candidates(
         forest = QuantileForest(
             profile.response, trees=200, min_leaf=10, predictors=all_predictors, **bounds
         )
-        candidates.append(
-            _ConditionalCandidate(Candidate("quantile forest", forest), min_effort=2, **limits)
-        )
+        candidate = Candidate("quantile forest", forest, prior_weight=tree_weight)
+        candidates.append(_ConditionalCandidate(candidate, min_effort=2, **limits))
     return candidates

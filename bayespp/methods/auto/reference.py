@@ -24,14 +24,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespp.methods.auto.table_profile import TableProfile
+from bayespp.methods.auto.table_profile import MEAN_YEAR, TableProfile
 from bayespp.table.columns import numbers
 from bayespp.table.independence import observation_codes, row_times_in_seconds
 from bayespp.table.labels import factorize
 from bayespp.table.times import DAY
 
 _DAYS_PER_YEAR = 365
-_MEAN_YEAR = 365.2425 * DAY
 _WHOLE_YEAR = _DAYS_PER_YEAR // 2  # A window of this many days on either side has every day once.
 _WINDOW_DAYS = (60, 30, 15)  # These narrower windows are tried as well.
 # Observations less than this long before or after a row share its weather, so they are left out.
@@ -90,7 +89,7 @@ class _Observations(NamedTuple):
     @property
     def days_of_year(self) -> np.ndarray:
         """The day of the year, from 0 to 364, or 0 if the time is unknown."""
-        return (np.nan_to_num(self.seconds) / _MEAN_YEAR % 1 * _DAYS_PER_YEAR).astype(int)
+        return (np.nan_to_num(self.seconds) / MEAN_YEAR % 1 * _DAYS_PER_YEAR).astype(int)
 
     @property
     def duration(self) -> float:
@@ -241,7 +240,7 @@ def _describe(restrictions: _Restrictions, observations: _Observations) -> str:
         description += " Where a station has too few observations, those of all stations are used."
     if not observations.duration:
         description += " The table lacks distinct times, so the reference cannot follow the season."
-    elif observations.duration < _MEAN_YEAR:
+    elif observations.duration < MEAN_YEAR:
         description += (
             " The record is shorter than a year, so the reference comes from the same year's "
             "earlier and later days, and is less accurate than a long-term climatology."

@@ -1,9 +1,9 @@
 """Examine the columns of a table before `Auto`, which selects a statistical model, uses them.
 
 The response is the observed column, and the raw forecast is the column with the weather model's
-own forecast of it. This module finds the raw forecast if the user did not name it. It also finds
-target leakage. A leak is a predictor that was computed from the observation, so that it will not be
-available when a real forecast is made.
+own forecast of it. This module finds the raw forecast if the user did not name it, and tests
+whether it is on the scale of the response. It also finds target leakage. A leak is a predictor that
+was computed from the observation, so that it will not be available when a real forecast is made.
 
 A `ResponseCoding` holds the type of the response, such as continuous, binary or circular (a compass
 direction), and the labels of any classes. Each class is stored as a number.
@@ -16,6 +16,7 @@ a warning is the name by which users can turn it off. The warnings mention two o
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,41 @@ _MIN_FORECAST_Z_SCORE = 4.0
 # A higher correlation than this suggests a leak. Even forecasts of temperature over a whole year,
 # whose correlation is raised by the seasonal cycle, do not reach it.
 _SUSPICIOUS_CORRELATION = 0.999
+
+# A slope that is this many standard errors from 1 shows that the raw forecast has another unit, or
+# is of little use.
+_MAX_SLOPE_Z_SCORE = 3.5
+# A bias of this many standard deviations of the errors suggests another origin, as of kelvins.
+_MAX_RELATIVE_BIAS = 3.0
+
+
+class ScaleAgreement(NamedTuple):
+    """Whether the raw forecast may be on the scale of the response.
+
+    Attributes:
+        same_unit: whether the slope of the response on the raw forecast may be 1.
+        same_origin: whether their mean difference is no more than an ordinary bias.
+    """
+
+    same_unit: bool
+    same_origin: bool
+
+
+def compare_scales(table: pd.DataFrame, response: str, forecast: str) -> ScaleAgreement:
+    """Test whether a continuous response and its raw forecast may be on the same scale.
+
+    If the slope is 1, the errors are uncorrelated with the raw forecast. The test statistic for
+    their correlation r is t = r √((n − 2) / (1 − r²)), where n counts the distinct observations.
+    """
+    raw = numbers(table, forecast)
+    errors = clip_outliers(numbers(table, response) - raw)
+    (correlation,) = correlations(raw[:, None], errors)
+    n_observations = observation_codes(table, response).max() + 1
+    limit = _MAX_SLOPE_Z_SCORE**2 * (1 - correlation**2)
+    return ScaleAgreement(
+        same_unit=bool(correlation**2 * (n_observations - 2) <= limit),
+        same_origin=bool(abs(errors.mean()) <= _MAX_RELATIVE_BIAS * errors.std()),
+    )
 
 
 def find_leaking_predictors(

@@ -57,6 +57,10 @@ REFERENCE = "reference climatology"  # This is the name of the forecast that has
 # fraction. A small increase is acceptable, because the filter protects against future changes to
 # the weather model. For any other response, the filter must lower the score.
 _MAX_CRPS_INCREASE = 0.003
+# Few days say little about the filter, and cross-validation is biased against it, because a model
+# that has seen the days on both sides has already learned their bias. For a response without a
+# point mass, the accepted increase therefore grows by this number over the number of held-out days.
+_SHORT_RECORD_TOLERANCE = 3.0
 # To keep saved files small, a `ValidationSample` has at most this many rows, and only every third
 # quantile level.
 _MAX_SAMPLE_ROWS = 2000
@@ -129,9 +133,9 @@ class ModelChoice(NamedTuple):
 def choose_model(results: ValidationResults, observation_delay: str | None = None) -> ModelChoice:
     """Combine the candidates, and add the adaptive filter unless it raises the CRPS too much.
 
-    The limit is `_MAX_CRPS_INCREASE`. The filter is tried only if each training row has an
-    initialization time and a valid time, and there are enough times and observations. It
-    uses each observation only once the `observation_delay` has passed.
+    The filter is tried only if each training row has an initialization time and a valid time, and
+    there are enough times and observations. It uses each observation only once the
+    `observation_delay` has passed.
     """
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
@@ -154,8 +158,7 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         filtered = _apply_filter(results, adaptive, forecast)
         crps_without = results.mean_crps(forecast)
         crps_with = results.mean_crps(filtered)
-        tolerance = _MAX_CRPS_INCREASE if response.coding.type == "continuous" else 0.0
-        uses_filter = crps_with <= crps_without * (1 + tolerance)
+        uses_filter = crps_with <= crps_without * (1 + _filter_tolerance(results))
         score_name = results.profile.forecast_format.score_name
         decisions.append(_describe_filter(uses_filter, score_name, crps_without, crps_with))
         if uses_filter:
@@ -168,6 +171,16 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         sample=_sample_forecasts(results, forecast),
         bounds=(response.lower, response.upper),
     )
+
+
+def _filter_tolerance(results: ValidationResults) -> float:
+    """Return the fraction by which the adaptive filter may raise the held-out score."""
+    response = results.profile.response_profile
+    if response.coding.type != "continuous":
+        return 0.0
+    if response.has_point_mass:
+        return _MAX_CRPS_INCREASE
+    return _MAX_CRPS_INCREASE + _SHORT_RECORD_TOLERANCE / len(np.unique(results.days))
 
 
 def _combine_models(results: ValidationResults, weights: StackingWeights) -> Model:
@@ -341,7 +354,7 @@ def _describe_filter(is_used: bool, score_name: str, crps_without: float, crps_w
     )
     if is_used and crps_with > crps_without:
         description += (
-            " This small loss is accepted, because the correction protects against changes to the "
-            "weather model."
+            " This loss is accepted, because it is small for a record of this length, and the "
+            "correction protects against changes of the season and of the weather model."
         )
     return description

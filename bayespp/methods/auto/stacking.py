@@ -6,8 +6,8 @@ forecast and the observation, for example for one station at one time.
 
 The method is stacking: the weights minimize the continuous ranked probability score (CRPS) of the
 combined forecast on validation rows, which were held out when the candidates were fitted. Such
-weights overfit if the data cover few days, so they are shrunk toward equal weights for the
-candidates that might be the best one.
+weights overfit if the data cover few days, so they are shrunk toward weights that are shared
+among the candidates that might be the best one.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
 the candidates' `forecasts` as arrays of quantiles or probabilities, which a `ForecastFormat` can
@@ -32,14 +32,16 @@ from bayespp.forecast.combine import minimum_crps_weights
 from bayespp.inference.case_weights import relative_weights
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.forecast_format import ForecastFormat
-from bayespp.methods.auto.table_profile import TableProfile
+from bayespp.methods.auto.table_profile import TableProfile, share_of_year
 from bayespp.methods.auto.validation import ValidationResults
 
 # With this many validation days, the weights are shrunk halfway. See `shrunk_weights`.
 _HALF_SHRINKAGE_DAYS = 500
 # In another season, the difference between two candidates' mean CRPS could well change by this
-# fraction of the lowest mean CRPS.
-_SEASONAL_VARIATION = 0.02
+# fraction of the lowest mean CRPS. The fraction is larger if the validation rows cover little of
+# the year and the CRPS varies much over time, as it does for rain. See `_seasonal_variation`.
+_MIN_SEASONAL_VARIATION = 0.02
+_SEASONAL_VARIATION_FACTOR = 0.08
 # The validation days are divided into this many blocks of consecutive days. The scores of different
 # blocks are treated as independent.
 _N_BLOCKS = 20
@@ -78,12 +80,14 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     """Return whether to average the candidates' quantiles, or to mix their distributions.
 
     Classes, counts and directions are mixed. The quantiles of a continuous variable are averaged,
-    unless it has a point mass on a bound, as rain has at 0, and there are few wet days. A
-    regression on so few days can extrapolate to implausible amounts. That would shift every
-    averaged quantile, whereas it affects only one component of a mixture.
+    unless the sample is small or may lack the wettest season. A regression can then extrapolate to
+    implausible values. That would shift every averaged quantile, whereas it affects only one
+    component of a mixture. A mixture is also wider where the candidates disagree, which allows for
+    the uncertainty of their estimates.
     """
     is_continuous = profile.response_profile.coding.type == "continuous"
-    return "quantile" if is_continuous and not profile.has_few_events else "mixture"
+    is_uncertain = profile.is_small_sample or profile.risks_extrapolation
+    return "quantile" if is_continuous and not is_uncertain else "mixture"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:
@@ -125,6 +129,9 @@ def _learn_weights(results: ValidationResults, rows: np.ndarray, names: list[str
         results.row_weights[rows],
         profile.forecast_format,
         baseline,
+        np.array([results.candidates[name].prior_weight for name in names]),
+        # The variation of a class's score mostly reflects how rare the class is.
+        share_of_year(results.table) if is_continuous else 1.0,
     )
     if profile.has_few_events and CLIMATOLOGY in names:
         n_informative = profile.n_informative
@@ -158,13 +165,15 @@ def shrunk_weights(
     row_weights: np.ndarray | None = None,
     forecast_format: ForecastFormat = _UNBOUNDED_QUANTILES,
     baseline: int | None = None,
+    prior_weights: np.ndarray | float = 1.0,
+    year_covered: float = 1.0,
 ) -> np.ndarray:
     """Compute the minimum-CRPS weights of a combination, with shrinkage.
 
     The weights are λ · optimal + (1 − λ) · target, with λ = D / (D + 500) for D distinct days. The
     optimal weights minimize the CRPS, and the shrinkage target is proportional to each candidate's
-    `_plausibility_of_being_best`. Weights below `_MIN_WEIGHT` are then set to 0, and the others are
-    scaled to sum to 1 and rounded to three decimals.
+    prior weight times its `_plausibility_of_being_best`. Weights below `_MIN_WEIGHT` are then set
+    to 0, and the others are scaled to sum to 1 and rounded to three decimals.
 
     Args:
         forecasts: the quantiles or probabilities, of shape (candidates, rows, columns).
@@ -175,6 +184,8 @@ def shrunk_weights(
             quantile average if the response is continuous, and otherwise for a mixture.
         baseline: the index of a candidate that is part of the shrinkage target only if it has the
             lowest mean score.
+        prior_weights: the relative prior probability that each candidate is the best.
+        year_covered: the share of the year's seasons that the rows cover.
 
     Returns:
         The weights, of shape (candidates,).
@@ -191,9 +202,10 @@ def shrunk_weights(
     n_days = len(distinct_days)
     blocks = day_ranks * _N_BLOCKS // n_days  # The blocks have about equal numbers of days.
     scores = np.array([forecast_format.scores(values, y) for values in forecasts])
-    plausibility = _plausibility_of_being_best(scores, blocks, row_weights)
+    plausibility = _plausibility_of_being_best(scores, blocks, row_weights, year_covered)
     if baseline is not None and plausibility[baseline] < 1:
         plausibility[baseline] = 0
+    plausibility *= prior_weights
 
     optimal_share = n_days / (n_days + _HALF_SHRINKAGE_DAYS)
     weights = optimal_share * optimal + (1 - optimal_share) * plausibility / plausibility.sum()
@@ -202,20 +214,21 @@ def shrunk_weights(
 
 
 def _plausibility_of_being_best(
-    scores: np.ndarray, blocks: np.ndarray, row_weights: np.ndarray
+    scores: np.ndarray, blocks: np.ndarray, row_weights: np.ndarray, year_covered: float
 ) -> np.ndarray:
     """Return exp(−d² / (2v)) for each candidate, where d is its mean score minus the lowest.
 
     The result is 1 for the best candidate, and near 0 for one that is worse by more than chance can
     explain. The variance v of d has two parts. The first is the cluster-robust sampling variance,
     Σ S² / n², where S is the sum of the centered score differences in a block and n is the number
-    of rows. The second is the square of `_SEASONAL_VARIATION` times the lowest mean score, and
+    of rows. The second is the square of `_seasonal_variation` times the lowest mean score, and
     allows for variation between seasons.
 
     Args:
         scores: the CRPS, of shape (candidates, rows).
         blocks: the index of each row's block of consecutive days, of shape (rows,).
         row_weights: the case weights, which have the mean 1.
+        year_covered: the share of the year's seasons that the rows cover.
     """
     scores = scores * row_weights
     mean_scores = scores.mean(axis=1)
@@ -225,6 +238,20 @@ def _plausibility_of_being_best(
         [np.bincount(blocks, values - row_weights * values.mean()) for values in differences]
     )
     sampling_variance = np.square(block_sums).sum(axis=1) / len(blocks) ** 2
-    variance = sampling_variance + np.square(_SEASONAL_VARIATION * mean_scores.min())
+    variation = _seasonal_variation(scores[mean_scores.argmin()], blocks, year_covered)
+    variance = sampling_variance + np.square(variation * mean_scores.min())
     # The lower limit avoids 0 / 0 if the best candidate has a score of 0.
     return np.exp(-0.5 * np.square(differences.mean(axis=1)) / np.maximum(variance, 1e-300))
+
+
+def _seasonal_variation(scores: np.ndarray, blocks: np.ndarray, year_covered: float) -> float:
+    """Estimate by what fraction a difference of mean scores could change in another season.
+
+    The estimate is 0.08 · c · (1 − `year_covered`), and at least 0.02, where c is the coefficient
+    of variation of the blocks' mean `scores`. Typical values of c are 0.3 for temperature and 1.5
+    for tropical rain. The factor was chosen on seasonal splits of six data sets.
+    """
+    block_means = pd.Series(scores).groupby(blocks).mean().to_numpy()
+    variability = block_means.std() / max(block_means.mean(), 1e-300)
+    variation = _SEASONAL_VARIATION_FACTOR * variability * (1 - year_covered)
+    return max(variation, _MIN_SEASONAL_VARIATION)

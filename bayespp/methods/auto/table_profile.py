@@ -39,19 +39,29 @@ from bayespp.methods.predictors import (
 )
 from bayespp.table.columns import find_column, get_column, is_categorical, numbers
 from bayespp.table.folds import assign_interleaved_folds
-from bayespp.table.independence import time_step_codes
+from bayespp.table.independence import day_codes, row_times_in_seconds, time_step_codes
 from bayespp.table.outliers import clip_outliers, has_point_mass_at, is_right_skewed
 from bayespp.table.responses import ResponseCoding
 from bayespp.table.roles import coordinate_columns, elevation_columns, run_and_valid_seconds
+from bayespp.table.times import DAY
 
-# With fewer informative observations than this, Auto tries only climatology and a basic regression
+MEAN_YEAR = 365.2425 * DAY  # This is in seconds.
+_WEEKS_PER_YEAR = 52
+
+# With fewer informative observations than this, Auto tries only climatology and basic regressions
 # on the raw forecast (ensemble model output statistics, or EMOS).
 MIN_INFORMATIVE_OBSERVATIONS = 50
 
 _MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is uninformative.
+# A skewed response counts as intermittent, like rain, if this share of it lies on a bound. Its
+# largest values are poorly sampled by fewer informative observations than the second number.
+_MIN_INTERMITTENT_SHARE = 1 / 3
+_MIN_OBSERVATIONS_OF_EXTREMES = 1000
 _MAX_INCOMPLETE_SHARE = 0.02  # A regression may lose this share of rows to missing predictors.
 _MIN_SPATIAL_STATIONS = 15  # This many stations are needed to estimate a spatial field.
-_MIN_FILTER_TIMES = 20  # This many distinct times are needed to try the adaptive filter.
+# The adaptive filter is tried only if the table has this many days, or this many distinct times.
+_MIN_FILTER_DAYS = 10
+_MIN_FILTER_TIMES = 20
 # A categorical column counts as an identifier, which merely labels rows and is useless as a
 # predictor, if most rows have a value that occurs in only one of this many cross-validation folds.
 _IDENTIFIER_FOLDS = 5
@@ -162,6 +172,21 @@ class TableProfile(NamedTuple):
         return self.is_small_sample and self.response_profile.has_point_mass
 
     @property
+    def risks_extrapolation(self) -> bool:
+        """Whether the response is like rain, and a wetter season may be missing from the table.
+
+        A regression can then forecast implausible amounts, which its validation does not reveal.
+        """
+        response = self.response_profile
+        return (
+            response.is_skewed
+            and response.uninformative_share >= _MIN_INTERMITTENT_SHARE
+            and self.n_informative < _MIN_OBSERVATIONS_OF_EXTREMES
+            and share_of_year(self.table) < 1
+            and not self.has_season
+        )
+
+    @property
     def has_amount_forecast(self) -> bool:
         """Whether the raw forecast is never negative, and is skewed or forecasts a count."""
         if not self.has_numeric_forecast or self.forecast in self.directions:
@@ -258,7 +283,7 @@ def profile_table(model: ForecastCorrectionModel, table: pd.DataFrame) -> TableP
         table, excluded_by_user
     )
     n_informative = n_observations * (1 - response_profile.uninformative_share)
-    filter_obstacle = _explain_unusable_filter(table, coding, n_informative)
+    filter_obstacle = _explain_unusable_filter(table, response_profile, n_informative)
 
     # `_requirements.bounds` holds the bounds exactly as the user gave them.
     are_bounds_given = bounds == model._requirements.bounds
@@ -337,6 +362,15 @@ def _profile_response(
     return ResponseProfile(coding, lower, upper, censored_share, is_skewed)
 
 
+def share_of_year(table: pd.DataFrame) -> float:
+    """Return the share of the weeks of the year in which a table has rows, or 1 without times."""
+    seconds = row_times_in_seconds(table)
+    if seconds is None:
+        return 1.0
+    weeks = seconds[~np.isnan(seconds)] / MEAN_YEAR % 1 * _WEEKS_PER_YEAR
+    return len(np.unique(weeks.astype(int))) / _WEEKS_PER_YEAR
+
+
 def is_usual_outcome(y: np.ndarray, coding: ResponseCoding) -> np.ndarray:
     """Return a mask of the observations that are in the most frequent class, or a count of 0."""
     if coding.has_classes:
@@ -382,11 +416,11 @@ def _spatial_columns(table: pd.DataFrame, predictors: Sequence[str]) -> list[str
 
 
 def _explain_unusable_filter(
-    table: pd.DataFrame, coding: ResponseCoding, n_informative: float
+    table: pd.DataFrame, response: ResponseProfile, n_informative: float
 ) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
-    if coding.type not in Adaptive._response_types:
-        return f"this is not available for a {coding.type} response"
+    if response.coding.type not in Adaptive._response_types:
+        return f"this is not available for a {response.coding.type} response"
     try:
         run_and_valid_seconds(table)  # This fails unless each row has consistent times.
     except DataError:
@@ -395,9 +429,12 @@ def _explain_unusable_filter(
             "complete and consistent values"
         )
     # `time_step_codes` numbers the days from 0, or the distinct times if there are only a few days.
-    if time_step_codes(table).max() + 1 < _MIN_FILTER_TIMES:
-        return f"the table has fewer than {_MIN_FILTER_TIMES} distinct times"
-    if n_informative < MIN_INFORMATIVE_OBSERVATIONS:
+    n_days, n_times = day_codes(table).max() + 1, time_step_codes(table).max() + 1
+    if n_days < _MIN_FILTER_DAYS and n_times < _MIN_FILTER_TIMES:
+        return f"the table has fewer than {_MIN_FILTER_DAYS} days"
+    # For a variable such as temperature, the filter is useful enough to be used without evidence.
+    needs_evidence = response.coding.type != "continuous" or response.has_point_mass
+    if needs_evidence and n_informative < MIN_INFORMATIVE_OBSERVATIONS:
         return "there are too few observations to tell whether this would help"
     return ""
 

@@ -223,7 +223,9 @@ def validate_candidates(
     forecast_format = profile.forecast_format
 
     # These are the families that suit the type, the bounds and the skewness of the response.
-    families = family_options(profile.response_profile, profile.has_amount_forecast)
+    families = family_options(
+        profile.response_profile, profile.has_amount_forecast, profile.is_small_sample
+    )
     basic_emos_candidates = [basic_emos(profile, family) for family in families]
     basic_emos_outcomes = _run_candidates(
         auto, basic_emos_candidates, plan, forecast_format, context, "Trying families"
