@@ -77,8 +77,6 @@ _MAX_REPEATED_EFFECTS = 800
 # A separate regression for each station needs this many observations per station, on average.
 _MIN_OBSERVATIONS_PER_STATION = 200
 
-# With this many observations, basic EMOS is accurate enough to make anchored candidates useless.
-_MAX_OBSERVATIONS_FOR_ANCHORING = 500
 # These are the prior weights of an anchored candidate, and of climatology when it competes with
 # one. Climatology scores too well in cross-validation, which lets it learn from both earlier and
 # later days, whereas real forecasts are made after the season has moved on. The values did well on
@@ -290,12 +288,7 @@ def _anchored_candidates(profile: TableProfile, family: FamilyOption) -> list[Ca
     distribution is not on the scale of the raw forecast.
     """
     response = profile.response_profile
-    if (
-        profile.n_observations >= _MAX_OBSERVATIONS_FOR_ANCHORING
-        or response.coding.type != "continuous"
-        or response.has_point_mass
-        or not profile.has_numeric_forecast
-    ):
+    if not (profile.is_short_record and response.has_density and profile.has_numeric_forecast):
         return []
     agreement = compare_scales(profile.table, profile.response, str(profile.forecast))
     offset = f"offset({family.forecast_term(profile)})"

@@ -29,6 +29,7 @@ column. The argument `weights` has each candidate's weight at known and at new s
 is a dictionary that is stored when a fitted model is saved.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -48,6 +49,8 @@ from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
 from bayespp.methods.auto.validation import ValidationResults
 from bayespp.methods.combination import Combination
+from bayespp.methods.recalibration.recalibrated import Recalibrated
+from bayespp.methods.recalibration.shape import ShapeCorrection
 from bayespp.table.roles import select_keys
 
 CHOSEN = "chosen"  # This is the name of the chosen model on the leaderboard.
@@ -58,9 +61,13 @@ REFERENCE = "reference climatology"  # This is the name of the forecast that has
 # the weather model. For any other response, the filter must lower the score.
 _MAX_CRPS_INCREASE = 0.003
 # Few days say little about the filter, and cross-validation is biased against it, because a model
-# that has seen the days on both sides has already learned their bias. For a response without a
-# point mass, the accepted increase therefore grows by this number over the number of held-out days.
+# that has seen the days on both sides has already learned their bias. In a short record without
+# a point mass, the accepted increase therefore grows by this number divided by the held-out days.
 _SHORT_RECORD_TOLERANCE = 3.0
+# A regression on n observations with k coefficients has errors whose variance is about 1 + 2k / n
+# times its estimate. This value of 2k is larger than 4, because consecutive days are correlated and
+# the variance is uncertain too. It gave 90% intervals the right coverage after 20 days of training.
+_SMALL_SAMPLE_INFLATION = 8.0
 # To keep saved files small, a `ValidationSample` has at most this many rows, and only every third
 # quantile level.
 _MAX_SAMPLE_ROWS = 2000
@@ -147,6 +154,16 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         decisions.append(_describe_pooling(results, weights))
     decisions.append(_describe_weights(results, weights))
 
+    if results.profile.is_small_sample and response.has_density:
+        width = round(math.sqrt(1 + _SMALL_SAMPLE_INFLATION / results.profile.n_observations), 3)
+        # Tails of 1 keep their shape, and `online=False` keeps the width fixed.
+        model = Recalibrated(model, width=width, lower_tail=1.0, upper_tail=1.0, online=False)
+        forecast = _widen(results.profile.forecast_format, forecast, width)
+        decisions.append(
+            f"Forecasts are widened by {width - 1:.0%}, because a spread that is estimated from so "
+            "few observations tends to be too small."
+        )
+
     if results.profile.allows_adaptive_filter:
         # `profile.weights` is the name of the column of case weights, or None.
         adaptive = Adaptive(
@@ -178,7 +195,7 @@ def _filter_tolerance(results: ValidationResults) -> float:
     response = results.profile.response_profile
     if response.coding.type != "continuous":
         return 0.0
-    if response.has_point_mass:
+    if response.has_point_mass or not results.profile.is_short_record:
         return _MAX_CRPS_INCREASE
     return _MAX_CRPS_INCREASE + _SHORT_RECORD_TOLERANCE / len(np.unique(results.days))
 
@@ -217,6 +234,13 @@ def _combine_forecasts(results: ValidationResults, weights: StackingWeights) -> 
             forecast = combine_stacks(forecasts, candidate_weights.to_numpy(), method)
             combined[rows] = forecast_format.to_array(forecast)
     return combined
+
+
+def _widen(forecast_format: ForecastFormat, quantiles: np.ndarray, width: float) -> np.ndarray:
+    """Widen quantiles of the shape (rows, levels) by a factor, as `Recalibrated` does."""
+    forecast = forecast_format.to_forecast(quantiles)
+    is_bounded = RowBounds.from_stacks(forecast).is_bounded
+    return forecast_format.to_array(ShapeCorrection(width).apply(forecast, is_bounded))
 
 
 def _apply_filter(results: ValidationResults, model: Adaptive, values: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ _WEEKS_PER_YEAR = 52
 # With fewer informative observations than this, Auto tries only climatology and basic regressions
 # on the raw forecast (ensemble model output statistics, or EMOS).
 MIN_INFORMATIVE_OBSERVATIONS = 50
+_MIN_LONG_RECORD = 500  # A record with fewer observations than this counts as short.
 
 _MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is uninformative.
 # A skewed response counts as intermittent, like rain, if this share of it lies on a bound. Its
@@ -104,6 +105,11 @@ class ResponseProfile(NamedTuple):
     def has_point_mass(self) -> bool:
         """Whether enough observations lie on a bound, or in one class, to need a point mass."""
         return self.uninformative_share >= _MIN_POINT_MASS
+
+    @property
+    def has_density(self) -> bool:
+        """Whether the response is continuous and has no point mass, like a temperature."""
+        return self.coding.type == "continuous" and not self.has_point_mass
 
 
 class TableProfile(NamedTuple):
@@ -160,6 +166,11 @@ class TableProfile(NamedTuple):
     def n_informative(self) -> float:
         """The estimated number of informative observations, such as wet days."""
         return self.n_observations * (1 - self.response_profile.uninformative_share)
+
+    @property
+    def is_short_record(self) -> bool:
+        """Whether there are too few observations to validate on the end of the record alone."""
+        return self.n_observations < _MIN_LONG_RECORD
 
     @property
     def is_small_sample(self) -> bool:
@@ -433,8 +444,7 @@ def _explain_unusable_filter(
     if n_days < _MIN_FILTER_DAYS and n_times < _MIN_FILTER_TIMES:
         return f"the table has fewer than {_MIN_FILTER_DAYS} days"
     # For a variable such as temperature, the filter is useful enough to be used without evidence.
-    needs_evidence = response.coding.type != "continuous" or response.has_point_mass
-    if needs_evidence and n_informative < MIN_INFORMATIVE_OBSERVATIONS:
+    if not response.has_density and n_informative < MIN_INFORMATIVE_OBSERVATIONS:
         return "there are too few observations to tell whether this would help"
     return ""
 

@@ -71,8 +71,7 @@ from bayespp.table.labels import factorize
 # it that are held out if there are 1, 2 or 3 splits.
 _HELD_OUT_FRACTIONS = (0.25, 0.4, 0.5)
 # Such splits never validate on the early rows, so a small table would give too few validation rows.
-# With fewer observations or time steps than these, blocked cross-validation is used instead.
-_MIN_OBSERVATIONS_FOR_TIME_ORDER = 500
+# For a short record, or with fewer time steps than this, blocked cross-validation is used instead.
 _MIN_STEPS_FOR_TIME_ORDER = 8
 _CROSS_VALIDATION_FOLDS = 5
 # Forecasts of a rare event, such as frost, are ranked by chance if it occurs on fewer held-out days
@@ -299,7 +298,7 @@ def plan_validation(profile: TableProfile, effort: EffortLevel) -> ValidationPla
         row_times_in_seconds(table) is not None and steps.max() + 1 >= _MIN_STEPS_FOR_TIME_ORDER
     )
     splits = []
-    if has_enough_times and profile.n_observations >= _MIN_OBSERVATIONS_FOR_TIME_ORDER:
+    if has_enough_times and not profile.is_short_record:
         splits = _expanding_window_splits(steps, min(max_splits, len(_HELD_OUT_FRACTIONS)))
     if splits and _suits_time_order(splits[0].train, table, profile):
         method = "by forecasting later days from the days before them"
