@@ -59,7 +59,9 @@ def test_a_migrated_model_is_whole(path, tmp_path):
     assert_array_equal(again.predict(rows).quantile(LEVELS), old.predict(rows).quantile(LEVELS))
     if old.model.learns_over_time:
         train, test = split(path.stem)
-        fits = old.update(train[-3:]), old.model.fit(train)
+        # An update of Auto keeps the model that the earlier release chose, unlike a new search.
+        model = bpp.from_spec(old.spec) if isinstance(old.model, bpp.Auto) else old.model
+        fits = old.update(train[-3:]), model.fit(train)
         assert_allclose(*(fit.predict(test).quantile(LEVELS) for fit in fits), atol=1e-6)
 
 

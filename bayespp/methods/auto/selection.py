@@ -44,7 +44,7 @@ from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.adaptive import Adaptive
-from bayespp.methods.auto.candidates import BASIC_EMOS
+from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
 from bayespp.methods.auto.validation import ValidationResults
@@ -64,6 +64,9 @@ _MAX_CRPS_INCREASE = 0.003
 # that has seen the days on both sides has already learned their bias. In a short record without
 # a point mass, the accepted increase therefore grows by this number divided by the held-out days.
 _SHORT_RECORD_TOLERANCE = 3.0
+# That allowance is not made if climatology has more than this weight. The raw forecast is then of
+# little use, so there is no reason to expect the persistent errors of a weather model.
+_MAX_CLIMATOLOGY_WEIGHT = 0.25
 # A regression on n observations with k coefficients has errors whose variance is about 1 + 2k / n
 # times its estimate. This value of 2k is larger than 4, because consecutive days are correlated and
 # the variance is uncertain too. It gave 90% intervals the right coverage after 20 days of training.
@@ -175,7 +178,7 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         filtered = _apply_filter(results, adaptive, forecast)
         crps_without = results.mean_crps(forecast)
         crps_with = results.mean_crps(filtered)
-        uses_filter = crps_with <= crps_without * (1 + _filter_tolerance(results))
+        uses_filter = crps_with <= crps_without * (1 + _filter_tolerance(results, weights))
         score_name = results.profile.forecast_format.score_name
         decisions.append(_describe_filter(uses_filter, score_name, crps_without, crps_with))
         if uses_filter:
@@ -190,12 +193,13 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
     )
 
 
-def _filter_tolerance(results: ValidationResults) -> float:
+def _filter_tolerance(results: ValidationResults, weights: StackingWeights) -> float:
     """Return the fraction by which the adaptive filter may raise the held-out score."""
     response = results.profile.response_profile
     if response.coding.type != "continuous":
         return 0.0
-    if response.has_point_mass or not results.profile.is_short_record:
+    is_useless = weights.known_stations.get(CLIMATOLOGY, 0) > _MAX_CLIMATOLOGY_WEIGHT
+    if response.has_point_mass or is_useless or not results.profile.is_short_record:
         return _MAX_CRPS_INCREASE
     return _MAX_CRPS_INCREASE + _SHORT_RECORD_TOLERANCE / len(np.unique(results.days))
 
