@@ -1,5 +1,7 @@
+import gc
 import os
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -7,8 +9,15 @@ import pytest
 import bayespp as bpp
 
 os.environ.update(BAYESPP_CACHE="0", BAYESPP_PROGRESS="0")
-os.environ.update(JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
+os.environ.update(JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.03")
+# The workers of pytest-xdist already occupy every core. Threads that busy-wait, as those of BLAS
+# and OpenMP do, and XLA's splitting of a program for parallel compilation, would only add work.
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_WAIT_POLICY="passive")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# JAX's caches hold millions of objects, and every full garbage collection visits all of them.
+gc.set_threshold(20_000, 20, 20)
 SHARED = Path(os.environ.get("BAYESPP_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+MEMORY_MAPS = Path("/proc/self/maps")  # Linux lists each memory mapping on one line of this file.
 
 
 def pytest_configure(config):
@@ -17,6 +26,28 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    # Otherwise, pytest-xdist would undo the order from `pytest_collection_modifyitems`.
+    config.option.loadscopereorder = False
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Start the files with the most slow tests first, so that no worker is idle at the end."""
+    slow_counts = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: -slow_counts[item.path])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def limit_compiled_code():
+    """Free JAX's compiled code between files, before it exhausts the process's memory mappings.
+
+    Linux allows 65,530 mappings by default, and one compiled sampler takes about 500.
+    """
+    if MEMORY_MAPS.exists() and MEMORY_MAPS.read_bytes().count(b"\n") > 35_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from own_methods import Shift, ShiftFit
 
 import bayespp as bpp
+from bayespp.cli.main import main
 
 DATA = bpp.simulate.temperature(stations=2, days=100)
 TRAIN, TEST = DATA[DATA.valid_time < "2020-04"], DATA[DATA.valid_time >= "2020-04"]
@@ -28,7 +29,7 @@ def test_the_manuals_method_is_short_and_uses_public_names_alone():
 
 
 @pytest.mark.slow
-def test_commands_run_a_users_code_only_with_import(tmp_path):
+def test_commands_run_a_users_code_only_with_import(tmp_path, capsys):
     (tmp_path / "json.py").write_text(ANALOGUES)  # its name must not hide the standard module
     (tmp_path / "spec.toml").write_text(
         'kind = "analogues"\nresponse = "obs"\nforecast = "ens_mean"\nby = "station"'
@@ -45,20 +46,17 @@ def test_commands_run_a_users_code_only_with_import(tmp_path):
         refused.returncode == 2 and "`analogues`" in refused.stderr and "--import" in refused.stderr
     )
     assert run("predict m.bpp data.csv -o out.csv --import json.py").returncode == 0
-    assert "200 rows scored" in run("verify out.csv data.csv").stdout
+    assert main(["verify", str(tmp_path / "out.csv"), str(tmp_path / "data.csv")]) == 0
+    assert "200 rows scored" in capsys.readouterr().out
 
 
 def test_a_broken_import_names_its_line(tmp_path, capsys):
-    from bayespp.cli.main import main
-
     (tmp_path / "broken.py").write_text("x = 1\ny = z\n")
     assert main(["inspect", "m.bpp", "--import", str(tmp_path / "broken.py")]) == 2
     assert "line 2: NameError" in capsys.readouterr().err
 
 
 def test_inspect_shows_a_field_that_json_lacks(tmp_path, capsys):
-    from bayespp.cli.main import main
-
     @dataclass(frozen=True)
     class Dated(Shift):
         kind = "dated"

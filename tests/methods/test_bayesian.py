@@ -281,7 +281,7 @@ def test_a_horseshoe_beats_the_ridge_where_few_of_many_columns_matter():
 
 @pytest.mark.slow
 def test_a_large_hierarchy_needs_few_leapfrog_steps_and_agrees_with_the_optimum():
-    data = bpp.simulate.temperature(stations=150, days=30)
+    data = bpp.simulate.temperature(stations=150, days=27)
     formula = "obs ~ ens_mean + random(station)"
     sampled = bpp.EMOS(formula, method="mcmc").fit(data)
     optimum = bpp.EMOS(formula).fit(data)

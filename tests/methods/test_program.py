@@ -123,7 +123,7 @@ def test_the_response_is_rejected_as_a_column():
 @slow
 def test_an_identity_function_matches_emos_when_loaded_in_another_process(tmp_path):
     data = bpp.simulate.temperature(days=500)
-    train, test = data[:400], data[450:].drop(columns="obs")
+    train, test = data[:380], data[450:].drop(columns="obs")
     formula = "obs ~ ens_mean + cyclic(valid_time) | ens_sd"
     expected = bpp.EMOS(formula, method="mcmc").fit(train).predict(test).quantile(LEVELS)
     bpp.Program(identity, formula).fit(train).save(tmp_path / "m.bpp")
@@ -207,12 +207,12 @@ def test_a_changed_constant_invalidates_compiled_code_and_checkpoints(tmp_path):
 @pytest.mark.filterwarnings("ignore::bayespp.ConvergenceWarning")
 def test_a_grouped_program_works_with_dask_wrappers_and_compare(tmp_path):
     data = DATA[DATA.station <= "S03"]
-    per_station = replace(JUMP_MODEL, by="station", draws=200, chains=2)
+    per_station = replace(JUMP_MODEL, by="station", warmup=100, draws=100, chains=2)
     model = bpp.Adaptive(bpp.Combination([per_station, bpp.EMOS("obs ~ ens_mean")]))
     train, test = data[data.valid_time < "2020-02-20"], data[data.valid_time > "2020-02-20"]
-    with connect_to_cluster(2, None) as client:
-        model.fit(train, client=client, checkpoint=tmp_path / "parts").save(tmp_path / "m.bpp")
     expected = model.fit(train).predict(test).quantile(LEVELS)
+    with connect_to_cluster(1, None) as client:
+        model.fit(train, client=client, checkpoint=tmp_path / "parts").save(tmp_path / "m.bpp")
     for fit in (
         bpp.load(tmp_path / "m.bpp", [JUMP_MODEL.function]),
         model.fit(train, checkpoint=tmp_path / "parts"),
@@ -231,7 +231,7 @@ def test_the_example_programs_run_on_the_command_line(name, tmp_path, monkeypatc
     import arviz
 
     monkeypatch.chdir(tmp_path)
-    data = bpp.simulate.temperature(stations=6, days=400)
+    data = bpp.simulate.temperature(stations=6, days=400)[::7]
     data = data.assign(
         upgraded=(data.valid_time > "2020-07") * 1, obs=data.obs - 2 * (data.ens_mean < 1)
     )

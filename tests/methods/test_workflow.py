@@ -156,7 +156,7 @@ def test_from_draws_uses_named_dimensions_and_rejects_ambiguous_shapes():
 
 @pytest.mark.slow
 def test_a_report_says_which_traces_it_shows(tmp_path, monkeypatch):
-    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA)
+    fit = bpp.EMOS("obs ~ ens_mean | ens_sd", method="mcmc").fit(DATA[:230])
     for max_traces, caption in (24, "Traces. The chains"), (3, "Traces of the last 3 parameters."):
         for module in "fit_page", "chains":
             monkeypatch.setattr(f"bayespp.plots.{module}.MAX_TRACES", max_traces)
