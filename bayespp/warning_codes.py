@@ -352,6 +352,10 @@ NOTICE_CODES = {
         "No variable names an existing grid mapping, so the first was used.",
         "Set each variable's attribute `grid_mapping`.",
     ),
+    "grid_without_context": Explanation(
+        "A large grid is forecast in parts, so `WithContext` cannot use other leads, runs or points.",
+        "Predict smaller regions or fewer runs at a time, or accept slightly lower accuracy.",
+    ),
     "gross_error_omitted": Explanation(
         'Observations were left out of training because of `gross_errors="omit"`.',
         "Check that they really are errors.",

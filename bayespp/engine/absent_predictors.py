@@ -63,8 +63,10 @@ def fill_absent_predictors(
         return table
     # Statistics of an ensemble, such as `ens_mean`, are computed later from its members.
     statistics = MEMBER_STATISTICS if schema.members else ()
+    # `added_columns` are predictors that a model derives for the models nested in it.
+    added = [name for fitted in fitted_models() for name in fitted._requirements.added_columns]
     # The models are asked about their columns with this table, which has a value in every one.
-    all_columns = list(dict.fromkeys([*table, *absent, *statistics]))
+    all_columns = list(dict.fromkeys([*table, *absent, *statistics, *added]))
     template = cast_columns(pd.DataFrame(1.0, index=[0], columns=all_columns), schema)
     members = _member_columns(model, template)
     required = {*schema.by, *members}

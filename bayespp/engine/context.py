@@ -58,6 +58,9 @@ class Context:
     # Whether the fit of an outer model has already checked for look-ahead, which means that a row's
     # weather model run started before the last observation on which the model was trained.
     look_ahead_checked: bool = field(default=False, repr=False)
+    # Whether the table to predict is an arbitrary part of a large grid of points. A row's forecast
+    # must then not depend on the other rows of the table.
+    is_part_of_grid: bool = field(default=False, repr=False)
     # The times, in seconds since 1970, at which `Blend` makes its forecasts. Each forecast combines
     # the weather model runs that are available at that time.
     issue_times: np.ndarray | None = field(default=None, repr=False)

@@ -790,16 +790,22 @@ class Fit(Recorded, ABC):
         self, grid: Grid, client: "Client | None", observations: Sequence[Source] = ()
     ) -> GridForecast:
         """Forecast a grid. If there are `observations`, all its rows are read at once."""
-        predict_rows = partial(self._predict_grid_rows, observations=observations)
+        predict_rows = partial(
+            self._predict_grid_rows, observations=observations, grid_rows=grid.n_rows
+        )
         predictor = GridPredictor(self.model, predict_rows, grid, client)
         table = grid.read_table(stations=None) if observations else None
-        return predict_grid(predictor, training_columns=list(self.schema.ranges), table=table)
+        # `added_columns` are predictors that a model derives from other rows of its table.
+        prefers_whole = any(model._requirements.added_columns for model in self._fitted_models())
+        return predict_grid(predictor, list(self.schema.ranges), table, prefers_whole)
 
-    def _predict_grid_rows(self, table: pd.DataFrame, observations: Sequence[Source]) -> Forecast:
-        """Forecast the rows of part of a grid. This may run later, or on a Dask worker."""
+    def _predict_grid_rows(
+        self, table: pd.DataFrame, observations: Sequence[Source], grid_rows: int
+    ) -> Forecast:
+        """Forecast some or all of a grid's `grid_rows` rows, possibly later or on a Dask worker."""
         with disable_warnings(disabled_checks(self.model)):
             table = self._prepare(table, is_normalized=True)
-            return self._predict_prepared(table, None, options={}, observations=observations)
+            return self._predict_prepared(table, None, {}, observations, len(table) < grid_rows)
 
     def _predict_table(
         self,
@@ -845,6 +851,7 @@ class Fit(Recorded, ABC):
         client: "Client | None",
         options: Mapping[str, Times | None],
         observations: Sequence[Source] = (),
+        is_part_of_grid: bool = False,
     ) -> Forecast:
         """Forecast a prepared table, and do the work that only the outermost fit does.
 
@@ -854,7 +861,8 @@ class Fit(Recorded, ABC):
         """
         model, schema = self.model, self.schema
         table = omit_zero_weights(model, table)
-        context = Context(client=client, issue_times=resolve_issue_times(model, table, options))
+        issue_times = resolve_issue_times(model, table, options)
+        context = Context(client=client, issue_times=issue_times, is_part_of_grid=is_part_of_grid)
         provenance = describe_provenance(model, self.rows)
         if schema.response_meanings:  # These explain classes that are numeric codes.
             provenance["response_meanings"] = json.dumps(dict(schema.response_meanings))

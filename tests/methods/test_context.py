@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy.signal import lfilter
 
 import bayespp as bpp
@@ -167,6 +168,27 @@ def test_rows_without_times_get_a_forecast_and_a_warning(hourly):
     with pytest.warns(bpp.DataWarning, match="get no context"):
         forecast = fit.predict(test[["station", "fc"]])
     assert not forecast.missing.any()
+
+
+def test_a_grid_gets_the_context_of_a_table_unless_it_is_read_in_parts(monkeypatch):
+    fit = bpp.WithContext(REGRESSION, "fc", checks=False).fit(runs(leads=range(1, 5)))
+    coordinates = {
+        "step": np.arange(1, 5).astype("timedelta64[h]").astype("timedelta64[ns]"),
+        "latitude": [51.0, 50.0],
+        "longitude": [5.0, 6.0, 7.0],
+    }
+    values = np.random.default_rng(0).normal(10, 1, (4, 2, 3))
+    grid = xarray.Dataset({"fc": (list(coordinates), values)}, coordinates)
+    grid = grid.assign_coords(time=np.datetime64("2024-02-01", "ns"))
+    table = bpp.read(grid)
+    assert context_of(fit, table).context_after_1.any()
+    np.testing.assert_allclose(fit.predict(grid).mean(), fit.predict(table).mean())
+    monkeypatch.setattr("bayespp.engine.grids.forecast._MAX_EAGER_ROWS", 0)
+    monkeypatch.setattr("bayespp.engine.grids.tasks._ROWS_PER_BLOCK", 10)
+    with pytest.warns(bpp.DataWarning, match="too large to be read at once"):
+        in_parts = fit.predict(grid).mean()
+    alone = fit.base.predict(table.assign(context_latest_error_12h=0.0, context_after_1=0.0))
+    np.testing.assert_allclose(in_parts, alone.mean())
 
 
 def test_the_coefficients_are_those_of_the_base(hourly):

@@ -141,7 +141,10 @@ class GridPredictor:
 
 
 def predict_grid(
-    predictor: GridPredictor, training_columns: Sequence[str], table: pd.DataFrame | None
+    predictor: GridPredictor,
+    training_columns: Sequence[str],
+    table: pd.DataFrame | None,
+    prefers_whole: bool,
 ) -> "GridForecast":
     """Forecast a grid, lazily if it is large.
 
@@ -154,6 +157,8 @@ def predict_grid(
         training_columns: columns that the model used in training, which are therefore read.
         table: the table of the whole grid with observations joined to it, if the caller has
             already built one. It is then forecast in place of the chunks.
+        prefers_whole: whether the model forecasts better if it sees all rows at once. It then
+            does, unless the grid is large.
     """
     model = predictor.model
     if table is None:
@@ -161,10 +166,11 @@ def predict_grid(
         names = [variable.name for variable in predictor.grid.variables]
         # `response_column` names the observed variable. `find_column` looks up a name regardless of
         # case and spacing, and returns None if it is absent.
-        if model.learns_over_time and find_column(names, model.response_column):
-            # Such a model updates itself from the observations at earlier times of the same grid,
-            # so the chunks cannot be forecast independently. Without `stations` to interpolate to,
-            # the table has all grid points.
+        # Such a model updates itself from the observations at earlier times of the same grid, so
+        # the chunks cannot be forecast independently.
+        needs_whole = model.learns_over_time and find_column(names, model.response_column)
+        if needs_whole or (prefers_whole and predictor.grid.n_rows <= _MAX_EAGER_ROWS):
+            # Without `stations` to interpolate to, the table has all grid points.
             table = predictor.grid.read_table(stations=None)
     if table is not None:
         # `attach_coordinates` labels the rows of the forecast with their grid points.

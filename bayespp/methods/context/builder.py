@@ -94,6 +94,7 @@ class ContextBuilder(NamedTuple):
         delay: int,
         dropout: float = 0.0,
         seed: int = 0,
+        isolate_rows: bool = False,
     ) -> dict[str, np.ndarray]:
         """Compute the columns of some kinds of context, as arrays of the shape (targets,).
 
@@ -106,6 +107,7 @@ class ContextBuilder(NamedTuple):
             dropout: the probability with which each kind is withheld from a run at a place, as if
                 it had failed to arrive. Observations are then withheld for a random time.
             seed: the seed of those random choices.
+            isolate_rows: whether all context but the past errors is withheld from every row.
         """
         run, valid = rows.run[targets], rows.valid[targets]
         columns: dict[str, np.ndarray] = {}
@@ -118,10 +120,15 @@ class ContextBuilder(NamedTuple):
                 outages = shortest * (longest / shortest) ** (uniform[is_dropped] / dropout)
                 delays[is_dropped] += outages.astype(int)
                 cutoffs = observation_cutoff(run, valid, delays)
-                values = error_columns(rows, targets, cutoffs, self.expected, self.stations.radius)
+                values = error_columns(
+                    rows, targets, cutoffs, self.expected, self.stations.radius, isolate_rows
+                )
             else:
                 values = self._forecast_columns(rows, targets, kind)
-                values = {name: np.where(is_dropped, 0, column) for name, column in values.items()}
+                values = {
+                    name: np.where(is_dropped | isolate_rows, 0, column)
+                    for name, column in values.items()
+                }
             columns |= {name: np.nan_to_num(column) for name, column in values.items()}
         return columns
 

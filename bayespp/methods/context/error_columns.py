@@ -112,6 +112,7 @@ def error_columns(
     cutoffs: np.ndarray,
     expected: ExpectedObservation,
     radius: float,
+    isolate_rows: bool,
 ) -> dict[str, np.ndarray]:
     """Compute the `ERROR_COLUMNS`, each of which is NaN where no observation informs it.
 
@@ -121,11 +122,12 @@ def error_columns(
         cutoffs: the valid time of the latest observation that each target may use.
         expected: the relation between forecasts and observations.
         radius: the distance within which places are neighbours, or 0 if none are to be used.
+        isolate_rows: whether each target is treated as the only row of its run.
     """
     errors = expected.errors(rows.forecast, rows.observed)
     errors[~_is_latest_run(rows, ~np.isnan(errors))] = np.nan
     values = [
-        *_latest_observation_columns(rows, targets, cutoffs, errors, expected),
+        *_latest_observation_columns(rows, targets, cutoffs, errors, expected, isolate_rows),
         *_same_hour_columns(rows, targets, cutoffs, errors, expected),
         *_mean_error_columns(rows, targets, cutoffs, errors, expected),
         _nearby_error(rows, targets, cutoffs, errors, expected.error_sd, radius),
@@ -147,6 +149,7 @@ def _latest_observation_columns(
     cutoffs: np.ndarray,
     errors: np.ndarray,
     expected: ExpectedObservation,
+    isolate_rows: bool,
 ) -> list[np.ndarray]:
     """Compare each target's latest observation with three forecasts, for each of `_FADING_HOURS`.
 
@@ -157,7 +160,7 @@ def _latest_observation_columns(
     - the *persistence*, which uses the target's own forecast.
     """
     places = combine_labels(rows.source, rows.place)
-    runs = combine_labels(places, rows.run)
+    runs = np.arange(len(places)) if isolate_rows else combine_labels(places, rows.run)
     observed = np.where(np.isnan(errors), np.nan, rows.observed)
     place = places[targets]
     time, error = TimeSeriesSet.from_entries(places, rows.valid, errors).latest(place, cutoffs)

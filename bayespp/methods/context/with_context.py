@@ -209,7 +209,9 @@ class WithContextFit(Fit, HasCoefficients):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Add the context to the rows, and forecast them with the base model."""
-        return self.base.predict_within(self._add_context(table), context)
+        # The parts of a grid are cut arbitrarily, so their rows must not inform each other.
+        table = self._add_context(table, isolate_rows=context.is_part_of_grid)
+        return self.base.predict_within(table, context)
 
     def add_context(self, data: Source) -> pd.DataFrame:
         """Return a table with the context columns, as the base model gets it in `predict`.
@@ -240,9 +242,19 @@ class WithContextFit(Fit, HasCoefficients):
         # This collects the coefficients of each row from the fit of that row's `by` group.
         return self.base._apply_by_group(coefficients_of, self._add_context(table))
 
-    def _add_context(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Add the context columns, which are computed from the table and the training rows."""
+    def _add_context(self, table: pd.DataFrame, isolate_rows: bool = False) -> pd.DataFrame:
+        """Add the context columns, which are computed from the table and the training rows.
+
+        With `isolate_rows`, no other forecast is used, except to compute past errors.
+        """
         model = self.model
+        warn(
+            "The grid is too large to be read at once, so its forecasts get no context from other "
+            "lead times, runs or points, and may be slightly less accurate. Predict smaller "
+            "regions, or fewer runs at a time.",
+            rows=len(table) if isolate_rows and model._kinds != ("errors",) else 0,
+            code="grid_without_context",
+        )
         # If only one of the tables has a column such as `station`, and the column is constant, it
         # is copied to the other table.
         identified, training = match_identifier_columns(table, self._kept_table)
@@ -259,7 +271,9 @@ class WithContextFit(Fit, HasCoefficients):
         earliest = rows.run.min(initial=2**62) - model._delay_seconds - MEMORY_SECONDS
         is_recent = to_seconds(training["valid_time"]) >= earliest
         rows, targets = merge_rows(model._read_rows(training[is_recent])[0], rows)
-        columns = self._builder.columns(rows, targets, model._kinds, model._delay_seconds)
+        columns = self._builder.columns(
+            rows, targets, model._kinds, model._delay_seconds, isolate_rows=isolate_rows
+        )
         return _add_columns(table, columns, is_identified)
 
     def state(self) -> State:
