@@ -353,7 +353,7 @@ NOTICE_CODES = {
         "Set each variable's attribute `grid_mapping`.",
     ),
     "grid_without_context": Explanation(
-        "A large grid is forecast in parts, so `WithContext` cannot use other leads, runs or points.",
+        "A large grid is forecast in parts, so `WithContext` cannot use its other rows.",
         "Predict smaller regions or fewer runs at a time, or accept slightly lower accuracy.",
     ),
     "gross_error_omitted": Explanation(

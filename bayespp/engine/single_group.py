@@ -89,6 +89,10 @@ def record_training(
         # `_key_columns.by` lists the columns by which the model, or any model nested in it, divides
         # the rows into separately fitted groups.
         all_rows = History.from_table(table, model.response_column, model._key_columns.by)
+        # Models that are nested in one another usually store the same rows. They share one copy.
+        for child in fits[0]._child_fits() if len(fits) == 1 else ():
+            if child._history is not None and child._history.equals(all_rows):
+                all_rows = child._history
     groups = zip(fits, starts.tolist(), lengths.tolist(), observed_counts, last_times, strict=True)
     for fit, start, length, observed, last_time in groups:
         # `all_rows` is the `History` of all groups, and `start` and `stop` select this one's rows.

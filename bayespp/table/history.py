@@ -104,6 +104,14 @@ class History(NamedTuple):
         forecasts = table.assign(**{name: unshared, _POSITION: positions})
         return cls(forecasts, observations, 0, len(table))
 
+    def equals(self, other: "History") -> bool:
+        """Return whether two objects have the same rows, in the same order and tables."""
+        return (
+            (self.start, self.stop) == (other.start, other.stop)
+            and self.forecasts.equals(other.forecasts)
+            and self.observations.equals(other.observations)
+        )
+
     def with_same_observation(self, mask: np.ndarray) -> np.ndarray:
         """Add to a mask of forecast rows every row that shares an observation with one in it."""
         if not len(self.observations):

@@ -78,6 +78,8 @@ class Auto(ForecastCorrectionModel):
             adds neural networks and forests. Level 3 adds the boosting of additive models with
             splines. It also allows more splits into training and held-out rows, and tries forests
             on larger tables.
+        context: whether Auto may use other lead times, runs and stations, and the latest errors,
+            as `WithContext` does. A row's forecast then depends on the other rows of its run.
 
     Example:
         >>> import bayespp as bpp
@@ -92,6 +94,7 @@ class Auto(ForecastCorrectionModel):
 
     _: KW_ONLY
     effort: Annotated[int, Range(1, len(EFFORT_LEVELS))] = 2
+    context: bool = True
 
     def __post_init__(self) -> None:
         """Reject bounds for a count, which the regressions for counts could not respect."""
@@ -119,7 +122,9 @@ class Auto(ForecastCorrectionModel):
         profile = profile_table(self, table)  # This describes the table's size and variables.
         # This selects the candidates that suit `profile`, fits each, and collects its forecasts of
         # the held-out rows.
-        results = validate_candidates(self, profile, EFFORT_LEVELS[self.effort], context)
+        results = validate_candidates(
+            self, profile, EFFORT_LEVELS[self.effort], context, self.context
+        )
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
         while True:
@@ -224,7 +229,9 @@ class Auto(ForecastCorrectionModel):
                 continue
             try:
                 with collect_warnings():
-                    inherit_fields(self, model).fit_within(table, context)
+                    # This table also has any predictors that are derived from other rows.
+                    rows = results.profile.table if results.profile.context else table
+                    inherit_fields(self, model).fit_within(rows, context)
             except Exception as error:
                 return name, describe_failure(error)
         return None

@@ -224,6 +224,23 @@ def basic_emos(profile: TableProfile, family: FamilyOption) -> Candidate:
     return Candidate(BASIC_EMOS, EMOS(family.formula(profile, [], []), **arguments))
 
 
+def quick_regression(profile: TableProfile, family: FamilyOption, columns: list[str]) -> Candidate:
+    """Return a regression with a constant scale, by which some additional `columns` are judged."""
+    terms = [
+        f"random({quote_name(name)})"
+        for name in profile.factors
+        if _can_afford_random_effect(profile, name)
+    ]
+    # The two groups of columns have separate penalties, so that useless ones do no harm.
+    for names in filter(None, [profile.regression_predictors, columns]):
+        terms.append(f"shrink({', '.join(map(quote_name, names))})")
+    arguments = family.model_arguments(profile.response_profile)
+    if profile.forecast_format.has_quantiles:
+        arguments["uncertainty"] = "scale"  # The quantiles are then much faster to compute.
+    model = EMOS(family.formula(profile, terms, []), shared_errors=False, **arguments)
+    return Candidate("quick regression", model)
+
+
 def list_candidates(
     auto: NonparametricModel, profile: TableProfile, family: FamilyOption, effort: EffortLevel
 ) -> tuple[list[Candidate], list[str]]:
@@ -412,12 +429,13 @@ def _spatial_terms(profile: TableProfile) -> list[str]:
 def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
     """Return the `shrink` term of `profile.regression_predictors`, or "" if there are none.
 
-    Unless Auto's option `predictors` is set, the term is written as `*` minus the unwanted columns.
+    If possible, the term is written as `*` minus the unwanted columns, which is shorter.
     """
     wanted = profile.regression_predictors
     if not wanted:
         return ""
-    if auto.predictors is not None:
+    # With context, `*` would also match any of its columns that were constant in the trials.
+    if auto.predictors is not None or profile.context:
         return f"shrink({', '.join(map(quote_name, wanted))})"
     # These are all the columns that `*` could match, including those in Auto's option `exclude`.
     available = [*auto._predictor_names(profile.table), *(auto.exclude or ())]
@@ -451,7 +469,7 @@ def _machine_learning_candidates(
     """Return the boosting, network and forest candidates, each with the conditions to try it."""
     response = profile.response_profile
     is_continuous = response.coding.type == "continuous"
-    selected = auto.predictors
+    selected = auto.predictors and (*auto.predictors, *profile.context_columns)
     if profile.forecast and not profile.has_numeric_forecast:
         # These methods take a forecast of a class's label as they take any categorical predictor.
         selected = selected and (profile.forecast, *selected)

@@ -6,7 +6,7 @@ reduced to an array of the shape (rows, columns) with at most 120 columns, in wh
 forecast is NaN. The columns depend on the type of the response, which is the observed variable:
 
 - For a continuous response or a count, they are the quantiles at the 100 probability levels 0.005,
-  0.015, ..., 0.995 (`MIDPOINT_LEVELS`).
+  0.015, ..., 0.995 (`MIDPOINT_LEVELS`). There may be three more levels in each tail.
 - For a binary, ordinal or categorical response, they are the probabilities of the classes.
 - For a direction, they are the probabilities of equal sectors, of which the first is centred on
   north.
@@ -35,6 +35,9 @@ from bayespp.table.responses import CONTINUOUS, FULL_CIRCLE, ResponseCoding
 _SECTOR_DEGREES = 3
 _COUNT_GRID_SIZE = 32  # The CDF of a count is evaluated at this many points in each row.
 
+# These levels show the tails of a forecast, on which the CRPS hardly depends.
+_TAIL_LEVELS = np.array([[0.0001, 0.0002, 0.001]])
+
 _SCORE_NAMES = {
     "binary": "Brier score",
     "ordinal": "ranked probability score",
@@ -50,11 +53,24 @@ class ForecastFormat(NamedTuple):
         coding: the type of the response, and its classes.
         lower: the lower bound of a continuous response, or −∞.
         upper: the upper bound of a continuous response, or ∞.
+        has_tails: whether the quantiles of a continuous response include the `_TAIL_LEVELS`.
     """
 
     coding: ResponseCoding = CONTINUOUS
     lower: float = -math.inf
     upper: float = math.inf
+    has_tails: bool = False
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The levels of the quantiles in ascending order, in the shape (1, columns)."""
+        if not self.has_tails:
+            return MIDPOINT_LEVELS
+        return np.hstack([_TAIL_LEVELS, MIDPOINT_LEVELS, 1 - _TAIL_LEVELS[:, ::-1]])
+
+    def without_tails(self, values: np.ndarray) -> np.ndarray:
+        """Drop the columns of an array that belong to the `_TAIL_LEVELS`."""
+        return values[:, _TAIL_LEVELS.size : -_TAIL_LEVELS.size] if self.has_tails else values
 
     @property
     def has_quantiles(self) -> bool:
@@ -71,7 +87,7 @@ class ForecastFormat(NamedTuple):
         if self.coding.type == "count":
             return _interpolate_count_quantiles(forecast)
         if self.has_quantiles:
-            return forecast.quantile(MIDPOINT_LEVELS)
+            return forecast.quantile(self.levels)
         if self.coding.has_classes:
             return forecast.mass(self.coding.values[None])
         return forecast.sector_probabilities(round(FULL_CIRCLE / _SECTOR_DEGREES))
@@ -84,7 +100,7 @@ class ForecastFormat(NamedTuple):
         is_present = ~np.isnan(samples)
         counts = is_present.sum(axis=1, keepdims=True)
         if self.has_quantiles:  # NaN sorts last.
-            return take_per_row(np.sort(samples, axis=1), (MIDPOINT_LEVELS * counts).astype(int))
+            return take_per_row(np.sort(samples, axis=1), (self.levels * counts).astype(int))
         if self.coding.has_classes:
             n_columns = len(self.coding.classes)
             columns = self.coding.positions(samples[is_present])
@@ -95,8 +111,9 @@ class ForecastFormat(NamedTuple):
         frequencies = np.bincount(cells, minlength=len(samples) * n_columns).reshape(-1, n_columns)
         return frequencies / np.where(counts > 0, counts, np.nan)
 
-    def to_forecast(self, values: np.ndarray, levels: np.ndarray = MIDPOINT_LEVELS[0]) -> Stack:
-        """Return the forecast that an array describes. Any quantiles are at the given `levels`."""
+    def to_forecast(self, values: np.ndarray, levels: np.ndarray | None = None) -> Stack:
+        """Return the forecast that an array describes. Quantiles may be at other `levels`."""
+        levels = self.levels[0] if levels is None else levels
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))
         distribution = self._to_distribution(values[rows], levels)
         # The other rows get no forecast. `with_coding` records the type, which decides the score.
@@ -118,7 +135,8 @@ class ForecastFormat(NamedTuple):
         For quantiles, the CRPS is approximated by twice the mean pinball loss over their levels.
         """
         if self.has_quantiles:
-            return 2 * pinball_loss(values - y[:, None], MIDPOINT_LEVELS).mean(axis=-1)
+            errors = self.without_tails(values) - y[:, None]
+            return 2 * pinball_loss(errors, MIDPOINT_LEVELS).mean(axis=-1)
         return self.to_forecast(values).crps(y[:, None])[:, 0]
 
 

@@ -37,6 +37,7 @@ import numpy as np
 import pandas as pd
 
 from bayespp.engine.model import Model
+from bayespp.engine.training import predictor_columns
 from bayespp.errors import collect_warnings
 from bayespp.forecast.bounds import RowBounds
 from bayespp.forecast.combine import combine_stacks
@@ -44,11 +45,13 @@ from bayespp.forecast.quantiles import MIDPOINT_LEVELS
 from bayespp.forecast.stack import Stack
 from bayespp.io.storage.records import State
 from bayespp.methods.adaptive.adaptive import Adaptive
+from bayespp.methods.auto.calibration import recalibrate
 from bayespp.methods.auto.candidates import BASIC_EMOS, CLIMATOLOGY
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.stacking import StackingWeights, combination_method, stacking_weights
 from bayespp.methods.auto.validation import ValidationResults
 from bayespp.methods.combination import Combination
+from bayespp.methods.context.with_context import WithContext
 from bayespp.methods.recalibration.recalibrated import Recalibrated
 from bayespp.methods.recalibration.shape import ShapeCorrection
 from bayespp.table.roles import select_keys
@@ -149,7 +152,7 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
     """
     # These weights minimize the CRPS of the combination, with shrinkage against overfitting.
     weights = stacking_weights(results)
-    model = _combine_models(results, weights)
+    model = _add_context(results, _combine_models(results, weights))
     forecast = _combine_forecasts(results, weights)
     response = results.profile.response_profile
     decisions = list(results.decisions)
@@ -183,6 +186,10 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         decisions.append(_describe_filter(uses_filter, score_name, crps_without, crps_with))
         if uses_filter:
             model, forecast = adaptive, filtered
+
+    if response.coding.type == "continuous" and not results.profile.is_small_sample:
+        model, forecast, decision = recalibrate(results, model, forecast, observation_delay)
+        decisions.append(decision)
 
     return ModelChoice(
         model=model,
@@ -219,6 +226,15 @@ def _combine_models(results: ValidationResults, weights: StackingWeights) -> Mod
         new_station_weights=new[names].tolist() if weights.differ_at_new_stations else None,
         skip_missing=True,  # If a candidate cannot forecast a row, the others take its weight.
     )
+
+
+def _add_context(results: ValidationResults, model: Model) -> Model:
+    """Wrap a model in `WithContext` if it uses predictors that are derived from other rows."""
+    profile = results.profile
+    used = predictor_columns(model, profile.table) if profile.context else ()
+    if profile.context is None or set(profile.context_columns).isdisjoint(used):
+        return model
+    return WithContext(model, profile.context.forecast, kinds=profile.context.kinds)
 
 
 def _combine_forecasts(results: ValidationResults, weights: StackingWeights) -> np.ndarray:
@@ -269,14 +285,18 @@ def _sample_forecasts(results: ValidationResults, chosen_forecast: np.ndarray) -
     forecasts = {CHOSEN: chosen_forecast}
     if BASIC_EMOS in results.forecasts:
         forecasts[BASIC_EMOS] = results.forecasts[BASIC_EMOS]
-    has_quantiles = results.profile.forecast_format.has_quantiles
+    forecast_format = results.profile.forecast_format
+    has_quantiles = forecast_format.has_quantiles
     stride = _SAMPLE_LEVEL_STRIDE if has_quantiles else 1
     rows = np.sort(np.random.default_rng(0).permutation(len(results.table))[:_MAX_SAMPLE_ROWS])
     return ValidationSample(
         keys=select_keys(results.table.take(rows)),
         observed=results.observed[rows],
         levels=MIDPOINT_LEVELS[0, ::stride] if has_quantiles else np.empty(0),
-        quantiles={name: values[rows, ::stride] for name, values in forecasts.items()},
+        quantiles={
+            name: forecast_format.without_tails(values[rows])[:, ::stride]
+            for name, values in forecasts.items()
+        },
     )
 
 

@@ -30,6 +30,7 @@ from bayespp.forecast.probabilities import displayed_classes
 from bayespp.methods.adaptive.adaptive import Adaptive
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.screening import find_leaking_predictors, guess_raw_forecast
+from bayespp.methods.context.with_context import WithContext
 from bayespp.methods.nonparametric import ForecastCorrectionModel
 from bayespp.methods.predictors import (
     DAY_OF_YEAR_FEATURE,
@@ -138,6 +139,8 @@ class TableProfile(NamedTuple):
         allows_adaptive_filter: whether the table has the times and the observations that `Adaptive`
             needs (see `_explain_unusable_filter`).
         decisions: sentences that report these facts to the user.
+        context: the model that derives predictors from other rows, such as the latest errors, or
+            None if there are none. Its columns are in `table` and among the `predictors`.
     """
 
     table: pd.DataFrame
@@ -155,12 +158,26 @@ class TableProfile(NamedTuple):
     has_season: bool
     allows_adaptive_filter: bool
     decisions: list[str]
+    context: WithContext | None = None
 
     @property
     def forecast_format(self) -> ForecastFormat:
         """The form in which Auto stores and scores the forecasts of held-out rows."""
         response = self.response_profile
-        return ForecastFormat(response.coding, response.lower, response.upper)
+        has_tails = response.coding.type == "continuous"
+        return ForecastFormat(response.coding, response.lower, response.upper, has_tails)
+
+    @property
+    def allows_context(self) -> bool:
+        """Whether the raw forecast is an ordinary number, and the record can support many terms."""
+        is_number = self.has_numeric_forecast and self.forecast not in self.directions
+        return is_number and not (self.is_short_record or self.is_small_sample)
+
+    @property
+    def context_columns(self) -> list[str]:
+        """The predictors that are derived from other rows."""
+        names = self.context._column_names if self.context else ()
+        return [name for name in self.predictors if name in names]
 
     @property
     def n_informative(self) -> float:

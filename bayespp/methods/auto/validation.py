@@ -51,9 +51,11 @@ from bayespp.methods.auto.candidates import (
     family_options,
     list_candidates,
 )
+from bayespp.methods.auto.context_trials import choose_context
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.reference import reference_climatology
 from bayespp.methods.auto.table_profile import TableProfile, is_usual_outcome
+from bayespp.methods.context.with_context import WithContext
 from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
 from bayespp.table.folds import Fold, assign_interleaved_folds
@@ -200,9 +202,13 @@ class ValidationResults:
 
 
 def validate_candidates(
-    auto: NonparametricModel, profile: TableProfile, effort: EffortLevel, context: Context
+    auto: NonparametricModel,
+    profile: TableProfile,
+    effort: EffortLevel,
+    context: Context,
+    may_use_context: bool,
 ) -> ValidationResults:
-    """Choose a family of distributions, and then run the trials of all candidates.
+    """Choose a family of distributions and any context, and then run the trials of all candidates.
 
     The family is the one with which basic EMOS has the lowest mean CRPS.
 
@@ -214,6 +220,8 @@ def validate_candidates(
             in `decisions`.
         effort: the limits on the number of rows and splits, and on which candidates are tried.
         context: the settings of this call of `fit`. If it has a Dask client, the trials run there.
+        may_use_context: whether predictors may be derived from other rows, such as those of other
+            lead times. This is unrelated to the argument `context`.
     """
     plan = plan_validation(profile, effort)
     table = plan.table.take(plan.validation_rows)
@@ -229,12 +237,24 @@ def validate_candidates(
     basic_emos_outcomes = _run_candidates(
         auto, basic_emos_candidates, plan, forecast_format, context, "Trying families"
     )
-    scores = [
-        np.inf
-        if isinstance(outcome, FailedTrial)
-        else (row_weights * forecast_format.scores(outcome, y)).mean()
-        for outcome in basic_emos_outcomes
-    ]
+
+    def mean_scores(outcomes: Sequence[np.ndarray | FailedTrial]) -> list[float]:
+        """Return the mean score of each forecast over the rows that it covers."""
+        return [
+            np.inf
+            if isinstance(outcome, FailedTrial)
+            else pd.Series(row_weights * forecast_format.scores(outcome, y)).mean()
+            for outcome in outcomes
+        ]
+
+    def score_regressions(regressions: Sequence[Candidate], rows: pd.DataFrame) -> list[float]:
+        """Score models on the same splits, given the training table with additional columns."""
+        wider = plan._replace(table=rows.take(plan.source_rows))
+        return mean_scores(
+            _run_candidates(auto, regressions, wider, forecast_format, context, "Trying context")
+        )
+
+    scores = mean_scores(basic_emos_outcomes)
     best = int(np.argmin(np.nan_to_num(scores, nan=np.inf)))
     listed_scores = format_list(
         f"{score:.4g} for {family}" for family, score in zip(families, scores, strict=True)
@@ -245,6 +265,14 @@ def validate_candidates(
     )
     if len(families) == 1:
         family_decision = f"The regressions use the family of distributions {families[0]}."
+
+    if may_use_context and profile.allows_context:
+        # `inherit_fields` passes on Auto's options, such as the delay of the observations.
+        model = WithContext(basic_emos_candidates[best].model, str(profile.forecast))
+        profile = choose_context(
+            inherit_fields(auto, model), profile, families[best], score_regressions
+        )
+        plan = plan._replace(table=profile.table.take(plan.source_rows))
 
     # `skip_decisions` are sentences that tell the user why some models are not tried.
     others, skip_decisions = list_candidates(auto, profile, families[best], effort)

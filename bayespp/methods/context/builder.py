@@ -47,6 +47,8 @@ CONTEXT_COLUMNS: dict[ContextKind, tuple[str, ...]] = {
     "errors": ERROR_COLUMNS,
 }
 
+# A forecast is plausible if it lies within this many widths of the training range from that range.
+_PLAUSIBLE_WIDTHS = 3.0
 # A simulated outage of the observations has lasted between these two times, in seconds, and its
 # logarithm is uniform. In about a third of the outages, every useful observation is then missing.
 _OUTAGE_RANGE = (3 * HOUR, 15 * MEMORY_SECONDS)
@@ -58,12 +60,15 @@ class ContextBuilder(NamedTuple):
     Attributes:
         lead_step: the usual time between two lead times of a run, in seconds.
         forecast_sd: the standard deviation of the forecast, or 1 if that is 0.
+        plausible_range: the limits beyond which a forecast is ignored. A code for missing values,
+            such as −9999, then cannot spoil the context of other rows.
         stations: the places of the training table.
         expected: the relation between forecasts and observations, which defines their errors.
     """
 
     lead_step: int
     forecast_sd: float
+    plausible_range: tuple[float, float]
     stations: TrainingStations
     expected: ExpectedObservation
 
@@ -74,6 +79,7 @@ class ContextBuilder(NamedTuple):
         # Sorting makes the rounding errors independent of the order of the table.
         rows = rows.take(np.lexsort([rows.valid, rows.run, rows.source, rows.place]))
         forecast = clip_outliers(rows.forecast)
+        margin = _PLAUSIBLE_WIDTHS * float(np.ptp(forecast)) or np.inf
         places, first_rows, place_of_row = np.unique(
             rows.place, return_index=True, return_inverse=True
         )
@@ -82,6 +88,7 @@ class ContextBuilder(NamedTuple):
         return cls(
             lead_step=usual_lead_step(rows),
             forecast_sd=float(forecast.std()) or 1.0,
+            plausible_range=(float(forecast.min()) - margin, float(forecast.max()) + margin),
             stations=TrainingStations(places, positions, means, choose_radius(positions)),
             expected=ExpectedObservation.fit(rows.forecast, rows.observed),
         )
@@ -109,6 +116,9 @@ class ContextBuilder(NamedTuple):
             seed: the seed of those random choices.
             isolate_rows: whether all context but the past errors is withheld from every row.
         """
+        low, high = self.plausible_range
+        is_plausible = (rows.forecast >= low) & (rows.forecast <= high)
+        rows = rows._replace(forecast=np.where(is_plausible, rows.forecast, np.nan))
         run, valid = rows.run[targets], rows.valid[targets]
         columns: dict[str, np.ndarray] = {}
         for kind in kinds:
@@ -152,7 +162,7 @@ class ContextBuilder(NamedTuple):
         """Rebuild a builder from the dictionary that `state` returned."""
         stations = TrainingStations(**state["stations"])
         expected = ExpectedObservation(**state["expected"])
-        return cls(state["lead_step"], state["forecast_sd"], stations, expected)
+        return cls(**{**state, "stations": stations, "expected": expected})
 
 
 def _uniform_per_run(place: np.ndarray, run: np.ndarray, seed: str) -> np.ndarray:

@@ -103,24 +103,13 @@ class WithContext(Model):
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Add the context to the training rows, and fit the base model to them."""
-        self._check_training_table(table)
-        rows, is_identified = self._read_rows(table)
-        if np.isnan(rows.forecast).all():
-            raise DataError(
-                f"No row has both a value of `{self.forecast}` and a station and time of its own, "
-                "so there is no context. If the table has several stations, name their column in "
-                "`roles`."
-            )
-        builder = ContextBuilder.fit(rows)
-        rows, targets = merge_rows(rows.take(np.arange(0)), rows)
-        columns = builder.columns(
-            rows, targets, self._kinds, self._delay_seconds, self.dropout, self.seed
-        )
-        table = _add_columns(table, columns, is_identified)
+        builder, table = self._add_training_context(table)
         warn(  # No warning is issued if the count of rows is 0.
             "The `base` of WithContext uses none of the added columns. Name them in its formula, "
             "as in `shrink(context_*)`, or add `context_*` to its `predictors`.",
-            rows=0 if columns.keys() & predictor_columns(self.base, table) else None,
+            rows=0
+            if set(self._column_names).intersection(predictor_columns(self.base, table))
+            else None,
             code="unused_option",
         )
         base = self.base.fit_within(table, context)
@@ -153,6 +142,23 @@ class WithContext(Model):
     def _column_names(self) -> tuple[str, ...]:
         """The names of the added columns."""
         return tuple(name for kind in self._kinds for name in CONTEXT_COLUMNS[kind])
+
+    def _add_training_context(self, table: pd.DataFrame) -> tuple[ContextBuilder, pd.DataFrame]:
+        """Return the object that computes the context, and the training table with its columns."""
+        self._check_training_table(table)
+        rows, is_identified = self._read_rows(table)
+        if np.isnan(rows.forecast).all():
+            raise DataError(
+                f"No row has both a value of `{self.forecast}` and a station and time of its own, "
+                "so there is no context. If the table has several stations, name their column in "
+                "`roles`."
+            )
+        builder = ContextBuilder.fit(rows)
+        rows, targets = merge_rows(rows.take(np.arange(0)), rows)  # This merges repeated rows.
+        columns = builder.columns(
+            rows, targets, self._kinds, self._delay_seconds, self.dropout, self.seed
+        )
+        return builder, _add_columns(table, columns, is_identified)
 
     def _check_training_table(self, table: pd.DataFrame) -> None:
         """Raise an error if the context cannot be computed, or would replace a user's column."""
