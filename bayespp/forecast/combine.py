@@ -29,7 +29,7 @@ from scipy.special import logsumexp
 from bayespp.forecast.circular import angular_distance
 from bayespp.forecast.classes import ClassDistribution
 from bayespp.forecast.derived import RoundedDistribution
-from bayespp.forecast.distribution import Distribution, enclosing_support
+from bayespp.forecast.distribution import Distribution, count_below, enclosing_support, take_per_row
 from bayespp.forecast.quantiles import (
     FINE_LEVELS,
     MIDPOINT_LEVELS,
@@ -67,6 +67,8 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
         combined = ClassDistribution(coding, combined.mass(coding.values[None]))
     elif how == "quantile" and has_meaningful_quantile_average(coding):
         combined = _average_quantiles(components, weights)
+    elif how == "fast_mixture" and coding.type == "continuous":
+        combined = _tabulate_mixture(components, weights)
     # Each piece pairs row positions with their distributions, or with the reason for having none.
     pieces: list[StackPiece] = [(rows, combined)]
     pieces += [(np.flatnonzero(reasons == reason), reason) for reason in set(reasons) - {""}]
@@ -99,6 +101,30 @@ def _average_quantiles(components: Sequence[Distribution], weights: np.ndarray) 
     # `from_unsorted` sorts any crossing quantiles, and clips them to the bounds.
     average = QuantileDistribution.from_unsorted(FINE_LEVELS, values, bounds)
     return RoundedDistribution(average) if is_integer else average
+
+
+def _tabulate_mixture(components: Sequence[Distribution], weights: np.ndarray) -> Distribution:
+    """Approximate a mixture by its quantiles at `FINE_LEVELS`, which are fast to evaluate.
+
+    Each component is represented by its own quantiles at those levels, each of which stands for the
+    probability halfway to its neighbours. The pooled values are sorted, and are interpolated at the
+    middle of their cumulative probability. The error in the CDF is at most about 0.005.
+    """
+    edges = np.r_[0, (FINE_LEVELS[1:] + FINE_LEVELS[:-1]) / 2, 1]
+    probabilities = np.outer(weights, np.diff(edges)).ravel()
+    levels = FINE_LEVELS[None]
+    quantiles = np.empty((len(components[0]), len(FINE_LEVELS)))
+    for start in range(0, len(quantiles), _CHUNK_ROWS):
+        rows = np.arange(start, min(start + _CHUNK_ROWS, len(quantiles)))
+        values = np.hstack([component.take(rows).quantile(levels) for component in components])
+        order = np.argsort(values, axis=1, kind="stable")
+        values, masses = take_per_row(values, order), probabilities[order]
+        cumulative = masses.cumsum(axis=1) - masses / 2
+        right = count_below(cumulative, levels).clip(1, values.shape[1] - 1)
+        low, high = take_per_row(cumulative, right - 1), take_per_row(cumulative, right)
+        below, above = take_per_row(values, right - 1), take_per_row(values, right)
+        quantiles[rows] = below + ((levels - low) / (high - low)).clip(0, 1) * (above - below)
+    return QuantileDistribution.from_unsorted(FINE_LEVELS, quantiles, enclosing_support(components))
 
 
 def _continuous_quantiles(distribution: Distribution, p: np.ndarray) -> np.ndarray:
@@ -202,7 +228,7 @@ def minimum_crps_weights(
     Args:
         stacks: the forecasts, each of which must have a distribution for every row.
         y: the observations, of the shape (rows,), with no NaN.
-        how: "quantile" or "mixture".
+        how: "quantile" for an average of quantiles. Any other value means a mixture.
         row_weights: the case weight of each row in the mean CRPS, or None for equal weights.
 
     Returns:

@@ -92,8 +92,9 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     Args:
         models: one or more models of the same response.
-        how: "quantile" to average the quantiles, or "mixture" to mix the distributions. Forecasts
-            of classes or directions are always mixed.
+        how: "quantile" to average the quantiles, or "mixture" to mix the distributions.
+            "fast_mixture" approximates that mixture by 211 quantiles, which is much faster if there
+            are many models. Forecasts of classes or directions are always mixed.
         weights: "equal", one number per model, or "learned". Numbers are scaled to sum to 1.
             Learned weights minimize the CRPS of cross-validated forecasts of the training data.
             For classes, that is the Brier score or the ranked probability score.
@@ -123,7 +124,7 @@ class Combination(Model, SupportsColdStart[Fit]):
 
     models: Sequence[Model]
     _: KW_ONLY
-    how: Literal["quantile", "mixture"] = "quantile"
+    how: Literal["quantile", "mixture", "fast_mixture"] = "quantile"
     weights: Literal["equal", "learned"] | Sequence[NonNegative] | None = "equal"  # type: ignore[assignment]
     case_weights: str | None = None
     folds: FoldCount = 5

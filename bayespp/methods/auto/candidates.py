@@ -45,6 +45,7 @@ from bayespp.methods.auto.screening import compare_scales
 from bayespp.methods.auto.table_profile import (
     MEAN_YEAR,
     MIN_INFORMATIVE_OBSERVATIONS,
+    MIN_STATIONS_TO_WITHHOLD,
     ResponseProfile,
     TableProfile,
 )
@@ -225,11 +226,17 @@ def basic_emos(profile: TableProfile, family: FamilyOption) -> Candidate:
 
 
 def quick_regression(profile: TableProfile, family: FamilyOption, columns: list[str]) -> Candidate:
-    """Return a regression with a constant scale, by which some additional `columns` are judged."""
+    """Return a regression with a constant scale, by which some additional `columns` are judged.
+
+    In a large network it has no station effects, so that the columns get credit for what they would
+    tell a model about a new station.
+    """
+    has_many_stations = profile.n_stations >= MIN_STATIONS_TO_WITHHOLD
     terms = [
         f"random({quote_name(name)})"
         for name in profile.factors
         if _can_afford_random_effect(profile, name)
+        and not (name == "station" and has_many_stations)
     ]
     # The two groups of columns have separate penalties, so that useless ones do no harm.
     for names in filter(None, [profile.regression_predictors, columns]):

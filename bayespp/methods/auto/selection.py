@@ -64,8 +64,8 @@ REFERENCE = "reference climatology"  # This is the name of the forecast that has
 # the weather model. For any other response, the filter must lower the score.
 _MAX_CRPS_INCREASE = 0.003
 # Few days say little about the filter, and cross-validation is biased against it, because a model
-# that has seen the days on both sides has already learned their bias. In a short record without
-# a point mass, the accepted increase therefore grows by this number divided by the held-out days.
+# that has seen the days on both sides has already learned their bias. For a response without a
+# point mass, the accepted increase therefore grows by this number divided by the held-out days.
 _SHORT_RECORD_TOLERANCE = 3.0
 # That allowance is not made if climatology has more than this weight. The raw forecast is then of
 # little use, so there is no reason to expect the persistent errors of a weather model.
@@ -206,7 +206,7 @@ def _filter_tolerance(results: ValidationResults, weights: StackingWeights) -> f
     if response.coding.type != "continuous":
         return 0.0
     is_useless = weights.known_stations.get(CLIMATOLOGY, 0) > _MAX_CLIMATOLOGY_WEIGHT
-    if response.has_point_mass or is_useless or not results.profile.is_short_record:
+    if response.has_point_mass or is_useless:
         return _MAX_CRPS_INCREASE
     return _MAX_CRPS_INCREASE + _SHORT_RECORD_TOLERANCE / len(np.unique(results.days))
 
@@ -373,7 +373,7 @@ def _describe_pooling(results: ValidationResults, weights: StackingWeights) -> s
 
 def _describe_weights(results: ValidationResults, weights: StackingWeights) -> str:
     """Tell the user how the candidates are combined, and with which weights."""
-    is_mixture = combination_method(results.profile) == "mixture"
+    is_mixture = combination_method(results.profile) != "quantile"
     operation = "mixes the distributions" if is_mixture else "averages the quantiles"
     description = (
         f"The final forecast {operation} of the candidates with these weights: "

@@ -76,7 +76,7 @@ class StackingWeights(NamedTuple):
         return not self.new_stations.equals(self.known_stations)
 
 
-def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
+def combination_method(profile: TableProfile) -> Literal["quantile", "mixture", "fast_mixture"]:
     """Return whether to average the candidates' quantiles, or to mix their distributions.
 
     Classes, counts and directions are mixed. The quantiles of a continuous variable are averaged,
@@ -85,9 +85,10 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture"]:
     component of a mixture. A mixture is also wider where the candidates disagree, which allows for
     the uncertainty of their estimates.
     """
-    is_continuous = profile.response_profile.coding.type == "continuous"
+    if profile.response_profile.coding.type != "continuous":
+        return "mixture"
     is_uncertain = profile.is_small_sample or profile.risks_extrapolation
-    return "quantile" if is_continuous and not is_uncertain else "mixture"
+    return "fast_mixture" if is_uncertain else "quantile"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:

@@ -54,6 +54,9 @@ _WEEKS_PER_YEAR = 52
 MIN_INFORMATIVE_OBSERVATIONS = 50
 _MIN_LONG_RECORD = 500  # A record with fewer observations than this counts as short.
 
+# With this many stations, some are withheld in validation, to show how a model does at a new one.
+MIN_STATIONS_TO_WITHHOLD = 10
+
 _MIN_POINT_MASS = 0.01  # The response has a point mass if this share of it is uninformative.
 # A skewed response counts as intermittent, like rain, if this share of it lies on a bound. Its
 # largest values are poorly sampled by fewer informative observations than the second number.

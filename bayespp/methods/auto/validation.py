@@ -54,7 +54,11 @@ from bayespp.methods.auto.candidates import (
 from bayespp.methods.auto.context_trials import choose_context
 from bayespp.methods.auto.forecast_format import ForecastFormat
 from bayespp.methods.auto.reference import reference_climatology
-from bayespp.methods.auto.table_profile import TableProfile, is_usual_outcome
+from bayespp.methods.auto.table_profile import (
+    MIN_STATIONS_TO_WITHHOLD,
+    TableProfile,
+    is_usual_outcome,
+)
 from bayespp.methods.context.with_context import WithContext
 from bayespp.methods.nonparametric import NonparametricModel
 from bayespp.table.columns import numbers
@@ -80,11 +84,10 @@ _CROSS_VALIDATION_FOLDS = 5
 # than this. The table is then cross-validated, with as many folds as it takes to reach this number.
 _MIN_EVENT_DAYS = 20
 
-_MIN_STATIONS_TO_WITHHOLD = 10  # With fewer stations, none is withheld from training.
 _WITHHELD_STATION_STRIDE = 5  # Each split withholds every fifth station.
 # A large table is reduced by dropping stations only if this many remain, which is enough to
 # withhold several of them.
-_MIN_SUBSAMPLED_STATIONS = 4 * _MIN_STATIONS_TO_WITHHOLD
+_MIN_SUBSAMPLED_STATIONS = 4 * MIN_STATIONS_TO_WITHHOLD
 
 
 class ValidationPlan(NamedTuple):
@@ -445,7 +448,7 @@ def _restrict_training_rows(
     """
     observations = observation_codes(table, profile.response)
     stations = factorize(table["station"]).codes if profile.n_stations > 1 else np.zeros(len(table))
-    withholds_stations = stations.max() + 1 >= _MIN_STATIONS_TO_WITHHOLD
+    withholds_stations = stations.max() + 1 >= MIN_STATIONS_TO_WITHHOLD
     restricted = []
     is_new_station = np.zeros(len(table), dtype=bool)
     for index, (train, test) in enumerate(splits):
