@@ -38,7 +38,7 @@ import pandas as pd
 
 from bayespp.engine.abilities import HasCoefficients, SupportsColdStart
 from bayespp.engine.context import Context
-from bayespp.engine.fields import NonNegative, Positive
+from bayespp.engine.fields import Fraction, NonNegative, Positive
 from bayespp.engine.fit import Fit, coefficients_of
 from bayespp.engine.groups.grouped_fit import cold_start_fit
 from bayespp.engine.model import Model
@@ -93,6 +93,8 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         memory_days: the e-folding time of the AR(1) process, in days.
         spread_half_life: the half-life, in observations, of the running mean that measures the size
             of the recent errors.
+        strength: the fraction of the correction that is applied. A value below 1 suits a base model
+            that already uses the recent errors, as `WithContext` does.
 
     Example:
         >>> import bayespp as bpp
@@ -113,6 +115,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
     level_sd: NonNegative = 0.028
     memory_days: Positive = 1.25
     spread_half_life: Positive = 60.0
+    strength: Fraction = 1.0
 
     def fit_table(self, table: pd.DataFrame, context: Context) -> Fit:
         """Fit the base model, and store its errors on the training rows for the filter."""
@@ -203,7 +206,8 @@ class Adaptive(Model, SupportsColdStart[Fit]):
         if correlation is None:
             correlation = learn_correlation(self._filter_parameters, observed)
         predicted = predict_new_errors(self._filter_parameters, correlation, observed, new_errors)
-        return FilterAdjustment(base, bounded, median, errors.spread, predicted.mean, predicted.sd)
+        mean, sd = self.strength * predicted.mean, predicted.sd**self.strength
+        return FilterAdjustment(base, bounded, median, errors.spread, mean, sd)
 
     def _cold_start_fit(self, table: pd.DataFrame) -> Fit | None:
         """Return a fit without training rows, for a group that did not occur in training.

@@ -55,8 +55,11 @@ def recalibrate(
 
     forecast = forecast_format.to_forecast(quantiles)
     is_bounded = RowBounds.from_stacks(forecast).is_bounded  # These rows have a finite bound.
-    learned = wrapper._learn_shape(forecast, table, is_bounded)
-    shape = ShapeCorrection(*(round(value, _DECIMALS) for value in learned))
+    width, *powers = wrapper._learn_shape(forecast, table, is_bounded)
+    # The largest errors of one period often come from one weather event, and so lie on one side.
+    # The next may lie on the other, so each tail gets at least half the correction of the heavier.
+    powers = [max(power, max(*powers, 1) ** 0.5) for power in powers]
+    shape = ShapeCorrection(*(round(value, _DECIMALS) for value in (width, *powers)))
     corrected = forecast_format.to_array(shape.apply(forecast, is_bounded))
     if shape != ShapeCorrection() and is_acceptable(corrected, quantiles):
         quantiles = corrected

@@ -70,6 +70,9 @@ _SHORT_RECORD_TOLERANCE = 3.0
 # That allowance is not made if climatology has more than this weight. The raw forecast is then of
 # little use, so there is no reason to expect the persistent errors of a weather model.
 _MAX_CLIMATOLOGY_WEIGHT = 0.25
+# If the recent errors are among the predictors, the filter would count them twice. Of the strengths
+# 0, 0.5, 0.75 and 1, this one was never far from the best on seven archives of real forecasts.
+_STRENGTH_WITH_CONTEXT = 0.5
 # A regression on n observations with k coefficients has errors whose variance is about 1 + 2k / n
 # times its estimate. This value of 2k is larger than 4, because consecutive days are correlated and
 # the variance is uncertain too. It gave 90% intervals the right coverage after 20 days of training.
@@ -171,9 +174,12 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         )
 
     if results.profile.allows_adaptive_filter:
+        context = results.profile.context  # This derives predictors from other rows, or is None.
+        knows_errors = context is not None and "errors" in context._kinds
         # `profile.weights` is the name of the column of case weights, or None.
         adaptive = Adaptive(
             model,
+            strength=_STRENGTH_WITH_CONTEXT if knows_errors else 1.0,
             weights=results.profile.weights,
             observation_delay=observation_delay,
             **response.type_arguments,
