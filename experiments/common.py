@@ -34,10 +34,12 @@ class ForecastingTask(NamedTuple):
     Attributes:
         folds: the splits. Most tasks have only one.
         lower: the lower bound of the observations, such as 0 for rain, or None if there is none.
+        upper: the same for the upper bound.
     """
 
     folds: list[Split]
     lower: float | None
+    upper: float | None
 
 
 def create_parser(description: str | None) -> argparse.ArgumentParser:
@@ -73,7 +75,7 @@ def load_task(data_folder: Path, name: str) -> ForecastingTask:
     """
     definitions = runpy.run_path(str(data_folder.parent / "league.py"))
     task = definitions["load"](name)
-    return ForecastingTask(task.folds, task.lower)
+    return ForecastingTask(task.folds, task.lower, task.upper)
 
 
 def in_90_percent_interval(forecast: bpp.Forecast, observed: pd.Series) -> np.ndarray:

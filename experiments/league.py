@@ -1,7 +1,7 @@
-"""Rank `Auto` and several other methods by their accuracy on nine forecasting tasks.
+"""Rank `Auto` and several other methods by their accuracy on thirteen forecasting tasks.
 
 `Auto` selects and combines bayespp's models by itself, given only the names of the observation and
-the raw forecast, and any lower bound. How does it compare with general machine learning packages on
+the raw forecast, and any bounds. How does it compare with general machine learning packages on
 the same rows? And with very few training rows, is it any worse than the simplest methods? The
 ranking is like the table of a sports league, which gives this script its name. The results are in
 the section "The league" of `docs/results.md`.
@@ -13,7 +13,7 @@ A task is a real data set with fixed training and test rows, in which `obs` is t
 is the weather model's raw forecast and `spread`, if present, is the ensemble's standard deviation.
 The column `valid_time` is the time that is forecast, and `init_time` is the start of the weather
 model's run. A task's `folds` are its pairs of training and test rows, each of which is a `Split`,
-and its `lower` is the lower bound of the observations, or None.
+and its `lower` and `upper` are the bounds of the observations, or None.
 
 The script needs the data sets of the tasks that it runs. The method "quantile-forest" needs the
 package of that name, which `pip install bayespp[peers]` installs.
@@ -28,6 +28,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,19 @@ from common import (
 from matplotlib.ticker import PercentFormatter
 
 import bayespp as bpp
+from bayespp.methods.context.with_context import WithContextFit
 from bayespp.plots.common import REFERENCE_LINE, add_legend, colour, create_panels
 
-# A method takes the training rows, the test rows and any lower bound, and forecasts the test rows.
-ForecastMethod = Callable[[pd.DataFrame, pd.DataFrame, float | None], bpp.Forecast]
+
+class Bounds(NamedTuple):
+    """The lowest and the highest possible observation, each of which is None if there is none."""
+
+    lower: float | None
+    upper: float | None
+
+
+# A method takes the training rows, the test rows and the bounds, and forecasts the test rows.
+ForecastMethod = Callable[[pd.DataFrame, pd.DataFrame, Bounds], bpp.Forecast]
 # A quantile regressor takes the training features, their target and the test features. It returns
 # the test rows' quantiles at `QUANTILE_LEVELS`, with the shape (rows, levels).
 QuantileRegressor = Callable[[pd.DataFrame, np.ndarray, pd.DataFrame], np.ndarray]
@@ -62,6 +72,10 @@ TASKS = {
     "surfrad": "SURFRAD, solar irradiance",
     "us_cities": "US cities, daily highs",
     "east_africa": "East Africa, rain",
+    "knmi": "Netherlands, hourly temperature",
+    "wind_farms": "Wind farms, hourly power",
+    "beijing": "Beijing, hourly temperature",
+    "first_weeks": "Temperature, after 20 days",
 }
 RESULTS_FILE = "league.csv"
 SMALL_SAMPLE_SIZES = (30, 100, 300)
@@ -69,35 +83,31 @@ MIN_DAYS_FOR_SEASON = 330  # The season can be learned only from nearly a full y
 MAX_SCIKIT_LEARN_CATEGORIES = 255  # `HistGradientBoostingRegressor` accepts no more than this.
 
 
-def forecast_with_auto(
-    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
-) -> bpp.Forecast:
+def forecast_with_auto(train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds) -> bpp.Forecast:
     """Forecast with `Auto`, and append the summary of its choices to `league_decisions.txt`."""
-    fit = bpp.Auto("obs", "fc", lower=lower).fit(train)
+    fit = bpp.Auto("obs", "fc", **bounds._asdict()).fit(train)
     with output_path("league_decisions.txt").open("a") as file:
         print(fit.summary(), end="\n\n", file=file)
     return fit.predict(test)
 
 
 def forecast_with_boosted_quantiles(
-    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+    train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds
 ) -> bpp.Forecast:
     """Forecast with bayespp's gradient-boosted quantile regression."""
-    return bpp.BoostedQuantiles("obs", "fc", lower=lower).fit(train).predict(test)
+    return bpp.BoostedQuantiles("obs", "fc", **bounds._asdict()).fit(train).predict(test)
 
 
-def forecast_with_emos(
-    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
-) -> bpp.Forecast:
-    """Forecast with one normal regression for all stations, censored at 0 if there is a bound."""
-    family = "normal" if lower is None else "censored_normal"
+def forecast_with_emos(train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds) -> bpp.Forecast:
+    """Forecast with one normal regression for all stations, censored at any bounds."""
+    family = "normal" if bounds.lower is None else "censored_normal"
     # The terms before the bar give the location, and those after it give the log scale.
     formula = "obs ~ fc | spread" if "spread" in train else "obs ~ fc"
-    return bpp.EMOS(formula, family=family).fit(train).predict(test)
+    return bpp.EMOS(formula, family=family, **bounds._asdict()).fit(train).predict(test)
 
 
 def forecast_with_climatology(
-    train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+    train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds
 ) -> bpp.Forecast:
     """Forecast the distribution of the training observations, which needs no explicit bound."""
     return bpp.Climatology("obs").fit(train).predict(test)
@@ -107,7 +117,8 @@ def build_features(train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
     """Return the features for other packages, with the training rows followed by the test rows.
 
     They are all columns except the observation and the times, with the station as a category. If
-    the training period is long enough, the sine and cosine of the time of year are added.
+    the training period is long enough, the sine and cosine of the time of year are added. So is the
+    hour, if it varies.
     """
     features = pd.concat([train, test], ignore_index=True).drop(columns="obs")
     if "valid_time" in features:
@@ -115,29 +126,51 @@ def build_features(train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
         if training_days > MIN_DAYS_FOR_SEASON:
             angle = 2 * np.pi * features.valid_time.dt.day_of_year / 365.25
             features = features.assign(sin=np.sin(angle), cos=np.cos(angle))
+        if features.valid_time.dt.hour.nunique() > 1:
+            features = features.assign(hour=features.valid_time.dt.hour)
     if "station" in features:
         features = features.astype({"station": "category"})
     return features.drop(columns=["init_time", "valid_time"], errors="ignore")
 
 
 def forecast_with_regressor(
-    regressor: QuantileRegressor, train: pd.DataFrame, test: pd.DataFrame, lower: float | None
+    regressor: QuantileRegressor, train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds
 ) -> bpp.Forecast:
     """Forecast with a quantile regressor from another package.
 
     For an unbounded variable such as temperature, the regressor learns the error of the raw
     forecast. For a bounded variable it learns the observation itself, and its quantiles are clipped
-    to the bound.
+    to the bounds.
     """
     features = build_features(train, test)
-    offset = features.fc.to_numpy() * (lower is None)  # This is 0 for a bounded variable.
+    offset = features.fc.to_numpy() * (bounds.lower is None)  # This is 0 for a bounded variable.
     train_rows = len(train)
     target = train.obs.to_numpy() - offset[:train_rows]
     quantiles = regressor(features[:train_rows], target, features[train_rows:])
     # Quantiles from separate models can cross, so they are sorted.
     quantiles = np.sort(quantiles, axis=1) + offset[train_rows:, None]
-    bound = -np.inf if lower is None else lower
-    return bpp.Forecast.from_quantiles(QUANTILE_LEVELS, quantiles.clip(bound), lower=bound)
+    lower = -np.inf if bounds.lower is None else bounds.lower
+    upper = np.inf if bounds.upper is None else bounds.upper
+    quantiles = quantiles.clip(lower, upper)
+    return bpp.Forecast.from_quantiles(QUANTILE_LEVELS, quantiles, lower=lower, upper=upper)
+
+
+def forecast_with_context(
+    method: ForecastMethod, train: pd.DataFrame, test: pd.DataFrame, bounds: Bounds
+) -> bpp.Forecast:
+    """Forecast with another method, after adding the columns that `WithContext` derives.
+
+    They come from other lead times, runs and stations, and from the latest errors. A task that does
+    not say when its runs started gets none.
+    """
+    if "init_time" not in train:
+        return method(train, test, bounds)
+    # Only the columns are wanted, so any cheap model can be the base.
+    fit = cast(WithContextFit, bpp.WithContext(bpp.Climatology("obs"), "fc").fit(train))
+    train, test = (
+        rows.join(fit.add_context(rows).filter(like="context_")) for rows in (train, test)
+    )
+    return method(train, test, bounds)
 
 
 def boosting_size(train_rows: int) -> tuple[int, int]:
@@ -211,11 +244,14 @@ METHODS: dict[str, ForecastMethod] = {
     "Auto": forecast_with_auto,
     "BoostedQuantiles": forecast_with_boosted_quantiles,
     "LightGBM": partial(forecast_with_regressor, lightgbm_quantiles),
+    "LightGBM with context": partial(
+        forecast_with_context, partial(forecast_with_regressor, lightgbm_quantiles)
+    ),
     "scikit-learn": partial(forecast_with_regressor, scikit_learn_quantiles),
     "quantile-forest": partial(forecast_with_regressor, random_forest_quantiles),
     "EMOS": forecast_with_emos,
 }
-PLOTTED_METHODS = ["Auto", "BoostedQuantiles", "LightGBM", "quantile-forest"]
+PLOTTED_METHODS = ["Auto", "BoostedQuantiles", "LightGBM", "LightGBM with context"]
 
 
 def record_result(data_folder: Path, method: str, task_name: str) -> None:
@@ -226,16 +262,19 @@ def record_result(data_folder: Path, method: str, task_name: str) -> None:
     """
     task = load_task(data_folder, task_name)
     start = time.process_time()
-    crps, is_covered = [], []
+    crps, is_covered, is_extreme = [], [], []
     for train, test in task.folds:
-        forecast = METHODS[method](train, test, task.lower)
+        forecast = METHODS[method](train, test, Bounds(task.lower, task.upper))
         crps.append(forecast.crps(test.obs))
         is_covered.append(in_90_percent_interval(forecast, test.obs))
+        # The probability integral transform is the forecast's CDF at the observation.
+        is_extreme.append(np.abs(forecast.pit(test.obs) - 0.5) > 0.499)
     result = {
         "method": method,
         "task": task_name,
         "crps": np.concatenate(crps).mean(),
         "90 % coverage": np.concatenate(is_covered).mean(),
+        "outside 99.8 %": np.concatenate(is_extreme).mean(),
         "seconds": time.process_time() - start,
         "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,  # Linux reports kB.
     }
@@ -246,7 +285,7 @@ def record_result(data_folder: Path, method: str, task_name: str) -> None:
 
 def plot_skill(skill: pd.DataFrame) -> None:
     """Save `league.png`, a dot plot of a table with one row per task and one column per method."""
-    figure, (ax,) = create_panels(1, size=(7.0, 4.0))  # This is one panel, sized in inches.
+    figure, (ax,) = create_panels(1, size=(7.5, 5.0))  # This is one panel, sized in inches.
     methods = [name for name in PLOTTED_METHODS if name in skill]
     for index, name in enumerate(methods):
         size = 60 if name == "Auto" else 25
@@ -315,7 +354,11 @@ def evaluate_small_samples(data_folder: Path, draws: int) -> None:
             for draw in range(draws):
                 train, test = draw_small_split(task.folds, size, draw, is_noise)
                 for method, make_forecast in methods.items():
-                    crps = make_forecast(train, test, task.lower).crps(test.obs).mean()
+                    crps = (
+                        make_forecast(train, test, Bounds(task.lower, task.upper))
+                        .crps(test.obs)
+                        .mean()
+                    )
                     records.append({"training rows": size, "method": method, "crps": crps})
         means = pd.DataFrame(records).pivot_table("crps", "training rows", "method")
         best_simple_crps = means[["EMOS", "climatology"]].min(axis=1)

@@ -69,7 +69,7 @@ def test_the_reference_sees_neither_copies_of_an_observation_nor_the_weather_of_
     is_near = prepared.valid_time.dt.day_of_year.between(27, 33)
     changed = profile._replace(table=prepared.assign(obs=prepared.obs + 100 * is_near))
     rows = np.flatnonzero(prepared.valid_time.dt.day_of_year == 30)
-    useless = np.full((len(rows), 100), -1000.0)
+    useless = np.full((len(rows), profile.forecast_format.levels.size), -1000.0)
     forecast, _ = reference_climatology(changed, np.ones(len(table)), rows, useless)
     assert np.abs(forecast).max() < 5
 

@@ -77,7 +77,9 @@ def test_a_ranking_counts_for_less_if_it_comes_from_one_changeable_season():
     assert share_of_year(simulate(91)) == pytest.approx(0.25, abs=0.025)
 
 
-@pytest.mark.parametrize(("days", "method", "prior"), [(200, "mixture", 2), (800, "quantile", 1)])
+@pytest.mark.parametrize(
+    ("days", "method", "prior"), [(200, "fast_mixture", 2), (800, "quantile", 1)]
+)
 def test_rain_from_part_of_a_year_is_protected_against_extrapolation(days, method, prior):
     data = bpp.simulate.rain(2, days)
     data["rain"] = (data.rain - data.rain.median()).clip(lower=0) ** 2

@@ -61,3 +61,16 @@ def test_skip_missing_forecasts_a_row_with_the_remaining_models_and_warns():
     assert forecast.quantile(0.3)[1] == pytest.approx(
         models[1].fit(data).predict(incomplete[1:2]).quantile(0.3)[0]
     )
+
+
+@pytest.mark.parametrize("family", ["normal", "censored_normal"])
+def test_the_fast_mixture_is_close_to_the_exact_one(family):
+    data = bpp.simulate.rain(days=200)
+    models = [bpp.EMOS("rain ~ ens_mean", family=family), bpp.Climatology("rain")]
+    exact, fast = (
+        bpp.Combination(models, how=how, weights=[3, 1], checks=False).fit(data).predict(data[:30])
+        for how in ("mixture", "fast_mixture")
+    )
+    for threshold in 0, 0.5, 2, 6:
+        np.testing.assert_allclose(fast.cdf(threshold), exact.cdf(threshold), atol=0.006)
+    np.testing.assert_allclose(fast.crps(data.rain[:30]), exact.crps(data.rain[:30]), atol=0.01)

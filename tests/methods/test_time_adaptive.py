@@ -199,3 +199,13 @@ def test_adaptive_keeps_rain_in_its_bounds(base):
     assert forecast.quantile(0.001).min() == 0
     assert forecast.cdf(0.0)[100:].mean() == pytest.approx((test.rain == 0).mean(), abs=0.06)
     assert forecast.crps(test.rain).mean() < 0.9 * base_forecast.crps(test.rain).mean()
+
+
+def test_half_the_strength_gives_half_the_shift():
+    data = bpp.simulate.temperature(days=120)
+    changed = data[90:].assign(ens_mean=data.ens_mean[90:] + 3)
+    base = bpp.EMOS("obs ~ ens_mean")
+    models = base, bpp.Adaptive(base, strength=0.5), bpp.Adaptive(base)
+    none, half, full = (model.fit(data[:90]).predict(changed).quantile(0.5) for model in models)
+    assert np.abs(full - none).max() > 1
+    np.testing.assert_allclose(half, (none + full) / 2, atol=1e-8)
