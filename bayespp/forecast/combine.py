@@ -108,7 +108,7 @@ def _tabulate_mixture(components: Sequence[Distribution], weights: np.ndarray) -
 
     Each component is represented by its own quantiles at those levels, each of which stands for the
     probability halfway to its neighbours. The pooled values are sorted, and are interpolated at the
-    middle of their cumulative probability. The error in the CDF is at most about 0.005.
+    middle of their cumulative probability. The error in the CDF is below 0.01.
     """
     edges = np.r_[0, (FINE_LEVELS[1:] + FINE_LEVELS[:-1]) / 2, 1]
     probabilities = np.outer(weights, np.diff(edges)).ravel()

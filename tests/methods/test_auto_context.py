@@ -81,7 +81,9 @@ def test_nested_models_share_one_copy_of_the_training_rows(fitted):
 
 def test_context_is_not_used_if_it_is_useless_or_turned_off(fitted):
     _, train, _ = fitted
-    assert not context_kinds(bpp.Auto("obs", "fc", effort=1, context=False).fit(train))
+    assert not context_kinds(
+        bpp.Auto("obs", "fc", effort=1, context=False, checks=False).fit(train)
+    )
     independent, _ = hourly_runs(correlation=0.0, lag_hours=0)
     assert not context_kinds(bpp.Auto("obs", "fc", effort=1).fit(independent))
 

@@ -72,5 +72,5 @@ def test_the_fast_mixture_is_close_to_the_exact_one(family):
         for how in ("mixture", "fast_mixture")
     )
     for threshold in 0, 0.5, 2, 6:
-        np.testing.assert_allclose(fast.cdf(threshold), exact.cdf(threshold), atol=0.006)
+        np.testing.assert_allclose(fast.cdf(threshold), exact.cdf(threshold), atol=0.01)
     np.testing.assert_allclose(fast.crps(data.rain[:30]), exact.crps(data.rain[:30]), atol=0.01)

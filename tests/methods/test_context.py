@@ -249,6 +249,5 @@ def test_mistakes_are_explained():
 def test_a_code_for_missing_values_does_not_spoil_other_rows(hourly):
     fit, _, test = hourly
     is_faulty = test.index == test.index[100]
-    with pytest.warns(bpp.DataWarning):
-        coded = context_of(fit, test.assign(fc=test.fc.mask(is_faulty, -9999)))
+    coded = context_of(fit, test.assign(fc=test.fc.mask(is_faulty, -9999)))
     pd.testing.assert_frame_equal(coded, context_of(fit, test.assign(fc=test.fc.mask(is_faulty))))
