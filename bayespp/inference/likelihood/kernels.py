@@ -25,7 +25,8 @@ With few columns, a kernel computes all sums in a single loop over the rows. Wit
 
 A `Loss` computes ℓ, which is the negative log-likelihood or the continuous ranked probability score
 (CRPS). The argument `unit` is the size of a typical residual in the problem. The CRPS is divided by
-it, and a penalty keeps the distribution's scale above a tiny fraction of it.
+it, and a penalty keeps the distribution's scale above a tiny fraction of it. `loss.family` is the
+parametric family of distributions of the observed variable, which is called the response.
 
 The code writes η as `eta`, and "predictor" always means a linear predictor.
 `predictor_slices(sizes)` gives the slice of columns of each linear predictor. `ArrayT` stands for
@@ -230,8 +231,10 @@ def batch_evaluator(loss: Loss, batch: RegressionBatch) -> ExpansionFunction:
     """Return a function that computes the loss, gradient and Hessian of problems in the batch."""
     if batch.n_columns <= MAX_FUSED_COLUMNS:
         return partial(_expansions_by_kernel, loss, batch)
-    # Classes and directions have so many linear predictors that even a short formula has too many
-    # columns for the kernel, and a forest solves thousands of such problems with a few rows each.
+    # `has_link_scale` is true if the response is a category, a count or a compass direction. The
+    # families for categories and compass directions have so many linear predictors that even a few
+    # regressors give too many columns for the kernel. A random forest with a regression in each
+    # node solves thousands of such problems with a few rows each.
     if loss.family.has_link_scale and batch.n_columns <= _MAX_TILE_PRODUCT_COLUMNS:
         return partial(_expansions_by_tile_products, loss, batch)
     return partial(_expansions_by_matrix_products, loss, batch)

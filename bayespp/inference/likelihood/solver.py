@@ -16,6 +16,13 @@ This module uses the following terms:
   their numbers of columns, and `predictor_slices(sizes)` their slices of the coefficients.
   `LOG_SCALE` (1) is the index of the log scale's linear predictor. A *column* is always one of the
   design matrix, and has one coefficient.
+- The *response* is the observed variable. Its *classes* are its categories, if it is binary,
+  ordinal or categorical. For classes, counts and compass directions, the location is on a *link
+  scale*, such as a log odds or a log mean, and not in the units of the response. The family then
+  has a true `has_link_scale`, and its `link_prior_sd` is the standard deviation of a weak prior on
+  the location's coefficients. For other families, `link_prior_sd` is None.
+- A family's `shares_location_terms` is true if each shape parameter depends on the same regressors
+  as the location, with its own coefficients. The log odds of several classes are an example.
 - A *standardized* batch has orthonormalized design columns, and measures the location in units of a
   typical residual. One row then has a Fisher information of about 1 for each of its *standardized
   coefficients*, so a precision can be read as a number of rows.
@@ -38,8 +45,8 @@ from bayespp.inference.likelihood.newton import BatchPrior, BatchSolution, minim
 
 # Callers split their work into batches of about this many rows, which fit in the processor's cache.
 BATCH_ROWS = 2**17
-# The fallback prior is used if some direction of the coefficients has less Fisher information than
-# this many rows would give.
+# The fallback prior is used if some linear combination of the coefficients has less Fisher
+# information than this many rows would give.
 _MIN_INFORMATION = 0.01
 # It is also used if the log-scale coefficients are farther than this from the prior's mean.
 # That corresponds to a scale that is about 400 times smaller or larger.
@@ -209,7 +216,7 @@ def _has_diverged(
 ) -> np.ndarray:
     """Return a mask of the problems whose optimum appears to lie at infinity.
 
-    The signs are a failure to converge, a nearly flat direction of the objective, or a log scale
+    The signs are a failure to converge, a nearly singular Hessian of the objective, or a log scale
     far from the prior's mean. A constant response, such as that of a station without rain,
     typically shows them.
     """

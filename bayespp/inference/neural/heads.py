@@ -5,7 +5,7 @@ The neural networks that users fit with the class `Network` forecast an observed
 *baseline*, a linear regression that was fitted beforehand, so outputs of zero leave its forecast as
 it is. `FamilyHead` adjusts the parameters of a parametric family of distributions in this way.
 `BernsteinHead` builds a flexible quantile function around the baseline's location and scale.
-The heads for classes and directions are in `softmax_heads.py`.
+The heads for a response that is a category or a compass direction are in `softmax_heads.py`.
 
 The methods of a head share these arguments:
 
@@ -206,6 +206,8 @@ class BernsteinHead(NetworkHead):
             """Return v(x) for standardized values, up to a constant in each row."""
             if self.tails is None:
                 return x
+            # The weight function is 1 in the tails, which end at the threshold `below` and begin at
+            # the threshold `above`. Between them, it is 1 − `tail_weight`.
             between_tails = x.clip(standardize(self.tails.below), standardize(self.tails.above))
             return x - self.tails.tail_weight * between_tails
 

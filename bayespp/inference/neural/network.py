@@ -7,7 +7,8 @@ Its inputs are numeric features and a learned embedding of each *factor*, which 
 variable such as the weather station. The *levels* of a factor are its categories. The embedding
 vectors of all factors are the rows of one matrix, and a level's *code* is the index of its row. A
 skip connection also leads directly from the inputs to the outputs. The outputs adjust the forecast
-distribution of the *baseline*, a linear regression that was fitted beforehand. All the weights and
+distribution of the *baseline*, a linear regression that was fitted beforehand. If the observed
+variable is binary, ordinal or categorical, its categories are called *classes*. All the weights and
 biases of a network are stored in one flat vector.
 
 The training loop is in `training.py`. It imports Optax, which is slow to load and is not needed

@@ -20,6 +20,13 @@ valid time. This module uses the following terms:
 - A *series* is the rows that one filter follows. They share their group, station, weather model,
   ensemble member, lead time and hour of initialization.
 - The *level* is the slowly varying bias that the filter estimates.
+- The *response* is the observed column. `_response_types` lists the kinds of response, such as
+  continuous or binary, that a model accepts.
+- An `ErrorCorrelation` describes how the correlation between two errors at a station decays with
+  the time between them. Its three parameters are the correlation after a very short time
+  (`initial`), an e-folding time and the shape of the decay. Its method `at` takes times in hours.
+- `WithContext` is a model that derives additional predictors from other rows, such as the latest
+  errors. It is unrelated to the argument `context` that is described below.
 - A *fit* is a fitted model, which is an instance of `Fit`.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
 
@@ -107,7 +114,7 @@ class Adaptive(Model, SupportsColdStart[Fit]):
 
     kind = "adaptive"  # This names the type of model in saved files.
     learns_over_time = True  # This makes the parent class store the training table in the fit.
-    # The filter shifts a forecast along a line, which needs the values to have an order.
+    # The filter shifts a forecast toward higher or lower values, so the values must have an order.
     _response_types = ("continuous", "binary", "ordinal", "count")
 
     base: Model

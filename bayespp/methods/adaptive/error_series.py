@@ -15,6 +15,8 @@ Kalman filter in `bayespp.inference.error_filter`. It uses the following terms:
 - A row's *case weight* is the number of times that it counts in training.
 - A *series* is the set of rows that share one Kalman filter. They have the same station, weather
   model, ensemble member, lead time, group and time of day of the run.
+- A *place* is a station, together with the weather model, ensemble member and weather variable if
+  the table has several. Unlike a series, it includes all lead times and all runs.
 - A `Stack` holds one forecast distribution for each row of a table. Its methods `cdf`, `mass` (the
   probability of exactly a value) and `quantile` take and return arrays with one row per forecast
   and one column per value. They give NaN for a row that has no forecast. Its method `take` selects
@@ -204,6 +206,7 @@ def make_error_table(
     names = [name for name in _SERIES_COLUMNS if name in table] + _column_names(table, by)
     names = list(dict.fromkeys(names))
     series_columns = table[names].assign(_run_time_of_day=init_time % DAY)
+    # `ROLES` are the `IDENTIFIERS` and the time columns, such as `lead_hours`.
     place_names = [name for name in names if name in IDENTIFIERS or name not in ROLES]
     if "station" not in table:
         place_names += coordinate_columns(table)  # These are the longitude and the latitude.

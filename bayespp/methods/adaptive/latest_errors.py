@@ -14,11 +14,20 @@ adds a step that uses such an error. It uses the following terms:
   newer than every error that the filter of the row's series has seen.
 - An *innovation* is an error minus the filter's prediction of it, divided by the predicted standard
   deviation. The innovation of the latest error predicts that of the row, through the correlation
-  that `bayespp.inference.error_correlation` describes.
+  that `bayespp.inference.error_correlation` describes. An `ErrorCorrelation` holds its three
+  parameters, of which `initial` is the correlation after a very short time, or 0 if there is none.
+- An error is *censored* if the observation lies on a point mass, such as zero rain. It is then only
+  known to lie between the columns `low` and `high`, which are equal for any other error.
 
-The tables here come from `make_error_table`, which lists their columns. The argument `observed`
-holds the rows whose error is known, as `merge_observed_errors` returns them. `filter_errors` runs
-the Kalman filters with the given `parameters`, and returns the `mean` and `sd` of each row's error.
+The tables here come from `make_error_table`, and have one row per forecast. Their errors are
+standardized to a size near 1. The columns `day` and `cutoff_day` hold the valid time and the cutoff
+in days, `spread` the root mean square deviation of the forecast from its median, and `weight` the
+number of times that the row counts. The argument `observed` holds the rows whose error is known,
+sorted by valid time and then by run. `filter_errors` runs the Kalman filters with the given
+`parameters`, and returns the `mean` and `sd` of each row's error.
+
+`EarlierInnovations` holds the innovations of the latest errors, and the hours from each to the row
+that uses it. Its `predict_later` gives the mean and standard deviation of those rows' innovations.
 """
 
 import numpy as np

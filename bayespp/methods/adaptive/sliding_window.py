@@ -22,6 +22,9 @@ the following terms:
   `_delay_seconds` after its valid time. An *extended* window reaches back a year further.
 - A row is *complete* if it has the response and all regressors of the formula. A *factor* is a
   categorical regressor, and its *levels* are its categories.
+- The *type* of the response is continuous, binary, ordinal, count, categorical (unordered
+  categories) or circular (a compass direction). For all but the first, the location is on a *link
+  scale*, such as a log odds or a log mean, and the family's `has_link_scale` is true.
 - A *group* is the rows that share their values in the columns of the model's `by` option. Each
   group has its own *fit*, which is the fitted model. A `GroupBatch` holds the rows of several
   groups, one group after another.
@@ -162,7 +165,7 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
     """
 
     kind = "sliding_window"  # The name of this type of model in saved files.
-    # Unordered classes and directions have too many coefficients for a window of recent days.
+    # A categorical or circular response needs too many coefficients for a window of recent days.
     _response_types = ("continuous", "binary", "ordinal", "count")
     learns_over_time = True  # This makes the base class attach the history to the fit.
 
@@ -204,6 +207,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
         table = groups.table
         run_and_valid_seconds(table)  # This raises an error if the times are missing or invalid.
         regressors = self._formula.regressors
+        # `_unneeded_in_calm` names the wind directions that may be missing if there is no wind,
+        # because the formula uses only their sine and cosine, which are then taken to be 0.
         is_complete = complete_rows(regressors, table, self._unneeded_in_calm)
         is_complete &= ~np.isnan(self._observations(table))
         # `ens_sd` is the standard deviation of the ensemble members. If it is missing in every row,
@@ -342,6 +347,8 @@ class SlidingWindow(Regression, Batched, SupportsColdStart[Fit]):
             return _maximize_likelihood(estimates.window_data, windows, min_rows=1)[0]
 
         if fits[0].corrects_weak_windows and len(rows):
+            # `extend_uninformative_windows` extends a window if its response hardly ever changes or
+            # its regressors are far from the target's. It does not widen any forecast.
             correct = (
                 partial(extend_uninformative_windows, fit_windows=fit_windows)
                 if self._family.has_link_scale
@@ -449,6 +456,7 @@ def _maximize_likelihood(
     regressions = WindowRegressions.empty(len(windows.sizes), n_columns)
 
     family, sizes = window_data.family, window_data.data.sizes
+    # This is the precision matrix of the weak prior on the coefficients.
     precision = fallback_prior_precision(family).diagonal(sizes) if family.has_link_scale else 0.0
 
     def fit_batch(positions: np.ndarray) -> np.ndarray:

@@ -135,6 +135,9 @@ class Anomalies(Model):
                 "bound of 0 is the only bound that stays fixed when values are standardized. "
                 "Remove the other bounds from the `base`."
             )
+        # A `TailWeightedRegression` can be trained on the part of the continuous ranked probability
+        # score (CRPS) that lies above or below a threshold. `_thresholds` holds its options
+        # `crps_above` and `crps_below`, if they are set.
         for model in walk_models(self.base):
             if isinstance(model, TailWeightedRegression) and model._thresholds:
                 raise SpecError(

@@ -7,7 +7,14 @@ model is then fitted to the whole table like any other model.
 
 A table is a pandas DataFrame with one row per forecast. The response is the observed column, and
 the raw forecast is the weather model's own forecast of it. Climatology is the candidate that
-forecasts the distribution of past observations.
+forecasts the distribution of past observations. EMOS (ensemble model output statistics) is a
+distributional regression on the raw forecast. The type of the response is one of `RESPONSE_TYPES`:
+continuous, binary, ordinal, categorical, count or circular (a compass direction). The categories of
+a binary, ordinal or categorical response are its classes.
+
+The word "context" has two meanings. Auto's option `context` allows predictors that are derived from
+other rows, such as the latest errors. `profile.context` is the model `WithContext` that derives
+them, or None. The argument `context` of the methods is a `Context`, which is described below.
 
 A model is a frozen dataclass with the options of a statistical method, a fit is the result of
 fitting it, and a model file is a fit saved to disk. `State` is the dictionary that such a file
@@ -128,6 +135,7 @@ class Auto(ForecastCorrectionModel):
         # A candidate can fail on the whole table although it worked on parts of it. In that case,
         # choose again without it. Only the warnings of the successful attempt are issued.
         while True:
+            # The option `observation_delay` is the time that an observation takes to arrive.
             choice = choose_model(results, self.observation_delay)
             try:
                 with collect_warnings() as fit_warnings:
@@ -170,11 +178,13 @@ class Auto(ForecastCorrectionModel):
         # if there is no match.
         columns = dict.fromkeys(find_column(table.columns, name) for name in inputs)
         observed = numbers(table, self.response)  # This reads the column as floats.
-        # Only a response on the number line can be extreme, and so confirm an outlier.
+        # An extreme observation confirms that an outlier among the predictors is real. Only a
+        # continuous response or a count can be extreme.
         confirmation = observed if self._response.type in ("continuous", "count") else None
         cleaned_columns = {}
         for name in filter(None, columns):
-            if find_column(self._directions, name):  # No point on a circle is extreme.
+            # `_directions` names the columns of compass directions, which cannot be outliers.
+            if find_column(self._directions, name):
                 continue
             is_implausible = find_implausible_rows(table[name], confirmation)
             if is_implausible.any():

@@ -6,6 +6,12 @@ The *fixed correction* is learned here from the forecasts of held-out rows, by a
 reaches the levels 0.001 and 0.999. The *online correction* widens or narrows each forecast by how
 often the latest observations fell outside their 90 % intervals.
 
+A `ShapeCorrection` holds the three parameters of the fixed correction. Its `width` is the factor by
+which the centre of a forecast is widened. Its `lower_tail` and `upper_tail` are the *powers* to
+which large distances below and above the median are raised, so a power above 1 makes that tail
+heavier. All three are 1 by default. The method `_learn_shape` of `Recalibrated` estimates them, and
+`_follow_width` applies the online correction.
+
 The argument `results` holds the held-out rows as the DataFrame `table`, and can score a forecast of
 them. Such a forecast is an array of quantiles with the shape (rows, levels). A `ForecastFormat`
 converts it to and from a `Stack`, which holds one distribution per row. The `profile` of `results`
@@ -73,7 +79,8 @@ def recalibrate(
         decision = "The width and the tails of the forecasts get no fixed correction."
 
     is_online = False
-    # This flag says that every row has the start of its run, and that there are enough days.
+    # This flag says that every row has the time at which the weather model's run started, and that
+    # there are enough days to learn from recent errors.
     if profile.allows_adaptive_filter:
         forecast = forecast_format.to_forecast(quantiles)
         corrected = forecast_format.to_array(wrapper._follow_width(forecast, table, is_bounded))

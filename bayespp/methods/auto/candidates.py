@@ -4,8 +4,11 @@
 are built depends on its option `effort`, which allows more computation as it rises from 1 to 3, and
 on a `TableProfile` (the *profile*), which summarizes the training table. A `ResponseProfile` gives
 the skewness of the observations, their bounds (such as 0 for rain), and whether many equal a bound
-(`has_point_mass`). Its `coding` has the type of the response, such as continuous, binary or
-circular. There are four kinds of candidate:
+(`has_point_mass`). Its `coding.type` is the type of the response, which is continuous, binary,
+ordinal, categorical, count or circular (a compass *direction* in degrees). The categories of a
+binary, ordinal or categorical response are its *classes*, and a *label* is the name of one.
+`type_arguments` passes the type and the classes to a model. `has_density` means that the response
+is continuous and has no point mass. There are four kinds of candidate:
 
 - Two baselines are always tried. Climatology forecasts the distribution of past observations. Basic
   EMOS (ensemble model output statistics) is a distributional regression on the raw forecast alone,
@@ -20,7 +23,14 @@ A table is a pandas DataFrame with one row per forecast. The response is the obs
 predictor is a column from which the response is forecast. A family is a parametric family of
 distributions for it. A censored family puts a point mass on each bound, such as the probability of
 a dry day. `profile.forecast` is the name of the column of raw forecasts, or None if there is none.
-Several rows can share one observation, which `profile.n_observations` counts only once.
+Several rows can share one observation, which `profile.n_observations` counts only once. The
+*record* is the set of all observations, and is *short* if there are fewer than 500. It is a *small
+sample* if fewer than 50 are left without those on a bound, in the most frequent class or with a
+count of 0.
+
+*Context* means predictors that are derived from other rows, such as the latest errors. They are
+named in `profile.context_columns`, and `profile.context` is None if there are none. A candidate's
+*prior weight* is its relative probability of being the best before any score is known.
 
 A formula has the form `response ~ location terms | log-scale terms`. It may use these terms:
 
@@ -228,8 +238,8 @@ def basic_emos(profile: TableProfile, family: FamilyOption) -> Candidate:
 def quick_regression(profile: TableProfile, family: FamilyOption, columns: list[str]) -> Candidate:
     """Return a regression with a constant scale, by which some additional `columns` are judged.
 
-    In a large network it has no station effects, so that the columns get credit for what they would
-    tell a model about a new station.
+    If there are many stations, it has no station effects, so that the columns get credit for what
+    they would tell a model about a station that was not in training.
     """
     has_many_stations = profile.n_stations >= MIN_STATIONS_TO_WITHHOLD
     terms = [
@@ -242,8 +252,10 @@ def quick_regression(profile: TableProfile, family: FamilyOption, columns: list[
     for names in filter(None, [profile.regression_predictors, columns]):
         terms.append(f"shrink({', '.join(map(quote_name, names))})")
     arguments = family.model_arguments(profile.response_profile)
-    if profile.forecast_format.has_quantiles:
-        arguments["uncertainty"] = "scale"  # The quantiles are then much faster to compute.
+    if profile.forecast_format.has_quantiles:  # The response is continuous or a count.
+        # Allowing for the uncertainty of the coefficients by a wider scale, instead of by random
+        # draws, makes the quantiles much faster to compute.
+        arguments["uncertainty"] = "scale"
     model = EMOS(family.formula(profile, terms, []), shared_errors=False, **arguments)
     return Candidate("quick regression", model)
 
@@ -285,6 +297,7 @@ def list_candidates(
         )
         return candidates, [*explanations, explanation]
 
+    # This is true if the response is like rain, and the table may lack the wettest season.
     if profile.risks_extrapolation:
         explanations.append(
             "The table covers only part of the year, and a wetter season may follow. The weights "
@@ -314,6 +327,8 @@ def _anchored_candidates(profile: TableProfile, family: FamilyOption) -> list[Ca
     response = profile.response_profile
     if not (profile.is_short_record and response.has_density and profile.has_numeric_forecast):
         return []
+    # `same_unit` says that the slope on the raw forecast may be 1, and `same_origin` that its mean
+    # error is small enough to be an ordinary bias, unlike that between kelvins and degrees Celsius.
     agreement = compare_scales(profile.table, profile.response, str(profile.forecast))
     offset = f"offset({family.forecast_term(profile)})"
     locations = {}
@@ -441,7 +456,7 @@ def _ridge_term(auto: NonparametricModel, profile: TableProfile) -> str:
     wanted = profile.regression_predictors
     if not wanted:
         return ""
-    # With context, `*` would also match any of its columns that were constant in the trials.
+    # `*` would also match the context columns that Auto left out because they were always 0.
     if auto.predictors is not None or profile.context:
         return f"shrink({', '.join(map(quote_name, wanted))})"
     # These are all the columns that `*` could match, including those in Auto's option `exclude`.

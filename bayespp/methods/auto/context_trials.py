@@ -10,7 +10,11 @@ score on held-out rows. The columns are computed once for the whole table. That 
 them, because a row's columns use no observation that was made after its run had started.
 
 A `TableProfile` describes the training table. It has the `table`, the name of the weather model's
-`forecast`, the other `predictors`, and the `factors`, which are the categorical columns.
+`forecast`, and the other `predictors`. Its `decisions` are sentences that explain Auto's choices to
+the user, and its `context` is the `WithContext` model with the chosen kinds, or None. A `Candidate`
+is a statistical model with a name. `quick_regression` builds one that is fast to fit, from the
+forecast, the predictors and the given additional columns. The *score* is the continuous ranked
+probability score, for which lower is better.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +32,7 @@ from bayespp.methods.context.with_context import WithContext
 # A kind of context must lower the score by this fraction. It makes a forecast depend on other rows,
 # which a smaller gain does not justify.
 _MIN_GAIN = 0.003
-# A kind is tried only if it has information for this share of the rows.
+# A kind is tried only if this share of the rows has a value other than 0 in one of its columns.
 _MIN_INFORMED_SHARE = 0.25
 
 # This takes regressions and the training table with their columns, and returns each one's mean

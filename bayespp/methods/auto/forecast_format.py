@@ -7,12 +7,15 @@ forecast is NaN. The columns depend on the type of the response, which is the ob
 
 - For a continuous response or a count, they are the quantiles at the 100 probability levels 0.005,
   0.015, ..., 0.995 (`MIDPOINT_LEVELS`). There may be three more levels in each tail.
-- For a binary, ordinal or categorical response, they are the probabilities of the classes.
-- For a direction, they are the probabilities of equal sectors, of which the first is centred on
-  north.
+- For a binary, ordinal or categorical response, they are the probabilities of its categories, which
+  are called *classes*.
+- For a circular response, which is a compass direction in degrees, they are the probabilities of
+  equal sectors of the compass, of which the first is centred on north.
 
-A `ResponseCoding` holds the type of the response, and the labels of any classes. Its `values` are
-the floats that stand for the classes.
+A `ResponseCoding` holds the `type` of the response, which is one of the six above, and the names of
+any `classes`. Each class is stored as a float. `values` lists these floats, and `positions`
+converts them to indices of classes. The method `mass` of a forecast gives the probability of
+exactly a value. CRPS stands for the continuous ranked probability score.
 """
 
 import math
@@ -116,7 +119,8 @@ class ForecastFormat(NamedTuple):
         levels = self.levels[0] if levels is None else levels
         rows = np.flatnonzero(~np.isnan(values).any(axis=1))
         distribution = self._to_distribution(values[rows], levels)
-        # The other rows get no forecast. `with_coding` records the type, which decides the score.
+        # `from_pieces` takes pairs of row positions and their distributions, and the other rows get
+        # no forecast. `with_coding` records the type of the response, which decides the score.
         return with_coding(Stack.from_pieces(len(values), [(rows, distribution)]), self.coding)
 
     def _to_distribution(self, values: np.ndarray, levels: np.ndarray) -> Distribution:

@@ -13,9 +13,12 @@ right season. Both this and the choice of the best restrictions favour the refer
 errs on the low side.
 
 A forecast is an array of the shape (rows, columns), whose columns are the quantiles at the levels
-`MIDPOINT_LEVELS`, or the probabilities of classes or of compass sectors. A `ForecastFormat` creates
-and scores such arrays. A `TableProfile` holds the training `table`, and the name of its observed
-column (`response`).
+of a fixed grid. If the observed variable is a category or a compass direction, they are instead the
+probabilities of the categories or of equal sectors of the compass. A `ForecastFormat` creates such
+arrays, and computes their continuous ranked probability score, for which lower is better. A
+`TableProfile` holds the training `table`, which is a DataFrame with one row per forecast, and the
+name of its observed column (`response`). The *record* is the period that its observations cover,
+and a *case weight* is the number of times that a row counts.
 """
 
 from itertools import product
@@ -115,6 +118,7 @@ class _Observations(NamedTuple):
             The values, of shape (targets, `_SAMPLE_SIZE`). Those from the days around the target
             are NaN, and so is a whole row if fewer than `_MIN_OBSERVATIONS` observations remain.
         """
+        # This numbers the combinations of station and hour. There are 25 hours with "unknown".
         groups = (
             25 * self.stations * restrictions.same_station + self.hours * restrictions.same_hour
         )

@@ -5,8 +5,10 @@ own forecast of it. This module finds the raw forecast if the user did not name 
 whether it is on the scale of the response. It also finds target leakage. A leak is a predictor that
 was computed from the observation, so that it will not be available when a real forecast is made.
 
-A `ResponseCoding` holds the type of the response, such as continuous, binary or circular (a compass
-direction), and the labels of any classes. Each class is stored as a number.
+A `ResponseCoding` holds the `type` of the response, which is continuous, binary, ordinal,
+categorical, count or circular. The categories of a binary, ordinal or categorical response are its
+`classes`, and each is stored as a number. A circular response is a *direction*, which means a
+compass direction in degrees, such as that of the wind. Predictors may be directions too.
 
 A table is a pandas DataFrame with one row per forecast. `numbers` reads a column as floats, with
 NaN for missing values. The column `lead_hours` holds the lead time of the forecast. The `code` of
@@ -51,7 +53,8 @@ _SUSPICIOUS_CORRELATION = 0.999
 # A slope that is this many standard errors from 1 shows that the raw forecast has another unit, or
 # is of little use.
 _MAX_SLOPE_Z_SCORE = 3.5
-# A bias of this many standard deviations of the errors suggests another origin, as of kelvins.
+# A bias of this many standard deviations of the errors suggests that the two scales have different
+# zero points (origins), as kelvins and degrees Celsius do.
 _MAX_RELATIVE_BIAS = 3.0
 
 

@@ -3,30 +3,37 @@
 `Auto` fits several statistical models, called the candidates, to a DataFrame of weather forecasts
 and observations (the training table). Each has already forecast the validation rows, which were
 held out from its training. Such a forecast is an array of the shape (rows, columns), whose columns
-are quantiles at the 100 evenly spaced levels `MIDPOINT_LEVELS`, or the probabilities of classes or
-of compass sectors. A `ForecastFormat` converts between these arrays and a `Stack`, which holds one
-distribution per row.
+are quantiles at the 100 evenly spaced levels `MIDPOINT_LEVELS`, and possibly at a few more extreme
+levels, which `without_tails` drops. If the observed variable is binary, ordinal or categorical,
+they are instead the probabilities of its categories (*classes*). If it is a compass *direction*,
+they are those of equal sectors of the compass. A `ForecastFormat` converts between these arrays and
+a `Stack`, which holds one distribution per row.
 
 The chosen model is a weighted combination of the candidates. Its forecasts may then be passed
 through the adaptive filter: the model `Adaptive`, which uses a Kalman filter of another model's
-recent errors to correct the bias and spread of its forecasts.
+recent errors to correct the bias and spread of its forecasts. Its `strength` is the fraction of
+that correction that is applied. The model `Recalibrated` may correct the width and the tails of the
+forecasts by a `ShapeCorrection`. *Context* means predictors that the model `WithContext` derives
+from other rows. It has several *kinds*, of which "errors" holds the latest forecast errors.
 
 The leaderboard is a table that ranks the candidates by their mean continuous ranked probability
 score (CRPS) on the validation rows. Lower scores are better. Its baselines are the reference
 climatology, which is the distribution of the observations at the same station and time of year, and
 basic EMOS (ensemble model output statistics), which is a regression on the weather model's forecast
-alone. A *new* station is one for which a model had
-no training rows, and the others are *known* stations. Some stations are withheld from training
-during validation, so that they act as new ones. A *per-station* candidate is fitted separately to
-each station, whereas the others *pool* the stations, which means that they are fitted to all of
-them together.
+alone. A *new* station is one for which a model had no training rows, and the others are *known*
+stations. Some stations are withheld from training during validation, so that they act as new ones.
+A *per-station* candidate is fitted separately to each station, whereas the others *pool* the
+stations, which means that they are fitted to all of them together.
 
 The argument `results` holds the validation rows as the DataFrame `table`, their observations, and
 the candidates' `forecasts`. It also has the error message of each candidate that could not be
 fitted (`failures`), and sentences for the user (`decisions`). Its `profile` summarizes the training
 table, and the `response_profile` within that has the bounds of the response, which is the observed
-column. The argument `weights` has each candidate's weight at known and at new stations. A `State`
-is a dictionary that is stored when a fitted model is saved.
+column. Its `coding.type` says whether the response is continuous, binary and so on, and its
+`type_arguments` pass that type and any classes to a model. `has_density` means that the response is
+continuous and has no point mass, such as that of zero rain. The argument `weights` has each
+candidate's weight at known and at new stations. A `State` is a dictionary that is stored when a
+fitted model is saved.
 """
 
 import math
@@ -163,9 +170,11 @@ def choose_model(results: ValidationResults, observation_delay: str | None = Non
         decisions.append(_describe_pooling(results, weights))
     decisions.append(_describe_weights(results, weights))
 
+    # A small sample has too few observations for anything but the simplest candidates.
     if results.profile.is_small_sample and response.has_density:
         width = round(math.sqrt(1 + _SMALL_SAMPLE_INFLATION / results.profile.n_observations), 3)
-        # Tails of 1 keep their shape, and `online=False` keeps the width fixed.
+        # The value 1 leaves the shape of a tail unchanged, and `online=False` keeps the width from
+        # following the recent errors.
         model = Recalibrated(model, width=width, lower_tail=1.0, upper_tail=1.0, online=False)
         forecast = _widen(results.profile.forecast_format, forecast, width)
         decisions.append(

@@ -20,7 +20,14 @@ Two candidates are treated specially. Climatology forecasts the distribution of 
 Basic EMOS (ensemble model output statistics) is a regression on the weather model's forecast alone.
 An observation is *informative* unless it equals the lowest or highest possible value (a bound), as
 the rain on a dry day does, or belongs to the most frequent class. A mixture is a weighted average
-of the candidates' distribution functions, rather than of their quantiles.
+of the candidates' distribution functions, rather than of their quantiles. "fast_mixture" is an
+approximation of it by a fixed set of quantiles, which is faster to evaluate.
+
+The *response* is the observed variable, and `coding.type` says whether it is continuous, binary,
+ordinal, categorical, a count or a compass *direction*. The categories of a binary, ordinal or
+categorical response are its *classes*. A sample is *small* if it has fewer than 50 informative
+observations. `risks_extrapolation` is true if the response is like rain, and the training table may
+lack the wettest season.
 """
 
 from typing import Literal, NamedTuple
