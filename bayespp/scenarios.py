@@ -11,7 +11,8 @@ row forecasts, and `init_time` is the start of the weather model's run. The fore
 a mask of the rows that have no distribution. The statistical model that made the forecast has two
 relevant options: `roles` gives the user's own names for columns such as `station`, `init_time` and
 `valid_time`, and `by` lists the columns that divide the rows into groups to be fitted separately.
-The forecast records both in `_key_columns`.
+The forecast records both in `_key_columns`. Its option `observation_delay` is the time from when an
+observation is made until it *arrives*, that is, becomes available.
 
 The *response* is the observed variable. If it is binary, ordinal or categorical, its categories are
 called *classes*, and their *labels* are how the user writes them, such as "snow" or 3. If it is
@@ -167,7 +168,8 @@ def _lagged_observations(forecast: Forecast, history: pd.DataFrame, response: st
     """
     keys = forecast.keys
     coding = forecast._coding  # This converts labels to numbers.
-    # `get_response` returns the observed column, with a direction missing where the speed is 0.
+    # `get_response` returns the observed column. A direction is set to missing where the matching
+    # speed column, such as `wind_speed` for `wind_direction`, is 0.
     observed = coding.encode(get_response(history, response, coding))
     has_value_and_time = ~np.isnan(observed) & history["valid_time"].notna().to_numpy()
     history = history[has_value_and_time]

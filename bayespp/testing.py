@@ -18,6 +18,8 @@ The checks use these terms:
 - A model *learns over time* if its fit stores the training rows, so that `update` can add later
   ones. Its attribute `learns_over_time` is then true. This is so for `Adaptive`, `SlidingWindow`,
   `Blend`, `Auto` and any model that contains one of them.
+- An observation *arrives*, or becomes available, some time after its `valid_time`. The delay is the
+  model's option `observation_delay`.
 
 The failure messages name the methods that the author of a model writes. The model's `fit_table`
 creates the fit, and the fit's `distribution` forecasts a table. The fit's `state` returns the

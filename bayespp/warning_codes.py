@@ -16,14 +16,21 @@ A "run" is one execution of a weather model, and a "raw" forecast is its uncorre
 "step" of a gridded variable is the interval between consecutive lead times. A "level" of a
 categorical predictor is one of its categories.
 
+The "response" is the observed column, and its "type" is continuous, binary, ordinal, categorical,
+count or circular. "Classes" are the categories of a binary, ordinal or categorical response, and
+their "labels" are how the user writes them. A "direction" is a compass direction in degrees, and a
+"calm" is a time without wind, when the wind has no direction. An observation "arrives" when it
+becomes available, which is a model's `observation_delay` after its valid time.
+
 Names in backticks are classes, functions, arguments and columns of bayespp. `Auto` selects a model
 automatically. `Blend` combines the runs of several weather models that are available at an "issue
 time", when its own forecast is made. `SlidingWindow` refits a regression on a "window" of recent
-days. `Program` is a regression that a user's NumPyro function extends, and a "site" is NumPyro's
-name for a sampled or recorded quantity. The argument `roles` maps the standard columns to the
-user's names for them, `members` names the columns of an ensemble, and `at` gives the places at
-which a grid is read. The method `update` gives new rows to a time-adaptive fit, and can also
-"withdraw" an observation that it was given earlier.
+days. `EMOS` (ensemble model output statistics) is a distributional regression, and `WithContext`
+adds predictors from related rows to another model. `Program` is a regression that a user's NumPyro
+function extends, and a "site" is NumPyro's name for a sampled or recorded quantity. The argument
+`roles` maps the standard columns to the user's names for them, `members` names the columns of an
+ensemble, and `at` gives the places at which a grid is read. The method `update` gives new rows to a
+time-adaptive fit, and can also "withdraw" an observation that it was given earlier.
 
 Users' scripts refer to these codes, so one may be added but never renamed or removed. After a
 change, run `tests/write_reference.py`, which writes the manual's page of warning codes from them.

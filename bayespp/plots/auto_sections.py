@@ -9,8 +9,14 @@ sentences that explain Auto's decisions, and checks of calibration.
 forecast. Auto uses it as a baseline. CRPS is the continuous ranked probability score, for which
 lower is better. A candidate's skill is the fraction by which it reduces the CRPS of a baseline.
 `bayespp.compare`, to which one message refers, is the function that scores models on held-out rows.
-For classes, the Brier score or the ranked probability score replaces the CRPS, and `fit_score` has
-its names.
+
+If the observed variable is ordinal, the ranked probability score replaces the CRPS. If it is binary
+or has unordered categories, the Brier score does. The leaderboard's column is `crps` in every case.
+`fit_score` returns the short name, the full name and the unit of the score that applies.
+
+A *climatology* forecasts the distribution of past observations. The leaderboard's row `CLIMATOLOGY`
+pools all of them, whereas that of the *reference climatology*, `REFERENCE`, depends on the station,
+the season and the hour.
 """
 
 from dataclasses import replace
@@ -49,8 +55,8 @@ _MIN_PLOTTED_SKILL = -0.25
 def _skill_reference(leaderboard: pd.DataFrame) -> str:
     """Return the name of the row against which the leaderboard's `skill` is measured.
 
-    This is the reference climatology, which follows the station and the season. A fit from release
-    1.1.0 has only the climatology of all observations.
+    This is the reference climatology, if the leaderboard has it. A fit from release 1.1.0 of
+    bayespp has only the climatology of all observations.
     """
     return REFERENCE if REFERENCE in leaderboard.index else CLIMATOLOGY
 
@@ -99,6 +105,8 @@ def auto_content(fit: AutoFit, raw: RawColumns) -> tuple[dict[str, list[ReportIt
     """
     leaderboard = fit.leaderboard
     main_score = fit_score(fit)
+    # `short` is a name such as "CRPS", `introduction` is the full name with any abbreviation, and
+    # `skill` is a name such as "CRPS skill".
     name = main_score.short
     caption = (
         f"A lower {main_score.introduction} is better. {_explain_skill(leaderboard, name)} "
@@ -181,6 +189,8 @@ def _held_out_comparison(fit: AutoFit) -> Comparison:
     # The provenance is a forecast's metadata, such as its units and the constructor arguments of
     # its model. `fit.rows` is the number of training rows.
     provenance = describe_provenance(fit.model, fit.rows)
+    # `_response` holds the type of the observed variable, such as "binary", and any categories.
+    # `bounds` are the lowest and highest values that a continuous variable can take.
     forecast_format = ForecastFormat(fit.model._response, *fit._choice.bounds)
     # `keys` is a DataFrame with each row's weather station and times.
     forecasts = {

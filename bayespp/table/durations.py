@@ -1,4 +1,7 @@
-"""Read a length of time that a user has given as an option, such as "30D" or a `timedelta`."""
+"""Read a length of time that a user has given as an option, such as "30D" or a `timedelta`.
+
+`DAY` and `HOUR` are numbers of seconds, and `SpecError` is the error for an invalid argument.
+"""
 
 import re
 from datetime import timedelta

@@ -7,8 +7,9 @@ the same rows, and returns a `Comparison`, which tabulates their scores. `Overvi
 `observations` looks up the observed value for each row of a forecast, and `write_verif` writes a
 file for the external verification program verif.
 
-The observations of a forecast of classes may be their labels. A function that has no meaning for a
-forecast's type, such as the coverage of an interval of unordered classes, raises an error.
+If the forecast variable is binary, ordinal or categorical, its categories are called classes, and
+the observations may be given as their labels, such as "snow". A function raises an error if it has
+no meaning for the variable, as the coverage of an interval has none for unordered classes.
 """
 
 from bayespp.verify.calibration import (

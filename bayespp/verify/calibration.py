@@ -3,9 +3,12 @@
 A `Forecast` holds one probability distribution for each row, such as a station at a certain time.
 The probability integral transform (PIT) of a row is the value of its cumulative distribution
 function at the observation. Where that function jumps, the PIT is randomised: it is drawn uniformly
-from the range of the jump. The PIT of a calibrated forecast is uniformly distributed. The PIT of a
-direction is the probability of the arc that runs clockwise from the opposite of the forecast's
-median to the observation. Classes without an order have no PIT.
+from the range of the jump. The PIT of a calibrated forecast is uniformly distributed.
+
+The forecast variable may be a compass *direction* in degrees. It may also be binary, ordinal or
+categorical, and its categories are then called *classes*. The PIT of a direction is the probability
+of the arc that runs clockwise from the opposite of the forecast's median to the observation.
+Classes without an order have no PIT.
 
 `reliability` tabulates the observed frequency of an event in bins of its forecast probability.
 `reliability_curve` estimates the same relation without bins, for the reliability diagram. It also
@@ -13,8 +16,9 @@ gives a consistency band, which is the range in which the curve of a calibrated 
 to lie.
 
 `forecast_events` returns the forecast probabilities and the outcomes of one or more events, with
-NaN where they are missing. A case weight is a number that sets how much a row counts, and
-`as_case_weights` returns one per row, or ones if it is given None.
+NaN where they are missing. An *event* is something that either happens or does not, such as the
+exceedance of a threshold or the occurrence of a class. A case weight is a number that sets how much
+a row counts, and `as_case_weights` returns one per row, or ones if it is given None.
 """
 
 from typing import NamedTuple

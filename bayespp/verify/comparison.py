@@ -4,8 +4,16 @@ A method is anything whose forecasts are compared under one name, such as a stat
 uncorrected ensemble. All methods are scored on the same rows, each of which is one forecast, such
 as for a station at a certain time. Methods are ranked by the continuous ranked probability score
 (CRPS). One method is the reference, and the skill of a method is 1 − its mean CRPS / the mean CRPS
-of the reference. For classes, the score that is called `crps` in the code is the Brier score or the
-ranked probability score, and `main_score` gives the name under which it is shown.
+of the reference.
+
+The *response* is the observed variable. *Classes* are the categories of a binary, ordinal or
+categorical (unordered) response, and their *labels* are how the user writes them, such as "snow" or
+3. A *direction* is a compass direction in degrees, whose type is "circular". A `ResponseCoding`
+holds the type, such as "binary", and the labels. The score that is called `crps` in the code is the
+ranked probability score (RPS) for an ordinal response, and the Brier score for other classes.
+`main_score` gives the name under which it is shown. `Forecast.sample`, to which `observed` refers,
+gives unordered classes as their labels. It gives other classes as floats, which are the labels if
+those are numbers, and otherwise usually 0, 1, 2 and so on.
 
 Significance tests add up the scores of each day, where a row's day is the date of its `valid_time`
 (the time that is forecast). If the rows have no times, each row counts as a separate day. The
@@ -356,7 +364,9 @@ class Comparison:
             ).sum()
             for name, forecast in self.forecasts.items()
         }
-        # The Brier score of unordered classes is half their sum, as it then is for two classes.
+        # For unordered classes, or the four quadrants of the compass, the sum of their separate
+        # Brier scores is halved. With two classes, the result then equals the usual binary Brier
+        # score.
         divisor = 2 if self._coding.type in ("categorical", "circular") else 1
         return pd.DataFrame(terms).T.rename_axis("method") / divisor
 

@@ -7,16 +7,22 @@ share, and these rows are matched with a table of observations, whose column of 
 called the response. The result is a `Comparison`, which holds the scores of all methods on the same
 rows.
 
+The *type* of the response is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical (unordered) response,
+and their *labels* are how the user writes them, such as "snow" or 3. A *direction* is a compass
+direction in degrees, whose type is "circular". A `ResponseCoding`, or *coding*, holds the type and
+the labels, and its method `encode` converts observations to floats. `is_quantity` is true for the
+types "continuous" and "count".
+
 Rows are identified by the columns `station`, `init_time` (the start of the weather model's run),
 `valid_time` and `lead_hours`. The constant `TIME_ROLES` lists the last three. If the forecasts came
 from a statistical model that was fitted separately for each combination of values in some columns,
 those columns help to identify the rows too. `layout.key_columns.by` lists them.
 
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing.
-A `ResponseCoding` gives the type of a variable, such as "binary", and the labels of any classes.
-`declared_units` maps column names to the physical units,
-such as "mm", in a table's `attrs["units"]`. `hash_rows` gives a pandas Index with a hash of each
-row's values in the named columns.
+`declared_units` maps column names to the physical units, such as "mm", in a table's
+`attrs["units"]`. `hash_rows` gives a pandas Index with a hash of each row's values in the named
+columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -113,6 +119,8 @@ def score_tables(
         # needs them below to look up each forecast's observation in `data`.
         forecasts[name] = parsed.forecast._with(_key_columns=key_columns)
         sentences.append(f"The file of {name} was read as {parsed.description}.")
+    # If some methods forecast classes or a direction, the numbers that the others forecast are
+    # rounded to the nearest class or taken modulo 360. The note is a sentence that says so.
     forecasts, conversion_note = to_common_type(forecasts, _required_coding(forecasts, observed))
     sentences += filter(None, [conversion_note])
     first_forecast = next(iter(forecasts.values()))
@@ -188,17 +196,22 @@ def _default_type(
     tables: Mapping[str, pd.DataFrame],
     recorded: Mapping[str, ResponseCoding],
 ) -> ResponseType:
-    """Return "circular" if a file of forecasts or the observations show a direction."""
+    """Return "circular" if the response appears to be a direction, and otherwise "continuous".
+
+    The evidence is a forecast file's metadata or columns, or the observations' name and unit.
+    """
     is_circular = any(coding.type == "circular" for coding in recorded.values())
-    # The sectors of the compass are ordinary classes if the observations are labels.
+    # Sector columns, `p_eq_N`, `p_eq_NE` and so on, hold the probabilities of the eight 45° sectors
+    # of the compass. They count as ordinary classes if the observations are text (dtype kind "O").
     is_circular |= observed.dtype.kind != "O" and any(map(has_sector_columns, tables.values()))
     return "circular" if is_circular or looks_like_direction(observed, unit) else "continuous"
 
 
 def _required_coding(forecasts: Mapping[str, Forecast], observed: ObservedColumn) -> ResponseCoding:
-    """Return the type to which forecasts of numbers are converted, even if all of them are such.
+    """Return the coding that the observations call for, even if no forecast has it.
 
-    If the user asked for classes and no file names any, they are taken from the observations.
+    If the user asked for a type with classes and no file names any, the classes are taken from the
+    observations. A continuous coding, which is the default, leaves the choice to the forecasts.
     """
     if observed.type not in CLASS_TYPES:
         return ResponseCoding("circular" if observed.type == "circular" else "continuous")

@@ -11,8 +11,12 @@ identify the rows. The command `bayespp verify` accepts a table in any of four l
   and also have a column `mean`.
 - The probabilities of classes, in columns such as `p_eq_snow` or in those that the user names.
 
-Members, parameters and quantiles may describe a compass direction. A `ResponseCoding` gives the
-type of the forecast variable, such as "circular", and the labels of any classes.
+The *type* of the forecast variable is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical variable, and their
+*labels* are how the user writes them, such as "snow". A `ResponseCoding` holds the type and the
+labels. A circular variable is a compass *direction* in degrees. It may be described by members,
+parameters or quantiles, or by the probabilities of the eight 45° *sectors* of the compass, in the
+columns `p_eq_N`, `p_eq_NE` and so on.
 
 The response is the column of observations. The role columns (`ROLES`) are the keys named `station`,
 `init_time`, `valid_time`, `lead_hours`, `model` (the weather model) and `member`. Pivoting turns
@@ -222,6 +226,7 @@ class ForecastTableParser:
             if not is_bayespp_output:
                 return self._parse_members(table, layout.members)
             # A pattern such as "m*" must not select the column `mean` or `model`.
+            # `most_likely` is the column in which bayespp writes each row's most probable class.
             summaries = ["mean", "most_likely", *quantile_levels]
             candidates = table.drop(columns=[*summaries, *ROLES], errors="ignore")
             if match_columns(candidates, layout.members, required=False):

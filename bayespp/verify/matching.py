@@ -10,6 +10,12 @@ and `by`, which lists the columns that split the rows into separately fitted gro
 `prepare_to_match` uses them to read the user's data as a DataFrame with the same column names and
 types as the training data. That data (a `Source`) is a DataFrame, an xarray Dataset, a path, or a
 list of these. The *response* is the observed column, and `forecast._units` is its physical unit.
+
+*Classes* are the categories of a binary, ordinal or categorical (unordered) response, and their
+*labels* are how the user writes them, such as "snow" or 3. A forecast's `_coding` holds the type of
+the response, such as "binary", and the labels. `is_quantity` is true if the response is continuous
+or a count. `require_number_line` raises an error if its values have no order, as for unordered
+classes and compass directions.
 """
 
 from collections.abc import Sequence
@@ -64,11 +70,13 @@ def observations(forecast: Forecast, data: Source, response: str) -> np.ndarray:
     if is_quantity(coding):
         values = numbers(table, response)
     else:
+        # `get_response` returns the column, with a wind direction missing where the speed is 0.
         values = coding.encode(get_response(table, response, coding))
     # The observations get a temporary name that cannot clash with one of those columns.
     observed = table[join_columns].assign(_y=values).drop_duplicates()
     # `look_up_observations` is a left join of the first table with the second.
     matched = look_up_observations(forecast.keys, observed, ["_y"], join_columns)
+    # This restores the text labels of unordered classes. All other observations stay floats.
     return to_user_values(coding, matched["_y"].to_numpy())
 
 

@@ -14,6 +14,13 @@ lists them all, and `TIME_ROLES` lists the three that concern time. The response
 observations, and the predictors are the remaining columns. The user says which column has which
 role in the argument `roles` of `check`, or with the option `--role` on the command line.
 
+The *type* of the response is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical (unordered) response,
+and their *labels* are how the user writes them, such as "snow" or 3. A *direction* is a compass
+direction in degrees, whose type is "circular". Predictors can be directions too. A
+`ResponseCoding`, or *coding*, holds the response's type, its labels (`classes`), and the float that
+stands for each class (`values`). A *fit* is the fitting of a statistical model to the table.
+
 The type `Source` stands for a DataFrame, an xarray Dataset, a path, or a list of these.
 `find_column` and `get_column` look up a column name while ignoring letter case and spacing. A
 `Finding` takes a code, a message, and optionally the affected columns and a mask of the affected
@@ -402,7 +409,11 @@ def _apply_types(
     try:
         if table[response].isna().all():
             raise DataError(f"`{response}` is missing in every row. Add the observations.")
+        # Each `resolve_` function returns a copy of the model that records what it inferred from
+        # the table: the coding in `_response`, and the predictors that are directions in
+        # `_directions`.
         model = resolve_directions(resolve_response(model, table), table, predictors, units)
+        # This converts a response that is not continuous to floats, using the model's coding.
         converted = encode_response(table, declared_schema(model))
         # `_find_invalid_values` reports text and infinite values in an ordinary column of numbers.
         is_time = converted[response].dtype.kind in "mM"

@@ -8,11 +8,14 @@ observation had arrived when the interval's first forecast was issued. No foreca
 depend on an observation that arrived after its issue time. An interval's training rows and test
 rows form a *fold*. A model that is fitted only once has a single interval of infinite length.
 
-The messages mention three of the user's options. `refit` is the length of an interval. `holdout`
-selects the test rows, by a condition or as a fraction at the end of the table's period. A model's
-`roles` maps standard column names, such as `valid_time`, to the user's own names for them.
+The messages mention four of the user's options. `observation_delay` is the delay with which a
+model's observations arrive. `refit` is the length of an interval. `holdout` selects the test rows,
+by a condition or as a fraction at the end of the table's period. A model's `roles` maps standard
+column names, such as `valid_time`, to the user's own names for them.
 
-All times are in seconds since 1970, and all masks have one entry per row of the table.
+A *run* is one execution of a weather model, which starts at `init_time`. `Adaptive`,
+`SlidingWindow` and `Blend` are statistical models that keep learning after they are fitted. All
+times are in seconds since 1970, and all masks have one entry per row of the table.
 """
 
 import math

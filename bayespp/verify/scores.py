@@ -9,17 +9,22 @@ Most functions return one value per row, which is NaN if the forecast or the obs
 `energy_score` and `variogram_score` are multivariate, and return one number for all rows together.
 All are proper scoring rules for which lower is better, except for the diagnostics `median_error`
 and `coverage`. The continuous ranked probability score (CRPS) and the logarithmic score are methods
-of `Forecast`. `require_number_line` raises an error for a forecast of a direction or of classes
-without an order, as `Forecast._require_order` does for the latter only.
+of `Forecast`.
+
+If Y is binary, ordinal or categorical (unordered), its categories are called *classes*. If its type
+is "circular", it is a compass *direction* in degrees. `Forecast._coding` records the type and the
+classes. `require_number_line` raises an error for a forecast of a direction or of classes without
+an order, as `Forecast._require_order` does for the latter only.
 
 `Forecast._values_per_row` converts an argument to one float per row. If the argument records a
 physical unit in `attrs["units"]`, its values are converted to the forecast's unit.
 `Forecast._evaluate_at(method, y)` calls the named method of each row's distribution at one value
-per row. `Forecast.exceedance(x)` is P(Y > x), and `Forecast._units` holds the physical units of Y,
-if any. The `as_...` functions check an argument, and take its name for their error messages. An
-invalid argument raises `SpecError`. `pinball_loss(q − y, τ)` is the quantile score of the quantile
-q at the quantile level τ, which is the probability of a value at or below q. In `interval_score`
-and `coverage`, the argument `level` is instead the probability of a prediction interval.
+per row. `forecast_events` pairs P(Y > t) with the outcome 1{y > t} for a threshold t, and
+`Forecast._units` holds the physical units of Y, if any. The `as_...` functions check an argument,
+and take its name for their error messages. An invalid argument raises `SpecError`. `pinball_loss(q
+− y, τ)` is the quantile score of the quantile q at the quantile level τ, which is the probability
+of a value at or below q. In `interval_score` and `coverage`, the argument `level` is instead the
+probability of a prediction interval.
 """
 
 import math
@@ -213,7 +218,8 @@ def coverage(forecast: Forecast, y: ArrayLike, level: float = 0.9) -> np.ndarray
     """
     forecast._require_order("coverage")
     y = forecast._values_per_row(y)
-    # The `cdf` of a direction starts at north, whereas its `pit` starts opposite the median.
+    # For a direction, `cdf` is the probability of the arc that runs clockwise from north to y. For
+    # `pit`, the probability integral transform, the arc starts opposite the median instead.
     cdf = forecast.pit(y) if forecast.response_type == "circular" else forecast.cdf(y)
     point_mass = forecast._evaluate_at("mass", y)  # This is P(Y = y).
     low = _tail_probability(level)

@@ -11,6 +11,12 @@ This module selects the rows that every method forecasts, warns about observatio
 and evaluates the user scores, which are further scores that the user supplies as functions. The
 `Comparison` computes the built-in scores when they are first needed.
 
+The *response* is the observed variable. *Classes* are the categories of a binary, ordinal or
+categorical (unordered) response, and their *labels* are how the user writes them, such as "snow" or
+3. A *direction* is a compass direction in degrees, whose type is "circular". A `ResponseCoding`, or
+*coding*, holds the type, such as "binary", and the labels. `require_number_line` raises an error if
+the values have no order, as for unordered classes and directions.
+
 The `code` argument of `warn` is a fixed identifier for the type of warning. Inside
 `collect_warnings`, each warning is stored as a `WarningRecord` instead of being issued.
 """
@@ -118,6 +124,8 @@ def score(
     validate_reference(reference, methods)
     # Warnings are collected here, so that they can be both issued and stored in the result.
     with collect_warnings() as records:
+        # This does the rounding or wrapping (modulo 360) that the docstring describes. The note is
+        # a sentence that names the converted methods, or is empty.
         methods, conversion_note = to_common_type(methods)
         all_forecasts = list(methods.values())
         require_same_rows(all_forecasts)
@@ -142,6 +150,7 @@ def score(
             _warn_about_units(methods, observed)
             # A gross error is an implausible observation, such as the missing-value marker 9999.
             _warn_about_gross_errors(observed)
+        # This restores the text labels of unordered classes. All other observations stay floats.
         observed = to_user_values(coding, observed)
         user_scores = {
             name: _evaluate_user_score(name, function, methods, observed)

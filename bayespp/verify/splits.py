@@ -5,9 +5,10 @@ Each row of the table is a forecast for one station, from the run of a weather m
 runs can forecast the same station and valid time, and so share one observation. Every split is
 therefore *purged*, which means that rows that share an observation with a test row are removed from
 its training rows. A hold-out can also have a `RefitSchedule`, by which the models are fitted again
-at regular intervals of the test period. That is called leave-future-out validation. If the user has
-said how long observations take to arrive, a hold-out of the final period always has a schedule,
-with a single fit by default, so that training uses only what had arrived by the first test run.
+at regular intervals of the test period. That is called leave-future-out validation. A model's
+option `observation_delay` says how long observations take to *arrive*, that is, to become
+available. If it is set, a hold-out of the final period always has a schedule, with a single fit by
+default, so that training uses only what had arrived by the first test run.
 
 Most statistical models give one forecast for each row. The model `Blend` instead works like a
 forecast service: at each of a series of issue times, it combines all the runs that are available by

@@ -4,8 +4,12 @@ A comparison has forecasts from several methods for the same rows. A row is one 
 predicted, such as the temperature at one station and time. The main score is the continuous ranked
 probability score (CRPS). The skill of a method is 1 − its mean CRPS / the mean CRPS of the
 *reference method*, against which all others are measured. *User scores* are further scores that the
-user supplies as functions. For classes, the column `crps` holds the Brier score or the ranked
-probability score. A `ResponseCoding` gives the type of the observed variable.
+user supplies as functions.
+
+A `ResponseCoding` gives the type of the observed variable. If that is "binary", "ordinal" or
+"categorical" (unordered), its categories are called *classes*. If it is "circular", the variable is
+a compass *direction* in degrees. The column `crps` holds the ranked probability score (RPS) for an
+ordinal variable, and the Brier score for other classes. `main_score` gives the name to show.
 
 A `Clustering` divides the rows into clusters, such as days, within which the scores are correlated.
 Its method `take` restricts it to some of the rows. Confidence intervals and p-values are computed
@@ -219,6 +223,7 @@ def format_skill_table(
         "p": as_text("p_value", "{:.3f}").mask(is_too_small, f"<{_SMALLEST_PRINTED_P_VALUE}"),
         "log score": as_text("log_score", "{:.3f}"),
     }
+    # A median or an interval says little about a binary or categorical variable.
     if has_informative_intervals(coding):
         columns["MAE"] = as_text("mae", "{:#.4g}")
         columns["90% covers"] = as_text("coverage_90", "{:.1%}")

@@ -10,6 +10,17 @@ columns that identify it. They are the role columns and the columns in a model's
 divide the rows into groups that are fitted separately. A model's option `roles` gives the user's
 own names for the role columns, such as `site` for `station`.
 
+The *type* of the response is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical (unordered) response,
+and their *labels* are how the user writes them, such as "snow" or 3. A circular response is a
+compass direction. A *coding* holds the type and the labels, which a model's options `response_type`
+and `response_classes` can set. `is_quantity` is true for the types "continuous" and "count".
+
+An observation *arrives*, or becomes available, after a model's `observation_delay` has passed since
+its valid time. A model *learns over time* if it keeps learning from observations that arrive after
+it was fitted. A split's `schedule` holds the times at which the models are fitted, or is None if
+they are fitted once without regard to when observations arrive.
+
 Most models give one forecast for each test row. `Blend`, or a model that is built on it, works
 differently: at each of a series of issue times, it combines all the weather model runs that are
 available by then, and returns one row for each station, issue time and valid time. It is called an
@@ -583,6 +594,7 @@ class _ModelEvaluator:
                     "it shares no row with the other models. Give `issue_times` at which runs of "
                     "the weather model start."
                 )
+        # This is the observed column, with a wind direction missing where the speed is 0.
         column = get_response(test_rows, self.splitter.response, self.coding)
         observed = column.to_numpy(object) if self.coding.has_classes else as_numbers(column)
         weights = numbers(test_rows, self.weights) if self.weights else np.ones(len(observed))

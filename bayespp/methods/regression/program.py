@@ -11,6 +11,12 @@ A *table* is a pandas DataFrame in which each row holds a weather forecast and i
 may have further (shape) parameters. A *fit* is a fitted model, here a `ProgramFit`. In the
 examples, `ens_mean` and `ens_sd` are the mean and standard deviation of an ensemble forecast.
 
+The *type* of the response is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical (unordered) response,
+and their *labels* are how the user writes them, such as "snow" or 3. A *direction* is a compass
+direction in degrees, whose type is "circular". The options `response_type` and `response_classes`
+set the type and list the labels, and the attribute `_response` holds both.
+
 A training row is *usable* if it has an observation and a value in every column that the model
 reads. A `UsableRows` holds those rows as `table`, and describes their design matrix in `design`.
 
@@ -123,8 +129,10 @@ class Program(PriorPredictiveRegression):
     """
 
     kind = "program"  # The name of this type of model in saved files.
+    # A `Program` can forecast every type of response.
     _response_types = RESPONSE_TYPES
-    # The user's likelihood may be meant for the numbers as they are, such as directions in degrees.
+    # A numeric response stays continuous unless the user sets its type, even if it holds only 0 and
+    # 1 or looks like a direction. The user's likelihood may be meant for the numbers as they are.
     _infers_type_from_numbers = False
 
     function: Function | str
@@ -138,6 +146,8 @@ class Program(PriorPredictiveRegression):
     def __post_init__(self) -> None:
         """Look up a function that is given by name, and check that `columns` omits the response."""
         super().__post_init__()
+        # `resolve_function` returns a function unchanged, and looks up a name among the `functions`
+        # that were given to `load` or `from_spec`.
         object.__setattr__(self, "function", resolve_function(self.function))
         # `find_column` also matches a name that differs only in case or spacing.
         if find_column(self.columns, self.response_column):
@@ -146,6 +156,9 @@ class Program(PriorPredictiveRegression):
                 "The function must not read it, because it is unknown when a forecast is made. "
                 "Remove it from `columns`; bayespp adds the likelihood itself."
             )
+        # Such a family applies the location's terms to several linear predictors, as the
+        # multinomial logit does for the log odds of each class. The function receives only one
+        # location.
         if self._family.shares_location_terms:
             raise SpecError(
                 f"A Program cannot use the family `{self.family}`, which has several locations. "
@@ -165,12 +178,18 @@ class Program(PriorPredictiveRegression):
 
     @property
     def _family_allows_response(self) -> bool:
-        """Whether the family suits the response. The default does, if the function replaces it."""
+        """Whether the family can describe the type of the response.
+
+        The default, "normal", is always allowed, because the function may return a distribution.
+        """
         return self.family == "normal" or super()._family_allows_response
 
     @property
     def _conversion(self) -> ResponseConversion:
-        """The relation between the response column and the variable that the function describes."""
+        """The conversion of the response to the numbers whose likelihood is evaluated.
+
+        Classes become 0, 1, 2 and so on. A direction becomes radians if `family` has its default.
+        """
         in_radians = self.response_type == "circular" and self.family == "normal"
         return ResponseConversion(self._response, in_radians)
 

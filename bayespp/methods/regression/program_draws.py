@@ -18,6 +18,13 @@ deterministic sites that are not row sites.
 The forecast of a row is a mixture, whose *components* are the response's distributions under the
 individual draws.
 
+The *response* is the observed column. *Classes* are the categories of a binary, ordinal or
+categorical (unordered) response, and their *labels* are how the user writes them, such as "snow" or
+3. A *direction* is a compass direction in degrees, whose type is "circular". The likelihood numbers
+the classes 0, 1, 2 and so on, and may take a direction in radians. `conversion.from_likelihood`
+converts such numbers back to those of the response column, and `conversion.coding` holds the
+response's type, such as "binary", and its classes.
+
 The base class `RegressionDraws` holds the draws of the formula's coefficients `theta`, and those of
 other parameters in its dictionary `sites`, each of shape (chains, draws, ...). `FunctionDraws`
 evaluates the function's priors under each draw, and `FunctionRows` its results for some rows. Their
@@ -288,7 +295,8 @@ class ProgramDraws(RegressionDraws):
                     return True
             except DataError:
                 pass  # `knots` below raises the error again, unless the `cdf` was its cause.
-        DensityMixture(components, has_exact_cdf=False).knots()  # This integrates the density.
+        # Knots are the points between which the CDF is smooth. Finding them integrates the density.
+        DensityMixture(components, has_exact_cdf=False).knots()
         return False
 
     def check_row_independence(self) -> list[str]:

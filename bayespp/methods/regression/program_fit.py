@@ -8,6 +8,13 @@ distribution. To forecast a row, the function is applied to it once for each pos
 *response* is the observed column. If the function does not return its distribution, that comes from
 a parametric *family*, such as the normal.
 
+The *type* of the response is "continuous", "binary", "ordinal", "categorical", "count" or
+"circular". *Classes* are the categories of a binary, ordinal or categorical (unordered) response,
+and their *labels* are how the user writes them, such as "snow" or 3. The likelihood numbers the
+classes 0, 1, 2 and so on. A circular response is a compass direction in degrees, which a returned
+distribution describes in radians. `model._response`, also called the *coding*, holds the type and
+the labels.
+
 `ProgramDraws` holds the posterior draws, and evaluates the function for them. The attribute `model`
 of a `ProgramFit` is the `Program`, which holds the settings. Warnings mention two of them: `method`
 is "mcmc" for sampling or "vi" for variational inference, and `steps` is the number of optimizer
@@ -110,6 +117,8 @@ class ProgramFit(BayesianFit):
         summary = rows.summarize(y)
         if self.user_function.traits.returns_distribution:
             log_densities = np.logaddexp.reduce(summary[0], axis=-1) - np.log(summary.shape[-1])
+            # This converts a direction's density per radian to one per degree, and otherwise adds
+            # 0.
             log_densities += self.model._conversion.log_jacobian
         else:
             distribution = ParametricDistribution(self.model._family, summary.mean(axis=-1))
@@ -129,6 +138,8 @@ class ProgramFit(BayesianFit):
     def _complete_rows(self, table: pd.DataFrame) -> np.ndarray:
         """Return a mask of the rows with values in all columns that the formula or function use."""
         names = [*self.design.regressors, *self.encoding.names]
+        # `_unneeded_in_calm` lists the wind directions that are used only through their sine and
+        # cosine. They may be missing where the wind speed is 0, because both are then set to 0.
         return complete_rows(names, table, self.model._unneeded_in_calm)
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Distribution:
@@ -216,6 +227,7 @@ class ProgramFit(BayesianFit):
         if coding.type == "count":
             is_valid, allowed = mixture.support[0] >= 0, "whole numbers from 0 upward"
         else:
+            # This sums each row's probabilities over the classes, or over the 360 whole degrees.
             totals = draws.conversion.probabilities(mixture).sum(axis=1)
             is_valid = np.allclose(totals, 1, atol=_PROBABILITY_TOLERANCE)
             allowed = "radians from -π to π"

@@ -19,6 +19,8 @@ which `expand_likelihood` computes. Its constants are stored in `arrays.effect_w
 `function.traits.whitened_effects` names the effects that can be whitened, which are those whose
 prior has a location and a scale.
 
+The *latent* sites are those that the function samples. `eta` holds the linear predictors, and
+`theta` the standardized coefficients. An *offset* is a term whose coefficient is fixed at 1.
 Importing this module loads NumPyro, which is slow.
 """
 
@@ -101,8 +103,9 @@ class ProgramProblem(NamedTuple):
         is_defined = np.isfinite(y)  # The logarithm of a count of 0 is not.
         weights = model.row_weights(usable.table)
         mean, sd = _mean_and_sd(y[is_defined], weights[is_defined])
-        # A location on a link scale, such as a log odds, is not comparable with y. The family then
-        # gives the constant linear predictors that describe y.
+        # A location on a link scale, such as a log odds, is not comparable with y. For such a
+        # family, `constants` holds a starting value for each linear predictor, which is the same in
+        # all rows and is estimated from y. For other families it is None.
         constants = family.initial_predictors(usable.y, partial(np.average, weights=weights))
         if constants is not None:
             mean, sd = float(constants[LOCATION]), 1.0
@@ -136,6 +139,7 @@ class ProgramProblem(NamedTuple):
 
         starts_at_prior = not (returns_distribution or location.is_linear)
         arrays = regression.arrays
+        # `regression.mode` holds the preliminary estimates.
         theta = arrays.prior_mean if starts_at_prior else regression.mode.fit.solution.theta
         rows = rows._replace(eta=arrays.matrix.predictors(theta)[:2])
         initial_sites = check_before_sampling(function, prior_draws, rows, model.response_column)
