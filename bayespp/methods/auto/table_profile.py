@@ -8,8 +8,16 @@ identify a row are named `station`, `model` (the weather model), `init_time` (th
 Several rows can share one observation, for example if they differ only in lead time. Counts of
 observations count it once. An observation is *uninformative* if it lies on a bound of the response,
 as the zero of a dry day does, or belongs to the most frequent class. The others, such as wet days
-or frosts, are *informative* and limit how much a model can learn. A `ResponseCoding` holds the type
-of the response, such as continuous, binary or circular, and the labels of any classes.
+or frosts, are *informative* and limit how much a model can learn.
+
+The *type* of the response is continuous, count, binary, ordinal, categorical or circular, and the
+user can set it with the option `response_type`. The *classes* are the categories of a binary,
+ordinal or categorical response. A circular response is a *direction*, which is a compass direction
+in degrees. A `ResponseCoding`, called `coding`, holds the type and the labels of any classes.
+
+The *context* of a forecast consists of predictors that are derived from other rows, such as the
+forecasts for other lead times or the latest errors. The *record* is the training table, seen as a
+series of observations. The *leaderboard* is the table in which Auto reports each model's score.
 
 The adaptive filter (the class `Adaptive`) is a Kalman filter that corrects each forecast by the
 errors of recent forecasts. A spatial field is a regression term that is a smooth random function of
@@ -167,6 +175,7 @@ class TableProfile(NamedTuple):
     def forecast_format(self) -> ForecastFormat:
         """The form in which Auto stores and scores the forecasts of held-out rows."""
         response = self.response_profile
+        # A continuous forecast is stored as quantiles, with additional ones far out in the tails.
         has_tails = response.coding.type == "continuous"
         return ForecastFormat(response.coding, response.lower, response.upper, has_tails)
 
@@ -179,6 +188,7 @@ class TableProfile(NamedTuple):
     @property
     def context_columns(self) -> list[str]:
         """The predictors that are derived from other rows."""
+        # `_column_names` lists the columns that the `WithContext` model adds to a table.
         names = self.context._column_names if self.context else ()
         return [name for name in self.predictors if name in names]
 
@@ -405,6 +415,7 @@ def share_of_year(table: pd.DataFrame) -> float:
 def is_usual_outcome(y: np.ndarray, coding: ResponseCoding) -> np.ndarray:
     """Return a mask of the observations that are in the most frequent class, or a count of 0."""
     if coding.has_classes:
+        # This is the index, from 0, of each observation's class.
         positions = coding.positions(y).astype(int)
         return positions == np.bincount(positions).argmax()
     return (y == 0) & (coding.type == "count")
@@ -450,6 +461,7 @@ def _explain_unusable_filter(
     table: pd.DataFrame, response: ResponseProfile, n_informative: float
 ) -> str:
     """Return a clause that says why the adaptive filter cannot be tried, or "" if it can be."""
+    # `_response_types` lists the types of response that the filter supports.
     if response.coding.type not in Adaptive._response_types:
         return f"this is not available for a {response.coding.type} response"
     try:

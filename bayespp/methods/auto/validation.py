@@ -23,6 +23,15 @@ A time step is a day, or in a table with only a few days, a single time. The res
 observed column. Several rows can share one observation, for example if they forecast it at
 different lead times. `time_step_codes` and `observation_codes` give each row the index, from 0, of
 its time step or its observation. `numbers` reads a column as floats, with NaN for missing values.
+
+The *type* of the response, `coding.type`, says whether it is continuous, a count, a class or a
+direction. The *classes* are the categories of a binary, ordinal or categorical response. A
+*direction* is a compass direction in degrees, and a *sector* is a range of directions. An *event*
+is an observation other than the most frequent class or a count of 0.
+
+The *context* of a forecast consists of predictors that are derived from other rows, such as the
+forecasts for other lead times or the latest errors. The model `WithContext` adds them to a table.
+The class `Context` and the argument `context` are unrelated, and hold the settings of a call.
 """
 
 import math
@@ -77,7 +86,8 @@ from bayespp.table.labels import factorize
 # it that are held out if there are 1, 2 or 3 splits.
 _HELD_OUT_FRACTIONS = (0.25, 0.4, 0.5)
 # Such splits never validate on the early rows, so a small table would give too few validation rows.
-# For a short record, or with fewer time steps than this, blocked cross-validation is used instead.
+# Blocked cross-validation is used instead if the table has few observations (a *short record*), or
+# fewer time steps than this.
 _MIN_STEPS_FOR_TIME_ORDER = 8
 _CROSS_VALIDATION_FOLDS = 5
 # Forecasts of a rare event, such as frost, are ranked by chance if it occurs on fewer held-out days
@@ -233,6 +243,7 @@ def validate_candidates(
     forecast_format = profile.forecast_format
 
     # These are the families that suit the type, the bounds and the skewness of the response.
+    # `has_amount_forecast` says that the weather model forecasts a nonnegative amount, like rain.
     families = family_options(
         profile.response_profile, profile.has_amount_forecast, profile.is_small_sample
     )
@@ -269,9 +280,11 @@ def validate_candidates(
     if len(families) == 1:
         family_decision = f"The regressions use the family of distributions {families[0]}."
 
+    # `allows_context` requires enough observations, and a numeric forecast that is no direction.
     if may_use_context and profile.allows_context:
         # `inherit_fields` passes on Auto's options, such as the delay of the observations.
         model = WithContext(basic_emos_candidates[best].model, str(profile.forecast))
+        # The new profile has the context that proved useful among its columns and predictors.
         profile = choose_context(
             inherit_fields(auto, model), profile, families[best], score_regressions
         )
@@ -289,7 +302,7 @@ def validate_candidates(
     }
     decisions = [*profile.decisions, plan.description, family_decision, *skip_decisions]
     reference = None
-    if CLIMATOLOGY in forecasts:
+    if CLIMATOLOGY in forecasts:  # This candidate forecasts the distribution of all observations.
         rows = plan.source_rows[plan.validation_rows]
         reference, reference_decision = reference_climatology(
             profile, auto.row_weights(profile.table), rows, forecasts[CLIMATOLOGY]

@@ -220,8 +220,9 @@ class Blend(NonparametricModel, IssuesForecasts, SupportsColdStart[Fit]):
     def _declare_requirements(self) -> Requirements:
         """Return the properties of this model that determine how `fit` and `predict` treat it.
 
-        The table needs `init_time`, `valid_time` and `lead_hours`. It is always split by station,
-        and the forecast has one row per issue time and valid time instead of one per table row.
+        The table needs the columns `init_time`, `valid_time` and `lead_hours` (`roles`). It is
+        always split by station (`implicit_groups`), and the forecast has one row per issue time and
+        valid time instead of one per table row (`issues_forecasts`).
         """
         return replace(
             super()._declare_requirements(),

@@ -195,7 +195,8 @@ class BlendStation(NamedTuple):
                     "with the level (such as 0.1) in `member`."
                 )
             member_levels = pd.to_numeric(table["member"], errors="coerce").to_numpy(float)
-        # A compass direction is replaced by its sine and cosine.
+        # A compass direction, in degrees, is replaced by its two *components*, which are its sine
+        # and cosine. `expand_directions` gives their names, and they are then computed by name.
         names = expand_directions(predictor_names, settings._directions)
         components = {
             name: get_column_or_component(table, name) for name in names if name not in table

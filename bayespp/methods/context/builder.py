@@ -3,11 +3,15 @@
 The *context* of a weather forecast is what else is known when it is issued. Each *kind* of context
 gives a few columns, whose names are in `CONTEXT_COLUMNS`. A column is 0 where its information is
 missing, so that any statistical model can use it, and 0 also means that the context agrees with
-the row's own forecast.
+the row's own forecast. The kind "leads" is the same run at other lead times, "runs" is earlier runs
+for the same valid time, "stations" is the same run at nearby places, and "errors" is the recent
+differences between the observations and the values that their forecasts suggested.
 
-A *run* is one start of the weather model, and a *place* is a station or a grid point. A
-`ForecastRows` holds arrays with each row's `place`, `run`, `valid` time, `forecast`, `observed`
-value and `position` on the unit sphere. Times are in seconds since 1970.
+A table is a pandas DataFrame with one row per forecast. A *run* is one start of the weather model,
+and a *place* is a station or a grid point. A *source* is one weather model or ensemble member,
+within one *group* of rows that the user fits separately. A `ForecastRows` holds arrays with each
+row's `source`, `place`, `run`, `valid` time, `forecast`, `observed` value and `position` on the
+unit sphere. Times are in seconds since 1970. A *model file* is a fitted model saved to disk.
 """
 
 from collections.abc import Sequence
@@ -51,6 +55,7 @@ CONTEXT_COLUMNS: dict[ContextKind, tuple[str, ...]] = {
 _PLAUSIBLE_WIDTHS = 3.0
 # A simulated outage of the observations has lasted between these two times, in seconds, and its
 # logarithm is uniform. In about a third of the outages, every useful observation is then missing.
+# `MEMORY_SECONDS` is the length of the period from which observations are used.
 _OUTAGE_RANGE = (3 * HOUR, 15 * MEMORY_SECONDS)
 
 
@@ -83,6 +88,7 @@ class ContextBuilder(NamedTuple):
         places, first_rows, place_of_row = np.unique(
             rows.place, return_index=True, return_inverse=True
         )
+        # `choose_radius` finds from these the distance within which places count as neighbours.
         positions = rows.position[first_rows]
         means = np.bincount(place_of_row, forecast) / np.bincount(place_of_row)
         return cls(
@@ -129,6 +135,7 @@ class ContextBuilder(NamedTuple):
                 shortest, longest = _OUTAGE_RANGE
                 outages = shortest * (longest / shortest) ** (uniform[is_dropped] / dropout)
                 delays[is_dropped] += outages.astype(int)
+                # This is the time of the latest observation that each target may use.
                 cutoffs = observation_cutoff(run, valid, delays)
                 values = error_columns(
                     rows, targets, cutoffs, self.expected, self.stations.radius, isolate_rows

@@ -7,8 +7,9 @@ are in seconds. The argument `targets` has the indices of the rows for which pre
 
 An *error* is an observation minus the value that is expected from the forecast. Several runs may
 forecast one observation, and the error is that of the latest of them. `combine_labels` numbers the
-distinct combinations of its arguments, and a `TimeSeriesSet` looks up values by that number and a
-time.
+distinct combinations of its arguments, and a `TimeSeriesSet` looks up values by that number, or
+*label*, and a time. A target's *cutoff* is the time of the latest observation that it may use. A
+*model file* is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -29,6 +30,9 @@ _MEAN_DAYS = (1, 7, 30)  # Errors are averaged over these periods.
 _RECENT_DAYS = 7  # This is the period for the size of the errors, and for the time of day.
 MEMORY_SECONDS = max(_MEAN_DAYS) * DAY  # No older observation is used.
 
+# The *freshness* is the faded weight of the latest observation. The *latest error*, the *initial
+# error* and the *persistence* are defined in `_latest_observation_columns`. "Yesterday" stands for
+# the latest observation at the same hour of the day, and "everywhere" for a mean over all places.
 ERROR_COLUMNS = (
     *(
         f"context_{quantity}_{hours}h"
@@ -45,6 +49,7 @@ ERROR_COLUMNS = (
     "context_error_nearby",
 )
 
+# The curve from a forecast to its expected observation joins at most this many points.
 _CURVE_POINTS = 12
 _MIN_ROWS_PER_POINT = 30
 # A constant bias is preferred to a curve unless its mean squared error is this many times larger.

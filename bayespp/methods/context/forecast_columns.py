@@ -8,7 +8,8 @@ The argument `targets` has the indices of the rows for which predictors are want
 Each function returns arrays of the shape (targets,) by their column name. Every value is another
 forecast minus the row's own, and is NaN if there is no such forecast. `combine_labels` numbers the
 distinct combinations of its arguments, and a `TimeSeriesSet` looks up values by that number and a
-time.
+time. The names of the columns begin with `context_`, because such predictors are called the
+*context* of a forecast. A *model file* is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -108,6 +109,8 @@ def station_columns(
     deviation of the forecast.
     """
     station = pd.Index(stations.places).get_indexer(rows.place)  # This is −1 for another place.
+    # An *anomaly* is a forecast minus its station's mean. An *occasion* is a combination of a
+    # source, a run and a valid time.
     anomaly = rows.forecast - np.r_[stations.mean_forecasts, np.nan][station]
     occasions = combine_labels(rows.source, rows.run, rows.valid)
     # In each of these series, the station's index takes the place of the time.

@@ -3,7 +3,8 @@
 Places are points on the unit sphere, in arrays of the shape (places, 3). A place whose coordinates
 are unknown is NaN, and has no neighbours. The neighbours of a place are all stations within a fixed
 radius. Unlike a fixed number of nearest stations, that set does not change when a distant station
-is added to the table, so a forecast cannot depend on which stations appear in later runs.
+is added to the table, so a forecast cannot depend on which stations appear in later runs of the
+weather model. The table has one *row* per forecast, and a row's place is the one that it forecasts.
 """
 
 from collections.abc import Callable

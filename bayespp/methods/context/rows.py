@@ -4,10 +4,13 @@ A table is a pandas DataFrame with one row per forecast. A row is identified by 
 *run* (the start of the weather model, `init_time`), its `valid_time`, and its *source*. The source
 is the combination of the weather model (`model`), the ensemble member (`member`) and any columns by
 which the user fits groups of rows separately. Rows of different sources never inform each other.
-A *place* is a station or, in a table without stations, a pair of coordinates.
+A *place* is a station or, in a table without stations, a pair of coordinates. A row's *identity* is
+the combination of its source, place, run and valid time. `ROLES` lists the standard names of the
+columns that identify a row, which are those above and `lead_hours`.
 
 `hash_rows` gives rows the same integer if they agree in the given columns. `numbers_or_missing`
-reads a column as floats, which are all NaN if the table lacks the column.
+reads a column as floats, which are all NaN if the table lacks the column. `combine_labels` numbers
+the distinct combinations of its arguments from 0.
 """
 
 from collections.abc import Sequence

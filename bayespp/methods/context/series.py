@@ -2,7 +2,8 @@
 
 Each series has a label, which is an integer from 0. Times are whole seconds since 1970. A label and
 a time are packed into one integer that sorts by label and then by time, so that one binary search
-finds a time within any series. All arrays are one-dimensional.
+finds a time within any series. An *entry* is one value of a series, with its time, and a *window*
+is an interval of time. All arrays are one-dimensional.
 """
 
 from typing import NamedTuple

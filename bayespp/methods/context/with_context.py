@@ -6,6 +6,16 @@ statistical model that uses the context is the *base model*, and the *response* 
 column. A *fit* is the result of fitting a model. It stores its training table as `_kept_table`,
 because the context of the next run lies partly in those rows.
 
+The *type* of the response, `_response.type`, is continuous, count, binary, ordinal, categorical or
+circular (a compass direction in degrees). An *error* is an observation minus the value that its
+forecast suggested. `ens_mean` is the mean of the ensemble members, whose columns the option
+`members` names. `Blend` is the statistical model that combines several weather models.
+
+Messages and docstrings mention some options that all models have. `roles` says which of the user's
+columns hold the station and the times, `by` names columns whose groups of rows are fitted
+separately, and `observation_delay` is the time that an observation takes to arrive. The formula
+term `shrink(context_*)` regresses on all matching columns, and shrinks their coefficients.
+
 The base classes `Model` and `Fit` provide the public `fit`, `predict`, `update`, `save` and
 `summary`, which call the methods here. `fit_within` and `predict_within` are the forms of `fit` and
 `predict` with which one model calls another. Their argument `context` is unrelated to the context
@@ -90,7 +100,7 @@ class WithContext(Model):
     def __post_init__(self) -> None:
         """Reject a Blend as the base, and the response as the forecast."""
         super().__post_init__()
-        if self.base._requirements.issues_forecasts:
+        if self.base._requirements.issues_forecasts:  # This is true of a Blend.
             raise SpecError(
                 "A Blend cannot be the `base` of WithContext, because it already combines several "
                 "runs. Use the Blend on its own, or choose another `base`."
@@ -154,6 +164,7 @@ class WithContext(Model):
                 "`roles`."
             )
         builder = ContextBuilder.fit(rows)
+        # `targets` gives the position of each original row among the merged rows.
         rows, targets = merge_rows(rows.take(np.arange(0)), rows)  # This merges repeated rows.
         columns = builder.columns(
             rows, targets, self._kinds, self._delay_seconds, self.dropout, self.seed
@@ -168,6 +179,7 @@ class WithContext(Model):
                 f"`{self.response_column}` is {self._response.type}, so its observations cannot be "
                 'subtracted from a forecast. Remove "errors" from `kinds`.'
             )
+        # `_directions` lists the columns that hold compass directions.
         if find_column(self._directions, self.forecast):
             raise SpecError(
                 f"`{self.forecast}` is a compass direction, which cannot be averaged or subtracted "
@@ -182,7 +194,7 @@ class WithContext(Model):
     def _read_rows(self, table: pd.DataFrame) -> tuple[ForecastRows, np.ndarray]:
         """Convert the rows that have a station and times to arrays, and return a mask of them."""
         # The forecast may be a statistic, such as `ens_mean`, of the base model's `members`.
-        for model in walk_models(self):
+        for model in walk_models(self):  # These are this model and all the models inside it.
             if not find_column(table.columns, self.forecast):
                 table = add_member_statistics(model, table)
         return read_rows(table, self.forecast, self.response_column, self._key_columns.by)
@@ -215,7 +227,8 @@ class WithContextFit(Fit, HasCoefficients):
 
     def distribution(self, table: pd.DataFrame, context: Context) -> Forecast:
         """Add the context to the rows, and forecast them with the base model."""
-        # The parts of a grid are cut arbitrarily, so their rows must not inform each other.
+        # A gridded dataset that is too large to be read at once is predicted in parts. These are
+        # cut arbitrarily, so the rows of a part must not serve as context for each other.
         table = self._add_context(table, isolate_rows=context.is_part_of_grid)
         return self.base.predict_within(table, context)
 
@@ -273,7 +286,8 @@ class WithContextFit(Fit, HasCoefficients):
             rows=int((~is_identified).sum()),
             code="unidentified_series",
         )
-        # Only the training rows within reach of the table's runs matter.
+        # Only the recent training rows matter, because no observation is used that had arrived more
+        # than `MEMORY_SECONDS` before a run.
         earliest = rows.run.min(initial=2**62) - model._delay_seconds - MEMORY_SECONDS
         is_recent = to_seconds(training["valid_time"]) >= earliest
         rows, targets = merge_rows(model._read_rows(training[is_recent])[0], rows)

@@ -6,6 +6,12 @@ regression that it describes is called the *baseline*, and is fitted by maximum 
 the networks are trained. It has one linear predictor for each parameter of the forecast
 distribution: the location, the logarithm of the scale, and any shape parameters, in that order. A
 table is a pandas DataFrame with one row per forecast. A model file is a fitted model saved to disk.
+
+The *type* of the response, `model._response.type`, is continuous, count, binary, ordinal,
+categorical or circular. The *classes* are the categories of a binary, ordinal or categorical
+response, and a circular response is a *direction*, which is a compass direction in degrees.
+A forecast of a direction is described by a vector that points that way, and the vector's northward
+*component* takes the place of the location.
 """
 
 import math

@@ -18,7 +18,8 @@ A network has two input arrays:
   that did not occur in training.
 
 A table is a pandas DataFrame with one row for each place and time that is forecast. `numbers` reads
-a column as floats, with NaN for missing values.
+a column as floats, with NaN for missing values. A *direction* is a compass direction in degrees,
+such as that of the wind. A *scaler* is a `ResidualScaler`, which computes one numeric feature.
 """
 
 import itertools
@@ -196,7 +197,8 @@ class NetworkInputEncoder:
             regressor = None if is_periodic else clipped_location
             # A periodic column gives its sine and cosine here, and any other column gives itself.
             for values in read_features(table, name, directions):
-                # Turning the compass can change the sign of a sine, and so that of its skewness.
+                # Measuring directions from south instead of north would change the sign of a sine,
+                # and so that of its skewness. That arbitrary choice should not affect the result.
                 reduce_skewness = name not in directions
                 scalers.append(ResidualScaler.fit(values, regressor, reduce_skewness))
         return cls(

@@ -15,6 +15,11 @@ The public method `fit` is inherited. It calls `fit_table` or `_fit_stream`, wit
 holds settings such as the checkpoint folder. The result is a `Fit`, the fitted model. It records
 the number of `rows` that were used, and the number that were `left_out` because they lack the
 observation or a variable of the regression. The model's options are defined in `NetworkSettings`.
+
+The *response* is the observed column. Its *type* is continuous, count, binary, ordinal, categorical
+or circular. The *classes* are the categories of a binary, ordinal or categorical response, and a
+circular response is a *direction*, which is a compass direction in degrees. The option `family`
+names a parametric family of distributions for the response.
 """
 
 import hashlib

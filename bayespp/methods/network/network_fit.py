@@ -9,7 +9,12 @@ distribution: the location, the log scale and any shape parameters. Each network
 to the baseline's forecast. The *output head*, `model._head`, turns them into the parameters of a
 distribution, which are averaged over the networks. The option `model.output` makes that
 distribution either one from a parametric family ("family") or a quantile function ("quantiles").
-For classes and directions, the averaged parameters are probabilities, so the forecasts are mixed.
+
+The *type* of the response, `model._response.type`, is continuous, count, binary, ordinal,
+categorical or circular. The *classes* are the categories of a binary, ordinal or categorical
+response, and a circular response is a *direction*, which is a compass direction in degrees.
+For classes and directions, the averaged parameters are probabilities, so the forecast is a mixture
+of the networks' distributions.
 
 In training, the rows were divided into validation folds, and network k held out the fold
 `k % fold_count`. A *hindcast* is a forecast of the training table itself. It uses for each row only
@@ -228,6 +233,8 @@ class NetworkFit(Fit):
         # The baseline's location is an input of the networks too.
         location = self.baseline.input_location(linear_predictors, self.model)
         features = self.encoder.numeric_features(table, location)
+        # This is the baseline's forecast in the form that the head adjusts, such as the log
+        # probabilities of the classes.
         baseline = head.encode_baseline(linear_predictors)
         held_out_folds = np.arange(len(self.weights)) % self.fold_count
         row_masks = out_of_fold_mask(held_out_folds, folds)  # The shape is (networks, rows).
@@ -377,7 +384,7 @@ class NetworkFit(Fit):
     def _dependence_statistics(self, forecast: Stack) -> pd.DataFrame:
         """Return the quantiles or the probabilities that `dependence` averages, for each row."""
         if not self._has_quantile_dependence:
-            return probability_table(forecast)
+            return probability_table(forecast)  # It has a column for each class or compass sector.
         columns = [f"q{probability}" for probability in _DEPENDENCE_PROBABILITIES.ravel()]
         return pd.DataFrame(forecast.quantile(_DEPENDENCE_PROBABILITIES), columns=columns)
 
@@ -516,6 +523,8 @@ class NetworkFit(Fit):
         losses = self.learning_curve["held_out"]
         best_step = self.loss_history.best_step
         score = "CRPS" if self.model._head.score == "crps" else "negative log-likelihood"
+        # The options `crps_above` and `crps_below` set thresholds, beyond which the loss emphasizes
+        # the response.
         if self.model._thresholds:
             score = "threshold-weighted CRPS"
         return (

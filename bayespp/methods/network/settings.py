@@ -15,7 +15,14 @@ The base classes define the options `family`, `lower` and `upper` (the bounds of
 `_family`, `_support_name` and `_input_columns`, which are overridden here. The columns `station`
 and `model` identify the weather station and the weather model that a row belongs to. CRPS stands
 for the continuous ranked probability score. The inherited `_tails` is the weight function of a
-threshold-weighted CRPS, or None unless the user has set `crps_above` or `crps_below`.
+threshold-weighted CRPS, or None unless the user has set `crps_above` or `crps_below`. These are the
+*thresholds* above or below which that score emphasizes the response.
+
+The *type* of the response, `_response.type`, is continuous, count, binary, ordinal,
+categorical or circular. The *classes* are the categories of a binary, ordinal or categorical
+response, and a circular response is a *direction*, which is a compass direction in degrees.
+The user can set the type with the option `response_type`. `_response_types` lists the types that
+the model supports, and `_family_type` is the type that the chosen family describes.
 """
 
 import math

@@ -131,7 +131,9 @@ class NetworkTrainingSetup:
         # The result has the complete rows as `table`, their mask as `used`, and an object `design`
         # that builds the formula's design matrix.
         complete = model._usable_rows(table)
-        if model._thresholds:  # These are the thresholds of a threshold-weighted loss.
+        # The user may set thresholds, so that the loss emphasizes the observations beyond them.
+        # `_check_exceedances` warns if few observations, or all of them, lie beyond a threshold.
+        if model._thresholds:
             model._check_exceedances(complete.table)
         total_rows = round(total_rows * complete.used.mean())
 
@@ -154,7 +156,8 @@ class NetworkTrainingSetup:
         location = baseline.input_location(baseline.predict(table, model), model)
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
         # The `_embedded_columns` are categorical even if they hold numbers. They are those in the
-        # option `embed`, and by default `station` and `model` (the weather model).
+        # option `embed`, and by default `station` and `model` (the weather model). `_directions`
+        # lists the inputs that are compass directions in degrees.
         return cls(
             model=model,
             has_inferred_bound=has_inferred_bound,
@@ -202,6 +205,8 @@ class NetworkTrainingSetup:
         linear_predictors = self.baseline.predict(table, self.model)
         location = self.baseline.input_location(linear_predictors, self.model)
         # `numbers` holds the numeric features, which also use the baseline's predicted location.
+        # `encode_baseline` converts the baseline's forecast to the form that the networks adjust,
+        # such as the log probability of each category of a categorical response.
         return NetworkExamples(
             numbers=self.encoder.numeric_features(table, location),
             codes=self.encoder.level_codes(table),
@@ -234,7 +239,7 @@ class NetworkTrainingSetup:
             shards=shards,
             networks=model.networks or default_network_count(self.total_rows),
             folds=self._fold_count,
-            is_direction=model._response.type == "circular",
+            is_direction=model._response.type == "circular",  # The response is a compass direction.
         )
         if model.hidden is None:
             return plan
@@ -360,6 +365,7 @@ class NetworkTrainingSetup:
         needed = {find_column(table.columns, name) for name in formula_names}
         identifying_columns = select_keys(table[:0]).columns  # These include `station` and times.
         needed.update(self.encoder.columns, identifying_columns)
+        # A wind direction is undefined when the wind speed is 0, so that speed is needed as well.
         needed.update(find_speed_columns(table.columns, self.model._directions))
         return table[[name for name in table if name in needed]]
 
