@@ -9,7 +9,8 @@ their recent errors, and `Anomalies` fits a model to departures from the climato
 a model by comparing candidates on the training data, `Blend` combines several weather models, and
 `Combination` combines statistical ones. `Network` uses neural networks, and `Program` extends a
 regression with a user's NumPyro function. `Recalibrated` corrects the width and the tails of
-another model's forecasts.
+another model's forecasts. `WithContext` gives another model further predictors from other lead
+times, weather model runs, stations and recent observations.
 
 All the classes that are imported below from `methods.catalogue` are models, except for three:
 `Model` is their base class, `Fit` is a fitted model, and `Context` holds the settings of one call

@@ -79,6 +79,7 @@ class WarningRecord(NamedTuple):
 
 
 # These are the codes of the warnings about missing values in a numeric or categorical predictor.
+# The second is also used for a level (a category) that did not occur in training.
 _MISSING_VALUE_CODES = ("unexpected_missing_predictor", "unseen_level")
 
 _collected: ContextVar[list[WarningRecord] | None] = ContextVar("collected", default=None)
@@ -168,6 +169,7 @@ def replay_warnings(records: Iterable[WarningRecord]) -> None:
     for record in records:
         without_count = record._replace(rows=None)
         totals[without_count] = totals.get(without_count, 0) + (record.rows or 0)
+    # The code "absent_predictor" means that a table to be forecast lacks a whole predictor column.
     absent = {name for item in totals if item.code == "absent_predictor" for name in item.columns}
     for record, rows in totals.items():
         if record.code in _MISSING_VALUE_CODES and not absent.isdisjoint(record.columns):

@@ -5,7 +5,10 @@ This module imports neither pandas nor JAX, so that `--help` answers at once.
 Throughout, "model" alone means a statistical model, and not a weather model. A user describes one
 in a TOML file (a spec), and the fitted model is saved in a file that ends in `.bpp`. A grid is
 weather model output at the points of a map. A run is one forecast of a weather model from one
-starting time, and the valid time is the time that is forecast.
+starting time, and the valid time is the time that is forecast. The response is the observed
+variable. If it is binary, ordinal or categorical, its categories are called classes, and a label is
+the name of a class. A model learns over time if it can use observations that arrive after it has
+been fitted.
 
 Each help text should make sense on its own, because users read it without this file.
 """
@@ -416,6 +419,8 @@ def _define_verify(parser: ArgumentParser) -> None:
         help="read the forecast files as distributions of this family, such as normal, whose "
         "parameters are in the columns `location`, `scale` and one more for any shape parameter",
     )
+    # In a file from bayespp, a column such as `p_eq_snow` is the probability of the class "snow".
+    # `--probabilities` names other such columns, each as LABEL=COLUMN or just as COLUMN.
     add(
         "--probabilities",
         type=_parse_names,

@@ -13,6 +13,12 @@ the columns `by` that divide the rows into groups to be fitted separately.
 
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
 `STANDARD_OUTPUT` is the file name "-".
+
+The type of the response (`--response-type`) is continuous, binary, ordinal, categorical, count or
+circular (a compass direction). The categories of a binary, ordinal or categorical response are its
+classes, and their labels are their names in the data. `--classes` lists those labels, and
+`known_classes` returns any that a model's options list. The file readers are given the labels so
+that one such as "NA" is not read as a missing value.
 """
 
 import json
@@ -170,6 +176,8 @@ def run_verify(arguments: Namespace) -> None:
     provenance = read_provenance(arguments.forecasts[0])
     key_columns = key_columns_in_spec(json.loads(provenance.get("model", "{}")))
     response = arguments.response or provenance.get("response", "obs")
+    # `recorded_response` returns the type and the classes that the metadata gives the response. The
+    # observations may have the name of the response without its suffix `_obs`.
     labels = recorded_response(provenance).classes
     classes = dict.fromkeys([response, response.removesuffix("_obs")] if labels else [], labels)
     options = build_read_options(arguments, key_columns, classes)
@@ -185,7 +193,7 @@ def run_verify(arguments: Namespace) -> None:
         # those columns available under their aliases too.
         table = read_opened_source(open_source(path, forecast_options), stations)
         forecast_tables[name] = add_alias_columns(table, options.roles)
-        # This is the type of the response, with the labels of any classes.
+        # This is the type of the response, with the labels of any classes, in this file's metadata.
         recorded[name] = recorded_response(read_provenance(path))
 
     data = read_opened_source(open_source(arguments.data, options), stations)
@@ -204,7 +212,8 @@ def run_verify(arguments: Namespace) -> None:
         response = _response_name_in_data(response, data)
 
     # `ForecastLayout` describes whether the files hold ensemble members (`--members`), the
-    # parameters of a family of distributions (`--family`) or, if neither flag is given, quantiles.
+    # parameters of a family of distributions (`--family`), the probabilities of classes
+    # (`--probabilities`), or bayespp's own columns of quantiles or probabilities (the default).
     # `lower` and `upper` are the bounds of the forecast distribution, such as 0 for rain.
     layout = ForecastLayout(
         arguments.members,

@@ -17,6 +17,10 @@ A model's `response_column` names the observed column that it forecasts. Its `_k
 its `by` columns, and the user's names for the columns that bayespp calls `station`, `init_time`,
 `valid_time`, `lead_hours`, `model` (the weather model) and `member` (of an ensemble).
 `check_outputs` raises an error if an output file cannot be written or would overwrite an input.
+
+If the observed column is binary, ordinal or categorical, its categories are called classes.
+`known_classes` returns their names if the model's options list them. The file readers need those so
+that a class such as "NA" is not read as a missing value.
 """
 
 import json
@@ -133,6 +137,7 @@ def run_update(arguments: Namespace) -> None:
 
 def _read_training_table(model: ModelBase, arguments: Namespace) -> pd.DataFrame:
     """Read the command's data files, with the column names that the model's options give."""
+    # `weight_columns` returns the columns of case weights that the model uses in training.
     weights, classes = weight_columns(model), known_classes(model)
     return read_data(arguments, model._key_columns, model.response_column, weights, classes)
 

@@ -52,7 +52,9 @@ def read_update(held: HeldData, arguments: Namespace) -> tuple[NewData, list[pd.
         The forecasts and observations in the files, and the tables of `--withdraw` or None. Those
         tables list wrong observations that are to be removed from the model.
     """
-    # The files use the training data's names for the columns that identify a row.
+    # The files use the training data's names for the columns that identify a row. `classes` lists
+    # the categories of a binary, ordinal or categorical response, so that one such as "NA" is not
+    # read as a missing value.
     options = build_read_options(
         arguments, key_columns_of(held.schema), read_options_of(held.schema).classes
     )

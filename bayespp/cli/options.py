@@ -11,11 +11,15 @@ In every function, `arguments` is the parsed command line. The docstrings use th
 - `KeyColumns` is a pair of options, which a model has in `_key_columns`. `roles` gives the aliases
   of each role, and `by` names the columns that divide the rows into groups to be fitted separately.
   Both are needed to recognize the times and the duplicate rows in a file.
-- The response is the observed column that a model forecasts.
+- The response is the observed column that a model forecasts. Its type (`--response-type`) is
+  continuous, binary, ordinal, categorical, count or circular (a compass direction).
+- The classes are the categories of a binary, ordinal or categorical response. A label is the text,
+  number or boolean that names a class in the data, and `--classes` lists the labels.
 
 The flag `--set FIELD=VALUE` changes the model's option named FIELD, and `--role ROLE=NAME` gives a
 role an alias. `--observations` names separate files of observations, `--at` names a file of
 stations and their coordinates, and `--where` gives a condition that rows must meet.
+`--observation-delay` says how long after its valid time an observation becomes available.
 """
 
 import csv
@@ -120,7 +124,7 @@ def build_read_options(
         # This can convert totals since the start of a weather model's run, such as those of
         # precipitation, to the amounts between consecutive lead times.
         accumulated=arguments.accumulated,
-        classes=classes or {},
+        classes=classes or {},  # A label such as "NA" is then not read as a missing value.
     )
 
 

@@ -1,13 +1,15 @@
 """The command `bayespp predict`, which writes the forecasts of a saved fit (a fitted model).
 
 The data is either a table or a grid, which is weather-model output at many spatial points. A grid
-is normally predicted a part at a time, and its forecast is again a grid. In the cases that
-`_needs_table` lists, it is read into a table instead.
+is normally predicted one range of times and points after another, and its forecast is again a grid.
+In the cases that `_needs_table` lists, it is read into a table instead.
 
 In every function, `arguments` is the parsed command line. `opened` holds the data files before
-their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists those that
-hold tables. `client` is a Dask client, or None to work in this process. The response is the
-observed column that the model forecasts.
+their values are loaded: its `grid` combines the gridded ones, and `table_parts` lists the files
+that hold tables. `client` is a Dask client, or None to work in this process. The response is the
+observed column that the model forecasts. If it is binary, ordinal or categorical, its categories
+are called classes. `known_classes` returns their names (labels), so that one such as "NA" is not
+read from a file as a missing value.
 
 A model is a statistical method, with the base class `ModelBase`. If its
 `_requirements.issues_forecasts` is true, as for `Blend`, it combines the rows of all the
@@ -221,7 +223,8 @@ def _predict_table(
 def _restore_input_values(values: pd.Series, data: pd.DataFrame, model: ModelBase) -> pd.Series:
     """Convert a column from the model's unit back to its unit in `data`, if both are recorded.
 
-    Observed classes get their labels back. The result is indexed from 0, as a forecast's rows are.
+    The model holds observed classes as numbers, which `_response.decode` converts back to their
+    labels. The result is indexed from 0, as a forecast's rows are.
     """
     name = str(values.name)
     if name == model.response_column and model._response.has_classes:

@@ -1,16 +1,25 @@
 """Let a model forecast from a table that lacks some of the predictors that it selected itself.
 
 A table is a pandas DataFrame with one row per forecast. A model holds the options of a statistical
-method, and may have other models nested in it. Forests, boosting, neural networks and `Auto` select
-their predictors by default or by a glob pattern, and can forecast a row in which such a predictor
-is missing. If a table to predict lacks the whole column, it is added with missing values, and a
-warning names it. A column is *required*, and is never added, if the user named it in any option of
-the model, or if a regression needs it for its formula.
+method, and may have other models nested in it. Forests, boosting, neural networks and `Auto` (a
+model that compares other models and chooses among them) select their predictors by default or by a
+glob pattern, and can forecast a row in which such a predictor is missing. If a table to predict
+lacks the whole column, it is added with missing values, and a warning names it. A column is
+*required*, and is never added, if the user named it in any option of the model, or if a regression
+needs it for its formula.
 
 The `Schema` describes the training table. Its `predictors` are the columns that the model could
-use, apart from those that identify a row, such as `station`. `find_column` looks up a name
-regardless of case and spacing, and gives None if it is absent. `get_column` raises an error
+use, apart from those that identify a row, such as `station`. Those have the standard names in
+`ROLES`, and the user's own names for them are called aliases. Its `by` names the columns that
+divide the rows into separately fitted groups, its `members` those of a weather ensemble, its
+`response` the observed column, and its `weights` the column of case weights. `find_column` looks up
+a name regardless of case and spacing, and gives None if it is absent. `get_column` raises an error
 instead, which suggests a remedy.
+
+`walk_models` yields a model and all those nested in it. A model's `_input_columns` lists the
+columns that it forecasts from, and its `_required_columns` lists those of them that are required.
+Both are given a *template*, which is a table of one dummy row with all the columns of training. The
+option `exclude` names columns that a model must not select.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -52,8 +61,8 @@ def fill_absent_predictors(
         model: the user's model.
         fitted_models: a function that lists the models that make the forecast. For `Auto`, these
             are the models that it chose, which may use only some of the predictors.
-        inferred_forecasts: a function that lists any columns that `Auto` took for the weather
-            model's raw forecast without being told, given a table with the training columns.
+        inferred_forecasts: a function that lists any columns that `Auto` identified by itself as
+            the weather model's uncorrected forecast, given a table with the training columns.
 
     Raises:
         DataError: a required column is absent too, or the table has none of the predictors.
@@ -65,7 +74,7 @@ def fill_absent_predictors(
     statistics = MEMBER_STATISTICS if schema.members else ()
     # `added_columns` are predictors that a model derives for the models nested in it.
     added = [name for fitted in fitted_models() for name in fitted._requirements.added_columns]
-    # The models are asked about their columns with this table, which has a value in every one.
+    # The template has a value in each of these columns.
     all_columns = list(dict.fromkeys([*table, *absent, *statistics, *added]))
     template = cast_columns(pd.DataFrame(1.0, index=[0], columns=all_columns), schema)
     members = _member_columns(model, template)
@@ -86,7 +95,8 @@ def fill_absent_predictors(
     # The methods ignore a selected column that was constant in training, so it is not reported.
     used = {name for name in used if name in schema.predictors and _varied(schema, name)}
     if reported := [name for name in optional if name in used]:
-        # A grid may supply statistics in place of the members, so they are checked when used.
+        # Gridded weather model output may supply the ensemble's statistics in place of its members,
+        # so an absent member is an error only later, if it is used.
         for name in absent:
             if name in required and name in used and name not in members:
                 get_column(table, name)  # This raises the usual error for an absent column.
@@ -136,6 +146,8 @@ def _ask_for_columns(
 
 def _varied(schema: Schema, name: str) -> bool:
     """Return whether a predictor had more than one value in training."""
+    # `ranges` has the minimum and maximum of each numeric column that was not constant, and
+    # `levels` has the categories of each categorical predictor.
     return name in schema.ranges or len(schema.levels.get(name, ())) > 1
 
 

@@ -20,6 +20,13 @@ saved in a model file, as a `Record` of a type name and a dictionary of values.
 
 A *built-in* model is one whose class is part of bayespp, and a *user's model* is any other
 subclass. The *descendants* of a model are its children, their children, and so on.
+
+The *response* is the observed column that is forecast, and its *type* is one of the values of the
+field `response_type`. A "circular" response is a *direction*, which means a compass direction in
+degrees. The categories of a binary, ordinal or categorical response are the *classes of the
+response*, and a `ClassLabel` is the text, number or boolean that names one. Elsewhere, "class"
+means a Python class. A `ResponseCoding` holds the type and the labels, and converts observations to
+floats and back.
 """
 
 import dataclasses
@@ -121,7 +128,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
     _weights_field: ClassVar[str | None] = None
     # The types of response that the method can forecast.
     _response_types: ClassVar[tuple[ResponseType, ...]] = ("continuous",)
-    # Whether a column of numbers, such as 0 and 1, can give a response an undeclared type.
+    # Whether a response that holds numbers may be inferred to be other than continuous if the user
+    # has not set its type. For example, a column of 0 and 1 is then taken to be binary.
     _infers_type_from_numbers: ClassVar[bool] = True
 
     by: Names | None = None
@@ -255,7 +263,8 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
         # `excludes_leaks` that the model drops predictors that were computed from the observation.
         return Requirements(
             needs_each_member=not is_built_in(type(self)),
-            # A user's method may know nothing of the other types, so they are never inferred.
+            # This is the type that the response has unless the user sets one. None means that it is
+            # inferred from the table. A user's method may handle only continuous responses.
             implied_response_type=(
                 None if any(map(_is_built_in_method, type(self).__mro__)) else "continuous"
             ),
@@ -288,15 +297,16 @@ class ModelBase(Recorded, ABC, Generic[FitType_co]):
 
     @property
     def _response(self) -> ResponseCoding:
-        """The type of the response and its classes, which are complete once training has begun."""
+        """The type of the response and its classes. Training fills in those that were not set."""
         response_type = self.response_type or "continuous"
         return ResponseCoding(response_type, tuple(self.response_classes or ()))
 
     @property
     def _directions(self) -> tuple[str, ...]:
-        """The predictors that are compass directions, which are complete once training has begun.
+        """The predictors that are compass directions, as set by the user or found in training.
 
-        They include `ens_mean`, `ens_min` and `ens_max` if the ensemble members are directions.
+        They include the ensemble's mean and extremes (`ens_mean`, `ens_min` and `ens_max`) if its
+        members are directions.
         """
         types = self.column_types or {}
         names = [name for name, column_type in types.items() if column_type == "direction"]

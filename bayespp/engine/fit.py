@@ -29,6 +29,11 @@ forecast is made (the issue time), so the rows of its forecast are not those of 
 A model's `_requirements` has flags that describe it. `keeps_history` is true if it learns over
 time, and `issues_forecasts` is true if it works like `Blend`. A `Context` carries settings from an
 outer fit to its children, such as a Dask client and the issue times.
+
+The categories of a binary, ordinal or categorical response are called its classes, and their labels
+are their names in the user's data. A prepared table holds a number in place of each label. The
+model's `_response` describes the classes, and its `decode` converts the numbers back. A direction
+is a compass direction in degrees.
 """
 
 import copy
@@ -466,6 +471,8 @@ class Fit(Recorded, ABC):
             results = self._with_stations(partial(self._draw_rows, request=request), table)
             keys = select_keys(table, [*self.model._key_columns.by, *coordinate_columns(table)])
             dataset = to_dataset(results, keys, request)
+            # The first of the `variable_names` is that of the response. `class_attributes` says
+            # which number stands for each class.
             if (response := variable_names(self.model.response_column)[0]) in dataset:
                 dataset[response].attrs.update(class_attributes(self.model._response))
             return dataset
@@ -600,6 +607,7 @@ class Fit(Recorded, ABC):
             for item, rows in zip((setting, reference), settings, strict=True):
                 if item:
                     check_against_training(rows, self.schema.units, self.schema)
+                    # `resolve` converts the user's name of a column to its name in `rows`.
                     set_columns += [rows[inputs.resolve(name)] for name in item]
             # A new level is a value of a categorical column that did not occur in training. It is
             # unrelated to the argument `level`.
@@ -775,6 +783,7 @@ class Fit(Recorded, ABC):
         Only a model that learns over time accepts files of observations alone. A grid is
         interpolated to `stations`.
         """
+        # Each part of the input is one file with a table, or all the gridded files together.
         part_count = len(opened.table_parts) + bool(opened.grid)
         if part_count < 2 or not self.model._requirements.keeps_history:
             return NewData(read_opened_source(opened, stations), [])
@@ -795,7 +804,8 @@ class Fit(Recorded, ABC):
         )
         predictor = GridPredictor(self.model, predict_rows, grid, client)
         table = grid.read_table(stations=None) if observations else None
-        # `added_columns` are predictors that a model derives from other rows of its table.
+        # `added_columns` are predictors that a model derives from other rows of its table, such as
+        # those of other lead times. Such a model forecasts better if it gets the whole grid.
         prefers_whole = any(model._requirements.added_columns for model in self._fitted_models())
         return predict_grid(predictor, list(self.schema.ranges), table, prefers_whole)
 
@@ -857,14 +867,16 @@ class Fit(Recorded, ABC):
 
         A model that learns over time also uses the separate `observations`, and those in the table.
         Warnings are issued for an MCMC sampler that did not converge and for implausibly wide
-        intervals. The result records how it was made in `provenance`.
+        intervals. The result records how it was made in `provenance`. `is_part_of_grid` says that
+        the table has only some of a grid's rows, so the neighbouring rows may be unavailable.
         """
         model, schema = self.model, self.schema
         table = omit_zero_weights(model, table)
         issue_times = resolve_issue_times(model, table, options)
         context = Context(client=client, issue_times=issue_times, is_part_of_grid=is_part_of_grid)
         provenance = describe_provenance(model, self.rows)
-        if schema.response_meanings:  # These explain classes that are numeric codes.
+        # If the labels of the classes are numbers, a NetCDF file may have said what each one means.
+        if schema.response_meanings:
             provenance["response_meanings"] = json.dumps(dict(schema.response_meanings))
         if any(nested._requirements.uses_mcmc for nested in walk_models(model)):
             provenance["converged"] = "yes" if self._check_convergence() else "no"
@@ -1002,6 +1014,7 @@ class Fit(Recorded, ABC):
     ) -> np.ndarray:
         """Draw the one requested variable for a table of the model's inputs, as (draws, rows)."""
         for quantity in request.variables or ():
+            # This rejects a response that cannot be averaged: unordered classes or a direction.
             require_numeric_quantity(quantity, self.model.response_column, self.model._response)
         # The user may have set statistics such as `ens_mean`, so they must not be computed again.
         request = replace(request, has_statistics=True)
@@ -1050,7 +1063,11 @@ class Fit(Recorded, ABC):
         return models
 
     def _inferred_forecasts(self, table: pd.DataFrame) -> list[str]:
-        """Return the columns that any `Auto` in this fit took for the raw forecast by itself."""
+        """Return the columns that any `Auto` in this fit inferred to be the weather forecast.
+
+        `Auto` looks for the column of the weather model's uncorrected forecast if the user has not
+        named one.
+        """
         return [name for child in self._child_fits() for name in child._inferred_forecasts(table)]
 
     def _update_context(self, context: Context) -> Context:

@@ -15,8 +15,11 @@ afterwards also what was inferred from the training table. In a prepared table:
   any two of the three time columns give the third.
 - The response (the observed column) and the predictors have the names and physical units that the
   schema gives them.
-- The response holds floats whatever its type. `bayespp.table.responses` describes how classes are
-  converted.
+- The response holds floats whatever its type, which is continuous, binary, ordinal, categorical,
+  count or circular. The categories of a binary, ordinal or categorical response are called its
+  *classes*, and their names in the data are *labels*. Each label is replaced by a number.
+- A *direction*, which is a circular response or a predictor of the type "direction", holds compass
+  directions in degrees. Compass points such as "NNE" have been converted.
 - An ensemble that came with one row per member has been pivoted to one column per member, such as
   `t2m[0]` and `t2m[1]`. A model's `members` names the ensemble's columns.
 
@@ -84,7 +87,9 @@ class PreparedTable(NamedTuple):
     # For each variable that was read from a gridded file, this describes the interval of time that
     # its values cover, and how they summarize it, for example as a sum or a maximum.
     periods: Periods
-    flags: Mapping[str, FlagMeanings]  # What the numbers mean in each column of codes for classes.
+    # A NetCDF file can declare that the numbers in a column stand for categories, and calls them
+    # flags. This gives the meaning of each number in each such column, such as "snow" for 2.
+    flags: Mapping[str, FlagMeanings]
     # These columns identify an ensemble in `unpivoted`, together with the role columns.
     by: tuple[str, ...] = ()
 
@@ -367,14 +372,15 @@ def encode_response(
 ) -> pd.DataFrame:
     """Convert a response that is not continuous to floats, and check that it suits its type.
 
-    A direction is set to missing where the table has a matching speed of 0.
+    A direction is set to missing in a calm, which is a row whose corresponding speed is 0, such as
+    `wind_speed` for `wind_direction`.
     """
     if schema.response_type == "continuous":
         return table
     name = find_column(table.columns, schema.response)
     if name is None:
         return table
-    coding = response_coding(schema)
+    coding = response_coding(schema)  # Its `encode` converts labels and other values to floats.
     return table.assign(**{name: coding.encode(get_response(table, name, coding), unseen_classes)})
 
 
@@ -460,13 +466,14 @@ def add_member_statistics(model: ModelBase, table: pd.DataFrame) -> pd.DataFrame
     This is done for each model separately, because nested models may have different members.
     """
     if model.members and not _are_members_labels(model, table):
+        # `_directions` lists the predictors that are directions, with `ens_mean` if members are.
         is_circular = "ens_mean" in model._directions
         return assign_member_statistics(table, model.members, model.member_power, is_circular)
     return table.copy(deep=False)
 
 
 def _are_members_labels(model: ModelBase, table: pd.DataFrame) -> bool:
-    """Return whether the members forecast classes by name, in which case they have no mean."""
+    """Return whether the members hold labels of classes as text, and so have no mean."""
     if not model._response.has_classes:
         return False
     return any(holds_labels(table[name]) for name in member_columns(table, model.members or ()))

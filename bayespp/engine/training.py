@@ -27,6 +27,16 @@ A gross error is an implausible observation. The data checks search the table fo
 likely faults, such as a stuck sensor, and describe each fault in a `Finding`. The `code` of a
 finding or a warning is the short name by which users can turn it off. `find_column` looks up a name
 regardless of case and spacing, and gives None if it is absent.
+
+The type of the response (`response_type`) is continuous, binary, ordinal, categorical, count or
+circular. A circular response is a direction, which means a compass direction in degrees, and a
+predictor can be one too. The categories of a binary, ordinal or categorical response are called its
+classes, and `response_classes` lists their names (labels). `response_coding` returns the type
+together with the labels, and `encode_response` converts the observations to floats.
+
+To resolve an option is to fill it in from the table or from the other models. `resolve_response`
+infers the type of the response and its classes, and `resolve_directions` adds the predictors that
+it recognizes as directions to `column_types`. Each returns a changed copy of the model.
 """
 
 from collections.abc import Mapping, Sequence
@@ -215,8 +225,12 @@ def infer_training_set(
     model = resolve_model(model, table)
     predictors = predictor_columns(model, table)
     model = _record_units(model, prepared.units, predictors)
+    # `flags` has an entry for each column whose numbers stand for categories according to its
+    # NetCDF file. The entry gives the meaning of each number, such as "snow" for 2.
     if prepared.flags or not _has_only_ordinary_columns(model, table, predictors):
-        if infer_response:  # For a part of a larger table, the caller has decided its type already.
+        # A caller that passes only some rows of a larger table has already decided the type of the
+        # response, and turns `infer_response` off.
+        if infer_response:
             model = resolve_response(model, table, prepared.flags)
         model = resolve_directions(model, table, predictors, prepared.units)
     model = resolve_model(model, table)  # This passes what was just recorded down to the children.
@@ -229,7 +243,9 @@ def infer_training_set(
         schema = replace(schema, periods=periods)
     if schema.response_classes and (meanings := flags_of(table, schema.response, prepared.flags)):
         schema = replace(schema, response_meanings=meanings)
-    if table is not prepared.unpivoted:  # Members were averaged before the types were known.
+    # When the members were turned into columns, each predictor that differed between them was
+    # replaced by its arithmetic mean. Those now known to be directions need a circular mean.
+    if table is not prepared.unpivoted:
         table = average_directions_over_members(prepared, schema)
     # `cast_columns` converts each column to the type that the schema gives it.
     table = validate_training_weights(model, encode_response(cast_columns(table, schema), schema))
@@ -244,6 +260,7 @@ def _has_only_ordinary_columns(
 
     This quick test spares the most common fit the inference of types. It is true only if neither
     the options, a unit nor a name hints at a type, and the response has floats outside [0, 1].
+    `implied_response_type` is a type that follows from other options, such as the likelihood.
     """
     has_hint = any("dir" in name.lower() for name in [model.response_column, *predictors]) or any(
         nested.response_type
@@ -328,7 +345,8 @@ def inherit_fields(parent: ModelBase, child: ModelType) -> ModelType:
     take precedence. The options `units`, `members`, `seed`, `weights` (the column of case weights)
     and `checks` (which data checks to run) are inherited only where the child has the default.
     `member_power`, the power to which the members are raised, is inherited only if the child uses
-    members. The child gets the longer of the two values of `observation_delay`.
+    members. The child gets the longer of the two values of `observation_delay`, which is the time
+    from an observation's valid time until it becomes available.
     """
     delay = max(parent._delay_seconds, child._delay_seconds)
     inherited = replace_fields(
@@ -368,6 +386,8 @@ def _warn_about_members(model: ModelBase, table: pd.DataFrame) -> None:
     """Warn about member columns whose values are unlike the rest, and an unused `member_power`."""
     # `disabled_codes` returns the codes of the warnings that the user has turned off.
     if "suspect_member" not in disabled_codes():
+        # Members that are directions are not checked. A model's `_directions`, which lists its
+        # predictors that are directions, then includes the ensemble mean `ens_mean`.
         for members in dict.fromkeys(
             nested.members
             for nested in walk_models(model)
@@ -389,6 +409,7 @@ def input_columns(model: ModelBase, table: pd.DataFrame, with_members: bool = Fa
     not columns. It includes the individual ensemble members only if `with_members` is true.
     """
     names: list[str] = []
+    # `added_columns` are predictors that a model computes from other rows, for its children.
     added = [name for nested in walk_models(model) for name in nested._requirements.added_columns]
     for nested in walk_models(model):
         with collect_warnings(), suppress(BayesppError):  # Fitting will report any problem.

@@ -14,6 +14,11 @@ Every method works element by element on arrays that broadcast against each othe
 `jax.Array` are compiled and differentiated during fitting. Methods that take `np.ndarray` run
 outside JAX. `elementwise(function, family, *arrays)` compiles `function(family, *arrays)` with JAX,
 and evaluates it on NumPy arrays.
+
+The response need not be continuous. It can be a count, a *direction* (a compass direction in
+degrees), or one of several *classes*, which are the categories of a binary, ordinal or categorical
+variable. A *term* is one summand of a linear predictor, such as the intercept or the effect of an
+explanatory variable.
 """
 
 import math

@@ -7,6 +7,11 @@ moves the probability outside the interval onto its ends, which become point mas
 
 A family's parameters are a location, a scale and any shape parameters (`shapes`).
 `SpecError` is the exception for an invalid argument or option.
+
+The *response* is the observed variable that a family describes, and `ResponseTypeName` lists its
+possible *types*. A "circular" response is a *direction*, which means a compass direction in
+degrees. The categories of a binary, ordinal or categorical response are its *classes*. A *typed*
+family is one for any type other than "continuous".
 """
 
 import math
@@ -152,6 +157,7 @@ def get_typed_family(name: str, class_names: tuple[str, ...] = ()) -> Family:
         "categorical": Multinomial(class_count, class_names),
         "negative_binomial": NegativeBinomial(),
         "poisson": Poisson(),
+        # `harmonics` is the number of pairs of a sine and a cosine in the log density.
         "generalized_von_mises": GeneralizedVonMises(harmonics=2),
         "von_mises": GeneralizedVonMises(harmonics=1),
     }

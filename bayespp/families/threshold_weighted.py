@@ -9,8 +9,11 @@ threshold and those above another, and is a smaller constant between them. The s
 weighted mean of the ordinary CRPS and the CRPS of the tails alone, as in Wessel et al. (2025).
 
 A `Family` is a parametric family of distributions. `eta` holds its location, its log scale and any
-further parameters. All functions work element by element on JAX arrays that broadcast against each
-other, and can be differentiated twice with respect to `eta`.
+further parameters. `Censored` clips the values of its `base` family to two bounds, and `Truncated`
+conditions them on lying between the bounds. A `SymmetricFamily`, such as the normal, and
+`HurdleGamma`, a gamma distribution with a point mass at 0, have a formula for the integral of (1 −
+F)² above a threshold. All functions work element by element on JAX arrays that broadcast against
+each other, and can be differentiated twice with respect to `eta`.
 """
 
 import math
@@ -27,7 +30,8 @@ from bayespp.families.skewed import HurdleGamma
 from bayespp.families.symmetric import SymmetricFamily
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-# The quadrature reaches at most sinh(12) ≈ 80,000 times its unit of length from the threshold.
+# The quadrature nodes lie at distances proportional to sinh(u) from the threshold, and this is the
+# largest u. They thus reach sinh(12) ≈ 80,000 times the CRPS for an observation at the threshold.
 _MAX_STRETCHED_DISTANCE = 12.0
 
 
@@ -102,7 +106,7 @@ def _squared_survival_integral_by_quadrature(family: Family, t: Array, *eta: Arr
 
     The CRPS for the observation t is C(t) = L(t) + U(t), where L(t) is the integral of F² up to t.
     Quadrature gives U if t lies above the median, and L otherwise. The integrand is then largest at
-    t and decays away from it, so nodes that are dense near t resolve it however narrow the
+    t and decays away from it, so nodes that are dense near t capture it however narrow the
     distribution is. The nodes are at the distances C(t) · sinh(u) from t. C(t) serves as the unit
     of length, because the scale parameter of a family such as the lognormal is not a length.
     """

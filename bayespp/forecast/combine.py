@@ -1,9 +1,12 @@
 """Combine several forecasts for the same rows into one, and choose weights for the combination.
 
-There are two ways to combine, which the argument `how` selects:
+The argument `how` selects the way to combine:
 
 - "quantile" takes a weighted average of the quantiles at each quantile level (Vincentization).
 - "mixture" takes a weighted average of the CDFs (a linear pool).
+- "fast_mixture" approximates that mixture by its quantiles, if the variable is continuous.
+
+The forecasts that are combined are called the *components*.
 
 A forecast's `coding` records the `type` of the variable that is forecast. That is "continuous",
 "count", "circular" (a compass direction in degrees), "binary", "ordinal" or "categorical". The
@@ -63,7 +66,9 @@ def combine_stacks(stacks: Sequence[Stack], weights: np.ndarray, how: str) -> St
     coding = next((stack.coding for stack in stacks if stack.coding != CONTINUOUS), CONTINUOUS)
     components = tuple(with_coding(stack.take(rows), coding) for stack in stacks)
     combined: Distribution = MixtureDistribution(components, weights)
-    if coding.has_classes:  # Unlike differences of the CDF, this keeps tiny probabilities positive.
+    if coding.has_classes:
+        # This stores the probability of each class, which `mass` gives. Unlike differences of the
+        # CDF, that keeps tiny probabilities positive.
         combined = ClassDistribution(coding, combined.mass(coding.values[None]))
     elif how == "quantile" and has_meaningful_quantile_average(coding):
         combined = _average_quantiles(components, weights)
@@ -120,6 +125,7 @@ def _tabulate_mixture(components: Sequence[Distribution], weights: np.ndarray) -
         order = np.argsort(values, axis=1, kind="stable")
         values, masses = take_per_row(values, order), probabilities[order]
         cumulative = masses.cumsum(axis=1) - masses / 2
+        # `count_below` is `np.searchsorted` in every row, and `take_per_row` indexes within rows.
         right = count_below(cumulative, levels).clip(1, values.shape[1] - 1)
         low, high = take_per_row(cumulative, right - 1), take_per_row(cumulative, right)
         below, above = take_per_row(values, right - 1), take_per_row(values, right)

@@ -5,8 +5,13 @@ forecast. The values x, the quantile levels p and the results have the shape (ro
 number n of values per row. X follows the *inner* distribution, and Y is the increasing function of
 X whose distribution the class represents. Of the methods, `mass` gives P(Y = x), `draw` converts
 uniform random numbers to samples, and `knots` gives values between which the CDF is smooth.
+`has_density` is false if the distribution is a sample, such as an ensemble. CRPS is the continuous
+ranked probability score.
 
-Both classes use the sinh-arcsinh function of Jones and Pewsey (2009), in the form
+`StretchedValues` transforms the values of X, and `StretchedScores` transforms their *normal
+scores*, which are the standard normal quantiles at the same levels. Its base class `ProbitAdjusted`
+only shifts and scales those. Both classes use the sinh-arcsinh function of Jones and Pewsey (2009),
+in the form
 
     h(u) = (c / k) · sinh(k · arcsinh(u / c)).
 
@@ -74,6 +79,7 @@ class _IntegratedFromQuantiles(Distribution):
     def _interpolate(self) -> QuantileDistribution:
         """Return the distribution that has the same quantiles at `_INTEGRATION_LEVELS`."""
         quantiles = self.quantile(_INTEGRATION_LEVELS[None])
+        # This sorts the quantiles, clips them to the bounds `support`, and interpolates them.
         return QuantileDistribution.from_unsorted(_INTEGRATION_LEVELS, quantiles, self.support)
 
     def mean(self) -> np.ndarray:

@@ -18,9 +18,10 @@ trained on the training rows of one cross-validation split or on a bootstrap sam
 on held-out rows decides the number of iterations.
 
 In the shapes of arrays, `predictors` counts all the linear predictors, and `boosted` counts those
-to which base learners are added. They are the location and the log scale, except in the families
-for classes, counts and directions, for which `boosted_predictors` lists them. The formula's columns
-are *standardized*, which means that they are orthogonal and have a fixed root mean square.
+to which base learners are added. They are the location and the log scale, except in the families of
+distributions for counts, compass directions and *classes* (the categories of a binary, ordinal or
+categorical response). `boosted_predictors` lists them for any family. The formula's columns are
+*standardized*, which means that they are orthogonal and have a fixed root mean square.
 """
 
 from collections.abc import Sequence
@@ -105,6 +106,8 @@ def boosted_predictors(family: Family) -> list[int]:
     They are the location, any others that share its terms, such as the log odds of further classes,
     and the log scale if the family has a free one.
     """
+    # `location_predictors` indexes the linear predictors that have the location's regression terms.
+    # `scale_terms` is "any" unless the family has no scale, or identifies only ratios of scales.
     return [*family.location_predictors, *([LOG_SCALE] if family.scale_terms == "any" else [])]
 
 

@@ -1,9 +1,10 @@
 """Estimate how long a forecast's error persists, and predict an error from an earlier one.
 
-An *innovation* is the part of a forecast's error that a Kalman filter did not predict, divided by
-its predicted standard deviation, so that it is roughly standard normal. This module models two
-innovations at one place, an earlier x and a later z, as bivariate normal. If they are g hours
-apart, their correlation is the powered exponential function
+A Kalman filter tracks the bias of the forecasts over time. An *innovation* is the part of a
+forecast's error that the filter did not predict, divided by its predicted standard deviation, so
+that it is roughly standard normal. This module models two innovations at one place, an earlier x
+and a later z, as bivariate normal. If they are g hours apart, their correlation is the powered
+exponential function
 
     ρ(g) = initial · exp(−(g / hours)^power).
 
@@ -14,6 +15,9 @@ what is known about x, the distribution of z is therefore approximated by a norm
     mean = ρ E[x],    variance = 1 − ρ² (1 − Var[x]).
 
 This is exact if x is not censored, in which case E[x] = x and Var[x] = 0.
+
+A *pair* consists of such an x and z. The *score* of a pair is the derivative of its log-likelihood
+with respect to a parameter of ρ, and not a verification score.
 """
 
 from typing import NamedTuple
@@ -22,7 +26,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
-# Innovations are clipped to this size, so that one gross error has a limited effect.
+# Innovations are clipped to this size, so that one faulty observation has a limited effect.
 _MAX_INNOVATION = 4.0
 _MIN_INTERVAL_WIDTH = 1e-6  # An innovation with a narrower interval counts as observed exactly.
 # These are the limits of `initial`, log(`hours`) and `power`. Keeping `initial` below 1 keeps the

@@ -18,6 +18,12 @@ a `Forecast`, which holds one predictive distribution per row. The argument `pre
 `GridPredictor`, and not an explanatory variable. A grid of up to `_MAX_EAGER_ROWS` rows is forecast
 at once. A larger grid is forecast lazily: each chunk is computed when the forecast is written, so
 that the memory needed does not grow with the grid.
+
+The *response* is the observed variable that is forecast. Its type is continuous, binary, ordinal,
+categorical, count or circular. A circular response is a *direction*, which means a compass
+direction in degrees. The categories of a binary, ordinal or categorical response are its *classes*,
+and the output for a direction uses compass sectors such as "NE" as its classes. A forecast's
+`_coding`, a `ResponseCoding`, holds the type and the names of the classes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -218,7 +224,9 @@ def _needs_member_columns(model: ModelBase, table: pd.DataFrame) -> bool:
     for nested in walk_models(model):
         if nested._requirements.needs_each_member or nested.member_power != 1:
             return True
-        if nested.members and "ens_mean" in nested._directions:  # These need a circular mean.
+        # `_directions` lists the predictors that are directions. It has the ensemble mean,
+        # `ens_mean`, if the members are directions, which must be averaged on the circle.
+        if nested.members and "ens_mean" in nested._directions:
             return True
         if nested.members:
             # Find the member columns, such as "t2m[1]", and reduce each to its variable, "t2m".
@@ -412,7 +420,7 @@ class GridForecast(Forecast):
         # Thresholds that are a pandas or xarray object with `attrs["units"]` are converted to the
         # forecast's unit, `_units`.
         thresholds = sorted(set(as_number_list(thresholds, "thresholds", self._units)))
-        if thresholds or members:
+        if thresholds or members:  # Both are errors for classes that have no order.
             self._require_order("members" if members else "thresholds")
         ensemble = self._find_raw_ensemble() if members else None
         return GridOutputRequest(

@@ -10,6 +10,9 @@ the mean, quantiles, probabilities of exceedance and of classes, and calibrated 
 The *raw ensemble* is the weather model's own set of members, and the *calibrated members* are
 quantiles of the predictive distribution that take their place. A `Forecast` holds one predictive
 distribution per row. `map_threads` is a `map` that runs on threads and keeps the results in order.
+
+The *classes* are the categories of a binary, ordinal or categorical variable, such as rain and
+snow. If the variable is a compass direction, compass sectors such as "NE" serve as its classes.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -126,7 +129,9 @@ def _block_outputs(
         block: the rows of the chunk that the forecast is for.
     """
     outputs = {} if forecast.response_type == "categorical" else {"mean": forecast.mean()}
-    coding = written_classes(forecast.provenance)  # Those of a direction are compass sectors.
+    # The `provenance` is the forecast's metadata. `coding` has the names of any `classes` that it
+    # records, and in `values` the number that stands for each class in the output.
+    coding = written_classes(forecast.provenance)
     if coding.classes:
         probabilities = forecast.probabilities().to_numpy().T
         most_likely = coding.values[probabilities.argmax(axis=0)]

@@ -18,6 +18,8 @@ This module uses the following terms:
 - *Standardized coefficients* belong to the columns that `standardize` produces, which are
   orthonormal except that those of the location are multiplied by the residual scale.
 - A *point mass* is a value to which the family gives a positive probability, such as zero rain.
+- *Classes* are the categories of a binary, ordinal or categorical response, and a *direction* is a
+  response that is a compass direction in degrees.
 
 `starts_from_lengths` gives the start of each of several consecutive segments, so [2, 3, 1] gives
 [0, 2, 5]. `concatenate_ranges(starts, lengths)` joins the ranges of integers that have those starts
@@ -282,9 +284,12 @@ def standardize(
     for columns in location, *scale_and_shapes:
         _orthonormalize(x, basis, columns, means)
 
+    # "relative" marks a family that identifies only ratios of scales, as in ordinal regression.
     if family.scale_terms == "relative" and batch.sizes[LOG_SCALE]:
         x[:, location.stop] = basis[:, :, location.stop] = 0
 
+    # `initial_predictors` gives the constant at which each linear predictor starts, or None if the
+    # location is to start from least squares.
     if (constants := family.initial_predictors(batch.y, means.smoothed_mean)) is not None:
         centres = [
             means.project(
