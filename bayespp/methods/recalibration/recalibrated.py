@@ -5,15 +5,22 @@ module `shape` applies a fixed correction, and `recent_width` then widens or nar
 according to the recent errors. This module uses the following terms:
 
 - Each row of a *table* holds a forecast of a weather model and, if it is available, the matching
-  observation. The run of the weather model started at the row's `init_time`.
+  observation. The run of the weather model started at the row's `init_time`, and it forecasts the
+  *valid time*. `TIME_ROLES` names the columns of these two times and of the lead time between them.
+  The *response* is the observed column.
 - A row is *bounded* if the observed variable has a lower or an upper limit there, as rain does.
   Such a forecast is corrected through its probabilities, so that the limit stays in place.
-- A *scaled error* is below −1.645 or above 1.645 if the observation lies outside the forecast's
-  central 90 % interval.
+- The *shape* is the fixed correction, which is the same for all rows. It consists of a factor for
+  the width and a power for each tail. `TailPowers()` leaves both tails unchanged.
+- A *scaled error* is the error of a forecast relative to its width. It is below −1.645 or above
+  1.645 if the observation lies outside the forecast's central 90 % interval. `StandardizedErrors`
+  stores it as an interval from `low` to `high`, which are equal unless the observation lies on a
+  point mass, such as zero rain.
 - A *group* is the rows that share their values in the columns of a model's `by` option. Each group
   is fitted separately. `_key_columns.by` lists those columns for a model and the models inside it.
 - A *fit* is a fitted model, which is an instance of `Fit`.
 - A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
+  Its attribute `present` is a mask of the rows that have one.
 
 Most methods in this module are called by the parent classes `Model` and `Fit`. `fit_within` and
 `predict_within` are the forms of `fit` and `predict` with which one model calls another, passing on
@@ -119,8 +126,8 @@ class Recalibrated(Model, SupportsColdStart[Fit]):
         # `GroupWarning`, which reports that a whole group could not be forecast.
         replay_warnings(record for record in records if record.category is GroupWarning)
         y = numbers_or_missing(table, self.response_column)
-        # `find_bounded_rows` also recognizes rain whose forecasts declare no bound, as those of a
-        # raw ensemble do not.
+        # A forecast declares a bound if the support of its distribution has a finite end. That of
+        # a raw ensemble has none, but `find_bounded_rows` recognizes rain in that case too.
         is_declared = RowBounds.from_stacks(hindcast).is_bounded
         is_found = find_bounded_rows(table, self.base._key_columns.by, hindcast, y)
         is_always_bounded = bool((is_found & ~is_declared & hindcast.present).any())
@@ -190,7 +197,8 @@ class Recalibrated(Model, SupportsColdStart[Fit]):
     def _error_table(self, table: pd.DataFrame, errors: StandardizedErrors) -> pd.DataFrame:
         """Label each row's scaled error with its valid time, its case weight and its `cutoff_day`.
 
-        The cutoff is the valid time of the latest observation that the row's forecast may use.
+        The cutoff is the valid time of the latest observation that the row's forecast may use. It
+        allows for `_delay_seconds`, which is the time that an observation takes to arrive.
         """
         y = numbers_or_missing(table, self.response_column)
         by = self.base._key_columns.by

@@ -14,7 +14,9 @@ normal CDF. If y lies on a point mass, such as zero rain, that score is only kno
 `low` and `high`. In all other cases, `low` equals `high`.
 
 A `Stack` holds one forecast distribution for each row of a table, although a row may have none.
-All times are in days since 1970.
+All times are in days since 1970. The *valid time* of an error is the time of its observation, and
+the *cutoff* of a forecast is the latest valid time whose observation it may use. *Evidence* is
+measured as an effective number of independent observations.
 """
 
 import numpy as np
@@ -141,6 +143,7 @@ def _solve_for_factor(miss_rates: np.ndarray, evidence: np.ndarray) -> np.ndarra
     """
     prior_rates = 2 * ndtr(-INTERVAL_EDGE * np.exp(_LOG_FACTORS))
     excess = evidence[:, None] * (miss_rates - _MISS_RATE)
+    # `NARROWING_CAUTION` is how many times more evidence narrowing needs than widening.
     prior_evidence = _PRIOR_OBSERVATIONS * np.where(_LOG_FACTORS < 0, NARROWING_CAUTION, 1)
     excess += prior_evidence * (prior_rates - _MISS_RATE)
     # This finds the last factor with too many misses. The solution lies between it and the next.

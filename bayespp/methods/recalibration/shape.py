@@ -11,7 +11,10 @@ which a forecast resembles the standard normal distribution. That scale depends 
   forecast's central 90 % interval, divided by that of the standard normal distribution.
 
 A `Stack` holds one forecast distribution for each row of a table, although a row may have none. Its
-methods take and return arrays with one row per forecast, and give NaN for a row without one.
+methods take and return arrays with one row per forecast, and give NaN for a row without one. Its
+attribute `present` is a mask of the rows that have one, and `mass(x)` is the probability of exactly
+x. A *table* is a pandas DataFrame with one row per forecast, and a *level* is the probability of a
+quantile.
 """
 
 from collections.abc import Sequence
@@ -190,6 +193,7 @@ def _count_independent_observations(table: pd.DataFrame, weights: np.ndarray) ->
 
     Rows that forecast the same station and time share one observation, which has their mean weight.
     """
+    # The codes are integers that identify each row's observation and each row's day.
     count = pd.Series(weights).groupby(observation_codes(table)).mean().sum()
     days = len(np.unique(day_codes(table)))
     return float(effective_observations(np.asarray(count), np.asarray(days)))

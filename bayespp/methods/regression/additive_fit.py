@@ -209,6 +209,7 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
     @property
     def _shown_prior_parameters(self) -> tuple[np.ndarray, Mapping[str, np.ndarray]]:
         """The sd of each block, and each correlation by name, for random intercepts at x = 0."""
+        # Fitting centres x at its training mean. `uncentred_parameters` undoes that centring.
         return uncentred_parameters(self.design, self.smooth_sd, self.effect_correlations)
 
     def _spatial_range(self, block: SmoothBlock, basis: MaternBasis) -> float:
@@ -493,6 +494,7 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
             # simulation does too.
             draws = replace(draws, sd=np.broadcast_to(self.smooth_sd, draws.sd.shape))
         names = [*self.design.regressors, *self.model._extra_columns()]
+        # `_unneeded_in_calm` names the wind directions that may be missing where the speed is 0.
         is_complete = complete_rows(names, table, self.model._unneeded_in_calm)
         warn_missing_forecast(MISSING_REGRESSOR, int((~is_complete).sum()))
         positions, variables = simulate_rows(draws, table[is_complete], request.seed)
@@ -540,7 +542,11 @@ class AdditiveFit(Fit, HasCoefficientBands, HasJointDraws):
         return [*lines, *self._explain_coefficients(), self._describe_estimation()]
 
     def _explain_coefficients(self) -> list[str]:
-        """Return lines that say what the coefficients of classes, counts or directions mean."""
+        """Explain the coefficients if the response is a category, a count or a compass direction.
+
+        The result is lines of text. `_family` is the response's parametric distribution, and
+        `_response` records which type of response it is and the names of any categories.
+        """
         return explain_coefficients(self.design, self.model._family, self.model._response)
 
 

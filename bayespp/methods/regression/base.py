@@ -16,6 +16,22 @@ term, such as `spline(x)`, has coefficients that are shrunk toward 0. The code c
 `smooths`, and their sets of columns `blocks`. A term is *aliased*, as in R, if it is constant or
 collinear with earlier terms.
 
+The *type* of a response is "continuous", "count", "circular" (a compass direction in degrees), or
+one of "binary", "ordinal" and "categorical". The categories of the last three are called *classes*.
+The inherited options `response_type` and `response_classes` give the type and the classes, and are
+otherwise learned in training. `_response` holds both. The family describes a class by its position
+0, 1, 2 and so on, and `_conversion` converts between the numbers in the table and those positions.
+
+Regressors can be compass directions too, and `_directions` names those that are. Such a regressor
+enters the design matrix as its sine and cosine, which are called its *components*. In a *calm*,
+where the wind speed is 0, both components are 0 and the direction may be missing.
+
+A family's `scale_terms` says which terms its log scale can have. It is "any", or "none" if the
+family has no scale, or "relative" if the intercept cannot be estimated, as in ordinal regression.
+If `shares_location_terms` is true, each shape parameter has the same terms as the location, with
+its own coefficients, as the log odds of several unordered classes do. `location_predictors` lists
+the location and any such shape parameters. `is_custom` is true for a family that a user defined.
+
 Every model inherits the options `weights`, which names a column of case weights, and `by`, which
 names columns that divide the table into groups that are fitted separately.
 
@@ -159,7 +175,7 @@ class Regression(Model):
         self._check_formula_suits_type()
 
     def _check_formula_suits_type(self) -> None:
-        """Raise a `SpecError` if the formula has a part that a family of another type lacks."""
+        """Raise a `SpecError` if the formula or the bounds do not suit the type or the family."""
         formula, family = self._formula, self._family
         has_bounds = (self.lower or 0) > 0 or self.upper not in (None, math.inf)
         if self._family_type == "count" and has_bounds:
@@ -200,7 +216,7 @@ class Regression(Model):
 
     @property
     def _family_allows_response(self) -> bool:
-        """Whether a family that is not built for the response's type can still describe it."""
+        """Whether the family is user-defined, and has a support that suits the response's type."""
         family = self._family
         if self.response_type == "circular":
             return family.is_custom and family.support == (0, FULL_CIRCLE)
@@ -208,7 +224,7 @@ class Regression(Model):
 
     @property
     def _conversion(self) -> ResponseConversion:
-        """The relation between the response column and the variable that the family describes."""
+        """An object that converts between classes as the table holds them and their positions."""
         return ResponseConversion(self._response)
 
     def _check_formula(self) -> None:
@@ -257,7 +273,11 @@ class Regression(Model):
 
     @property
     def _expansion(self) -> FormulaExpansion:
-        """The way in which the family and any compass directions change the formula's terms."""
+        """The changes that the family and any compass directions make to the formula's terms.
+
+        They are whether the log scale has no free intercept, how many shape parameters get a copy
+        of the location's terms, and which regressors are replaced by their sine and cosine.
+        """
         family = self._family
         copies = len(family.location_predictors) - 1
         return FormulaExpansion(family.scale_terms != "any", copies, self._directions)
@@ -284,9 +304,11 @@ class Regression(Model):
     def _declare_requirements(self) -> Requirements:
         """Return the properties of this model that determine how it is fitted and validated.
 
-        Two differ from the inherited ones. `bounds` are the limits of the forecasts, in the units
-        of the response column. `interpolates_in_time` is true if a `walk` or `ar` term predicts a
-        time from the training observations both before and after it.
+        Three differ from the inherited ones. `bounds` are the limits of the forecasts, in the units
+        of the response column. `implied_response_type` is the type that follows from the choice of
+        a family or a transform, or None if it must be learned from the table.
+        `interpolates_in_time` is true if a `walk` or `ar` term predicts a time from the training
+        observations both before and after it.
         """
         bounds = self._family.support
         is_transformed = self._formula.response.transform.power != 1  # The power 1 is the identity.
@@ -638,7 +660,8 @@ class AdditiveRegression(Regression):
         """
         shapes = self._family.shape_names
         part_count = len(self._formula.predictors)  # `|` separates the linear predictors.
-        # The number of gaps between ordered classes is not known until the classes are.
+        # The shape parameters of an ordinal family are the distances between its cut points, so
+        # their number is not known until the classes are.
         are_shapes_known = self._family_type != "ordinal" or self.response_classes
         if part_count > 2 + len(shapes) and are_shapes_known:
             shape_parts = "".join(f" | terms of {name}" for name in shapes)
@@ -713,7 +736,7 @@ class AdditiveRegression(Regression):
         """
         weights = [self.weights] if self.weights else []
         names = [self.response_column, *usable.design.regressors, *self._extra_columns(), *weights]
-        if self._directions:
+        if self._directions:  # The wind speeds are needed to recognize calms.
             names += find_speed_columns(usable.table.columns, self._directions)
         columns = {name: get_column(usable.table, name).reset_index(drop=True) for name in names}
         order = np.argsort(context.given_order[usable.used])
@@ -766,6 +789,7 @@ def aliased_names(design: FormulaDesign, aliased: np.ndarray) -> tuple[str, ...]
     """
     layout = design.layout
     linear = [name for name, column in layout.column_by_name.items() if aliased[column]]
+    # `constrained_names` has the log scale's intercept if it is derived instead of estimated.
     linear = [name for name in linear if name not in design.constrained_names]
     smooth = [block.name for block in layout.blocks if aliased[block.columns].any()]
     return (*linear, *smooth)

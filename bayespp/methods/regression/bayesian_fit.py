@@ -247,6 +247,8 @@ class BayesianFit(AdditiveFit):
     @property
     def _posterior_draws(self) -> RegressionDraws:
         """The draws of all parameters, together with `design` and the distribution family."""
+        # `_conversion` converts the response to the numbers in the likelihood, such as a category
+        # to its index.
         parameters = self.draws, self.sd_draws, self.sites, self.correlation_draws
         return RegressionDraws(self.design, self.model._family, *parameters, self.model._conversion)
 
@@ -256,6 +258,7 @@ class BayesianFit(AdditiveFit):
 
         For `(1 + x | station)`, they refer to the intercepts at x = 0, and not at the mean of x.
         """
+        # The sampler centres x at its training mean. `uncentred_parameters` undoes that centring.
         sd, correlations = uncentred_parameters(self.design, self.sd_draws, self.correlation_draws)
         return sd.mean(axis=(0, 1)), {name: draws.mean() for name, draws in correlations.items()}
 
@@ -308,6 +311,7 @@ class BayesianFit(AdditiveFit):
         A row with a missing regressor gets no forecast, and causes a warning. `context` holds
         settings for models that contain other models, and is not used here.
         """
+        # `_unneeded_in_calm` names the wind directions that may be missing where the speed is 0.
         has_regressors = complete_rows(self.design.regressors, table, self.model._unneeded_in_calm)
         # These are draws of each row's linear predictors.
         draws = self._posterior_draws.thinned(self.model.forecast_draws).predictors(

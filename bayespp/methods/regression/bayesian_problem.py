@@ -22,6 +22,8 @@ It uses the following terms:
   random walks and autoregressions (`walk` and `ar`, with a `MarkovPrior`), and correlated random
   effects such as `(1 + x | station)`. A term's *dependence* is the correlation matrix of those
   effects, or the *timescale* over which the correlation of an autoregression decays.
+- Correlated effects such as `(1 + x | station)` are fitted with x centred at its training mean. The
+  *uncentred* effects are those for x itself, so that their intercept is the effect at x = 0.
 - *Standardized* coefficients belong to a rescaled design matrix, and do not depend on the units of
   the data. The *original* coefficients are those that users see and give priors to. The object
   `scaling` converts to them, with the matrix `scaling.basis` for the unpenalized coefficients and
@@ -166,8 +168,7 @@ class BayesianProblem(NamedTuple):
                 for block in mode.design.layout.blocks
                 if isinstance(block.basis, MaternBasis)
             },
-            # Correlated effects such as `(1 + x | station)` are fitted with x centred at its mean.
-            # These matrices convert them to the effects for an uncentred x.
+            # These matrices convert correlated random effects to the uncentred ones.
             uncentring={
                 name: uncentring_matrix(mode.design, name) for name in mode.design.correlated_blocks
             },
@@ -358,6 +359,8 @@ class BayesianProblem(NamedTuple):
             elif values is not None:
                 correlations[term.prior.name] = values
         design, family, sd = self.mode.design, self.structure.family, remaining.pop(SD_SITE)
+        # `_conversion` converts the response to the numbers in the likelihood, such as a category
+        # to its index.
         return RegressionDraws(
             design, family, theta, sd, remaining, correlations, self.model._conversion
         )

@@ -84,6 +84,8 @@ def regression_structure(
     correlations, timescales = mode.dependence
     dependence_names = [f"cor({name})" for name in correlations]
     dependence_names += [f"timescale({name})" for name in timescales]
+    # `constrained_names` has the log scale's intercept if it is derived instead of estimated, as in
+    # ordinal regression. It then cannot have a prior.
     columns = {name: columns[name] for name in columns if name not in mode.design.constrained_names}
     names = [*columns, *sd_names, *range_names, *dependence_names]
     priors = match_priors(model.priors or {}, names)
@@ -133,8 +135,8 @@ def _dependent_term(
 def monotone_splines(mode: PenalizedMode) -> MonotoneSplines | None:
     """Return the arrays that make `increasing` and `decreasing` splines monotone, or None if none.
 
-    A spline is monotone if the differences between its neighbouring B-spline coefficients, with the
-    sign of its direction, are not negative. The first array maps the standardized coefficients to
+    A spline is monotone if the differences between its neighbouring B-spline coefficients, negated
+    for `decreasing`, are not negative. The first array maps the standardized coefficients to
     these differences. Row i of the second is the change in the standardized coefficients that
     raises difference i by 1 and leaves the others unchanged. Both have the shape
     (differences, columns).
@@ -159,6 +161,8 @@ def monotone_splines(mode: PenalizedMode) -> MonotoneSplines | None:
 def _block_prior(block: SmoothBlock, family: Family, priors: Mapping[str, UserPrior]) -> BlockPrior:
     """Describe the prior of a block, given the user's priors by the names of their parameters."""
     # With the kind "normal", the coefficients have a normal prior with the block's sd.
+    # `location_predictors` lists the location and any shape parameters that have the same terms,
+    # such as the log odds of further categories of the response.
     prior = BlockPrior(
         name=block.name,
         kind="normal",
@@ -195,12 +199,14 @@ def default_priors(family: Family, mode: PenalizedMode) -> tuple[np.ndarray, np.
     For a continuous response, the priors of the location and the log scale are centred on the
     estimates, and the others on the optimizer's starting values, `problem.centre`.
 
-    On a link scale, such as that of log odds, the estimates are too extreme if events are rare. All
-    priors are then centred on the starting values, which describe the response without regressors.
-    A good weather forecast can have a far larger effect than a prior sd s allows, so s is widened
-    to √(s² + d²). Here d = e s² / (s² + v) is the posterior mean of the distance from the centre,
-    given its estimate e with the variance v. The prior thus shrinks an effect that the data hardly
-    determine, but not one that is clearly large, much as a heavy-tailed prior would.
+    If the response is a category, a count or a compass direction, the location is on a *link
+    scale*, such as that of log odds, and not in the units of the response. The estimates are then
+    too extreme if events are rare, so all priors are centred on the starting values, which describe
+    the response without regressors. A good weather forecast can have a far larger effect than a
+    prior sd s allows, so s is widened to √(s² + d²). Here d = e s² / (s² + v) is the posterior mean
+    of the distance from the centre, given its estimate e with the variance v. The prior thus
+    shrinks an effect that the data hardly determine, but not one that is clearly large, much as a
+    heavy-tailed prior would.
     """
     problem, estimate = mode.problem, mode.fit.solution.theta
     sds = _base_prior_sds(family, problem)
@@ -222,7 +228,9 @@ def _base_prior_sds(family: Family, problem: StandardizedProblem) -> np.ndarray:
     Error columns have the sd 1.
     """
     predictor = problem.predictor
-    # These hold one sd each for the location, the log scale and the shape parameters.
+    # `link_prior_sd` is the family's own prior sd for a location on a link scale, or else None.
+    # `first` and `later` hold one sd each for the location, the log scale and the shape parameters.
+    # `for_family` gives the shape parameters the location's sd if they have the same terms.
     location_sd = family.link_prior_sd or _LOCATION_PRIOR_SD
     first = PredictorConstants(location_sd, _LOG_SCALE_PRIOR_SD, family.shape_prior_sd)
     first = first.for_family(family)

@@ -10,6 +10,13 @@ columns that represent it, called its *basis*. Each iteration adds a small multi
 learner to either the location or the log scale. The sum of these additions for one predictor and
 one parameter is an *effect*.
 
+The response need not be continuous. It may be a count, a *direction* (a compass direction in
+degrees), or one of several categories, which are called *classes*. For all of these, the family's
+`has_link_scale` is true, because the location is not in the units of the response, but is for
+example a log odds. Unordered classes and directions have further linear predictors with the same
+terms as the location (`shares_location_terms`), which are boosted too. They are the log odds of the
+other classes, or the coefficients of the sines and cosines in a direction's log density.
+
 This module prepares the bases and the resampling, and holds the result. The algorithm itself is in
 `bayespp.inference.boosting`. In code, `z` holds the values of predictors, with a categorical
 predictor as the index of its *level* (its category) and a missing value as NaN. `theta` holds the
@@ -199,7 +206,7 @@ class Boosting(Regression):
     """
 
     kind = "boosting"  # The name of this type of model in saved files.
-    _response_types = RESPONSE_TYPES
+    _response_types = RESPONSE_TYPES  # This model supports every type of response.
 
     formula: str
     _: KW_ONLY
@@ -287,7 +294,8 @@ class Boosting(Regression):
         # `complete` holds the remaining rows as a `table`, with their `design` and case `weights`,
         # and the number of rows that were `left_out`.
         complete = self._usable_rows(table)
-        # This drops constant columns, and records the levels of the categorical ones.
+        # This drops constant columns, and records the levels of the categorical ones. It replaces
+        # each predictor that is a compass direction (`_directions`) by its sine and cosine.
         predictors, z = Predictors.learn(
             complete.table, self._predictor_names(table), self._directions
         )
@@ -439,9 +447,10 @@ class BoostingFit(Fit, HasCoefficients):
         return boosted_predictors(self.model._family)
 
     def _boosted_effects(self, table: pd.DataFrame) -> np.ndarray:
-        """Return what the predictors add to each boosted linear predictor, as (boosted, rows).
+        """Return what the predictors add to each boosted linear predictor.
 
-        A level that was not seen in training adds nothing, and causes a warning.
+        The result has the shape (boosted linear predictors, rows). A level that was not seen in
+        training adds nothing, and causes a warning.
         """
         z = checked_predictor_matrix(self.predictors, table)
         columns = [basis.columns(values) for basis, values in zip(self.bases, z.T, strict=True)]

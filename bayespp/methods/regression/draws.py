@@ -19,6 +19,10 @@ of categorical variables that were found in the training data. Its attribute `la
 columns of the matrix belong to each linear term and each block. A block's `basis` is the object
 that computes the block's columns.
 
+The *response* is the observed column that is forecast. The formula may transform it, as in
+`sqrt(rain) ~ ens_mean`, and the family then describes the transformed values. In code, `eta` holds
+the linear predictors.
+
 An *unseen effect* is one that the training data cannot determine, such as the random effect of a
 new station, or the change of a random walk after the last training time. It is normal, and its sd
 in a row is its block's sd times a multiplier, the row's *loading*.
@@ -174,7 +178,9 @@ class RegressionDraws:
             keyed by the term's name, of shape (chains, draws, k, k) for a term with k blocks. In
             it, as in `theta` and `sd`, a station's intercept is its effect at the training mean of
             x.
-        conversion: the type of the response, and how it relates to the family's variable.
+        conversion: an object that converts the response from the numbers in the table to those in
+            the likelihood. A category becomes its index 0, 1, 2 and so on, and a compass direction
+            becomes radians if the likelihood needs them. Other responses are unchanged.
     """
 
     design: FormulaDesign
@@ -191,7 +197,7 @@ class RegressionDraws:
         return self.theta.shape[:2]
 
     def observations(self, table: pd.DataFrame) -> np.ndarray:
-        """Return the response of a table's rows as the likelihood describes it."""
+        """Return each row's response, after the formula's transform and `conversion`."""
         return self.conversion.to_likelihood(self.design.formula.response.values(table))
 
     def distributions(self, eta: np.ndarray) -> Distribution:
@@ -347,8 +353,10 @@ class RegressionDraws:
         variables = {
             name: self.theta[..., column] for name, column in layout.column_by_name.items()
         }
+        # These are functions of the intercepts, such as constant shape parameters and cut points.
         variables |= derived_parameters(self.design, self.family, self.theta)
         variables |= self.sites
+        # Fitting centres x at its training mean. `uncentred_parameters` undoes that centring.
         sd, correlations = uncentred_parameters(self.design, self.sd, self.correlations)
         for index, block in enumerate(layout.blocks):
             variables[f"sd({block.name})"] = sd[..., index]

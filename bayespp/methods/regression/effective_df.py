@@ -62,8 +62,9 @@ def posterior_effective_df(
     for predictor in predictors:
         step = _DIFFERENCE_STEP * (mode.problem.residual_scale if predictor == LOCATION else 1.0)
         curvatures[predictor, predictor] = _row_information(check, [predictor], step)
-    # The mixed derivatives are neglected, except between linear predictors that share their terms,
-    # such as the log odds of several classes, whose estimates are strongly correlated.
+    # The mixed derivatives are neglected, except among `location_predictors`, whose estimates are
+    # strongly correlated. These are the location and any shape parameters that have the same terms,
+    # such as the log odds of the categories of a categorical response.
     for j, k in combinations(predictors.intersection(check.draws.family.location_predictors), 2):
         together = _row_information(check, [j, k], _DIFFERENCE_STEP)
         curvatures[j, k] = curvatures[k, j] = (together - curvatures[j, j] - curvatures[k, k]) / 2
@@ -89,7 +90,7 @@ def posterior_effective_df(
 
 
 def _row_information(check: PredictiveCheck, predictors: list[int], step: float) -> np.ndarray:
-    """Return minus the second derivative of each row's log-likelihood in a common shift.
+    """Return minus the second derivative of each row's log-likelihood as intercepts are shifted.
 
     The intercepts of the given linear predictors, which a penalized term requires, are all shifted
     by `step` to compute second differences. Negative values and those that are not finite become 0.

@@ -7,6 +7,14 @@ probability score. This module also uses these terms:
 
 - A *table* is a pandas DataFrame with one row per forecast, such as for one station and time. The
   *response* is its observed column, and the *regressors* are the columns that the formula reads.
+- Besides being continuous, the response may be a count, a *direction* (a compass direction in
+  degrees, whose type is called "circular"), or one of several categories, which are called
+  *classes*. `_family_type` is the type of response that the family describes. For all but a
+  continuous one, `has_link_scale` is true, because the location is not in the units of the
+  response, but is for example a log odds or a log mean.
+- `_thresholds` holds those of the options `crps_above` and `crps_below` that are set. They make the
+  CRPS emphasize the values beyond them, and `_tails` is the resulting weight function. An
+  *exceedance* is an observation beyond such a threshold.
 - A *model* holds the formula and the options, and a *fit* is the result of training a model.
 - A *group* is the rows that share their values in the columns of the model's option `by`, such as
   one station. Each group is fitted separately.
@@ -162,7 +170,7 @@ class EMOS(PriorPredictiveRegression, TailWeightedRegression, Batched, DefaultSk
     """
 
     kind = "emos"  # The name of this type of model in saved files.
-    _response_types = RESPONSE_TYPES
+    _response_types = RESPONSE_TYPES  # This model supports every type of response.
 
     formula: str
     _: KW_ONLY
@@ -582,6 +590,8 @@ class EMOSFit(AdditiveFit):
             if (basis := cast(MarkovBasis, blocks[first].basis)).timescale is not None
         }
         parameters = theta, sd, timescales, correlations
+        # `_conversion` converts the response to the numbers in the likelihood, such as a class to
+        # its index.
         return RegressionDraws(self.design, self.model._family, *parameters, self.model._conversion)
 
     def _times_covariance(self, vector: np.ndarray) -> np.ndarray:
@@ -706,7 +716,8 @@ class EMOSFit(AdditiveFit):
         noise_variance = np.exp(2 * eta[LOG_SCALE])
         if is_count:
             variances = np.minimum(variances, _MAX_COUNT_VARIANCE)
-            # On the scale of the log mean, a count has the variance 1 / mean + scale².
+            # On the scale of the log mean, a count has the variance 1 / mean + scale². The Poisson
+            # family has no scale, which it indicates by `scale_terms == "none"`.
             noise_variance = np.exp(-eta[LOCATION]) + noise_variance * (
                 family.scale_terms != "none"
             )

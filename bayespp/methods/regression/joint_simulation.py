@@ -5,6 +5,13 @@ forecast. Its distribution comes from a *family*, whose location, log scale and 
 are the *linear predictors* `eta`. A formula such as `sqrt(rain) ~ ens_mean` transforms the
 response, and the family then describes the transformed values.
 
+The response's *coding* records its type and any *classes*, which are the categories of a "binary",
+"ordinal" or "categorical" response. A class has a *label* (its name), a *value* (the number that
+stands for it in the table) and a *position* 0, 1, 2 and so on. The family describes the position,
+and `conversion.from_likelihood` converts that to the value. A "circular" response is a *direction*,
+which means a compass direction in degrees. Its distribution is tabulated as the probabilities of
+360 one-degree *sectors*, unless a user defined the family (`is_custom`).
+
 `RegressionDraws` holds the draws of a formula's parameters, such as its coefficients. Its subclass
 `ProgramDraws` belongs to a `Program`, which is a regression that a user extends with a NumPyro
 function. That function either changes the location and the log scale or returns a distribution of
@@ -64,9 +71,11 @@ def simulate_rows(
             return draws.conversion.from_likelihood(draws.distributions(eta).quantile(uniform))
 
         variables = {response: simulate_response, **_expectations(draws, eta, expected)}
-        if not family.shares_location_terms:  # Otherwise it is only one of several locations.
+        # With `shares_location_terms`, several linear predictors play the role of the location, as
+        # the log odds of unordered classes do, so none is reported.
+        if not family.shares_location_terms:
             variables[location] = lambda: eta[LOCATION]
-        if family.scale_terms != "none":
+        if family.scale_terms != "none":  # The value "none" means that the family has no scale.
             variables[scale] = lambda: np.exp(eta[LOG_SCALE])
         return np.arange(len(table)), variables
 
@@ -99,9 +108,9 @@ def simulate_rows(
 def _expectations(draws: RegressionDraws, eta: np.ndarray, name: str) -> LazyVariables:
     """Return functions that compute the expected values that suit the type of the response.
 
-    A number has its mean, which is called `name`. Mean directions cannot be averaged or compared as
-    numbers, so a direction has the means of its sine and cosine instead. `eta` has the shape
-    (predictors, draws, rows).
+    For a continuous response or a count, this is the mean, which is called `name`. Mean directions
+    cannot be averaged or compared as numbers, so a direction has the means of its sine and cosine
+    instead. `eta` has the shape (predictors, draws, rows).
     """
     coding = draws.conversion.coding
     if coding.has_classes:

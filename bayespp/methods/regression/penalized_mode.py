@@ -281,7 +281,9 @@ def _check_hessian_size(design: FormulaDesign, likelihood: UnpenalizedObjective)
 
 def _separate_errors_from_walk(usable: UsableRows, mode: PenalizedMode) -> PenalizedMode:
     """Add an `ar` term if a random walk in the intercept is following the shared errors."""
-    walks = mode.design.walks_without_ar  # These are indices of blocks.
+    # These are the indices of the blocks of the location's `walk`, unless it already has an `ar`.
+    # There are several if the response's categories each have a log odds with the same terms.
+    walks = mode.design.walks_without_ar
     if all(_variance_ratio(mode, index) > _MAX_VARIANCE_RATIO for index in walks):
         return mode
     design = mode.design.with_added_ar(mode.design.layout.blocks[walks[0]])
@@ -364,7 +366,9 @@ def _allow_for_shared_errors(
     design_effects = estimate_design_effects(
         family, problem, without_errors.first, days, mode.fit.parameters.sd
     )
-    offset = 0.0  # A location on a link scale, such as a log odds, has no residual variance.
+    # For a category, a count or a compass direction, `has_link_scale` is true. The location, such
+    # as a log odds, is then not in the units of the response, and has no residual variance.
+    offset = 0.0
     if not family.has_link_scale:
         offset = _scale_offset(without_errors, mode.fit.solution.derivatives)
     problem = add_error_columns(problem, design_effects)

@@ -16,8 +16,13 @@ Each draw of the parameters gives every training row a distribution. This module
 distributions to simulate the response, to compute the pointwise log-likelihood, and to compute the
 leave-one-out probability integral transform (LOO-PIT). All of these refer to the response column
 itself, even if the formula transforms it, so that models with different transforms can be compared.
-Classes and directions are evaluated as the likelihood describes them, for example by the position
-of a class, and `draws.conversion` converts them from and to the numbers in the table.
+
+The *type* of the response need not be continuous. The categories of a binary, ordinal or
+categorical response are called *classes*, and the likelihood takes a class as its *position* 0, 1,
+2 and so on. A "circular" response is a *direction*, which means a compass direction in degrees. The
+distribution from a user's function may take it in radians instead. `draws.conversion` converts
+between the numbers in the table and those in the likelihood. Unless a user defined the family
+(`is_custom`), a direction's distribution is tabulated in 360 one-degree *sectors*.
 
 The messages name `draws`, the model's option for the number of posterior draws, and
 `fit.posterior`, the ArviZ object of a fitted model.
@@ -135,7 +140,8 @@ class _FunctionDistributions(NamedTuple):
         transform: the formula's transform of the response.
         has_exact_cdf: a function that returns whether they have a method `cdf` that agrees with
             their density.
-        conversion: the relation between the response and the variable that they describe.
+        conversion: an object that converts the response to the numbers that they take, such as
+            radians.
     """
 
     components: "ResponseComponents"
@@ -470,6 +476,8 @@ def _groups_to_arviz(
         result["observed_data"][_escape_name(model.response_column)].attrs["units"] = model.units
     for group in {"observed_data", "prior_predictive", "posterior_predictive"} & {*escaped_groups}:
         variable = result[group][_escape_name(model.response_column)]
+        # `_response` holds the response's type and classes. `class_attributes` records the number
+        # that stands for each class, and `response_provenance` the type and the classes' names.
         variable.attrs.update(class_attributes(model._response))
         if model._response.type != "continuous":  # `plots.predictive_check` needs the type.
             variable.attrs.update(
