@@ -550,7 +550,7 @@ NOTICE_CODES = {
         "Check the name against the column `model`.",
     ),
     "unmatched_observations": Explanation(
-        "Observations given to `update` match no forecast yet, or lack a station or time.",
+        "Observations given to `update` or `predict` match no forecast, or lack a station or time.",
         "If they should match, check their stations and time zone.",
     ),
     "unmatched_withdrawal": Explanation(

@@ -387,7 +387,8 @@ def encode_response(
 def warn_about_absent_roles(table: pd.DataFrame, schema: Schema) -> None:
     """Warn about each entry of the user's `roles` that names no column of a prepared table."""
     for role, names in key_columns_of(schema).roles.items():
-        if role not in table:
+        # The column `member` is gone if the members were turned from rows into columns.
+        if role not in table and not (role == "member" and find_column(table.columns, names[0])):
             warn(
                 f"No column is called {format_list(names)}, so the table has no `{role}`. "
                 f"{suggest_name(names[0], table.columns)}",

@@ -98,12 +98,39 @@ def share_observations(
         is_unobserved = np.isnan(numbers_or_missing(table, layout.response))
         table = layout.join(table, layout.latest(available), overwrite=False, rows=is_unobserved)
         table = layout.join(table, from_sources)
+        _warn_about_unused(from_sources, table, held, layout)
 
     has_changed = np.zeros(len(before), dtype=bool)
     for name in layout.value_columns:
         old, new = numbers_or_missing(before, name), numbers_or_missing(after, name)
         has_changed |= (old != new) & ~np.isnan(new)
     return table, _rows_to_append(model, after[has_changed], table, held)
+
+
+def _warn_about_unused(
+    observations: pd.DataFrame, table: pd.DataFrame, held: HeldData, layout: ObservationLayout
+) -> None:
+    """Warn about separate observations that could inform the forecasts, but match no forecast row.
+
+    Those are the observations between the last one of the history and the table's latest run.
+    """
+    history = held.history
+    if not len(observations) or "init_time" not in table or not layout.identifies(table):
+        return
+    last_observed = history["valid_time"][
+        ~np.isnan(numbers_or_missing(history, layout.response))
+    ].max()
+    times = observations["valid_time"]
+    recent = observations[~(times <= last_observed) & (times <= table["init_time"].max())]
+    is_unused = ~(layout.is_matched(history, recent) | layout.is_matched(table, recent))
+    warn(  # No warning is issued if the count of rows is 0.
+        "These observations are not used, because no forecast in the model or in the table has "
+        "their station and valid time. Check their stations and their time zone, and add any "
+        "missing runs to the table or with `update`.",
+        rows=int(is_unused.sum()),
+        code="unmatched_observations",
+        columns=[layout.response],
+    )
 
 
 def _has_common_observations(held: HeldData, table: pd.DataFrame) -> bool:

@@ -121,7 +121,8 @@ def _tabulate_mixture(components: Sequence[Distribution], weights: np.ndarray) -
     quantiles = np.empty((len(components[0]), len(FINE_LEVELS)))
     for start in range(0, len(quantiles), _CHUNK_ROWS):
         rows = np.arange(start, min(start + _CHUNK_ROWS, len(quantiles)))
-        values = np.hstack([component.take(rows).quantile(levels) for component in components])
+        parts = [component.take(rows).quantile(levels) for component in components]
+        values = np.hstack(parts)
         order = np.argsort(values, axis=1, kind="stable")
         values, masses = take_per_row(values, order), probabilities[order]
         cumulative = masses.cumsum(axis=1) - masses / 2
@@ -130,6 +131,11 @@ def _tabulate_mixture(components: Sequence[Distribution], weights: np.ndarray) -
         low, high = take_per_row(cumulative, right - 1), take_per_row(cumulative, right)
         below, above = take_per_row(values, right - 1), take_per_row(values, right)
         quantiles[rows] = below + ((levels - low) / (high - low)).clip(0, 1) * (above - below)
+        # The distance between the two outermost quantiles sets the length of each tail. It would be
+        # 0 if both fell on the largest value of a sample, although other components go beyond that.
+        steps = np.tensordot(weights, [np.diff(part)[:, [0, -1]] for part in parts], axes=1)
+        quantiles[rows, 0] = np.minimum(quantiles[rows, 0], quantiles[rows, 1] - steps[:, 0])
+        quantiles[rows, -1] = np.maximum(quantiles[rows, -1], quantiles[rows, -2] + steps[:, 1])
     return QuantileDistribution.from_unsorted(FINE_LEVELS, quantiles, enclosing_support(components))
 
 

@@ -296,7 +296,7 @@ def run_and_valid_seconds(table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
     Raise an error if a time is missing, the three time columns disagree, or a lead is negative.
     """
-    require_roles(table, TIME_ROLES, "A model that learns over time")
+    require_roles(table, TIME_ROLES, "A model that learns over time, as `Auto` usually does,")
     run, valid = to_seconds(table["init_time"]), to_seconds(table["valid_time"])
     is_missing = np.isnan(run + valid)
     if is_missing.any():

@@ -241,7 +241,7 @@ def test_a_regression_keeps_a_predictor_that_is_rarely_missing():
 def test_with_few_wet_days_a_mixture_with_climatology_limits_extrapolation():
     data = bpp.simulate.rain(days=40)
     fit = low_effort_auto("rain").fit(data.assign(rain=(data.rain - 3).clip(lower=0)))
-    assert fit.spec["how"] == "fast_mixture"
+    assert fit.spec["how"] == "mixture"
     assert fit.leaderboard.weight["climatology"] > 0.25
     with pytest.warns(bpp.DataWarning, match="far beyond its training range"):
         assert fit.predict(data[:1].assign(ens_mean=60.0)).cdf(10.0)[0] > 0.25

@@ -74,3 +74,4 @@ def test_the_fast_mixture_is_close_to_the_exact_one(family):
     for threshold in 0, 0.5, 2, 6:
         np.testing.assert_allclose(fast.cdf(threshold), exact.cdf(threshold), atol=0.01)
     np.testing.assert_allclose(fast.crps(data.rain[:30]), exact.crps(data.rain[:30]), atol=0.01)
+    assert (fast.exceedance(data.rain.max() + 0.5) > 0).all()  # The sample's maximum is no bound.

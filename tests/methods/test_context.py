@@ -251,3 +251,22 @@ def test_a_code_for_missing_values_does_not_spoil_other_rows(hourly):
     is_faulty = test.index == test.index[100]
     coded = context_of(fit, test.assign(fc=test.fc.mask(is_faulty, -9999)))
     pd.testing.assert_frame_equal(coded, context_of(fit, test.assign(fc=test.fc.mask(is_faulty))))
+
+
+def test_separate_observations_that_match_no_forecast_are_reported(hourly):
+    fit, _, test = hourly
+    observed = test[["station", "valid_time", "obs"]]
+    rows = test.drop(columns="obs")
+    np.testing.assert_allclose(
+        fit.predict(rows, observations=observed).mean(), fit.predict(test).mean()
+    )
+    with pytest.warns(bpp.DataWarning, match="These observations are not used"):
+        fit.predict(rows, observations=observed.assign(station=observed.station.str.lower()))
+
+
+def test_the_members_may_be_rows_under_another_name():
+    data = runs(stations=1)
+    members = pd.concat([data.assign(number=i, fc=data.fc + i / 10) for i in range(3)])
+    base = bpp.EMOS("obs ~ ens_mean + context_after_1")
+    model = bpp.WithContext(base, "ens_mean", members="fc", roles={"member": "number"})
+    assert model.fit(members).rows == len(data)

@@ -283,7 +283,7 @@ def list_candidates(
     explanations = []
     if anchored:
         explanations.append(
-            f"The record is short, and `{profile.forecast}` seems to be on the scale of "
+            f"The record is short, and `{profile.forecast}` seems to rise one for one with "
             f"`{profile.response}`. The weights therefore favour the candidates that only give it "
             "a spread or shift it, unless the others score clearly better."
         )

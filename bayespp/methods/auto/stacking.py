@@ -92,10 +92,10 @@ def combination_method(profile: TableProfile) -> Literal["quantile", "mixture", 
     component of a mixture. A mixture is also wider where the candidates disagree, which allows for
     the uncertainty of their estimates.
     """
-    if profile.response_profile.coding.type != "continuous":
+    if profile.response_profile.coding.type != "continuous" or profile.is_small_sample:
         return "mixture"
-    is_uncertain = profile.is_small_sample or profile.risks_extrapolation
-    return "fast_mixture" if is_uncertain else "quantile"
+    # With all the candidates of a larger sample, the exact mixture would be slow to evaluate.
+    return "fast_mixture" if profile.risks_extrapolation else "quantile"
 
 
 def stacking_weights(results: ValidationResults) -> StackingWeights:

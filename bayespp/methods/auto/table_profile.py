@@ -180,10 +180,13 @@ class TableProfile(NamedTuple):
         return ForecastFormat(response.coding, response.lower, response.upper, has_tails)
 
     @property
-    def allows_context(self) -> bool:
-        """Whether the raw forecast is an ordinary number, and the record can support many terms."""
-        is_number = self.has_numeric_forecast and self.forecast not in self.directions
-        return is_number and not (self.is_short_record or self.is_small_sample)
+    def obstacle_to_context(self) -> str:
+        """A clause that says why predictors from other rows cannot be tried, or "" if they can."""
+        if not self.has_numeric_forecast or self.forecast in self.directions:
+            return "it needs a raw forecast that is a number other than a direction"
+        if self.is_short_record or self.is_small_sample:
+            return "there are too few observations"
+        return "" if "init_time" in self.table else "the table has no `init_time`"
 
     @property
     def context_columns(self) -> list[str]:

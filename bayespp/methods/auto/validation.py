@@ -281,7 +281,7 @@ def validate_candidates(
         family_decision = f"The regressions use the family of distributions {families[0]}."
 
     # `allows_context` requires enough observations, and a numeric forecast that is no direction.
-    if may_use_context and profile.allows_context:
+    if may_use_context and not profile.obstacle_to_context:
         # `inherit_fields` passes on Auto's options, such as the delay of the observations.
         model = WithContext(basic_emos_candidates[best].model, str(profile.forecast))
         # The new profile has the context that proved useful among its columns and predictors.
@@ -289,6 +289,9 @@ def validate_candidates(
             inherit_fields(auto, model), profile, families[best], score_regressions
         )
         plan = plan._replace(table=profile.table.take(plan.source_rows))
+    elif may_use_context:
+        skipped = f"Context from other rows was not tried, because {profile.obstacle_to_context}."
+        profile = profile._replace(decisions=[*profile.decisions, skipped])
 
     # `skip_decisions` are sentences that tell the user why some models are not tried.
     others, skip_decisions = list_candidates(auto, profile, families[best], effort)

@@ -10,12 +10,13 @@ A model's `_response` gives the type of the response, such as continuous or bina
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from bayespp.engine.base import disabled_checks
+from bayespp.engine.base import ModelBase
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.weights import omit_zero_weights
@@ -183,6 +184,11 @@ class BoostedTreesFit(Fit):
     def _is_complete(self, table: pd.DataFrame, has_forecast: np.ndarray) -> np.ndarray:
         """Return a mask of the rows that have both an observation and a raw forecast."""
         return has_forecast & ~np.isnan(numbers_or_missing(table, self.model.response))
+
+    def _fitted_models(self) -> list[ModelBase[Fit]]:
+        """Return the model with only the predictors that it kept, so that no other is asked for."""
+        columns = tuple(dict.fromkeys(self.encoder.source_columns))
+        return [replace(self.model, predictors=columns) if columns else self.model]
 
     def details(self) -> list[str]:
         """Return the line of the fitted model's summary that lists its predictors."""
