@@ -15,8 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayespp.engine.base import disabled_checks
-from bayespp.engine.base import ModelBase
+from bayespp.engine.base import ModelBase, disabled_checks
 from bayespp.engine.context import Context
 from bayespp.engine.fit import Fit
 from bayespp.engine.weights import omit_zero_weights
