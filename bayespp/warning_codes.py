@@ -26,7 +26,8 @@ Names in backticks are classes, functions, arguments and columns of bayespp. `Au
 automatically. `Blend` combines the runs of several weather models that are available at an "issue
 time", when its own forecast is made. `SlidingWindow` refits a regression on a "window" of recent
 days. `EMOS` (ensemble model output statistics) is a distributional regression, and `WithContext`
-adds predictors from related rows to another model. `Program` is a regression that a user's NumPyro
+adds predictors from other leads, runs and stations to another model.
+ `Program` is a regression that a user's NumPyro
 function extends, and a "site" is NumPyro's name for a sampled or recorded quantity. The argument
 `roles` maps the standard columns to the user's names for them, `members` names the columns of an
 ensemble, and `at` gives the places at which a grid is read. The method `update` gives new rows to a
@@ -70,7 +71,8 @@ CHECK_CODES = {
     ),
     "calm_as_north": Explanation(
         "An observed direction is exactly 0 so often that this probably stands for a calm.",
-        "Set those directions to missing, or add the observed speed under a matching name.",
+        "Set those directions to missing, or add the observed speed under the same name with "
+        "`speed` in place of `direction`.",
     ),
     "conflicting_observations": Explanation(
         "One station and valid time have different observations.",
@@ -507,12 +509,14 @@ NOTICE_CODES = {
         "Check the coordinates in `at`.",
     ),
     "stations_identified_by_position": Explanation(
-        "A Dataset has no station identifier, so positions were used, which may differ between "
+        "A Dataset has no station identifier, so the stations were numbered in their order, which "
+        "may differ between "
         "files.",
         "Name an identifier in `roles`.",
     ),
     "superseded_met_office_rows": Explanation(
-        "Rows of a Met Office table were dropped because a later row has the same keys.",
+        "Rows of a Met Office table were dropped because a later row has the same station, "
+        "weather model and times.",
         "To keep the earlier rows, remove the later ones.",
     ),
     "superseded_reforecast": Explanation(
@@ -532,7 +536,8 @@ NOTICE_CODES = {
         "Supply it, or train on data with such gaps.",
     ),
     "unidentified_series": Explanation(
-        "`Adaptive` or `WithContext` cannot match rows with related ones, because a time is "
+        "`Adaptive` or `WithContext` cannot match rows with others of their station or run, "
+        "because a time is "
         "missing, or only one table names the station, weather model or member.",
         "Give both tables that column, and fill its gaps.",
     ),
@@ -588,7 +593,7 @@ NOTICE_CODES = {
         "Correct or remove it.",
     ),
     "unverified_weather_model": Explanation(
-        "A `Blend` has no verified forecast of a weather model, so it borrowed the errors of the "
+        "A `Blend` has no verified forecast of a weather model, so it used the past errors of the "
         "others.",
         "Unless the weather model is new, check that its past rows have observations.",
     ),

@@ -105,9 +105,9 @@ def report(
             ensemble's members. They are looked up in the `data` of `compare`, or in the table that
             is given as `groups` to `verify.score`. By default, the raw forecast is a `RawEnsemble`
             or a `Blend(raw=True)` among the methods, or else the columns that the models' options
-            `members` or `forecast` name, or else their regressor that is closest to the
-            observations. A column is chosen only if it is correlated with the observations and has
-            values of a similar size. The report names the chosen column.
+            `members` or `forecast` name, or else their regressor that follows the
+            observations best. A column is chosen only if it is correlated with the observations and
+            has values of a similar size. The report names the chosen column.
 
     Example:
         >>> import bayespp as bpp, tempfile
@@ -129,7 +129,7 @@ def report(
             "What the models learned": list(_model_items(comparison)),
         }
     # These sentences say how the rows were split for testing, and which were scored.
-    description = [comparison.design, comparison.rows_text, describe_coverage(comparison.keys)]
+    description = [comparison.design, comparison.rows_text, describe_extent(comparison.keys)]
     write_page(
         path,
         title=title,
@@ -141,7 +141,7 @@ def report(
     )
 
 
-def describe_coverage(keys: pd.DataFrame) -> str:
+def describe_extent(keys: pd.DataFrame) -> str:
     """Return a sentence that names the stations and the period of some rows, if `keys` has them."""
     phrases = []
     if "valid_time" in keys and keys["valid_time"].notna().any():
@@ -285,8 +285,8 @@ def breakdown_items(
             skill_map(comparison),
         )
         yield figure_item(
-            "The observations and the central forecasts at the last time that was scored. The maps "
-            "share their colour scale, so a good forecast looks like the observations.",
+            "The observations and the mean forecasts, or most likely classes, at the last time "
+            "that was scored. The maps share their colour scale, so a good forecast looks like the observations.",
             grid_figure,
         )
     elif raw_reference and raw_reference.comparison.reference == comparison.reference:

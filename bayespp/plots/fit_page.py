@@ -49,7 +49,7 @@ from bayespp.plots.auto_sections import auto_content
 from bayespp.plots.chains import MAX_ARRAY_LENGTH, MAX_TRACES, traces
 from bayespp.plots.coefficients import seasonal_coefficients
 from bayespp.plots.common import require_single_fit
-from bayespp.plots.comparison_page import describe_coverage
+from bayespp.plots.comparison_page import describe_extent
 from bayespp.plots.effects import effects, effects_guide
 from bayespp.plots.labels import parameter_name, response_unit
 from bayespp.plots.networks import network_items
@@ -179,7 +179,7 @@ def write_fit_report(
     specs = {"The model as it was specified": spec}
     if isinstance(fit, AutoFit):
         # This sentence gives the stations and the period of the training table, `kept_rows`.
-        remark = f" {describe_coverage(fit.kept_rows)}"
+        remark = f" {describe_extent(fit.kept_rows)}"
         specs["The model that Auto chose"] = fit.chosen.model.to_spec()
     write_page(
         path,

@@ -1,12 +1,13 @@
-"""Fit the training windows of `SlidingWindow` for a binary, ordinal or count response.
+"""Extend the training windows of `SlidingWindow` for a binary, ordinal or count response.
 
 `SlidingWindow` fits a regression to the most recent days, which are its *window*. A few dozen
 classes or counts hold little information, and a regressor often separates their classes perfectly.
 Every window is therefore fitted under a weak prior, which keeps all probabilities away from 0.
 
 A window in which the response hardly ever changes, such as a summer without frost, cannot show how
-the response depends on the regressors. It is extended by the preceding year. So is a window whose
-regressors are far from those of its *target*, which is the row that is to be predicted.
+the response depends on the regressors. Its start is moved back by a whole year. So is that of a
+window whose regressors are far from those of its *target*, which is the row that is to be
+predicted.
 
 `theta` holds the coefficients of a regression, and `eta` its linear predictors. The argument
 `source` holds the training rows and the family of distributions. Its `timeline` lists the rows that

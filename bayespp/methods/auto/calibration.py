@@ -24,9 +24,10 @@ import numpy as np
 
 from bayespp.engine.model import Model
 from bayespp.forecast.bounds import RowBounds
+from bayespp.forecast.stretched import TailPowers
 from bayespp.methods.auto.validation import ValidationResults
 from bayespp.methods.recalibration.recalibrated import Recalibrated
-from bayespp.methods.recalibration.shape import ShapeCorrection
+from bayespp.methods.recalibration.shape import INTERVAL_EDGE, ShapeCorrection
 
 # Each step is used unless it raises the held-out CRPS by more than this fraction. A small increase
 # is the price of reliable intervals.
@@ -65,6 +66,12 @@ def recalibrate(
     # The largest errors of one period often come from one weather event, and so lie on one side.
     # The next may lie on the other, so each tail gets at least half the correction of the heavier.
     powers = [max(power, max(*powers, 1) ** 0.5) for power in powers]
+    # The held-out days may have been calm, so the fixed correction never shortens the 90 %
+    # interval. Heavier tails lengthen it, which a `width` below 1 may undo. On the standardized
+    # scale of the correction, the interval ends at ±`INTERVAL_EDGE`, and `forward` applies the
+    # powers.
+    lower_end, upper_end = TailPowers(*powers).forward(np.array([-INTERVAL_EDGE, INTERVAL_EDGE]))
+    width = max(width, 2 * INTERVAL_EDGE / float(upper_end - lower_end))
     shape = ShapeCorrection(*(round(value, _DECIMALS) for value in (width, *powers)))
     corrected = forecast_format.to_array(shape.apply(forecast, is_bounded))
     if shape != ShapeCorrection() and is_acceptable(corrected, quantiles):

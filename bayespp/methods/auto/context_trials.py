@@ -5,9 +5,10 @@ else is known when it is issued. Its four *kinds* are the same run of the weathe
 lead times, earlier runs, nearby stations, and the latest errors. The model `WithContext` turns each
 kind into a few predictor columns, which `CONTEXT_COLUMNS` names.
 
-Each kind is added in turn to one quick regression, and is kept if that lowers the regression's
-score on held-out rows. The columns are computed once for the whole table. That does not favour
-them, because a row's columns use no observation that was made after its run had started.
+Each kind is added in turn to one quick regression, which is scored on held-out rows. If any kind
+helps, all are kept except those that clearly harm. The columns are computed once for the whole
+table. That does not favour them, because a row's columns use no observation that was made after its
+run had started.
 
 A `TableProfile` describes the training table. It has the `table`, the name of the weather model's
 `forecast`, and the other `predictors`. Its `decisions` are sentences that explain Auto's choices to
@@ -29,9 +30,12 @@ from bayespp.methods.auto.table_profile import TableProfile
 from bayespp.methods.context.builder import CONTEXT_COLUMNS, ContextKind
 from bayespp.methods.context.with_context import WithContext
 
-# A kind of context must lower the score by this fraction. It makes a forecast depend on other rows,
-# which a smaller gain does not justify.
+# At least one kind must lower the score by this fraction. Context makes a forecast depend on other
+# rows, which a smaller gain does not justify.
 _MIN_GAIN = 0.003
+# The other kinds are then kept unless they raise it by this fraction. A smaller loss can be due to
+# the season of the held-out rows, and trees and networks gain more than a linear regression does.
+_MAX_LOSS = 0.02
 # A kind is tried only if this share of the rows has a value other than 0 in one of its columns.
 _MIN_INFORMED_SHARE = 0.25
 
@@ -70,7 +74,8 @@ def choose_context(
     if not 0 < without < np.inf:
         return profile
     gains = {kind: 1 - value / without for kind, value in zip(kinds, scores, strict=True)}
-    kept = tuple(kind for kind, gain in gains.items() if gain >= _MIN_GAIN)
+    is_useful = max(gains.values()) >= _MIN_GAIN
+    kept = tuple(kind for kind, gain in gains.items() if is_useful and gain > -_MAX_LOSS)
     changes = format_list(f'{-gain:+.1%} for "{kind}"' for kind, gain in gains.items())
     decision = (
         f"Context from other rows changed the held-out score of a regression by {changes}. The "

@@ -5,11 +5,12 @@ is one weather model or ensemble member. The argument `rows` holds arrays with e
 `place`, `run`, `valid` time, `forecast`, `observed` value and `position` on the unit sphere. Times
 are in seconds. The argument `targets` has the indices of the rows for which predictors are wanted.
 
-An *error* is an observation minus the value that is expected from the forecast. Several runs may
-forecast one observation, and the error is that of the latest of them. `combine_labels` numbers the
-distinct combinations of its arguments, and a `TimeSeriesSet` looks up values by that number, or
-*label*, and a time. A target's *cutoff* is the time of the latest observation that it may use. A
-*model file* is a fitted model saved to disk.
+The names of the predictors begin with `context_`, because they come from rows other than the one
+that is forecast. An *error* is an observation minus the value that is expected from the forecast.
+Several runs may forecast one observation, and the error is that of the latest of them.
+`combine_labels` numbers the distinct combinations of its arguments, and a `TimeSeriesSet` looks up
+values by that number, or *label*, and a time. A target's *cutoff* is the time of the latest
+observation that it may use. A *model file* is a fitted model saved to disk.
 """
 
 from typing import NamedTuple
@@ -119,14 +120,15 @@ def error_columns(
     radius: float,
     isolate_rows: bool,
 ) -> dict[str, np.ndarray]:
-    """Compute the `ERROR_COLUMNS`, each of which is NaN where no observation informs it.
+    """Compute the `ERROR_COLUMNS`, each of which is NaN or 0 where no observation informs it.
 
     Args:
         rows: all rows that are known.
         targets: the indices of the rows for which the columns are wanted.
         cutoffs: the valid time of the latest observation that each target may use.
         expected: the relation between forecasts and observations.
-        radius: the distance within which places are neighbours, or 0 if none are to be used.
+        radius: the distance on the unit sphere within which places are neighbours, or 0 if none
+            are to be used.
         isolate_rows: whether each target is treated as the only row of its run.
     """
     errors = expected.errors(rows.forecast, rows.observed)
@@ -161,7 +163,8 @@ def _latest_observation_columns(
     For each fading time, the result has the weight of the observation, and that weight times:
 
     - the *latest error*, which is that of the run that forecast the observation;
-    - the *initial error*, which uses the start of the target's own run instead; and
+    - the *initial error*, which uses the target's own run instead, at its lead time nearest to the
+      observation; and
     - the *persistence*, which uses the target's own forecast.
     """
     places = combine_labels(rows.source, rows.place)

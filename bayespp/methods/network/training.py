@@ -153,6 +153,7 @@ class NetworkTrainingSetup:
         baseline = LinearBaseline.fit(
             complete.design, regression_data, model.row_weights(table), model
         )
+        # This is the centre of the baseline's forecast, which is one of the networks' inputs.
         location = baseline.input_location(baseline.predict(table, model), model)
         fold_count = max(model.networks or default_network_count(total_rows), _MIN_FOLDS)
         # The `_embedded_columns` are categorical even if they hold numbers. They are those in the
@@ -226,8 +227,9 @@ class NetworkTrainingSetup:
         model = self.model
         if self._fold_count < 2:
             raise DataError(
-                "There is too little history to train a Network. All rows share one observation of "
-                f"`{model.response_column}`, so none can be held out for early stopping. Give a "
+                "There is too little history to train a Network. All rows forecast the same "
+                f"observation of `{model.response_column}`, so none can be held out for early "
+                "stopping. Give a "
                 "training table with more days."
             )
         # `time_step_codes` labels each day, or each time if there are few days, with an integer.
