@@ -286,7 +286,8 @@ def breakdown_items(
         )
         yield figure_item(
             "The observations and the mean forecasts, or most likely classes, at the last time "
-            "that was scored. The maps share their colour scale, so a good forecast looks like the observations.",
+            "that was scored. The maps share their colour scale, so a good forecast looks like "
+            "the observations.",
             grid_figure,
         )
     elif raw_reference and raw_reference.comparison.reference == comparison.reference:
