@@ -251,7 +251,7 @@ METHODS: dict[str, ForecastMethod] = {
     "quantile-forest": partial(forecast_with_regressor, random_forest_quantiles),
     "EMOS": forecast_with_emos,
 }
-PLOTTED_METHODS = ["Auto", "BoostedQuantiles", "LightGBM", "LightGBM with context"]
+PLOTTED_METHODS = ["Auto", "LightGBM", "LightGBM with context"]
 
 
 def record_result(data_folder: Path, method: str, task_name: str) -> None:
