@@ -56,7 +56,7 @@ class ReferenceClimatology(NamedTuple):
 
 
 class _Restrictions(NamedTuple):
-    """What an observation must share with a row to be part of its climatology.
+    """The properties that an observation shares with a row to be part of its climatology.
 
     Attributes:
         same_station: whether it must be from the same station.
