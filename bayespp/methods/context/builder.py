@@ -81,6 +81,10 @@ class ContextBuilder(NamedTuple):
     def fit(cls, rows: ForecastRows) -> "ContextBuilder":
         """Learn the constants from the training rows, of which at least one has a forecast."""
         rows = rows.take(~np.isnan(rows.forecast))
+        lead_step = usual_lead_step(rows)
+        # As in other models, a row without an observation does not count in what is estimated.
+        if (is_observed := ~np.isnan(rows.observed)).any():
+            rows = rows.take(is_observed)
         # Sorting makes the rounding errors independent of the order of the table.
         rows = rows.take(np.lexsort([rows.valid, rows.run, rows.source, rows.place]))
         forecast = clip_outliers(rows.forecast)
@@ -92,7 +96,7 @@ class ContextBuilder(NamedTuple):
         positions = rows.position[first_rows]
         means = np.bincount(place_of_row, forecast) / np.bincount(place_of_row)
         return cls(
-            lead_step=usual_lead_step(rows),
+            lead_step=lead_step,
             forecast_sd=float(forecast.std()) or 1.0,
             plausible_range=(float(forecast.min()) - margin, float(forecast.max()) + margin),
             stations=TrainingStations(places, positions, means, choose_radius(positions)),
