@@ -72,8 +72,10 @@ def fill_absent_predictors(
         return table
     # Statistics of an ensemble, such as `ens_mean`, are computed later from its members.
     statistics = MEMBER_STATISTICS if schema.members else ()
+    # The groups of a fit usually share one model, which is examined only once.
+    models = {id(fitted): fitted for fitted in fitted_models()}.values()
     # `added_columns` are predictors that a model derives for the models nested in it.
-    added = [name for fitted in fitted_models() for name in fitted._requirements.added_columns]
+    added = [name for fitted in models for name in fitted._requirements.added_columns]
     # The template has a value in each of these columns.
     all_columns = list(dict.fromkeys([*table, *absent, *statistics, *added]))
     template = cast_columns(pd.DataFrame(1.0, index=[0], columns=all_columns), schema)
@@ -90,7 +92,7 @@ def fill_absent_predictors(
     required |= _ask_for_columns(inferred_forecasts, template)
 
     used: set[str] = set()
-    for fitted in {id(fitted): fitted for fitted in fitted_models()}.values():
+    for fitted in models:
         used |= _ask_for_columns(fitted._input_columns, template)
     # The methods ignore a selected column that was constant in training, so it is not reported.
     used = {name for name in used if name in schema.predictors and _varied(schema, name)}

@@ -117,9 +117,8 @@ def _warn_about_unused(
     history = held.history
     if not len(observations) or "init_time" not in table or not layout.identifies(table):
         return
-    last_observed = history["valid_time"][
-        ~np.isnan(numbers_or_missing(history, layout.response))
-    ].max()
+    is_observed = ~np.isnan(numbers_or_missing(history, layout.response))
+    last_observed = history["valid_time"][is_observed].max()
     times = observations["valid_time"]
     recent = observations[~(times <= last_observed) & (times <= table["init_time"].max())]
     is_unused = ~(layout.is_matched(history, recent) | layout.is_matched(table, recent))

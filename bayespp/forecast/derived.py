@@ -13,6 +13,7 @@ whose distribution the class represents.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,6 +59,27 @@ class DerivedDistribution(Distribution):
         It is a fast way to detect implausibly wide forecasts.
         """
         return self.inner.largest_log_scale
+
+
+@dataclass(frozen=True)
+class InvertibleTransform(DerivedDistribution):
+    """The distribution of a strictly increasing function of X that can take any real value."""
+
+    @abstractmethod
+    def _to_inner(self, x: np.ndarray) -> np.ndarray:
+        """Convert values of Y to X."""
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ x)."""
+        return self.inner.cdf(self._to_inner(x))
+
+    def survival(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y > x)."""
+        return self.inner.survival(self._to_inner(x))
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        """Return P(Y = x)."""
+        return self.inner.mass(self._to_inner(x))
 
 
 @dataclass(frozen=True)
@@ -150,7 +172,7 @@ class _ShiftAndFactorDistribution(DerivedDistribution):
 
 
 @dataclass(frozen=True)
-class AffineTransformed(_ShiftAndFactorDistribution):
+class AffineTransformed(_ShiftAndFactorDistribution, InvertibleTransform):
     """The distribution of Y = shift + factor · X.
 
     Its `support` is the inherited (−∞, ∞), because any bounds of Y would differ between rows.
@@ -174,18 +196,6 @@ class AffineTransformed(_ShiftAndFactorDistribution):
     def _to_inner(self, x: np.ndarray) -> np.ndarray:
         """Convert values of Y to X."""
         return (x - self.shift) / self.factor
-
-    def cdf(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y ≤ x)."""
-        return self.inner.cdf(self._to_inner(x))
-
-    def survival(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y > x)."""
-        return self.inner.survival(self._to_inner(x))
-
-    def mass(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y = x)."""
-        return self.inner.mass(self._to_inner(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return the inner log density minus log(factor), or log P(Y = x) at a point mass."""

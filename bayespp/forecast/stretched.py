@@ -26,7 +26,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import ndtr
 
-from bayespp.forecast.derived import DerivedDistribution, ProbitAdjusted
+from bayespp.forecast.derived import InvertibleTransform, ProbitAdjusted
 from bayespp.forecast.distribution import Distribution
 from bayespp.forecast.quantiles import QuantileDistribution
 
@@ -92,7 +92,7 @@ class _IntegratedFromQuantiles(Distribution):
 
 
 @dataclass(frozen=True)
-class StretchedValues(_IntegratedFromQuantiles, DerivedDistribution):
+class StretchedValues(_IntegratedFromQuantiles, InvertibleTransform):
     """The distribution of Y = median + factor · spread · h((X − median) / spread).
 
     It suits a variable without bounds. Each array has the shape (rows, 1).
@@ -128,18 +128,6 @@ class StretchedValues(_IntegratedFromQuantiles, DerivedDistribution):
         """Convert values of Y to X."""
         standardized = self.powers.inverse((x - self.median) / (self.factor * self.spread))
         return self.median + self.spread * standardized
-
-    def cdf(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y ≤ x)."""
-        return self.inner.cdf(self._to_inner(x))
-
-    def survival(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y > x)."""
-        return self.inner.survival(self._to_inner(x))
-
-    def mass(self, x: np.ndarray) -> np.ndarray:
-        """Return P(Y = x)."""
-        return self.inner.mass(self._to_inner(x))
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Return the inner log density minus log(dY/dX), or log P(Y = x) at a point mass."""

@@ -56,9 +56,8 @@ def recalibrate(
 
     def is_acceptable(corrected: np.ndarray, original: np.ndarray) -> bool:
         """Return whether a correction keeps the CRPS within the limit."""
-        return results.mean_crps(corrected) <= results.mean_crps(original) * (
-            1 + _MAX_CRPS_INCREASE
-        )
+        limit = results.mean_crps(original) * (1 + _MAX_CRPS_INCREASE)
+        return results.mean_crps(corrected) <= limit
 
     forecast = forecast_format.to_forecast(quantiles)
     is_bounded = RowBounds.from_stacks(forecast).is_bounded  # These rows have a finite bound.

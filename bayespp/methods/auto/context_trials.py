@@ -57,8 +57,9 @@ def choose_context(
     """
     try:
         _, table = model._add_training_context(profile.table)
-    except DataError:  # For example, the table does not say when its runs started.
-        return profile
+    except DataError as error:  # For example, some rows do not say when their run started.
+        decision = f"Context from other rows was not tried. {error}"
+        return profile._replace(decisions=[*profile.decisions, decision])
     kinds = [
         kind
         for kind in model._kinds

@@ -150,6 +150,25 @@ def _is_latest_run(rows: ForecastRows, has_error: np.ndarray) -> np.ndarray:
     return has_error & (rows.run == latest[cases])
 
 
+def _find_latest(
+    rows: ForecastRows,
+    targets: np.ndarray,
+    cutoffs: np.ndarray,
+    errors: np.ndarray,
+    labels: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the time, error and value of the latest observation that each target may use.
+
+    Only rows with the same value of `labels` as the target count. All three are NaN without one.
+    """
+    observed = np.where(np.isnan(errors), np.nan, rows.observed)
+    (time, error), (_, observation) = (
+        TimeSeriesSet.from_entries(labels, rows.valid, values).latest(labels[targets], cutoffs)
+        for values in (errors, observed)
+    )
+    return time, error, observation
+
+
 def _latest_observation_columns(
     rows: ForecastRows,
     targets: np.ndarray,
@@ -169,10 +188,7 @@ def _latest_observation_columns(
     """
     places = combine_labels(rows.source, rows.place)
     runs = np.arange(len(places)) if isolate_rows else combine_labels(places, rows.run)
-    observed = np.where(np.isnan(errors), np.nan, rows.observed)
-    place = places[targets]
-    time, error = TimeSeriesSet.from_entries(places, rows.valid, errors).latest(place, cutoffs)
-    _, observation = TimeSeriesSet.from_entries(places, rows.valid, observed).latest(place, cutoffs)
+    time, error, observation = _find_latest(rows, targets, cutoffs, errors, places)
     run_series = TimeSeriesSet.from_entries(runs, rows.valid, rows.forecast)
     initial_forecast = run_series.interpolate(runs[targets], np.nan_to_num(time))
     differences = [
@@ -200,10 +216,7 @@ def _same_hour_columns(
     The results are its error, and its difference from what the target's own forecast suggests.
     """
     hours = combine_labels(rows.source, rows.place, rows.valid % DAY // HOUR)
-    observed = np.where(np.isnan(errors), np.nan, rows.observed)
-    hour = hours[targets]
-    time, error = TimeSeriesSet.from_entries(hours, rows.valid, errors).latest(hour, cutoffs)
-    _, observation = TimeSeriesSet.from_entries(hours, rows.valid, observed).latest(hour, cutoffs)
+    time, error, observation = _find_latest(rows, targets, cutoffs, errors, hours)
     persistence = expected.errors(rows.forecast[targets], observation)
     is_recent = time > cutoffs - _RECENT_DAYS * DAY
     return [np.where(is_recent, values, np.nan) for values in (error, persistence)]
